@@ -1,0 +1,1 @@
+"""Private. Annotated sets, metrics and the query error model."""

@@ -1,0 +1,1 @@
+"""Private. Samples to observations: pitch trackers, salience, notes and the quantiser."""

@@ -1,0 +1,114 @@
+"""The bases of everything that turns samples into one row of features a frame."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional as F
+
+from melodyhmm.devices import CPU, how_many_fit, in_batches
+
+Features = dict[str, NDArray]
+_CHUNK_FRAMES = 1024
+_WORKING_BYTES_PER_FRAME = 100_000  # generous for every analyser here
+SILENT_AMPLITUDE = 1e-5
+
+
+class Analyser(ABC):
+    """Frame ``i`` is centred on sample ``i * hop``, and depends on at most ``margin`` frames to either side."""
+
+    sample_rate: int = 16_000
+    hop: int = 160
+    margin: int = 32
+
+    @abstractmethod
+    def analyse(self, samples: Tensor) -> dict[str, Tensor]:
+        """``[batch, samples]`` to named ``[batch, samples // hop + 1, ...]`` features."""
+
+    @property
+    def frame_seconds(self) -> float:
+        return self.hop / self.sample_rate
+
+    @property
+    def fingerprint(self) -> str:
+        """Names the class and its settings, so that an index never gives features that were made another way."""
+        settings = sorted((name, repr(value)) for name, value in vars(self).items() if not name.startswith("_"))
+        identity = repr((type(self).__module__, type(self).__qualname__, self.sample_rate, self.hop, settings))
+        return f"{type(self).__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+
+    def run(self, blocks: Iterable[NDArray], device: torch.device = CPU) -> Features:
+        """Analyse a stream of samples a few chunks at a time. The result also holds the length in ``seconds``."""
+        size = how_many_fit(device, _CHUNK_FRAMES * _WORKING_BYTES_PER_FRAME)
+        pieces, waiting, total = defaultdict(list), list[tuple[NDArray, slice]](), 0
+
+        def work(chunks: Sequence[tuple[NDArray, slice]]) -> None:
+            with torch.inference_mode():
+                features = self.analyse(torch.as_tensor(np.stack([chunk for chunk, _ in chunks]), device=device))
+            for name, rows in features.items():
+                pieces[name] += [row[own].copy() for row, (_, own) in zip(rows.cpu().numpy(), chunks, strict=True)]
+
+        for chunk, own in self._chunks(blocks):
+            if waiting and (len(waiting) >= size or len(chunk) != len(waiting[0][0])):
+                list(in_batches(work, waiting, size))
+                waiting = []
+            waiting.append((chunk, own))
+            total += min(len(chunk), own.stop * self.hop) - own.start * self.hop
+        list(in_batches(work, waiting, size))
+        features = {name: np.concatenate(pieces.pop(name)) for name in list(pieces)}
+        return self.complete(features) | {"seconds": np.array([total / self.sample_rate])}
+
+    def complete(self, features: Features) -> Features:
+        """Add whatever is derived from a whole recording's features."""
+        return features
+
+    def _chunks(self, blocks: Iterable[NDArray]) -> Iterator[tuple[NDArray, slice]]:
+        """Overlapping runs of samples, each with the frames that it is responsible for."""
+        buffer, before = np.zeros(0, np.float32), 0
+        for block in blocks:
+            buffer = np.concatenate((buffer, block))
+            while len(buffer) > (needed := (before + _CHUNK_FRAMES + self.margin) * self.hop - 1):
+                yield buffer[:needed], slice(before, before + _CHUNK_FRAMES)
+                buffer, before = buffer[(before + _CHUNK_FRAMES - self.margin) * self.hop :], self.margin
+        yield buffer if len(buffer) else np.zeros(1, np.float32), slice(before, len(buffer) // self.hop + 1)
+
+
+class Tracker(Analyser):
+    """The base of pitch trackers. A subclass gives ``track``, and may set ``sample_rate``, ``hop`` and ``margin``.
+
+    Its public attributes must hold every setting that changes the result: the index tells trackers apart by them.
+    """
+
+    @abstractmethod
+    def track(self, samples: Tensor) -> Tensor:
+        """``[batch, samples]`` to ``[batch, samples // hop + 1]`` frequencies in Hz, NaN where there is no pitch."""
+
+    def analyse(self, samples: Tensor) -> dict[str, Tensor]:
+        return self._with_loudness(self.track(samples), samples)
+
+    def _with_loudness(self, hz: Tensor, samples: Tensor) -> dict[str, Tensor]:
+        """``pitch`` as MIDI numbers, and ``loudness`` in half decibels above -100 dB."""
+        padded = F.pad(samples, (self.hop // 2, self.hop))
+        amplitude = padded.unfold(1, self.hop, self.hop)[:, : hz.shape[1]].square().mean(2).sqrt()
+        pitch = (69 + 12 * torch.log2(hz / 440)).masked_fill((amplitude < SILENT_AMPLITUDE) | (hz <= 0), torch.nan)
+        loudness = (40 * torch.log10(amplitude / SILENT_AMPLITUDE)).clamp(0, 255)
+        return {"pitch": pitch.float(), "loudness": loudness.to(torch.uint8)}
+
+
+def refined_peak(curve: Tensor, index: Tensor) -> Tensor:
+    """The fractional position of a peak at ``index`` on the last axis, by a parabola through its neighbours."""
+    index = index.clamp(1, curve.shape[-1] - 2)
+    left, centre, right = (curve.gather(-1, (index + offset)[..., None])[..., 0] for offset in (-1, 0, 1))
+    return index + (0.5 * (left - right) / (left - 2 * centre + right)).nan_to_num(0, 0, 0).clamp(-0.5, 0.5)
+
+
+def highest_peak(curve: Tensor, first: int = 1, last: int | None = None) -> Tensor:
+    """The index of the highest local maximum from ``first`` up to ``last`` on the last axis."""
+    last = curve.shape[-1] - 1 if last is None else last
+    inner = curve[..., first:last]
+    is_peak = (inner > curve[..., first - 1 : last - 1]) & (inner >= curve[..., first + 1 : last + 1])
+    return inner.masked_fill(~is_peak, -torch.inf).argmax(-1) + first

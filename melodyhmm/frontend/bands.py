@@ -1,0 +1,63 @@
+"""The pitch axis and the frame rate of salience, and the spectrum from which it is computed.
+
+Pitches are MIDI numbers (69 is 440 Hz, one unit a semitone). A band is half a semitone wide.
+"""
+
+import math
+from functools import cache
+
+import torch
+from torch import Tensor
+
+SAMPLE_RATE = 16_000
+HOP = 320
+FRAME_SECONDS = HOP / SAMPLE_RATE
+LOWEST_PITCH = 33.0  # 55 Hz
+BANDS_PER_SEMITONE = 2
+BANDS_PER_OCTAVE = 12 * BANDS_PER_SEMITONE
+BANDS = 6 * BANDS_PER_OCTAVE
+
+WINDOW = 1024
+FFT_SIZE = 2048
+# The log spectrum starts below the lowest pitch, for subharmonics, and ends just under the Nyquist frequency.
+BANDS_BELOW = 38
+SPECTRUM_BANDS = BANDS_BELOW + 172
+
+
+def pitch_to_hz(pitch: Tensor) -> Tensor:
+    return 440.0 * torch.exp2((pitch - 69.0) / 12)
+
+
+def hz_to_pitch(hz: Tensor) -> Tensor:
+    return 69.0 + 12 * torch.log2(hz / 440.0)
+
+
+def band_pitches(device: torch.device | None = None) -> Tensor:
+    """The pitch at the centre of each band, ``[BANDS]``."""
+    return LOWEST_PITCH + torch.arange(BANDS, device=device) / BANDS_PER_SEMITONE
+
+
+def power_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int) -> Tensor:
+    """Power of frames centred on multiples of ``hop``: ``[..., samples]`` to ``[..., frames, fft_size // 2 + 1]``."""
+    from torchaudio.functional import spectrogram  # slow to import, and an indexed search does not need it
+
+    spectrum = spectrogram(
+        samples, 0, window, fft_size, hop, len(window), power=None, normalized=False, pad_mode="constant"
+    ).transpose(-1, -2)
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+
+
+def log_spectrum(samples: Tensor) -> Tensor:
+    """Power in half-semitone bands: ``[..., samples]`` at ``SAMPLE_RATE`` to ``[..., frames, SPECTRUM_BANDS]``."""
+    power = power_spectrum(samples, torch.hann_window(WINDOW, device=samples.device), HOP, FFT_SIZE)
+    return power @ _triangular_filters().to(samples.device)
+
+
+@cache
+def _triangular_filters() -> Tensor:
+    bin_hz = SAMPLE_RATE / FFT_SIZE
+    centres = pitch_to_hz(LOWEST_PITCH + (torch.arange(SPECTRUM_BANDS) - BANDS_BELOW) / BANDS_PER_SEMITONE)
+    # Where bands are narrower than bins, the triangle interpolates between two bins.
+    widths = (centres * math.log(2) / BANDS_PER_OCTAVE).clamp(min=bin_hz)
+    bins = torch.arange(FFT_SIZE // 2 + 1)[:, None] * bin_hz
+    return (1 - (bins - centres).abs() / widths).clamp(min=0)

@@ -1,0 +1,38 @@
+"""Evidence as ``[frames, bands]`` uint8 arrays: drawn from known pitches, and folded for a cheap first pass."""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from melodyhmm.frontend.bands import BANDS, BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, LOWEST_PITCH
+from melodyhmm.semimarkov.chain import FULL_EVIDENCE
+
+FOLD_FRAMES = 2
+_HALF_WIDTH = 1.4  # semitones from a drawn pitch at which its evidence reaches zero
+
+
+@njit(cache=True, nogil=True)
+def fold(evidence: NDArray) -> NDArray:
+    """The best octave of each pitch class, averaged over ``FOLD_FRAMES`` frames: ``[frames / 2, BANDS_PER_OCTAVE]``."""
+    folded = np.zeros((-(-len(evidence) // FOLD_FRAMES), BANDS_PER_OCTAVE), np.uint8)
+    for t in range(len(evidence)):
+        for band in range(BANDS_PER_OCTAVE):
+            folded[t // FOLD_FRAMES, band] += evidence[t, band::BANDS_PER_OCTAVE].max()
+    folded //= np.uint8(FOLD_FRAMES)
+    return folded
+
+
+@njit(cache=True, nogil=True)
+def draw(firsts: NDArray, lasts: NDArray, pitches: NDArray, strengths: NDArray, frames: int) -> NDArray:
+    """A soft piano roll. Note ``i`` covers frames ``firsts[i]`` up to ``lasts[i]``; a NaN pitch draws nothing."""
+    evidence = np.zeros((frames, BANDS), np.uint8)
+    for note in range(len(pitches)):
+        if np.isnan(pitches[note]):
+            continue
+        centre = (pitches[note] - LOWEST_PITCH) * BANDS_PER_SEMITONE
+        for band in range(max(0, round(centre) - 3), min(BANDS, round(centre) + 4)):
+            distance = (band - centre) / BANDS_PER_SEMITONE / _HALF_WIDTH
+            level = round(FULL_EVIDENCE * strengths[note] * max(0.0, 1 - distance**2))
+            for t in range(max(0, firsts[note]), min(frames, lasts[note])):
+                evidence[t, band] = max(evidence[t, band], level)
+    return evidence

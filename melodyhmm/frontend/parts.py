@@ -1,0 +1,144 @@
+"""What models search: a recording, or one track of a MIDI file, seen as a pitch curve, as evidence or as notes."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.frontend import bands
+from melodyhmm.frontend.analyser import Features
+from melodyhmm.frontend.evidence import FOLD_FRAMES, draw, fold
+from melodyhmm.frontend.transcription import transcribe
+from melodyhmm.io.midi import Track, Voice, top_voice
+
+_INNER_VOICE_STRENGTH = 0.75
+_HELD_SECONDS = 1.0  # a MIDI note is drawn on to the next onset, but for no longer than this after its end
+
+
+class FeatureStore(Protocol):
+    """One file's named arrays, wherever they are kept."""
+
+    def has(self, name: str) -> bool: ...
+
+    def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray: ...
+
+
+class InMemory:
+    def __init__(self, features: Features) -> None:
+        self._features = features
+
+    def has(self, name: str) -> bool:
+        return name in self._features
+
+    def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
+        return self._features[name][first:last]
+
+
+class Part(ABC):
+    """One line of time. ``frame_seconds`` is the step of ``pitch``; evidence has the step of ``bands``."""
+
+    seconds: float
+    frame_seconds: float
+    track: int | None = None
+
+    @abstractmethod
+    def pitch(self, first: int, last: int) -> NDArray:
+        """MIDI numbers of those frames, NaN where there is none. The result is shorter at the part's end."""
+
+    @property
+    @abstractmethod
+    def notes(self) -> Voice:
+        """The leading voice, one note at a time."""
+
+    @abstractmethod
+    def _evidence(self, first: int, last: int) -> NDArray: ...
+
+    def _folded(self, first: int, last: int) -> NDArray:
+        return fold(self.evidence(first * FOLD_FRAMES, last * FOLD_FRAMES))
+
+    def frames(self, folded: bool = False) -> int:
+        """How many frames of evidence there are."""
+        return math.ceil(self.seconds / bands.FRAME_SECONDS / (FOLD_FRAMES if folded else 1))
+
+    def evidence(self, first: int, last: int, folded: bool = False) -> NDArray:
+        """``[last - first, bands]`` evidence, zero outside the part."""
+        window = np.zeros((last - first, bands.BANDS_PER_OCTAVE if folded else bands.BANDS), np.uint8)
+        low, high = max(first, 0), min(last, self.frames(folded))
+        if low < high:
+            inside = self._folded(low, high) if folded else self._evidence(low, high)
+            window[low - first : low - first + len(inside)] = inside
+        return window
+
+
+class AudioPart(Part):
+    def __init__(self, store: FeatureStore, seconds: float, frame_seconds: float) -> None:
+        self.store, self.seconds, self.frame_seconds = store, seconds, frame_seconds
+
+    def pitch(self, first: int, last: int) -> NDArray:
+        return self.store.read("pitch", first, last)
+
+    @cached_property
+    def notes(self) -> Voice:
+        return transcribe(self.store.read("pitch"), self.frame_seconds)
+
+    def _evidence(self, first: int, last: int) -> NDArray:
+        if self.store.has("evidence"):
+            return self.store.read("evidence", first, last)
+        wanted = np.round(np.arange(first, last) * bands.FRAME_SECONDS / self.frame_seconds).astype(int)
+        pitch = np.r_[self.pitch(wanted[0], wanted[-1] + 1), np.nan].take(wanted - wanted[0], mode="clip")
+        frames = np.arange(last - first)
+        return draw(frames, frames + 1, pitch.astype(float), np.ones(len(frames)), len(frames))
+
+    def _folded(self, first: int, last: int) -> NDArray:
+        return self.store.read("folded", first, last) if self.store.has("folded") else super()._folded(first, last)
+
+
+class MidiPart(Part):
+    frame_seconds = bands.FRAME_SECONDS
+
+    def __init__(self, track: int, everything: Voice, is_top: NDArray) -> None:
+        self.track, self._everything, self._is_top = track, everything, is_top
+        self.seconds = float(everything.ends.max())
+
+    @cached_property
+    def notes(self) -> Voice:
+        return self._everything.pick(self._is_top)
+
+    @cached_property
+    def _drawn(self) -> tuple[NDArray, NDArray]:
+        """Each note's first and last frame, with the top voice measured from onset to onset."""
+        ends, top = self._everything.ends.copy(), self.notes
+        ends[self._is_top] = np.minimum(np.r_[top.starts[1:], top.ends[-1]], top.ends + _HELD_SECONDS)
+        firsts, lasts = (np.round(times / self.frame_seconds).astype(np.int64) for times in (self._everything.starts, ends))
+        return firsts, lasts
+
+    def pitch(self, first: int, last: int) -> NDArray:
+        frames = np.arange(first, min(last, self.frames()))
+        firsts, lasts = (edges[self._is_top] for edges in self._drawn)
+        note = np.searchsorted(firsts, frames, "right") - 1
+        return np.where((note >= 0) & (frames < lasts[note]), self.notes.pitches[note], np.nan)
+
+    def _evidence(self, first: int, last: int) -> NDArray:
+        firsts, lasts = self._drawn
+        near = (firsts < last) & (lasts > first)
+        strengths = np.where(self._is_top[near], 1.0, _INNER_VOICE_STRENGTH)
+        return draw(firsts[near] - first, lasts[near] - first, self._everything.pitches[near], strengths, last - first)
+
+
+def midi_features(tracks: list[Track]) -> Features:
+    """``notes`` has a row of part, track, start, end, pitch and "is in the top voice" for each note."""
+    rows = []
+    for part, (number, notes) in enumerate(tracks):
+        is_top = np.zeros(len(notes.starts))
+        is_top[top_voice(notes)] = 1
+        rows.append(np.column_stack(np.broadcast_arrays(part, number, *notes, is_top)))
+    table = np.concatenate(rows)
+    return {"notes": table, "seconds": table[:, 3].max(keepdims=True)}
+
+
+def midi_parts(table: NDArray) -> list[Part]:
+    groups = np.split(table, np.flatnonzero(np.diff(table[:, 0])) + 1)
+    return [MidiPart(int(rows[0, 1]), Voice(*rows[:, 2:5].T.copy()), rows[:, 5] > 0) for rows in groups]

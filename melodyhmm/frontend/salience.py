@@ -1,0 +1,108 @@
+"""Trackers that weigh every pitch in every frame, and keep those weights as *evidence*."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+from torch.nn import functional as F
+
+from melodyhmm.frontend import bands
+from melodyhmm.frontend.analyser import SILENT_AMPLITUDE, Features, Tracker
+from melodyhmm.frontend.evidence import fold
+from melodyhmm.frontend.lead_network import LeadNetwork
+from melodyhmm.semimarkov.chain import FULL_EVIDENCE
+
+_WEIGHTS = Path(__file__).with_name("lead_network.safetensors")
+
+
+class SalienceTracker(Tracker):
+    """Adds ``evidence`` (``[frames, BANDS]``, 0 to ``FULL_EVIDENCE``) and its ``folded`` form to the pitch."""
+
+    sample_rate = bands.SAMPLE_RATE
+    hop = bands.HOP
+
+    @abstractmethod
+    def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """``[batch, frames, BANDS]`` evidence from 0 to 1, and the ``[batch, frames]`` pitch as a MIDI number."""
+
+    def track(self, samples: Tensor) -> Tensor:
+        return bands.pitch_to_hz(self.weigh(samples)[1])
+
+    def analyse(self, samples: Tensor) -> dict[str, Tensor]:
+        evidence, pitch = self.weigh(samples)
+        features = self._with_loudness(bands.pitch_to_hz(pitch), samples)
+        levels = (evidence.clamp(0, 1) * FULL_EVIDENCE).round() * (features["loudness"] > 0)[..., None]
+        return features | {"evidence": levels.to(torch.uint8)}
+
+    def complete(self, features: Features) -> Features:
+        return features | {"folded": fold(features["evidence"])}
+
+
+@dataclass
+class LeadSalience(SalienceTracker):
+    """The lead network's probabilities. It follows a voice or a solo instrument through an accompaniment."""
+
+    margin = 64
+    floor: float = 0.02  # the probability below which a pitch counts as absent, which bounds the cost of a wrong note
+    spread: tuple[float, ...] = (0.7, 0.1)  # how far the bands one, two, ... away may stand in
+    unvoiced_share: float = 0.02  # what a frame with no lead gives to every pitch
+    revision: int = 1  # of the weights: an index made with others is not reused
+
+    def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        return self.interpret(_network(samples.device)(bands.log_spectrum(samples)).exp())
+
+    def interpret(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        """``weigh``'s results from the network's ``[batch, frames, BANDS + 1]`` probabilities."""
+        pitched, unvoiced = probabilities[..., :-1], probabilities[..., -1:]
+        index = torch.arange(bands.BANDS, device=pitched.device)
+        weights = torch.tensor((1.0, *self.spread, 0.0), device=pitched.device)
+        near = pitched @ weights[(index[:, None] - index).abs().clamp(max=len(weights) - 1)]
+        evidence = torch.log1p((near + self.unvoiced_share * unvoiced) / self.floor) / torch.tensor(1 / self.floor).log1p()
+        around = near.argmax(-1, keepdim=True) + torch.arange(-2, 3, device=pitched.device)
+        mass = F.pad(pitched, (2, 2)).gather(-1, around + 2)
+        pitch = bands.LOWEST_PITCH + (mass * around).sum(-1) / mass.sum(-1) / bands.BANDS_PER_SEMITONE
+        return evidence, pitch.masked_fill(mass.sum(-1) < unvoiced[..., 0], torch.nan)
+
+
+@cache
+def _network(device: torch.device) -> LeadNetwork:
+    with torch.random.fork_rng(devices=[]):  # building layers draws numbers that belong to the caller's seed
+        network = LeadNetwork()
+    network.load_state_dict(load_file(_WEIGHTS))
+    return network.to(device).eval()
+
+
+@dataclass
+class HarmonicSalience(SalienceTracker):
+    """The spectral models of the query-by-melody paper (section 3.2), frame by frame.
+
+    ``S`` is the spectrum at a pitch's harmonics and ``N`` the rest. With noise that scales with the soloist (HSN) the log
+    likelihood is ``log ‖S‖² / ‖N‖²``; with independent noise (HIN) it is ``-log ‖N‖²``.
+    """
+
+    scaled_noise: bool = True
+    harmonics: int = 20
+    window: int = 2048
+    lowest_hz: float = 110  # the soloist's diapason
+    highest_hz: float = 1800
+    nats: float = 3.0  # how far under the frame's best a likelihood may lie before it counts as absent
+
+    def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        device, size = samples.device, 2 * self.window
+        power = bands.power_spectrum(samples, torch.hann_window(self.window, device=device), self.hop, size)
+        hz = bands.pitch_to_hz(bands.band_pitches(device))
+        bins = torch.arange(size // 2 + 1, device=device)[:, None] * (self.sample_rate / size)
+        harmonic = (bins / hz).round()
+        # A harmonic is as wide as its band, and no narrower than one bin of the unpadded transform.
+        width = (bins * (2 ** (0.5 / bands.BANDS_PER_OCTAVE) - 1)).clamp(min=self.sample_rate / self.window)
+        comb = ((bins - harmonic * hz).abs() <= width) & (harmonic >= 1) & (harmonic <= self.harmonics)
+        total = power.sum(-1, keepdim=True) + SILENT_AMPLITUDE**2
+        soloist = (power @ comb.float() / total).clamp(1e-6, 1 - 1e-3)
+        likelihood = -torch.log1p(-soloist) + (soloist.log() if self.scaled_noise else 0)
+        likelihood = likelihood.masked_fill((hz < self.lowest_hz) | (hz > self.highest_hz), -torch.inf)
+        best, band = likelihood.max(-1, keepdim=True)
+        return 1 + (likelihood - best) / self.nats, bands.band_pitches(device)[band[..., 0]]

@@ -1,0 +1,49 @@
+"""A pitch curve cut into notes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.io.midi import Voice
+
+_FINE = Quantiser(steps_per_octave=48)
+_CHANGE_COST = 0.06  # seconds times semitones that a new note must explain
+_SAME_NOTE = 0.55  # semitones
+_SHORTEST_SECONDS = 0.09
+_LONGEST_GAP_SECONDS = 1.0  # after a longer silence, the same pitch is a new note
+_QUIETEST = 56  # half decibels under the loud frames
+
+
+def transcribe(pitch: NDArray, frame_seconds: float, loudness: NDArray | None = None) -> Voice:
+    """Notes with fractional pitches. Repeated notes run together, since a pitch curve does not show them reliably.
+
+    ``pitch`` holds MIDI numbers, NaN where unvoiced. With ``loudness``, breaths and background sounds are left out.
+    """
+    if loudness is not None and not np.isnan(pitch).all():
+        pitch = np.where(loudness > np.percentile(loudness[~np.isnan(pitch)], 90) - _QUIETEST, pitch, np.nan)
+    voiced = np.flatnonzero(~np.isnan(pitch))
+    levels = _FINE.levels(pitch[voiced], hysteresis=_CHANGE_COST / frame_seconds)
+    pauses = np.diff(voiced) * frame_seconds > _LONGEST_GAP_SECONDS
+    notes: list[tuple[int, int, float, int]] = []  # first frame, last frame, pitch, voiced frames
+    for frames in np.split(voiced, np.flatnonzero((np.diff(levels) != 0) | pauses) + 1):
+        if len(frames) * frame_seconds < _SHORTEST_SECONDS:
+            continue
+        first, middle, count = frames[0], float(np.median(pitch[frames])), len(frames)
+        if notes and abs(middle - notes[-1][2]) < _SAME_NOTE and (first - notes[-1][1]) * frame_seconds < _LONGEST_GAP_SECONDS:
+            first, _, earlier, earlier_count = notes.pop()
+            middle, count = (middle * count + earlier * earlier_count) / (count + earlier_count), count + earlier_count
+        notes.append((first, frames[-1] + 1, middle, count))
+    firsts, lasts, pitches, _ = np.array(notes, float).reshape(-1, 4).T
+    return Voice(firsts * frame_seconds, lasts * frame_seconds, pitches)
+
+
+def without_octave_slips(voice: Voice) -> Voice:
+    """Move a note by octaves where it lies an octave or more from the notes around it, and far from both neighbours."""
+    pitches = voice.pitches.copy()
+    for index, pitch in enumerate(voice.pitches):
+        around = np.delete(voice.pitches[max(0, index - 4) : index + 5], min(index, 4))
+        if len(around) >= 3 and abs(distance := pitch - np.median(around)) > 10.5:
+            neighbours = voice.pitches[[at for at in (index - 1, index + 1) if 0 <= at < len(pitches)]]
+            if np.abs(neighbours - pitch).min() > 7.5:
+                pitches[index] -= 12 * round(distance / 12)
+    return voice._replace(pitches=pitches)

@@ -1,0 +1,1 @@
+"""Private. Bytes to values and back: audio, MIDI, text and folders."""

@@ -1,0 +1,252 @@
+"""Audio in and out. Whatever FFmpeg decodes comes out as blocks of mono float32 samples."""
+
+import io
+import wave
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import av
+import numpy as np
+from av.container import InputContainer
+from numpy.typing import NDArray
+
+from melodyhmm.errors import FileError, InputError, require_number
+from melodyhmm.io.files import HEAD_BYTES, PathLike, describe_foreign, open_regular
+
+LONGEST_HOURS = 24
+_BLOCK = 1 << 16
+_SILENT_PEAK = 1e-4
+_LOUDEST_SAMPLE = 1e10  # floats may be scaled as 32-bit integers, but beyond that they are damage
+_GAP_SECONDS = (0.05, 600.0)  # a jump in the timestamps outside this range is rounding, or a new clock
+_MOST_READ_ERRORS = 200
+# Streams with no header, which FFmpeg may fail to recognise by their content.
+_FORMAT_OF_SUFFIX = {".mp3": "mp3", ".mp2": "mp3", ".aac": "aac", ".gsm": "gsm", ".ac3": "ac3"}
+
+
+class Samples(NamedTuple):
+    """Audio in memory: ``[channels, samples]`` at ``rate`` Hz."""
+
+    channels: NDArray
+    rate: int
+
+    @classmethod
+    def checked(cls, samples: Any, rate: Any) -> "Samples":
+        """From an array or tensor of floats or integers, with the channels on either axis or on none."""
+        require_number("the sample rate", float(rate), 1000, 1_000_000)
+        array = np.asarray(samples.detach().cpu().double() if hasattr(samples, "detach") else samples)
+        if array.dtype.kind not in "fiu" or array.ndim not in (1, 2) or array.size == 0:
+            raise InputError(f"samples must be numbers of shape [samples] or [channels, samples], not {array.shape}")
+        channels = np.atleast_2d(array.astype(np.float32, copy=False))
+        return cls(channels.T if len(channels) > channels.shape[1] else channels, round(float(rate)))
+
+
+Source = Path | Samples
+
+
+def stream_audio(source: Source, rate: int) -> Iterator[NDArray]:
+    """Yield the sound at ``rate`` Hz, a few seconds at a time, as far as it can be read."""
+    if isinstance(source, Samples):
+        starts = range(0, source.channels.shape[1], _BLOCK)
+        yield from _resampled((Samples(source.channels[:, at : at + _BLOCK], source.rate) for at in starts), rate)
+        return
+    count = 0
+    for block in _resampled(_decoded(source, _audible_track(source)), rate):
+        count += len(block)
+        if count > LONGEST_HOURS * 3600 * rate:
+            raise FileError(source, f"too long: the limit is {LONGEST_HOURS} hours a file")
+        yield block
+    if count == 0:
+        raise FileError(source, "no audio samples could be read")
+
+
+def read_excerpt(source: Source, rate: int, start: float, end: float) -> NDArray:
+    """The samples from ``start`` to ``end`` seconds."""
+    return next(read_excerpts(source, rate, [(start, end)]))
+
+
+def read_excerpts(source: Source, rate: int, spans: list[tuple[float, float]]) -> Iterator[NDArray]:
+    """The samples of each span of seconds. The file is decoded once from its start, because seeks are inexact."""
+    bounds = [(max(0, round(start * rate)), round(end * rate)) for start, end in spans]
+    pieces: list[list[NDArray]] = [[np.zeros(0, np.float32)] for _ in spans]
+    position = 0
+    for block in stream_audio(source, rate):
+        for (first, last), kept in zip(bounds, pieces, strict=True):
+            if first < position + len(block) and last > position:
+                kept.append(block[max(0, first - position) : last - position])
+        position += len(block)
+        if position >= max(last for _, last in bounds):
+            break
+    return map(np.concatenate, pieces)
+
+
+def is_audio(path: PathLike) -> bool:
+    try:
+        with _container(path):
+            return True
+    except FileError:
+        return False
+
+
+def encode_wav(samples: NDArray, rate: int) -> bytes:
+    """16-bit mono WAV, turned down if it would clip."""
+    buffer = io.BytesIO()
+    with wave.open(buffer, "wb") as file:
+        file.setparams((1, 2, rate, len(samples), "NONE", ""))
+        file.writeframes((samples / np.abs(samples).max(initial=1.0) * 32767).astype("<i2").tobytes())
+    return buffer.getvalue()
+
+
+def encode_compressed(samples: NDArray, rate: int, container_format: str = "mp3", codec: str = "libmp3lame") -> bytes:
+    """Mono audio at about 48 kbit/s."""
+    buffer = io.BytesIO()
+    with av.open(buffer, "w", container_format) as container:
+        stream: Any = container.add_stream(codec, rate=rate, layout="mono", bit_rate=48_000)
+        container.mux(stream.encode(_mono_frame(samples / np.abs(samples).max(initial=1.0), rate)))
+        container.mux(stream.encode(None))
+    return buffer.getvalue()
+
+
+class _Nameless:
+    """A file from ``offset`` on. FFmpeg never sees its name, so cannot take it for a protocol, a pattern or a format."""
+
+    def __init__(self, file: BinaryIO, offset: int) -> None:
+        self._file, self._offset, self.read = file, offset, file.read
+        file.seek(offset)
+
+    def tell(self) -> int:
+        return self._file.tell() - self._offset
+
+    def seek(self, position: int, whence: int = 0) -> int:
+        try:
+            return self._file.seek(position + self._offset * (whence == 0), whence) - self._offset
+        except (OSError, OverflowError, ValueError):  # a damaged header can point anywhere
+            return -1
+
+
+def _after_tags(file: BinaryIO) -> int:
+    """Where the ID3 tags end that taggers put in front of any format."""
+    offset = 0
+    while file.seek(offset) == offset and (header := file.read(10)).startswith(b"ID3") and len(header) == 10:
+        size = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(reversed(header[6:])))
+        offset += 10 + size + 10 * bool(header[5] & 0x10)
+    return offset
+
+
+@contextmanager
+def _container(path: PathLike) -> Iterator[InputContainer]:
+    with open_regular(path) as file:
+        if foreign := describe_foreign(file.read(HEAD_BYTES)):
+            raise FileError(path, f"not audio: it holds {foreign}")
+        attempts = ((_after_tags(file), None), (0, None), (0, _FORMAT_OF_SUFFIX.get(Path(path).suffix.lower())))
+        for offset, container_format in dict.fromkeys(attempts):
+            # With no protocol allowed, a playlist or a reference inside the file can open nothing.
+            options = {"protocol_whitelist": "none"}
+            with suppress(av.FFmpegError):
+                container = av.open(_Nameless(file, offset), "r", container_format, options, metadata_errors="ignore")
+                break
+        else:
+            raise FileError(path, "not audio in any known format, or damaged at its start")
+        with container:
+            if not container.streams.audio:
+                raise FileError(path, "no audio track")
+            yield container
+
+
+def _audible_track(path: Path) -> int:
+    """The first audio track that is not silent, starting with the one that players choose."""
+    with _container(path) as container:
+        default = [bool(stream.disposition & av.stream.Disposition.default) for stream in container.streams.audio]
+    if len(default) > 1:
+        for track in sorted(range(len(default)), key=lambda track: not default[track]):
+            if any(np.ptp(block.channels, axis=1).max() > 2 * _SILENT_PEAK for block in _decoded(path, track)):
+                return track
+    return 0
+
+
+def _packets(container: InputContainer, stream: av.AudioStream) -> Iterator[av.Packet]:
+    for _ in range(_MOST_READ_ERRORS):
+        # PyAV raises IndexError when a stream appears in the middle of a file.
+        with suppress(av.FFmpegError, IndexError):
+            yield from container.demux(stream)
+            return
+
+
+def _frames(path: Path, track: int) -> Iterator[av.AudioFrame | float]:
+    """Decoded frames and, as seconds of silence, whatever was lost between them."""
+    with _container(path) as container:
+        stream = container.streams.audio[track]
+        if stream.codec_context is None:
+            return
+        due: float | None = (container.start_time or 0) / av.time_base
+        for packet in _packets(container, stream):
+            try:
+                frames = stream.decode(packet)
+            except av.FFmpegError:
+                lost = min(float((packet.duration or 0) * (stream.time_base or 0)), 1.0)
+                due = None if due is None else due + lost
+                yield lost
+                continue
+            for frame in frames:
+                if not frame.sample_rate or not frame.samples:
+                    continue
+                time = frame.time
+                if time is not None and due is not None and _GAP_SECONDS[0] < time - due < _GAP_SECONDS[1]:
+                    yield time - due
+                due = None if time is None else time + frame.samples / frame.sample_rate
+                yield frame
+
+
+def _decoded(path: Path, track: int) -> Iterator[Samples]:
+    """Frames gathered into blocks, since Python is slow on thousands of small ones."""
+    queue, shape = av.AudioFifo(), None
+    for frame in _frames(path, track):
+        new_shape = None if isinstance(frame, float) else (frame.format.name, frame.layout.name, frame.sample_rate)
+        if new_shape != shape or queue.samples >= _BLOCK:
+            yield from _drain(queue)
+            if isinstance(frame, float):
+                rate = shape[2] if shape else 8000
+                yield Samples(np.zeros((1, round(frame * rate)), np.float32), rate)
+            queue, shape = av.AudioFifo(), new_shape or shape
+        if not isinstance(frame, float):
+            frame.pts = None
+            queue.write(frame)
+    yield from _drain(queue)
+
+
+def _drain(queue: av.AudioFifo) -> Iterator[Samples]:
+    if queue.samples:
+        for frame in av.AudioResampler("flt").resample(queue.read()):
+            yield Samples(frame.to_ndarray().reshape(frame.samples, -1).T, frame.sample_rate)
+
+
+def _mono(channels: NDArray) -> NDArray:
+    channels = np.ascontiguousarray(np.where(np.abs(channels) < _LOUDEST_SAMPLE, channels, 0))  # NaN fails the test too
+    if len(channels) == 1:
+        return channels[0]
+    mix, powers = channels.sum(0), channels.var(1)
+    return channels[powers.argmax()] if mix.var() < 0.25 * powers.max() else mix / len(channels)
+
+
+def _mono_frame(samples: NDArray, rate: int) -> av.AudioFrame:
+    frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(samples, np.float32)[None], "flt", "mono")
+    frame.sample_rate = rate
+    return frame
+
+
+def _resampled(blocks: Iterable[Samples], rate: int) -> Iterator[NDArray]:
+    resampler, source_rate, offset = av.AudioResampler(), None, None
+    for block in blocks:
+        if not block.channels.size:
+            continue
+        if block.rate != source_rate:
+            yield from (frame.to_ndarray()[0] for frame in resampler.resample(None))
+            resampler, source_rate = av.AudioResampler("flt", "mono", rate), block.rate
+        samples = _mono(block.channels)
+        # The offset glides from one block's mean to the next, so that removing it makes no clicks.
+        mean = float(samples.mean())
+        samples = samples - np.linspace(mean if offset is None else offset, mean, len(samples), dtype=np.float32)
+        offset = mean
+        yield from (frame.to_ndarray()[0] for frame in resampler.resample(_mono_frame(samples, block.rate)))
+    yield from (frame.to_ndarray()[0] for frame in resampler.resample(None))

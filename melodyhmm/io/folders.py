@@ -1,0 +1,80 @@
+"""Finding the files of a collection."""
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+
+from melodyhmm.errors import FileError
+from melodyhmm.io.audio import is_audio
+from melodyhmm.io.files import PathLike, expand, read_head
+from melodyhmm.io.midi import MIDI_SUFFIXES, holds_midi
+
+AUDIO_SUFFIXES = frozenset(
+    f".{suffix}"
+    for suffix in "3gp aac ac3 aif aifc aiff alac amr ape asf au avi bwf caf dsf dts flac flv gsm m4a m4b m4v mka mkv mov "
+    "mp2 mp3 mp4 mpc mpeg mpg mts oga ogg ogv opus ra rf64 snd spx tta w64 wav wave webm wma wmv wv".split()
+)
+_CLUTTER_SUFFIXES = frozenset(
+    f".{suffix}"
+    for suffix in "accurip asd bmp csv cue db doc docx ffp gif gz heic htm html ini jpeg jpg json lab log lrc m3u m3u8 md md5 "
+    "nfo npy npz pdf pls png py rtf safetensors sfv srt svg tif tiff tmp tsv txt url webp wpl xls xlsx xml xspf yaml zip".split()
+)
+_CLUTTER_FOLDERS = ("__MACOSX", ".git", ".svn", ".AppleDouble", "@eaDir", "$RECYCLE.BIN", ".Trash", ".Trashes")
+
+
+def find_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[Path], list[FileError]]:
+    """The audio and MIDI files at ``location``, in order, and the folders that could not be read.
+
+    A file that is named outright is always returned. In a folder, files with a suffix in ``also`` are too.
+    """
+    if not os.fspath(location):
+        raise FileError("''", "the path is empty")
+    root = expand(location)
+    try:
+        if not root.is_dir():
+            root.stat()
+            return [root], []
+    except OSError as error:
+        raise FileError(location, "no such file or folder" if isinstance(error, FileNotFoundError) else error) from None
+    files, problems, visited, waiting = [], [], set(), [root]
+    while waiting:
+        folder = waiting.pop()
+        try:
+            status = folder.stat()
+            if (status.st_dev, status.st_ino) in visited:
+                continue
+            visited.add((status.st_dev, status.st_ino))
+            with os.scandir(folder) as listing:
+                entries = sorted(listing, key=lambda entry: entry.name)
+        except OSError as error:
+            problems.append(FileError(folder, error))
+            continue
+        for entry in entries:
+            if not _is_folder(entry):
+                files += [folder / entry.name] if _is_wanted(folder / entry.name, also) else []
+            elif entry.name not in _CLUTTER_FOLDERS:
+                # Links wait until last, so that a folder is listed under its real name.
+                waiting.insert(0 if entry.is_symlink() else len(waiting), folder / entry.name)
+    if not files:
+        raise problems[0] if problems else FileError(location, "the folder holds no audio or MIDI files")
+    return sorted(files), problems
+
+
+def _is_folder(entry: os.DirEntry) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # a link to itself
+        return False
+
+
+def _is_wanted(path: Path, also: Collection[str]) -> bool:
+    """A file whose name promises sound is kept, so that its failure is reported. Any other must prove itself."""
+    suffix = path.suffix.lower()
+    if path.name.startswith("._"):
+        return False
+    if suffix in AUDIO_SUFFIXES or suffix in MIDI_SUFFIXES or suffix in also:
+        return True
+    try:
+        return suffix not in _CLUTTER_SUFFIXES and (holds_midi(read_head(path)) or is_audio(path))
+    except FileError:
+        return False

@@ -1,0 +1,68 @@
+"""What every search model provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+
+from melodyhmm.frontend.analyser import Analyser
+from melodyhmm.frontend.parts import Part
+from melodyhmm.melody import Melody
+from melodyhmm.models.chance import Chance
+from melodyhmm.results.occurrence import AlignedNote, Occurrence
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    top: int
+    device: torch.device
+    exact: bool = False
+
+
+@dataclass(kw_only=True)
+class Model(ABC):
+    """The base of search models. A subclass gives ``find``; the rest has defaults.
+
+    ``tracker`` makes the features of audio files. ``chance`` turns scores into ``match``; without it nothing matches.
+    """
+
+    tracker: Analyser
+    chance: Chance | None = None
+
+    @abstractmethod
+    def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
+        """For each melody, its best ``shortlist_size`` occurrences in ``parts``. Scores must compare across calls."""
+
+    def refine(self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions) -> list[Occurrence]:
+        """A second pass over those of ``find``'s occurrences that are the best of the whole collection."""
+        return rough
+
+    def shortlist_size(self, options: SearchOptions) -> int:
+        return options.top
+
+    def check(self, melody: Melody) -> None:  # noqa: B027
+        """Raise ``InputError`` for a melody that this model cannot look for."""
+
+    def suited_to(self, midi: bool) -> "Model | None":
+        """The model that searches MIDI files, or audio; ``None`` if there is none."""
+        return self
+
+    def reported_score(self, score: float, log_chance_per_hour: float) -> float:
+        return score
+
+
+def windows(frames: int, size: int, overlap: int) -> Iterator[tuple[int, int]]:
+    """Spans that cover ``0..frames`` so that any ``overlap`` frames lie whole in one of them."""
+    size = max(size, 2 * overlap + 1)
+    for first in range(0, max(1, frames - overlap), size - overlap):
+        yield first, min(first + size, frames)
+
+
+def within(part: Part, found: Occurrence) -> Occurrence:
+    """``found``, with its times cut to the part's length."""
+    def inside(time: float) -> float:
+        return min(max(time, 0.0), part.seconds)
+
+    notes = tuple(AlignedNote(inside(start), inside(end), pitch) for start, end, pitch in found.notes)
+    return replace(found, start=inside(found.start), end=inside(found.end), notes=tuple(n for n in notes if n.end > n.start))

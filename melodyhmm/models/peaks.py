@@ -1,0 +1,21 @@
+"""Picking the places that stand out in a curve of scores."""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+
+@njit(cache=True, nogil=True)
+def peaks(scores: NDArray, radius: int, floor: float) -> NDArray:
+    """The indices of scores above ``floor`` that no other within ``radius`` beats. The first of equals wins."""
+    found, count, t = np.empty(len(scores) // (radius + 1) + 1, np.int64), 0, 0
+    while t < len(scores):
+        ahead = t + 1
+        while scores[t] > floor and ahead < min(len(scores), t + radius + 1) and scores[ahead] <= scores[t]:
+            ahead += 1
+        if scores[t] > floor and ahead == min(len(scores), t + radius + 1):
+            if t == 0 or scores[max(0, t - radius) : t].max() < scores[t]:
+                found[count] = t
+                count += 1
+        t = ahead
+    return found[:count]

@@ -1,0 +1,177 @@
+"""The tempo model: each note is scored against the evidence for its pitch, under a hidden tempo.
+
+After Shalev-Shwartz, Dubnov, Friedman and Singer, "Robust temporal and spectral modeling for query by melody" (2002).
+``find`` scans everything on folded evidence, or on the full evidence if the search is exact. ``refine`` runs the full model
+around the best places, in the keys found there, and traces the notes.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby, islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.devices import how_many_fit
+from melodyhmm.errors import require_number
+from melodyhmm.frontend import bands
+from melodyhmm.frontend.parts import Part
+from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.melody import Melody
+from melodyhmm.models.base import Model, SearchOptions, windows, within
+from melodyhmm.models.peaks import peaks
+from melodyhmm.models.tempo_chain import TempoChain, TempoLaw, build_chain
+from melodyhmm.results.occurrence import AlignedNote, Occurrence
+from melodyhmm.semimarkov import chain_cpu
+from melodyhmm.semimarkov.scanner import Scanner
+
+_WINDOW_FRAMES = 4096  # the kernel's rows then fit in a core's level 2 cache
+_PEAK_RADIUS = 0.15  # of the melody's length
+_MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
+
+
+@dataclass(kw_only=True)
+class TempoModel(Model):
+    """``tempo`` is the law for a query with a tempo and a rhythm; the next two laws are for queries without."""
+
+    frontend: Quantiser
+    tempo: TempoLaw = field(default_factory=TempoLaw)
+    unknown_tempo: TempoLaw = field(default_factory=lambda: TempoLaw(octaves=2.0))
+    unknown_rhythm: TempoLaw = field(default_factory=lambda: TempoLaw(2.4, 0.3, 2.1, 0.05, 0.02))
+    weight_exponent: float = 0.5
+    extra_note_bar: float = 0.55
+    first_pass_step: float = 0.4  # octaves between the tempos of the first pass
+    shortlist: int = 150  # places for the second pass, beyond the hits asked for
+
+    def __post_init__(self) -> None:
+        require_number("model.weight_exponent", self.weight_exponent, 0, 2)
+        require_number("model.extra_note_bar", self.extra_note_bar, 0, 1)
+        require_number("model.first_pass_step", self.first_pass_step, 0.01, 2)
+        require_number("model.shortlist", self.shortlist, 0, 1_000_000, whole=True)
+
+    def shortlist_size(self, options: SearchOptions) -> int:
+        return options.top + self.shortlist
+
+    def chain(self, melody: Melody, folded: bool) -> TempoChain:
+        law = self.tempo if melody.has_tempo else self.unknown_tempo if melody.has_rhythm else self.unknown_rhythm
+        if folded and law.farthest_move:  # a tempo that cannot move must keep its fine steps
+            law = replace(law, step=self.first_pass_step, farthest_move=max(law.farthest_move, self.first_pass_step))
+        frontend = Quantiser(bands.BANDS_PER_OCTAVE) if melody.heard else self.frontend
+        return build_chain(melody, law, frontend, self.weight_exponent, self.extra_note_bar, folded)
+
+    def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
+        folded, size = not options.exact, self.shortlist_size(options)
+        chains = [self.chain(melody, folded) for melody in melodies]
+        timeline = _Timeline(parts, folded, round(_MARGIN_SECONDS / chains[0].frame_seconds))
+        shortlists = [_Shortlist(size) for _ in chains]
+        # Melodies of like length share windows: the longest sets the overlap for all.
+        order = sorted(range(len(chains)), key=lambda index: chains[index].longest)
+        for _, group in groupby(order, lambda index: (chains[index].longest // (_WINDOW_FRAMES // 8)).bit_length()):
+            members = list(group)
+            self._scan(timeline, [chains[index] for index in members], [shortlists[index] for index in members], options)
+        return [timeline.occurrences(chain, shortlist.best()) for chain, shortlist in zip(chains, shortlists, strict=True)]
+
+    def _scan(self, timeline: "_Timeline", chains: list[TempoChain], shortlists: list["_Shortlist"], options: SearchOptions) -> None:
+        radii = [max(2, round(_PEAK_RADIUS * chain.typical)) for chain in chains]
+        overlap, edge = max(chain.longest for chain in chains) + 2 * max(radii), max(radii)
+        size = max(_WINDOW_FRAMES, 4 * overlap)
+        spans: Iterator[tuple[int, int]] = windows(timeline.frames, size, overlap)
+        while batch := list(islice(spans, how_many_fit(options.device, 64 * size * bands.BANDS, cpu_bytes=0))):
+            scanner = Scanner([timeline.evidence(first, last) for first, last in batch], options.device)
+            for chain, radius, shortlist in zip(chains, radii, shortlists, strict=True):
+                results = scanner.scan(chain.chain, np.broadcast_to(chain.shifts, (len(batch), len(chain.shifts))))
+                for (first, last), (scores, shifts) in zip(batch, results, strict=True):
+                    ends = peaks(scores, radius, shortlist.floor)
+                    # Each end belongs to the one window that holds its whole path and its whole neighbourhood.
+                    owned = ((ends > overlap - edge) | (first == 0)) & ((ends <= last - first - edge) | (last == timeline.frames))
+                    shortlist.offer(scores[ends[owned]], ends[owned] + first, shifts[ends[owned]])
+
+    def refine(self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions) -> list[Occurrence]:
+        chain = self.chain(melody, folded=False)
+        slack = 0 if options.exact else max(4, round(_PEAK_RADIUS * chain.typical))
+        found = []
+        size = how_many_fit(options.device, 64 * (chain.longest + 2 * slack) * bands.BANDS, cpu_bytes=0)
+        for at in range(0, len(rough), size):
+            places = rough[at : at + size]
+            lasts = [round(place.end / chain.frame_seconds) + slack for place in places]
+            evidence = [
+                parts[place.part].evidence(last - chain.longest - 2 * slack, last) for place, last in zip(places, lasts, strict=True)
+            ]
+            shifts = np.array([_shifts_near(chain, place, options.exact) for place in places])
+            results = Scanner(evidence, options.device).scan(chain.chain, shifts)
+            for place, last, window, own, (scores, which) in zip(places, lasts, evidence, shifts, results, strict=True):
+                end = chain.longest + int(scores[chain.longest :].argmax())
+                if scores[end] > 0:
+                    shift = int(own[which[end]])
+                    path = chain_cpu.trace(chain_cpu.prefix_sums(window), end, chain.chain, shift)
+                    path[:, 2:] += last - len(window)
+                    found.append(within(parts[place.part], _describe(melody, chain, place.part, path, shift, scores[end])))
+        return [occurrence for occurrence in found if occurrence.notes]
+
+
+def _transposition(chain: TempoChain, shift: int) -> float:
+    return bands.LOWEST_PITCH + shift / bands.BANDS_PER_SEMITONE - chain.lowest_pitch
+
+
+def _shifts_near(chain: TempoChain, place: Occurrence, exact: bool) -> NDArray:
+    """The first pass's key and the bands beside it, in every octave."""
+    shift = round(((place.transposition or 0.0) - _transposition(chain, 0)) * bands.BANDS_PER_SEMITONE)
+    if exact:
+        return np.array([shift])
+    octaves = np.arange(shift % bands.BANDS_PER_OCTAVE, len(chain.shifts) + bands.BANDS_PER_OCTAVE, bands.BANDS_PER_OCTAVE)
+    octaves = octaves[: -(-len(chain.shifts) // bands.BANDS_PER_OCTAVE)]
+    return (octaves[:, None] + (0, -1, 1)).ravel().clip(0, len(chain.shifts) - 1)
+
+
+def _describe(melody: Melody, chain: TempoChain, part: int, path: NDArray, shift: int, score: int) -> Occurrence:
+    nodes, transposition = path[:, 0], _transposition(chain, shift)
+    starts, ends = (path[:, 2:].T * chain.frame_seconds).tolist()
+    notes: dict[int, AlignedNote] = {}
+    for step, start, end, pitch in zip(chain.steps[nodes].tolist(), starts, ends, chain.pitches[nodes].tolist(), strict=True):
+        if pitch == pitch:  # not a rest
+            notes[step] = AlignedNote(notes[step].start if step in notes else start, end, pitch + transposition)
+    tempo = float(chain.seconds[nodes].sum()) / (ends[-1] - starts[0]) if melody.has_tempo else None
+    return Occurrence(part, starts[0], ends[-1], float(score) / chain.full_score, transposition, tempo, tuple(notes.values()))
+
+
+class _Timeline:
+    """Parts laid end to end with silence between, so that short files fill whole windows."""
+
+    def __init__(self, parts: Sequence[Part], folded: bool, margin: int) -> None:
+        self.parts, self.folded, self.margin = parts, folded, margin
+        self.edges = np.cumsum([0, *(part.frames(folded) + 2 * margin for part in parts)])
+        self.frames = int(self.edges[-1])
+
+    def evidence(self, first: int, last: int) -> NDArray:
+        pieces = []
+        for index in range(np.searchsorted(self.edges, first, "right") - 1, np.searchsorted(self.edges, last)):
+            origin = int(self.edges[index]) + self.margin
+            low, high = max(first, int(self.edges[index])), min(last, int(self.edges[index + 1]))
+            pieces.append(self.parts[index].evidence(low - origin, high - origin, self.folded))
+        return np.concatenate(pieces)
+
+    def occurrences(self, chain: TempoChain, rows: NDArray) -> list[Occurrence]:
+        parts = np.searchsorted(self.edges, rows[:, 1]) - 1
+        ends = (rows[:, 1] - self.edges[parts] - self.margin) * chain.frame_seconds
+        return [
+            Occurrence(part, end, end, score / chain.full_score, _transposition(chain, shift))
+            for part, end, (score, _, shift) in zip(parts.tolist(), ends.tolist(), rows.tolist(), strict=True)
+        ]
+
+
+class _Shortlist:
+    """The best rows of score, end and shift so far. ``floor`` is the score that a newcomer must beat."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.floor, self._rows, self._count = size, 0.0, [np.zeros((0, 3), np.int64)], 0
+
+    def offer(self, scores: NDArray, ends: NDArray, shifts: NDArray) -> None:
+        self._rows.append(np.column_stack((scores, ends, shifts)))
+        self._count += len(scores)
+        if self._count > 2 * self.size:
+            self._rows, self._count = [self.best()], self.size
+            self.floor = float(self._rows[0][-1, 0])
+
+    def best(self) -> NDArray:
+        rows = np.concatenate(self._rows)
+        return rows[np.argsort(-rows[:, 0], kind="stable")[: self.size]]

@@ -1,0 +1,1 @@
+"""Private. Hits, and their tables, pictures and reports."""

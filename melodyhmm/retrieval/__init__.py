@@ -1,0 +1,1 @@
+"""Private. Collections, the index, executors and ranking."""

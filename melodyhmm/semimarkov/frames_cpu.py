@@ -1,0 +1,51 @@
+"""``recursion.viterbi`` over frame segments, compiled for the CPU."""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from melodyhmm.semimarkov.trellis import OUTSIDE
+
+
+@njit(cache=True, nogil=True)
+def viterbi_kernel(
+    initial: NDArray,
+    transitions: NDArray,
+    durations: NDArray,
+    last_durations: NDArray,
+    emissions: NDArray,
+    lengths: NDArray,
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return alpha, psi and c. Durations are ``[longest, states]``: states are innermost, and so vectorised."""
+    batch, frames, states = emissions.shape
+    alpha = np.full((batch, frames + 1, states), -np.inf, emissions.dtype)
+    psi = np.full(alpha.shape, OUTSIDE, np.int32)
+    c = np.ones(alpha.shape, np.int32)
+    enter = np.empty((frames + 1, states), emissions.dtype)
+    source = np.empty((frames + 1, states), np.int32)
+    emitted = np.empty(states, emissions.dtype)
+    for row in range(batch):
+        enter[:], source[:] = -np.inf, OUTSIDE
+        enter[0] = initial
+        for t in range(1, lengths[row] + 1):
+            table = last_durations if t == lengths[row] else durations
+            best, best_length = alpha[row, t], c[row, t]
+            emitted[:] = 0
+            for length in range(1, min(t, len(table)) + 1):
+                entered, frame, lasting = enter[t - length], emissions[row, t - length], table[length - 1]
+                for j in range(states):
+                    emitted[j] += frame[j]
+                    score = entered[j] + (emitted[j] + lasting[j])
+                    better = score > best[j]
+                    best_length[j] = np.int32(length) if better else best_length[j]
+                    best[j] = score if better else best[j]
+            entering, came_from = enter[t], source[t]
+            for i in range(states):
+                psi[row, t, i] = source[t - best_length[i], i]
+                ended, leaving = best[i], transitions[i]
+                for j in range(states):
+                    score = ended + leaving[j]
+                    better = score > entering[j]
+                    came_from[j] = np.int32(i) if better else came_from[j]
+                    entering[j] = score if better else entering[j]
+    return alpha, psi, c

@@ -1,0 +1,1 @@
+"""Private. Re-estimation loops, the classifier and saved models."""

@@ -1,0 +1,1 @@
+"""Private. The web page and its JSON API."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import require_number
 
-_FARTHEST = 1.0  # semitones beyond which a frame's distance from a level costs no more, so that a glitch stays cheap
+_FARTHEST = 3.0  # semitones beyond which a frame's distance from a level costs no more, so that a glitch stays cheap
 
 
 @dataclass(frozen=True)

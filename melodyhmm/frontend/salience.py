@@ -1,5 +1,6 @@
 """Trackers that weigh every pitch in every frame, and keep those weights as *evidence*."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cache
@@ -34,9 +35,8 @@ class SalienceTracker(Tracker):
 
     def analyse(self, samples: Tensor) -> dict[str, Tensor]:
         evidence, pitch = self.weigh(samples)
-        features = self._with_loudness(bands.pitch_to_hz(pitch), samples)
-        levels = (evidence.clamp(0, 1) * FULL_EVIDENCE).round() * (features["loudness"] > 0)[..., None]
-        return features | {"evidence": levels.to(torch.uint8)}
+        levels = (evidence.clamp(0, 1) * FULL_EVIDENCE).round().to(torch.uint8)
+        return self._with_loudness(bands.pitch_to_hz(pitch), samples) | {"evidence": levels}
 
     def complete(self, features: Features) -> Features:
         return features | {"folded": fold(features["evidence"])}
@@ -47,25 +47,37 @@ class LeadSalience(SalienceTracker):
     """The lead network's probabilities. It follows a voice or a solo instrument through an accompaniment."""
 
     margin = 64
-    floor: float = 0.02  # the probability below which a pitch counts as absent, which bounds the cost of a wrong note
-    spread: tuple[float, ...] = (0.7, 0.1)  # how far the bands one, two, ... away may stand in
-    unvoiced_share: float = 0.02  # what a frame with no lead gives to every pitch
+    floor: float = 0.005  # the probability below which a pitch counts as absent, which bounds the cost of a wrong note
+    neighbour: float = 0.3  # how far the band beside may stand in
+    hold: float = 0.95  # what is left, a frame later, of a pitch that is held through a consonant or a breath
+    doubt: float = 0.1  # evidence is relative to the frame's best pitch, unless that has about this probability or less
     revision: int = 1  # of the weights: an index made with others is not reused
 
     def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        return self.interpret(_network(samples.device)(bands.log_spectrum(samples)).exp())
+        spectrum = bands.log_spectrum(samples)
+        probabilities = _network(samples.device)(spectrum).exp()
+        silent = spectrum.amax(-1, keepdim=True) < (SILENT_AMPLITUDE * bands.WINDOW / 4) ** 2
+        return self.interpret(probabilities[..., :-1].masked_fill(silent, 0), probabilities[..., -1:].masked_fill(silent, 1))
 
-    def interpret(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        """``weigh``'s results from the network's ``[batch, frames, BANDS + 1]`` probabilities."""
-        pitched, unvoiced = probabilities[..., :-1], probabilities[..., -1:]
-        index = torch.arange(bands.BANDS, device=pitched.device)
-        weights = torch.tensor((1.0, *self.spread, 0.0), device=pitched.device)
-        near = pitched @ weights[(index[:, None] - index).abs().clamp(max=len(weights) - 1)]
-        evidence = torch.log1p((near + self.unvoiced_share * unvoiced) / self.floor) / torch.tensor(1 / self.floor).log1p()
+    def interpret(self, pitched: Tensor, unvoiced: Tensor) -> tuple[Tensor, Tensor]:
+        """``weigh``'s results from ``[batch, frames, BANDS]`` and ``[batch, frames, 1]`` probabilities."""
+        padded = F.pad(pitched, (2, 2))
+        near = pitched + self.neighbour * (padded[..., 1:-3] + padded[..., 3:-1])
         around = near.argmax(-1, keepdim=True) + torch.arange(-2, 3, device=pitched.device)
-        mass = F.pad(pitched, (2, 2)).gather(-1, around + 2)
+        mass = padded.gather(-1, around + 2)
         pitch = bands.LOWEST_PITCH + (mass * around).sum(-1) / mass.sum(-1) / bands.BANDS_PER_SEMITONE
+        held = _carry(near, self.hold * unvoiced)
+        relative = held / (held.amax(-1, keepdim=True) + self.doubt)
+        evidence = torch.log1p(relative / self.floor + unvoiced) / math.log1p(1 / self.floor)
         return evidence, pitch.masked_fill(mass.sum(-1) < unvoiced[..., 0], torch.nan)
+
+
+def _carry(values: Tensor, kept: Tensor) -> Tensor:
+    """``result[t] = values[t] + kept[t] * result[t - 1]``, looking back 31 frames, in five doublings."""
+    for step in (1, 2, 4, 8, 16):
+        earlier_values, earlier_kept = (F.pad(rows, (0, 0, step, 0))[:, :-step] for rows in (values, kept))
+        values, kept = torch.addcmul(values, kept, earlier_values), kept * earlier_kept
+    return values
 
 
 @cache
@@ -105,4 +117,5 @@ class HarmonicSalience(SalienceTracker):
         likelihood = -torch.log1p(-soloist) + (soloist.log() if self.scaled_noise else 0)
         likelihood = likelihood.masked_fill((hz < self.lowest_hz) | (hz > self.highest_hz), -torch.inf)
         best, band = likelihood.max(-1, keepdim=True)
-        return 1 + (likelihood - best) / self.nats, bands.band_pitches(device)[band[..., 0]]
+        evidence = (1 + (likelihood - best) / self.nats) * (total > (SILENT_AMPLITUDE * self.window) ** 2)
+        return evidence.nan_to_num(), bands.band_pitches(device)[band[..., 0]]

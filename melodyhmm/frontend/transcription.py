@@ -7,20 +7,25 @@ from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.io.midi import Voice
 
 _FINE = Quantiser(steps_per_octave=48)
-_CHANGE_COST = 0.06  # seconds times semitones that a new note must explain
-_SAME_NOTE = 0.55  # semitones
+_CHANGE_COST = 0.05  # seconds times semitones that a new note must explain
+_SAME_NOTE = 0.8  # semitones
 _SHORTEST_SECONDS = 0.09
 _LONGEST_GAP_SECONDS = 1.0  # after a longer silence, the same pitch is a new note
 _QUIETEST = 56  # half decibels under the loud frames
 
 
-def transcribe(pitch: NDArray, frame_seconds: float, loudness: NDArray | None = None) -> Voice:
+def foreground(pitch: NDArray, loudness: NDArray) -> NDArray:
+    """A solo's pitch curve without breaths, echoes and other sounds that are far quieter than its notes."""
+    if np.isnan(pitch).all():
+        return pitch
+    return np.where(loudness > np.percentile(loudness[~np.isnan(pitch)], 90) - _QUIETEST, pitch, np.nan)
+
+
+def transcribe(pitch: NDArray, frame_seconds: float) -> Voice:
     """Notes with fractional pitches. Repeated notes run together, since a pitch curve does not show them reliably.
 
-    ``pitch`` holds MIDI numbers, NaN where unvoiced. With ``loudness``, breaths and background sounds are left out.
+    ``pitch`` holds MIDI numbers, NaN where unvoiced.
     """
-    if loudness is not None and not np.isnan(pitch).all():
-        pitch = np.where(loudness > np.percentile(loudness[~np.isnan(pitch)], 90) - _QUIETEST, pitch, np.nan)
     voiced = np.flatnonzero(~np.isnan(pitch))
     levels = _FINE.levels(pitch[voiced], hysteresis=_CHANGE_COST / frame_seconds)
     pauses = np.diff(voiced) * frame_seconds > _LONGEST_GAP_SECONDS

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 
@@ -10,7 +10,7 @@ from melodyhmm.frontend.analyser import Analyser
 from melodyhmm.frontend.parts import Part
 from melodyhmm.melody import Melody
 from melodyhmm.models.chance import Chance
-from melodyhmm.results.occurrence import AlignedNote, Occurrence
+from melodyhmm.results.occurrence import Occurrence
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,3 @@ def windows(frames: int, size: int, overlap: int) -> Iterator[tuple[int, int]]:
     size = max(size, 2 * overlap + 1)
     for first in range(0, max(1, frames - overlap), size - overlap):
         yield first, min(first + size, frames)
-
-
-def within(part: Part, found: Occurrence) -> Occurrence:
-    """``found``, with its times cut to the part's length."""
-    def inside(time: float) -> float:
-        return min(max(time, 0.0), part.seconds)
-
-    notes = tuple(AlignedNote(inside(start), inside(end), pitch) for start, end, pitch in found.notes)
-    return replace(found, start=inside(found.start), end=inside(found.end), notes=tuple(n for n in notes if n.end > n.start))

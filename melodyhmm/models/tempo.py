@@ -10,23 +10,28 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby, islice
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
 from melodyhmm.devices import how_many_fit
 from melodyhmm.errors import require_number
 from melodyhmm.frontend import bands
+from melodyhmm.frontend.evidence import FOLD_FRAMES
 from melodyhmm.frontend.parts import Part
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import Model, SearchOptions, windows, within
+from melodyhmm.models.base import Model, SearchOptions, windows
 from melodyhmm.models.peaks import peaks
 from melodyhmm.models.tempo_chain import TempoChain, TempoLaw, build_chain
-from melodyhmm.results.occurrence import AlignedNote, Occurrence
+from melodyhmm.results.occurrence import Occurrence
 from melodyhmm.semimarkov import chain_cpu
 from melodyhmm.semimarkov.scanner import Scanner
 
 _WINDOW_FRAMES = 4096  # the kernel's rows then fit in a core's level 2 cache
 _PEAK_RADIUS = 0.15  # of the melody's length
+_SLACK = 0.15  # of a place's length: how far the second pass may move its end
+_SHIFTS_TRIED = 3
+_WORTH_TRYING = 0.8  # of the most promising shift's evidence
 _MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
 
 
@@ -79,7 +84,7 @@ class TempoModel(Model):
         while batch := list(islice(spans, how_many_fit(options.device, 64 * size * bands.BANDS, cpu_bytes=0))):
             scanner = Scanner([timeline.evidence(first, last) for first, last in batch], options.device)
             for chain, radius, shortlist in zip(chains, radii, shortlists, strict=True):
-                results = scanner.scan(chain.chain, np.broadcast_to(chain.shifts, (len(batch), len(chain.shifts))))
+                results = scanner.scan(chain.chain, chain.shifts)
                 for (first, last), (scores, shifts) in zip(batch, results, strict=True):
                     ends = peaks(scores, radius, shortlist.floor)
                     # Each end belongs to the one window that holds its whole path and its whole neighbourhood.
@@ -87,51 +92,94 @@ class TempoModel(Model):
                     shortlist.offer(scores[ends[owned]], ends[owned] + first, shifts[ends[owned]])
 
     def refine(self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions) -> list[Occurrence]:
-        chain = self.chain(melody, folded=False)
-        slack = 0 if options.exact else max(4, round(_PEAK_RADIUS * chain.typical))
+        coarse, fine = self.chain(melody, folded=True), self.chain(melody, folded=False)
         found = []
-        size = how_many_fit(options.device, 64 * (chain.longest + 2 * slack) * bands.BANDS, cpu_bytes=0)
-        for at in range(0, len(rough), size):
-            places = rough[at : at + size]
-            lasts = [round(place.end / chain.frame_seconds) + slack for place in places]
-            evidence = [
-                parts[place.part].evidence(last - chain.longest - 2 * slack, last) for place, last in zip(places, lasts, strict=True)
-            ]
-            shifts = np.array([_shifts_near(chain, place, options.exact) for place in places])
-            results = Scanner(evidence, options.device).scan(chain.chain, shifts)
-            for place, last, window, own, (scores, which) in zip(places, lasts, evidence, shifts, results, strict=True):
-                end = chain.longest + int(scores[chain.longest :].argmax())
-                if scores[end] > 0:
-                    shift = int(own[which[end]])
-                    path = chain_cpu.trace(chain_cpu.prefix_sums(window), end, chain.chain, shift)
-                    path[:, 2:] += last - len(window)
-                    found.append(within(parts[place.part], _describe(melody, chain, place.part, path, shift, scores[end])))
-        return [occurrence for occurrence in found if occurrence.notes]
+        for place in rough:
+            part = parts[place.part]
+            score, shift, path = _trace_exact(part, place, fine) if options.exact else _second_pass(part, place, coarse, fine)
+            if score > 0:
+                found.append(_describe(melody, fine, place.part, path, shift, score))
+        return found
+
+    def second_opinions(self, melody: Melody, parts: Sequence[Part], places: list[Occurrence]) -> list[float]:
+        """This model's score of each place that another model found, in about the key that it found."""
+        chain, scores = self.chain(melody, folded=False), []
+        for place in places:
+            end, shift = _place_in(chain, place)
+            start = round(place.start / chain.frame_seconds)
+            slack = round(2 * _SLACK * (end - start) + _MARGIN_SECONDS / 2 / chain.frame_seconds)
+            evidence = parts[place.part].evidence(start - slack, end + slack)
+            shifts = np.arange(shift - 1, shift + 2).clip(min=0)
+            scores.append(max(0, chain_cpu.best_path(evidence, len(evidence) // 2, chain.chain, shifts)[0]) / chain.full_score)
+        return scores
 
 
 def _transposition(chain: TempoChain, shift: int) -> float:
     return bands.LOWEST_PITCH + shift / bands.BANDS_PER_SEMITONE - chain.lowest_pitch
 
 
-def _shifts_near(chain: TempoChain, place: Occurrence, exact: bool) -> NDArray:
-    """The first pass's key and the bands beside it, in every octave."""
-    shift = round(((place.transposition or 0.0) - _transposition(chain, 0)) * bands.BANDS_PER_SEMITONE)
-    if exact:
-        return np.array([shift])
-    octaves = np.arange(shift % bands.BANDS_PER_OCTAVE, len(chain.shifts) + bands.BANDS_PER_OCTAVE, bands.BANDS_PER_OCTAVE)
-    octaves = octaves[: -(-len(chain.shifts) // bands.BANDS_PER_OCTAVE)]
-    return (octaves[:, None] + (0, -1, 1)).ravel().clip(0, len(chain.shifts) - 1)
+def _place_in(chain: TempoChain, place: Occurrence) -> tuple[int, int]:
+    """The frame at which a place from ``find`` ends, and its shift."""
+    shift = ((place.transposition or 0.0) - _transposition(chain, 0)) * bands.BANDS_PER_SEMITONE
+    return round(place.end / chain.frame_seconds), round(shift)
+
+
+def _trace_exact(part: Part, place: Occurrence, chain: TempoChain) -> tuple[int, int, NDArray]:
+    end, shift = _place_in(chain, place)
+    first = end - chain.longest
+    evidence = part.evidence(first, end, chain.frame_seconds > bands.FRAME_SECONDS)
+    score, shift, path = chain_cpu.best_path(evidence, chain.longest, chain.chain, np.array([shift]))
+    path[:, 1:] += first
+    return score, shift, path
+
+
+def _second_pass(part: Part, place: Occurrence, coarse: TempoChain, fine: TempoChain) -> tuple[int, int, NDArray]:
+    """The first pass's path shows where to look, and which octaves and tunings are worth the full model."""
+    _, key, outline = _trace_exact(part, place, coarse)
+    outline[:, 1:] *= FOLD_FRAMES
+    start, end = int(outline[0, 1]), int(outline[-1, 2])
+    slack = max(4, round(_SLACK * (end - start)))
+    first = start - 2 * slack
+    evidence = part.evidence(first, end + slack)
+    outline[:, 1:] -= first
+    shifts = _promising_shifts(evidence, outline, fine.chain.rows, key, len(fine.shifts))
+    score, shift, path = chain_cpu.best_path(evidence, end - slack - first, fine.chain, shifts)
+    path[:, 1:] += first
+    return score, shift, path
+
+
+@njit(cache=True, nogil=True)
+def _promising_shifts(evidence: NDArray, path: NDArray, rows: NDArray, key: int, count: int) -> NDArray:
+    """Of ``key`` and the bands beside it in every octave, those with the most evidence along ``path``."""
+    totals = np.zeros(count, np.int64)
+    for shift in range(count):
+        if (shift - key + 1) % bands.BANDS_PER_OCTAVE <= 2:
+            for node, start, end in path:
+                totals[shift] += evidence[start:end, (rows[node] + shift) % bands.BANDS].sum()
+    order = np.argsort(-totals)[:_SHIFTS_TRIED]
+    return order[totals[order] >= _WORTH_TRYING * totals[order[0]]]
 
 
 def _describe(melody: Melody, chain: TempoChain, part: int, path: NDArray, shift: int, score: int) -> Occurrence:
-    nodes, transposition = path[:, 0], _transposition(chain, shift)
-    starts, ends = (path[:, 2:].T * chain.frame_seconds).tolist()
-    notes: dict[int, AlignedNote] = {}
-    for step, start, end, pitch in zip(chain.steps[nodes].tolist(), starts, ends, chain.pitches[nodes].tolist(), strict=True):
-        if pitch == pitch:  # not a rest
-            notes[step] = AlignedNote(notes[step].start if step in notes else start, end, pitch + transposition)
-    tempo = float(chain.seconds[nodes].sum()) / (ends[-1] - starts[0]) if melody.has_tempo else None
-    return Occurrence(part, starts[0], ends[-1], float(score) / chain.full_score, transposition, tempo, tuple(notes.values()))
+    transposition = _transposition(chain, shift)
+    notes, written = _aligned_notes(path, chain.steps, chain.pitches + transposition, chain.seconds, chain.frame_seconds)
+    start, end = path.item(0, 1) * chain.frame_seconds, path.item(-1, 2) * chain.frame_seconds
+    tempo = written / (end - start) if melody.has_tempo else None
+    return Occurrence(part, start, end, score / chain.full_score, transposition, tempo, notes)
+
+
+@njit(cache=True, nogil=True)
+def _aligned_notes(path: NDArray, steps: NDArray, pitches: NDArray, seconds: NDArray, frame_seconds: float) -> tuple[NDArray, float]:
+    """A path's notes, without rests and with the pieces of a long note joined, and its written length."""
+    notes, count, written, previous = np.empty((len(path), 3)), 0, 0.0, -1
+    for node, start, end in path:
+        written += seconds[node]
+        if np.isnan(pitches[node]):
+            continue
+        if steps[node] != previous:
+            notes[count, 0], notes[count, 2], count, previous = start * frame_seconds, pitches[node], count + 1, steps[node]
+        notes[count - 1, 1] = end * frame_seconds
+    return notes[:count], written
 
 
 class _Timeline:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +29,13 @@ class TempoLaw:
     octaves: float = 1.2  # to either side; 0 is the paper's fixed tempo
     step: float = 0.2
     farthest_move: float = 0.4  # from one note to the next; 0 is the paper's locally fixed tempo
-    move_cost: float = 1.0  # for each octave squared
-    start_cost: float = 0.1  # for each octave squared
+    move_cost: float = 0.7  # for each octave squared
+    start_cost: float = 0.5  # for each octave squared
+    haste: float = 0.2  # a note played fast earns its speed to the power -haste, since few frames fit more easily by chance
 
     def __post_init__(self) -> None:
         require_number("a tempo's step", self.step, 0.01, 2)
-        for name in ("octaves", "farthest_move", "move_cost", "start_cost"):
+        for name in ("octaves", "farthest_move", "move_cost", "start_cost", "haste"):
             require_number(f"a tempo's {name}", getattr(self, name), 0, 6 if name in ("octaves", "farthest_move") else 100)
 
 
@@ -64,9 +66,10 @@ def build_chain(
     for origin, target in graph.edges:
         arrivals.setdefault(target, []).append(origin)
     required = most = 0.0
+    worth = _note_weights(melody, weight_exponent)
     for step, (index, extra) in enumerate(zip(graph.notes, graph.extra, strict=True)):
         note, exits[step] = melody.notes[index], []
-        weight = note.seconds**weight_exponent * bool(note.pitches)
+        weight = worth[index]
         required, most = required + weight * (not extra), most + weight
         pieces = math.ceil(note.seconds * melody.pace / _LONGEST_PIECE_SECONDS)
         for pitch in note.pitches or (math.nan,):
@@ -98,7 +101,7 @@ def build_chain(
     chain = Chain(
         rows,
         lengths,
-        *fixed_point(lengths, gains[:, None]),
+        *fixed_point(lengths, gains[:, None] * 2 ** (law.haste * tempos.clip(max=0))),
         first_edge=np.cumsum([0, *counts], dtype=np.int32),
         origins=np.concatenate(origins, dtype=np.int32),
         edge_scores=np.repeat(scores(-gains * bars), counts),
@@ -111,6 +114,15 @@ def build_chain(
     longest = int(lengths[:, -1].sum())
     columns = (np.array(column) for column in (pitches, steps, seconds))
     return TempoChain(chain, *columns, lowest_pitch, shifts, required * scale, frame_seconds, longest, typical)
+
+
+def _note_weights(melody: Melody, exponent: float) -> list[float]:
+    """Notes that repeat one pitch say no more than one long note, so they share its weight. Rests have none."""
+    weights = []
+    for pitches, run in groupby(melody.notes, lambda note: note.pitches):
+        lengths = [note.seconds for note in run]
+        weights += [bool(pitches) * sum(lengths) ** (exponent - 1) * length for length in lengths]
+    return weights
 
 
 def _rows(pitches: NDArray, frontend: Quantiser) -> tuple[NDArray, float]:

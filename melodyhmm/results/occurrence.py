@@ -2,22 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+
+from numpy.typing import NDArray
 
 MOST_OVERLAP = 0.4  # of the shorter of two occurrences; beyond it they are one place
 
 
-class AlignedNote(NamedTuple):
-    """Where one note of the query was found: seconds, and a MIDI number."""
-
-    start: float
-    end: float
-    pitch: float
-
-
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Occurrence:
-    """A place in ``parts[part]``. One from a model's first pass may have only a rough score and end."""
+    """A place in ``parts[part]``, in seconds that may overhang its ends. One from a model's first pass may have only a rough score and end."""
 
     part: int
     start: float
@@ -25,7 +18,10 @@ class Occurrence:
     score: float
     transposition: float | None = None
     tempo: float | None = None
-    notes: tuple[AlignedNote, ...] = ()
+    notes: NDArray | None = None  # rows of start, end and pitch
+
+    def moved_to(self, part: int) -> "Occurrence":
+        return Occurrence(part, self.start, self.end, self.score, self.transposition, self.tempo, self.notes)
 
     def overlaps(self, other: "Occurrence") -> bool:
         shared = min(self.end, other.end) - max(self.start, other.start)

@@ -4,16 +4,18 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from melodyhmm.semimarkov.chain import FLOOR, START, Chain
+from melodyhmm.semimarkov.chain import FLOOR, NO_PATH, START, Chain
 from melodyhmm.semimarkov.simd import (
     LANES,
     add_saturating,
     load,
     maximum,
+    minimum,
     multiply_high,
     multiply_wrapping,
     splat,
     store,
+    subtract_saturating,
     subtract_wrapping,
 )
 
@@ -32,67 +34,76 @@ def _aligned(rows: int, stride: int) -> NDArray:
 
 
 @njit(cache=True, nogil=True)
-def prefix_sums(evidence: NDArray) -> NDArray:
-    """``[frames, rows]`` uint8 evidence to ``[rows, stride]`` sums, which may wrap: only differences are used."""
+def prefix_sums(evidence: NDArray, wanted: NDArray) -> NDArray:
+    """``[frames, rows]`` uint8 evidence to ``[rows, stride]`` sums, which may wrap: only differences are used.
+
+    Only the rows marked in ``wanted`` are filled in.
+    """
     frames, rows = evidence.shape
     sums = _aligned(rows, _stride(frames + 1))
-    for row in range(rows):
-        total, out = 0, sums[row]
+    for row in np.nonzero(wanted)[0]:
+        total, out, column = 0, sums[row], evidence[:, row]
         out[0] = 0
         for t in range(frames):
-            total += evidence[t, row]
+            total += column[t]
             out[t + 1] = total
         out[frames + 1 :] = total
     return sums
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _advance(sums: NDArray, gamma: NDArray, chain: Chain, node: int, shift: int, slots: int, boundaries: int) -> int:
-    """Fill the node's rows of ``gamma``, and return the index of the first. Slot ``slots`` holds the start scores."""
-    rates, stride = chain.lengths.shape[1], gamma.shape[1]
-    own = (chain.rows[node] + shift) % len(sums) * stride
-    first = node % slots * rates * stride
-    for k in range(rates):
-        length, out = chain.lengths[node, k], first + k * stride
-        stretch, gain = splat(chain.stretches[node, k]), splat(chain.gains[node, k])
-        for t in range(0, min(length, boundaries), LANES):
-            store(gamma, out + t, splat(FLOOR))
-        for edge in range(chain.first_edge[node], chain.first_edge[node + 1]):
-            origin, bonus = chain.origins[edge], splat(chain.edge_scores[edge])
-            before = ((slots if origin == START else origin % slots) * rates + k) * stride - length
-            others = edge > chain.first_edge[node]
-            t = length
-            while t < boundaries:
-                total = subtract_wrapping(load(sums, own + t), load(sums, own + t - length))
-                earned = multiply_high(multiply_wrapping(total, stretch), gain)
-                ended = add_saturating(add_saturating(load(gamma, before + t), bonus), earned)
-                store(gamma, out + t, maximum(ended, load(gamma, out + t)) if others else ended)
-                t = (t + LANES) & -LANES  # after the first vector, stores are aligned
-    for cost in chain.move_costs:
-        penalty = splat(-cost)
-        for t in range(first, first + boundaries, LANES):
-            below, here = splat(FLOOR), load(gamma, t)
-            for at in range(t, t + (rates - 1) * stride, stride):
-                above = load(gamma, at + stride)
-                store(gamma, at, maximum(here, add_saturating(maximum(below, above), penalty)))
-                below, here = here, above
-            store(gamma, t + (rates - 1) * stride, maximum(here, add_saturating(below, penalty)))
-    return first
+@njit(cache=True, nogil=True, error_model="numpy")
+def _run(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: int, best: NDArray) -> None:
+    """One shift's recursion. Raises ``best`` (``[stride]``) to the score of each ending.
+
+    ``gamma`` has a slot of ``rates`` rows for each recent node, used as a ring, and a last one with the start scores.
+    """
+    rows, lengths, stretches, gains, first_edge, origins, edge_scores, _, move_costs, final_scores = chain
+    rates, stride = lengths.shape[1], gamma.shape[1]
+    slots, slot_size, floor = len(gamma) // rates - 1, rates * stride, splat(FLOOR)
+    for node in range(len(rows)):
+        own, first = (rows[node] + shift) % len(sums) * stride, node % slots * slot_size
+        for edge in range(first_edge[node], first_edge[node + 1]):
+            source = (slots if origins[edge] == START else origins[edge] % slots) * slot_size
+            bonus, is_first = splat(edge_scores[edge]), edge == first_edge[node]
+            for k in range(rates):
+                length, stretch, gain = lengths[node, k], splat(stretches[node, k]), splat(gains[node, k])
+                out, before = first + k * stride, source + k * stride - length
+                t = 0
+                while is_first and t < min(length, boundaries):
+                    store(gamma, out + t, floor)
+                    t += LANES
+                t = length
+                while t < boundaries:
+                    total = subtract_wrapping(load(sums, own + t), load(sums, own + t - length))
+                    earned = multiply_high(multiply_wrapping(total, stretch), gain)
+                    ended = add_saturating(add_saturating(load(gamma, before + t), bonus), earned)
+                    store(gamma, out + t, ended if is_first else maximum(ended, load(gamma, out + t)))
+                    t = (t + LANES) & -LANES  # after the first vector, stores are aligned
+        last = first + slot_size - stride
+        for step in range(len(move_costs)):
+            penalty = splat(-move_costs[step])
+            for t in range(0, boundaries, LANES):
+                below, here, at = floor, load(gamma, first + t), first + t
+                while at < last:
+                    above = load(gamma, at + stride)
+                    store(gamma, at, maximum(here, add_saturating(maximum(below, above), penalty)))
+                    below, here, at = here, above, at + stride
+                store(gamma, at, maximum(here, add_saturating(below, penalty)))
+        if final_scores[node] > FLOOR:
+            for t in range(0, boundaries, LANES):
+                top = floor
+                for k in range(rates):
+                    top = maximum(top, load(gamma, first + k * stride + t))
+                store(best, t, maximum(load(best, t), add_saturating(top, splat(final_scores[node]))))
 
 
 @njit(cache=True, nogil=True)
-def _run(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: int, best: NDArray) -> None:
-    """One shift's recursion. Raises ``best`` (``[stride]``) to the score of each ending."""
-    rates, stride = chain.lengths.shape[1], gamma.shape[1]
+def _reach_back(chain: Chain) -> int:
+    reach = 0
     for node in range(len(chain.rows)):
-        first = _advance(sums, gamma, chain, node, shift, len(gamma) // rates - 1, boundaries)
-        if chain.final_scores[node] > FLOOR:
-            bonus = splat(chain.final_scores[node])
-            for t in range(0, boundaries, LANES):
-                top = splat(FLOOR)
-                for k in range(rates):
-                    top = maximum(top, load(gamma, first + k * stride + t))
-                store(best, t, maximum(load(best, t), add_saturating(top, bonus)))
+        for origin in chain.origins[chain.first_edge[node] : chain.first_edge[node + 1]]:
+            reach = reach if origin == START else max(reach, node - origin)
+    return reach
 
 
 @njit(cache=True, nogil=True)
@@ -105,51 +116,66 @@ def _workspace(chain: Chain, slots: int, stride: int) -> NDArray:
 
 
 @njit(cache=True, nogil=True)
-def scan(sums: NDArray, frames: int, chain: Chain, reach_back: int, shifts: NDArray) -> tuple[NDArray, NDArray]:
+def scan(sums: NDArray, frames: int, chain: Chain, shifts: NDArray) -> tuple[NDArray, NDArray]:
     """``chain.scan`` for one sequence. Only the last few nodes are kept, to stay in the cache."""
-    gamma = _workspace(chain, reach_back + 1, sums.shape[1])
-    best, which = np.full(frames + 1, FLOOR, np.int16), np.zeros(frames + 1, np.int16)
+    gamma = _workspace(chain, _reach_back(chain) + 1, sums.shape[1])
+    best, which = np.full(sums.shape[1], FLOOR, np.int16), np.zeros(sums.shape[1], np.int16)
     scores = np.empty(sums.shape[1], np.int16)
     for index, shift in enumerate(shifts):
         scores[:] = FLOOR
         _run(sums, gamma, chain, shift, frames + 1, scores)
-        for t in range(frames + 1):
-            which[t] = np.int16(index) if scores[t] > best[t] else which[t]
-            best[t] = max(scores[t], best[t])
-    return best, which
+        for t in range(0, frames + 1, LANES):
+            score, record = load(scores, t), load(best, t)
+            # 1 where the score is a new record and 0 elsewhere. Indices only grow, so the newest record's is the largest.
+            beats = minimum(subtract_saturating(maximum(score, record), record), splat(1))
+            store(which, t, maximum(load(which, t), multiply_wrapping(beats, splat(index))))
+            store(best, t, maximum(score, record))
+    return best[: frames + 1], which[: frames + 1]
 
 
 @njit(cache=True, nogil=True)
-def trace(sums: NDArray, frames: int, chain: Chain, shift: int) -> NDArray:
-    """The best path that ends at boundary ``frames``: rows of node, rate, start and end, in order.
+def best_path(evidence: NDArray, earliest_end: int, chain: Chain, shifts: NDArray) -> tuple[int, int, NDArray]:
+    """The score, shift and rows of node, start and end of the best path that ends at ``earliest_end`` or later.
 
-    The scan keeps no back pointers. This runs it again on one shift, keeping every node, and redoes the path's choices.
+    The scan keeps no back pointers. This runs it on a short window, keeping every node, and redoes the path's choices.
     """
-    nodes, rates = chain.lengths.shape
-    gamma = _workspace(chain, nodes, sums.shape[1])
-    _run(sums, gamma, chain, shift, frames + 1, np.zeros(sums.shape[1], np.int16))
+    wanted = np.zeros(evidence.shape[1], np.bool_)
+    for shift in shifts:
+        for row in chain.rows:
+            wanted[(row + shift) % len(wanted)] = True
+    sums, boundaries = prefix_sums(evidence, wanted), len(evidence) + 1
+    gamma, scores = _workspace(chain, len(chain.rows), sums.shape[1]), np.empty(sums.shape[1], np.int16)
+    best, best_shift, path = NO_PATH, 0, np.zeros((0, 3), np.int64)
+    for shift in shifts:
+        scores[:] = FLOOR
+        _run(sums, gamma, chain, shift, boundaries, scores)
+        end = earliest_end + scores[earliest_end:boundaries].argmax()
+        if scores[end] > best:
+            best, best_shift, path = scores[end], shift, _trace(sums, gamma, chain, shift, end)
+    return best, best_shift, path
+
+
+@njit(cache=True, nogil=True)
+def _trace(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, end: int) -> NDArray:
+    rows, lengths, stretches, gains, first_edge, origins, edge_scores, _, move_costs, final_scores = chain
+    nodes, rates = lengths.shape
     node, rate, best = 0, 0, 2 * FLOOR
-    for n in np.nonzero(chain.final_scores > FLOOR)[0]:
-        for k in range(rates):
-            if gamma[n * rates + k, frames] + chain.final_scores[n] > best:
-                node, rate, best = n, k, gamma[n * rates + k, frames] + chain.final_scores[n]
-    path, count, end = np.empty((nodes, 4), np.int64), 0, frames
+    for n in range(nodes):
+        for k in range(rates if final_scores[n] > FLOOR else 0):
+            if gamma[n * rates + k, end] + final_scores[n] > best:
+                node, rate, best = n, k, gamma[n * rates + k, end] + final_scores[n]
+    path, count, move_totals = np.empty((nodes, 3), np.int64), 0, np.cumsum(move_costs)
     while node != START:
-        own = sums[(chain.rows[node] + shift) % len(sums)]
-        best, best_rate, best_origin = 4 * FLOOR, rate, START
-        for k in range(max(0, rate - len(chain.move_costs)), min(rates, rate + len(chain.move_costs) + 1)):
-            start = end - chain.lengths[node, k]
-            if start < 0:
-                continue
-            total = (np.int64(own[end]) - own[start]) & 0xFFFF
-            earned = total * chain.stretches[node, k] * chain.gains[node, k] >> 16
-            earned -= chain.move_costs[: abs(k - rate)].sum()
-            for edge in range(chain.first_edge[node], chain.first_edge[node + 1]):
-                origin = chain.origins[edge]
-                score = gamma[(nodes if origin == START else origin) * rates + k, start] + chain.edge_scores[edge] + earned
+        row, best, best_rate, best_origin = (rows[node] + shift) % len(sums), 4 * FLOOR, rate, START
+        for k in range(max(0, rate - len(move_costs)), min(rates, rate + len(move_costs) + 1)):
+            start = end - lengths[node, k]
+            for edge in range(first_edge[node], first_edge[node + 1] if start >= 0 else 0):
+                total = (np.int64(sums[row, end]) - sums[row, start]) & 0xFFFF
+                score = gamma[(nodes if origins[edge] == START else origins[edge]) * rates + k, start] + edge_scores[edge]
+                score += (total * stretches[node, k] * gains[node, k] >> 16) - (move_totals[abs(k - rate) - 1] if k != rate else 0)
                 if score > best:
-                    best, best_rate, best_origin = score, k, origin
-        start = max(0, end - chain.lengths[node, best_rate])
-        path[count] = node, best_rate, start, end
-        node, rate, end, count = best_origin, best_rate, start, count + 1
-    return path[:count][::-1]
+                    best, best_rate, best_origin = score, k, origins[edge]
+        start, count = max(0, end - lengths[node, best_rate]), count + 1
+        path[nodes - count] = node, start, end
+        node, rate, end = best_origin, best_rate, start
+    return path[nodes - count :]

@@ -24,17 +24,15 @@ class Scanner:
         self.on_cpu = compiled and device.type == "cpu"
         self.with_triton = compiled and device.type == "cuda" and importlib.util.find_spec("triton") is not None
         if self.on_cpu:
-            self._sums = [chain_cpu.prefix_sums(window) for window in evidence]
+            self._sums = [chain_cpu.prefix_sums(window, np.ones(window.shape[1], bool)) for window in evidence]
         else:
             padded = pad_sequence([torch.from_numpy(window) for window in evidence], batch_first=True)
             self._batch = definition.prefix_sums(padded.to(device))
 
     def scan(self, chain: Chain, shifts: NDArray) -> list[tuple[NDArray, NDArray]]:
-        """For each sequence, the best score that ends at each boundary and its index in ``shifts`` (``[batch, shifts]``)."""
-        reach_back = chain.reach_back
+        """For each sequence, the best score that ends at each boundary and the index of its shift."""
         if self.on_cpu:
-            work = zip(self._sums, self.frames, np.ascontiguousarray(shifts, np.int64), strict=True)
-            return [chain_cpu.scan(sums, frames, chain, reach_back, own) for sums, frames, own in work]
+            return [chain_cpu.scan(sums, frames, chain, shifts) for sums, frames in zip(self._sums, self.frames, strict=True)]
         scan = definition.scan
         if self.with_triton:
             from melodyhmm.semimarkov.chain_triton import scan
@@ -42,10 +40,10 @@ class Scanner:
         def run(rows: Sequence[int]) -> list[tuple[NDArray, NDArray]]:
             span = slice(rows[0], rows[-1] + 1)
             with torch.cuda.device(self.device if self.device.type == "cuda" else -1):
-                found = scan(self._batch[span], chain, torch.as_tensor(shifts[span].copy(), device=self.device))
+                found = scan(self._batch[span], chain, torch.as_tensor(shifts, device=self.device).expand(len(rows), -1))
             best, which = (table.to(torch.int16).cpu().numpy() for table in found)
             return [(best[at, : self.frames[row] + 1], which[at, : self.frames[row] + 1]) for at, row in enumerate(rows)]
 
-        cells = shifts.shape[1] * len(chain.start_scores) * self._batch.shape[2]
-        size = how_many_fit(self.device, cells * (_TEMPORARY_BYTES_PER_CELL + 4 * reach_back))
+        cells = len(shifts) * len(chain.start_scores) * self._batch.shape[2]
+        size = how_many_fit(self.device, cells * (_TEMPORARY_BYTES_PER_CELL + 4 * chain.reach_back))
         return [result for batch in in_batches(run, range(len(self.frames)), size) for result in batch]

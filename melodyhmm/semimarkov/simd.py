@@ -1,99 +1,143 @@
-"""Vectors of 16-bit integers for numba kernels.
+"""Vectors of 32 int16 or 16 float32 for numba kernels.
 
-Numba widens small integers to 64 bits and cannot saturate, so these few operations go straight to LLVM, which maps them
-to whatever the CPU has: one AVX-512 register, two of AVX2, or four of NEON. Loads and stores check no bounds.
+Numba widens small integers to 64 bits, cannot saturate, and gives up on vectorising loops with many choices in them. These
+few operations go straight to LLVM, which maps them to whatever the CPU has: one AVX-512 register, two of AVX2, or four of
+NEON. Loads and stores take an index into the flattened array, and check no bounds.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32
-_LANE = ir.IntType(16)
-_VECTOR = ir.VectorType(_LANE, LANES)
+FLOAT_LANES = 16
+Emit = Callable[..., ir.Value]
 
 
-class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"int16x{LANES}")
+class _Vector(types.Type):
+    def __init__(self, lane: types.Type, count: int) -> None:
+        self.lane, self.count = lane, count
+        super().__init__(name=f"{lane}x{count}")
+
+    @property
+    def llvm(self) -> ir.VectorType:
+        return ir.VectorType(ir.IntType(16) if self.lane == types.int16 else ir.FloatType(), self.count)
 
 
-_vector = _VectorType()
+_INTS, _FLOATS = _Vector(types.int16, LANES), _Vector(types.float32, FLOAT_LANES)
 
 
-@register_model(_VectorType)
+@register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: types.Type) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
 
 
-def _address(context: Any, builder: ir.IRBuilder, array_type: types.Array, array: ir.Value, index: ir.Value) -> ir.Value:
+def _vector_of(array: Any) -> _Vector | None:
+    return {types.int16: _INTS, types.float32: _FLOATS}.get(array.dtype) if getattr(array, "layout", "") == "C" else None
+
+
+def _address(context: Any, builder: ir.IRBuilder, array_type: Any, vector: _Vector, array: ir.Value, index: ir.Value) -> ir.Value:
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
-
-
-def _is_lanes(array: types.Type) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.int16 and array.layout == "C"
+    return builder.bitcast(builder.gep(data, [index]), vector.llvm.as_pointer())
 
 
 @intrinsic
 def _load(_: Any, array: types.Type, index: types.Type) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        return builder.load(_address(context, builder, signature.args[0], *arguments), align=2)
+        return builder.load(_address(context, builder, signature.args[0], signature.return_type, *arguments), align=2)
 
-    return (_vector(array, types.intp), generate) if _is_lanes(array) else None
+    return (vector(array, types.intp), generate) if (vector := _vector_of(array)) else None
 
 
 @intrinsic
 def _store(_: Any, array: types.Type, index: types.Type, value: types.Type) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        builder.store(arguments[2], _address(context, builder, signature.args[0], *arguments[:2]), align=2)
+        builder.store(arguments[2], _address(context, builder, signature.args[0], signature.args[2], *arguments[:2]), align=2)
         return context.get_dummy_value()
 
-    return (types.none(array, types.intp, _vector), generate) if _is_lanes(array) else None
+    return (types.none(array, types.intp, value), generate) if _vector_of(array) == value else None
 
 
 @intrinsic
 def _splat(_: Any, value: types.Type) -> Any:
+    vector = _FLOATS if isinstance(value, types.Float) else _INTS
+
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        first = builder.insert_element(_VECTOR(None), builder.trunc(arguments[0], _LANE), ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        lane = context.cast(builder, arguments[0], signature.args[0], vector.lane)
+        first = builder.insert_element(vector.llvm(None), lane, ir.IntType(32)(0))
+        return _pick(builder, first, first, [0] * vector.count)
 
-    return _vector(types.int64), generate
+    return vector(value), generate
 
 
-def _lanewise(emit: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]) -> Any:
+@intrinsic
+def _where_less(_: Any, left: types.Type, right: types.Type, yes: types.Type, no: types.Type) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
+
+    return _FLOATS(*[_FLOATS] * 4), generate
+
+
+def _lanewise(vector: _Vector, emit: Emit) -> Any:
     @intrinsic
     def operation(_: Any, left: types.Type, right: types.Type) -> Any:
-        return _vector(_vector, _vector), lambda context, builder, signature, arguments: emit(builder, *arguments)
+        return vector(vector, vector), lambda context, builder, signature, arguments: emit(builder, *arguments)
 
     return operation
 
 
-def _builtin(name: str) -> Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]:
-    def emit(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
-        signature = ir.FunctionType(_VECTOR, [_VECTOR, _VECTOR])
-        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}i16")
-        return builder.call(function, [left, right])
+def _call(builder: ir.IRBuilder, name: str, left: ir.Value, right: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(left.type, [left.type, left.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [left, right])
 
-    return emit
+
+def _builtin(name: str) -> Any:
+    return _lanewise(_INTS, lambda builder, left, right: _call(builder, f"llvm.{name}.v{LANES}i16", left, right))
+
+
+def _pick(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, lanes: range | list[int]) -> ir.Value:
+    return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
 
 
 def _high_half(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
+    # Inside a loop LLVM does not recognise the portable form as x86's single instruction, and takes seven.
+    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    if "+avx512bw" in features:
+        return _call(builder, "llvm.x86.avx512.pmulhu.w.512", left, right)
+    if "+avx2" in features:
+        low, high = (
+            _call(builder, "llvm.x86.avx2.pmulhu.w", _pick(builder, left, left, half), _pick(builder, right, right, half))
+            for half in (range(LANES // 2), range(LANES // 2, LANES))
+        )
+        return _pick(builder, low, high, range(LANES))
     wide = ir.VectorType(ir.IntType(32), LANES)
     product = builder.mul(builder.zext(left, wide), builder.zext(right, wide))
-    return builder.trunc(builder.lshr(product, wide([16] * LANES)), _VECTOR)
+    return builder.trunc(builder.lshr(product, wide([16] * LANES)), _INTS.llvm)
 
 
-load: Any = _load  # (array, flat index) -> vector
-store: Any = _store  # (array, flat index, vector)
-splat: Any = _splat  # one integer in every lane
-maximum = _lanewise(_builtin("smax"))
-add_saturating = _lanewise(_builtin("sadd.sat"))
-subtract_wrapping = _lanewise(lambda builder, left, right: builder.sub(left, right))
-multiply_wrapping = _lanewise(lambda builder, left, right: builder.mul(left, right))
-multiply_high = _lanewise(_high_half)  # the top 16 bits of the unsigned product
+def _define_float_operator(symbol: Callable, emit: Emit) -> None:
+    operation = _lanewise(_FLOATS, emit)
+    overload(symbol, strict=False)(lambda left, right: (lambda left, right: operation(left, right)) if left == right == _FLOATS else None)
+
+
+load: Any = _load  # (array, index) -> vector
+store: Any = _store  # (array, index, vector)
+splat: Any = _splat  # one integer or float in every lane
+
+maximum, minimum = _builtin("smax"), _builtin("smin")
+add_saturating, subtract_saturating = _builtin("sadd.sat"), _builtin("ssub.sat")
+subtract_wrapping, multiply_wrapping = _lanewise(_INTS, ir.IRBuilder.sub), _lanewise(_INTS, ir.IRBuilder.mul)
+multiply_high = _lanewise(_INTS, _high_half)  # the top 16 bits of the unsigned product
+
+where_less: Any = _where_less  # (left, right, yes, no), on floats, which also have + - * /
+_define_float_operator(operator.add, ir.IRBuilder.fadd)
+_define_float_operator(operator.sub, ir.IRBuilder.fsub)
+_define_float_operator(operator.mul, ir.IRBuilder.fmul)
+_define_float_operator(operator.truediv, ir.IRBuilder.fdiv)

@@ -1,0 +1,104 @@
+"""Whatever a user gives as a query, as melodies."""
+
+import logging
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from melodyhmm.errors import FileError, InputError, printable
+from melodyhmm.frontend.analyser import Tracker
+from melodyhmm.frontend.transcription import foreground, transcribe, without_octave_slips
+from melodyhmm.io.audio import Source, stream_audio
+from melodyhmm.io.files import expand, read_text
+from melodyhmm.io.folders import find_media
+from melodyhmm.io.midi import is_midi, melody_of, read_melody
+from melodyhmm.io.typed import parse_notes
+from melodyhmm.melody import Melody
+from melodyhmm.retrieval.collection import sources_of
+from melodyhmm.retrieval.recordings import IN_MEMORY_NAME
+
+LONGEST_RECORDING_SECONDS = 120
+_LARGEST_TEXT = 1 << 16
+_FEWEST_HEARD_NOTES = 3
+_LOOKS_LIKE_PATH = re.compile(r"^[.~]?[/\\]|\.[a-z][a-z0-9]{1,10}$|^[^\s:,]*[/\\]", re.IGNORECASE)
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class QueryReader:
+    """``classes`` gives the melodies of a saved classifier, and ``check`` refuses what the model cannot look for."""
+
+    tracker: Tracker
+    device: torch.device
+    bpm: float | None
+    classes: Callable[[Path], list[Melody]]
+    check: Callable[[Melody], None]
+
+    def read(self, query: Any) -> tuple[list[Melody], list[FileError]]:
+        """The melodies of typed notes, a file, a folder, ``(samples, rate)`` or a list of those, and the files skipped."""
+        if isinstance(query, Melody):
+            return [self._checked(query, "query")], []
+        if isinstance(query, str) and not (query and os.path.lexists(expand(query))) and not _LOOKS_LIKE_PATH.search(query.strip()):
+            return [self._typed(query)], []
+        if isinstance(query, list | tuple) and query and not hasattr(query[0], "shape"):
+            batches = [self.read(item) for item in query]
+            return [melody for found, _ in batches for melody in found], [error for _, errors in batches for error in errors]
+        source = next(sources_of(query))
+        if not isinstance(source, Path):
+            return [self._checked(self.hear(source, IN_MEMORY_NAME), "query")], []
+        files, skipped = find_media(source, also=(".txt", ".safetensors"))
+        melodies = []
+        for path in files:
+            try:
+                melodies += [self._checked(melody, None) for melody in self._from_file(path)]
+            except InputError as error:
+                skipped.append(error if isinstance(error, FileError) else FileError(path, str(error)))
+        if not melodies:
+            raise skipped[0]
+        for problem in skipped:
+            logger.warning("skipped %s", problem)
+        return melodies, skipped
+
+    def _checked(self, melody: Melody, name: str | None) -> Melody:
+        try:
+            self.check(melody)
+        except InputError as error:
+            raise InputError(f"{name}: {error}" if name else str(error)) from None
+        return melody
+
+    def _typed(self, text: str) -> Melody:
+        try:
+            return self._checked(parse_notes(text, self.bpm), None)
+        except InputError as error:
+            if text.strip() and not re.search(r"[\s,:]", text.strip()):
+                raise InputError(f"query: there is no file named '{printable(text[:200])}', and as notes: {error}") from None
+            raise InputError(f"query: {error}") from None
+
+    def _from_file(self, path: Path) -> list[Melody]:
+        if path.suffix.lower() == ".safetensors":
+            return self.classes(path)
+        if is_midi(path):
+            return [read_melody(path)]
+        if path.suffix.lower() == ".txt":
+            return [parse_notes(read_text(path, _LARGEST_TEXT), self.bpm, str(path))]
+        return [self.hear(path, str(path))]
+
+    def hear(self, source: Source, name: str) -> Melody:
+        """The notes of someone humming, singing, whistling or playing."""
+        blocks: list[NDArray] = []
+        for block in stream_audio(source, self.tracker.sample_rate):
+            blocks.append(block)
+            if sum(map(len, blocks)) > LONGEST_RECORDING_SECONDS * self.tracker.sample_rate:
+                raise InputError(f"too long for a query: the limit is {LONGEST_RECORDING_SECONDS} seconds")
+        features = self.tracker.run(blocks, self.device)
+        voice = without_octave_slips(transcribe(foreground(features["pitch"], features["loudness"]), self.tracker.frame_seconds))
+        if len(voice.pitches) < _FEWEST_HEARD_NOTES or np.ptp(voice.pitches) < 0.8:
+            raise InputError(f"no tune was heard in the recording: it needs {_FEWEST_HEARD_NOTES} clear notes or more")
+        return melody_of(name, voice, heard=True)

@@ -1,0 +1,58 @@
+"""Find a melody in recordings, and learn pattern classifiers from examples.
+
+The names in ``__all__`` and those of ``melodyhmm.semimarkov`` are public, and keep working in later releases. Every other
+module is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+__all__ = [
+    "Classifier",
+    "Hit",
+    "Hits",
+    "InputError",
+    "Model",
+    "Occurrence",
+    "Prediction",
+    "Predictions",
+    "Tracker",
+    "evaluate",
+    "load",
+    "search",
+    "train",
+]
+
+# Names load on first use, because importing torch takes seconds and `melodyhmm --help` must not.
+_HOMES = {
+    "Classifier": "training.classifier",
+    "Hit": "results.hit",
+    "Hits": "results.hit",
+    "InputError": "errors",
+    "Model": "models.base",
+    "Occurrence": "results.occurrence",
+    "Prediction": "results.predictions",
+    "Predictions": "results.predictions",
+    "Tracker": "frontend.analyser",
+}
+
+if TYPE_CHECKING:
+    from melodyhmm.api import evaluate, load, search, train
+    from melodyhmm.errors import InputError
+    from melodyhmm.frontend.analyser import Tracker
+    from melodyhmm.models.base import Model
+    from melodyhmm.results.hit import Hit, Hits
+    from melodyhmm.results.occurrence import Occurrence
+    from melodyhmm.results.predictions import Prediction, Predictions
+    from melodyhmm.training.classifier import Classifier
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -32,6 +32,10 @@ class Quantiser:
         """MIDI numbers as fractional steps above ``lowest_hz``."""
         return (pitches - (69 + 12 * np.log2(self.lowest_hz / 440))) / self.semitones_per_step
 
+    def pitches(self, steps: NDArray) -> NDArray:
+        """The inverse of ``steps``."""
+        return (steps - self.steps(np.zeros(1))) * self.semitones_per_step
+
     def levels(self, pitch: NDArray, retune: bool = False, hysteresis: float = 0.0) -> NDArray:
         """The step of each frame. The last pitch is held wherever ``pitch`` is NaN.
 

@@ -51,13 +51,23 @@ def find_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[Pat
             continue
         for entry in entries:
             if not _is_folder(entry):
-                files += [folder / entry.name] if _is_wanted(folder / entry.name, also) else []
+                files += [folder / entry.name] if is_wanted(folder / entry.name, also) else []
             elif entry.name not in _CLUTTER_FOLDERS:
                 # Links wait until last, so that a folder is listed under its real name.
                 waiting.insert(0 if entry.is_symlink() else len(waiting), folder / entry.name)
     if not files:
         raise problems[0] if problems else FileError(location, "the folder holds no audio or MIDI files")
     return sorted(files), problems
+
+
+def subfolders(folder: Path) -> list[Path]:
+    """The folders directly inside ``folder``, in order, without hidden ones."""
+    try:
+        with os.scandir(folder) as listing:
+            names = [entry.name for entry in listing if _is_folder(entry)]
+    except OSError as error:
+        raise FileError(folder, "no such folder" if isinstance(error, FileNotFoundError) else error) from None
+    return [folder / name for name in sorted(names) if not name.startswith(".") and name not in _CLUTTER_FOLDERS]
 
 
 def _is_folder(entry: os.DirEntry) -> bool:
@@ -67,7 +77,7 @@ def _is_folder(entry: os.DirEntry) -> bool:
         return False
 
 
-def _is_wanted(path: Path, also: Collection[str]) -> bool:
+def is_wanted(path: Path, also: Collection[str]) -> bool:
     """A file whose name promises sound is kept, so that its failure is reported. Any other must prove itself."""
     suffix = path.suffix.lower()
     if path.name.startswith("._"):

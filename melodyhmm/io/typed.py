@@ -1,5 +1,6 @@
 """Typed notes, such as ``G4:1 A4:1/2 (B4 C5)+ r:1 D5-50c:2?``, to a melody and back."""
 
+import cmath
 import re
 from dataclasses import replace
 from fractions import Fraction
@@ -28,6 +29,11 @@ def parse_notes(text: str, bpm: float | None = None, name: str | None = None) ->
             line = f"line {text.count(chr(10), 0, token.start()) + 1}, " if "\n" in text.strip() else ""
             raise InputError(f"{line}note {len(reader.notes) + 1}, '{printable(token[0][:40])}': {error}") from None
     return reader.melody(text if name is None else name)
+
+
+def parse_pitch(name: str) -> float:
+    """``E4-50c`` as ``63.5``."""
+    return _Reader(None).pitch(name.lower().translate(_LOOK_ALIKES))
 
 
 class _Reader:
@@ -71,12 +77,12 @@ class _Reader:
             raise InputError("a note can have at most 12 pitches")
         pitches, first = [], None
         for name in [] if names == "r" else names.split("|"):
-            pitches.append(self._pitch(name))
+            pitches.append(self.pitch(name))
             first = first or self.previous
         self.previous = first or self.previous
         return Note(tuple(dict.fromkeys(pitches)), beats, token.endswith("?"))
 
-    def _pitch(self, name: str) -> float:
+    def pitch(self, name: str) -> float:
         if not (match := _PITCH.fullmatch(name)):
             raise InputError("not a note; write a letter from A to G, then perhaps # or b and an octave, as in F#4")
         step = _LETTERS.index(match[1])
@@ -114,12 +120,17 @@ def name_pitch(pitch: float) -> str:
 
 
 def format_notes(melody: Melody) -> str:
-    """Text that ``parse_notes`` reads back, with lengths to the nearest sixteenth of a beat."""
+    """Text that ``parse_notes`` reads back, with lengths to the nearest sixteenth of a beat.
+
+    Heard notes are shown as the nearest semitones in the singer's own tuning.
+    """
+    offset = cmath.phase(sum(cmath.exp(2j * cmath.pi * pitch) for pitch in melody.pitches)) / (2 * cmath.pi)
+    name = (lambda pitch: name_pitch(round(pitch - offset))) if melody.heard else name_pitch
     firsts, lasts = {first for first, _ in melody.repeats}, {last for _, last in melody.repeats}
     words = [f"bpm={60 / _DEFAULT_BEAT_SECONDS:g}"] if melody.has_tempo else []
     for index, note in enumerate(melody.notes):
         beats = Fraction(max(1, round(16 * note.seconds / _DEFAULT_BEAT_SECONDS)), 16)
         length = f":{float(beats):g}" if melody.has_rhythm else ""
-        word = ("|".join(map(name_pitch, note.pitches)) or "r") + length + "?" * note.optional
+        word = ("|".join(map(name, note.pitches)) or "r") + length + "?" * note.optional
         words.append("(" * (index in firsts) + word + ")+" * (index in lasts))
     return " ".join(words)

@@ -67,7 +67,7 @@ class NoteAlignment(Model):
         if self.verifier is None or not melody.heard:
             return rough
         opinions = self.verifier.second_opinions(melody, parts, rough)
-        return [replace(place, score=(place.score + opinion) / 2) for place, opinion in zip(rough, opinions, strict=True)]
+        return [place.rescored((place.score + opinion) / 2) for place, opinion in zip(rough, opinions, strict=True)]
 
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
         accuracies = [self.heard if melody.heard else self.written for melody in melodies]

@@ -169,11 +169,11 @@ class PatternModel(nn.Module):
         size = how_many_fit(device, cells * (10 if device.type == "cpu" else 512), cpu_bytes=8 << 20)
         return [alignment for batch in in_batches(decode, range(len(clips.levels)), size) for alignment in batch]
 
-    def melody(self, name: str, frontend: Quantiser, branch: int | None = None) -> Melody:
+    def melody(self, name: str, frontend: Quantiser) -> Melody:
         """The notes of the most used branch, with their learned intervals and lengths."""
         is_z = self.kinds == Z_STATE
         uses = [float(self.visits[is_z & (self.branches == branch)].sum()) for branch in range(int(self.branches.max()) + 1)]
-        own = (is_z & (self.branches == (uses.index(max(uses)) if branch is None else branch))).nonzero()[:, 0].tolist()
+        own = (is_z & (self.branches == uses.index(max(uses)))).nonzero()[:, 0].tolist()
         means = self.durations.location.exp() if self.settings.heavy_tails else self.durations.location
         pitch, notes = float(self.pitches[own[0]]), []
         for before, state in zip([None, *own], own, strict=False):

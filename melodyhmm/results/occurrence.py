@@ -23,6 +23,9 @@ class Occurrence:
     def moved_to(self, part: int) -> "Occurrence":
         return Occurrence(part, self.start, self.end, self.score, self.transposition, self.tempo, self.notes)
 
+    def rescored(self, score: float) -> "Occurrence":
+        return Occurrence(self.part, self.start, self.end, score, self.transposition, self.tempo, self.notes)
+
     def overlaps(self, other: "Occurrence") -> bool:
         shared = min(self.end, other.end) - max(self.start, other.start)
         return shared > MOST_OVERLAP * min(self.end - self.start, other.end - other.start)

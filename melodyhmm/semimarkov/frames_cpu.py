@@ -24,6 +24,12 @@ def viterbi_kernel(
     enter = np.empty((frames + 1, states), emissions.dtype)
     source = np.empty((frames + 1, states), np.int32)
     emitted = np.empty(states, emissions.dtype)
+    # Left-to-right graphs have short rows. Unsigned indices spare numba's test for negative ones, which stops vectorising.
+    spans = np.zeros((states, 2), np.uint64)
+    for i in range(states):
+        targets = np.nonzero(transitions[i] > -np.inf)[0]
+        if len(targets):
+            spans[i, 0], spans[i, 1] = targets[0], targets[-1] + 1
     for row in range(batch):
         enter[:], source[:] = -np.inf, OUTSIDE
         enter[0] = initial
@@ -43,7 +49,7 @@ def viterbi_kernel(
             for i in range(states):
                 psi[row, t, i] = source[t - best_length[i], i]
                 ended, leaving = best[i], transitions[i]
-                for j in range(states):
+                for j in range(spans[i, 0], spans[i, 1]):
                     score = ended + leaving[j]
                     better = score > entering[j]
                     came_from[j] = np.int32(i) if better else came_from[j]

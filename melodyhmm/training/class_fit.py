@@ -66,8 +66,8 @@ class ClassFitter:
         starts = starts[np.diff(np.r_[starts, len(levels)]) * self.step >= _SHORTEST_NOTE_SECONDS]
         starts = starts[np.r_[True, np.diff(levels[starts]) != 0][: len(starts)]]
         seconds = (np.diff(np.r_[starts, len(levels)]) * self.step).clip(max=LONGEST_NOTE_SECONDS / 10)
-        written = np.round(levels[starts] * self.frontend.semitones_per_step - self.frontend.steps(np.zeros(1)) * self.frontend.semitones_per_step, 2)
-        written += np.round(-tuning(written) * 2) / 2 if len(written) else 0  # so that most notes have plain names
+        written = self.frontend.pitches(levels[starts])
+        written -= np.round(tuning(written) * 2) / 2  # so that most notes have plain names
         notes = tuple(Note((value,), length) for value, length in zip(written.tolist(), seconds.tolist(), strict=True))
         return Melody(label, notes[:_MOST_PROTOTYPE_NOTES]) if len(notes) >= 2 else None
 

@@ -1,0 +1,22 @@
+defaults:
+  - shared
+  - _self_
+  - executor: local
+  - tracker: lead
+  - frontend: half_tone
+  - features: fft
+  - model: auto
+  - optional trainer: ${model}
+  - experiment: null
+
+set: ???
+queries: queries
+top: 100
+bpm: null
+threshold: 0.1
+exact: false
+folds: 0
+seed: 0
+format: table
+output: null
+run_dir: auto

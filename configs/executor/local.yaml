@@ -1,0 +1,1 @@
+_target_: melodyhmm.retrieval.executors.LocalExecutor

@@ -1,0 +1,5 @@
+defaults:
+  - fft
+  - _self_
+
+scale_only: true

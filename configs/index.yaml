@@ -1,0 +1,11 @@
+defaults:
+  - shared
+  - _self_
+  - executor: local
+  - tracker: lead
+  - frontend: half_tone
+  - features: fft
+  - model: auto
+  - experiment: null
+
+collection: ???

@@ -1,0 +1,12 @@
+# The most accurate model for each kind of file.
+defaults:
+  - tempo@audio
+  - note_alignment@midi
+  - _self_
+
+_target_: melodyhmm.models.auto.Auto
+tracker: ${tracker}
+audio:
+  frontend: # a query's quarter tones are kept, whatever frontend= says
+    _target_: melodyhmm.frontend.quantiser.Quantiser
+    steps_per_octave: 24

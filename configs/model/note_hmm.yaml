@@ -1,0 +1,14 @@
+# Note HMMs beside a filler network. Choose its features with features=pitch, fft or scale.
+defaults:
+  - /chance@chance: note_hmm
+  - _self_
+
+_target_: melodyhmm.models.note_hmm.NoteHMM
+tracker: ${features}
+weights: null # a file from `melodyhmm train model=note_hmm`; null uses harmonic templates
+lowest_pitch: 36
+highest_pitch: 91
+all_keys: true
+filler_penalty: 0.001
+rests_between: true
+frame_limit: 6.0

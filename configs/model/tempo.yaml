@@ -1,0 +1,36 @@
+# Notes scored against the spectrum, under a hidden tempo. Tempos are in octaves, and costs in notes.
+defaults:
+  - /chance@chance: tempo
+  - _self_
+
+_target_: melodyhmm.models.tempo.TempoModel
+tracker: ${tracker}
+frontend: ${frontend}
+weight_exponent: 0.5
+extra_note_bar: 0.55
+first_pass_step: 0.4
+shortlist: 100
+tempo:
+  _target_: melodyhmm.models.tempo_chain.TempoLaw
+  octaves: 1.2
+  step: 0.2
+  farthest_move: 0.4
+  move_cost: 0.7
+  start_cost: 0.5
+  haste: 0.2
+unknown_tempo:
+  _target_: melodyhmm.models.tempo_chain.TempoLaw
+  octaves: 2.0
+  step: 0.2
+  farthest_move: ${..tempo.farthest_move}
+  move_cost: ${..tempo.move_cost}
+  start_cost: 0.1
+  haste: 0.05
+unknown_rhythm:
+  _target_: melodyhmm.models.tempo_chain.TempoLaw
+  octaves: 2.4
+  step: 0.3
+  farthest_move: 2.1
+  move_cost: 0.04
+  start_cost: 0.02
+  haste: 0.05

@@ -1,0 +1,19 @@
+defaults:
+  - shared
+  - _self_
+  - executor: local
+  - tracker: lead
+  - frontend: half_tone
+  - features: fft
+  - model: auto
+  - experiment: null
+
+query: ???
+collection: ???
+top: 10
+bpm: null
+threshold: 0.1
+exact: false
+format: table
+output: null
+clips_to: null

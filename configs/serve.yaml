@@ -1,0 +1,17 @@
+defaults:
+  - shared
+  - _self_
+  - executor: local
+  - tracker: lead
+  - frontend: half_tone
+  - features: fft
+  - model: auto
+  - experiment: null
+
+collection: ???
+host: 127.0.0.1
+port: 8000
+top: 10
+bpm: null
+threshold: 0.1
+exact: false

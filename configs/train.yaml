@@ -1,0 +1,17 @@
+defaults:
+  - shared
+  - _self_
+  - executor: local
+  - tracker: lead
+  - frontend: half_tone
+  - features: fft
+  - model: auto
+  - optional trainer: ${model}
+  - experiment: null
+
+examples: ???
+output: ???
+folds: 5
+seed: 0
+format: table
+run_dir: auto

@@ -1,0 +1,5 @@
+_target_: melodyhmm.training.note_hmm_trainer.NoteHMMTrainer
+model: ${model}
+viterbi_iterations: 5
+baum_welch_iterations: 4
+embedded_iterations: 2

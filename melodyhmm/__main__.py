@@ -1,0 +1,3 @@
+from melodyhmm.cli import run
+
+run()

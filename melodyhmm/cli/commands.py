@@ -1,0 +1,86 @@
+"""One function for each command. Its config has been checked for usage."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from omegaconf import DictConfig
+
+from melodyhmm import jobs
+from melodyhmm.cli.run_folder import RunFolder, format_figures
+from melodyhmm.cli.terminal import emit, progress_display
+from melodyhmm.config import build, value
+from melodyhmm.errors import InputError, import_extra, printable
+from melodyhmm.io.files import make_folder
+from melodyhmm.results.excerpts import save_clips
+from melodyhmm.results.predictions import PREDICTION_WRITERS
+from melodyhmm.results.writers import HIT_WRITERS, as_json, clock
+from melodyhmm.retrieval.workspace import Workspace
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def _working(config: DictConfig) -> Iterator[Workspace]:
+    with progress_display() as progress, jobs.workspace_for(config, progress) as workspace:
+        yield workspace
+
+
+def search(config: DictConfig) -> None:
+    clips_to = value(config, "clips_to") and make_folder(value(config, "clips_to"))
+    with _working(config) as workspace:
+        hits = jobs.Searcher(config, workspace).run(value(config, "query"), value(config, "collection"))
+    if config.format not in ("table", "json", "html"):  # those show it themselves
+        for query, notes in hits.heard.items():
+            logger.info("heard in %s: %s", printable(query), notes)
+    if config.format == "audacity" and len({hit.file for hit in hits}) > 1:
+        logger.warning("these labels are of several recordings, each named in its text; search one file to label it alone")
+    emit(HIT_WRITERS[config.format](hits), value(config, "output"))
+    if clips_to:
+        save_clips(hits, clips_to)
+
+
+def index(config: DictConfig) -> None:
+    if value(config, "index") is None:
+        raise InputError("index=null keeps nothing, so there is nothing to do")
+    with _working(config) as workspace:
+        collection = workspace.collection(value(config, "collection"), build(config, "model").tracker).require_usable()
+        workspace.index.sweep()
+    new = sum(recording.extracted for recording in collection.recordings)
+    counts = f"{new} extracted, {len(collection.recordings) - new} already there, {len(collection.skipped)} skipped"
+    emit(f"{len(collection.recordings)} files ({clock(collection.seconds)}) in {printable(str(workspace.index.folder))}: {counts}\n", None)
+
+
+def train(config: DictConfig) -> None:
+    folder = RunFolder(config)
+    with _working(config) as workspace:
+        trained = jobs.train(config, value(config, "examples"), workspace)
+    trained.save(value(config, "output"))
+    folder.record(trained.report.figures, trained.report.curves, trained.report.objective)
+    emit(as_json(trained.report.figures) if config.format == "json" else trained.report.text, None)
+    logger.info("saved %s", printable(value(config, "output")))
+
+
+def classify(config: DictConfig) -> None:
+    from melodyhmm.training.classifier import load_classifier
+
+    classifier = load_classifier(value(config, "classifier"), build(config, "tracker"))
+    with _working(config) as workspace:
+        predictions = classifier._predict(value(config, "clips"), workspace)
+    emit(PREDICTION_WRITERS[config.format](predictions), value(config, "output"))
+
+
+def evaluate(config: DictConfig) -> None:
+    folder = RunFolder(config)
+    with _working(config) as workspace:
+        figures = jobs.evaluate(config, value(config, "set"), workspace)
+    folder.record(figures)
+    emit(format_figures(figures, config.format), value(config, "output"))
+
+
+def serve(config: DictConfig) -> None:
+    for module in ("fastapi", "uvicorn"):
+        import_extra(module, "web")
+    from melodyhmm.web.server import serve_forever
+
+    serve_forever(config)

@@ -1,0 +1,141 @@
+"""The help pages."""
+
+OVERVIEW = """\
+melodyhmm finds a melody in recordings, and learns pattern classifiers from examples.
+
+usage: melodyhmm COMMAND key=value ...
+
+  search    find a tune: typed, as MIDI, or hummed
+  index     extract a collection's features ahead of searching
+  train     learn a classifier, or a model's weights, from examples
+  classify  label clips with a trained classifier
+  evaluate  measure a model on an annotated set
+  serve     search, see and hear the hits in a web page
+
+examples:
+  melodyhmm search query="G4:1 A4:1/2 B4:1/2 D5:2 C5:1" collection=music/
+  melodyhmm search query=me.m4a collection=music/ format=html output=hits.html
+  melodyhmm train examples=clips/ output=figures.safetensors frontend=quarter_tone
+
+Run `melodyhmm COMMAND --help` for a command's keys."""
+
+_MODELS = """\
+  model=auto        auto, tempo, vdhmm, vdhmm_strict, note_alignment, note_hmm or rank_order
+  frontend=         half_tone (the default) or quarter_tone
+  tracker=lead      lead, tolonen, narrowed_autocorrelation, constant_q, autocorrelation, hsn or hin
+  experiment=       a paper's settings, from configs/experiment/"""
+
+_SHARED = """
+  index=auto        the folder that keeps features; auto is in your cache folder, null keeps nothing
+  device=auto       auto, cpu, cuda or cuda:N
+  workers=          CPU cores to use; all by default
+  executor=local    local, or dask with executor.address=HOST:PORT
+
+options:
+  --multirun        run every combination of key=a,b
+  --config-dir DIR  also look for configs in DIR
+  --cfg job         print every setting, and stop
+
+The exit status is 0 if the command ran, and 2 for bad usage or nothing usable."""
+
+COMMAND_HELP = {
+    "search": f"""\
+Find every place where a tune is played, in any key and at the player's own tempo.
+
+usage: melodyhmm search query=Q collection=C [key=value ...]
+
+examples:
+  melodyhmm search query="G4:1 A4:1/2 B4:1/2 D5:2 C5:1" collection=music/
+  melodyhmm search query="G A B D (C B)+ A?" collection=talk.mp3 top=3
+  melodyhmm search query=tunes/ collection=music/ top=100 format=csv output=hits.csv
+
+typed notes:
+  F#4 Bb3 r         notes and a rest; with no octave, the note nearest to the one before
+  A4:1/2            a length in beats; with none, the rhythm is free
+  E4-50c            50 cents flat          A4|Bb4     either pitch
+  A4:1?             may be missing         (A4 B4)+   may repeat
+
+keys:
+  query=            typed notes, a MIDI or .txt file, a hummed recording, a classifier, or a folder of them
+  collection=       an audio or MIDI file, or a folder
+  bpm=              the tempo of typed notes; with none, any tempo
+  top=10            hits for each query
+  threshold=0.1     a hit is a match if chance would give it with a lower probability
+  format=table      table, json, csv, audacity or html
+  output=           a file, in place of standard output
+  clips_to=         a folder in which to save each hit's sound
+  exact=false       true skips the quick first pass
+{_MODELS}{_SHARED}""",
+    "index": f"""\
+Extract a collection's features now, so that searches start at once. Only new and changed files are read.
+
+usage: melodyhmm index collection=C [key=value ...]
+
+example:
+  melodyhmm index collection=archive/ index=archive-index/
+
+keys:
+  collection=       an audio or MIDI file, or a folder
+{_MODELS}{_SHARED}""",
+    "train": f"""\
+Learn a pattern classifier from a folder with one subfolder of clips a class.
+
+usage: melodyhmm train examples=DIR output=FILE.safetensors [key=value ...]
+
+examples:
+  melodyhmm train examples=clips/ output=figures.safetensors frontend=quarter_tone
+  melodyhmm train model=note_hmm examples=transcribed/ output=notes.safetensors
+  melodyhmm train model=rank_order examples=midi/ output=tuned.safetensors
+
+keys:
+  examples=         the folder; a prototype.mid in a class's subfolder sets its notes
+  output=           the file to write
+  folds=5           of cross-validation; 0 skips it
+  seed=0            the same seed gives the same model
+  format=table      of the report: table or json
+  run_dir=          the folder for the config and plots; by default outputs/DATE/TIME; null writes none
+{_MODELS}{_SHARED}""",
+    "classify": f"""\
+Label clips with a trained classifier.
+
+usage: melodyhmm classify classifier=FILE.safetensors clips=C [key=value ...]
+
+example:
+  melodyhmm classify classifier=figures.safetensors clips=new/ format=csv output=labels.csv
+
+keys:
+  classifier=       a file from melodyhmm train
+  clips=            an audio or MIDI file, or a folder
+  format=table      table, json or csv
+  output=           a file, in place of standard output{_SHARED}""",
+    "evaluate": f"""\
+Measure a model on an annotated set.
+
+usage: melodyhmm evaluate set=DIR [key=value ...]
+
+examples:
+  melodyhmm evaluate set=violin/ queries=queries-rough
+  melodyhmm evaluate --multirun set=violin/ model=vdhmm,tempo frontend=half_tone,quarter_tone
+
+keys:
+  set=              audio/ or midi/, with queries/ and truth.csv or labels/; or train/ and test/
+  queries=queries   the name of the set's folder of queries
+  top=100           hits for each query
+  format=table      table, json or csv
+  output=           a file, in place of standard output
+  run_dir=          the folder for the config, figures and plots; by default outputs/DATE/TIME; null writes none
+{_MODELS}{_SHARED}""",
+    "serve": f"""\
+Open a web page in which to type, play, drop or hum a tune, and to see and hear the hits. It needs the [web] extra.
+
+usage: melodyhmm serve collection=C [key=value ...]
+
+example:
+  melodyhmm serve collection=music/ port=8000
+
+keys:
+  collection=       an audio or MIDI file, or a folder
+  host=127.0.0.1    any other host opens the collection to the network, with no password
+  port=8000         0 takes any free port
+{_MODELS}{_SHARED}""",
+}

@@ -1,0 +1,109 @@
+"""``--multirun``: Hydra's own sweeper and launchers run the jobs, and their figures end in one table."""
+
+import json
+import os
+import sys
+from contextlib import redirect_stdout
+from io import StringIO
+from itertools import product
+from pathlib import Path
+from unittest import mock
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+
+from melodyhmm.cli.arguments import Request
+from melodyhmm.cli.dispatch import USAGE, check_usage, run_command
+from melodyhmm.cli.run_folder import FIGURES_FILE, new_run_path, scalars
+from melodyhmm.cli.terminal import emit, logging_to_terminal
+from melodyhmm.config import CONFIG_FOLDER, TEXT_KEYS, as_override, compose, escaped, quoted, value
+from melodyhmm.errors import InputError, printable
+from melodyhmm.io.files import expand, make_folder, write_atomically
+from melodyhmm.results.writers import as_csv, as_json, as_table
+
+_JOB_FILE = "job.json"
+_HEADLINE = ("map", "mrr", "top1", "top10", "recall", "fom", "accuracy", "fitness", "search_seconds", "train_seconds")
+
+
+def _choices(key: str, text: str | None) -> list[str]:
+    """The overrides that one argument stands for. Text is a sweep only if it is not one thing with commas in it."""
+    if text is None:
+        return [key]
+    if key in TEXT_KEYS:
+        pieces = text.split(",")
+        is_sweep = not os.path.lexists(expand(text)) and (key != "query" or all(os.path.lexists(expand(p)) for p in pieces))
+        return [as_override(key, piece) for piece in (pieces if is_sweep else [text])]
+    try:
+        override = OverridesParser.create().parse_override(f"{key}={text}")
+        is_listed = override.is_sweep_override() and override.is_discrete_sweep() and "glob(" not in text
+        return [f"{key}={choice}" for choice in override.sweep_string_iterator()] if is_listed else [f"{key}={text}"]
+    except HydraException as error:
+        raise InputError(f"cannot read {printable(key)}={printable(text)}: {str(error).splitlines()[0]}") from None
+
+
+def sweep(request: Request) -> None:
+    if not USAGE[request.command].formats:
+        raise InputError(f"{request.command} cannot be swept")
+    choices = [_choices(key, text) for key, text in request.settings]
+    configs = [compose(request.command, overrides, request.config_dir) for overrides in product(*choices)]
+    for config in configs:  # a mistake in the last job should not wait for all the others
+        check_usage(request.command, config)
+    location = value(configs[0], "run_dir") if "run_dir" in configs[0] else None
+    folder = make_folder(new_run_path("multirun") if location in (None, "auto") else location).absolute()
+    arguments = [",".join([own[0], *(choice.partition("=")[2] for choice in own[1:])]) for own in choices]
+    arguments += [f"hydra.sweep.dir={quoted(str(folder))}", "hydra/job_logging=none", "hydra/hydra_logging=none"]
+    arguments += ["--config-dir", request.config_dir] if request.config_dir else []
+    swept = [own[0].partition("=")[0].lstrip("+") for own in choices if len(own) > 1]
+    for stale in folder.glob(f"*/{_JOB_FILE}"):
+        stale.unlink()
+    try:
+        # Hydra takes its arguments only from sys.argv, and without the variable it prints errors in its own way.
+        with mock.patch.object(sys, "argv", ["melodyhmm", "--multirun", *arguments]), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+            hydra.main(str(CONFIG_FOLDER), request.command, "1.3")(lambda config: _job(request.command, swept, config))()
+    except HydraException as error:
+        raise InputError(printable(str(error).splitlines()[0])) from None
+    _summarise(request.command, folder, configs[0])
+
+
+def _job(command: str, swept: list[str], config: DictConfig) -> None:
+    """One job, perhaps in another process. All that it writes goes to its own folder."""
+    hydra_config = HydraConfig.get()
+    folder, chosen = Path(hydra_config.runtime.output_dir), hydra_config.runtime.choices
+    record: dict[str, object] = {"settings": {key: chosen[key] if key in chosen else OmegaConf.select(config, key) for key in swept}}
+    name = Path(value(config, "output")).name if command != "evaluate" and value(config, "output") else f"result.{config.format}"
+    config.output = escaped(str(folder / name))
+    if "run_dir" in config:
+        config.run_dir = escaped(str(folder))
+    if config.get("clips_to"):
+        config.clips_to = escaped(str(folder / "clips"))
+    try:
+        with logging_to_terminal(), redirect_stdout(StringIO()):
+            run_command(command, config)
+        record["result"] = value(config, "output")
+    except InputError as error:  # the other jobs' figures are still wanted
+        record["error"] = str(error)
+    write_atomically(folder / _JOB_FILE, json.dumps(record, default=str).encode())
+
+
+def _summarise(command: str, folder: Path, config: DictConfig) -> None:
+    rows, errors = [], []
+    for path in sorted(folder.glob(f"*/{_JOB_FILE}"), key=lambda path: (len(path.parent.name), path.parent.name)):
+        job, figures = json.loads(path.read_text()), path.with_name(FIGURES_FILE)
+        if "error" in job:
+            errors.append(job["error"])
+            rows.append(job["settings"] | {"error": job["error"]})
+        else:
+            rows.append(job["settings"] | (scalars(json.loads(figures.read_text())) if figures.exists() else {"result": job["result"]}))
+    if len(errors) == len(rows):
+        raise InputError(errors[0] if errors else "the launcher ran no jobs")
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    table = as_csv([columns, *([row.get(name) for name in columns] for row in rows)])
+    write_atomically(folder / "comparison.csv", table.encode())
+    shown = [name for name in columns if name in (*job["settings"], *_HEADLINE, "result", "error")]
+    text = as_table(shown, ([row.get(name) for name in shown] for row in rows), left=range(len(job["settings"])))
+    style = config.format if command == "evaluate" else "table"
+    emit({"table": text, "csv": table, "json": as_json({"runs": rows})}[style], value(config, "output") if command == "evaluate" else None)
+    print(f"every run, and comparison.csv, is in {printable(str(folder))}", file=sys.stderr)

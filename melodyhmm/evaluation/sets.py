@@ -1,0 +1,128 @@
+"""Annotated sets, and judging hits against their truth. ``docs/experiments.md`` describes the layouts."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from melodyhmm.errors import FileError, suggestion
+from melodyhmm.evaluation.metrics import Judged
+from melodyhmm.io.folders import find_media, subfolders
+from melodyhmm.io.tables import Row, read_labels, read_table
+from melodyhmm.results.hit import Hit
+
+_RIGHT_OVERLAP = 0.5  # of the union
+_NEAR_OVERLAP = 0.3
+
+
+class Place(NamedTuple):
+    """``span`` is ``None`` where only the file is known. A place that is not ``required`` counts neither way."""
+
+    file: str
+    span: tuple[float, float] | None
+    required: bool
+
+
+class Names:
+    """Finds a file by what a table calls it: its path in the folder, its name or its stem, in any letter case."""
+
+    def __init__(self, files: dict[str, Path]) -> None:
+        self._spellings: list[dict[str, set[str]]] = [defaultdict(set) for _ in range(4)]
+        for key, path in files.items():
+            spellings = ([path.as_posix()], [path.name], [path.stem], map(self._folded, (path.as_posix(), path.name, path.stem)))
+            for table, words in zip(self._spellings, spellings, strict=True):
+                for word in words:
+                    table[word].add(key)
+
+    @staticmethod
+    def _folded(word: str) -> str:
+        return unicodedata.normalize("NFC", word).casefold().replace("\\", "/")
+
+    def find(self, word: str, what: str, row: Row) -> str:
+        for table, spelling in zip(self._spellings, (word, word, word, self._folded(word)), strict=True):
+            if len(found := table.get(spelling, ())) == 1:
+                return next(iter(found))
+            if found:
+                raise row.error(f"more than one {what} is called '{word}'; give its path in the folder")
+        raise row.error(f"there is no {what} '{word}'{suggestion(word, self._spellings[1], list_all=False)}")
+
+
+@dataclass(frozen=True)
+class SearchSet:
+    collections: list[Path]
+    queries: Path
+    truth: dict[str, list[Place]]  # by the query's path
+
+    def judge(self, hits: Iterable[Hit]) -> dict[str, Judged]:
+        by_query = defaultdict(list)
+        for hit in hits:
+            by_query[hit.query].append(hit)
+        return {str(Path(query).relative_to(self.queries)): judge(by_query[query], places) for query, places in self.truth.items()}
+
+
+def is_pattern_set(folder: Path) -> bool:
+    return {"train", "test"} <= {path.name for path in subfolders(folder)} and not (folder / "truth.csv").exists()
+
+
+def read_search_set(folder: Path, queries: str) -> SearchSet:
+    present = {path.name for path in subfolders(folder)}
+    collections = [folder / name for name in ("audio", "midi") if name in present]
+    if not collections:
+        raise FileError(folder, "not a set: it needs audio/ or midi/ with queries/, or train/ and test/")
+    if not (folder / queries).is_dir():
+        raise FileError(folder / queries, f"no such folder of queries{suggestion(queries, present, list_all=False)}")
+    files = Names({str(path): path.relative_to(root) for root in collections for path in find_media(root)[0]})
+    query_names = Names({str(path): path.relative_to(folder / queries) for path in find_media(folder / queries, (".txt",))[0]})
+    truth = defaultdict(list)
+    for row in _truth_rows(folder):
+        kind = row.cells.get("kind", "").lower() or "must"
+        if kind not in ("must", "may"):
+            raise row.error(f"kind is '{kind}'{suggestion(kind, ('must', 'may'))}")
+        span = row.span() if row.cells.get("start") or row.cells.get("end") else None
+        place = Place(files.find(row.cells.get("file", ""), "recording", row), span, kind == "must")
+        places = truth[query_names.find(row.cells.get("query", ""), "query", row)]
+        if places and (places[0].span is None) != (span is None):
+            raise row.error("a query's rows must all have times, or none")
+        places += [] if place in places else [place]
+    if not (scored := {query: places for query, places in truth.items() if any(place.required for place in places)}):
+        raise FileError(folder, "the truth has no place that must be found")
+    return SearchSet(collections, folder / queries, scored)
+
+
+def _truth_rows(folder: Path) -> list[Row]:
+    tables = [path for path in folder.iterdir() if path.name.lower() == "truth.csv"]
+    if tables:
+        return read_table(tables[0], ("query", "file"))
+    if not (folder / "labels").is_dir():
+        raise FileError(folder, "no truth: it needs truth.csv, or Audacity label files in labels/")
+    rows = []
+    for path in sorted(path for path in (folder / "labels").rglob("*") if path.suffix.lower() == ".txt" and not path.name.startswith("._")):
+        for row in read_labels(path) if path.stat().st_size else ():
+            label = row.cells["label"]
+            cells = {"file": path.stem, "query": label.removesuffix("?").strip(), "kind": "may" if label.endswith("?") else "must"}
+            rows.append(row._replace(cells=row.cells | cells))
+    return rows
+
+
+def judge(hits: Sequence[Hit], places: Sequence[Place]) -> Judged:
+    """Each required place can be claimed once. Where only files are known, each file counts once, at its best rank."""
+    unclaimed, verdicts = [place for place in places if place.required], []
+    total = len(unclaimed)
+    if places[0].span is None:
+        hits = list({hit.file: hit for hit in hits}.values())
+    for hit in hits:
+        claimed = next((place for place in unclaimed if _overlap(hit, place) >= _RIGHT_OVERLAP), None)
+        if claimed:
+            unclaimed.remove(claimed)
+        if claimed or not any(not place.required and _overlap(hit, place) >= _NEAR_OVERLAP for place in places):
+            verdicts.append(claimed is not None)
+    return Judged(verdicts, total)
+
+
+def _overlap(hit: Hit, place: Place) -> float:
+    if hit.file != place.file or place.span is None:
+        return float(hit.file == place.file)
+    start, end = place.span
+    return (min(hit.end, end) - max(hit.start, start)) / (max(hit.end, end) - min(hit.start, start))

@@ -1,0 +1,155 @@
+"""Melody spotting as word spotting, after Durey and Clements, "Melody spotting using hidden Markov models" (2001).
+
+The query's note HMMs are joined into a melody block. Every note and the rest stand beside it as fillers, and the whole
+network loops. The best path through a recording marks the melody wherever it goes through the block.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melodyhmm.errors import InputError, require_number
+from melodyhmm.frontend.note_features import NoteFeatures
+from melodyhmm.frontend.parts import AudioPart, Part
+from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.io.typed import name_pitch
+from melodyhmm.melody import Melody
+from melodyhmm.models.base import Model, SearchOptions, windows
+from melodyhmm.models.note_bank import STATES, NoteBank, at_state
+from melodyhmm.results.occurrence import Occurrence, distinct
+from melodyhmm.semimarkov.frames import FrameTrellis, Potentials
+from melodyhmm.semimarkov.logspace import IMPOSSIBLE
+
+_WINDOW_FRAMES = 4000
+_LONGEST_NOTE_FRAMES = 40  # only to size the windows' overlap
+_SHARE_OF_NOTES_HEARD = 0.75  # a key is not tried where fewer of its notes ever sound
+_MOST_BLOCKS = 600
+
+
+@dataclass(kw_only=True)
+class NoteHMM(Model):
+    """``tracker`` is one of the three feature sets. Without ``weights``, the notes are harmonic templates."""
+
+    tracker: NoteFeatures
+    weights: str | None = None
+    lowest_pitch: int = 36
+    highest_pitch: int = 91
+    all_keys: bool = True
+    filler_penalty: float = 1 / 1000  # P_n for a filler note that is in the melody
+    rests_between: bool = True  # whether the melody's notes may be detached
+    frame_limit: float | None = 6.0  # the most nats that one frame can count against a state
+
+    def __post_init__(self) -> None:
+        require_number("model.lowest_pitch", self.lowest_pitch, 0, 126, whole=True)
+        require_number("model.highest_pitch", self.highest_pitch, self.lowest_pitch + 1, 127, whole=True)
+        require_number("model.filler_penalty", self.filler_penalty, 1e-30, 1)
+        require_number("model.frame_limit", self.frame_limit or 0, 0, 1e6)
+        templates = NoteBank.from_templates(self.tracker, self.lowest_pitch, self.highest_pitch)
+        self.bank = templates if self.weights is None else NoteBank.load(self.weights, self.tracker)
+
+    def suited_to(self, midi: bool) -> Model | None:
+        return None if midi else self
+
+    def check(self, melody: Melody) -> None:
+        if not list(self._keys(_Block(melody))):
+            low, high = name_pitch(self.bank.lowest), name_pitch(self.bank.lowest + self.bank.rest - 1)
+            raise InputError(f"this model has the notes {low} to {high}, and the melody does not fit there")
+        if len(_Block(melody).notes) > _MOST_BLOCKS:
+            raise InputError("too many alternatives for this model; try model=tempo")
+
+    def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
+        blocks, found = [_Block(melody) for melody in melodies], [list[Occurrence]() for _ in melodies]
+        overlap, step = _LONGEST_NOTE_FRAMES * max(len(melody.notes) for melody in melodies), self.tracker.frame_seconds
+        for number, part in enumerate(parts):
+            assert isinstance(part, AudioPart)
+            for first, last in windows(math.ceil(part.seconds / step), _WINDOW_FRAMES, overlap):
+                scores = self._frame_scores(part, first, last, options.device)
+                counts = (scores.argmax(1).cpu() // STATES).bincount(minlength=self.bank.rest + 1)
+                heard = set((counts >= 2).nonzero()[:, 0].tolist())
+                for block, own in zip(blocks, found, strict=True):
+                    for shift in self._keys(block):
+                        units = {pitch + shift - self.bank.lowest for _, pitch in block.notes}
+                        if len(units & heard) >= _SHARE_OF_NOTES_HEARD * len(set(block.required)):
+                            own += self._spot(block, shift, sorted(heard | units | {self.bank.rest}), scores, number, first)
+                    own[:] = distinct(own, options.top)
+        return found
+
+    @torch.no_grad()
+    def _frame_scores(self, part: AudioPart, first: int, last: int, device: torch.device) -> Tensor:
+        """Each state's log likelihood less the frame's best, ``[frames, states]``."""
+        observed, level = (torch.as_tensor(part.store.read(name, first, last), device=device) for name in ("observed", "level"))
+        scores = self.bank.emissions.to(device)(self.tracker.observations(observed, level))
+        scores = scores - scores.amax(1, keepdim=True)
+        # Bins are far from independent, so one odd frame would otherwise outweigh every penalty.
+        return -self.frame_limit * torch.tanh(-scores / self.frame_limit / 2) if self.frame_limit else scores
+
+    def _keys(self, block: "_Block") -> Iterator[int]:
+        pitches = [pitch for _, pitch in block.notes]
+        shifts = range(self.bank.lowest - min(pitches), self.bank.lowest + self.bank.rest - max(pitches))
+        return (shift for shift in shifts if self.all_keys or shift == 0)
+
+    def _spot(self, block: "_Block", shift: int, fillers: list[int], scores: Tensor, part: int, first: int) -> Iterator[Occurrence]:
+        """Decode the network of figure 5. Its units are the melody's notes, a rest after each, and the fillers."""
+        count, rest = len(block.notes), self.bank.rest
+        own = [pitch + shift - self.bank.lowest for _, pitch in block.notes]
+        units, blocks = own + [rest] * count + fillers, rest + 2  # M counts every filler, and the melody
+        entry = torch.tensor([math.log(self.filler_penalty if unit in own else 1 / blocks) for unit in fillers])
+        entry = torch.cat((block.entries + math.log(2 / blocks), torch.full((count,), IMPOSSIBLE), entry))
+        exits = torch.cat((block.exits, torch.full((count,), IMPOSSIBLE), torch.zeros(len(fillers))))
+        arcs = exits[:, None] + entry
+        arcs[:count, :count] = torch.maximum(arcs[:count, :count], block.arcs)
+        if self.rests_between:
+            arcs[count : 2 * count, :count] = block.arcs
+            arcs[range(count), range(count, 2 * count)] = 0
+        tables = (at_state(entry, 0), self.bank.network(units, arcs), exits.repeat_interleave(STATES), torch.zeros(STATES * len(units), 1))
+        emissions = scores[:, self.bank.states_of(units).to(scores.device)]
+        initial, transitions, final, durations = (table.to(scores.device) for table in tables)
+        lengths = torch.tensor([len(scores)], device=scores.device)
+        path = FrameTrellis(Potentials(initial, transitions, final, durations, emissions[None]), lengths, censored=False).decode()[0]
+        states = path.states.numpy()
+        fit = emissions.cpu().numpy()[np.arange(len(states)), states]
+        for notes in block.parse(states):
+            frames = slice(notes[0][1], notes[-1][2])
+            rows = np.array([(start, end, block.notes[unit][1] + shift) for unit, start, end in notes], float)
+            rows[:, :2] = (rows[:, :2] + first - 0.5) * self.tracker.frame_seconds
+            # Each note counts alike, so that one squeezed in where it is not played is not lost among long ones.
+            score = float(np.mean([fit[start:end].mean() for _, start, end in notes]) + fit[frames].mean()) / 2
+            yield Occurrence(part, rows.item(0, 0), rows.item(-1, 1), score, shift + block.tuning, None, rows)
+
+
+class _Block:
+    """The melody's graph of ``notes``, each a pair of its number in the melody and a whole MIDI pitch."""
+
+    def __init__(self, melody: Melody) -> None:
+        melody = melody.legato(merge_repeated=False)
+        written = [(number, pitch) for number, note in enumerate(melody.notes) for pitch in note.pitches]
+        pitches = np.array([pitch for _, pitch in written])
+        whole = (Quantiser().snap(pitches) + round(pitches[0])).tolist()
+        self.notes = [(number, pitch) for (number, _), pitch in zip(written, whole, strict=True)]
+        self.tuning = float(np.median(whole - pitches))
+        self.required = [dict(self.notes)[number] for number, note in enumerate(melody.notes) if not note.optional]
+        ways = np.full((len(melody.notes) + 2,) * 2, IMPOSSIBLE, np.float32)
+        for origin, target, _ in melody.successors():
+            ways[origin, target] = 0
+        numbers = [number for number, _ in self.notes]
+        self.entries, self.exits = torch.from_numpy(ways[-1, numbers]), torch.from_numpy(ways[numbers, len(melody.notes)])
+        self.arcs = torch.from_numpy(ways[np.ix_(numbers, numbers)])
+
+    def parse(self, states: np.ndarray) -> Iterator[list[tuple[int, int, int]]]:
+        """Each pass of a path through the block, as the unit, first frame and end frame of each note."""
+        starts = np.flatnonzero((states % STATES == 0) & (np.diff(states, prepend=-1) != 0))
+        visits = zip((states[starts] // STATES).tolist(), starts.tolist(), [*starts[1:].tolist(), len(states)], strict=False)
+        for in_block, run in groupby(visits, lambda visit: visit[0] < 2 * len(self.notes)):
+            notes: list[tuple[int, int, int]] = []
+            for visit in (visit for visit in run if in_block and visit[0] < len(self.notes)):
+                if notes and self.arcs[notes[-1][0], visit[0]] == IMPOSSIBLE:  # the melody at once again
+                    yield notes
+                    notes = []
+                notes.append(visit)
+            if notes:
+                yield notes

@@ -1,0 +1,167 @@
+"""The rank-order similarity of the NaviTune query-by-humming system (Nokia report NRC-TR-2007-013).
+
+A melody is two sequences of whole numbers: the differences of its pitches and of its log durations. A window of the
+reference scores for each pair of neighbours whose values are found, within a tolerance, in the same order in the query.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from melodyhmm.errors import FileError, InputError, require_number
+from melodyhmm.frontend.parts import Part
+from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.io.stored import read_stored
+from melodyhmm.melody import Melody
+from melodyhmm.models.base import Model, SearchOptions
+from melodyhmm.models.peaks import peaks
+from melodyhmm.results.occurrence import Occurrence
+
+KIND = "rank_order"
+TUNED = ("pitch_weight", "pitch_tolerance", "duration_tolerance")
+DURATION_STEPS_PER_OCTAVE = 15.74998  # c, section 4
+_DURATION_OFFSET = 91.35719  # e
+_WIDEST = 127  # differences fit in a byte
+_BREAK = 1000  # between parts; it matches nothing
+
+
+def duration_steps(seconds: NDArray) -> NDArray:
+    """d = c log2(t) + e, rounded into 1..127."""
+    return np.floor(DURATION_STEPS_PER_OCTAVE * np.log2(seconds.clip(min=1e-3)) + _DURATION_OFFSET + 0.5).clip(1, 127).astype(np.int64)
+
+
+def nearest_positions(key: NDArray, tolerance: int) -> NDArray:
+    """Equations 7 and 8 as a table: ``[value + _WIDEST, x]`` is where in the key the value is found nearest to ``x``, or -1."""
+    matches = np.abs(np.arange(-_WIDEST, _WIDEST + 1)[:, None] - key) <= tolerance
+    x, far = np.arange(len(key)), 4 * len(key)
+    behind = np.maximum.accumulate(np.where(matches, x, -far), 1)
+    ahead = np.minimum.accumulate(np.where(matches, x, far)[:, ::-1], 1)[:, ::-1]
+    return np.where(matches.any(1, keepdims=True), np.where(ahead - x < x - behind, ahead, behind), -1)
+
+
+def pair_scores(key: NDArray, tolerance: int, distance_penalty: float) -> tuple[NDArray, NDArray]:
+    """The table of positions, and r(a, b) of equation 9 for a gap ``b - a`` of 0, 1, 2, ..."""
+    return nearest_positions(key, tolerance), np.r_[0, distance_penalty ** np.arange(len(key))].astype(np.float32)
+
+
+class InvertedIndex:
+    """Section 8: for each value, the places where it occurs, so that a query visits only the values that it has."""
+
+    def __init__(self, values: NDArray) -> None:
+        self.values = values
+        self.places = np.argsort(values, kind="stable")
+        self.first = np.searchsorted(values[self.places], np.arange(-_WIDEST, _WIDEST + 2))
+
+    def similarities(self, key: NDArray, tolerance: int, distance_penalty: float) -> NDArray:
+        """Equation 10's sum for the window that starts at each place."""
+        return _vote(self.values, self.places, self.first, *pair_scores(key, tolerance, distance_penalty))
+
+
+@njit(cache=True, nogil=True)
+def _vote(values: NDArray, places: NDArray, first: NDArray, positions: NDArray, by_gap: NDArray) -> NDArray:
+    pairs = positions.shape[1] - 1
+    totals, votes = np.zeros(len(values) + pairs, np.float32), np.empty((len(positions), pairs), np.float32)
+    for value in np.nonzero(positions[:, 0] >= 0)[0]:
+        # What a pair adds to each window that holds it, from the earliest window to the latest.
+        for following in range(len(positions)):
+            for x in range(pairs):
+                votes[following, pairs - 1 - x] = by_gap[max(0, positions[following, x + 1] - positions[value, x])]
+        for place in places[first[value] : first[value + 1]]:
+            if place + 1 < len(values) and values[place + 1] != _BREAK:
+                own, into = votes[values[place + 1] + _WIDEST], totals[place + 1 :]
+                for x in range(pairs):
+                    into[x] += own[x]
+    return totals[pairs:] / np.float32(pairs)
+
+
+def window_similarity(windows: NDArray, key: NDArray, tolerance: int, distance_penalty: float) -> NDArray:
+    """The same sum for ``[windows, len(key)]`` values directly."""
+    positions, by_gap = pair_scores(key, tolerance, distance_penalty)
+    found = np.where(windows == _BREAK, -1, positions[windows.clip(max=_WIDEST) + _WIDEST, np.arange(len(key))])
+    return (by_gap[np.diff(found, axis=1).clip(min=0)] * (found[:, :-1] >= 0)).mean(1)
+
+
+class Database:
+    """The parts' notes joined into one sequence, as in section 8."""
+
+    def __init__(self, parts: Sequence[Part], frontend: Quantiser) -> None:
+        voices = [part.notes for part in parts]
+        self.parts = np.repeat(np.arange(len(parts)), [len(voice.starts) for voice in voices])
+        self.starts, self.ends, self.pitches = (np.concatenate(column) for column in zip(*voices, strict=True))
+        is_last = np.diff(self.parts, append=-1) != 0
+        intervals = np.round(np.diff(self.pitches, append=0) / frontend.semitones_per_step).astype(np.int64)
+        self.index = InvertedIndex(np.where(is_last, _BREAK, intervals.clip(-_WIDEST, _WIDEST)))
+
+
+@dataclass(kw_only=True)
+class RankOrder(Model):
+    """Pitches choose ``candidates`` places; equation 12 then weighs in the durations. The defaults are the paper's."""
+
+    frontend: Quantiser
+    pitch_weight: float = 0.9  # ω_f; the durations have the rest
+    pitch_tolerance: int = 1  # steps
+    duration_tolerance: int = 1  # steps of about a sixteenth of an octave
+    distance_penalty: float = 1.0  # the factor for each element that lies between a pair in the query
+    candidates: int = 200
+    weights: str | None = None  # a file from `melodyhmm train model=rank_order`, which replaces the first three
+
+    def __post_init__(self) -> None:
+        if self.weights is not None:
+            tuned = read_stored(Path(self.weights), KIND).details
+            if not all(name in tuned for name in TUNED):
+                raise FileError(self.weights, "damaged: it lacks a tuned value")
+            vars(self).update({name: tuned[name] for name in TUNED})
+        for name in ("pitch_weight", "distance_penalty"):
+            require_number(f"model.{name}", getattr(self, name), 0, 1)
+        for name in ("pitch_tolerance", "duration_tolerance", "candidates"):
+            require_number(f"model.{name}", getattr(self, name), 0, 1_000_000, whole=True)
+
+    def check(self, melody: Melody) -> None:
+        if len(melody.pitches) < 3:
+            raise InputError("this model compares pairs of intervals, so it needs three notes or more")
+
+    def shortlist_size(self, options: SearchOptions) -> int:
+        return max(self.candidates, options.top)
+
+    def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
+        database = Database(parts, self.frontend)
+        return [self.by_pitch(melody, database, self.shortlist_size(options)) for melody in melodies]
+
+    def by_pitch(self, melody: Melody, database: Database, most: int) -> list[Occurrence]:
+        """The fuzzy search. A window stops at its part's end."""
+        pitches = np.array(melody.pitches)
+        key = np.round(np.diff(pitches) / self.frontend.semitones_per_step).astype(np.int64)
+        scores = database.index.similarities(key, self.pitch_tolerance, self.distance_penalty)
+        firsts, found = peaks(scores, max(1, len(key) // 2), 0.0), []
+        for first in firsts[np.argsort(-scores[firsts], kind="stable")[:most]].tolist():
+            inside = np.arange(first, min(first + len(pitches), len(scores)))
+            part = int(database.parts[inside[len(inside) // 2]])
+            inside = inside[database.parts[inside] == part]
+            notes = np.column_stack((database.starts[inside], database.ends[inside], database.pitches[inside]))
+            shifts = np.sort(notes[:, 2] - pitches[inside - first])
+            tempo = melody.seconds / (notes.item(-1, 1) - notes.item(0, 0)) if melody.has_tempo and len(notes) == len(pitches) else None
+            found.append(Occurrence(part, notes.item(0, 0), notes.item(-1, 1), scores.item(first), shifts.item(len(shifts) // 2), tempo, notes))
+        return found
+
+    def by_rhythm(self, melody: Melody, places: list[Occurrence]) -> list[float]:
+        """The precise search, on the same windows."""
+        changes = np.diff(duration_steps(np.array([note.seconds for note in melody.legato(merge_repeated=False).notes])))
+        onsets = np.full((len(places), len(changes) + 2), np.nan)
+        for row, place in zip(onsets, places, strict=True):
+            assert place.notes is not None
+            row[: len(place.notes)], row[len(place.notes)] = place.notes[:, 0], place.end
+        played = np.diff(onsets)
+        windows = np.where(np.isnan(played[:, 1:]), _BREAK, np.diff(duration_steps(np.nan_to_num(played))))
+        return window_similarity(windows, changes, self.duration_tolerance, self.distance_penalty).tolist()
+
+    def weighted(self, places: list[Occurrence], rhythms: list[float]) -> list[Occurrence]:
+        """Equation 12."""
+        pairs = zip(places, rhythms, strict=True)
+        return [place.rescored(self.pitch_weight * place.score + (1 - self.pitch_weight) * rhythm) for place, rhythm in pairs]
+
+    def refine(self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions) -> list[Occurrence]:
+        return self.weighted(rough, self.by_rhythm(melody, rough)) if melody.has_rhythm else rough

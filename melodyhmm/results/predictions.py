@@ -1,0 +1,53 @@
+"""What a classifier returns, and its formats."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from melodyhmm.errors import FileError
+from melodyhmm.results.hit import skipped_rows
+from melodyhmm.results.writers import as_csv, as_json, as_table
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A higher score is better. It is ``None`` where a class's model has no path, and so is ``label`` if none has."""
+
+    file: str
+    label: str | None
+    scores: dict[str, float | None]
+
+    @classmethod
+    def best_of(cls, file: str, labels: Sequence[str], scores: Iterable[float]) -> "Prediction":
+        possible = {label: float(score) for label, score in zip(labels, scores, strict=True) if math.isfinite(score)}
+        rounded = {label: round(possible[label], 3) if label in possible else None for label in labels}
+        return cls(file, max(possible, key=possible.__getitem__, default=None), rounded)
+
+
+class Predictions(list[Prediction]):
+    """One prediction a clip. ``skipped`` has the ``file`` and ``reason`` of each clip that could not be used."""
+
+    def __init__(self, predictions: Iterable[Prediction] = (), skipped: Iterable[FileError] = ()) -> None:
+        super().__init__(predictions)
+        self.skipped = list(skipped)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as ``format=json`` gives it."""
+        return {"clips": [asdict(prediction) for prediction in self], "skipped": skipped_rows(self.skipped)}
+
+
+def _table(predictions: Predictions) -> str:
+    rows = []
+    for prediction in predictions:
+        ranked = sorted(((score, label) for label, score in prediction.scores.items() if score is not None), reverse=True)
+        runner_up = (ranked[1][1], f"{ranked[0][0] - ranked[1][0]:.1f}") if len(ranked) > 1 else (None, None)
+        rows.append((prediction.label or "(none fits)", *runner_up, prediction.file))
+    return as_table(("label", "runner-up", "lead", "file"), rows, left=(0, 1, 3))
+
+
+PREDICTION_WRITERS: dict[str, Callable[[Predictions], str]] = {
+    "table": _table,
+    "json": lambda predictions: as_json(predictions.to_dict()),
+    "csv": lambda found: as_csv([("file", "label", *found[0].scores), *((p.file, p.label, *p.scores.values()) for p in found)]),
+}

@@ -1,0 +1,6 @@
+"""The same as ``melodyhmm search``."""
+
+from melodyhmm.cli import run
+
+if __name__ == "__main__":
+    run("search")

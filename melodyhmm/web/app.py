@@ -1,0 +1,138 @@
+"""The routes. ``docs/web.md`` documents them."""
+
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Any, Literal
+
+from fastapi import FastAPI, HTTPException, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
+from starlette.exceptions import HTTPException as AnyHTTPException
+
+from melodyhmm import __version__
+from melodyhmm.errors import InputError
+from melodyhmm.io.audio import encode_wav
+from melodyhmm.io.typed import format_notes, parse_notes
+from melodyhmm.melody import Melody
+from melodyhmm.results.hit import Hit, Hits
+from melodyhmm.results.pictures import SIZE_INCHES, hit_png
+from melodyhmm.results.writers import HIT_WRITERS, as_json
+from melodyhmm.web.guards import same_origin_only
+from melodyhmm.web.library import Library, NotReady
+
+LARGEST_UPLOAD = 25 << 20
+MOST_HITS = 200
+_STATIC = Path(__file__).with_name("static")
+_NARROW_INCHES = (4.2, 2.0)
+_DOWNLOADS = {"csv": ("hits.csv", "text/csv"), "audacity": ("labels.txt", "text/plain")}
+
+Notes = Annotated[str | None, Query(max_length=10_000, description="Typed notes. Without them, the body is a file.")]
+Name = Annotated[str, Query(max_length=255, description="The uploaded file's name.")]
+
+
+def _json(value: Any, status: int = 200) -> Response:
+    return Response(as_json(value), status, media_type="application/json")
+
+
+def _describe(melody: Melody) -> dict[str, Any]:
+    notes = [{"pitches": list(note.pitches), "seconds": note.seconds, "optional": note.optional} for note in melody.notes]
+    return {"name": melody.name, "text": format_notes(melody), "heard": melody.heard, "notes": notes}
+
+
+async def _upload(request: Request) -> bytes:
+    too_large = HTTPException(413, f"the file is too large: the limit is {LARGEST_UPLOAD >> 20} MB")
+    if (declared := request.headers.get("content-length", "")).isdecimal() and int(declared) > LARGEST_UPLOAD:
+        raise too_large
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > LARGEST_UPLOAD:
+            raise too_large
+    return bytes(body)
+
+
+def _melody(library: Library, notes: str | None, name: str, body: bytes) -> Melody:
+    """Typed notes are only ever parsed, never taken for a path, so a request cannot name a file of this machine."""
+    if notes is not None:
+        return library.searcher.queries.read(parse_notes(notes, library.searcher.queries.bpm))[0][0]
+    suffix = Path(name).suffix.lower()
+    with TemporaryDirectory(prefix="melodyhmm-") as folder:
+        path = Path(folder, "upload" + (suffix if re.fullmatch(r"\.[a-z0-9]{1,5}", suffix) else ""))
+        path.write_bytes(body)
+        return library.read_upload(path, name)
+
+
+def create_app(library: Library, host: str) -> FastAPI:
+    # FastAPI's own documentation pages load scripts from the network.
+    app = FastAPI(title="melodyhmm", version=__version__, docs_url=None, redoc_url=None, openapi_url="/api/openapi.json")
+    app.middleware("http")(same_origin_only(host))
+    app.mount("/static", StaticFiles(directory=_STATIC))
+
+    @app.exception_handler(InputError)
+    def bad_input(_: Request, error: InputError) -> Response:
+        return _json({"error": str(error)}, 503 if isinstance(error, NotReady) else 400)
+
+    @app.exception_handler(AnyHTTPException)
+    def refused(_: Request, error: AnyHTTPException) -> Response:
+        return _json({"error": error.detail}, error.status_code)
+
+    @app.exception_handler(RequestValidationError)
+    def malformed(_: Request, error: RequestValidationError) -> Response:
+        first = error.errors()[0]
+        return _json({"error": f"{first['loc'][-1]}: {first['msg']}"}, 400)
+
+    def hits_of(search_id: str) -> Hits:
+        if (hits := library.hits(search_id)) is None:
+            raise HTTPException(404, "there is no such search, or it has expired; search again")
+        return hits
+
+    def hit_of(search_id: str, rank: int) -> Hit:
+        if not 1 <= rank <= len(hits := hits_of(search_id)):
+            raise HTTPException(404, "there is no such hit")
+        return hits[rank - 1]
+
+    @app.get("/", include_in_schema=False)
+    def page() -> FileResponse:
+        return FileResponse(_STATIC / "index.html")
+
+    @app.get("/api/status")
+    def status() -> Response:
+        """Whether the collection is being indexed, is ready or has failed."""
+        return _json(library.status())
+
+    @app.post("/api/melody")
+    async def read_melody(request: Request, notes: Notes = None, name: Name = "upload") -> Response:
+        """The notes of a query, without searching."""
+        return _json(_describe(await run_in_threadpool(_melody, library, notes, name, await _upload(request))))
+
+    @app.post("/api/search")
+    async def search(
+        request: Request, notes: Notes = None, name: Name = "upload", top: Annotated[int | None, Query(ge=1, le=MOST_HITS)] = None
+    ) -> Response:
+        """The command line's JSON, with the search's id and the query's notes."""
+        melody = await run_in_threadpool(_melody, library, notes, name, await _upload(request))
+        search_id, hits = await run_in_threadpool(library.search, melody, top)
+        return _json({"id": search_id, "melody": _describe(melody)} | hits.to_dict())
+
+    @app.get("/api/searches/{search_id}/download")
+    def download(search_id: str, format: Literal["csv", "audacity"] = "csv") -> Response:
+        """The hits as CSV or as Audacity labels."""
+        name, media_type = _DOWNLOADS[format]
+        text = HIT_WRITERS[format](hits_of(search_id))
+        body = text.encode("utf-8-sig" if format == "csv" and not text.isascii() else "utf-8")
+        return Response(body, media_type=media_type, headers={"Content-Disposition": f'attachment; filename="{name}"'})
+
+    @app.get("/api/searches/{search_id}/hits/{rank}/audio")
+    def audio(search_id: str, rank: int) -> Response:
+        """The hit's sound from its start, as WAV, whatever the file's format."""
+        return Response(encode_wav(*hit_of(search_id, rank).samples(44_100)), media_type="audio/wav")
+
+    @app.get("/api/searches/{search_id}/hits/{rank}/picture")
+    def picture(search_id: str, rank: int, narrow: bool = False) -> Response:
+        """The recording's pitch evidence with the matched notes over it, as PNG."""
+        return Response(hit_png(hit_of(search_id, rank), size=_NARROW_INCHES if narrow else SIZE_INCHES), media_type="image/png")
+
+    return app

@@ -1,0 +1,80 @@
+// The ranked hits. File names are only ever set as text, never as markup.
+
+import { stopTune } from "./tune.js";
+
+const element = (id) => document.getElementById(id);
+const player = element("player");
+let playing = null;
+
+export const counted = (count, noun, plural = `${noun}s`) => `${count.toLocaleString("en")} ${count === 1 ? noun : plural}`;
+
+function clock(seconds) {
+  const tenths = Math.round(seconds * 10);
+  return `${Math.floor(tenths / 600)}:${((tenths % 600) / 10).toFixed(1).padStart(4, "0")}`;
+}
+
+function facts(hit) {
+  const parts = [`${clock(hit.start)}–${clock(hit.end)}`];
+  if (hit.transposition !== null) {
+    const shift = Math.round(hit.transposition * 2) / 2;
+    parts.push(shift ? `${counted(Math.abs(shift), "semitone")} ${shift > 0 ? "higher" : "lower"}` : "same key");
+  }
+  if (hit.tempo !== null) parts.push(`tempo ×${hit.tempo.toFixed(2)}`);
+  if (hit.track !== null) parts.push(`track ${hit.track}`);
+  return [...parts, `score ${hit.score.toFixed(1)}`].join(" · ");
+}
+
+export function stopHit() {
+  player.pause();
+  playing?.setAttribute("aria-pressed", "false");
+  playing = null;
+}
+player.addEventListener("ended", stopHit);
+
+function toggle(button, url, onError) {
+  const wasPlaying = playing === button;
+  stopHit();
+  stopTune();
+  if (wasPlaying) return;
+  playing = button;
+  button.setAttribute("aria-pressed", "true");
+  player.src = url;
+  player.play().catch((error) => {
+    if (error.name === "AbortError") return;
+    stopHit();
+    onError("This hit cannot be played. Its file may have been moved or changed.");
+  });
+}
+
+function card(hit, base, onError) {
+  const item = element("hit").content.cloneNode(true);
+  const url = `${base}/hits/${hit.rank}`;
+  const name = hit.file.split(/[\\/]/).pop();
+  Object.assign(item.querySelector("h3"), { textContent: `${hit.rank}. ${name}`, title: hit.file });
+  item.querySelector("p").textContent = facts(hit);
+  Object.assign(item.querySelector(".badge"), { textContent: hit.match ? "match" : "may be chance", className: hit.match ? "badge match" : "badge" });
+  item.querySelector("source").srcset = `${url}/picture?narrow=true`;
+  item.querySelector("img").src = `${url}/picture`;
+  const button = item.querySelector("button");
+  button.setAttribute("aria-label", `Play ${name} from ${clock(hit.start)}`);
+  button.addEventListener("click", () => toggle(button, `${url}/audio`, onError));
+  return item;
+}
+
+export function clearHits(message) {
+  stopHit();
+  element("summary").textContent = message;
+  element("downloads").hidden = true;
+  element("hits").replaceChildren();
+}
+
+export function showHits({ id, hits }, onError) {
+  const base = `/api/searches/${id}`;
+  const matches = hits.filter((hit) => hit.match).length;
+  const none = hits.length ? "No match. These are the nearest places, but chance can explain them." : "No match.";
+  clearHits(matches ? counted(matches, "match", "matches") : none);
+  element("csv").href = `${base}/download?format=csv`;
+  element("labels").href = `${base}/download?format=audacity`;
+  element("downloads").hidden = !hits.length;
+  element("hits").append(...hits.map((hit) => card(hit, base, onError)));
+}

@@ -43,7 +43,9 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
     """
     config, tracker = _configure("search", settings | {"top": top})
     with jobs.workspace_for(config) as workspace:
-        return jobs.Searcher(config, workspace, tracker).run(query._melodies() if isinstance(query, Classifier) else query, collection)
+        return jobs.Searcher(config, workspace, tracker).run(
+            query._melodies() if isinstance(query, Classifier) else query, collection
+        )
 
 
 def train(examples: PathLike, **settings: Any) -> Any:

@@ -21,7 +21,20 @@ _PACKAGE = Path(__file__).parent
 CONFIG_FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 # Taken as typed, where Hydra's grammar would refuse them or change them.
 TEXT_KEYS = frozenset(
-    ("query", "collection", "clips", "examples", "classifier", "set", "queries", "output", "clips_to", "index", "run_dir", "host")
+    (
+        "query",
+        "collection",
+        "clips",
+        "examples",
+        "classifier",
+        "set",
+        "queries",
+        "output",
+        "clips_to",
+        "index",
+        "run_dir",
+        "host",
+    )
 ) | {"model.weights", "executor.address"}
 _NULLABLE_KEYS = frozenset(("output", "clips_to", "index", "run_dir", "model.weights", "executor.address"))
 _composing = threading.Lock()
@@ -67,18 +80,25 @@ def _compose(command: str, overrides: list[str]) -> DictConfig:
 def _explain(error: Exception, command: str, overrides: Sequence[str], search_path: list[str]) -> str:
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, option = error.missing_cfg_file.rpartition("/")
-        return f"{group}: there is no '{printable(option)}'{suggestion(option, error.options or (), bool(error.options))}"
+        return (
+            f"{group}: there is no '{printable(option)}'{suggestion(option, error.options or (), bool(error.options))}"
+        )
     message = str(error).strip().splitlines()[0]
     if match := re.match(r"Could not override '(.*?)'", message):
-        key, groups = match[1], [str(path.relative_to(CONFIG_FOLDER)) for path in CONFIG_FOLDER.rglob("*/") if path.name.isalpha()]
+        key, groups = (
+            match[1],
+            [str(path.relative_to(CONFIG_FOLDER)) for path in CONFIG_FOLDER.rglob("*/") if path.name.isalpha()],
+        )
         chosen = [override for override in overrides if override.partition("=")[0] in set(groups) - {key}]
         try:
             keys = {*_keys(OmegaConf.to_container(_compose(command, search_path + chosen))), "experiment"}
         except HydraException:
             keys = {*_keys(OmegaConf.to_container(_compose(command, [])))}
         nested = [other for other in sorted(keys) if other.endswith(f".{key}")]
-        near = difflib.get_close_matches(key.lower(), keys, n=1) if not nested else nested
-        return f"{printable(key)}: {command} has no such key" + (f"; did you mean {near[0]}?" if near else "; see --help")
+        near = nested or difflib.get_close_matches(key.lower(), keys, n=1)
+        return f"{printable(key)}: {command} has no such key" + (
+            f"; did you mean {near[0]}?" if near else "; see --help"
+        )
     if "Ambiguous value for argument" in message:
         return f"{message.replace('Ambiguous value for argument', 'several values in')}: add --multirun to sweep them"
     culprit = getattr(error, "override", None)

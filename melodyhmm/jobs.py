@@ -59,7 +59,9 @@ class Searcher:
             require_number("bpm", bpm, 5, 2000)
         if not isinstance(self.exact, bool):
             raise InputError(f"exact must be true or false, not {self.exact!r}")
-        self.queries = QueryReader(tracker or build(config, "tracker"), workspace.device, bpm, _class_melodies, self.model.check)
+        self.queries = QueryReader(
+            tracker or build(config, "tracker"), workspace.device, bpm, _class_melodies, self.model.check
+        )
 
     def collection(self, location: Any) -> Collection:
         return self.workspace.collection(location, self.model.tracker).require_usable()

@@ -55,7 +55,9 @@ def tune(rng: Generator, key: Key, centre: float, beat: float, seconds: float, r
         step = rng.choice((0, 1, 2, 3, 4, 7), p=(0.14, 0.52, 0.18, 0.08, 0.06, 0.02))
         degree += int(step) * (1 if rng.random() < 0.5 - 0.07 * (degree - home) else -1)
         pitch = key.pitch(degree) + int(rng.random() < 0.03)
-        notes.append(Played(int(np.clip(pitch, 34, 103)), time, min(time + length, seconds), int(rng.integers(65, 115))))
+        notes.append(
+            Played(int(np.clip(pitch, 34, 103)), time, min(time + length, seconds), int(rng.integers(65, 115)))
+        )
         time += length
     return notes
 
@@ -102,7 +104,12 @@ def lower_voices(rng: Generator, key: Key, lead: list[Played]) -> list[tuple[int
 
 def drums(rng: Generator, beat: float, seconds: float) -> list[Played]:
     """A bar of random rock drumming, repeated."""
-    kit = ((36, 0.3), (int(rng.choice((37, 38, 39, 40))), 0.2), (int(rng.choice((42, 46, 51, 54, 69))), 0.8), (47, 0.05))
+    kit = (
+        (36, 0.3),
+        (int(rng.choice((37, 38, 39, 40))), 0.2),
+        (int(rng.choice((42, 46, 51, 54, 69))), 0.8),
+        (47, 0.05),
+    )
     pattern = [[drum for drum, chance in kit if rng.random() < chance] for _ in range(8)]
     return [
         Played(drum, start, start + 0.1, int(rng.integers(55, 105)))

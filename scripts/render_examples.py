@@ -1,6 +1,6 @@
 """Render everything in ``examples/``.
 
-    python -m scripts.render_examples examples
+python -m scripts.render_examples examples
 """
 
 import sys
@@ -66,8 +66,14 @@ def main(folder: Path) -> None:
         _play(folder / "music" / name, (lead, notes), *([(band, _chords(notes, shift))] if band else []))
     for ornament, text in ORNAMENTS.items():
         for number, instrument in enumerate(("flute", "violin", "clarinet", "oboe", "cello")):
-            notes = perform(text, rng, rng.uniform(110, 190), int(rng.integers(-7, 4)) - 12 * (instrument == "cello"), start=0.1)
-            place = Path("clips", ornament, f"{instrument}.mp3") if number < 4 else Path("new_clips", f"{ornament}_{instrument}.mp3")
+            notes = perform(
+                text, rng, rng.uniform(110, 190), int(rng.integers(-7, 4)) - 12 * (instrument == "cello"), start=0.1
+            )
+            place = (
+                Path("clips", ornament, f"{instrument}.mp3")
+                if number < 4
+                else Path("new_clips", f"{ornament}_{instrument}.mp3")
+            )
             _play(folder / place, (instrument, notes))
     hummed = perform(" ".join(TUNES["amazing_grace"].split()[:9]), rng, 110, -17)
     _save(folder / "hum.mp3", sing(rng, hummed, round(hummed[-1].end + 0.5, 1))[0], SAMPLE_RATE)

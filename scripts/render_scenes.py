@@ -1,6 +1,6 @@
 """Render short scenes, each a leading voice and a band on separate stems, to train the lead network.
 
-    python -m scripts.render_scenes FOLDER [--batches 36]
+python -m scripts.render_scenes FOLDER [--batches 36]
 """
 
 import argparse

@@ -79,7 +79,9 @@ def _voice(rng: Generator, pitch: NDArray, gain: NDArray, formants: NDArray, nas
     frequencies = harmonics * hz
     amplitudes = harmonics ** -rng.uniform(0.1, 1.5) * np.exp(rng.normal(0, 0.25, harmonics.shape))
     for centre, width in zip([*formants, rng.uniform(3300, 4200), 4800], (90, 120, 170, 250, 350), strict=True):
-        amplitudes = amplitudes * centre**2 / np.hypot(centre**2 - frequencies**2, frequencies * width * rng.uniform(1, 2))
+        amplitudes = (
+            amplitudes * centre**2 / np.hypot(centre**2 - frequencies**2, frequencies * width * rng.uniform(1, 2))
+        )
     amplitudes = amplitudes / (1 + nasal * (frequencies / 500) ** 2) * (frequencies < 0.48 * SAMPLE_RATE)
     amplitudes *= gain / np.sqrt((amplitudes**2).sum(0))
     jittered = hz * (1 + rng.uniform(0, 0.004) * rng.standard_normal(len(hz)))

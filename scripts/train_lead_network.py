@@ -1,6 +1,6 @@
 """Train the lead network on scenes from ``scripts.render_scenes``, mixed anew for every step.
 
-    python -m scripts.train_lead_network SCENES melodyhmm/frontend/lead_network.safetensors
+python -m scripts.train_lead_network SCENES melodyhmm/frontend/lead_network.safetensors
 """
 
 import argparse

@@ -30,14 +30,18 @@ TUNES = {
 }
 
 
-def perform(text: str, rng: Generator, bpm: float, shift: int = 0, hold: float = 0.92, start: float = 0.5) -> list[Played]:
+def perform(
+    text: str, rng: Generator, bpm: float, shift: int = 0, hold: float = 0.92, start: float = 0.5
+) -> list[Played]:
     """Typed notes as a person plays them: the tempo wanders, and no two notes are quite even."""
     notes, time, pace = [], start, 0.0
     for note in parse_notes(text, bpm).notes:
         pace = 0.8 * pace + rng.normal(0, 0.02)
         seconds = note.seconds * 2 ** (pace + rng.normal(0, 0.04))
         if note.pitches:
-            notes.append(Played(round(note.pitches[0]) + shift, time, time + hold * seconds, int(rng.integers(75, 110))))
+            notes.append(
+                Played(round(note.pitches[0]) + shift, time, time + hold * seconds, int(rng.integers(75, 110)))
+            )
         time += seconds
     return notes
 

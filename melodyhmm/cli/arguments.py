@@ -45,10 +45,14 @@ def parse(arguments: Sequence[str]) -> Request | str:
             if not show_config:
                 raise InputError("write --cfg job")
         elif word.startswith("-"):
-            hint = suggestion(key, _OPTIONS, list_all=False) or f"; write settings as {printable(key.lstrip('-'))}=VALUE"
+            hint = (
+                suggestion(key, _OPTIONS, list_all=False) or f"; write settings as {printable(key.lstrip('-'))}=VALUE"
+            )
             raise InputError(f"there is no option {printable(key)}{hint}")
         elif equals or word.startswith("~"):
             settings.append((key, text if equals else None))
         else:
-            raise InputError(f"'{printable(word)}' is not key=value; put quotes round a value with spaces, as in query=\"G4 A4\"")
+            raise InputError(
+                f"'{printable(word)}' is not key=value; put quotes round a value with spaces, as in query=\"G4 A4\""
+            )
     return Request(command, settings, multirun, config_dir, show_config)

@@ -34,7 +34,9 @@ def search(config: DictConfig) -> None:
         for query, notes in hits.heard.items():
             logger.info("heard in %s: %s", printable(query), notes)
     if config.format == "audacity" and len({hit.file for hit in hits}) > 1:
-        logger.warning("these labels are of several recordings, each named in its text; search one file to label it alone")
+        logger.warning(
+            "these labels are of several recordings, each named in its text; search one file to label it alone"
+        )
     emit(HIT_WRITERS[config.format](hits), value(config, "output"))
     if clips_to:
         save_clips(hits, clips_to)
@@ -47,8 +49,12 @@ def index(config: DictConfig) -> None:
         collection = workspace.collection(value(config, "collection"), build(config, "model").tracker).require_usable()
         workspace.index.sweep()
     new = sum(recording.extracted for recording in collection.recordings)
+    place = printable(str(workspace.index.folder))
     counts = f"{new} extracted, {len(collection.recordings) - new} already there, {len(collection.skipped)} skipped"
-    emit(f"{len(collection.recordings)} files ({clock(collection.seconds)}) in {printable(str(workspace.index.folder))}: {counts}\n", None)
+    emit(
+        f"{len(collection.recordings)} files ({clock(collection.seconds)}) in {place}: {counts}\n",
+        None,
+    )
 
 
 def train(config: DictConfig) -> None:

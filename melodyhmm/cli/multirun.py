@@ -34,7 +34,9 @@ def _choices(key: str, text: str | None) -> list[str]:
         return [key]
     if key in TEXT_KEYS:
         pieces = text.split(",")
-        is_sweep = not os.path.lexists(expand(text)) and (key != "query" or all(os.path.lexists(expand(p)) for p in pieces))
+        is_sweep = not os.path.lexists(expand(text)) and (
+            key != "query" or all(os.path.lexists(expand(p)) for p in pieces)
+        )
         return [as_override(key, piece) for piece in (pieces if is_sweep else [text])]
     try:
         override = OverridesParser.create().parse_override(f"{key}={text}")
@@ -61,8 +63,13 @@ def sweep(request: Request) -> None:
         stale.unlink()
     try:
         # Hydra takes its arguments only from sys.argv, and without the variable it prints errors in its own way.
-        with mock.patch.object(sys, "argv", ["melodyhmm", "--multirun", *arguments]), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-            hydra.main(str(CONFIG_FOLDER), request.command, "1.3")(lambda config: _job(request.command, swept, config))()
+        with (
+            mock.patch.object(sys, "argv", ["melodyhmm", "--multirun", *arguments]),
+            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        ):
+            hydra.main(str(CONFIG_FOLDER), request.command, "1.3")(
+                lambda config: _job(request.command, swept, config)
+            )()
     except HydraException as error:
         raise InputError(printable(str(error).splitlines()[0])) from None
     _summarise(request.command, folder, configs[0])
@@ -72,8 +79,14 @@ def _job(command: str, swept: list[str], config: DictConfig) -> None:
     """One job, perhaps in another process. All that it writes goes to its own folder."""
     hydra_config = HydraConfig.get()
     folder, chosen = Path(hydra_config.runtime.output_dir), hydra_config.runtime.choices
-    record: dict[str, object] = {"settings": {key: chosen[key] if key in chosen else OmegaConf.select(config, key) for key in swept}}
-    name = Path(value(config, "output")).name if command != "evaluate" and value(config, "output") else f"result.{config.format}"
+    record: dict[str, object] = {
+        "settings": {key: chosen[key] if key in chosen else OmegaConf.select(config, key) for key in swept}
+    }
+    name = (
+        Path(value(config, "output")).name
+        if command != "evaluate" and value(config, "output")
+        else f"result.{config.format}"
+    )
     config.output = escaped(str(folder / name))
     if "run_dir" in config:
         config.run_dir = escaped(str(folder))
@@ -96,7 +109,10 @@ def _summarise(command: str, folder: Path, config: DictConfig) -> None:
             errors.append(job["error"])
             rows.append(job["settings"] | {"error": job["error"]})
         else:
-            rows.append(job["settings"] | (scalars(json.loads(figures.read_text())) if figures.exists() else {"result": job["result"]}))
+            rows.append(
+                job["settings"]
+                | (scalars(json.loads(figures.read_text())) if figures.exists() else {"result": job["result"]})
+            )
     if len(errors) == len(rows):
         raise InputError(errors[0] if errors else "the launcher ran no jobs")
     columns = list(dict.fromkeys(name for row in rows for name in row))
@@ -105,5 +121,8 @@ def _summarise(command: str, folder: Path, config: DictConfig) -> None:
     shown = [name for name in columns if name in (*job["settings"], *_HEADLINE, "result", "error")]
     text = as_table(shown, ([row.get(name) for name in shown] for row in rows), left=range(len(job["settings"])))
     style = config.format if command == "evaluate" else "table"
-    emit({"table": text, "csv": table, "json": as_json({"runs": rows})}[style], value(config, "output") if command == "evaluate" else None)
+    emit(
+        {"table": text, "csv": table, "json": as_json({"runs": rows})}[style],
+        value(config, "output") if command == "evaluate" else None,
+    )
     print(f"every run, and comparison.csv, is in {printable(str(folder))}", file=sys.stderr)

@@ -24,7 +24,9 @@ logger = logging.getLogger(__name__)
 def new_run_path(parent: str) -> Path:
     """``parent/DATE/TIME``, or the next free name after it."""
     path = Path(parent, datetime.now().strftime("%Y-%m-%d/%H-%M-%S"))
-    return next(free for n in range(1, 1 << 20) if not (free := path.with_name(f"{path.name}-{n}") if n > 1 else path).exists())
+    return next(
+        free for n in range(1, 1 << 20) if not (free := path.with_name(f"{path.name}-{n}") if n > 1 else path).exists()
+    )
 
 
 class RunFolder:
@@ -38,13 +40,17 @@ class RunFolder:
                 nearest = nearest.parent
             check_writable(nearest)
 
-    def record(self, figures: dict[str, Any], curves: dict[str, list[float]] | None = None, objective: str = "") -> None:
+    def record(
+        self, figures: dict[str, Any], curves: dict[str, list[float]] | None = None, objective: str = ""
+    ) -> None:
         if self.location is None:
             return
         from melodyhmm.results import charts  # matplotlib is slow to import
 
         folder = make_folder(new_run_path("outputs") if self.location == "auto" else self.location)
-        versions = {"melodyhmm": __version__, "python": platform.python_version()} | {name: version(name) for name in ("torch", "numba")}
+        versions = {"melodyhmm": __version__, "python": platform.python_version()} | {
+            name: version(name) for name in ("torch", "numba")
+        }
         files = {
             "config.yaml": OmegaConf.to_yaml(self.config, resolve=True).encode(),
             "run.json": json.dumps({"seed": self.config.seed, "versions": versions}, indent=2).encode(),

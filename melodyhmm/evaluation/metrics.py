@@ -44,7 +44,10 @@ class Judged(NamedTuple):
     def precision_curve(self) -> list[float]:
         """The best precision at each tenth of recall or beyond."""
         points = [(found / self.total, found / rank) for found, rank in enumerate(self.ranks, 1)]
-        return [max((precision for recall, precision in points if recall >= step - 1e-9), default=0.0) for step in _RECALL_STEPS]
+        return [
+            max((precision for recall, precision in points if recall >= step - 1e-9), default=0.0)
+            for step in _RECALL_STEPS
+        ]
 
     def figures(self, hours: float) -> dict[str, float]:
         first = self.ranks[0] if self.ranks else math.inf
@@ -98,5 +101,8 @@ def classification_figures(labels: Sequence[str], pairs: Sequence[tuple[str, str
 
 def confusion_table(figures: dict[str, Any]) -> str:
     numbers = [str(number) for number in range(1, len(figures["labels"]) + 1)]
-    rows = [(number, label, *(count or "." for count in row)) for number, label, row in zip(numbers, figures["labels"], figures["confusion"], strict=True)]
+    rows = [
+        (number, label, *(count or "." for count in row))
+        for number, label, row in zip(numbers, figures["labels"], figures["confusion"], strict=True)
+    ]
     return as_table(("", "true \\ predicted", *numbers), rows, left=(1,))

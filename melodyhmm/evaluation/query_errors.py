@@ -13,7 +13,10 @@ from melodyhmm.models.rank_order import DURATION_STEPS_PER_OCTAVE
 _PITCH_ERRORS = np.arange(-12, 13)
 # Equation 16: binomial up to eleven semitones, with the mass of "no error" moved to the two octaves.
 _PITCH_PROBABILITIES = np.array(
-    [math.comb(22, 11) / 2**23 if abs(k) == 12 else math.comb(22, 11 + k) / 2**22 * (k != 0) for k in _PITCH_ERRORS.tolist()]
+    [
+        math.comb(22, 11) / 2**23 if abs(k) == 12 else math.comb(22, 11 + k) / 2**22 * (k != 0)
+        for k in _PITCH_ERRORS.tolist()
+    ]
 )
 _WIDEST_DURATION_ERROR = round(DURATION_STEPS_PER_OCTAVE)
 

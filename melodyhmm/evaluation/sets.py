@@ -31,7 +31,12 @@ class Names:
     def __init__(self, files: dict[str, Path]) -> None:
         self._spellings: list[dict[str, set[str]]] = [defaultdict(set) for _ in range(4)]
         for key, path in files.items():
-            spellings = ([path.as_posix()], [path.name], [path.stem], map(self._folded, (path.as_posix(), path.name, path.stem)))
+            spellings = (
+                [path.as_posix()],
+                [path.name],
+                [path.stem],
+                map(self._folded, (path.as_posix(), path.name, path.stem)),
+            )
             for table, words in zip(self._spellings, spellings, strict=True):
                 for word in words:
                     table[word].add(key)
@@ -59,7 +64,10 @@ class SearchSet:
         by_query = defaultdict(list)
         for hit in hits:
             by_query[hit.query].append(hit)
-        return {str(Path(query).relative_to(self.queries)): judge(by_query[query], places) for query, places in self.truth.items()}
+        return {
+            str(Path(query).relative_to(self.queries)): judge(by_query[query], places)
+            for query, places in self.truth.items()
+        }
 
 
 def is_pattern_set(folder: Path) -> bool:
@@ -74,7 +82,9 @@ def read_search_set(folder: Path, queries: str) -> SearchSet:
     if not (folder / queries).is_dir():
         raise FileError(folder / queries, f"no such folder of queries{suggestion(queries, present, list_all=False)}")
     files = Names({str(path): path.relative_to(root) for root in collections for path in find_media(root)[0]})
-    query_names = Names({str(path): path.relative_to(folder / queries) for path in find_media(folder / queries, (".txt",))[0]})
+    query_names = Names(
+        {str(path): path.relative_to(folder / queries) for path in find_media(folder / queries, (".txt",))[0]}
+    )
     truth = defaultdict(list)
     for row in _truth_rows(folder):
         kind = row.cells.get("kind", "").lower() or "must"
@@ -98,10 +108,18 @@ def _truth_rows(folder: Path) -> list[Row]:
     if not (folder / "labels").is_dir():
         raise FileError(folder, "no truth: it needs truth.csv, or Audacity label files in labels/")
     rows = []
-    for path in sorted(path for path in (folder / "labels").rglob("*") if path.suffix.lower() == ".txt" and not path.name.startswith("._")):
+    for path in sorted(
+        path
+        for path in (folder / "labels").rglob("*")
+        if path.suffix.lower() == ".txt" and not path.name.startswith("._")
+    ):
         for row in read_labels(path) if path.stat().st_size else ():
             label = row.cells["label"]
-            cells = {"file": path.stem, "query": label.removesuffix("?").strip(), "kind": "may" if label.endswith("?") else "must"}
+            cells = {
+                "file": path.stem,
+                "query": label.removesuffix("?").strip(),
+                "kind": "may" if label.endswith("?") else "must",
+            }
             rows.append(row._replace(cells=row.cells | cells))
     return rows
 

@@ -67,4 +67,6 @@ def _stack_partials(spectrum: Tensor) -> Tensor:
     surroundings = magnitude @ (((bands[:, None] - bands).abs() <= 7) / 15)
     prominence = magnitude / (3 * surroundings + math.sqrt(_DYNAMIC_RANGE))
     views = [F.pad(view, (0, _OFFSETS[-1] + BANDS - SPECTRUM_BANDS)) for view in (loudness, prominence)]
-    return torch.stack([view[..., offset : offset + BANDS] for view in views for offset in _OFFSETS]).permute(1, 2, 3, 0)
+    return torch.stack([view[..., offset : offset + BANDS] for view in views for offset in _OFFSETS]).permute(
+        1, 2, 3, 0
+    )

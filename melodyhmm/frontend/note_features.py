@@ -48,14 +48,19 @@ class PitchFeature(NoteFeatures):
         lowest, highest = pitch_to_hz(torch.tensor([self.lowest_pitch - 1.0, self.highest_pitch + 1.0])).tolist()
         tracker = Autocorrelation(self.hop, _WINDOW / self.sample_rate, highest, 0.0, lowest, highest)
         tracker.sample_rate = self.sample_rate
-        return {"observed": tracker.analyse(samples)["pitch"].nan_to_num()[..., None], "level": self._magnitudes(samples).amax(-1)}
+        return {
+            "observed": tracker.analyse(samples)["pitch"].nan_to_num()[..., None],
+            "level": self._magnitudes(samples).amax(-1),
+        }
 
     def observations(self, observed: Tensor, level: Tensor) -> Tensor:
         return observed * (level > _QUIET)[:, None]
 
     def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
         # A rest is wide enough to take a stray estimate too.
-        return torch.cat((pitches, torch.zeros(1)))[:, None], torch.cat((torch.full_like(pitches, 0.35), torch.tensor([15.0])))[:, None]
+        return torch.cat((pitches, torch.zeros(1)))[:, None], torch.cat(
+            (torch.full_like(pitches, 0.35), torch.tensor([15.0]))
+        )[:, None]
 
 
 @dataclass
@@ -68,13 +73,20 @@ class SpectrumFeatures(NoteFeatures):
     scale_only: bool = False
 
     def _bins(self) -> Tensor:
-        notes = (pitch_to_hz(torch.arange(self.lowest_pitch, self.highest_pitch + 1.0)) * _WINDOW / self.sample_rate).round().long()
+        notes = (
+            (pitch_to_hz(torch.arange(self.lowest_pitch, self.highest_pitch + 1.0)) * _WINDOW / self.sample_rate)
+            .round()
+            .long()
+        )
         return notes.unique() if self.scale_only else torch.arange(int(notes[0]), int(notes[-1]) + 1)
 
     def analyse(self, samples: Tensor) -> dict[str, Tensor]:
         magnitudes = self._magnitudes(samples)[..., self._bins().to(samples.device)]
         level = magnitudes.amax(-1)
-        return {"observed": (255 * (magnitudes / (level[..., None] + 1e-12)).sqrt()).round().to(torch.uint8), "level": level}
+        return {
+            "observed": (255 * (magnitudes / (level[..., None] + 1e-12)).sqrt()).round().to(torch.uint8),
+            "level": level,
+        }
 
     def observations(self, observed: Tensor, level: Tensor) -> Tensor:
         return observed / 255 * (level / _QUIET).clamp(max=1)[:, None]
@@ -82,6 +94,8 @@ class SpectrumFeatures(NoteFeatures):
     def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
         harmonics = torch.arange(1, 13)
         centres = pitch_to_hz(pitches)[:, None, None] * harmonics[:, None] * _WINDOW / self.sample_rate
-        peaks = (torch.exp(-0.5 * ((self._bins() - centres) / (1.0 + 0.008 * centres)) ** 2) * harmonics[:, None] ** -0.45).amax(1)
+        peaks = (
+            torch.exp(-0.5 * ((self._bins() - centres) / (1.0 + 0.008 * centres)) ** 2) * harmonics[:, None] ** -0.45
+        ).amax(1)
         peaks = torch.cat((peaks, torch.zeros_like(peaks[:1])))
         return 0.08 + 0.7 * peaks, 0.09 + 0.25 * peaks.sqrt()

@@ -112,7 +112,9 @@ class MidiPart(Part):
         """Each note's first and last frame, with the top voice measured from onset to onset."""
         ends, top = self._everything.ends.copy(), self.notes
         ends[self._is_top] = np.minimum(np.r_[top.starts[1:], top.ends[-1]], top.ends + _HELD_SECONDS)
-        firsts, lasts = (np.round(times / self.frame_seconds).astype(np.int64) for times in (self._everything.starts, ends))
+        firsts, lasts = (
+            np.round(times / self.frame_seconds).astype(np.int64) for times in (self._everything.starts, ends)
+        )
         return firsts, lasts
 
     def pitch(self, first: int, last: int) -> NDArray:

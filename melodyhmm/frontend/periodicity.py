@@ -81,7 +81,9 @@ class NarrowedAutocorrelation(Tracker):
 
     def track(self, samples: Tensor) -> Tensor:
         oversampling, per_octave = 2, 96
-        power = power_spectrum(samples, torch.hamming_window(self.window, device=samples.device), self.hop, 2 * self.window)
+        power = power_spectrum(
+            samples, torch.hamming_window(self.window, device=samples.device), self.hop, 2 * self.window
+        )
         correlation = torch.fft.irfft(power, 2 * self.window * oversampling)[..., : self.window * oversampling]
         steps = torch.arange(round(per_octave * math.log2(self.highest_hz / self.lowest_hz)), device=samples.device)
         periods = oversampling * self.sample_rate / (self.lowest_hz * 2 ** (steps / per_octave))

@@ -57,7 +57,9 @@ class LeadSalience(SalienceTracker):
         spectrum = bands.log_spectrum(samples)
         probabilities = _network(samples.device)(spectrum).exp()
         silent = spectrum.amax(-1, keepdim=True) < (SILENT_AMPLITUDE * bands.WINDOW / 4) ** 2
-        return self.interpret(probabilities[..., :-1].masked_fill(silent, 0), probabilities[..., -1:].masked_fill(silent, 1))
+        return self.interpret(
+            probabilities[..., :-1].masked_fill(silent, 0), probabilities[..., -1:].masked_fill(silent, 1)
+        )
 
     def interpret(self, pitched: Tensor, unvoiced: Tensor) -> tuple[Tensor, Tensor]:
         """``weigh``'s results from ``[batch, frames, BANDS]`` and ``[batch, frames, 1]`` probabilities."""
@@ -85,7 +87,7 @@ def _network(device: torch.device) -> LeadNetwork:
     with torch.random.fork_rng(devices=[]):  # building layers draws numbers that belong to the caller's seed
         network = LeadNetwork()
     network.load_state_dict(load_file(_WEIGHTS))
-    return network.to(device).eval()
+    return network.to(device).eval().requires_grad_(False)
 
 
 @dataclass
@@ -116,6 +118,10 @@ class HarmonicSalience(SalienceTracker):
         soloist = (power @ comb.float() / total).clamp(1e-6, 1 - 1e-3)
         likelihood = -torch.log1p(-soloist) + (soloist.log() if self.scaled_noise else 0)
         likelihood = likelihood.masked_fill((hz < self.lowest_hz) | (hz > self.highest_hz), -torch.inf)
-        best, band = likelihood.max(-1, keepdim=True)
+        best = likelihood.amax(-1, keepdim=True)
+        # A subharmonic's comb holds all the same energy, so the pitch is the highest peak that explains about as much.
+        shares = soloist * likelihood.isfinite()
+        as_good = (shares >= 0.97 * shares.amax(-1, keepdim=True)) & (shares == F.max_pool1d(shares, 5, 1, 2))
+        band = (as_good * hz).argmax(-1)
         evidence = (1 + (likelihood - best) / self.nats) * (total > (SILENT_AMPLITUDE * self.window) ** 2)
-        return evidence.nan_to_num(), bands.band_pitches(device)[band[..., 0]]
+        return evidence.nan_to_num(), bands.band_pitches(device)[band]

@@ -34,7 +34,11 @@ def transcribe(pitch: NDArray, frame_seconds: float) -> Voice:
         if len(frames) * frame_seconds < _SHORTEST_SECONDS:
             continue
         first, middle, count = frames[0], float(np.median(pitch[frames])), len(frames)
-        if notes and abs(middle - notes[-1][2]) < _SAME_NOTE and (first - notes[-1][1]) * frame_seconds < _LONGEST_GAP_SECONDS:
+        if (
+            notes
+            and abs(middle - notes[-1][2]) < _SAME_NOTE
+            and (first - notes[-1][1]) * frame_seconds < _LONGEST_GAP_SECONDS
+        ):
             first, _, earlier, earlier_count = notes.pop()
             middle, count = (middle * count + earlier * earlier_count) / (count + earlier_count), count + earlier_count
         notes.append((first, frames[-1] + 1, middle, count))

@@ -94,7 +94,9 @@ def _notes(events: list[Event], seconds: list[float]) -> dict[int, list[tuple[fl
         elif event.kind in (NOTE_ON, NOTE_OFF) and (starts := sounding[event.channel, event.first]):
             start = starts.popleft()
             notes[event.channel].append((start, max(time, start + 1e-3), event.first))
-    onsets = np.unique([time for event, time in zip(events, seconds, strict=True) if event.kind == NOTE_ON and event.second])
+    onsets = np.unique(
+        [time for event, time in zip(events, seconds, strict=True) if event.kind == NOTE_ON and event.second]
+    )
     for (channel, key), starts in sounding.items():
         for start in starts:
             # Held to the track's end, a note that was never ended would hide every lower one after it.
@@ -142,7 +144,9 @@ def top_voice(notes: Voice) -> NDArray:
             overlap = ends[kept[-1]] - starts[top]
             # Legato playing overlaps a little, and by steps rather than by wide leaps.
             slack = 0.02 if pitches[kept[-1]] - pitches[top] > 9 else 0.12
-            hidden = overlap > max(slack, 0.15 * (ends[kept[-1]] - starts[kept[-1]])) or overlap > 0.9 * (ends[top] - starts[top])
+            hidden = overlap > max(slack, 0.15 * (ends[kept[-1]] - starts[kept[-1]])) or overlap > 0.9 * (
+                ends[top] - starts[top]
+            )
         if not hidden:
             kept.append(top)
         first = last

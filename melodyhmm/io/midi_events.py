@@ -105,6 +105,8 @@ def _events(chunk: bytes) -> Iterator[Event]:
             elif 0xC0 <= status < 0xE0:
                 running, position = status, position + 1
             else:
-                yield Event(tick, status & 0xF0, status & 0x0F, min(chunk[position], 127), min(chunk[position + 1], 127))
+                yield Event(
+                    tick, status & 0xF0, status & 0x0F, min(chunk[position], 127), min(chunk[position + 1], 127)
+                )
                 running, position = status, position + 2
     yield Event(tick, TRACK_END)

@@ -32,9 +32,9 @@ class Row(NamedTuple):
     def _seconds(self, column: str) -> float:
         text = self.cells.get(column, "")
         # Seconds need no thousands separator, so a lone comma is a decimal one.
-        if re.fullmatch(r"\+?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?", text, re.IGNORECASE):
-            if math.isfinite(seconds := float(text.replace(",", "."))):
-                return seconds
+        is_number = re.fullmatch(r"\+?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?", text, re.IGNORECASE)
+        if is_number and math.isfinite(seconds := float(text.replace(",", "."))):
+            return seconds
         raise self.error(f"{column} is '{text}', which is not a number of seconds such as 12.5")
 
 
@@ -44,7 +44,10 @@ def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
     try:
         for above, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
             for delimiter in _DELIMITERS:
-                header = [name.strip().lower() for name in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+                header = [
+                    name.strip().lower()
+                    for name in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                ]
                 if set(required) <= set(header):
                     return _rows(path, header, "\n".join(lines[above + 1 :]), delimiter, above + 1)
     except csv.Error as error:

@@ -11,7 +11,9 @@ from melodyhmm.melody import MOST_NOTES, Melody, Note
 _LETTERS = "cdefgab"
 _SEMITONES = (0, 2, 4, 5, 7, 9, 11)
 _NAMES = ("C", "C#", "D", "Eb", "E", "F", "F#", "G", "Ab", "A", "Bb", "B")
-_LOOK_ALIKES = str.maketrans({"♯": "#", "＃": "#", "♭": "b", "♮": "", "−": "-", "–": "-", "¢": "c", "\ufe0f": "", "\u200b": ""})
+_LOOK_ALIKES = str.maketrans(
+    {"♯": "#", "＃": "#", "♭": "b", "♮": "", "−": "-", "–": "-", "¢": "c", "\ufe0f": "", "\u200b": ""}
+)
 _TOKEN = re.compile(r"bpm\s*=\s*[^\s,;]*|\(|\)\+?|[^\s,;()]+", re.IGNORECASE)
 _NUMBER = r"(?:[0-9]{1,6}(?:\.[0-9]{0,17})?|\.[0-9]{1,17})"
 _PITCH = re.compile(rf"([a-g])(#{{1,2}}|b{{1,2}}|)([0-9])?(?:([+-]{_NUMBER})c)?")

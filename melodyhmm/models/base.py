@@ -34,7 +34,9 @@ class Model(ABC):
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
         """For each melody, its best ``shortlist_size`` occurrences in ``parts``. Scores must compare across calls."""
 
-    def refine(self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions) -> list[Occurrence]:
+    def refine(
+        self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
+    ) -> list[Occurrence]:
         """A second pass over those of ``find``'s occurrences that are the best of the whole collection."""
         return rough
 

@@ -35,7 +35,9 @@ class IntervalGraph(NamedTuple):
         return torch.tensor([not state.intervals for state in self.states])
 
 
-def build_graph(melody: Melody, frontend: Quantiser, shared_s_states: bool, successors: Sequence[tuple[int, int, int]] = ()) -> IntervalGraph:
+def build_graph(
+    melody: Melody, frontend: Quantiser, shared_s_states: bool, successors: Sequence[tuple[int, int, int]] = ()
+) -> IntervalGraph:
     """``melody`` must be legato: no rests, and no repeated pitches. ``successors`` replaces the melody's own.
 
     The paper gives each note one S-state, which may emit the interval from any note that can come before
@@ -75,7 +77,9 @@ def build_graph(melody: Melody, frontend: Quantiser, shared_s_states: bool, succ
         s = State(z.note, z.pitch, tuple(sorted(intervals)))
         links |= {(source, s): skipped for source, skipped in sources.items()} | {(s, z): 0}
     entries = {z_state(note, pitch): skipped for note, skipped in ways[-1] for pitch in melody.notes[note].pitches}
-    states = sorted({*entries, *exits, *(state for link in links for state in link)}, key=lambda s: (s.note, not s.intervals, s))
+    states = sorted(
+        {*entries, *exits, *(state for link in links for state in link)}, key=lambda s: (s.note, not s.intervals, s)
+    )
     index = {state: number for number, state in enumerate(states)}
     return IntervalGraph(
         states,

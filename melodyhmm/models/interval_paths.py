@@ -38,13 +38,21 @@ class Window(NamedTuple):
 
 class PathReader:
     def __init__(
-        self, spotter: Spotter, trellis: SummingTrellis, lattice: Lattice, cuts: Sequence[Window], step: float, open_ends: bool
+        self,
+        spotter: Spotter,
+        trellis: SummingTrellis,
+        lattice: Lattice,
+        cuts: Sequence[Window],
+        step: float,
+        open_ends: bool,
     ) -> None:
         self.spotter, self.cuts, self.step, self.open_ends = spotter, cuts, step, open_ends
         self.alpha, self.psi, self.c = (table.cpu().numpy() for table in trellis[:3])
         self.times, self.lengths, self.final = lattice.times.numpy(), lattice.lengths.tolist(), spotter.final.numpy()
         states = spotter.graph.states
-        self.written = np.array([0.0 if state.intervals else spotter.melody.notes[state.note].seconds for state in states])
+        self.written = np.array(
+            [0.0 if state.intervals else spotter.melody.notes[state.note].seconds for state in states]
+        )
         self.pitches = np.array([state.pitch for state in states])
 
     def parse_best_paths(self) -> list[Occurrence]:
@@ -88,7 +96,9 @@ class PathReader:
 
     def _occurrence(self, row: int, path: NDArray, score: float) -> Occurrence:
         cut = self.cuts[row]
-        notes, transposition, stretch = _align(path, self.times[row], cut.pitch, self.written, self.pitches, self.open_ends)
+        notes, transposition, stretch = _align(
+            path, self.times[row], cut.pitch, self.written, self.pitches, self.open_ends
+        )
         notes[:, :2] = (notes[:, :2] + cut.first) * self.step
         tempo = 1 / (stretch * self.step) if self.spotter.melody.has_tempo else None
         return Occurrence(cut.part, notes.item(0, 0), notes.item(-1, 1), score, transposition, tempo, notes)

@@ -18,7 +18,7 @@ from melodyhmm.models.base import Model, SearchOptions, windows
 from melodyhmm.models.peaks import peaks
 from melodyhmm.models.tempo import TempoModel
 from melodyhmm.results.occurrence import Occurrence, distinct
-from melodyhmm.semimarkov import drift
+from melodyhmm.semimarkov import drift, drift_cpu
 
 _STRIDES = 3
 _LONGEST_GAP_SECONDS = 10.0
@@ -63,7 +63,9 @@ class NoteAlignment(Model):
     def shortlist_size(self, options: SearchOptions) -> int:
         return options.top + self.shortlist * (100 if options.exact else 1)
 
-    def refine(self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions) -> list[Occurrence]:
+    def refine(
+        self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
+    ) -> list[Occurrence]:
         if self.verifier is None or not melody.heard:
             return rough
         opinions = self.verifier.second_opinions(melody, parts, rough)
@@ -73,7 +75,10 @@ class NoteAlignment(Model):
         accuracies = [self.heard if melody.heard else self.written for melody in melodies]
         lines = {accuracy: _Line(parts, accuracy) for accuracy in set(accuracies)}
         options = replace(options, top=self.shortlist_size(options))
-        return [_Query(melody, accuracy).search(lines[accuracy], options) for melody, accuracy in zip(melodies, accuracies, strict=True)]
+        return [
+            _Query(melody, accuracy).search(lines[accuracy], options)
+            for melody, accuracy in zip(melodies, accuracies, strict=True)
+        ]
 
 
 class _Line:
@@ -114,13 +119,20 @@ class _Query:
             for stride in range(1, (_STRIDES if not skipped else 2) + 1)
         )
         table = np.array(moves, float).reshape(-1, 5).T.copy()
-        self.pattern = drift.Pattern(pitches.astype(np.float32), rewards[steps].astype(np.float32), *table[:3].astype(np.int64), *table[3:].astype(np.float32))
+        self.pattern = drift.Pattern(
+            pitches.astype(np.float32),
+            rewards[steps].astype(np.float32),
+            *table[:3].astype(np.int64),
+            *table[3:].astype(np.float32),
+        )
         self.seconds, self.span = seconds[steps], _STRIDES * len(graph.notes)
         self.full_score = float(rewards[1:][~np.array(graph.extra[1:])].sum())
         time_weight = melody.has_rhythm / accuracy.length_error**2
         first_weight = melody.has_rhythm / accuracy.tempo_error**2 * (1 if self.has_tempo else _UNKNOWN_TEMPO_SLACK)
         pitch_limits = (accuracy.pitch_error**-2, accuracy.wrong_pitch, accuracy.key_drift)
-        self.tolerances = drift.Tolerances(*pitch_limits, time_weight, accuracy.wrong_length, accuracy.tempo_drift, first_weight)
+        self.tolerances = drift.Tolerances(
+            *pitch_limits, time_weight, accuracy.wrong_length, accuracy.tempo_drift, first_weight
+        )
 
     def search(self, line: _Line, options: SearchOptions) -> list[Occurrence]:
         size, keep = how_many_fit(options.device, 24 * len(self.seconds), cpu_bytes=2 << 20), 2 * options.top
@@ -132,16 +144,28 @@ class _Query:
             ends = peaks(best, max(1, len(self.seconds) // 2), kept[-1][0] if len(kept) == keep else 0.0)
             ends = ends[(ends >= self.span) | (first == 0)]  # the window before has the others whole
             for end in ends[np.argsort(-best[ends], kind="stable")[:keep]].tolist():
-                kept.append((best.item(end), first, drift.trace(self.pattern, chosen, int(scores[:, end].argmax()), end)))
+                kept.append(
+                    (best.item(end), first, drift_cpu.trace(self.pattern, chosen, int(scores[:, end].argmax()), end))
+                )
             kept = sorted(kept, key=lambda entry: -entry[0])[:keep]
-        return distinct([self._occurrence(line, path[:, 0], path[:, 1] + first, score) for score, first, path in kept], options.top)
+        return distinct(
+            [self._occurrence(line, path[:, 0], path[:, 1] + first, score) for score, first, path in kept], options.top
+        )
 
     def _occurrence(self, line: _Line, nodes: NDArray, elements: NDArray, score: float) -> Occurrence:
         notes = np.column_stack((line.starts[elements], line.ends[elements], line.pitches[elements]))
         transposition = float(np.sort(notes[:, 2] - self.pattern.values[nodes])[len(nodes) // 2])
         ratios = np.sort(self.seconds[nodes[:-1]] / np.diff(notes[:, 0]).clip(min=_SHORTEST_GAP_SECONDS))
         tempo = float(ratios[len(ratios) // 2]) if self.has_tempo else None
-        return Occurrence(line.parts.item(elements[0]), notes.item(0, 0), notes.item(-1, 1), score / self.full_score, transposition, tempo, notes)
+        return Occurrence(
+            line.parts.item(elements[0]),
+            notes.item(0, 0),
+            notes.item(-1, 1),
+            score / self.full_score,
+            transposition,
+            tempo,
+            notes,
+        )
 
 
 def _jumps(graph: unrolling.Unrolled, seconds: NDArray, rewards: NDArray) -> Iterator[tuple[int, int, float, float]]:

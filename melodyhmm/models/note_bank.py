@@ -27,16 +27,25 @@ class NoteBank:
 
     @classmethod
     def from_templates(cls, features: NoteFeatures, lowest: int, highest: int) -> "NoteBank":
-        mean, std = (table.repeat_interleave(STATES, 0) for table in features.templates(torch.arange(lowest, highest + 1.0)))
+        mean, std = (
+            table.repeat_interleave(STATES, 0) for table in features.templates(torch.arange(lowest, highest + 1.0))
+        )
         # In a note's first and last frames the note beside it still sounds.
         std = std * torch.tensor([1.4, 1.0, 1.4]).repeat(len(std) // STATES)[:, None]
-        return cls(features, lowest, GaussianEmissions(mean, std, features.min_std), torch.tensor([0.3, 0.85, 0.3]).repeat(len(std) // STATES))
+        return cls(
+            features,
+            lowest,
+            GaussianEmissions(mean, std, features.min_std),
+            torch.tensor([0.3, 0.85, 0.3]).repeat(len(std) // STATES),
+        )
 
     @classmethod
     def load(cls, path: PathLike, features: NoteFeatures) -> "NoteBank":
         details, arrays = read_stored(path, KIND)
         if details.get("features") != _describe(features):
-            raise FileError(path, f"it was trained on other features, {details.get('features')}; choose the same features=")
+            raise FileError(
+                path, f"it was trained on other features, {details.get('features')}; choose the same features="
+            )
         try:
             emissions = GaussianEmissions(arrays["mean"], arrays["std"], features.min_std)
             bank = cls(features, int(details["lowest"]), emissions, torch.from_numpy(arrays["stay"]))

@@ -75,14 +75,18 @@ class NoteHMM(Model):
                     for shift in self._keys(block):
                         units = {pitch + shift - self.bank.lowest for _, pitch in block.notes}
                         if len(units & heard) >= _SHARE_OF_NOTES_HEARD * len(set(block.required)):
-                            own += self._spot(block, shift, sorted(heard | units | {self.bank.rest}), scores, number, first)
+                            own += self._spot(
+                                block, shift, sorted(heard | units | {self.bank.rest}), scores, number, first
+                            )
                     own[:] = distinct(own, options.top)
         return found
 
     @torch.no_grad()
     def _frame_scores(self, part: AudioPart, first: int, last: int, device: torch.device) -> Tensor:
         """Each state's log likelihood less the frame's best, ``[frames, states]``."""
-        observed, level = (torch.as_tensor(part.store.read(name, first, last), device=device) for name in ("observed", "level"))
+        observed, level = (
+            torch.as_tensor(part.store.read(name, first, last), device=device) for name in ("observed", "level")
+        )
         scores = self.bank.emissions.to(device)(self.tracker.observations(observed, level))
         scores = scores - scores.amax(1, keepdim=True)
         # Bins are far from independent, so one odd frame would otherwise outweigh every penalty.
@@ -93,7 +97,9 @@ class NoteHMM(Model):
         shifts = range(self.bank.lowest - min(pitches), self.bank.lowest + self.bank.rest - max(pitches))
         return (shift for shift in shifts if self.all_keys or shift == 0)
 
-    def _spot(self, block: "_Block", shift: int, fillers: list[int], scores: Tensor, part: int, first: int) -> Iterator[Occurrence]:
+    def _spot(
+        self, block: "_Block", shift: int, fillers: list[int], scores: Tensor, part: int, first: int
+    ) -> Iterator[Occurrence]:
         """Decode the network of figure 5. Its units are the melody's notes, a rest after each, and the fillers."""
         count, rest = len(block.notes), self.bank.rest
         own = [pitch + shift - self.bank.lowest for _, pitch in block.notes]
@@ -106,11 +112,18 @@ class NoteHMM(Model):
         if self.rests_between:
             arcs[count : 2 * count, :count] = block.arcs
             arcs[range(count), range(count, 2 * count)] = 0
-        tables = (at_state(entry, 0), self.bank.network(units, arcs), exits.repeat_interleave(STATES), torch.zeros(STATES * len(units), 1))
+        tables = (
+            at_state(entry, 0),
+            self.bank.network(units, arcs),
+            exits.repeat_interleave(STATES),
+            torch.zeros(STATES * len(units), 1),
+        )
         emissions = scores[:, self.bank.states_of(units).to(scores.device)]
         initial, transitions, final, durations = (table.to(scores.device) for table in tables)
         lengths = torch.tensor([len(scores)], device=scores.device)
-        path = FrameTrellis(Potentials(initial, transitions, final, durations, emissions[None]), lengths, censored=False).decode()[0]
+        path = FrameTrellis(
+            Potentials(initial, transitions, final, durations, emissions[None]), lengths, censored=False
+        ).decode()[0]
         states = path.states.numpy()
         fit = emissions.cpu().numpy()[np.arange(len(states)), states]
         for notes in block.parse(states):
@@ -137,13 +150,18 @@ class _Block:
         for origin, target, _ in melody.successors():
             ways[origin, target] = 0
         numbers = [number for number, _ in self.notes]
-        self.entries, self.exits = torch.from_numpy(ways[-1, numbers]), torch.from_numpy(ways[numbers, len(melody.notes)])
+        self.entries, self.exits = (
+            torch.from_numpy(ways[-1, numbers]),
+            torch.from_numpy(ways[numbers, len(melody.notes)]),
+        )
         self.arcs = torch.from_numpy(ways[np.ix_(numbers, numbers)])
 
     def parse(self, states: np.ndarray) -> Iterator[list[tuple[int, int, int]]]:
         """Each pass of a path through the block, as the unit, first frame and end frame of each note."""
         starts = np.flatnonzero((states % STATES == 0) & (np.diff(states, prepend=-1) != 0))
-        visits = zip((states[starts] // STATES).tolist(), starts.tolist(), [*starts[1:].tolist(), len(states)], strict=False)
+        visits = zip(
+            (states[starts] // STATES).tolist(), starts.tolist(), [*starts[1:].tolist(), len(states)], strict=False
+        )
         for in_block, run in groupby(visits, lambda visit: visit[0] < 2 * len(self.notes)):
             notes: list[tuple[int, int, int]] = []
             for visit in (visit for visit in run if in_block and visit[0] < len(self.notes)):

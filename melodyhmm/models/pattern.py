@@ -48,7 +48,13 @@ class PatternSettings:
 
     def __post_init__(self) -> None:
         limits = {"hysteresis": (0, 10), "longest_z": (0.05, 60), "longest_s": (0.001, 5), "min_spread": (1e-3, 1000)}
-        limits |= {"tempo_octaves": (0, 4), "tempo_step": (0.05, 2), "detour": (0, 1), "stray_cost": (0, 1000), "note_reward": (0, 100)}
+        limits |= {
+            "tempo_octaves": (0, 4),
+            "tempo_step": (0.05, 2),
+            "detour": (0, 1),
+            "stray_cost": (0, 1000),
+            "note_reward": (0, 100),
+        }
         for name, (low, high) in limits.items():
             require_number(f"trainer.settings.{name}", getattr(self, name), low, high)
         require_number("trainer.settings.filler_cost", self.filler_cost or 0, 0, 1000)
@@ -89,25 +95,39 @@ class PatternModel(nn.Module):
             self.register_buffer(name, tensors[name].clone())
         law = LogStudentDurations if settings.heavy_tails else GaussianDurations
         ones = torch.ones(len(self.kinds))
-        self.durations = law(ones, ones, max(1, round(max(settings.longest_z, _FILLER_SECONDS) / step)), settings.min_spread)
+        self.durations = law(
+            ones, ones, max(1, round(max(settings.longest_z, _FILLER_SECONDS) / step)), settings.min_spread
+        )
         self.durations.load_state_dict({name: tensors[f"durations.{name}"] for name in ("location", "log_scale")})
         self.requires_grad_(False)
 
     @classmethod
-    def from_prototypes(cls, prototypes: Sequence[Melody], settings: PatternSettings, frontend: Quantiser, step: float) -> "PatternModel":
+    def from_prototypes(
+        cls, prototypes: Sequence[Melody], settings: PatternSettings, frontend: Quantiser, step: float
+    ) -> "PatternModel":
         """Section 4.1: left to right, with a skip over each note and a step back to the note before."""
         branches = [_branch(melody.legato(merge_repeated=True), settings, frontend, step) for melody in prototypes]
-        joined = {name: torch.cat([branch[name] for branch in branches]) for name in branches[0] if name != "transitions"}
-        joined["branches"] = torch.cat([torch.full_like(branch["kinds"], number) for number, branch in enumerate(branches)])
+        joined = {
+            name: torch.cat([branch[name] for branch in branches]) for name in branches[0] if name != "transitions"
+        }
+        joined["branches"] = torch.cat(
+            [torch.full_like(branch["kinds"], number) for number, branch in enumerate(branches)]
+        )
         moves, final = torch.block_diag(*(branch["transitions"] for branch in branches)), joined.pop("final")
         if settings.filler_cost is not None:
             count, is_z = len(final), (joined["kinds"] == Z_STATE).float()
             moves = F.pad(moves, (0, 2, 0, 2))
-            moves[count, :count], moves[:count, count + 1] = joined["initial"], settings.detour * (final + settings.detour * is_z)
+            moves[count, :count], moves[:count, count + 1] = (
+                joined["initial"],
+                settings.detour * (final + settings.detour * is_z),
+            )
             moves[count, count] = moves[count + 1, count + 1] = 1
             final = torch.cat((final, torch.tensor([0.0, 1.0])))
             fill = {"kinds": FILLER, "branches": -1, "pitches": 0, "means": 1, "emissions": 0, "initial": 0}
-            joined = {name: F.pad(table, (0, 0) * (table.dim() - 1) + (0, 2), value=fill[name]) for name, table in joined.items()}
+            joined = {
+                name: F.pad(table, (0, 0) * (table.dim() - 1) + (0, 2), value=fill[name])
+                for name, table in joined.items()
+            }
             joined["initial"][count] = settings.detour * len(prototypes)
         means = joined.pop("means")
         spreads = torch.where(joined["kinds"] == Z_STATE, 0.35, 1.0)
@@ -116,7 +136,9 @@ class PatternModel(nn.Module):
             "transitions": normalise(torch.cat((moves, final[:, None]), 1).log()),
             "visits": torch.ones(len(means)),
             "durations.location": means.log() if settings.heavy_tails else means,
-            "durations.log_scale": (spreads if settings.heavy_tails else 0.5 * means + 2).clamp(min=settings.min_spread).log(),
+            "durations.log_scale": (spreads if settings.heavy_tails else 0.5 * means + 2)
+            .clamp(min=settings.min_spread)
+            .log(),
         }
         return cls(tensors, settings, step)
 
@@ -130,7 +152,10 @@ class PatternModel(nn.Module):
         if settings.heavy_tails:  # against a background that is flat on the log scale, like the spotter's
             table = table + frames.log()[:, None] * is_z[:, None, None]
         table[is_filler] = -(settings.filler_cost or 0) * self.step * frames[:, None]
-        limits = torch.where(is_z, settings.longest_z, torch.where(is_filler, _FILLER_SECONDS, settings.longest_s)) / self.step
+        limits = (
+            torch.where(is_z, settings.longest_z, torch.where(is_filler, _FILLER_SECONDS, settings.longest_s))
+            / self.step
+        )
         starts_at, ends_at = (kinds.masked_fill(is_filler, ANYWHERE) for kinds in boundary_kinds(is_z))
         return summing.SummingModel(
             initial=self.initial,
@@ -172,7 +197,9 @@ class PatternModel(nn.Module):
     def melody(self, name: str, frontend: Quantiser) -> Melody:
         """The notes of the most used branch, with their learned intervals and lengths."""
         is_z = self.kinds == Z_STATE
-        uses = [float(self.visits[is_z & (self.branches == branch)].sum()) for branch in range(int(self.branches.max()) + 1)]
+        uses = [
+            float(self.visits[is_z & (self.branches == branch)].sum()) for branch in range(int(self.branches.max()) + 1)
+        ]
         own = (is_z & (self.branches == uses.index(max(uses)))).nonzero()[:, 0].tolist()
         means = self.durations.location.exp() if self.settings.heavy_tails else self.durations.location
         pitch, notes = float(self.pitches[own[0]]), []
@@ -192,12 +219,16 @@ def _branch(melody: Melody, settings: PatternSettings, frontend: Quantiser, step
     """One prototype's tables, as probabilities that are not yet normalised (emissions aside)."""
     count = len(melody.notes)
     ways = [(note, note + 1, 0) for note in range(-1, count)]
-    ways += [(note, note + 2, 1) for note in range(-1, count - 1) if count > 2] + [(note, note - 1, 1) for note in range(1, count)]
+    ways += [(note, note + 2, 1) for note in range(-1, count - 1) if count > 2] + [
+        (note, note - 1, 1) for note in range(1, count)
+    ]
     graph = build_graph(melody, frontend, settings.shared_s_states, ways)
     intervals = [state.intervals for state in graph.states]
     if settings.shared_s_states:  # section 4.2: each S-state has the one interval of the prototype
         written = np.diff(frontend.snap(np.array(melody.pitches))).tolist()
-        intervals = [(written[state.note - 1],) if state.intervals and state.note else state.intervals for state in graph.states]
+        intervals = [
+            (written[state.note - 1],) if state.intervals and state.note else state.intervals for state in graph.states
+        ]
     is_z, size = graph.is_z, len(graph.states)
     initial, final, moves = torch.zeros(size), is_z * settings.detour**2, torch.zeros(size, size)
     for table, detours in ((initial, graph.entries), (final, graph.exits), (moves, graph.edges)):

@@ -13,9 +13,9 @@ def peaks(scores: NDArray, radius: int, floor: float) -> NDArray:
         ahead = t + 1
         while scores[t] > floor and ahead < min(len(scores), t + radius + 1) and scores[ahead] <= scores[t]:
             ahead += 1
-        if scores[t] > floor and ahead == min(len(scores), t + radius + 1):
-            if t == 0 or scores[max(0, t - radius) : t].max() < scores[t]:
-                found[count] = t
-                count += 1
+        unbeaten_ahead = scores[t] > floor and ahead == min(len(scores), t + radius + 1)
+        if unbeaten_ahead and (t == 0 or scores[max(0, t - radius) : t].max() < scores[t]):
+            found[count] = t
+            count += 1
         t = ahead
     return found[:count]

@@ -31,7 +31,11 @@ _BREAK = 1000  # between parts; it matches nothing
 
 def duration_steps(seconds: NDArray) -> NDArray:
     """d = c log2(t) + e, rounded into 1..127."""
-    return np.floor(DURATION_STEPS_PER_OCTAVE * np.log2(seconds.clip(min=1e-3)) + _DURATION_OFFSET + 0.5).clip(1, 127).astype(np.int64)
+    return (
+        np.floor(DURATION_STEPS_PER_OCTAVE * np.log2(seconds.clip(min=1e-3)) + _DURATION_OFFSET + 0.5)
+        .clip(1, 127)
+        .astype(np.int64)
+    )
 
 
 def nearest_positions(key: NDArray, tolerance: int) -> NDArray:
@@ -143,13 +147,29 @@ class RankOrder(Model):
             inside = inside[database.parts[inside] == part]
             notes = np.column_stack((database.starts[inside], database.ends[inside], database.pitches[inside]))
             shifts = np.sort(notes[:, 2] - pitches[inside - first])
-            tempo = melody.seconds / (notes.item(-1, 1) - notes.item(0, 0)) if melody.has_tempo and len(notes) == len(pitches) else None
-            found.append(Occurrence(part, notes.item(0, 0), notes.item(-1, 1), scores.item(first), shifts.item(len(shifts) // 2), tempo, notes))
+            tempo = (
+                melody.seconds / (notes.item(-1, 1) - notes.item(0, 0))
+                if melody.has_tempo and len(notes) == len(pitches)
+                else None
+            )
+            found.append(
+                Occurrence(
+                    part,
+                    notes.item(0, 0),
+                    notes.item(-1, 1),
+                    scores.item(first),
+                    shifts.item(len(shifts) // 2),
+                    tempo,
+                    notes,
+                )
+            )
         return found
 
     def by_rhythm(self, melody: Melody, places: list[Occurrence]) -> list[float]:
         """The precise search, on the same windows."""
-        changes = np.diff(duration_steps(np.array([note.seconds for note in melody.legato(merge_repeated=False).notes])))
+        changes = np.diff(
+            duration_steps(np.array([note.seconds for note in melody.legato(merge_repeated=False).notes]))
+        )
         onsets = np.full((len(places), len(changes) + 2), np.nan)
         for row, place in zip(onsets, places, strict=True):
             assert place.notes is not None
@@ -161,7 +181,12 @@ class RankOrder(Model):
     def weighted(self, places: list[Occurrence], rhythms: list[float]) -> list[Occurrence]:
         """Equation 12."""
         pairs = zip(places, rhythms, strict=True)
-        return [place.rescored(self.pitch_weight * place.score + (1 - self.pitch_weight) * rhythm) for place, rhythm in pairs]
+        return [
+            place.rescored(self.pitch_weight * place.score + (1 - self.pitch_weight) * rhythm)
+            for place, rhythm in pairs
+        ]
 
-    def refine(self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions) -> list[Occurrence]:
+    def refine(
+        self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
+    ) -> list[Occurrence]:
         return self.weighted(rough, self.by_rhythm(melody, rough)) if melody.has_rhythm else rough

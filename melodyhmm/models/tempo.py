@@ -73,10 +73,16 @@ class TempoModel(Model):
         order = sorted(range(len(chains)), key=lambda index: chains[index].longest)
         for _, group in groupby(order, lambda index: (chains[index].longest // (_WINDOW_FRAMES // 8)).bit_length()):
             members = list(group)
-            self._scan(timeline, [chains[index] for index in members], [shortlists[index] for index in members], options)
-        return [timeline.occurrences(chain, shortlist.best()) for chain, shortlist in zip(chains, shortlists, strict=True)]
+            self._scan(
+                timeline, [chains[index] for index in members], [shortlists[index] for index in members], options
+            )
+        return [
+            timeline.occurrences(chain, shortlist.best()) for chain, shortlist in zip(chains, shortlists, strict=True)
+        ]
 
-    def _scan(self, timeline: "_Timeline", chains: list[TempoChain], shortlists: list["_Shortlist"], options: SearchOptions) -> None:
+    def _scan(
+        self, timeline: "_Timeline", chains: list[TempoChain], shortlists: list["_Shortlist"], options: SearchOptions
+    ) -> None:
         radii = [max(2, round(_PEAK_RADIUS * chain.typical)) for chain in chains]
         overlap, edge = max(chain.longest for chain in chains) + 2 * max(radii), max(radii)
         size = max(_WINDOW_FRAMES, 4 * overlap)
@@ -88,15 +94,21 @@ class TempoModel(Model):
                 for (first, last), (scores, shifts) in zip(batch, results, strict=True):
                     ends = peaks(scores, radius, shortlist.floor)
                     # Each end belongs to the one window that holds its whole path and its whole neighbourhood.
-                    owned = ((ends > overlap - edge) | (first == 0)) & ((ends <= last - first - edge) | (last == timeline.frames))
+                    owned = ((ends > overlap - edge) | (first == 0)) & (
+                        (ends <= last - first - edge) | (last == timeline.frames)
+                    )
                     shortlist.offer(scores[ends[owned]], ends[owned] + first, shifts[ends[owned]])
 
-    def refine(self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions) -> list[Occurrence]:
+    def refine(
+        self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
+    ) -> list[Occurrence]:
         coarse, fine = self.chain(melody, folded=True), self.chain(melody, folded=False)
         found = []
         for place in rough:
             part = parts[place.part]
-            score, shift, path = _trace_exact(part, place, fine) if options.exact else _second_pass(part, place, coarse, fine)
+            score, shift, path = (
+                _trace_exact(part, place, fine) if options.exact else _second_pass(part, place, coarse, fine)
+            )
             if score > 0:
                 found.append(_describe(melody, fine, place.part, path, shift, score))
         return found
@@ -110,7 +122,9 @@ class TempoModel(Model):
             slack = round(2 * _SLACK * (end - start) + _MARGIN_SECONDS / 2 / chain.frame_seconds)
             evidence = parts[place.part].evidence(start - slack, end + slack)
             shifts = np.arange(shift - 1, shift + 2).clip(min=0)
-            scores.append(max(0, chain_cpu.best_path(evidence, len(evidence) // 2, chain.chain, shifts)[0]) / chain.full_score)
+            scores.append(
+                max(0, chain_cpu.best_path(evidence, len(evidence) // 2, chain.chain, shifts)[0]) / chain.full_score
+            )
         return scores
 
 
@@ -162,14 +176,18 @@ def _promising_shifts(evidence: NDArray, path: NDArray, rows: NDArray, key: int,
 
 def _describe(melody: Melody, chain: TempoChain, part: int, path: NDArray, shift: int, score: int) -> Occurrence:
     transposition = _transposition(chain, shift)
-    notes, written = _aligned_notes(path, chain.steps, chain.pitches + transposition, chain.seconds, chain.frame_seconds)
+    notes, written = _aligned_notes(
+        path, chain.steps, chain.pitches + transposition, chain.seconds, chain.frame_seconds
+    )
     start, end = path.item(0, 1) * chain.frame_seconds, path.item(-1, 2) * chain.frame_seconds
     tempo = written / (end - start) if melody.has_tempo else None
     return Occurrence(part, start, end, score / chain.full_score, transposition, tempo, notes)
 
 
 @njit(cache=True, nogil=True)
-def _aligned_notes(path: NDArray, steps: NDArray, pitches: NDArray, seconds: NDArray, frame_seconds: float) -> tuple[NDArray, float]:
+def _aligned_notes(
+    path: NDArray, steps: NDArray, pitches: NDArray, seconds: NDArray, frame_seconds: float
+) -> tuple[NDArray, float]:
     """A path's notes, without rests and with the pieces of a long note joined, and its written length."""
     notes, count, written, previous = np.empty((len(path), 3)), 0, 0.0, -1
     for node, start, end in path:
@@ -177,7 +195,12 @@ def _aligned_notes(path: NDArray, steps: NDArray, pitches: NDArray, seconds: NDA
         if np.isnan(pitches[node]):
             continue
         if steps[node] != previous:
-            notes[count, 0], notes[count, 2], count, previous = start * frame_seconds, pitches[node], count + 1, steps[node]
+            notes[count, 0], notes[count, 2], count, previous = (
+                start * frame_seconds,
+                pitches[node],
+                count + 1,
+                steps[node],
+            )
         notes[count - 1, 1] = end * frame_seconds
     return notes[:count], written
 

@@ -31,12 +31,16 @@ class TempoLaw:
     farthest_move: float = 0.4  # from one note to the next; 0 is the paper's locally fixed tempo
     move_cost: float = 0.7  # for each octave squared
     start_cost: float = 0.5  # for each octave squared
-    haste: float = 0.2  # a note played fast earns its speed to the power -haste, since few frames fit more easily by chance
+    haste: float = (
+        0.2  # a note played fast earns its speed to the power -haste, since few frames fit more easily by chance
+    )
 
     def __post_init__(self) -> None:
         require_number("a tempo's step", self.step, 0.01, 2)
         for name in ("octaves", "farthest_move", "move_cost", "start_cost", "haste"):
-            require_number(f"a tempo's {name}", getattr(self, name), 0, 6 if name in ("octaves", "farthest_move") else 100)
+            require_number(
+                f"a tempo's {name}", getattr(self, name), 0, 6 if name in ("octaves", "farthest_move") else 100
+            )
 
 
 class TempoChain(NamedTuple):

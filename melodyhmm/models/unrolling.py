@@ -19,7 +19,9 @@ class Unrolled(NamedTuple):
 def unroll(melody: Melody) -> Unrolled:
     """Write each repeating group out ``MOST_REPEATS`` times, with a way out after each."""
     group_of = {note: first for first, last in melody.repeats for note in range(first, last + 1)}
-    places = [(note, turn) for note in range(len(melody.notes)) for turn in range(MOST_REPEATS if note in group_of else 1)]
+    places = [
+        (note, turn) for note in range(len(melody.notes)) for turn in range(MOST_REPEATS if note in group_of else 1)
+    ]
     places.sort(key=lambda place: (group_of.get(place[0], place[0]), place[1]))
     step_of = {place: step for step, place in enumerate(places)} | {(-1, 0): START, (len(melody.notes), 0): END}
     edges = []
@@ -29,4 +31,6 @@ def unroll(melody: Melody) -> Unrolled:
             reached = (target, turn + (target <= origin) if same_group else 0)
             if reached in step_of:
                 edges.append((step_of[origin, turn], step_of[reached]))
-    return Unrolled([note for note, _ in places], [melody.notes[note].optional or turn > 0 for note, turn in places], edges)
+    return Unrolled(
+        [note for note, _ in places], [melody.notes[note].optional or turn > 0 for note, turn in places], edges
+    )

@@ -8,11 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -22,14 +20,13 @@ from melodyhmm.frontend.parts import Part
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions, windows
-from melodyhmm.models.interval_graph import IntervalErrors, IntervalGraph, boundary_kinds, build_graph, log_table
+from melodyhmm.models.interval_graph import IntervalErrors, boundary_kinds, build_graph, log_table
 from melodyhmm.models.interval_paths import PathReader, Spotter, Window
 from melodyhmm.models.note_lengths import GaussianLengths, LengthLaw
 from melodyhmm.results.occurrence import Occurrence, distinct
 from melodyhmm.semimarkov import summing
-from melodyhmm.semimarkov.lattice import ANYWHERE, INSIDE_RUN, Lattice, build_lattice
+from melodyhmm.semimarkov.lattice import ANYWHERE, INSIDE_RUN, build_lattice
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, normalise
-from melodyhmm.semimarkov.trellis import backtrack
 
 _WINDOW_SECONDS = 300.0
 _END_STATE_SECONDS = 1.0  # rule V
@@ -86,7 +83,9 @@ class IntervalVDHMM(Model):
             cuts.sort(key=lambda cut: np.count_nonzero(cut.symbols))
             boundaries = 2 * np.count_nonzero(cuts[-1].symbols) + len(cuts[-1].symbols) // (10 if self.pruned else 1)
             cells = max(spotter.final.numel() for spotter in spotters) * (boundaries + 1)
-            size = how_many_fit(options.device, cells * (16 if options.device.type == "cpu" else 256), cpu_bytes=16 << 20)
+            size = how_many_fit(
+                options.device, cells * (16 if options.device.type == "cpu" else 256), cpu_bytes=16 << 20
+            )
             for batch in in_batches(partial(self._decode, spotters, found, step, options), cuts, size):
                 found[:] = batch
         return found
@@ -95,12 +94,19 @@ class IntervalVDHMM(Model):
         cuts, size = [], round(_WINDOW_SECONDS / part.frame_seconds)
         for first, last in windows(math.ceil(part.seconds / part.frame_seconds), size, min(overlap, size)):
             pitch = part.pitch(first, last)
-            levels = self.frontend.levels(pitch, self.retune, self.hysteresis / part.frame_seconds * (part.track is None))
+            levels = self.frontend.levels(
+                pitch, self.retune, self.hysteresis / part.frame_seconds * (part.track is None)
+            )
             cuts.append(Window(number, first, pitch, self.frontend.symbols(levels)))
         return cuts
 
     def _decode(
-        self, spotters: list[Spotter], so_far: list[list[Occurrence]], step: float, options: SearchOptions, cuts: Sequence[Window]
+        self,
+        spotters: list[Spotter],
+        so_far: list[list[Occurrence]],
+        step: float,
+        options: SearchOptions,
+        cuts: Sequence[Window],
     ) -> list[list[Occurrence]]:
         lattice = build_lattice([cut.symbols for cut in cuts], self.pruned, max(1, round(_RUN_PIECE_SECONDS / step)))
         on_device, results = lattice.to(options.device), []

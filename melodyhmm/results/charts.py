@@ -19,7 +19,9 @@ def curves_png(curves: dict[str, list[float]], objective: str) -> bytes:
     axes.set(xlabel="iteration", ylabel=objective)
     axes.locator_params(axis="x", integer=True)
     if len(curves) <= 20:
-        figure.legend(lines, [_plain(name) for name in curves], loc="outside right upper", fontsize="x-small", frameon=False)
+        figure.legend(
+            lines, [_plain(name) for name in curves], loc="outside right upper", fontsize="x-small", frameon=False
+        )
     return encode_png(figure)
 
 

@@ -10,7 +10,10 @@ MOST_OVERLAP = 0.4  # of the shorter of two occurrences; beyond it they are one 
 
 @dataclass(slots=True, eq=False)
 class Occurrence:
-    """A place in ``parts[part]``, in seconds that may overhang its ends. One from a model's first pass may have only a rough score and end."""
+    """A place in ``parts[part]``, in seconds that may overhang its ends.
+
+    One from a model's first pass may have only a rough score and end.
+    """
 
     part: int
     start: float

@@ -26,7 +26,9 @@ SIZE_INCHES = (8.0, 2.2)
 def _evidence(hit: Hit, samples: NDArray | None) -> NDArray:
     """From ``MARGIN_SECONDS`` before the hit, or from the file's start."""
     if hit.track is not None and isinstance(source := hit._origin, Path):
-        first, last = (round(max(0, time) / bands.FRAME_SECONDS) for time in (hit.start - MARGIN_SECONDS, hit.end + MARGIN_SECONDS))
+        first, last = (
+            round(max(0, time) / bands.FRAME_SECONDS) for time in (hit.start - MARGIN_SECONDS, hit.end + MARGIN_SECONDS)
+        )
         parts = midi_parts(midi_features(midi.read_tracks(source))["notes"])
         return np.max([part.evidence(first, last) // (1 if part.track == hit.track else 3) for part in parts], 0)
     samples = excerpts([hit], bands.SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
@@ -42,9 +44,19 @@ def plot_hit(hit: Hit, axes: Axes | None = None, samples: NDArray | None = None)
     evidence, start = _evidence(hit, samples), max(0.0, hit.start - MARGIN_SECONDS)
     low = bands.LOWEST_PITCH - 0.5 / bands.BANDS_PER_SEMITONE
     extent = (start, start + len(evidence) * bands.FRAME_SECONDS, low, low + bands.BANDS / bands.BANDS_PER_SEMITONE)
-    axes.imshow(evidence.T, cmap="Blues", vmin=0.2 * FULL_EVIDENCE, vmax=1.1 * FULL_EVIDENCE, origin="lower", aspect="auto", extent=extent)
+    axes.imshow(
+        evidence.T,
+        cmap="Blues",
+        vmin=0.2 * FULL_EVIDENCE,
+        vmax=1.1 * FULL_EVIDENCE,
+        origin="lower",
+        aspect="auto",
+        extent=extent,
+    )
     for note in hit.notes:
-        axes.add_patch(Rectangle((note.start, note.pitch - 0.7), note.end - note.start, 1.4, fill=False, ec="#e8590c", lw=1.5))
+        axes.add_patch(
+            Rectangle((note.start, note.pitch - 0.7), note.end - note.start, 1.4, fill=False, ec="#e8590c", lw=1.5)
+        )
     if pitches := [note.pitch for note in hit.notes]:
         axes.set_ylim(min(pitches) - 4, max(pitches) + 4)
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))

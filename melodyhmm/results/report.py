@@ -17,7 +17,8 @@ _PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; media-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; media-src data:; style-src 'unsafe-inline'">
 <title>melodyhmm report</title>
 <style>
 body {{ font: 16px/1.45 system-ui, sans-serif; color: #212529; max-width: 54rem; margin: 2rem auto; padding: 0 1rem }}
@@ -38,15 +39,22 @@ def _text(value: str) -> str:
 
 
 def _card(hit: Hit, samples: NDArray | None) -> str:
-    facts = [f"{clock(hit.start)} to {clock(hit.end)}", "match" if hit.match else "could be chance", f"score {hit.score:.2f}"]
+    facts = [
+        f"{clock(hit.start)} to {clock(hit.end)}",
+        "match" if hit.match else "could be chance",
+        f"score {hit.score:.2f}",
+    ]
     facts += [] if hit.transposition is None else [f"key {hit.transposition:+.1f} semitones"]
     facts += [] if hit.tempo is None else [f"tempo ×{hit.tempo:.2f}"]
     facts += [] if hit.track is None else [f"track {hit.track}"]
     try:
         samples = excerpts([hit], SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
-        sound = encode_compressed(samples[min(round(min(MARGIN_SECONDS, hit.start) * SAMPLE_RATE), len(samples) - 1) :], SAMPLE_RATE)
+        sound = encode_compressed(
+            samples[min(round(min(MARGIN_SECONDS, hit.start) * SAMPLE_RATE), len(samples) - 1) :], SAMPLE_RATE
+        )
         media = (
-            f'<img alt="Pitch evidence with the matched notes" src="data:image/png;base64,{b64encode(hit_png(hit, samples)).decode()}">'
+            '<img alt="Pitch evidence with the matched notes" '
+            f'src="data:image/png;base64,{b64encode(hit_png(hit, samples)).decode()}">'
             f'<audio controls preload="none" src="data:audio/mpeg;base64,{b64encode(sound).decode()}"></audio>'
         )
     except FileError as error:
@@ -66,5 +74,9 @@ def html_report(hits: Hits) -> str:
             sounds = [None] * len(own)
         body += map(_card, own, sounds)
     if hits.skipped:
-        body += ["<h2>Skipped files</h2><ul>", *(f"<li>{_text(str(problem))}</li>" for problem in hits.skipped), "</ul>"]
+        body += [
+            "<h2>Skipped files</h2><ul>",
+            *(f"<li>{_text(str(problem))}</li>" for problem in hits.skipped),
+            "</ul>",
+        ]
     return _PAGE.format(body="\n".join(body))

@@ -85,7 +85,9 @@ def _hit_table(hits: Hits) -> str:
 
 def _hit_labels(hits: Hits) -> str:
     """Audacity's labels: start, end and text, with tabs between."""
-    return "".join(f"{hit.start:.3f}\t{hit.end:.3f}\t{printable(f'{hit.query} #{hit.rank} in {hit.file}')}\n" for hit in hits)
+    return "".join(
+        f"{hit.start:.3f}\t{hit.end:.3f}\t{printable(f'{hit.query} #{hit.rank} in {hit.file}')}\n" for hit in hits
+    )
 
 
 def _hit_report(hits: Hits) -> str:

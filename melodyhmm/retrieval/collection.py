@@ -47,7 +47,12 @@ def sources_of(location: Any) -> Iterator[Path | Samples]:
         if not os.fspath(location):
             raise InputError("the path of the recordings is empty")
         yield expand(location)
-    elif isinstance(location, tuple | list) and len(location) == 2 and hasattr(location[0], "shape") and not getattr(location[1], "shape", ()):
+    elif (
+        isinstance(location, tuple | list)
+        and len(location) == 2
+        and hasattr(location[0], "shape")
+        and not getattr(location[1], "shape", ())
+    ):
         yield Samples.checked(*location)
     elif isinstance(location, Sequence) and len(location):
         for item in location:
@@ -89,7 +94,9 @@ def open_collection(location: Any, analyser: Analyser, index: Index, device: tor
     if reason := next((recording.unsaved for recording in stale if recording.unsaved), None):
         logger.warning("the index %s, so features will be extracted again next time", FileError(index.folder, reason))
     for root, old, members in catalogues:
-        index.write_catalogue(root, old, {key: recording.known for key, recording in members.items() if recording.known})
+        index.write_catalogue(
+            root, old, {key: recording.known for key, recording in members.items() if recording.known}
+        )
     return collection
 
 

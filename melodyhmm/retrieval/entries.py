@@ -29,7 +29,9 @@ def _checksum(block: NDArray) -> int:
 def write_entry(path: Path, features: Features) -> None:
     arrays = {name: np.ascontiguousarray(array) for name, array in features.items()}
     checksums = {
-        f"{name}.checksums": np.array([_checksum(array[at : at + _BLOCK_ROWS]) for at in range(0, len(array), _BLOCK_ROWS)], np.uint64)
+        f"{name}.checksums": np.array(
+            [_checksum(array[at : at + _BLOCK_ROWS]) for at in range(0, len(array), _BLOCK_ROWS)], np.uint64
+        )
         for name, array in arrays.items()
     }
     shapes = json.dumps({name: len(array) for name, array in arrays.items()})

@@ -84,7 +84,9 @@ class Index:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 write_atomically(path, f"{xxhash.xxh3_64_hexdigest(rows.encode())}\n{rows}".encode(), durable=False)
             if gone := {known.digest for known in old.values()} - {known.digest for known in new.values()}:
-                gone -= {known.digest for other in path.parent.glob("*.json") for known in _read_catalogue(other).values()}
+                gone -= {
+                    known.digest for other in path.parent.glob("*.json") for known in _read_catalogue(other).values()
+                }
                 for features in path.parent.parent.iterdir():
                     for digest in gone:
                         self.entry_paths(features.name, digest)[0].unlink(missing_ok=True)

@@ -45,11 +45,17 @@ class QueryReader:
         """The melodies of typed notes, a file, a folder, ``(samples, rate)`` or a list of those, and the files skipped."""
         if isinstance(query, Melody):
             return [self._checked(query, "query")], []
-        if isinstance(query, str) and not (query and os.path.lexists(expand(query))) and not _LOOKS_LIKE_PATH.search(query.strip()):
+        if (
+            isinstance(query, str)
+            and not (query and os.path.lexists(expand(query)))
+            and not _LOOKS_LIKE_PATH.search(query.strip())
+        ):
             return [self._typed(query)], []
         if isinstance(query, list | tuple) and query and not hasattr(query[0], "shape"):
             batches = [self.read(item) for item in query]
-            return [melody for found, _ in batches for melody in found], [error for _, errors in batches for error in errors]
+            return [melody for found, _ in batches for melody in found], [
+                error for _, errors in batches for error in errors
+            ]
         source = next(sources_of(query))
         if not isinstance(source, Path):
             return [self._checked(self.hear(source, IN_MEMORY_NAME), "query")], []
@@ -78,7 +84,9 @@ class QueryReader:
             return self._checked(parse_notes(text, self.bpm), None)
         except InputError as error:
             if text.strip() and not re.search(r"[\s,:]", text.strip()):
-                raise InputError(f"query: there is no file named '{printable(text[:200])}', and as notes: {error}") from None
+                raise InputError(
+                    f"query: there is no file named '{printable(text[:200])}', and as notes: {error}"
+                ) from None
             raise InputError(f"query: {error}") from None
 
     def _from_file(self, path: Path) -> list[Melody]:
@@ -98,7 +106,9 @@ class QueryReader:
             if sum(map(len, blocks)) > LONGEST_RECORDING_SECONDS * self.tracker.sample_rate:
                 raise InputError(f"too long for a query: the limit is {LONGEST_RECORDING_SECONDS} seconds")
         features = self.tracker.run(blocks, self.device)
-        voice = without_octave_slips(transcribe(foreground(features["pitch"], features["loudness"]), self.tracker.frame_seconds))
+        voice = without_octave_slips(
+            transcribe(foreground(features["pitch"], features["loudness"]), self.tracker.frame_seconds)
+        )
         if len(voice.pitches) < _FEWEST_HEARD_NOTES or np.ptp(voice.pitches) < 0.8:
             raise InputError(f"no tune was heard in the recording: it needs {_FEWEST_HEARD_NOTES} clear notes or more")
         return melody_of(name, voice, heard=True)

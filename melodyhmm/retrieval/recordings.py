@@ -113,7 +113,9 @@ class _RepairingStore:
     def has(self, name: str) -> bool:
         if self._entry is None:
             self.read("seconds")
-        return name in self._entry.rows if isinstance(self._entry, Entry) else bool(self._entry and self._entry.has(name))
+        return (
+            name in self._entry.rows if isinstance(self._entry, Entry) else bool(self._entry and self._entry.has(name))
+        )
 
     def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
         try:

@@ -37,7 +37,12 @@ class _Outcome(NamedTuple):
 
 
 def search_collection(
-    melodies: Sequence[Melody], collection: Collection, model: Model, options: SearchOptions, threshold: float, pool: Pool
+    melodies: Sequence[Melody],
+    collection: Collection,
+    model: Model,
+    options: SearchOptions,
+    threshold: float,
+    pool: Pool,
 ) -> tuple[list[Hit], list[FileError]]:
     """Each melody's ``options.top`` hits, in order, and the files that failed during the search.
 
@@ -48,14 +53,17 @@ def search_collection(
     for midi in (False, True):
         recordings = {number: r for number, r in enumerate(collection.recordings) if r.midi == midi}
         if (suited := model.suited_to(midi)) is None:
-            skipped += [FileError(r.name, f"this model cannot search {'MIDI' if midi else 'audio'}") for r in recordings.values()]
+            skipped += [
+                FileError(r.name, f"this model cannot search {'MIDI' if midi else 'audio'}")
+                for r in recordings.values()
+            ]
         elif recordings:
             outcome = _two_passes(melodies, recordings, suited, options, pool, _SHARD_SECONDS[midi])
             tracks, skipped = tracks | outcome.tracks, skipped + outcome.skipped
             for number, found in outcome.found.items():
-                intercept, slope = suited.chance.line(melodies[number]) if suited.chance else (math.inf, 0.0)
+                rate_of = suited.chance.log_rate(melodies[number]) if suited.chance else lambda _: math.inf
                 for occurrence in found:
-                    log_rate = intercept + slope * occurrence.score
+                    log_rate = rate_of(occurrence.score)
                     ranked[number].append((model.reported_score(occurrence.score, log_rate), log_rate, occurrence))
     hours, hits = max(collection.seconds / 3600, _SHORTEST_HOURS), []
     for melody, entries in zip(melodies, ranked, strict=True):
@@ -68,10 +76,17 @@ def search_collection(
 
 
 def _two_passes(
-    melodies: Sequence[Melody], recordings: dict[int, Recording], model: Model, options: SearchOptions, pool: Pool, shard_seconds: float
+    melodies: Sequence[Melody],
+    recordings: dict[int, Recording],
+    model: Model,
+    options: SearchOptions,
+    pool: Pool,
+    shard_seconds: float,
 ) -> _Outcome:
     shards = list(_shards(recordings, shard_seconds, pool.size))
-    groups = _split(len(melodies), max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(pool.size / len(shards))))
+    groups = _split(
+        len(melodies), max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(pool.size / len(shards)))
+    )
     tasks = [_Task({number: melodies[number] for number in group}, shard) for shard in shards for group in groups]
     result, size = _Outcome(defaultdict(list), {}, []), model.shortlist_size(options)
     for _, outcome in pool.run("Searching", partial(_work, model, options), tasks):
@@ -114,9 +129,15 @@ def _work(model: Model, options: SearchOptions, task: _Task) -> _Outcome:
     recordings, skipped = dict(task.recordings), list[FileError]()
     while True:
         try:
-            parts = {n * _PARTS_PER_RECORDING + own: part for n, r in recordings.items() for own, part in enumerate(r.parts())}
+            parts = {
+                n * _PARTS_PER_RECORDING + own: part
+                for n, r in recordings.items()
+                for own, part in enumerate(r.parts())
+            }
             found = _run_pass(model, options, task, parts) if parts else {}
-            return _Outcome(found, {place.part: parts[place.part].track for places in found.values() for place in places}, skipped)
+            return _Outcome(
+                found, {place.part: parts[place.part].track for places in found.values() for place in places}, skipped
+            )
         except FileError as error:  # a damaged entry whose file has gone since
             failed = [number for number, r in recordings.items() if error.file in (r.name, str(r.source))]
             if not failed:
@@ -130,14 +151,27 @@ def _run_pass(model: Model, options: SearchOptions, task: _Task, parts: dict[int
         found = model.find(list(task.melodies.values()), given, options)
     else:
         position = {number: at for at, number in enumerate(numbers)}
-        rough = [[place.moved_to(position[place.part]) for place in places if place.part in position] for places in task.rough.values()]
+        rough = [
+            [place.moved_to(position[place.part]) for place in places if place.part in position]
+            for places in task.rough.values()
+        ]
         pairs = zip(task.melodies.values(), rough, strict=True)
         found = [distinct(model.refine(melody, given, places, options), options.top) for melody, places in pairs]
-    return {query: [place.moved_to(numbers[place.part]) for place in places] for query, places in zip(task.melodies, found, strict=True)}
+    return {
+        query: [place.moved_to(numbers[place.part]) for place in places]
+        for query, places in zip(task.melodies, found, strict=True)
+    }
 
 
 def _hit(
-    melody: Melody, rank: int, recording: Recording, found: Occurrence, score: float, chance: float, threshold: float, track: int | None
+    melody: Melody,
+    rank: int,
+    recording: Recording,
+    found: Occurrence,
+    score: float,
+    chance: float,
+    threshold: float,
+    track: int | None,
 ) -> Hit:
     def inside(time: float) -> float:
         return round(min(max(time, 0.0), recording.seconds), 3)
@@ -158,6 +192,10 @@ def _hit(
         transposition=rounded(found.transposition),
         tempo=rounded(found.tempo),
         track=track,
-        notes=tuple(AlignedNote(inside(start), inside(end), round(pitch, 2)) for start, end, pitch in notes if end > 0 and start < recording.seconds),
+        notes=tuple(
+            AlignedNote(inside(start), inside(end), round(pitch, 2))
+            for start, end, pitch in notes
+            if end > 0 and start < recording.seconds
+        ),
         _source=recording.source,
     )

@@ -171,8 +171,12 @@ def _trace(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, end: int) ->
             start = end - lengths[node, k]
             for edge in range(first_edge[node], first_edge[node + 1] if start >= 0 else 0):
                 total = (np.int64(sums[row, end]) - sums[row, start]) & 0xFFFF
-                score = gamma[(nodes if origins[edge] == START else origins[edge]) * rates + k, start] + edge_scores[edge]
-                score += (total * stretches[node, k] * gains[node, k] >> 16) - (move_totals[abs(k - rate) - 1] if k != rate else 0)
+                score = (
+                    gamma[(nodes if origins[edge] == START else origins[edge]) * rates + k, start] + edge_scores[edge]
+                )
+                score += (total * stretches[node, k] * gains[node, k] >> 16) - (
+                    move_totals[abs(k - rate) - 1] if k != rate else 0
+                )
                 if score > best:
                     best, best_rate, best_origin = score, k, origins[edge]
         start, count = max(0, end - lengths[node, best_rate]), count + 1

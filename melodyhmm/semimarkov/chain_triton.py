@@ -14,20 +14,20 @@ BLOCK = 128
 
 @triton.jit
 def advance_kernel(
-    sums: Any,
-    gamma: Any,
-    ended: Any,
-    shifts: Any,
-    node_table: Any,
-    edge_table: Any,
-    start_scores: Any,
-    row: Any,
-    first_edge: Any,
-    rows: Any,
-    rates: Any,
-    shift_count: Any,
-    boundaries: Any,
-    slot_size: Any,
+    sums: tl.tensor,
+    gamma: tl.tensor,
+    ended: tl.tensor,
+    shifts: tl.tensor,
+    node_table: tl.tensor,
+    edge_table: tl.tensor,
+    start_scores: tl.tensor,
+    row: tl.tensor,
+    first_edge: tl.tensor,
+    rows: tl.tensor,
+    rates: tl.tensor,
+    shift_count: tl.tensor,
+    boundaries: tl.tensor,
+    slot_size: tl.tensor,
     EDGES: tl.constexpr,
     FLOOR: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -52,11 +52,11 @@ def advance_kernel(
 
 @triton.jit
 def move_kernel(
-    ended: Any,
-    moved: Any,
-    total_costs: Any,
-    rates: Any,
-    boundaries: Any,
+    ended: tl.tensor,
+    moved: tl.tensor,
+    total_costs: tl.tensor,
+    rates: tl.tensor,
+    boundaries: tl.tensor,
     REACH: tl.constexpr,
     FLOOR: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -81,10 +81,17 @@ def scan(sums: Tensor, chain: Chain, shifts: Tensor) -> tuple[Tensor, Tensor]:
         return torch.as_tensor(values, dtype=torch.int32).contiguous().to(device)
 
     origins = torch.as_tensor(chain.origins)
-    edges = table(torch.stack((torch.where(origins == START, -1, origins % slots), torch.as_tensor(chain.edge_scores)), 1))
+    edges = table(
+        torch.stack((torch.where(origins == START, -1, origins % slots), torch.as_tensor(chain.edge_scores)), 1)
+    )
     nodes = table(torch.stack([torch.as_tensor(part) for part in (chain.lengths, chain.stretches, chain.gains)], 1))
     outward = chain.move_costs.cumsum().tolist()
-    costs, starts, sums, shifts = table([*outward[::-1], 0, *outward]), table(chain.start_scores), sums.contiguous(), shifts.contiguous()
+    costs, starts, sums, shifts = (
+        table([*outward[::-1], 0, *outward]),
+        table(chain.start_scores),
+        sums.contiguous(),
+        shifts.contiguous(),
+    )
     ended = torch.empty((*shifts.shape, rates, boundaries), dtype=torch.int16, device=device)
     gamma = torch.empty((slots, *ended.shape), dtype=torch.int16, device=device)
     best = torch.full((*shifts.shape, boundaries), FLOOR, dtype=torch.int32, device=device)
@@ -92,7 +99,9 @@ def scan(sums: Tensor, chain: Chain, shifts: Tensor) -> tuple[Tensor, Tensor]:
     for node, row in enumerate(chain.rows.tolist()):
         first, last = chain.first_edge[node : node + 2].tolist()
         sizes = (rows, rates, shifts.shape[1], boundaries, ended.numel())
-        advance_kernel[grid](sums, gamma, ended, shifts, nodes[node], edges, starts, row, first, *sizes, last - first, FLOOR, BLOCK)
+        advance_kernel[grid](
+            sums, gamma, ended, shifts, nodes[node], edges, starts, row, first, *sizes, last - first, FLOOR, BLOCK
+        )
         move_kernel[grid](ended, gamma[node % slots], costs, rates, boundaries, len(outward), FLOOR, BLOCK)
         if chain.final_scores[node] > FLOOR:
             best = torch.maximum(best, ended.amax(2).int() + int(chain.final_scores[node]))

@@ -25,7 +25,7 @@ class Durations(nn.Module, ABC):
     def log_density(self, frames: Tensor) -> Tensor:
         """Each state's log density at ``frames``: ``[durations]`` to ``[states, durations]``."""
 
-    def estimate(self, frames: Tensor, counts: Tensor) -> None:  # noqa: B027
+    def estimate(self, frames: Tensor, counts: Tensor) -> None:
         """Set the parameters from ``[states, durations]`` counts of ``frames``. By default they stay fixed."""
 
     def forward(self) -> Tensor:
@@ -49,11 +49,13 @@ class Durations(nn.Module, ABC):
                 kept[fit > best_fit] = values[fit > best_fit]
             best_fit = torch.fmax(fit, best_fit)
             self.estimate(frames, self().exp() * counts.sum(1, keepdim=True))
-            self._set([t + (w - got).nan_to_num(0, 0, 0) for t, w, got in zip(tried, wanted, self._values(), strict=True)])
+            self._set(
+                [t + (w - got).nan_to_num(0, 0, 0) for t, w, got in zip(tried, wanted, self._values(), strict=True)]
+            )
             self._constrain()
         self._set(best)
 
-    def _constrain(self) -> None:  # noqa: B027
+    def _constrain(self) -> None:
         """Bring the parameters back within their bounds."""
 
     def _fit(self, counts: Tensor) -> Tensor:
@@ -142,7 +144,9 @@ class LogNormalDurations(_LocationScale):
 class LogStudentDurations(LogNormalDurations):
     """As ``LogNormalDurations``, with the heavy tails of Student's t with ``freedom`` degrees of freedom."""
 
-    def __init__(self, median: Values, sigma: Values, longest: int, min_sigma: float = 0.05, freedom: float = 3) -> None:
+    def __init__(
+        self, median: Values, sigma: Values, longest: int, min_sigma: float = 0.05, freedom: float = 3
+    ) -> None:
         super().__init__(median, sigma, longest, min_sigma)
         self.freedom = freedom
 

@@ -16,7 +16,7 @@ class Emissions(nn.Module, ABC):
     def forward(self, observations: Tensor) -> Tensor:
         """Each state's log probability of each observation: ``[frames, ...]`` to ``[frames, states]``."""
 
-    def update(self, observations: Tensor, weights: Tensor) -> None:  # noqa: B027
+    def update(self, observations: Tensor, weights: Tensor) -> None:
         """The M-step, given each state's share of each frame, ``[frames, states]``. By default nothing changes."""
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:

@@ -15,7 +15,9 @@ def log_sum(scores: Tensor, dim: int) -> Tensor:
     """``torch.logsumexp``, with a zero gradient where every term is impossible."""
     peak = scores.detach().amax(dim, keepdim=True).nan_to_num(neginf=0.0)
     total = (scores - peak).exp().sum(dim)
-    return (total.clamp(min=torch.finfo(total.dtype).tiny).log() + peak.squeeze(dim)).masked_fill(total == 0, IMPOSSIBLE)
+    return (total.clamp(min=torch.finfo(total.dtype).tiny).log() + peak.squeeze(dim)).masked_fill(
+        total == 0, IMPOSSIBLE
+    )
 
 
 def normalise(scores: Tensor) -> Tensor:

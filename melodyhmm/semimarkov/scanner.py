@@ -32,7 +32,10 @@ class Scanner:
     def scan(self, chain: Chain, shifts: NDArray) -> list[tuple[NDArray, NDArray]]:
         """For each sequence, the best score that ends at each boundary and the index of its shift."""
         if self.on_cpu:
-            return [chain_cpu.scan(sums, frames, chain, shifts) for sums, frames in zip(self._sums, self.frames, strict=True)]
+            return [
+                chain_cpu.scan(sums, frames, chain, shifts)
+                for sums, frames in zip(self._sums, self.frames, strict=True)
+            ]
         scan = definition.scan
         if self.with_triton:
             from melodyhmm.semimarkov.chain_triton import scan
@@ -40,9 +43,13 @@ class Scanner:
         def run(rows: Sequence[int]) -> list[tuple[NDArray, NDArray]]:
             span = slice(rows[0], rows[-1] + 1)
             with torch.cuda.device(self.device if self.device.type == "cuda" else -1):
-                found = scan(self._batch[span], chain, torch.as_tensor(shifts, device=self.device).expand(len(rows), -1))
+                found = scan(
+                    self._batch[span], chain, torch.as_tensor(shifts, device=self.device).expand(len(rows), -1)
+                )
             best, which = (table.to(torch.int16).cpu().numpy() for table in found)
-            return [(best[at, : self.frames[row] + 1], which[at, : self.frames[row] + 1]) for at, row in enumerate(rows)]
+            return [
+                (best[at, : self.frames[row] + 1], which[at, : self.frames[row] + 1]) for at, row in enumerate(rows)
+            ]
 
         cells = len(shifts) * len(chain.start_scores) * self._batch.shape[2]
         size = how_many_fit(self.device, cells * (_TEMPORARY_BYTES_PER_CELL + 4 * chain.reach_back))

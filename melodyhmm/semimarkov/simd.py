@@ -40,10 +40,14 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _vector_of(array: Any) -> _Vector | None:
-    return {types.int16: _INTS, types.float32: _FLOATS}.get(array.dtype) if getattr(array, "layout", "") == "C" else None
+    return (
+        {types.int16: _INTS, types.float32: _FLOATS}.get(array.dtype) if getattr(array, "layout", "") == "C" else None
+    )
 
 
-def _address(context: Any, builder: ir.IRBuilder, array_type: Any, vector: _Vector, array: ir.Value, index: ir.Value) -> ir.Value:
+def _address(
+    context: Any, builder: ir.IRBuilder, array_type: Any, vector: _Vector, array: ir.Value, index: ir.Value
+) -> ir.Value:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), vector.llvm.as_pointer())
 
@@ -59,7 +63,9 @@ def _load(_: Any, array: types.Type, index: types.Type) -> Any:
 @intrinsic
 def _store(_: Any, array: types.Type, index: types.Type, value: types.Type) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        builder.store(arguments[2], _address(context, builder, signature.args[0], signature.args[2], *arguments[:2]), align=2)
+        builder.store(
+            arguments[2], _address(context, builder, signature.args[0], signature.args[2], *arguments[:2]), align=2
+        )
         return context.get_dummy_value()
 
     return (types.none(array, types.intp, value), generate) if _vector_of(array) == value else None
@@ -113,7 +119,9 @@ def _high_half(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Val
         return _call(builder, "llvm.x86.avx512.pmulhu.w.512", left, right)
     if "+avx2" in features:
         low, high = (
-            _call(builder, "llvm.x86.avx2.pmulhu.w", _pick(builder, left, left, half), _pick(builder, right, right, half))
+            _call(
+                builder, "llvm.x86.avx2.pmulhu.w", _pick(builder, left, left, half), _pick(builder, right, right, half)
+            )
             for half in (range(LANES // 2), range(LANES // 2, LANES))
         )
         return _pick(builder, low, high, range(LANES))
@@ -124,7 +132,9 @@ def _high_half(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Val
 
 def _define_float_operator(symbol: Callable, emit: Emit) -> None:
     operation = _lanewise(_FLOATS, emit)
-    overload(symbol, strict=False)(lambda left, right: (lambda left, right: operation(left, right)) if left == right == _FLOATS else None)
+    overload(symbol, strict=False)(
+        lambda left, right: (lambda left, right: operation(left, right)) if left == right == _FLOATS else None
+    )
 
 
 load: Any = _load  # (array, index) -> vector

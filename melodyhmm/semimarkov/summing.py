@@ -88,14 +88,18 @@ class _Definition:
         emissions = self.model.emissions[state]
         widest = len(emissions) // 2
         each = torch.where(self.step_lengths > 0, emissions[self.step_symbols + widest] * self.step_lengths, 0)
-        summed = emissions[self.totals.clamp(-widest, widest) + widest] - self.model.stray_cost[state] * self.stray_shares
+        summed = (
+            emissions[self.totals.clamp(-widest, widest) + widest] - self.model.stray_cost[state] * self.stray_shares
+        )
         return each.cumsum(2), summed.masked_fill((self.totals.abs() > widest) | ~self.model.sums[state], IMPOSSIBLE)
 
     def _segments(self, state: int) -> Tensor:
         """``[batch * variants, boundaries, reach]`` scores."""
         model = self.model
         durations = F.pad(model.durations[state].T, (1, 1), value=IMPOSSIBLE)
-        allowed = (self.start_kinds & model.starts_at[state] > 0) & (self.lattice.kinds & model.ends_at[state] > 0)[..., None]
+        allowed = (self.start_kinds & model.starts_at[state] > 0) & (self.lattice.kinds & model.ends_at[state] > 0)[
+            ..., None
+        ]
         emitted = torch.maximum(*self._emitted(state)).masked_fill(~allowed, IMPOSSIBLE)
         return (durations[:, self.spans.clamp(max=durations.shape[1] - 1)] + emitted).transpose(0, 1).flatten(0, 1)
 

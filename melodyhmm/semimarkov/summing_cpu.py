@@ -35,7 +35,7 @@ def summing_kernel(
     while ring <= min(longest.max(), times.shape[1]):
         ring *= 2
     enter, source = np.empty((states, ring, variants), emissions.dtype), np.empty((states, ring, variants), np.int16)
-    targets, origins = np.nonzero(transitions.T > -np.inf)
+    targets, origins = np.nonzero(-np.inf < transitions.T)
     first_edge = np.searchsorted(targets, np.arange(states + 1))
     for row in range(len(lengths)):
         for t in range(lengths[row] + 1):

@@ -45,13 +45,17 @@ class ClassFitter:
         model = self._model(prototypes)
         monitor = ConvergenceMonitor(self.fitting.iterations, self.fitting.tolerance * len(pitches))
         without_path = Reestimator(model, clips, self.fitting).run(monitor)
-        return FittedClass(model.cpu(), [value / max(1, len(pitches) - without_path) for value in monitor.history], without_path)
+        return FittedClass(
+            model.cpu(), [value / max(1, len(pitches) - without_path) for value in monitor.history], without_path
+        )
 
     def _model(self, prototypes: Sequence[Melody]) -> PatternModel:
         return PatternModel.from_prototypes(prototypes, self.settings, self.frontend, self.step).to(self.device)
 
     def _derive(self, label: str, pitches: Sequence[NDArray], clips: ClipBatch) -> list[Melody]:
-        heard = (self._notes_of(label, pitches[at]) for at in np.random.default_rng(self.seed).permutation(len(pitches)))
+        heard = (
+            self._notes_of(label, pitches[at]) for at in np.random.default_rng(self.seed).permutation(len(pitches))
+        )
         candidates = [self._at_pace_of(melody, clips) for melody in heard if melody][: self.fitting.candidates]
         if not candidates:
             raise InputError(f"class {label}: no clip has two different notes; add such clips, or a prototype.mid")
@@ -61,7 +65,9 @@ class ClassFitter:
     def _notes_of(self, label: str, pitch: NDArray) -> Melody | None:
         voiced = np.flatnonzero(~np.isnan(pitch))
         pitch = pitch[voiced[0] : voiced[-1] + 1]
-        levels = self.frontend.levels(pitch, retune=True, hysteresis=max(self.settings.hysteresis, _PROTOTYPE_HYSTERESIS) / self.step)
+        levels = self.frontend.levels(
+            pitch, retune=True, hysteresis=max(self.settings.hysteresis, _PROTOTYPE_HYSTERESIS) / self.step
+        )
         starts = np.flatnonzero(np.r_[True, np.diff(levels) != 0])
         starts = starts[np.diff(np.r_[starts, len(levels)]) * self.step >= _SHORTEST_NOTE_SECONDS]
         starts = starts[np.r_[True, np.diff(levels[starts]) != 0][: len(starts)]]

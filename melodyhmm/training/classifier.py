@@ -61,7 +61,9 @@ class Classifier:
         """Each class's learned notes and lengths, as typed notes."""
         return {melody.name: format_notes(melody) for melody in self._melodies()}
 
-    def predict(self, clips: Any, *, index: PathLike | None = DEFAULT, device: str = "auto", workers: int | None = None) -> Predictions:
+    def predict(
+        self, clips: Any, *, index: PathLike | None = DEFAULT, device: str = "auto", workers: int | None = None
+    ) -> Predictions:
         """Label a file, a folder, ``(samples, rate)`` or a list of those."""
         with open_workspace(index, device, workers) as workspace:
             return self._predict(clips, workspace)
@@ -73,7 +75,9 @@ class Classifier:
         details = {
             "labels": self.labels,
             "frontend": dataclasses.asdict(self._frontend),
-            "tracker": {"name": type(tracker).__name__, "settings": vars(tracker)} if built_in else {"fingerprint": tracker.fingerprint},
+            "tracker": {"name": type(tracker).__name__, "settings": vars(tracker)}
+            if built_in
+            else {"fingerprint": tracker.fingerprint},
             "step": first.step,
             "settings": dataclasses.asdict(first.settings),
             "exemplar_weight": self._exemplar_weight,
@@ -90,18 +94,27 @@ class Classifier:
 
     def _predict(self, location: Any, workspace: Workspace) -> Predictions:
         clips, skipped = read_clips(location, self._tracker, workspace)
-        tasks = [(at, [clip.pitch for clip in clips[at : at + _CLIPS_PER_TASK]]) for at in range(0, len(clips), _CLIPS_PER_TASK)]
+        tasks = [
+            (at, [clip.pitch for clip in clips[at : at + _CLIPS_PER_TASK]])
+            for at in range(0, len(clips), _CLIPS_PER_TASK)
+        ]
         scores = np.zeros((len(clips), len(self._models)))
         for (at, _), block in workspace.pool.run("Classifying", partial(_score_task, self, workspace.device), tasks):
             scores[at : at + len(block)] = block
-        return Predictions((Prediction.best_of(clip.name, self.labels, row) for clip, row in zip(clips, scores, strict=True)), skipped)
+        return Predictions(
+            (Prediction.best_of(clip.name, self.labels, row) for clip, row in zip(clips, scores, strict=True)), skipped
+        )
 
     def _scores(self, pitches: Sequence[NDArray], device: torch.device) -> NDArray:
         """``[clips, classes]``; ``-inf`` where a class's model has no path."""
         first = next(iter(self._models.values()))
-        batch = ClipBatch([clip_symbols(pitch, first.settings, self._frontend, first.step) for pitch in pitches], first.step)
+        batch = ClipBatch(
+            [clip_symbols(pitch, first.settings, self._frontend, first.step) for pitch in pitches], first.step
+        )
         scores = np.array([[path.score for path in model.to(device).align(batch)] for model in self._models.values()]).T
-        return scores + self._exemplar_weight * exemplars.similarities(self._exemplars, len(self._models), pitches, first.step, device)
+        return scores + self._exemplar_weight * exemplars.similarities(
+            self._exemplars, len(self._models), pitches, first.step, device
+        )
 
 
 def _score_task(classifier: Classifier, device: torch.device, task: tuple[int, list[NDArray]]) -> NDArray:
@@ -117,7 +130,9 @@ def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifi
         if "name" in stored:
             tracker = _TRACKERS[stored["name"]](**stored["settings"])
         elif tracker is None or tracker.fingerprint != stored["fingerprint"]:
-            raise FileError(path, f"it was trained with your own tracker, {stored['fingerprint']}; give the same as tracker=")
+            raise FileError(
+                path, f"it was trained with your own tracker, {stored['fingerprint']}; give the same as tracker="
+            )
         return Classifier(models, frontend, tracker, arrays["exemplars"], float(details["exemplar_weight"]))
     except FileError:
         raise
@@ -142,7 +157,11 @@ def _models_of(details: dict[str, Any], arrays: dict[str, NDArray]) -> tuple[dic
     require_number("step", details["step"], 1e-3, 1)
     models = {}
     for number, label in enumerate(details["labels"]):
-        tensors = {name.partition(".")[2]: torch.from_numpy(array) for name, array in arrays.items() if name.startswith(f"{number}.")}
+        tensors = {
+            name.partition(".")[2]: torch.from_numpy(array)
+            for name, array in arrays.items()
+            if name.startswith(f"{number}.")
+        }
         # The kernels check no bounds, so the shapes are checked here.
         states = len(tensors["kinds"])
         shapes = {"transitions": (states, states + 1), "emissions": (states, 2 * frontend.widest_interval + 1)}

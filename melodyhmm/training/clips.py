@@ -37,7 +37,9 @@ class Examples(NamedTuple):
 
 def _clip(recording: Recording) -> Clip:
     if recording.seconds > LONGEST_CLIP_SECONDS:
-        raise FileError(recording.name, f"too long for a clip: the limit is {LONGEST_CLIP_SECONDS} s; search it instead")
+        raise FileError(
+            recording.name, f"too long for a clip: the limit is {LONGEST_CLIP_SECONDS} s; search it instead"
+        )
     step, parts = recording.analyser.frame_seconds, recording.parts()
     if isinstance(parts[0], AudioPart):
         pitch = foreground(parts[0].store.read("pitch"), parts[0].store.read("loudness"))
@@ -72,7 +74,9 @@ def read_examples(folder: Path, tracker: Analyser, workspace: Workspace) -> Exam
     """Each subfolder is a class."""
     classes: dict[str, list[Clip]] = {path.name: [] for path in subfolders(folder)}
     if len(classes) < 2:
-        raise FileError(folder, f"it needs a subfolder of clips for each of two classes or more, and has {len(classes)}")
+        raise FileError(
+            folder, f"it needs a subfolder of clips for each of two classes or more, and has {len(classes)}"
+        )
     collection, prototypes = workspace.collection(folder, tracker), {}
     for label in classes:
         for path in (folder / label).iterdir():
@@ -88,5 +92,7 @@ def read_examples(folder: Path, tracker: Analyser, workspace: Workspace) -> Exam
             logger.warning("left out %s: it is in no class's folder", printable(clip.name))
     for label, clips in classes.items():
         if not clips:
-            raise InputError(f"class {printable(label)} has no usable clips: add some to {printable(str(folder / label))}, or remove it")
+            raise InputError(
+                f"class {printable(label)} has no usable clips: add some to {printable(str(folder / label))}, or remove it"
+            )
     return Examples(classes, prototypes, collection.skipped)

@@ -39,7 +39,9 @@ def exemplar_table(classes: Sequence[Sequence[NDArray]], step: float, most: int,
     return np.concatenate([np.zeros((0, 5)), *rows])
 
 
-def similarities(table: NDArray, classes: int, pitches: Sequence[NDArray], step: float, device: torch.device) -> NDArray:
+def similarities(
+    table: NDArray, classes: int, pitches: Sequence[NDArray], step: float, device: torch.device
+) -> NDArray:
     """Each clip's likeness, from 0 to 1, to the nearest exemplar of each class: ``[clips, classes]``."""
     result = np.zeros((len(pitches), classes))
     groups = np.split(table, np.flatnonzero(np.diff(table[:, 1])) + 1) if len(table) else []

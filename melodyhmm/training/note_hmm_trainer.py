@@ -69,12 +69,20 @@ class NoteHMMTrainer(Trainer):
             raise FileError(examples, f"no note is played {_FEWEST_SEGMENTS} times or more")
         histories = [self._train_alone(bank, unit, segments) for unit, segments in seen.items()]
         frames = sum(len(segment) for segments in seen.values() for segment in segments)
-        curves = {stage: (np.sum([own[at] for own in histories], 0) / frames).tolist() for at, stage in enumerate(("Viterbi", "Baum-Welch"))}
+        curves = {
+            stage: (np.sum([own[at] for own in histories], 0) / frames).tolist()
+            for at, stage in enumerate(("Viterbi", "Baum-Welch"))
+        }
         curves["embedded"] = [self._embedded_step(bank, phrases, list(seen)) for _ in range(self.embedded_iterations)]
         for stage, values in curves.items():
             logger.info("%s: log likelihood a frame: %s", stage, " → ".join(f"{value:.2f}" for value in values))
         names = ["rest" if unit == bank.rest else name_pitch(bank.lowest + unit) for unit in seen]
-        return TrainedNotes(bank, Report(f"Trained {len(names)} models: {' '.join(names)}\n", {"models": names}, curves, "log likelihood a frame"))
+        return TrainedNotes(
+            bank,
+            Report(
+                f"Trained {len(names)} models: {' '.join(names)}\n", {"models": names}, curves, "log likelihood a frame"
+            ),
+        )
 
     def _phrases(self, examples: Path, workspace: Workspace) -> list[list[_Segment]]:
         collection, phrases = workspace.collection(examples, self.model.tracker), []
@@ -102,7 +110,11 @@ class NoteHMMTrainer(Trainer):
         for start, end, following, pitch in zip(starts, ends, [*starts[1:], len(frames)], voice.pitches, strict=True):
             unit = round(pitch) - bank.lowest
             unit = unit if 0 <= unit < bank.rest else -1
-            spans += [(unit, start, end), (bank.rest, end, following)] if following - end >= STATES else [(unit, start, following)]
+            spans += (
+                [(unit, start, end), (bank.rest, end, following)]
+                if following - end >= STATES
+                else [(unit, start, following)]
+            )
         phrases: list[list[_Segment]] = [[]]
         for unit, start, end in spans:
             if unit < 0 or end - start < STATES or len(phrases[-1]) == _UNITS_PER_PHRASE:
@@ -114,11 +126,15 @@ class NoteHMMTrainer(Trainer):
     def _train_alone(self, bank: NoteBank, unit: int, segments: list[Tensor]) -> list[list[float]]:
         """Fit one unit to its own segments, and return the objectives of both stages."""
         frames, states = torch.cat(segments), bank.states_of([unit])
-        thirds = torch.cat([torch.arange(len(segment)) * STATES // len(segment) for segment in segments]).to(frames.device)
+        thirds = torch.cat([torch.arange(len(segment)) * STATES // len(segment) for segment in segments]).to(
+            frames.device
+        )
         emissions = GaussianEmissions(bank.emissions.mean[states], bank.emissions.std[states], bank.features.min_std)
         emissions.update(frames, torch.nn.functional.one_hot(thirds, STATES).float())
         steps = torch.eye(STATES) + torch.diag(torch.ones(STATES - 1), 1)
-        model = SemiMarkovModel([1, 0, 0], steps, TabularDurations(torch.ones(STATES, 1)), emissions, final=[0, 0, 1]).to(frames.device)
+        model = SemiMarkovModel(
+            [1, 0, 0], steps, TabularDurations(torch.ones(STATES, 1)), emissions, final=[0, 0, 1]
+        ).to(frames.device)
         histories = [
             model.fit(segments, method=method, monitor=ConvergenceMonitor(iterations, tolerance=-np.inf)).history
             for method, iterations in (("viterbi", self.viterbi_iterations), ("em", self.baum_welch_iterations))
@@ -135,13 +151,22 @@ class NoteHMMTrainer(Trainer):
         for phrase in phrases:
             units, frames = [segment.unit for segment in phrase], torch.cat([segment.frames for segment in phrase])
             states, order, device = bank.states_of(units), torch.eye(len(units) + 1).log(), frames.device
-            tables = (at_state(order[0, :-1], 0), bank.network(units, order[1:, :-1]), at_state(order[-1, 1:], STATES - 1), torch.zeros(len(states), 1))
+            tables = (
+                at_state(order[0, :-1], 0),
+                bank.network(units, order[1:, :-1]),
+                at_state(order[-1, 1:], STATES - 1),
+                torch.zeros(len(states), 1),
+            )
             initial, transitions, final, durations = (table.to(device) for table in tables)
             potentials = Potentials(initial, transitions, final, durations, bank.emissions(frames)[None, :, states])
-            score, counts = expected_counts(potentials, torch.tensor([len(frames)], device=device), False, FrameTrellis.log_likelihood)
+            score, counts = expected_counts(
+                potentials, torch.tensor([len(frames)], device=device), False, FrameTrellis.log_likelihood
+            )
             total += float(score)
             observations.append(frames)
-            weights.append(frames.new_zeros(len(frames), len(bank.stay)).index_add_(1, states.to(device), counts.emissions[0]))
+            weights.append(
+                frames.new_zeros(len(frames), len(bank.stay)).index_add_(1, states.to(device), counts.emissions[0])
+            )
             visits += states.bincount(minlength=len(visits))
         shares = torch.cat(weights) * is_trained.to(weights[0].device)
         bank.emissions.update(torch.cat(observations), shares)

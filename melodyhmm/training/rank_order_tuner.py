@@ -51,7 +51,14 @@ class RankOrderTuner(Trainer):
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, least in {"excerpts": 1, "copies": 1, "listed": 1, "generations": 1, "population": 4, "seed": 0}.items():
+        for name, least in {
+            "excerpts": 1,
+            "copies": 1,
+            "listed": 1,
+            "generations": 1,
+            "population": 4,
+            "seed": 0,
+        }.items():
             require_number(f"trainer.{name}", getattr(self, name), least, 2**31, whole=True)
         require_number("trainer.notes", self.notes, _FEWEST_NOTES, 200, whole=True)
         if self.level not in LEVELS:
@@ -69,8 +76,18 @@ class RankOrderTuner(Trainer):
             raise FileError(examples, f"no file has a voice of {_FEWEST_NOTES} notes or more to make queries from")
         judge = _Judge(self, queries, parts, songs, SearchOptions(self.listed, workspace.device))
         best, history = self.model, [judge.fitness(self.model)]
-        start = [best.pitch_weight, best.pitch_tolerance / _WIDEST_TOLERANCES[0], best.duration_tolerance / _WIDEST_TOLERANCES[1]]
-        options = {"bounds": [0, 1], "popsize": self.population, "verbose": -9, "seed": np.nan, "randn": lambda *shape: rng.standard_normal(shape)}
+        start = [
+            best.pitch_weight,
+            best.pitch_tolerance / _WIDEST_TOLERANCES[0],
+            best.duration_tolerance / _WIDEST_TOLERANCES[1],
+        ]
+        options = {
+            "bounds": [0, 1],
+            "popsize": self.population,
+            "verbose": -9,
+            "seed": np.nan,
+            "randn": lambda *shape: rng.standard_normal(shape),
+        }
         strategy = cma.CMAEvolutionStrategy(np.clip(start, 0.01, 0.99), 0.3, options)
         for generation in range(1, self.generations + 1):
             points = strategy.ask()
@@ -83,11 +100,19 @@ class RankOrderTuner(Trainer):
         values = {name: getattr(best, name) for name in TUNED}
         text = f"Fitness on {len(queries)} faulty queries: {history[0]:.3f} at the start, {history[-1]:.3f} with\n"
         text += " ".join(f"model.{name}={value}" for name, value in values.items()) + "\n"
-        return TunedRankOrder(values, Report(text, {"fitness": round(history[-1], 3), **values}, {"best": history}, "mean 1 / √rank"))
+        return TunedRankOrder(
+            values, Report(text, {"fitness": round(history[-1], 3), **values}, {"best": history}, "mean 1 / √rank")
+        )
 
     def _model_at(self, point: Sequence[float]) -> RankOrder:
         pitch, duration = (round(share * widest) for share, widest in zip(point[1:], _WIDEST_TOLERANCES, strict=True))
-        return replace(self.model, weights=None, pitch_weight=round(float(point[0]), 3), pitch_tolerance=pitch, duration_tolerance=duration)
+        return replace(
+            self.model,
+            weights=None,
+            pitch_weight=round(float(point[0]), 3),
+            pitch_tolerance=pitch,
+            duration_tolerance=duration,
+        )
 
     def _queries(self, parts: list[Part], rng: Generator) -> list[tuple[Melody, int]]:
         """Faulty excerpts, each with the part that it came from."""
@@ -106,7 +131,14 @@ class RankOrderTuner(Trainer):
 class _Judge:
     """Equations 13 and 14. The fuzzy search depends only on the pitch tolerance, so it is run once for each."""
 
-    def __init__(self, tuner: RankOrderTuner, queries: list[tuple[Melody, int]], parts: list[Part], songs: list[int], options: SearchOptions) -> None:
+    def __init__(
+        self,
+        tuner: RankOrderTuner,
+        queries: list[tuple[Melody, int]],
+        parts: list[Part],
+        songs: list[int],
+        options: SearchOptions,
+    ) -> None:
         self.queries, self.parts, self.songs, self.options = queries, parts, songs, options
         self.database = Database(parts, tuner.model.frontend)
         self._candidates: dict[int, list[list[Occurrence]]] = {}
@@ -115,12 +147,18 @@ class _Judge:
     def fitness(self, model: RankOrder) -> float:
         tolerances = (model.pitch_tolerance, model.duration_tolerance)
         if model.pitch_tolerance not in self._candidates:
-            self._candidates[model.pitch_tolerance] = [model.by_pitch(query, self.database, model.candidates) for query, _ in self.queries]
+            self._candidates[model.pitch_tolerance] = [
+                model.by_pitch(query, self.database, model.candidates) for query, _ in self.queries
+            ]
         candidates = self._candidates[model.pitch_tolerance]
         if tolerances not in self._rhythms:
-            self._rhythms[tolerances] = [model.by_rhythm(query, own) for (query, _), own in zip(self.queries, candidates, strict=True)]
+            self._rhythms[tolerances] = [
+                model.by_rhythm(query, own) for (query, _), own in zip(self.queries, candidates, strict=True)
+            ]
         total = 0.0
         for (_, source), own, rhythms in zip(self.queries, candidates, self._rhythms[tolerances], strict=True):
-            ranked = list(dict.fromkeys(self.songs[place.part] for place in best_first(model.weighted(own, rhythms))))[: self.options.top]
+            ranked = list(dict.fromkeys(self.songs[place.part] for place in best_first(model.weighted(own, rhythms))))[
+                : self.options.top
+            ]
             total += (ranked.index(self.songs[source]) + 1) ** -0.5 if self.songs[source] in ranked else 0
         return total / len(self.queries)

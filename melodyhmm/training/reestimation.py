@@ -77,9 +77,16 @@ class Reestimator:
 
     def _log_prior(self) -> float:
         model = self.model
-        tables = (model.initial, model.transitions, model.emissions, model.durations.log_density(model.durations.frames))
+        tables = (
+            model.initial,
+            model.transitions,
+            model.emissions,
+            model.durations.log_density(model.durations.frames),
+        )
         priors = (self.initial_prior, self.transition_prior, self.emission_prior, self.duration_prior)
-        return sum(float(torch.where(prior > 0, prior * table, 0).sum()) for prior, table in zip(priors, tables, strict=True))
+        return sum(
+            float(torch.where(prior > 0, prior * table, 0).sum()) for prior, table in zip(priors, tables, strict=True)
+        )
 
     def _tensor(self, pieces: Sequence[NDArray]) -> Tensor:
         return torch.as_tensor(np.concatenate(pieces), device=self.model.kinds.device)
@@ -100,6 +107,10 @@ class Reestimator:
         model.emissions.copy_(reestimate(model.emissions, emitted * self.learns_emissions))
 
         tempos = self._tensor([np.full(len(path.states), path.tempo) for path in paths])
-        lengths = self._tensor([path.lengths for path in paths]) / torch.where(model.kinds[states] == Z_STATE, tempos, 1)
+        lengths = self._tensor([path.lengths for path in paths]) / torch.where(
+            model.kinds[states] == Z_STATE, tempos, 1
+        )
         spent = (torch.arange(count, device=states.device)[:, None] == states) & (model.kinds != FILLER)[:, None]
-        model.durations.estimate(torch.cat((lengths.float(), model.durations.frames)), torch.cat((spent, self.duration_prior), 1))
+        model.durations.estimate(
+            torch.cat((lengths.float(), model.durations.frames)), torch.cat((spent, self.duration_prior), 1)
+        )

@@ -38,7 +38,9 @@ def _json(value: Any, status: int = 200) -> Response:
 
 
 def _describe(melody: Melody) -> dict[str, Any]:
-    notes = [{"pitches": list(note.pitches), "seconds": note.seconds, "optional": note.optional} for note in melody.notes]
+    notes = [
+        {"pitches": list(note.pitches), "seconds": note.seconds, "optional": note.optional} for note in melody.notes
+    ]
     return {"name": melody.name, "text": format_notes(melody), "heard": melody.heard, "notes": notes}
 
 
@@ -67,7 +69,9 @@ def _melody(library: Library, notes: str | None, name: str, body: bytes) -> Melo
 
 def create_app(library: Library, host: str) -> FastAPI:
     # FastAPI's own documentation pages load scripts from the network.
-    app = FastAPI(title="melodyhmm", version=__version__, docs_url=None, redoc_url=None, openapi_url="/api/openapi.json")
+    app = FastAPI(
+        title="melodyhmm", version=__version__, docs_url=None, redoc_url=None, openapi_url="/api/openapi.json"
+    )
     app.middleware("http")(same_origin_only(host))
     app.mount("/static", StaticFiles(directory=_STATIC))
 
@@ -110,7 +114,10 @@ def create_app(library: Library, host: str) -> FastAPI:
 
     @app.post("/api/search")
     async def search(
-        request: Request, notes: Notes = None, name: Name = "upload", top: Annotated[int | None, Query(ge=1, le=MOST_HITS)] = None
+        request: Request,
+        notes: Notes = None,
+        name: Name = "upload",
+        top: Annotated[int | None, Query(ge=1, le=MOST_HITS)] = None,
     ) -> Response:
         """The command line's JSON, with the search's id and the query's notes."""
         melody = await run_in_threadpool(_melody, library, notes, name, await _upload(request))
@@ -133,6 +140,8 @@ def create_app(library: Library, host: str) -> FastAPI:
     @app.get("/api/searches/{search_id}/hits/{rank}/picture")
     def picture(search_id: str, rank: int, narrow: bool = False) -> Response:
         """The recording's pitch evidence with the matched notes over it, as PNG."""
-        return Response(hit_png(hit_of(search_id, rank), size=_NARROW_INCHES if narrow else SIZE_INCHES), media_type="image/png")
+        return Response(
+            hit_png(hit_of(search_id, rank), size=_NARROW_INCHES if narrow else SIZE_INCHES), media_type="image/png"
+        )
 
     return app

@@ -39,7 +39,9 @@ def is_own_host(header: str, bound_to: str) -> bool:
     return "@" not in header and (name in (*_LOOPBACK_NAMES, bound_to.lower()) or is_this_machine)
 
 
-def same_origin_only(bound_to: str) -> Callable[[Request, Callable[[Request], Awaitable[Response]]], Awaitable[Response]]:
+def same_origin_only(
+    bound_to: str,
+) -> Callable[[Request, Callable[[Request], Awaitable[Response]]], Awaitable[Response]]:
     async def guard(request: Request, call_next: Callable[[Request], Awaitable[Response]]) -> Response:
         host, origin = request.headers.get("host", ""), request.headers.get("origin")
         if not is_own_host(host, bound_to):

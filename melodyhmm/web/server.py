@@ -34,6 +34,10 @@ def serve_forever(config: DictConfig) -> None:
     library = Library(location)
     with _listen(host, port) as listener, jobs.workspace_for(config, library.note_progress) as workspace:
         library.open(jobs.Searcher(config, workspace))
-        logger.info("Open http://%s:%d in a browser. Ctrl-C stops the server.", f"[{host}]" if ":" in host else host, listener.getsockname()[1])
+        logger.info(
+            "Open http://%s:%d in a browser. Ctrl-C stops the server.",
+            f"[{host}]" if ":" in host else host,
+            listener.getsockname()[1],
+        )
         settings = uvicorn.Config(create_app(library, host), log_level="warning", timeout_graceful_shutdown=1)
         uvicorn.Server(settings).run([listener])

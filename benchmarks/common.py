@@ -1,0 +1,88 @@
+"""What the speed benchmarks share: a clock, generated music, and the librosa peer."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import librosa
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.frontend.bands import FRAME_SECONDS
+from melodyhmm.frontend.evidence import draw, fold
+from melodyhmm.frontend.salience import LeadSalience
+from melodyhmm.melody import Melody, Note
+from melodyhmm.retrieval.entries import write_entry
+from melodyhmm.retrieval.index import digest_of, open_index
+from scripts import compose
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+CHROMA_SECONDS = 512 / 22_050
+FILE_SECONDS = 600
+
+
+def seconds(work: Callable[[], object], repeats: int = 1, warm: bool = True) -> float:
+    """The shortest of ``repeats`` runs, after one that loads compiled code."""
+    times = []
+    for _ in range(warm + repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times[warm:])
+
+
+def report(what: str, ours: float, peer_name: str, peer: float) -> None:
+    print(f"{what}: {ours:.4g} s; {peer_name}: {peer:.4g} s; {peer / ours:.1f} times faster", flush=True)
+
+
+def random_queries(count: int) -> list[Melody]:
+    """Of 6 to 16 notes, and about five seconds."""
+    rng = np.random.default_rng(1)
+    tunes = [
+        compose.tune(rng, compose.Key.random(rng), 67, 0.5, 60, rests=0)[: rng.integers(6, 17)] for _ in range(count)
+    ]
+    return [
+        Melody(f"q{at}", tuple(Note((float(n.pitch),), n.end - n.start) for n in tune)) for at, tune in enumerate(tunes)
+    ]
+
+
+def generated_collection(folder: Path, hours: int) -> None:
+    """Placeholder files in ``folder/music`` whose features, of random tunes, are already in ``folder/index``."""
+    rng, frames = np.random.default_rng(0), round(FILE_SECONDS / FRAME_SECONDS)
+    (folder / "music").mkdir(parents=True, exist_ok=True)
+    noise = rng.integers(16, size=(frames, 144), dtype=np.uint8)
+    with open_index(folder / "index") as index:
+        for number in range(hours * 3600 // FILE_SECONDS):
+            if (path := folder / "music" / f"{number:04}.wav").exists():
+                continue
+            path.write_text(str(number))
+            notes = compose.tune(rng, compose.Key.random(rng), rng.uniform(55, 80), rng.uniform(0.4, 0.8), FILE_SECONDS)
+            starts, ends, pitches = np.array([(note.start, note.end, note.pitch) for note in notes]).T
+            evidence = draw(
+                *(np.round(t / FRAME_SECONDS).astype(int) for t in (starts, ends)), pitches, np.ones(len(notes)), frames
+            )
+            evidence = np.maximum(evidence, noise)
+            entry = index.entry_paths(LeadSalience().fingerprint, digest_of(path))[0]
+            entry.parent.mkdir(parents=True, exist_ok=True)
+            write_entry(
+                entry, {"evidence": evidence, "folded": fold(evidence), "seconds": np.array([float(FILE_SECONDS)])}
+            )
+
+
+def chroma_dtw_seconds(chroma: NDArray, queries: list[Melody]) -> float:
+    """The time of librosa's subsequence DTW in twelve keys, for one query and one hour of ready chroma."""
+
+    def search(melody: Melody, features: NDArray) -> None:
+        classes = np.repeat(
+            [round(pitch) % 12 for pitch in melody.pitches],
+            [round(n.seconds / CHROMA_SECONDS) for n in melody.notes if n.pitches],
+        )
+        for key in range(12):
+            steps = np.array([[1, 1], [2, 1], [1, 2]])
+            librosa.sequence.dtw(
+                np.eye(12)[:, (classes + key) % 12], features, subseq=True, backtrack=False, step_sizes_sigma=steps
+            )
+
+    search(queries[0], chroma[:, :1000])
+    hours = chroma.shape[1] * CHROMA_SECONDS / 3600
+    return seconds(lambda: [search(melody, chroma) for melody in queries], warm=False) / len(queries) / hours

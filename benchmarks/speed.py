@@ -1,0 +1,172 @@
+"""Speed on one core, each figure beside a peer's in the same run. It needs the [bench] extra.
+
+OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.speed SETS [NAME ...]
+"""
+
+import sys
+from pathlib import Path
+
+import librosa
+import numpy as np
+import torch
+from numba import njit
+from numpy.typing import NDArray
+
+from benchmarks.common import chroma_dtw_seconds, random_queries, report, seconds
+from melodyhmm import jobs
+from melodyhmm.config import compose
+from melodyhmm.devices import CPU
+from melodyhmm.frontend.quantiser import Quantiser, hold
+from melodyhmm.frontend.salience import LeadSalience
+from melodyhmm.models.tempo import TempoModel
+from melodyhmm.retrieval.workspace import open_workspace
+from melodyhmm.semimarkov.frames import FrameTrellis, Potentials
+from melodyhmm.semimarkov.scanner import Scanner
+from melodyhmm.training.clips import read_clips, read_examples
+
+
+def front_end(sets: Path) -> None:
+    files = sorted((sets / "violin/audio").iterdir())[:3]
+
+    def index() -> None:
+        with open_workspace(None, "cpu", 1) as workspace:
+            workspace.collection(files, LeadSalience())
+
+    librosa.feature.chroma_cqt(y=librosa.load(files[0], duration=10)[0])
+    peer = seconds(lambda: [librosa.feature.chroma_cqt(y=librosa.load(path)[0]) for path in files], 2, warm=False)
+    report("indexing three files", seconds(index, 2), "librosa.load and chroma_cqt", peer)
+    samples = librosa.load(files[0], sr=16_000, duration=10)[0]
+    librosa.pyin(samples[:8000], fmin=55, fmax=2093, sr=16_000)
+    peer = seconds(
+        lambda: librosa.pyin(samples, fmin=55, fmax=2093, sr=16_000, frame_length=1024, hop_length=320), warm=False
+    )
+    report(
+        "tracking ten seconds", seconds(lambda: LeadSalience().run([samples]), 3), "librosa.pyin at the same step", peer
+    )
+
+
+def vdhmm(sets: Path) -> None:
+    config = compose("search", ["model=vdhmm", "workers=1", "device=cpu"])
+    with jobs.workspace_for(config) as workspace:
+        searcher = jobs.Searcher(config, workspace)
+        melodies, collection = (
+            searcher.queries.read(sets / "violin/queries")[0],
+            searcher.collection(sets / "violin/audio"),
+        )
+        ours = seconds(lambda: searcher.search(melodies, collection), 2) / len(melodies) / (collection.seconds / 3600)
+    chroma = librosa.feature.chroma_cqt(y=librosa.load(collection.recordings[0].name, duration=30)[0])
+    report("vdhmm, a query and an hour", ours, "chroma DTW in twelve keys", chroma_dtw_seconds(chroma, melodies))
+
+
+def engine(_: Path) -> None:
+    import flash_semicrf
+    import torch_struct
+
+    for batch, frames, states, longest in ((4, 2000, 32, 100), (4, 64, 8, 8)):
+        torch.manual_seed(0)
+        emissions, moves, durations = (
+            torch.randn(batch, frames, states),
+            torch.randn(states, states),
+            torch.randn(states, longest),
+        )
+        # Both peers enter the first segment from the best of all states.
+        potentials = Potentials(moves.amax(0), moves, torch.zeros(states), durations, emissions)
+        trellis = FrameTrellis(potentials, torch.full((batch,), frames), censored=False)
+        ours, scores = seconds(trellis.decode, 5), torch.tensor([path.score for path in trellis.decode()])
+        sums = torch.nn.functional.pad(emissions.cumsum(1), (0, 0, 1, 0))
+        found: list[torch.Tensor] = []
+        if frames > 100:
+            name, arguments = "flash-semicrf", (sums, moves, durations.T.contiguous(), trellis.lengths, longest)
+            decode = flash_semicrf.streaming.semi_crf_streaming_viterbi_with_backpointers
+            peer = seconds(lambda: found.append(decode(*arguments)[0]), warm=False)  # noqa: B023
+        else:
+            ends = (torch.arange(frames)[:, None] + torch.arange(longest + 1)).clamp(max=frames)
+            segments = (
+                sums[:, ends] - sums[:, :-1, None] + torch.nn.functional.pad(durations.T, (0, 0, 1, 0), value=-1e5)
+            )
+            name, edges = "torch-struct", segments[..., None] + moves.T
+            peer = seconds(lambda: found.append(torch_struct.SemiMarkov(torch_struct.MaxSemiring).sum(edges)))  # noqa: B023
+        report(f"Viterbi, {batch} x {frames} frames, {states} states, durations to {longest}", ours, name, peer)
+        print(
+            f"  the best scores differ by at most {(found[0].detach().flatten() - scores).abs().max():.2g} in {scores.max():.0f}"
+        )
+
+
+def kernel(_: Path) -> None:
+    chain = TempoModel(tracker=LeadSalience(), frontend=Quantiser()).chain(random_queries(1)[0], folded=True)
+    scanner = Scanner([np.random.default_rng(0).integers(64, size=(4096, 24), dtype=np.uint8)], CPU)
+    vectors = 4096 / 32 * len(chain.shifts) * chain.chain.lengths.size
+    print(
+        f"tempo kernel: {seconds(lambda: scanner.scan(chain.chain, chain.shifts), 200) / vectors * 1e9:.2f} ns for 32 cells"
+    )
+
+
+@njit(cache=True, fastmath=True)
+def _dtw(query: NDArray, reference: NDArray, shift: float, anywhere: bool) -> float:
+    """Steps (1, 1), (2, 1) and (1, 2), vectorised along the reference."""
+    rows = np.full((3, len(reference) + 2), np.float32(1e30))
+    rows[0, 1 : len(reference) + 2 if anywhere else 2] = 0
+    for i in range(len(query)):
+        new, last, before, value = rows[(i + 1) % 3], rows[i % 3], rows[(i + 2) % 3], np.float32(query[i] + shift)
+        new[:2] = 1e30
+        for j in range(len(reference)):
+            new[j + 2] = abs(reference[j] - value) + min(last[j + 1], last[j], before[j + 1])
+    return rows[len(query) % 3].min() if anywhere else rows[len(query) % 3, -1]
+
+
+def humming(sets: Path) -> None:
+    config = compose("search", ["workers=1", "device=cpu"])
+    hums = sorted((sets / "humming/queries").iterdir())[::19]
+    with jobs.workspace_for(config) as workspace:
+        searcher = jobs.Searcher(config, workspace)
+        collection, melodies = searcher.collection(sets / "humming/midi"), searcher.queries.read(hums)[0]
+        ours = seconds(lambda: [searcher.search([melody], collection) for melody in melodies], 2) / len(hums)
+        curves = [hold(clip.pitch) for clip in read_clips(hums, LeadSalience(), workspace)[0]]
+    tunes = [hold(part.pitch(0, part.frames())) for recording in collection.recordings for part in recording.parts()]
+    curves, tunes = (
+        [(c - c.mean())[np.arange(0, len(c), 4.8).astype(int)].astype(np.float32) for c in group]
+        for group in (curves, tunes)
+    )
+    peer = seconds(
+        lambda: [_dtw(curve, tune, shift, True) for curve in curves for tune in tunes for shift in np.arange(-4.0, 5)]
+    )
+    report(
+        f"a hum in {len(tunes)} tunes", ours, "compiled subsequence DTW on 96 ms frames, nine keys", peer / len(hums)
+    )
+
+
+def training(sets: Path) -> None:
+    folder, config = (
+        sets / "patterns-rendered",
+        compose("train", ["frontend=quarter_tone", "folds=0", "workers=1", "device=cpu"]),
+    )
+    with jobs.workspace_for(config) as workspace:
+        examples, trainer = read_examples(folder / "train", LeadSalience(), workspace), jobs.trainer_for(config)
+        ours = seconds(lambda: trainer.train_on(examples, workspace))  # type: ignore[attr-defined]
+        tests = read_clips(folder / "test", LeadSalience(), workspace)[0]
+    known, unknown = (
+        [
+            np.interp(
+                np.linspace(0, len(clip.pitch) - 1, 80),
+                range(len(clip.pitch)),
+                hold(clip.pitch) - np.nanmean(clip.pitch),
+            )[None]
+            for clip in clips
+        ]
+        for clips in ([clip for own in examples.clips.values() for clip in own], tests)
+    )
+    sample = unknown[::36]
+    peer = (
+        seconds(lambda: [librosa.sequence.dtw(a, b, backtrack=False) for a in sample for b in known])
+        * len(unknown)
+        / len(sample)
+    )
+    report(f"training on {len(known)} clips", ours, f"labelling {len(unknown)} by librosa's DTW on ready curves", peer)
+
+
+BENCHMARKS = {work.__name__: work for work in (front_end, vdhmm, engine, kernel, humming, training)}
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    for chosen in sys.argv[2:] or BENCHMARKS:
+        BENCHMARKS[chosen](Path(sys.argv[1]))

@@ -1,0 +1,115 @@
+import socket
+
+import numpy as np
+import pytest
+import torch
+
+import melodyhmm
+from melodyhmm.io import audio
+from melodyhmm.io.audio import encode_wav, stream_audio
+from tests.sounds import RATE, TUNE, encode, tone, write_wav
+
+CLEAN = tone()
+WAV = encode_wav(CLEAN, RATE)
+
+
+def mp3(samples, rate=RATE):
+    return encode("mp3", "libmp3lame", samples, rate=rate)
+
+
+def with_nans():
+    samples = CLEAN.copy()
+    samples[[100, 20_000, 30_000]] = np.nan, np.inf, 1e30
+    return samples
+
+
+FORMS = {
+    "a.flac": lambda: encode("flac", "flac", tone(rate=96_000), rate=96_000),
+    "aac.mp3": lambda: encode("ipod", "aac", CLEAN),
+    "no extension": lambda: mp3(CLEAN),
+    "opus.webm": lambda: encode("webm", "libopus", tone(rate=48_000), rate=48_000),
+    "mulaw.wav": lambda: encode("wav", "pcm_mulaw", tone(rate=8000), rate=8000),
+    "antiphase.wav": lambda: encode("wav", "pcm_s16le", [CLEAN, -CLEAN]),
+    "centre.flac": lambda: encode("flac", "flac", np.eye(6)[2][:, None] * CLEAN),
+    "offset.wav": lambda: encode_wav(CLEAN * 0.1 + 0.5, RATE),
+    "quiet.wav": lambda: encode_wav(CLEAN * 0.002, RATE),
+    "nan.wav": lambda: encode("wav", "pcm_f32le", with_nans()),
+    "silent first track.mkv": lambda: encode("matroska", "flac", 0 * CLEAN, CLEAN),
+    "two rates.mp3": lambda: mp3(tone(rate=44_100)[:22_050], 44_100) + mp3(tone(rate=32_000, before=0.42), 32_000),
+    "chained.ogg": lambda: b"".join(
+        encode("ogg", "libopus", part, rate=48_000) for part in np.split(tone(rate=48_000), [24_000])
+    ),
+    "junk inside.mp3": lambda: mp3(CLEAN)[:7000] + bytes(range(200)) + mp3(CLEAN)[7000:],
+    "tag first.wav": lambda: b"ID3\3\0\0\0\0\0\x20" + bytes(32) + WAV,
+    "no size.wav": lambda: WAV[:4] + bytes(4) + WAV[8:40] + bytes(4) + WAV[44:],
+    "cut short.wav": lambda: WAV[: len(WAV) * 9 // 10 + 1],
+    "song.mp3.part": lambda: mp3(CLEAN)[:-1500],
+}
+
+
+@pytest.fixture(scope="module")
+def best_hits(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("forms")
+    for name, make in FORMS.items():
+        (folder / name).write_bytes(make())
+    return {hit.file.rpartition("/")[2]: hit for hit in reversed(melodyhmm.search(TUNE, folder, top=100))}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_every_form_gives_the_clean_hit(best_hits, name):
+    hit = best_hits[name]
+    assert (hit.start, hit.end, hit.transposition) == pytest.approx((1.0, 4.2, 0), abs=0.15)
+
+
+def test_a_gap_in_the_timestamps_becomes_silence(tmp_path):
+    (path := tmp_path / "gap.mkv").write_bytes(encode("matroska", "pcm_f32le", CLEAN, delay=2.0))
+    assert sum(map(len, stream_audio(path, RATE))) / RATE == pytest.approx(7.0, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"", "empty"),
+        (WAV[:44], "no audio samples"),
+        (b"<!DOCTYPE html><p>Not found", "HTML"),
+        ("a note".encode("utf-16"), "text"),
+        (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
+        (b"\x89PNG\r\n\x1a\n" + bytes(40), "image"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_refusals_name_the_file_and_the_cause(tmp_path, data, cause):
+    (path := tmp_path / "bad.wav").write_bytes(data)
+    with pytest.raises(melodyhmm.InputError, match=rf"bad\.wav: .*{cause}"):
+        list(stream_audio(path, RATE))
+
+
+def test_a_file_beyond_the_limit_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(audio, "LONGEST_HOURS", 1 / 3600)
+    with pytest.raises(melodyhmm.InputError, match="too long"):
+        next(stream_audio(write_wav(tmp_path / "a.wav"), RATE))
+
+
+def test_a_playlist_opens_nothing_even_if_it_reaches_the_decoder(tmp_path, monkeypatch):
+    monkeypatch.setattr(audio, "describe_foreign", lambda head: None)
+    monkeypatch.chdir(tmp_path)
+    write_wav(tmp_path / "secret.wav")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = f"http://127.0.0.1:{server.getsockname()[1]}/a.ts"
+        for text in (
+            "ffconcat version 1.0\nfile secret.wav\n",
+            f"#EXTM3U\n#EXT-X-TARGETDURATION:5\n#EXTINF:5,\n{url}\n#EXT-X-ENDLIST\n",
+        ):
+            (path := tmp_path / "list.wav").write_text(text)
+            with pytest.raises(melodyhmm.InputError):
+                list(stream_audio(path, RATE))
+        server.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            server.accept()
+
+
+@pytest.mark.parametrize(
+    "convert", [torch.tensor, lambda x: np.stack((x, x), 1), lambda x: (x * 30_000).astype(np.int16)]
+)
+def test_samples_in_memory(convert):
+    assert melodyhmm.search(TUNE, (convert(CLEAN), RATE))[0].start == pytest.approx(1.0, abs=0.1)

@@ -1,0 +1,163 @@
+import itertools
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from melodyhmm.devices import CPU
+from melodyhmm.semimarkov import chain as definition
+from melodyhmm.semimarkov import chain_cpu
+from melodyhmm.semimarkov.chain import FLOOR, FULL_EVIDENCE, NO_PATH, START, Chain, fixed_point
+from melodyhmm.semimarkov.scanner import Scanner
+from tests.sounds import ROOT
+
+
+def random_case(seed, nodes=6, rates=5, frames=150, longest=40):
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(1, longest, (nodes, rates))
+    origins = [sorted({node - 1, *rng.integers(START, node, rng.integers(3))}) for node in range(nodes)]
+    flat = np.concatenate(origins)
+    tables = (
+        rng.integers(5, size=nodes),
+        lengths,
+        *fixed_point(lengths, rng.uniform(0, 8000 / nodes, (nodes, 1))),
+        np.cumsum([0, *map(len, origins)]),
+        flat,
+        -rng.integers(100, size=len(flat)),
+        -rng.integers(100, size=rates),
+        np.sort(rng.integers(80, size=rng.integers(3))),
+        np.r_[np.where(rng.random(nodes - 1) < 0.3, -20, FLOOR), 0],
+    )
+    return Chain(*(table.astype(np.int32) for table in tables)), rng.integers(
+        FULL_EVIDENCE + 1, size=(frames, 7), dtype=np.uint8
+    )
+
+
+def best_by_listing(chain, evidence, shift, end):
+    """Every sequence of nodes with every sequence of rates, in real arithmetic."""
+
+    def routes(node):
+        for edge in range(chain.first_edge[node], chain.first_edge[node + 1]):
+            for nodes, score in [([], 0)] if chain.origins[edge] == START else routes(chain.origins[edge]):
+                yield [*nodes, node], score + chain.edge_scores[edge]
+
+    best = -np.inf
+    for last in np.flatnonzero(chain.final_scores > FLOOR):
+        for nodes, edges in routes(last):
+            for rates in itertools.product(range(len(chain.start_scores)), repeat=len(nodes)):
+                moves, ends = np.abs(np.diff(rates)), np.cumsum([0, *chain.lengths[nodes, rates]])
+                if ends[-1] <= end and moves.max(initial=0) <= len(chain.move_costs):
+                    ends += end - ends[-1]
+                    score = (
+                        edges
+                        + chain.final_scores[last]
+                        + chain.start_scores[rates[0]]
+                        - sum(chain.move_costs[:m].sum() for m in moves)
+                    )
+                    for node, rate, first, stop in zip(nodes, rates, ends, ends[1:], strict=False):
+                        total = int(evidence[first:stop, (chain.rows[node] + shift) % 7].sum())
+                        score += total * int(chain.stretches[node, rate]) * int(chain.gains[node, rate]) / 65536
+                    best = max(best, score)
+    return best
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_the_definition_equals_listing_every_path(seed):
+    chain, evidence = random_case(seed, nodes=4, rates=3, frames=40, longest=12)
+    scores, _ = Scanner([evidence], CPU, compiled=False).scan(chain, np.array([4]))[0]
+    for end in (0, 7, 23, 40):
+        expected = best_by_listing(chain, evidence, 4, end)
+        assert scores[end] < NO_PATH if expected == -np.inf else expected - 4 <= scores[end] <= expected
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.sampled_from([0, 1, 31, 32, 33, 150, 2500]), st.integers(1, 6))
+def test_the_kernel_equals_the_definition_bit_for_bit(seed, frames, rates):
+    chain, evidence = random_case(
+        seed, rates=rates, frames=frames, longest=40 if frames < 1000 else definition.LONGEST_NODE
+    )
+    windows, shifts = [evidence, evidence[: frames // 2]], np.array([0, 3, 6])
+    results = [Scanner(windows, CPU, compiled).scan(chain, shifts) for compiled in (True, False)]
+    for (scores, which), (expected, expected_which) in zip(*results, strict=True):
+        np.testing.assert_array_equal(scores, expected)
+        np.testing.assert_array_equal(which, expected_which)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6))
+def test_the_traced_path_is_unbroken_and_ends_at_the_best_score(seed):
+    chain, evidence = random_case(seed, frames=260)
+    scores, _ = Scanner([evidence], CPU).scan(chain, np.array([1, 2]))[0]
+    score, _, path = chain_cpu.best_path(evidence, 240, chain, np.array([1, 2]))
+    assert score == scores[240:].max() == scores[path[-1, 2]]
+    assert (path[1:, 1] == path[:-1, 2]).all()
+    for (node, start, end), origin in zip(path, [START, *path[:, 0]], strict=False):
+        assert end - start in chain.lengths[node]
+        assert origin in chain.origins[chain.first_edge[node] : chain.first_edge[node + 1]]
+
+
+def check_in_subprocess(check, **environment):
+    code = f"from tests.semimarkov import test_chain; test_chain.{check}()"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | environment, cwd=ROOT, check=True)
+
+
+def compare_cpu_kernel():
+    chain, evidence = random_case(1)
+    kernel, expected = (
+        Scanner([evidence], CPU, compiled).scan(chain, np.arange(7))[0][0] for compiled in (True, False)
+    )
+    np.testing.assert_array_equal(kernel, expected)
+
+
+def test_the_portable_vector_code_equals_the_definition(tmp_path):
+    check_in_subprocess("compare_cpu_kernel", NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+
+
+def compare_triton(device="cpu"):
+    from melodyhmm.semimarkov import chain_triton
+
+    for seed in range(3):
+        chain, evidence = random_case(seed, nodes=4, rates=3)
+        sums = definition.prefix_sums(torch.as_tensor(np.stack((evidence, evidence[::-1])), device=device))
+        shifts = torch.tensor([[0, 5], [3, 6]], device=device)
+        assert all(map(torch.equal, chain_triton.scan(sums, chain, shifts), definition.scan(sums, chain, shifts)))
+
+
+def test_triton_in_its_interpreter_equals_the_definition():
+    pytest.importorskip("triton")
+    check_in_subprocess("compare_triton", TRITON_INTERPRET="1")
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_triton_on_a_gpu_equals_the_definition():
+    compare_triton("cuda")
+
+
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_triton_kernels_compile(architecture, tmp_path, monkeypatch):
+    triton = pytest.importorskip("triton")
+    from triton.backends.compiler import GPUTarget
+
+    from melodyhmm.semimarkov import chain_triton
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    types = dict.fromkeys(("gamma", "ended", "moved"), "*i16") | {"shifts": "*i64"}
+    types |= dict.fromkeys(("sums", "node_table", "edge_table", "start_scores", "total_costs"), "*i32")
+    for kernel in (chain_triton.advance_kernel, chain_triton.move_kernel):
+        constants = {
+            name: {"FLOOR": FLOOR, "BLOCK": chain_triton.BLOCK}.get(name, 2)
+            for name in kernel.arg_names
+            if name.isupper()
+        }
+        signature = {name: "constexpr" if name in constants else types.get(name, "i32") for name in kernel.arg_names}
+        compiled = triton.compile(
+            triton.compiler.ASTSource(kernel, signature, constants), GPUTarget("cuda", architecture, 32)
+        )
+        assert f"sm_{architecture}" in compiled.asm["ptx"]
+        assert compiled.asm["cubin"]

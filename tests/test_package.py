@@ -1,0 +1,129 @@
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+from matplotlib.figure import Figure
+
+import melodyhmm
+from melodyhmm.config import CONFIG_FOLDER, build, compose
+from tests.sounds import EXAMPLES, RATE, ROOT, TUNE, tone
+
+LAYERS = [
+    ["errors"],
+    ["melody", "devices"],
+    ["semimarkov", "io"],
+    ["frontend"],
+    ["results"],
+    ["models"],
+    ["retrieval"],
+    ["evaluation"],
+    ["training"],
+    ["config"],
+    ["jobs"],
+    ["api", "web"],
+    ["cli"],
+]
+GROUPS = ("experiment", "executor", "features", "frontend", "model", "tracker")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_imports_point_downward():
+    level = {name: number for number, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "melodyhmm").rglob("*.py"):
+        own = path.relative_to(ROOT / "melodyhmm").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if own in level else ():
+            for module in (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            ):
+                package, _, rest = module.partition(".")
+                other = rest.partition(".")[0]
+                assert package != "melodyhmm" or other in ("", own) or level[other] < level[own], (
+                    f"{path} imports {module}"
+                )
+                assert package not in ("hydra", "omegaconf") or level[own] >= level["config"], (
+                    f"{path} imports {module}"
+                )
+
+
+def test_every_public_name_loads():
+    assert [getattr(melodyhmm, name).__name__ for name in melodyhmm.__all__] == melodyhmm.__all__
+
+
+@pytest.mark.parametrize(
+    "choice", [f"{group}={path.stem}" for group in GROUPS for path in sorted((CONFIG_FOLDER / group).glob("*.yaml"))]
+)
+def test_every_config_builds(choice):
+    config = compose("evaluate", [choice])
+    assert isinstance(build(config, "model"), melodyhmm.Model)
+    assert hasattr(build(config, "executor"), "start")
+    assert "trainer" not in config or hasattr(build(config, "trainer"), "train")
+
+
+def test_a_hit_plots_itself_and_gives_its_samples():
+    hit = melodyhmm.search(TUNE, (tone(), RATE))[0]
+    samples, rate = hit.samples(RATE)
+    assert samples == pytest.approx(tone()[round(hit.start * rate) : round(hit.end * rate)], abs=2e-3)
+    assert len(hit.plot(Figure().add_subplot()).patches) == 8
+
+
+def test_the_examples_are_small():
+    assert sum(path.stat().st_size for path in EXAMPLES.rglob("*") if path.is_file()) < 1_000_000
+
+
+def test_a_wheel_works_outside_the_checkout(tmp_path):
+    source = shutil.copytree(
+        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "tests")
+    )
+    install = [
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--target",
+        tmp_path / "site",
+        source,
+    ]
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True)
+    shutil.rmtree(source)
+    # With -S the checkout's editable install is out of sight.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join((str(tmp_path / "site"), sysconfig.get_path("purelib")))}
+    command = [
+        sys.executable,
+        "-S",
+        tmp_path / "site/bin/melodyhmm",
+        "search",
+        f"query={EXAMPLES / 'ode_to_joy.mid'}",
+        f"collection={EXAMPLES / 'music'}",
+        "top=1",
+    ]
+    assert re.search(r"yes.*ode_to_joy", subprocess.check_output(command, cwd=tmp_path, env=environment, text=True))
+    assert (tmp_path / "site/melodyhmm/web/static/index.html").is_file()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_the_manuals_links_and_examples(page, cli):
+    """Python blocks and the melodyhmm commands of sh blocks are run. Those that need more are marked console."""
+    Path("examples").symlink_to(EXAMPLES)
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(code, {})
+        for words in (
+            shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines() if language == "sh"
+        ):
+            if words[:1] == ["melodyhmm"]:
+                status, _, err = cli(*words[1:])
+                assert status == 0, err

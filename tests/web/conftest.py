@@ -1,0 +1,49 @@
+import socket
+import threading
+import time
+from contextlib import contextmanager
+
+import pytest
+import uvicorn
+
+from melodyhmm import jobs
+from melodyhmm.config import compose
+from melodyhmm.web.app import create_app
+from melodyhmm.web.library import Library
+from tests.sounds import OTHER_PITCHES, SECONDS, midi_bytes, note_events, tone, write_wav
+
+MARKUP_NAME = "<img src=x onerror=alert(1)>.wav"
+
+
+@contextmanager
+def serving(folder):
+    library, config = Library(str(folder)), compose("serve", [])
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        jobs.workspace_for(config, library.note_progress) as workspace,
+    ):
+        library.open(jobs.Searcher(config, workspace)).join()
+        server = uvicorn.Server(uvicorn.Config(create_app(library, "127.0.0.1"), log_level="warning"))
+        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+        thread.start()
+        while not server.started:
+            time.sleep(0.01)
+        try:
+            yield f"http://127.0.0.1:{listener.getsockname()[1]}"
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+@pytest.fixture(scope="module")
+def music(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("music")
+    write_wav(folder / MARKUP_NAME, tone(before=3))
+    (folder / "other.mid").write_bytes(midi_bytes(note_events(OTHER_PITCHES, SECONDS, start=2)))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def address(music):
+    with serving(music) as url:
+        yield url

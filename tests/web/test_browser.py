@@ -1,0 +1,103 @@
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from melodyhmm.io.typed import name_pitch
+from tests.sounds import OTHER_PITCHES, TUNE, midi_bytes, tone, write_wav
+from tests.web.conftest import MARKUP_NAME, serving
+
+pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+expect.set_options(timeout=90_000)
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    microphone = write_wav(tmp_path_factory.mktemp("microphone") / "hum.wav", tone(shift=-7, rate=48_000), 48_000)
+    fake = [
+        "--use-fake-ui-for-media-stream",
+        "--use-fake-device-for-media-stream",
+        f"--use-file-for-fake-audio-capture={microphone}%noloop",
+    ]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=fake)
+
+
+@pytest.fixture
+def page(browser, address):
+    page, problems = browser.new_page(), []
+    page.on("pageerror", problems.append)
+    page.on(
+        "request", lambda request: request.url.startswith(("http://127.0.0.1", "data:")) or problems.append(request.url)
+    )
+    page.goto(address)
+    expect(page.locator("#status")).to_contain_text("2 files")
+    yield page
+    page.close()
+    assert problems == []
+
+
+def expect_first(page, name):
+    expect(page.locator("#hits h3").first).to_have_text(f"1. {name}")
+
+
+def test_typing_and_playback_from_the_keyboard_alone(page):
+    page.keyboard.type(TUNE)
+    expect(page.locator("#roll rect")).to_have_count(8)
+    page.keyboard.press("Enter")
+    expect_first(page, MARKUP_NAME)
+    expect(page.locator("#hits p").first).to_contain_text("0:03.0–0:06.2 · same key · tempo")
+    while not page.evaluate("document.activeElement.matches('.listen')"):
+        page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    expect(page.locator("#player")).to_have_js_property("ended", True)
+    # What was played is as long as the hit, and opens with the tune's first note, G4.
+    seconds, hz = page.evaluate(
+        """async () => {
+            const sound = await new AudioContext().decodeAudioData(await (await fetch(player.currentSrc)).arrayBuffer());
+            const samples = sound.getChannelData(0).slice(0.05 * sound.sampleRate, 0.3 * sound.sampleRate);
+            const cycles = samples.filter((x, i) => x > 0 && samples[i - 1] <= 0).length;
+            return [player.played.end(0) - player.played.start(0), 4 * cycles];
+        }"""
+    )
+    assert (seconds, hz) == pytest.approx((3.2, 392), rel=0.04)
+
+
+def test_the_on_screen_keys_at_a_phones_width(page):
+    page.set_viewport_size({"width": 360, "height": 700})
+    for pitch in OTHER_PITCHES:
+        key = page.get_by_role("button", name=name_pitch(pitch), exact=True)
+        key.click(position={"x": 6, "y": key.bounding_box()["height"] - 6})
+    page.click("#search")
+    expect_first(page, "other.mid")
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_upload_and_download(page):
+    page.set_input_files("#file", {"name": "tune.mid", "mimeType": "audio/midi", "buffer": midi_bytes()})
+    expect_first(page, MARKUP_NAME)
+    expect(page.locator("#hits img").first).to_have_js_property("naturalWidth", 1040)
+    with page.expect_download() as download:
+        page.click("#csv")
+    assert download.value.path().read_text().splitlines()[1].startswith("tune.mid,1,")
+
+
+def test_humming_into_the_microphone(page):
+    page.click("#record")
+    expect(page.locator("#record")).to_have_text("Stop and search")
+    page.wait_for_timeout(5000)
+    page.click("#record")
+    expect_first(page, MARKUP_NAME)
+    expect(page.locator("#hits p").first).to_contain_text("7 semitones higher")
+
+
+def test_errors_no_match_and_an_empty_collection_in_plain_words(page, tmp_path):
+    page.fill("#notes", "G4 <b>")
+    page.click("#search")
+    expect(page.locator("#error")).to_contain_text("note 2, '<b>': not a note")
+    page.fill("#notes", "C4 B4 C#4 C5 D4 C#5 Eb4")
+    page.click("#search")
+    expect(page.locator("#summary")).to_contain_text("No match")
+    with serving(tmp_path) as empty:
+        page.goto(empty)
+        expect(page.locator("#status")).to_contain_text("holds no audio or MIDI files")

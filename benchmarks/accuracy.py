@@ -60,7 +60,7 @@ def no_match(sets: Path) -> None:
         hits = melodyhmm.search(annotated.queries, annotated.collections, top=1)
         right = [hit.match for hit in hits if any(judged.ranks for judged in annotated.judge([hit]).values())]
         false = {
-            label: np.mean([hit.match for hit in melodyhmm.search(annotated.queries, other, top=1)] or [0])
+            label: np.mean([hit.match for hit in melodyhmm.search(annotated.queries, other, top=1)] or [False])
             for label, other in others.items()
         }
         print(
@@ -128,7 +128,7 @@ TABLES: dict[str, Callable[[Path], None]] = {
     "strict": lambda sets: table(sets, AUDIO_SETS, ["map", "recall"], "model=vdhmm_strict"),
     "note_hmm": lambda sets: table(sets, ["winds"], ["map"], "model=note_hmm"),
     "midi": lambda sets: table(
-        sets, MIDI_SETS, ["mrr", "top3", "top6", "top10"], "model=auto top=20", "model=rank_order"
+        sets, MIDI_SETS, ["mrr", "top3", "top6", "top10"], "model=auto", "model=rank_order"
     ),
     "patterns": lambda sets: table(
         sets, PATTERN_SETS, ["accuracy"], "model=vdhmm", "frontend=half_tone", "experiment=pattern_classification"

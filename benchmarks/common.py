@@ -58,9 +58,8 @@ def generated_collection(folder: Path, hours: int) -> None:
             path.write_text(str(number))
             notes = compose.tune(rng, compose.Key.random(rng), rng.uniform(55, 80), rng.uniform(0.4, 0.8), FILE_SECONDS)
             starts, ends, pitches = np.array([(note.start, note.end, note.pitch) for note in notes]).T
-            evidence = draw(
-                *(np.round(t / FRAME_SECONDS).astype(int) for t in (starts, ends)), pitches, np.ones(len(notes)), frames
-            )
+            firsts, lasts = (np.round(times / FRAME_SECONDS).astype(int) for times in (starts, ends))
+            evidence = draw(firsts, lasts, pitches, np.ones(len(notes)), frames)
             evidence = np.maximum(evidence, noise)
             entry = index.entry_paths(LeadSalience().fingerprint, digest_of(path))[0]
             entry.parent.mkdir(parents=True, exist_ok=True)
@@ -85,4 +84,4 @@ def chroma_dtw_seconds(chroma: NDArray, queries: list[Melody]) -> float:
 
     search(queries[0], chroma[:, :1000])
     hours = chroma.shape[1] * CHROMA_SECONDS / 3600
-    return seconds(lambda: [search(melody, chroma) for melody in queries], warm=False) / len(queries) / hours
+    return seconds(lambda: list(map(search, queries, [chroma] * len(queries))), warm=False) / len(queries) / hours

@@ -13,7 +13,7 @@ set: ???
 queries: queries
 top: 100
 bpm: null
-threshold: 0.1
+threshold: 0.005
 exact: false
 folds: 0
 seed: 0

@@ -12,7 +12,7 @@ query: ???
 collection: ???
 top: 10
 bpm: null
-threshold: 0.1
+threshold: 0.005
 exact: false
 format: table
 output: null

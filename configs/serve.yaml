@@ -13,5 +13,5 @@ host: 127.0.0.1
 port: 8000
 top: 10
 bpm: null
-threshold: 0.1
+threshold: 0.005
 exact: false

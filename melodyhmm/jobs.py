@@ -69,7 +69,8 @@ class Searcher:
     def search(self, melodies: list[Melody], collection: Collection, top: int | None = None) -> Hits:
         options = SearchOptions(top or self.top, self.workspace.device, self.exact)
         hits, failed = search_collection(melodies, collection, self.model, options, self.threshold, self.workspace.pool)
-        Collection(collection.recordings[len(failed) :], failed).require_usable()
+        lost = {problem.file for problem in failed}
+        Collection([r for r in collection.recordings if r.name not in lost], failed).require_usable()
         heard = {melody.name: format_notes(melody) for melody in melodies if melody.heard}
         return Hits(hits, collection.skipped + failed, [melody.name for melody in melodies], heard)
 

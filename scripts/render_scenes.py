@@ -73,9 +73,9 @@ def render_batch(seed: int) -> dict[str, NDArray]:
             band_score.play(channel, program, played, offset)
             band_score.bend(channel, offset, tuning)
             for note in played:
-                band = round((note.pitch + tuning - LOWEST_PITCH) * BANDS_PER_SEMITONE)
-                if 0 <= band < BANDS:
-                    roll[scene, _frames_of(note), band] = True
+                row = round((note.pitch + tuning - LOWEST_PITCH) * BANDS_PER_SEMITONE)
+                if 0 <= row < BANDS:
+                    roll[scene, _frames_of(note), row] = True
         if not chorale and rng.random() < 0.65:
             band_score.play(DRUM_CHANNEL, 0, compose.drums(rng, beat, _SOUNDING), offset)
         for score in (lead_score, band_score):

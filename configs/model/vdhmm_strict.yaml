@@ -1,20 +1,22 @@
+# @package _global_
 # The spotting paper to the letter, with its tracker.
 defaults:
-  - /chance@chance: vdhmm_strict
+  - /chance@model.chance: vdhmm_strict
   - _self_
   - override /tracker: tolonen
 
-_target_: melodyhmm.models.vdhmm.IntervalVDHMM
-tracker: ${tracker}
-frontend: ${frontend}
-lengths:
-  _target_: melodyhmm.models.note_lengths.GaussianLengths
-  fluctuation: 0.2
-  without_rhythm: 1.0
-longest_transition: 0.04
-errors:
-  _target_: melodyhmm.models.interval_graph.IntervalErrors
-  one_step: 0.0 # 1.0 lets every S-state emit the intervals on either side too, as section 3 suggests
-shared_s_states: true
-end_states: true
-pruned: true
+model:
+  _target_: melodyhmm.models.vdhmm.IntervalVDHMM
+  tracker: ${tracker}
+  frontend: ${frontend}
+  lengths:
+    _target_: melodyhmm.models.note_lengths.GaussianLengths
+    fluctuation: 0.2
+    without_rhythm: 1.0
+  longest_transition: 0.04
+  errors:
+    _target_: melodyhmm.models.interval_graph.IntervalErrors
+    one_step: 0.0 # 1.0 lets every S-state emit the intervals on either side too, as section 3 suggests
+  shared_s_states: true
+  end_states: true
+  pruned: true

@@ -4,3 +4,4 @@ floor: 0.005
 neighbour: 0.3
 hold: 0.95
 doubt: 0.1
+flatness: 1.5

@@ -60,7 +60,7 @@ keys:
   collection=       an audio or MIDI file, or a folder
   bpm=              the tempo of typed notes; with none, any tempo
   top=10            hits for each query
-  threshold=0.1     a hit is a match if chance would give it with a lower probability
+  threshold=0.005   a hit is a match if chance would give it with a lower probability
   format=table      table, json, csv, audacity or html
   output=           a file, in place of standard output
   clips_to=         a folder in which to save each hit's sound

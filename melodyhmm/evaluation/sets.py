@@ -85,7 +85,7 @@ def read_search_set(folder: Path, queries: str) -> SearchSet:
     query_names = Names(
         {str(path): path.relative_to(folder / queries) for path in find_media(folder / queries, (".txt",))[0]}
     )
-    truth = defaultdict(list)
+    truth = defaultdict[str, list[Place]](list)
     for row in _truth_rows(folder):
         kind = row.cells.get("kind", "").lower() or "must"
         if kind not in ("must", "may"):

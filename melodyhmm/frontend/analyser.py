@@ -44,7 +44,7 @@ class Analyser(ABC):
     def run(self, blocks: Iterable[NDArray], device: torch.device = CPU) -> Features:
         """Analyse a stream of samples a few chunks at a time. The result also holds the length in ``seconds``."""
         size = how_many_fit(device, _CHUNK_FRAMES * _WORKING_BYTES_PER_FRAME)
-        pieces, waiting, total = defaultdict(list), list[tuple[NDArray, slice]](), 0
+        pieces, waiting, total = defaultdict[str, list[NDArray]](list), list[tuple[NDArray, slice]](), 0
 
         def work(chunks: Sequence[tuple[NDArray, slice]]) -> None:
             with torch.inference_mode():

@@ -38,7 +38,7 @@ class LeadNetwork(nn.Module):
         self.narrow = nn.Conv2d(context_channels, channels, 1)
         self.merge = nn.Linear(channels, channels)
         self.readout = nn.Linear(channels, 1)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, spectrum: Tensor) -> Tensor:
         """``[batch, frames, SPECTRUM_BANDS]`` power to ``[batch, frames, BANDS + 1]`` log probabilities."""

@@ -17,6 +17,7 @@ from melodyhmm.frontend.evidence import fold
 from melodyhmm.frontend.lead_network import LeadNetwork
 from melodyhmm.semimarkov.chain import FULL_EVIDENCE
 
+_CLEAR_FRAME_MEAN = 0.15  # a frame with one pitch, or none, has no more mean evidence than this
 _WEIGHTS = Path(__file__).with_name("lead_network.safetensors")
 
 
@@ -51,6 +52,7 @@ class LeadSalience(SalienceTracker):
     neighbour: float = 0.3  # how far the band beside may stand in
     hold: float = 0.95  # what is left, a frame later, of a pitch that is held through a consonant or a breath
     doubt: float = 0.1  # evidence is relative to the frame's best pitch, unless that has about this probability or less
+    flatness: float = 1.5  # what a frame loses for supporting many pitches at once, as noise does
     revision: int = 1  # of the weights: an index made with others is not reused
 
     def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,6 +73,7 @@ class LeadSalience(SalienceTracker):
         held = _carry(near, self.hold * unvoiced)
         relative = held / (held.amax(-1, keepdim=True) + self.doubt)
         evidence = torch.log1p(relative / self.floor + unvoiced) / math.log1p(1 / self.floor)
+        evidence = evidence - self.flatness * (evidence.mean(-1, keepdim=True) - _CLEAR_FRAME_MEAN).relu()
         return evidence, pitch.masked_fill(mass.sum(-1) < unvoiced[..., 0], torch.nan)
 
 

@@ -4,6 +4,7 @@ import io
 import wave
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -51,11 +52,13 @@ def stream_audio(source: Source, rate: int) -> Iterator[NDArray]:
         starts = range(0, source.channels.shape[1], _BLOCK)
         yield from _resampled((Samples(source.channels[:, at : at + _BLOCK], source.rate) for at in starts), rate)
         return
-    count = 0
+    too_long, count = FileError(source, f"too long: the limit is {LONGEST_HOURS} hours a file"), 0
+    if _is_plainly_too_long(source):
+        raise too_long
     for block in _resampled(_decoded(source, _audible_track(source)), rate):
         count += len(block)
         if count > LONGEST_HOURS * 3600 * rate:
-            raise FileError(source, f"too long: the limit is {LONGEST_HOURS} hours a file")
+            raise too_long
         yield block
     if count == 0:
         raise FileError(source, "no audio samples could be read")
@@ -152,6 +155,16 @@ def _container(path: PathLike) -> Iterator[InputContainer]:
             if not container.streams.audio:
                 raise FileError(path, "no audio track")
             yield container
+
+
+def _is_plainly_too_long(path: Path) -> bool:
+    """A header can lie, so its claim is checked against the packets, which is far quicker than analysing them."""
+    with _container(path) as container:
+        stream, limit = container.streams.audio[0], LONGEST_HOURS * 3600
+        if (container.duration or 0) / av.time_base <= limit or not stream.time_base:
+            return False
+        ticks = limit / float(stream.time_base)
+        return any(total > ticks for total in accumulate(packet.duration or 0 for packet in _packets(container, stream)))
 
 
 def _audible_track(path: Path) -> int:

@@ -79,10 +79,10 @@ class PathReader:
         endings = (self.alpha[:, :, exits] + self.final[exits]).reshape(-1, len(exits) * self.final.shape[1])
         scores = _row_maxima(endings)
         places = peaks(scores, 2, floor)
-        by_row: dict[int, list[Occurrence]] = {}
+        by_part: dict[int, list[Occurrence]] = {}
         for place in places[np.argsort(-scores[places], kind="stable")].tolist():
             row, end = divmod(place, self.alpha.shape[1])
-            rivals, time = by_row.setdefault(row, []), (self.cuts[row].first + self.times.item(row, end)) * self.step
+            rivals, time = by_part.setdefault(self.cuts[row].part, []), (self.cuts[row].first + self.times.item(row, end)) * self.step
             if any(rival.start + rival.end < 2 * time <= 2 * rival.end for rival in rivals):
                 continue  # not worth tracing: it ends in the second half of a better one
             exit_index, variant = divmod(int(endings[place].argmax()), self.final.shape[1])
@@ -92,7 +92,7 @@ class PathReader:
                 rivals.append(found)
                 if (most := most - 1) == 0:
                     break
-        return [found for rivals in by_row.values() for found in rivals]
+        return [found for rivals in by_part.values() for found in rivals]
 
     def _occurrence(self, row: int, path: NDArray, score: float) -> Occurrence:
         cut = self.cuts[row]

@@ -64,7 +64,7 @@ def build_chain(
     An optional or repeated note pays ``extra_note_bar`` of that, so it is played only where the evidence is better.
     """
     graph = unrolling.unroll(melody)
-    pitches, steps, seconds, weights, bars, origins, finals = [], [], [], [], [], list[list[int]](), []
+    pitches, steps, seconds, weights, bars, origins = list[float](), [], [], [], [], list[list[int]]()
     exits: dict[int, list[int]] = {unrolling.START: [START]}
     arrivals: dict[int, list[int]] = {}
     for origin, target in graph.edges:
@@ -116,8 +116,18 @@ def build_chain(
     shifts = np.arange(bands.BANDS_PER_OCTAVE if folded else max(1, bands.BANDS - rows.max()))
     typical = melody.seconds * melody.pace / frame_seconds
     longest = int(lengths[:, -1].sum())
-    columns = (np.array(column) for column in (pitches, steps, seconds))
-    return TempoChain(chain, *columns, lowest_pitch, shifts, required * scale, frame_seconds, longest, typical)
+    return TempoChain(
+        chain,
+        np.array(pitches),
+        np.array(steps),
+        np.array(seconds),
+        lowest_pitch,
+        shifts,
+        required * scale,
+        frame_seconds,
+        longest,
+        typical,
+    )
 
 
 def _note_weights(melody: Melody, exponent: float) -> list[float]:

@@ -64,7 +64,7 @@ class IntervalVDHMM(Model):
         require_number("model.longest_transition", self.longest_transition, 0.001, 5)
         for name in ("hysteresis", "tempo_cost", "stray_cost", "skip_cost", "note_reward"):
             require_number(f"model.{name}", getattr(self, name), 0, 1000)
-        for tempo in (*(self.tempos or [None]), *(self.unknown_tempos or [None])):
+        for tempo in (*(self.tempos or [0]), *(self.unknown_tempos or [0])):
             require_number("each of model.tempos", tempo, 0.05, 20)
 
     def check(self, melody: Melody) -> None:
@@ -81,7 +81,9 @@ class IntervalVDHMM(Model):
             overlap = max(int(spotter.model.longest.sum()) for spotter in spotters)
             cuts = [cut for number, part in group for cut in self._windows(number, part, overlap)]
             cuts.sort(key=lambda cut: np.count_nonzero(cut.symbols))
-            boundaries = 2 * np.count_nonzero(cuts[-1].symbols) + len(cuts[-1].symbols) // (10 if self.pruned else 1)
+            boundaries = 2 * int(np.count_nonzero(cuts[-1].symbols)) + len(cuts[-1].symbols) // (
+                10 if self.pruned else 1
+            )
             cells = max(spotter.final.numel() for spotter in spotters) * (boundaries + 1)
             size = how_many_fit(
                 options.device, cells * (16 if options.device.type == "cpu" else 256), cpu_bytes=16 << 20

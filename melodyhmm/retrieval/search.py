@@ -60,9 +60,9 @@ def search_collection(
         elif recordings:
             outcome = _two_passes(melodies, recordings, suited, options, pool, _SHARD_SECONDS[midi])
             tracks, skipped = tracks | outcome.tracks, skipped + outcome.skipped
-            for number, found in outcome.found.items():
+            for number, occurrences in outcome.found.items():
                 rate_of = suited.chance.log_rate(melodies[number]) if suited.chance else lambda _: math.inf
-                for occurrence in found:
+                for occurrence in occurrences:
                     log_rate = rate_of(occurrence.score)
                     ranked[number].append((model.reported_score(occurrence.score, log_rate), log_rate, occurrence))
     hours, hits = max(collection.seconds / 3600, _SHORTEST_HOURS), []
@@ -115,7 +115,7 @@ def _shards(recordings: dict[int, Recording], most_seconds: float, workers: int)
     """Runs of recordings of about equal length, as many as a multiple of the workers."""
     total = sum(recording.seconds for recording in recordings.values())
     share = total / (workers * max(1, math.ceil(total / most_seconds / workers)))
-    shard, elapsed, cut = {}, 0.0, share
+    shard, elapsed, cut = dict[int, Recording](), 0.0, share
     for number, recording in recordings.items():
         if shard and (elapsed + recording.seconds / 2 > cut or len(shard) >= _SHARD_FILES):
             yield shard

@@ -149,7 +149,7 @@ def best_path(evidence: NDArray, earliest_end: int, chain: Chain, shifts: NDArra
     for shift in shifts:
         scores[:] = FLOOR
         _run(sums, gamma, chain, shift, boundaries, scores)
-        end = earliest_end + scores[earliest_end:boundaries].argmax()
+        end = earliest_end + int(scores[earliest_end:boundaries].argmax())
         if scores[end] > best:
             best, best_shift, path = scores[end], shift, _trace(sums, gamma, chain, shift, end)
     return best, best_shift, path

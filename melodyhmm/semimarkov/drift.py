@@ -57,7 +57,8 @@ def align(
     """The float32 score and the last move of the best path to each cell, both ``[nodes, elements]``."""
     if compiled and device.type == "cpu":
         return drift_kernel(pattern, reference, Tolerances(*map(float, tolerances)))
-    scores, moves = definition(pattern, *(torch.as_tensor(table, device=device) for table in reference), tolerances)
+    values, log_gaps, skip_costs = (torch.as_tensor(table, device=device) for table in reference)
+    scores, moves = definition(pattern, values, log_gaps, skip_costs, tolerances)
     return scores.cpu().numpy(), moves.cpu().numpy()
 
 

@@ -47,7 +47,8 @@ class FrameTrellis:
             return recursion.viterbi(self._segments(), self._start(), transitions)
         tables = (initial, transitions, durations.T, self.last_durations.T, emissions)
         arrays = [table.detach().to(emissions.dtype).contiguous().numpy() for table in tables]
-        return Trellis(*map(torch.from_numpy, viterbi_kernel(*arrays, self.lengths.numpy())))
+        arrays.append(self.lengths.numpy())
+        return Trellis(*map(torch.from_numpy, viterbi_kernel(*arrays)))
 
     def decode(self) -> list[Segmentation]:
         return best_paths(self.viterbi(), self.lengths, self.potentials.final.detach())

@@ -37,7 +37,7 @@ class SummingModel(NamedTuple):
     free_start: bool  # whether a path may start at any boundary, not only at the first
 
     def to(self, device: torch.device) -> "SummingModel":
-        return self._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
+        return SummingModel._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
 
     @property
     def longest(self) -> Tensor:
@@ -60,8 +60,9 @@ def decode(model: SummingModel, lattice: Lattice, compiled: bool = True) -> Summ
     """Run the recursion: by the kernel on the CPU if ``compiled``, and otherwise by the torch definition."""
     if not compiled or lattice.times.device.type != "cpu":
         return _Definition(model, lattice).decode()
-    arrays = [tensor.contiguous().numpy() for tensor in (*lattice, *model[:-1], model.longest)]  # type: ignore[union-attr]
-    return SummingTrellis(*map(torch.from_numpy, summing_kernel(*arrays, model.free_start)))
+    arguments: list = [tensor.contiguous().numpy() for tensor in (*lattice, *model[:-1], model.longest)]
+    arguments.append(model.free_start)
+    return SummingTrellis(*map(torch.from_numpy, summing_kernel(*arguments)))
 
 
 class _Definition:

@@ -32,7 +32,7 @@ _VERIFIED = 40  # exemplars for each clip
 
 def exemplar_table(classes: Sequence[Sequence[NDArray]], step: float, most: int, seed: int) -> NDArray:
     """A row of class, exemplar, start, end and pitch for each note of up to ``most`` clips a class."""
-    rows = []
+    rows: list[NDArray] = []
     for label, pitches in enumerate(classes):
         for at in np.random.default_rng(seed).permutation(len(pitches))[:most]:
             rows.append(np.column_stack(np.broadcast_arrays(label, len(rows), *transcribe(pitches[at], step))))

@@ -68,9 +68,9 @@ class NoteHMMTrainer(Trainer):
         if not seen.keys() - {bank.rest}:
             raise FileError(examples, f"no note is played {_FEWEST_SEGMENTS} times or more")
         histories = [self._train_alone(bank, unit, segments) for unit, segments in seen.items()]
-        frames = sum(len(segment) for segments in seen.values() for segment in segments)
+        total = sum(len(segment) for segments in seen.values() for segment in segments)
         curves = {
-            stage: (np.sum([own[at] for own in histories], 0) / frames).tolist()
+            stage: (np.sum([own[at] for own in histories], 0) / total).tolist()
             for at, stage in enumerate(("Viterbi", "Baum-Welch"))
         }
         curves["embedded"] = [self._embedded_step(bank, phrases, list(seen)) for _ in range(self.embedded_iterations)]

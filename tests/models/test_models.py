@@ -20,10 +20,10 @@ def model(name, *overrides):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_occurrence_is_found_in_its_key(name):
     other = tone(OTHER_PITCHES, before=0, after=0)
-    samples = np.concatenate([other, tone(shift=-3, before=0, after=0), other, tone(shift=4, before=0, after=0), other])
+    samples = np.concatenate([other, tone(shift=-2, before=0, after=0), other, tone(shift=4, before=0, after=0), other])
     hits = sorted(melodyhmm.search(TUNE, (samples, RATE), top=2, model=name), key=lambda hit: hit.start)
     np.testing.assert_allclose(
-        [(h.start, h.end, h.transposition) for h in hits], [(3.2, 6.4, -3), (9.6, 12.8, 4)], atol=0.15
+        [(h.start, h.end, h.transposition) for h in hits], [(3.2, 6.4, -2), (9.6, 12.8, 4)], atol=0.15
     )
     assert [note.pitch for note in hits[1].notes] == pytest.approx(np.add(PITCHES, 4), abs=0.3)
     assert [note.start for note in hits[1].notes] == pytest.approx(9.6 + np.cumsum([0, *SECONDS[:-1]]), abs=0.12)

@@ -23,12 +23,12 @@ from scripts import compose as music
 from scripts.render_scenes import render_batch
 from scripts.tunes import write_midi
 
-# model: the kind of collection, how many queries of each kind, and the score's ceiling
+# model: the collection, how many queries of each kind, and the score's ceiling
 MODELS = {
     "tempo": ("audio", 300, 1.0),
     "vdhmm": ("audio", 200, None),
     "vdhmm_strict": ("audio", 100, None),
-    "note_hmm": ("audio", 24, 0.05),
+    "note_hmm": ("audio/1000-0.wav", 50, 0.05),
     "note_alignment": ("midi", 200, 1.05),
     "rank_order": ("midi", 150, 1.1),
 }

@@ -43,7 +43,7 @@ def encode(container_format, codec, *tracks, rate=RATE, delay=0.0):
     buffer = io.BytesIO()
     with av.open(buffer, "w", container_format) as container:
         tracks = [np.atleast_2d(track).astype(np.float32) for track in tracks]
-        layouts = [{1: "mono", 2: "stereo", 6: "5.1"}[len(track)] for track in tracks]
+        layouts = [{1: "mono", 2: "stereo", 6: "5.1", 8: "7.1"}[len(track)] for track in tracks]
         streams = [container.add_stream(codec, rate=rate, layout=layout) for layout in layouts]
         for stream, track, layout in zip(streams, tracks, layouts, strict=True):
             for at in range(0, track.shape[1], 4000):

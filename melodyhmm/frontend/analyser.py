@@ -14,7 +14,7 @@ from torch.nn import functional as F
 from melodyhmm.devices import CPU, how_many_fit, in_batches
 
 Features = dict[str, NDArray]
-_CHUNK_FRAMES = 1024
+_CHUNK_FRAMES = 768  # in larger chunks the allocator returns each tensor's memory to the system
 _WORKING_BYTES_PER_FRAME = 100_000  # generous for every analyser here
 SILENT_AMPLITUDE = 1e-5
 

@@ -45,14 +45,14 @@ class LeadNetwork(nn.Module):
         frames = spectrum.shape[1]
         spectrum = F.pad(spectrum, (0, 0, 0, -frames % _POOL[0]))
         # The permutation leaves channels innermost in memory, the layout in which convolutions are fastest.
-        local = self.partials(_stack_partials(spectrum)).relu().permute(0, 3, 1, 2)
+        local = self.partials(_stack_partials(spectrum)).relu_().permute(0, 3, 1, 2)
         local = self.detail(local).add_(local).relu_()
         wide = (self.widen(local) + self.register).relu_()
         for context, rivals in zip(self.context, self.rivals, strict=True):
             # The maximum over pitch lets each candidate see its strongest rival.
             wide = context(wide).add_(rivals(F.max_pool2d(wide, (1, wide.shape[3])))).add_(wide).relu_()
         local = F.interpolate(self.narrow(wide), scale_factor=_POOL).add_(local).relu_().permute(0, 2, 3, 1)
-        logits = self.readout(self.merge(local).relu())[:, :frames, :, 0]
+        logits = self.readout(self.merge(local).relu_())[:, :frames, :, 0]
         return F.pad(logits, (0, 1)).log_softmax(-1)
 
 

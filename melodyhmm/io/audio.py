@@ -192,19 +192,20 @@ def _frames(path: Path, track: int) -> Iterator[av.AudioFrame | float]:
         stream = container.streams.audio[track]
         if stream.codec_context is None:
             return
+        tick = float(stream.time_base or 0)
         due: float | None = (container.start_time or 0) / av.time_base
         for packet in _packets(container, stream):
             try:
                 frames = stream.decode(packet)
             except av.FFmpegError:
-                lost = min(float((packet.duration or 0) * (stream.time_base or 0)), 1.0)
+                lost = min((packet.duration or 0) * tick, 1.0)
                 due = None if due is None else due + lost
                 yield lost
                 continue
             for frame in frames:
                 if not frame.sample_rate or not frame.samples:
                     continue
-                time = frame.time
+                time = None if frame.pts is None else frame.pts * tick
                 if time is not None and due is not None and _GAP_SECONDS[0] < time - due < _GAP_SECONDS[1]:
                     yield time - due
                 due = None if time is None else time + frame.samples / frame.sample_rate
@@ -213,25 +214,36 @@ def _frames(path: Path, track: int) -> Iterator[av.AudioFrame | float]:
 
 def _decoded(path: Path, track: int) -> Iterator[Samples]:
     """Frames gathered into blocks, since Python is slow on thousands of small ones."""
-    queue, shape = av.AudioFifo(), None
+    queue, rate = av.AudioFifo(), 8000
     for frame in _frames(path, track):
-        new_shape = None if isinstance(frame, float) else (frame.format.name, frame.layout.name, frame.sample_rate)
-        if new_shape != shape or queue.samples >= _BLOCK:
+        if isinstance(frame, float):
             yield from _drain(queue)
-            if isinstance(frame, float):
-                rate = shape[2] if shape else 8000
-                yield Samples(np.zeros((1, round(frame * rate)), np.float32), rate)
-            queue, shape = av.AudioFifo(), new_shape or shape
-        if not isinstance(frame, float):
-            frame.pts = None
+            yield Samples(np.zeros((1, round(frame * rate)), np.float32), rate)
+            continue
+        frame.pts, rate = None, frame.sample_rate
+        try:
             queue.write(frame)
+        except ValueError:  # the rate, the channels or the sample type has changed
+            yield from _drain(queue)
+            queue = av.AudioFifo()
+            queue.write(frame)
+        if queue.samples >= _BLOCK:
+            yield from _drain(queue)
     yield from _drain(queue)
 
 
 def _drain(queue: av.AudioFifo) -> Iterator[Samples]:
-    if queue.samples:
-        for frame in av.AudioResampler("flt").resample(queue.read()):
-            yield Samples(frame.to_ndarray().reshape(frame.samples, -1).T, frame.sample_rate)
+    if not queue.samples or (frame := queue.read()) is None:
+        return
+    # FFmpeg's converter is slow to set up, so it gets only what PyAV cannot make an array of.
+    if frame.format.name.startswith("s64") or (frame.format.is_planar and frame.layout.nb_channels >= 8):
+        frame = av.AudioResampler("flt").resample(frame)[0]
+    values = frame.to_ndarray()
+    full_scale = 1 if values.dtype.kind == "f" else 2 ** (8 * values.itemsize - 1)
+    channels = values if frame.format.is_planar else values.reshape(frame.samples, -1).T
+    with np.errstate(all="ignore"):  # damaged floats; they are zeroed later
+        scaled = channels.astype(np.float32) / full_scale - (values.dtype.kind == "u")
+    yield Samples(scaled, frame.sample_rate)
 
 
 def _mono(channels: NDArray) -> NDArray:

@@ -29,6 +29,8 @@ FORMS = {
     "no extension": lambda: mp3(CLEAN),
     "opus.webm": lambda: encode("webm", "libopus", tone(rate=48_000), rate=48_000),
     "mulaw.wav": lambda: encode("wav", "pcm_mulaw", tone(rate=8000), rate=8000),
+    "8 bits.wav": lambda: encode("wav", "pcm_u8", CLEAN),
+    "7.1.ogg": lambda: encode("ogg", "libopus", np.eye(8)[2][:, None] * CLEAN),
     "antiphase.wav": lambda: encode("wav", "pcm_s16le", [CLEAN, -CLEAN]),
     "centre.flac": lambda: encode("flac", "flac", np.eye(6)[2][:, None] * CLEAN),
     "offset.wav": lambda: encode_wav(CLEAN * 0.1 + 0.5, RATE),

@@ -119,8 +119,8 @@ def test_an_hour_takes_under_30_mb_and_the_collection_is_untouched(tmp_path):
 
 
 def test_a_tune_across_a_chunk_boundary_and_one_at_the_very_end():
-    hits = melodyhmm.search(TUNE, (np.r_[tone(before=19), tone(before=30, after=0)], RATE))
-    assert sorted(hit.start for hit in hits if hit.match) == pytest.approx([19, 53], abs=0.1)
+    hits = melodyhmm.search(TUNE, (np.r_[tone(before=14), tone(before=30, after=0)], RATE))
+    assert sorted(hit.start for hit in hits if hit.match) == pytest.approx([14, 48], abs=0.1)
 
 
 def test_a_version_1_index_is_read_with_no_extraction(search, music):

@@ -127,9 +127,7 @@ TABLES: dict[str, Callable[[Path], None]] = {
     ),
     "strict": lambda sets: table(sets, AUDIO_SETS, ["map", "recall"], "model=vdhmm_strict"),
     "note_hmm": lambda sets: table(sets, ["winds"], ["map"], "model=note_hmm"),
-    "midi": lambda sets: table(
-        sets, MIDI_SETS, ["mrr", "top3", "top6", "top10"], "model=auto", "model=rank_order"
-    ),
+    "midi": lambda sets: table(sets, MIDI_SETS, ["mrr", "top3", "top6", "top10"], "model=auto", "model=rank_order"),
     "patterns": lambda sets: table(
         sets, PATTERN_SETS, ["accuracy"], "model=vdhmm", "frontend=half_tone", "experiment=pattern_classification"
     ),

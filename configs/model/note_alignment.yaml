@@ -6,7 +6,7 @@ defaults:
 
 _target_: melodyhmm.models.note_alignment.NoteAlignment
 tracker: ${tracker}
-shortlist: 30
+shortlist: 15
 written:
   _target_: melodyhmm.models.note_alignment.Accuracy
   pitch_error: 2.0

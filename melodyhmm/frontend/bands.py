@@ -50,14 +50,18 @@ def power_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int) -> 
 def log_spectrum(samples: Tensor) -> Tensor:
     """Power in half-semitone bands: ``[..., samples]`` at ``SAMPLE_RATE`` to ``[..., frames, SPECTRUM_BANDS]``."""
     power = power_spectrum(samples, torch.hann_window(WINDOW, device=samples.device), HOP, FFT_SIZE)
-    return power @ _triangular_filters().to(samples.device)
+    # Each group of filters covers a short run of bins, so most of one big product would be zeros.
+    groups = [power[..., bins] @ filters.to(samples.device) for bins, filters in _triangular_filters()]
+    return torch.cat(groups, -1)
 
 
 @cache
-def _triangular_filters() -> Tensor:
+def _triangular_filters() -> list[tuple[slice, Tensor]]:
     bin_hz = SAMPLE_RATE / FFT_SIZE
     centres = pitch_to_hz(LOWEST_PITCH + (torch.arange(SPECTRUM_BANDS) - BANDS_BELOW) / BANDS_PER_SEMITONE)
     # Where bands are narrower than bins, the triangle interpolates between two bins.
     widths = (centres * math.log(2) / BANDS_PER_OCTAVE).clamp(min=bin_hz)
     bins = torch.arange(FFT_SIZE // 2 + 1)[:, None] * bin_hz
-    return (1 - (bins - centres).abs() / widths).clamp(min=0)
+    groups = (1 - (bins - centres).abs() / widths).clamp(min=0).tensor_split((128, 160, 192), 1)
+    spans = [slice(int(used[0]), int(used[-1]) + 1) for used in (group.sum(1).nonzero() for group in groups)]
+    return [(span, group[span].contiguous()) for span, group in zip(spans, groups, strict=True)]

@@ -48,10 +48,12 @@ class LeadNetwork(nn.Module):
         local = self.partials(_stack_partials(spectrum)).relu_().permute(0, 3, 1, 2)
         local = self.detail(local).add_(local).relu_()
         wide = (self.widen(local) + self.register).relu_()
-        for context, rivals in zip(self.context, self.rivals, strict=True):
+        for layer, rivals in zip(self.context, self.rivals, strict=True):
             # The maximum over pitch lets each candidate see its strongest rival.
-            wide = context(wide).add_(rivals(F.max_pool2d(wide, (1, wide.shape[3])))).add_(wide).relu_()
-        local = F.interpolate(self.narrow(wide), scale_factor=_POOL).add_(local).relu_().permute(0, 2, 3, 1)
+            wide = layer(wide).add_(rivals(F.max_pool2d(wide, (1, wide.shape[3])))).add_(wide).relu_()
+        cells = local.permute(0, 2, 3, 1).unflatten(2, (-1, _POOL[1])).unflatten(1, (-1, _POOL[0]))
+        context = self.narrow(wide).permute(0, 2, 3, 1)[:, :, None, :, None].expand(-1, -1, 1, -1, _POOL[1], -1)
+        local = (cells + context.contiguous()).relu_().flatten(3, 4).flatten(1, 2)
         logits = self.readout(self.merge(local).relu_())[:, :frames, :, 0]
         return F.pad(logits, (0, 1)).log_softmax(-1)
 

@@ -47,7 +47,7 @@ class SalienceTracker(Tracker):
 class LeadSalience(SalienceTracker):
     """The lead network's probabilities. It follows a voice or a solo instrument through an accompaniment."""
 
-    margin = 64
+    margin = 48
     floor: float = 0.005  # the probability below which a pitch counts as absent, which bounds the cost of a wrong note
     neighbour: float = 0.3  # how far the band beside may stand in
     hold: float = 0.95  # what is left, a frame later, of a pitch that is held through a consonant or a breath

@@ -82,7 +82,8 @@ class PathReader:
         by_part: dict[int, list[Occurrence]] = {}
         for place in places[np.argsort(-scores[places], kind="stable")].tolist():
             row, end = divmod(place, self.alpha.shape[1])
-            rivals, time = by_part.setdefault(self.cuts[row].part, []), (self.cuts[row].first + self.times.item(row, end)) * self.step
+            rivals = by_part.setdefault(self.cuts[row].part, [])
+            time = (self.cuts[row].first + self.times.item(row, end)) * self.step
             if any(rival.start + rival.end < 2 * time <= 2 * rival.end for rival in rivals):
                 continue  # not worth tracing: it ends in the second half of a better one
             exit_index, variant = divmod(int(endings[place].argmax()), self.final.shape[1])

@@ -5,6 +5,7 @@ or left out. It costs one step a note, not one a frame, which is what makes larg
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,7 +56,7 @@ class NoteAlignment(Model):
     written: Accuracy = field(default_factory=Accuracy)
     heard: Accuracy = field(default_factory=Accuracy)
     verifier: TempoModel | None = None
-    shortlist: int = 30  # places for the verifier, beyond the hits asked for
+    shortlist: int = 15  # places for the verifier, beyond the hits asked for
 
     def __post_init__(self) -> None:
         require_number("model.shortlist", self.shortlist, 0, 1_000_000, whole=True)
@@ -73,7 +74,7 @@ class NoteAlignment(Model):
 
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
         accuracies = [self.heard if melody.heard else self.written for melody in melodies]
-        lines = {accuracy: _Line(parts, accuracy) for accuracy in set(accuracies)}
+        lines = {accuracy: _line_of(tuple(parts), accuracy) for accuracy in set(accuracies)}
         options = replace(options, top=self.shortlist_size(options))
         return [
             _Query(melody, accuracy).search(lines[accuracy], options)
@@ -99,6 +100,10 @@ class _Line:
             log_gaps[stride - 1, stride:] = np.log(gaps.clip(min=_SHORTEST_GAP_SECONDS))
             skip_costs[stride - 1, stride:] = np.where(allowed, (stride - 1) * accuracy.missing_note, np.inf)
         self.reference = drift.Reference(self.pitches.astype(np.float32), log_gaps, skip_costs)
+
+
+# A server searches the same parts again and again.
+_line_of = lru_cache(maxsize=8)(_Line)
 
 
 class _Query:
@@ -135,7 +140,7 @@ class _Query:
         )
 
     def search(self, line: _Line, options: SearchOptions) -> list[Occurrence]:
-        size, keep = how_many_fit(options.device, 24 * len(self.seconds), cpu_bytes=2 << 20), 2 * options.top
+        size, keep = how_many_fit(options.device, 24 * len(self.seconds), cpu_bytes=2 << 20), options.top * 3 // 2 + 1
         kept: list[tuple[float, int, NDArray]] = []  # score, the window's first note, and the path in it
         for first, last in windows(len(line.parts), max(size, 4 * self.span), self.span):
             reference = drift.Reference(*(np.ascontiguousarray(table[..., first:last]) for table in line.reference))

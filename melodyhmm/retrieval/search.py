@@ -113,14 +113,15 @@ def _split(count: int, groups: int) -> list[range]:
 
 def _shards(recordings: dict[int, Recording], most_seconds: float, workers: int) -> Iterator[dict[int, Recording]]:
     """Runs of recordings of about equal length, as many as a multiple of the workers."""
-    total = sum(recording.seconds for recording in recordings.values())
+    lengths = [recording.seconds for recording in recordings.values()]
+    total = sum(lengths)
     share = total / (workers * max(1, math.ceil(total / most_seconds / workers)))
     shard, elapsed, cut = dict[int, Recording](), 0.0, share
-    for number, recording in recordings.items():
-        if shard and (elapsed + recording.seconds / 2 > cut or len(shard) >= _SHARD_FILES):
+    for (number, recording), seconds in zip(recordings.items(), lengths, strict=True):
+        if shard and (elapsed + seconds / 2 > cut or len(shard) >= _SHARD_FILES):
             yield shard
-            shard, cut = {}, cut + share * (elapsed + recording.seconds / 2 > cut)
-        shard[number], elapsed = recording, elapsed + recording.seconds
+            shard, cut = {}, cut + share * (elapsed + seconds / 2 > cut)
+        shard[number], elapsed = recording, elapsed + seconds
     yield shard
 
 

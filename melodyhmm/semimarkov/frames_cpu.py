@@ -23,7 +23,12 @@ def viterbi_kernel(
     c = np.ones(alpha.shape, np.int32)
     enter = np.empty((frames + 1, states), emissions.dtype)
     source = np.empty((frames + 1, states), np.int32)
-    emitted = np.empty(states, emissions.dtype)
+    # In scratch rows of its own, the compiler knows that the hot loop's stores touch nothing that it reads.
+    emitted, best, best_length = (
+        np.empty(states, emissions.dtype),
+        np.empty(states, emissions.dtype),
+        np.empty(states, np.int32),
+    )
     # Left-to-right graphs have short rows. Unsigned indices spare numba's test for negative ones, which stops vectorising.
     spans = np.zeros((states, 2), np.uint64)
     for i in range(states):
@@ -35,18 +40,17 @@ def viterbi_kernel(
         enter[0] = initial
         for t in range(1, lengths[row] + 1):
             table = last_durations if t == lengths[row] else durations
-            best, best_length = alpha[row, t], c[row, t]
-            emitted[:] = 0
+            emitted[:], best[:], best_length[:] = 0, -np.inf, 1
             for length in range(1, min(t, len(table)) + 1):
-                entered, frame, lasting = enter[t - length], emissions[row, t - length], table[length - 1]
                 for j in range(states):
-                    emitted[j] += frame[j]
-                    score = entered[j] + (emitted[j] + lasting[j])
-                    better = score > best[j]
-                    best_length[j] = np.int32(length) if better else best_length[j]
-                    best[j] = score if better else best[j]
+                    emitted[j] += emissions[row, t - length, j]
+                    score = enter[t - length, j] + (emitted[j] + table[length - 1, j])
+                    # Lengths only grow, so a maximum keeps the last winner's, with no branch.
+                    best_length[j] = max(best_length[j], np.int32(length * (score > best[j])))
+                    best[j] = max(best[j], score)
             entering, came_from = enter[t], source[t]
             for i in range(states):
+                alpha[row, t, i], c[row, t, i] = best[i], best_length[i]
                 psi[row, t, i] = source[t - best_length[i], i]
                 ended, leaving = best[i], transitions[i]
                 for j in range(spans[i, 0], spans[i, 1]):

@@ -119,13 +119,10 @@ TABLES: dict[str, Callable[[Path], None]] = {
         sets,
         AUDIO_SETS,
         ["map"],
-        *(
-            f"model={model} tracker={tracker}"
-            for tracker in ("hsn", "hin")
-            for model in ("tempo_varying", "tempo_locally_fixed", "tempo_fixed")
-        ),
+        *(f"model=tempo_{variant} tracker=hsn" for variant in ("varying", "fixed", "locally_fixed")),
+        "model=tempo_varying tracker=hin",
     ),
-    "strict": lambda sets: table(sets, AUDIO_SETS, ["map", "recall"], "model=vdhmm_strict"),
+    "strict": lambda sets: table(sets, ["violin", "winds"], ["map", "recall"], "experiment=melody_spotting"),
     "note_hmm": lambda sets: table(sets, ["winds"], ["map"], "model=note_hmm"),
     "midi": lambda sets: table(sets, MIDI_SETS, ["mrr", "top3", "top6", "top10"], "model=auto", "model=rank_order"),
     "patterns": lambda sets: table(

@@ -5,11 +5,11 @@ frontend: ${frontend}
 folds: ${folds}
 seed: ${seed}
 exemplars: 12
-exemplar_weight: 100.0
+exemplar_weight: 70.0
 settings:
   _target_: melodyhmm.models.pattern.PatternSettings
   retune: true
-  hysteresis: 0.07
+  hysteresis: 0.05
   longest_z: 5.0
   longest_s: 0.3
   heavy_tails: true

@@ -28,7 +28,6 @@ MODELS = {
     "tempo": ("audio", 300, 1.0),
     "vdhmm": ("audio", 200, None),
     "vdhmm_strict": ("audio", 100, None),
-    "note_hmm": ("audio/1000-0.wav", 50, 0.05),
     "note_alignment": ("midi", 200, 1.05),
     "rank_order": ("midi", 150, 1.1),
 }

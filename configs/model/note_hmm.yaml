@@ -1,8 +1,4 @@
 # Note HMMs beside a filler network. Choose its features with features=pitch, fft or scale.
-defaults:
-  - /chance@chance: note_hmm
-  - _self_
-
 _target_: melodyhmm.models.note_hmm.NoteHMM
 tracker: ${features}
 weights: null # a file from `melodyhmm train model=note_hmm`; null uses harmonic templates

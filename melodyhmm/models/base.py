@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 
@@ -24,11 +25,13 @@ class SearchOptions:
 class Model(ABC):
     """The base of search models. A subclass gives ``find``; the rest has defaults.
 
-    ``tracker`` makes the features of audio files. ``chance`` turns scores into ``match``; without it nothing matches.
+    ``tracker`` makes the features of audio files. ``chance`` turns scores into ``match``; without it, ``match`` is
+    ``finds_only_matches``, for a model that rejects chance by itself.
     """
 
     tracker: Analyser
     chance: Chance | None = None
+    finds_only_matches: ClassVar[bool] = False
 
     @abstractmethod
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:

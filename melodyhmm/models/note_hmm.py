@@ -35,6 +35,7 @@ _MOST_BLOCKS = 600
 class NoteHMM(Model):
     """``tracker`` is one of the three feature sets. Without ``weights``, the notes are harmonic templates."""
 
+    finds_only_matches = True  # the fillers take whatever is not the melody
     tracker: NoteFeatures
     weights: str | None = None
     lowest_pitch: int = 36

@@ -32,7 +32,7 @@ class Hit:
     end: float
     score: float  # higher is better; comparable across files for one query
     match: bool  # whether `chance` is under the search's threshold
-    chance: float  # the probability that unrelated music of the collection's length scores as well somewhere
+    chance: float | None  # the probability that unrelated music of the collection's length scores as well somewhere
     transposition: float | None  # semitones
     tempo: float | None  # played speed over written speed
     track: int | None  # in a MIDI file, counted from 1

@@ -69,9 +69,10 @@ def search_collection(
     for melody, entries in zip(melodies, ranked, strict=True):
         entries.sort(key=lambda entry: -entry[0])
         for rank, (score, log_rate, found) in enumerate(entries[: options.top], 1):
-            chance = -math.expm1(-hours * math.exp(min(log_rate, 50)))
+            chance = -math.expm1(-hours * math.exp(min(log_rate, 50))) if math.isfinite(log_rate) else None
+            match = model.finds_only_matches if chance is None else chance < threshold
             recording = collection.recordings[found.part // _PARTS_PER_RECORDING]
-            hits.append(_hit(melody, rank, recording, found, score, chance, threshold, tracks[found.part]))
+            hits.append(_hit(melody, rank, recording, found, score, chance, match, tracks[found.part]))
     return hits, list({problem.file: problem for problem in skipped}.values())
 
 
@@ -170,8 +171,8 @@ def _hit(
     recording: Recording,
     found: Occurrence,
     score: float,
-    chance: float,
-    threshold: float,
+    chance: float | None,
+    match: bool,
     track: int | None,
 ) -> Hit:
     def inside(time: float) -> float:
@@ -188,8 +189,8 @@ def _hit(
         start=inside(found.start),
         end=inside(found.end),
         score=round(float(score), 4),
-        match=chance < threshold,
-        chance=float(f"{chance:.3g}"),
+        match=match,
+        chance=None if chance is None else float(f"{chance:.3g}"),
         transposition=rounded(found.transposition),
         tempo=rounded(found.tempo),
         track=track,

@@ -31,7 +31,7 @@ def random_case(seed, free_start=False, stray_cost=0.0):
 def equations_4_to_7(model, d, variant, pruned):
     """The paper's recursion in plain probabilities. ``d[t - 1]`` is its d_t."""
     pi, a_ij, b, p = (table.exp().numpy() for table in model[:4])
-    a, s = np.zeros((len(d) + 1, len(pi))), np.zeros((len(d) + 1, len(pi)), bool)
+    a, s = np.zeros((len(d) + 1, len(pi))), {}
     for t in range(1, len(d) + 1):
         for j in range(len(pi)):
             for tau in range(1, min(t, p.shape[1]) + 1):
@@ -50,8 +50,8 @@ def equations_4_to_7(model, d, variant, pruned):
                             * p[j, tau - 1, variant]
                             * (b[j, symbols.sum() + G] if abs(symbols.sum()) <= G else 0)
                         )  # (7)
-                    if max(delta, delta_hat) > a[t, j]:  # (4)
-                        a[t, j], s[t, j] = max(delta, delta_hat), delta_hat > delta
+                    a[t, j] = max(a[t, j], delta, delta_hat)  # (4)
+                    s[t, j, tau] = s.get((t, j, tau), False) or delta_hat > delta
     return a, s
 
 
@@ -62,11 +62,12 @@ def test_the_recursion_equals_the_papers_equations(seed, pruned, compiled):
     lattice = build_lattice([symbols], pruned, longest_step=3)
     trellis = decode(model, lattice, compiled)
     for variant in (0, 1):
-        expected, cancelled = (
-            table[lattice.times[0].numpy()] for table in equations_4_to_7(model, symbols, variant, pruned)
-        )
-        np.testing.assert_allclose(trellis.alpha[0, :, :, variant].exp(), expected, rtol=1e-9)
-        assert (trellis.s[0, :, :, variant].numpy() == cancelled)[expected > 0].all()
+        times, (a, s) = lattice.times[0].numpy(), equations_4_to_7(model, symbols, variant, pruned)
+        np.testing.assert_allclose(trellis.alpha[0, :, :, variant].exp(), a[times], rtol=1e-9)
+        # Paths that swap two visits' lengths tie, so s is checked for the length that was chosen.
+        for k, j in zip(*np.nonzero(a[times]), strict=True):
+            tau = times[k] - times[k - int(trellis.c[0, k, j, variant])]
+            assert bool(trellis.s[0, k, j, variant]) == s[times[k], j, tau]
 
 
 @settings(max_examples=60)

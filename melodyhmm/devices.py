@@ -1,7 +1,9 @@
-"""Choosing a torch device, and fitting work into its memory."""
+"""Choosing a torch device and its kernels, and fitting work into its memory."""
 
+import importlib.util
 import re
 from collections.abc import Callable, Iterator, Sequence
+from enum import Enum, auto
 from typing import TypeVar
 
 import torch
@@ -27,6 +29,22 @@ def resolve_device(name: str | torch.device) -> torch.device:
     if int(match[1] or 0) >= count:
         raise InputError(f"device: {name} is not there; torch finds {count or 'no'} CUDA device(s). Try device=cpu")
     return torch.device("cuda", int(match[1] or 0))
+
+
+class Backend(Enum):
+    """What runs a recursion: its torch definition, or a kernel."""
+
+    TORCH = auto()
+    NUMBA = auto()
+    TRITON = auto()
+
+
+def backend_for(device: torch.device, compiled: bool = True) -> Backend:
+    if compiled and device.type == "cpu":
+        return Backend.NUMBA
+    if compiled and device.type == "cuda" and importlib.util.find_spec("triton"):
+        return Backend.TRITON
+    return Backend.TORCH
 
 
 def how_many_fit(device: torch.device, bytes_each: int, cpu_bytes: int = 64 << 20) -> int:

@@ -1,7 +1,10 @@
 """Test data with known answers."""
 
 import io
+import os
 import struct
+import subprocess
+import sys
 from pathlib import Path
 
 import av
@@ -91,3 +94,9 @@ def curve_part(pitches, seconds, step=0.02, around=(50, 80)):
 def find(model, melody, parts, top=5, exact=False):
     options = SearchOptions(top, torch.device("cpu"), exact)
     return distinct(model.refine(melody, parts, model.find([melody], parts, options)[0], options), top)
+
+
+def check_in_subprocess(check, **environment):
+    """For settings that a library reads only when it is imported."""
+    code = f"from {check.__module__} import {check.__name__}; {check.__name__}()"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | environment, cwd=ROOT, check=True)

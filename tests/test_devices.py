@@ -1,26 +1,40 @@
+"""Every path that takes ``device=``, on a pretend GPU without Triton and, if there is one, on a real GPU."""
+
+import sys
+
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import melodyhmm
+from melodyhmm import semimarkov as sm
 from melodyhmm.config import build, compose
-from melodyhmm.devices import in_batches, resolve_device
-from melodyhmm.frontend import salience
-from melodyhmm.frontend.lead_network import LeadNetwork
-from melodyhmm.semimarkov import chain, drift
-from melodyhmm.semimarkov.frames import FrameTrellis, Potentials
-from tests.semimarkov import test_chain, test_drift
-from tests.sounds import EXAMPLES, RATE, TUNE, tone
+from melodyhmm.devices import CPU, Backend, backend_for, in_batches, resolve_device
+from tests.pretend_gpu import GPU, pretend_gpu
+from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, TUNE, midi_bytes, tone, write_wav
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-ELSEWHERE = torch.device("meta")
+
+
+@pytest.fixture(params=["pretend", pytest.param("real", marks=needs_gpu)])
+def gpu(request, monkeypatch):
+    if request.param == "real":
+        yield GPU
+        return
+    monkeypatch.setitem(sys.modules, "triton", None)
+    with pretend_gpu() as device:
+        yield device
 
 
 @pytest.mark.parametrize("name", ["cuda:99", "gpu", "cuda:x"])
 def test_a_device_that_is_not_there(name):
     with pytest.raises(melodyhmm.InputError, match="device"):
         resolve_device(name)
+
+
+def test_without_triton_the_definitions_run(monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    assert (backend_for(GPU), backend_for(CPU)) == (Backend.TORCH, Backend.NUMBA)
 
 
 def test_batches_are_halved_when_memory_runs_out():
@@ -33,63 +47,80 @@ def test_batches_are_halved_when_memory_runs_out():
     assert list(in_batches(work, range(8), 8)) == [[0, 1], [2, 3], [4, 5], [6, 7]]
 
 
-def test_fake_tensors_do_catch_a_tensor_left_on_the_cpu():
-    with FakeTensorMode(), pytest.raises(RuntimeError, match=r"[Dd]evice"):
-        torch.zeros(2, device=ELSEWHERE) + torch.zeros(2)
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda there: there + torch.zeros(2),
+        lambda there: (there[:1] * 2).numpy(),
+        lambda there: torch.zeros(2)[there.long()],
+        lambda there: torch.nn.Linear(2, 2)(there),
+        lambda there: torch.nn.Linear(2, 2).to(there.device)(there.cpu()),
+    ],
+)
+def test_a_tensor_on_the_wrong_device_is_caught(gpu, mistake):
+    with pytest.raises((RuntimeError, TypeError), match="device"):
+        mistake(torch.zeros(2, device=gpu))
 
 
 @pytest.mark.parametrize(
-    "choice", ["tracker=lead", "tracker=hsn", "tracker=constant_q", "tracker=narrowed_autocorrelation", "features=fft"]
+    "choice",
+    [
+        *(f"tracker={name}" for name in ("lead", "hsn", "constant_q", "autocorrelation", "tolonen")),
+        "tracker=narrowed_autocorrelation",
+        "features=fft",
+        "features=pitch",
+    ],
 )
-def test_the_front_end_leaves_no_tensor_on_the_cpu(choice, monkeypatch):
-    analyser = build(compose("search", [choice]), choice.partition("=")[0])
-    analyser.analyse(torch.zeros(1, 8000))  # so that cached tables are real ones
-    network = LeadNetwork().to(ELSEWHERE)
-    monkeypatch.setattr(salience, "_network", lambda device: network)
-    bins = analyser._bins() if hasattr(analyser, "_bins") else None
-    monkeypatch.setattr(analyser, "_bins", lambda: bins, raising=False)
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        assert {rows.device for rows in analyser.analyse(torch.zeros(2, 8000, device=ELSEWHERE)).values()} == {
-            ELSEWHERE
-        }
+def test_the_front_end(gpu, choice):
+    analyser, samples = build(compose("search", [choice]), choice.partition("=")[0]), tone([60], [0.5], 0, 0)
+    expected = analyser.run([samples], CPU)
+    for name, rows in analyser.run([samples], gpu).items():
+        np.testing.assert_allclose(rows, expected[name], atol=2 if rows.dtype == np.uint8 else 0.05)
 
 
-def test_the_recursions_leave_no_tensor_on_the_cpu():
-    graph, _ = test_chain.random_case(0)
-    pattern = test_drift.pattern_of(np.arange(4.0), np.zeros(4))
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.device("cpu"):
-
-        def zeros(*shape, dtype=None):
-            return torch.zeros(shape, dtype=dtype, device=ELSEWHERE)
-
-        trellis = FrameTrellis(
-            Potentials(zeros(3), zeros(3, 3), zeros(3), zeros(3, 4), zeros(2, 5, 3)), zeros(2, dtype=torch.long), True
-        )
-        results = [
-            trellis.log_likelihood(),
-            *trellis.viterbi(),
-            *drift.definition(pattern, zeros(9), zeros(2, 9), zeros(2, 9), test_drift.LIMITS),
-        ]
-        results += chain.scan(
-            chain.prefix_sums(zeros(2, 50, 7, dtype=torch.uint8)), graph, zeros(2, 3, dtype=torch.long)
-        )
-        assert {result.device for result in results} == {ELSEWHERE}
-
-
-@needs_gpu
-@pytest.mark.parametrize("model", ["tempo", "vdhmm", "vdhmm_strict", "note_alignment", "note_hmm"])
-def test_a_gpu_finds_what_the_cpu_finds(model):
+@pytest.mark.parametrize("model", ["auto", "vdhmm", "vdhmm_strict", "note_alignment", "note_hmm", "rank_order"])
+def test_a_batch_of_queries_in_a_batch_of_recordings(gpu, model, tmp_path):
+    write_wav(tmp_path / "tune.wav")
+    write_wav(tmp_path / "other.wav", tone(OTHER_PITCHES, before=0.2))
+    (tmp_path / "tune.mid").write_bytes(midi_bytes())
+    queries = [TUNE, "bpm=60 G4:.2 D#4:.2 A#4:.6 D4:.3 F4:.3"]
     on_cpu, on_gpu = (
-        melodyhmm.search(TUNE, (tone(), RATE), model=model, device=device)[0] for device in ("cpu", "cuda")
+        melodyhmm.search(queries, tmp_path, top=1, model=model, device=device, index=None) for device in ("cpu", "cuda")
     )
-    assert (on_gpu.start, on_gpu.end, on_gpu.score) == pytest.approx((on_cpu.start, on_cpu.end, on_cpu.score), abs=0.06)
+    assert len(on_gpu) == 2
+    for found, expected in zip(on_gpu, on_cpu, strict=True):
+        assert (found.file, found.start, found.end) == pytest.approx(
+            (expected.file, expected.start, expected.end), abs=0.06
+        )
+        assert found.score == pytest.approx(expected.score, rel=0.05, abs=0.05)
 
 
-@needs_gpu
-def test_training_on_a_gpu():
-    classifier = melodyhmm.train(EXAMPLES / "clips", device="cuda", folds=0)
-    assert [clip.label for clip in classifier.predict(EXAMPLES / "new_clips", device="cuda")] == [
-        "mordent",
-        "slide",
-        "turn",
-    ]
+def test_training_a_classifier(gpu, tmp_path):
+    quick = {"trainer.fitting.iterations": 1, "trainer.fitting.prototypes": 1, "trainer.fitting.candidates": 1}
+    melodyhmm.train(EXAMPLES / "clips", device="cuda", folds=0, **quick).save(tmp_path / "saved.safetensors")
+    predictions = melodyhmm.load(tmp_path / "saved.safetensors").predict(EXAMPLES / "new_clips", device="cuda")
+    assert [clip.label for clip in predictions] == ["mordent", "slide", "turn"]
+
+
+def test_training_the_note_hmm(gpu, tmp_path):
+    for number in range(3):
+        write_wav(tmp_path / f"{number}.wav", tone([60, 64], [0.3, 0.4 + number / 10], 0.3, 0.3))
+        (tmp_path / f"{number}.txt").write_text(f"0.3\t0.6\tC4\n0.6\t{1 + number / 10}\tE4\n")
+    quick = {f"trainer.{stage}_iterations": 1 for stage in ("viterbi", "baum_welch", "embedded")}
+    on_cpu, on_gpu = (melodyhmm.train(tmp_path, model="note_hmm", device=device, **quick) for device in ("cpu", "cuda"))
+    assert on_gpu.report.curves["embedded"] == pytest.approx(on_cpu.report.curves["embedded"], rel=1e-3)
+    on_gpu.save(tmp_path / "notes.safetensors")
+    assert melodyhmm.search(TUNE, (tone(), RATE), model="note_hmm", device="cuda", index=None)
+
+
+@pytest.mark.parametrize("method", ["em", "viterbi"])
+@pytest.mark.parametrize("durations", [sm.GaussianDurations, sm.LogNormalDurations])
+def test_the_framework(gpu, method, durations):
+    histories, data = [], [torch.tensor([[0.1], [0.0], [2.0], [2.1], [1.8], [0.2]]), torch.tensor([[1.9], [0.1]])]
+    for device in (CPU, gpu):
+        parts = (durations([2.0, 3.0], [1.0, 1.0], 4), sm.GaussianEmissions([[0.0], [1.0]], [[1.0], [1.0]]))
+        model = sm.SemiMarkovModel([1, 1], [[0, 1], [1, 0]], *parts).to(device)
+        histories.append(model.fit(data, method=method, monitor=sm.ConvergenceMonitor(2)).history)
+        assert model.decode(data)[0].labels.tolist() == [0, 0, 1, 1, 1, 0]
+        assert {table.device for table in (model.posteriors(data), *model.sample(5))} == {device}
+    assert histories[1] == pytest.approx(histories[0], rel=1e-3)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
+from melodyhmm.devices import Backend, backend_for
 from melodyhmm.semimarkov.drift_cpu import BEGUN, drift_kernel
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
 
@@ -55,10 +56,14 @@ def align(
     pattern: Pattern, reference: Reference, tolerances: Tolerances, device: torch.device, compiled: bool = True
 ) -> tuple[NDArray, NDArray]:
     """The float32 score and the last move of the best path to each cell, both ``[nodes, elements]``."""
-    if compiled and device.type == "cpu":
-        return drift_kernel(pattern, reference, Tolerances(*map(float, tolerances)))
+    backend, tolerances = backend_for(device, compiled), Tolerances(*map(float, tolerances))
+    if backend is Backend.NUMBA:
+        return drift_kernel(pattern, reference, tolerances)
+    run = definition
+    if backend is Backend.TRITON:
+        from melodyhmm.semimarkov.drift_triton import align as run
     values, log_gaps, skip_costs = (torch.as_tensor(table, device=device) for table in reference)
-    scores, moves = definition(pattern, values, log_gaps, skip_costs, tolerances)
+    scores, moves = run(pattern, values, log_gaps, skip_costs, tolerances)
     return scores.cpu().numpy(), moves.cpu().numpy()
 
 

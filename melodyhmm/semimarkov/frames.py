@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from melodyhmm.devices import Backend, backend_for
 from melodyhmm.semimarkov import recursion
 from melodyhmm.semimarkov.frames_cpu import viterbi_kernel
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, log_sum
@@ -41,14 +42,18 @@ class FrameTrellis:
 
     @torch.no_grad()
     def viterbi(self, compiled: bool = True) -> Trellis:
-        """The best-path trellis: by the kernel on the CPU if ``compiled``, and otherwise by the torch definition."""
+        """The best-path trellis: by a kernel if ``compiled``, and otherwise by the torch definition."""
         initial, transitions, _, durations, emissions = self.potentials
-        if not compiled or emissions.device.type != "cpu":
+        backend = backend_for(emissions.device, compiled)
+        if backend is Backend.TORCH:
             return recursion.viterbi(self._segments(), self._start(), transitions)
         tables = (initial, transitions, durations.T, self.last_durations.T, emissions)
-        arrays = [table.detach().to(emissions.dtype).contiguous().numpy() for table in tables]
-        arrays.append(self.lengths.numpy())
-        return Trellis(*map(torch.from_numpy, viterbi_kernel(*arrays)))
+        inputs = [table.detach().to(emissions.dtype).contiguous() for table in tables] + [self.lengths.contiguous()]
+        if backend is Backend.TRITON:
+            from melodyhmm.semimarkov import frames_triton
+
+            return frames_triton.viterbi(*inputs)
+        return Trellis(*map(torch.from_numpy, viterbi_kernel(*(tensor.numpy() for tensor in inputs))))
 
     def decode(self) -> list[Segmentation]:
         return best_paths(self.viterbi(), self.lengths, self.potentials.final.detach())

@@ -1,6 +1,5 @@
 """One way to run ``chain.scan``, whichever device and kernel do the work."""
 
-import importlib.util
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.utils.rnn import pad_sequence
 
-from melodyhmm.devices import how_many_fit, in_batches
+from melodyhmm.devices import Backend, backend_for, how_many_fit, in_batches
 from melodyhmm.semimarkov import chain as definition
 from melodyhmm.semimarkov import chain_cpu
 from melodyhmm.semimarkov.chain import Chain
@@ -21,9 +20,8 @@ class Scanner:
 
     def __init__(self, evidence: Sequence[NDArray], device: torch.device, compiled: bool = True) -> None:
         self.frames, self.device = [len(window) for window in evidence], device
-        self.on_cpu = compiled and device.type == "cpu"
-        self.with_triton = compiled and device.type == "cuda" and importlib.util.find_spec("triton") is not None
-        if self.on_cpu:
+        self.backend = backend_for(device, compiled)
+        if self.backend is Backend.NUMBA:
             self._sums = [chain_cpu.prefix_sums(window, np.ones(window.shape[1], bool)) for window in evidence]
         else:
             padded = pad_sequence([torch.from_numpy(window) for window in evidence], batch_first=True)
@@ -31,21 +29,19 @@ class Scanner:
 
     def scan(self, chain: Chain, shifts: NDArray) -> list[tuple[NDArray, NDArray]]:
         """For each sequence, the best score that ends at each boundary and the index of its shift."""
-        if self.on_cpu:
+        if self.backend is Backend.NUMBA:
             return [
                 chain_cpu.scan(sums, frames, chain, shifts)
                 for sums, frames in zip(self._sums, self.frames, strict=True)
             ]
         scan = definition.scan
-        if self.with_triton:
+        if self.backend is Backend.TRITON:
             from melodyhmm.semimarkov.chain_triton import scan
 
         def run(rows: Sequence[int]) -> list[tuple[NDArray, NDArray]]:
-            span = slice(rows[0], rows[-1] + 1)
-            with torch.cuda.device(self.device if self.device.type == "cuda" else -1):
-                found = scan(
-                    self._batch[span], chain, torch.as_tensor(shifts, device=self.device).expand(len(rows), -1)
-                )
+            sums = self._batch[rows[0] : rows[-1] + 1]
+            with torch.cuda.device_of(sums):
+                found = scan(sums, chain, torch.as_tensor(shifts, device=self.device).expand(len(rows), -1))
             best, which = (table.to(torch.int16).cpu().numpy() for table in found)
             return [
                 (best[at, : self.frames[row] + 1], which[at, : self.frames[row] + 1]) for at, row in enumerate(rows)

@@ -10,12 +10,15 @@ the segment during which the running sum is away from its last value; the paper'
 two is the ``segment`` of ``recursion.py``.
 """
 
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from melodyhmm.devices import Backend, backend_for
 from melodyhmm.semimarkov import recursion
 from melodyhmm.semimarkov.lattice import Lattice
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
@@ -23,7 +26,8 @@ from melodyhmm.semimarkov.summing_cpu import summing_kernel
 from melodyhmm.semimarkov.trellis import Trellis
 
 
-class SummingModel(NamedTuple):
+@dataclass(frozen=True)
+class SummingModel:
     """H = {π, A, B, G} in log space. *Variants* share all but their durations, and are decoded side by side."""
 
     initial: Tensor  # [states]
@@ -36,10 +40,16 @@ class SummingModel(NamedTuple):
     ends_at: Tensor  # [states]
     free_start: bool  # whether a path may start at any boundary, not only at the first
 
-    def to(self, device: torch.device) -> "SummingModel":
-        return SummingModel._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
-
     @property
+    def tables(self) -> list[Tensor]:
+        return [getattr(self, field.name) for field in fields(self)[:-1]]
+
+    def to(self, device: torch.device) -> "SummingModel":
+        if self.initial.device == device:
+            return self
+        return replace(self, **{field.name: getattr(self, field.name).to(device) for field in fields(self)[:-1]})
+
+    @cached_property
     def longest(self) -> Tensor:
         """Each state's longest possible duration in symbols, ``[states]``."""
         durations = torch.arange(1, self.durations.shape[1] + 1, device=self.durations.device)
@@ -57,10 +67,15 @@ class SummingTrellis(NamedTuple):
 
 @torch.no_grad()
 def decode(model: SummingModel, lattice: Lattice, compiled: bool = True) -> SummingTrellis:
-    """Run the recursion: by the kernel on the CPU if ``compiled``, and otherwise by the torch definition."""
-    if not compiled or lattice.times.device.type != "cpu":
+    """Run the recursion: by a kernel if ``compiled``, and otherwise by the torch definition."""
+    backend = backend_for(lattice.times.device, compiled)
+    if backend is Backend.TORCH:
         return _Definition(model, lattice).decode()
-    arguments: list = [tensor.contiguous().numpy() for tensor in (*lattice, *model[:-1], model.longest)]
+    if backend is Backend.TRITON:
+        from melodyhmm.semimarkov import summing_triton
+
+        return SummingTrellis(*summing_triton.decode(model, lattice))
+    arguments: list = [tensor.contiguous().numpy() for tensor in (*lattice, *model.tables, model.longest)]
     arguments.append(model.free_start)
     return SummingTrellis(*map(torch.from_numpy, summing_kernel(*arguments)))
 

@@ -1,11 +1,6 @@
 import itertools
-import os
-import subprocess
-import sys
 
 import numpy as np
-import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -14,7 +9,7 @@ from melodyhmm.semimarkov import chain as definition
 from melodyhmm.semimarkov import chain_cpu
 from melodyhmm.semimarkov.chain import FLOOR, FULL_EVIDENCE, NO_PATH, START, Chain, fixed_point
 from melodyhmm.semimarkov.scanner import Scanner
-from tests.sounds import ROOT
+from tests.sounds import check_in_subprocess
 
 
 def random_case(seed, nodes=6, rates=5, frames=150, longest=40):
@@ -102,11 +97,6 @@ def test_the_traced_path_is_unbroken_and_ends_at_the_best_score(seed):
         assert origin in chain.origins[chain.first_edge[node] : chain.first_edge[node + 1]]
 
 
-def check_in_subprocess(check, **environment):
-    code = f"from tests.semimarkov import test_chain; test_chain.{check}()"
-    subprocess.run([sys.executable, "-c", code], env=os.environ | environment, cwd=ROOT, check=True)
-
-
 def compare_cpu_kernel():
     chain, evidence = random_case(1)
     kernel, expected = (
@@ -116,48 +106,4 @@ def compare_cpu_kernel():
 
 
 def test_the_portable_vector_code_equals_the_definition(tmp_path):
-    check_in_subprocess("compare_cpu_kernel", NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
-
-
-def compare_triton(device="cpu"):
-    from melodyhmm.semimarkov import chain_triton
-
-    for seed in range(3):
-        chain, evidence = random_case(seed, nodes=4, rates=3)
-        sums = definition.prefix_sums(torch.as_tensor(np.stack((evidence, evidence[::-1])), device=device))
-        shifts = torch.tensor([[0, 5], [3, 6]], device=device)
-        assert all(map(torch.equal, chain_triton.scan(sums, chain, shifts), definition.scan(sums, chain, shifts)))
-
-
-def test_triton_in_its_interpreter_equals_the_definition():
-    pytest.importorskip("triton")
-    check_in_subprocess("compare_triton", TRITON_INTERPRET="1")
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_triton_on_a_gpu_equals_the_definition():
-    compare_triton("cuda")
-
-
-@pytest.mark.parametrize("architecture", [80, 90])
-def test_triton_kernels_compile(architecture, tmp_path, monkeypatch):
-    triton = pytest.importorskip("triton")
-    from triton.backends.compiler import GPUTarget
-
-    from melodyhmm.semimarkov import chain_triton
-
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    types = dict.fromkeys(("gamma", "ended", "moved"), "*i16") | {"shifts": "*i64"}
-    types |= dict.fromkeys(("sums", "node_table", "edge_table", "start_scores", "total_costs"), "*i32")
-    for kernel in (chain_triton.advance_kernel, chain_triton.move_kernel):
-        constants = {
-            name: {"FLOOR": FLOOR, "BLOCK": chain_triton.BLOCK}.get(name, 2)
-            for name in kernel.arg_names
-            if name.isupper()
-        }
-        signature = {name: "constexpr" if name in constants else types.get(name, "i32") for name in kernel.arg_names}
-        compiled = triton.compile(
-            triton.compiler.ASTSource(kernel, signature, constants), GPUTarget("cuda", architecture, 32)
-        )
-        assert f"sm_{architecture}" in compiled.asm["ptx"]
-        assert compiled.asm["cubin"]
+    check_in_subprocess(compare_cpu_kernel, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))

@@ -30,7 +30,7 @@ def random_case(seed, free_start=False, stray_cost=0.0):
 
 def equations_4_to_7(model, d, variant, pruned):
     """The paper's recursion in plain probabilities. ``d[t - 1]`` is its d_t."""
-    pi, a_ij, b, p = (table.exp().numpy() for table in model[:4])
+    pi, a_ij, b, p = (table.exp().numpy() for table in model.tables[:4])
     a, s = np.zeros((len(d) + 1, len(pi))), {}
     for t in range(1, len(d) + 1):
         for j in range(len(pi)):

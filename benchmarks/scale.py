@@ -63,18 +63,25 @@ def batch(folder: Path) -> None:
     report("a query of a batch in ten hours", _batch_seconds(folder, 1) / 50, "chroma DTW in twelve keys", peer)
 
 
-def cores(folder: Path) -> None:
-    _collection(folder, 10)
+def _separate_throughput(folder: Path) -> float:
     context = multiprocessing.get_context("spawn")
     barrier, results = context.Barrier(2), context.Queue()
     processes = [context.Process(target=_batch_seconds, args=(folder, 1, barrier, results)) for _ in range(2)]
     for process in processes:
         process.start()
-    separate = sum(1 / results.get() for _ in processes)
+    throughput = sum(1 / results.get() for _ in processes)
     for process in processes:
         process.join()
+    return throughput
+
+
+def cores(folder: Path) -> None:
+    """The two ways take turns, because a shared machine's speed drifts."""
+    _collection(folder, 10)
+    shares = [1 / _batch_seconds(folder, 2) / _separate_throughput(folder) for _ in range(3)]
     print(
-        f"one search on two cores has {1 / _batch_seconds(folder, 2) / separate:.0%} of the throughput of two on one core each"
+        f"one search on two cores has {np.median(shares):.0%} of the throughput of two on one core each "
+        f"(the median of {', '.join(f'{share:.0%}' for share in shares)})"
     )
 
 

@@ -94,7 +94,7 @@ def engine(_: Path) -> None:
 
 def kernel(_: Path) -> None:
     chain = TempoModel(tracker=LeadSalience(), frontend=Quantiser()).chain(random_queries(1)[0], folded=True)
-    scanner = Scanner([np.random.default_rng(0).integers(64, size=(4096, 24), dtype=np.uint8)], CPU)
+    scanner = Scanner(np.random.default_rng(0).integers(64, size=(4096, 24), dtype=np.uint8), chain.longest, CPU)
     vectors = 4096 / 32 * len(chain.shifts) * chain.chain.lengths.size
     print(
         f"tempo kernel: {seconds(lambda: scanner.scan(chain.chain, chain.shifts), 200) / vectors * 1e9:.2f} ns for 32 cells"

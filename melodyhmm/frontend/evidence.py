@@ -15,10 +15,17 @@ _HALF_WIDTH = 1.4  # semitones from a drawn pitch at which its evidence reaches 
 def fold(evidence: NDArray) -> NDArray:
     """The best octave of each pitch class, averaged over ``FOLD_FRAMES`` frames: ``[frames / 2, BANDS_PER_OCTAVE]``."""
     folded = np.zeros((-(-len(evidence) // FOLD_FRAMES), BANDS_PER_OCTAVE), np.uint8)
-    for t in range(len(evidence)):
+    best, totals = np.empty(BANDS_PER_OCTAVE, np.uint8), np.empty(BANDS_PER_OCTAVE, np.uint8)
+    for at in range(len(folded)):
+        totals[:] = 0
+        for t in range(at * FOLD_FRAMES, min(len(evidence), (at + 1) * FOLD_FRAMES)):
+            for band in range(BANDS_PER_OCTAVE):
+                best[band] = evidence[t, band]
+                for octave in range(1, BANDS // BANDS_PER_OCTAVE):
+                    best[band] = max(best[band], evidence[t, band + octave * BANDS_PER_OCTAVE])
+                totals[band] += best[band]
         for band in range(BANDS_PER_OCTAVE):
-            folded[t // FOLD_FRAMES, band] += evidence[t, band::BANDS_PER_OCTAVE].max()
-    folded //= np.uint8(FOLD_FRAMES)
+            folded[at, band] = totals[band] // FOLD_FRAMES
     return folded
 
 

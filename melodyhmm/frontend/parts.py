@@ -65,11 +65,14 @@ class Part(ABC):
 
     def evidence(self, first: int, last: int, folded: bool = False) -> NDArray:
         """``[last - first, bands]`` evidence, zero outside the part."""
-        window = np.zeros((last - first, bands.BANDS_PER_OCTAVE if folded else bands.BANDS), np.uint8)
         low, high = max(first, 0), min(last, self.frames(folded))
-        if low < high:
-            inside = self._folded(low, high) if folded else self._evidence(low, high)
-            window[low - first : low - first + len(inside)] = inside
+        if low >= high:
+            return np.zeros((last - first, bands.BANDS_PER_OCTAVE if folded else bands.BANDS), np.uint8)
+        inside = self._folded(low, high) if folded else self._evidence(low, high)
+        if len(inside) == last - first:
+            return inside
+        window = np.zeros((last - first, inside.shape[1]), np.uint8)
+        window[low - first : low - first + len(inside)] = inside
         return window
 
 

@@ -5,33 +5,29 @@ After Shalev-Shwartz, Dubnov, Friedman and Singer, "Robust temporal and spectral
 around the best places, in the keys found there, and traces the notes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby, islice
+from itertools import groupby
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from melodyhmm.devices import how_many_fit
 from melodyhmm.errors import require_number
 from melodyhmm.frontend import bands
-from melodyhmm.frontend.evidence import FOLD_FRAMES
 from melodyhmm.frontend.parts import Part
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions, windows
 from melodyhmm.models.peaks import peaks
 from melodyhmm.models.tempo_chain import TempoChain, TempoLaw, build_chain
+from melodyhmm.models.tempo_places import SLACK, trace_places
 from melodyhmm.results.occurrence import Occurrence
 from melodyhmm.semimarkov import chain_cpu
-from melodyhmm.semimarkov.scanner import Scanner
+from melodyhmm.semimarkov.scanner import WINDOW_FRAMES, Scanner
 
-_WINDOW_FRAMES = 4096  # the kernel's rows then fit in a core's level 2 cache
+_BYTES_PER_EVIDENCE = 16  # with its copies and its sums
 _PEAK_RADIUS = 0.15  # of the melody's length
-_SLACK = 0.15  # of a place's length: how far the second pass may move its end
-_SHIFTS_TRIED = 3
-_WORTH_TRYING = 0.8  # of the most promising shift's evidence
 _MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
 
 
@@ -71,7 +67,7 @@ class TempoModel(Model):
         shortlists = [_Shortlist(size) for _ in chains]
         # Melodies of like length share windows: the longest sets the overlap for all.
         order = sorted(range(len(chains)), key=lambda index: chains[index].longest)
-        for _, group in groupby(order, lambda index: (chains[index].longest // (_WINDOW_FRAMES // 8)).bit_length()):
+        for _, group in groupby(order, lambda index: (chains[index].longest // (WINDOW_FRAMES // 8)).bit_length()):
             members = list(group)
             self._scan(
                 timeline, [chains[index] for index in members], [shortlists[index] for index in members], options
@@ -84,42 +80,33 @@ class TempoModel(Model):
         self, timeline: "_Timeline", chains: list[TempoChain], shortlists: list["_Shortlist"], options: SearchOptions
     ) -> None:
         radii = [max(2, round(_PEAK_RADIUS * chain.typical)) for chain in chains]
-        overlap, edge = max(chain.longest for chain in chains) + 2 * max(radii), max(radii)
-        size = max(_WINDOW_FRAMES, 4 * overlap)
-        spans: Iterator[tuple[int, int]] = windows(timeline.frames, size, overlap)
-        while batch := list(islice(spans, how_many_fit(options.device, 64 * size * bands.BANDS, cpu_bytes=0))):
-            scanner = Scanner([timeline.evidence(first, last) for first, last in batch], options.device)
+        longest, edge = max(chain.longest for chain in chains), max(radii)
+        overlap = longest + 2 * edge
+        size = how_many_fit(options.device, _BYTES_PER_EVIDENCE * timeline.rows, cpu_bytes=32 << 20)
+        for first, last in windows(timeline.frames, max(size, 4 * overlap), overlap):
+            scanner = Scanner(timeline.evidence(first, last), longest, options.device)
             for chain, radius, shortlist in zip(chains, radii, shortlists, strict=True):
-                results = scanner.scan(chain.chain, chain.shifts)
-                for (first, last), (scores, shifts) in zip(batch, results, strict=True):
-                    ends = peaks(scores, radius, shortlist.floor)
-                    # Each end belongs to the one window that holds its whole path and its whole neighbourhood.
-                    owned = ((ends > overlap - edge) | (first == 0)) & (
-                        (ends <= last - first - edge) | (last == timeline.frames)
-                    )
-                    shortlist.offer(scores[ends[owned]], ends[owned] + first, shifts[ends[owned]])
+                scores, shifts = scanner.scan(chain.chain, chain.shifts)
+                ends = peaks(scores, radius, shortlist.floor)
+                # Each end belongs to the one stretch that holds its whole path and its whole neighbourhood.
+                ends = ends[(ends > overlap - edge) | (first == 0)]
+                ends = ends[(ends <= last - first - edge) | (last == timeline.frames)]
+                shortlist.offer(scores[ends], ends + first, shifts[ends])
 
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
     ) -> list[Occurrence]:
-        coarse, fine = self.chain(melody, folded=True), self.chain(melody, folded=False)
-        found = []
-        for place in rough:
-            part = parts[place.part]
-            score, shift, path = (
-                _trace_exact(part, place, fine) if options.exact else _second_pass(part, place, coarse, fine)
-            )
-            if score > 0:
-                found.append(_describe(melody, fine, place.part, path, shift, score))
-        return found
+        full = self.chain(melody, folded=False)
+        scanned = full if options.exact else self.chain(melody, folded=True)
+        return list(trace_places(parts, rough, scanned, full, melody.has_tempo))
 
     def second_opinions(self, melody: Melody, parts: Sequence[Part], places: list[Occurrence]) -> list[float]:
         """This model's score of each place that another model found, in about the key that it found."""
         chain, scores = self.chain(melody, folded=False), []
         for place in places:
-            end, shift = _place_in(chain, place)
+            end, shift = chain.locate(place)
             start = round(place.start / chain.frame_seconds)
-            slack = round(2 * _SLACK * (end - start) + _MARGIN_SECONDS / 2 / chain.frame_seconds)
+            slack = round(2 * SLACK * (end - start) + _MARGIN_SECONDS / 2 / chain.frame_seconds)
             evidence = parts[place.part].evidence(start - slack, end + slack)
             shifts = np.arange(shift - 1, shift + 2).clip(min=0)
             scores.append(
@@ -128,90 +115,13 @@ class TempoModel(Model):
         return scores
 
 
-def _transposition(chain: TempoChain, shift: int) -> float:
-    return bands.LOWEST_PITCH + shift / bands.BANDS_PER_SEMITONE - chain.lowest_pitch
-
-
-def _place_in(chain: TempoChain, place: Occurrence) -> tuple[int, int]:
-    """The frame at which a place from ``find`` ends, and its shift."""
-    shift = ((place.transposition or 0.0) - _transposition(chain, 0)) * bands.BANDS_PER_SEMITONE
-    return round(place.end / chain.frame_seconds), round(shift)
-
-
-def _trace_exact(part: Part, place: Occurrence, chain: TempoChain) -> tuple[int, int, NDArray]:
-    end, shift = _place_in(chain, place)
-    first = end - chain.longest
-    evidence = part.evidence(first, end, chain.frame_seconds > bands.FRAME_SECONDS)
-    score, shift, path = chain_cpu.best_path(evidence, chain.longest, chain.chain, np.array([shift]))
-    path[:, 1:] += first
-    return score, shift, path
-
-
-def _second_pass(part: Part, place: Occurrence, coarse: TempoChain, fine: TempoChain) -> tuple[int, int, NDArray]:
-    """The first pass's path shows where to look, and which octaves and tunings are worth the full model."""
-    _, key, outline = _trace_exact(part, place, coarse)
-    outline[:, 1:] *= FOLD_FRAMES
-    start, end = int(outline[0, 1]), int(outline[-1, 2])
-    slack = max(4, round(_SLACK * (end - start)))
-    first = start - 2 * slack
-    evidence = part.evidence(first, end + slack)
-    outline[:, 1:] -= first
-    shifts = _promising_shifts(evidence, outline, fine.chain.rows, key, len(fine.shifts))
-    score, shift, path = chain_cpu.best_path(evidence, end - slack - first, fine.chain, shifts)
-    path[:, 1:] += first
-    return score, shift, path
-
-
-@njit(cache=True, nogil=True)
-def _promising_shifts(evidence: NDArray, path: NDArray, rows: NDArray, key: int, count: int) -> NDArray:
-    """Of ``key`` and the bands beside it in every octave, those with the most evidence along ``path``."""
-    totals = np.zeros(count, np.int64)
-    for shift in range(count):
-        if (shift - key + 1) % bands.BANDS_PER_OCTAVE <= 2:
-            for node, start, end in path:
-                totals[shift] += evidence[start:end, (rows[node] + shift) % bands.BANDS].sum()
-    order = np.argsort(-totals)[:_SHIFTS_TRIED]
-    return order[totals[order] >= _WORTH_TRYING * totals[order[0]]]
-
-
-def _describe(melody: Melody, chain: TempoChain, part: int, path: NDArray, shift: int, score: int) -> Occurrence:
-    transposition = _transposition(chain, shift)
-    notes, written = _aligned_notes(
-        path, chain.steps, chain.pitches + transposition, chain.seconds, chain.frame_seconds
-    )
-    start, end = path.item(0, 1) * chain.frame_seconds, path.item(-1, 2) * chain.frame_seconds
-    tempo = written / (end - start) if melody.has_tempo else None
-    return Occurrence(part, start, end, score / chain.full_score, transposition, tempo, notes)
-
-
-@njit(cache=True, nogil=True)
-def _aligned_notes(
-    path: NDArray, steps: NDArray, pitches: NDArray, seconds: NDArray, frame_seconds: float
-) -> tuple[NDArray, float]:
-    """A path's notes, without rests and with the pieces of a long note joined, and its written length."""
-    notes, count, written, previous = np.empty((len(path), 3)), 0, 0.0, -1
-    for node, start, end in path:
-        written += seconds[node]
-        if np.isnan(pitches[node]):
-            continue
-        if steps[node] != previous:
-            notes[count, 0], notes[count, 2], count, previous = (
-                start * frame_seconds,
-                pitches[node],
-                count + 1,
-                steps[node],
-            )
-        notes[count - 1, 1] = end * frame_seconds
-    return notes[:count], written
-
-
 class _Timeline:
     """Parts laid end to end with silence between, so that short files fill whole windows."""
 
     def __init__(self, parts: Sequence[Part], folded: bool, margin: int) -> None:
         self.parts, self.folded, self.margin = parts, folded, margin
         self.edges = np.cumsum([0, *(part.frames(folded) + 2 * margin for part in parts)])
-        self.frames = int(self.edges[-1])
+        self.frames, self.rows = int(self.edges[-1]), bands.BANDS_PER_OCTAVE if folded else bands.BANDS
 
     def evidence(self, first: int, last: int) -> NDArray:
         pieces = []
@@ -225,7 +135,7 @@ class _Timeline:
         parts = np.searchsorted(self.edges, rows[:, 1]) - 1
         ends = (rows[:, 1] - self.edges[parts] - self.margin) * chain.frame_seconds
         return [
-            Occurrence(part, end, end, score / chain.full_score, _transposition(chain, shift))
+            Occurrence(part, end, end, score / chain.full_score, chain.transposition(shift))
             for part, end, (score, _, shift) in zip(parts.tolist(), ends.tolist(), rows.tolist(), strict=True)
         ]
 

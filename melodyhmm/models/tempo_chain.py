@@ -14,6 +14,7 @@ from melodyhmm.frontend.evidence import FOLD_FRAMES
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.models import unrolling
+from melodyhmm.results.occurrence import Occurrence
 from melodyhmm.semimarkov.chain import FLOOR, FULL_SCORE, LONGEST_NODE, START, Chain, fixed_point
 
 _LONGEST_PIECE_SECONDS = 8.0  # a longer note takes several nodes
@@ -54,6 +55,14 @@ class TempoChain(NamedTuple):
     frame_seconds: float
     longest: int  # frames that a path can span
     typical: float  # frames that the melody spans at the middle tempo
+
+    def transposition(self, shift: float) -> float:
+        return bands.LOWEST_PITCH + shift / bands.BANDS_PER_SEMITONE - self.lowest_pitch
+
+    def locate(self, place: Occurrence) -> tuple[int, int]:
+        """The frame at which a place ends, and its shift."""
+        shift = ((place.transposition or 0.0) - self.transposition(0)) * bands.BANDS_PER_SEMITONE
+        return round(place.end / self.frame_seconds), round(shift)
 
 
 def build_chain(

@@ -35,19 +35,20 @@ def _aligned(rows: int, stride: int) -> NDArray:
 
 @njit(cache=True, nogil=True)
 def prefix_sums(evidence: NDArray, wanted: NDArray) -> NDArray:
-    """``[frames, rows]`` uint8 evidence to ``[rows, stride]`` sums, which may wrap: only differences are used.
+    """``[batch, frames, rows]`` uint8 evidence to ``[batch, rows, stride]`` sums.
 
-    Only the rows marked in ``wanted`` are filled in.
+    They may wrap, since only differences are used. Only the rows marked in ``wanted`` are filled in.
     """
-    frames, rows = evidence.shape
-    sums = _aligned(rows, _stride(frames + 1))
-    for row in np.nonzero(wanted)[0]:
-        total, out, column = 0, sums[row], evidence[:, row]
-        out[0] = 0
-        for t in range(frames):
-            total += column[t]
-            out[t + 1] = total
-        out[frames + 1 :] = total
+    batch, frames, rows = evidence.shape
+    sums = _aligned(batch * rows, _stride(frames + 1)).reshape(batch, rows, -1)
+    for window in range(batch):
+        for row in np.nonzero(wanted)[0]:
+            total, out, column = 0, sums[window, row], evidence[window, :, row]
+            out[0] = 0
+            for t in range(frames):
+                total += column[t]
+                out[t + 1] = total
+            out[frames + 1 :] = total
     return sums
 
 
@@ -117,20 +118,22 @@ def _workspace(chain: Chain, slots: int, stride: int) -> NDArray:
 
 @njit(cache=True, nogil=True)
 def scan(sums: NDArray, frames: int, chain: Chain, shifts: NDArray) -> tuple[NDArray, NDArray]:
-    """``chain.scan`` for one sequence. Only the last few nodes are kept, to stay in the cache."""
-    gamma = _workspace(chain, _reach_back(chain) + 1, sums.shape[1])
-    best, which = np.full(sums.shape[1], FLOOR, np.int16), np.zeros(sums.shape[1], np.int16)
-    scores = np.empty(sums.shape[1], np.int16)
-    for index, shift in enumerate(shifts):
-        scores[:] = FLOOR
-        _run(sums, gamma, chain, shift, frames + 1, scores)
-        for t in range(0, frames + 1, LANES):
-            score, record = load(scores, t), load(best, t)
-            # 1 where the score is a new record and 0 elsewhere. Indices only grow, so the newest record's is the largest.
-            beats = minimum(subtract_saturating(maximum(score, record), record), splat(1))
-            store(which, t, maximum(load(which, t), multiply_wrapping(beats, splat(index))))
-            store(best, t, maximum(score, record))
-    return best[: frames + 1], which[: frames + 1]
+    """``chain.scan`` with the same shifts for all, as ``[batch, stride]``. Few nodes are kept, to stay in the cache."""
+    batch, _, stride = sums.shape
+    gamma, scores = _workspace(chain, _reach_back(chain) + 1, stride), np.empty(stride, np.int16)
+    best, which = np.full((batch, stride), FLOOR, np.int16), np.zeros((batch, stride), np.int16)
+    for window in range(batch):
+        for index, shift in enumerate(shifts):
+            scores[:] = FLOOR
+            _run(sums[window], gamma, chain, shift, frames + 1, scores)
+            for t in range(0, frames + 1, LANES):
+                at = window * stride + t
+                score, record = load(scores, t), load(best, at)
+                # 1 where the score is a new record, else 0. Indices only grow, so the newest record's is the largest.
+                beats = minimum(subtract_saturating(maximum(score, record), record), splat(1))
+                store(which, at, maximum(load(which, at), multiply_wrapping(beats, splat(index))))
+                store(best, at, maximum(score, record))
+    return best, which
 
 
 @njit(cache=True, nogil=True)
@@ -143,7 +146,7 @@ def best_path(evidence: NDArray, earliest_end: int, chain: Chain, shifts: NDArra
     for shift in shifts:
         for row in chain.rows:
             wanted[(row + shift) % len(wanted)] = True
-    sums, boundaries = prefix_sums(evidence, wanted), len(evidence) + 1
+    sums, boundaries = prefix_sums(evidence[np.newaxis], wanted)[0], len(evidence) + 1
     gamma, scores = _workspace(chain, len(chain.rows), sums.shape[1]), np.empty(sums.shape[1], np.int16)
     best, best_shift, path = NO_PATH, 0, np.zeros((0, 3), np.int64)
     for shift in shifts:

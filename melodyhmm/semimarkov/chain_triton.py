@@ -12,7 +12,7 @@ from melodyhmm.semimarkov.chain import FLOOR, START, Chain
 BLOCK = 128
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["row", "first_edge"])
 def advance_kernel(
     sums: tl.tensor,
     gamma: tl.tensor,
@@ -99,10 +99,11 @@ def scan(sums: Tensor, chain: Chain, shifts: Tensor) -> tuple[Tensor, Tensor]:
     for node, row in enumerate(chain.rows.tolist()):
         first, last = chain.first_edge[node : node + 2].tolist()
         sizes = (rows, rates, shifts.shape[1], boundaries, ended.numel())
-        advance_kernel[grid](
-            sums, gamma, ended, shifts, nodes[node], edges, starts, row, first, *sizes, last - first, FLOOR, BLOCK
-        )
-        move_kernel[grid](ended, gamma[node % slots], costs, rates, boundaries, len(outward), FLOOR, BLOCK)
+        with torch.cuda.device_of(sums):
+            advance_kernel[grid](
+                sums, gamma, ended, shifts, nodes[node], edges, starts, row, first, *sizes, last - first, FLOOR, BLOCK
+            )
+            move_kernel[grid](ended, gamma[node % slots], costs, rates, boundaries, len(outward), FLOOR, BLOCK)
         if chain.final_scores[node] > FLOOR:
             best = torch.maximum(best, ended.amax(2).int() + int(chain.final_scores[node]))
     return torch.max(best, 1)

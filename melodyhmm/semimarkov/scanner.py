@@ -1,52 +1,63 @@
-"""One way to run ``chain.scan``, whichever device and kernel do the work."""
+"""One way to run ``chain.scan`` over a long sequence, whichever device and kernel do the work."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from torch.nn.utils.rnn import pad_sequence
 
 from melodyhmm.devices import Backend, backend_for, how_many_fit, in_batches
 from melodyhmm.semimarkov import chain as definition
 from melodyhmm.semimarkov import chain_cpu
 from melodyhmm.semimarkov.chain import Chain
 
+WINDOW_FRAMES = 4096  # the CPU kernel's rows then fit in a core's level 2 cache
 _TEMPORARY_BYTES_PER_CELL = 48  # the torch definition's; Triton needs less
 
 
 class Scanner:
-    """Holds the prefix sums of some ``[frames, rows]`` uint8 evidence, so that many chains can share them."""
+    """Holds the prefix sums of ``[frames, rows]`` uint8 evidence, so that many chains can share them.
 
-    def __init__(self, evidence: Sequence[NDArray], device: torch.device, compiled: bool = True) -> None:
-        self.frames, self.device = [len(window) for window in evidence], device
-        self.backend = backend_for(device, compiled)
-        if self.backend is Backend.NUMBA:
-            self._sums = [chain_cpu.prefix_sums(window, np.ones(window.shape[1], bool)) for window in evidence]
+    The evidence is cut into equal windows that overlap by ``longest``, the most frames that a path can span.
+    """
+
+    def __init__(self, evidence: NDArray, longest: int, device: torch.device, compiled: bool = True) -> None:
+        self._frames, self._device, self._backend = len(evidence), device, backend_for(device, compiled)
+        self._overlap = min(longest, len(evidence))
+        rest = max(1, len(evidence) - self._overlap)
+        count = -(-rest // max(WINDOW_FRAMES - longest, 3 * longest))
+        step = -(-rest // count)
+        self._size = step + self._overlap
+        padded = np.pad(evidence, ((0, count * step + self._overlap - len(evidence)), (0, 0)))
+        windows = sliding_window_view(padded, self._size, 0)[::step].transpose(0, 2, 1).copy()
+        if self._backend is Backend.NUMBA:
+            self._sums = chain_cpu.prefix_sums(windows, np.ones(windows.shape[2], bool))
         else:
-            padded = pad_sequence([torch.from_numpy(window) for window in evidence], batch_first=True)
-            self._batch = definition.prefix_sums(padded.to(device))
+            self._batch = definition.prefix_sums(torch.as_tensor(windows, device=device))
 
-    def scan(self, chain: Chain, shifts: NDArray) -> list[tuple[NDArray, NDArray]]:
-        """For each sequence, the best score that ends at each boundary and the index of its shift."""
-        if self.backend is Backend.NUMBA:
-            return [
-                chain_cpu.scan(sums, frames, chain, shifts)
-                for sums, frames in zip(self._sums, self.frames, strict=True)
-            ]
+    def scan(self, chain: Chain, shifts: NDArray) -> tuple[NDArray, NDArray]:
+        """The best score that ends at each boundary and the index of its shift, both ``[frames + 1]``."""
+        if self._backend is Backend.NUMBA:
+            scores, which = chain_cpu.scan(self._sums, self._size, chain, shifts)
+        else:
+            scores, which = self._scan_in_batches(chain, shifts)
+        return self._joined(scores), self._joined(which)
+
+    def _joined(self, by_window: NDArray) -> NDArray:
+        own = by_window[:, self._overlap + 1 : self._size + 1]
+        return np.concatenate((by_window[0, : self._overlap + 1], own), axis=None)[: self._frames + 1]
+
+    def _scan_in_batches(self, chain: Chain, shifts: NDArray) -> NDArray:
         scan = definition.scan
-        if self.backend is Backend.TRITON:
+        if self._backend is Backend.TRITON:
             from melodyhmm.semimarkov.chain_triton import scan
 
-        def run(rows: Sequence[int]) -> list[tuple[NDArray, NDArray]]:
+        def run(rows: Sequence[int]) -> NDArray:
             sums = self._batch[rows[0] : rows[-1] + 1]
-            with torch.cuda.device_of(sums):
-                found = scan(sums, chain, torch.as_tensor(shifts, device=self.device).expand(len(rows), -1))
-            best, which = (table.to(torch.int16).cpu().numpy() for table in found)
-            return [
-                (best[at, : self.frames[row] + 1], which[at, : self.frames[row] + 1]) for at, row in enumerate(rows)
-            ]
+            found = scan(sums, chain, torch.as_tensor(shifts, device=self._device).expand(len(rows), -1))
+            return torch.stack([table.to(torch.int16) for table in found]).cpu().numpy()
 
-        cells = len(shifts) * len(chain.start_scores) * self._batch.shape[2]
-        size = how_many_fit(self.device, cells * (_TEMPORARY_BYTES_PER_CELL + 4 * chain.reach_back))
-        return [result for batch in in_batches(run, range(len(self.frames)), size) for result in batch]
+        cells = len(shifts) * len(chain.start_scores) * self._size
+        size = how_many_fit(self._device, cells * (_TEMPORARY_BYTES_PER_CELL + 4 * chain.reach_back))
+        return np.concatenate(list(in_batches(run, range(len(self._batch)), size)), 1)

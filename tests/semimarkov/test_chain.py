@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -31,6 +32,10 @@ def random_case(seed, nodes=6, rates=5, frames=150, longest=40):
     return Chain(*(table.astype(np.int32) for table in tables)), rng.integers(
         FULL_EVIDENCE + 1, size=(frames, 7), dtype=np.uint8
     )
+
+
+def scan(chain, evidence, shifts, compiled=True, device=CPU):
+    return Scanner(evidence, int(chain.lengths.max(1).sum()), device, compiled).scan(chain, np.array(shifts))
 
 
 def best_by_listing(chain, evidence, shift, end):
@@ -65,7 +70,7 @@ def best_by_listing(chain, evidence, shift, end):
 @given(st.integers(0, 10**6))
 def test_the_definition_equals_listing_every_path(seed):
     chain, evidence = random_case(seed, nodes=4, rates=3, frames=40, longest=12)
-    scores, _ = Scanner([evidence], CPU, compiled=False).scan(chain, np.array([4]))[0]
+    scores, _ = scan(chain, evidence, [4], compiled=False)
     for end in (0, 7, 23, 40):
         expected = best_by_listing(chain, evidence, 4, end)
         assert scores[end] < NO_PATH if expected == -np.inf else expected - 4 <= scores[end] <= expected
@@ -77,18 +82,22 @@ def test_the_kernel_equals_the_definition_bit_for_bit(seed, frames, rates):
     chain, evidence = random_case(
         seed, rates=rates, frames=frames, longest=40 if frames < 1000 else definition.LONGEST_NODE
     )
-    windows, shifts = [evidence, evidence[: frames // 2]], np.array([0, 3, 6])
-    results = [Scanner(windows, CPU, compiled).scan(chain, shifts) for compiled in (True, False)]
-    for (scores, which), (expected, expected_which) in zip(*results, strict=True):
-        np.testing.assert_array_equal(scores, expected)
-        np.testing.assert_array_equal(which, expected_which)
+    np.testing.assert_array_equal(*(scan(chain, evidence, [0, 3, 6], compiled) for compiled in (True, False)))
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("frames", [4096, 4097, 12_345])
+def test_cutting_the_evidence_into_windows_changes_no_score(frames, compiled):
+    chain, evidence = random_case(frames, frames=frames)
+    whole = definition.scan(definition.prefix_sums(torch.tensor(evidence[None])), chain, torch.tensor([[0, 3]]))
+    np.testing.assert_array_equal(scan(chain, evidence, [0, 3], compiled), torch.cat(whole))
 
 
 @settings(max_examples=40)
 @given(st.integers(0, 10**6))
 def test_the_traced_path_is_unbroken_and_ends_at_the_best_score(seed):
     chain, evidence = random_case(seed, frames=260)
-    scores, _ = Scanner([evidence], CPU).scan(chain, np.array([1, 2]))[0]
+    scores, _ = scan(chain, evidence, [1, 2])
     score, _, path = chain_cpu.best_path(evidence, 240, chain, np.array([1, 2]))
     assert score == scores[240:].max() == scores[path[-1, 2]]
     assert (path[1:, 1] == path[:-1, 2]).all()
@@ -99,10 +108,7 @@ def test_the_traced_path_is_unbroken_and_ends_at_the_best_score(seed):
 
 def compare_cpu_kernel():
     chain, evidence = random_case(1)
-    kernel, expected = (
-        Scanner([evidence], CPU, compiled).scan(chain, np.arange(7))[0][0] for compiled in (True, False)
-    )
-    np.testing.assert_array_equal(kernel, expected)
+    np.testing.assert_array_equal(*(scan(chain, evidence, range(7), compiled) for compiled in (True, False)))
 
 
 def test_the_portable_vector_code_equals_the_definition(tmp_path):

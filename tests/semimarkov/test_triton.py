@@ -18,8 +18,11 @@ triton = pytest.importorskip("triton")
 
 
 def scanned(seed, device, compiled):
-    chain, evidence = test_chain.random_case(seed, nodes=4, rates=3)
-    return scanner.Scanner([evidence, evidence[:70]], device, compiled).scan(chain, np.array([0, 5]))
+    chain, evidence = test_chain.random_case(
+        seed, nodes=4, rates=(1, 3, 2)[seed], frames=(150, 40, 50)[seed], longest=4
+    )
+    with mock.patch.object(scanner, "WINDOW_FRAMES", (4096, 4096, 1)[seed]):  # the last makes a batch of windows
+        return test_chain.scan(chain, evidence, [0, 5], compiled, device)
 
 
 def aligned(seed, device, compiled):

@@ -31,6 +31,11 @@ def seconds(work: Callable[[], object], repeats: int = 1, warm: bool = True) -> 
     return min(times[warm:])
 
 
+def in_turns(*works: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Each one's median seconds. They take turns, because a shared machine's speed drifts."""
+    return np.median([[seconds(work, warm=False) for work in works] for _ in range(rounds)], 0).tolist()
+
+
 def report(what: str, ours: float, peer_name: str, peer: float) -> None:
     print(f"{what}: {ours:.4g} s; {peer_name}: {peer:.4g} s; {peer / ours:.1f} times faster", flush=True)
 

@@ -5,6 +5,7 @@ OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.speed SETS [NAME .
 
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import librosa
 import numpy as np
@@ -12,12 +13,13 @@ import torch
 from numba import njit
 from numpy.typing import NDArray
 
-from benchmarks.common import chroma_dtw_seconds, random_queries, report, seconds
+from benchmarks.common import chroma_dtw_seconds, in_turns, random_queries, report, seconds
 from melodyhmm import jobs
 from melodyhmm.config import compose
 from melodyhmm.devices import CPU
 from melodyhmm.frontend.quantiser import Quantiser, hold
 from melodyhmm.frontend.salience import LeadSalience
+from melodyhmm.io.audio import encode_compressed
 from melodyhmm.models.tempo import TempoModel
 from melodyhmm.retrieval.workspace import open_workspace
 from melodyhmm.semimarkov.frames import FrameTrellis, Potentials
@@ -25,16 +27,23 @@ from melodyhmm.semimarkov.scanner import Scanner
 from melodyhmm.training.clips import read_clips, read_examples
 
 
-def front_end(sets: Path) -> None:
-    files = sorted((sets / "violin/audio").iterdir())[:3]
-
+def _indexing(what: str, files: list[Path]) -> None:
     def index() -> None:
         with open_workspace(None, "cpu", 1) as workspace:
             workspace.collection(files, LeadSalience())
 
+    index()
     librosa.feature.chroma_cqt(y=librosa.load(files[0], duration=10)[0])
-    peer = seconds(lambda: [librosa.feature.chroma_cqt(y=librosa.load(path)[0]) for path in files], 2, warm=False)
-    report("indexing three files", seconds(index, 2), "librosa.load and chroma_cqt", peer)
+    ours, peer = in_turns(index, lambda: [librosa.feature.chroma_cqt(y=librosa.load(path)[0]) for path in files])
+    report(f"indexing {what}", ours, "librosa.load and chroma_cqt", peer)
+
+
+def front_end(sets: Path) -> None:
+    files = sorted((sets / "violin/audio").iterdir())[:3]
+    _indexing("three Ogg files at 22 kHz", files)
+    with TemporaryDirectory() as scratch:
+        (path := Path(scratch, "copy.mp3")).write_bytes(encode_compressed(librosa.load(files[0], sr=44_100)[0], 44_100))
+        _indexing("an MP3 file at 44 kHz", [path])
     samples = librosa.load(files[0], sr=16_000, duration=10)[0]
     librosa.pyin(samples[:8000], fmin=55, fmax=2093, sr=16_000)
     peer = seconds(

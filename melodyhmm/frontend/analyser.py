@@ -2,8 +2,11 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain, groupby, islice
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,12 +14,19 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.devices import CPU, how_many_fit, in_batches
+from melodyhmm.devices import CPU, Item, Result, how_many_fit, in_batches
 
 Features = dict[str, NDArray]
 _CHUNK_FRAMES = 768  # in larger chunks the allocator returns each tensor's memory to the system
 _WORKING_BYTES_PER_FRAME = 100_000  # generous for every analyser here
 SILENT_AMPLITUDE = 1e-5
+
+
+class _Chunk(NamedTuple):
+    """One of some overlapping runs of samples, and the frames that it is responsible for."""
+
+    samples: NDArray
+    own: slice
 
 
 class Analyser(ABC):
@@ -41,40 +51,57 @@ class Analyser(ABC):
         identity = repr((type(self).__module__, type(self).__qualname__, self.sample_rate, self.hop, settings))
         return f"{type(self).__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
 
-    def run(self, blocks: Iterable[NDArray], device: torch.device = CPU) -> Features:
+    def run(self, blocks: Iterable[NDArray], device: torch.device = CPU, cores: int = 1) -> Features:
         """Analyse a stream of samples a few chunks at a time. The result also holds the length in ``seconds``."""
         size = how_many_fit(device, _CHUNK_FRAMES * _WORKING_BYTES_PER_FRAME)
-        pieces, waiting, total = defaultdict[str, list[NDArray]](list), list[tuple[NDArray, slice]](), 0
 
-        def work(chunks: Sequence[tuple[NDArray, slice]]) -> None:
+        def analyse_batch(chunks: Sequence[_Chunk]) -> tuple[Features, int]:
             with torch.inference_mode():
-                features = self.analyse(torch.as_tensor(np.stack([chunk for chunk, _ in chunks]), device=device))
-            for name, rows in features.items():
-                pieces[name] += [row[own].copy() for row, (_, own) in zip(rows.cpu().numpy(), chunks, strict=True)]
+                features = self.analyse(torch.as_tensor(np.stack([chunk.samples for chunk in chunks]), device=device))
+            kept = {
+                name: np.concatenate([row[chunk.own] for row, chunk in zip(rows.cpu().numpy(), chunks, strict=True)])
+                for name, rows in features.items()
+            }
+            return kept, sum(len(samples[own.start * self.hop : own.stop * self.hop]) for samples, own in chunks)
 
-        for chunk, own in self._chunks(blocks):
-            if waiting and (len(waiting) >= size or len(chunk) != len(waiting[0][0])):
-                list(in_batches(work, waiting, size))
-                waiting = []
-            waiting.append((chunk, own))
-            total += min(len(chunk), own.stop * self.hop) - own.start * self.hop
-        list(in_batches(work, waiting, size))
-        features = {name: np.concatenate(pieces.pop(name)) for name in list(pieces)}
-        return self.complete(features) | {"seconds": np.array([total / self.sample_rate])}
+        batches = _equal_lengths(self._chunks(blocks), size)
+        results = _in_order(lambda chunks: list(in_batches(analyse_batch, chunks, size)), batches, cores)
+        pieces, counts = zip(*chain.from_iterable(results), strict=True)
+        features = {name: np.concatenate([piece.pop(name) for piece in pieces]) for name in list(pieces[0])}
+        return self.complete(features) | {"seconds": np.array([sum(counts) / self.sample_rate])}
 
     def complete(self, features: Features) -> Features:
         """Add whatever is derived from a whole recording's features."""
         return features
 
-    def _chunks(self, blocks: Iterable[NDArray]) -> Iterator[tuple[NDArray, slice]]:
-        """Overlapping runs of samples, each with the frames that it is responsible for."""
+    def _chunks(self, blocks: Iterable[NDArray]) -> Iterator[_Chunk]:
         buffer, before = np.zeros(0, np.float32), 0
         for block in blocks:
             buffer = np.concatenate((buffer, block))
             while len(buffer) > (needed := (before + _CHUNK_FRAMES + self.margin) * self.hop - 1):
-                yield buffer[:needed], slice(before, before + _CHUNK_FRAMES)
+                yield _Chunk(buffer[:needed], slice(before, before + _CHUNK_FRAMES))
                 buffer, before = buffer[(before + _CHUNK_FRAMES - self.margin) * self.hop :], self.margin
-        yield buffer if len(buffer) else np.zeros(1, np.float32), slice(before, len(buffer) // self.hop + 1)
+        yield _Chunk(buffer if len(buffer) else np.zeros(1, np.float32), slice(before, len(buffer) // self.hop + 1))
+
+
+def _equal_lengths(chunks: Iterable[_Chunk], most: int) -> Iterator[list[_Chunk]]:
+    for _, run in groupby(chunks, lambda chunk: len(chunk.samples)):
+        while batch := list(islice(run, most)):  # noqa: B031
+            yield batch
+
+
+def _in_order(work: Callable[[Item], Result], items: Iterable[Item], cores: int) -> Iterator[Result]:
+    """``map`` on several threads, which takes only a few items ahead."""
+    if cores == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(cores) as executor:
+        running = deque[Future[Result]]()
+        for item in items:
+            running.append(executor.submit(work, item))
+            if len(running) >= cores:  # making the next item takes a core too
+                yield running.popleft().result()
+        yield from (future.result() for future in running)
 
 
 class Tracker(Analyser):

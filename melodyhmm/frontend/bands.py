@@ -44,7 +44,8 @@ def power_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int) -> 
     spectrum = spectrogram(
         samples, 0, window, fft_size, hop, len(window), power=None, normalized=False, pad_mode="constant"
     ).transpose(-1, -2)
-    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+    squares = torch.view_as_real(spectrum).square_()
+    return squares[..., 0] + squares[..., 1]
 
 
 def log_spectrum(samples: Tensor) -> Tensor:

@@ -6,15 +6,20 @@ learned bias for register, so what it learns in one key holds in the others.
 
 import math
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from melodyhmm.frontend.bands import BANDS, BANDS_BELOW, BANDS_PER_OCTAVE, SPECTRUM_BANDS
+from melodyhmm.frontend.lead_network_cpu import CHANNELS, local_layers, read_out
 
 # Multiples of the pitch at which the spectrum is read. The fractions tell a note from its octave and twelfth.
 _PARTIALS = (1 / 3, 0.5, 2 / 3, 1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10, 12, 14)
 _OFFSETS = tuple(BANDS_BELOW + round(BANDS_PER_OCTAVE * math.log2(partial)) for partial in _PARTIALS)
+_VIEW_BANDS = _OFFSETS[-1] + BANDS
+_COLUMNS = tuple(view + offset for view in (0, _VIEW_BANDS) for offset in _OFFSETS)
 _LEVEL_FRAMES = 51
 _DYNAMIC_RANGE = 1e-6
 _SILENCE = 1e-12
@@ -24,42 +29,81 @@ _POOL = (4, 2)  # frames and bands in one cell of the context layers
 class LeadNetwork(nn.Module):
     """Maps ``log_spectrum`` to log probabilities over the bands and, last, "no leading voice"."""
 
-    def __init__(self, channels: int = 16, context_channels: int = 32) -> None:
+    def __init__(self, context_channels: int = 32) -> None:
         super().__init__()
-        self.partials = nn.Linear(2 * len(_OFFSETS), channels)
-        self.detail = nn.Conv2d(channels, channels, 3, padding=1)
-        self.widen = nn.Conv2d(channels, context_channels, _POOL, stride=_POOL)
+        self.partials = nn.Linear(len(_COLUMNS), CHANNELS)
+        self.detail = nn.Conv2d(CHANNELS, CHANNELS, 3, padding=1)
+        self.widen = nn.Conv2d(CHANNELS, context_channels, _POOL, stride=_POOL)
         self.register = nn.Parameter(torch.zeros(1, context_channels, 1, BANDS // _POOL[1]))
         self.context = nn.ModuleList(
             nn.Conv2d(context_channels, context_channels, 3, padding=dilation, dilation=dilation)
             for dilation in ((1, 1), (3, 12), (7, 2))
         )
         self.rivals = nn.ModuleList(nn.Conv2d(context_channels, context_channels, 1) for _ in self.context)
-        self.narrow = nn.Conv2d(context_channels, channels, 1)
-        self.merge = nn.Linear(channels, channels)
-        self.readout = nn.Linear(channels, 1)
+        self.narrow = nn.Conv2d(context_channels, CHANNELS, 1)
+        self.merge = nn.Linear(CHANNELS, CHANNELS)
+        self.readout = nn.Linear(CHANNELS, 1)
         self.to(memory_format=torch.channels_last)
 
-    def forward(self, spectrum: Tensor) -> Tensor:
-        """``[batch, frames, SPECTRUM_BANDS]`` power to ``[batch, frames, BANDS + 1]`` log probabilities."""
+    def forward(self, spectrum: Tensor, compiled: bool = False) -> Tensor:
+        """``[batch, frames, SPECTRUM_BANDS]`` power to ``[batch, frames, BANDS + 1]`` log probabilities.
+
+        ``compiled`` runs the layers at full resolution by the CPU's kernels, which give no gradients.
+        """
         frames = spectrum.shape[1]
-        spectrum = F.pad(spectrum, (0, 0, 0, -frames % _POOL[0]))
+        views = _views(F.pad(spectrum, (0, 0, 0, -frames % _POOL[0])))
+        local = self._local_layers(views, compiled)
         # The permutation leaves channels innermost in memory, the layout in which convolutions are fastest.
-        local = self.partials(_stack_partials(spectrum)).relu_().permute(0, 3, 1, 2)
-        local = self.detail(local).add_(local).relu_()
-        wide = (self.widen(local) + self.register).relu_()
+        wide = self.widen(local.permute(0, 3, 1, 2)).add_(self.register).relu_()
         for layer, rivals in zip(self.context, self.rivals, strict=True):
             # The maximum over pitch lets each candidate see its strongest rival.
-            wide = layer(wide).add_(rivals(F.max_pool2d(wide, (1, wide.shape[3])))).add_(wide).relu_()
-        cells = local.permute(0, 2, 3, 1).unflatten(2, (-1, _POOL[1])).unflatten(1, (-1, _POOL[0]))
-        context = self.narrow(wide).permute(0, 2, 3, 1)[:, :, None, :, None].expand(-1, -1, 1, -1, _POOL[1], -1)
-        local = (cells + context.contiguous()).relu_().flatten(3, 4).flatten(1, 2)
-        logits = self.readout(self.merge(local).relu_())[:, :frames, :, 0]
-        return F.pad(logits, (0, 1)).log_softmax(-1)
+            wide = _residual(layer, wide).add_(rivals(F.max_pool2d(wide, (1, wide.shape[3])))).relu_()
+        logits = self._read_out(local, self.narrow(wide).permute(0, 2, 3, 1), compiled)
+        return F.pad(logits[:, :frames], (0, 1)).log_softmax(-1)
+
+    def _local_layers(self, views: Tensor, compiled: bool) -> Tensor:
+        """Mix both views at each partial of each pitch, then each cell's neighbours: ``[batch, frames, BANDS, CHANNELS]``."""
+        if not compiled:
+            stacked = torch.stack([views[..., column : column + BANDS] for column in _COLUMNS])
+            mixed = self.partials(stacked.permute(1, 2, 3, 0)).relu_()
+            return _residual(self.detail, mixed.permute(0, 3, 1, 2)).relu_().permute(0, 2, 3, 1)
+        out = views.new_empty(*views.shape[:2], BANDS, CHANNELS)
+        partials = _array(self.partials.weight.T), _array(self.partials.bias)
+        detail = _array(_residual_weight(self.detail).permute(2, 3, 1, 0).flatten(0, 2)), _array(self.detail.bias)
+        for own_views, own in zip(_array(views), out.numpy(), strict=True):
+            local_layers(own_views, np.array(_COLUMNS, np.uint64), partials, detail, own)
+        return out
+
+    def _read_out(self, local: Tensor, context: Tensor, compiled: bool) -> Tensor:
+        """``[batch, frames, BANDS]`` logits from the two scales' tensors, which have their channels last."""
+        if not compiled:
+            cells = local.unflatten(2, (-1, _POOL[1])).unflatten(1, (-1, _POOL[0]))
+            joined = (cells + context[:, :, None, :, None]).relu_().flatten(3, 4).flatten(1, 2)
+            return self.readout(self.merge(joined).relu_())[..., 0]
+        out, merge = local.new_empty(local.shape[:3]), (_array(self.merge.weight.T), _array(self.merge.bias))
+        for own_local, own_context, own in zip(_array(local), _array(context), out.numpy(), strict=True):
+            read_out(own_local, own_context, merge, _array(self.readout.weight), own)
+        return out + self.readout.bias
 
 
-def _stack_partials(spectrum: Tensor) -> Tensor:
-    """Two views of the spectrum at each partial of each pitch, ``[batch, frames, BANDS, 2 * partials]``."""
+def _array(tensor: Tensor | None) -> NDArray:
+    assert tensor is not None
+    return tensor.detach().contiguous().numpy()
+
+
+def _residual_weight(layer: nn.Conv2d) -> Tensor:
+    """A 3 by 3 layer's weight, with the identity added to its middle tap."""
+    return layer.weight + F.pad(torch.eye(layer.in_channels, device=layer.weight.device)[..., None, None], (1, 1, 1, 1))
+
+
+def _residual(layer: nn.Module, features: Tensor) -> Tensor:
+    """``layer(features) + features``, in one pass."""
+    assert isinstance(layer, nn.Conv2d)
+    return F.conv2d(features, _residual_weight(layer), layer.bias, padding=layer.padding, dilation=layer.dilation)
+
+
+def _views(spectrum: Tensor) -> Tensor:
+    """The spectrum's loudness, and beside it its prominence: ``[batch, frames, 2 * _VIEW_BANDS]``."""
     peak = spectrum.amax(-1)[:, None]
     level = F.max_pool1d(peak, _LEVEL_FRAMES, stride=1, padding=_LEVEL_FRAMES // 2).transpose(1, 2)
     relative = spectrum / (level + _SILENCE)
@@ -68,7 +112,5 @@ def _stack_partials(spectrum: Tensor) -> Tensor:
     bands = torch.arange(SPECTRUM_BANDS, device=spectrum.device)
     surroundings = magnitude @ (((bands[:, None] - bands).abs() <= 7) / 15)
     prominence = magnitude / (3 * surroundings + math.sqrt(_DYNAMIC_RANGE))
-    views = [F.pad(view, (0, _OFFSETS[-1] + BANDS - SPECTRUM_BANDS)) for view in (loudness, prominence)]
-    return torch.stack([view[..., offset : offset + BANDS] for view in views for offset in _OFFSETS]).permute(
-        1, 2, 3, 0
-    )
+    beyond = spectrum.new_zeros(*spectrum.shape[:2], _VIEW_BANDS - SPECTRUM_BANDS)
+    return torch.cat((loudness, beyond, prominence, beyond), -1)

@@ -57,7 +57,7 @@ class LeadSalience(SalienceTracker):
 
     def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         spectrum = bands.log_spectrum(samples)
-        probabilities = _network(samples.device)(spectrum).exp()
+        probabilities = _network(samples.device)(spectrum, compiled=samples.device.type == "cpu").exp()
         silent = spectrum.amax(-1, keepdim=True) < (SILENT_AMPLITUDE * bands.WINDOW / 4) ** 2
         return self.interpret(
             probabilities[..., :-1].masked_fill(silent, 0), probabilities[..., -1:].masked_fill(silent, 1)

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +84,8 @@ def open_collection(location: Any, analyser: Analyser, index: Index, device: tor
         catalogues.append((source, catalogue, members))
 
     stale = [recording for recording in collection.recordings if not recording.is_current()]
-    for recording, outcome in pool.run("Indexing", _prepare, stale):
+    cores = pool.cores_each(len(stale)) if device.type == "cpu" else 1
+    for recording, outcome in pool.run("Indexing", partial(_prepare, cores), stale):
         if isinstance(outcome, FileError):
             recording.known = None
             collection.skipped.append(FileError(recording.name, outcome.reason))
@@ -100,8 +102,8 @@ def open_collection(location: Any, analyser: Analyser, index: Index, device: tor
     return collection
 
 
-def _prepare(recording: Recording) -> Recording | FileError:
+def _prepare(cores: int, recording: Recording) -> Recording | FileError:
     try:
-        return recording.prepare()
+        return recording.prepare(cores=cores)
     except FileError as error:
         return error

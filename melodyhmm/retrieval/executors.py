@@ -40,6 +40,11 @@ class Pool:
     executor: Executor
     size: int
     progress: Progress | None = None
+    one_machine: bool = False
+
+    def cores_each(self, tasks: int) -> int:
+        """How many cores each of so many tasks may use, so that a few long ones leave none idle."""
+        return max(1, self.size // max(1, tasks)) if self.one_machine else 1
 
     def run(self, stage: str, work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[tuple[Task, Result]]:
         """Yield each task with its result, as they finish. Only a few wait at a time, so memory stays flat."""
@@ -75,7 +80,7 @@ class LocalExecutor(ExecutorSpec):
 
         executor = ThreadPoolExecutor(size, "melodyhmm", initialise)
         try:
-            yield Pool(executor, size, progress)
+            yield Pool(executor, size, progress, one_machine=True)
         finally:
             cancelled.set()
             executor.shutdown(wait=False, cancel_futures=True)

@@ -21,10 +21,10 @@ from melodyhmm.retrieval.index import MIDI_FEATURES, Index, Known, digest_of, si
 IN_MEMORY_NAME = "<samples>"
 
 
-def extract(source: Source, analyser: Analyser, device: torch.device) -> Features:
-    if isinstance(source, Path) and is_midi(source):
+def extract(source: Source, midi: bool, analyser: Analyser, device: torch.device, cores: int) -> Features:
+    if midi and isinstance(source, Path):
         return midi_features(read_tracks(source))
-    return analyser.run(until_cancelled(stream_audio(source, analyser.sample_rate)), device)
+    return analyser.run(until_cancelled(stream_audio(source, analyser.sample_rate)), device, cores)
 
 
 @dataclass(eq=False)
@@ -60,10 +60,10 @@ class Recording:
                 return self._paths(self.known.digest, self.known.midi)[0].is_file()
         return False
 
-    def prepare(self, afresh: bool = False) -> "Recording":
+    def prepare(self, afresh: bool = False, cores: int = 1) -> "Recording":
         """Make sure that the features exist. Raises ``FileError`` if the file cannot be used."""
         if isinstance(self.source, Samples):
-            self._features, self.extracted = extract(self.source, self.analyser, self.device), True
+            self._features, self.extracted = extract(self.source, False, self.analyser, self.device, cores), True
             self.known = Known((0, 0, 0), "", False, self._features["seconds"].item())
             return self
         signature, midi, digest = signature_of(self.source), is_midi(self.source), digest_of(self.source)
@@ -71,7 +71,7 @@ class Recording:
             with suppress(DamagedEntry):
                 self.known = Known(signature, digest, midi, self._open(digest, midi).read("seconds").item())
                 return self
-        features = extract(self.source, self.analyser, self.device)
+        features = extract(self.source, midi, self.analyser, self.device, cores)
         if signature_of(self.source) != signature:
             raise FileError(self.name, "it changed while it was being read")
         self.known, self.extracted = Known(signature, digest, midi, features["seconds"].item()), True

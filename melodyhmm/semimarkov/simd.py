@@ -91,6 +91,25 @@ def _where_less(_: Any, left: types.Type, right: types.Type, yes: types.Type, no
     return _FLOATS(*[_FLOATS] * 4), generate
 
 
+@intrinsic
+def _multiply_add(_: Any, left: types.Type, right: types.Type, addend: types.Type) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        return _call(builder, f"llvm.fmuladd.v{FLOAT_LANES}f32", *arguments)
+
+    return _FLOATS(*[_FLOATS] * 3), generate
+
+
+@intrinsic
+def _sum_lanes(_: Any, vector: types.Type) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        total = arguments[0]
+        while (half := total.type.count // 2) >= 1:
+            total = builder.fadd(*(_pick(builder, total, total, range(at, at + half)) for at in (0, half)))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return types.float32(_FLOATS), generate
+
+
 def _lanewise(vector: _Vector, emit: Emit) -> Any:
     @intrinsic
     def operation(_: Any, left: types.Type, right: types.Type) -> Any:
@@ -99,9 +118,9 @@ def _lanewise(vector: _Vector, emit: Emit) -> Any:
     return operation
 
 
-def _call(builder: ir.IRBuilder, name: str, left: ir.Value, right: ir.Value) -> ir.Value:
-    signature = ir.FunctionType(left.type, [left.type, left.type])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [left, right])
+def _call(builder: ir.IRBuilder, name: str, *vectors: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(vectors[0].type, [vector.type for vector in vectors])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
 
 
 def _builtin(name: str) -> Any:
@@ -147,6 +166,8 @@ subtract_wrapping, multiply_wrapping = _lanewise(_INTS, ir.IRBuilder.sub), _lane
 multiply_high = _lanewise(_INTS, _high_half)  # the top 16 bits of the unsigned product
 
 where_less: Any = _where_less  # (left, right, yes, no), on floats, which also have + - * /
+multiply_add: Any = _multiply_add  # (left, right, addend)
+sum_lanes: Any = _sum_lanes
 _define_float_operator(operator.add, ir.IRBuilder.fadd)
 _define_float_operator(operator.sub, ir.IRBuilder.fsub)
 _define_float_operator(operator.mul, ir.IRBuilder.fmul)

@@ -3,6 +3,8 @@ import pytest
 import torch
 
 from melodyhmm.config import build, compose
+from melodyhmm.frontend.bands import SPECTRUM_BANDS
+from melodyhmm.frontend.lead_network import LeadNetwork
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.frontend.transcription import transcribe, without_octave_slips
 from tests.sounds import PITCHES, SECONDS, tone
@@ -38,6 +40,21 @@ def test_streaming_equals_one_pass(name):
     with torch.no_grad():
         whole = own.analyse(torch.tensor(samples)[None])["pitch"][0]
     assert np.isclose(own.run(np.array_split(samples, 37))["pitch"], whole, atol=0.02, equal_nan=True).mean() > 0.995
+
+
+def test_sharing_a_recording_between_cores_changes_nothing():
+    blocks = np.array_split(np.tile(tone(), 11), 9)
+    alone, shared = (tracker("lead").run(blocks, cores=cores) for cores in (1, 3))
+    np.testing.assert_equal(shared, alone)
+    assert shared["seconds"] == pytest.approx(11 * 5.0)
+
+
+@pytest.mark.parametrize("frames", [1, 4, 37])
+@torch.no_grad()
+def test_the_lead_networks_kernels_equal_its_definition(frames):
+    torch.manual_seed(frames)
+    network, spectrum = LeadNetwork(), torch.rand(2, frames, SPECTRUM_BANDS) ** 8
+    torch.testing.assert_close(network(spectrum, compiled=True), network(spectrum), atol=1e-5, rtol=0)
 
 
 def test_the_papers_quantiser():

@@ -3,15 +3,17 @@
 python -m benchmarks.accuracy SETS [TABLE ...]
 """
 
+import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pretty_midi
 
 import melodyhmm
-from melodyhmm.evaluation.sets import read_search_set
+from melodyhmm.evaluation.sets import judge, read_search_set
 from melodyhmm.io.audio import encode_wav, stream_audio
 
 AUDIO_SETS = (
@@ -26,6 +28,12 @@ AUDIO_SETS = (
 )
 MIDI_SETS = ("humming", "arrangements", "arrangements:queries-medium", "arrangements:queries-high")
 PATTERN_SETS = ("patterns-rendered", "patterns-sung")
+MODELS = ("tempo", "note_alignment", "vdhmm", "vdhmm_strict", "note_hmm", "rank_order")
+TEMPO_VARIANTS = tuple(
+    f"model=tempo_{variant} tracker={tracker}"
+    for variant in ("varying", "locally_fixed", "fixed")
+    for tracker in ("hsn", "hin")
+)
 
 
 def table(sets: Path, names: Sequence[str], figures: Sequence[str], *configs: str) -> None:
@@ -39,6 +47,9 @@ def table(sets: Path, names: Sequence[str], figures: Sequence[str], *configs: st
                 "frontend": "quarter_tone" if folder in ("makam", *PATTERN_SETS) else None,
                 "queries": queries or None,
             }
+            if name in MIDI_SETS and config == "model=note_hmm":
+                cells.append("audio only")
+                continue
             found = melodyhmm.evaluate(sets / folder, **settings | dict(word.split("=") for word in config.split()))
             cells.append(" / ".join(f"{found[figure]:.3f}" for figure in figures))
         print(f"| `{config}` | {' | '.join(cells)} |", flush=True)
@@ -112,19 +123,51 @@ def patterns_in_a_long_recording(sets: Path) -> None:
         print(f"placed clips among their class's first {top} hits: {found} of {len(places)}")
 
 
+def in_the_played_key(sets: Path) -> None:
+    """The query-by-melody paper's setting. Each query is first moved to the key in which the default model finds it."""
+    source = sets / "pop"
+    with TemporaryDirectory() as scratch:
+        (queries := Path(scratch, "pop/queries")).mkdir(parents=True)
+        for name in ("audio", "truth.csv"):
+            (queries.parent / name).symlink_to((source / name).absolute())
+        annotated, keys = read_search_set(source, "queries"), dict[str, float]()
+        for hit in melodyhmm.search(annotated.queries, annotated.collections, top=100):
+            if any(judge([hit], annotated.truth[hit.query]).verdicts):
+                keys.setdefault(hit.query, hit.transposition or 0)
+        for query in annotated.truth:
+            midi = pretty_midi.PrettyMIDI(query)
+            for note in (note for instrument in midi.instruments for note in instrument.notes):
+                note.pitch += round(keys.get(query, 0))
+            midi.write(str(queries / Path(query).name))
+        table(Path(scratch), ["pop"], ["map"], *(f"{config} model.all_keys=false" for config in TEMPO_VARIANTS))
+
+
+def note_spotting(_: Path) -> None:
+    """The note HMM, trained and tested on rendered keyboard performances. It needs FluidSynth."""
+    with TemporaryDirectory() as scratch:
+        folder, weights = Path(scratch, "keyboard"), Path(scratch, "notes.safetensors")
+        subprocess.run([sys.executable, "-m", "scripts.render_keyboard_set", folder], check=True)
+        for features in ("pitch", "fft", "scale"):
+            melodyhmm.train(folder / "transcribed", experiment="note_spotting", features=features).save(weights)
+            paper = f"experiment=note_spotting features={features} model.weights={weights} top=300"
+            table(folder.parent, [folder.name], ["fom"], paper, f"{paper} model.rests_between=true model.frame_limit=6")
+
+
 TABLES: dict[str, Callable[[Path], None]] = {
-    "default": lambda sets: table(sets, AUDIO_SETS, ["map"], "model=auto", "model=auto exact=true"),
-    "models": lambda sets: table(sets, AUDIO_SETS, ["map"], "model=vdhmm", "model=note_alignment", "model=rank_order"),
-    "tempo": lambda sets: table(
+    "default": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map", "top10"], "model=auto", "exact=true"),
+    "models": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS[:2], ["map"], *(f"model={name}" for name in MODELS)),
+    "melody_spotting": lambda sets: table(sets, ["violin", "winds"], ["recall"], "experiment=melody_spotting"),
+    "query_by_melody": lambda sets: table(sets, ["pop"], ["map"], *TEMPO_VARIANTS, "model=tempo_varying"),
+    "played_key": in_the_played_key,
+    "query_by_humming": lambda sets: table(
         sets,
-        AUDIO_SETS,
-        ["map"],
-        *(f"model=tempo_{variant} tracker=hsn" for variant in ("varying", "fixed", "locally_fixed")),
-        "model=tempo_varying tracker=hin",
+        MIDI_SETS[1:],
+        ["top3", "top6", "top10"],
+        "experiment=query_by_humming",
+        "experiment=query_by_humming model.pitch_tolerance=0 model.distance_penalty=0.5",
+        "model=auto",
     ),
-    "strict": lambda sets: table(sets, ["violin", "winds"], ["map", "recall"], "experiment=melody_spotting"),
-    "note_hmm": lambda sets: table(sets, ["winds"], ["map"], "model=note_hmm"),
-    "midi": lambda sets: table(sets, MIDI_SETS, ["mrr", "top3", "top6", "top10"], "model=auto", "model=rank_order"),
+    "note_spotting": note_spotting,
     "patterns": lambda sets: table(
         sets, PATTERN_SETS, ["accuracy"], "model=vdhmm", "frontend=half_tone", "experiment=pattern_classification"
     ),

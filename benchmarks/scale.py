@@ -30,7 +30,7 @@ def _collection(folder: Path, hours: int) -> list[str]:
 
 
 def _command(*arguments: str) -> tuple[float, float]:
-    """A whole process's seconds, and its peak private memory in MB. Mapped files do not count: the system can drop them."""
+    """A whole process's seconds, and its peak private memory in MB, which leaves out mapped files."""
     began, peak = time.perf_counter(), 0
     process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while process.poll() is None:

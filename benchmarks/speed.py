@@ -96,18 +96,16 @@ def engine(_: Path) -> None:
             name, edges = "torch-struct", segments[..., None] + moves.T
             peer = seconds(lambda: found.append(torch_struct.SemiMarkov(torch_struct.MaxSemiring).sum(edges)))  # noqa: B023
         report(f"Viterbi, {batch} x {frames} frames, {states} states, durations to {longest}", ours, name, peer)
-        print(
-            f"  the best scores differ by at most {(found[0].detach().flatten() - scores).abs().max():.2g} in {scores.max():.0f}"
-        )
+        gap = (found[0].detach().flatten() - scores).abs().max()
+        print(f"  the best scores differ by at most {gap:.2g} in {scores.max():.0f}")
 
 
 def kernel(_: Path) -> None:
     chain = TempoModel(tracker=LeadSalience(), frontend=Quantiser()).chain(random_queries(1)[0], folded=True)
     scanner = Scanner(np.random.default_rng(0).integers(64, size=(4096, 24), dtype=np.uint8), chain.longest, CPU)
     vectors = 4096 / 32 * len(chain.shifts) * chain.chain.lengths.size
-    print(
-        f"tempo kernel: {seconds(lambda: scanner.scan(chain.chain, chain.shifts), 200) / vectors * 1e9:.2f} ns for 32 cells"
-    )
+    elapsed = seconds(lambda: scanner.scan(chain.chain, chain.shifts), 200)
+    print(f"tempo kernel: {elapsed / vectors * 1e9:.2f} ns for 32 cells")
 
 
 @njit(cache=True, fastmath=True)

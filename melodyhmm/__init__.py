@@ -1,7 +1,7 @@
 """Find a melody in recordings, and learn pattern classifiers from examples.
 
-The names in ``__all__`` and those of ``melodyhmm.semimarkov`` are public, and keep working in later releases. Every other
-module is private.
+The names in ``__all__`` and those of ``melodyhmm.semimarkov`` are public, and keep working in later releases. Every
+other module is private.
 """
 
 import importlib

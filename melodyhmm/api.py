@@ -1,4 +1,7 @@
-"""The public Python calls. ``settings`` are the command line's keys; pass a dotted one as ``**{"model.shortlist": 50}``."""
+"""The public Python calls.
+
+``settings`` are the command line's keys; pass a dotted one as ``**{"model.shortlist": 50}``.
+"""
 
 from typing import Any
 
@@ -31,7 +34,7 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
         query: typed notes; the path of a MIDI file, a text file, a recording, a saved classifier or a folder of those;
             ``(samples, rate)``; a ``Classifier``; or a list of queries.
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
-        settings: such as ``model="vdhmm"``, ``frontend="quarter_tone"``, ``bpm=90``, ``threshold=0.01`` or ``index=None``.
+        settings: such as ``model="vdhmm"``, ``frontend="quarter_tone"``, ``bpm=90`` or ``index=None``.
             ``tracker`` may also be an instance of your own ``Tracker``.
 
     Raises:
@@ -51,8 +54,8 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
 def train(examples: PathLike, **settings: Any) -> Any:
     """Train a ``Classifier`` from a folder with one subfolder of clips a class.
 
-    With ``model="note_hmm"`` or ``model="rank_order"`` it trains that model instead, and the result has only ``save`` and
-    ``report``.
+    With ``model="note_hmm"`` or ``model="rank_order"`` it trains that model instead, and the result has only ``save``
+    and ``report``.
     """
     config, tracker = _configure("train", settings)
     with jobs.workspace_for(config) as workspace:
@@ -60,7 +63,10 @@ def train(examples: PathLike, **settings: Any) -> Any:
 
 
 def load(path: PathLike, tracker: Tracker | None = None) -> Classifier:
-    """Read a saved classifier. This runs no code from the file; one trained with your own ``tracker`` needs it again."""
+    """Read a saved classifier. This runs no code from the file.
+
+    A classifier that was trained with your own ``tracker`` needs it again.
+    """
     return load_classifier(path, tracker)
 
 

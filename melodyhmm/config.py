@@ -136,7 +136,7 @@ def build(config: DictConfig, key: str, **replacements: Any) -> Any:
 
 
 def _build(node: Any, key: str) -> Any:
-    """As ``hydra.utils.instantiate``, on plain values: that one reads ``${`` in a path a second time, and is far slower."""
+    """As ``hydra.utils.instantiate``, which reads ``${`` in a path a second time and is far slower."""
     if not isinstance(node, dict):
         return node
     arguments = {name: _build(child, f"{key}.{name}") for name, child in node.items() if name != "_target_"}

@@ -25,8 +25,8 @@ class Melody:
     """A tune to look for.
 
     ``repeats`` holds the first and last index of each group of notes that may repeat. Without ``has_tempo`` only the
-    ratios of the notes' lengths mean anything, and without ``has_rhythm`` not even those. ``heard`` marks notes taken from
-    a recording, whose pitches are only roughly right.
+    ratios of the notes' lengths mean anything, and without ``has_rhythm`` not even those. ``heard`` marks notes taken
+    from a recording, whose pitches are only roughly right.
     """
 
     name: str

@@ -71,7 +71,7 @@ def random_query(rng: Generator, name: str, heard: bool) -> Melody:
 
 
 def fit(scores: list[tuple[Melody, list[float]]], hours: float, bounded: bool) -> list[list[float]]:
-    """The fall comes from how far each query's hits exceed its last one, and the level from where that last one lies."""
+    """The fall comes from how far each query's hits exceed its last one, and the level from where that lies."""
     seen = [(melody, np.array(own)) for melody, own in scores if len(own) >= 3 and own[0] > own[-1]]
     levels, slopes = (np.array(table) for table in zip(*(traits(melody, bounded) for melody, _ in seen), strict=True))
     excess, counts, lasts = np.array([((own[:-1] - own[-1]).mean(), len(own) - 1, own[-1]) for _, own in seen]).T

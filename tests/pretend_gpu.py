@@ -1,7 +1,7 @@
 """A CUDA device that is really the CPU, to catch tensors on the wrong device in code that depends on their values.
 
-Torch's fake tensors hold no values, so they cannot run a search. Here a tensor is "on the GPU" if its storage is marked,
-and every torch call is held to CUDA's rules about mixing devices.
+Torch's fake tensors hold no values, so they cannot run a search. Here a tensor is "on the GPU" if its storage is
+marked, and every torch call is held to CUDA's rules about mixing devices.
 """
 
 from concurrent.futures import Executor, Future

@@ -8,6 +8,7 @@ tracker: ${tracker}
 frontend: ${frontend}
 weight_exponent: 0.5
 extra_note_bar: 0.55
+all_keys: true
 first_pass_step: 0.4
 shortlist: 100
 tempo:

@@ -8,16 +8,14 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from melodyhmm.errors import FileError
-from melodyhmm.io.files import expand, write_atomically
+from melodyhmm.io.files import encode_text, expand, write_atomically
 
 _LOG_EVERY_SECONDS = 15.0
 
 
 def emit(text: str, output: str | None) -> None:
     if output is not None:
-        # Without the mark, Excel reads a CSV file in a legacy code page.
-        marked = output.lower().endswith(".csv") and not text.isascii()
-        write_atomically(expand(output), text.encode("utf-8-sig" if marked else "utf-8", "backslashreplace"))
+        write_atomically(expand(output), encode_text(text, output.lower().endswith(".csv")))
         return
     try:
         encoding = sys.stdout.encoding or "utf-8"

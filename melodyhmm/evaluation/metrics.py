@@ -1,7 +1,7 @@
 """The figures that the papers report.
 
-A query's ranked hits are judged right or wrong (``verdicts``), out of ``total`` right answers. Ranks count from 1, and a
-right answer that is not in the list counts as never found. Each figure is a mean over queries.
+A query's ranked hits are judged right or wrong (``verdicts``), out of ``total`` right answers. Ranks count from 1, and
+a right answer that is not in the list counts as never found. Each figure is a mean over queries.
 """
 
 import math

@@ -48,7 +48,7 @@ def _wrong_duration(note: Note, rng: Generator) -> Note:
 
 
 def with_errors(melody: Melody, rates: ErrorRates, rng: Generator) -> Melody:
-    """Each fault strikes each note on its own. The paper does not say what is inserted: here, a faulty copy of the note."""
+    """Faults strike independently. The paper does not say what is inserted: here, a faulty copy of the note."""
     source, notes = melody.legato(merge_repeated=False).notes, list[Note]()
     for index, note in enumerate(source):
         wrong_pitch, wrong_duration, insertion, removal = rng.random(4) < rates

@@ -86,7 +86,7 @@ class Analyser(ABC):
 
 def _equal_lengths(chunks: Iterable[_Chunk], most: int) -> Iterator[list[_Chunk]]:
     for _, run in groupby(chunks, lambda chunk: len(chunk.samples)):
-        while batch := list(islice(run, most)):  # noqa: B031
+        while batch := list(islice(run, most)):
             yield batch
 
 

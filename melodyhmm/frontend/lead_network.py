@@ -62,7 +62,7 @@ class LeadNetwork(nn.Module):
         return F.pad(logits[:, :frames], (0, 1)).log_softmax(-1)
 
     def _local_layers(self, views: Tensor, compiled: bool) -> Tensor:
-        """Mix both views at each partial of each pitch, then each cell's neighbours: ``[batch, frames, BANDS, CHANNELS]``."""
+        """Mix the views at each pitch's partials, then each cell's neighbours: ``[batch, frames, BANDS, CHANNELS]``."""
         if not compiled:
             stacked = torch.stack([views[..., column : column + BANDS] for column in _COLUMNS])
             mixed = self.partials(stacked.permute(1, 2, 3, 0)).relu_()

@@ -35,7 +35,7 @@ def _mix(inputs: NDArray, stride: int, offsets: NDArray, layer: Layer, out: NDAr
 
 @njit(cache=True, nogil=True)
 def local_layers(views: NDArray, columns: NDArray, partials: Layer, detail: Layer, out: NDArray) -> None:
-    """Mix the ``columns`` of ``[frames, width]`` views, and convolve that, 3 by 3, into ``[frames, bands, CHANNELS]``."""
+    """Mix the ``columns`` of ``[frames, width]`` views, and convolve them into ``[frames, bands, CHANNELS]``."""
     frames, bands, _ = out.shape
     recent = np.zeros((3, bands + 2, CHANNELS), np.float32)  # a ring of frames, with a band of zeros at each side
     taps = np.empty((3, 9 * CHANNELS), np.uint64)

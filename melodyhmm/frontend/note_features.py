@@ -1,4 +1,4 @@
-"""The note HMM's three feature sets (Durey and Clements, sections 2.2 and 3.3), and what a plain tone looks like in each."""
+"""The note HMM's three feature sets (Durey and Clements, sections 2.2 and 3.3), and a plain tone in each."""
 
 from abc import abstractmethod
 from dataclasses import dataclass

@@ -39,8 +39,8 @@ class Quantiser:
     def levels(self, pitch: NDArray, retune: bool = False, hysteresis: float = 0.0) -> NDArray:
         """The step of each frame. The last pitch is held wherever ``pitch`` is NaN.
 
-        ``retune`` lines the steps up with the recording's own tuning. ``hysteresis`` is what a change of level must gain,
-        in frames times semitones: vibrato and glitches then stay on the note.
+        ``retune`` lines the steps up with the recording's own tuning. ``hysteresis`` is what a change of level must
+        gain, in frames times semitones: vibrato and glitches then stay on the note.
         """
         steps = self.steps(pitch.astype(np.float64))
         if np.isnan(steps).all():

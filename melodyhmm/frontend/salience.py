@@ -97,8 +97,8 @@ def _network(device: torch.device) -> LeadNetwork:
 class HarmonicSalience(SalienceTracker):
     """The spectral models of the query-by-melody paper (section 3.2), frame by frame.
 
-    ``S`` is the spectrum at a pitch's harmonics and ``N`` the rest. With noise that scales with the soloist (HSN) the log
-    likelihood is ``log ‖S‖² / ‖N‖²``; with independent noise (HIN) it is ``-log ‖N‖²``.
+    ``S`` is the spectrum at a pitch's harmonics and ``N`` the rest. With noise that scales with the soloist (HSN) the
+    log likelihood is ``log ‖S‖² / ‖N‖²``; with independent noise (HIN) it is ``-log ‖N‖²``.
     """
 
     scaled_noise: bool = True

@@ -112,7 +112,7 @@ def encode_compressed(samples: NDArray, rate: int, container_format: str = "mp3"
 
 
 class _Nameless:
-    """A file from ``offset`` on. FFmpeg never sees its name, so cannot take it for a protocol, a pattern or a format."""
+    """A file from ``offset`` on. FFmpeg never sees its name, so cannot take it for a protocol or a pattern."""
 
     def __init__(self, file: BinaryIO, offset: int) -> None:
         self._file, self._offset, self.read = file, offset, file.read

@@ -99,6 +99,11 @@ def read_text(path: PathLike, most_bytes: int = 64 << 20) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
 
 
+def encode_text(text: str, is_csv: bool) -> bytes:
+    """UTF-8. Without a byte order mark, Excel reads a CSV file in a legacy code page."""
+    return text.encode("utf-8-sig" if is_csv and not text.isascii() else "utf-8", "backslashreplace")
+
+
 def _scratch_beside(target: Path) -> Path:
     return target.with_name(f".{secrets.token_hex(8)}.tmp")
 

@@ -1,7 +1,7 @@
 """A forgiving reader of Standard MIDI Files' events.
 
-The established parsers refuse about one real file in thirty over metadata that has no bearing on the notes. This one reads
-only what notes need, and keeps whatever came before any damage.
+The established parsers refuse about one real file in thirty over metadata that has no bearing on the notes. This one
+reads only what notes need, and keeps whatever came before any damage.
 """
 
 import re

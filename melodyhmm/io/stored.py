@@ -5,6 +5,8 @@ every array, so that damage is reported and never used.
 """
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,3 +61,14 @@ def read_stored(path: PathLike, kind: str) -> Stored:
     except (SafetensorError, ValueError, KeyError, TypeError, AttributeError):
         pass
     raise FileError(path, "damaged: the file is cut short or altered")
+
+
+@contextmanager
+def reporting_damage(path: PathLike) -> Iterator[None]:
+    """Around code that builds a model from a file, whose checksum holds but whose contents may not fit together."""
+    try:
+        yield
+    except FileError:
+        raise
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise FileError(path, f"damaged: {error!r}") from None

@@ -1,7 +1,7 @@
 """How often chance alone gives a score.
 
-In unrelated music, the number of places that reach a score falls exponentially with it or, if the score has a ceiling, as
-a power of what it lacks. Where it falls to one an hour, and how fast, depends on how much the query says.
+In unrelated music, the number of places that reach a score falls exponentially with it or, if the score has a ceiling,
+as a power of what it lacks. Where it falls to one an hour, and how fast, depends on how much the query says.
 ``scripts/calibrate_chance.py`` fits the coefficients in ``configs/chance/`` on rendered random music.
 """
 

@@ -15,7 +15,7 @@ from melodyhmm.semimarkov.lattice import MOVES_BEGIN, ZEROS_BEGIN
 
 
 class State(NamedTuple):
-    """The Z-state of note number ``note`` or, if it has ``intervals`` (in steps), the S-state that leads to that note."""
+    """The Z-state of note number ``note`` or, if it has ``intervals`` (in steps), the S-state that leads to it."""
 
     note: int
     pitch: float

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.devices import how_many_fit
 from melodyhmm.errors import require_number
-from melodyhmm.frontend.parts import Part
+from melodyhmm.frontend.parts import Part, joined_notes
 from melodyhmm.melody import Melody
 from melodyhmm.models import unrolling
 from melodyhmm.models.base import Model, SearchOptions, windows
@@ -86,9 +86,7 @@ class _Line:
     """The notes of all parts, end to end."""
 
     def __init__(self, parts: Sequence[Part], accuracy: Accuracy) -> None:
-        voices = [part.notes for part in parts]
-        self.parts = np.repeat(np.arange(len(parts)), [len(voice.starts) for voice in voices])
-        self.starts, self.ends, self.pitches = (np.concatenate(column) for column in zip(*voices, strict=True))
+        self.parts, (self.starts, self.ends, self.pitches) = joined_notes(parts)
         if accuracy.merge_repeated and len(self.parts):
             new = np.flatnonzero(np.r_[True, (np.diff(self.pitches) != 0) | (np.diff(self.parts) != 0)])
             self.ends = self.ends[np.r_[new[1:], len(self.ends)] - 1]

@@ -9,7 +9,7 @@ from torch import Tensor
 from melodyhmm.errors import FileError
 from melodyhmm.frontend.note_features import NoteFeatures
 from melodyhmm.io.files import PathLike
-from melodyhmm.io.stored import Stored, read_stored, write_stored
+from melodyhmm.io.stored import Stored, read_stored, reporting_damage, write_stored
 from melodyhmm.semimarkov import GaussianEmissions
 
 KIND = "note_hmm"
@@ -18,7 +18,7 @@ STATES = 3
 
 @dataclasses.dataclass
 class NoteBank:
-    """Unit ``u`` is pitch ``lowest + u``, and the last unit is the rest. Its states are ``STATES * u`` and the next two."""
+    """Unit ``u`` is pitch ``lowest + u``, with states from ``STATES * u`` on. The last unit is the rest."""
 
     features: NoteFeatures
     lowest: int
@@ -46,13 +46,11 @@ class NoteBank:
             raise FileError(
                 path, f"it was trained on other features, {details.get('features')}; choose the same features="
             )
-        try:
+        with reporting_damage(path):
             emissions = GaussianEmissions(arrays["mean"], arrays["std"], features.min_std)
             bank = cls(features, int(details["lowest"]), emissions, torch.from_numpy(arrays["stay"]))
             if bank.stay.shape != (len(emissions.mean),) or len(bank.stay) % STATES:
                 raise ValueError("its tables do not fit together")
-        except (KeyError, TypeError, ValueError) as error:
-            raise FileError(path, f"damaged: {error!r}") from None
         return bank
 
     def save(self, path: PathLike) -> None:
@@ -68,7 +66,7 @@ class NoteBank:
         return (STATES * torch.tensor(units)[:, None] + torch.arange(STATES)).flatten()
 
     def network(self, units: Sequence[int], arcs: Tensor) -> Tensor:
-        """Log transitions between the states of copies of ``units``, given ``[units, units]`` log weights between them."""
+        """Log transitions between the states of copies of ``units``, given their ``[units, units]`` log weights."""
         stay = self.stay.cpu()[self.states_of(units)]
         inner = (torch.arange(1, len(stay)) % STATES != 0) * (1 - stay[:-1])
         transitions = (torch.diag(stay) + torch.diag(inner, 1)).log()

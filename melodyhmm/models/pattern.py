@@ -1,5 +1,6 @@
-"""One class of patterns as a VDHMM, after Pikrakis, Theodoridis and Kamarotos, "Classification of musical patterns using
-variable duration hidden Markov models". The defaults here are the paper's; ``configs/trainer/vdhmm.yaml`` goes further.
+"""One class of patterns as a VDHMM, after the pattern classification paper of Pikrakis and others.
+
+The defaults here are the paper's; ``configs/trainer/vdhmm.yaml`` goes further.
 """
 
 import math

@@ -13,7 +13,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError, InputError, require_number
-from melodyhmm.frontend.parts import Part
+from melodyhmm.frontend.parts import Part, joined_notes
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.io.stored import read_stored
 from melodyhmm.melody import Melody
@@ -39,7 +39,7 @@ def duration_steps(seconds: NDArray) -> NDArray:
 
 
 def nearest_positions(key: NDArray, tolerance: int) -> NDArray:
-    """Equations 7 and 8 as a table: ``[value + _WIDEST, x]`` is where in the key the value is found nearest to ``x``, or -1."""
+    """Equations 7 and 8: ``[value + _WIDEST, x]`` is the value's place in the key that is nearest to ``x``, or -1."""
     matches = np.abs(np.arange(-_WIDEST, _WIDEST + 1)[:, None] - key) <= tolerance
     x, far = np.arange(len(key)), 4 * len(key)
     behind = np.maximum.accumulate(np.where(matches, x, -far), 1)
@@ -93,9 +93,7 @@ class Database:
     """The parts' notes joined into one sequence, as in section 8."""
 
     def __init__(self, parts: Sequence[Part], frontend: Quantiser) -> None:
-        voices = [part.notes for part in parts]
-        self.parts = np.repeat(np.arange(len(parts)), [len(voice.starts) for voice in voices])
-        self.starts, self.ends, self.pitches = (np.concatenate(column) for column in zip(*voices, strict=True))
+        self.parts, (self.starts, self.ends, self.pitches) = joined_notes(parts)
         is_last = np.diff(self.parts, append=-1) != 0
         intervals = np.round(np.diff(self.pitches, append=0) / frontend.semitones_per_step).astype(np.int64)
         self.index = InvertedIndex(np.where(is_last, _BREAK, intervals.clip(-_WIDEST, _WIDEST)))

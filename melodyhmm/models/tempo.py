@@ -1,8 +1,8 @@
 """The tempo model: each note is scored against the evidence for its pitch, under a hidden tempo.
 
 After Shalev-Shwartz, Dubnov, Friedman and Singer, "Robust temporal and spectral modeling for query by melody" (2002).
-``find`` scans everything on folded evidence, or on the full evidence if the search is exact. ``refine`` runs the full model
-around the best places, in the keys found there, and traces the notes.
+``find`` scans everything on folded evidence, or on the full evidence if the search is exact. ``refine`` runs the full
+model around the best places, in the keys found there, and traces the notes.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.devices import how_many_fit
-from melodyhmm.errors import require_number
+from melodyhmm.errors import InputError, require_number
 from melodyhmm.frontend import bands
 from melodyhmm.frontend.parts import Part
 from melodyhmm.frontend.quantiser import Quantiser
@@ -41,6 +41,7 @@ class TempoModel(Model):
     unknown_rhythm: TempoLaw = field(default_factory=lambda: TempoLaw(2.4, 0.3, 2.1, 0.05, 0.02))
     weight_exponent: float = 0.5
     extra_note_bar: float = 0.55
+    all_keys: bool = True  # or only within a quarter tone of the written pitch, as in the paper
     first_pass_step: float = 0.4  # octaves between the tempos of the first pass
     shortlist: int = 150  # places for the second pass, beyond the hits asked for
 
@@ -58,10 +59,21 @@ class TempoModel(Model):
         if folded and law.farthest_move:  # a tempo that cannot move must keep its fine steps
             law = replace(law, step=self.first_pass_step, farthest_move=max(law.farthest_move, self.first_pass_step))
         frontend = Quantiser(bands.BANDS_PER_OCTAVE) if melody.heard else self.frontend
-        return build_chain(melody, law, frontend, self.weight_exponent, self.extra_note_bar, folded)
+        chain = build_chain(melody, law, frontend, self.weight_exponent, self.extra_note_bar, folded)
+        if self.all_keys:
+            return chain
+        written = round(-chain.transposition(0) * bands.BANDS_PER_SEMITONE)
+        return chain._replace(shifts=chain.shifts[np.abs(chain.shifts - written) <= 1])
+
+    def check(self, melody: Melody) -> None:
+        if not self.all_keys and not len(self.chain(melody, folded=False).shifts):
+            raise InputError("in its written key the melody lies outside A1 to A7; try model.all_keys=true")
+
+    def _scans_folded(self, options: SearchOptions) -> bool:
+        return self.all_keys and not options.exact
 
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
-        folded, size = not options.exact, self.shortlist_size(options)
+        folded, size = self._scans_folded(options), self.shortlist_size(options)
         chains = [self.chain(melody, folded) for melody in melodies]
         timeline = _Timeline(parts, folded, round(_MARGIN_SECONDS / chains[0].frame_seconds))
         shortlists = [_Shortlist(size) for _ in chains]
@@ -86,18 +98,18 @@ class TempoModel(Model):
         for first, last in windows(timeline.frames, max(size, 4 * overlap), overlap):
             scanner = Scanner(timeline.evidence(first, last), longest, options.device)
             for chain, radius, shortlist in zip(chains, radii, shortlists, strict=True):
-                scores, shifts = scanner.scan(chain.chain, chain.shifts)
+                scores, which = scanner.scan(chain.chain, chain.shifts)
                 ends = peaks(scores, radius, shortlist.floor)
                 # Each end belongs to the one stretch that holds its whole path and its whole neighbourhood.
                 ends = ends[(ends > overlap - edge) | (first == 0)]
                 ends = ends[(ends <= last - first - edge) | (last == timeline.frames)]
-                shortlist.offer(scores[ends], ends + first, shifts[ends])
+                shortlist.offer(scores[ends], ends + first, chain.shifts[which[ends]])
 
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
     ) -> list[Occurrence]:
         full = self.chain(melody, folded=False)
-        scanned = full if options.exact else self.chain(melody, folded=True)
+        scanned = self.chain(melody, folded=True) if self._scans_folded(options) else full
         return list(trace_places(parts, rough, scanned, full, melody.has_tempo))
 
     def second_opinions(self, melody: Melody, parts: Sequence[Part], places: list[Occurrence]) -> list[float]:

@@ -1,6 +1,7 @@
 """The tempo model's second pass: the full model around each place that the scan found, and the notes of its best path.
 
-A batch of places takes one compiled call, because threads that go in and out of Python for each place wait on each other.
+A batch of places takes one compiled call, because threads that go in and out of Python for each place wait on each
+other.
 """
 
 import threading
@@ -22,7 +23,7 @@ SLACK = 0.15  # of a place's length: how far the second pass may move its end
 _LEAST_SLACK_FRAMES = 4
 _SHIFTS_TRIED = 3
 _WORTH_TRYING = 0.8  # of the most promising shift's evidence
-# Each read gives up the interpreter's lock for a moment. Two threads that read at once spend their time handing it over.
+# Each read gives up the interpreter's lock for a moment. Threads that read at once mostly hand it back and forth.
 _reading = threading.Lock()
 
 

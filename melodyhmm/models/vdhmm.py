@@ -1,4 +1,4 @@
-"""The interval VDHMM of Pikrakis and Theodoridis, "A novel HMM approach to melody spotting in raw audio recordings" (2005).
+"""The interval VDHMM of the melody spotting paper of Pikrakis and others.
 
 The defaults here are the paper's. ``configs/model/vdhmm.yaml`` adds the tolerances that real playing needs.
 """

@@ -62,7 +62,7 @@ class Hit:
 
 
 class Hits(list[Hit]):
-    """Hits by query and then by rank. ``skipped`` has the ``file`` and ``reason`` of each file that could not be used."""
+    """Hits by query and then by rank. ``skipped`` has the ``file`` and ``reason`` of each unusable file."""
 
     skipped: list[FileError]
     queries: list[str]

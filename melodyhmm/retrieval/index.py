@@ -1,8 +1,8 @@
 """The folder that keeps extracted features. ``docs/scale.md`` describes the format.
 
-Entries are named by their file's content, so a moved or copied file needs no new work. A *catalogue* for each collection
-remembers which content a path had, so an unchanged file is not even read. Everything is written by renaming and can be
-computed again, so writers need no lock: the worst that a race can do is repeat some work.
+Entries are named by their file's content, so a moved or copied file needs no new work. A *catalogue* for each
+collection remembers which content a path had, so an unchanged file is not even read. Everything is written by renaming
+and can be computed again, so writers need no lock: the worst that a race can do is repeat some work.
 """
 
 import json

@@ -42,7 +42,7 @@ class QueryReader:
     check: Callable[[Melody], None]
 
     def read(self, query: Any) -> tuple[list[Melody], list[FileError]]:
-        """The melodies of typed notes, a file, a folder, ``(samples, rate)`` or a list of those, and the files skipped."""
+        """The melodies of typed notes, a file, a folder, ``(samples, rate)`` or a list, and the files skipped."""
         if isinstance(query, Melody):
             return [self._checked(query, "query")], []
         if (

@@ -46,7 +46,8 @@ def search_collection(
 ) -> tuple[list[Hit], list[FileError]]:
     """Each melody's ``options.top`` hits, in order, and the files that failed during the search.
 
-    A hit is a ``match`` when the probability that chance gives as good a score in this collection is under ``threshold``.
+    A hit is a ``match`` when the probability that chance gives as good a score in this collection is under
+    ``threshold``.
     """
     ranked: list[list[tuple[float, float, Occurrence]]] = [[] for _ in melodies]
     tracks, skipped = dict[int, int | None](), list[FileError]()

@@ -1,13 +1,13 @@
 """A left-to-right semi-Markov model with a hidden rate, in 16-bit integers. This file defines the recursion.
 
-Figure 2 of Shalev-Shwartz et al., with node ``n`` for their note and rate ``k`` for their tempo. The rate fixes how long a
-node lasts, ``L = lengths[n, k]``, and is itself a Markov chain:
+Figure 2 of Shalev-Shwartz et al., with node ``n`` for their note and rate ``k`` for their tempo. The rate fixes how
+long a node lasts, ``L = lengths[n, k]``, and is itself a Markov chain:
 
     ended[n, k, t] = max over edges (p, n) of  γ[p, k, t - L] + edge + gain[n] * mean(evidence[row[n], t - L..t])
     γ[n, k, t]     = max over k' of            ended[n, k', t] - cost of moving from k' to k
 
-A path may start at any time. A *shift* adds to every node's row, modulo the number of rows. The arithmetic is exact, so the
-kernels equal this definition bit for bit.
+A path may start at any time. A *shift* adds to every node's row, modulo the number of rows. The arithmetic is exact, so
+the kernels equal this definition bit for bit.
 """
 
 from typing import NamedTuple

@@ -22,7 +22,7 @@ from melodyhmm.semimarkov.simd import (
 
 @njit(cache=True, nogil=True)
 def _stride(boundaries: int) -> int:
-    """Room for a vector that starts at the last boundary. An odd number of vectors keeps rows in different cache sets."""
+    """Room for a vector from the last boundary on. An odd number of vectors keeps rows in different cache sets."""
     return ((boundaries + LANES - 1) // LANES + 1 | 1) * LANES
 
 

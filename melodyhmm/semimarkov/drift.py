@@ -1,10 +1,10 @@
 """Local alignment of two sequences of timed values, when the offset between the values and the rate of time both drift.
 
 Every path carries its own running estimates of offset and rate, and each cell keeps only the best path's (per-survivor
-processing). That spares the recursion two axes. With ``d`` the pair's difference less the offset, and ``r`` the log ratio of
-the times since the previous pair less the rate:
+processing). That spares the recursion two axes. With ``d`` the pair's difference less the offset, and ``r`` the log
+ratio of the times since the previous pair less the rate:
 
-    score[n, j] = max over moves (p → n, j - b → j) of  score[p, j - b] + reward[n] - cost(d) - cost(r) - skipped elements
+    score[n, j] = max over moves (p → n, j - b → j) of  score[p, j - b] + reward[n] - cost(d) - cost(r) - skips
 
 This file defines the recursion, by a loop over the pattern's nodes that is vectorised along the reference.
 """
@@ -41,7 +41,7 @@ class Reference(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """A cost is ``min(weight * error², cap)``. An estimate follows the mean error, and then a share ``follow`` of each."""
+    """A cost is ``min(weight * error², cap)``. An estimate follows the mean error, then a share ``follow`` of each."""
 
     value_weight: float
     value_cap: float

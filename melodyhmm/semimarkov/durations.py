@@ -36,8 +36,8 @@ class Durations(nn.Module, ABC):
     def update(self, counts: Tensor) -> None:
         """The M-step for ``[states, longest]`` counts. It never lowers any state's expected log probability.
 
-        A density cut to whole frames in ``1..longest`` has no closed-form maximum. So the estimate is corrected, time and
-        again, by the error that the same estimator makes on the law itself, and each state keeps its best.
+        A density cut to whole frames in ``1..longest`` has no closed-form maximum. So the estimate is corrected, time
+        and again, by the error that the same estimator makes on the law itself, and each state keeps its best.
         """
         frames = self.frames.to(counts.dtype)
         best, best_fit = self._values(), self._fit(counts)

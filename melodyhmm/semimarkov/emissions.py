@@ -53,7 +53,7 @@ class CategoricalEmissions(Emissions):
 
 
 class GaussianEmissions(Emissions):
-    """Diagonal Gaussians: ``mean`` and ``std`` are ``[states, features]``. Fitting keeps ``std`` at ``min_std`` or more."""
+    """Diagonal Gaussians, with ``[states, features]`` tables. Fitting keeps ``std`` at ``min_std`` or more."""
 
     def __init__(self, mean: Values, std: Values, min_std: float = 1e-3) -> None:
         super().__init__()

@@ -29,7 +29,7 @@ def viterbi_kernel(
         np.empty(states, emissions.dtype),
         np.empty(states, np.int32),
     )
-    # Left-to-right graphs have short rows. Unsigned indices spare numba's test for negative ones, which stops vectorising.
+    # Left-to-right graphs have short rows. Numba vectorises these loops only if their indices are unsigned.
     spans = np.zeros((states, 2), np.uint64)
     for i in range(states):
         targets = np.nonzero(transitions[i] > -np.inf)[0]

@@ -30,8 +30,8 @@ class Lattice(NamedTuple):
 def build_lattice(sequences: Sequence[NDArray], pruned: bool, longest_step: int) -> Lattice:
     """Cut each sequence after every symbol or, if ``pruned``, only between runs.
 
-    Pruning is section 4.1 of the spotting paper: a Z-state covers whole runs of zeros, and an S-state whole runs of other
-    symbols. Runs are also cut every ``longest_step`` symbols, so that a state of bounded duration can cross them.
+    Pruning is section 4.1 of the spotting paper: a Z-state covers whole runs of zeros, and an S-state whole runs of
+    other symbols. Runs are also cut every ``longest_step`` symbols, so that a state of bounded duration can cross them.
     """
     cuts = [_cut(symbols, pruned, longest_step) for symbols in sequences]
     lengths = np.array([len(times) - 1 for times, _ in cuts])

@@ -160,7 +160,7 @@ class SemiMarkovModel(nn.Module):
 def expected_counts(
     potentials: Potentials, lengths: Tensor, censored: bool, objective: Callable[[FrameTrellis], Tensor]
 ) -> tuple[Tensor, Potentials]:
-    """The E-step: each sequence's objective, and how often each potential is used, which is the objective's gradient."""
+    """The E-step: each sequence's objective, and its gradient, which is how often each potential is used."""
     with torch.enable_grad():
         leaves = Potentials(*(table.detach().requires_grad_() for table in potentials))
         # With each frame's best score taken out, alpha stays small enough for float32 on long sequences.

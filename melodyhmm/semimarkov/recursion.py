@@ -7,7 +7,8 @@
 Factored like this, no tensor has both a duration axis and two state axes.
 
 Shapes: ``start`` is ``[batch, boundaries, states]``, the score of beginning a path there. ``log_transitions`` is
-``[states, states]``, from row to column. On an axis named ``reach``, index ``d`` stands for a segment of ``d + 1`` steps.
+``[states, states]``, from row to column. On an axis named ``reach``, index ``d`` stands for a segment of ``d + 1``
+steps.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -88,7 +89,7 @@ def viterbi_by_state(
 
 
 def best_segments(enter: Tensor, segments: Tensor) -> tuple[Tensor, Tensor]:
-    """One state's alpha and best length less one, ``[batch, boundaries]``, from ``[batch, boundaries, reach]`` scores."""
+    """One state's alpha and best length less one, ``[batch, boundaries]``. ``segments`` also has ``reach``."""
     return torch.max(look_back(enter, segments.shape[2], IMPOSSIBLE) + segments, 2)
 
 

@@ -1,7 +1,8 @@
 """What the Triton kernels of ``recursion.viterbi`` share.
 
-One program walks through one sequence. At each boundary it scores tiles of ``TILE`` lengths, and then of ``TILE`` incoming
-edges, by all ``STATES``. Its threads pass results to each other through global memory, with a barrier after each store.
+One program walks through one sequence. At each boundary it scores tiles of ``TILE`` lengths, and then of ``TILE``
+incoming edges, by all ``STATES``. Its threads pass results to each other through global memory, with a barrier after
+each store.
 """
 
 import torch
@@ -60,7 +61,7 @@ def enter_states(
     TILE: tl.constexpr,
     STATES: tl.constexpr,
 ) -> None:
-    """Fill one boundary's row of ``enter`` and ``source`` from its row of ``alpha`` and the ``[STATES]`` start scores."""
+    """Fill one boundary's row of ``enter`` and ``source`` from its ``alpha`` and the ``[STATES]`` start scores."""
     tl.debug_barrier()
     j = tl.arange(0, STATES)
     best = start

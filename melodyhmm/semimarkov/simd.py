@@ -1,8 +1,8 @@
 """Vectors of 32 int16 or 16 float32 for numba kernels.
 
-Numba widens small integers to 64 bits, cannot saturate, and gives up on vectorising loops with many choices in them. These
-few operations go straight to LLVM, which maps them to whatever the CPU has: one AVX-512 register, two of AVX2, or four of
-NEON. Loads and stores take an index into the flattened array, and check no bounds.
+Numba widens small integers to 64 bits, cannot saturate, and gives up on vectorising loops with many choices in them.
+These few operations go straight to LLVM, which maps them to whatever the CPU has: one AVX-512 register, two of AVX2, or
+four of NEON. Loads and stores take an index into the flattened array, and check no bounds.
 """
 
 import operator

@@ -1,13 +1,14 @@
 """The enhanced Viterbi algorithm: a state may emit the *sum* of its symbols in place of the symbols themselves.
 
-Equations 4 to 7 of Pikrakis and Theodoridis's spotting paper, for the segment ``d[t - τ + 1..t]`` of state ``j``:
+Equations 4 to 7 of the melody spotting paper of Pikrakis and others, for the segment ``d[t - τ + 1..t]`` of state
+``j``:
 
     δ = log p_j(τ) + Σ log B_j(d[s])                               (5)
     δ̂ = log p_j(τ) + log B_j(Σ d[s]) - stray_cost_j * share        (6) and (7)
 
-With ``B_j(0) = 1`` the second is a Z-state's cancellation, and otherwise an S-state's summation. ``share`` is the part of
-the segment during which the running sum is away from its last value; the paper's ``stray_cost`` is zero. The better of the
-two is the ``segment`` of ``recursion.py``.
+With ``B_j(0) = 1`` the second is a Z-state's cancellation, and otherwise an S-state's summation. ``share`` is the part
+of the segment during which the running sum is away from its last value; the paper's ``stray_cost`` is zero. The better
+of the two is the ``segment`` of ``recursion.py``.
 """
 
 from dataclasses import dataclass, fields, replace

@@ -17,7 +17,7 @@ from melodyhmm.frontend.periodicity import Autocorrelation, NarrowedAutocorrelat
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.frontend.salience import HarmonicSalience, LeadSalience
 from melodyhmm.io.files import PathLike
-from melodyhmm.io.stored import Stored, read_stored, write_stored
+from melodyhmm.io.stored import Stored, read_stored, reporting_damage, write_stored
 from melodyhmm.io.typed import format_notes
 from melodyhmm.melody import Melody
 from melodyhmm.models.interval_graph import IntervalErrors
@@ -40,7 +40,7 @@ _CLIPS_PER_TASK = 32
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Classifier:
-    """Labels clips with the class whose model explains them best. ``melodyhmm.train`` and ``melodyhmm.load`` make one."""
+    """Labels clips with the class that explains them best. ``melodyhmm.train`` and ``melodyhmm.load`` make one."""
 
     _models: dict[str, PatternModel]
     _frontend: Quantiser
@@ -124,7 +124,7 @@ def _score_task(classifier: Classifier, device: torch.device, task: tuple[int, l
 def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifier:
     """``tracker`` is used only if the classifier was trained with one of the user's own, and must then be the same."""
     details, arrays = read_stored(path, KIND)
-    try:
+    with reporting_damage(path):
         models, frontend = _models_of(details, arrays)
         stored = details["tracker"]
         if "name" in stored:
@@ -134,21 +134,13 @@ def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifi
                 path, f"it was trained with your own tracker, {stored['fingerprint']}; give the same as tracker="
             )
         return Classifier(models, frontend, tracker, arrays["exemplars"], float(details["exemplar_weight"]))
-    except FileError:
-        raise
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise FileError(path, f"damaged: {error!r}") from None
 
 
 def class_melodies(path: Path) -> list[Melody]:
     """One query for each class. A search needs no tracker from the file."""
-    try:
+    with reporting_damage(path):
         models, frontend = _models_of(*read_stored(path, KIND))
         return [model.melody(label, frontend) for label, model in models.items()]
-    except FileError:
-        raise
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise FileError(path, f"damaged: {error!r}") from None
 
 
 def _models_of(details: dict[str, Any], arrays: dict[str, NDArray]) -> tuple[dict[str, PatternModel], Quantiser]:

@@ -36,7 +36,7 @@ class _ClassTask(NamedTuple):
 
 @dataclass(kw_only=True)
 class ClassifierTrainer(Trainer):
-    """``exemplars`` clips of each class are kept as notes, and a perfect likeness to one is worth ``exemplar_weight`` nats."""
+    """``exemplars`` clips a class are kept as notes. A perfect likeness to one earns ``exemplar_weight`` nats."""
 
     tracker: Analyser
     frontend: Quantiser

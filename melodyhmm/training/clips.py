@@ -93,6 +93,7 @@ def read_examples(folder: Path, tracker: Analyser, workspace: Workspace) -> Exam
     for label, clips in classes.items():
         if not clips:
             raise InputError(
-                f"class {printable(label)} has no usable clips: add some to {printable(str(folder / label))}, or remove it"
+                f"class {printable(label)} has no usable clips: "
+                f"add some to {printable(str(folder / label))}, or remove it"
             )
     return Examples(classes, prototypes, collection.skipped)

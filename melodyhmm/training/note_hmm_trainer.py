@@ -1,4 +1,4 @@
-"""Training the note HMMs from transcribed recordings: Viterbi initialisation, Baum-Welch, and embedded re-estimation."""
+"""Training note HMMs on transcribed recordings: Viterbi initialisation, Baum-Welch, and embedded re-estimation."""
 
 import logging
 from collections import defaultdict
@@ -47,7 +47,7 @@ class TrainedNotes:
 
 @dataclass(kw_only=True)
 class NoteHMMTrainer(Trainer):
-    """Each recording needs a MIDI file or an Audacity label file of the same name beside it. Unseen notes stay templates."""
+    """Each recording needs a MIDI or Audacity label file of the same name beside it. Unseen notes stay templates."""
 
     model: NoteHMM
     viterbi_iterations: int = 5
@@ -145,7 +145,7 @@ class NoteHMMTrainer(Trainer):
         return histories
 
     def _embedded_step(self, bank: NoteBank, phrases: list[list[_Segment]], trained: list[int]) -> float:
-        """Baum-Welch over whole phrases, whose notes may now move their edges. Copies of a unit share their statistics."""
+        """Baum-Welch over whole phrases, whose notes may now move their edges. Copies of a unit share statistics."""
         total, observations, weights, visits = 0.0, [], [], torch.zeros(len(bank.stay))
         is_trained = torch.isin(torch.arange(len(bank.stay)), bank.states_of(trained))
         for phrase in phrases:

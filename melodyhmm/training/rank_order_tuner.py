@@ -38,7 +38,7 @@ class TunedRankOrder:
 
 @dataclass(kw_only=True)
 class RankOrderTuner(Trainer):
-    """Cuts ``excerpts`` tunes of about ``notes`` notes from the collection, and makes ``copies`` faulty queries of each."""
+    """Cuts ``excerpts`` tunes of about ``notes`` notes from the files, and makes ``copies`` faulty queries of each."""
 
     model: RankOrder
     excerpts: int = 50

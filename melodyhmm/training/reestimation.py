@@ -1,4 +1,4 @@
-"""Fitting one class's VDHMM: choosing prototypes among its clips, then Viterbi re-estimation (section 4 of the paper)."""
+"""Fitting a class's VDHMM: choosing prototypes among its clips, then Viterbi re-estimation (the paper's section 4)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _WORTH_A_PROTOTYPE = 0.02  # of the spread of the scores, for each clip
 
 @dataclass(frozen=True)
 class Fitting:
-    """A prior is worth that many clips of the first model. With none, a transition that was never seen is impossible."""
+    """A prior is worth that many clips of the first model. With none, an unseen transition is impossible."""
 
     iterations: int = 40
     tolerance: float = 0.01  # nats for each clip

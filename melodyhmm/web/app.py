@@ -15,6 +15,7 @@ from starlette.exceptions import HTTPException as AnyHTTPException
 from melodyhmm import __version__
 from melodyhmm.errors import InputError
 from melodyhmm.io.audio import encode_wav
+from melodyhmm.io.files import encode_text
 from melodyhmm.io.typed import format_notes, parse_notes
 from melodyhmm.melody import Melody
 from melodyhmm.results.hit import Hit, Hits
@@ -128,8 +129,7 @@ def create_app(library: Library, host: str) -> FastAPI:
     def download(search_id: str, format: Literal["csv", "audacity"] = "csv") -> Response:
         """The hits as CSV or as Audacity labels."""
         name, media_type = _DOWNLOADS[format]
-        text = HIT_WRITERS[format](hits_of(search_id))
-        body = text.encode("utf-8-sig" if format == "csv" and not text.isascii() else "utf-8")
+        body = encode_text(HIT_WRITERS[format](hits_of(search_id)), format == "csv")
         return Response(body, media_type=media_type, headers={"Content-Disposition": f'attachment; filename="{name}"'})
 
     @app.get("/api/searches/{search_id}/hits/{rank}/audio")

@@ -29,7 +29,10 @@ def is_loopback(host: str) -> bool:
 
 
 def is_own_host(header: str, bound_to: str) -> bool:
-    """A hostile site can point its own name at this machine, so only our names pass; on all interfaces, addresses too."""
+    """A hostile site can point its own name at this machine, so only our names pass.
+
+    On all interfaces, addresses pass too.
+    """
     try:
         name = urlsplit(f"//{header}").hostname or ""
     except ValueError:

@@ -95,6 +95,19 @@ def test_quarter_tones_tell_two_figures_apart(name):
     assert (first.part, first.score > second.score) == (1, True)
 
 
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_written_key_alone(exact):
+    parts, own = (
+        [curve_part(np.add(PITCHES, shift), SECONDS) for shift in (12, 2, 0)],
+        model("tempo", "model.all_keys=false"),
+    )
+    best, *others = find(own, parse_notes(TUNE), parts, exact=exact)
+    assert (best.part, best.transposition, best.start) == pytest.approx((2, 0, 1), abs=0.05)
+    assert all(abs(other.transposition) <= 0.5 and other.score < 0.7 * best.score for other in others)
+    with pytest.raises(melodyhmm.InputError, match="written key"):
+        own.check(parse_notes("C0 D0 E0"))
+
+
 def test_the_worked_example_of_section_4_needs_the_enhanced_viterbi(monkeypatch):
     symbols, lengths = [1, 1, 1, 1, 2, 1, 1, -1, 2], [60, 3, 60, 3, 60, 60, 30, 3, 30, 60]
     part = curve_part(60 + np.cumsum([0, *symbols]), np.multiply(lengths, 0.005), step=0.005)

@@ -54,7 +54,8 @@ def test_typing_and_playback_from_the_keyboard_alone(page):
     # What was played is as long as the hit, and opens with the tune's first note, G4.
     seconds, hz = page.evaluate(
         """async () => {
-            const sound = await new AudioContext().decodeAudioData(await (await fetch(player.currentSrc)).arrayBuffer());
+            const bytes = await (await fetch(player.currentSrc)).arrayBuffer();
+            const sound = await new AudioContext().decodeAudioData(bytes);
             const samples = sound.getChannelData(0).slice(0.05 * sound.sampleRate, 0.3 * sound.sampleRate);
             const cycles = samples.filter((x, i) => x > 0 && samples[i - 1] <= 0).length;
             return [player.played.end(0) - player.played.start(0), 4 * cycles];

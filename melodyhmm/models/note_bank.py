@@ -69,7 +69,8 @@ class NoteBank:
         """Log transitions between the states of copies of ``units``, given their ``[units, units]`` log weights."""
         stay = self.stay.cpu()[self.states_of(units)]
         inner = (torch.arange(1, len(stay)) % STATES != 0) * (1 - stay[:-1])
-        transitions = (torch.diag(stay) + torch.diag(inner, 1)).log()
+        transitions = torch.full((len(stay), len(stay)), -torch.inf)
+        transitions.diagonal()[:], transitions.diagonal(1)[:] = stay.log(), inner.log()
         transitions[STATES - 1 :: STATES, ::STATES] = (1 - stay[STATES - 1 :: STATES, None]).log() + arcs
         return transitions
 

@@ -11,7 +11,9 @@ from itertools import groupby
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional as F
 
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.frontend.note_features import NoteFeatures
@@ -29,6 +31,7 @@ _WINDOW_FRAMES = 4000
 _LONGEST_NOTE_FRAMES = 40  # only to size the windows' overlap
 _SHARE_OF_NOTES_HEARD = 0.75  # a key is not tried where fewer of its notes ever sound
 _MOST_BLOCKS = 600
+_STATES_PER_NETWORK = 1000  # the transitions are a dense table, so many keys take several networks
 
 
 @dataclass(kw_only=True)
@@ -73,12 +76,7 @@ class NoteHMM(Model):
                 counts = (scores.argmax(1).cpu() // STATES).bincount(minlength=self.bank.rest + 1)
                 heard = set((counts >= 2).nonzero()[:, 0].tolist())
                 for block, own in zip(blocks, found, strict=True):
-                    for shift in self._keys(block):
-                        units = {pitch + shift - self.bank.lowest for _, pitch in block.notes}
-                        if len(units & heard) >= _SHARE_OF_NOTES_HEARD * len(set(block.required)):
-                            own += self._spot(
-                                block, shift, sorted(heard | units | {self.bank.rest}), scores, number, first
-                            )
+                    own += self._spot(block, heard, scores, number, first)
                     own[:] = distinct(own, options.top)
         return found
 
@@ -98,42 +96,54 @@ class NoteHMM(Model):
         shifts = range(self.bank.lowest - min(pitches), self.bank.lowest + self.bank.rest - max(pitches))
         return (shift for shift in shifts if self.all_keys or shift == 0)
 
-    def _spot(
-        self, block: "_Block", shift: int, fillers: list[int], scores: Tensor, part: int, first: int
-    ) -> Iterator[Occurrence]:
-        """Decode the network of figure 5. Its units are the melody's notes, a rest after each, and the fillers."""
-        count, rest = len(block.notes), self.bank.rest
-        own = [pitch + shift - self.bank.lowest for _, pitch in block.notes]
-        units, blocks = own + [rest] * count + fillers, rest + 2  # M counts every filler, and the melody
-        entry = torch.tensor([math.log(self.filler_penalty if unit in own else 1 / blocks) for unit in fillers])
-        entry = torch.cat((block.entries + math.log(2 / blocks), torch.full((count,), IMPOSSIBLE), entry))
-        exits = torch.cat((block.exits, torch.full((count,), IMPOSSIBLE), torch.zeros(len(fillers))))
-        arcs = exits[:, None] + entry
-        arcs[:count, :count] = torch.maximum(arcs[:count, :count], block.arcs)
-        if self.rests_between:
-            arcs[count : 2 * count, :count] = block.arcs
-            arcs[range(count), range(count, 2 * count)] = 0
-        tables = (
-            at_state(entry, 0),
-            self.bank.network(units, arcs),
-            exits.repeat_interleave(STATES),
-            torch.zeros(STATES * len(units), 1),
+    def _spot(self, block: "_Block", heard: set[int], scores: Tensor, part: int, first: int) -> Iterator[Occurrence]:
+        """Each key has a copy of the block, and all share the fillers. ``heard`` has the units that ever lead."""
+        keys = {shift: [pitch + shift - self.bank.lowest for _, pitch in block.notes] for shift in self._keys(block)}
+        needed = _SHARE_OF_NOTES_HEARD * len(set(block.required))
+        shifts = [shift for shift, units in keys.items() if len(heard.intersection(units)) >= needed]
+        in_melody = {unit for shift in shifts for unit in keys[shift]}
+        fillers = {unit: unit in in_melody for unit in sorted(heard | in_melody | {self.bank.rest})}
+        networks = math.ceil(len(shifts) * 2 * STATES * len(block.notes) / _STATES_PER_NETWORK)
+        for group in (shifts[at::networks] for at in range(min(networks, len(shifts)))):
+            states, fit = self._decode(block, [keys[shift] for shift in group], fillers, scores)
+            for copy, notes in block.parse(states, len(group)):
+                rows = np.array([(start, end, block.notes[at][1] + group[copy]) for at, start, end in notes], float)
+                rows[:, :2] = (rows[:, :2] + first - 0.5) * self.tracker.frame_seconds
+                # Each note counts alike, so that one squeezed in where it is not played is not lost among long ones.
+                by_note = np.mean([fit[start:end].mean() for _, start, end in notes])
+                score = float(by_note + fit[notes[0][1] : notes[-1][2]].mean()) / 2
+                yield Occurrence(part, rows.item(0, 0), rows.item(-1, 1), score, group[copy] + block.tuning, None, rows)
+
+    def _decode(
+        self, block: "_Block", copies: list[list[int]], fillers: dict[int, bool], scores: Tensor
+    ) -> tuple[NDArray, NDArray]:
+        """Each frame's state, and its score there, on the best path through the network of figure 5.
+
+        Its units are each copy's notes and then a rest for each note, and last the fillers, which map to whether they
+        are in the melody.
+        """
+        count, blocks = len(block.notes), self.bank.rest + 2  # M counts every filler, and the melody
+        units = [unit for own in copies for unit in own + [self.bank.rest] * count] + list(fillers)
+        entries, exits = (
+            F.pad(table, (0, count), value=IMPOSSIBLE).repeat(len(copies))
+            for table in (block.entries + math.log(2 / blocks), block.exits)
         )
-        emissions = scores[:, self.bank.states_of(units).to(scores.device)]
-        initial, transitions, final, durations = (table.to(scores.device) for table in tables)
+        filling = torch.tensor([self.filler_penalty if penalised else 1 / blocks for penalised in fillers.values()])
+        entries, exits = torch.cat((entries, filling.log())), F.pad(exits, (0, len(fillers)))
+        arcs = exits[:, None] + entries
+        for at in range(0, 2 * count * len(copies), 2 * count):
+            notes, rests = slice(at, at + count), slice(at + count, at + 2 * count)
+            arcs[notes, notes] = torch.maximum(arcs[notes, notes], block.arcs)
+            if self.rests_between:
+                arcs[rests, notes] = block.arcs
+                arcs[notes, rests].fill_diagonal_(0)
+        tables = (at_state(entries, 0), self.bank.network(units, arcs), exits.repeat_interleave(STATES))
+        initial, transitions, final = (table.to(scores.device) for table in tables)
+        emissions = scores.gather(1, self.bank.states_of(units).to(scores.device).expand(len(scores), -1))
+        potentials = Potentials(initial, transitions, final, scores.new_zeros(len(initial), 1), emissions[None])
         lengths = torch.tensor([len(scores)], device=scores.device)
-        path = FrameTrellis(
-            Potentials(initial, transitions, final, durations, emissions[None]), lengths, censored=False
-        ).decode()[0]
-        states = path.states.numpy()
-        fit = emissions.cpu().numpy()[np.arange(len(states)), states]
-        for notes in block.parse(states):
-            frames = slice(notes[0][1], notes[-1][2])
-            rows = np.array([(start, end, block.notes[unit][1] + shift) for unit, start, end in notes], float)
-            rows[:, :2] = (rows[:, :2] + first - 0.5) * self.tracker.frame_seconds
-            # Each note counts alike, so that one squeezed in where it is not played is not lost among long ones.
-            score = float(np.mean([fit[start:end].mean() for _, start, end in notes]) + fit[frames].mean()) / 2
-            yield Occurrence(part, rows.item(0, 0), rows.item(-1, 1), score, shift + block.tuning, None, rows)
+        states = FrameTrellis(potentials, lengths, censored=False).decode()[0].states
+        return states.numpy(), emissions[torch.arange(len(states)), states].cpu().numpy()
 
 
 class _Block:
@@ -157,18 +167,20 @@ class _Block:
         )
         self.arcs = torch.from_numpy(ways[np.ix_(numbers, numbers)])
 
-    def parse(self, states: np.ndarray) -> Iterator[list[tuple[int, int, int]]]:
-        """Each pass of a path through the block, as the unit, first frame and end frame of each note."""
+    def parse(self, states: NDArray, copies: int) -> Iterator[tuple[int, list[tuple[int, int, int]]]]:
+        """Each pass through a copy of the block: the copy, and each note's place, first frame and end frame."""
         starts = np.flatnonzero((states % STATES == 0) & (np.diff(states, prepend=-1) != 0))
-        visits = zip(
-            (states[starts] // STATES).tolist(), starts.tolist(), [*starts[1:].tolist(), len(states)], strict=False
-        )
-        for in_block, run in groupby(visits, lambda visit: visit[0] < 2 * len(self.notes)):
+        copy_of, place_of = np.divmod(states[starts] // STATES, 2 * len(self.notes))
+        ends = np.r_[starts[1:], len(states)]
+        visits = np.column_stack((copy_of, place_of, starts, ends[: len(starts)])).tolist()
+        for copy, run in groupby(visits, lambda visit: visit[0]):
             notes: list[tuple[int, int, int]] = []
-            for visit in (visit for visit in run if in_block and visit[0] < len(self.notes)):
-                if notes and self.arcs[notes[-1][0], visit[0]] == IMPOSSIBLE:  # the melody at once again
-                    yield notes
+            for _, place, start, end in run if copy < copies else ():
+                if place >= len(self.notes):  # a rest
+                    continue
+                if notes and self.arcs[notes[-1][0], place] == IMPOSSIBLE:  # the melody at once again
+                    yield copy, notes
                     notes = []
-                notes.append(visit)
+                notes.append((place, start, end))
             if notes:
-                yield notes
+                yield copy, notes

@@ -23,7 +23,7 @@ SLACK = 0.15  # of a place's length: how far the second pass may move its end
 _LEAST_SLACK_FRAMES = 4
 _SHIFTS_TRIED = 3
 _WORTH_TRYING = 0.8  # of the most promising shift's evidence
-# Each read gives up the interpreter's lock for a moment. Threads that read at once mostly hand it back and forth.
+# Reading is mostly Python. Threads that do it at once lose more to handing over the interpreter's lock than they gain.
 _reading = threading.Lock()
 
 

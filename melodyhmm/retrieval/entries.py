@@ -4,29 +4,18 @@ Only the rows that are asked for are read and checked, so a search never loads a
 """
 
 import json
-import math
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from io import FileIO
 from pathlib import Path
 
 import numpy as np
 import xxhash
 from numpy.typing import NDArray
+from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from melodyhmm.frontend.analyser import Features
 from melodyhmm.io.files import write_atomically
 
 _BLOCK_ROWS = 512
-_LENGTH_BYTES = 8  # a safetensors file starts with the length of its JSON header
-_LONGEST_HEADER = 1 << 20
-_DTYPES = {"BOOL": np.dtype(bool)} | {
-    f"{kind.upper()}{8 * size}": np.dtype(f"<{kind}{size}")
-    for kind, sizes in (("u", (1, 2, 4, 8)), ("i", (1, 2, 4, 8)), ("f", (2, 4, 8)))
-    for size in sizes
-}
 
 
 class DamagedEntry(Exception):
@@ -50,56 +39,32 @@ def write_entry(path: Path, features: Features) -> None:
 
 
 class Entry:
-    """An entry's header. It holds no descriptor, so a search can have thousands.
-
-    The safetensors package maps a file and copies from it under the interpreter's lock, which stops a search from
-    scaling over cores. Plain reads at the header's offsets do not.
-    """
+    """An open entry. It maps the file, and holds no descriptor."""
 
     def __init__(self, path: Path) -> None:
+        try:
+            self._file = safe_open(path, "numpy")
+            self.rows: dict[str, int] = json.loads(self._file.metadata()["rows"])
+            if set(self._file.keys()) != {name + suffix for name in self.rows for suffix in ("", ".checksums")}:
+                raise DamagedEntry(path)
+        except (OSError, SafetensorError, ValueError, KeyError, TypeError) as error:
+            raise DamagedEntry(path) from error
         self._path = path
         self._checksums: dict[str, list[int]] = {}
-        with self._opened() as file:
-            size = int.from_bytes(file.read(_LENGTH_BYTES), "little")
-            self._header = json.loads(file.read(min(size, _LONGEST_HEADER)))
-            self._data_start, file_size = _LENGTH_BYTES + size, file.seek(0, os.SEEK_END)
-            self.rows: dict[str, int] = json.loads(self._header.pop("__metadata__")["rows"])
-            if self._header.keys() != {name + suffix for name in self.rows for suffix in ("", ".checksums")}:
-                raise ValueError("arrays are missing")
-            if self._data_start + max(array["data_offsets"][1] for array in self._header.values()) != file_size:
-                raise ValueError("cut short")
 
     def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
-        with self._opened() as file:
+        try:
             rows = self.rows[name]
             last = rows if last is None else min(last, rows)
             first = min(first, last)
-            start = first - first % _BLOCK_ROWS
-            array = self._read_rows(file, name, start, min(rows, last + -last % _BLOCK_ROWS), rows)
+            low = max(0, min(first, rows - 1)) // _BLOCK_ROWS
+            stop = min(rows, max(low + 1, -(-last // _BLOCK_ROWS)) * _BLOCK_ROWS)
+            array = self._file.get_slice(name)[low * _BLOCK_ROWS : stop] if rows else self._file.get_tensor(name)
             if name not in self._checksums:
-                blocks = -(-rows // _BLOCK_ROWS)
-                self._checksums[name] = self._read_rows(file, f"{name}.checksums", 0, blocks, blocks).tolist()
-            for at in range(0, len(array), _BLOCK_ROWS):
-                if _checksum(array[at : at + _BLOCK_ROWS]) != self._checksums[name][(start + at) // _BLOCK_ROWS]:
-                    raise ValueError("altered")
-        return array[first - start : last - start]
-
-    def _read_rows(self, file: FileIO, name: str, first: int, last: int, rows: int) -> NDArray:
-        described = self._header[name]
-        dtype, shape, (begin, end) = _DTYPES[described["dtype"]], described["shape"], described["data_offsets"]
-        row_bytes = math.prod(shape[1:]) * dtype.itemsize
-        if shape[0] != rows or rows * row_bytes != end - begin:
-            raise ValueError("the header contradicts itself")
-        array = np.empty((last - first, *shape[1:]), dtype)
-        file.seek(self._data_start + begin + first * row_bytes)
-        if array.size and file.readinto(array.data) != array.nbytes:
-            raise ValueError("cut short")
-        return array
-
-    @contextmanager
-    def _opened(self) -> Iterator[FileIO]:
-        try:
-            with FileIO(self._path) as file:
-                yield file
-        except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+                self._checksums[name] = self._file.get_tensor(f"{name}.checksums").tolist()
+            for block, at in enumerate(range(0, len(array), _BLOCK_ROWS), low):
+                if _checksum(array[at : at + _BLOCK_ROWS]) != self._checksums[name][block]:
+                    raise DamagedEntry(self._path)
+        except (SafetensorError, KeyError, IndexError, TypeError) as error:
             raise DamagedEntry(self._path) from error
+        return array[first - low * _BLOCK_ROWS : last - low * _BLOCK_ROWS]

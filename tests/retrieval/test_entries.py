@@ -1,18 +1,17 @@
 import numpy as np
 import pytest
-from safetensors.numpy import load_file
 
 from melodyhmm.retrieval.entries import DamagedEntry, Entry, write_entry
 
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.int16, np.int64, np.float16, np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(0, 3), (1,), (512, 2), (1300, 2, 3)])
-def test_any_rows_are_those_that_safetensors_reads(dtype, shape, tmp_path):
+def test_any_rows_come_back(dtype, shape, tmp_path):
     values = np.random.default_rng(0).integers(3, size=shape).astype(dtype)
     write_entry(path := tmp_path / "entry", {"before": np.ones(3, np.uint8), "values": values})
-    expected, entry = load_file(path)["values"], Entry(path)
+    entry = Entry(path)
     for first, last in [(0, None), (0, 0), (1, 2), (511, 513), (512, 1024), (1024, 1024), (1299, 9000), (5000, 6000)]:
-        np.testing.assert_array_equal(entry.read("values", first, last), expected[first:last], strict=True)
+        np.testing.assert_array_equal(entry.read("values", first, last), values[first:last], strict=True)
 
 
 def test_no_altered_byte_gives_other_values(tmp_path):
@@ -27,11 +26,3 @@ def test_no_altered_byte_gives_other_values(tmp_path):
             except DamagedEntry:
                 noticed += 1
     assert noticed > 0.95 * 3 * len(data)
-
-
-def test_an_entry_that_goes_while_it_is_in_use(tmp_path):
-    write_entry(path := tmp_path / "entry", {"values": np.ones(3)})
-    entry = Entry(path)
-    path.unlink()
-    with pytest.raises(DamagedEntry):
-        entry.read("values")

@@ -1,13 +1,16 @@
 """Where work runs. Both kinds give a ``concurrent.futures.Executor``, so indexing and search have one code path."""
 
+import ctypes
 import logging
 import os
+import platform
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -18,6 +21,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int], object]  # stage, done, total
 _worker = threading.local()
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
 def core_count(workers: int | None) -> int:
@@ -37,7 +41,7 @@ def until_cancelled(items: Iterable[Task]) -> Iterator[Task]:
 
 @dataclass
 class Pool:
-    executor: Executor
+    submit: Callable[..., Future]  # (work, task)
     size: int
     progress: Progress | None = None
     one_machine: bool = False
@@ -54,7 +58,7 @@ class Pool:
             if self.progress and tasks:
                 self.progress(stage, done, len(tasks))
             while submitted < len(tasks) and len(running) < 2 * self.size:
-                running[self.executor.submit(work, tasks[submitted])] = tasks[submitted]
+                running[self.submit(work, tasks[submitted])] = tasks[submitted]
                 submitted += 1
             if running:
                 future = wait(running, return_when=FIRST_COMPLETED).done.pop()
@@ -80,11 +84,19 @@ class LocalExecutor(ExecutorSpec):
 
         executor = ThreadPoolExecutor(size, "melodyhmm", initialise)
         try:
-            yield Pool(executor, size, progress, one_machine=True)
+            yield Pool(executor.submit, size, progress, one_machine=True)
         finally:
             cancelled.set()
             executor.shutdown(wait=False, cancel_futures=True)
             torch.set_num_threads(torch_threads)
+
+
+def _reusing_freed_memory(work: Callable[[Task], Result], task: Task) -> Result:
+    """Dask has glibc return every freed tensor to the system, and the page faults make indexing twice as slow."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+    return work(task)
 
 
 @dataclass
@@ -114,5 +126,6 @@ class DaskExecutor(ExecutorSpec):
                 client.wait_for_workers(1, timeout=self.worker_timeout)
             except (OSError, ValueError) as error:
                 raise InputError(f"executor.address: no cluster with workers at {self.address} ({error})") from None
+            submit = partial(client.get_executor(pure=False).submit, _reusing_freed_memory)
             # Workers may still be joining, so more tasks are kept waiting than there are threads now.
-            yield Pool(client.get_executor(pure=False), 2 * sum(client.nthreads().values()), progress)
+            yield Pool(submit, 2 * sum(client.nthreads().values()), progress)

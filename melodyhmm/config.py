@@ -128,16 +128,20 @@ def build(config: DictConfig, key: str, **replacements: Any) -> Any:
     """The object that ``config[key]`` describes."""
     try:
         node = OmegaConf.to_container(config[key], resolve=True, throw_on_missing=True)
-        return _build({**node, **replacements} if isinstance(node, dict) else node, key)
+        return _build({**node, **replacements} if isinstance(node, dict) else node)
     except InputError:
         raise
     except (OmegaConfBaseException, HydraException, ImportError, TypeError, ValueError) as error:
         raise InputError(f"{key}: {printable(str(error).splitlines()[0])}") from None
 
 
-def _build(node: Any, key: str) -> Any:
+def _build(node: Any) -> Any:
     """As ``hydra.utils.instantiate``, which reads ``${`` in a path a second time and is far slower."""
+    if isinstance(node, list):
+        return [_build(child) for child in node]
     if not isinstance(node, dict):
         return node
-    arguments = {name: _build(child, f"{key}.{name}") for name, child in node.items() if name != "_target_"}
+    if node.keys() & {"_partial_", "_args_", "_convert_", "_recursive_"}:
+        return hydra.utils.instantiate(node)
+    arguments = {name: _build(child) for name, child in node.items() if name != "_target_"}
     return hydra.utils.get_object(node["_target_"])(**arguments) if "_target_" in node else arguments

@@ -51,10 +51,7 @@ def index(config: DictConfig) -> None:
     new = sum(recording.extracted for recording in collection.recordings)
     place = printable(str(workspace.index.folder))
     counts = f"{new} extracted, {len(collection.recordings) - new} already there, {len(collection.skipped)} skipped"
-    emit(
-        f"{len(collection.recordings)} files ({clock(collection.seconds)}) in {place}: {counts}\n",
-        None,
-    )
+    emit(f"{len(collection.recordings)} files ({clock(collection.seconds)}) in {place}: {counts}\n", None)
 
 
 def train(config: DictConfig) -> None:

@@ -12,7 +12,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from omegaconf import OmegaConf
 
+from melodyhmm.config import build
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
 QUERY = f"query={TUNE}"
@@ -226,6 +228,22 @@ def test_a_users_own_tracker_and_model(cli, song, monkeypatch):
         1
     ]
     assert json.loads(out)["hits"][0]["score"] == 81
+
+
+def test_a_users_own_part_is_built_as_hydra_would():
+    half = {"_target_": "fractions.Fraction", "numerator": 1, "denominator": 2}
+    config = OmegaConf.create(
+        {
+            "part": {
+                "_target_": "builtins.dict",
+                "listed": [half],
+                "positional": {"_target_": "builtins.max", "_args_": [3, 4]},
+                "later": {"_target_": "builtins.int", "_partial_": True, "base": 2},
+            }
+        }
+    )
+    part = build(config, "part")
+    assert (part["listed"], part["positional"], part["later"]("101")) == ([0.5], 4, 5)
 
 
 def test_ctrl_c_leaves_no_traceback_and_the_old_output(tmp_path):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from melodyhmm.frontend.bands import BANDS, BANDS_BELOW, BANDS_PER_OCTAVE, SPECTRUM_BANDS
-from melodyhmm.frontend.lead_network_cpu import CHANNELS, local_layers, read_out
+from melodyhmm.frontend.lead_network_cpu import CHANNELS, convolve, mix_columns, read_out
 
 # Multiples of the pitch at which the spectrum is read. The fractions tell a note from its octave and twelfth.
 _PARTIALS = (1 / 3, 0.5, 2 / 3, 1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10, 12, 14)
@@ -48,30 +48,28 @@ class LeadNetwork(nn.Module):
     def forward(self, spectrum: Tensor, compiled: bool = False) -> Tensor:
         """``[batch, frames, SPECTRUM_BANDS]`` power to ``[batch, frames, BANDS + 1]`` log probabilities.
 
-        ``compiled`` runs the layers at full resolution by the CPU's kernels, which give no gradients.
+        ``compiled`` runs the costly layers by the CPU's kernels, which give no gradients.
         """
         frames = spectrum.shape[1]
         views = _views(F.pad(spectrum, (0, 0, 0, -frames % _POOL[0])))
-        local = self._local_layers(views, compiled)
         # The permutation leaves channels innermost in memory, the layout in which convolutions are fastest.
-        wide = self.widen(local.permute(0, 3, 1, 2)).add_(self.register).relu_()
+        local = _residual(self.detail, self._mix_partials(views, compiled).permute(0, 3, 1, 2), 0, compiled)
+        wide = self.widen(local).add_(self.register).relu_()
         for layer, rivals in zip(self.context, self.rivals, strict=True):
             # The maximum over pitch lets each candidate see its strongest rival.
-            wide = _residual(layer, wide).add_(rivals(F.max_pool2d(wide, (1, wide.shape[3])))).relu_()
-        logits = self._read_out(local, self.narrow(wide).permute(0, 2, 3, 1), compiled)
+            wide = _residual(layer, wide, rivals(F.max_pool2d(wide, (1, wide.shape[3]))), compiled)
+        logits = self._read_out(local.permute(0, 2, 3, 1), self.narrow(wide).permute(0, 2, 3, 1), compiled)
         return F.pad(logits[:, :frames], (0, 1)).log_softmax(-1)
 
-    def _local_layers(self, views: Tensor, compiled: bool) -> Tensor:
-        """Mix the views at each pitch's partials, then each cell's neighbours: ``[batch, frames, BANDS, CHANNELS]``."""
+    def _mix_partials(self, views: Tensor, compiled: bool) -> Tensor:
+        """Mix the views at each pitch's partials: ``[batch, frames, BANDS, CHANNELS]``."""
         if not compiled:
             stacked = torch.stack([views[..., column : column + BANDS] for column in _COLUMNS])
-            mixed = self.partials(stacked.permute(1, 2, 3, 0)).relu_()
-            return _residual(self.detail, mixed.permute(0, 3, 1, 2)).relu_().permute(0, 2, 3, 1)
+            return self.partials(stacked.permute(1, 2, 3, 0)).relu_()
         out = views.new_empty(*views.shape[:2], BANDS, CHANNELS)
         partials = _array(self.partials.weight.T), _array(self.partials.bias)
-        detail = _array(_residual_weight(self.detail).permute(2, 3, 1, 0).flatten(0, 2)), _array(self.detail.bias)
         for own_views, own in zip(_array(views), out.numpy(), strict=True):
-            local_layers(own_views, np.array(_COLUMNS, np.uint64), partials, detail, own)
+            mix_columns(own_views, np.array(_COLUMNS, np.uint64), partials, own)
         return out
 
     def _read_out(self, local: Tensor, context: Tensor, compiled: bool) -> Tensor:
@@ -91,15 +89,17 @@ def _array(tensor: Tensor | None) -> NDArray:
     return tensor.detach().contiguous().numpy()
 
 
-def _residual_weight(layer: nn.Conv2d) -> Tensor:
-    """A 3 by 3 layer's weight, with the identity added to its middle tap."""
-    return layer.weight + F.pad(torch.eye(layer.in_channels, device=layer.weight.device)[..., None, None], (1, 1, 1, 1))
-
-
-def _residual(layer: nn.Module, features: Tensor) -> Tensor:
-    """``layer(features) + features``, in one pass."""
+def _residual(layer: nn.Module, features: Tensor, by_frame: Tensor | float, compiled: bool) -> Tensor:
+    """``relu(features + layer(features) + by_frame)``. The kernel overwrites ``features``."""
     assert isinstance(layer, nn.Conv2d)
-    return F.conv2d(features, _residual_weight(layer), layer.bias, padding=layer.padding, dilation=layer.dilation)
+    assert layer.bias is not None
+    if not compiled:
+        return (features + layer(features) + by_frame).relu_()
+    cells = _array(features.permute(0, 2, 3, 1))
+    bias = (layer.bias[:, None, None] + by_frame).expand(*features.shape[:3], 1)[..., 0].transpose(1, 2)
+    for own, own_bias in zip(cells, _array(bias), strict=True):
+        convolve(own, _array(layer.weight), own_bias, layer.dilation)
+    return torch.from_numpy(cells).permute(0, 3, 1, 2)
 
 
 def _views(spectrum: Tensor) -> Tensor:
@@ -109,8 +109,14 @@ def _views(spectrum: Tensor) -> Tensor:
     relative = spectrum / (level + _SILENCE)
     loudness = torch.log1p(relative / _DYNAMIC_RANGE) / -math.log(_DYNAMIC_RANGE)
     magnitude = relative.sqrt()
-    bands = torch.arange(SPECTRUM_BANDS, device=spectrum.device)
-    surroundings = magnitude @ (((bands[:, None] - bands).abs() <= 7) / 15)
-    prominence = magnitude / (3 * surroundings + math.sqrt(_DYNAMIC_RANGE))
+    prominence = magnitude / (3 * _mean_of_fifteen(magnitude) + math.sqrt(_DYNAMIC_RANGE))
     beyond = spectrum.new_zeros(*spectrum.shape[:2], _VIEW_BANDS - SPECTRUM_BANDS)
     return torch.cat((loudness, beyond, prominence, beyond), -1)
+
+
+def _mean_of_fifteen(rows: Tensor) -> Tensor:
+    """A centred moving mean on the last axis, by doubling, which is several times faster than ``avg_pool1d``."""
+    sums = padded = F.pad(rows, (8, 7))
+    for step in (1, 2, 4, 8):
+        sums = sums[..., :-step] + sums[..., step:]
+    return (sums - padded[..., :-15]) / 15

@@ -241,15 +241,18 @@ def _drain(queue: av.AudioFifo) -> Iterator[Samples]:
     if frame.format.name.startswith("s64") or (frame.format.is_planar and frame.layout.nb_channels >= 8):
         frame = av.AudioResampler("flt").resample(frame)[0]
     values = frame.to_ndarray()
-    full_scale = 1 if values.dtype.kind == "f" else 2 ** (8 * values.itemsize - 1)
     channels = values if frame.format.is_planar else values.reshape(frame.samples, -1).T
     with np.errstate(all="ignore"):  # damaged floats; they are zeroed later
-        scaled = channels.astype(np.float32) / full_scale - (values.dtype.kind == "u")
+        scaled = channels.astype(np.float32)
+    if values.dtype.kind != "f":
+        scaled = scaled / 2 ** (8 * values.itemsize - 1) - (values.dtype.kind == "u")
     yield Samples(scaled, frame.sample_rate)
 
 
 def _mono(channels: NDArray) -> NDArray:
-    channels = np.ascontiguousarray(np.where(np.abs(channels) < _LOUDEST_SAMPLE, channels, 0))  # NaN fails the test too
+    channels = np.ascontiguousarray(channels)
+    if not -_LOUDEST_SAMPLE < channels.min() <= channels.max() < _LOUDEST_SAMPLE:  # NaN fails these tests too
+        channels = np.where(np.abs(channels) < _LOUDEST_SAMPLE, channels, 0)
     if len(channels) == 1:
         return channels[0]
     mix, powers = channels.sum(0), channels.var(1)
@@ -273,7 +276,7 @@ def _resampled(blocks: Iterable[Samples], rate: int) -> Iterator[NDArray]:
         samples = _mono(block.channels)
         # The offset glides from one block's mean to the next, so that removing it makes no clicks.
         mean = float(samples.mean())
-        samples = samples - np.linspace(mean if offset is None else offset, mean, len(samples), dtype=np.float32)
-        offset = mean
+        start, offset = mean if offset is None else offset, mean
+        samples = samples - (start + np.arange(len(samples), dtype=np.float32) * ((mean - start) / len(samples)))
         yield from (frame.to_ndarray()[0] for frame in resampler.resample(_mono_frame(samples, block.rate)))
     yield from (frame.to_ndarray()[0] for frame in resampler.resample(None))

@@ -8,6 +8,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 SAMPLE_RATE = 16_000
 HOP = 320
@@ -22,6 +23,7 @@ FFT_SIZE = 2048
 # The log spectrum starts below the lowest pitch, for subharmonics, and ends just under the Nyquist frequency.
 BANDS_BELOW = 38
 SPECTRUM_BANDS = BANDS_BELOW + 172
+_CACHED_SAMPLES = 1 << 18  # the CPU transforms this many at a time, so that they stay in its cache
 
 
 def pitch_to_hz(pitch: Tensor) -> Tensor:
@@ -41,11 +43,14 @@ def power_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int) -> 
     """Power of frames centred on multiples of ``hop``: ``[..., samples]`` to ``[..., frames, fft_size // 2 + 1]``."""
     from torchaudio.functional import spectrogram  # slow to import, and an indexed search does not need it
 
-    spectrum = spectrogram(
-        samples, 0, window, fft_size, hop, len(window), power=None, normalized=False, pad_mode="constant"
-    ).transpose(-1, -2)
-    squares = torch.view_as_real(spectrum).square_()
-    return squares[..., 0] + squares[..., 1]
+    padded, blocks = F.pad(samples, (fft_size // 2, fft_size // 2)), []
+    step = hop * -(-_CACHED_SAMPLES // fft_size) if samples.device.type == "cpu" else hop * padded.shape[-1]
+    for first in range(0, padded.shape[-1] - fft_size + 1, step):
+        block = padded[..., first : first + step - hop + fft_size]
+        spectrum = spectrogram(block, 0, window, fft_size, hop, len(window), None, normalized=False, center=False)
+        squares = torch.view_as_real(spectrum.transpose(-1, -2)).square_()
+        blocks.append(squares[..., 0] + squares[..., 1])
+    return torch.cat(blocks, -2)
 
 
 def log_spectrum(samples: Tensor) -> Tensor:
@@ -63,6 +68,6 @@ def _triangular_filters() -> list[tuple[slice, Tensor]]:
     # Where bands are narrower than bins, the triangle interpolates between two bins.
     widths = (centres * math.log(2) / BANDS_PER_OCTAVE).clamp(min=bin_hz)
     bins = torch.arange(FFT_SIZE // 2 + 1)[:, None] * bin_hz
-    groups = (1 - (bins - centres).abs() / widths).clamp(min=0).tensor_split((128, 160, 192), 1)
+    groups = (1 - (bins - centres).abs() / widths).clamp(min=0).tensor_split((112, 144, 168, 184, 198), 1)
     spans = [slice(int(used[0]), int(used[-1]) + 1) for used in (group.sum(1).nonzero() for group in groups)]
     return [(span, group[span].contiguous()) for span, group in zip(spans, groups, strict=True)]

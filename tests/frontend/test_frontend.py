@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from melodyhmm.config import build, compose
-from melodyhmm.frontend.bands import SPECTRUM_BANDS
+from melodyhmm.frontend.bands import SPECTRUM_BANDS, power_spectrum
 from melodyhmm.frontend.lead_network import LeadNetwork
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.frontend.transcription import transcribe, without_octave_slips
@@ -49,12 +49,20 @@ def test_sharing_a_recording_between_cores_changes_nothing():
     assert shared["seconds"] == pytest.approx(11 * 5.0)
 
 
-@pytest.mark.parametrize("frames", [1, 4, 37])
+@pytest.mark.parametrize("frames", [1, 4, 37, 250])
 @torch.no_grad()
 def test_the_lead_networks_kernels_equal_its_definition(frames):
     torch.manual_seed(frames)
     network, spectrum = LeadNetwork(), torch.rand(2, frames, SPECTRUM_BANDS) ** 8
+    network.register.normal_()
     torch.testing.assert_close(network(spectrum, compiled=True), network(spectrum), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(("length", "size"), [(1, 2048), (128 * 320 - 1, 2048), (128 * 320, 2048), (99_999, 1025)])
+def test_the_spectrum_in_blocks_equals_one_transform(length, size):
+    samples, window = torch.randn(2, length, generator=torch.Generator().manual_seed(0)), torch.hann_window(1024)
+    whole = torch.stft(samples, size, 320, 1024, window, pad_mode="constant", return_complex=True)
+    torch.testing.assert_close(power_spectrum(samples, window, 320, size), whole.abs().square().mT, atol=0.01, rtol=0)
 
 
 def test_the_papers_quantiser():

@@ -78,7 +78,7 @@ def _separate_throughput(folder: Path) -> float:
 def cores(folder: Path) -> None:
     """The two ways take turns, because a shared machine's speed drifts."""
     _collection(folder, 10)
-    shares = [1 / _batch_seconds(folder, 2) / _separate_throughput(folder) for _ in range(3)]
+    shares = [1 / _batch_seconds(folder, 2) / _separate_throughput(folder) for _ in range(7)]
     print(
         f"one search on two cores has {np.median(shares):.0%} of the throughput of two on one core each "
         f"(the median of {', '.join(f'{share:.0%}' for share in shares)})"

@@ -98,8 +98,9 @@ def _two_passes(
         result.skipped.extend(outcome.skipped)
 
     if type(model).refine is not Model.refine:
-        tasks = []
-        for group in _split(len(melodies), max(4 * pool.size, math.ceil(len(melodies) * size / _PLACES_PER_TASK))):
+        # Every task opens most of the recordings, so there are as few as keep all the workers busy.
+        tasks, rounds = [], math.ceil(len(melodies) * size / _PLACES_PER_TASK / pool.size)
+        for group in _split(len(melodies), rounds * pool.size):
             rough = {number: result.found.pop(number, []) for number in group}
             needed = sorted({place.part // _PARTS_PER_RECORDING for places in rough.values() for place in places})
             tasks.append(_Task({n: melodies[n] for n in group}, {n: recordings[n] for n in needed}, rough))

@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.semimarkov.simd import FLOAT_LANES, load, splat_like, store, where_less
 from melodyhmm.semimarkov.trellis import OUTSIDE
 
 _DENSE_SHARE = 0.2  # of all transitions
@@ -27,49 +28,62 @@ def viterbi_kernel(
     ring = 2
     while ring <= min(len(durations), frames):
         ring *= 2
-    enter, source = np.empty((ring, states), emissions.dtype), np.empty((ring, states), np.int32)
-    # In scratch rows of its own, the compiler knows that the hot loop's stores touch nothing that it reads.
-    emitted, best = np.empty(states, emissions.dtype), np.empty(states, emissions.dtype)
-    best_length = np.empty(states, np.int32)
+    width = -(-states // FLOAT_LANES) * FLOAT_LANES  # rows are whole vectors, and hold states and lengths as floats
+    enter, emitted = np.zeros((ring, width), emissions.dtype), np.zeros((ring, width), emissions.dtype)
+    source, tables = np.empty_like(enter), np.zeros((2, len(durations), width), emissions.dtype)
+    tables[0, :, :states], tables[1, :, :states] = durations, last_durations
+    best, best_length = np.empty(width, emissions.dtype), np.empty(width, emissions.dtype)
     # A dense graph is vectorised along the rows of its table, and a sparse one goes through a list of its edges.
     targets, origins = np.nonzero(-np.inf < transitions.T)
     is_dense, origins = len(origins) > _DENSE_SHARE * states**2, origins.astype(np.uint32)
     first_edge = np.searchsorted(targets, np.arange(states + 1)).astype(np.uint32)
     edge_scores = np.array([transitions[origins[edge], targets[edge]] for edge in range(len(origins))])
+    moves = np.zeros((states * is_dense, width), emissions.dtype)
+    moves[:, :states] = transitions[: len(moves)]
     for row in range(batch):
-        enter[0], source[0] = initial, OUTSIDE
+        enter[0, :states], source[0] = initial, OUTSIDE
         for t in range(1, lengths[row] + 1):
-            table = last_durations if t == lengths[row] else durations
-            emitted[:], best[:], best_length[:] = 0, -np.inf, 1
-            for length in range(1, min(t, len(table)) + 1):
-                slot = (t - length) & (ring - 1)
-                for j in range(states):
-                    emitted[j] += emissions[row, t - length, j]
-                    score = enter[slot, j] + (emitted[j] + table[length - 1, j])
-                    # Lengths only grow, so a maximum keeps the last winner's, with no branch.
-                    best_length[j] = max(best_length[j], np.int32(length * (score > best[j])))
-                    best[j] = max(best[j], score)
+            for j in range(states):
+                emitted[(t - 1) & (ring - 1), j] = emissions[row, t - 1, j]
+            _best_segments(t, enter, emitted, tables[int(t == lengths[row])], best, best_length)
             for j in range(states):
                 alpha[row, t, j], c[row, t, j] = best[j], best_length[j]
-                psi[row, t, j] = source[(t - best_length[j]) & (ring - 1), j]
+                psi[row, t, j] = source[(t - int(best_length[j])) & (ring - 1), j]
             entering, came_from = enter[t & (ring - 1)], source[t & (ring - 1)]
             if is_dense:
-                _enter_by_rows(best, transitions, entering, came_from)
+                _enter_by_rows(best, moves, entering, came_from)
             else:
-                _enter_by_edges(best, first_edge, origins, edge_scores, entering, came_from)
+                _enter_by_edges(best[:states], first_edge, origins, edge_scores, entering, came_from)
     return alpha, psi, c
 
 
 @njit(cache=True, nogil=True, inline="always")
+def _best_segments(t: int, enter: NDArray, emitted: NDArray, table: NDArray, best: NDArray, lengths: NDArray) -> None:
+    """Each state's best score and length for a segment that ends at ``t``. The shortest of equals wins."""
+    (ring, width), one = enter.shape, splat_like(1, best)
+    for j in range(0, width, FLOAT_LANES):
+        total, record, winner, length = splat_like(0, best), splat_like(-np.inf, best), one, one
+        for back in range(min(t, len(table))):
+            start = ((t - 1 - back) & (ring - 1)) * width + j
+            total = total + load(emitted, start)
+            score = load(enter, start) + (total + load(table, back * width + j))
+            winner, record = where_less(record, score, length, winner), where_less(record, score, score, record)
+            length = length + one
+        store(best, j, record)
+        store(lengths, j, winner)
+
+
+@njit(cache=True, nogil=True, inline="always")
 def _enter_by_rows(ended: NDArray, transitions: NDArray, entering: NDArray, came_from: NDArray) -> None:
-    entering[:], came_from[:] = -np.inf, OUTSIDE
-    for i in range(len(ended)):
-        own = ended[i]
-        for j in range(len(ended)):
-            score = own + transitions[i, j]
-            better = score > entering[j]
-            came_from[j] = np.int32(i) if better else came_from[j]
-            entering[j] = score if better else entering[j]
+    (states, width), one = transitions.shape, splat_like(1, ended)
+    for j in range(0, width, FLOAT_LANES):
+        record, winner, origin = splat_like(-np.inf, ended), splat_like(OUTSIDE, ended), splat_like(0, ended)
+        for i in range(states):
+            score = splat_like(ended[i], ended) + load(transitions, i * width + j)
+            winner, record = where_less(record, score, origin, winner), where_less(record, score, score, record)
+            origin = origin + one
+        store(entering, j, record)
+        store(came_from, j, winner)
 
 
 @njit(cache=True, nogil=True, inline="always")

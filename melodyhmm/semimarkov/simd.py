@@ -1,4 +1,4 @@
-"""Vectors of 32 int16 or 16 float32 for numba kernels.
+"""Vectors of 32 int16, or 16 float32 or float64, for numba kernels.
 
 Numba widens small integers to 64 bits, cannot saturate, and gives up on vectorising loops with many choices in them.
 These few operations go straight to LLVM, which maps them to whatever the CPU has: one AVX-512 register, two of AVX2, or
@@ -27,10 +27,11 @@ class _Vector(types.Type):
 
     @property
     def llvm(self) -> ir.VectorType:
-        return ir.VectorType(ir.IntType(16) if self.lane == types.int16 else ir.FloatType(), self.count)
+        return ir.VectorType(cpu_target.target_context.get_value_type(self.lane), self.count)
 
 
 _INTS, _FLOATS = _Vector(types.int16, LANES), _Vector(types.float32, FLOAT_LANES)
+_DOUBLES = _Vector(types.float64, FLOAT_LANES)
 
 
 @register_model(_Vector)
@@ -40,9 +41,8 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _vector_of(array: Any) -> _Vector | None:
-    return (
-        {types.int16: _INTS, types.float32: _FLOATS}.get(array.dtype) if getattr(array, "layout", "") == "C" else None
-    )
+    vectors = {vector.lane: vector for vector in (_INTS, _FLOATS, _DOUBLES)}
+    return vectors.get(array.dtype) if getattr(array, "layout", "") == "C" else None
 
 
 def _address(
@@ -71,16 +71,21 @@ def _store(_: Any, array: types.Type, index: types.Type, value: types.Type) -> A
     return (types.none(array, types.intp, value), generate) if _vector_of(array) == value else None
 
 
+def _broadcast(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+    vector = signature.return_type
+    lane = context.cast(builder, arguments[0], signature.args[0], vector.lane)
+    first = builder.insert_element(vector.llvm(None), lane, ir.IntType(32)(0))
+    return _pick(builder, first, first, [0] * vector.count)
+
+
 @intrinsic
 def _splat(_: Any, value: types.Type) -> Any:
-    vector = _FLOATS if isinstance(value, types.Float) else _INTS
+    return (_FLOATS if isinstance(value, types.Float) else _INTS)(value), _broadcast
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        lane = context.cast(builder, arguments[0], signature.args[0], vector.lane)
-        first = builder.insert_element(vector.llvm(None), lane, ir.IntType(32)(0))
-        return _pick(builder, first, first, [0] * vector.count)
 
-    return vector(value), generate
+@intrinsic
+def _splat_like(_: Any, value: types.Type, array: types.Type) -> Any:
+    return (vector(value, array), _broadcast) if (vector := _vector_of(array)) else None
 
 
 @intrinsic
@@ -88,7 +93,7 @@ def _where_less(_: Any, left: types.Type, right: types.Type, yes: types.Type, no
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
 
-    return _FLOATS(*[_FLOATS] * 4), generate
+    return (left(*[left] * 4), generate) if left in (_FLOATS, _DOUBLES) else None
 
 
 @intrinsic
@@ -150,15 +155,18 @@ def _high_half(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Val
 
 
 def _define_float_operator(symbol: Callable, emit: Emit) -> None:
-    operation = _lanewise(_FLOATS, emit)
-    overload(symbol, strict=False)(
-        lambda left, right: (lambda left, right: operation(left, right)) if left == right == _FLOATS else None
-    )
+    operations = {(vector, vector): _lanewise(vector, emit) for vector in (_FLOATS, _DOUBLES)}
+
+    @overload(symbol, strict=False)
+    def choose(left: Any, right: Any) -> Any:
+        operation = operations.get((left, right))
+        return operation and (lambda left, right: operation(left, right))
 
 
 load: Any = _load  # (array, index) -> vector
 store: Any = _store  # (array, index, vector)
-splat: Any = _splat  # one integer or float in every lane
+splat: Any = _splat  # one integer or float in every lane, as int16 or float32
+splat_like: Any = _splat_like  # (value, array): with the array's type
 
 maximum, minimum = _builtin("smax"), _builtin("smin")
 add_saturating, subtract_saturating = _builtin("sadd.sat"), _builtin("ssub.sat")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numba import njit
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -45,13 +46,14 @@ class Segmentation:
         return self.states.repeat_interleave(self.durations)
 
 
+@njit(cache=True, nogil=True)
 def backtrack(psi: NDArray, c: NDArray, end: int, state: int) -> NDArray:
     """Follow ``[boundaries, states]`` pointers from ``state`` at ``end``. Rows of state, start and end, in order."""
     segments = []
     while state != OUTSIDE:
-        start = end - c.item(end, state)
+        start = end - c[end, state]
         segments.append((state, start, end))
-        end, state = start, psi.item(end, state)
+        end, state = start, psi[end, state]
     return np.array(segments[::-1], np.int64)
 
 

@@ -74,10 +74,11 @@ def test_likelihood_posteriors_and_best_path_equal_those_from_listing_every_path
 @given(st.integers(0, 10**6))
 def test_the_kernel_equals_the_definition(seed):
     rng = np.random.default_rng(seed)
-    model = random_model(rng, states=9, longest=6, censored=True)
+    states = int(rng.choice([9, 16, 35]))  # part of a vector, one, and more
+    model = random_model(rng, states=states, longest=6, censored=True)
     if seed % 2:  # the kernel takes a sparse graph another way
-        kept = torch.tensor(rng.random((9, 9)) < 0.05) | torch.eye(9, dtype=torch.bool).roll(1, 1)
-        model.transition_logits.data = torch.where(kept, torch.tensor(rng.normal(size=(9, 9))), -torch.inf)
+        kept = torch.tensor(rng.random((states, states)) < 0.05) | torch.eye(states, dtype=torch.bool).roll(1, 1)
+        model.transition_logits.data = torch.where(kept, torch.tensor(rng.normal(size=kept.shape)), -torch.inf)
     frames, inside = model._flatten([torch.tensor(rng.integers(3, size=length)) for length in (30, 0, 11)], None)
     trellis = FrameTrellis(model._potentials(frames, inside), inside.sum(1), censored=True)
     kernel, definition = trellis.viterbi(), trellis.viterbi(compiled=False)

@@ -31,7 +31,7 @@ def seconds(work: Callable[[], object], repeats: int = 1, warm: bool = True) -> 
     return min(times[warm:])
 
 
-def in_turns(*works: Callable[[], object], rounds: int = 5) -> list[float]:
+def in_turns(*works: Callable[[], object], rounds: int = 11) -> list[float]:
     """Each one's median seconds. They take turns, because a shared machine's speed drifts."""
     return np.median([[seconds(work, warm=False) for work in works] for _ in range(rounds)], 0).tolist()
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -65,6 +66,7 @@ class TempoChain(NamedTuple):
         return round(place.end / self.frame_seconds), round(shift)
 
 
+@lru_cache(maxsize=512)  # each shard of a collection asks again
 def build_chain(
     melody: Melody, law: TempoLaw, frontend: Quantiser, weight_exponent: float, extra_note_bar: float, folded: bool
 ) -> TempoChain:

@@ -20,6 +20,7 @@ _SHARD_SECONDS = {False: 2 * 3600, True: 50 * 3600}  # of audio, and of MIDI
 _SHARD_FILES = 4096
 _MELODIES_PER_TASK = 32
 _PLACES_PER_TASK = 4000
+_LAST_TASK_PIECES = 3
 _PARTS_PER_RECORDING = 1 << 24  # a part's number is its recording's times this, plus its own
 _SHORTEST_HOURS = 1 / 60  # chance was not measured on less music than this
 
@@ -87,9 +88,14 @@ def _two_passes(
 ) -> _Outcome:
     shards = list(_shards(recordings, shard_seconds, pool.size))
     groups = _split(
-        len(melodies), max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(pool.size / len(shards)))
+        range(len(melodies)), max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(pool.size / len(shards)))
     )
-    tasks = [_Task({number: melodies[number] for number in group}, shard) for shard in shards for group in groups]
+    shares = [(group, shard) for shard in shards for group in groups]
+    if 1 < pool.size < len(shares) / 2:  # the last tasks are cut smaller, so that the workers end together
+        shares[-pool.size :] = [
+            (part, shard) for group, shard in shares[-pool.size :] for part in _split(group, _LAST_TASK_PIECES)
+        ]
+    tasks = [_Task({number: melodies[number] for number in group}, shard) for group, shard in shares]
     result, size = _Outcome(defaultdict(list), {}, []), model.shortlist_size(options)
     for _, outcome in pool.run("Searching", partial(_work, model, options), tasks):
         for number, found in outcome.found.items():
@@ -100,7 +106,7 @@ def _two_passes(
     if type(model).refine is not Model.refine:
         # Every task opens most of the recordings, so there are as few as keep all the workers busy.
         tasks, rounds = [], math.ceil(len(melodies) * size / _PLACES_PER_TASK / pool.size)
-        for group in _split(len(melodies), rounds * pool.size):
+        for group in _split(range(len(melodies)), rounds * pool.size):
             rough = {number: result.found.pop(number, []) for number in group}
             needed = sorted({place.part // _PARTS_PER_RECORDING for places in rough.values() for place in places})
             tasks.append(_Task({n: melodies[n] for n in group}, {n: recordings[n] for n in needed}, rough))
@@ -110,8 +116,8 @@ def _two_passes(
     return result._replace(found={number: distinct(found, options.top) for number, found in result.found.items()})
 
 
-def _split(count: int, groups: int) -> list[range]:
-    return [range(first, count, groups) for first in range(min(groups, count))]
+def _split(numbers: range, groups: int) -> list[range]:
+    return [numbers[first::groups] for first in range(min(groups, len(numbers)))]
 
 
 def _shards(recordings: dict[int, Recording], most_seconds: float, workers: int) -> Iterator[dict[int, Recording]]:

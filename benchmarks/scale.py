@@ -63,10 +63,12 @@ def batch(folder: Path) -> None:
     report("a query of a batch in ten hours", _batch_seconds(folder, 1) / 50, "chroma DTW in twelve keys", peer)
 
 
-def _separate_throughput(folder: Path) -> float:
+def _throughput(folder: Path, searches: int, workers: int) -> float:
+    """Of searches that run at once, each in a new process."""
     context = multiprocessing.get_context("spawn")
-    barrier, results = context.Barrier(2), context.Queue()
-    processes = [context.Process(target=_batch_seconds, args=(folder, 1, barrier, results)) for _ in range(2)]
+    barrier, results = context.Barrier(searches), context.Queue()
+    arguments = (folder, workers, barrier, results)
+    processes = [context.Process(target=_batch_seconds, args=arguments) for _ in range(searches)]
     for process in processes:
         process.start()
     throughput = sum(1 / results.get() for _ in processes)
@@ -78,7 +80,7 @@ def _separate_throughput(folder: Path) -> float:
 def cores(folder: Path) -> None:
     """The two ways take turns, because a shared machine's speed drifts."""
     _collection(folder, 10)
-    shares = [1 / _batch_seconds(folder, 2) / _separate_throughput(folder) for _ in range(7)]
+    shares = [_throughput(folder, searches=1, workers=2) / _throughput(folder, searches=2, workers=1) for _ in range(9)]
     print(
         f"one search on two cores has {np.median(shares):.0%} of the throughput of two on one core each "
         f"(the median of {', '.join(f'{share:.0%}' for share in shares)})"

@@ -67,12 +67,10 @@ def _convolve(features: NDArray, weights: NDArray, bias: NDArray, taps: NDArray,
     groups, no_bias = channels // CHANNELS, np.zeros(CHANNELS, np.float32)
     points = np.zeros((_POINTS, (bands + 2 * band_step) * channels), np.float32)  # with zeros at each side
     products = np.empty((groups, _POINTS, bands, CHANNELS), np.float32)
-    before, beyond = np.empty_like(features[0]), np.empty_like(features[0])
+    before, beyond = np.empty_like(features[0]), np.zeros_like(features[0])
     for phase in range(step):
         before[:] = 0
         for first in range(phase, frames, _TILE * step):
-            if first + _TILE * step >= frames:
-                beyond[:] = 0
             tile = [features[t] if t < frames else beyond for t in range(first, first + (_TILE + 1) * step, step)]
             _to_points(before, tile, points, band_step * channels)
             for group in range(groups):

@@ -4,7 +4,6 @@ OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.speed SETS [NAME .
 """
 
 import sys
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -124,12 +123,13 @@ def _dtw(query: NDArray, reference: NDArray, shift: float, anywhere: bool) -> fl
 
 def humming(sets: Path) -> None:
     config = compose("search", ["workers=1", "device=cpu"])
-    hums = sorted((sets / "humming/queries").iterdir())[::19]
+    every_hum = sorted((sets / "humming/queries").iterdir())
+    hums = every_hum[::19]
     with jobs.workspace_for(config) as workspace:
         searcher = jobs.Searcher(config, workspace)
         collection, melodies = searcher.collection(sets / "humming/midi"), searcher.queries.read(hums)[0]
-        searcher.search(melodies[:1], collection)
-        ours = np.mean([seconds(partial(searcher.search, [melody], collection), warm=False) for melody in melodies[1:]])
+        searcher.search(searcher.queries.read(every_hum[1])[0], collection)  # not a timed one, since chains are cached
+        ours = seconds(lambda: [searcher.search([melody], collection) for melody in melodies], warm=False) / len(hums)
         curves = [hold(clip.pitch) for clip in read_clips(hums, LeadSalience(), workspace)[0]]
     tunes = [hold(part.pitch(0, part.frames())) for recording in collection.recordings for part in recording.parts()]
     curves, tunes = (
@@ -140,10 +140,7 @@ def humming(sets: Path) -> None:
         lambda: [_dtw(curve, tune, shift, True) for curve in curves for tune in tunes for shift in np.arange(-4.0, 5)]
     )
     report(
-        f"a hum in {len(tunes)} tunes",
-        float(ours),
-        "compiled subsequence DTW on 96 ms frames, nine keys",
-        peer / len(hums),
+        f"a hum in {len(tunes)} tunes", ours, "compiled subsequence DTW on 96 ms frames, nine keys", peer / len(hums)
     )
 
 

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from melodyhmm.frontend.bands import FRAME_SECONDS
 from melodyhmm.frontend.evidence import draw, fold
-from melodyhmm.frontend.salience import LeadSalience
+from melodyhmm.frontend.trackers.lead.tracker import LeadSalience
 from melodyhmm.melody import Melody, Note
-from melodyhmm.retrieval.entries import write_entry
-from melodyhmm.retrieval.index import digest_of, open_index
-from scripts import compose
+from melodyhmm.retrieval.index.entries import write_entry
+from melodyhmm.retrieval.index.folder import digest_of, open_index
+from scripts.rendering import compose
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 CHROMA_SECONDS = 512 / 22_050

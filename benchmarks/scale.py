@@ -47,10 +47,10 @@ def _batch_seconds(folder: Path, workers: int, barrier: Any = None, results: Any
     config = compose("search", [as_override("index", folder / "10h/index"), f"workers={workers}", "device=cpu"])
     with jobs.workspace_for(config) as workspace:
         searcher, queries = jobs.Searcher(config, workspace), random_queries(50)
-        searcher.run(queries[:1], folder / "10h/music")
+        searcher.find_hits(queries[:1], folder / "10h/music")
         if barrier:
             barrier.wait()
-        elapsed = seconds(lambda: searcher.run(queries, folder / "10h/music"), warm=False)
+        elapsed = seconds(lambda: searcher.find_hits(queries, folder / "10h/music"), warm=False)
     if results:
         results.put(elapsed)
     return elapsed

@@ -18,13 +18,13 @@ from melodyhmm import jobs
 from melodyhmm.config import compose
 from melodyhmm.devices import CPU
 from melodyhmm.frontend.quantiser import Quantiser, hold
-from melodyhmm.frontend.salience import LeadSalience
+from melodyhmm.frontend.trackers.lead.tracker import LeadSalience
 from melodyhmm.io.audio import encode_compressed
-from melodyhmm.models.tempo import TempoModel
+from melodyhmm.models.tempo.model import TempoModel
 from melodyhmm.retrieval.workspace import open_workspace
-from melodyhmm.semimarkov.frames import FrameTrellis, Potentials
-from melodyhmm.semimarkov.scanner import Scanner
-from melodyhmm.training.clips import read_clips, read_examples
+from melodyhmm.semimarkov.recursions.chain.scanner import Scanner
+from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis, Potentials
+from melodyhmm.training.classifier.clips import read_clips, read_examples
 
 
 def _indexing(what: str, files: list[Path]) -> None:
@@ -59,10 +59,14 @@ def vdhmm(sets: Path) -> None:
     with jobs.workspace_for(config) as workspace:
         searcher = jobs.Searcher(config, workspace)
         melodies, collection = (
-            searcher.queries.read(sets / "violin/queries")[0],
-            searcher.collection(sets / "violin/audio"),
+            searcher.queries.melodies_of(sets / "violin/queries")[0],
+            searcher.open_collection(sets / "violin/audio"),
         )
-        ours = seconds(lambda: searcher.search(melodies, collection), 2) / len(melodies) / (collection.seconds / 3600)
+        ours = (
+            seconds(lambda: searcher.search_melodies(melodies, collection), 2)
+            / len(melodies)
+            / (collection.seconds / 3600)
+        )
     chroma = librosa.feature.chroma_cqt(y=librosa.load(collection.recordings[0].name, duration=30)[0])
     report("vdhmm, a query and an hour", ours, "chroma DTW in twelve keys", chroma_dtw_seconds(chroma, melodies))
 
@@ -127,9 +131,13 @@ def humming(sets: Path) -> None:
     hums = every_hum[::19]
     with jobs.workspace_for(config) as workspace:
         searcher = jobs.Searcher(config, workspace)
-        collection, melodies = searcher.collection(sets / "humming/midi"), searcher.queries.read(hums)[0]
-        searcher.search(searcher.queries.read(every_hum[1])[0], collection)  # not a timed one, since chains are cached
-        ours = seconds(lambda: [searcher.search([melody], collection) for melody in melodies], warm=False) / len(hums)
+        collection, melodies = searcher.open_collection(sets / "humming/midi"), searcher.queries.melodies_of(hums)[0]
+        searcher.search_melodies(
+            searcher.queries.melodies_of(every_hum[1])[0], collection
+        )  # not a timed one, since chains are cached
+        ours = seconds(
+            lambda: [searcher.search_melodies([melody], collection) for melody in melodies], warm=False
+        ) / len(hums)
         curves = [hold(clip.pitch) for clip in read_clips(hums, LeadSalience(), workspace)[0]]
     tunes = [hold(part.pitch(0, part.frames())) for recording in collection.recordings for part in recording.parts()]
     curves, tunes = (

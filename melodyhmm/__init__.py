@@ -26,9 +26,9 @@ __all__ = [
 
 # Names load on first use, because importing torch takes seconds and `melodyhmm --help` must not.
 _HOMES = {
-    "Classifier": "training.classifier",
-    "Hit": "results.hit",
-    "Hits": "results.hit",
+    "Classifier": "training.classifier.model",
+    "Hit": "output.hits",
+    "Hits": "output.hits",
     "InputError": "errors",
     "Model": "models.base",
     "Occurrence": "results.occurrence",
@@ -42,10 +42,10 @@ if TYPE_CHECKING:
     from melodyhmm.errors import InputError
     from melodyhmm.frontend.analyser import Tracker
     from melodyhmm.models.base import Model
-    from melodyhmm.results.hit import Hit, Hits
+    from melodyhmm.output.hits import Hit, Hits
     from melodyhmm.results.occurrence import Occurrence
     from melodyhmm.results.predictions import Prediction, Predictions
-    from melodyhmm.training.classifier import Classifier
+    from melodyhmm.training.classifier.model import Classifier
 
 
 def __getattr__(name: str) -> Any:

@@ -12,8 +12,8 @@ from melodyhmm.config import as_override, compose
 from melodyhmm.errors import InputError
 from melodyhmm.frontend.analyser import Tracker
 from melodyhmm.io.files import PathLike
-from melodyhmm.results.hit import Hits
-from melodyhmm.training.classifier import Classifier, load_classifier
+from melodyhmm.output.hits import Hits
+from melodyhmm.training.classifier.model import Classifier, load_classifier
 
 _COMMAND_LINE_ONLY = ("format", "output", "clips_to", "run_dir")
 
@@ -46,9 +46,8 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
     """
     config, tracker = _configure("search", settings | {"top": top})
     with jobs.workspace_for(config) as workspace:
-        return jobs.Searcher(config, workspace, tracker).run(
-            query._melodies() if isinstance(query, Classifier) else query, collection
-        )
+        queries = query._melodies() if isinstance(query, Classifier) else query
+        return jobs.Searcher(config, workspace, tracker).find_hits(queries, collection)
 
 
 def train(examples: PathLike, **settings: Any) -> Any:

@@ -1,11 +1,10 @@
-"""Private. Hydra's part: overrides to a config, and a config to objects. Nothing below this module knows Hydra."""
+"""Hydra's part: overrides to a config, and a config to objects. Nothing below this module knows Hydra."""
 
 import difflib
 import os
 import re
 import threading
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import hydra
@@ -15,10 +14,10 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.errors import InputError, printable, suggestion
+from melodyhmm.moved import current_path
 
-_PACKAGE = Path(__file__).parent
-CONFIG_FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 # Taken as typed, where Hydra's grammar would refuse them or change them.
 TEXT_KEYS = frozenset(
     (
@@ -80,15 +79,12 @@ def _compose(command: str, overrides: list[str]) -> DictConfig:
 def _explain(error: Exception, command: str, overrides: Sequence[str], search_path: list[str]) -> str:
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, option = error.missing_cfg_file.rpartition("/")
-        return (
-            f"{group}: there is no '{printable(option)}'{suggestion(option, error.options or (), bool(error.options))}"
-        )
+        hint = suggestion(option, error.options or (), bool(error.options))
+        return f"{group}: there is no '{printable(option)}'{hint}"
     message = str(error).strip().splitlines()[0]
     if match := re.match(r"Could not override '(.*?)'", message):
-        key, groups = (
-            match[1],
-            [str(path.relative_to(CONFIG_FOLDER)) for path in CONFIG_FOLDER.rglob("*/") if path.name.isalpha()],
-        )
+        key = match[1]
+        groups = [str(path.relative_to(CONFIG_FOLDER)) for path in CONFIG_FOLDER.rglob("*/") if path.name.isalpha()]
         chosen = [override for override in overrides if override.partition("=")[0] in set(groups) - {key}]
         try:
             keys = {*_keys(OmegaConf.to_container(_compose(command, search_path + chosen))), "experiment"}
@@ -96,9 +92,8 @@ def _explain(error: Exception, command: str, overrides: Sequence[str], search_pa
             keys = {*_keys(OmegaConf.to_container(_compose(command, [])))}
         nested = [other for other in sorted(keys) if other.endswith(f".{key}")]
         near = nested or difflib.get_close_matches(key.lower(), keys, n=1)
-        return f"{printable(key)}: {command} has no such key" + (
-            f"; did you mean {near[0]}?" if near else "; see --help"
-        )
+        hint = f"did you mean {near[0]}?" if near else "see --help"
+        return f"{printable(key)}: {command} has no such key; {hint}"
     if "Ambiguous value for argument" in message:
         return f"{message.replace('Ambiguous value for argument', 'several values in')}: add --multirun to sweep them"
     culprit = getattr(error, "override", None)
@@ -127,12 +122,21 @@ def value(config: DictConfig, key: str) -> Any:
 def build(config: DictConfig, key: str, **replacements: Any) -> Any:
     """The object that ``config[key]`` describes."""
     try:
-        node = OmegaConf.to_container(config[key], resolve=True, throw_on_missing=True)
+        node = _with_current_targets(OmegaConf.to_container(config[key], resolve=True, throw_on_missing=True))
         return _build({**node, **replacements} if isinstance(node, dict) else node)
     except InputError:
         raise
     except (OmegaConfBaseException, HydraException, ImportError, TypeError, ValueError) as error:
         raise InputError(f"{key}: {printable(str(error).splitlines()[0])}") from None
+
+
+def _with_current_targets(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_with_current_targets(child) for child in node]
+    if not isinstance(node, dict):
+        return node
+    children = {name: _with_current_targets(child) for name, child in node.items()}
+    return children | ({"_target_": current_path(node["_target_"])} if "_target_" in node else {})
 
 
 def _build(node: Any) -> Any:

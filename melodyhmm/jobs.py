@@ -1,4 +1,4 @@
-"""Private. What each command does with its config. The command line, the Python calls and the web API all come here."""
+"""What each command does with its config. The command line, the Python calls and the web API all come here."""
 
 import logging
 import time
@@ -16,7 +16,7 @@ from melodyhmm.io.files import expand
 from melodyhmm.io.typed import format_notes
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions
-from melodyhmm.results.hit import Hits
+from melodyhmm.output.hits import Hit, Hits
 from melodyhmm.retrieval.collection import Collection
 from melodyhmm.retrieval.executors import Progress
 from melodyhmm.retrieval.queries import QueryReader
@@ -38,7 +38,7 @@ def workspace_for(config: DictConfig, progress: Progress | None = None) -> Itera
 
 
 def _class_melodies(path: Path) -> list[Melody]:
-    from melodyhmm.training.classifier import class_melodies  # most searches need none of the training code
+    from melodyhmm.training.classifier.model import class_melodies  # most searches need none of the training code
 
     return class_melodies(path)
 
@@ -63,20 +63,20 @@ class Searcher:
             tracker or build(config, "tracker"), workspace.device, bpm, _class_melodies, self.model.check
         )
 
-    def collection(self, location: Any) -> Collection:
+    def open_collection(self, location: Any) -> Collection:
         return self.workspace.collection(location, self.model.tracker).require_usable()
 
-    def search(self, melodies: list[Melody], collection: Collection, top: int | None = None) -> Hits:
+    def search_melodies(self, melodies: list[Melody], collection: Collection, top: int | None = None) -> Hits:
         options = SearchOptions(top or self.top, self.workspace.device, self.exact)
         hits, failed = search_collection(melodies, collection, self.model, options, self.threshold, self.workspace.pool)
         lost = {problem.file for problem in failed}
         Collection([r for r in collection.recordings if r.name not in lost], failed).require_usable()
         heard = {melody.name: format_notes(melody) for melody in melodies if melody.heard}
-        return Hits(hits, collection.skipped + failed, [melody.name for melody in melodies], heard)
+        return Hits(map(Hit._of, hits), collection.skipped + failed, [melody.name for melody in melodies], heard)
 
-    def run(self, query: Any, location: Any) -> Hits:
-        melodies, bad_queries = self.queries.read(query)
-        hits = self.search(melodies, self.collection(location))
+    def find_hits(self, query: Any, location: Any) -> Hits:
+        melodies, bad_queries = self.queries.melodies_of(query)
+        hits = self.search_melodies(melodies, self.open_collection(location))
         hits.skipped[:0] = bad_queries
         return hits
 
@@ -102,13 +102,13 @@ def evaluate(config: DictConfig, location: Any, workspace: Workspace, tracker: T
         return _evaluate_classifier(trainer_for(config, tracker), folder, workspace, seed)
     annotated, searcher = read_search_set(folder, value(config, "queries")), Searcher(config, workspace, tracker)
     began = time.perf_counter()
-    melodies, _ = searcher.queries.read(annotated.queries)
-    collection = searcher.collection(annotated.collections)
+    melodies, _ = searcher.queries.melodies_of(annotated.queries)
+    collection = searcher.open_collection(annotated.collections)
     indexed = time.perf_counter()
     if left_out := sum(melody.name not in annotated.truth for melody in melodies):
         logger.warning("%d queries have no place in the truth, and are left out", left_out)
     melodies = [melody for melody in melodies if melody.name in annotated.truth]
-    hits = searcher.search(melodies, collection)
+    hits = searcher.search_melodies(melodies, collection)
     seconds = time.perf_counter() - indexed
     return search_figures(annotated.judge(hits), collection.seconds / 3600, seed) | {
         "audio_seconds": round(collection.seconds, 1),
@@ -120,7 +120,7 @@ def evaluate(config: DictConfig, location: Any, workspace: Workspace, tracker: T
 
 def _evaluate_classifier(trainer: "Trainer", folder: Path, workspace: Workspace, seed: int) -> dict[str, Any]:
     from melodyhmm.evaluation.metrics import classification_figures
-    from melodyhmm.training.classifier_trainer import ClassifierTrainer
+    from melodyhmm.training.classifier.trainer import ClassifierTrainer
 
     if not isinstance(trainer, ClassifierTrainer):
         raise InputError("model: a set of patterns needs a classifier; choose vdhmm or vdhmm_strict")

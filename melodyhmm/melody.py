@@ -65,9 +65,8 @@ class Melody:
     def legato(self, merge_repeated: bool) -> "Melody":
         """The melody as a held pitch shows it: a rest, and perhaps a repeated pitch, lengthens the note before."""
         edges = {index for first, last in self.repeats for index in (first, last + 1)}
-        merge_repeated = (
-            merge_repeated and len({note.pitches for note in self.notes if note.pitches and not note.optional}) > 1
-        )
+        required_pitches = {note.pitches for note in self.notes if note.pitches and not note.optional}
+        merge_repeated = merge_repeated and len(required_pitches) > 1
         notes: list[Note] = []
         new_index = []
         for index, note in enumerate(self.notes):

@@ -13,15 +13,16 @@ import numpy as np
 from numpy.random import Generator
 
 from melodyhmm import jobs
-from melodyhmm.config import CONFIG_FOLDER, as_override, compose
+from melodyhmm.config import as_override, compose
+from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.errors import InputError
 from melodyhmm.frontend.bands import SAMPLE_RATE
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.melody import Melody, Note
 from melodyhmm.models.chance import stretched, traits
-from scripts import compose as music
 from scripts.render_scenes import render_batch
-from scripts.tunes import write_midi
+from scripts.rendering import compose as music
+from scripts.rendering.tunes import write_midi
 
 # model: the collection, how many queries of each kind, and the score's ceiling
 MODELS = {
@@ -98,15 +99,15 @@ def calibrate(model: str, folder: Path) -> None:
     ]
     with jobs.workspace_for(config) as workspace:
         searcher = jobs.Searcher(config, workspace)
-        collection = searcher.collection(folder / kind)
+        collection = searcher.open_collection(folder / kind)
         for key, heard in (("written", False), ("heard", True)):
             melodies = []
             for number in range(count):
                 try:
-                    melodies += searcher.queries.read(random_query(rng, str(number), heard))[0]
+                    melodies += searcher.queries.melodies_of(random_query(rng, str(number), heard))[0]
                 except InputError:
                     continue
-            hits = searcher.search(melodies, collection, HITS)
+            hits = searcher.search_melodies(melodies, collection, HITS)
             scores = [
                 (melody, [stretched(hit.score, ceiling) for hit in hits if hit.query == melody.name])
                 for melody in melodies

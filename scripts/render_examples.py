@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from melodyhmm.frontend.bands import SAMPLE_RATE
 from melodyhmm.io.audio import encode_compressed
-from scripts.compose import Played
-from scripts.sing import sing
-from scripts.synthesise import Score
-from scripts.tunes import TUNES, perform, write_midi
+from scripts.rendering.compose import Played
+from scripts.rendering.sing import sing
+from scripts.rendering.synthesise import Score
+from scripts.rendering.tunes import TUNES, perform, write_midi
 
 RATE = 22_050
 PROGRAMS = {"piano": 0, "guitar": 24, "violin": 40, "cello": 42, "oboe": 68, "clarinet": 71, "flute": 73}

@@ -13,9 +13,9 @@ import numpy as np
 
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.typed import name_pitch, parse_notes
-from melodyhmm.results.writers import as_csv
-from scripts.synthesise import Score
-from scripts.tunes import TUNES, perform, write_midi
+from melodyhmm.output.text import as_csv
+from scripts.rendering.synthesise import Score
+from scripts.rendering.tunes import TUNES, perform, write_midi
 
 RATE = 22_050
 VOICES = {"clarinet": 71, "flute": 73, "piano": 0, "saxophone": 64, "violin": 40}

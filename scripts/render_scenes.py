@@ -13,9 +13,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from melodyhmm.frontend.bands import BANDS, BANDS_PER_SEMITONE, FRAME_SECONDS, LOWEST_PITCH, SAMPLE_RATE
-from scripts import compose
-from scripts.sing import CONTROL_RATE, sing
-from scripts.synthesise import DRUM_CHANNEL, SOUND_FONTS, Score
+from scripts.rendering import compose
+from scripts.rendering.sing import CONTROL_RATE, sing
+from scripts.rendering.synthesise import DRUM_CHANNEL, SOUND_FONTS, Score
 
 SECONDS = 6.0
 SCENES_PER_BATCH = 100

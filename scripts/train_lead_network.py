@@ -14,7 +14,7 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from melodyhmm.frontend.bands import HOP, SAMPLE_RATE, band_pitches, log_spectrum
-from melodyhmm.frontend.lead_network import LeadNetwork
+from melodyhmm.frontend.trackers.lead.network import LeadNetwork
 
 FRAMES = 100
 SCENES_PER_STEP = 6

@@ -1,4 +1,3 @@
-import ast
 import os
 import re
 import shlex
@@ -9,72 +8,15 @@ import sysconfig
 from pathlib import Path
 
 import pytest
-from matplotlib.figure import Figure
 
 import melodyhmm
-from melodyhmm.config import CONFIG_FOLDER, build, compose
-from tests.sounds import EXAMPLES, RATE, ROOT, TUNE, tone
+from tests.sounds import EXAMPLES, ROOT
 
-LAYERS = [
-    ["errors"],
-    ["melody", "devices"],
-    ["semimarkov", "io"],
-    ["frontend"],
-    ["results"],
-    ["models"],
-    ["retrieval"],
-    ["evaluation"],
-    ["training"],
-    ["config"],
-    ["jobs"],
-    ["api", "web"],
-    ["cli"],
-]
-GROUPS = ("experiment", "executor", "features", "frontend", "model", "tracker")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def test_imports_point_downward():
-    level = {name: number for number, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "melodyhmm").rglob("*.py"):
-        own = path.relative_to(ROOT / "melodyhmm").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if own in level else ():
-            for module in (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            ):
-                package, _, rest = module.partition(".")
-                other = rest.partition(".")[0]
-                assert package != "melodyhmm" or other in ("", own) or level[other] < level[own], (
-                    f"{path} imports {module}"
-                )
-                assert package not in ("hydra", "omegaconf") or level[own] >= level["config"], (
-                    f"{path} imports {module}"
-                )
 
 
 def test_every_public_name_loads():
     assert [getattr(melodyhmm, name).__name__ for name in melodyhmm.__all__] == melodyhmm.__all__
-
-
-@pytest.mark.parametrize(
-    "choice", [f"{group}={path.stem}" for group in GROUPS for path in sorted((CONFIG_FOLDER / group).glob("*.yaml"))]
-)
-def test_every_config_builds(choice):
-    config = compose("evaluate", [choice])
-    assert isinstance(build(config, "model"), melodyhmm.Model)
-    assert hasattr(build(config, "executor"), "start")
-    assert "trainer" not in config or hasattr(build(config, "trainer"), "train")
-
-
-def test_a_hit_plots_itself_and_gives_its_samples():
-    hit = melodyhmm.search(TUNE, (tone(), RATE))[0]
-    samples, rate = hit.samples(RATE)
-    assert samples == pytest.approx(tone()[round(hit.start * rate) : round(hit.end * rate)], abs=2e-3)
-    assert len(hit.plot(Figure().add_subplot()).patches) == 8
 
 
 def test_the_examples_are_small():

@@ -1,5 +1,5 @@
 # Note HMMs beside a filler network. Choose its features with features=pitch, fft or scale.
-_target_: melodyhmm.models.note_hmm.NoteHMM
+_target_: melodyhmm.models.note_hmm.model.NoteHMM
 tracker: ${features}
 weights: null # a file from `melodyhmm train model=note_hmm`; null uses harmonic templates
 lowest_pitch: 36

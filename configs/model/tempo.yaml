@@ -3,7 +3,7 @@ defaults:
   - /chance@chance: tempo
   - _self_
 
-_target_: melodyhmm.models.tempo.TempoModel
+_target_: melodyhmm.models.tempo.model.TempoModel
 tracker: ${tracker}
 frontend: ${frontend}
 weight_exponent: 0.5
@@ -12,7 +12,7 @@ all_keys: true
 first_pass_step: 0.4
 shortlist: 100
 tempo:
-  _target_: melodyhmm.models.tempo_chain.TempoLaw
+  _target_: melodyhmm.models.tempo.chain.TempoLaw
   octaves: 1.2
   step: 0.2
   farthest_move: 0.4
@@ -20,7 +20,7 @@ tempo:
   start_cost: 0.5
   haste: 0.2
 unknown_tempo:
-  _target_: melodyhmm.models.tempo_chain.TempoLaw
+  _target_: melodyhmm.models.tempo.chain.TempoLaw
   octaves: 2.0
   step: 0.2
   farthest_move: ${..tempo.farthest_move}
@@ -28,7 +28,7 @@ unknown_tempo:
   start_cost: 0.1
   haste: 0.05
 unknown_rhythm:
-  _target_: melodyhmm.models.tempo_chain.TempoLaw
+  _target_: melodyhmm.models.tempo.chain.TempoLaw
   octaves: 2.4
   step: 0.3
   farthest_move: 2.1

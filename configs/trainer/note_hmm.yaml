@@ -1,4 +1,4 @@
-_target_: melodyhmm.training.note_hmm_trainer.NoteHMMTrainer
+_target_: melodyhmm.training.note_hmm.NoteHMMTrainer
 model: ${model}
 viterbi_iterations: 5
 baum_welch_iterations: 4

@@ -1,5 +1,5 @@
 # Section 5 of the paper: 200 faulty queries from 50 excerpts.
-_target_: melodyhmm.training.rank_order_tuner.RankOrderTuner
+_target_: melodyhmm.training.rank_order.RankOrderTuner
 model: ${model}
 excerpts: 50
 copies: 4

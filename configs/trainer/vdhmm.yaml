@@ -1,5 +1,5 @@
 # The default classifier: a hidden tempo, several prototypes a class, learned emissions and exemplars.
-_target_: melodyhmm.training.classifier_trainer.ClassifierTrainer
+_target_: melodyhmm.training.classifier.trainer.ClassifierTrainer
 tracker: ${tracker}
 frontend: ${frontend}
 folds: ${folds}
@@ -7,7 +7,7 @@ seed: ${seed}
 exemplars: 12
 exemplar_weight: 70.0
 settings:
-  _target_: melodyhmm.models.pattern.PatternSettings
+  _target_: melodyhmm.models.vdhmm.pattern.PatternSettings
   retune: true
   hysteresis: 0.05
   longest_z: 5.0
@@ -22,13 +22,13 @@ settings:
   note_reward: 5.0
   filler_cost: 8.0
   errors:
-    _target_: melodyhmm.models.interval_graph.IntervalErrors
+    _target_: melodyhmm.models.vdhmm.graph.IntervalErrors
     one_step: 0.6
     two_steps: 0.2
     octave: 0.01
     other: 0.002
 fitting:
-  _target_: melodyhmm.training.reestimation.Fitting
+  _target_: melodyhmm.training.classifier.reestimation.Fitting
   iterations: 10
   tolerance: 0.05
   prototypes: 3

@@ -1,4 +1,4 @@
-"""Private, apart from the commands themselves. The terminal: arguments in, results and one-line errors out."""
+"""The terminal: arguments in, results and one-line errors out. Only the commands themselves are public."""
 
 import gc
 import os

@@ -45,9 +45,8 @@ def parse(arguments: Sequence[str]) -> Request | str:
             if not show_config:
                 raise InputError("write --cfg job")
         elif word.startswith("-"):
-            hint = (
-                suggestion(key, _OPTIONS, list_all=False) or f"; write settings as {printable(key.lstrip('-'))}=VALUE"
-            )
+            as_setting = f"; write settings as {printable(key.lstrip('-'))}=VALUE"
+            hint = suggestion(key, _OPTIONS, list_all=False) or as_setting
             raise InputError(f"there is no option {printable(key)}{hint}")
         elif equals or word.startswith("~"):
             settings.append((key, text if equals else None))

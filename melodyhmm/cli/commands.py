@@ -12,9 +12,10 @@ from melodyhmm.cli.terminal import emit, progress_display
 from melodyhmm.config import build, value
 from melodyhmm.errors import InputError, import_extra, printable
 from melodyhmm.io.files import make_folder
-from melodyhmm.results.excerpts import save_clips
-from melodyhmm.results.predictions import PREDICTION_WRITERS
-from melodyhmm.results.writers import HIT_WRITERS, as_json, clock
+from melodyhmm.output.excerpts import save_clips
+from melodyhmm.output.formats import HIT_WRITERS
+from melodyhmm.output.labelled_clips import PREDICTION_WRITERS
+from melodyhmm.output.text import as_json, clock
 from melodyhmm.retrieval.workspace import Workspace
 
 logger = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ def _working(config: DictConfig) -> Iterator[Workspace]:
 def search(config: DictConfig) -> None:
     clips_to = value(config, "clips_to") and make_folder(value(config, "clips_to"))
     with _working(config) as workspace:
-        hits = jobs.Searcher(config, workspace).run(value(config, "query"), value(config, "collection"))
+        hits = jobs.Searcher(config, workspace).find_hits(value(config, "query"), value(config, "collection"))
     if config.format not in ("table", "json", "html"):  # those show it themselves
         for query, notes in hits.heard.items():
             logger.info("heard in %s: %s", printable(query), notes)
@@ -65,7 +66,7 @@ def train(config: DictConfig) -> None:
 
 
 def classify(config: DictConfig) -> None:
-    from melodyhmm.training.classifier import load_classifier
+    from melodyhmm.training.classifier.model import load_classifier
 
     classifier = load_classifier(value(config, "classifier"), build(config, "tracker"))
     with _working(config) as workspace:

@@ -1,5 +1,9 @@
 """The help pages."""
 
+from textwrap import fill
+
+from melodyhmm.config_files import choices
+
 OVERVIEW = """\
 melodyhmm finds a melody in recordings, and learns pattern classifiers from examples.
 
@@ -19,10 +23,17 @@ examples:
 
 Run `melodyhmm COMMAND --help` for a command's keys."""
 
-_MODELS = """\
-  model=auto        auto, tempo, vdhmm, vdhmm_strict, note_alignment, note_hmm or rank_order
+
+def _listed(setting: str) -> str:
+    """A key with its default, and then all of its values."""
+    values = ", ".join(choices(setting.partition("=")[0]))
+    return fill(values, 110, initial_indent=f"  {setting:<18}", subsequent_indent=" " * 20)
+
+
+_MODELS = f"""\
+{_listed("model=auto")}
   frontend=         half_tone (the default) or quarter_tone
-  tracker=lead      lead, tolonen, narrowed_autocorrelation, constant_q, autocorrelation, hsn or hin
+{_listed("tracker=lead")}
   experiment=       a paper's settings, from configs/experiment/"""
 
 _SHARED = """

@@ -16,13 +16,15 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from melodyhmm.cli.arguments import Request
-from melodyhmm.cli.dispatch import USAGE, check_usage, run_command
 from melodyhmm.cli.run_folder import FIGURES_FILE, new_run_path, scalars
+from melodyhmm.cli.running import run_command
 from melodyhmm.cli.terminal import emit, logging_to_terminal
-from melodyhmm.config import CONFIG_FOLDER, TEXT_KEYS, as_override, compose, escaped, quoted, value
+from melodyhmm.cli.usage import USAGE, check_usage
+from melodyhmm.config import TEXT_KEYS, as_override, compose, escaped, quoted, value
+from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.errors import InputError, printable
 from melodyhmm.io.files import expand, make_folder, write_atomically
-from melodyhmm.results.writers import as_csv, as_json, as_table
+from melodyhmm.output.text import as_csv, as_json, as_table
 
 _JOB_FILE = "job.json"
 _HEADLINE = ("map", "mrr", "top1", "top10", "recall", "fom", "accuracy", "fitness", "search_seconds", "train_seconds")
@@ -34,9 +36,8 @@ def _choices(key: str, text: str | None) -> list[str]:
         return [key]
     if key in TEXT_KEYS:
         pieces = text.split(",")
-        is_sweep = not os.path.lexists(expand(text)) and (
-            key != "query" or all(os.path.lexists(expand(p)) for p in pieces)
-        )
+        could_be_list = key != "query" or all(os.path.lexists(expand(piece)) for piece in pieces)
+        is_sweep = could_be_list and not os.path.lexists(expand(text))
         return [as_override(key, piece) for piece in (pieces if is_sweep else [text])]
     try:
         override = OverridesParser.create().parse_override(f"{key}={text}")
@@ -82,11 +83,8 @@ def _job(command: str, swept: list[str], config: DictConfig) -> None:
     record: dict[str, object] = {
         "settings": {key: chosen[key] if key in chosen else OmegaConf.select(config, key) for key in swept}
     }
-    name = (
-        Path(value(config, "output")).name
-        if command != "evaluate" and value(config, "output")
-        else f"result.{config.format}"
-    )
+    is_named = command != "evaluate" and value(config, "output")
+    name = Path(value(config, "output")).name if is_named else f"result.{config.format}"
     config.output = escaped(str(folder / name))
     if "run_dir" in config:
         config.run_dir = escaped(str(folder))

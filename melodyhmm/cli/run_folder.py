@@ -15,7 +15,7 @@ from melodyhmm.config import value
 from melodyhmm.errors import printable
 from melodyhmm.evaluation.metrics import confusion_table
 from melodyhmm.io.files import check_writable, expand, make_folder, write_atomically
-from melodyhmm.results.writers import as_csv, as_json, as_table
+from melodyhmm.output.text import as_csv, as_json, as_table
 
 FIGURES_FILE = "figures.json"
 logger = logging.getLogger(__name__)
@@ -24,9 +24,8 @@ logger = logging.getLogger(__name__)
 def new_run_path(parent: str) -> Path:
     """``parent/DATE/TIME``, or the next free name after it."""
     path = Path(parent, datetime.now().strftime("%Y-%m-%d/%H-%M-%S"))
-    return next(
-        free for n in range(1, 1 << 20) if not (free := path.with_name(f"{path.name}-{n}") if n > 1 else path).exists()
-    )
+    names = (path.with_name(f"{path.name}-{n}") if n > 1 else path for n in range(1, 1 << 20))
+    return next(free for free in names if not free.exists())
 
 
 class RunFolder:
@@ -45,12 +44,11 @@ class RunFolder:
     ) -> None:
         if self.location is None:
             return
-        from melodyhmm.results import charts  # matplotlib is slow to import
+        from melodyhmm.output import charts  # matplotlib is slow to import
 
         folder = make_folder(new_run_path("outputs") if self.location == "auto" else self.location)
-        versions = {"melodyhmm": __version__, "python": platform.python_version()} | {
-            name: version(name) for name in ("torch", "numba")
-        }
+        libraries = {name: version(name) for name in ("torch", "numba")}
+        versions = {"melodyhmm": __version__, "python": platform.python_version()} | libraries
         files = {
             "config.yaml": OmegaConf.to_yaml(self.config, resolve=True).encode(),
             "run.json": json.dumps({"seed": self.config.seed, "versions": versions}, indent=2).encode(),

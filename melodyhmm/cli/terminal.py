@@ -64,9 +64,8 @@ def progress_display() -> Iterator[Callable[[str, int, int], None]]:
                 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn
 
                 columns = (SpinnerColumn(), *Progress.get_default_columns(), MofNCompleteColumn())
-                bar = stack.enter_context(
-                    Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-                )
+                display = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+                bar = stack.enter_context(display)
                 bar.add_task(stage)
             if bar is not None:
                 if done == 0:

@@ -1,1 +1,1 @@
-"""Private. Annotated sets, metrics and the query error model."""
+"""Annotated sets, the figures that judge hits against them, and a model of faulty queries."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from melodyhmm.results.writers import as_table
+from melodyhmm.output.text import as_table
 
 _RESAMPLES = 2000
 _RECALL_STEPS = np.linspace(0, 1, 11)

@@ -11,7 +11,7 @@ from melodyhmm.errors import FileError, suggestion
 from melodyhmm.evaluation.metrics import Judged
 from melodyhmm.io.folders import find_media, subfolders
 from melodyhmm.io.tables import Row, read_labels, read_table
-from melodyhmm.results.hit import Hit
+from melodyhmm.results.hit import PlainHit
 
 _RIGHT_OVERLAP = 0.5  # of the union
 _NEAR_OVERLAP = 0.3
@@ -31,12 +31,8 @@ class Names:
     def __init__(self, files: dict[str, Path]) -> None:
         self._spellings: list[dict[str, set[str]]] = [defaultdict(set) for _ in range(4)]
         for key, path in files.items():
-            spellings = (
-                [path.as_posix()],
-                [path.name],
-                [path.stem],
-                map(self._folded, (path.as_posix(), path.name, path.stem)),
-            )
+            exact = (path.as_posix(), path.name, path.stem)
+            spellings = (*([name] for name in exact), [self._folded(name) for name in exact])
             for table, words in zip(self._spellings, spellings, strict=True):
                 for word in words:
                     table[word].add(key)
@@ -60,7 +56,7 @@ class SearchSet:
     queries: Path
     truth: dict[str, list[Place]]  # by the query's path
 
-    def judge(self, hits: Iterable[Hit]) -> dict[str, Judged]:
+    def judge(self, hits: Iterable[PlainHit]) -> dict[str, Judged]:
         by_query = defaultdict(list)
         for hit in hits:
             by_query[hit.query].append(hit)
@@ -82,9 +78,8 @@ def read_search_set(folder: Path, queries: str) -> SearchSet:
     if not (folder / queries).is_dir():
         raise FileError(folder / queries, f"no such folder of queries{suggestion(queries, present, list_all=False)}")
     files = Names({str(path): path.relative_to(root) for root in collections for path in find_media(root)[0]})
-    query_names = Names(
-        {str(path): path.relative_to(folder / queries) for path in find_media(folder / queries, (".txt",))[0]}
-    )
+    query_files, _ = find_media(folder / queries, (".txt",))
+    query_names = Names({str(path): path.relative_to(folder / queries) for path in query_files})
     truth = defaultdict[str, list[Place]](list)
     for row in _truth_rows(folder):
         kind = row.cells.get("kind", "").lower() or "must"
@@ -124,7 +119,7 @@ def _truth_rows(folder: Path) -> list[Row]:
     return rows
 
 
-def judge(hits: Sequence[Hit], places: Sequence[Place]) -> Judged:
+def judge(hits: Sequence[PlainHit], places: Sequence[Place]) -> Judged:
     """Each required place can be claimed once. Where only files are known, each file counts once, at its best rank."""
     unclaimed, verdicts = [place for place in places if place.required], []
     total = len(unclaimed)
@@ -139,7 +134,7 @@ def judge(hits: Sequence[Hit], places: Sequence[Place]) -> Judged:
     return Judged(verdicts, total)
 
 
-def _overlap(hit: Hit, place: Place) -> float:
+def _overlap(hit: PlainHit, place: Place) -> float:
     if hit.file != place.file or place.span is None:
         return float(hit.file == place.file)
     start, end = place.span

@@ -1,1 +1,1 @@
-"""Private. Samples to observations: pitch trackers, salience, notes and the quantiser."""
+"""Samples to what models search: pitch curves, evidence for every pitch, and notes."""

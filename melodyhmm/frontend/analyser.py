@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from melodyhmm.devices import CPU, Item, Result, how_many_fit, in_batches
+from melodyhmm.moved import first_module
 
 Features = dict[str, NDArray]
 _CHUNK_FRAMES = 768  # in larger chunks the allocator returns each tensor's memory to the system
@@ -48,7 +49,7 @@ class Analyser(ABC):
     def fingerprint(self) -> str:
         """Names the class and its settings, so that an index never gives features that were made another way."""
         settings = sorted((name, repr(value)) for name, value in vars(self).items() if not name.startswith("_"))
-        identity = repr((type(self).__module__, type(self).__qualname__, self.sample_rate, self.hop, settings))
+        identity = repr((first_module(type(self)), type(self).__qualname__, self.sample_rate, self.hop, settings))
         return f"{type(self).__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
 
     def run(self, blocks: Iterable[NDArray], device: torch.device = CPU, cores: int = 1) -> Features:

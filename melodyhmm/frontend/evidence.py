@@ -5,7 +5,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from melodyhmm.frontend.bands import BANDS, BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, LOWEST_PITCH
-from melodyhmm.semimarkov.chain import FULL_EVIDENCE
+from melodyhmm.semimarkov.recursions.chain.graph import FULL_EVIDENCE
 
 FOLD_FRAMES = 2
 _HALF_WIDTH = 1.4  # semitones from a drawn pitch at which its evidence reaches zero

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from melodyhmm.frontend.analyser import SILENT_AMPLITUDE, Analyser, Features
 from melodyhmm.frontend.bands import pitch_to_hz, power_spectrum
-from melodyhmm.frontend.periodicity import Autocorrelation
+from melodyhmm.frontend.trackers.autocorrelation import Autocorrelation
 
 _WINDOW = 2048
 _QUIET = 0.05  # of the recording's loudest frame
@@ -58,9 +58,9 @@ class PitchFeature(NoteFeatures):
 
     def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
         # A rest is wide enough to take a stray estimate too.
-        return torch.cat((pitches, torch.zeros(1)))[:, None], torch.cat(
-            (torch.full_like(pitches, 0.35), torch.tensor([15.0]))
-        )[:, None]
+        means = torch.cat((pitches, torch.zeros(1)))
+        deviations = torch.cat((torch.full_like(pitches, 0.35), torch.tensor([15.0])))
+        return means[:, None], deviations[:, None]
 
 
 @dataclass
@@ -73,11 +73,8 @@ class SpectrumFeatures(NoteFeatures):
     scale_only: bool = False
 
     def _bins(self) -> Tensor:
-        notes = (
-            (pitch_to_hz(torch.arange(self.lowest_pitch, self.highest_pitch + 1.0)) * _WINDOW / self.sample_rate)
-            .round()
-            .long()
-        )
+        hz = pitch_to_hz(torch.arange(self.lowest_pitch, self.highest_pitch + 1.0))
+        notes = (hz * _WINDOW / self.sample_rate).round().long()
         return notes.unique() if self.scale_only else torch.arange(int(notes[0]), int(notes[-1]) + 1)
 
     def analyse(self, samples: Tensor) -> dict[str, Tensor]:
@@ -94,8 +91,7 @@ class SpectrumFeatures(NoteFeatures):
     def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
         harmonics = torch.arange(1, 13)
         centres = pitch_to_hz(pitches)[:, None, None] * harmonics[:, None] * _WINDOW / self.sample_rate
-        peaks = (
-            torch.exp(-0.5 * ((self._bins() - centres) / (1.0 + 0.008 * centres)) ** 2) * harmonics[:, None] ** -0.45
-        ).amax(1)
+        distances = (self._bins() - centres) / (1.0 + 0.008 * centres)
+        peaks = (torch.exp(-0.5 * distances**2) * harmonics[:, None] ** -0.45).amax(1)
         peaks = torch.cat((peaks, torch.zeros_like(peaks[:1])))
         return 0.08 + 0.7 * peaks, 0.09 + 0.25 * peaks.sqrt()

@@ -13,7 +13,7 @@ from melodyhmm.frontend import bands
 from melodyhmm.frontend.analyser import Features
 from melodyhmm.frontend.evidence import FOLD_FRAMES, draw, fold
 from melodyhmm.frontend.transcription import transcribe
-from melodyhmm.io.midi import Track, Voice, top_voice
+from melodyhmm.io.midi.voices import Track, Voice, top_voice
 
 _INNER_VOICE_STRENGTH = 0.75
 _HELD_SECONDS = 1.0  # a MIDI note is drawn on to the next onset, but for no longer than this after its end
@@ -116,9 +116,7 @@ class MidiPart(Part):
         """Each note's first and last frame, with the top voice measured from onset to onset."""
         ends, top = self._everything.ends.copy(), self.notes
         ends[self._is_top] = np.minimum(np.r_[top.starts[1:], top.ends[-1]], top.ends + _HELD_SECONDS)
-        firsts, lasts = (
-            np.round(times / self.frame_seconds).astype(np.int64) for times in (self._everything.starts, ends)
-        )
+        firsts, lasts = np.round(np.stack((self._everything.starts, ends)) / self.frame_seconds).astype(np.int64)
         return firsts, lasts
 
     def pitch(self, first: int, last: int) -> NDArray:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.frontend.quantiser import Quantiser
-from melodyhmm.io.midi import Voice
+from melodyhmm.io.midi.voices import Voice
 
 _FINE = Quantiser(steps_per_octave=48)
 _CHANGE_COST = 0.05  # seconds times semitones that a new note must explain

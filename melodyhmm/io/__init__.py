@@ -1,1 +1,1 @@
-"""Private. Bytes to values and back: audio, MIDI, text and folders."""
+"""Bytes to values and back: audio, MIDI, typed notes, tables, folders and stored files."""

@@ -164,9 +164,8 @@ def _is_plainly_too_long(path: Path) -> bool:
         if (container.duration or 0) / av.time_base <= limit or not stream.time_base:
             return False
         ticks = limit / float(stream.time_base)
-        return any(
-            total > ticks for total in accumulate(packet.duration or 0 for packet in _packets(container, stream))
-        )
+        durations = (packet.duration or 0 for packet in _packets(container, stream))
+        return any(total > ticks for total in accumulate(durations))
 
 
 def _audible_track(path: Path) -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 from melodyhmm.errors import FileError
 from melodyhmm.io.audio import is_audio
 from melodyhmm.io.files import PathLike, expand, read_head
-from melodyhmm.io.midi import MIDI_SUFFIXES, holds_midi
+from melodyhmm.io.midi.tracks import MIDI_SUFFIXES, holds_midi
 
 AUDIO_SUFFIXES = frozenset(
     f".{suffix}"

@@ -1,1 +1,4 @@
-"""Private. A melody to a model, and observations to scored occurrences. One module a model."""
+"""The values of ``model=``, a module or a folder each, and beside them only what several share.
+
+A model takes melodies and parts, and gives scored occurrences.
+"""

@@ -1,5 +1,7 @@
 """Note-by-note alignment, for collections whose notes are known. Key and tempo may drift, and notes may be wrong, added
 or left out. It costs one step a note, not one a frame, which is what makes large MIDI collections quick to search.
+
+It follows no paper; ``semimarkov.recursions.drift.definition`` gives its equation.
 """
 
 import math
@@ -17,9 +19,11 @@ from melodyhmm.melody import Melody
 from melodyhmm.models import unrolling
 from melodyhmm.models.base import Model, SearchOptions, windows
 from melodyhmm.models.peaks import peaks
-from melodyhmm.models.tempo import TempoModel
+from melodyhmm.models.tempo.model import TempoModel
 from melodyhmm.results.occurrence import Occurrence, distinct
-from melodyhmm.semimarkov import drift, drift_cpu
+from melodyhmm.semimarkov.recursions.drift.aligner import align
+from melodyhmm.semimarkov.recursions.drift.cpu import trace
+from melodyhmm.semimarkov.recursions.drift.sequences import Pattern, Reference, Tolerances
 
 _STRIDES = 3
 _LONGEST_GAP_SECONDS = 10.0
@@ -97,7 +101,7 @@ class _Line:
             allowed = (self.parts[stride:] == self.parts[:-stride]) & (gaps < _LONGEST_GAP_SECONDS * stride)
             log_gaps[stride - 1, stride:] = np.log(gaps.clip(min=_SHORTEST_GAP_SECONDS))
             skip_costs[stride - 1, stride:] = np.where(allowed, (stride - 1) * accuracy.missing_note, np.inf)
-        self.reference = drift.Reference(self.pitches.astype(np.float32), log_gaps, skip_costs)
+        self.reference = Reference(self.pitches.astype(np.float32), log_gaps, skip_costs)
 
 
 # A server searches the same parts again and again.
@@ -105,7 +109,7 @@ _line_of = lru_cache(maxsize=8)(_Line)
 
 
 class _Query:
-    """A melody as a ``drift.Pattern``, with a node for each pitch of each note."""
+    """A melody as a ``Pattern``, with a node for each pitch of each note."""
 
     def __init__(self, melody: Melody, accuracy: Accuracy) -> None:
         self.has_tempo, pace, melody = melody.has_tempo, melody.pace, melody.legato(accuracy.merge_repeated)
@@ -122,7 +126,7 @@ class _Query:
             for stride in range(1, (_STRIDES if not skipped else 2) + 1)
         )
         table = np.array(moves, float).reshape(-1, 5).T.copy()
-        self.pattern = drift.Pattern(
+        self.pattern = Pattern(
             pitches.astype(np.float32),
             rewards[steps].astype(np.float32),
             *table[:3].astype(np.int64),
@@ -133,7 +137,7 @@ class _Query:
         time_weight = melody.has_rhythm / accuracy.length_error**2
         first_weight = melody.has_rhythm / accuracy.tempo_error**2 * (1 if self.has_tempo else _UNKNOWN_TEMPO_SLACK)
         pitch_limits = (accuracy.pitch_error**-2, accuracy.wrong_pitch, accuracy.key_drift)
-        self.tolerances = drift.Tolerances(
+        self.tolerances = Tolerances(
             *pitch_limits, time_weight, accuracy.wrong_length, accuracy.tempo_drift, first_weight
         )
 
@@ -141,15 +145,13 @@ class _Query:
         size, keep = how_many_fit(options.device, 24 * len(self.seconds), cpu_bytes=2 << 20), options.top * 3 // 2 + 1
         kept: list[tuple[float, int, NDArray]] = []  # score, the window's first note, and the path in it
         for first, last in windows(len(line.parts), max(size, 4 * self.span), self.span):
-            reference = drift.Reference(*(np.ascontiguousarray(table[..., first:last]) for table in line.reference))
-            scores, chosen = drift.align(self.pattern, reference, self.tolerances, options.device)
+            reference = Reference(*(np.ascontiguousarray(table[..., first:last]) for table in line.reference))
+            scores, chosen = align(self.pattern, reference, self.tolerances, options.device)
             best = scores.max(0)
             ends = peaks(best, max(1, len(self.seconds) // 2), kept[-1][0] if len(kept) == keep else 0.0)
             ends = ends[(ends >= self.span) | (first == 0)]  # the window before has the others whole
             for end in ends[np.argsort(-best[ends], kind="stable")[:keep]].tolist():
-                kept.append(
-                    (best.item(end), first, drift_cpu.trace(self.pattern, chosen, int(scores[:, end].argmax()), end))
-                )
+                kept.append((best.item(end), first, trace(self.pattern, chosen, int(scores[:, end].argmax()), end)))
             kept = sorted(kept, key=lambda entry: -entry[0])[:keep]
         return distinct(
             [self._occurrence(line, path[:, 0], path[:, 1] + first, score) for score, first, path in kept], options.top

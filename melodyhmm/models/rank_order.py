@@ -2,6 +2,7 @@
 
 A melody is two sequences of whole numbers: the differences of its pitches and of its log durations. A window of the
 reference scores for each pair of neighbours whose values are found, within a tolerance, in the same order in the query.
+These are equations 7 to 12 of the report, with the inverted index of its section 8. Its text names no title or authors.
 """
 
 from collections.abc import Sequence
@@ -31,11 +32,8 @@ _BREAK = 1000  # between parts; it matches nothing
 
 def duration_steps(seconds: NDArray) -> NDArray:
     """d = c log2(t) + e, rounded into 1..127."""
-    return (
-        np.floor(DURATION_STEPS_PER_OCTAVE * np.log2(seconds.clip(min=1e-3)) + _DURATION_OFFSET + 0.5)
-        .clip(1, 127)
-        .astype(np.int64)
-    )
+    steps = DURATION_STEPS_PER_OCTAVE * np.log2(seconds.clip(min=1e-3)) + _DURATION_OFFSET
+    return np.floor(steps + 0.5).clip(1, 127).astype(np.int64)
 
 
 def nearest_positions(key: NDArray, tolerance: int) -> NDArray:
@@ -145,11 +143,8 @@ class RankOrder(Model):
             inside = inside[database.parts[inside] == part]
             notes = np.column_stack((database.starts[inside], database.ends[inside], database.pitches[inside]))
             shifts = np.sort(notes[:, 2] - pitches[inside - first])
-            tempo = (
-                melody.seconds / (notes.item(-1, 1) - notes.item(0, 0))
-                if melody.has_tempo and len(notes) == len(pitches)
-                else None
-            )
+            tempo_is_known = melody.has_tempo and len(notes) == len(pitches)
+            tempo = melody.seconds / (notes.item(-1, 1) - notes.item(0, 0)) if tempo_is_known else None
             found.append(
                 Occurrence(
                     part,
@@ -165,9 +160,8 @@ class RankOrder(Model):
 
     def by_rhythm(self, melody: Melody, places: list[Occurrence]) -> list[float]:
         """The precise search, on the same windows."""
-        changes = np.diff(
-            duration_steps(np.array([note.seconds for note in melody.legato(merge_repeated=False).notes]))
-        )
+        lengths = np.array([note.seconds for note in melody.legato(merge_repeated=False).notes])
+        changes = np.diff(duration_steps(lengths))
         onsets = np.full((len(places), len(changes) + 2), np.nan)
         for row, place in zip(onsets, places, strict=True):
             assert place.notes is not None

@@ -1,1 +1,1 @@
-"""Private. Hits, and their tables, pictures and reports."""
+"""The plain values that a search or a classifier gives: ``Occurrence``, ``PlainHit`` and ``Prediction``."""

@@ -1,16 +1,11 @@
-"""What a search returns."""
+"""A hit's values. ``output.hits.Hit`` adds its picture and its sound."""
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-from numpy.typing import NDArray
+from typing import Any, NamedTuple
 
 from melodyhmm.errors import FileError
 from melodyhmm.io.audio import Source
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class AlignedNote(NamedTuple):
@@ -22,7 +17,7 @@ class AlignedNote(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hit:
+class PlainHit:
     """One place where a query was found. A field that the model cannot know is ``None``."""
 
     query: str  # the query's path, or the typed text
@@ -47,35 +42,6 @@ class Hit:
         """The hit as ``format=json`` gives it."""
         values = {item.name: getattr(self, item.name) for item in fields(self) if not item.name.startswith("_")}
         return values | {"notes": [note._asdict() for note in self.notes]}
-
-    def samples(self, rate: int = 22_050, margin: float = 0.0) -> tuple[NDArray, int]:
-        """The hit's mono samples and their rate, with ``margin`` more seconds at each end. MIDI is synthesised."""
-        from melodyhmm.results.excerpts import excerpts
-
-        return excerpts([self], rate, margin)[0], rate
-
-    def plot(self, axes: "Axes | None" = None) -> "Axes":
-        """Draw the recording's pitch evidence around the hit, with the matched notes over it."""
-        from melodyhmm.results.pictures import plot_hit
-
-        return plot_hit(self, axes)
-
-
-class Hits(list[Hit]):
-    """Hits by query and then by rank. ``skipped`` has the ``file`` and ``reason`` of each unusable file."""
-
-    skipped: list[FileError]
-    queries: list[str]
-    heard: dict[str, str]  # the notes heard in each recorded query, as typed notes
-
-    def __init__(self, hits: Any = (), skipped: Any = (), queries: Any = (), heard: Any = ()) -> None:
-        super().__init__(hits)
-        self.skipped, self.queries, self.heard = list(skipped), list(queries), dict(heard)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as ``format=json`` gives it."""
-        heard = {"heard": self.heard} if self.heard else {}
-        return {"hits": [hit.to_dict() for hit in self], "skipped": skipped_rows(self.skipped), **heard}
 
 
 def skipped_rows(skipped: list[FileError]) -> list[dict[str, str]]:

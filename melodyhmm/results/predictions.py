@@ -1,13 +1,12 @@
-"""What a classifier returns, and its formats."""
+"""What a classifier returns."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from melodyhmm.errors import FileError
 from melodyhmm.results.hit import skipped_rows
-from melodyhmm.results.writers import as_csv, as_json, as_table
 
 
 @dataclass(frozen=True)
@@ -35,23 +34,3 @@ class Predictions(list[Prediction]):
     def to_dict(self) -> dict[str, Any]:
         """The result as ``format=json`` gives it."""
         return {"clips": [asdict(prediction) for prediction in self], "skipped": skipped_rows(self.skipped)}
-
-
-def _table(predictions: Predictions) -> str:
-    rows = []
-    for prediction in predictions:
-        ranked = sorted(
-            ((score, label) for label, score in prediction.scores.items() if score is not None), reverse=True
-        )
-        runner_up = (ranked[1][1], f"{ranked[0][0] - ranked[1][0]:.1f}") if len(ranked) > 1 else (None, None)
-        rows.append((prediction.label or "(none fits)", *runner_up, prediction.file))
-    return as_table(("label", "runner-up", "lead", "file"), rows, left=(0, 1, 3))
-
-
-PREDICTION_WRITERS: dict[str, Callable[[Predictions], str]] = {
-    "table": _table,
-    "json": lambda predictions: as_json(predictions.to_dict()),
-    "csv": lambda found: as_csv(
-        [("file", "label", *found[0].scores), *((p.file, p.label, *p.scores.values()) for p in found)]
-    ),
-}

@@ -1,1 +1,4 @@
-"""Private. Collections, the index, executors and ranking."""
+"""Searching collections: queries, the index, sharing out the work, the passes, and ranking.
+
+``search.search_collection`` is the way in.
+"""

@@ -16,8 +16,8 @@ from melodyhmm.io.audio import Samples
 from melodyhmm.io.files import expand
 from melodyhmm.io.folders import find_media
 from melodyhmm.retrieval.executors import Pool
-from melodyhmm.retrieval.index import Index
-from melodyhmm.retrieval.recordings import IN_MEMORY_NAME, Recording
+from melodyhmm.retrieval.index.folder import Index
+from melodyhmm.retrieval.index.recordings import IN_MEMORY_NAME, Recording
 
 logger = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ def open_collection(location: Any, analyser: Analyser, index: Index, device: tor
 
     stale = [recording for recording in collection.recordings if not recording.is_current()]
     cores = pool.cores_each(len(stale)) if device.type == "cpu" else 1
-    for recording, outcome in pool.run("Indexing", partial(_prepare, cores), stale):
+    for recording, outcome in pool.as_finished("Indexing", partial(_prepare, cores), stale):
         if isinstance(outcome, FileError):
             recording.known = None
             collection.skipped.append(FileError(recording.name, outcome.reason))

@@ -50,7 +50,9 @@ class Pool:
         """How many cores each of so many tasks may use, so that a few long ones leave none idle."""
         return max(1, self.size // max(1, tasks)) if self.one_machine else 1
 
-    def run(self, stage: str, work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[tuple[Task, Result]]:
+    def as_finished(
+        self, stage: str, work: Callable[[Task], Result], tasks: Sequence[Task]
+    ) -> Iterator[tuple[Task, Result]]:
         """Yield each task with its result, as they finish. Only a few wait at a time, so memory stays flat."""
         running: dict[Future, Task] = {}
         submitted = 0

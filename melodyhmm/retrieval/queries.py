@@ -18,11 +18,12 @@ from melodyhmm.frontend.transcription import foreground, transcribe, without_oct
 from melodyhmm.io.audio import Source, stream_audio
 from melodyhmm.io.files import expand, read_text
 from melodyhmm.io.folders import find_media
-from melodyhmm.io.midi import is_midi, melody_of, read_melody
+from melodyhmm.io.midi.tracks import is_midi, read_melody
+from melodyhmm.io.midi.voices import melody_of
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.melody import Melody
 from melodyhmm.retrieval.collection import sources_of
-from melodyhmm.retrieval.recordings import IN_MEMORY_NAME
+from melodyhmm.retrieval.index.recordings import IN_MEMORY_NAME
 
 LONGEST_RECORDING_SECONDS = 120
 _LARGEST_TEXT = 1 << 16
@@ -41,7 +42,7 @@ class QueryReader:
     classes: Callable[[Path], list[Melody]]
     check: Callable[[Melody], None]
 
-    def read(self, query: Any) -> tuple[list[Melody], list[FileError]]:
+    def melodies_of(self, query: Any) -> tuple[list[Melody], list[FileError]]:
         """The melodies of typed notes, a file, a folder, ``(samples, rate)`` or a list, and the files skipped."""
         if isinstance(query, Melody):
             return [self._checked(query, "query")], []
@@ -52,10 +53,9 @@ class QueryReader:
         ):
             return [self._typed(query)], []
         if isinstance(query, list | tuple) and query and not hasattr(query[0], "shape"):
-            batches = [self.read(item) for item in query]
-            return [melody for found, _ in batches for melody in found], [
-                error for _, errors in batches for error in errors
-            ]
+            batches = [self.melodies_of(item) for item in query]
+            melodies = [melody for found, _ in batches for melody in found]
+            return melodies, [error for _, errors in batches for error in errors]
         source = next(sources_of(query))
         if not isinstance(source, Path):
             return [self._checked(self.hear(source, IN_MEMORY_NAME), "query")], []
@@ -106,9 +106,8 @@ class QueryReader:
             if sum(map(len, blocks)) > LONGEST_RECORDING_SECONDS * self.tracker.sample_rate:
                 raise InputError(f"too long for a query: the limit is {LONGEST_RECORDING_SECONDS} seconds")
         features = self.tracker.run(blocks, self.device)
-        voice = without_octave_slips(
-            transcribe(foreground(features["pitch"], features["loudness"]), self.tracker.frame_seconds)
-        )
+        curve = foreground(features["pitch"], features["loudness"])
+        voice = without_octave_slips(transcribe(curve, self.tracker.frame_seconds))
         if len(voice.pitches) < _FEWEST_HEARD_NOTES or np.ptp(voice.pitches) < 0.8:
             raise InputError(f"no tune was heard in the recording: it needs {_FEWEST_HEARD_NOTES} clear notes or more")
         return melody_of(name, voice, heard=True)

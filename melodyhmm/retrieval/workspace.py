@@ -12,7 +12,7 @@ from melodyhmm.frontend.analyser import Analyser
 from melodyhmm.io.files import PathLike
 from melodyhmm.retrieval.collection import Collection, open_collection
 from melodyhmm.retrieval.executors import ExecutorSpec, LocalExecutor, Pool, Progress
-from melodyhmm.retrieval.index import DEFAULT, Index, open_index
+from melodyhmm.retrieval.index.folder import DEFAULT, Index, open_index
 
 
 @dataclass(frozen=True)

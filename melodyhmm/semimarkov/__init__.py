@@ -14,7 +14,7 @@ from melodyhmm.semimarkov.durations import (
 from melodyhmm.semimarkov.emissions import CategoricalEmissions, Emissions, GaussianEmissions
 from melodyhmm.semimarkov.model import SemiMarkovModel
 from melodyhmm.semimarkov.monitor import ConvergenceMonitor
-from melodyhmm.semimarkov.trellis import Segmentation
+from melodyhmm.semimarkov.recursions.trellis import Segmentation
 
 __all__ = [
     "CategoricalEmissions",

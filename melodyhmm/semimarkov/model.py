@@ -8,10 +8,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from melodyhmm.semimarkov.durations import Durations
 from melodyhmm.semimarkov.emissions import Emissions
-from melodyhmm.semimarkov.frames import FrameTrellis, Potentials
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, Values, log_of, normalise, reestimate
 from melodyhmm.semimarkov.monitor import ConvergenceMonitor
-from melodyhmm.semimarkov.trellis import Segmentation
+from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis, Potentials
+from melodyhmm.semimarkov.recursions.trellis import Segmentation
 
 Observations = Tensor | Sequence[Tensor]
 Lengths = Tensor | Sequence[int] | None

@@ -1,1 +1,1 @@
-"""Private. Re-estimation loops, the classifier and saved models."""
+"""What ``melodyhmm train`` makes: the pattern classifier, note HMMs, and the rank-order model's weights."""

@@ -1,1 +1,1 @@
-"""Private. The web page and its JSON API."""
+"""The web page and its JSON API."""

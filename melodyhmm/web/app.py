@@ -18,9 +18,10 @@ from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.files import encode_text
 from melodyhmm.io.typed import format_notes, parse_notes
 from melodyhmm.melody import Melody
-from melodyhmm.results.hit import Hit, Hits
-from melodyhmm.results.pictures import SIZE_INCHES, hit_png
-from melodyhmm.results.writers import HIT_WRITERS, as_json
+from melodyhmm.output.formats import HIT_WRITERS
+from melodyhmm.output.hits import Hit, Hits
+from melodyhmm.output.pictures import SIZE_INCHES, hit_png
+from melodyhmm.output.text import as_json
 from melodyhmm.web.guards import same_origin_only
 from melodyhmm.web.library import Library, NotReady
 
@@ -60,7 +61,7 @@ async def _upload(request: Request) -> bytes:
 def _melody(library: Library, notes: str | None, name: str, body: bytes) -> Melody:
     """Typed notes are only ever parsed, never taken for a path, so a request cannot name a file of this machine."""
     if notes is not None:
-        return library.searcher.queries.read(parse_notes(notes, library.searcher.queries.bpm))[0][0]
+        return library.searcher.queries.melodies_of(parse_notes(notes, library.searcher.queries.bpm))[0][0]
     suffix = Path(name).suffix.lower()
     with TemporaryDirectory(prefix="melodyhmm-") as folder:
         path = Path(folder, "upload" + (suffix if re.fullmatch(r"\.[a-z0-9]{1,5}", suffix) else ""))

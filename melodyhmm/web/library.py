@@ -10,7 +10,8 @@ from typing import Any
 from melodyhmm.errors import FileError, InputError
 from melodyhmm.jobs import Searcher
 from melodyhmm.melody import Melody
-from melodyhmm.results.hit import Hits, skipped_rows
+from melodyhmm.output.hits import Hits
+from melodyhmm.results.hit import skipped_rows
 from melodyhmm.retrieval.collection import Collection
 
 _SEARCHES_KEPT = 200
@@ -40,7 +41,7 @@ class Library:
 
         def index() -> None:
             try:
-                self._collection = searcher.collection(self.location)
+                self._collection = searcher.open_collection(self.location)
             except InputError as error:
                 self._error = str(error)
             except BaseException:
@@ -67,7 +68,7 @@ class Library:
     def search(self, melody: Melody, top: int | None) -> tuple[str, Hits]:
         if self._collection is None:
             raise NotReady(self._error or "the collection is still being indexed; try again when that is done")
-        hits, search_id = self.searcher.search([melody], self._collection, top), secrets.token_urlsafe(12)
+        hits, search_id = self.searcher.search_melodies([melody], self._collection, top), secrets.token_urlsafe(12)
         with self._lock:
             self._searches[search_id] = hits
             while len(self._searches) > _SEARCHES_KEPT:
@@ -80,6 +81,6 @@ class Library:
     def read_upload(self, path: Path, name: str) -> Melody:
         """The melody in an uploaded file, under the name that the user knows."""
         try:
-            return replace(self.searcher.queries.read(path)[0][0], name=name)
+            return replace(self.searcher.queries.melodies_of(path)[0][0], name=name)
         except FileError as error:
             raise FileError(name, error.reason) from None

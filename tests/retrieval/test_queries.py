@@ -3,8 +3,8 @@ import pytest
 
 import melodyhmm
 from melodyhmm.io.typed import parse_notes
-from scripts.compose import Played
-from scripts.sing import sing
+from scripts.rendering.compose import Played
+from scripts.rendering.sing import sing
 from tests.sounds import OTHER_PITCHES, PITCHES, RATE, SECONDS, TUNE, midi_bytes, note_events, tone, write_wav
 
 

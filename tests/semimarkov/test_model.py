@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from melodyhmm import semimarkov as sm
-from melodyhmm.semimarkov.frames import FrameTrellis
+from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
 
 
 def random_model(rng, states=3, longest=3, symbols=3, censored=False, holes=0.25):

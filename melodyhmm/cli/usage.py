@@ -1,0 +1,52 @@
+"""What each command requires. This is checked before torch is imported, so that mistakes show at once."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from omegaconf import DictConfig
+
+from melodyhmm.config import value
+from melodyhmm.errors import InputError, suggestion
+from melodyhmm.io.files import check_writable, expand
+
+
+class Usage(NamedTuple):
+    required: tuple[str, ...]
+    formats: tuple[str, ...] = ()
+
+
+USAGE = {
+    "search": Usage(("query", "collection"), ("table", "json", "csv", "audacity", "html")),
+    "index": Usage(("collection",)),
+    "train": Usage(("examples", "output"), ("table", "json")),
+    "classify": Usage(("classifier", "clips"), ("table", "json", "csv")),
+    "evaluate": Usage(("set",), ("table", "json", "csv")),
+    "serve": Usage(("collection",)),
+}
+
+
+def check_usage(command: str, config: DictConfig) -> None:
+    required, formats = USAGE[command]
+    for key in required:
+        if value(config, key) is None:
+            raise InputError(f"{key}= is missing; see --help")
+    if formats and (chosen := str(value(config, "format"))) not in formats:
+        raise InputError(f"format: {command} has no format '{chosen}'{suggestion(chosen, formats)}")
+    if "output" in config and (output := value(config, "output")):
+        check_writable(expand(output))
+        _protect_inputs(expand(output), [expand(value(config, key)) for key in required if key != "output"])
+
+
+def _protect_inputs(output: Path, inputs: list[Path]) -> None:
+    if not output.is_file():
+        return
+    for path in inputs:
+        inside = output.resolve().is_relative_to(path.resolve()) if len(str(path)) < 255 else False
+        if inside and (output.resolve() == path.resolve() or _is_media(output)):
+            raise InputError(f"output: {output} is one of the inputs, and would be overwritten")
+
+
+def _is_media(path: Path) -> bool:
+    from melodyhmm.io.folders import is_wanted
+
+    return is_wanted(path, ())

@@ -1,0 +1,11 @@
+"""Where the shipped configs lie, and what they offer. The help pages ask too, so this does without Hydra."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+CONFIG_FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def choices(group: str) -> list[str]:
+    """The values of a key such as ``model`` or ``tracker``."""
+    return sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml"))

@@ -1,0 +1,69 @@
+"""The lead network's probabilities as evidence, and as a pitch curve."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+from torch.nn import functional as F
+
+from melodyhmm.frontend import bands
+from melodyhmm.frontend.analyser import SILENT_AMPLITUDE
+from melodyhmm.frontend.trackers.lead.network import LeadNetwork
+from melodyhmm.frontend.trackers.salience import SalienceTracker
+
+_CLEAR_FRAME_MEAN = 0.15  # a frame with one pitch, or none, has no more mean evidence than this
+_WEIGHTS = Path(__file__).with_name("network.safetensors")
+
+
+@dataclass
+class LeadSalience(SalienceTracker):
+    """The lead network's probabilities. It follows a voice or a solo instrument through an accompaniment."""
+
+    margin = 48
+    floor: float = 0.005  # the probability below which a pitch counts as absent, which bounds the cost of a wrong note
+    neighbour: float = 0.3  # how far the band beside may stand in
+    hold: float = 0.95  # what is left, a frame later, of a pitch that is held through a consonant or a breath
+    doubt: float = 0.1  # evidence is relative to the frame's best pitch, unless that has about this probability or less
+    flatness: float = 1.5  # what a frame loses for supporting many pitches at once, as noise does
+    revision: int = 1  # of the weights: an index made with others is not reused
+
+    def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        spectrum = bands.log_spectrum(samples)
+        probabilities = _network(samples.device)(spectrum, compiled=samples.device.type == "cpu").exp()
+        silent = spectrum.amax(-1, keepdim=True) < (SILENT_AMPLITUDE * bands.WINDOW / 4) ** 2
+        return self.interpret(
+            probabilities[..., :-1].masked_fill(silent, 0), probabilities[..., -1:].masked_fill(silent, 1)
+        )
+
+    def interpret(self, pitched: Tensor, unvoiced: Tensor) -> tuple[Tensor, Tensor]:
+        """``weigh``'s results from ``[batch, frames, BANDS]`` and ``[batch, frames, 1]`` probabilities."""
+        padded = F.pad(pitched, (2, 2))
+        near = pitched + self.neighbour * (padded[..., 1:-3] + padded[..., 3:-1])
+        around = near.argmax(-1, keepdim=True) + torch.arange(-2, 3, device=pitched.device)
+        mass = padded.gather(-1, around + 2)
+        pitch = bands.LOWEST_PITCH + (mass * around).sum(-1) / mass.sum(-1) / bands.BANDS_PER_SEMITONE
+        held = _carry(near, self.hold * unvoiced)
+        relative = held / (held.amax(-1, keepdim=True) + self.doubt)
+        evidence = torch.log1p(relative / self.floor + unvoiced) / math.log1p(1 / self.floor)
+        evidence = evidence - self.flatness * (evidence.mean(-1, keepdim=True) - _CLEAR_FRAME_MEAN).relu()
+        return evidence, pitch.masked_fill(mass.sum(-1) < unvoiced[..., 0], torch.nan)
+
+
+def _carry(values: Tensor, kept: Tensor) -> Tensor:
+    """``result[t] = values[t] + kept[t] * result[t - 1]``, looking back 31 frames, in five doublings."""
+    for step in (1, 2, 4, 8, 16):
+        earlier_values, earlier_kept = (F.pad(rows, (0, 0, step, 0))[:, :-step] for rows in (values, kept))
+        values, kept = torch.addcmul(values, kept, earlier_values), kept * earlier_kept
+    return values
+
+
+@cache
+def _network(device: torch.device) -> LeadNetwork:
+    with torch.random.fork_rng(devices=[]):  # building layers draws numbers that belong to the caller's seed
+        network = LeadNetwork()
+    network.load_state_dict(load_file(_WEIGHTS))
+    return network.to(device).eval().requires_grad_(False)

@@ -1,0 +1,167 @@
+"""The tempo model: each note is scored against the evidence for its pitch, under a hidden tempo.
+
+``find`` scans everything on folded evidence, or on the full evidence if the search is exact. ``refine`` runs the full
+model around the best places, in the keys found there, and traces the notes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.devices import how_many_fit
+from melodyhmm.errors import InputError, require_number
+from melodyhmm.frontend import bands
+from melodyhmm.frontend.parts import Part
+from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.melody import Melody
+from melodyhmm.models.base import Model, SearchOptions, windows
+from melodyhmm.models.peaks import peaks
+from melodyhmm.models.tempo.chain import TempoChain, TempoLaw, build_chain
+from melodyhmm.models.tempo.places import SLACK, trace_places
+from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.semimarkov.recursions.chain.cpu import best_path
+from melodyhmm.semimarkov.recursions.chain.scanner import WINDOW_FRAMES, Scanner
+
+_BYTES_PER_EVIDENCE = 16  # with its copies and its sums
+_PEAK_RADIUS = 0.15  # of the melody's length
+_MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
+
+
+@dataclass(kw_only=True)
+class TempoModel(Model):
+    """``tempo`` is the law for a query with a tempo and a rhythm; the next two laws are for queries without."""
+
+    frontend: Quantiser
+    tempo: TempoLaw = field(default_factory=TempoLaw)
+    unknown_tempo: TempoLaw = field(default_factory=lambda: TempoLaw(octaves=2.0))
+    unknown_rhythm: TempoLaw = field(default_factory=lambda: TempoLaw(2.4, 0.3, 2.1, 0.05, 0.02))
+    weight_exponent: float = 0.5
+    extra_note_bar: float = 0.55
+    all_keys: bool = True  # or only within a quarter tone of the written pitch, as in the paper
+    first_pass_step: float = 0.4  # octaves between the tempos of the first pass
+    shortlist: int = 150  # places for the second pass, beyond the hits asked for
+
+    def __post_init__(self) -> None:
+        require_number("model.weight_exponent", self.weight_exponent, 0, 2)
+        require_number("model.extra_note_bar", self.extra_note_bar, 0, 1)
+        require_number("model.first_pass_step", self.first_pass_step, 0.01, 2)
+        require_number("model.shortlist", self.shortlist, 0, 1_000_000, whole=True)
+
+    def shortlist_size(self, options: SearchOptions) -> int:
+        return options.top + self.shortlist
+
+    def chain(self, melody: Melody, folded: bool) -> TempoChain:
+        law = self.tempo if melody.has_tempo else self.unknown_tempo if melody.has_rhythm else self.unknown_rhythm
+        if folded and law.farthest_move:  # a tempo that cannot move must keep its fine steps
+            law = replace(law, step=self.first_pass_step, farthest_move=max(law.farthest_move, self.first_pass_step))
+        frontend = Quantiser(bands.BANDS_PER_OCTAVE) if melody.heard else self.frontend
+        chain = build_chain(melody, law, frontend, self.weight_exponent, self.extra_note_bar, folded)
+        if self.all_keys:
+            return chain
+        written = round(-chain.transposition(0) * bands.BANDS_PER_SEMITONE)
+        return chain._replace(shifts=chain.shifts[np.abs(chain.shifts - written) <= 1])
+
+    def check(self, melody: Melody) -> None:
+        if not self.all_keys and not len(self.chain(melody, folded=False).shifts):
+            raise InputError("in its written key the melody lies outside A1 to A7; try model.all_keys=true")
+
+    def _scans_folded(self, options: SearchOptions) -> bool:
+        return self.all_keys and not options.exact
+
+    def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
+        folded, size = self._scans_folded(options), self.shortlist_size(options)
+        chains = [self.chain(melody, folded) for melody in melodies]
+        timeline = _Timeline(parts, folded, round(_MARGIN_SECONDS / chains[0].frame_seconds))
+        shortlists = [_Shortlist(size) for _ in chains]
+        # Melodies of like length share windows: the longest sets the overlap for all.
+        order = sorted(range(len(chains)), key=lambda index: chains[index].longest)
+        for _, group in groupby(order, lambda index: (chains[index].longest // (WINDOW_FRAMES // 8)).bit_length()):
+            members = list(group)
+            self._scan(
+                timeline, [chains[index] for index in members], [shortlists[index] for index in members], options
+            )
+        return [
+            timeline.occurrences(chain, shortlist.best()) for chain, shortlist in zip(chains, shortlists, strict=True)
+        ]
+
+    def _scan(
+        self, timeline: "_Timeline", chains: list[TempoChain], shortlists: list["_Shortlist"], options: SearchOptions
+    ) -> None:
+        radii = [max(2, round(_PEAK_RADIUS * chain.typical)) for chain in chains]
+        longest, edge = max(chain.longest for chain in chains), max(radii)
+        overlap = longest + 2 * edge
+        size = how_many_fit(options.device, _BYTES_PER_EVIDENCE * timeline.rows, cpu_bytes=32 << 20)
+        for first, last in windows(timeline.frames, max(size, 4 * overlap), overlap):
+            scanner = Scanner(timeline.evidence(first, last), longest, options.device)
+            for chain, radius, shortlist in zip(chains, radii, shortlists, strict=True):
+                scores, which = scanner.scan(chain.chain, chain.shifts)
+                ends = peaks(scores, radius, shortlist.floor)
+                # Each end belongs to the one stretch that holds its whole path and its whole neighbourhood.
+                ends = ends[(ends > overlap - edge) | (first == 0)]
+                ends = ends[(ends <= last - first - edge) | (last == timeline.frames)]
+                shortlist.offer(scores[ends], ends + first, chain.shifts[which[ends]])
+
+    def refine(
+        self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
+    ) -> list[Occurrence]:
+        full = self.chain(melody, folded=False)
+        scanned = self.chain(melody, folded=True) if self._scans_folded(options) else full
+        return list(trace_places(parts, rough, scanned, full, melody.has_tempo))
+
+    def second_opinions(self, melody: Melody, parts: Sequence[Part], places: list[Occurrence]) -> list[float]:
+        """This model's score of each place that another model found, in about the key that it found."""
+        chain, scores = self.chain(melody, folded=False), []
+        for place in places:
+            end, shift = chain.locate(place)
+            start = round(place.start / chain.frame_seconds)
+            slack = round(2 * SLACK * (end - start) + _MARGIN_SECONDS / 2 / chain.frame_seconds)
+            evidence = parts[place.part].evidence(start - slack, end + slack)
+            shifts = np.arange(shift - 1, shift + 2).clip(min=0)
+            scores.append(max(0, best_path(evidence, len(evidence) // 2, chain.chain, shifts)[0]) / chain.full_score)
+        return scores
+
+
+class _Timeline:
+    """Parts laid end to end with silence between, so that short files fill whole windows."""
+
+    def __init__(self, parts: Sequence[Part], folded: bool, margin: int) -> None:
+        self.parts, self.folded, self.margin = parts, folded, margin
+        self.edges = np.cumsum([0, *(part.frames(folded) + 2 * margin for part in parts)])
+        self.frames, self.rows = int(self.edges[-1]), bands.BANDS_PER_OCTAVE if folded else bands.BANDS
+
+    def evidence(self, first: int, last: int) -> NDArray:
+        pieces = []
+        for index in range(np.searchsorted(self.edges, first, "right") - 1, np.searchsorted(self.edges, last)):
+            origin = int(self.edges[index]) + self.margin
+            low, high = max(first, int(self.edges[index])), min(last, int(self.edges[index + 1]))
+            pieces.append(self.parts[index].evidence(low - origin, high - origin, self.folded))
+        return np.concatenate(pieces)
+
+    def occurrences(self, chain: TempoChain, rows: NDArray) -> list[Occurrence]:
+        parts = np.searchsorted(self.edges, rows[:, 1]) - 1
+        ends = (rows[:, 1] - self.edges[parts] - self.margin) * chain.frame_seconds
+        return [
+            Occurrence(part, end, end, score / chain.full_score, chain.transposition(shift))
+            for part, end, (score, _, shift) in zip(parts.tolist(), ends.tolist(), rows.tolist(), strict=True)
+        ]
+
+
+class _Shortlist:
+    """The best rows of score, end and shift so far. ``floor`` is the score that a newcomer must beat."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.floor, self._rows, self._count = size, 0.0, [np.zeros((0, 3), np.int64)], 0
+
+    def offer(self, scores: NDArray, ends: NDArray, shifts: NDArray) -> None:
+        self._rows.append(np.column_stack((scores, ends, shifts)))
+        self._count += len(scores)
+        if self._count > 2 * self.size:
+            self._rows, self._count = [self.best()], self.size
+            self.floor = float(self._rows[0][-1, 0])
+
+    def best(self) -> NDArray:
+        rows = np.concatenate(self._rows)
+        return rows[np.argsort(-rows[:, 0], kind="stable")[: self.size]]

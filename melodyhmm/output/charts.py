@@ -1,0 +1,48 @@
+"""The plots in a run's folder, as PNG."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from melodyhmm.errors import printable
+from melodyhmm.output.pictures import encode_png, new_figure
+
+
+def _plain(text: str) -> str:
+    """Matplotlib would read text between dollar signs as a formula."""
+    return printable(text).replace("$", r"\$")
+
+
+def curves_png(curves: dict[str, list[float]], objective: str) -> bytes:
+    figure, axes = new_figure((7, 4.2))
+    lines = [axes.plot(range(1, len(values) + 1), values, marker=".")[0] for values in curves.values()]
+    axes.set(xlabel="iteration", ylabel=objective)
+    axes.locator_params(axis="x", integer=True)
+    if len(curves) <= 20:
+        figure.legend(
+            lines, [_plain(name) for name in curves], loc="outside right upper", fontsize="x-small", frameon=False
+        )
+    return encode_png(figure)
+
+
+def confusion_png(labels: Sequence[str], counts: Sequence[Sequence[int]]) -> bytes:
+    table, names = np.array(counts), [_plain(label) for label in labels]
+    side = min(3 + 0.25 * len(labels), 20)
+    figure, axes = new_figure((side, side))
+    axes.imshow(table, cmap="Blues", vmin=0)
+    for row, column in zip(*np.nonzero(table), strict=True):
+        colour = "white" if table[row, column] > table.max() / 2 else "black"
+        axes.text(column, row, str(table[row, column]), ha="center", va="center", color=colour, fontsize="small")
+    axes.set_xticks(range(len(names)), names, rotation=90)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel="predicted", ylabel="true")
+    return encode_png(figure)
+
+
+def precision_recall_png(precisions: Sequence[float]) -> bytes:
+    """``precisions`` are at equal steps of recall from 0 to 1."""
+    figure, axes = new_figure((5, 4))
+    axes.plot(np.linspace(0, 1, len(precisions)), precisions, marker="o")
+    axes.set(xlabel="recall", ylabel="precision", ylim=(0, 1.03))
+    axes.grid(alpha=0.3)
+    return encode_png(figure)

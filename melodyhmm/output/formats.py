@@ -1,0 +1,54 @@
+"""Hits in each value of ``format=``."""
+
+from collections.abc import Callable
+
+from melodyhmm.errors import printable
+from melodyhmm.output.hits import Hits, by_query
+from melodyhmm.output.text import as_csv, as_json, as_table, clock
+
+_COLUMNS = ("query", "rank", "file", "start", "end", "score", "match", "transposition", "tempo", "chance", "track")
+
+
+def _hit_table(hits: Hits) -> str:
+    sections = []
+    for query, own in by_query(hits).items():
+        title = f"{printable(query)}\n" + (f"heard: {hits.heard[query]}\n" if query in hits.heard else "")
+        if not any(hit.match for hit in own):
+            title += "no match; chance can explain these nearest places\n" if own else "no match\n"
+        rows = [
+            (
+                hit.rank,
+                "yes" if hit.match else "no",
+                f"{hit.score:.2f}",
+                clock(hit.start),
+                clock(hit.end),
+                None if hit.transposition is None else f"{round(hit.transposition, 1) + 0.0:+g}",
+                None if hit.tempo is None else f"{hit.tempo:.2f}",
+                hit.file + ("" if hit.track is None else f" (track {hit.track})"),
+            )
+            for hit in own
+        ]
+        header = ("rank", "match", "score", "start", "end", "key", "tempo", "file")
+        sections.append(title + (as_table(header, rows, left=(1, 7)) if rows else ""))
+    return "\n".join(sections)
+
+
+def _hit_labels(hits: Hits) -> str:
+    """Audacity's labels: start, end and text, with tabs between."""
+    texts = (printable(f"{hit.query} #{hit.rank} in {hit.file}") for hit in hits)
+    return "".join(f"{hit.start:.3f}\t{hit.end:.3f}\t{text}\n" for hit, text in zip(hits, texts, strict=True))
+
+
+def _hit_report(hits: Hits) -> str:
+    from melodyhmm.output.report import html_report  # it needs matplotlib, which is slow to import
+
+    return html_report(hits)
+
+
+HIT_WRITERS: dict[str, Callable[[Hits], str]] = {
+    "table": _hit_table,
+    "json": lambda hits: as_json(hits.to_dict()),
+    "csv": lambda hits: as_csv([_COLUMNS, *([getattr(hit, name) for name in _COLUMNS] for hit in hits)]),
+    "audacity": _hit_labels,
+    "html": _hit_report,
+}

@@ -1,0 +1,56 @@
+"""What a search returns: hits that can also be seen and heard."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
+
+from melodyhmm.errors import FileError
+from melodyhmm.output.excerpts import excerpts
+from melodyhmm.results.hit import PlainHit, skipped_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hit(PlainHit):
+    """One place where a query was found. A field that the model cannot know is ``None``."""
+
+    @classmethod
+    def _of(cls, plain: PlainHit) -> "Hit":
+        return cls(**vars(plain))
+
+    def samples(self, rate: int = 22_050, margin: float = 0.0) -> tuple[NDArray, int]:
+        """The hit's mono samples and their rate, with ``margin`` more seconds at each end. MIDI is synthesised."""
+        return excerpts([self], rate, margin)[0], rate
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the recording's pitch evidence around the hit, with the matched notes over it."""
+        from melodyhmm.output.pictures import plot_hit  # matplotlib is slow to import
+
+        return plot_hit(self, axes)
+
+
+class Hits(list[Hit]):
+    """Hits by query and then by rank. ``skipped`` has the ``file`` and ``reason`` of each unusable file."""
+
+    skipped: list[FileError]
+    queries: list[str]
+    heard: dict[str, str]  # the notes heard in each recorded query, as typed notes
+
+    def __init__(self, hits: Any = (), skipped: Any = (), queries: Any = (), heard: Any = ()) -> None:
+        super().__init__(hits)
+        self.skipped, self.queries, self.heard = list(skipped), list(queries), dict(heard)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as ``format=json`` gives it."""
+        heard = {"heard": self.heard} if self.heard else {}
+        return {"hits": [hit.to_dict() for hit in self], "skipped": skipped_rows(self.skipped), **heard}
+
+
+def by_query(hits: Hits) -> dict[str, list[Hit]]:
+    groups: dict[str, list[Hit]] = {query: [] for query in hits.queries}
+    for hit in hits:
+        groups.setdefault(hit.query, []).append(hit)
+    return groups

@@ -1,0 +1,84 @@
+"""Pictures of hits. They use matplotlib's objects and not pyplot, so they need no screen and are safe in threads."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import NDArray
+
+from melodyhmm.frontend import bands
+from melodyhmm.frontend.parts import midi_features, midi_parts
+from melodyhmm.frontend.trackers.lead.tracker import LeadSalience
+from melodyhmm.io.midi.tracks import read_tracks
+from melodyhmm.io.typed import name_pitch
+from melodyhmm.output.excerpts import excerpts
+from melodyhmm.results.hit import PlainHit
+from melodyhmm.semimarkov.recursions.chain.graph import FULL_EVIDENCE
+
+MARGIN_SECONDS = 0.75
+SIZE_INCHES = (8.0, 2.2)
+
+
+def _evidence(hit: PlainHit, samples: NDArray | None) -> NDArray:
+    """From ``MARGIN_SECONDS`` before the hit, or from the file's start."""
+    if hit.track is not None and isinstance(source := hit._origin, Path):
+        span = (hit.start - MARGIN_SECONDS, hit.end + MARGIN_SECONDS)
+        first, last = (round(max(0, time) / bands.FRAME_SECONDS) for time in span)
+        parts = midi_parts(midi_features(read_tracks(source))["notes"])
+        return np.max([part.evidence(first, last) // (1 if part.track == hit.track else 3) for part in parts], 0)
+    samples = excerpts([hit], bands.SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
+    return LeadSalience(hold=0).run([samples])["evidence"]
+
+
+def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = None) -> Axes:
+    """``samples``, if the caller has them, are the hit's at ``bands.SAMPLE_RATE`` with ``MARGIN_SECONDS``."""
+    if axes is None:
+        from matplotlib import pyplot  # a notebook shows only the figures that pyplot knows
+
+        axes = pyplot.subplots(figsize=SIZE_INCHES, layout="constrained")[1]
+    evidence, start = _evidence(hit, samples), max(0.0, hit.start - MARGIN_SECONDS)
+    low = bands.LOWEST_PITCH - 0.5 / bands.BANDS_PER_SEMITONE
+    extent = (start, start + len(evidence) * bands.FRAME_SECONDS, low, low + bands.BANDS / bands.BANDS_PER_SEMITONE)
+    axes.imshow(
+        evidence.T,
+        cmap="Blues",
+        vmin=0.2 * FULL_EVIDENCE,
+        vmax=1.1 * FULL_EVIDENCE,
+        origin="lower",
+        aspect="auto",
+        extent=extent,
+    )
+    for note in hit.notes:
+        axes.add_patch(
+            Rectangle((note.start, note.pitch - 0.7), note.end - note.start, 1.4, fill=False, ec="#e8590c", lw=1.5)
+        )
+    if pitches := [note.pitch for note in hit.notes]:
+        axes.set_ylim(min(pitches) - 4, max(pitches) + 4)
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda pitch, _: name_pitch(pitch)))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g} s"))
+    axes.tick_params(colors="#495057", length=2)
+    for spine in axes.spines.values():
+        spine.set_color("#ced4da")
+    return axes
+
+
+def new_figure(size: tuple[float, float]) -> tuple[Figure, Axes]:
+    figure = Figure(size, layout="constrained")
+    return figure, figure.add_subplot()
+
+
+def encode_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def hit_png(hit: PlainHit, samples: NDArray | None = None, size: tuple[float, float] = SIZE_INCHES) -> bytes:
+    figure, axes = new_figure(size)
+    plot_hit(hit, axes, samples)
+    return encode_png(figure)

@@ -1,0 +1,76 @@
+"""Sharing a search out: which melodies and which recordings go into each worker's task."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from melodyhmm.melody import Melody
+from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.retrieval.index.recordings import Recording
+
+_SHARD_SECONDS = {False: 2 * 3600, True: 50 * 3600}  # of audio, and of MIDI
+_SHARD_FILES = 4096
+_MELODIES_PER_TASK = 32
+_PLACES_PER_TASK = 4000
+_LAST_TASK_PIECES = 3
+_PARTS_PER_RECORDING = 1 << 24
+
+
+class Task(NamedTuple):
+    """Melodies and recordings go by their numbers in the whole search."""
+
+    melodies: dict[int, Melody]
+    recordings: dict[int, Recording]
+    rough: dict[int, list[Occurrence]]  # by melody; empty in the first pass
+
+
+def part_number(recording: int, own: int) -> int:
+    """The number, in the whole collection, of a recording's part."""
+    return recording * _PARTS_PER_RECORDING + own
+
+
+def recording_number(place: Occurrence) -> int:
+    return place.part // _PARTS_PER_RECORDING
+
+
+def scanning_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording], workers: int) -> list[Task]:
+    """Every melody against every recording. The recordings are all audio, or all MIDI."""
+    midi = next(iter(recordings.values())).midi
+    shards = list(_shards(recordings, _SHARD_SECONDS[midi], workers))
+    group_count = max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(workers / len(shards)))
+    shares = [(group, shard) for shard in shards for group in _split(range(len(melodies)), group_count)]
+    if 1 < workers < len(shares) / 2:  # the last tasks are cut smaller, so that the workers end together
+        last = shares[-workers:]
+        shares[-workers:] = [(piece, shard) for group, shard in last for piece in _split(group, _LAST_TASK_PIECES)]
+    return [Task({number: melodies[number] for number in group}, shard, {}) for group, shard in shares]
+
+
+def refining_tasks(
+    melodies: Sequence[Melody], recordings: dict[int, Recording], rough: dict[int, list[Occurrence]], workers: int
+) -> list[Task]:
+    """Each melody with its shortlist. A task opens most of the recordings, so there are as few as keep all busy."""
+    rounds = max(1, math.ceil(sum(map(len, rough.values())) / _PLACES_PER_TASK / workers))
+    tasks = []
+    for group in _split(range(len(melodies)), rounds * workers):
+        own = {number: rough.get(number, []) for number in group}
+        needed = sorted({recording_number(place) for places in own.values() for place in places})
+        tasks.append(Task({n: melodies[n] for n in group}, {n: recordings[n] for n in needed}, own))
+    return tasks
+
+
+def _split(numbers: range, groups: int) -> list[range]:
+    return [numbers[first::groups] for first in range(min(groups, len(numbers)))]
+
+
+def _shards(recordings: dict[int, Recording], most_seconds: float, workers: int) -> Iterator[dict[int, Recording]]:
+    """Runs of recordings of about equal length, as many as a multiple of the workers."""
+    lengths = [recording.seconds for recording in recordings.values()]
+    total = sum(lengths)
+    share = total / (workers * max(1, math.ceil(total / most_seconds / workers)))
+    shard, elapsed, cut = dict[int, Recording](), 0.0, share
+    for (number, recording), seconds in zip(recordings.items(), lengths, strict=True):
+        if shard and (elapsed + seconds / 2 > cut or len(shard) >= _SHARD_FILES):
+            yield shard
+            shard, cut = {}, cut + share * (elapsed + seconds / 2 > cut)
+        shard[number], elapsed = recording, elapsed + seconds
+    yield shard

@@ -1,0 +1,1 @@
+"""Local alignment under a drifting offset and rate. ``aligner.align`` runs it."""

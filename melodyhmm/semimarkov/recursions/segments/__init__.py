@@ -1,0 +1,1 @@
+"""The semi-Markov recursion for any score of a segment. ``frames`` and ``summing`` are built on it."""

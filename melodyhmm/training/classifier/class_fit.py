@@ -1,0 +1,85 @@
+"""From a class's clips to its fitted model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from melodyhmm.errors import InputError
+from melodyhmm.frontend.quantiser import Quantiser, tuning
+from melodyhmm.melody import LONGEST_NOTE_SECONDS, Melody, Note
+from melodyhmm.models.vdhmm.pattern import ClipBatch, PatternModel, PatternSettings, clip_symbols
+from melodyhmm.semimarkov import ConvergenceMonitor
+from melodyhmm.training.classifier.reestimation import Fitting, Reestimator, choose_prototypes
+
+_PROTOTYPE_HYSTERESIS = 0.03  # seconds times semitones
+_SHORTEST_NOTE_SECONDS = 0.05
+_MOST_PROTOTYPE_NOTES = 100
+
+
+class FittedClass(NamedTuple):
+    model: PatternModel
+    history: list[float]  # the objective for each clip, by iteration
+    without_path: int
+
+
+@dataclass(frozen=True)
+class ClassFitter:
+    settings: PatternSettings
+    fitting: Fitting
+    frontend: Quantiser
+    step: float  # seconds a symbol
+    seed: int
+    device: torch.device
+
+    def batch(self, pitches: Sequence[NDArray]) -> ClipBatch:
+        return ClipBatch([clip_symbols(pitch, self.settings, self.frontend, self.step) for pitch in pitches], self.step)
+
+    def fit(self, label: str, pitches: Sequence[NDArray], prototype: Melody | None = None) -> FittedClass:
+        """``pitches`` are the clips' pitch curves. Without a ``prototype``, some of the clips serve as prototypes."""
+        clips = self.batch(pitches)
+        prototypes = [self._at_pace_of(prototype, clips)] if prototype else self._derive(label, pitches, clips)
+        model = self._model(prototypes)
+        monitor = ConvergenceMonitor(self.fitting.iterations, self.fitting.tolerance * len(pitches))
+        without_path = Reestimator(model, clips, self.fitting).run(monitor)
+        return FittedClass(
+            model.cpu(), [value / max(1, len(pitches) - without_path) for value in monitor.history], without_path
+        )
+
+    def _model(self, prototypes: Sequence[Melody]) -> PatternModel:
+        return PatternModel.from_prototypes(prototypes, self.settings, self.frontend, self.step).to(self.device)
+
+    def _derive(self, label: str, pitches: Sequence[NDArray], clips: ClipBatch) -> list[Melody]:
+        shuffled = np.random.default_rng(self.seed).permutation(len(pitches))
+        heard = (self._notes_of(label, pitches[at]) for at in shuffled)
+        candidates = [self._at_pace_of(melody, clips) for melody in heard if melody][: self.fitting.candidates]
+        if not candidates:
+            raise InputError(f"class {label}: no clip has two different notes; add such clips, or a prototype.mid")
+        scores = np.array([[path.score for path in self._model([melody]).align(clips)] for melody in candidates])
+        return choose_prototypes(candidates, scores, self.fitting.prototypes)
+
+    def _notes_of(self, label: str, pitch: NDArray) -> Melody | None:
+        voiced = np.flatnonzero(~np.isnan(pitch))
+        pitch = pitch[voiced[0] : voiced[-1] + 1]
+        levels = self.frontend.levels(
+            pitch, retune=True, hysteresis=max(self.settings.hysteresis, _PROTOTYPE_HYSTERESIS) / self.step
+        )
+        starts = np.flatnonzero(np.r_[True, np.diff(levels) != 0])
+        starts = starts[np.diff(np.r_[starts, len(levels)]) * self.step >= _SHORTEST_NOTE_SECONDS]
+        starts = starts[np.r_[True, np.diff(levels[starts]) != 0][: len(starts)]]
+        seconds = (np.diff(np.r_[starts, len(levels)]) * self.step).clip(max=LONGEST_NOTE_SECONDS / 10)
+        written = self.frontend.pitches(levels[starts])
+        written -= np.round(tuning(written) * 2) / 2  # so that most notes have plain names
+        notes = tuple(Note((value,), length) for value, length in zip(written.tolist(), seconds.tolist(), strict=True))
+        return Melody(label, notes[:_MOST_PROTOTYPE_NOTES]) if len(notes) >= 2 else None
+
+    def _at_pace_of(self, melody: Melody, clips: ClipBatch) -> Melody:
+        """Stretched to the clips' median length, which puts their tempos in the middle of the model's range."""
+        stretch = float(np.median([len(levels) for levels in clips.levels])) * self.step / melody.seconds
+        notes = tuple(Note(n.pitches[:1], min(n.seconds * stretch, LONGEST_NOTE_SECONDS)) for n in melody.notes)
+        if len({note.pitches for note in notes if note.pitches}) < 2:
+            raise InputError(f"{melody.name}: a prototype needs two different pitches")
+        return Melody(melody.name, notes)

@@ -1,0 +1,5 @@
+from melodyhmm.config import build, compose
+
+
+def tracker(name):
+    return build(compose("search", [f"tracker={name}"]), "tracker")

@@ -1,0 +1,131 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import melodyhmm
+from melodyhmm.retrieval.index import recordings
+from tests.sounds import OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
+
+
+@pytest.fixture
+def music(tmp_path):
+    write_wav(tmp_path / "music/tune.wav")
+    write_wav(tmp_path / "music/other.wav", tone(OTHER_PITCHES))
+    (tmp_path / "music/tune.mid").write_bytes(midi_bytes())
+    return tmp_path / "music"
+
+
+@pytest.fixture
+def search(music, monkeypatch):
+    """Gives the hits, and the names of the files whose features had to be extracted."""
+    extract, extracted = recordings.extract, []
+    monkeypatch.setattr(
+        recordings, "extract", lambda source, *rest: extracted.append(source.name) or extract(source, *rest)
+    )
+
+    def run(**settings):
+        extracted.clear()
+        return melodyhmm.search(TUNE, music, **{"index": music.parent / "index"} | settings), sorted(extracted)
+
+    return run
+
+
+def entries(music):
+    return sorted((music.parent / "index").rglob("*.safetensors"))
+
+
+def test_only_what_changed_is_computed_again(search, music):
+    hits, extracted = search()
+    assert extracted == ["other.wav", "tune.mid", "tune.wav"]
+    assert search() == (hits, [])
+    (music / "tune.wav").rename(music / "moved.wav")
+    hits, extracted = search()
+    assert (str(music / "moved.wav") in {hit.file for hit in hits if hit.match}, extracted) == (True, [])
+
+    before = (music / "other.wav").stat()
+    write_wav(music / "other.wav", tone(shift=2))
+    os.utime(music / "other.wav", ns=(before.st_atime_ns, before.st_mtime_ns))
+    hits, extracted = search()
+    assert (sum(hit.match for hit in hits), extracted) == (3, ["other.wav"])
+    (music / "moved.wav").unlink()
+    assert (search()[1], len(entries(music))) == ([], 2)
+    assert search(**{"tracker.hold": 0.9})[1] == ["other.wav"]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda d: b"",
+        lambda d: d[: len(d) // 2],
+        lambda d: d[:-9000] + bytes(b ^ 9 for b in d[-9000:]),
+        lambda d: d[:20] + b"?" + d[21:],
+    ],
+)
+def test_a_damaged_index_gives_the_same_hits(search, music, damage):
+    hits, _ = search()
+    for path in entries(music):
+        path.write_bytes(damage(path.read_bytes()))
+    assert search()[0] == hits
+    for path in (music.parent / "index").rglob("*.json"):
+        path.write_bytes(damage(path.read_bytes()))
+    assert search() == (hits, [])
+
+
+def test_an_index_that_cannot_be_written_is_a_warning(search, music, caplog):
+    assert search(index=music / "tune.wav" / "index")[0] == search(index=None)[0]
+    assert "cannot be written" in caplog.text
+
+
+def test_a_file_that_vanishes_is_skipped(search, music, monkeypatch):
+    digest_of = recordings.digest_of
+
+    def vanishing(path):
+        if path.name == "other.wav":
+            path.unlink()
+        return digest_of(path)
+
+    monkeypatch.setattr(recordings, "digest_of", vanishing)
+    hits, _ = search()
+    assert (hits[0].match, [(p.file, p.reason) for p in hits.skipped]) == (
+        True,
+        [(str(music / "other.wav"), "no such file or directory")],
+    )
+
+
+def test_two_writers_at_once_and_a_killed_one(search, music):
+    for number in range(12):
+        write_wav(music / f"{number}.wav", tone(shift=number / 2, after=8))
+    index = music.parent / "index"
+    command = [sys.executable, "-m", "melodyhmm", "index", f"collection={music}", f"index={index}", "workers=1"]
+    killed, *writers = (subprocess.Popen(command, stdout=subprocess.DEVNULL) for _ in range(3))
+    while not entries(music) and writers[0].poll() is None:
+        pass
+    killed.kill()
+    killed.wait()
+    assert [writer.wait() for writer in writers] == [0, 0]
+    assert search() == (search(index=None)[0], [])
+
+
+def test_an_hour_takes_under_30_mb_and_the_collection_is_untouched(tmp_path):
+    song = write_wav(tmp_path / "music/a.wav", np.tile(tone(), 12))
+    before = song.stat()
+    melodyhmm.search(TUNE, song.parent, index=tmp_path / "index")
+    assert 60 * sum(path.stat().st_size for path in entries(song.parent)) < 30e6
+    assert (list(song.parent.iterdir()), song.stat().st_ctime_ns) == ([song], before.st_ctime_ns)
+
+
+def test_a_tune_across_a_chunk_boundary_and_one_at_the_very_end():
+    hits = melodyhmm.search(TUNE, (np.r_[tone(before=14), tone(before=30, after=0)], RATE))
+    assert sorted(hit.start for hit in hits if hit.match) == pytest.approx([14, 48], abs=0.1)
+
+
+def test_a_version_1_index_is_read_with_no_extraction(search, music):
+    shutil.rmtree(music)
+    shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
+    shutil.copytree(ROOT / "tests/fixtures/index-v1/index", music.parent / "index")
+    hits, extracted = search()
+    assert (sorted(round(hit.start) for hit in hits if hit.match), extracted) == ([0, 1], [])

@@ -1,0 +1,126 @@
+"""Each Triton kernel against its torch definition: on a GPU if there is one, and always in Triton's interpreter."""
+
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+from melodyhmm.devices import CPU, Backend
+from melodyhmm.semimarkov.recursions.chain import scanner
+from melodyhmm.semimarkov.recursions.drift import aligner as drift
+from melodyhmm.semimarkov.recursions.frames import inference as frames
+from melodyhmm.semimarkov.recursions.summing import decoder as summing
+from melodyhmm.semimarkov.recursions.summing.lattice import build_lattice
+from tests.pretend_gpu import is_on_gpu, pretend_gpu
+from tests.semimarkov.recursions.chain import cases as chain_cases
+from tests.semimarkov.recursions.drift import cases as drift_cases
+from tests.semimarkov.recursions.summing import test_decoder as summing_cases
+from tests.sounds import check_in_subprocess
+
+triton = pytest.importorskip("triton")
+
+
+def scanned(seed, device, compiled):
+    chain, evidence = chain_cases.random_case(
+        seed, nodes=4, rates=(1, 3, 2)[seed], frames=(150, 40, 50)[seed], longest=4
+    )
+    with mock.patch.object(scanner, "WINDOW_FRAMES", (4096, 4096, 1)[seed]):  # the last makes a batch of windows
+        return chain_cases.scan(chain, evidence, [0, 5], compiled, device)
+
+
+def aligned(seed, device, compiled):
+    rng = np.random.default_rng(seed)
+    pattern = drift_cases.pattern_of(rng.normal(0, 2, 5), rng.normal(0, 0.5, 5))
+    reference = drift_cases.reference_of(*rng.normal(0, [[2], [0.5]], (2, (300, 1, 20)[seed])))
+    reference.skip_costs[1, ::7] = np.inf
+    return drift.align(pattern, reference, drift_cases.LIMITS, device, compiled)
+
+
+def where_there_is_a_path(trellis):
+    alpha, *pointers = (table.cpu() for table in trellis)
+    return [alpha, *(table[alpha.isfinite()].long() for table in pointers)]
+
+
+def decoded(seed, device, compiled):
+    generator, states = torch.Generator().manual_seed(seed), (5, 1, 3)[seed]
+    shapes = ((states,), (states, states), (states,), (states, 5), (3, 9, states))
+    tables = [torch.randn(shape, generator=generator) for shape in shapes]
+    tables = [table.masked_fill(table < -1.2, -torch.inf).to(device) for table in tables]
+    trellis = frames.FrameTrellis(frames.Potentials(*tables), torch.tensor([9, 0, 4], device=device), seed == 0)
+    alpha, *pointers = (table.cpu() for table in trellis.viterbi(compiled))
+    alpha[1], alpha[2, 5:] = -torch.inf, -torch.inf  # the definition runs on through the padding
+    return where_there_is_a_path((alpha, *pointers))
+
+
+def summed(seed, device, compiled):
+    model, _ = summing_cases.random_case(seed, free_start=seed == 1, stray_cost=1.5)
+    if seed:
+        model = replace(model, **{name: getattr(model, name).float() for name in FLOAT_TABLES})
+    symbols = np.array([0, 0, 1, -1, 0, 2, 0, 0, 3, 3, 0, -1, 0, 0])
+    lattice = build_lattice([symbols, symbols[:3]], pruned=seed > 0, longest_step=3)
+    return where_there_is_a_path(summing.decode(model.to(device), lattice.to(device), compiled))
+
+
+FLOAT_TABLES = ("initial", "transitions", "emissions", "durations", "stray_cost")
+RECURSIONS = {scanned: scanner, aligned: drift, decoded: frames, summed: summing}
+
+
+def compare(recursion, device):
+    for seed in range(3):
+        expected = recursion(seed, CPU, compiled=False)
+        with mock.patch.object(RECURSIONS[recursion], "backend_for", return_value=Backend.TRITON):
+            torch.testing.assert_close(recursion(seed, device, compiled=True), expected, atol=1e-4, rtol=0)
+
+
+def compare_in_the_interpreter():
+    # Tiles this small make every loop go round more than once.
+    with mock.patch("melodyhmm.semimarkov.recursions.segments.triton._MOST_ROWS_IN_A_TILE", 2):
+        for recursion in RECURSIONS:
+            compare(recursion, CPU)
+
+
+def test_the_kernels_equal_the_definitions_in_the_interpreter():
+    check_in_subprocess(compare_in_the_interpreter, TRITON_INTERPRET="1")
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("recursion", RECURSIONS)
+def test_the_kernels_equal_the_definitions_on_a_gpu(recursion):
+    compare(recursion, torch.device("cuda"))
+
+
+@pytest.mark.parametrize("recursion", RECURSIONS)
+def test_the_launches_get_tensors_on_the_device_and_compile(recursion, tmp_path, monkeypatch):
+    from triton.backends.compiler import GPUTarget
+    from triton.runtime.jit import mangle_type
+
+    launches = {}
+
+    def record(kernel, *arguments, grid, warmup):
+        tensors = [argument for argument in arguments if isinstance(argument, torch.Tensor)]
+        assert all(is_on_gpu(tensor) and tensor.is_contiguous() for tensor in tensors)
+        launches[kernel] = arguments
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(triton.JITFunction, "run", record)
+    with pretend_gpu() as device:
+        recursion(1, device, compiled=True)
+    assert launches
+    for kernel, arguments in launches.items():
+        # As in a real launch, an integer that happens to be 1 becomes a constant.
+        constants = {
+            parameter.name: value
+            for parameter, value in zip(kernel.params, arguments, strict=True)
+            if parameter.is_constexpr or (type(value) is int and value == 1 and not parameter.do_not_specialize)
+        }
+        signature = {
+            name: "constexpr" if name in constants else mangle_type(value)
+            for name, value in zip(kernel.arg_names, arguments, strict=True)
+        }
+        for architecture in (80, 90):
+            source = triton.compiler.ASTSource(kernel, signature, constants)
+            compiled = triton.compile(source, GPUTarget("cuda", architecture, 32))
+            assert f"sm_{architecture}" in compiled.asm["ptx"]
+            assert compiled.asm["cubin"]

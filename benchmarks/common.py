@@ -8,9 +8,9 @@ import librosa
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.frontend.bands import FRAME_SECONDS
-from melodyhmm.frontend.evidence import draw, fold
-from melodyhmm.frontend.trackers.lead.tracker import LeadSalience
+from melodyhmm.frontend.bands import FRAME_SECONDS, WIDE_BANDS
+from melodyhmm.frontend.evidence import draw
+from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
 from melodyhmm.melody import Melody, Note
 from melodyhmm.retrieval.index.entries import write_entry
 from melodyhmm.retrieval.index.folder import digest_of, open_index
@@ -55,7 +55,7 @@ def generated_collection(folder: Path, hours: int) -> None:
     """Placeholder files in ``folder/music`` whose features, of random tunes, are already in ``folder/index``."""
     rng, frames = np.random.default_rng(0), round(FILE_SECONDS / FRAME_SECONDS)
     (folder / "music").mkdir(parents=True, exist_ok=True)
-    noise = rng.integers(16, size=(frames, 144), dtype=np.uint8)
+    noise = rng.integers(4, size=(frames, WIDE_BANDS), dtype=np.uint8)
     with open_index(folder / "index") as index:
         for number in range(hours * 3600 // FILE_SECONDS):
             if (path := folder / "music" / f"{number:04}.wav").exists():
@@ -64,13 +64,16 @@ def generated_collection(folder: Path, hours: int) -> None:
             notes = compose.tune(rng, compose.Key.random(rng), rng.uniform(55, 80), rng.uniform(0.4, 0.8), FILE_SECONDS)
             starts, ends, pitches = np.array([(note.start, note.end, note.pitch) for note in notes]).T
             firsts, lasts = (np.round(times / FRAME_SECONDS).astype(int) for times in (starts, ends))
-            evidence = draw(firsts, lasts, pitches, np.ones(len(notes)), frames)
-            evidence = np.maximum(evidence, noise)
-            entry = index.entry_paths(LeadSalience().fingerprint, digest_of(path))[0]
+            levels = np.maximum(draw(firsts, lasts, pitches, np.ones(len(notes)), frames) >> 2, noise)
+            features = {
+                "views": levels << 4 | levels,
+                "onsets": draw(firsts, firsts + 2, pitches, np.ones(len(notes)), frames) << 2,
+                "pitch": pitches[np.searchsorted(firsts[1:], np.arange(frames), "right")].astype(np.float32),
+                "seconds": np.array([float(FILE_SECONDS)]),
+            }
+            entry = index.entry_paths(VoicesSalience().fingerprint, digest_of(path))[0]
             entry.parent.mkdir(parents=True, exist_ok=True)
-            write_entry(
-                entry, {"evidence": evidence, "folded": fold(evidence), "seconds": np.array([float(FILE_SECONDS)])}
-            )
+            write_entry(entry, VoicesSalience().complete(features))
 
 
 def chroma_dtw_seconds(chroma: NDArray, queries: list[Melody]) -> float:

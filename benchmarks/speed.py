@@ -18,7 +18,7 @@ from melodyhmm import jobs
 from melodyhmm.config import compose
 from melodyhmm.devices import CPU
 from melodyhmm.frontend.quantiser import Quantiser, hold
-from melodyhmm.frontend.trackers.lead.tracker import LeadSalience
+from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
 from melodyhmm.io.audio import encode_compressed
 from melodyhmm.models.tempo.model import TempoModel
 from melodyhmm.retrieval.workspace import open_workspace
@@ -30,7 +30,7 @@ from melodyhmm.training.classifier.clips import read_clips, read_examples
 def _indexing(what: str, files: list[Path]) -> None:
     def index() -> None:
         with open_workspace(None, "cpu", 1) as workspace:
-            workspace.collection(files, LeadSalience())
+            workspace.collection(files, VoicesSalience())
 
     index()
     librosa.feature.chroma_cqt(y=librosa.load(files[0], duration=10)[0])
@@ -50,7 +50,10 @@ def front_end(sets: Path) -> None:
         lambda: librosa.pyin(samples, fmin=55, fmax=2093, sr=16_000, frame_length=1024, hop_length=320), warm=False
     )
     report(
-        "tracking ten seconds", seconds(lambda: LeadSalience().run([samples]), 3), "librosa.pyin at the same step", peer
+        "tracking ten seconds",
+        seconds(lambda: VoicesSalience().run([samples]), 3),
+        "librosa.pyin at the same step",
+        peer,
     )
 
 
@@ -105,7 +108,7 @@ def engine(_: Path) -> None:
 
 
 def kernel(_: Path) -> None:
-    chain = TempoModel(tracker=LeadSalience(), frontend=Quantiser()).chain(random_queries(1)[0], folded=True)
+    chain = TempoModel(tracker=VoicesSalience(), frontend=Quantiser()).chain(random_queries(1)[0], folded=True)
     scanner = Scanner(np.random.default_rng(0).integers(64, size=(4096, 24), dtype=np.uint8), chain.longest, CPU)
     vectors = 4096 / 32 * len(chain.shifts) * chain.chain.lengths.size
     elapsed = seconds(lambda: scanner.scan(chain.chain, chain.shifts), 200)
@@ -138,7 +141,7 @@ def humming(sets: Path) -> None:
         ours = seconds(
             lambda: [searcher.search_melodies([melody], collection) for melody in melodies], warm=False
         ) / len(hums)
-        curves = [hold(clip.pitch) for clip in read_clips(hums, LeadSalience(), workspace)[0]]
+        curves = [hold(clip.pitch) for clip in read_clips(hums, VoicesSalience(), workspace)[0]]
     tunes = [hold(part.pitch(0, part.frames())) for recording in collection.recordings for part in recording.parts()]
     curves, tunes = (
         [(c - c.mean())[np.arange(0, len(c), 4.8).astype(int)].astype(np.float32) for c in group]
@@ -158,9 +161,9 @@ def training(sets: Path) -> None:
         compose("train", ["frontend=quarter_tone", "folds=0", "workers=1", "device=cpu"]),
     )
     with jobs.workspace_for(config) as workspace:
-        examples, trainer = read_examples(folder / "train", LeadSalience(), workspace), jobs.trainer_for(config)
+        examples, trainer = read_examples(folder / "train", VoicesSalience(), workspace), jobs.trainer_for(config)
         ours = seconds(lambda: trainer.train_on(examples, workspace))  # type: ignore[attr-defined]
-        tests = read_clips(folder / "test", LeadSalience(), workspace)[0]
+        tests = read_clips(folder / "test", VoicesSalience(), workspace)[0]
     known, unknown = (
         [
             np.interp(

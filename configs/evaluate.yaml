@@ -2,7 +2,7 @@ defaults:
   - shared
   - _self_
   - executor: local
-  - tracker: lead
+  - tracker: voices
   - frontend: half_tone
   - features: fft
   - model: auto
@@ -13,7 +13,7 @@ set: ???
 queries: queries
 top: 100
 bpm: null
-threshold: 0.005
+threshold: 0.01
 exact: false
 folds: 0
 seed: 0

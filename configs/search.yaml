@@ -2,7 +2,7 @@ defaults:
   - shared
   - _self_
   - executor: local
-  - tracker: lead
+  - tracker: voices
   - frontend: half_tone
   - features: fft
   - model: auto
@@ -12,7 +12,7 @@ query: ???
 collection: ???
 top: 10
 bpm: null
-threshold: 0.005
+threshold: 0.01
 exact: false
 format: table
 output: null

@@ -2,7 +2,7 @@ defaults:
   - shared
   - _self_
   - executor: local
-  - tracker: lead
+  - tracker: voices
   - frontend: half_tone
   - features: fft
   - model: auto
@@ -13,5 +13,5 @@ host: 127.0.0.1
 port: 8000
 top: 10
 bpm: null
-threshold: 0.005
+threshold: 0.01
 exact: false

@@ -2,7 +2,7 @@ defaults:
   - shared
   - _self_
   - executor: local
-  - tracker: lead
+  - tracker: voices
   - frontend: half_tone
   - features: fft
   - model: auto

@@ -18,6 +18,7 @@ from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.errors import InputError, printable, suggestion
 from melodyhmm.moved import current_path
 
+_JUDGE_KEYS = ("model.judge.coefficients", "model.audio.judge.coefficients")
 # Taken as typed, where Hydra's grammar would refuse them or change them.
 TEXT_KEYS = frozenset(
     (
@@ -34,8 +35,10 @@ TEXT_KEYS = frozenset(
         "run_dir",
         "host",
     )
-) | {"model.weights", "executor.address"}
-_NULLABLE_KEYS = frozenset(("output", "clips_to", "index", "run_dir", "model.weights", "executor.address"))
+) | {"model.weights", "executor.address", *_JUDGE_KEYS}
+_NULLABLE_KEYS = frozenset(
+    ("output", "clips_to", "index", "run_dir", "model.weights", "executor.address", *_JUDGE_KEYS)
+)
 _composing = threading.Lock()
 
 

@@ -35,6 +35,26 @@ def tone(pitches=PITCHES, seconds=SECONDS, before=1.0, after=0.8, rate=RATE, shi
     return np.concatenate([*pieces, np.zeros(round(after * rate))]).astype(np.float32)
 
 
+def chorale(inner=PITCHES):
+    """Four voices, of which the tenor has the tune an octave down."""
+    voices = (
+        [79, 78, 79, 81, 84, 81, 81, 79],
+        [74, 72, 74, 71, 67, 72, 74, 71],
+        np.subtract(inner, 12),
+        [40, 38, 43] * 3,
+    )
+    return sum(tone(voice[:8]) * gain for voice, gain in zip(voices, (0.4, 0.25, 0.25, 0.25), strict=True))
+
+
+def random_tune(rng, count):
+    """Pitches and seconds of a walk on the major scale, mostly by steps, as folk tunes go."""
+    degrees = np.abs(
+        (np.cumsum(rng.choice([-3, -2, -1, -1, -1, 0, 1, 1, 1, 2, 4], count)) + rng.integers(24)) % 24 - 12
+    )
+    pitches = rng.integers(52, 64) + 12 * (degrees // 7) + np.array([0, 2, 4, 5, 7, 9, 11])[degrees % 7]
+    return pitches.tolist(), (rng.choice([1, 1, 1, 2, 2, 3], count) * rng.uniform(0.17, 0.3)).round(3).tolist()
+
+
 def write_wav(path, samples=None, rate=RATE):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(encode_wav(tone() if samples is None else samples, rate))

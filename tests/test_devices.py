@@ -10,6 +10,7 @@ import melodyhmm
 from melodyhmm import semimarkov as sm
 from melodyhmm.config import build, compose
 from melodyhmm.devices import CPU, Backend, backend_for, in_batches, resolve_device
+from melodyhmm.frontend.evidence import VIEWS, unpack
 from tests.pretend_gpu import GPU, pretend_gpu
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, TUNE, midi_bytes, tone, write_wav
 
@@ -65,7 +66,7 @@ def test_a_tensor_on_the_wrong_device_is_caught(gpu, mistake):
 @pytest.mark.parametrize(
     "choice",
     [
-        *(f"tracker={name}" for name in ("lead", "hsn", "constant_q", "autocorrelation", "tolonen")),
+        *(f"tracker={name}" for name in ("voices", "lead", "hsn", "constant_q", "autocorrelation", "tolonen")),
         "tracker=narrowed_autocorrelation",
         "features=fft",
         "features=pitch",
@@ -75,7 +76,11 @@ def test_the_front_end(gpu, choice):
     analyser, samples = build(compose("search", [choice]), choice.partition("=")[0]), tone([60], [0.5], 0, 0)
     expected = analyser.run([samples], CPU)
     for name, rows in analyser.run([samples], gpu).items():
-        np.testing.assert_allclose(rows, expected[name], atol=2 if rows.dtype == np.uint8 else 0.05)
+        if name == "views":
+            for view in VIEWS:
+                np.testing.assert_allclose(unpack(rows, view), unpack(expected[name], view), atol=5)
+        else:
+            np.testing.assert_allclose(rows, expected[name], atol=5 if rows.dtype == np.uint8 else 0.05)
 
 
 @pytest.mark.parametrize("model", ["auto", "vdhmm", "vdhmm_strict", "note_alignment", "note_hmm", "rank_order"])

@@ -7,6 +7,8 @@ defaults:
 _target_: melodyhmm.models.note_alignment.NoteAlignment
 tracker: ${tracker}
 shortlist: 15
+verifier:
+  judge: null
 written:
   _target_: melodyhmm.models.note_alignment.Accuracy
   pitch_error: 2.0

@@ -10,7 +10,11 @@ weight_exponent: 0.5
 extra_note_bar: 0.55
 all_keys: true
 first_pass_step: 0.4
-shortlist: 100
+shortlist: 40
+surroundings: 0.6
+judge:
+  _target_: melodyhmm.models.tempo.judge.Judge
+  coefficients: null
 tempo:
   _target_: melodyhmm.models.tempo.chain.TempoLaw
   octaves: 1.2

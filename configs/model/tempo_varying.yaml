@@ -3,6 +3,7 @@ defaults:
   - tempo
   - _self_
 
+judge: null
 weight_exponent: 1.0
 tempo:
   haste: 0.0

@@ -33,7 +33,7 @@ def _listed(setting: str) -> str:
 _MODELS = f"""\
 {_listed("model=auto")}
   frontend=         half_tone (the default) or quarter_tone
-{_listed("tracker=lead")}
+{_listed("tracker=voices")}
   experiment=       a paper's settings, from configs/experiment/"""
 
 _SHARED = """
@@ -71,7 +71,7 @@ keys:
   collection=       an audio or MIDI file, or a folder
   bpm=              the tempo of typed notes; with none, any tempo
   top=10            hits for each query
-  threshold=0.005   a hit is a match if chance would give it with a lower probability
+  threshold=0.01    a hit is a match if chance would give it with a lower probability
   format=table      table, json, csv, audacity or html
   output=           a file, in place of standard output
   clips_to=         a folder in which to save each hit's sound

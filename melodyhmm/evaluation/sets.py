@@ -4,6 +4,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ from melodyhmm.io.folders import find_media, subfolders
 from melodyhmm.io.tables import Row, read_labels, read_table
 from melodyhmm.results.hit import PlainHit
 
-_RIGHT_OVERLAP = 0.5  # of the union
-_NEAR_OVERLAP = 0.3
+RIGHT_OVERLAP = 0.5  # of the union
+NEAR_OVERLAP = 0.3
 
 
 class Place(NamedTuple):
@@ -126,16 +127,18 @@ def judge(hits: Sequence[PlainHit], places: Sequence[Place]) -> Judged:
     if places[0].span is None:
         hits = list({hit.file: hit for hit in hits}.values())
     for hit in hits:
-        claimed = next((place for place in unclaimed if _overlap(hit, place) >= _RIGHT_OVERLAP), None)
+        shared = partial(overlap, hit.file, hit.start, hit.end)
+        claimed = next((place for place in unclaimed if shared(place) >= RIGHT_OVERLAP), None)
         if claimed:
             unclaimed.remove(claimed)
-        if claimed or not any(not place.required and _overlap(hit, place) >= _NEAR_OVERLAP for place in places):
+        if claimed or not any(not place.required and shared(place) >= NEAR_OVERLAP for place in places):
             verdicts.append(claimed is not None)
     return Judged(verdicts, total)
 
 
-def _overlap(hit: PlainHit, place: Place) -> float:
-    if hit.file != place.file or place.span is None:
-        return float(hit.file == place.file)
-    start, end = place.span
-    return (min(hit.end, end) - max(hit.start, start)) / (max(hit.end, end) - min(hit.start, start))
+def overlap(file: str, start: float, end: float, place: Place) -> float:
+    """The share of their union that a hit and a place have in common."""
+    if file != place.file or place.span is None:
+        return float(file == place.file)
+    first, last = place.span
+    return (min(end, last) - max(start, first)) / (max(end, last) - min(start, first))

@@ -17,12 +17,16 @@ LOWEST_PITCH = 33.0  # 55 Hz
 BANDS_PER_SEMITONE = 2
 BANDS_PER_OCTAVE = 12 * BANDS_PER_SEMITONE
 BANDS = 6 * BANDS_PER_OCTAVE
+WIDE_BANDS = BANDS + BANDS_PER_OCTAVE  # the axis with one more octave below, for basses
+LOWEST_WIDE_PITCH = LOWEST_PITCH - 12
 
 WINDOW = 1024
 FFT_SIZE = 2048
 # The log spectrum starts below the lowest pitch, for subharmonics, and ends just under the Nyquist frequency.
 BANDS_BELOW = 38
 SPECTRUM_BANDS = BANDS_BELOW + 172
+FINE_BANDS = BANDS_BELOW + 120  # up to 1.7 kHz
+_DECIMATION = 4
 _CACHED_SAMPLES = 1 << 18  # the CPU transforms this many at a time, so that they stay in its cache
 
 
@@ -56,18 +60,40 @@ def power_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int) -> 
 def log_spectrum(samples: Tensor) -> Tensor:
     """Power in half-semitone bands: ``[..., samples]`` at ``SAMPLE_RATE`` to ``[..., frames, SPECTRUM_BANDS]``."""
     power = power_spectrum(samples, torch.hann_window(WINDOW, device=samples.device), HOP, FFT_SIZE)
+    return _in_bands(power, SAMPLE_RATE, SPECTRUM_BANDS)
+
+
+def fine_spectrum(samples: Tensor) -> Tensor:
+    """The first ``FINE_BANDS`` of ``log_spectrum`` through a window twice as long, which parts low and close notes."""
+    rate, window = SAMPLE_RATE // _DECIMATION, torch.hann_window(2 * WINDOW // _DECIMATION, device=samples.device)
+    power = power_spectrum(_decimated(samples), window, HOP // _DECIMATION, len(window) * 2)
+    return _in_bands(power[..., : samples.shape[-1] // HOP + 1, :], rate, FINE_BANDS)
+
+
+def _decimated(samples: Tensor) -> Tensor:
+    """Every fourth sample, low-passed. As one product of blocks it is far quicker than a strided convolution."""
+    reach, block = 4 * _DECIMATION, 16 * _DECIMATION
+    lags = torch.arange(-reach, block + reach, device=samples.device)[:, None]
+    lags = (lags - torch.arange(0, block, _DECIMATION, device=samples.device)).clamp(-reach, reach)
+    taps = torch.sinc(lags / _DECIMATION) * torch.cos(lags * (math.pi / 2 / reach)) ** 2
+    blocks = F.pad(samples, (reach, reach + -samples.shape[-1] % block)).unfold(-1, len(taps), block)
+    return (blocks @ taps).flatten(-2)
+
+
+def _in_bands(power: Tensor, rate: int, count: int) -> Tensor:
     # Each group of filters covers a short run of bins, so most of one big product would be zeros.
-    groups = [power[..., bins] @ filters.to(samples.device) for bins, filters in _triangular_filters()]
-    return torch.cat(groups, -1)
+    groups = _triangular_filters(rate, 2 * power.shape[-1] - 2, count)
+    return torch.cat([power[..., bins] @ filters.to(power.device) for bins, filters in groups], -1)
 
 
 @cache
-def _triangular_filters() -> list[tuple[slice, Tensor]]:
-    bin_hz = SAMPLE_RATE / FFT_SIZE
-    centres = pitch_to_hz(LOWEST_PITCH + (torch.arange(SPECTRUM_BANDS) - BANDS_BELOW) / BANDS_PER_SEMITONE)
+def _triangular_filters(rate: int, fft_size: int, count: int) -> list[tuple[slice, Tensor]]:
+    bin_hz = rate / fft_size
+    centres = pitch_to_hz(LOWEST_PITCH + (torch.arange(count) - BANDS_BELOW) / BANDS_PER_SEMITONE)
     # Where bands are narrower than bins, the triangle interpolates between two bins.
     widths = (centres * math.log(2) / BANDS_PER_OCTAVE).clamp(min=bin_hz)
-    bins = torch.arange(FFT_SIZE // 2 + 1)[:, None] * bin_hz
-    groups = (1 - (bins - centres).abs() / widths).clamp(min=0).tensor_split((112, 144, 168, 184, 198), 1)
+    bins = torch.arange(fft_size // 2 + 1)[:, None] * bin_hz
+    cuts = [cut for cut in (112, 144, 168, 184, 198) if cut < count]
+    groups = (1 - (bins - centres).abs() / widths).clamp(min=0).tensor_split(cuts, 1)
     spans = [slice(int(used[0]), int(used[-1]) + 1) for used in (group.sum(1).nonzero() for group in groups)]
     return [(span, group[span].contiguous()) for span, group in zip(spans, groups, strict=True)]

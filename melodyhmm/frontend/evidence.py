@@ -1,14 +1,44 @@
-"""Evidence as ``[frames, bands]`` uint8 arrays: drawn from known pitches, and folded for a cheap first pass."""
+"""Evidence as ``[frames, bands]`` uint8 arrays: packed, drawn from known pitches, and folded for a cheap first pass.
+
+A *view* is one account of the evidence. ``LEAD`` follows the leading voice, and ``VOICES`` has the notes of all.
+"""
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from melodyhmm.frontend.bands import BANDS, BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, LOWEST_PITCH
+from melodyhmm.frontend.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, LOWEST_WIDE_PITCH, WIDE_BANDS
 from melodyhmm.semimarkov.recursions.chain.graph import FULL_EVIDENCE
 
+LEAD, VOICES = VIEWS = ("lead", "voices")
+FULL_NIBBLE = 15
 FOLD_FRAMES = 2
 _HALF_WIDTH = 1.4  # semitones from a drawn pitch at which its evidence reaches zero
+
+
+def unpack(packed: NDArray, view: str) -> NDArray:
+    """One view, from bytes whose high four bits are the lead's and whose low four are the voices'."""
+    return _nibbles(np.ascontiguousarray(packed).ravel(), view == LEAD).reshape(packed.shape)
+
+
+@njit(cache=True, nogil=True)
+def _nibbles(packed: NDArray, high: bool) -> NDArray:
+    levels = np.empty(len(packed), np.uint8)
+    for at in range(len(packed)):
+        nibble = np.uint8(packed[at] >> 4 if high else packed[at] & FULL_NIBBLE)
+        levels[at] = nibble << 2 | nibble >> 2  # 15 becomes FULL_EVIDENCE
+    return levels
+
+
+@njit(cache=True, nogil=True)
+def pool_onsets(onsets: NDArray) -> NDArray:
+    """The greatest of each ``FOLD_FRAMES`` frames and each semitone's bands."""
+    pooled = np.zeros((-(-len(onsets) // FOLD_FRAMES), WIDE_BANDS // BANDS_PER_SEMITONE), np.uint8)
+    for t in range(len(onsets)):
+        own, row = onsets[t], pooled[t // FOLD_FRAMES]
+        for cell in range(len(row)):
+            row[cell] = max(row[cell], own[BANDS_PER_SEMITONE * cell], own[BANDS_PER_SEMITONE * cell + 1])
+    return pooled
 
 
 @njit(cache=True, nogil=True)
@@ -21,7 +51,7 @@ def fold(evidence: NDArray) -> NDArray:
         for t in range(at * FOLD_FRAMES, min(len(evidence), (at + 1) * FOLD_FRAMES)):
             for band in range(BANDS_PER_OCTAVE):
                 best[band] = evidence[t, band]
-                for octave in range(1, BANDS // BANDS_PER_OCTAVE):
+                for octave in range(1, evidence.shape[1] // BANDS_PER_OCTAVE):
                     best[band] = max(best[band], evidence[t, band + octave * BANDS_PER_OCTAVE])
                 totals[band] += best[band]
         for band in range(BANDS_PER_OCTAVE):
@@ -32,12 +62,12 @@ def fold(evidence: NDArray) -> NDArray:
 @njit(cache=True, nogil=True)
 def draw(firsts: NDArray, lasts: NDArray, pitches: NDArray, strengths: NDArray, frames: int) -> NDArray:
     """A soft piano roll. Note ``i`` covers frames ``firsts[i]`` up to ``lasts[i]``; a NaN pitch draws nothing."""
-    evidence = np.zeros((frames, BANDS), np.uint8)
+    evidence = np.zeros((frames, WIDE_BANDS), np.uint8)
     for note in range(len(pitches)):
         if np.isnan(pitches[note]):
             continue
-        centre = (pitches[note] - LOWEST_PITCH) * BANDS_PER_SEMITONE
-        for band in range(max(0, round(centre) - 3), min(BANDS, round(centre) + 4)):
+        centre = (pitches[note] - LOWEST_WIDE_PITCH) * BANDS_PER_SEMITONE
+        for band in range(max(0, round(centre) - 3), min(WIDE_BANDS, round(centre) + 4)):
             distance = (band - centre) / BANDS_PER_SEMITONE / _HALF_WIDTH
             level = round(FULL_EVIDENCE * strengths[note] * max(0.0, 1 - distance**2))
             for t in range(max(0, firsts[note]), min(frames, lasts[note])):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.frontend import bands
 from melodyhmm.frontend.analyser import Features
-from melodyhmm.frontend.evidence import FOLD_FRAMES, draw, fold
+from melodyhmm.frontend.evidence import FOLD_FRAMES, LEAD, draw, fold, unpack
 from melodyhmm.frontend.transcription import transcribe
 from melodyhmm.io.midi.voices import Track, Voice, top_voice
 
@@ -55,25 +55,30 @@ class Part(ABC):
         """The leading voice, one note at a time."""
 
     @abstractmethod
-    def _evidence(self, first: int, last: int) -> NDArray: ...
+    def _view(self, name: str, first: int, last: int) -> NDArray: ...
 
-    def _folded(self, first: int, last: int) -> NDArray:
-        return fold(self.evidence(first * FOLD_FRAMES, last * FOLD_FRAMES))
+    def _folded(self, name: str, first: int, last: int) -> NDArray:
+        return fold(self.view(name, first * FOLD_FRAMES, last * FOLD_FRAMES))
 
     def frames(self, folded: bool = False) -> int:
         """How many frames of evidence there are."""
         return math.ceil(self.seconds / bands.FRAME_SECONDS / (FOLD_FRAMES if folded else 1))
 
     def evidence(self, first: int, last: int, folded: bool = False) -> NDArray:
-        """``[last - first, bands]`` evidence, zero outside the part."""
+        """``[last - first, bands]`` evidence of the leading voice from A1 up, zero outside the part."""
+        return np.ascontiguousarray(self.view(LEAD, first, last, folded)[:, -bands.BANDS :])
+
+    def view(self, name: str, first: int, last: int, folded: bool = False) -> NDArray:
+        """As ``evidence``, but from A0 up. A part with only one view gives it under any name."""
         low, high = max(first, 0), min(last, self.frames(folded))
+        shape = (last - first, bands.BANDS_PER_OCTAVE if folded else bands.WIDE_BANDS)
         if low >= high:
-            return np.zeros((last - first, bands.BANDS_PER_OCTAVE if folded else bands.BANDS), np.uint8)
-        inside = self._folded(low, high) if folded else self._evidence(low, high)
-        if len(inside) == last - first:
+            return np.zeros(shape, np.uint8)
+        inside = self._folded(name, low, high) if folded else self._view(name, low, high)
+        if inside.shape == shape:
             return inside
-        window = np.zeros((last - first, inside.shape[1]), np.uint8)
-        window[low - first : low - first + len(inside)] = inside
+        window = np.zeros(shape, np.uint8)
+        window[low - first : low - first + len(inside), -inside.shape[1] :] = inside
         return window
 
 
@@ -88,7 +93,9 @@ class AudioPart(Part):
     def notes(self) -> Voice:
         return transcribe(self.store.read("pitch"), self.frame_seconds)
 
-    def _evidence(self, first: int, last: int) -> NDArray:
+    def _view(self, name: str, first: int, last: int) -> NDArray:
+        if self.store.has("views"):
+            return unpack(self.store.read("views", first, last), name)
         if self.store.has("evidence"):
             return self.store.read("evidence", first, last)
         wanted = np.round(np.arange(first, last) * bands.FRAME_SECONDS / self.frame_seconds).astype(int)
@@ -96,8 +103,9 @@ class AudioPart(Part):
         frames = np.arange(last - first)
         return draw(frames, frames + 1, pitch.astype(float), np.ones(len(frames)), len(frames))
 
-    def _folded(self, first: int, last: int) -> NDArray:
-        return self.store.read("folded", first, last) if self.store.has("folded") else super()._folded(first, last)
+    def _folded(self, name: str, first: int, last: int) -> NDArray:
+        stored = next(filter(self.store.has, (f"folded.{name}", "folded")), None)
+        return self.store.read(stored, first, last) if stored else super()._folded(name, first, last)
 
 
 class MidiPart(Part):
@@ -125,7 +133,7 @@ class MidiPart(Part):
         note = np.searchsorted(firsts, frames, "right") - 1
         return np.where((note >= 0) & (frames < lasts[note]), self.notes.pitches[note], np.nan)
 
-    def _evidence(self, first: int, last: int) -> NDArray:
+    def _view(self, name: str, first: int, last: int) -> NDArray:
         firsts, lasts = self._drawn
         near = (firsts < last) & (lasts > first)
         strengths = np.where(self._is_top[near], 1.0, _INNER_VOICE_STRENGTH)

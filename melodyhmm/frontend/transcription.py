@@ -11,6 +11,7 @@ _CHANGE_COST = 0.05  # seconds times semitones that a new note must explain
 _SAME_NOTE = 0.8  # semitones
 _SHORTEST_SECONDS = 0.09
 _LONGEST_GAP_SECONDS = 1.0  # after a longer silence, the same pitch is a new note
+_SCOOP_SECONDS, _SCOOP_SEMITONES, _LEGATO_SECONDS = 0.17, 3.0, 0.06
 _QUIETEST = 56  # half decibels under the loud frames
 
 
@@ -56,3 +57,13 @@ def without_octave_slips(voice: Voice) -> Voice:
             if np.abs(neighbours - pitch).min() > 7.5:
                 pitches[index] -= 12 * round(distance / 12)
     return voice._replace(pitches=pitches)
+
+
+def without_scoops(voice: Voice) -> Voice:
+    """Singers slide into a note. A short one that runs into a near and much longer one is that note's start."""
+    starts, ends, pitches = voice
+    lengths = ends - starts
+    short = lengths[:-1] < np.minimum(_SCOOP_SECONDS, lengths[1:] / 2)
+    scoops = short & (starts[1:] - ends[:-1] < _LEGATO_SECONDS) & (np.abs(np.diff(pitches)) < _SCOOP_SEMITONES)
+    kept = np.flatnonzero(np.r_[~scoops, True][: len(starts)])
+    return Voice(starts[np.r_[0, kept + 1][:-1]], ends[kept], pitches[kept])

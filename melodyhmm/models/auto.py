@@ -17,8 +17,8 @@ class Auto(Model):
     audio: Model
     midi: Model
 
-    def suited_to(self, midi: bool) -> Model:
-        return self.midi if midi else self.audio
+    def suited_to(self, midi: bool) -> Model | None:
+        return (self.midi if midi else self.audio).suited_to(midi)
 
     def check(self, melody: Melody) -> None:
         self.audio.check(melody)

@@ -1,7 +1,7 @@
 """What every search model provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,7 +11,7 @@ from melodyhmm.frontend.analyser import Analyser
 from melodyhmm.frontend.parts import Part
 from melodyhmm.melody import Melody
 from melodyhmm.models.chance import Chance
-from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.results.occurrence import Occurrence, distinct
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,10 @@ class Model(ABC):
 
     def shortlist_size(self, options: SearchOptions) -> int:
         return options.top
+
+    def distinct(self, places: Iterable[Occurrence], most: int) -> list[Occurrence]:
+        """The ``most`` best, with each place only once."""
+        return distinct(places, most)
 
     def check(self, melody: Melody) -> None:  # noqa: B027
         """Raise ``InputError`` for a melody that this model cannot look for."""

@@ -19,3 +19,19 @@ def peaks(scores: NDArray, radius: int, floor: float) -> NDArray:
             count += 1
         t = ahead
     return found[:count]
+
+
+@njit(cache=True, nogil=True)
+def heights_above(scores: NDArray, indices: NDArray, radius: int, share: float) -> NDArray:
+    """The whole-number scores at ``indices``, less ``share`` of the mean of those within ``radius``.
+
+    Negative scores count as zero, and so do those beyond the ends.
+    """
+    sums = np.zeros(len(scores) + 1, np.int64)
+    for t in range(len(scores)):
+        sums[t + 1] = sums[t] + max(0, scores[t])
+    heights = np.empty(len(indices), np.int64)
+    for at, t in enumerate(indices):
+        around = sums[min(len(scores), t + radius + 1)] - sums[max(0, t - radius)]
+        heights[at] = scores[t] - round(share * around / (2 * radius + 1))
+    return heights

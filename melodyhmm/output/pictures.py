@@ -11,8 +11,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
 from melodyhmm.frontend import bands
+from melodyhmm.frontend.evidence import LEAD, unpack
 from melodyhmm.frontend.parts import midi_features, midi_parts
-from melodyhmm.frontend.trackers.lead.tracker import LeadSalience
+from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
 from melodyhmm.io.midi.tracks import read_tracks
 from melodyhmm.io.typed import name_pitch
 from melodyhmm.output.excerpts import excerpts
@@ -24,14 +25,14 @@ SIZE_INCHES = (8.0, 2.2)
 
 
 def _evidence(hit: PlainHit, samples: NDArray | None) -> NDArray:
-    """From ``MARGIN_SECONDS`` before the hit, or from the file's start."""
+    """The view in which the hit was found, from ``MARGIN_SECONDS`` before the hit, or from the file's start."""
     if hit.track is not None and isinstance(source := hit._origin, Path):
         span = (hit.start - MARGIN_SECONDS, hit.end + MARGIN_SECONDS)
         first, last = (round(max(0, time) / bands.FRAME_SECONDS) for time in span)
         parts = midi_parts(midi_features(read_tracks(source))["notes"])
-        return np.max([part.evidence(first, last) // (1 if part.track == hit.track else 3) for part in parts], 0)
+        return np.max([part.view(LEAD, first, last) // (1 if part.track == hit.track else 3) for part in parts], 0)
     samples = excerpts([hit], bands.SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
-    return LeadSalience(hold=0).run([samples])["evidence"]
+    return unpack(VoicesSalience(hold=0).run([samples])["views"], hit._view)
 
 
 def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = None) -> Axes:
@@ -41,8 +42,9 @@ def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = 
 
         axes = pyplot.subplots(figsize=SIZE_INCHES, layout="constrained")[1]
     evidence, start = _evidence(hit, samples), max(0.0, hit.start - MARGIN_SECONDS)
-    low = bands.LOWEST_PITCH - 0.5 / bands.BANDS_PER_SEMITONE
-    extent = (start, start + len(evidence) * bands.FRAME_SECONDS, low, low + bands.BANDS / bands.BANDS_PER_SEMITONE)
+    low = bands.LOWEST_WIDE_PITCH - 0.5 / bands.BANDS_PER_SEMITONE
+    high = low + bands.WIDE_BANDS / bands.BANDS_PER_SEMITONE
+    extent = (start, start + len(evidence) * bands.FRAME_SECONDS, low, high)
     axes.imshow(
         evidence.T,
         cmap="Blues",

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from melodyhmm.errors import FileError
+from melodyhmm.frontend.evidence import LEAD
 from melodyhmm.io.audio import Source
 
 
@@ -33,6 +34,7 @@ class PlainHit:
     track: int | None  # in a MIDI file, counted from 1
     notes: tuple[AlignedNote, ...] = field(repr=False)
     _source: Source | None = field(default=None, repr=False, compare=False)
+    _view: str = field(default=LEAD, repr=False, compare=False)
 
     @property
     def _origin(self) -> Source:

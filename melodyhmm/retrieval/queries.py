@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.frontend.analyser import Tracker
-from melodyhmm.frontend.transcription import foreground, transcribe, without_octave_slips
+from melodyhmm.frontend.transcription import foreground, transcribe, without_octave_slips, without_scoops
 from melodyhmm.io.audio import Source, stream_audio
 from melodyhmm.io.files import expand, read_text
 from melodyhmm.io.folders import find_media
@@ -107,7 +107,7 @@ class QueryReader:
                 raise InputError(f"too long for a query: the limit is {LONGEST_RECORDING_SECONDS} seconds")
         features = self.tracker.run(blocks, self.device)
         curve = foreground(features["pitch"], features["loudness"])
-        voice = without_octave_slips(transcribe(curve, self.tracker.frame_seconds))
+        voice = without_scoops(without_octave_slips(transcribe(curve, self.tracker.frame_seconds)))
         if len(voice.pitches) < _FEWEST_HEARD_NOTES or np.ptp(voice.pitches) < 0.8:
             raise InputError(f"no tune was heard in the recording: it needs {_FEWEST_HEARD_NOTES} clear notes or more")
         return melody_of(name, voice, heard=True)

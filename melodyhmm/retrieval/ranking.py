@@ -9,9 +9,10 @@ from melodyhmm.results.hit import AlignedNote, PlainHit
 from melodyhmm.results.occurrence import Occurrence
 from melodyhmm.retrieval.collection import Collection
 from melodyhmm.retrieval.index.recordings import Recording
+from melodyhmm.retrieval.passes import Findings
 from melodyhmm.retrieval.sharing import recording_number
 
-_SHORTEST_HOURS = 1 / 60  # chance was not measured on less music than this
+_SHORTEST_SECONDS = 10.0  # a tune fits a shorter file too, by hanging over its ends
 
 
 class Rated(NamedTuple):
@@ -20,16 +21,22 @@ class Rated(NamedTuple):
     log_rate: float  # of places as good in an hour of unrelated music; infinite if the model cannot say
 
 
-def rate_places(melody: Melody, places: list[Occurrence], tracks: dict[int, int | None], model: Model) -> list[Rated]:
-    log_rate = model.chance.log_rate(melody) if model.chance else lambda _: math.inf
-    return [Rated(place, tracks[place.part], log_rate(place.score)) for place in places]
+def hours_of(seconds: float) -> float:
+    return max(seconds, _SHORTEST_SECONDS) / 3600
+
+
+def rate_places(melody: Melody, number: int, findings: Findings, model: Model, seconds: float) -> list[Rated]:
+    """The places of melody ``number``, which ``model`` found in so many ``seconds`` of music."""
+    sample = findings.samples.get(number, [])
+    log_rate = model.chance.log_rate(melody, sample, hours_of(seconds)) if model.chance else lambda _: math.inf
+    return [Rated(place, findings.tracks[place.part], log_rate(place.score)) for place in findings.places[number]]
 
 
 def rank_hits(
     melody: Melody, rated: list[Rated], collection: Collection, model: Model, top: int, threshold: float
 ) -> list[PlainHit]:
     """A hit is a ``match`` when the probability that chance gives as good a one here is under ``threshold``."""
-    hours, hits = max(collection.seconds / 3600, _SHORTEST_HOURS), []
+    hours, hits = hours_of(collection.seconds), []
     scored = [(model.reported_score(entry.place.score, entry.log_rate), entry) for entry in rated]
     scored.sort(key=lambda pair: -pair[0])
     for rank, (score, (place, track, log_rate)) in enumerate(scored[:top], 1):
@@ -75,4 +82,5 @@ def _rounded_hit(
             if end > 0 and start < recording.seconds
         ),
         _source=recording.source,
+        _view=found.view,
     )

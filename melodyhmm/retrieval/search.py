@@ -24,14 +24,17 @@ def search_collection(
     rated, skipped = [list[Rated]() for _ in melodies], list[FileError]()
     for midi in (False, True):
         recordings = {number: r for number, r in enumerate(collection.recordings) if r.midi == midi}
+        if not recordings:
+            continue
         if (suited := model.suited_to(midi)) is None:
             reason = f"this model cannot search {'MIDI' if midi else 'audio'}"
             skipped += [FileError(recording.name, reason) for recording in recordings.values()]
-        elif recordings:
+        else:
             findings = find_places(melodies, recordings, suited, options, pool)
             skipped += findings.skipped
-            for number, places in findings.places.items():
-                rated[number] += rate_places(melodies[number], places, findings.tracks, suited)
+            seconds = sum(recording.seconds for recording in recordings.values())
+            for number in findings.places:
+                rated[number] += rate_places(melodies[number], number, findings, suited, seconds)
     hits = []
     for melody, own in zip(melodies, rated, strict=True):
         hits += rank_hits(melody, own, collection, model, options.top, threshold)

@@ -10,6 +10,7 @@ from melodyhmm.retrieval.index.recordings import Recording
 
 _SHARD_SECONDS = {False: 2 * 3600, True: 50 * 3600}  # of audio, and of MIDI
 _SHARD_FILES = 4096
+_SHARD_MULTIPLE = 4  # so that two or four workers end together
 _MELODIES_PER_TASK = 32
 _PLACES_PER_TASK = 4000
 _LAST_TASK_PIECES = 3
@@ -36,7 +37,7 @@ def recording_number(place: Occurrence) -> int:
 def scanning_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording], workers: int) -> list[Task]:
     """Every melody against every recording. The recordings are all audio, or all MIDI."""
     midi = next(iter(recordings.values())).midi
-    shards = list(_shards(recordings, _SHARD_SECONDS[midi], workers))
+    shards = list(_shards(recordings, _SHARD_SECONDS[midi]))
     group_count = max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(workers / len(shards)))
     shares = [(group, shard) for shard in shards for group in _split(range(len(melodies)), group_count)]
     if 1 < workers < len(shares) / 2:  # the last tasks are cut smaller, so that the workers end together
@@ -62,11 +63,16 @@ def _split(numbers: range, groups: int) -> list[range]:
     return [numbers[first::groups] for first in range(min(groups, len(numbers)))]
 
 
-def _shards(recordings: dict[int, Recording], most_seconds: float, workers: int) -> Iterator[dict[int, Recording]]:
-    """Runs of recordings of about equal length, as many as a multiple of the workers."""
+def _shards(recordings: dict[int, Recording], most_seconds: float) -> Iterator[dict[int, Recording]]:
+    """Runs of recordings of about equal length.
+
+    A model may lay a shard's recordings end to end, where neighbours can change a rough score. So the shards depend on
+    the collection alone, and never on the workers.
+    """
     lengths = [recording.seconds for recording in recordings.values()]
     total = sum(lengths)
-    share = total / (workers * max(1, math.ceil(total / most_seconds / workers)))
+    multiple = _SHARD_MULTIPLE if total > most_seconds / 8 else 1
+    share = total / (multiple * max(1, math.ceil(total / most_seconds / multiple)))
     shard, elapsed, cut = dict[int, Recording](), 0.0, share
     for (number, recording), seconds in zip(recordings.items(), lengths, strict=True):
         if shard and (elapsed + seconds / 2 > cut or len(shard) >= _SHARD_FILES):

@@ -1,6 +1,6 @@
 """Random tunes and accompaniments, as notes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -12,6 +12,9 @@ SUSTAINED = (21, 22, 23, 40, 40, 40, 41, 42, 48, 52, 53, 56, 57, 59, 60, 64, 65,
 STRUCK = (0, 0, 1, 4, 5, 6, 11, 12, 15, 24, 25, 26, 27, 29, 30, 46, 104, 105, 107)
 COMPING = (0, 0, 0, 1, 2, 4, 5, 6, 16, 18, 19, 21, 24, 24, 25, 25, 26, 27, 28, 29, 30, 46, 48, 48, 49, 50, 52, 61, 88,
            89, 90, 91, 95)  # fmt: skip
+BELLS = (8, 9, 10, 14, 14, 112)
+KEYBOARDS = (0, 0, 0, 0, 0, 1, 1, 2, 3, 4, 6, 24, 25, 46)
+ORCHESTRA = (40, 41, 42, 44, 45, 48, 48, 49, 52, 53, 56, 57, 60, 61, 65, 66, 68, 70, 71, 73, 19)
 BASSES = (0, 32, 33, 33, 34, 35, 36, 38, 39, 42, 43, 58)
 
 
@@ -56,7 +59,7 @@ def tune(rng: Generator, key: Key, centre: float, beat: float, seconds: float, r
         degree += int(step) * (1 if rng.random() < 0.5 - 0.07 * (degree - home) else -1)
         pitch = key.pitch(degree) + int(rng.random() < 0.03)
         notes.append(
-            Played(int(np.clip(pitch, 34, 103)), time, min(time + length, seconds), int(rng.integers(65, 115)))
+            Played(int(np.clip(pitch, 23, 103)), time, min(time + length, seconds), int(rng.integers(65, 115)))
         )
         time += length
     return notes
@@ -82,7 +85,10 @@ def band(rng: Generator, key: Key, beat: float, seconds: float) -> list[tuple[in
     if rng.random() < 0.85:
         pulse = rng.choice((bar, beat, beat / 2))
         line = [(start, key.pitch(int(roots[int(start / bar + 1e-6)]))) for start in np.arange(0, seconds, pulse)]
-        notes = [Played(31 + (pitch - 31) % 12, start, min(seconds, start + 0.9 * pulse)) for start, pitch in line]
+        low = int(rng.integers(26, 37))
+        notes = [Played(low + (pitch - low) % 12, start, min(seconds, start + 0.9 * pulse)) for start, pitch in line]
+        if rng.random() < 0.35:  # a walking bass
+            notes = tune(rng, key, low + 7, beat * 1.5, seconds)
         parts.append((int(rng.choice(BASSES)), notes))
     return parts
 
@@ -93,13 +99,45 @@ def lower_voices(rng: Generator, key: Key, lead: list[Played]) -> list[tuple[int
     for nearest, farthest in ((2, 4), (4, 8), (7, 13)):
         notes: list[Played] = []
         for note in lead:
-            if notes and rng.random() < 0.3:
+            degree = key.degree_near(note.pitch) - int(rng.integers(nearest, farthest + 1))
+            pitch, middle = max(key.pitch(degree), 31), (note.start + note.end) / 2
+            if notes and rng.random() < 0.25:
                 notes[-1] = Played(notes[-1].pitch, notes[-1].start, note.end)
+            elif note.end - note.start > 0.4 and rng.random() < 0.25:
+                passing = max(key.pitch(degree + int(rng.choice((-1, 1)))), 31)
+                notes += [Played(pitch, note.start, middle), Played(passing, middle, note.end)]
             else:
-                pitch = key.pitch(key.degree_near(note.pitch) - int(rng.integers(nearest, farthest + 1)))
-                notes.append(Played(max(pitch, 34), note.start, note.end))
+                notes.append(Played(pitch, note.start, note.end))
         parts.append((int(rng.choice(SUSTAINED)), notes))
     return parts
+
+
+def parallel(key: Key, notes: list[Played], degrees: int) -> list[Played]:
+    """The same tune so many degrees of the scale higher."""
+    degree_of = {key.pitch(degree): degree for degree in range(-7, 80)}
+    moved = [(key.pitch(degree_of[note.pitch] + degrees), note) for note in notes if note.pitch in degree_of]
+    return [replace(note, pitch=pitch, velocity=note.velocity * 4 // 5) for pitch, note in moved if 22 < pitch < 104]
+
+
+def ornamented(rng: Generator, key: Key, notes: list[Played]) -> list[Played]:
+    """Some notes begin or end with a grace note, a mordent, a turn or a trill."""
+    figures, share = (
+        ((1,), (-1,), (0, 1), (0, -1), (1, 0, -1), (0, 1, 0, -1), (0, 1, 0, 1, 0, 1)),
+        rng.uniform(0.2, 0.7),
+    )
+    played = []
+    for note in notes:
+        figure, step = figures[rng.integers(len(figures))], rng.uniform(0.06, 0.12)
+        if rng.random() > share or step * (len(figure) + 1) > note.end - note.start:
+            played.append(note)
+            continue
+        degree = min(range(-7, 80), key=lambda degree: abs(key.pitch(degree) - note.pitch))
+        pitches = [note.pitch + key.pitch(degree + offset) - key.pitch(degree) for offset in figure]
+        lengths = [step] * len(figure) + [note.end - note.start - step * len(figure)]
+        order = slice(None, None, int(rng.choice((1, -1))))
+        edges = note.start + np.cumsum([0, *lengths[order]])
+        played += map(Played, [*pitches, note.pitch][order], edges[:-1], edges[1:], [note.velocity] * len(lengths))
+    return played
 
 
 def drums(rng: Generator, beat: float, seconds: float) -> list[Played]:

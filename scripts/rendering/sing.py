@@ -31,14 +31,15 @@ def _to_samples(control: NDArray) -> torch.Tensor:
     return F.interpolate(rows, scale_factor=_STEP, mode="linear")[0]
 
 
-def sing(rng: Generator, notes: list[Played], seconds: float) -> tuple[NDArray, NDArray]:
+def sing(rng: Generator, notes: list[Played], seconds: float, tuning: float = 0.0) -> tuple[NDArray, NDArray]:
     """Return samples, and the sung pitch at ``CONTROL_RATE`` (NaN where the voice is off)."""
     count = round(seconds * CONTROL_RATE)
     time = np.arange(count) / CONTROL_RATE
     target = np.full(count, float(notes[0].pitch))
     gain, hiss, vibrato, ornament, nasal = (np.zeros(count) for _ in range(5))
     formants = np.tile(_VOWELS[0].astype(float), (count, 1))
-    hums, depth, error = rng.random() < 0.12, rng.uniform(0, 0.9) ** 2, rng.uniform(0.03, 0.3)
+    hums, depth, error = rng.random() < 0.1, rng.uniform(0, 1.1) ** 2, rng.uniform(0.03, 0.3)
+    steadiness = rng.choice((0.3, 1.0, 1.0, 1.4))  # from a corrected studio take to a shaky one
     for note in notes:
         start, end = round(note.start * CONTROL_RATE), round(note.end * CONTROL_RATE)
         since = time[start:end] - note.start
@@ -47,7 +48,9 @@ def sing(rng: Generator, notes: list[Played], seconds: float) -> tuple[NDArray, 
         vibrato[start:end] = depth * np.clip((since - rng.uniform(0, 0.3)) / 0.25, 0, 1)
         if rng.random() < 0.4:
             ornament[start:end] = rng.normal(-1, 1) * np.exp(-since / rng.uniform(0.03, 0.12))
-        if rng.random() < 0.25:
+        if rng.random() < 0.15:
+            ornament[start:end] -= rng.uniform(0, 3) * np.exp((time[start:end] - note.end) / 0.06)
+        if rng.random() < 0.25 or note.end - note.start < 0.125:
             continue  # a melisma: the syllable goes on
         formants[start:] = _VOWELS[-1 if hums else rng.integers(len(_VOWELS))]
         nasal[start:] = hums
@@ -59,16 +62,17 @@ def sing(rng: Generator, notes: list[Played], seconds: float) -> tuple[NDArray, 
         else:
             gain[consonant] *= rng.uniform(0.2, 0.7)
             formants[consonant], nasal[consonant] = _VOWELS[-1], 1
-    glide = rng.uniform(0.05, 0.2)
+    glide = rng.uniform(0.04, 0.2)
     overshoot = rng.uniform(0, 0.6) * (_smooth(target, glide) - _smooth(target, 2.5 * glide))
     rate = rng.uniform(4.5, 7) + 0.3 * _wander(rng, count, 0.5)
-    pitch = _smooth(target + ornament, glide) + overshoot
+    pitch = _smooth(target + ornament, glide) + overshoot + tuning
     pitch += _smooth(vibrato, 0.08) * np.sin(2 * np.pi * np.cumsum(rate) / CONTROL_RATE)
-    pitch += rng.uniform(0.04, 0.2) * _wander(rng, count, 0.4) + rng.uniform(0.02, 0.08) * _wander(rng, count, 0.06)
+    drift = rng.uniform(0.04, 0.2) * _wander(rng, count, 0.4) + rng.uniform(0.02, 0.08) * _wander(rng, count, 0.06)
+    pitch += steadiness * drift
     gain = _smooth(gain, rng.uniform(0.03, 0.09)) * np.exp(0.12 * _wander(rng, count, 0.15))
     formants = np.stack([_smooth(track, 0.09) for track in formants.T]) * rng.uniform(0.9, 1.25)
     samples = _voice(rng, pitch, gain, formants, _smooth(nasal, 0.05))
-    breath = torch.randn(len(samples)) * _to_samples(gain)[0] * 10 ** rng.uniform(-3, -1.4)
+    breath = torch.randn(len(samples)) * _to_samples(gain)[0] * 10 ** rng.uniform(-3, -1.1)
     fricatives = torch.randn(len(samples) + 1).diff() * _to_samples(_smooth(hiss, 0.03))[0] * rng.uniform(0.02, 0.25)
     return (samples + breath + fricatives).numpy(), np.where(gain > 0.08, pitch, np.nan)
 
@@ -83,6 +87,7 @@ def _voice(rng: Generator, pitch: NDArray, gain: NDArray, formants: NDArray, nas
             amplitudes * centre**2 / np.hypot(centre**2 - frequencies**2, frequencies * width * rng.uniform(1, 2))
         )
     amplitudes = amplitudes / (1 + nasal * (frequencies / 500) ** 2) * (frequencies < 0.48 * SAMPLE_RATE)
+    amplitudes[0] *= 10 ** rng.uniform(-0.5, 0.5)  # pressed or breathy
     amplitudes *= gain / np.sqrt((amplitudes**2).sum(0))
     jittered = hz * (1 + rng.uniform(0, 0.004) * rng.standard_normal(len(hz)))
     cycles = (_to_samples(jittered)[0].double().cumsum(0) / SAMPLE_RATE).frac().float()

@@ -1,4 +1,7 @@
-"""Notes to samples with FluidSynth (Debian: ``fluidsynth``, ``fluid-soundfont-gm``, ``timgm6mb-soundfont``)."""
+"""Notes to samples with FluidSynth.
+
+On Debian: ``fluidsynth``, ``fluid-soundfont-gm``, ``timgm6mb-soundfont`` and ``musescore-general-soundfont-small``.
+"""
 
 import subprocess
 import tempfile
@@ -10,7 +13,10 @@ from numpy.typing import NDArray
 
 from scripts.rendering.compose import Played
 
-SOUND_FONTS = (Path("/usr/share/sounds/sf2/FluidR3_GM.sf2"), Path("/usr/share/sounds/sf2/TimGM6mb.sf2"))
+SOUND_FONTS = tuple(
+    Path("/usr/share/sounds", name)
+    for name in ("sf2/FluidR3_GM.sf2", "sf2/TimGM6mb.sf2", "sf3/MuseScore_General_Lite.sf3")
+)
 DRUM_CHANNEL = 9
 _TICKS_PER_SECOND = 1000
 _BEND_PER_SEMITONE = 4096

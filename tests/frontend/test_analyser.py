@@ -6,7 +6,7 @@ from tests.frontend.trackers.built import tracker
 from tests.sounds import tone
 
 
-@pytest.mark.parametrize("name", ["lead", "narrowed_autocorrelation"])
+@pytest.mark.parametrize("name", ["lead", "voices", "narrowed_autocorrelation"])
 def test_streaming_equals_one_pass(name):
     own = tracker(name)
     samples = np.tile(tone(rate=own.sample_rate), 9)
@@ -18,6 +18,6 @@ def test_streaming_equals_one_pass(name):
 
 def test_sharing_a_recording_between_cores_changes_nothing():
     blocks = np.array_split(np.tile(tone(), 11), 9)
-    alone, shared = (tracker("lead").run(blocks, cores=cores) for cores in (1, 3))
+    alone, shared = (tracker("voices").run(blocks, cores=cores) for cores in (1, 3))
     np.testing.assert_equal(shared, alone)
     assert shared["seconds"] == pytest.approx(11 * 5.0)

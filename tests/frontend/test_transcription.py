@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from melodyhmm.frontend.transcription import transcribe, without_octave_slips
+from melodyhmm.frontend.transcription import transcribe, without_octave_slips, without_scoops
+from melodyhmm.io.midi.voices import Voice
 from tests.sounds import PITCHES, SECONDS
 
 
@@ -10,3 +11,10 @@ def test_transcription_undoes_an_octave_slip():
     voice = without_octave_slips(transcribe(pitch, 0.02))
     assert voice.pitches == pytest.approx(np.add(PITCHES, 0.3))
     assert voice.ends - voice.starts == pytest.approx(SECONDS)
+
+
+def test_a_slide_into_a_note_is_its_start_but_a_quick_note_is_a_note():
+    edges = np.array([0, 0.1, 0.6, 0.7, 0.8, 0.9, 1.5])
+    heard = without_scoops(Voice(edges[:-1], edges[1:], np.array([59.0, 60, 62, 64, 65, 72])))
+    assert (heard.starts.tolist(), heard.pitches.tolist()) == ([0, 0.6, 0.7, 0.8, 0.9], [60, 62, 64, 65, 72])
+    assert len(without_scoops(Voice(*np.zeros((3, 0)))).starts) == 0

@@ -3,7 +3,7 @@ import pytest
 
 import melodyhmm
 from melodyhmm.io.typed import parse_notes
-from tests.models.built import model
+from tests.models.built import on_curves
 from tests.sounds import OTHER_PITCHES, PITCHES, RATE, SECONDS, TUNE, curve_part, find, midi_bytes, note_events, tone
 
 MODELS = ["auto", "tempo", "vdhmm", "vdhmm_strict", "note_alignment", "note_hmm", "rank_order"]
@@ -32,7 +32,8 @@ def test_silence_has_no_match(name, length):
 def test_the_querys_key_changes_only_the_transposition(name):
     parts = [curve_part(PITCHES, SECONDS)]
     low, high = (
-        find(model(name), parse_notes(text), parts)[0] for text in (TUNE, TUNE.replace("5:", "6:").replace("4:", "5:"))
+        find(on_curves(name), parse_notes(text), parts)[0]
+        for text in (TUNE, TUNE.replace("5:", "6:").replace("4:", "5:"))
     )
     assert (low.start, low.end, low.score, low.transposition - 12) == pytest.approx(
         (high.start, high.end, high.score, high.transposition)
@@ -42,7 +43,7 @@ def test_the_querys_key_changes_only_the_transposition(name):
 @pytest.mark.parametrize("name", ["tempo", "vdhmm", "note_alignment"])
 @pytest.mark.parametrize("stretch", [0.6, 1.5])
 def test_the_players_tempo_is_reported(name, stretch):
-    assert find(model(name), parse_notes(TUNE), [curve_part(PITCHES, np.multiply(SECONDS, stretch))])[
+    assert find(on_curves(name), parse_notes(TUNE), [curve_part(PITCHES, np.multiply(SECONDS, stretch))])[
         0
     ].tempo == pytest.approx(1 / stretch, rel=0.13)
 
@@ -59,7 +60,7 @@ def test_the_players_tempo_is_reported(name, stretch):
     ],
 )
 def test_optional_notes_repeats_and_alternatives(name, text, played):
-    best = find(model(name), parse_notes(text, 120), [curve_part(played, [0.5] * len(played))])[0]
+    best = find(on_curves(name), parse_notes(text, 120), [curve_part(played, [0.5] * len(played))])[0]
     assert best.notes[:, 2] == pytest.approx(played, abs=0.1)
 
 
@@ -74,7 +75,9 @@ def test_optional_notes_repeats_and_alternatives(name, text, played):
     ],
 )
 def test_half_remembered_queries(name, text):
-    best = find(model(name), parse_notes(text), [curve_part(OTHER_PITCHES, SECONDS), curve_part(PITCHES, SECONDS)])[0]
+    best = find(on_curves(name), parse_notes(text), [curve_part(OTHER_PITCHES, SECONDS), curve_part(PITCHES, SECONDS)])[
+        0
+    ]
     assert best.part == 1
     assert best.start < 1.5 < 3.5 < best.end
 
@@ -82,9 +85,9 @@ def test_half_remembered_queries(name, text):
 @pytest.mark.parametrize("name", ["tempo", "vdhmm"])
 def test_quarter_tones_tell_two_figures_apart(name):
     parts = [curve_part([60, 62, third, 65, 67], [0.5] * 5) for third in (63, 63.5, 64)]
-    first, second = find(model(name, "frontend=quarter_tone"), parse_notes("C4:1 D4:1 E4-50c:1 F4:1 G4:1", 120), parts)[
-        :2
-    ]
+    first, second = find(
+        on_curves(name, "frontend=quarter_tone"), parse_notes("C4:1 D4:1 E4-50c:1 F4:1 G4:1", 120), parts
+    )[:2]
     assert (first.part, first.score > second.score) == (1, True)
 
 
@@ -92,7 +95,7 @@ def test_quarter_tones_tell_two_figures_apart(name):
 def test_tunes_across_every_window_boundary_are_found_once(name):
     copies = 150  # more than ten minutes
     part = curve_part([*PITCHES, 55, 81] * copies, [*SECONDS, 0.5, 0.52] * copies)
-    starts = sorted(found.start for found in find(model(name), parse_notes(TUNE), [part], top=copies))
+    starts = sorted(found.start for found in find(on_curves(name), parse_notes(TUNE), [part], top=copies))
     assert starts == pytest.approx(1 + 4.22 * np.arange(copies), abs=0.12)
 
 

@@ -50,6 +50,7 @@ class TempoChain(NamedTuple):
     pitches: NDArray  # [nodes], as written; NaN for a rest
     steps: NDArray  # [nodes], which note of the unrolled melody each node belongs to
     seconds: NDArray  # [nodes], as written
+    weights: NDArray  # [nodes], each one's share of `full_score`
     lowest_pitch: float  # the written pitch that row 0 stands for
     shifts: NDArray  # every transposition that the evidence has room for
     full_score: float  # what the required notes can earn
@@ -58,7 +59,7 @@ class TempoChain(NamedTuple):
     typical: float  # frames that the melody spans at the middle tempo
 
     def transposition(self, shift: float) -> float:
-        return bands.LOWEST_PITCH + shift / bands.BANDS_PER_SEMITONE - self.lowest_pitch
+        return bands.LOWEST_WIDE_PITCH + shift / bands.BANDS_PER_SEMITONE - self.lowest_pitch
 
     def locate(self, place: Occurrence) -> tuple[int, int]:
         """The frame at which a place ends, and its shift."""
@@ -124,7 +125,7 @@ def build_chain(
         move_costs=scores(law.move_cost * note_score * law.step**2 * moves),
         final_scores=np.where(np.isin(np.arange(len(rows)), finals), 0, FLOOR).astype(np.int32),
     )
-    shifts = np.arange(bands.BANDS_PER_OCTAVE if folded else max(1, bands.BANDS - rows.max()))
+    shifts = np.arange(bands.BANDS_PER_OCTAVE if folded else max(1, bands.WIDE_BANDS - rows.max()))
     typical = melody.seconds * melody.pace / frame_seconds
     longest = int(lengths[:, -1].sum())
     return TempoChain(
@@ -132,6 +133,7 @@ def build_chain(
         np.array(pitches),
         np.array(steps),
         np.array(seconds),
+        np.array(weights) / required,
         lowest_pitch,
         shifts,
         required * scale,

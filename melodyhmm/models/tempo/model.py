@@ -1,12 +1,14 @@
 """The tempo model: each note is scored against the evidence for its pitch, under a hidden tempo.
 
 ``find`` scans everything on folded evidence, or on the full evidence if the search is exact. ``refine`` runs the full
-model around the best places, in the keys found there, and traces the notes.
+model around the best places, in the keys found there, and traces the notes. With a tracker that hears every voice,
+both views are scanned, and the judge gives the final score.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,18 +16,24 @@ from numpy.typing import NDArray
 from melodyhmm.devices import how_many_fit
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.frontend import bands
-from melodyhmm.frontend.parts import Part
+from melodyhmm.frontend.evidence import LEAD, VIEWS
+from melodyhmm.frontend.parts import AudioPart, Part
 from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions, windows
-from melodyhmm.models.peaks import peaks
+from melodyhmm.models.peaks import heights_above, peaks
 from melodyhmm.models.tempo.chain import TempoChain, TempoLaw, build_chain
-from melodyhmm.models.tempo.places import SLACK, trace_places
-from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.models.tempo.clues import CLUES, gather_clues
+from melodyhmm.models.tempo.judge import NEAR_TIE, Judge
+from melodyhmm.models.tempo.places import SLACK, Traced, trace_places
+from melodyhmm.results.occurrence import Occurrence, distinct
 from melodyhmm.semimarkov.recursions.chain.cpu import best_path
 from melodyhmm.semimarkov.recursions.chain.scanner import WINDOW_FRAMES, Scanner
 
 _BYTES_PER_EVIDENCE = 16  # with its copies and its sums
+_FEWEST_PLACES = 100  # the judge reorders its shortlist, which is therefore the same for any `top` up to this
+_SURROUNDINGS_SECONDS = 8.0
 _PEAK_RADIUS = 0.15  # of the melody's length
 _MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
 
@@ -42,16 +50,28 @@ class TempoModel(Model):
     extra_note_bar: float = 0.55
     all_keys: bool = True  # or only within a quarter tone of the written pitch, as in the paper
     first_pass_step: float = 0.4  # octaves between the tempos of the first pass
-    shortlist: int = 150  # places for the second pass, beyond the hits asked for
+    shortlist: int = 150  # places of each view for the second pass, beyond the hits asked for
+    judge: Judge | None = None
+    surroundings: float = 0.6  # the share of the scores around a place that it loses in the judge's shortlist
 
     def __post_init__(self) -> None:
         require_number("model.weight_exponent", self.weight_exponent, 0, 2)
         require_number("model.extra_note_bar", self.extra_note_bar, 0, 1)
         require_number("model.first_pass_step", self.first_pass_step, 0.01, 2)
+        require_number("model.surroundings", self.surroundings, 0, 1)
         require_number("model.shortlist", self.shortlist, 0, 1_000_000, whole=True)
 
+    def suited_to(self, midi: bool) -> "TempoModel":
+        """The judge knows only audio in two views, and its scores have their own law."""
+        if self.judge and not midi and isinstance(self.tracker, VoicesSalience):
+            return replace(self, chance=self.judge.chance)
+        return replace(self, judge=None)
+
     def shortlist_size(self, options: SearchOptions) -> int:
-        return options.top + self.shortlist
+        return max(options.top, _FEWEST_PLACES) + self.shortlist
+
+    def distinct(self, places: Iterable[Occurrence], most: int) -> list[Occurrence]:
+        return distinct(places, most, NEAR_TIE if self.judge else 0.0)
 
     def chain(self, melody: Melody, folded: bool) -> TempoChain:
         law = self.tempo if melody.has_tempo else self.unknown_tempo if melody.has_rhythm else self.unknown_rhythm
@@ -66,15 +86,22 @@ class TempoModel(Model):
 
     def check(self, melody: Melody) -> None:
         if not self.all_keys and not len(self.chain(melody, folded=False).shifts):
-            raise InputError("in its written key the melody lies outside A1 to A7; try model.all_keys=true")
+            raise InputError("in its written key the melody lies outside A0 to A7; try model.all_keys=true")
 
     def _scans_folded(self, options: SearchOptions) -> bool:
         return self.all_keys and not options.exact
 
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
+        views = VIEWS if self.judge else (LEAD,)
+        by_view = [self._find_in(view, melodies, parts, options) for view in views]
+        return [[place for places in own for place in places] for own in zip(*by_view, strict=True)]
+
+    def _find_in(
+        self, view: str, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions
+    ) -> list[list[Occurrence]]:
         folded, size = self._scans_folded(options), self.shortlist_size(options)
         chains = [self.chain(melody, folded) for melody in melodies]
-        timeline = _Timeline(parts, folded, round(_MARGIN_SECONDS / chains[0].frame_seconds))
+        timeline = _Timeline(parts, view, folded, round(_MARGIN_SECONDS / chains[0].frame_seconds))
         shortlists = [_Shortlist(size) for _ in chains]
         # Melodies of like length share windows: the longest sets the overlap for all.
         order = sorted(range(len(chains)), key=lambda index: chains[index].longest)
@@ -91,7 +118,8 @@ class TempoModel(Model):
         self, timeline: "_Timeline", chains: list[TempoChain], shortlists: list["_Shortlist"], options: SearchOptions
     ) -> None:
         radii = [max(2, round(_PEAK_RADIUS * chain.typical)) for chain in chains]
-        longest, edge = max(chain.longest for chain in chains), max(radii)
+        around = round(_SURROUNDINGS_SECONDS / chains[0].frame_seconds) if self.judge else 0
+        longest, edge = max(chain.longest for chain in chains), max(around, *radii)
         overlap = longest + 2 * edge
         size = how_many_fit(options.device, _BYTES_PER_EVIDENCE * timeline.rows, cpu_bytes=32 << 20)
         for first, last in windows(timeline.frames, max(size, 4 * overlap), overlap):
@@ -102,11 +130,28 @@ class TempoModel(Model):
                 # Each end belongs to the one stretch that holds its whole path and its whole neighbourhood.
                 ends = ends[(ends > overlap - edge) | (first == 0)]
                 ends = ends[(ends <= last - first - edge) | (last == timeline.frames)]
-                shortlist.offer(scores[ends], ends + first, chain.shifts[which[ends]])
+                heights = heights_above(scores, ends, around, self.surroundings) if around else scores[ends]
+                shortlist.offer(heights, ends + first, chain.shifts[which[ends]])
 
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
     ) -> list[Occurrence]:
+        if self.judge is None:
+            return [traced.place for traced in self._trace(melody, parts, rough, options)]
+        places, clues = self.examine(melody, parts, rough, options)
+        return list(map(Occurrence.rescored, places, self.judge.scores(clues).tolist()))
+
+    def examine(
+        self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
+    ) -> tuple[list[Occurrence], NDArray]:
+        """The traced places, and what the judge reads of them: ``[places, len(CLUES)]``."""
+        traced = self._trace(melody, parts, rough, options)
+        clues = [gather_clues(melody, cast(AudioPart, parts[own.place.part]), own) for own in traced]
+        return [own.place for own in traced], np.array(clues).reshape(-1, len(CLUES))
+
+    def _trace(
+        self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
+    ) -> list[Traced]:
         full = self.chain(melody, folded=False)
         scanned = self.chain(melody, folded=True) if self._scans_folded(options) else full
         return list(trace_places(parts, rough, scanned, full, melody.has_tempo))
@@ -118,7 +163,7 @@ class TempoModel(Model):
             end, shift = chain.locate(place)
             start = round(place.start / chain.frame_seconds)
             slack = round(2 * SLACK * (end - start) + _MARGIN_SECONDS / 2 / chain.frame_seconds)
-            evidence = parts[place.part].evidence(start - slack, end + slack)
+            evidence = parts[place.part].view(LEAD, start - slack, end + slack)
             shifts = np.arange(shift - 1, shift + 2).clip(min=0)
             scores.append(max(0, best_path(evidence, len(evidence) // 2, chain.chain, shifts)[0]) / chain.full_score)
         return scores
@@ -127,24 +172,24 @@ class TempoModel(Model):
 class _Timeline:
     """Parts laid end to end with silence between, so that short files fill whole windows."""
 
-    def __init__(self, parts: Sequence[Part], folded: bool, margin: int) -> None:
-        self.parts, self.folded, self.margin = parts, folded, margin
+    def __init__(self, parts: Sequence[Part], view: str, folded: bool, margin: int) -> None:
+        self.parts, self.view, self.folded, self.margin = parts, view, folded, margin
         self.edges = np.cumsum([0, *(part.frames(folded) + 2 * margin for part in parts)])
-        self.frames, self.rows = int(self.edges[-1]), bands.BANDS_PER_OCTAVE if folded else bands.BANDS
+        self.frames, self.rows = int(self.edges[-1]), bands.BANDS_PER_OCTAVE if folded else bands.WIDE_BANDS
 
     def evidence(self, first: int, last: int) -> NDArray:
         pieces = []
         for index in range(np.searchsorted(self.edges, first, "right") - 1, np.searchsorted(self.edges, last)):
             origin = int(self.edges[index]) + self.margin
             low, high = max(first, int(self.edges[index])), min(last, int(self.edges[index + 1]))
-            pieces.append(self.parts[index].evidence(low - origin, high - origin, self.folded))
+            pieces.append(self.parts[index].view(self.view, low - origin, high - origin, self.folded))
         return np.concatenate(pieces)
 
     def occurrences(self, chain: TempoChain, rows: NDArray) -> list[Occurrence]:
         parts = np.searchsorted(self.edges, rows[:, 1]) - 1
         ends = (rows[:, 1] - self.edges[parts] - self.margin) * chain.frame_seconds
         return [
-            Occurrence(part, end, end, score / chain.full_score, chain.transposition(shift))
+            Occurrence(part, end, end, score / chain.full_score, chain.transposition(shift), view=self.view)
             for part, end, (score, _, shift) in zip(parts.tolist(), ends.tolist(), rows.tolist(), strict=True)
         ]
 
@@ -156,8 +201,8 @@ class _Shortlist:
         self.size, self.floor, self._rows, self._count = size, 0.0, [np.zeros((0, 3), np.int64)], 0
 
     def offer(self, scores: NDArray, ends: NDArray, shifts: NDArray) -> None:
-        self._rows.append(np.column_stack((scores, ends, shifts)))
-        self._count += len(scores)
+        self._rows.append(np.column_stack((scores, ends, shifts))[scores > self.floor])
+        self._count += len(self._rows[-1])
         if self._count > 2 * self.size:
             self._rows, self._count = [self.best()], self.size
             self.floor = float(self._rows[0][-1, 0])

@@ -6,13 +6,14 @@ other.
 
 import threading
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
 from melodyhmm.devices import CPU, how_many_fit
-from melodyhmm.frontend.bands import BANDS, BANDS_PER_OCTAVE, FRAME_SECONDS
+from melodyhmm.frontend.bands import BANDS_PER_OCTAVE, FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.frontend.evidence import FOLD_FRAMES, fold
 from melodyhmm.frontend.parts import Part
 from melodyhmm.models.tempo.chain import TempoChain
@@ -24,31 +25,39 @@ _LEAST_SLACK_FRAMES = 4
 _SHIFTS_TRIED = 3
 _WORTH_TRYING = 0.8  # of the most promising shift's evidence
 # Reading is mostly Python. Threads that do it at once lose more to handing over the interpreter's lock than they gain.
-_reading = threading.Lock()
+reading = threading.Lock()
+START, END, PITCH, BAND, WRITTEN, WEIGHT = range(6)
+
+
+class Traced(NamedTuple):
+    place: Occurrence
+    notes: NDArray  # rows of start and end in seconds, pitch, band, written seconds and share of the score
 
 
 def trace_places(
     parts: Sequence[Part], places: Sequence[Occurrence], scanned: TempoChain, full: TempoChain, has_tempo: bool
-) -> Iterator[Occurrence]:
+) -> Iterator[Traced]:
     """Score and trace ``places`` with the ``full`` chain. ``scanned`` is the chain that found them."""
     fold_frames = round(scanned.frame_seconds / FRAME_SECONDS)
     after = _slack(scanned.longest * fold_frames) * (scanned is not full)
     before = scanned.longest * fold_frames + 2 * after
-    size = how_many_fit(CPU, (before + after) * BANDS, cpu_bytes=4 << 20)
+    size = how_many_fit(CPU, (before + after) * WIDE_BANDS, cpu_bytes=4 << 20)
     for batch in (places[at : at + size] for at in range(0, len(places), size)):
         ends, shifts = np.array([scanned.locate(place) for place in batch]).T.copy()
         firsts = (ends * fold_frames - before).tolist()
-        evidence = np.empty((len(batch), before + after, BANDS), np.uint8)
-        with _reading:
+        evidence = np.empty((len(batch), before + after, WIDE_BANDS), np.uint8)
+        with reading:
             for window, place, first in zip(evidence, batch, firsts, strict=True):
-                window[:] = parts[place.part].evidence(first, first + len(window))
+                window[:] = parts[place.part].view(place.view, first, first + len(window))
         figures, notes = _trace_batch(evidence, before, np.array(firsts), shifts, scanned, full)
         for place, rows, (score, shift, start, end, written, count) in zip(batch, notes, figures.tolist(), strict=True):
             if score > 0:
                 transposition, played = full.transposition(shift), rows[: int(count)].copy()
-                played[:, 2] += transposition
+                played[:, PITCH] += transposition
                 tempo = written / (end - start) if has_tempo else None
-                yield Occurrence(place.part, start, end, score / full.full_score, transposition, tempo, played)
+                share = score / full.full_score
+                found = Occurrence(place.part, start, end, share, transposition, tempo, played[:, :BAND], place.view)
+                yield Traced(found, played)
 
 
 @njit(cache=True, nogil=True)
@@ -64,7 +73,7 @@ def _trace_batch(
 
     Gives each one's score, shift, start, end, written seconds and count of notes, and its notes at the written pitch.
     """
-    figures, notes = np.zeros((len(evidence), 6)), np.empty((len(evidence), len(full.steps), 3))
+    figures, notes = np.zeros((len(evidence), 6)), np.zeros((len(evidence), len(full.steps), 6))
     for at in range(len(evidence)):
         first, slack, tried = end - scanned.longest, 0, shifts[at : at + 1]
         if scanned.frame_seconds > full.frame_seconds:
@@ -77,7 +86,7 @@ def _trace_batch(
         score, shift, path = best_path(evidence[at, first : end + slack], end - slack - first, full.chain, tried)
         if score > 0:
             path[:, 1:] += first + firsts[at]
-            written, count = _fill_notes(notes[at], path, full)
+            written, count = _fill_notes(notes[at], path, full, shift)
             start, stop = path[0, 1] * FRAME_SECONDS, path[-1, 2] * FRAME_SECONDS
             for column, figure in enumerate((float(score), float(shift), start, stop, written, float(count))):
                 figures[at, column] = figure
@@ -91,13 +100,13 @@ def _promising_shifts(evidence: NDArray, path: NDArray, full: TempoChain, key: i
     for shift in range(len(totals)):
         if (shift - key + 1) % BANDS_PER_OCTAVE <= 2:
             for node, start, end in path:
-                totals[shift] += evidence[start:end, (full.chain.rows[node] + shift) % BANDS].sum()
+                totals[shift] += evidence[start:end, (full.chain.rows[node] + shift) % WIDE_BANDS].sum()
     order = np.argsort(-totals)[:_SHIFTS_TRIED]
     return order[totals[order] >= _WORTH_TRYING * totals[order[0]]]
 
 
 @njit(cache=True, nogil=True)
-def _fill_notes(notes: NDArray, path: NDArray, chain: TempoChain) -> tuple[float, int]:
+def _fill_notes(notes: NDArray, path: NDArray, chain: TempoChain, shift: int) -> tuple[float, int]:
     """Write a path's notes, without rests and with the pieces of a long note joined. Gives its written length too."""
     count, written, previous = 0, 0.0, -1
     for node, start, end in path:
@@ -105,7 +114,10 @@ def _fill_notes(notes: NDArray, path: NDArray, chain: TempoChain) -> tuple[float
         if np.isnan(chain.pitches[node]):
             continue
         if chain.steps[node] != previous:
-            notes[count, 0], notes[count, 2] = start * FRAME_SECONDS, chain.pitches[node]
+            notes[count, START], notes[count, PITCH] = start * FRAME_SECONDS, chain.pitches[node]
+            notes[count, BAND] = (chain.chain.rows[node] + shift) % WIDE_BANDS
             count, previous = count + 1, chain.steps[node]
-        notes[count - 1, 1] = end * FRAME_SECONDS
+        notes[count - 1, END] = end * FRAME_SECONDS
+        notes[count - 1, WRITTEN] += chain.seconds[node]
+        notes[count - 1, WEIGHT] += chain.weights[node]
     return written, count

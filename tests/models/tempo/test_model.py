@@ -3,7 +3,7 @@ import pytest
 
 import melodyhmm
 from melodyhmm.io.typed import parse_notes
-from tests.models.built import model
+from tests.models.built import on_curves
 from tests.sounds import PITCHES, SECONDS, TUNE, curve_part, find
 
 
@@ -11,7 +11,7 @@ from tests.sounds import PITCHES, SECONDS, TUNE, curve_part, find
 def test_the_written_key_alone(exact):
     parts, own = (
         [curve_part(np.add(PITCHES, shift), SECONDS) for shift in (12, 2, 0)],
-        model("tempo", "model.all_keys=false"),
+        on_curves("tempo", "model.all_keys=false"),
     )
     best, *others = find(own, parse_notes(TUNE), parts, exact=exact)
     assert (best.part, best.transposition, best.start) == pytest.approx((2, 0, 1), abs=0.05)
@@ -24,7 +24,7 @@ def test_each_tempo_model_of_the_paper_follows_more_than_the_last():
     def scores(stretches):
         part = curve_part(PITCHES, np.multiply(SECONDS, stretches))
         return [
-            find(model(f"tempo_{name}"), parse_notes(TUNE), [part])[0].score
+            find(on_curves(f"tempo_{name}"), parse_notes(TUNE), [part])[0].score
             for name in ("fixed", "locally_fixed", "varying")
         ]
 
@@ -37,7 +37,7 @@ def test_each_tempo_model_of_the_paper_follows_more_than_the_last():
 def test_the_first_pass_loses_nothing_here():
     parts = [curve_part(np.add(PITCHES, shift), np.multiply(SECONDS, 1 + shift / 30)) for shift in range(-9, 9, 2)]
     quick, exact = (
-        [(found.part, found.score) for found in find(model("tempo"), parse_notes(TUNE), parts, 9, exact)]
+        [(found.part, found.score) for found in find(on_curves("tempo"), parse_notes(TUNE), parts, 9, exact)]
         for exact in (False, True)
     )
     assert quick == exact

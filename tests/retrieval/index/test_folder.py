@@ -110,11 +110,11 @@ def test_two_writers_at_once_and_a_killed_one(search, music):
     assert search() == (search(index=None)[0], [])
 
 
-def test_an_hour_takes_under_30_mb_and_the_collection_is_untouched(tmp_path):
+def test_an_hour_takes_under_45_mb_and_the_collection_is_untouched(tmp_path):
     song = write_wav(tmp_path / "music/a.wav", np.tile(tone(), 12))
     before = song.stat()
     melodyhmm.search(TUNE, song.parent, index=tmp_path / "index")
-    assert 60 * sum(path.stat().st_size for path in entries(song.parent)) < 30e6
+    assert 60 * sum(path.stat().st_size for path in entries(song.parent)) < 45e6
     assert (list(song.parent.iterdir()), song.stat().st_ctime_ns) == ([song], before.st_ctime_ns)
 
 

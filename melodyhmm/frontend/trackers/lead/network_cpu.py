@@ -121,7 +121,7 @@ def _from_points(products: NDArray, bias: NDArray, first: int, step: int, channe
 
 @njit(cache=True, nogil=True)
 def read_out(local: NDArray, context: NDArray, merge: Layer, readout: NDArray, out: NDArray) -> None:
-    """``out[t, band] = readout · relu(merge(relu(local[t, band] + its cell of context)))``."""
+    """``out[t, k, band] = readout[k] · relu(merge(relu(local[t, band] + its cell of context)))``."""
     frames, bands, _ = local.shape
     context_band, channels = np.arange(bands) * context.shape[1] // bands, np.arange(CHANNELS).astype(np.uint64)
     joined, merged = np.empty_like(local[0]), np.empty_like(local[0])
@@ -131,5 +131,6 @@ def read_out(local: NDArray, context: NDArray, merge: Layer, readout: NDArray, o
             total = load(own, band * CHANNELS) + load(around, context_band[band] * CHANNELS)
             store(joined, band * CHANNELS, _relu(total))
         _mix(joined.ravel(), CHANNELS, channels, merge, True, merged)
-        for band in range(bands):
-            out[t, band] = sum_lanes(load(merged, band * CHANNELS) * load(readout, 0))
+        for k in range(len(readout)):
+            for band in range(bands):
+                out[t, k, band] = sum_lanes(load(merged, band * CHANNELS) * load(readout, k * CHANNELS))

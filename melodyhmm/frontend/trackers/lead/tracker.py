@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from safetensors.torch import load_file
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 from melodyhmm.frontend import bands
@@ -16,7 +17,8 @@ from melodyhmm.frontend.trackers.lead.network import LeadNetwork
 from melodyhmm.frontend.trackers.salience import SalienceTracker
 
 _CLEAR_FRAME_MEAN = 0.15  # a frame with one pitch, or none, has no more mean evidence than this
-_WEIGHTS = Path(__file__).with_name("network.safetensors")
+WEIGHTS = Path(__file__).with_name("network.safetensors")
+Network = TypeVar("Network", bound=nn.Module)
 
 
 @dataclass
@@ -33,19 +35,20 @@ class LeadSalience(SalienceTracker):
 
     def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         spectrum = bands.log_spectrum(samples)
-        probabilities = _network(samples.device)(spectrum, compiled=samples.device.type == "cpu").exp()
-        silent = spectrum.amax(-1, keepdim=True) < (SILENT_AMPLITUDE * bands.WINDOW / 4) ** 2
-        return self.interpret(
-            probabilities[..., :-1].masked_fill(silent, 0), probabilities[..., -1:].masked_fill(silent, 1)
-        )
+        network = trained(LeadNetwork, WEIGHTS, samples.device)
+        probabilities = network(spectrum, compiled=samples.device.type == "cpu").exp()
+        return self.interpret(probabilities, silent_frames(spectrum))
 
-    def interpret(self, pitched: Tensor, unvoiced: Tensor) -> tuple[Tensor, Tensor]:
-        """``weigh``'s results from ``[batch, frames, BANDS]`` and ``[batch, frames, 1]`` probabilities."""
+    def interpret(self, probabilities: Tensor, silent: Tensor) -> tuple[Tensor, Tensor]:
+        """``weigh``'s results from ``[batch, frames, bands + 1]`` probabilities, of which the last is "no voice"."""
+        pitched = probabilities[..., :-1].masked_fill(silent, 0)
+        unvoiced = probabilities[..., -1:].masked_fill(silent, 1)
         padded = F.pad(pitched, (2, 2))
         near = pitched + self.neighbour * (padded[..., 1:-3] + padded[..., 3:-1])
         around = near.argmax(-1, keepdim=True) + torch.arange(-2, 3, device=pitched.device)
         mass = padded.gather(-1, around + 2)
-        pitch = bands.LOWEST_PITCH + (mass * around).sum(-1) / mass.sum(-1) / bands.BANDS_PER_SEMITONE
+        band = (mass * around).sum(-1) / mass.sum(-1) - (pitched.shape[-1] - bands.BANDS)  # a wide axis starts lower
+        pitch = bands.LOWEST_PITCH + band / bands.BANDS_PER_SEMITONE
         held = _carry(near, self.hold * unvoiced)
         relative = held / (held.amax(-1, keepdim=True) + self.doubt)
         evidence = torch.log1p(relative / self.floor + unvoiced) / math.log1p(1 / self.floor)
@@ -61,9 +64,14 @@ def _carry(values: Tensor, kept: Tensor) -> Tensor:
     return values
 
 
+def silent_frames(spectrum: Tensor) -> Tensor:
+    """``[batch, frames, 1]``: where there is nothing to hear. The networks ignore loudness, and would guess."""
+    return spectrum.amax(-1, keepdim=True) < (SILENT_AMPLITUDE * bands.WINDOW / 4) ** 2
+
+
 @cache
-def _network(device: torch.device) -> LeadNetwork:
+def trained(kind: type[Network], weights: Path, device: torch.device) -> Network:
     with torch.random.fork_rng(devices=[]):  # building layers draws numbers that belong to the caller's seed
-        network = LeadNetwork()
-    network.load_state_dict(load_file(_WEIGHTS))
+        network = kind()
+    network.load_state_dict(load_file(weights))
     return network.to(device).eval().requires_grad_(False)

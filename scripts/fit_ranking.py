@@ -1,0 +1,137 @@
+"""Fit the judge and every law of chance on a folder of annotated sets.
+
+    python -m scripts.fit_ranking SETS [SETS ...] --work FOLDER --together winds,quartet [--only LAW ...]
+
+The trial searches are kept in ``FOLDER``: empty it after changing a model or a tracker. ``FOLDER/without-SET`` gets the
+coefficients of a fit that never saw that set, and the rates printed are those of such fits. The fit on all sets
+replaces the project's own, unless ``--dry-run`` is given.
+"""
+
+import argparse
+import json
+import pickle
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm import jobs
+from melodyhmm.config import as_override, compose
+from melodyhmm.config_files import CONFIG_FOLDER
+from melodyhmm.models.chance import Chance
+from melodyhmm.models.tempo.clues import CLUES
+from melodyhmm.models.tempo.judge import COEFFICIENTS, NEAR_TIE, weigh_clues
+from melodyhmm.results.occurrence import Occurrence, distinct
+from scripts.fitting.chance import Observed, best_chance, fit_chance
+from scripts.fitting.judge import fit_judge
+from scripts.fitting.trials import MOST_SAMPLED, NullTrial, null_trials, ranking_trials, read_source
+
+
+class Law(NamedTuple):
+    settings: tuple[str, ...]
+    midi: bool
+    searches: int
+    ceiling: float | None
+    sample: int = 30
+
+
+LAWS = {
+    "judge": Law(("model=tempo", "frontend=quarter_tone"), False, 3000, None, 90),
+    "note_alignment": Law(("model=note_alignment",), True, 4000, 1.05),
+    "tempo": Law(("model=tempo", "model.judge=null"), False, 1500, 1.0, 90),
+    "rank_order": Law(("model=rank_order",), True, 1000, 1.1),
+    "vdhmm": Law(("model=vdhmm",), False, 1000, None),
+    "vdhmm_strict": Law(("model=vdhmm_strict",), False, 1000, None),
+}
+Coefficients = tuple[NDArray, NDArray]
+
+
+def _kept(path: Path, make: Callable[[], Iterable[Any]]) -> list[Any]:
+    if not path.exists():
+        path.write_bytes(pickle.dumps(list(make())))
+    return pickle.loads(path.read_bytes())
+
+
+def run_trials(name: str, groups: dict[Path, str], work: Path) -> tuple[list[Any], list[NullTrial]]:
+    """The ranking trials, which only the judge has, and the null trials."""
+    law = LAWS[name]
+    config = compose("search", [*law.settings, as_override("index", work / "index")])
+    with jobs.workspace_for(config) as workspace:
+        searcher = jobs.Searcher(config, workspace)
+        model = searcher.model
+        sources = [read_source(folder, group, searcher) for folder, group in groups.items()]
+        ranking = _kept(work / "ranking", partial(ranking_trials, sources, model, searcher)) if name == "judge" else []
+        return ranking, _kept(work / name, partial(null_trials, sources, model, law.midi, searcher, law.searches))
+
+
+def observed(trial: NullTrial, judge: Coefficients | None) -> Observed:
+    places = trial.places
+    if judge:
+        places = list(map(Occurrence.rescored, places, weigh_clues(trial.clues, *judge).tolist()))
+    return Observed(
+        trial.melody, trial.hours, [place.score for place in distinct(places, MOST_SAMPLED, NEAR_TIE if judge else 0.0)]
+    )
+
+
+def as_text(law: Chance, judge: Coefficients | None) -> str:
+    """A judge's JSON file, or a model's YAML file, with a row of numbers to a line."""
+    if judge is None:
+        lines = ["# Written by scripts/fit_ranking.py.", "_target_: melodyhmm.models.chance.Chance"]
+        for key, value in asdict(law).items():
+            rows = key in ("written", "heard")
+            lines += [f"{key}:", *(f"  - {row}" for row in value)] if rows else [f"{key}: {json.dumps(value)}"]
+        return "\n".join(lines) + "\n"
+
+    def table(rows: dict[str, Any]) -> str:
+        return "{\n" + ",\n".join(f'    "{key}": {json.dumps(row)}' for key, row in rows.items()) + "\n  }"
+
+    inputs, outputs = table(dict(zip((*CLUES, "bias"), judge[0].tolist(), strict=True))), judge[1].tolist()
+    return f'{{\n  "inputs": {inputs},\n  "outputs": {outputs},\n  "chance": {table(asdict(law))}\n}}\n'
+
+
+def fit(name: str, groups: dict[Path, str], work: Path) -> str:
+    """Write the fit without each group, and give the text of the fit on all."""
+    ranking, nulls = run_trials(name, groups, work)
+    nulls, held_out = [trial for trial in nulls if trial.places], list[float]()
+    for without in (*dict.fromkeys(groups.values()), None):
+        judge = fit_judge(ranking, without) if ranking else None
+        seen = [observed(trial, judge) for trial in nulls if without not in (trial.group, *trial.searched)]
+        law = fit_chance(seen, LAWS[name].ceiling, LAWS[name].sample)
+        held_out += [best_chance(law, observed(trial, judge)) for trial in nulls if trial.group == without]
+        for folder in (folder for folder, group in groups.items() if group == without):
+            (own := work / f"without-{folder.name}").mkdir(exist_ok=True)
+            (own / (COEFFICIENTS.name if judge else f"{name}.yaml")).write_text(as_text(law, judge))
+    rates = ", ".join(f"under {limit}: {np.mean(np.less(held_out, limit)):.3f}" for limit in (0.01, 0.05, 0.5))
+    print(f"{name}: the best chance in {len(held_out)} searches of unrelated music is {rates}", flush=True)
+    return as_text(law, judge)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sets", type=Path, nargs="+", help="folders of sets; those with audio/ or midi/ are used")
+    parser.add_argument("--work", type=Path, required=True)
+    parser.add_argument("--together", nargs="*", default=[], help="sets that share music, with commas between them")
+    parser.add_argument("--only", nargs="+", choices=list(LAWS), default=list(LAWS))
+    parser.add_argument("--dry-run", action="store_true")
+    arguments = parser.parse_args()
+    found = (path for root in arguments.sets for kind in ("audio", "midi") for path in root.glob(f"*/{kind}"))
+    related = {name: names for names in arguments.together for name in names.split(",")}
+    folders = sorted({path.parent for path in found if (path.parent / "queries").is_dir()})
+    groups = {folder: related.get(folder.name, folder.name) for folder in folders}
+    if unknown := related.keys() - {folder.name for folder in folders}:
+        parser.error(f"there is no set called {min(unknown)}")
+    if len(set(groups.values())) < 3:
+        parser.error("it takes three unrelated sets: one to leave out, one to search, and one for the queries")
+    arguments.work.mkdir(parents=True, exist_ok=True)
+    for name in arguments.only:
+        text = fit(name, groups, arguments.work)
+        if not arguments.dry_run:
+            (COEFFICIENTS if name == "judge" else CONFIG_FOLDER / "chance" / f"{name}.yaml").write_text(text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+import json
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import melodyhmm
+from melodyhmm.models.tempo.judge import COEFFICIENTS
+from tests.sounds import OTHER_PITCHES, PITCHES, RATE, TUNE, chorale, tone
+
+KEY = "model.audio.judge.coefficients"
+
+
+def test_an_inner_voice_is_found_and_its_picture_shows_it():
+    hit = melodyhmm.search(TUNE, (np.r_[chorale(OTHER_PITCHES), chorale()], RATE))[0]
+    assert (hit.start, hit.end, hit.transposition, hit.match) == pytest.approx((6, 9.2, -12, True), abs=0.1)
+    image = hit.plot(Figure().add_subplot()).images[0]
+    left, right, bottom, top = image.get_extent()
+    rows, columns = image.get_array().shape
+    for note in hit.notes:
+        row, column = (note.pitch - bottom) / (top - bottom), ((note.start + note.end) / 2 - left) / (right - left)
+        assert image.get_array()[int(row * rows), int(column * columns)] > 40
+
+
+def test_a_line_below_the_cellos_range_is_found():
+    hit = melodyhmm.search(TUNE, (tone(np.subtract(PITCHES, 38)), RATE))[0]
+    assert (hit.start, hit.transposition, hit.match) == pytest.approx((1, -38, True), abs=0.1)
+
+
+def test_a_tracker_with_one_view_needs_no_judge():
+    hit = melodyhmm.search(TUNE, (tone(), RATE), model="tempo", tracker="lead")[0]
+    assert hit.match
+    assert 0.9 < hit.score <= 1
+
+
+def test_other_coefficients_are_used(tmp_path):
+    stored = json.loads(COEFFICIENTS.read_text())
+    stored["inputs"] = {name: [-value for value in row] for name, row in stored["inputs"].items()}
+    (path := tmp_path / "it's [upside down].json").write_text(json.dumps(stored))
+    ours, theirs = (melodyhmm.search(TUNE, (tone(), RATE), **{KEY: file})[0] for file in (None, path))
+    assert (ours.transposition, ours.match) == (0, True)
+    assert (theirs.transposition, theirs.start) != (ours.transposition, ours.start)
+
+
+@pytest.mark.parametrize("text", [None, "", "[]", '{"inputs": {}}', '{"inputs": 3}'])
+def test_a_file_that_is_not_a_judges(text, tmp_path):
+    if text is not None:
+        (tmp_path / "judge.json").write_text(text)
+    with pytest.raises(melodyhmm.InputError, match=r"judge\.json"):
+        melodyhmm.search(TUNE, (tone(), RATE), **{KEY: tmp_path / "judge.json"})

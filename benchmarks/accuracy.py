@@ -1,8 +1,12 @@
 """Every accuracy figure in ``docs/figures.md``, from a folder of annotated sets.
 
-python -m benchmarks.accuracy SETS [TABLE ...]
+    python -m benchmarks.accuracy SETS [TABLE ...] [--fits FOLDER]
+
+``FOLDER`` is the work folder of ``scripts.fit_ranking``. With it, each set gets the coefficients that never saw it.
 """
 
+import argparse
+import re
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
@@ -13,6 +17,7 @@ import numpy as np
 import pretty_midi
 
 import melodyhmm
+from benchmarks.archive import LeftOut, among_other_music, hums_in_other_tunes, in_no_music
 from melodyhmm.evaluation.sets import judge, read_search_set
 from melodyhmm.io.audio import encode_wav, stream_audio
 
@@ -23,7 +28,10 @@ AUDIO_SETS = (
     "solo-rendered",
     "quartet",
     "ensemble-rendered",
+    "piano",
     "pop",
+    "band",
+    "records",
     "makam",
 )
 MIDI_SETS = ("humming", "arrangements", "arrangements:queries-medium", "arrangements:queries-high")
@@ -34,6 +42,7 @@ TEMPO_VARIANTS = tuple(
     for variant in ("varying", "locally_fixed", "fixed")
     for tracker in ("hsn", "hin")
 )
+LEFT_OUT = LeftOut()
 
 
 def table(sets: Path, names: Sequence[str], figures: Sequence[str], *configs: str) -> None:
@@ -50,34 +59,24 @@ def table(sets: Path, names: Sequence[str], figures: Sequence[str], *configs: st
             if name in MIDI_SETS and config == "model=note_hmm":
                 cells.append("audio only")
                 continue
-            found = melodyhmm.evaluate(sets / folder, **settings | dict(word.split("=") for word in config.split()))
+            settings |= dict(word.split("=") for word in config.split())
+            by_default = settings.get("model", "auto") == "auto" and "experiment" not in settings
+            found = melodyhmm.evaluate(sets / folder, **settings, **LEFT_OUT.settings(folder) if by_default else {})
             cells.append(" / ".join(f"{found[figure]:.3f}" for figure in figures))
         print(f"| `{config}` | {' | '.join(cells)} |", flush=True)
 
 
-def no_match(sets: Path) -> None:
-    """How often right first hits are called a match, and how often anything else is."""
-    rng, rate = np.random.default_rng(0), 16_000
-    noise = rng.standard_normal(120 * rate)
-    others: dict[str, object] = {"pop": sets / "pop/audio", "makam": sets / "makam/audio", "silence": (0 * noise, rate)}
-    others["noise"] = [
-        (noise, rate),
-        (np.fft.irfft(np.fft.rfft(noise) / np.arange(1, len(noise) // 2 + 2) ** 0.5), rate),
-    ]
-    if (sets / "speech").is_dir():
-        others["speech"] = sets / "speech"
-    for name in ("violin", "winds"):
-        annotated = read_search_set(sets / name, "queries")
-        hits = melodyhmm.search(annotated.queries, annotated.collections, top=1)
-        right = [hit.match for hit in hits if any(judged.ranks for judged in annotated.judge([hit]).values())]
-        false = {
-            label: np.mean([hit.match for hit in melodyhmm.search(annotated.queries, other, top=1)] or [False])
-            for label, other in others.items()
-        }
-        print(
-            f"{name}: {sum(right)} of {len(right)} right first hits match; false matches:",
-            {k: f"{v:.0%}" for k, v in false.items()},
-        )
+def inner_voices(sets: Path) -> None:
+    """The alto, tenor and bass queries of ``winds``, in the mixes of ``quartet``."""
+    with TemporaryDirectory() as scratch:
+        (folder := Path(scratch, "inner-voices")).mkdir()
+        (folder / "audio").symlink_to((sets / "quartet/audio").absolute())
+        (folder / "queries").symlink_to((sets / "winds/queries").absolute())
+        header, *rows = (sets / "winds/truth.csv").read_text().splitlines()
+        on_top = {row.split(",")[0] for row in rows if "-violin" in row and row.endswith("must")}
+        mixed = [re.sub(r"-[a-z]+\.ogg", ".ogg", row) for row in rows if row.split(",")[0] not in on_top]
+        (folder / "truth.csv").write_text("\n".join((header, *mixed)))
+        table(folder.parent, [folder.name], ["map"], "model=auto", "tracker=lead")
 
 
 def sung_in_audio(sets: Path) -> None:
@@ -154,7 +153,9 @@ def note_spotting(_: Path) -> None:
 
 
 TABLES: dict[str, Callable[[Path], None]] = {
-    "default": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map", "top10"], "model=auto", "exact=true"),
+    "default": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map", "top10"], "model=auto"),
+    "exact": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map"], "exact=true"),
+    "inner_voices": inner_voices,
     "models": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS[:2], ["map"], *(f"model={name}" for name in MODELS)),
     "melody_spotting": lambda sets: table(sets, ["violin", "winds"], ["recall"], "experiment=melody_spotting"),
     "query_by_melody": lambda sets: table(sets, ["pop"], ["map"], *TEMPO_VARIANTS, "model=tempo_varying"),
@@ -177,11 +178,19 @@ TABLES: dict[str, Callable[[Path], None]] = {
         ["accuracy"],
         *(f"tracker={name}" for name in ("autocorrelation", "constant_q", "narrowed_autocorrelation", "tolonen")),
     ),
-    "no_match": no_match,
+    "haystack": lambda sets: among_other_music(sets, LEFT_OUT),
+    "hums": lambda sets: hums_in_other_tunes(sets, LEFT_OUT),
+    "no_music": lambda sets: in_no_music(sets, LEFT_OUT),
     "sung": sung_in_audio,
     "long": patterns_in_a_long_recording,
 }
 
 if __name__ == "__main__":
-    for chosen in sys.argv[2:] or TABLES:
-        TABLES[chosen](Path(sys.argv[1]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", type=Path)
+    parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
+    parser.add_argument("--fits", type=Path)
+    arguments = parser.parse_args()
+    LEFT_OUT.fits = arguments.fits
+    for chosen in arguments.tables or TABLES:
+        TABLES[chosen](arguments.sets)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 from melodyhmm.frontend.parts import Part
@@ -18,7 +19,9 @@ class Auto(Model):
     midi: Model
 
     def suited_to(self, midi: bool) -> Model | None:
-        return (self.midi if midi else self.audio).suited_to(midi)
+        model = copy(self.midi if midi else self.audio)
+        model.tracker = self.tracker  # the one that made the features, which a caller may have replaced
+        return model.suited_to(midi)
 
     def check(self, melody: Melody) -> None:
         self.audio.check(melody)

@@ -24,6 +24,8 @@ from melodyhmm.retrieval.sharing import part_number, recording_number
 WRONG, NEITHER = -1, -2
 MOST_SAMPLED = 90
 _QUERIES_PER_COLLECTION = 10
+# Of the searches of MIDI, those in the query's own set without its answers: tunes of one kind are more alike.
+_OWN_SET_SHARE = 0.4
 _SHORTEST_SECONDS = 8.0
 _SECONDS_OF_EACH_SET = 600  # among the unrelated music of a ranking trial
 
@@ -165,7 +167,12 @@ def null_trials(sources: list[Source], model: Model, midi: bool, searcher: Searc
     )
     for _ in range(count // _QUERIES_PER_COLLECTION):
         searched, recordings = _some_music([source for source in sources if source.recordings[0].midi == midi], rng)
-        if not (strangers := [source for source in sources if source.group not in searched]):
+        strangers = [source for source in sources if source.group not in searched]
+        if midi and rng.random() < _OWN_SET_SHARE:
+            strangers = [source for source in sources if source.group in searched]
+            played = {place.file for source in strangers for places in source.truth.values() for place in places}
+            recordings = [recording for recording in recordings if recording.name not in played]
+        if not (strangers and recordings):
             continue
         queries = [_some_query(strangers, rng) for _ in range(_QUERIES_PER_COLLECTION)]
         queries = [(group, melody) for group, melody in queries if _can_look_for(model, melody)]

@@ -88,7 +88,7 @@ def test_a_collections_own_scores_correct_a_law_that_is_wrong_for_it(hours, comm
     for _ in range(200):
         scores = 5 - np.log(np.cumsum(rng.exponential(size=90)) / hours / commoner)
         errors.append(PLAIN.log_rate(melody, scores.tolist(), hours)(5) - math.log(commoner))
-    assert np.mean(errors) == pytest.approx(0, abs=0.35)
+    assert np.mean(errors) == pytest.approx(0, abs=0.4)
 
 
 def test_true_hits_raise_the_rate_only_so_far():

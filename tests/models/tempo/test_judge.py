@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -5,21 +6,26 @@ import pytest
 from matplotlib.figure import Figure
 
 import melodyhmm
+from melodyhmm.frontend.evidence import LEAD
+from melodyhmm.frontend.trackers.lead.tracker import LeadSalience
 from melodyhmm.models.tempo.judge import COEFFICIENTS
 from tests.sounds import OTHER_PITCHES, PITCHES, RATE, TUNE, chorale, tone
 
 KEY = "model.audio.judge.coefficients"
 
 
+def drawn_under_the_notes(hit):
+    image = hit.plot(Figure().add_subplot()).images[0]
+    (left, right, bottom, top), (rows, columns) = image.get_extent(), image.get_array().shape
+    starts, ends, pitches = np.array(hit.notes).T
+    row, column = (pitches - bottom) / (top - bottom) * rows, ((starts + ends) / 2 - left) / (right - left) * columns
+    return np.median(np.asarray(image.get_array())[row.astype(int), column.astype(int)])
+
+
 def test_an_inner_voice_is_found_and_its_picture_shows_it():
     hit = melodyhmm.search(TUNE, (np.r_[chorale(OTHER_PITCHES), chorale()], RATE))[0]
     assert (hit.start, hit.end, hit.transposition, hit.match) == pytest.approx((6, 9.2, -12, True), abs=0.1)
-    image = hit.plot(Figure().add_subplot()).images[0]
-    left, right, bottom, top = image.get_extent()
-    rows, columns = image.get_array().shape
-    for note in hit.notes:
-        row, column = (note.pitch - bottom) / (top - bottom), ((note.start + note.end) / 2 - left) / (right - left)
-        assert image.get_array()[int(row * rows), int(column * columns)] > 40
+    assert drawn_under_the_notes(hit) > 40 > drawn_under_the_notes(dataclasses.replace(hit, _view=LEAD))
 
 
 def test_a_line_below_the_cellos_range_is_found():
@@ -31,6 +37,7 @@ def test_a_tracker_with_one_view_needs_no_judge():
     hit = melodyhmm.search(TUNE, (tone(), RATE), model="tempo", tracker="lead")[0]
     assert hit.match
     assert 0.9 < hit.score <= 1
+    assert melodyhmm.search(TUNE, (tone(), RATE), tracker=LeadSalience())[0].match
 
 
 def test_other_coefficients_are_used(tmp_path):

@@ -127,5 +127,5 @@ def test_a_version_1_index_is_read_with_no_extraction(search, music):
     shutil.rmtree(music)
     shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
     shutil.copytree(ROOT / "tests/fixtures/index-v1/index", music.parent / "index")
-    hits, extracted = search()
+    hits, extracted = search(tracker="lead")
     assert (sorted(round(hit.start) for hit in hits if hit.match), extracted) == ([0, 1], [])

@@ -12,7 +12,7 @@ all_keys: true
 first_pass_step: 0.4
 shortlist: 40
 surroundings: 0.6
-judge:
+judge: # has its own law of chance; `chance` is for MIDI and for trackers with one view
   _target_: melodyhmm.models.tempo.judge.Judge
   coefficients: null
 tempo:

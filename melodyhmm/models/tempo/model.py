@@ -7,13 +7,11 @@ both views are scanned, and the judge gives the final score.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
 from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.devices import how_many_fit
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.frontend import bands
 from melodyhmm.frontend.evidence import LEAD, VIEWS
@@ -21,21 +19,16 @@ from melodyhmm.frontend.parts import AudioPart, Part
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import Model, SearchOptions, windows
-from melodyhmm.models.peaks import heights_above, peaks
+from melodyhmm.models.base import Model, SearchOptions
 from melodyhmm.models.tempo.chain import TempoChain, TempoLaw, build_chain
 from melodyhmm.models.tempo.clues import CLUES, gather_clues
 from melodyhmm.models.tempo.judge import NEAR_TIE, Judge
 from melodyhmm.models.tempo.places import SLACK, Traced, trace_places
+from melodyhmm.models.tempo.scanning import MARGIN_SECONDS, scan_view
 from melodyhmm.results.occurrence import Occurrence, distinct
 from melodyhmm.semimarkov.recursions.chain.cpu import best_path
-from melodyhmm.semimarkov.recursions.chain.scanner import WINDOW_FRAMES, Scanner
 
-_BYTES_PER_EVIDENCE = 16  # with its copies and its sums
 _FEWEST_PLACES = 100  # the judge reorders its shortlist, which is therefore the same for any `top` up to this
-_SURROUNDINGS_SECONDS = 8.0
-_PEAK_RADIUS = 0.15  # of the melody's length
-_MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
 
 
 @dataclass(kw_only=True)
@@ -60,6 +53,8 @@ class TempoModel(Model):
         require_number("model.first_pass_step", self.first_pass_step, 0.01, 2)
         require_number("model.surroundings", self.surroundings, 0, 1)
         require_number("model.shortlist", self.shortlist, 0, 1_000_000, whole=True)
+        if not isinstance(self.judge, Judge | None):
+            raise InputError(f"model.judge must be null or have a Judge as its _target_, not {self.judge!r}")
 
     def suited_to(self, midi: bool) -> "TempoModel":
         """The judge knows only audio in two views, and its scores have their own law."""
@@ -92,46 +87,11 @@ class TempoModel(Model):
         return self.all_keys and not options.exact
 
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
-        views = VIEWS if self.judge else (LEAD,)
-        by_view = [self._find_in(view, melodies, parts, options) for view in views]
+        chains = [self.chain(melody, self._scans_folded(options)) for melody in melodies]
+        views, surroundings = (VIEWS, self.surroundings) if self.judge else ((LEAD,), 0.0)
+        size = self.shortlist_size(options)
+        by_view = [scan_view(view, chains, parts, size, surroundings, options.device) for view in views]
         return [[place for places in own for place in places] for own in zip(*by_view, strict=True)]
-
-    def _find_in(
-        self, view: str, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions
-    ) -> list[list[Occurrence]]:
-        folded, size = self._scans_folded(options), self.shortlist_size(options)
-        chains = [self.chain(melody, folded) for melody in melodies]
-        timeline = _Timeline(parts, view, folded, round(_MARGIN_SECONDS / chains[0].frame_seconds))
-        shortlists = [_Shortlist(size) for _ in chains]
-        # Melodies of like length share windows: the longest sets the overlap for all.
-        order = sorted(range(len(chains)), key=lambda index: chains[index].longest)
-        for _, group in groupby(order, lambda index: (chains[index].longest // (WINDOW_FRAMES // 8)).bit_length()):
-            members = list(group)
-            self._scan(
-                timeline, [chains[index] for index in members], [shortlists[index] for index in members], options
-            )
-        return [
-            timeline.occurrences(chain, shortlist.best()) for chain, shortlist in zip(chains, shortlists, strict=True)
-        ]
-
-    def _scan(
-        self, timeline: "_Timeline", chains: list[TempoChain], shortlists: list["_Shortlist"], options: SearchOptions
-    ) -> None:
-        radii = [max(2, round(_PEAK_RADIUS * chain.typical)) for chain in chains]
-        around = round(_SURROUNDINGS_SECONDS / chains[0].frame_seconds) if self.judge else 0
-        longest, edge = max(chain.longest for chain in chains), max(around, *radii)
-        overlap = longest + 2 * edge
-        size = how_many_fit(options.device, _BYTES_PER_EVIDENCE * timeline.rows, cpu_bytes=32 << 20)
-        for first, last in windows(timeline.frames, max(size, 4 * overlap), overlap):
-            scanner = Scanner(timeline.evidence(first, last), longest, options.device)
-            for chain, radius, shortlist in zip(chains, radii, shortlists, strict=True):
-                scores, which = scanner.scan(chain.chain, chain.shifts)
-                ends = peaks(scores, radius, shortlist.floor)
-                # Each end belongs to the one stretch that holds its whole path and its whole neighbourhood.
-                ends = ends[(ends > overlap - edge) | (first == 0)]
-                ends = ends[(ends <= last - first - edge) | (last == timeline.frames)]
-                heights = heights_above(scores, ends, around, self.surroundings) if around else scores[ends]
-                shortlist.offer(heights, ends + first, chain.shifts[which[ends]])
 
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
@@ -162,51 +122,8 @@ class TempoModel(Model):
         for place in places:
             end, shift = chain.locate(place)
             start = round(place.start / chain.frame_seconds)
-            slack = round(2 * SLACK * (end - start) + _MARGIN_SECONDS / 2 / chain.frame_seconds)
+            slack = round(2 * SLACK * (end - start) + MARGIN_SECONDS / 2 / chain.frame_seconds)
             evidence = parts[place.part].view(LEAD, start - slack, end + slack)
             shifts = np.arange(shift - 1, shift + 2).clip(min=0)
             scores.append(max(0, best_path(evidence, len(evidence) // 2, chain.chain, shifts)[0]) / chain.full_score)
         return scores
-
-
-class _Timeline:
-    """Parts laid end to end with silence between, so that short files fill whole windows."""
-
-    def __init__(self, parts: Sequence[Part], view: str, folded: bool, margin: int) -> None:
-        self.parts, self.view, self.folded, self.margin = parts, view, folded, margin
-        self.edges = np.cumsum([0, *(part.frames(folded) + 2 * margin for part in parts)])
-        self.frames, self.rows = int(self.edges[-1]), bands.BANDS_PER_OCTAVE if folded else bands.WIDE_BANDS
-
-    def evidence(self, first: int, last: int) -> NDArray:
-        pieces = []
-        for index in range(np.searchsorted(self.edges, first, "right") - 1, np.searchsorted(self.edges, last)):
-            origin = int(self.edges[index]) + self.margin
-            low, high = max(first, int(self.edges[index])), min(last, int(self.edges[index + 1]))
-            pieces.append(self.parts[index].view(self.view, low - origin, high - origin, self.folded))
-        return np.concatenate(pieces)
-
-    def occurrences(self, chain: TempoChain, rows: NDArray) -> list[Occurrence]:
-        parts = np.searchsorted(self.edges, rows[:, 1]) - 1
-        ends = (rows[:, 1] - self.edges[parts] - self.margin) * chain.frame_seconds
-        return [
-            Occurrence(part, end, end, score / chain.full_score, chain.transposition(shift), view=self.view)
-            for part, end, (score, _, shift) in zip(parts.tolist(), ends.tolist(), rows.tolist(), strict=True)
-        ]
-
-
-class _Shortlist:
-    """The best rows of score, end and shift so far. ``floor`` is the score that a newcomer must beat."""
-
-    def __init__(self, size: int) -> None:
-        self.size, self.floor, self._rows, self._count = size, 0.0, [np.zeros((0, 3), np.int64)], 0
-
-    def offer(self, scores: NDArray, ends: NDArray, shifts: NDArray) -> None:
-        self._rows.append(np.column_stack((scores, ends, shifts))[scores > self.floor])
-        self._count += len(self._rows[-1])
-        if self._count > 2 * self.size:
-            self._rows, self._count = [self.best()], self.size
-            self.floor = float(self._rows[0][-1, 0])
-
-    def best(self) -> NDArray:
-        rows = np.concatenate(self._rows)
-        return rows[np.argsort(-rows[:, 0], kind="stable")[: self.size]]

@@ -55,3 +55,17 @@ def test_a_file_that_is_not_a_judges(text, tmp_path):
         (tmp_path / "judge.json").write_text(text)
     with pytest.raises(melodyhmm.InputError, match=r"judge\.json"):
         melodyhmm.search(TUNE, (tone(), RATE), **{KEY: tmp_path / "judge.json"})
+
+
+def test_a_judge_that_is_none():
+    with pytest.raises(melodyhmm.InputError, match=r"model\.judge"):
+        melodyhmm.search(TUNE, (tone(), RATE), model="tempo", **{"model.judge": False})
+
+
+def test_a_tune_that_starts_again_before_it_is_over_is_found_twice():
+    figure, seconds = [60, 64, 67, 65, 62, 59], [0.4, 0.2, 0.2, 0.4, 0.3, 0.5]
+    query = "bpm=60 " + "C4:.4 E4:.2 G4:.2 F4:.4 D4:.3 B3:.5 " * 2
+    hits = melodyhmm.search(query, (tone(figure * 3, seconds * 3), RATE))
+    assert sorted(hit.start for hit in hits[:2]) == pytest.approx([1, 3], abs=0.1)
+    hits = melodyhmm.search(query, (tone(figure * 2, seconds * 2, after=3), RATE))
+    assert [hit.start for hit in hits if hit.match] == pytest.approx([1], abs=0.1)

@@ -123,9 +123,10 @@ def test_a_tune_across_a_chunk_boundary_and_one_at_the_very_end():
     assert sorted(hit.start for hit in hits if hit.match) == pytest.approx([14, 48], abs=0.1)
 
 
-def test_a_version_1_index_is_read_with_no_extraction(search, music):
+@pytest.mark.parametrize(("folder", "tracker"), [("index", "lead"), ("index-voices", "voices")])
+def test_a_version_1_index_is_read_with_no_extraction(folder, tracker, search, music):
     shutil.rmtree(music)
     shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
-    shutil.copytree(ROOT / "tests/fixtures/index-v1/index", music.parent / "index")
-    hits, extracted = search(tracker="lead")
+    shutil.copytree(ROOT / "tests/fixtures/index-v1" / folder, music.parent / "index")
+    hits, extracted = search(tracker=tracker)
     assert (sorted(round(hit.start) for hit in hits if hit.match), extracted) == ([0, 1], [])

@@ -1,0 +1,101 @@
+"""The tempo model's first pass: every chain over one view of all the parts, keeping each one's best places."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from melodyhmm.devices import how_many_fit
+from melodyhmm.frontend import bands
+from melodyhmm.frontend.parts import Part
+from melodyhmm.models.base import windows
+from melodyhmm.models.peaks import heights_above, peaks
+from melodyhmm.models.tempo.chain import TempoChain
+from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.semimarkov.recursions.chain.scanner import WINDOW_FRAMES, Scanner
+
+MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
+_BYTES_PER_EVIDENCE = 16  # with its copies and its sums
+_SURROUNDINGS_SECONDS = 8.0
+_PEAK_RADIUS = 0.15  # of the melody's length
+
+
+def scan_view(
+    view: str, chains: list[TempoChain], parts: Sequence[Part], size: int, surroundings: float, device: torch.device
+) -> list[list[Occurrence]]:
+    """Each chain's ``size`` best ends. A score loses the share ``surroundings`` of the mean of those around it."""
+    step = chains[0].frame_seconds
+    timeline = _Timeline(parts, view, step > bands.FRAME_SECONDS, round(MARGIN_SECONDS / step))
+    searches = [(chain, _Shortlist(size)) for chain in chains]
+    # Melodies of like length share windows: the longest sets the overlap for all.
+    by_length = sorted(searches, key=lambda search: search[0].longest)
+    for _, group in groupby(by_length, lambda search: (search[0].longest // (WINDOW_FRAMES // 8)).bit_length()):
+        _scan(timeline, list(group), round(_SURROUNDINGS_SECONDS / step) * (surroundings > 0), surroundings, device)
+    return [timeline.occurrences(chain, shortlist.best()) for chain, shortlist in searches]
+
+
+def _scan(
+    timeline: "_Timeline",
+    searches: list[tuple[TempoChain, "_Shortlist"]],
+    around: int,
+    surroundings: float,
+    device: torch.device,
+) -> None:
+    radii = [max(2, round(_PEAK_RADIUS * chain.typical)) for chain, _ in searches]
+    longest, edge = max(chain.longest for chain, _ in searches), max(around, *radii)
+    overlap = longest + 2 * edge
+    size = how_many_fit(device, _BYTES_PER_EVIDENCE * timeline.rows, cpu_bytes=32 << 20)
+    for first, last in windows(timeline.frames, max(size, 4 * overlap), overlap):
+        scanner = Scanner(timeline.evidence(first, last), longest, device)
+        for (chain, shortlist), radius in zip(searches, radii, strict=True):
+            scores, which = scanner.scan(chain.chain, chain.shifts)
+            ends = peaks(scores, radius, shortlist.floor)
+            # Each end belongs to the one stretch that holds its whole path and its whole neighbourhood.
+            ends = ends[(ends > overlap - edge) | (first == 0)]
+            ends = ends[(ends <= last - first - edge) | (last == timeline.frames)]
+            shortlist.offer(heights_above(scores, ends, around, surroundings), ends + first, chain.shifts[which[ends]])
+
+
+class _Timeline:
+    """Parts laid end to end with silence between, so that short files fill whole windows."""
+
+    def __init__(self, parts: Sequence[Part], view: str, folded: bool, margin: int) -> None:
+        self.parts, self.view, self.folded, self.margin = parts, view, folded, margin
+        self.edges = np.cumsum([0, *(part.frames(folded) + 2 * margin for part in parts)])
+        self.frames, self.rows = int(self.edges[-1]), bands.BANDS_PER_OCTAVE if folded else bands.WIDE_BANDS
+
+    def evidence(self, first: int, last: int) -> NDArray:
+        pieces = []
+        for index in range(np.searchsorted(self.edges, first, "right") - 1, np.searchsorted(self.edges, last)):
+            origin = int(self.edges[index]) + self.margin
+            low, high = max(first, int(self.edges[index])), min(last, int(self.edges[index + 1]))
+            pieces.append(self.parts[index].view(self.view, low - origin, high - origin, self.folded))
+        return np.concatenate(pieces)
+
+    def occurrences(self, chain: TempoChain, rows: NDArray) -> list[Occurrence]:
+        parts = np.searchsorted(self.edges, rows[:, 1]) - 1
+        ends = (rows[:, 1] - self.edges[parts] - self.margin) * chain.frame_seconds
+        return [
+            Occurrence(part, end, end, score / chain.full_score, chain.transposition(shift), view=self.view)
+            for part, end, (score, _, shift) in zip(parts.tolist(), ends.tolist(), rows.tolist(), strict=True)
+        ]
+
+
+class _Shortlist:
+    """The best rows of score, end and shift so far. ``floor`` is the score that a newcomer must beat."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.floor, self._rows, self._count = size, 0.0, [np.zeros((0, 3), np.int64)], 0
+
+    def offer(self, scores: NDArray, ends: NDArray, shifts: NDArray) -> None:
+        self._rows.append(np.column_stack((scores, ends, shifts))[scores > self.floor])
+        self._count += len(self._rows[-1])
+        if self._count > 2 * self.size:
+            self._rows, self._count = [self.best()], self.size
+            self.floor = float(self._rows[0][-1, 0])
+
+    def best(self) -> NDArray:
+        rows = np.concatenate(self._rows)
+        return rows[np.argsort(-rows[:, 0], kind="stable")[: self.size]]

@@ -28,7 +28,7 @@ from melodyhmm.models.tempo.judge import COEFFICIENTS, NEAR_TIE, weigh_clues
 from melodyhmm.results.occurrence import Occurrence, distinct
 from scripts.fitting.chance import Observed, best_chance, fit_chance
 from scripts.fitting.judge import fit_judge
-from scripts.fitting.trials import MOST_SAMPLED, NullTrial, null_trials, ranking_trials, read_source
+from scripts.fitting.trials import NullTrial, null_trials, ranking_trials, read_source
 
 
 class Law(NamedTuple):
@@ -65,16 +65,16 @@ def run_trials(name: str, groups: dict[Path, str], work: Path) -> tuple[list[Any
         model = searcher.model
         sources = [read_source(folder, group, searcher) for folder, group in groups.items()]
         ranking = _kept(work / "ranking", partial(ranking_trials, sources, model, searcher)) if name == "judge" else []
-        return ranking, _kept(work / name, partial(null_trials, sources, model, law.midi, searcher, law.searches))
+        nulls = partial(null_trials, sources, model, law.midi, searcher, law.searches, law.sample)
+        return ranking, _kept(work / name, nulls)
 
 
-def observed(trial: NullTrial, judge: Coefficients | None) -> Observed:
+def observed(trial: NullTrial, judge: Coefficients | None, sample: int) -> Observed:
     places = trial.places
     if judge:
         places = list(map(Occurrence.rescored, places, weigh_clues(trial.clues, *judge).tolist()))
-    return Observed(
-        trial.melody, trial.hours, [place.score for place in distinct(places, MOST_SAMPLED, NEAR_TIE if judge else 0.0)]
-    )
+    best = distinct(places, sample, NEAR_TIE if judge else 0.0)
+    return Observed(trial.melody, trial.hours, [place.score for place in best])
 
 
 def as_text(law: Chance, judge: Coefficients | None) -> str:
@@ -96,12 +96,13 @@ def as_text(law: Chance, judge: Coefficients | None) -> str:
 def fit(name: str, groups: dict[Path, str], work: Path) -> str:
     """Write the fit without each group, and give the text of the fit on all."""
     ranking, nulls = run_trials(name, groups, work)
+    sample = LAWS[name].sample
     nulls, held_out = [trial for trial in nulls if trial.places], list[float]()
     for without in (*dict.fromkeys(groups.values()), None):
         judge = fit_judge(ranking, without) if ranking else None
-        seen = [observed(trial, judge) for trial in nulls if without not in (trial.group, *trial.searched)]
-        law = fit_chance(seen, LAWS[name].ceiling, LAWS[name].sample)
-        held_out += [best_chance(law, observed(trial, judge)) for trial in nulls if trial.group == without]
+        seen = [observed(trial, judge, sample) for trial in nulls if without not in (trial.group, *trial.searched)]
+        law = fit_chance(seen, LAWS[name].ceiling, sample)
+        held_out += [best_chance(law, observed(trial, judge, sample)) for trial in nulls if trial.group == without]
         for folder in (folder for folder, group in groups.items() if group == without):
             (own := work / f"without-{folder.name}").mkdir(exist_ok=True)
             (own / (COEFFICIENTS.name if judge else f"{name}.yaml")).write_text(as_text(law, judge))

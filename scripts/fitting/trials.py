@@ -22,7 +22,6 @@ from melodyhmm.retrieval.ranking import hours_of
 from melodyhmm.retrieval.sharing import part_number, recording_number
 
 WRONG, NEITHER = -1, -2
-MOST_SAMPLED = 90
 _QUERIES_PER_COLLECTION = 10
 # Of the searches of MIDI, those in the query's own set without its answers: tunes of one kind are more alike.
 _OWN_SET_SHARE = 0.4
@@ -159,12 +158,11 @@ def _can_look_for(model: Model, melody: Melody) -> bool:
     return True
 
 
-def null_trials(sources: list[Source], model: Model, midi: bool, searcher: Searcher, count: int) -> Iterator[NullTrial]:
-    """Searches of audio, or of MIDI, in which every hit is chance."""
-    rng, options = (
-        np.random.default_rng(0),
-        SearchOptions(MOST_SAMPLED if isinstance(model, TempoModel) else 30, searcher.workspace.device),
-    )
+def null_trials(
+    sources: list[Source], model: Model, midi: bool, searcher: Searcher, count: int, sample: int
+) -> Iterator[NullTrial]:
+    """Searches of audio, or of MIDI, in which every hit is chance. Each keeps at least its ``sample`` best places."""
+    rng, options = np.random.default_rng(0), SearchOptions(sample, searcher.workspace.device)
     for _ in range(count // _QUERIES_PER_COLLECTION):
         searched, recordings = _some_music([source for source in sources if source.recordings[0].midi == midi], rng)
         strangers = [source for source in sources if source.group not in searched]

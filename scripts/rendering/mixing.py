@@ -8,8 +8,8 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from melodyhmm.frontend.bands import BANDS_PER_SEMITONE, HOP, LOWEST_WIDE_PITCH, SAMPLE_RATE, WIDE_BANDS
-from scripts.rendering.scenes import FULL_LEVEL
+from melodyhmm.frontend.bands import HOP, SAMPLE_RATE
+from scripts.rendering.scenes import BAND_PITCHES, FULL_LEVEL
 
 FRAMES = 100
 _FFT_SIZE = 49_152  # room for the excerpt, what sounded before it, and its reverberation
@@ -63,8 +63,8 @@ class Mixer:
         frames = slice(first, first + FRAMES)
         own, others = (torch.as_tensor(scene[f"{stem}_roll"][frames]) / FULL_LEVEL for stem in ("lead", "band"))
         others *= not solo
-        target = _lead_target(torch.as_tensor(scene["pitch"][frames]), torch.maximum(own, others)[:, 0])
-        return Excerpt(samples, target, torch.maximum(own, others))
+        roll = torch.maximum(own, others)
+        return Excerpt(samples, _lead_target(torch.as_tensor(scene["pitch"][frames]), roll[:, 0]), roll)
 
     def _recorded(self, *stems: Tensor) -> Tensor:
         rng, spectrum = self.rng, torch.zeros(_FFT_SIZE // 2 + 1, dtype=torch.complex64)
@@ -78,7 +78,7 @@ class Mixer:
 
 
 def _lead_target(pitch: Tensor, notes: Tensor) -> Tensor:
-    band_pitches = LOWEST_WIDE_PITCH + torch.arange(WIDE_BANDS) / BANDS_PER_SEMITONE
+    band_pitches = torch.as_tensor(BAND_PITCHES, dtype=torch.float32)
     lead = torch.exp(-0.5 * ((band_pitches - pitch[:, None]) / _TARGET_WIDTH).clamp(-8, 8) ** 2).nan_to_num()
     lead /= lead.sum(1, keepdim=True).clamp(min=1e-3)
     pitched = (1 - _BAND_SHARE) * lead + _BAND_SHARE * notes / notes.sum(1, keepdim=True).clamp(min=1)

@@ -20,7 +20,7 @@ FULL_LEVEL = 255
 _SOUNDING = SECONDS - 0.1
 _ATTACK_SECONDS = 0.015
 _ROLL_WIDTH = 0.33  # semitones
-_BAND_PITCHES = LOWEST_WIDE_PITCH + np.arange(WIDE_BANDS) / BANDS_PER_SEMITONE
+BAND_PITCHES = LOWEST_WIDE_PITCH + np.arange(WIDE_BANDS) / BANDS_PER_SEMITONE
 
 
 def _frames_of(note: Played) -> NDArray:
@@ -29,7 +29,7 @@ def _frames_of(note: Played) -> NDArray:
 
 def _around(pitches: NDArray) -> NDArray:
     """``[..., WIDE_BANDS]`` levels that peak at each pitch."""
-    nearness = np.exp(-0.5 * ((_BAND_PITCHES - pitches[..., None]) / _ROLL_WIDTH) ** 2)
+    nearness = np.exp(-0.5 * ((BAND_PITCHES - pitches[..., None]) / _ROLL_WIDTH) ** 2)
     return (FULL_LEVEL * np.nan_to_num(1.3 * nearness).clip(max=1)).astype(np.uint8)
 
 

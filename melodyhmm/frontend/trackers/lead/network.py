@@ -51,7 +51,7 @@ class LeadNetwork(nn.Module):
 
         ``compiled`` runs the costly layers by the CPU's kernels, which give no gradients.
         """
-        local, wide = self.encode(torch.cat([padded_view(view) for view in views_of(spectrum)], -1), compiled)
+        local, wide = self.encode(torch.cat([_padded_view(view) for view in views_of(spectrum)], -1), compiled)
         logits = read_heads(local, self.narrow(wide), self.merge, self.readout, compiled)
         return F.pad(logits[:, : spectrum.shape[1], 0], (0, 1)).log_softmax(-1)
 
@@ -127,7 +127,7 @@ def prominence(relative: Tensor) -> Tensor:
     return magnitude / (3 * _mean_of_fifteen(magnitude) + math.sqrt(_DYNAMIC_RANGE))
 
 
-def padded_view(view: Tensor) -> Tensor:
+def _padded_view(view: Tensor) -> Tensor:
     """Zeros stand for the partials that lie above the spectrum."""
     return F.pad(view, (0, VIEW_BANDS - view.shape[-1]))
 

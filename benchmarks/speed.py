@@ -23,7 +23,8 @@ from melodyhmm.io.audio import encode_compressed
 from melodyhmm.models.tempo.model import TempoModel
 from melodyhmm.retrieval.workspace import open_workspace
 from melodyhmm.semimarkov.recursions.chain.scanner import Scanner
-from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis, Potentials
+from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
+from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 from melodyhmm.training.classifier.clips import read_clips, read_examples
 
 

@@ -16,7 +16,7 @@ _MOVED = {
     "models.note_hmm.NoteHMM": "models.note_hmm.model",
     "models.note_lengths.GaussianLengths": "models.vdhmm.lengths",
     "models.note_lengths.HeavyTailedLengths": "models.vdhmm.lengths",
-    "models.pattern.PatternSettings": "models.vdhmm.pattern",
+    "models.pattern.PatternSettings": "models.vdhmm.settings",
     "models.tempo.TempoModel": "models.tempo.model",
     "models.tempo_chain.TempoLaw": "models.tempo.chain",
     "models.vdhmm.IntervalVDHMM": "models.vdhmm.model",

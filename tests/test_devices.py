@@ -129,3 +129,26 @@ def test_the_framework(gpu, method, durations):
         assert model.decode(data)[0].labels.tolist() == [0, 0, 1, 1, 1, 0]
         assert {table.device for table in (model.posteriors(data), *model.sample(5))} == {device}
     assert histories[1] == pytest.approx(histories[0], rel=1e-3)
+
+
+@pytest.mark.parametrize("law", [sm.PoissonEmissions, sm.FullGaussianEmissions, sm.GaussianMixtureEmissions])
+def test_a_start_from_data_with_missing_values(gpu, law, monkeypatch):
+    monkeypatch.setattr("melodyhmm.semimarkov.model._GUESSES", 1)
+    data = torch.tensor([[0, 1], [1, torch.nan], [2, 0], [20, 31], [torch.nan, 28], [22, 30], [1, 1]], device=gpu)
+    model = sm.SemiMarkovModel.from_data([data], 2, emissions=law, components=1)
+    assert model.decode([data])[0].durations.tolist() == [3, 3, 1]
+    assert model.sample(4)[0].device == gpu
+
+
+def test_a_vdhmm_is_fitted_with_nothing_but_single_numbers_leaving_the_device(gpu, monkeypatch):
+    def model():
+        return sm.VDHMM([1, 0], [[0, 1], [1, 0]], sm.GaussianDurations([2.0, 1], [2.0, 1], 6), torch.eye(5)[2:4])
+
+    data, on_gpu = [[0, 0, 0, 2, -1, 0], [0, 1, 0, 0, 0, 0]], model().to(gpu)
+    assert [len(own) for own in on_gpu.find(data)] == [len(own) for own in model().find(data)]
+    for name in ("cpu", "numpy", "tolist"):
+        monkeypatch.setattr(torch.Tensor, name, None)
+    history = on_gpu.fit(data).history
+    monkeypatch.undo()
+    with torch._C.DisableTorchFunction():
+        assert history == pytest.approx(model().fit(data).history)

@@ -7,7 +7,7 @@ seed: ${seed}
 exemplars: 12
 exemplar_weight: 70.0
 settings:
-  _target_: melodyhmm.models.vdhmm.pattern.PatternSettings
+  _target_: melodyhmm.models.vdhmm.settings.PatternSettings
   retune: true
   hysteresis: 0.05
   longest_z: 5.0

@@ -5,7 +5,7 @@ frontend: ${frontend}
 folds: ${folds}
 seed: ${seed}
 settings:
-  _target_: melodyhmm.models.vdhmm.pattern.PatternSettings
+  _target_: melodyhmm.models.vdhmm.settings.PatternSettings
   longest_z: 2.0 # 100 symbols of 20 ms
   longest_s: 0.4 # 20 symbols
   min_spread: 1.0

@@ -3,29 +3,36 @@
 The names in ``__all__`` are public; the submodules are private. ``docs/framework.md`` has an example.
 """
 
-from melodyhmm.semimarkov.durations import (
-    Durations,
-    GaussianDurations,
-    LogNormalDurations,
-    LogStudentDurations,
-    PoissonDurations,
-    TabularDurations,
-)
-from melodyhmm.semimarkov.emissions import CategoricalEmissions, Emissions, GaussianEmissions
+from melodyhmm.semimarkov.durations.base import Durations
+from melodyhmm.semimarkov.durations.counting import NegativeBinomialDurations, PoissonDurations
+from melodyhmm.semimarkov.durations.location_scale import GaussianDurations, LogNormalDurations, LogStudentDurations
+from melodyhmm.semimarkov.durations.tabular import TabularDurations
+from melodyhmm.semimarkov.emissions.base import Emissions
+from melodyhmm.semimarkov.emissions.categorical import CategoricalEmissions
+from melodyhmm.semimarkov.emissions.full_gaussian import FullGaussianEmissions
+from melodyhmm.semimarkov.emissions.gaussian import GaussianEmissions
+from melodyhmm.semimarkov.emissions.mixture import GaussianMixtureEmissions
+from melodyhmm.semimarkov.emissions.poisson import PoissonEmissions
 from melodyhmm.semimarkov.model import SemiMarkovModel
 from melodyhmm.semimarkov.monitor import ConvergenceMonitor
 from melodyhmm.semimarkov.recursions.trellis import Segmentation
+from melodyhmm.semimarkov.vdhmm import VDHMM
 
 __all__ = [
+    "VDHMM",
     "CategoricalEmissions",
     "ConvergenceMonitor",
     "Durations",
     "Emissions",
+    "FullGaussianEmissions",
     "GaussianDurations",
     "GaussianEmissions",
+    "GaussianMixtureEmissions",
     "LogNormalDurations",
     "LogStudentDurations",
+    "NegativeBinomialDurations",
     "PoissonDurations",
+    "PoissonEmissions",
     "Segmentation",
     "SemiMarkovModel",
     "TabularDurations",

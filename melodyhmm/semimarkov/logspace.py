@@ -1,14 +1,11 @@
 """Arithmetic on log probabilities in which -inf, the impossible, gives no NaN in values or gradients."""
 
 import math
-from collections.abc import Sequence
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 IMPOSSIBLE = -math.inf
-Values = Tensor | NDArray | Sequence
 
 
 def log_sum(scores: Tensor, dim: int) -> Tensor:
@@ -25,27 +22,18 @@ def normalise(scores: Tensor) -> Tensor:
     return scores - log_sum(scores, -1).nan_to_num(neginf=0.0)[..., None]
 
 
-def reestimate(log_probabilities: Tensor, counts: Tensor) -> Tensor:
-    """Log relative frequencies along the last axis. A row that was never seen keeps its old values."""
-    totals = counts.sum(-1, keepdim=True)
-    return torch.where(totals > 0, (counts.clamp(min=0) / totals).log(), log_probabilities)
+def at_least(log_durations: Tensor) -> Tensor:
+    """The log probability of each duration on the last axis, or a longer one."""
+    # A finite floor keeps the gradient of logcumsumexp free of NaN.
+    tails = log_durations.clamp(min=-1e30).flip(-1).logcumsumexp(-1).flip(-1)
+    possible = (log_durations > IMPOSSIBLE).flip(-1).cumsum(-1).flip(-1) > 0
+    return tails.masked_fill(~possible, IMPOSSIBLE)
 
 
-def as_floats(values: Values, name: str, dims: int) -> Tensor:
-    """A finite copy of ``values`` with ``dims`` axes: float64 if it is so already, else torch's default type."""
-    tensor = torch.as_tensor(values).detach().clone()
-    if tensor.dtype != torch.float64:
-        tensor = tensor.to(torch.get_default_dtype())
-    if tensor.dim() != dims or tensor.numel() == 0:
-        raise ValueError(f"{name} must be a non-empty array with {dims} axes, not one of shape {tuple(tensor.shape)}")
-    if not tensor.isfinite().all():
-        raise ValueError(f"{name} must be finite")
-    return tensor
+def widest_float(device: torch.device) -> torch.dtype:
+    """Apple's GPUs have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
-def log_of(values: Values, name: str, dims: int, zero_allowed: bool = True) -> Tensor:
-    """The logarithm of probabilities or scales that a user gave."""
-    tensor = as_floats(values, name, dims)
-    if (tensor < 0).any() or not (zero_allowed or tensor.all()):
-        raise ValueError(f"{name} must be {'zero or more' if zero_allowed else 'above zero'}")
-    return tensor.log()
+def widened(values: Tensor) -> Tensor:
+    return values.to(widest_float(values.device))

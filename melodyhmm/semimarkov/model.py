@@ -1,23 +1,37 @@
 """A semi-Markov model made of an initial, a transition, a duration and an emission part."""
 
-from collections.abc import Callable, Sequence
+import copy
+from typing import Self
 
 import torch
-from torch import Tensor, nn
-from torch.nn.utils.rnn import pad_sequence
+from torch import Tensor
 
-from melodyhmm.semimarkov.durations import Durations
-from melodyhmm.semimarkov.emissions import Emissions
-from melodyhmm.semimarkov.logspace import IMPOSSIBLE, Values, log_of, normalise, reestimate
+from melodyhmm.errors import require_number
+from melodyhmm.semimarkov import overlong
+from melodyhmm.semimarkov.base import StateChain
+from melodyhmm.semimarkov.durations.base import Durations
+from melodyhmm.semimarkov.durations.counting import NegativeBinomialDurations
+from melodyhmm.semimarkov.durations.tabular import TabularDurations
+from melodyhmm.semimarkov.emissions.base import Emissions, own_floats
+from melodyhmm.semimarkov.emissions.gaussian import GaussianEmissions
+from melodyhmm.semimarkov.fitting import alternate, total_score
 from melodyhmm.semimarkov.monitor import ConvergenceMonitor
-from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis, Potentials
+from melodyhmm.semimarkov.observations import Batch, Lengths, Observations, as_batch
+from melodyhmm.semimarkov.parameters import Values
+from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
+from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 from melodyhmm.semimarkov.recursions.trellis import Segmentation
+from melodyhmm.semimarkov.sampling import sample_states
+from melodyhmm.semimarkov.starting import from_runs, guess_emissions
 
-Observations = Tensor | Sequence[Tensor]
-Lengths = Tensor | Sequence[int] | None
+_GUESSES = 8
+_ITERATIONS_FOR_A_GUESS = 20
+_TRIAL_ITERATIONS = 3
+_CLEARLY_BETTER = 3.0  # nats
+_STAYING = 0.8  # a guess's probability that a state lasts one more frame
 
 
-class SemiMarkovModel(nn.Module):
+class SemiMarkovModel(StateChain):
     """A hidden Markov model whose states last for explicit durations.
 
     Args:
@@ -30,7 +44,7 @@ class SemiMarkovModel(nn.Module):
         censored: whether a sequence may stop in the middle of a segment, as a recording of a process does.
 
     The methods take ``observations`` as a padded ``[batch, frames, ...]`` tensor with ``[batch]`` ``lengths``, or as a
-    list of ``[frames, ...]`` tensors. An empty sequence has no path.
+    list of ``[frames, ...]`` tensors. NaN marks a missing value. An empty sequence has no path.
     """
 
     def __init__(
@@ -42,24 +56,50 @@ class SemiMarkovModel(nn.Module):
         final: Values | None = None,
         censored: bool = True,
     ) -> None:
-        super().__init__()
-        self.initial_logits = nn.Parameter(log_of(initial, "initial", 1))
-        self.transition_logits = nn.Parameter(log_of(transitions, "transitions", 2))
-        self.log_final: Tensor
-        states = len(self.initial_logits)
-        self.register_buffer("log_final", log_of([1.0] * states if final is None else final, "final", 1))
+        super().__init__(initial, transitions, durations, final)
         self.durations, self.emissions, self.censored = durations, emissions, censored
-        sizes = (*self.transition_logits.shape, len(durations()), len(self.log_final))
-        if set(sizes) != {states}:
-            raise ValueError(f"initial has {states} states, but transitions, durations and final have sizes {sizes}")
 
-    @property
-    def initial(self) -> Tensor:
-        return normalise(self.initial_logits).exp()
+    @classmethod
+    def from_data(
+        cls,
+        observations: Observations,
+        states: int,
+        lengths: Lengths = None,
+        *,
+        emissions: type[Emissions] = GaussianEmissions,
+        durations: type[Durations] = NegativeBinomialDurations,
+        longest: int | None = None,
+        components: int = 2,
+        seed: int = 0,
+    ) -> Self:
+        """A model to start ``fit`` from, with laws of the given built-in classes, on the data's device.
 
-    @property
-    def transitions(self) -> Tensor:
-        return normalise(self.transition_logits).exp()
+        ``longest`` is by default three times the longest run that is found. With ``longest=1`` the model is an ordinary
+        HMM. ``components`` is for a mixture.
+        """
+        for name, value in (
+            ("states", states),
+            ("components", components),
+            ("longest", 1 if longest is None else longest),
+        ):
+            require_number(name, value, 1, 10**6, whole=True)
+        batch, generator = as_batch(observations, lengths), torch.Generator().manual_seed(seed)
+        if len(batch.frames) < states:
+            raise ValueError(f"{states} states need at least as many observed frames, not {len(batch.frames)}")
+        ones = torch.ones(states, dtype=own_floats(batch.frames))
+        sticky = _STAYING * ones.diag() + (1 - _STAYING) / states
+
+        def guess() -> tuple[float, Self]:
+            law = guess_emissions(emissions, batch.frames, states, components, generator)
+            model = cls(ones, sticky, TabularDurations(ones[:, None]), law).to(batch.frames.device)
+            return model._fit(batch, "em", ConvergenceMonitor(_ITERATIONS_FOR_A_GUESS))[0].history[-1], model
+
+        best: SemiMarkovModel = max((guess() for _ in range(_GUESSES)), key=lambda scored: scored[0])[1]
+        if longest == 1:
+            moves, lasting = 0.99 * best.transitions + 0.01 / states, best.durations
+        else:
+            moves, lasting = from_runs(best._trellis(batch)[0].decode(), states, durations, longest)
+        return cls(ones, moves, lasting, best.emissions).to(batch.frames.device, ones.dtype)
 
     def forward(self, observations: Observations, lengths: Lengths = None) -> Tensor:
         """The same as ``log_likelihood``."""
@@ -67,19 +107,21 @@ class SemiMarkovModel(nn.Module):
 
     def log_likelihood(self, observations: Observations, lengths: Lengths = None) -> Tensor:
         """The differentiable log probability of each sequence, ``[batch]``; ``-inf`` where there is no path."""
-        frames, inside = self._flatten(observations, lengths)
-        return FrameTrellis(self._potentials(frames, inside), inside.sum(1), self.censored).log_likelihood()
+        trellis, dtype = self._trellis(self._batch(observations, lengths))
+        return trellis.log_likelihood().to(dtype)
 
     @torch.no_grad()
     def decode(self, observations: Observations, lengths: Lengths = None) -> list[Segmentation]:
         """The most probable segmentation of each sequence."""
-        frames, inside = self._flatten(observations, lengths)
-        return FrameTrellis(self._potentials(frames, inside), inside.sum(1), self.censored).decode()
+        return self._trellis(self._batch(observations, lengths))[0].decode()
 
+    @torch.no_grad()
     def posteriors(self, observations: Observations, lengths: Lengths = None) -> Tensor:
         """Each state's probability in each frame, ``[batch, frames, states]``; zero in padding and with no path."""
-        return self._expect(*self._flatten(observations, lengths), FrameTrellis.log_likelihood)[1].emissions
+        trellis, dtype = self._trellis(self._batch(observations, lengths))
+        return trellis.expected_counts()[1].emissions.to(dtype)
 
+    @torch.no_grad()
     def fit(
         self,
         observations: Observations,
@@ -89,85 +131,71 @@ class SemiMarkovModel(nn.Module):
     ) -> ConvergenceMonitor:
         """Re-estimate every part in place, from all paths (``"em"``) or from the best ones (``"viterbi"``).
 
-        Returns the monitor, whose ``history`` holds the total log probability before each update.
+        A parameter with ``requires_grad=False`` stays as it is. Returns the monitor, whose ``history`` holds the total
+        log probability before each update.
         """
-        objectives = {"em": FrameTrellis.log_likelihood, "viterbi": FrameTrellis.best_path_score}
-        if method not in objectives:
+        if method not in ("em", "viterbi"):
             raise ValueError(f"method must be 'em' or 'viterbi', not {method!r}")
-        frames, inside = self._flatten(observations, lengths)
-        monitor = monitor or ConvergenceMonitor()
-        while not monitor.done:
-            scores, counts = self._expect(frames, inside, objectives[method])
-            if (scores == IMPOSSIBLE).any():
-                raise ValueError(f"the model has no path for sequence {int(scores.argmin())}")
-            monitor.record(float(scores.sum()))
-            with torch.no_grad():
-                self.initial_logits.copy_(reestimate(self.initial_logits, counts.initial))
-                self.transition_logits.copy_(reestimate(self.transition_logits, counts.transitions))
-                self.durations.update(counts.durations)
-                self.emissions.update(frames, counts.emissions[inside])
+        batch = self._batch(observations, lengths)
+        monitor, counts = self._fit(batch, method, monitor)
+        if counts is not None and (bounded := self.transitions.diagonal() == 0).any():
+            too_long = overlong.cut_short(self.durations, counts.durations)
+            if monitor.converged or len(monitor.history) >= _TRIAL_ITERATIONS:
+                too_long |= self._would_rather_stay(batch, bounded)
+            overlong.warn_of(bounded & too_long, counts.durations.shape[1])
         return monitor
 
     @torch.no_grad()
     def sample(self, frames: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """Draw ``[frames, ...]`` observations and their ``[frames]`` states; fewer if a state has no way out."""
-        durations, transitions, following = self.durations().exp(), self.transitions, self.initial
-        labels: list[int] = []
-        while len(labels) < frames and following.sum() > 0:
-            state = int(torch.multinomial(following, 1, generator=generator))
-            labels += [state] * (1 + int(torch.multinomial(durations[state], 1, generator=generator)))
-            following = transitions[state]
-        states = torch.tensor(labels[:frames], dtype=torch.int64, device=durations.device)
+        """Draw ``[frames, ...]`` observations and their ``[frames]`` states; fewer if a state has no way out.
+
+        The sequence ends as ``final`` and ``censored`` ask.
+        """
+        states = sample_states((*self._log_moves(), self.durations()), self.censored, frames, generator)
         return self.emissions.sample(states, generator), states
 
-    def _flatten(self, observations: Observations, lengths: Lengths) -> tuple[Tensor, Tensor]:
-        """The frames that are not padding, ``[total, ...]``, and where they lie, ``[batch, frames]``."""
-        if isinstance(observations, list | tuple):
-            if lengths is not None or not observations:
-                raise ValueError("a list of sequences must not be empty, and takes no lengths")
-            lengths = [len(sequence) for sequence in observations]
-            observations = pad_sequence([torch.as_tensor(sequence) for sequence in observations], batch_first=True)
-        padded = torch.as_tensor(observations, device=self.log_final.device)
-        if padded.dim() < 2:
-            raise ValueError("observations must have shape [batch, frames, ...]; put a single sequence in a list")
-        batch, longest = padded.shape[:2]
-        counts = torch.as_tensor([longest] * batch if lengths is None else lengths, device=padded.device)
-        if counts.shape != (batch,) or (counts < 0).any() or (counts > longest).any():
-            raise ValueError(f"lengths must be {batch} numbers from 0 to {longest}")
-        inside = torch.arange(longest, device=padded.device) < counts[:, None]
-        frames = padded[inside]
-        if not frames.isfinite().all():
-            raise ValueError("observations must be finite")
-        return frames, inside
+    def _frame_scores(self, batch: Batch) -> Tensor:
+        """``[batch, frames, states]``. A missing frame says nothing, and so scores zero."""
+        scores, states = self.emissions(batch.frames), len(self.log_final)
+        if scores.shape != (len(batch.frames), states):
+            raise ValueError(f"emissions must give [frames, {states}] scores, not {list(scores.shape)}")
+        if scores.numel() and not scores.detach().max() < torch.inf:
+            raise ValueError("the emissions gave NaN or +inf: a parameter is broken, or they take no missing features")
+        return batch.spread(scores)
 
-    def _potentials(self, frames: Tensor, inside: Tensor) -> Potentials:
-        scores = self.emissions(frames)
-        if scores.shape != (len(frames), len(self.log_final)):
-            raise ValueError(f"emissions must give [frames, {len(self.log_final)}] scores, not {list(scores.shape)}")
-        emissions = scores.new_zeros(*inside.shape, scores.shape[1]).masked_scatter(inside[..., None], scores)
-        tables = (normalise(self.initial_logits), normalise(self.transition_logits), self.log_final, self.durations())
-        initial, transitions, final, durations = (table.to(scores.dtype) for table in tables)
-        return Potentials(initial, transitions, final, durations, emissions)
+    def _trellis(self, batch: Batch) -> tuple[FrameTrellis, torch.dtype]:
+        """It comes with the type in which to give results."""
+        potentials = Potentials(*self._log_moves(), self.durations(), self._frame_scores(batch))
+        if any(table.isnan().any() for table in potentials[:-1]):
+            raise ValueError("a parameter of the model is NaN")
+        return FrameTrellis(potentials, batch.lengths, self.censored), potentials.emissions.dtype
 
-    def _expect(
-        self, frames: Tensor, inside: Tensor, objective: Callable[[FrameTrellis], Tensor]
-    ) -> tuple[Tensor, Potentials]:
-        with torch.no_grad():
-            potentials = self._potentials(frames, inside)
-        return expected_counts(potentials, inside.sum(1), self.censored, objective)
+    def _fit(
+        self, batch: Batch, method: str, monitor: ConvergenceMonitor | None
+    ) -> tuple[ConvergenceMonitor, Potentials | None]:
+        def count() -> tuple[Tensor, Potentials]:
+            trellis, dtype = self._trellis(batch)
+            scores, counts = trellis.expected_counts() if method == "em" else trellis.best_path_counts()
+            return total_score(scores, counts.durations.shape[1]), Potentials(*(table.to(dtype) for table in counts))
 
+        def update(counts: Potentials) -> None:
+            self._reestimate("initial_logits", counts.initial)
+            self._reestimate("transition_logits", counts.transitions)
+            self.durations.update(counts.durations)
+            self.emissions.update(batch.frames, batch.gather(counts.emissions))
 
-def expected_counts(
-    potentials: Potentials, lengths: Tensor, censored: bool, objective: Callable[[FrameTrellis], Tensor]
-) -> tuple[Tensor, Potentials]:
-    """The E-step: each sequence's objective, and its gradient, which is how often each potential is used."""
-    with torch.enable_grad():
-        leaves = Potentials(*(table.detach().requires_grad_() for table in potentials))
-        # With each frame's best score taken out, alpha stays small enough for float32 on long sequences.
-        peaks = leaves.emissions.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0)
-        scores = objective(FrameTrellis(leaves._replace(emissions=leaves.emissions - peaks), lengths, censored))
-        if not scores.requires_grad:
-            return scores, Potentials(*map(torch.zeros_like, leaves))
-        counts = torch.autograd.grad(scores[scores > IMPOSSIBLE].sum(), list(leaves), materialize_grads=True)
-    inside = torch.arange(peaks.shape[1], device=peaks.device) < lengths[:, None]
-    return scores.detach() + (peaks[..., 0] * inside).sum(1), Potentials(*counts)
+        return alternate(self, count, update, monitor)
+
+    def _would_rather_stay(self, batch: Batch, bounded: Tensor) -> Tensor:
+        """The ``bounded`` states that would hold far longer runs, and fit clearly better, if they could repeat."""
+        free, states = copy.deepcopy(self), len(bounded)
+        free.transition_logits.requires_grad_()
+        free._set_table("transition_logits", (self.transitions + bounded.diag()).log())
+        long = overlong.with_long_runs(free._trellis(batch)[0].decode(), states, len(self.durations.frames))
+        if not (long := long.to(bounded.device) & bounded).any():
+            return long
+        trials = (
+            model._fit(batch, "em", ConvergenceMonitor(_TRIAL_ITERATIONS)) for model in (free, copy.deepcopy(self))
+        )
+        with_repeats, without = (monitor.history[-1] for monitor, _ in trials)
+        return long & (with_repeats > without + _CLEARLY_BETTER)

@@ -9,6 +9,7 @@ class ConvergenceMonitor:
     """Keeps the objective of each iteration in ``history``, and says when it has stopped rising.
 
     ``tolerance`` is the least gain, in nats, that is worth another iteration. ``report`` is called with each value.
+    Each fit starts a new ``history``.
     """
 
     iterations: int = 100

@@ -21,8 +21,8 @@ from melodyhmm.models.note_hmm.bank import STATES, NoteBank, at_state
 from melodyhmm.models.note_hmm.model import NoteHMM
 from melodyhmm.retrieval.workspace import Workspace
 from melodyhmm.semimarkov import ConvergenceMonitor, GaussianEmissions, SemiMarkovModel, TabularDurations
-from melodyhmm.semimarkov.model import expected_counts
-from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis, Potentials
+from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
+from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 from melodyhmm.training.base import Report, Trainer
 
 _LONGEST_SEGMENT = 64  # frames of one note that its own training sees
@@ -151,13 +151,14 @@ class NoteHMMTrainer(Trainer):
             tables = (initial, bank.network(units, order[1:, :-1]), final, torch.zeros(len(states), 1))
             initial, transitions, final, durations = (table.to(device) for table in tables)
             potentials = Potentials(initial, transitions, final, durations, bank.emissions(frames)[None, :, states])
-            score, counts = expected_counts(
-                potentials, torch.tensor([len(frames)], device=device), False, FrameTrellis.log_likelihood
-            )
+            lengths = torch.tensor([len(frames)], device=device)
+            score, counts = FrameTrellis(potentials, lengths, censored=False).expected_counts()
             total += float(score)
             observations.append(frames)
             weights.append(
-                frames.new_zeros(len(frames), len(bank.stay)).index_add_(1, states.to(device), counts.emissions[0])
+                frames.new_zeros(len(frames), len(bank.stay)).index_add_(
+                    1, states.to(device), counts.emissions[0].float()
+                )
             )
             visits += states.bincount(minlength=len(visits))
         shares = torch.cat(weights) * is_trained.to(weights[0].device)

@@ -9,15 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from melodyhmm import semimarkov as sm
-from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
-
-
-def random_model(rng, states=3, longest=3, symbols=3, censored=False, holes=0.25):
-    def table(*shape):
-        return (rng.random(shape) + 0.05) * (rng.random(shape) > holes)
-
-    parts = (sm.TabularDurations(table(states, longest)), sm.CategoricalEmissions(table(states, symbols)))
-    return sm.SemiMarkovModel(table(states), table(states, states), *parts, final=table(states), censored=censored)
+from melodyhmm.devices import Backend
+from melodyhmm.semimarkov.recursions.frames import inference
+from tests.semimarkov.built import LAWS, gaussian_model, random_model
 
 
 def every_path(model, symbols):
@@ -70,24 +64,6 @@ def test_likelihood_posteriors_and_best_path_equal_those_from_listing_every_path
             )
 
 
-@settings(max_examples=25)
-@given(st.integers(0, 10**6))
-def test_the_kernel_equals_the_definition(seed):
-    rng = np.random.default_rng(seed)
-    states = int(rng.choice([9, 16, 35]))  # part of a vector, one, and more
-    model = random_model(rng, states=states, longest=6, censored=True)
-    if seed % 2:  # the kernel takes a sparse graph another way
-        kept = torch.tensor(rng.random((states, states)) < 0.05) | torch.eye(states, dtype=torch.bool).roll(1, 1)
-        model.transition_logits.data = torch.where(kept, torch.tensor(rng.normal(size=kept.shape)), -torch.inf)
-    frames, inside = model._flatten([torch.tensor(rng.integers(3, size=length)) for length in (30, 0, 11)], None)
-    trellis = FrameTrellis(model._potentials(frames, inside), inside.sum(1), censored=True)
-    kernel, definition = trellis.viterbi(), trellis.viterbi(compiled=False)
-    reached = torch.nn.functional.pad(inside, (1, 0))[..., None] & kernel.alpha.isfinite()
-    torch.testing.assert_close(kernel.alpha[:, 1:][inside], definition.alpha[:, 1:][inside])
-    # Two paths can tie but for rounding.
-    assert ((kernel.c == definition.c) & (kernel.psi == definition.psi))[reached].float().mean().nan_to_num(1) > 0.8
-
-
 def test_geometric_durations_agree_with_hmmlearn():
     rng = np.random.default_rng(0)
     peer = CategoricalHMM(3)
@@ -105,20 +81,6 @@ def test_geometric_durations_agree_with_hmmlearn():
     assert model.decode(symbols.T)[0].labels.tolist() == peer.predict(symbols).tolist()
 
 
-LAWS = {
-    "gaussian": lambda: sm.GaussianDurations(np.array([3.0, 5, 4]), np.array([2.0, 2, 2]), 12),
-    "log-normal": lambda: sm.LogNormalDurations(np.array([3.0, 5, 4]), np.array([0.5, 0.5, 0.5]), 12),
-    "student": lambda: sm.LogStudentDurations(np.array([3.0, 5, 4]), np.array([0.5, 0.5, 0.5]), 12),
-    "poisson": lambda: sm.PoissonDurations(np.array([2.0, 4, 3]), 12),
-    "tabular": lambda: sm.TabularDurations(np.ones((3, 12))),
-}
-
-
-def gaussian_model(durations, means=(-1.0, 0.5, 1.5), transitions=None, std=1.0):
-    emissions = sm.GaussianEmissions(np.array(means)[:, None], np.full((3, 1), std))
-    return sm.SemiMarkovModel(np.ones(3), 1 - np.eye(3) if transitions is None else transitions, durations, emissions)
-
-
 @pytest.mark.parametrize("law", LAWS)
 def test_gradcheck(law):
     model = gaussian_model(LAWS[law](), transitions=np.ones((3, 3)))
@@ -128,7 +90,11 @@ def test_gradcheck(law):
     def likelihood(observations, *values):
         return torch.func.functional_call(model, dict(zip(names, values, strict=True)), (observations, [5, 3]))
 
-    assert torch.autograd.gradcheck(likelihood, (observations.requires_grad_(), *values), fast_mode=True)
+    inputs = (observations.requires_grad_(), *values)
+    assert torch.autograd.gradcheck(likelihood, inputs, fast_mode=True, check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(likelihood, inputs, fast_mode=True)
+    by_transform = torch.func.grad(lambda observations: likelihood(observations, *values).sum())(observations)
+    torch.testing.assert_close(by_transform, torch.autograd.grad(likelihood(*inputs).sum(), observations)[0])
 
 
 def test_forbidden_transitions_give_no_nan_gradient():
@@ -137,6 +103,7 @@ def test_forbidden_transitions_give_no_nan_gradient():
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
 
 
+@pytest.mark.filterwarnings("ignore:.*longest")
 @pytest.mark.parametrize("method", ["em", "viterbi"])
 @pytest.mark.parametrize("law", LAWS)
 def test_the_objective_never_falls(law, method):
@@ -185,7 +152,7 @@ def test_an_empty_sequence_has_no_path():
         (lambda model: model(torch.zeros(4)), "single sequence in a list"),
         (lambda model: model(torch.zeros(1, 4, 2)), "shape"),
         (lambda model: model(torch.zeros(1, 4, 1), [5]), "lengths"),
-        (lambda model: model(torch.full((1, 4, 1), math.nan)), "finite"),
+        (lambda model: model(torch.full((1, 4, 1), math.inf)), "finite"),
         (lambda model: model.fit(torch.zeros(1, 4, 1), method="magic"), "method"),
         (lambda model: sm.SemiMarkovModel([1, 1], np.ones((3, 3)), model.durations, model.emissions), "states"),
         (lambda model: sm.GaussianDurations([1.0], [0.0], 5), "above zero"),
@@ -194,3 +161,33 @@ def test_an_empty_sequence_has_no_path():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call(gaussian_model(LAWS["poisson"]()))
+
+
+def test_a_million_frames_decode_alike_in_float32_and_float64():
+    rng = np.random.default_rng(0)
+    levels = np.repeat(rng.integers(3, size=200_000), rng.integers(3, 9, 200_000))[:1_000_000] - 1.0
+    data = [torch.tensor(levels + rng.normal(size=len(levels)), dtype=torch.float32)]
+    model = gaussian_model(sm.GaussianDurations([4.0, 5.1, 6.3], [2.0, 2.2, 1.7], 10)).float()
+    single, double = model.decode(data)[0], model.double().decode(data)[0]
+    assert torch.equal(single.labels, double.labels)
+    assert single.score == pytest.approx(double.score, rel=1e-6)
+
+
+def test_an_outlier_costs_the_other_frames_no_precision():
+    model, data = gaussian_model(LAWS["poisson"]()), torch.tensor([1e3, 0.2, -1, -1.3, 0.9, 1.1, 2]).double()
+    expected, data[0] = model.posteriors([data]), 1e9
+    torch.testing.assert_close(model.posteriors([data]), expected)
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
+@pytest.mark.parametrize("backend", [Backend.NUMBA, Backend.TORCH])
+def test_posteriors_and_fitting_need_no_gradients(mode, backend, monkeypatch):
+    def results():
+        model, data = gaussian_model(LAWS["poisson"]()), [torch.linspace(-2, 2, 14)]
+        return model.posteriors(data), model.fit(data, monitor=sm.ConvergenceMonitor(3)).history
+
+    posteriors, history = results()
+    monkeypatch.setattr(inference, "backend_for", lambda *_: backend)
+    with mode():
+        torch.testing.assert_close(results(), (posteriors, history))
+    assert posteriors.sum().item() == pytest.approx(14)

@@ -25,7 +25,8 @@ from melodyhmm.models.base import Model, SearchOptions, windows
 from melodyhmm.models.note_hmm.bank import STATES, NoteBank, at_state
 from melodyhmm.results.occurrence import Occurrence, distinct
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
-from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis, Potentials
+from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
+from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 
 _WINDOW_FRAMES = 4000
 _LONGEST_NOTE_FRAMES = 40  # only to size the windows' overlap
@@ -139,7 +140,7 @@ class NoteHMM(Model):
         emissions = scores.gather(1, self.bank.states_of(units).to(scores.device).expand(len(scores), -1))
         potentials = Potentials(initial, transitions, final, scores.new_zeros(len(initial), 1), emissions[None])
         lengths = torch.tensor([len(scores)], device=scores.device)
-        states = FrameTrellis(potentials, lengths, censored=False).decode()[0].states
+        states = FrameTrellis(potentials, lengths, censored=False, precise=False).decode()[0].states
         return states.numpy(), emissions[torch.arange(len(states)), states].cpu().numpy()
 
 

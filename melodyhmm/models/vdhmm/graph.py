@@ -11,7 +11,7 @@ from torch import Tensor
 
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.melody import Melody
-from melodyhmm.semimarkov.recursions.summing.lattice import MOVES_BEGIN, ZEROS_BEGIN
+from melodyhmm.models.vdhmm.notes import S_STATE, Z_STATE, Weights
 
 
 class State(NamedTuple):
@@ -31,8 +31,13 @@ class IntervalGraph(NamedTuple):
     exits: dict[int, int]
 
     @property
-    def is_z(self) -> Tensor:
-        return torch.tensor([not state.intervals for state in self.states])
+    def kinds(self) -> Tensor:
+        return torch.tensor([S_STATE if state.intervals else Z_STATE for state in self.states])
+
+    def weights(self, emissions: Tensor, skip_cost: float) -> Weights:
+        count = len(self.states)
+        initial, final = (_log_table((count,), skips, skip_cost) for skips in (self.entries, self.exits))
+        return Weights(initial, _log_table((count, count), self.edges, skip_cost), emissions, final)
 
 
 def build_graph(
@@ -114,14 +119,9 @@ class IntervalErrors:
         return torch.from_numpy(table).log().float()
 
 
-def boundary_kinds(is_z: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each state may start and end in a pruned lattice."""
-    return torch.where(is_z, ZEROS_BEGIN, MOVES_BEGIN).int(), torch.where(is_z, MOVES_BEGIN, ZEROS_BEGIN).int()
-
-
-def log_table(size: tuple[int, ...], skips: dict, skip_cost: float) -> Tensor:
+def _log_table(size: tuple[int, ...], skips: dict, skip_cost: float) -> Tensor:
     """Scores of ``size`` that are impossible except at the keys of ``skips``."""
     table = np.full(size, -math.inf, np.float32)
     for at, skipped in skips.items():
-        table[at] = -skip_cost * skipped
+        table[at] = -skip_cost * skipped if skipped else 0
     return torch.from_numpy(table)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from melodyhmm.errors import require_number
 from melodyhmm.semimarkov import GaussianDurations, LogStudentDurations
+from melodyhmm.semimarkov.durations.base import DurationsByTempo
 
 
 @dataclass(frozen=True)
@@ -71,3 +72,16 @@ class HeavyTailedLengths(LengthLaw):
 
     def transition_scores(self, frames: Tensor, longest: int) -> Tensor:
         return -self.transition_cost * (frames - 1) / longest
+
+
+class WrittenLengths(DurationsByTempo):
+    """The spotter's table, which follows from the melody and is never fitted."""
+
+    table: Tensor
+
+    def __init__(self, table: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("table", table.contiguous())
+
+    def forward(self) -> Tensor:
+        return self.table

@@ -6,7 +6,6 @@ The defaults here are the paper's. ``configs/model/vdhmm.yaml`` adds the toleran
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -14,26 +13,25 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.devices import how_many_fit, in_batches
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.frontend.parts import Part
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions, windows
-from melodyhmm.models.vdhmm.graph import IntervalErrors, boundary_kinds, build_graph, log_table
-from melodyhmm.models.vdhmm.lengths import GaussianLengths, LengthLaw
-from melodyhmm.models.vdhmm.paths import PathReader, Spotter, Window
+from melodyhmm.models.vdhmm.graph import IntervalErrors, build_graph
+from melodyhmm.models.vdhmm.lengths import GaussianLengths, LengthLaw, WrittenLengths
+from melodyhmm.models.vdhmm.notes import FILLER, Z_STATE, NoteVDHMM, Weights
+from melodyhmm.models.vdhmm.paths import Spotter, Window
 from melodyhmm.results.occurrence import Occurrence, distinct
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, normalise
-from melodyhmm.semimarkov.recursions.summing.decoder import decode
-from melodyhmm.semimarkov.recursions.summing.lattice import ANYWHERE, INSIDE_RUN, build_lattice
-from melodyhmm.semimarkov.recursions.summing.tables import SummingModel
+from melodyhmm.semimarkov.recursions.summing.lattice import build_lattice
 
 _WINDOW_SECONDS = 300.0
 _END_STATE_SECONDS = 1.0  # rule V
 _RUN_PIECE_SECONDS = 0.5
 _LONGEST_STATE_FRAMES = 30_000
 _MOST_STATES = 3000
+_SYMBOLS_IN_A_BATCH = 100_000  # after each batch, the places found so far raise the floor
 
 
 @dataclass(kw_only=True)
@@ -79,17 +77,13 @@ class IntervalVDHMM(Model):
         found: list[list[Occurrence]] = [[] for _ in melodies]
         for step, group in groupby(enumerate(parts), lambda numbered: numbered[1].frame_seconds):
             spotters = [self.spotter(melody, step) for melody in melodies]
-            overlap = max(int(spotter.model.longest.sum()) for spotter in spotters)
+            overlap = max(spotter.longest for spotter in spotters)
             cuts = [cut for number, part in group for cut in self._windows(number, part, overlap)]
             cuts.sort(key=lambda cut: np.count_nonzero(cut.symbols))
-            inside_runs = len(cuts[-1].symbols) // (10 if self.pruned else 1)
-            boundaries = 2 * int(np.count_nonzero(cuts[-1].symbols)) + inside_runs
-            cells = max(spotter.final.numel() for spotter in spotters) * (boundaries + 1)
-            size = how_many_fit(
-                options.device, cells * (16 if options.device.type == "cpu" else 256), cpu_bytes=16 << 20
-            )
-            for batch in in_batches(partial(self._decode, spotters, found, step, options), cuts, size):
-                found[:] = batch
+            size = max(1, _SYMBOLS_IN_A_BATCH // (1 + max(len(cut.symbols) for cut in cuts)))
+            size = size if options.device.type == "cpu" else len(cuts)
+            for at in range(0, len(cuts), size):
+                found = self._decode(spotters, found, step, options, cuts[at : at + size])
         return found
 
     def _windows(self, number: int, part: Part, overlap: int) -> list[Window]:
@@ -111,12 +105,16 @@ class IntervalVDHMM(Model):
         cuts: Sequence[Window],
     ) -> list[list[Occurrence]]:
         lattice = build_lattice([cut.symbols for cut in cuts], self.pruned, max(1, round(_RUN_PIECE_SECONDS / step)))
-        on_device, results = lattice.to(options.device), []
+        lattice, results = lattice.to(options.device), []
         for spotter, known in zip(spotters, so_far, strict=True):
-            trellis = decode(spotter.model.to(options.device), on_device)
-            reader = PathReader(spotter, trellis, lattice, cuts, step, self.open_ends)
-            floor = known[-1].score if len(known) == options.top else IMPOSSIBLE
-            new = reader.parse_best_paths() if self.end_states else reader.trace_best_endings(floor, options.top)
+            model, floor = (
+                spotter.model.to(options.device),
+                known[-1].score if len(known) == options.top else IMPOSSIBLE,
+            )
+            if self.end_states:
+                new = spotter.parse(model.align(lattice), cuts)
+            else:
+                new = spotter.read(model.spot(lattice, options.top, floor), cuts, options.top)
             results.append(distinct(known + new, options.top))
         return results
 
@@ -124,32 +122,19 @@ class IntervalVDHMM(Model):
         """The VDHMM for a melody, at ``step`` seconds a symbol."""
         pace, melody = melody.pace, melody.legato(merge_repeated=True)
         graph = build_graph(melody, self.frontend, self.shared_s_states)
-        count, is_z = len(graph.states), graph.is_z
+        count, kinds = len(graph.states), graph.kinds
         tempos = torch.tensor(list(self.tempos if melody.has_tempo else self.unknown_tempos))
         written = torch.tensor([melody.notes[state.note].seconds for state in graph.states]) * pace / step
         means = (written[:, None] * tempos).clamp(min=1)
         is_open = torch.tensor([self.open_ends and (j in graph.entries or j in graph.exits) for j in range(count)])
-        durations = self._durations(means, is_z, is_open, melody.has_rhythm, step)
+        durations = self._durations(means, kinds == Z_STATE, is_open, melody.has_rhythm, step)
         emissions = self.errors.emissions([state.intervals for state in graph.states], self.frontend)
-        starts_at, ends_at = boundary_kinds(is_z)
-        if self.open_ends:
-            starts_at[list(graph.entries)] |= INSIDE_RUN
-            ends_at[list(graph.exits)] |= INSIDE_RUN
-        model = SummingModel(
-            initial=log_table((count,), graph.entries, self.skip_cost),
-            transitions=log_table((count, count), graph.edges, self.skip_cost) + self.note_reward * ~is_z,
-            emissions=emissions,
-            durations=durations,
-            sums=torch.ones(count, dtype=torch.bool),
-            stray_cost=self.stray_cost * is_z.float(),
-            starts_at=starts_at,
-            ends_at=ends_at,
-            free_start=True,
-        )
-        final = log_table((count,), graph.exits, self.skip_cost)
+        weights, tempo_costs = graph.weights(emissions, self.skip_cost), self.tempo_cost * tempos.log2() ** 2
         if self.end_states:
-            model, final = _with_end_states(model, final, round(_END_STATE_SECONDS / step)), F.pad(final, (0, 2))
-        return Spotter(melody, graph, model, final[:, None] - self.tempo_cost * tempos.log2() ** 2)
+            weights, durations = _with_end_states(weights, durations, round(_END_STATE_SECONDS / step))
+            kinds = F.pad(kinds, (0, 2), value=FILLER)
+        rules = (self.stray_cost, self.note_reward, self.open_ends, tempo_costs)
+        return Spotter(melody, graph, NoteVDHMM(weights, WrittenLengths(durations), kinds, *rules), step)
 
     def _durations(self, means: Tensor, is_z: Tensor, is_open: Tensor, has_rhythm: bool, step: float) -> Tensor:
         """``[states, longest, tempos]`` log scores, from ``[states, tempos]`` mean lengths in symbols."""
@@ -160,25 +145,17 @@ class IntervalVDHMM(Model):
         notes = self.lengths.log_scores(means.flatten(), frames, has_rhythm).unflatten(0, means.shape)
         notes = torch.where(is_open[:, None, None] & (frames > means[..., None]), notes.amax(2, keepdim=True), notes)
         table = torch.where(is_z[:, None, None], notes, self.lengths.transition_scores(frames, transition))
-        return table.masked_fill(frames > limits[..., None], IMPOSSIBLE).transpose(1, 2).contiguous()
+        return table.masked_fill(frames > limits[..., None], IMPOSSIBLE).transpose(1, 2)
 
 
-def _with_end_states(model: SummingModel, final: Tensor, longest: int) -> SummingModel:
+def _with_end_states(weights: Weights, durations: Tensor, longest: int) -> tuple[Weights, Tensor]:
     """Rule V: append E1 and E2, which emit anything for up to ``longest`` symbols, and loop round the melody."""
-    first, second = len(final), len(final) + 1
-    transitions = F.pad(model.transitions, (0, 2, 0, 2), value=IMPOSSIBLE)
-    transitions[first, :first], transitions[:first, second] = model.initial, final
+    first, second = len(weights.final), len(weights.final) + 1
+    transitions = F.pad(weights.transitions, (0, 2, 0, 2), value=IMPOSSIBLE)
+    transitions[first, :first], transitions[:first, second] = weights.initial, weights.final
     transitions[first, second] = transitions[second, first] = 0
-    durations = F.pad(model.durations, (0, 0, 0, max(0, longest - model.durations.shape[1]), 0, 2), value=IMPOSSIBLE)
+    durations = F.pad(durations, (0, 0, 0, max(0, longest - durations.shape[1]), 0, 2), value=IMPOSSIBLE)
     durations[first:, :longest] = -math.log(longest)
-    return SummingModel(
-        initial=normalise(torch.cat((model.initial, torch.tensor([0, IMPOSSIBLE])))),
-        transitions=normalise(transitions),
-        emissions=F.pad(model.emissions, (0, 0, 0, 2), value=-math.log(model.emissions.shape[1])),
-        durations=durations,
-        sums=F.pad(model.sums, (0, 2)),
-        stray_cost=F.pad(model.stray_cost, (0, 2)),
-        starts_at=F.pad(model.starts_at, (0, 2), value=ANYWHERE),
-        ends_at=F.pad(model.ends_at, (0, 2), value=ANYWHERE),
-        free_start=False,
-    )
+    initial = normalise(torch.cat((weights.initial, torch.tensor([0, IMPOSSIBLE]))))
+    emissions = F.pad(weights.emissions, (0, 0, 0, 2), value=-math.log(weights.emissions.shape[1]))
+    return Weights(initial, normalise(transitions), emissions, F.pad(weights.final, (0, 2))), durations

@@ -1,30 +1,22 @@
-"""Reading occurrences, note by note, from the interval VDHMM's trellis."""
+"""Reading occurrences, note by note, from the interval VDHMM's paths."""
 
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numba import njit
 from numpy.typing import NDArray
-from torch import Tensor
 
 from melodyhmm.melody import Melody
-from melodyhmm.models.peaks import peaks
 from melodyhmm.models.vdhmm.graph import IntervalGraph
+from melodyhmm.models.vdhmm.notes import NoteVDHMM
 from melodyhmm.results.occurrence import Occurrence
-from melodyhmm.semimarkov.recursions.summing.lattice import Lattice
-from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, SummingTrellis
-from melodyhmm.semimarkov.recursions.trellis import backtrack
+from melodyhmm.semimarkov.recursions.summing.paths import Paths
 
 _LONGEST_OPEN_END = 1.15  # times its written length at the played tempo; the rest of the pitch belongs to another note
-
-
-class Spotter(NamedTuple):
-    melody: Melody
-    graph: IntervalGraph
-    model: SummingModel
-    final: Tensor  # [states, variants]
+_SPARE = 2  # times the wanted places are read, since windows overlap
 
 
 class Window(NamedTuple):
@@ -36,87 +28,60 @@ class Window(NamedTuple):
     symbols: NDArray
 
 
-class PathReader:
-    def __init__(
-        self,
-        spotter: Spotter,
-        trellis: SummingTrellis,
-        lattice: Lattice,
-        cuts: Sequence[Window],
-        step: float,
-        open_ends: bool,
-    ) -> None:
-        self.spotter, self.cuts, self.step, self.open_ends = spotter, cuts, step, open_ends
-        self.alpha, self.psi, self.c = (table.cpu().numpy() for table in trellis[:3])
-        self.times, self.lengths, self.final = lattice.times.numpy(), lattice.lengths.tolist(), spotter.final.numpy()
-        states = spotter.graph.states
-        notes = spotter.melody.notes
-        self.written = np.array([0.0 if state.intervals else notes[state.note].seconds for state in states])
-        self.pitches = np.array([state.pitch for state in states])
+class Spotter:
+    """A melody's model at ``step`` seconds a symbol."""
 
-    def parse_best_paths(self) -> list[Occurrence]:
-        """The paper's parser: each run of Z- and S-states on the best path. Its score is its own log probability."""
-        found, melody_states = [], len(self.spotter.graph.states)
-        for row, length in enumerate(self.lengths):
-            endings = self.alpha[row, length] + self.final
-            state, variant = np.unravel_index(endings.argmax(), endings.shape)
-            if endings[state, variant] == -np.inf:
-                continue
-            alpha, before = self.alpha[row, :, :, variant], 0.0
-            path = backtrack(self.psi[row, :, :, variant], self.c[row, :, :, variant], length, int(state))
-            for in_melody, run in groupby(path, lambda segment: segment[0] < melody_states):
-                segments = np.array(list(run))
-                after = alpha.item(segments[-1, 2], segments[-1, 0])
+    def __init__(self, melody: Melody, graph: IntervalGraph, model: NoteVDHMM, step: float) -> None:
+        self.melody, self.model, self.step = melody, model, step
+        self.written = np.array(
+            [0.0 if state.intervals else melody.notes[state.note].seconds for state in graph.states]
+        )
+        self.pitches = np.array([state.pitch for state in graph.states])
+
+    @property
+    def longest(self) -> int:
+        """The most symbols in a path that repeats nothing."""
+        return int(self.model.durations().amax(2).isfinite().sum())
+
+    def parse(self, paths: Paths, cuts: Sequence[Window]) -> list[Occurrence]:
+        """The paper's parser: each run of Z- and S-states on a best path. Its score is its own log probability."""
+        (segments, edges), reached, found = _segments_of(paths), paths.reached.tolist(), []
+        for cut, first, last in zip(cuts, edges, edges[1:], strict=False):
+            for in_melody, run in groupby(range(first, last), lambda at: segments[at, 0] < len(self.written)):
                 if in_melody:
-                    found.append(self._occurrence(row, segments, after - before))
-                before = after
+                    own = list(run)
+                    score = reached[own[-1]] - (reached[own[0] - 1] if own[0] > first else 0)
+                    found.append(self._occurrence(cut, segments[own], score))
         return found
 
-    def trace_best_endings(self, floor: float, most: int) -> list[Occurrence]:
-        """Up to ``most`` occurrences above ``floor`` that do not overlap, best first."""
-        exits = list(self.spotter.graph.exits)
-        endings = (self.alpha[:, :, exits] + self.final[exits]).reshape(-1, len(exits) * self.final.shape[1])
-        scores = _row_maxima(endings)
-        places = peaks(scores, 2, floor)
-        by_part: dict[int, list[Occurrence]] = {}
-        for place in places[np.argsort(-scores[places], kind="stable")].tolist():
-            row, end = divmod(place, self.alpha.shape[1])
-            rivals = by_part.setdefault(self.cuts[row].part, [])
-            time = (self.cuts[row].first + self.times.item(row, end)) * self.step
-            if any(rival.start + rival.end < 2 * time <= 2 * rival.end for rival in rivals):
-                continue  # not worth tracing: it ends in the second half of a better one
-            exit_index, variant = divmod(int(endings[place].argmax()), self.final.shape[1])
-            path = backtrack(self.psi[row, :, :, variant], self.c[row, :, :, variant], end, exits[exit_index])
-            found = self._occurrence(row, path, scores.item(place))
-            if not any(found.overlaps(rival) for rival in rivals):
-                rivals.append(found)
-                if (most := most - 1) == 0:
-                    break
-        return [found for rivals in by_part.values() for found in rivals]
+    def read(self, paths: Paths, cuts: Sequence[Window], most: int) -> list[Occurrence]:
+        """The best paths, each of which is one occurrence."""
+        (segments, edges), scores, rows = _segments_of(paths), paths.scores.cpu().numpy(), paths.rows.tolist()
+        return [
+            self._occurrence(cuts[rows[at]], segments[edges[at] : edges[at + 1]], scores.item(at))
+            for at in np.argsort(-scores, kind="stable")[: _SPARE * most]
+        ]
 
-    def _occurrence(self, row: int, path: NDArray, score: float) -> Occurrence:
-        cut = self.cuts[row]
-        notes, transposition, stretch = _align(
-            path, self.times[row], cut.pitch, self.written, self.pitches, self.open_ends
-        )
+    def _occurrence(self, cut: Window, path: NDArray, score: float) -> Occurrence:
+        notes, transposition, stretch = _align(path, cut.pitch, self.written, self.pitches, self.model.open_ends)
         notes[:, :2] = (notes[:, :2] + cut.first) * self.step
-        tempo = 1 / (stretch * self.step) if self.spotter.melody.has_tempo else None
+        tempo = 1 / (stretch * self.step) if self.melody.has_tempo else None
         return Occurrence(cut.part, notes.item(0, 0), notes.item(-1, 1), score, transposition, tempo, notes)
 
 
-@njit(cache=True, nogil=True)
-def _row_maxima(table: NDArray) -> NDArray:
-    """Numpy's own is slow on short rows."""
-    return np.array([row.max() for row in table])
+def _segments_of(paths: Paths) -> tuple[NDArray, list[int]]:
+    """Rows of state, start and end; and the row at which each path begins."""
+    table = torch.stack(paths.segments, 1).cpu().numpy()
+    return table[:, 1:].copy(), np.searchsorted(table[:, 0], np.arange(len(paths.scores) + 1)).tolist()
 
 
 @njit(cache=True, nogil=True)
 def _align(
-    path: NDArray, times: NDArray, heard: NDArray, written: NDArray, pitches: NDArray, open_ends: bool
+    path: NDArray, heard: NDArray, written: NDArray, pitches: NDArray, open_ends: bool
 ) -> tuple[NDArray, float, float]:
     """Rows of first frame, last frame and played pitch; the transposition; and the frames for each written second."""
     z = path[written[path[:, 0]] > 0]
-    states, firsts, lasts = z[:, 0], times[z[:, 1]], times[z[:, 2]] + 1
+    states, firsts, lasts = z[:, 0], z[:, 1], z[:, 2] + 1
     notes = np.empty((len(z), 3))
     notes[:, 0], notes[-1, 1] = firsts, lasts[-1]
     notes[1:, 0] = notes[:-1, 1] = (lasts[:-1] + firsts[1:]) / 2  # two notes share the transition between them

@@ -1,4 +1,4 @@
-"""What a Viterbi recursion leaves behind, and the best paths read from it.
+"""What a Viterbi recursion leaves behind, and the paths read from it.
 
 A sequence of ``K`` steps has boundaries ``0..K``. A segment of ``c`` steps that ends at ``t`` covers ``t - c..t``.
 """
@@ -6,10 +6,7 @@ A sequence of ``K`` steps has boundaries ``0..K``. A segment of ``c`` steps that
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from numba import njit
-from numpy.typing import NDArray
 from torch import Tensor
 
 OUTSIDE = -1  # the predecessor of a path's first segment
@@ -23,17 +20,54 @@ class Trellis(NamedTuple):
     c: Tensor  # the steps spent in the state
 
 
+class Endings(NamedTuple):
+    """The cells of a trellis from which paths are traced, ``[paths]`` each. The state ``OUTSIDE`` gives no path."""
+
+    rows: Tensor
+    boundaries: Tensor
+    states: Tensor
+    variants: Tensor
+
+    def pick(self, chosen: Tensor) -> "Endings":
+        return Endings(*(column[chosen] for column in self))
+
+
+class Segments(NamedTuple):
+    """The segments of many paths, path after path and in order of time, ``[segments]`` each."""
+
+    paths: Tensor  # the number of the path
+    states: Tensor
+    starts: Tensor
+    ends: Tensor
+
+    def moves(self, states: int) -> Tensor:
+        """How often each state follows each other, ``[states + 1, states + 1]``. The last of each is the outside."""
+        joined = self.paths[1:] == self.paths[:-1]
+        outside = self.states.new_full((min(1, len(self.states)),), states)
+        before = torch.cat((outside, torch.where(joined, self.states[:-1], states)))
+        lasts = self.states[torch.cat((~joined, outside > 0))]
+        moves = torch.cat((before * (states + 1) + self.states, lasts * (states + 1) + states))
+        return moves.bincount(minlength=(states + 1) ** 2).view(states + 1, -1)
+
+    def by_path(self, paths: int, *more: Tensor) -> list[tuple[Tensor, ...]]:
+        """Each path's states, starts and ends, and its part of ``more``, on the CPU."""
+        sizes = self.paths.bincount(minlength=paths).tolist()
+        return list(zip(*(column.cpu().split(sizes) for column in (*self[1:], *more)), strict=True))
+
+
 @dataclass(frozen=True)
 class Segmentation:
     """A best path: segment ``i`` is in ``states[i]`` from frame ``starts[i]`` up to, not including, ``ends[i]``.
 
-    Where there is no path, ``score`` is ``-inf`` and the tensors are empty.
+    Where there is no path, ``score`` is ``-inf`` and the tensors are empty. A ``VDHMM`` also says, in ``summed[i]``,
+    whether δ̂ explained the segment.
     """
 
     score: float
     states: Tensor
     starts: Tensor
     ends: Tensor
+    summed: Tensor | None = None
 
     @property
     def durations(self) -> Tensor:
@@ -44,26 +78,3 @@ class Segmentation:
     def labels(self) -> Tensor:
         """The state in each frame, ``[frames]``."""
         return self.states.repeat_interleave(self.durations)
-
-
-@njit(cache=True, nogil=True)
-def backtrack(psi: NDArray, c: NDArray, end: int, state: int) -> NDArray:
-    """Follow ``[boundaries, states]`` pointers from ``state`` at ``end``. Rows of state, start and end, in order."""
-    segments = []
-    while state != OUTSIDE:
-        start = end - c[end, state]
-        segments.append((state, start, end))
-        end, state = start, psi[end, state]
-    return np.array(segments[::-1], np.int64)
-
-
-def best_paths(trellis: Trellis, lengths: Tensor, log_final: Tensor) -> list[Segmentation]:
-    """The best path through the whole of each sequence. ``lengths`` is ``[batch]``, ``log_final`` ``[states]``."""
-    rows = torch.arange(len(lengths), device=lengths.device)
-    scores, states = (trellis.alpha[rows, lengths] + log_final).max(-1)
-    psi, c = trellis.psi.cpu().numpy(), trellis.c.cpu().numpy()
-    paths = []
-    for row, (score, state, length) in enumerate(zip(scores.tolist(), states.tolist(), lengths.tolist(), strict=True)):
-        segments = backtrack(psi[row], c[row], length, state) if score > -np.inf else np.zeros((0, 3), np.int64)
-        paths.append(Segmentation(score, *torch.from_numpy(segments).unbind(1)))
-    return paths

@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 from melodyhmm.errors import InputError
 from melodyhmm.frontend.quantiser import Quantiser, tuning
 from melodyhmm.melody import LONGEST_NOTE_SECONDS, Melody, Note
-from melodyhmm.models.vdhmm.pattern import ClipBatch, PatternModel, PatternSettings, clip_symbols
+from melodyhmm.models.vdhmm.pattern import PatternModel, clip_lattice
+from melodyhmm.models.vdhmm.prototypes import first_tables
+from melodyhmm.models.vdhmm.settings import PatternSettings
 from melodyhmm.semimarkov import ConvergenceMonitor
-from melodyhmm.training.classifier.reestimation import Fitting, Reestimator, choose_prototypes
+from melodyhmm.semimarkov.recursions.summing.lattice import Lattice
+from melodyhmm.training.classifier.reestimation import Fitting, choose_prototypes
 
 _PROTOTYPE_HYSTERESIS = 0.03  # seconds times semitones
 _SHORTEST_NOTE_SECONDS = 0.05
@@ -35,30 +38,28 @@ class ClassFitter:
     seed: int
     device: torch.device
 
-    def batch(self, pitches: Sequence[NDArray]) -> ClipBatch:
-        return ClipBatch([clip_symbols(pitch, self.settings, self.frontend, self.step) for pitch in pitches], self.step)
-
     def fit(self, label: str, pitches: Sequence[NDArray], prototype: Melody | None = None) -> FittedClass:
         """``pitches`` are the clips' pitch curves. Without a ``prototype``, some of the clips serve as prototypes."""
-        clips = self.batch(pitches)
+        clips = clip_lattice(pitches, self.settings, self.frontend, self.step)
         prototypes = [self._at_pace_of(prototype, clips)] if prototype else self._derive(label, pitches, clips)
         model = self._model(prototypes)
         monitor = ConvergenceMonitor(self.fitting.iterations, self.fitting.tolerance * len(pitches))
-        without_path = Reestimator(model, clips, self.fitting).run(monitor)
+        without_path = model.learn(clips, self.fitting.priors, monitor, self.fitting.fix_transitions)
         return FittedClass(
             model.cpu(), [value / max(1, len(pitches) - without_path) for value in monitor.history], without_path
         )
 
     def _model(self, prototypes: Sequence[Melody]) -> PatternModel:
-        return PatternModel.from_prototypes(prototypes, self.settings, self.frontend, self.step).to(self.device)
+        tables = first_tables(prototypes, self.settings, self.frontend, self.step)
+        return PatternModel(tables, self.settings, self.step).to(self.device)
 
-    def _derive(self, label: str, pitches: Sequence[NDArray], clips: ClipBatch) -> list[Melody]:
+    def _derive(self, label: str, pitches: Sequence[NDArray], clips: Lattice) -> list[Melody]:
         shuffled = np.random.default_rng(self.seed).permutation(len(pitches))
         heard = (self._notes_of(label, pitches[at]) for at in shuffled)
         candidates = [self._at_pace_of(melody, clips) for melody in heard if melody][: self.fitting.candidates]
         if not candidates:
             raise InputError(f"class {label}: no clip has two different notes; add such clips, or a prototype.mid")
-        scores = np.array([[path.score for path in self._model([melody]).align(clips)] for melody in candidates])
+        scores = np.array([self._model([melody]).align(clips).scores.tolist() for melody in candidates])
         return choose_prototypes(candidates, scores, self.fitting.prototypes)
 
     def _notes_of(self, label: str, pitch: NDArray) -> Melody | None:
@@ -76,9 +77,9 @@ class ClassFitter:
         notes = tuple(Note((value,), length) for value, length in zip(written.tolist(), seconds.tolist(), strict=True))
         return Melody(label, notes[:_MOST_PROTOTYPE_NOTES]) if len(notes) >= 2 else None
 
-    def _at_pace_of(self, melody: Melody, clips: ClipBatch) -> Melody:
+    def _at_pace_of(self, melody: Melody, clips: Lattice) -> Melody:
         """Stretched to the clips' median length, which puts their tempos in the middle of the model's range."""
-        stretch = float(np.median([len(levels) for levels in clips.levels])) * self.step / melody.seconds
+        stretch = float(np.median(clips.sizes + 1)) * self.step / melody.seconds
         notes = tuple(Note(n.pitches[:1], min(n.seconds * stretch, LONGEST_NOTE_SECONDS)) for n in melody.notes)
         if len({note.pitches for note in notes if note.pitches}) < 2:
             raise InputError(f"{melody.name}: a prototype needs two different pitches")

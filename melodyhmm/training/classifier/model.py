@@ -19,7 +19,8 @@ from melodyhmm.io.stored import Stored, read_stored, reporting_damage, write_sto
 from melodyhmm.io.typed import format_notes
 from melodyhmm.melody import Melody
 from melodyhmm.models.vdhmm.graph import IntervalErrors
-from melodyhmm.models.vdhmm.pattern import ClipBatch, PatternModel, PatternSettings, clip_symbols
+from melodyhmm.models.vdhmm.pattern import PatternModel, clip_lattice
+from melodyhmm.models.vdhmm.settings import PatternSettings
 from melodyhmm.results.predictions import Prediction, Predictions
 from melodyhmm.retrieval.index.folder import DEFAULT
 from melodyhmm.retrieval.workspace import Workspace, open_workspace
@@ -78,7 +79,7 @@ class Classifier:
         arrays = {
             f"{number}.{name}": tensor.cpu().numpy()
             for number, model in enumerate(self._models.values())
-            for name, tensor in model.state_dict().items()
+            for name, tensor in model.tables().items()
         }
         write_stored(path, KIND, Stored(details, arrays | {"exemplars": self._exemplars}))
 
@@ -102,10 +103,8 @@ class Classifier:
     def _scores(self, pitches: Sequence[NDArray], device: torch.device) -> NDArray:
         """``[clips, classes]``; ``-inf`` where a class's model has no path."""
         first = next(iter(self._models.values()))
-        batch = ClipBatch(
-            [clip_symbols(pitch, first.settings, self._frontend, first.step) for pitch in pitches], first.step
-        )
-        scores = np.array([[path.score for path in model.to(device).align(batch)] for model in self._models.values()]).T
+        clips = clip_lattice(pitches, first.settings, self._frontend, first.step).to(device)
+        scores = np.array([model.to(device).align(clips).scores.tolist() for model in self._models.values()]).T
         likeness = exemplars.similarities(self._exemplars, len(self._models), pitches, first.step, device)
         return scores + self._exemplar_weight * likeness
 

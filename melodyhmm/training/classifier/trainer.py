@@ -15,7 +15,7 @@ from melodyhmm.evaluation.metrics import classification_figures, confusion_table
 from melodyhmm.frontend.analyser import Analyser
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.melody import Melody
-from melodyhmm.models.vdhmm.pattern import PatternSettings
+from melodyhmm.models.vdhmm.settings import PatternSettings
 from melodyhmm.results.predictions import Prediction
 from melodyhmm.retrieval.workspace import Workspace
 from melodyhmm.training.base import Report, Trainer

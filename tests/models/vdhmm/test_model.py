@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from melodyhmm.io.typed import parse_notes
+from melodyhmm.models.vdhmm.notes import NoteVDHMM
 from tests.models.built import model
 from tests.sounds import PITCHES, SECONDS, TUNE, curve_part, find
 
@@ -14,9 +17,8 @@ def test_the_worked_example_of_section_4_needs_the_enhanced_viterbi(monkeypatch)
     assert found.notes[:, 2].tolist() == [60, 62, 64, 66, 67, 69]
     assert (found.start, found.end) == pytest.approx((1, 1 + 0.005 * sum(lengths)), abs=0.01)
 
-    spotter = strict.spotter(melody, 0.005)
-    spotter.model.sums[:] = False
-    monkeypatch.setattr(strict, "spotter", lambda *_: spotter)
+    tables = NoteVDHMM._tables
+    monkeypatch.setattr(NoteVDHMM, "_tables", lambda own: replace(tables(own), sums=own.kinds < 0))
     assert find(strict, melody, [part]) == []
     assert len(find(strict, melody, [curve_part([60, 62, 64, 66, 67, 69], [0.3] * 6, step=0.005)])) == 1
 

@@ -13,6 +13,9 @@ from melodyhmm.semimarkov.recursions.drift import aligner as drift
 from melodyhmm.semimarkov.recursions.frames import inference as frames
 from melodyhmm.semimarkov.recursions.summing import decoder as summing
 from melodyhmm.semimarkov.recursions.summing.lattice import build_lattice
+from melodyhmm.semimarkov.recursions.summing.tables import SummingModel
+from melodyhmm.semimarkov.recursions.tracing import tracer
+from melodyhmm.semimarkov.recursions.trellis import Endings
 from tests.pretend_gpu import is_on_gpu, pretend_gpu
 from tests.semimarkov.recursions.chain import cases as chain_cases
 from tests.semimarkov.recursions.drift import cases as drift_cases
@@ -43,13 +46,37 @@ def where_there_is_a_path(trellis):
     return [alpha, *(table[alpha.isfinite()].long() for table in pointers)]
 
 
-def decoded(seed, device, compiled):
+def frame_tables(seed, device):
     generator, states = torch.Generator().manual_seed(seed), (5, 1, 3)[seed]
     shapes = ((states,), (states, states), (states,), (states, 5), (3, 9, states))
     tables = [torch.randn(shape, generator=generator) for shape in shapes]
     tables = [table.masked_fill(table < -1.2, -torch.inf).to(device) for table in tables]
-    trellis = frames.FrameTrellis(frames.Potentials(*tables), torch.tensor([9, 0, 4], device=device), seed == 0)
-    alpha, *pointers = (table.cpu() for table in trellis.viterbi(compiled))
+    return frames.Potentials(*tables), torch.tensor([9, 0, 4], device=device)
+
+
+def differentiated(seed, device, compiled):
+    tables, lengths = frame_tables(seed, device)
+    leaves = frames.Potentials(*(table.requires_grad_() for table in tables))
+    trellis = frames.FrameTrellis(leaves, lengths, seed == 0, compiled=compiled)
+    results = [*trellis.expected_counts()[1], scores := trellis.log_likelihood()]
+    if device.type == "cpu" or not is_on_gpu(scores):  # autograd cannot run on the pretend device
+        results += torch.autograd.grad(scores, leaves, scores.new_tensor([0.5, 1, -2]))
+    return [table.cpu() for table in results]
+
+
+def traced(seed, device, compiled):
+    generator = torch.Generator().manual_seed(seed)
+    psi = torch.randint(-1, 3, (2, 9, 3, 2), generator=generator)
+    psi[:, :4] = -1
+    c = torch.minimum(torch.randint(1, 4, psi.shape, generator=generator), torch.arange(9)[:, None, None])
+    bounds = ((0, 2), (1, 9), (-1, 3), (0, 2))
+    endings = Endings(*(torch.randint(*own, ((200, 1, 0)[seed],), generator=generator).to(device) for own in bounds))
+    return [column.cpu() for column in tracer.trace(psi.to(device), c.to(device), endings, compiled)]
+
+
+def decoded(seed, device, compiled):
+    trellis = frames.FrameTrellis(*frame_tables(seed, device), seed == 0, precise=seed < 2, compiled=compiled)
+    alpha, *pointers = (table.cpu() for table in trellis.viterbi())
     alpha[1], alpha[2, 5:] = -torch.inf, -torch.inf  # the definition runs on through the padding
     return where_there_is_a_path((alpha, *pointers))
 
@@ -58,13 +85,21 @@ def summed(seed, device, compiled):
     model, _ = summing_cases.random_case(seed, free_start=seed == 1, stray_cost=1.5)
     if seed:
         model = replace(model, **{name: getattr(model, name).float() for name in FLOAT_TABLES})
+    model = SummingModel(*(table.to(device) for table in (*model.tables, model.final)), model.free_start)
     symbols = np.array([0, 0, 1, -1, 0, 2, 0, 0, 3, 3, 0, -1, 0, 0])
     lattice = build_lattice([symbols, symbols[:3]], pruned=seed > 0, longest_step=3)
-    return where_there_is_a_path(summing.decode(model.to(device), lattice.to(device), compiled))
+    return where_there_is_a_path(summing.decode(model, lattice.to(device), compiled))
 
 
 FLOAT_TABLES = ("initial", "transitions", "emissions", "durations", "stray_cost")
-RECURSIONS = {scanned: scanner, aligned: drift, decoded: frames, summed: summing}
+RECURSIONS = {
+    scanned: scanner,
+    aligned: drift,
+    decoded: frames,
+    differentiated: frames,
+    traced: tracer,
+    summed: summing,
+}
 
 
 def compare(recursion, device):

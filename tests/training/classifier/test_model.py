@@ -10,7 +10,8 @@ from melodyhmm.devices import CPU
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.io import stored
 from melodyhmm.io.typed import parse_notes
-from melodyhmm.models.vdhmm.pattern import Z_STATE, PatternSettings
+from melodyhmm.models.vdhmm.notes import Z_STATE
+from melodyhmm.models.vdhmm.settings import PatternSettings
 from melodyhmm.training.classifier.class_fit import ClassFitter
 from melodyhmm.training.classifier.reestimation import Fitting
 from tests.sounds import EXAMPLES, RATE, ROOT, midi_bytes, note_events, tone, write_wav
@@ -78,9 +79,9 @@ def test_the_papers_reestimation_recovers_known_parameters():
     )
     z_states = (fit.model.kinds == Z_STATE).nonzero()[:, 0]
     assert np.diff(fit.history).min() > -1e-4
-    np.testing.assert_allclose(fit.model.durations.mean[z_states], means, atol=0.9)
-    np.testing.assert_allclose(fit.model.durations.std[z_states], spreads, rtol=0.15)
-    assert fit.model.transitions[z_states[0], z_states[1:3] - 1].exp().tolist() == pytest.approx([0.7, 0.3], abs=0.07)
+    np.testing.assert_allclose(fit.model.durations.law.mean[z_states].detach(), means, atol=0.9)
+    np.testing.assert_allclose(fit.model.durations.law.std[z_states].detach(), spreads, rtol=0.15)
+    assert fit.model.transitions[z_states[0], z_states[1:3] - 1].tolist() == pytest.approx([0.7, 0.3], abs=0.07)
 
 
 def test_the_same_seed_gives_the_same_file_and_it_predicts_the_same(classifier, examples, tmp_path):

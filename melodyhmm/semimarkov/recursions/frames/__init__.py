@@ -1,1 +1,1 @@
-"""Segments that score a duration and the sum of their frames. ``inference`` defines them, and chooses the kernel."""
+"""Segments that score a duration and the sum of their frames. ``inference`` chooses the back end."""

@@ -1,4 +1,4 @@
-"""The ``viterbi`` of ``segments`` over frame segments, compiled for the CPU."""
+"""``definition.viterbi``, compiled for the CPU."""
 
 import numpy as np
 from numba import njit
@@ -12,26 +12,21 @@ _DENSE_SHARE = 0.2  # of all transitions
 
 @njit(cache=True, nogil=True)
 def viterbi_kernel(
-    initial: NDArray,
-    transitions: NDArray,
-    durations: NDArray,
-    last_durations: NDArray,
-    emissions: NDArray,
-    lengths: NDArray,
+    initial: NDArray, transitions: NDArray, durations: NDArray, emissions: NDArray, lengths: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Return alpha, psi and c. Durations are ``[longest, states]``: states are innermost, and so vectorised."""
-    batch, frames, states = emissions.shape
+    """Return alpha, psi and c. Durations are ``[2, longest, states]``: states are innermost, and so vectorised."""
+    (batch, frames, states), longest = emissions.shape, durations.shape[1]
     alpha = np.full((batch, frames + 1, states), -np.inf, emissions.dtype)
     psi = np.full(alpha.shape, OUTSIDE, np.int32)
     c = np.ones(alpha.shape, np.int32)
     # No segment reaches back farther than this ring of recent boundaries, which stays in the cache.
     ring = 2
-    while ring <= min(len(durations), frames):
+    while ring <= min(longest, frames):
         ring *= 2
     width = -(-states // FLOAT_LANES) * FLOAT_LANES  # rows are whole vectors, and hold states and lengths as floats
     enter, emitted = np.zeros((ring, width), emissions.dtype), np.zeros((ring, width), emissions.dtype)
-    source, tables = np.empty_like(enter), np.zeros((2, len(durations), width), emissions.dtype)
-    tables[0, :, :states], tables[1, :, :states] = durations, last_durations
+    source, tables = np.empty_like(enter), np.zeros((2, longest, width), emissions.dtype)
+    tables[:, :, :states] = durations
     best, best_length = np.empty(width, emissions.dtype), np.empty(width, emissions.dtype)
     # A dense graph is vectorised along the rows of its table, and a sparse one goes through a list of its edges.
     targets, origins = np.nonzero(-np.inf < transitions.T)

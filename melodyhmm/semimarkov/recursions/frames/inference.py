@@ -1,97 +1,157 @@
-"""Segments whose score is a duration's plus the sum of their frames': the ordinary semi-Markov model."""
+"""Inference in the ordinary semi-Markov model, whichever device and kernel do the work."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
+from torch.autograd import forward_ad
 
 from melodyhmm.devices import Backend, backend_for
-from melodyhmm.semimarkov.logspace import IMPOSSIBLE, log_sum
-from melodyhmm.semimarkov.recursions.frames.cpu import viterbi_kernel
-from melodyhmm.semimarkov.recursions.segments.definition import (
-    forward,
-    viterbi,
-)
-from melodyhmm.semimarkov.recursions.trellis import Segmentation, Trellis, best_paths
-
-
-class Potentials(NamedTuple):
-    """Everything that scores a path, as log probabilities."""
-
-    initial: Tensor  # [states]
-    transitions: Tensor  # [states, states], from row to column
-    final: Tensor  # [states]
-    durations: Tensor  # [states, longest]; column d is for d + 1 frames
-    emissions: Tensor  # [batch, frames, states]
+from melodyhmm.semimarkov.logspace import IMPOSSIBLE, at_least, log_sum, normalise, widest_float
+from melodyhmm.semimarkov.recursions.frames import cpu, cpu_sums, definition
+from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
+from melodyhmm.semimarkov.recursions.tracing.tracer import best_endings, trace
+from melodyhmm.semimarkov.recursions.trellis import Segmentation, Segments, Trellis
 
 
 class FrameTrellis:
     """Inference over ``potentials`` for sequences of ``lengths`` (``[batch]``) frames.
 
-    If ``censored``, the last segment may be cut short by the sequence's end.
+    If ``censored``, the last segment may be cut short by the sequence's end. Scores add up over a sequence, so the
+    work is in float64. A short sequence can be decoded in its own type, by ``precise=False``.
     """
 
-    def __init__(self, potentials: Potentials, lengths: Tensor, censored: bool) -> None:
-        self.potentials, self.lengths = potentials, lengths
-        self.last_durations = _at_least(potentials.durations) if censored else potentials.durations
+    def __init__(
+        self, potentials: Potentials, lengths: Tensor, censored: bool, precise: bool = True, compiled: bool = True
+    ) -> None:
+        dtype = widest_float(lengths.device) if precise else potentials.emissions.dtype
+        initial, transitions, final, durations, emissions = (table.to(dtype) for table in potentials)
+        self.lengths, self.censored, self.compiled = lengths.contiguous(), censored, compiled
+        self.backend, self.offsets = backend_for(lengths.device, compiled), emissions.new_zeros(len(lengths))
+        if precise:  # an outlier, which every state scores very low, would swallow the digits of all that follows
+            peaks = emissions.detach().amax(2).nan_to_num(neginf=0.0)
+            inside = torch.arange(peaks.shape[1], device=peaks.device) < lengths[:, None]
+            emissions, self.offsets = emissions - peaks[..., None], (peaks * inside).sum(1)
+        both = torch.stack((durations, at_least(durations) if censored else durations))
+        self.tables = Potentials(*(table.contiguous() for table in (initial, transitions, final, both, emissions)))
 
     def log_likelihood(self) -> Tensor:
-        """The sum over all paths, ``[batch]``."""
-        alpha = forward(self._segments(), self._start(), self.potentials.transitions)
-        rows = torch.arange(len(alpha), device=alpha.device)
-        return log_sum(alpha[rows, self.lengths] + self.potentials.final, -1)
+        """The sum over all paths, ``[batch]``; differentiable."""
+        if self.backend is Backend.TORCH or _is_transformed(self.tables):
+            return definition.log_likelihood(self.tables, self.lengths) + self.offsets
+        return _LogLikelihood.apply(self.backend, self.lengths, *self.tables) + self.offsets
 
     @torch.no_grad()
-    def viterbi(self, compiled: bool = True) -> Trellis:
-        """The best-path trellis: by a kernel if ``compiled``, and otherwise by the torch definition."""
-        initial, transitions, _, durations, emissions = self.potentials
-        backend = backend_for(emissions.device, compiled)
-        if backend is Backend.TORCH:
-            return viterbi(self._segments(), self._start(), transitions)
-        tables = (initial, transitions, durations.T, self.last_durations.T, emissions)
-        inputs = [table.detach().to(emissions.dtype).contiguous() for table in tables] + [self.lengths.contiguous()]
-        if backend is Backend.TRITON:
+    def expected_counts(self) -> tuple[Tensor, Potentials]:
+        """The E-step: each sequence's log likelihood, and how often all paths use each potential."""
+        if self.backend is Backend.TORCH:
+            scores, counts = definition.expected_counts(self.tables, self.lengths)
+        else:
+            scores, alpha, enter = _forward(self.backend, self.tables, self.lengths)
+            counts = _backward(self.backend, self.tables, self.lengths, alpha, enter, torch.ones_like(scores))
+        return scores + self.offsets, self._uncensored(counts)
+
+    @torch.no_grad()
+    def best_path_counts(self) -> tuple[Tensor, Potentials]:
+        """Each sequence's best score, and how often the best paths use each potential."""
+        (scores, segments), emissions = self._best_paths(), self.tables.emissions
+        moves, spans = segments.moves(emissions.shape[2]).to(scores.dtype), torch.zeros_like(self.tables.durations)
+        rows, states, starts, ends = segments
+        ones, is_last = scores.new_ones(len(rows)), ends == self.lengths[rows]
+        spans.index_put_((is_last.long(), states, ends - starts - 1), ones, accumulate=True)
+        changes = emissions.new_zeros(len(emissions), emissions.shape[1] + 1, emissions.shape[2])
+        changes.index_put_((rows, starts, states), ones).index_put_((rows, ends, states), -ones, accumulate=True)
+        counts = Potentials(moves[-1, :-1], moves[:-1, :-1], moves[:-1, -1], spans, changes.cumsum(1)[:, :-1])
+        return scores, self._uncensored(counts)
+
+    @torch.no_grad()
+    def decode(self) -> list[Segmentation]:
+        scores, segments = self._best_paths()
+        paths = segments.by_path(len(scores))
+        return [Segmentation(score, *path) for score, path in zip(scores.tolist(), paths, strict=True)]
+
+    @torch.no_grad()
+    def viterbi(self) -> Trellis:
+        if self.backend is Backend.TORCH:
+            return definition.viterbi(self.tables, self.lengths)
+        initial, transitions, _, durations, emissions = self.tables
+        inputs = (initial, transitions, durations.transpose(1, 2).contiguous(), emissions, self.lengths)
+        if self.backend is Backend.TRITON:
             from melodyhmm.semimarkov.recursions.frames import triton
 
             return triton.viterbi(*inputs)
-        return Trellis(*map(torch.from_numpy, viterbi_kernel(*(tensor.numpy() for tensor in inputs))))
+        return Trellis(*_on_cpu(cpu.viterbi_kernel, inputs))
 
-    def decode(self) -> list[Segmentation]:
-        return best_paths(self.viterbi(), self.lengths, self.potentials.final.detach())
+    def _best_paths(self) -> tuple[Tensor, Segments]:
+        alpha, psi, c = (table[..., None] for table in self.viterbi())
+        rows = torch.arange(len(alpha), device=alpha.device)
+        scores, endings = best_endings(alpha, self.tables.final[:, None], rows, self.lengths)
+        return scores + self.offsets, trace(psi, c, endings, self.compiled)
 
-    def best_path_score(self) -> Tensor:
-        """The best paths' scores, ``[batch]``. Their gradients count how often each potential is used."""
-        initial, transitions, final, durations, emissions = self.potentials
-        scores = []
-        for path, frame_scores in zip(self.decode(), emissions.unbind(0), strict=True):
-            if not len(path.states):
-                scores.append(emissions.new_tensor(IMPOSSIBLE))
-                continue
-            states, columns, labels = (v.to(emissions.device) for v in (path.states, path.durations - 1, path.labels))
-            score = initial[states[0]] + transitions[states[:-1], states[1:]].sum() + final[states[-1]]
-            score = score + durations[states[:-1], columns[:-1]].sum() + self.last_durations[states[-1], columns[-1]]
-            scores.append(score + frame_scores[: len(labels)].gather(1, labels[:, None]).sum())
-        return torch.stack(scores)
-
-    def _start(self) -> Tensor:
-        batch, frames, _ = self.potentials.emissions.shape
-        return F.pad(self.potentials.initial.expand(batch, 1, -1), (0, 0, 0, frames), value=IMPOSSIBLE)
-
-    def _segments(self) -> Iterator[Tensor]:
-        # Running sums, not differences of prefix sums, so that an impossible frame gives no NaN.
-        emissions, durations = self.potentials.emissions, self.potentials.durations.T
-        sums = emissions.new_zeros(len(emissions), *durations.shape)
-        for end, frame in enumerate(emissions.unbind(1), 1):
-            sums = F.pad(sums[:, :-1], (0, 0, 1, 0)) + frame[:, None]
-            yield sums + torch.where((self.lengths == end)[:, None, None], self.last_durations.T, durations)
+    def _uncensored(self, counts: Potentials) -> Potentials:
+        """One table of durations. A segment that was cut short counts for every duration that it could have had."""
+        inner, last = counts.durations
+        if self.censored:
+            probable, as_long = self.tables.durations
+            last = (probable + torch.where(last > 0, last.log() - as_long, IMPOSSIBLE).logcumsumexp(1)).exp()
+        return counts._replace(durations=inner + last)
 
 
-def _at_least(log_durations: Tensor) -> Tensor:
-    """The log probability of each duration or a longer one."""
-    # A finite floor keeps the gradient of logcumsumexp free of NaN.
-    floor = -1e4
-    tails = log_durations.clamp(min=floor).flip(-1).logcumsumexp(-1).flip(-1)
-    possible = (log_durations > IMPOSSIBLE).flip(-1).cumsum(-1).flip(-1) > 0
-    return tails.masked_fill(~possible, IMPOSSIBLE)
+class _LogLikelihood(torch.autograd.Function):
+    """The kernels, which keep two numbers for each frame and state."""
+
+    @staticmethod
+    def forward(context: Any, backend: Backend, lengths: Tensor, *tables: Tensor) -> Tensor:
+        scores, alpha, enter = _forward(backend, Potentials(*tables), lengths)
+        context.backend = backend
+        context.save_for_backward(lengths, alpha, enter, *tables)
+        return scores
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        (weights,), (lengths, alpha, enter, *tables) = gradients, context.saved_tensors
+        if torch.is_grad_enabled() or _is_transformed([weights]):  # the gradient is to be differentiated, or batched
+            pull_back = torch.func.vjp(lambda *own: definition.log_likelihood(Potentials(*own), lengths), *tables)[1]
+            return None, None, *pull_back(weights)
+        return None, None, *_backward(context.backend, Potentials(*tables), lengths, alpha, enter, weights)
+
+
+def _is_transformed(tensors: Sequence[Tensor]) -> bool:
+    """Whether ``torch.func`` or forward-mode differentiation is at work. Only the definition can serve them."""
+    return torch._C._are_functorch_transforms_active() or any(
+        forward_ad.unpack_dual(tensor).tangent is not None or torch._C._functorch.is_legacy_batchedtensor(tensor)
+        for tensor in tensors
+    )
+
+
+def _forward(backend: Backend, tables: Potentials, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The log likelihoods, alpha and enter."""
+    alpha, enter = _run(backend, "forward", (*tables[:2], *tables[3:], lengths))
+    return log_sum(_endings(alpha, tables, lengths), 1), alpha, enter
+
+
+def _backward(
+    backend: Backend, tables: Potentials, lengths: Tensor, alpha: Tensor, enter: Tensor, weights: Tensor
+) -> Potentials:
+    """The gradient of the log likelihoods, summed with ``[batch]`` ``weights``."""
+    endings = normalise(_endings(alpha, tables, lengths)).exp() * weights[:, None]
+    inputs = (tables.transitions, tables.durations, tables.emissions, lengths, alpha, enter, endings)
+    initial, transitions, durations, emissions = _run(backend, "backward", inputs)
+    return Potentials(initial, transitions, endings.sum(0), durations, emissions)
+
+
+def _endings(alpha: Tensor, tables: Potentials, lengths: Tensor) -> Tensor:
+    return alpha[torch.arange(len(alpha), device=alpha.device), lengths] + tables.final
+
+
+def _run(backend: Backend, direction: str, inputs: Sequence[Tensor]) -> list[Tensor]:
+    if backend is Backend.TRITON:
+        from melodyhmm.semimarkov.recursions.frames import triton_sums
+
+        return getattr(triton_sums, direction)(*inputs)
+    return _on_cpu(getattr(cpu_sums, direction), inputs)
+
+
+def _on_cpu(kernel: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
+    return [torch.from_numpy(table) for table in kernel(*(tensor.detach().numpy() for tensor in inputs))]

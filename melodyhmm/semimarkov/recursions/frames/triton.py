@@ -1,4 +1,4 @@
-"""The ``viterbi`` of ``segments`` over frame segments, for CUDA devices."""
+"""``definition.viterbi`` for CUDA devices."""
 
 import torch
 import triton
@@ -70,14 +70,11 @@ def viterbi_kernel(
         t += 1
 
 
-def viterbi(
-    initial: Tensor, transitions: Tensor, durations: Tensor, last_durations: Tensor, emissions: Tensor, lengths: Tensor
-) -> Trellis:
-    """As ``frames_cpu.viterbi_kernel``."""
+def viterbi(initial: Tensor, transitions: Tensor, durations: Tensor, emissions: Tensor, lengths: Tensor) -> Trellis:
+    """As ``cpu.viterbi_kernel``."""
     batch, frames, states = emissions.shape
     tables, (origins, edge_scores) = empty_tables((batch, frames + 1, states), emissions), incoming_edges(transitions)
-    model = (initial, origins, edge_scores, torch.stack((durations, last_durations)))
-    sizes = (len(origins), len(durations), frames, states)
+    model, sizes = (initial, origins, edge_scores, durations), (len(origins), durations.shape[1], frames, states)
     with torch.cuda.device_of(emissions):
         viterbi_kernel[(batch,)](*tables, *model, emissions, lengths, *sizes, *tile_shape(states))
     return Trellis(*tables[:3])

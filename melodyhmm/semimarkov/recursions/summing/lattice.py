@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional as F
 
 # What begins at a boundary, as bits. Padding has none, so nothing can end there.
 ZEROS_BEGIN = 1
@@ -23,8 +24,26 @@ class Lattice(NamedTuple):
     kinds: Tensor  # [batch, boundaries]
     lengths: Tensor  # [batch], in steps
 
+    @property
+    def sizes(self) -> Tensor:
+        """The symbols in each sequence, ``[batch]``."""
+        return self.times.gather(1, self.lengths[:, None])[:, 0]
+
     def to(self, device: torch.device) -> "Lattice":
         return Lattice(*(tensor.to(device) for tensor in self))
+
+    def rows(self, first: int, last: int) -> "Lattice":
+        """Those sequences, with no more padding than they need."""
+        lengths = self.lengths[first:last]
+        width = int(lengths.max()) + 1
+        times, symbols, kinds = (table[first:last, :width].contiguous() for table in self[:3])
+        return Lattice(times, symbols, kinds, lengths)
+
+
+def full_lattice(symbols: Tensor, lengths: Tensor) -> Lattice:
+    """Padded ``[batch, frames]`` symbols, cut after every one."""
+    times = torch.arange(symbols.shape[1] + 1, dtype=torch.int32, device=symbols.device).repeat(len(symbols), 1)
+    return Lattice(times, F.pad(symbols, (0, 1)).int(), (ANYWHERE * (times <= lengths[:, None])).int(), lengths)
 
 
 def build_lattice(sequences: Sequence[NDArray], pruned: bool, longest_step: int) -> Lattice:

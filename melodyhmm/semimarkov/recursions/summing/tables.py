@@ -1,6 +1,6 @@
 """The tables that the summing recursion reads, and those that it fills."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,16 +22,13 @@ class SummingModel:
     stray_cost: Tensor  # [states]
     starts_at: Tensor  # [states]: the kinds of boundary at which the state may start
     ends_at: Tensor  # [states]
+    final: Tensor  # [states, variants]
     free_start: bool  # whether a path may start at any boundary, not only at the first
 
     @property
     def tables(self) -> list[Tensor]:
-        return [getattr(self, field.name) for field in fields(self)[:-1]]
-
-    def to(self, device: torch.device) -> "SummingModel":
-        if self.initial.device == device:
-            return self
-        return replace(self, **{field.name: getattr(self, field.name).to(device) for field in fields(self)[:-1]})
+        """Those that the recursion reads."""
+        return [getattr(self, field.name) for field in fields(self)[:-2]]
 
     @cached_property
     def longest(self) -> Tensor:

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from melodyhmm.semimarkov.recursions.summing.decoder import decode
 from melodyhmm.semimarkov.recursions.summing.lattice import MOVES_BEGIN, ZEROS_BEGIN, build_lattice
 from melodyhmm.semimarkov.recursions.summing.tables import SummingModel
-from melodyhmm.semimarkov.recursions.trellis import backtrack
+from melodyhmm.semimarkov.recursions.tracing.tracer import trace
+from melodyhmm.semimarkov.recursions.trellis import Endings
 
 G = 3
 
@@ -24,7 +25,7 @@ def random_case(seed, free_start=False, stray_cost=0.0):
     transitions = rng.random((states, states)) * (is_z[:, None] != is_z) * (rng.random((states, states)) < 0.85)
     tables = (rng.random(states), transitions, emissions, rng.random((states, 6, 2)))
     kinds = (np.where(is_z, ZEROS_BEGIN, MOVES_BEGIN), np.where(is_z, MOVES_BEGIN, ZEROS_BEGIN))
-    extras = (np.ones(states, bool), stray_cost * is_z, *kinds)
+    extras = (np.ones(states, bool), stray_cost * is_z, *kinds, np.zeros((states, 2)))
     model = SummingModel(*(torch.tensor(table).log() for table in tables), *map(torch.tensor, extras), free_start)
     return model, rng.choice([0, 0, 0, 0, 1, -1, 2, -2], int(rng.integers(0, 16)))
 
@@ -88,11 +89,10 @@ def test_the_kernel_equals_the_definition_whatever_the_padding(seed, free_start,
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
 def test_the_pointers_give_a_path_with_the_best_score(seed, free_start, compiled):
     model, symbols = random_case(seed, free_start)
-    alpha, psi, c, s = (
-        table[0, :, :, 0].numpy() for table in decode(model, build_lattice([symbols], False, 3), compiled)
-    )
+    trellis = decode(model, build_lattice([symbols], False, 3), compiled)
+    alpha, s = trellis.alpha[0, :, :, 0].numpy(), trellis.s[0, :, :, 0].numpy()
     for end, state in zip(*np.nonzero(np.isfinite(alpha)), strict=True):
-        path = backtrack(psi, c, end, state)
+        path = np.column_stack(trace(trellis.psi, trellis.c, Endings(*torch.tensor([[0, end, state, 0]]).T))[1:])
         score = model.initial[path[0, 0]] + model.transitions[path[:-1, 0], path[1:, 0]].sum()
         for j, first, last in path:
             emitted = symbols[first:last].sum(keepdims=True) if s[last, j] else symbols[first:last]

@@ -1,0 +1,1 @@
+"""What a state emits in one frame."""

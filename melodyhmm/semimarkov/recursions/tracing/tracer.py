@@ -1,0 +1,43 @@
+"""One way to trace paths, on the trellis's own device. Pointers are ``[batch, boundaries, states, variants]``."""
+
+import torch
+from torch import Tensor
+
+from melodyhmm.devices import Backend, backend_for
+from melodyhmm.semimarkov.logspace import IMPOSSIBLE
+from melodyhmm.semimarkov.recursions.tracing import cpu, definition
+from melodyhmm.semimarkov.recursions.trellis import OUTSIDE, Endings, Segments
+
+
+def best_endings(alpha: Tensor, final: Tensor, rows: Tensor, boundaries: Tensor) -> tuple[Tensor, Endings]:
+    """The best score and cell at each of ``[paths]`` places, with the ``[states, variants]`` weights ``final``."""
+    scores, best = (alpha[rows, boundaries] + final).flatten(1).max(1)
+    states = (best // final.shape[1]).masked_fill(scores == IMPOSSIBLE, OUTSIDE)
+    return scores, Endings(rows, boundaries, states, best % final.shape[1])
+
+
+def first_boundaries(psi: Tensor, c: Tensor, endings: Endings) -> Tensor:
+    """Where each path starts, ``[paths]``. It needs no room for their segments."""
+    return _walk(psi, c, endings, endings.rows, 0, compiled=True)[0][1]
+
+
+def trace(psi: Tensor, c: Tensor, endings: Endings, compiled: bool = True) -> Segments:
+    """One walk counts each path's segments, and a second writes them down."""
+    counts = _walk(psi, c, endings, endings.rows, 0, compiled)[0][0]
+    segments = _walk(psi, c, endings, counts.cumsum(0), int(counts.sum()), compiled)[1]
+    return Segments(torch.repeat_interleave(counts, output_size=segments.shape[1]), *segments)
+
+
+def _walk(
+    psi: Tensor, c: Tensor, endings: Endings, limits: Tensor, total: int, compiled: bool
+) -> tuple[Tensor, Tensor]:
+    segments = limits.new_zeros(3, total)
+    arguments = (psi, c, torch.stack(endings), limits.contiguous(), segments)
+    backend = backend_for(psi.device, compiled)
+    if backend is Backend.NUMBA:
+        return torch.from_numpy(cpu.walk(*(tensor.numpy() for tensor in arguments))), segments
+    if backend is Backend.TRITON:
+        from melodyhmm.semimarkov.recursions.tracing import triton
+
+        return triton.walk(*arguments), segments
+    return definition.walk(*arguments), segments

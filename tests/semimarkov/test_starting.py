@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+import torch
+
+from melodyhmm import semimarkov as sm
+from tests.sounds import ROOT
+
+EARTHQUAKES = ROOT.parent / "shared/sets/earthquakes.csv"
+MEAN = np.array([[0.0, 0], [3, 0], [0, 4]])
+LAWS = {
+    sm.GaussianEmissions: (MEAN * 1e-6, np.full((3, 2), 1e-6)),
+    sm.FullGaussianEmissions: (MEAN, np.tile([[1, 0.6], [0.6, 1]], (3, 1, 1))),
+    sm.GaussianMixtureEmissions: (np.ones((3, 2)), np.stack((MEAN, MEAN + 1), 1), np.full((3, 2, 2), 0.4)),
+    sm.PoissonEmissions: (MEAN * 2 + 1,),
+    sm.CategoricalEmissions: (np.eye(3, 5) + 0.05,),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("law", LAWS)
+def test_a_fit_from_the_data_alone_is_as_good_as_the_truth(law):
+    durations = sm.GaussianDurations([8.0, 20, 12], [2.0, 4, 3], 40)
+    truth, generator = sm.SemiMarkovModel([1, 1, 1], 1 - np.eye(3), durations, law(*LAWS[law])), torch.Generator()
+    data = [truth.sample(frames, generator.manual_seed(frames))[0].double() for frames in (700, 500)]
+    data[0][100:104] = torch.nan
+    model = sm.SemiMarkovModel.from_data(data, 3, emissions=law, durations=sm.GaussianDurations)
+    assert model.fit(data).history[-1] > truth(data).sum()
+    assert sorted(model.durations.mean.tolist()) == pytest.approx([8, 12, 20], abs=1.5)
+
+
+@pytest.mark.parametrize(
+    "law", [sm.NegativeBinomialDurations, sm.LogStudentDurations, sm.PoissonDurations, sm.TabularDurations]
+)
+def test_each_law_of_durations_can_start(law):
+    labels = np.repeat([0, 1] * 5, [9, 4] * 5)
+    data = [labels * 10 + np.random.default_rng(0).normal(size=len(labels))]
+    path = sm.SemiMarkovModel.from_data(data, 2, durations=law).decode(data)[0]
+    assert path.durations.tolist() == [9, 4] * 5
+
+
+@pytest.mark.skipif(not EARTHQUAKES.exists(), reason="needs ../shared")
+def test_the_earthquakes_reach_hmmlearns_likelihood():
+    counts = [np.loadtxt(EARTHQUAKES, int, delimiter=",", skiprows=1)[:, 1]]
+    model = sm.SemiMarkovModel.from_data(counts, 3, emissions=sm.PoissonEmissions, longest=1)
+    model.fit(counts, monitor=sm.ConvergenceMonitor(tolerance=1e-5))
+    assert model(counts).item() == pytest.approx(-328.527, abs=0.001)
+
+
+def test_bad_arguments():
+    for states, message in ((0, "states must be"), (5, "as many observed frames")):
+        with pytest.raises(ValueError, match=message):
+            sm.SemiMarkovModel.from_data([[1.0, 2.0]], states)

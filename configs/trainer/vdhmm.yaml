@@ -36,3 +36,4 @@ fitting:
   transition_prior: 10.0
   emission_prior: 20.0
   duration_prior: 5.0
+  fix_transitions: false

@@ -18,3 +18,4 @@ fitting:
   iterations: 40
   tolerance: 0.001
   candidates: 12
+  fix_transitions: false

@@ -13,13 +13,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
 import pretty_midi
 
 import melodyhmm
 from benchmarks.archive import LeftOut, among_other_music, hums_in_other_tunes, in_no_music
+from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, unknown_classes
 from melodyhmm.evaluation.sets import judge, read_search_set
-from melodyhmm.io.audio import encode_wav, stream_audio
 
 AUDIO_SETS = (
     "violin",
@@ -35,7 +34,6 @@ AUDIO_SETS = (
     "makam",
 )
 MIDI_SETS = ("humming", "arrangements", "arrangements:queries-medium", "arrangements:queries-high")
-PATTERN_SETS = ("patterns-rendered", "patterns-sung")
 MODELS = ("tempo", "note_alignment", "vdhmm", "vdhmm_strict", "note_hmm", "rank_order")
 TEMPO_VARIANTS = tuple(
     f"model=tempo_{variant} tracker={tracker}"
@@ -87,39 +85,6 @@ def sung_in_audio(sets: Path) -> None:
     )
     right = sum(Path(hit.query).parent.name == Path(hit.file).parent.name for hit in hits)
     print(f"sung queries with a clip of their class first: {right} of {len(hits)}")
-
-
-def patterns_in_a_long_recording(sets: Path) -> None:
-    """Five test clips of each class between stretches of other music, searched with the trained classifier."""
-    folder, rate, rng = sets / "patterns-rendered", 16_000, np.random.default_rng(0)
-    clips = [path for label in sorted((folder / "test").iterdir()) for path in sorted(label.iterdir())[:5]]
-    music = np.concatenate(
-        [block for path in sorted((sets / "winds/audio").iterdir()) for block in stream_audio(path, rate)]
-    )
-    pieces, places = [], []
-    for number, at in enumerate(rng.permutation(len(clips))):
-        pieces += [
-            music[number * 8 * rate : (number + 1) * 8 * rate],
-            np.concatenate(list(stream_audio(clips[at], rate))),
-        ]
-        end = sum(map(len, pieces)) / rate
-        places.append((clips[at].parent.name, end - len(pieces[-1]) / rate, end))
-    with TemporaryDirectory() as scratch:
-        (path := Path(scratch, "long.wav")).write_bytes(encode_wav(np.concatenate(pieces), rate))
-        hits = melodyhmm.search(
-            melodyhmm.train(folder / "train", frontend="quarter_tone", folds=0), path, top=10, index=None
-        )
-    for top in (5, 10):
-        found = sum(
-            any(
-                h.query == label
-                and h.rank <= top
-                and min(h.end, end) - max(h.start, start) >= 0.5 * (max(h.end, end) - min(h.start, start))
-                for h in hits
-            )
-            for label, start, end in places
-        )
-        print(f"placed clips among their class's first {top} hits: {found} of {len(places)}")
 
 
 def in_the_played_key(sets: Path) -> None:
@@ -182,7 +147,9 @@ TABLES: dict[str, Callable[[Path], None]] = {
     "hums": lambda sets: hums_in_other_tunes(sets, LEFT_OUT),
     "no_music": lambda sets: in_no_music(sets, LEFT_OUT),
     "sung": sung_in_audio,
-    "long": patterns_in_a_long_recording,
+    "few_examples": few_examples,
+    "unknown_classes": unknown_classes,
+    "long": in_a_long_recording,
 }
 
 if __name__ == "__main__":

@@ -25,7 +25,8 @@ from melodyhmm.retrieval.workspace import open_workspace
 from melodyhmm.semimarkov.recursions.chain.scanner import Scanner
 from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
-from melodyhmm.training.classifier.clips import read_clips, read_examples
+from melodyhmm.training.classifier.clips import read_clips
+from melodyhmm.training.classifier.examples import read_examples
 
 
 def _indexing(what: str, files: list[Path]) -> None:

@@ -6,5 +6,6 @@ defaults:
 
 classifier: ???
 clips: ???
+threshold: 0.01
 format: table
 output: null

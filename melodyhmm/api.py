@@ -46,12 +46,12 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
     """
     config, tracker = _configure("search", settings | {"top": top})
     with jobs.workspace_for(config) as workspace:
-        queries = query._melodies() if isinstance(query, Classifier) else query
+        queries = query._queries() if isinstance(query, Classifier) else query
         return jobs.Searcher(config, workspace, tracker).find_hits(queries, collection)
 
 
 def train(examples: PathLike, **settings: Any) -> Any:
-    """Train a ``Classifier`` from a folder with one subfolder of clips a class.
+    """Train a ``Classifier`` from a folder with one subfolder of clips a class, or from labelled recordings.
 
     With ``model="note_hmm"`` or ``model="rank_order"`` it trains that model instead, and the result has only ``save``
     and ``report``.

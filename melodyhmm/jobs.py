@@ -4,6 +4,8 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +19,7 @@ from melodyhmm.io.typed import format_notes
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions
 from melodyhmm.output.hits import Hit, Hits
+from melodyhmm.results.hit import PlainHit
 from melodyhmm.retrieval.collection import Collection
 from melodyhmm.retrieval.executors import Progress
 from melodyhmm.retrieval.queries import QueryReader
@@ -25,8 +28,11 @@ from melodyhmm.retrieval.workspace import Workspace, open_workspace
 
 if TYPE_CHECKING:
     from melodyhmm.training.base import Trained, Trainer
+    from melodyhmm.training.classifier.model import Classifier
 
 MOST_HITS = 100_000
+_SPARE_CANDIDATES = 40  # places of each class that its classifier judges, beyond the hits asked for
+_Found = tuple[list[PlainHit], list[FileError]]
 logger = logging.getLogger(__name__)
 
 
@@ -37,10 +43,14 @@ def workspace_for(config: DictConfig, progress: Progress | None = None) -> Itera
         yield workspace
 
 
-def _class_melodies(path: Path) -> list[Melody]:
-    from melodyhmm.training.classifier.model import class_melodies  # most searches need none of the training code
+def _classifier_of(melody: Melody) -> "Classifier | None":
+    return getattr(melody, "classifier", None)
 
-    return class_melodies(path)
+
+def _class_queries(tracker: Tracker, path: Path) -> list[Melody]:
+    from melodyhmm.training.classifier.model import class_queries  # most searches need none of the training code
+
+    return class_queries(path, tracker)
 
 
 class Searcher:
@@ -59,20 +69,40 @@ class Searcher:
             require_number("bpm", bpm, 5, 2000)
         if not isinstance(self.exact, bool):
             raise InputError(f"exact must be true or false, not {self.exact!r}")
-        self.queries = QueryReader(
-            tracker or build(config, "tracker"), workspace.device, bpm, _class_melodies, self.model.check
-        )
+        tracker = tracker or build(config, "tracker")
+        self.queries = QueryReader(tracker, workspace.device, bpm, partial(_class_queries, tracker), self.model.check)
 
     def open_collection(self, location: Any) -> Collection:
         return self.workspace.collection(location, self.model.tracker).require_usable()
 
     def search_melodies(self, melodies: list[Melody], collection: Collection, top: int | None = None) -> Hits:
-        options = SearchOptions(top or self.top, self.workspace.device, self.exact)
-        hits, failed = search_collection(melodies, collection, self.model, options, self.threshold, self.workspace.pool)
+        hits, failed = list[PlainHit](), list[FileError]()
+        batches = [(classifier, list(own)) for classifier, own in groupby(melodies, _classifier_of)]
+        for classifier, batch in batches:
+            search = partial(self._spot, classifier) if classifier else self._search
+            found, problems = search(batch, collection, top or self.top)
+            hits += found
+            failed += [problem for problem in problems if problem.file not in {known.file for known in failed}]
         lost = {problem.file for problem in failed}
         Collection([r for r in collection.recordings if r.name not in lost], failed).require_usable()
         heard = {melody.name: format_notes(melody) for melody in melodies if melody.heard}
-        return Hits(map(Hit._of, hits), collection.skipped + failed, [melody.name for melody in melodies], heard)
+        result = Hits(map(Hit._of, hits), collection.skipped + failed, [melody.name for melody in melodies], heard)
+        result._of_classes = all(classifier for classifier, _ in batches)
+        return result
+
+    def _search(self, melodies: list[Melody], collection: Collection, top: int) -> _Found:
+        options = SearchOptions(top, self.workspace.device, self.exact)
+        return search_collection(melodies, collection, self.model, options, self.threshold, self.workspace.pool)
+
+    def _spot(self, classifier: "Classifier", melodies: list[Melody], collection: Collection, top: int) -> _Found:
+        from melodyhmm.training.classifier.spotting import judge_candidates
+
+        plain = [Melody(melody.name, melody.notes) for melody in melodies]
+        candidates, failed = self._search(plain, collection, top + _SPARE_CANDIDATES)
+        hits, unread = judge_candidates(classifier, candidates, collection, top, self.threshold, self.workspace)
+        if full := [hit.query for hit in hits if hit.rank == top > 1 and hit.match]:
+            logger.warning("all %d hits of class %s match, so there may be more: raise top=", top, printable(full[0]))
+        return hits, failed + unread
 
     def find_hits(self, query: Any, location: Any) -> Hits:
         melodies, bad_queries = self.queries.melodies_of(query)

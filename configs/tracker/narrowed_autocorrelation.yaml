@@ -4,3 +4,4 @@ sample_rate: 22050
 hop: 220
 window: 1024
 shifts: 4
+clarity: 0.0 # from 0 to 1; a frame that is less periodic has no pitch

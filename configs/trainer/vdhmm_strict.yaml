@@ -10,6 +10,7 @@ settings:
   longest_s: 0.4 # 20 symbols
   min_spread: 1.0
   detour: 0.05
+  longest_repeat: 2
   errors:
     _target_: melodyhmm.models.vdhmm.graph.IntervalErrors
     one_step: 0.05

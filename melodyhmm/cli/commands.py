@@ -70,7 +70,9 @@ def classify(config: DictConfig) -> None:
 
     classifier = load_classifier(value(config, "classifier"), build(config, "tracker"))
     with _working(config) as workspace:
-        predictions = classifier._predict(value(config, "clips"), workspace)
+        # A config that was copied from the first release has no such key.
+        given = {"threshold": value(config, "threshold")} if "threshold" in config else {}
+        predictions = classifier._predict(value(config, "clips"), workspace, **given)
     emit(PREDICTION_WRITERS[config.format](predictions), value(config, "output"))
 
 

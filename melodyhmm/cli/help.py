@@ -89,7 +89,7 @@ keys:
   collection=       an audio or MIDI file, or a folder
 {_MODELS}{_SHARED}""",
     "train": f"""\
-Learn a pattern classifier from a folder with one subfolder of clips a class.
+Learn a pattern classifier from a folder with one subfolder of clips a class, or from labelled recordings.
 
 usage: melodyhmm train examples=DIR output=FILE.safetensors [key=value ...]
 
@@ -99,7 +99,8 @@ examples:
   melodyhmm train model=rank_order examples=midi/ output=tuned.safetensors
 
 keys:
-  examples=         the folder; a prototype.mid in a class's subfolder sets its notes
+  examples=         the folder, or one recording; a prototype.mid in a class's subfolder sets its notes;
+                    a recording with Audacity labels beside it (take.wav, take.txt) gives a clip for each label
   output=           the file to write
   folds=5           of cross-validation; 0 skips it
   seed=0            the same seed gives the same model
@@ -117,6 +118,7 @@ example:
 keys:
   classifier=       a file from melodyhmm train
   clips=            an audio or MIDI file, or a folder
+  threshold=0.01    a clip is no match if a smaller share of its class's own clips would differ as much
   format=table      table, json or csv
   output=           a file, in place of standard output{_SHARED}""",
     "evaluate": f"""\

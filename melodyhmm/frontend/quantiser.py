@@ -13,7 +13,7 @@ _FARTHEST = 3.0  # semitones beyond which a frame's distance from a level costs 
 
 @dataclass(frozen=True)
 class Quantiser:
-    """``k = round(steps_per_octave * log2(f / lowest_hz))``, with differences clipped to ``±widest_interval`` (G)."""
+    """``k = round(steps_per_octave * log2(f / lowest_hz))``, with differences limited to ``±widest_interval`` (G)."""
 
     steps_per_octave: int = 12
     lowest_hz: float = 55.0
@@ -51,8 +51,11 @@ class Quantiser:
         return np.round(hold(steps)).astype(np.int64)
 
     def symbols(self, levels: NDArray) -> NDArray:
-        """The sequence D: each frame's difference from the one before."""
-        return np.diff(levels).clip(-self.widest_interval, self.widest_interval)
+        """The sequence D: each frame's difference from the one before.
+
+        What a leap has beyond ``widest_interval`` passes to the next frames, since δ̂ needs the sums to be right.
+        """
+        return _limited_differences(levels, self.widest_interval)
 
     def snap(self, pitches: NDArray) -> NDArray:
         """A written melody's MIDI numbers as whole steps, the same in every key and tuning."""
@@ -70,6 +73,16 @@ def hold(values: NDArray) -> NDArray:
     """Fill each NaN with the last value before it, or at the start with the first after it."""
     known = ~np.isnan(values)
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
+
+
+@njit(cache=True, nogil=True)
+def _limited_differences(levels: NDArray, widest: int) -> NDArray:
+    symbols, owed = np.zeros(max(0, len(levels) - 1), np.int64), 0
+    for t in range(len(symbols)):
+        owed += levels[t + 1] - levels[t]
+        symbols[t] = min(max(owed, -widest), widest)
+        owed -= symbols[t]
+    return symbols
 
 
 @njit(cache=True, nogil=True)

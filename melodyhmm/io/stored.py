@@ -18,7 +18,7 @@ from safetensors.numpy import load, save
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import PathLike, expand, read_limited, write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that can be read
 _LARGEST = 1 << 30
 
 
@@ -34,9 +34,10 @@ def _checksum(stored: Stored) -> str:
     return digest.hexdigest()
 
 
-def write_stored(path: PathLike, kind: str, stored: Stored) -> None:
+def write_stored(path: PathLike, kind: str, stored: Stored, version: int = 1) -> None:
+    """``version`` is the oldest format that holds all of ``stored``, so that older releases read what they can."""
     stored = Stored(stored.details, {name: np.ascontiguousarray(array) for name, array in stored.arrays.items()})
-    header = {"version": FORMAT_VERSION, "kind": kind, "details": stored.details, "checksum": _checksum(stored)}
+    header = {"version": version, "kind": kind, "details": stored.details, "checksum": _checksum(stored)}
     write_atomically(expand(path), save(stored.arrays, {"melodyhmm": json.dumps(header)}))
 
 

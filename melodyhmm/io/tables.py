@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from melodyhmm.errors import FileError
-from melodyhmm.io.files import PathLike, read_text
+from melodyhmm.io.files import PathLike, read_head, read_text
 
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER = 20
+_TWO_TIMES = re.compile(rb"(?:^|[\r\n])[ \x80-\xff]*[0-9][0-9.,:]*[ \t]+[0-9][0-9.,:]*(?:\s|$)")
 
 
 class Row(NamedTuple):
@@ -28,6 +29,9 @@ class Row(NamedTuple):
         if end <= start:
             raise self.error(f"the end, {end:g}, is not after the start, {start:g}")
         return start, end
+
+    def is_point(self) -> bool:
+        return self._seconds("start") == self._seconds("end")
 
     def _seconds(self, column: str) -> float:
         text = self.cells.get(column, "")
@@ -68,6 +72,14 @@ def _rows(path: PathLike, header: list[str], body: str, delimiter: str, lines_be
         if any(cells) and [cell.lower() for cell in cells[: len(header)]] != header:
             rows.append(row)
     return rows
+
+
+def holds_labels(path: PathLike) -> bool:
+    """Whether there is such a file, with a line that starts with two times. Lyrics and notes to oneself have none."""
+    try:
+        return bool(_TWO_TIMES.search(read_head(path).replace(b"\0", b"")))
+    except FileError:
+        return False
 
 
 def read_labels(path: PathLike) -> list[Row]:

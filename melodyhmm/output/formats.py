@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from melodyhmm.errors import printable
-from melodyhmm.output.hits import Hits, by_query
+from melodyhmm.output.hits import Hit, Hits, by_query
 from melodyhmm.output.text import as_csv, as_json, as_table, clock
 
 _COLUMNS = ("query", "rank", "file", "start", "end", "score", "match", "transposition", "tempo", "chance", "track")
@@ -34,9 +34,16 @@ def _hit_table(hits: Hits) -> str:
 
 
 def _hit_labels(hits: Hits) -> str:
-    """Audacity's labels: start, end and text, with tabs between."""
-    texts = (printable(f"{hit.query} #{hit.rank} in {hit.file}") for hit in hits)
-    return "".join(f"{hit.start:.3f}\t{hit.end:.3f}\t{text}\n" for hit, text in zip(hits, texts, strict=True))
+    """Audacity's labels: start, end and text, with tabs between. A classifier's are its matches, in order of time."""
+    if hits._of_classes:
+        several, matches = len({hit.file for hit in hits}) > 1, [hit for hit in hits if hit.match]
+        matches.sort(key=lambda hit: (hit.file, hit.start))
+        return "".join(_label(hit, f"{hit.query} in {hit.file}" if several else hit.query) for hit in matches)
+    return "".join(_label(hit, f"{hit.query} #{hit.rank} in {hit.file}") for hit in hits)
+
+
+def _label(hit: Hit, text: str) -> str:
+    return f"{hit.start:.3f}\t{hit.end:.3f}\t{printable(text)}\n"
 
 
 def _hit_report(hits: Hits) -> str:

@@ -38,6 +38,7 @@ class Hits(list[Hit]):
     skipped: list[FileError]
     queries: list[str]
     heard: dict[str, str]  # the notes heard in each recorded query, as typed notes
+    _of_classes = False  # whether a classifier judged them all
 
     def __init__(self, hits: Any = (), skipped: Any = (), queries: Any = (), heard: Any = ()) -> None:
         super().__init__(hits)

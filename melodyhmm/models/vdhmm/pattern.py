@@ -118,5 +118,9 @@ def _symbols(pitch: NDArray, settings: PatternSettings, frontend: Quantiser, ste
     """The sequence D of a clip, without the silence at its ends."""
     voiced = np.flatnonzero(~np.isnan(pitch))
     levels = frontend.levels(pitch[voiced[0] : voiced[-1] + 1], settings.retune, settings.hysteresis / step)
+    edges = np.flatnonzero(np.r_[True, np.diff(levels) != 0, True])
+    # An attack or a release would otherwise be the first or last note, and shift the interval next to it.
+    if len(steady := np.flatnonzero(np.diff(edges) * step >= settings.steady_edge)):
+        levels = levels[edges[steady[0]] : edges[steady[-1] + 1]]
     # With the levels at both ends doubled, D starts and ends with a zero, as the paper's does.
     return frontend.symbols(np.pad(levels, 1, mode="edge"))

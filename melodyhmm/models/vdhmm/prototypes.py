@@ -50,11 +50,14 @@ def first_tables(
 
 
 def _branch(melody: Melody, settings: PatternSettings, frontend: Quantiser, step: float) -> dict[str, Tensor]:
-    """Left to right, with a skip over each note and a step back. Emissions aside, these are plain weights."""
+    """Left to right, with a skip over each note and steps back. Emissions aside, these are plain weights.
+
+    The melody's own repeats and optional notes are no detours.
+    """
     count = len(melody.notes)
-    ways = [(note, note + 1, 0) for note in range(-1, count)]
+    ways = [(origin, target, 0) for origin, target, _ in melody.successors()]
     skips = [(note, note + 2, 1) for note in range(-1, count - 1) if count > 2]
-    steps_back = [(note, note - 1, 1) for note in range(1, count)]
+    steps_back = [(note, note - by, 1) for by in range(1, settings.longest_repeat) for note in range(by, count)]
     ways += skips + steps_back
     graph = build_graph(melody, frontend, settings.shared_s_states, ways)
     intervals = [state.intervals for state in graph.states]

@@ -27,6 +27,8 @@ class PatternSettings:
     stray_cost: float = 0.0
     note_reward: float = 0.0
     filler_cost: float | None = None  # nats for each second before or after the pattern; None allows none
+    steady_edge: float = 0.0  # seconds; a clip is cut to its first and last level that last as long
+    longest_repeat: int = 2  # notes that a step back can repeat
 
     def __post_init__(self) -> None:
         limits = {"hysteresis": (0, 10), "longest_z": (0.05, 60), "longest_s": (0.001, 5), "min_spread": (1e-3, 1000)}
@@ -36,10 +38,12 @@ class PatternSettings:
             "detour": (0, 1),
             "stray_cost": (0, 1000),
             "note_reward": (0, 100),
+            "steady_edge": (0, 10),
         }
         for name, (low, high) in limits.items():
             require_number(f"trainer.settings.{name}", getattr(self, name), low, high)
         require_number("trainer.settings.filler_cost", self.filler_cost or 0, 0, 1000)
+        require_number("trainer.settings.longest_repeat", self.longest_repeat, 1, 32, whole=True)
 
     def tempos(self) -> Tensor:
         either_side = round(self.tempo_octaves / self.tempo_step)

@@ -1,7 +1,7 @@
 """From a class's clips to its fitted model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +80,9 @@ class ClassFitter:
     def _at_pace_of(self, melody: Melody, clips: Lattice) -> Melody:
         """Stretched to the clips' median length, which puts their tempos in the middle of the model's range."""
         stretch = float(np.median(clips.sizes + 1)) * self.step / melody.seconds
-        notes = tuple(Note(n.pitches[:1], min(n.seconds * stretch, LONGEST_NOTE_SECONDS)) for n in melody.notes)
+        notes = tuple(replace(n, seconds=min(n.seconds * stretch, LONGEST_NOTE_SECONDS)) for n in melody.notes)
         if len({note.pitches for note in notes if note.pitches}) < 2:
             raise InputError(f"{melody.name}: a prototype needs two different pitches")
-        return Melody(melody.name, notes)
+        if any(len(note.pitches) > 1 for note in notes):
+            raise InputError(f"{melody.name}: a prototype takes one pitch a note, and no choice of several")
+        return Melody(melody.name, notes, melody.repeats)

@@ -1,10 +1,11 @@
 """A trained pattern classifier, and its file."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,10 +27,19 @@ from melodyhmm.retrieval.index.folder import DEFAULT
 from melodyhmm.retrieval.workspace import Workspace, open_workspace
 from melodyhmm.training.base import Report
 from melodyhmm.training.classifier import exemplars
-from melodyhmm.training.classifier.clips import read_clips
+from melodyhmm.training.classifier.clips import Clip, read_clips
+from melodyhmm.training.classifier.shapes import Shapes
 
 KIND = "classifier"
+_VERSION = 2  # adds the shapes
 _CLIPS_PER_TASK = 32
+_THRESHOLD = 0.01
+logger = logging.getLogger(__name__)
+
+
+class Opinion(NamedTuple):
+    scores: NDArray  # [clips, classes]; -inf where a class's model has no path
+    distances: NDArray | None  # [clips, classes], from the classes' shapes
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -42,6 +52,8 @@ class Classifier:
     _exemplars: NDArray
     _exemplar_weight: float
     report: Report = dataclasses.field(default_factory=Report)
+    _shapes: Shapes | None = None  # a file of version 1 has none
+    _shape_weight: float = 0.0
 
     def __repr__(self) -> str:
         return f"Classifier(labels={self.labels})"
@@ -56,11 +68,20 @@ class Classifier:
         return {melody.name: format_notes(melody) for melody in self._melodies()}
 
     def predict(
-        self, clips: Any, *, index: PathLike | None = DEFAULT, device: str = "auto", workers: int | None = None
+        self,
+        clips: Any,
+        *,
+        threshold: float = _THRESHOLD,
+        index: PathLike | None = DEFAULT,
+        device: str = "auto",
+        workers: int | None = None,
     ) -> Predictions:
-        """Label a file, a folder, ``(samples, rate)`` or a list of those."""
+        """Label a file, a folder, ``(samples, rate)`` or a list of those.
+
+        A clip is a ``match`` unless less than the share ``threshold`` of its class's clips would differ as much.
+        """
         with open_workspace(index, device, workers) as workspace:
-            return self._predict(clips, workspace)
+            return self._predict(clips, workspace, threshold)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, all at once or not at all."""
@@ -81,36 +102,61 @@ class Classifier:
             for number, model in enumerate(self._models.values())
             for name, tensor in model.tables().items()
         }
-        write_stored(path, KIND, Stored(details, arrays | {"exemplars": self._exemplars}))
+        if shapes := self._shapes:
+            law = {"strictness": shapes.strictness, "centre": shapes.centre, "spread": shapes.spread}
+            details |= {"shapes": law, "shape_weight": self._shape_weight}
+            arrays |= {"contours": shapes.contours, "contour_classes": shapes.classes}
+        write_stored(path, KIND, Stored(details, arrays | {"exemplars": self._exemplars}), _VERSION if shapes else 1)
 
     def _melodies(self) -> list[Melody]:
         return [model.melody(label, self._frontend) for label, model in self._models.items()]
 
-    def _predict(self, location: Any, workspace: Workspace) -> Predictions:
-        clips, skipped = read_clips(location, self._tracker, workspace)
-        tasks = [
-            (at, [clip.pitch for clip in clips[at : at + _CLIPS_PER_TASK]])
-            for at in range(0, len(clips), _CLIPS_PER_TASK)
-        ]
-        scores = np.zeros((len(clips), len(self._models)))
-        score = partial(_score_task, self, workspace.device)
-        for (at, _), block in workspace.pool.as_finished("Classifying", score, tasks):
-            scores[at : at + len(block)] = block
-        return Predictions(
-            (Prediction.best_of(clip.name, self.labels, row) for clip, row in zip(clips, scores, strict=True)), skipped
-        )
+    def _queries(self) -> list[Melody]:
+        """Without shapes, scores do not compare between places, so the search has only the notes."""
+        return [ClassMelody(own.name, own.notes, classifier=self) if self._shapes else own for own in self._melodies()]
 
-    def _scores(self, pitches: Sequence[NDArray], device: torch.device) -> NDArray:
-        """``[clips, classes]``; ``-inf`` where a class's model has no path."""
+    def _predict(self, location: Any, workspace: Workspace, threshold: float = _THRESHOLD) -> Predictions:
+        require_number("threshold", threshold, 0, 1)
+        clips, skipped = read_clips(location, self._tracker, workspace)
+        tasks = [(at, clips[at : at + _CLIPS_PER_TASK]) for at in range(0, len(clips), _CLIPS_PER_TASK)]
+        label = partial(_label_task, self, threshold, workspace.device)
+        blocks = {at: block for (at, _), block in workspace.pool.as_finished("Classifying", label, tasks)}
+        return Predictions((prediction for at in sorted(blocks) for prediction in blocks[at]), skipped)
+
+    def _judge(self, pitches: Sequence[NDArray], device: torch.device) -> Opinion:
         first = next(iter(self._models.values()))
         clips = clip_lattice(pitches, first.settings, self._frontend, first.step).to(device)
         scores = np.array([model.to(device).align(clips).scores.tolist() for model in self._models.values()]).T
         likeness = exemplars.similarities(self._exemplars, len(self._models), pitches, first.step, device)
-        return scores + self._exemplar_weight * likeness
+        scores = scores + self._exemplar_weight * likeness
+        if self._shapes is None:
+            return Opinion(scores, None)
+        distances = self._shapes.distances(pitches)
+        return Opinion(scores - self._shape_weight * np.log(distances), distances)
 
 
-def _score_task(classifier: Classifier, device: torch.device, task: tuple[int, list[NDArray]]) -> NDArray:
-    return classifier._scores(task[1], device)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ClassMelody(Melody):
+    """A class's notes, with the classifier that judges where they are found."""
+
+    classifier: Classifier
+
+
+def _label_task(
+    classifier: Classifier, threshold: float, device: torch.device, task: tuple[int, list[Clip]]
+) -> list[Prediction]:
+    clips, shapes, predictions = task[1], classifier._shapes, []
+    scores, distances = classifier._judge([clip.pitch for clip in clips], device)
+    for at, clip in enumerate(clips):
+        best, match = scores[at].argmax(), None
+        if shapes and distances is not None:
+            match = bool(np.isfinite(scores[at, best])) and shapes.belongs(distances[at, best], threshold)
+        predictions.append(Prediction.best_of(clip.name, classifier.labels, scores[at], match))
+    return predictions
+
+
+class OtherTracker(FileError):
+    """The classifier was trained with a tracker of the user's own, which was not given."""
 
 
 def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifier:
@@ -123,17 +169,26 @@ def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifi
             # A file can name only these, so that it never chooses what code runs.
             tracker = built_in_trackers()[stored["name"]](**stored["settings"])
         elif tracker is None or tracker.fingerprint != stored["fingerprint"]:
-            raise FileError(
+            raise OtherTracker(
                 path, f"it was trained with your own tracker, {stored['fingerprint']}; give the same as tracker="
             )
-        return Classifier(models, frontend, tracker, arrays["exemplars"], float(details["exemplar_weight"]))
+        classifier = Classifier(models, frontend, tracker, arrays["exemplars"], float(details["exemplar_weight"]))
+        if "shapes" in details:
+            classifier._shapes = Shapes(arrays["contours"], arrays["contour_classes"], **details["shapes"])
+            classifier._shape_weight = float(details["shape_weight"])
+            if np.unique(arrays["contour_classes"]).tolist() != list(range(len(models))):
+                raise InputError("the examples' contours do not fit the classes")
+        return classifier
 
 
-def class_melodies(path: Path) -> list[Melody]:
-    """One query for each class. A search needs no tracker from the file."""
-    with reporting_damage(path):
-        models, frontend = _models_of(*read_stored(path, KIND))
-        return [model.melody(label, frontend) for label, model in models.items()]
+def class_queries(path: Path, tracker: Analyser) -> list[Melody]:
+    """One query for each class of a saved classifier. Its notes can be searched for even without its tracker."""
+    try:
+        return load_classifier(path, tracker)._queries()
+    except OtherTracker as error:
+        logger.warning("only the classes' notes are searched for: %s", error)
+    models, frontend = _models_of(*read_stored(path, KIND))
+    return [model.melody(label, frontend) for label, model in models.items()]
 
 
 def _models_of(details: dict[str, Any], arrays: dict[str, NDArray]) -> tuple[dict[str, PatternModel], Quantiser]:

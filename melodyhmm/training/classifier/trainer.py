@@ -20,10 +20,11 @@ from melodyhmm.results.predictions import Prediction
 from melodyhmm.retrieval.workspace import Workspace
 from melodyhmm.training.base import Report, Trainer
 from melodyhmm.training.classifier.class_fit import ClassFitter, FittedClass
-from melodyhmm.training.classifier.clips import Examples, read_examples
+from melodyhmm.training.classifier.examples import Examples, read_examples
 from melodyhmm.training.classifier.exemplars import exemplar_table
 from melodyhmm.training.classifier.model import Classifier
 from melodyhmm.training.classifier.reestimation import Fitting
+from melodyhmm.training.classifier.shapes import fit_shapes
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +37,11 @@ class _ClassTask(NamedTuple):
 
 @dataclass(kw_only=True)
 class ClassifierTrainer(Trainer):
-    """``exemplars`` clips a class are kept as notes. A perfect likeness to one earns ``exemplar_weight`` nats."""
+    """``exemplars`` clips a class are kept as notes. A perfect likeness to one earns ``exemplar_weight`` nats.
+
+    ``shapes`` clips a class are kept as curves, which decide ``match``. The log of the distance from them costs
+    ``shape_weight`` nats.
+    """
 
     tracker: Analyser
     frontend: Quantiser
@@ -44,6 +49,8 @@ class ClassifierTrainer(Trainer):
     fitting: Fitting = field(default_factory=Fitting)
     exemplars: int = 0
     exemplar_weight: float = 0.0
+    shapes: int = 20
+    shape_weight: float = 0.0
     folds: int = 5  # of cross-validation; 0 skips it
     seed: int = 0
 
@@ -51,6 +58,8 @@ class ClassifierTrainer(Trainer):
         for name, value in (("trainer.exemplars", self.exemplars), ("folds", self.folds), ("seed", self.seed)):
             require_number(name, value, 0, 2**32 - 1, whole=True)
         require_number("trainer.exemplar_weight", self.exemplar_weight, 0, 1e6)
+        require_number("trainer.shapes", self.shapes, 2, 10_000, whole=True)
+        require_number("trainer.shape_weight", self.shape_weight, 0, 1e6)
         if self.folds == 1:
             raise InputError("folds must be 2 or more, or 0 for no cross-validation")
 
@@ -103,13 +112,15 @@ class ClassifierTrainer(Trainer):
         return fitter.fit(*task)
 
     def _assemble(self, tasks: list[_ClassTask], fits: dict[str, FittedClass]) -> Classifier:
-        table = exemplar_table([task.pitches for task in tasks], self.tracker.frame_seconds, self.exemplars, self.seed)
+        classes, step = [task.pitches for task in tasks], self.tracker.frame_seconds
         return Classifier(
             {task.label: fits[task.label].model for task in tasks},
             self.frontend,
             self.tracker,
-            table,
+            exemplar_table(classes, step, self.exemplars, self.seed),
             self.exemplar_weight,
+            _shapes=fit_shapes(classes, step, self.shapes, self.seed),
+            _shape_weight=self.shape_weight,
         )
 
     def _cross_validate(self, tasks: list[_ClassTask], workspace: Workspace) -> dict | None:
@@ -137,7 +148,7 @@ class ClassifierTrainer(Trainer):
             classifier = self._assemble(kept, {task.label: self._fit_class(device, task) for task in kept})
         except InputError:  # the fold took away the only clip that could be a prototype
             return []
-        scores = classifier._scores([pitch for _, pitch in held], device)
+        scores = classifier._judge([pitch for _, pitch in held], device).scores
         return [
             (label, Prediction.best_of("", classifier.labels, row).label)
             for (label, _), row in zip(held, scores, strict=True)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from melodyhmm.training.classifier.model import Classifier
 
 MOST_HITS = 100_000
-_SPARE_CANDIDATES = 40  # places of each class that its classifier judges, beyond the hits asked for
+_SPARE_CANDIDATES = 70  # places of each class that its classifier judges, beyond the hits asked for
 _Found = tuple[list[PlainHit], list[FileError]]
 logger = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ class Searcher:
     def _spot(self, classifier: "Classifier", melodies: list[Melody], collection: Collection, top: int) -> _Found:
         from melodyhmm.training.classifier.spotting import judge_candidates
 
-        plain = [Melody(melody.name, melody.notes) for melody in melodies]
+        plain = [Melody(melody.name, melody.notes, has_tempo=False) for melody in melodies]
         candidates, failed = self._search(plain, collection, top + _SPARE_CANDIDATES)
         hits, unread = judge_candidates(classifier, candidates, collection, top, self.threshold, self.workspace)
         if full := [hit.query for hit in hits if hit.rank == top > 1 and hit.match]:

@@ -12,3 +12,4 @@ model:
   all_keys: false
   rests_between: false
   frame_limit: null
+  by_file: true

@@ -4,3 +4,6 @@ defaults:
   - override /tracker: autocorrelation
   - override /frontend: half_tone
   - override /model: rank_order
+
+model:
+  whole_songs: true

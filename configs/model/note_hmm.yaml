@@ -8,3 +8,4 @@ all_keys: true
 filler_penalty: 0.001
 rests_between: true
 frame_limit: 6.0
+by_file: false # true normalises spectra by the file and not by the frame; trained weights keep their own way

@@ -1,10 +1,10 @@
-# The query-by-melody paper's variable tempo (VT): every frame counts alike, and speed has no cost.
+# The query-by-melody paper's variable tempo (VT): each note is one term (section 3.2), and speed has no cost.
 defaults:
   - tempo
   - _self_
 
 judge: null
-weight_exponent: 1.0
+weight_exponent: 0.0
 tempo:
   haste: 0.0
   start_cost: ${.move_cost}

@@ -59,7 +59,9 @@ class RunFolder:
         if "confusion" in figures:
             files["confusion.png"] = charts.confusion_png(figures["labels"], figures["confusion"])
         if "precision_at_recall" in figures:
-            files["precision_recall.png"] = charts.precision_recall_png(figures["precision_at_recall"])
+            files["precision_recall.png"] = charts.precision_recall_png(
+                figures["precision_at_recall"], figures["raw_precision_at_recall"]
+            )
         for name, data in files.items():
             write_atomically(folder / name, data)
         logger.info("the config, figures and plots are in %s", printable(str(folder)))

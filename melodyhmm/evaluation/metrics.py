@@ -49,6 +49,11 @@ class Judged(NamedTuple):
             for step in _RECALL_STEPS
         ]
 
+    def raw_precision_curve(self) -> list[float]:
+        """Not interpolated: the precision at the rank where recall first reaches each tenth."""
+        ranks, needed = self.ranks, (max(1, math.ceil(step * self.total - 1e-9)) for step in _RECALL_STEPS)
+        return [found / ranks[found - 1] if found <= len(ranks) else 0.0 for found in needed]
+
     def figures(self, hours: float) -> dict[str, float]:
         first = self.ranks[0] if self.ranks else math.inf
         return {
@@ -80,6 +85,7 @@ def search_figures(judged: dict[str, Judged], hours: float, seed: int) -> dict[s
         "intervals": {name: bootstrap_interval(values, seed) for name, values in columns.items()},  # type: ignore[arg-type]
         "worst": {query: round(rows[query]["map"], 3) for query in worst},
         "precision_at_recall": np.mean([own.precision_curve() for own in judged.values()], 0).round(3).tolist(),
+        "raw_precision_at_recall": np.mean([own.raw_precision_curve() for own in judged.values()], 0).round(3).tolist(),
     }
 
 

@@ -25,6 +25,10 @@ class NoteFeatures(Analyser):
     def observations(self, observed: Tensor, level: Tensor) -> Tensor:
         """The stored arrays as float vectors."""
 
+    def _by_file(self, observed: Tensor, level: Tensor) -> Tensor:
+        """The same with the recording's dynamics left in, as in the paper."""
+        return self.observations(observed, level)
+
     @abstractmethod
     def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and deviation of each pitch's features and, last, of a rest's: ``[pitches + 1, features]``."""
@@ -87,6 +91,9 @@ class SpectrumFeatures(NoteFeatures):
 
     def observations(self, observed: Tensor, level: Tensor) -> Tensor:
         return observed / 255 * (level / _QUIET).clamp(max=1)[:, None]
+
+    def _by_file(self, observed: Tensor, level: Tensor) -> Tensor:
+        return observed / 255 * level.sqrt()[:, None]
 
     def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
         harmonics = torch.arange(1, 13)

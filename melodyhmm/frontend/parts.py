@@ -44,6 +44,12 @@ class Part(ABC):
     seconds: float
     frame_seconds: float
     track: int | None = None
+    _siblings: Sequence["Part"] = ()
+
+    @property
+    def song(self) -> Sequence["Part"]:
+        """All the parts of this one's file."""
+        return self._siblings or (self,)
 
     @abstractmethod
     def pitch(self, first: int, last: int) -> NDArray:
@@ -160,4 +166,7 @@ def midi_features(tracks: list[Track]) -> Features:
 
 def midi_parts(table: NDArray) -> list[Part]:
     groups = np.split(table, np.flatnonzero(np.diff(table[:, 0])) + 1)
-    return [MidiPart(int(rows[0, 1]), Voice(*rows[:, 2:5].T.copy()), rows[:, 5] > 0) for rows in groups]
+    parts: list[Part] = [MidiPart(int(rows[0, 1]), Voice(*rows[:, 2:5].T.copy()), rows[:, 5] > 0) for rows in groups]
+    for part in parts if len(parts) > 1 else ():
+        part._siblings = parts
+    return parts

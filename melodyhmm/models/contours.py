@@ -29,7 +29,8 @@ _SCALE_TRUST, _WIDEST_SCALE = 0.7, 1.5
 _DRIFT_SHARE, _WIDEST_DRIFT = 8, 2.0  # the key is averaged over an eighth of the curve to each side; semitones
 _ADJUSTMENT_COST = 0.06
 _BAND = 0.3  # of the length: how far an alignment may leave the diagonal
-_OCTAVE_SLIP = 10.5  # semitones
+_SHORT_SLIP, _LONG_SLIP = 10.5, 17.0  # semitones
+_HARMONICS = 12 * np.log2([2, 3, 4, 5, 8])
 
 
 def contour(pitch: NDArray, points: int) -> NDArray:
@@ -38,9 +39,16 @@ def contour(pitch: NDArray, points: int) -> NDArray:
     curve = hold(pitch[voiced[0] : voiced[-1] + 1])
     centres = ((np.arange(points) + 0.5) * len(curve) / points).astype(int)
     curve = np.median(_around(curve, max(1, round(len(curve) / points / 2)))[centres], 1)
-    leap = curve - np.median(_around(curve, points // 8), 1)
-    curve = curve - 12 * np.round(leap / 12) * (np.abs(leap) > _OCTAVE_SLIP)
+    curve = _without_slips(curve, np.median(curve), _LONG_SLIP)
+    curve = _without_slips(curve, np.median(_around(curve, points // 8), 1), _SHORT_SLIP)
     return (curve - curve.mean()).astype(np.float32)
+
+
+def _without_slips(curve: NDArray, usual: NDArray, least: float) -> NDArray:
+    """A point over ``least`` from the ``usual`` pitch is taken for a harmonic, or for a multiple of the period."""
+    leap = curve - usual
+    nearest = _HARMONICS[np.abs(np.abs(leap)[:, None] - _HARMONICS).argmin(1)]
+    return curve - np.sign(leap) * nearest * (np.abs(leap) > least)
 
 
 def _around(values: NDArray, reach: int) -> NDArray:

@@ -7,6 +7,7 @@ These are equations 7 to 12 of the report, with the inverted index of its sectio
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from melodyhmm.models.peaks import peaks
 from melodyhmm.results.occurrence import Occurrence
 
 KIND = "rank_order"
-TUNED = ("pitch_weight", "pitch_tolerance", "duration_tolerance")
+TUNED = ("pitch_weight", "pitch_tolerance", "duration_tolerance", "distance_penalty")  # version 1 lacks the last
 DURATION_STEPS_PER_OCTAVE = 15.74998  # c, section 4
 _DURATION_OFFSET = 91.35719  # e
 _WIDEST = 127  # differences fit in a byte
@@ -92,14 +93,30 @@ class Database:
 
     def __init__(self, parts: Sequence[Part], frontend: Quantiser) -> None:
         self.parts, (self.starts, self.ends, self.pitches) = joined_notes(parts)
-        is_last = np.diff(self.parts, append=-1) != 0
+        self._is_last = is_last = np.diff(self.parts, append=-1) != 0
+        self.songs = np.cumsum([part is part.song[0] for part in parts]) - 1  # of each part
         intervals = np.round(np.diff(self.pitches, append=0) / frontend.semitones_per_step).astype(np.int64)
         self.index = InvertedIndex(np.where(is_last, _BREAK, intervals.clip(-_WIDEST, _WIDEST)))
+
+    @cached_property
+    def _rhythm_index(self) -> InvertedIndex:
+        lengths = np.where(self._is_last, self.ends, np.roll(self.starts, -1)) - self.starts
+        return InvertedIndex(np.where(self._is_last, _BREAK, np.diff(duration_steps(lengths), append=0)))
+
+    def best_rhythms(self, key: NDArray, tolerance: int, distance_penalty: float) -> NDArray:
+        """Equation 11 for each song: the similarity of its best window, wherever that lies."""
+        best = np.zeros(self.songs[-1] + 1, np.float32)
+        np.maximum.at(best, self.songs[self.parts], self._rhythm_index.similarities(key, tolerance, distance_penalty))
+        return best
 
 
 @dataclass(kw_only=True)
 class RankOrder(Model):
-    """Pitches choose ``candidates`` places; equation 12 then weighs in the durations. The defaults are the paper's."""
+    """Pitches choose ``candidates`` places; equation 12 then weighs in the durations there.
+
+    With ``whole_songs``, as in the paper, the candidates are files, and the durations take their own best window. The
+    weight and the tolerances are the paper's. It gives no value for the penalty or the number of candidates.
+    """
 
     frontend: Quantiser
     pitch_weight: float = 0.9  # ω_f; the durations have the rest
@@ -107,14 +124,15 @@ class RankOrder(Model):
     duration_tolerance: int = 1  # steps of about a sixteenth of an octave
     distance_penalty: float = 1.0  # the factor for each element that lies between a pair in the query
     candidates: int = 200
-    weights: str | None = None  # a file from `melodyhmm train model=rank_order`, which replaces the first three
+    weights: str | None = None  # a file from `melodyhmm train model=rank_order`, which replaces the first four
+    whole_songs: bool = False
 
     def __post_init__(self) -> None:
         if self.weights is not None:
             tuned = read_stored(Path(self.weights), KIND).details
-            if not all(name in tuned for name in TUNED):
+            if not all(name in tuned for name in TUNED[:-1]):
                 raise FileError(self.weights, "damaged: it lacks a tuned value")
-            vars(self).update({name: tuned[name] for name in TUNED})
+            vars(self).update({name: tuned[name] for name in TUNED if name in tuned})
         for name in ("pitch_weight", "distance_penalty"):
             require_number(f"model.{name}", getattr(self, name), 0, 1)
         for name in ("pitch_tolerance", "duration_tolerance", "candidates"):
@@ -137,7 +155,11 @@ class RankOrder(Model):
         key = np.round(np.diff(pitches) / self.frontend.semitones_per_step).astype(np.int64)
         scores = database.index.similarities(key, self.pitch_tolerance, self.distance_penalty)
         firsts, found = peaks(scores, max(1, len(key) // 2), 0.0), []
-        for first in firsts[np.argsort(-scores[firsts], kind="stable")[:most]].tolist():
+        firsts = firsts[np.argsort(-scores[firsts], kind="stable")]
+        if self.whole_songs:
+            middles = firsts + np.minimum(len(pitches), len(scores) - firsts) // 2
+            firsts = firsts[np.sort(np.unique(database.songs[database.parts[middles]], return_index=True)[1])]
+        for first in firsts[:most].tolist():
             inside = np.arange(first, min(first + len(pitches), len(scores)))
             part = int(database.parts[inside[len(inside) // 2]])
             inside = inside[database.parts[inside] == part]
@@ -158,10 +180,13 @@ class RankOrder(Model):
             )
         return found
 
+    def by_songs_rhythm(self, melody: Melody, database: Database) -> NDArray:
+        """The precise search, for each song."""
+        return database.best_rhythms(_duration_changes(melody), self.duration_tolerance, self.distance_penalty)
+
     def by_rhythm(self, melody: Melody, places: list[Occurrence]) -> list[float]:
         """The precise search, on the same windows."""
-        lengths = np.array([note.seconds for note in melody.legato(merge_repeated=False).notes])
-        changes = np.diff(duration_steps(lengths))
+        changes = _duration_changes(melody)
         onsets = np.full((len(places), len(changes) + 2), np.nan)
         for row, place in zip(onsets, places, strict=True):
             assert place.notes is not None
@@ -181,4 +206,13 @@ class RankOrder(Model):
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
     ) -> list[Occurrence]:
-        return self.weighted(rough, self.by_rhythm(melody, rough)) if melody.has_rhythm else rough
+        if not (melody.has_rhythm and rough):
+            return rough
+        if not self.whole_songs:
+            return self.weighted(rough, self.by_rhythm(melody, rough))
+        database = Database([part for place in rough for part in parts[place.part].song], self.frontend)
+        return self.weighted(rough, self.by_songs_rhythm(melody, database).tolist())
+
+
+def _duration_changes(melody: Melody) -> NDArray:
+    return np.diff(duration_steps(np.array([note.seconds for note in melody.legato(merge_repeated=False).notes])))

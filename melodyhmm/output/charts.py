@@ -39,10 +39,12 @@ def confusion_png(labels: Sequence[str], counts: Sequence[Sequence[int]]) -> byt
     return encode_png(figure)
 
 
-def precision_recall_png(precisions: Sequence[float]) -> bytes:
-    """``precisions`` are at equal steps of recall from 0 to 1."""
+def precision_recall_png(interpolated: Sequence[float], raw: Sequence[float]) -> bytes:
+    """Precisions at equal steps of recall from 0 to 1."""
     figure, axes = new_figure((5, 4))
-    axes.plot(np.linspace(0, 1, len(precisions)), precisions, marker="o")
+    for label, precisions, marker in (("interpolated", interpolated, "o"), ("as measured", raw, ".")):
+        axes.plot(np.linspace(0, 1, len(precisions)), precisions, marker=marker, label=label)
+    axes.legend(frameon=False)
     axes.set(xlabel="recall", ylabel="precision", ylim=(0, 1.03))
     axes.grid(alpha=0.3)
     return encode_png(figure)

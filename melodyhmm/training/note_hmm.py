@@ -104,7 +104,7 @@ class NoteHMMTrainer(Trainer):
     def _cut(self, part: AudioPart, path: Path, device: torch.device) -> list[list[_Segment]]:
         """Runs of notes and rests. A note that is too short for three states, or out of range, ends a run."""
         observed, level = (torch.as_tensor(part.store.read(name), device=device) for name in ("observed", "level"))
-        frames, bank, step = self.model.tracker.observations(observed, level), self.model.bank, part.frame_seconds
+        frames, bank, step = self.model.bank.observations(observed, level), self.model.bank, part.frame_seconds
         voice = _transcription(path, first_sound=int((level > _ONSET_LEVEL).int().argmax()) * step)
         starts, ends = (np.round(times / step).clip(0, len(frames)).astype(int).tolist() for times in voice[:2])
         spans = [(bank.rest, 0, starts[0])] * (starts[0] >= STATES)

@@ -1,4 +1,4 @@
-"""Tuning the rank-order model's weights and tolerances by an evolution strategy (section 5 of its paper)."""
+"""Tuning the rank-order model's weight, tolerances and penalty by an evolution strategy (section 5 of its paper)."""
 
 import logging
 import warnings
@@ -16,7 +16,6 @@ from melodyhmm.io.files import PathLike
 from melodyhmm.io.midi.voices import melody_of
 from melodyhmm.io.stored import Stored, write_stored
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import SearchOptions
 from melodyhmm.models.rank_order import KIND, TUNED, Database, RankOrder
 from melodyhmm.results.occurrence import Occurrence, best_first
 from melodyhmm.retrieval.workspace import Workspace
@@ -33,7 +32,7 @@ class TunedRankOrder:
     report: Report
 
     def save(self, path: PathLike) -> None:
-        write_stored(path, KIND, Stored(self.values, {}))
+        write_stored(path, KIND, Stored(self.values, {}), version=2)
 
 
 @dataclass(kw_only=True)
@@ -69,17 +68,17 @@ class RankOrderTuner(Trainer):
             import cma  # slow to import, and it warns about plotting
 
         recordings = workspace.collection(examples, self.model.tracker).require_usable().recordings
-        owned = [(song, part) for song, recording in enumerate(recordings) for part in recording.parts()]
-        songs, parts = [song for song, _ in owned], [part for _, part in owned]
+        parts = [part for recording in recordings for part in recording.parts()]
         rng = np.random.default_rng(self.seed)
         if not (queries := self._queries(parts, rng)):
             raise FileError(examples, f"no file has a voice of {_FEWEST_NOTES} notes or more to make queries from")
-        judge = _Judge(self, queries, parts, songs, SearchOptions(self.listed, workspace.device))
+        judge = _Judge(queries, Database(parts, self.model.frontend), self.listed)
         best, history = self.model, [judge.fitness(self.model)]
         start = [
             best.pitch_weight,
             best.pitch_tolerance / _WIDEST_TOLERANCES[0],
             best.duration_tolerance / _WIDEST_TOLERANCES[1],
+            best.distance_penalty,
         ]
         options = {
             "bounds": [0, 1],
@@ -105,13 +104,14 @@ class RankOrderTuner(Trainer):
         )
 
     def _model_at(self, point: Sequence[float]) -> RankOrder:
-        pitch, duration = (round(share * widest) for share, widest in zip(point[1:], _WIDEST_TOLERANCES, strict=True))
+        pitch, duration = (round(share * widest) for share, widest in zip(point[1:3], _WIDEST_TOLERANCES, strict=True))
         return replace(
             self.model,
             weights=None,
             pitch_weight=round(float(point[0]), 3),
             pitch_tolerance=pitch,
             duration_tolerance=duration,
+            distance_penalty=round(float(point[3]), 1),
         )
 
     def _queries(self, parts: list[Part], rng: Generator) -> list[tuple[Melody, int]]:
@@ -129,35 +129,32 @@ class RankOrderTuner(Trainer):
 
 
 class _Judge:
-    """Equations 13 and 14. The fuzzy search depends only on the pitch tolerance, so it is run once for each."""
+    """Equations 13 and 14. Each search is run once for each value of the settings that it depends on."""
 
-    def __init__(
-        self,
-        tuner: RankOrderTuner,
-        queries: list[tuple[Melody, int]],
-        parts: list[Part],
-        songs: list[int],
-        options: SearchOptions,
-    ) -> None:
-        self.queries, self.parts, self.songs, self.options = queries, parts, songs, options
-        self.database = Database(parts, tuner.model.frontend)
-        self._candidates: dict[int, list[list[Occurrence]]] = {}
-        self._rhythms: dict[tuple[int, int], list[list[float]]] = {}
+    def __init__(self, queries: list[tuple[Melody, int]], database: Database, listed: int) -> None:
+        self.queries, self.database, self.listed = queries, database, listed
+        self._candidates: dict[tuple, list[list[Occurrence]]] = {}
+        self._rhythms: dict[tuple, list[list[float]]] = {}
 
     def fitness(self, model: RankOrder) -> float:
-        tolerances = (model.pitch_tolerance, model.duration_tolerance)
-        if model.pitch_tolerance not in self._candidates:
-            self._candidates[model.pitch_tolerance] = [
+        fuzzy, songs = (model.pitch_tolerance, model.distance_penalty), self.database.songs.tolist()
+        if fuzzy not in self._candidates:
+            self._candidates[fuzzy] = [
                 model.by_pitch(query, self.database, model.candidates) for query, _ in self.queries
             ]
-        candidates = self._candidates[model.pitch_tolerance]
-        if tolerances not in self._rhythms:
-            self._rhythms[tolerances] = [
-                model.by_rhythm(query, own) for (query, _), own in zip(self.queries, candidates, strict=True)
+        candidates = self._candidates[fuzzy]
+        if (precise := (*fuzzy, model.duration_tolerance)) not in self._rhythms:
+            self._rhythms[precise] = [
+                self._by_rhythm(model, query, own) for (query, _), own in zip(self.queries, candidates, strict=True)
             ]
         total = 0.0
-        for (_, source), own, rhythms in zip(self.queries, candidates, self._rhythms[tolerances], strict=True):
-            songs = (self.songs[place.part] for place in best_first(model.weighted(own, rhythms)))
-            ranked = list(dict.fromkeys(songs))[: self.options.top]
-            total += (ranked.index(self.songs[source]) + 1) ** -0.5 if self.songs[source] in ranked else 0
+        for (_, source), own, rhythms in zip(self.queries, candidates, self._rhythms[precise], strict=True):
+            found = (songs[place.part] for place in best_first(model.weighted(own, rhythms)))
+            ranked = list(dict.fromkeys(found))[: self.listed]
+            total += (ranked.index(songs[source]) + 1) ** -0.5 if songs[source] in ranked else 0
         return total / len(self.queries)
+
+    def _by_rhythm(self, model: RankOrder, query: Melody, places: list[Occurrence]) -> list[float]:
+        if not model.whole_songs:
+            return model.by_rhythm(query, places)
+        return model.by_songs_rhythm(query, self.database)[self.database.songs[[p.part for p in places]]].tolist()

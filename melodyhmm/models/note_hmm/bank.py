@@ -24,6 +24,7 @@ class NoteBank:
     lowest: int
     emissions: GaussianEmissions
     stay: Tensor  # [states], the probability of each self-transition
+    by_file: bool = False  # whether a spectrum is normalised by the file's loudest frame, or by itself
 
     @classmethod
     def from_templates(cls, features: NoteFeatures, lowest: int, highest: int) -> "NoteBank":
@@ -48,6 +49,7 @@ class NoteBank:
         with reporting_damage(path):
             emissions = GaussianEmissions(arrays["mean"], arrays["std"], features.min_std)
             bank = cls(features, int(details["lowest"]), emissions, torch.from_numpy(arrays["stay"]))
+            bank.by_file = bool(details.get("by_file"))
             if bank.stay.shape != (len(emissions.mean),) or len(bank.stay) % STATES:
                 raise ValueError("its tables do not fit together")
         return bank
@@ -55,7 +57,11 @@ class NoteBank:
     def save(self, path: PathLike) -> None:
         tables = {"mean": self.emissions.mean, "std": self.emissions.std, "stay": self.stay}
         arrays = {name: table.detach().cpu().numpy() for name, table in tables.items()}
-        write_stored(path, KIND, Stored({"features": _describe(self.features), "lowest": self.lowest}, arrays))
+        details = {"features": _describe(self.features), "lowest": self.lowest, "by_file": self.by_file}
+        write_stored(path, KIND, Stored(details, arrays), version=2 if self.by_file else 1)
+
+    def observations(self, observed: Tensor, level: Tensor) -> Tensor:
+        return (self.features._by_file if self.by_file else self.features.observations)(observed, level)
 
     @property
     def rest(self) -> int:

@@ -48,6 +48,7 @@ class NoteHMM(Model):
     filler_penalty: float = 1 / 1000  # P_n for a filler note that is in the melody
     rests_between: bool = True  # whether the melody's notes may be detached
     frame_limit: float | None = 6.0  # the most nats that one frame can count against a state
+    by_file: bool = False  # how spectra are normalised; trained weights keep their own way
 
     def __post_init__(self) -> None:
         require_number("model.lowest_pitch", self.lowest_pitch, 0, 126, whole=True)
@@ -55,6 +56,7 @@ class NoteHMM(Model):
         require_number("model.filler_penalty", self.filler_penalty, 1e-30, 1)
         require_number("model.frame_limit", self.frame_limit or 0, 0, 1e6)
         templates = NoteBank.from_templates(self.tracker, self.lowest_pitch, self.highest_pitch)
+        templates.by_file = self.by_file
         self.bank = templates if self.weights is None else NoteBank.load(self.weights, self.tracker)
 
     def suited_to(self, midi: bool) -> Model | None:
@@ -86,7 +88,7 @@ class NoteHMM(Model):
         """Each state's log likelihood less the frame's best, ``[frames, states]``."""
         observed = torch.as_tensor(part.store.read("observed", first, last), device=device)
         level = torch.as_tensor(part.store.read("level", first, last), device=device)
-        scores = self.bank.emissions.to(device)(self.tracker.observations(observed, level))
+        scores = self.bank.emissions.to(device)(self.bank.observations(observed, level))
         scores = scores - scores.amax(1, keepdim=True)
         # Bins are far from independent, so one odd frame would otherwise outweigh every penalty.
         return -self.frame_limit * torch.tanh(-scores / self.frame_limit / 2) if self.frame_limit else scores

@@ -28,7 +28,7 @@ from melodyhmm.retrieval.workspace import Workspace, open_workspace
 from melodyhmm.training.base import Report
 from melodyhmm.training.classifier import exemplars
 from melodyhmm.training.classifier.clips import Clip, read_clips
-from melodyhmm.training.classifier.shapes import Shapes
+from melodyhmm.training.classifier.shapes import Shapes, belongs
 
 KIND = "classifier"
 _VERSION = 2  # adds the shapes
@@ -150,7 +150,7 @@ def _label_task(
     for at, clip in enumerate(clips):
         best, match = scores[at].argmax(), None
         if shapes and distances is not None:
-            match = bool(np.isfinite(scores[at, best])) and shapes.belongs(distances[at, best], threshold)
+            match = bool(np.isfinite(scores[at, best])) and belongs(shapes.deviations(distances)[at, best], threshold)
         predictions.append(Prediction.best_of(clip.name, classifier.labels, scores[at], match))
     return predictions
 

@@ -63,12 +63,13 @@ class Shapes:
         """By how many spreads a distance exceeds a usual example's."""
         return (distance - self.centre) / self.spread
 
-    def belongs(self, distance: float, threshold: float) -> bool:
-        """Whether at least the share ``threshold`` of a class's own clips are expected to lie as far from it."""
-        return math.erfc((distance - self.centre) / self.spread / math.sqrt(2)) / 2 >= threshold
-
     def _mixed(self, logs: NDArray) -> NDArray:
         return np.exp(logs @ np.array([self.strictness, 1 - self.strictness]))
+
+
+def belongs(deviations: float, threshold: float) -> bool:
+    """Whether at least the share ``threshold`` of a class's own clips are expected to deviate as much."""
+    return math.erfc(deviations / math.sqrt(2)) / 2 >= threshold
 
 
 def fit_shapes(classes: Sequence[Sequence[NDArray]], step: float, most: int, seed: int) -> Shapes:

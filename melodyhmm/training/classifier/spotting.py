@@ -4,6 +4,7 @@ Each place's edges are moved to where it is most like the class's examples. The 
 all classes compete for each one that is left.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,11 +24,15 @@ from melodyhmm.retrieval.index.recordings import Recording
 from melodyhmm.retrieval.workspace import Workspace
 from melodyhmm.training.classifier.clips import has_pitch, pitch_between
 from melodyhmm.training.classifier.model import Classifier
-from melodyhmm.training.classifier.shapes import Shapes
+from melodyhmm.training.classifier.shapes import Shapes, belongs
 
 _EDGE_MOVES = (0.3, 0.15, 0.07, 0.03)  # shares of the place's length
 _GUIDES = 3  # examples that the edges are fitted to
 _NATS_A_SPREAD, _MOST_DEFICIT = 5.0, 10.0  # what a class loses for scoring under the winner
+_FREE_OCTAVES, _SPREADS_AN_OCTAVE = 1.3, 5.0  # and for a tempo far from its own
+_WORTHLESS = 8.0  # spreads, at which a place is no longer the better for being long
+# Some stretch of any music passes for a sloppily sung tune, so a lenient classifier also needs notes that stand out.
+_STRICT_ENOUGH, _MOST_CHANCE, _UNREMARKABLE = 0.5, 0.95, 2.0
 
 
 class _Task(NamedTuple):
@@ -81,13 +86,18 @@ def _judge_part(
 ) -> list[PlainHit]:
     shapes, labels, step = classifier._shapes, classifier.labels, classifier._tracker.frame_seconds
     assert shapes is not None
-    fitted = [place for hit in candidates if (place := _fit_edges(shapes, labels.index(hit.query), part, hit, step))]
+    melodies, fitted = classifier._melodies(), []
+    for hit in candidates:
+        if place := _fit_edges(shapes, number := labels.index(hit.query), part, hit, step):
+            # A part of a figure can be as like another figure as the whole is like its own.
+            merit = _WORTHLESS + place.score - _tempo_cost(melodies[number], place)
+            fitted.append(place.rescored(merit * (place.end - place.start) ** 0.25 if merit > 0 else merit))
     if not (places := distinct(fitted, len(fitted))):
         return []
     pitches = [pitch_between(part, place.start, place.end, step) for place in places]
     scores, distances = classifier._judge(pitches, device)
     assert distances is not None
-    hits, melodies = [], classifier._melodies()
+    hits = []
     for place, pitch, own_scores, own_distances in zip(places, pitches, scores, distances, strict=True):
         there = [hit for hit in candidates if place.overlaps(Occurrence(0, hit.start, hit.end, 0))]
         proposed = {hit.query: hit for hit in reversed(there)}  # each class's best
@@ -97,15 +107,22 @@ def _judge_part(
             if label not in proposed and number != winner:
                 continue
             deficit = (own_scores[winner] - own_scores[number]) / _NATS_A_SPREAD if has_path[number] else np.inf
-            score = -shapes.deviations(own_distances[number]) - min(deficit, _MOST_DEFICIT)
-            match = number == winner and has_path[number] and shapes.belongs(own_distances[number], threshold)
+            deviations = shapes.deviations(own_distances[number]) + _tempo_cost(melodies[number], place)
             hit = proposed.get(label) or _unproposed(candidates[0], melodies[number], place, pitch)
-            hits.append(_moved(hit, place, float(score), bool(match)))
+            stands_out = shapes.strictness > _STRICT_ENOUGH or (hit.chance or 0) < _MOST_CHANCE
+            match = number == winner and has_path[number] and stands_out and belongs(deviations, threshold)
+            score = -deviations - min(deficit, _MOST_DEFICIT) - _UNREMARKABLE * (not stands_out)
+            hits.append(_moved(hit, melodies[number], place, float(score), bool(match)))
     return hits
 
 
+def _tempo_cost(melody: Melody, place: Occurrence) -> float:
+    octaves = abs(math.log2(melody.seconds / (place.end - place.start)))
+    return _SPREADS_AN_OCTAVE * max(0.0, octaves - _FREE_OCTAVES)
+
+
 def _fit_edges(shapes: Shapes, label: int, part: Part, hit: PlainHit, step: float) -> Occurrence | None:
-    """The stretch near the hit that is most like class number ``label``. Its score is minus the distance."""
+    """The stretch near the hit that is most like class number ``label``. Its score is in spreads."""
     length = hit.end - hit.start
     origin = max(0.0, round((hit.start - sum(_EDGE_MOVES) * length) / step) * step)
     around = pitch_between(part, origin, hit.end + sum(_EDGE_MOVES) * length, step)
@@ -126,19 +143,20 @@ def _fit_edges(shapes: Shapes, label: int, part: Part, hit: PlainHit, step: floa
             best = tried[distances.argmin()]
     voiced = best[0] + np.flatnonzero(~np.isnan(around[slice(*best)]))
     start, end = origin + voiced[0] * step, min(origin + (voiced[-1] + 1) * step, part.seconds)
-    return Occurrence(0, float(start), float(end), -float(distances.min()))
+    return Occurrence(0, float(start), float(end), -float(shapes.deviations(distances.min())))
 
 
 def _unproposed(neighbour: PlainHit, melody: Melody, place: Occurrence, pitch: NDArray) -> PlainHit:
     """A hit for a class that won a place where its notes were not found. ``neighbour`` is any hit in that part."""
     notes = [note for note in melody.notes if note.pitches]
     written = np.average([note.pitches[0] for note in notes], weights=[note.seconds for note in notes])
-    key, tempo = round(float(np.nanmean(pitch) - written), 2), round(melody.seconds / (place.end - place.start), 2)
-    return replace(neighbour, query=melody.name, chance=1.0, transposition=key, tempo=tempo, notes=())
+    key = round(float(np.nanmean(pitch) - written), 2)
+    return replace(neighbour, query=melody.name, chance=1.0, transposition=key, notes=())
 
 
-def _moved(hit: PlainHit, place: Occurrence, score: float, match: bool) -> PlainHit:
+def _moved(hit: PlainHit, melody: Melody, place: Occurrence, score: float, match: bool) -> PlainHit:
     start, end = round(place.start, 3), round(place.end, 3)
     inside = (note for note in hit.notes if note.end > start and note.start < end)
     notes = tuple(note._replace(start=max(note.start, start), end=min(note.end, end)) for note in inside)
-    return replace(hit, start=start, end=end, score=round(score, 4), match=match, notes=notes)
+    tempo = round(melody.seconds / (place.end - place.start), 2)
+    return replace(hit, start=start, end=end, score=round(score, 4), match=match, tempo=tempo, notes=notes)

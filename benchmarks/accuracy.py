@@ -12,13 +12,17 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
+import numpy as np
 import pretty_midi
+from numpy.typing import NDArray
 
 import melodyhmm
 from benchmarks.archive import LeftOut, among_other_music, hums_in_other_tunes, in_no_music
 from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, unknown_classes
 from melodyhmm.evaluation.sets import judge, read_search_set
+from melodyhmm.io.audio import stream_audio
 
 AUDIO_SETS = (
     "violin",
@@ -40,6 +44,7 @@ TEMPO_VARIANTS = tuple(
     for variant in ("varying", "locally_fixed", "fixed")
     for tracker in ("hsn", "hin")
 )
+PENALTIES = (1 / 1000, 1 / 500, 1 / 250, 1 / 100, 1 / 50, 1 / 25)
 LEFT_OUT = LeftOut()
 
 
@@ -106,15 +111,43 @@ def in_the_played_key(sets: Path) -> None:
         table(Path(scratch), ["pop"], ["map"], *(f"{config} model.all_keys=false" for config in TEMPO_VARIANTS))
 
 
+def long_queries(_: Path) -> None:
+    """The query-by-melody paper's three lengths of query, on rendered arias. It needs FluidSynth."""
+    with TemporaryDirectory() as scratch:
+        subprocess.run([sys.executable, "-m", "scripts.render_aria_set", Path(scratch, "arias")], check=True)
+        lengths = [f"arias:queries-{seconds}" for seconds in (5, 15, 25)]
+        table(Path(scratch), lengths, ["map"], *(f"{config} model.all_keys=false" for config in TEMPO_VARIANTS))
+
+
+def query_by_humming(sets: Path) -> None:
+    """The paper's values, and then those that its evolution strategy finds on the folk tunes of ``humming``."""
+    tuned = melodyhmm.train(sets / "humming/midi", experiment="query_by_humming").report.text.splitlines()[-1]
+    table(sets, MIDI_SETS[1:], ["top3", "top6"], "experiment=query_by_humming", f"experiment=query_by_humming {tuned}")
+
+
 def note_spotting(_: Path) -> None:
     """The note HMM, trained and tested on rendered keyboard performances. It needs FluidSynth."""
     with TemporaryDirectory() as scratch:
         folder, weights = Path(scratch, "keyboard"), Path(scratch, "notes.safetensors")
         subprocess.run([sys.executable, "-m", "scripts.render_keyboard_set", folder], check=True)
+        ours = {"model.by_file": False, "model.rests_between": True, "model.frame_limit": 6}
         for features in ("pitch", "fft", "scale"):
-            melodyhmm.train(folder / "transcribed", experiment="note_spotting", features=features).save(weights)
-            paper = f"experiment=note_spotting features={features} model.weights={weights} top=300"
-            table(folder.parent, [folder.name], ["fom"], paper, f"{paper} model.rests_between=true model.frame_limit=6")
+            for name, changes in (("the paper's", {}), ("ours", ours)):
+                settings: dict[str, Any] = {"experiment": "note_spotting", "features": features, **changes}
+                melodyhmm.train(folder / "transcribed", **settings).save(weights)
+                merits = _merits(folder, settings | {"model.weights": weights}, PENALTIES[:1] if changes else PENALTIES)
+                print(f"{features}, {name}: {merits[0].mean():.1f}; best penalties {merits.max(0).mean():.1f}")
+
+
+def _merits(folder: Path, settings: dict[str, Any], penalties: Sequence[float]) -> NDArray:
+    """The figure of merit, ``[penalties, queries]``."""
+    annotated = read_search_set(folder, "queries")
+    hours = sum(len(block) for path in (folder / "audio").iterdir() for block in stream_audio(path, 8000)) / 8000 / 3600
+    searches = (
+        melodyhmm.search(annotated.queries, annotated.collections, 300, **settings, **{"model.filler_penalty": penalty})
+        for penalty in penalties
+    )
+    return np.array([[own.figure_of_merit(hours) for own in annotated.judge(hits).values()] for hits in searches])
 
 
 TABLES: dict[str, Callable[[Path], None]] = {
@@ -122,20 +155,26 @@ TABLES: dict[str, Callable[[Path], None]] = {
     "exact": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map"], "exact=true"),
     "inner_voices": inner_voices,
     "models": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS[:2], ["map"], *(f"model={name}" for name in MODELS)),
-    "melody_spotting": lambda sets: table(sets, ["violin", "winds"], ["recall"], "experiment=melody_spotting"),
+    "melody_spotting": lambda sets: table(
+        sets,
+        ["violin", "winds", "solo-rendered"],
+        ["recall", "map"],
+        "model=vdhmm_strict",
+        "experiment=melody_spotting",
+    ),
     "query_by_melody": lambda sets: table(sets, ["pop"], ["map"], *TEMPO_VARIANTS, "model=tempo_varying"),
     "played_key": in_the_played_key,
-    "query_by_humming": lambda sets: table(
-        sets,
-        MIDI_SETS[1:],
-        ["top3", "top6", "top10"],
-        "experiment=query_by_humming",
-        "experiment=query_by_humming model.pitch_tolerance=0 model.distance_penalty=0.5",
-        "model=auto",
-    ),
+    "long_queries": long_queries,
+    "query_by_humming": query_by_humming,
     "note_spotting": note_spotting,
     "patterns": lambda sets: table(
-        sets, PATTERN_SETS, ["accuracy"], "model=vdhmm", "frontend=half_tone", "experiment=pattern_classification"
+        sets,
+        PATTERN_SETS,
+        ["accuracy"],
+        "model=vdhmm",
+        "frontend=half_tone",
+        "experiment=pattern_classification",
+        "model=vdhmm_strict tracker=narrowed_autocorrelation tracker.hop=441",
     ),
     "trackers": lambda sets: table(
         sets,

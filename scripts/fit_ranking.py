@@ -44,6 +44,8 @@ LAWS = {
     "note_alignment": Law(("model=note_alignment",), True, 4000, 1.05),
     "tempo": Law(("model=tempo", "model.judge=null"), False, 1500, 1.0, 90),
     "rank_order": Law(("model=rank_order",), True, 1000, 1.1),
+    "rank_order_songs": Law(("model=rank_order", "model.whole_songs=true"), True, 600, 1.1),
+    "melody_spotting": Law(("experiment=melody_spotting",), False, 600, None),
     "vdhmm": Law(("model=vdhmm",), False, 1000, None),
     "vdhmm_strict": Law(("model=vdhmm_strict",), False, 1000, None),
 }

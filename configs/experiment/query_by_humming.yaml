@@ -4,6 +4,7 @@ defaults:
   - override /tracker: autocorrelation
   - override /frontend: half_tone
   - override /model: rank_order
+  - override /chance@model.chance: rank_order_songs
 
 model:
   whole_songs: true

@@ -38,8 +38,15 @@ class LengthLaw(ABC):
         """An S-state's scores, ``[frames]``."""
 
 
+@dataclass(frozen=True)
 class GaussianLengths(LengthLaw):
     """Rule II of the paper."""
+
+    transition_spread: float = 0.5  # an S-state's σ, as a share of its longest length
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("model.lengths.transition_spread", self.transition_spread, 0.01, 10)
 
     @torch.no_grad()
     def log_scores(self, means: Tensor, frames: Tensor, has_rhythm: bool) -> Tensor:
@@ -50,7 +57,7 @@ class GaussianLengths(LengthLaw):
 
     @torch.no_grad()
     def transition_scores(self, frames: Tensor, longest: int) -> Tensor:
-        return GaussianDurations([1.0], [longest / 2], 1).log_density(frames)[0]
+        return GaussianDurations([1.0], [longest * self.transition_spread], 1).log_density(frames)[0]
 
 
 @dataclass(frozen=True)

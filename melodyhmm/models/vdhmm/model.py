@@ -58,9 +58,11 @@ class IntervalVDHMM(Model):
     shared_s_states: bool = True
     end_states: bool = True
     pruned: bool = True
+    end_state_cost: float | None = None  # of each symbol that an end state emits; None is log(2 G + 1)
 
     def __post_init__(self) -> None:
         require_number("model.longest_transition", self.longest_transition, 0.001, 5)
+        require_number("model.end_state_cost", self.end_state_cost or 0, 0, 1000)
         for name in ("hysteresis", "tempo_cost", "stray_cost", "skip_cost", "note_reward"):
             require_number(f"model.{name}", getattr(self, name), 0, 1000)
         for tempo in (*(self.tempos or [0]), *(self.unknown_tempos or [0])):
@@ -131,7 +133,8 @@ class IntervalVDHMM(Model):
         emissions = self.errors.emissions([state.intervals for state in graph.states], self.frontend)
         weights, tempo_costs = graph.weights(emissions, self.skip_cost), self.tempo_cost * tempos.log2() ** 2
         if self.end_states:
-            weights, durations = _with_end_states(weights, durations, round(_END_STATE_SECONDS / step))
+            cost = math.log(emissions.shape[1]) if self.end_state_cost is None else self.end_state_cost
+            weights, durations = _with_end_states(weights, durations, round(_END_STATE_SECONDS / step), cost)
             kinds = F.pad(kinds, (0, 2), value=FILLER)
         rules = (self.stray_cost, self.note_reward, self.open_ends, tempo_costs)
         return Spotter(melody, graph, NoteVDHMM(weights, WrittenLengths(durations), kinds, *rules), step)
@@ -148,7 +151,7 @@ class IntervalVDHMM(Model):
         return table.masked_fill(frames > limits[..., None], IMPOSSIBLE).transpose(1, 2)
 
 
-def _with_end_states(weights: Weights, durations: Tensor, longest: int) -> tuple[Weights, Tensor]:
+def _with_end_states(weights: Weights, durations: Tensor, longest: int, cost: float) -> tuple[Weights, Tensor]:
     """Rule V: append E1 and E2, which emit anything for up to ``longest`` symbols, and loop round the melody."""
     first, second = len(weights.final), len(weights.final) + 1
     transitions = F.pad(weights.transitions, (0, 2, 0, 2), value=IMPOSSIBLE)
@@ -157,5 +160,5 @@ def _with_end_states(weights: Weights, durations: Tensor, longest: int) -> tuple
     durations = F.pad(durations, (0, 0, 0, max(0, longest - durations.shape[1]), 0, 2), value=IMPOSSIBLE)
     durations[first:, :longest] = -math.log(longest)
     initial = normalise(torch.cat((weights.initial, torch.tensor([0, IMPOSSIBLE]))))
-    emissions = F.pad(weights.emissions, (0, 0, 0, 2), value=-math.log(weights.emissions.shape[1]))
+    emissions = F.pad(weights.emissions, (0, 0, 0, 2), value=-cost)
     return Weights(initial, normalise(transitions), emissions, F.pad(weights.final, (0, 2))), durations

@@ -43,3 +43,7 @@ def test_the_bootstrap_matches_the_normal_interval():
 def test_confusion():
     figures = classification_figures(["a", "b"], [("a", "a"), ("a", "b"), ("b", "b"), ("b", None)], 0)
     assert (figures["accuracy"], figures["confusion"], figures["unlabelled"]) == (0.5, [[1, 1], [0, 1]], 1)
+
+
+def test_the_raw_precision_curve_may_rise():
+    assert Judged([False, True, True], 3).raw_precision_curve() == pytest.approx([1 / 2] * 4 + [2 / 3] * 3 + [0] * 4)

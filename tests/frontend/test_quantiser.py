@@ -14,3 +14,15 @@ def test_tuning_and_hysteresis_keep_vibrato_on_its_note():
     pitch = np.repeat([60.45, 62.45], 50) + 0.6 * np.sin(np.arange(100) * 0.7) ** 3
     assert np.count_nonzero(np.diff(Quantiser().levels(pitch))) > 10
     assert [step for step in np.diff(Quantiser().levels(pitch, retune=True, hysteresis=1)) if step] == [2]
+
+
+def test_a_leap_beyond_the_alphabet_keeps_its_sum():
+    assert Quantiser(widest_interval=10).symbols(np.array([0, 25, 25, 25, 25, 3, 3, 3])).tolist() == [
+        10,
+        10,
+        5,
+        0,
+        -10,
+        -10,
+        -2,
+    ]

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import torch
 
 import melodyhmm
+from melodyhmm.config import as_override, build, compose
 from melodyhmm.io.typed import name_pitch
 from tests.sounds import PITCHES, RATE, ROOT, SECONDS, TUNE, midi_bytes, note_events, tone, write_wav
 
@@ -36,12 +38,24 @@ def test_the_note_hmm_is_trained_and_used(transcribed, features, tmp_path, caplo
         melodyhmm.search(TUNE, (tone(), RATE), **settings | {"features": "fft" if features == "pitch" else "pitch"})
 
 
-def test_version_1_weights():
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_of_weights(version):
     for name, settings in (
         ("note_hmm", {"experiment": "note_spotting", "features": "scale"}),
         ("rank_order", {"model": "rank_order"}),
     ):
         hits = melodyhmm.search(
-            TUNE, (tone(), RATE), **settings, **{"model.weights": ROOT / f"tests/fixtures/{name}-v1.safetensors"}
+            TUNE,
+            (tone(), RATE),
+            **settings,
+            **{"model.weights": ROOT / f"tests/fixtures/{name}-v{version}.safetensors"},
         )
         assert hits[0].start == pytest.approx(1, abs=0.15)
+
+
+def test_weights_keep_their_own_normalisation():
+    observed, level = torch.full((2, 3), 255), torch.tensor([1.0, 0.25])
+    for version, quiet in ((1, 1.0), (2, 0.5)):
+        weights = as_override("model.weights", ROOT / f"tests/fixtures/note_hmm-v{version}.safetensors")
+        model = build(compose("search", ["experiment=note_spotting", "features=scale", weights]), "model")
+        assert model.bank.observations(observed, level)[:, 0].tolist() == [1, quiet]

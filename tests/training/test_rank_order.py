@@ -19,3 +19,4 @@ def test_the_evolution_strategy_improves_on_poor_values(tmp_path):
         compose("search", ["model=rank_order", as_override("model.weights", tmp_path / "tuned.safetensors")]), "model"
     )
     assert model.pitch_tolerance == tuned.report.figures["pitch_tolerance"] < 3
+    assert model.distance_penalty == tuned.report.figures["distance_penalty"] < 1

@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import melodyhmm
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.models.vdhmm.notes import NoteVDHMM
 from tests.models.built import model
-from tests.sounds import PITCHES, SECONDS, TUNE, curve_part, find
+from tests.sounds import PITCHES, RATE, SECONDS, TUNE, curve_part, find, tone
 
 
 def test_the_worked_example_of_section_4_needs_the_enhanced_viterbi(monkeypatch):
@@ -30,3 +31,14 @@ def test_pruning_keeps_the_occurrence():
     )
     assert pruned.notes[1:] == pytest.approx(full.notes[1:], abs=0.5)
     assert pruned.notes[1:, 0] == pytest.approx(full.notes[1:, 0], abs=0.03)
+
+
+def test_the_spotting_preset_bears_a_sharp_player_who_breathes():
+    halves = (
+        tone(PITCHES[:4], SECONDS[:4], after=0.1, shift=0.45),
+        tone(PITCHES[4:], SECONDS[4:], before=0.1, shift=0.45),
+    )
+    samples = np.concatenate(halves)
+    recording = samples + np.random.default_rng(0).normal(0, 0.003, len(samples)), RATE
+    hit = melodyhmm.search(TUNE, recording, experiment="melody_spotting")[0]
+    assert (hit.start, hit.end) == pytest.approx((1, 4.4), abs=0.3)

@@ -1,5 +1,4 @@
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -15,33 +14,7 @@ from melodyhmm.models.vdhmm.settings import PatternSettings
 from melodyhmm.training.classifier.class_fit import ClassFitter
 from melodyhmm.training.classifier.reestimation import Fitting
 from tests.sounds import EXAMPLES, RATE, ROOT, midi_bytes, note_events, tone, write_wav
-
-FIGURES = {"neutral": [60, 62, 63.5, 67, 65], "major": [60, 62, 64, 67, 65], "falling": [72, 69, 71, 64, 66]}
-LENGTHS = [0.3, 0.2, 0.4, 0.2, 0.5]
-
-
-def figure(name, number):
-    return tone(FIGURES[name], LENGTHS, before=0.2, after=0.2, shift=number % 5 - 2, stretch=0.9 + 0.07 * number)
-
-
-@pytest.fixture(scope="module")
-def examples(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("examples")
-    for name in FIGURES:
-        for number in range(4):
-            write_wav(folder / name / f"{number}.wav", figure(name, number))
-    return folder
-
-
-@pytest.fixture(scope="module")
-def classifier(examples):
-    return melodyhmm.train(examples, frontend="quarter_tone")
-
-
-@pytest.fixture
-def own_examples(examples, tmp_path):
-    return shutil.copytree(examples, tmp_path / "examples")
-
+from tests.training.classifier.figures import FIGURES, LENGTHS, figure
 
 NEW_CLIPS = [(figure(name, 4), RATE) for name in FIGURES]
 
@@ -89,14 +62,6 @@ def test_the_same_seed_gives_the_same_file_and_it_predicts_the_same(classifier, 
     melodyhmm.train(examples, frontend="quarter_tone", folds=0, workers=1).save(tmp_path / "b")
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
     assert melodyhmm.load(tmp_path / "a").predict(NEW_CLIPS) == classifier.predict(NEW_CLIPS)
-
-
-def test_learned_patterns_are_found_in_a_long_recording(classifier, tmp_path):
-    classifier.save(tmp_path / "a.safetensors")
-    pieces = [piece for clip, _ in NEW_CLIPS for piece in (tone(), clip)]
-    hits = melodyhmm.search(tmp_path / "a.safetensors", (np.concatenate(pieces), RATE), top=1)
-    starts = np.cumsum([len(piece) for piece in pieces])[::2] / RATE + 0.2
-    assert {hit.query: hit.start for hit in hits} == pytest.approx(dict(zip(FIGURES, starts, strict=True)), abs=0.15)
 
 
 def test_a_prototype_overrides_the_clips(own_examples):
@@ -152,6 +117,47 @@ def test_a_file_cannot_choose_what_code_runs(classifier, tmp_path):
         melodyhmm.load(path)
 
 
-def test_a_version_1_classifier():
-    predictions = melodyhmm.load(ROOT / "tests/fixtures/classifier-v1.safetensors").predict(EXAMPLES / "new_clips")
-    assert [clip.label for clip in predictions] == ["mordent", "slide", "turn"]
+@pytest.mark.parametrize(("version", "match"), [(1, None), (2, True)])
+def test_each_version_of_the_file(version, match, tmp_path):
+    classifier = melodyhmm.load(ROOT / f"tests/fixtures/classifier-v{version}.safetensors")
+    predictions = classifier.predict(EXAMPLES / "new_clips")
+    assert [(clip.label, clip.match) for clip in predictions] == [
+        (name, match) for name in ("mordent", "slide", "turn")
+    ]
+    assert len(melodyhmm.search(classifier, EXAMPLES / "new_clips", top=1)) == 3
+    classifier.save(tmp_path / "again")
+    assert melodyhmm.load(tmp_path / "again").predict(EXAMPLES / "new_clips") == predictions
+
+
+def test_a_clip_of_no_class_has_a_label_but_is_no_match(classifier):
+    strangers = [(tone(), RATE), (tone([60, 62, 65, 67, 65], LENGTHS), RATE)]
+    assert [clip.match for clip in classifier.predict(NEW_CLIPS + strangers)] == [True] * 3 + [False] * 2
+    assert all(clip.label and clip.match for clip in classifier.predict(strangers, threshold=0))
+    with pytest.raises(melodyhmm.InputError, match="threshold"):
+        classifier.predict(strangers, threshold=2)
+
+
+def test_one_clip_a_class_still_gives_a_verdict(own_examples):
+    for path in own_examples.glob("*/[123].wav"):
+        path.unlink()
+    predictions = melodyhmm.train(own_examples, frontend="quarter_tone").predict([*NEW_CLIPS, (tone(), RATE)])
+    assert [clip.match for clip in predictions] == [True, True, True, False]
+
+
+def test_every_format_shows_the_match(cli):
+    keys = (
+        f"classifier={ROOT}/tests/fixtures/classifier-v2.safetensors",
+        f"clips={EXAMPLES}/music/ode_to_joy_flute.mp3",
+    )
+    assert json.loads(cli("classify", *keys, "format=json")[1])["clips"][0]["match"] is False
+    assert [line.split(",")[-1] for line in cli("classify", *keys, "format=csv")[1].splitlines()] == ["match", "false"]
+    assert [line.split()[1] for line in cli("classify", *keys, "threshold=0")[1].splitlines()] == ["match", "yes"]
+
+
+def test_malformed_contours_are_refused(classifier, tmp_path):
+    classifier.save(path := tmp_path / "a.safetensors")
+    details, arrays = stored.read_stored(path, "classifier")
+    for changed in ({"contours": arrays["contours"][:, :3]}, {"contour_classes": arrays["contour_classes"] * 0}):
+        stored.write_stored(path, "classifier", stored.Stored(details, arrays | changed))
+        with pytest.raises(melodyhmm.InputError, match="damaged"):
+            melodyhmm.load(path)

@@ -12,7 +12,7 @@ from melodyhmm.io.files import PathLike, read_head, read_text
 
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER = 20
-_TWO_TIMES = re.compile(rb"(?:^|[\r\n])[ \x80-\xff]*[0-9][0-9.,:]*[ \t]+[0-9][0-9.,:]*(?:\s|$)")
+_TWO_TIMES = re.compile(rb"(?:^|[\r\n])[ \x80-\xff]*[0-9][0-9.,:eE+-]*[ \t]+[0-9][0-9.,:eE+-]*(?:\s|$)")
 
 
 class Row(NamedTuple):

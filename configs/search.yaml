@@ -9,6 +9,8 @@ defaults:
   - experiment: null
 
 query: ???
+query_start: null
+query_end: null
 collection: ???
 top: 10
 bpm: null

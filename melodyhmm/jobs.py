@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -15,6 +16,7 @@ from melodyhmm.config import build, value
 from melodyhmm.errors import FileError, InputError, printable, require_number
 from melodyhmm.frontend.analyser import Analyser, Tracker
 from melodyhmm.io.files import expand
+from melodyhmm.io.passage import Passage
 from melodyhmm.io.typed import format_notes
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions
@@ -23,6 +25,7 @@ from melodyhmm.results.hit import PlainHit
 from melodyhmm.retrieval.collection import Collection
 from melodyhmm.retrieval.executors import Progress
 from melodyhmm.retrieval.queries import QueryReader
+from melodyhmm.retrieval.readings import readings_of
 from melodyhmm.retrieval.search import search_collection
 from melodyhmm.retrieval.workspace import Workspace, open_workspace
 
@@ -69,8 +72,9 @@ class Searcher:
             require_number("bpm", bpm, 5, 2000)
         if not isinstance(self.exact, bool):
             raise InputError(f"exact must be true or false, not {self.exact!r}")
-        tracker = tracker or build(config, "tracker")
-        self.queries = QueryReader(tracker, workspace.device, bpm, partial(_class_queries, tracker), self.model.check)
+        tracker, check = tracker or build(config, "tracker"), partial(readings_of, model=self.model)
+        passage = Passage.of(*(value(config, key) if key in config else None for key in ("query_start", "query_end")))
+        self.queries = QueryReader(tracker, workspace.device, bpm, partial(_class_queries, tracker), check, passage)
 
     def open_collection(self, location: Any) -> Collection:
         return self.workspace.collection(location, self.model.tracker).require_usable()
@@ -79,7 +83,7 @@ class Searcher:
         hits, failed = list[PlainHit](), list[FileError]()
         batches = [(classifier, list(own)) for classifier, own in groupby(melodies, _classifier_of)]
         for classifier, batch in batches:
-            search = partial(self._spot, classifier) if classifier else self._search
+            search = partial(self._spot, classifier) if classifier else partial(self._search, self.model)
             found, problems = search(batch, collection, top or self.top)
             hits += found
             failed += [problem for problem in problems if problem.file not in {known.file for known in failed}]
@@ -90,15 +94,17 @@ class Searcher:
         result._of_classes = all(classifier for classifier, _ in batches)
         return result
 
-    def _search(self, melodies: list[Melody], collection: Collection, top: int) -> _Found:
+    def _search(self, model: Model, melodies: list[Melody], collection: Collection, top: int) -> _Found:
         options = SearchOptions(top, self.workspace.device, self.exact)
-        return search_collection(melodies, collection, self.model, options, self.threshold, self.workspace.pool)
+        return search_collection(melodies, collection, model, options, self.threshold, self.workspace.pool)
 
     def _spot(self, classifier: "Classifier", melodies: list[Melody], collection: Collection, top: int) -> _Found:
         from melodyhmm.training.classifier.spotting import judge_candidates
 
         plain = [Melody(melody.name, melody.notes, has_tempo=False) for melody in melodies]
-        candidates, failed = self._search(plain, collection, top + _SPARE_CANDIDATES)
+        whole = copy(self.model)
+        whole.as_written = True  # a part of a figure is not the figure
+        candidates, failed = self._search(whole, plain, collection, top + _SPARE_CANDIDATES)
         hits, unread = judge_candidates(classifier, candidates, collection, top, self.threshold, self.workspace)
         if full := [hit.query for hit in hits if hit.rank == top > 1 and hit.match]:
             logger.warning("all %d hits of class %s match, so there may be more: raise top=", top, printable(full[0]))

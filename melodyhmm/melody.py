@@ -1,13 +1,14 @@
 """What every query becomes."""
 
 from dataclasses import dataclass, replace
+from math import inf
 from statistics import median
 
 from melodyhmm.errors import InputError
 
-MOST_NOTES = 500
+MOST_NOTES = 20_000
 LONGEST_NOTE_SECONDS = 60.0
-LONGEST_MELODY_SECONDS = 600.0
+LONGEST_MELODY_SECONDS = 3 * 3600.0
 TYPICAL_NOTE_SECONDS = 0.35
 
 
@@ -26,7 +27,8 @@ class Melody:
 
     ``repeats`` holds the first and last index of each group of notes that may repeat. Without ``has_tempo`` only the
     ratios of the notes' lengths mean anything, and without ``has_rhythm`` not even those. ``heard`` marks notes taken
-    from a recording, whose pitches are only roughly right.
+    from a recording, whose pitches are only roughly right. Without ``has_octaves``, each note's octave is a guess.
+    ``offset`` is the time of the first note in the query's file.
     """
 
     name: str
@@ -35,14 +37,16 @@ class Melody:
     has_tempo: bool = True
     has_rhythm: bool = True
     heard: bool = False
+    has_octaves: bool = True
+    offset: float = 0.0
 
     def __post_init__(self) -> None:
         if sum(bool(note.pitches) and not note.optional for note in self.notes) < 2:
             raise InputError("too few notes for a melody: it needs two that are not optional")
         if len(self.notes) > MOST_NOTES:
-            raise InputError(f"too many notes for a query: {len(self.notes):,}, and the limit is {MOST_NOTES}")
-        if not all(0 < note.seconds <= LONGEST_NOTE_SECONDS for note in self.notes):
-            raise InputError(f"a note or rest must last more than 0 and at most {LONGEST_NOTE_SECONDS:g} seconds")
+            raise InputError(f"too many notes for a query: {len(self.notes):,}, and the limit is {MOST_NOTES:,}")
+        if not all(0 < note.seconds <= (LONGEST_NOTE_SECONDS if note.pitches else inf) for note in self.notes):
+            raise InputError(f"a note must last more than 0 and at most {LONGEST_NOTE_SECONDS:g} seconds")
         if self.seconds > LONGEST_MELODY_SECONDS:
             raise InputError(f"too long for a query: {self.seconds:.0f} s, and the limit is {LONGEST_MELODY_SECONDS:g}")
 
@@ -61,6 +65,11 @@ class Melody:
         if self.has_tempo:
             return 1.0
         return TYPICAL_NOTE_SECONDS / median(note.seconds for note in self.notes if note.pitches)
+
+    def excerpt(self, first: int, last: int, offset: float) -> "Melody":
+        """``notes[first:last]``, which start at ``offset``. A group that is cut is played once."""
+        repeats = tuple((a - first, b - first) for a, b in self.repeats if first <= a and b < last)
+        return replace(self, notes=self.notes[first:last], repeats=repeats, offset=offset)
 
     def legato(self, merge_repeated: bool) -> "Melody":
         """The melody as a held pitch shows it: a rest, and perhaps a repeated pitch, lengthens the note before."""

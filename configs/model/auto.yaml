@@ -6,6 +6,7 @@ defaults:
 
 _target_: melodyhmm.models.auto.Auto
 tracker: ${tracker}
+as_written: false # true looks only for the whole query, in the octaves typed
 audio:
   frontend: # a query's quarter tones are kept, whatever frontend= says
     _target_: melodyhmm.frontend.quantiser.Quantiser

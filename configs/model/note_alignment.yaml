@@ -6,6 +6,7 @@ defaults:
 
 _target_: melodyhmm.models.note_alignment.NoteAlignment
 tracker: ${tracker}
+as_written: false
 shortlist: 15
 verifier:
   judge: null

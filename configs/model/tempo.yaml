@@ -6,6 +6,7 @@ defaults:
 _target_: melodyhmm.models.tempo.model.TempoModel
 tracker: ${tracker}
 frontend: ${frontend}
+as_written: false # true looks only for the whole query, in the octaves typed
 weight_exponent: 0.5
 extra_note_bar: 0.55
 all_keys: true

@@ -4,6 +4,7 @@ defaults:
   - _self_
 
 judge: null
+as_written: true
 weight_exponent: 0.0
 tempo:
   haste: 0.0

@@ -17,6 +17,7 @@ class Auto(Model):
 
     audio: Model
     midi: Model
+    as_written: bool = False
 
     def suited_to(self, midi: bool) -> Model | None:
         model = copy(self.midi if midi else self.audio)

@@ -26,11 +26,13 @@ class Model(ABC):
     """The base of search models. A subclass gives ``find``; the rest has defaults.
 
     ``tracker`` makes the features of audio files. ``chance`` turns scores into ``match``; without it, ``match`` is
-    ``finds_only_matches``, for a model that rejects chance by itself.
+    ``finds_only_matches``, for a model that rejects chance by itself. Unless ``as_written``, a search also gives the
+    model parts of a long query, and other octaves for notes that were typed without.
     """
 
     tracker: Analyser
     chance: Chance | None = None
+    as_written: bool = True
     finds_only_matches: ClassVar[bool] = False
 
     @abstractmethod

@@ -133,6 +133,8 @@ class _Query:
             *table[3:].astype(np.float32),
         )
         self.seconds, self.span = seconds[steps], _STRIDES * len(graph.notes)
+        written = np.cumsum([0, *(note.seconds for note in melody.notes)])
+        self.spans = np.column_stack((written[:-1], written[1:]))[np.array(graph.notes)[steps]]
         self.full_score = float(rewards[1:][~np.array(graph.extra[1:])].sum())
         time_weight = melody.has_rhythm / accuracy.length_error**2
         first_weight = melody.has_rhythm / accuracy.tempo_error**2 * (1 if self.has_tempo else _UNKNOWN_TEMPO_SLACK)
@@ -170,6 +172,7 @@ class _Query:
             transposition,
             tempo,
             notes,
+            covers=(self.spans.item(nodes[0], 0), self.spans.item(nodes[-1], 1)),
         )
 
 

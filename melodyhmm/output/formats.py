@@ -6,7 +6,21 @@ from melodyhmm.errors import printable
 from melodyhmm.output.hits import Hit, Hits, by_query
 from melodyhmm.output.text import as_csv, as_json, as_table, clock
 
-_COLUMNS = ("query", "rank", "file", "start", "end", "score", "match", "transposition", "tempo", "chance", "track")
+_COLUMNS = (
+    "query",
+    "rank",
+    "file",
+    "start",
+    "end",
+    "score",
+    "match",
+    "transposition",
+    "tempo",
+    "chance",
+    "track",
+    "query_start",
+    "query_end",
+)
 
 
 def _hit_table(hits: Hits) -> str:

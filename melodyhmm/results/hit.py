@@ -32,6 +32,8 @@ class PlainHit:
     transposition: float | None  # semitones
     tempo: float | None  # played speed over written speed
     track: int | None  # in a MIDI file, counted from 1
+    query_start: float | None = None  # the stretch of the query that was found, in its own seconds
+    query_end: float | None = None
     notes: tuple[AlignedNote, ...] = field(repr=False)
     _source: Source | None = field(default=None, repr=False, compare=False)
     _view: str = field(default=LEAD, repr=False, compare=False)

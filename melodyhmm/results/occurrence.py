@@ -27,12 +27,17 @@ class Occurrence:
     tempo: float | None = None
     notes: NDArray | None = None  # rows of start, end and pitch
     view: str = LEAD  # of the evidence, in which it was found
+    covers: tuple[float, float] | None = None  # the melody's own seconds, from its first note, if not all was found
 
     def moved_to(self, part: int) -> "Occurrence":
-        return Occurrence(part, self.start, self.end, self.score, self.transposition, self.tempo, self.notes, self.view)
+        return Occurrence(
+            part, self.start, self.end, self.score, self.transposition, self.tempo, self.notes, self.view, self.covers
+        )
 
     def rescored(self, score: float) -> "Occurrence":
-        return Occurrence(self.part, self.start, self.end, score, self.transposition, self.tempo, self.notes, self.view)
+        return Occurrence(
+            self.part, self.start, self.end, score, self.transposition, self.tempo, self.notes, self.view, self.covers
+        )
 
     def overlaps(self, other: "Occurrence", share: float = MOST_OVERLAP) -> bool:
         shared = min(self.end, other.end) - max(self.start, other.start)

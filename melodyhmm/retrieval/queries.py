@@ -14,19 +14,21 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.frontend.analyser import Tracker
-from melodyhmm.frontend.transcription import foreground, transcribe, without_octave_slips, without_scoops
+from melodyhmm.frontend.hearing import hear
 from melodyhmm.io.audio import Source, stream_audio
 from melodyhmm.io.files import expand, read_text
 from melodyhmm.io.folders import find_media
 from melodyhmm.io.midi.tracks import is_midi, read_melody
-from melodyhmm.io.midi.voices import melody_of
+from melodyhmm.io.midi.voices import Voice, melody_of
+from melodyhmm.io.passage import WHOLE, Passage
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.melody import Melody
 from melodyhmm.retrieval.collection import sources_of
 from melodyhmm.retrieval.index.recordings import IN_MEMORY_NAME
 
-LONGEST_RECORDING_SECONDS = 120
-_LARGEST_TEXT = 1 << 16
+LONGEST_RECORDING_MINUTES = 30
+_CONTEXT_SECONDS = 1.0
+_LARGEST_TEXT = 1 << 20
 _FEWEST_HEARD_NOTES = 3
 _LOOKS_LIKE_PATH = re.compile(r"^[.~]?[/\\]|\.[a-z][a-z0-9]{1,10}$|^[^\s:,]*[/\\]", re.IGNORECASE)
 logger = logging.getLogger(__name__)
@@ -40,12 +42,13 @@ class QueryReader:
     device: torch.device
     bpm: float | None
     classes: Callable[[Path], list[Melody]]
-    check: Callable[[Melody], None]
+    check: Callable[[Melody], object]
+    passage: Passage = WHOLE
 
     def melodies_of(self, query: Any) -> tuple[list[Melody], list[FileError]]:
         """The melodies of typed notes, a file, a folder, ``(samples, rate)`` or a list, and the files skipped."""
         if isinstance(query, Melody):
-            return [self._checked(query, "query")], []
+            return [self._checked(self._cut(query), "query")], []
         if (
             isinstance(query, str)
             and not (query and os.path.lexists(expand(query)))
@@ -81,7 +84,7 @@ class QueryReader:
 
     def _typed(self, text: str) -> Melody:
         try:
-            return self._checked(parse_notes(text, self.bpm), None)
+            return self._checked(self._cut(parse_notes(text, self.bpm)), None)
         except InputError as error:
             if text.strip() and not re.search(r"[\s,:]", text.strip()):
                 raise InputError(
@@ -91,23 +94,48 @@ class QueryReader:
 
     def _from_file(self, path: Path) -> list[Melody]:
         if path.suffix.lower() == ".safetensors":
+            if self.passage != WHOLE:
+                raise InputError("a classifier has no passages: leave out query_start and query_end")
             return self.classes(path)
         if is_midi(path):
-            return [read_melody(path)]
+            return [read_melody(path, self.passage)]
         if path.suffix.lower() == ".txt":
-            return [parse_notes(read_text(path, _LARGEST_TEXT), self.bpm, str(path))]
+            return [self._cut(parse_notes(read_text(path, _LARGEST_TEXT), self.bpm, str(path)))]
         return [self.hear(path, str(path))]
+
+    def _cut(self, melody: Melody) -> Melody:
+        """The typed notes whose middles lie in the passage."""
+        if self.passage == WHOLE:
+            return melody
+        self.passage.check(melody.seconds)
+        times = np.cumsum([0, *(note.seconds for note in melody.notes)])
+        first, last = np.searchsorted((times[:-1] + times[1:]) / 2, self.passage).tolist()
+        sounding = [at for at in range(first, last) if melody.notes[at].pitches] or [0]
+        return melody.excerpt(sounding[0], sounding[-1] + 1, float(times[sounding[0]]))
 
     def hear(self, source: Source, name: str) -> Melody:
         """The notes of someone humming, singing, whistling or playing."""
-        blocks: list[NDArray] = []
-        for block in stream_audio(source, self.tracker.sample_rate):
-            blocks.append(block)
-            if sum(map(len, blocks)) > LONGEST_RECORDING_SECONDS * self.tracker.sample_rate:
-                raise InputError(f"too long for a query: the limit is {LONGEST_RECORDING_SECONDS} seconds")
-        features = self.tracker.run(blocks, self.device)
-        curve = foreground(features["pitch"], features["loudness"])
-        voice = without_scoops(without_octave_slips(transcribe(curve, self.tracker.frame_seconds)))
+        rate, (start, end) = self.tracker.sample_rate, self.passage
+        origin = max(0.0, start - _CONTEXT_SECONDS)
+        samples = self._samples(source, origin, end + _CONTEXT_SECONDS)
+        wanted = slice(round((start - origin) * rate), round(min((end - origin) * rate, len(samples))))
+        voice = hear(samples, self.tracker, self.device, wanted)
         if len(voice.pitches) < _FEWEST_HEARD_NOTES or np.ptp(voice.pitches) < 0.8:
             raise InputError(f"no tune was heard in the recording: it needs {_FEWEST_HEARD_NOTES} clear notes or more")
-        return melody_of(name, voice, heard=True)
+        return melody_of(name, Voice(voice.starts + origin, voice.ends + origin, voice.pitches), heard=True)
+
+    def _samples(self, source: Source, start: float, end: float) -> NDArray:
+        """Only those between two times are kept, so the file may have any length."""
+        rate, kept, count = self.tracker.sample_rate, list[NDArray](), 0
+        first, last = round(start * rate), end * rate
+        for block in stream_audio(source, rate):
+            if count + len(block) > first:
+                kept.append(block[max(0, first - count) : round(min(last - count, len(block)))])
+            count += len(block)
+            if min(count, last) - first > (LONGEST_RECORDING_MINUTES * 60 + 2 * _CONTEXT_SECONDS) * rate:
+                limit = f"the limit is {LONGEST_RECORDING_MINUTES} minutes"
+                raise InputError(f"too long for a query: {limit}; choose a passage with query_start and query_end")
+            if count >= last:
+                break
+        self.passage.check(count / rate)
+        return np.concatenate(kept)

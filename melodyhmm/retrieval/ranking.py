@@ -19,6 +19,12 @@ class Rated(NamedTuple):
     place: Occurrence
     track: int | None
     log_rate: float  # of places as good in an hour of unrelated music; infinite if the model cannot say
+    span: tuple[float, float]  # of the query, in its own seconds
+    by_merit: bool = False  # whether its rivals are of other readings, so that the model's own scores do not compare
+
+    @property
+    def merit(self) -> float:
+        return -self.log_rate if math.isfinite(self.log_rate) else self.place.score
 
 
 def hours_of(seconds: float) -> float:
@@ -29,7 +35,11 @@ def rate_places(melody: Melody, number: int, findings: Findings, model: Model, s
     """The places of melody ``number``, which ``model`` found in so many ``seconds`` of music."""
     sample = findings.samples.get(number, [])
     log_rate = model.chance.log_rate(melody, sample, hours_of(seconds)) if model.chance else lambda _: math.inf
-    return [Rated(place, findings.tracks[place.part], log_rate(place.score)) for place in findings.places[number]]
+    rated, whole = [], (0.0, melody.seconds)
+    for place in findings.places.get(number, []):
+        start, end = (melody.offset + time for time in place.covers or whole)
+        rated.append(Rated(place, findings.tracks[place.part], log_rate(place.score), (start, end)))
+    return rated
 
 
 def rank_hits(
@@ -37,26 +47,34 @@ def rank_hits(
 ) -> list[PlainHit]:
     """A hit is a ``match`` when the probability that chance gives as good a one here is under ``threshold``."""
     hours, hits = hours_of(collection.seconds), []
-    scored = [(model.reported_score(entry.place.score, entry.log_rate), entry) for entry in rated]
+    scored = [(_reported_score(model, entry), entry) for entry in rated]
     scored.sort(key=lambda pair: -pair[0])
-    for rank, (score, (place, track, log_rate)) in enumerate(scored[:top], 1):
+    for rank, (score, entry) in enumerate(scored[:top], 1):
+        log_rate = entry.log_rate
         chance = -math.expm1(-hours * math.exp(min(log_rate, 50))) if math.isfinite(log_rate) else None
         match = model.finds_only_matches if chance is None else chance < threshold
-        recording = collection.recordings[recording_number(place)]
-        hits.append(_rounded_hit(melody, rank, recording, place, score, chance, match, track))
+        recording = collection.recordings[recording_number(entry.place)]
+        hits.append(_rounded_hit(melody, rank, recording, entry, score, chance, match))
     return hits
+
+
+def _reported_score(model: Model, entry: Rated) -> float:
+    if entry.by_merit and math.isfinite(entry.log_rate):
+        return -entry.log_rate / math.log(10)
+    return model.reported_score(entry.place.score, entry.log_rate)
 
 
 def _rounded_hit(
     melody: Melody,
     rank: int,
     recording: Recording,
-    found: Occurrence,
+    entry: Rated,
     score: float,
     chance: float | None,
     match: bool,
-    track: int | None,
 ) -> PlainHit:
+    found = entry.place
+
     def inside(time: float) -> float:
         return round(min(max(time, 0.0), recording.seconds), 3)
 
@@ -75,7 +93,9 @@ def _rounded_hit(
         chance=None if chance is None else float(f"{chance:.3g}"),
         transposition=rounded(found.transposition),
         tempo=rounded(found.tempo),
-        track=track,
+        track=entry.track,
+        query_start=round(entry.span[0], 3),
+        query_end=round(entry.span[1], 3),
         notes=tuple(
             AlignedNote(inside(start), inside(end), round(pitch, 2))
             for start, end, pitch in notes

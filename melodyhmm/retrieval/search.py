@@ -1,15 +1,19 @@
 """Searching a collection for a batch of melodies: find places in its audio and in its MIDI, then rank them together."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
 
 from melodyhmm.errors import FileError
-from melodyhmm.melody import Melody
+from melodyhmm.melody import Melody, Note
 from melodyhmm.models.base import Model, SearchOptions
 from melodyhmm.results.hit import PlainHit
 from melodyhmm.retrieval.collection import Collection
 from melodyhmm.retrieval.executors import Pool
+from melodyhmm.retrieval.joining import join_readings
 from melodyhmm.retrieval.passes import find_places
 from melodyhmm.retrieval.ranking import Rated, rank_hits, rate_places
+from melodyhmm.retrieval.readings import readings_of
 
 
 def search_collection(
@@ -21,6 +25,11 @@ def search_collection(
     pool: Pool,
 ) -> tuple[list[PlainHit], list[FileError]]:
     """Each melody's ``options.top`` hits, in order, and the files that failed during the search."""
+    readings = [readings_of(melody, model) for melody in melodies]
+    # A verse that comes again is searched for once.
+    numbers: dict[Melody, int] = {}
+    for reading in chain.from_iterable(readings):
+        numbers.setdefault(_at_zero(reading.melody), len(numbers))
     rated, skipped = [list[Rated]() for _ in melodies], list[FileError]()
     for midi in (False, True):
         recordings = {number: r for number, r in enumerate(collection.recordings) if r.midi == midi}
@@ -30,12 +39,19 @@ def search_collection(
             reason = f"this model cannot search {'MIDI' if midi else 'audio'}"
             skipped += [FileError(recording.name, reason) for recording in recordings.values()]
         else:
-            findings = find_places(melodies, recordings, suited, options, pool)
+            findings = find_places(list(numbers), recordings, suited, options, pool)
             skipped += findings.skipped
             seconds = sum(recording.seconds for recording in recordings.values())
-            for number in findings.places:
-                rated[number] += rate_places(melodies[number], number, findings, suited, seconds)
+            for melody, own, places in zip(melodies, readings, rated, strict=True):
+                found = [rate_places(r.melody, numbers[_at_zero(r.melody)], findings, suited, seconds) for r in own]
+                places += join_readings(melody, own, found, options.top)
     hits = []
-    for melody, own in zip(melodies, rated, strict=True):
-        hits += rank_hits(melody, own, collection, model, options.top, threshold)
+    for melody, places in zip(melodies, rated, strict=True):
+        hits += rank_hits(melody, places, collection, model, options.top, threshold)
     return hits, list({problem.file: problem for problem in skipped}.values())
+
+
+def _at_zero(melody: Melody) -> Melody:
+    """With lengths to the microsecond, since those of equal notes differ in their last bits."""
+    notes = tuple(Note(note.pitches, max(1e-6, round(note.seconds, 6)), note.optional) for note in melody.notes)
+    return replace(melody, notes=notes, offset=0.0)

@@ -12,11 +12,11 @@ from melodyhmm.errors import FileError, InputError
 from melodyhmm.io.files import HEAD_BYTES, PathLike, describe_foreign, read_head, read_limited
 from melodyhmm.io.midi.events import CONTROL, HEADER, NOTE_OFF, NOTE_ON, PITCH_BEND, Event, read_events
 from melodyhmm.io.midi.voices import CHORD_SECONDS, Track, Voice, tune_of
+from melodyhmm.io.passage import WHOLE, Passage
 from melodyhmm.melody import Melody
 
 MIDI_SUFFIXES = frozenset((".mid", ".midi", ".kar", ".rmi", ".smf"))
 LARGEST_FILE = 8 << 20
-LARGEST_QUERY = 1 << 20
 LONGEST_HOURS = 6
 _DRUM_CHANNEL = 9
 _DRUM_BANK = 120  # General MIDI 2
@@ -109,9 +109,14 @@ def _bends(timed: list[tuple[list[Event], NDArray]]) -> dict[tuple[int | None, i
     return bends
 
 
-def read_melody(path: PathLike) -> Melody:
-    tracks = read_tracks(path, LARGEST_QUERY)
+def read_melody(path: PathLike, passage: Passage = WHOLE, track: int | None = None) -> Melody:
+    """The tune of a passage, in any track or in that one."""
+    tracks = [own for own in read_tracks(path) if track in (None, own.number)]
     try:
+        passage.check(max((own.notes.ends.max() for own in tracks), default=0.0))
+        cut = (own._replace(notes=own.notes.between(*passage)) for own in tracks)
+        if not (tracks := [own for own in cut if len(own.notes.starts)]):
+            raise InputError("no notes between query_start and query_end")
         return tune_of(str(path), tracks)
     except InputError as error:
         raise FileError(path, str(error)) from None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.melody import Melody, Note
+from melodyhmm.melody import LONGEST_NOTE_SECONDS, Melody, Note
 
 CHORD_SECONDS = 0.035  # onsets this close are one chord
 _REST_SECONDS = 1.0  # a shorter gap is articulation
@@ -20,6 +20,12 @@ class Voice(NamedTuple):
 
     def pick(self, which: NDArray | slice) -> "Voice":
         return Voice(self.starts[which], self.ends[which], self.pitches[which])
+
+    def between(self, start: float, end: float) -> "Voice":
+        """The notes that sound mostly in that stretch, or through most of it, cut to fit."""
+        starts, ends = self.starts.clip(start, end), self.ends.clip(start, end)
+        inside = 2 * (ends - starts) >= np.minimum(self.ends - self.starts, min(end - start, _REST_SECONDS))
+        return Voice(starts, ends, self.pitches).pick(inside & (ends > starts))
 
 
 class Track(NamedTuple):
@@ -57,11 +63,12 @@ def melody_of(name: str, voice: Voice, heard: bool = False) -> Melody:
     notes = []
     for start, end, pitch, following in zip(*voice, [*voice.starts[1:], voice.ends[-1]], strict=True):
         rest = following - end if following - end > _REST_SECONDS else 0.0
+        rest = max(rest, following - start - LONGEST_NOTE_SECONDS)  # a drone is cut short
         if following - start - rest > 0:
-            notes.append(Note((float(pitch),), float(following - start - rest)))
+            notes.append(Note((float(pitch),), min(float(following - start - rest), LONGEST_NOTE_SECONDS)))
         if rest:
             notes.append(Note((), float(rest)))
-    return Melody(name, tuple(notes), heard=heard)
+    return Melody(name, tuple(notes), heard=heard, offset=float(voice.starts[0]))
 
 
 def tune_of(name: str, tracks: list[Track]) -> Melody:

@@ -27,6 +27,7 @@ _MATCHER = NoteAlignment(
     verifier=TempoModel(tracker=LeadSalience(), frontend=Quantiser(24)),
     shortlist=0,
 )
+_MOST_NOTES = 500
 _VERIFIED = 40  # exemplars for each clip
 
 
@@ -50,8 +51,8 @@ def similarities(
     for row, pitch in zip(result, pitches if parts else (), strict=False):
         voice = transcribe(pitch, step)
         try:
-            melody = melody_of("clip", voice, heard=True) if len(voice.starts) else None
-        except InputError:  # too few notes, or too many: the interval model decides alone
+            melody = melody_of("clip", voice, heard=True) if 0 < len(voice.starts) <= _MOST_NOTES else None
+        except InputError:  # too few notes: the interval model decides alone
             melody = None
         if melody:
             for place in _MATCHER.refine(melody, parts, _MATCHER.find([melody], parts, options)[0], options):

@@ -151,7 +151,15 @@ def _unproposed(neighbour: PlainHit, melody: Melody, place: Occurrence, pitch: N
     notes = [note for note in melody.notes if note.pitches]
     written = np.average([note.pitches[0] for note in notes], weights=[note.seconds for note in notes])
     key = round(float(np.nanmean(pitch) - written), 2)
-    return replace(neighbour, query=melody.name, chance=1.0, transposition=key, notes=())
+    return replace(
+        neighbour,
+        query=melody.name,
+        query_start=0.0,
+        query_end=round(melody.seconds, 3),
+        chance=1.0,
+        transposition=key,
+        notes=(),
+    )
 
 
 def _moved(hit: PlainHit, melody: Melody, place: Occurrence, score: float, match: bool) -> PlainHit:

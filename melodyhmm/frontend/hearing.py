@@ -1,0 +1,45 @@
+"""A recorded query as notes."""
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from melodyhmm.frontend.analyser import Tracker
+from melodyhmm.frontend.speech import talkiness, without_talk
+from melodyhmm.frontend.transcription import foreground, transcribe, without_octave_slips, without_scoops
+from melodyhmm.io.midi.voices import Voice
+
+_BLOCK_SECONDS, _CLICK_BLOCKS, _LOUDEST = (
+    0.01,
+    12,
+    2.0,
+)  # a click is briefer, and louder than so many times its surroundings
+
+
+def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice = slice(None)) -> Voice:
+    """The notes in the ``wanted`` samples, timed from the first of all. The others are context for the tracker."""
+    samples = without_clicks(samples, tracker.sample_rate)
+    features, step = tracker.run([samples], device), tracker.frame_seconds
+    first, last, _ = wanted.indices(len(samples))
+    centres = np.arange(len(features["pitch"])) * tracker.hop
+    curve = np.where((first <= centres) & (centres <= last), features["pitch"], np.nan)
+    curve = foreground(curve, features["loudness"])
+    curve = without_talk(curve, talkiness(samples, tracker.sample_rate, curve, tracker.hop), step)
+    return notes_of(curve, step)
+
+
+def notes_of(curve: NDArray, step: float) -> Voice:
+    return without_scoops(without_octave_slips(transcribe(curve, step)))
+
+
+def without_clicks(samples: NDArray, rate: int) -> NDArray:
+    """Turn down each knock on the microphone. A network hears by contrast, and would be deaf around it."""
+    size = round(_BLOCK_SECONDS * rate)
+    peaks = np.abs(np.pad(samples, (0, size - len(samples) % size))).reshape(-1, size).max(1)
+    around = sliding_window_view(np.pad(peaks, 4 * _CLICK_BLOCKS), 8 * _CLICK_BLOCKS + 1)
+    limits = _LOUDEST * np.partition(around, -_CLICK_BLOCKS, 1)[:, -_CLICK_BLOCKS] + 1e-12
+    gains = sliding_window_view(np.pad(limits / np.maximum(peaks, limits), 1, mode="edge"), 3).min(1)
+    if gains.min() == 1:
+        return samples
+    return samples * np.interp(np.arange(len(samples)), (np.arange(len(gains)) + 0.5) * size, gains).astype(np.float32)

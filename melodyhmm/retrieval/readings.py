@@ -1,0 +1,98 @@
+"""The melodies that a model is given for one query: the whole, overlapping windows of a long one, other octaves."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.errors import InputError
+from melodyhmm.melody import LONGEST_NOTE_SECONDS, Melody
+from melodyhmm.models.base import Model
+
+# A model's cost grows faster than the melody's length, so beyond these it gets only windows.
+_MOST_WHOLE_NOTES = {True: 500, False: 60}  # by `as_written`
+_MOST_WHOLE_SECONDS = {True: 600.0, False: 90.0}
+_BREAK_SECONDS = 4.0  # no window spans a rest as long
+# A window has at least so many changes of pitch and seconds, and fewer only if it would get too long.
+WINDOW_CHANGES, WINDOW_SECONDS = 7, 5.0
+_MOST_WINDOW_NOTES, _MOST_WINDOW_SECONDS, _FEWEST_CHANGES = 32, 30.0, 2
+_STARTS_A_WINDOW = 3
+_WINDOWS_IN_A_LONG_QUERY = 1.6  # end to end
+_SHORTEST_LONG_QUERY = 18  # notes
+
+
+class Reading(NamedTuple):
+    melody: Melody  # its offset says where in the query it lies
+    is_window: bool = False
+    free_octaves: bool = False
+
+
+def readings_of(query: Melody, model: Model) -> list[Reading]:
+    """Those that ``model`` can look for. If there is none, its reason is raised."""
+    strict, frees = model.as_written, not (model.as_written or query.has_octaves)
+    fits = len(query.notes) <= _MOST_WHOLE_NOTES[strict] and query.seconds <= _MOST_WHOLE_SECONDS[strict]
+    fits = fits and max(note.seconds for note in query.notes) <= LONGEST_NOTE_SECONDS
+    readings = [Reading(query)] * fits + ([Reading(_in_any_octave(query), False, True)] if fits and frees else [])
+    if not fits or not strict:
+        windows = list(_windows(query))
+        if not fits or _is_long(query, windows):
+            readings += [Reading(_in_any_octave(own) if frees else own, True, frees) for own in windows]
+    usable, problem = [], InputError("between its long rests, the query has no phrase of three pitches or more")
+    for reading in readings:
+        try:
+            model.check(reading.melody)
+            usable.append(reading)
+        except InputError as error:
+            problem = error
+    if not usable:
+        raise problem
+    return usable
+
+
+def _is_long(query: Melody, windows: list[Melody]) -> bool:
+    if any(not note.pitches and note.seconds >= _BREAK_SECONDS for note in query.notes):
+        return True
+    shares = [window.seconds / query.seconds for window in windows] or [1.0]
+    return len(query.notes) >= _SHORTEST_LONG_QUERY and np.mean(shares) * _WINDOWS_IN_A_LONG_QUERY <= 1
+
+
+def _windows(query: Melody) -> Iterator[Melody]:
+    times, pace = np.cumsum([0, *(note.seconds for note in query.notes)]), query.pace
+    sounding = np.flatnonzero([bool(note.pitches) for note in query.notes])
+    rests = (times[sounding[1:]] - times[sounding[:-1] + 1]) * pace
+    changes = np.cumsum(np.abs(np.diff(query.pitches, prepend=query.pitches[0])) > 0.3)
+    for phrase in np.split(np.arange(len(sounding)), np.flatnonzero(rests >= _BREAK_SECONDS) + 1):
+        notes = sounding[phrase]
+        for first, last in _spans(times[notes] * pace, times[notes + 1] * pace, changes[phrase]):
+            with suppress(InputError):  # nearly all of its notes are optional
+                yield query.excerpt(notes[first], notes[last] + 1, query.offset + float(times[notes[first]]))
+
+
+def _spans(starts: NDArray, ends: NDArray, changes: NDArray) -> Iterator[tuple[int, int]]:
+    """The first and last note of each window of a phrase. ``changes`` counts the changes of pitch up to each note."""
+    first, final = 0, len(starts) - 1
+    while True:
+        enough = max(
+            changes.searchsorted(changes[first] + WINDOW_CHANGES), ends.searchsorted(starts[first] + WINDOW_SECONDS)
+        )
+        most = min(first + _MOST_WINDOW_NOTES - 1, ends.searchsorted(starts[first] + _MOST_WINDOW_SECONDS))
+        last = int(min(enough, most, final))
+        if changes[last] - changes[first] >= _FEWEST_CHANGES:
+            yield first, last
+        if last == final:
+            return
+        # The last window ends with the phrase, and is as long as the one before.
+        first += min(max(1, round((last + 1 - first) / _STARTS_A_WINDOW)), final - last)
+
+
+def _in_any_octave(melody: Melody) -> Melody:
+    """Each note in three octaves around the first, which hold any tune of up to two."""
+    lowest = melody.pitches[0] - 6
+    notes = (
+        replace(note, pitches=tuple({lowest + (p - lowest) % 12 + by: 0 for by in (0, 12, -12) for p in note.pitches}))
+        for note in melody.notes
+    )
+    return replace(melody, notes=tuple(notes))

@@ -7,9 +7,15 @@ defaults:
 _target_: melodyhmm.models.note_alignment.NoteAlignment
 tracker: ${tracker}
 as_written: false
-shortlist: 15
+shortlist: 40
 verifier:
   judge: null
+singing:
+  _target_: melodyhmm.models.singing.Singing
+  verifier: 1.25
+  contour: 1.9
+  phrase_start: 0.2
+  tempo: 0.22
 written:
   _target_: melodyhmm.models.note_alignment.Accuracy
   pitch_error: 2.0

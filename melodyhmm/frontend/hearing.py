@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from melodyhmm.frontend.analyser import Tracker
 from melodyhmm.frontend.speech import talkiness, without_talk
-from melodyhmm.frontend.transcription import foreground, transcribe, without_octave_slips, without_scoops
+from melodyhmm.frontend.transcription import FINE, foreground, transcribe, without_octave_slips, without_scoops
 from melodyhmm.io.midi.voices import Voice
 
+_STEADY_SEMITONES_A_SECOND, _STEADY_SHARE = 3.0, 0.6  # as most instruments are, and no singer
 _BLOCK_SECONDS, _CLICK_BLOCKS, _LOUDEST = (
     0.01,
     12,
@@ -17,8 +18,8 @@ _BLOCK_SECONDS, _CLICK_BLOCKS, _LOUDEST = (
 )  # a click is briefer, and louder than so many times its surroundings
 
 
-def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice = slice(None)) -> Voice:
-    """The notes in the ``wanted`` samples, timed from the first of all. The others are context for the tracker."""
+def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice = slice(None)) -> list[Voice]:
+    """The notes in the ``wanted`` samples, in two grains, the likelier first. The other samples are context."""
     samples = without_clicks(samples, tracker.sample_rate)
     features, step = tracker.run([samples], device), tracker.frame_seconds
     first, last, _ = wanted.indices(len(samples))
@@ -26,11 +27,13 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
     curve = np.where((first <= centres) & (centres <= last), features["pitch"], np.nan)
     curve = foreground(curve, features["loudness"])
     curve = without_talk(curve, talkiness(samples, tracker.sample_rate, curve, tracker.hop), step)
-    return notes_of(curve, step)
-
-
-def notes_of(curve: NDArray, step: float) -> Voice:
-    return without_scoops(without_octave_slips(transcribe(curve, step)))
+    coarse = without_scoops(without_octave_slips(transcribe(curve, step)))
+    fine = without_octave_slips(transcribe(curve, step, FINE))
+    moves = np.abs(np.diff(curve))
+    is_steady = (
+        np.count_nonzero(moves < _STEADY_SEMITONES_A_SECOND * step) > np.count_nonzero(moves >= 0) * _STEADY_SHARE
+    )
+    return [fine, coarse] if is_steady else [coarse, fine]
 
 
 def without_clicks(samples: NDArray, rate: int) -> NDArray:

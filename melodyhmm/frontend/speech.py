@@ -12,10 +12,10 @@ _GLIDE_SECONDS = 0.04  # to each side of a frame
 _BAND_EDGES_HZ = (80, 400, 800, 1280, 1920, 2640, 3600)  # within a telephone's band, so that any recording has them
 _WINDOW_SECONDS, _DEEPEST = 0.025, 8.0  # a band counts down to so many nats under the loudest
 _GLIDE_WEIGHT, _TIMBRE_WEIGHT, _BIAS = 8.0, 5.5, -11.0
-SWITCH_COST = 1.6  # of a change between talk and tune, in seconds times talkiness
-_PAUSE_SECONDS, _PAUSE_RELIEF = 0.5, 0.5  # what a pause takes off that, and a jump to another register
-_JUMP_SEMITONES, _JUMP_RELIEF, _REGISTER_SECONDS = 8.0, 0.35, 0.6
-LEAST_CONTRAST, _SHORTEST_TUNE_SECONDS = 1.6, 1.5
+_SWITCH_COST = 4.0  # of a change between talk and tune, in seconds times talkiness
+_PAUSE_SECONDS, _PAUSE_RELIEF = 0.5, 0.65  # what a pause takes off that, and a jump to another register
+_JUMP_SEMITONES, _JUMP_RELIEF, _REGISTER_SECONDS = 8.0, 0.25, 0.6
+_LEAST_CONTRAST, _SHORTEST_TUNE_SECONDS = 1.4, 1.5
 
 
 def talkiness(samples: NDArray, rate: int, pitch: NDArray, hop: int) -> NDArray:
@@ -50,7 +50,7 @@ def without_talk(pitch: NDArray, talkiness: NDArray, step: float) -> NDArray:
             return pitch
         of_talk, of_tune = scores[talk].mean(), scores[~talk].mean()
         bar = (of_talk + of_tune) / 2
-    if of_talk - of_tune < LEAST_CONTRAST or of_talk < 0:
+    if of_talk - of_tune < _LEAST_CONTRAST or of_talk < 0:
         return pitch
     tune = pitch.copy()
     tune[voiced[talk]] = np.nan
@@ -67,7 +67,7 @@ def _switch_costs(pitches: NDArray, gaps: NDArray, step: float) -> NDArray:
     )
     jumps = np.abs((sums[high] - sums[at]) / (high - at) - (sums[at] - sums[low]) / (at - low))
     pause, jump = (gaps / _PAUSE_SECONDS).clip(max=1), (jumps / _JUMP_SEMITONES).clip(max=1)
-    return SWITCH_COST * (1 - _PAUSE_RELIEF * pause - _JUMP_RELIEF * jump)
+    return _SWITCH_COST * (1 - _PAUSE_RELIEF * pause - _JUMP_RELIEF * jump)
 
 
 def _best_labels(gains: NDArray, costs: NDArray) -> NDArray:

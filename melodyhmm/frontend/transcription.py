@@ -1,18 +1,27 @@
 """A pitch curve cut into notes."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.io.midi.voices import Voice
 
-_FINE = Quantiser(steps_per_octave=48)
-_CHANGE_COST = 0.05  # seconds times semitones that a new note must explain
-_SAME_NOTE = 0.8  # semitones
-_SHORTEST_SECONDS = 0.09
+_EIGHTH_TONES = Quantiser(steps_per_octave=48)
 _LONGEST_GAP_SECONDS = 1.0  # after a longer silence, the same pitch is a new note
 _SCOOP_SECONDS, _SCOOP_SEMITONES, _LEGATO_SECONDS = 0.17, 3.0, 0.06
 _QUIETEST = 56  # half decibels under the loud frames
+
+
+class Grain(NamedTuple):
+    change_cost: float  # seconds times semitones that a new note must explain
+    same_note: float  # semitones
+    shortest_seconds: float
+
+
+# The first bears a singer's wobble. The second keeps quick notes, and steps that are sung too small.
+COARSE, FINE = Grain(0.05, 0.8, 0.09), Grain(0.02, 0.5, 0.06)
 
 
 def foreground(pitch: NDArray, loudness: NDArray) -> NDArray:
@@ -22,22 +31,22 @@ def foreground(pitch: NDArray, loudness: NDArray) -> NDArray:
     return np.where(loudness > np.percentile(loudness[~np.isnan(pitch)], 90) - _QUIETEST, pitch, np.nan)
 
 
-def transcribe(pitch: NDArray, frame_seconds: float) -> Voice:
+def transcribe(pitch: NDArray, frame_seconds: float, grain: Grain = COARSE) -> Voice:
     """Notes with fractional pitches. Repeated notes run together, since a pitch curve does not show them reliably.
 
     ``pitch`` holds MIDI numbers, NaN where unvoiced.
     """
     voiced = np.flatnonzero(~np.isnan(pitch))
-    levels = _FINE.levels(pitch[voiced], hysteresis=_CHANGE_COST / frame_seconds)
+    levels = _EIGHTH_TONES.levels(pitch[voiced], hysteresis=grain.change_cost / frame_seconds)
     pauses = np.diff(voiced) * frame_seconds > _LONGEST_GAP_SECONDS
     notes: list[tuple[int, int, float, int]] = []  # first frame, last frame, pitch, voiced frames
     for frames in np.split(voiced, np.flatnonzero((np.diff(levels) != 0) | pauses) + 1):
-        if len(frames) * frame_seconds < _SHORTEST_SECONDS:
+        if len(frames) * frame_seconds < grain.shortest_seconds:
             continue
         first, middle, count = frames[0], float(np.median(pitch[frames])), len(frames)
         if (
             notes
-            and abs(middle - notes[-1][2]) < _SAME_NOTE
+            and abs(middle - notes[-1][2]) < grain.same_note
             and (first - notes[-1][1]) * frame_seconds < _LONGEST_GAP_SECONDS
         ):
             first, _, earlier, earlier_count = notes.pop()

@@ -19,6 +19,7 @@ from melodyhmm.melody import Melody
 from melodyhmm.models import unrolling
 from melodyhmm.models.base import Model, SearchOptions, windows
 from melodyhmm.models.peaks import peaks
+from melodyhmm.models.singing import Singing
 from melodyhmm.models.tempo.model import TempoModel
 from melodyhmm.results.occurrence import Occurrence, distinct
 from melodyhmm.semimarkov.recursions.drift.aligner import align
@@ -61,6 +62,7 @@ class NoteAlignment(Model):
     heard: Accuracy = field(default_factory=Accuracy)
     verifier: TempoModel | None = None
     shortlist: int = 15  # places for the verifier, beyond the hits asked for
+    singing: Singing | None = None  # without it, a sung query's score is the mean of the alignment's and the verifier's
 
     def __post_init__(self) -> None:
         require_number("model.shortlist", self.shortlist, 0, 1_000_000, whole=True)
@@ -74,6 +76,8 @@ class NoteAlignment(Model):
         if self.verifier is None or not melody.heard:
             return rough
         opinions = self.verifier.second_opinions(melody, parts, rough)
+        if self.singing and melody.has_tempo:
+            return list(map(Occurrence.rescored, rough, self.singing.scores(melody, parts, rough, opinions)))
         return [place.rescored((place.score + opinion) / 2) for place, opinion in zip(rough, opinions, strict=True)]
 
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:

@@ -24,9 +24,8 @@ _KEY_SLACK = 1.1  # semitones
 _TEMPO_SLACK = 0.5  # octaves
 _TIME_SLACK, _GAP_SLACK = 0.2, 0.25  # shares of a window's length, and of the time between two windows
 _WEAK_EDGE = 0.5  # a chain's first or last window with less of the usual gain has notes that are not played
-_FREE_OCTAVES_COST = 0.7
-# By semitones: the cost of taking that leap for the nearest one to the same note name.
-_LEAP_COSTS = np.array([0, 0, 0, 0, 0, 0, 0, 0.2, 0.8, 0.8, 1.6, 2.0, 1.2, 2.5])
+_FREE_OCTAVES_COST, _LEAP_COST = 0.7, 0.2  # and for each leap that is not to the nearest note of its name
+_HEARING_COST = 0.4  # less than log 2, since two hearings mostly find the same places
 _PART, _START, _END, _FROM, _TO, _KEY, _GAIN, _MERIT = range(8)
 
 
@@ -34,13 +33,13 @@ def join_readings(query: Melody, readings: Sequence[Reading], rated: Sequence[li
     """The query's ``most`` best places. ``rated`` has each reading's."""
     if len(readings) == 1 and not readings[0].is_window:
         return rated[0]
-    places, windows = [], []
+    places, windows, hearings = [], [], sum(not (own.is_window or own.free_octaves) for own in readings)
     for reading, own in zip(readings, rated, strict=True):
         own = [_charged(entry, _octave_cost(entry.place)) for entry in own] if reading.free_octaves else own
         if reading.is_window:
             windows.append(own)
         else:
-            places += own
+            places += [_charged(entry, _HEARING_COST * (hearings - 1)) for entry in own]
     if windows := [own for own in windows if own]:
         tried = len({reading.melody.notes for reading in readings if reading.is_window})
         places += [_charged(chain, PARTIAL_COST + math.log(tried)) for chain in _chains(query, windows, most)]
@@ -54,7 +53,7 @@ def _charged(entry: Rated, cost: float) -> Rated:
 
 def _octave_cost(place: Occurrence) -> float:
     leaps = np.abs(np.diff(place.notes[:, 2])) if place.notes is not None else np.zeros(0)
-    return _FREE_OCTAVES_COST + float(_LEAP_COSTS.take(leaps.round().astype(int), mode="clip").sum())
+    return _FREE_OCTAVES_COST + _LEAP_COST * int(np.count_nonzero(leaps > 6.5))
 
 
 def _chains(query: Melody, windows: list[list[Rated]], most: int) -> list[Rated]:

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ from melodyhmm.retrieval.index.recordings import IN_MEMORY_NAME
 LONGEST_RECORDING_MINUTES = 30
 _CONTEXT_SECONDS = 1.0
 _LARGEST_TEXT = 1 << 20
-_FEWEST_HEARD_NOTES = 3
+_FEWEST_HEARD_NOTES, _NARROWEST_TUNE = 3, 0.8  # semitones
 _LOOKS_LIKE_PATH = re.compile(r"^[.~]?[/\\]|\.[a-z][a-z0-9]{1,10}$|^[^\s:,]*[/\\]", re.IGNORECASE)
 logger = logging.getLogger(__name__)
 
@@ -119,10 +119,14 @@ class QueryReader:
         origin = max(0.0, start - _CONTEXT_SECONDS)
         samples = self._samples(source, origin, end + _CONTEXT_SECONDS)
         wanted = slice(round((start - origin) * rate), round(min((end - origin) * rate, len(samples))))
-        voice = hear(samples, self.tracker, self.device, wanted)
-        if len(voice.pitches) < _FEWEST_HEARD_NOTES or np.ptp(voice.pitches) < 0.8:
+        melodies = [
+            melody_of(name, Voice(starts + origin, ends + origin, pitches), heard=True)
+            for starts, ends, pitches in hear(samples, self.tracker, self.device, wanted)
+            if len(pitches) >= _FEWEST_HEARD_NOTES and np.ptp(pitches) >= _NARROWEST_TUNE
+        ]
+        if not melodies:
             raise InputError(f"no tune was heard in the recording: it needs {_FEWEST_HEARD_NOTES} clear notes or more")
-        return melody_of(name, Voice(voice.starts + origin, voice.ends + origin, voice.pitches), heard=True)
+        return replace(melodies[0], also_heard=melodies[-1] if melodies[-1] != melodies[0] else None)
 
     def _samples(self, source: Source, start: float, end: float) -> NDArray:
         """Only those between two times are kept, so the file may have any length."""

@@ -1,4 +1,4 @@
-"""The melodies that a model is given for one query: the whole, overlapping windows of a long one, other octaves."""
+"""The melodies that a model is given for one query: the whole, windows of a long one, other octaves and hearings."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -20,7 +20,7 @@ _BREAK_SECONDS = 4.0  # no window spans a rest as long
 WINDOW_CHANGES, WINDOW_SECONDS = 7, 5.0
 _MOST_WINDOW_NOTES, _MOST_WINDOW_SECONDS, _FEWEST_CHANGES = 32, 30.0, 2
 _STARTS_A_WINDOW = 3
-_WINDOWS_IN_A_LONG_QUERY = 1.6  # end to end
+_WINDOWS_IN_A_LONG_QUERY = 1.8  # end to end
 _SHORTEST_LONG_QUERY = 18  # notes
 
 
@@ -32,14 +32,9 @@ class Reading(NamedTuple):
 
 def readings_of(query: Melody, model: Model) -> list[Reading]:
     """Those that ``model`` can look for. If there is none, its reason is raised."""
-    strict, frees = model.as_written, not (model.as_written or query.has_octaves)
-    fits = len(query.notes) <= _MOST_WHOLE_NOTES[strict] and query.seconds <= _MOST_WHOLE_SECONDS[strict]
-    fits = fits and max(note.seconds for note in query.notes) <= LONGEST_NOTE_SECONDS
-    readings = [Reading(query)] * fits + ([Reading(_in_any_octave(query), False, True)] if fits and frees else [])
-    if not fits or not strict:
-        windows = list(_windows(query))
-        if not fits or _is_long(query, windows):
-            readings += [Reading(_in_any_octave(own) if frees else own, True, frees) for own in windows]
+    hearings = [replace(query, also_heard=None), *[query.also_heard] * (not model.as_written)]
+    readings = [reading for hearing in hearings if hearing for reading in _readings(hearing, model.as_written)]
+    readings.sort(key=lambda reading: (reading.is_window, reading.melody.offset))
     usable, problem = [], InputError("between its long rests, the query has no phrase of three pitches or more")
     for reading in readings:
         try:
@@ -52,10 +47,21 @@ def readings_of(query: Melody, model: Model) -> list[Reading]:
     return usable
 
 
+def _readings(query: Melody, as_written: bool) -> list[Reading]:
+    frees = not (as_written or query.has_octaves)
+    fits = len(query.notes) <= _MOST_WHOLE_NOTES[as_written] and query.seconds <= _MOST_WHOLE_SECONDS[as_written]
+    fits = fits and max(note.seconds for note in query.notes) <= LONGEST_NOTE_SECONDS
+    readings = [Reading(query)] * fits + ([Reading(_in_any_octave(query), False, True)] if fits and frees else [])
+    windows = [] if fits and as_written else list(_windows(query))
+    if not fits or (windows and _is_long(query, windows)):
+        readings += [Reading(_in_any_octave(own) if frees else own, True, frees) for own in windows]
+    return readings
+
+
 def _is_long(query: Melody, windows: list[Melody]) -> bool:
     if any(not note.pitches and note.seconds >= _BREAK_SECONDS for note in query.notes):
         return True
-    shares = [window.seconds / query.seconds for window in windows] or [1.0]
+    shares = [window.seconds / query.seconds for window in windows]
     return len(query.notes) >= _SHORTEST_LONG_QUERY and np.mean(shares) * _WINDOWS_IN_A_LONG_QUERY <= 1
 
 

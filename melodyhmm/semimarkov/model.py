@@ -137,8 +137,9 @@ class SemiMarkovModel(StateChain):
         if method not in ("em", "viterbi"):
             raise ValueError(f"method must be 'em' or 'viterbi', not {method!r}")
         batch = self._batch(observations, lengths)
+        bounded = self.transitions.diagonal() == 0  # a state that the fit itself stops from repeating has no need to
         monitor, counts = self._fit(batch, method, monitor)
-        if counts is not None and (bounded := self.transitions.diagonal() == 0).any():
+        if counts is not None and bounded.any():
             too_long = overlong.cut_short(self.durations, counts.durations)
             if monitor.converged or len(monitor.history) >= _TRIAL_ITERATIONS:
                 too_long |= self._would_rather_stay(batch, bounded)

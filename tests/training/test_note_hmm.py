@@ -23,6 +23,7 @@ def transcribed(tmp_path_factory):
     return folder
 
 
+@pytest.mark.filterwarnings("error:the data seems")
 @pytest.mark.parametrize("features", ["pitch", "fft", "scale"])
 def test_the_note_hmm_is_trained_and_used(transcribed, features, tmp_path, caplog):
     settings = {"experiment": "note_spotting", "features": features}

@@ -92,6 +92,7 @@ class Searcher:
         heard = {melody.name: format_notes(melody) for melody in melodies if melody.heard}
         result = Hits(map(Hit._of, hits), collection.skipped + failed, [melody.name for melody in melodies], heard)
         result._of_classes = all(classifier for classifier, _ in batches)
+        result._seconds = {melody.name: melody.seconds for melody in melodies}
         return result
 
     def _search(self, model: Model, melodies: list[Melody], collection: Collection, top: int) -> _Found:

@@ -29,7 +29,7 @@ class Melody:
     ratios of the notes' lengths mean anything, and without ``has_rhythm`` not even those. ``heard`` marks notes taken
     from a recording, whose pitches are only roughly right. Without ``has_octaves``, each note's octave is a guess.
     ``offset`` is the time of the first note in the query's file. ``also_heard`` is the same recording, cut into notes
-    in another way.
+    in other ways.
     """
 
     name: str
@@ -40,7 +40,7 @@ class Melody:
     heard: bool = False
     has_octaves: bool = True
     offset: float = 0.0
-    also_heard: "Melody | None" = None
+    also_heard: tuple["Melody", ...] = ()
 
     def __post_init__(self) -> None:
         if sum(bool(note.pitches) and not note.optional for note in self.notes) < 2:
@@ -71,7 +71,7 @@ class Melody:
     def excerpt(self, first: int, last: int, offset: float) -> "Melody":
         """``notes[first:last]``, which start at ``offset``. A group that is cut is played once."""
         repeats = tuple((a - first, b - first) for a, b in self.repeats if first <= a and b < last)
-        return replace(self, notes=self.notes[first:last], repeats=repeats, offset=offset, also_heard=None)
+        return replace(self, notes=self.notes[first:last], repeats=repeats, offset=offset, also_heard=())
 
     def legato(self, merge_repeated: bool) -> "Melody":
         """The melody as a held pitch shows it: a rest, and perhaps a repeated pitch, lengthens the note before."""

@@ -58,17 +58,20 @@ usage: melodyhmm search query=Q collection=C [key=value ...]
 examples:
   melodyhmm search query="G4:1 A4:1/2 B4:1/2 D5:2 C5:1" collection=music/
   melodyhmm search query="G A B D (C B)+ A?" collection=talk.mp3 top=3
+  melodyhmm search query=take.mp3 query_start=1:23 query_end=1:29 collection=music/
   melodyhmm search query=tunes/ collection=music/ top=100 format=csv output=hits.csv
 
 typed notes:
-  F#4 Bb3 r         notes and a rest; with no octave, the note nearest to the one before
+  F#4 Bb3 r         notes and a rest; with no octaves, any may be meant
+  sol la | H Fis    do-re-mi and German names, bar lines, and dashes between notes
   A4:1/2            a length in beats; with none, the rhythm is free
   E4-50c            50 cents flat          A4|Bb4     either pitch
   A4:1?             may be missing         (A4 B4)+   may repeat
 
 keys:
-  query=            typed notes, a MIDI or .txt file, a hummed recording, a classifier, or a folder of them
+  query=            typed notes, a MIDI or .txt file, a recording, a classifier, or a folder of them
   collection=       an audio or MIDI file, or a folder
+  query_start=      seconds or m:ss; with query_end=, only that passage of the query is searched for
   bpm=              the tempo of typed notes; with none, any tempo
   top=10            hits for each query
   threshold=0.01    a hit is a match if chance would give it with a lower probability

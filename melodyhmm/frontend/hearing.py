@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 
 from melodyhmm.frontend.analyser import Tracker
 from melodyhmm.frontend.speech import talkiness, without_talk
+from melodyhmm.frontend.strikes import dying_share, struck_notes
 from melodyhmm.frontend.transcription import FINE, foreground, transcribe, without_octave_slips, without_scoops
 from melodyhmm.io.midi.voices import Voice
 
 _STEADY_SEMITONES_A_SECOND, _STEADY_SHARE = 3.0, 0.6  # as most instruments are, and no singer
+_PERHAPS_STRUCK, _SURELY_STRUCK = 0.56, 0.66
 _BLOCK_SECONDS, _CLICK_BLOCKS, _LOUDEST = (
     0.01,
     12,
@@ -19,7 +21,7 @@ _BLOCK_SECONDS, _CLICK_BLOCKS, _LOUDEST = (
 
 
 def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice = slice(None)) -> list[Voice]:
-    """The notes in the ``wanted`` samples, in two grains, the likelier first. The other samples are context."""
+    """The notes in the ``wanted`` samples, in several ways, the likeliest first. The other samples are context."""
     samples = without_clicks(samples, tracker.sample_rate)
     features, step = tracker.run([samples], device), tracker.frame_seconds
     first, last, _ = wanted.indices(len(samples))
@@ -29,11 +31,13 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
     curve = without_talk(curve, talkiness(samples, tracker.sample_rate, curve, tracker.hop), step)
     coarse = without_scoops(without_octave_slips(transcribe(curve, step)))
     fine = without_octave_slips(transcribe(curve, step, FINE))
-    moves = np.abs(np.diff(curve))
-    is_steady = (
-        np.count_nonzero(moves < _STEADY_SEMITONES_A_SECOND * step) > np.count_nonzero(moves >= 0) * _STEADY_SHARE
-    )
-    return [fine, coarse] if is_steady else [coarse, fine]
+    moves, heard = np.abs(np.diff(curve)), ~np.isnan(curve)
+    if np.count_nonzero(moves < _STEADY_SEMITONES_A_SECOND * step) <= _STEADY_SHARE * np.count_nonzero(moves >= 0):
+        return [coarse, fine]
+    if (dying := dying_share(features, heard)) < _PERHAPS_STRUCK:
+        return [fine, coarse]
+    struck = struck_notes(features, heard)
+    return [struck, fine, coarse] if dying > _SURELY_STRUCK else [fine, struck, coarse]
 
 
 def without_clicks(samples: NDArray, rate: int) -> NDArray:

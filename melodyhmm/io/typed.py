@@ -31,10 +31,10 @@ _LOOK_ALIKES = str.maketrans(
     }
 )
 _NUMBER = r"(?:[0-9]{1,6}(?:\.[0-9]{0,17})?|\.[0-9]{1,17})"
-# A dash before a digit belongs to its note, as cents do. A lone stroke between two names is a choice, and any other a bar.
+# A dash before a digit belongs to its note, as cents do. A stroke between two names is a choice, and any other a bar.
 _BAR = r":?\|+[:\]]?|/+"
-_NOTE = r"(?:(?!:\|)[^\s,;()|-]|-(?=[0-9.])|\|(?=[^\W\d]))+"
-_TOKEN = re.compile(rf"bpm\s*=\s*[^\s,;]*|\(|\)\+?|{_BAR}|{_NOTE}", re.IGNORECASE)
+_NOTE = r"(?:[^\s,;()|:-]|-(?=[0-9.])|\|(?=[^\W\d]))+(?::(?!\|)[^\s,;()|:-]*)?"
+_TOKEN = re.compile(rf"bpm\s*=\s*[^\s,;]*|\(|\)\+?|{_BAR}|{_NOTE}|:", re.IGNORECASE)
 _ACCIDENTAL_WORD = re.compile(
     r"(?<=[^\W\d])[ -]?(?:(sharp|di[eè]s(?:e|is)|sostenido|sustenido|диез)|flat|b[eé]mol(?:le)?|бемоль)"
     r"(?![^\W\d])",
@@ -66,7 +66,7 @@ def _refuse_lilypond(words: list[str]) -> None:
     """Its digits are lengths. They are told from octaves where no tune would have such octaves."""
     words = [word for word in words if not word.startswith("\\")]
     notes = [note for word in words if (note := _LILYPOND_NOTE.fullmatch(word.lower()))]
-    if len(notes) < max(2, len(words) - 2):
+    if len(notes) < max(2, len(words) - 2) or any(":" in word or "=" in word for word in words):
         return
     lower_case, numbered = all(word.islower() for word in words), [note for note in notes if note[2]]
     pitches = [12 * int(note[2]) + _SEMITONES[_LETTERS.index(note[0][0])] for note in numbered if note[0][0] != "r"]

@@ -76,7 +76,7 @@ class NoteAlignment(Model):
         if self.verifier is None or not melody.heard:
             return rough
         opinions = self.verifier.second_opinions(melody, parts, rough)
-        if self.singing and melody.has_tempo:
+        if self.singing:
             return list(map(Occurrence.rescored, rough, self.singing.scores(melody, parts, rough, opinions)))
         return [place.rescored((place.score + opinion) / 2) for place, opinion in zip(rough, opinions, strict=True)]
 

@@ -49,7 +49,7 @@ class Singing:
             voice = parts[place.part].notes
             start, end = _whole_span(place, onsets, voice)
             written[at] = _contour(voice.starts, voice.pitches, start + shares * (end - start))
-            octaves = abs(math.log2((end - start) / onsets[-1]))
+            octaves = abs(math.log2((end - start) / onsets[-1] / melody.pace))
             priors[at] = self.phrase_start * _starts_a_phrase(voice, start) - self.tempo * octaves
         likeness = 1 - distances(sung[None], written)[0, :, 1]
         total = (
@@ -60,10 +60,11 @@ class Singing:
 
 def _whole_span(place: Occurrence, onsets: NDArray, voice: Voice) -> tuple[float, float]:
     """Where the whole query would lie, of which the alignment may have left out the ends."""
-    assert place.covers and place.tempo and place.notes is not None
+    assert place.covers and place.notes is not None
+    tempo = place.tempo or (place.covers[1] - place.covers[0]) / (place.end - place.start)
     last_onset = onsets[onsets < place.covers[1] - 1e-6][-1]
-    start = max(place.start - place.covers[0] / place.tempo, voice.starts.item(0))
-    return start, place.notes.item(-1, 0) + (onsets[-1] - last_onset) / place.tempo
+    start = max(place.start - place.covers[0] / tempo, voice.starts.item(0))
+    return start, place.notes.item(-1, 0) + (onsets[-1] - last_onset) / tempo
 
 
 def _contour(starts: NDArray, pitches: NDArray, times: NDArray) -> NDArray:

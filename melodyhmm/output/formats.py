@@ -23,12 +23,19 @@ _COLUMNS = (
 )
 
 
+def _has_parts(hits: list[Hit], seconds: float) -> bool:
+    return any(
+        2 * ((hit.query_end or 0) - (hit.query_start or 0)) < seconds for hit in hits if hit.match or hit.rank == 1
+    )
+
+
 def _hit_table(hits: Hits) -> str:
     sections = []
     for query, own in by_query(hits).items():
         title = f"{printable(query)}\n" + (f"heard: {hits.heard[query]}\n" if query in hits.heard else "")
         if not any(hit.match for hit in own):
             title += "no match; chance can explain these nearest places\n" if own else "no match\n"
+        in_part = _has_parts(own, hits._seconds.get(query, 0.0))
         rows = [
             (
                 hit.rank,
@@ -38,12 +45,13 @@ def _hit_table(hits: Hits) -> str:
                 clock(hit.end),
                 None if hit.transposition is None else f"{round(hit.transposition, 1) + 0.0:+g}",
                 None if hit.tempo is None else f"{hit.tempo:.2f}",
+                *[f"{clock(hit.query_start or 0)}-{clock(hit.query_end or 0)}"] * in_part,
                 hit.file + ("" if hit.track is None else f" (track {hit.track})"),
             )
             for hit in own
         ]
-        header = ("rank", "match", "score", "start", "end", "key", "tempo", "file")
-        sections.append(title + (as_table(header, rows, left=(1, 7)) if rows else ""))
+        header = ("rank", "match", "score", "start", "end", "key", "tempo", *["of the query"] * in_part, "file")
+        sections.append(title + (as_table(header, rows, left=(1, len(header) - 1)) if rows else ""))
     return "\n".join(sections)
 
 

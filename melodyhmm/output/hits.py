@@ -43,6 +43,7 @@ class Hits(list[Hit]):
     def __init__(self, hits: Any = (), skipped: Any = (), queries: Any = (), heard: Any = ()) -> None:
         super().__init__(hits)
         self.skipped, self.queries, self.heard = list(skipped), list(queries), dict(heard)
+        self._seconds: dict[str, float] = {}  # each query's length
 
     def to_dict(self) -> dict[str, Any]:
         """The result as ``format=json`` gives it."""

@@ -47,6 +47,7 @@ def _card(hit: Hit, samples: NDArray | None) -> str:
     facts += [] if hit.transposition is None else [f"key {hit.transposition:+.1f} semitones"]
     facts += [] if hit.tempo is None else [f"tempo ×{hit.tempo:.2f}"]
     facts += [] if hit.track is None else [f"track {hit.track}"]
+    facts += [f"{clock(hit.query_start or 0)} to {clock(hit.query_end)} of the query"] if hit.query_end else []
     try:
         samples = excerpts([hit], SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
         sound = encode_compressed(

@@ -25,7 +25,7 @@ _TEMPO_SLACK = 0.5  # octaves
 _TIME_SLACK, _GAP_SLACK = 0.2, 0.25  # shares of a window's length, and of the time between two windows
 _WEAK_EDGE = 0.5  # a chain's first or last window with less of the usual gain has notes that are not played
 _FREE_OCTAVES_COST, _LEAP_COST = 0.7, 0.2  # and for each leap that is not to the nearest note of its name
-_HEARING_COST = 0.4  # less than log 2, since two hearings mostly find the same places
+_HEARING_COST = 0.6  # less than 1, since hearings mostly find the same places
 _PART, _START, _END, _FROM, _TO, _KEY, _GAIN, _MERIT = range(8)
 
 
@@ -39,7 +39,7 @@ def join_readings(query: Melody, readings: Sequence[Reading], rated: Sequence[li
         if reading.is_window:
             windows.append(own)
         else:
-            places += [_charged(entry, _HEARING_COST * (hearings - 1)) for entry in own]
+            places += [_charged(entry, _HEARING_COST * math.log(max(1, hearings))) for entry in own]
     if windows := [own for own in windows if own]:
         tried = len({reading.melody.notes for reading in readings if reading.is_window})
         places += [_charged(chain, PARTIAL_COST + math.log(tried)) for chain in _chains(query, windows, most)]

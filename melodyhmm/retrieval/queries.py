@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.frontend.analyser import Tracker
+from melodyhmm.frontend.evidence import LEAD
 from melodyhmm.frontend.hearing import hear
 from melodyhmm.io.audio import Source, stream_audio
 from melodyhmm.io.files import expand, read_text
@@ -23,6 +24,7 @@ from melodyhmm.io.midi.voices import Voice, melody_of
 from melodyhmm.io.passage import WHOLE, Passage
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.melody import Melody
+from melodyhmm.results.hit import PlainHit
 from melodyhmm.retrieval.collection import sources_of
 from melodyhmm.retrieval.index.recordings import IN_MEMORY_NAME
 
@@ -75,6 +77,15 @@ class QueryReader:
             logger.warning("skipped %s", problem)
         return melodies, skipped
 
+    def played_at(self, hit: PlainHit) -> Melody:
+        """The passage that a hit points to, in the hit's own track or voice."""
+        passage, source = Passage(hit.start, hit.end), hit._origin
+        if hit.track is not None and isinstance(source, Path):
+            return read_melody(source, passage, hit.track)
+        if hit._view == LEAD or len(hit.notes) < _FEWEST_HEARD_NOTES:
+            return replace(self, passage=passage).hear(source, hit.file)
+        return melody_of(hit.file, Voice(*np.array(hit.notes).T))  # listening afresh would follow the leading voice
+
     def _checked(self, melody: Melody, name: str | None) -> Melody:
         try:
             self.check(melody)
@@ -126,7 +137,7 @@ class QueryReader:
         ]
         if not melodies:
             raise InputError(f"no tune was heard in the recording: it needs {_FEWEST_HEARD_NOTES} clear notes or more")
-        return replace(melodies[0], also_heard=melodies[-1] if melodies[-1] != melodies[0] else None)
+        return replace(melodies[0], also_heard=tuple(dict.fromkeys(melodies))[1:])
 
     def _samples(self, source: Source, start: float, end: float) -> NDArray:
         """Only those between two times are kept, so the file may have any length."""

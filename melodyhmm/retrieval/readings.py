@@ -22,6 +22,7 @@ _MOST_WINDOW_NOTES, _MOST_WINDOW_SECONDS, _FEWEST_CHANGES = 32, 30.0, 2
 _STARTS_A_WINDOW = 3
 _WINDOWS_IN_A_LONG_QUERY = 1.8  # end to end
 _SHORTEST_LONG_QUERY = 18  # notes
+_HASTY = 2.0  # times as fast as usual notes
 
 
 class Reading(NamedTuple):
@@ -32,8 +33,12 @@ class Reading(NamedTuple):
 
 def readings_of(query: Melody, model: Model) -> list[Reading]:
     """Those that ``model`` can look for. If there is none, its reason is raised."""
-    hearings = [replace(query, also_heard=None), *[query.also_heard] * (not model.as_written)]
-    readings = [reading for hearing in hearings if hearing for reading in _readings(hearing, model.as_written)]
+    hearings = [replace(query, also_heard=())]
+    if query.heard and not model.as_written:
+        any_tempo = replace(hearings[0], has_tempo=False)  # a score's tempo is seldom that of a fast player
+        hearings += query.also_heard
+        hearings += [any_tempo] if any_tempo.pace > _HASTY else []
+    readings = [reading for hearing in hearings for reading in _readings(hearing, model.as_written)]
     readings.sort(key=lambda reading: (reading.is_window, reading.melody.offset))
     usable, problem = [], InputError("between its long rests, the query has no phrase of three pitches or more")
     for reading in readings:

@@ -1,6 +1,7 @@
 """The routes. ``docs/web.md`` documents them."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any, Literal
@@ -16,6 +17,7 @@ from melodyhmm import __version__
 from melodyhmm.errors import InputError
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.files import encode_text
+from melodyhmm.io.passage import Passage
 from melodyhmm.io.typed import format_notes, parse_notes
 from melodyhmm.melody import Melody
 from melodyhmm.output.formats import HIT_WRITERS
@@ -33,6 +35,8 @@ _DOWNLOADS = {"csv": ("hits.csv", "text/csv"), "audacity": ("labels.txt", "text/
 
 Notes = Annotated[str | None, Query(max_length=10_000, description="Typed notes. Without them, the body is a file.")]
 Name = Annotated[str, Query(max_length=255, description="The uploaded file's name.")]
+Time = Annotated[str | None, Query(max_length=40, description="Seconds or m:ss, in the query.")]
+Top = Annotated[int | None, Query(ge=1, le=MOST_HITS)]
 
 
 def _json(value: Any, status: int = 200) -> Response:
@@ -58,15 +62,16 @@ async def _upload(request: Request) -> bytes:
     return bytes(body)
 
 
-def _melody(library: Library, notes: str | None, name: str, body: bytes) -> Melody:
+def _melody(library: Library, notes: str | None, name: str, body: bytes, passage: Passage) -> Melody:
     """Typed notes are only ever parsed, never taken for a path, so a request cannot name a file of this machine."""
     if notes is not None:
-        return library.searcher.queries.melodies_of(parse_notes(notes, library.searcher.queries.bpm))[0][0]
+        reader = replace(library.searcher.queries, passage=passage)
+        return reader.melodies_of(parse_notes(notes, reader.bpm))[0][0]
     suffix = Path(name).suffix.lower()
     with TemporaryDirectory(prefix="melodyhmm-") as folder:
         path = Path(folder, "upload" + (suffix if re.fullmatch(r"\.[a-z0-9]{1,5}", suffix) else ""))
         path.write_bytes(body)
-        return library.read_upload(path, name)
+        return library.read_upload(path, name, passage)
 
 
 def create_app(library: Library, host: str) -> FastAPI:
@@ -100,6 +105,10 @@ def create_app(library: Library, host: str) -> FastAPI:
             raise HTTPException(404, "there is no such hit")
         return hits[rank - 1]
 
+    def searched(melody: Melody, top: int | None) -> Response:
+        search_id, hits = library.search(melody, top)
+        return _json({"id": search_id, "melody": _describe(melody)} | hits.to_dict())
+
     @app.get("/", include_in_schema=False)
     def page() -> FileResponse:
         return FileResponse(_STATIC / "index.html")
@@ -110,21 +119,31 @@ def create_app(library: Library, host: str) -> FastAPI:
         return _json(library.status())
 
     @app.post("/api/melody")
-    async def read_melody(request: Request, notes: Notes = None, name: Name = "upload") -> Response:
+    async def read_melody(
+        request: Request, notes: Notes = None, name: Name = "upload", query_start: Time = None, query_end: Time = None
+    ) -> Response:
         """The notes of a query, without searching."""
-        return _json(_describe(await run_in_threadpool(_melody, library, notes, name, await _upload(request))))
+        body, passage = await _upload(request), Passage.of(query_start, query_end)
+        return _json(_describe(await run_in_threadpool(_melody, library, notes, name, body, passage)))
 
     @app.post("/api/search")
     async def search(
         request: Request,
         notes: Notes = None,
         name: Name = "upload",
-        top: Annotated[int | None, Query(ge=1, le=MOST_HITS)] = None,
+        top: Top = None,
+        query_start: Time = None,
+        query_end: Time = None,
     ) -> Response:
         """The command line's JSON, with the search's id and the query's notes."""
-        melody = await run_in_threadpool(_melody, library, notes, name, await _upload(request))
-        search_id, hits = await run_in_threadpool(library.search, melody, top)
-        return _json({"id": search_id, "melody": _describe(melody)} | hits.to_dict())
+        body, passage = await _upload(request), Passage.of(query_start, query_end)
+        melody = await run_in_threadpool(_melody, library, notes, name, body, passage)
+        return await run_in_threadpool(searched, melody, top)
+
+    @app.post("/api/searches/{search_id}/hits/{rank}/more")
+    def more_like(search_id: str, rank: int, top: Top = None) -> Response:
+        """A new search, with what is played at this hit as the query."""
+        return searched(library.melody_at(hit_of(search_id, rank)), top)
 
     @app.get("/api/searches/{search_id}/download")
     def download(search_id: str, format: Literal["csv", "audacity"] = "csv") -> Response:

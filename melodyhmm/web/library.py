@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from melodyhmm.errors import FileError, InputError
+from melodyhmm.io.passage import Passage
 from melodyhmm.jobs import Searcher
 from melodyhmm.melody import Melody
-from melodyhmm.output.hits import Hits
+from melodyhmm.output.hits import Hit, Hits
+from melodyhmm.output.text import clock
 from melodyhmm.results.hit import skipped_rows
 from melodyhmm.retrieval.collection import Collection
 
@@ -78,9 +80,13 @@ class Library:
     def hits(self, search_id: str) -> Hits | None:
         return self._searches.get(search_id)
 
-    def read_upload(self, path: Path, name: str) -> Melody:
+    def read_upload(self, path: Path, name: str, passage: Passage) -> Melody:
         """The melody in an uploaded file, under the name that the user knows."""
         try:
-            return replace(self.searcher.queries.melodies_of(path)[0][0], name=name)
+            return replace(replace(self.searcher.queries, passage=passage).melodies_of(path)[0][0], name=name)
         except FileError as error:
             raise FileError(name, error.reason) from None
+
+    def melody_at(self, hit: Hit) -> Melody:
+        name = f"{Path(hit.file).name}, {clock(hit.start)} to {clock(hit.end)}"
+        return replace(self.searcher.queries.played_at(hit), name=name)

@@ -16,6 +16,18 @@ from melodyhmm.melody import Note
         ("F B F", [65, 71, 65]),
         ("E4-50c E4+25C E−50c", [63.5, 64.25, 63.5]),
         ("B#3 Cb4", [60, 59]),
+        ("| G4 A4| B4 |C5 || D5:1|E5:1 / F5 |]", [67, 69, 71, 72, 74, 76, 77]),
+        ("C4 |: D4 E4:1:| F4 :|", [60, 62, 64, 62, 64, 65, 65]),
+        ("G4-A4 - B4–C5—E4-50c-F4:1/2-G4", [67, 69, 71, 72, 63.5, 65, 67]),
+        ("H4 B4 Hb4 Fis4 Es4 As4 Cisis4", [71, 70, 70, 66, 63, 68, 62]),
+        ("Es4 B4", [63, 70]),
+        ("es4 bes4 b4", [63, 70, 71]),
+        ("do-ré-MI-fa#-sol-lab-si-Ut", [60, 62, 64, 66, 67, 68, 71, 72]),
+        ("doh ray me fah soh lah te", [60, 62, 64, 65, 67, 69, 71]),
+        ("do me mi fi so si te ti", [60, 63, 64, 66, 67, 68, 70, 71]),
+        ("fa dièse sol la bémol B-flat C sharp до", [66, 67, 68, 70, 73, 72]),
+        ("C2 C4 E4 G4", [36, 60, 64, 67]),
+        ("g4 a4 b4 c5", [67, 69, 71, 72]),
     ],
 )
 def test_pitches(text, pitches):
@@ -47,7 +59,12 @@ def test_what_is_known(text, bpm, known):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("G4 H4 A4", "note 2, 'H4'"),
+        ("G4 J4 A4", "note 2, 'J4'"),
+        ("g4 c2 b8 a4", "LilyPond.*octave"),
+        ("G4 C8 D8", "LilyPond"),
+        ("g8 a8 b8 c8", "LilyPond"),
+        ("\\relative c' { g4. a8 | b16 c }", "LilyPond"),
+        ("(C D)+ E :|", "repeat signs"),
         ("G4\nA4\nB4:0", "line 3, note 3, 'B4:0'"),
         ("G4 A4:1/0", "length"),
         ("G4 A4:0,5", "'A4:0'"),
@@ -56,7 +73,7 @@ def test_what_is_known(text, bpm, known):
         ("G4", "too few"),
         ("G4? A4?", "too few"),
         ("G4 A4:999", "60 seconds"),
-        ("G4 A4 " * 300, "500"),
+        pytest.param("G4 A4 " * 10_001, "20,000", id="too many"),
         ("G4 B9", "range"),
         ("bpm=0 G4 A4", "bpm"),
     ],
@@ -83,3 +100,7 @@ def test_any_text_gives_a_melody_or_our_own_error(text):
         assert "\n" not in str(error)
     else:
         assert len(melody.legato(merge_repeated=True).notes) >= 2
+
+
+def test_octaves_are_known_once_a_later_note_has_one():
+    assert [parse_notes(text).has_octaves for text in ("G A B", "G3 A B", "G A4 B")] == [False, False, True]

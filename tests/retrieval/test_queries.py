@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -70,7 +72,31 @@ def test_a_folder_of_queries_of_every_kind(mixed, tmp_path):
     (tmp_path / "a.mid").write_bytes(midi_bytes())
     (tmp_path / "b.txt").write_bytes(TUNE.upper().replace(" ", "\r\n\r\n").encode("utf-16"))
     write_wav(tmp_path / "c.wav")
-    (tmp_path / "d.txt").write_text("G4 H4")
+    (tmp_path / "d.txt").write_text("G4 J4")
     hits = melodyhmm.search(tmp_path, mixed / "tune.wav", top=1)
     assert [(hit.query[-5:], round(hit.start)) for hit in hits] == [("a.mid", 6), ("b.txt", 6), ("c.wav", 6)]
-    assert "note 2, 'H4'" in hits.skipped[0].reason
+    assert "note 2, 'J4'" in hits.skipped[0].reason
+
+
+@pytest.mark.parametrize("kind", ["wav", "mid"])
+def test_a_passage_of_a_long_file(kind, mixed, tmp_path, cli):
+    path = write_wav(
+        tmp_path / "long.wav",
+        np.r_[tone(OTHER_PITCHES, before=79), tone(before=0, after=0), tone(OTHER_PITCHES, before=0)],
+    )
+    if kind == "mid":
+        (path := tmp_path / "long.mid").write_bytes(
+            midi_bytes(note_events(OTHER_PITCHES + PITCHES + OTHER_PITCHES, SECONDS * 3, start=79.8))
+        )
+    keys = ("query_start=1:23", "query_end=86.2", "format=json", "top=1")
+    (hit,) = json.loads(cli("search", f"query={path}", f"collection={mixed / 'tune.wav'}", *keys)[1])["hits"]
+    assert [hit[key] for key in ("start", "end", "query_start", "query_end")] == pytest.approx(
+        [6, 9.2, 83, 86.2], abs=0.15
+    )
+    assert "query ends at" in cli("search", f"query={path}", f"collection={mixed}", "query_start=5:00")[2]
+
+
+def test_a_passage_of_typed_notes_and_of_samples(mixed):
+    assert len(melodyhmm.search(TUNE, mixed / "tune.mid", query_start=0.6)[0].notes) == 6
+    heard = melodyhmm.search((tone(), RATE), mixed, query_end=2.7).heard["<samples>"]
+    assert parse_notes(heard).pitches == PITCHES[:5]

@@ -97,3 +97,18 @@ def test_the_default_host_is_loopback_and_another_gets_a_warning(cli, music, mon
     monkeypatch.setattr(server, "_listen", refuse)
     assert cli("serve", f"collection={music}")[2] == "melodyhmm: asked for 127.0.0.1:8000\n"
     assert cli("serve", f"collection={music}", "host=0.0.0.0")[2].startswith("warning: host=0.0.0.0")
+
+
+def test_a_passage_of_an_upload(client):
+    found = client.post("/api/search", params={"name": "a.mid", "query_start": "0:00.6"}, content=midi_bytes()).json()
+    assert (len(found["melody"]["notes"]), found["hits"][0]["query_start"]) == (6, 0.6)
+    assert client.post("/api/melody", params={"notes": TUNE, "query_end": "x"}).status_code == 400
+
+
+@pytest.mark.parametrize("pitches", [PITCHES, OTHER_PITCHES], ids=["audio", "midi"])
+def test_more_like_a_hit(client, pitches):
+    found = client.post("/api/search", params={"notes": " ".join(name_pitch(p + 2) for p in pitches)}).json()
+    more = client.post(f"/api/searches/{found['id']}/hits/1/more").json()
+    assert [round(note["pitches"][0]) for note in more["melody"]["notes"]] == pitches
+    assert (more["hits"][0]["file"], more["hits"][0]["transposition"]) == (found["hits"][0]["file"], 0)
+    assert client.post("/api/searches/none/hits/1/more").status_code == 404

@@ -74,6 +74,16 @@ def test_the_on_screen_keys_at_a_phones_width(page):
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
+def test_find_more_like_this(page):
+    page.fill("#notes", "A4 B4 C#5 E5 D5 B4 G#4 A4")
+    page.click("#search")
+    expect(page.locator("#hits p").first).to_contain_text("2 semitones lower")
+    page.get_by_role("button", name="Find more like this").first.click()
+    expect(page.locator("#hits p").first).to_contain_text("same key")
+    expect_first(page, MARKUP_NAME)
+    assert page.input_value("#notes").startswith("bpm=120 G4:")
+
+
 def test_upload_and_download(page):
     page.set_input_files("#file", {"name": "tune.mid", "mimeType": "audio/midi", "buffer": midi_bytes()})
     expect_first(page, MARKUP_NAME)

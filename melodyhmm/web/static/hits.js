@@ -13,7 +13,7 @@ function clock(seconds) {
   return `${Math.floor(tenths / 600)}:${((tenths % 600) / 10).toFixed(1).padStart(4, "0")}`;
 }
 
-function facts(hit) {
+function facts(hit, melody) {
   const parts = [`${clock(hit.start)}–${clock(hit.end)}`];
   if (hit.transposition !== null) {
     const shift = Math.round(hit.transposition * 2) / 2;
@@ -21,6 +21,8 @@ function facts(hit) {
   }
   if (hit.tempo !== null) parts.push(`tempo ×${hit.tempo.toFixed(2)}`);
   if (hit.track !== null) parts.push(`track ${hit.track}`);
+  const seconds = melody.notes.reduce((sum, note) => sum + note.seconds, 0);
+  if (hit.query_end - hit.query_start < seconds / 2) parts.push(`${clock(hit.query_start)}–${clock(hit.query_end)} of the query`);
   return [...parts, `score ${hit.score.toFixed(1)}`].join(" · ");
 }
 
@@ -46,18 +48,21 @@ function toggle(button, url, onError) {
   });
 }
 
-function card(hit, base, onError) {
+function card(hit, melody, base, onError, onMore) {
   const item = element("hit").content.cloneNode(true);
   const url = `${base}/hits/${hit.rank}`;
   const name = hit.file.split(/[\\/]/).pop();
   Object.assign(item.querySelector("h3"), { textContent: `${hit.rank}. ${name}`, title: hit.file });
-  item.querySelector("p").textContent = facts(hit);
+  item.querySelector("p").textContent = facts(hit, melody);
   Object.assign(item.querySelector(".badge"), { textContent: hit.match ? "match" : "may be chance", className: hit.match ? "badge match" : "badge" });
   item.querySelector("source").srcset = `${url}/picture?narrow=true`;
   item.querySelector("img").src = `${url}/picture`;
-  const button = item.querySelector("button");
+  const button = item.querySelector(".listen");
   button.setAttribute("aria-label", `Play ${name} from ${clock(hit.start)}`);
   button.addEventListener("click", () => toggle(button, `${url}/audio`, onError));
+  const more = item.querySelector(".more");
+  more.setAttribute("aria-label", `Find more like this: ${name} from ${clock(hit.start)}`);
+  more.addEventListener("click", () => onMore(`${url}/more`));
   return item;
 }
 
@@ -68,7 +73,7 @@ export function clearHits(message) {
   element("hits").replaceChildren();
 }
 
-export function showHits({ id, hits }, onError) {
+export function showHits({ id, hits, melody }, onError, onMore) {
   const base = `/api/searches/${id}`;
   const matches = hits.filter((hit) => hit.match).length;
   const none = hits.length ? "No match. These are the nearest places, but chance can explain them." : "No match.";
@@ -76,5 +81,5 @@ export function showHits({ id, hits }, onError) {
   element("csv").href = `${base}/download?format=csv`;
   element("labels").href = `${base}/download?format=audacity`;
   element("downloads").hidden = !hits.length;
-  element("hits").append(...hits.map((hit) => card(hit, base, onError)));
+  element("hits").append(...hits.map((hit) => card(hit, melody, base, onError, onMore)));
 }

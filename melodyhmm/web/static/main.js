@@ -46,21 +46,31 @@ async function edited() {
   if (ticket === latestPreview) showMelody(value);
 }
 
-async function search() {
+function search() {
   if (!upload && !notes.value.trim()) return showError("Give a tune first: type it, play it, open a file or hum.");
+  show(() => sendQuery("search"), Boolean(upload));
+}
+
+function searchMore(url) {
+  upload = null;
+  notes.focus(); // the button is about to go
+  show(() => request(url, { method: "POST" }), true);
+}
+
+async function show(send, fillsBox) {
   const ticket = ++latestSearch;
   const preview = ++latestPreview;
   showError("");
   clearHits("Searching…");
   await indexed;
   try {
-    const result = await sendQuery("search");
+    const result = await send();
     if (ticket !== latestSearch) return;
     if (preview === latestPreview) {
-      if (upload) notes.value = result.melody.text;
+      if (fillsBox) notes.value = result.melody.text;
       showMelody(result.melody);
     }
-    showHits(result, showError);
+    showHits(result, showError, searchMore);
   } catch (error) {
     if (ticket !== latestSearch) return;
     upload = null;

@@ -38,6 +38,7 @@ AUDIO_SETS = (
     "makam",
 )
 MIDI_SETS = ("humming", "arrangements", "arrangements:queries-medium", "arrangements:queries-high")
+QUERY_KINDS = ("whole-tune", "talk-and-hum", *(f"{name}-by-example" for name in ("violin", "ensemble-rendered", "makam")))
 MODELS = ("tempo", "note_alignment", "vdhmm", "vdhmm_strict", "note_hmm", "rank_order")
 TEMPO_VARIANTS = tuple(
     f"model=tempo_{variant} tracker={tracker}"
@@ -56,7 +57,7 @@ def table(sets: Path, names: Sequence[str], figures: Sequence[str], *configs: st
         for name in names:
             folder, _, queries = name.partition(":")
             settings = {
-                "frontend": "quarter_tone" if folder in ("makam", *PATTERN_SETS) else None,
+                "frontend": "quarter_tone" if folder.startswith(("makam", *PATTERN_SETS)) else None,
                 "queries": queries or None,
             }
             if name in MIDI_SETS and config == "model=note_hmm":
@@ -80,6 +81,11 @@ def inner_voices(sets: Path) -> None:
         mixed = [re.sub(r"-[a-z]+\.ogg", ".ogg", row) for row in rows if row.split(",")[0] not in on_top]
         (folder / "truth.csv").write_text("\n".join((header, *mixed)))
         table(folder.parent, [folder.name], ["map"], "model=auto", "tracker=lead")
+
+
+def kinds_of_query(sets: Path) -> None:
+    """Those sets that are there, of the ones that are made from the others."""
+    table(sets, [name for name in QUERY_KINDS if (sets / name).is_dir()], ["map"], "model=auto")
 
 
 def sung_in_audio(sets: Path) -> None:
@@ -153,6 +159,7 @@ def _merits(folder: Path, settings: dict[str, Any], penalties: Sequence[float]) 
 TABLES: dict[str, Callable[[Path], None]] = {
     "default": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map", "top10"], "model=auto"),
     "exact": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map"], "exact=true"),
+    "kinds": kinds_of_query,
     "inner_voices": inner_voices,
     "models": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS[:2], ["map"], *(f"model={name}" for name in MODELS)),
     "melody_spotting": lambda sets: table(

@@ -102,7 +102,7 @@ examples:
   melodyhmm train model=rank_order examples=midi/ output=tuned.safetensors
 
 keys:
-  examples=         the folder, or one recording; a prototype.mid in a class's subfolder sets its notes;
+  examples=         the folder, or one recording; a class's prototype.mid or prototype.txt sets its notes;
                     a recording with Audacity labels beside it (take.wav, take.txt) gives a clip for each label
   output=           the file to write
   folds=5           of cross-validation; 0 skips it

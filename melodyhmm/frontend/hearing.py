@@ -13,11 +13,9 @@ from melodyhmm.io.midi.voices import Voice
 
 _STEADY_SEMITONES_A_SECOND, _STEADY_SHARE = 3.0, 0.6  # as most instruments are, and no singer
 _PERHAPS_STRUCK, _SURELY_STRUCK = 0.56, 0.66
-_BLOCK_SECONDS, _CLICK_BLOCKS, _LOUDEST = (
-    0.01,
-    12,
-    2.0,
-)  # a click is briefer, and louder than so many times its surroundings
+_ON_PITCH_SEMITONES, _ON_PITCH_SHARE = 0.15, 0.8
+_BLOCK_SECONDS = 0.01
+_CLICK_BLOCKS, _LOUDEST = 12, 2.0  # a click is briefer, and louder than so many times its surroundings
 
 
 def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice = slice(None)) -> list[Voice]:
@@ -31,13 +29,21 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
     curve = without_talk(curve, talkiness(samples, tracker.sample_rate, curve, tracker.hop), step)
     coarse = without_scoops(without_octave_slips(transcribe(curve, step)))
     fine = without_octave_slips(transcribe(curve, step, FINE))
-    moves, heard = np.abs(np.diff(curve)), ~np.isnan(curve)
-    if np.count_nonzero(moves < _STEADY_SEMITONES_A_SECOND * step) <= _STEADY_SHARE * np.count_nonzero(moves >= 0):
+    if not _is_steady(curve, fine, step):
         return [coarse, fine]
-    if (dying := dying_share(features, heard)) < _PERHAPS_STRUCK:
+    if (dying := dying_share(features, heard := ~np.isnan(curve))) < _PERHAPS_STRUCK:
         return [fine, coarse]
     struck = struck_notes(features, heard)
     return [struck, fine, coarse] if dying > _SURELY_STRUCK else [fine, struck, coarse]
+
+
+def _is_steady(curve: NDArray, notes: Voice, step: float) -> bool:
+    """Whether the pitch seldom moves or, in quick playing, seldom lies between its notes."""
+    moves, voiced = np.abs(np.diff(curve)), np.flatnonzero(~np.isnan(curve))
+    if np.count_nonzero(moves < _STEADY_SEMITONES_A_SECOND * step) > _STEADY_SHARE * np.count_nonzero(moves >= 0):
+        return True
+    pitches = np.r_[np.inf, notes.pitches][notes.starts.searchsorted(voiced * step, "right")]
+    return bool(np.count_nonzero(np.abs(curve[voiced] - pitches) < _ON_PITCH_SEMITONES) > _ON_PITCH_SHARE * len(voiced))
 
 
 def without_clicks(samples: NDArray, rate: int) -> NDArray:

@@ -16,9 +16,10 @@ from melodyhmm.results.occurrence import Occurrence, distinct
 from melodyhmm.retrieval.ranking import Rated
 from melodyhmm.retrieval.readings import Reading
 
-USUAL_LOG_RATE = math.log(100)  # a window's place that is no rarer than this, an hour, adds nothing to a chain
-WEIGHT = 1.0  # of what the other windows add
-PARTIAL_COST = 0.7  # for not being the whole query
+# With these, long queries match unrelated music about as often as `chance` says.
+_USUAL_LOG_RATE = math.log(30)  # a window's place that is no rarer than this, an hour, adds nothing to a chain
+_WEIGHT = 0.7  # of what the other windows add, since a tune's phrases are not independent
+_PARTIAL_COST = 0.7  # for not being the whole query
 _LOOK_BACK = 8  # windows, of which all but one may be missing
 _KEY_SLACK = 1.1  # semitones
 _TEMPO_SLACK = 0.5  # octaves
@@ -42,7 +43,7 @@ def join_readings(query: Melody, readings: Sequence[Reading], rated: Sequence[li
             places += [_charged(entry, _HEARING_COST * math.log(max(1, hearings))) for entry in own]
     if windows := [own for own in windows if own]:
         tried = len({reading.melody.notes for reading in readings if reading.is_window})
-        places += [_charged(chain, PARTIAL_COST + math.log(tried)) for chain in _chains(query, windows, most)]
+        places += [_charged(chain, _PARTIAL_COST + math.log(tried)) for chain in _chains(query, windows, most)]
     by_place = {entry.place.rescored(entry.merit): entry for entry in places}
     return [by_place[place]._replace(by_merit=True) for place in distinct(by_place, most)]
 
@@ -91,7 +92,7 @@ def _chains(query: Melody, windows: list[list[Rated]], most: int) -> list[Rated]
 
 
 def _row(entry: Rated) -> tuple[float, ...]:
-    place, floor = entry.place, -USUAL_LOG_RATE if math.isfinite(entry.log_rate) else 0.0
+    place, floor = entry.place, -_USUAL_LOG_RATE if math.isfinite(entry.log_rate) else 0.0
     gain = max(entry.merit - floor, 1e-3)  # above zero, so that a model with no law of chance joins its windows too
     return place.part, place.start, place.end, *entry.span, place.transposition or 0.0, gain, entry.merit
 
@@ -118,7 +119,7 @@ def _chain_merit(rows: NDArray) -> float:
         return rows.item(0, _MERIT)
     best, lengths = int(rows[:, _MERIT].argmax()), rows[:, _TO] - rows[:, _FROM]
     new = np.r_[np.diff(rows[: best + 1, _FROM]), 0, np.diff(rows[best:, _TO])]
-    return float(rows[best, _MERIT] + WEIGHT * (new / lengths).clip(0, 1) @ rows[:, _GAIN])
+    return float(rows[best, _MERIT] + _WEIGHT * (new / lengths).clip(0, 1) @ rows[:, _GAIN])
 
 
 def _without_weak_edges(members: list[int], table: NDArray) -> list[int]:

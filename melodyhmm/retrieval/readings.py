@@ -17,7 +17,7 @@ _MOST_WHOLE_NOTES = {True: 500, False: 60}  # by `as_written`
 _MOST_WHOLE_SECONDS = {True: 600.0, False: 90.0}
 _BREAK_SECONDS = 4.0  # no window spans a rest as long
 # A window has at least so many changes of pitch and seconds, and fewer only if it would get too long.
-WINDOW_CHANGES, WINDOW_SECONDS = 7, 5.0
+_WINDOW_CHANGES, _WINDOW_SECONDS = 7, 5.0
 _MOST_WINDOW_NOTES, _MOST_WINDOW_SECONDS, _FEWEST_CHANGES = 32, 30.0, 2
 _STARTS_A_WINDOW = 3
 _WINDOWS_IN_A_LONG_QUERY = 1.8  # end to end
@@ -87,7 +87,7 @@ def _spans(starts: NDArray, ends: NDArray, changes: NDArray) -> Iterator[tuple[i
     first, final = 0, len(starts) - 1
     while True:
         enough = max(
-            changes.searchsorted(changes[first] + WINDOW_CHANGES), ends.searchsorted(starts[first] + WINDOW_SECONDS)
+            changes.searchsorted(changes[first] + _WINDOW_CHANGES), ends.searchsorted(starts[first] + _WINDOW_SECONDS)
         )
         most = min(first + _MOST_WINDOW_NOTES - 1, ends.searchsorted(starts[first] + _MOST_WINDOW_SECONDS))
         last = int(min(enough, most, final))

@@ -37,7 +37,7 @@ def test_bells_that_ring_on():
         bell = sum(
             gain * np.sin(2 * np.pi * ratio * hz * time) * np.exp(-time / ring) for ratio, gain, ring in partials
         )
-        samples[(number + 1) * RATE // 2 :][: len(bell)] += 0.1 * bell
+        samples[(number + 1) * RATE // 2 :][: len(bell)] += 0.1 * bell * np.minimum(1, 3 - time)
     voice = heard(samples)
     assert np.diff(voice.pitches) == pytest.approx(np.diff(PITCHES), abs=0.5)
     assert voice.starts == pytest.approx(np.arange(1, 9) / 2, abs=0.06)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 
 from melodyhmm.frontend.parts import MidiPart
@@ -13,8 +15,7 @@ def part(pitches, edges=EDGES):
 
 
 def scores(sung, parts, **changes):
-    aligner = model("note_alignment")
-    vars(aligner).update(changes)
+    aligner = replace(model("note_alignment"), **changes)
     places = find(aligner, melody_of("hum", part(sung).notes, heard=True), parts, top=20)
     return [max(place.score for place in places if place.part == number) for number in range(len(parts))]
 

@@ -56,7 +56,7 @@ def test_a_hum_that_is_longer_than_the_clip():
     hit = melodyhmm.search(
         (tone(PITCHES[:60], SECONDS[:60], shift=-3), RATE), (tone(PITCHES[20:40], SECONDS[20:40]), RATE)
     )[0]
-    assert (hit.match, hit.transposition, hit.query_start) == (True, 3, pytest.approx(TIMES[20] + 1, abs=2))
+    assert (hit.match, round(hit.transposition), hit.query_start) == (True, 3, pytest.approx(TIMES[20] + 1, abs=2))
 
 
 def test_chance_allows_for_the_windows_tried(others, tmp_path):

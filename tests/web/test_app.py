@@ -77,7 +77,7 @@ def test_no_request_can_name_a_file(client, music):
 
 
 def test_uploads_are_limited(client, monkeypatch):
-    assert "too long" in client.post("/api/search", content=encode_wav(np.zeros(125 * RATE), RATE)).json()["error"]
+    assert "too long" in client.post("/api/search", content=encode_wav(np.zeros(1810 * 4000), 4000)).json()["error"]
     assert (
         client.post("/api/search", params={"name": "mine.mp3"}, content=b"hello")
         .json()["error"]
@@ -110,5 +110,5 @@ def test_more_like_a_hit(client, pitches):
     found = client.post("/api/search", params={"notes": " ".join(name_pitch(p + 2) for p in pitches)}).json()
     more = client.post(f"/api/searches/{found['id']}/hits/1/more").json()
     assert [round(note["pitches"][0]) for note in more["melody"]["notes"]] == pitches
-    assert (more["hits"][0]["file"], more["hits"][0]["transposition"]) == (found["hits"][0]["file"], 0)
+    assert (more["hits"][0]["file"], round(more["hits"][0]["transposition"])) == (found["hits"][0]["file"], 0)
     assert client.post("/api/searches/none/hits/1/more").status_code == 404

@@ -76,7 +76,7 @@ def test_times_agree_with_pretty_midi(tmp_path):
         (midi_bytes(NOTES[:2]), "too few"),
         (midi_bytes(division=0), "zero ticks"),
         (midi_bytes(note_events(start=30_000)), "6 hours"),
-        (midi_bytes() + bytes(2 << 20), "too large"),
+        (midi_bytes() + bytes(9 << 20), "too large"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

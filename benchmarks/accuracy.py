@@ -38,7 +38,11 @@ AUDIO_SETS = (
     "makam",
 )
 MIDI_SETS = ("humming", "arrangements", "arrangements:queries-medium", "arrangements:queries-high")
-QUERY_KINDS = ("whole-tune", "talk-and-hum", *(f"{name}-by-example" for name in ("violin", "ensemble-rendered", "makam")))
+QUERY_KINDS = (
+    "whole-tune",
+    "talk-and-hum",
+    *(f"{name}-by-example" for name in ("violin", "ensemble-rendered", "makam")),
+)
 MODELS = ("tempo", "note_alignment", "vdhmm", "vdhmm_strict", "note_hmm", "rank_order")
 TEMPO_VARIANTS = tuple(
     f"model=tempo_{variant} tracker={tracker}"

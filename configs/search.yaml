@@ -11,6 +11,7 @@ defaults:
 query: ???
 query_start: null
 query_end: null
+query_track: null
 collection: ???
 top: 10
 bpm: null

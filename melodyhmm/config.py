@@ -23,6 +23,7 @@ _JUDGE_KEYS = ("model.judge.coefficients", "model.audio.judge.coefficients")
 TEXT_KEYS = frozenset(
     (
         "query",
+        "query_track",
         "collection",
         "clips",
         "examples",
@@ -37,7 +38,7 @@ TEXT_KEYS = frozenset(
     )
 ) | {"model.weights", "executor.address", *_JUDGE_KEYS}
 _NULLABLE_KEYS = frozenset(
-    ("output", "clips_to", "index", "run_dir", "model.weights", "executor.address", *_JUDGE_KEYS)
+    ("query_track", "output", "clips_to", "index", "run_dir", "model.weights", "executor.address", *_JUDGE_KEYS)
 )
 _composing = threading.Lock()
 

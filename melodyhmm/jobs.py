@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 MOST_HITS = 100_000
 _SPARE_CANDIDATES = 70  # places of each class that its classifier judges, beyond the hits asked for
+_QUERY_KEYS = ("query_start", "query_end", "query_track")  # which users' copies of older configs lack
 _Found = tuple[list[PlainHit], list[FileError]]
 logger = logging.getLogger(__name__)
 
@@ -73,8 +74,9 @@ class Searcher:
         if not isinstance(self.exact, bool):
             raise InputError(f"exact must be true or false, not {self.exact!r}")
         tracker, check = tracker or build(config, "tracker"), partial(readings_of, model=self.model)
-        passage = Passage.of(*(value(config, key) if key in config else None for key in ("query_start", "query_end")))
-        self.queries = QueryReader(tracker, workspace.device, bpm, partial(_class_queries, tracker), check, passage)
+        start, end, track = (value(config, key) if key in config else None for key in _QUERY_KEYS)
+        classes, passage = partial(_class_queries, tracker), Passage.of(start, end)
+        self.queries = QueryReader(tracker, workspace.device, bpm, classes, check, passage, track)
 
     def open_collection(self, location: Any) -> Collection:
         return self.workspace.collection(location, self.model.tracker).require_usable()
@@ -91,6 +93,7 @@ class Searcher:
         Collection([r for r in collection.recordings if r.name not in lost], failed).require_usable()
         heard = {melody.name: format_notes(melody) for melody in melodies if melody.heard}
         result = Hits(map(Hit._of, hits), collection.skipped + failed, [melody.name for melody in melodies], heard)
+        result.query_tracks = {melody.name: melody.track for melody in melodies if melody.track}
         result._of_classes = all(classifier for classifier, _ in batches)
         result._seconds = {melody.name: melody.seconds for melody in melodies}
         return result

@@ -29,7 +29,7 @@ class Melody:
     ratios of the notes' lengths mean anything, and without ``has_rhythm`` not even those. ``heard`` marks notes taken
     from a recording, whose pitches are only roughly right. Without ``has_octaves``, each note's octave is a guess.
     ``offset`` is the time of the first note in the query's file. ``also_heard`` is the same recording, cut into notes
-    in other ways.
+    in other ways. ``track`` says where in its file the tune was taken from, if there was a choice.
     """
 
     name: str
@@ -41,6 +41,7 @@ class Melody:
     has_octaves: bool = True
     offset: float = 0.0
     also_heard: tuple["Melody", ...] = ()
+    track: str | None = None
 
     def __post_init__(self) -> None:
         if sum(bool(note.pitches) and not note.optional for note in self.notes) < 2:

@@ -9,7 +9,7 @@ melodyhmm finds a melody in recordings, and learns pattern classifiers from exam
 
 usage: melodyhmm COMMAND key=value ...
 
-  search    find a tune: typed, as MIDI, or hummed
+  search    find a tune: typed, as MIDI or a score, or hummed
   index     extract a collection's features ahead of searching
   train     learn a classifier, or a model's weights, from examples
   classify  label clips with a trained classifier
@@ -69,9 +69,10 @@ typed notes:
   A4:1?             may be missing         (A4 B4)+   may repeat
 
 keys:
-  query=            typed notes, a MIDI or .txt file, a recording, a classifier, or a folder of them
-  collection=       an audio or MIDI file, or a folder
+  query=            typed notes, a MIDI or .txt file, a score, a recording, a classifier, or a folder of them
+  collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder
   query_start=      seconds or m:ss; with query_end=, only that passage of the query is searched for
+  query_track=      the track or part that has the tune: a number, a name, or as in channel4
   bpm=              the tempo of typed notes; with none, any tempo
   top=10            hits for each query
   threshold=0.01    a hit is a match if chance would give it with a lower probability
@@ -89,7 +90,7 @@ example:
   melodyhmm index collection=archive/ index=archive-index/
 
 keys:
-  collection=       an audio or MIDI file, or a folder
+  collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder
 {_MODELS}{_SHARED}""",
     "train": f"""\
 Learn a pattern classifier from a folder with one subfolder of clips a class, or from labelled recordings.
@@ -134,7 +135,7 @@ examples:
   melodyhmm evaluate --multirun set=violin/ model=vdhmm,tempo frontend=half_tone,quarter_tone
 
 keys:
-  set=              audio/ or midi/, with queries/ and truth.csv or labels/; or train/ and test/
+  set=              audio/, midi/ or scores/, with queries/ and truth.csv or labels/; or train/ and test/
   queries=queries   the name of the set's folder of queries
   top=100           hits for each query
   format=table      table, json or csv
@@ -150,7 +151,7 @@ example:
   melodyhmm serve collection=music/ port=8000
 
 keys:
-  collection=       an audio or MIDI file, or a folder
+  collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder
   host=127.0.0.1    any other host opens the collection to the network, with no password
   port=8000         0 takes any free port
 {_MODELS}{_SHARED}""",

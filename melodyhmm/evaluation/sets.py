@@ -73,9 +73,9 @@ def is_pattern_set(folder: Path) -> bool:
 
 def read_search_set(folder: Path, queries: str) -> SearchSet:
     present = {path.name for path in subfolders(folder)}
-    collections = [folder / name for name in ("audio", "midi") if name in present]
+    collections = [folder / name for name in ("audio", "midi", "scores") if name in present]
     if not collections:
-        raise FileError(folder, "not a set: it needs audio/ or midi/ with queries/, or train/ and test/")
+        raise FileError(folder, "not a set: it needs audio/, midi/ or scores/ with queries/, or train/ and test/")
     if not (folder / queries).is_dir():
         raise FileError(folder / queries, f"no such folder of queries{suggestion(queries, present, list_all=False)}")
     files = Names({str(path): path.relative_to(root) for root in collections for path in find_media(root)[0]})

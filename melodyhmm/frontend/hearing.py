@@ -9,7 +9,7 @@ from melodyhmm.frontend.analyser import Tracker
 from melodyhmm.frontend.speech import talkiness, without_talk
 from melodyhmm.frontend.strikes import dying_share, struck_notes
 from melodyhmm.frontend.transcription import FINE, foreground, transcribe, without_octave_slips, without_scoops
-from melodyhmm.io.midi.voices import Voice
+from melodyhmm.io.voices import Voice
 
 _STEADY_SEMITONES_A_SECOND, _STEADY_SHARE = 3.0, 0.6  # as most instruments are, and no singer
 _PERHAPS_STRUCK, _SURELY_STRUCK = 0.56, 0.66

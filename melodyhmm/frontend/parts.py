@@ -1,10 +1,10 @@
-"""What models search: a recording, or one track of a MIDI file, seen as a pitch curve, as evidence or as notes."""
+"""What models search: a recording, or a track of MIDI or of a score, as a pitch curve, as evidence or as notes."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,10 @@ from melodyhmm.frontend import bands
 from melodyhmm.frontend.analyser import Features
 from melodyhmm.frontend.evidence import FOLD_FRAMES, LEAD, draw, fold, unpack
 from melodyhmm.frontend.transcription import transcribe
-from melodyhmm.io.midi.voices import Track, Voice, top_voice
+from melodyhmm.io.voices import Voice
 
 _INNER_VOICE_STRENGTH = 0.75
+_EARLY_SECONDS = 0.03  # models that work in frames may start a hit so much before its bar
 _HELD_SECONDS = 1.0  # a MIDI note is drawn on to the next onset, but for no longer than this after its end
 
 
@@ -38,17 +39,35 @@ class InMemory:
         return self._features[name][first:last]
 
 
+class Origin(NamedTuple):
+    """Where in its file a part is. ``bars`` is as a ``Piece`` has it."""
+
+    track: int | None = None
+    piece: int = 1
+    title: str | None = None
+    bars: NDArray | None = None
+
+    def measure_at(self, seconds: float) -> int | None:
+        if self.bars is None:
+            return None
+        return int(self.bars[np.count_nonzero(self.bars[1:, 0] < seconds + _EARLY_SECONDS), 1])
+
+
 class Part(ABC):
     """One line of time. ``frame_seconds`` is the step of ``pitch``; evidence has the step of ``bands``."""
 
     seconds: float
     frame_seconds: float
-    track: int | None = None
+    origin = Origin()
     _siblings: Sequence["Part"] = ()
 
     @property
+    def track(self) -> int | None:
+        return self.origin.track
+
+    @property
     def song(self) -> Sequence["Part"]:
-        """All the parts of this one's file."""
+        """All the parts of this one's piece."""
         return self._siblings or (self,)
 
     @abstractmethod
@@ -117,8 +136,8 @@ class AudioPart(Part):
 class MidiPart(Part):
     frame_seconds = bands.FRAME_SECONDS
 
-    def __init__(self, track: int, everything: Voice, is_top: NDArray) -> None:
-        self.track, self._everything, self._is_top = track, everything, is_top
+    def __init__(self, origin: Origin, everything: Voice, is_top: NDArray) -> None:
+        self.origin, self._everything, self._is_top = origin, everything, is_top
         self.seconds = float(everything.ends.max())
 
     @cached_property
@@ -151,22 +170,3 @@ def joined_notes(parts: Sequence[Part]) -> tuple[NDArray, Voice]:
     voices = [part.notes for part in parts]
     numbers = np.repeat(np.arange(len(parts)), [len(voice.starts) for voice in voices])
     return numbers, Voice(*(np.concatenate(column) for column in zip(*voices, strict=True)))
-
-
-def midi_features(tracks: list[Track]) -> Features:
-    """``notes`` has a row of part, track, start, end, pitch and "is in the top voice" for each note."""
-    rows = []
-    for part, (number, notes) in enumerate(tracks):
-        is_top = np.zeros(len(notes.starts))
-        is_top[top_voice(notes)] = 1
-        rows.append(np.column_stack(np.broadcast_arrays(part, number, *notes, is_top)))
-    table = np.concatenate(rows)
-    return {"notes": table, "seconds": table[:, 3].max(keepdims=True)}
-
-
-def midi_parts(table: NDArray) -> list[Part]:
-    groups = np.split(table, np.flatnonzero(np.diff(table[:, 0])) + 1)
-    parts: list[Part] = [MidiPart(int(rows[0, 1]), Voice(*rows[:, 2:5].T.copy()), rows[:, 5] > 0) for rows in groups]
-    for part in parts if len(parts) > 1 else ():
-        part._siblings = parts
-    return parts

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from melodyhmm.frontend.analyser import Features
 from melodyhmm.frontend.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, LOWEST_WIDE_PITCH
 from melodyhmm.frontend.evidence import FOLD_FRAMES, LEAD, unpack
-from melodyhmm.io.midi.voices import Voice
+from melodyhmm.io.voices import Voice
 from melodyhmm.semimarkov.recursions.chain.graph import FULL_EVIDENCE
 
 _FALL_FRAMES = 4

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.frontend.quantiser import Quantiser
-from melodyhmm.io.midi.voices import Voice
+from melodyhmm.io.voices import Voice
 
 _EIGHTH_TONES = Quantiser(steps_per_octave=48)
 _LONGEST_GAP_SECONDS = 1.0  # after a longer silence, the same pitch is a new note

@@ -1,6 +1,7 @@
 """Audio in and out. Whatever FFmpeg decodes comes out as blocks of mono float32 samples."""
 
 import io
+import logging
 import wave
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.io.files import HEAD_BYTES, PathLike, describe_foreign, open_regular
+from melodyhmm.io.ogg import link_starts
 
 LONGEST_HOURS = 24
 _BLOCK = 1 << 16
@@ -24,6 +26,7 @@ _GAP_SECONDS = (0.05, 600.0)  # a jump in the timestamps outside this range is r
 _MOST_READ_ERRORS = 200
 # Streams with no header, which FFmpeg may fail to recognise by their content.
 _FORMAT_OF_SUFFIX = {".mp3": "mp3", ".mp2": "mp3", ".aac": "aac", ".gsm": "gsm", ".ac3": "ac3"}
+logger = logging.getLogger(__name__)
 
 
 class Samples(NamedTuple):
@@ -46,6 +49,16 @@ class Samples(NamedTuple):
 Source = Path | Samples
 
 
+class _Link(NamedTuple):
+    """The bytes of a file that FFmpeg decodes in one go."""
+
+    start: int = 0
+    end: int | None = None
+
+
+_WHOLE = _Link()
+
+
 def stream_audio(source: Source, rate: int) -> Iterator[NDArray]:
     """Yield the sound at ``rate`` Hz, a few seconds at a time, as far as it can be read."""
     if isinstance(source, Samples):
@@ -55,7 +68,7 @@ def stream_audio(source: Source, rate: int) -> Iterator[NDArray]:
     too_long, count = FileError(source, f"too long: the limit is {LONGEST_HOURS} hours a file"), 0
     if _is_plainly_too_long(source):
         raise too_long
-    for block in _resampled(_decoded(source, _audible_track(source)), rate):
+    for block in _resampled(_every_link(source), rate):
         count += len(block)
         if count > LONGEST_HOURS * 3600 * rate:
             raise too_long
@@ -112,19 +125,22 @@ def encode_compressed(samples: NDArray, rate: int, container_format: str = "mp3"
 
 
 class _Nameless:
-    """A file from ``offset`` on. FFmpeg never sees its name, so cannot take it for a protocol or a pattern."""
+    """A stretch of a file. FFmpeg never sees its name, so cannot take it for a protocol or a pattern."""
 
-    def __init__(self, file: BinaryIO, offset: int) -> None:
-        self._file, self._offset, self.read = file, offset, file.read
+    def __init__(self, file: BinaryIO, offset: int, end: int | None) -> None:
+        self._file, self._offset, self._end = file, offset, file.seek(0, 2) if end is None else end
         file.seek(offset)
+
+    def read(self, size: int) -> bytes:
+        return self._file.read(max(0, min(size, self._end - self._file.tell())))
 
     def tell(self) -> int:
         return self._file.tell() - self._offset
 
     def seek(self, position: int, whence: int = 0) -> int:
         try:
-            return self._file.seek(position + self._offset * (whence == 0), whence) - self._offset
-        except (OSError, OverflowError, ValueError):  # a damaged header can point anywhere
+            return self._file.seek(position + (self._offset, self._file.tell(), self._end)[whence]) - self._offset
+        except (OSError, OverflowError, ValueError, IndexError):  # a damaged header can point anywhere
             return -1
 
 
@@ -138,16 +154,18 @@ def _after_tags(file: BinaryIO) -> int:
 
 
 @contextmanager
-def _container(path: PathLike) -> Iterator[InputContainer]:
+def _container(path: PathLike, link: _Link = _WHOLE) -> Iterator[InputContainer]:
     with open_regular(path) as file:
         if foreign := describe_foreign(file.read(HEAD_BYTES)):
             raise FileError(path, f"not audio: it holds {foreign}")
         attempts = ((_after_tags(file), None), (0, None), (0, _FORMAT_OF_SUFFIX.get(Path(path).suffix.lower())))
-        for offset, container_format in dict.fromkeys(attempts):
+        for offset, container_format in [(link.start, "ogg")] if link.start else dict.fromkeys(attempts):
             # With no protocol allowed, a playlist or a reference inside the file can open nothing.
             options = {"protocol_whitelist": "none"}
             with suppress(av.FFmpegError):
-                container = av.open(_Nameless(file, offset), "r", container_format, options, metadata_errors="ignore")
+                container = av.open(
+                    _Nameless(file, offset, link.end), "r", container_format, options, metadata_errors="ignore"
+                )
                 break
         else:
             raise FileError(path, "not audio in any known format, or damaged at its start")
@@ -159,22 +177,36 @@ def _container(path: PathLike) -> Iterator[InputContainer]:
 
 def _is_plainly_too_long(path: Path) -> bool:
     """A header can lie, so its claim is checked against the packets, which is far quicker than analysing them."""
-    with _container(path) as container:
+    with suppress(FileError), _container(path) as container:  # decoding says what is wrong with it
         stream, limit = container.streams.audio[0], LONGEST_HOURS * 3600
         if (container.duration or 0) / av.time_base <= limit or not stream.time_base:
             return False
         ticks = limit / float(stream.time_base)
         durations = (packet.duration or 0 for packet in _packets(container, stream))
         return any(total > ticks for total in accumulate(durations))
+    return False
 
 
-def _audible_track(path: Path) -> int:
+def _every_link(path: Path) -> Iterator[Samples]:
+    """FFmpeg keeps the first link's decoder for the whole of a chained Ogg file, so each link is opened afresh."""
+    with open_regular(path) as file:
+        starts = link_starts(file, _after_tags(file))
+    for link in map(_Link, [0, *starts], [*starts, None]):
+        try:
+            yield from _decoded(path, link, _audible_track(path, link))
+        except FileError as error:
+            if not starts:
+                raise
+            logger.warning("left out the stream at byte %d of %s", link.start, error)
+
+
+def _audible_track(path: Path, link: _Link) -> int:
     """The first audio track that is not silent, starting with the one that players choose."""
-    with _container(path) as container:
+    with _container(path, link) as container:
         default = [bool(stream.disposition & av.stream.Disposition.default) for stream in container.streams.audio]
     if len(default) > 1:
         for track in sorted(range(len(default)), key=lambda track: not default[track]):
-            if any(np.ptp(block.channels, axis=1).max() > 2 * _SILENT_PEAK for block in _decoded(path, track)):
+            if any(np.ptp(block.channels, axis=1).max() > 2 * _SILENT_PEAK for block in _decoded(path, link, track)):
                 return track
     return 0
 
@@ -187,9 +219,9 @@ def _packets(container: InputContainer, stream: av.AudioStream) -> Iterator[av.P
             return
 
 
-def _frames(path: Path, track: int) -> Iterator[av.AudioFrame | float]:
+def _frames(path: Path, link: _Link, track: int) -> Iterator[av.AudioFrame | float]:
     """Decoded frames and, as seconds of silence, whatever was lost between them."""
-    with _container(path) as container:
+    with _container(path, link) as container:
         stream = container.streams.audio[track]
         if stream.codec_context is None:
             return
@@ -213,10 +245,10 @@ def _frames(path: Path, track: int) -> Iterator[av.AudioFrame | float]:
                 yield frame
 
 
-def _decoded(path: Path, track: int) -> Iterator[Samples]:
+def _decoded(path: Path, link: _Link, track: int) -> Iterator[Samples]:
     """Frames gathered into blocks, since Python is slow on thousands of small ones."""
     queue, rate = av.AudioFifo(), 8000
-    for frame in _frames(path, track):
+    for frame in _frames(path, link, track):
         if isinstance(frame, float):
             yield from _drain(queue)
             yield Samples(np.zeros((1, round(frame * rate)), np.float32), rate)

@@ -99,6 +99,21 @@ def read_text(path: PathLike, most_bytes: int = 64 << 20) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
 
 
+def decode_legacy(data: bytes, declared: str | None = None) -> str:
+    """For formats in which only names depend on the encoding: Unicode, or the ``declared`` one, or Windows' Western."""
+    if (encoding := _encoding_of(data)) != "utf-8-sig":
+        return data.decode(encoding, "replace").replace("\ufeff", "")
+
+    def decoded(line: bytes) -> str:
+        for candidate in ("utf-8", declared or "cp1252"):
+            with suppress(ValueError, LookupError):
+                return line.decode(candidate)
+        return line.decode("latin-1")
+
+    # Files that were pasted together change their encoding from line to line.
+    return "".join(map(decoded, [data] if data.isascii() else data.splitlines(keepends=True))).replace("\ufeff", "")
+
+
 def encode_text(text: str, is_csv: bool) -> bytes:
     """UTF-8. Without a byte order mark, Excel reads a CSV file in a legacy code page."""
     return text.encode("utf-8-sig" if is_csv and not text.isascii() else "utf-8", "backslashreplace")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from melodyhmm.errors import FileError
 from melodyhmm.io.audio import is_audio
-from melodyhmm.io.files import PathLike, expand, read_head
-from melodyhmm.io.midi.tracks import MIDI_SUFFIXES, holds_midi
+from melodyhmm.io.files import PathLike, expand
+from melodyhmm.io.pieces import NOTE_SUFFIXES, format_of
 
 AUDIO_SUFFIXES = frozenset(
     f".{suffix}"
@@ -122,7 +122,7 @@ _CLUTTER_FOLDERS = ("__MACOSX", ".git", ".svn", ".AppleDouble", "@eaDir", "$RECY
 
 
 def find_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[Path], list[FileError]]:
-    """The audio and MIDI files at ``location``, in order, and the folders that could not be read.
+    """The audio files, MIDI files and scores at ``location``, in order, and the folders that could not be read.
 
     A file that is named outright is always returned. In a folder, files with a suffix in ``also`` are too.
     """
@@ -155,7 +155,7 @@ def find_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[Pat
                 # Links wait until last, so that a folder is listed under its real name.
                 waiting.insert(0 if entry.is_symlink() else len(waiting), folder / entry.name)
     if not files:
-        raise problems[0] if problems else FileError(location, "the folder holds no audio or MIDI files")
+        raise problems[0] if problems else FileError(location, "the folder holds no audio or MIDI files, and no scores")
     return sorted(files), problems
 
 
@@ -181,9 +181,11 @@ def is_wanted(path: Path, also: Collection[str]) -> bool:
     suffix = path.suffix.lower()
     if path.name.startswith("._"):
         return False
-    if suffix in AUDIO_SUFFIXES or suffix in MIDI_SUFFIXES or suffix in also:
+    if suffix in AUDIO_SUFFIXES or suffix in NOTE_SUFFIXES or suffix in also:
         return True
     try:
-        return suffix not in _CLUTTER_SUFFIXES and (holds_midi(read_head(path)) or is_audio(path))
+        if suffix in _CLUTTER_SUFFIXES:
+            return suffix in (".xml", ".txt") and format_of(path) is not None
+        return format_of(path) is not None or is_audio(path)
     except FileError:
         return False

@@ -68,6 +68,8 @@ def _refuse_lilypond(words: list[str]) -> None:
     notes = [note for word in words if (note := _LILYPOND_NOTE.fullmatch(word.lower()))]
     if len(notes) < max(2, len(words) - 2) or any(":" in word or "=" in word for word in words):
         return
+    if any(re.search(r"[a-g#][3567](?![0-9])|[0-9]c", word, re.IGNORECASE) for word in words):  # octaves, or cents
+        return
     lower_case, numbered = all(word.islower() for word in words), [note for note in notes if note[2]]
     pitches = [12 * int(note[2]) + _SEMITONES[_LETTERS.index(note[0][0])] for note in numbered if note[0][0] != "r"]
     leap = max((abs(a - b) for a, b in pairwise(pitches)), default=0)

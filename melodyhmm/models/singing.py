@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import require_number
 from melodyhmm.frontend.parts import Part
-from melodyhmm.io.midi.voices import Voice
+from melodyhmm.io.voices import Voice
 from melodyhmm.melody import Melody
 from melodyhmm.models.contours import distances
 from melodyhmm.results.occurrence import Occurrence

@@ -10,18 +10,18 @@ from numpy.typing import NDArray
 from melodyhmm.errors import printable
 from melodyhmm.io.audio import Source, encode_wav, read_excerpts
 from melodyhmm.io.files import write_atomically
-from melodyhmm.io.midi.sound import synthesise
-from melodyhmm.io.midi.tracks import is_midi, read_tracks
+from melodyhmm.io.pieces import format_of, read_piece
+from melodyhmm.io.sound import synthesise
 from melodyhmm.results.hit import PlainHit
 
 CLIP_RATE = 44_100
 _CLIPS_AT_ONCE = 200
 
 
-def sound_of(source: Source, rate: int, spans: list[tuple[float, float]]) -> list[NDArray]:
-    """The samples of each span of seconds, from an audio file, a MIDI file or memory."""
-    if isinstance(source, Path) and is_midi(source):
-        voices = [track.notes for track in read_tracks(source)]
+def sound_of(source: Source, rate: int, spans: list[tuple[float, float]], piece: int = 1) -> list[NDArray]:
+    """The samples of each span of seconds, from an audio file, a piece of notes or memory."""
+    if isinstance(source, Path) and format_of(source):
+        voices = [track.notes for track in read_piece(source, piece).tracks]
         return [synthesise(voices, rate, max(0.0, start), end) for start, end in spans]
     return list(read_excerpts(source, rate, spans))
 
@@ -30,11 +30,11 @@ def excerpts(hits: Sequence[PlainHit], rate: int, margin: float = 0.0) -> list[N
     """Each hit's samples. Each file is decoded once."""
     by_file = defaultdict(list)
     for number, hit in enumerate(hits):
-        by_file[hit.file].append(number)
+        by_file[hit.file, hit._piece].append(number)
     sounds: dict[int, NDArray] = {}
-    for numbers in by_file.values():
+    for (_, piece), numbers in by_file.items():
         spans = [(hits[number].start - margin, hits[number].end + margin) for number in numbers]
-        sounds.update(zip(numbers, sound_of(hits[numbers[0]]._origin, rate, spans), strict=True))
+        sounds.update(zip(numbers, sound_of(hits[numbers[0]]._origin, rate, spans, piece), strict=True))
     return [sounds[number] for number in range(len(hits))]
 
 

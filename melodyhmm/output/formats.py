@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from melodyhmm.errors import printable
-from melodyhmm.output.hits import Hit, Hits, by_query
+from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file
 from melodyhmm.output.text import as_csv, as_json, as_table, clock
 
 _COLUMNS = (
@@ -20,6 +20,8 @@ _COLUMNS = (
     "track",
     "query_start",
     "query_end",
+    "title",
+    "measure",
 )
 
 
@@ -33,6 +35,8 @@ def _hit_table(hits: Hits) -> str:
     sections = []
     for query, own in by_query(hits).items():
         title = f"{printable(query)}\n" + (f"heard: {hits.heard[query]}\n" if query in hits.heard else "")
+        if query in hits.query_tracks:
+            title += f"taken from {hits.query_tracks[query]}; query_track= chooses another\n"
         if not any(hit.match for hit in own):
             title += "no match; chance can explain these nearest places\n" if own else "no match\n"
         in_part = _has_parts(own, hits._seconds.get(query, 0.0))
@@ -46,7 +50,7 @@ def _hit_table(hits: Hits) -> str:
                 None if hit.transposition is None else f"{round(hit.transposition, 1) + 0.0:+g}",
                 None if hit.tempo is None else f"{hit.tempo:.2f}",
                 *[f"{clock(hit.query_start or 0)}-{clock(hit.query_end or 0)}"] * in_part,
-                hit.file + ("" if hit.track is None else f" (track {hit.track})"),
+                hit.file + (f" ({where})" if (where := place_in_file(hit)) else ""),
             )
             for hit in own
         ]

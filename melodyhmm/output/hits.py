@@ -38,17 +38,19 @@ class Hits(list[Hit]):
     skipped: list[FileError]
     queries: list[str]
     heard: dict[str, str]  # the notes heard in each recorded query, as typed notes
+    query_tracks: dict[str, str]  # the track that was taken, for each query that has several
     _of_classes = False  # whether a classifier judged them all
 
     def __init__(self, hits: Any = (), skipped: Any = (), queries: Any = (), heard: Any = ()) -> None:
         super().__init__(hits)
         self.skipped, self.queries, self.heard = list(skipped), list(queries), dict(heard)
+        self.query_tracks = {}
         self._seconds: dict[str, float] = {}  # each query's length
 
     def to_dict(self) -> dict[str, Any]:
         """The result as ``format=json`` gives it."""
-        heard = {"heard": self.heard} if self.heard else {}
-        return {"hits": [hit.to_dict() for hit in self], "skipped": skipped_rows(self.skipped), **heard}
+        more = {name: own for name in ("heard", "query_tracks") if (own := getattr(self, name))}
+        return {"hits": [hit.to_dict() for hit in self], "skipped": skipped_rows(self.skipped), **more}
 
 
 def by_query(hits: Hits) -> dict[str, list[Hit]]:
@@ -56,3 +58,9 @@ def by_query(hits: Hits) -> dict[str, list[Hit]]:
     for hit in hits:
         groups.setdefault(hit.query, []).append(hit)
     return groups
+
+
+def place_in_file(hit: Hit) -> str:
+    if hit.measure is None:
+        return "" if hit.track is None else f"track {hit.track}"
+    return f"{hit.title}, " * bool(hit.title) + f"part {hit.track}, bar {hit.measure}"

@@ -9,7 +9,7 @@ from melodyhmm.errors import FileError, printable
 from melodyhmm.frontend.bands import SAMPLE_RATE
 from melodyhmm.io.audio import encode_compressed
 from melodyhmm.output.excerpts import excerpts
-from melodyhmm.output.hits import Hit, Hits, by_query
+from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file
 from melodyhmm.output.pictures import MARGIN_SECONDS, hit_png
 from melodyhmm.output.text import clock
 
@@ -46,7 +46,7 @@ def _card(hit: Hit, samples: NDArray | None) -> str:
     ]
     facts += [] if hit.transposition is None else [f"key {hit.transposition:+.1f} semitones"]
     facts += [] if hit.tempo is None else [f"tempo ×{hit.tempo:.2f}"]
-    facts += [] if hit.track is None else [f"track {hit.track}"]
+    facts += [_text(where)] if (where := place_in_file(hit)) else []
     facts += [f"{clock(hit.query_start or 0)} to {clock(hit.query_end)} of the query"] if hit.query_end else []
     try:
         samples = excerpts([hit], SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
@@ -68,6 +68,7 @@ def html_report(hits: Hits) -> str:
     for query, own in by_query(hits).items():
         body.append(f"<h2>{_text(query)}</h2>")
         body += [f"<p>Heard: {_text(hits.heard[query])}</p>"] if query in hits.heard else []
+        body += [f"<p>Taken from {_text(hits.query_tracks[query])}</p>"] if query in hits.query_tracks else []
         body += [] if any(hit.match for hit in own) else ["<p>No match.</p>"]
         try:
             sounds: list[NDArray | None] = list(excerpts(own, SAMPLE_RATE, MARGIN_SECONDS))

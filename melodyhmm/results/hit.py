@@ -31,12 +31,15 @@ class PlainHit:
     chance: float | None  # the probability that unrelated music of the collection's length scores as well somewhere
     transposition: float | None  # semitones
     tempo: float | None  # played speed over written speed
-    track: int | None  # in a MIDI file, counted from 1
+    track: int | None  # in a MIDI file, or the part of a score, counted from 1
     query_start: float | None = None  # the stretch of the query that was found, in its own seconds
     query_end: float | None = None
+    title: str | None = None  # of the tune, in a score
+    measure: int | None = None  # the bar of a score in which the hit starts
     notes: tuple[AlignedNote, ...] = field(repr=False)
     _source: Source | None = field(default=None, repr=False, compare=False)
     _view: str = field(default=LEAD, repr=False, compare=False)
+    _piece: int = field(default=1, repr=False)  # of a book
 
     @property
     def _origin(self) -> Source:

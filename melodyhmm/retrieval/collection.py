@@ -92,6 +92,8 @@ def open_collection(location: Any, analyser: Analyser, index: Index, device: tor
         else:
             vars(recording).update(vars(outcome))  # a cluster's worker prepared a copy
     collection.recordings = [recording for recording in collection.recordings if recording.known]
+    for recording in collection.recordings:
+        collection.skipped += [FileError(recording.name, problem) for problem in recording.problems]
     collection.skipped.sort(key=lambda problem: problem.file)
     if reason := next((recording.unsaved for recording in stale if recording.unsaved), None):
         logger.warning("the index %s, so features will be extracted again next time", FileError(index.folder, reason))

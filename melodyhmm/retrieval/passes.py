@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from melodyhmm.errors import FileError
-from melodyhmm.frontend.parts import Part
+from melodyhmm.frontend.parts import Origin, Part
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions
 from melodyhmm.results.occurrence import Occurrence, best_of_each_view
@@ -18,7 +18,7 @@ from melodyhmm.retrieval.sharing import Task, part_number, refining_tasks, scann
 class Findings:
     places: dict[int, list[Occurrence]] = field(default_factory=dict)  # by melody
     samples: dict[int, list[float]] = field(default_factory=dict)  # by melody: the scores that correct its `chance`
-    tracks: dict[int, int | None] = field(default_factory=dict)  # by part
+    origins: dict[int, Origin] = field(default_factory=dict)  # by part
     skipped: list[FileError] = field(default_factory=list)
 
 
@@ -54,7 +54,7 @@ def scan_collection(
     for _, found in pool.as_finished("Searching", scan, scanning_tasks(melodies, recordings, pool.size)):
         for number, places in found.places.items():
             findings.places[number] = best_of_each_view(findings.places.get(number, []) + places, size)[0]
-        findings.tracks |= found.tracks
+        findings.origins |= found.origins
         findings.skipped += found.skipped
     return findings
 
@@ -101,5 +101,5 @@ def _on_readable_parts(one_pass: _Pass, task: Task) -> Findings:
             skipped += [FileError(recordings.pop(number).name, error.reason) for number in failed]
     numbers = list(parts)  # a model counts the parts that it is given from zero
     places = {melody: [place.moved_to(numbers[place.part]) for place in own] for melody, own in found.places.items()}
-    tracks = {place.part: parts[place.part].track for own in places.values() for place in own}
-    return Findings(places, found.samples, tracks, skipped)
+    origins = {place.part: parts[place.part].origin for own in places.values() for place in own}
+    return Findings(places, found.samples, origins, skipped)

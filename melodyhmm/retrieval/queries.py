@@ -19,10 +19,11 @@ from melodyhmm.frontend.hearing import hear
 from melodyhmm.io.audio import Source, stream_audio
 from melodyhmm.io.files import expand, read_text
 from melodyhmm.io.folders import find_media
-from melodyhmm.io.midi.tracks import is_midi, read_melody
-from melodyhmm.io.midi.voices import Voice, melody_of
+from melodyhmm.io.notation.abc.book import holds_abc
 from melodyhmm.io.passage import WHOLE, Passage
+from melodyhmm.io.pieces import Contents, format_of, melodies_in, parse_scores, read_piece, read_pieces, tune_in
 from melodyhmm.io.typed import parse_notes
+from melodyhmm.io.voices import Voice, melody_of
 from melodyhmm.melody import Melody
 from melodyhmm.results.hit import PlainHit
 from melodyhmm.retrieval.collection import sources_of
@@ -46,11 +47,14 @@ class QueryReader:
     classes: Callable[[Path], list[Melody]]
     check: Callable[[Melody], object]
     passage: Passage = WHOLE
+    track: int | str | None = None
 
     def melodies_of(self, query: Any) -> tuple[list[Melody], list[FileError]]:
         """The melodies of typed notes, a file, a folder, ``(samples, rate)`` or a list, and the files skipped."""
         if isinstance(query, Melody):
             return [self._checked(self._cut(query), "query")], []
+        if isinstance(query, str) and holds_abc(query):
+            return self.pasted(query)
         if (
             isinstance(query, str)
             and not (query and os.path.lexists(expand(query)))
@@ -68,7 +72,9 @@ class QueryReader:
         melodies = []
         for path in files:
             try:
-                melodies += [self._checked(melody, None) for melody in self._from_file(path)]
+                found, problems = self._from_file(path)
+                melodies += found
+                skipped += problems
             except InputError as error:
                 skipped.append(error if isinstance(error, FileError) else FileError(path, str(error)))
         if not melodies:
@@ -77,11 +83,20 @@ class QueryReader:
             logger.warning("skipped %s", problem)
         return melodies, skipped
 
+    def pasted(self, text: str) -> tuple[list[Melody], list[FileError]]:
+        """The tunes in ABC text."""
+        try:
+            contents = parse_scores(text.encode(errors="replace"), "ABC")
+            alone = len(contents.pieces) + len(contents.problems) == 1
+            return self._written(contents, (alone and contents.pieces[0].title) or "ABC")
+        except InputError as error:
+            raise InputError(f"query: as ABC: {error}") from None
+
     def played_at(self, hit: PlainHit) -> Melody:
         """The passage that a hit points to, in the hit's own track or voice."""
         passage, source = Passage(hit.start, hit.end), hit._origin
         if hit.track is not None and isinstance(source, Path):
-            return read_melody(source, passage, hit.track)
+            return tune_in(read_piece(source, hit._piece), hit.file, passage, hit.track)
         if hit._view == LEAD or len(hit.notes) < _FEWEST_HEARD_NOTES:
             return replace(self, passage=passage).hear(source, hit.file)
         return melody_of(hit.file, Voice(*np.array(hit.notes).T))  # listening afresh would follow the leading voice
@@ -103,16 +118,30 @@ class QueryReader:
                 ) from None
             raise InputError(f"query: {error}") from None
 
-    def _from_file(self, path: Path) -> list[Melody]:
+    def _from_file(self, path: Path) -> tuple[list[Melody], list[FileError]]:
         if path.suffix.lower() == ".safetensors":
             if self.passage != WHOLE:
                 raise InputError("a classifier has no passages: leave out query_start and query_end")
-            return self.classes(path)
-        if is_midi(path):
-            return [read_melody(path, self.passage)]
-        if path.suffix.lower() == ".txt":
-            return [self._cut(parse_notes(read_text(path, _LARGEST_TEXT), self.bpm, str(path)))]
-        return [self.hear(path, str(path))]
+            melodies = self.classes(path)
+        elif format_of(path):
+            return self._written(read_pieces(path), str(path))
+        elif path.suffix.lower() == ".txt":
+            melodies = [self._cut(parse_notes(read_text(path, _LARGEST_TEXT), self.bpm, str(path)))]
+        else:
+            melodies = [self.hear(path, str(path))]
+        return [self._checked(melody, None) for melody in melodies], []
+
+    def _written(self, contents: Contents, name: str) -> tuple[list[Melody], list[FileError]]:
+        found, problems = melodies_in(contents, name, self.passage, self.track)
+        melodies, skipped = [], [FileError(name, problem) for problem in problems]
+        for melody in found:
+            try:
+                melodies.append(self._checked(melody, None))
+            except InputError as error:
+                if melody is found[-1] and not melodies:
+                    raise
+                skipped.append(FileError(melody.name, str(error)))
+        return melodies, skipped
 
     def _cut(self, melody: Melody) -> Melody:
         """The typed notes whose middles lie in the passage."""

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from melodyhmm.frontend.parts import Origin
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model
 from melodyhmm.results.hit import AlignedNote, PlainHit
@@ -17,7 +18,7 @@ _SHORTEST_SECONDS = 10.0  # a tune fits a shorter file too, by hanging over its 
 
 class Rated(NamedTuple):
     place: Occurrence
-    track: int | None
+    origin: Origin
     log_rate: float  # of places as good in an hour of unrelated music; infinite if the model cannot say
     span: tuple[float, float]  # of the query, in its own seconds
     by_merit: bool = False  # whether its rivals are of other readings, so that the model's own scores do not compare
@@ -38,7 +39,7 @@ def rate_places(melody: Melody, number: int, findings: Findings, model: Model, s
     rated, whole = [], (0.0, melody.seconds)
     for place in findings.places.get(number, []):
         start, end = (melody.offset + time for time in place.covers or whole)
-        rated.append(Rated(place, findings.tracks[place.part], log_rate(place.score), (start, end)))
+        rated.append(Rated(place, findings.origins[place.part], log_rate(place.score), (start, end)))
     return rated
 
 
@@ -93,7 +94,9 @@ def _rounded_hit(
         chance=None if chance is None else float(f"{chance:.3g}"),
         transposition=rounded(found.transposition),
         tempo=rounded(found.tempo),
-        track=entry.track,
+        track=entry.origin.track,
+        title=entry.origin.title,
+        measure=entry.origin.measure_at(found.start),
         query_start=round(entry.span[0], 3),
         query_end=round(entry.span[1], 3),
         notes=tuple(
@@ -103,4 +106,5 @@ def _rounded_hit(
         ),
         _source=recording.source,
         _view=found.view,
+        _piece=entry.origin.piece,
     )

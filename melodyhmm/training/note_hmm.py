@@ -13,10 +13,11 @@ from torch import Tensor
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.frontend.parts import AudioPart
 from melodyhmm.io.files import PathLike
-from melodyhmm.io.midi.tracks import MIDI_SUFFIXES, read_tracks
-from melodyhmm.io.midi.voices import Voice, top_voice
+from melodyhmm.io.lines import top_voice
+from melodyhmm.io.pieces import MIDI_SUFFIXES, read_tracks
 from melodyhmm.io.tables import Row, read_labels
 from melodyhmm.io.typed import name_pitch, parse_pitch
+from melodyhmm.io.voices import Voice
 from melodyhmm.models.note_hmm.bank import STATES, NoteBank, at_state
 from melodyhmm.models.note_hmm.model import NoteHMM
 from melodyhmm.retrieval.workspace import Workspace
@@ -180,7 +181,7 @@ def _transcription(recording: Path, first_sound: float) -> Voice:
         if not rows:
             raise FileError(labels, "no notes in the labels")
         return Voice(*np.array(rows).T)
-    for suffix in sorted(MIDI_SUFFIXES & beside.keys()):
+    for suffix in sorted(beside.keys() & MIDI_SUFFIXES):
         notes = max((track.notes for track in read_tracks(beside[suffix])), key=lambda notes: notes.pitches.mean())
         starts, ends, pitches = notes.pick(top_voice(notes))
         return Voice(starts + first_sound - starts[0], ends + first_sound - starts[0], pitches)

@@ -4,9 +4,9 @@ import re
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
-from fastapi import FastAPI, HTTPException, Query, Request, Response
+from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse
@@ -14,9 +14,10 @@ from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException as AnyHTTPException
 
 from melodyhmm import __version__
-from melodyhmm.errors import InputError
+from melodyhmm.errors import FileError, InputError
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.files import encode_text
+from melodyhmm.io.notation.abc.book import holds_abc
 from melodyhmm.io.passage import Passage
 from melodyhmm.io.typed import format_notes, parse_notes
 from melodyhmm.melody import Melody
@@ -33,9 +34,12 @@ _STATIC = Path(__file__).with_name("static")
 _NARROW_INCHES = (4.2, 2.0)
 _DOWNLOADS = {"csv": ("hits.csv", "text/csv"), "audacity": ("labels.txt", "text/plain")}
 
-Notes = Annotated[str | None, Query(max_length=10_000, description="Typed notes. Without them, the body is a file.")]
+Notes = Annotated[
+    str | None, Query(max_length=10_000, description="Typed notes or ABC. Without them, the body is a file.")
+]
 Name = Annotated[str, Query(max_length=255, description="The uploaded file's name.")]
 Time = Annotated[str | None, Query(max_length=40, description="Seconds or m:ss, in the query.")]
+TrackName = Annotated[str | None, Query(max_length=100, description="The number or name of the query's track.")]
 Top = Annotated[int | None, Query(ge=1, le=MOST_HITS)]
 
 
@@ -47,7 +51,13 @@ def _describe(melody: Melody) -> dict[str, Any]:
     notes = [
         {"pitches": list(note.pitches), "seconds": note.seconds, "optional": note.optional} for note in melody.notes
     ]
-    return {"name": melody.name, "text": format_notes(melody), "heard": melody.heard, "notes": notes}
+    return {
+        "name": melody.name,
+        "text": format_notes(melody),
+        "heard": melody.heard,
+        "track": melody.track,
+        "notes": notes,
+    }
 
 
 async def _upload(request: Request) -> bytes:
@@ -62,16 +72,40 @@ async def _upload(request: Request) -> bytes:
     return bytes(body)
 
 
-def _melody(library: Library, notes: str | None, name: str, body: bytes, passage: Passage) -> Melody:
-    """Typed notes are only ever parsed, never taken for a path, so a request cannot name a file of this machine."""
-    if notes is not None:
-        reader = replace(library.searcher.queries, passage=passage)
-        return reader.melodies_of(parse_notes(notes, reader.bpm))[0][0]
-    suffix = Path(name).suffix.lower()
+class _Asked(NamedTuple):
+    notes: str | None
+    name: str
+    passage: Passage
+    track: str | None
+
+
+def _asked(
+    notes: Notes = None,
+    name: Name = "upload",
+    query_start: Time = None,
+    query_end: Time = None,
+    query_track: TrackName = None,
+) -> _Asked:
+    return _Asked(notes, name, Passage.of(query_start, query_end), query_track or None)
+
+
+Asked = Annotated[_Asked, Depends(_asked)]
+
+
+def _melody(library: Library, asked: _Asked, body: bytes) -> Melody:
+    """Text is only ever parsed, never taken for a path, so a request cannot name a file of this machine."""
+    reader = replace(library.searcher.queries, passage=asked.passage, track=asked.track)
+    if asked.notes is not None:
+        return reader.melodies_of(asked.notes if holds_abc(asked.notes) else parse_notes(asked.notes, reader.bpm))[0][0]
+    suffix = Path(asked.name).suffix.lower()
     with TemporaryDirectory(prefix="melodyhmm-") as folder:
-        path = Path(folder, "upload" + (suffix if re.fullmatch(r"\.[a-z0-9]{1,5}", suffix) else ""))
+        path = Path(folder, "upload" + (suffix if re.fullmatch(r"\.[a-z0-9]{1,8}", suffix) else ""))
         path.write_bytes(body)
-        return library.read_upload(path, name, passage)
+        try:
+            melody = reader.melodies_of(path)[0][0]
+        except FileError as error:
+            raise FileError(asked.name, error.reason) from None
+    return replace(melody, name=asked.name + melody.name.removeprefix(str(path)) * melody.name.startswith(str(path)))
 
 
 def create_app(library: Library, host: str) -> FastAPI:
@@ -119,25 +153,14 @@ def create_app(library: Library, host: str) -> FastAPI:
         return _json(library.status())
 
     @app.post("/api/melody")
-    async def read_melody(
-        request: Request, notes: Notes = None, name: Name = "upload", query_start: Time = None, query_end: Time = None
-    ) -> Response:
+    async def read_melody(request: Request, asked: Asked) -> Response:
         """The notes of a query, without searching."""
-        body, passage = await _upload(request), Passage.of(query_start, query_end)
-        return _json(_describe(await run_in_threadpool(_melody, library, notes, name, body, passage)))
+        return _json(_describe(await run_in_threadpool(_melody, library, asked, await _upload(request))))
 
     @app.post("/api/search")
-    async def search(
-        request: Request,
-        notes: Notes = None,
-        name: Name = "upload",
-        top: Top = None,
-        query_start: Time = None,
-        query_end: Time = None,
-    ) -> Response:
+    async def search(request: Request, asked: Asked, top: Top = None) -> Response:
         """The command line's JSON, with the search's id and the query's notes."""
-        body, passage = await _upload(request), Passage.of(query_start, query_end)
-        melody = await run_in_threadpool(_melody, library, notes, name, body, passage)
+        melody = await run_in_threadpool(_melody, library, asked, await _upload(request))
         return await run_in_threadpool(searched, melody, top)
 
     @app.post("/api/searches/{search_id}/hits/{rank}/more")

@@ -7,8 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from melodyhmm.errors import FileError, InputError
-from melodyhmm.io.passage import Passage
+from melodyhmm.errors import InputError
 from melodyhmm.jobs import Searcher
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit, Hits
@@ -79,13 +78,6 @@ class Library:
 
     def hits(self, search_id: str) -> Hits | None:
         return self._searches.get(search_id)
-
-    def read_upload(self, path: Path, name: str, passage: Passage) -> Melody:
-        """The melody in an uploaded file, under the name that the user knows."""
-        try:
-            return replace(replace(self.searcher.queries, passage=passage).melodies_of(path)[0][0], name=name)
-        except FileError as error:
-            raise FileError(name, error.reason) from None
 
     def melody_at(self, hit: Hit) -> Melody:
         name = f"{Path(hit.file).name}, {clock(hit.start)} to {clock(hit.end)}"

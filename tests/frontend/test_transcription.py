@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from melodyhmm.frontend.transcription import transcribe, without_octave_slips, without_scoops
-from melodyhmm.io.midi.voices import Voice
+from melodyhmm.io.voices import Voice
 from tests.sounds import PITCHES, SECONDS
 
 

@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from melodyhmm.frontend.parts import MidiPart
-from melodyhmm.io.midi.voices import Voice, melody_of
+from melodyhmm.frontend.parts import MidiPart, Origin
+from melodyhmm.io.voices import Voice, melody_of
 from tests.models.built import model
 from tests.sounds import PITCHES, SECONDS, find
 
@@ -11,7 +11,7 @@ EDGES = np.cumsum([0, *SECONDS])
 
 
 def part(pitches, edges=EDGES):
-    return MidiPart(1, Voice(edges[:-1], edges[1:], np.array(pitches, float)), np.ones(len(pitches), bool))
+    return MidiPart(Origin(1), Voice(edges[:-1], edges[1:], np.array(pitches, float)), np.ones(len(pitches), bool))
 
 
 def scores(sung, parts, **changes):

@@ -11,7 +11,7 @@ from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.typed import name_pitch
 from melodyhmm.web import app, server
 from melodyhmm.web.guards import is_own_host
-from tests.sounds import OTHER_PITCHES, PITCHES, RATE, TUNE, midi_bytes
+from tests.sounds import OTHER_PITCHES, PITCHES, TUNE, midi_bytes
 
 
 @pytest.fixture

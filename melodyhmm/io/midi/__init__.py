@@ -1,1 +1,1 @@
-"""Standard MIDI Files as events, as tracks of notes, as a melody and as sound."""
+"""Standard MIDI Files: their events, what those do to each channel, and the tracks of notes that result."""

@@ -10,13 +10,14 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from melodyhmm.errors import InputError
 
 HEADER = re.compile(rb"MThd\x00\x00\x00[\x06-\x7f]")
-NOTE_OFF, NOTE_ON, CONTROL, PITCH_BEND = 0x80, 0x90, 0xB0, 0xE0
-TEMPO, TRACK_END = 0x51, 0x2F
+NOTE_OFF, NOTE_ON, CONTROL, PROGRAM, PITCH_BEND, EXCLUSIVE = 0x80, 0x90, 0xB0, 0xC0, 0xE0, 0xF0
+TEXT, TRACK_NAME, INSTRUMENT_NAME, LYRIC, DEVICE_NAME, PORT, TRACK_END, TEMPO = 1, 3, 4, 5, 9, 0x21, 0x2F, 0x51
+_KEPT_METADATA = (TEXT, TRACK_NAME, INSTRUMENT_NAME, LYRIC, DEVICE_NAME, PORT)
+_INDEPENDENT_TRACKS = b"\0\2"
 _DEFAULT_MICROSECONDS_PER_BEAT = 500_000
 _SYSTEM_DATA_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}
 
@@ -27,15 +28,26 @@ class Event(NamedTuple):
     channel: int = 0
     first: int = 0
     second: int = 0
+    data: bytes = b""
 
 
-def read_events(data: bytes) -> list[tuple[list[Event], NDArray]]:
-    """Each track's events, with their times in seconds."""
+Timed = list[tuple[float, Event]]  # in seconds
+
+
+def read_songs(data: bytes) -> list[dict[int, Timed]]:
+    """The tracks of each song, by their number in the file. Only format 2 has several songs: one in each track."""
     header = HEADER.search(data)
     if not header or len(data) < header.end() + 6:
         raise InputError("not a MIDI file")
-    division = data[header.end() + 4 : header.end() + 6]
-    tracks = [list(_events(chunk)) for chunk in _track_chunks(data, header.end() + 6)]
+    fields = data[header.end() : header.end() + 6]
+    tracks = {number: list(_events(chunk)) for number, chunk in enumerate(_track_chunks(data, header.end() + 6), 1)}
+    # Some programs call an ordinary file format 2. Its first track then has only the tempo.
+    independent = fields[:2] == _INDEPENDENT_TRACKS and any(event.kind == NOTE_ON for event in tracks.get(1, ()))
+    songs = [{number: track} for number, track in tracks.items()] if independent else [tracks]
+    return [dict(zip(song, _timed(list(song.values()), fields[4:]), strict=True)) for song in songs]
+
+
+def _timed(tracks: list[list[Event]], division: bytes) -> list[Timed]:
     tempos = sorted((event for track in tracks for event in track if event.kind == TEMPO), key=lambda event: event.tick)
     changes = np.array([0, *(event.tick for event in tempos)], float)
     if division[0] & 0x80:
@@ -51,7 +63,8 @@ def read_events(data: bytes) -> list[tuple[list[Event], NDArray]]:
     for track in tracks:
         ticks = np.array([event.tick for event in track], float)
         change = np.searchsorted(changes, ticks, "right") - 1
-        timed.append((track, seconds_at_change[change] + (ticks - changes[change]) / tick_rates[change]))
+        seconds = seconds_at_change[change] + (ticks - changes[change]) / tick_rates[change]
+        timed.append(list(zip(seconds.tolist(), track, strict=True)))
     return timed
 
 
@@ -96,13 +109,18 @@ def _events(chunk: bytes) -> Iterator[Event]:
                     break
                 if kind == TEMPO and size == 3 and (microseconds := int.from_bytes(chunk[position : position + 3])):
                     yield Event(tick, TEMPO, first=microseconds)
+                elif kind in _KEPT_METADATA:
+                    yield Event(tick, kind, data=chunk[position : position + size])
                 position += size
             elif status in (0xF0, 0xF7):
                 size, position = _variable_number(chunk, position)
+                yield Event(tick, EXCLUSIVE, data=chunk[position : position + size].lstrip(b"\xf0").rstrip(b"\xf7"))
                 position += size
             elif status > 0xF0:
                 position += _SYSTEM_DATA_BYTES.get(status, 0)
             elif 0xC0 <= status < 0xE0:
+                if status < 0xD0:
+                    yield Event(tick, PROGRAM, status & 0x0F, min(chunk[position], 127))
                 running, position = status, position + 1
             else:
                 yield Event(

@@ -1,122 +1,116 @@
-"""MIDI files as tracks of notes, and as a query's melody."""
+"""A MIDI file's songs, as tracks of notes."""
 
-import math
-from collections import defaultdict, deque
-from itertools import compress
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.errors import FileError, InputError
-from melodyhmm.io.files import HEAD_BYTES, PathLike, describe_foreign, read_head, read_limited
-from melodyhmm.io.midi.events import CONTROL, HEADER, NOTE_OFF, NOTE_ON, PITCH_BEND, Event, read_events
-from melodyhmm.io.midi.voices import CHORD_SECONDS, Track, Voice, tune_of
-from melodyhmm.io.passage import WHOLE, Passage
-from melodyhmm.melody import Melody
+from melodyhmm.errors import InputError
+from melodyhmm.io.files import decode_legacy
+from melodyhmm.io.midi import events as kinds
+from melodyhmm.io.midi.bends import Bends
+from melodyhmm.io.midi.channels import RESET_CONTROLLERS, Channel, Message, zones_in
+from melodyhmm.io.midi.events import Event, Timed, read_songs
+from melodyhmm.io.midi.exclusive import Reset, read_setting
+from melodyhmm.io.midi.keys import Stroke, strokes_of
+from melodyhmm.io.midi.phantoms import without_phantoms
+from melodyhmm.io.midi.spreading import Strand, rejoined
+from melodyhmm.io.voices import LONGEST_HOURS, Piece, Track, Voice
 
-MIDI_SUFFIXES = frozenset((".mid", ".midi", ".kar", ".rmi", ".smf"))
-LARGEST_FILE = 8 << 20
-LONGEST_HOURS = 6
-_DRUM_CHANNEL = 9
-_DRUM_BANK = 120  # General MIDI 2
-_UNENDED_SECONDS = 0.5
-
-
-def holds_midi(head: bytes) -> bool:
-    return HEADER.search(head) is not None
-
-
-def is_midi(path: PathLike) -> bool:
-    """Whether to read the file as MIDI. Its content decides, unless that is unclear."""
-    head = read_head(path)
-    is_recording = head.startswith((b"RIFF", b"ID3", b"OggS", b"fLaC")) or head[4:8] == b"ftyp"
-    return holds_midi(head) or (Path(path).suffix.lower() in MIDI_SUFFIXES and not is_recording)
+_MOST_SHARED_MESSAGES = 400_000  # for all of a channel's tracks together, so that time stays in proportion to size
+_SYLLABLE_SECONDS, _SUNG_SHARE, _FEWEST_SYLLABLES = 0.06, 0.6, 4
+_Messages = list[tuple[float, Message]]
+_Address = tuple[bytes, int]  # a port and a channel
 
 
-def read_tracks(path: PathLike, most_bytes: int = LARGEST_FILE) -> list[Track]:
-    data = read_limited(path, most_bytes)
-    if not holds_midi(data) and (foreign := describe_foreign(data[:HEAD_BYTES])):
-        raise FileError(path, f"not a MIDI file: it holds {foreign}")
-    try:
-        return parse_tracks(data)
-    except InputError as error:
-        raise FileError(path, str(error)) from None
-
-
-def parse_tracks(data: bytes) -> list[Track]:
+def parse_midi(data: bytes) -> list[Piece]:
     """The pitched notes of each track and channel."""
-    timed = read_events(data)
-    bends = _bends(timed)
-    tracks, has_drums = [], False
-    for number, (events, seconds) in enumerate(timed, 1):
-        drums = {e.channel for e in events if e.kind == CONTROL and (e.first, e.second) == (0, _DRUM_BANK)}
-        for channel, rows in sorted(_notes(events, seconds.tolist()).items()):
-            if channel == _DRUM_CHANNEL or channel in drums:
-                has_drums = True
-                continue
-            starts, ends, keys = np.array(sorted(rows)).T
-            # A track's own bends come first, since two tracks may share a channel number on different ports.
-            times, semitones = np.array(bends.get((number, channel)) or bends.get((None, channel)) or [(0, 0)]).T
-            bent = np.r_[0, semitones][np.searchsorted(times, (starts + ends) / 2, "right")]
-            tracks.append(Track(number, Voice(starts, ends, keys + bent)))
-    if not tracks:
+    songs = read_songs(data)
+    found = [tracks for song in songs if (tracks := rejoined(list(_strands(song))))]
+    if not found:
+        events = (event for song in songs for track in song.values() for _, event in track)
+        has_drums = any(event.kind == kinds.NOTE_ON and event.second for event in events)
         raise InputError("only drums, no pitched notes" if has_drums else "no notes in the MIDI file")
-    if max(track.notes.ends.max() for track in tracks) > LONGEST_HOURS * 3600:
+    if max(track.notes.ends.max() for tracks in found for track in tracks) > LONGEST_HOURS * 3600:
         raise InputError(f"too long: the limit is {LONGEST_HOURS} hours a MIDI file")
-    return tracks
+    return [Piece(tracks, number=number) for number, tracks in enumerate(found, 1)]
 
 
-def _notes(events: list[Event], seconds: list[float]) -> dict[int, list[tuple[float, float, int]]]:
-    notes, sounding = defaultdict(list), defaultdict[tuple[int, int], deque[float]](deque)
-    for event, time in zip(events, seconds, strict=True):
-        if event.kind == NOTE_ON and event.second:
-            sounding[event.channel, event.first].append(time)
-        elif event.kind in (NOTE_ON, NOTE_OFF) and (starts := sounding[event.channel, event.first]):
-            start = starts.popleft()
-            notes[event.channel].append((start, max(time, start + 1e-3), event.first))
-    is_onset = [event.kind == NOTE_ON and event.second > 0 for event in events]
-    onsets = np.unique(list(compress(seconds, is_onset)))
-    for (channel, key), starts in sounding.items():
-        for start in starts:
-            # Held to the track's end, a note that was never ended would hide every lower one after it.
-            following = np.searchsorted(onsets, start + CHORD_SECONDS, "right")
-            end = onsets[following] if following < len(onsets) else seconds[-1]
-            notes[channel].append((start, end if end > start else start + _UNENDED_SECONDS, key))
-    return notes
+def _strands(song: dict[int, Timed]) -> Iterator[Strand]:
+    played = defaultdict[_Address, dict[int, Timed]](lambda: defaultdict(list))  # by track
+    settings, texts = defaultdict[_Address, _Messages](list), defaultdict[tuple[int, int], Timed](list)
+    for number, events in song.items():
+        # A track that names a port is taken to be on it throughout.
+        port = next((event.data for _, event in events if event.kind in (kinds.PORT, kinds.DEVICE_NAME)), b"")
+        port, found = port.strip(b"\0"), [(-1.0, zone) for zone in zones_in(event for _, event in events)]
+        for time, event in events:
+            if event.kind < kinds.NOTE_OFF:
+                texts[number, event.kind].append((time, event))
+            elif event.kind != kinds.EXCLUSIVE:
+                played[port, event.channel][number].append((time, event))
+            elif setting := read_setting(event.data):
+                for channel in setting.channels:
+                    settings[port, channel].append((time, setting))
+        for time, zone in found:
+            for channel in zone.channels:
+                settings[port, channel].append((time, zone))
+    syllables = _syllables(texts)
+    for (port, channel), tracks in sorted(played.items()):
+        strokes = {number: without_phantoms(strokes_of(own, song[number][-1][0])) for number, own in tracks.items()}
+        shared = settings[port, channel]
+        if len(tracks) > 1:  # another track's bends are meant for its own notes, if it has any
+            shared = shared + [m for number, own in tracks.items() for m in _controls(own, not strokes[number])]
+            shared = shared[: _MOST_SHARED_MESSAGES // len(tracks)]
+        for number in filter(strokes.__getitem__, tracks):
+            state = Channel(channel)
+            if rows := _sounded(strokes[number], shared + _controls(tracks[number], True), state):
+                notes, names = Voice(*np.array(sorted(rows)).T), texts[number, kinds.TRACK_NAME]
+                name = b"".join(event.data for _, event in (names or texts[number, kinds.INSTRUMENT_NAME])[:1])
+                label = decode_legacy(name[:200]).strip("\0 ")
+                track = Track(number, notes, label, channel + 1, state.program, _is_sung(notes, syllables))
+                yield Strand(track, port, state.zone)
 
 
-def _bends(timed: list[tuple[list[Event], NDArray]]) -> dict[tuple[int | None, int], list[tuple[float, float]]]:
-    """Times and semitones of the bends, by track number (``None`` for all tracks) and channel."""
-    controls = [
-        (time, number, event)
-        for number, (events, seconds) in enumerate(timed, 1)
-        for event, time in zip(events, seconds.tolist(), strict=True)
-        if event.kind in (CONTROL, PITCH_BEND)
-    ]
-    bends = defaultdict(list)
-    ranges, parameters = [2.0] * 16, [[127, 127] for _ in range(16)]
-    for time, number, (_, kind, channel, first, second) in sorted(controls, key=lambda control: control[0]):
-        if kind == PITCH_BEND:
-            for track in (number, None):
-                bends[track, channel].append((time, ((second << 7 | first) - 8192) / 8192 * ranges[channel]))
-        elif first in (100, 101):
-            parameters[channel][first - 100] = second
-        elif first in (98, 99):
-            parameters[channel] = [127, 127]
-        elif first in (6, 38) and parameters[channel] == [0, 0]:  # registered parameter 0 is the bend's range
-            ranges[channel] = second if first == 6 else math.floor(ranges[channel]) + second / 100
-    return bends
+def _controls(events: Timed, with_bends: bool) -> _Messages:
+    def is_wanted(event: Event) -> bool:
+        is_bend = event.kind == kinds.PITCH_BEND or (event.kind == kinds.CONTROL and event.first == RESET_CONTROLLERS)
+        return with_bends if is_bend else event.kind in (kinds.CONTROL, kinds.PROGRAM)
+
+    return [(time, event) for time, event in events if is_wanted(event)]
 
 
-def read_melody(path: PathLike, passage: Passage = WHOLE, track: int | None = None) -> Melody:
-    """The tune of a passage, in any track or in that one."""
-    tracks = [own for own in read_tracks(path) if track in (None, own.number)]
-    try:
-        passage.check(max((own.notes.ends.max() for own in tracks), default=0.0))
-        cut = (own._replace(notes=own.notes.between(*passage)) for own in tracks)
-        if not (tracks := [own for own in cut if len(own.notes.starts)]):
-            raise InputError("no notes between query_start and query_end")
-        return tune_of(str(path), tracks)
-    except InputError as error:
-        raise FileError(path, str(error)) from None
+def _sounded(strokes: list[Stroke], messages: _Messages, state: Channel) -> list[tuple[float, float, float]]:
+    """Play the strokes on a channel. It is left with the program of its last note."""
+    messages = sorted(messages, key=lambda message: (message[0], not isinstance(message[1], Reset)))
+    notes, bends, program = [], Bends([-np.inf], [0.0]), None
+    for time, item in sorted([*messages, *((stroke.start, stroke) for stroke in strokes)], key=itemgetter(0)):
+        if not isinstance(item, Stroke):
+            state.take(item)
+            if state.bend != bends.semitones[-1]:
+                bends.times.append(time)
+                bends.semitones.append(state.bend)
+        elif not state.drums:
+            notes.append((time, item.end, state.pitch(item.key)))
+            program = state.program
+    state.program = program
+    return [row for note in notes for row in bends.notes(*note)] if len(bends.times) > 1 else notes
+
+
+def _syllables(texts: dict[tuple[int, int], Timed]) -> NDArray:
+    """Their times. A karaoke file has them as plain text."""
+    for wanted in (kinds.LYRIC, kinds.TEXT):
+        events = (pair for (_, kind), own in texts.items() if kind == wanted for pair in own)
+        if len(times := {time for time, event in events if event.data.strip()}) >= _FEWEST_SYLLABLES:
+            return np.array(sorted(times))
+    return np.zeros(0)
+
+
+def _is_sung(notes: Voice, syllables: NDArray) -> bool:
+    """Whether most syllables have a note, and a good share of the notes a syllable."""
+    if not len(syllables):
+        return False
+    firsts, lasts = (syllables.searchsorted(notes.starts + by) for by in (-_SYLLABLE_SECONDS, _SYLLABLE_SECONDS))
+    met = np.count_nonzero(firsts < lasts)
+    return bool(met >= _SUNG_SHARE * max(len(syllables), len(notes.starts)))

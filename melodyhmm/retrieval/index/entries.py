@@ -52,6 +52,9 @@ class Entry:
         self._path = path
         self._checksums: dict[str, list[int]] = {}
 
+    def has(self, name: str) -> bool:
+        return name in self.rows
+
     def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
         try:
             rows = self.rows[name]

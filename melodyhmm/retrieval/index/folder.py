@@ -24,7 +24,7 @@ from melodyhmm.io.files import PathLike, expand, make_folder, open_regular, writ
 
 FORMAT_VERSION = 1
 DEFAULT = "auto"
-MIDI_FEATURES = "midi-1"
+MIDI_FEATURES = "notes-1"
 _ABANDONED_SECONDS = 24 * 3600
 logger = logging.getLogger(__name__)
 
@@ -38,6 +38,7 @@ class Known(NamedTuple):
     digest: str
     midi: bool
     seconds: float
+    problems: tuple[str, ...] = ()  # with some of a book's tunes
 
 
 def signature_of(path: Path) -> Signature:
@@ -103,7 +104,10 @@ def _read_catalogue(path: Path) -> dict[str, Known]:
     with suppress(OSError, ValueError, TypeError):
         checksum, rows = path.read_bytes().split(b"\n", 1)
         if checksum.decode() == xxhash.xxh3_64_hexdigest(rows):
-            return {name: Known(tuple(row[0]), *row[1:]) for name, row in json.loads(rows).items()}
+            return {
+                name: Known(tuple(row[0]), row[1], row[2], row[3], *map(tuple, row[4:]))
+                for name, row in json.loads(rows).items()
+            }
     return {}
 
 

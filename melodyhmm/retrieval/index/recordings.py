@@ -11,20 +11,25 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError
 from melodyhmm.frontend.analyser import Analyser, Features
-from melodyhmm.frontend.parts import AudioPart, InMemory, Part, midi_features, midi_parts
+from melodyhmm.frontend.note_tables import note_parts, note_table, problems_in
+from melodyhmm.frontend.parts import AudioPart, FeatureStore, InMemory, Part
 from melodyhmm.io.audio import Samples, Source, stream_audio
-from melodyhmm.io.midi.tracks import is_midi, read_tracks
+from melodyhmm.io.pieces import format_of, read_pieces
 from melodyhmm.retrieval.executors import until_cancelled
 from melodyhmm.retrieval.index.entries import DamagedEntry, Entry, write_entry
-from melodyhmm.retrieval.index.folder import MIDI_FEATURES, Index, Known, digest_of, signature_of
+from melodyhmm.retrieval.index.folder import MIDI_FEATURES, Index, Known, Signature, digest_of, signature_of
 
 IN_MEMORY_NAME = "<samples>"
 
 
 def extract(source: Source, midi: bool, analyser: Analyser, device: torch.device, cores: int) -> Features:
     if midi and isinstance(source, Path):
-        return midi_features(read_tracks(source))
+        return note_table(read_pieces(source))
     return analyser.run(until_cancelled(stream_audio(source, analyser.sample_rate)), device, cores)
+
+
+def _known(signature: Signature, digest: str, midi: bool, store: FeatureStore) -> Known:
+    return Known(signature, digest, midi, store.read("seconds").item(), problems_in(store))
 
 
 @dataclass(eq=False)
@@ -53,6 +58,10 @@ class Recording:
     def seconds(self) -> float:
         return self.known.seconds if self.known else 0.0
 
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return self.known.problems if self.known else ()
+
     def is_current(self) -> bool:
         """Whether the catalogue's row still describes the file, and its entry is there."""
         with suppress(FileError, OSError):
@@ -66,15 +75,15 @@ class Recording:
             self._features, self.extracted = extract(self.source, False, self.analyser, self.device, cores), True
             self.known = Known((0, 0, 0), "", False, self._features["seconds"].item())
             return self
-        signature, midi, digest = signature_of(self.source), is_midi(self.source), digest_of(self.source)
+        signature, midi, digest = signature_of(self.source), bool(format_of(self.source)), digest_of(self.source)
         if not afresh:
             with suppress(DamagedEntry):
-                self.known = Known(signature, digest, midi, self._open(digest, midi).read("seconds").item())
+                self.known = _known(signature, digest, midi, self._open(digest, midi))
                 return self
         features = extract(self.source, midi, self.analyser, self.device, cores)
         if signature_of(self.source) != signature:
             raise FileError(self.name, "it changed while it was being read")
-        self.known, self.extracted = Known(signature, digest, midi, features["seconds"].item()), True
+        self.known, self.extracted = _known(signature, digest, midi, InMemory(features)), True
         for path in self._paths(digest, midi):
             try:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -90,7 +99,7 @@ class Recording:
             store = _RepairingStore(self) if self._features is None else InMemory(self._features)
             if not self.midi:
                 return [AudioPart(store, self.seconds, self.analyser.frame_seconds)]
-            self._midi_parts = midi_parts(store.read("notes"))
+            self._midi_parts = note_parts(store)
         return self._midi_parts
 
     def _paths(self, digest: str, midi: bool) -> tuple[Path, Path]:
@@ -113,8 +122,6 @@ class _RepairingStore:
     def has(self, name: str) -> bool:
         if self._entry is None:
             self.read("seconds")
-        if isinstance(self._entry, Entry):
-            return name in self._entry.rows
         return bool(self._entry and self._entry.has(name))
 
     def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:

@@ -9,7 +9,7 @@ from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.frontend.analyser import Analyser
 from melodyhmm.io.files import read_text
 from melodyhmm.io.folders import find_media, subfolders
-from melodyhmm.io.midi.tracks import read_melody
+from melodyhmm.io.pieces import read_melody
 from melodyhmm.io.tables import Row, holds_labels, read_labels
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.melody import Melody

@@ -11,11 +11,11 @@ import torch
 from numpy.typing import NDArray
 
 from melodyhmm.errors import InputError
-from melodyhmm.frontend.parts import MidiPart
+from melodyhmm.frontend.parts import MidiPart, Origin
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.frontend.trackers.lead.tracker import LeadSalience
 from melodyhmm.frontend.transcription import transcribe
-from melodyhmm.io.midi.voices import Voice, melody_of
+from melodyhmm.io.voices import Voice, melody_of
 from melodyhmm.models.base import SearchOptions
 from melodyhmm.models.note_alignment import Accuracy, NoteAlignment
 from melodyhmm.models.tempo.model import TempoModel
@@ -46,7 +46,7 @@ def similarities(
     """Each clip's likeness, from 0 to 1, to the nearest exemplar of each class: ``[clips, classes]``."""
     result = np.zeros((len(pitches), classes))
     groups = np.split(table, np.flatnonzero(np.diff(table[:, 1])) + 1) if len(table) else []
-    parts = [MidiPart(1, Voice(*rows[:, 2:].T.copy()), np.ones(len(rows), bool)) for rows in groups]
+    parts = [MidiPart(Origin(), Voice(*rows[:, 2:].T.copy()), np.ones(len(rows), bool)) for rows in groups]
     options = SearchOptions(_VERIFIED, device)
     for row, pitch in zip(result, pitches if parts else (), strict=False):
         voice = transcribe(pitch, step)

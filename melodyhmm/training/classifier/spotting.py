@@ -74,7 +74,7 @@ def _judge_recording(
         return [
             hit
             for part in recording.parts()
-            if (own := [hit for hit in task.candidates if hit.track == part.track])
+            if (own := [hit for hit in task.candidates if (hit.track, hit._piece) == part.origin[:2]])
             for hit in _judge_part(classifier, threshold, device, part, own)
         ]
     except FileError as error:

@@ -20,7 +20,8 @@ function facts(hit, melody) {
     parts.push(shift ? `${counted(Math.abs(shift), "semitone")} ${shift > 0 ? "higher" : "lower"}` : "same key");
   }
   if (hit.tempo !== null) parts.push(`tempo ×${hit.tempo.toFixed(2)}`);
-  if (hit.track !== null) parts.push(`track ${hit.track}`);
+  if (hit.measure !== null) parts.push(`part ${hit.track}, bar ${hit.measure}`);
+  else if (hit.track !== null) parts.push(`track ${hit.track}`);
   const seconds = melody.notes.reduce((sum, note) => sum + note.seconds, 0);
   if (hit.query_end - hit.query_start < seconds / 2) parts.push(`${clock(hit.query_start)}–${clock(hit.query_end)} of the query`);
   return [...parts, `score ${hit.score.toFixed(1)}`].join(" · ");
@@ -51,7 +52,8 @@ function toggle(button, url, onError) {
 function card(hit, melody, base, onError, onMore) {
   const item = element("hit").content.cloneNode(true);
   const url = `${base}/hits/${hit.rank}`;
-  const name = hit.file.split(/[\\/]/).pop();
+  const file = hit.file.split(/[\\/]/).pop();
+  const name = hit.title ? `${hit.title} (${file})` : file;
   Object.assign(item.querySelector("h3"), { textContent: `${hit.rank}. ${name}`, title: hit.file });
   item.querySelector("p").textContent = facts(hit, melody);
   Object.assign(item.querySelector(".badge"), { textContent: hit.match ? "match" : "may be chance", className: hit.match ? "badge match" : "badge" });

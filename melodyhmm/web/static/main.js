@@ -21,6 +21,10 @@ function showMelody(value) {
   melody = value;
   drawRoll(element("roll"), melody);
   element("play").disabled = !melody;
+  const isOfBook = /\.\w+#\d/.test(melody?.name);
+  element("taken").hidden = !(melody?.track || isOfBook || element("track").value);
+  element("taken").querySelector("span").textContent = `Taken from ${[isOfBook && melody.name, melody?.track].filter(Boolean).join(", ") || "your choice"}.`;
+  notes.rows = Math.min(8, notes.value.split("\n").length);
 }
 
 async function request(url, options) {
@@ -33,12 +37,15 @@ async function request(url, options) {
 }
 
 function sendQuery(route) {
-  const query = new URLSearchParams(upload ? { name: upload.name } : { notes: notes.value });
-  return request(`/api/${route}?${query}`, { method: "POST", body: upload });
+  // A pasted book can be longer than an address may be.
+  const file = upload ?? (/^\s*K:/m.test(notes.value) ? new File([notes.value], "Pasted.abc") : null);
+  const query = new URLSearchParams(file ? { name: file.name, query_track: element("track").value } : { notes: notes.value });
+  return request(`/api/${route}?${query}`, { method: "POST", body: file });
 }
 
 async function edited() {
   upload = null;
+  element("track").value = "";
   showError("");
   const ticket = ++latestPreview;
   // Half-typed notes are no error yet, so the roll stays as it is.
@@ -73,7 +80,7 @@ async function show(send, fillsBox) {
     showHits(result, showError, searchMore);
   } catch (error) {
     if (ticket !== latestSearch) return;
-    upload = null;
+    if (!element("track").value) upload = null;
     clearHits("");
     showError(error.message);
   }
@@ -82,6 +89,7 @@ async function show(send, fillsBox) {
 function searchFile(file) {
   if (!file) return;
   upload = file;
+  element("track").value = "";
   search();
 }
 
@@ -150,6 +158,11 @@ const indexed = watchIndexing();
 showMelody(null);
 buildPiano(element("piano"), (name) => setNotes(`${notes.value} ${name}`));
 notes.addEventListener("input", edited);
+notes.addEventListener("keydown", (event) => {
+  if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
+  event.preventDefault();
+  search();
+});
 element("query").addEventListener("submit", (event) => {
   event.preventDefault();
   search();

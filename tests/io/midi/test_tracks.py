@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from melodyhmm import InputError
 from melodyhmm.io.midi.tracks import parse_tracks, read_melody
-from melodyhmm.io.midi.voices import tune_of
+from melodyhmm.io.voices import tune_of
 from tests.sounds import PITCHES, SECONDS, midi_bytes, note_events, track_chunk
 
 NOTES = note_events()

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.io.midi.voices import Voice
+from melodyhmm.io.voices import Voice
 
 
 def synthesise(voices: list[Voice], rate: int, start: float, end: float) -> NDArray:

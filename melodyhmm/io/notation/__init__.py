@@ -1,0 +1,1 @@
+"""Scores in ABC, MusicXML and Humdrum kern. Each reader gives bars, and ``playing`` turns those into tracks."""

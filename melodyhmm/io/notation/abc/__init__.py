@@ -1,0 +1,1 @@
+"""ABC 2.1, with the habits of older books."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.io.voices import CHORD_SECONDS, Track, Voice
 
-_ROLL_STEP_SECONDS, _LONGEST_ROLL_SECONDS, _ROLL_HELD_SECONDS = 0.085, 0.45, 0.12
+_ROLL_STEP_SECONDS, _LONGEST_ROLL_SECONDS, _ROLL_HELD_SECONDS = 0.085, 0.45, 0.06
 _RINGING_REACH, _RINGING_SHARE, _WIDEST_USUAL_STEP = 5, 0.7, 4.5  # notes to each side; semitones
 _DIP_SEMITONES, _DIP_SECONDS = 7, 1.2
 _ACCOMPANIMENT_SEMITONES, _ACCOMPANIMENT_SECONDS = 10, 2.0  # further under the tune than its own thirds and sixths

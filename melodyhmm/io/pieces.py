@@ -13,10 +13,10 @@ from melodyhmm.io.midi.events import HEADER
 from melodyhmm.io.midi.tracks import parse_midi
 from melodyhmm.io.notation.abc.book import decode_book, holds_abc, split_tunes
 from melodyhmm.io.notation.abc.tune import read_abc, title_of
-from melodyhmm.io.notation.bars import Score
+from melodyhmm.io.notation.bars import MOST_NOTES, Score
 from melodyhmm.io.notation.kern import holds_kern, read_kern, split_works
 from melodyhmm.io.notation.musicxml import holds_musicxml, read_musicxml
-from melodyhmm.io.notation.playing import MOST_NOTES, play
+from melodyhmm.io.notation.playing import play
 from melodyhmm.io.notation.xml import LARGEST_XML, ZIP_SIGNATURE, parse_xml, unpacked_score
 from melodyhmm.io.passage import WHOLE, Passage
 from melodyhmm.io.tune_choice import tune_of
@@ -51,7 +51,7 @@ def format_of(path: PathLike) -> str | None:
 
 
 def _unix(text: str) -> str:
-    return re.sub(r"\r+\n?", "\n", text)
+    return re.sub(r"\r?\r\n|\r", "\n", text)
 
 
 def read_pieces(path: PathLike) -> Contents:

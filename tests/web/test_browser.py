@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from melodyhmm.io.typed import name_pitch
-from tests.sounds import OTHER_PITCHES, TUNE, midi_bytes, tone, write_wav
+from tests.sounds import OTHER_PITCHES, PITCHES, TUNE, midi_bytes, note_events, tone, write_wav
 from tests.web.conftest import MARKUP_NAME, serving
 
 pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
@@ -112,3 +112,19 @@ def test_errors_no_match_and_an_empty_collection_in_plain_words(page, tmp_path):
     with serving(tmp_path) as empty:
         page.goto(empty)
         expect(page.locator("#status")).to_contain_text("holds no audio or MIDI files")
+
+
+def test_pasted_abc(page):
+    page.fill("#notes", "X:1\nL:1/8\nK:G\nG2ABd2c2|A2F2G4|")
+    expect(page.locator("#roll rect")).to_have_count(8)
+    page.keyboard.press("Enter")
+    expect_first(page, MARKUP_NAME)
+
+
+def test_choosing_another_track(page):
+    duet = midi_bytes(note_events([pitch + 12 for pitch in PITCHES]), note_events(OTHER_PITCHES, channel=1))
+    page.set_input_files("#file", {"name": "duet.mid", "mimeType": "audio/midi", "buffer": duet})
+    expect(page.locator("#taken")).to_contain_text("Taken from track 1")
+    page.fill("#track", "2")
+    page.keyboard.press("Enter")
+    expect_first(page, "other.mid")

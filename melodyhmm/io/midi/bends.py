@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from itertools import pairwise
+from statistics import fmean
 from typing import NamedTuple
 
 _STEADY_SEMITONES, _STEADY_SECONDS = 0.1, 0.08  # no vibrato rests so long
@@ -27,6 +28,8 @@ class Bends(NamedTuple):
                 if is_new and edges[at] - edges[anchor] >= _STEADY_SECONDS:
                     levels.append((edges[anchor] if levels else start, _median(edges, values, anchor, at)))
                 anchor = at
+        if not levels and end - start > 2 * _STEADY_SECONDS:  # vibrato
+            return [(start, end, pitch + fmean(values, [later - time for time, later in pairwise(edges)]))]
         if len(levels) < 2:
             return [(start, end, pitch + _median(edges, values, 0, len(values)))]
         return [(onset, until, pitch + bend) for (onset, bend), (until, _) in pairwise([*levels, (end, 0.0)])]

@@ -8,12 +8,28 @@ from melodyhmm.io.voices import CHORD_SECONDS
 
 _OVERTONES = (12, 19, 24, 28, 31, 34, 36)  # semitones
 _FAINT_OVERTONE, _FAINT = 0.6, 0.4  # shares of the velocity of the note below
+_TRANSCRIBED_SHARE, _BREAK_SECONDS = 0.08, 0.05
 _SWITCH_GAP, _LOWEST_HIGH_SWITCH, _HIGHEST_LOW_SWITCH = 17, 84, 35  # keys
 _FEW_SWITCHES, _MOST_LEAD_SECONDS = 3, 0.25
 
 
 def without_phantoms(strokes: list[Stroke]) -> list[Stroke]:
-    return _without_ghosts(_without_keyswitches(strokes))
+    played = _without_keyswitches(strokes)
+    real = _without_ghosts(played)
+    return _mended(real) if len(played) - len(real) > max(1, _TRANSCRIBED_SHARE * len(played)) else real
+
+
+def _mended(strokes: list[Stroke]) -> list[Stroke]:
+    """A transcriber that makes many ghosts also breaks long notes."""
+    kept, latest = list[Stroke](), dict[int, int]()
+    for stroke in strokes:
+        before = kept[latest[stroke.key]] if stroke.key in latest else None
+        if before and 0 < stroke.start - before.end < _BREAK_SECONDS and stroke.velocity <= before.velocity:
+            kept[latest[stroke.key]] = before._replace(end=stroke.end)
+        else:
+            latest[stroke.key] = len(kept)
+            kept.append(stroke)
+    return kept
 
 
 def _without_keyswitches(strokes: list[Stroke]) -> list[Stroke]:

@@ -6,7 +6,8 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 SEMITONES = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
-MOST_PASSES = 32  # over one bar
+MOST_PASSES = 32  # over a bar, on average
+MOST_NOTES = 2_000_000  # of a file, as played
 
 
 class Mark(Enum):

@@ -117,7 +117,7 @@ class _Reader:
     def _section(self, name: str) -> None:
         bar = self._next_bar()
         is_ending = name[-1] in "123456789" and any(own.section == name[:-1] for own in self.bars[-1000:])
-        bar.section, bar.endings = name, frozenset([int(name[-1])] * is_ending)
+        bar.section, bar.endings = name, frozenset([int(name[-1])] if is_ending else [])
 
     def _next_bar(self) -> Bar:
         if (last := self.bars[-1]).length:

@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.errors import InputError
-from melodyhmm.io.notation.bars import Bar, Score
+from melodyhmm.io.notation.bars import MOST_NOTES, Bar, Score
 from melodyhmm.io.notation.repeats import played_bars
 from melodyhmm.io.voices import LONGEST_HOURS, Piece, Track, Voice
 
-MOST_NOTES = 2_000_000  # of a file, as played
 _USUAL_TEMPO, _TEMPO_RANGE = 120.0, (5.0, 2000.0)  # quarter notes a minute
 _LONGEST_TITLE = 200
 _Lines = dict[tuple[int, int], list[list[float]]]  # by part and line: start, end and pitch
@@ -19,10 +18,10 @@ _Lines = dict[tuple[int, int], list[list[float]]]  # by part and line: start, en
 def play(score: Score, number: int) -> Piece:
     lines: _Lines = defaultdict(list)
     tempos, bar_rows = dict[float, float](), list[tuple[float, int]]()
-    systems = [played_bars(system, score.order) for system in score.systems]
-    if sum(len(bar.notes) + 1 for bars in systems for bar in bars) > MOST_NOTES:
-        raise InputError(f"too many notes: the limit is {MOST_NOTES:,} a file, with its repeats")
-    for bars in systems:
+    count = 0
+    for bars in (played_bars(system, score.order) for system in score.systems):
+        if (count := count + sum(len(bar.notes) + 1 for bar in bars)) > MOST_NOTES:
+            raise InputError(f"too many notes: the limit is {MOST_NOTES:,} a file, with its repeats")
         starts = np.cumsum([0, *(bar.length for bar in bars)]).tolist()
         _add_notes(bars, starts, lines)
         marked = ((start + at, own) for start, bar in zip(starts, bars, strict=False) for at, own in bar.tempos.items())

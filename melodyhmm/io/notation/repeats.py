@@ -1,10 +1,11 @@
 """The order in which a score's bars are played."""
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from itertools import groupby
 
 from melodyhmm.errors import InputError
-from melodyhmm.io.notation.bars import MOST_PASSES, Bar, Mark
+from melodyhmm.io.notation.bars import MOST_NOTES, MOST_PASSES, Bar, Mark
 
 
 def played_bars(bars: list[Bar], order: list[str]) -> list[Bar]:
@@ -15,10 +16,10 @@ def played_bars(bars: list[Bar], order: list[str]) -> list[Bar]:
         runs = [*([bars[: starts[0]]] if starts[0] else []), *(sections[name] for name in order)]
     else:
         runs = [bars]
-    played, allowed = [], MOST_PASSES * sum(1 + len(bar.notes) for bar in bars)
+    played, allowed = [], min(MOST_PASSES * sum(1 + len(bar.notes) for bar in bars), MOST_NOTES)
     for bar, is_played in (step for run in runs for step in _steps(run)):
         if (allowed := allowed - 1 - is_played * len(bar.notes)) < 0:
-            raise InputError(f"endless repeats: the limit is {MOST_PASSES} times the written length")
+            raise InputError(f"endless repeats: the limit is {MOST_PASSES} times the written notes, and {MOST_NOTES:,}")
         played += [bar] * is_played
     return played
 
@@ -33,7 +34,8 @@ def _last_passes(bars: list[Bar]) -> list[int]:
 
 def _steps(bars: list[Bar]) -> Iterator[tuple[Bar, bool]]:
     """Each bar that the player comes to, and whether it is played. After a jump, nothing is repeated."""
-    lasts = _last_passes(bars)
+    lasts, codas = _last_passes(bars), [at for at, bar in enumerate(bars) if Mark.CODA in bar.marks]
+    segno = next((at for at, bar in enumerate(bars) if Mark.SEGNO in bar.marks), 0)
     at, start, turn, is_open, jumped, went_back = 0, 0, 1, False, False, False
     while at < len(bars):
         bar = bars[at]
@@ -51,15 +53,11 @@ def _steps(bars: list[Bar]) -> Iterator[tuple[Bar, bool]]:
             at, turn, went_back = start, turn + 1, True
         elif jumped and Mark.FINE in bar.marks:
             return
-        elif jumped and Mark.TO_CODA in bar.marks:
-            at = _marked(bars, Mark.CODA, at + 1, at + 1)
+        elif jumped and Mark.TO_CODA in bar.marks and codas and codas[-1] > at:
+            at = codas[bisect_right(codas, at)]
         elif not jumped and bar.marks & {Mark.DA_CAPO, Mark.DAL_SEGNO}:
-            at, jumped = _marked(bars, Mark.SEGNO, 0, 0) if Mark.DAL_SEGNO in bar.marks else 0, True
+            at, jumped = segno if Mark.DAL_SEGNO in bar.marks else 0, True
         else:
             at += 1
             if bar.closes and not bar.endings:
                 start, turn, is_open = at, 1, False
-
-
-def _marked(bars: list[Bar], mark: Mark, first: int, otherwise: int) -> int:
-    return next((at for at in range(first, len(bars)) if mark in bars[at].marks), otherwise)

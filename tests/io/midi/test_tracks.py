@@ -5,15 +5,147 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from melodyhmm import InputError
-from melodyhmm.io.midi.tracks import parse_tracks, read_melody
-from melodyhmm.io.voices import tune_of
-from tests.sounds import PITCHES, SECONDS, midi_bytes, note_events, track_chunk
+from melodyhmm.io.midi.tracks import parse_midi
+from melodyhmm.io.pieces import read_melody
+from melodyhmm.io.tune_choice import tune_of
+from tests.sounds import PITCHES, SECONDS, midi_bytes, note_events, number, track_chunk
 
 NOTES = note_events()
 CHORDS = [event for pitch in (43, 47, 50) for event in note_events([pitch] * 4, [0.7] * 4)]
 HALF_SPEED = (0, b"\xff\x51\x03" + (1_000_000).to_bytes(3))
 RUNNING = [(tick, (b"" if at else b"\x90") + bytes([data[1], data[2]])) for at, (tick, data) in enumerate(NOTES)]
+TICKS = np.round(np.cumsum([0, *SECONDS]) * 1000).astype(int).tolist()
+TUNE = list(zip(PITCHES, TICKS, TICKS[1:], strict=False))
+KIT = [86, 91, 88, 93] * 4
+
+
+def parse_tracks(data):
+    return [track for piece in parse_midi(data) for track in piece.tracks]
+
+
+def note(key, on, off, channel=0, velocity=90):
+    return [(on, bytes([0x90 | channel, key, velocity])), (off, bytes([0x80 | channel, key, 0]))]
+
+
+def each(make):
+    """The events that ``make(number, pitch, on, off)`` gives for the notes of the tune."""
+    return [event for number, own in enumerate(TUNE) for event in make(number, *own)]
+
+
+def controls(*pairs, channel=0, tick=0):
+    return [(tick, bytes([0xB0 | channel, *pair])) for pair in pairs]
+
+
+def exclusive(text):
+    return [(0, b"\xf0" + number(len(body := bytes.fromhex(text) + b"\xf7")) + body)]
+
+
+def meta(kind, data, tick=0):
+    return [(tick, bytes([0xFF, kind, len(data)]) + data)]
+
+
+def bend(semitones, tick, channel=0, reach=12):
+    value = 8192 + round(semitones / reach * 8192)
+    return [(tick, bytes([0xE0 | channel, value & 127, value >> 7]))]
+
+
+def kit(channel):
+    return note_events(KIT, [0.2] * 16, channel=channel)
+
+
+def strikes(keys, on, off, step):
+    return [
+        e for at, tick in enumerate(range(on, off, step)) for e in note(keys[at % len(keys)], tick, tick + step - 5)
+    ]
+
+
+WIDE = controls((101, 0), (100, 0), (6, 12))
+BASS = note_events([36, 43, 38, 41], [0.8] * 4, channel=12)
+GS_ON, XG_ON = exclusive("4110421240007f0041"), exclusive("43104c00007e00")
+SPREAD = {
+    "MPE, with bends of four octaves": midi_bytes(
+        controls((101, 0), (100, 6), (6, 11))
+        + each(lambda n, p, on, off: bend(p - 64, on, n + 3, 48) + note(64, on, off, n + 3))
+        + BASS
+    ),
+    "a channel a string": midi_bytes(each(lambda n, p, on, off: note(p, on, off, p // 3 - 21)), BASS),
+    "a channel a string, with chords": midi_bytes(each(lambda n, p, on, off: note(p, on, off, p // 3 - 21)) + BASS),
+    "a track a string": midi_bytes(
+        *(each(lambda n, p, on, off, own=own: note(p, on, off, own) * (n % 3 == own)) for own in range(3)),
+        [(0, b"\xcc\x20"), *BASS],
+    ),
+}
+DRUMS = {
+    "GS drums": midi_bytes(GS_ON + exclusive("41104212401a15020f") + NOTES, kit(10)),
+    "XG drums by bank": midi_bytes(XG_ON + NOTES, controls((0, 127), channel=3) + kit(3)),
+    "XG drums by part mode": midi_bytes(XG_ON + exclusive("43104c08030702") + NOTES, kit(3)),
+    "GM2 drums, and then the tune": midi_bytes(
+        controls((0, 120)) + note(90, 0, 50) + controls((0, 121), tick=90) + note_events(start=0.1)
+    ),
+    "GS melody in bank 127": midi_bytes(GS_ON + controls((0, 127)) + NOTES),
+    "GS tune on channel 10": midi_bytes(exclusive("41104212401015001b") + note_events(channel=9), GS_ON),
+    "XG tune on channel 10": midi_bytes(XG_ON + controls((0, 0), channel=9) + note_events(channel=9)),
+    "GM2 tune on channel 10": midi_bytes(controls((0, 121), channel=9) + note_events(channel=9)),
+    "bank 0 leaves channel 10 to drums": midi_bytes(NOTES, controls((0, 0), channel=9) + kit(9)),
+}
+RETUNED = each(lambda n, p, on, off: note(40 + n, on, off))
+PITCHED = {
+    "tuned key by key": midi_bytes(
+        exclusive("7f7f08020008" + "".join(f"{40 + n:02x}{p:02x}0000" for n, p in enumerate(PITCHES))) + RETUNED
+    ),
+    "tuned by a dump": midi_bytes(
+        exclusive("7e7f080105" + "20" * 16 + "7f" * 120 + "".join(f"{p:02x}0000" for p in PITCHES) + "7f" * 240 + "00")
+        + controls((101, 0), (100, 3), (6, 5))
+        + RETUNED
+    ),
+    "slides": midi_bytes(WIDE + each(lambda n, p, on, off: bend(p - 70, on)) + note(70, 0, TICKS[-1])),
+    "vibrato": midi_bytes(
+        WIDE + [e for tick in range(0, 3200, 10) for e in bend(0.6 * np.sin(tick * np.pi / 100), tick)] + NOTES
+    ),
+    "falls that are reset": midi_bytes(
+        WIDE + each(lambda n, p, on, off: bend(-5, off - 50) + controls((121, 0), tick=off - 5)) + NOTES
+    ),
+    "another port's bends": midi_bytes(NOTES, meta(0x21, b"\1") + WIDE + bend(3, 500)),
+    "bends for another track's notes": midi_bytes(NOTES, WIDE + bend(3, 500) + note_events([36, 40, 43], [1] * 3)),
+}
+RELEASES = {
+    "struck twice, released once": midi_bytes(NOTES + [e for e in NOTES[::2] if e[1][1] in (69, 74)]),
+    "never released": midi_bytes(NOTES[:3] + NOTES[4:]),
+    "ended by All Notes Off": midi_bytes(each(lambda n, p, on, off: [note(p, on, off)[0], (off - 9, b"\xb0\x7b\0")])),
+    "empty notes": midi_bytes(NOTES + note(90, 500, 500) + note(88, 1300, 1300)),
+    "all notes empty": midi_bytes(each(lambda n, p, on, off: note(p, on, on))),
+    "left ringing": midi_bytes(each(lambda n, p, on, off: note(p, on, off + 600))),
+}
+ORNAMENTS = {
+    "rolled chords": midi_bytes(
+        each(lambda n, p, on, off: [e for k in range(4) for e in note(p - 4 * k, on + 150 - 40 * k, off + 20)])
+    ),
+    "keyswitches": midi_bytes(
+        note_events(start=0.1) + note(100, 50, 1500) + note(101, 1550, 3000) + note(24, 0, 40) + note(25, 3400, 3450)
+    ),
+    "trills": midi_bytes(each(lambda n, p, on, off: strikes([p, p + 2], on, off, 50 if off - on > 300 else off - on))),
+    "tremolo": midi_bytes(each(lambda n, p, on, off: strikes([p], on, off, 100))),
+    "ghosts": midi_bytes(NOTES + each(lambda n, p, on, off: note(p + 19, on + 20, off - 30, velocity=30) * (n % 2))),
+    "broken chords under a detached tune": midi_bytes(
+        note_events(hold=0.45) + strikes([48, 55, 52], 0, TICKS[-2] + 100, 200)
+    ),
+}
+HIGH = note_events([84, 88, 86, 91, 89], [0.6] * 5, channel=1)
+CHOICES = {
+    "a click track": midi_bytes(NOTES, note_events([84, 79, 79, 79] * 2, [0.4] * 8, channel=1)),
+    "wood blocks": midi_bytes(NOTES, [(0, b"\xc1\x73"), *HIGH]),
+    "a pad": midi_bytes(NOTES, [(0, b"\xc1\x59"), *HIGH]),
+    "named": midi_bytes(meta(3, "Mélodie".encode("cp1252")) + NOTES, HIGH),
+    "lyrics in their own track": midi_bytes(each(lambda n, p, on, off: meta(1, b"la ", on)), NOTES, HIGH),
+    "format 2": b"MThd\0\0\0\6\0\2" + midi_bytes([HALF_SPEED, *BASS], NOTES)[10:],
+}
 FORMS = {
+    **SPREAD,
+    **DRUMS,
+    **PITCHED,
+    **RELEASES,
+    **ORNAMENTS,
+    **CHOICES,
     "wrapped": b"RIFF\0\0\0\0RMIDdata\0\0\0\0" + midi_bytes() + b"LIST\4\0\0\0INFO",
     "wrong track count": midi_bytes([], NOTES, count=1),
     "unknown chunk": midi_bytes([], b"XFIH\0\0\0\2ab", NOTES),
@@ -47,7 +179,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_tune(form):
     melody = tune_of("", parse_tracks(FORMS[form]))
-    assert melody.pitches == PITCHES
+    assert melody.pitches == pytest.approx(PITCHES, abs=0.15 * (form == "vibrato") + 0.01)
     assert [note.seconds for note in melody.notes[:-1]] == pytest.approx(SECONDS[:-1], abs=0.005)
 
 
@@ -56,6 +188,32 @@ def test_pitch_bends_follow_their_range():
     bend = [(400, b"\xe0\x00\x30"), (600, b"\xe0\x00\x40")]  # a quarter of the range down, for the second note
     assert tune_of("", parse_tracks(midi_bytes(bend + NOTES))).pitches[:3] == [67, 68.5, 71]
     assert tune_of("", parse_tracks(midi_bytes(wide + bend + NOTES))).pitches[:3] == [67, 66, 71]
+
+
+@pytest.mark.parametrize(
+    "message", ["7e7f0808037f7f" + "40" * 11 + "0e", "4110421240114b0e00", "43104c08004c0e"], ids=["MTS", "GS", "XG"]
+)
+def test_scale_tunings(message):
+    assert tune_of("", parse_tracks(midi_bytes(exclusive(message) + NOTES))).pitches[:4] == [67, 69, 70.5, 74]
+
+
+def test_voices_that_share_a_track_stay_apart():
+    voices = [note_events([pitch - 5 * own for pitch in PITCHES], channel=own) for own in range(4)]
+    tracks = parse_tracks(midi_bytes([event for voice in voices for event in voice]))
+    assert [track.notes.pitches[0] for track in tracks] == [67, 62, 57, 52]
+
+
+def test_repeated_notes_whose_strikes_come_before_the_releases():
+    events = [note(60, on, on + 300)[0] for on in (0, 300, 600)] + [note(60, 0, off)[1] for off in (300, 600, 900)]
+    assert parse_tracks(midi_bytes(events))[0].notes.ends == pytest.approx([0.3, 0.6, 0.9])
+
+
+@pytest.mark.parametrize("wanted", [2, "2", "flu", "channel2", "track 2 (Flute)"])
+def test_another_track_can_be_chosen(wanted):
+    tracks = parse_tracks(midi_bytes(meta(3, b"Vocal") + NOTES, meta(3, b"Flute") + HIGH))
+    assert (tune_of("", tracks).track, tune_of("", tracks, wanted).track) == ("track 1 (Vocal)", "track 2 (Flute)")
+    with pytest.raises(InputError, match=r"choose among track 1 \(Vocal\); track 2"):
+        tune_of("", tracks, 7)
 
 
 def test_times_agree_with_pretty_midi(tmp_path):
@@ -89,7 +247,7 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, data, cause):
 @settings(max_examples=800)
 @given(
     st.sampled_from(sorted(FORMS)),
-    st.lists(st.tuples(st.integers(0, 250), st.integers(0, 3), st.binary(max_size=3)), max_size=6),
+    st.lists(st.tuples(st.integers(0, 600), st.integers(0, 3), st.binary(max_size=3)), max_size=6),
 )
 def test_mutated_bytes_give_a_melody_or_our_own_error(form, edits):
     data = bytearray(FORMS[form])

@@ -54,7 +54,7 @@ class Settings:
     def _key(self, value: str) -> None:
         if value.lower().startswith(("none", "hp")):
             self.signature = {} if value.lower().startswith("none") else {"f": 1, "c": 1}  # as bagpipes sound
-        elif key := _KEY.match(value):
+        elif key := _KEY.match(re.sub("^H", "B", value)):
             mode = key[3].lower()[:3]
             sharps = (
                 _FIFTHS.index(key[1].lower()) - 1 + 7 * {"#": 1, "♯": 1, "": 0}.get(key[2], -1) + _MODES.get(mode, 0)

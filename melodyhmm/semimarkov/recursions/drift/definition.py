@@ -38,7 +38,8 @@ def definition(
             # An outlier says nothing about the drift.
             value_share = (1 / (count + 1)).clamp(min=limits.value_follow)
             offset = offset + (value_cost < limits.value_cap) * value_share * value_error
-            rate = rate + (time_cost < limits.time_cap) * (1 / count).clamp(min=limits.time_follow) * time_error
+            informs = (time_cost < limits.time_cap) | (count == 1)  # the first gap sets the rate, however far off
+            rate = rate + informs * (1 / count).clamp(min=limits.time_follow) * time_error
             chosen = chosen.masked_fill(score > best[0], move)
             best = torch.where(score > best[0], torch.stack((score, offset, rate, count + 1)), best)
         cells.append(best)

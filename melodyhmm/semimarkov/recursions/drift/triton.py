@@ -63,7 +63,7 @@ def advance_kernel(
         score = tl.load(scores + before, fits, 0) + reward - tl.load(costs + move) - tl.load(skip_costs + gap, fits, 0)
         score = score - tl.minimum(value_cost, value_cap) - tl.minimum(time_cost, time_cap)
         offset += tl.where(value_cost < value_cap, tl.maximum(1 / (count + 1), value_follow) * value_error, 0)
-        rate += tl.where(time_cost < time_cap, tl.maximum(1 / count, time_follow) * time_error, 0)
+        rate += tl.where((time_cost < time_cap) | (count == 1), tl.maximum(1 / count, time_follow) * time_error, 0)
         better = fits & (score > best)
         best, best_move = tl.where(better, score, best), tl.where(better, move, best_move)
         best_offset, best_rate = tl.where(better, offset, best_offset), tl.where(better, rate, best_rate)

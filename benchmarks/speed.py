@@ -4,6 +4,7 @@ OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.speed SETS [NAME .
 """
 
 import sys
+import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -57,6 +58,25 @@ def front_end(sets: Path) -> None:
         "librosa.pyin at the same step",
         peer,
     )
+
+
+def notation(sets: Path) -> None:
+    import music21
+
+    folder = sets / "tunebook/scores"
+    files, failed = sorted(folder.iterdir()), 0
+
+    def index() -> None:
+        with open_workspace(None, "cpu", 1) as workspace:
+            workspace.collection(folder, VoicesSalience())
+
+    ours, began = seconds(index, warm=False), time.perf_counter()
+    for path in files:
+        try:
+            music21.converter.parse(path, forceSource=True, storePickle=False)
+        except music21.exceptions21.Music21Exception:
+            failed += 1
+    report(f"indexing {len(files)} ABC tunes", ours, f"music21, which refused {failed}", time.perf_counter() - began)
 
 
 def vdhmm(sets: Path) -> None:
@@ -186,7 +206,7 @@ def training(sets: Path) -> None:
     report(f"training on {len(known)} clips", ours, f"labelling {len(unknown)} by librosa's DTW on ready curves", peer)
 
 
-BENCHMARKS = {work.__name__: work for work in (front_end, vdhmm, engine, kernel, humming, training)}
+BENCHMARKS = {work.__name__: work for work in (front_end, notation, vdhmm, engine, kernel, humming, training)}
 
 if __name__ == "__main__":
     torch.set_num_threads(1)

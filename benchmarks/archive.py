@@ -1,5 +1,6 @@
 """What an archive does to a search: ranking among hours of other music, and verdicts where the query is absent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -31,17 +32,22 @@ class LeftOut:
         return {"model.audio.judge.coefficients": folder / "judge.json", **for_midi}
 
 
-def _write_backwards(sets: Path, folder: Path) -> None:
+def write_backwards(sets: Path, folder: Path, speeds: Sequence[float] = (1.0,)) -> None:
+    """Every real recording reversed, at each of the ``speeds``. Files that are there are kept."""
+    folder.mkdir(parents=True, exist_ok=True)
     for path in (path for name in PLAYED + SUNG for path in (sets / name / "audio").iterdir()):
-        samples = np.concatenate(list(stream_audio(path, _RATE)))[::-1]
-        (folder / f"{path.parts[-3]}-{path.stem}.wav").write_bytes(encode_wav(samples, _RATE))
+        copies = {folder / f"{path.parts[-3]}-{path.stem}-{speed:.3f}.wav": speed for speed in speeds}
+        if not all(map(Path.exists, copies)):
+            samples = np.concatenate(list(stream_audio(path, _RATE)))[::-1]
+            for copy, speed in copies.items():
+                copy.write_bytes(encode_wav(samples, round(_RATE * speed)))
 
 
 def among_other_music(sets: Path, left_out: LeftOut) -> None:
     """The other music is every real recording played backwards, and the other repertoire as it is."""
     print("\n| | MAP | right first hits that match | false matches: backwards | forwards | best chance under 0.05 |")
     with TemporaryDirectory() as backwards:
-        _write_backwards(sets, Path(backwards))
+        write_backwards(sets, Path(backwards))
         for name in PLAYED + SUNG:
             annotated, settings = read_search_set(sets / name, "queries"), left_out.settings(name)
             forwards = [sets / other / "audio" for other in (SUNG if name in PLAYED else PLAYED)]
@@ -56,6 +62,25 @@ def among_other_music(sets: Path, left_out: LeftOut) -> None:
                 np.mean([hit.chance is not None and hit.chance < 0.05 for own in absent for hit in own]),
             )
             print(f"| {name} | {' | '.join(f'{figure:.3f}' for figure in figures)} |", flush=True)
+
+
+def behind_the_sieve(sets: Path, left_out: LeftOut, backwards: Path, *configs: dict[str, Any]) -> None:
+    """Each set among eleven reversed copies of all, at other speeds, and the other repertoire: over 20 hours."""
+    write_backwards(sets, backwards, (2 ** np.linspace(-0.35, 0.35, 11)).tolist())
+    print(f"\n| MAP / queries whose first hit is a right match | {' | '.join(PLAYED + SUNG)} | mean |")
+    for config in configs or ({"model.audio.sieve": None}, {}):
+        rows = []
+        for name in PLAYED + SUNG:
+            annotated = read_search_set(sets / name, "queries")
+            forwards = [sets / other / "audio" for other in (SUNG if name in PLAYED else PLAYED)]
+            collection, settings = [*annotated.collections, backwards, *forwards], left_out.settings(name) | config
+            hits = melodyhmm.search(annotated.queries, collection, 100, **settings)
+            firsts = annotated.judge(hit for hit in hits if hit.rank == 1 and hit.match).values()
+            rows.append(
+                (search_figures(annotated.judge(hits), 1, 0)["map"], np.mean([bool(own.ranks) for own in firsts]))
+            )
+        cells = (f"{mean:.3f} / {share:.2f}" for mean, share in (*rows, np.mean(rows, 0)))
+        print(f"| {config or 'default'} | {' | '.join(cells)} |", flush=True)
 
 
 def hums_in_other_tunes(sets: Path, left_out: LeftOut) -> None:

@@ -12,8 +12,10 @@ from melodyhmm.frontend.bands import FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.frontend.evidence import draw
 from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
 from melodyhmm.melody import Melody, Note
-from melodyhmm.retrieval.index.entries import write_entry
-from melodyhmm.retrieval.index.folder import digest_of, open_index
+from melodyhmm.retrieval.index.catalogues import digest_of
+from melodyhmm.retrieval.index.folder import open_index
+from melodyhmm.retrieval.index.packs import Entries
+from melodyhmm.retrieval.index.upkeep import merge_new
 from scripts.rendering import compose
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -56,6 +58,7 @@ def generated_collection(folder: Path, hours: int) -> None:
     rng, frames = np.random.default_rng(0), round(FILE_SECONDS / FRAME_SECONDS)
     (folder / "music").mkdir(parents=True, exist_ok=True)
     noise = rng.integers(4, size=(frames, WIDE_BANDS), dtype=np.uint8)
+    kind, written = VoicesSalience().fingerprint, list[tuple[str, int]]()
     with open_index(folder / "index") as index:
         for number in range(hours * 3600 // FILE_SECONDS):
             if (path := folder / "music" / f"{number:04}.wav").exists():
@@ -71,9 +74,8 @@ def generated_collection(folder: Path, hours: int) -> None:
                 "pitch": pitches[np.searchsorted(firsts[1:], np.arange(frames), "right")].astype(np.float32),
                 "seconds": np.array([float(FILE_SECONDS)]),
             }
-            entry = index.entry_paths(VoicesSalience().fingerprint, digest_of(path))[0]
-            entry.parent.mkdir(parents=True, exist_ok=True)
-            write_entry(entry, VoicesSalience().complete(features))
+            written += index.store(kind, [Entries.of(digest_of(path), VoicesSalience().complete(features))]).values()
+        merge_new(index, kind, {path for path, _ in written})
 
 
 def chroma_dtw_seconds(chroma: NDArray, queries: list[Melody]) -> float:

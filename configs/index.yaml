@@ -8,4 +8,6 @@ defaults:
   - model: auto
   - experiment: null
 
-collection: ???
+collection: null
+prune: false
+drop: null

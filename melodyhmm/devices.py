@@ -2,7 +2,9 @@
 
 import importlib.util
 import re
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import TypeVar
 
@@ -13,6 +15,8 @@ from melodyhmm.errors import InputError, suggestion
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 CPU = torch.device("cpu")
+_CUDA = re.compile(r"cuda(?::(\d+))?")
+_worker = threading.local()
 _SHARE_OF_FREE_MEMORY = 0.25  # several workers share the device
 
 
@@ -23,12 +27,37 @@ def resolve_device(name: str | torch.device) -> torch.device:
         return CPU
     if name == "auto":
         return torch.device("cuda") if torch.cuda.is_available() else CPU
-    if not (match := re.fullmatch(r"cuda(?::(\d+))?", name)):
+    if not (match := _CUDA.fullmatch(name)):
         raise InputError(f"device: {name!r} is not a device{suggestion(name, ('auto', 'cpu', 'cuda', 'cuda:N'))}")
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if int(match[1] or 0) >= count:
         raise InputError(f"device: {name} is not there; torch finds {count or 'no'} CUDA device(s). Try device=cpu")
     return torch.device("cuda", int(match[1] or 0))
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A value of ``device=`` that each worker resolves for itself. A machine's workers share out its GPUs."""
+
+    name: str
+
+    @property
+    def is_cuda(self) -> bool:
+        return _CUDA.fullmatch(self.name) is not None
+
+    def here(self) -> torch.device:
+        device = resolve_device(self.name)
+        if device.type == "cuda" and ":" not in self.name:
+            return torch.device("cuda", getattr(_worker, "seat", 0) % torch.cuda.device_count())
+        return device
+
+    def run(self, work: Callable[[torch.device, Item], Result], task: Item) -> Result:
+        return work(self.here(), task)
+
+
+def take_seat(seat: int) -> None:
+    """Say which of its machine's workers this thread is, from 0."""
+    _worker.seat = seat
 
 
 class Backend(Enum):

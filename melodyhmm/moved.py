@@ -20,6 +20,7 @@ _MOVED = {
     "models.tempo.TempoModel": "models.tempo.model",
     "models.tempo_chain.TempoLaw": "models.tempo.chain",
     "models.vdhmm.IntervalVDHMM": "models.vdhmm.model",
+    "retrieval.executors.DaskExecutor": "retrieval.cluster",
     "training.classifier_trainer.ClassifierTrainer": "training.classifier.trainer",
     "training.note_hmm_trainer.NoteHMMTrainer": "training.note_hmm",
     "training.rank_order_tuner.RankOrderTuner": "training.rank_order",

@@ -13,6 +13,13 @@ all_keys: true
 first_pass_step: 0.4
 shortlist: 40
 surroundings: 0.6
+sieve: # null scans everything
+  _target_: melodyhmm.models.tempo.sifting.Sieve
+  places_an_hour: 40
+  fewest: 800
+  from_hours: 4
+  frames_a_note: 3
+  merged_bands: 2
 judge: # has its own law of chance; `chance` is for MIDI and for trackers with one view
   _target_: melodyhmm.models.tempo.judge.Judge
   coefficients: null

@@ -4,6 +4,7 @@ defaults:
   - _self_
 
 judge: null
+sieve: null
 as_written: true
 weight_exponent: 0.0
 tempo:

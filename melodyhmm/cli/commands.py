@@ -15,7 +15,10 @@ from melodyhmm.io.files import make_folder
 from melodyhmm.output.excerpts import save_clips
 from melodyhmm.output.formats import HIT_WRITERS
 from melodyhmm.output.labelled_clips import PREDICTION_WRITERS
-from melodyhmm.output.text import as_json, clock
+from melodyhmm.output.text import as_json, as_table, clock
+from melodyhmm.retrieval.index import upkeep
+from melodyhmm.retrieval.index.catalogues import Catalogue
+from melodyhmm.retrieval.index.folder import Index
 from melodyhmm.retrieval.workspace import Workspace
 
 logger = logging.getLogger(__name__)
@@ -46,13 +49,42 @@ def search(config: DictConfig) -> None:
 def index(config: DictConfig) -> None:
     if value(config, "index") is None:
         raise InputError("index=null keeps nothing, so there is nothing to do")
+    location, prune, drop = (value(config, key) if key in config else None for key in ("collection", "prune", "drop"))
+    if not isinstance(prune, bool | None):
+        raise InputError(f"prune must be true or false, not {prune!r}")
     with _working(config) as workspace:
-        collection = workspace.collection(value(config, "collection"), build(config, "model").tracker).require_usable()
-        workspace.index.sweep()
-    new = sum(recording.extracted for recording in collection.recordings)
-    place = printable(str(workspace.index.folder))
-    counts = f"{new} extracted, {len(collection.recordings) - new} already there, {len(collection.skipped)} skipped"
-    emit(f"{len(collection.recordings)} files ({clock(collection.seconds)}) in {place}: {counts}\n", None)
+        store, lines = workspace.index, []
+        if location is not None:
+            collection = workspace.collection(location, build(config, "model").tracker)
+            if collection.unsaved:
+                raise InputError(f"index: {collection.unsaved}; some or all of the new features are not kept")
+            files, new = len(collection.require_usable().recordings), collection.extracted
+            counts = f"{new} extracted, {files - new} already there, {len(collection.skipped)} skipped"
+            lines += [f"{files} files ({clock(collection.seconds)}) in {printable(str(store.folder))}: {counts}\n"]
+            upkeep.migrate(store)
+            upkeep.sweep(store)
+        if drop is not None:
+            upkeep.prune(store, str(drop))
+        if prune:
+            upkeep.prune(store)
+        if location is None or prune or drop:
+            lines += [_describe(store)]
+    emit("".join(lines), None)
+
+
+def _describe(store: Index) -> str:
+    kinds = [(*own[:4], f"{own.size / 1e6:.1f}") for own in upkeep.holdings(store)]
+    collections = [
+        (
+            len(own.rows),
+            clock(sum(known.seconds for known in own.rows.values())),
+            own.root or "(not opened since format 1)",
+        )
+        for own in Catalogue.all_in(store.folder)
+    ]
+    tables = [as_table(("features", "entries", "unused", "files", "MB"), kinds, left=(0,))] if kinds else ["empty\n"]
+    tables += [as_table(("files", "length", "collection"), collections, left=(2,))] if collections else []
+    return f"{printable(str(store.folder))}\n" + "\n".join(tables)
 
 
 def train(config: DictConfig) -> None:

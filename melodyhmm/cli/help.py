@@ -84,13 +84,16 @@ keys:
     "index": f"""\
 Extract a collection's features now, so that searches start at once. Only new and changed files are read.
 
-usage: melodyhmm index collection=C [key=value ...]
+usage: melodyhmm index [collection=C] [key=value ...]
 
-example:
+examples:
   melodyhmm index collection=archive/ index=archive-index/
+  melodyhmm index index=archive-index/ prune=true
 
 keys:
-  collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder
+  collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder; with none, say what the index holds
+  prune=false       true drops the entries of files that are gone, so attach every disk first
+  drop=             drop all features of this name, such as those of a tracker that you no longer use
 {_MODELS}{_SHARED}""",
     "train": f"""\
 Learn a pattern classifier from a folder with one subfolder of clips a class, or from labelled recordings.

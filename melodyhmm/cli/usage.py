@@ -17,7 +17,7 @@ class Usage(NamedTuple):
 
 USAGE = {
     "search": Usage(("query", "collection"), ("table", "json", "csv", "audacity", "html")),
-    "index": Usage(("collection",)),
+    "index": Usage(()),
     "train": Usage(("examples", "output"), ("table", "json")),
     "classify": Usage(("classifier", "clips"), ("table", "json", "csv")),
     "evaluate": Usage(("set",), ("table", "json", "csv")),

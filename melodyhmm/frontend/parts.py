@@ -163,10 +163,3 @@ class MidiPart(Part):
         near = (firsts < last) & (lasts > first)
         strengths = np.where(self._is_top[near], 1.0, _INNER_VOICE_STRENGTH)
         return draw(firsts[near] - first, lasts[near] - first, self._everything.pitches[near], strengths, last - first)
-
-
-def joined_notes(parts: Sequence[Part]) -> tuple[NDArray, Voice]:
-    """The leading notes of all parts, end to end, and before them the number of each one's part."""
-    voices = [part.notes for part in parts]
-    numbers = np.repeat(np.arange(len(parts)), [len(voice.starts) for voice in voices])
-    return numbers, Voice(*(np.concatenate(column) for column in zip(*voices, strict=True)))

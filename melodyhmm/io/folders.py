@@ -126,23 +126,31 @@ def find_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[Pat
 
     A file that is named outright is always returned. In a folder, files with a suffix in ``also`` are too.
     """
+    names, problems = list_media(location, also)
+    root = expand(location)
+    return [root / name for name in names], problems
+
+
+def list_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[str], list[FileError]]:
+    """As ``find_media``, with each path as text from ``location`` on. That of ``location`` itself is a dot."""
     if not os.fspath(location):
         raise FileError("''", "the path is empty")
     root = expand(location)
     try:
         if not root.is_dir():
             root.stat()
-            return [root], []
+            return ["."], []
     except OSError as error:
         raise FileError(location, "no such file or folder" if isinstance(error, FileNotFoundError) else error) from None
-    files, problems, visited, waiting = [], [], set(), [root]
+    files, problems, visited, waiting = [], [], set(), [(root, "")]
     while waiting:
-        folder = waiting.pop()
+        folder, before = waiting.pop()
         try:
             status = folder.stat()
-            if (status.st_dev, status.st_ino) in visited:
+            # Some file systems give every folder the number 0.
+            if (identity := (status.st_dev, status.st_ino) if status.st_ino else folder.resolve()) in visited:
                 continue
-            visited.add((status.st_dev, status.st_ino))
+            visited.add(identity)
             with os.scandir(folder) as listing:
                 entries = sorted(listing, key=lambda entry: entry.name)
         except OSError as error:
@@ -150,13 +158,15 @@ def find_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[Pat
             continue
         for entry in entries:
             if not _is_folder(entry):
-                files += [folder / entry.name] if is_wanted(folder / entry.name, also) else []
+                files += [before + entry.name] if is_wanted(entry, also) else []
             elif entry.name not in _CLUTTER_FOLDERS:
                 # Links wait until last, so that a folder is listed under its real name.
-                waiting.insert(0 if entry.is_symlink() else len(waiting), folder / entry.name)
+                waiting.insert(
+                    0 if entry.is_symlink() else len(waiting), (folder / entry.name, before + entry.name + os.sep)
+                )
     if not files:
         raise problems[0] if problems else FileError(location, "the folder holds no audio or MIDI files, and no scores")
-    return sorted(files), problems
+    return sorted(files, key=lambda name: name.replace(os.sep, "\0")), problems
 
 
 def subfolders(folder: Path) -> list[Path]:
@@ -176,9 +186,9 @@ def _is_folder(entry: os.DirEntry) -> bool:
         return False
 
 
-def is_wanted(path: Path, also: Collection[str]) -> bool:
+def is_wanted(path: Path | os.DirEntry, also: Collection[str]) -> bool:
     """A file whose name promises sound is kept, so that its failure is reported. Any other must prove itself."""
-    suffix = path.suffix.lower()
+    suffix = path.name[dot:].lower() if (dot := path.name.rfind(".")) > 0 else ""
     if path.name.startswith("._"):
         return False
     if suffix in AUDIO_SUFFIXES or suffix in NOTE_SUFFIXES or suffix in also:

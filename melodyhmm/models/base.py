@@ -19,6 +19,7 @@ class SearchOptions:
     top: int
     device: torch.device
     exact: bool = False
+    hours: float = 0.0  # of the whole collection, of which a model is given a share at a time
 
 
 @dataclass(kw_only=True)

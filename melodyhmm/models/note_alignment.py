@@ -7,14 +7,14 @@ It follows no paper; ``semimarkov.recursions.drift.definition`` gives its equati
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.devices import how_many_fit
 from melodyhmm.errors import require_number
-from melodyhmm.frontend.parts import Part, joined_notes
+from melodyhmm.frontend.note_tables import joined_notes
+from melodyhmm.frontend.parts import Part
 from melodyhmm.melody import Melody
 from melodyhmm.models import unrolling
 from melodyhmm.models.base import Model, SearchOptions, windows
@@ -82,7 +82,7 @@ class NoteAlignment(Model):
 
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
         accuracies = [self.heard if melody.heard else self.written for melody in melodies]
-        lines = {accuracy: _line_of(tuple(parts), accuracy) for accuracy in set(accuracies)}
+        lines = {accuracy: _Line(parts, accuracy) for accuracy in set(accuracies)}
         options = replace(options, top=self.shortlist_size(options))
         return [
             _Query(melody, accuracy).search(lines[accuracy], options)
@@ -106,10 +106,6 @@ class _Line:
             log_gaps[stride - 1, stride:] = np.log(gaps.clip(min=_SHORTEST_GAP_SECONDS))
             skip_costs[stride - 1, stride:] = np.where(allowed, (stride - 1) * accuracy.missing_note, np.inf)
         self.reference = Reference(self.pitches.astype(np.float32), log_gaps, skip_costs)
-
-
-# A server searches the same parts again and again.
-_line_of = lru_cache(maxsize=8)(_Line)
 
 
 class _Query:

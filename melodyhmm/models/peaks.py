@@ -35,3 +35,31 @@ def heights_above(scores: NDArray, indices: NDArray, radius: int, share: float) 
         around = sums[min(len(scores), t + radius + 1)] - sums[max(0, t - radius)]
         heights[at] = scores[t] - round(share * around / (2 * radius + 1))
     return heights
+
+
+@njit(cache=True, nogil=True)
+def standing_peaks(scores: NDArray, radius: int, reach: int, share: float, most: int) -> tuple[NDArray, NDArray]:
+    """The ``most`` peaks of byte scores that stand highest above ``share`` of the mean within ``reach``, and that mean.
+
+    It looks at whole cells of ``radius`` scores, which is several times quicker than ``peaks`` and ``heights_above``.
+    """
+    cells = -(-len(scores) // radius)
+    tops, sums = np.zeros(cells + 2, np.uint8), np.zeros(cells + 1, np.int64)
+    for cell in range(cells):
+        own, top, total = scores[cell * radius : (cell + 1) * radius], np.uint8(0), 0
+        for at in range(len(own)):
+            top, total = max(top, own[at]), total + own[at]
+        tops[cell + 1], sums[cell + 1] = top, sums[cell] + total
+    found = np.nonzero((tops[1:-1] > tops[:-2]) & (tops[1:-1] >= tops[2:]))[0]
+    lows, highs = np.maximum(found - reach // radius, 0), np.minimum(found + reach // radius + 1, cells)
+    means = (sums[highs] - sums[lows]) / ((highs - lows) * radius)
+    depths = share * means - tops[found + 1]
+    kept = (
+        np.nonzero(depths <= np.partition(depths, most)[most])[0][: most + 1]
+        if len(found) > most
+        else np.arange(len(found))
+    )
+    ends = found[kept] * radius
+    for at in range(len(ends)):
+        ends[at] += scores[ends[at] : ends[at] + radius].argmax()
+    return ends, means[kept]

@@ -15,7 +15,8 @@ from numba import njit
 from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError, InputError, require_number
-from melodyhmm.frontend.parts import Part, joined_notes
+from melodyhmm.frontend.note_tables import joined_notes
+from melodyhmm.frontend.parts import Part
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.io.stored import read_stored
 from melodyhmm.melody import Melody

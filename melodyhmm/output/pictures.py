@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.frontend import bands
 from melodyhmm.frontend.evidence import LEAD, unpack
-from melodyhmm.frontend.note_tables import note_parts, note_table
-from melodyhmm.frontend.parts import InMemory
+from melodyhmm.frontend.note_tables import NoteParts, note_table
 from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
 from melodyhmm.io.pieces import Contents, read_piece
 from melodyhmm.io.typed import name_pitch
@@ -30,7 +29,7 @@ def _evidence(hit: PlainHit, samples: NDArray | None) -> NDArray:
     if hit.track is not None and isinstance(source := hit._origin, Path):
         span = (hit.start - MARGIN_SECONDS, hit.end + MARGIN_SECONDS)
         first, last = (round(max(0, time) / bands.FRAME_SECONDS) for time in span)
-        parts = note_parts(InMemory(note_table(Contents([read_piece(source, hit._piece)], []))))
+        parts = NoteParts(note_table(Contents([read_piece(source, hit._piece)], [])))
         return np.max([part.view(LEAD, first, last) // (1 if part.track == hit.track else 3) for part in parts], 0)
     samples = excerpts([hit], bands.SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
     return unpack(VoicesSalience(hold=0).run([samples])["views"], hit._view)

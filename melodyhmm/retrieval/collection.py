@@ -3,22 +3,23 @@
 import logging
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from melodyhmm.errors import FileError, InputError
-from melodyhmm.frontend.analyser import Analyser
 from melodyhmm.io.audio import Samples
 from melodyhmm.io.files import expand
-from melodyhmm.io.folders import find_media
+from melodyhmm.io.folders import list_media
 from melodyhmm.retrieval.executors import Pool
-from melodyhmm.retrieval.index.folder import Index
-from melodyhmm.retrieval.index.recordings import IN_MEMORY_NAME, Recording
+from melodyhmm.retrieval.index.catalogues import Catalogue, Signature, signature_of
+from melodyhmm.retrieval.index.recordings import IN_MEMORY_NAME, Maker, Recording, prepare_batch
+from melodyhmm.retrieval.index.upkeep import forget, merge_new
+from melodyhmm.retrieval.sharing import indexing_seconds, indexing_tasks
 
+Failures = dict[tuple[str, Signature | None], str]  # why each file could not be used, so that a server tries it once
 logger = logging.getLogger(__name__)
 
 
@@ -26,6 +27,8 @@ logger = logging.getLogger(__name__)
 class Collection:
     recordings: list[Recording] = field(default_factory=list)
     skipped: list[FileError] = field(default_factory=list)
+    extracted: int = 0
+    unsaved: FileError | None = None  # why the index could not keep all that was extracted
 
     @property
     def seconds(self) -> float:
@@ -39,6 +42,8 @@ class Collection:
             raise InputError(f"none of the {len(self.skipped)} files can be used; the first is {self.skipped[0]}")
         for problem in self.skipped:
             logger.warning("skipped %s", problem)
+        if self.unsaved:
+            logger.warning("the index %s, so features will be extracted again next time", self.unsaved)
         return self
 
 
@@ -62,50 +67,102 @@ def sources_of(location: Any) -> Iterator[Path | Samples]:
         raise InputError(f"expected a path, (samples, rate) or a list of them, not {type(location).__name__}")
 
 
-def open_collection(location: Any, analyser: Analyser, index: Index, device: torch.device, pool: Pool) -> Collection:
-    """Find the files, and extract the features of those that the index does not have."""
-    collection, sources = Collection(), list(sources_of(location))
-    catalogues: list[tuple[Path, dict, dict[str, Recording]]] = []
+def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures) -> Collection:
+    """Find the files, and extract the features of those that the index does not have and that are not ``failures``."""
+    collection, sources, index = Collection(), list(sources_of(location)), maker.index
+    index.refresh()
+    listed: list[tuple[Path, Catalogue, dict[str, Recording]]] = []
     for number, source in enumerate(sources):
         if isinstance(source, Samples):
             name = IN_MEMORY_NAME if len(sources) == 1 else f"<samples {number}>"
-            collection.recordings.append(Recording(name, source, analyser, index, device))
+            collection.recordings.append(Recording(name, source, maker))
             continue
         try:
-            files, problems = find_media(source)
+            names, problems = list_media(source)
         except FileError as error:
-            files, problems = [], [error]
-        catalogue, members = index.read_catalogue(source) if files else {}, {}
-        for path in files:
-            key = os.path.relpath(path, source)
-            members[key] = Recording(str(path), path.absolute(), analyser, index, device, catalogue.get(key))
+            names, problems = [], [error]
+        catalogue = Catalogue.of(index.folder, source)
+        members = _members(source, names, catalogue if names else None, maker)
         collection.recordings += members.values()
         collection.skipped += problems
-        catalogues.append((source, catalogue, members))
-
-    stale = [recording for recording in collection.recordings if not recording.is_current()]
-    cores = pool.cores_each(len(stale)) if device.type == "cpu" else 1
-    for recording, outcome in pool.as_finished("Indexing", partial(_prepare, cores), stale):
-        if isinstance(outcome, FileError):
-            recording.known = None
-            collection.skipped.append(FileError(recording.name, outcome.reason))
-        else:
-            vars(recording).update(vars(outcome))  # a cluster's worker prepared a copy
-    collection.recordings = [recording for recording in collection.recordings if recording.known]
+        listed.append((source, catalogue, members))
+    _locate(collection.recordings, maker)
+    if stale := [recording for recording in collection.recordings if recording.place is None]:
+        written = _index(stale, collection, pool, failures)
+        collection.recordings = [recording for recording in collection.recordings if recording.known]
+        for features in maker.kinds:
+            merge_new(index, features, written)
+    gone: set[bytes] = set()
+    for root, catalogue, members in listed:
+        rows = {key: recording.known for key, recording in members.items() if recording.known}
+        if members and (rows != catalogue.rows or not catalogue.root):  # a missing disk loses nothing
+            catalogue.replace(root, rows)
+            gone |= {known.digest for known in catalogue.rows.values()} - {known.digest for known in rows.values()}
+    if gone:
+        forget(index, gone)
+    if stale or gone:
+        index.refresh()
+        _locate(collection.recordings, maker)
     for recording in collection.recordings:
-        collection.skipped += [FileError(recording.name, problem) for problem in recording.problems]
+        if recording.known and recording.known.problems:
+            collection.skipped += [FileError(recording.name, problem) for problem in recording.known.problems]
     collection.skipped.sort(key=lambda problem: problem.file)
-    if reason := next((recording.unsaved for recording in stale if recording.unsaved), None):
-        logger.warning("the index %s, so features will be extracted again next time", FileError(index.folder, reason))
-    for root, old, members in catalogues:
-        index.write_catalogue(
-            root, old, {key: recording.known for key, recording in members.items() if recording.known}
-        )
     return collection
 
 
-def _prepare(cores: int, recording: Recording) -> Recording | FileError:
-    try:
-        return recording.prepare(cores=cores)
-    except FileError as error:
-        return error
+def _members(root: Path, names: list[str], catalogue: Catalogue | None, maker: Maker) -> dict[str, Recording]:
+    """Those that the catalogue still describes are ``known``. Paths stay text, since there may be millions."""
+    given, absolute, members = str(root), str(root.absolute()), {}
+    before, whole_before = "" if given == "." else given.rstrip(os.sep) + os.sep, absolute.rstrip(os.sep) + os.sep
+    for name in names:
+        path, known = whole_before + name if name != "." else absolute, catalogue and catalogue.rows.get(name)
+        try:
+            known = known if known and known.signature == signature_of(path) else None
+        except FileError:
+            known = None
+        members[name] = Recording(before + name if name != "." else given, path, maker, known)
+    return members
+
+
+def _locate(recordings: list[Recording], maker: Maker) -> None:
+    places = {
+        midi: maker.index.contents(maker.kinds[midi]) for midi in {own.known.midi for own in recordings if own.known}
+    }
+    for recording in recordings:
+        if (known := recording.known) and recording.features is None:
+            found = places[known.midi].get(known.digest) or maker.index.find(maker.kinds[known.midi], known.digest)
+            recording.place = found or recording.place  # a cluster's worker may have kept it to itself
+
+
+def _index(stale: list[Recording], collection: Collection, pool: Pool, failures: Failures) -> set[str]:
+    """Prepare the recordings, and give the packs that were written."""
+    signatures, written, unsaved = {recording: _signature(recording) for recording in stale}, set(), None
+    for recording in stale:
+        recording.known = None
+        if reason := failures.get((recording.name, signatures[recording])):
+            collection.skipped.append(FileError(recording.name, reason))
+    wanted = [own for own in stale if (own.name, signatures[own]) not in failures]
+    costs = [indexing_seconds(own.name, (signatures[own] or (0,))[0]) for own in wanted]
+    tasks, maker = indexing_tasks(wanted, costs, pool.size), stale[0].maker
+    on_cpu = pool.one_machine and maker.placement.here().type == "cpu"
+    work = partial(prepare_batch, cores=pool.cores_each(len(tasks)) if on_cpu else 1)
+    with pool.in_processes(sum(costs) if on_cpu else 0, len(tasks)) as workers:
+        for batch, outcomes in workers.as_finished("Indexing", work, tasks, len):
+            for recording, outcome in zip(batch, outcomes, strict=True):
+                if isinstance(outcome, FileError):
+                    collection.skipped.append(FileError(recording.name, outcome.reason))
+                    failures.update({(recording.name, own): outcome.reason for own in [signatures[recording]] if own})
+                    continue
+                recording.known, recording.place, recording.features = outcome.known, outcome.place, outcome.features
+                collection.extracted += outcome.extracted
+                written |= {outcome.place[0]} if outcome.extracted and outcome.place else set()
+                unsaved = unsaved or outcome.unsaved
+    if unsaved:
+        collection.unsaved = FileError(maker.index.folder, unsaved)
+    return written
+
+
+def _signature(recording: Recording) -> Signature | None:
+    with suppress(FileError):
+        return signature_of(recording.origin) if isinstance(recording.origin, str) else None
+    return None

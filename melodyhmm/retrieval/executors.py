@@ -1,25 +1,32 @@
-"""Where work runs. Both kinds give a ``concurrent.futures.Executor``, so indexing and search have one code path."""
+"""Where work runs. Every kind gives a ``Pool``, so indexing and search have one code path."""
 
 import ctypes
-import logging
 import os
 import platform
+import signal
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from itertools import count
+from pathlib import Path
+from typing import ClassVar, TypeVar
 
 import torch
 
-from melodyhmm.errors import InputError, import_extra, require_number
+from melodyhmm.devices import take_seat
+from melodyhmm.errors import require_number
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int], object]  # stage, done, total
+WORKER_BYTES = 1 << 30  # what a process needs, with torch, the kernels and a task
+_FEWEST_CLUSTER_TASKS = 8
+_LOOK_AGAIN_SECONDS = 1.0
+_SECONDS_A_HELPER = 10.0  # one takes a few to start
 _worker = threading.local()
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
@@ -41,33 +48,99 @@ def until_cancelled(items: Iterable[Task]) -> Iterator[Task]:
 
 @dataclass
 class Pool:
+    """``count`` gives the number of workers now, and may raise ``InputError`` if none of them can go on."""
+
     submit: Callable[..., Future]  # (work, task)
-    size: int
+    count: Callable[[], int]
     progress: Progress | None = None
     one_machine: bool = False
+
+    @property
+    def size(self) -> int:
+        """How many tasks to plan for. More workers may join a cluster at any time."""
+        return self.count() if self.one_machine else max(2 * self.count(), _FEWEST_CLUSTER_TASKS)
 
     def cores_each(self, tasks: int) -> int:
         """How many cores each of so many tasks may use, so that a few long ones leave none idle."""
         return max(1, self.size // max(1, tasks)) if self.one_machine else 1
 
     def as_finished(
-        self, stage: str, work: Callable[[Task], Result], tasks: Sequence[Task]
+        self,
+        stage: str,
+        work: Callable[[Task], Result],
+        tasks: Sequence[Task],
+        items: Callable[[Task], int] = lambda _: 1,
     ) -> Iterator[tuple[Task, Result]]:
         """Yield each task with its result, as they finish. Only a few wait at a time, so memory stays flat."""
         running: dict[Future, Task] = {}
-        submitted = 0
-        for done in range(len(tasks) + 1):
-            if self.progress and tasks:
-                self.progress(stage, done, len(tasks))
-            while submitted < len(tasks) and len(running) < 2 * self.size:
-                running[self.submit(work, tasks[submitted])] = tasks[submitted]
-                submitted += 1
-            if running:
-                future = wait(running, return_when=FIRST_COMPLETED).done.pop()
-                yield running.pop(future), future.result()
+        submitted, done, total = 0, 0, sum(map(items, tasks))
+        if self.progress and tasks:
+            self.progress(stage, done, total)
+        while running or submitted < len(tasks):
+            for task in tasks[submitted : submitted + max(0, 2 * self.size - len(running))]:
+                running[self.submit(work, task)], submitted = task, submitted + 1
+            for future in wait(running, _LOOK_AGAIN_SECONDS, FIRST_COMPLETED).done:
+                done += items(task := running.pop(future))
+                yield task, future.result()
+                if self.progress:
+                    self.progress(stage, done, total)
+
+    @contextmanager
+    def in_processes(self, seconds: float, tasks: int) -> Iterator["Pool"]:
+        """For work that holds Python's lock. If so many ``seconds`` of it repay their start, processes help."""
+        helpers = min(self.size - 1, tasks - 1, int(seconds / _SECONDS_A_HELPER)) if self.one_machine else 0
+        if helpers <= 0 or (helpers := min(helpers, workers_that_fit() - 1)) <= 0:
+            yield self
+            return
+        import loky
+
+        executor, idle = (
+            loky.ProcessPoolExecutor(helpers, timeout=30, initializer=_become_helper),
+            threading.Semaphore(helpers),
+        )
+
+        def run(work: Callable[[Task], Result], task: Task) -> Result:
+            # A helper that fails is not released, so its share goes to the threads, which also report any real error.
+            if idle.acquire(blocking=False):
+                with suppress(Exception):
+                    result = executor.submit(work, task).result()
+                    idle.release()
+                    return result
+            return work(task)
+
+        try:
+            yield replace(self, submit=lambda work, task: self.submit(partial(run, work), task))
+        finally:
+            executor.shutdown(wait=False, kill_workers=True)
+
+
+def _become_helper() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent ends it
+    torch.set_num_threads(1)
+    reuse_freed_memory()
+
+
+def reuse_freed_memory() -> None:
+    """Where glibc returns every freed tensor to the system, as under Dask, page faults make indexing twice as slow."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+
+
+def workers_that_fit() -> int:
+    """How many processes this machine's or container's memory has room for."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return max(1, min(limits) // WORKER_BYTES - 1)
 
 
 class ExecutorSpec(ABC):
+    is_local: ClassVar[bool] = False
+
     @abstractmethod
     def start(self, workers: int | None, progress: Progress | None = None) -> AbstractContextManager[Pool]: ...
 
@@ -76,58 +149,21 @@ class ExecutorSpec(ABC):
 class LocalExecutor(ExecutorSpec):
     """Threads: the kernels, torch and the decoder all release the interpreter's lock, and threads start at once."""
 
+    is_local: ClassVar[bool] = True
+
     @contextmanager
     def start(self, workers: int | None, progress: Progress | None = None) -> Iterator[Pool]:
-        size, cancelled, torch_threads = core_count(workers), threading.Event(), torch.get_num_threads()
+        size, cancelled, torch_threads, seats = core_count(workers), threading.Event(), torch.get_num_threads(), count()
 
         def initialise() -> None:
             _worker.cancelled = cancelled
+            take_seat(next(seats))
             torch.set_num_threads(1)
 
         executor = ThreadPoolExecutor(size, "melodyhmm", initialise)
         try:
-            yield Pool(executor.submit, size, progress, one_machine=True)
+            yield Pool(executor.submit, lambda: size, progress, one_machine=True)
         finally:
             cancelled.set()
             executor.shutdown(wait=False, cancel_futures=True)
             torch.set_num_threads(torch_threads)
-
-
-def _reusing_freed_memory(work: Callable[[Task], Result], task: Task) -> Result:
-    """Dask has glibc return every freed tensor to the system, and the page faults make indexing twice as slow."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
-    return work(task)
-
-
-@dataclass
-class DaskExecutor(ExecutorSpec):
-    """A Dask cluster at ``address``, or a new local one. Its workers must see the collection and the index."""
-
-    address: str | None = None
-    timeout: float = 30  # seconds to wait for the scheduler
-    worker_timeout: float = 3600  # and for the first worker, which may be queued
-
-    @contextmanager
-    def start(self, workers: int | None, progress: Progress | None = None) -> Iterator[Pool]:
-        distributed = import_extra("distributed", "cluster")
-        with ExitStack() as stack:
-            cluster = self.address or stack.enter_context(
-                distributed.LocalCluster(
-                    n_workers=core_count(workers),
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                    silence_logs=logging.ERROR,
-                )
-            )
-            try:
-                client = stack.enter_context(distributed.Client(cluster, timeout=self.timeout, set_as_default=False))
-                client.wait_for_workers(1, timeout=self.worker_timeout)
-            except (OSError, ValueError) as error:
-                raise InputError(f"executor.address: no cluster with workers at {self.address} ({error})") from None
-            submit = partial(client.get_executor(pure=False).submit, _reusing_freed_memory)
-            # Workers may still be joining, so more tasks are kept waiting than there are threads now.
-            yield Pool(submit, 2 * sum(client.nthreads().values()), progress)

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from melodyhmm.errors import FileError
 from melodyhmm.frontend.parts import Origin, Part
@@ -10,7 +13,7 @@ from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions
 from melodyhmm.results.occurrence import Occurrence, best_of_each_view
 from melodyhmm.retrieval.executors import Pool
-from melodyhmm.retrieval.index.recordings import Recording
+from melodyhmm.retrieval.index.recordings import Recording, note_parts
 from melodyhmm.retrieval.sharing import Task, part_number, refining_tasks, scanning_tasks
 
 
@@ -22,22 +25,28 @@ class Findings:
     skipped: list[FileError] = field(default_factory=list)
 
 
+class _Opened(NamedTuple):
+    parts: Sequence[Part]
+    numbers: list[int]  # in the whole search
+
+
 # Gives the findings of a task, from its parts. Places name their part by its position in the list.
-_Pass = Callable[[Task, dict[int, Part]], Findings]
+_Pass = Callable[[SearchOptions, Task, _Opened], Findings]
 
 
 def find_places(
     melodies: Sequence[Melody], recordings: dict[int, Recording], model: Model, options: SearchOptions, pool: Pool
 ) -> Findings:
     """Each melody's best distinct places: at least ``options.top``, if there are so many."""
-    options = replace(options, top=max(options.top, _sample_size(model)))
+    hours = sum(recording.seconds for recording in recordings.values()) / 3600
+    options = replace(options, top=max(options.top, _sample_size(model)), hours=hours)
     findings = scan_collection(melodies, recordings, model, options, pool)
     if type(model).refine is Model.refine:
         findings.places = {number: model.distinct(places, options.top) for number, places in findings.places.items()}
         findings.samples = {number: _sample(model, places) for number, places in findings.places.items()}
         return findings
     tasks, findings.places = refining_tasks(melodies, recordings, findings.places, pool.size), {}
-    refine = partial(_on_readable_parts, partial(_refine, model, options))
+    refine = partial(_on_readable_parts, partial(_refine, model), options)
     for _, found in pool.as_finished("Refining", refine, tasks):
         findings.places |= found.places
         findings.samples |= found.samples
@@ -50,7 +59,7 @@ def scan_collection(
 ) -> Findings:
     """The first pass: each melody's shortlist."""
     findings, size = Findings(), model.shortlist_size(options)
-    scan = partial(_on_readable_parts, partial(_scan, model, options))
+    scan = partial(_on_readable_parts, partial(_scan, model), options)
     for _, found in pool.as_finished("Searching", scan, scanning_tasks(melodies, recordings, pool.size)):
         for number, places in found.places.items():
             findings.places[number] = best_of_each_view(findings.places.get(number, []) + places, size)[0]
@@ -67,13 +76,13 @@ def _sample(model: Model, places: list[Occurrence]) -> list[float]:
     return [place.score for place in model.distinct(places, _sample_size(model))]
 
 
-def _scan(model: Model, options: SearchOptions, task: Task, parts: dict[int, Part]) -> Findings:
-    found = model.find(list(task.melodies.values()), list(parts.values()), options)
+def _scan(model: Model, options: SearchOptions, task: Task, opened: _Opened) -> Findings:
+    found = model.find(list(task.melodies.values()), opened.parts, options)
     return Findings(dict(zip(task.melodies, found, strict=True)))
 
 
-def _refine(model: Model, options: SearchOptions, task: Task, parts: dict[int, Part]) -> Findings:
-    position, given, findings = {number: at for at, number in enumerate(parts)}, list(parts.values()), Findings()
+def _refine(model: Model, options: SearchOptions, task: Task, opened: _Opened) -> Findings:
+    position, given, findings = {number: at for at, number in enumerate(opened.numbers)}, opened.parts, Findings()
     # The sample comes from the places that any `top` would shortlist, so that `chance` does not depend on it.
     core_size = model.shortlist_size(replace(options, top=_sample_size(model) or options.top))
     for number, melody in task.melodies.items():
@@ -86,20 +95,31 @@ def _refine(model: Model, options: SearchOptions, task: Task, parts: dict[int, P
     return findings
 
 
-def _on_readable_parts(one_pass: _Pass, task: Task) -> Findings:
-    """Do a task, and do it again without any recording that turns out to be unreadable."""
+def _open(recordings: dict[int, Recording]) -> _Opened:
+    if next(iter(recordings.values())).midi:
+        parts = note_parts(list(recordings.values()))
+        return _Opened(
+            parts, part_number(np.array(list(recordings), np.int64)[parts.files], parts.own_numbers).tolist()
+        )
+    return _Opened([own.parts()[0] for own in recordings.values()], [part_number(own, 0) for own in recordings])
+
+
+def _on_readable_parts(one_pass: _Pass, options: SearchOptions, task: Task) -> Findings:
+    """Do a task on this worker's device, and do it again without any recording that turns out to be unreadable."""
     recordings, skipped = dict(task.recordings), list[FileError]()
-    while True:
+    while recordings:
         try:
-            parts = {part_number(n, own): part for n, r in recordings.items() for own, part in enumerate(r.parts())}
-            found = one_pass(task, parts) if parts else Findings({number: [] for number in task.melodies})
-            break
+            device, (parts, numbers) = (
+                next(iter(recordings.values())).maker.placement.here(),
+                (opened := _open(recordings)),
+            )
+            found = one_pass(replace(options, device=device), task, opened)
         except FileError as error:  # a damaged entry whose file has gone since
-            failed = [number for number, r in recordings.items() if error.file in (r.name, str(r.source))]
-            if not failed:
+            if not (failed := [number for number, r in recordings.items() if error.file in (r.name, str(r.source))]):
                 raise
             skipped += [FileError(recordings.pop(number).name, error.reason) for number in failed]
-    numbers = list(parts)  # a model counts the parts that it is given from zero
-    places = {melody: [place.moved_to(numbers[place.part]) for place in own] for melody, own in found.places.items()}
-    origins = {place.part: parts[place.part].origin for own in places.values() for place in own}
-    return Findings(places, found.samples, origins, skipped)
+            continue
+        origins = {numbers[place.part]: parts[place.part].origin for own in found.places.values() for place in own}
+        places = {melody: [own.moved_to(numbers[own.part]) for own in some] for melody, some in found.places.items()}
+        return Findings(places, found.samples, origins, skipped)
+    return Findings({number: [] for number in task.melodies}, skipped=skipped)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from melodyhmm.io.pieces import NOTE_SUFFIXES
 from melodyhmm.melody import Melody
 from melodyhmm.results.occurrence import Occurrence
 from melodyhmm.retrieval.index.recordings import Recording
@@ -11,7 +12,8 @@ from melodyhmm.retrieval.index.recordings import Recording
 _SHARD_SECONDS = {False: 2 * 3600, True: 50 * 3600}  # of audio, and of MIDI
 _SHARD_FILES = 4096
 _SHARD_MULTIPLE = 4  # so that two or four workers end together
-_MELODIES_PER_TASK = 32
+_INDEXING_SECONDS = 4.0  # of work in a task, which is the most that a kill loses
+_MELODIES_PER_TASK = 64
 _PLACES_PER_TASK = 4000
 _LAST_TASK_PIECES = 3
 _PARTS_PER_RECORDING = 1 << 24
@@ -25,13 +27,35 @@ class Task(NamedTuple):
     rough: dict[int, list[Occurrence]]  # by melody; empty in the first pass
 
 
-def part_number(recording: int, own: int) -> int:
-    """The number, in the whole collection, of a recording's part."""
+def part_number(recording: Any, own: Any) -> Any:
+    """The number, in the whole collection, of a recording's part; or arrays of them."""
     return recording * _PARTS_PER_RECORDING + own
 
 
 def recording_number(place: Occurrence) -> int:
     return place.part // _PARTS_PER_RECORDING
+
+
+def indexing_seconds(name: str, size: int) -> float:
+    """A guess at a core's time for a file of so many bytes."""
+    suffix = name[name.rfind(".") :].lower()
+    bytes_a_second = 2e5 if suffix in NOTE_SUFFIXES else 1e7 if suffix in (".wav", ".flac", ".aiff", ".xml") else 2e6
+    return 5e-4 + size / bytes_a_second
+
+
+def indexing_tasks(recordings: list[Recording], seconds: list[float], workers: int) -> list[list[Recording]]:
+    """Batches that each make one pack. They get shorter towards the end, so that the workers end together."""
+    tasks, left, taken = [list[Recording]()], sum(seconds), 0.0
+    # Long files go first for the same reason.
+    for recording, own in sorted(
+        zip(recordings, seconds, strict=True), key=lambda pair: -int(pair[1] / _INDEXING_SECONDS)
+    ):
+        if tasks[-1] and taken + own > min(_INDEXING_SECONDS, left / (4 * workers)):
+            tasks.append([])
+            taken = 0.0
+        tasks[-1].append(recording)
+        left, taken = left - own, taken + own
+    return tasks if recordings else []
 
 
 def scanning_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording], workers: int) -> list[Task]:

@@ -2,27 +2,30 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
-from melodyhmm.devices import resolve_device
+from melodyhmm.devices import Placement, resolve_device
 from melodyhmm.frontend.analyser import Analyser
 from melodyhmm.io.files import PathLike
-from melodyhmm.retrieval.collection import Collection, open_collection
+from melodyhmm.retrieval.collection import Collection, Failures, open_collection
 from melodyhmm.retrieval.executors import ExecutorSpec, LocalExecutor, Pool, Progress
 from melodyhmm.retrieval.index.folder import DEFAULT, Index, open_index
+from melodyhmm.retrieval.index.recordings import Maker
 
 
 @dataclass(frozen=True)
 class Workspace:
     index: Index
-    device: torch.device
+    device: torch.device  # for what runs in this process
+    placement: Placement  # and for the workers
     pool: Pool
+    _failures: Failures = field(default_factory=dict)
 
     def collection(self, location: Any, analyser: Analyser) -> Collection:
-        return open_collection(location, analyser, self.index, self.device, self.pool)
+        return open_collection(location, Maker.of(analyser, self.index, self.placement), self.pool, self._failures)
 
 
 @contextmanager
@@ -33,6 +36,8 @@ def open_workspace(
     executor: ExecutorSpec | None = None,
     progress: Progress | None = None,
 ) -> Iterator[Workspace]:
-    resolved = resolve_device(device)
-    with open_index(index) as opened, (executor or LocalExecutor()).start(workers, progress) as pool:
-        yield Workspace(opened, resolved, pool)
+    placement, executor = Placement(str(device)), executor or LocalExecutor()
+    # A login node needs no GPU of its own to use its workers'.
+    own = resolve_device("cpu" if placement.is_cuda and not executor.is_local else device)
+    with open_index(index) as opened, executor.start(workers, progress) as pool:
+        yield Workspace(opened, own, placement, pool)

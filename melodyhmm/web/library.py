@@ -1,7 +1,8 @@
-"""The served collection: indexed in the background, with an id for each recent search."""
+"""The served collection: indexed in the background and kept current, with an id for each recent search."""
 
 import secrets
 import threading
+import time
 from collections import OrderedDict
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from melodyhmm.results.hit import skipped_rows
 from melodyhmm.retrieval.collection import Collection
 
 _SEARCHES_KEPT = 200
+_QUICK_SECONDS, _PATIENCE_SECONDS, _RESTS_A_LOOK = 0.5, 10.0, 10
 
 
 class NotReady(InputError):
@@ -30,6 +32,8 @@ class Library:
         self._error: str | None = None
         self._progress = (0, 0)
         self._searches: OrderedDict[str, Hits] = OrderedDict()
+        self._looking: threading.Thread | None = None
+        self._next_look = 0.0
         self._lock = threading.Lock()
 
     def note_progress(self, stage: str, done: int, total: int) -> None:
@@ -39,19 +43,38 @@ class Library:
     def open(self, searcher: Searcher) -> threading.Thread:
         """Start indexing, and return at once."""
         self._searcher = searcher
+        return self._look()
 
-        def index() -> None:
-            try:
-                self._collection = searcher.open_collection(self.location)
-            except InputError as error:
-                self._error = str(error)
-            except BaseException:
-                self._error = "indexing stopped unexpectedly; the terminal says why"
-                raise
+    def _look(self) -> threading.Thread:
+        """Look for new, changed and deleted files, unless that is under way or would take much of the time."""
+        with self._lock:
+            if self._looking is None or not (self._looking.is_alive() or time.monotonic() < self._next_look):
+                self._looking = threading.Thread(target=self._index, name="melodyhmm-indexing", daemon=True)
+                self._looking.start()
+            return self._looking
 
-        thread = threading.Thread(target=index, name="melodyhmm-indexing", daemon=True)
-        thread.start()
-        return thread
+    def _index(self) -> None:
+        began, before = time.monotonic(), self._collection
+        try:
+            collection = self.searcher.workspace.collection(self.location, self.searcher.model.tracker)
+            if not (
+                before and collection.recordings and skipped_rows(before.skipped) == skipped_rows(collection.skipped)
+            ):
+                collection.require_usable()  # which warns, and so only when there is news
+            self._collection, self._error = collection, None
+            seconds = 0.0 if collection.extracted else time.monotonic() - began
+            self._next_look = time.monotonic() + _RESTS_A_LOOK * seconds * (seconds > _QUICK_SECONDS)
+        except InputError as error:
+            self._collection, self._error = None, str(error)
+        except BaseException:
+            self._error = "indexing stopped unexpectedly; the terminal says why"
+            raise
+
+    def _current(self, patience: float) -> Collection | None:
+        """While a long file is being indexed, this is the collection as it was."""
+        if self._collection or self._error:
+            self._look().join(patience)
+        return self._collection
 
     @property
     def searcher(self) -> Searcher:
@@ -59,7 +82,7 @@ class Library:
         return self._searcher
 
     def status(self) -> dict[str, Any]:
-        if collection := self._collection:
+        if collection := self._current(_QUICK_SECONDS):
             counts = {"files": len(collection.recordings), "seconds": round(collection.seconds, 1)}
             return {"state": "ready", **counts, "skipped": skipped_rows(collection.skipped)}
         if self._error:
@@ -67,9 +90,9 @@ class Library:
         return {"state": "indexing", "done": self._progress[0], "total": self._progress[1]}
 
     def search(self, melody: Melody, top: int | None) -> tuple[str, Hits]:
-        if self._collection is None:
+        if (collection := self._current(_PATIENCE_SECONDS)) is None:
             raise NotReady(self._error or "the collection is still being indexed; try again when that is done")
-        hits, search_id = self.searcher.search_melodies([melody], self._collection, top), secrets.token_urlsafe(12)
+        hits, search_id = self.searcher.search_melodies([melody], collection, top), secrets.token_urlsafe(12)
         with self._lock:
             self._searches[search_id] = hits
             while len(self._searches) > _SEARCHES_KEPT:

@@ -1,6 +1,8 @@
 import io
+import time
 import wave
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import httpx
 import numpy as np
@@ -11,7 +13,8 @@ from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.typed import name_pitch
 from melodyhmm.web import app, server
 from melodyhmm.web.guards import is_own_host
-from tests.sounds import OTHER_PITCHES, PITCHES, TUNE, midi_bytes
+from tests.sounds import OTHER_PITCHES, PITCHES, TUNE, midi_bytes, tone, write_wav
+from tests.web.conftest import serving
 
 
 @pytest.fixture
@@ -112,3 +115,20 @@ def test_more_like_a_hit(client, pitches):
     assert [round(note["pitches"][0]) for note in more["melody"]["notes"]] == pitches
     assert (more["hits"][0]["file"], round(more["hits"][0]["transposition"])) == (found["hits"][0]["file"], 0)
     assert client.post("/api/searches/none/hits/1/more").status_code == 404
+
+
+def test_new_changed_and_deleted_files_are_noticed(tmp_path):
+    write_wav(tmp_path / "first.wav")
+    with serving(tmp_path) as address, httpx.Client(base_url=address, timeout=120) as client:
+
+        def matches():
+            while (answer := client.post("/api/search", params={"notes": TUNE})).status_code == 503:
+                time.sleep(0.05)
+            return sorted(Path(hit["file"]).name for hit in answer.json()["hits"] if hit["match"])
+
+        assert matches() == ["first.wav"]
+        (tmp_path / "second.mid").write_bytes(midi_bytes())
+        write_wav(tmp_path / "first.wav", tone(OTHER_PITCHES))
+        assert matches() == ["second.mid"]
+        (tmp_path / "second.mid").unlink()
+        assert (matches(), client.get("/api/status").json()["files"]) == ([], 1)

@@ -82,7 +82,7 @@ def build_chain(
     for origin, target in graph.edges:
         arrivals.setdefault(target, []).append(origin)
     required = most = 0.0
-    worth = _note_weights(melody, weight_exponent)
+    worth = note_weights(melody, weight_exponent)
     for step, (index, extra) in enumerate(zip(graph.notes, graph.extra, strict=True)):
         note, exits[step] = melody.notes[index], []
         weight = worth[index]
@@ -143,7 +143,7 @@ def build_chain(
     )
 
 
-def _note_weights(melody: Melody, exponent: float) -> list[float]:
+def note_weights(melody: Melody, exponent: float) -> list[float]:
     """Notes that repeat one pitch say no more than one long note, so they share its weight. Rests have none."""
     weights = []
     for pitches, run in groupby(melody.notes, lambda note: note.pitches):

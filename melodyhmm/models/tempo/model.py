@@ -1,6 +1,7 @@
 """The tempo model: each note is scored against the evidence for its pitch, under a hidden tempo.
 
-``find`` scans everything on folded evidence, or on the full evidence if the search is exact. ``refine`` runs the full
+``find`` scans folded evidence, behind a sieve in a large collection, or the full evidence if the search is exact.
+``refine`` runs the full
 model around the best places, in the keys found there, and traces the notes. With a tracker that hears every voice,
 both views are scanned, and the judge gives the final score.
 """
@@ -24,7 +25,8 @@ from melodyhmm.models.tempo.chain import TempoChain, TempoLaw, build_chain
 from melodyhmm.models.tempo.clues import CLUES, gather_clues
 from melodyhmm.models.tempo.judge import NEAR_TIE, Judge
 from melodyhmm.models.tempo.places import SLACK, Traced, trace_places
-from melodyhmm.models.tempo.scanning import MARGIN_SECONDS, scan_view
+from melodyhmm.models.tempo.scanning import MARGIN_SECONDS, Sifting, scan_view
+from melodyhmm.models.tempo.sifting import Sieve, build_ladder
 from melodyhmm.results.occurrence import Occurrence, distinct
 from melodyhmm.semimarkov.recursions.chain.cpu import best_path
 
@@ -46,6 +48,7 @@ class TempoModel(Model):
     shortlist: int = 150  # places of each view for the second pass, beyond the hits asked for
     judge: Judge | None = None
     surroundings: float = 0.6  # the share of the scores around a place that it loses in the judge's shortlist
+    sieve: Sieve | None = None
 
     def __post_init__(self) -> None:
         require_number("model.weight_exponent", self.weight_exponent, 0, 2)
@@ -68,10 +71,14 @@ class TempoModel(Model):
     def distinct(self, places: Iterable[Occurrence], most: int) -> list[Occurrence]:
         return distinct(places, most, NEAR_TIE if self.judge else 0.0)
 
-    def chain(self, melody: Melody, folded: bool) -> TempoChain:
+    def _law(self, melody: Melody, folded: bool) -> TempoLaw:
         law = self.tempo if melody.has_tempo else self.unknown_tempo if melody.has_rhythm else self.unknown_rhythm
         if folded and law.farthest_move:  # a tempo that cannot move must keep its fine steps
             law = replace(law, step=self.first_pass_step, farthest_move=max(law.farthest_move, self.first_pass_step))
+        return law
+
+    def chain(self, melody: Melody, folded: bool) -> TempoChain:
+        law = self._law(melody, folded)
         frontend = Quantiser(bands.BANDS_PER_OCTAVE) if melody.heard else self.frontend
         chain = build_chain(melody, law, frontend, self.weight_exponent, self.extra_note_bar, folded)
         if self.all_keys:
@@ -89,9 +96,16 @@ class TempoModel(Model):
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
         chains = [self.chain(melody, self._scans_folded(options)) for melody in melodies]
         views, surroundings = (VIEWS, self.surroundings) if self.judge else ((LEAD,), 0.0)
-        size = self.shortlist_size(options)
-        by_view = [scan_view(view, chains, parts, size, surroundings, options.device) for view in views]
+        size, sifting = self.shortlist_size(options), self._sifting(melodies, options)
+        by_view = [scan_view(view, chains, parts, size, surroundings, options.device, sifting) for view in views]
         return [[place for places in own for place in places] for own in zip(*by_view, strict=True)]
+
+    def _sifting(self, melodies: Sequence[Melody], options: SearchOptions) -> Sifting | None:
+        if not (self.sieve and self._scans_folded(options) and options.hours >= self.sieve.from_hours):
+            return None
+        ladders = [build_ladder(own, self._law(own, True), self.weight_exponent, self.sieve) for own in melodies]
+        plenty = self.shortlist_size(options) / (_FEWEST_PLACES + self.shortlist)  # more hits need more places
+        return Sifting(ladders, self.sieve.rate(options.hours / plenty))
 
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions

@@ -1,7 +1,9 @@
 """The tempo model's first pass: every chain over one view of all the parts, keeping each one's best places."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,27 +15,71 @@ from melodyhmm.frontend.parts import Part
 from melodyhmm.models.base import windows
 from melodyhmm.models.peaks import heights_above, peaks
 from melodyhmm.models.tempo.chain import TempoChain
+from melodyhmm.models.tempo.sifting import FOLDED_SECONDS, Ladder, sift_places
 from melodyhmm.results.occurrence import Occurrence
-from melodyhmm.semimarkov.recursions.chain.scanner import WINDOW_FRAMES, Scanner
+from melodyhmm.semimarkov.recursions.chain.scanner import WINDOW_FRAMES, Scanner, Spots
 
 MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
 _BYTES_PER_EVIDENCE = 16  # with its copies and its sums
 _SURROUNDINGS_SECONDS = 8.0
-_PEAK_RADIUS = 0.15  # of the melody's length
+_PEAK_RADIUS, _END_SLACK = 0.15, 0.08  # of the melody's length
+_SIFTED_FRAMES = 250_000  # at a time: more than a shard has
+
+
+class Sifting(NamedTuple):
+    ladders: list[Ladder | None]  # of each chain; one with none is scanned whole
+    places_an_hour: float
 
 
 def scan_view(
-    view: str, chains: list[TempoChain], parts: Sequence[Part], size: int, surroundings: float, device: torch.device
+    view: str,
+    chains: list[TempoChain],
+    parts: Sequence[Part],
+    size: int,
+    surroundings: float,
+    device: torch.device,
+    sifting: Sifting | None = None,
 ) -> list[list[Occurrence]]:
     """Each chain's ``size`` best ends. A score loses the share ``surroundings`` of the mean of those around it."""
     step = chains[0].frame_seconds
     timeline = _Timeline(parts, view, step > bands.FRAME_SECONDS, round(MARGIN_SECONDS / step))
     searches = [(chain, _Shortlist(size)) for chain in chains]
+    ladders = sifting.ladders if sifting else [None] * len(chains)
+    sifted = [(*search, ladder) for search, ladder in zip(searches, ladders, strict=True) if ladder]
+    if sifting and sifted:
+        _scan_sifted(timeline, sifted, sifting.places_an_hour, surroundings, device)
     # Melodies of like length share windows: the longest sets the overlap for all.
-    by_length = sorted(searches, key=lambda search: search[0].longest)
+    whole = (search for search, ladder in zip(searches, ladders, strict=True) if not ladder)
+    by_length = sorted(whole, key=lambda search: search[0].longest)
     for _, group in groupby(by_length, lambda search: (search[0].longest // (WINDOW_FRAMES // 8)).bit_length()):
         _scan(timeline, list(group), round(_SURROUNDINGS_SECONDS / step) * (surroundings > 0), surroundings, device)
     return [timeline.occurrences(chain, shortlist.best()) for chain, shortlist in searches]
+
+
+def _scan_sifted(
+    timeline: "_Timeline",
+    searches: list[tuple[TempoChain, "_Shortlist", Ladder]],
+    places_an_hour: float,
+    surroundings: float,
+    device: torch.device,
+) -> None:
+    """The chains run only where the sieve points, and only in the keys that it found."""
+    ladders, overlap = [ladder for _, _, ladder in searches], max(chain.longest for chain, _, _ in searches)
+    for first, last in windows(timeline.frames, _SIFTED_FRAMES, overlap):
+        evidence = timeline.evidence(first, last)
+        most = math.ceil(places_an_hour * len(evidence) * FOLDED_SECONDS / 3600)
+        sifted, spots = (
+            sift_places(evidence, ladders, most, (_SURROUNDINGS_SECONDS, surroundings), device),
+            Spots(evidence, device),
+        )
+        for (chain, shortlist, ladder), places in zip(searches, sifted, strict=True):
+            slack = max(2 * ladder.pooled, round(_END_SLACK * chain.typical))
+            scores, ends, shifts = spots.scan(
+                chain.chain, chain.longest, places.ends, slack, places.keys - 1, ladder.merged + 2
+            )
+            heights = scores - (surroundings * chain.full_score * places.around).astype(np.int64)
+            is_own = (ends > overlap) | (first == 0)
+            shortlist.offer(heights[is_own], ends[is_own] + first, shifts[is_own])
 
 
 def _scan(

@@ -1,1 +1,1 @@
-"""Extracted features on disk: the folder and its catalogues, a file's entry, and the recording that reads it."""
+"""Extracted features on disk: packs of entries, catalogues of paths, and the recordings that read them."""

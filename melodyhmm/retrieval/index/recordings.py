@@ -1,25 +1,31 @@
 """A file of a collection, and its features: read from the index, or extracted and put there."""
 
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from numpy.typing import NDArray
 
+from melodyhmm.devices import Placement
 from melodyhmm.errors import FileError
 from melodyhmm.frontend.analyser import Analyser, Features
-from melodyhmm.frontend.note_tables import note_parts, note_table, problems_in
+from melodyhmm.frontend.note_tables import NoteParts, note_table, problems_in
 from melodyhmm.frontend.parts import AudioPart, FeatureStore, InMemory, Part
 from melodyhmm.io.audio import Samples, Source, stream_audio
 from melodyhmm.io.pieces import format_of, read_pieces
 from melodyhmm.retrieval.executors import until_cancelled
-from melodyhmm.retrieval.index.entries import DamagedEntry, Entry, write_entry
-from melodyhmm.retrieval.index.folder import MIDI_FEATURES, Index, Known, Signature, digest_of, signature_of
+from melodyhmm.retrieval.index.catalogues import Known, digest_of, signature_of
+from melodyhmm.retrieval.index.folder import NOTE_FEATURES, Index, Place
+from melodyhmm.retrieval.index.packs import DamagedEntry, Entries, Pack
+from melodyhmm.retrieval.index.upkeep import PACK_BYTES
 
 IN_MEMORY_NAME = "<samples>"
+_repairs = threading.Lock()
 
 
 def extract(source: Source, midi: bool, analyser: Analyser, device: torch.device, cores: int) -> Features:
@@ -28,27 +34,49 @@ def extract(source: Source, midi: bool, analyser: Analyser, device: torch.device
     return analyser.run(until_cancelled(stream_audio(source, analyser.sample_rate)), device, cores)
 
 
-def _known(signature: Signature, digest: str, midi: bool, store: FeatureStore) -> Known:
-    return Known(signature, digest, midi, store.read("seconds").item(), problems_in(store))
+@dataclass(frozen=True)
+class Maker:
+    """What a collection's recordings share. ``kinds`` names the features of audio, and of notes."""
 
-
-@dataclass(eq=False)
-class Recording:
-    """``name`` is the path as the user gave it. A file's ``source`` is absolute, so that any worker can open it."""
-
-    name: str
-    source: Source
     analyser: Analyser
     index: Index
-    device: torch.device
-    known: Known | None = None
-    extracted: bool = False
-    unsaved: str | None = None  # why the index could not keep it
-    _features: Features | None = field(default=None, repr=False)
-    _midi_parts: list[Part] | None = field(default=None, repr=False)
+    placement: Placement
+    kinds: tuple[str, str]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_midi_parts": None}
+    @classmethod
+    def of(cls, analyser: Analyser, index: Index, placement: Placement) -> "Maker":
+        return cls(analyser, index, placement, (analyser.fingerprint, NOTE_FEATURES))
+
+
+@dataclass
+class Prepared:
+    """A recording's features are at a ``place`` in the index, or else in memory."""
+
+    known: Known
+    place: Place | None = None
+    features: Features | None = None
+    extracted: bool = False
+    unsaved: str | None = None  # why the index could not keep them
+
+
+@dataclass(eq=False, slots=True)
+class Recording:
+    """``name`` is the path as the user gave it. A file's ``origin`` is absolute, so that any worker can open it."""
+
+    name: str
+    origin: str | Samples
+    maker: Maker
+    known: Known | None = None
+    place: Place | None = None
+    features: Features | None = field(default=None, repr=False)
+
+    @property
+    def source(self) -> Source:
+        return Path(self.origin) if isinstance(self.origin, str) else self.origin
+
+    @property
+    def analyser(self) -> Analyser:
+        return self.maker.analyser
 
     @property
     def midi(self) -> bool:
@@ -58,85 +86,134 @@ class Recording:
     def seconds(self) -> float:
         return self.known.seconds if self.known else 0.0
 
-    @property
-    def problems(self) -> tuple[str, ...]:
-        return self.known.problems if self.known else ()
-
-    def is_current(self) -> bool:
-        """Whether the catalogue's row still describes the file, and its entry is there."""
-        with suppress(FileError, OSError):
-            if isinstance(self.source, Path) and self.known and self.known.signature == signature_of(self.source):
-                return self._paths(self.known.digest, self.known.midi)[0].is_file()
-        return False
-
-    def prepare(self, afresh: bool = False, cores: int = 1) -> "Recording":
+    def prepare(self, afresh: bool = False) -> "Recording":
         """Make sure that the features exist. Raises ``FileError`` if the file cannot be used."""
-        if isinstance(self.source, Samples):
-            self._features, self.extracted = extract(self.source, False, self.analyser, self.device, cores), True
-            self.known = Known((0, 0, 0), "", False, self._features["seconds"].item())
-            return self
-        signature, midi, digest = signature_of(self.source), bool(format_of(self.source)), digest_of(self.source)
-        if not afresh:
-            with suppress(DamagedEntry):
-                self.known = _known(signature, digest, midi, self._open(digest, midi))
-                return self
-        features = extract(self.source, midi, self.analyser, self.device, cores)
-        if signature_of(self.source) != signature:
-            raise FileError(self.name, "it changed while it was being read")
-        self.known, self.extracted = _known(signature, digest, midi, InMemory(features)), True
-        for path in self._paths(digest, midi):
-            try:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                write_entry(path, features)
-                return self
-            except (OSError, FileError) as error:
-                self.unsaved = error.reason if isinstance(error, FileError) else f"cannot be written: {error.strerror}"
-        self._features = features
+        if isinstance(outcome := prepare_batch([self], afresh=afresh)[0], FileError):
+            raise outcome
+        self.known, self.place, self.features = outcome.known, outcome.place, outcome.features
         return self
 
-    def parts(self) -> list[Part]:
-        if self._midi_parts is None:
-            store = _RepairingStore(self) if self._features is None else InMemory(self._features)
-            if not self.midi:
-                return [AudioPart(store, self.seconds, self.analyser.frame_seconds)]
-            self._midi_parts = note_parts(store)
-        return self._midi_parts
+    def parts(self) -> Sequence[Part]:
+        if self.midi:
+            return note_parts([self])
+        store = _RepairingStore(self) if self.features is None else InMemory(self.features)
+        return [AudioPart(store, self.seconds, self.analyser.frame_seconds)]
 
-    def _paths(self, digest: str, midi: bool) -> tuple[Path, Path]:
-        return self.index.entry_paths(MIDI_FEATURES if midi else self.analyser.fingerprint, digest)
+    def repair(self, damaged: Place | None) -> None:
+        """Find the entry where a merge or another process has put it, or else extract it again."""
+        assert self.known is not None
+        with _repairs:
+            if self.place == damaged:
+                self.place = self.maker.index.find(self.maker.kinds[self.midi], self.known.digest, afresh=True)
+                if self.place in (None, damaged):
+                    self.prepare(afresh=True)
 
-    def _open(self, digest: str, midi: bool) -> Entry:
-        kept, spare = self._paths(digest, midi)
-        return Entry(spare if spare.exists() else kept)
+
+def prepare_batch(recordings: Sequence[Recording], cores: int = 1, afresh: bool = False) -> list[Prepared | FileError]:
+    """Find or extract each one's features. The new ones go into the index together."""
+    outcomes, unstored, size = list[Prepared | FileError](), list[Prepared](), 0
+    for recording in until_cancelled(recordings):
+        try:
+            outcomes.append(prepared := _prepare(recording, cores, afresh))
+        except FileError as error:
+            outcomes.append(error)
+            continue
+        if prepared.features is not None and isinstance(recording.origin, str):
+            unstored.append(prepared)
+            if (size := size + sum(rows.nbytes for rows in prepared.features.values())) > PACK_BYTES:
+                _store(recording.maker, unstored)
+                unstored, size = [], 0
+    _store(recordings[0].maker, unstored)
+    return outcomes
+
+
+def _prepare(recording: Recording, cores: int, afresh: bool) -> Prepared:
+    source, analyser, maker = recording.source, recording.analyser, recording.maker
+    if isinstance(source, Samples):
+        features = extract(source, False, analyser, maker.placement.here(), cores)
+        return Prepared(Known((0, 0, 0), b"", False, features["seconds"].item()), None, features, True)
+    signature, midi, digest = signature_of(source), bool(format_of(source)), digest_of(source)
+
+    def known(store: FeatureStore) -> Known:
+        return Known(signature, digest, midi, store.read("seconds").item(), problems_in(store) if midi else ())
+
+    if not afresh and (place := maker.index.find(maker.kinds[midi], digest)):
+        with suppress(DamagedEntry):
+            return Prepared(known(_Entry(maker.index.pack(place[0]), place[1])), place)
+    features = extract(source, midi, analyser, maker.placement.here(), cores)
+    if signature_of(source) != signature:
+        raise FileError(recording.name, "it changed while it was being read")
+    return Prepared(known(InMemory(features)), None, features, True)
+
+
+def _store(maker: Maker, batch: list[Prepared]) -> None:
+    for midi in {own.known.midi for own in batch}:
+        alike = [own for own in batch if own.known.midi == midi]
+        entries = {own.known.digest: Entries.of(own.known.digest, own.features or {}) for own in alike}
+        for in_spare in (False, True):
+            try:
+                places = maker.index.store(maker.kinds[midi], list(entries.values()), in_spare)
+            except FileError as error:
+                for own in alike:
+                    own.unsaved = own.unsaved or error.reason
+            else:
+                for own in alike:
+                    own.place, own.features = places[own.known.digest], None
+                break
+
+
+def note_parts(recordings: Sequence[Recording]) -> NoteParts:
+    """The parts of MIDI files and scores. Neighbours in a pack are read together."""
+    runs = groupby(recordings, lambda recording: recording.place and recording.place[0])
+    joined = Entries.joined([batch for _, run in runs for batch in _whole_entries(list(run))])
+    return NoteParts(joined.arrays, joined.counts)
+
+
+def _whole_entries(run: list[Recording], repairs: int = 2) -> list[Entries]:
+    if (place := run[0].place) is None:
+        return [Entries.of(b"", recording.features or {}) for recording in run]
+    try:
+        return [run[0].maker.index.pack(place[0]).take([own.place[1] for own in run if own.place])]
+    except DamagedEntry:
+        if len(run) > 1:
+            return [batch for recording in run for batch in _whole_entries([recording])]
+        if not repairs:
+            raise FileError(run[0].name, "its entry in the index is damaged again and again") from None
+        run[0].repair(place)
+        return _whole_entries(run, repairs - 1)
+
+
+class _Entry(NamedTuple):
+    pack: Pack
+    number: int
+
+    def has(self, name: str) -> bool:
+        return name in self.pack.names
+
+    def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
+        return self.pack.read(self.number, name, first, last)
 
 
 class _RepairingStore:
-    """Reads a recording's entry, and extracts it again if it turns out to be damaged."""
-
-    _repairs = threading.Lock()
+    """Reads a recording's entry, wherever it has moved, and extracts it again if it is damaged."""
 
     def __init__(self, recording: Recording) -> None:
-        self._recording = recording
-        self._entry: Entry | InMemory | None = None
+        self._recording, self._names = recording, frozenset[str]()
 
     def has(self, name: str) -> bool:
-        if self._entry is None:
+        if not self._names:
             self.read("seconds")
-        return bool(self._entry and self._entry.has(name))
+        return name in self._names
 
     def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
-        try:
-            self._entry = self._entry or self._opened()
-            return self._entry.read(name, first, last)
-        except DamagedEntry:
-            with self._repairs:
-                self._recording.prepare(afresh=True)
-            self._entry = self._opened()
-            return self._entry.read(name, first, last)
-
-    def _opened(self) -> Entry | InMemory:
         recording = self._recording
-        assert recording.known is not None
-        if recording._features is not None:
-            return InMemory(recording._features)
-        return recording._open(recording.known.digest, recording.known.midi)
+        for _ in range(3):
+            if (place := recording.place) is None:
+                self._names = frozenset(features := recording.features or {})
+                return features[name][first:last]
+            try:
+                self._names = (pack := recording.maker.index.pack(place[0])).names
+                return pack.read(place[1], name, first, last).copy()
+            except DamagedEntry:
+                recording.repair(place)
+        raise FileError(recording.name, "its entry in the index is damaged again and again")

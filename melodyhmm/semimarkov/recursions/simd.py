@@ -1,4 +1,4 @@
-"""Vectors of 32 int16, or 16 float32 or float64, for numba kernels.
+"""Vectors of 64 uint8, 32 int16, or 16 float32 or float64, for numba kernels.
 
 Numba widens small integers to 64 bits, cannot saturate, and gives up on vectorising loops with many choices in them.
 These few operations go straight to LLVM, which maps them to whatever the CPU has: one AVX-512 register, two of AVX2, or
@@ -16,6 +16,7 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32
+BYTE_LANES = 64
 FLOAT_LANES = 16
 Emit = Callable[..., ir.Value]
 
@@ -31,7 +32,7 @@ class _Vector(types.Type):
 
 
 _INTS, _FLOATS = _Vector(types.int16, LANES), _Vector(types.float32, FLOAT_LANES)
-_DOUBLES = _Vector(types.float64, FLOAT_LANES)
+_DOUBLES, _BYTES = _Vector(types.float64, FLOAT_LANES), _Vector(types.uint8, BYTE_LANES)
 
 
 @register_model(_Vector)
@@ -41,7 +42,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _vector_of(array: Any) -> _Vector | None:
-    vectors = {vector.lane: vector for vector in (_INTS, _FLOATS, _DOUBLES)}
+    vectors = {vector.lane: vector for vector in (_INTS, _FLOATS, _DOUBLES, _BYTES)}
     return vectors.get(array.dtype) if getattr(array, "layout", "") == "C" else None
 
 
@@ -132,6 +133,23 @@ def _builtin(name: str) -> Any:
     return _lanewise(_INTS, lambda builder, left, right: _call(builder, f"llvm.{name}.v{LANES}i16", left, right))
 
 
+def _byte_builtin(name: str) -> Any:
+    return _lanewise(_BYTES, lambda builder, left, right: _call(builder, f"llvm.{name}.v{BYTE_LANES}i8", left, right))
+
+
+@intrinsic
+def _multiply_bytes(_: Any, values: types.Type, factor: types.Type, shift: types.Type) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        # x86 cannot multiply bytes, but pairs of them do not carry into each other while each product fits.
+        product = builder.mul(builder.bitcast(arguments[0], _INTS.llvm), arguments[1])
+        return builder.lshr(builder.bitcast(product, _BYTES.llvm), _BYTES.llvm([bits] * BYTE_LANES))
+
+    if not isinstance(shift, types.IntegerLiteral):
+        return None
+    bits = shift.literal_value
+    return _BYTES(_BYTES, _INTS, shift), generate
+
+
 def _pick(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, lanes: range | list[int]) -> ir.Value:
     return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
 
@@ -169,6 +187,10 @@ maximum, minimum = _builtin("smax"), _builtin("smin")
 add_saturating, subtract_saturating = _builtin("sadd.sat"), _builtin("ssub.sat")
 subtract_wrapping, multiply_wrapping = _lanewise(_INTS, ir.IRBuilder.sub), _lanewise(_INTS, ir.IRBuilder.mul)
 multiply_high = _lanewise(_INTS, _high_half)  # the top 16 bits of the unsigned product
+
+greater_bytes, lesser_bytes = _byte_builtin("umax"), _byte_builtin("umin")
+add_bytes, subtract_bytes = _byte_builtin("uadd.sat"), _byte_builtin("usub.sat")  # both saturate
+multiply_bytes: Any = _multiply_bytes  # (bytes, int16 factors, a constant shift to the right); products must fit a byte
 
 where_less: Any = _where_less  # (left, right, yes, no), on floats, which also have + - * /
 multiply_add: Any = _multiply_add  # (left, right, addend)

@@ -119,7 +119,7 @@ class Classifier:
         require_number("threshold", threshold, 0, 1)
         clips, skipped = read_clips(location, self._tracker, workspace)
         tasks = [(at, clips[at : at + _CLIPS_PER_TASK]) for at in range(0, len(clips), _CLIPS_PER_TASK)]
-        label = partial(_label_task, self, threshold, workspace.device)
+        label = partial(workspace.placement.run, partial(_label_task, self, threshold))
         blocks = {at: block for (at, _), block in workspace.pool.as_finished("Classifying", label, tasks)}
         return Predictions((prediction for at in sorted(blocks) for prediction in blocks[at]), skipped)
 

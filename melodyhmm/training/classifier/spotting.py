@@ -20,7 +20,7 @@ from melodyhmm.melody import Melody
 from melodyhmm.results.hit import PlainHit
 from melodyhmm.results.occurrence import Occurrence, distinct
 from melodyhmm.retrieval.collection import Collection
-from melodyhmm.retrieval.index.recordings import Recording
+from melodyhmm.retrieval.index.recordings import Maker, Recording
 from melodyhmm.retrieval.workspace import Workspace
 from melodyhmm.training.classifier.clips import has_pitch, pitch_between
 from melodyhmm.training.classifier.model import Classifier
@@ -53,7 +53,7 @@ def judge_candidates(
     for hit in candidates:
         tasks[hit.file].candidates.append(hit)
     by_class, failed = {label: list[PlainHit]() for label in classifier.labels}, []
-    work = partial(_judge_recording, classifier, threshold, workspace.device)
+    work = partial(workspace.placement.run, partial(_judge_recording, classifier, threshold))
     for _, outcome in workspace.pool.as_finished("Judging", work, [task for task in tasks.values() if task.candidates]):
         if isinstance(outcome, FileError):
             failed.append(outcome)
@@ -70,7 +70,8 @@ def _judge_recording(
     recording, tracker = task.recording, classifier._tracker
     try:
         if recording.analyser.fingerprint != tracker.fingerprint:  # the classes know only their own tracker's habits
-            recording = Recording(recording.name, recording.source, tracker, recording.index, device).prepare()
+            maker = Maker.of(tracker, recording.maker.index, recording.maker.placement)
+            recording = Recording(recording.name, recording.origin, maker).prepare()
         return [
             hit
             for part in recording.parts()

@@ -77,7 +77,9 @@ class ClassifierTrainer(Trainer):
                     "class %s has a single clip: its model is little more than that clip", printable(task.label)
                 )
         fits = {}
-        for task, fit in workspace.pool.as_finished("Training", partial(self._fit_class, workspace.device), tasks):
+        for task, fit in workspace.pool.as_finished(
+            "Training", partial(workspace.placement.run, self._fit_class), tasks
+        ):
             fits[task.label] = fit
             curve = " → ".join(f"{value:.1f}" for value in fit.history)
             logger.info("%s: log probability a clip, by iteration: %s", printable(task.label), curve)
@@ -127,7 +129,7 @@ class ClassifierTrainer(Trainer):
         folds = min(self.folds, max(len(task.pitches) for task in tasks))
         if folds < 2:
             return None
-        work = partial(self._validate_fold, tasks, folds, workspace.device)
+        work = partial(workspace.placement.run, partial(self._validate_fold, tasks, folds))
         results = dict(workspace.pool.as_finished("Cross-validating", work, range(folds)))
         pairs = [pair for fold in range(folds) for pair in results[fold]]
         return classification_figures([task.label for task in tasks], pairs, self.seed) if pairs else None

@@ -78,6 +78,7 @@ async function show(send, fillsBox) {
       showMelody(result.melody);
     }
     showHits(result, showError, searchMore);
+    watchIndexing(); // the collection may have changed
   } catch (error) {
     if (ticket !== latestSearch) return;
     if (!element("track").value) upload = null;
@@ -124,6 +125,7 @@ function showSkipped(skipped) {
   const details = element("skipped");
   details.hidden = !skipped.length;
   details.querySelector("summary").textContent = `${counted(skipped.length, "file")} could not be read`;
+  details.querySelector("ul").replaceChildren();
   for (const { file, reason } of skipped) {
     details.querySelector("ul").appendChild(document.createElement("li")).textContent = `${file}: ${reason}`;
   }

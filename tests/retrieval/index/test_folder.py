@@ -1,14 +1,21 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import melodyhmm
-from melodyhmm.retrieval.index import recordings
-from tests.sounds import OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
+from melodyhmm import jobs
+from melodyhmm.config import as_override, compose
+from melodyhmm.io.typed import parse_notes
+from melodyhmm.retrieval.index import recordings, upkeep
+from melodyhmm.retrieval.index.folder import open_index
+from melodyhmm.retrieval.index.packs import Pack
+from tests.sounds import OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, note_events, tone, write_wav
 
 
 @pytest.fixture
@@ -52,7 +59,7 @@ def test_only_what_changed_is_computed_again(search, music):
     hits, extracted = search()
     assert (sum(hit.match for hit in hits), extracted) == (3, ["other.wav"])
     (music / "moved.wav").unlink()
-    assert (search()[1], len(entries(music))) == ([], 2)
+    assert (search()[1], sum(len(Pack(str(path)).digests) for path in entries(music))) == ([], 2)
     assert search(**{"tracker.hold": 0.9})[1] == ["other.wav"]
 
 
@@ -70,7 +77,7 @@ def test_a_damaged_index_gives_the_same_hits(search, music, damage):
     for path in entries(music):
         path.write_bytes(damage(path.read_bytes()))
     assert search()[0] == hits
-    for path in (music.parent / "index").rglob("*.json"):
+    for path in (music.parent / "index").rglob("*.rows"):
         path.write_bytes(damage(path.read_bytes()))
     assert search() == (hits, [])
 
@@ -123,10 +130,79 @@ def test_a_tune_across_a_chunk_boundary_and_one_at_the_very_end():
     assert sorted(hit.start for hit in hits if hit.match) == pytest.approx([14, 48], abs=0.1)
 
 
-@pytest.mark.parametrize(("folder", "tracker"), [("index", "lead"), ("index-voices", "voices")])
-def test_a_version_1_index_is_read_with_no_extraction(folder, tracker, search, music):
+@pytest.mark.parametrize(
+    ("folder", "tracker", "read_again"),
+    [
+        ("index-v1/index", "lead", ["tune.mid"]),
+        ("index-v1/index-voices", "voices", ["tune.mid"]),
+        ("index-v2", "voices", []),
+    ],
+)
+def test_a_released_index_is_read_with_no_audio_decoded(folder, tracker, read_again, search, music, cli):
     shutil.rmtree(music)
     shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
-    shutil.copytree(ROOT / "tests/fixtures/index-v1" / folder, music.parent / "index")
+    shutil.copytree(ROOT / "tests/fixtures" / folder, index := music.parent / "index")
     hits, extracted = search(tracker=tracker)
-    assert (sorted(round(hit.start) for hit in hits if hit.match), extracted) == ([0, 1], [])
+    assert (sorted(round(hit.start) for hit in hits if hit.match), extracted) == ([0, 1], read_again)
+    assert cli("index", f"collection={music}", f"index={index}", f"tracker={tracker}", "prune=true")[0] == 0
+    assert (search(tracker=tracker), list(index.glob("v1/*/*/*"))) == ((hits, []), [])
+
+
+def test_adding_a_file_leaves_the_other_packs_alone(search, music):
+    for number in range(60):
+        (music / f"{number}.mid").write_bytes(midi_bytes(note_events(start=number + 1)))
+    search()
+    before = {path: path.stat().st_mtime_ns for path in (music.parent / "index").rglob("*.*")}
+    (music / "new.mid").write_bytes(midi_bytes(note_events(OTHER_PITCHES)))
+    assert (search()[1], len(before)) == (["new.mid"], 3)
+    assert {path: path.stat().st_mtime_ns for path in before} == before
+
+
+def test_files_that_are_added_one_by_one_end_in_few_packs(search, music, monkeypatch):
+    monkeypatch.setattr(upkeep, "_MOST_SMALL_PACKS", 4)
+    for number in range(12):
+        (music / f"{number}.mid").write_bytes(midi_bytes(note_events(start=number + 1)))
+        hits, extracted = search(top=20)
+    assert (sum(hit.match for hit in hits), extracted) == (14, ["11.mid"])
+    assert len(entries(music)) <= 6
+
+
+def test_a_search_follows_entries_that_another_process_has_merged(music, monkeypatch):
+    config = compose("search", [as_override("index", folder := music.parent / "index")])
+    with jobs.workspace_for(config) as workspace, open_index(folder) as other:
+        searcher = jobs.Searcher(config, workspace)
+        collection = searcher.open_collection(music)
+        for features in collection.recordings[0].maker.kinds:
+            upkeep._rewrite(other, features, other.packs(features), lambda _: True)
+        workspace.index.close()
+        monkeypatch.delattr(recordings, "extract")
+        assert sum(hit.match for hit in searcher.search_melodies([parse_notes(TUNE)], collection)) == 2
+
+
+@pytest.mark.parametrize("step", ["store", "delete"])
+def test_a_migration_that_is_cut_off_loses_nothing(step, search, music, monkeypatch):
+    shutil.rmtree(music)
+    shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
+    shutil.copytree(ROOT / "tests/fixtures/index-v1/index-voices", music.parent / "index")
+    hits, _ = search()
+    with open_index(music.parent / "index") as index:
+        with mock.patch.object(index, step, side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+            upkeep.migrate(index)
+        assert search() == (hits, [])
+        upkeep.migrate(index)
+        assert [own[1:4] for own in upkeep.holdings(index) if "Voices" in own.features] == [(1, 0, 1)]
+
+
+def test_the_command_lists_prunes_and_drops(search, music, cli, tmp_path):
+    index = f"index={music.parent / 'index'}"
+    search(), search(tracker="lead")
+    cli("index", f"collection={write_wav(tmp_path / 'gone/a.wav', tone(shift=1)).parent}", index)
+    shutil.rmtree(tmp_path / "gone")
+
+    def held(*keys):
+        return dict(re.findall(r"^(\w+-\w+) +(\d+)", cli("index", index, *keys)[1], re.MULTILINE))
+
+    lead, voices, _ = held()
+    assert (list(held().values()), list(held("prune=true").values())) == (["2", "3", "1"], ["2", "2", "1"])
+    assert (list(held(f"drop={lead}")), search()[1]) == ([voices, "notes-1"], [])
+    assert cli("index", index, "drop=..")[0] == 2

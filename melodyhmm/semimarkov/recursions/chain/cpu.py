@@ -52,6 +52,37 @@ def prefix_sums(evidence: NDArray, wanted: NDArray) -> NDArray:
     return sums
 
 
+@njit(cache=True, nogil=True)
+def running_sums(evidence: NDArray) -> NDArray:
+    """``[frames, rows]`` evidence to ``[rows, frames + 1]`` sums that may wrap."""
+    sums = np.zeros((evidence.shape[1], len(evidence) + 1), np.int16)
+    for first in range(0, len(evidence), 1024):  # which stay in the cache for all rows
+        for row in range(len(sums)):
+            total, out, column = np.int64(sums[row, first]), sums[row, first + 1 :], evidence[first : first + 1024, row]
+            for t in range(len(column)):
+                total += column[t]
+                out[t] = total
+    return sums
+
+
+@njit(cache=True, nogil=True)
+def gather_sums(sums: NDArray, firsts: NDArray, frames: int, shifts: NDArray) -> NDArray:
+    """Windows of ``running_sums``, as ``prefix_sums`` gives them, with each one's rows moved down by its shift."""
+    rows, boundaries = sums.shape
+    stride = _stride(frames + 1)
+    windows = _aligned(len(firsts) * rows, stride).reshape(len(firsts), rows, stride)
+    for window, first in enumerate(firsts):
+        for row in range(rows):
+            out, own = windows[window, row], sums[(row + shifts[window]) % rows]
+            if first >= 0 and first + stride <= boundaries:
+                for t in range(0, stride, LANES):
+                    store(out, t, load(own, first + t))
+            else:
+                for t in range(stride):
+                    out[t] = own[min(max(first + t, 0), boundaries - 1)]
+    return windows
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def _run(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: int, best: NDArray) -> None:
     """One shift's recursion. Raises ``best`` (``[stride]``) to the score of each ending.

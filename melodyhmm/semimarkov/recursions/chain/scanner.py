@@ -40,23 +40,49 @@ class Scanner:
         if self._backend is Backend.NUMBA:
             scores, which = cpu.scan(self._sums, self._size, chain, shifts)
         else:
-            scores, which = self._scan_in_batches(chain, shifts)
+            scores, which = _scan_in_batches(self._batch, chain, shifts, self._backend)
         return self._joined(scores), self._joined(which)
 
     def _joined(self, by_window: NDArray) -> NDArray:
         own = by_window[:, self._overlap + 1 : self._size + 1]
         return np.concatenate((by_window[0, : self._overlap + 1], own), axis=None)[: self._frames + 1]
 
-    def _scan_in_batches(self, chain: Chain, shifts: NDArray) -> NDArray:
-        scan = definition.scan
-        if self._backend is Backend.TRITON:
-            from melodyhmm.semimarkov.recursions.chain.triton import scan
 
-        def run(rows: Sequence[int]) -> NDArray:
-            sums = self._batch[rows[0] : rows[-1] + 1]
-            found = scan(sums, chain, torch.as_tensor(shifts, device=self._device).expand(len(rows), -1))
-            return torch.stack([table.to(torch.int16) for table in found]).cpu().numpy()
+class Spots:
+    """As a ``Scanner``, but for a few short stretches of the evidence, each with its own shifts."""
 
-        cells = len(shifts) * len(chain.start_scores) * self._size
-        size = how_many_fit(self._device, cells * (_TEMPORARY_BYTES_PER_CELL + 4 * chain.reach_back))
-        return np.concatenate(list(in_batches(run, range(len(self._batch)), size)), 1)
+    def __init__(self, evidence: NDArray, device: torch.device, compiled: bool = True) -> None:
+        self._device, self._backend = device, backend_for(device, compiled)
+        self._sums = cpu.running_sums(evidence)
+
+    def scan(
+        self, chain: Chain, longest: int, ends: NDArray, slack: int, lowest_shifts: NDArray, count: int
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """The best score within ``slack`` frames of each end, in ``count`` shifts, with its end and its shift."""
+        rows, firsts, frames = len(self._sums), ends - slack - longest, longest + 2 * slack
+        sums, shifts = cpu.gather_sums(self._sums, firsts, frames, lowest_shifts % rows), np.arange(count)
+        if self._backend is Backend.NUMBA or not len(ends):
+            scores, which = cpu.scan(sums, frames, chain, shifts)
+        else:
+            steps = torch.as_tensor(np.diff(sums[..., : frames + 1]).astype(np.uint8), device=self._device)
+            scores, which = _scan_in_batches(
+                definition.prefix_sums(steps.transpose(1, 2)), chain, shifts, self._backend
+            )
+        best, spots = longest + scores[:, longest : frames + 1].argmax(1), np.arange(len(ends))
+        found = (firsts + best).clip(1, self._sums.shape[1] - 1)
+        return scores[spots, best].astype(np.int64), found, (lowest_shifts + which[spots, best]) % rows
+
+
+def _scan_in_batches(sums: torch.Tensor, chain: Chain, shifts: NDArray, backend: Backend) -> NDArray:
+    scan = definition.scan
+    if backend is Backend.TRITON:
+        from melodyhmm.semimarkov.recursions.chain.triton import scan
+
+    def run(rows: Sequence[int]) -> NDArray:
+        own_shifts = torch.as_tensor(shifts, device=sums.device).expand(len(rows), -1)
+        found = scan(sums[rows[0] : rows[-1] + 1], chain, own_shifts)
+        return torch.stack([table.to(torch.int16) for table in found]).cpu().numpy()
+
+    cells = len(shifts) * len(chain.start_scores) * sums.shape[2]
+    size = how_many_fit(sums.device, cells * (_TEMPORARY_BYTES_PER_CELL + 4 * chain.reach_back))
+    return np.concatenate(list(in_batches(run, range(len(sums)), size)), 1)

@@ -1,0 +1,139 @@
+"""The tempo model's sieve: a coarse scan, so that the dearer passes see little of a large collection."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numba import njit
+from numpy.typing import NDArray
+
+from melodyhmm.errors import require_number
+from melodyhmm.frontend import bands
+from melodyhmm.frontend.evidence import FOLD_FRAMES
+from melodyhmm.melody import Melody
+from melodyhmm.models.peaks import standing_peaks
+from melodyhmm.models.tempo.chain import TempoLaw, note_weights
+from melodyhmm.semimarkov.recursions.sieve.ladders import FULL_LEVEL, GAIN_SHIFT, MOST_GAIN, SPANS, Ladders
+from melodyhmm.semimarkov.recursions.sieve.sifter import sift
+
+FOLDED_SECONDS = bands.FRAME_SECONDS * FOLD_FRAMES
+_FULL_SCORE, _START_SCORE = 225, 30  # the start leaves room for costs
+_FEWEST_NOTES, _MOST_NOTES = 5, 64
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """It keeps ``places_an_hour`` of each view, or more if the whole collection would then have under ``fewest``."""
+
+    places_an_hour: float = 40.0
+    fewest: int = 800
+    from_hours: float = 4.0  # a smaller collection is scanned whole
+    frames_a_note: float = 3.0  # of the query's usual note, at least
+    merged_bands: int = 2
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            require_number(f"model.sieve.{name}", value, 1e-3 * (name != "from_hours"), 1e9)
+
+    def rate(self, hours: float) -> float:
+        """Places an hour, in a collection of so many."""
+        return max(self.places_an_hour, self.fewest / max(hours, 1e-3))
+
+
+class Ladder(NamedTuple):
+    tables: Ladders  # of this one alone
+    pooled: int  # folded frames in each of its own
+    merged: int  # bands in each of its rows
+    full_score: float
+    typical: float  # its own frames, at the middle tempo
+
+
+class Sifted(NamedTuple):
+    """Places, in folded frames and bands. ``around`` is the mean score near each, as a share of the full one."""
+
+    ends: NDArray
+    keys: NDArray  # the lowest band that the melody's lowest note may be in
+    around: NDArray
+
+
+@lru_cache(maxsize=4096)
+def build_ladder(melody: Melody, law: TempoLaw, weight_exponent: float, sieve: Sieve) -> Ladder | None:
+    """``None`` for a melody that leaves too much open: its rhythm, or which notes are played."""
+    notes = melody.notes
+    classes = [{round(pitch % 12, 2) for pitch in note.pitches} for note in notes]
+    is_open = melody.repeats or any(note.optional for note in notes) or max(map(len, classes)) > 1
+    if is_open or not melody.has_rhythm or not _FEWEST_NOTES <= len(notes) <= _MOST_NOTES:
+        return None
+    seconds, weights = np.array([note.seconds for note in notes]) * melody.pace, note_weights(melody, weight_exponent)
+    pooled = int(np.clip(np.median(seconds) / sieve.frames_a_note // FOLDED_SECONDS, 1, 3))
+    either_side = round(law.octaves / law.step)
+    tempos = np.arange(-either_side, either_side + 1) * law.step
+    # Ends are rounded and not lengths, so that errors do not add up.
+    edges = np.round(np.cumsum([0, *seconds])[:, None] * 2**tempos / (pooled * FOLDED_SECONDS))
+    lengths = np.maximum.accumulate(np.diff(edges, axis=0).clip(1), 1)
+    scale = min(_FULL_SCORE / sum(weights), (MOST_GAIN * FULL_LEVEL >> GAIN_SHIFT) / max(weights))
+    gains = np.outer(weights, 2 ** (law.haste * tempos.clip(max=0))) * scale * 2**GAIN_SHIFT / FULL_LEVEL
+    note_score = scale * sum(weights) / len(notes)
+    tables = (
+        [0, len(notes)],
+        _rows(melody, weights, sieve.merged_bands),
+        lengths,
+        SPANS.searchsorted(lengths, "right") - 1,
+        gains.clip(max=MOST_GAIN),
+        [(_START_SCORE - law.start_cost * note_score * tempos**2).clip(0)],
+        [max(1, law.move_cost * note_score * law.step**2)],
+    )
+    rounded = Ladders(*(np.round(table).astype(np.int32) for table in tables))
+    return Ladder(rounded, pooled, sieve.merged_bands, scale * sum(weights), edges[-1, either_side])
+
+
+def _rows(melody: Melody, weights: list[float], merged: int) -> NDArray:
+    """Steps above the lowest note, in the tuning that suits most of the notes."""
+    pitches = np.array([note.pitches[0] if note.pitches else melody.pitches[0] for note in melody.notes])
+    steps = (pitches - min(melody.pitches)) * bands.BANDS_PER_SEMITONE / merged
+    tuning = np.angle(np.exp(2j * np.pi * steps) @ weights) / (2 * np.pi)
+    return np.round(steps - tuning) % (bands.BANDS_PER_OCTAVE // merged)
+
+
+def sift_places(
+    evidence: NDArray, ladders: Sequence[Ladder], most: int, surroundings: tuple[float, float], device: torch.device
+) -> list[Sifted]:
+    """The ``most`` best places of each ladder in folded evidence. ``surroundings`` is in seconds, and a share."""
+    kinds = [(own.pooled, own.merged, own.tables.lengths.shape[1]) for own in ladders]
+    found: dict[int, Sifted] = {}
+    for kind in dict.fromkeys(kinds):
+        numbers, (pooled, merged, _) = [at for at, own in enumerate(kinds) if own == kind], kind
+        scores, shifts = sift(
+            _coarsened(evidence, pooled, merged), _joined([ladders[at].tables for at in numbers]), device
+        )
+        reach = round(surroundings[0] / (pooled * FOLDED_SECONDS))
+        for row, at in enumerate(numbers):
+            radius = max(1, math.ceil(0.15 * ladders[at].typical))
+            ends, means = standing_peaks(scores[row], radius, reach, surroundings[1], most)
+            around = (means - _START_SCORE).clip(0) / ladders[at].full_score
+            found[at] = Sifted(ends * pooled, shifts[row, ends].astype(np.int64) * merged, around)
+    return [found[at] for at in range(len(ladders))]
+
+
+def _joined(batch: list[Ladders]) -> Ladders:
+    tables = [np.concatenate(column) for column in list(zip(*batch, strict=True))[1:]]
+    return Ladders(np.cumsum([0, *(len(own.rows) for own in batch)], dtype=np.int32), *tables)
+
+
+@njit(cache=True, nogil=True)
+def _coarsened(evidence: NDArray, pooled: int, merged: int) -> NDArray:
+    """The best of each ``merged`` bands, averaged over ``pooled`` frames."""
+    coarse = np.empty((len(evidence) // pooled, bands.BANDS_PER_OCTAVE // merged), np.uint8)
+    totals, share = np.empty(bands.BANDS_PER_OCTAVE, np.uint16), 256 // pooled + 1
+    for t in range(len(coarse)):
+        totals[:] = 0
+        for frame in range(t * pooled, (t + 1) * pooled):
+            for band in range(bands.BANDS_PER_OCTAVE):
+                totals[band] += evidence[frame, band]
+        for row in range(coarse.shape[1]):
+            coarse[t, row] = max(totals[row * merged], totals[row * merged + merged - 1]) * share >> 8
+    return coarse

@@ -68,7 +68,7 @@ def behind_the_sieve(sets: Path, left_out: LeftOut, backwards: Path, *configs: d
     """Each set among eleven reversed copies of all, at other speeds, and the other repertoire: over 20 hours."""
     write_backwards(sets, backwards, (2 ** np.linspace(-0.35, 0.35, 11)).tolist())
     print(f"\n| MAP / queries whose first hit is a right match | {' | '.join(PLAYED + SUNG)} | mean |")
-    for config in configs or ({"model.audio.sieve": None}, {}):
+    for config in configs or ({"model.audio.sieve": "null"}, {}):
         rows = []
         for name in PLAYED + SUNG:
             annotated = read_search_set(sets / name, "queries")

@@ -19,7 +19,6 @@ sieve: # null scans everything
   fewest: 800
   from_hours: 4
   frames_a_note: 3
-  merged_bands: 2
 judge: # has its own law of chance; `chance` is for MIDI and for trackers with one view
   _target_: melodyhmm.models.tempo.judge.Judge
   coefficients: null

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.frontend.analyser import Features
-from melodyhmm.frontend.parts import FeatureStore, MidiPart, Origin, Part
+from melodyhmm.frontend.parts import MidiPart, Origin, Part
 from melodyhmm.io.lines import leading_line
 from melodyhmm.io.pieces import Contents
 from melodyhmm.io.voices import Voice, together
@@ -40,8 +40,8 @@ def note_table(contents: Contents) -> Features:
     }
 
 
-def problems_in(store: FeatureStore) -> tuple[str, ...]:
-    return tuple(json.loads(store.read("about").tobytes() or "{}").get("problems", ()))
+def problems_in(tables: Features) -> tuple[str, ...]:
+    return tuple(json.loads(tables["about"].tobytes() or "{}").get("problems", ()))
 
 
 class NoteParts(Sequence[Part]):

@@ -27,6 +27,9 @@ class FeatureStore(Protocol):
 
     def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray: ...
 
+    def peek(self, name: str, first: int, last: int) -> NDArray:
+        """As ``read`` but with no copy, so read-only and not to be kept."""
+
 
 class InMemory:
     def __init__(self, features: Features) -> None:
@@ -37,6 +40,10 @@ class InMemory:
 
     def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
         return self._features[name][first:last]
+
+    def peek(self, name: str, first: int, last: int) -> NDArray:
+        (rows := self.read(name, first, last)).flags.writeable = False
+        return rows
 
 
 class Origin(NamedTuple):
@@ -91,7 +98,7 @@ class Part(ABC):
 
     def evidence(self, first: int, last: int, folded: bool = False) -> NDArray:
         """``[last - first, bands]`` evidence of the leading voice from A1 up, zero outside the part."""
-        return np.ascontiguousarray(self.view(LEAD, first, last, folded)[:, -bands.BANDS :])
+        return self.view(LEAD, first, last, folded)[:, -bands.BANDS :].copy()
 
     def view(self, name: str, first: int, last: int, folded: bool = False) -> NDArray:
         """As ``evidence``, but from A0 up. A part with only one view gives it under any name."""
@@ -120,7 +127,7 @@ class AudioPart(Part):
 
     def _view(self, name: str, first: int, last: int) -> NDArray:
         if self.store.has("views"):
-            return unpack(self.store.read("views", first, last), name)
+            return unpack(self.store.peek("views", first, last), name)
         if self.store.has("evidence"):
             return self.store.read("evidence", first, last)
         wanted = np.round(np.arange(first, last) * bands.FRAME_SECONDS / self.frame_seconds).astype(int)
@@ -130,7 +137,7 @@ class AudioPart(Part):
 
     def _folded(self, name: str, first: int, last: int) -> NDArray:
         stored = next(filter(self.store.has, (f"folded.{name}", "folded")), None)
-        return self.store.read(stored, first, last) if stored else super()._folded(name, first, last)
+        return self.store.peek(stored, first, last) if stored else super()._folded(name, first, last)
 
 
 class MidiPart(Part):

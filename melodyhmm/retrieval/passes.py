@@ -16,6 +16,9 @@ from melodyhmm.retrieval.executors import Pool
 from melodyhmm.retrieval.index.recordings import Recording, note_parts
 from melodyhmm.retrieval.sharing import Task, part_number, refining_tasks, scanning_tasks
 
+_SPARE_SHORTLISTS = 8  # gathered before they are sorted
+_LOCKED_SECONDS_AN_HOUR, _LOCKED_SECONDS = 0.001, 0.03  # for which a melody holds Python's lock, roughly
+
 
 @dataclass
 class Findings:
@@ -40,6 +43,15 @@ def find_places(
     """Each melody's best distinct places: at least ``options.top``, if there are so many."""
     hours = sum(recording.seconds for recording in recordings.values()) / 3600
     options = replace(options, top=max(options.top, _sample_size(model)), hours=hours)
+    locked = len(melodies) * (_LOCKED_SECONDS_AN_HOUR * hours + _LOCKED_SECONDS)
+    on_cpu = next(iter(recordings.values())).maker.placement.here().type == "cpu" if pool.one_machine else False
+    with pool.in_processes(locked * on_cpu, pool.size) as workers:
+        return _find_places(melodies, recordings, model, options, workers)
+
+
+def _find_places(
+    melodies: Sequence[Melody], recordings: dict[int, Recording], model: Model, options: SearchOptions, pool: Pool
+) -> Findings:
     findings = scan_collection(melodies, recordings, model, options, pool)
     if type(model).refine is Model.refine:
         findings.places = {number: model.distinct(places, options.top) for number, places in findings.places.items()}
@@ -62,9 +74,12 @@ def scan_collection(
     scan = partial(_on_readable_parts, partial(_scan, model), options)
     for _, found in pool.as_finished("Searching", scan, scanning_tasks(melodies, recordings, pool.size)):
         for number, places in found.places.items():
-            findings.places[number] = best_of_each_view(findings.places.get(number, []) + places, size)[0]
+            (own := findings.places.setdefault(number, [])).extend(places)
+            if len(own) > _SPARE_SHORTLISTS * size:
+                own[:] = best_of_each_view(own, size)[0]
         findings.origins |= found.origins
         findings.skipped += found.skipped
+    findings.places = {number: best_of_each_view(own, size)[0] for number, own in findings.places.items()}
     return findings
 
 
@@ -119,7 +134,8 @@ def _on_readable_parts(one_pass: _Pass, options: SearchOptions, task: Task) -> F
                 raise
             skipped += [FileError(recordings.pop(number).name, error.reason) for number in failed]
             continue
-        origins = {numbers[place.part]: parts[place.part].origin for own in found.places.values() for place in own}
+        used = {place.part for own in found.places.values() for place in own}
+        origins = {numbers[part]: parts[part].origin for part in used}
         places = {melody: [own.moved_to(numbers[own.part]) for own in some] for melody, some in found.places.items()}
         return Findings(places, found.samples, origins, skipped)
     return Findings({number: [] for number in task.melodies}, skipped=skipped)

@@ -55,8 +55,9 @@ def readings_of(query: Melody, model: Model) -> list[Reading]:
 def _readings(query: Melody, as_written: bool) -> list[Reading]:
     frees = not (as_written or query.has_octaves)
     fits = len(query.notes) <= _MOST_WHOLE_NOTES[as_written] and query.seconds <= _MOST_WHOLE_SECONDS[as_written]
-    fits = fits and max(note.seconds for note in query.notes) <= LONGEST_NOTE_SECONDS
-    readings = [Reading(query)] * fits + ([Reading(_in_any_octave(query), False, True)] if fits and frees else [])
+    fits = fits and all(note.seconds <= LONGEST_NOTE_SECONDS for note in query.notes)
+    readings = [Reading(query)] if fits else []
+    readings += [Reading(_in_any_octave(query), False, True)] if fits and frees else []
     windows = [] if fits and as_written else list(_windows(query))
     if not fits or (windows and _is_long(query, windows)):
         readings += [Reading(_in_any_octave(own) if frees else own, True, frees) for own in windows]

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +58,7 @@ class TempoChain(NamedTuple):
     longest: int  # frames that a path can span
     typical: float  # frames that the melody spans at the middle tempo
 
-    def transposition(self, shift: float) -> float:
+    def transposition(self, shift: Any) -> Any:
         return bands.LOWEST_WIDE_PITCH + shift / bands.BANDS_PER_SEMITONE - self.lowest_pitch
 
     def locate(self, place: Occurrence) -> tuple[int, int]:

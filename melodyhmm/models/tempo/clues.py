@@ -58,8 +58,8 @@ def gather_clues(melody: Melody, part: AudioPart, traced: Traced) -> NDArray:
     first = max(0, round(place.start / FRAME_SECONDS) - _CONTEXT_FRAMES) // FOLD_FRAMES
     last = (round(place.end / FRAME_SECONDS) + _CONTEXT_FRAMES) // FOLD_FRAMES
     with reading:
-        onsets = part.store.read("onsets", first, last)
-        packed, pitch = (part.store.read(name, first * FOLD_FRAMES, last * FOLD_FRAMES) for name in ("views", "pitch"))
+        onsets = part.store.peek("onsets", first, last)
+        packed, pitch = (part.store.peek(name, first * FOLD_FRAMES, last * FOLD_FRAMES) for name in ("views", "pitch"))
     query = (melody.has_tempo, melody.has_rhythm, melody.pace)
     return _clues(packed, onsets, pitch, notes, first * FOLD_FRAMES, query, place.score, place.view == VOICES)
 

@@ -104,8 +104,7 @@ class TempoModel(Model):
         if not (self.sieve and self._scans_folded(options) and options.hours >= self.sieve.from_hours):
             return None
         ladders = [build_ladder(own, self._law(own, True), self.weight_exponent, self.sieve) for own in melodies]
-        plenty = self.shortlist_size(options) / (_FEWEST_PLACES + self.shortlist)  # more hits need more places
-        return Sifting(ladders, self.sieve.rate(options.hours / plenty))
+        return Sifting(ladders, max(self.sieve.places_an_hour, self.sieve.fewest / options.hours), options.top)
 
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions

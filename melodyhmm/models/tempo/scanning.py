@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +23,14 @@ MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very sta
 _BYTES_PER_EVIDENCE = 16  # with its copies and its sums
 _SURROUNDINGS_SECONDS = 8.0
 _PEAK_RADIUS, _END_SLACK = 0.15, 0.08  # of the melody's length
+_SHIFTS_TRIED = 4  # the two bands of the sieve's semitone, and one to each side
 _SIFTED_FRAMES = 250_000  # at a time: more than a shard has
 
 
 class Sifting(NamedTuple):
     ladders: list[Ladder | None]  # of each chain; one with none is scanned whole
     places_an_hour: float
+    fewest: int  # in any stretch, since all the hits may lie in one
 
 
 def scan_view(
@@ -47,7 +49,7 @@ def scan_view(
     ladders = sifting.ladders if sifting else [None] * len(chains)
     sifted = [(*search, ladder) for search, ladder in zip(searches, ladders, strict=True) if ladder]
     if sifting and sifted:
-        _scan_sifted(timeline, sifted, sifting.places_an_hour, surroundings, device)
+        _scan_sifted(timeline, sifted, sifting, surroundings, device)
     # Melodies of like length share windows: the longest sets the overlap for all.
     whole = (search for search, ladder in zip(searches, ladders, strict=True) if not ladder)
     by_length = sorted(whole, key=lambda search: search[0].longest)
@@ -59,7 +61,7 @@ def scan_view(
 def _scan_sifted(
     timeline: "_Timeline",
     searches: list[tuple[TempoChain, "_Shortlist", Ladder]],
-    places_an_hour: float,
+    sifting: Sifting,
     surroundings: float,
     device: torch.device,
 ) -> None:
@@ -67,7 +69,7 @@ def _scan_sifted(
     ladders, overlap = [ladder for _, _, ladder in searches], max(chain.longest for chain, _, _ in searches)
     for first, last in windows(timeline.frames, _SIFTED_FRAMES, overlap):
         evidence = timeline.evidence(first, last)
-        most = math.ceil(places_an_hour * len(evidence) * FOLDED_SECONDS / 3600)
+        most = max(sifting.fewest, math.ceil(sifting.places_an_hour * len(evidence) * FOLDED_SECONDS / 3600))
         sifted, spots = (
             sift_places(evidence, ladders, most, (_SURROUNDINGS_SECONDS, surroundings), device),
             Spots(evidence, device),
@@ -75,7 +77,7 @@ def _scan_sifted(
         for (chain, shortlist, ladder), places in zip(searches, sifted, strict=True):
             slack = max(2 * ladder.pooled, round(_END_SLACK * chain.typical))
             scores, ends, shifts = spots.scan(
-                chain.chain, chain.longest, places.ends, slack, places.keys - 1, ladder.merged + 2
+                chain.chain, chain.longest, places.ends, slack, places.keys - 1, _SHIFTS_TRIED
             )
             heights = scores - (surroundings * chain.full_score * places.around).astype(np.int64)
             is_own = (ends > overlap) | (first == 0)
@@ -123,10 +125,8 @@ class _Timeline:
     def occurrences(self, chain: TempoChain, rows: NDArray) -> list[Occurrence]:
         parts = np.searchsorted(self.edges, rows[:, 1]) - 1
         ends = (rows[:, 1] - self.edges[parts] - self.margin) * chain.frame_seconds
-        return [
-            Occurrence(part, end, end, score / chain.full_score, chain.transposition(shift), view=self.view)
-            for part, end, (score, _, shift) in zip(parts.tolist(), ends.tolist(), rows.tolist(), strict=True)
-        ]
+        columns = (parts, ends, ends, rows[:, 0] / chain.full_score, chain.transposition(rows[:, 2]))
+        return list(map(Occurrence, *(own.tolist() for own in columns), repeat(None), repeat(None), repeat(self.view)))
 
 
 class _Shortlist:

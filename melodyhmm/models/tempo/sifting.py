@@ -21,6 +21,7 @@ from melodyhmm.semimarkov.recursions.sieve.ladders import FULL_LEVEL, GAIN_SHIFT
 from melodyhmm.semimarkov.recursions.sieve.sifter import sift
 
 FOLDED_SECONDS = bands.FRAME_SECONDS * FOLD_FRAMES
+CLASSES = bands.BANDS_PER_OCTAVE // bands.BANDS_PER_SEMITONE
 _FULL_SCORE, _START_SCORE = 225, 30  # the start leaves room for costs
 _FEWEST_NOTES, _MOST_NOTES = 5, 64
 
@@ -33,21 +34,15 @@ class Sieve:
     fewest: int = 800
     from_hours: float = 4.0  # a smaller collection is scanned whole
     frames_a_note: float = 3.0  # of the query's usual note, at least
-    merged_bands: int = 2
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            require_number(f"model.sieve.{name}", value, 1e-3 * (name != "from_hours"), 1e9)
-
-    def rate(self, hours: float) -> float:
-        """Places an hour, in a collection of so many."""
-        return max(self.places_an_hour, self.fewest / max(hours, 1e-3))
+            require_number(f"model.sieve.{name}", value, 1e-3, 1e9)
 
 
 class Ladder(NamedTuple):
     tables: Ladders  # of this one alone
     pooled: int  # folded frames in each of its own
-    merged: int  # bands in each of its rows
     full_score: float
     typical: float  # its own frames, at the middle tempo
 
@@ -80,7 +75,7 @@ def build_ladder(melody: Melody, law: TempoLaw, weight_exponent: float, sieve: S
     note_score = scale * sum(weights) / len(notes)
     tables = (
         [0, len(notes)],
-        _rows(melody, weights, sieve.merged_bands),
+        _rows(melody, weights),
         lengths,
         SPANS.searchsorted(lengths, "right") - 1,
         gains.clip(max=MOST_GAIN),
@@ -88,34 +83,32 @@ def build_ladder(melody: Melody, law: TempoLaw, weight_exponent: float, sieve: S
         [max(1, law.move_cost * note_score * law.step**2)],
     )
     rounded = Ladders(*(np.round(table).astype(np.int32) for table in tables))
-    return Ladder(rounded, pooled, sieve.merged_bands, scale * sum(weights), edges[-1, either_side])
+    return Ladder(rounded, pooled, scale * sum(weights), edges[-1, either_side])
 
 
-def _rows(melody: Melody, weights: list[float], merged: int) -> NDArray:
-    """Steps above the lowest note, in the tuning that suits most of the notes."""
+def _rows(melody: Melody, weights: list[float]) -> NDArray:
+    """Semitones above the lowest note, in the tuning that suits most of the notes."""
     pitches = np.array([note.pitches[0] if note.pitches else melody.pitches[0] for note in melody.notes])
-    steps = (pitches - min(melody.pitches)) * bands.BANDS_PER_SEMITONE / merged
+    steps = pitches - min(melody.pitches)
     tuning = np.angle(np.exp(2j * np.pi * steps) @ weights) / (2 * np.pi)
-    return np.round(steps - tuning) % (bands.BANDS_PER_OCTAVE // merged)
+    return np.round(steps - tuning) % CLASSES
 
 
 def sift_places(
     evidence: NDArray, ladders: Sequence[Ladder], most: int, surroundings: tuple[float, float], device: torch.device
 ) -> list[Sifted]:
     """The ``most`` best places of each ladder in folded evidence. ``surroundings`` is in seconds, and a share."""
-    kinds = [(own.pooled, own.merged, own.tables.lengths.shape[1]) for own in ladders]
+    kinds = [(own.pooled, own.tables.lengths.shape[1]) for own in ladders]
     found: dict[int, Sifted] = {}
     for kind in dict.fromkeys(kinds):
-        numbers, (pooled, merged, _) = [at for at, own in enumerate(kinds) if own == kind], kind
-        scores, shifts = sift(
-            _coarsened(evidence, pooled, merged), _joined([ladders[at].tables for at in numbers]), device
-        )
+        numbers, (pooled, _) = [at for at, own in enumerate(kinds) if own == kind], kind
+        scores, shifts = sift(_coarsened(evidence, pooled), _joined([ladders[at].tables for at in numbers]), device)
         reach = round(surroundings[0] / (pooled * FOLDED_SECONDS))
         for row, at in enumerate(numbers):
             radius = max(1, math.ceil(0.15 * ladders[at].typical))
             ends, means = standing_peaks(scores[row], radius, reach, surroundings[1], most)
             around = (means - _START_SCORE).clip(0) / ladders[at].full_score
-            found[at] = Sifted(ends * pooled, shifts[row, ends].astype(np.int64) * merged, around)
+            found[at] = Sifted(ends * pooled, shifts[row, ends].astype(np.int64) * bands.BANDS_PER_SEMITONE, around)
     return [found[at] for at in range(len(ladders))]
 
 
@@ -125,15 +118,16 @@ def _joined(batch: list[Ladders]) -> Ladders:
 
 
 @njit(cache=True, nogil=True)
-def _coarsened(evidence: NDArray, pooled: int, merged: int) -> NDArray:
-    """The best of each ``merged`` bands, averaged over ``pooled`` frames."""
-    coarse = np.empty((len(evidence) // pooled, bands.BANDS_PER_OCTAVE // merged), np.uint8)
-    totals, share = np.empty(bands.BANDS_PER_OCTAVE, np.uint16), 256 // pooled + 1
-    for t in range(len(coarse)):
-        totals[:] = 0
-        for frame in range(t * pooled, (t + 1) * pooled):
-            for band in range(bands.BANDS_PER_OCTAVE):
-                totals[band] += evidence[frame, band]
-        for row in range(coarse.shape[1]):
-            coarse[t, row] = max(totals[row * merged], totals[row * merged + merged - 1]) * share >> 8
-    return coarse
+def _coarsened(evidence: NDArray, pooled: int) -> NDArray:
+    """The best of each semitone's two bands, averaged over ``pooled`` frames."""
+    frames, width, levels = len(evidence) // pooled, bands.BANDS_PER_OCTAVE, evidence.ravel()
+    # Whole runs are summed, and most sums thrown away, since that compiles to vectors.
+    totals = levels[: max(0, frames * pooled - pooled + 1) * width].copy()
+    for frame in range(1, pooled):
+        later = levels[frame * width :]
+        for at in range(len(totals)):
+            totals[at] += later[at]
+    best, share = np.empty(len(totals) // 2, np.uint8), np.uint16(256 // pooled + 1)
+    for at in range(len(best)):
+        best[at] = np.uint16(max(totals[2 * at], totals[2 * at + 1]) * share) >> np.uint16(8)
+    return best.reshape(-1, CLASSES)[::pooled].copy()

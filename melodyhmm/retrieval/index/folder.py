@@ -49,6 +49,8 @@ class Index:
         return self.folder / f"v{FORMAT_VERSION}" / features
 
     def pack(self, path: str) -> Pack:
+        if opened := self._open.get(path):
+            return opened[0]
         with self._lock:
             if path not in self._open:
                 try:
@@ -57,7 +59,6 @@ class Index:
                     raise DamagedEntry(path) from error
                 if len(self._open) > _MOST_OPEN_PACKS:
                     self._open.popitem(last=False)
-            self._open.move_to_end(path)
             return self._open[path][0]
 
     def refresh(self) -> None:

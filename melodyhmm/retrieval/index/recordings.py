@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from numpy.typing import NDArray
@@ -15,13 +14,13 @@ from melodyhmm.devices import Placement
 from melodyhmm.errors import FileError
 from melodyhmm.frontend.analyser import Analyser, Features
 from melodyhmm.frontend.note_tables import NoteParts, note_table, problems_in
-from melodyhmm.frontend.parts import AudioPart, FeatureStore, InMemory, Part
+from melodyhmm.frontend.parts import AudioPart, InMemory, Part
 from melodyhmm.io.audio import Samples, Source, stream_audio
 from melodyhmm.io.pieces import format_of, read_pieces
 from melodyhmm.retrieval.executors import until_cancelled
 from melodyhmm.retrieval.index.catalogues import Known, digest_of, signature_of
 from melodyhmm.retrieval.index.folder import NOTE_FEATURES, Index, Place
-from melodyhmm.retrieval.index.packs import DamagedEntry, Entries, Pack
+from melodyhmm.retrieval.index.packs import DamagedEntry, Entries
 from melodyhmm.retrieval.index.upkeep import PACK_BYTES
 
 IN_MEMORY_NAME = "<samples>"
@@ -134,16 +133,19 @@ def _prepare(recording: Recording, cores: int, afresh: bool) -> Prepared:
         return Prepared(Known((0, 0, 0), b"", False, features["seconds"].item()), None, features, True)
     signature, midi, digest = signature_of(source), bool(format_of(source)), digest_of(source)
 
-    def known(store: FeatureStore) -> Known:
-        return Known(signature, digest, midi, store.read("seconds").item(), problems_in(store) if midi else ())
+    def known(arrays: Features) -> Known:
+        return Known(signature, digest, midi, arrays["seconds"].item(), problems_in(arrays) if midi else ())
 
     if not afresh and (place := maker.index.find(maker.kinds[midi], digest)):
         with suppress(DamagedEntry):
-            return Prepared(known(_Entry(maker.index.pack(place[0]), place[1])), place)
+            pack = maker.index.pack(place[0])
+            return Prepared(
+                known({name: pack.read(place[1], name) for name in ("seconds", "about")[: 1 + midi]}), place
+            )
     features = extract(source, midi, analyser, maker.placement.here(), cores)
     if signature_of(source) != signature:
         raise FileError(recording.name, "it changed while it was being read")
-    return Prepared(known(InMemory(features)), None, features, True)
+    return Prepared(known(features), None, features, True)
 
 
 def _store(maker: Maker, batch: list[Prepared]) -> None:
@@ -183,17 +185,6 @@ def _whole_entries(run: list[Recording], repairs: int = 2) -> list[Entries]:
         return _whole_entries(run, repairs - 1)
 
 
-class _Entry(NamedTuple):
-    pack: Pack
-    number: int
-
-    def has(self, name: str) -> bool:
-        return name in self.pack.names
-
-    def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
-        return self.pack.read(self.number, name, first, last)
-
-
 class _RepairingStore:
     """Reads a recording's entry, wherever it has moved, and extracts it again if it is damaged."""
 
@@ -206,6 +197,9 @@ class _RepairingStore:
         return name in self._names
 
     def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
+        return self.peek(name, first, last).copy()
+
+    def peek(self, name: str, first: int, last: int | None) -> NDArray:
         recording = self._recording
         for _ in range(3):
             if (place := recording.place) is None:
@@ -213,7 +207,7 @@ class _RepairingStore:
                 return features[name][first:last]
             try:
                 self._names = (pack := recording.maker.index.pack(place[0])).names
-                return pack.read(place[1], name, first, last).copy()
+                return pack.read(place[1], name, first, last)
             except DamagedEntry:
                 recording.repair(place)
         raise FileError(recording.name, "its entry in the index is damaged again and again")

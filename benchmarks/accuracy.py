@@ -11,7 +11,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdir
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ import pretty_midi
 from numpy.typing import NDArray
 
 import melodyhmm
-from benchmarks.archive import LeftOut, among_other_music, hums_in_other_tunes, in_no_music
+from benchmarks.archive import LeftOut, among_other_music, behind_the_sieve, hums_in_other_tunes, in_no_music
 from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, unknown_classes
 from melodyhmm.evaluation.sets import judge, read_search_set
 from melodyhmm.io.audio import stream_audio
@@ -164,6 +164,7 @@ TABLES: dict[str, Callable[[Path], None]] = {
     "default": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map", "top10"], "model=auto"),
     "exact": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map"], "exact=true"),
     "kinds": kinds_of_query,
+    "scores": lambda sets: table(sets, ["scores", "tunebook"], ["mrr"], "model=auto"),
     "inner_voices": inner_voices,
     "models": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS[:2], ["map"], *(f"model={name}" for name in MODELS)),
     "melody_spotting": lambda sets: table(
@@ -194,6 +195,7 @@ TABLES: dict[str, Callable[[Path], None]] = {
         *(f"tracker={name}" for name in ("autocorrelation", "constant_q", "narrowed_autocorrelation", "tolonen")),
     ),
     "haystack": lambda sets: among_other_music(sets, LEFT_OUT),
+    "sieve": lambda sets: behind_the_sieve(sets, LEFT_OUT, Path(gettempdir(), "melodyhmm-backwards")),
     "hums": lambda sets: hums_in_other_tunes(sets, LEFT_OUT),
     "no_music": lambda sets: in_no_music(sets, LEFT_OUT),
     "sung": sung_in_audio,

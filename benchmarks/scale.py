@@ -1,4 +1,4 @@
-"""Time and memory as collections grow, on generated music. It needs Linux, two idle cores and 4 GB of disk.
+"""Time and memory as collections grow, on generated music. It needs Linux, two idle cores and 6 GB of disk.
 
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.scale WORK_FOLDER [NAME ...]
 """
@@ -9,6 +9,8 @@ import subprocess
 import sys
 import time
 import wave
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,10 @@ import numpy as np
 from benchmarks.common import EXAMPLES, chroma_dtw_seconds, generated_collection, random_queries, report, seconds
 from melodyhmm import jobs
 from melodyhmm.config import as_override, compose
-from melodyhmm.io.audio import stream_audio
+from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
+from melodyhmm.io.audio import encode_compressed, stream_audio
 from melodyhmm.io.typed import format_notes
+from melodyhmm.retrieval.workspace import open_workspace
 
 _QUERY = f"query={EXAMPLES / 'ode_to_joy.mid'}"
 
@@ -29,12 +33,12 @@ def _collection(folder: Path, hours: int) -> list[str]:
     return [f"collection={folder / f'{hours}h' / 'music'}", f"index={folder / f'{hours}h' / 'index'}"]
 
 
-def _command(*arguments: str) -> tuple[float, float]:
-    """A whole process's seconds, and its peak private memory in MB, which leaves out mapped files."""
+def _command(*arguments: str, field: str = "RssAnon") -> tuple[float, float]:
+    """A whole process's seconds, and its peak memory in MB. By default that leaves out mapped files."""
     began, peak = time.perf_counter(), 0
     process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while process.poll() is None:
-        match = re.search(r"RssAnon:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+        match = re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
         peak = max(peak, int(match[1]) if match else 0)
         time.sleep(0.005)
     if process.returncode:
@@ -42,33 +46,54 @@ def _command(*arguments: str) -> tuple[float, float]:
     return time.perf_counter() - began, peak / 1024
 
 
-def _batch_seconds(folder: Path, workers: int, barrier: Any = None, results: Any = None) -> float:
-    """Fifty queries in ten indexed hours, from opening the collection to the hits."""
-    config = compose("search", [as_override("index", folder / "10h/index"), f"workers={workers}", "device=cpu"])
+def _batch_seconds(folder: Path, workers: int, ready: Callable[[], object] = lambda: None, hours: int = 10) -> float:
+    """Fifty queries in an indexed collection, from opening it to the hits."""
+    config = compose("search", [as_override("index", folder / f"{hours}h/index"), f"workers={workers}", "device=cpu"])
     with jobs.workspace_for(config) as workspace:
         searcher, queries = jobs.Searcher(config, workspace), random_queries(50)
-        searcher.find_hits(queries[:1], folder / "10h/music")
-        if barrier:
-            barrier.wait()
-        elapsed = seconds(lambda: searcher.find_hits(queries, folder / "10h/music"), warm=False)
-    if results:
-        results.put(elapsed)
-    return elapsed
+        searcher.find_hits(queries[:1], folder / f"{hours}h/music")
+        ready()
+        return seconds(lambda: searcher.find_hits(queries, folder / f"{hours}h/music"), warm=False)
+
+
+def _indexing_seconds(folder: Path, workers: int, ready: Callable[[], object]) -> float:
+    with open_workspace(None, "cpu", workers) as workspace:
+        workspace.collection(EXAMPLES / "music", VoicesSalience())
+        ready()
+        return seconds(lambda: workspace.collection(folder, VoicesSalience()), warm=False)
+
+
+def _queries(folder: Path, count: int) -> str:
+    (queries := folder / f"{count}-queries").mkdir(parents=True, exist_ok=True)
+    for melody in random_queries(count):
+        (queries / f"{melody.name}.txt").write_text(format_notes(melody))
+    return f"query={queries}"
 
 
 def batch(folder: Path) -> None:
-    _collection(folder, 10)
     chroma = librosa.feature.chroma_cqt(y=librosa.load(EXAMPLES / "music/ode_to_joy_cello_and_piano.mp3")[0])
-    peer = 10 * chroma_dtw_seconds(np.tile(chroma, 2), random_queries(50))
-    report("a query of a batch in ten hours", _batch_seconds(folder, 1) / 50, "chroma DTW in twelve keys", peer)
+
+    def compare(what: str, hours: int, ours: Callable[[], float]) -> None:
+        _command("-m", "melodyhmm", "index", *_collection(folder, hours))
+        turns = [(ours() / 50, hours * chroma_dtw_seconds(np.tile(chroma, 2), random_queries(50))) for _ in range(3)]
+        own, peer = np.median(turns, 0)
+        report(f"a query of a batch in {hours} hours{what}", own, "chroma DTW in twelve keys", peer)
+
+    for hours in (10, 100):
+        compare("", hours, partial(_batch_seconds, folder, 1, hours=hours))
+    words = ("-m", "melodyhmm", "search", _queries(folder, 50), *_collection(folder, 10), "top=100", "workers=1")
+    compare(", as a process with top=100", 10, lambda: _command(*words, "format=json")[0])
 
 
-def _throughput(folder: Path, searches: int, workers: int) -> float:
-    """Of searches that run at once, each in a new process."""
+def _timed(work: Callable[..., float], folder: Path, workers: int, barrier: Any, results: Any) -> None:
+    results.put(work(folder, workers, barrier.wait))
+
+
+def _throughput(work: Callable[..., float], folder: Path, runs: int, workers: int) -> float:
+    """Of so many ``runs`` at once, each in a new process."""
     context = multiprocessing.get_context("spawn")
-    barrier, results = context.Barrier(searches), context.Queue()
-    arguments = (folder, workers, barrier, results)
-    processes = [context.Process(target=_batch_seconds, args=arguments) for _ in range(searches)]
+    barrier, results = context.Barrier(runs), context.Queue()
+    processes = [context.Process(target=_timed, args=(work, folder, workers, barrier, results)) for _ in range(runs)]
     for process in processes:
         process.start()
     throughput = sum(1 / results.get() for _ in processes)
@@ -77,25 +102,57 @@ def _throughput(folder: Path, searches: int, workers: int) -> float:
     return throughput
 
 
-def cores(folder: Path) -> None:
+def _report_cores(what: str, work: Callable[..., float], folder: Path, turns: int) -> None:
     """The two ways take turns, because a shared machine's speed drifts."""
-    _collection(folder, 10)
-    shares = [_throughput(folder, searches=1, workers=2) / _throughput(folder, searches=2, workers=1) for _ in range(9)]
+    shares = [
+        _throughput(work, folder, runs=1, workers=2) / _throughput(work, folder, runs=2, workers=1)
+        for _ in range(turns)
+    ]
+    listed = ", ".join(f"{share:.0%}" for share in shares)
     print(
-        f"one search on two cores has {np.median(shares):.0%} of the throughput of two on one core each "
-        f"(the median of {', '.join(f'{share:.0%}' for share in shares)})"
+        f"{what} on two cores has {np.median(shares):.0%} of the throughput of two on one each ({listed})", flush=True
     )
 
 
+def cores(folder: Path) -> None:
+    _command("-m", "melodyhmm", "index", *_collection(folder, 10))
+    _report_cores("one search", _batch_seconds, folder, 5)
+
+
+def indexing_cores(folder: Path) -> None:
+    """On two hours of MP3 files of two minutes."""
+    (songs := folder / "songs").mkdir(parents=True, exist_ok=True)
+    music = np.concatenate(
+        [block for path in sorted((EXAMPLES / "music").iterdir()) for block in stream_audio(path, 44_100)]
+    )
+    song = encode_compressed(np.resize(music, 120 * 44_100), 44_100)
+    for number in range(60):
+        (songs / f"{number}.mp3").write_bytes(song + bytes(number))
+    _report_cores("one indexing run", _indexing_seconds, songs, 3)
+
+
+def many_files(folder: Path) -> None:
+    """One hum in ``WORK_FOLDER/tunes``: a folder of many MIDI files, or a link to one, which you supply."""
+    if not (folder / "tunes").exists():
+        print("many_files: there is no folder of tunes")
+        return
+    place = (f"collection={folder / 'tunes'}", f"index={folder / 'tunes-index'}")
+    commands = (["-c", "import torch"], ["-m", "melodyhmm", "search", f"query={EXAMPLES / 'hum.mp3'}", *place])
+    _command(*commands[1])
+    (importing, small), (searching, large) = np.median(
+        [[_command(*own, field="VmHWM") for own in commands] for _ in range(5)], 0
+    )
+    disk = sum(path.stat().st_blocks * 512 for path in (folder / "tunes-index").rglob("*")) / 1e6
+    ratio, more = searching / importing, large - small
+    print(f"a hum in many tunes: {ratio:.2f} times import torch, {more:.0f} MB more, and {disk:.0f} MB of index")
+
+
 def growth(folder: Path) -> None:
-    (queries := folder / "queries").mkdir(parents=True, exist_ok=True)
-    for melody in random_queries(10):
-        (queries / f"{melody.name}.txt").write_text(format_notes(melody))
     figures = []
     for hours in (10, 100):
         place = _collection(folder, hours)
         _command("-m", "melodyhmm", "index", *place)
-        figures.append(_command("-m", "melodyhmm", "search", f"query={queries}", *place))
+        figures.append(_command("-m", "melodyhmm", "search", _queries(folder, 10), *place))
     (short, small), (long, large) = figures
     print(
         f"ten queries in 10 and 100 hours: {short:.1f} and {long:.1f} s ({long / short:.1f} times); "
@@ -130,7 +187,7 @@ def long_file(folder: Path) -> None:
         print(f"one file of {minutes} minutes: {elapsed:.1f} s, {memory:.0f} MB", flush=True)
 
 
-BENCHMARKS = {work.__name__: work for work in (batch, cores, growth, start_up, long_file)}
+BENCHMARKS = {work.__name__: work for work in (batch, cores, indexing_cores, many_files, growth, start_up, long_file)}
 
 if __name__ == "__main__":
     for chosen in sys.argv[2:] or BENCHMARKS:

@@ -1,81 +1,52 @@
-import json
-import subprocess
-import sys
+import os
+import threading
 import time
+from functools import partial
 
-import pytest
+import torch
 
 import melodyhmm
-from melodyhmm import jobs
-from melodyhmm.config import as_override, compose
-from tests.sounds import TUNE, tone, write_wav
-
-distributed = pytest.importorskip("distributed")
-
-
-@pytest.fixture
-def music(tmp_path):
-    for number in range(14):
-        write_wav(tmp_path / f"music/{number}.wav", tone(shift=number - 7, stretch=0.8 + number / 30, before=number))
-    return tmp_path / "music"
+from melodyhmm.devices import Placement
+from melodyhmm.retrieval import executors
+from melodyhmm.retrieval.executors import LocalExecutor
+from tests.sounds import TUNE, midi_bytes, note_events, tone, write_wav
 
 
-@pytest.fixture
-def cluster(tmp_path):
-    """A scheduler's address, and its two workers' processes."""
-    info = tmp_path / "scheduler.json"
-    common = [
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        str(info),
-    ]
-    commands = [["scheduler", "--port", "0"], *[["worker", "--nthreads", "1", "--no-nanny"]] * 2]
-    processes = [
-        subprocess.Popen([sys.executable, "-m", "dask", *words, *common], cwd=tmp_path, stderr=subprocess.DEVNULL)
-        for words in commands
-    ]
-    try:
-        with distributed.Client(scheduler_file=str(info), timeout=60) as client:
-            client.wait_for_workers(2, timeout=60)
-        yield json.loads(info.read_text())["address"], processes[1:]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+def process_id(seconds):
+    time.sleep(seconds)
+    return os.getpid()
 
 
-def test_a_cluster_gives_the_local_hits_even_if_a_worker_is_killed(cluster, music, tmp_path):
-    address, workers = cluster
-    local = melodyhmm.search(TUNE, music, index=None)
-
-    def kill_midway(stage, done, total):
-        if stage == "Indexing" and done == 5:
-            workers[0].kill()
-            time.sleep(0.1)
-
-    config = compose(
-        "search", ["executor=dask", as_override("executor.address", address), as_override("index", tmp_path / "index")]
-    )
-    with jobs.workspace_for(config, kill_midway) as workspace:
-        assert jobs.Searcher(config, workspace).find_hits(TUNE, music) == local
-    assert [worker.poll() is None for worker in workers] == [False, True]
+def test_long_work_is_shared_with_a_process():
+    with LocalExecutor().start(2) as pool, pool.in_processes(1000, 9) as workers:
+        assert len({own for _, own in workers.as_finished("", process_id, [0.1] * 9)} - {os.getpid()}) == 1
 
 
-def test_with_no_address_a_local_cluster_is_started(music):
-    command = [
-        sys.executable,
-        "-m",
-        "melodyhmm",
-        "search",
-        f"query={TUNE}",
-        f"collection={music}",
-        "executor=dask",
-        "workers=1",
-        "format=json",
-    ]
-    result = subprocess.run(command, capture_output=True, check=True)
-    assert json.loads(result.stdout) == melodyhmm.search(TUNE, music).to_dict()
+def test_work_that_cannot_be_sent_stays_in_the_threads():
+    lock = threading.Lock()
+    with LocalExecutor().start(2) as pool, pool.in_processes(1000, 9) as workers:
+        assert [own for _, own in workers.as_finished("", lambda _: lock.locked(), range(9))] == [False] * 9
+
+
+def test_processes_give_the_hits_of_threads(tmp_path, monkeypatch):
+    for number in range(4):
+        write_wav(tmp_path / f"{number}.wav", tone(shift=number))
+        (tmp_path / f"{number}.mid").write_bytes(midi_bytes(note_events(start=number)))
+    expected = melodyhmm.search(TUNE, tmp_path, index=None, workers=1)
+    monkeypatch.setattr(executors, "_SECONDS_A_HELPER", 1e-6)
+    assert melodyhmm.search(TUNE, tmp_path, index=None, workers=2) == expected
+
+
+def test_threads_share_out_the_gpus(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    together = threading.Barrier(4)
+
+    def device_of(device, _):
+        together.wait(60)
+        return device.index
+
+    with LocalExecutor().start(4) as pool:
+        for name, expected in (("auto", [0, 0, 1, 1]), ("cuda:1", [1] * 4)):
+            work = partial(Placement(name).run, device_of)
+            assert sorted(own for _, own in pool.as_finished("", work, range(4))) == expected

@@ -11,12 +11,14 @@ from melodyhmm.devices import CPU, Backend
 from melodyhmm.semimarkov.recursions.chain import scanner
 from melodyhmm.semimarkov.recursions.drift import aligner as drift
 from melodyhmm.semimarkov.recursions.frames import inference as frames
+from melodyhmm.semimarkov.recursions.sieve import sifter
 from melodyhmm.semimarkov.recursions.summing import decoder as summing
 from melodyhmm.semimarkov.recursions.summing.lattice import build_lattice
 from melodyhmm.semimarkov.recursions.summing.tables import SummingModel
 from melodyhmm.semimarkov.recursions.tracing import tracer
 from melodyhmm.semimarkov.recursions.trellis import Endings
 from tests.pretend_gpu import is_on_gpu, pretend_gpu
+from tests.semimarkov.recursions import test_sieve as sieve_cases
 from tests.semimarkov.recursions.chain import cases as chain_cases
 from tests.semimarkov.recursions.drift import cases as drift_cases
 from tests.semimarkov.recursions.summing import test_decoder as summing_cases
@@ -31,6 +33,16 @@ def scanned(seed, device, compiled):
     )
     with mock.patch.object(scanner, "WINDOW_FRAMES", (4096, 4096, 1)[seed]):  # the last makes a batch of windows
         return chain_cases.scan(chain, evidence, [0, 5], compiled, device)
+
+
+def spotted(seed, device, compiled):
+    chain, evidence = chain_cases.random_case(seed, nodes=3, rates=2, frames=60, longest=4)
+    return scanner.Spots(evidence, device, compiled).scan(chain, 12, np.array([15, 40, 57]), 3, np.array([-1, 0, 4]), 2)
+
+
+def sifted(seed, device, compiled):
+    evidence, ladders = sieve_cases.random_case(seed, (300, 20, 1)[seed], most_nodes=2, longest=9)
+    return sifter.sift(evidence[:, :3].copy(), ladders, device, compiled)
 
 
 def aligned(seed, device, compiled):
@@ -94,6 +106,8 @@ def summed(seed, device, compiled):
 FLOAT_TABLES = ("initial", "transitions", "emissions", "durations", "stray_cost")
 RECURSIONS = {
     scanned: scanner,
+    spotted: scanner,
+    sifted: sifter,
     aligned: drift,
     decoded: frames,
     differentiated: frames,

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test floors
 
 demo: $(VENV)/.installed
 	$(BIN)/melodyhmm search query="E4 E4 F4 G4 G4 F4 E4 D4 C4 C4 D4 E4" collection=examples/music top=5
@@ -13,6 +13,13 @@ test: $(VENV)/.installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The lowest version of every requirement, in an environment of its own.
+floors:
+	$(PYTHON) -m venv $(VENV)-floors
+	$(PYTHON) scripts/floors.py > $(VENV)-floors/pins.txt
+	$(VENV)-floors/bin/python -m pip install --quiet --no-compile --requirement $(VENV)-floors/pins.txt pytest hypothesis httpx
+	NUMBA_CACHE_DIR=$(VENV)-floors/kernels $(VENV)-floors/bin/python -m pytest -p no:cacheprovider tests/test_every_kind.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,23 +1,31 @@
 """Choosing a torch device and its kernels, and fitting work into its memory."""
 
 import importlib.util
+import logging
 import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
-from melodyhmm.errors import InputError, suggestion
+from melodyhmm.errors import InputError, printable, suggestion
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 CPU = torch.device("cpu")
 _CUDA = re.compile(r"cuda(?::(\d+))?")
 _worker = threading.local()
-_SHARE_OF_FREE_MEMORY = 0.25  # several workers share the device
+_SHARE_OF_FREE_MEMORY, _SHARE_ON_A_RETRY = 0.5, 1 / 8  # for all of a device's workers together
+_GPU_FAILURE = re.compile(r"cuda|cublas|cudnn|cufft|triton|out of memory", re.IGNORECASE)
+_faults: dict[tuple["Trial", torch.device], str | None] = {}
+_warned: set[str] = set()
+_defaults: list[torch.dtype] = []  # the caller's, once for each block that is open
+_trials_lock, _defaults_lock = threading.RLock(), threading.Lock()
+logger = logging.getLogger(__name__)
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
@@ -52,12 +60,56 @@ class Placement:
         return device
 
     def run(self, work: Callable[[torch.device, Item], Result], task: Item) -> Result:
-        return work(self.here(), task)
+        return patiently(work, self.here(), task)
 
 
-def take_seat(seat: int) -> None:
-    """Say which of its machine's workers this thread is, from 0."""
-    _worker.seat = seat
+def take_seat(seat: int, workers: int) -> None:
+    """Say which of its machine's ``workers`` this thread is, from 0."""
+    _worker.seat, _worker.peers = seat, workers
+
+
+def patiently(work: Callable[[torch.device, Item], Result], device: torch.device, task: Item) -> Result:
+    """If a GPU fails, as when it runs out of memory, try again in smaller batches, and then on the CPU."""
+    for share in (1.0, _SHARE_ON_A_RETRY) if device.type == "cuda" else ():
+        _worker.share = share
+        try:
+            return work(device, task)
+        except RuntimeError as error:
+            if not isinstance(error, torch.OutOfMemoryError) and not _GPU_FAILURE.search(str(error)):
+                raise
+            reason = _summary(error)
+        finally:
+            _worker.share = 1.0
+        with suppress(RuntimeError):  # by now the failed attempt's tensors are free
+            torch.cuda.empty_cache()
+    if device.type == "cuda":
+        warn_once(f"{device} failed, so that work goes on on the CPU", reason)
+    return work(CPU if device.type == "cuda" else device, task)
+
+
+def _summary(error: Exception) -> str:
+    return f"{type(error).__name__}: {printable(str(error).strip().partition(chr(10))[0][:200])}"
+
+
+def warn_once(what: str, reason: str) -> None:
+    if what not in _warned:
+        _warned.add(what)
+        logger.warning("%s (%s)", what, reason)
+
+
+@contextmanager
+def in_float32() -> Iterator[None]:
+    """The music models are built in torch's default type, and their kernels and weights need it to be float32."""
+    with _defaults_lock:
+        _defaults.append(_defaults[0] if _defaults else torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        with _defaults_lock:
+            callers = _defaults.pop()
+            if not _defaults:
+                torch.set_default_dtype(callers)
 
 
 class Backend(Enum):
@@ -68,18 +120,66 @@ class Backend(Enum):
     TRITON = auto()
 
 
-def backend_for(device: torch.device, compiled: bool = True) -> Backend:
+@dataclass(frozen=True)
+class Trial:
+    """A case of a recursion: ``run(device, compiled, size)`` gives arrays or tensors. Size 1 is the smallest."""
+
+    name: str
+    run: Callable[[torch.device, bool, int], Sequence[Any]]
+
+    def fault(self, device: torch.device, size: int = 1) -> str | None:
+        """What is wrong with the kernel on that device, if anything, against the definition on the CPU."""
+        try:
+            found, expected = (self.run(*way, size) for way in ((device, True), (CPU, False)))
+            for own, right in zip(found, expected, strict=True):
+                pair = [torch.as_tensor(table).cpu().double() for table in (own, right)]
+                if pair[0].shape != pair[1].shape or not torch.allclose(pair[0], pair[1], 1e-4, 1e-3):
+                    return "its results differ from the definition's"
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # Triton compiles a driver and each kernel at run time, which fails in many ways
+            return _summary(error)
+        return None
+
+    def triton_fault(self, device: torch.device) -> str | None:
+        """As ``fault``, found once for each device."""
+        with _trials_lock:
+            if (self, device) not in _faults:
+                _faults[self, device] = None  # so that the trial itself gets the kernel
+                try:
+                    _faults[self, device] = self.fault(device)
+                except BaseException:
+                    del _faults[self, device]
+                    raise
+                if fault := _faults[self, device]:
+                    warn_once(f"the {self.name} kernel cannot be used on {device}, so slower torch code is", fault)
+            return _faults[self, device]
+
+
+def has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+def backend_for(device: torch.device, compiled: bool = True, trial: Trial | None = None) -> Backend:
+    """A Triton kernel is used only once it has passed its ``trial``."""
     if compiled and device.type == "cpu":
         return Backend.NUMBA
-    if compiled and device.type == "cuda" and importlib.util.find_spec("triton"):
+    if compiled and device.type == "cuda" and has_triton() and not (trial and trial.triton_fault(device)):
         return Backend.TRITON
     return Backend.TORCH
 
 
 def how_many_fit(device: torch.device, bytes_each: int, cpu_bytes: int = 64 << 20) -> int:
-    """A batch size, at least 1: by free memory on a GPU, and by a fixed budget on the CPU."""
-    budget = torch.cuda.mem_get_info(device)[0] * _SHARE_OF_FREE_MEMORY if device.type == "cuda" else cpu_bytes
+    """A batch size, at least 1: by this worker's share of a GPU's free memory, and by a fixed budget on the CPU."""
+    budget = float(cpu_bytes)
+    if device.type == "cuda":
+        sharers = max(2, -(-getattr(_worker, "peers", 1) // max(1, torch.cuda.device_count())))
+        budget = torch.cuda.mem_get_info(device)[0] * _SHARE_OF_FREE_MEMORY / sharers * getattr(_worker, "share", 1.0)
     return max(1, int(budget // max(1, bytes_each)))
+
+
+class DeviceFull(InputError, torch.OutOfMemoryError):
+    """Not even one item fits."""
 
 
 def in_batches(work: Callable[[Sequence[Item]], Result], items: Sequence[Item], size: int) -> Iterator[Result]:
@@ -91,7 +191,7 @@ def in_batches(work: Callable[[Sequence[Item]], Result], items: Sequence[Item], 
             result = work(batch)
         except torch.OutOfMemoryError:
             if len(batch) == 1:
-                raise InputError("device: out of memory even for one item. Try device=cpu") from None
+                raise DeviceFull("device: out of memory even for one item. Try device=cpu") from None
             size = len(batch) // 2
             continue
         done += len(batch)

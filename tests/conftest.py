@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from melodyhmm import compiling, devices
 from melodyhmm.cli import main
 from tests.sounds import ROOT
 
@@ -19,6 +20,14 @@ torch.set_num_threads(1)
 def own_cache(tmp_path_factory):
     """The default index must not be the developer's."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def fresh_devices(monkeypatch):
+    """What one test found out about a device must not reach the next."""
+    monkeypatch.setattr(devices, "_faults", {})
+    monkeypatch.setattr(devices, "_warned", set())
+    monkeypatch.setattr(compiling._notice, "is_given", True)
 
 
 @pytest.fixture

@@ -1,18 +1,24 @@
 """Every path that takes ``device=``, on a pretend GPU without Triton and, if there is one, on a real GPU."""
 
+import pkgutil
+import re
 import sys
+import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 import melodyhmm
+from melodyhmm import devices
 from melodyhmm import semimarkov as sm
 from melodyhmm.config import build, compose
 from melodyhmm.devices import CPU, Backend, backend_for, in_batches, resolve_device
 from melodyhmm.frontend.evidence import VIEWS, unpack
+from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
 from tests.pretend_gpu import GPU, pretend_gpu
-from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, TUNE, midi_bytes, tone, write_wav
+from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -152,3 +158,87 @@ def test_a_vdhmm_is_fitted_with_nothing_but_single_numbers_leaving_the_device(gp
     monkeypatch.undo()
     with torch._C.DisableTorchFunction():
         assert history == pytest.approx(model().fit(data).history)
+
+
+@pytest.mark.parametrize("failures", [1, 10**6], ids=["once", "always"])
+@pytest.mark.parametrize(
+    "step",
+    [
+        "melodyhmm.frontend.bands.log_spectrum",
+        "melodyhmm.semimarkov.recursions.chain.definition.prefix_sums",
+        "melodyhmm.semimarkov.recursions.drift.aligner.definition",
+    ],
+)
+def test_a_gpu_that_runs_out_of_memory(step, failures, tmp_path, monkeypatch, caplog):
+    original, left = pkgutil.resolve_name(step), [failures]
+
+    def failing(*arguments):
+        if left[0] and any(isinstance(own, torch.Tensor) and own.is_cuda for own in arguments):
+            left[0] -= 1
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return original(*arguments)
+
+    monkeypatch.setattr(step, failing)
+    monkeypatch.setitem(sys.modules, "triton", None)
+    (write_wav(tmp_path / "tune.wav").with_suffix(".mid")).write_bytes(midi_bytes())
+    with pretend_gpu():
+        hits = melodyhmm.search(tmp_path / "tune.wav", tmp_path, top=2, index=None)
+    assert (sorted(hit.file[-3:] for hit in hits), left[0] < failures) == (["mid", "wav"], True)
+    assert caplog.text.count("goes on on the CPU") == (failures > 1)
+
+
+def test_workers_share_one_budget_of_a_gpus_memory(monkeypatch):
+    monkeypatch.setattr(devices, "_worker", threading.local())
+    with pretend_gpu() as device:
+        devices.take_seat(0, 16)
+        assert 16 * devices.how_many_fit(device, 1) == torch.cuda.mem_get_info(device)[0] / 2
+
+
+def test_short_clips_share_a_batch(gpu, tmp_path, monkeypatch):
+    for number in range(4):
+        write_wav(tmp_path / f"{number}.wav", tone(shift=number, stretch=1 + number / 9, after=0))
+    (tmp_path / "bad.wav").write_text("no sound")
+    analyse, batches = VoicesSalience.analyse, []
+    monkeypatch.setattr(VoicesSalience, "analyse", lambda self, own: batches.append(len(own)) or analyse(self, own))
+    monkeypatch.setattr("melodyhmm.frontend.analyser._WORKING_BYTES_PER_FRAME", 1000)
+    on_gpu = melodyhmm.search(TUNE, tmp_path, top=4, device="cuda", index=None)
+    assert (batches, len(on_gpu.skipped)) == ([4], 1)
+    found = [
+        sorted((hit.file, hit.start, hit.end) for hit in own)
+        for own in (on_gpu, melodyhmm.search(TUNE, tmp_path, top=4, device="cpu"))
+    ]
+    assert found[0] == [pytest.approx(own, abs=0.07) for own in found[1]]
+
+
+@pytest.mark.parametrize("model", ["auto", "vdhmm", "note_hmm", "classifier"])
+def test_the_callers_default_type_changes_nothing(model):
+    def results():
+        if model == "classifier":
+            return melodyhmm.load(ROOT / "tests/fixtures/classifier-v2.safetensors").predict((tone(), RATE))
+        hits = melodyhmm.search((tone(shift=2), RATE), (tone(), RATE), model=model)
+        return [hits, hits[0].plot().images[0].get_array().tolist()]
+
+    expected = results()
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert (results(), torch.get_default_dtype()) == (expected, torch.float64)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_the_check_command(cli, monkeypatch):
+    monkeypatch.setattr("melodyhmm.cli.check._TIMED_SIZE", 2)
+    status, output, _ = cli("check", "device=cpu")
+    assert (status, output.count(" equal"), f"torch {torch.__version__.partition('+')[0]}" in output) == (0, 7, True)
+    monkeypatch.setattr("melodyhmm.semimarkov.recursions.sieve.cpu.sift", lambda *_: np.zeros((2, 1, 601)))
+    status, output, _ = cli("check", "device=cpu")
+    assert (status, output.count(" equal"), output.count("differ")) == (2, 6, 1)
+
+
+def test_the_check_command_on_a_gpu(gpu, cli, monkeypatch):
+    monkeypatch.setattr("melodyhmm.cli.check._TIMED_SIZE", 1)
+    if not torch.backends.cuda.is_built() or not torch.cuda.is_initialized():
+        properties = SimpleNamespace(name="Pretend", total_memory=1 << 30, major=8, minor=0)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: properties)
+    status, output, _ = cli("check")
+    assert (status, len(re.findall(r"cuda:0 .* equal", output))) == (0, 7)

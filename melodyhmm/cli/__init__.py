@@ -44,7 +44,7 @@ def run(*command: str) -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, AttributeError):
             stream.flush()
-    if status != INTERRUPTED and {"distributed", "joblib"} & sys.modules.keys():
+    if status != INTERRUPTED and {"distributed", "joblib", "loky"} & sys.modules.keys():
         sys.exit(status)  # they have processes to end
     # Everything is written by now. A normal exit would wait for busy workers, and spend half a second unloading torch.
     os._exit(status)

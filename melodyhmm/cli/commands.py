@@ -41,7 +41,7 @@ def search(config: DictConfig) -> None:
         logger.warning(
             "these labels are of several recordings, each named in its text; search one file to label it alone"
         )
-    emit(HIT_WRITERS[config.format](hits), value(config, "output"))
+    emit(HIT_WRITERS[config.format](hits), value(config, "output"), config.format)
     if clips_to:
         save_clips(hits, clips_to)
 
@@ -105,7 +105,7 @@ def classify(config: DictConfig) -> None:
         # A config that was copied from the first release has no such key.
         given = {"threshold": value(config, "threshold")} if "threshold" in config else {}
         predictions = classifier._predict(value(config, "clips"), workspace, **given)
-    emit(PREDICTION_WRITERS[config.format](predictions), value(config, "output"))
+    emit(PREDICTION_WRITERS[config.format](predictions), value(config, "output"), config.format)
 
 
 def evaluate(config: DictConfig) -> None:
@@ -113,7 +113,17 @@ def evaluate(config: DictConfig) -> None:
     with _working(config) as workspace:
         figures = jobs.evaluate(config, value(config, "set"), workspace)
     folder.record(figures)
-    emit(format_figures(figures, config.format), value(config, "output"))
+    emit(format_figures(figures, config.format), value(config, "output"), config.format)
+
+
+def check(config: DictConfig) -> None:
+    from melodyhmm.cli.check import check_kernels, describe_machine, devices_of
+
+    emit(describe_machine(devices := devices_of(str(value(config, "device")))), None)
+    table, faults = check_kernels(devices)
+    emit(table, None)
+    if faults:
+        raise InputError(f"{faults} of the kernels cannot be used as they are; please report the lines above")
 
 
 def serve(config: DictConfig) -> None:

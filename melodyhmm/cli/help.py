@@ -15,6 +15,7 @@ usage: melodyhmm COMMAND key=value ...
   classify  label clips with a trained classifier
   evaluate  measure a model on an annotated set
   serve     search, see and hear the hits in a web page
+  check     test and time the kernels on this machine
 
 examples:
   melodyhmm search query="G4:1 A4:1/2 B4:1/2 D5:2 C5:1" collection=music/
@@ -145,6 +146,15 @@ keys:
   output=           a file, in place of standard output
   run_dir=          the folder for the config, figures and plots; by default outputs/DATE/TIME; null writes none
 {_MODELS}{_SHARED}""",
+    "check": """\
+Print versions and devices, compare each kernel with its definition on each device, and time both.
+
+usage: melodyhmm check [device=auto]
+
+keys:
+  device=auto       auto and cuda check every GPU, cuda:N one, and cpu none; the CPU is always checked
+
+The exit status is 0 if all are equal, and 2 if not.""",
     "serve": f"""\
 Open a web page in which to type, play, drop or hum a tune, and to see and hear the hits. It needs the [web] extra.
 

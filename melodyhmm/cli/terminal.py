@@ -13,13 +13,18 @@ from melodyhmm.io.files import encode_text, expand, write_atomically
 _LOG_EVERY_SECONDS = 15.0
 
 
-def emit(text: str, output: str | None) -> None:
+def emit(text: str, output: str | None, kind: str = "table") -> None:
+    """Only a table is in the terminal's encoding. The other kinds are files, and so UTF-8 wherever they are sent."""
     if output is not None:
         write_atomically(expand(output), encode_text(text, output.lower().endswith(".csv")))
         return
     try:
-        encoding = sys.stdout.encoding or "utf-8"
-        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        if kind != "table" and hasattr(sys.stdout, "buffer") and not sys.stdout.isatty():
+            sys.stdout.flush()
+            sys.stdout.buffer.write(encode_text(text, is_csv=False))
+        else:
+            encoding = sys.stdout.encoding or "utf-8"
+            sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
         sys.stdout.flush()
     except BrokenPipeError:
         raise

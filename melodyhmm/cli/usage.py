@@ -21,6 +21,7 @@ USAGE = {
     "train": Usage(("examples", "output"), ("table", "json")),
     "classify": Usage(("classifier", "clips"), ("table", "json", "csv")),
     "evaluate": Usage(("set",), ("table", "json", "csv")),
+    "check": Usage(()),
     "serve": Usage(("collection",)),
 }
 

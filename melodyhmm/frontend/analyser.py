@@ -5,7 +5,8 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import chain, groupby, islice
+from functools import partial
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.devices import CPU, Item, Result, how_many_fit, in_batches
+from melodyhmm.devices import CPU, Item, Result, how_many_fit, in_batches, in_float32
+from melodyhmm.errors import FileError
 from melodyhmm.moved import first_module
 
 Features = dict[str, NDArray]
@@ -26,6 +28,7 @@ SILENT_AMPLITUDE = 1e-5
 class _Chunk(NamedTuple):
     """One of some overlapping runs of samples, and the frames that it is responsible for."""
 
+    stream: int
     samples: NDArray
     own: slice
 
@@ -54,41 +57,62 @@ class Analyser(ABC):
 
     def run(self, blocks: Iterable[NDArray], device: torch.device = CPU, cores: int = 1) -> Features:
         """Analyse a stream of samples a few chunks at a time. The result also holds the length in ``seconds``."""
-        size = how_many_fit(device, _CHUNK_FRAMES * _WORKING_BYTES_PER_FRAME)
+        if isinstance(features := self.run_many([blocks], device, cores)[0], FileError):
+            raise features
+        return features
 
-        def analyse_batch(chunks: Sequence[_Chunk]) -> tuple[Features, int]:
-            with torch.inference_mode():
-                features = self.analyse(torch.as_tensor(np.stack([chunk.samples for chunk in chunks]), device=device))
-            kept = {
-                name: np.concatenate([row[chunk.own] for row, chunk in zip(rows.cpu().numpy(), chunks, strict=True)])
-                for name, rows in features.items()
+    @in_float32()
+    def run_many(
+        self, streams: Sequence[Iterable[NDArray]], device: torch.device = CPU, cores: int = 1
+    ) -> list[Features | FileError]:
+        """As ``run``, with batches that span the streams. A chunk that is shorter than its batch ends in silence."""
+        size, failed = how_many_fit(device, _CHUNK_FRAMES * _WORKING_BYTES_PER_FRAME), dict[int, FileError]()
+
+        def chunks() -> Iterator[_Chunk]:
+            for stream, blocks in enumerate(streams):
+                try:
+                    yield from self._chunks(stream, blocks)
+                except FileError as error:
+                    failed[stream] = error
+
+        every, pieces, counts = chunks(), [list[Features]() for _ in streams], [0] * len(streams)
+        batches = iter(lambda: list(islice(every, size)), [])
+        analyse = partial(self._analyse_batch, device)
+        for results in _in_order(lambda batch: list(in_batches(analyse, batch, size)), batches, cores):
+            for (stream, samples, own), features in chain.from_iterable(results):
+                pieces[stream].append(features)
+                counts[stream] += len(samples[own.start * self.hop : own.stop * self.hop])
+        return [failed.get(at) or self._joined(own, counts[at]) for at, own in enumerate(pieces)]
+
+    def _analyse_batch(self, device: torch.device, chunks: Sequence[_Chunk]) -> list[tuple[_Chunk, Features]]:
+        longest = max(len(chunk.samples) for chunk in chunks)
+        samples = np.stack([np.pad(chunk.samples, (0, longest - len(chunk.samples))) for chunk in chunks])
+        with torch.inference_mode():
+            found = {
+                name: rows.cpu().numpy() for name, rows in self.analyse(torch.as_tensor(samples, device=device)).items()
             }
-            return kept, sum(len(samples[own.start * self.hop : own.stop * self.hop]) for samples, own in chunks)
+        return [
+            (own, {name: rows[at, own.own].copy() for name, rows in found.items()}) for at, own in enumerate(chunks)
+        ]
 
-        batches = _equal_lengths(self._chunks(blocks), size)
-        results = _in_order(lambda chunks: list(in_batches(analyse_batch, chunks, size)), batches, cores)
-        pieces, counts = zip(*chain.from_iterable(results), strict=True)
+    def _joined(self, pieces: list[Features], samples: int) -> Features:
         features = {name: np.concatenate([piece.pop(name) for piece in pieces]) for name in list(pieces[0])}
-        return self.complete(features) | {"seconds": np.array([sum(counts) / self.sample_rate])}
+        return self.complete(features) | {"seconds": np.array([samples / self.sample_rate])}
 
     def complete(self, features: Features) -> Features:
         """Add whatever is derived from a whole recording's features."""
         return features
 
-    def _chunks(self, blocks: Iterable[NDArray]) -> Iterator[_Chunk]:
+    def _chunks(self, stream: int, blocks: Iterable[NDArray]) -> Iterator[_Chunk]:
         buffer, before = np.zeros(0, np.float32), 0
         for block in blocks:
             buffer = np.concatenate((buffer, block))
             while len(buffer) > (needed := (before + _CHUNK_FRAMES + self.margin) * self.hop - 1):
-                yield _Chunk(buffer[:needed], slice(before, before + _CHUNK_FRAMES))
+                yield _Chunk(stream, buffer[:needed], slice(before, before + _CHUNK_FRAMES))
                 buffer, before = buffer[(before + _CHUNK_FRAMES - self.margin) * self.hop :], self.margin
-        yield _Chunk(buffer if len(buffer) else np.zeros(1, np.float32), slice(before, len(buffer) // self.hop + 1))
-
-
-def _equal_lengths(chunks: Iterable[_Chunk], most: int) -> Iterator[list[_Chunk]]:
-    for _, run in groupby(chunks, lambda chunk: len(chunk.samples)):
-        while batch := list(islice(run, most)):
-            yield batch
+        yield _Chunk(
+            stream, buffer if len(buffer) else np.zeros(1, np.float32), slice(before, len(buffer) // self.hop + 1)
+        )
 
 
 def _in_order(work: Callable[[Item], Result], items: Iterable[Item], cores: int) -> Iterator[Result]:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from melodyhmm.frontend.filters import short_time_spectrum
+
 SAMPLE_RATE = 16_000
 HOP = 320
 FRAME_SECONDS = HOP / SAMPLE_RATE
@@ -45,13 +47,11 @@ def band_pitches(device: torch.device | None = None) -> Tensor:
 
 def power_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int) -> Tensor:
     """Power of frames centred on multiples of ``hop``: ``[..., samples]`` to ``[..., frames, fft_size // 2 + 1]``."""
-    from torchaudio.functional import spectrogram  # slow to import, and an indexed search does not need it
-
     padded, blocks = F.pad(samples, (fft_size // 2, fft_size // 2)), []
     step = hop * -(-_CACHED_SAMPLES // fft_size) if samples.device.type == "cpu" else hop * padded.shape[-1]
     for first in range(0, padded.shape[-1] - fft_size + 1, step):
         block = padded[..., first : first + step - hop + fft_size]
-        spectrum = spectrogram(block, 0, window, fft_size, hop, len(window), None, normalized=False, center=False)
+        spectrum = short_time_spectrum(block, window, hop, fft_size)
         squares = torch.view_as_real(spectrum.transpose(-1, -2)).square_()
         blocks.append(squares[..., 0] + squares[..., 1])
     return torch.cat(blocks, -2)

@@ -4,9 +4,9 @@ A *view* is one account of the evidence. ``LEAD`` follows the leading voice, and
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.frontend.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, LOWEST_WIDE_PITCH, WIDE_BANDS
 from melodyhmm.semimarkov.recursions.chain.graph import FULL_EVIDENCE
 
@@ -21,7 +21,7 @@ def unpack(packed: NDArray, view: str) -> NDArray:
     return _nibbles(np.ascontiguousarray(packed).ravel(), view == LEAD).reshape(packed.shape)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _nibbles(packed: NDArray, high: bool) -> NDArray:
     levels = np.empty(len(packed), np.uint8)
     for at in range(len(packed)):
@@ -30,7 +30,7 @@ def _nibbles(packed: NDArray, high: bool) -> NDArray:
     return levels
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def pool_onsets(onsets: NDArray) -> NDArray:
     """The greatest of each ``FOLD_FRAMES`` frames and each semitone's bands."""
     pooled = np.zeros((-(-len(onsets) // FOLD_FRAMES), WIDE_BANDS // BANDS_PER_SEMITONE), np.uint8)
@@ -41,7 +41,7 @@ def pool_onsets(onsets: NDArray) -> NDArray:
     return pooled
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def fold(evidence: NDArray) -> NDArray:
     """The best octave of each pitch class, averaged over ``FOLD_FRAMES`` frames: ``[frames / 2, BANDS_PER_OCTAVE]``."""
     folded = np.zeros((-(-len(evidence) // FOLD_FRAMES), BANDS_PER_OCTAVE), np.uint8)
@@ -59,7 +59,7 @@ def fold(evidence: NDArray) -> NDArray:
     return folded
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def draw(firsts: NDArray, lasts: NDArray, pitches: NDArray, strengths: NDArray, frames: int) -> NDArray:
     """A soft piano roll. Note ``i`` covers frames ``firsts[i]`` up to ``lasts[i]``; a NaN pitch draws nothing."""
     evidence = np.zeros((frames, WIDE_BANDS), np.uint8)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.errors import require_number
 
 _FARTHEST = 3.0  # semitones beyond which a frame's distance from a level costs no more, so that a glitch stays cheap
@@ -75,7 +75,7 @@ def hold(values: NDArray) -> NDArray:
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _limited_differences(levels: NDArray, widest: int) -> NDArray:
     symbols, owed = np.zeros(max(0, len(levels) - 1), np.int64), 0
     for t in range(len(symbols)):
@@ -85,7 +85,7 @@ def _limited_differences(levels: NDArray, widest: int) -> NDArray:
     return symbols
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _steady_levels(steps: NDArray, change_cost: float, farthest: float) -> NDArray:
     """The levels with the least total distance from ``steps`` plus ``change_cost`` for each change."""
     lowest = int(np.nanmin(steps))

@@ -2,7 +2,6 @@
 
 import codecs
 import os
-import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from melodyhmm.errors import FileError
+from melodyhmm.io.scratch import scratch_beside, sweep, write_scratch
 
 PathLike = str | os.PathLike
 HEAD_BYTES = 1 << 14
@@ -119,10 +119,6 @@ def encode_text(text: str, is_csv: bool) -> bytes:
     return text.encode("utf-8-sig" if is_csv and not text.isascii() else "utf-8", "backslashreplace")
 
 
-def _scratch_beside(target: Path) -> Path:
-    return target.with_name(f".{secrets.token_hex(8)}.tmp")
-
-
 def _is_stream(target: Path) -> bool:
     return target.exists() and not target.is_file() and not target.is_dir()
 
@@ -137,7 +133,7 @@ def check_writable(path: PathLike) -> None:
             raise FileError(path, "cannot be written: it is a folder")
         if target.exists() and not os.access(target, os.W_OK):
             raise FileError(path, "cannot be written: it is read-only")
-        probe = _scratch_beside(target)
+        probe = scratch_beside(target)
         probe.touch(exist_ok=False)
         probe.unlink()
     except OSError as error:
@@ -147,16 +143,14 @@ def check_writable(path: PathLike) -> None:
 def write_atomically(path: PathLike, data: bytes, durable: bool = True) -> None:
     """Replace ``path`` all at once or not at all. Only data that can be computed again should skip ``durable``."""
     target = Path(os.path.realpath(path))
-    scratch = _scratch_beside(target)
+    scratch = scratch_beside(target)
     try:
         if _is_stream(Path(path)):  # such as /dev/stdout, which must not be replaced
             Path(path).write_bytes(data)
             return
-        with scratch.open("xb") as file:
-            file.write(data)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
+        if durable:
+            sweep(target.parent)
+        write_scratch(scratch, data, durable)
         if target.exists():
             scratch.chmod(stat.S_IMODE(target.stat().st_mode))
         scratch.replace(target)

@@ -7,10 +7,10 @@ singers do: intervals that are all too small or too large, and a key that drifts
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.frontend.quantiser import hold
 
 
@@ -55,7 +55,7 @@ def _around(values: NDArray, reach: int) -> NDArray:
     return sliding_window_view(np.pad(values, reach, mode="edge"), 2 * reach + 1)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def distances(contours: NDArray, others: NDArray) -> NDArray:
     """``[contours, others, 2]``: the strict and the lenient distance, from 0 to about 1."""
     result = np.zeros((len(contours), len(others), 2))
@@ -77,7 +77,7 @@ def distances(contours: NDArray, others: NDArray) -> NDArray:
     return result
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _drift(errors: NDArray, at: NDArray, points: int) -> NDArray:
     """The running mean of the ``errors`` at points ``at``."""
     spread, reach = np.zeros(points, np.float32), points // _DRIFT_SHARE
@@ -88,7 +88,7 @@ def _drift(errors: NDArray, at: NDArray, points: int) -> NDArray:
     return drift
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def align(one: NDArray, other: NDArray, tolerance: Tolerance) -> tuple[float, NDArray]:
     """Dynamic time warping at half to double speed: the cost for each point, and each point's partner or -1."""
     points, reach, half = len(one), int(_BAND * len(one)), np.float32(0.5)

@@ -1,11 +1,12 @@
 """Picking the places that stand out in a curve of scores."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 
-@njit(cache=True, nogil=True)
+
+@kernel()
 def peaks(scores: NDArray, radius: int, floor: float) -> NDArray:
     """The indices of scores above ``floor`` that no other within ``radius`` beats. The first of equals wins."""
     found, count, t = np.empty(len(scores) // (radius + 1) + 1, np.int64), 0, 0
@@ -21,7 +22,7 @@ def peaks(scores: NDArray, radius: int, floor: float) -> NDArray:
     return found[:count]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def heights_above(scores: NDArray, indices: NDArray, radius: int, share: float) -> NDArray:
     """The whole-number scores at ``indices``, less ``share`` of the mean of those within ``radius``.
 
@@ -37,7 +38,7 @@ def heights_above(scores: NDArray, indices: NDArray, radius: int, share: float) 
     return heights
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def standing_peaks(scores: NDArray, radius: int, reach: int, share: float, most: int) -> tuple[NDArray, NDArray]:
     """The ``most`` peaks of byte scores that stand highest above ``share`` of the mean within ``reach``, and that mean.
 

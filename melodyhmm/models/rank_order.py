@@ -11,9 +11,9 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.frontend.note_tables import joined_notes
 from melodyhmm.frontend.parts import Part
@@ -65,7 +65,7 @@ class InvertedIndex:
         return _vote(self.values, self.places, self.first, *pair_scores(key, tolerance, distance_penalty))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _vote(values: NDArray, places: NDArray, first: NDArray, positions: NDArray, by_gap: NDArray) -> NDArray:
     pairs = positions.shape[1] - 1
     totals, votes = np.zeros(len(values) + pairs, np.float32), np.empty((len(positions), pairs), np.float32)

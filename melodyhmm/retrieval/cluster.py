@@ -97,8 +97,7 @@ def _on_a_worker(work: Callable[[Task], Result], task: Task) -> Result:
     if not hasattr(_thread, "is_ready"):
         reuse_freed_memory()
         torch.set_num_threads(1)
-        if torch.cuda.device_count() > 1:
-            take_seat(_seat())
+        take_seat(_seat() if torch.cuda.device_count() > 1 else 0, core_count(None))
         _thread.is_ready = True
     return work(task)
 

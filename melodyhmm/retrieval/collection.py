@@ -143,8 +143,9 @@ def _index(stale: list[Recording], collection: Collection, pool: Pool, failures:
             collection.skipped.append(FileError(recording.name, reason))
     wanted = [own for own in stale if (own.name, signatures[own]) not in failures]
     costs = [indexing_seconds(own.name, (signatures[own] or (0,))[0]) for own in wanted]
-    tasks, maker = indexing_tasks(wanted, costs, pool.size), stale[0].maker
+    maker = stale[0].maker
     on_cpu = pool.one_machine and maker.placement.here().type == "cpu"
+    tasks = indexing_tasks(wanted, costs, pool.size, shrinking=on_cpu or not pool.one_machine)
     work = partial(prepare_batch, cores=pool.cores_each(len(tasks)) if on_cpu else 1)
     with pool.in_processes(sum(costs) if on_cpu else 0, len(tasks)) as workers:
         for batch, outcomes in workers.as_finished("Indexing", work, tasks, len):

@@ -157,7 +157,7 @@ class LocalExecutor(ExecutorSpec):
 
         def initialise() -> None:
             _worker.cancelled = cancelled
-            take_seat(next(seats))
+            take_seat(next(seats), size)
             torch.set_num_threads(1)
 
         executor = ThreadPoolExecutor(size, "melodyhmm", initialise)

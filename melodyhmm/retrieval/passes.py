@@ -124,11 +124,9 @@ def _on_readable_parts(one_pass: _Pass, options: SearchOptions, task: Task) -> F
     recordings, skipped = dict(task.recordings), list[FileError]()
     while recordings:
         try:
-            device, (parts, numbers) = (
-                next(iter(recordings.values())).maker.placement.here(),
-                (opened := _open(recordings)),
-            )
-            found = one_pass(replace(options, device=device), task, opened)
+            parts, numbers = opened = _open(recordings)
+            placement = next(iter(recordings.values())).maker.placement
+            found = placement.run(lambda device, own: one_pass(replace(options, device=device), task, own), opened)
         except FileError as error:  # a damaged entry whose file has gone since
             if not (failed := [number for number, r in recordings.items() if error.file in (r.name, str(r.source))]):
                 raise

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from melodyhmm.devices import patiently
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.frontend.analyser import Tracker
 from melodyhmm.frontend.evidence import LEAD
@@ -161,7 +162,9 @@ class QueryReader:
         wanted = slice(round((start - origin) * rate), round(min((end - origin) * rate, len(samples))))
         melodies = [
             melody_of(name, Voice(starts + origin, ends + origin, pitches), heard=True)
-            for starts, ends, pitches in hear(samples, self.tracker, self.device, wanted)
+            for starts, ends, pitches in patiently(
+                lambda device, own: hear(own, self.tracker, device, wanted), self.device, samples
+            )
             if len(pitches) >= _FEWEST_HEARD_NOTES and np.ptp(pitches) >= _NARROWEST_TUNE
         ]
         if not melodies:

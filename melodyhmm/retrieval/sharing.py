@@ -43,14 +43,16 @@ def indexing_seconds(name: str, size: int) -> float:
     return 5e-4 + size / bytes_a_second
 
 
-def indexing_tasks(recordings: list[Recording], seconds: list[float], workers: int) -> list[list[Recording]]:
-    """Batches that each make one pack. They get shorter towards the end, so that the workers end together."""
+def indexing_tasks(
+    recordings: list[Recording], seconds: list[float], workers: int, shrinking: bool
+) -> list[list[Recording]]:
+    """Batches that each make one pack. ``shrinking`` ones let the workers end together, and full ones suit a GPU."""
     tasks, left, taken = [list[Recording]()], sum(seconds), 0.0
-    # Long files go first for the same reason.
+    # Long files go first, since they cannot be shared.
     for recording, own in sorted(
         zip(recordings, seconds, strict=True), key=lambda pair: -int(pair[1] / _INDEXING_SECONDS)
     ):
-        if tasks[-1] and taken + own > min(_INDEXING_SECONDS, left / (4 * workers)):
+        if tasks[-1] and taken + own > min(_INDEXING_SECONDS, left / (4 * workers) if shrinking else math.inf):
             tasks.append([])
             taken = 0.0
         tasks[-1].append(recording)

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from melodyhmm.devices import Placement, resolve_device
+from melodyhmm.devices import Placement, in_float32, resolve_device
 from melodyhmm.frontend.analyser import Analyser
 from melodyhmm.io.files import PathLike
 from melodyhmm.retrieval.collection import Collection, Failures, open_collection
@@ -39,5 +39,5 @@ def open_workspace(
     placement, executor = Placement(str(device)), executor or LocalExecutor()
     # A login node needs no GPU of its own to use its workers'.
     own = resolve_device("cpu" if placement.is_cuda and not executor.is_local else device)
-    with open_index(index) as opened, executor.start(workers, progress) as pool:
+    with in_float32(), open_index(index) as opened, executor.start(workers, progress) as pool:
         yield Workspace(opened, own, placement, pool)

@@ -2,10 +2,10 @@
 
 import numpy as np
 import torch
-from numba import njit
 from numpy.typing import NDArray
 from torch import Tensor
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, at_least
 from melodyhmm.semimarkov.recursions.exponentials import log_sum_of, room_for
 
@@ -38,7 +38,7 @@ def sample_states(tables: tuple[Tensor, ...], censored: bool, frames: int, gener
     return torch.tensor(labels[:frames], dtype=torch.int64, device=device)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _chances_to_end(
     transitions: NDArray, final: NDArray, durations: NDArray, last: NDArray, frames: int
 ) -> tuple[NDArray, NDArray]:

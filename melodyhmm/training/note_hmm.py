@@ -2,7 +2,8 @@
 
 import logging
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from melodyhmm.devices import patiently
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.frontend.parts import AudioPart
 from melodyhmm.io.files import PathLike
@@ -61,9 +63,12 @@ class NoteHMMTrainer(Trainer):
             require_number(f"trainer.{name}", getattr(self, name), 0, 1000, whole=True)
 
     def train(self, examples: Path, workspace: Workspace) -> TrainedNotes:
-        bank, device = self.model.bank, workspace.device
+        return patiently(partial(self._train, examples), workspace.device, workspace)
+
+    def _train(self, examples: Path, device: torch.device, workspace: Workspace) -> TrainedNotes:
+        bank = self.model.bank
         bank.emissions.to(device)
-        phrases, by_unit = self._phrases(examples, workspace), defaultdict(list)
+        phrases, by_unit = self._phrases(examples, replace(workspace, device=device)), defaultdict(list)
         for unit, frames in (segment for phrase in phrases for segment in phrase):
             by_unit[unit].append(frames[:_LONGEST_SEGMENT])
         seen = {unit: segments for unit, segments in sorted(by_unit.items()) if len(segments) >= _FEWEST_SEGMENTS}

@@ -7,7 +7,6 @@ from tempfile import TemporaryDirectory
 from typing import Annotated, Any, Literal, NamedTuple
 
 from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
-from fastapi.concurrency import run_in_threadpool
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
@@ -27,10 +26,11 @@ from melodyhmm.output.pictures import SIZE_INCHES, hit_png
 from melodyhmm.output.text import as_json
 from melodyhmm.web.guards import same_origin_only
 from melodyhmm.web.library import Library, NotReady
+from melodyhmm.web.transfers import in_range, upload
 
-LARGEST_UPLOAD = 25 << 20
 MOST_HITS = 200
 _STATIC = Path(__file__).with_name("static")
+_TEXT_TYPES = {".js": "javascript", ".css": "css", ".html": "html"}
 _NARROW_INCHES = (4.2, 2.0)
 _DOWNLOADS = {"csv": ("hits.csv", "text/csv"), "audacity": ("labels.txt", "text/plain")}
 
@@ -41,6 +41,15 @@ Name = Annotated[str, Query(max_length=255, description="The uploaded file's nam
 Time = Annotated[str | None, Query(max_length=40, description="Seconds or m:ss, in the query.")]
 TrackName = Annotated[str | None, Query(max_length=100, description="The number or name of the query's track.")]
 Top = Annotated[int | None, Query(ge=1, le=MOST_HITS)]
+
+
+class _OwnTypes(StaticFiles):
+    """Python takes types from Windows' registry, which often calls scripts plain text."""
+
+    def file_response(self, full_path: Any, *arguments: Any, **keywords: Any) -> Response:
+        response = super().file_response(full_path, *arguments, **keywords)
+        response.headers["content-type"] = f"text/{_TEXT_TYPES[Path(full_path).suffix.lower()]}; charset=utf-8"
+        return response
 
 
 def _json(value: Any, status: int = 200) -> Response:
@@ -58,18 +67,6 @@ def _describe(melody: Melody) -> dict[str, Any]:
         "track": melody.track,
         "notes": notes,
     }
-
-
-async def _upload(request: Request) -> bytes:
-    too_large = HTTPException(413, f"the file is too large: the limit is {LARGEST_UPLOAD >> 20} MB")
-    if (declared := request.headers.get("content-length", "")).isdecimal() and int(declared) > LARGEST_UPLOAD:
-        raise too_large
-    body = bytearray()
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > LARGEST_UPLOAD:
-            raise too_large
-    return bytes(body)
 
 
 class _Asked(NamedTuple):
@@ -90,6 +87,7 @@ def _asked(
 
 
 Asked = Annotated[_Asked, Depends(_asked)]
+Body = Annotated[bytes, Depends(upload)]  # first among the arguments, so that it is read before any refusal
 
 
 def _melody(library: Library, asked: _Asked, body: bytes) -> Melody:
@@ -114,7 +112,7 @@ def create_app(library: Library, host: str) -> FastAPI:
         title="melodyhmm", version=__version__, docs_url=None, redoc_url=None, openapi_url="/api/openapi.json"
     )
     app.middleware("http")(same_origin_only(host))
-    app.mount("/static", StaticFiles(directory=_STATIC))
+    app.mount("/static", _OwnTypes(directory=_STATIC))
 
     @app.exception_handler(InputError)
     def bad_input(_: Request, error: InputError) -> Response:
@@ -145,7 +143,7 @@ def create_app(library: Library, host: str) -> FastAPI:
 
     @app.get("/", include_in_schema=False)
     def page() -> FileResponse:
-        return FileResponse(_STATIC / "index.html")
+        return FileResponse(_STATIC / "index.html", media_type="text/html")
 
     @app.get("/api/status")
     def status() -> Response:
@@ -153,15 +151,14 @@ def create_app(library: Library, host: str) -> FastAPI:
         return _json(library.status())
 
     @app.post("/api/melody")
-    async def read_melody(request: Request, asked: Asked) -> Response:
+    def read_melody(body: Body, asked: Asked) -> Response:
         """The notes of a query, without searching."""
-        return _json(_describe(await run_in_threadpool(_melody, library, asked, await _upload(request))))
+        return _json(_describe(_melody(library, asked, body)))
 
     @app.post("/api/search")
-    async def search(request: Request, asked: Asked, top: Top = None) -> Response:
+    def search(body: Body, asked: Asked, top: Top = None) -> Response:
         """The command line's JSON, with the search's id and the query's notes."""
-        melody = await run_in_threadpool(_melody, library, asked, await _upload(request))
-        return await run_in_threadpool(searched, melody, top)
+        return searched(_melody(library, asked, body), top)
 
     @app.post("/api/searches/{search_id}/hits/{rank}/more")
     def more_like(search_id: str, rank: int, top: Top = None) -> Response:
@@ -176,9 +173,9 @@ def create_app(library: Library, host: str) -> FastAPI:
         return Response(body, media_type=media_type, headers={"Content-Disposition": f'attachment; filename="{name}"'})
 
     @app.get("/api/searches/{search_id}/hits/{rank}/audio")
-    def audio(search_id: str, rank: int) -> Response:
+    def audio(request: Request, search_id: str, rank: int) -> Response:
         """The hit's sound from its start, as WAV, whatever the file's format."""
-        return Response(encode_wav(*hit_of(search_id, rank).samples(44_100)), media_type="audio/wav")
+        return in_range(request, encode_wav(*hit_of(search_id, rank).samples(44_100)), "audio/wav")
 
     @app.get("/api/searches/{search_id}/hits/{rank}/picture")
     def picture(search_id: str, rank: int, narrow: bool = False) -> Response:

@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 
 from melodyhmm.frontend.bands import power_spectrum
+from melodyhmm.frontend.filters import biquad
 
 
 def band_passed(samples: Tensor, rate: int, low_hz: float | None, high_hz: float) -> Tensor:
     """Second-order Butterworth filters at each edge of the band."""
-    from torchaudio.functional import highpass_biquad, lowpass_biquad
-
     # torchaudio's biquads clip at ±1, so the signal passes through them at a low level.
     scale = 4 * samples.abs().amax(-1, keepdim=True) + 1e-20
-    samples = samples / scale if low_hz is None else highpass_biquad(samples / scale, rate, low_hz)
-    return lowpass_biquad(samples, rate, high_hz) * scale
+    samples = samples / scale if low_hz is None else biquad(samples / scale, rate, low_hz, passes_high=True)
+    return biquad(samples, rate, high_hz, passes_high=False) * scale
 
 
 def padded_power(samples: Tensor, window: Tensor, hop: int) -> Tensor:

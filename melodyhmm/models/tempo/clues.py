@@ -1,9 +1,9 @@
 """What the judge reads of a place: how its aligned notes stand against both views, the onsets and the pitch curve."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.frontend.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.frontend.evidence import FOLD_FRAMES, FULL_NIBBLE, VIEWS, VOICES
 from melodyhmm.frontend.parts import AudioPart
@@ -64,7 +64,7 @@ def gather_clues(melody: Melody, part: AudioPart, traced: Traced) -> NDArray:
     return _clues(packed, onsets, pitch, notes, first * FOLD_FRAMES, query, place.score, place.view == VOICES)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _clues(
     packed: NDArray,
     onsets: NDArray,
@@ -98,7 +98,7 @@ def _clues(
     return np.array(clues, np.float32)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _weigh_view(view: NDArray, spans: NDArray, bands: NDArray, out: NDArray) -> NDArray:
     """Fill in ``_IN_A_VIEW`` for each note. Gives the strongest evidence above each one too."""
     profiles, above = _profiles(view, spans), np.empty(len(spans))
@@ -129,7 +129,7 @@ def _weigh_view(view: NDArray, spans: NDArray, bands: NDArray, out: NDArray) -> 
     return above
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _profiles(view: NDArray, spans: NDArray) -> NDArray:
     """Each note's mean evidence in every band, from 0 to 1."""
     profiles = np.zeros((len(spans), WIDE_BANDS + 2 * _PAD), np.float32)
@@ -142,7 +142,7 @@ def _profiles(view: NDArray, spans: NDArray) -> NDArray:
     return profiles
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _greatest(levels: NDArray) -> int:
     """``levels.max()``, in a form that is compiled to vectors."""
     greatest = np.uint8(0)
@@ -151,7 +151,7 @@ def _greatest(levels: NDArray) -> int:
     return int(greatest)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _other_pitch(bands: NDArray, note: int, step: int) -> int:
     """The nearest note in that direction with another pitch, or -1."""
     other = note
@@ -160,7 +160,7 @@ def _other_pitch(bands: NDArray, note: int, step: int) -> int:
     return other if other < len(bands) else -1
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _weigh_onsets(onsets: NDArray, span: NDArray, band: int, out: NDArray) -> None:
     """A right note begins with an onset on its pitch, and has no other on or near its pitch while it lasts."""
     first, last = span[0] // FOLD_FRAMES, min(len(onsets), span[1] // FOLD_FRAMES)
@@ -174,7 +174,7 @@ def _weigh_onsets(onsets: NDArray, span: NDArray, band: int, out: NDArray) -> No
     out[0], out[1], out[2], out[3] = np.sqrt(own / 255), again / 255, beside / 255, anywhere / 255
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _weigh_pitch(pitch: NDArray, span: NDArray, wanted: float, out: NDArray) -> None:
     """The pitch curve is finer than the bands. Octaves are forgiven. The last value is how sharp the note is."""
     voiced, error, in_tune, sharp = 0, 0.0, 0.0, 0.0
@@ -188,7 +188,7 @@ def _weigh_pitch(pitch: NDArray, span: NDArray, wanted: float, out: NDArray) -> 
     out[3] = sharp / max(1, voiced)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _timing(notes: NDArray, has_tempo: bool, has_rhythm: bool, pace: float) -> list[float]:
     """The tempo's and the rhythm's clues. Each is zero for a query that it says nothing about."""
     played = notes[:, END] - notes[:, START]

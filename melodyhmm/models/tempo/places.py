@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.devices import CPU, how_many_fit
 from melodyhmm.frontend.bands import BANDS_PER_OCTAVE, FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.frontend.evidence import FOLD_FRAMES, fold
@@ -60,12 +60,12 @@ def trace_places(
                 yield Traced(found, played)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _slack(frames: int) -> int:
     return max(_LEAST_SLACK_FRAMES, round(SLACK * frames))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _trace_batch(
     evidence: NDArray, end: int, firsts: NDArray, shifts: NDArray, scanned: TempoChain, full: TempoChain
 ) -> tuple[NDArray, NDArray]:
@@ -93,7 +93,7 @@ def _trace_batch(
     return figures, notes
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _promising_shifts(evidence: NDArray, path: NDArray, full: TempoChain, key: int) -> NDArray:
     """Of ``key`` and the bands beside it in every octave, those with the most evidence along ``path``."""
     totals = np.zeros(len(full.shifts), np.int64)
@@ -105,7 +105,7 @@ def _promising_shifts(evidence: NDArray, path: NDArray, full: TempoChain, key: i
     return order[totals[order] >= _WORTH_TRYING * totals[order[0]]]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _fill_notes(notes: NDArray, path: NDArray, chain: TempoChain, shift: int) -> tuple[float, int]:
     """Write a path's notes, without rests and with the pieces of a long note joined. Gives its written length too."""
     count, written, previous = 0, 0.0, -1

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.errors import require_number
 from melodyhmm.frontend import bands
 from melodyhmm.frontend.evidence import FOLD_FRAMES
@@ -117,7 +117,7 @@ def _joined(batch: list[Ladders]) -> Ladders:
     return Ladders(np.cumsum([0, *(len(own.rows) for own in batch)], dtype=np.int32), *tables)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _coarsened(evidence: NDArray, pooled: int) -> NDArray:
     """The best of each semitone's two bands, averaged over ``pooled`` frames."""
     frames, width, levels = len(evidence) // pooled, bands.BANDS_PER_OCTAVE, evidence.ravel()

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.melody import Melody
 from melodyhmm.models.vdhmm.graph import IntervalGraph
 from melodyhmm.models.vdhmm.notes import NoteVDHMM
@@ -75,7 +75,7 @@ def _segments_of(paths: Paths) -> tuple[NDArray, list[int]]:
     return table[:, 1:].copy(), np.searchsorted(table[:, 0], np.arange(len(paths.scores) + 1)).tolist()
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _align(
     path: NDArray, heard: NDArray, written: NDArray, pitches: NDArray, open_ends: bool
 ) -> tuple[NDArray, float, float]:

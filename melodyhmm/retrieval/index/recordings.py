@@ -24,13 +24,24 @@ from melodyhmm.retrieval.index.packs import DamagedEntry, Entries
 from melodyhmm.retrieval.index.upkeep import PACK_BYTES
 
 IN_MEMORY_NAME = "<samples>"
+_RECORDINGS_ON_A_GPU = 256  # at a time
 _repairs = threading.Lock()
 
 
-def extract(source: Source, midi: bool, analyser: Analyser, device: torch.device, cores: int) -> Features:
-    if midi and isinstance(source, Path):
-        return note_table(read_pieces(source))
-    return analyser.run(until_cancelled(stream_audio(source, analyser.sample_rate)), device, cores)
+def extract(
+    sources: Sequence[tuple[Source, bool]], analyser: Analyser, device: torch.device, cores: int
+) -> list[Features | FileError]:
+    """Each source comes with whether it holds notes. The others are analysed together."""
+    streams = [until_cancelled(stream_audio(source, analyser.sample_rate)) for source, midi in sources if not midi]
+    heard = iter(analyser.run_many(streams, device, cores) if streams else ())
+    return [_notes_of(source) if midi and isinstance(source, Path) else next(heard) for source, midi in sources]
+
+
+def _notes_of(path: Path) -> Features | FileError:
+    try:
+        return note_table(read_pieces(path))
+    except FileError as error:
+        return error
 
 
 @dataclass(frozen=True)
@@ -110,42 +121,56 @@ class Recording:
 
 def prepare_batch(recordings: Sequence[Recording], cores: int = 1, afresh: bool = False) -> list[Prepared | FileError]:
     """Find or extract each one's features. The new ones go into the index together."""
-    outcomes, unstored, size = list[Prepared | FileError](), list[Prepared](), 0
-    for recording in until_cancelled(recordings):
-        try:
-            outcomes.append(prepared := _prepare(recording, cores, afresh))
-        except FileError as error:
-            outcomes.append(error)
-            continue
-        if prepared.features is not None and isinstance(recording.origin, str):
-            unstored.append(prepared)
-            if (size := size + sum(rows.nbytes for rows in prepared.features.values())) > PACK_BYTES:
-                _store(recording.maker, unstored)
-                unstored, size = [], 0
-    _store(recordings[0].maker, unstored)
+    maker, outcomes = recordings[0].maker, list[Prepared | FileError]()
+    unstored, size = list[Prepared](), 0
+    group_size = _RECORDINGS_ON_A_GPU if maker.placement.here().type == "cuda" else 1
+    for at in until_cancelled(range(0, len(recordings), group_size)):
+        outcomes += (group := _prepare(recordings[at : at + group_size], cores, afresh))
+        new = [own for own in group if isinstance(own, Prepared) and own.extracted and own.known.digest]
+        unstored += new
+        if (size := size + sum(rows.nbytes for own in new for rows in (own.features or {}).values())) > PACK_BYTES:
+            _store(maker, unstored)
+            unstored, size = [], 0
+    _store(maker, unstored)
     return outcomes
 
 
-def _prepare(recording: Recording, cores: int, afresh: bool) -> Prepared:
-    source, analyser, maker = recording.source, recording.analyser, recording.maker
-    if isinstance(source, Samples):
-        features = extract(source, False, analyser, maker.placement.here(), cores)
-        return Prepared(Known((0, 0, 0), b"", False, features["seconds"].item()), None, features, True)
-    signature, midi, digest = signature_of(source), bool(format_of(source)), digest_of(source)
+def _prepare(recordings: Sequence[Recording], cores: int, afresh: bool) -> list[Prepared | FileError]:
+    outcomes, maker = [_look_up(recording, afresh) for recording in recordings], recordings[0].maker
+    missing = {at: own for at, own in enumerate(outcomes) if isinstance(own, Prepared) and not own.place}
+    sources = [(recordings[at].source, own.known.midi) for at, own in missing.items()]
+    found = (
+        maker.placement.run(lambda device, own: extract(own, maker.analyser, device, cores), sources) if sources else []
+    )
+    for (at, prepared), features in zip(missing.items(), found, strict=True):
+        try:
+            if isinstance(features, FileError):
+                raise features
+            if isinstance(path := recordings[at].origin, str) and signature_of(path) != prepared.known.signature:
+                raise FileError(recordings[at].name, "it changed while it was being read")
+            outcomes[at] = Prepared(_completed(prepared.known, features), None, features, extracted=True)
+        except FileError as error:
+            outcomes[at] = error
+    return outcomes
 
-    def known(arrays: Features) -> Known:
-        return Known(signature, digest, midi, arrays["seconds"].item(), problems_in(arrays) if midi else ())
 
-    if not afresh and (place := maker.index.find(maker.kinds[midi], digest)):
+def _look_up(recording: Recording, afresh: bool) -> Prepared | FileError:
+    """If the index lacks the content, the result has no ``place`` and no length."""
+    if isinstance(source := recording.source, Samples):
+        return Prepared(Known((0, 0, 0), b"", False, 0.0))
+    try:
+        known, maker = Known(signature_of(source), digest_of(source), bool(format_of(source)), 0.0), recording.maker
+    except FileError as error:
+        return error
+    if not afresh and (place := maker.index.find(maker.kinds[known.midi], known.digest)):
         with suppress(DamagedEntry):
-            pack = maker.index.pack(place[0])
-            return Prepared(
-                known({name: pack.read(place[1], name) for name in ("seconds", "about")[: 1 + midi]}), place
-            )
-    features = extract(source, midi, analyser, maker.placement.here(), cores)
-    if signature_of(source) != signature:
-        raise FileError(recording.name, "it changed while it was being read")
-    return Prepared(known(features), None, features, True)
+            pack, names = maker.index.pack(place[0]), ("seconds", "about") if known.midi else ("seconds",)
+            return Prepared(_completed(known, {name: pack.read(place[1], name) for name in names}), place)
+    return Prepared(known)
+
+
+def _completed(known: Known, features: Features) -> Known:
+    return known._replace(seconds=features["seconds"].item(), problems=problems_in(features) if known.midi else ())
 
 
 def _store(maker: Maker, batch: list[Prepared]) -> None:

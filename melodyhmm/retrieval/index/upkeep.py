@@ -3,20 +3,19 @@
 A pack is deleted only after its sound entries are safely in another.
 """
 
-import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from melodyhmm.errors import FileError, InputError, printable, suggestion
+from melodyhmm.io import scratch
 from melodyhmm.retrieval.index.catalogues import Catalogue
 from melodyhmm.retrieval.index.folder import NOTE_FEATURES, Index
 from melodyhmm.retrieval.index.packs import DamagedEntry, Entries
 
 PACK_BYTES = 96 << 20
 _SMALL_BYTES, _MOST_SMALL_PACKS = PACK_BYTES // 3, 32
-_ABANDONED_SECONDS = 24 * 3600
 _OLD_MIDI = "midi-1"  # its reader was wrong about some files
 _Wanted = Callable[[bytes], bool]
 
@@ -92,10 +91,7 @@ def prune(index: Index, dropped: str | None = None) -> None:
 
 def sweep(index: Index) -> None:
     """Delete the temporary files that killed writers left."""
-    for scratch in (path for version in ("v1", "v2") for path in (index.folder / version).rglob(".*.tmp")):
-        with suppress(OSError):
-            if time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS:
-                scratch.unlink()
+    scratch.sweep(index.folder, "v[12]/**/.*.tmp")
 
 
 def holdings(index: Index) -> Iterator[Holding]:

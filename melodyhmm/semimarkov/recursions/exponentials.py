@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from melodyhmm.compiling import kernel
 
 _LANES = 8
 _LOWEST = -300.0  # a term this far below the largest counts as zero
@@ -94,12 +96,12 @@ largest: Any = _largest  # (terms, count)
 exponentiate: Any = _exponentiate  # (terms, count, peak): replaces each by exp(term - peak), and gives their sum
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def room_for(count: int) -> NDArray:
     return np.zeros(count + _LANES)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel(inline="always")
 def log_sum_of(terms: NDArray, count: int | np.integer) -> float:
     """It overwrites the terms."""
     peak = largest(terms, count)

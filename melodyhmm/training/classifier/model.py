@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from melodyhmm.devices import in_float32
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.frontend.analyser import Analyser
 from melodyhmm.frontend.quantiser import Quantiser
@@ -159,6 +160,7 @@ class OtherTracker(FileError):
     """The classifier was trained with a tracker of the user's own, which was not given."""
 
 
+@in_float32()
 def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifier:
     """``tracker`` is used only if the classifier was trained with one of the user's own, and must then be the same."""
     details, arrays = read_stored(path, KIND)

@@ -31,7 +31,7 @@ def search(music, monkeypatch):
     """Gives the hits, and the names of the files whose features had to be extracted."""
     extract, extracted = recordings.extract, []
     monkeypatch.setattr(
-        recordings, "extract", lambda source, *rest: extracted.append(source.name) or extract(source, *rest)
+        recordings, "extract", lambda own, *rest: extracted.extend(path.name for path, _ in own) or extract(own, *rest)
     )
 
     def run(**settings):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from melodyhmm.devices import CPU, Backend
+from melodyhmm.devices import CPU, Backend, Trial
 from melodyhmm.semimarkov.recursions.chain import scanner
 from melodyhmm.semimarkov.recursions.drift import aligner as drift
 from melodyhmm.semimarkov.recursions.frames import inference as frames
@@ -128,6 +128,11 @@ def compare_in_the_interpreter():
     with mock.patch("melodyhmm.semimarkov.recursions.segments.triton._MOST_ROWS_IN_A_TILE", 2):
         for recursion in RECURSIONS:
             compare(recursion, CPU)
+    for chooser in set(RECURSIONS.values()):
+        with mock.patch.object(
+            chooser, "backend_for", lambda _, compiled, trial: Backend.TRITON if compiled else Backend.TORCH
+        ):
+            assert chooser.TRIAL.fault(CPU) is None
 
 
 def test_the_kernels_equal_the_definitions_in_the_interpreter():
@@ -154,6 +159,7 @@ def test_the_launches_get_tensors_on_the_device_and_compile(recursion, tmp_path,
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(triton.JITFunction, "run", record)
+    monkeypatch.setattr(Trial, "triton_fault", lambda *_: None)
     with pretend_gpu() as device:
         recursion(1, device, compiled=True)
     assert launches
@@ -173,3 +179,14 @@ def test_the_launches_get_tensors_on_the_device_and_compile(recursion, tmp_path,
             compiled = triton.compile(source, GPUTarget("cuda", architecture, 32))
             assert f"sm_{architecture}" in compiled.asm["ptx"]
             assert compiled.asm["cubin"]
+
+
+@pytest.mark.parametrize("failure", [RuntimeError("Failed to find C compiler"), None], ids=["raises", "writes nothing"])
+@pytest.mark.parametrize("recursion", RECURSIONS)
+def test_a_kernel_that_fails_its_trial_gives_way_to_torch(recursion, failure, monkeypatch, caplog):
+    monkeypatch.setattr(triton.JITFunction, "run", mock.Mock(side_effect=failure))
+    monkeypatch.setattr(torch, "empty", torch.zeros)  # which might still hold the right answer
+    with pretend_gpu() as device:
+        found = [recursion(1, device, compiled=True) for _ in range(2)]
+    torch.testing.assert_close(found[1], recursion(1, CPU, compiled=False), atol=1e-4, rtol=0)
+    assert caplog.text.count(f"the {RECURSIONS[recursion].TRIAL.name} kernel cannot be used on cuda:0") == 1

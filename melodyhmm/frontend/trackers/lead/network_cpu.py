@@ -5,9 +5,9 @@ and Gray, "Fast algorithms for convolutional neural networks", 2016).
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.recursions.simd import FLOAT_LANES, load, multiply_add, splat, store, sum_lanes, where_less
 
 CHANNELS = FLOAT_LANES
@@ -17,12 +17,12 @@ _TAPS_TO_POINTS = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1,
 Layer = tuple[NDArray, NDArray]  # [inputs, CHANNELS] weights, and bias
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel(inline="always")
 def _relu(vector: NDArray) -> NDArray:
     return where_less(vector, splat(0.0), splat(0.0), vector)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _mix(inputs: NDArray, stride: int, offsets: NDArray, layer: Layer, rectify: bool, out: NDArray) -> None:
     """``out[band] = bias + Σ inputs[band * stride + offsets[k]] * weights[k]``. ``offsets`` are unsigned."""
     weights, bias = layer
@@ -42,7 +42,7 @@ def _mix(inputs: NDArray, stride: int, offsets: NDArray, layer: Layer, rectify: 
             store(out, (band + cell) * CHANNELS, total)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def mix_columns(views: NDArray, columns: NDArray, layer: Layer, out: NDArray) -> None:
     """``out[t, band] = relu(layer(views[t, band + columns]))``."""
     for t in range(len(views)):
@@ -61,7 +61,7 @@ def convolve(features: NDArray, weight: NDArray, bias: NDArray, dilation: tuple[
     _convolve(features, np.ascontiguousarray(weights), bias, taps, time_step, band_step)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _convolve(features: NDArray, weights: NDArray, bias: NDArray, taps: NDArray, step: int, band_step: int) -> None:
     frames, bands, channels = features.shape
     groups, no_bias = channels // CHANNELS, np.zeros(CHANNELS, np.float32)
@@ -79,7 +79,7 @@ def _convolve(features: NDArray, weights: NDArray, bias: NDArray, taps: NDArray,
                 _from_points(products[group], bias, first, step, group * CHANNELS, tile)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _to_points(before: NDArray, tile: list[NDArray], points: NDArray, margin: int) -> None:
     """Transform the tile and the frame to either side. ``before`` then keeps the tile's last frame for the next."""
     first, second, third, fourth, after = tile
@@ -94,7 +94,7 @@ def _to_points(before: NDArray, tile: list[NDArray], points: NDArray, margin: in
         store(before, at, e)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _from_points(products: NDArray, bias: NDArray, first: int, step: int, channel: int, tile: list[NDArray]) -> None:
     """Transform one vector of channels back, and add it and the bias to the tile."""
     size, (bands, channels) = products[0].size, tile[0].shape
@@ -119,7 +119,7 @@ def _from_points(products: NDArray, bias: NDArray, first: int, step: int, channe
             store(out, at, _relu(total + own_bias + load(out, at)))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def read_out(local: NDArray, context: NDArray, merge: Layer, readout: NDArray, out: NDArray) -> None:
     """``out[t, k, band] = readout[k] · relu(merge(relu(local[t, band] + its cell of context)))``."""
     frames, bands, _ = local.shape

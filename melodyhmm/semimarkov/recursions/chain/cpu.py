@@ -1,9 +1,9 @@
 """``definition.scan`` in 16-bit vectors along time, and the trace of a best path, for the CPU."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.recursions.chain.graph import FLOOR, NO_PATH, START, Chain
 from melodyhmm.semimarkov.recursions.simd import (
     LANES,
@@ -20,20 +20,20 @@ from melodyhmm.semimarkov.recursions.simd import (
 )
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _stride(boundaries: int) -> int:
     """Room for a vector from the last boundary on. An odd number of vectors keeps rows in different cache sets."""
     return ((boundaries + LANES - 1) // LANES + 1 | 1) * LANES
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _aligned(rows: int, stride: int) -> NDArray:
     memory = np.empty(rows * stride + LANES, np.int16)
     skip = (-np.int64(memory.ctypes.data) & (2 * LANES - 1)) // 2
     return memory[skip : skip + rows * stride].reshape(rows, stride)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def prefix_sums(evidence: NDArray, wanted: NDArray) -> NDArray:
     """``[batch, frames, rows]`` uint8 evidence to ``[batch, rows, stride]`` sums.
 
@@ -52,7 +52,7 @@ def prefix_sums(evidence: NDArray, wanted: NDArray) -> NDArray:
     return sums
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def running_sums(evidence: NDArray) -> NDArray:
     """``[frames, rows]`` evidence to ``[rows, frames + 1]`` sums that may wrap."""
     sums = np.zeros((evidence.shape[1], len(evidence) + 1), np.int16)
@@ -65,7 +65,7 @@ def running_sums(evidence: NDArray) -> NDArray:
     return sums
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def gather_sums(sums: NDArray, firsts: NDArray, frames: int, shifts: NDArray) -> NDArray:
     """Windows of ``running_sums``, as ``prefix_sums`` gives them, with each one's rows moved down by its shift."""
     rows, boundaries = sums.shape
@@ -83,7 +83,7 @@ def gather_sums(sums: NDArray, firsts: NDArray, frames: int, shifts: NDArray) ->
     return windows
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _run(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: int, best: NDArray) -> None:
     """One shift's recursion. Raises ``best`` (``[stride]``) to the score of each ending.
 
@@ -129,7 +129,7 @@ def _run(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: in
                 store(best, t, maximum(load(best, t), add_saturating(top, splat(final_scores[node]))))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _reach_back(chain: Chain) -> int:
     reach = 0
     for node in range(len(chain.rows)):
@@ -138,7 +138,7 @@ def _reach_back(chain: Chain) -> int:
     return reach
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _workspace(chain: Chain, slots: int, stride: int) -> NDArray:
     rates = len(chain.start_scores)
     gamma = _aligned((slots + 1) * rates, stride)
@@ -147,7 +147,7 @@ def _workspace(chain: Chain, slots: int, stride: int) -> NDArray:
     return gamma
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def scan(sums: NDArray, frames: int, chain: Chain, shifts: NDArray) -> tuple[NDArray, NDArray]:
     """``definition.scan`` with the same shifts for all, as ``[batch, stride]``. It keeps few nodes, for the cache."""
     batch, _, stride = sums.shape
@@ -167,7 +167,7 @@ def scan(sums: NDArray, frames: int, chain: Chain, shifts: NDArray) -> tuple[NDA
     return best, which
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def best_path(evidence: NDArray, earliest_end: int, chain: Chain, shifts: NDArray) -> tuple[int, int, NDArray]:
     """The score, shift and rows of node, start and end of the best path that ends at ``earliest_end`` or later.
 
@@ -177,7 +177,10 @@ def best_path(evidence: NDArray, earliest_end: int, chain: Chain, shifts: NDArra
     for shift in shifts:
         for row in chain.rows:
             wanted[(row + shift) % len(wanted)] = True
-    sums, boundaries = prefix_sums(evidence[np.newaxis], wanted)[0], len(evidence) + 1
+    sums, boundaries = (
+        prefix_sums(np.ascontiguousarray(evidence).reshape(1, *evidence.shape), wanted)[0],
+        len(evidence) + 1,
+    )
     gamma, scores = _workspace(chain, len(chain.rows), sums.shape[1]), np.empty(sums.shape[1], np.int16)
     best, best_shift, path = NO_PATH, 0, np.zeros((0, 3), np.int64)
     for shift in shifts:
@@ -189,7 +192,7 @@ def best_path(evidence: NDArray, earliest_end: int, chain: Chain, shifts: NDArra
     return best, best_shift, path
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _trace(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, end: int) -> NDArray:
     rows, lengths, stretches, gains, first_edge, origins, edge_scores, _, move_costs, final_scores = chain
     nodes, rates = lengths.shape

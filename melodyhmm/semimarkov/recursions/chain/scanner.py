@@ -1,15 +1,16 @@
 """One way to run ``definition.scan`` over a long sequence, whichever device and kernel do the work."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from melodyhmm.devices import Backend, backend_for, how_many_fit, in_batches
+from melodyhmm.devices import Backend, Trial, backend_for, how_many_fit, in_batches
 from melodyhmm.semimarkov.recursions.chain import cpu, definition
-from melodyhmm.semimarkov.recursions.chain.graph import Chain
+from melodyhmm.semimarkov.recursions.chain.graph import FLOOR, FULL_EVIDENCE, Chain, fixed_point
 
 WINDOW_FRAMES = 4096  # the CPU kernel's rows then fit in a core's level 2 cache
 _TEMPORARY_BYTES_PER_CELL = 48  # the torch definition's; Triton needs less
@@ -22,7 +23,7 @@ class Scanner:
     """
 
     def __init__(self, evidence: NDArray, longest: int, device: torch.device, compiled: bool = True) -> None:
-        self._frames, self._device, self._backend = len(evidence), device, backend_for(device, compiled)
+        self._frames, self._device, self._backend = len(evidence), device, backend_for(device, compiled, TRIAL)
         self._overlap = min(longest, len(evidence))
         rest = max(1, len(evidence) - self._overlap)
         count = -(-rest // max(WINDOW_FRAMES - longest, 3 * longest))
@@ -52,7 +53,7 @@ class Spots:
     """As a ``Scanner``, but for a few short stretches of the evidence, each with its own shifts."""
 
     def __init__(self, evidence: NDArray, device: torch.device, compiled: bool = True) -> None:
-        self._device, self._backend = device, backend_for(device, compiled)
+        self._device, self._backend = device, backend_for(device, compiled, TRIAL)
         self._sums = cpu.running_sums(evidence)
 
     def scan(
@@ -86,3 +87,16 @@ def _scan_in_batches(sums: torch.Tensor, chain: Chain, shifts: NDArray, backend:
     cells = len(shifts) * len(chain.start_scores) * sums.shape[2]
     size = how_many_fit(sums.device, cells * (_TEMPORARY_BYTES_PER_CELL + 4 * chain.reach_back))
     return np.concatenate(list(in_batches(run, range(len(sums)), size)), 1)
+
+
+def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
+    rng, nodes = np.random.default_rng(0), np.arange(5)
+    lengths = np.sort(rng.integers(1, 12, (len(nodes), 3)))
+    tables = (2 * nodes, lengths, *fixed_point(lengths, np.full((5, 1), 1500)), [0, 1, 2, 4, 5, 6], [-1, 0, 0, 1, 2, 3])
+    scores = ([0, 0, -90, 0, 0, 0], [-20, 0, -20], [30], np.where(nodes == 4, 0, FLOOR))
+    chain = Chain(*(np.array(table, np.int32) for table in (*tables, *scores)))
+    evidence = rng.integers(FULL_EVIDENCE + 1, size=(200 * size, 12), dtype=np.uint8)
+    return Scanner(evidence, 55, device, compiled).scan(chain, np.arange(3))
+
+
+TRIAL = Trial("chain", _trial)

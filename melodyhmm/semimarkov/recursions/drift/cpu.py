@@ -1,14 +1,14 @@
 """``definition`` compiled for the CPU, and the trace of a best path."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.recursions.drift.sequences import BEGUN, Pattern, Reference, Tolerances
 from melodyhmm.semimarkov.recursions.simd import FLOAT_LANES, load, splat, store, where_less
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def drift_kernel(pattern: Pattern, reference: Reference, limits: Tolerances) -> tuple[NDArray, NDArray]:
     """Works on 16 elements at a time. Rows have a vector of padding at each end."""
     values, rewards, targets, origins, strides, pattern_gaps, costs = pattern
@@ -58,7 +58,7 @@ def drift_kernel(pattern: Pattern, reference: Reference, limits: Tolerances) -> 
     return scores[:, inside], chosen[:, inside]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def trace(pattern: Pattern, chosen: NDArray, node: int, element: int) -> NDArray:
     """The pairs of node and element on the best path to a cell, in order."""
     path, count = np.empty((len(chosen), 2), np.int64), 1

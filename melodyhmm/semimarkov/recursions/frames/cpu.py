@@ -1,16 +1,16 @@
 """``definition.viterbi``, compiled for the CPU."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.recursions.simd import FLOAT_LANES, load, splat_like, store, where_less
 from melodyhmm.semimarkov.recursions.trellis import OUTSIDE
 
 _DENSE_SHARE = 0.2  # of all transitions
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def viterbi_kernel(
     initial: NDArray, transitions: NDArray, durations: NDArray, emissions: NDArray, lengths: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
@@ -52,7 +52,7 @@ def viterbi_kernel(
     return alpha, psi, c
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel(inline="always")
 def _best_segments(t: int, enter: NDArray, emitted: NDArray, table: NDArray, best: NDArray, lengths: NDArray) -> None:
     """Each state's best score and length for a segment that ends at ``t``. The shortest of equals wins."""
     (ring, width), one = enter.shape, splat_like(1, best)
@@ -68,7 +68,7 @@ def _best_segments(t: int, enter: NDArray, emitted: NDArray, table: NDArray, bes
         store(lengths, j, winner)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel(inline="always")
 def _enter_by_rows(ended: NDArray, transitions: NDArray, entering: NDArray, came_from: NDArray) -> None:
     (states, width), one = transitions.shape, splat_like(1, ended)
     for j in range(0, width, FLOAT_LANES):
@@ -81,7 +81,7 @@ def _enter_by_rows(ended: NDArray, transitions: NDArray, entering: NDArray, came
         store(came_from, j, winner)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel(inline="always")
 def _enter_by_edges(
     ended: NDArray, first_edge: NDArray, origins: NDArray, scores: NDArray, entering: NDArray, came_from: NDArray
 ) -> None:

@@ -14,19 +14,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.recursions.exponentials import exponentiate, largest, room_for
 
 _SAFE = 1e-80  # beside a sum above this, whatever was dropped is nothing
 _HIGHEST, _LOWEST = 50.0, -300.0  # nats from the base, between which a term is kept as a plain number
 _NEGLIGIBLE = 1e-100  # a probability that is not handed back
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_kernel = kernel(error_model="numpy", fastmath={"reassoc", "contract"})
 # These allocate nothing. Counting references to their arrays would take longer than their work.
-_step = njit(  # type: ignore[call-overload]
-    cache=True, error_model="numpy", fastmath={"reassoc", "contract"}, forceinline=True, _nrt=False
-)
+_step = kernel(error_model="numpy", fastmath={"reassoc", "contract"}, forceinline=True, _nrt=False)
 
 
 class _Tables(NamedTuple):

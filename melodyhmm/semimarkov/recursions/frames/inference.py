@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from melodyhmm.devices import Backend, backend_for
+from melodyhmm.devices import Backend, Trial, backend_for
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, at_least, log_sum, normalise, widest_float
 from melodyhmm.semimarkov.recursions.frames import cpu, cpu_sums, definition
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
@@ -28,7 +29,7 @@ class FrameTrellis:
         dtype = widest_float(lengths.device) if precise else potentials.emissions.dtype
         initial, transitions, final, durations, emissions = (table.to(dtype) for table in potentials)
         self.lengths, self.censored, self.compiled = lengths.contiguous(), censored, compiled
-        self.backend, self.offsets = backend_for(lengths.device, compiled), emissions.new_zeros(len(lengths))
+        self.backend, self.offsets = backend_for(lengths.device, compiled, TRIAL), emissions.new_zeros(len(lengths))
         if precise:  # an outlier, which every state scores very low, would swallow the digits of all that follows
             peaks = emissions.detach().amax(2).nan_to_num(neginf=0.0)
             inside = torch.arange(peaks.shape[1], device=peaks.device) < lengths[:, None]
@@ -155,3 +156,15 @@ def _run(backend: Backend, direction: str, inputs: Sequence[Tensor]) -> list[Ten
 
 def _on_cpu(kernel: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
     return [torch.from_numpy(table) for table in kernel(*(tensor.detach().numpy() for tensor in inputs))]
+
+
+def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
+    rng, frames = np.random.default_rng(0), 9 * size
+    shapes = (3, (3, 3), 3, (3, 5), (2, frames, 3))
+    tables = Potentials(*(torch.as_tensor(rng.normal(size=shape), device=device) for shape in shapes))
+    trellis = FrameTrellis(tables, torch.tensor([frames, 4], device=device), censored=True, compiled=compiled)
+    (scores, counts), (alpha, *pointers) = trellis.expected_counts(), trellis.viterbi()
+    return [scores, *counts, *(table[0, 1:] for table in (alpha, *pointers))]
+
+
+TRIAL = Trial("frames", _trial)

@@ -1,9 +1,9 @@
 """``definition.sift`` in vectors of 64 bytes along time, a block of frames at a time."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.recursions.sieve.ladders import GAIN_SHIFT, RECIPROCALS, SPANS, Ladders
 from melodyhmm.semimarkov.recursions.simd import (
     BYTE_LANES,
@@ -22,13 +22,13 @@ _BLOCK = 1280  # frames whose scores fit in a core's level 1 cache, and whose le
 _WIDEST = int(SPANS[-1])
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _aligned(size: int) -> NDArray:
     memory = np.zeros(size + BYTE_LANES, np.uint8)
     return memory[-np.int64(memory.ctypes.data) & (BYTE_LANES - 1) :][:size]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def sift(evidence: NDArray, ladders: Ladders, longest: int) -> tuple[NDArray, NDArray]:
     frames, rows = evidence.shape
     count, rates = ladders.start_scores.shape
@@ -51,7 +51,7 @@ def sift(evidence: NDArray, ladders: Ladders, longest: int) -> tuple[NDArray, ND
     return scores[:, : frames + 1], shifts[:, : frames + 1]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _fill_levels(evidence: NDArray, origin: int, used: NDArray, sums: NDArray, levels: NDArray) -> None:
     """``levels[span, row, t]`` is of the frames before frame ``origin + t``."""
     first = origin - _WIDEST - 1
@@ -69,7 +69,7 @@ def _fill_levels(evidence: NDArray, origin: int, used: NDArray, sums: NDArray, l
                 out[t] = np.uint32(np.uint32(np.uint16(ends[t] - starts[t])) * by) >> np.uint32(16) & 15
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _climb(
     levels: NDArray,
     gamma: NDArray,
@@ -109,7 +109,7 @@ def _climb(
     return source
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _keep_best(gamma: NDArray, rates: int, stride: int, count: int, shift: int, best: NDArray, which: NDArray) -> None:
     one, index = splat_like(1, gamma), splat(shift)
     for t in range(0, count, BYTE_LANES):

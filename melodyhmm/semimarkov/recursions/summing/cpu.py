@@ -1,13 +1,13 @@
 """``Definition.decode``, compiled for the CPU."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.recursions.trellis import OUTSIDE
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def summing_kernel(
     times: NDArray,
     symbols: NDArray,

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.recursions.summing.lattice import Lattice
 from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, SummingTrellis
 from melodyhmm.semimarkov.recursions.tracing.tracer import best_endings, first_boundaries, trace
@@ -94,7 +94,7 @@ def _traced(lattice: Lattice, trellis: SummingTrellis, scores: Tensor, endings: 
     return Paths(scores, endings.rows, endings.variants, segments, trellis.s[cells], totals, trellis.alpha[cells])
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _apart(spans: NDArray, rows: int, symbols: int, most: int) -> NDArray:
     """Which of the ``[paths, 3]`` rows, starts and ends to keep, taking them in order."""
     kept, counts = np.zeros(len(spans), np.bool_), np.zeros(rows, np.int64)

@@ -1,13 +1,13 @@
 """``definition.walk``, compiled for the CPU."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from melodyhmm.compiling import kernel
 from melodyhmm.semimarkov.recursions.trellis import OUTSIDE
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def walk(psi: NDArray, c: NDArray, endings: NDArray, limits: NDArray, segments: NDArray) -> NDArray:
     found = np.empty((2, endings.shape[1]), np.int64)
     for path in range(endings.shape[1]):

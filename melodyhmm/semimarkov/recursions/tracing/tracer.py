@@ -1,9 +1,13 @@
 """One way to trace paths, on the trellis's own device. Pointers are ``[batch, boundaries, states, variants]``."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from melodyhmm.devices import Backend, backend_for
+from melodyhmm.devices import Backend, Trial, backend_for
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
 from melodyhmm.semimarkov.recursions.tracing import cpu, definition
 from melodyhmm.semimarkov.recursions.trellis import OUTSIDE, Endings, Segments
@@ -33,7 +37,7 @@ def _walk(
 ) -> tuple[Tensor, Tensor]:
     segments = limits.new_zeros(3, total)
     arguments = (psi, c, torch.stack(endings), limits.contiguous(), segments)
-    backend = backend_for(psi.device, compiled)
+    backend = backend_for(psi.device, compiled, TRIAL)
     if backend is Backend.NUMBA:
         return torch.from_numpy(cpu.walk(*(tensor.numpy() for tensor in arguments))), segments
     if backend is Backend.TRITON:
@@ -41,3 +45,15 @@ def _walk(
 
         return triton.walk(*arguments), segments
     return definition.walk(*arguments), segments
+
+
+def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
+    rng, shape = np.random.default_rng(0), (2, 9, 3, 2)
+    psi, c = rng.integers(-1, 3, shape), np.minimum(rng.integers(1, 4, shape), np.arange(9)[:, None, None])
+    psi[:, :4] = OUTSIDE
+    ends = (rng.integers(*bounds, 50 * size) for bounds in ((0, 2), (1, 9), (-1, 3), (0, 2)))
+    psi_there, c_there, *endings = (torch.as_tensor(table, device=device) for table in (psi, c, *ends))
+    return trace(psi_there, c_there, Endings(*endings), compiled)
+
+
+TRIAL = Trial("tracing", _trial)

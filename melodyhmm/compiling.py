@@ -1,0 +1,73 @@
+"""Compiling CPU kernels with numba. Its cache is used where it works, and never ends a run."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+
+from numba import njit
+from numba.core.caching import FunctionCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_NOTICEABLE_SECONDS = 1.0
+logger = logging.getLogger(__name__)
+
+
+class _Notice:
+    """Says once that kernels are being compiled, when that has taken long enough to be noticed."""
+
+    def __init__(self) -> None:
+        self.began: float | None = None
+        self.is_given = False
+
+    def compiling(self, is_kept: bool) -> None:
+        self.began = self.began or time.monotonic()
+        if not self.is_given and time.monotonic() - self.began > _NOTICEABLE_SECONDS:
+            self.is_given = True
+            later = "later runs start at once" if is_kept else "to keep them, set NUMBA_CACHE_DIR to a writable folder"
+            logger.info("compiling kernels, which takes up to a minute; %s", later)
+
+
+_notice = _Notice()
+
+
+class _TolerantCache:
+    """Stands in for numba's, which needs a writable folder on import, and fails on a full disk or a damaged file."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._cache: Any = None
+        with suppress(RuntimeError, OSError):
+            self._cache = FunctionCache(function)
+
+    @property
+    def cache_path(self) -> str | None:
+        return self._cache and self._cache.cache_path
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            if self._cache and (loaded := self._cache.load_overload(signature, context)) is not None:
+                return loaded
+        except Exception:  # unpickling a damaged file can raise anything
+            self.flush()
+        _notice.compiling(is_kept=self._cache is not None)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            self._cache.save_overload(signature, compiled)
+
+    def flush(self) -> None:
+        with suppress(Exception):
+            self._cache.flush()
+
+
+def kernel(**options: Any) -> Callable[[Function], Function]:
+    """``numba.njit``, cached and without Python's lock."""
+
+    def compiled(function: Function) -> Function:
+        dispatcher = njit(nogil=True, **options)(function)
+        dispatcher._cache = _TolerantCache(function)
+        return cast(Function, dispatcher)
+
+    return compiled

@@ -19,7 +19,8 @@ floors:
 	$(PYTHON) -m venv $(VENV)-floors
 	$(PYTHON) scripts/floors.py > $(VENV)-floors/pins.txt
 	$(VENV)-floors/bin/python -m pip install --quiet --no-compile --requirement $(VENV)-floors/pins.txt pytest hypothesis httpx
-	NUMBA_CACHE_DIR=$(VENV)-floors/kernels $(VENV)-floors/bin/python -m pytest -p no:cacheprovider tests/test_every_kind.py
+	NUMBA_CACHE_DIR=$(VENV)-floors/kernels NUMBA_OPT=0 $(VENV)-floors/bin/python -m pytest -p no:cacheprovider \
+		--disable-warnings tests/test_every_kind.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

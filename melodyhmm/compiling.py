@@ -2,12 +2,15 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
-from numba import njit
+import numpy as np
+from numba import njit, types
 from numba.core.caching import FunctionCache
+from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _NOTICEABLE_SECONDS = 1.0
@@ -71,3 +74,24 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
         return cast(Function, dispatcher)
 
     return compiled
+
+
+def addresses(arrays: Sequence[NDArray], dtype: type, width: int) -> NDArray:
+    """``[arrays, 2]``: where each one's rows are, and how many, so that one call of a kernel can read them all.
+
+    Copying them together would take longer than most kernels. The caller must keep the arrays until the kernel ends.
+    """
+    if not all(own.dtype == dtype and own.size == len(own) * width and own.flags.c_contiguous for own in arrays):
+        raise TypeError(f"the arrays must be contiguous, with rows of {width} {dtype.__name__}")
+    return np.array([(own.ctypes.data, len(own)) for own in arrays], np.int64)
+
+
+@intrinsic
+def _pointer(_: Any, address: types.Type) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(types.int64), generate
+
+
+pointer: Any = _pointer  # in a kernel: an address, as `numba.carray` takes it

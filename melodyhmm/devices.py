@@ -83,7 +83,7 @@ def patiently(work: Callable[[torch.device, Item], Result], device: torch.device
         with suppress(RuntimeError):  # by now the failed attempt's tensors are free
             torch.cuda.empty_cache()
     if device.type == "cuda":
-        warn_once(f"{device} failed, so that work goes on on the CPU", reason)
+        warn_once("the GPU failed, so that work goes on on the CPU", reason)
     return work(CPU if device.type == "cuda" else device, task)
 
 

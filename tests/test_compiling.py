@@ -19,7 +19,8 @@ def own_kernels(tmp_path, monkeypatch):
 
 def test_kernels_are_kept_and_a_damaged_one_is_compiled_again(tmp_path):
     def hits():
-        assert (compiled := compiling.kernel()(doubled))(2) == 4
+        compiled = compiling.kernel()(doubled)
+        assert compiled(2) == 4
         return sum(compiled.stats.cache_hits.values())
 
     assert [hits(), hits()] == [0, 1]

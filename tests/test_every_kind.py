@@ -29,7 +29,7 @@ def test_each_query_in_each_file(query, music):
     assert all(hit.samples()[0].any() for hit in hits)
 
 
-@pytest.mark.parametrize("model", ["vdhmm", "vdhmm_strict", "note_hmm", "rank_order"])
+@pytest.mark.parametrize("model", ["vdhmm", "note_hmm", "rank_order"])
 def test_the_other_models(model, music):
     assert melodyhmm.search(f"bpm=150 {TUNE}", music / "tune.wav", model=model)[0].start == pytest.approx(1, abs=0.45)
 

@@ -18,16 +18,16 @@ _HALF_WIDTH = 1.4  # semitones from a drawn pitch at which its evidence reaches 
 
 def unpack(packed: NDArray, view: str) -> NDArray:
     """One view, from bytes whose high four bits are the lead's and whose low four are the voices'."""
-    return _nibbles(np.ascontiguousarray(packed).ravel(), view == LEAD).reshape(packed.shape)
+    levels = np.empty(packed.size, np.uint8)
+    unpack_into(levels, np.ascontiguousarray(packed).ravel(), view == LEAD)
+    return levels.reshape(packed.shape)
 
 
 @kernel()
-def _nibbles(packed: NDArray, high: bool) -> NDArray:
-    levels = np.empty(len(packed), np.uint8)
+def unpack_into(levels: NDArray, packed: NDArray, high: bool) -> None:
     for at in range(len(packed)):
         nibble = np.uint8(packed[at] >> 4 if high else packed[at] & FULL_NIBBLE)
         levels[at] = nibble << 2 | nibble >> 2  # 15 becomes FULL_EVIDENCE
-    return levels
 
 
 @kernel()

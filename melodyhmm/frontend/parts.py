@@ -42,7 +42,7 @@ class InMemory:
         return self._features[name][first:last]
 
     def peek(self, name: str, first: int, last: int) -> NDArray:
-        (rows := self.read(name, first, last)).flags.writeable = False
+        (rows := np.ascontiguousarray(self.read(name, first, last))).flags.writeable = False
         return rows
 
 

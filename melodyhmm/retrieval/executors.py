@@ -102,6 +102,10 @@ class Pool:
         def run(work: Callable[[Task], Result], task: Task) -> Result:
             # A helper that fails is not released, so its share goes to the threads, which also report any real error.
             if idle.acquire(blocking=False):
+                if hasattr(
+                    signal, "pthread_sigmask"
+                ):  # a new helper inherits this, and so starts undisturbed by Ctrl-C
+                    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
                 with suppress(Exception):
                     result = executor.submit(work, task).result()
                     idle.release()
@@ -111,7 +115,7 @@ class Pool:
         try:
             yield replace(self, submit=lambda work, task: self.submit(partial(run, work), task))
         finally:
-            executor.shutdown(wait=False, kill_workers=True)
+            executor.shutdown(kill_workers=True)
 
 
 def _become_helper() -> None:

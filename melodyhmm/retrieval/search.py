@@ -1,6 +1,8 @@
 """Searching a collection for a batch of melodies: find places in its audio and in its MIDI, then rank them together."""
 
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 
@@ -16,6 +18,20 @@ from melodyhmm.retrieval.ranking import Rated, rank_hits, rate_places
 from melodyhmm.retrieval.readings import readings_of
 
 
+@contextmanager
+def _collecting_only_new_garbage() -> Iterator[None]:
+    """A search makes many objects, and each full collection would halt all threads to look through torch's too."""
+    if gc.get_freeze_count():  # by the caller, or by another search
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
+@_collecting_only_new_garbage()
 def search_collection(
     melodies: Sequence[Melody],
     collection: Collection,

@@ -14,7 +14,7 @@ _SHARD_FILES = 4096
 _SHARD_MULTIPLE = 4  # so that two or four workers end together
 _INDEXING_SECONDS = 4.0  # of work in a task, which is the most that a kill loses
 _MELODIES_PER_TASK = 64
-_PLACES_PER_TASK = 4000
+_PLACES_PER_TASK = 500
 _LAST_TASK_PIECES = 3
 _PARTS_PER_RECORDING = 1 << 24
 
@@ -66,7 +66,7 @@ def scanning_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording],
     shards = list(_shards(recordings, _SHARD_SECONDS[midi]))
     group_count = max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(workers / len(shards)))
     shares = [(group, shard) for shard in shards for group in _split(range(len(melodies)), group_count)]
-    if 1 < workers < len(shares) / 2:  # the last tasks are cut smaller, so that the workers end together
+    if workers < len(shares) and len(shares) % workers:  # the last are cut smaller, so that the workers end together
         last = shares[-workers:]
         shares[-workers:] = [(piece, shard) for group, shard in last for piece in _split(group, _LAST_TASK_PIECES)]
     return [Task({number: melodies[number] for number in group}, shard, {}) for group, shard in shares]
@@ -75,7 +75,7 @@ def scanning_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording],
 def refining_tasks(
     melodies: Sequence[Melody], recordings: dict[int, Recording], rough: dict[int, list[Occurrence]], workers: int
 ) -> list[Task]:
-    """Each melody with its shortlist. A task opens most of the recordings, so there are as few as keep all busy."""
+    """Each melody with its shortlist."""
     rounds = max(1, math.ceil(sum(map(len, rough.values())) / _PLACES_PER_TASK / workers))
     tasks = []
     for group in _split(range(len(melodies)), rounds * workers):

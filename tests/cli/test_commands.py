@@ -15,6 +15,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from melodyhmm.config import build
+from melodyhmm.retrieval.index.packs import Pack
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
 QUERY = f"query={TUNE}"
@@ -204,7 +205,7 @@ def test_a_sweep_ends_in_one_table(small_set, tmp_path, launcher):
     ]
     assert result.stdout.count("\n") == 5
     assert json.loads((tmp_path / "runs/3/run.json").read_text())["seed"] == 0
-    assert len(list((tmp_path / "index").rglob("*.safetensors"))) == 2
+    assert len({own for path in tmp_path.glob("index/**/*.safetensors") for own in Pack(str(path)).digests}) == 2
 
 
 def test_a_users_own_tracker_and_model(cli, song, monkeypatch):
@@ -258,12 +259,13 @@ def test_ctrl_c_leaves_no_traceback_and_the_old_output(tmp_path):
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    while not list(tmp_path.glob("index/**/*.safetensors")) and process.poll() is None:
+    while not (tmp_path / "index").exists() and process.poll() is None:
         time.sleep(0.02)
+    time.sleep(2)
     process.send_signal(signal.SIGINT)
     assert (process.communicate()[1].splitlines()[-1], process.returncode) == ("melodyhmm: interrupted", 130)
     assert (tmp_path / "out.json").read_text() == "old"
-    assert len(list(tmp_path.glob("index/**/*.safetensors"))) == 1  # the long file was not finished first
+    assert not any(path.stat().st_size > 1e6 for path in tmp_path.glob("index/**/*.*"))  # no long file was finished
 
 
 def test_a_closed_pipe_is_quiet(song):

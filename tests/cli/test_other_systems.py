@@ -30,7 +30,7 @@ def test_redirected_output_is_utf_8_with_its_own_line_ends(kind, music, monkeypa
 def test_folders_without_numbers_and_a_system_without_posix_calls(music, monkeypatch):
     (music / "a/loop").symlink_to(music)
     stat = Path.stat
-    monkeypatch.setattr(Path, "stat", lambda path, **own: os.stat_result((s := stat(path, **own))[:1] + (0,) + s[2:]))
+    monkeypatch.setattr(Path, "stat", lambda path, **own: os.stat_result((*(s := stat(path, **own))[:1], 0, *s[2:])))
     for name in ("O_TMPFILE", "sched_getaffinity"):
         monkeypatch.delattr(os, name, raising=False)
     assert [Path(hit.file).name for hit in melodyhmm.search(TUNE, music, index=music.parent / "index")] == [

@@ -11,7 +11,7 @@ import pytest
 import melodyhmm
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.typed import name_pitch
-from melodyhmm.web import app, server
+from melodyhmm.web import server
 from melodyhmm.web.guards import is_own_host
 from tests.sounds import OTHER_PITCHES, PITCHES, TUNE, midi_bytes, tone, write_wav
 from tests.web.conftest import serving
@@ -86,7 +86,7 @@ def test_uploads_are_limited(client, monkeypatch):
         .json()["error"]
         .startswith("mine.mp3: not audio")
     )
-    monkeypatch.setattr(app, "LARGEST_UPLOAD", 1000)
+    monkeypatch.setattr("melodyhmm.web.transfers.LARGEST_UPLOAD", 1000)
     assert [client.post("/api/search", content=body).status_code for body in (bytes(1001), iter([bytes(600)] * 2))] == [
         413,
         413,

@@ -1,14 +1,18 @@
 """What the judge reads of a place: how its aligned notes stand against both views, the onsets and the pitch curve."""
 
+from collections.abc import Sequence
+from typing import cast
+
 import numpy as np
+from numba import carray
 from numpy.typing import NDArray
 
-from melodyhmm.compiling import kernel
+from melodyhmm.compiling import addresses, kernel, pointer
 from melodyhmm.frontend.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.frontend.evidence import FOLD_FRAMES, FULL_NIBBLE, VIEWS, VOICES
-from melodyhmm.frontend.parts import AudioPart
+from melodyhmm.frontend.parts import AudioPart, Part
 from melodyhmm.melody import Melody
-from melodyhmm.models.tempo.places import BAND, END, PITCH, START, WEIGHT, WRITTEN, Traced, reading
+from melodyhmm.models.tempo.places import BAND, END, PITCH, START, WEIGHT, WRITTEN, Traced
 
 _IN_A_VIEW = (
     "level",  # the mean evidence at the note's pitch
@@ -49,19 +53,41 @@ _CONTEXT_FRAMES = 150
 _FIFTH = 7 * BANDS_PER_SEMITONE
 _PAD = BANDS_PER_OCTAVE  # empty bands at each end of a profile
 _ONSET_REACH = 2  # pooled frames
-_NOTE_CLUES, _VIEW_CLUES = len(_OF_A_NOTE), len(_IN_A_VIEW)
+_ALL_CLUES, _NOTE_CLUES, _VIEW_CLUES = len(CLUES), len(_OF_A_NOTE), len(_IN_A_VIEW)
+_PLACES_AT_ONCE = 48
+_SEMITONES = WIDE_BANDS // BANDS_PER_SEMITONE
+_FORMS = ((np.uint8, WIDE_BANDS), (np.uint8, _SEMITONES), (np.float32, 1), (np.float64, WEIGHT + 1))
 
 
-def gather_clues(melody: Melody, part: AudioPart, traced: Traced) -> NDArray:
-    """``[len(CLUES)]`` numbers, each of about unit size."""
-    place, notes = traced
-    first = max(0, round(place.start / FRAME_SECONDS) - _CONTEXT_FRAMES) // FOLD_FRAMES
-    last = (round(place.end / FRAME_SECONDS) + _CONTEXT_FRAMES) // FOLD_FRAMES
-    with reading:
-        onsets = part.store.peek("onsets", first, last)
-        packed, pitch = (part.store.peek(name, first * FOLD_FRAMES, last * FOLD_FRAMES) for name in ("views", "pitch"))
-    query = (melody.has_tempo, melody.has_rhythm, melody.pace)
-    return _clues(packed, onsets, pitch, notes, first * FOLD_FRAMES, query, place.score, place.view == VOICES)
+def gather_clues(melody: Melody, parts: Sequence[Part], traced: Sequence[Traced]) -> NDArray:
+    """``[places, len(CLUES)]`` numbers, each of about unit size. The parts must have both views."""
+    query, batches = (melody.has_tempo, melody.has_rhythm, melody.pace), [np.zeros((0, len(CLUES)), np.float32)]
+    for at in range(0, len(traced), _PLACES_AT_ONCE):
+        rows, figures = list[tuple[NDArray, ...]](), []
+        for place, notes in traced[at : at + _PLACES_AT_ONCE]:
+            first = max(0, round(place.start / FRAME_SECONDS) - _CONTEXT_FRAMES) // FOLD_FRAMES
+            last = (round(place.end / FRAME_SECONDS) + _CONTEXT_FRAMES) // FOLD_FRAMES
+            peek, frames = cast(AudioPart, parts[place.part]).store.peek, (first * FOLD_FRAMES, last * FOLD_FRAMES)
+            rows.append((peek("views", *frames), peek("onsets", first, last), peek("pitch", *frames), notes))
+            figures.append((frames[0], place.score, place.view == VOICES))
+        tables = [addresses(column, *form) for column, form in zip(zip(*rows, strict=True), _FORMS, strict=True)]
+        batches.append(_clues_of_each(np.stack(tables, 1), np.array(figures), query))
+    return np.concatenate(batches)
+
+
+@kernel()
+def _clues_of_each(arrays: NDArray, figures: NDArray, query: tuple[bool, bool, float]) -> NDArray:
+    """A place has the addresses of its four ``arrays``, and its origin, score and view in ``figures``."""
+    clues = np.empty((len(figures), _ALL_CLUES), np.float32)
+    for at in range(len(figures)):
+        packed = carray(pointer(arrays[at, 0, 0]), (arrays[at, 0, 1], WIDE_BANDS), np.uint8)
+        onsets = carray(pointer(arrays[at, 1, 0]), (arrays[at, 1, 1], _SEMITONES), np.uint8)
+        pitch = carray(pointer(arrays[at, 2, 0]), arrays[at, 2, 1], np.float32)
+        notes = carray(pointer(arrays[at, 3, 0]), (arrays[at, 3, 1], WEIGHT + 1), np.float64)
+        own = _clues(packed, onsets, pitch, notes, int(figures[at, 0]), query, figures[at, 1], figures[at, 2] > 0)
+        for column in range(_ALL_CLUES):
+            clues[at, column] = own[column]
+    return clues
 
 
 @kernel()

@@ -8,7 +8,6 @@ both views are scanned, and the judge gives the final score.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,13 +15,13 @@ from numpy.typing import NDArray
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.frontend import bands
 from melodyhmm.frontend.evidence import LEAD, VIEWS
-from melodyhmm.frontend.parts import AudioPart, Part
+from melodyhmm.frontend.parts import Part
 from melodyhmm.frontend.quantiser import Quantiser
 from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions
 from melodyhmm.models.tempo.chain import TempoChain, TempoLaw, build_chain
-from melodyhmm.models.tempo.clues import CLUES, gather_clues
+from melodyhmm.models.tempo.clues import gather_clues
 from melodyhmm.models.tempo.judge import NEAR_TIE, Judge
 from melodyhmm.models.tempo.places import SLACK, Traced, trace_places
 from melodyhmm.models.tempo.scanning import MARGIN_SECONDS, Sifting, scan_view
@@ -119,8 +118,7 @@ class TempoModel(Model):
     ) -> tuple[list[Occurrence], NDArray]:
         """The traced places, and what the judge reads of them: ``[places, len(CLUES)]``."""
         traced = self._trace(melody, parts, rough, options)
-        clues = [gather_clues(melody, cast(AudioPart, parts[own.place.part]), own) for own in traced]
-        return [own.place for own in traced], np.array(clues).reshape(-1, len(CLUES))
+        return [own.place for own in traced], gather_clues(melody, parts, traced)
 
     def _trace(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions

@@ -4,18 +4,17 @@ A batch of places takes one compiled call, because threads that go in and out of
 other.
 """
 
-import threading
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numba import carray
 from numpy.typing import NDArray
 
-from melodyhmm.compiling import kernel
-from melodyhmm.devices import CPU, how_many_fit
+from melodyhmm.compiling import addresses, kernel, pointer
 from melodyhmm.frontend.bands import BANDS_PER_OCTAVE, FRAME_SECONDS, WIDE_BANDS
-from melodyhmm.frontend.evidence import FOLD_FRAMES, fold
-from melodyhmm.frontend.parts import Part
+from melodyhmm.frontend.evidence import FOLD_FRAMES, LEAD, fold, unpack_into
+from melodyhmm.frontend.parts import AudioPart, Part
 from melodyhmm.models.tempo.chain import TempoChain
 from melodyhmm.results.occurrence import Occurrence
 from melodyhmm.semimarkov.recursions.chain.cpu import best_path
@@ -24,8 +23,8 @@ SLACK = 0.15  # of a place's length: how far the second pass may move its end
 _LEAST_SLACK_FRAMES = 4
 _SHIFTS_TRIED = 3
 _WORTH_TRYING = 0.8  # of the most promising shift's evidence
-# Reading is mostly Python. Threads that do it at once lose more to handing over the interpreter's lock than they gain.
-reading = threading.Lock()
+_PLACES_AT_ONCE = 48  # each may keep a pack open
+_PLAIN, _HIGH_BITS, _LOW_BITS = range(3)
 START, END, PITCH, BAND, WRITTEN, WEIGHT = range(6)
 
 
@@ -41,23 +40,42 @@ def trace_places(
     fold_frames = round(scanned.frame_seconds / FRAME_SECONDS)
     after = _slack(scanned.longest * fold_frames) * (scanned is not full)
     before = scanned.longest * fold_frames + 2 * after
-    size = how_many_fit(CPU, (before + after) * WIDE_BANDS, cpu_bytes=4 << 20)
-    for batch in (places[at : at + size] for at in range(0, len(places), size)):
+    for batch in (places[at : at + _PLACES_AT_ONCE] for at in range(0, len(places), _PLACES_AT_ONCE)):
         ends, shifts = np.array([scanned.locate(place) for place in batch]).T.copy()
         firsts = (ends * fold_frames - before).tolist()
-        evidence = np.empty((len(batch), before + after, WIDE_BANDS), np.uint8)
-        with reading:
-            for window, place, first in zip(evidence, batch, firsts, strict=True):
-                window[:] = parts[place.part].view(place.view, first, first + len(window))
-        figures, notes = _trace_batch(evidence, before, np.array(firsts), shifts, scanned, full)
-        for place, rows, (score, shift, start, end, written, count) in zip(batch, notes, figures.tolist(), strict=True):
+        rows, forms = zip(
+            *(_rows(parts[own.part], own.view, at, before + after) for own, at in zip(batch, firsts, strict=True)),
+            strict=True,
+        )
+        windows = np.column_stack((addresses(rows, np.uint8, WIDE_BANDS), forms, firsts, shifts))
+        figures, notes = _trace_batch(windows, before, before + after, scanned, full)
+        notes[:, :, PITCH] += full.transposition(figures[:, 1:2])
+        for place, own, (score, shift, start, end, written, count) in zip(batch, notes, figures.tolist(), strict=True):
             if score > 0:
-                transposition, played = full.transposition(shift), rows[: int(count)].copy()
-                played[:, PITCH] += transposition
+                transposition, played = full.transposition(shift), own[: int(count)]
                 tempo = written / (end - start) if has_tempo else None
                 share = score / full.full_score
                 found = Occurrence(place.part, start, end, share, transposition, tempo, played[:, :BAND], place.view)
                 yield Traced(found, played)
+
+
+def _rows(part: Part, view: str, first: int, frames: int) -> tuple[NDArray, int]:
+    """A window of evidence and its form. A packed one is not copied, and lacks the frames outside the part."""
+    if isinstance(part, AudioPart) and part.store.has("views"):
+        last = max(0, min(first + frames, part.frames()))
+        return part.store.peek("views", max(0, first), last), _HIGH_BITS if view == LEAD else _LOW_BITS
+    return np.ascontiguousarray(part.view(view, first, first + frames)), _PLAIN
+
+
+@kernel()
+def _fill_window(evidence: NDArray, address: int, count: int, form: int, first: int) -> None:
+    rows, levels = carray(pointer(address), count * WIDE_BANDS, np.uint8), evidence.reshape(-1)
+    if form == _PLAIN:
+        levels[:] = rows
+        return
+    skipped = min(max(0, -first) * WIDE_BANDS, len(levels))
+    levels[:skipped], levels[skipped + len(rows) :] = 0, 0
+    unpack_into(levels[skipped:], rows, form == _HIGH_BITS)
 
 
 @kernel()
@@ -67,23 +85,25 @@ def _slack(frames: int) -> int:
 
 @kernel()
 def _trace_batch(
-    evidence: NDArray, end: int, firsts: NDArray, shifts: NDArray, scanned: TempoChain, full: TempoChain
+    windows: NDArray, end: int, frames: int, scanned: TempoChain, full: TempoChain
 ) -> tuple[NDArray, NDArray]:
-    """Place ``i`` ends at frame ``end`` of ``evidence[i]``, which starts at frame ``firsts[i]`` of its part.
+    """Each place has a window's address, rows, form and first frame, and a shift. It ends at its frame ``end``.
 
     Gives each one's score, shift, start, end, written seconds and count of notes, and its notes at the written pitch.
     """
-    figures, notes = np.zeros((len(evidence), 6)), np.zeros((len(evidence), len(full.steps), 6))
-    for at in range(len(evidence)):
+    figures, notes = np.zeros((len(windows), 6)), np.zeros((len(windows), len(full.steps), 6))
+    evidence, firsts, shifts = np.empty((frames, WIDE_BANDS), np.uint8), windows[:, 3], windows[:, 4].copy()
+    for at in range(len(windows)):
+        _fill_window(evidence, windows[at, 0], windows[at, 1], windows[at, 2], firsts[at])
         first, slack, tried = end - scanned.longest, 0, shifts[at : at + 1]
         if scanned.frame_seconds > full.frame_seconds:
             # The scan's own path shows where to look, and which octaves and tunings are worth the full model.
             folded_from = end - scanned.longest * FOLD_FRAMES
-            outline = best_path(fold(evidence[at, folded_from:end]), scanned.longest, scanned.chain, tried)[2]
+            outline = best_path(fold(evidence[folded_from:end]), scanned.longest, scanned.chain, tried)[2]
             outline[:, 1:] = outline[:, 1:] * FOLD_FRAMES + folded_from
             slack = _slack(end - outline[0, 1])
-            first, tried = outline[0, 1] - 2 * slack, _promising_shifts(evidence[at], outline, full, shifts[at])
-        score, shift, path = best_path(evidence[at, first : end + slack], end - slack - first, full.chain, tried)
+            first, tried = outline[0, 1] - 2 * slack, _promising_shifts(evidence, outline, full, shifts[at])
+        score, shift, path = best_path(evidence[first : end + slack], end - slack - first, full.chain, tried)
         if score > 0:
             path[:, 1:] += first + firsts[at]
             written, count = _fill_notes(notes[at], path, full, shift)

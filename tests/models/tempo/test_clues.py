@@ -20,7 +20,7 @@ def clues(start, pitches=PITCHES, query="bpm=60 C4:.8 E4:.8 G4:.8 D4:.8"):
     part = AudioPart(InMemory({"views": views, "onsets": onsets, "pitch": curve}), 1.6, 0.02)
     starts = start + 0.4 * np.arange(4)
     notes = np.column_stack(np.broadcast_arrays(starts, starts + 0.4, pitches, 2 * (pitches - 21), 0.8, 0.25))
-    found = gather_clues(parse_notes(query), part, Traced(Occurrence(0, start, start + 1.6, 0.7), notes))
+    found = gather_clues(parse_notes(query), [part], [Traced(Occurrence(0, start, start + 1.6, 0.7), notes)])[0]
     return dict(zip(CLUES, found.tolist(), strict=True))
 
 

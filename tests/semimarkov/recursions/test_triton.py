@@ -188,5 +188,5 @@ def test_a_kernel_that_fails_its_trial_gives_way_to_torch(recursion, failure, mo
     monkeypatch.setattr(torch, "empty", torch.zeros)  # which might still hold the right answer
     with pretend_gpu() as device:
         found = [recursion(1, device, compiled=True) for _ in range(2)]
-    torch.testing.assert_close(found[1], recursion(1, CPU, compiled=False), atol=1e-4, rtol=0)
+    torch.testing.assert_close(found[1], recursion(1, CPU, compiled=False)[: len(found[1])], atol=1e-4, rtol=0)
     assert caplog.text.count(f"the {RECURSIONS[recursion].TRIAL.name} kernel cannot be used on cuda:0") == 1

@@ -15,10 +15,10 @@ shortlist: 40
 surroundings: 0.6
 sieve: # null scans everything
   _target_: melodyhmm.models.tempo.sifting.Sieve
-  places_an_hour: 40
-  fewest: 800
+  places_an_hour: 30
+  fewest: 600
   from_hours: 4
-  frames_a_note: 3
+  tempo_step: 0.4
 judge: # has its own law of chance; `chance` is for MIDI and for trackers with one view
   _target_: melodyhmm.models.tempo.judge.Judge
   coefficients: null

@@ -103,7 +103,8 @@ class TempoModel(Model):
         if not (self.sieve and self._scans_folded(options) and options.hours >= self.sieve.from_hours):
             return None
         ladders = [build_ladder(own, self._law(own, True), self.weight_exponent, self.sieve) for own in melodies]
-        return Sifting(ladders, max(self.sieve.places_an_hour, self.sieve.fewest / options.hours), options.top)
+        rate = max(self.sieve.places_an_hour, self.sieve.fewest / options.hours)
+        return Sifting(ladders, rate, options.top * 2 // 3)
 
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions

@@ -23,6 +23,7 @@ from melodyhmm.semimarkov.recursions.sieve.sifter import sift
 FOLDED_SECONDS = bands.FRAME_SECONDS * FOLD_FRAMES
 CLASSES = bands.BANDS_PER_OCTAVE // bands.BANDS_PER_SEMITONE
 _FULL_SCORE, _START_SCORE = 225, 30  # the start leaves room for costs
+_COARSER_FROM_SECONDS = (0.14, 0.36)  # of the usual note: its frames are then two, and three, folded ones
 _FEWEST_NOTES, _MOST_NOTES = 5, 64
 
 
@@ -30,10 +31,10 @@ _FEWEST_NOTES, _MOST_NOTES = 5, 64
 class Sieve:
     """It keeps ``places_an_hour`` of each view, or more if the whole collection would then have under ``fewest``."""
 
-    places_an_hour: float = 40.0
-    fewest: int = 800
+    places_an_hour: float = 30.0
+    fewest: int = 600
     from_hours: float = 4.0  # a smaller collection is scanned whole
-    frames_a_note: float = 3.0  # of the query's usual note, at least
+    tempo_step: float = 0.4  # octaves
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -64,9 +65,10 @@ def build_ladder(melody: Melody, law: TempoLaw, weight_exponent: float, sieve: S
     if is_open or not melody.has_rhythm or not _FEWEST_NOTES <= len(notes) <= _MOST_NOTES:
         return None
     seconds, weights = np.array([note.seconds for note in notes]) * melody.pace, note_weights(melody, weight_exponent)
-    pooled = int(np.clip(np.median(seconds) / sieve.frames_a_note // FOLDED_SECONDS, 1, 3))
-    either_side = round(law.octaves / law.step)
-    tempos = np.arange(-either_side, either_side + 1) * law.step
+    pooled = 1 + int(np.searchsorted(_COARSER_FROM_SECONDS, np.median(seconds)))
+    # Each tempo stands for those within half a step of it.
+    step, count = sieve.tempo_step, max(1, round(2 * law.octaves / sieve.tempo_step))
+    tempos = (np.arange(count) - (count - 1) / 2) * step
     # Ends are rounded and not lengths, so that errors do not add up.
     edges = np.round(np.cumsum([0, *seconds])[:, None] * 2**tempos / (pooled * FOLDED_SECONDS))
     lengths = np.maximum.accumulate(np.diff(edges, axis=0).clip(1), 1)
@@ -80,10 +82,10 @@ def build_ladder(melody: Melody, law: TempoLaw, weight_exponent: float, sieve: S
         SPANS.searchsorted(lengths, "right") - 1,
         gains.clip(max=MOST_GAIN),
         [(_START_SCORE - law.start_cost * note_score * tempos**2).clip(0)],
-        [max(1, law.move_cost * note_score * law.step**2)],
+        [max(1, law.move_cost * note_score * step**2)],
     )
     rounded = Ladders(*(np.round(table).astype(np.int32) for table in tables))
-    return Ladder(rounded, pooled, scale * sum(weights), edges[-1, either_side])
+    return Ladder(rounded, pooled, scale * sum(weights), seconds.sum() / (pooled * FOLDED_SECONDS))
 
 
 def _rows(melody: Melody, weights: list[float]) -> NDArray:

@@ -20,6 +20,8 @@ from melodyhmm.semimarkov.recursions.simd import (
 
 _BLOCK = 1280  # frames whose scores fit in a core's level 1 cache, and whose levels in its level 2
 _WIDEST = int(SPANS[-1])
+# These allocate nothing, so references to their arrays need not be counted.
+_step = kernel(error_model="numpy", _nrt=False)
 
 
 @kernel()
@@ -69,7 +71,7 @@ def _fill_levels(evidence: NDArray, origin: int, used: NDArray, sums: NDArray, l
                 out[t] = np.uint32(np.uint32(np.uint16(ends[t] - starts[t])) * by) >> np.uint32(16) & 15
 
 
-@kernel(error_model="numpy")
+@_step
 def _climb(
     levels: NDArray,
     gamma: NDArray,
@@ -88,7 +90,9 @@ def _climb(
         first -= lengths[node, rates - 1]
     source, target, cost = 0, rates * stride, splat_like(move_costs[ladder], gamma)
     for k in range(rates):
-        gamma[k * stride + first : k * stride + last] = start_scores[ladder, k]
+        start = splat_like(start_scores[ladder, k], gamma)
+        for t in range(k * stride + (first & -BYTE_LANES), k * stride + last, BYTE_LANES):
+            store(gamma, t, start)
     for node in nodes:
         first += lengths[node, rates - 1]
         row, t = (node_rows[node] + shift) % rows * stride, first & -BYTE_LANES
@@ -109,7 +113,7 @@ def _climb(
     return source
 
 
-@kernel()
+@_step
 def _keep_best(gamma: NDArray, rates: int, stride: int, count: int, shift: int, best: NDArray, which: NDArray) -> None:
     one, index = splat_like(1, gamma), splat(shift)
     for t in range(0, count, BYTE_LANES):

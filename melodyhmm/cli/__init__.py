@@ -39,6 +39,8 @@ def run(*command: str) -> NoReturn:
     """The program's entry point."""
     # Imports make many objects and no garbage; collecting less often saves a tenth of the start-up.
     gc.set_threshold(200_000, 20, 100)
+    # After an interrupt, a helper process tidies up. It need not say so.
+    sys.warnoptions.append("ignore:resource_tracker:UserWarning")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = main([*command, *sys.argv[1:]])
     for stream in (sys.stdout, sys.stderr):

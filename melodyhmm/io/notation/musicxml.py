@@ -121,7 +121,11 @@ class _PartReader:
                 if element.tag == "barline":
                     self._bar_line(element, bar, following)
             end = max(end, now)
-        bar.length = max(bar.length, end) or self.meter
+        # A bar's rest is often given the wrong length, so it counts only until some part has notes there.
+        if notes:
+            bar.length = max(bar.length, end) if bar.notes else end
+        elif not bar.notes:
+            bar.length = max(bar.length, end or self.meter)
         lines = _lines(staves)
         bar.notes += [note._replace(line=lines[voice]) for voice, note in notes]
 

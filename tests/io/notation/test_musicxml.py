@@ -94,6 +94,11 @@ def test_forms_of_the_file(data, tmp_path):
     assert read_pieces(path).pieces[0].title == "Bourrée"
 
 
+def test_a_bars_rest_of_the_wrong_length_delays_nobody():
+    rest = '<part id="R"><measure><note><rest/><duration>8</duration></note></measure></part><part'
+    assert piece_of(score(note("C"), note("D")).replace("<part", rest), "MusicXML").tracks[0].notes.starts[1] == 0.5
+
+
 def test_no_other_file_is_opened(tmp_path):
     (outside := tmp_path / "outside.dtd").write_text('<!ENTITY word "secret">')
     text = score(note("C"), before=f'<!DOCTYPE score-partwise SYSTEM "{outside.as_uri()}">')

@@ -10,6 +10,7 @@ from melodyhmm.results.occurrence import Occurrence
 from melodyhmm.retrieval.index.recordings import Recording
 
 _SHARD_SECONDS = {False: 2 * 3600, True: 50 * 3600}  # of audio, and of MIDI
+_UNSHARED_SECONDS = {False: 900, True: 50 * 3600}  # less is one shard, since each costs a shortlist
 _SHARD_FILES = 4096
 _SHARD_MULTIPLE = 4  # so that two or four workers end together
 _INDEXING_SECONDS = 4.0  # of work in a task, which is the most that a kill loses
@@ -63,7 +64,7 @@ def indexing_tasks(
 def scanning_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording], workers: int) -> list[Task]:
     """Every melody against every recording. The recordings are all audio, or all MIDI."""
     midi = next(iter(recordings.values())).midi
-    shards = list(_shards(recordings, _SHARD_SECONDS[midi]))
+    shards = list(_shards(recordings, _SHARD_SECONDS[midi], _UNSHARED_SECONDS[midi]))
     group_count = max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(workers / len(shards)))
     shares = [(group, shard) for shard in shards for group in _split(range(len(melodies)), group_count)]
     if workers < len(shares) and len(shares) % workers:  # the last are cut smaller, so that the workers end together
@@ -89,7 +90,9 @@ def _split(numbers: range, groups: int) -> list[range]:
     return [numbers[first::groups] for first in range(min(groups, len(numbers)))]
 
 
-def _shards(recordings: dict[int, Recording], most_seconds: float) -> Iterator[dict[int, Recording]]:
+def _shards(
+    recordings: dict[int, Recording], most_seconds: float, unshared_seconds: float
+) -> Iterator[dict[int, Recording]]:
     """Runs of recordings of about equal length.
 
     A model may lay a shard's recordings end to end, where neighbours can change a rough score. So the shards depend on
@@ -97,7 +100,7 @@ def _shards(recordings: dict[int, Recording], most_seconds: float) -> Iterator[d
     """
     lengths = [recording.seconds for recording in recordings.values()]
     total = sum(lengths)
-    multiple = _SHARD_MULTIPLE if total > most_seconds / 8 else 1
+    multiple = _SHARD_MULTIPLE if total > unshared_seconds else 1
     share = total / (multiple * max(1, math.ceil(total / most_seconds / multiple)))
     shard, elapsed, cut = dict[int, Recording](), 0.0, share
     for (number, recording), seconds in zip(recordings.items(), lengths, strict=True):

@@ -120,15 +120,16 @@ def cores(folder: Path) -> None:
 
 
 def indexing_cores(folder: Path) -> None:
-    """On two hours of MP3 files of two minutes."""
-    (songs := folder / "songs").mkdir(parents=True, exist_ok=True)
+    """On MP3 files of two minutes. A helper process's start weighs less in the longer run."""
     music = np.concatenate(
         [block for path in sorted((EXAMPLES / "music").iterdir()) for block in stream_audio(path, 44_100)]
     )
     song = encode_compressed(np.resize(music, 120 * 44_100), 44_100)
-    for number in range(60):
-        (songs / f"{number}.mp3").write_bytes(song + bytes(number))
-    _report_cores("one indexing run", _indexing_seconds, songs, 3)
+    for hours, turns in ((2, 3), (5, 1)):
+        (songs := folder / f"{hours}h-songs").mkdir(parents=True, exist_ok=True)
+        for number in range(30 * hours):
+            (songs / f"{number}.mp3").write_bytes(song + bytes(number))
+        _report_cores(f"indexing {hours} hours", _indexing_seconds, songs, turns)
 
 
 def many_files(folder: Path) -> None:

@@ -43,6 +43,8 @@ class Entries(NamedTuple):
     @classmethod
     def joined(cls, batches: Sequence["Entries"]) -> "Entries":
         """They must have the same ``layout``."""
+        if len(batches) == 1:  # a long recording is not worth copying
+            return batches[0]
         arrays = {name: np.concatenate([own.arrays[name] for own in batches]) for name in batches[0].arrays}
         counts = {name: np.concatenate([own.counts[name] for own in batches]) for name in arrays}
         return cls([digest for own in batches for digest in own.digests], arrays, counts)

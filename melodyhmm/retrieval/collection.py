@@ -82,7 +82,7 @@ def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures)
         except FileError as error:
             names, problems = [], [error]
         catalogue = Catalogue.of(index.folder, source)
-        members = _members(source, names, catalogue if names else None, maker)
+        members = _members(source, names, catalogue, maker)
         collection.recordings += members.values()
         collection.skipped += problems
         listed.append((source, catalogue, members))
@@ -110,16 +110,13 @@ def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures)
     return collection
 
 
-def _members(root: Path, names: list[str], catalogue: Catalogue | None, maker: Maker) -> dict[str, Recording]:
+def _members(root: Path, names: list[str], catalogue: Catalogue, maker: Maker) -> dict[str, Recording]:
     """Those that the catalogue still describes are ``known``. Paths stay text, since there may be millions."""
     given, absolute, members = str(root), str(root.absolute()), {}
     before, whole_before = "" if given == "." else given.rstrip(os.sep) + os.sep, absolute.rstrip(os.sep) + os.sep
     for name in names:
-        path, known = whole_before + name if name != "." else absolute, catalogue and catalogue.rows.get(name)
-        try:
-            known = known if known and known.signature == signature_of(path) else None
-        except FileError:
-            known = None
+        path, known = whole_before + name if name != "." else absolute, catalogue.rows.get(name)
+        known = known if known and known.signature == _signature(path) else None
         members[name] = Recording(before + name if name != "." else given, path, maker, known)
     return members
 
@@ -136,7 +133,7 @@ def _locate(recordings: list[Recording], maker: Maker) -> None:
 
 def _index(stale: list[Recording], collection: Collection, pool: Pool, failures: Failures) -> set[str]:
     """Prepare the recordings, and give the packs that were written."""
-    signatures, written, unsaved = {recording: _signature(recording) for recording in stale}, set(), None
+    signatures, written, unsaved = {recording: _signature(recording.origin) for recording in stale}, set(), None
     for recording in stale:
         recording.known = None
         if reason := failures.get((recording.name, signatures[recording])):
@@ -163,7 +160,7 @@ def _index(stale: list[Recording], collection: Collection, pool: Pool, failures:
     return written
 
 
-def _signature(recording: Recording) -> Signature | None:
+def _signature(origin: str | Samples) -> Signature | None:
     with suppress(FileError):
-        return signature_of(recording.origin) if isinstance(recording.origin, str) else None
+        return signature_of(origin) if isinstance(origin, str) else None
     return None

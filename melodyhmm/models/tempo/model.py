@@ -1,9 +1,8 @@
 """The tempo model: each note is scored against the evidence for its pitch, under a hidden tempo.
 
 ``find`` scans folded evidence, behind a sieve in a large collection, or the full evidence if the search is exact.
-``refine`` runs the full
-model around the best places, in the keys found there, and traces the notes. With a tracker that hears every voice,
-both views are scanned, and the judge gives the final score.
+``refine`` runs the full model around the best places, in the keys found there, and traces the notes. With a tracker
+that hears every voice, both views are scanned, and the judge gives the final score.
 """
 
 from collections.abc import Iterable, Sequence
@@ -70,14 +69,13 @@ class TempoModel(Model):
     def distinct(self, places: Iterable[Occurrence], most: int) -> list[Occurrence]:
         return distinct(places, most, NEAR_TIE if self.judge else 0.0)
 
-    def _law(self, melody: Melody, folded: bool) -> TempoLaw:
-        law = self.tempo if melody.has_tempo else self.unknown_tempo if melody.has_rhythm else self.unknown_rhythm
-        if folded and law.farthest_move:  # a tempo that cannot move must keep its fine steps
-            law = replace(law, step=self.first_pass_step, farthest_move=max(law.farthest_move, self.first_pass_step))
-        return law
+    def _law(self, melody: Melody) -> TempoLaw:
+        return self.tempo if melody.has_tempo else self.unknown_tempo if melody.has_rhythm else self.unknown_rhythm
 
     def chain(self, melody: Melody, folded: bool) -> TempoChain:
-        law = self._law(melody, folded)
+        law = self._law(melody)
+        if folded and law.farthest_move:  # a tempo that cannot move must keep its fine steps
+            law = replace(law, step=self.first_pass_step, farthest_move=max(law.farthest_move, self.first_pass_step))
         frontend = Quantiser(bands.BANDS_PER_OCTAVE) if melody.heard else self.frontend
         chain = build_chain(melody, law, frontend, self.weight_exponent, self.extra_note_bar, folded)
         if self.all_keys:
@@ -102,7 +100,7 @@ class TempoModel(Model):
     def _sifting(self, melodies: Sequence[Melody], options: SearchOptions) -> Sifting | None:
         if not (self.sieve and self._scans_folded(options) and options.hours >= self.sieve.from_hours):
             return None
-        ladders = [build_ladder(own, self._law(own, True), self.weight_exponent, self.sieve) for own in melodies]
+        ladders = [build_ladder(own, self._law(own), self.weight_exponent, self.sieve) for own in melodies]
         rate = max(self.sieve.places_an_hour, self.sieve.fewest / options.hours)
         return Sifting(ladders, rate, options.top * 2 // 3)
 

@@ -45,8 +45,8 @@ class Index:
     def __reduce__(self) -> tuple[Any, ...]:
         return _of_a_worker, (self.folder, self.spare, self._generation)
 
-    def features_folder(self, features: str) -> Path:
-        return self.folder / f"v{FORMAT_VERSION}" / features
+    def _features_folder(self, features: str, in_spare: bool) -> Path:
+        return (self.spare if in_spare else self.folder) / f"v{FORMAT_VERSION}" / features
 
     def pack(self, path: str) -> Pack:
         if opened := self._open.get(path):
@@ -77,7 +77,7 @@ class Index:
 
     def packs(self, features: str) -> list[str]:
         """Their paths, the oldest first."""
-        folders = dict.fromkeys((self.features_folder(features), self.spare / f"v{FORMAT_VERSION}" / features))
+        folders = dict.fromkeys(self._features_folder(features, in_spare) for in_spare in (False, True))
         with suppress(OSError):
             return [
                 str(path)
@@ -111,10 +111,7 @@ class Index:
         self, features: str, batches: Sequence[Entries], in_spare: bool = False, durable: bool = False
     ) -> dict[bytes, Place]:
         """Write a new pack, or several if the arrays differ in kind. Raises ``FileError``."""
-        folder, places = (
-            (self.spare if in_spare else self.folder) / f"v{FORMAT_VERSION}" / features,
-            dict[bytes, Place](),
-        )
+        folder, places = self._features_folder(features, in_spare), dict[bytes, Place]()
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:

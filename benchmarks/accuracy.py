@@ -19,7 +19,7 @@ import pretty_midi
 from numpy.typing import NDArray
 
 import melodyhmm
-from benchmarks.archive import LeftOut, among_other_music, behind_the_sieve, hums_in_other_tunes, in_no_music
+from benchmarks.archive import LeftOut, among_other_music, behind_the_prefilter, hums_in_other_tunes, in_no_music
 from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, unknown_classes
 from melodyhmm.evaluation.sets import judge, read_search_set
 from melodyhmm.io.audio import stream_audio
@@ -195,7 +195,7 @@ TABLES: dict[str, Callable[[Path], None]] = {
         *(f"tracker={name}" for name in ("autocorrelation", "constant_q", "narrowed_autocorrelation", "tolonen")),
     ),
     "haystack": lambda sets: among_other_music(sets, LEFT_OUT),
-    "sieve": lambda sets: behind_the_sieve(sets, LEFT_OUT, Path(gettempdir(), "melodyhmm-backwards")),
+    "sieve": lambda sets: behind_the_prefilter(sets, LEFT_OUT, Path(gettempdir(), "melodyhmm-backwards")),
     "hums": lambda sets: hums_in_other_tunes(sets, LEFT_OUT),
     "no_music": lambda sets: in_no_music(sets, LEFT_OUT),
     "sung": sung_in_audio,

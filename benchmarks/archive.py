@@ -27,8 +27,8 @@ class LeftOut:
     def settings(self, name: str) -> dict[str, Any]:
         if self.fits is None or not (folder := self.fits / f"without-{name}").is_dir():
             return {}
-        law: Any = OmegaConf.load(folder / "note_alignment.yaml")
-        for_midi = {f"model.midi.chance.{key}": value for key, value in law.items() if key != "_target_"}
+        distribution: Any = OmegaConf.load(folder / "note_alignment.yaml")
+        for_midi = {f"model.midi.chance.{key}": value for key, value in distribution.items() if key != "_target_"}
         return {"model.audio.judge.coefficients": folder / "judge.json", **for_midi}
 
 
@@ -64,7 +64,7 @@ def among_other_music(sets: Path, left_out: LeftOut) -> None:
             print(f"| {name} | {' | '.join(f'{figure:.3f}' for figure in figures)} |", flush=True)
 
 
-def behind_the_sieve(sets: Path, left_out: LeftOut, backwards: Path, *configs: dict[str, Any]) -> None:
+def behind_the_prefilter(sets: Path, left_out: LeftOut, backwards: Path, *configs: dict[str, Any]) -> None:
     """Each set among eleven reversed copies of all, at other speeds, and the other repertoire: over 20 hours."""
     write_backwards(sets, backwards, (2 ** np.linspace(-0.35, 0.35, 11)).tolist())
     print(f"\n| MAP / queries whose first hit is a right match | {' | '.join(PLAYED + SUNG)} | mean |")

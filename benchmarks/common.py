@@ -8,14 +8,14 @@ import librosa
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.frontend.bands import FRAME_SECONDS, WIDE_BANDS
-from melodyhmm.frontend.evidence import draw
-from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.bands import FRAME_SECONDS, WIDE_BANDS
+from melodyhmm.features.salience import draw
+from melodyhmm.features.trackers.voices.tracker import VoicesSalience
 from melodyhmm.melody import Melody, Note
-from melodyhmm.retrieval.index.catalogues import digest_of
-from melodyhmm.retrieval.index.folder import open_index
-from melodyhmm.retrieval.index.packs import Entries
-from melodyhmm.retrieval.index.upkeep import merge_new
+from melodyhmm.store.catalogues import digest_of
+from melodyhmm.store.folder import open_index
+from melodyhmm.store.packs import Entries
+from melodyhmm.store.upkeep import merge_new
 from scripts.rendering import compose
 
 EXAMPLES = Path(__file__).parent.parent / "examples"

@@ -27,8 +27,8 @@ def compare(batch: int, frames: int, states: int) -> None:
     sticky, flat, lengths = 0.9 * np.eye(states) + 0.1 * moves, data.flatten(0, 1).double().numpy(), [frames] * batch
     peer = GaussianHMM(states, n_iter=1, init_params="")
     peer.startprob_, peer.transmat_, peer.means_, peer.covars_ = first, sticky, means.astype(float), ones.astype(float)
-    laws = [Normal(mean, [1.0], covariance_type="diag") for mean in means]
-    other = DenseHMM(laws, sticky.astype(np.float32), first, first, max_iter=1)
+    distributions = [Normal(mean, [1.0], covariance_type="diag") for mean in means]
+    other = DenseHMM(distributions, sticky.astype(np.float32), first, first, max_iter=1)
 
     cases = {
         "posteriors": (

@@ -20,10 +20,10 @@ import numpy as np
 from benchmarks.common import EXAMPLES, chroma_dtw_seconds, generated_collection, random_queries, report, seconds
 from melodyhmm import jobs
 from melodyhmm.config import as_override, compose
-from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.trackers.voices.tracker import VoicesSalience
 from melodyhmm.io.audio import encode_compressed, stream_audio
 from melodyhmm.io.typed import format_notes
-from melodyhmm.retrieval.workspace import open_workspace
+from melodyhmm.store.workspace import open_workspace
 
 _QUERY = f"query={EXAMPLES / 'ode_to_joy.mid'}"
 

@@ -16,18 +16,18 @@ from numpy.typing import NDArray
 
 from benchmarks.common import chroma_dtw_seconds, in_turns, random_queries, report, seconds
 from melodyhmm import jobs
+from melodyhmm.align.chain.scanner import Scanner
+from melodyhmm.classify.clips import read_clips
+from melodyhmm.classify.examples import read_examples
 from melodyhmm.config import compose
-from melodyhmm.devices import CPU
-from melodyhmm.frontend.quantiser import Quantiser, hold
-from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.quantiser import Quantiser, hold
+from melodyhmm.features.trackers.voices.tracker import VoicesSalience
 from melodyhmm.io.audio import encode_compressed
-from melodyhmm.models.tempo.model import TempoModel
-from melodyhmm.retrieval.workspace import open_workspace
-from melodyhmm.semimarkov.recursions.chain.scanner import Scanner
+from melodyhmm.models.tempo import TempoModel
+from melodyhmm.runtime.devices import CPU
 from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
-from melodyhmm.training.classifier.clips import read_clips
-from melodyhmm.training.classifier.examples import read_examples
+from melodyhmm.store.workspace import open_workspace
 
 
 def _indexing(what: str, files: list[Path]) -> None:
@@ -130,7 +130,7 @@ def engine(_: Path) -> None:
 
 
 def kernel(_: Path) -> None:
-    chain = TempoModel(tracker=VoicesSalience(), frontend=Quantiser()).chain(random_queries(1)[0], folded=True)
+    chain = TempoModel(tracker=VoicesSalience(), frontend=Quantiser()).chain(random_queries(1)[0], chroma=True)
     scanner = Scanner(np.random.default_rng(0).integers(64, size=(4096, 24), dtype=np.uint8), chain.longest, CPU)
     vectors = 4096 / 32 * len(chain.shifts) * chain.chain.lengths.size
     elapsed = seconds(lambda: scanner.scan(chain.chain, chain.shifts), 200)

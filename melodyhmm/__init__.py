@@ -39,13 +39,13 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from melodyhmm.api import evaluate, load, search, train
+    from melodyhmm.classify.model import Classifier
     from melodyhmm.errors import InputError
-    from melodyhmm.frontend.analyser import Tracker
+    from melodyhmm.features.analyser import Tracker
     from melodyhmm.models.base import Model
     from melodyhmm.output.hits import Hit, Hits
     from melodyhmm.results.occurrence import Occurrence
     from melodyhmm.results.predictions import Prediction, Predictions
-    from melodyhmm.training.classifier.model import Classifier
 
 
 def __getattr__(name: str) -> Any:

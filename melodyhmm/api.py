@@ -8,12 +8,12 @@ from typing import Any
 from omegaconf import DictConfig
 
 from melodyhmm import jobs
+from melodyhmm.classify.model import Classifier, load_classifier
 from melodyhmm.config import as_override, compose
 from melodyhmm.errors import InputError
-from melodyhmm.frontend.analyser import Tracker
+from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
 from melodyhmm.output.hits import Hits
-from melodyhmm.training.classifier.model import Classifier, load_classifier
 
 _COMMAND_LINE_ONLY = ("format", "output", "clips_to", "run_dir")
 

@@ -15,15 +15,18 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from melodyhmm.config_files import CONFIG_FOLDER
+from melodyhmm.defaults import GROUPS, complete
 from melodyhmm.errors import InputError, printable, suggestion
-from melodyhmm.moved import current_path
+from melodyhmm.moved import current_path, renamed_arguments
 
-_JUDGE_KEYS = ("model.judge.coefficients", "model.audio.judge.coefficients")
+_RERANKER_KEYS = tuple(f"model.{kind}{name}.coefficients" for kind in ("", "audio.") for name in ("reranker", "judge"))
 # Taken as typed, where Hydra's grammar would refuse them or change them.
 TEXT_KEYS = frozenset(
     (
         "query",
         "query_track",
+        "include",
+        "exclude",
         "collection",
         "clips",
         "examples",
@@ -36,9 +39,20 @@ TEXT_KEYS = frozenset(
         "run_dir",
         "host",
     )
-) | {"model.weights", "executor.address", *_JUDGE_KEYS}
+) | {"model.weights", "executor.address", *_RERANKER_KEYS}
 _NULLABLE_KEYS = frozenset(
-    ("query_track", "output", "clips_to", "index", "run_dir", "model.weights", "executor.address", *_JUDGE_KEYS)
+    (
+        "query_track",
+        "include",
+        "exclude",
+        "output",
+        "clips_to",
+        "index",
+        "run_dir",
+        "model.weights",
+        "executor.address",
+        *_RERANKER_KEYS,
+    )
 )
 _composing = threading.Lock()
 
@@ -62,11 +76,52 @@ def as_override(key: str, value: object) -> str:
 
 def compose(command: str, overrides: Sequence[str], config_dir: str | None = None) -> DictConfig:
     """The config of ``command``. Any mistake in ``overrides`` is an ``InputError``."""
+    return compose_with_overrides(command, overrides, config_dir)[0]
+
+
+def compose_with_overrides(
+    command: str, overrides: Sequence[str], config_dir: str | None = None
+) -> tuple[DictConfig, list[str]]:
+    """The config, and the overrides as Hydra needs them: with ``++`` before dotted keys, if YAML lacks one."""
     search_path = [f"hydra.searchpath=[{quoted('file://' + config_dir)}]"] if config_dir else []
     try:
-        return _compose(command, [*search_path, *overrides])
-    except (HydraException, OmegaConfBaseException, ValueError) as error:
-        raise InputError(_explain(error, command, overrides, search_path)) from None
+        try:
+            return _compose(command, [*search_path, *overrides]), list(overrides)
+        except HydraException as error:
+            if not str(error).startswith("Could not override"):
+                raise
+        forced = _with_class_settings(command, overrides, search_path)
+        return _compose(command, [*search_path, *forced]), forced
+    except InputError:
+        raise
+    except (HydraException, OmegaConfBaseException, ImportError, ValueError) as error:
+        raise InputError(_explain(error)) from None
+
+
+def _with_class_settings(command: str, overrides: Sequence[str], search_path: list[str]) -> list[str]:
+    """Each key must be in the config, or be a setting of one of its classes."""
+    groups = {path.name for path in CONFIG_FOLDER.iterdir() if path.is_dir()}
+    keys = [override.partition("=")[0] for override in overrides]
+    choices = [override for key, override in zip(keys, overrides, strict=True) if key in groups or not _is_plain(key)]
+    try:
+        config = _compose(command, search_path + choices)
+    except HydraException as error:
+        if not (group := re.match(r"Could not override '(.*?)'", str(error))):
+            raise
+        raise InputError(f"{printable(group[1])}: {command} has no such key; see --help") from None
+    known = {*_keys(OmegaConf.to_container(complete(config, *GROUPS, "frontend"))), "experiment"}
+    for key in keys:
+        if _is_plain(key) and key not in known | groups:
+            nested = [other for other in sorted(known) if other.endswith(f".{key}")]
+            near = nested or difflib.get_close_matches(key.lower(), known, n=1)
+            hint = f"did you mean {near[0]}?" if near else "see --help"
+            raise InputError(f"{printable(key)}: {command} has no such key; {hint}")
+    return ["++" * (_is_plain(key) and "." in key) + override for key, override in zip(keys, overrides, strict=True)]
+
+
+def _is_plain(key: str) -> bool:
+    """Whether a key sets one value of the job, and asks for nothing more of Hydra."""
+    return re.fullmatch(r"(?!hydra\.)[\w.]+", key) is not None
 
 
 def _compose(command: str, overrides: list[str]) -> DictConfig:
@@ -80,24 +135,12 @@ def _compose(command: str, overrides: list[str]) -> DictConfig:
             GlobalHydra.instance().hydra = theirs
 
 
-def _explain(error: Exception, command: str, overrides: Sequence[str], search_path: list[str]) -> str:
+def _explain(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, option = error.missing_cfg_file.rpartition("/")
         hint = suggestion(option, error.options or (), bool(error.options))
         return f"{group}: there is no '{printable(option)}'{hint}"
     message = str(error).strip().splitlines()[0]
-    if match := re.match(r"Could not override '(.*?)'", message):
-        key = match[1]
-        groups = [str(path.relative_to(CONFIG_FOLDER)) for path in CONFIG_FOLDER.rglob("*/") if path.name.isalpha()]
-        chosen = [override for override in overrides if override.partition("=")[0] in set(groups) - {key}]
-        try:
-            keys = {*_keys(OmegaConf.to_container(_compose(command, search_path + chosen))), "experiment"}
-        except HydraException:
-            keys = {*_keys(OmegaConf.to_container(_compose(command, [])))}
-        nested = [other for other in sorted(keys) if other.endswith(f".{key}")]
-        near = nested or difflib.get_close_matches(key.lower(), keys, n=1)
-        hint = f"did you mean {near[0]}?" if near else "see --help"
-        return f"{printable(key)}: {command} has no such key; {hint}"
     if "Ambiguous value for argument" in message:
         return f"{message.replace('Ambiguous value for argument', 'several values in')}: add --multirun to sweep them"
     culprit = getattr(error, "override", None)
@@ -105,10 +148,13 @@ def _explain(error: Exception, command: str, overrides: Sequence[str], search_pa
 
 
 def _keys(node: Any, prefix: str = "") -> Iterator[str]:
-    for key, value in node.items() if isinstance(node, dict) else ():
-        if not key.startswith("_"):
-            yield prefix + key
-            yield from _keys(value, f"{prefix}{key}.")
+    """Every dotted key, under its released name too."""
+    if not isinstance(node, dict):
+        return
+    released = {old: node[new] for old, new in renamed_arguments(node.get("_target_", "")).items() if new in node}
+    for key, child in (node | released).items():
+        yield f"{prefix}{key}"
+        yield from _keys(child, f"{prefix}{key}.")
 
 
 def value(config: DictConfig, key: str) -> Any:
@@ -126,6 +172,7 @@ def value(config: DictConfig, key: str) -> Any:
 def build(config: DictConfig, key: str, **replacements: Any) -> Any:
     """The object that ``config[key]`` describes."""
     try:
+        complete(config, key)
         node = _with_current_targets(OmegaConf.to_container(config[key], resolve=True, throw_on_missing=True))
         return _build({**node, **replacements} if isinstance(node, dict) else node)
     except InputError:

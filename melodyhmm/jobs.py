@@ -14,24 +14,24 @@ from omegaconf import DictConfig
 
 from melodyhmm.config import build, value
 from melodyhmm.errors import FileError, InputError, printable, require_number
-from melodyhmm.frontend.analyser import Analyser, Tracker
+from melodyhmm.features.analyser import Analyser, Tracker
 from melodyhmm.io.files import expand
 from melodyhmm.io.passage import Passage
 from melodyhmm.io.typed import format_notes
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions
 from melodyhmm.output.hits import Hit, Hits
+from melodyhmm.query.reader import QueryReader
+from melodyhmm.query.variants import variants_of
 from melodyhmm.results.hit import PlainHit
-from melodyhmm.retrieval.collection import Collection
-from melodyhmm.retrieval.executors import Progress
-from melodyhmm.retrieval.queries import QueryReader
-from melodyhmm.retrieval.readings import readings_of
-from melodyhmm.retrieval.search import search_collection
-from melodyhmm.retrieval.workspace import Workspace, open_workspace
+from melodyhmm.runtime.executors import Progress
+from melodyhmm.searching.search import search_collection
+from melodyhmm.store.listing import Listing
+from melodyhmm.store.workspace import Workspace, open_workspace
 
 if TYPE_CHECKING:
+    from melodyhmm.classify.model import Classifier
     from melodyhmm.training.base import Trained, Trainer
-    from melodyhmm.training.classifier.model import Classifier
 
 MOST_HITS = 100_000
 _SPARE_CANDIDATES = 70  # places of each class that its classifier judges, beyond the hits asked for
@@ -52,7 +52,7 @@ def _classifier_of(melody: Melody) -> "Classifier | None":
 
 
 def _class_queries(tracker: Tracker, path: Path) -> list[Melody]:
-    from melodyhmm.training.classifier.model import class_queries  # most searches need none of the training code
+    from melodyhmm.classify.model import class_queries  # most searches need none of the training code
 
     return class_queries(path, tracker)
 
@@ -73,15 +73,15 @@ class Searcher:
             require_number("bpm", bpm, 5, 2000)
         if not isinstance(self.exact, bool):
             raise InputError(f"exact must be true or false, not {self.exact!r}")
-        tracker, check = tracker or build(config, "tracker"), partial(readings_of, model=self.model)
+        tracker, check = tracker or build(config, "tracker"), partial(variants_of, model=self.model)
         start, end, track = (value(config, key) if key in config else None for key in _QUERY_KEYS)
         classes, passage = partial(_class_queries, tracker), Passage.of(start, end)
         self.queries = QueryReader(tracker, workspace.device, bpm, classes, check, passage, track)
 
-    def open_collection(self, location: Any) -> Collection:
+    def open_collection(self, location: Any) -> Listing:
         return self.workspace.collection(location, self.model.tracker).require_usable()
 
-    def search_melodies(self, melodies: list[Melody], collection: Collection, top: int | None = None) -> Hits:
+    def search_melodies(self, melodies: list[Melody], collection: Listing, top: int | None = None) -> Hits:
         hits, failed = list[PlainHit](), list[FileError]()
         batches = [(classifier, list(own)) for classifier, own in groupby(melodies, _classifier_of)]
         for classifier, batch in batches:
@@ -90,7 +90,7 @@ class Searcher:
             hits += found
             failed += [problem for problem in problems if problem.file not in {known.file for known in failed}]
         lost = {problem.file for problem in failed}
-        Collection([r for r in collection.recordings if r.name not in lost], failed).require_usable()
+        Listing([r for r in collection.recordings if r.name not in lost], failed).require_usable()
         heard = {melody.name: format_notes(melody) for melody in melodies if melody.heard}
         result = Hits(map(Hit._of, hits), collection.skipped + failed, [melody.name for melody in melodies], heard)
         result.query_tracks = {melody.name: melody.track for melody in melodies if melody.track}
@@ -98,12 +98,12 @@ class Searcher:
         result._seconds = {melody.name: melody.seconds for melody in melodies}
         return result
 
-    def _search(self, model: Model, melodies: list[Melody], collection: Collection, top: int) -> _Found:
+    def _search(self, model: Model, melodies: list[Melody], collection: Listing, top: int) -> _Found:
         options = SearchOptions(top, self.workspace.device, self.exact)
         return search_collection(melodies, collection, model, options, self.threshold, self.workspace.pool)
 
-    def _spot(self, classifier: "Classifier", melodies: list[Melody], collection: Collection, top: int) -> _Found:
-        from melodyhmm.training.classifier.spotting import judge_candidates
+    def _spot(self, classifier: "Classifier", melodies: list[Melody], collection: Listing, top: int) -> _Found:
+        from melodyhmm.classify.spotting import judge_candidates
 
         plain = [Melody(melody.name, melody.notes, has_tempo=False) for melody in melodies]
         whole = copy(self.model)
@@ -159,8 +159,8 @@ def evaluate(config: DictConfig, location: Any, workspace: Workspace, tracker: T
 
 
 def _evaluate_classifier(trainer: "Trainer", folder: Path, workspace: Workspace, seed: int) -> dict[str, Any]:
+    from melodyhmm.classify.trainer import ClassifierTrainer
     from melodyhmm.evaluation.metrics import classification_figures
-    from melodyhmm.training.classifier.trainer import ClassifierTrainer
 
     if not isinstance(trainer, ClassifierTrainer):
         raise InputError("model: a set of patterns needs a classifier; choose vdhmm or vdhmm_strict")

@@ -1,4 +1,4 @@
-"""Fit the judge and every law of chance on a folder of annotated sets.
+"""Fit the reranker and every null model on a folder of annotated sets.
 
     python -m scripts.fit_ranking SETS [SETS ...] --work FOLDER --together winds,quartet [--only LAW ...]
 
@@ -22,16 +22,16 @@ from numpy.typing import NDArray
 from melodyhmm import jobs
 from melodyhmm.config import as_override, compose
 from melodyhmm.config_files import CONFIG_FOLDER
-from melodyhmm.models.chance import Chance
-from melodyhmm.models.tempo.clues import CLUES
-from melodyhmm.models.tempo.judge import COEFFICIENTS, NEAR_TIE, weigh_clues
 from melodyhmm.results.occurrence import Occurrence, distinct
+from melodyhmm.searching.rerank.features import FEATURES
+from melodyhmm.searching.rerank.learned import COEFFICIENTS, NEAR_TIE, weigh_features
+from melodyhmm.searching.significance import Chance
 from scripts.fitting.chance import Observed, best_chance, fit_chance
-from scripts.fitting.judge import fit_judge
+from scripts.fitting.reranker import fit_reranker
 from scripts.fitting.trials import NullTrial, null_trials, ranking_trials, read_source
 
 
-class Law(NamedTuple):
+class NullModel(NamedTuple):
     settings: tuple[str, ...]
     midi: bool
     searches: int
@@ -39,15 +39,15 @@ class Law(NamedTuple):
     sample: int = 30
 
 
-LAWS = {
-    "judge": Law(("model=tempo", "frontend=quarter_tone"), False, 3000, None, 90),
-    "note_alignment": Law(("model=note_alignment",), True, 4000, 1.05),
-    "tempo": Law(("model=tempo", "model.judge=null"), False, 1500, 1.0, 90),
-    "rank_order": Law(("model=rank_order",), True, 1000, 1.1),
-    "rank_order_songs": Law(("model=rank_order", "model.whole_songs=true"), True, 600, 1.1),
-    "melody_spotting": Law(("experiment=melody_spotting",), False, 600, None),
-    "vdhmm": Law(("model=vdhmm",), False, 1000, None),
-    "vdhmm_strict": Law(("model=vdhmm_strict",), False, 1000, None),
+NULL_MODELS = {
+    "judge": NullModel(("model=tempo", "frontend=quarter_tone"), False, 3000, None, 90),
+    "note_alignment": NullModel(("model=note_alignment",), True, 4000, 1.05),
+    "tempo": NullModel(("model=tempo", "model.judge=null"), False, 1500, 1.0, 90),
+    "rank_order": NullModel(("model=rank_order",), True, 1000, 1.1),
+    "rank_order_songs": NullModel(("model=rank_order", "model.whole_songs=true"), True, 600, 1.1),
+    "melody_spotting": NullModel(("experiment=melody_spotting",), False, 600, None),
+    "vdhmm": NullModel(("model=vdhmm",), False, 1000, None),
+    "vdhmm_strict": NullModel(("model=vdhmm_strict",), False, 1000, None),
 }
 Coefficients = tuple[NDArray, NDArray]
 
@@ -59,31 +59,31 @@ def _kept(path: Path, make: Callable[[], Iterable[Any]]) -> list[Any]:
 
 
 def run_trials(name: str, groups: dict[Path, str], work: Path) -> tuple[list[Any], list[NullTrial]]:
-    """The ranking trials, which only the judge has, and the null trials."""
-    law = LAWS[name]
-    config = compose("search", [*law.settings, as_override("index", work / "index")])
+    """The ranking trials, which only the reranker has, and the null trials."""
+    null_model = NULL_MODELS[name]
+    config = compose("search", [*null_model.settings, as_override("index", work / "index")])
     with jobs.workspace_for(config) as workspace:
         searcher = jobs.Searcher(config, workspace)
         model = searcher.model
         sources = [read_source(folder, group, searcher) for folder, group in groups.items()]
         ranking = _kept(work / "ranking", partial(ranking_trials, sources, model, searcher)) if name == "judge" else []
-        nulls = partial(null_trials, sources, model, law.midi, searcher, law.searches, law.sample)
+        nulls = partial(null_trials, sources, model, null_model.midi, searcher, null_model.searches, null_model.sample)
         return ranking, _kept(work / name, nulls)
 
 
 def observed(trial: NullTrial, judge: Coefficients | None, sample: int) -> Observed:
     places = trial.places
     if judge:
-        places = list(map(Occurrence.rescored, places, weigh_clues(trial.clues, *judge).tolist()))
+        places = list(map(Occurrence.rescored, places, weigh_features(trial.features, *judge).tolist()))
     best = distinct(places, sample, NEAR_TIE if judge else 0.0)
     return Observed(trial.melody, trial.hours, [place.score for place in best])
 
 
-def as_text(law: Chance, judge: Coefficients | None) -> str:
-    """A judge's JSON file, or a model's YAML file, with a row of numbers to a line."""
+def as_text(null_model: Chance, judge: Coefficients | None) -> str:
+    """A reranker's JSON file, or a model's YAML file, with a row of numbers to a line."""
     if judge is None:
-        lines = ["# Written by scripts/fit_ranking.py.", "_target_: melodyhmm.models.chance.Chance"]
-        for key, value in asdict(law).items():
+        lines = ["# Written by scripts/fit_ranking.py.", "_target_: melodyhmm.searching.significance.Chance"]
+        for key, value in asdict(null_model).items():
             rows = key in ("written", "heard")
             lines += [f"{key}:", *(f"  - {row}" for row in value)] if rows else [f"{key}: {json.dumps(value)}"]
         return "\n".join(lines) + "\n"
@@ -91,26 +91,28 @@ def as_text(law: Chance, judge: Coefficients | None) -> str:
     def table(rows: dict[str, Any]) -> str:
         return "{\n" + ",\n".join(f'    "{key}": {json.dumps(row)}' for key, row in rows.items()) + "\n  }"
 
-    inputs, outputs = table(dict(zip((*CLUES, "bias"), judge[0].tolist(), strict=True))), judge[1].tolist()
-    return f'{{\n  "inputs": {inputs},\n  "outputs": {outputs},\n  "chance": {table(asdict(law))}\n}}\n'
+    inputs, outputs = table(dict(zip((*FEATURES, "bias"), judge[0].tolist(), strict=True))), judge[1].tolist()
+    return f'{{\n  "inputs": {inputs},\n  "outputs": {outputs},\n  "chance": {table(asdict(null_model))}\n}}\n'
 
 
 def fit(name: str, groups: dict[Path, str], work: Path) -> str:
     """Write the fit without each group, and give the text of the fit on all."""
     ranking, nulls = run_trials(name, groups, work)
-    sample = LAWS[name].sample
+    sample = NULL_MODELS[name].sample
     nulls, held_out = [trial for trial in nulls if trial.places], list[float]()
     for without in (*dict.fromkeys(groups.values()), None):
-        judge = fit_judge(ranking, without) if ranking else None
+        judge = fit_reranker(ranking, without) if ranking else None
         seen = [observed(trial, judge, sample) for trial in nulls if without not in (trial.group, *trial.searched)]
-        law = fit_chance(seen, LAWS[name].ceiling, sample)
-        held_out += [best_chance(law, observed(trial, judge, sample)) for trial in nulls if trial.group == without]
+        null_model = fit_chance(seen, NULL_MODELS[name].ceiling, sample)
+        held_out += [
+            best_chance(null_model, observed(trial, judge, sample)) for trial in nulls if trial.group == without
+        ]
         for folder in (folder for folder, group in groups.items() if group == without):
             (own := work / f"without-{folder.name}").mkdir(exist_ok=True)
-            (own / (COEFFICIENTS.name if judge else f"{name}.yaml")).write_text(as_text(law, judge))
+            (own / (COEFFICIENTS.name if judge else f"{name}.yaml")).write_text(as_text(null_model, judge))
     rates = ", ".join(f"under {limit}: {np.mean(np.less(held_out, limit)):.3f}" for limit in (0.01, 0.05, 0.5))
     print(f"{name}: the best chance in {len(held_out)} searches of unrelated music is {rates}", flush=True)
-    return as_text(law, judge)
+    return as_text(null_model, judge)
 
 
 def main() -> None:
@@ -118,7 +120,7 @@ def main() -> None:
     parser.add_argument("sets", type=Path, nargs="+", help="folders of sets; those with audio/ or midi/ are used")
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--together", nargs="*", default=[], help="sets that share music, with commas between them")
-    parser.add_argument("--only", nargs="+", choices=list(LAWS), default=list(LAWS))
+    parser.add_argument("--only", nargs="+", choices=list(NULL_MODELS), default=list(NULL_MODELS))
     parser.add_argument("--dry-run", action="store_true")
     arguments = parser.parse_args()
     found = (path for root in arguments.sets for kind in ("audio", "midi") for path in root.glob(f"*/{kind}"))

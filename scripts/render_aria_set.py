@@ -14,7 +14,7 @@ import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from melodyhmm.frontend.bands import SAMPLE_RATE
+from melodyhmm.features.bands import SAMPLE_RATE
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.output.text import as_csv
 from scripts.rendering import compose

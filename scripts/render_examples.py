@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from melodyhmm.frontend.bands import SAMPLE_RATE
+from melodyhmm.features.bands import SAMPLE_RATE
 from melodyhmm.io.audio import encode_compressed
 from scripts.rendering.compose import Played
 from scripts.rendering.sing import sing

@@ -1,4 +1,4 @@
-"""Render a search set whose queries are inner voices and bass lines, from which the judge learns to trust them.
+"""Render a search set whose queries are inner voices and bass lines, from which the reranker learns to trust them.
 
 python -m scripts.render_voices_set FOLDER
 """
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from melodyhmm.frontend.bands import SAMPLE_RATE
+from melodyhmm.features.bands import SAMPLE_RATE
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.output.text import as_csv
 from scripts.rendering import compose

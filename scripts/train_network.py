@@ -15,10 +15,10 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.frontend.bands import BANDS, fine_spectrum, log_spectrum
-from melodyhmm.frontend.trackers.lead.network import LeadNetwork
-from melodyhmm.frontend.trackers.lead.tracker import WEIGHTS as LEAD_WEIGHTS
-from melodyhmm.frontend.trackers.voices.network import VoicesNetwork
+from melodyhmm.features.bands import BANDS, fine_spectrum, log_spectrum
+from melodyhmm.features.trackers.lead.network import LeadNetwork
+from melodyhmm.features.trackers.lead.tracker import WEIGHTS as LEAD_WEIGHTS
+from melodyhmm.features.trackers.voices.network import VoicesNetwork
 from scripts.rendering.mixing import Excerpt, Mixer
 
 SCENES_PER_STEP = 6

@@ -5,8 +5,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from melodyhmm import compiling, devices
 from melodyhmm.cli import main
+from melodyhmm.runtime import compiling, devices
 from tests.sounds import ROOT
 
 settings.register_profile(

@@ -11,7 +11,7 @@ import av
 import numpy as np
 import torch
 
-from melodyhmm.frontend.parts import AudioPart, InMemory
+from melodyhmm.features.parts import AudioPart, InMemory
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.models.base import SearchOptions
 from melodyhmm.results.occurrence import distinct

@@ -1,5 +1,5 @@
 # Written by scripts/fit_ranking.py.
-_target_: melodyhmm.models.chance.Chance
+_target_: melodyhmm.searching.significance.Chance
 written:
   - [-43.0897, -1.8666, 35.6562, 13.1119, -21.2835, 4.3747, -3.2638, 1.9766, 12.925, -5.373, -3.0471]
   - [1.9317, -1.2986, -0.6126, -0.0913, -0.1458, 0.2487, 0.1751, 0.0946]

@@ -1,5 +1,5 @@
 # Written by scripts/fit_ranking.py.
-_target_: melodyhmm.models.chance.Chance
+_target_: melodyhmm.searching.significance.Chance
 written:
   - [0.7976, 2.949, 1.3134, -0.3886, 0.4402, 0.0141, -0.9017, -0.5019, -0.2494, -0.137, -0.0119]
   - [2.1025, 0.645, -2.1948, 0.4334, -0.368, 0.0434, 0.1182, 0.083]

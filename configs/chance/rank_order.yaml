@@ -1,5 +1,5 @@
 # Written by scripts/fit_ranking.py.
-_target_: melodyhmm.models.chance.Chance
+_target_: melodyhmm.searching.significance.Chance
 written:
   - [1.9014, -0.6614, 0.3615, -0.7014, -0.0879, 0.0521, 0.8538, -0.4266, -0.0672, -0.1439, 0.0012]
   - [1.6238, 0.8015, -1.8979, 0.5867, -0.2085, -0.0083, -0.0341, 0.0912]

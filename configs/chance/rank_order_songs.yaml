@@ -1,5 +1,5 @@
 # Written by scripts/fit_ranking.py.
-_target_: melodyhmm.models.chance.Chance
+_target_: melodyhmm.searching.significance.Chance
 written:
   - [1.063, 6.144, 0.5984, -0.3855, 0.1128, -0.0347, -3.2895, -0.7429, -0.0392, -0.061, -0.0342]
   - [2.9689, 0.4627, -3.1541, 0.6354, -0.0257, 0.1, 0.4013, 0.2163]

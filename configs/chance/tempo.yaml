@@ -1,5 +1,5 @@
 # Written by scripts/fit_ranking.py.
-_target_: melodyhmm.models.chance.Chance
+_target_: melodyhmm.searching.significance.Chance
 written:
   - [0.0285, 10.1234, 0.947, -0.4217, 0.0739, 0.0914, -1.6056, 2.3891, 0.1947, -0.3048, -0.2087]
   - [-0.2751, 0.8621, -0.3977, 0.532, -0.0922, -0.1541, 0.1849, 0.1631]

@@ -1,5 +1,5 @@
 # Written by scripts/fit_ranking.py.
-_target_: melodyhmm.models.chance.Chance
+_target_: melodyhmm.searching.significance.Chance
 written:
   - [-23.3865, -1.3806, 13.7069, 2.8838, -9.319, 2.864, -2.0408, 1.6177, 21.6783, -2.212, -1.2063]
   - [0.8272, -0.794, -0.3061, 0.0873, 0.1949, 0.0573, -0.1335, 0.1991]

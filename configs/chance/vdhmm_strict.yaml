@@ -1,5 +1,5 @@
 # Written by scripts/fit_ranking.py.
-_target_: melodyhmm.models.chance.Chance
+_target_: melodyhmm.searching.significance.Chance
 written:
   - [-5.7917, -9.2405, -32.6608, 45.0051, -30.1177, 8.7532, -10.6353, 6.247, 30.582, -2.1347, 0.0422]
   - [6.4332, -1.6461, -1.255, -2.1371, 0.963, 0.3721, -1.3082, 0.2107]

@@ -1,1 +1,1 @@
-_target_: melodyhmm.retrieval.executors.LocalExecutor
+_target_: melodyhmm.runtime.executors.LocalExecutor

@@ -1,4 +1,4 @@
-_target_: melodyhmm.frontend.note_features.SpectrumFeatures
+_target_: melodyhmm.features.note_features.SpectrumFeatures
 lowest_pitch: 36
 highest_pitch: 96
 scale_only: false

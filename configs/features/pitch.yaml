@@ -1,3 +1,3 @@
-_target_: melodyhmm.frontend.note_features.PitchFeature
+_target_: melodyhmm.features.note_features.PitchFeature
 lowest_pitch: 36
 highest_pitch: 96

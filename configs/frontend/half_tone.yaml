@@ -1,4 +1,4 @@
-_target_: melodyhmm.frontend.quantiser.Quantiser
+_target_: melodyhmm.features.quantiser.Quantiser
 steps_per_octave: 12
 lowest_hz: 55.0
 widest_interval: 60

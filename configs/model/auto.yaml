@@ -9,5 +9,5 @@ tracker: ${tracker}
 as_written: false # true looks only for the whole query, in the octaves typed
 audio:
   frontend: # a query's quarter tones are kept, whatever frontend= says
-    _target_: melodyhmm.frontend.quantiser.Quantiser
+    _target_: melodyhmm.features.quantiser.Quantiser
     steps_per_octave: 24

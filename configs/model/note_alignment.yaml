@@ -9,9 +9,9 @@ tracker: ${tracker}
 as_written: false
 shortlist: 40
 verifier:
-  judge: null
+  reranker: null
 singing:
-  _target_: melodyhmm.models.singing.Singing
+  _target_: melodyhmm.searching.rerank.singing.Singing
   verifier: 1.25
   contour: 1.9
   phrase_start: 0.2

@@ -3,7 +3,7 @@ defaults:
   - /chance@chance: tempo
   - _self_
 
-_target_: melodyhmm.models.tempo.model.TempoModel
+_target_: melodyhmm.models.tempo.TempoModel
 tracker: ${tracker}
 frontend: ${frontend}
 as_written: false # true looks only for the whole query, in the octaves typed
@@ -13,17 +13,17 @@ all_keys: true
 first_pass_step: 0.4
 shortlist: 40
 surroundings: 0.6
-sieve: # null scans everything
-  _target_: melodyhmm.models.tempo.sifting.Sieve
+prefilter: # null scans everything
+  _target_: melodyhmm.searching.retrieve.prefilter.Prefilter
   places_an_hour: 30
   fewest: 600
   from_hours: 4
   tempo_step: 0.4
-judge: # has its own law of chance; `chance` is for MIDI and for trackers with one view
-  _target_: melodyhmm.models.tempo.judge.Judge
+reranker: # has its own null model; `chance` is for MIDI and for trackers with one channel
+  _target_: melodyhmm.searching.rerank.learned.LearnedReranker
   coefficients: null
 tempo:
-  _target_: melodyhmm.models.tempo.chain.TempoLaw
+  _target_: melodyhmm.align.tempo.TempoDistribution
   octaves: 1.2
   step: 0.2
   farthest_move: 0.4
@@ -31,7 +31,7 @@ tempo:
   start_cost: 0.5
   haste: 0.2
 unknown_tempo:
-  _target_: melodyhmm.models.tempo.chain.TempoLaw
+  _target_: melodyhmm.align.tempo.TempoDistribution
   octaves: 2.0
   step: 0.2
   farthest_move: ${..tempo.farthest_move}
@@ -39,7 +39,7 @@ unknown_tempo:
   start_cost: 0.1
   haste: 0.05
 unknown_rhythm:
-  _target_: melodyhmm.models.tempo.chain.TempoLaw
+  _target_: melodyhmm.align.tempo.TempoDistribution
   octaves: 2.4
   step: 0.3
   farthest_move: 2.1

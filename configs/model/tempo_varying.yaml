@@ -3,8 +3,8 @@ defaults:
   - tempo
   - _self_
 
-judge: null
-sieve: null
+reranker: null
+prefilter: null
 as_written: true
 weight_exponent: 0.0
 tempo:

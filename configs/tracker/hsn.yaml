@@ -1,5 +1,5 @@
 # The query-by-melody paper's harmonics with scaled noise.
-_target_: melodyhmm.frontend.trackers.harmonic.HarmonicSalience
+_target_: melodyhmm.features.trackers.harmonic.HarmonicSalience
 scaled_noise: true
 harmonics: 20
 lowest_hz: 110

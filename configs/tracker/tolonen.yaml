@@ -1,5 +1,5 @@
 # Tolonen and Karjalainen's model, as section 5 of the spotting paper sets it: a 50 ms window every 5 ms.
-_target_: melodyhmm.frontend.trackers.tolonen.Tolonen
+_target_: melodyhmm.features.trackers.tolonen.Tolonen
 sample_rate: 24000
 hop: 120
 window_seconds: 0.05

@@ -1,5 +1,5 @@
 # The classification paper's procedure: one prototype, Gaussian durations, B fixed, and A, μ and σ re-estimated.
-_target_: melodyhmm.training.classifier.trainer.ClassifierTrainer
+_target_: melodyhmm.classify.trainer.ClassifierTrainer
 tracker: ${tracker}
 frontend: ${frontend}
 folds: ${folds}
@@ -15,7 +15,7 @@ settings:
     _target_: melodyhmm.models.vdhmm.graph.IntervalErrors
     one_step: 0.05
 fitting:
-  _target_: melodyhmm.training.classifier.reestimation.Fitting
+  _target_: melodyhmm.classify.reestimation.Fitting
   iterations: 40
   tolerance: 0.001
   candidates: 12

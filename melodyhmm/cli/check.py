@@ -12,17 +12,17 @@ import torch
 from llvmlite import binding
 
 from melodyhmm import __version__
-from melodyhmm.devices import CPU, Trial, has_triton, resolve_device
-from melodyhmm.frontend import bands
-from melodyhmm.frontend.trackers.lead.tracker import trained
-from melodyhmm.frontend.trackers.voices.network import VoicesNetwork
-from melodyhmm.frontend.trackers.voices.tracker import WEIGHTS
+from melodyhmm.align.chain import scanner
+from melodyhmm.align.drift import aligner
+from melodyhmm.align.prefilter import scanner as prefilter
+from melodyhmm.features import bands
+from melodyhmm.features.trackers.lead.tracker import trained
+from melodyhmm.features.trackers.voices.network import VoicesNetwork
+from melodyhmm.features.trackers.voices.tracker import WEIGHTS
 from melodyhmm.output.text import as_table
-from melodyhmm.retrieval.executors import core_count
-from melodyhmm.semimarkov.recursions.chain import scanner
-from melodyhmm.semimarkov.recursions.drift import aligner
+from melodyhmm.runtime.devices import CPU, Trial, has_triton, resolve_device
+from melodyhmm.runtime.executors import core_count
 from melodyhmm.semimarkov.recursions.frames import inference
-from melodyhmm.semimarkov.recursions.sieve import sifter
 from melodyhmm.semimarkov.recursions.summing import decoder
 from melodyhmm.semimarkov.recursions.tracing import tracer
 
@@ -38,7 +38,7 @@ _PACKAGES = (
     "distributed",
     "fastapi",
 )
-_RECURSIONS = (sifter, scanner, aligner, decoder, inference, tracer)
+_RECURSIONS = (prefilter, scanner, aligner, decoder, inference, tracer)
 _TIMED_SIZE = 100
 
 

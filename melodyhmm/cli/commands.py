@@ -16,10 +16,10 @@ from melodyhmm.output.excerpts import save_clips
 from melodyhmm.output.formats import HIT_WRITERS
 from melodyhmm.output.labelled_clips import PREDICTION_WRITERS
 from melodyhmm.output.text import as_json, as_table, clock
-from melodyhmm.retrieval.index import upkeep
-from melodyhmm.retrieval.index.catalogues import Catalogue
-from melodyhmm.retrieval.index.folder import Index
-from melodyhmm.retrieval.workspace import Workspace
+from melodyhmm.store import upkeep
+from melodyhmm.store.catalogues import Catalogue
+from melodyhmm.store.folder import Index
+from melodyhmm.store.workspace import Workspace
 
 logger = logging.getLogger(__name__)
 
@@ -98,7 +98,7 @@ def train(config: DictConfig) -> None:
 
 
 def classify(config: DictConfig) -> None:
-    from melodyhmm.training.classifier.model import load_classifier
+    from melodyhmm.classify.model import load_classifier
 
     classifier = load_classifier(value(config, "classifier"), build(config, "tracker"))
     with _working(config) as workspace:

@@ -6,6 +6,7 @@ from melodyhmm.cli.arguments import Request
 from melodyhmm.cli.running import run_command
 from melodyhmm.cli.terminal import emit, logging_to_terminal
 from melodyhmm.config import as_override, compose
+from melodyhmm.defaults import complete
 
 
 def dispatch(request: Request) -> None:
@@ -18,6 +19,6 @@ def dispatch(request: Request) -> None:
         overrides = [key if text is None else as_override(key, text) for key, text in request.settings]
         config = compose(request.command, overrides, request.config_dir)
         if request.show_config:
-            emit(OmegaConf.to_yaml(config), None)
+            emit(OmegaConf.to_yaml(complete(config)), None)
         else:
             run_command(request.command, config)

@@ -20,7 +20,7 @@ from melodyhmm.cli.run_folder import FIGURES_FILE, new_run_path, scalars
 from melodyhmm.cli.running import run_command
 from melodyhmm.cli.terminal import emit, logging_to_terminal
 from melodyhmm.cli.usage import USAGE, check_usage
-from melodyhmm.config import TEXT_KEYS, as_override, compose, escaped, quoted, value
+from melodyhmm.config import TEXT_KEYS, as_override, compose_with_overrides, escaped, quoted, value
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.errors import InputError, printable
 from melodyhmm.io.files import expand, make_folder, write_atomically
@@ -51,7 +51,11 @@ def sweep(request: Request) -> None:
     if not USAGE[request.command].formats:
         raise InputError(f"{request.command} cannot be swept")
     choices = [_choices(key, text) for key, text in request.settings]
-    configs = [compose(request.command, overrides, request.config_dir) for overrides in product(*choices)]
+    jobs = [compose_with_overrides(request.command, overrides, request.config_dir) for overrides in product(*choices)]
+    configs = [config for config, _ in jobs]
+    for at, alternatives in enumerate(choices):
+        if any(overrides[at] not in alternatives for _, overrides in jobs):
+            choices[at] = [f"++{choice}" for choice in alternatives]
     for config in configs:  # a mistake in the last job should not wait for all the others
         check_usage(request.command, config)
     location = value(configs[0], "run_dir") if "run_dir" in configs[0] else None

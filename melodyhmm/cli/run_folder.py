@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from melodyhmm import __version__
 from melodyhmm.config import value
+from melodyhmm.defaults import complete
 from melodyhmm.errors import printable
 from melodyhmm.evaluation.metrics import confusion_table
 from melodyhmm.io.files import check_writable, expand, make_folder, write_atomically
@@ -50,7 +51,7 @@ class RunFolder:
         libraries = {name: version(name) for name in ("torch", "numba")}
         versions = {"melodyhmm": __version__, "python": platform.python_version()} | libraries
         files = {
-            "config.yaml": OmegaConf.to_yaml(self.config, resolve=True).encode(),
+            "config.yaml": OmegaConf.to_yaml(complete(self.config), resolve=True).encode(),
             "run.json": json.dumps({"seed": self.config.seed, "versions": versions}, indent=2).encode(),
             FIGURES_FILE: json.dumps(figures, indent=2).encode(),
         }

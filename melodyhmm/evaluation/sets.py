@@ -33,17 +33,17 @@ class Names:
         self._spellings: list[dict[str, set[str]]] = [defaultdict(set) for _ in range(4)]
         for key, path in files.items():
             exact = (path.as_posix(), path.name, path.stem)
-            spellings = (*([name] for name in exact), [self._folded(name) for name in exact])
+            spellings = (*([name] for name in exact), [self._chroma(name) for name in exact])
             for table, words in zip(self._spellings, spellings, strict=True):
                 for word in words:
                     table[word].add(key)
 
     @staticmethod
-    def _folded(word: str) -> str:
+    def _chroma(word: str) -> str:
         return unicodedata.normalize("NFC", word).casefold().replace("\\", "/")
 
     def find(self, word: str, what: str, row: Row) -> str:
-        for table, spelling in zip(self._spellings, (word, word, word, self._folded(word)), strict=True):
+        for table, spelling in zip(self._spellings, (word, word, word, self._chroma(word)), strict=True):
             if len(found := table.get(spelling, ())) == 1:
                 return next(iter(found))
             if found:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 
-from melodyhmm.frontend.parts import Part
+from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions
 from melodyhmm.results.occurrence import Occurrence

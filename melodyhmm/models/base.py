@@ -7,11 +7,11 @@ from typing import ClassVar
 
 import torch
 
-from melodyhmm.frontend.analyser import Analyser
-from melodyhmm.frontend.parts import Part
+from melodyhmm.features.analyser import Analyser
+from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
-from melodyhmm.models.chance import Chance
 from melodyhmm.results.occurrence import Occurrence, distinct
+from melodyhmm.searching.significance import Chance
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.devices import how_many_fit
+from melodyhmm.align import unrolling
+from melodyhmm.align.drift.aligner import align
+from melodyhmm.align.drift.cpu import trace
+from melodyhmm.align.drift.sequences import Pattern, Reference, Tolerances
+from melodyhmm.align.peaks import peaks
 from melodyhmm.errors import require_number
-from melodyhmm.frontend.note_tables import joined_notes
-from melodyhmm.frontend.parts import Part
+from melodyhmm.features.note_tables import joined_notes
+from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
-from melodyhmm.models import unrolling
 from melodyhmm.models.base import Model, SearchOptions, windows
-from melodyhmm.models.peaks import peaks
-from melodyhmm.models.singing import Singing
-from melodyhmm.models.tempo.model import TempoModel
+from melodyhmm.models.tempo import TempoModel
 from melodyhmm.results.occurrence import Occurrence, distinct
-from melodyhmm.semimarkov.recursions.drift.aligner import align
-from melodyhmm.semimarkov.recursions.drift.cpu import trace
-from melodyhmm.semimarkov.recursions.drift.sequences import Pattern, Reference, Tolerances
+from melodyhmm.runtime.devices import how_many_fit
+from melodyhmm.searching.rerank.singing import Singing
 
 _STRIDES = 3
 _LONGEST_GAP_SECONDS = 10.0

@@ -13,16 +13,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.compiling import kernel
+from melodyhmm.align.peaks import peaks
 from melodyhmm.errors import FileError, InputError, require_number
-from melodyhmm.frontend.note_tables import joined_notes
-from melodyhmm.frontend.parts import Part
-from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.features.note_tables import joined_notes
+from melodyhmm.features.parts import Part
+from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.io.stored import read_stored
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions
-from melodyhmm.models.peaks import peaks
 from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.runtime.compiling import kernel
 
 KIND = "rank_order"
 TUNED = ("pitch_weight", "pitch_tolerance", "duration_tolerance", "distance_penalty")  # version 1 lacks the last

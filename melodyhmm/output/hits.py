@@ -26,7 +26,7 @@ class Hit(PlainHit):
         return excerpts([self], rate, margin)[0], rate
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
-        """Draw the recording's pitch evidence around the hit, with the matched notes over it."""
+        """Draw the recording's pitch salience around the hit, with the matched notes over it."""
         from melodyhmm.output.pictures import plot_hit  # matplotlib is slow to import
 
         return plot_hit(self, axes)

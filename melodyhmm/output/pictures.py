@@ -10,29 +10,29 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
-from melodyhmm.frontend import bands
-from melodyhmm.frontend.evidence import LEAD, unpack
-from melodyhmm.frontend.note_tables import NoteParts, note_table
-from melodyhmm.frontend.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features import bands
+from melodyhmm.features.bands import FULL_SALIENCE
+from melodyhmm.features.note_tables import NoteParts, note_table
+from melodyhmm.features.salience import LEAD, unpack
+from melodyhmm.features.trackers.voices.tracker import VoicesSalience
 from melodyhmm.io.pieces import Contents, read_piece
 from melodyhmm.io.typed import name_pitch
 from melodyhmm.output.excerpts import excerpts
 from melodyhmm.results.hit import PlainHit
-from melodyhmm.semimarkov.recursions.chain.graph import FULL_EVIDENCE
 
 MARGIN_SECONDS = 0.75
 SIZE_INCHES = (8.0, 2.2)
 
 
-def _evidence(hit: PlainHit, samples: NDArray | None) -> NDArray:
-    """The view in which the hit was found, from ``MARGIN_SECONDS`` before the hit, or from the file's start."""
+def _salience(hit: PlainHit, samples: NDArray | None) -> NDArray:
+    """The channel in which the hit was found, from ``MARGIN_SECONDS`` before the hit, or from the file's start."""
     if hit.track is not None and isinstance(source := hit._origin, Path):
         span = (hit.start - MARGIN_SECONDS, hit.end + MARGIN_SECONDS)
         first, last = (round(max(0, time) / bands.FRAME_SECONDS) for time in span)
         parts = NoteParts(note_table(Contents([read_piece(source, hit._piece)], [])))
-        return np.max([part.view(LEAD, first, last) // (1 if part.track == hit.track else 3) for part in parts], 0)
+        return np.max([part.channel(LEAD, first, last) // (1 if part.track == hit.track else 3) for part in parts], 0)
     samples = excerpts([hit], bands.SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
-    return unpack(VoicesSalience(hold=0).run([samples])["views"], hit._view)
+    return unpack(VoicesSalience(hold=0).run([samples])["views"], hit._channel)
 
 
 def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = None) -> Axes:
@@ -41,15 +41,15 @@ def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = 
         from matplotlib import pyplot  # a notebook shows only the figures that pyplot knows
 
         axes = pyplot.subplots(figsize=SIZE_INCHES, layout="constrained")[1]
-    evidence, start = _evidence(hit, samples), max(0.0, hit.start - MARGIN_SECONDS)
+    salience, start = _salience(hit, samples), max(0.0, hit.start - MARGIN_SECONDS)
     low = bands.LOWEST_WIDE_PITCH - 0.5 / bands.BANDS_PER_SEMITONE
     high = low + bands.WIDE_BANDS / bands.BANDS_PER_SEMITONE
-    extent = (start, start + len(evidence) * bands.FRAME_SECONDS, low, high)
+    extent = (start, start + len(salience) * bands.FRAME_SECONDS, low, high)
     axes.imshow(
-        evidence.T,
+        salience.T,
         cmap="Blues",
-        vmin=0.2 * FULL_EVIDENCE,
-        vmax=1.1 * FULL_EVIDENCE,
+        vmin=0.2 * FULL_SALIENCE,
+        vmax=1.1 * FULL_SALIENCE,
         origin="lower",
         aspect="auto",
         extent=extent,

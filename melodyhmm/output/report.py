@@ -6,7 +6,7 @@ from html import escape
 from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError, printable
-from melodyhmm.frontend.bands import SAMPLE_RATE
+from melodyhmm.features.bands import SAMPLE_RATE
 from melodyhmm.io.audio import encode_compressed
 from melodyhmm.output.excerpts import excerpts
 from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file

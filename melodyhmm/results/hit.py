@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from melodyhmm.errors import FileError
-from melodyhmm.frontend.evidence import LEAD
+from melodyhmm.features.salience import LEAD
 from melodyhmm.io.audio import Source
 
 
@@ -38,7 +38,7 @@ class PlainHit:
     measure: int | None = None  # the bar of a score in which the hit starts
     notes: tuple[AlignedNote, ...] = field(repr=False)
     _source: Source | None = field(default=None, repr=False, compare=False)
-    _view: str = field(default=LEAD, repr=False, compare=False)
+    _channel: str = field(default=LEAD, repr=False, compare=False)
     _piece: int = field(default=1, repr=False)  # of a book
 
     @property

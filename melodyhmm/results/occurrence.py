@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
-from melodyhmm.frontend.evidence import LEAD
+from melodyhmm.features.salience import LEAD
 
 MOST_OVERLAP = 0.4  # of the shorter of two occurrences; beyond it they are one place
 _MOST_OVERLAP_OF_EQUALS = 0.65  # a tune whose end is like its start can be played again before it is over
@@ -26,17 +26,33 @@ class Occurrence:
     transposition: float | None = None
     tempo: float | None = None
     notes: NDArray | None = None  # rows of start, end and pitch
-    view: str = LEAD  # of the evidence, in which it was found
+    channel: str = LEAD  # of the salience, in which it was found
     covers: tuple[float, float] | None = None  # the melody's own seconds, from its first note, if not all was found
 
     def moved_to(self, part: int) -> "Occurrence":
         return Occurrence(
-            part, self.start, self.end, self.score, self.transposition, self.tempo, self.notes, self.view, self.covers
+            part,
+            self.start,
+            self.end,
+            self.score,
+            self.transposition,
+            self.tempo,
+            self.notes,
+            self.channel,
+            self.covers,
         )
 
     def rescored(self, score: float) -> "Occurrence":
         return Occurrence(
-            self.part, self.start, self.end, score, self.transposition, self.tempo, self.notes, self.view, self.covers
+            self.part,
+            self.start,
+            self.end,
+            score,
+            self.transposition,
+            self.tempo,
+            self.notes,
+            self.channel,
+            self.covers,
         )
 
     def overlaps(self, other: "Occurrence", share: float = MOST_OVERLAP) -> bool:
@@ -46,15 +62,15 @@ class Occurrence:
 
 def best_first(occurrences: Iterable[Occurrence]) -> list[Occurrence]:
     """Ties are broken by place, so that the order does not depend on how the work was shared out."""
-    return sorted(occurrences, key=lambda found: (-found.score, found.part, found.end, found.view))
+    return sorted(occurrences, key=lambda found: (-found.score, found.part, found.end, found.channel))
 
 
-def best_of_each_view(occurrences: Iterable[Occurrence], most: int) -> tuple[list[Occurrence], list[Occurrence]]:
-    """The ``most`` best of each view, and the rest. The rough scores of two views do not compare."""
+def best_of_each_channel(occurrences: Iterable[Occurrence], most: int) -> tuple[list[Occurrence], list[Occurrence]]:
+    """The ``most`` best of each channel, and the rest. The rough scores of two channels do not compare."""
     best, rest, counts = list[Occurrence](), list[Occurrence](), Counter[str]()
     for found in best_first(occurrences):
-        counts[found.view] += 1
-        (best if counts[found.view] <= most else rest).append(found)
+        counts[found.channel] += 1
+        (best if counts[found.channel] <= most else rest).append(found)
     return best, rest
 
 

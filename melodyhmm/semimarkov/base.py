@@ -47,7 +47,7 @@ class StateChain(LogTables):
 
     @classmethod
     def load(cls, path: PathLike, durations: nn.Module | None = None, emissions: nn.Module | None = None) -> Self:
-        """The model that ``save`` wrote, on the CPU. For a law of your own, give an object of its class to fill."""
+        """The model that ``save`` wrote, on the CPU. For a distribution of your own, give an object of its class to fill."""
         return saving.load(cls, cls._kind(), path, {"durations": durations, "emissions": emissions})
 
     @classmethod

@@ -30,7 +30,7 @@ def alternate(
         objective, counts = count()
         monitor.record(float(objective))
         update(counts)
-        for parameter, values in frozen:  # a user's own law need not look
+        for parameter, values in frozen:  # a user's own distribution need not look
             parameter.copy_(values)
     return monitor, counts
 

@@ -72,7 +72,7 @@ class SemiMarkovModel(StateChain):
         components: int = 2,
         seed: int = 0,
     ) -> Self:
-        """A model to start ``fit`` from, with laws of the given built-in classes, on the data's device.
+        """A model to start ``fit`` from, with distributions of the given built-in classes, on the data's device.
 
         ``longest`` is by default three times the longest run that is found. With ``longest=1`` the model is an ordinary
         HMM. ``components`` is for a mixture.
@@ -90,8 +90,8 @@ class SemiMarkovModel(StateChain):
         sticky = _STAYING * ones.diag() + (1 - _STAYING) / states
 
         def guess() -> tuple[float, Self]:
-            law = guess_emissions(emissions, batch.frames, states, components, generator)
-            model = cls(ones, sticky, TabularDurations(ones[:, None]), law).to(batch.frames.device)
+            distribution = guess_emissions(emissions, batch.frames, states, components, generator)
+            model = cls(ones, sticky, TabularDurations(ones[:, None]), distribution).to(batch.frames.device)
             return model._fit(batch, "em", ConvergenceMonitor(_ITERATIONS_FOR_A_GUESS))[0].history[-1], model
 
         best: SemiMarkovModel = max((guess() for _ in range(_GUESSES)), key=lambda scored: scored[0])[1]

@@ -1,6 +1,6 @@
 """Signs that the data stays in a state for longer than the model lets it.
 
-A fit hides such a run: it breaks it up with visits to other states, and bends their laws to suit.
+A fit hides such a run: it breaks it up with visits to other states, and bends their distributions to suit.
 """
 
 import warnings
@@ -24,7 +24,7 @@ def with_long_runs(paths: Sequence[Segmentation], states: int, longest: int) -> 
 
 
 def cut_short(durations: Durations, counts: Tensor) -> Tensor:
-    """Whether a state's fitted law still rises at ``longest``, ``[states]``. A table may do that by design."""
+    """Whether a state's fitted distribution still rises at ``longest``, ``[states]``. A table may do that by design."""
     longest = counts.shape[1]
     is_smooth = longest > 2 and not isinstance(durations, TabularDurations)
     return (durations().argmax(1) == longest - 1) & (counts[:, -1] >= 1) & is_smooth

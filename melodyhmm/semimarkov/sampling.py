@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from melodyhmm.compiling import kernel
+from melodyhmm.runtime.compiling import kernel
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, at_least
 from melodyhmm.semimarkov.recursions.exponentials import log_sum_of, room_for
 

@@ -1,4 +1,4 @@
-"""A model as a safetensors file, which names only built-in laws, and so runs no code when it is read.
+"""A model as a safetensors file, which names only built-in distributions, and so runs no code when it is read.
 
 The file holds the state dict, and each class's arguments: the settings, and the shapes of the tables. A class
 gives each argument back as an attribute of that name, or of that name after an underscore.
@@ -32,7 +32,7 @@ _EMISSIONS = (
     GaussianMixtureEmissions,
     PoissonEmissions,
 )
-_LAWS = {law.__name__: law for law in (*_DURATIONS, TabularDurations, *_EMISSIONS)}
+_DISTRIBUTIONS = {distribution.__name__: distribution for distribution in (*_DURATIONS, TabularDurations, *_EMISSIONS)}
 
 
 def save(model: nn.Module, kind: type, path: PathLike) -> None:
@@ -57,7 +57,7 @@ def load(build: Callable[..., Model], kind: type, path: PathLike, own_parts: dic
             return own_parts[name]
         if "arguments" not in described:
             raise FileError(path, f"its {name} are your own {described['law']}; give such an object as {name}=")
-        return _LAWS[described["law"]](**values_of(described["arguments"]))
+        return _DISTRIBUTIONS[described["law"]](**values_of(described["arguments"]))
 
     def values_of(arguments: dict[str, Any]) -> dict[str, Any]:
         return {name: value_of(name, described) for name, described in arguments.items()}
@@ -80,5 +80,9 @@ def _describe(value: Any) -> dict[str, Any]:
         return {"shape": list(value.shape)}
     if not isinstance(value, nn.Module):
         return {"value": value.item() if hasattr(value, "item") else value}
-    law = type(value)
-    return {"law": law.__name__} | ({"arguments": _arguments(value, law)} if _LAWS.get(law.__name__) is law else {})
+    distribution = type(value)
+    return {"law": distribution.__name__} | (
+        {"arguments": _arguments(value, distribution)}
+        if _DISTRIBUTIONS.get(distribution.__name__) is distribution
+        else {}
+    )

@@ -18,20 +18,22 @@ _MOST_FRAMES = 2000
 
 
 def guess_emissions(
-    law: type[Emissions], frames: Tensor, states: int, components: int, generator: torch.Generator
+    distribution: type[Emissions], frames: Tensor, states: int, components: int, generator: torch.Generator
 ) -> Emissions:
-    if issubclass(law, CategoricalEmissions):  # symbols have no distances: each state gets random shares of them
+    if issubclass(
+        distribution, CategoricalEmissions
+    ):  # symbols have no distances: each state gets random shares of them
         numbers = frames.flatten().unique(return_inverse=True)[1]
         shares = torch.empty(int(numbers.max()) + 1, states).exponential_(generator=generator).to(frames.device)
-        return law._from_shares(frames, widened(shares[numbers]), generator)
+        return distribution._from_shares(frames, widened(shares[numbers]), generator)
     shares = soft_clusters(as_vectors(frames), states, generator)
-    if issubclass(law, GaussianMixtureEmissions):
-        return law._from_shares(frames, shares, generator, components)
-    return law._from_shares(frames, shares, generator)
+    if issubclass(distribution, GaussianMixtureEmissions):
+        return distribution._from_shares(frames, shares, generator, components)
+    return distribution._from_shares(frames, shares, generator)
 
 
 def from_runs(
-    paths: Sequence[Segmentation], states: int, law: type[Durations], longest: int | None
+    paths: Sequence[Segmentation], states: int, distribution: type[Durations], longest: int | None
 ) -> tuple[Tensor, Durations]:
     """Transitions between different states, and durations, from the runs of an ordinary HMM's best paths."""
     runs = [path.labels.unique_consecutive(return_counts=True) for path in paths]
@@ -43,5 +45,5 @@ def from_runs(
     # One run more, spread over all lengths, keeps each of them possible.
     counts = torch.full((states, longest), 1 / longest)
     counts.index_put_((labels, lengths.clamp(max=longest) - 1), torch.ones(()), accumulate=True)
-    (durations := law._unfitted(states, longest)).update(counts)
+    (durations := distribution._unfitted(states, longest)).update(counts)
     return moves, durations

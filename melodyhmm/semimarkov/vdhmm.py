@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from melodyhmm.devices import how_many_fit, in_batches
 from melodyhmm.errors import require_number
+from melodyhmm.runtime.devices import how_many_fit, in_batches
 from melodyhmm.semimarkov.base import StateChain
 from melodyhmm.semimarkov.durations.base import Durations, DurationsByTempo
 from melodyhmm.semimarkov.fitting import alternate, total_score

@@ -1,1 +1,1 @@
-"""What ``melodyhmm train`` makes: the pattern classifier, note HMMs, and the rank-order model's weights."""
+"""What every trainer shares, and the trainers of the papers' note HMMs and rank-order weights."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from melodyhmm.io.files import PathLike
-from melodyhmm.retrieval.workspace import Workspace
+from melodyhmm.store.workspace import Workspace
 
 
 @dataclass

@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from melodyhmm.devices import patiently
 from melodyhmm.errors import FileError, InputError, require_number
-from melodyhmm.frontend.parts import AudioPart
+from melodyhmm.features.parts import AudioPart
 from melodyhmm.io.files import PathLike
 from melodyhmm.io.lines import top_voice
 from melodyhmm.io.pieces import MIDI_SUFFIXES, read_tracks
@@ -22,10 +21,11 @@ from melodyhmm.io.typed import name_pitch, parse_pitch
 from melodyhmm.io.voices import Voice
 from melodyhmm.models.note_hmm.bank import STATES, NoteBank, at_state
 from melodyhmm.models.note_hmm.model import NoteHMM
-from melodyhmm.retrieval.workspace import Workspace
+from melodyhmm.runtime.devices import patiently
 from melodyhmm.semimarkov import ConvergenceMonitor, GaussianEmissions, SemiMarkovModel, TabularDurations
 from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
+from melodyhmm.store.workspace import Workspace
 from melodyhmm.training.base import Report, Trainer
 
 _LONGEST_SEGMENT = 64  # frames of one note that its own training sees

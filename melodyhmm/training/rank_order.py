@@ -11,14 +11,14 @@ from numpy.random import Generator
 
 from melodyhmm.errors import FileError, InputError, require_number, suggestion
 from melodyhmm.evaluation.query_errors import LEVELS, with_errors
-from melodyhmm.frontend.parts import Part
+from melodyhmm.features.parts import Part
 from melodyhmm.io.files import PathLike
 from melodyhmm.io.stored import Stored, write_stored
 from melodyhmm.io.voices import melody_of
 from melodyhmm.melody import Melody
 from melodyhmm.models.rank_order import KIND, TUNED, Database, RankOrder
 from melodyhmm.results.occurrence import Occurrence, best_first
-from melodyhmm.retrieval.workspace import Workspace
+from melodyhmm.store.workspace import Workspace
 from melodyhmm.training.base import Report, Trainer
 
 _WIDEST_TOLERANCES = (3, 12)  # of pitch and of duration

@@ -179,7 +179,7 @@ def create_app(library: Library, host: str) -> FastAPI:
 
     @app.get("/api/searches/{search_id}/hits/{rank}/picture")
     def picture(search_id: str, rank: int, narrow: bool = False) -> Response:
-        """The recording's pitch evidence with the matched notes over it, as PNG."""
+        """The recording's pitch salience with the matched notes over it, as PNG."""
         return Response(
             hit_png(hit_of(search_id, rank), size=_NARROW_INCHES if narrow else SIZE_INCHES), media_type="image/png"
         )

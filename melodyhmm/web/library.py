@@ -14,7 +14,7 @@ from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit, Hits
 from melodyhmm.output.text import clock
 from melodyhmm.results.hit import skipped_rows
-from melodyhmm.retrieval.collection import Collection
+from melodyhmm.store.listing import Listing
 
 _SEARCHES_KEPT = 200
 _QUICK_SECONDS, _PATIENCE_SECONDS, _RESTS_A_LOOK = 0.5, 10.0, 10
@@ -28,7 +28,7 @@ class Library:
     def __init__(self, location: str) -> None:
         self.location = location
         self._searcher: Searcher | None = None
-        self._collection: Collection | None = None
+        self._collection: Listing | None = None
         self._error: str | None = None
         self._progress = (0, 0)
         self._searches: OrderedDict[str, Hits] = OrderedDict()
@@ -70,7 +70,7 @@ class Library:
             self._error = "indexing stopped unexpectedly; the terminal says why"
             raise
 
-    def _current(self, patience: float) -> Collection | None:
+    def _current(self, patience: float) -> Listing | None:
         """While a long file is being indexed, this is the collection as it was."""
         if self._collection or self._error:
             self._look().join(patience)

@@ -1,4 +1,4 @@
-"""Fitting a law of chance: the likelihood of each search's best score, in music that lacks the query."""
+"""Fitting a null model: the likelihood of each search's best score, in music that lacks the query."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from melodyhmm.melody import Melody
-from melodyhmm.models.chance import COMMONEST_COUNTED, SUSPECT_PART, WIDEST_SPREAD, Chance, stretched, traits
+from melodyhmm.searching.significance import COMMONEST_COUNTED, SUSPECT_PART, WIDEST_SPREAD, Chance, stretched, traits
 
 _STEPS = 400
 _LEAST_CONFIDENCE = 1.0  # so that a collection full of true hits raises their chance only so far
@@ -24,8 +24,10 @@ class Observed(NamedTuple):
     scores: list[float]  # of the best distinct places, best first
 
 
-def best_chance(law: Chance, seen: Observed) -> float:
-    return -np.expm1(-seen.hours * np.exp(min(50, law.log_rate(seen.melody, seen.scores, seen.hours)(seen.scores[0]))))
+def best_chance(null_model: Chance, seen: Observed) -> float:
+    return -np.expm1(
+        -seen.hours * np.exp(min(50, null_model.log_rate(seen.melody, seen.scores, seen.hours)(seen.scores[0])))
+    )
 
 
 class _Table(NamedTuple):
@@ -38,7 +40,7 @@ class _Table(NamedTuple):
     heard: Tensor
 
 
-class _Law(NamedTuple):
+class _Coefficients(NamedTuple):
     """``Chance``'s coefficients. The first two have a written row and a sung one."""
 
     levels: Tensor
@@ -48,22 +50,26 @@ class _Law(NamedTuple):
     reach: Tensor
 
 
-def _log_likelihoods(law: _Law, table: _Table) -> Tensor:
+def _log_likelihoods(null_model: _Coefficients, table: _Table) -> Tensor:
     """Of each search's best score, given the others. This follows ``Chance.log_rate`` step by step."""
-    once_an_hour = (table.level_traits * law.levels[table.heard]).sum(1)
-    log_fall = (table.fall_traits * law.falls[table.heard]).sum(1)
+    once_an_hour = (table.level_traits * null_model.levels[table.heard]).sum(1)
+    log_fall = (table.fall_traits * null_model.falls[table.heard]).sum(1)
     straight = log_fall.exp()[:, None] * (once_an_hour[:, None] - table.scores)
-    rates = straight.clamp(max=0) + torch.log1p(law.bends[1] * straight.relu()) / law.bends[1]
+    rates = straight.clamp(max=0) + torch.log1p(null_model.bends[1] * straight.relu()) / null_model.bends[1]
     seen = ((rates < COMMONEST_COUNTED) & (table.scores > _ABSENT)).sum(1)
     rank = seen // SUSPECT_PART
     seen = seen.where(rank > 0, 0)
     anchor, last = (rates.gather(1, (at - 1).relu()[:, None])[:, 0].where(rank > 0, 0) for at in (rank, seen))
-    correction = torch.log((law.confidence[0] + rank) / (law.confidence[0] + table.hours * anchor.exp())) * (rank > 0)
-    own = law.reach * ((last - anchor) / torch.log(seen.clamp(min=2) / rank.clamp(min=1))).clamp(max=WIDEST_SPREAD)
-    spread = (law.confidence[1] + (seen - rank) * own) / (law.confidence[1] + seen - rank)
+    correction = torch.log(
+        (null_model.confidence[0] + rank) / (null_model.confidence[0] + table.hours * anchor.exp())
+    ) * (rank > 0)
+    own = null_model.reach * ((last - anchor) / torch.log(seen.clamp(min=2) / rank.clamp(min=1))).clamp(
+        max=WIDEST_SPREAD
+    )
+    spread = (null_model.confidence[1] + (seen - rank) * own) / (null_model.confidence[1] + seen - rank)
     unbent = table.hours.log() + correction + anchor + (rates[:, 0] - anchor) / spread
-    flattening = torch.log1p(law.bends * torch.stack((-unbent, straight[:, 0]), 1).relu())
-    log_count = unbent.relu() - flattening[:, 0] / law.bends[0]
+    flattening = torch.log1p(null_model.bends * torch.stack((-unbent, straight[:, 0]), 1).relu())
+    log_count = unbent.relu() - flattening[:, 0] / null_model.bends[0]
     # A best score far below the expected is no false match, so beyond a point it costs only linearly.
     capped = log_count.clamp(max=2)
     return capped + log_fall - spread.log() - flattening.sum(1) - capped.exp() * (1 + log_count - capped)
@@ -86,23 +92,23 @@ def fit_chance(searches: Sequence[Observed], ceiling: float | None, sample: int)
     level, fall = (torch.zeros(2, len(own), dtype=torch.float64, requires_grad=True) for own in standardisers)
     log_shape = torch.tensor([0.08, 0.08, 1.0, 15.0, 0.8], dtype=torch.float64).log().requires_grad_()
 
-    def law() -> _Law:
+    def null_model() -> _Coefficients:
         """What is fitted acts on standardised traits and scores, and a sung row is a difference from the written."""
         levels, falls = (rows.cumsum(0) @ own for rows, own in zip((level, fall), standardisers, strict=True))
         levels = levels * deviation + mean * (torch.arange(levels.shape[1]) == 0)
         falls = falls + (1 - deviation.log()) * (torch.arange(falls.shape[1]) == 0)
         shape = log_shape.exp()
-        return _Law(levels, falls, shape[:2], _LEAST_CONFIDENCE + shape[2:4], shape[4])
+        return _Coefficients(levels, falls, shape[:2], _LEAST_CONFIDENCE + shape[2:4], shape[4])
 
     optimiser = torch.optim.Adam((level, fall, log_shape), 0.06)
     schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, _STEPS)
     for _ in range(_STEPS):
         ridges = [_RIDGE * rows[0, 1:].square().sum() + _SUNG_RIDGE * rows[1].square().sum() for rows in (level, fall)]
         optimiser.zero_grad()
-        (sum(ridges) - (weights * _log_likelihoods(law(), table)).sum()).backward()
+        (sum(ridges) - (weights * _log_likelihoods(null_model(), table)).sum()).backward()
         optimiser.step()
         schedule.step()
-    levels, falls, bends, confidence, reach = (part.detach().numpy().round(4).tolist() for part in law())
+    levels, falls, bends, confidence, reach = (part.detach().numpy().round(4).tolist() for part in null_model())
     return Chance([levels[0], falls[0]], [levels[1], falls[1]], ceiling, bends, sample, confidence, reach)
 
 

@@ -14,12 +14,12 @@ from melodyhmm.evaluation.sets import NEAR_OVERLAP, RIGHT_OVERLAP, Place, overla
 from melodyhmm.jobs import Searcher
 from melodyhmm.melody import Melody, Note
 from melodyhmm.models.base import Model, SearchOptions
-from melodyhmm.models.tempo.model import TempoModel
+from melodyhmm.models.tempo import TempoModel
 from melodyhmm.results.occurrence import Occurrence
-from melodyhmm.retrieval.index.recordings import Recording
-from melodyhmm.retrieval.passes import find_places, scan_collection
-from melodyhmm.retrieval.ranking import hours_of
-from melodyhmm.retrieval.sharing import part_number, recording_number
+from melodyhmm.searching.passes import find_places, scan_collection
+from melodyhmm.searching.ranking import hours_of
+from melodyhmm.searching.sharing import part_number, recording_number
+from melodyhmm.store.recordings import Recording
 
 WRONG, NEITHER = -1, -2
 _QUERIES_PER_COLLECTION = 10
@@ -44,21 +44,21 @@ class Source:
 class RankingTrial:
     set: str
     group: str
-    clues: NDArray  # [places, clues]
+    features: NDArray  # [places, features]
     answers: NDArray  # [places]: which right answer each is, or WRONG or NEITHER
     groups: NDArray  # [places]: of each one's recording
 
 
 @dataclass
 class NullTrial:
-    """``clues`` is there if the places still need a judge's scores."""
+    """``features`` is there if the places still need a reranker's scores."""
 
     melody: Melody
     group: str
     searched: set[str]  # groups
     hours: float
     places: list[Occurrence]
-    clues: NDArray | None = None
+    features: NDArray | None = None
 
 
 def read_source(folder: Path, group: str, searcher: Searcher) -> Source:
@@ -129,8 +129,11 @@ def ranking_trials(sources: list[Source], model: TempoModel, searcher: Searcher)
                 for place in places
             ]
             answers = np.array([_answer(file, place, source.truth[melody.name]) for file, place in found])
-            clues, groups = np.concatenate([own for _, own in results]), np.array([group_of[file] for file, _ in found])
-            yield RankingTrial(source.name, source.group, clues, answers, groups)
+            features, groups = (
+                np.concatenate([own for _, own in results]),
+                np.array([group_of[file] for file, _ in found]),
+            )
+            yield RankingTrial(source.name, source.group, features, answers, groups)
 
 
 def _some_music(sources: list[Source], rng: Generator) -> tuple[set[str], list[Recording]]:
@@ -181,5 +184,5 @@ def null_trials(
             found = find_places(melodies, dict(enumerate(recordings)), model, options, searcher.workspace.pool).places
             results += [(found[number], None) for number in range(len(melodies))]
         hours = hours_of(sum(recording.seconds for recording in recordings))
-        for (group, melody), (places, clues) in zip(queries, results, strict=True):
-            yield NullTrial(melody, group, searched, hours, [replace(place, notes=None) for place in places], clues)
+        for (group, melody), (places, features) in zip(queries, results, strict=True):
+            yield NullTrial(melody, group, searched, hours, [replace(place, notes=None) for place in places], features)

@@ -8,7 +8,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from melodyhmm.frontend.bands import HOP, SAMPLE_RATE
+from melodyhmm.features.bands import HOP, SAMPLE_RATE
 from scripts.rendering.scenes import BAND_PITCHES, FULL_LEVEL
 
 FRAMES = 100

@@ -7,7 +7,7 @@ import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from melodyhmm.frontend.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, LOWEST_WIDE_PITCH, SAMPLE_RATE, WIDE_BANDS
+from melodyhmm.features.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, LOWEST_WIDE_PITCH, SAMPLE_RATE, WIDE_BANDS
 from scripts.rendering import compose
 from scripts.rendering.compose import Key, Played
 from scripts.rendering.sing import CONTROL_RATE, sing

@@ -6,7 +6,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from torch.nn import functional as F
 
-from melodyhmm.frontend.bands import SAMPLE_RATE
+from melodyhmm.features.bands import SAMPLE_RATE
 from scripts.rendering.compose import Played
 
 CONTROL_RATE = 200

@@ -15,7 +15,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from melodyhmm.config import build
-from melodyhmm.retrieval.index.packs import Pack
+from melodyhmm.store.packs import Pack
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
 QUERY = f"query={TUNE}"

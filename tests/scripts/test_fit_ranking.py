@@ -6,38 +6,40 @@ import pytest
 
 import melodyhmm
 from melodyhmm.io.typed import name_pitch, parse_notes
-from melodyhmm.models.tempo.clues import CLUES
-from melodyhmm.models.tempo.judge import weigh_clues
+from melodyhmm.searching.rerank.features import FEATURES
+from melodyhmm.searching.rerank.learned import weigh_features
 from scripts import fit_ranking
-from scripts.fitting import chance, judge
+from scripts.fitting import chance, reranker
 from scripts.fitting.trials import WRONG, RankingTrial
 from tests.sounds import TUNE, random_tune, tone, write_wav
 
 
-def test_the_fit_recovers_a_known_law():
+def test_the_fit_recovers_a_known_null_model():
     rng, melody, searches = np.random.default_rng(0), parse_notes(TUNE), []
     for hours in np.exp(rng.uniform(-4, 2, 600)):
         scores = 5 - np.log(np.cumsum(rng.exponential(size=30)) / hours) / 2
         searches.append(chance.Observed(melody, hours, scores.tolist()))
-    law = chance.fit_chance(searches, None, 30)
-    rate = law.log_rate(melody, searches[0].scores, searches[0].hours)
+    null_model = chance.fit_chance(searches, None, 30)
+    rate = null_model.log_rate(melody, searches[0].scores, searches[0].hours)
     assert (rate(5), rate(6)) == pytest.approx((0, -2), abs=0.45)
-    chances = [chance.best_chance(law, seen) for seen in searches]
+    chances = [chance.best_chance(null_model, seen) for seen in searches]
     assert np.quantile(chances, [0.05, 0.5, 0.9]) == pytest.approx([0.05, 0.5, 0.9], abs=0.05)
 
 
 def test_a_set_that_is_left_out_teaches_the_judge_nothing(monkeypatch):
-    monkeypatch.setattr(judge, "STEPS", 60)
+    monkeypatch.setattr(reranker, "STEPS", 60)
     rng, trials = np.random.default_rng(0), []
     for group, telling in [("a", 3), ("b", 7)] * 30:
-        clues = rng.normal(size=(20, len(CLUES))).astype(np.float32)
-        clues[:, CLUES.index("log_notes")] = math.log(12)
-        clues[0, telling] += 5
-        trials.append(RankingTrial(group, group, clues, np.array([0, *[WRONG] * 19]), np.full(20, group)))
+        features = rng.normal(size=(20, len(FEATURES))).astype(np.float32)
+        features[:, FEATURES.index("log_notes")] = math.log(12)
+        features[0, telling] += 5
+        trials.append(RankingTrial(group, group, features, np.array([0, *[WRONG] * 19]), np.full(20, group)))
 
     def right_first(without):
-        fitted = judge.fit_judge(trials, without)
-        return [np.mean([weigh_clues(t.clues, *fitted).argmax() == 0 for t in trials[at::2]]) > 0.7 for at in (0, 1)]
+        fitted = reranker.fit_reranker(trials, without)
+        return [
+            np.mean([weigh_features(t.features, *fitted).argmax() == 0 for t in trials[at::2]]) > 0.7 for at in (0, 1)
+        ]
 
     assert (right_first(None), right_first("b")) == ([True, True], [True, False])
 
@@ -52,13 +54,13 @@ def test_a_folder_of_sets_gives_a_judge_that_finds_their_tunes(tmp_path, monkeyp
             notes = [f"{name_pitch(pitch)}:{length}" for pitch, length in zip(pitches, seconds, strict=True)]
             (queries / f"{number}.txt").write_text(" ".join(["bpm=60", *notes[3:14]]))
         (queries.parent / "truth.csv").write_text("query,file\n0,0\n1,1\n")
-    monkeypatch.setattr(judge, "STEPS", 40)
+    monkeypatch.setattr(reranker, "STEPS", 40)
     monkeypatch.setattr(chance, "_STEPS", 40)
-    monkeypatch.setitem(fit_ranking.LAWS, "judge", fit_ranking.LAWS["judge"]._replace(searches=200))
+    monkeypatch.setitem(fit_ranking.NULL_MODELS, "judge", fit_ranking.NULL_MODELS["judge"]._replace(searches=200))
     monkeypatch.setattr(fit_ranking, "COEFFICIENTS", tmp_path / "judge.json")
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "sets"), "--work", str(tmp_path / "work"), "--only", "judge"])
     fit_ranking.main()
     assert "under 0.05" in capsys.readouterr().out
     for path in (tmp_path / "judge.json", tmp_path / "work/without-a/judge.json"):
-        figures = melodyhmm.evaluate(tmp_path / "sets/a", **{"model.audio.judge.coefficients": path})
+        figures = melodyhmm.evaluate(tmp_path / "sets/a", **{"model.audio.reranker.coefficients": path})
         assert figures["map"] == 1

@@ -11,7 +11,7 @@ def random_model(rng, states=3, longest=3, symbols=3, censored=False, holes=0.25
     return sm.SemiMarkovModel(table(states), table(states, states), *parts, final=table(states), censored=censored)
 
 
-LAWS = {
+DISTRIBUTIONS = {
     "gaussian": lambda: sm.GaussianDurations(np.array([3.0, 5, 4]), np.array([2.0, 2, 2]), 12),
     "log-normal": lambda: sm.LogNormalDurations(np.array([3.0, 5, 4]), np.array([0.5, 0.5, 0.5]), 12),
     "student": lambda: sm.LogStudentDurations(np.array([3.0, 5, 4]), np.array([0.5, 0.5, 0.5]), 12),

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from melodyhmm import semimarkov as sm
-from melodyhmm.devices import Backend
+from melodyhmm.runtime.devices import Backend
 from melodyhmm.semimarkov.recursions.frames import inference
-from tests.semimarkov.built import LAWS, gaussian_model, random_model
+from tests.semimarkov.built import DISTRIBUTIONS, gaussian_model, random_model
 
 
 def every_path(model, symbols):
@@ -81,9 +81,9 @@ def test_geometric_durations_agree_with_hmmlearn():
     assert model.decode(symbols.T)[0].labels.tolist() == peer.predict(symbols).tolist()
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_gradcheck(law):
-    model = gaussian_model(LAWS[law](), transitions=np.ones((3, 3)))
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_gradcheck(distribution):
+    model = gaussian_model(DISTRIBUTIONS[distribution](), transitions=np.ones((3, 3)))
     observations = torch.randn(2, 5, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     names, values = zip(*model.named_parameters(), strict=True)
 
@@ -98,18 +98,22 @@ def test_gradcheck(law):
 
 
 def test_forbidden_transitions_give_no_nan_gradient():
-    model = gaussian_model(LAWS["gaussian"](), transitions=np.triu(np.ones((3, 3)), 1))
+    model = gaussian_model(DISTRIBUTIONS["gaussian"](), transitions=np.triu(np.ones((3, 3)), 1))
     model(torch.zeros(1, 9, 1)).sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
 
 
 @pytest.mark.filterwarnings("ignore:.*longest")
 @pytest.mark.parametrize("method", ["em", "viterbi"])
-@pytest.mark.parametrize("law", LAWS)
-def test_the_objective_never_falls(law, method):
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_the_objective_never_falls(distribution, method):
     source = gaussian_model(sm.GaussianDurations([2.0, 11, 6], [1.0, 3, 1], 12), (-2, 0, 2))
     data = [source.sample(length, torch.Generator().manual_seed(length))[0] for length in (60, 45, 52)]
-    history = gaussian_model(LAWS[law]()).fit(data, method=method, monitor=sm.ConvergenceMonitor(8, -math.inf)).history
+    history = (
+        gaussian_model(DISTRIBUTIONS[distribution]())
+        .fit(data, method=method, monitor=sm.ConvergenceMonitor(8, -math.inf))
+        .history
+    )
     assert np.diff(history).min() > -1e-8
     assert history[-1] > history[0] + 5
 
@@ -139,7 +143,7 @@ def test_a_users_own_emissions():
 
 
 def test_an_empty_sequence_has_no_path():
-    model = gaussian_model(LAWS["poisson"]())
+    model = gaussian_model(DISTRIBUTIONS["poisson"]())
     assert model.log_likelihood([torch.zeros(0, 1)]).item() == -math.inf
     assert model.decode([torch.zeros(0, 1), torch.zeros(1, 1)])[0].labels.tolist() == []
     with pytest.raises(ValueError, match="no path for sequence 0"):
@@ -160,7 +164,7 @@ def test_an_empty_sequence_has_no_path():
 )
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
-        call(gaussian_model(LAWS["poisson"]()))
+        call(gaussian_model(DISTRIBUTIONS["poisson"]()))
 
 
 def test_a_million_frames_decode_alike_in_float32_and_float64():
@@ -174,7 +178,7 @@ def test_a_million_frames_decode_alike_in_float32_and_float64():
 
 
 def test_an_outlier_costs_the_other_frames_no_precision():
-    model, data = gaussian_model(LAWS["poisson"]()), torch.tensor([1e3, 0.2, -1, -1.3, 0.9, 1.1, 2]).double()
+    model, data = gaussian_model(DISTRIBUTIONS["poisson"]()), torch.tensor([1e3, 0.2, -1, -1.3, 0.9, 1.1, 2]).double()
     expected, data[0] = model.posteriors([data]), 1e9
     torch.testing.assert_close(model.posteriors([data]), expected)
 
@@ -183,7 +187,7 @@ def test_an_outlier_costs_the_other_frames_no_precision():
 @pytest.mark.parametrize("backend", [Backend.NUMBA, Backend.TORCH])
 def test_posteriors_and_fitting_need_no_gradients(mode, backend, monkeypatch):
     def results():
-        model, data = gaussian_model(LAWS["poisson"]()), [torch.linspace(-2, 2, 14)]
+        model, data = gaussian_model(DISTRIBUTIONS["poisson"]()), [torch.linspace(-2, 2, 14)]
         return model.posteriors(data), model.fit(data, monitor=sm.ConvergenceMonitor(3)).history
 
     posteriors, history = results()

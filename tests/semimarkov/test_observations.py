@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from melodyhmm import semimarkov as sm
-from tests.semimarkov.built import LAWS, gaussian_model
+from tests.semimarkov.built import DISTRIBUTIONS, gaussian_model
 
 
 def byte_model():
@@ -14,7 +14,7 @@ def byte_model():
 
 
 def test_floats_that_follow_integers_stay_floats():
-    model, whole, floats = gaussian_model(LAWS["poisson"]()), [[1], [0], [-1]], [[0.5], [-0.7]]
+    model, whole, floats = gaussian_model(DISTRIBUTIONS["poisson"]()), [[1], [0], [-1]], [[0.5], [-0.7]]
     for form in (torch.tensor, np.array, list):
         assert model([form(whole), form(floats)])[1].item() == pytest.approx(model([np.array(floats)]).item())
 

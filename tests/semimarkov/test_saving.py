@@ -4,7 +4,7 @@ import torch
 
 from melodyhmm import semimarkov as sm
 from melodyhmm.io import stored
-from tests.semimarkov.built import LAWS, gaussian_model
+from tests.semimarkov.built import DISTRIBUTIONS, gaussian_model
 from tests.sounds import ROOT
 
 DATA = [[0, 0, 1, 2, 2, 1, 0]]
@@ -18,20 +18,22 @@ EMISSIONS = [
 ]
 
 
-@pytest.mark.parametrize(("law", "emissions"), list(zip(LAWS, EMISSIONS, strict=True)))
-def test_a_model_comes_back_exactly(law, emissions, tmp_path):
-    model = sm.SemiMarkovModel([1, 2, 0], 1 - np.eye(3), LAWS[law](), emissions, [0.5, 0, 1], censored=False)
+@pytest.mark.parametrize(("distribution", "emissions"), list(zip(DISTRIBUTIONS, EMISSIONS, strict=True)))
+def test_a_model_comes_back_exactly(distribution, emissions, tmp_path):
+    model = sm.SemiMarkovModel(
+        [1, 2, 0], 1 - np.eye(3), DISTRIBUTIONS[distribution](), emissions, [0.5, 0, 1], censored=False
+    )
     model.save(tmp_path / "a")
     loaded = sm.SemiMarkovModel.load(tmp_path / "a")
     torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
     assert loaded.fit(DATA, monitor=sm.ConvergenceMonitor(3)).history == model.fit(DATA).history[:3]
 
 
-def test_a_users_own_law_is_asked_for_by_name(tmp_path):
+def test_a_users_own_distribution_is_asked_for_by_name(tmp_path):
     class Own(sm.GaussianEmissions):
         pass
 
-    model = gaussian_model(LAWS["poisson"]())
+    model = gaussian_model(DISTRIBUTIONS["poisson"]())
     model.emissions = Own([[0.0], [1], [2]], torch.ones(3, 1))
     model.save(tmp_path / "a")
     with pytest.raises(ValueError, match="your own Own; give such an object as emissions="):
@@ -41,7 +43,7 @@ def test_a_users_own_law_is_asked_for_by_name(tmp_path):
 
 
 def test_a_file_of_another_kind_or_that_names_other_code(tmp_path):
-    gaussian_model(LAWS["poisson"]()).save(path := tmp_path / "a")
+    gaussian_model(DISTRIBUTIONS["poisson"]()).save(path := tmp_path / "a")
     with pytest.raises(ValueError, match="holds a SemiMarkovModel"):
         sm.VDHMM.load(path)
     details, arrays = stored.read_stored(path, "SemiMarkovModel")
@@ -53,6 +55,6 @@ def test_a_file_of_another_kind_or_that_names_other_code(tmp_path):
 
 def test_version_1_files():
     model = sm.SemiMarkovModel.load(ROOT / "tests/fixtures/semi_markov-v1.safetensors")
-    assert model(DATA).item() == pytest.approx(gaussian_model(LAWS["binomial"]())(DATA).item())
+    assert model(DATA).item() == pytest.approx(gaussian_model(DISTRIBUTIONS["binomial"]())(DATA).item())
     path = sm.VDHMM.load(ROOT / "tests/fixtures/vdhmm-v1.safetensors").decode([[0, 0, 2, -1, 0]])[0]
     assert (path.states.tolist(), path.summed.tolist()) == ([0, 1, 0], [False, True, False])

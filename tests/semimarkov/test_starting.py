@@ -7,7 +7,7 @@ from tests.sounds import ROOT
 
 EARTHQUAKES = ROOT.parent / "shared/sets/earthquakes.csv"
 MEAN = np.array([[0.0, 0], [3, 0], [0, 4]])
-LAWS = {
+DISTRIBUTIONS = {
     sm.GaussianEmissions: (MEAN * 1e-6, np.full((3, 2), 1e-6)),
     sm.FullGaussianEmissions: (MEAN, np.tile([[1, 0.6], [0.6, 1]], (3, 1, 1))),
     sm.GaussianMixtureEmissions: (np.ones((3, 2)), np.stack((MEAN, MEAN + 1), 1), np.full((3, 2, 2), 0.4)),
@@ -17,24 +17,27 @@ LAWS = {
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("law", LAWS)
-def test_a_fit_from_the_data_alone_is_as_good_as_the_truth(law):
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_a_fit_from_the_data_alone_is_as_good_as_the_truth(distribution):
     durations = sm.GaussianDurations([8.0, 20, 12], [2.0, 4, 3], 40)
-    truth, generator = sm.SemiMarkovModel([1, 1, 1], 1 - np.eye(3), durations, law(*LAWS[law])), torch.Generator()
+    truth, generator = (
+        sm.SemiMarkovModel([1, 1, 1], 1 - np.eye(3), durations, distribution(*DISTRIBUTIONS[distribution])),
+        torch.Generator(),
+    )
     data = [truth.sample(frames, generator.manual_seed(frames))[0].double() for frames in (700, 500)]
     data[0][100:104] = torch.nan
-    model = sm.SemiMarkovModel.from_data(data, 3, emissions=law, durations=sm.GaussianDurations)
+    model = sm.SemiMarkovModel.from_data(data, 3, emissions=distribution, durations=sm.GaussianDurations)
     assert model.fit(data).history[-1] > truth(data).sum()
     assert sorted(model.durations.mean.tolist()) == pytest.approx([8, 12, 20], abs=1.5)
 
 
 @pytest.mark.parametrize(
-    "law", [sm.NegativeBinomialDurations, sm.LogStudentDurations, sm.PoissonDurations, sm.TabularDurations]
+    "distribution", [sm.NegativeBinomialDurations, sm.LogStudentDurations, sm.PoissonDurations, sm.TabularDurations]
 )
-def test_each_law_of_durations_can_start(law):
+def test_each_distribution_of_durations_can_start(distribution):
     labels = np.repeat([0, 1] * 5, [9, 4] * 5)
     data = [labels * 10 + np.random.default_rng(0).normal(size=len(labels))]
-    path = sm.SemiMarkovModel.from_data(data, 2, durations=law).decode(data)[0]
+    path = sm.SemiMarkovModel.from_data(data, 2, durations=distribution).decode(data)[0]
     assert path.durations.tolist() == [9, 4] * 5
 
 

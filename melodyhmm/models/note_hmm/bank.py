@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from melodyhmm.errors import FileError
-from melodyhmm.frontend.note_features import NoteFeatures
+from melodyhmm.features.note_features import NoteFeatures
 from melodyhmm.io.files import PathLike
 from melodyhmm.io.stored import Stored, read_stored, reporting_damage, write_stored
 from melodyhmm.semimarkov import GaussianEmissions

@@ -16,9 +16,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from melodyhmm.errors import InputError, require_number
-from melodyhmm.frontend.note_features import NoteFeatures
-from melodyhmm.frontend.parts import AudioPart, Part
-from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.features.note_features import NoteFeatures
+from melodyhmm.features.parts import AudioPart, Part
+from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.io.typed import name_pitch
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions, windows

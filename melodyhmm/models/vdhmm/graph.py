@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.models.vdhmm.notes import S_STATE, Z_STATE, Weights
 

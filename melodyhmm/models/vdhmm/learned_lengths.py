@@ -13,7 +13,7 @@ FILLER_SECONDS = 1.0
 
 
 class LearnedLengths(DurationsByTempo):
-    """``location`` and ``log_scale`` are the ``[states]`` parameters of ``law``, in symbols of ``step`` seconds.
+    """``location`` and ``log_scale`` are the ``[states]`` parameters of ``distribution``, in symbols of ``step`` seconds.
 
     An S-state's length belongs to the player and the tracker, so the tempo stretches only the Z-states.
     """
@@ -26,21 +26,26 @@ class LearnedLengths(DurationsByTempo):
     ) -> None:
         super().__init__()
         self.settings, self.step = settings, step
-        law, ones = LogStudentDurations if settings.heavy_tails else GaussianDurations, torch.ones(len(kinds))
+        distribution, ones = LogStudentDurations if settings.heavy_tails else GaussianDurations, torch.ones(len(kinds))
         longest = max(1, round(max(settings.longest_z, settings.longest_s, FILLER_SECONDS) / step))
-        self.law = law(ones, ones, longest, settings.min_spread)
-        self.law.load_state_dict({"location": location, "log_scale": log_scale})
+        self.distribution = distribution(ones, ones, longest, settings.min_spread)
+        self.distribution.load_state_dict({"location": location, "log_scale": log_scale})
         self.register_buffer("kinds", kinds.clone())
         self.register_buffer("tempos", settings.tempos())
 
     @property
     def means(self) -> Tensor:
-        return (self.law.location.exp() if self.settings.heavy_tails else self.law.location).detach()
+        return (self.distribution.location.exp() if self.settings.heavy_tails else self.distribution.location).detach()
 
     def forward(self) -> Tensor:
-        settings, is_z, is_filler, frames = self.settings, self.kinds == Z_STATE, self.kinds == FILLER, self.law.frames
-        notes = self.law.log_density(self._unstretched).unflatten(1, (len(frames), -1)) - self.tempos.log()
-        table = torch.where(is_z[:, None, None], notes, self.law.log_density(frames)[..., None])
+        settings, is_z, is_filler, frames = (
+            self.settings,
+            self.kinds == Z_STATE,
+            self.kinds == FILLER,
+            self.distribution.frames,
+        )
+        notes = self.distribution.log_density(self._unstretched).unflatten(1, (len(frames), -1)) - self.tempos.log()
+        table = torch.where(is_z[:, None, None], notes, self.distribution.log_density(frames)[..., None])
         if settings.heavy_tails:  # against a background that is flat on the log scale, like the spotter's
             table = table + frames.log()[:, None] * is_z[:, None, None]
         table[is_filler] = -(settings.filler_cost or 0) * self.step * frames[:, None]
@@ -51,8 +56,10 @@ class LearnedLengths(DurationsByTempo):
         """From ``[states, longest, tempos]`` counts, and ``[states, longest]`` imagined ones at the middle tempo."""
         is_z = (self.kinds == Z_STATE)[:, None]
         counts = torch.cat((counts.flatten(1) * is_z, counts.sum(2) * ~is_z + prior), 1)
-        self.law.estimate(torch.cat((self._unstretched, self.law.frames)), counts * (self.kinds != FILLER)[:, None])
+        self.distribution.estimate(
+            torch.cat((self._unstretched, self.distribution.frames)), counts * (self.kinds != FILLER)[:, None]
+        )
 
     @property
     def _unstretched(self) -> Tensor:
-        return (self.law.frames[:, None] / self.tempos).flatten()
+        return (self.distribution.frames[:, None] / self.tempos).flatten()

@@ -12,7 +12,7 @@ from melodyhmm.semimarkov.durations.base import DurationsByTempo
 
 
 @dataclass(frozen=True)
-class LengthLaw(ABC):
+class LengthDistribution(ABC):
     """``fluctuation`` is the spread relative to the length; ``without_rhythm`` is that for a query with no lengths."""
 
     fluctuation: float = 0.2
@@ -39,7 +39,7 @@ class LengthLaw(ABC):
 
 
 @dataclass(frozen=True)
-class GaussianLengths(LengthLaw):
+class GaussianLengths(LengthDistribution):
     """Rule II of the paper."""
 
     transition_spread: float = 0.5  # an S-state's σ, as a share of its longest length
@@ -61,7 +61,7 @@ class GaussianLengths(LengthLaw):
 
 
 @dataclass(frozen=True)
-class HeavyTailedLengths(LengthLaw):
+class HeavyTailedLengths(LengthDistribution):
     """Student's t on the log of the length, against a background that is flat on that scale. The best score is zero."""
 
     stretch_limit: float = 2.5
@@ -70,8 +70,8 @@ class HeavyTailedLengths(LengthLaw):
     @torch.no_grad()
     def log_scores(self, means: Tensor, frames: Tensor, has_rhythm: bool) -> Tensor:
         # The tracker is unsure of each edge by a frame or so, which matters in a short note.
-        law = LogStudentDurations(means, (self.spread(has_rhythm) ** 2 + means**-2).sqrt(), 1)
-        scores = law.log_density(frames) + frames.log()
+        distribution = LogStudentDurations(means, (self.spread(has_rhythm) ** 2 + means**-2).sqrt(), 1)
+        scores = distribution.log_density(frames) + frames.log()
         return scores - scores.amax(1, keepdim=True)
 
     def longest(self, means: Tensor, has_rhythm: bool) -> Tensor:

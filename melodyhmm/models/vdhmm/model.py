@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from melodyhmm.errors import InputError, require_number
-from melodyhmm.frontend.parts import Part
-from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.features.parts import Part
+from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import Model, SearchOptions, windows
 from melodyhmm.models.vdhmm.graph import IntervalErrors, build_graph
-from melodyhmm.models.vdhmm.lengths import GaussianLengths, LengthLaw, WrittenLengths
+from melodyhmm.models.vdhmm.lengths import GaussianLengths, LengthDistribution, WrittenLengths
 from melodyhmm.models.vdhmm.notes import FILLER, Z_STATE, NoteVDHMM, Weights
 from melodyhmm.models.vdhmm.paths import Spotter, Window
 from melodyhmm.results.occurrence import Occurrence, distinct
@@ -45,7 +45,7 @@ class IntervalVDHMM(Model):
     frontend: Quantiser
     retune: bool = False
     hysteresis: float = 0.0  # seconds times semitones
-    lengths: LengthLaw = field(default_factory=GaussianLengths)
+    lengths: LengthDistribution = field(default_factory=GaussianLengths)
     tempos: Sequence[float] = (1.0,)
     unknown_tempos: Sequence[float] = (1.0,)
     tempo_cost: float = 0.0  # for each octave squared

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from melodyhmm.compiling import kernel
 from melodyhmm.melody import Melody
 from melodyhmm.models.vdhmm.graph import IntervalGraph
 from melodyhmm.models.vdhmm.notes import NoteVDHMM
 from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.runtime.compiling import kernel
 from melodyhmm.semimarkov.recursions.summing.paths import Paths
 
 _LONGEST_OPEN_END = 1.15  # times its written length at the played tempo; the rest of the pitch belongs to another note

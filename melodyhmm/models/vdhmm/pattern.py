@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.melody import LONGEST_NOTE_SECONDS, Melody, Note
 from melodyhmm.models.vdhmm.learned_lengths import FILLER_SECONDS, LearnedLengths
 from melodyhmm.models.vdhmm.notes import FILLER, S_STATE, Z_STATE, NoteVDHMM, Weights
@@ -51,7 +51,7 @@ class PatternModel(NoteVDHMM):
         initial, transitions, emissions, final = self.weights
         own = {name: getattr(self, name) for name in ("kinds", "branches", "pitches", "visits")}
         own |= {"initial": initial, "transitions": torch.cat((transitions, final[:, None]), 1), "emissions": emissions}
-        return own | self.durations.law.state_dict(prefix="durations.")
+        return own | self.durations.distribution.state_dict(prefix="durations.")
 
     @torch.no_grad()
     def learn(self, clips: Lattice, priors: Priors, monitor: ConvergenceMonitor, fix_transitions: bool = False) -> int:
@@ -61,7 +61,7 @@ class PatternModel(NoteVDHMM):
             priors.transitions * first["initial"].exp(),
             priors.transitions * first["transitions"].exp(),
             (priors.emissions or 0) * first["emissions"].exp() * self._learns_emissions,
-            priors.durations * self.durations.law().exp() * (self.kinds != FILLER)[:, None],
+            priors.durations * self.durations.distribution().exp() * (self.kinds != FILLER)[:, None],
             self.visits,
         )
         counts = self._fit(clips.to(self.kinds.device), monitor, fix_transitions)[1]
@@ -69,8 +69,8 @@ class PatternModel(NoteVDHMM):
         return len(clips.lengths) - int(counts.initial.sum())
 
     def _objective(self, scores: Tensor, tables: SummingModel) -> Tensor:
-        own, law = self.tables(), self.durations.law
-        current = (own["initial"], own["transitions"], own["emissions"], law.log_density(law.frames))
+        own, distribution = self.tables(), self.durations.distribution
+        current = (own["initial"], own["transitions"], own["emissions"], distribution.log_density(distribution.frames))
         terms = [torch.where(prior > 0, prior * table, 0) for prior, table in zip(self._prior, current, strict=False)]
         return torch.cat([term.flatten() for term in (scores.nan_to_num(neginf=0.0), *terms)]).double().sum()
 

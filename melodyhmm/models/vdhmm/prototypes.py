@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.frontend.quantiser import Quantiser
+from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.models.vdhmm.graph import build_graph
 from melodyhmm.models.vdhmm.notes import FILLER, Z_STATE

@@ -1,4 +1,4 @@
-"""What every law of durations has."""
+"""What every distribution of durations has."""
 
 from abc import ABC, abstractmethod
 
@@ -12,7 +12,7 @@ _SETTLED = 1e-6  # nats for each segment
 
 
 class Durations(nn.Module, ABC):
-    """The base of duration laws. A subclass gives ``log_density``, and ``estimate`` if it is to be fitted."""
+    """The base of duration distributions. A subclass gives ``log_density``, and ``estimate`` if it is to be fitted."""
 
     def __init__(self, longest: int) -> None:
         super().__init__()
@@ -23,7 +23,7 @@ class Durations(nn.Module, ABC):
 
     @classmethod
     def _unfitted(cls, states: int, longest: int) -> "Durations":
-        """A broad law, for ``from_data`` to fit."""
+        """A broad distribution, for ``from_data`` to fit."""
         raise ValueError(f"from_data takes the built-in durations, not {cls.__name__}")
 
     @property
@@ -50,7 +50,7 @@ class Durations(nn.Module, ABC):
         """Each state keeps the best of its old parameters, the plain estimate, and refinements of that.
 
         A density cut to whole frames in ``1..longest`` has no closed-form maximum. So the estimate is corrected, time
-        and again, by the error that the same estimator makes on the law itself.
+        and again, by the error that the same estimator makes on the distribution itself.
         """
         frames, totals = self.frames.to(counts.dtype), counts.sum(1, keepdim=True)
         best = self._values()
@@ -58,15 +58,15 @@ class Durations(nn.Module, ABC):
         self.estimate(frames, counts)
         wanted = self._values()
         for refinement in range(refinements + 1):
-            tried, law = self._values(), self()
-            fit = _fit(law, counts)
+            tried, distribution = self._values(), self()
+            fit = _fit(distribution, counts)
             for kept, values in zip(best, tried, strict=True):
                 kept[fit >= best_fit] = values[fit >= best_fit]
             is_settled = refinement > 0 and bool(((fit - last_fit).abs() <= _SETTLED * totals[:, 0]).all())
             if refinement == refinements or is_settled:
                 break
             best_fit, last_fit = torch.fmax(fit, best_fit), fit
-            self.estimate(frames, law.exp() * totals)
+            self.estimate(frames, distribution.exp() * totals)
             errors = [(goal - got).nan_to_num(0, 0, 0) for goal, got in zip(wanted, self._values(), strict=True)]
             self._set([values + error for values, error in zip(tried, errors, strict=True)])
             self._constrain()
@@ -86,8 +86,8 @@ class Durations(nn.Module, ABC):
             parameter.copy_(value)
 
 
-def _fit(law: Tensor, counts: Tensor) -> Tensor:
-    return torch.where(counts > 0, counts * law, 0).sum(1)
+def _fit(distribution: Tensor, counts: Tensor) -> Tensor:
+    return torch.where(counts > 0, counts * distribution, 0).sum(1)
 
 
 class DurationsByTempo(nn.Module, ABC):

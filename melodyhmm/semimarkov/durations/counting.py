@@ -1,4 +1,4 @@
-"""Laws in which a state lasts one frame plus a count. Their terms nearly cancel, so they are summed in float64."""
+"""Distributions in which a state lasts one frame plus a count. Their terms nearly cancel, so they are summed in float64."""
 
 import math
 
@@ -40,7 +40,7 @@ class PoissonDurations(Durations):
 class NegativeBinomialDurations(Durations):
     """One frame plus a count with mean ``rate`` and variance ``rate + rate² / shape`` (both ``[states]``).
 
-    A ``shape`` of 1 is an ordinary HMM's geometric law, and a large one is Poisson's. SciPy's ``n`` is ``shape``, and
+    A ``shape`` of 1 is an ordinary HMM's geometric distribution, and a large one is Poisson's. SciPy's ``n`` is ``shape``, and
     its ``p`` is ``shape / (shape + rate)``.
     """
 

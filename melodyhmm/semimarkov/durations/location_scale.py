@@ -1,4 +1,4 @@
-"""Laws with a centre and a spread."""
+"""Distributions with a centre and a spread."""
 
 import math
 
@@ -10,7 +10,7 @@ from melodyhmm.semimarkov.parameters import Values, as_floats, assign, log_of
 
 
 class _LocationScale(Durations):
-    """A law with a centre and a spread on some axis of the duration."""
+    """A distribution with a centre and a spread on some axis of the duration."""
 
     def __init__(self, location: Tensor, log_scale: Tensor, longest: int, min_scale: float) -> None:
         super().__init__(longest)

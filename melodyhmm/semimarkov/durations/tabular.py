@@ -1,4 +1,4 @@
-"""A law of any shape."""
+"""A distribution of any shape."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from melodyhmm.semimarkov.parameters import LogTables, Values, log_of
 
 
 class TabularDurations(Durations, LogTables):
-    """Any law: ``probabilities[state, d]`` is that of ``d + 1`` frames."""
+    """Any distribution: ``probabilities[state, d]`` is that of ``d + 1`` frames."""
 
     def __init__(self, probabilities: Values) -> None:
         logits = log_of(probabilities, "probabilities", 2)

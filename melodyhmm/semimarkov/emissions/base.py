@@ -1,4 +1,4 @@
-"""What every law of emissions has."""
+"""What every distribution of emissions has."""
 
 from abc import ABC, abstractmethod
 
@@ -11,14 +11,14 @@ _LEAST_STD = 1e-8  # of the whole data's
 
 
 class Emissions(nn.Module, ABC):
-    """The base of emission laws. A subclass gives ``forward``; ``update`` and ``sample`` are optional.
+    """The base of emission distributions. A subclass gives ``forward``; ``update`` and ``sample`` are optional.
 
     A frame that is wholly missing never reaches them. One that lacks only some features holds NaN there.
     """
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> "Emissions":
-        """A law for ``from_data`` to start from, given each state's share of each frame."""
+        """A distribution for ``from_data`` to start from, given each state's share of each frame."""
         raise ValueError(f"from_data takes the built-in emissions, not {cls.__name__}")
 
     @abstractmethod

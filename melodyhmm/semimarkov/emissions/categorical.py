@@ -20,9 +20,9 @@ class CategoricalEmissions(Emissions, LogTables):
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> Emissions:
-        law = cls(torch.ones(weights.shape[1], max(0, int(observations.max())) + 1, device=weights.device))
-        law.update(observations, weights)
-        return law
+        distribution = cls(torch.ones(weights.shape[1], max(0, int(observations.max())) + 1, device=weights.device))
+        distribution.update(observations, weights)
+        return distribution
 
     @property
     def probabilities(self) -> Tensor:

@@ -36,8 +36,8 @@ class FullGaussianEmissions(Emissions):
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> Emissions:
         diagonal = GaussianEmissions._from_shares(observations, weights, generator)
-        (law := cls(diagonal.mean, widened(diagonal.std).square().diag_embed())).update(observations, weights)
-        return law
+        (distribution := cls(diagonal.mean, widened(diagonal.std).square().diag_embed())).update(observations, weights)
+        return distribution
 
     @property
     def covariance(self) -> Tensor:

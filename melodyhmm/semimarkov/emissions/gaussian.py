@@ -31,8 +31,8 @@ class GaussianEmissions(Emissions):
         vectors = as_vectors(observations)
         tables = (vectors.nanmean(0).nan_to_num(), spread_of(vectors))
         mean, std = (table.expand(weights.shape[1], -1).to(own_floats(observations)) for table in tables)
-        (law := cls(mean, std)).update(observations, weights)
-        return law
+        (distribution := cls(mean, std)).update(observations, weights)
+        return distribution
 
     @property
     def std(self) -> Tensor:

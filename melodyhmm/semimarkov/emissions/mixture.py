@@ -30,8 +30,15 @@ class GaussianMixtureEmissions(Emissions, LogTables):
     ) -> Emissions:
         vectors = as_vectors(observations)
         parts = [own[:, None] * soft_clusters(vectors, components, generator, own) for own in weights.T]
-        law, shape = GaussianEmissions._from_shares(observations, torch.cat(parts, 1), generator), (-1, components)
-        return cls(torch.cat(parts, 1).sum(0).view(shape), law.mean.unflatten(0, shape), law.std.unflatten(0, shape))
+        distribution, shape = (
+            GaussianEmissions._from_shares(observations, torch.cat(parts, 1), generator),
+            (-1, components),
+        )
+        return cls(
+            torch.cat(parts, 1).sum(0).view(shape),
+            distribution.mean.unflatten(0, shape),
+            distribution.std.unflatten(0, shape),
+        )
 
     @property
     def weights(self) -> Tensor:

@@ -20,9 +20,9 @@ class PoissonEmissions(Emissions):
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> Emissions:
         shape = (weights.shape[1], as_vectors(observations).shape[1])
-        law = cls(weights.new_ones(shape, dtype=own_floats(observations)))
-        law.update(observations, weights)
-        return law
+        distribution = cls(weights.new_ones(shape, dtype=own_floats(observations)))
+        distribution.update(observations, weights)
+        return distribution
 
     @property
     def rates(self) -> Tensor:

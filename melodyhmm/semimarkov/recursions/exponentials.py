@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from melodyhmm.compiling import kernel
+from melodyhmm.runtime.compiling import kernel
 
 _LANES = 8
 _LOWEST = -300.0  # a term this far below the largest counts as zero

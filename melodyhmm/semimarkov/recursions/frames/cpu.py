@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.compiling import kernel
-from melodyhmm.semimarkov.recursions.simd import FLOAT_LANES, load, splat_like, store, where_less
+from melodyhmm.runtime.compiling import kernel
+from melodyhmm.runtime.simd import FLOAT_LANES, load, splat_like, store, where_less
 from melodyhmm.semimarkov.recursions.trellis import OUTSIDE
 
 _DENSE_SHARE = 0.2  # of all transitions

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.compiling import kernel
+from melodyhmm.runtime.compiling import kernel
 from melodyhmm.semimarkov.recursions.exponentials import exponentiate, largest, room_for
 
 _SAFE = 1e-80  # beside a sum above this, whatever was dropped is nothing

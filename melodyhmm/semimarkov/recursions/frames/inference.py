@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from melodyhmm.devices import Backend, Trial, backend_for
+from melodyhmm.runtime.devices import Backend, Trial, backend_for
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, at_least, log_sum, normalise, widest_float
 from melodyhmm.semimarkov.recursions.frames import cpu, cpu_sums, definition
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials

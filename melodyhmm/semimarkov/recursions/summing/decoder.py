@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from melodyhmm.devices import Backend, Trial, backend_for
+from melodyhmm.runtime.devices import Backend, Trial, backend_for
 from melodyhmm.semimarkov.recursions.summing.cpu import summing_kernel
 from melodyhmm.semimarkov.recursions.summing.definition import Definition
 from melodyhmm.semimarkov.recursions.summing.lattice import ANYWHERE, Lattice, build_lattice

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.compiling import kernel
+from melodyhmm.runtime.compiling import kernel
 from melodyhmm.semimarkov.recursions.summing.lattice import Lattice
 from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, SummingTrellis
 from melodyhmm.semimarkov.recursions.tracing.tracer import best_endings, first_boundaries, trace

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.compiling import kernel
+from melodyhmm.runtime.compiling import kernel
 from melodyhmm.semimarkov.recursions.trellis import OUTSIDE
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from melodyhmm.devices import Backend, Trial, backend_for
+from melodyhmm.runtime.devices import Backend, Trial, backend_for
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
 from melodyhmm.semimarkov.recursions.tracing import cpu, definition
 from melodyhmm.semimarkov.recursions.trellis import OUTSIDE, Endings, Segments

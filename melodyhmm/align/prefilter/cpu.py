@@ -1,0 +1,126 @@
+"""``definition.scan`` in vectors of 64 bytes along time, a block of frames at a time."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.align.prefilter.templates import GAIN_SHIFT, RECIPROCALS, SPANS, Templates
+from melodyhmm.runtime.compiling import kernel
+from melodyhmm.runtime.simd import (
+    BYTE_LANES,
+    add_bytes,
+    greater_bytes,
+    lesser_bytes,
+    load,
+    multiply_bytes,
+    splat,
+    splat_like,
+    store,
+    subtract_bytes,
+)
+
+_BLOCK = 1280  # frames whose scores fit in a core's level 1 cache, and whose levels in its level 2
+_WIDEST = int(SPANS[-1])
+# These allocate nothing, so references to their arrays need not be counted.
+_step = kernel(error_model="numpy", _nrt=False)
+
+
+@kernel()
+def _aligned(size: int) -> NDArray:
+    memory = np.zeros(size + BYTE_LANES, np.uint8)
+    return memory[-np.int64(memory.ctypes.data) & (BYTE_LANES - 1) :][:size]
+
+
+@kernel()
+def scan(salience: NDArray, templates: Templates, longest: int) -> tuple[NDArray, NDArray]:
+    frames, rows = salience.shape
+    count, rates = templates.start_scores.shape
+    # Time is counted in a block's own frames, of which the first `before` lead up to those that it reports.
+    before = (longest // BYTE_LANES + 2) * BYTE_LANES
+    block = max(_BLOCK, 2 * before)
+    stride = ((before + block) // BYTE_LANES | 1) * BYTE_LANES
+    scores = np.zeros((count, (frames // block + 1) * block), np.uint8)
+    shifts = np.zeros_like(scores)
+    levels, gamma = _aligned(len(SPANS) * rows * stride), _aligned(2 * rates * stride)
+    sums, used = np.zeros((rows, _WIDEST + stride), np.uint16), np.unique(templates.spans)
+    for first in range(0, frames + 1, block):
+        _fill_levels(salience, first - before, used, sums, levels.reshape(len(SPANS), rows, stride))
+        last = before + min(block, frames + 1 - first)
+        for template in range(count):
+            best, which = scores[template, first:], shifts[template, first:]
+            for shift in range(rows):
+                final = _run_template(levels, gamma, templates, template, shift, rows, stride, before, last)
+                _keep_best(gamma[final + before :], rates, stride, last - before, shift, best, which)
+    return scores[:, : frames + 1], shifts[:, : frames + 1]
+
+
+@kernel()
+def _fill_levels(salience: NDArray, origin: int, used: NDArray, sums: NDArray, levels: NDArray) -> None:
+    """``levels[span, row, t]`` is of the frames before frame ``origin + t``."""
+    first = origin - _WIDEST - 1
+    low, high = max(0, -first), min(sums.shape[1], len(salience) - first)
+    for row in range(salience.shape[1]):
+        own, column, total = sums[row], salience[first + low : first + high, row], 0
+        own[:low] = 0
+        for t in range(len(column)):
+            total += column[t]
+            own[low + t] = total
+        for span in used:
+            out, ends, starts = levels[span, row], own[_WIDEST:], own[_WIDEST - SPANS[span] :]
+            by = np.uint32(np.uint16(RECIPROCALS[span]))
+            for t in range(len(out)):
+                out[t] = np.uint32(np.uint32(np.uint16(ends[t] - starts[t])) * by) >> np.uint32(16) & 15
+
+
+@_step
+def _run_template(
+    levels: NDArray,
+    gamma: NDArray,
+    templates: Templates,
+    template: int,
+    shift: int,
+    rows: int,
+    stride: int,
+    first: int,
+    last: int,
+) -> int:
+    """One template at one shift, for the ends ``first..last``. Gives where in ``gamma`` its last node's scores are."""
+    first_node, node_rows, lengths, spans, gains, start_scores, move_costs = templates
+    rates, nodes = lengths.shape[1], range(first_node[template], first_node[template + 1])
+    for node in nodes:
+        first -= lengths[node, rates - 1]
+    source, target, cost = 0, rates * stride, splat_like(move_costs[template], gamma)
+    for k in range(rates):
+        start = splat_like(start_scores[template, k], gamma)
+        for t in range(k * stride + (first & -BYTE_LANES), k * stride + last, BYTE_LANES):
+            store(gamma, t, start)
+    for node in nodes:
+        first += lengths[node, rates - 1]
+        row, t = (node_rows[node] + shift) % rows * stride, first & -BYTE_LANES
+        while t < last:
+            level = load(levels, spans[node, 0] * rows * stride + row + t)
+            earned = multiply_bytes(level, splat(gains[node, 0]), GAIN_SHIFT)
+            below, here = splat_like(0, gamma), add_bytes(load(gamma, source + t - lengths[node, 0]), earned)
+            for k in range(1, rates):
+                level = load(levels, spans[node, k] * rows * stride + row + t)
+                earned = multiply_bytes(level, splat(gains[node, k]), GAIN_SHIFT)
+                above = add_bytes(load(gamma, source + k * stride + t - lengths[node, k]), earned)
+                moved = subtract_bytes(greater_bytes(below, above), cost)
+                store(gamma, target + (k - 1) * stride + t, greater_bytes(here, moved))
+                below, here = here, above
+            store(gamma, target + (rates - 1) * stride + t, greater_bytes(here, subtract_bytes(below, cost)))
+            t += BYTE_LANES
+        source, target = target, source
+    return source
+
+
+@_step
+def _keep_best(gamma: NDArray, rates: int, stride: int, count: int, shift: int, best: NDArray, which: NDArray) -> None:
+    one, index = splat_like(1, gamma), splat(shift)
+    for t in range(0, count, BYTE_LANES):
+        score, record = load(gamma, t), load(best, t)
+        for k in range(1, rates):
+            score = greater_bytes(score, load(gamma, k * stride + t))
+        # Shifts only grow, so the newest record's is the largest.
+        beats = lesser_bytes(subtract_bytes(score, record), one)
+        store(which, t, greater_bytes(load(which, t), multiply_bytes(beats, index, 0)))
+        store(best, t, greater_bytes(score, record))

@@ -1,0 +1,36 @@
+"""One way to run ``definition.scan``, whichever device and kernel do the work."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from melodyhmm.align.prefilter import cpu, definition
+from melodyhmm.align.prefilter.templates import Templates
+from melodyhmm.runtime.devices import Backend, Trial, backend_for
+
+
+def scan(
+    salience: NDArray, templates: Templates, device: torch.device, compiled: bool = True
+) -> tuple[NDArray, NDArray]:
+    if (backend := backend_for(device, compiled, TRIAL)) is Backend.NUMBA:
+        return cpu.scan(salience, templates, templates.longest)
+    run = definition.scan
+    if backend is Backend.TRITON:
+        from melodyhmm.align.prefilter.triton import scan as run
+    scores, shifts = run(torch.as_tensor(salience, device=device), templates)
+    return scores.cpu().numpy(), shifts.cpu().numpy()
+
+
+def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
+    rng = np.random.default_rng(0)
+    lengths, spans, gains = (np.sort(rng.integers(1, most, (5, 3))) for most in (9, 8, 18))
+    templates = Templates(
+        *(np.array(own, np.int32) for own in ([0, 5], range(5), lengths, spans, gains, [[3, 9, 3]], [2]))
+    )
+    return scan(rng.integers(64, size=(300 * size, 3), dtype=np.uint8), templates, device, compiled)
+
+
+TRIAL = Trial("prefilter", _trial)

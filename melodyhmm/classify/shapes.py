@@ -1,0 +1,114 @@
+"""How far a clip's pitch curve is from a class's examples, and whether the examples are ever that far from each other.
+
+The examples also say how to measure. Where they agree closely, as an instrument's do, the strict distance counts, and
+where they differ, as singers' do, the lenient one.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.align.contours import contour, distances
+from melodyhmm.errors import InputError, require_number
+
+# Saved classifiers rely on these values, so they are not settings.
+_NEAREST = 2  # examples, over which a class's distance is averaged
+_FLOOR = 0.02  # added to every distance, so that its logarithm is bounded
+
+_POINTS_A_SECOND, _FEWEST_POINTS, _MOST_POINTS = 8, 96, 320
+_ALL_STRICT, _ALL_LENIENT = 0.15, 0.35  # the examples' median strict distance from their own class
+_LEAST_CENTRE = 0.08  # copies of one clip agree better than any two performances will
+_LEAST_SPREAD, _DOUBT = 0.15, 0.5  # shares of the centre; the doubt fades with the number of examples
+_OWN_OVER_OTHER, _MOST_GUESSED_CENTRE = 0.6, 0.25
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """``centre`` and ``spread`` are the normal distribution of an example's distance from the rest of its class."""
+
+    contours: NDArray  # [examples, points]
+    classes: NDArray  # [examples], in rising order from 0
+    strictness: float = 0.5
+    centre: float = 1.0
+    spread: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_number("strictness", self.strictness, 0, 1)
+        require_number("centre", self.centre, 1e-6, 10)
+        require_number("spread", self.spread, 1e-6, 10)
+        # The kernel checks no bounds.
+        shaped = self.contours.shape[:-1] == self.classes.shape and self.contours.ndim == 2
+        if not (shaped and _FEWEST_POINTS <= self.points <= _MOST_POINTS and np.abs(self.contours).max() < 1000):
+            raise InputError("the examples' contours are malformed")
+
+    @property
+    def points(self) -> int:
+        return self.contours.shape[1]
+
+    def distances(self, pitches: Sequence[NDArray]) -> NDArray:
+        """``[clips, classes]``, for pitch curves at any step."""
+        logs = _log_distances(_contours_of(pitches, self.points), self.contours)
+        return np.stack([self._mixed(_nearest(logs[:, self.classes == own])) for own in np.unique(self.classes)], 1)
+
+    def nearest_examples(self, pitch: NDArray, label: int, most: int) -> "Shapes":
+        """Only the ``most`` examples of class number ``label`` that are nearest to a curve, as the one class."""
+        own = self.contours[self.classes == label]
+        order = self._mixed(_log_distances(_contours_of([pitch], self.points), own)[0]).argsort()[:most]
+        return replace(self, contours=own[order], classes=np.zeros(len(order), np.int64))
+
+    def deviations(self, distance: NDArray) -> NDArray:
+        """By how many spreads a distance exceeds a usual example's."""
+        return (distance - self.centre) / self.spread
+
+    def _mixed(self, logs: NDArray) -> NDArray:
+        return np.exp(logs @ np.array([self.strictness, 1 - self.strictness]))
+
+
+def belongs(deviations: float, threshold: float) -> bool:
+    """Whether at least the share ``threshold`` of a class's own clips are expected to deviate as much."""
+    return math.erfc(deviations / math.sqrt(2)) / 2 >= threshold
+
+
+def fit_shapes(classes: Sequence[Sequence[NDArray]], step: float, most: int, seed: int) -> Shapes:
+    """Keep up to ``most`` clips a class, and measure each clip against those of its class, itself left out."""
+    seconds = np.median([np.count_nonzero(~np.isnan(pitch)) for pitches in classes for pitch in pitches]) * step
+    points = int(np.clip(seconds * _POINTS_A_SECOND, _FEWEST_POINTS, _MOST_POINTS))
+    kept, own_logs = [], []
+    for pitches in classes:
+        order = np.random.default_rng(seed).permutation(len(pitches))[: 2 * most]
+        contours = _contours_of([pitches[at] for at in order], points)
+        kept.append(contours[:most])
+        for at, row in enumerate(_log_distances(contours, kept[-1])):
+            if len(others := row[np.arange(len(row)) != at]):
+                own_logs.append(_nearest(others))
+    shapes = Shapes(np.concatenate(kept), np.repeat(np.arange(len(kept)), [len(own) for own in kept]))
+    if own_logs:
+        logs = np.array(own_logs)
+        usual = np.exp(np.median(logs[:, 0]))
+        shapes = replace(shapes, strictness=float(np.interp(usual, (_ALL_STRICT, _ALL_LENIENT), (1, 0))))
+        own = shapes._mixed(logs)
+    else:  # with one clip a class, only the distances between classes give a scale
+        between = shapes.distances([pitches[0] for pitches in classes])
+        np.fill_diagonal(between, np.inf)
+        own = np.minimum(_OWN_OVER_OTHER * np.median(between.min(1), keepdims=True), _MOST_GUESSED_CENTRE)
+        return replace(shapes, centre=(centre := max(float(own[0]), _LEAST_CENTRE)), spread=_LEAST_SPREAD * centre)
+    # Quantiles, since a few examples are always badly tracked.
+    low, median, high = np.quantile(own, (0.16, 0.5, 0.84)).tolist()
+    centre = max(median, _LEAST_CENTRE)
+    return replace(shapes, centre=centre, spread=max((high - low) / 2, centre * (_LEAST_SPREAD + _DOUBT / len(own))))
+
+
+def _contours_of(pitches: Sequence[NDArray], points: int) -> NDArray:
+    return np.array([contour(pitch, points) for pitch in pitches], np.float32).reshape(-1, points)
+
+
+def _log_distances(contours: NDArray, examples: NDArray) -> NDArray:
+    return np.log(_FLOOR + distances(contours, examples))
+
+
+def _nearest(logs: NDArray) -> NDArray:
+    """``[..., examples, 2]`` to ``[..., 2]``."""
+    return np.sort(logs, -2)[..., :_NEAREST, :].mean(-2)

@@ -1,0 +1,171 @@
+"""A classifier's verdict on the places where a search found its classes' notes.
+
+Each place's edges are moved to where it is most like the class's examples. The places that overlap then compete, and
+all classes compete for each one that is left.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from melodyhmm.classify.clips import has_pitch, pitch_between
+from melodyhmm.classify.model import Classifier
+from melodyhmm.classify.shapes import Shapes, belongs
+from melodyhmm.errors import FileError
+from melodyhmm.features.parts import Part
+from melodyhmm.melody import Melody
+from melodyhmm.results.hit import PlainHit
+from melodyhmm.results.occurrence import Occurrence, distinct
+from melodyhmm.store.listing import Listing
+from melodyhmm.store.recordings import Maker, Recording
+from melodyhmm.store.workspace import Workspace
+
+_EDGE_MOVES = (0.3, 0.15, 0.07, 0.03)  # shares of the place's length
+_GUIDES = 3  # examples that the edges are fitted to
+_NATS_A_SPREAD, _MOST_DEFICIT = 5.0, 10.0  # what a class loses for scoring under the winner
+_FREE_OCTAVES, _SPREADS_AN_OCTAVE = 1.3, 5.0  # and for a tempo far from its own
+_WORTHLESS = 8.0  # spreads, at which a place is no longer the better for being long
+# Some stretch of any music passes for a sloppily sung tune, so a lenient classifier also needs notes that stand out.
+_STRICT_ENOUGH, _MOST_CHANCE, _UNREMARKABLE = 0.5, 0.95, 2.0
+
+
+class _Task(NamedTuple):
+    recording: Recording
+    candidates: list[PlainHit]
+
+
+def judge_candidates(
+    classifier: Classifier,
+    candidates: Sequence[PlainHit],
+    collection: Listing,
+    top: int,
+    threshold: float,
+    workspace: Workspace,
+) -> tuple[list[PlainHit], list[FileError]]:
+    """Each class's ``top`` hits, and the files that failed. A candidate's ``query`` is its class."""
+    tasks = {recording.name: _Task(recording, []) for recording in collection.recordings}
+    for hit in candidates:
+        tasks[hit.file].candidates.append(hit)
+    by_class, failed = {label: list[PlainHit]() for label in classifier.labels}, []
+    work = partial(workspace.placement.run, partial(_judge_recording, classifier, threshold))
+    for _, outcome in workspace.pool.as_finished("Judging", work, [task for task in tasks.values() if task.candidates]):
+        if isinstance(outcome, FileError):
+            failed.append(outcome)
+        else:
+            for hit in outcome:
+                by_class[hit.query].append(hit)
+    ranked = (sorted(own, key=lambda hit: (-hit.score, hit.file, hit.start))[:top] for own in by_class.values())
+    return [replace(hit, rank=rank) for own in ranked for rank, hit in enumerate(own, 1)], failed
+
+
+def _judge_recording(
+    classifier: Classifier, threshold: float, device: torch.device, task: _Task
+) -> list[PlainHit] | FileError:
+    recording, tracker = task.recording, classifier._tracker
+    try:
+        if recording.analyser.fingerprint != tracker.fingerprint:  # the classes know only their own tracker's habits
+            maker = Maker.of(tracker, recording.maker.index, recording.maker.placement)
+            recording = Recording(recording.name, recording.origin, maker).prepare()
+        return [
+            hit
+            for part in recording.parts()
+            if (own := [hit for hit in task.candidates if (hit.track, hit._piece) == part.origin[:2]])
+            for hit in _judge_part(classifier, threshold, device, part, own)
+        ]
+    except FileError as error:
+        return FileError(recording.name, error.reason)
+
+
+def _judge_part(
+    classifier: Classifier, threshold: float, device: torch.device, part: Part, candidates: list[PlainHit]
+) -> list[PlainHit]:
+    shapes, labels, step = classifier._shapes, classifier.labels, classifier._tracker.frame_seconds
+    assert shapes is not None
+    melodies, fitted = classifier._melodies(), []
+    for hit in candidates:
+        if place := _fit_edges(shapes, number := labels.index(hit.query), part, hit, step):
+            # A part of a figure can be as like another figure as the whole is like its own.
+            merit = _WORTHLESS + place.score - _tempo_cost(melodies[number], place)
+            fitted.append(place.rescored(merit * (place.end - place.start) ** 0.25 if merit > 0 else merit))
+    if not (places := distinct(fitted, len(fitted))):
+        return []
+    pitches = [pitch_between(part, place.start, place.end, step) for place in places]
+    scores, distances = classifier._judge(pitches, device)
+    assert distances is not None
+    hits = []
+    for place, pitch, own_scores, own_distances in zip(places, pitches, scores, distances, strict=True):
+        there = [hit for hit in candidates if place.overlaps(Occurrence(0, hit.start, hit.end, 0))]
+        proposed = {hit.query: hit for hit in reversed(there)}  # each class's best
+        has_path = np.isfinite(own_scores)
+        winner = own_scores.argmax() if has_path.any() else own_distances.argmin()
+        for number, label in enumerate(labels):
+            if label not in proposed and number != winner:
+                continue
+            deficit = (own_scores[winner] - own_scores[number]) / _NATS_A_SPREAD if has_path[number] else np.inf
+            deviations = shapes.deviations(own_distances[number]) + _tempo_cost(melodies[number], place)
+            hit = proposed.get(label) or _unproposed(candidates[0], melodies[number], place, pitch)
+            stands_out = shapes.strictness > _STRICT_ENOUGH or (hit.chance or 0) < _MOST_CHANCE
+            match = number == winner and has_path[number] and stands_out and belongs(deviations, threshold)
+            score = -deviations - min(deficit, _MOST_DEFICIT) - _UNREMARKABLE * (not stands_out)
+            hits.append(_moved(hit, melodies[number], place, float(score), bool(match)))
+    return hits
+
+
+def _tempo_cost(melody: Melody, place: Occurrence) -> float:
+    octaves = abs(math.log2(melody.seconds / (place.end - place.start)))
+    return _SPREADS_AN_OCTAVE * max(0.0, octaves - _FREE_OCTAVES)
+
+
+def _fit_edges(shapes: Shapes, label: int, part: Part, hit: PlainHit, step: float) -> Occurrence | None:
+    """The stretch near the hit that is most like class number ``label``. Its score is in spreads."""
+    length = hit.end - hit.start
+    origin = max(0.0, round((hit.start - sum(_EDGE_MOVES) * length) / step) * step)
+    around = pitch_between(part, origin, hit.end + sum(_EDGE_MOVES) * length, step)
+
+    def usable(first: int, last: int) -> bool:
+        return 0 <= first < last and has_pitch(around[first:last], step)
+
+    best = round((hit.start - origin) / step), round((hit.end - origin) / step)
+    if not usable(*best):
+        return None
+    guides = shapes.nearest_examples(around[slice(*best)], label, _GUIDES)
+    for share in _EDGE_MOVES:
+        move = max(1, round(share * length / step))
+        for start_move, end_move in ((move, 0), (0, move)):
+            tried = [(max(0, best[0] + way * start_move), best[1] + way * end_move) for way in (0, -1, 1)]
+            tried = [span for span in tried if usable(*span)]
+            distances = guides.distances([around[first:last] for first, last in tried])[:, 0]
+            best = tried[distances.argmin()]
+    voiced = best[0] + np.flatnonzero(~np.isnan(around[slice(*best)]))
+    start, end = origin + voiced[0] * step, min(origin + (voiced[-1] + 1) * step, part.seconds)
+    return Occurrence(0, float(start), float(end), -float(shapes.deviations(distances.min())))
+
+
+def _unproposed(neighbour: PlainHit, melody: Melody, place: Occurrence, pitch: NDArray) -> PlainHit:
+    """A hit for a class that won a place where its notes were not found. ``neighbour`` is any hit in that part."""
+    notes = [note for note in melody.notes if note.pitches]
+    written = np.average([note.pitches[0] for note in notes], weights=[note.seconds for note in notes])
+    key = round(float(np.nanmean(pitch) - written), 2)
+    return replace(
+        neighbour,
+        query=melody.name,
+        query_start=0.0,
+        query_end=round(melody.seconds, 3),
+        chance=1.0,
+        transposition=key,
+        notes=(),
+    )
+
+
+def _moved(hit: PlainHit, melody: Melody, place: Occurrence, score: float, match: bool) -> PlainHit:
+    start, end = round(place.start, 3), round(place.end, 3)
+    inside = (note for note in hit.notes if note.end > start and note.start < end)
+    notes = tuple(note._replace(start=max(note.start, start), end=min(note.end, end)) for note in inside)
+    tempo = round(melody.seconds / (place.end - place.start), 2)
+    return replace(hit, start=start, end=end, score=round(score, 4), match=match, tempo=tempo, notes=notes)

@@ -1,0 +1,1 @@
+"""Samples to what models search: pitch curves, salience for every pitch, and notes."""

@@ -1,0 +1,107 @@
+"""The features of a MIDI file or a score, and the parts that they give."""
+
+import json
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.features.analyser import Features
+from melodyhmm.features.parts import MidiPart, Origin, Part
+from melodyhmm.io.lines import leading_line
+from melodyhmm.io.pieces import Contents
+from melodyhmm.io.voices import Voice, together
+
+_TICKS = 100_000  # a second
+
+
+def note_table(contents: Contents) -> Features:
+    """``times``, ``pitches`` and ``leads`` (whether it is in the leading line) have a row for each note.
+
+    ``parts`` has each one's piece, track and number of notes, and ``bars`` each bar's piece, start and number.
+    ``about`` is JSON, with the pieces' titles and the file's problems, or empty.
+    """
+    lines = [
+        (piece.number, own.number, *together(leading_line(own))) for piece in contents.pieces for own in piece.tracks
+    ]
+    starts, ends, pitches = (np.concatenate(column) for column in zip(*(notes for *_, notes, _ in lines), strict=True))
+    bars = [np.insert(piece.bars, 0, piece.number, 1) for piece in contents.pieces if piece.bars is not None]
+    about = {"titles": {own.number: own.title for own in contents.pieces if own.title}, "problems": contents.problems}
+    return {
+        "times": np.round(np.column_stack((starts, ends)) * _TICKS).astype(np.uint32),
+        "pitches": pitches.astype(np.float32),
+        "leads": np.concatenate([origins == 0 for *_, origins in lines]),
+        "parts": np.array([(piece, track, len(origins)) for piece, track, _, origins in lines], np.int32),
+        "bars": np.concatenate([np.zeros((0, 3)), *bars]),
+        "about": np.frombuffer(json.dumps(about).encode() if any(about.values()) else b"", np.uint8),
+        "seconds": np.array([sum(max(own.notes.ends.max() for own in piece.tracks) for piece in contents.pieces)]),
+    }
+
+
+def problems_in(tables: Features) -> tuple[str, ...]:
+    return tuple(json.loads(tables["about"].tobytes() or "{}").get("problems", ()))
+
+
+class NoteParts(Sequence[Part]):
+    """The parts of many files, from their tables end to end. A part is made only when it is asked for.
+
+    ``counts`` has each table's number of rows for each file. Without it there is one file.
+    """
+
+    def __init__(self, tables: Features, counts: dict[str, NDArray] | None = None) -> None:
+        counts = counts or {name: np.array([len(rows)]) for name, rows in tables.items()}
+        self._tables, self._made, self._titles = tables, dict[int, Part](), dict[int, dict[str, str]]()
+        self._edges = {name: np.r_[0, np.cumsum(counts[name])] for name in ("parts", "bars", "about")}
+        self._first_notes = np.r_[0, np.cumsum(tables["parts"][:, 2])]
+        self.files = np.repeat(np.arange(len(counts["parts"])), counts["parts"])  # of each part
+        self.own_numbers = np.arange(len(self.files)) - self._edges["parts"][self.files]  # in its file
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def __getitem__(self, at: Any) -> Any:
+        if isinstance(at := range(len(self))[at], range):
+            return [self[own] for own in at]
+        if at not in self._made:
+            self._make_piece(at)
+        return self._made[at]
+
+    @cached_property
+    def leading_notes(self) -> tuple[NDArray, Voice]:
+        leads = self._tables["leads"]
+        return np.repeat(np.arange(len(self)), self._tables["parts"][:, 2])[leads], self._voice(leads)
+
+    def _voice(self, rows: NDArray | slice) -> Voice:
+        starts, ends = (self._tables["times"][:, column][rows] / _TICKS for column in (0, 1))
+        return Voice(starts, ends, self._tables["pitches"][rows].astype(float))
+
+    def _rows(self, name: str, file: int) -> NDArray:
+        return self._tables[name][self._edges[name].item(file) : self._edges[name].item(file + 1)]
+
+    def _make_piece(self, part: int) -> None:
+        file, piece = self.files.item(part), self._tables["parts"].item(part, 0)
+        if file not in self._titles:
+            self._titles[file] = json.loads(self._rows("about", file).tobytes() or "{}").get("titles", {})
+        all_bars, title = self._rows("bars", file), self._titles[file].get(str(piece))
+        bars = all_bars[slice(*all_bars[:, 0].searchsorted((piece, piece + 1))), 1:].copy() if len(all_bars) else None
+        numbers = range(*self._edges["parts"][file] + self._rows("parts", file)[:, 0].searchsorted((piece, piece + 1)))
+        for at in numbers:
+            rows, origin = (
+                slice(*self._first_notes[at : at + 2]),
+                Origin(self._tables["parts"].item(at, 1), piece, title, bars),
+            )
+            self._made[at] = MidiPart(origin, self._voice(rows), self._tables["leads"][rows])
+        song = [self._made[at] for at in numbers]
+        for own in song if len(song) > 1 else ():
+            own._siblings = song
+
+
+def joined_notes(parts: Sequence[Part]) -> tuple[NDArray, Voice]:
+    """The leading notes of all parts, end to end, and before them the number of each one's part."""
+    if isinstance(parts, NoteParts):
+        return parts.leading_notes
+    voices = [part.notes for part in parts]
+    numbers = np.repeat(np.arange(len(parts)), [len(voice.starts) for voice in voices])
+    return numbers, Voice(*(np.concatenate(column) for column in zip(*voices, strict=True)))

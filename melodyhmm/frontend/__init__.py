@@ -1,1 +1,0 @@
-"""Samples to what models search: pitch curves, evidence for every pitch, and notes."""

@@ -1,0 +1,57 @@
+"""The notes of bells and other struck things, one for each strike.
+
+Their partials are out of tune and outlast the note, so a pitch curve wanders among them. Here each strike gets the
+pitch that begins with it and that keeps the tune together.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from melodyhmm.features.analyser import Features
+from melodyhmm.features.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, FULL_SALIENCE, LOWEST_WIDE_PITCH
+from melodyhmm.features.salience import CHROMA_FRAMES, LEAD, unpack
+from melodyhmm.io.voices import Voice
+
+_FALL_FRAMES = 4
+_STRIKE_REACH, _WEAKEST = 2, 0.5  # pooled frames; an onset's probability
+_HEAD_FRAMES = 10  # of a note, in which its pitch is judged
+_LEAP_COST = 0.03  # for each semitone, where a pitch that is certain earns 2
+_LAST_NOTE_SECONDS = 1.0
+
+
+def dying_share(features: Features, heard: NDArray) -> float:
+    """The share of the ``heard`` frames in which the sound is dying away; 0 if the tracker gives no onsets."""
+    if "onsets" not in features or not heard.any():
+        return 0.0
+    level = np.convolve(features["loudness"], np.ones(_FALL_FRAMES), "full")[: len(heard)]
+    return float((np.roll(level, -_FALL_FRAMES) < level)[heard].mean())
+
+
+def struck_notes(features: Features, heard: NDArray) -> Voice:
+    onsets, lead = features["onsets"] / 255, unpack(features["views"], LEAD) / FULL_SALIENCE
+    strength, voiced = onsets.sum(1) * (onsets.max(1) > _WEAKEST), np.flatnonzero(heard)
+    around = sliding_window_view(np.pad(strength, _STRIKE_REACH), 2 * _STRIKE_REACH + 1)
+    strikes = np.flatnonzero((around.argmax(1) == _STRIKE_REACH) & (strength > 0)) * CHROMA_FRAMES
+    strikes = strikes[[heard[at : at + _HEAD_FRAMES // 2].any() for at in strikes.tolist()]]
+    if not len(strikes):
+        return Voice(*np.zeros((3, 0)))
+    ends = np.r_[strikes[1:], min(voiced[-1] + 1, strikes[-1] + round(_LAST_NOTE_SECONDS / FRAME_SECONDS))]
+    begun = [onsets[max(0, at - 1) : at + 2].max(0).repeat(BANDS_PER_SEMITONE) for at in strikes // CHROMA_FRAMES]
+    held = [lead[at : min(at + _HEAD_FRAMES, end)].mean(0) for at, end in zip(strikes, ends, strict=True)]
+    pitches = LOWEST_WIDE_PITCH + _smoothest(np.add(begun, held)) / BANDS_PER_SEMITONE
+    # As in a pitch curve, repeated notes run together.
+    new = np.flatnonzero(np.abs(np.diff(pitches, prepend=-1)) > 1 / BANDS_PER_SEMITONE)
+    return Voice(strikes[new] * FRAME_SECONDS, ends[np.r_[new[1:] - 1, -1]] * FRAME_SECONDS, pitches[new])
+
+
+def _smoothest(scores: NDArray) -> NDArray:
+    """The band of each row of ``[notes, bands]`` scores, on the best path that pays for its leaps."""
+    bands = np.arange(scores.shape[1])
+    costs, totals = _LEAP_COST * np.abs(bands[:, None] - bands) / BANDS_PER_SEMITONE, [scores[0]]
+    for row in scores[1:]:
+        totals.append(row + (totals[-1] - costs).max(1))
+    path = [totals[-1].argmax()]
+    for total in totals[-2::-1]:
+        path.append((total - costs[path[-1]]).argmax())
+    return np.array(path[::-1])

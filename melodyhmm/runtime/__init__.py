@@ -1,0 +1,1 @@
+"""Where and how work runs: devices, executors, and the compiling of kernels."""

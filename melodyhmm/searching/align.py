@@ -1,0 +1,143 @@
+"""The tempo model's second pass: the full model around each place that the scan found, and the notes of its best path.
+
+A batch of places takes one compiled call, because threads that go in and out of Python for each place wait on each
+other.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba import carray
+from numpy.typing import NDArray
+
+from melodyhmm.align.chain.cpu import best_path
+from melodyhmm.align.tempo import TempoChain
+from melodyhmm.features.bands import BANDS_PER_OCTAVE, FRAME_SECONDS, WIDE_BANDS
+from melodyhmm.features.parts import AudioPart, Part
+from melodyhmm.features.salience import CHROMA_FRAMES, LEAD, to_chroma, unpack_into
+from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.runtime.compiling import addresses, kernel, pointer
+
+SLACK = 0.15  # of a place's length: how far the second pass may move its end
+_LEAST_SLACK_FRAMES = 4
+_SHIFTS_TRIED = 3
+_WORTH_TRYING = 0.8  # of the most promising shift's salience
+_PLACES_AT_ONCE = 48  # each may keep a pack open
+_PLAIN, _HIGH_BITS, _LOW_BITS = range(3)
+START, END, PITCH, BAND, WRITTEN, WEIGHT = range(6)
+
+
+class Traced(NamedTuple):
+    place: Occurrence
+    notes: NDArray  # rows of start and end in seconds, pitch, band, written seconds and share of the score
+
+
+def trace_places(
+    parts: Sequence[Part], places: Sequence[Occurrence], scanned: TempoChain, full: TempoChain, has_tempo: bool
+) -> Iterator[Traced]:
+    """Score and trace ``places`` with the ``full`` chain. ``scanned`` is the chain that found them."""
+    chroma_frames = round(scanned.frame_seconds / FRAME_SECONDS)
+    after = _slack(scanned.longest * chroma_frames) * (scanned is not full)
+    before = scanned.longest * chroma_frames + 2 * after
+    for batch in (places[at : at + _PLACES_AT_ONCE] for at in range(0, len(places), _PLACES_AT_ONCE)):
+        ends, shifts = np.array([scanned.locate(place) for place in batch]).T.copy()
+        firsts = (ends * chroma_frames - before).tolist()
+        rows, forms = zip(
+            *(_rows(parts[own.part], own.channel, at, before + after) for own, at in zip(batch, firsts, strict=True)),
+            strict=True,
+        )
+        windows = np.column_stack((addresses(rows, np.uint8, WIDE_BANDS), forms, firsts, shifts))
+        figures, notes = _trace_batch(windows, before, before + after, scanned, full)
+        notes[:, :, PITCH] += full.transposition(figures[:, 1:2])
+        for place, own, (score, shift, start, end, written, count) in zip(batch, notes, figures.tolist(), strict=True):
+            if score > 0:
+                transposition, played = full.transposition(shift), own[: int(count)]
+                tempo = written / (end - start) if has_tempo else None
+                share = score / full.full_score
+                found = Occurrence(place.part, start, end, share, transposition, tempo, played[:, :BAND], place.channel)
+                yield Traced(found, played)
+
+
+def _rows(part: Part, channel: str, first: int, frames: int) -> tuple[NDArray, int]:
+    """A window of salience and its form. A packed one is not copied, and lacks the frames outside the part."""
+    if isinstance(part, AudioPart) and part.store.has("views"):
+        last = max(0, min(first + frames, part.frames()))
+        return part.store.peek("views", max(0, first), last), _HIGH_BITS if channel == LEAD else _LOW_BITS
+    return np.ascontiguousarray(part.channel(channel, first, first + frames)), _PLAIN
+
+
+@kernel()
+def _fill_window(salience: NDArray, address: int, count: int, form: int, first: int) -> None:
+    rows, levels = carray(pointer(address), count * WIDE_BANDS, np.uint8), salience.reshape(-1)
+    if form == _PLAIN:
+        levels[:] = rows
+        return
+    skipped = min(max(0, -first) * WIDE_BANDS, len(levels))
+    levels[:skipped], levels[skipped + len(rows) :] = 0, 0
+    unpack_into(levels[skipped:], rows, form == _HIGH_BITS)
+
+
+@kernel()
+def _slack(frames: int) -> int:
+    return max(_LEAST_SLACK_FRAMES, round(SLACK * frames))
+
+
+@kernel()
+def _trace_batch(
+    windows: NDArray, end: int, frames: int, scanned: TempoChain, full: TempoChain
+) -> tuple[NDArray, NDArray]:
+    """Each place has a window's address, rows, form and first frame, and a shift. It ends at its frame ``end``.
+
+    Gives each one's score, shift, start, end, written seconds and count of notes, and its notes at the written pitch.
+    """
+    figures, notes = np.zeros((len(windows), 6)), np.zeros((len(windows), len(full.steps), 6))
+    salience, firsts, shifts = np.empty((frames, WIDE_BANDS), np.uint8), windows[:, 3], windows[:, 4].copy()
+    for at in range(len(windows)):
+        _fill_window(salience, windows[at, 0], windows[at, 1], windows[at, 2], firsts[at])
+        first, slack, tried = end - scanned.longest, 0, shifts[at : at + 1]
+        if scanned.frame_seconds > full.frame_seconds:
+            # The scan's own path shows where to look, and which octaves and tunings are worth the full model.
+            chroma_from = end - scanned.longest * CHROMA_FRAMES
+            outline = best_path(to_chroma(salience[chroma_from:end]), scanned.longest, scanned.chain, tried)[2]
+            outline[:, 1:] = outline[:, 1:] * CHROMA_FRAMES + chroma_from
+            slack = _slack(end - outline[0, 1])
+            first, tried = outline[0, 1] - 2 * slack, _promising_shifts(salience, outline, full, shifts[at])
+        score, shift, path = best_path(salience[first : end + slack], end - slack - first, full.chain, tried)
+        if score > 0:
+            path[:, 1:] += first + firsts[at]
+            written, count = _fill_notes(notes[at], path, full, shift)
+            start, stop = path[0, 1] * FRAME_SECONDS, path[-1, 2] * FRAME_SECONDS
+            for column, figure in enumerate((float(score), float(shift), start, stop, written, float(count))):
+                figures[at, column] = figure
+    return figures, notes
+
+
+@kernel()
+def _promising_shifts(salience: NDArray, path: NDArray, full: TempoChain, key: int) -> NDArray:
+    """Of ``key`` and the bands beside it in every octave, those with the most salience along ``path``."""
+    totals = np.zeros(len(full.shifts), np.int64)
+    for shift in range(len(totals)):
+        if (shift - key + 1) % BANDS_PER_OCTAVE <= 2:
+            for node, start, end in path:
+                totals[shift] += salience[start:end, (full.chain.rows[node] + shift) % WIDE_BANDS].sum()
+    order = np.argsort(-totals)[:_SHIFTS_TRIED]
+    return order[totals[order] >= _WORTH_TRYING * totals[order[0]]]
+
+
+@kernel()
+def _fill_notes(notes: NDArray, path: NDArray, chain: TempoChain, shift: int) -> tuple[float, int]:
+    """Write a path's notes, without rests and with the pieces of a long note joined. Gives its written length too."""
+    count, written, previous = 0, 0.0, -1
+    for node, start, end in path:
+        written += chain.seconds[node]
+        if np.isnan(chain.pitches[node]):
+            continue
+        if chain.steps[node] != previous:
+            notes[count, START], notes[count, PITCH] = start * FRAME_SECONDS, chain.pitches[node]
+            notes[count, BAND] = (chain.chain.rows[node] + shift) % WIDE_BANDS
+            count, previous = count + 1, chain.steps[node]
+        notes[count - 1, END] = end * FRAME_SECONDS
+        notes[count - 1, WRITTEN] += chain.seconds[node]
+        notes[count - 1, WEIGHT] += chain.weights[node]
+    return written, count

@@ -1,0 +1,1 @@
+"""The rerank stage: a new score for each aligned candidate."""

@@ -1,0 +1,229 @@
+"""What the reranker reads of a place: how its aligned notes stand against both channels, the onsets and the pitch curve."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+from numba import carray
+from numpy.typing import NDArray
+
+from melodyhmm.features.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, FRAME_SECONDS, WIDE_BANDS
+from melodyhmm.features.parts import AudioPart, Part
+from melodyhmm.features.salience import CHANNELS, CHROMA_FRAMES, FULL_NIBBLE, VOICES
+from melodyhmm.melody import Melody
+from melodyhmm.runtime.compiling import addresses, kernel, pointer
+from melodyhmm.searching.align import BAND, END, PITCH, START, WEIGHT, WRITTEN, Traced
+
+_IN_A_CHANNEL = (
+    "level",  # the mean salience at the note's pitch
+    "over_semitone",  # its lead over the pitches a semitone away
+    "over_fifth",  # and over all others within a fifth
+    "arrival",  # how much the salience at this pitch rose since the note before
+    "departure",  # and falls at the next
+    "over_tone",
+    "gap",  # to each frame's best pitch
+    "presence",  # of this pitch in the seconds around the place
+    "octave",  # the salience an octave away
+    "wavering",  # what the bands beside would add
+    "peak",  # the best moment, which an ornament does not lower
+    "crowding",  # all salience within a fifth
+)
+_OF_ONSETS = ("onset", "onset_again", "onset_beside", "onset_anywhere")
+_OF_A_NOTE = (
+    *(f"{channel}.{name}" for channel in CHANNELS for name in _IN_A_CHANNEL),
+    *_OF_ONSETS,
+    *("unvoiced", "pitch_error", "in_tune", "interval_error", "covered"),
+)
+_FIRST_ONSET = len(CHANNELS) * len(_IN_A_CHANNEL)
+_FIRST_PITCH = _FIRST_ONSET + len(_OF_ONSETS)
+_ALSO_WORST = (
+    *(channel * len(_IN_A_CHANNEL) + at for channel in range(len(CHANNELS)) for at in range(5)),
+    _FIRST_ONSET,
+)
+_ALSO_UNWEIGHTED = (0, 1, len(_IN_A_CHANNEL))  # so that the reranker can choose how much short notes count
+_OF_THE_PLACE = ("score", "tempo_distance", "tempo_changed", "pace_distance", "haste")
+_OF_RHYTHM = ("tempo_spread", "tempo_jumps", "unevenness")
+FEATURES = (
+    *_OF_A_NOTE,
+    *(f"worst.{_OF_A_NOTE[at]}" for at in _ALSO_WORST),
+    *(f"unweighted.{_OF_A_NOTE[at]}" for at in _ALSO_UNWEIGHTED),
+    *_OF_THE_PLACE,
+    *_OF_RHYTHM,
+    "found_in_voices",
+    "log_notes",  # of the number of equal notes that would say as much
+)
+_CONTEXT_FRAMES = 150
+_FIFTH = 7 * BANDS_PER_SEMITONE
+_PAD = BANDS_PER_OCTAVE  # empty bands at each end of a profile
+_ONSET_REACH = 2  # pooled frames
+_ALL_FEATURES, _NOTE_FEATURES, _CHANNEL_FEATURES = len(FEATURES), len(_OF_A_NOTE), len(_IN_A_CHANNEL)
+_PLACES_AT_ONCE = 48
+_SEMITONES = WIDE_BANDS // BANDS_PER_SEMITONE
+_FORMS = ((np.uint8, WIDE_BANDS), (np.uint8, _SEMITONES), (np.float32, 1), (np.float64, WEIGHT + 1))
+
+
+def gather_features(melody: Melody, parts: Sequence[Part], traced: Sequence[Traced]) -> NDArray:
+    """``[places, len(FEATURES)]`` numbers, each of about unit size. The parts must have both channels."""
+    query, batches = (melody.has_tempo, melody.has_rhythm, melody.pace), [np.zeros((0, len(FEATURES)), np.float32)]
+    for at in range(0, len(traced), _PLACES_AT_ONCE):
+        rows, figures = list[tuple[NDArray, ...]](), []
+        for place, notes in traced[at : at + _PLACES_AT_ONCE]:
+            first = max(0, round(place.start / FRAME_SECONDS) - _CONTEXT_FRAMES) // CHROMA_FRAMES
+            last = (round(place.end / FRAME_SECONDS) + _CONTEXT_FRAMES) // CHROMA_FRAMES
+            peek, frames = cast(AudioPart, parts[place.part]).store.peek, (first * CHROMA_FRAMES, last * CHROMA_FRAMES)
+            rows.append((peek("views", *frames), peek("onsets", first, last), peek("pitch", *frames), notes))
+            figures.append((frames[0], place.score, place.channel == VOICES))
+        tables = [addresses(column, *form) for column, form in zip(zip(*rows, strict=True), _FORMS, strict=True)]
+        batches.append(_features_of_each(np.stack(tables, 1), np.array(figures), query))
+    return np.concatenate(batches)
+
+
+@kernel()
+def _features_of_each(arrays: NDArray, figures: NDArray, query: tuple[bool, bool, float]) -> NDArray:
+    """A place has the addresses of its four ``arrays``, and its origin, score and channel in ``figures``."""
+    features = np.empty((len(figures), _ALL_FEATURES), np.float32)
+    for at in range(len(figures)):
+        packed = carray(pointer(arrays[at, 0, 0]), (arrays[at, 0, 1], WIDE_BANDS), np.uint8)
+        onsets = carray(pointer(arrays[at, 1, 0]), (arrays[at, 1, 1], _SEMITONES), np.uint8)
+        pitch = carray(pointer(arrays[at, 2, 0]), arrays[at, 2, 1], np.float32)
+        notes = carray(pointer(arrays[at, 3, 0]), (arrays[at, 3, 1], WEIGHT + 1), np.float64)
+        own = _features(packed, onsets, pitch, notes, int(figures[at, 0]), query, figures[at, 1], figures[at, 2] > 0)
+        for column in range(_ALL_FEATURES):
+            features[at, column] = own[column]
+    return features
+
+
+@kernel()
+def _features(
+    packed: NDArray,
+    onsets: NDArray,
+    pitch: NDArray,
+    notes: NDArray,
+    origin: int,
+    query: tuple[bool, bool, float],
+    score: float,
+    in_voices: bool,
+) -> NDArray:
+    """The arrays start at frame ``origin`` of the recording. A note's frames beyond their ends count as silent."""
+    spans = np.rint(notes[:, START : END + 1] / FRAME_SECONDS).astype(np.int64) - origin
+    bands, by_note = notes[:, BAND].astype(np.int64), np.zeros((len(notes), _NOTE_FEATURES))
+    _weigh_channel(packed >> np.uint8(4), spans, bands, by_note[:, :_CHANNEL_FEATURES])
+    covered = _weigh_channel(packed & np.uint8(FULL_NIBBLE), spans, bands, by_note[:, _CHANNEL_FEATURES:])
+    for note in range(len(notes)):
+        _weigh_onsets(onsets, spans[note], bands[note], by_note[note, _FIRST_ONSET:])
+        _weigh_pitch(pitch, spans[note], notes[note, PITCH], by_note[note, _FIRST_PITCH:])
+    # A singer who has drifted from the key still sings the intervals.
+    by_note[1:, -2], by_note[0, -2] = np.minimum(np.abs(np.diff(by_note[:, -2].copy())), 1), 0
+    by_note[:, -1] = covered
+    weights = notes[:, WEIGHT] / notes[:, WEIGHT].sum()
+    features = list((by_note * weights[:, None]).sum(0))
+    for column in _ALSO_WORST:
+        features.append(np.sort(by_note[:, column])[: max(1, len(notes) // 4)].mean())
+    for column in _ALSO_UNWEIGHTED:
+        features.append(by_note[:, column].mean())
+    features.append(score)
+    features.extend(_timing(notes, *query))
+    features.extend((1.0 * in_voices, -np.log((weights**2).sum())))
+    return np.array(features, np.float32)
+
+
+@kernel()
+def _weigh_channel(channel: NDArray, spans: NDArray, bands: NDArray, out: NDArray) -> NDArray:
+    """Fill in ``_IN_A_CHANNEL`` for each note. Gives the strongest salience above each one too."""
+    profiles, above = _profiles(channel, spans), np.empty(len(spans))
+    for note, band in enumerate(bands):
+        first, last, frames = max(0, spans[note, 0]), min(len(channel), spans[note, 1]), spans[note, 1] - spans[note, 0]
+        profile, at = profiles[note], band + _PAD
+        level, row = profile[at], out[note]
+        best = blurred = peak = recent = 0.0
+        for t in range(first, last):
+            best += _greatest(channel[t])
+            blurred += max(channel[t, max(0, band - 1)], channel[t, band], channel[t, min(band + 1, WIDE_BANDS - 1)])
+            recent += 0.4 * (channel[t, band] - recent)
+            peak = max(peak, recent)
+        before, after = _other_pitch(bands, note, -1), _other_pitch(bands, note, 1)
+        row[0] = level
+        row[1] = level - max(profile[at - 2], profile[at + 2])
+        row[2] = level - max(profile[at - _FIFTH : at - 1].max(), profile[at + 2 : at + _FIFTH + 1].max())
+        row[3] = level - profiles[before, at] if before >= 0 else level / 2
+        row[4] = level - profiles[after, at] if after >= 0 else level / 2
+        row[5] = level - max(profile[at - 4], profile[at + 4])
+        row[6] = best / frames / FULL_NIBBLE - level
+        row[7] = channel[::2, band].sum() / max(1, len(channel) // 2) / FULL_NIBBLE
+        row[8] = max(profile[at - BANDS_PER_OCTAVE], profile[at + BANDS_PER_OCTAVE])
+        row[9] = blurred / frames / FULL_NIBBLE - level
+        row[10] = peak / FULL_NIBBLE
+        row[11] = profile[at - _FIFTH : at + _FIFTH + 1].sum() / 8
+        above[note] = profile[at + 3 :].max()
+    return above
+
+
+@kernel()
+def _profiles(channel: NDArray, spans: NDArray) -> NDArray:
+    """Each note's mean salience in every band, from 0 to 1."""
+    profiles = np.zeros((len(spans), WIDE_BANDS + 2 * _PAD), np.float32)
+    for note in range(len(spans)):
+        own, share = profiles[note, _PAD:], np.float32(1 / FULL_NIBBLE / (spans[note, 1] - spans[note, 0]))
+        for t in range(max(0, spans[note, 0]), min(len(channel), spans[note, 1])):
+            frame = channel[t]
+            for band in range(WIDE_BANDS):
+                own[band] += frame[band] * share
+    return profiles
+
+
+@kernel()
+def _greatest(levels: NDArray) -> int:
+    """``levels.max()``, in a form that is compiled to vectors."""
+    greatest = np.uint8(0)
+    for at in range(len(levels)):
+        greatest = max(greatest, levels[at])
+    return int(greatest)
+
+
+@kernel()
+def _other_pitch(bands: NDArray, note: int, step: int) -> int:
+    """The nearest note in that direction with another pitch, or -1."""
+    other = note
+    while 0 <= other < len(bands) and bands[other] == bands[note]:
+        other += step
+    return other if other < len(bands) else -1
+
+
+@kernel()
+def _weigh_onsets(onsets: NDArray, span: NDArray, band: int, out: NDArray) -> None:
+    """A right note begins with an onset on its pitch, and has no other on or near its pitch while it lasts."""
+    first, last = span[0] // CHROMA_FRAMES, min(len(onsets), span[1] // CHROMA_FRAMES)
+    low, high = max(0, band - 1) // BANDS_PER_SEMITONE, min(WIDE_BANDS - 1, band + 1) // BANDS_PER_SEMITONE + 1
+    own = again = beside = anywhere = 0
+    for t in range(max(0, first - _ONSET_REACH), min(len(onsets), first + _ONSET_REACH + 1)):
+        own, anywhere = max(own, _greatest(onsets[t, low:high])), max(anywhere, _greatest(onsets[t]))
+    for t in range(max(0, first + _ONSET_REACH + 1), last - 1):
+        again = max(again, _greatest(onsets[t, low:high]))
+        beside = max(beside, _greatest(onsets[t, max(0, low - 4) : low]), _greatest(onsets[t, high : high + 4]))
+    out[0], out[1], out[2], out[3] = np.sqrt(own / 255), again / 255, beside / 255, anywhere / 255
+
+
+@kernel()
+def _weigh_pitch(pitch: NDArray, span: NDArray, wanted: float, out: NDArray) -> None:
+    """The pitch curve is finer than the bands. Octaves are forgiven. The last value is how sharp the note is."""
+    voiced, error, in_tune, sharp = 0, 0.0, 0.0, 0.0
+    for t in range(max(0, span[0]), min(len(pitch), span[1])):
+        if not np.isnan(pitch[t]):
+            signed = pitch[t] - wanted - 12 * np.rint((pitch[t] - wanted) / 12)
+            semitones, sharp = abs(signed), sharp + min(max(signed / 2, -1), 1)
+            voiced, error, in_tune = voiced + 1, error + min(semitones / 3, 1), in_tune + max(0, 1 - semitones / 0.6)
+    frames = span[1] - span[0]
+    out[0], out[1], out[2] = 1 - voiced / frames, error / voiced if voiced else 0.7, in_tune / frames
+    out[3] = sharp / max(1, voiced)
+
+
+@kernel()
+def _timing(notes: NDArray, has_tempo: bool, has_rhythm: bool, pace: float) -> list[float]:
+    """The tempo's and the rhythm's features. Each is zero for a query that it says nothing about."""
+    played = notes[:, END] - notes[:, START]
+    octaves = np.log2(played / notes[:, WRITTEN])
+    distance = abs(np.log2(played.sum() / notes[:, WRITTEN].sum() / pace))
+    jumps = np.abs(np.diff(octaves)).sum() / len(notes)
+    haste = np.maximum(0, np.log2(0.16 / played)).mean()  # a few frames fit anything
+    tempo = [distance * has_tempo, min(distance, 0.4) * has_tempo, distance * (not has_tempo), haste]
+    return tempo + [octaves.std() * has_rhythm, jumps * has_rhythm, octaves.std() * (not has_rhythm)]  # noqa: RUF005

@@ -1,0 +1,1 @@
+"""The retrieve stage: one pass over everything, for each query's most promising candidates."""

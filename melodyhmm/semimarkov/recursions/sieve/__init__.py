@@ -1,1 +1,0 @@
-"""Many plain chains with a hidden rate, in 8-bit integers. ``sifter.sift`` runs them."""

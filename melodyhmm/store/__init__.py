@@ -1,0 +1,1 @@
+"""A collection's files, and their features on disk: packs of entries, and catalogues of paths."""

@@ -1,0 +1,166 @@
+"""A collection, with every file's features ready."""
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from melodyhmm.errors import FileError, InputError
+from melodyhmm.io.audio import Samples
+from melodyhmm.io.files import expand
+from melodyhmm.io.folders import list_media
+from melodyhmm.runtime.executors import Pool
+from melodyhmm.searching.sharing import indexing_seconds, indexing_tasks
+from melodyhmm.store.catalogues import Catalogue, Signature, signature_of
+from melodyhmm.store.recordings import IN_MEMORY_NAME, Maker, Recording, prepare_batch
+from melodyhmm.store.upkeep import forget, merge_new
+
+Failures = dict[tuple[str, Signature | None], str]  # why each file could not be used, so that a server tries it once
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Listing:
+    recordings: list[Recording] = field(default_factory=list)
+    skipped: list[FileError] = field(default_factory=list)
+    extracted: int = 0
+    unsaved: FileError | None = None  # why the index could not keep all that was extracted
+
+    @property
+    def seconds(self) -> float:
+        return sum(recording.seconds for recording in self.recordings)
+
+    def require_usable(self) -> "Listing":
+        """Raise one error if nothing can be used, and otherwise warn of each file that cannot."""
+        if not self.recordings:
+            if len(self.skipped) == 1:
+                raise self.skipped[0]
+            raise InputError(f"none of the {len(self.skipped)} files can be used; the first is {self.skipped[0]}")
+        for problem in self.skipped:
+            logger.warning("skipped %s", problem)
+        if self.unsaved:
+            logger.warning("the index %s, so features will be extracted again next time", self.unsaved)
+        return self
+
+
+def sources_of(location: Any) -> Iterator[Path | Samples]:
+    """A path, ``(samples, rate)``, or a list of those, one by one."""
+    if isinstance(location, str | os.PathLike):
+        if not os.fspath(location):
+            raise InputError("the path of the recordings is empty")
+        yield expand(location)
+    elif (
+        isinstance(location, tuple | list)
+        and len(location) == 2
+        and hasattr(location[0], "shape")
+        and not getattr(location[1], "shape", ())
+    ):
+        yield Samples.checked(*location)
+    elif isinstance(location, Sequence) and len(location):
+        for item in location:
+            yield from sources_of(item)
+    else:
+        raise InputError(f"expected a path, (samples, rate) or a list of them, not {type(location).__name__}")
+
+
+def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures) -> Listing:
+    """Find the files, and extract the features of those that the index does not have and that are not ``failures``."""
+    collection, sources, index = Listing(), list(sources_of(location)), maker.index
+    index.refresh()
+    listed: list[tuple[Path, Catalogue, dict[str, Recording]]] = []
+    for number, source in enumerate(sources):
+        if isinstance(source, Samples):
+            name = IN_MEMORY_NAME if len(sources) == 1 else f"<samples {number}>"
+            collection.recordings.append(Recording(name, source, maker))
+            continue
+        try:
+            names, problems = list_media(source)
+        except FileError as error:
+            names, problems = [], [error]
+        catalogue = Catalogue.of(index.folder, source)
+        members = _members(source, names, catalogue, maker)
+        collection.recordings += members.values()
+        collection.skipped += problems
+        listed.append((source, catalogue, members))
+    _locate(collection.recordings, maker)
+    if stale := [recording for recording in collection.recordings if recording.place is None]:
+        written = _index(stale, collection, pool, failures)
+        collection.recordings = [recording for recording in collection.recordings if recording.known]
+        for features in maker.kinds:
+            merge_new(index, features, written)
+    gone: set[bytes] = set()
+    for root, catalogue, members in listed:
+        rows = {key: recording.known for key, recording in members.items() if recording.known}
+        if members and (rows != catalogue.rows or not catalogue.root):  # a missing disk loses nothing
+            catalogue.replace(root, rows)
+            gone |= {known.digest for known in catalogue.rows.values()} - {known.digest for known in rows.values()}
+    if gone:
+        forget(index, gone)
+    if stale or gone:
+        index.refresh()
+        _locate(collection.recordings, maker)
+    for recording in collection.recordings:
+        if recording.known and recording.known.problems:
+            collection.skipped += [FileError(recording.name, problem) for problem in recording.known.problems]
+    collection.skipped.sort(key=lambda problem: problem.file)
+    return collection
+
+
+def _members(root: Path, names: list[str], catalogue: Catalogue, maker: Maker) -> dict[str, Recording]:
+    """Those that the catalogue still describes are ``known``. Paths stay text, since there may be millions."""
+    given, absolute, members = str(root), str(root.absolute()), {}
+    before, whole_before = "" if given == "." else given.rstrip(os.sep) + os.sep, absolute.rstrip(os.sep) + os.sep
+    for name in names:
+        path, known = whole_before + name if name != "." else absolute, catalogue.rows.get(name)
+        known = known if known and known.signature == _signature(path) else None
+        members[name] = Recording(before + name if name != "." else given, path, maker, known)
+    return members
+
+
+def _locate(recordings: list[Recording], maker: Maker) -> None:
+    places = {
+        midi: maker.index.contents(maker.kinds[midi]) for midi in {own.known.midi for own in recordings if own.known}
+    }
+    for recording in recordings:
+        if (known := recording.known) and recording.features is None:
+            found = places[known.midi].get(known.digest) or maker.index.find(maker.kinds[known.midi], known.digest)
+            recording.place = found or recording.place  # a cluster's worker may have kept it to itself
+
+
+def _index(stale: list[Recording], collection: Listing, pool: Pool, failures: Failures) -> set[str]:
+    """Prepare the recordings, and give the packs that were written."""
+    signatures, written, unsaved = {recording: _signature(recording.origin) for recording in stale}, set(), None
+    for recording in stale:
+        recording.known = None
+        if reason := failures.get((recording.name, signatures[recording])):
+            collection.skipped.append(FileError(recording.name, reason))
+    wanted = [own for own in stale if (own.name, signatures[own]) not in failures]
+    costs = [indexing_seconds(own.name, (signatures[own] or (0,))[0]) for own in wanted]
+    maker = stale[0].maker
+    on_cpu = pool.one_machine and maker.placement.here().type == "cpu"
+    tasks = indexing_tasks(wanted, costs, pool.size, shrinking=on_cpu or not pool.one_machine)
+    work = partial(prepare_batch, cores=pool.cores_each(len(tasks)) if on_cpu else 1)
+    with pool.in_processes(sum(costs) if on_cpu else 0, len(tasks)) as workers:
+        for batch, outcomes in workers.as_finished("Indexing", work, tasks, len):
+            for recording, outcome in zip(batch, outcomes, strict=True):
+                if isinstance(outcome, FileError):
+                    collection.skipped.append(FileError(recording.name, outcome.reason))
+                    failures.update({(recording.name, own): outcome.reason for own in [signatures[recording]] if own})
+                    continue
+                recording.known, recording.place, recording.features = outcome.known, outcome.place, outcome.features
+                collection.extracted += outcome.extracted
+                written |= {outcome.place[0]} if outcome.extracted and outcome.place else set()
+                unsaved = unsaved or outcome.unsaved
+    if unsaved:
+        collection.unsaved = FileError(maker.index.folder, unsaved)
+    return written
+
+
+def _signature(origin: str | Samples) -> Signature | None:
+    with suppress(FileError):
+        return signature_of(origin) if isinstance(origin, str) else None
+    return None

@@ -1,0 +1,158 @@
+"""Many files' features in one safetensors file, which is mapped and never changed.
+
+Each array holds the rows of all entries, end to end. Every block of rows has a checksum, which is checked when the
+block is first read. An entry of index format 1 is read as a pack of one.
+"""
+
+import json
+import math
+import mmap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+from safetensors.numpy import save
+
+from melodyhmm.features.analyser import Features
+from melodyhmm.io.files import write_atomically
+
+_BLOCK_BYTES, _FIRST_BLOCK_ROWS = 1 << 15, 512
+_DIGESTS, _EDGES, _CHECKSUMS = ".digests", ".edges", ".checksums"
+_TYPES = {"BOOL": "?"} | {f"{kind}{8 * size}": f"<{kind.lower()}{size}" for kind in "UIF" for size in (1, 2, 4, 8)}
+
+
+class DamagedEntry(Exception):
+    """The entry is missing, cut short or altered."""
+
+
+class Entries(NamedTuple):
+    """Some files' features. Each array has ``counts[name][i]`` rows for the content ``digests[i]``."""
+
+    digests: list[bytes]
+    arrays: Features
+    counts: dict[str, NDArray]
+
+    @classmethod
+    def of(cls, digest: bytes, features: Features) -> "Entries":
+        return cls([digest], features, {name: np.array([len(rows)]) for name, rows in features.items()})
+
+    @classmethod
+    def joined(cls, batches: Sequence["Entries"]) -> "Entries":
+        """They must have the same ``layout``."""
+        if len(batches) == 1:  # a long recording is not worth copying
+            return batches[0]
+        arrays = {name: np.concatenate([own.arrays[name] for own in batches]) for name in batches[0].arrays}
+        counts = {name: np.concatenate([own.counts[name] for own in batches]) for name in arrays}
+        return cls([digest for own in batches for digest in own.digests], arrays, counts)
+
+    @property
+    def layout(self) -> tuple:
+        return tuple(sorted((name, rows.dtype.str, rows.shape[1:]) for name, rows in self.arrays.items()))
+
+    @property
+    def size(self) -> int:
+        return sum(rows.nbytes for rows in self.arrays.values())
+
+
+def _checksum(block: NDArray) -> int:
+    return xxhash.xxh3_64_intdigest(block.data, seed=block.itemsize + ord(block.dtype.kind))
+
+
+def _block_rows(array: NDArray) -> int:
+    return max(1, _BLOCK_BYTES // max(1, array.itemsize * math.prod(array.shape[1:])))
+
+
+def write_pack(path: Path, entries: Entries, durable: bool = False) -> None:
+    arrays = {name: np.ascontiguousarray(rows) for name, rows in entries.arrays.items()}
+    arrays |= {name + _EDGES: np.r_[0, np.cumsum(counts)] for name, counts in entries.counts.items()}
+    arrays[_DIGESTS] = np.frombuffer(b"".join(entries.digests), np.uint8).reshape(len(entries.digests), -1)
+    checksums = {}
+    for name, rows in arrays.items():
+        blocks = (rows[at : at + _block_rows(rows)] for at in range(0, len(rows), _block_rows(rows)))
+        checksums[name + _CHECKSUMS] = np.array(list(map(_checksum, blocks)), np.uint64)
+    lengths = json.dumps({name: len(rows) for name, rows in arrays.items()})
+    write_atomically(path, save(arrays | checksums, {"rows": lengths}), durable)
+
+
+class Pack:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        with self._suspecting_damage():
+            self._arrays, lengths = _mapped(path)
+            names = {name + suffix for name in lengths for suffix in ("", _CHECKSUMS)}
+            if self._arrays.keys() != names or any(len(self._arrays[name]) != own for name, own in lengths.items()):
+                raise DamagedEntry(path)
+            self._is_single = _DIGESTS not in lengths
+            self._steps = {n: _FIRST_BLOCK_ROWS if self._is_single else _block_rows(self._arrays[n]) for n in lengths}
+            self._checked = {name: bytearray(-(-lengths[name] // step)) for name, step in self._steps.items()}
+            self.names = frozenset(name for name in lengths if self._is_single or name + _EDGES in lengths)
+            self._edges = {
+                name: np.array([0, lengths[name]]) if self._is_single else self._rows(name + _EDGES)
+                for name in self.names
+            }
+
+    @property
+    def digests(self) -> list[bytes]:
+        with self._suspecting_damage():
+            return (
+                [bytes.fromhex(Path(self.path).stem)]
+                if self._is_single
+                else self._rows(_DIGESTS).view("V16")[:, 0].tolist()
+            )
+
+    def read(self, entry: int, name: str, first: int = 0, last: int | None = None) -> NDArray:
+        """A read-only channel."""
+        try:
+            origin, end = self._edges[name].item(entry), self._edges[name].item(entry + 1)
+            return self._rows(name, origin + first, end if last is None else min(end, origin + last))
+        except (KeyError, IndexError) as error:
+            raise DamagedEntry(self.path) from error
+
+    def take(self, entries: Sequence[int]) -> Entries:
+        """Their whole features. Neighbours are read in one piece."""
+        numbers = np.array(entries)
+        breaks = np.flatnonzero(np.diff(numbers) != 1) + 1
+        firsts, lasts = numbers[np.r_[0, breaks]], numbers[np.r_[breaks - 1, -1]] + 1
+        arrays, counts = {}, {}
+        with self._suspecting_damage():
+            for name, edges in self._edges.items():
+                runs = zip(edges[firsts].tolist(), edges[lasts].tolist(), strict=True)
+                arrays[name] = np.concatenate([self._rows(name, *run) for run in runs])
+                counts[name] = edges[numbers + 1] - edges[numbers]
+            digests = self.digests if self._is_single else self._rows(_DIGESTS)[numbers].view("V16")[:, 0].tolist()
+        return Entries(digests, arrays, counts)
+
+    def _rows(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
+        rows, step, checked = self._arrays[name], self._steps[name], self._checked[name]
+        last = len(rows) if last is None else last
+        block = first // step
+        while first < last and (block := checked.find(0, block, -(-last // step))) >= 0:
+            if _checksum(rows[block * step : (block + 1) * step]) != self._arrays[name + _CHECKSUMS].item(block):
+                raise DamagedEntry(self.path)
+            checked[block] = 1
+        return rows[first:last]
+
+    @contextmanager
+    def _suspecting_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
+            raise DamagedEntry(self.path) from error
+
+
+def _mapped(path: str) -> tuple[Features, dict[str, int]]:
+    """The safetensors library copies whatever it reads into NumPy, so its format is mapped here."""
+    with Path(path).open("rb") as file:
+        data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    origin = 8 + int.from_bytes(data[:8], "little")
+    header, arrays = json.loads(data[8 : min(origin, 1 << 20)]), {}
+    lengths = json.loads(header.pop("__metadata__")["rows"])
+    for name, own in header.items():
+        first, last = own["data_offsets"]
+        cut = np.frombuffer(data, np.uint8, last - first, origin + first)
+        arrays[name] = cut.view(_TYPES[own["dtype"]]).reshape(own["shape"])
+    return arrays, lengths

@@ -1,0 +1,171 @@
+"""Keeping an index in few files: merging packs, moving format 1 into them, and dropping what is no longer used.
+
+A pack is deleted only after its sound entries are safely in another.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from melodyhmm.errors import FileError, InputError, printable, suggestion
+from melodyhmm.io import scratch
+from melodyhmm.store.catalogues import Catalogue
+from melodyhmm.store.folder import NOTE_FEATURES, Index
+from melodyhmm.store.packs import DamagedEntry, Entries
+
+PACK_BYTES = 96 << 20
+_SMALL_BYTES, _MOST_SMALL_PACKS = PACK_BYTES // 3, 32
+_OLD_MIDI = "midi-1"  # its reader was wrong about some files
+_Wanted = Callable[[bytes], bool]
+
+
+class Holding(NamedTuple):
+    features: str
+    entries: int
+    unused: int  # by any collection
+    files: int
+    size: int  # bytes
+
+
+def merge_new(index: Index, features: str, written: Collection[str]) -> None:
+    """Merge the small packs that were just ``written``. Older ones join them only when there are many."""
+    sizes = {path: size for path in index.packs(features) if (size := _size(path)) < _SMALL_BYTES}
+    small = sorted((path for path in sizes if Path(path).is_relative_to(index.folder)), key=sizes.__getitem__)
+    chosen = {path for path in small if path in written}
+    if len(small) - len(chosen) >= _MOST_SMALL_PACKS:
+        while len(small) > 1 and sizes[small[-1]] > sum(map(sizes.__getitem__, small[:-1])):
+            small.pop()  # so that an entry is rewritten only when its pack at least doubles
+        chosen.update(small)
+    if len(chosen) > 1:
+        with suppress(FileError):  # they work as they are
+            _rewrite(index, features, sorted(chosen), lambda _: True)
+
+
+def forget(index: Index, gone: set[bytes]) -> None:
+    """Drop content that has left a collection and is in no other, from the packs that are then mostly unused."""
+    used = _used(index)
+    for features in _kinds(index) if (gone := gone - used) else ():
+        for digest in gone:
+            index.delete(str(index.first_format_path(features, digest)))
+        for path in {place[0] for digest in gone if (place := index.contents(features).get(digest))}:
+            with suppress(DamagedEntry, FileError):
+                digests = index.pack(path).digests
+                if 2 * len(used.intersection(digests)) <= len(digests):
+                    _rewrite(index, features, [path], used.__contains__)
+
+
+def migrate(index: Index) -> None:
+    """Move the audio entries of format 1 into packs, as far as the index can be written."""
+    for features in _kinds(index):
+        if features != _OLD_MIDI and (paths := _first_format(index, features)):
+            packed = index.contents(features, afresh=True)
+            with suppress(FileError):
+                _rewrite(index, features, paths, lambda digest: digest not in packed)  # noqa: B023
+
+
+def prune(index: Index, dropped: str | None = None) -> None:
+    """Drop deleted files' entries, damaged and doubled ones, and all of the features called ``dropped``."""
+    if dropped is not None and dropped not in (kinds := _kinds(index)):
+        raise InputError(f"drop: the index has no '{printable(dropped)}'{suggestion(dropped, kinds)}")
+    for catalogue in Catalogue.all_in(index.folder) if dropped is None else ():
+        if root := catalogue.root:
+            rows = {name: known for name, known in catalogue.rows.items() if not _is_gone(Path(root, name))}
+            catalogue.replace(root, rows) if rows else catalogue.delete()
+    used = _used(index)
+    for features in _kinds(index) if dropped is None else [dropped]:
+        wanted = set(used) if features not in (dropped, _OLD_MIDI) else set()
+        places, untidy = index.contents(features, afresh=True), _first_format(index, features)
+        for path in index.packs(features):
+            digests = [digest for batch in _sound(index, path, lambda _: True) for digest in batch.digests]
+            if (
+                digests
+                and digests == index.pack(path).digests
+                and all(d in wanted and places[d][0] == path for d in digests)
+            ):
+                wanted.difference_update(digests)
+            else:
+                untidy.append(path)
+        _rewrite(index, features, untidy, wanted.__contains__)
+
+
+def sweep(index: Index) -> None:
+    """Delete the temporary files that killed writers left."""
+    scratch.sweep(index.folder, "v[12]/**/.*.tmp")
+
+
+def holdings(index: Index) -> Iterator[Holding]:
+    used = _used(index)
+    for features in _kinds(index):
+        singles = _first_format(index, features)
+        digests = {digest.hex() for digest in index.contents(features, afresh=True)} | {Path(p).stem for p in singles}
+        unused = len(digests if features == _OLD_MIDI else digests - {digest.hex() for digest in used})
+        if paths := index.packs(features) + singles:
+            yield Holding(features, len(digests), unused, len(paths), sum(map(_size, paths)))
+
+
+def _rewrite(index: Index, features: str, paths: Iterable[str], wanted: _Wanted) -> None:
+    """Put the packs' wanted entries into new ones, each content once, and delete them."""
+    batches, emptied, seen, size = list[Entries](), list[str](), set[bytes](), 0
+
+    def flush() -> None:
+        if batches:
+            index.store(features, batches, durable=True)
+        for path in emptied:
+            index.delete(path)
+        batches.clear()
+        emptied.clear()
+
+    for path in paths:
+        if size + _size(path) > PACK_BYTES:
+            flush()
+            size = 0
+        for batch in _sound(index, path, lambda digest: digest not in seen and wanted(digest)):
+            batches.append(batch)
+            seen.update(batch.digests)
+            size += batch.size
+        emptied.append(path)
+    flush()
+
+
+def _sound(index: Index, path: str, wanted: _Wanted) -> Iterator[Entries]:
+    try:
+        pack = index.pack(path)
+        pending = [[at for at, digest in enumerate(pack.digests) if wanted(digest)]]
+    except DamagedEntry as error:
+        if isinstance(error.__cause__, OSError) and not isinstance(error.__cause__, FileNotFoundError):
+            raise FileError(path, error.__cause__) from None  # it may be sound, so it must not be deleted
+        return
+    while pending:
+        if entries := pending.pop():
+            try:
+                yield pack.take(entries)
+            except DamagedEntry:
+                pending += [entries[len(entries) // 2 :], entries[: len(entries) // 2]] * (len(entries) > 1)
+
+
+def _kinds(index: Index) -> list[str]:
+    folders = (path for version in ("v1", "v2") for path in (index.folder / version).glob("*/"))
+    return sorted({path.name for path in folders} - {"catalogues"}, key=lambda name: (name == NOTE_FEATURES, name))
+
+
+def _first_format(index: Index, features: str) -> list[str]:
+    return sorted(map(str, (index.folder / "v1" / features).glob("??/*.safetensors")))
+
+
+def _used(index: Index) -> set[bytes]:
+    return {known.digest for catalogue in Catalogue.all_in(index.folder) for known in catalogue.rows.values()}
+
+
+def _is_gone(path: Path) -> bool:
+    try:
+        path.stat()
+    except OSError as error:
+        return isinstance(error, FileNotFoundError | NotADirectoryError)
+    return False
+
+
+def _size(path: str) -> int:
+    with suppress(OSError):
+        return Path(path).stat().st_size
+    return 0

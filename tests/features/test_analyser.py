@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.features.trackers.built import tracker
+from tests.sounds import tone
+
+
+@pytest.mark.parametrize("name", ["lead", "voices", "narrowed_autocorrelation"])
+def test_streaming_equals_one_pass(name):
+    own = tracker(name)
+    samples = np.tile(tone(rate=own.sample_rate), 9)
+    samples += np.random.default_rng(0).normal(0, 0.002, len(samples)).astype(np.float32)
+    with torch.no_grad():
+        whole = own.analyse(torch.tensor(samples)[None])["pitch"][0]
+    assert np.isclose(own.run(np.array_split(samples, 37))["pitch"], whole, atol=0.02, equal_nan=True).mean() > 0.995
+
+
+def test_sharing_a_recording_between_cores_changes_nothing():
+    blocks = np.array_split(np.tile(tone(), 11), 9)
+    alone, shared = (tracker("voices").run(blocks, cores=cores) for cores in (1, 3))
+    np.testing.assert_equal(shared, alone)
+    assert shared["seconds"] == pytest.approx(11 * 5.0)

@@ -1,0 +1,44 @@
+import errno
+import logging
+from unittest import mock
+
+import pytest
+from numba.core import caching
+
+from melodyhmm.runtime import compiling
+
+
+def doubled(value):
+    return 2 * value
+
+
+@pytest.fixture(autouse=True)
+def own_kernels(tmp_path, monkeypatch):
+    monkeypatch.setattr(caching.config, "CACHE_DIR", str(tmp_path))
+
+
+def test_kernels_are_kept_and_a_damaged_one_is_compiled_again(tmp_path):
+    def hits():
+        compiled = compiling.kernel()(doubled)
+        assert compiled(2) == 4
+        return sum(compiled.stats.cache_hits.values())
+
+    assert [hits(), hits()] == [0, 1]
+    for path in tmp_path.rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:30])
+    assert [hits(), hits()] == [0, 1]
+
+
+@pytest.mark.parametrize("step", ["tempfile.TemporaryFile", "numba.core.caching.IndexDataCacheFile._open_for_write"])
+def test_a_cache_that_cannot_be_written_is_done_without(step, tmp_path):
+    with mock.patch(step, side_effect=OSError(errno.ENOSPC, "No space left on device")):
+        assert compiling.kernel()(doubled)(2) == 4
+    assert not list(tmp_path.rglob("*.nb?"))
+
+
+def test_a_long_compilation_is_announced_once(monkeypatch, caplog):
+    monkeypatch.setattr(compiling, "_notice", compiling._Notice())
+    monkeypatch.setattr(compiling, "_NOTICEABLE_SECONDS", 0)
+    with caplog.at_level(logging.INFO, "melodyhmm"):
+        assert [compiling.kernel()(doubled)(value) for value in (1, 1.5, 2j)] == [2, 3, 4j]
+    assert caplog.text.count("compiling kernels") == 1

@@ -1,0 +1,208 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import melodyhmm
+from melodyhmm import jobs
+from melodyhmm.config import as_override, compose
+from melodyhmm.io.typed import parse_notes
+from melodyhmm.store import recordings, upkeep
+from melodyhmm.store.folder import open_index
+from melodyhmm.store.packs import Pack
+from tests.sounds import OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, note_events, tone, write_wav
+
+
+@pytest.fixture
+def music(tmp_path):
+    write_wav(tmp_path / "music/tune.wav")
+    write_wav(tmp_path / "music/other.wav", tone(OTHER_PITCHES))
+    (tmp_path / "music/tune.mid").write_bytes(midi_bytes())
+    return tmp_path / "music"
+
+
+@pytest.fixture
+def search(music, monkeypatch):
+    """Gives the hits, and the names of the files whose features had to be extracted."""
+    extract, extracted = recordings.extract, []
+    monkeypatch.setattr(
+        recordings, "extract", lambda own, *rest: extracted.extend(path.name for path, _ in own) or extract(own, *rest)
+    )
+
+    def run(**settings):
+        extracted.clear()
+        return melodyhmm.search(TUNE, music, **{"index": music.parent / "index"} | settings), sorted(extracted)
+
+    return run
+
+
+def entries(music):
+    return sorted((music.parent / "index").rglob("*.safetensors"))
+
+
+def test_only_what_changed_is_computed_again(search, music):
+    hits, extracted = search()
+    assert extracted == ["other.wav", "tune.mid", "tune.wav"]
+    assert search() == (hits, [])
+    (music / "tune.wav").rename(music / "moved.wav")
+    hits, extracted = search()
+    assert (str(music / "moved.wav") in {hit.file for hit in hits if hit.match}, extracted) == (True, [])
+
+    before = (music / "other.wav").stat()
+    write_wav(music / "other.wav", tone(shift=2))
+    os.utime(music / "other.wav", ns=(before.st_atime_ns, before.st_mtime_ns))
+    hits, extracted = search()
+    assert (sum(hit.match for hit in hits), extracted) == (3, ["other.wav"])
+    (music / "moved.wav").unlink()
+    assert (search()[1], sum(len(Pack(str(path)).digests) for path in entries(music))) == ([], 2)
+    assert search(**{"tracker.hold": 0.9})[1] == ["other.wav"]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda d: b"",
+        lambda d: d[: len(d) // 2],
+        lambda d: d[:-9000] + bytes(b ^ 9 for b in d[-9000:]),
+        lambda d: d[:20] + b"?" + d[21:],
+    ],
+)
+def test_a_damaged_index_gives_the_same_hits(search, music, damage):
+    hits, _ = search()
+    for path in entries(music):
+        path.write_bytes(damage(path.read_bytes()))
+    assert search()[0] == hits
+    for path in (music.parent / "index").rglob("*.rows"):
+        path.write_bytes(damage(path.read_bytes()))
+    assert search() == (hits, [])
+
+
+def test_an_index_that_cannot_be_written_is_a_warning(search, music, caplog):
+    assert search(index=music / "tune.wav" / "index")[0] == search(index=None)[0]
+    assert "cannot be written" in caplog.text
+
+
+def test_a_file_that_vanishes_is_skipped(search, music, monkeypatch):
+    digest_of = recordings.digest_of
+
+    def vanishing(path):
+        if path.name == "other.wav":
+            path.unlink()
+        return digest_of(path)
+
+    monkeypatch.setattr(recordings, "digest_of", vanishing)
+    hits, _ = search()
+    assert (hits[0].match, [(p.file, p.reason) for p in hits.skipped]) == (
+        True,
+        [(str(music / "other.wav"), "no such file or directory")],
+    )
+
+
+def test_two_writers_at_once_and_a_killed_one(search, music):
+    for number in range(12):
+        write_wav(music / f"{number}.wav", tone(shift=number / 2, after=8))
+    index = music.parent / "index"
+    command = [sys.executable, "-m", "melodyhmm", "index", f"collection={music}", f"index={index}", "workers=1"]
+    killed, *writers = (subprocess.Popen(command, stdout=subprocess.DEVNULL) for _ in range(3))
+    while not entries(music) and writers[0].poll() is None:
+        pass
+    killed.kill()
+    killed.wait()
+    assert [writer.wait() for writer in writers] == [0, 0]
+    assert search() == (search(index=None)[0], [])
+
+
+def test_an_hour_takes_under_45_mb_and_the_collection_is_untouched(tmp_path):
+    song = write_wav(tmp_path / "music/a.wav", np.tile(tone(), 12))
+    before = song.stat()
+    melodyhmm.search(TUNE, song.parent, index=tmp_path / "index")
+    assert 60 * sum(path.stat().st_size for path in entries(song.parent)) < 45e6
+    assert (list(song.parent.iterdir()), song.stat().st_ctime_ns) == ([song], before.st_ctime_ns)
+
+
+def test_a_tune_across_a_chunk_boundary_and_one_at_the_very_end():
+    hits = melodyhmm.search(TUNE, (np.r_[tone(before=14), tone(before=30, after=0)], RATE))
+    assert sorted(hit.start for hit in hits if hit.match) == pytest.approx([14, 48], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("folder", "tracker", "read_again"),
+    [
+        ("index-v1/index", "lead", ["tune.mid"]),
+        ("index-v1/index-voices", "voices", ["tune.mid"]),
+        ("index-v2", "voices", []),
+    ],
+)
+def test_a_released_index_is_read_with_no_audio_decoded(folder, tracker, read_again, search, music, cli):
+    shutil.rmtree(music)
+    shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
+    shutil.copytree(ROOT / "tests/fixtures" / folder, index := music.parent / "index")
+    hits, extracted = search(tracker=tracker)
+    assert (sorted(round(hit.start) for hit in hits if hit.match), extracted) == ([0, 1], read_again)
+    assert cli("index", f"collection={music}", f"index={index}", f"tracker={tracker}", "prune=true")[0] == 0
+    assert (search(tracker=tracker), list(index.glob("v1/*/*/*"))) == ((hits, []), [])
+
+
+def test_adding_a_file_leaves_the_other_packs_alone(search, music):
+    for number in range(60):
+        (music / f"{number}.mid").write_bytes(midi_bytes(note_events(start=number + 1)))
+    search()
+    before = {path: path.stat().st_mtime_ns for path in (music.parent / "index").rglob("*.*")}
+    (music / "new.mid").write_bytes(midi_bytes(note_events(OTHER_PITCHES)))
+    assert (search()[1], len(before)) == (["new.mid"], 3)
+    assert {path: path.stat().st_mtime_ns for path in before} == before
+
+
+def test_files_that_are_added_one_by_one_end_in_few_packs(search, music, monkeypatch):
+    monkeypatch.setattr(upkeep, "_MOST_SMALL_PACKS", 4)
+    for number in range(12):
+        (music / f"{number}.mid").write_bytes(midi_bytes(note_events(start=number + 1)))
+        hits, extracted = search(top=20)
+    assert (sum(hit.match for hit in hits), extracted) == (14, ["11.mid"])
+    assert len(entries(music)) <= 6
+
+
+def test_a_search_follows_entries_that_another_process_has_merged(music, monkeypatch):
+    config = compose("search", [as_override("index", folder := music.parent / "index")])
+    with jobs.workspace_for(config) as workspace, open_index(folder) as other:
+        searcher = jobs.Searcher(config, workspace)
+        collection = searcher.open_collection(music)
+        for features in collection.recordings[0].maker.kinds:
+            upkeep._rewrite(other, features, other.packs(features), lambda _: True)
+        workspace.index.close()
+        monkeypatch.delattr(recordings, "extract")
+        assert sum(hit.match for hit in searcher.search_melodies([parse_notes(TUNE)], collection)) == 2
+
+
+@pytest.mark.parametrize("step", ["store", "delete"])
+def test_a_migration_that_is_cut_off_loses_nothing(step, search, music, monkeypatch):
+    shutil.rmtree(music)
+    shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
+    shutil.copytree(ROOT / "tests/fixtures/index-v1/index-voices", music.parent / "index")
+    hits, _ = search()
+    with open_index(music.parent / "index") as index:
+        with mock.patch.object(index, step, side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+            upkeep.migrate(index)
+        assert search() == (hits, [])
+        upkeep.migrate(index)
+        assert [own[1:4] for own in upkeep.holdings(index) if "Voices" in own.features] == [(1, 0, 1)]
+
+
+def test_the_command_lists_prunes_and_drops(search, music, cli, tmp_path):
+    index = f"index={music.parent / 'index'}"
+    search(), search(tracker="lead")
+    cli("index", f"collection={write_wav(tmp_path / 'gone/a.wav', tone(shift=1)).parent}", index)
+    shutil.rmtree(tmp_path / "gone")
+
+    def held(*keys):
+        return dict(re.findall(r"^(\w+-\w+) +(\d+)", cli("index", index, *keys)[1], re.MULTILINE))
+
+    lead, voices, _ = held()
+    assert (list(held().values()), list(held("prune=true").values())) == (["2", "3", "1"], ["2", "2", "1"])
+    assert (list(held(f"drop={lead}")), search()[1]) == ([voices, "notes-1"], [])
+    assert cli("index", index, "drop=..")[0] == 2

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from melodyhmm.store.packs import DamagedEntry, Entries, Pack, write_pack
+
+A, B, C = (bytes([at]) * 15 + b"\0" for at in range(3))
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.int16, np.int64, np.float16, np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(0, 3), (1,), (512, 2), (1300, 20, 3)])
+def test_any_rows_come_back(dtype, shape, tmp_path):
+    values = np.random.default_rng(0).integers(3, size=shape).astype(dtype)
+    entries = [Entries.of(digest, {"values": own}) for digest, own in ((A, values[:7]), (B, values), (C, values[:2]))]
+    write_pack(path := tmp_path / "pack", Entries.joined(entries))
+    pack = Pack(str(path))
+    for first, last in [(0, None), (0, 0), (1, 2), (511, 513), (512, 1024), (1024, 1024), (1299, 9000), (5000, 6000)]:
+        np.testing.assert_array_equal(pack.read(1, "values", first, last), values[first:last], strict=True)
+    taken = pack.take([2, 0, 1])
+    assert (pack.digests, taken.digests) == ([A, B, C], [C, A, B])
+    np.testing.assert_array_equal(taken.arrays["values"], np.concatenate((values[:2], values[:7], values)))
+
+
+def test_no_altered_byte_gives_other_values(tmp_path):
+    values = np.arange(12, dtype=np.float32).reshape(6, 2)
+    write_pack(path := tmp_path / "pack", Entries.of(A, {"values": values}))
+    data, noticed = path.read_bytes(), 0
+    for at in range(len(data)):
+        for flip in (1, 4, 128):
+            path.write_bytes(data[:at] + bytes([data[at] ^ flip]) + data[at + 1 :])
+            try:
+                taken = Pack(str(path)).take([0])
+                np.testing.assert_array_equal(taken.arrays["values"], values, strict=True)
+                assert taken.digests == [A]
+            except DamagedEntry:
+                noticed += 1
+    assert noticed > 0.95 * 3 * len(data)

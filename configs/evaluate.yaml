@@ -15,6 +15,7 @@ top: 100
 bpm: null
 threshold: 0.01
 exact: false
+exclude_self: false
 folds: 0
 seed: 0
 format: table

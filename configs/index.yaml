@@ -9,5 +9,7 @@ defaults:
   - experiment: null
 
 collection: null
+include: null
+exclude: null
 prune: false
 drop: null

@@ -13,10 +13,13 @@ query_start: null
 query_end: null
 query_track: null
 collection: ???
+include: null
+exclude: null
 top: 10
 bpm: null
 threshold: 0.01
 exact: false
+exclude_self: false
 format: table
 output: null
 clips_to: null

@@ -9,6 +9,8 @@ defaults:
   - experiment: null
 
 collection: ???
+include: null
+exclude: null
 host: 127.0.0.1
 port: 8000
 top: 10

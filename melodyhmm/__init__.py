@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 __all__ = [
     "Classifier",
+    "Collection",
     "Hit",
     "Hits",
     "InputError",
@@ -26,25 +27,27 @@ __all__ = [
 
 # Names load on first use, because importing torch takes seconds and `melodyhmm --help` must not.
 _HOMES = {
-    "Classifier": "training.classifier.model",
+    "Classifier": "classify.model",
+    "Collection": "collection",
     "Hit": "output.hits",
     "Hits": "output.hits",
     "InputError": "errors",
     "Model": "models.base",
-    "Occurrence": "results.occurrence",
+    "Occurrence": "models.occurrence",
     "Prediction": "results.predictions",
     "Predictions": "results.predictions",
-    "Tracker": "frontend.analyser",
+    "Tracker": "features.analyser",
 }
 
 if TYPE_CHECKING:
     from melodyhmm.api import evaluate, load, search, train
     from melodyhmm.classify.model import Classifier
+    from melodyhmm.collection import Collection
     from melodyhmm.errors import InputError
     from melodyhmm.features.analyser import Tracker
     from melodyhmm.models.base import Model
+    from melodyhmm.models.occurrence import Occurrence
     from melodyhmm.output.hits import Hit, Hits
-    from melodyhmm.results.occurrence import Occurrence
     from melodyhmm.results.predictions import Prediction, Predictions
 
 

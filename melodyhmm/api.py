@@ -1,41 +1,26 @@
-"""The public Python calls.
-
-``settings`` are the command line's keys; pass a dotted one as ``**{"model.shortlist": 50}``.
-"""
+"""The public Python calls. Their ``settings`` are the command line's keys."""
 
 from typing import Any
 
-from omegaconf import DictConfig
-
 from melodyhmm import jobs
 from melodyhmm.classify.model import Classifier, load_classifier
-from melodyhmm.config import as_override, compose
-from melodyhmm.errors import InputError
+from melodyhmm.collection import Collection
+from melodyhmm.config import configure
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
 from melodyhmm.output.hits import Hits
 
-_COMMAND_LINE_ONLY = ("format", "output", "clips_to", "run_dir")
-
-
-def _configure(command: str, settings: dict[str, Any]) -> tuple[DictConfig, Tracker | None]:
-    for key in _COMMAND_LINE_ONLY:
-        if key in settings:
-            raise InputError(f"{key} belongs to the command line; in Python, use the result that is returned")
-    tracker = settings.pop("tracker") if isinstance(settings.get("tracker"), Tracker) else None
-    chosen = {key: value for key, value in settings.items() if value is not None or key == "index"}
-    return compose(command, [as_override(key, value) for key, value in chosen.items()]), tracker
-
 
 def search(query: Any, collection: Any, top: int | None = None, **settings: Any) -> Hits:
-    """Find a melody, and return each query's ``top`` hits (10 by default), best first.
+    """Find a melody, and return each query's ``top`` hits, best first. To ask many times, open a ``Collection``.
 
     Args:
-        query: typed notes; the path of a MIDI file, a text file, a recording, a saved classifier or a folder of those;
-            ``(samples, rate)``; a ``Classifier``; or a list of queries.
+        query: typed notes; the path of a MIDI file, a score, a text file, a recording, a saved classifier or a folder
+            of those; ``(samples, rate)``; a ``Hit``; a ``Classifier``; or a list of queries.
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
-        settings: such as ``model="vdhmm"``, ``frontend="quarter_tone"``, ``bpm=90`` or ``index=None``.
-            ``tracker`` may also be an instance of your own ``Tracker``.
+        top: hits for each query; 10 by default.
+        settings: such as ``model="vdhmm"``, ``frontend="half_tone"``, ``bpm=90`` or ``index=None``. Pass a dotted key
+            as ``**{"model.audio.shortlist": 50}``. ``tracker`` may also be an instance of your own ``Tracker``.
 
     Raises:
         InputError: if a setting is wrong, or if no query or no recording can be used.
@@ -44,33 +29,55 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
         >>> hits = melodyhmm.search("G4 A4 B4 D5", "music/", top=5)
         >>> hits[0].file, hits[0].start, hits[0].match
     """
-    config, tracker = _configure("search", settings | {"top": top})
-    with jobs.workspace_for(config) as workspace:
-        queries = query._queries() if isinstance(query, Classifier) else query
-        return jobs.Searcher(config, workspace, tracker).find_hits(queries, collection)
+    with Collection._unlisted(collection, *configure("search", settings | {"top": top})) as music:
+        return music.search(query)
 
 
 def train(examples: PathLike, **settings: Any) -> Any:
-    """Train a ``Classifier`` from a folder with one subfolder of clips a class, or from labelled recordings.
+    """Train a ``Classifier``.
 
-    With ``model="note_hmm"`` or ``model="rank_order"`` it trains that model instead, and the result has only ``save``
-    and ``report``.
+    Args:
+        examples: a folder with one subfolder of clips a class, or with labelled recordings.
+        settings: such as ``frontend="quarter_tone"``, ``folds=0`` or ``seed=1``. With ``model="note_hmm"`` or
+            ``model="rank_order"`` it trains that model instead, and the result has only ``save`` and ``report``.
+
+    Raises:
+        InputError: if a setting is wrong, or if a class has no usable example.
+
+    Example:
+        >>> classifier = melodyhmm.train("examples/", folds=0)
+        >>> classifier.save("figures.safetensors")
     """
-    config, tracker = _configure("train", settings)
-    with jobs.workspace_for(config) as workspace:
-        return jobs.train(config, examples, workspace, tracker)
+    return jobs.train(examples, *configure("train", settings))
 
 
 def load(path: PathLike, tracker: Tracker | None = None) -> Classifier:
     """Read a saved classifier. This runs no code from the file.
 
-    A classifier that was trained with your own ``tracker`` needs it again.
+    Args:
+        path: a file from ``Classifier.save`` or ``melodyhmm train``, of this release or an earlier one.
+        tracker: needed only if it was trained with your own ``Tracker``.
+
+    Raises:
+        InputError: if the file is damaged, or is no classifier.
+
+    Example:
+        >>> melodyhmm.load("figures.safetensors").labels
     """
     return load_classifier(path, tracker)
 
 
 def evaluate(set: PathLike, **settings: Any) -> dict[str, Any]:
-    """The figures of a model on an annotated set, as ``melodyhmm evaluate format=json`` gives them."""
-    config, tracker = _configure("evaluate", settings)
-    with jobs.workspace_for(config) as workspace:
-        return jobs.evaluate(config, set, workspace, tracker)
+    """The figures of a model on an annotated set, as ``melodyhmm evaluate format=json`` gives them.
+
+    Args:
+        set: a folder with recordings, ``queries/`` and ``truth.csv``; or with ``train/`` and ``test/``.
+        settings: such as ``model="vdhmm"`` or ``queries="queries-rough"``.
+
+    Returns:
+        Shares from 0 to 1, such as ``map`` or ``accuracy``; their ``intervals``; and times in seconds.
+
+    Example:
+        >>> melodyhmm.evaluate("violin/", model="tempo")["map"]
+    """
+    return jobs.evaluate(set, *configure("evaluate", settings))

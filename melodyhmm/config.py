@@ -11,12 +11,13 @@ import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.defaults import GROUPS, complete
 from melodyhmm.errors import InputError, printable, suggestion
+from melodyhmm.io.globs import Globs
 from melodyhmm.moved import current_path, renamed_arguments
 
 _RERANKER_KEYS = tuple(f"model.{kind}{name}.coefficients" for kind in ("", "audio.") for name in ("reranker", "judge"))
@@ -54,6 +55,7 @@ _NULLABLE_KEYS = frozenset(
         *_RERANKER_KEYS,
     )
 )
+_COMMAND_LINE_ONLY = ("format", "output", "clips_to", "run_dir")
 _composing = threading.Lock()
 
 
@@ -72,6 +74,26 @@ def as_override(key: str, value: object) -> str:
     if value is None or (value == "null" and key in _NULLABLE_KEYS):
         return f"{key}=null"
     return f"{key}={quoted(os.fspath(value)) if key in TEXT_KEYS and isinstance(value, str | os.PathLike) else value}"
+
+
+def configure(command: str, settings: dict[str, Any]) -> tuple[DictConfig, Any]:
+    """The config for a Python call's keywords, and the caller's own tracker if one is among them."""
+    for key in _COMMAND_LINE_ONLY:
+        if key in settings:
+            raise InputError(f"{key} belongs to the command line; in Python, use the result that is returned")
+    chosen = {key: given for key, given in settings.items() if given is not None or key == "index"}
+    tracker = chosen.pop("tracker") if hasattr(chosen.get("tracker"), "track") else None
+    lists = {key: chosen.pop(key) for key in Globs._fields if not isinstance(chosen.get(key, ""), str)}
+    config = compose(command, [as_override(key, given) for key, given in chosen.items()])
+    for key, globs in lists.items():
+        with open_dict(config):
+            config[key] = [escaped(glob) for glob in getattr(Globs.of(**{key: globs}), key)]
+    return config, tracker
+
+
+def globs_of(config: DictConfig) -> Globs:
+    given = (config.get(key) for key in Globs._fields)
+    return Globs.of(*(list(globs) if isinstance(globs, ListConfig) else globs for globs in given))
 
 
 def compose(command: str, overrides: Sequence[str], config_dir: str | None = None) -> DictConfig:

@@ -1,6 +1,6 @@
 """What every query becomes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf
 from statistics import median
 
@@ -29,7 +29,8 @@ class Melody:
     ratios of the notes' lengths mean anything, and without ``has_rhythm`` not even those. ``heard`` marks notes taken
     from a recording, whose pitches are only roughly right. Without ``has_octaves``, each note's octave is a guess.
     ``offset`` is the time of the first note in the query's file. ``also_heard`` is the same recording, cut into notes
-    in other ways. ``track`` says where in its file the tune was taken from, if there was a choice.
+    in other ways. ``track`` says where in its file the tune was taken from, if there was a choice. ``source``
+    is that file, or its samples, and ``piece`` the tune's number if the file is a book.
     """
 
     name: str
@@ -42,6 +43,8 @@ class Melody:
     offset: float = 0.0
     also_heard: tuple["Melody", ...] = ()
     track: str | None = None
+    source: object = field(default=None, compare=False, repr=False)
+    piece: int | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if sum(bool(note.pitches) and not note.optional for note in self.notes) < 2:

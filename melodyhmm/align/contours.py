@@ -22,8 +22,12 @@ class Tolerance(NamedTuple):
     warp: float  # the cost of a step at double or half speed
 
 
-# Saved classifiers rely on these values, so they are not settings.
-STRICT, LENIENT = Tolerance(1.0, 0.3, 0.3), Tolerance(3.0, 1.0, 0.15)
+class Leniency(NamedTuple):
+    strict: Tolerance
+    lenient: Tolerance
+
+
+# These define the distances, on which saved classifiers rely.
 _LATE_START, _EARLY_END = 1.0, 0.25  # the cost of each point that is left out
 _SCALE_TRUST, _WIDEST_SCALE = 0.7, 1.5
 _DRIFT_SHARE, _WIDEST_DRIFT = 8, 2.0  # the key is averaged over an eighth of the curve to each side; semitones
@@ -56,15 +60,15 @@ def _around(values: NDArray, reach: int) -> NDArray:
 
 
 @kernel()
-def distances(contours: NDArray, others: NDArray) -> NDArray:
+def distances(contours: NDArray, others: NDArray, leniency: Leniency) -> NDArray:
     """``[contours, others, 2]``: the strict and the lenient distance, from 0 to about 1."""
     result = np.zeros((len(contours), len(others), 2))
     for row, one in enumerate(contours):
         for column, other in enumerate(others):
-            partners = align(one, other, LENIENT)[1]
+            partners = align(one, other, leniency.lenient)[1]
             paired = np.flatnonzero(partners >= 0)
             own, theirs = one[paired], other[partners[paired]]
-            result[row, column, 0] = align(one - np.float32(np.median(own - theirs)), other, STRICT)[0]
+            result[row, column, 0] = align(one - np.float32(np.median(own - theirs)), other, leniency.strict)[0]
 
             ratio = (own.var() * len(own) + 1) / (theirs.var() * len(own) + 1)
             scale = min(max(ratio ** (_SCALE_TRUST / 2), 1 / _WIDEST_SCALE), _WIDEST_SCALE)
@@ -73,7 +77,7 @@ def distances(contours: NDArray, others: NDArray) -> NDArray:
             key = np.float32(np.median(errors))
             drift = _drift(errors - key, paired, len(one))
             adjustment = _ADJUSTMENT_COST * (np.mean(drift**2) + abs(np.log(scale)))
-            result[row, column, 1] = align(one / half - key - drift, other * half, LENIENT)[0] + adjustment
+            result[row, column, 1] = align(one / half - key - drift, other * half, leniency.lenient)[0] + adjustment
     return result
 
 

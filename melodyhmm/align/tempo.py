@@ -1,7 +1,7 @@
 """A melody as a ``Chain`` over salience, with the tempo as its hidden rate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -16,7 +16,6 @@ from melodyhmm.features import bands
 from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.features.salience import CHROMA_FRAMES
 from melodyhmm.melody import Melody
-from melodyhmm.results.occurrence import Occurrence
 
 _LONGEST_PIECE_SECONDS = 8.0  # a longer note takes several nodes
 
@@ -33,9 +32,7 @@ class TempoDistribution:
     farthest_move: float = 0.4  # from one note to the next; 0 is the paper's locally fixed tempo
     move_cost: float = 0.7  # for each octave squared
     start_cost: float = 0.5  # for each octave squared
-    haste: float = (
-        0.2  # a note played fast earns its speed to the power -haste, since few frames fit more easily by chance
-    )
+    haste: float = 0.2  # a fast note earns its speed to the power -haste, since few frames fit more easily by chance
 
     def __post_init__(self) -> None:
         require_number("a tempo's step", self.step, 0.01, 2)
@@ -61,10 +58,51 @@ class TempoChain(NamedTuple):
     def transposition(self, shift: Any) -> Any:
         return bands.LOWEST_WIDE_PITCH + shift / bands.BANDS_PER_SEMITONE - self.lowest_pitch
 
-    def locate(self, place: Occurrence) -> tuple[int, int]:
-        """The frame at which a place ends, and its shift."""
-        shift = ((place.transposition or 0.0) - self.transposition(0)) * bands.BANDS_PER_SEMITONE
-        return round(place.end / self.frame_seconds), round(shift)
+    def locate(self, ends: NDArray, keys: NDArray) -> tuple[NDArray, NDArray]:
+        """The frames of ``ends``, which are seconds, and the shifts of ``keys``. An unknown key is the written one."""
+        shifts = (np.nan_to_num(keys) - self.transposition(0)) * bands.BANDS_PER_SEMITONE
+        return np.round(ends / self.frame_seconds).astype(np.int64), np.round(shifts).astype(np.int64)
+
+
+_KNOWN_TEMPO = TempoDistribution()
+_UNKNOWN_TEMPO = TempoDistribution(octaves=2.0, start_cost=0.1, haste=0.05)
+_UNKNOWN_RHYTHM = TempoDistribution(2.4, step=0.3, farthest_move=2.1, move_cost=0.04, start_cost=0.02, haste=0.05)
+
+
+@dataclass(kw_only=True)
+class TempoMatcher:
+    """How a melody becomes a chain. ``tempo`` is for one with a tempo and a rhythm, and the next two for those without."""
+
+    frontend: Quantiser
+    tempo: TempoDistribution = _KNOWN_TEMPO
+    unknown_tempo: TempoDistribution = _UNKNOWN_TEMPO
+    unknown_rhythm: TempoDistribution = _UNKNOWN_RHYTHM
+    weight_exponent: float = 0.5
+    extra_note_bar: float = 0.55
+    all_keys: bool = True  # or only within a quarter tone of the written pitch, as in the paper
+    first_pass_step: float = 0.4  # octaves between the tempos of a chain over chroma
+
+    def __post_init__(self) -> None:
+        require_number("model.weight_exponent", self.weight_exponent, 0, 2)
+        require_number("model.extra_note_bar", self.extra_note_bar, 0, 1)
+        require_number("model.first_pass_step", self.first_pass_step, 0.01, 2)
+
+    def tempos(self, melody: Melody) -> TempoDistribution:
+        return self.tempo if melody.has_tempo else self.unknown_tempo if melody.has_rhythm else self.unknown_rhythm
+
+    def scans_chroma(self, exact: bool) -> bool:
+        return self.all_keys and not exact
+
+    def chain(self, melody: Melody, chroma: bool) -> TempoChain:
+        tempos, step = self.tempos(melody), self.first_pass_step
+        if chroma and tempos.farthest_move:  # a tempo that cannot move must keep its fine steps
+            tempos = replace(tempos, step=step, farthest_move=max(tempos.farthest_move, step))
+        frontend = Quantiser(bands.BANDS_PER_OCTAVE) if melody.heard else self.frontend
+        chain = build_chain(melody, tempos, frontend, self.weight_exponent, self.extra_note_bar, chroma)
+        if self.all_keys:
+            return chain
+        written = round(-chain.transposition(0) * bands.BANDS_PER_SEMITONE)
+        return chain._replace(shifts=chain.shifts[np.abs(chain.shifts - written) <= 1])
 
 
 @lru_cache(maxsize=512)  # each shard of a collection asks again

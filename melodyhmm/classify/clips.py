@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from melodyhmm.classify import pinned
 from melodyhmm.errors import FileError
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import AudioPart, Part
@@ -27,7 +28,7 @@ def pitch_between(part: Part, start: float, end: float, step: float) -> NDArray:
     first, last = max(0, round(start / part.frame_seconds)), max(0, round(end / part.frame_seconds)) + 1
     pitch = part.pitch(first, last)
     if isinstance(part, AudioPart):
-        return foreground(pitch, part.store.read("loudness", first, last))
+        return foreground(pitch, part.store.read("loudness", first, last), pinned.QUIETEST)
     return pitch[np.arange(0, len(pitch), step / part.frame_seconds).astype(int).clip(max=len(pitch) - 1)]
 
 

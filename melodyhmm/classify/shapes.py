@@ -12,11 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.align.contours import contour, distances
+from melodyhmm.classify import pinned
 from melodyhmm.errors import InputError, require_number
-
-# Saved classifiers rely on these values, so they are not settings.
-_NEAREST = 2  # examples, over which a class's distance is averaged
-_FLOOR = 0.02  # added to every distance, so that its logarithm is bounded
 
 _POINTS_A_SECOND, _FEWEST_POINTS, _MOST_POINTS = 8, 96, 320
 _ALL_STRICT, _ALL_LENIENT = 0.15, 0.35  # the examples' median strict distance from their own class
@@ -106,9 +103,9 @@ def _contours_of(pitches: Sequence[NDArray], points: int) -> NDArray:
 
 
 def _log_distances(contours: NDArray, examples: NDArray) -> NDArray:
-    return np.log(_FLOOR + distances(contours, examples))
+    return np.log(pinned.DISTANCE_FLOOR + distances(contours, examples, pinned.LENIENCY))
 
 
 def _nearest(logs: NDArray) -> NDArray:
     """``[..., examples, 2]`` to ``[..., 2]``."""
-    return np.sort(logs, -2)[..., :_NEAREST, :].mean(-2)
+    return np.sort(logs, -2)[..., : pinned.NEAREST_SHAPES, :].mean(-2)

@@ -20,8 +20,9 @@ from melodyhmm.classify.shapes import Shapes, belongs
 from melodyhmm.errors import FileError
 from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
-from melodyhmm.results.hit import PlainHit
-from melodyhmm.results.occurrence import Occurrence, distinct
+from melodyhmm.models.occurrence import Occurrence, distinct
+from melodyhmm.output.hits import Hit
+from melodyhmm.searching.merge import MOST_OVERLAP
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Maker, Recording
 from melodyhmm.store.workspace import Workspace
@@ -37,22 +38,22 @@ _STRICT_ENOUGH, _MOST_CHANCE, _UNREMARKABLE = 0.5, 0.95, 2.0
 
 class _Task(NamedTuple):
     recording: Recording
-    candidates: list[PlainHit]
+    candidates: list[Hit]
 
 
 def judge_candidates(
     classifier: Classifier,
-    candidates: Sequence[PlainHit],
+    candidates: Sequence[Hit],
     collection: Listing,
     top: int,
     threshold: float,
     workspace: Workspace,
-) -> tuple[list[PlainHit], list[FileError]]:
+) -> tuple[list[Hit], list[FileError]]:
     """Each class's ``top`` hits, and the files that failed. A candidate's ``query`` is its class."""
     tasks = {recording.name: _Task(recording, []) for recording in collection.recordings}
     for hit in candidates:
         tasks[hit.file].candidates.append(hit)
-    by_class, failed = {label: list[PlainHit]() for label in classifier.labels}, []
+    by_class, failed = {label: list[Hit]() for label in classifier.labels}, []
     work = partial(workspace.placement.run, partial(_judge_recording, classifier, threshold))
     for _, outcome in workspace.pool.as_finished("Judging", work, [task for task in tasks.values() if task.candidates]):
         if isinstance(outcome, FileError):
@@ -66,7 +67,7 @@ def judge_candidates(
 
 def _judge_recording(
     classifier: Classifier, threshold: float, device: torch.device, task: _Task
-) -> list[PlainHit] | FileError:
+) -> list[Hit] | FileError:
     recording, tracker = task.recording, classifier._tracker
     try:
         if recording.analyser.fingerprint != tracker.fingerprint:  # the classes know only their own tracker's habits
@@ -83,8 +84,8 @@ def _judge_recording(
 
 
 def _judge_part(
-    classifier: Classifier, threshold: float, device: torch.device, part: Part, candidates: list[PlainHit]
-) -> list[PlainHit]:
+    classifier: Classifier, threshold: float, device: torch.device, part: Part, candidates: list[Hit]
+) -> list[Hit]:
     shapes, labels, step = classifier._shapes, classifier.labels, classifier._tracker.frame_seconds
     assert shapes is not None
     melodies, fitted = classifier._melodies(), []
@@ -92,7 +93,7 @@ def _judge_part(
         if place := _fit_edges(shapes, number := labels.index(hit.query), part, hit, step):
             # A part of a figure can be as like another figure as the whole is like its own.
             merit = _WORTHLESS + place.score - _tempo_cost(melodies[number], place)
-            fitted.append(place.rescored(merit * (place.end - place.start) ** 0.25 if merit > 0 else merit))
+            fitted.append(replace(place, score=merit * (place.end - place.start) ** 0.25 if merit > 0 else merit))
     if not (places := distinct(fitted, len(fitted))):
         return []
     pitches = [pitch_between(part, place.start, place.end, step) for place in places]
@@ -100,7 +101,7 @@ def _judge_part(
     assert distances is not None
     hits = []
     for place, pitch, own_scores, own_distances in zip(places, pitches, scores, distances, strict=True):
-        there = [hit for hit in candidates if place.overlaps(Occurrence(0, hit.start, hit.end, 0))]
+        there = [hit for hit in candidates if _overlaps(place, hit)]
         proposed = {hit.query: hit for hit in reversed(there)}  # each class's best
         has_path = np.isfinite(own_scores)
         winner = own_scores.argmax() if has_path.any() else own_distances.argmin()
@@ -117,12 +118,17 @@ def _judge_part(
     return hits
 
 
+def _overlaps(place: Occurrence, hit: Hit) -> bool:
+    shared = min(place.end, hit.end) - max(place.start, hit.start)
+    return shared > MOST_OVERLAP * min(place.end - place.start, hit.end - hit.start)
+
+
 def _tempo_cost(melody: Melody, place: Occurrence) -> float:
     octaves = abs(math.log2(melody.seconds / (place.end - place.start)))
     return _SPREADS_AN_OCTAVE * max(0.0, octaves - _FREE_OCTAVES)
 
 
-def _fit_edges(shapes: Shapes, label: int, part: Part, hit: PlainHit, step: float) -> Occurrence | None:
+def _fit_edges(shapes: Shapes, label: int, part: Part, hit: Hit, step: float) -> Occurrence | None:
     """The stretch near the hit that is most like class number ``label``. Its score is in spreads."""
     length = hit.end - hit.start
     origin = max(0.0, round((hit.start - sum(_EDGE_MOVES) * length) / step) * step)
@@ -147,7 +153,7 @@ def _fit_edges(shapes: Shapes, label: int, part: Part, hit: PlainHit, step: floa
     return Occurrence(0, float(start), float(end), -float(shapes.deviations(distances.min())))
 
 
-def _unproposed(neighbour: PlainHit, melody: Melody, place: Occurrence, pitch: NDArray) -> PlainHit:
+def _unproposed(neighbour: Hit, melody: Melody, place: Occurrence, pitch: NDArray) -> Hit:
     """A hit for a class that won a place where its notes were not found. ``neighbour`` is any hit in that part."""
     notes = [note for note in melody.notes if note.pitches]
     written = np.average([note.pitches[0] for note in notes], weights=[note.seconds for note in notes])
@@ -163,7 +169,7 @@ def _unproposed(neighbour: PlainHit, melody: Melody, place: Occurrence, pitch: N
     )
 
 
-def _moved(hit: PlainHit, melody: Melody, place: Occurrence, score: float, match: bool) -> PlainHit:
+def _moved(hit: Hit, melody: Melody, place: Occurrence, score: float, match: bool) -> Hit:
     start, end = round(place.start, 3), round(place.end, 3)
     inside = (note for note in hit.notes if note.end > start and note.start < end)
     notes = tuple(note._replace(start=max(note.start, start), end=min(note.end, end)) for note in inside)

@@ -9,7 +9,8 @@ from omegaconf import DictConfig
 from melodyhmm import jobs
 from melodyhmm.cli.run_folder import RunFolder, format_figures
 from melodyhmm.cli.terminal import emit, progress_display
-from melodyhmm.config import build, value
+from melodyhmm.collection import Collection
+from melodyhmm.config import build, globs_of, value
 from melodyhmm.errors import InputError, import_extra, printable
 from melodyhmm.io.files import make_folder
 from melodyhmm.output.excerpts import save_clips
@@ -30,10 +31,19 @@ def _working(config: DictConfig) -> Iterator[Workspace]:
         yield workspace
 
 
+@contextmanager
+def _opened(config: DictConfig) -> Iterator[Collection]:
+    with (
+        progress_display() as progress,
+        Collection._unlisted(value(config, "collection"), config, None, progress) as opened,
+    ):
+        yield opened
+
+
 def search(config: DictConfig) -> None:
     clips_to = value(config, "clips_to") and make_folder(value(config, "clips_to"))
-    with _working(config) as workspace:
-        hits = jobs.Searcher(config, workspace).find_hits(value(config, "query"), value(config, "collection"))
+    with _opened(config) as collection:
+        hits = collection.search(value(config, "query"))
     if config.format not in ("table", "json", "html"):  # those show it themselves
         for query, notes in hits.heard.items():
             logger.info("heard in %s: %s", printable(query), notes)
@@ -55,7 +65,7 @@ def index(config: DictConfig) -> None:
     with _working(config) as workspace:
         store, lines = workspace.index, []
         if location is not None:
-            collection = workspace.collection(location, build(config, "model").tracker)
+            collection = workspace.collection(location, build(config, "model").tracker, globs_of(config))
             if collection.unsaved:
                 raise InputError(f"index: {collection.unsaved}; some or all of the new features are not kept")
             files, new = len(collection.require_usable().recordings), collection.extracted
@@ -89,8 +99,8 @@ def _describe(store: Index) -> str:
 
 def train(config: DictConfig) -> None:
     folder = RunFolder(config)
-    with _working(config) as workspace:
-        trained = jobs.train(config, value(config, "examples"), workspace)
+    with progress_display() as progress:
+        trained = jobs.train(value(config, "examples"), config, None, progress)
     trained.save(value(config, "output"))
     folder.record(trained.report.figures, trained.report.curves, trained.report.objective)
     emit(as_json(trained.report.figures) if config.format == "json" else trained.report.text, None)
@@ -110,8 +120,8 @@ def classify(config: DictConfig) -> None:
 
 def evaluate(config: DictConfig) -> None:
     folder = RunFolder(config)
-    with _working(config) as workspace:
-        figures = jobs.evaluate(config, value(config, "set"), workspace)
+    with progress_display() as progress:
+        figures = jobs.evaluate(value(config, "set"), config, None, progress)
     folder.record(figures)
     emit(format_figures(figures, config.format), value(config, "output"), config.format)
 

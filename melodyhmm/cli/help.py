@@ -74,6 +74,8 @@ keys:
   collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder
   query_start=      seconds or m:ss; with query_end=, only that passage of the query is searched for
   query_track=      the track or part that has the tune: a number, a name, or as in channel4
+  include=          globs that choose among the files, as in *.flac,live/*; exclude= leaves files out
+  exclude_self=     true leaves out hits on the query's own stretch of its own file
   bpm=              the tempo of typed notes; with none, any tempo
   top=10            hits for each query
   threshold=0.01    a hit is a match if chance would give it with a lower probability

@@ -56,7 +56,7 @@ class NoteParts(Sequence[Part]):
         self._edges = {name: np.r_[0, np.cumsum(counts[name])] for name in ("parts", "bars", "about")}
         self._first_notes = np.r_[0, np.cumsum(tables["parts"][:, 2])]
         self.files = np.repeat(np.arange(len(counts["parts"])), counts["parts"])  # of each part
-        self.own_numbers = np.arange(len(self.files)) - self._edges["parts"][self.files]  # in its file
+        self.numbers_in_file = np.arange(len(self.files)) - self._edges["parts"][self.files]
 
     def __len__(self) -> int:
         return len(self.files)

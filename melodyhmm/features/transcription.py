@@ -24,11 +24,11 @@ class Grain(NamedTuple):
 COARSE, FINE = Grain(0.05, 0.8, 0.09), Grain(0.02, 0.5, 0.06)
 
 
-def foreground(pitch: NDArray, loudness: NDArray) -> NDArray:
+def foreground(pitch: NDArray, loudness: NDArray, quietest: int = _QUIETEST) -> NDArray:
     """A solo's pitch curve without breaths, echoes and other sounds that are far quieter than its notes."""
     if np.isnan(pitch).all():
         return pitch
-    return np.where(loudness > np.percentile(loudness[~np.isnan(pitch)], 90) - _QUIETEST, pitch, np.nan)
+    return np.where(loudness > np.percentile(loudness[~np.isnan(pitch)], 90) - quietest, pitch, np.nan)
 
 
 def transcribe(pitch: NDArray, frame_seconds: float, grain: Grain = COARSE) -> Voice:

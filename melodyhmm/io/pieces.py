@@ -132,8 +132,8 @@ def melodies_in(
     is_book = len(pieces) + len(problems) > 1
     for piece in pieces:
         try:
-            own_name = f"{name}#{piece.number} {piece.title or ''}".strip() if is_book else name
-            melodies.append(tune_in(piece, own_name, passage, track))
+            title = f"{name}#{piece.number} {piece.title or ''}".strip() if is_book else name
+            melodies.append(replace(tune_in(piece, title, passage, track), piece=piece.number if is_book else None))
         except InputError as error:
             problems.append(f"tune {piece.number}: {error}" if is_book else str(error))
     if not melodies:

@@ -1,35 +1,28 @@
 """The most accurate model for each kind of file."""
 
-import math
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 
-from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import Model, SearchOptions
-from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.models.base import StagedModel
+from melodyhmm.searching.stages import Pipeline
 
 
 @dataclass(kw_only=True)
-class Auto(Model):
-    """Two models' raw scores do not compare, so the score is how rare the hit is: ``-log10`` of chance hits an hour."""
+class Auto(StagedModel):
+    audio: StagedModel
+    midi: StagedModel
+    as_written: bool = False  # true looks only for the whole query, in the octaves typed
 
-    audio: Model
-    midi: Model
-    as_written: bool = False
-
-    def suited_to(self, midi: bool) -> Model | None:
+    def pipeline(self, midi: bool) -> Pipeline | None:
         model = copy(self.midi if midi else self.audio)
         model.tracker = self.tracker  # the one that made the features, which a caller may have replaced
-        return model.suited_to(midi)
+        return model.pipeline(midi)
 
     def check(self, melody: Melody) -> None:
         self.audio.check(melody)
         self.midi.check(melody)
 
-    def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
-        raise TypeError("Auto searches through the models that suited_to() gives")
-
-    def reported_score(self, score: float, log_chance_per_hour: float) -> float:
-        return -log_chance_per_hour / math.log(10) if math.isfinite(log_chance_per_hour) else score
+    @property
+    def scores_by_rarity(self) -> bool:
+        return True

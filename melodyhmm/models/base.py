@@ -1,30 +1,22 @@
-"""What every search model provides."""
+"""What every search model provides, and the adapter through which a ``Model`` with ``find`` becomes stages."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
-
-import torch
 
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
-from melodyhmm.results.occurrence import Occurrence, distinct
+from melodyhmm.models.occurrence import Occurrence, as_occurrences, as_table
+from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.significance import Chance
-
-
-@dataclass(frozen=True)
-class SearchOptions:
-    top: int
-    device: torch.device
-    exact: bool = False
-    hours: float = 0.0  # of the whole collection, of which a model is given a share at a time
+from melodyhmm.searching.stages import Aligner, Batch, Pipeline, Retriever, SearchOptions
 
 
 @dataclass(kw_only=True)
-class Model(ABC):
-    """The base of search models. A subclass gives ``find``; the rest has defaults.
+class StagedModel(ABC):
+    """A choice of stages.
 
     ``tracker`` makes the features of audio files. ``chance`` turns scores into ``match``; without it, ``match`` is
     ``finds_only_matches``, for a model that rejects chance by itself. Unless ``as_written``, a search also gives the
@@ -35,6 +27,29 @@ class Model(ABC):
     chance: Chance | None = None
     as_written: bool = True
     finds_only_matches: ClassVar[bool] = False
+
+    @abstractmethod
+    def pipeline(self, midi: bool) -> Pipeline | None:
+        """The stages that search MIDI files and scores, or audio; ``None`` if it cannot."""
+
+    def check(self, melody: Melody) -> None:  # noqa: B027
+        """Raise ``InputError`` for a melody that this model cannot look for."""
+
+    @property
+    def scores_by_rarity(self) -> bool:
+        """Whether its two pipelines score on different scales, so that a hit's score must be how rare it is."""
+        return False
+
+
+@dataclass(kw_only=True)
+class Model(StagedModel):
+    """The base of your own search models. A subclass gives ``find``; the rest has defaults.
+
+    Example:
+        >>> class Start(melodyhmm.Model):
+        ...     def find(self, melodies, parts, options):
+        ...         return [[melodyhmm.Occurrence(0, 0.0, melody.seconds, 1.0)] for melody in melodies]
+    """
 
     @abstractmethod
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
@@ -49,23 +64,39 @@ class Model(ABC):
     def shortlist_size(self, options: SearchOptions) -> int:
         return options.top
 
-    def distinct(self, places: Iterable[Occurrence], most: int) -> list[Occurrence]:
-        """The ``most`` best, with each place only once."""
-        return distinct(places, most)
-
-    def check(self, melody: Melody) -> None:  # noqa: B027
-        """Raise ``InputError`` for a melody that this model cannot look for."""
-
     def suited_to(self, midi: bool) -> "Model | None":
         """The model that searches MIDI files, or audio; ``None`` if there is none."""
         return self
 
-    def reported_score(self, score: float, log_chance_per_hour: float) -> float:
-        return score
+    def pipeline(self, midi: bool) -> Pipeline | None:
+        if (model := self.suited_to(midi)) is None:
+            return None
+        refines = type(model).refine is not Model.refine
+        return Pipeline(_Find(model), _Refine(model) if refines else None, null_model=model.chance)
 
 
-def windows(frames: int, size: int, overlap: int) -> Iterator[tuple[int, int]]:
-    """Spans that cover ``0..frames`` so that any ``overlap`` frames lie whole in one of them."""
-    size = max(size, 2 * overlap + 1)
-    for first in range(0, max(1, frames - overlap), size - overlap):
-        yield first, min(first + size, frames)
+@dataclass(frozen=True)
+class _Find(Retriever):
+    model: Model
+
+    def shortlist_size(self, options: SearchOptions) -> int:
+        return self.model.shortlist_size(options)
+
+    def retrieve(self, batch: Batch) -> Candidates:
+        found = self.model.find(list(batch.melodies.values()), batch.parts, batch.options)
+        return Candidates.joined([as_table(*pair) for pair in zip(found, batch.melodies, strict=True)])
+
+
+@dataclass(frozen=True)
+class _Refine(Aligner):
+    model: Model
+    by_whole_queries = True
+
+    def align(self, batch: Batch, candidates: Candidates) -> Candidates:
+        tables = []
+        for query, rows in candidates.by_query():
+            for spare in rows.spare.unique().tolist():
+                rough = as_occurrences(rows[rows.spare == spare])
+                refined = self.model.refine(batch.melodies[query], batch.parts, rough, batch.options)
+                tables.append(as_table(refined, query).where(spare=spare))
+        return Candidates.joined(tables)

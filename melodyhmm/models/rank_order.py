@@ -6,7 +6,7 @@ These are equations 7 to 12 of the report, with the inverted index of its sectio
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -20,9 +20,10 @@ from melodyhmm.features.parts import Part
 from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.io.stored import read_stored
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import Model, SearchOptions
-from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.models.base import Model
+from melodyhmm.models.occurrence import Occurrence
 from melodyhmm.runtime.compiling import kernel
+from melodyhmm.searching.stages import SearchOptions
 
 KIND = "rank_order"
 TUNED = ("pitch_weight", "pitch_tolerance", "duration_tolerance", "distance_penalty")  # version 1 lacks the last
@@ -200,7 +201,7 @@ class RankOrder(Model):
         """Equation 12."""
         pairs = zip(places, rhythms, strict=True)
         return [
-            place.rescored(self.pitch_weight * place.score + (1 - self.pitch_weight) * rhythm)
+            replace(place, score=self.pitch_weight * place.score + (1 - self.pitch_weight) * rhythm)
             for place, rhythm in pairs
         ]
 

@@ -15,18 +15,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Hit(PlainHit):
-    """One place where a query was found. A field that the model cannot know is ``None``."""
-
-    @classmethod
-    def _of(cls, plain: PlainHit) -> "Hit":
-        return cls(**vars(plain))
+    """One place where a query was found, in seconds. It is a query too. What the model cannot know is ``None``."""
 
     def samples(self, rate: int = 22_050, margin: float = 0.0) -> tuple[NDArray, int]:
-        """The hit's mono samples and their rate, with ``margin`` more seconds at each end. MIDI is synthesised."""
+        """The hit's mono samples and their rate. MIDI and scores are synthesised.
+
+        Args:
+            rate: in Hz.
+            margin: seconds to add at each end.
+
+        Example:
+            >>> samples, rate = hits[0].samples(margin=0.5)
+        """
         return excerpts([self], rate, margin)[0], rate
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
-        """Draw the recording's pitch salience around the hit, with the matched notes over it."""
+        """Draw the recording's pitch salience around the hit, with the matched notes over it.
+
+        Args:
+            axes: matplotlib's, to draw on; by default those of a new figure.
+
+        Example:
+            >>> hits[0].plot().figure.savefig("hit.png")
+        """
         from melodyhmm.output.pictures import plot_hit  # matplotlib is slow to import
 
         return plot_hit(self, axes)

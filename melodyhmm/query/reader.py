@@ -3,8 +3,10 @@
 import logging
 import os
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,7 @@ from melodyhmm.io.pieces import Contents, format_of, melodies_in, parse_scores, 
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.io.voices import Voice, melody_of
 from melodyhmm.melody import Melody
+from melodyhmm.output.text import clock
 from melodyhmm.query.hearing import hear
 from melodyhmm.results.hit import PlainHit
 from melodyhmm.runtime.devices import patiently
@@ -51,9 +54,18 @@ class QueryReader:
     track: int | str | None = None
 
     def melodies_of(self, query: Any) -> tuple[list[Melody], list[FileError]]:
-        """The melodies of typed notes, a file, a folder, ``(samples, rate)`` or a list, and the files skipped."""
+        """The melodies of any query or list of queries, each with a name of its own, and the files skipped."""
+        melodies, skipped = self._read(query)
+        return _named_apart(melodies), skipped
+
+    def _read(self, query: Any) -> tuple[list[Melody], list[FileError]]:
         if isinstance(query, Melody):
             return [self._checked(self._cut(query), "query")], []
+        if isinstance(query, PlainHit) or hasattr(query, "_queries"):
+            if self.passage != WHOLE:
+                raise InputError("a hit or a classifier has no passages: leave out query_start and query_end")
+            melodies = [self.played_at(query)] if isinstance(query, PlainHit) else query._queries()
+            return [self._checked(melody, melody.name) for melody in melodies], []
         if isinstance(query, str) and holds_abc(query):
             return self.pasted(query)
         if (
@@ -63,18 +75,18 @@ class QueryReader:
         ):
             return [self._typed(query)], []
         if isinstance(query, list | tuple) and query and not hasattr(query[0], "shape"):
-            batches = [self.melodies_of(item) for item in query]
+            batches = [self._read(item) for item in query]
             melodies = [melody for found, _ in batches for melody in found]
             return melodies, [error for _, errors in batches for error in errors]
         source = next(sources_of(query))
         if not isinstance(source, Path):
-            return [self._checked(self.hear(source, IN_MEMORY_NAME), "query")], []
+            return [self._checked(replace(self.hear(source, IN_MEMORY_NAME), source=source), "query")], []
         files, skipped = find_media(source, also=(".txt", ".safetensors"))
         melodies = []
         for path in files:
             try:
                 found, problems = self._from_file(path)
-                melodies += found
+                melodies += [replace(melody, source=path) for melody in found]
                 skipped += problems
             except InputError as error:
                 skipped.append(error if isinstance(error, FileError) else FileError(path, str(error)))
@@ -95,6 +107,15 @@ class QueryReader:
 
     def played_at(self, hit: PlainHit) -> Melody:
         """The passage that a hit points to, in the hit's own track or voice."""
+        name = f"{hit.file}, {clock(hit.start)} to {clock(hit.end)}"
+        try:
+            return replace(self._played_at(hit), name=name, source=hit._origin, piece=hit._piece)
+        except FileError:
+            raise
+        except InputError as error:
+            raise InputError(f"{printable(name)}: {error}") from None
+
+    def _played_at(self, hit: PlainHit) -> Melody:
         passage, source = Passage(hit.start, hit.end), hit._origin
         if hit.track is not None and isinstance(source, Path):
             return tune_in(read_piece(source, hit._piece), hit.file, passage, hit.track)
@@ -173,16 +194,31 @@ class QueryReader:
 
     def _samples(self, source: Source, start: float, end: float) -> NDArray:
         """Only those between two times are kept, so the file may have any length."""
-        rate, kept, count = self.tracker.sample_rate, list[NDArray](), 0
+        rate, kept, taken = self.tracker.sample_rate, list[NDArray](), 0
         first, last = round(start * rate), end * rate
         for block in stream_audio(source, rate):
-            if count + len(block) > first:
-                kept.append(block[max(0, first - count) : round(min(last - count, len(block)))])
-            count += len(block)
-            if min(count, last) - first > (LONGEST_RECORDING_MINUTES * 60 + 2 * _CONTEXT_SECONDS) * rate:
+            if taken + len(block) > first:
+                kept.append(block[max(0, first - taken) : round(min(last - taken, len(block)))])
+            taken += len(block)
+            if min(taken, last) - first > (LONGEST_RECORDING_MINUTES * 60 + 2 * _CONTEXT_SECONDS) * rate:
                 limit = f"the limit is {LONGEST_RECORDING_MINUTES} minutes"
                 raise InputError(f"too long for a query: {limit}; choose a passage with query_start and query_end")
-            if count >= last:
+            if taken >= last:
                 break
-        self.passage.check(count / rate)
+        self.passage.check(taken / rate)
         return np.concatenate(kept)
+
+
+def _named_apart(melodies: list[Melody]) -> list[Melody]:
+    """Results go by a query's name. Samples are numbered from 0, as in a collection, and any other repeat from 2."""
+    counts, seen, named = Counter(melody.name for melody in melodies), Counter[str](), []
+    for melody in melodies:
+        name, earlier = melody.name, seen[melody.name]
+        seen[name] += 1
+        if name == IN_MEMORY_NAME and counts[name] > 1:
+            name = f"<samples {earlier}>"
+        elif earlier:
+            name = next(free for at in count(earlier + 1) if (free := f"{name} ({at})") not in counts)
+            counts[name] = 1
+        named.append(replace(melody, name=name) if name != melody.name else melody)
+    return named

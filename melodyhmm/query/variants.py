@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.errors import InputError
 from melodyhmm.melody import LONGEST_NOTE_SECONDS, Melody
-from melodyhmm.models.base import Model
 
 # A model's cost grows faster than the melody's length, so beyond these it gets only windows.
 _MOST_WHOLE_NOTES = {True: 500, False: 60}  # by `as_written`
@@ -31,7 +30,15 @@ class Variant(NamedTuple):
     free_octaves: bool = False
 
 
-def variants_of(query: Melody, model: Model) -> list[Variant]:
+class Seeker(Protocol):
+    """What a model says of the melodies that it takes."""
+
+    as_written: bool
+
+    def check(self, melody: Melody) -> None: ...
+
+
+def variants_of(query: Melody, model: Seeker) -> list[Variant]:
     """Those that ``model`` can look for. If there is none, its reason is raised."""
     hearings = [replace(query, also_heard=())]
     if query.heard and not model.as_written:

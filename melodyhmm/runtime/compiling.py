@@ -1,13 +1,15 @@
 """Compiling CPU kernels with numba. Its cache is used where it works, and never ends a run."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import njit, types
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 from numpy.typing import NDArray
@@ -74,6 +76,26 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
         return cast(Function, dispatcher)
 
     return compiled
+
+
+class _CompileClock(event.Listener):
+    """Adds up the time in which any thread holds numba's lock, to compile a kernel or to load one."""
+
+    def __init__(self) -> None:
+        self.seconds, self._began, self._depth, self._lock = 0.0, 0.0, 0, threading.Lock()
+
+    def on_start(self, _: Any) -> None:
+        with self._lock:
+            self._began, self._depth = self._began if self._depth else time.perf_counter(), self._depth + 1
+
+    def on_end(self, _: Any) -> None:
+        with self._lock:
+            self.seconds += (time.perf_counter() - self._began) * (self._depth == 1)
+            self._depth = max(0, self._depth - 1)
+
+
+def compile_clock() -> AbstractContextManager[_CompileClock]:
+    return event.install_listener("numba:compiler_lock", _CompileClock())
 
 
 def addresses(arrays: Sequence[NDArray], dtype: type, width: int) -> NDArray:

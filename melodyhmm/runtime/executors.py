@@ -79,7 +79,10 @@ class Pool:
         while running or submitted < len(tasks):
             for task in tasks[submitted : submitted + max(0, 2 * self.size - len(running))]:
                 running[self.submit(work, task)], submitted = task, submitted + 1
-            for future in wait(running, _LOOK_AGAIN_SECONDS, FIRST_COMPLETED).done:
+            # `wait` does not notice a task that was cancelled because the pool was closed.
+            for future in wait(running, _LOOK_AGAIN_SECONDS, FIRST_COMPLETED).done or [
+                *filter(Future.cancelled, running)
+            ]:
                 done += items(task := running.pop(future))
                 yield task, future.result()
                 if self.progress:

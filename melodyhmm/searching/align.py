@@ -1,62 +1,73 @@
-"""The tempo model's second pass: the full model around each place that the scan found, and the notes of its best path.
+"""The align stage: the full tempo model around each candidate, and the notes of its best path.
 
-A batch of places takes one compiled call, because threads that go in and out of Python for each place wait on each
-other.
+Many candidates take one compiled call, because threads that go in and out of Python for each would wait on each other.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numba import carray
 from numpy.typing import NDArray
 
 from melodyhmm.align.chain.cpu import best_path
-from melodyhmm.align.tempo import TempoChain
+from melodyhmm.align.tempo import TempoChain, TempoMatcher
 from melodyhmm.features.bands import BANDS_PER_OCTAVE, FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.features.parts import AudioPart, Part
-from melodyhmm.features.salience import CHROMA_FRAMES, LEAD, to_chroma, unpack_into
-from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.features.salience import CHANNELS, CHROMA_FRAMES, LEAD, to_chroma, unpack_into
+from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import addresses, kernel, pointer
+from melodyhmm.searching.candidates import BAND, END, PITCH, START, WEIGHT, WRITTEN, Candidates
+from melodyhmm.searching.stages import Aligner, Batch
 
-SLACK = 0.15  # of a place's length: how far the second pass may move its end
+SLACK = 0.15  # of a candidate's length: how far its end may move
 _LEAST_SLACK_FRAMES = 4
 _SHIFTS_TRIED = 3
 _WORTH_TRYING = 0.8  # of the most promising shift's salience
-_PLACES_AT_ONCE = 48  # each may keep a pack open
+_ROWS_AT_ONCE = 48  # each may keep a pack open
 _PLAIN, _HIGH_BITS, _LOW_BITS = range(3)
-START, END, PITCH, BAND, WRITTEN, WEIGHT = range(6)
 
 
-class Traced(NamedTuple):
-    place: Occurrence
-    notes: NDArray  # rows of start and end in seconds, pitch, band, written seconds and share of the score
+@dataclass(frozen=True)
+class TempoAligner(Aligner):
+    """It needs only a candidate's part, channel, rough end and key."""
 
+    matcher: TempoMatcher
 
-def trace_places(
-    parts: Sequence[Part], places: Sequence[Occurrence], scanned: TempoChain, full: TempoChain, has_tempo: bool
-) -> Iterator[Traced]:
-    """Score and trace ``places`` with the ``full`` chain. ``scanned`` is the chain that found them."""
-    chroma_frames = round(scanned.frame_seconds / FRAME_SECONDS)
-    after = _slack(scanned.longest * chroma_frames) * (scanned is not full)
-    before = scanned.longest * chroma_frames + 2 * after
-    for batch in (places[at : at + _PLACES_AT_ONCE] for at in range(0, len(places), _PLACES_AT_ONCE)):
-        ends, shifts = np.array([scanned.locate(place) for place in batch]).T.copy()
-        firsts = (ends * chroma_frames - before).tolist()
-        rows, forms = zip(
-            *(_rows(parts[own.part], own.channel, at, before + after) for own, at in zip(batch, firsts, strict=True)),
-            strict=True,
+    def align(self, batch: Batch, candidates: Candidates) -> Candidates:
+        return Candidates.joined([self._align(batch, batch.melodies[at], rows) for at, rows in candidates.by_query()])
+
+    def _align(self, batch: Batch, melody: Melody, rough: Candidates) -> Candidates:
+        full = self.matcher.chain(melody, chroma=False)
+        scanned = self.matcher.chain(melody, chroma=True) if self.matcher.scans_chroma(batch.options.exact) else full
+        pooled = round(scanned.frame_seconds / FRAME_SECONDS)
+        after = _slack(scanned.longest * pooled) * (scanned is not full)
+        before = scanned.longest * pooled + 2 * after
+        ends, shifts = scanned.locate(rough.end.numpy(), rough.key.numpy())
+        shifts, firsts = shifts % (WIDE_BANDS if scanned is full else BANDS_PER_OCTAVE), ends * pooled - before
+        sources, results = list(zip(rough.part.tolist(), rough.channel.tolist(), firsts.tolist(), strict=True)), []
+        for chunk in (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(rough), _ROWS_AT_ONCE)):
+            rows, forms = zip(
+                *(
+                    _rows(batch.parts[part], CHANNELS[channel], at, before + after)
+                    for part, channel, at in sources[chunk]
+                ),
+                strict=True,
+            )
+            windows = np.column_stack((addresses(rows, np.uint8, WIDE_BANDS), forms, firsts[chunk], shifts[chunk]))
+            results.append(_trace_batch(windows, before, before + after, scanned, full))
+        figures, notes = (np.concatenate(pieces) for pieces in zip(*results, strict=True))
+        found = figures[:, 0] > 0
+        (score, shift, start, end, written, counts), notes = figures[found].T, notes[found]
+        notes[:, :, PITCH] += full.transposition(shift)[:, None]
+        notes[np.arange(notes.shape[1]) >= counts[:, None]] = np.nan
+        return rough[found].where(
+            start=start,
+            end=end,
+            score=score / full.full_score,
+            key=full.transposition(shift),
+            tempo=written / (end - start) if melody.has_tempo else np.nan,
+            notes=notes[:, : int(counts.max(initial=0))],
         )
-        windows = np.column_stack((addresses(rows, np.uint8, WIDE_BANDS), forms, firsts, shifts))
-        figures, notes = _trace_batch(windows, before, before + after, scanned, full)
-        notes[:, :, PITCH] += full.transposition(figures[:, 1:2])
-        for place, own, (score, shift, start, end, written, count) in zip(batch, notes, figures.tolist(), strict=True):
-            if score > 0:
-                transposition, played = full.transposition(shift), own[: int(count)]
-                tempo = written / (end - start) if has_tempo else None
-                share = score / full.full_score
-                found = Occurrence(place.part, start, end, share, transposition, tempo, played[:, :BAND], place.channel)
-                yield Traced(found, played)
 
 
 def _rows(part: Part, channel: str, first: int, frames: int) -> tuple[NDArray, int]:
@@ -87,7 +98,7 @@ def _slack(frames: int) -> int:
 def _trace_batch(
     windows: NDArray, end: int, frames: int, scanned: TempoChain, full: TempoChain
 ) -> tuple[NDArray, NDArray]:
-    """Each place has a window's address, rows, form and first frame, and a shift. It ends at its frame ``end``.
+    """Each candidate has a window's address, rows, form and first frame, and a shift. It ends at its frame ``end``.
 
     Gives each one's score, shift, start, end, written seconds and count of notes, and its notes at the written pitch.
     """

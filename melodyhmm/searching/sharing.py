@@ -1,21 +1,25 @@
 """Sharing a search out: which melodies and which recordings go into each worker's task."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
-from melodyhmm.io.pieces import NOTE_SUFFIXES
+import torch
+from torch import Tensor
+from xxhash import xxh3_128_digest
+
+from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
-from melodyhmm.results.occurrence import Occurrence
-from melodyhmm.store.recordings import Recording
+from melodyhmm.searching.candidates import Candidates
+from melodyhmm.store.recordings import Recording, note_parts
 
 _SHARD_SECONDS = {False: 2 * 3600, True: 50 * 3600}  # of audio, and of MIDI
 _UNSHARED_SECONDS = {False: 900, True: 50 * 3600}  # less is one shard, since each costs a shortlist
 _SHARD_FILES = 4096
 _SHARD_MULTIPLE = 4  # so that two or four workers end together
-_INDEXING_SECONDS = 4.0  # of work in a task, which is the most that a kill loses
 _MELODIES_PER_TASK = 64
-_PLACES_PER_TASK = 500
+_ROWS_PER_TASK = 500
 _LAST_TASK_PIECES = 3
 _PARTS_PER_RECORDING = 1 << 24
 
@@ -25,44 +29,37 @@ class Task(NamedTuple):
 
     melodies: dict[int, Melody]
     recordings: dict[int, Recording]
-    rough: dict[int, list[Occurrence]]  # by melody; empty in the first pass
+    candidates: Candidates  # none for a retriever
 
 
-def part_number(recording: Any, own: Any) -> Any:
-    """The number, in the whole collection, of a recording's part; or arrays of them."""
-    return recording * _PARTS_PER_RECORDING + own
+class Opened(NamedTuple):
+    parts: Sequence[Part]
+    numbers: Tensor  # each one's in the whole collection, rising
+    remember: Callable[[Hashable, Callable[[], Any]], Any]  # as a Batch has it
 
 
-def recording_number(place: Occurrence) -> int:
-    return place.part // _PARTS_PER_RECORDING
+def recording_number(part: Any) -> Any:
+    """Of a part's number in the whole collection, or of a tensor of them."""
+    return part // _PARTS_PER_RECORDING
 
 
-def indexing_seconds(name: str, size: int) -> float:
-    """A guess at a core's time for a file of so many bytes."""
-    suffix = name[name.rfind(".") :].lower()
-    bytes_a_second = 2e5 if suffix in NOTE_SUFFIXES else 1e7 if suffix in (".wav", ".flac", ".aiff", ".xml") else 2e6
-    return 5e-4 + size / bytes_a_second
+def open_parts(recordings: dict[int, Recording]) -> Opened:
+    """The recordings are all audio, or all notes."""
+    numbers, chosen = torch.tensor(list(recordings)) * _PARTS_PER_RECORDING, list(recordings.values())
+
+    def remember(key: Hashable, make: Callable[[], Any]) -> Any:
+        maker, digests = chosen[0].maker, [recording.known.digest for recording in chosen if recording.known]
+        is_kept = maker.memo.budget and all(digests)  # samples in memory have no digest
+        return maker.memo.get((maker.kinds, xxh3_128_digest(b"".join(digests)), key), make) if is_kept else make()
+
+    if not chosen[0].midi:
+        return Opened([recording.parts()[0] for recording in chosen], numbers, remember)
+    parts = note_parts(chosen)
+    return Opened(parts, numbers[torch.from_numpy(parts.files)] + torch.from_numpy(parts.numbers_in_file), remember)
 
 
-def indexing_tasks(
-    recordings: list[Recording], seconds: list[float], workers: int, shrinking: bool
-) -> list[list[Recording]]:
-    """Batches that each make one pack. ``shrinking`` ones let the workers end together, and full ones suit a GPU."""
-    tasks, left, taken = [list[Recording]()], sum(seconds), 0.0
-    # Long files go first, since they cannot be shared.
-    for recording, own in sorted(
-        zip(recordings, seconds, strict=True), key=lambda pair: -int(pair[1] / _INDEXING_SECONDS)
-    ):
-        if tasks[-1] and taken + own > min(_INDEXING_SECONDS, left / (4 * workers) if shrinking else math.inf):
-            tasks.append([])
-            taken = 0.0
-        tasks[-1].append(recording)
-        left, taken = left - own, taken + own
-    return tasks if recordings else []
-
-
-def scanning_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording], workers: int) -> list[Task]:
-    """Every melody against every recording. The recordings are all audio, or all MIDI."""
+def retrieving_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording], workers: int) -> list[Task]:
+    """Every melody against every recording."""
     midi = next(iter(recordings.values())).midi
     shards = list(_shards(recordings, _SHARD_SECONDS[midi], _UNSHARED_SECONDS[midi]))
     group_count = max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(workers / len(shards)))
@@ -70,19 +67,21 @@ def scanning_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording],
     if workers < len(shares) and len(shares) % workers:  # the last are cut smaller, so that the workers end together
         last = shares[-workers:]
         shares[-workers:] = [(piece, shard) for group, shard in last for piece in _split(group, _LAST_TASK_PIECES)]
-    return [Task({number: melodies[number] for number in group}, shard, {}) for group, shard in shares]
+    nothing = Candidates.joined([])
+    return [Task({number: melodies[number] for number in group}, shard, nothing) for group, shard in shares]
 
 
-def refining_tasks(
-    melodies: Sequence[Melody], recordings: dict[int, Recording], rough: dict[int, list[Occurrence]], workers: int
+def rescoring_tasks(
+    melodies: Sequence[Melody], recordings: dict[int, Recording], rough: Candidates, workers: int, whole_queries: bool
 ) -> list[Task]:
-    """Each melody with its shortlist."""
-    rounds = max(1, math.ceil(sum(map(len, rough.values())) / _PLACES_PER_TASK / workers))
+    """Runs of ``rough``, whose rows are in the order of their queries. Even one query's are shared out, if they may be."""
+    count = workers * max(1, math.ceil(len(rough) / _ROWS_PER_TASK / workers))
+    cuts = torch.arange(count if len(rough) else 0) * len(rough) // count
+    cuts = (torch.searchsorted(rough.query, rough.query[cuts]) if whole_queries else cuts).unique().tolist()
     tasks = []
-    for group in _split(range(len(melodies)), rounds * workers):
-        own = {number: rough.get(number, []) for number in group}
-        needed = sorted({recording_number(place) for places in own.values() for place in places})
-        tasks.append(Task({n: melodies[n] for n in group}, {n: recordings[n] for n in needed}, own))
+    for rows in (rough[first:last] for first, last in pairwise([*cuts, len(rough)])):
+        queries, needed = rows.query.unique().tolist(), recording_number(rows.part).unique().tolist()
+        tasks.append(Task({at: melodies[at] for at in queries}, {at: recordings[at] for at in needed}, rows))
     return tasks
 
 
@@ -95,8 +94,8 @@ def _shards(
 ) -> Iterator[dict[int, Recording]]:
     """Runs of recordings of about equal length.
 
-    A model may lay a shard's recordings end to end, where neighbours can change a rough score. So the shards depend on
-    the collection alone, and never on the workers.
+    The prefilter keeps a number of candidates from each shard. So shards depend on the collection alone, and never on
+    the workers.
     """
     lengths = [recording.seconds for recording in recordings.values()]
     total = sum(lengths)

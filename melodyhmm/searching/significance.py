@@ -1,23 +1,30 @@
-"""How often chance alone gives a score.
+"""The calibrate stage: how often chance alone gives a score.
 
-In unrelated music, the number of places that reach a score falls about exponentially with it or, if the score has a
+In unrelated music, the number of candidates that reach a score falls about exponentially with it or, if the score has a
 ceiling, as a power of what it lacks. Where it falls to one an hour, and how fast, depends on how much the query says.
 That null model is only a prior: real music is full of scales and arpeggios, and collections differ. So the collection's own
 scores correct both its level and its fall, as far as they are many. ``scripts/fit_ranking.py`` fits the coefficients.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
 from melodyhmm.errors import require_number
+from melodyhmm.fitted import fitted
 from melodyhmm.melody import Melody
+from melodyhmm.searching.candidates import Candidates
 
-COMMONEST_COUNTED = math.log(600)  # places an hour; commoner ones crowd each other out, and say little of the tail
+COMMONEST_COUNTED = math.log(600)  # candidates an hour; commoner ones crowd each other out, and say little of the tail
 SUSPECT_PART = 3  # the best third of a sample may be true hits and their near variants, so it is only counted
 WIDEST_SPREAD = 2.5  # times the null model's; beyond it, the sample reaches from true hits down to chance
+_SHORTEST_SECONDS = 10.0  # a tune fits a shorter file too, by hanging over its ends
 
 
 def traits(melody: Melody, bounded: bool) -> tuple[list[float], list[float]]:
@@ -38,13 +45,13 @@ def traits(melody: Melody, bounded: bool) -> tuple[list[float], list[float]]:
     return levels, [1.0, log_notes, *kinds, variety, slowness]
 
 
-def stretched(score: float, ceiling: float | None) -> float:
-    """The score on the scale where its tail is exponential."""
+def stretched(scores: Any, ceiling: float | None) -> Any:
+    """An array of scores on the scale where their tail is exponential."""
     if ceiling is None:
-        return score
+        return scores
     # Repeats can pass the ceiling, so the last stretch goes on as a straight line.
-    lack = max(ceiling - score, 0.02)
-    return -math.log(lack) + (score - ceiling + lack) / 0.02
+    lack = np.maximum(ceiling - scores, 0.02)
+    return -np.log(lack) + (scores - ceiling + lack) / 0.02
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,7 @@ class Chance:
     ceiling: float | None = None
     bends: Sequence[float] = (0.0, 0.0)  # how the log rate flattens, towards rare scores and towards common ones
     sample: int = 0  # how many of the collection's best scores correct the null model
-    confidence: Sequence[float] = (1.0, 15.0)  # what the null model's own level and fall are worth, in places seen
+    confidence: Sequence[float] = (1.0, 15.0)  # what the null model's own level and fall are worth, in candidates seen
     reach: float = 1.0  # the spread of the rarest scores, over that of the sample
 
     def __post_init__(self) -> None:
@@ -65,39 +72,63 @@ class Chance:
             for number in numbers:
                 require_number(f"chance.{name}", number, 0.001, 1e6)
 
-    def log_rate(self, melody: Melody, sample: Sequence[float], hours: float) -> Callable[[float], float]:
-        """The log of the number of places that reach a score, in an hour of unrelated music like the collection's.
+    def log_rates(self, melody: Melody, scores: NDArray, sample: NDArray, hours: float) -> NDArray:
+        """The log of the number of candidates that reach each score, in an hour of music like the collection's.
 
         ``sample`` holds the best scores in its ``hours``. The level is that of a Poisson process with a gamma prior,
         so even a sample of nothing but true hits raises it by a bounded factor.
         """
-        prior = self._prior(melody)
-        seen = [rate for rate in map(prior, sample[: self.sample]) if rate < COMMONEST_COUNTED]
+        prior, seen = np.split(self._prior(melody, np.r_[scores, sample[: self.sample]]), [len(scores)])
+        seen = seen[seen < COMMONEST_COUNTED]
         anchor, correction, spread = 0.0, 0.0, 1.0
         if rank := len(seen) // SUSPECT_PART:
             anchor, (of_level, of_fall) = seen[rank - 1], self.confidence
             correction = math.log((of_level + rank) / (of_level + hours * math.exp(anchor)))
-            own = self.reach * min((seen[-1] - anchor) / math.log(len(seen) / rank), WIDEST_SPREAD)
-            spread = (of_fall + (len(seen) - rank) * own) / (of_fall + len(seen) - rank)
+            observed = self.reach * min((seen[-1] - anchor) / math.log(len(seen) / rank), WIDEST_SPREAD)
+            spread = (of_fall + (len(seen) - rank) * observed) / (of_fall + len(seen) - rank)
+        beyond = prior - anchor
+        log_counts = math.log(hours) + correction + anchor + np.where(beyond < 0, beyond / spread, beyond)
+        return -_bent(-log_counts, self.bends[0]) - math.log(hours)
 
-        def log_rate(score: float) -> float:
-            beyond = prior(score) - anchor
-            log_count = math.log(hours) + correction + anchor + (beyond / spread if beyond < 0 else beyond)
-            return (-_bent(-log_count, self.bends[0]) if log_count < 0 else log_count) - math.log(hours)
-
-        return log_rate
-
-    def _prior(self, melody: Melody) -> Callable[[float], float]:
+    def _prior(self, melody: Melody, scores: NDArray) -> NDArray:
         rows, values = self.heard if melody.heard else self.written, traits(melody, self.ceiling is not None)
         # A row from an older config has no coefficients for the last traits.
-        once_an_hour, log_fall = (np.dot(row, own[: len(row)]) for row, own in zip(rows, values, strict=True))
-
-        def log_rate(score: float) -> float:
-            straight = math.exp(log_fall) * float(once_an_hour - stretched(score, self.ceiling))
-            return _bent(straight, self.bends[1]) if straight > 0 else straight
-
-        return log_rate
+        once_an_hour, log_fall = (np.dot(row, given[: len(row)]) for row, given in zip(rows, values, strict=True))
+        return _bent(math.exp(log_fall) * (once_an_hour - stretched(scores, self.ceiling)), self.bends[1])
 
 
-def _bent(distance: float, bend: float) -> float:
-    return math.log1p(bend * distance) / bend if bend else distance
+def _bent(distances: NDArray, bend: float) -> NDArray:
+    """Only those above zero are bent."""
+    return np.log1p(bend * distances.clip(min=0)) / bend + distances.clip(max=0) if bend else distances
+
+
+@dataclass(frozen=True)
+class VariantCosts:
+    """What trying a query in several ways does to the log of a rate, so that ``chance`` holds for all of them."""
+
+    other_windows: float = fitted("variants", "other_windows")  # the weight of what they add: phrases are alike
+    partial: float = fitted("variants", "partial")  # for not being the whole query
+    free_octaves: float = fitted("variants", "free_octaves")
+    leap: float = fitted("variants", "leap")  # for each one that is not to the nearest note of its name
+    hearing: float = fitted("variants", "hearing")  # for each log of their number; they mostly find the same
+
+
+def hours_of(seconds: float) -> float:
+    return max(seconds, _SHORTEST_SECONDS) / 3600
+
+
+def calibrate(
+    null_model: Chance, melodies: Sequence[Melody], candidates: Candidates, sample: Candidates, seconds: float
+) -> Candidates:
+    """Fill in ``log_rate``. ``sample`` has each melody's best distinct candidates in so many ``seconds``, in order."""
+    samples, tables = {query: rows.score.numpy() for query, rows in sample.by_query()}, []
+    for query, rows in candidates.by_query():
+        seen = samples.get(query, np.zeros(0))
+        rates = null_model.log_rates(melodies[query], rows.score.numpy(), seen, hours_of(seconds))
+        tables.append(rows.where(log_rate=rates))
+    return Candidates.joined(tables)
+
+
+def chances(log_rates: Tensor, seconds: float) -> Tensor:
+    """The probability that so many ``seconds`` of unrelated music have as good a candidate; NaN without a rate."""
+    return (-torch.expm1(-hours_of(seconds) * log_rates.clamp(max=50).exp())).where(log_rates.isfinite(), torch.nan)

@@ -1,21 +1,24 @@
-"""A collection, with every file's features ready."""
+"""A collection's files as they were when it was listed, with their features ready."""
 
 import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from melodyhmm.errors import FileError, InputError
 from melodyhmm.io.audio import Samples
 from melodyhmm.io.files import expand
 from melodyhmm.io.folders import list_media
+from melodyhmm.io.globs import Globs
 from melodyhmm.runtime.executors import Pool
-from melodyhmm.searching.sharing import indexing_seconds, indexing_tasks
 from melodyhmm.store.catalogues import Catalogue, Signature, signature_of
+from melodyhmm.store.indexing import indexing_seconds, indexing_tasks
 from melodyhmm.store.recordings import IN_MEMORY_NAME, Maker, Recording, prepare_batch
 from melodyhmm.store.upkeep import forget, merge_new
 
@@ -29,10 +32,37 @@ class Listing:
     skipped: list[FileError] = field(default_factory=list)
     extracted: int = 0
     unsaved: FileError | None = None  # why the index could not keep all that was extracted
+    roots: list[str] = field(default_factory=list)  # the folders that were given, each with a separator at its end
 
     @property
     def seconds(self) -> float:
         return sum(recording.seconds for recording in self.recordings)
+
+    @property
+    def problems(self) -> list[str]:
+        return [str(problem) for problem in self.skipped]
+
+    @property
+    def digests(self) -> list[bytes]:
+        return [recording.known.digest for recording in self.recordings if recording.known]
+
+    def chosen(self, globs: Globs) -> "Listing":
+        if not globs:
+            return self
+        if not (recordings := [r for r in self.recordings if globs.choose(_inside(r.name, self.roots), r.name)]):
+            raise InputError(f"no usable file of the collection is left by {globs}")
+        skipped = [problem for problem in self.skipped if globs.choose(_inside(problem.file, self.roots), problem.file)]
+        return replace(self, recordings=recordings, skipped=skipped)
+
+    def copies_of(self, source: object) -> dict[int, Recording]:
+        """The recordings, by number, that are this very file under any name, or these very samples."""
+        if isinstance(source, Samples):
+            held = ((at, r) for at, r in enumerate(self.recordings) if isinstance(r.origin, Samples))
+            return {at: r for at, r in held if all(map(np.array_equal, r.origin, source))}
+        if not isinstance(source, Path) or not (signature := _signature(str(source))):
+            return {}
+        alike = ((at, r) for at, r in enumerate(self.recordings) if r.known and r.known.signature == signature)
+        return {at: r for at, r in alike if _is_same_file(source, r.source)}
 
     def require_usable(self) -> "Listing":
         """Raise one error if nothing can be used, and otherwise warn of each file that cannot."""
@@ -45,6 +75,20 @@ class Listing:
         if self.unsaved:
             logger.warning("the index %s, so features will be extracted again next time", self.unsaved)
         return self
+
+
+def _inside(name: str, roots: list[str]) -> str:
+    return next((name.removeprefix(root) for root in roots if name.startswith(root)), Path(name).name)
+
+
+def _before(root: str) -> str:
+    return "" if root == "." else root.rstrip(os.sep) + os.sep
+
+
+def _is_same_file(path: Path, other: object) -> bool:
+    with suppress(OSError):
+        return isinstance(other, Path) and path.samefile(other)
+    return False
 
 
 def sources_of(location: Any) -> Iterator[Path | Samples]:
@@ -67,7 +111,7 @@ def sources_of(location: Any) -> Iterator[Path | Samples]:
         raise InputError(f"expected a path, (samples, rate) or a list of them, not {type(location).__name__}")
 
 
-def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures) -> Listing:
+def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures, globs: Globs) -> Listing:
     """Find the files, and extract the features of those that the index does not have and that are not ``failures``."""
     collection, sources, index = Listing(), list(sources_of(location)), maker.index
     index.refresh()
@@ -83,9 +127,12 @@ def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures)
             names, problems = [], [error]
         catalogue = Catalogue.of(index.folder, source)
         members = _members(source, names, catalogue, maker)
+        collection.roots += [] if names == ["."] else [_before(str(source))]
         collection.recordings += members.values()
         collection.skipped += problems
         listed.append((source, catalogue, members))
+    if collection.recordings:
+        collection = collection.chosen(globs)  # the files left out keep their rows in the catalogue
     _locate(collection.recordings, maker)
     if stale := [recording for recording in collection.recordings if recording.place is None]:
         written = _index(stale, collection, pool, failures)
@@ -113,7 +160,7 @@ def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures)
 def _members(root: Path, names: list[str], catalogue: Catalogue, maker: Maker) -> dict[str, Recording]:
     """Those that the catalogue still describes are ``known``. Paths stay text, since there may be millions."""
     given, absolute, members = str(root), str(root.absolute()), {}
-    before, whole_before = "" if given == "." else given.rstrip(os.sep) + os.sep, absolute.rstrip(os.sep) + os.sep
+    before, whole_before = _before(given), absolute.rstrip(os.sep) + os.sep
     for name in names:
         path, known = whole_before + name if name != "." else absolute, catalogue.rows.get(name)
         known = known if known and known.signature == _signature(path) else None

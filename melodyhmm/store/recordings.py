@@ -20,6 +20,7 @@ from melodyhmm.runtime.devices import Placement
 from melodyhmm.runtime.executors import until_cancelled
 from melodyhmm.store.catalogues import Known, digest_of, signature_of
 from melodyhmm.store.folder import NOTE_FEATURES, Index, Place
+from melodyhmm.store.memo import Memo
 from melodyhmm.store.packs import DamagedEntry, Entries
 from melodyhmm.store.upkeep import PACK_BYTES
 
@@ -52,10 +53,11 @@ class Maker:
     index: Index
     placement: Placement
     kinds: tuple[str, str]
+    memo: Memo
 
     @classmethod
-    def of(cls, analyser: Analyser, index: Index, placement: Placement) -> "Maker":
-        return cls(analyser, index, placement, (analyser.fingerprint, NOTE_FEATURES))
+    def of(cls, analyser: Analyser, index: Index, placement: Placement, memo: Memo | None = None) -> "Maker":
+        return cls(analyser, index, placement, (analyser.fingerprint, NOTE_FEATURES), memo or Memo())
 
 
 @dataclass

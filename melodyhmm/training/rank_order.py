@@ -16,8 +16,8 @@ from melodyhmm.io.files import PathLike
 from melodyhmm.io.stored import Stored, write_stored
 from melodyhmm.io.voices import melody_of
 from melodyhmm.melody import Melody
+from melodyhmm.models.occurrence import Occurrence
 from melodyhmm.models.rank_order import KIND, TUNED, Database, RankOrder
-from melodyhmm.results.occurrence import Occurrence, best_first
 from melodyhmm.store.workspace import Workspace
 from melodyhmm.training.base import Report, Trainer
 
@@ -72,8 +72,8 @@ class RankOrderTuner(Trainer):
         rng = np.random.default_rng(self.seed)
         if not (queries := self._queries(parts, rng)):
             raise FileError(examples, f"no file has a voice of {_FEWEST_NOTES} notes or more to make queries from")
-        judge = _Judge(queries, Database(parts, self.model.frontend), self.listed)
-        best, history = self.model, [judge.fitness(self.model)]
+        fitness_of = _Fitness(queries, Database(parts, self.model.frontend), self.listed)
+        best, history = self.model, [fitness_of(self.model)]
         start = [
             best.pitch_weight,
             best.pitch_tolerance / _WIDEST_TOLERANCES[0],
@@ -91,7 +91,7 @@ class RankOrderTuner(Trainer):
         for generation in range(1, self.generations + 1):
             points = strategy.ask()
             models = [self._model_at(point) for point in points]
-            fitness = [judge.fitness(model) for model in models]
+            fitness = [fitness_of(model) for model in models]
             strategy.tell(points, [-value for value in fitness])
             best = models[int(np.argmax(fitness))] if max(fitness) > history[-1] else best
             history.append(max(history[-1], *fitness))
@@ -128,7 +128,11 @@ class RankOrderTuner(Trainer):
         return queries
 
 
-class _Judge:
+def _best_first(found: Occurrence) -> tuple[float, int, float]:
+    return -found.score, found.part, found.end
+
+
+class _Fitness:
     """Equations 13 and 14. Each search is run once for each value of the settings that it depends on."""
 
     def __init__(self, queries: list[tuple[Melody, int]], database: Database, listed: int) -> None:
@@ -136,7 +140,7 @@ class _Judge:
         self._candidates: dict[tuple, list[list[Occurrence]]] = {}
         self._rhythms: dict[tuple, list[list[float]]] = {}
 
-    def fitness(self, model: RankOrder) -> float:
+    def __call__(self, model: RankOrder) -> float:
         fuzzy, songs = (model.pitch_tolerance, model.distance_penalty), self.database.songs.tolist()
         if fuzzy not in self._candidates:
             self._candidates[fuzzy] = [
@@ -149,7 +153,7 @@ class _Judge:
             ]
         total = 0.0
         for (_, source), own, rhythms in zip(self.queries, candidates, self._rhythms[precise], strict=True):
-            found = (songs[place.part] for place in best_first(model.weighted(own, rhythms)))
+            found = (songs[place.part] for place in sorted(model.weighted(own, rhythms), key=_best_first))
             ranked = list(dict.fromkeys(found))[: self.listed]
             total += (ranked.index(songs[source]) + 1) ** -0.5 if songs[source] in ranked else 0
         return total / len(self.queries)

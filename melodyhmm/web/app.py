@@ -92,7 +92,7 @@ Body = Annotated[bytes, Depends(upload)]  # first among the arguments, so that i
 
 def _melody(library: Library, asked: _Asked, body: bytes) -> Melody:
     """Text is only ever parsed, never taken for a path, so a request cannot name a file of this machine."""
-    reader = replace(library.searcher.queries, passage=asked.passage, track=asked.track)
+    reader = replace(library.collection._reader(), passage=asked.passage, track=asked.track)
     if asked.notes is not None:
         return reader.melodies_of(asked.notes if holds_abc(asked.notes) else parse_notes(asked.notes, reader.bpm))[0][0]
     suffix = Path(asked.name).suffix.lower()

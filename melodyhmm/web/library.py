@@ -8,11 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from melodyhmm.collection import Collection
 from melodyhmm.errors import InputError
-from melodyhmm.jobs import Searcher
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit, Hits
-from melodyhmm.output.text import clock
 from melodyhmm.results.hit import skipped_rows
 from melodyhmm.store.listing import Listing
 
@@ -25,10 +24,8 @@ class NotReady(InputError):
 
 
 class Library:
-    def __init__(self, location: str) -> None:
-        self.location = location
-        self._searcher: Searcher | None = None
-        self._collection: Listing | None = None
+    def __init__(self) -> None:
+        self._collection: Collection | None = None
         self._error: str | None = None
         self._progress = (0, 0)
         self._searches: OrderedDict[str, Hits] = OrderedDict()
@@ -40,9 +37,9 @@ class Library:
         if stage == "Indexing":
             self._progress = (done, total)
 
-    def open(self, searcher: Searcher) -> threading.Thread:
+    def open(self, collection: Collection) -> threading.Thread:
         """Start indexing, and return at once."""
-        self._searcher = searcher
+        self._collection = collection
         return self._look()
 
     def _look(self) -> threading.Thread:
@@ -54,32 +51,28 @@ class Library:
             return self._looking
 
     def _index(self) -> None:
-        began, before = time.monotonic(), self._collection
+        began = time.monotonic()
         try:
-            collection = self.searcher.workspace.collection(self.location, self.searcher.model.tracker)
-            if not (
-                before and collection.recordings and skipped_rows(before.skipped) == skipped_rows(collection.skipped)
-            ):
-                collection.require_usable()  # which warns, and so only when there is news
-            self._collection, self._error = collection, None
-            seconds = 0.0 if collection.extracted else time.monotonic() - began
+            self.collection.refresh()
+            self._error = None
+            seconds = 0.0 if self.collection._listing().extracted else time.monotonic() - began
             self._next_look = time.monotonic() + _RESTS_A_LOOK * seconds * (seconds > _QUICK_SECONDS)
         except InputError as error:
-            self._collection, self._error = None, str(error)
+            self._error = str(error)
         except BaseException:
             self._error = "indexing stopped unexpectedly; the terminal says why"
             raise
 
     def _current(self, patience: float) -> Listing | None:
         """While a long file is being indexed, this is the collection as it was."""
-        if self._collection or self._error:
+        if self.collection._listed or self._error:
             self._look().join(patience)
-        return self._collection
+        return self.collection._listed
 
     @property
-    def searcher(self) -> Searcher:
-        assert self._searcher is not None
-        return self._searcher
+    def collection(self) -> Collection:
+        assert self._collection is not None
+        return self._collection
 
     def status(self) -> dict[str, Any]:
         if collection := self._current(_QUICK_SECONDS):
@@ -90,9 +83,9 @@ class Library:
         return {"state": "indexing", "done": self._progress[0], "total": self._progress[1]}
 
     def search(self, melody: Melody, top: int | None) -> tuple[str, Hits]:
-        if (collection := self._current(_PATIENCE_SECONDS)) is None:
+        if self._current(_PATIENCE_SECONDS) is None:
             raise NotReady(self._error or "the collection is still being indexed; try again when that is done")
-        hits, search_id = self.searcher.search_melodies([melody], collection, top), secrets.token_urlsafe(12)
+        hits, search_id = self.collection.search(melody, top), secrets.token_urlsafe(12)
         with self._lock:
             self._searches[search_id] = hits
             while len(self._searches) > _SEARCHES_KEPT:
@@ -103,5 +96,5 @@ class Library:
         return self._searches.get(search_id)
 
     def melody_at(self, hit: Hit) -> Melody:
-        name = f"{Path(hit.file).name}, {clock(hit.start)} to {clock(hit.end)}"
-        return replace(self.searcher.queries.played_at(hit), name=name)
+        melody = self.collection._reader().played_at(hit)
+        return replace(melody, name=Path(hit.file).name + melody.name.removeprefix(hit.file))

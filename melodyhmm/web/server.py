@@ -6,7 +6,7 @@ import socket
 import uvicorn
 from omegaconf import DictConfig
 
-from melodyhmm import jobs
+from melodyhmm.collection import Collection
 from melodyhmm.config import value
 from melodyhmm.errors import FileError, InputError, printable, require_number
 from melodyhmm.io.files import expand
@@ -31,9 +31,12 @@ def serve_forever(config: DictConfig) -> None:
         raise FileError(location, "no such file or folder")
     if not is_loopback(host):
         logger.warning("host=%s lets anyone who can reach this machine search and hear the collection", printable(host))
-    library = Library(location)
-    with _listen(host, port) as listener, jobs.workspace_for(config, library.note_progress) as workspace:
-        library.open(jobs.Searcher(config, workspace))
+    library = Library()
+    with (
+        _listen(host, port) as listener,
+        Collection._unlisted(location, config, None, library.note_progress, lasting=True) as collection,
+    ):
+        library.open(collection)
         logger.info(
             "Open http://%s:%d in a browser. Ctrl-C stops the server.",
             f"[{host}]" if ":" in host else host,

@@ -15,15 +15,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
+from melodyhmm.align.windows import windows
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.features.note_features import NoteFeatures
 from melodyhmm.features.parts import AudioPart, Part
 from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.io.typed import name_pitch
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import Model, SearchOptions, windows
+from melodyhmm.models.base import Model
 from melodyhmm.models.note_hmm.bank import STATES, NoteBank, at_state
-from melodyhmm.results.occurrence import Occurrence, distinct
+from melodyhmm.models.occurrence import Occurrence, distinct
+from melodyhmm.searching.stages import SearchOptions
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
 from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials

@@ -13,16 +13,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from melodyhmm.align.windows import windows
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.features.parts import Part
 from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import Model, SearchOptions, windows
+from melodyhmm.models.base import Model
+from melodyhmm.models.occurrence import Occurrence, distinct
 from melodyhmm.models.vdhmm.graph import IntervalErrors, build_graph
 from melodyhmm.models.vdhmm.lengths import GaussianLengths, LengthDistribution, WrittenLengths
 from melodyhmm.models.vdhmm.notes import FILLER, Z_STATE, NoteVDHMM, Weights
 from melodyhmm.models.vdhmm.paths import Spotter, Window
-from melodyhmm.results.occurrence import Occurrence, distinct
+from melodyhmm.searching.stages import SearchOptions
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, normalise
 from melodyhmm.semimarkov.recursions.summing.lattice import build_lattice
 

@@ -9,9 +9,9 @@ import torch
 from numpy.typing import NDArray
 
 from melodyhmm.melody import Melody
+from melodyhmm.models.occurrence import Occurrence
 from melodyhmm.models.vdhmm.graph import IntervalGraph
 from melodyhmm.models.vdhmm.notes import NoteVDHMM
-from melodyhmm.results.occurrence import Occurrence
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.semimarkov.recursions.summing.paths import Paths
 

@@ -1,4 +1,4 @@
-"""What the reranker reads of a place: how its aligned notes stand against both channels, the onsets and the pitch curve."""
+"""What the reranker reads of a candidate: how its aligned notes stand against both channels, the onsets and the pitch curve."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -12,7 +12,7 @@ from melodyhmm.features.parts import AudioPart, Part
 from melodyhmm.features.salience import CHANNELS, CHROMA_FRAMES, FULL_NIBBLE, VOICES
 from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import addresses, kernel, pointer
-from melodyhmm.searching.align import BAND, END, PITCH, START, WEIGHT, WRITTEN, Traced
+from melodyhmm.searching.candidates import BAND, END, PITCH, START, WEIGHT, WRITTEN, Candidates
 
 _IN_A_CHANNEL = (
     "level",  # the mean salience at the note's pitch
@@ -22,7 +22,7 @@ _IN_A_CHANNEL = (
     "departure",  # and falls at the next
     "over_tone",
     "gap",  # to each frame's best pitch
-    "presence",  # of this pitch in the seconds around the place
+    "presence",  # of this pitch in the seconds around the candidate
     "octave",  # the salience an octave away
     "wavering",  # what the bands beside would add
     "peak",  # the best moment, which an ornament does not lower
@@ -41,13 +41,13 @@ _ALSO_WORST = (
     _FIRST_ONSET,
 )
 _ALSO_UNWEIGHTED = (0, 1, len(_IN_A_CHANNEL))  # so that the reranker can choose how much short notes count
-_OF_THE_PLACE = ("score", "tempo_distance", "tempo_changed", "pace_distance", "haste")
+_OF_THE_WHOLE = ("score", "tempo_distance", "tempo_changed", "pace_distance", "haste")
 _OF_RHYTHM = ("tempo_spread", "tempo_jumps", "unevenness")
 FEATURES = (
     *_OF_A_NOTE,
     *(f"worst.{_OF_A_NOTE[at]}" for at in _ALSO_WORST),
     *(f"unweighted.{_OF_A_NOTE[at]}" for at in _ALSO_UNWEIGHTED),
-    *_OF_THE_PLACE,
+    *_OF_THE_WHOLE,
     *_OF_RHYTHM,
     "found_in_voices",
     "log_notes",  # of the number of equal notes that would say as much
@@ -57,30 +57,33 @@ _FIFTH = 7 * BANDS_PER_SEMITONE
 _PAD = BANDS_PER_OCTAVE  # empty bands at each end of a profile
 _ONSET_REACH = 2  # pooled frames
 _ALL_FEATURES, _NOTE_FEATURES, _CHANNEL_FEATURES = len(FEATURES), len(_OF_A_NOTE), len(_IN_A_CHANNEL)
-_PLACES_AT_ONCE = 48
+_ROWS_AT_ONCE = 48
 _SEMITONES = WIDE_BANDS // BANDS_PER_SEMITONE
 _FORMS = ((np.uint8, WIDE_BANDS), (np.uint8, _SEMITONES), (np.float32, 1), (np.float64, WEIGHT + 1))
 
 
-def gather_features(melody: Melody, parts: Sequence[Part], traced: Sequence[Traced]) -> NDArray:
-    """``[places, len(FEATURES)]`` numbers, each of about unit size. The parts must have both channels."""
+def gather_features(melody: Melody, parts: Sequence[Part], aligned: Candidates) -> NDArray:
+    """``[candidates, len(FEATURES)]`` numbers, each of about unit size. The parts must have both channels."""
     query, batches = (melody.has_tempo, melody.has_rhythm, melody.pace), [np.zeros((0, len(FEATURES)), np.float32)]
-    for at in range(0, len(traced), _PLACES_AT_ONCE):
-        rows, figures = list[tuple[NDArray, ...]](), []
-        for place, notes in traced[at : at + _PLACES_AT_ONCE]:
-            first = max(0, round(place.start / FRAME_SECONDS) - _CONTEXT_FRAMES) // CHROMA_FRAMES
-            last = (round(place.end / FRAME_SECONDS) + _CONTEXT_FRAMES) // CHROMA_FRAMES
-            peek, frames = cast(AudioPart, parts[place.part]).store.peek, (first * CHROMA_FRAMES, last * CHROMA_FRAMES)
-            rows.append((peek("views", *frames), peek("onsets", first, last), peek("pitch", *frames), notes))
-            figures.append((frames[0], place.score, place.channel == VOICES))
+    starts, ends = (np.round(times.numpy() / FRAME_SECONDS).astype(np.int64) for times in (aligned.start, aligned.end))
+    firsts, lasts = (starts - _CONTEXT_FRAMES).clip(0) // CHROMA_FRAMES, (ends + _CONTEXT_FRAMES) // CHROMA_FRAMES
+    in_voices = aligned.channel.numpy() == CHANNELS.index(VOICES)
+    figures = np.column_stack((firsts * CHROMA_FRAMES, aligned.score.numpy(), in_voices))
+    columns = (aligned.part.tolist(), firsts.tolist(), lasts.tolist(), aligned.note_counts.tolist())
+    sources = list(zip(*columns, aligned.notes.contiguous().numpy(), strict=True))
+    for at in range(0, len(aligned), _ROWS_AT_ONCE):
+        rows = list[tuple[NDArray, ...]]()
+        for part, first, last, count, notes in sources[at : at + _ROWS_AT_ONCE]:
+            peek, frames = cast(AudioPart, parts[part]).store.peek, (first * CHROMA_FRAMES, last * CHROMA_FRAMES)
+            rows.append((peek("views", *frames), peek("onsets", first, last), peek("pitch", *frames), notes[:count]))
         tables = [addresses(column, *form) for column, form in zip(zip(*rows, strict=True), _FORMS, strict=True)]
-        batches.append(_features_of_each(np.stack(tables, 1), np.array(figures), query))
+        batches.append(_features_of_each(np.stack(tables, 1), figures[at : at + _ROWS_AT_ONCE], query))
     return np.concatenate(batches)
 
 
 @kernel()
 def _features_of_each(arrays: NDArray, figures: NDArray, query: tuple[bool, bool, float]) -> NDArray:
-    """A place has the addresses of its four ``arrays``, and its origin, score and channel in ``figures``."""
+    """A candidate has the addresses of its four ``arrays``, and its origin, score and channel in ``figures``."""
     features = np.empty((len(figures), _ALL_FEATURES), np.float32)
     for at in range(len(figures)):
         packed = carray(pointer(arrays[at, 0, 0]), (arrays[at, 0, 1], WIDE_BANDS), np.uint8)

@@ -1,4 +1,4 @@
-"""The tempo model's third pass: a few hundred coefficients that turn a place's features into its score.
+"""The reranker of audio: a few hundred coefficients that turn a candidate's features into its score.
 
 ``scripts/fit_ranking.py`` fits them, with the null model that goes with their scores.
 """
@@ -14,20 +14,21 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import expand, read_text
-from melodyhmm.searching.rerank.features import FEATURES
+from melodyhmm.searching.candidates import Candidates
+from melodyhmm.searching.rerank.features import FEATURES, gather_features
 from melodyhmm.searching.significance import Chance
+from melodyhmm.searching.stages import Batch, Reranker
 
 COEFFICIENTS = Path(__file__).with_name("coefficients.json")
-NEAR_TIE = 0.25  # the share of its score by which a second playing may fall short of one that it overlaps
 _TYPICAL_NOTES = 12
 _LARGEST_FILE = 1 << 20
 
 
 def weigh_features(features: Any, inputs: Any, outputs: Any, library: Any = np) -> Any:
-    """``[places, len(FEATURES)]`` to ``[places]`` scores, with arrays or, for fitting, with torch's tensors.
+    """``[candidates, len(FEATURES)]`` to ``[candidates]`` scores, with arrays or, for fitting, with torch's tensors.
 
     ``inputs`` is ``[len(FEATURES) + 1, 2 + hidden units]``, and its last row holds the biases. Each channel has a column,
-    for a linear score of the places found in it. ``outputs`` weighs the hidden units.
+    for a linear score of the candidates found in it. ``outputs`` weighs the hidden units.
     """
     sums = features @ inputs[:-1] + inputs[-1]
     linear = library.where(features[:, FEATURES.index("found_in_voices")] > 0, sums[:, 1], sums[:, 0])
@@ -37,14 +38,23 @@ def weigh_features(features: Any, inputs: Any, outputs: Any, library: Any = np) 
 
 
 @dataclass
-class LearnedReranker:
+class LearnedReranker(Reranker):
     """``coefficients`` is a file from ``scripts/fit_ranking.py``, in place of ours."""
 
     coefficients: str | None = None
+    near_tie = 0.25
 
     @property
     def chance(self) -> Chance:
         return self._stored[2]
+
+    def rerank(self, batch: Batch, candidates: Candidates) -> Candidates:
+        return Candidates.joined(
+            [
+                rows.where(score=self.scores(gather_features(batch.melodies[query], batch.parts, rows)))
+                for query, rows in candidates.by_query()
+            ]
+        )
 
     def scores(self, features: NDArray) -> NDArray:
         """Rounded, because a product's last bits depend on how many rows it has."""
@@ -60,4 +70,4 @@ class LearnedReranker:
             inputs = np.array([stored["inputs"][name] for name in (*FEATURES, "bias")], float)
             return inputs, np.array(stored["outputs"], float).reshape(inputs.shape[1] - 2), Chance(**stored["chance"])
         except (ValueError, KeyError, TypeError, IndexError):
-            raise FileError(path, "not a judge's coefficients for this release") from None
+            raise FileError(path, "not a reranker's coefficients for this release") from None

@@ -1,4 +1,4 @@
-"""How well a place explains a sung query, allowing for what weak singers do.
+"""The reranker of sung queries in notes: how well a candidate explains one, allowing for what weak singers do.
 
 They sing intervals too small or too large and lose the key, but they keep roughly to a tune's usual tempo, and mostly
 start where a phrase starts.
@@ -6,65 +6,101 @@ start where a phrase starts.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.align.contours import distances
+from melodyhmm.align.chain.cpu import best_path
+from melodyhmm.align.contours import Leniency, Tolerance, distances
+from melodyhmm.align.tempo import TempoMatcher
 from melodyhmm.errors import require_number
 from melodyhmm.features.parts import Part
+from melodyhmm.features.salience import LEAD
+from melodyhmm.fitted import fitted
 from melodyhmm.io.voices import Voice
 from melodyhmm.melody import Melody
-from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.searching.candidates import START, Candidates
+from melodyhmm.searching.stages import Batch, Reranker
 
 _FEWEST_POINTS, _POINTS_A_NOTE = 64, 4
+_LENIENCY = Leniency(strict=Tolerance(1.0, 0.3, 0.3), lenient=Tolerance(3.0, 1.0, 0.15))
 _BREATH_OCTAVES = 2.0  # a note that is so much longer than the usual one surely ends a phrase
+_SLACK, _SLACK_SECONDS = 0.3, 0.5  # how far the verifier looks beyond a candidate: a share of its length, and more
 
 
 @dataclass(frozen=True)
 class Singing:
     """Weights, beside 1 for the note alignment's score. The result is their weighted mean, and so at most 1."""
 
-    verifier: float = 1.25
-    contour: float = 1.9
-    phrase_start: float = 0.2
-    tempo: float = 0.22  # the cost of each octave
+    verifier: float = fitted("singing", "verifier")
+    contour: float = fitted("singing", "contour")
+    phrase_start: float = fitted("singing", "phrase_start")
+    tempo: float = fitted("singing", "tempo")  # the cost of each octave
 
     def __post_init__(self) -> None:
         for name, weight in vars(self).items():
             require_number(f"model's singing.{name}", weight, 0, 100)
 
-    def scores(
-        self, melody: Melody, parts: Sequence[Part], places: Sequence[Occurrence], opinions: Sequence[float]
-    ) -> list[float]:
-        """``places`` have the note alignment's scores, and ``opinions`` are the verifier's."""
+    def weigh(self, features: NDArray) -> NDArray:
+        return features @ np.array([1, *astuple(self)]) / (1 + self.verifier + self.contour + self.phrase_start)
+
+
+@dataclass(frozen=True)
+class SingingReranker(Reranker):
+    """Written queries keep their scores."""
+
+    verifier: TempoMatcher
+    weights: Singing
+
+    def rerank(self, batch: Batch, candidates: Candidates) -> Candidates:
+        tables = []
+        for query, rows in candidates.by_query():
+            if (melody := batch.melodies[query]).heard:
+                rows = rows.where(score=self.weights.weigh(self.features(melody, batch.parts, rows)).round(12))
+            tables.append(rows)
+        return Candidates.joined(tables)
+
+    def features(self, melody: Melody, parts: Sequence[Part], aligned: Candidates) -> NDArray:
+        """``[candidates, 5]``: the alignment's score, and then a column for each of the weights."""
+        features = np.zeros((len(aligned), 5))
+        features[:, 0], features[:, 1] = aligned.score.numpy(), self._verified(melody, parts, aligned)
+        if not (self.weights.contour or self.weights.phrase_start or self.weights.tempo):
+            return features
         notes = melody.legato(merge_repeated=False).notes
         onsets = np.cumsum([0, *(note.seconds for note in notes)])
         points = max(_FEWEST_POINTS, _POINTS_A_NOTE * len(notes))
         shares = (np.arange(points) + 0.5) / points
         sung = _contour(onsets[:-1], np.array([note.pitches[0] for note in notes]), shares * onsets[-1])
-        written, priors = np.empty((len(places), points), np.float32), np.empty(len(places))
-        for at, place in enumerate(places):
-            voice = parts[place.part].notes
-            start, end = _whole_span(place, onsets, voice)
-            written[at] = _contour(voice.starts, voice.pitches, start + shares * (end - start))
-            octaves = abs(math.log2((end - start) / onsets[-1] / melody.pace))
-            priors[at] = self.phrase_start * _starts_a_phrase(voice, start) - self.tempo * octaves
-        likeness = 1 - distances(sung[None], written)[0, :, 1]
-        total = (
-            [place.score for place in places] + self.verifier * np.array(opinions) + self.contour * likeness + priors
-        )
-        return (total / (1 + self.verifier + self.contour + self.phrase_start)).tolist()
+        written, (starts, ends) = np.empty((len(aligned), points), np.float32), _whole_spans(aligned, onsets)
+        for at, part in enumerate(aligned.part.tolist()):
+            voice = parts[part].notes
+            start = starts[at] = max(starts.item(at), voice.starts.item(0))
+            written[at] = _contour(voice.starts, voice.pitches, start + shares * (ends[at] - start))
+            features[at, 3] = _starts_a_phrase(voice, start)
+        features[:, 2] = 1 - distances(sung[None], written, _LENIENCY)[0, :, 1]
+        features[:, 4] = -np.abs(np.log2((ends - starts) / onsets[-1] / melody.pace))
+        return features
+
+    def _verified(self, melody: Melody, parts: Sequence[Part], aligned: Candidates) -> NDArray:
+        """The tempo model's score of each candidate, in about its key."""
+        chain, scores = self.verifier.chain(melody, chroma=False), []
+        ends, shifts = chain.locate(aligned.end.numpy(), aligned.key.numpy())
+        starts = np.round(aligned.start.numpy() / chain.frame_seconds).astype(np.int64)
+        slacks = np.round(_SLACK * (ends - starts) + _SLACK_SECONDS / chain.frame_seconds).astype(np.int64)
+        spans, tried = np.column_stack((starts - slacks, ends + slacks)), (shifts[:, None] + np.arange(-1, 2)).clip(0)
+        for part, span, nearby in zip(aligned.part.tolist(), spans.tolist(), tried, strict=True):
+            salience = parts[part].channel(LEAD, *span)
+            scores.append(best_path(salience, len(salience) // 2, chain.chain, nearby)[0])
+        return np.maximum(scores, 0) / chain.full_score
 
 
-def _whole_span(place: Occurrence, onsets: NDArray, voice: Voice) -> tuple[float, float]:
-    """Where the whole query would lie, of which the alignment may have left out the ends."""
-    assert place.covers and place.notes is not None
-    tempo = place.tempo or (place.covers[1] - place.covers[0]) / (place.end - place.start)
-    last_onset = onsets[onsets < place.covers[1] - 1e-6][-1]
-    start = max(place.start - place.covers[0] / tempo, voice.starts.item(0))
-    return start, place.notes.item(-1, 0) + (onsets[-1] - last_onset) / tempo
+def _whole_spans(aligned: Candidates, onsets: NDArray) -> tuple[NDArray, NDArray]:
+    """Where the whole query would start and end, of which an alignment may have left out the ends."""
+    (first, last), start, tempo = aligned.covers.numpy().T, aligned.start.numpy(), aligned.tempo.numpy()
+    tempo = np.where(np.isnan(tempo), (last - first) / (aligned.end.numpy() - start), tempo)
+    played = aligned.notes.numpy()[np.arange(len(aligned)), aligned.note_counts.numpy() - 1, START]
+    return start - first / tempo, played + (onsets[-1] - onsets[onsets.searchsorted(last - 1e-6) - 1]) / tempo
 
 
 def _contour(starts: NDArray, pitches: NDArray, times: NDArray) -> NDArray:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from itertools import groupby, repeat
+from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,14 @@ from numpy.typing import NDArray
 from melodyhmm.align.chain.scanner import WINDOW_FRAMES, Scanner, Spots
 from melodyhmm.align.peaks import heights_above, peaks
 from melodyhmm.align.tempo import TempoChain
+from melodyhmm.align.windows import windows
 from melodyhmm.features import bands
 from melodyhmm.features.parts import Part
-from melodyhmm.models.base import windows
-from melodyhmm.results.occurrence import Occurrence
+from melodyhmm.features.salience import CHANNELS
 from melodyhmm.runtime.devices import how_many_fit
-from melodyhmm.searching.retrieve.prefilter import CHROMA_SECONDS, Template, sift_places
+from melodyhmm.searching.candidates import Candidates
+from melodyhmm.searching.retrieve.prefilter import CHROMA_SECONDS, Template, build_template, sift_places
+from melodyhmm.searching.stages import *
 
 MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
 _BYTES_PER_SALIENCE = 16  # with its copies and its sums
@@ -41,7 +44,7 @@ def scan_channel(
     surroundings: float,
     device: torch.device,
     sifting: Sifting | None = None,
-) -> list[list[Occurrence]]:
+) -> list[Candidates]:
     """Each chain's ``size`` best ends. A score loses the share ``surroundings`` of the mean of those around it."""
     step = chains[0].frame_seconds
     timeline = _Timeline(parts, channel, step > bands.FRAME_SECONDS, round(MARGIN_SECONDS / step))
@@ -122,12 +125,51 @@ class _Timeline:
             pieces.append(self.parts[index].channel(self.channel, low - origin, high - origin, self.chroma))
         return np.concatenate(pieces)
 
-    def occurrences(self, chain: TempoChain, rows: NDArray) -> list[Occurrence]:
+    def occurrences(self, chain: TempoChain, rows: NDArray) -> Candidates:
         parts = np.searchsorted(self.edges, rows[:, 1]) - 1
         ends = (rows[:, 1] - self.edges[parts] - self.margin) * chain.frame_seconds
-        columns = (parts, ends, ends, rows[:, 0] / chain.full_score, chain.transposition(rows[:, 2]))
-        return list(
-            map(Occurrence, *(own.tolist() for own in columns), repeat(None), repeat(None), repeat(self.channel))
+        return Candidates.of(
+            query=0,
+            part=parts,
+            start=ends,
+            end=ends,
+            score=rows[:, 0] / chain.full_score,
+            key=chain.transposition(rows[:, 2]),
+            channel=CHANNELS.index(self.channel),
+        )
+
+
+@dataclass(frozen=True)
+class TempoScan(Retriever):
+    matcher: object
+    channels: tuple
+    shortlist: int
+    surroundings: float
+    prefilter: object
+
+    def shortlist_size(self, options):
+        return max(options.top, 100) + self.shortlist
+
+    def retrieve(self, batch):
+        m, options, melodies, p = self.matcher, batch.options, list(batch.melodies.values()), self.prefilter
+        chains, sifting = [m.chain(melody, m.scans_chroma(options.exact)) for melody in melodies], None
+        if p and m.scans_chroma(options.exact) and options.hours >= p.from_hours:
+            sifting = Sifting(
+                [build_template(x, m.tempos(x), m.weight_exponent, p) for x in melodies],
+                max(p.places_an_hour, p.fewest / options.hours),
+                options.top * 2 // 3,
+            )
+        return Candidates.joined(
+            [
+                t.where(query=q)
+                for c in self.channels
+                for q, t in zip(
+                    batch.melodies,
+                    scan_channel(
+                        c, chains, batch.parts, self.shortlist_size(options), self.surroundings, options.device, sifting
+                    ),
+                )
+            ]
         )
 
 

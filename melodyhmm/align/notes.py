@@ -1,0 +1,121 @@
+"""A melody and a collection's notes as the two sequences that the drift recursion aligns."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from melodyhmm.align import unrolling
+from melodyhmm.align.drift.sequences import Pattern, Reference, Tolerances
+from melodyhmm.errors import require_number
+from melodyhmm.features.note_tables import joined_notes
+from melodyhmm.features.parts import Part
+from melodyhmm.io.voices import Voice
+from melodyhmm.melody import Melody
+
+_STRIDES = 3
+_LONGEST_GAP_SECONDS = 10.0
+SHORTEST_GAP_SECONDS = 0.02
+_UNKNOWN_TEMPO_SLACK = 0.25
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How exact a kind of query is; by default, a written one. A perfect note earns 1, which is every cost's unit."""
+
+    pitch_error: float = 2.0  # semitones that cost 1
+    wrong_pitch: float = 1.3  # the most that a pitch can cost
+    key_drift: float = 0.0
+    length_error: float = 1.0  # the log ratio that costs 1
+    wrong_length: float = 0.6
+    tempo_drift: float = 0.1
+    tempo_error: float = 1.5  # the log ratio to the written tempo that costs 1
+    extra_note: float = 0.1  # in the query
+    missing_note: float = 0.2
+    weight_exponent: float = 0.0  # long notes earn more, by their length to this power
+    merge_repeated: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name != "merge_repeated":
+                require_number(f"model's {name}", value, 0.01 * name.endswith("_error"), 100)
+
+
+class Line(NamedTuple):
+    """The notes of many parts, end to end. No path leads from one part to the next."""
+
+    parts: NDArray  # of each note
+    notes: Voice
+    reference: Reference
+
+
+def line_of(parts: Sequence[Part], accuracy: Accuracy) -> Line:
+    numbers, (starts, ends, pitches) = joined_notes(parts)
+    if accuracy.merge_repeated and len(numbers):
+        new = np.flatnonzero(np.r_[True, (np.diff(pitches) != 0) | (np.diff(numbers) != 0)])
+        ends = ends[np.r_[new[1:], len(ends)] - 1]
+        numbers, starts, pitches = numbers[new], starts[new], pitches[new]
+    log_gaps, skip_costs = np.zeros((2, _STRIDES, len(numbers)), np.float32)
+    for stride in range(1, _STRIDES + 1):
+        gaps = starts[stride:] - starts[:-stride]
+        allowed = (numbers[stride:] == numbers[:-stride]) & (gaps < _LONGEST_GAP_SECONDS * stride)
+        log_gaps[stride - 1, stride:] = np.log(gaps.clip(min=SHORTEST_GAP_SECONDS))
+        skip_costs[stride - 1, stride:] = np.where(allowed, (stride - 1) * accuracy.missing_note, np.inf)
+    return Line(numbers, Voice(starts, ends, pitches), Reference(pitches.astype(np.float32), log_gaps, skip_costs))
+
+
+class NotePattern:
+    """A melody as a ``Pattern``, with a node for each pitch of each note."""
+
+    def __init__(self, melody: Melody, accuracy: Accuracy) -> None:
+        self.has_tempo, pace, melody = melody.has_tempo, melody.pace, melody.legato(accuracy.merge_repeated)
+        graph = unrolling.unroll(melody)
+        seconds = np.array([melody.notes[note].seconds for note in graph.notes]) * pace
+        rewards = (seconds / np.median(seconds)).clip(0.25, 3) ** accuracy.weight_exponent
+        nodes = [(step, pitch) for step, note in enumerate(graph.notes) for pitch in melody.notes[note].pitches]
+        steps, pitches = (np.array(column) for column in zip(*nodes, strict=True))
+        moves = sorted(
+            (target, origin, stride, math.log(max(gap, SHORTEST_GAP_SECONDS)), skipped * accuracy.extra_note)
+            for first, last, gap, skipped in _jumps(graph, seconds, rewards)
+            for origin in np.flatnonzero(steps == first)
+            for target in np.flatnonzero(steps == last)
+            for stride in range(1, (_STRIDES if not skipped else 2) + 1)
+        )
+        table = np.array(moves, float).reshape(-1, 5).T.copy()
+        self.pattern = Pattern(
+            pitches.astype(np.float32),
+            rewards[steps].astype(np.float32),
+            *table[:3].astype(np.int64),
+            *table[3:].astype(np.float32),
+        )
+        self.seconds, self.most_notes, self.span = seconds[steps], len(graph.notes), _STRIDES * len(graph.notes)
+        written = np.cumsum([0, *(note.seconds for note in melody.notes)])
+        self.spans = np.column_stack((written[:-1], written[1:]))[np.array(graph.notes)[steps]]
+        self.full_score = float(rewards[1:][~np.array(graph.extra[1:])].sum())
+        time_weight = melody.has_rhythm / accuracy.length_error**2
+        first_weight = melody.has_rhythm / accuracy.tempo_error**2 * (1 if self.has_tempo else _UNKNOWN_TEMPO_SLACK)
+        pitch_limits = (accuracy.pitch_error**-2, accuracy.wrong_pitch, accuracy.key_drift)
+        self.tolerances = Tolerances(
+            *pitch_limits, time_weight, accuracy.wrong_length, accuracy.tempo_drift, first_weight
+        )
+
+
+def _jumps(graph: unrolling.Unrolled, seconds: NDArray, rewards: NDArray) -> Iterator[tuple[int, int, float, float]]:
+    """From a step, to a step, the written time between, and the worth of the notes skipped: at most two."""
+    following: dict[int, list[int]] = {}
+    for origin, target in graph.edges:
+        if origin >= 0 and target >= 0:
+            following.setdefault(origin, []).append(target)
+    for origin in following:
+        reached, frontier = set(), [(origin, 0.0, 0.0)]
+        for _ in range(_STRIDES):
+            frontier, previous = [], frontier
+            for step, gap, skipped in previous:
+                for target in following.get(step, ()):
+                    if target not in reached:
+                        reached.add(target)
+                        yield origin, target, gap + seconds[step], skipped
+                        frontier.append((target, gap + seconds[step], skipped + rewards[target]))

@@ -1,0 +1,10 @@
+"""Cutting a long sequence into stretches that a matcher can take one at a time."""
+
+from collections.abc import Iterator
+
+
+def windows(frames: int, size: int, overlap: int) -> Iterator[tuple[int, int]]:
+    """Spans that cover ``0..frames`` so that any ``overlap`` frames lie whole in one of them."""
+    size = max(size, 2 * overlap + 1)
+    for first in range(0, max(1, frames - overlap), size - overlap):
+        yield first, min(first + size, frames)

@@ -1,0 +1,45 @@
+"""What saved classifiers rely on. No search default reaches them, and a change here needs a new format version."""
+
+from melodyhmm.align.contours import Leniency, Tolerance
+from melodyhmm.align.notes import Accuracy
+from melodyhmm.align.tempo import TempoDistribution, TempoMatcher
+from melodyhmm.features.quantiser import Quantiser
+from melodyhmm.features.transcription import Grain
+from melodyhmm.searching.rerank.singing import Singing, SingingReranker
+from melodyhmm.searching.retrieve.notes import NoteScan
+from melodyhmm.searching.stages import Pipeline
+
+# From a recording to a clip's pitch curve, and from that to notes.
+QUIETEST = 56  # half decibels under the loud frames
+GRAIN = Grain(change_cost=0.05, same_note=0.8, shortest_seconds=0.09)
+
+# A clip's notes against the exemplars'.
+_ACCURACY = Accuracy(
+    pitch_error=2.0,
+    wrong_pitch=1.5,
+    key_drift=0.2,
+    length_error=0.9,
+    wrong_length=1.4,
+    tempo_drift=0.2,
+    tempo_error=2.5,
+    extra_note=0.3,
+    missing_note=0.3,
+    weight_exponent=0.3,
+    merge_repeated=True,
+)
+_TEMPOS = TempoDistribution(octaves=1.2, step=0.2, farthest_move=0.4, move_cost=0.7, start_cost=0.5, haste=0.2)
+_VERIFIER = TempoMatcher(frontend=Quantiser(24), tempo=_TEMPOS, weight_exponent=0.5, extra_note_bar=0.55, all_keys=True)
+EXEMPLAR_PIPELINE = Pipeline(
+    NoteScan(_ACCURACY, _ACCURACY, shortlist=0),
+    reranker=SingingReranker(_VERIFIER, Singing(verifier=1, contour=0, phrase_start=0, tempo=0)),
+)
+VERIFIED_EXEMPLARS = 40  # for each clip
+MOST_NOTES = 500  # of a clip that is aligned with them
+
+# A clip's curve against the examples' shapes.
+LENIENCY = Leniency(
+    strict=Tolerance(farthest=1.0, soft=0.3, warp=0.3),
+    lenient=Tolerance(farthest=3.0, soft=1.0, warp=0.15),
+)
+NEAREST_SHAPES = 2  # examples, over which a class's distance is averaged
+DISTANCE_FLOOR = 0.02  # added to every distance, so that its logarithm is bounded

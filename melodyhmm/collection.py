@@ -1,0 +1,258 @@
+"""The public object: a collection that is opened once, and asked many times."""
+
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import groupby
+from typing import Any, Self
+
+from omegaconf import DictConfig
+
+from melodyhmm.config import build, configure, globs_of, value
+from melodyhmm.errors import FileError, InputError, require_number
+from melodyhmm.features.analyser import Analyser, Tracker
+from melodyhmm.io.globs import Globs
+from melodyhmm.io.passage import Passage
+from melodyhmm.io.typed import format_notes
+from melodyhmm.melody import Melody
+from melodyhmm.models.base import StagedModel
+from melodyhmm.output.hits import Hit, Hits
+from melodyhmm.query.reader import QueryReader
+from melodyhmm.query.variants import variants_of
+from melodyhmm.runtime.devices import in_float32
+from melodyhmm.runtime.executors import Progress
+from melodyhmm.store.listing import Listing
+from melodyhmm.store.workspace import start_workspace
+from melodyhmm.tasks import search as searching
+from melodyhmm.tasks.search import SearchSettings
+
+_KEPT_BYTES = 1 << 30  # of what stages derive from the features: about 200 hours of audio
+_SETTINGS = tuple(field.name for field in fields(SearchSettings))
+# These need no new model. Users' copies of older configs lack some.
+_PLAIN_KEYS = (*_SETTINGS, "bpm", "query_start", "query_end", "query_track")
+_FIXED_KEYS = ("collection", "index", "device", "workers", "executor")
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """What a config builds."""
+
+    model: StagedModel
+    tracker: Tracker  # hears queries; the model's own makes the collection's features
+    keys: dict[str, Any]
+
+    @classmethod
+    def of(cls, config: DictConfig, tracker: Tracker | None) -> "_Setup":
+        model = build(config, "model", **({"tracker": tracker} if tracker else {}))
+        if not isinstance(model, StagedModel):
+            raise InputError("model: its _target_ must be a subclass of melodyhmm.Model")
+        if not isinstance(model.tracker, Analyser):
+            raise InputError("tracker: its _target_ must be a subclass of melodyhmm.Tracker")
+        keys = {key: value(config, key) for key in _PLAIN_KEYS if key in config.keys()}  # noqa: SIM118
+        return cls(model, tracker or build(config, "tracker"), keys)
+
+    def __post_init__(self) -> None:
+        _ = self.settings  # which checks them
+
+    @property
+    def settings(self) -> SearchSettings:
+        return SearchSettings(**{key: self.keys[key] for key in _SETTINGS if key in self.keys})
+
+
+class Collection:
+    """Recordings, MIDI files and scores, with their features, their workers and their device, ready to be asked.
+
+    Opening it lists the files, and extracts the features that the index lacks. Any thread may then ask it. Close it,
+    or use it in a ``with`` block, to free the workers.
+
+    Args:
+        collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
+        settings: the keys of ``melodyhmm search``, such as ``device="cuda"``, ``index=None`` or ``include="*.flac"``.
+            Pass a dotted one as ``**{"model.audio.shortlist": 50}``. ``tracker`` may be your own ``Tracker``.
+
+    Raises:
+        InputError: if a setting is wrong, or if no file can be used.
+
+    Example:
+        >>> with melodyhmm.Collection("music/") as music:
+        ...     hits = music.search("G4 A4 B4 D5", top=5)
+        ...     more = music.search(hits[0], exclude_self=True)
+    """
+
+    def __init__(self, collection: Any, **settings: Any) -> None:
+        self._start(collection, *configure("search", settings))
+        self._given = settings
+        try:
+            self._workspace.memo.budget = _KEPT_BYTES
+            self.refresh()
+        except BaseException:
+            self.close()
+            raise
+
+    @classmethod
+    def _unlisted(
+        cls,
+        location: Any,
+        config: DictConfig,
+        tracker: Tracker | None = None,
+        progress: Progress | None = None,
+        lasting: bool = False,
+    ) -> Self:
+        """It lists its files when they are first needed, so that a bad query is refused before hours of indexing."""
+        collection = cls.__new__(cls)
+        collection._start(location, config, tracker, progress)
+        collection._workspace.memo.budget = _KEPT_BYTES * lasting
+        return collection
+
+    def _start(
+        self, location: Any, config: DictConfig, tracker: Tracker | None, progress: Progress | None = None
+    ) -> None:
+        self._location, self._given, self._globs = location, dict[str, Any](), globs_of(config)
+        self._listings, self._setups, self._lock = dict[str, Listing](), dict[str, _Setup](), threading.RLock()
+        with in_float32(), ExitStack() as stack:
+            self._setup = _Setup.of(config, tracker)
+            resources = (value(config, key) for key in ("index", "device", "workers"))
+            self._workspace = stack.enter_context(start_workspace(*resources, build(config, "executor"), progress))
+            self._reader()  # a bad key shows before any indexing
+            self._resources = stack.pop_all()
+        self._release = weakref.finalize(self, self._resources.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        if self._release.detach():
+            self._resources.__exit__(*error)
+
+    def __repr__(self) -> str:
+        listing = self._listed
+        return f"<Collection of {len(listing.recordings)} files>" if listing and self._release.alive else "<Collection>"
+
+    def close(self) -> None:
+        """Free the workers and the memory. Hits that were found stay usable, and closing again does nothing."""
+        self._release()
+
+    def refresh(self) -> None:
+        """Look for new, changed and deleted files. Until that is done, other threads search the files as they were.
+
+        Raises:
+            InputError: if no file can be used any longer.
+        """
+        with self._working(), self._lock:
+            analyser, before = self._setup.model.tracker, self._listed
+            try:
+                listing = self._workspace.collection(self._location, analyser, self._globs)
+                if not (before and listing.recordings and listing.problems == before.problems):
+                    listing.require_usable()  # which warns, and so only when there is news
+            except InputError:
+                self._listings = {}
+                raise
+            if before and before.digests != listing.digests:
+                self._workspace.memo.clear()
+            self._listings = {analyser.fingerprint: listing}
+
+    def search(self, query: Any, top: int | None = None, **settings: Any) -> Hits:
+        """Find a melody, and return each query's ``top`` hits, best first.
+
+        Args:
+            query: typed notes; the path of a MIDI file, a score, a text file, a recording, a saved classifier or a
+                folder of those; ``(samples, rate)``; a ``Hit``; a ``Classifier``; or a list of queries.
+            top: hits for each query; 10 by default.
+            settings: keys for this search alone, such as ``exclude_self=True``, ``include="live/*"``, ``bpm=90``,
+                ``query_start=83.5`` (seconds) or ``model="vdhmm"``. The index, device and workers cannot change.
+
+        Raises:
+            InputError: if a setting is wrong, or if no query can be used.
+
+        Example:
+            >>> hits = music.search(["G4 A4 B4 D5", "hum.wav"], top=3, threshold=0.05)
+        """
+        with self._working():
+            setup, globs = self._with({"top": top} | settings)
+            melodies, bad_queries = self._reader(setup).melodies_of(query)
+            hits = self._search(melodies, self._listing(setup.model.tracker).chosen(globs), setup)
+        hits.skipped[:0] = bad_queries
+        return hits
+
+    def _search(self, melodies: Sequence[Melody], listing: Listing, setup: _Setup) -> Hits:
+        hits, failed = list[Hit](), dict[str, FileError]()
+        batches = [(owner, list(group)) for owner, group in groupby(melodies, lambda m: getattr(m, "classifier", None))]
+        for classifier, batch in batches:
+            task = _spotting(classifier) if classifier else searching.search
+            found, problems = task(batch, listing, setup.model, setup.settings, self._workspace)
+            hits += found
+            failed = {problem.file: problem for problem in problems} | failed
+        Listing([r for r in listing.recordings if r.name not in failed], list(failed.values())).require_usable()
+        heard = {melody.name: format_notes(melody) for melody in melodies if melody.heard}
+        result = Hits(hits, [*listing.skipped, *failed.values()], [melody.name for melody in melodies], heard)
+        result.query_tracks = {melody.name: melody.track for melody in melodies if melody.track}
+        result._of_classes = all(classifier for classifier, _ in batches)
+        result._seconds = {melody.name: melody.seconds for melody in melodies}
+        return result
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        try:
+            if self._release.alive:
+                with in_float32():
+                    yield
+                return
+        except (RuntimeError, CancelledError):
+            if self._release.alive:
+                raise
+        raise InputError("the collection is closed") from None
+
+    @property
+    def _listed(self) -> Listing | None:
+        return self._listings.get(self._setup.model.tracker.fingerprint)
+
+    def _listing(self, analyser: Analyser | None = None) -> Listing:
+        analyser = analyser or self._setup.model.tracker
+        if listing := self._listings.get(analyser.fingerprint):
+            return listing
+        with self._lock:
+            if not (listing := self._listings.get(analyser.fingerprint)):
+                listing = self._workspace.collection(self._location, analyser, self._globs).require_usable()
+                self._listings = self._listings | {analyser.fingerprint: listing}
+            return listing
+
+    def _with(self, settings: dict[str, Any]) -> tuple[_Setup, Globs]:
+        """The collection's setup as these keys change it, and the files that they choose."""
+        settings = {key: given for key, given in settings.items() if given is not None or key == "index"}
+        globs, setup = Globs.of(settings.pop("include", None), settings.pop("exclude", None)), self._setup
+        plain = {key: settings.pop(key) for key in _PLAIN_KEYS if key in settings}
+        if fixed := [key for key in settings if key.partition(".")[0] in _FIXED_KEYS]:
+            raise InputError(f"{fixed[0]} is settled when the collection is opened; give it to Collection()")
+        if settings:
+            name = repr(sorted((key, getattr(given, "fingerprint", given)) for key, given in settings.items()))
+            setup = self._setups.get(name) or _Setup.of(*configure("search", self._inherited(settings) | settings))
+            self._setups[name] = setup
+        return replace(setup, keys=setup.keys | plain), globs
+
+    def _inherited(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """The collection's keys, but for those inside a group that ``settings`` choose anew."""
+        return {key: given for key, given in self._given.items() if key.partition(".")[0] not in settings}
+
+    def _reader(self, setup: _Setup | None = None) -> QueryReader:
+        setup = setup or self._setup
+        bpm, start, end, track = map(setup.keys.get, ("bpm", "query_start", "query_end", "query_track"))
+        if bpm is not None:
+            require_number("bpm", bpm, 5, 2000)
+        classes, check = partial(_class_queries, setup.tracker), partial(variants_of, model=setup.model)
+        return QueryReader(setup.tracker, self._workspace.device, bpm, classes, check, Passage.of(start, end), track)
+
+
+def _class_queries(tracker: Tracker, path: Any) -> list[Melody]:
+    from melodyhmm.classify.model import class_queries  # most searches need none of that code
+
+    return class_queries(path, tracker)
+
+
+def _spotting(classifier: Any) -> Any:
+    from melodyhmm.tasks.spot import spot
+
+    return partial(spot, classifier)

@@ -1,0 +1,121 @@
+"""Running a pipeline's stages in order, for a batch of melodies, on a pool of workers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+from melodyhmm.errors import FileError
+from melodyhmm.features.parts import Part
+from melodyhmm.melody import Melody
+from melodyhmm.runtime.executors import Pool
+from melodyhmm.searching import merge
+from melodyhmm.searching.candidates import Candidates
+from melodyhmm.searching.sharing import Task, open_parts, rescoring_tasks, retrieving_tasks
+from melodyhmm.searching.significance import calibrate
+from melodyhmm.searching.stages import Batch, Pipeline, SearchOptions
+from melodyhmm.store.recordings import Recording
+
+_SPARE_SHORTLISTS = 8  # gathered before they are sorted
+_LOCKED_SECONDS_AN_HOUR, _LOCKED_SECONDS = 0.001, 0.03  # for which a melody holds Python's lock, roughly
+
+
+class Found(NamedTuple):
+    candidates: Candidates
+    skipped: list[FileError]  # the files that failed on the way
+
+
+def run_pipeline(
+    pipeline: Pipeline, melodies: Sequence[Melody], recordings: dict[int, Recording], options: SearchOptions, pool: Pool
+) -> Found:
+    """Each melody's best distinct candidates: at least ``options.top``, if there are so many.
+
+    The recordings are all audio or all notes, and go by their numbers in the collection.
+    """
+    seconds = sum(recording.seconds for recording in recordings.values())
+    sample = pipeline.null_model.sample if pipeline.null_model else 0
+    options = replace(options, top=max(options.top, sample), core_top=sample, hours=seconds / 3600)
+    locked = len(melodies) * (_LOCKED_SECONDS_AN_HOUR * options.hours + _LOCKED_SECONDS)
+    on_cpu = pool.one_machine and next(iter(recordings.values())).maker.placement.here().type == "cpu"
+    with pool.in_processes(locked * on_cpu, pool.size) as workers:
+        candidates, skipped = retrieve(pipeline, melodies, recordings, options, workers)
+        if pipeline.aligner or pipeline.reranker:
+            candidates, failed = rescore(pipeline, melodies, recordings, candidates, options, workers)
+            skipped += failed
+    if pipeline.null_model:
+        core = merge.distinct(candidates[~candidates.spare], sample, pipeline.near_tie)
+        candidates = calibrate(pipeline.null_model, melodies, candidates, core, seconds)
+    return Found(merge.distinct(candidates, options.top, pipeline.near_tie), skipped)
+
+
+def run_in_memory(
+    pipeline: Pipeline, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions
+) -> Candidates:
+    """Retrieve, align and rerank in this thread, on parts that are in no collection."""
+    batch = Batch(dict(enumerate(melodies)), parts, options)
+    return pipeline.rescore(batch, _shortlist(pipeline, options, [pipeline.retriever.retrieve(batch)]))
+
+
+def retrieve(
+    pipeline: Pipeline, melodies: Sequence[Melody], recordings: dict[int, Recording], options: SearchOptions, pool: Pool
+) -> Found:
+    """Each melody's shortlist in the whole collection."""
+    tables, skipped = list[Candidates](), list[FileError]()
+    most = _SPARE_SHORTLISTS * len(melodies) * pipeline.retriever.shortlist_size(options)
+    work = partial(_on_readable_parts, partial(_retrieve, pipeline), options)
+    for _, found in pool.as_finished("Searching", work, retrieving_tasks(melodies, recordings, pool.size)):
+        tables.append(found.candidates)
+        skipped += found.skipped
+        if sum(map(len, tables)) > most:
+            tables = [_shortlist(pipeline, options, tables)]
+    return Found(_shortlist(pipeline, options, tables), skipped)
+
+
+def rescore(
+    pipeline: Pipeline,
+    melodies: Sequence[Melody],
+    recordings: dict[int, Recording],
+    candidates: Candidates,
+    options: SearchOptions,
+    pool: Pool,
+) -> Found:
+    whole_queries = bool(pipeline.aligner and pipeline.aligner.by_whole_queries)
+    tasks = rescoring_tasks(melodies, recordings, candidates, pool.size, whole_queries)
+    work = partial(_on_readable_parts, pipeline.rescore, options)
+    results = [found for _, found in pool.as_finished("Refining", work, tasks)]
+    return Found(
+        Candidates.joined([found.candidates for found in results]),
+        [problem for found in results for problem in found.skipped],
+    )
+
+
+def _retrieve(pipeline: Pipeline, batch: Batch, _: Candidates) -> Candidates:
+    return pipeline.retriever.retrieve(batch)
+
+
+def _shortlist(pipeline: Pipeline, options: SearchOptions, tables: list[Candidates]) -> Candidates:
+    sizes = (pipeline.retriever.shortlist_size(wanted) for wanted in (options, options.core))
+    return merge.shortlist(Candidates.joined(tables), *sizes)
+
+
+def _on_readable_parts(stage: Callable[[Batch, Candidates], Candidates], options: SearchOptions, task: Task) -> Found:
+    """Do a task on this worker's device, and do it again without any recording that turns out to be unreadable."""
+    recordings, skipped = dict(task.recordings), list[FileError]()
+
+    def attempt(device: torch.device, readable: dict[int, Recording]) -> Candidates:
+        parts, numbers, remember = open_parts(readable)
+        given = task.candidates[torch.isin(task.candidates.part, numbers)] if skipped else task.candidates
+        batch = Batch(task.melodies, parts, replace(options, device=device), remember)
+        found = stage(batch, given.where(part=torch.searchsorted(numbers, given.part.contiguous())))
+        return found.where(part=numbers[found.part])
+
+    while recordings:
+        try:
+            return Found(next(iter(recordings.values())).maker.placement.run(attempt, recordings), skipped)
+        except FileError as error:  # a damaged entry whose file has gone since
+            if not (failed := [number for number, r in recordings.items() if error.file in (r.name, str(r.source))]):
+                raise
+            skipped += [FileError(recordings.pop(number).name, error.reason) for number in failed]
+    return Found(Candidates.joined([]), skipped)

@@ -1,0 +1,92 @@
+"""What a stage is given and what it must give. A ``Pipeline`` is a model's choice of stages."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+
+from melodyhmm.features.parts import Part
+from melodyhmm.melody import Melody
+from melodyhmm.searching.candidates import Candidates
+from melodyhmm.searching.significance import Chance
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    top: int
+    device: torch.device
+    exact: bool = False
+    hours: float = 0.0  # of the whole collection, of which a stage is given a share at a time
+    core_top: int = 0  # the `top` whose candidates correct `chance`; those beyond them are `spare`
+
+    @property
+    def core(self) -> "SearchOptions":
+        return replace(self, top=self.core_top or self.top)
+
+
+def _afresh(_: Hashable, make: Callable[[], Any]) -> Any:
+    return make()
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One worker's share of a search.
+
+    ``remember(key, make)`` gives the array or the tuple of arrays that ``make()`` derives from these parts alone. An
+    open collection keeps it for later searches.
+    """
+
+    melodies: Mapping[int, Melody]  # by their numbers in the column `query`
+    parts: Sequence[Part]
+    options: SearchOptions
+    remember: Callable[[Hashable, Callable[[], Any]], Any] = _afresh
+
+
+class Retriever(ABC):
+    """Looks at everything, and proposes candidates. One's score must depend on its own part alone."""
+
+    def shortlist_size(self, options: SearchOptions) -> int:
+        """How many of the whole collection's candidates go on, for each query and channel."""
+        return options.top
+
+    @abstractmethod
+    def retrieve(self, batch: Batch) -> Candidates:
+        """At least each melody's best ``shortlist_size`` in the batch's parts."""
+
+
+class Aligner(ABC):
+    """Finds each candidate's notes, edges and key, and scores it in full. It may drop candidates."""
+
+    by_whole_queries: ClassVar[bool] = False  # whether one call must have all of a query's candidates
+
+    @abstractmethod
+    def align(self, batch: Batch, candidates: Candidates) -> Candidates: ...
+
+
+class Reranker(ABC):
+    """Gives each aligned candidate its final score."""
+
+    near_tie: ClassVar[float] = 0.0  # the share of its score by which a repeat may fall short of one that it overlaps
+
+    @abstractmethod
+    def rerank(self, batch: Batch, candidates: Candidates) -> Candidates: ...
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    retriever: Retriever
+    aligner: Aligner | None = None  # without one, the retriever's candidates are already aligned
+    reranker: Reranker | None = None
+    null_model: Chance | None = None
+
+    @property
+    def near_tie(self) -> float:
+        return self.reranker.near_tie if self.reranker else 0.0
+
+    def rescore(self, batch: Batch, candidates: Candidates) -> Candidates:
+        """Align, and rerank."""
+        candidates = self.aligner.align(batch, candidates) if self.aligner else candidates
+        candidates = self.reranker.rerank(batch, candidates) if self.reranker else candidates
+        return candidates.where(notes=candidates.notes[:, :, :3].contiguous())

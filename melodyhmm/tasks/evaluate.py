@@ -1,0 +1,74 @@
+"""How well does a model do on an annotated set?"""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from melodyhmm.errors import FileError, InputError, printable
+from melodyhmm.evaluation.metrics import classification_figures, search_figures
+from melodyhmm.evaluation.sets import SearchSet
+from melodyhmm.melody import Melody
+from melodyhmm.output.hits import Hits
+from melodyhmm.runtime.compiling import compile_clock
+from melodyhmm.store.listing import Listing
+from melodyhmm.store.workspace import Workspace
+
+if TYPE_CHECKING:
+    from melodyhmm.training.base import Trainer
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def _timed(times: dict[str, float], name: str) -> Iterator[None]:
+    """Compiling and loading kernels happens once in a process, whatever the set, so it is counted apart."""
+    began = time.perf_counter()
+    with compile_clock() as compiling:
+        yield
+    times[name] = max(time.perf_counter() - began - compiling.seconds, 1e-3)
+    times["compile_seconds"] = times.pop("compile_seconds", 0.0) + compiling.seconds
+
+
+def evaluate_search(
+    annotated: SearchSet,
+    read: Callable[[Any], list[Melody]],
+    listed: Callable[[], Listing],
+    search: Callable[[Sequence[Melody]], Hits],
+    seed: int,
+) -> dict[str, Any]:
+    """``read``, ``listed`` and ``search`` are those of the set's open collection."""
+    times = dict[str, float]()
+    with _timed(times, "feature_seconds"):
+        melodies, seconds = read(annotated.queries), listed().seconds
+    if left_out := sum(melody.name not in annotated.truth for melody in melodies):
+        logger.warning("%d queries have no place in the truth, and are left out", left_out)
+    melodies = [melody for melody in melodies if melody.name in annotated.truth]
+    with _timed(times, "search_seconds"):
+        hits = search(melodies)
+    return search_figures(annotated.judge(hits), seconds / 3600, seed) | {
+        "audio_seconds": round(seconds, 1),
+        **{name: round(spent, 2) for name, spent in times.items()},
+        "times_real_time": round(seconds * len(melodies) / times["search_seconds"]),
+    }
+
+
+def evaluate_classifier(trainer: "Trainer", folder: Path, workspace: Workspace, seed: int) -> dict[str, Any]:
+    from melodyhmm.classify.trainer import ClassifierTrainer
+
+    if not isinstance(trainer, ClassifierTrainer):
+        raise InputError("model: a set of patterns needs a classifier; choose vdhmm or vdhmm_strict")
+    times = dict[str, float]()
+    with _timed(times, "train_seconds"):
+        classifier = trainer.train(folder / "train", workspace)
+    with _timed(times, "test_seconds"):
+        predictions = classifier._predict(folder / "test", workspace)
+    # A clip that could not be labelled counts as wrong.
+    labelled = [(p.file, p.label) for p in predictions] + [(problem.file, None) for problem in predictions.skipped]
+    pairs = [(Path(file).relative_to(folder / "test").parts[0], label) for file, label in labelled]
+    if strangers := sorted({true for true, _ in pairs} - set(classifier.labels)):
+        raise FileError(folder / "test", f"{printable(strangers[0])} is not a class of train/")
+    figures = {"clips": len(pairs)} | classification_figures(classifier.labels, pairs, seed)
+    return figures | {name: round(spent, 2) for name, spent in times.items()}

@@ -157,7 +157,7 @@ def _merits(folder: Path, settings: dict[str, Any], penalties: Sequence[float]) 
         melodyhmm.search(annotated.queries, annotated.collections, 300, **settings, **{"model.filler_penalty": penalty})
         for penalty in penalties
     )
-    return np.array([[own.figure_of_merit(hours) for own in annotated.judge(hits).values()] for hits in searches])
+    return np.array([[judged.figure_of_merit(hours) for judged in annotated.judge(hits).values()] for hits in searches])
 
 
 TABLES: dict[str, Callable[[Path], None]] = {
@@ -195,7 +195,7 @@ TABLES: dict[str, Callable[[Path], None]] = {
         *(f"tracker={name}" for name in ("autocorrelation", "constant_q", "narrowed_autocorrelation", "tolonen")),
     ),
     "haystack": lambda sets: among_other_music(sets, LEFT_OUT),
-    "sieve": lambda sets: behind_the_prefilter(sets, LEFT_OUT, Path(gettempdir(), "melodyhmm-backwards")),
+    "prefilter": lambda sets: behind_the_prefilter(sets, LEFT_OUT, Path(gettempdir(), "melodyhmm-backwards")),
     "hums": lambda sets: hums_in_other_tunes(sets, LEFT_OUT),
     "no_music": lambda sets: in_no_music(sets, LEFT_OUT),
     "sung": sung_in_audio,

@@ -13,6 +13,7 @@ import melodyhmm
 from melodyhmm.evaluation.metrics import search_figures
 from melodyhmm.evaluation.sets import read_search_set
 from melodyhmm.io.audio import encode_wav, stream_audio
+from melodyhmm.searching.rerank.learned import COEFFICIENTS
 
 PLAYED, SUNG = ("violin", "winds", "quartet", "piano"), ("pop", "band", "records", "makam")
 _RATE = 22_050
@@ -27,9 +28,9 @@ class LeftOut:
     def settings(self, name: str) -> dict[str, Any]:
         if self.fits is None or not (folder := self.fits / f"without-{name}").is_dir():
             return {}
-        distribution: Any = OmegaConf.load(folder / "note_alignment.yaml")
-        for_midi = {f"model.midi.chance.{key}": value for key, value in distribution.items() if key != "_target_"}
-        return {"model.audio.judge.coefficients": folder / "judge.json", **for_midi}
+        null_model: Any = OmegaConf.load(folder / "note_alignment.yaml")
+        for_midi = {f"model.midi.chance.{key}": value for key, value in null_model.items() if key != "_target_"}
+        return {"model.audio.reranker.coefficients": folder / COEFFICIENTS.name, **for_midi}
 
 
 def write_backwards(sets: Path, folder: Path, speeds: Sequence[float] = (1.0,)) -> None:
@@ -58,8 +59,8 @@ def among_other_music(sets: Path, left_out: LeftOut) -> None:
             figures = (
                 search_figures(annotated.judge(hits), 1, 0)["map"],
                 np.mean(right),
-                *(np.mean([hit.match for hit in own]) for own in absent),
-                np.mean([hit.chance is not None and hit.chance < 0.05 for own in absent for hit in own]),
+                *(np.mean([hit.match for hit in found]) for found in absent),
+                np.mean([hit.chance is not None and hit.chance < 0.05 for found in absent for hit in found]),
             )
             print(f"| {name} | {' | '.join(f'{figure:.3f}' for figure in figures)} |", flush=True)
 
@@ -68,7 +69,7 @@ def behind_the_prefilter(sets: Path, left_out: LeftOut, backwards: Path, *config
     """Each set among eleven reversed copies of all, at other speeds, and the other repertoire: over 20 hours."""
     write_backwards(sets, backwards, (2 ** np.linspace(-0.35, 0.35, 11)).tolist())
     print(f"\n| MAP / queries whose first hit is a right match | {' | '.join(PLAYED + SUNG)} | mean |")
-    for config in configs or ({"model.audio.sieve": "null"}, {}):
+    for config in configs or ({"model.audio.prefilter": "null"}, {}):
         rows = []
         for name in PLAYED + SUNG:
             annotated = read_search_set(sets / name, "queries")
@@ -77,7 +78,7 @@ def behind_the_prefilter(sets: Path, left_out: LeftOut, backwards: Path, *config
             hits = melodyhmm.search(annotated.queries, collection, 100, **settings)
             firsts = annotated.judge(hit for hit in hits if hit.rank == 1 and hit.match).values()
             rows.append(
-                (search_figures(annotated.judge(hits), 1, 0)["map"], np.mean([bool(own.ranks) for own in firsts]))
+                (search_figures(annotated.judge(hits), 1, 0)["map"], np.mean([bool(first.ranks) for first in firsts]))
             )
         cells = (f"{mean:.3f} / {share:.2f}" for mean, share in (*rows, np.mean(rows, 0)))
         print(f"| {config or 'default'} | {' | '.join(cells)} |", flush=True)
@@ -97,5 +98,5 @@ def in_no_music(sets: Path, left_out: LeftOut) -> None:
     sounds = {"noise": [(noise, _RATE), (pink, _RATE)], "silence": (0 * noise, _RATE), "speech": sets / "talk"}
     for label, sound in sounds.items():
         hits = [melodyhmm.search(sets / name / "queries", sound, 1, **left_out.settings(name)) for name in PLAYED]
-        queries = sum(len(own.queries) for own in hits)
-        print(f"queries with a match in {label}: {sum(hit.match for own in hits for hit in own)} of {queries}")
+        queries = sum(len(hit.queries) for hit in hits)
+        print(f"queries with a match in {label}: {sum(hit.match for found in hits for hit in found)} of {queries}")

@@ -32,7 +32,9 @@ def few_examples(sets: Path) -> None:
             right = []
             for rng in map(np.random.default_rng, range(3)):
                 drawn = [
-                    own[at] for own in _by_class(sets / name / "train") for at in rng.permutation(len(own))[:count]
+                    clips[at]
+                    for clips in _by_class(sets / name / "train")
+                    for at in rng.permutation(len(clips))[:count]
                 ]
                 predictions = _trained_on(drawn).predict(sets / name / "test")
                 right += [(clip.label == Path(clip.file).parent.name, clip.match) for clip in predictions]
@@ -45,7 +47,9 @@ def unknown_classes(sets: Path) -> None:
     """Trained on every second class, starting from the first and from the second."""
     for name in PATTERN_SETS:
         for first in (0, 1):
-            classifier = _trained_on([clip for own in _by_class(sets / name / "train")[first::2] for clip in own])
+            classifier = _trained_on(
+                [clip for members in _by_class(sets / name / "train")[first::2] for clip in members]
+            )
             clips = classifier.predict(sets / name / "test")
             known = np.array([Path(clip.file).parent.name in classifier.labels for clip in clips])
             match = np.array([clip.match for clip in clips])
@@ -57,7 +61,7 @@ def in_a_long_recording(sets: Path) -> None:
     for name in PATTERN_SETS:
         classifier = melodyhmm.train(sets / name / "train", frontend="quarter_tone", folds=0)
         for seed, music in enumerate(("winds", "violin", "pop")):
-            clips = [clip for own in _by_class(sets / name / "test") for clip in (own * 3)[5 * seed :][:5]]
+            clips = [clip for members in _by_class(sets / name / "test") for clip in (members * 3)[5 * seed :][:5]]
             with TemporaryDirectory() as scratch:
                 places = _place(clips, sets / music / "audio", path := Path(scratch, "long.wav"), seed)
                 hits = melodyhmm.search(classifier, path, top=10, index=None)

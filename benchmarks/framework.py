@@ -45,10 +45,10 @@ def compare(batch: int, frames: int, states: int) -> None:
     for name, works in cases.items():
         for work in works:
             seconds(work, warm=False)
-        own, hmmlearn, pomegranate = in_turns(*works, rounds=5)
+        spent, hmmlearn, pomegranate = in_turns(*works, rounds=5)
         print(
-            f"{name}, {batch} x {frames} frames, {states} states: {own:.4f} s, which is {own / hmmlearn:.2f} times "
-            f"hmmlearn's time and {own / pomegranate:.3f} times pomegranate's",
+            f"{name}, {batch} x {frames} frames, {states} states: {spent:.4f} s, which is {spent / hmmlearn:.2f} times "
+            f"hmmlearn's time and {spent / pomegranate:.3f} times pomegranate's",
             flush=True,
         )
 

@@ -17,8 +17,16 @@ from typing import Any
 import librosa
 import numpy as np
 
-from benchmarks.common import EXAMPLES, chroma_dtw_seconds, generated_collection, random_queries, report, seconds
-from melodyhmm import jobs
+from benchmarks.common import (
+    EXAMPLES,
+    chroma_dtw_seconds,
+    generated_collection,
+    in_turns,
+    random_queries,
+    report,
+    seconds,
+)
+from melodyhmm import Collection
 from melodyhmm.config import as_override, compose
 from melodyhmm.features.trackers.voices.tracker import VoicesSalience
 from melodyhmm.io.audio import encode_compressed, stream_audio
@@ -49,11 +57,19 @@ def _command(*arguments: str, field: str = "RssAnon") -> tuple[float, float]:
 def _batch_seconds(folder: Path, workers: int, ready: Callable[[], object] = lambda: None, hours: int = 10) -> float:
     """Fifty queries in an indexed collection, from opening it to the hits."""
     config = compose("search", [as_override("index", folder / f"{hours}h/index"), f"workers={workers}", "device=cpu"])
-    with jobs.workspace_for(config) as workspace:
-        searcher, queries = jobs.Searcher(config, workspace), random_queries(50)
-        searcher.find_hits(queries[:1], folder / f"{hours}h/music")
+    with Collection._unlisted(folder / f"{hours}h/music", config) as music:
+        music.search((queries := random_queries(50))[:1])
         ready()
-        return seconds(lambda: searcher.find_hits(queries, folder / f"{hours}h/music"), warm=False)
+        return seconds(music.refresh, warm=False) + seconds(lambda: music.search(queries), warm=False)
+
+
+def one_query(folder: Path) -> None:
+    """On an open collection of twelve hours, with one core."""
+    generated_collection(folder / "12h", 12)
+    with Collection(folder / "12h/music", index=folder / "12h/index", workers=1, device="cpu") as opened:
+        opened.search(queries := random_queries(50))
+        alone, together = in_turns(lambda: list(map(opened.search, queries)), lambda: opened.search(queries), rounds=3)
+    print(f"one query: {alone / 50:.3f} s, which is {alone / together:.2f} times its share of a batch of 50")
 
 
 def _indexing_seconds(folder: Path, workers: int, ready: Callable[[], object]) -> float:
@@ -76,8 +92,8 @@ def batch(folder: Path) -> None:
     def compare(what: str, hours: int, ours: Callable[[], float]) -> None:
         _command("-m", "melodyhmm", "index", *_collection(folder, hours))
         turns = [(ours() / 50, hours * chroma_dtw_seconds(np.tile(chroma, 2), random_queries(50))) for _ in range(3)]
-        own, peer = np.median(turns, 0)
-        report(f"a query of a batch in {hours} hours{what}", own, "chroma DTW in twelve keys", peer)
+        median, peer = np.median(turns, 0)
+        report(f"a query of a batch in {hours} hours{what}", median, "chroma DTW in twelve keys", peer)
 
     for hours in (10, 100):
         compare("", hours, partial(_batch_seconds, folder, 1, hours=hours))
@@ -141,7 +157,7 @@ def many_files(folder: Path) -> None:
     commands = (["-c", "import torch"], ["-m", "melodyhmm", "search", f"query={EXAMPLES / 'hum.mp3'}", *place])
     _command(*commands[1])
     (importing, small), (searching, large) = np.median(
-        [[_command(*own, field="VmHWM") for own in commands] for _ in range(5)], 0
+        [[_command(*command, field="VmHWM") for command in commands] for _ in range(5)], 0
     )
     disk = sum(path.stat().st_blocks * 512 for path in (folder / "tunes-index").rglob("*")) / 1e6
     ratio, more = searching / importing, large - small
@@ -188,7 +204,9 @@ def long_file(folder: Path) -> None:
         print(f"one file of {minutes} minutes: {elapsed:.1f} s, {memory:.0f} MB", flush=True)
 
 
-BENCHMARKS = {work.__name__: work for work in (batch, cores, indexing_cores, many_files, growth, start_up, long_file)}
+BENCHMARKS = {
+    work.__name__: work for work in (batch, one_query, cores, indexing_cores, many_files, growth, start_up, long_file)
+}
 
 if __name__ == "__main__":
     for chosen in sys.argv[2:] or BENCHMARKS:

@@ -15,7 +15,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from benchmarks.common import chroma_dtw_seconds, in_turns, random_queries, report, seconds
-from melodyhmm import jobs
+from melodyhmm import Collection, jobs
 from melodyhmm.align.chain.scanner import Scanner
 from melodyhmm.classify.clips import read_clips
 from melodyhmm.classify.examples import read_examples
@@ -80,18 +80,9 @@ def notation(sets: Path) -> None:
 
 
 def vdhmm(sets: Path) -> None:
-    config = compose("search", ["model=vdhmm", "workers=1", "device=cpu"])
-    with jobs.workspace_for(config) as workspace:
-        searcher = jobs.Searcher(config, workspace)
-        melodies, collection = (
-            searcher.queries.melodies_of(sets / "violin/queries")[0],
-            searcher.open_collection(sets / "violin/audio"),
-        )
-        ours = (
-            seconds(lambda: searcher.search_melodies(melodies, collection), 2)
-            / len(melodies)
-            / (collection.seconds / 3600)
-        )
+    with Collection(sets / "violin/audio", model="vdhmm", workers=1, device="cpu") as music:
+        melodies, collection = music._reader().melodies_of(sets / "violin/queries")[0], music._listing()
+        ours = seconds(lambda: music.search(melodies), 2) / len(melodies) / (collection.seconds / 3600)
     chroma = librosa.feature.chroma_cqt(y=librosa.load(collection.recordings[0].name, duration=30)[0])
     report("vdhmm, a query and an hour", ours, "chroma DTW in twelve keys", chroma_dtw_seconds(chroma, melodies))
 
@@ -151,19 +142,13 @@ def _dtw(query: NDArray, reference: NDArray, shift: float, anywhere: bool) -> fl
 
 
 def humming(sets: Path) -> None:
-    config = compose("search", ["workers=1", "device=cpu"])
     every_hum = sorted((sets / "humming/queries").iterdir())
     hums = every_hum[::19]
-    with jobs.workspace_for(config) as workspace:
-        searcher = jobs.Searcher(config, workspace)
-        collection, melodies = searcher.open_collection(sets / "humming/midi"), searcher.queries.melodies_of(hums)[0]
-        searcher.search_melodies(
-            searcher.queries.melodies_of(every_hum[1])[0], collection
-        )  # not a timed one, since chains are cached
-        ours = seconds(
-            lambda: [searcher.search_melodies([melody], collection) for melody in melodies], warm=False
-        ) / len(hums)
-        curves = [hold(clip.pitch) for clip in read_clips(hums, VoicesSalience(), workspace)[0]]
+    with Collection(sets / "humming/midi", workers=1, device="cpu") as music:
+        collection, melodies = music._listing(), music._reader().melodies_of(hums)[0]
+        music.search(every_hum[1])  # not a timed one, since chains are cached
+        ours = seconds(lambda: [music.search(melody) for melody in melodies], warm=False) / len(hums)
+        curves = [hold(clip.pitch) for clip in read_clips(hums, VoicesSalience(), music._workspace)[0]]
     tunes = [hold(part.pitch(0, part.frames())) for recording in collection.recordings for part in recording.parts()]
     curves, tunes = (
         [(c - c.mean())[np.arange(0, len(c), 4.8).astype(int)].astype(np.float32) for c in group]
@@ -195,7 +180,7 @@ def training(sets: Path) -> None:
             )[None]
             for clip in clips
         ]
-        for clips in ([clip for own in examples.clips.values() for clip in own], tests)
+        for clips in ([clip for members in examples.clips.values() for clip in members], tests)
     )
     sample = unknown[::36]
     peer = (

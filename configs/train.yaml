@@ -3,7 +3,7 @@ defaults:
   - _self_
   - executor: local
   - tracker: voices
-  - frontend: half_tone
+  - frontend: auto
   - features: fft
   - model: auto
   - optional trainer: ${model}

@@ -30,7 +30,7 @@ from melodyhmm.store.workspace import start_workspace
 from melodyhmm.tasks import search as searching
 from melodyhmm.tasks.search import SearchSettings
 
-_KEPT_BYTES = 1 << 30  # of what stages derive from the features: about 200 hours of audio
+_KEPT_BYTES = 1 << 30  # of what stages derive from the features: about 60 hours of audio
 _SETTINGS = tuple(field.name for field in fields(SearchSettings))
 # These need no new model. Users' copies of older configs lack some.
 _PLAIN_KEYS = (*_SETTINGS, "bpm", "query_start", "query_end", "query_track")
@@ -115,8 +115,9 @@ class Collection:
         self._listings, self._setups, self._lock = dict[str, Listing](), dict[str, _Setup](), threading.RLock()
         with in_float32(), ExitStack() as stack:
             self._setup = _Setup.of(config, tracker)
-            resources = (value(config, key) for key in ("index", "device", "workers"))
-            self._workspace = stack.enter_context(start_workspace(*resources, build(config, "executor"), progress))
+            index, device, workers = (value(config, key) for key in ("index", "device", "workers"))
+            executor = build(config, "executor")
+            self._workspace = stack.enter_context(start_workspace(index, device, workers, executor, progress))
             self._reader()  # a bad key shows before any indexing
             self._resources = stack.pop_all()
         self._release = weakref.finalize(self, self._resources.close)

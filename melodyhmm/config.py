@@ -12,7 +12,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, ListConfig, OmegaConf, open_dict
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
 
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.defaults import GROUPS, complete
@@ -195,7 +195,13 @@ def build(config: DictConfig, key: str, **replacements: Any) -> Any:
     """The object that ``config[key]`` describes."""
     try:
         complete(config, key)
-        node = _with_current_targets(OmegaConf.to_container(config[key], resolve=True, throw_on_missing=True))
+        try:
+            plain = OmegaConf.to_container(config[key], resolve=True, throw_on_missing=True)
+        except InterpolationKeyError:  # a user's config may refer to a setting that another group leaves to its class
+            plain = OmegaConf.to_container(
+                complete(config, *GROUPS, "frontend")[key], resolve=True, throw_on_missing=True
+            )
+        node = _with_current_targets(plain)
         return _build({**node, **replacements} if isinstance(node, dict) else node)
     except InputError:
         raise

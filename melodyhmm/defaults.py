@@ -27,7 +27,10 @@ def _child(node: DictConfig, key: Any) -> Any:
 
 
 def _complete(node: Any, default: Any) -> None:
-    """``default`` is the object that ``node`` stands in for. A node without a ``_target_`` changes only a part of it."""
+    """``default`` is the object that ``node`` stands in for.
+
+    A node without a ``_target_`` changes only a part of it.
+    """
     if not isinstance(node, DictConfig):
         return
     if "_target_" in node:
@@ -44,8 +47,8 @@ def _complete(node: Any, default: Any) -> None:
     for name, setting in defaults.items():
         if name not in node.keys() and (isinstance(setting, _PLAIN) or dataclasses.is_dataclass(setting)):  # noqa: SIM118
             node[name] = setting if isinstance(setting, _PLAIN) else {}
-    for name in list(node.keys()):
-        _complete(_child(node, name), defaults.get(str(name)))
+    for key in list(node.keys()):
+        _complete(_child(node, key), defaults.get(str(key)))
 
 
 def _class_defaults(target: str) -> dict[str, Any]:

@@ -1,4 +1,7 @@
-"""The few weights that are fitted to recordings and have no file of their own. ``scripts/fit_weights.py`` writes them."""
+"""The few weights that are fitted to recordings and have no file of their own.
+
+``scripts/fit_weights.py`` writes them.
+"""
 
 import json
 from functools import cache

@@ -48,7 +48,10 @@ _CURRENT = {
 }
 _FIRST = {new: old for old, new in reversed(_CURRENT.items())}
 # By class: the released names of its arguments, and theirs now.
-_RENAMED = {f"{_PREFIX}models.tempo.TempoModel": {"sieve": "prefilter", "judge": "reranker"}}
+_RENAMED = {
+    f"{_PREFIX}models.tempo.TempoModel": {"sieve": "prefilter", "judge": "reranker"},
+    f"{_PREFIX}searching.retrieve.prefilter.Prefilter": {"places_an_hour": "candidates_an_hour"},
+}
 
 
 def current_path(path: str) -> str:

@@ -1,6 +1,6 @@
 """Fit the reranker and every null model on a folder of annotated sets.
 
-    python -m scripts.fit_ranking SETS [SETS ...] --work FOLDER --together winds,quartet [--only LAW ...]
+    python -m scripts.fit_ranking SETS [SETS ...] --work FOLDER --together winds,quartet,inner-voices [--only NAME ...]
 
 The trial searches are kept in ``FOLDER``: empty it after changing a model or a tracker. ``FOLDER/without-SET`` gets the
 coefficients of a fit that never saw that set, and the rates printed are those of such fits. The fit on all sets
@@ -19,12 +19,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm import jobs
+from melodyhmm.collection import Collection
 from melodyhmm.config import as_override, compose
 from melodyhmm.config_files import CONFIG_FOLDER
-from melodyhmm.results.occurrence import Occurrence, distinct
+from melodyhmm.searching.merge import distinct
 from melodyhmm.searching.rerank.features import FEATURES
-from melodyhmm.searching.rerank.learned import COEFFICIENTS, NEAR_TIE, weigh_features
+from melodyhmm.searching.rerank.learned import COEFFICIENTS, LearnedReranker, weigh_features
 from melodyhmm.searching.significance import Chance
 from scripts.fitting.chance import Observed, best_chance, fit_chance
 from scripts.fitting.reranker import fit_reranker
@@ -40,9 +40,9 @@ class NullModel(NamedTuple):
 
 
 NULL_MODELS = {
-    "judge": NullModel(("model=tempo", "frontend=quarter_tone"), False, 3000, None, 90),
+    "reranker": NullModel(("model=tempo", "frontend=quarter_tone"), False, 3000, None, 90),
     "note_alignment": NullModel(("model=note_alignment",), True, 4000, 1.05),
-    "tempo": NullModel(("model=tempo", "model.judge=null"), False, 1500, 1.0, 90),
+    "tempo": NullModel(("model=tempo", "model.reranker=null"), False, 1500, 1.0, 90),
     "rank_order": NullModel(("model=rank_order",), True, 1000, 1.1),
     "rank_order_songs": NullModel(("model=rank_order", "model.whole_songs=true"), True, 600, 1.1),
     "melody_spotting": NullModel(("experiment=melody_spotting",), False, 600, None),
@@ -62,26 +62,24 @@ def run_trials(name: str, groups: dict[Path, str], work: Path) -> tuple[list[Any
     """The ranking trials, which only the reranker has, and the null trials."""
     null_model = NULL_MODELS[name]
     config = compose("search", [*null_model.settings, as_override("index", work / "index")])
-    with jobs.workspace_for(config) as workspace:
-        searcher = jobs.Searcher(config, workspace)
-        model = searcher.model
-        sources = [read_source(folder, group, searcher) for folder, group in groups.items()]
-        ranking = _kept(work / "ranking", partial(ranking_trials, sources, model, searcher)) if name == "judge" else []
-        nulls = partial(null_trials, sources, model, null_model.midi, searcher, null_model.searches, null_model.sample)
+    with Collection._unlisted(None, config) as music, music._working():
+        sources = [read_source(folder, group, music) for folder, group in groups.items()]
+        ranking = _kept(work / "ranking", partial(ranking_trials, sources, music)) if name == "reranker" else []
+        nulls = partial(null_trials, sources, null_model.midi, music, null_model.searches, null_model.sample)
         return ranking, _kept(work / name, nulls)
 
 
-def observed(trial: NullTrial, judge: Coefficients | None, sample: int) -> Observed:
-    places = trial.places
-    if judge:
-        places = list(map(Occurrence.rescored, places, weigh_features(trial.features, *judge).tolist()))
-    best = distinct(places, sample, NEAR_TIE if judge else 0.0)
-    return Observed(trial.melody, trial.hours, [place.score for place in best])
+def observed(trial: NullTrial, reranker: Coefficients | None, sample: int) -> Observed:
+    candidates = (
+        trial.candidates.where(score=weigh_features(trial.features, *reranker)) if reranker else trial.candidates
+    )
+    best = distinct(candidates, sample, LearnedReranker.near_tie if reranker else 0.0)
+    return Observed(trial.melody, trial.hours, best.score.numpy())
 
 
-def as_text(null_model: Chance, judge: Coefficients | None) -> str:
+def as_text(null_model: Chance, reranker: Coefficients | None) -> str:
     """A reranker's JSON file, or a model's YAML file, with a row of numbers to a line."""
-    if judge is None:
+    if reranker is None:
         lines = ["# Written by scripts/fit_ranking.py.", "_target_: melodyhmm.searching.significance.Chance"]
         for key, value in asdict(null_model).items():
             rows = key in ("written", "heard")
@@ -91,7 +89,7 @@ def as_text(null_model: Chance, judge: Coefficients | None) -> str:
     def table(rows: dict[str, Any]) -> str:
         return "{\n" + ",\n".join(f'    "{key}": {json.dumps(row)}' for key, row in rows.items()) + "\n  }"
 
-    inputs, outputs = table(dict(zip((*FEATURES, "bias"), judge[0].tolist(), strict=True))), judge[1].tolist()
+    inputs, outputs = table(dict(zip((*FEATURES, "bias"), reranker[0].tolist(), strict=True))), reranker[1].tolist()
     return f'{{\n  "inputs": {inputs},\n  "outputs": {outputs},\n  "chance": {table(asdict(null_model))}\n}}\n'
 
 
@@ -99,20 +97,20 @@ def fit(name: str, groups: dict[Path, str], work: Path) -> str:
     """Write the fit without each group, and give the text of the fit on all."""
     ranking, nulls = run_trials(name, groups, work)
     sample = NULL_MODELS[name].sample
-    nulls, held_out = [trial for trial in nulls if trial.places], list[float]()
+    nulls, held_out = [trial for trial in nulls if len(trial.candidates)], list[float]()
     for without in (*dict.fromkeys(groups.values()), None):
-        judge = fit_reranker(ranking, without) if ranking else None
-        seen = [observed(trial, judge, sample) for trial in nulls if without not in (trial.group, *trial.searched)]
+        reranker = fit_reranker(ranking, without) if ranking else None
+        seen = [observed(trial, reranker, sample) for trial in nulls if without not in (trial.group, *trial.searched)]
         null_model = fit_chance(seen, NULL_MODELS[name].ceiling, sample)
         held_out += [
-            best_chance(null_model, observed(trial, judge, sample)) for trial in nulls if trial.group == without
+            best_chance(null_model, observed(trial, reranker, sample)) for trial in nulls if trial.group == without
         ]
         for folder in (folder for folder, group in groups.items() if group == without):
-            (own := work / f"without-{folder.name}").mkdir(exist_ok=True)
-            (own / (COEFFICIENTS.name if judge else f"{name}.yaml")).write_text(as_text(null_model, judge))
+            (left_out := work / f"without-{folder.name}").mkdir(exist_ok=True)
+            (left_out / (COEFFICIENTS.name if reranker else f"{name}.yaml")).write_text(as_text(null_model, reranker))
     rates = ", ".join(f"under {limit}: {np.mean(np.less(held_out, limit)):.3f}" for limit in (0.01, 0.05, 0.5))
     print(f"{name}: the best chance in {len(held_out)} searches of unrelated music is {rates}", flush=True)
-    return as_text(null_model, judge)
+    return as_text(null_model, reranker)
 
 
 def main() -> None:
@@ -135,7 +133,7 @@ def main() -> None:
     for name in arguments.only:
         text = fit(name, groups, arguments.work)
         if not arguments.dry_run:
-            (COEFFICIENTS if name == "judge" else CONFIG_FOLDER / "chance" / f"{name}.yaml").write_text(text)
+            (COEFFICIENTS if name == "reranker" else CONFIG_FOLDER / "chance" / f"{name}.yaml").write_text(text)
 
 
 if __name__ == "__main__":

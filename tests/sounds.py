@@ -13,8 +13,10 @@ import torch
 
 from melodyhmm.features.parts import AudioPart, InMemory
 from melodyhmm.io.audio import encode_wav
-from melodyhmm.models.base import SearchOptions
-from melodyhmm.results.occurrence import distinct
+from melodyhmm.models.occurrence import as_occurrences
+from melodyhmm.searching.merge import distinct
+from melodyhmm.searching.pipeline import run_in_memory
+from melodyhmm.searching.stages import SearchOptions
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -112,8 +114,9 @@ def curve_part(pitches, seconds, step=0.02, around=(50, 80)):
 
 
 def find(model, melody, parts, top=5, exact=False):
-    options = SearchOptions(top, torch.device("cpu"), exact)
-    return distinct(model.refine(melody, parts, model.find([melody], parts, options)[0], options), top)
+    pipeline = model.pipeline(midi=False)
+    found = run_in_memory(pipeline, [melody], parts, SearchOptions(top, torch.device("cpu"), exact))
+    return as_occurrences(distinct(found, top))
 
 
 def check_in_subprocess(check, **environment):

@@ -23,7 +23,7 @@ def music(tmp_path_factory):
 
 @pytest.mark.parametrize("query", [TUNE, "tune.wav", "tune.mid", "tune.abc"])
 def test_each_query_in_each_file(query, music):
-    prefiltered = {"model.audio.sieve.from_hours": 0.001}
+    prefiltered = {"model.audio.prefilter.from_hours": 0.001}
     hits = melodyhmm.search(query if query == TUNE else music / query, music, top=3, **prefiltered)
     assert sorted(hit.file[-8:] for hit in hits) == ["tune.abc", "tune.mid", "tune.wav"]
     assert all(hit.samples()[0].any() for hit in hits)

@@ -1,4 +1,4 @@
-"""What users copied from the first release: its configs, and the names of its trackers in their indexes."""
+"""What users copied from each release: its configs, and the names of its trackers in their indexes."""
 
 import re
 
@@ -8,12 +8,18 @@ from omegaconf import OmegaConf
 
 import melodyhmm
 from melodyhmm import config
+from melodyhmm.models.base import StagedModel
 from melodyhmm.moved import current_path
 from tests.sounds import RATE, ROOT, TUNE, tone
 
-RELEASED = ROOT / "tests/fixtures/configs-0.1.0"
-TEXT = "".join(path.read_text() for path in RELEASED.rglob("*.yaml"))
-CHOICES = [f"{path.parent.name}={path.stem}" for path in sorted(RELEASED.glob("*/*.yaml"))]
+RELEASES = sorted((ROOT / "tests/fixtures").glob("configs-*"))
+TEXT = "".join(path.read_text() for release in RELEASES for path in release.rglob("*.yaml"))
+CHOICES = [
+    (release.name, f"{path.parent.name}={path.stem}")
+    for release in RELEASES
+    for path in sorted(release.glob("*/*.yaml"))
+    if path.parent.name not in ("chance", "trainer")
+]
 FINGERPRINTS = {
     "autocorrelation": "Autocorrelation-aede95e2946d",
     "constant_q": "ConstantQ-7963914c8e44",
@@ -22,6 +28,7 @@ FINGERPRINTS = {
     "lead": "LeadSalience-9fddcc2abddb",
     "narrowed_autocorrelation": "NarrowedAutocorrelation-d44eb5837149",
     "tolonen": "Tolonen-af88b401a027",
+    "voices": "VoicesSalience-ae046f344609",
     "fft": "SpectrumFeatures-6132119400e0",
     "pitch": "PitchFeature-d0a430f8c1c1",
     "scale": "SpectrumFeatures-8511045d14dd",
@@ -29,26 +36,41 @@ FINGERPRINTS = {
 
 
 @pytest.fixture
-def released(monkeypatch):
-    monkeypatch.setattr(config, "CONFIG_FOLDER", RELEASED)
+def released(release, monkeypatch):
+    monkeypatch.setattr(config, "CONFIG_FOLDER", ROOT / "tests/fixtures" / release)
 
 
 @pytest.mark.parametrize("target", sorted(set(re.findall(r"_target_: (\S+)", TEXT))))
-def test_every_released_target_is_still_its_class(target):
-    assert get_object(current_path(target)).__name__ == target.rpartition(".")[2]
+def test_every_released_target_is_still_a_class(target):
+    assert isinstance(get_object(current_path(target)), type)
 
 
-@pytest.mark.parametrize("choice", [choice for choice in CHOICES if not choice.startswith(("chance", "trainer"))])
+@pytest.mark.parametrize(("release", "choice"), CHOICES)
 def test_every_released_config_builds(choice, released):
     composed = config.compose("evaluate", [choice])
-    assert isinstance(config.build(composed, "model"), melodyhmm.Model)
+    assert isinstance(config.build(composed, "model"), StagedModel)
     assert hasattr(config.build(composed, "executor"), "start")
     assert "trainer" not in composed or hasattr(config.build(composed, "trainer"), "train")
 
 
+@pytest.mark.parametrize("release", [release.name for release in RELEASES])
 def test_the_released_defaults_find_a_tune(released):
     hit = melodyhmm.search(TUNE, (tone(), RATE))[0]
     assert (hit.match, hit.start) == (True, pytest.approx(1, abs=0.1))
+
+
+@pytest.mark.parametrize("choice", ["model=auto", "model=note_alignment", "model=tempo_fixed", "model=vdhmm_strict"])
+def test_the_classes_defaults_are_the_released_values(choice, monkeypatch):
+    ours = config.build(config.compose("search", [choice]), "model")
+    monkeypatch.setattr(config, "CONFIG_FOLDER", RELEASES[-1])
+    assert repr(config.build(config.compose("search", [choice]), "model")) == repr(ours)
+
+
+def test_released_keys_reach_their_settings():
+    overrides = ["model.audio.sieve.places_an_hour=7", "model.audio.judge=null", "model.midi.verifier.sieve=null"]
+    model = config.build(config.compose("search", overrides), "model")
+    assert (model.audio.prefilter.candidates_an_hour, model.audio.prefilter.fewest) == (7, 600)
+    assert model.audio.reranker is model.midi.verifier.prefilter is None
 
 
 def test_old_targets_work_under_hydras_special_keys():
@@ -58,5 +80,5 @@ def test_old_targets_work_under_hydras_special_keys():
 
 @pytest.mark.parametrize(("name", "fingerprint"), FINGERPRINTS.items())
 def test_an_index_still_knows_each_tracker(name, fingerprint):
-    group = "tracker" if f"tracker={name}" in CHOICES else "features"
+    group = "features" if name in ("fft", "pitch", "scale") else "tracker"
     assert config.build(config.compose("search", [f"{group}={name}"]), group).fingerprint == fingerprint

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
@@ -39,6 +40,13 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
     ]
     subprocess.run([sys.executable, "-m", "pip", *install], check=True)
     shutil.rmtree(source)
+    # Numba's cache holds for a copy with the same size and time, which spares a minute of compiling.
+    for cached in (ROOT / "melodyhmm").rglob("*.nb[ic]"):
+        copy, module = tmp_path / "site" / cached.relative_to(ROOT), f"{cached.name.partition('.')[0]}.py"
+        if (original := cached.parents[1] / module).is_file():
+            copy.parent.mkdir(exist_ok=True)
+            shutil.copyfile(cached, copy)
+            os.utime(copy.parents[1] / module, ns=(original.stat().st_mtime_ns,) * 2)
     # With -S the checkout's editable install is out of sight.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join((str(tmp_path / "site"), sysconfig.get_path("purelib")))}
     command = [
@@ -55,14 +63,15 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_the_manuals_links_and_examples(page, cli):
+def test_the_manuals_links_and_examples(page, cli, monkeypatch):
     """Python blocks and the melodyhmm commands of sh blocks are run. Those that need more are marked console."""
     Path("examples").symlink_to(EXAMPLES)
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
-            exec(code, {})
+            monkeypatch.setitem(sys.modules, "manual", module := ModuleType("manual"))
+            exec(code, vars(module))
         for words in (
             shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines() if language == "sh"
         ):

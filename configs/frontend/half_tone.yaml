@@ -1,4 +1,5 @@
-_target_: melodyhmm.features.quantiser.Quantiser
+defaults:
+  - auto
+  - _self_
+
 steps_per_octave: 12
-lowest_hz: 55.0
-widest_interval: 60

@@ -1,5 +1,5 @@
 defaults:
-  - half_tone
+  - auto
   - _self_
 
 steps_per_octave: 24

@@ -23,9 +23,7 @@ errors:
   octave: 0.05
   other: 0.0005
 stray_cost: 4.0
-skip_cost: 0.0
 note_reward: 3.0
 open_ends: true
 shared_s_states: false
 end_states: false
-pruned: true

@@ -67,13 +67,13 @@ def distances(contours: NDArray, others: NDArray, leniency: Leniency) -> NDArray
         for column, other in enumerate(others):
             partners = align(one, other, leniency.lenient)[1]
             paired = np.flatnonzero(partners >= 0)
-            own, theirs = one[paired], other[partners[paired]]
-            result[row, column, 0] = align(one - np.float32(np.median(own - theirs)), other, leniency.strict)[0]
+            ours, theirs = one[paired], other[partners[paired]]
+            result[row, column, 0] = align(one - np.float32(np.median(ours - theirs)), other, leniency.strict)[0]
 
-            ratio = (own.var() * len(own) + 1) / (theirs.var() * len(own) + 1)
+            ratio = (ours.var() * len(ours) + 1) / (theirs.var() * len(ours) + 1)
             scale = min(max(ratio ** (_SCALE_TRUST / 2), 1 / _WIDEST_SCALE), _WIDEST_SCALE)
             half = np.float32(np.sqrt(scale))  # each curve goes half the way
-            errors = own / half - theirs * half
+            errors = ours / half - theirs * half
             key = np.float32(np.median(errors))
             drift = _drift(errors - key, paired, len(one))
             adjustment = _ADJUSTMENT_COST * (np.mean(drift**2) + abs(np.log(scale)))

@@ -48,11 +48,12 @@ class Line(NamedTuple):
     """The notes of many parts, end to end. No path leads from one part to the next."""
 
     parts: NDArray  # of each note
+    edges: NDArray  # each part's first note, and the end
     notes: Voice
     reference: Reference
 
 
-def line_of(parts: Sequence[Part], accuracy: Accuracy) -> Line:
+def line_of(parts: Sequence[Part], accuracy: Accuracy, steps_heard: int) -> Line:
     numbers, (starts, ends, pitches) = joined_notes(parts)
     if accuracy.merge_repeated and len(numbers):
         new = np.flatnonzero(np.r_[True, (np.diff(pitches) != 0) | (np.diff(numbers) != 0)])
@@ -64,13 +65,22 @@ def line_of(parts: Sequence[Part], accuracy: Accuracy) -> Line:
         allowed = (numbers[stride:] == numbers[:-stride]) & (gaps < _LONGEST_GAP_SECONDS * stride)
         log_gaps[stride - 1, stride:] = np.log(gaps.clip(min=SHORTEST_GAP_SECONDS))
         skip_costs[stride - 1, stride:] = np.where(allowed, (stride - 1) * accuracy.missing_note, np.inf)
-    return Line(numbers, Voice(starts, ends, pitches), Reference(pitches.astype(np.float32), log_gaps, skip_costs))
+    reference = Reference(_on_steps(pitches, steps_heard), log_gaps, skip_costs)
+    return Line(
+        numbers, np.flatnonzero(np.diff(numbers, prepend=-1, append=-1)), Voice(starts, ends, pitches), reference
+    )
+
+
+def _on_steps(pitches: NDArray, steps_an_octave: int) -> NDArray:
+    """With quarter tones or finer, pitches stay as they are."""
+    step = 12 / steps_an_octave
+    return (np.floor(pitches / step + 0.5) * step if steps_an_octave < 24 else pitches).astype(np.float32)
 
 
 class NotePattern:
     """A melody as a ``Pattern``, with a node for each pitch of each note."""
 
-    def __init__(self, melody: Melody, accuracy: Accuracy) -> None:
+    def __init__(self, melody: Melody, accuracy: Accuracy, steps_heard: int) -> None:
         self.has_tempo, pace, melody = melody.has_tempo, melody.pace, melody.legato(accuracy.merge_repeated)
         graph = unrolling.unroll(melody)
         seconds = np.array([melody.notes[note].seconds for note in graph.notes]) * pace
@@ -86,7 +96,7 @@ class NotePattern:
         )
         table = np.array(moves, float).reshape(-1, 5).T.copy()
         self.pattern = Pattern(
-            pitches.astype(np.float32),
+            pitches.astype(np.float32) if melody.heard else _on_steps(pitches, steps_heard),
             rewards[steps].astype(np.float32),
             *table[:3].astype(np.int64),
             *table[3:].astype(np.float32),

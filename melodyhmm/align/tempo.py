@@ -17,6 +17,7 @@ from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.features.salience import CHROMA_FRAMES
 from melodyhmm.melody import Melody
 
+OVERHANG_SECONDS = 1.0  # beyond a part's ends, so that a tune at its very start or end still fits
 _LONGEST_PIECE_SECONDS = 8.0  # a longer note takes several nodes
 
 
@@ -71,7 +72,10 @@ _UNKNOWN_RHYTHM = TempoDistribution(2.4, step=0.3, farthest_move=2.1, move_cost=
 
 @dataclass(kw_only=True)
 class TempoMatcher:
-    """How a melody becomes a chain. ``tempo`` is for one with a tempo and a rhythm, and the next two for those without."""
+    """How a melody becomes a chain.
+
+    ``tempo`` is for one with a tempo and a rhythm, and the next two for those without.
+    """
 
     frontend: Quantiser
     tempo: TempoDistribution = _KNOWN_TEMPO
@@ -81,11 +85,13 @@ class TempoMatcher:
     extra_note_bar: float = 0.55
     all_keys: bool = True  # or only within a quarter tone of the written pitch, as in the paper
     first_pass_step: float = 0.4  # octaves between the tempos of a chain over chroma
+    steps_heard: int = 24  # in an octave of the recording; with fewer, a note may be played a quarter tone off
 
     def __post_init__(self) -> None:
         require_number("model.weight_exponent", self.weight_exponent, 0, 2)
         require_number("model.extra_note_bar", self.extra_note_bar, 0, 1)
         require_number("model.first_pass_step", self.first_pass_step, 0.01, 2)
+        require_number("model.steps_heard", self.steps_heard, 1, 120, whole=True)
 
     def tempos(self, melody: Melody) -> TempoDistribution:
         return self.tempo if melody.has_tempo else self.unknown_tempo if melody.has_rhythm else self.unknown_rhythm

@@ -114,7 +114,10 @@ class Classifier:
 
     def _queries(self) -> list[Melody]:
         """Without shapes, scores do not compare between places, so the search has only the notes."""
-        return [ClassMelody(own.name, own.notes, classifier=self) if self._shapes else own for own in self._melodies()]
+        return [
+            ClassMelody(melody.name, melody.notes, classifier=self) if self._shapes else melody
+            for melody in self._melodies()
+        ]
 
     def _predict(self, location: Any, workspace: Workspace, threshold: float = _THRESHOLD) -> Predictions:
         require_number("threshold", threshold, 0, 1)

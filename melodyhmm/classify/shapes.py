@@ -48,13 +48,13 @@ class Shapes:
     def distances(self, pitches: Sequence[NDArray]) -> NDArray:
         """``[clips, classes]``, for pitch curves at any step."""
         logs = _log_distances(_contours_of(pitches, self.points), self.contours)
-        return np.stack([self._mixed(_nearest(logs[:, self.classes == own])) for own in np.unique(self.classes)], 1)
+        return np.stack([self._mixed(_nearest(logs[:, self.classes == label])) for label in np.unique(self.classes)], 1)
 
     def nearest_examples(self, pitch: NDArray, label: int, most: int) -> "Shapes":
         """Only the ``most`` examples of class number ``label`` that are nearest to a curve, as the one class."""
-        own = self.contours[self.classes == label]
-        order = self._mixed(_log_distances(_contours_of([pitch], self.points), own)[0]).argsort()[:most]
-        return replace(self, contours=own[order], classes=np.zeros(len(order), np.int64))
+        members = self.contours[self.classes == label]
+        order = self._mixed(_log_distances(_contours_of([pitch], self.points), members)[0]).argsort()[:most]
+        return replace(self, contours=members[order], classes=np.zeros(len(order), np.int64))
 
     def deviations(self, distance: NDArray) -> NDArray:
         """By how many spreads a distance exceeds a usual example's."""
@@ -81,21 +81,21 @@ def fit_shapes(classes: Sequence[Sequence[NDArray]], step: float, most: int, see
         for at, row in enumerate(_log_distances(contours, kept[-1])):
             if len(others := row[np.arange(len(row)) != at]):
                 own_logs.append(_nearest(others))
-    shapes = Shapes(np.concatenate(kept), np.repeat(np.arange(len(kept)), [len(own) for own in kept]))
+    shapes = Shapes(np.concatenate(kept), np.repeat(np.arange(len(kept)), [len(members) for members in kept]))
     if own_logs:
         logs = np.array(own_logs)
         usual = np.exp(np.median(logs[:, 0]))
         shapes = replace(shapes, strictness=float(np.interp(usual, (_ALL_STRICT, _ALL_LENIENT), (1, 0))))
-        own = shapes._mixed(logs)
+        within = shapes._mixed(logs)
     else:  # with one clip a class, only the distances between classes give a scale
         between = shapes.distances([pitches[0] for pitches in classes])
         np.fill_diagonal(between, np.inf)
-        own = np.minimum(_OWN_OVER_OTHER * np.median(between.min(1), keepdims=True), _MOST_GUESSED_CENTRE)
-        return replace(shapes, centre=(centre := max(float(own[0]), _LEAST_CENTRE)), spread=_LEAST_SPREAD * centre)
+        within = np.minimum(_OWN_OVER_OTHER * np.median(between.min(1), keepdims=True), _MOST_GUESSED_CENTRE)
+        return replace(shapes, centre=(centre := max(float(within[0]), _LEAST_CENTRE)), spread=_LEAST_SPREAD * centre)
     # Quantiles, since a few examples are always badly tracked.
-    low, median, high = np.quantile(own, (0.16, 0.5, 0.84)).tolist()
+    low, median, high = np.quantile(within, (0.16, 0.5, 0.84)).tolist()
     centre = max(median, _LEAST_CENTRE)
-    return replace(shapes, centre=centre, spread=max((high - low) / 2, centre * (_LEAST_SPREAD + _DOUBT / len(own))))
+    return replace(shapes, centre=centre, spread=max((high - low) / 2, centre * (_LEAST_SPREAD + _DOUBT / len(within))))
 
 
 def _contours_of(pitches: Sequence[NDArray], points: int) -> NDArray:

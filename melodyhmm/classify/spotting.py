@@ -61,8 +61,8 @@ def judge_candidates(
         else:
             for hit in outcome:
                 by_class[hit.query].append(hit)
-    ranked = (sorted(own, key=lambda hit: (-hit.score, hit.file, hit.start))[:top] for own in by_class.values())
-    return [replace(hit, rank=rank) for own in ranked for rank, hit in enumerate(own, 1)], failed
+    ranked = (sorted(found, key=lambda hit: (-hit.score, hit.file, hit.start))[:top] for found in by_class.values())
+    return [replace(hit, rank=rank) for found in ranked for rank, hit in enumerate(found, 1)], failed
 
 
 def _judge_recording(
@@ -76,8 +76,8 @@ def _judge_recording(
         return [
             hit
             for part in recording.parts()
-            if (own := [hit for hit in task.candidates if (hit.track, hit._piece) == part.origin[:2]])
-            for hit in _judge_part(classifier, threshold, device, part, own)
+            if (in_part := [hit for hit in task.candidates if (hit.track, hit._piece) == part.origin[:2]])
+            for hit in _judge_part(classifier, threshold, device, part, in_part)
         ]
     except FileError as error:
         return FileError(recording.name, error.reason)

@@ -71,8 +71,10 @@ def describe_machine(devices: list[torch.device]) -> str:
         f"cpu: {binding.get_host_cpu_name()}, {core_count(None)} cores",
     ]
     for device in devices[1:]:
-        own = torch.cuda.get_device_properties(device)
-        lines.append(f"{device}: {own.name}, {own.total_memory >> 20} MB, sm_{own.major}{own.minor}")
+        properties = torch.cuda.get_device_properties(device)
+        lines.append(
+            f"{device}: {properties.name}, {properties.total_memory >> 20} MB, sm_{properties.major}{properties.minor}"
+        )
     found = torch.cuda.device_count() or "no"
     return "\n".join([*lines, f"torch is built for CUDA {torch.version.cuda or '(none)'}, and finds {found} GPUs\n\n"])
 
@@ -85,7 +87,7 @@ def check_kernels(devices: list[torch.device]) -> tuple[str, int]:
 
 
 def _rows(device: torch.device) -> Iterator[tuple[str | None, ...]]:
-    for trial in (network := Trial("network", _network), *(own.TRIAL for own in _RECURSIONS)):
+    for trial in (network := Trial("network", _network), *(recursion.TRIAL for recursion in _RECURSIONS)):
         backend = "numba" if device.type == "cpu" else "triton" if has_triton() and trial is not network else "torch"
         times: list[str | None] = [None, None]
         try:

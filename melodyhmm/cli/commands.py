@@ -83,14 +83,14 @@ def index(config: DictConfig) -> None:
 
 
 def _describe(store: Index) -> str:
-    kinds = [(*own[:4], f"{own.size / 1e6:.1f}") for own in upkeep.holdings(store)]
+    kinds = [(*holding[:4], f"{holding.size / 1e6:.1f}") for holding in upkeep.holdings(store)]
     collections = [
         (
-            len(own.rows),
-            clock(sum(known.seconds for known in own.rows.values())),
-            own.root or "(not opened since format 1)",
+            len(catalogue.rows),
+            clock(sum(known.seconds for known in catalogue.rows.values())),
+            catalogue.root or "(not opened since format 1)",
         )
-        for own in Catalogue.all_in(store.folder)
+        for catalogue in Catalogue.all_in(store.folder)
     ]
     tables = [as_table(("features", "entries", "unused", "files", "MB"), kinds, left=(0,))] if kinds else ["empty\n"]
     tables += [as_table(("files", "length", "collection"), collections, left=(2,))] if collections else []

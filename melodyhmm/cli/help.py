@@ -33,7 +33,7 @@ def _listed(setting: str) -> str:
 
 _MODELS = f"""\
 {_listed("model=auto")}
-  frontend=         half_tone (the default) or quarter_tone
+  frontend=         half_tone or quarter_tone; by default the first for training, and the second for a search
 {_listed("tracker=voices")}
   experiment=       a paper's settings, from configs/experiment/"""
 

@@ -60,10 +60,13 @@ def sweep(request: Request) -> None:
         check_usage(request.command, config)
     location = value(configs[0], "run_dir") if "run_dir" in configs[0] else None
     folder = make_folder(new_run_path("multirun") if location in (None, "auto") else location).absolute()
-    arguments = [",".join([own[0], *(choice.partition("=")[2] for choice in own[1:])]) for own in choices]
+    arguments = [
+        ",".join([alternatives[0], *(choice.partition("=")[2] for choice in alternatives[1:])])
+        for alternatives in choices
+    ]
     arguments += [f"hydra.sweep.dir={quoted(str(folder))}", "hydra/job_logging=none", "hydra/hydra_logging=none"]
     arguments += ["--config-dir", request.config_dir] if request.config_dir else []
-    swept = [own[0].partition("=")[0].lstrip("+") for own in choices if len(own) > 1]
+    swept = [choice[0].partition("=")[0].lstrip("+") for choice in choices if len(choice) > 1]
     for stale in folder.glob(f"*/{_JOB_FILE}"):
         stale.unlink()
     try:

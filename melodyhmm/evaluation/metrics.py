@@ -76,7 +76,7 @@ def bootstrap_interval(values: Sequence[float], seed: int) -> list[float]:
 
 
 def search_figures(judged: dict[str, Judged], hours: float, seed: int) -> dict[str, Any]:
-    rows = {query: own.figures(hours) for query, own in judged.items()}
+    rows = {query: verdicts.figures(hours) for query, verdicts in judged.items()}
     columns = {name: np.array([row[name] for row in rows.values()]) for name in next(iter(rows.values()))}
     worst = sorted((query for query in rows if rows[query]["map"] < 1), key=lambda query: rows[query]["map"])[:5]
     return {
@@ -84,8 +84,12 @@ def search_figures(judged: dict[str, Judged], hours: float, seed: int) -> dict[s
         **{name: round(float(values.mean()), 3) for name, values in columns.items()},
         "intervals": {name: bootstrap_interval(values, seed) for name, values in columns.items()},  # type: ignore[arg-type]
         "worst": {query: round(rows[query]["map"], 3) for query in worst},
-        "precision_at_recall": np.mean([own.precision_curve() for own in judged.values()], 0).round(3).tolist(),
-        "raw_precision_at_recall": np.mean([own.raw_precision_curve() for own in judged.values()], 0).round(3).tolist(),
+        "precision_at_recall": np.mean([verdicts.precision_curve() for verdicts in judged.values()], 0)
+        .round(3)
+        .tolist(),
+        "raw_precision_at_recall": np.mean([verdicts.raw_precision_curve() for verdicts in judged.values()], 0)
+        .round(3)
+        .tolist(),
     }
 
 

@@ -30,7 +30,7 @@ class _Chunk(NamedTuple):
 
     stream: int
     samples: NDArray
-    own: slice
+    frames: slice
 
 
 class Analyser(ABC):
@@ -79,10 +79,10 @@ class Analyser(ABC):
         batches = iter(lambda: list(islice(every, size)), [])
         analyse = partial(self._analyse_batch, device)
         for results in _in_order(lambda batch: list(in_batches(analyse, batch, size)), batches, cores):
-            for (stream, samples, own), features in chain.from_iterable(results):
+            for (stream, samples, frames), features in chain.from_iterable(results):
                 pieces[stream].append(features)
-                counts[stream] += len(samples[own.start * self.hop : own.stop * self.hop])
-        return [failed.get(at) or self._joined(own, counts[at]) for at, own in enumerate(pieces)]
+                counts[stream] += len(samples[frames.start * self.hop : frames.stop * self.hop])
+        return [failed.get(at) or self._joined(chunked, counts[at]) for at, chunked in enumerate(pieces)]
 
     def _analyse_batch(self, device: torch.device, chunks: Sequence[_Chunk]) -> list[tuple[_Chunk, Features]]:
         longest = max(len(chunk.samples) for chunk in chunks)
@@ -92,7 +92,8 @@ class Analyser(ABC):
                 name: rows.cpu().numpy() for name, rows in self.analyse(torch.as_tensor(samples, device=device)).items()
             }
         return [
-            (own, {name: rows[at, own.own].copy() for name, rows in found.items()}) for at, own in enumerate(chunks)
+            (chunk, {name: rows[at, chunk.frames].copy() for name, rows in found.items()})
+            for at, chunk in enumerate(chunks)
         ]
 
     def _joined(self, pieces: list[Features], samples: int) -> Features:

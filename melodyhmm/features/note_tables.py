@@ -24,11 +24,16 @@ def note_table(contents: Contents) -> Features:
     ``about`` is JSON, with the pieces' titles and the file's problems, or empty.
     """
     lines = [
-        (piece.number, own.number, *together(leading_line(own))) for piece in contents.pieces for own in piece.tracks
+        (piece.number, track.number, *together(leading_line(track)))
+        for piece in contents.pieces
+        for track in piece.tracks
     ]
     starts, ends, pitches = (np.concatenate(column) for column in zip(*(notes for *_, notes, _ in lines), strict=True))
     bars = [np.insert(piece.bars, 0, piece.number, 1) for piece in contents.pieces if piece.bars is not None]
-    about = {"titles": {own.number: own.title for own in contents.pieces if own.title}, "problems": contents.problems}
+    about = {
+        "titles": {piece.number: piece.title for piece in contents.pieces if piece.title},
+        "problems": contents.problems,
+    }
     return {
         "times": np.round(np.column_stack((starts, ends)) * _TICKS).astype(np.uint32),
         "pitches": pitches.astype(np.float32),
@@ -36,7 +41,7 @@ def note_table(contents: Contents) -> Features:
         "parts": np.array([(piece, track, len(origins)) for piece, track, _, origins in lines], np.int32),
         "bars": np.concatenate([np.zeros((0, 3)), *bars]),
         "about": np.frombuffer(json.dumps(about).encode() if any(about.values()) else b"", np.uint8),
-        "seconds": np.array([sum(max(own.notes.ends.max() for own in piece.tracks) for piece in contents.pieces)]),
+        "seconds": np.array([sum(max(track.notes.ends.max() for track in piece.tracks) for piece in contents.pieces)]),
     }
 
 
@@ -63,7 +68,7 @@ class NoteParts(Sequence[Part]):
 
     def __getitem__(self, at: Any) -> Any:
         if isinstance(at := range(len(self))[at], range):
-            return [self[own] for own in at]
+            return [self[number] for number in at]
         if at not in self._made:
             self._make_piece(at)
         return self._made[at]
@@ -94,8 +99,8 @@ class NoteParts(Sequence[Part]):
             )
             self._made[at] = MidiPart(origin, self._voice(rows), self._tables["leads"][rows])
         song = [self._made[at] for at in numbers]
-        for own in song if len(song) > 1 else ():
-            own._siblings = song
+        for member in song if len(song) > 1 else ():
+            member._siblings = song
 
 
 def joined_notes(parts: Sequence[Part]) -> tuple[NDArray, Voice]:

@@ -34,15 +34,15 @@ def pool_onsets(onsets: NDArray) -> NDArray:
     """The greatest of each ``CHROMA_FRAMES`` frames and each semitone's bands."""
     pooled = np.zeros((-(-len(onsets) // CHROMA_FRAMES), WIDE_BANDS // BANDS_PER_SEMITONE), np.uint8)
     for t in range(len(onsets)):
-        own, row = onsets[t], pooled[t // CHROMA_FRAMES]
+        frame, row = onsets[t], pooled[t // CHROMA_FRAMES]
         for cell in range(len(row)):
-            row[cell] = max(row[cell], own[BANDS_PER_SEMITONE * cell], own[BANDS_PER_SEMITONE * cell + 1])
+            row[cell] = max(row[cell], frame[BANDS_PER_SEMITONE * cell], frame[BANDS_PER_SEMITONE * cell + 1])
     return pooled
 
 
 @kernel()
 def to_chroma(salience: NDArray) -> NDArray:
-    """The best octave of each pitch class, averaged over ``CHROMA_FRAMES`` frames: ``[frames / 2, BANDS_PER_OCTAVE]``."""
+    """The best octave of each pitch class, averaged over ``CHROMA_FRAMES`` frames: ``[frames / 2, 24]``."""
     chroma = np.zeros((-(-len(salience) // CHROMA_FRAMES), BANDS_PER_OCTAVE), np.uint8)
     best, totals = np.empty(BANDS_PER_OCTAVE, np.uint8), np.empty(BANDS_PER_OCTAVE, np.uint8)
     for at in range(len(chroma)):

@@ -128,7 +128,7 @@ def melodies_in(
     """The tune of each piece, and what was wrong with the others. A book's tunes are named ``name#number title``."""
     pieces, melodies, problems = contents.pieces, [], list(contents.problems)
     if pieces[0].bars is None:  # a MIDI file is one query, even in format 2
-        pieces = [Piece([own for piece in pieces for own in piece.tracks])]
+        pieces = [Piece([track for piece in pieces for track in piece.tracks])]
     is_book = len(pieces) + len(problems) > 1
     for piece in pieces:
         try:
@@ -142,8 +142,8 @@ def melodies_in(
 
 
 def tune_in(piece: Piece, name: str, passage: Passage, track: int | str | None) -> Melody:
-    passage.check(max(own.notes.ends.max() for own in piece.tracks))
-    cut = (own._replace(notes=own.notes.between(*passage)) for own in piece.tracks)
-    if not (tracks := [own for own in cut if len(own.notes.starts)]):
+    passage.check(max(track.notes.ends.max() for track in piece.tracks))
+    cut = (track._replace(notes=track.notes.between(*passage)) for track in piece.tracks)
+    if not (tracks := [voice for voice in cut if len(voice.notes.starts)]):
         raise InputError("no notes between query_start and query_end")
     return replace(tune_of(name, tracks, track), has_tempo=piece.has_tempo)

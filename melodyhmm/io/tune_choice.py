@@ -38,7 +38,7 @@ def tune_of(name: str, tracks: list[Track], wanted: int | str | None = None) -> 
         return enough, track.has_lyrics, named, plain, line.pitches.mean()
 
     track, line = max(lines, key=likelihood)
-    relay, is_marked = together([own for _, own in lines])[0], any(likelihood((track, line))[1:3])
+    relay, is_marked = together([line for _, line in lines])[0], any(likelihood((track, line))[1:3])
     if len(lines) > 1 and not is_marked and not overlaps(relay).any():  # the tracks take turns
         return melody_of(name, relay)
     return replace(melody_of(name, line), track=describe(track, tracks) if len(tracks) > 1 else None)
@@ -46,7 +46,7 @@ def tune_of(name: str, tracks: list[Track], wanted: int | str | None = None) -> 
 
 def describe(track: Track, tracks: list[Track]) -> str:
     """As in ``track 3 (Flute)``, with the channel where the track has several."""
-    shared = bool(track.channel) and len({own.channel for own in tracks if own.number == track.number}) > 1
+    shared = bool(track.channel) and len({other.channel for other in tracks if other.number == track.number}) > 1
     name = f" ({printable(track.name[:40])})" if track.name else ""
     return f"track {track.number}" + f", channel {track.channel}" * shared + name
 
@@ -56,12 +56,12 @@ def _named(tracks: list[Track], wanted: int | str) -> list[Track]:
     place = re.fullmatch(r"(?:(?:track\s*)?([0-9]{1,5}))?,?\s*(?:ch(?:annel)?\s*([0-9]{1,2}))?(?: \(.*\))?", text)
     if place and any(place.groups()):
         number, channel = (digits and int(digits) for digits in place.groups())
-        found = [own for own in tracks if number in (None, own.number) and channel in (None, own.channel)]
+        found = [track for track in tracks if number in (None, track.number) and channel in (None, track.channel)]
     else:
-        found = [own for own in tracks if own.name.casefold() == text]
-        found = found or [own for own in tracks if text in own.name.casefold()]
+        found = [track for track in tracks if track.name.casefold() == text]
+        found = found or [track for track in tracks if text in track.name.casefold()]
     if not found:
-        listed = "; ".join(dict.fromkeys(describe(own, tracks) for own in tracks[:_MOST_LISTED]))
+        listed = "; ".join(dict.fromkeys(describe(other, tracks) for other in tracks[:_MOST_LISTED]))
         raise InputError(f"query_track: no notes in '{printable(str(wanted)[:40])}'; choose among {listed}")
     return found
 

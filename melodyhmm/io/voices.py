@@ -55,7 +55,7 @@ def together(voices: Sequence[Voice]) -> tuple[Voice, NDArray]:
     """All the notes in order of onset, and the position in ``voices`` that each one came from."""
     joined = Voice(*(np.concatenate(column) for column in zip(*voices, strict=True)))
     order = np.lexsort((joined.pitches, joined.starts))
-    return joined.pick(order), np.repeat(np.arange(len(voices)), [len(own.starts) for own in voices])[order]
+    return joined.pick(order), np.repeat(np.arange(len(voices)), [len(voice.starts) for voice in voices])[order]
 
 
 def overlaps(notes: Voice) -> NDArray:

@@ -37,14 +37,16 @@ class NoteAlignment(StagedModel):
     written: Accuracy = _WRITTEN
     heard: Accuracy = _HEARD
     shortlist: int = 40  # candidates for the verifier, beyond the hits asked for
-    retriever: Retriever | None = None  # in place of the scan that those three settle; it must give notes
+    steps_heard: int = 24  # in an octave; with fewer, written pitches are rounded to them
+    retriever: Retriever | None = None  # in place of the scan that those four settle; it must give notes
     verifier: TempoMatcher | None = None
     singing: Singing | None = None  # without it, a sung query's score is the mean of the alignment's and the verifier's
 
     def __post_init__(self) -> None:
         require_number("model.shortlist", self.shortlist, 0, 1_000_000, whole=True)
+        require_number("model.steps_heard", self.steps_heard, 1, 120, whole=True)
 
     def pipeline(self, midi: bool) -> Pipeline:
         reranker = SingingReranker(self.verifier, self.singing or _VERIFIER_ALONE) if self.verifier else None
-        retriever = self.retriever or NoteScan(self.written, self.heard, self.shortlist)
+        retriever = self.retriever or NoteScan(self.written, self.heard, self.shortlist, self.steps_heard)
         return Pipeline(retriever, None, reranker, self.chance)

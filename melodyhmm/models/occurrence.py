@@ -60,14 +60,17 @@ def as_occurrences(table: Candidates) -> list[Occurrence]:
     columns = (table.part, table.start, table.end, table.score, table.key, table.tempo, table.channel, table.covers)
     return [
         Occurrence(
-            *figures,
+            part,
+            start,
+            end,
+            score,
             None if math.isnan(key) else key,
             None if math.isnan(tempo) else tempo,
             notes[:count, :3].copy() if count else None,
             CHANNELS[channel],
             None if math.isnan(covers[0]) else tuple(covers),
         )
-        for *figures, key, tempo, channel, covers, count, notes in zip(
+        for part, start, end, score, key, tempo, channel, covers, count, notes in zip(
             *(column.tolist() for column in (*columns, table.note_counts)), table.notes.numpy(), strict=True
         )
     ]

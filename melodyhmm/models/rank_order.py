@@ -57,19 +57,25 @@ class InvertedIndex:
     """Section 8: for each value, the places where it occurs, so that a query visits only the values that it has."""
 
     def __init__(self, values: NDArray) -> None:
-        self.values = values
+        self.values, self._parts_begun = values, np.cumsum(np.r_[True, values[:-1] == _BREAK])
         self.places = np.argsort(values, kind="stable")
         self.first = np.searchsorted(values[self.places], np.arange(-_WIDEST, _WIDEST + 2))
 
-    def similarities(self, key: NDArray, tolerance: int, distance_penalty: float) -> NDArray:
-        """Equation 10's sum for the window that starts at each place."""
-        return _vote(self.values, self.places, self.first, *pair_scores(key, tolerance, distance_penalty))
+    def similarities(self, key: NDArray, tolerance: int, distance_penalty: float, gap: int = 0) -> NDArray:
+        """Equation 10's sum for the window that starts at each place, with ``gap`` empty places before each part."""
+        spaced = np.arange(len(self.values)) + gap * self._parts_begun if gap else np.arange(len(self.values))
+        return _vote(self.values, self.places, self.first, spaced, *pair_scores(key, tolerance, distance_penalty))
 
 
 @kernel()
-def _vote(values: NDArray, places: NDArray, first: NDArray, positions: NDArray, by_gap: NDArray) -> NDArray:
+def _vote(
+    values: NDArray, places: NDArray, first: NDArray, spaced: NDArray, positions: NDArray, by_gap: NDArray
+) -> NDArray:
     pairs = positions.shape[1] - 1
-    totals, votes = np.zeros(len(values) + pairs, np.float32), np.empty((len(positions), pairs), np.float32)
+    totals, votes = (
+        np.zeros((spaced[-1] + 1 if len(spaced) else 0) + pairs, np.float32),
+        np.empty((len(positions), pairs), np.float32),
+    )
     for value in np.nonzero(positions[:, 0] >= 0)[0]:
         # What a pair adds to each window that holds it, from the earliest window to the latest.
         for following in range(len(positions)):
@@ -77,9 +83,9 @@ def _vote(values: NDArray, places: NDArray, first: NDArray, positions: NDArray, 
                 votes[following, pairs - 1 - x] = by_gap[max(0, positions[following, x + 1] - positions[value, x])]
         for place in places[first[value] : first[value + 1]]:
             if place + 1 < len(values) and values[place + 1] != _BREAK:
-                own, into = votes[values[place + 1] + _WIDEST], totals[place + 1 :]
+                row, into = votes[values[place + 1] + _WIDEST], totals[spaced[place] + 1 :]
                 for x in range(pairs):
-                    into[x] += own[x]
+                    into[x] += row[x]
     return totals[pairs:] / np.float32(pairs)
 
 
@@ -91,12 +97,13 @@ def window_similarity(windows: NDArray, key: NDArray, tolerance: int, distance_p
 
 
 class Database:
-    """The parts' notes joined into one sequence, as in section 8."""
+    """The parts' notes joined into one sequence, as in section 8. Windows are spaced so that none spans two parts."""
 
     def __init__(self, parts: Sequence[Part], frontend: Quantiser) -> None:
         self.parts, (self.starts, self.ends, self.pitches) = joined_notes(parts)
         self._is_last = is_last = np.diff(self.parts, append=-1) != 0
         self.songs = np.cumsum([part is part.song[0] for part in parts]) - 1  # of each part
+        self.edges = np.r_[0, np.flatnonzero(is_last) + 1]  # of the parts that have notes
         intervals = np.round(np.diff(self.pitches, append=0) / frontend.semitones_per_step).astype(np.int64)
         self.index = InvertedIndex(np.where(is_last, _BREAK, intervals.clip(-_WIDEST, _WIDEST)))
 
@@ -105,10 +112,17 @@ class Database:
         lengths = np.where(self._is_last, self.ends, np.roll(self.starts, -1)) - self.starts
         return InvertedIndex(np.where(self._is_last, _BREAK, np.diff(duration_steps(lengths), append=0)))
 
+    def locate(self, windows: NDArray, gap: int) -> tuple[NDArray, NDArray]:
+        """For windows of ``similarities``: which of ``edges`` each one's part starts at, and its first note."""
+        before = gap * np.arange(1, len(self.edges))
+        stretches = (np.searchsorted(self.edges[:-1] + before - gap // 2, windows, "right") - 1).clip(0)
+        return stretches, windows - before[stretches]
+
     def best_rhythms(self, key: NDArray, tolerance: int, distance_penalty: float) -> NDArray:
         """Equation 11 for each song: the similarity of its best window, wherever that lies."""
         best = np.zeros(self.songs[-1] + 1, np.float32)
-        np.maximum.at(best, self.songs[self.parts], self._rhythm_index.similarities(key, tolerance, distance_penalty))
+        scores = self._rhythm_index.similarities(key, tolerance, distance_penalty, gap := 2 * len(key))
+        np.maximum.at(best, self.songs[self.parts[self.edges[self.locate(np.arange(len(scores)), gap)[0]]]], scores)
         return best
 
 
@@ -155,16 +169,15 @@ class RankOrder(Model):
         """The fuzzy search. A window stops at its part's end."""
         pitches = np.array(melody.pitches)
         key = np.round(np.diff(pitches) / self.frontend.semitones_per_step).astype(np.int64)
-        scores = database.index.similarities(key, self.pitch_tolerance, self.distance_penalty)
-        firsts, found = peaks(scores, max(1, len(key) // 2), 0.0), []
-        firsts = firsts[np.argsort(-scores[firsts], kind="stable")]
+        scores = database.index.similarities(key, self.pitch_tolerance, self.distance_penalty, gap := 2 * len(key))
+        windows, found = peaks(scores, max(1, len(key) // 2), 0.0, np.array([0, len(scores)])), []
+        windows = windows[np.argsort(-scores[windows], kind="stable")]
         if self.whole_songs:
-            middles = firsts + np.minimum(len(pitches), len(scores) - firsts) // 2
-            firsts = firsts[np.sort(np.unique(database.songs[database.parts[middles]], return_index=True)[1])]
-        for first in firsts[:most].tolist():
-            inside = np.arange(first, min(first + len(pitches), len(scores)))
-            part = int(database.parts[inside[len(inside) // 2]])
-            inside = inside[database.parts[inside] == part]
+            songs = database.songs[database.parts[database.edges[database.locate(windows, gap)[0]]]]
+            windows = windows[np.sort(np.unique(songs, return_index=True)[1])]
+        for window, stretch, first in np.column_stack((windows, *database.locate(windows, gap)))[:most].tolist():
+            low, high = database.edges[stretch : stretch + 2]
+            inside, part = np.arange(max(first, low), min(first + len(pitches), high)), int(database.parts[low])
             notes = np.column_stack((database.starts[inside], database.ends[inside], database.pitches[inside]))
             shifts = np.sort(notes[:, 2] - pitches[inside - first])
             tempo_is_known = melody.has_tempo and len(notes) == len(pitches)
@@ -174,7 +187,7 @@ class RankOrder(Model):
                     part,
                     notes.item(0, 0),
                     notes.item(-1, 1),
-                    scores.item(first),
+                    scores.item(window),
                     shifts.item(len(shifts) // 2),
                     tempo,
                     notes,

@@ -52,6 +52,10 @@ class TempoModel(StagedModel, TempoMatcher):
             raise InputError("in its written key the melody lies outside A0 to A7; try model.all_keys=true")
 
     @property
+    def scores_by_rarity(self) -> bool:
+        return self._has_learned_scores
+
+    @property
     def _has_learned_scores(self) -> bool:
         """The learned reranker knows only audio in two channels."""
         return isinstance(self.reranker, LearnedReranker) and isinstance(self.tracker, VoicesSalience)

@@ -33,13 +33,13 @@ def _has_parts(hits: list[Hit], seconds: float) -> bool:
 
 def _hit_table(hits: Hits) -> str:
     sections = []
-    for query, own in by_query(hits).items():
+    for query, found in by_query(hits).items():
         title = f"{printable(query)}\n" + (f"heard: {hits.heard[query]}\n" if query in hits.heard else "")
         if query in hits.query_tracks:
             title += f"taken from {hits.query_tracks[query]}; query_track= chooses another\n"
-        if not any(hit.match for hit in own):
-            title += "no match; chance can explain these nearest places\n" if own else "no match\n"
-        in_part = _has_parts(own, hits._seconds.get(query, 0.0))
+        if not any(hit.match for hit in found):
+            title += "no match; chance can explain these nearest places\n" if found else "no match\n"
+        in_part = _has_parts(found, hits._seconds.get(query, 0.0))
         rows = [
             (
                 hit.rank,
@@ -52,7 +52,7 @@ def _hit_table(hits: Hits) -> str:
                 *[f"{clock(hit.query_start or 0)}-{clock(hit.query_end or 0)}"] * in_part,
                 hit.file + (f" ({where})" if (where := place_in_file(hit)) else ""),
             )
-            for hit in own
+            for hit in found
         ]
         header = ("rank", "match", "score", "start", "end", "key", "tempo", *["of the query"] * in_part, "file")
         sections.append(title + (as_table(header, rows, left=(1, len(header) - 1)) if rows else ""))

@@ -60,7 +60,7 @@ class Hits(list[Hit]):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as ``format=json`` gives it."""
-        more = {name: own for name in ("heard", "query_tracks") if (own := getattr(self, name))}
+        more = {name: given for name in ("heard", "query_tracks") if (given := getattr(self, name))}
         return {"hits": [hit.to_dict() for hit in self], "skipped": skipped_rows(self.skipped), **more}
 
 

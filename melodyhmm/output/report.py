@@ -65,16 +65,16 @@ def _card(hit: Hit, samples: NDArray | None) -> str:
 
 def html_report(hits: Hits) -> str:
     body = []
-    for query, own in by_query(hits).items():
+    for query, found in by_query(hits).items():
         body.append(f"<h2>{_text(query)}</h2>")
         body += [f"<p>Heard: {_text(hits.heard[query])}</p>"] if query in hits.heard else []
         body += [f"<p>Taken from {_text(hits.query_tracks[query])}</p>"] if query in hits.query_tracks else []
-        body += [] if any(hit.match for hit in own) else ["<p>No match.</p>"]
+        body += [] if any(hit.match for hit in found) else ["<p>No match.</p>"]
         try:
-            sounds: list[NDArray | None] = list(excerpts(own, SAMPLE_RATE, MARGIN_SECONDS))
+            sounds: list[NDArray | None] = list(excerpts(found, SAMPLE_RATE, MARGIN_SECONDS))
         except FileError:  # each card then tries for itself
-            sounds = [None] * len(own)
-        body += map(_card, own, sounds)
+            sounds = [None] * len(found)
+        body += map(_card, found, sounds)
     if hits.skipped:
         body += [
             "<h2>Skipped files</h2><ul>",

@@ -184,7 +184,7 @@ class QueryReader:
         melodies = [
             melody_of(name, Voice(starts + origin, ends + origin, pitches), heard=True)
             for starts, ends, pitches in patiently(
-                lambda device, own: hear(own, self.tracker, device, wanted), self.device, samples
+                lambda device, audio: hear(audio, self.tracker, device, wanted), self.device, samples
             )
             if len(pitches) >= _FEWEST_HEARD_NOTES and np.ptp(pitches) >= _NARROWEST_TUNE
         ]

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from melodyhmm.fitted import fitted
+
 _GLIDE_SECONDS = 0.04  # to each side of a frame
 _BAND_EDGES_HZ = (80, 400, 800, 1280, 1920, 2640, 3600)  # within a telephone's band, so that any recording has them
 _WINDOW_SECONDS, _DEEPEST = 0.025, 8.0  # a band counts down to so many nats under the loudest
-_GLIDE_WEIGHT, _TIMBRE_WEIGHT, _BIAS = 8.0, 5.5, -11.0
 _SWITCH_COST = 4.0  # of a change between talk and tune, in seconds times talkiness
 _PAUSE_SECONDS, _PAUSE_RELIEF = 0.5, 0.65  # what a pause takes off that, and a jump to another register
 _JUMP_SEMITONES, _JUMP_RELIEF, _REGISTER_SECONDS = 8.0, 0.25, 0.6
@@ -20,6 +21,12 @@ _LEAST_CONTRAST, _SHORTEST_TUNE_SECONDS = 1.4, 1.5
 
 def talkiness(samples: NDArray, rate: int, pitch: NDArray, hop: int) -> NDArray:
     """For each frame of ``pitch``: on average about 2 in speech, -3 in song and -5 in playing."""
+    weights = [fitted("speech", "glide"), fitted("speech", "timbre")]
+    return talk_features(samples, rate, pitch, hop) @ weights + fitted("speech", "bias")
+
+
+def talk_features(samples: NDArray, rate: int, pitch: NDArray, hop: int) -> NDArray:
+    """``[frames, 2]``: how much the pitch glides, in semitones, and how much the timbre changes, in nats."""
     size, reach = round(_WINDOW_SECONDS * rate), max(1, round(_GLIDE_SECONDS * rate / hop))
     spectrum = torch.stft(
         torch.from_numpy(samples), size, hop, window=torch.hann_window(size), pad_mode="constant", return_complex=True
@@ -34,7 +41,7 @@ def talkiness(samples: NDArray, rate: int, pitch: NDArray, hop: int) -> NDArray:
         return np.abs(padded[:, 2 * reach :] - padded[:, : -2 * reach]).mean(0)
 
     glide, timbre = np.nan_to_num(change(pitch[None]), nan=1).clip(max=1), change(bands - bands.mean(0)).clip(max=2)
-    return _GLIDE_WEIGHT * glide + _TIMBRE_WEIGHT * timbre + _BIAS
+    return np.column_stack((glide, timbre))
 
 
 def without_talk(pitch: NDArray, talkiness: NDArray, step: float) -> NDArray:

@@ -5,6 +5,7 @@ pitch that begins with it and that keeps the tune together.
 """
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
@@ -12,6 +13,8 @@ from melodyhmm.features.analyser import Features
 from melodyhmm.features.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, FULL_SALIENCE, LOWEST_WIDE_PITCH
 from melodyhmm.features.salience import CHROMA_FRAMES, LEAD, unpack
 from melodyhmm.io.voices import Voice
+from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
+from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 
 _FALL_FRAMES = 4
 _STRIKE_REACH, _WEAKEST = 2, 0.5  # pooled frames; an onset's probability
@@ -48,10 +51,7 @@ def struck_notes(features: Features, heard: NDArray) -> Voice:
 def _smoothest(scores: NDArray) -> NDArray:
     """The band of each row of ``[notes, bands]`` scores, on the best path that pays for its leaps."""
     bands = np.arange(scores.shape[1])
-    costs, totals = _LEAP_COST * np.abs(bands[:, None] - bands) / BANDS_PER_SEMITONE, [scores[0]]
-    for row in scores[1:]:
-        totals.append(row + (totals[-1] - costs).max(1))
-    path = [totals[-1].argmax()]
-    for total in totals[-2::-1]:
-        path.append((total - costs[path[-1]]).argmax())
-    return np.array(path[::-1])
+    leaps = torch.from_numpy(-_LEAP_COST * np.abs(bands[:, None] - bands) / BANDS_PER_SEMITONE)
+    free = leaps.new_zeros(len(bands))
+    potentials = Potentials(free, leaps, free, free[:, None], torch.from_numpy(scores)[None])
+    return FrameTrellis(potentials, torch.tensor([len(scores)]), censored=False).decode()[0].states.numpy()

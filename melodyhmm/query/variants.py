@@ -67,7 +67,7 @@ def _variants(query: Melody, as_written: bool) -> list[Variant]:
     variants += [Variant(_in_any_octave(query), False, True)] if fits and frees else []
     windows = [] if fits and as_written else list(_windows(query))
     if not fits or (windows and _is_long(query, windows)):
-        variants += [Variant(_in_any_octave(own) if frees else own, True, frees) for own in windows]
+        variants += [Variant(_in_any_octave(window) if frees else window, True, frees) for window in windows]
     return variants
 
 

@@ -81,8 +81,8 @@ class _Census:
     def __call__(self) -> int:
         if (now := time.monotonic()) - self._counted >= _COUNT_SECONDS:
             workers = self._client.sync(self._client.scheduler.identity)["workers"].values()
-            paused = sum(own.get("status") == "paused" for own in workers)
-            self._threads = sum(own["nthreads"] for own in workers if own.get("status") != "paused")
+            paused = sum(worker.get("status") == "paused" for worker in workers)
+            self._threads = sum(worker["nthreads"] for worker in workers if worker.get("status") != "paused")
             if self._threads or now - self._counted > _PAUSED_SECONDS:  # nobody was waiting meanwhile
                 self._last_able = now
             self._counted = now
@@ -108,4 +108,4 @@ def _seat() -> int:
 
     client, topic = get_client(), f"melodyhmm-seats-{socket.gethostname()}"
     client.log_event(topic, name := f"{get_worker().address}/{threading.get_ident()}")
-    return [own for _, own in client.get_events(topic)].index(name)
+    return [asker for _, asker in client.get_events(topic)].index(name)

@@ -103,9 +103,11 @@ def addresses(arrays: Sequence[NDArray], dtype: type, width: int) -> NDArray:
 
     Copying them together would take longer than most kernels. The caller must keep the arrays until the kernel ends.
     """
-    if not all(own.dtype == dtype and own.size == len(own) * width and own.flags.c_contiguous for own in arrays):
+    if not all(
+        array.dtype == dtype and array.size == len(array) * width and array.flags.c_contiguous for array in arrays
+    ):
         raise TypeError(f"the arrays must be contiguous, with rows of {width} {dtype.__name__}")
-    return np.array([(own.ctypes.data, len(own)) for own in arrays], np.int64)
+    return np.array([(array.ctypes.data, len(array)) for array in arrays], np.int64)
 
 
 @intrinsic

@@ -131,8 +131,8 @@ class Trial:
         """What is wrong with the kernel on that device, if anything, against the definition on the CPU."""
         try:
             found, expected = (self.run(*way, size) for way in ((device, True), (CPU, False)))
-            for own, right in zip(found, expected, strict=True):
-                pair = [torch.as_tensor(table).cpu().double() for table in (own, right)]
+            for table_found, right in zip(found, expected, strict=True):
+                pair = [torch.as_tensor(table).cpu().double() for table in (table_found, right)]
                 if pair[0].shape != pair[1].shape or not torch.allclose(pair[0], pair[1], 1e-4, 1e-3):
                     return "its results differ from the definition's"
         except torch.OutOfMemoryError:

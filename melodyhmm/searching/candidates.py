@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-# The last axis of `notes`. The last three are only on the way from the tempo aligner to its reranker.
-START, END, PITCH, BAND, WRITTEN, WEIGHT = range(6)
-_UNKNOWN = {"key": math.nan, "tempo": math.nan, "channel": 0, "log_rate": math.inf, "spare": False}
-_TYPES = {"query": torch.int64, "part": torch.int64, "channel": torch.int64, "spare": torch.bool}
+# The last axis of `notes`. The last four are only on the way from the tempo aligner to its reranker.
+START, END, PITCH, BAND, WRITTEN, WEIGHT, DETUNED = range(7)
+_UNKNOWN = {"key": math.nan, "tempo": math.nan, "channel": 0, "log_rate": math.inf, "prior": math.inf, "spare": False}
+_TYPES = {"query": np.int64, "part": np.int64, "channel": np.int64, "spare": np.bool_}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Candidates:
     covers: Tensor  # [rows, 2]: the stretch of the melody that was found, in its own seconds; NaN for all of it
     notes: Tensor  # [rows, notes, 3 or more], padded with NaN
     log_rate: Tensor  # of candidates as good in an hour of unrelated music; infinite until calibrated
+    prior: Tensor  # the same by the null model alone, which no other file of the collection has corrected
     spare: Tensor  # whether it is here only because `top` is large, so that it must not count towards `chance`
 
     @classmethod
@@ -39,11 +40,7 @@ class Candidates:
         rows = len(score)
         given = _UNKNOWN | {"query": query, "part": part, "start": start, "end": end, "score": score} | more
         tables = {"covers": np.full((rows, 2), math.nan), "notes": np.zeros((rows, 0, 3))}
-        columns = {
-            name: torch.as_tensor(values, dtype=_TYPES.get(name, torch.float64), device="cpu")
-            for name, values in (tables | given).items()
-        }
-        return cls(**{name: _filled(column, rows) for name, column in columns.items()})
+        return cls(**{name: _column(name, values, rows) for name, values in (tables | given).items()})
 
     @classmethod
     def joined(cls, tables: Sequence["Candidates"]) -> "Candidates":
@@ -53,7 +50,9 @@ class Candidates:
         count, width = (max(table.notes.shape[axis] for table in tables) for axis in (1, 2))
         columns = {name: [vars(table)[name] for table in tables] for name in vars(tables[0])}
         columns["notes"] = [
-            F.pad(notes, (0, width - notes.shape[2], 0, count - notes.shape[1]), value=math.nan)
+            notes
+            if notes.shape[1:] == (count, width)
+            else F.pad(notes, (0, width - notes.shape[2], 0, count - notes.shape[1]), value=math.nan)
             for notes in columns["notes"]
         ]
         return cls(**{name: torch.cat(pieces) for name, pieces in columns.items()})
@@ -75,8 +74,7 @@ class Candidates:
 
     def where(self, **columns: Any) -> "Candidates":
         """The same rows, with these columns in place of the old ones."""
-        new = {name: torch.as_tensor(values, dtype=vars(self)[name].dtype) for name, values in columns.items()}
-        return replace(self, **{name: _filled(column, len(self)) for name, column in new.items()})
+        return Candidates(**vars(self) | {name: _column(name, values, len(self)) for name, values in columns.items()})
 
     def by_query(self) -> Iterator[tuple[int, "Candidates"]]:
         """Each query's number and rows, in their order."""
@@ -90,14 +88,14 @@ class Candidates:
     def note_counts(self) -> Tensor:
         return self.notes[:, :, START].isfinite().sum(1)
 
-    @property
-    def merit(self) -> Tensor:
-        """Minus the log of the rate by chance, or the score where there is no null model."""
-        return torch.where(self.log_rate.isfinite(), -self.log_rate, self.score)
+    def merit(self, log_rates: Tensor) -> Tensor:
+        """Minus one of the two columns of rates, or the score where there is no null model."""
+        return torch.where(log_rates.isfinite(), -log_rates, self.score)
 
 
-def _filled(column: Tensor, rows: int) -> Tensor:
-    return column if column.dim() else column.repeat(rows)
+def _column(name: str, values: Any, rows: int) -> Tensor:
+    array = np.asarray(values.numpy() if isinstance(values, Tensor) else values, _TYPES.get(name, np.float64))
+    return torch.from_numpy(array if array.ndim else np.full(rows, array))
 
 
 def _from_arrays(columns: dict[str, Any]) -> Candidates:

@@ -10,10 +10,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import kernel
-from melodyhmm.searching.candidates import END, START, Candidates, padded
-from melodyhmm.searching.significance import VariantCosts
+from melodyhmm.searching.candidates import END, START, Candidates
 
 _USUAL_LOG_RATE = math.log(30)  # a window's candidate that is no rarer than this, an hour, adds nothing to a chain
 _LOOK_BACK = 8  # windows, of which all but one may be missing
@@ -21,24 +19,37 @@ _KEY_SLACK = 1.1  # semitones
 _TEMPO_SLACK = 0.5  # octaves
 _TIME_SLACK, _GAP_SLACK = 0.2, 0.25  # shares of a window's length, and of the time between two windows
 _WEAK_EDGE = 0.5  # a chain's first or last window with less of the usual gain has notes that are not played
-_PART, _START, _END, _FROM, _TO, _KEY, _GAIN, _MERIT = range(8)
+_PART, _START, _END, _FROM, _TO, _KEY, _GAIN, _MERIT, _CORRECTED_GAIN, _CORRECTED_MERIT = range(10)
 
 
 class Chains(NamedTuple):
+    outlines: Candidates  # a row for each chain, with the key and the channel of its best link, and no notes
     links: Candidates  # the windows' candidates, end to end
-    gains: NDArray  # [links]
-    members: NDArray  # [links]: their rows, chain after chain, each in the query's order
-    edges: NDArray  # [chains + 1], in `members`
-    outlines: Candidates  # each chain's part, start, end and merit
+    members: NDArray  # their rows, chain after chain, each in the query's order
+    spans: NDArray  # [chains, 2]: each one's stretch of `members`
+
+    def notes(self, chain: int) -> NDArray:
+        """``[notes, 3]``, without those that an earlier link has passed."""
+        notes = self.links.notes.numpy()[self.members[slice(*self.spans[chain])]]
+        passed = np.maximum.accumulate(np.fmax.reduce(notes[:, :, END], 1, initial=-math.inf))
+        return notes[(notes[:, :, START] + notes[:, :, END]) / 2 > np.r_[-math.inf, passed[:-1]][:, None]]
 
 
-def chain_windows(windows: list[Candidates], costs: VariantCosts) -> Chains:
-    """The best chains that share no candidate. ``windows`` are in the query's order, and not all empty."""
+def chain_windows(windows: list[Candidates], has_tempo: bool, weight: float) -> Chains:
+    """The best chains that share no candidate.
+
+    ``windows`` are in the query's order, and all but the best get ``weight``.
+    """
     windows = [window for window in windows if len(window)]
     links, edges = Candidates.joined(windows), np.cumsum([0, *map(len, windows)])
-    # A gain is above zero, so that a model with no null model joins its windows too.
-    gains = (links.merit + _USUAL_LOG_RATE * links.log_rate.isfinite().double()).clamp(min=1e-3)
-    columns = (links.part.double(), links.start, links.end, *links.covers.T, links.key.nan_to_num(), gains, links.merit)
+    # Spare rows are chained apart, so that a larger `top` makes no chain rarer.
+    columns = [(2 * links.part + links.spare).double(), links.start, links.end, *links.covers.T, links.key.nan_to_num()]
+    for rates in (links.prior, links.log_rate):
+        # A gain is above zero, so that a model with no null model joins its windows too.
+        columns += [
+            (links.merit(rates) + _USUAL_LOG_RATE * rates.isfinite().double()).clamp(min=1e-3),
+            links.merit(rates),
+        ]
     table = torch.stack(columns, 1).numpy()
     totals, previous = table[:, _GAIN].copy(), np.full(len(links), -1)
     for window in range(1, len(windows)):
@@ -48,10 +59,21 @@ def chain_windows(windows: list[Candidates], costs: VariantCosts) -> Chains:
         to, of = rows[to], of + earlier.start
         to, of = (side[continues] for continues in [_continues(table[of], table[to])] for side in (to, of))
         _extend(totals, previous, of, to, totals[of] + _new_share(table[of], table[to]) * table[to, _GAIN])
-    members, cuts, merits = _follow(np.lexsort((-table[:, _MERIT], -totals)), previous, table, costs.other_windows)
-    first, last = table[members[cuts[:-1]]], table[members[cuts[1:] - 1]]
-    outlines = Candidates.of(query=0, part=first[:, _PART], start=first[:, _START], end=last[:, _END], score=merits)
-    return Chains(links, table[:, _GAIN], members, cuts, outlines)
+    members, cuts = _follow(np.lexsort((-table[:, _MERIT], -totals)), previous)
+    spans, best, figures = _outline(table[members], cuts, weight)
+    (start, end, first, last, merit, corrected), outlines = torch.from_numpy(figures).T, links[members[best]]
+    is_rated, is_long = outlines.prior.isfinite(), torch.from_numpy(np.diff(spans)[:, 0] > 1) & has_tempo
+    outlines = outlines.where(
+        start=start,
+        end=end,
+        tempo=((last - first) / (end - start)).where(is_long, outlines.tempo),
+        covers=figures[:, 2:4],
+        notes=outlines.notes[:, :0],
+        score=outlines.score.where(is_rated, merit),
+        prior=outlines.prior.where(~is_rated, -merit),
+        log_rate=outlines.log_rate.where(~is_rated, -corrected),
+    )
+    return Chains(outlines, links, members, spans)
 
 
 def _continues(before: NDArray, after: NDArray) -> NDArray:
@@ -78,67 +100,58 @@ def _extend(totals: NDArray, previous: NDArray, origins: NDArray, targets: NDArr
 
 
 @kernel()
-def _follow(ends: NDArray, previous: NDArray, table: NDArray, weight: float) -> tuple[NDArray, NDArray, NDArray]:
-    """From each of ``ends`` back, as far as no chain has the links yet. Gives members, edges and merits."""
-    members, edges = np.empty(len(ends), np.int64), np.zeros(len(ends) + 1, np.int64)
-    merits, taken, chains = np.empty(len(ends)), np.zeros(len(ends), np.bool_), 0
+def _follow(ends: NDArray, previous: NDArray) -> tuple[NDArray, NDArray]:
+    """From each of ``ends`` back, as far as no chain has the links yet.
+
+    Gives the members, and the cuts between chains.
+    """
+    members, cuts = np.empty(len(ends), np.int64), np.zeros(len(ends) + 1, np.int64)
+    taken, chains = np.zeros(len(ends), np.bool_), 0
     for end in ends:
-        first, length, link = edges[chains], 0, end
+        length, link = 0, end
         while link >= 0 and not taken[link]:
             length, link = length + 1, previous[link]
-        link, best = end, first + length - 1
-        for at in range(first + length - 1, first - 1, -1):
-            members[at], taken[link] = link, True
-            best = at if table[link, _MERIT] >= table[members[best], _MERIT] else best
-            link = previous[link]
-        others = 0.0  # outward from the best window, each adds its gain for the share of its notes that are new
-        for at in range(first, first + length):
-            row, new = table[members[at]], 0.0
-            if at != best:
-                new = (
-                    table[members[at + 1], _FROM] - row[_FROM] if at < best else row[_TO] - table[members[at - 1], _TO]
-                )
-            others += min(max(new / (row[_TO] - row[_FROM]), 0.0), 1.0) * row[_GAIN]
+        link = end
+        for at in range(cuts[chains] + length - 1, cuts[chains] - 1, -1):
+            members[at], taken[link], link = link, True, previous[link]
         if length:
-            merits[chains], edges[chains + 1] = table[members[best], _MERIT] + weight * others, first + length
-            chains += 1
-    return members, edges[: chains + 1], merits[:chains]
+            cuts[chains + 1], chains = cuts[chains] + length, chains + 1
+    return members, cuts[: chains + 1]
 
 
-def joined_chains(query: Melody, chains: Chains, chosen: NDArray) -> Candidates:
-    """A candidate for each of the ``chosen`` chains. It has the key and the channel of its best window."""
-    links, best, figures, notes = chains.links, [], [], []
-    starts, ends, tempos, merits, covers, found = (
-        column.numpy() for column in (links.start, links.end, links.tempo, links.merit, links.covers, links.notes)
-    )
-    for chain in chosen.tolist():
-        rows = _without_weak_edges(chains.members[chains.edges[chain] : chains.edges[chain + 1]], chains.gains)
-        best.append(rows[merits[rows].argmax()])
-        start, end, span = starts[rows].min(), ends[rows[-1]], (covers[rows, 0].min(), covers[rows[-1], 1])
-        tempo = (span[1] - span[0]) / (end - start) if query.has_tempo and len(rows) > 1 else tempos[best[-1]]
-        figures.append((start, end, tempo, *span))
-        notes.append(_each_note_once(found[rows]))
-    table, merit, columns = links[best], chains.outlines.score[chosen], np.array(figures).reshape(-1, 5)
-    is_rated = table.log_rate.isfinite()
-    return table.where(
-        start=columns[:, 0],
-        end=columns[:, 1],
-        tempo=columns[:, 2],
-        covers=columns[:, 3:],
-        notes=padded(notes),
-        score=table.score.where(is_rated, merit),
-        log_rate=table.log_rate.where(~is_rated, -merit),
-    )
+@kernel()
+def _outline(links: NDArray, cuts: NDArray, weight: float) -> tuple[NDArray, NDArray, NDArray]:
+    """Each chain's links without its weak edges; its best link; and its start, end, stretch of the query and merits."""
+    count = len(cuts) - 1
+    spans, best, figures = np.empty((count, 2), np.int64), np.empty(count, np.int64), np.empty((count, 6))
+    for chain in range(count):
+        rows = links[cuts[chain] : cuts[chain + 1]]
+        gains = np.sort(rows[:, _GAIN])
+        below, share = divmod(0.75 * (len(rows) - 1), 1.0)
+        usual = gains[int(below)] * (1 - share) + gains[min(int(below) + 1, len(rows) - 1)] * share
+        first, last = 0, len(rows) - 1
+        while rows[first, _GAIN] < _WEAK_EDGE * usual:
+            first += 1
+        while rows[last, _GAIN] < _WEAK_EDGE * usual:
+            last -= 1
+        spans[chain, 0], spans[chain, 1] = cuts[chain] + first, cuts[chain] + last + 1
+        best[chain], row = cuts[chain] + np.argmax(rows[:, _MERIT]), figures[chain]
+        row[0], row[1], row[2], row[3] = (
+            rows[first : last + 1, _START].min(),
+            rows[last, _END],
+            rows[first, _FROM],
+            rows[last, _TO],
+        )
+        row[4], row[5] = _merit(rows, _GAIN, _MERIT, weight), _merit(rows, _CORRECTED_GAIN, _CORRECTED_MERIT, weight)
+    return spans, best, figures
 
 
-def _without_weak_edges(rows: NDArray, gains: NDArray) -> NDArray:
-    if len(rows) == 1:
-        return rows
-    strong = np.flatnonzero(gains[rows] >= _WEAK_EDGE * np.quantile(gains[rows], 0.75))
-    return rows[strong[0] : strong[-1] + 1]
-
-
-def _each_note_once(notes: NDArray) -> NDArray:
-    """``[windows, notes, 3]`` to ``[notes, 3]``, without those that an earlier window has passed."""
-    passed = np.maximum.accumulate(np.nan_to_num(notes[:, :, END], nan=-math.inf).max(1, initial=-math.inf))
-    return notes[(notes[:, :, START] + notes[:, :, END]) / 2 > np.r_[-math.inf, passed[:-1]][:, None]]
+@kernel()
+def _merit(rows: NDArray, gain: int, merit: int, weight: float) -> float:
+    """Outward from the best window, each adds its gain for the share of its notes that are new."""
+    best, others = np.argmax(rows[:, merit]), 0.0
+    for at, row in enumerate(rows):
+        if at != best:
+            new = rows[at + 1, _FROM] - row[_FROM] if at < best else row[_TO] - rows[at - 1, _TO]
+            others += min(max(new / (row[_TO] - row[_FROM]), 0.0), 1.0) * row[gain]
+    return rows[best, merit] + weight * others

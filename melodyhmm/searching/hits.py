@@ -20,7 +20,7 @@ def hits_of(
     name: str, ranked: Candidates, chances: torch.Tensor, matches: torch.Tensor, recordings: Sequence[Recording]
 ) -> list[Hit]:
     """``ranked`` has the scores to report. A chance is NaN if the model cannot say."""
-    origins, hits = _origins(ranked.part, recordings), []
+    origins, hits = _origins(ranked.part, recordings), list[Hit]()
     columns = (ranked.part, ranked.start, ranked.end, ranked.score, ranked.key, ranked.tempo, ranked.channel)
     rows = zip(*(column.tolist() for column in (*columns, ranked.covers, chances, matches)), strict=True)
     for (part, start, end, score, key, tempo, channel, covers, chance, match), notes, count in zip(

@@ -1,6 +1,7 @@
 """The merge stage: the only code that drops overlaps, applies exclusion zones and joins a query's variants.
 
-A candidate's merit is minus the log of its rate by chance. Every variant that is tried helps chance, and so costs merit.
+A candidate's merit is minus the log of its rate by chance. Every variant that is tried helps chance, and so costs
+merit. Which variant wins a stretch is settled by the ``prior`` rates, so that no other file has a say in it.
 """
 
 import math
@@ -15,8 +16,8 @@ from torch import Tensor
 from melodyhmm.melody import Melody
 from melodyhmm.query.variants import Variant
 from melodyhmm.runtime.compiling import kernel
-from melodyhmm.searching.candidates import PITCH, Candidates
-from melodyhmm.searching.chaining import chain_windows, joined_chains
+from melodyhmm.searching.candidates import PITCH, Candidates, padded
+from melodyhmm.searching.chaining import chain_windows
 from melodyhmm.searching.significance import VariantCosts
 
 MOST_OVERLAP = 0.4  # of the shorter of two candidates; beyond it they are one
@@ -40,12 +41,24 @@ def best_first(candidates: Candidates) -> NDArray:
 
 
 def shortlist(candidates: Candidates, size: int, core_size: int) -> Candidates:
-    """The ``size`` best of each query and channel. All but the ``core_size`` that any ``top`` gives become ``spare``."""
+    """The ``size`` best of each query and channel.
+
+    All but the ``core_size`` that any ``top`` gives become ``spare``.
+    """
     order = best_first(candidates)
     groups = (candidates.query * (int(candidates.channel.max()) + 1 if len(order) else 1) + candidates.channel).numpy()
     in_core = _among_first(groups[order], ~candidates.spare.numpy()[order], core_size)
     kept = in_core | _among_first(groups[order], np.ones(len(order), bool), size)
     return candidates[order[kept]].where(spare=~in_core[kept])
+
+
+def best_with_core(candidates: Candidates, most: int, core_size: int, near_tie: float) -> Candidates:
+    """Each query's ``core_size`` distinct candidates for any ``top``; and as ``spare``, the rest of its ``most``."""
+    eligible, order = np.flatnonzero(~candidates.spare.numpy()), best_first(candidates)
+    in_core, kept = np.zeros((2, len(candidates)), bool)
+    in_core[eligible[distinct_rows(candidates[eligible], core_size, near_tie)]] = True
+    kept[distinct_rows(candidates, most, near_tie)] = True
+    return candidates.where(spare=~in_core)[order[(in_core | kept)[order]]]
 
 
 @kernel()
@@ -102,15 +115,19 @@ def merge(
     variants: Sequence[Variant],
     found: Sequence[Candidates],
     most: int,
+    near_tie: float = 0.0,
     zone: Zone | None = None,
     costs: VariantCosts = _FITTED,
 ) -> Candidates:
-    """The query's ``most`` best candidates, from those ``found`` for each variant. ``covers`` is then in its own time."""
+    """The query's ``most`` best candidates, from those ``found`` for each variant.
+
+    ``covers`` is then in its own time.
+    """
     tables = [_in_query_time(table, variant.melody) for table, variant in zip(found, variants, strict=True)]
     if zone:
         tables = [t[~(torch.isin(t.part, zone.parts) & overlapping(t, zone.start, zone.end))] for t in tables]
     if is_one_whole(variants):
-        return tables[0][:most]
+        return distinct(tables[0], most, near_tie)
     wholes, windows = [], []
     hearings = sum(not (variant.is_window or variant.free_octaves) for variant in variants)
     for variant, table in zip(variants, tables, strict=True):
@@ -119,22 +136,20 @@ def merge(
             windows.append(table)
         else:
             wholes.append(_charged(table, costs.hearing * math.log(max(1, hearings))))
-    if any(map(len, windows)):
-        tried = len({variant.melody.notes for variant in variants if variant.is_window})
-        wholes.append(_charged(_best_chains(query, windows, most, costs), costs.partial + math.log(tried)))
-    table = Candidates.joined(wholes).where(query=0)
-    return table[distinct_rows(table.where(score=table.merit), most)]
+    tried = len({variant.melody.notes for variant in variants if variant.is_window})
+    chains = chain_windows(windows, query.has_tempo, costs.other_windows)
+    table = Candidates.joined([_charged(chains.outlines, costs.partial + math.log(max(1, tried))), *wholes]).where(
+        query=0
+    )
+    rows = distinct_rows(table.where(score=table.merit(table.prior)), len(table))
+    rows = rows[best_first(table.where(score=table.merit(table.log_rate))[rows])[:most]]
+    notes = [chains.notes(row) if row < len(chains.outlines) else table.notes[row].numpy() for row in rows.tolist()]
+    return table[rows].where(notes=padded(notes))
 
 
 def is_one_whole(variants: Sequence[Variant]) -> bool:
     """Otherwise the model's own scores do not compare, and only merits do."""
     return len(variants) == 1 and not variants[0].is_window
-
-
-def _best_chains(query: Melody, windows: list[Candidates], most: int, costs: VariantCosts) -> Candidates:
-    """Most chains are other windows at the place of a better one, so only those that stand apart are built."""
-    chains = chain_windows(windows, costs)
-    return joined_chains(query, chains, distinct_rows(chains.outlines, most))
 
 
 def _in_query_time(candidates: Candidates, melody: Melody) -> Candidates:
@@ -143,7 +158,7 @@ def _in_query_time(candidates: Candidates, melody: Melody) -> Candidates:
 
 
 def _charged(candidates: Candidates, cost: float | Tensor) -> Candidates:
-    return candidates.where(log_rate=candidates.log_rate + cost)
+    return candidates.where(log_rate=candidates.log_rate + cost, prior=candidates.prior + cost)
 
 
 def _wide_leaps(candidates: Candidates) -> Tensor:

@@ -30,7 +30,7 @@ class Found(NamedTuple):
 def run_pipeline(
     pipeline: Pipeline, melodies: Sequence[Melody], recordings: dict[int, Recording], options: SearchOptions, pool: Pool
 ) -> Found:
-    """Each melody's best distinct candidates: at least ``options.top``, if there are so many.
+    """Each melody's best candidates, in order: at least ``options.top``, if there are so many.
 
     The recordings are all audio or all notes, and go by their numbers in the collection.
     """
@@ -44,10 +44,8 @@ def run_pipeline(
         if pipeline.aligner or pipeline.reranker:
             candidates, failed = rescore(pipeline, melodies, recordings, candidates, options, workers)
             skipped += failed
-    if pipeline.null_model:
-        core = merge.distinct(candidates[~candidates.spare], sample, pipeline.near_tie)
-        candidates = calibrate(pipeline.null_model, melodies, candidates, core, seconds)
-    return Found(merge.distinct(candidates, options.top, pipeline.near_tie), skipped)
+    best = merge.best_with_core(candidates, options.top, options.core.top, pipeline.near_tie)
+    return Found(calibrate(pipeline.null_model, melodies, best, seconds) if pipeline.null_model else best, skipped)
 
 
 def run_in_memory(

@@ -74,7 +74,10 @@ def retrieving_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording
 def rescoring_tasks(
     melodies: Sequence[Melody], recordings: dict[int, Recording], rough: Candidates, workers: int, whole_queries: bool
 ) -> list[Task]:
-    """Runs of ``rough``, whose rows are in the order of their queries. Even one query's are shared out, if they may be."""
+    """Runs of ``rough``, whose rows are in the order of their queries.
+
+    Even one query's are shared out, if they may be.
+    """
     count = workers * max(1, math.ceil(len(rough) / _ROWS_PER_TASK / workers))
     cuts = torch.arange(count if len(rough) else 0) * len(rough) // count
     cuts = (torch.searchsorted(rough.query, rough.query[cuts]) if whole_queries else cuts).unique().tolist()

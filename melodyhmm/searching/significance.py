@@ -2,8 +2,9 @@
 
 In unrelated music, the number of candidates that reach a score falls about exponentially with it or, if the score has a
 ceiling, as a power of what it lacks. Where it falls to one an hour, and how fast, depends on how much the query says.
-That null model is only a prior: real music is full of scales and arpeggios, and collections differ. So the collection's own
-scores correct both its level and its fall, as far as they are many. ``scripts/fit_ranking.py`` fits the coefficients.
+That null model is only a prior: real music is full of scales and arpeggios, and collections differ. So the collection's
+own scores correct both its level and its fall, as far as they are many. ``scripts/fit_ranking.py`` fits the
+coefficients.
 """
 
 import math
@@ -78,7 +79,7 @@ class Chance:
         ``sample`` holds the best scores in its ``hours``. The level is that of a Poisson process with a gamma prior,
         so even a sample of nothing but true hits raises it by a bounded factor.
         """
-        prior, seen = np.split(self._prior(melody, np.r_[scores, sample[: self.sample]]), [len(scores)])
+        prior, seen = np.split(self.prior(melody, np.r_[scores, sample[: self.sample]]), [len(scores)])
         seen = seen[seen < COMMONEST_COUNTED]
         anchor, correction, spread = 0.0, 0.0, 1.0
         if rank := len(seen) // SUSPECT_PART:
@@ -90,7 +91,8 @@ class Chance:
         log_counts = math.log(hours) + correction + anchor + np.where(beyond < 0, beyond / spread, beyond)
         return -_bent(-log_counts, self.bends[0]) - math.log(hours)
 
-    def _prior(self, melody: Melody, scores: NDArray) -> NDArray:
+    def prior(self, melody: Melody, scores: NDArray) -> NDArray:
+        """As ``log_rates``, before any collection corrects them."""
         rows, values = self.heard if melody.heard else self.written, traits(melody, self.ceiling is not None)
         # A row from an older config has no coefficients for the last traits.
         once_an_hour, log_fall = (np.dot(row, given[: len(row)]) for row, given in zip(rows, values, strict=True))
@@ -117,15 +119,16 @@ def hours_of(seconds: float) -> float:
     return max(seconds, _SHORTEST_SECONDS) / 3600
 
 
-def calibrate(
-    null_model: Chance, melodies: Sequence[Melody], candidates: Candidates, sample: Candidates, seconds: float
-) -> Candidates:
-    """Fill in ``log_rate``. ``sample`` has each melody's best distinct candidates in so many ``seconds``, in order."""
-    samples, tables = {query: rows.score.numpy() for query, rows in sample.by_query()}, []
-    for query, rows in candidates.by_query():
-        seen = samples.get(query, np.zeros(0))
-        rates = null_model.log_rates(melodies[query], rows.score.numpy(), seen, hours_of(seconds))
-        tables.append(rows.where(log_rate=rates))
+def calibrate(null_model: Chance, melodies: Sequence[Melody], ranked: Candidates, seconds: float) -> Candidates:
+    """Fill in ``log_rate`` and ``prior``.
+
+    The rows that are not ``spare`` are the sample, from so many ``seconds`` of music.
+    """
+    tables = []
+    for query, rows in ranked.by_query():
+        scores = rows.score.numpy()
+        rates = null_model.log_rates(melodies[query], scores, scores[~rows.spare.numpy()], hours_of(seconds))
+        tables.append(rows.where(log_rate=rates, prior=null_model.prior(melodies[query], scores)))
     return Candidates.joined(tables)
 
 

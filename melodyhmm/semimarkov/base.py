@@ -47,13 +47,13 @@ class StateChain(LogTables):
 
     @classmethod
     def load(cls, path: PathLike, durations: nn.Module | None = None, emissions: nn.Module | None = None) -> Self:
-        """The model that ``save`` wrote, on the CPU. For a distribution of your own, give an object of its class to fill."""
+        """The model that ``save`` wrote, on the CPU. For your own distribution, give an object of it to fill."""
         return saving.load(cls, cls._kind(), path, {"durations": durations, "emissions": emissions})
 
     @classmethod
     def _kind(cls) -> type:
         """The public model that this is, or extends."""
-        return next(own for own in cls.__mro__ if StateChain in own.__bases__)
+        return next(base for base in cls.__mro__ if StateChain in base.__bases__)
 
     def _log_moves(self) -> tuple[Tensor, Tensor, Tensor]:
         """Log initial, transitions and final."""

@@ -40,8 +40,8 @@ def from_runs(
     labels, lengths = (torch.cat(column) for column in zip(*runs, strict=True))
     longest = longest or min(_ROOM * int(lengths.max()), max(_MOST_FRAMES, int(lengths.max())))
     moves = 1 - torch.eye(states) if states > 1 else torch.ones(1, 1)
-    for own, _ in runs:
-        moves.index_put_((own[:-1], own[1:]), torch.ones(()), accumulate=True)
+    for run_states, _ in runs:
+        moves.index_put_((run_states[:-1], run_states[1:]), torch.ones(()), accumulate=True)
     # One run more, spread over all lengths, keeps each of them possible.
     counts = torch.full((states, longest), 1 / longest)
     counts.index_put_((labels, lengths.clamp(max=longest) - 1), torch.ones(()), accumulate=True)

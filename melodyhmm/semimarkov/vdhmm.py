@@ -167,8 +167,8 @@ class VDHMM(StateChain):
             raise ValueError("observations must hold at least one sequence")
 
         def read(rows: Sequence[int]) -> tuple[int, Paths]:
-            own = lattice.rows(rows[0], rows[-1] + 1)
-            return rows[0], reader(tables, own, decode(tables, own))
+            chosen = lattice.rows(rows[0], rows[-1] + 1)
+            return rows[0], reader(tables, chosen, decode(tables, chosen))
 
         device, cells = lattice.times.device, lattice.times.shape[1] * tables.final.numel()
         size = how_many_fit(device, cells * _BYTES_FOR_A_CELL.get(device.type, 512), _CPU_BYTES)

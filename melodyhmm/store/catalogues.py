@@ -108,7 +108,7 @@ def _read(path: Path) -> tuple[str | None, Rows]:
             zip(header["names"], map(Known, *(columns[name].tolist() for name in _ROW.fields or ())), strict=True)
         )
         return header["root"], rows | {
-            n: rows[n]._replace(problems=tuple(own)) for n, own in header["problems"].items()
+            n: rows[n]._replace(problems=tuple(problems)) for n, problems in header["problems"].items()
         }
     return None, {}
 

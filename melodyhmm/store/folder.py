@@ -81,7 +81,9 @@ class Index:
         with suppress(OSError):
             return [
                 str(path)
-                for path in sorted((p for own in folders for p in own.glob("*.safetensors")), key=lambda p: p.name)
+                for path in sorted(
+                    (p for folder in folders for p in folder.glob("*.safetensors")), key=lambda p: p.name
+                )
             ]
         return []
 
@@ -119,8 +121,8 @@ class Index:
         by_layout: dict[tuple, list[Entries]] = {}
         for batch in batches:
             by_layout.setdefault(batch.layout, []).append(batch)
-        for own in by_layout.values():
-            path, entries = folder / f"{time.time_ns():016x}-{secrets.token_hex(4)}.safetensors", Entries.joined(own)
+        for alike in by_layout.values():
+            path, entries = folder / f"{time.time_ns():016x}-{secrets.token_hex(4)}.safetensors", Entries.joined(alike)
             write_pack(path, entries, durable)
             places |= {digest: (str(path), at) for at, digest in enumerate(entries.digests)}
         return places

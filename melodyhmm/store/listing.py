@@ -57,8 +57,8 @@ class Listing:
     def copies_of(self, source: object) -> dict[int, Recording]:
         """The recordings, by number, that are this very file under any name, or these very samples."""
         if isinstance(source, Samples):
-            held = ((at, r) for at, r in enumerate(self.recordings) if isinstance(r.origin, Samples))
-            return {at: r for at, r in held if all(map(np.array_equal, r.origin, source))}
+            held = ((at, r, r.origin) for at, r in enumerate(self.recordings) if isinstance(r.origin, Samples))
+            return {at: r for at, r, other in held if np.array_equal(other.channels, source.channels)}
         if not isinstance(source, Path) or not (signature := _signature(str(source))):
             return {}
         alike = ((at, r) for at, r in enumerate(self.recordings) if r.known and r.known.signature == signature)
@@ -170,7 +170,8 @@ def _members(root: Path, names: list[str], catalogue: Catalogue, maker: Maker) -
 
 def _locate(recordings: list[Recording], maker: Maker) -> None:
     places = {
-        midi: maker.index.contents(maker.kinds[midi]) for midi in {own.known.midi for own in recordings if own.known}
+        midi: maker.index.contents(maker.kinds[midi])
+        for midi in {recording.known.midi for recording in recordings if recording.known}
     }
     for recording in recordings:
         if (known := recording.known) and recording.features is None:
@@ -185,8 +186,8 @@ def _index(stale: list[Recording], collection: Listing, pool: Pool, failures: Fa
         recording.known = None
         if reason := failures.get((recording.name, signatures[recording])):
             collection.skipped.append(FileError(recording.name, reason))
-    wanted = [own for own in stale if (own.name, signatures[own]) not in failures]
-    costs = [indexing_seconds(own.name, (signatures[own] or (0,))[0]) for own in wanted]
+    wanted = [recording for recording in stale if (recording.name, signatures[recording]) not in failures]
+    costs = [indexing_seconds(recording.name, (signatures[recording] or (0,))[0]) for recording in wanted]
     maker = stale[0].maker
     on_cpu = pool.one_machine and maker.placement.here().type == "cpu"
     tasks = indexing_tasks(wanted, costs, pool.size, shrinking=on_cpu or not pool.one_machine)
@@ -196,7 +197,13 @@ def _index(stale: list[Recording], collection: Listing, pool: Pool, failures: Fa
             for recording, outcome in zip(batch, outcomes, strict=True):
                 if isinstance(outcome, FileError):
                     collection.skipped.append(FileError(recording.name, outcome.reason))
-                    failures.update({(recording.name, own): outcome.reason for own in [signatures[recording]] if own})
+                    failures.update(
+                        {
+                            (recording.name, signature): outcome.reason
+                            for signature in [signatures[recording]]
+                            if signature
+                        }
+                    )
                     continue
                 recording.known, recording.place, recording.features = outcome.known, outcome.place, outcome.features
                 collection.extracted += outcome.extracted

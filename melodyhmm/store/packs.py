@@ -45,9 +45,9 @@ class Entries(NamedTuple):
         """They must have the same ``layout``."""
         if len(batches) == 1:  # a long recording is not worth copying
             return batches[0]
-        arrays = {name: np.concatenate([own.arrays[name] for own in batches]) for name in batches[0].arrays}
-        counts = {name: np.concatenate([own.counts[name] for own in batches]) for name in arrays}
-        return cls([digest for own in batches for digest in own.digests], arrays, counts)
+        arrays = {name: np.concatenate([batch.arrays[name] for batch in batches]) for name in batches[0].arrays}
+        counts = {name: np.concatenate([batch.counts[name] for batch in batches]) for name in arrays}
+        return cls([digest for batch in batches for digest in batch.digests], arrays, counts)
 
     @property
     def layout(self) -> tuple:
@@ -84,7 +84,9 @@ class Pack:
         with self._suspecting_damage():
             self._arrays, lengths = _mapped(path)
             names = {name + suffix for name in lengths for suffix in ("", _CHECKSUMS)}
-            if self._arrays.keys() != names or any(len(self._arrays[name]) != own for name, own in lengths.items()):
+            if self._arrays.keys() != names or any(
+                len(self._arrays[name]) != length for name, length in lengths.items()
+            ):
                 raise DamagedEntry(path)
             self._is_single = _DIGESTS not in lengths
             self._steps = {n: _FIRST_BLOCK_ROWS if self._is_single else _block_rows(self._arrays[n]) for n in lengths}
@@ -151,8 +153,8 @@ def _mapped(path: str) -> tuple[Features, dict[str, int]]:
     origin = 8 + int.from_bytes(data[:8], "little")
     header, arrays = json.loads(data[8 : min(origin, 1 << 20)]), {}
     lengths = json.loads(header.pop("__metadata__")["rows"])
-    for name, own in header.items():
-        first, last = own["data_offsets"]
+    for name, entry in header.items():
+        first, last = entry["data_offsets"]
         cut = np.frombuffer(data, np.uint8, last - first, origin + first)
-        arrays[name] = cut.view(_TYPES[own["dtype"]]).reshape(own["shape"])
+        arrays[name] = cut.view(_TYPES[entry["dtype"]]).reshape(entry["shape"])
     return arrays, lengths

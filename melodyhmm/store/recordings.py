@@ -131,9 +131,13 @@ def prepare_batch(recordings: Sequence[Recording], cores: int = 1, afresh: bool 
     group_size = _RECORDINGS_ON_A_GPU if maker.placement.here().type == "cuda" else 1
     for at in until_cancelled(range(0, len(recordings), group_size)):
         outcomes += (group := _prepare(recordings[at : at + group_size], cores, afresh))
-        new = [own for own in group if isinstance(own, Prepared) and own.extracted and own.known.digest]
+        new = [
+            outcome for outcome in group if isinstance(outcome, Prepared) and outcome.extracted and outcome.known.digest
+        ]
         unstored += new
-        if (size := size + sum(rows.nbytes for own in new for rows in (own.features or {}).values())) > PACK_BYTES:
+        if (
+            size := size + sum(rows.nbytes for outcome in new for rows in (outcome.features or {}).values())
+        ) > PACK_BYTES:
             _store(maker, unstored)
             unstored, size = [], 0
     _store(maker, unstored)
@@ -142,10 +146,14 @@ def prepare_batch(recordings: Sequence[Recording], cores: int = 1, afresh: bool 
 
 def _prepare(recordings: Sequence[Recording], cores: int, afresh: bool) -> list[Prepared | FileError]:
     outcomes, maker = [_look_up(recording, afresh) for recording in recordings], recordings[0].maker
-    missing = {at: own for at, own in enumerate(outcomes) if isinstance(own, Prepared) and not own.place}
-    sources = [(recordings[at].source, own.known.midi) for at, own in missing.items()]
+    missing = {
+        at: outcome for at, outcome in enumerate(outcomes) if isinstance(outcome, Prepared) and not outcome.place
+    }
+    sources = [(recordings[at].source, outcome.known.midi) for at, outcome in missing.items()]
     found = (
-        maker.placement.run(lambda device, own: extract(own, maker.analyser, device, cores), sources) if sources else []
+        maker.placement.run(lambda device, unread: extract(unread, maker.analyser, device, cores), sources)
+        if sources
+        else []
     )
     for (at, prepared), features in zip(missing.items(), found, strict=True):
         try:
@@ -179,18 +187,20 @@ def _completed(known: Known, features: Features) -> Known:
 
 
 def _store(maker: Maker, batch: list[Prepared]) -> None:
-    for midi in {own.known.midi for own in batch}:
-        alike = [own for own in batch if own.known.midi == midi]
-        entries = {own.known.digest: Entries.of(own.known.digest, own.features or {}) for own in alike}
+    for midi in {prepared.known.midi for prepared in batch}:
+        alike = [prepared for prepared in batch if prepared.known.midi == midi]
+        entries = {
+            prepared.known.digest: Entries.of(prepared.known.digest, prepared.features or {}) for prepared in alike
+        }
         for in_spare in (False, True):
             try:
                 places = maker.index.store(maker.kinds[midi], list(entries.values()), in_spare)
             except FileError as error:
-                for own in alike:
-                    own.unsaved = own.unsaved or error.reason
+                for prepared in alike:
+                    prepared.unsaved = prepared.unsaved or error.reason
             else:
-                for own in alike:
-                    own.place, own.features = places[own.known.digest], None
+                for prepared in alike:
+                    prepared.place, prepared.features = places[prepared.known.digest], None
                 break
 
 
@@ -205,7 +215,7 @@ def _whole_entries(run: list[Recording], repairs: int = 2) -> list[Entries]:
     if (place := run[0].place) is None:
         return [Entries.of(b"", recording.features or {}) for recording in run]
     try:
-        return [run[0].maker.index.pack(place[0]).take([own.place[1] for own in run if own.place])]
+        return [run[0].maker.index.pack(place[0]).take([recording.place[1] for recording in run if recording.place])]
     except DamagedEntry:
         if len(run) > 1:
             return [batch for recording in run for batch in _whole_entries([recording])]

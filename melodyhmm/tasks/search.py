@@ -71,7 +71,7 @@ def search(
             by_number = dict(candidates.by_query())
             for (query, variants), zone, tables in zip(batch, zones, merged, strict=True):
                 found = [by_number.get(numbers[_at_zero(variant.melody)], candidates[:0]) for variant in variants]
-                tables.append(merge.merge(query, variants, found, settings.top, zone))
+                tables.append(merge.merge(query, variants, found, settings.top, pipeline.near_tie, zone))
         for (query, variants), tables in zip(batch, merged, strict=True):
             by_rarity = model.scores_by_rarity or not merge.is_one_whole(variants)
             ranked = _ranked(Candidates.joined(tables), by_rarity, settings.top)

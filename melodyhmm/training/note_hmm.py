@@ -77,7 +77,7 @@ class NoteHMMTrainer(Trainer):
         histories = [self._train_alone(bank, unit, segments) for unit, segments in seen.items()]
         total = sum(len(segment) for segments in seen.values() for segment in segments)
         curves = {
-            stage: (np.sum([own[at] for own in histories], 0) / total).tolist()
+            stage: (np.sum([history[at] for history in histories], 0) / total).tolist()
             for at, stage in enumerate(("Viterbi", "Baum-Welch"))
         }
         curves["embedded"] = [self._embedded_step(bank, phrases, list(seen)) for _ in range(self.embedded_iterations)]

@@ -149,11 +149,11 @@ class _Fitness:
         candidates = self._candidates[fuzzy]
         if (precise := (*fuzzy, model.duration_tolerance)) not in self._rhythms:
             self._rhythms[precise] = [
-                self._by_rhythm(model, query, own) for (query, _), own in zip(self.queries, candidates, strict=True)
+                self._by_rhythm(model, query, found) for (query, _), found in zip(self.queries, candidates, strict=True)
             ]
         total = 0.0
-        for (_, source), own, rhythms in zip(self.queries, candidates, self._rhythms[precise], strict=True):
-            found = (songs[place.part] for place in sorted(model.weighted(own, rhythms), key=_best_first))
+        for (_, source), listed, rhythms in zip(self.queries, candidates, self._rhythms[precise], strict=True):
+            found = (songs[place.part] for place in sorted(model.weighted(listed, rhythms), key=_best_first))
             ranked = list(dict.fromkeys(found))[: self.listed]
             total += (ranked.index(songs[source]) + 1) ** -0.5 if songs[source] in ranked else 0
         return total / len(self.queries)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from melodyhmm.melody import Melody
@@ -21,13 +22,12 @@ _SUNG_RIDGE = 30.0  # there are few sung queries, so their rows stay near the wr
 class Observed(NamedTuple):
     melody: Melody
     hours: float
-    scores: list[float]  # of the best distinct places, best first
+    scores: NDArray  # of the best distinct candidates, best first
 
 
 def best_chance(null_model: Chance, seen: Observed) -> float:
-    return -np.expm1(
-        -seen.hours * np.exp(min(50, null_model.log_rate(seen.melody, seen.scores, seen.hours)(seen.scores[0])))
-    )
+    log_rate = null_model.log_rates(seen.melody, seen.scores[:1], seen.scores, seen.hours).item()
+    return -np.expm1(-seen.hours * np.exp(min(50, log_rate)))
 
 
 class _Table(NamedTuple):
@@ -51,7 +51,7 @@ class _Coefficients(NamedTuple):
 
 
 def _log_likelihoods(null_model: _Coefficients, table: _Table) -> Tensor:
-    """Of each search's best score, given the others. This follows ``Chance.log_rate`` step by step."""
+    """Of each search's best score, given the others. This follows ``Chance.log_rates`` step by step."""
     once_an_hour = (table.level_traits * null_model.levels[table.heard]).sum(1)
     log_fall = (table.fall_traits * null_model.falls[table.heard]).sum(1)
     straight = log_fall.exp()[:, None] * (once_an_hour[:, None] - table.scores)
@@ -63,10 +63,10 @@ def _log_likelihoods(null_model: _Coefficients, table: _Table) -> Tensor:
     correction = torch.log(
         (null_model.confidence[0] + rank) / (null_model.confidence[0] + table.hours * anchor.exp())
     ) * (rank > 0)
-    own = null_model.reach * ((last - anchor) / torch.log(seen.clamp(min=2) / rank.clamp(min=1))).clamp(
+    observed = null_model.reach * ((last - anchor) / torch.log(seen.clamp(min=2) / rank.clamp(min=1))).clamp(
         max=WIDEST_SPREAD
     )
-    spread = (null_model.confidence[1] + (seen - rank) * own) / (null_model.confidence[1] + seen - rank)
+    spread = (null_model.confidence[1] + (seen - rank) * observed) / (null_model.confidence[1] + seen - rank)
     unbent = table.hours.log() + correction + anchor + (rates[:, 0] - anchor) / spread
     flattening = torch.log1p(null_model.bends * torch.stack((-unbent, straight[:, 0]), 1).relu())
     log_count = unbent.relu() - flattening[:, 0] / null_model.bends[0]
@@ -79,22 +79,24 @@ def _as_table(searches: Sequence[Observed], ceiling: float | None, sample: int) 
     levels, falls = zip(*(traits(seen.melody, ceiling is not None) for seen in searches), strict=True)
     scores = np.full((len(searches), sample), _ABSENT)
     for row, seen in zip(scores, searches, strict=True):
-        row[: len(seen.scores)] = [stretched(score, ceiling) for score in seen.scores[:sample]]
+        row[: len(seen.scores)] = stretched(seen.scores[:sample], ceiling)
     columns = (levels, falls, scores, [seen.hours for seen in searches], [int(seen.melody.heard) for seen in searches])
     return _Table(*(torch.as_tensor(np.array(column)) for column in columns))
 
 
 def fit_chance(searches: Sequence[Observed], ceiling: float | None, sample: int) -> Chance:
     table = _as_table(searches, ceiling, sample)
-    standardisers = [_standardiser(own) for own in table[:2]]
+    standardisers = [_standardiser(columns) for columns in table[:2]]
     deviation, mean = torch.std_mean(table.scores[:, 0])
     weights = torch.where(table.hours > _ARCHIVE_HOURS, _ARCHIVE_WEIGHT, 1.0)
-    level, fall = (torch.zeros(2, len(own), dtype=torch.float64, requires_grad=True) for own in standardisers)
+    level, fall = (
+        torch.zeros(2, len(standardiser), dtype=torch.float64, requires_grad=True) for standardiser in standardisers
+    )
     log_shape = torch.tensor([0.08, 0.08, 1.0, 15.0, 0.8], dtype=torch.float64).log().requires_grad_()
 
     def null_model() -> _Coefficients:
         """What is fitted acts on standardised traits and scores, and a sung row is a difference from the written."""
-        levels, falls = (rows.cumsum(0) @ own for rows, own in zip((level, fall), standardisers, strict=True))
+        levels, falls = (rows.cumsum(0) @ matrix for rows, matrix in zip((level, fall), standardisers, strict=True))
         levels = levels * deviation + mean * (torch.arange(levels.shape[1]) == 0)
         falls = falls + (1 - deviation.log()) * (torch.arange(falls.shape[1]) == 0)
         shape = log_shape.exp()

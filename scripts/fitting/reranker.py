@@ -1,4 +1,4 @@
-"""Fitting the reranker, so that each right answer outscores all the wrong places."""
+"""Fitting the reranker, so that each right answer outscores all the wrong candidates."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -28,7 +28,10 @@ def _surprise(margins: Tensor) -> Tensor:
 
 
 def _loss(scores: Tensor, answers: Tensor) -> Tensor:
-    """Both are ``[queries, places]``. An answer scores as its best place does, since some sets name only a file."""
+    """Both are ``[queries, candidates]``.
+
+    An answer scores as its best candidate does, since some sets name only a file.
+    """
     wrong = scores.masked_fill(answers != WRONG, _NOTHING).logsumexp(1)
     empty = scores.new_full((len(scores), int(answers.max()) + 2), _NOTHING)
     right = empty.scatter_reduce(1, answers.clamp(min=WRONG) + 1, scores, "amax")[:, 1:]
@@ -40,8 +43,8 @@ def fit_reranker(trials: Sequence[RankingTrial], without: str | None) -> tuple[N
     """The ``inputs`` and ``outputs`` of ``weigh_clues``, from no query and no recording of the group ``without``."""
     trials = [trial for trial in trials if trial.group != without and (trial.answers >= 0).any()]
     kept = [trial.groups != without for trial in trials]
-    rows = [torch.as_tensor(trial.features[own]) for trial, own in zip(trials, kept, strict=True)]
-    labels = [torch.as_tensor(trial.answers[own]) for trial, own in zip(trials, kept, strict=True)]
+    rows = [torch.as_tensor(trial.features[mask]) for trial, mask in zip(trials, kept, strict=True)]
+    labels = [torch.as_tensor(trial.answers[mask]) for trial, mask in zip(trials, kept, strict=True)]
     features, answers = pad_sequence(rows, True), pad_sequence(labels, True, NEITHER)
     deviations, means = torch.std_mean(torch.cat(rows), 0)
     sizes = Counter(trial.set for trial in trials)

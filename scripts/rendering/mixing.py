@@ -61,9 +61,9 @@ class Mixer:
             band = torch.tanh(band * rng.uniform(0.5, 2))  # overdriven guitars
         samples = self._recorded(lead, band * band_gain)[first * HOP - start :][: FRAMES * HOP - 1]
         frames = slice(first, first + FRAMES)
-        own, others = (torch.as_tensor(scene[f"{stem}_roll"][frames]) / FULL_LEVEL for stem in ("lead", "band"))
+        lead_roll, others = (torch.as_tensor(scene[f"{stem}_roll"][frames]) / FULL_LEVEL for stem in ("lead", "band"))
         others *= not solo
-        roll = torch.maximum(own, others)
+        roll = torch.maximum(lead_roll, others)
         return Excerpt(samples, _lead_target(torch.as_tensor(scene["pitch"][frames]), roll[:, 0]), roll)
 
     def _recorded(self, *stems: Tensor) -> Tensor:

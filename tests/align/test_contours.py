@@ -3,9 +3,17 @@ from functools import cache
 import numpy as np
 import pytest
 
-from melodyhmm.align.contours import LENIENT, STRICT, align, contour, distances
+from melodyhmm.align import contours
+from melodyhmm.align.contours import align, contour
+from melodyhmm.classify.pinned import LENIENCY
 
 CURVE = np.repeat([60.0, 62, 65, 69, 64, 59, 62, 67], [20, 10, 30, 20, 15, 25, 10, 30])
+
+STRICT, LENIENT = LENIENCY
+
+
+def distances(curves, others):
+    return contours.distances(curves, others, LENIENCY)
 
 
 def by_recursion(one, other, tolerance):

@@ -1,9 +1,27 @@
+from itertools import pairwise
+
 import numpy as np
+import pytest
 
-from melodyhmm.align.peaks import heights_above
+from melodyhmm.align.peaks import heights_above, peaks
+
+SCORES, EDGES = np.random.default_rng(0).integers(-3000, 8000, 50).astype(np.int16), np.array([0, 4, 4, 30, 50])
 
 
-def test_heights_equal_a_convolution():
-    scores = np.random.default_rng(0).integers(-3000, 8000, 50).astype(np.int16)
-    expected = scores - 0.6 * np.convolve(scores.clip(min=0), np.ones(15) / 15, "same")
-    np.testing.assert_allclose(heights_above(scores, np.arange(50), 7, 0.6), expected, atol=0.5)
+def neighbourhoods(radius):
+    return [
+        SCORES[max(low, t - radius) : min(high, t + radius + 1)]
+        for low, high in pairwise(EDGES)
+        for t in range(low, high)
+    ]
+
+
+def test_heights_are_above_the_mean_of_their_own_stretch():
+    expected = SCORES - 0.6 * np.array([near[near > 0].mean() for near in neighbourhoods(7)])
+    np.testing.assert_allclose(heights_above(SCORES, np.arange(50), 7, 0.6, EDGES), expected, atol=0.5)
+
+
+@pytest.mark.parametrize("radius", [1, 3, 40])
+def test_a_peak_is_the_greatest_near_it_in_its_own_stretch(radius):
+    expected = [t for t, near in enumerate(neighbourhoods(radius)) if SCORES[t] == near.max() > 100]
+    assert peaks(SCORES, radius, 100.0, EDGES).tolist() == expected

@@ -3,6 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from melodyhmm.align.chain.cpu import running_sums
 from melodyhmm.align.prefilter.scanner import scan
 from melodyhmm.align.prefilter.templates import MOST_GAIN, SPANS, Templates
 from melodyhmm.runtime.devices import CPU
@@ -27,7 +28,8 @@ def random_case(seed, frames, most_nodes=14, longest=40):
 
 @pytest.mark.parametrize(("seed", "frames"), list(enumerate([1, 63, 64, 1279, 1280, 1281, 3000, 500, 2561])))
 def test_the_kernel_equals_the_definition(seed, frames):
-    case = random_case(seed, frames, longest=200 if seed == 6 else 40)
+    salience, templates = random_case(seed, frames, longest=200 if seed == 6 else 40)
+    case = running_sums(salience), templates
     np.testing.assert_array_equal(scan(*case, CPU), scan(*case, CPU, compiled=False))
 
 
@@ -47,4 +49,4 @@ def test_the_definition_finds_the_best_of_all_paths(seed):
 
     paths = [path for path in product(range(rates), repeat=len(nodes)) if np.abs(np.diff(path)).max(initial=0) <= 1]
     expected = [max(score(shift, path, end) for shift in range(rows) for path in paths) for end in (0, 5, 70)]
-    assert scan(salience, templates, CPU, compiled=False)[0][0, [0, 5, 70]].tolist() == expected
+    assert scan(running_sums(salience), templates, CPU, compiled=False)[0][0, [0, 5, 70]].tolist() == expected

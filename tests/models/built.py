@@ -10,4 +10,4 @@ def model(name, *overrides):
 
 def on_curves(name, *overrides):
     """The model as it searches parts that have only a pitch."""
-    return model(name, "tracker=lead", *overrides).suited_to(midi=False)
+    return model(name, "tracker=lead", *overrides)

@@ -11,7 +11,6 @@ import pytest
 import torch
 
 import melodyhmm
-from melodyhmm import jobs
 from melodyhmm.config import as_override, compose
 from melodyhmm.runtime import cluster as clusters
 from melodyhmm.runtime.cluster import DaskExecutor
@@ -68,8 +67,8 @@ def test_a_cluster_gives_the_local_hits_even_if_a_worker_is_killed(cluster, musi
     config = compose(
         "search", ["executor=dask", as_override("executor.address", address), as_override("index", tmp_path / "index")]
     )
-    with jobs.workspace_for(config, kill_midway) as workspace:
-        assert jobs.Searcher(config, workspace).find_hits(TUNE, music) == local
+    with melodyhmm.Collection._unlisted(music, config, None, kill_midway) as collection:
+        assert collection.search(TUNE) == local
     assert [worker.poll() is None for worker in workers] == [False, True]
 
 

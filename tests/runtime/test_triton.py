@@ -37,12 +37,14 @@ def scanned(seed, device, compiled):
 
 def spotted(seed, device, compiled):
     chain, salience = chain_cases.random_case(seed, nodes=3, rates=2, frames=60, longest=4)
-    return scanner.Spots(salience, device, compiled).scan(chain, 12, np.array([15, 40, 57]), 3, np.array([-1, 0, 4]), 2)
+    return scanner.Spots(scanner.cpu.running_sums(salience), device, compiled).scan(
+        chain, 12, np.array([15, 40, 57]), 3, np.array([-1, 0, 4]), 2
+    )
 
 
 def prefiltered(seed, device, compiled):
     salience, templates = prefilter_cases.random_case(seed, (300, 20, 1)[seed], most_nodes=2, longest=9)
-    return prefilter.scan(salience[:, :3].copy(), templates, device, compiled)
+    return prefilter.scan(scanner.cpu.running_sums(salience[:, :3].copy()), templates, device, compiled)
 
 
 def aligned(seed, device, compiled):

@@ -18,15 +18,15 @@ def test_the_fit_recovers_a_known_null_model():
     rng, melody, searches = np.random.default_rng(0), parse_notes(TUNE), []
     for hours in np.exp(rng.uniform(-4, 2, 600)):
         scores = 5 - np.log(np.cumsum(rng.exponential(size=30)) / hours) / 2
-        searches.append(chance.Observed(melody, hours, scores.tolist()))
+        searches.append(chance.Observed(melody, hours, scores))
     null_model = chance.fit_chance(searches, None, 30)
-    rate = null_model.log_rate(melody, searches[0].scores, searches[0].hours)
-    assert (rate(5), rate(6)) == pytest.approx((0, -2), abs=0.45)
+    rates = null_model.log_rates(melody, np.array([5.0, 6.0]), searches[0].scores, searches[0].hours)
+    assert rates == pytest.approx((0, -2), abs=0.45)
     chances = [chance.best_chance(null_model, seen) for seen in searches]
     assert np.quantile(chances, [0.05, 0.5, 0.9]) == pytest.approx([0.05, 0.5, 0.9], abs=0.05)
 
 
-def test_a_set_that_is_left_out_teaches_the_judge_nothing(monkeypatch):
+def test_a_set_that_is_left_out_teaches_the_reranker_nothing(monkeypatch):
     monkeypatch.setattr(reranker, "STEPS", 60)
     rng, trials = np.random.default_rng(0), []
     for group, telling in [("a", 3), ("b", 7)] * 30:
@@ -44,7 +44,7 @@ def test_a_set_that_is_left_out_teaches_the_judge_nothing(monkeypatch):
     assert (right_first(None), right_first("b")) == ([True, True], [True, False])
 
 
-def test_a_folder_of_sets_gives_a_judge_that_finds_their_tunes(tmp_path, monkeypatch, capsys):
+def test_a_folder_of_sets_gives_a_reranker_that_finds_their_tunes(tmp_path, monkeypatch, capsys):
     rng = np.random.default_rng(0)
     for name in "abcd":
         (queries := tmp_path / "sets" / name / "queries").mkdir(parents=True)
@@ -56,11 +56,13 @@ def test_a_folder_of_sets_gives_a_judge_that_finds_their_tunes(tmp_path, monkeyp
         (queries.parent / "truth.csv").write_text("query,file\n0,0\n1,1\n")
     monkeypatch.setattr(reranker, "STEPS", 40)
     monkeypatch.setattr(chance, "_STEPS", 40)
-    monkeypatch.setitem(fit_ranking.NULL_MODELS, "judge", fit_ranking.NULL_MODELS["judge"]._replace(searches=200))
-    monkeypatch.setattr(fit_ranking, "COEFFICIENTS", tmp_path / "judge.json")
-    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "sets"), "--work", str(tmp_path / "work"), "--only", "judge"])
+    monkeypatch.setitem(fit_ranking.NULL_MODELS, "reranker", fit_ranking.NULL_MODELS["reranker"]._replace(searches=200))
+    monkeypatch.setattr(fit_ranking, "COEFFICIENTS", tmp_path / "reranker.json")
+    monkeypatch.setattr(
+        sys, "argv", ["", str(tmp_path / "sets"), "--work", str(tmp_path / "work"), "--only", "reranker"]
+    )
     fit_ranking.main()
     assert "under 0.05" in capsys.readouterr().out
-    for path in (tmp_path / "judge.json", tmp_path / "work/without-a/judge.json"):
+    for path in (tmp_path / "reranker.json", tmp_path / "work/without-a/reranker.json"):
         figures = melodyhmm.evaluate(tmp_path / "sets/a", **{"model.audio.reranker.coefficients": path})
         assert figures["map"] == 1

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -65,7 +66,7 @@ def test_chance_depends_on_neither_top_nor_workers_nor_the_batch(where, kind, un
     alone = [melodyhmm.search(query, unrelated / where, top=2, workers=1) for query in batch]
     for top, workers in ((100, 2), (400, 3)):
         hits = melodyhmm.search(batch, unrelated / where, top=top, workers=workers)
-        assert {hit for own in alone for hit in own} <= {
+        assert {replace(hit, query=name) for name, found in zip(hits.queries, alone, strict=True) for hit in found} <= {
             melodyhmm.Hit(**vars(hit) | {"rank": rank}) for hit in hits for rank in (1, 2)
         }
 
@@ -89,12 +90,14 @@ def test_a_collections_own_scores_correct_a_null_model_that_is_wrong_for_it(hour
     rng, melody, errors = np.random.default_rng(0), parse_notes(TUNE), []
     for _ in range(200):
         scores = 5 - np.log(np.cumsum(rng.exponential(size=90)) / hours / commoner)
-        errors.append(PLAIN.log_rate(melody, scores.tolist(), hours)(5) - math.log(commoner))
+        errors.append(PLAIN.log_rates(melody, np.array([5.0]), scores, hours).item() - math.log(commoner))
     assert np.mean(errors) == pytest.approx(0, abs=0.4)
 
 
 def test_true_hits_raise_the_rate_only_so_far():
-    assert PLAIN.log_rate(parse_notes(TUNE), [40.0] * 500, 1)(5) == pytest.approx(math.log(31))
+    assert PLAIN.log_rates(parse_notes(TUNE), np.array([5.0]), np.full(500, 40.0), 1).item() == pytest.approx(
+        math.log(31)
+    )
 
 
 def test_chance_grows_with_the_collection_and_falls_with_the_querys_length():

@@ -9,9 +9,6 @@ import numpy as np
 import pytest
 
 import melodyhmm
-from melodyhmm import jobs
-from melodyhmm.config import as_override, compose
-from melodyhmm.io.typed import parse_notes
 from melodyhmm.store import recordings, upkeep
 from melodyhmm.store.folder import open_index
 from melodyhmm.store.packs import Pack
@@ -168,15 +165,15 @@ def test_files_that_are_added_one_by_one_end_in_few_packs(search, music, monkeyp
 
 
 def test_a_search_follows_entries_that_another_process_has_merged(music, monkeypatch):
-    config = compose("search", [as_override("index", folder := music.parent / "index")])
-    with jobs.workspace_for(config) as workspace, open_index(folder) as other:
-        searcher = jobs.Searcher(config, workspace)
-        collection = searcher.open_collection(music)
-        for features in collection.recordings[0].maker.kinds:
+    with (
+        melodyhmm.Collection(music, index=music.parent / "index") as opened,
+        open_index(music.parent / "index") as other,
+    ):
+        for features in opened._listing().recordings[0].maker.kinds:
             upkeep._rewrite(other, features, other.packs(features), lambda _: True)
-        workspace.index.close()
+        opened._workspace.index.close()
         monkeypatch.delattr(recordings, "extract")
-        assert sum(hit.match for hit in searcher.search_melodies([parse_notes(TUNE)], collection)) == 2
+        assert sum(hit.match for hit in opened.search(TUNE)) == 2
 
 
 @pytest.mark.parametrize("step", ["store", "delete"])

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import pytest
 import uvicorn
 
-from melodyhmm import jobs
+from melodyhmm import Collection
 from melodyhmm.config import compose
 from melodyhmm.web.app import create_app
 from melodyhmm.web.library import Library
@@ -17,12 +17,12 @@ MARKUP_NAME = "<img src=x onerror=alert(1)>.wav"
 
 @contextmanager
 def serving(folder):
-    library, config = Library(str(folder)), compose("serve", [])
+    library, config = Library(), compose("serve", [])
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
-        jobs.workspace_for(config, library.note_progress) as workspace,
+        Collection._unlisted(str(folder), config, None, library.note_progress, lasting=True) as collection,
     ):
-        library.open(jobs.Searcher(config, workspace)).join()
+        library.open(collection).join()
         server = uvicorn.Server(uvicorn.Config(create_app(library, "127.0.0.1"), log_level="warning"))
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()

@@ -66,20 +66,22 @@ def running_sums(salience: NDArray) -> NDArray:
 
 
 @kernel()
-def gather_sums(sums: NDArray, firsts: NDArray, frames: int, shifts: NDArray) -> NDArray:
-    """Windows of ``running_sums``, as ``prefix_sums`` gives them, with each one's rows moved down by its shift."""
-    rows, boundaries = sums.shape
-    stride = _stride(frames + 1)
+def gather_sums(sums: NDArray, firsts: NDArray, frames: int, shifts: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
+    """Windows of ``running_sums``, as ``prefix_sums`` gives them, with each one's rows moved down by its shift.
+
+    Outside its frames from ``lows`` to ``highs``, a window has no salience.
+    """
+    rows, stride = len(sums), _stride(frames + 1)
     windows = _aligned(len(firsts) * rows, stride).reshape(len(firsts), rows, stride)
     for window, first in enumerate(firsts):
         for row in range(rows):
-            out, own = windows[window, row], sums[(row + shifts[window]) % rows]
-            if first >= 0 and first + stride <= boundaries:
+            out, source = windows[window, row], sums[(row + shifts[window]) % rows]
+            if first >= lows[window] and first + stride <= highs[window] + 1:
                 for t in range(0, stride, LANES):
-                    store(out, t, load(own, first + t))
+                    store(out, t, load(source, first + t))
             else:
                 for t in range(stride):
-                    out[t] = own[min(max(first + t, 0), boundaries - 1)]
+                    out[t] = source[min(max(first + t, lows[window]), highs[window])]
     return windows
 
 
@@ -93,7 +95,7 @@ def _run(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: in
     rates, stride = lengths.shape[1], gamma.shape[1]
     slots, slot_size, floor = len(gamma) // rates - 1, rates * stride, splat(FLOOR)
     for node in range(len(rows)):
-        own, first = (rows[node] + shift) % len(sums) * stride, node % slots * slot_size
+        row_start, first = (rows[node] + shift) % len(sums) * stride, node % slots * slot_size
         for edge in range(first_edge[node], first_edge[node + 1]):
             source = (slots if origins[edge] == START else origins[edge] % slots) * slot_size
             bonus, is_first = splat(edge_scores[edge]), edge == first_edge[node]
@@ -106,7 +108,7 @@ def _run(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: in
                     t += LANES
                 t = length
                 while t < boundaries:
-                    total = subtract_wrapping(load(sums, own + t), load(sums, own + t - length))
+                    total = subtract_wrapping(load(sums, row_start + t), load(sums, row_start + t - length))
                     earned = multiply_high(multiply_wrapping(total, stretch), gain)
                     ended = add_saturating(add_saturating(load(gamma, before + t), bonus), earned)
                     store(gamma, out + t, ended if is_first else maximum(ended, load(gamma, out + t)))

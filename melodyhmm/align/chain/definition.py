@@ -38,8 +38,10 @@ def scan(sums: Tensor, chain: Chain, shifts: Tensor) -> tuple[Tensor, Tensor]:
         enter = torch.stack([gamma[chain.origins[edge]] + int(chain.edge_scores[edge]) for edge in edges]).amax(0)
         began = times - lengths[node]
         index = began.clamp(min=0).expand_as(start)
-        own = sums.gather(1, ((row + shifts.long()) % sums.shape[1])[..., None].expand(-1, -1, boundaries))[:, :, None]
-        earned = (own - own.expand_as(start).gather(3, index)) * stretches[node] * gains[node] >> 16
+        row_sums = sums.gather(1, ((row + shifts.long()) % sums.shape[1])[..., None].expand(-1, -1, boundaries))[
+            :, :, None
+        ]
+        earned = (row_sums - row_sums.expand_as(start).gather(3, index)) * stretches[node] * gains[node] >> 16
         ended = (enter.clamp(min=FLOOR).gather(3, index) + earned.int()).masked_fill(began < 0, FLOOR)
         gamma[node] = _move(ended, chain.move_costs.tolist())
         if chain.final_scores[node] > FLOOR:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from melodyhmm.align.chain import cpu, definition
@@ -13,55 +12,84 @@ from melodyhmm.align.chain.graph import FLOOR, FULL_SALIENCE, Chain, fixed_point
 from melodyhmm.runtime.devices import Backend, Trial, backend_for, how_many_fit, in_batches
 
 WINDOW_FRAMES = 4096  # the CPU kernel's rows then fit in a core's level 2 cache
+_SIZES_AN_OCTAVE = 6
 _TEMPORARY_BYTES_PER_CELL = 48  # the torch definition's; Triton needs less
 
 
 class Scanner:
     """Holds the prefix sums of ``[frames, rows]`` uint8 salience, so that many chains can share them.
 
-    The salience is cut into equal windows that overlap by ``longest``, the most frames that a path can span.
+    No path crosses one of the ``edges``, which include both ends. Each stretch between them is cut into windows that
+    overlap by ``longest``, the most frames that a path can span, and windows of about one size make a batch.
     """
 
-    def __init__(self, salience: NDArray, longest: int, device: torch.device, compiled: bool = True) -> None:
-        self._frames, self._device, self._backend = len(salience), device, backend_for(device, compiled, TRIAL)
-        self._overlap = min(longest, len(salience))
-        rest = max(1, len(salience) - self._overlap)
-        count = -(-rest // max(WINDOW_FRAMES - longest, 3 * longest))
-        step = -(-rest // count)
-        self._size = step + self._overlap
-        padded = np.pad(salience, ((0, count * step + self._overlap - len(salience)), (0, 0)))
-        windows = sliding_window_view(padded, self._size, 0)[::step].transpose(0, 2, 1).copy()
-        if self._backend is Backend.NUMBA:
-            self._sums = cpu.prefix_sums(windows, np.ones(windows.shape[2], bool))
-        else:
-            self._batch = definition.prefix_sums(torch.as_tensor(windows, device=device))
+    def __init__(
+        self, salience: NDArray, longest: int, device: torch.device, compiled: bool = True, edges: NDArray | None = None
+    ) -> None:
+        self._backend, self._batches = backend_for(device, compiled, TRIAL), list[tuple[Any, int]]()
+        starts, skipped, stops = _cut(np.array([0, len(salience)]) if edges is None else edges, longest)
+        kinds, offsets, total = np.floor(_SIZES_AN_OCTAVE * np.log2(stops - starts + 64)), np.empty_like(starts), 0
+        for kind in np.unique(kinds):
+            rows = np.flatnonzero(kinds == kind)
+            size = int((stops - starts)[rows].max())
+            # What a short window has beyond its end cannot change the scores before.
+            windows = salience.take(starts[rows, None] + np.arange(size), 0, mode="clip")
+            if self._backend is Backend.NUMBA:
+                self._batches.append((cpu.prefix_sums(windows, np.ones(windows.shape[2], bool)), size))
+            else:
+                self._batches.append((definition.prefix_sums(torch.as_tensor(windows, device=device)), size))
+            offsets[rows], total = total + (size + 1) * np.arange(len(rows)), total + (size + 1) * len(rows)
+        owners = np.repeat(np.arange(len(starts)), stops - starts - skipped)
+        self._order = np.r_[offsets[0], np.arange(1, len(salience) + 1) + (offsets - starts)[owners]]
 
     def scan(self, chain: Chain, shifts: NDArray) -> tuple[NDArray, NDArray]:
         """The best score that ends at each boundary and the index of its shift, both ``[frames + 1]``."""
-        if self._backend is Backend.NUMBA:
-            scores, which = cpu.scan(self._sums, self._size, chain, shifts)
-        else:
-            scores, which = _scan_in_batches(self._batch, chain, shifts, self._backend)
-        return self._joined(scores), self._joined(which)
+        found = [
+            [table[:, : size + 1] for table in _scan(sums, size, chain, shifts, self._backend)]
+            for sums, size in self._batches
+        ]
+        scores, which = (np.concatenate(tables, axis=None).take(self._order) for tables in zip(*found, strict=True))
+        return scores, which
 
-    def _joined(self, by_window: NDArray) -> NDArray:
-        own = by_window[:, self._overlap + 1 : self._size + 1]
-        return np.concatenate((by_window[0, : self._overlap + 1], own), axis=None)[: self._frames + 1]
+
+def _cut(edges: NDArray, longest: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Each window's first frame, how many of its frames the window before reports, and its end."""
+    lengths = np.diff(edges)
+    overlaps = lengths.clip(max=longest)
+    rests = (lengths - overlaps).clip(min=1)
+    counts = -(-rests // max(WINDOW_FRAMES - longest, 3 * longest))
+    steps, of = -(-rests // counts), np.repeat(np.arange(len(lengths)), counts)
+    numbers = np.arange(len(of)) - (np.cumsum(counts) - counts)[of]
+    starts = edges[of] + numbers * steps[of]
+    return starts, overlaps[of] * (numbers > 0), np.minimum(starts + (steps + overlaps)[of], edges[of + 1])
+
+
+def _scan(sums: Any, frames: int, chain: Chain, shifts: NDArray, backend: Backend) -> Any:
+    if backend is Backend.NUMBA:
+        return cpu.scan(sums, frames, chain, shifts)
+    return _scan_in_batches(sums, chain, shifts, backend)
 
 
 class Spots:
-    """As a ``Scanner``, but for a few short stretches of the salience, each with its own shifts."""
+    """As a ``Scanner``, but for a few short stretches, each with its own shifts. ``sums`` are ``cpu.running_sums``.
 
-    def __init__(self, salience: NDArray, device: torch.device, compiled: bool = True) -> None:
-        self._device, self._backend = device, backend_for(device, compiled, TRIAL)
-        self._sums = cpu.running_sums(salience)
+    Beyond the ``edges`` that a stretch ends between, it has silence.
+    """
+
+    def __init__(
+        self, sums: NDArray, device: torch.device, compiled: bool = True, edges: NDArray | None = None
+    ) -> None:
+        self._sums, self._device, self._backend = sums, device, backend_for(device, compiled, TRIAL)
+        self._edges = np.array([0, sums.shape[1] - 1]) if edges is None else edges
 
     def scan(
         self, chain: Chain, longest: int, ends: NDArray, slack: int, lowest_shifts: NDArray, count: int
     ) -> tuple[NDArray, NDArray, NDArray]:
         """The best score within ``slack`` frames of each end, in ``count`` shifts, with its end and its shift."""
         rows, firsts, frames = len(self._sums), ends - slack - longest, longest + 2 * slack
-        sums, shifts = cpu.gather_sums(self._sums, firsts, frames, lowest_shifts % rows), np.arange(count)
+        after = self._edges.searchsorted(ends).clip(1, len(self._edges) - 1)
+        lows, highs = self._edges[after - 1], self._edges[after]
+        sums, shifts = cpu.gather_sums(self._sums, firsts, frames, lowest_shifts % rows, lows, highs), np.arange(count)
         if self._backend is Backend.NUMBA or not len(ends):
             scores, which = cpu.scan(sums, frames, chain, shifts)
         else:
@@ -70,7 +98,7 @@ class Spots:
                 definition.prefix_sums(steps.transpose(1, 2)), chain, shifts, self._backend
             )
         best, spots = longest + scores[:, longest : frames + 1].argmax(1), np.arange(len(ends))
-        found = (firsts + best).clip(1, self._sums.shape[1] - 1)
+        found = (firsts + best).clip(lows + 1, highs)
         return scores[spots, best].astype(np.int64), found, (lowest_shifts + which[spots, best]) % rows
 
 

@@ -37,8 +37,8 @@ def advance_kernel(
     t = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
     began = t - tl.load(node_table + rate)
     fits = (t < boundaries) & (began >= 0)
-    own = sums + (lane // shift_count * rows + (row + tl.load(shifts + lane)) % rows) * boundaries
-    total = (tl.load(own + t, fits, 0) - tl.load(own + began, fits, 0)).to(tl.int64)
+    row_sums = sums + (lane // shift_count * rows + (row + tl.load(shifts + lane)) % rows) * boundaries
+    total = (tl.load(row_sums + t, fits, 0) - tl.load(row_sums + began, fits, 0)).to(tl.int64)
     earned = total * tl.load(node_table + rates + rate) * tl.load(node_table + 2 * rates + rate) >> 16
     here = (lane * rates + rate) * boundaries
     enter = tl.full([BLOCK], FLOOR, tl.int32)

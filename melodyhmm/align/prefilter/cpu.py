@@ -31,8 +31,9 @@ def _aligned(size: int) -> NDArray:
 
 
 @kernel()
-def scan(salience: NDArray, templates: Templates, longest: int) -> tuple[NDArray, NDArray]:
-    frames, rows = salience.shape
+def scan(sums: NDArray, templates: Templates, longest: int) -> tuple[NDArray, NDArray]:
+    """``sums`` are the ``[rows, frames + 1]`` running sums of the salience, which may wrap."""
+    rows, frames = len(sums), sums.shape[1] - 1
     count, rates = templates.start_scores.shape
     # Time is counted in a block's own frames, of which the first `before` lead up to those that it reports.
     before = (longest // BYTE_LANES + 2) * BYTE_LANES
@@ -41,9 +42,9 @@ def scan(salience: NDArray, templates: Templates, longest: int) -> tuple[NDArray
     scores = np.zeros((count, (frames // block + 1) * block), np.uint8)
     shifts = np.zeros_like(scores)
     levels, gamma = _aligned(len(SPANS) * rows * stride), _aligned(2 * rates * stride)
-    sums, used = np.zeros((rows, _WIDEST + stride), np.uint16), np.unique(templates.spans)
+    window, used = np.zeros(_WIDEST + stride, np.int16), np.unique(templates.spans)
     for first in range(0, frames + 1, block):
-        _fill_levels(salience, first - before, used, sums, levels.reshape(len(SPANS), rows, stride))
+        _fill_levels(sums, first - before, used, window, levels.reshape(len(SPANS), rows, stride))
         last = before + min(block, frames + 1 - first)
         for template in range(count):
             best, which = scores[template, first:], shifts[template, first:]
@@ -54,18 +55,19 @@ def scan(salience: NDArray, templates: Templates, longest: int) -> tuple[NDArray
 
 
 @kernel()
-def _fill_levels(salience: NDArray, origin: int, used: NDArray, sums: NDArray, levels: NDArray) -> None:
-    """``levels[span, row, t]`` is of the frames before frame ``origin + t``."""
-    first = origin - _WIDEST - 1
-    low, high = max(0, -first), min(sums.shape[1], len(salience) - first)
-    for row in range(salience.shape[1]):
-        own, column, total = sums[row], salience[first + low : first + high, row], 0
-        own[:low] = 0
-        for t in range(len(column)):
-            total += column[t]
-            own[low + t] = total
+def _fill_levels(sums: NDArray, origin: int, used: NDArray, window: NDArray, levels: NDArray) -> None:
+    """``levels[span, row, t]`` is of the frames before frame ``origin + t``. ``window`` is room for one row's sums."""
+    first = origin - _WIDEST
+    low, high = max(0, -first), min(len(window), sums.shape[1] - first)
+    for row in range(len(sums)):
+        near = sums[row, first + low : first + high]
+        if len(near) < len(window):
+            window[:low] = 0
+            for t in range(len(near)):
+                window[low + t] = near[t]
+            near = window
         for span in used:
-            out, ends, starts = levels[span, row], own[_WIDEST:], own[_WIDEST - SPANS[span] :]
+            out, ends, starts = levels[span, row], near[_WIDEST:], near[_WIDEST - SPANS[span] :]
             by = np.uint32(np.uint16(RECIPROCALS[span]))
             for t in range(len(out)):
                 out[t] = np.uint32(np.uint32(np.uint16(ends[t] - starts[t])) * by) >> np.uint32(16) & 15

@@ -35,7 +35,7 @@ def scan(salience: Tensor, templates: Templates) -> tuple[Tensor, Tensor]:
             earned = levels[templates.spans[node].tolist()].roll(-int(templates.rows[node]), 1) * gains >> GAIN_SHIFT
             # What rolls round from the end stays in the frames before the start.
             entered = torch.stack(
-                [own.roll(by, 1) for own, by in zip(gamma, templates.lengths[node].tolist(), strict=True)]
+                [at_rate.roll(by, 1) for at_rate, by in zip(gamma, templates.lengths[node].tolist(), strict=True)]
             )
             ended = F.pad((entered + earned).clamp(max=255), (0, 0, 0, 0, 1, 1))
             gamma = torch.maximum(

@@ -56,7 +56,7 @@ def _of_part(channel: int, address: int, values: list[int], mode_address: int, s
     if mode_address in by_address:
         return Drums(by_address[mode_address] > 0, [channel])
     cents = {note: by_address[scale_address + note] - 64 for note in range(12) if scale_address + note in by_address}
-    return Scale({note: own / 100 for note, own in cents.items()}, [channel]) if cents else None
+    return Scale({note: offset / 100 for note, offset in cents.items()}, [channel]) if cents else None
 
 
 def _tuning(form: int, body: bytes) -> Setting | None:
@@ -76,8 +76,8 @@ def _tuning(form: int, body: bytes) -> Setting | None:
 
 
 def _retuned(program: int, fields: dict[int, bytes]) -> Tuning:
-    whole = {key: own for key, own in fields.items() if len(own) == 3 and own != _UNCHANGED and own.isascii()}
-    return Tuning(program, {key: own[0] + (own[1] << 7 | own[2]) / 16384 for key, own in whole.items()})
+    whole = {key: field for key, field in fields.items() if len(field) == 3 and field != _UNCHANGED and field.isascii()}
+    return Tuning(program, {key: field[0] + (field[1] << 7 | field[2]) / 16384 for key, field in whole.items()})
 
 
 def _octave(values: bytes, fine: bool) -> dict[int, float]:

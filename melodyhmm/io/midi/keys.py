@@ -27,9 +27,9 @@ def strokes_of(events: Timed, last_time: float) -> list[Stroke]:
         if event.kind in (NOTE_ON, NOTE_OFF):
             changes[event.first].append((time, event.second * (event.kind == NOTE_ON)))
         elif event.kind == CONTROL and event.first in _ALL_OFF:
-            strokes += [stroke for key, own in changes.items() for stroke in _of_key(key, own, time)]
+            strokes += [stroke for key, events in changes.items() for stroke in _of_key(key, events, time)]
             changes.clear()
-    strokes += [stroke for key, own in changes.items() for stroke in _of_key(key, own, math.inf)]
+    strokes += [stroke for key, events in changes.items() for stroke in _of_key(key, events, math.inf)]
     strokes.sort()
     onsets = [stroke.start for stroke in strokes]
     # An empty note is a slip, unless all are written so.

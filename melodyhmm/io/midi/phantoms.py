@@ -50,7 +50,7 @@ def _without_keyswitches(strokes: list[Stroke]) -> list[Stroke]:
 
 def _are_switches(switches: list[Stroke], notes: list[Stroke]) -> bool:
     keys, onsets = {stroke.key for stroke in switches}, [*(stroke.start for stroke in notes), float("inf")]
-    leads = (onsets[bisect_left(onsets, own.start - CHORD_SECONDS)] - own.start for own in switches)
+    leads = (onsets[bisect_left(onsets, switch.start - CHORD_SECONDS)] - switch.start for switch in switches)
     ahead = sum(0.004 < lead < _MOST_LEAD_SECONDS for lead in leads) >= 0.9 * len(switches)
     return max(keys) - min(keys) < 12 and (len(keys) <= _FEW_SWITCHES or ahead)
 

@@ -58,10 +58,12 @@ def _strands(song: dict[int, Timed]) -> Iterator[Strand]:
                 settings[port, channel].append((time, zone))
     syllables = _syllables(texts)
     for (port, channel), tracks in sorted(played.items()):
-        strokes = {number: without_phantoms(strokes_of(own, song[number][-1][0])) for number, own in tracks.items()}
+        strokes = {
+            number: without_phantoms(strokes_of(events, song[number][-1][0])) for number, events in tracks.items()
+        }
         shared = settings[port, channel]
         if len(tracks) > 1:  # another track's bends are meant for its own notes, if it has any
-            shared = shared + [m for number, own in tracks.items() for m in _controls(own, not strokes[number])]
+            shared = shared + [m for number, events in tracks.items() for m in _controls(events, not strokes[number])]
             shared = shared[: _MOST_SHARED_MESSAGES // len(tracks)]
         for number in filter(strokes.__getitem__, tracks):
             state = Channel(channel)
@@ -101,7 +103,7 @@ def _sounded(strokes: list[Stroke], messages: _Messages, state: Channel) -> list
 def _syllables(texts: dict[tuple[int, int], Timed]) -> NDArray:
     """Their times. A karaoke file has them as plain text."""
     for wanted in (kinds.LYRIC, kinds.TEXT):
-        events = (pair for (_, kind), own in texts.items() if kind == wanted for pair in own)
+        events = (pair for (_, kind), pairs in texts.items() if kind == wanted for pair in pairs)
         if len(times := {time for time, event in events if event.data.strip()}) >= _FEWEST_SYLLABLES:
             return np.array(sorted(times))
     return np.zeros(0)

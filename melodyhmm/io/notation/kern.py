@@ -104,7 +104,7 @@ class _Reader:
 
     def _tandem(self, token: str, spine: _Spine) -> None:
         if token == "**kern":
-            spine.part = max(own.part for own in self.spines) + 1
+            spine.part = max(spine.part for spine in self.spines) + 1
         elif token.startswith("*clefX"):
             spine.part = 0
         elif token.startswith('*I"'):
@@ -116,7 +116,7 @@ class _Reader:
 
     def _section(self, name: str) -> None:
         bar = self._next_bar()
-        is_ending = name[-1] in "123456789" and any(own.section == name[:-1] for own in self.bars[-1000:])
+        is_ending = name[-1] in "123456789" and any(bar.section == name[:-1] for bar in self.bars[-1000:])
         bar.section, bar.endings = name, frozenset([int(name[-1])] if is_ending else [])
 
     def _next_bar(self) -> Bar:
@@ -150,7 +150,7 @@ class _Reader:
                     tied = "[" in word or "_" in word
                     bar.notes.append(Written(spine.part, line, bar.length, length or first, pitch, tied))
         if moves:
-            bar.length = min((own.due for own in self.spines if own.due > bar.length + 1e-6), default=bar.length)
+            bar.length = min((spine.due for spine in self.spines if spine.due > bar.length + 1e-6), default=bar.length)
 
 
 def _length(word: str) -> float:

@@ -50,9 +50,9 @@ def read_musicxml(root: Element) -> Score:
     names = {part.get("id"): part.findtext("part-name", "") for part in root.iterfind("part-list/score-part")}
     bars = [Bar() for _ in range(max(map(len, measures.values()), default=0))]
     score = Score([bars], _title(root))
-    for number, (key, own) in enumerate(measures.items(), 1):
+    for number, (key, written) in enumerate(measures.items(), 1):
         reader, score.names[number] = _PartReader(number), " ".join(names.get(key, "").split())
-        for at, (label, measure) in enumerate(own):
+        for at, (label, measure) in enumerate(written):
             if number == 1:
                 digits = re.match(r"\s*([0-9]{1,6})", label)
                 bars[at].number = int(digits[1]) if digits else bars[at - 1].number + (not label)
@@ -67,7 +67,9 @@ def read_musicxml(root: Element) -> Score:
 def _title(root: Element) -> str | None:
     titles = [root.findtext("work/work-title", "").strip(), root.findtext("movement-title", "").strip()]
     credits = (
-        own.findtext("credit-words") for own in root.iterfind("credit") if own.findtext("credit-type") == "title"
+        credit.findtext("credit-words")
+        for credit in root.iterfind("credit")
+        if credit.findtext("credit-type") == "title"
     )
     return ": ".join(dict.fromkeys(filter(None, titles))) or next(credits, None)
 

@@ -24,8 +24,10 @@ def play(score: Score, number: int) -> Piece:
             raise InputError(f"too many notes: the limit is {MOST_NOTES:,} a file, with its repeats")
         starts = np.cumsum([0, *(bar.length for bar in bars)]).tolist()
         _add_notes(bars, starts, lines)
-        marked = ((start + at, own) for start, bar in zip(starts, bars, strict=False) for at, own in bar.tempos.items())
-        tempos = {time: own for time, own in marked if _TEMPO_RANGE[0] <= own <= _TEMPO_RANGE[1]} | tempos
+        marked = (
+            (start + at, tempo) for start, bar in zip(starts, bars, strict=False) for at, tempo in bar.tempos.items()
+        )
+        tempos = {time: tempo for time, tempo in marked if _TEMPO_RANGE[0] <= tempo <= _TEMPO_RANGE[1]} | tempos
         if not bar_rows or len(bars) > len(bar_rows):
             bar_rows = [(start, bar.number) for start, bar in zip(starts, bars, strict=False)]
     if not lines:

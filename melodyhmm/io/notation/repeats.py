@@ -28,7 +28,7 @@ def _last_passes(bars: list[Bar]) -> list[int]:
     """For each bar of an ending, the highest number in its run of endings; for any other, 0."""
     lasts = []
     for _, run in groupby(bars, lambda bar: bool(bar.endings)):
-        lasts += [max(max(bar.endings, default=0) for bar in own)] * len(own) if (own := list(run)) else []
+        lasts += [max(max(bar.endings, default=0) for bar in members)] * len(members) if (members := list(run)) else []
     return lasts
 
 

@@ -43,14 +43,16 @@ class NoteHMM(Model):
 
     finds_only_matches = True  # the fillers take whatever is not the melody
     tracker: NoteFeatures
-    weights: str | None = None
+    weights: str | None = None  # a file from `melodyhmm train model=note_hmm`
     lowest_pitch: int = 36
     highest_pitch: int = 91
     all_keys: bool = True
     filler_penalty: float = 1 / 1000  # P_n for a filler note that is in the melody
     rests_between: bool = True  # whether the melody's notes may be detached
     frame_limit: float | None = 6.0  # the most nats that one frame can count against a state
-    by_file: bool = False  # how spectra are normalised; trained weights keep their own way
+    by_file: bool = (
+        False  # whether spectra are normalised by the file, not the frame; trained weights keep their own way
+    )
 
     def __post_init__(self) -> None:
         require_number("model.lowest_pitch", self.lowest_pitch, 0, 126, whole=True)
@@ -80,9 +82,9 @@ class NoteHMM(Model):
                 scores = self._frame_scores(part, first, last, options.device)
                 counts = (scores.argmax(1).cpu() // STATES).bincount(minlength=self.bank.rest + 1)
                 heard = set((counts >= 2).nonzero()[:, 0].tolist())
-                for block, own in zip(blocks, found, strict=True):
-                    own += self._spot(block, heard, scores, number, first)
-                    own[:] = distinct(own, options.top)
+                for block, so_far in zip(blocks, found, strict=True):
+                    so_far += self._spot(block, heard, scores, number, first)
+                    so_far[:] = distinct(so_far, options.top)
         return found
 
     @torch.no_grad()
@@ -127,7 +129,7 @@ class NoteHMM(Model):
         are in the melody.
         """
         count, blocks = len(block.notes), self.bank.rest + 2  # M counts every filler, and the melody
-        units = [unit for own in copies for unit in own + [self.bank.rest] * count] + list(fillers)
+        units = [unit for notes in copies for unit in notes + [self.bank.rest] * count] + list(fillers)
         of_one_block = (block.entries + math.log(2 / blocks), block.exits)
         entries, exits = (F.pad(table, (0, count), value=IMPOSSIBLE).repeat(len(copies)) for table in of_one_block)
         filling = torch.tensor([self.filler_penalty if penalised else 1 / blocks for penalised in fillers.values()])

@@ -107,11 +107,11 @@ class IntervalErrors:
         """The matrix B as ``[states, 2 G + 1]`` log probabilities. A state with no intervals emits only zeros."""
         widest = frontend.widest_interval
         symbols, table = np.arange(-widest, widest + 1), np.zeros((len(intervals), 2 * widest + 1))
-        for row, own in zip(table, intervals, strict=True):
-            if not own:
+        for row, allowed in zip(table, intervals, strict=True):
+            if not allowed:
                 row[widest] = 1
                 continue
-            errors = np.abs(symbols[:, None] - np.clip(own, -widest, widest))
+            errors = np.abs(symbols[:, None] - np.clip(allowed, -widest, widest))
             cases = [errors == 0, errors == 1, errors == 2, errors == frontend.steps_per_octave]
             weights = np.select(cases, [1.0, self.one_step, self.two_steps, self.octave], 0.0)
             row[:] = np.maximum(weights.max(1), self.other)

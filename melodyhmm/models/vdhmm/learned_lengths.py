@@ -13,7 +13,7 @@ FILLER_SECONDS = 1.0
 
 
 class LearnedLengths(DurationsByTempo):
-    """``location`` and ``log_scale`` are the ``[states]`` parameters of ``distribution``, in symbols of ``step`` seconds.
+    """``location`` and ``log_scale`` are the ``[states]`` parameters of a distribution, in symbols of ``step`` seconds.
 
     An S-state's length belongs to the player and the tracker, so the tempo stretches only the Z-states.
     """

@@ -49,9 +49,9 @@ class Spotter:
         for cut, first, last in zip(cuts, edges, edges[1:], strict=False):
             for in_melody, run in groupby(range(first, last), lambda at: segments[at, 0] < len(self.written)):
                 if in_melody:
-                    own = list(run)
-                    score = reached[own[-1]] - (reached[own[0] - 1] if own[0] > first else 0)
-                    found.append(self._occurrence(cut, segments[own], score))
+                    members = list(run)
+                    score = reached[members[-1]] - (reached[members[0] - 1] if members[0] > first else 0)
+                    found.append(self._occurrence(cut, segments[members], score))
         return found
 
     def read(self, paths: Paths, cuts: Sequence[Window], most: int) -> list[Occurrence]:

@@ -49,9 +49,13 @@ class PatternModel(NoteVDHMM):
 
     def tables(self) -> dict[str, Tensor]:
         initial, transitions, emissions, final = self.weights
-        own = {name: getattr(self, name) for name in ("kinds", "branches", "pitches", "visits")}
-        own |= {"initial": initial, "transitions": torch.cat((transitions, final[:, None]), 1), "emissions": emissions}
-        return own | self.durations.distribution.state_dict(prefix="durations.")
+        tables = {name: getattr(self, name) for name in ("kinds", "branches", "pitches", "visits")}
+        tables |= {
+            "initial": initial,
+            "transitions": torch.cat((transitions, final[:, None]), 1),
+            "emissions": emissions,
+        }
+        return tables | self.durations.distribution.state_dict(prefix="durations.")
 
     @torch.no_grad()
     def learn(self, clips: Lattice, priors: Priors, monitor: ConvergenceMonitor, fix_transitions: bool = False) -> int:
@@ -69,8 +73,8 @@ class PatternModel(NoteVDHMM):
         return len(clips.lengths) - int(counts.initial.sum())
 
     def _objective(self, scores: Tensor, tables: SummingModel) -> Tensor:
-        own, distribution = self.tables(), self.durations.distribution
-        current = (own["initial"], own["transitions"], own["emissions"], distribution.log_density(distribution.frames))
+        now, distribution = self.tables(), self.durations.distribution
+        current = (now["initial"], now["transitions"], now["emissions"], distribution.log_density(distribution.frames))
         terms = [torch.where(prior > 0, prior * table, 0) for prior, table in zip(self._prior, current, strict=False)]
         return torch.cat([term.flatten() for term in (scores.nan_to_num(neginf=0.0), *terms)]).double().sum()
 
@@ -91,10 +95,10 @@ class PatternModel(NoteVDHMM):
         uses = [
             float(self.visits[is_z & (self.branches == branch)].sum()) for branch in range(int(self.branches.max()) + 1)
         ]
-        own = (is_z & (self.branches == uses.index(max(uses)))).nonzero()[:, 0].tolist()
+        chosen = (is_z & (self.branches == uses.index(max(uses)))).nonzero()[:, 0].tolist()
         means = self.durations.means
-        pitch, notes = float(self.pitches[own[0]]), []
-        for before, state in zip([None, *own], own, strict=False):
+        pitch, notes = float(self.pitches[chosen[0]]), []
+        for before, state in zip([None, *chosen], chosen, strict=False):
             leading = (self.kinds == S_STATE) & (moves[:, state] > IMPOSSIBLE)
             if before is not None:
                 link = int((moves[before] + torch.where(leading, 0, IMPOSSIBLE)).argmax())

@@ -1,4 +1,4 @@
-"""What the reranker reads of a candidate: how its aligned notes stand against both channels, the onsets and the pitch curve."""
+"""What the reranker reads of a candidate: its notes against both channels, the onsets and the pitch curve."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -12,7 +12,7 @@ from melodyhmm.features.parts import AudioPart, Part
 from melodyhmm.features.salience import CHANNELS, CHROMA_FRAMES, FULL_NIBBLE, VOICES
 from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import addresses, kernel, pointer
-from melodyhmm.searching.candidates import BAND, END, PITCH, START, WEIGHT, WRITTEN, Candidates
+from melodyhmm.searching.candidates import BAND, DETUNED, END, PITCH, START, WEIGHT, WRITTEN, Candidates
 
 _IN_A_CHANNEL = (
     "level",  # the mean salience at the note's pitch
@@ -59,7 +59,7 @@ _ONSET_REACH = 2  # pooled frames
 _ALL_FEATURES, _NOTE_FEATURES, _CHANNEL_FEATURES = len(FEATURES), len(_OF_A_NOTE), len(_IN_A_CHANNEL)
 _ROWS_AT_ONCE = 48
 _SEMITONES = WIDE_BANDS // BANDS_PER_SEMITONE
-_FORMS = ((np.uint8, WIDE_BANDS), (np.uint8, _SEMITONES), (np.float32, 1), (np.float64, WEIGHT + 1))
+_FORMS = ((np.uint8, WIDE_BANDS), (np.uint8, _SEMITONES), (np.float32, 1), (np.float64, DETUNED + 1))
 
 
 def gather_features(melody: Melody, parts: Sequence[Part], aligned: Candidates) -> NDArray:
@@ -89,10 +89,10 @@ def _features_of_each(arrays: NDArray, figures: NDArray, query: tuple[bool, bool
         packed = carray(pointer(arrays[at, 0, 0]), (arrays[at, 0, 1], WIDE_BANDS), np.uint8)
         onsets = carray(pointer(arrays[at, 1, 0]), (arrays[at, 1, 1], _SEMITONES), np.uint8)
         pitch = carray(pointer(arrays[at, 2, 0]), arrays[at, 2, 1], np.float32)
-        notes = carray(pointer(arrays[at, 3, 0]), (arrays[at, 3, 1], WEIGHT + 1), np.float64)
-        own = _features(packed, onsets, pitch, notes, int(figures[at, 0]), query, figures[at, 1], figures[at, 2] > 0)
+        notes = carray(pointer(arrays[at, 3, 0]), (arrays[at, 3, 1], DETUNED + 1), np.float64)
+        row = _features(packed, onsets, pitch, notes, int(figures[at, 0]), query, figures[at, 1], figures[at, 2] > 0)
         for column in range(_ALL_FEATURES):
-            features[at, column] = own[column]
+            features[at, column] = row[column]
     return features
 
 
@@ -114,7 +114,7 @@ def _features(
     covered = _weigh_channel(packed & np.uint8(FULL_NIBBLE), spans, bands, by_note[:, _CHANNEL_FEATURES:])
     for note in range(len(notes)):
         _weigh_onsets(onsets, spans[note], bands[note], by_note[note, _FIRST_ONSET:])
-        _weigh_pitch(pitch, spans[note], notes[note, PITCH], by_note[note, _FIRST_PITCH:])
+        _weigh_pitch(pitch, spans[note], notes[note, PITCH] + notes[note, DETUNED], by_note[note, _FIRST_PITCH:])
     # A singer who has drifted from the key still sings the intervals.
     by_note[1:, -2], by_note[0, -2] = np.minimum(np.abs(np.diff(by_note[:, -2].copy())), 1), 0
     by_note[:, -1] = covered
@@ -166,11 +166,11 @@ def _profiles(channel: NDArray, spans: NDArray) -> NDArray:
     """Each note's mean salience in every band, from 0 to 1."""
     profiles = np.zeros((len(spans), WIDE_BANDS + 2 * _PAD), np.float32)
     for note in range(len(spans)):
-        own, share = profiles[note, _PAD:], np.float32(1 / FULL_NIBBLE / (spans[note, 1] - spans[note, 0]))
+        profile, share = profiles[note, _PAD:], np.float32(1 / FULL_NIBBLE / (spans[note, 1] - spans[note, 0]))
         for t in range(max(0, spans[note, 0]), min(len(channel), spans[note, 1])):
             frame = channel[t]
             for band in range(WIDE_BANDS):
-                own[band] += frame[band] * share
+                profile[band] += frame[band] * share
     return profiles
 
 
@@ -197,13 +197,13 @@ def _weigh_onsets(onsets: NDArray, span: NDArray, band: int, out: NDArray) -> No
     """A right note begins with an onset on its pitch, and has no other on or near its pitch while it lasts."""
     first, last = span[0] // CHROMA_FRAMES, min(len(onsets), span[1] // CHROMA_FRAMES)
     low, high = max(0, band - 1) // BANDS_PER_SEMITONE, min(WIDE_BANDS - 1, band + 1) // BANDS_PER_SEMITONE + 1
-    own = again = beside = anywhere = 0
+    at_pitch = again = beside = anywhere = 0
     for t in range(max(0, first - _ONSET_REACH), min(len(onsets), first + _ONSET_REACH + 1)):
-        own, anywhere = max(own, _greatest(onsets[t, low:high])), max(anywhere, _greatest(onsets[t]))
+        at_pitch, anywhere = max(at_pitch, _greatest(onsets[t, low:high])), max(anywhere, _greatest(onsets[t]))
     for t in range(max(0, first + _ONSET_REACH + 1), last - 1):
         again = max(again, _greatest(onsets[t, low:high]))
         beside = max(beside, _greatest(onsets[t, max(0, low - 4) : low]), _greatest(onsets[t, high : high + 4]))
-    out[0], out[1], out[2], out[3] = np.sqrt(own / 255), again / 255, beside / 255, anywhere / 255
+    out[0], out[1], out[2], out[3] = np.sqrt(at_pitch / 255), again / 255, beside / 255, anywhere / 255
 
 
 @kernel()

@@ -27,8 +27,8 @@ _LARGEST_FILE = 1 << 20
 def weigh_features(features: Any, inputs: Any, outputs: Any, library: Any = np) -> Any:
     """``[candidates, len(FEATURES)]`` to ``[candidates]`` scores, with arrays or, for fitting, with torch's tensors.
 
-    ``inputs`` is ``[len(FEATURES) + 1, 2 + hidden units]``, and its last row holds the biases. Each channel has a column,
-    for a linear score of the candidates found in it. ``outputs`` weighs the hidden units.
+    ``inputs`` is ``[len(FEATURES) + 1, 2 + hidden units]``, and its last row holds the biases. Each channel has a
+    column, for a linear score of the candidates found in it. ``outputs`` weighs the hidden units.
     """
     sums = features @ inputs[:-1] + inputs[-1]
     linear = library.where(features[:, FEATURES.index("found_in_voices")] > 0, sums[:, 1], sums[:, 0])

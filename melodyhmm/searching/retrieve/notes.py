@@ -1,6 +1,7 @@
 """Retrieving by note-by-note alignment. It is cheap enough to run in full, so its candidates need no aligner."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,37 +24,43 @@ class NoteScan(Retriever):
     written: Accuracy
     heard: Accuracy
     shortlist: int  # candidates, beyond the hits asked for
+    steps_heard: int  # in an octave
 
     def shortlist_size(self, options: SearchOptions) -> int:
         return options.top + self.shortlist * (100 if options.exact else 1)
 
     def retrieve(self, batch: Batch) -> Candidates:
         accuracies = {query: self.heard if melody.heard else self.written for query, melody in batch.melodies.items()}
+        steps = self.steps_heard
         lines = {
-            accuracy: batch.remember(accuracy, lambda: line_of(batch.parts, accuracy))  # noqa: B023
+            accuracy: batch.remember((accuracy, steps), partial(line_of, batch.parts, accuracy, steps))
             for accuracy in set(accuracies.values())
         }
         tables = [
-            self._scan(query, NotePattern(batch.melodies[query], accuracy), lines[accuracy], batch.options)
+            self._scan(query, NotePattern(batch.melodies[query], accuracy, steps), lines[accuracy], batch.options)
             for query, accuracy in accuracies.items()
         ]
         return distinct(Candidates.joined(tables), self.shortlist_size(batch.options))
 
     def _scan(self, query: int, melody: NotePattern, line: Line, options: SearchOptions) -> Candidates:
         size = how_many_fit(options.device, 24 * len(melody.seconds), cpu_bytes=2 << 20)
-        keep = self.shortlist_size(options) * 3 // 2 + 1  # since some overlap
+        keep, core = (self.shortlist_size(wanted) * 3 // 2 + 1 for wanted in (options, options.core))  # some overlap
+        overlap = melody.span + 2 * (radius := max(1, len(melody.seconds) // 2))
         kept, paths = np.zeros(0, np.float32), np.zeros((0, melody.most_notes, 2), np.int64)
-        for first, last in windows(len(line.parts), max(size, 4 * melody.span), melody.span):
+        for first, last in windows(len(line.parts), max(size, 4 * overlap), overlap):
             reference = Reference(*(np.ascontiguousarray(table[..., first:last]) for table in line.reference))
             scores, chosen = align(melody.pattern, reference, melody.tolerances, options.device)
             best = scores.max(0)
-            ends = peaks(best, max(1, len(melody.seconds) // 2), kept.item(-1) if len(kept) == keep else 0.0)
-            ends = ends[(ends >= melody.span) | (first == 0)]  # the window before has the others whole
+            edges = np.r_[first, line.edges[slice(*line.edges.searchsorted((first, last)))], last] - first
+            ends = peaks(best, radius, kept.item(-1) if len(kept) == keep else 0.0, edges)
+            # Each end belongs to the one window that holds its whole path and its whole neighbourhood.
+            ends = ends[(ends >= overlap - radius) | (first == 0)]
+            ends = ends[(ends < last - first - radius) | (last == len(line.parts))]
             if len(ends := ends[np.argsort(-best[ends], kind="stable")[:keep]]):
                 traced = _paths(melody.pattern, chosen, scores[:, ends].argmax(0), ends, first, melody.most_notes)
                 order = np.argsort(-(kept := np.r_[kept, best[ends]]), kind="stable")[:keep]
                 kept, paths = kept[order], np.concatenate((paths, traced))[order]
-        return _candidates(query, melody, line, kept.astype(float), paths)
+        return _candidates(query, melody, line, kept.astype(float), paths).where(spare=np.arange(len(kept)) >= core)
 
 
 @kernel()

@@ -1,191 +1,153 @@
-"""The tempo model's first pass: every chain over one channel of all the parts, keeping each one's best places."""
+"""Retrieving with the tempo model: every melody's chain over each channel of all the parts.
+
+It scans chroma, behind a prefilter in a large collection, or the full salience if the search is exact.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
+from melodyhmm.align.chain.cpu import running_sums
 from melodyhmm.align.chain.scanner import WINDOW_FRAMES, Scanner, Spots
 from melodyhmm.align.peaks import heights_above, peaks
-from melodyhmm.align.tempo import TempoChain
+from melodyhmm.align.tempo import TempoChain, TempoMatcher
 from melodyhmm.align.windows import windows
-from melodyhmm.features import bands
-from melodyhmm.features.parts import Part
+from melodyhmm.features.bands import BANDS_PER_SEMITONE
 from melodyhmm.features.salience import CHANNELS
 from melodyhmm.runtime.devices import how_many_fit
 from melodyhmm.searching.candidates import Candidates
-from melodyhmm.searching.retrieve.prefilter import CHROMA_SECONDS, Template, build_template, sift_places
-from melodyhmm.searching.stages import *
+from melodyhmm.searching.retrieve.prefilter import Prefilter, Template, build_template, coarsened, promising_ends
+from melodyhmm.searching.retrieve.timeline import GRID, Timeline
+from melodyhmm.searching.stages import Batch, Retriever, SearchOptions
 
-MARGIN_SECONDS = 1.0  # silence around each part, so that a tune at its very start or end still fits
+_FEWEST_CANDIDATES = 100  # a reranker reorders its shortlist, which is therefore the same for any `top` up to this
 _BYTES_PER_SALIENCE = 16  # with its copies and its sums
 _SURROUNDINGS_SECONDS = 8.0
 _PEAK_RADIUS, _END_SLACK = 0.15, 0.08  # of the melody's length
 _SHIFTS_TRIED = 4  # the two bands of the prefilter's semitone, and one to each side
-_SIFTED_FRAMES = 250_000  # at a time: more than a shard has
+_PREFILTERED_FRAMES, _OVERLAP_STEP = 42_000 * GRID, 1000 * GRID  # at a time, which is more than a shard has
 
 
-class Sifting(NamedTuple):
-    templates: list[Template | None]  # of each chain; one with none is scanned whole
-    places_an_hour: float
-    fewest: int  # in any stretch, since all the hits may lie in one
+class _Peaks(NamedTuple):
+    """Of one melody, in a stretch of the timeline."""
 
-
-def scan_channel(
-    channel: str,
-    chains: list[TempoChain],
-    parts: Sequence[Part],
-    size: int,
-    surroundings: float,
-    device: torch.device,
-    sifting: Sifting | None = None,
-) -> list[Candidates]:
-    """Each chain's ``size`` best ends. A score loses the share ``surroundings`` of the mean of those around it."""
-    step = chains[0].frame_seconds
-    timeline = _Timeline(parts, channel, step > bands.FRAME_SECONDS, round(MARGIN_SECONDS / step))
-    searches = [(chain, _Shortlist(size)) for chain in chains]
-    templates = sifting.templates if sifting else [None] * len(chains)
-    prefiltered = [(*search, template) for search, template in zip(searches, templates, strict=True) if template]
-    if sifting and prefiltered:
-        _scan_sifted(timeline, prefiltered, sifting, surroundings, device)
-    # Melodies of like length share windows: the longest sets the overlap for all.
-    whole = (search for search, template in zip(searches, templates, strict=True) if not template)
-    by_length = sorted(whole, key=lambda search: search[0].longest)
-    for _, group in groupby(by_length, lambda search: (search[0].longest // (WINDOW_FRAMES // 8)).bit_length()):
-        _scan(timeline, list(group), round(_SURROUNDINGS_SECONDS / step) * (surroundings > 0), surroundings, device)
-    return [timeline.occurrences(chain, shortlist.best()) for chain, shortlist in searches]
-
-
-def _scan_sifted(
-    timeline: "_Timeline",
-    searches: list[tuple[TempoChain, "_Shortlist", Template]],
-    sifting: Sifting,
-    surroundings: float,
-    device: torch.device,
-) -> None:
-    """The chains run only where the prefilter points, and only in the keys that it found."""
-    templates, overlap = [template for _, _, template in searches], max(chain.longest for chain, _, _ in searches)
-    for first, last in windows(timeline.frames, _SIFTED_FRAMES, overlap):
-        salience = timeline.salience(first, last)
-        most = max(sifting.fewest, math.ceil(sifting.places_an_hour * len(salience) * CHROMA_SECONDS / 3600))
-        prefiltered, spots = (
-            sift_places(salience, templates, most, (_SURROUNDINGS_SECONDS, surroundings), device),
-            Spots(salience, device),
-        )
-        for (chain, shortlist, template), places in zip(searches, prefiltered, strict=True):
-            slack = max(2 * template.pooled, round(_END_SLACK * chain.typical))
-            scores, ends, shifts = spots.scan(
-                chain.chain, chain.longest, places.ends, slack, places.keys - 1, _SHIFTS_TRIED
-            )
-            heights = scores - (surroundings * chain.full_score * places.around).astype(np.int64)
-            is_own = (ends > overlap) | (first == 0)
-            shortlist.offer(heights[is_own], ends[is_own] + first, shifts[is_own])
-
-
-def _scan(
-    timeline: "_Timeline",
-    searches: list[tuple[TempoChain, "_Shortlist"]],
-    around: int,
-    surroundings: float,
-    device: torch.device,
-) -> None:
-    radii = [max(2, round(_PEAK_RADIUS * chain.typical)) for chain, _ in searches]
-    longest, edge = max(chain.longest for chain, _ in searches), max(around, *radii)
-    overlap = longest + 2 * edge
-    size = how_many_fit(device, _BYTES_PER_SALIENCE * timeline.rows, cpu_bytes=32 << 20)
-    for first, last in windows(timeline.frames, max(size, 4 * overlap), overlap):
-        scanner = Scanner(timeline.salience(first, last), longest, device)
-        for (chain, shortlist), radius in zip(searches, radii, strict=True):
-            scores, which = scanner.scan(chain.chain, chain.shifts)
-            ends = peaks(scores, radius, shortlist.floor)
-            # Each end belongs to the one stretch that holds its whole path and its whole neighbourhood.
-            ends = ends[(ends > overlap - edge) | (first == 0)]
-            ends = ends[(ends <= last - first - edge) | (last == timeline.frames)]
-            shortlist.offer(heights_above(scores, ends, around, surroundings), ends + first, chain.shifts[which[ends]])
-
-
-class _Timeline:
-    """Parts laid end to end with silence between, so that short files fill whole windows."""
-
-    def __init__(self, parts: Sequence[Part], channel: str, chroma: bool, margin: int) -> None:
-        self.parts, self.channel, self.chroma, self.margin = parts, channel, chroma, margin
-        self.edges = np.cumsum([0, *(part.frames(chroma) + 2 * margin for part in parts)])
-        self.frames, self.rows = int(self.edges[-1]), bands.BANDS_PER_OCTAVE if chroma else bands.WIDE_BANDS
-
-    def salience(self, first: int, last: int) -> NDArray:
-        pieces = []
-        for index in range(np.searchsorted(self.edges, first, "right") - 1, np.searchsorted(self.edges, last)):
-            origin = int(self.edges[index]) + self.margin
-            low, high = max(first, int(self.edges[index])), min(last, int(self.edges[index + 1]))
-            pieces.append(self.parts[index].channel(self.channel, low - origin, high - origin, self.chroma))
-        return np.concatenate(pieces)
-
-    def occurrences(self, chain: TempoChain, rows: NDArray) -> Candidates:
-        parts = np.searchsorted(self.edges, rows[:, 1]) - 1
-        ends = (rows[:, 1] - self.edges[parts] - self.margin) * chain.frame_seconds
-        return Candidates.of(
-            query=0,
-            part=parts,
-            start=ends,
-            end=ends,
-            score=rows[:, 0] / chain.full_score,
-            key=chain.transposition(rows[:, 2]),
-            channel=CHANNELS.index(self.channel),
-        )
+    query: int
+    ends: NDArray  # frames
+    heights: NDArray
+    shifts: NDArray
+    spare: NDArray
 
 
 @dataclass(frozen=True)
 class TempoScan(Retriever):
-    matcher: object
-    channels: tuple
-    shortlist: int
+    """A candidate has only a rough end and key. Its score loses the share ``surroundings`` of the mean around it."""
+
+    matcher: TempoMatcher
+    channels: tuple[str, ...]
+    shortlist: int  # candidates of each channel, beyond the hits asked for
     surroundings: float
-    prefilter: object
+    prefilter: Prefilter | None
 
-    def shortlist_size(self, options):
-        return max(options.top, 100) + self.shortlist
+    def shortlist_size(self, options: SearchOptions) -> int:
+        return max(options.top, _FEWEST_CANDIDATES) + self.shortlist
 
-    def retrieve(self, batch):
-        m, options, melodies, p = self.matcher, batch.options, list(batch.melodies.values()), self.prefilter
-        chains, sifting = [m.chain(melody, m.scans_chroma(options.exact)) for melody in melodies], None
-        if p and m.scans_chroma(options.exact) and options.hours >= p.from_hours:
-            sifting = Sifting(
-                [build_template(x, m.tempos(x), m.weight_exponent, p) for x in melodies],
-                max(p.places_an_hour, p.fewest / options.hours),
-                options.top * 2 // 3,
-            )
-        return Candidates.joined(
-            [
-                t.where(query=q)
-                for c in self.channels
-                for q, t in zip(
-                    batch.melodies,
-                    scan_channel(
-                        c, chains, batch.parts, self.shortlist_size(options), self.surroundings, options.device, sifting
-                    ),
-                )
+    def retrieve(self, batch: Batch) -> Candidates:
+        chroma, templates, tables = self.matcher.scans_chroma(batch.options.exact), self._templates(batch), []
+        chains = {query: self.matcher.chain(melody, chroma) for query, melody in batch.melodies.items()}
+        unfiltered = {query: chain for query, chain in chains.items() if query not in templates}
+        for channel in self.channels:
+            timeline = Timeline(batch.parts, channel, chroma)
+            found = [
+                *self._scan_promising(batch, timeline, chains, templates),
+                *self._scan(batch, timeline, unfiltered),
             ]
-        )
+            tables += [_as_table(found, timeline, chains)] if found else []
+        return Candidates.joined(tables)
+
+    def _templates(self, batch: Batch) -> dict[int, Template]:
+        """Of the melodies that go through the prefilter."""
+        matcher, prefilter, options = self.matcher, self.prefilter, batch.options
+        if not (prefilter and matcher.scans_chroma(options.exact) and options.hours >= prefilter.from_hours):
+            return {}
+        return {
+            query: template
+            for query, melody in batch.melodies.items()
+            if (template := build_template(melody, matcher.tempos(melody), matcher.weight_exponent, prefilter))
+        }
+
+    def _scan(self, batch: Batch, timeline: Timeline, chains: dict[int, TempoChain]) -> Iterator[_Peaks]:
+        device, size = batch.options.device, self.shortlist_size(batch.options)
+        around = round(_SURROUNDINGS_SECONDS / timeline.frame_seconds) * (self.surroundings > 0)
+        frames = how_many_fit(device, _BYTES_PER_SALIENCE * timeline.rows, cpu_bytes=32 << 20)
+        # Melodies of like length share windows: the longest sets the overlap for all.
+        by_length = sorted(chains, key=lambda query: chains[query].longest)
+        for _, group in groupby(by_length, lambda query: (chains[query].longest // (WINDOW_FRAMES // 8)).bit_length()):
+            radii = {query: max(2, round(_PEAK_RADIUS * chains[query].typical)) for query in group}
+            longest, edge = max(chains[query].longest for query in radii), max(around, *radii.values())
+            overlap = longest + 2 * edge
+            for first, last in windows(timeline.frames, max(frames, 4 * overlap), overlap):
+                edges = timeline.edges_within(first, last)
+                scanner = Scanner(timeline.salience(first, last), longest, device, edges=edges)
+                for query, radius in radii.items():
+                    scores, which = scanner.scan(chains[query].chain, chains[query].shifts)
+                    ends = peaks(scores, radius, 0.0, edges + 1)
+                    # Each end belongs to the one stretch that holds its whole path and its whole neighbourhood.
+                    ends = ends[(ends > overlap - edge) | (first == 0)]
+                    ends = ends[(ends <= last - first - edge) | (last == timeline.frames)]
+                    heights = heights_above(scores, ends, around, self.surroundings, edges + 1)
+                    best = np.argsort(-heights, kind="stable")[: min(size, np.count_nonzero(heights > 0))]
+                    shifts = chains[query].shifts[which[ends[best]]]
+                    yield _Peaks(query, ends[best] + first, heights[best], shifts, np.zeros(len(best), bool))
+
+    def _scan_promising(
+        self, batch: Batch, timeline: Timeline, chains: dict[int, TempoChain], templates: dict[int, Template]
+    ) -> Iterator[_Peaks]:
+        """The chains run only where the prefilter points, and only in the keys that it found."""
+        if not (self.prefilter and templates):
+            return
+        options, around = batch.options, (_SURROUNDINGS_SECONDS, self.surroundings)
+        overlap = math.ceil(max(chains[query].longest for query in templates) / _OVERLAP_STEP) * _OVERLAP_STEP
+        for first, last in windows(timeline.frames, max(_PREFILTERED_FRAMES, 4 * overlap), overlap):
+            chroma, key = cache(partial(timeline.salience, first, last)), (timeline.channel, first, last)
+
+            def coarse(pooled: int) -> NDArray:
+                return batch.remember((*key, pooled), lambda: running_sums(coarsened(chroma(), pooled)))  # noqa: B023
+
+            hours = (last - first) * timeline.frame_seconds / 3600
+            most, core = (self.prefilter.kept(hours, options.hours, wanted.top) for wanted in (options, options.core))
+            found = promising_ends(coarse, list(templates.values()), most, around, options.device)
+            sums = batch.remember((*key, "sums"), lambda: running_sums(chroma()))  # noqa: B023
+            spots = Spots(sums, options.device, edges=timeline.edges_within(first, last))
+            for (query, template), promising in zip(templates.items(), found, strict=True):
+                chain = chains[query]
+                slack = max(2 * template.pooled, round(_END_SLACK * chain.typical))
+                scores, ends, shifts = spots.scan(
+                    chain.chain, chain.longest, promising.ends, slack, promising.keys - 1, _SHIFTS_TRIED
+                )
+                heights = scores - (self.surroundings * chain.full_score * promising.around).astype(np.int64)
+                rows = np.flatnonzero(((ends > overlap) | (first == 0)) & (heights > 0))
+                yield _Peaks(query, ends[rows] + first, heights[rows], shifts[rows], rows >= core)
 
 
-class _Shortlist:
-    """The best rows of score, end and shift so far. ``floor`` is the score that a newcomer must beat."""
-
-    def __init__(self, size: int) -> None:
-        self.size, self.floor, self._rows, self._count = size, 0.0, [np.zeros((0, 3), np.int64)], 0
-
-    def offer(self, scores: NDArray, ends: NDArray, shifts: NDArray) -> None:
-        self._rows.append(np.column_stack((scores, ends, shifts))[scores > self.floor])
-        self._count += len(self._rows[-1])
-        if self._count > 2 * self.size:
-            self._rows, self._count = [self.best()], self.size
-            self.floor = float(self._rows[0][-1, 0])
-
-    def best(self) -> NDArray:
-        rows = np.concatenate(self._rows)
-        return rows[np.argsort(-rows[:, 0], kind="stable")[: self.size]]
+def _as_table(found: list[_Peaks], timeline: Timeline, chains: dict[int, TempoChain]) -> Candidates:
+    counts = [len(each.ends) for each in found]
+    ends, heights, shifts, spare = (np.concatenate(column) for column in list(zip(*found, strict=True))[1:])
+    figures = [(each.query, chains[each.query].full_score, chains[each.query].transposition(0)) for each in found]
+    queries, full_scores, lowest_keys = np.repeat(figures, counts, 0).T
+    parts, seconds = timeline.locate(ends)
+    return Candidates.of(
+        query=queries,
+        part=parts,
+        start=seconds,
+        end=seconds,
+        score=heights / full_scores,
+        key=lowest_keys + shifts / BANDS_PER_SEMITONE,
+        channel=CHANNELS.index(timeline.channel),
+        spare=spare,
+    )

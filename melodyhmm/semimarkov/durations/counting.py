@@ -1,4 +1,7 @@
-"""Distributions in which a state lasts one frame plus a count. Their terms nearly cancel, so they are summed in float64."""
+"""Distributions in which a state lasts one frame plus a count.
+
+Their terms nearly cancel, so they are summed in float64.
+"""
 
 import math
 
@@ -40,8 +43,8 @@ class PoissonDurations(Durations):
 class NegativeBinomialDurations(Durations):
     """One frame plus a count with mean ``rate`` and variance ``rate + rate² / shape`` (both ``[states]``).
 
-    A ``shape`` of 1 is an ordinary HMM's geometric distribution, and a large one is Poisson's. SciPy's ``n`` is ``shape``, and
-    its ``p`` is ``shape / (shape + rate)``.
+    A ``shape`` of 1 is an ordinary HMM's geometric distribution, and a large one is Poisson's. SciPy's ``n`` is
+    ``shape``, and its ``p`` is ``shape / (shape + rate)``.
     """
 
     def __init__(self, rate: Values, shape: Values, longest: int) -> None:

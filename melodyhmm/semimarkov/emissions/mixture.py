@@ -29,7 +29,7 @@ class GaussianMixtureEmissions(Emissions, LogTables):
         cls, observations: Tensor, weights: Tensor, generator: torch.Generator, components: int = 2
     ) -> Emissions:
         vectors = as_vectors(observations)
-        parts = [own[:, None] * soft_clusters(vectors, components, generator, own) for own in weights.T]
+        parts = [share[:, None] * soft_clusters(vectors, components, generator, share) for share in weights.T]
         distribution, shape = (
             GaussianEmissions._from_shares(observations, torch.cat(parts, 1), generator),
             (-1, components),

@@ -73,7 +73,7 @@ def _reduce(
 def _largest(_: Any, terms: types.Type, count: types.Type) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         return _reduce(
-            context, builder, signature, arguments, -math.inf, lambda _, own: own, partial(_greater, builder)
+            context, builder, signature, arguments, -math.inf, lambda _, kind: kind, partial(_greater, builder)
         )
 
     return types.float64(terms, types.int64), generate

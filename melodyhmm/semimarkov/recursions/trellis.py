@@ -60,7 +60,7 @@ class Segmentation:
     """A best path: segment ``i`` is in ``states[i]`` from frame ``starts[i]`` up to, not including, ``ends[i]``.
 
     Where there is no path, ``score`` is ``-inf`` and the tensors are empty. A ``VDHMM`` also says, in ``summed[i]``,
-    whether δ̂ explained the segment.
+    whether δ̂ explained the segment, and a ``SemiMarkovCRF`` gives its posterior in ``probabilities[i]``.
     """
 
     score: float
@@ -68,6 +68,7 @@ class Segmentation:
     starts: Tensor
     ends: Tensor
     summed: Tensor | None = None
+    probabilities: Tensor | None = None
 
     @property
     def durations(self) -> Tensor:

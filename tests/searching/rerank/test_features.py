@@ -3,15 +3,17 @@ import pytest
 
 from melodyhmm.features.parts import AudioPart, InMemory
 from melodyhmm.io.typed import parse_notes
-from melodyhmm.results.occurrence import Occurrence
-from melodyhmm.searching.align import Traced
+from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.rerank.features import FEATURES, gather_features
 
 PITCHES = np.array([60, 64, 67, 62])
 
 
 def features(start, pitches=PITCHES, query="bpm=60 C4:.8 E4:.8 G4:.8 D4:.8"):
-    """Of four notes of 0.4 s from ``start``. The part plays them from 0, but has the third only in its voices channel."""
+    """Of four notes of 0.4 s from ``start``.
+
+    The part plays them from 0, but has the third only in its voices channel.
+    """
     channels, onsets = np.zeros((80, 168), np.uint8), np.zeros((40, 84), np.uint8)
     for note, pitch in enumerate(PITCHES):
         channels[20 * note : 20 * note + 20, 2 * (pitch - 21)] = 0x0F if note == 2 else 0xFF
@@ -19,8 +21,12 @@ def features(start, pitches=PITCHES, query="bpm=60 C4:.8 E4:.8 G4:.8 D4:.8"):
     curve = np.repeat([60.3, 76, np.nan, 62], 20).astype(np.float32)
     part = AudioPart(InMemory({"views": channels, "onsets": onsets, "pitch": curve}), 1.6, 0.02)
     starts = start + 0.4 * np.arange(4)
-    notes = np.column_stack(np.broadcast_arrays(starts, starts + 0.4, pitches, 2 * (pitches - 21), 0.8, 0.25))
-    found = gather_features(parse_notes(query), [part], [Traced(Occurrence(0, start, start + 1.6, 0.7), notes)])[0]
+    notes = np.column_stack(np.broadcast_arrays(starts, starts + 0.4, pitches, 2 * (pitches - 21), 0.8, 0.25, 0))
+    found = gather_features(
+        parse_notes(query),
+        [part],
+        Candidates.of(query=0, part=0, start=start, end=start + 1.6, score=[0.7], notes=notes[None]),
+    )[0]
     return dict(zip(FEATURES, found.tolist(), strict=True))
 
 

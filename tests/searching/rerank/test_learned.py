@@ -11,7 +11,7 @@ from melodyhmm.features.trackers.lead.tracker import LeadSalience
 from melodyhmm.searching.rerank.learned import COEFFICIENTS
 from tests.sounds import OTHER_PITCHES, PITCHES, RATE, TUNE, chorale, tone
 
-KEY = "model.audio.judge.coefficients"
+KEY = "model.audio.reranker.coefficients"
 
 
 def drawn_under_the_notes(hit):
@@ -33,7 +33,7 @@ def test_a_line_below_the_cellos_range_is_found():
     assert (hit.start, hit.transposition, hit.match) == pytest.approx((1, -38, True), abs=0.1)
 
 
-def test_a_tracker_with_one_channel_needs_no_judge():
+def test_a_tracker_with_one_channel_needs_no_reranker():
     hit = melodyhmm.search(TUNE, (tone(), RATE), model="tempo", tracker="lead")[0]
     assert hit.match
     assert 0.9 < hit.score <= 1
@@ -44,22 +44,23 @@ def test_other_coefficients_are_used(tmp_path):
     stored = json.loads(COEFFICIENTS.read_text())
     stored["inputs"] = {name: [-value for value in row] for name, row in stored["inputs"].items()}
     (path := tmp_path / "it's [upside down].json").write_text(json.dumps(stored))
-    ours, theirs = (melodyhmm.search(TUNE, (tone(), RATE), **{KEY: file})[0] for file in (None, path))
+    take = np.r_[tone(), tone(OTHER_PITCHES)], RATE
+    ours, theirs = (melodyhmm.search(TUNE, take, **{KEY: file})[0] for file in (None, path))
     assert (ours.transposition, ours.match) == (0, True)
     assert (theirs.transposition, theirs.start) != (ours.transposition, ours.start)
 
 
 @pytest.mark.parametrize("text", [None, "", "[]", '{"inputs": {}}', '{"inputs": 3}'])
-def test_a_file_that_is_not_a_judges(text, tmp_path):
+def test_a_file_that_is_not_a_rerankers(text, tmp_path):
     if text is not None:
-        (tmp_path / "judge.json").write_text(text)
-    with pytest.raises(melodyhmm.InputError, match=r"judge\.json"):
-        melodyhmm.search(TUNE, (tone(), RATE), **{KEY: tmp_path / "judge.json"})
+        (tmp_path / "reranker.json").write_text(text)
+    with pytest.raises(melodyhmm.InputError, match=r"reranker\.json"):
+        melodyhmm.search(TUNE, (tone(), RATE), **{KEY: tmp_path / "reranker.json"})
 
 
-def test_a_judge_that_is_none():
-    with pytest.raises(melodyhmm.InputError, match=r"model\.judge"):
-        melodyhmm.search(TUNE, (tone(), RATE), model="tempo", **{"model.judge": False})
+def test_a_reranker_that_is_none():
+    with pytest.raises(melodyhmm.InputError, match=r"model\.reranker"):
+        melodyhmm.search(TUNE, (tone(), RATE), model="tempo", **{"model.reranker": False})
 
 
 def test_a_tune_that_starts_again_before_it_is_over_is_found_twice():

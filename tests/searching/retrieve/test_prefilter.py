@@ -2,14 +2,15 @@ import numpy as np
 import pytest
 
 import melodyhmm
+from melodyhmm.align.chain.cpu import running_sums
 from melodyhmm.align.chain.scanner import Spots
 from melodyhmm.runtime.devices import CPU
 from melodyhmm.searching.retrieve import tempo as scanning
-from melodyhmm.searching.retrieve.prefilter import _coarsened
+from melodyhmm.searching.retrieve.prefilter import coarsened
 from tests.align.chain import cases
 from tests.sounds import RATE, TUNE, random_tune, tone
 
-PREFILTERED = {"model.audio.sieve.from_hours": 0.001, "model.audio.sieve.fewest": 1}
+PREFILTERED = {"model.audio.prefilter.from_hours": 0.001, "model.audio.prefilter.fewest": 1}
 
 
 @pytest.fixture(scope="module")
@@ -20,11 +21,11 @@ def music():
 
 
 @pytest.mark.parametrize(
-    ("query", "is_sifted"), [(TUNE, True), ("G4 A4 B4 D5 C5 A4 F#4 G4", False), (f"{TUNE} C4?", False)]
+    ("query", "is_prefiltered"), [(TUNE, True), ("G4 A4 B4 D5 C5 A4 F#4 G4", False), (f"{TUNE} C4?", False)]
 )
 def test_the_prefilter_keeps_the_hits(query, is_prefiltered, music, monkeypatch):
-    calls, sift_places = [], scanning.sift_places
-    monkeypatch.setattr(scanning, "sift_places", lambda *arguments: calls.append(1) or sift_places(*arguments))
+    calls, promising_ends = [], scanning.promising_ends
+    monkeypatch.setattr(scanning, "promising_ends", lambda *arguments: calls.append(1) or promising_ends(*arguments))
     whole, prefiltered = (melodyhmm.search(query, music, 3, **settings) for settings in ({}, PREFILTERED))
     assert [(hit.start, hit.end, hit.match) for hit in prefiltered] == [
         (hit.start, hit.end, hit.match) for hit in whole
@@ -36,14 +37,14 @@ def test_the_prefilter_keeps_the_hits(query, is_prefiltered, music, monkeypatch)
 def test_coarse_frames_are_means_of_the_better_band(pooled):
     salience = np.random.default_rng(0).integers(64, size=(50, 24), dtype=np.uint8)
     expected = salience[: 50 // pooled * pooled].reshape(-1, pooled, 12, 2).mean(1).max(2)
-    np.testing.assert_allclose(_coarsened(salience, pooled), expected, atol=1)
+    np.testing.assert_allclose(coarsened(salience, pooled), expected, atol=1)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_spots_have_the_scores_of_a_whole_scan(seed):
     chain, salience = cases.random_case(seed, nodes=4, rates=3, frames=400, longest=6)
     ends, lowest = np.array([40, 200, 397]), np.array([1, -1, 3])
-    scores, found, _ = Spots(salience, CPU).scan(chain, 24, ends, 3, lowest, 2)
+    scores, found, _ = Spots(running_sums(salience), CPU).scan(chain, 24, ends, 3, lowest, 2)
     for score, end, near, shift in zip(scores, found, ends, lowest, strict=True):
         whole = cases.scan(chain, salience, np.array([shift, shift + 1]) % salience.shape[1], False, CPU)[0]
         assert score == whole[end] == whole[near - 3 : near + 4].max()

@@ -5,6 +5,7 @@ learned bias for register, so what it learns in one key holds in the others.
 """
 
 import math
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -44,7 +45,7 @@ class LeadNetwork(nn.Module):
         self.narrow = nn.Conv2d(context_channels, CHANNELS, 1)
         self.merge = nn.Linear(CHANNELS, CHANNELS)
         self.readout = nn.Linear(CHANNELS, 1)
-        self.to(memory_format=torch.channels_last)
+        cast(Any, self).to(memory_format=torch.channels_last)  # some versions' type hints lack this form
 
     def forward(self, spectrum: Tensor, compiled: bool = False) -> Tensor:
         """``[batch, frames, SPECTRUM_BANDS]`` power to ``[batch, frames, BANDS + 1]`` log probabilities.
@@ -75,8 +76,8 @@ class LeadNetwork(nn.Module):
             return self.partials(stacked.flatten(1).T).relu_().unflatten(0, stacked.shape[1:])
         out = channels.new_empty(*channels.shape[:2], self.bands, CHANNELS)
         partials = _array(self.partials.weight.T), _array(self.partials.bias)
-        for own_channels, own in zip(_array(channels), out.numpy(), strict=True):
-            mix_columns(own_channels, np.array(self.columns, np.uint64), partials, own)
+        for own_channels, result in zip(_array(channels), out.numpy(), strict=True):
+            mix_columns(own_channels, np.array(self.columns, np.uint64), partials, result)
         return out
 
 
@@ -89,8 +90,8 @@ def read_heads(local: Tensor, context: Tensor, merge: nn.Linear, readout: nn.Lin
     local, context = local.permute(0, 2, 3, 1), context.permute(0, 2, 3, 1)
     out = local.new_empty(*local.shape[:2], readout.out_features, local.shape[2])
     layer = _array(merge.weight.T), _array(merge.bias)
-    for own_local, own_context, own in zip(_array(local), _array(context), out.numpy(), strict=True):
-        read_out(own_local, own_context, layer, _array(readout.weight), own)
+    for own_local, own_context, result in zip(_array(local), _array(context), out.numpy(), strict=True):
+        read_out(own_local, own_context, layer, _array(readout.weight), result)
     return out.add_(readout.bias[:, None])
 
 
@@ -107,8 +108,8 @@ def _residual(layer: nn.Module, features: Tensor, by_frame: Tensor | float, comp
         return layer(features).add_(features).add_(by_frame).relu_()
     cells = _array(features.permute(0, 2, 3, 1))
     bias = (layer.bias[:, None, None] + by_frame).expand(*features.shape[:3], 1)[..., 0].transpose(1, 2)
-    for own, own_bias in zip(cells, _array(bias), strict=True):
-        convolve(own, _array(layer.weight), own_bias, layer.dilation)
+    for cell_row, own_bias in zip(cells, _array(bias), strict=True):
+        convolve(cell_row, _array(layer.weight), own_bias, layer.dilation)
     return torch.from_numpy(cells).permute(0, 3, 1, 2)
 
 

@@ -126,9 +126,9 @@ def read_out(local: NDArray, context: NDArray, merge: Layer, readout: NDArray, o
     context_band, channels = np.arange(bands) * context.shape[1] // bands, np.arange(CHANNELS).astype(np.uint64)
     joined, merged = np.empty_like(local[0]), np.empty_like(local[0])
     for t in range(frames):
-        own, around = local[t], context[t * len(context) // frames]
+        near, around = local[t], context[t * len(context) // frames]
         for band in range(bands):
-            total = load(own, band * CHANNELS) + load(around, context_band[band] * CHANNELS)
+            total = load(near, band * CHANNELS) + load(around, context_band[band] * CHANNELS)
             store(joined, band * CHANNELS, _relu(total))
         _mix(joined.ravel(), CHANNELS, channels, merge, True, merged)
         for k in range(len(readout)):

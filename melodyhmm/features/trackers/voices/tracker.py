@@ -46,7 +46,7 @@ class VoicesSalience(LeadSalience):
         return features | chroma | {"onsets": pool_onsets(features["onsets"])}
 
     def _hear(self, samples: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The lead channel, the voices channel and the onsets, ``[batch, frames, WIDE_BANDS]`` from 0 to 1, and the pitch."""
+        """The lead, the voices and the onsets, ``[batch, frames, WIDE_BANDS]`` from 0 to 1, and the pitch."""
         spectrum, network = bands.log_spectrum(samples), trained(VoicesNetwork, WEIGHTS, samples.device)
         logits = network(spectrum, bands.fine_spectrum(samples), compiled=samples.device.type == "cpu")
         silent = silent_frames(spectrum)

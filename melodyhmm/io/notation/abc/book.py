@@ -57,7 +57,7 @@ def split_tunes(text: str) -> Iterator[list[str]]:
             if has_key or _is_numbered(tune):
                 yield header + tune
             elif not header:
-                header = [own for own in tune if own.startswith(("L:", "M:", "I:"))][:_MOST_HEADER_LINES]
+                header = [line for line in tune if line.startswith(("L:", "M:", "I:"))][:_MOST_HEADER_LINES]
             tune, has_key, after_gap, in_text = [], False, False, False
         # A blank line ends a tune, but mail and web pages put them anywhere. So what looks like music goes on.
         after_gap = not raw or (after_gap and "|" not in line)

@@ -114,7 +114,7 @@ class VoiceReader:
         self.now, self.latest_length = self.now + length, length
 
     def _tuplet(self, text: str) -> None:
-        count, time, notes = (int(own or 0) for own in [*text.split(":"), "", ""][:3])
+        count, time, notes = (int(number or 0) for number in [*text.split(":"), "", ""][:3])
         usual = {2: 3, 3: 2, 4: 3, 6: 2, 8: 3}.get(count, 3 if self.settings.compound else 2)
         self.tuplets = [*self.tuplets[-2:], ((time or usual) / count, notes or count)]
 

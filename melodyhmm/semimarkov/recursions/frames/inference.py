@@ -113,7 +113,9 @@ class _LogLikelihood(torch.autograd.Function):
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (weights,), (lengths, alpha, enter, *tables) = gradients, context.saved_tensors
         if torch.is_grad_enabled() or _is_transformed([weights]):  # the gradient is to be differentiated, or batched
-            pull_back = torch.func.vjp(lambda *own: definition.log_likelihood(Potentials(*own), lengths), *tables)[1]
+            pull_back = torch.func.vjp(
+                lambda *leaves: definition.log_likelihood(Potentials(*leaves), lengths), *tables
+            )[1]
             return None, None, *pull_back(weights)
         return None, None, *_backward(context.backend, Potentials(*tables), lengths, alpha, enter, weights)
 

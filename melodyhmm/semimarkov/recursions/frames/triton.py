@@ -40,10 +40,21 @@ def viterbi_kernel(
     row = tl.program_id(0).to(tl.int64)
     j = tl.arange(0, STATES)
     length = tl.load(lengths + row)
-    own_frames, own = emissions + row * frames * states, row * (frames + 1) * states
+    own_frames, row_start = emissions + row * frames * states, row * (frames + 1) * states
     nowhere = tl.full([STATES], NO_SCORE, alpha.dtype.element_ty)
     start = tl.load(initial + j, j < states, NO_SCORE)
-    enter_states(alpha + own, enter + own, source + own, start, origins, edge_scores, edges, states, TILE, STATES)
+    enter_states(
+        alpha + row_start,
+        enter + row_start,
+        source + row_start,
+        start,
+        origins,
+        edge_scores,
+        edges,
+        states,
+        TILE,
+        STATES,
+    )
     t = tl.full([], 1, tl.int64)
     while t <= length:
         table = durations + (t == length).to(tl.int64) * longest * states
@@ -56,11 +67,11 @@ def viterbi_kernel(
             at, real = (t - steps) * states + j[None, :], (steps <= t) & (steps <= longest) & (j < states)[None, :]
             tile = tl.load(own_frames + at, real, 0)
             duration = tl.load(table + (steps - 1) * states + j[None, :], real, NO_SCORE)
-            scores = tl.load(enter + own + at, real, 0) + (emitted[None, :] + tl.cumsum(tile, 0) + duration)
+            scores = tl.load(enter + row_start + at, real, 0) + (emitted[None, :] + tl.cumsum(tile, 0) + duration)
             best, spent = keep_best(best, spent, scores, steps)
             emitted += tl.sum(tile, 0)
             first += TILE
-        here = own + t * states
+        here = row_start + t * states
         tl.store(alpha + here + j, best, j < states)
         tl.store(c + here + j, spent, j < states)
         tl.store(psi + here + j, tl.load(source + here - spent * states + j, j < states), j < states)

@@ -35,7 +35,7 @@ def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
     kinds, sums = torch.full((3,), ANYWHERE, dtype=torch.int32), torch.tensor([True, False, True])
     tables = (*weights, sums, torch.ones(3).float(), kinds, kinds, torch.zeros(3, 2).float())
     model = SummingModel(
-        **{field.name: own.to(device) for field, own in zip(fields(SummingModel), tables, strict=False)},
+        **{field.name: table.to(device) for field, table in zip(fields(SummingModel), tables, strict=False)},
         free_start=True,
     )
     lattice = build_lattice([rng.integers(-1, 2, length) for length in (14 * size, 3)], pruned=False, longest_step=3)

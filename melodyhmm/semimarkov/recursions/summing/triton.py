@@ -54,14 +54,25 @@ def summing_kernel(
     j = tl.arange(0, STATES)
     is_state = j < states
     times, symbols, kinds = times + row * boundaries, symbols + row * boundaries, kinds + row * boundaries
-    own = (row * tl.num_programs(1) + variant) * boundaries * states
+    row_start = (row * tl.num_programs(1) + variant) * boundaries * states
     by_symbol = emissions + widest * states + j[None, :]
     by_span = durations + (variant * longest - 1) * states + j[None, :]
     may_sum, cost = tl.load(sums + j, is_state, 0)[None, :] != 0, tl.load(stray_cost + j, is_state, 0)[None, :]
     start_kinds, end_kinds = tl.load(starts_at + j, is_state, 0)[None, :], tl.load(ends_at + j, is_state, 0)[None, :]
     nowhere = tl.full([STATES], NO_SCORE, alpha.dtype.element_ty)
     start = tl.load(initial + j, is_state, NO_SCORE)
-    enter_states(alpha + own, enter + own, source + own, start, origins, edge_scores, edges, states, TILE, STATES)
+    enter_states(
+        alpha + row_start,
+        enter + row_start,
+        source + row_start,
+        start,
+        origins,
+        edge_scores,
+        edges,
+        states,
+        TILE,
+        STATES,
+    )
     if not FREE_START:
         start = nowhere
     length = tl.load(lengths + row)
@@ -89,14 +100,14 @@ def summing_kernel(
             may_start = (tl.load(kinds + began)[:, None] & start_kinds) != 0
             real = ((steps <= t) & (span <= longest))[:, None] & may_start & may_end
             duration = tl.load(by_span + span[:, None] * states, real, NO_SCORE)
-            entered = tl.load(enter + own + began[:, None] * states + j[None, :], real, 0)
+            entered = tl.load(enter + row_start + began[:, None] * states + j[None, :], real, 0)
             scores = entered + (duration + tl.maximum(each, summed))
             best, choice = keep_best(best, choice, scores, 2 * steps[:, None] + (summed > each).to(tl.int32))
             each_so_far += tl.sum(tile, 0)
             total_so_far += tl.sum(symbol * repeats, 0)
             strayed_so_far += tl.sum(strays, 0)
             first += TILE
-        here, spent = own + t * states, choice // 2
+        here, spent = row_start + t * states, choice // 2
         tl.store(alpha + here + j, best, is_state)
         tl.store(c + here + j, spent, is_state)
         tl.store(s + here + j, choice % 2 == 1, is_state)

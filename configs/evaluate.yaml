@@ -10,6 +10,9 @@ defaults:
   - experiment: null
 
 set: ???
+labels: null
+tier: null
+background: null
 queries: queries
 top: 100
 bpm: null

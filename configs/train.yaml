@@ -10,6 +10,9 @@ defaults:
   - experiment: null
 
 examples: ???
+labels: null
+tier: null
+background: null
 output: ???
 folds: 5
 seed: 0

@@ -18,8 +18,11 @@ __all__ = [
     "Occurrence",
     "Prediction",
     "Predictions",
+    "Segment",
+    "Segments",
     "Tracker",
     "evaluate",
+    "label",
     "load",
     "search",
     "train",
@@ -36,11 +39,13 @@ _HOMES = {
     "Occurrence": "models.occurrence",
     "Prediction": "results.predictions",
     "Predictions": "results.predictions",
+    "Segment": "results.segments",
+    "Segments": "results.segments",
     "Tracker": "features.analyser",
 }
 
 if TYPE_CHECKING:
-    from melodyhmm.api import evaluate, load, search, train
+    from melodyhmm.api import evaluate, label, load, search, train
     from melodyhmm.classify.model import Classifier
     from melodyhmm.collection import Collection
     from melodyhmm.errors import InputError
@@ -49,6 +54,7 @@ if TYPE_CHECKING:
     from melodyhmm.models.occurrence import Occurrence
     from melodyhmm.output.hits import Hit, Hits
     from melodyhmm.results.predictions import Prediction, Predictions
+    from melodyhmm.results.segments import Segment, Segments
 
 
 def __getattr__(name: str) -> Any:

@@ -9,6 +9,7 @@ from melodyhmm.config import configure
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
 from melodyhmm.output.hits import Hits
+from melodyhmm.results.segments import Segments
 
 
 def search(query: Any, collection: Any, top: int | None = None, **settings: Any) -> Hits:
@@ -33,12 +34,32 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
         return music.search(query)
 
 
+def label(query: Any, collection: Any, threshold: float | None = None, **settings: Any) -> Segments:
+    """Label whole recordings with a classifier's classes. What is none of them is left out.
+
+    Args:
+        query: a ``Classifier``, or the path of a saved one.
+        collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
+        threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
+        settings: such as ``include="*.wav"``, ``device="cpu"`` or ``index=None``.
+
+    Raises:
+        InputError: if the query is no classifier, or if no recording can be used.
+
+    Example:
+        >>> for segment in melodyhmm.label("figures.safetensors", "takes/"):
+        ...     print(segment.file, segment.start, segment.end, segment.label)
+    """
+    with Collection._unlisted(collection, *configure("label", settings)) as music:
+        return music.label(query, threshold)
+
+
 def train(examples: PathLike, **settings: Any) -> Any:
     """Train a ``Classifier``.
 
     Args:
         examples: a folder with one subfolder of clips a class, or with labelled recordings.
-        settings: such as ``frontend="quarter_tone"``, ``folds=0`` or ``seed=1``. With ``model="note_hmm"`` or
+        settings: such as ``frontend="quarter_tone"``, ``folds=0`` or ``tier="figures"``. With ``model="note_hmm"`` or
             ``model="rank_order"`` it trains that model instead, and the result has only ``save`` and ``report``.
 
     Raises:

@@ -23,6 +23,7 @@ from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hit, Hits
 from melodyhmm.query.reader import QueryReader
 from melodyhmm.query.variants import variants_of
+from melodyhmm.results.segments import Segments
 from melodyhmm.runtime.devices import in_float32
 from melodyhmm.runtime.executors import Progress
 from melodyhmm.store.listing import Listing
@@ -56,7 +57,8 @@ class _Setup:
         return cls(model, tracker or build(config, "tracker"), keys)
 
     def __post_init__(self) -> None:
-        _ = self.settings  # which checks them
+        if "top" in self.keys:  # `label` has none of them
+            _ = self.settings  # which checks them
 
     @property
     def settings(self) -> SearchSettings:
@@ -178,6 +180,38 @@ class Collection:
             hits = self._search(melodies, self._listing(setup.model.tracker).chosen(globs), setup)
         hits.skipped[:0] = bad_queries
         return hits
+
+    def label(self, query: Any, threshold: float | None = None, **settings: Any) -> Segments:
+        """Label every recording from start to end with a classifier's classes. What is none of them is left out.
+
+        Args:
+            query: a ``Classifier``, or the path of a saved one.
+            threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
+            settings: ``include`` and ``exclude``, for this call alone.
+
+        Raises:
+            InputError: if the query is no classifier, or if no recording can be used.
+
+        Example:
+            >>> [(segment.start, segment.end, segment.label) for segment in music.label("figures.safetensors")]
+        """
+        return self._label(query, threshold, settings)
+
+    def _label(self, query: Any, threshold: float | None, settings: dict[str, Any], sketched: bool = False) -> Segments:
+        from melodyhmm.tasks import label as labelling  # a search needs none of that code
+
+        with self._working():
+            if threshold is not None:
+                require_number("threshold", threshold, 0, 1)
+            setup, globs = self._with(settings)
+            classifier, name = labelling.classifier_of(query, setup.tracker)
+            listing = self._listing(classifier._tracker if classifier._labeller else setup.model.tracker).chosen(globs)
+            segments = labelling.label(classifier, name, listing, setup.model, threshold, self._workspace)
+            failed = [problem for problem in segments.skipped if problem not in listing.skipped]
+            usable = [r for r in listing.recordings if r.name not in {problem.file for problem in failed}]
+            Listing(usable, failed).require_usable()
+            segments._sketches = {recording.name: labelling.sketch(recording) for recording in usable if sketched}
+        return segments
 
     def _search(self, melodies: Sequence[Melody], listing: Listing, setup: _Setup) -> Hits:
         hits, failed = list[Hit](), dict[str, FileError]()

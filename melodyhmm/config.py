@@ -21,40 +21,11 @@ from melodyhmm.io.globs import Globs
 from melodyhmm.moved import current_path, renamed_arguments
 
 _RERANKER_KEYS = tuple(f"model.{kind}{name}.coefficients" for kind in ("", "audio.") for name in ("reranker", "judge"))
-# Taken as typed, where Hydra's grammar would refuse them or change them.
-TEXT_KEYS = frozenset(
-    (
-        "query",
-        "query_track",
-        "include",
-        "exclude",
-        "collection",
-        "clips",
-        "examples",
-        "classifier",
-        "set",
-        "queries",
-        "output",
-        "clips_to",
-        "index",
-        "run_dir",
-        "host",
-    )
-) | {"model.weights", "executor.address", *_RERANKER_KEYS}
 _NULLABLE_KEYS = frozenset(
-    (
-        "query_track",
-        "include",
-        "exclude",
-        "output",
-        "clips_to",
-        "index",
-        "run_dir",
-        "model.weights",
-        "executor.address",
-        *_RERANKER_KEYS,
-    )
-)
+    ("query_track", "include", "exclude", "labels", "tier", "background", "output", "clips_to", "index", "run_dir")
+) | {"model.weights", "executor.address", *_RERANKER_KEYS}
+# Taken as typed, where Hydra's grammar would refuse them or change them.
+TEXT_KEYS = _NULLABLE_KEYS | {"query", "collection", "clips", "examples", "classifier", "set", "queries", "host"}
 _COMMAND_LINE_ONLY = ("format", "output", "clips_to", "run_dir")
 _composing = threading.Lock()
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
@@ -28,7 +29,13 @@ def workspace_for(config: DictConfig, progress: Progress | None = None) -> Itera
 def trainer_for(config: DictConfig, tracker: Tracker | None = None) -> "Trainer":
     if "trainer" not in config:
         raise InputError("model: this model has nothing to train; choose vdhmm, vdhmm_strict, note_hmm or rank_order")
-    return build(config, "trainer", **({"tracker": tracker} if tracker else {}))
+    trainer = build(config, "trainer", **({"tracker": tracker} if tracker else {}))
+    given = {key: value(config, key) for key in ("labels", "tier", "background") if config.get(key) is not None}
+    if given and not hasattr(trainer, "layout"):
+        raise InputError(f"{next(iter(given))}= is for training a classifier, and not this model")
+    if given:
+        trainer.layout = replace(trainer.layout, **given)
+    return trainer
 
 
 def train(examples: Any, config: DictConfig, tracker: Tracker | None, progress: Progress | None = None) -> "Trained":

@@ -3,6 +3,7 @@
     python -m scripts.fit_weights singing  HUMMING_SET            # hums, their tunes as MIDI, and truth.csv
     python -m scripts.fit_weights speech   TALK_FOLDER HUM_FOLDER
     python -m scripts.fit_weights variants COLLECTION QUERIES...  # hums and whole tunes that the collection lacks
+    python -m scripts.fit_weights labelling CLASSIFIER RECORDINGS...  # in pairs; labelled, and not trained on
 
 It prints the old and the new weights with how well each does, and writes the new unless ``--dry-run`` is given. After
 new weights for singing, run ``scripts.fit_ranking --only note_alignment``.
@@ -20,7 +21,10 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.utils.rnn import pad_sequence
 
+from melodyhmm.classify.examples import Layout, read_labelled
+from melodyhmm.classify.model import load_classifier
 from melodyhmm.collection import Collection
+from melodyhmm.evaluation.events import Event, verdicts
 from melodyhmm.evaluation.sets import read_search_set
 from melodyhmm.features.trackers.voices.tracker import VoicesSalience
 from melodyhmm.features.transcription import foreground
@@ -36,6 +40,8 @@ from melodyhmm.searching.rerank.singing import Singing, SingingReranker
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.searching.significance import VariantCosts, chances
 from melodyhmm.searching.stages import SearchOptions
+from melodyhmm.store.workspace import open_workspace
+from melodyhmm.tasks.label import CALIBRATED, calibration_features, decode
 
 Weights = dict[str, float]
 Fit = tuple[Weights, Callable[[Weights], str]]  # the new weights, and how to say how well any do
@@ -43,6 +49,7 @@ STEPS = 400
 _CANDIDATES = 30  # and the shortlist's
 _IN_SPEECH, _IN_SONG = 2.0, -3.0  # the mean talkiness that `without_talk` expects
 _TYPED_NOTES = 12
+_PROBABILITY_EDGES = (0.5, 0.7, 0.85, 0.95)
 _GRID = np.arange(0, 1.55, 0.1).round(1)
 
 
@@ -148,7 +155,56 @@ def fit_variants(collection: Path, *queries: Path) -> Fit:
     return best, rates
 
 
-FITS: dict[str, Callable[..., Fit]] = {"singing": fit_singing, "speech": fit_speech, "variants": fit_variants}
+def _logistic(features: NDArray, right: NDArray) -> NDArray:
+    """Newton's method, with a light ridge."""
+    weights = np.zeros(features.shape[1])
+    for _ in range(20):
+        shares = 1 / (1 + np.exp(-features @ weights))
+        curvature = (features.T * shares * (1 - shares)) @ features + np.eye(len(weights))
+        weights += np.linalg.solve(curvature, features.T @ (right - shares) - weights)
+    return weights
+
+
+def fit_labelling(*paths: Path) -> Fit:
+    """A segment's probability of being right. ``paths`` alternate: a classifier, and labelled recordings new to it."""
+    rows, answers, folders = list[list[float]](), list[bool](), list[str]()
+    with open_workspace() as workspace:
+        for saved, folder in zip(paths[::2], paths[1::2], strict=True):
+            classifier, labels = load_classifier(saved), read_labelled(folder, Layout())
+            truth = [
+                Event(str(file), *row.span(), row.cells["label"]) for file, lines in labels.items() for row in lines
+            ]
+            listing = workspace.collection(list(labels), classifier._tracker)
+            found = [
+                (at, scored.segment)
+                for at, each in decode(classifier, listing, workspace)[0].items()
+                for scored in each
+            ]
+            events = [Event(listing.recordings[at].name, s.start, s.end, classifier.labels[s.kind]) for at, s in found]
+            rows, answers = rows + [calibration_features(s) for _, s in found], answers + verdicts(events, truth)
+            folders += [str(folder)] * len(found)
+    features, right, groups = np.array(rows), np.array(answers), np.array(folders)
+
+    def reliability(logits: NDArray) -> str:
+        bins = np.digitize(1 / (1 + np.exp(-logits)), _PROBABILITY_EDGES)
+        shown = [(edge, right[bins == at]) for at, edge in enumerate((0, *_PROBABILITY_EDGES)) if (bins == at).any()]
+        return "right, " + ", ".join(f"from {edge}: {inside.mean():.2f} of {len(inside)}" for edge, inside in shown)
+
+    if len(set(folders)) > 1:
+        held_out = np.zeros(len(right))
+        for inside in (groups == folder for folder in set(folders)):
+            held_out[inside] = features[inside] @ _logistic(features[~inside], right[~inside])
+        print(f"each folder from a fit without it: {reliability(held_out)}")
+    fit = dict(zip(CALIBRATED, _logistic(features, right), strict=True))
+    return fit, lambda weights: reliability(features @ [weights[name] for name in CALIBRATED])
+
+
+FITS: dict[str, Callable[..., Fit]] = {
+    "labelling": fit_labelling,
+    "singing": fit_singing,
+    "speech": fit_speech,
+    "variants": fit_variants,
+}
 
 
 def main() -> None:

@@ -55,10 +55,12 @@ class ClassFitter:
 
     def _derive(self, label: str, pitches: Sequence[NDArray], clips: Lattice) -> list[Melody]:
         shuffled = np.random.default_rng(self.seed).permutation(len(pitches))
-        heard = (self._notes_of(label, pitches[at]) for at in shuffled)
-        candidates = [self._at_pace_of(melody, clips) for melody in heard if melody][: self.fitting.candidates]
-        if not candidates:
-            raise InputError(f"class {label}: no clip has two different notes; add such clips, or a prototype.mid")
+        heard = [melody for at in shuffled if (melody := self._notes_of(label, pitches[at]))]
+        candidates = [self._at_pace_of(melody, clips) for melody in heard[: self.fitting.candidates]]
+        # A held note is two halves of one pitch, since a melody has two notes or more.
+        held = Melody(label, (Note((float(np.round(np.nanmedian(pitches[0]))),), 1.0),) * 2)
+        if 2 * len(heard) < len(pitches):
+            candidates.append(self._at_pace_of(held, clips))
         scores = np.array([self._model([melody]).align(clips).scores.tolist() for melody in candidates])
         return choose_prototypes(candidates, scores, self.fitting.prototypes)
 
@@ -81,8 +83,6 @@ class ClassFitter:
         """Stretched to the clips' median length, which puts their tempos in the middle of the model's range."""
         stretch = float(np.median(clips.sizes + 1)) * self.step / melody.seconds
         notes = tuple(replace(n, seconds=min(n.seconds * stretch, LONGEST_NOTE_SECONDS)) for n in melody.notes)
-        if len({note.pitches for note in notes if note.pitches}) < 2:
-            raise InputError(f"{melody.name}: a prototype needs two different pitches")
         if any(len(note.pitches) > 1 for note in notes):
             raise InputError(f"{melody.name}: a prototype takes one pitch a note, and no choice of several")
         return Melody(melody.name, notes, melody.repeats)

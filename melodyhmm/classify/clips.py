@@ -6,10 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.classify import pinned
+from melodyhmm.classify.curves import raw_rows
 from melodyhmm.errors import FileError
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import AudioPart, Part
 from melodyhmm.features.transcription import foreground
+from melodyhmm.io.audio import Source
+from melodyhmm.io.pitch_tracks import is_pitch_track
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
@@ -19,8 +22,14 @@ _LEAST_VOICED_SECONDS = 0.1
 
 
 class Clip(NamedTuple):
-    name: str
+    name: str  # of its file
     pitch: NDArray  # at the tracker's step; NaN where there is none
+    rows: NDArray  # as `raw_rows` gives them
+    row_seconds: float
+    start: float  # in its file
+    end: float
+    source: Source | None = None
+    group: object = None  # the same for clips that cross-validation must keep together
 
 
 def pitch_between(part: Part, start: float, end: float, step: float) -> NDArray:
@@ -36,32 +45,46 @@ def has_pitch(pitch: NDArray, step: float) -> bool:
     return int(np.count_nonzero(~np.isnan(pitch))) * step >= _LEAST_VOICED_SECONDS
 
 
+def has_dynamics(recording: Recording) -> bool:
+    return not (recording.midi or is_pitch_track(recording.name))
+
+
+def leading_part(recording: Recording) -> Part:
+    """Of a MIDI file or a score, the highest track."""
+    parts = recording.parts()
+    return max(parts, key=lambda part: part.notes.pitches.mean()) if recording.midi else parts[0]
+
+
+def clip_between(recording: Recording, part: Part, start: float, end: float) -> Clip:
+    pitch = pitch_between(part, start, end, recording.analyser.frame_seconds)
+    rows, group = raw_rows(part, start, end, has_dynamics(recording)), recording.known and recording.known.digest
+    return Clip(recording.name, pitch, rows, part.frame_seconds, start, end, recording.source, group)
+
+
 def cut_clip(recording: Recording, start: float, end: float) -> Clip:
-    """Of a MIDI file, the highest track."""
     if end - start > LONGEST_CLIP_SECONDS:
         raise FileError(
-            recording.name, f"too long for a clip: the limit is {LONGEST_CLIP_SECONDS} s; search it instead"
+            recording.name, f"too long for a clip: the limit is {LONGEST_CLIP_SECONDS} s; label or search it instead"
         )
-    step, parts = recording.analyser.frame_seconds, recording.parts()
-    part = max(parts, key=lambda part: part.notes.pitches.mean()) if recording.midi else parts[0]
-    if not has_pitch(pitch := pitch_between(part, start, end, step), step):
+    clip = clip_between(recording, leading_part(recording), start, end)
+    if not has_pitch(clip.pitch, recording.analyser.frame_seconds):
         raise FileError(recording.name, "silent, or with no pitch in it")
-    return Clip(recording.name, pitch)
+    return clip
 
 
-def whole_clips(recordings: list[Recording], collection: Listing) -> list[Clip]:
-    """One clip a recording. Each that is unusable moves to the collection's skipped files."""
+def whole_clips(recordings: list[Recording], listing: Listing) -> list[Clip]:
+    """One clip a recording. Each that is unusable moves to the listing's skipped files."""
     clips = []
     for recording in list(recordings):
         try:
             clips.append(cut_clip(recording, 0, recording.seconds))
         except FileError as error:
-            collection.recordings.remove(recording)
-            collection.skipped.append(error)
-    collection.require_usable()
+            listing.recordings.remove(recording)
+            listing.skipped.append(error)
+    listing.require_usable()
     return clips
 
 
 def read_clips(location: Any, tracker: Analyser, workspace: Workspace) -> tuple[list[Clip], list[FileError]]:
-    collection = workspace.collection(location, tracker)
-    return whole_clips(collection.recordings, collection), collection.skipped
+    listing = workspace.collection(location, tracker)
+    return whole_clips(listing.recordings, listing), listing.skipped

@@ -1,17 +1,20 @@
-"""A classifier's examples: subfolders of clips, and recordings with Audacity labels beside them."""
+"""A classifier's examples: subfolders of clips, labelled recordings, and music that is none of the classes."""
 
 import logging
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from melodyhmm.classify.clips import Clip, cut_clip, whole_clips
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.features.analyser import Analyser
-from melodyhmm.io.files import read_text
+from melodyhmm.io.files import expand, read_text
 from melodyhmm.io.folders import find_media, subfolders
+from melodyhmm.io.labels import LabelFiles, class_name, read_regions
 from melodyhmm.io.pieces import read_melody
-from melodyhmm.io.tables import Row, holds_labels, read_labels
+from melodyhmm.io.pitch_tracks import stem_of
+from melodyhmm.io.tables import Row
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.melody import Melody
 from melodyhmm.store.recordings import Recording
@@ -19,41 +22,82 @@ from melodyhmm.store.workspace import Workspace
 
 _PROTOTYPES = ("prototype.mid", "prototype.txt")  # in order of preference
 _NOTE_OR_REST = re.compile(r"[a-g][#b♯♭]?[0-9]|r|rest|sil", re.IGNORECASE)
+_SLACK_SECONDS = 0.05  # by which a label may pass the next one's start, or the recording's end, without a word
 logger = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class Layout:
+    """The keys of ``train`` that say where things are."""
+
+    labels: str | None = None  # a folder of label files
+    tier: str | None = None
+    background: str | None = None  # music that is none of the classes
+
+
+class Labelled(NamedTuple):
+    recording: Recording
+    labels: list[tuple[str, float, float]]  # class, start and end, in order of time
+
+
 class Examples(NamedTuple):
-    clips: dict[str, list[Clip]]  # by label
+    clips: dict[str, list[Clip]]  # by class, with those of the labelled recordings
     prototypes: dict[str, Melody]
-    skipped: list[FileError]
+    labelled: list[Labelled]
+    background: list[Recording]
 
 
-def read_examples(location: Path, tracker: Analyser, workspace: Workspace) -> Examples:
+def read_examples(location: Path, tracker: Analyser, workspace: Workspace, layout: Layout | None = None) -> Examples:
     """Each subfolder is a class, unless all its recordings have labels. Each label's text is a class."""
-    folders, labels = _layout(location)
-    names = sorted({*(folder.name for folder in folders), *(row.cells["label"] for r in labels.values() for row in r)})
+    layout = layout or Layout()
+    background = expand(layout.background) if layout.background else None
+    folders, labels = _sorted_out(location, layout, background)
+    names = sorted(
+        {*(class_name(f.name) for f in folders), *(row.cells["label"] for r in labels.values() for row in r)}
+    )
     if len(names) < 2:
-        needs = "a subfolder of clips for each of two classes or more, or recordings with Audacity labels (.txt) beside"
+        needs = "a subfolder of clips for each of two classes or more, or recordings with labels beside"
         raise FileError(location, f"it needs {needs} them, and has {len(names)}")
     classes: dict[str, list[Clip]] = {name: [] for name in names}
-    prototypes = {folder.name: melody for folder in folders if (melody := _prototype_in(folder))}
-    collection = workspace.collection(location, tracker)
-    collection.recordings = [r for r in collection.recordings if not _is_prototype(Path(r.name))]
-    if not collection.recordings and not collection.skipped:
+    prototypes = {class_name(folder.name): melody for folder in folders if (melody := _prototype_in(folder))}
+    listing = workspace.collection(location, tracker)
+    listing.recordings = [r for r in listing.recordings if _is_example(Path(r.name), background)]
+    if not listing.recordings and not listing.skipped:
         raise FileError(location, "the classes have no clips")
-    for clip in whole_clips([r for r in collection.recordings if Path(r.name) not in labels], collection):
+    for clip in whole_clips([r for r in listing.recordings if Path(r.name) not in labels], listing):
         if (folder := location / Path(clip.name).relative_to(location).parts[0]) in folders:
-            classes[folder.name].append(clip)
+            classes[class_name(folder.name)].append(clip)
         else:
             logger.warning("left out %s: it is in no class's folder, and has no labels beside it", printable(clip.name))
-    for recording in collection.recordings:
-        for row in labels.get(Path(recording.name), ()):
-            classes[row.cells["label"]] += _labelled_clip(recording, row)
+    labelled = []
+    for recording in (recording for recording in listing.recordings if Path(recording.name) in labels):
+        cut = [(row.cells["label"], clip) for row in labels[Path(recording.name)] if (clip := _clip_of(recording, row))]
+        labelled.append(
+            Labelled(recording, sorted(((name, c.start, c.end) for name, c in cut), key=lambda row: row[1]))
+        )
+        for name, clip in cut:
+            classes[name].append(clip)
     for name, clips in classes.items():
         if not clips:
             remedy = f"add some to {printable(str(location / name))}" if location / name in folders else "label some"
             raise InputError(f"class {printable(name)} has no usable clips: {remedy}, or remove it")
-    return Examples(classes, prototypes, collection.skipped)
+    others = workspace.collection(background, tracker).require_usable().recordings if background else []
+    return Examples(classes, prototypes, labelled, others)
+
+
+def read_labelled(location: Path, layout: Layout) -> dict[Path, list[Row]]:
+    """The usable labels of each recording at ``location`` that has some."""
+    return _sorted_out(location, layout, None)[1]
+
+
+def _is_example(path: Path, background: Path | None) -> bool:
+    return not (_is_prototype(path) or _lies_in(path, background))
+
+
+def _lies_in(path: Path, folder: Path | None) -> bool:
+    return folder is not None and (path.parent.resolve() / path.name).is_relative_to(
+        folder.parent.resolve() / folder.name
+    )
 
 
 def _is_prototype(path: Path) -> bool:
@@ -71,54 +115,64 @@ def _prototype_in(folder: Path) -> Melody | None:
         raise FileError(path, str(error)) from None
 
 
-def _layout(location: Path) -> tuple[list[Path], dict[Path, list[Row]]]:
+def _sorted_out(location: Path, layout: Layout, background: Path | None) -> tuple[list[Path], dict[Path, list[Row]]]:
     """The folders that are classes, and the labels of each recording outside them."""
-    folders = [] if location.is_file() else subfolders(location)
     try:
-        recordings = [path for path in find_media(location)[0] if not _is_prototype(path)]
+        recordings = [path for path in find_media(location)[0] if _is_example(path, background)]
     except FileError:  # the caller says what is missing
         recordings = []
-    beside = {path: labels for path in recordings if (labels := _labels_beside(path))}
+    usual, kept_in = location / "labels", expand(layout.labels) if layout.labels else None
+    if kept_in is None and usual.is_dir() and not any(path.is_relative_to(usual) for path in recordings):
+        kept_in = usual
+    folders = [] if location.is_file() else subfolders(location)
+    folders = [folder for folder in folders if not (_lies_in(folder, kept_in) or _lies_in(folder, background))]
+    files = LabelFiles(location, kept_in)
+    found = {path: (file, read_regions(file, layout.tier)) for path in recordings if (file := files.of(path))}
     for folder in list(folders):
         inside = [path for path in recordings if path.is_relative_to(folder)]
-        if inside and all(path in beside for path in inside) and not all(_names_notes(beside[p]) for p in inside):
+        if inside and all(path in found for path in inside) and not all(_names_notes(found[p][1]) for p in inside):
             folders.remove(folder)
-        elif unused := [beside.pop(path) for path in inside if path in beside]:
+        elif unused := [found.pop(path)[0] for path in inside if path in found]:
             logger.warning(
                 "%s is taken as one class, so %s is not used", *map(printable, map(str, (folder, unused[0])))
             )
-    return folders, {path: _usable_rows(labels) for path, labels in beside.items()}
+    return folders, {path: _usable(rows) for path, (_, rows) in found.items()}
 
 
-def _labels_beside(recording: Path) -> Path | None:
-    names = (stem + suffix for stem in (recording.stem, recording.name) for suffix in (".txt", ".TXT"))
-    return next(filter(holds_labels, map(recording.with_name, names)), None)
-
-
-def _names_notes(labels: Path) -> bool:
+def _names_notes(rows: list[Row]) -> bool:
     """Such a file is a clip's transcription, and names no classes."""
-    return all(_NOTE_OR_REST.fullmatch(row.cells["label"]) for row in read_labels(labels))
+    return all(_NOTE_OR_REST.fullmatch(row.cells["label"]) for row in rows)
 
 
-def _usable_rows(labels: Path) -> list[Row]:
-    rows = []
-    for row in read_labels(labels):
+def _usable(rows: list[Row]) -> list[Row]:
+    usable = []
+    for row in rows:
         if row.is_point():
             logger.warning("left out %s", row.error("the label marks a point, and an example needs a stretch"))
         elif row.span() and not row.cells["label"]:
             logger.warning("left out %s", row.error("the label has no text to name its class"))
         else:
-            rows.append(row)
-    return rows
+            usable.append(row)
+    latest = None  # of those so far, the one that ends last
+    for row in sorted(usable, key=Row.span):
+        if latest and latest.span()[1] - row.span()[0] > _SLACK_SECONDS:
+            problem = f"the label overlaps that of line {latest.line}; where they overlap, this one counts"
+            logger.warning("%s", row.error(problem))
+        latest = row if latest is None or row.span()[1] > latest.span()[1] else latest
+    return usable
 
 
-def _labelled_clip(recording: Recording, row: Row) -> list[Clip]:
+def _clip_of(recording: Recording, row: Row) -> Clip | None:
     """The label's clip, or nothing and a warning."""
-    start, end = row.span()
+    (start, end), path = row.span(), Path(recording.name)
+    ending = f"the recording ends at {recording.seconds:.1f} s"
     try:
         if (start + end) / 2 > recording.seconds:
-            raise FileError(recording.name, f"the recording ends at {recording.seconds:.1f} s")
-        return [cut_clip(recording, start, min(end, recording.seconds))]
+            raise FileError(recording.name, ending)
+        if end > recording.seconds + _SLACK_SECONDS:
+            logger.warning("%s", row.error(f"{ending}, so the label is cut short there"))
+        # A recording and its pitch track are one performance.
+        return cut_clip(recording, start, min(end, recording.seconds))._replace(group=path.with_name(stem_of(path)))
     except FileError as error:
         logger.warning("left out %s", row.error(error.reason))
-        return []
+        return None

@@ -12,8 +12,11 @@ import torch
 from numpy.typing import NDArray
 
 from melodyhmm.classify import exemplars
+from melodyhmm.classify.clip_opinion import ClipOpinion
 from melodyhmm.classify.clips import Clip, read_clips
-from melodyhmm.classify.shapes import Shapes, belongs
+from melodyhmm.classify.labeller import Labeller
+from melodyhmm.classify.shapes import Shapes, share_beyond
+from melodyhmm.classify.storing import read_clip_opinion, read_labeller, stored_networks
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.quantiser import Quantiser
@@ -32,7 +35,6 @@ from melodyhmm.store.workspace import Workspace, open_workspace
 from melodyhmm.training.base import Report
 
 KIND = "classifier"
-_VERSION = 2  # adds the shapes
 _CLIPS_PER_TASK = 32
 _THRESHOLD = 0.01
 logger = logging.getLogger(__name__)
@@ -45,7 +47,11 @@ class Opinion(NamedTuple):
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Classifier:
-    """Labels clips with the class that explains them best. ``melodyhmm.train`` and ``melodyhmm.load`` make one."""
+    """Tells figures apart. ``melodyhmm.train`` and ``melodyhmm.load`` make one.
+
+    ``predict`` labels clips. As the query of ``melodyhmm.label`` it labels whole recordings, and as that of
+    ``melodyhmm.search`` it ranks the stretches that are most like each class.
+    """
 
     _models: dict[str, PatternModel]
     _frontend: Quantiser
@@ -55,6 +61,8 @@ class Classifier:
     report: Report = dataclasses.field(default_factory=Report)
     _shapes: Shapes | None = None  # a file of version 1 has none
     _shape_weight: float = 0.0
+    _clip_opinion: ClipOpinion | None = None  # these two come with version 3
+    _labeller: Labeller | None = None
 
     def __repr__(self) -> str:
         return f"Classifier(labels={self.labels})"
@@ -77,15 +85,21 @@ class Classifier:
         device: str = "auto",
         workers: int | None = None,
     ) -> Predictions:
-        """Label a file, a folder, ``(samples, rate)`` or a list of those.
+        """Give each clip its best class.
 
-        A clip is a ``match`` unless less than the share ``threshold`` of its class's clips would differ as much.
+        Args:
+            clips: a file, a folder, ``(samples, rate)`` or a list of those; each is one clip of up to 120 seconds.
+            threshold: a clip is a ``match`` unless a smaller share of its class's own clips would differ as much.
+            index, device, workers: as for ``melodyhmm.search``.
+
+        Example:
+            >>> [(clip.file, clip.label) for clip in classifier.predict("new_clips/")]
         """
         with open_workspace(index, device, workers) as workspace:
             return self._predict(clips, workspace, threshold)
 
     def save(self, path: PathLike) -> None:
-        """Write one safetensors file, all at once or not at all."""
+        """Write one safetensors file at ``path``, all at once or not at all. ``melodyhmm.load`` reads it."""
         first, tracker = next(iter(self._models.values())), self._tracker
         built_in = built_in_trackers().get(type(tracker).__name__) is type(tracker)
         details = {
@@ -107,7 +121,9 @@ class Classifier:
             distribution = {"strictness": shapes.strictness, "centre": shapes.centre, "spread": shapes.spread}
             details |= {"shapes": distribution, "shape_weight": self._shape_weight}
             arrays |= {"contours": shapes.contours, "contour_classes": shapes.classes}
-        write_stored(path, KIND, Stored(details, arrays | {"exemplars": self._exemplars}), _VERSION if shapes else 1)
+        networks = stored_networks(self._clip_opinion, self._labeller)
+        whole = Stored(details | networks.details, arrays | networks.arrays | {"exemplars": self._exemplars})
+        write_stored(path, KIND, whole, 3 if networks.details else 2 if shapes else 1)
 
     def _melodies(self) -> list[Melody]:
         return [model.melody(label, self._frontend) for label, model in self._models.items()]
@@ -127,12 +143,25 @@ class Classifier:
         blocks = {at: block for (at, _), block in workspace.pool.as_finished("Classifying", label, tasks)}
         return Predictions((prediction for at in sorted(blocks) for prediction in blocks[at]), skipped)
 
-    def _judge(self, pitches: Sequence[NDArray], device: torch.device) -> Opinion:
-        first = next(iter(self._models.values()))
-        clips = clip_lattice(pitches, first.settings, self._frontend, first.step).to(device)
-        scores = np.array([model.to(device).align(clips).scores.tolist() for model in self._models.values()]).T
+    def _label(self, clips: Sequence[Clip], device: torch.device, threshold: float = _THRESHOLD) -> list[Prediction]:
+        (scores, distances), predictions = self._judge(clips, device), []
+        for at, clip in enumerate(clips):
+            best, match = scores[at].argmax(), None
+            if self._shapes and distances is not None:
+                usual = share_beyond(self._shapes.deviations(distances)[at, best]) >= threshold
+                match = bool(np.isfinite(scores[at, best])) and usual
+            predictions.append(Prediction.best_of(clip.name, self.labels, scores[at], match))
+        return predictions
+
+    def _judge(self, clips: Sequence[Clip], device: torch.device) -> Opinion:
+        """The sum of the opinions that it has: the VDHMMs', the exemplars', the shapes' and the networks'."""
+        first, pitches = next(iter(self._models.values())), [clip.pitch for clip in clips]
+        lattice = clip_lattice(pitches, first.settings, self._frontend, first.step).to(device)
+        scores = np.array([model.to(device).align(lattice).scores.tolist() for model in self._models.values()]).T
         likeness = exemplars.similarities(self._exemplars, len(self._models), pitches, first.step, device)
         scores = scores + self._exemplar_weight * likeness
+        if self._clip_opinion:
+            scores = scores + self._clip_opinion.scores(clips, device)
         if self._shapes is None:
             return Opinion(scores, None)
         distances = self._shapes.distances(pitches)
@@ -149,14 +178,7 @@ class ClassMelody(Melody):
 def _label_task(
     classifier: Classifier, threshold: float, device: torch.device, task: tuple[int, list[Clip]]
 ) -> list[Prediction]:
-    clips, shapes, predictions = task[1], classifier._shapes, []
-    scores, distances = classifier._judge([clip.pitch for clip in clips], device)
-    for at, clip in enumerate(clips):
-        best, match = scores[at].argmax(), None
-        if shapes and distances is not None:
-            match = bool(np.isfinite(scores[at, best])) and belongs(shapes.deviations(distances)[at, best], threshold)
-        predictions.append(Prediction.best_of(clip.name, classifier.labels, scores[at], match))
-    return predictions
+    return classifier._label(task[1], device, threshold)
 
 
 class OtherTracker(FileError):
@@ -166,7 +188,7 @@ class OtherTracker(FileError):
 @in_float32()
 def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifier:
     """``tracker`` is used only if the classifier was trained with one of the user's own, and must then be the same."""
-    details, arrays = read_stored(path, KIND)
+    details, arrays = whole = read_stored(path, KIND)
     with reporting_damage(path):
         models, frontend = _models_of(details, arrays)
         stored = details["tracker"]
@@ -183,6 +205,8 @@ def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifi
             classifier._shape_weight = float(details["shape_weight"])
             if np.unique(arrays["contour_classes"]).tolist() != list(range(len(models))):
                 raise InputError("the examples' contours do not fit the classes")
+        classifier._clip_opinion = read_clip_opinion(whole, len(models))
+        classifier._labeller = read_labeller(whole, len(models))
         return classifier
 
 

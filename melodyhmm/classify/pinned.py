@@ -43,3 +43,18 @@ LENIENCY = Leniency(
 )
 NEAREST_SHAPES = 2  # examples, over which a class's distance is averaged
 DISTANCE_FLOOR = 0.02  # added to every distance, so that its logarithm is bounded
+
+# From a recording to the curves that the networks read.
+CURVE_REACH_SECONDS, CURVE_REACH_STEPS = 15.0, 600  # to either side, whichever is longer, for the mean pitch
+CURVE_QUIETEST = 40  # half decibels under the mean, below which nothing is voiced
+CURVE_WIDEST = 9.5  # semitones from the mean, beyond which a pitch is taken for an octave slip
+CURVE_LOUDNESS_UNIT, SILENT = 20, -3  # half decibels; and the lowest loudness, in that unit
+
+# From the frame networks to segments. Each hearing is a speed, a factor on the intervals, and semitones to add.
+HEARINGS = ((1, 1, 0), (0.8, 1, 0), (1.25, 1, 0), (1, 0.82, 0), (1, 1.22, 0), (1, 1, -1), (1, 1, 1))
+SUREST_HEARINGS = 4
+FRAME_WEIGHT = 0.17  # of a frame's log probability, since its neighbours say much the same
+RARITY_WEIGHT = 0.5  # of the log of a class's share of the training frames, which the transitions count again
+BOUNDARY_WEIGHT, SEGMENT_REWARD = 0.9, 4.2  # the reward repays the nats that a segment's duration and boundary cost
+WINDOW_FRAMES, MARGIN_FRAMES = 6000, 500
+CLIP_STARTS = (0.0, 0.03, 0.07)  # shares of a clip, from each of which the clip networks hear it

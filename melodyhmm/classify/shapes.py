@@ -7,6 +7,7 @@ where they differ, as singers' do, the lenient one.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ _ALL_STRICT, _ALL_LENIENT = 0.15, 0.35  # the examples' median strict distance f
 _LEAST_CENTRE = 0.08  # copies of one clip agree better than any two performances will
 _LEAST_SPREAD, _DOUBT = 0.15, 0.5  # shares of the centre; the doubt fades with the number of examples
 _OWN_OVER_OTHER, _MOST_GUESSED_CENTRE = 0.6, 0.25
+_DECOYS, _DECOY_SPREADS = 24, (0.08, 0.25)
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,12 @@ class Shapes:
         logs = _log_distances(_contours_of(pitches, self.points), self.contours)
         return np.stack([self._mixed(_nearest(logs[:, self.classes == label])) for label in np.unique(self.classes)], 1)
 
+    def of_class(self, label: int) -> "Shapes":
+        """Only the examples of class number ``label``, as the one class."""
+        return replace(
+            self, contours=self.contours[self.classes == label], classes=self.classes[self.classes == label] * 0
+        )
+
     def nearest_examples(self, pitch: NDArray, label: int, most: int) -> "Shapes":
         """Only the ``most`` examples of class number ``label`` that are nearest to a curve, as the one class."""
         members = self.contours[self.classes == label]
@@ -60,13 +68,26 @@ class Shapes:
         """By how many spreads a distance exceeds a usual example's."""
         return (distance - self.centre) / self.spread
 
+    @cached_property
+    def decoys(self) -> NDArray:
+        """``[2, classes]``: the centre and the spread of the log distance of music that is none of the classes.
+
+        That is the examples upside down, backwards and both, which move as the figures do.
+        """
+        sample = self.contours[:: -(-len(self.contours) // _DECOYS)]
+        logs = _log_distances(np.concatenate((-sample, sample[:, ::-1], -sample[:, ::-1])), self.contours)
+        by_class = [np.log(self._mixed(_nearest(logs[:, self.classes == label]))) for label in np.unique(self.classes)]
+        # The upper half, since a symmetrical figure is its own decoy.
+        median, high = np.quantile(by_class, (0.5, 0.84), axis=1)
+        return np.stack((median, np.clip(high - median, *_DECOY_SPREADS)))
+
     def _mixed(self, logs: NDArray) -> NDArray:
         return np.exp(logs @ np.array([self.strictness, 1 - self.strictness]))
 
 
-def belongs(deviations: float, threshold: float) -> bool:
-    """Whether at least the share ``threshold`` of a class's own clips are expected to deviate as much."""
-    return math.erfc(deviations / math.sqrt(2)) / 2 >= threshold
+def share_beyond(deviations: float) -> float:
+    """The share of a normal distribution, such as that of a class's own clips, that deviates as much."""
+    return math.erfc(deviations / math.sqrt(2)) / 2
 
 
 def fit_shapes(classes: Sequence[Sequence[NDArray]], step: float, most: int, seed: int) -> Shapes:

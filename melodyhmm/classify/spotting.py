@@ -1,6 +1,6 @@
-"""A classifier's verdict on the places where a search found its classes' notes.
+"""A classifier's verdict on the stretches where a search found its classes' notes.
 
-Each place's edges are moved to where it is most like the class's examples. The places that overlap then compete, and
+Each stretch's edges are moved to where it is most like the class's examples. The stretches that overlap then compete, and
 all classes compete for each one that is left.
 """
 
@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from melodyhmm.classify.clips import has_pitch, pitch_between
+from melodyhmm.classify.clips import clip_between, has_pitch, pitch_between
 from melodyhmm.classify.model import Classifier
-from melodyhmm.classify.shapes import Shapes, belongs
+from melodyhmm.classify.shapes import Shapes, share_beyond
 from melodyhmm.errors import FileError
 from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
@@ -27,13 +27,14 @@ from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Maker, Recording
 from melodyhmm.store.workspace import Workspace
 
-_EDGE_MOVES = (0.3, 0.15, 0.07, 0.03)  # shares of the place's length
+_EDGE_MOVES = (0.3, 0.15, 0.07, 0.03)  # shares of the stretch's length
 _GUIDES = 3  # examples that the edges are fitted to
 _NATS_A_SPREAD, _MOST_DEFICIT = 5.0, 10.0  # what a class loses for scoring under the winner
 _FREE_OCTAVES, _SPREADS_AN_OCTAVE = 1.3, 5.0  # and for a tempo far from its own
-_WORTHLESS = 8.0  # spreads, at which a place is no longer the better for being long
+_WORTHLESS = 8.0  # spreads, at which a stretch is no longer the better for being long
 # Some stretch of any music passes for a sloppily sung tune, so a lenient classifier also needs notes that stand out.
 _STRICT_ENOUGH, _MOST_CHANCE, _UNREMARKABLE = 0.5, 0.95, 2.0
+_UNLIKE_ITS_CLASS = 1e-4  # so `chance` is 0.01 or more where only a hundredth of the class's clips lie farther
 
 
 class _Task(NamedTuple):
@@ -77,54 +78,68 @@ def _judge_recording(
             hit
             for part in recording.parts()
             if (in_part := [hit for hit in task.candidates if (hit.track, hit._piece) == part.origin[:2]])
-            for hit in _judge_part(classifier, threshold, device, part, in_part)
+            for hit in _judge_part(classifier, threshold, device, recording, part, in_part)
         ]
     except FileError as error:
         return FileError(recording.name, error.reason)
 
 
 def _judge_part(
-    classifier: Classifier, threshold: float, device: torch.device, part: Part, candidates: list[Hit]
+    classifier: Classifier,
+    threshold: float,
+    device: torch.device,
+    recording: Recording,
+    part: Part,
+    candidates: list[Hit],
 ) -> list[Hit]:
     shapes, labels, step = classifier._shapes, classifier.labels, classifier._tracker.frame_seconds
     assert shapes is not None
     melodies, fitted = classifier._melodies(), []
     for hit in candidates:
-        if place := _fit_edges(shapes, number := labels.index(hit.query), part, hit, step):
+        if stretch := _fit_edges(shapes, number := labels.index(hit.query), part, hit, step):
             # A part of a figure can be as like another figure as the whole is like its own.
-            merit = _WORTHLESS + place.score - _tempo_cost(melodies[number], place)
-            fitted.append(replace(place, score=merit * (place.end - place.start) ** 0.25 if merit > 0 else merit))
-    if not (places := distinct(fitted, len(fitted))):
+            merit = _WORTHLESS + stretch.score - _tempo_cost(melodies[number], stretch)
+            fitted.append(replace(stretch, score=merit * (stretch.end - stretch.start) ** 0.25 if merit > 0 else merit))
+    if not (stretches := distinct(fitted, len(fitted))):
         return []
-    pitches = [pitch_between(part, place.start, place.end, step) for place in places]
-    scores, distances = classifier._judge(pitches, device)
+    clips = [clip_between(recording, part, stretch.start, stretch.end) for stretch in stretches]
+    scores, distances = classifier._judge(clips, device)
     assert distances is not None
     hits = []
-    for place, pitch, own_scores, own_distances in zip(places, pitches, scores, distances, strict=True):
-        there = [hit for hit in candidates if _overlaps(place, hit)]
+    for stretch, clip, its_scores, its_distances in zip(stretches, clips, scores, distances, strict=True):
+        there = [hit for hit in candidates if _overlaps(stretch, hit)]
         proposed = {hit.query: hit for hit in reversed(there)}  # each class's best
-        has_path = np.isfinite(own_scores)
-        winner = own_scores.argmax() if has_path.any() else own_distances.argmin()
+        has_path = np.isfinite(its_scores)
+        winner = its_scores.argmax() if has_path.any() else its_distances.argmin()
         for number, label in enumerate(labels):
             if label not in proposed and number != winner:
                 continue
-            deficit = (own_scores[winner] - own_scores[number]) / _NATS_A_SPREAD if has_path[number] else np.inf
-            deviations = shapes.deviations(own_distances[number]) + _tempo_cost(melodies[number], place)
-            hit = proposed.get(label) or _unproposed(candidates[0], melodies[number], place, pitch)
+            deficit = (its_scores[winner] - its_scores[number]) / _NATS_A_SPREAD if has_path[number] else np.inf
+            deviations = shapes.deviations(its_distances[number]) + _tempo_cost(melodies[number], stretch)
+            hit = proposed.get(label) or _unproposed(candidates[0], melodies[number], stretch, clip.pitch)
             stands_out = shapes.strictness > _STRICT_ENOUGH or (hit.chance or 0) < _MOST_CHANCE
-            match = number == winner and has_path[number] and stands_out and belongs(deviations, threshold)
+            is_best = number == winner and has_path[number] and stands_out
+            chance = _chance(shapes, number, its_distances[number], deviations) if is_best else 1.0
             score = -deviations - min(deficit, _MOST_DEFICIT) - _UNREMARKABLE * (not stands_out)
-            hits.append(_moved(hit, melodies[number], place, float(score), bool(match)))
+            verdict = {"score": round(float(score), 4), "chance": chance, "match": chance < threshold}
+            hits.append(replace(_moved(hit, melodies[number], stretch, part), **verdict))
     return hits
 
 
-def _overlaps(place: Occurrence, hit: Hit) -> bool:
-    shared = min(place.end, hit.end) - max(place.start, hit.start)
-    return shared > MOST_OVERLAP * min(place.end - place.start, hit.end - hit.start)
+def _chance(shapes: Shapes, label: int, distance: float, deviations: float) -> float:
+    """The share of stretches of other music that come as near to the class; more if its own clips never lie so far."""
+    centre, spread = shapes.decoys[:, label]
+    by_decoys = share_beyond((centre - math.log(distance)) / spread)
+    return float(f"{min(1.0, max(by_decoys, _UNLIKE_ITS_CLASS / max(share_beyond(deviations), 1e-9))):.3g}")
 
 
-def _tempo_cost(melody: Melody, place: Occurrence) -> float:
-    octaves = abs(math.log2(melody.seconds / (place.end - place.start)))
+def _overlaps(stretch: Occurrence, hit: Hit) -> bool:
+    shared = min(stretch.end, hit.end) - max(stretch.start, hit.start)
+    return shared > MOST_OVERLAP * min(stretch.end - stretch.start, hit.end - hit.start)
+
+
+def _tempo_cost(melody: Melody, stretch: Occurrence) -> float:
+    octaves = abs(math.log2(melody.seconds / (stretch.end - stretch.start)))
     return _SPREADS_AN_OCTAVE * max(0.0, octaves - _FREE_OCTAVES)
 
 
@@ -153,8 +168,8 @@ def _fit_edges(shapes: Shapes, label: int, part: Part, hit: Hit, step: float) ->
     return Occurrence(0, float(start), float(end), -float(shapes.deviations(distances.min())))
 
 
-def _unproposed(neighbour: Hit, melody: Melody, place: Occurrence, pitch: NDArray) -> Hit:
-    """A hit for a class that won a place where its notes were not found. ``neighbour`` is any hit in that part."""
+def _unproposed(neighbour: Hit, melody: Melody, stretch: Occurrence, pitch: NDArray) -> Hit:
+    """A hit for a class that won a stretch where its notes were not found. ``neighbour`` is any hit in that part."""
     notes = [note for note in melody.notes if note.pitches]
     written = np.average([note.pitches[0] for note in notes], weights=[note.seconds for note in notes])
     key = round(float(np.nanmean(pitch) - written), 2)
@@ -169,9 +184,9 @@ def _unproposed(neighbour: Hit, melody: Melody, place: Occurrence, pitch: NDArra
     )
 
 
-def _moved(hit: Hit, melody: Melody, place: Occurrence, score: float, match: bool) -> Hit:
-    start, end = round(place.start, 3), round(place.end, 3)
+def _moved(hit: Hit, melody: Melody, stretch: Occurrence, part: Part) -> Hit:
+    start, end = round(stretch.start, 3), round(stretch.end, 3)
     inside = (note for note in hit.notes if note.end > start and note.start < end)
     notes = tuple(note._replace(start=max(note.start, start), end=min(note.end, end)) for note in inside)
-    tempo = round(melody.seconds / (place.end - place.start), 2)
-    return replace(hit, start=start, end=end, score=round(score, 4), match=match, tempo=tempo, notes=notes)
+    tempo = round(melody.seconds / (stretch.end - stretch.start), 2)
+    return replace(hit, start=start, end=end, measure=part.origin.measure_at(start), tempo=tempo, notes=notes)

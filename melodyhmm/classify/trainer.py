@@ -1,38 +1,40 @@
 """Training a classifier from a folder of examples, with a cross-validated report."""
 
 import logging
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from torch import nn
 
 from melodyhmm.classify.class_fit import ClassFitter, FittedClass
-from melodyhmm.classify.examples import Examples, read_examples
+from melodyhmm.classify.clip_opinion import ClipOpinion, clip_table
+from melodyhmm.classify.clips import Clip
+from melodyhmm.classify.examples import Examples, Layout, read_examples
 from melodyhmm.classify.exemplars import exemplar_table
+from melodyhmm.classify.labelling_fit import LabellerPlan
+from melodyhmm.classify.learning import Learning, fit_clip_network
 from melodyhmm.classify.model import Classifier
 from melodyhmm.classify.reestimation import Fitting
-from melodyhmm.classify.shapes import fit_shapes
+from melodyhmm.classify.shapes import Shapes, fit_shapes
+from melodyhmm.classify.validation import Verdict, folds_of, report_of, verdicts_on
 from melodyhmm.errors import InputError, printable, require_number
-from melodyhmm.evaluation.metrics import classification_figures, confusion_table
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.quantiser import Quantiser
-from melodyhmm.melody import Melody
 from melodyhmm.models.vdhmm.settings import PatternSettings
-from melodyhmm.results.predictions import Prediction
 from melodyhmm.store.workspace import Workspace
-from melodyhmm.training.base import Report, Trainer
+from melodyhmm.training.base import Trainer
 
+Job = Callable[[torch.device], Any]
+Jobs = dict[tuple[str, object], Job]  # by kind and name; the longest come first, so that the workers end together
+_MOST_CLIP_WEIGHT = 100.0
+_STRICT_DISCOUNT = 0.7  # where the examples agree closely, their shapes are finer than a network
+_IN_A_FOLD = 0.4  # of a clip network's steps
 logger = logging.getLogger(__name__)
-
-
-class _ClassTask(NamedTuple):
-    label: str
-    pitches: list[NDArray]
-    prototype: Melody | None
 
 
 @dataclass(kw_only=True)
@@ -40,19 +42,21 @@ class ClassifierTrainer(Trainer):
     """``exemplars`` clips a class are kept as notes. A perfect likeness to one earns ``exemplar_weight`` nats.
 
     ``shapes`` clips a class are kept as curves, which decide ``match``. The log of the distance from them costs
-    ``shape_weight`` nats.
+    ``shape_weight`` nats. Without ``learning`` there are no networks, and so there is no labeller.
     """
 
     tracker: Analyser
     frontend: Quantiser
     settings: PatternSettings = field(default_factory=PatternSettings)
     fitting: Fitting = field(default_factory=Fitting)
+    learning: Learning | None = None
     exemplars: int = 0
     exemplar_weight: float = 0.0
     shapes: int = 20
     shape_weight: float = 0.0
     folds: int = 5  # of cross-validation; 0 skips it
     seed: int = 0
+    layout: Layout = field(default_factory=Layout, init=False)
 
     def __post_init__(self) -> None:
         for name, value in (("trainer.exemplars", self.exemplars), ("folds", self.folds), ("seed", self.seed)):
@@ -64,94 +68,98 @@ class ClassifierTrainer(Trainer):
             raise InputError("folds must be 2 or more, or 0 for no cross-validation")
 
     def train(self, examples: Path, workspace: Workspace) -> Classifier:
-        return self.train_on(read_examples(examples, self.tracker, workspace), workspace)
+        return self.train_on(read_examples(examples, self.tracker, workspace, self.layout), workspace)
 
     def train_on(self, examples: Examples, workspace: Workspace) -> Classifier:
-        tasks = [
-            _ClassTask(label, [clip.pitch for clip in clips], examples.prototypes.get(label))
-            for label, clips in examples.clips.items()
-        ]
-        for task in tasks:
-            if len(task.pitches) == 1:
-                logger.warning(
-                    "class %s has a single clip: its model is little more than that clip", printable(task.label)
-                )
-        fits = {}
-        for task, fit in workspace.pool.as_finished(
-            "Training", partial(workspace.placement.run, self._fit_class), tasks
+        for label in (label for label, clips in examples.clips.items() if len(clips) == 1):
+            logger.warning("class %s has a single clip: its model is little more than that clip", printable(label))
+        plan = LabellerPlan.of(examples, self.learning, self.seed) if self.learning else None
+        jobs: Jobs = {("frames", at): job for at, job in enumerate(plan.jobs() if plan else [])}
+        jobs |= self._jobs(examples, self.learning)
+        for at, (kept, held) in enumerate(
+            folds_of(examples._replace(labelled=[], background=[]), self.folds, self.seed)
         ):
-            fits[task.label] = fit
+            jobs["fold", at] = partial(self._validate, kept, held)
+        work = partial(workspace.placement.run, _run)
+        done = {key: result for (key, _), result in workspace.pool.as_finished("Training", work, list(jobs.items()))}
+        classifier, fits = self._assemble(examples, self.learning, done), {}
+        classifier._labeller = plan.labeller(_results(done, "frames")) if plan and plan.networks else None
+        for label, clips in examples.clips.items():
+            fits[label] = (fit := done["class", label]).history
             curve = " → ".join(f"{value:.1f}" for value in fit.history)
-            logger.info("%s: log probability a clip, by iteration: %s", printable(task.label), curve)
+            logger.info("%s: log probability a clip, by iteration: %s", printable(label), curve)
             if fit.without_path:
-                logger.warning(
-                    "class %s: %d of %d clips fit no path, and were not used",
-                    printable(task.label),
-                    fit.without_path,
-                    len(task.pitches),
-                )
-        classifier = self._assemble(tasks, fits)
-        figures = {
-            "classes": len(tasks),
-            "clips": sum(len(task.pitches) for task in tasks),
-            "patterns": classifier.patterns,
-        }
-        lines = [f"{printable(label)}: {notes}" for label, notes in classifier.patterns.items()]
-        if validated := self._cross_validate(tasks, workspace):
-            figures |= validated
-            lines += [
-                "",
-                f"Cross-validated accuracy: {validated['accuracy']:.3f}",
-                "",
-                confusion_table(validated).rstrip(),
-            ]
-        curves = {task.label: fits[task.label].history for task in tasks}
-        classifier.report = Report("\n".join(lines) + "\n", figures, curves, "log probability a clip, with the prior")
+                unused = f"{fit.without_path} of {len(clips)} clips fit no path, and were not used"
+                logger.warning("class %s: %s", printable(label), unused)
+        verdicts = [verdict for fold in _results(done, "fold") for verdict in fold]
+        classifier.report = report_of(examples, classifier.patterns, verdicts, fits, self.seed)
         return classifier
 
-    def _fit_class(self, device: torch.device, task: _ClassTask) -> FittedClass:
-        fitter = ClassFitter(self.settings, self.fitting, self.frontend, self.tracker.frame_seconds, self.seed, device)
-        return fitter.fit(*task)
+    def _jobs(self, examples: Examples, learning: Learning | None) -> Jobs:
+        """What a classifier of clips needs."""
+        jobs, clips = Jobs(), _all_clips(examples)
+        if learning and self._clip_weight(examples, learning):
+            curves, log_lengths = clip_table(clips)
+            wanted = torch.tensor([kind for kind, members in enumerate(examples.clips.values()) for _ in members])
+            fit = partial(
+                fit_clip_network, curves, log_lengths - log_lengths.mean(), wanted, learning.steps(len(clips))
+            )
+            # With labelled recordings, most of the time goes to the labeller.
+            count = -(-learning.clip_networks // (4 if examples.labelled else 1))
+            jobs |= {("clips", at): partial(fit, seed=1000 * self.seed + at) for at in range(count)}
+        pitches = {label: [clip.pitch for clip in members] for label, members in examples.clips.items()}
+        jobs["shapes", 0] = partial(self._fit_shapes, list(pitches.values()))
+        for label, members in pitches.items():
+            jobs["class", label] = partial(self._fit_class, label, members, examples.prototypes.get(label))
+        return jobs
 
-    def _assemble(self, tasks: list[_ClassTask], fits: dict[str, FittedClass]) -> Classifier:
-        classes, step = [task.pitches for task in tasks], self.tracker.frame_seconds
-        return Classifier(
-            {task.label: fits[task.label].model for task in tasks},
+    def _fit_class(self, label: str, pitches: list, prototype: Any, device: torch.device) -> FittedClass:
+        fitter = ClassFitter(self.settings, self.fitting, self.frontend, self.tracker.frame_seconds, self.seed, device)
+        return fitter.fit(label, pitches, prototype)
+
+    def _fit_shapes(self, classes: list[list], _: torch.device) -> Shapes:
+        return fit_shapes(classes, self.tracker.frame_seconds, self.shapes, self.seed)
+
+    def _clip_weight(self, examples: Examples, learning: Learning) -> float:
+        usual = np.mean([len(clips) for clips in examples.clips.values()])
+        return float(np.clip(learning.clip_weight * (usual - learning.few_clips), 0, _MOST_CLIP_WEIGHT))
+
+    def _assemble(self, examples: Examples, learning: Learning | None, done: dict) -> Classifier:
+        classes, shapes = [[clip.pitch for clip in clips] for clips in examples.clips.values()], done["shapes", 0]
+        classifier = Classifier(
+            {label: done["class", label].model for label in examples.clips},
             self.frontend,
             self.tracker,
-            exemplar_table(classes, step, self.exemplars, self.seed),
+            exemplar_table(classes, self.tracker.frame_seconds, self.exemplars, self.seed),
             self.exemplar_weight,
-            _shapes=fit_shapes(classes, step, self.shapes, self.seed),
+            _shapes=shapes,
             _shape_weight=self.shape_weight,
         )
+        if learning and (networks := _results(done, "clips")):
+            weight = self._clip_weight(examples, learning) * (1 - _STRICT_DISCOUNT * shapes.strictness)
+            clips = _all_clips(examples)
+            dynamics, log_length = any(np.isfinite(clip.rows[1]).any() for clip in clips), clip_table(clips)[1].mean()
+            classifier._clip_opinion = ClipOpinion(nn.ModuleList(networks), float(log_length), dynamics, weight)
+        return classifier
 
-    def _cross_validate(self, tasks: list[_ClassTask], workspace: Workspace) -> dict | None:
-        folds = min(self.folds, max(len(task.pitches) for task in tasks))
-        if folds < 2:
-            return None
-        work = partial(workspace.placement.run, partial(self._validate_fold, tasks, folds))
-        results = dict(workspace.pool.as_finished("Cross-validating", work, range(folds)))
-        pairs = [pair for fold in range(folds) for pair in results[fold]]
-        return classification_figures([task.label for task in tasks], pairs, self.seed) if pairs else None
-
-    def _validate_fold(
-        self, tasks: list[_ClassTask], folds: int, device: torch.device, fold: int
-    ) -> list[tuple[str, str | None]]:
-        """The true and predicted label of each clip that this fold holds out. A class's only clip is never held out."""
-        kept, held = [], []
-        for task in tasks:
-            fold_of = np.random.default_rng(self.seed).permutation(len(task.pitches)) % folds
-            out = (fold_of == fold) & (len(task.pitches) > 1)
-            kept.append(
-                task._replace(pitches=[pitch for pitch, is_out in zip(task.pitches, out, strict=True) if not is_out])
+    def _validate(self, kept: Examples, held: list[tuple[str, Clip]], device: torch.device) -> list[Verdict]:
+        """A fold's classifier has one clip network, briefly trained, so its accuracy errs on the low side."""
+        if learning := self.learning:
+            steps, networks = learning.steps_an_example * _IN_A_FOLD, min(1, learning.clip_networks)
+            learning = replace(
+                learning, clip_networks=networks, steps_an_example=steps, clip_weight=learning.clip_weight / 4
             )
-            held += [(task.label, pitch) for pitch, is_out in zip(task.pitches, out, strict=True) if is_out]
-        try:
-            classifier = self._assemble(kept, {task.label: self._fit_class(device, task) for task in kept})
-        except InputError:  # the fold took away the only clip that could be a prototype
-            return []
-        scores = classifier._judge([pitch for _, pitch in held], device).scores
-        return [
-            (label, Prediction.best_of("", classifier.labels, row).label)
-            for (label, _), row in zip(held, scores, strict=True)
-        ]
+        done = {key: job(device) for key, job in self._jobs(kept, learning).items()}
+        return verdicts_on(self._assemble(kept, learning, done), held, device)
+
+
+def _run(device: torch.device, named: tuple[object, Job]) -> Any:
+    return named[1](device)
+
+
+def _results(done: dict, kind: str) -> list:
+    return [done[key] for key in sorted(key for key in done if key[0] == kind)]
+
+
+def _all_clips(examples: Examples) -> list[Clip]:
+    return [clip for clips in examples.clips.values() for clip in clips]

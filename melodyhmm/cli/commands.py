@@ -22,6 +22,7 @@ from melodyhmm.store.catalogues import Catalogue
 from melodyhmm.store.folder import Index
 from melodyhmm.store.workspace import Workspace
 
+_SEVERAL_RECORDINGS = "these labels are of several recordings, each named in its text; give one file to label it alone"
 logger = logging.getLogger(__name__)
 
 
@@ -48,12 +49,20 @@ def search(config: DictConfig) -> None:
         for query, notes in hits.heard.items():
             logger.info("heard in %s: %s", printable(query), notes)
     if config.format == "audacity" and len({hit.file for hit in hits}) > 1:
-        logger.warning(
-            "these labels are of several recordings, each named in its text; search one file to label it alone"
-        )
+        logger.warning(_SEVERAL_RECORDINGS)
     emit(HIT_WRITERS[config.format](hits), value(config, "output"), config.format)
     if clips_to:
         save_clips(hits, clips_to)
+
+
+def label(config: DictConfig) -> None:
+    from melodyhmm.output.segments import SEGMENT_WRITERS
+
+    with _opened(config) as collection:
+        segments = collection._label(value(config, "query"), value(config, "threshold"), {}, config.format == "html")
+    if config.format == "audacity" and len({segment.file for segment in segments}) > 1:
+        logger.warning(_SEVERAL_RECORDINGS)
+    emit(SEGMENT_WRITERS[config.format](segments), value(config, "output"), config.format)
 
 
 def index(config: DictConfig) -> None:
@@ -102,8 +111,15 @@ def train(config: DictConfig) -> None:
     with progress_display() as progress:
         trained = jobs.train(value(config, "examples"), config, None, progress)
     trained.save(value(config, "output"))
-    folder.record(trained.report.figures, trained.report.curves, trained.report.objective)
-    emit(as_json(trained.report.figures) if config.format == "json" else trained.report.text, None)
+    report = trained.report
+    html = report.html() if report.html and (folder.location is not None or config.format == "html") else None
+    folder.record(report.figures, report.curves, report.objective, html)
+    if config.format == "html":
+        from melodyhmm.output.page import page, text
+
+        emit(html or page(f"<p>{text(line)}</p>" for line in report.text.splitlines()), None, "html")
+    else:
+        emit(as_json(report.figures) if config.format == "json" else report.text, None)
     logger.info("saved %s", printable(value(config, "output")))
 
 

@@ -13,6 +13,7 @@ usage: melodyhmm COMMAND key=value ...
   index     extract a collection's features ahead of searching
   train     learn a classifier, or a model's weights, from examples
   classify  label clips with a trained classifier
+  label     label whole recordings with a trained classifier
   evaluate  measure a model on an annotated set
   serve     search, see and hear the hits in a web page
   check     test and time the kernels on this machine
@@ -21,6 +22,7 @@ examples:
   melodyhmm search query="G4:1 A4:1/2 B4:1/2 D5:2 C5:1" collection=music/
   melodyhmm search query=me.m4a collection=music/ format=html output=hits.html
   melodyhmm train examples=clips/ output=figures.safetensors frontend=quarter_tone
+  melodyhmm label query=figures.safetensors collection=takes/ format=html output=takes.html
 
 Run `melodyhmm COMMAND --help` for a command's keys."""
 
@@ -110,12 +112,15 @@ examples:
 
 keys:
   examples=         the folder, or one recording; a class's prototype.mid or prototype.txt sets its notes;
-                    a recording with Audacity labels beside it (take.wav, take.txt) gives a clip for each label
+                    a recording may have labels beside it, from Audacity, Sonic Visualiser, Praat or ELAN
+  labels=           a folder of label files, named after their recordings
+  tier=             the tier of a TextGrid or an ELAN file that has several
+  background=       a folder of music that is none of the classes
   output=           the file to write
   folds=5           of cross-validation; 0 skips it
   seed=0            the same seed gives the same model
-  format=table      of the report: table or json
-  run_dir=          the folder for the config and plots; by default outputs/DATE/TIME; null writes none
+  format=table      of the report: table, json, or html, which plays the examples that went wrong
+  run_dir=          the folder for the config, plots and report.html; by default outputs/DATE/TIME; null writes none
 {_MODELS}{_SHARED}""",
     "classify": f"""\
 Label clips with a trained classifier.
@@ -131,6 +136,22 @@ keys:
   threshold=0.01    a clip is no match if a smaller share of its class's own clips would differ as much
   format=table      table, json or csv
   output=           a file, in place of standard output{_SHARED}""",
+    "label": f"""\
+Label whole recordings with the classes of a trained classifier. What is none of them is left out.
+
+usage: melodyhmm label query=FILE.safetensors collection=C [key=value ...]
+
+examples:
+  melodyhmm label query=figures.safetensors collection=takes/ format=html output=takes.html
+  melodyhmm label query=figures.safetensors collection=take.wav format=audacity output=take.txt
+
+keys:
+  query=            a file from melodyhmm train
+  collection=       a recording, a pitch track (NAME.f0.csv), a MIDI file or a score, or a folder
+  include=          globs that choose among the files, as in *.flac,live/*; exclude= leaves files out
+  threshold=0.3     the least probability of a segment
+  format=table      table, json, csv, audacity or html
+  output=           a file, in place of standard output{_SHARED}""",
     "evaluate": f"""\
 Measure a model on an annotated set.
 
@@ -143,6 +164,7 @@ examples:
 keys:
   set=              audio/, midi/ or scores/, with queries/ and truth.csv or labels/; or train/ and test/
   queries=queries   the name of the set's folder of queries
+  labels=, tier=    as for train, where train/ and test/ hold labelled recordings
   top=100           hits for each query
   format=table      table, json or csv
   output=           a file, in place of standard output

@@ -27,7 +27,19 @@ from melodyhmm.io.files import expand, make_folder, write_atomically
 from melodyhmm.output.text import as_csv, as_json, as_table
 
 _JOB_FILE = "job.json"
-_HEADLINE = ("map", "mrr", "top1", "top10", "recall", "fom", "accuracy", "fitness", "search_seconds", "train_seconds")
+_HEADLINE = (
+    "map",
+    "mrr",
+    "top1",
+    "top10",
+    "recall",
+    "fom",
+    "accuracy",
+    "f1",
+    "fitness",
+    "search_seconds",
+    "train_seconds",
+)
 
 
 def _choices(key: str, text: str | None) -> list[str]:

@@ -14,8 +14,9 @@ from melodyhmm import __version__
 from melodyhmm.config import value
 from melodyhmm.defaults import complete
 from melodyhmm.errors import printable
+from melodyhmm.evaluation.events import class_table
 from melodyhmm.evaluation.metrics import confusion_table
-from melodyhmm.io.files import check_writable, expand, make_folder, write_atomically
+from melodyhmm.io.files import check_writable, encode_text, expand, make_folder, write_atomically
 from melodyhmm.output.text import as_csv, as_json, as_table
 
 FIGURES_FILE = "figures.json"
@@ -41,7 +42,11 @@ class RunFolder:
             check_writable(nearest)
 
     def record(
-        self, figures: dict[str, Any], curves: dict[str, list[float]] | None = None, objective: str = ""
+        self,
+        figures: dict[str, Any],
+        curves: dict[str, list[float]] | None = None,
+        objective: str = "",
+        html: str | None = None,
     ) -> None:
         if self.location is None:
             return
@@ -55,6 +60,8 @@ class RunFolder:
             "run.json": json.dumps({"seed": self.config.seed, "versions": versions}, indent=2).encode(),
             FIGURES_FILE: json.dumps(figures, indent=2).encode(),
         }
+        if html:
+            files["report.html"] = encode_text(html, is_csv=False)
         if curves:
             files["likelihood.png"] = charts.curves_png(curves, objective)
         if "confusion" in figures:
@@ -78,6 +85,8 @@ def format_figures(figures: dict[str, Any], style: str) -> str:
     intervals = {name: f"{low:g} to {high:g}" for name, (low, high) in figures["intervals"].items()}
     rows = [(name, figure, intervals.get(name)) for name, figure in scalars(figures).items()]
     text = as_table(("figure", "value", "95% interval"), rows, left=(0, 2))
+    if "f1" in figures:
+        text += "\n" + class_table(figures["classes"])
     if figures.get("worst"):
         text += "\n" + as_table(("worst queries", "average precision"), figures["worst"].items(), left=(0,))
     return text + ("\n" + confusion_table(figures) if "confusion" in figures else "")

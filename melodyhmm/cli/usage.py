@@ -17,8 +17,9 @@ class Usage(NamedTuple):
 
 USAGE = {
     "search": Usage(("query", "collection"), ("table", "json", "csv", "audacity", "html")),
+    "label": Usage(("query", "collection"), ("table", "json", "csv", "audacity", "html")),
     "index": Usage(()),
-    "train": Usage(("examples", "output"), ("table", "json")),
+    "train": Usage(("examples", "output"), ("table", "json", "html")),
     "classify": Usage(("classifier", "clips"), ("table", "json", "csv")),
     "evaluate": Usage(("set",), ("table", "json", "csv")),
     "check": Usage(()),

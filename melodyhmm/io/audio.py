@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.io.files import HEAD_BYTES, PathLike, describe_foreign, open_regular
 from melodyhmm.io.ogg import link_starts
+from melodyhmm.io.pitch_tracks import is_pitch_track, read_pitch_track, stream_tone
 
 LONGEST_HOURS = 24
 _BLOCK = 1 << 16
@@ -64,6 +65,9 @@ def stream_audio(source: Source, rate: int) -> Iterator[NDArray]:
     if isinstance(source, Samples):
         starts = range(0, source.channels.shape[1], _BLOCK)
         yield from _resampled((Samples(source.channels[:, at : at + _BLOCK], source.rate) for at in starts), rate)
+        return
+    if is_pitch_track(source):
+        yield from stream_tone(read_pitch_track(source), rate)
         return
     too_long, count = FileError(source, f"too long: the limit is {LONGEST_HOURS} hours a file"), 0
     if _is_plainly_too_long(source):

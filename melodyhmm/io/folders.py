@@ -8,6 +8,7 @@ from melodyhmm.errors import FileError
 from melodyhmm.io.audio import is_audio
 from melodyhmm.io.files import PathLike, expand
 from melodyhmm.io.pieces import NOTE_SUFFIXES, format_of
+from melodyhmm.io.pitch_tracks import is_pitch_track
 
 AUDIO_SUFFIXES = frozenset(
     f".{suffix}"
@@ -193,7 +194,7 @@ def is_wanted(path: Path | os.DirEntry, also: Collection[str]) -> bool:
     suffix = path.name[dot:].lower() if (dot := path.name.rfind(".")) > 0 else ""
     if path.name.startswith("._"):
         return False
-    if suffix in AUDIO_SUFFIXES or suffix in NOTE_SUFFIXES or suffix in also:
+    if suffix in AUDIO_SUFFIXES or suffix in NOTE_SUFFIXES or suffix in also or is_pitch_track(path.name):
         return True
     try:
         if suffix in _CLUTTER_SUFFIXES:

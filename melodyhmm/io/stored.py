@@ -18,7 +18,7 @@ from safetensors.numpy import load, save
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import PathLike, expand, read_limited, write_atomically
 
-FORMAT_VERSION = 2  # the newest that can be read
+FORMAT_VERSION = 3  # the newest that can be read
 _LARGEST = 1 << 30
 
 

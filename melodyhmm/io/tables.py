@@ -25,15 +25,15 @@ class Row(NamedTuple):
 
     def span(self) -> tuple[float, float]:
         """The columns ``start`` and ``end``, in seconds."""
-        start, end = (self._seconds(column) for column in ("start", "end"))
+        start, end = (self.seconds(column) for column in ("start", "end"))
         if end <= start:
             raise self.error(f"the end, {end:g}, is not after the start, {start:g}")
         return start, end
 
     def is_point(self) -> bool:
-        return self._seconds("start") == self._seconds("end")
+        return self.seconds("start") == self.seconds("end")
 
-    def _seconds(self, column: str) -> float:
+    def seconds(self, column: str) -> float:
         text = self.cells.get(column, "")
         # Seconds need no thousands separator, so a lone comma is a decimal one.
         is_number = re.fullmatch(r"\+?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?", text, re.IGNORECASE)

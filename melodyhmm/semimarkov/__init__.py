@@ -3,6 +3,7 @@
 The names in ``__all__`` are public; the submodules are private. ``docs/framework.md`` has an example.
 """
 
+from melodyhmm.semimarkov.crf import SemiMarkovCRF
 from melodyhmm.semimarkov.durations.base import Durations
 from melodyhmm.semimarkov.durations.counting import NegativeBinomialDurations, PoissonDurations
 from melodyhmm.semimarkov.durations.location_scale import GaussianDurations, LogNormalDurations, LogStudentDurations
@@ -34,6 +35,7 @@ __all__ = [
     "PoissonDurations",
     "PoissonEmissions",
     "Segmentation",
+    "SemiMarkovCRF",
     "SemiMarkovModel",
     "TabularDurations",
 ]

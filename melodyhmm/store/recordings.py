@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 
@@ -16,6 +17,7 @@ from melodyhmm.features.note_tables import NoteParts, note_table, problems_in
 from melodyhmm.features.parts import AudioPart, InMemory, Part
 from melodyhmm.io.audio import Samples, Source, stream_audio
 from melodyhmm.io.pieces import format_of, read_pieces
+from melodyhmm.io.pitch_tracks import is_pitch_track, read_pitch_track
 from melodyhmm.runtime.devices import Placement
 from melodyhmm.runtime.executors import until_cancelled
 from melodyhmm.store.catalogues import Known, digest_of, signature_of
@@ -35,7 +37,25 @@ def extract(
     """Each source comes with whether it holds notes. The others are analysed together."""
     streams = [until_cancelled(stream_audio(source, analyser.sample_rate)) for source, midi in sources if not midi]
     heard = iter(analyser.run_many(streams, device, cores) if streams else ())
-    return [_notes_of(source) if midi and isinstance(source, Path) else next(heard) for source, midi in sources]
+    return [
+        _notes_of(source) if midi and isinstance(source, Path) else _with_given_pitch(source, next(heard), analyser)
+        for source, midi in sources
+    ]
+
+
+def _with_given_pitch(source: Source, heard: Features | FileError, analyser: Analyser) -> Features | FileError:
+    """A pitch track's other features are those of its tone, but its pitch is kept exactly."""
+    if (
+        isinstance(heard, FileError)
+        or "pitch" not in heard
+        or not (isinstance(source, Path) and is_pitch_track(source))
+    ):
+        return heard
+    try:
+        times = np.arange(len(heard["pitch"])) * analyser.frame_seconds
+        return heard | {"pitch": read_pitch_track(source).at(times).astype(np.float32)}
+    except FileError as error:
+        return error
 
 
 def _notes_of(path: Path) -> Features | FileError:

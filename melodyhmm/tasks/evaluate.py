@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from melodyhmm.errors import FileError, InputError, printable
+from melodyhmm.evaluation.events import Event, event_figures
 from melodyhmm.evaluation.metrics import classification_figures, search_figures
 from melodyhmm.evaluation.sets import SearchSet
+from melodyhmm.io.labels import class_name
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hits
 from melodyhmm.runtime.compiling import compile_clock
@@ -56,18 +58,30 @@ def evaluate_search(
 
 
 def evaluate_classifier(trainer: "Trainer", folder: Path, workspace: Workspace, seed: int) -> dict[str, Any]:
+    """Train on ``train/``. Then label the recordings of ``test/`` that have labels, or else classify its clips."""
+    from melodyhmm.classify.examples import read_labelled
     from melodyhmm.classify.trainer import ClassifierTrainer
 
     if not isinstance(trainer, ClassifierTrainer):
         raise InputError("model: a set of patterns needs a classifier; choose vdhmm or vdhmm_strict")
-    times = dict[str, float]()
+    times, labels = dict[str, float](), read_labelled(folder / "test", trainer.layout)
+    if labels and not (trainer.learning and trainer.learning.frame_networks):
+        raise InputError("model: labelled recordings need a classifier with a labeller, as the default has")
     with _timed(times, "train_seconds"):
         classifier = trainer.train(folder / "train", workspace)
+    if truth := [Event(str(path), *row.span(), row.cells["label"]) for path, rows in labels.items() for row in rows]:
+        from melodyhmm.tasks.label import label_in_one_pass
+
+        with _timed(times, "test_seconds"):
+            listing = workspace.collection(list(labels), trainer.tracker).require_usable()
+            segments = label_in_one_pass(classifier, "", listing, None, workspace)
+        figures = event_figures([Event(s.file, s.start, s.end, s.label) for s in segments], truth, seed)
+        return figures | {name: round(spent, 2) for name, spent in times.items()}
     with _timed(times, "test_seconds"):
         predictions = classifier._predict(folder / "test", workspace)
     # A clip that could not be labelled counts as wrong.
     labelled = [(p.file, p.label) for p in predictions] + [(problem.file, None) for problem in predictions.skipped]
-    pairs = [(Path(file).relative_to(folder / "test").parts[0], label) for file, label in labelled]
+    pairs = [(class_name(Path(file).relative_to(folder / "test").parts[0]), label) for file, label in labelled]
     if strangers := sorted({true for true, _ in pairs} - set(classifier.labels)):
         raise FileError(folder / "test", f"{printable(strangers[0])} is not a class of train/")
     figures = {"clips": len(pairs)} | classification_figures(classifier.labels, pairs, seed)

@@ -1,6 +1,7 @@
 """What every kind of training has in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -17,6 +18,7 @@ class Report:
     figures: dict[str, Any] = field(default_factory=dict)
     curves: dict[str, list[float]] = field(default_factory=dict)
     objective: str = "log probability"
+    html: Callable[[], str] | None = field(default=None, repr=False)  # makes a page that plays the examples
 
 
 class Trained(Protocol):

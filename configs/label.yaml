@@ -1,0 +1,17 @@
+defaults:
+  - shared
+  - _self_
+  - executor: local
+  - tracker: voices
+  - frontend: auto
+  - features: fft
+  - model: auto
+  - experiment: null
+
+query: ???
+collection: ???
+include: null
+exclude: null
+threshold: null
+format: table
+output: null

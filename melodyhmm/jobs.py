@@ -54,7 +54,8 @@ def evaluate(
     require_number("seed", seed, 0, 2**32 - 1, whole=True)
     if is_pattern_set(folder):
         with workspace_for(config, progress) as workspace:
-            return evaluate_classifier(trainer_for(config, tracker), folder, workspace, seed)
+            model = build(config, "model", **({"tracker": tracker} if tracker else {}))
+            return evaluate_classifier(trainer_for(config, tracker), folder, model, workspace, seed)
     annotated = read_search_set(folder, value(config, "queries"))
     with Collection._unlisted(annotated.collections, config, tracker, progress) as music, music._working():
         return evaluate_search(

@@ -5,8 +5,9 @@
     python -m scripts.fit_weights variants COLLECTION QUERIES...  # hums and whole tunes that the collection lacks
     python -m scripts.fit_weights labelling CLASSIFIER RECORDINGS...  # in pairs; labelled, and not trained on
 
-It prints the old and the new weights with how well each does, and writes the new unless ``--dry-run`` is given. After
-new weights for singing, run ``scripts.fit_ranking --only note_alignment``.
+``labelling_from_clips`` and ``labelling_by_search`` are like ``labelling``, for classifiers that learned from clips. It
+prints the old and the new weights with how well each does, and writes the new unless ``--dry-run`` is given. After new
+weights for singing, run ``scripts.fit_ranking --only note_alignment``.
 """
 
 import argparse
@@ -40,8 +41,7 @@ from melodyhmm.searching.rerank.singing import Singing, SingingReranker
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.searching.significance import VariantCosts, chances
 from melodyhmm.searching.stages import SearchOptions
-from melodyhmm.store.workspace import open_workspace
-from melodyhmm.tasks.label import CALIBRATED, calibration_features, decode
+from melodyhmm.tasks.label import calibration_group, findings
 
 Weights = dict[str, float]
 Fit = tuple[Weights, Callable[[Weights], str]]  # the new weights, and how to say how well any do
@@ -165,25 +165,24 @@ def _logistic(features: NDArray, right: NDArray) -> NDArray:
     return weights
 
 
-def fit_labelling(*paths: Path) -> Fit:
+def fit_labelling(group: str, *paths: Path) -> Fit:
     """A segment's probability of being right. ``paths`` alternate: a classifier, and labelled recordings new to it."""
-    rows, answers, folders = list[list[float]](), list[bool](), list[str]()
-    with open_workspace() as workspace:
-        for saved, folder in zip(paths[::2], paths[1::2], strict=True):
-            classifier, labels = load_classifier(saved), read_labelled(folder, Layout())
-            truth = [
-                Event(str(file), *row.span(), row.cells["label"]) for file, lines in labels.items() for row in lines
-            ]
-            listing = workspace.collection(list(labels), classifier._tracker)
-            found = [
-                (at, scored.segment)
-                for at, each in decode(classifier, listing, workspace)[0].items()
-                for scored in each
-            ]
-            events = [Event(listing.recordings[at].name, s.start, s.end, classifier.labels[s.kind]) for at, s in found]
-            rows, answers = rows + [calibration_features(s) for _, s in found], answers + verdicts(events, truth)
-            folders += [str(folder)] * len(found)
-    features, right, groups = np.array(rows), np.array(answers), np.array(folders)
+    rows, answers, folders = list[dict[str, float]](), list[bool](), list[str]()
+    for saved, folder in zip(paths[::2], paths[1::2], strict=True):
+        classifier, labels = load_classifier(saved), read_labelled(folder, Layout())
+        if calibration_group(classifier) != group:
+            raise SystemExit(f"{saved} is of the group {calibration_group(classifier)}")
+        truth = [Event(str(file), *row.span(), row.cells["label"]) for file, lines in labels.items() for row in lines]
+        with Collection(list(labels), tracker=classifier._tracker) as music:
+            listing = music._listing()
+            by_number = findings(classifier, listing, music._setup.model, music._workspace)[0]
+        found = [
+            (at, stretch) for at, stretches in by_number.items() for stretch in stretches if stretch.likeness > 0.5
+        ]
+        events = [Event(listing.recordings[at].name, s.start, s.end, classifier.labels[s.kind]) for at, s in found]
+        rows, answers = rows + [stretch.features for _, stretch in found], answers + verdicts(events, truth)
+        folders += [str(folder)] * len(found)
+    features, right, groups = np.array([list(row.values()) for row in rows]), np.array(answers), np.array(folders)
 
     def reliability(logits: NDArray) -> str:
         bins = np.digitize(1 / (1 + np.exp(-logits)), _PROBABILITY_EDGES)
@@ -195,12 +194,12 @@ def fit_labelling(*paths: Path) -> Fit:
         for inside in (groups == folder for folder in set(folders)):
             held_out[inside] = features[inside] @ _logistic(features[~inside], right[~inside])
         print(f"each folder from a fit without it: {reliability(held_out)}")
-    fit = dict(zip(CALIBRATED, _logistic(features, right), strict=True))
-    return fit, lambda weights: reliability(features @ [weights[name] for name in CALIBRATED])
+    fit = dict(zip(rows[0], _logistic(features, right), strict=True))
+    return fit, lambda weights: reliability(features @ [weights[name] for name in rows[0]])
 
 
 FITS: dict[str, Callable[..., Fit]] = {
-    "labelling": fit_labelling,
+    **{group: partial(fit_labelling, group) for group in ("labelling", "labelling_from_clips", "labelling_by_search")},
     "singing": fit_singing,
     "speech": fit_speech,
     "variants": fit_variants,

@@ -123,3 +123,11 @@ def check_in_subprocess(check, **environment):
     """For settings that a library reads only when it is imported."""
     code = f"from {check.__module__} import {check.__name__}; {check.__name__}()"
     subprocess.run([sys.executable, "-c", code], env=os.environ | environment, cwd=ROOT, check=True)
+
+
+def write_pitch_track(path, pitches):
+    """MIDI numbers every 10 ms, NaN where there is none."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    hertz = np.nan_to_num(440 * 2 ** ((np.asarray(pitches) - 69) / 12))
+    np.savetxt(path, np.column_stack((np.arange(len(hertz)) / 100, hertz)), "%.3f", ",", header="time,hz", comments="")
+    return path

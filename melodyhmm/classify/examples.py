@@ -2,9 +2,12 @@
 
 import logging
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from melodyhmm.classify.clips import Clip, cut_clip, whole_clips
 from melodyhmm.errors import FileError, InputError, printable
@@ -23,6 +26,7 @@ from melodyhmm.store.workspace import Workspace
 _PROTOTYPES = ("prototype.mid", "prototype.txt")  # in order of preference
 _NOTE_OR_REST = re.compile(r"[a-g][#b♯♭]?[0-9]|r|rest|sil", re.IGNORECASE)
 _SLACK_SECONDS = 0.05  # by which a label may pass the next one's start, or the recording's end, without a word
+_MOST_BACKGROUND = 100  # stretches
 logger = logging.getLogger(__name__)
 
 
@@ -71,7 +75,7 @@ def read_examples(location: Path, tracker: Analyser, workspace: Workspace, layou
             logger.warning("left out %s: it is in no class's folder, and has no labels beside it", printable(clip.name))
     labelled = []
     for recording in (recording for recording in listing.recordings if Path(recording.name) in labels):
-        cut = [(row.cells["label"], clip) for row in labels[Path(recording.name)] if (clip := _clip_of(recording, row))]
+        cut = [(row.cells["label"], c) for row in labels[Path(recording.name)] if (c := _clip_of(recording, row))]
         labelled.append(
             Labelled(recording, sorted(((name, c.start, c.end) for name, c in cut), key=lambda row: row[1]))
         )
@@ -83,6 +87,23 @@ def read_examples(location: Path, tracker: Analyser, workspace: Workspace, layou
             raise InputError(f"class {printable(name)} has no usable clips: {remedy}, or remove it")
     others = workspace.collection(background, tracker).require_usable().recordings if background else []
     return Examples(classes, prototypes, labelled, others)
+
+
+def background_clips(examples: Examples, seed: int) -> list[Clip]:
+    """A sample of the background: its short recordings whole, and stretches of the others, as long as the examples."""
+    lengths, rng = [c.end - c.start for clips in examples.clips.values() for c in clips], np.random.default_rng(seed)
+    spans, clips = list[tuple[Recording, float, float]](), []
+    for recording in examples.background:
+        count = 0 if recording.seconds <= 2 * max(lengths) else int(2 * recording.seconds / np.median(lengths))
+        chosen = rng.choice(lengths, min(count, _MOST_BACKGROUND)).tolist()
+        starts = [rng.uniform(0, recording.seconds - length) for length in chosen]
+        spans += [(recording, a, a + n) for a, n in zip(starts, chosen, strict=True)] or [
+            (recording, 0, recording.seconds)
+        ]
+    for at in rng.permutation(len(spans))[:_MOST_BACKGROUND]:
+        with suppress(FileError):  # it is silent there
+            clips.append(cut_clip(*spans[at]))
+    return clips
 
 
 def read_labelled(location: Path, layout: Layout) -> dict[Path, list[Row]]:

@@ -19,6 +19,7 @@ from melodyhmm.store.recordings import Recording
 
 _STEPS_A_FIGURE = 52  # in the median one
 _STEP_GRID, _FINEST_STEP = 0.005, 0.01  # seconds
+_MEDLEY_EXAMPLES = 150  # a medley of few clips takes as long to learn as so many
 _FEW_LABELS = 8  # a class, in recordings; with fewer, their surroundings would be learned by heart
 
 
@@ -42,7 +43,8 @@ class LabellerPlan:
             [(at, c) for at, members in enumerate(examples.clips.values()) for c in members],
         )
         lengths = [clip.end - clip.start for _, clip in clips]
-        step = max(np.median(lengths) / _STEPS_A_FIGURE, np.quantile(lengths, 0.98) / LONGEST_FRAMES / STEPS_A_FRAME)
+        usual, long = np.quantile(lengths, (0.5, 0.98)).tolist()
+        step = max(usual / _STEPS_A_FIGURE, long / LONGEST_FRAMES / STEPS_A_FRAME)
         step = max(_FINEST_STEP, round(round(step / _STEP_GRID) * _STEP_GRID, 3))
         pieces = [
             labelled(
@@ -64,7 +66,8 @@ class LabellerPlan:
         dynamics = any(np.isfinite(clip.rows[1]).any() for _, clip in clips)
         networks = min(1, learning.frame_networks) if from_clips else learning.frame_networks
         pieces = [piece for piece in pieces if len(piece.classes)]
-        return cls(pieces, len(names), step, dynamics, from_clips, networks, learning.steps(len(clips)), seed)
+        steps = learning.steps(max(len(clips), _MEDLEY_EXAMPLES * from_clips))
+        return cls(pieces, len(names), step, dynamics, from_clips, networks, steps, seed)
 
     def jobs(self) -> list[Callable[[torch.device], FrameNetwork]]:
         fit = partial(fit_frame_network, joined(self.pieces), self.classes, self.steps)

@@ -72,12 +72,12 @@ def _transposed(curve: Tensor, rng: Generator) -> Tensor:
 def _other_music(clips: Sequence[Tensor], background: Sequence[Tensor], steps: int, rng: Generator) -> Tensor:
     """The user's own, or scraps of the clips, or random notes."""
     if background and rng.random() < 0.7:
-        curve = background[rng.integers(len(background))]
+        curve = background[int(rng.integers(len(background)))]
         first = rng.integers(max(1, curve.shape[1] - steps))
         return curve[:, first : first + steps]
     pieces, left, of_notes, pitch = [], steps, rng.random() < 0.4, rng.normal(0, _KEY_SEMITONES)
     while left > 0:
-        clip = clips[rng.integers(len(clips))]
+        clip = clips[int(rng.integers(len(clips)))]
         length = int(clip.shape[1] * rng.uniform(0.05, _LONGEST_SCRAP)) + 1
         first = rng.integers(clip.shape[1] - length + 1)
         scrap = resampled(clip[:, first : first + length], max(1, round(length * 2 ** rng.normal(0, 0.4)))).clone()

@@ -61,8 +61,10 @@ class Classifier:
     report: Report = dataclasses.field(default_factory=Report)
     _shapes: Shapes | None = None  # a file of version 1 has none
     _shape_weight: float = 0.0
-    _clip_opinion: ClipOpinion | None = None  # these two come with version 3
+    _clip_opinion: ClipOpinion | None = None  # these three come with version 3
     _labeller: Labeller | None = None
+    _background: Shapes | None = None  # stretches of music that is none of the classes
+    _version: int = 3
 
     def __repr__(self) -> str:
         return f"Classifier(labels={self.labels})"
@@ -121,9 +123,13 @@ class Classifier:
             distribution = {"strictness": shapes.strictness, "centre": shapes.centre, "spread": shapes.spread}
             details |= {"shapes": distribution, "shape_weight": self._shape_weight}
             arrays |= {"contours": shapes.contours, "contour_classes": shapes.classes}
+        if self._version >= 3:
+            details["labelling"] = "networks" if self._labeller else "search"
+        if self._background:
+            arrays["background"] = self._background.contours
         networks = stored_networks(self._clip_opinion, self._labeller)
         whole = Stored(details | networks.details, arrays | networks.arrays | {"exemplars": self._exemplars})
-        write_stored(path, KIND, whole, 3 if networks.details else 2 if shapes else 1)
+        write_stored(path, KIND, whole, self._version)
 
     def _melodies(self) -> list[Melody]:
         return [model.melody(label, self._frontend) for label, model in self._models.items()]
@@ -149,9 +155,15 @@ class Classifier:
             best, match = scores[at].argmax(), None
             if self._shapes and distances is not None:
                 usual = share_beyond(self._shapes.deviations(distances)[at, best]) >= threshold
-                match = bool(np.isfinite(scores[at, best])) and usual
+                match = (
+                    bool(np.isfinite(scores[at, best])) and usual and not self._is_background(clip, distances[at, best])
+                )
             predictions.append(Prediction.best_of(clip.name, self.labels, scores[at], match))
         return predictions
+
+    def _is_background(self, clip: Clip, distance: float) -> bool:
+        """Whether a clip that is so far from its class is nearer to music that is none of the classes."""
+        return self._background is not None and bool(self._background.distances([clip.pitch]).min() < distance)
 
     def _judge(self, clips: Sequence[Clip], device: torch.device) -> Opinion:
         """The sum of the opinions that it has: the VDHMMs', the exemplars', the shapes' and the networks'."""
@@ -205,6 +217,10 @@ def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifi
             classifier._shape_weight = float(details["shape_weight"])
             if np.unique(arrays["contour_classes"]).tolist() != list(range(len(models))):
                 raise InputError("the examples' contours do not fit the classes")
+        if classifier._shapes and "background" in arrays:
+            others = {"contours": arrays["background"], "classes": np.arange(len(arrays["background"]))}
+            classifier._background = dataclasses.replace(classifier._shapes, **others)  # type: ignore[arg-type]
+        classifier._version = 3 if "labelling" in details else 2 if "shapes" in details else 1
         classifier._clip_opinion = read_clip_opinion(whole, len(models))
         classifier._labeller = read_labeller(whole, len(models))
         return classifier

@@ -89,7 +89,7 @@ class FrameNetwork(nn.Module):
         self.coarse = nn.Linear(_COARSE, classes + 1)
 
     def forward(self, curves: Tensor) -> Tensor:
-        """``[batch, 4, steps]`` to ``[batch, frames, classes + 2]`` logits: of each class, of none, and of a boundary."""
+        """``[batch, 4, steps]`` to ``[batch, frames, classes + 2]`` logits: each class, none, and a boundary."""
         whole = F.pad(curves, (0, -curves.shape[2] % (STEPS_A_FRAME * _GROUP)), mode="replicate")
         local = F.avg_pool1d(
             _frame_pitch(whole)[:, None], _LOCAL_FRAMES, 1, _LOCAL_FRAMES // 2, count_include_pad=False
@@ -106,7 +106,7 @@ class ClipNetwork(nn.Module):
         self.trunk, self.readout = _Trunk(_INPUTS + 2), nn.Linear(2 * _COARSE, classes)
 
     def forward(self, curves: Tensor, log_lengths: Tensor) -> Tensor:
-        """``[batch, 4, CLIP_STEPS]`` and ``[batch]``, which count from the usual length, to ``[batch, classes]`` logits."""
+        """``[batch, 4, CLIP_STEPS]`` and ``[batch]``, counted from the usual length, to ``[batch, classes]`` logits."""
         final = _frame_pitch(curves)[:, -_FINAL_FRAMES:].sort(1).values[:, (_FINAL_FRAMES - 1) // 2, None]
         inputs = _inputs(curves, final)
         place = torch.linspace(-1, 1, inputs.shape[1], device=curves.device).expand(len(curves), -1)

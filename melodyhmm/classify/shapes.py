@@ -81,6 +81,15 @@ class Shapes:
         median, high = np.quantile(by_class, (0.5, 0.84), axis=1)
         return np.stack((median, np.clip(high - median, *_DECOY_SPREADS)))
 
+    @property
+    def distinctness(self) -> float:
+        """By how many of the decoys' spreads a class's own clips lie nearer, for the median class."""
+        return float(np.median((self.decoys[0] - math.log(self.centre + self.spread)) / self.decoys[1]))
+
+    def of_others(self, pitches: Sequence[NDArray]) -> "Shapes":
+        """Other curves, each as a class of its own, to be measured in the same way."""
+        return replace(self, contours=_contours_of(pitches, self.points), classes=np.arange(len(pitches)))
+
     def _mixed(self, logs: NDArray) -> NDArray:
         return np.exp(logs @ np.array([self.strictness, 1 - self.strictness]))
 

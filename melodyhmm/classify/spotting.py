@@ -1,7 +1,7 @@
 """A classifier's verdict on the stretches where a search found its classes' notes.
 
-Each stretch's edges are moved to where it is most like the class's examples. The stretches that overlap then compete, and
-all classes compete for each one that is left.
+Each stretch's edges are moved to where it is most like the class's examples. The stretches that overlap then compete,
+and all classes compete for each one that is left.
 """
 
 import math
@@ -119,10 +119,11 @@ def _judge_part(
             hit = proposed.get(label) or _unproposed(candidates[0], melodies[number], stretch, clip.pitch)
             stands_out = shapes.strictness > _STRICT_ENOUGH or (hit.chance or 0) < _MOST_CHANCE
             is_best = number == winner and has_path[number] and stands_out
+            is_best = is_best and not classifier._is_background(clip, its_distances[number])
             chance = _chance(shapes, number, its_distances[number], deviations) if is_best else 1.0
             score = -deviations - min(deficit, _MOST_DEFICIT) - _UNREMARKABLE * (not stands_out)
-            verdict = {"score": round(float(score), 4), "chance": chance, "match": chance < threshold}
-            hits.append(replace(_moved(hit, melodies[number], stretch, part), **verdict))
+            moved = _moved(hit, melodies[number], stretch, part)
+            hits.append(replace(moved, score=round(float(score), 4), chance=chance, match=chance < threshold))
     return hits
 
 

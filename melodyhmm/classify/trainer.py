@@ -14,7 +14,7 @@ from torch import nn
 from melodyhmm.classify.class_fit import ClassFitter, FittedClass
 from melodyhmm.classify.clip_opinion import ClipOpinion, clip_table
 from melodyhmm.classify.clips import Clip
-from melodyhmm.classify.examples import Examples, Layout, read_examples
+from melodyhmm.classify.examples import Examples, Layout, background_clips, read_examples
 from melodyhmm.classify.exemplars import exemplar_table
 from melodyhmm.classify.labelling_fit import LabellerPlan
 from melodyhmm.classify.learning import Learning, fit_clip_network
@@ -33,6 +33,7 @@ Job = Callable[[torch.device], Any]
 Jobs = dict[tuple[str, object], Job]  # by kind and name; the longest come first, so that the workers end together
 _MOST_CLIP_WEIGHT = 100.0
 _STRICT_DISCOUNT = 0.7  # where the examples agree closely, their shapes are finer than a network
+_FEWEST_PITCHES, _DISTINCT = 3, 2.5  # of a class; and spreads of the decoys
 _IN_A_FOLD = 0.4  # of a clip network's steps
 logger = logging.getLogger(__name__)
 
@@ -73,17 +74,19 @@ class ClassifierTrainer(Trainer):
     def train_on(self, examples: Examples, workspace: Workspace) -> Classifier:
         for label in (label for label, clips in examples.clips.items() if len(clips) == 1):
             logger.warning("class %s has a single clip: its model is little more than that clip", printable(label))
+        done = _run_all("Training", self._pattern_jobs(examples), workspace)
+        classifier, fits = self._assemble(examples, done), {}
         plan = LabellerPlan.of(examples, self.learning, self.seed) if self.learning else None
+        plan = None if plan and plan.from_clips and _is_found_by_search(classifier) else plan
         jobs: Jobs = {("frames", at): job for at, job in enumerate(plan.jobs() if plan else [])}
-        jobs |= self._jobs(examples, self.learning)
-        for at, (kept, held) in enumerate(
-            folds_of(examples._replace(labelled=[], background=[]), self.folds, self.seed)
-        ):
-            jobs["fold", at] = partial(self._validate, kept, held)
-        work = partial(workspace.placement.run, _run)
-        done = {key: result for (key, _), result in workspace.pool.as_finished("Training", work, list(jobs.items()))}
-        classifier, fits = self._assemble(examples, self.learning, done), {}
+        jobs |= self._clip_jobs(examples, self.learning)
+        for at, fold in enumerate(folds_of(examples._replace(labelled=[], background=[]), self.folds, self.seed)):
+            jobs["fold", at] = partial(self._validate, *fold)
+        done |= _run_all("Learning and cross-validating", jobs, workspace)
+        self._add_clip_opinion(classifier, examples, self.learning, done)
         classifier._labeller = plan.labeller(_results(done, "frames")) if plan and plan.networks else None
+        if classifier._shapes and (others := background_clips(examples, self.seed)):
+            classifier._background = classifier._shapes.of_others([clip.pitch for clip in others])
         for label, clips in examples.clips.items():
             fits[label] = (fit := done["class", label]).history
             curve = " → ".join(f"{value:.1f}" for value in fit.history)
@@ -95,23 +98,22 @@ class ClassifierTrainer(Trainer):
         classifier.report = report_of(examples, classifier.patterns, verdicts, fits, self.seed)
         return classifier
 
-    def _jobs(self, examples: Examples, learning: Learning | None) -> Jobs:
-        """What a classifier of clips needs."""
-        jobs, clips = Jobs(), _all_clips(examples)
-        if learning and self._clip_weight(examples, learning):
-            curves, log_lengths = clip_table(clips)
-            wanted = torch.tensor([kind for kind, members in enumerate(examples.clips.values()) for _ in members])
-            fit = partial(
-                fit_clip_network, curves, log_lengths - log_lengths.mean(), wanted, learning.steps(len(clips))
-            )
-            # With labelled recordings, most of the time goes to the labeller.
-            count = -(-learning.clip_networks // (4 if examples.labelled else 1))
-            jobs |= {("clips", at): partial(fit, seed=1000 * self.seed + at) for at in range(count)}
+    def _pattern_jobs(self, examples: Examples) -> Jobs:
         pitches = {label: [clip.pitch for clip in members] for label, members in examples.clips.items()}
-        jobs["shapes", 0] = partial(self._fit_shapes, list(pitches.values()))
+        jobs: Jobs = {("shapes", 0): partial(self._fit_shapes, list(pitches.values()))}
         for label, members in pitches.items():
             jobs["class", label] = partial(self._fit_class, label, members, examples.prototypes.get(label))
         return jobs
+
+    def _clip_jobs(self, examples: Examples, learning: Learning | None) -> Jobs:
+        if not (learning and self._clip_weight(examples, learning)):
+            return {}
+        curves, log_lengths = clip_table(_all_clips(examples))
+        wanted = torch.tensor([kind for kind, members in enumerate(examples.clips.values()) for _ in members])
+        fit = partial(fit_clip_network, curves, log_lengths - log_lengths.mean(), wanted, learning.steps(len(wanted)))
+        # With labelled recordings, most of the time goes to the labeller.
+        count = -(-learning.clip_networks // (4 if examples.labelled else 1))
+        return {("clips", at): partial(fit, seed=1000 * self.seed + at) for at in range(count)}
 
     def _fit_class(self, label: str, pitches: list, prototype: Any, device: torch.device) -> FittedClass:
         fitter = ClassFitter(self.settings, self.fitting, self.frontend, self.tracker.frame_seconds, self.seed, device)
@@ -124,9 +126,9 @@ class ClassifierTrainer(Trainer):
         usual = np.mean([len(clips) for clips in examples.clips.values()])
         return float(np.clip(learning.clip_weight * (usual - learning.few_clips), 0, _MOST_CLIP_WEIGHT))
 
-    def _assemble(self, examples: Examples, learning: Learning | None, done: dict) -> Classifier:
+    def _assemble(self, examples: Examples, done: dict) -> Classifier:
         classes, shapes = [[clip.pitch for clip in clips] for clips in examples.clips.values()], done["shapes", 0]
-        classifier = Classifier(
+        return Classifier(
             {label: done["class", label].model for label in examples.clips},
             self.frontend,
             self.tracker,
@@ -135,12 +137,15 @@ class ClassifierTrainer(Trainer):
             _shapes=shapes,
             _shape_weight=self.shape_weight,
         )
-        if learning and (networks := _results(done, "clips")):
-            weight = self._clip_weight(examples, learning) * (1 - _STRICT_DISCOUNT * shapes.strictness)
+
+    def _add_clip_opinion(
+        self, classifier: Classifier, examples: Examples, learning: Learning | None, done: dict
+    ) -> None:
+        if learning and classifier._shapes and (networks := _results(done, "clips")):
+            weight = self._clip_weight(examples, learning) * (1 - _STRICT_DISCOUNT * classifier._shapes.strictness)
             clips = _all_clips(examples)
             dynamics, log_length = any(np.isfinite(clip.rows[1]).any() for clip in clips), clip_table(clips)[1].mean()
             classifier._clip_opinion = ClipOpinion(nn.ModuleList(networks), float(log_length), dynamics, weight)
-        return classifier
 
     def _validate(self, kept: Examples, held: list[tuple[str, Clip]], device: torch.device) -> list[Verdict]:
         """A fold's classifier has one clip network, briefly trained, so its accuracy errs on the low side."""
@@ -149,8 +154,20 @@ class ClassifierTrainer(Trainer):
             learning = replace(
                 learning, clip_networks=networks, steps_an_example=steps, clip_weight=learning.clip_weight / 4
             )
-        done = {key: job(device) for key, job in self._jobs(kept, learning).items()}
-        return verdicts_on(self._assemble(kept, learning, done), held, device)
+        done = {key: job(device) for key, job in (self._pattern_jobs(kept) | self._clip_jobs(kept, learning)).items()}
+        self._add_clip_opinion(classifier := self._assemble(kept, done), kept, learning, done)
+        return verdicts_on(classifier, held, device)
+
+
+def _is_found_by_search(classifier: Classifier) -> bool:
+    """Figures of several clear notes are. From clips alone, a labeller finds fewer of those in real music."""
+    fewest = min(len(set(melody.pitches)) for melody in classifier._melodies())
+    return fewest >= _FEWEST_PITCHES and classifier._shapes is not None and classifier._shapes.distinctness > _DISTINCT
+
+
+def _run_all(stage: str, jobs: Jobs, workspace: Workspace) -> dict:
+    work = partial(workspace.placement.run, _run)
+    return {key: result for (key, _), result in workspace.pool.as_finished(stage, work, list(jobs.items()))}
 
 
 def _run(device: torch.device, named: tuple[object, Job]) -> Any:

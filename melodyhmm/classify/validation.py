@@ -34,7 +34,8 @@ class Verdict(NamedTuple):
 def folds_of(examples: Examples, folds: int, seed: int) -> Iterator[tuple[Examples, list[tuple[str, Clip]]]]:
     """For each fold, the examples that are kept, and the clips that are held out, with their classes.
 
-    A recording's clips stay together. If all are from one, it is cut into runs of time. A class is never held out whole.
+    A recording's clips stay together. If all are from one, it is cut into runs of time. A class is never held out
+    whole.
     """
     clips = [(label, clip) for label, members in examples.clips.items() for clip in members]
     groups: dict[object, list[int]] = {}

@@ -58,10 +58,12 @@ def _holds_regions(path: Path) -> bool:
         return True
     if is_pitch_track(path) or not path.is_file() or not path.stat().st_size:
         return False
-    if holds_labels(path):
+    if path.suffix.lower() == ".txt" and holds_labels(path):
         return True
     try:
-        return any(len(cells) >= 3 and sum(map(_is_number, cells)) >= 2 for _, cells in _cells(path)[:_LINES_ABOVE])
+        rows = [cells for _, cells in _cells(path) if _is_region(cells)]
+        # A table of nothing but numbers is some analysis.
+        return any(cell and not _is_number(cell) for cells in rows for cell in cells)
     except FileError:
         return path.suffix.lower() == ".csv"  # reading it then says what is wrong
 
@@ -76,10 +78,14 @@ def _is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 
 
+def _is_region(cells: list[str]) -> bool:
+    return len(cells) >= 3 and sum(_is_number(cell.strip(' "')) for cell in cells) >= 2
+
+
 def _cells(path: Path) -> list[tuple[int, list[str]]]:
     lines = read_text(path).split("\n")
-    first = next((line for line in lines if re.match(r'\s*"?[.,]?\d', line)), "")
-    delimiter = next((mark for mark in "\t;," if first.count(mark) >= 2), "\t")
+    head = lines[: 2 * _LINES_ABOVE]
+    delimiter = next((mark for mark in "\t;," if any(_is_region(line.split(mark)) for line in head)), "\t")
     quoting = csv.QUOTE_NONE if delimiter == "\t" and path.suffix.lower() == ".txt" else csv.QUOTE_MINIMAL
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting)  # type: ignore[arg-type]
     try:
@@ -137,7 +143,7 @@ def _from_textgrid(path: Path, tier: str | None) -> list[Row]:
     except Exception:  # it raises whatever its expressions run into
         raise FileError(path, "not a TextGrid that Praat saved as text") from None
     name, entries = _chosen(path, tiers, tier)
-    position, line, rows = max(0, text.find(f'"{name}"')), 0, []
+    position, rows = max(0, text.find(f'"{name}"')), []
     line = text.count("\n", 0, position) + 1
     for start, end, label in entries:
         # The library keeps no line numbers, so each text is looked for in turn.

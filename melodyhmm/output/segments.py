@@ -11,12 +11,8 @@ from melodyhmm.results.segments import Segment, Segments, Sketch
 _LINE_SECONDS, _SEGMENTS_A_LINE = 12.0, 8  # a line is longer if the segments are
 
 
-def _probability(segment: Segment) -> str:
-    return "" if segment.probability is None else f"{segment.probability:.2f}"
-
-
 def _table(segments: Segments) -> str:
-    rows = [(clock(s.start), clock(s.end), s.label, _probability(s), s.file) for s in segments]
+    rows = [(clock(s.start), clock(s.end), s.label, f"{s.probability:.2f}", s.file) for s in segments]
     return as_table(("start", "end", "label", "probability", "file"), rows, left=(2, 4)) if rows else "no segments\n"
 
 
@@ -27,7 +23,10 @@ def _labels(segments: Segments) -> str:
 
 
 def _lines(sketch: Sketch, segments: list[Segment], colours: dict[str, str]) -> Iterator[str]:
-    """The recording a line at a time, with a player for each segment that starts there. Lines with none are left out."""
+    """The recording a line at a time, with a player for each segment that starts there.
+
+    Lines with none are left out.
+    """
     lengths = sorted(segment.end - segment.start for segment in segments)
     seconds = max(_LINE_SECONDS, round(_SEGMENTS_A_LINE * lengths[len(lengths) // 2]))
     sounds = dict(zip(segments, players(sketch.source, [(s.start, s.end) for s in segments]), strict=True))
@@ -41,7 +40,7 @@ def _lines(sketch: Sketch, segments: list[Segment], colours: dict[str, str]) -> 
         boxes = [(s.start - origin, s.end - origin, s.label, colours[s.label]) for s in shown]
         figures = (
             f'<figure style="border-color:{colours[s.label]}"><figcaption><b>{text(s.label)}</b> {clock(s.start)}'
-            f"{f' · {_probability(s)}' * (s.probability is not None)}</figcaption>{sounds[s]}</figure>"
+            f" · {s.probability:.2f}</figcaption>{sounds[s]}</figure>"
             for s in shown
             if s.start >= origin
         )

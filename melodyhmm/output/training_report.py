@@ -36,7 +36,7 @@ def _sounds(examples: list[Example]) -> dict[tuple, str]:
     by_file: dict[str, list[Example]] = {}
     for example in examples:
         by_file.setdefault(example.file, []).append(example)
-    sounds = {}
+    sounds = dict[tuple, str]()
     for alike in by_file.values():
         found = players(alike[0].source, [(e.start, e.end) for e in alike]) if alike[0].source else [""] * len(alike)
         sounds.update(zip((example[:3] for example in alike), found, strict=True))

@@ -21,7 +21,6 @@ class Segment:
         query: the classifier's file, or ``<classifier>``.
         label: the class.
         probability: that the class is right, and that the stretch overlaps the true one by half of their union.
-            ``None`` from a classifier that has no labeller.
     """
 
     file: str
@@ -29,7 +28,7 @@ class Segment:
     end: float
     query: str
     label: str
-    probability: float | None
+    probability: float
 
 
 class Sketch(NamedTuple):
@@ -41,7 +40,10 @@ class Sketch(NamedTuple):
 
 
 class Segments(list[Segment]):
-    """In order of file and time, and never overlapping. ``skipped`` has the ``file`` and ``reason`` of each unusable file."""
+    """In order of file and time, and never overlapping.
+
+    ``skipped`` has the ``file`` and ``reason`` of each unusable file.
+    """
 
     def __init__(self, segments: Iterable[Segment] = (), skipped: Iterable[FileError] = ()) -> None:
         super().__init__(segments)

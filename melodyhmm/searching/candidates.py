@@ -94,7 +94,9 @@ class Candidates:
 
 
 def _column(name: str, values: Any, rows: int) -> Tensor:
-    array = np.asarray(values.numpy() if isinstance(values, Tensor) else values, _TYPES.get(name, np.float64))
+    array: np.ndarray = np.asarray(
+        values.numpy() if isinstance(values, Tensor) else values, _TYPES.get(name, np.float64)
+    )
     return torch.from_numpy(array if array.ndim else np.full(rows, array))
 
 

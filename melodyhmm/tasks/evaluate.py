@@ -13,6 +13,7 @@ from melodyhmm.evaluation.metrics import classification_figures, search_figures
 from melodyhmm.evaluation.sets import SearchSet
 from melodyhmm.io.labels import class_name
 from melodyhmm.melody import Melody
+from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hits
 from melodyhmm.runtime.compiling import compile_clock
 from melodyhmm.store.listing import Listing
@@ -57,7 +58,9 @@ def evaluate_search(
     }
 
 
-def evaluate_classifier(trainer: "Trainer", folder: Path, workspace: Workspace, seed: int) -> dict[str, Any]:
+def evaluate_classifier(
+    trainer: "Trainer", folder: Path, model: StagedModel, workspace: Workspace, seed: int
+) -> dict[str, Any]:
     """Train on ``train/``. Then label the recordings of ``test/`` that have labels, or else classify its clips."""
     from melodyhmm.classify.examples import read_labelled
     from melodyhmm.classify.trainer import ClassifierTrainer
@@ -65,23 +68,23 @@ def evaluate_classifier(trainer: "Trainer", folder: Path, workspace: Workspace, 
     if not isinstance(trainer, ClassifierTrainer):
         raise InputError("model: a set of patterns needs a classifier; choose vdhmm or vdhmm_strict")
     times, labels = dict[str, float](), read_labelled(folder / "test", trainer.layout)
-    if labels and not (trainer.learning and trainer.learning.frame_networks):
-        raise InputError("model: labelled recordings need a classifier with a labeller, as the default has")
     with _timed(times, "train_seconds"):
         classifier = trainer.train(folder / "train", workspace)
     if truth := [Event(str(path), *row.span(), row.cells["label"]) for path, rows in labels.items() for row in rows]:
-        from melodyhmm.tasks.label import label_in_one_pass
+        from melodyhmm.tasks.label import label
 
         with _timed(times, "test_seconds"):
-            listing = workspace.collection(list(labels), trainer.tracker).require_usable()
-            segments = label_in_one_pass(classifier, "", listing, None, workspace)
+            listing = workspace.collection(
+                list(labels), trainer.tracker if classifier._labeller else model.tracker
+            ).require_usable()
+            segments = label(classifier, "", listing, model, None, workspace)
         figures = event_figures([Event(s.file, s.start, s.end, s.label) for s in segments], truth, seed)
         return figures | {name: round(spent, 2) for name, spent in times.items()}
     with _timed(times, "test_seconds"):
         predictions = classifier._predict(folder / "test", workspace)
     # A clip that could not be labelled counts as wrong.
     labelled = [(p.file, p.label) for p in predictions] + [(problem.file, None) for problem in predictions.skipped]
-    pairs = [(class_name(Path(file).relative_to(folder / "test").parts[0]), label) for file, label in labelled]
+    pairs = [(class_name(Path(file).relative_to(folder / "test").parts[0]), found) for file, found in labelled]
     if strangers := sorted({true for true, _ in pairs} - set(classifier.labels)):
         raise FileError(folder / "test", f"{printable(strangers[0])} is not a class of train/")
     figures = {"clips": len(pairs)} | classification_figures(classifier.labels, pairs, seed)

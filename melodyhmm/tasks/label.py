@@ -1,8 +1,12 @@
-"""What is played where? A classifier's labeller takes each recording a window at a time."""
+"""What is played where? A classifier's labeller takes each recording a window at a time.
+
+A classifier that has none, because a search finds its figures better, gives the stretches that its classes win there.
+"""
 
 import math
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,19 +26,25 @@ from melodyhmm.results.segments import Segment, Segments, Sketch
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
-from melodyhmm.tasks.search import SearchSettings
-from melodyhmm.tasks.spot import spot
+from melodyhmm.tasks.search import MOST_HITS, SearchSettings
+from melodyhmm.tasks.spot import spotted
 
 _THRESHOLD = 0.3  # the least probability of a segment
-CALIBRATED = ("posterior", "agreement", "bias")
-_USUAL_SPREADS, _SHORTEST_SHARE = 2.8, 0.3
-_MOST_MATCHES, _MATCH_THRESHOLD = 5000, 0.01  # of each class, without a labeller
+_FIRST_TOP, _LIKELY = 20, 0.05  # hits a class; and the `chance` under which the last of them calls for more
+_USUAL_SPREADS = 2.8  # beyond which a stretch is more likely not of a class than of it
+_LEAST_LEFT = 0.3  # of a segment that a neighbour overlaps
 _LIMIT = 1e-3  # how near a probability may come to 0 or 1, for its logit
 
 
-class Scored(NamedTuple):
-    segment: Decoded
-    likeness: float  # from 0 to 1: how far the examples' shapes bear it out, where they are asked
+class Found(NamedTuple):
+    kind: int  # the class's number
+    start: float
+    end: float
+    features: dict[str, float]  # whose weighted sum is the logit of its probability
+    likeness: float = 1.0  # a factor on that probability
+
+
+Findings = tuple[dict[int, list[Found]], list[FileError]]  # by the recording's number; and the files that failed
 
 
 class _Window(NamedTuple):
@@ -46,12 +56,14 @@ class _Window(NamedTuple):
 def classifier_of(query: Any, tracker: Analyser) -> tuple[Classifier, str]:
     """With its name. ``tracker`` is for one that was trained with the user's own."""
     if isinstance(query, Classifier):
-        return query, "<classifier>"
-    if not isinstance(query, str | os.PathLike) or not expand(query).is_file():
-        raise InputError(
-            f"query: labelling needs a classifier from `melodyhmm train`, not {printable(str(query)[:200])!r}"
-        )
-    return load_classifier(query, tracker), os.fspath(query)
+        classifier, name = query, "<classifier>"
+    elif isinstance(query, str | os.PathLike) and expand(query).is_file():
+        classifier, name = load_classifier(query, tracker), os.fspath(query)
+    else:
+        raise InputError(f"query: labelling needs a file from `melodyhmm train`, not '{printable(str(query)[:200])}'")
+    if classifier._shapes is None:
+        raise InputError(f"{printable(name)}: a classifier of format version 1 cannot label recordings; train it again")
+    return classifier, name
 
 
 def label(
@@ -63,115 +75,118 @@ def label(
     workspace: Workspace,
 ) -> Segments:
     """``listing`` has the features of the classifier's own tracker or, if it has no labeller, of the ``model``'s."""
+    (found, failed), group = findings(classifier, listing, model, workspace), calibration_group(classifier)
+    segments = Segments(skipped=[*listing.skipped, *failed])
+    for recording, stretches in ((listing.recordings[number], found[number]) for number in sorted(found)):
+        for kind, start, end, features, likeness in stretches:
+            logit = sum(fitted(group, key) * feature for key, feature in features.items())
+            probability = round(likeness * _logistic(logit), 3)
+            if probability >= (_THRESHOLD if threshold is None else threshold):
+                span = round(start, 3), round(min(end, recording.seconds), 3)
+                segments.append(Segment(recording.name, *span, name, classifier.labels[kind], probability))
+    return segments
+
+
+def calibration_group(classifier: Classifier) -> str:
+    """Its weights in ``fitted.json``. A labeller's own posteriors are far too sure."""
     if classifier._labeller is None:
-        return _by_searching(classifier, name, listing, model, workspace)
-    return label_in_one_pass(classifier, name, listing, threshold, workspace)
+        return "labelling_by_search"
+    return "labelling_from_clips" if classifier._labeller.from_clips else "labelling"
 
 
-def label_in_one_pass(
-    classifier: Classifier, name: str, listing: Listing, threshold: float | None, workspace: Workspace
-) -> Segments:
-    threshold = _THRESHOLD if threshold is None else threshold
-    found, skipped = decode(classifier, listing, workspace)
-    segments, weights = Segments(skipped=[*listing.skipped, *skipped]), [fitted("labelling", key) for key in CALIBRATED]
-    for recording, scored in ((listing.recordings[number], found[number]) for number in sorted(found)):
-        for segment, likeness in scored:
-            probability = round(likeness / (1 + math.exp(-np.dot(weights, calibration_features(segment)))), 3)
-            if probability >= threshold:
-                start, end = round(segment.start, 3), round(min(segment.end, recording.seconds), 3)
-                segments.append(Segment(recording.name, start, end, name, classifier.labels[segment.kind], probability))
-    return segments
+def findings(classifier: Classifier, listing: Listing, model: StagedModel, workspace: Workspace) -> Findings:
+    """Each recording's segments, in order and apart."""
+    books = {
+        at: r
+        for at, r in enumerate(listing.recordings)
+        if r.midi and r.parts()[-1].origin.piece > r.parts()[0].origin.piece
+    }
+    usable = {at: recording for at, recording in enumerate(listing.recordings) if at not in books}
+    if classifier._labeller:
+        found, failed = _decode(classifier, usable, classifier._labeller.frame_seconds, workspace)
+    else:
+        found, failed = _search(classifier, usable, model, workspace)
+    reason = "it holds several tunes, and only one line of time can be labelled; search it instead"
+    failed += [FileError(book.name, reason) for book in books.values()]
+    return {number: _apart(stretches) for number, stretches in found.items()}, failed
 
 
-def _by_searching(
-    classifier: Classifier, name: str, listing: Listing, model: StagedModel, workspace: Workspace
-) -> Segments:
-    """The matches of a search, for a classifier of version 2 or one that was trained without networks."""
-    if classifier._shapes is None:
-        raise InputError(f"{printable(name)}: a classifier of format version 1 cannot label recordings; train it again")
-    classes = classifier._queries()
-    top = min(math.ceil(listing.seconds / min(melody.seconds for melody in classes)) + 1, _MOST_MATCHES)
-    hits, failed = spot(classifier, classes, listing, model, SearchSettings(top, _MATCH_THRESHOLD, False), workspace)
-    segments, order = (
-        Segments(skipped=[*listing.skipped, *failed]),
-        {r.name: at for at, r in enumerate(listing.recordings)},
-    )
-    for hit in sorted((hit for hit in hits if hit.match), key=lambda hit: (order[hit.file], hit.start)):
-        start = max(hit.start, segments[-1].end) if segments and segments[-1].file == hit.file else hit.start
-        if hit.end - start > _SHORTEST_SHARE * (hit.end - hit.start):
-            segments.append(Segment(hit.file, start, hit.end, name, hit.query, None))
-    return segments
-
-
-def calibration_features(segment: Decoded) -> list[float]:
-    """The model is too sure of itself, since it learned from the frames that its weights were counted on."""
-    shares = np.clip((segment.posterior, segment.agreement), _LIMIT, 1 - _LIMIT)
-    return [*np.log(shares / (1 - shares)), 1.0]
-
-
-def decode(
-    classifier: Classifier, listing: Listing, workspace: Workspace
-) -> tuple[dict[int, list[Scored]], list[FileError]]:
-    """Each recording's segments, by its number, in order and apart; and the files that failed."""
-    assert classifier._labeller
-    windows = [
-        _Window(number, recording, times)
-        for number, recording in enumerate(listing.recordings)
-        for times in stretches_of(recording.seconds, classifier._labeller.frame_seconds)
-    ]
-    found, failed = dict[int, list[Scored]](), dict[int, FileError]()
+def _decode(classifier: Classifier, recordings: dict[int, Recording], frame: float, workspace: Workspace) -> Findings:
+    windows = [_Window(at, r, times) for at, r in recordings.items() for times in stretches_of(r.seconds, frame)]
+    found, failed = dict[int, list[Found]](), dict[int, FileError]()
     work = partial(workspace.placement.run, partial(_decode_window, classifier))
     for window, outcome in workspace.pool.as_finished("Labelling", work, windows):
         if isinstance(outcome, FileError):
             failed[window.number] = outcome
         else:
             found.setdefault(window.number, []).extend(outcome)
-    apart = {number: _apart(scored) for number, scored in found.items() if number not in failed}
-    return apart, [failed[number] for number in sorted(failed)]
+    return {at: stretches for at, stretches in found.items() if at not in failed}, [failed[at] for at in sorted(failed)]
 
 
-def _decode_window(classifier: Classifier, device: torch.device, window: _Window) -> list[Scored] | FileError:
-    labeller, (_, recording, (start, end, first, last)) = classifier._labeller, window
+def _decode_window(classifier: Classifier, device: torch.device, window: _Window) -> list[Found] | FileError:
+    labeller, (_, recording, (start, end, first, last)), found = classifier._labeller, window, []
     assert labeller
     try:
-        if recording.midi and len({part.origin.piece for part in recording.parts()}) > 1:
-            raise FileError(
-                recording.name, "it holds several tunes, and only one line of time can be labelled; search it"
-            )
-        part = leading_part(recording)
-        decoded = labeller.decode(part, start, end, has_dynamics(recording), device)
-        ours = [segment for segment in decoded if first <= (segment.start + segment.end) / 2 < last]
-        if labeller.from_clips:
-            return [_checked(classifier, recording, part, segment) for segment in ours]
-        return [Scored(segment, 1.0) for segment in ours]
+        for segment in labeller.decode(part := leading_part(recording), start, end, has_dynamics(recording), device):
+            if first <= (segment.start + segment.end) / 2 < last:
+                features = {"posterior": _logit(segment.posterior), "agreement": _logit(segment.agreement), "bias": 1.0}
+                likeness = _likeness(classifier, recording, part, segment) if labeller.from_clips else 1.0
+                found.append(Found(segment.kind, segment.start, segment.end, features, likeness))
     except FileError as error:
         return FileError(recording.name, error.reason)
+    return found
 
 
-def _checked(classifier: Classifier, recording: Recording, part: Part, segment: Decoded) -> Scored:
+def _likeness(classifier: Classifier, recording: Recording, part: Part, segment: Decoded) -> float:
     """A labeller that learned from clips has not heard real music around them, so the examples' shapes have a say."""
-    clip, shapes = clip_between(recording, part, segment.start, segment.end), classifier._shapes
-    if shapes is None or not has_pitch(clip.pitch, classifier._tracker.frame_seconds):
-        return Scored(segment, 0.0)
-    deviations = shapes.deviations(shapes.of_class(segment.kind).distances([clip.pitch]).item())
-    return Scored(segment, 1 / (1 + math.exp(min(2 * (deviations - _USUAL_SPREADS), 50))))
+    pitch, shapes = clip_between(recording, part, segment.start, segment.end).pitch, classifier._shapes
+    if shapes is None or not has_pitch(pitch, classifier._tracker.frame_seconds):
+        return 0.0
+    return _logistic(2 * (_USUAL_SPREADS - shapes.deviations(shapes.of_class(segment.kind).distances([pitch]).item())))
 
 
-def _apart(scored: Iterable[Scored]) -> list[Scored]:
+def _search(
+    classifier: Classifier, recordings: dict[int, Recording], model: StagedModel, workspace: Workspace
+) -> Findings:
+    """Each recording is searched alone, and for more hits until every class has run out."""
+    found, failed = dict[int, list[Found]](), list[FileError]()
+    for number, recording in recordings.items():
+        settings, listing = SearchSettings(_FIRST_TOP, _LIKELY, exact=False), Listing([recording])
+        while True:
+            hits, problems = spotted(classifier, listing, model, settings, workspace)
+            if settings.top == MOST_HITS or not any(hit.match and hit.rank == settings.top for hit in hits):
+                break
+            settings = replace(settings, top=min(4 * settings.top, MOST_HITS))
+        failed += problems[:1]
+        winners = (hit for hit in hits if hit.chance is not None and hit.chance < 1)
+        found[number] = [
+            Found(classifier.labels.index(hit.query), hit.start, hit.end, {"score": min(hit.score, 1.0), "bias": 1.0})
+            for hit in winners
+        ]
+    return found, failed
+
+
+def _apart(found: Iterable[Found]) -> list[Found]:
     """Neighbours that overlap meet in the middle. One that would be left with little goes."""
-    kept: list[Scored] = []
-    for segment, likeness in sorted(scored, key=lambda entry: entry.segment.start + entry.segment.end):
-        if kept and (before := kept[-1].segment).end > segment.start:
-            middle = (max(segment.start, before.start) + min(before.end, segment.end)) / 2
-            if min(middle - before.start, segment.end - middle) <= 0 or segment.end - middle < _SHORTEST_SHARE * (
-                segment.end - segment.start
-            ):
+    kept: list[Found] = []
+    for stretch in sorted(found, key=lambda stretch: stretch.start + stretch.end):
+        if kept and (before := kept[-1]).end > stretch.start:
+            middle = round((max(stretch.start, before.start) + min(before.end, stretch.end)) / 2, 3)
+            if middle <= before.start or stretch.end - middle < _LEAST_LEFT * (stretch.end - stretch.start):
                 continue
-            kept[-1], segment = kept[-1]._replace(segment=before._replace(end=middle)), segment._replace(start=middle)
-        kept.append(Scored(segment, likeness))
+            kept[-1], stretch = before._replace(end=middle), stretch._replace(start=middle)
+        kept.append(stretch)
     return kept
 
 
 def sketch(recording: Recording) -> Sketch:
     part = leading_part(recording)
     return Sketch(recording.source, part.pitch(0, math.ceil(part.seconds / part.frame_seconds)), part.frame_seconds)
+
+
+def _logit(share: float) -> float:
+    return -math.log(1 / float(np.clip(share, _LIMIT, 1 - _LIMIT)) - 1)
+
+
+def _logistic(logit: float) -> float:
+    return 1 / (1 + math.exp(min(-logit, 50)))

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from itertools import cycle
 
 from melodyhmm.classify.model import Classifier
 from melodyhmm.classify.spotting import judge_candidates
@@ -27,16 +28,22 @@ def spot(
     settings: SearchSettings,
     workspace: Workspace,
 ) -> tuple[list[Hit], list[FileError]]:
-    """Each class's ``top`` hits, in order, and the files that failed."""
-    plain, whole, top = [Melody(m.name, m.notes, has_tempo=False) for m in classes], copy(model), settings.top
-    whole.as_written = True  # a part of a figure is not the figure
-    candidates, failed = search(
-        plain, listing, whole, replace(settings, top=min(top + _SPARE_CANDIDATES, MOST_HITS)), workspace
-    )
-    names = dict(zip((melody.name for melody in classes), classifier.labels, strict=True))
-    candidates = [replace(hit, query=names[hit.query]) for hit in candidates]
-    hits, unread = judge_candidates(classifier, candidates, listing, top, settings.threshold, workspace)
+    """Each class's ``top`` hits, in order, under the names of ``classes``; and the files that failed."""
+    (hits, failed), top = spotted(classifier, listing, model, settings, workspace), settings.top
     if full := [hit.query for hit in hits if hit.rank == top > 1 and hit.match]:
         logger.warning("all %d hits of class %s match, so there may be more: raise top=", top, printable(full[0]))
-    name_of = {label: name for name, label in names.items()}
-    return [replace(hit, query=name_of[hit.query]) for hit in hits], failed + unread
+    # A classifier that is in a list twice comes as one run of classes.
+    names = zip(cycle(classifier.labels), (melody.name for melody in classes), strict=False)
+    return [replace(hit, query=name) for label, name in names for hit in hits if hit.query == label], failed
+
+
+def spotted(
+    classifier: Classifier, listing: Listing, model: StagedModel, settings: SearchSettings, workspace: Workspace
+) -> tuple[list[Hit], list[FileError]]:
+    """A hit's ``query`` is its class."""
+    plain, whole = [Melody(m.name, m.notes, has_tempo=False) for m in classifier._melodies()], copy(model)
+    whole.as_written = True  # a part of a figure is not the figure
+    more = replace(settings, top=min(settings.top + _SPARE_CANDIDATES, MOST_HITS))
+    candidates, failed = search(plain, listing, whole, more, workspace)
+    hits, unread = judge_candidates(classifier, candidates, listing, settings.top, settings.threshold, workspace)
+    return hits, failed + unread

@@ -51,3 +51,14 @@ def test_other_text_beside_clips_leaves_their_folder_a_class(text, own_examples)
 def test_wrong_labels_are_refused(more, message, tmp_path):
     with pytest.raises(melodyhmm.InputError, match=message):
         melodyhmm.train(labelled(tmp_path / "take.wav", more), folds=0)
+
+
+def test_labels_that_overlap_or_pass_the_end_are_named_and_kept(tmp_path, caplog):
+    take = labelled(tmp_path / "music/take.wav")
+    end = float(take.with_suffix(".txt").read_text().split()[-3])
+    (folder := tmp_path / "marks").mkdir()
+    labelled(folder / "take.wav", f"5.5\t6.5\tmajor é\n{end - 1.5}\t{end + 1}\tfalling é\n").unlink()
+    take.with_suffix(".txt").unlink()
+    assert melodyhmm.train(take.parent, labels=folder, folds=0).report.figures["clips"] == 8
+    for words in ("take.txt: line 7: the label overlaps that of line 1", "line 8: the recording ends at"):
+        assert words in caplog.text

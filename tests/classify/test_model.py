@@ -118,7 +118,7 @@ def test_a_file_cannot_choose_what_code_runs(classifier, tmp_path):
 
 
 @pytest.mark.parametrize(("version", "match"), [(1, None), (2, True)])
-def test_each_version_of_the_file(version, match, tmp_path):
+def test_each_older_version_of_the_file(version, match, tmp_path):
     classifier = melodyhmm.load(ROOT / f"tests/fixtures/classifier-v{version}.safetensors")
     predictions = classifier.predict(EXAMPLES / "new_clips")
     assert [(clip.label, clip.match) for clip in predictions] == [
@@ -126,6 +126,7 @@ def test_each_version_of_the_file(version, match, tmp_path):
     ]
     assert len(melodyhmm.search(classifier, EXAMPLES / "new_clips", top=1)) == 3
     classifier.save(tmp_path / "again")
+    assert f'\\"version\\": {version}'.encode() in (tmp_path / "again").read_bytes()
     assert melodyhmm.load(tmp_path / "again").predict(EXAMPLES / "new_clips") == predictions
 
 

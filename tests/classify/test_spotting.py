@@ -50,3 +50,22 @@ def test_in_midi(classifier, tmp_path):
         pytest.approx(5, abs=0.1),
         pytest.approx(6.6, abs=0.1),
     )
+
+
+def test_match_is_chance_under_the_threshold_and_a_higher_one_admits_more(classifier):
+    take = np.concatenate([*PIECES, tone([72, 69, 71.5, 63, 66], LENGTHS), tone([72, 70, 71, 65, 66], LENGTHS)]), RATE
+    counts = []
+    for threshold in (1e-9, 0.01, 0.99):
+        hits = melodyhmm.search([classifier], take, threshold=threshold)
+        assert all(hit.match == (hit.chance < threshold) for hit in hits)
+        counts.append(sum(hit.match for hit in hits))
+    assert counts[0] < counts[1] <= counts[2]
+
+
+def test_in_a_score_each_hit_has_the_bar_in_which_it_starts(classifier, tmp_path):
+    (path := tmp_path / "a.abc").write_text(
+        "X:1\nM:4/4\nL:1/16\nQ:1/4=150\nK:C\n" + "c3A2B4E2^F5|G4d4A4e4|C3D2E4G2=F5|" * 3
+    )
+    hits = melodyhmm.search(classifier, path, top=20)
+    assert len({hit.measure for hit in hits}) > 4
+    assert all(hit.measure == int((hit.start + 0.03) / 1.6) + 1 for hit in hits)

@@ -3,8 +3,11 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import numba
+
 import melodyhmm
 from melodyhmm.evaluation.sets import Place, judge
+from melodyhmm.tasks.evaluate import _timed
 
 
 def test_a_place_is_claimed_once_and_a_near_variant_counts_neither_way():
@@ -27,3 +30,10 @@ def test_real_recordings_and_the_independent_scorer(shared, tmp_path):
     figures = melodyhmm.evaluate(folder, **settings)
     assert {name: figures[name] for name in scored} == scored
     assert melodyhmm.evaluate(folder)["map"] >= 0.97
+
+
+def test_compiling_is_not_counted_as_searching():
+    times = {}
+    with _timed(times, "search_seconds"):
+        numba.njit(lambda x: x + 1)(1)
+    assert times["compile_seconds"] > times["search_seconds"]

@@ -1,0 +1,25 @@
+from melodyhmm.evaluation.events import Event, event_figures, verdicts
+
+TRUTH = [Event("a", 0, 2, "x"), Event("a", 2, 4, "y"), Event("a", 40, 42, "x"), Event("b", 0, 2, "x")]
+FOUND = [
+    Event("a", 0, 1, "x"),
+    Event("a", 1, 2, "x"),
+    Event("a", 2, 4, "x"),
+    Event("a", 40, 45, "x"),
+    Event("b", 0, 3, "x"),
+]
+
+
+def test_a_label_is_claimed_once_by_its_class_and_by_half_of_the_union():
+    assert verdicts(FOUND, TRUTH) == [True, False, False, False, True]
+
+
+def test_figures_that_can_be_worked_out_by_hand():
+    figures = event_figures(FOUND, TRUTH, 0)
+    assert (figures["precision"], figures["recall"], figures["f1"]) == (0.4, 0.5, 0.444)
+    assert [(row["labelled"], row["segments"], row["f1"]) for row in figures["classes"].values()] == [
+        (3, 5, 0.5),
+        (1, 0, 0),
+    ]
+    assert figures["intervals"]["f1"] == [0, 1]  # of three blocks, one is all wrong and one all right
+    assert event_figures(TRUTH, TRUTH, 0)["intervals"]["f1"] == [1, 1]

@@ -50,6 +50,11 @@ class Examples(NamedTuple):
     labelled: list[Labelled]
     background: list[Recording]
 
+    @property
+    def labelled_seconds(self) -> float:
+        """The length of the labelled recordings."""
+        return sum(recording.seconds for recording, _ in self.labelled)
+
 
 def read_examples(location: Path, tracker: Analyser, workspace: Workspace, layout: Layout | None = None) -> Examples:
     """Each subfolder is a class, unless all its recordings have labels. Each label's text is a class."""

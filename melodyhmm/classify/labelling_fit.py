@@ -66,7 +66,9 @@ class LabellerPlan:
         dynamics = any(np.isfinite(clip.rows[1]).any() for _, clip in clips)
         networks = min(1, learning.frame_networks) if from_clips else learning.frame_networks
         pieces = [piece for piece in pieces if len(piece.classes)]
-        steps = learning.steps(max(len(clips), _MEDLEY_EXAMPLES * from_clips))
+        steps = learning.steps(
+            max(len(clips), _MEDLEY_EXAMPLES * from_clips), 0 if loose else examples.labelled_seconds
+        )
         return cls(pieces, len(names), step, dynamics, from_clips, networks, steps, seed)
 
     def jobs(self) -> list[Callable[[torch.device], FrameNetwork]]:

@@ -1,5 +1,6 @@
 """Training the networks, each from a seed of its own, so that any worker makes the same one."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,7 +16,7 @@ from melodyhmm.runtime.executors import until_cancelled
 _LEARNING_RATE, _WEIGHT_DECAY, _WARM_UP = 6e-3, 0.05, 0.1
 _STRETCHES, _CLIPS = 8, 32  # in a step
 _SMOOTHING = 0.1  # of clips' labels, since a few are always wrong
-_FEWEST_STEPS = 60
+_FEWEST_STEPS, _STEPS_FOR_ANY_TIME = 60, 600
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Learning:
     frame_networks: int = 3
     clip_networks: int = 4
     steps_an_example: float = 1.5
+    steps_a_minute: float = 60.0  # the most, for labelled recordings, so that dense labels take no longer
     most_steps: int = 1500
     clip_weight: float = 2.0  # nats for the clip networks' log probability, for each clip a class beyond `few_clips`
     few_clips: int = 6  # a class with no more is left to the VDHMMs, the exemplars and the shapes
@@ -32,11 +34,14 @@ class Learning:
     def __post_init__(self) -> None:
         for name in ("frame_networks", "clip_networks", "most_steps", "few_clips"):
             require_number(f"trainer.learning.{name}", getattr(self, name), name == "most_steps", 10**6, whole=True)
-        for name in ("steps_an_example", "clip_weight"):
+        for name in ("steps_an_example", "steps_a_minute", "clip_weight"):
             require_number(f"trainer.learning.{name}", getattr(self, name), 0, 1e6)
 
-    def steps(self, examples: int) -> int:
-        return min(self.most_steps, _FEWEST_STEPS + round(self.steps_an_example * examples))
+    def steps(self, examples: int, labelled_seconds: float = 0.0) -> int:
+        by_time = (
+            max(self.steps_a_minute * labelled_seconds / 60, _STEPS_FOR_ANY_TIME) if labelled_seconds else math.inf
+        )
+        return round(min(self.most_steps, by_time, _FEWEST_STEPS + self.steps_an_example * examples))
 
 
 def _optimise(network: nn.Module, loss: Callable[[], Tensor], steps: int) -> None:

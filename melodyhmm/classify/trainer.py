@@ -110,7 +110,13 @@ class ClassifierTrainer(Trainer):
             return {}
         curves, log_lengths = clip_table(_all_clips(examples))
         wanted = torch.tensor([kind for kind, members in enumerate(examples.clips.values()) for _ in members])
-        fit = partial(fit_clip_network, curves, log_lengths - log_lengths.mean(), wanted, learning.steps(len(wanted)))
+        fit = partial(
+            fit_clip_network,
+            curves,
+            log_lengths - log_lengths.mean(),
+            wanted,
+            learning.steps(len(wanted), examples.labelled_seconds),
+        )
         # With labelled recordings, most of the time goes to the labeller.
         count = -(-learning.clip_networks // (4 if examples.labelled else 1))
         return {("clips", at): partial(fit, seed=1000 * self.seed + at) for at in range(count)}

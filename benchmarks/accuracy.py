@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 import melodyhmm
 from benchmarks.archive import LeftOut, among_other_music, behind_the_prefilter, hums_in_other_tunes, in_no_music
-from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, unknown_classes
+from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, labelling, unknown_classes
 from melodyhmm.evaluation.sets import judge, read_search_set
 from melodyhmm.io.audio import stream_audio
 
@@ -202,6 +202,13 @@ TABLES: dict[str, Callable[[Path], None]] = {
     "few_examples": few_examples,
     "unknown_classes": unknown_classes,
     "long": in_a_long_recording,
+    "labelling": labelling,
+    "opinions": lambda sets: table(
+        sets,
+        ("patterns-chant", *PATTERN_SETS),
+        ["accuracy"],
+        *(f"trainer.{key}=0" for key in ("exemplar_weight", "shape_weight", "learning.clip_networks")),
+    ),
 }
 
 if __name__ == "__main__":

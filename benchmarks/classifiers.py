@@ -1,5 +1,6 @@
-"""The classifier's figures: few examples, clips of unknown classes, and figures placed in other music."""
+"""The classifier's figures: few examples, unknown classes, figures placed in other music, and labelling."""
 
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -90,3 +91,15 @@ def _place(clips: list[Path], music: Path, path: Path, seed: int) -> list[tuple[
 def _lies_on(hit: melodyhmm.Hit, label: str, start: float, end: float) -> bool:
     shared, together = min(hit.end, end) - max(hit.start, start), max(hit.end, end) - min(hit.start, start)
     return hit.query == label and shared >= 0.5 * together
+
+
+def labelling(sets: Path) -> None:
+    """Event F1 on each reader of ``chant``, trained on that reader, and on all the others."""
+    readers = sorted((sets / "chant").absolute().iterdir())
+    for reader in readers:
+        with TemporaryDirectory() as scratch:
+            for other in set(readers) - {reader}:
+                shutil.copytree(other / "train", Path(scratch, "train"), dirs_exist_ok=True)
+            shutil.copytree(reader / "test", Path(scratch, "test"))
+            own, others = (melodyhmm.evaluate(folder, frontend="quarter_tone")["f1"] for folder in (reader, scratch))
+        print(f"{reader.name}: own {own:.3f}, others {others:.3f}", flush=True)

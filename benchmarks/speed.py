@@ -5,8 +5,10 @@ OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.speed SETS [NAME .
 
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import librosa
 import numpy as np
@@ -14,12 +16,11 @@ import torch
 from numba import njit
 from numpy.typing import NDArray
 
-from benchmarks.common import chroma_dtw_seconds, in_turns, random_queries, report, seconds
-from melodyhmm import Collection, jobs
+import melodyhmm
+from benchmarks.common import EXAMPLES, chroma_dtw_seconds, in_turns, random_queries, report, seconds
+from melodyhmm import Collection
 from melodyhmm.align.chain.scanner import Scanner
 from melodyhmm.classify.clips import read_clips
-from melodyhmm.classify.examples import read_examples
-from melodyhmm.config import compose
 from melodyhmm.features.quantiser import Quantiser, hold
 from melodyhmm.features.trackers.voices.tracker import VoicesSalience
 from melodyhmm.io.audio import encode_compressed
@@ -163,32 +164,18 @@ def humming(sets: Path) -> None:
 
 
 def training(sets: Path) -> None:
-    folder, config = (
-        sets / "patterns-rendered",
-        compose("train", ["frontend=quarter_tone", "folds=0", "workers=1", "device=cpu"]),
-    )
-    with jobs.workspace_for(config) as workspace:
-        examples, trainer = read_examples(folder / "train", VoicesSalience(), workspace), jobs.trainer_for(config)
-        ours = seconds(lambda: trainer.train_on(examples, workspace))  # type: ignore[attr-defined]
-        tests = read_clips(folder / "test", VoicesSalience(), workspace)[0]
-    known, unknown = (
-        [
-            np.interp(
-                np.linspace(0, len(clip.pitch) - 1, 80),
-                range(len(clip.pitch)),
-                hold(clip.pitch) - np.nanmean(clip.pitch),
-            )[None]
-            for clip in clips
-        ]
-        for clips in ([clip for members in examples.clips.values() for clip in members], tests)
-    )
-    sample = unknown[::36]
-    peer = (
-        seconds(lambda: [librosa.sequence.dtw(a, b, backtrack=False) for a in sample for b in known])
-        * len(unknown)
-        / len(sample)
-    )
-    report(f"training on {len(known)} clips", ours, f"labelling {len(unknown)} by librosa's DTW on ready curves", peer)
+    """On each reader of ``chant``. Indexing is the peer, since every use begins with it."""
+    melodyhmm.train(EXAMPLES / "clips", folds=0, index=None, workers=1, device="cpu")  # loads the kernels
+    for reader in sorted((sets / "chant").iterdir()):
+        with TemporaryDirectory() as index:
+            settings: dict[str, Any] = {"index": index, "workers": 1, "device": "cpu"}
+            began = time.perf_counter()
+            with Collection(reader, **settings) as music:
+                indexing, hours = time.perf_counter() - began, music._listing().seconds / 3600
+                began = time.perf_counter()
+                classifier = melodyhmm.train(reader / "train", folds=0, **settings)
+                report(f"training on {reader.name}", time.perf_counter() - began, "indexing an hour", indexing / hours)
+                report("labelling it", seconds(partial(music.label, classifier)), "indexing it", indexing)
 
 
 BENCHMARKS = {work.__name__: work for work in (front_end, notation, vdhmm, engine, kernel, humming, training)}

@@ -26,7 +26,7 @@ class Learning:
     frame_networks: int = 3
     clip_networks: int = 4
     steps_an_example: float = 1.5
-    steps_a_minute: float = 60.0  # the most, for labelled recordings, so that dense labels take no longer
+    steps_a_minute: float = 70.0  # the most, for labelled recordings, so that dense labels take no longer
     most_steps: int = 1500
     clip_weight: float = 2.0  # nats for the clip networks' log probability, for each clip a class beyond `few_clips`
     few_clips: int = 6  # a class with no more is left to the VDHMMs, the exemplars and the shapes

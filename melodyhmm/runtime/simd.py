@@ -72,6 +72,17 @@ def _store(_: Any, array: types.Type, index: types.Type, value: types.Type) -> A
     return (types.none(array, types.intp, value), generate) if _vector_of(array) == value else None
 
 
+@intrinsic
+def _store_low_bytes(_: Any, array: types.Type, index: types.Type, value: types.Type) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        address = _address(context, builder, signature.args[0], narrow, *arguments[:2])
+        builder.store(builder.trunc(arguments[2], narrow.llvm), address, align=1)
+        return context.get_dummy_value()
+
+    narrow = _Vector(types.uint8, LANES)
+    return (types.none(array, types.intp, value), generate) if (_vector_of(array), value) == (_BYTES, _INTS) else None
+
+
 def _broadcast(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
     vector = signature.return_type
     lane = context.cast(builder, arguments[0], signature.args[0], vector.lane)
@@ -180,12 +191,14 @@ def _define_float_operator(symbol: Callable, emit: Emit) -> None:
 
 load: Any = _load  # (array, index) -> vector
 store: Any = _store  # (array, index, vector)
+store_low_bytes: Any = _store_low_bytes  # (array of bytes, index, int16 vector)
 splat: Any = _splat  # one integer or float in every lane, as int16 or float32
 splat_like: Any = _splat_like  # (value, array): with the array's type
 
 maximum, minimum = _builtin("smax"), _builtin("smin")
 add_saturating, subtract_saturating = _builtin("sadd.sat"), _builtin("ssub.sat")
 subtract_wrapping, multiply_wrapping = _lanewise(_INTS, ir.IRBuilder.sub), _lanewise(_INTS, ir.IRBuilder.mul)
+bitwise_and = _lanewise(_INTS, ir.IRBuilder.and_)
 multiply_high = _lanewise(_INTS, _high_half)  # the top 16 bits of the unsigned product
 
 greater_bytes, lesser_bytes = _byte_builtin("umax"), _byte_builtin("umin")

@@ -17,6 +17,7 @@ from melodyhmm.features.salience import CHANNELS, unpack
 from melodyhmm.features.trackers.voices.tracker import VoicesSalience
 from melodyhmm.runtime import devices
 from melodyhmm.runtime.devices import CPU, Backend, backend_for, in_batches, resolve_device
+from tests.classify.gestures import write_performance
 from tests.pretend_gpu import GPU, pretend_gpu
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
@@ -111,6 +112,27 @@ def test_training_a_classifier(gpu, tmp_path):
     melodyhmm.train(EXAMPLES / "clips", device="cuda", folds=0, **quick).save(tmp_path / "saved.safetensors")
     predictions = melodyhmm.load(tmp_path / "saved.safetensors").predict(EXAMPLES / "new_clips", device="cuda")
     assert [clip.label for clip in predictions] == ["mordent", "slide", "turn"]
+
+
+def test_training_a_labeller_and_labelling(gpu, tmp_path):
+    take, _ = write_performance(tmp_path, 0, 24)
+    quick = {"trainer.fitting.iterations": 1, "trainer.fitting.prototypes": 1, "trainer.fitting.candidates": 1}
+    quick |= {"trainer.learning.most_steps": 2, "trainer.learning.frame_networks": 1, "trainer.learning.few_clips": 1}
+    assert melodyhmm.train(tmp_path, device="cuda", folds=0, **quick)._clip_opinion
+    saved = ROOT / "tests/fixtures/classifier-v3.safetensors"
+    on_cpu, on_gpu = (melodyhmm.label(saved, take, threshold=0, device=device) for device in ("cpu", "cuda"))
+    assert len(on_cpu) > 10
+    assert [(s.label, s.start) for s in on_gpu] == [pytest.approx((s.label, s.start), abs=0.05) for s in on_cpu]
+
+
+def test_the_trained_labeller_of_the_framework(gpu):
+    histories, data, labels = [], [torch.tensor([[0.1], [0.0], [2.0], [2.1], [1.8]])], [[(0, 0, 2), (1, 2, 5)]]
+    for device in (CPU, gpu):
+        torch.manual_seed(0)
+        model = sm.SemiMarkovCRF.from_labels(torch.nn.Linear(1, 3).to(device), 2, labels, background=[0])
+        histories.append(model.fit(data, labels, steps=4, learning_rate=0.5))
+        assert (model.decode(data)[0].labels.tolist(), model.posteriors(data).device) == ([0, 0, 1, 1, 1], device)
+    assert histories[1] == pytest.approx(histories[0], rel=1e-3)
 
 
 def test_training_the_note_hmm(gpu, tmp_path):

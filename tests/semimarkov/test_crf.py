@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from melodyhmm.semimarkov import LogNormalDurations, SemiMarkovCRF, TabularDurations
+from tests.sounds import ROOT
 
 FRAMES, STATES, LONGEST = 6, 2, 3
 
@@ -94,6 +95,15 @@ def test_it_learns_to_label_and_is_saved(tmp_path):
     ):
         assert list(zip(path.states.tolist(), path.starts.tolist(), path.ends.tolist(), strict=True)) == rows
         assert path.probabilities.min() > 0.9
+
+
+def test_a_file_of_version_1_decodes_as_it_did():
+    model, (sequences, truth) = (
+        SemiMarkovCRF.load(ROOT / "tests/fixtures/crf-v1.safetensors", nn.Linear(2, 4)),
+        bursts(1, 1),
+    )
+    assert model.decode(sequences)[0].starts.tolist() == [start for _, start, _ in truth[0]]
+    assert model(sequences, truth).item() == pytest.approx(-0.4258, abs=1e-3)
 
 
 def plain(columns=2):

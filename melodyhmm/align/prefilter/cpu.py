@@ -7,15 +7,20 @@ from melodyhmm.align.prefilter.templates import GAIN_SHIFT, RECIPROCALS, SPANS, 
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.simd import (
     BYTE_LANES,
+    LANES,
     add_bytes,
+    bitwise_and,
     greater_bytes,
     lesser_bytes,
     load,
     multiply_bytes,
+    multiply_high,
     splat,
     splat_like,
     store,
+    store_low_bytes,
     subtract_bytes,
+    subtract_wrapping,
 )
 
 _BLOCK = 1280  # frames whose scores fit in a core's level 1 cache, and whose levels in its level 2
@@ -57,9 +62,9 @@ def scan(sums: NDArray, templates: Templates, longest: int) -> tuple[NDArray, ND
 @kernel()
 def _fill_levels(sums: NDArray, origin: int, used: NDArray, window: NDArray, levels: NDArray) -> None:
     """``levels[span, row, t]`` is of the frames before frame ``origin + t``. ``window`` is room for one row's sums."""
-    first = origin - _WIDEST
+    first, (_, rows, stride) = origin - _WIDEST, levels.shape
     low, high = max(0, -first), min(len(window), sums.shape[1] - first)
-    for row in range(len(sums)):
+    for row in range(rows):
         near = sums[row, first + low : first + high]
         if len(near) < len(window):
             window[:low] = 0
@@ -67,10 +72,10 @@ def _fill_levels(sums: NDArray, origin: int, used: NDArray, window: NDArray, lev
                 window[low + t] = near[t]
             near = window
         for span in used:
-            out, ends, starts = levels[span, row], near[_WIDEST:], near[_WIDEST - SPANS[span] :]
-            by = np.uint32(np.uint16(RECIPROCALS[span]))
-            for t in range(len(out)):
-                out[t] = np.uint32(np.uint32(np.uint16(ends[t] - starts[t])) * by) >> np.uint32(16) & 15
+            at, back, by = (span * rows + row) * stride, _WIDEST - SPANS[span], splat(RECIPROCALS[span])
+            for t in range(0, stride, LANES):
+                total = subtract_wrapping(load(near, _WIDEST + t), load(near, back + t))
+                store_low_bytes(levels, at + t, bitwise_and(multiply_high(total, by), splat(15)))
 
 
 @_step

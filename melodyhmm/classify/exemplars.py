@@ -32,7 +32,7 @@ def exemplar_table(classes: Sequence[Sequence[NDArray]], step: float, most: int,
 
 
 def similarities(
-    table: NDArray, classes: int, pitches: Sequence[NDArray], step: float, device: torch.device
+    table: NDArray, classes: int, pitches: Sequence[NDArray], step: float, version: int, device: torch.device
 ) -> NDArray:
     """Each clip's likeness, from 0 to 1, to the nearest exemplar of each class: ``[clips, classes]``."""
     result = np.zeros((len(pitches), classes))
@@ -41,7 +41,7 @@ def similarities(
     melodies = {clip: melody for clip, pitch in enumerate(pitches if parts else ()) if (melody := _notes(pitch, step))}
     if melodies:
         options = SearchOptions(pinned.VERIFIED_EXEMPLARS, device)
-        found = run_in_memory(pinned.EXEMPLAR_PIPELINE, list(melodies.values()), parts, options)
+        found = run_in_memory(pinned.EXEMPLAR_PIPELINES[version], list(melodies.values()), parts, options)
         clips, labels = np.array(list(melodies)), np.array([int(rows[0, 0]) for rows in groups])
         np.maximum.at(result, (clips[found.query.numpy()], labels[found.part.numpy()]), found.score.numpy())
     return result

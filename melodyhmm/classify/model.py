@@ -170,7 +170,9 @@ class Classifier:
         first, pitches = next(iter(self._models.values())), [clip.pitch for clip in clips]
         lattice = clip_lattice(pitches, first.settings, self._frontend, first.step).to(device)
         scores = np.array([model.to(device).align(lattice).scores.tolist() for model in self._models.values()]).T
-        likeness = exemplars.similarities(self._exemplars, len(self._models), pitches, first.step, device)
+        likeness = exemplars.similarities(
+            self._exemplars, len(self._models), pitches, first.step, self._version, device
+        )
         scores = scores + self._exemplar_weight * likeness
         if self._clip_opinion:
             scores = scores + self._clip_opinion.scores(clips, device)

@@ -29,10 +29,13 @@ _ACCURACY = Accuracy(
 )
 _TEMPOS = TempoDistribution(octaves=1.2, step=0.2, farthest_move=0.4, move_cost=0.7, start_cost=0.5, haste=0.2)
 _VERIFIER = TempoMatcher(frontend=Quantiser(24), tempo=_TEMPOS, weight_exponent=0.5, extra_note_bar=0.55, all_keys=True)
-EXEMPLAR_PIPELINE = Pipeline(
-    NoteScan(_ACCURACY, _ACCURACY, shortlist=0, steps_heard=24),
-    reranker=SingingReranker(_VERIFIER, Singing(verifier=1, contour=0, phrase_start=0, tempo=0)),
-)
+_RERANKER = SingingReranker(_VERIFIER, Singing(verifier=1, contour=0, phrase_start=0, tempo=0))
+EXEMPLAR_PIPELINES = {  # by format version
+    version: Pipeline(
+        NoteScan(_ACCURACY, _ACCURACY, shortlist=0, steps_heard=24, parts_apart=version >= 3), reranker=_RERANKER
+    )
+    for version in (1, 2, 3)
+}
 VERIFIED_EXEMPLARS = 40  # for each clip
 MOST_NOTES = 500  # of a clip that is aligned with them
 

@@ -162,3 +162,11 @@ def test_malformed_contours_are_refused(classifier, tmp_path):
         stored.write_stored(path, "classifier", stored.Stored(details, arrays | changed))
         with pytest.raises(melodyhmm.InputError, match="damaged"):
             melodyhmm.load(path)
+
+
+def test_a_file_of_version_2_gives_the_scores_that_it_gave():
+    clips = melodyhmm.load(ROOT / "tests/fixtures/classifier-v2.safetensors").predict(
+        [EXAMPLES / "hum.mp3", EXAMPLES / "new_clips"]
+    )
+    released = [[0.509, -17.295, 10.955], [226.633, 42.358, 57.118], [41.665, 254.348, 26.4], [44.951, 30.327, 218.458]]
+    assert [list(clip.scores.values()) for clip in clips] == [pytest.approx(row, abs=0.2) for row in released]

@@ -25,6 +25,7 @@ class NoteScan(Retriever):
     heard: Accuracy
     shortlist: int  # candidates, beyond the hits asked for
     steps_heard: int  # in an octave
+    parts_apart: bool = True  # or else a better end just across a part's edge hides one
 
     def shortlist_size(self, options: SearchOptions) -> int:
         return options.top + self.shortlist * (100 if options.exact else 1)
@@ -51,7 +52,8 @@ class NoteScan(Retriever):
             reference = Reference(*(np.ascontiguousarray(table[..., first:last]) for table in line.reference))
             scores, chosen = align(melody.pattern, reference, melody.tolerances, options.device)
             best = scores.max(0)
-            edges = np.r_[first, line.edges[slice(*line.edges.searchsorted((first, last)))], last] - first
+            inner = line.edges[slice(*line.edges.searchsorted((first, last)))] if self.parts_apart else line.edges[:0]
+            edges = np.r_[first, inner, last] - first
             ends = peaks(best, radius, kept.item(-1) if len(kept) == keep else 0.0, edges)
             # Each end belongs to the one window that holds its whole path and its whole neighbourhood.
             ends = ends[(ends >= overlap - radius) | (first == 0)]

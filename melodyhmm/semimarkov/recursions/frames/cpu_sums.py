@@ -44,13 +44,14 @@ def forward(
     alphas = np.full((batch, frames + 1, states), -np.inf)
     enters, terms, ended = alphas.copy(), room_for(max(longest, states)), room_for(states)
     spans, (moves, origins, edges) = _plain(durations.reshape(-1, longest)), _incoming_edges(transitions)
-    starts, bases = np.zeros((states, frames + 1)), np.empty(states)
+    starts, bases, limits = np.zeros((states, frames + 1)), np.empty(states), _limits(durations)
     for row in range(batch):
         alpha, enter, emitted = alphas[row], enters[row], emissions[row]
         enter[0], bases[:] = initial, -np.inf
         for t in range(1, lengths[row] + 1):
-            reach, table, latest = min(t, longest), states * (t == lengths[row]), frames - t
+            table, latest = states * (t == lengths[row]), frames - t
             for j in range(states):
+                reach = min(t, limits[j])
                 above = enter[t - 1, j] - bases[j] if bases[j] > -np.inf else np.inf
                 starts[j, latest], bases[j] = _plain_or_zero(above), bases[j] + emitted[t - 1, j]
                 total = _weigh(starts, j, latest, spans, table + j, reach, terms) if above < _HIGHEST else 0.0
@@ -85,16 +86,18 @@ def backward(
     spans, (moves, origins, edges) = _plain(durations.reshape(-1, longest)), _incoming_edges(transitions)
     starts, entered, left = np.zeros((states, frames + 1)), np.empty((states, frames)), np.empty(states)
     farthest = np.empty(states)  # the frames from the earliest start on, less the base; inf while `starts` is stale
+    limits = _limits(durations)
     for row in range(batch):
         alpha, enter, emitted, length = alphas[row], enters[row], emissions[row], lengths[row]
         entered[:, :length], left[:], farthest[:] = 0, endings[row], np.inf
         for t in range(length, 0, -1):
-            reach, table, latest = min(t, longest), states * (t == length), length - t
+            table, latest = states * (t == length), length - t
             for j in range(states):
-                if t >= longest and farthest[j] < np.inf:
-                    farthest[j] += emitted[t - longest, j]
-                    above = enter[t - longest, j] + farthest[j]
-                    starts[j, latest + longest - 1] = _plain_or_zero(above)
+                reach = min(t, limits[j])
+                if reach == limits[j] and farthest[j] < np.inf:
+                    farthest[j] += emitted[t - reach, j]
+                    above = enter[t - reach, j] + farthest[j]
+                    starts[j, latest + reach - 1] = _plain_or_zero(above)
                     farthest[j] = farthest[j] if above < _HIGHEST else np.inf
                 scale, inside, near = 0.0, 0.0, np.uint64(latest)
                 if abs(left[j]) > _NEGLIGIBLE:
@@ -121,6 +124,17 @@ def backward(
                         left[origins[j, edge]] += scale * terms[edge]
                         moved[origins[j, edge], j] += scale * terms[edge]
     return firsts, moved, spent.reshape(durations.shape), occupied
+
+
+@_kernel
+def _limits(durations: NDArray) -> NDArray:
+    """The most frames that each state can last. Some last only one, beside others that last hundreds."""
+    limits = np.ones(durations.shape[1], np.int64)
+    for j in range(len(limits)):
+        for back in range(durations.shape[2]):
+            if max(durations[0, j, back], durations[1, j, back]) > -np.inf:
+                limits[j] = back + 1
+    return limits
 
 
 @_kernel

@@ -12,7 +12,7 @@ from melodyhmm.errors import FileError, InputError, printable, suggestion
 from melodyhmm.io.files import read_limited, read_text
 from melodyhmm.io.notation.xml import LARGEST_XML, parse_xml
 from melodyhmm.io.pitch_tracks import is_pitch_track, stem_of
-from melodyhmm.io.tables import Row, holds_labels, read_labels, read_table
+from melodyhmm.io.tables import Row, holds_labels, is_comment, read_labels, read_table
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _LINES_ABOVE = 20
@@ -87,12 +87,14 @@ def _cells(path: Path) -> list[tuple[int, list[str]]]:
     head = lines[: 2 * _LINES_ABOVE]
     delimiter = next((mark for mark in "\t;," if any(_is_region(line.split(mark)) for line in head)), "\t")
     quoting = csv.QUOTE_NONE if delimiter == "\t" and path.suffix.lower() == ".txt" else csv.QUOTE_MINIMAL
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting)  # type: ignore[arg-type]
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True, quoting=quoting)  # type: ignore[arg-type]
     try:
         rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise FileError(path, f"line {reader.line_num}: {error}") from None
-    return [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith(("\\", "#"))]
+    return [
+        (line, cells) for line, cells in rows if any(cells) and not (cells[0].startswith("\\") or is_comment(cells[0]))
+    ]
 
 
 def _from_text(path: Path, _: str | None) -> list[Row]:
@@ -118,7 +120,7 @@ def _from_text(path: Path, _: str | None) -> list[Row]:
         and any(cells[3] for _, cells in rows)
     ):
         return [_lasting(path, line, cells[0], cells[2], cells[3]) for line, cells in rows]
-    if path.suffix.lower() == ".txt" and holds_labels(path):
+    if path.suffix.lower() == ".txt" and (holds_labels(path) or (rows and rows[0][1][0].startswith('"'))):
         return read_labels(path)
     for line, cells in rows:
         if any(cells[3:]):

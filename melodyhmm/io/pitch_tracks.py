@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import PathLike, read_text
+from melodyhmm.io.tables import is_comment
 
 SUFFIX = ".f0.csv"
 _LEAST_CONFIDENCE = 0.5
@@ -60,7 +61,7 @@ def read_pitch_track(path: PathLike) -> PitchTrack:
     )
     try:
         for cells in ([cell.strip() for cell in cells] for cells in reader):
-            if not any(cells) or cells[0].startswith("#"):
+            if not any(cells) or is_comment(cells[0]):
                 continue
             if not any(re.fullmatch(r"[-+]?[.,]?\d[\d.,e+-]*", cell, re.IGNORECASE) for cell in cells):
                 if not rows and reader.line_num <= _LINES_ABOVE:

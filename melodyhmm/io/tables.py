@@ -85,7 +85,19 @@ def holds_labels(path: PathLike) -> bool:
 def read_labels(path: PathLike) -> list[Row]:
     """An Audacity label file, as rows with the columns ``start``, ``end`` and ``label``."""
     return [
-        Row(path, number, dict(zip(("start", "end", "label"), [*line.strip().split(None, 2), "", ""], strict=False)))
+        Row(path, number, dict(zip(("start", "end", "label"), [*_fields(line), "", ""], strict=False)))
         for number, line in enumerate(read_text(path).split("\n"), 1)
         if line.strip() and not line.startswith("\\")  # those lines give a label's frequency range
     ]
+
+
+def _fields(line: str) -> list[str]:
+    """Only tabs and plain spaces part them: a no-break space lies inside a number."""
+    fields = re.split(r"[ \t]+", line.strip(), maxsplit=2)
+    is_quoted = all(len(field) > 1 and field[0] == field[-1] == '"' for field in fields)
+    return [field[1:-1].replace('""', '"') for field in fields] if is_quoted else fields
+
+
+def is_comment(cell: str) -> bool:
+    """A spreadsheet's error, such as ``#DIV/0!``, is a value that went wrong."""
+    return cell.startswith("#") and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cell)

@@ -24,6 +24,7 @@ def read(path, tier=None):
         (".csv", '0.5,1,0.75,montée\n1.25,2,1.75,"a ""turn"", slow"\n'),
         (".CSV", 'TIME,VALUE,DURATION,LABEL\n0.5,1,0.75,montée\n1.25,2,1.75,"a ""turn"", slow"\n'),
         (".csv", '\ufeffLabel;Start;End\nmontée;0,5;1,25\n;;\n"a ""turn"", slow";1,25;3\n'),
+        (".txt", '"0.5"\t"1.25"\t"montée"\n"1.25"\t"3"\t"a ""turn"", slow"\n'),
         (".csv", '0.5,1.25,montée\n1.25,3,"a ""turn"", slow"\n'),
     ],
 )
@@ -89,6 +90,8 @@ def test_praat_saves_accents_in_utf_16(tmp_path):
         ("a.TextGrid", "words", "not a TextGrid"),
         ("a.eaf", "<a/>", "not a file that ELAN saved"),
         ("a.eaf", '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "entities"),
+        ("a.csv", "1,2,a\n#DIV/0!,3,b\n", "line 2: start is '#DIV/0!'"),
+        ("a.txt", "1\t2\ta\n1\xa0204,5\t1\xa0205,5\tb\n", "line 2: start is '1.+204,5'"),
         ("a.csv", "1,2,a\n2,x,b\n", "line 2: end is 'x'"),
         ("a.csv", "1,2,a\n3,5,4,5,b\n", "line 2: a row must have"),
     ],

@@ -32,6 +32,7 @@ def test_rows_that_are_left_out_are_silence(tmp_path):
     ("text", "message"),
     [
         ("0,440\n", "two rows"),
+        ("0,440\n#REF!,440\n0.02,440\n", "line 2: '#REF!'"),
         ("0,440\n0.01,high\n", "line 2: 'high'"),
         ("0,440\n0.02,440\n0.01,440\n", "line 3: the time is not after"),
         ("0,440\n10,440\n20,440\n", "are they in seconds"),

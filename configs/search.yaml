@@ -18,6 +18,7 @@ exclude: null
 top: 10
 bpm: null
 threshold: 0.01
+false_discovery_rate: null
 exact: false
 exclude_self: false
 format: table

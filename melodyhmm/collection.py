@@ -223,8 +223,12 @@ class Collection:
             failed = {problem.file: problem for problem in problems} | failed
         Listing([r for r in listing.recordings if r.name not in failed], list(failed.values())).require_usable()
         heard = {melody.name: format_notes(melody) for melody in melodies if melody.heard}
+        # A class's `chance` is for one stretch, and not for the whole collection.
+        tunes = {melody.name for classifier, batch in batches if not classifier for melody in batch}
+        hits, expected = searching.judge_batch(hits, tunes, setup.settings)
         result = Hits(hits, [*listing.skipped, *failed.values()], [melody.name for melody in melodies], heard)
         result.query_tracks = {melody.name: melody.track for melody in melodies if melody.track}
+        result.expected_false_matches = expected
         result._of_classes = all(classifier for classifier, _ in batches)
         result._seconds = {melody.name: melody.seconds for melody in melodies}
         return result

@@ -81,6 +81,7 @@ keys:
   bpm=              the tempo of typed notes; with none, any tempo
   top=10            hits for each query
   threshold=0.01    a hit is a match if chance would give it with a lower probability
+  false_discovery_rate=  in its place, for a batch: the share of matched queries that may be false
   format=table      table, json, csv, audacity or html
   output=           a file, in place of standard output
   clips_to=         a folder in which to save each hit's sound

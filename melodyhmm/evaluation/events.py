@@ -25,15 +25,19 @@ class Event(NamedTuple):
 
 def verdicts(found: Sequence[Event], truth: Sequence[Event]) -> list[bool]:
     """Whether each of those ``found`` is right."""
-    unclaimed, right = dict[tuple[str, str], list[Event]](), []
+    return [claimed is not None for claimed in _claims(found, truth)]
+
+
+def _claims(found: Sequence[Event], truth: Sequence[Event]) -> list[Event | None]:
+    unclaimed, claims = dict[tuple[str, str], list[Event]](), []
     for event in truth:
         unclaimed.setdefault((event.file, event.label), []).append(event)
     for event in found:
         rivals = unclaimed.get((event.file, event.label), [])
         if claimed := next((label for label in rivals if _overlap(event, label) >= _RIGHT_OVERLAP), None):
             rivals.remove(claimed)
-        right.append(claimed is not None)
-    return right
+        claims.append(claimed)
+    return claims
 
 
 def _overlap(one: Event, other: Event) -> float:
@@ -52,8 +56,10 @@ def event_figures(found: Sequence[Event], truth: Sequence[Event], seed: int) -> 
     """Over all events, and under ``classes`` for each class. ``truth`` must not be empty."""
     labels = sorted({event.label for event in (*found, *truth)})
     blocks: dict[tuple[str, float], NDArray] = {}
-    right = [event for event, is_right in zip(found, verdicts(found, truth), strict=True) if is_right]
-    for column, events in ((_RIGHT, right), (_FOUND, found), (_LABELLED, truth)):
+    claims = _claims(found, truth)
+    # A right segment counts in its label's block, or a resampled F1 could pass 1.
+    placed = [claimed or event for event, claimed in zip(found, claims, strict=True)]
+    for column, events in ((_RIGHT, list(filter(None, claims))), (_FOUND, placed), (_LABELLED, truth)):
         for event in events:
             block = blocks.setdefault((event.file, event.start // _BLOCK_SECONDS), np.zeros((len(labels), 3), int))
             block[labels.index(event.label), column] += 1

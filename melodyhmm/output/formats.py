@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from melodyhmm.errors import printable
-from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file
+from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file, what_to_expect
 from melodyhmm.output.text import as_csv, as_json, as_table, clock
 
 _COLUMNS = (
@@ -56,7 +56,7 @@ def _hit_table(hits: Hits) -> str:
         ]
         header = ("rank", "match", "score", "start", "end", "key", "tempo", *["of the query"] * in_part, "file")
         sections.append(title + (as_table(header, rows, left=(1, len(header) - 1)) if rows else ""))
-    return "\n".join(sections)
+    return "\n".join((*sections, *(f"{line}\n" for line in what_to_expect(hits))))
 
 
 def _hit_labels(hits: Hits) -> str:

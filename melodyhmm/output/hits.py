@@ -50,6 +50,7 @@ class Hits(list[Hit]):
     queries: list[str]
     heard: dict[str, str]  # the notes heard in each recorded query, as typed notes
     query_tracks: dict[str, str]  # the track that was taken, for each query that has several
+    expected_false_matches: float | None = None  # queries that would get a match if no tune were there
     _of_classes = False  # whether a classifier judged them all
 
     def __init__(self, hits: Any = (), skipped: Any = (), queries: Any = (), heard: Any = ()) -> None:
@@ -61,7 +62,20 @@ class Hits(list[Hit]):
     def to_dict(self) -> dict[str, Any]:
         """The result as ``format=json`` gives it."""
         more = {name: given for name in ("heard", "query_tracks") if (given := getattr(self, name))}
+        if _is_batch(self):
+            more["expected_false_matches"] = self.expected_false_matches
         return {"hits": [hit.to_dict() for hit in self], "skipped": skipped_rows(self.skipped), **more}
+
+
+def _is_batch(hits: Hits) -> bool:
+    return len(hits.queries) > 1 and hits.expected_false_matches is not None
+
+
+def what_to_expect(hits: Hits) -> list[str]:
+    """A sentence for a batch, and none for one query."""
+    matched = f"{len({hit.query for hit in hits if hit.match})} of {len(hits.queries)} queries have a match."
+    expected = f"If none of the tunes were there, about {hits.expected_false_matches or 0:.3g} would, by chance."
+    return [f"{matched} {expected}"] * _is_batch(hits)
 
 
 def by_query(hits: Hits) -> dict[str, list[Hit]]:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from melodyhmm.errors import FileError
 from melodyhmm.features.bands import SAMPLE_RATE
 from melodyhmm.output.excerpts import excerpts
-from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file
+from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file, what_to_expect
 from melodyhmm.output.page import page, player, text
 from melodyhmm.output.pictures import MARGIN_SECONDS, hit_png
 from melodyhmm.output.text import clock
@@ -34,7 +34,7 @@ def _card(hit: Hit, samples: NDArray | None) -> str:
 
 
 def html_report(hits: Hits) -> str:
-    body = []
+    body = [f"<p>{line}</p>" for line in what_to_expect(hits)]
     for query, found in by_query(hits).items():
         body.append(f"<h2>{text(query)}</h2>")
         body += [f"<p>Heard: {text(hits.heard[query])}</p>"] if query in hits.heard else []

@@ -135,3 +135,9 @@ def calibrate(null_model: Chance, melodies: Sequence[Melody], ranked: Candidates
 def chances(log_rates: Tensor, seconds: float) -> Tensor:
     """The probability that so many ``seconds`` of unrelated music have as good a candidate; NaN without a rate."""
     return (-torch.expm1(-hours_of(seconds) * log_rates.clamp(max=50).exp())).where(log_rates.isfinite(), torch.nan)
+
+
+def discovery_cut(rarest: Sequence[float], rate: float) -> float:
+    """Benjamini and Hochberg's greatest ``chance`` for a match, from that of each query's rarest hit."""
+    passing = (rank for rank, chance in enumerate(sorted(rarest), 1) if chance <= rate * rank / len(rarest))
+    return rate * max(passing, default=1) / len(rarest)

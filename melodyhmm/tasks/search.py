@@ -17,7 +17,7 @@ from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.hits import hits_of
 from melodyhmm.searching.pipeline import run_pipeline
 from melodyhmm.searching.sharing import open_parts
-from melodyhmm.searching.significance import chances
+from melodyhmm.searching.significance import chances, discovery_cut
 from melodyhmm.searching.stages import SearchOptions
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import Workspace
@@ -36,10 +36,13 @@ class SearchSettings:
     threshold: float
     exact: bool
     exclude_self: bool = False
+    false_discovery_rate: float | None = None
 
     def __post_init__(self) -> None:
         require_number("top", self.top, 1, MOST_HITS, whole=True)
         require_number("threshold", self.threshold, 0, 1)
+        if self.false_discovery_rate is not None:
+            require_number("false_discovery_rate", self.false_discovery_rate, 0, 1)
         for name in ("exact", "exclude_self"):
             if not isinstance(vars(self)[name], bool):
                 raise InputError(f"{name} must be true or false, not {vars(self)[name]!r}")
@@ -79,6 +82,25 @@ def search(
             matches = torch.where(chance.isnan(), model.finds_only_matches, chance < settings.threshold)
             hits += hits_of(query.name, ranked, chance, matches, listing.recordings)
     return hits, list(skipped.values())
+
+
+def judge_batch(hits: list[Hit], queries: set[str], settings: SearchSettings) -> tuple[list[Hit], float | None]:
+    """The hits after any false-discovery cut, and how many of ``queries`` would match if no tune were there.
+
+    Other queries' hits stay as they are. A model that gives no ``chance`` has no such number.
+    """
+    judged = [(hit.chance, hit.query) for hit in hits if hit.query in queries and hit.chance is not None]
+    if not judged:
+        return hits, None
+    cut = settings.threshold
+    if settings.false_discovery_rate is not None:
+        rarest = dict.fromkeys(queries, 1.0) | {query: chance for chance, query in sorted(judged, reverse=True)}
+        cut = discovery_cut(list(rarest.values()), settings.false_discovery_rate)
+        hits = [
+            replace(hit, match=hit.chance <= cut) if hit.query in queries and hit.chance is not None else hit
+            for hit in hits
+        ]
+    return hits, float(f"{cut * len(queries):.4g}")
 
 
 def _batches(queries: list[tuple[Melody, list[Variant]]], top: int) -> Iterator[list[tuple[Melody, list[Variant]]]]:

@@ -23,3 +23,9 @@ def test_figures_that_can_be_worked_out_by_hand():
     ]
     assert figures["intervals"]["f1"] == [0, 1]  # of three blocks, one is all wrong and one all right
     assert event_figures(TRUTH, TRUTH, 0)["intervals"]["f1"] == [1, 1]
+
+
+def test_a_segment_and_its_label_on_either_side_of_a_blocks_edge_stay_together():
+    truth = [Event("a", 30 * at + 29.9, 30 * at + 32, "turn") for at in range(0, 8, 2)]
+    found = [event._replace(start=event.start + 0.2) for event in truth]
+    assert event_figures(found, truth, 0)["intervals"]["f1"] == [1, 1]

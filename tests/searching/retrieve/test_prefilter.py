@@ -4,9 +4,11 @@ import pytest
 import melodyhmm
 from melodyhmm.align.chain.cpu import running_sums
 from melodyhmm.align.chain.scanner import Spots
+from melodyhmm.align.tempo import TempoDistribution
+from melodyhmm.melody import Melody, Note
 from melodyhmm.runtime.devices import CPU
 from melodyhmm.searching.retrieve import tempo as scanning
-from melodyhmm.searching.retrieve.prefilter import coarsened
+from melodyhmm.searching.retrieve.prefilter import Prefilter, build_template, coarsened, promising_ends
 from tests.align.chain import cases
 from tests.sounds import RATE, TUNE, random_tune, tone
 
@@ -31,6 +33,36 @@ def test_the_prefilter_keeps_the_hits(query, is_prefiltered, music, monkeypatch)
         (hit.start, hit.end, hit.match) for hit in whole
     ]
     assert (sorted(hit.transposition for hit in prefiltered), bool(calls)) == ([-4.5, 1, 7], is_prefiltered)
+
+
+def recall(prefilter, count=60):
+    """The share of faint tunes, in any key and tempo and with rubato, that it keeps in an hour of other tunes."""
+    rng, step = np.random.default_rng(0), 0.04
+    chroma = rng.integers(24, size=(round(3600 / step), 24), dtype=np.uint8)
+
+    def play(pitches, seconds, first, level):
+        edges = first + np.round(np.cumsum([0, *seconds]) / step).astype(int)
+        for pitch, start, end in zip(pitches, edges, edges[1:], strict=False):
+            chroma[start:end, round(2 * pitch) % 24] = level
+        return edges[-1]
+
+    for first in range(0, len(chroma), 1500):
+        play(*random_tune(rng, 130), first, 50)
+    ends, templates = [], []
+    for first in range(300, 1500 * count, 1500):
+        pitches, seconds = random_tune(rng, 10)
+        played = np.array(seconds) * 2 ** (rng.uniform(-0.9, 0.9) + rng.normal(0, 0.15, 10))
+        ends.append(play(np.add(pitches, rng.integers(24) / 2), played, first, 42))
+        melody = Melody("tune", tuple(Note((float(p),), n) for p, n in zip(pitches, seconds, strict=True)))
+        templates.append(build_template(melody, TempoDistribution(), 0.5, prefilter))
+    most = prefilter.kept(1, 100, 10)
+    found = promising_ends(lambda pooled: running_sums(coarsened(chroma, pooled)), templates, most, (8, 0.6), CPU)
+    return np.mean([np.abs(kept.ends - end).min() < 0.6 / step for kept, end in zip(found, ends, strict=True)])
+
+
+def test_its_recall_of_faint_tunes():
+    assert recall(Prefilter()) >= 0.7
+    assert max(recall(Prefilter(tempo_step=0.8)), recall(Prefilter(candidates_an_hour=6))) < 0.7  # so it can fail
 
 
 @pytest.mark.parametrize("pooled", [1, 2, 3, 4])

@@ -184,7 +184,7 @@ TABLES: dict[str, Callable[[Path], None]] = {
         PATTERN_SETS,
         ["accuracy"],
         "model=vdhmm",
-        "frontend=half_tone",
+        "frontend=half_tone trainer.learning.clip_networks=0",
         "experiment=pattern_classification",
         "model=vdhmm_strict tracker=narrowed_autocorrelation tracker.hop=441",
     ),
@@ -192,7 +192,10 @@ TABLES: dict[str, Callable[[Path], None]] = {
         sets,
         PATTERN_SETS,
         ["accuracy"],
-        *(f"tracker={name}" for name in ("autocorrelation", "constant_q", "narrowed_autocorrelation", "tolonen")),
+        *(
+            f"tracker={name} trainer.learning.clip_networks=0"
+            for name in ("autocorrelation", "constant_q", "narrowed_autocorrelation", "tolonen")
+        ),
     ),
     "haystack": lambda sets: among_other_music(sets, LEFT_OUT),
     "prefilter": lambda sets: behind_the_prefilter(sets, LEFT_OUT, Path(gettempdir(), "melodyhmm-backwards")),
@@ -207,7 +210,12 @@ TABLES: dict[str, Callable[[Path], None]] = {
         sets,
         ("patterns-chant", *PATTERN_SETS),
         ["accuracy"],
-        *(f"trainer.{key}=0" for key in ("exemplar_weight", "shape_weight", "learning.clip_networks")),
+        "model=auto",
+        # The VDHMMs' weight is 1, so a vast one leaves another opinion alone.
+        *(
+            f"trainer.learning.clip_networks=0 trainer.exemplar_weight={exemplars} trainer.shape_weight={shapes}"
+            for exemplars, shapes in ((0, 0), (10**6, 0), (0, 10**6), (70, 60))
+        ),
     ),
 }
 

@@ -157,6 +157,7 @@ def test_training_leaves_a_record_and_its_classifier_labels_clips(cli):
     assert (status, "Cross-validated accuracy: 1.000" in out, "by iteration" in err) == (0, True, True)
     assert {path.name for path in Path("run").iterdir()} == {
         "config.yaml",
+        "report.html",
         "run.json",
         "figures.json",
         "likelihood.png",

@@ -44,7 +44,7 @@ def advance_kernel(
     enter = tl.full([BLOCK], FLOOR, tl.int32)
     for edge in tl.static_range(EDGES):
         slot = tl.load(edge_table + 2 * (first_edge + edge)).to(tl.int64)
-        before = tl.load(gamma + slot * slot_size + here + began, fits & (slot >= 0), 0).to(tl.int32)
+        before = tl.load(gamma + tl.maximum(slot, 0) * slot_size + here + began, fits, 0).to(tl.int32)
         before = tl.where(slot >= 0, before, tl.load(start_scores + rate))
         enter = tl.maximum(enter, before + tl.load(edge_table + 2 * (first_edge + edge) + 1))
     tl.store(ended + here + t, tl.where(fits, enter + earned.to(tl.int32), FLOOR).to(tl.int16), t < boundaries)
@@ -67,7 +67,8 @@ def move_kernel(
     best = tl.full([BLOCK], FLOOR, tl.int32)
     for step in tl.static_range(2 * REACH + 1):
         origin = rate + step - REACH
-        inside = (t < boundaries) & (origin >= 0) & (origin < rates)
+        # A mask made of a vector and a scalar test has the wrong type in the interpreter of Triton 3.9.
+        inside = t < tl.where((origin >= 0) & (origin < rates), boundaries, 0)
         score = tl.load(ended + (lane * rates + origin) * boundaries + t, inside, FLOOR).to(tl.int32)
         best = tl.maximum(best, score - tl.load(total_costs + step))
     tl.store(moved + (lane * rates + rate) * boundaries + t, best.to(tl.int16), t < boundaries)

@@ -36,7 +36,7 @@ def walk_kernel(
         cell = ((row * boundaries + end) * states + state) * variants + variant
         start = end - tl.load(c + cell, is_open, 0)
         count += is_open.to(tl.int64)
-        at, is_kept = segments + limit - count, is_open & (total > 0)
+        at, is_kept = segments + limit - count, tl.where(total > 0, state, _OUTSIDE) != _OUTSIDE
         tl.store(at, state, is_kept)
         tl.store(at + total, start, is_kept)
         tl.store(at + 2 * total, end, is_kept)

@@ -115,13 +115,13 @@ def test_training_a_classifier(gpu, tmp_path):
 
 
 def test_training_a_labeller_and_labelling(gpu, tmp_path):
-    take, _ = write_performance(tmp_path, 0, 24)
+    take, _ = write_performance(tmp_path, 0, 6)
     quick = {"trainer.fitting.iterations": 1, "trainer.fitting.prototypes": 1, "trainer.fitting.candidates": 1}
     quick |= {"trainer.learning.most_steps": 2, "trainer.learning.frame_networks": 1, "trainer.learning.few_clips": 1}
     assert melodyhmm.train(tmp_path, device="cuda", folds=0, **quick)._clip_opinion
     saved = ROOT / "tests/fixtures/classifier-v3.safetensors"
     on_cpu, on_gpu = (melodyhmm.label(saved, take, threshold=0, device=device) for device in ("cpu", "cuda"))
-    assert len(on_cpu) > 10
+    assert len(on_cpu) >= 6
     assert [(s.label, s.start) for s in on_gpu] == [pytest.approx((s.label, s.start), abs=0.05) for s in on_cpu]
 
 

@@ -51,6 +51,11 @@ class Examples(NamedTuple):
     background: list[Recording]
 
     @property
+    def dynamics(self) -> bool:
+        """Whether any clip has loudness, as pitch tracks and MIDI do not."""
+        return any(np.isfinite(clip.rows[1]).any() for clips in self.clips.values() for clip in clips)
+
+    @property
     def labelled_seconds(self) -> float:
         """The length of the labelled recordings."""
         return sum(recording.seconds for recording, _ in self.labelled)

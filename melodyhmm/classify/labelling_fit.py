@@ -63,13 +63,12 @@ class LabellerPlan:
             pieces.append(medley(loose, [curve for curve in background if curve.shape[1]], len(names), seed))
         else:
             pieces += [labelled(curve, [], len(names)) for curve in background]
-        dynamics = any(np.isfinite(clip.rows[1]).any() for _, clip in clips)
         networks = min(1, learning.frame_networks) if from_clips else learning.frame_networks
         pieces = [piece for piece in pieces if len(piece.classes)]
         steps = learning.steps(
             max(len(clips), _MEDLEY_EXAMPLES * from_clips), 0 if loose else examples.labelled_seconds
         )
-        return cls(pieces, len(names), step, dynamics, from_clips, networks, steps, seed)
+        return cls(pieces, len(names), step, examples.dynamics, from_clips, networks, steps, seed)
 
     def jobs(self) -> list[Callable[[torch.device], FrameNetwork]]:
         fit = partial(fit_frame_network, joined(self.pieces), self.classes, self.steps)

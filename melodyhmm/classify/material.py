@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from melodyhmm.classify.augmenting import NONE, Material
-from melodyhmm.classify.curves import PITCH, resampled, silence, without_dynamics
+from melodyhmm.classify.curves import PITCH, VOICED, resampled, silence, without_dynamics
 from melodyhmm.classify.networks import STEPS_A_FRAME
 
 _FEWEST_IN_A_MEDLEY, _TURNS = 300, 2  # clips; and how often each is played, at least
@@ -60,7 +60,7 @@ def medley(clips: Sequence[tuple[int, Tensor]], background: Sequence[Tensor], cl
             pieces.append(labelled(torch.cat(between, 1), [], classes))
     whole = joined(pieces)
     # A recording's pitch is bridged over its pauses, so the medley's must be too.
-    steps, voiced = np.arange(len(whole.classes)), whole.curve[1].numpy() > 0
+    steps, voiced = np.arange(len(whole.classes)), whole.curve[VOICED].numpy() > 0
     whole.curve[PITCH] = torch.from_numpy(np.interp(steps, steps[voiced], whole.curve[PITCH].numpy()[voiced]))
     return whole
 

@@ -149,9 +149,8 @@ class ClassifierTrainer(Trainer):
     ) -> None:
         if learning and classifier._shapes and (networks := _results(done, "clips")):
             weight = self._clip_weight(examples, learning) * (1 - _STRICT_DISCOUNT * classifier._shapes.strictness)
-            clips = _all_clips(examples)
-            dynamics, log_length = any(np.isfinite(clip.rows[1]).any() for clip in clips), clip_table(clips)[1].mean()
-            classifier._clip_opinion = ClipOpinion(nn.ModuleList(networks), float(log_length), dynamics, weight)
+            log_length = float(clip_table(_all_clips(examples))[1].mean())
+            classifier._clip_opinion = ClipOpinion(nn.ModuleList(networks), log_length, examples.dynamics, weight)
 
     def _validate(self, kept: Examples, held: list[tuple[str, Clip]], device: torch.device) -> list[Verdict]:
         """A fold's classifier has one clip network, briefly trained, so its accuracy errs on the low side."""

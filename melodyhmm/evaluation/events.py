@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from melodyhmm.evaluation.sets import RIGHT_OVERLAP, shared_span
 from melodyhmm.output.text import as_table
 
-_RIGHT_OVERLAP, _BLOCK_SECONDS, _RESAMPLES = 0.5, 30.0, 1000
+_BLOCK_SECONDS, _RESAMPLES = 30.0, 1000
 _RIGHT, _FOUND, _LABELLED = range(3)
 
 
@@ -34,16 +35,10 @@ def _claims(found: Sequence[Event], truth: Sequence[Event]) -> list[Event | None
         unclaimed.setdefault((event.file, event.label), []).append(event)
     for event in found:
         rivals = unclaimed.get((event.file, event.label), [])
-        if claimed := next((label for label in rivals if _overlap(event, label) >= _RIGHT_OVERLAP), None):
+        if claimed := next((label for label in rivals if shared_span(event[1:3], label[1:3]) >= RIGHT_OVERLAP), None):
             rivals.remove(claimed)
         claims.append(claimed)
     return claims
-
-
-def _overlap(one: Event, other: Event) -> float:
-    return (min(one.end, other.end) - max(one.start, other.start)) / (
-        max(one.end, other.end) - min(one.start, other.start)
-    )
 
 
 def _f1(counts: NDArray) -> NDArray:

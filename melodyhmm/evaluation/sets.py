@@ -140,5 +140,10 @@ def overlap(file: str, start: float, end: float, place: Place) -> float:
     """The share of their union that a hit and a place have in common."""
     if file != place.file or place.span is None:
         return float(file == place.file)
-    first, last = place.span
+    return shared_span((start, end), place.span)
+
+
+def shared_span(one: tuple[float, float], other: tuple[float, float]) -> float:
+    """The same for two starts and ends; negative if they lie apart."""
+    (start, end), (first, last) = one, other
     return (min(end, last) - max(start, first)) / (max(end, last) - min(start, first))

@@ -37,10 +37,6 @@ def pitch_to_hz(pitch: Tensor) -> Tensor:
     return 440.0 * torch.exp2((pitch - 69.0) / 12)
 
 
-def hz_to_pitch(hz: Tensor) -> Tensor:
-    return 69.0 + 12 * torch.log2(hz / 440.0)
-
-
 def band_pitches(device: torch.device | None = None) -> Tensor:
     """The pitch at the centre of each band, ``[BANDS]``."""
     return LOWEST_PITCH + torch.arange(BANDS, device=device) / BANDS_PER_SEMITONE

@@ -81,11 +81,6 @@ def stream_audio(source: Source, rate: int) -> Iterator[NDArray]:
         raise FileError(source, "no audio samples could be read")
 
 
-def read_excerpt(source: Source, rate: int, start: float, end: float) -> NDArray:
-    """The samples from ``start`` to ``end`` seconds."""
-    return next(read_excerpts(source, rate, [(start, end)]))
-
-
 def read_excerpts(source: Source, rate: int, spans: list[tuple[float, float]]) -> Iterator[NDArray]:
     """The samples of each span of seconds. The file is decoded once from its start, because seeks are inexact."""
     bounds = [(max(0, round(start * rate)), round(end * rate)) for start, end in spans]

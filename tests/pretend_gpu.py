@@ -97,5 +97,8 @@ def pretend_gpu():
         "device_of": lambda tensor: nullcontext(),
     }
     workers = mock.patch.object(executors, "ThreadPoolExecutor", lambda *_: _InThisThread())
-    with mock.patch.multiple(torch.cuda, **driver), workers, _CudaRules():
+    # A CUDA build of torch also asks the driver on behalf of its optimisers and recurrent layers.
+    optimisers = mock.patch.object(torch.accelerator, "current_accelerator", lambda check_available=False: None)
+    layers = mock.patch.object(torch.backends.cudnn, "is_acceptable", lambda tensor: False)
+    with mock.patch.multiple(torch.cuda, **driver), workers, optimisers, layers, _CudaRules():
         yield GPU

@@ -148,13 +148,15 @@ class Collection:
         with self._working(), self._lock:
             analyser, before = self._setup.model.tracker, self._listed
             try:
-                listing = self._workspace.collection(self._location, analyser, self._globs)
+                listing = self._workspace.collection(self._location, analyser, self._globs, older=True)
                 if not (before and listing.recordings and listing.problems == before.problems):
                     listing.require_usable()  # which warns, and so only when there is news
             except InputError:
                 self._listings = {}
                 raise
-            if before and before.digests != listing.digests:
+            if not before:
+                listing.mention_older()
+            elif (before.digests, before.older) != (listing.digests, listing.older):
                 self._workspace.memo.clear()
             self._listings = {analyser.fingerprint: listing}
 
@@ -255,7 +257,8 @@ class Collection:
             return listing
         with self._lock:
             if not (listing := self._listings.get(analyser.fingerprint)):
-                listing = self._workspace.collection(self._location, analyser, self._globs).require_usable()
+                listing = self._workspace.collection(self._location, analyser, self._globs, older=True)
+                listing.require_usable().mention_older()
                 self._listings = self._listings | {analyser.fingerprint: listing}
             return listing
 

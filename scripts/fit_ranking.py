@@ -1,34 +1,31 @@
 """Fit the reranker and every null model on a folder of annotated sets.
 
-    python -m scripts.fit_ranking SETS [SETS ...] --work FOLDER --together winds,quartet,inner-voices [--only NAME ...]
+    python -m scripts.fit_ranking SETS [SETS ...] --sound SOUND --work FOLDER --together winds,quartet,inner-voices
 
-The trial searches are kept in ``FOLDER``: empty it after changing a model or a tracker. ``FOLDER/without-SET`` gets the
+``SOUND`` is the folder of ``scripts.fetch_sound``, whose held-out music is not read. The trial searches are kept in ``FOLDER``: empty it after changing a model or a tracker. ``FOLDER/without-SET`` gets the
 coefficients of a fit that never saw that set, and the rates printed are those of such fits. The fit on all sets
 replaces the project's own, unless ``--dry-run`` is given.
 """
 
 import argparse
 import json
-import pickle
-from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from melodyhmm.collection import Collection
 from melodyhmm.config import as_override, compose
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.searching.merge import distinct
 from melodyhmm.searching.rerank.features import FEATURES
-from melodyhmm.searching.rerank.learned import COEFFICIENTS, LearnedReranker, weigh_features
+from melodyhmm.searching.rerank.learned import COEFFICIENTS, Coefficients, LearnedReranker
 from melodyhmm.searching.significance import Chance
 from scripts.fitting.chance import Observed, best_chance, fit_chance
 from scripts.fitting.reranker import fit_reranker
-from scripts.fitting.trials import NullTrial, null_trials, ranking_trials, read_source
+from scripts.fitting.trials import NullTrial, kept, null_trials, ranking_trials, read_source, real_music
 
 
 class NullModel(NamedTuple):
@@ -49,30 +46,23 @@ NULL_MODELS = {
     "vdhmm": NullModel(("model=vdhmm",), False, 1000, None),
     "vdhmm_strict": NullModel(("model=vdhmm_strict",), False, 1000, None),
 }
-Coefficients = tuple[NDArray, NDArray]
 
 
-def _kept(path: Path, make: Callable[[], Iterable[Any]]) -> list[Any]:
-    if not path.exists():
-        path.write_bytes(pickle.dumps(list(make())))
-    return pickle.loads(path.read_bytes())
-
-
-def run_trials(name: str, groups: dict[Path, str], work: Path) -> tuple[list[Any], list[NullTrial]]:
+def run_trials(name: str, groups: dict[Path, str], sound: Path | None, work: Path) -> tuple[list[Any], list[NullTrial]]:
     """The ranking trials, which only the reranker has, and the null trials."""
     null_model = NULL_MODELS[name]
     config = compose("search", [*null_model.settings, as_override("index", work / "index")])
     with Collection._unlisted(None, config) as music, music._working():
         sources = [read_source(folder, group, music) for folder, group in groups.items()]
-        ranking = _kept(work / "ranking", partial(ranking_trials, sources, music)) if name == "reranker" else []
-        nulls = partial(null_trials, sources, null_model.midi, music, null_model.searches, null_model.sample)
-        return ranking, _kept(work / name, nulls)
+        real = real_music(sound, music) if sound and not null_model.midi else []
+        ranking = kept(work / "ranking", partial(ranking_trials, sources, real, music)) if name == "reranker" else []
+        nulls = partial(null_trials, sources, real, null_model.midi, music, null_model.searches, null_model.sample)
+        return ranking, kept(work / name, nulls)
 
 
 def observed(trial: NullTrial, reranker: Coefficients | None, sample: int) -> Observed:
-    candidates = (
-        trial.candidates.where(score=weigh_features(trial.features, *reranker)) if reranker else trial.candidates
-    )
+    candidates = trial.candidates
+    candidates = candidates.where(score=reranker.weigh(*trial.evidence)) if reranker and trial.evidence else candidates
     best = distinct(candidates, sample, LearnedReranker.near_tie if reranker else 0.0)
     return Observed(trial.melody, trial.hours, best.score.numpy())
 
@@ -89,13 +79,19 @@ def as_text(null_model: Chance, reranker: Coefficients | None) -> str:
     def table(rows: dict[str, Any]) -> str:
         return "{\n" + ",\n".join(f'    "{key}": {json.dumps(row)}' for key, row in rows.items()) + "\n  }"
 
-    inputs, outputs = table(dict(zip((*FEATURES, "bias"), reranker[0].tolist(), strict=True))), reranker[1].tolist()
-    return f'{{\n  "inputs": {inputs},\n  "outputs": {outputs},\n  "chance": {table(asdict(null_model))}\n}}\n'
+    inputs = table(dict(zip((*FEATURES, "bias"), reranker.inputs.tolist(), strict=True)))
+    parts = {
+        "inputs": inputs,
+        "outputs": reranker.outputs.tolist(),
+        "network": reranker.network,
+        "chance": table(asdict(null_model)),
+    }
+    return "{\n" + ",\n".join(f'  "{key}": {text}' for key, text in parts.items()) + "\n}\n"
 
 
-def fit(name: str, groups: dict[Path, str], work: Path) -> str:
+def fit(name: str, groups: dict[Path, str], sound: Path | None, work: Path) -> str:
     """Write the fit without each group, and give the text of the fit on all."""
-    ranking, nulls = run_trials(name, groups, work)
+    ranking, nulls = run_trials(name, groups, sound, work)
     sample = NULL_MODELS[name].sample
     nulls, held_out = [trial for trial in nulls if len(trial.candidates)], list[float]()
     for without in (*dict.fromkeys(groups.values()), None):
@@ -115,13 +111,16 @@ def fit(name: str, groups: dict[Path, str], work: Path) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("sets", type=Path, nargs="+", help="folders of sets; those with audio/ or midi/ are used")
+    parser.add_argument(
+        "sets", type=Path, nargs="+", help="folders of sets; those with audio/, midi/ or scores/ are used"
+    )
+    parser.add_argument("--sound", type=Path)
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--together", nargs="*", default=[], help="sets that share music, with commas between them")
     parser.add_argument("--only", nargs="+", choices=list(NULL_MODELS), default=list(NULL_MODELS))
     parser.add_argument("--dry-run", action="store_true")
     arguments = parser.parse_args()
-    found = (path for root in arguments.sets for kind in ("audio", "midi") for path in root.glob(f"*/{kind}"))
+    found = (path for root in arguments.sets for kind in ("audio", "midi", "scores") for path in root.glob(f"*/{kind}"))
     related = {name: names for names in arguments.together for name in names.split(",")}
     folders = sorted({path.parent for path in found if (path.parent / "queries").is_dir()})
     groups = {folder: related.get(folder.name, folder.name) for folder in folders}
@@ -131,7 +130,7 @@ def main() -> None:
         parser.error("it takes three unrelated sets: one to leave out, one to search, and one for the queries")
     arguments.work.mkdir(parents=True, exist_ok=True)
     for name in arguments.only:
-        text = fit(name, groups, arguments.work)
+        text = fit(name, groups, arguments.sound, arguments.work)
         if not arguments.dry_run:
             (COEFFICIENTS if name == "reranker" else CONFIG_FOLDER / "chance" / f"{name}.yaml").write_text(text)
 

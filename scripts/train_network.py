@@ -1,11 +1,12 @@
 """Train a tracker's network on scenes from ``scripts.render_scenes``, mixed anew for every step.
 
-    python -m scripts.train_network {lead,voices} SCENES WEIGHTS.safetensors
+    python -m scripts.train_network {lead,voices,real_voices} SCENES WEIGHTS.safetensors
 
-``voices`` starts from the lead network's weights. It needs the ``train`` extra.
+Each starts from the weights of the one before it. It needs the ``train`` extra.
 """
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -18,12 +19,13 @@ from torch.nn import functional as F
 from melodyhmm.features.bands import BANDS, fine_spectrum, log_spectrum
 from melodyhmm.features.trackers.lead.network import LeadNetwork
 from melodyhmm.features.trackers.lead.tracker import WEIGHTS as LEAD_WEIGHTS
-from melodyhmm.features.trackers.voices.network import VoicesNetwork
+from melodyhmm.features.trackers.voices.network import DeeperVoicesNetwork, VoicesNetwork
+from melodyhmm.features.trackers.voices.tracker import WEIGHTS as VOICES_WEIGHTS
 from scripts.rendering.mixing import Excerpt, Mixer
+from scripts.rendering.teacher import ONSET_EMPHASIS
 
 SCENES_PER_STEP = 6
 _LOSS_WEIGHTS = (1.0, 0.12, 0.12)  # of the lead, the notes and the onsets
-_ONSET_EMPHASIS = 3.0  # onsets are rare
 _REPORT_STEPS = 250
 
 
@@ -39,6 +41,21 @@ def from_lead_network() -> VoicesNetwork:
     return network
 
 
+def from_voices_network() -> DeeperVoicesNetwork:
+    """A network that hears what the voices network does, since its further layers add nothing yet."""
+    network = DeeperVoicesNetwork()
+    weights = {name: torch.zeros_like(values) for name, values in network.state_dict().items()}
+    network.load_state_dict(weights | load_file(VOICES_WEIGHTS))
+    return network
+
+
+_STARTS: dict[str, Callable[[], LeadNetwork | VoicesNetwork]] = {
+    "lead": LeadNetwork,
+    "voices": from_lead_network,
+    "real_voices": from_voices_network,
+}
+
+
 def losses(network: LeadNetwork | VoicesNetwork, batch: Excerpt) -> Tensor:
     """Each head's cross-entropy, in nats a frame."""
     if isinstance(network, LeadNetwork):
@@ -47,14 +64,14 @@ def losses(network: LeadNetwork | VoicesNetwork, batch: Excerpt) -> Tensor:
     lead = -F.pad(heard.lead, (0, 1)).log_softmax(-1) * batch.lead
     notes = F.binary_cross_entropy_with_logits(heard.notes, batch.roll[:, :, 0], reduction="none")
     onsets = F.binary_cross_entropy_with_logits(
-        heard.onsets, batch.roll[:, :, 1], reduction="none", pos_weight=torch.tensor(_ONSET_EMPHASIS)
+        heard.onsets, batch.roll[:, :, 1], reduction="none", pos_weight=torch.tensor(ONSET_EMPHASIS)
     )
     return torch.stack([loss.sum(-1).mean() for loss in (lead, notes, onsets)])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("network", choices=("lead", "voices"))
+    parser.add_argument("network", choices=list(_STARTS))
     parser.add_argument("scenes", type=Path)
     parser.add_argument("output", type=Path)
     parser.add_argument("--steps", type=int, default=18_000)
@@ -65,7 +82,7 @@ def main() -> None:
     torch.manual_seed(arguments.seed)
     torch.set_flush_denormal(True)
     mixer = Mixer(arguments.scenes, np.random.default_rng(arguments.seed))
-    network = LeadNetwork() if arguments.network == "lead" else from_lead_network()
+    network = _STARTS[arguments.network]()
     if arguments.start_from:
         network.load_state_dict(load_file(arguments.start_from))
     optimiser = SOAP(network.parameters(), arguments.rate, weight_decay=0.01, precondition_frequency=20)

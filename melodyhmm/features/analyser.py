@@ -55,6 +55,11 @@ class Analyser(ABC):
         identity = repr((first_module(type(self)), type(self).__qualname__, self.sample_rate, self.hop, settings))
         return f"{type(self).__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
 
+    @property
+    def _forerunner(self) -> "Analyser | None":
+        """An earlier release's analyser, whose features a search may use where the index has only those."""
+        return None
+
     def run(self, blocks: Iterable[NDArray], device: torch.device = CPU, cores: int = 1) -> Features:
         """Analyse a stream of samples a few chunks at a time. The result also holds the length in ``seconds``."""
         if isinstance(features := self.run_many([blocks], device, cores)[0], FileError):

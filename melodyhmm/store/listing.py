@@ -46,6 +46,19 @@ class Listing:
     def digests(self) -> list[bytes]:
         return [recording.known.digest for recording in self.recordings if recording.known]
 
+    @property
+    def older(self) -> int:
+        """How many recordings have only the features of their tracker's forerunner."""
+        return sum(recording.has_older_features for recording in self.recordings)
+
+    def mention_older(self) -> None:
+        if count := self.older:
+            logger.warning(
+                "%d of the files were indexed by an earlier tracker, which hears less well; "
+                "`melodyhmm index` with this collection and index gives them the better features",
+                count,
+            )
+
     def chosen(self, globs: Globs) -> "Listing":
         if not globs:
             return self
@@ -175,7 +188,7 @@ def _locate(recordings: list[Recording], maker: Maker) -> None:
     }
     for recording in recordings:
         if (known := recording.known) and recording.features is None:
-            found = places[known.midi].get(known.digest) or maker.index.find(maker.kinds[known.midi], known.digest)
+            found = places[known.midi].get(known.digest) or maker.find(known)
             recording.place = found or recording.place  # a cluster's worker may have kept it to itself
 
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
 
@@ -67,17 +67,29 @@ def _notes_of(path: Path) -> Features | FileError:
 
 @dataclass(frozen=True)
 class Maker:
-    """What a collection's recordings share. ``kinds`` names the features of audio, and of notes."""
+    """What a collection's recordings share.
+
+    ``kinds`` names the features of audio, and of notes. Those of the ``older`` kind stand in for missing ones of audio.
+    """
 
     analyser: Analyser
     index: Index
     placement: Placement
     kinds: tuple[str, str]
     memo: Memo
+    older: str | None = None
 
     @classmethod
     def of(cls, analyser: Analyser, index: Index, placement: Placement, memo: Memo | None = None) -> "Maker":
         return cls(analyser, index, placement, (analyser.fingerprint, NOTE_FEATURES), memo or Memo())
+
+    def accepting_older(self) -> "Maker":
+        forerunner = self.analyser._forerunner
+        return replace(self, older=forerunner and forerunner.fingerprint)
+
+    def find(self, known: Known, afresh: bool = False) -> Place | None:
+        place = self.index.find(self.kinds[known.midi], known.digest, afresh)
+        return self.index.find(self.older, known.digest, afresh) if self.older and not (place or known.midi) else place
 
 
 @dataclass
@@ -118,6 +130,11 @@ class Recording:
     def seconds(self) -> float:
         return self.known.seconds if self.known else 0.0
 
+    @property
+    def has_older_features(self) -> bool:
+        older = self.maker.older
+        return bool(older and self.place and older in self.place[0])
+
     def prepare(self, afresh: bool = False) -> "Recording":
         """Make sure that the features exist. Raises ``FileError`` if the file cannot be used."""
         if isinstance(outcome := prepare_batch([self], afresh=afresh)[0], FileError):
@@ -137,7 +154,7 @@ class Recording:
         assert self.known is not None
         with _repairs:
             if self.place == damaged:
-                moved = self.maker.index.find(self.maker.kinds[self.midi], self.known.digest, afresh=True)
+                moved = self.maker.find(self.known, afresh=True)
                 if moved in (None, damaged):
                     self.prepare(afresh=True)
                 else:
@@ -195,7 +212,7 @@ def _look_up(recording: Recording, afresh: bool) -> Prepared | FileError:
         known, maker = Known(signature_of(source), digest_of(source), bool(format_of(source)), 0.0), recording.maker
     except FileError as error:
         return error
-    if not afresh and (place := maker.index.find(maker.kinds[known.midi], known.digest)):
+    if not afresh and (place := maker.find(known)):
         with suppress(DamagedEntry):
             pack, names = maker.index.pack(place[0]), ("seconds", "about") if known.midi else ("seconds",)
             return Prepared(_completed(known, {name: pack.read(place[1], name) for name in names}), place)

@@ -27,9 +27,10 @@ class Workspace:
     memo: Memo = field(default_factory=Memo)
     _failures: Failures = field(default_factory=dict)
 
-    def collection(self, location: Any, analyser: Analyser, globs: Globs = EVERYTHING) -> Listing:
+    def collection(self, location: Any, analyser: Analyser, globs: Globs = EVERYTHING, older: bool = False) -> Listing:
+        """With ``older``, what the index has from the analyser's forerunner is not extracted again."""
         maker = Maker.of(analyser, self.index, self.placement, self.memo)
-        return open_collection(location, maker, self.pool, self._failures, globs)
+        return open_collection(location, maker.accepting_older() if older else maker, self.pool, self._failures, globs)
 
 
 @contextmanager

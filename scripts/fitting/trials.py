@@ -1,8 +1,10 @@
 """Trial searches on annotated sets: for the right candidates among wrong ones, and in music that lacks the query."""
 
-from collections.abc import Iterator, Sequence
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -11,12 +13,16 @@ from numpy.typing import NDArray
 from melodyhmm.collection import Collection
 from melodyhmm.errors import InputError
 from melodyhmm.evaluation.sets import NEAR_OVERLAP, RIGHT_OVERLAP, Place, overlap, read_search_set
+from melodyhmm.io.voices import melody_of
 from melodyhmm.melody import Melody, Note
 from melodyhmm.models.base import StagedModel
+from melodyhmm.runtime.devices import CPU
+from melodyhmm.searching import merge
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.pipeline import retrieve, run_pipeline
-from melodyhmm.searching.rerank.features import gather_features
+from melodyhmm.searching.rerank.evidence import Evidence, gather_evidence
 from melodyhmm.searching.rerank.learned import LearnedReranker
+from melodyhmm.searching.rerank.network import log_odds
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.searching.significance import hours_of
 from melodyhmm.searching.stages import Batch, SearchOptions
@@ -24,9 +30,12 @@ from melodyhmm.store.recordings import Recording
 
 WRONG, NEITHER = -1, -2
 _QUERIES_PER_COLLECTION = 10
-# Of the searches of MIDI, those in the query's own set without its answers: tunes of one kind are more alike.
-_OWN_SET_SHARE = 0.4
-_SHORTEST_SECONDS = 8.0
+# Of the searches of MIDI and of audio, those in the query's own set without its answers: tunes of one kind are more alike.
+_OWN_SET_SHARE = {True: 0.5, False: 0.15}
+_REAL_MUSIC_SHARE = 0.5  # of the searches of audio
+_HARDEST_KEPT = 100  # of a ranking trial's candidates, by the network
+_SHORTEST_SECONDS, _SHORTEST_ARCHIVE_SECONDS = 8.0, 600.0
+_PHRASE_NOTES = 18  # at most
 _SECONDS_OF_EACH_SET = 600  # among the unrelated music of a ranking trial
 
 
@@ -46,20 +55,28 @@ class RankingTrial:
     set: str
     group: str
     features: NDArray  # [candidates, features]
+    odds: NDArray  # [candidates]: the network's
     answers: NDArray  # [candidates]: which right answer each is, or WRONG or NEITHER
     groups: NDArray  # [candidates]: of each one's recording
 
 
 @dataclass
 class NullTrial:
-    """``features`` is there if the candidates still need a reranker's scores."""
+    """``evidence`` is the features and the log odds, if the candidates still need a reranker's scores."""
 
     melody: Melody
     group: str
     searched: set[str]  # groups
     hours: float
     candidates: Candidates
-    features: NDArray | None = None
+    evidence: tuple[NDArray, NDArray] | None = None
+
+
+def kept(path: Path, make: Callable[[], Iterable[Any]]) -> list[Any]:
+    """Trials are made once."""
+    if not path.exists():
+        path.write_bytes(pickle.dumps(list(make())))
+    return pickle.loads(path.read_bytes())
 
 
 def read_source(folder: Path, group: str, music: Collection) -> Source:
@@ -75,6 +92,11 @@ def read_source(folder: Path, group: str, music: Collection) -> Source:
         truth,
         music._workspace.collection(annotated.collections, music._setup.model.tracker).require_usable().recordings,
     )
+
+
+def real_music(sound: Path, music: Collection) -> list[Recording]:
+    """All of ``scripts.fetch_sound``'s that is not held out."""
+    return music._workspace.collection([sound / "backing", sound / "other"], music._setup.model.tracker).recordings
 
 
 def as_remembered(melody: Melody, rng: Generator) -> Melody:
@@ -98,18 +120,32 @@ def _shortened(melody: Melody, rng: Generator) -> Melody:
     return replace(melody, notes=notes) if enough else melody
 
 
-def _examined(
-    melodies: list[Melody], recordings: Sequence[Recording], music: Collection
-) -> Iterator[tuple[Candidates, NDArray]]:
-    """Each melody's aligned candidates in audio, and what the reranker reads of them."""
-    pipeline, options = music._setup.model.pipeline(midi=False), SearchOptions(1, music._workspace.device)
+def examined(
+    melodies: Sequence[Melody],
+    recordings: Sequence[Recording],
+    music: Collection,
+    shortlist: int | None = None,
+    hours: float | None = None,
+) -> Iterator[tuple[Candidates, Evidence]]:
+    """Each melody's aligned candidates in audio, and what the reranker reads of them.
+
+    A ``shortlist`` keeps only so many of each channel. ``hours`` stands in for the collection's.
+    """
+    pipeline, numbered = music._setup.model.pipeline(midi=False), dict(enumerate(recordings))
     assert pipeline and pipeline.aligner
-    rough = retrieve(pipeline, melodies, dict(enumerate(recordings)), options, music._workspace.pool).candidates
-    batch = Batch(dict(enumerate(melodies)), open_parts(dict(enumerate(recordings))).parts, options)
+    hours = hours or sum(recording.seconds for recording in recordings) / 3600
+    options = SearchOptions(1, music._workspace.device, hours=hours)
+    rough = retrieve(pipeline, melodies, numbered, options, music._workspace.pool).candidates
+    rough = merge.shortlist(rough, shortlist, shortlist) if shortlist else rough
+    batch = Batch(dict(enumerate(melodies)), open_parts(numbered).parts, options)
     rough = rough.where(part=recording_number(rough.part))
     for number, melody in enumerate(melodies):
         aligned = pipeline.aligner.align(batch, rough[rough.query == number])
-        yield aligned, gather_features(melody, batch.parts, aligned)
+        yield aligned, gather_evidence(melody, batch.parts, aligned)
+
+
+def _weighed(evidence: Evidence) -> tuple[NDArray, NDArray]:
+    return evidence.features, log_odds(evidence.strips, evidence.counts, CPU)
 
 
 def _answer(file: str, start: float, end: float, truth: list[Place]) -> int:
@@ -123,16 +159,16 @@ def _sample_of(source: Source, rng: Generator) -> list[Recording]:
     return [recording for recording in source.recordings if rng.random() < share]
 
 
-def ranking_trials(sources: list[Source], music: Collection) -> Iterator[RankingTrial]:
-    """Each query in its own set, whose wrong candidates are the hardest, and in some of each unrelated one."""
+def ranking_trials(sources: list[Source], real: list[Recording], music: Collection) -> Iterator[RankingTrial]:
+    """Each query in its own set, whose wrong candidates are the hardest, and in ``real`` music with some of each other set."""
     rng, audio = np.random.default_rng(0), [source for source in sources if not source.recordings[0].midi]
     group_of = {recording.name: source.group for source in audio for recording in source.recordings}
     for source in audio:
         plain = [melody for melody in source.melodies if Path(melody.name).parent.name == "queries"]
         melodies = source.melodies + [as_remembered(melody, rng) for melody in plain if not melody.heard]
         others = [recording for other in audio if other.group != source.group for recording in _sample_of(other, rng)]
-        collections = [recordings for recordings in (source.recordings, others) if recordings]
-        searches = [_examined(melodies, recordings, music) for recordings in collections]
+        collections = [recordings for recordings in (source.recordings, others + real) if recordings]
+        searches = [examined(melodies, recordings, music) for recordings in collections]
         for melody, *results in zip(melodies, *searches, strict=True):
             found = [
                 (recordings[part].name, start, end)
@@ -140,19 +176,61 @@ def ranking_trials(sources: list[Source], music: Collection) -> Iterator[Ranking
                 for part, start, end in zip(table.part.tolist(), table.start.tolist(), table.end.tolist(), strict=True)
             ]
             answers = np.array([_answer(*stretch, source.truth[melody.name]) for stretch in found])
-            features = np.concatenate([rows for _, rows in results])
-            groups = np.array([group_of[file] for file, _, _ in found])
-            yield RankingTrial(source.name, source.group, features, answers, groups)
+            features, odds = map(np.concatenate, zip(*(_weighed(evidence) for _, evidence in results), strict=True))
+            groups = np.array([group_of.get(file, "") for file, _, _ in found])
+            hard = np.lexsort((-odds, answers < 0))[:_HARDEST_KEPT]
+            yield RankingTrial(source.name, source.group, features[hard], odds[hard], answers[hard], groups[hard])
 
 
-def _drawn_music(sources: list[Source], rng: Generator) -> tuple[set[str], list[Recording]]:
-    """From one short file to several whole sets."""
-    chosen = [sources[at] for at in rng.permutation(len(sources))[: rng.choice((1, 1, 2, 4))]]
-    recordings = [recording for source in chosen for recording in source.recordings]
+def _some_of(recordings: list[Recording], rng: Generator, shortest: float = _SHORTEST_SECONDS) -> list[Recording]:
+    """From one short file to all."""
     recordings = [recordings[at] for at in rng.permutation(len(recordings))]
     elapsed = np.cumsum([recording.seconds for recording in recordings])
-    wanted = np.exp(rng.uniform(np.log(_SHORTEST_SECONDS), np.log(4 * elapsed[-1])))
-    return {source.group for source in chosen}, recordings[: max(1, np.searchsorted(elapsed, wanted))]
+    wanted = np.exp(rng.uniform(*np.log(sorted((shortest, 4 * elapsed[-1])))))
+    return recordings[: max(1, np.searchsorted(elapsed, wanted))]
+
+
+def _among_its_own_kind(source: Source, rng: Generator) -> tuple[list[Recording], list[tuple[str, Melody]]]:
+    """The set's queries, or phrases of its MIDI files and scores; and recordings of the set that lack them."""
+    queries = [_drawn_query([source], rng) for _ in range(_QUERIES_PER_COLLECTION)]
+    played = {place.file for _, melody in queries for place in source.truth[melody.name]}
+    # A whole tune may well be in a large book under another name.
+    if source.recordings[0].midi and (rng.random() < 0.5 or max(len(q.notes) for _, q in queries) > 2 * _PHRASE_NOTES):
+        givers = [source.recordings[at] for at in rng.integers(len(source.recordings), size=len(queries))]
+        queries = [(source.group, phrase) for giver in givers if (phrase := _phrase_of(giver, rng))]
+        played = {giver.name for giver in givers}
+    unplayed = [recording for recording in source.recordings if recording.name not in played]
+    return unplayed and _some_of(unplayed, rng), queries
+
+
+def _phrase_of(recording: Recording, rng: Generator) -> Melody | None:
+    notes = max((part.notes for part in recording.parts()), key=lambda voice: voice.pitches.mean())
+    first, count = int(rng.integers(len(notes.starts))), int(rng.integers(_PHRASE_NOTES // 3, _PHRASE_NOTES))
+    if len(set((notes := notes.pick(slice(first, first + count))).pitches)) < 3:
+        return None
+    phrase = melody_of(recording.name, notes)
+    return as_remembered(phrase, rng) if rng.random() < 0.5 else phrase
+
+
+def _drawn_search(
+    sources: list[Source], real: list[Recording], midi: bool, rng: Generator
+) -> tuple[set[str], list[Recording], list[tuple[str, Melody]]]:
+    """The groups that are searched, their recordings, and queries that are not in them, each with its group."""
+    alike, kind = [source for source in sources if source.recordings[0].midi == midi], rng.random()
+    chosen = [alike[at] for at in rng.permutation(len(alike))[: rng.choice((1, 1, 2, 4))]]
+    if kind < _OWN_SET_SHARE[midi]:
+        return {chosen[0].group}, *_among_its_own_kind(chosen[0], rng)
+    if real and not midi and kind > 1 - _REAL_MUSIC_SHARE:
+        searched, recordings = set[str](), _some_of(real, rng, _SHORTEST_ARCHIVE_SECONDS)
+    else:
+        searched = {source.group for source in chosen}
+        recordings = _some_of([recording for source in chosen for recording in source.recordings], rng)
+    strangers = [source for source in sources if source.group not in searched]
+    return (
+        searched,
+        recordings,
+        [_drawn_query(strangers, rng) for _ in range(_QUERIES_PER_COLLECTION * bool(strangers))],
+    )
 
 
 def _drawn_query(sources: list[Source], rng: Generator) -> tuple[str, Melody]:
@@ -170,7 +248,9 @@ def _can_look_for(model: StagedModel, melody: Melody) -> bool:
     return True
 
 
-def null_trials(sources: list[Source], midi: bool, music: Collection, count: int, sample: int) -> Iterator[NullTrial]:
+def null_trials(
+    sources: list[Source], real: list[Recording], midi: bool, music: Collection, count: int, sample: int
+) -> Iterator[NullTrial]:
     """Searches of audio, or of MIDI, in which every hit is chance.
 
     Each keeps at least its ``sample`` best candidates.
@@ -179,22 +259,16 @@ def null_trials(sources: list[Source], midi: bool, music: Collection, count: int
     pipeline = model.pipeline(midi)
     assert pipeline
     for _ in range(count // _QUERIES_PER_COLLECTION):
-        searched, recordings = _drawn_music([source for source in sources if source.recordings[0].midi == midi], rng)
-        strangers = [source for source in sources if source.group not in searched]
-        if midi and rng.random() < _OWN_SET_SHARE:
-            strangers = [source for source in sources if source.group in searched]
-            played = {place.file for source in strangers for places in source.truth.values() for place in places}
-            recordings = [recording for recording in recordings if recording.name not in played]
-        if not (strangers and recordings):
+        searched, recordings, queries = _drawn_search(sources, real, midi, rng)
+        if not recordings:
             continue
-        queries = [_drawn_query(strangers, rng) for _ in range(_QUERIES_PER_COLLECTION)]
         queries = [(group, melody) for group, melody in queries if _can_look_for(model, melody)]
-        melodies, results = [melody for _, melody in queries], list[tuple[Candidates, NDArray | None]]()
+        melodies, results = [melody for _, melody in queries], list[tuple[Candidates, tuple[NDArray, NDArray] | None]]()
         if melodies and isinstance(pipeline.reranker, LearnedReranker):
-            results += _examined(melodies, recordings, music)
+            results += [(table, _weighed(evidence)) for table, evidence in examined(melodies, recordings, music)]
         elif melodies:
             found = run_pipeline(pipeline, melodies, dict(enumerate(recordings)), options, music._workspace.pool)[0]
             results += [(found[found.query == number], None) for number in range(len(melodies))]
         hours = hours_of(sum(recording.seconds for recording in recordings))
-        for (group, melody), (table, features) in zip(queries, results, strict=True):
-            yield NullTrial(melody, group, searched, hours, table.where(notes=table.notes[:, :0]), features)
+        for (group, melody), (table, weighed) in zip(queries, results, strict=True):
+            yield NullTrial(melody, group, searched, hours, table.where(notes=table.notes[:, :0]), weighed)

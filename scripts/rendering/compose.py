@@ -1,6 +1,7 @@
 """Random tunes and accompaniments, as notes."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -22,7 +23,7 @@ BASSES = (0, 32, 33, 33, 34, 35, 36, 38, 39, 42, 43, 58)
 class Played:
     """A note: MIDI pitch, times in seconds."""
 
-    pitch: int
+    pitch: Any  # whole for an instrument
     start: float
     end: float
     velocity: int = 90
@@ -63,6 +64,49 @@ def tune(rng: Generator, key: Key, centre: float, beat: float, seconds: float, r
         )
         time += length
     return notes
+
+
+def characterful_tune(rng: Generator, key: Key, centre: float, beat: float, seconds: float) -> list[Played]:
+    """As ``tune``, with habits of its own: it may chant, run, leap, keep one rhythm, or repeat a figure."""
+    steps = rng.dirichlet(8 * np.array((0.2, 0.55, 0.17, 0.05, 0.04, 0.01)))
+    lengths = rng.dirichlet(5 * np.array((0.08, 0.5, 0.08, 0.2, 0.06, 0.06, 0.02)))
+    onward, recalls, rests = rng.uniform(0.3, 0.85), rng.choice((0, 0.1, 0.3)), rng.choice((0.01, 0.05, 0.1))
+    home = degree = key.degree_near(centre)
+    unit, direction = beat * rng.choice((0.25, 0.35, 0.5, 0.5, 0.7, 1.0)), 1
+    moves, notes, time = list[tuple[int, float]](), list[Played](), 0.0
+    while time < seconds:
+        if len(notes) == len(moves) and len(moves) > 3 and rng.random() < recalls:
+            moves += moves[-int(rng.integers(2, 7)) :]
+        elif len(notes) == len(moves):
+            direction *= 1 if rng.random() < onward - 0.09 * direction * (degree - home) else -1
+            beats = rng.choice((0.5, 1, 1.5, 2, 3, 4, 6), p=lengths)
+            moves.append((direction * int(rng.choice((0, 1, 2, 3, 4, 7), p=steps)), np.clip(unit * beats, 0.08, 2.5)))
+        step, length = moves[len(notes)]
+        degree += step if abs(degree + step - home) <= len(key.scale) else -step
+        pitch = int(np.clip(key.pitch(degree) + (rng.random() < 0.02), 23, 103))
+        notes.append(Played(pitch, time, min(time + length, seconds), int(rng.integers(65, 115))))
+        time += length + (rng.random() < rests) * unit * rng.integers(1, 5)
+    return notes
+
+
+def freely_sung(rng: Generator, key: Key, notes: list[Played]) -> list[Played]:
+    """Out of tune and drifting, with ornaments, slides between notes, and notes cut short or let fall."""
+    notes = ornamented(rng, key, notes) if rng.random() < 0.2 else notes
+    error, drift = rng.choice((0, 0.15, 0.35)), rng.choice((0, 0.05, 0.12))
+    slides, cuts = rng.choice((0, 0.1, 0.4), 2)
+    sung, off = list[Played](), 0.0
+    for note, after in zip(notes, [*notes[1:], notes[-1]], strict=True):
+        off, length = 0.93 * off + rng.normal(0, drift), note.end - note.start
+        note = replace(note, pitch=note.pitch + off + rng.normal(0, error * min(1.5, (0.25 / length) ** 0.5)))
+        if length > 0.2 and rng.random() < cuts:
+            sung.append(replace(note, end=note.end - min(0.6, length * rng.uniform(0.15, 0.5))))
+        elif length > 0.2 and rng.random() < slides:
+            turn = note.end - min(0.3, length * rng.uniform(0.2, 0.45))
+            via = rng.choice(((note.pitch + after.pitch) / 2, after.pitch, note.pitch + rng.normal(-0.5, 2)))
+            sung += [replace(note, end=turn), replace(note, start=turn, pitch=via)]
+        else:
+            sung.append(note)
+    return sung
 
 
 def band(rng: Generator, key: Key, beat: float, seconds: float) -> list[tuple[int, list[Played]]]:

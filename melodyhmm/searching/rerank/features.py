@@ -1,18 +1,12 @@
 """What the reranker reads of a candidate: its notes against both channels, the onsets and the pitch curve."""
 
-from collections.abc import Sequence
-from typing import cast
-
 import numpy as np
-from numba import carray
 from numpy.typing import NDArray
 
 from melodyhmm.features.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, FRAME_SECONDS, WIDE_BANDS
-from melodyhmm.features.parts import AudioPart, Part
-from melodyhmm.features.salience import CHANNELS, CHROMA_FRAMES, FULL_NIBBLE, VOICES
-from melodyhmm.melody import Melody
-from melodyhmm.runtime.compiling import addresses, kernel, pointer
-from melodyhmm.searching.candidates import BAND, DETUNED, END, PITCH, START, WEIGHT, WRITTEN, Candidates
+from melodyhmm.features.salience import CHANNELS, CHROMA_FRAMES, FULL_NIBBLE
+from melodyhmm.runtime.compiling import kernel
+from melodyhmm.searching.candidates import BAND, DETUNED, END, PITCH, START, WEIGHT, WRITTEN
 
 _IN_A_CHANNEL = (
     "level",  # the mean salience at the note's pitch
@@ -52,52 +46,14 @@ FEATURES = (
     "found_in_voices",
     "log_notes",  # of the number of equal notes that would say as much
 )
-_CONTEXT_FRAMES = 150
 _FIFTH = 7 * BANDS_PER_SEMITONE
 _PAD = BANDS_PER_OCTAVE  # empty bands at each end of a profile
 _ONSET_REACH = 2  # pooled frames
-_ALL_FEATURES, _NOTE_FEATURES, _CHANNEL_FEATURES = len(FEATURES), len(_OF_A_NOTE), len(_IN_A_CHANNEL)
-_ROWS_AT_ONCE = 48
-_SEMITONES = WIDE_BANDS // BANDS_PER_SEMITONE
-_FORMS = ((np.uint8, WIDE_BANDS), (np.uint8, _SEMITONES), (np.float32, 1), (np.float64, DETUNED + 1))
-
-
-def gather_features(melody: Melody, parts: Sequence[Part], aligned: Candidates) -> NDArray:
-    """``[candidates, len(FEATURES)]`` numbers, each of about unit size. The parts must have both channels."""
-    query, batches = (melody.has_tempo, melody.has_rhythm, melody.pace), [np.zeros((0, len(FEATURES)), np.float32)]
-    starts, ends = (np.round(times.numpy() / FRAME_SECONDS).astype(np.int64) for times in (aligned.start, aligned.end))
-    firsts, lasts = (starts - _CONTEXT_FRAMES).clip(0) // CHROMA_FRAMES, (ends + _CONTEXT_FRAMES) // CHROMA_FRAMES
-    in_voices = aligned.channel.numpy() == CHANNELS.index(VOICES)
-    figures = np.column_stack((firsts * CHROMA_FRAMES, aligned.score.numpy(), in_voices))
-    columns = (aligned.part.tolist(), firsts.tolist(), lasts.tolist(), aligned.note_counts.tolist())
-    sources = list(zip(*columns, aligned.notes.contiguous().numpy(), strict=True))
-    for at in range(0, len(aligned), _ROWS_AT_ONCE):
-        rows = list[tuple[NDArray, ...]]()
-        for part, first, last, count, notes in sources[at : at + _ROWS_AT_ONCE]:
-            peek, frames = cast(AudioPart, parts[part]).store.peek, (first * CHROMA_FRAMES, last * CHROMA_FRAMES)
-            rows.append((peek("views", *frames), peek("onsets", first, last), peek("pitch", *frames), notes[:count]))
-        tables = [addresses(column, *form) for column, form in zip(zip(*rows, strict=True), _FORMS, strict=True)]
-        batches.append(_features_of_each(np.stack(tables, 1), figures[at : at + _ROWS_AT_ONCE], query))
-    return np.concatenate(batches)
+_NOTE_FEATURES, _CHANNEL_FEATURES = len(_OF_A_NOTE), len(_IN_A_CHANNEL)
 
 
 @kernel()
-def _features_of_each(arrays: NDArray, figures: NDArray, query: tuple[bool, bool, float]) -> NDArray:
-    """A candidate has the addresses of its four ``arrays``, and its origin, score and channel in ``figures``."""
-    features = np.empty((len(figures), _ALL_FEATURES), np.float32)
-    for at in range(len(figures)):
-        packed = carray(pointer(arrays[at, 0, 0]), (arrays[at, 0, 1], WIDE_BANDS), np.uint8)
-        onsets = carray(pointer(arrays[at, 1, 0]), (arrays[at, 1, 1], _SEMITONES), np.uint8)
-        pitch = carray(pointer(arrays[at, 2, 0]), arrays[at, 2, 1], np.float32)
-        notes = carray(pointer(arrays[at, 3, 0]), (arrays[at, 3, 1], DETUNED + 1), np.float64)
-        row = _features(packed, onsets, pitch, notes, int(figures[at, 0]), query, figures[at, 1], figures[at, 2] > 0)
-        for column in range(_ALL_FEATURES):
-            features[at, column] = row[column]
-    return features
-
-
-@kernel()
-def _features(
+def features_of(
     packed: NDArray,
     onsets: NDArray,
     pitch: NDArray,

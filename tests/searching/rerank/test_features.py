@@ -4,7 +4,8 @@ import pytest
 from melodyhmm.features.parts import AudioPart, InMemory
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.searching.candidates import Candidates
-from melodyhmm.searching.rerank.features import FEATURES, gather_features
+from melodyhmm.searching.rerank.evidence import gather_evidence
+from melodyhmm.searching.rerank.features import FEATURES
 
 PITCHES = np.array([60, 64, 67, 62])
 
@@ -22,11 +23,11 @@ def features(start, pitches=PITCHES, query="bpm=60 C4:.8 E4:.8 G4:.8 D4:.8"):
     part = AudioPart(InMemory({"views": channels, "onsets": onsets, "pitch": curve}), 1.6, 0.02)
     starts = start + 0.4 * np.arange(4)
     notes = np.column_stack(np.broadcast_arrays(starts, starts + 0.4, pitches, 2 * (pitches - 21), 0.8, 0.25, 0))
-    found = gather_features(
+    found = gather_evidence(
         parse_notes(query),
         [part],
         Candidates.of(query=0, part=0, start=start, end=start + 1.6, score=[0.7], notes=notes[None]),
-    )[0]
+    ).features[0]
     return dict(zip(FEATURES, found.tolist(), strict=True))
 
 

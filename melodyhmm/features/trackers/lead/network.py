@@ -25,24 +25,27 @@ _LEVEL_FRAMES = 51
 _DYNAMIC_RANGE = 1e-6
 _SILENCE = 1e-12
 _POOL = (4, 2)  # frames and bands in one cell of the context layers
+_CONTEXT_CHANNELS = 32
+DILATIONS = ((1, 1), (3, 12), (7, 2))  # of the context layers, in cells
+Dilations = tuple[tuple[int, int], ...]
 
 
 class LeadNetwork(nn.Module):
     """Maps ``log_spectrum`` to log probabilities over the bands and, last, "no leading voice"."""
 
-    def __init__(self, context_channels: int = 32, bands: int = BANDS, columns: tuple[int, ...] = _COLUMNS) -> None:
+    def __init__(self, bands: int = BANDS, columns: tuple[int, ...] = _COLUMNS, dilations: Dilations = DILATIONS):
         super().__init__()
         self.bands, self.columns = bands, columns
         self.partials = nn.Linear(len(columns), CHANNELS)
         self.detail = nn.Conv2d(CHANNELS, CHANNELS, 3, padding=1)
-        self.widen = nn.Conv2d(CHANNELS, context_channels, _POOL, stride=_POOL)
-        self.register = nn.Parameter(torch.zeros(1, context_channels, 1, bands // _POOL[1]))
+        self.widen = nn.Conv2d(CHANNELS, _CONTEXT_CHANNELS, _POOL, stride=_POOL)
+        self.register = nn.Parameter(torch.zeros(1, _CONTEXT_CHANNELS, 1, bands // _POOL[1]))
         self.context = nn.ModuleList(
-            nn.Conv2d(context_channels, context_channels, 3, padding=dilation, dilation=dilation)
-            for dilation in ((1, 1), (3, 12), (7, 2))
+            nn.Conv2d(_CONTEXT_CHANNELS, _CONTEXT_CHANNELS, 3, padding=dilation, dilation=dilation)
+            for dilation in dilations
         )
-        self.rivals = nn.ModuleList(nn.Conv2d(context_channels, context_channels, 1) for _ in self.context)
-        self.narrow = nn.Conv2d(context_channels, CHANNELS, 1)
+        self.rivals = nn.ModuleList(nn.Conv2d(_CONTEXT_CHANNELS, _CONTEXT_CHANNELS, 1) for _ in self.context)
+        self.narrow = nn.Conv2d(_CONTEXT_CHANNELS, CHANNELS, 1)
         self.merge = nn.Linear(CHANNELS, CHANNELS)
         self.readout = nn.Linear(CHANNELS, 1)
         cast(Any, self).to(memory_format=torch.channels_last)  # some versions' type hints lack this form

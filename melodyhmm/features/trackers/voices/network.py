@@ -1,6 +1,6 @@
 """The lead network with one more octave, a finer spectrum, and a second head that hears every note and its onset.
 
-``scripts/train_network.py`` trains it on rendered mixtures.
+``scripts/train_network.py`` trains it.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from melodyhmm.features.bands import BANDS_PER_OCTAVE, WIDE_BANDS
 from melodyhmm.features.trackers.lead.network import (
     CHANNEL_BANDS,
+    DILATIONS,
     OFFSETS,
+    Dilations,
     LeadNetwork,
     channels_of,
     prominence,
@@ -38,9 +40,9 @@ class Logits(NamedTuple):
 class VoicesNetwork(nn.Module):
     """Both heads read the same features, so the second costs little."""
 
-    def __init__(self) -> None:
+    def __init__(self, dilations: Dilations = DILATIONS) -> None:
         super().__init__()
-        self.lead = LeadNetwork(bands=WIDE_BANDS, columns=_COLUMNS)
+        self.lead = LeadNetwork(WIDE_BANDS, _COLUMNS, dilations)
         self.narrow = nn.Conv2d(self.lead.narrow.in_channels, CHANNELS, 1)
         self.merge = nn.Linear(CHANNELS, CHANNELS)
         self.readout = nn.Linear(CHANNELS, 2)
@@ -54,3 +56,10 @@ class VoicesNetwork(nn.Module):
         lead = read_heads(local, self.lead.narrow(wide), self.lead.merge, self.lead.readout, compiled)
         others = read_heads(local, self.narrow(wide), self.merge, self.readout, compiled)
         return Logits(*(logits[:, : spectrum.shape[1]] for logits in (lead[:, :, 0], *others.unbind(2))))
+
+
+class DeeperVoicesNetwork(VoicesNetwork):
+    """With two more context layers: one that looks a fifth to either side, and one for what is near."""
+
+    def __init__(self) -> None:
+        super().__init__((*DILATIONS, (2, 7), (1, 1)))

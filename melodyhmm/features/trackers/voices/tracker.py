@@ -1,7 +1,7 @@
 """The voices network's probabilities as two channels of the salience, as onsets, and as a pitch curve."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import torch
@@ -13,9 +13,10 @@ from melodyhmm.features import bands
 from melodyhmm.features.analyser import Features
 from melodyhmm.features.salience import CHANNELS, FULL_NIBBLE, pool_onsets, to_chroma, unpack
 from melodyhmm.features.trackers.lead.tracker import LeadSalience, silent_frames, trained
-from melodyhmm.features.trackers.voices.network import VoicesNetwork
+from melodyhmm.features.trackers.voices.network import DeeperVoicesNetwork, VoicesNetwork
 
 WEIGHTS = Path(__file__).with_name("network.safetensors")
+REAL_WEIGHTS = Path(__file__).with_name("real.safetensors")
 
 
 @dataclass
@@ -45,12 +46,29 @@ class VoicesSalience(LeadSalience):
         chroma = {f"folded.{channel}": to_chroma(unpack(features["views"], channel)) for channel in CHANNELS}
         return features | chroma | {"onsets": pool_onsets(features["onsets"])}
 
+    def _network(self, device: torch.device) -> VoicesNetwork:
+        return trained(VoicesNetwork, WEIGHTS, device)
+
     def _hear(self, samples: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The lead, the voices and the onsets, ``[batch, frames, WIDE_BANDS]`` from 0 to 1, and the pitch."""
-        spectrum, network = bands.log_spectrum(samples), trained(VoicesNetwork, WEIGHTS, samples.device)
+        spectrum, network = bands.log_spectrum(samples), self._network(samples.device)
         logits = network(spectrum, bands.fine_spectrum(samples), compiled=samples.device.type == "cpu")
         silent = silent_frames(spectrum)
         lead, pitch = self.interpret(F.pad(logits.lead, (0, 1)).softmax(-1), silent)
         notes, onsets = (head.sigmoid().mul_(~silent) for head in (logits.notes, logits.onsets))
         voices = notes.div_(self.voices_floor).add_(1).log_().div_(math.log1p(1 / self.voices_floor))
         return lead, voices, onsets, pitch
+
+
+@dataclass
+class RealVoicesSalience(VoicesSalience):
+    """The same features, from a deeper network that has also heard real voices and real bands."""
+
+    margin = 60
+
+    @property
+    def _forerunner(self) -> VoicesSalience:
+        return VoicesSalience(**{field.name: getattr(self, field.name) for field in fields(VoicesSalience)})
+
+    def _network(self, device: torch.device) -> VoicesNetwork:
+        return trained(DeeperVoicesNetwork, REAL_WEIGHTS, device)

@@ -1,0 +1,46 @@
+"""A played line as someone might write it down, or remember it: the queries of made mixes."""
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from melodyhmm.io.voices import Voice, melody_of
+from melodyhmm.melody import Melody
+
+
+def written_down(rng: Generator, name: str, played: Voice, sung: bool) -> Melody:
+    """In another key and tempo. Singers keep to a score less well than players do."""
+    care = rng.choice(3, p=(0.25, 0.45, 0.3) if sung else (0.55, 0.33, 0.12))
+    edges = _retimed(rng, np.r_[played.starts, played.ends[-1]], care)
+    pitches, ends = (
+        played.pitches + rng.integers(-5, 6),
+        np.interp(played.ends, [*played.starts, played.ends[-1]], edges),
+    )
+    wrong = rng.random(len(pitches)) < (0.0, 0.03, 0.09)[care]
+    pitches = pitches + wrong * rng.choice((-3, -2, -1, -1, 1, 1, 2, 3), len(pitches))
+    if sung and rng.random() < 0.1:  # a microtonal scale
+        pitches = pitches + (rng.choice((-0.4, -0.2, 0, 0, 0, 0.2), 12))[pitches.astype(int) % 12]
+    notes, joins_repeats = list[list[float]](), rng.random() < 0.3
+    for start, end, pitch in zip(edges[:-1], ends, pitches, strict=True):
+        is_left_out = rng.random() < (0.0, 0.04, 0.12)[care] * min(1, 0.25 / (end - start))
+        if notes and (is_left_out or (joins_repeats and pitch == notes[-1][2])):
+            notes[-1][1] = end
+        elif rng.random() < (0.0, 0.02, 0.07)[care] and end - start > 0.25:
+            middle = start + (end - start) * rng.choice((0.25, 0.5, 0.75))
+            first, second = rng.permutation((pitch, pitch + rng.choice((-2, -1, 0, 0, 1, 2))))
+            notes += [[start, middle, first], [middle, end, second]]
+        else:
+            notes.append([start, end, pitch])
+    return melody_of(name, Voice(*np.array(notes).T))
+
+
+def _retimed(rng: Generator, onsets: NDArray, care: int) -> NDArray:
+    """The tempo is off and drifts, each onset is early or late, and now and then a note is held."""
+    lengths = np.diff(onsets)
+    drift = np.cumsum(rng.normal(0, rng.uniform(0, (0.04, 0.08, 0.12)[care]), len(lengths)))
+    uneven = rng.normal(0, rng.uniform(0, (0.06, 0.16, 0.35)[care]), len(lengths))
+    held = (rng.random(len(lengths)) < (0.01, 0.04, 0.08)[care]) * rng.normal(0, 0.7, len(lengths))
+    uneven[-1] += rng.normal(0, 0.15 + 0.2 * care)
+    early = np.diff(rng.normal(0, rng.uniform(0.005, (0.02, 0.045, 0.07)[care]), len(onsets)))
+    lengths = np.maximum(lengths + early, lengths / 2) * 2 ** (drift - drift.mean() + uneven + held)
+    return np.r_[0, np.cumsum(lengths)] * 2 ** rng.normal(0, rng.choice((0.1, 0.35)))

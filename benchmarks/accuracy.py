@@ -1,8 +1,9 @@
 """Every accuracy figure in ``docs/figures.md``, from a folder of annotated sets.
 
-    python -m benchmarks.accuracy SETS [TABLE ...] [--fits FOLDER]
+    python -m benchmarks.accuracy SETS [TABLE ...] [--fits FOLDER] [--sound SOUND]
 
 ``FOLDER`` is the work folder of ``scripts.fit_ranking``. With it, each set gets the coefficients that never saw it.
+``SOUND`` is the folder of ``scripts.fetch_sound``, for the tables ``archive`` and ``prefilter``.
 """
 
 import argparse
@@ -11,7 +12,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory, gettempdir
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ import pretty_midi
 from numpy.typing import NDArray
 
 import melodyhmm
-from benchmarks.archive import LeftOut, among_other_music, behind_the_prefilter, hums_in_other_tunes, in_no_music
+from benchmarks.archive import LeftOut, among_real_music, hums_in_other_tunes, in_no_music, tunes_among_their_kind
 from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, labelling, unknown_classes
 from melodyhmm.evaluation.sets import judge, read_search_set
 from melodyhmm.io.audio import stream_audio
@@ -197,8 +198,9 @@ TABLES: dict[str, Callable[[Path], None]] = {
             for name in ("autocorrelation", "constant_q", "narrowed_autocorrelation", "tolonen")
         ),
     ),
-    "haystack": lambda sets: among_other_music(sets, LEFT_OUT),
-    "prefilter": lambda sets: behind_the_prefilter(sets, LEFT_OUT, Path(gettempdir(), "melodyhmm-backwards")),
+    "archive": lambda sets: among_real_music(sets, LEFT_OUT, arguments.sound),
+    "prefilter": lambda sets: among_real_music(sets, LEFT_OUT, arguments.sound, **{"model.audio.prefilter": "null"}),
+    "genre": lambda sets: tunes_among_their_kind(sets, LEFT_OUT),
     "hums": lambda sets: hums_in_other_tunes(sets, LEFT_OUT),
     "no_music": lambda sets: in_no_music(sets, LEFT_OUT),
     "sung": sung_in_audio,
@@ -224,6 +226,7 @@ if __name__ == "__main__":
     parser.add_argument("sets", type=Path)
     parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
     parser.add_argument("--fits", type=Path)
+    parser.add_argument("--sound", type=Path)
     arguments = parser.parse_args()
     LEFT_OUT.fits = arguments.fits
     for chosen in arguments.tables or TABLES:

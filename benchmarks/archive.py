@@ -1,9 +1,7 @@
 """What an archive does to a search: ranking among hours of other music, and verdicts where the query is absent."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -12,10 +10,11 @@ from omegaconf import OmegaConf
 import melodyhmm
 from melodyhmm.evaluation.metrics import search_figures
 from melodyhmm.evaluation.sets import read_search_set
-from melodyhmm.io.audio import encode_wav, stream_audio
 from melodyhmm.searching.rerank.learned import COEFFICIENTS
+from scripts.fetch_sound import HELD_OUT
 
 PLAYED, SUNG = ("violin", "winds", "quartet", "piano"), ("pop", "band", "records", "makam")
+ARCHIVE = (*HELD_OUT, "drascula-music", "hyperrogue-music", "singularity-music", "ufoai-music")  # 12.7 hours
 _RATE = 22_050
 
 
@@ -33,55 +32,46 @@ class LeftOut:
         return {"model.audio.reranker.coefficients": folder / COEFFICIENTS.name, **for_midi}
 
 
-def write_backwards(sets: Path, folder: Path, speeds: Sequence[float] = (1.0,)) -> None:
-    """Every real recording reversed, at each of the ``speeds``. Files that are there are kept."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for path in (path for name in PLAYED + SUNG for path in (sets / name / "audio").iterdir()):
-        copies = {folder / f"{path.parts[-3]}-{path.stem}-{speed:.3f}.wav": speed for speed in speeds}
-        if not all(map(Path.exists, copies)):
-            samples = np.concatenate(list(stream_audio(path, _RATE)))[::-1]
-            for copy, speed in copies.items():
-                copy.write_bytes(encode_wav(samples, round(_RATE * speed)))
-
-
-def among_other_music(sets: Path, left_out: LeftOut) -> None:
-    """The other music is every real recording played backwards, and the other repertoire as it is."""
-    print("\n| | MAP | right first hits that match | false matches: backwards | forwards | best chance under 0.05 |")
-    with TemporaryDirectory() as backwards:
-        write_backwards(sets, Path(backwards))
-        for name in PLAYED + SUNG:
-            annotated, settings = read_search_set(sets / name, "queries"), left_out.settings(name)
-            forwards = [sets / other / "audio" for other in (SUNG if name in PLAYED else PLAYED)]
-            hits = melodyhmm.search(annotated.queries, [*annotated.collections, backwards, *forwards], 100, **settings)
-            firsts = [hit for hit in hits if hit.rank == 1]
-            right = [hit.match for hit in firsts if any(judged.ranks for judged in annotated.judge([hit]).values())]
-            absent = [melodyhmm.search(annotated.queries, other, 1, **settings) for other in (backwards, forwards)]
-            figures = (
-                search_figures(annotated.judge(hits), 1, 0)["map"],
-                np.mean(right),
-                *(np.mean([hit.match for hit in found]) for found in absent),
-                np.mean([hit.chance is not None and hit.chance < 0.05 for found in absent for hit in found]),
+def among_real_music(sets: Path, left_out: LeftOut, sound: Path | None, **config: Any) -> None:
+    """``sound`` is the folder of ``scripts.fetch_sound``. Any match in the other music alone is false."""
+    if sound is None:
+        raise SystemExit("this table needs --sound")
+    archive = [folder for package in ARCHIVE for folder in sound.glob(f"*/{package}")]
+    rows = []
+    print(f"\n| {config or ''} | MAP | found | false | false in the held-out half | chance under 0.05 there | alone |")
+    for name in PLAYED + SUNG:
+        annotated, settings = read_search_set(sets / name, "queries"), left_out.settings(name) | config
+        among, alone, absent, unheard = (
+            melodyhmm.search(annotated.queries, collection, top, **settings)
+            for collection, top in (
+                ([*annotated.collections, *archive], 100),
+                (annotated.collections, 100),
+                (archive, 1),
+                (sound / "held-out", 1),
             )
-            print(f"| {name} | {' | '.join(f'{figure:.3f}' for figure in figures)} |", flush=True)
-
-
-def behind_the_prefilter(sets: Path, left_out: LeftOut, backwards: Path, *configs: dict[str, Any]) -> None:
-    """Each set among eleven reversed copies of all, at other speeds, and the other repertoire: over 20 hours."""
-    write_backwards(sets, backwards, (2 ** np.linspace(-0.35, 0.35, 11)).tolist())
-    print(f"\n| MAP / queries whose first hit is a right match | {' | '.join(PLAYED + SUNG)} | mean |")
-    for config in configs or ({"model.audio.prefilter": "null"}, {}):
-        rows = []
-        for name in PLAYED + SUNG:
-            annotated = read_search_set(sets / name, "queries")
-            forwards = [sets / other / "audio" for other in (SUNG if name in PLAYED else PLAYED)]
-            collection, settings = [*annotated.collections, backwards, *forwards], left_out.settings(name) | config
-            hits = melodyhmm.search(annotated.queries, collection, 100, **settings)
-            firsts = annotated.judge(hit for hit in hits if hit.rank == 1 and hit.match).values()
-            rows.append(
-                (search_figures(annotated.judge(hits), 1, 0)["map"], np.mean([bool(first.ranks) for first in firsts]))
+        )
+        firsts = annotated.judge(hit for hit in among if hit.rank == 1 and hit.match).values()
+        rows.append(
+            (
+                search_figures(annotated.judge(among), 1, 0)["map"],
+                np.mean([bool(first.ranks) for first in firsts]),
+                *(np.mean([hit.match for hit in hits]) for hits in (absent, unheard)),
+                np.mean([hit.chance is not None and hit.chance < 0.05 for hit in unheard]),
+                search_figures(annotated.judge(alone), 1, 0)["map"],
             )
-        cells = (f"{mean:.3f} / {share:.2f}" for mean, share in (*rows, np.mean(rows, 0)))
-        print(f"| {config or 'default'} | {' | '.join(cells)} |", flush=True)
+        )
+        print(f"| {name} | {' | '.join(f'{figure:.3f}' for figure in rows[-1])} |", flush=True)
+    print(f"| Mean | {' | '.join(f'{figure:.3f}' for figure in np.mean(rows, 0))} |")
+
+
+def tunes_among_their_kind(sets: Path, left_out: LeftOut) -> None:
+    """Each clip of ``tunebook`` against the others. The names of one tune's clips differ only in their endings."""
+    clips = sets / "tunebook/queries"
+    hits = melodyhmm.search(clips, clips, 40, exclude_self=True, **left_out.settings("tunebook"))
+    pairs = {(Path(hit.query).stem, Path(hit.file).stem) for hit in hits if hit.match}
+    for kind, same in (("the same tune's", True), ("another tune's", False)):
+        matching = {a for a, b in pairs if a != b and (a.rpartition("-")[0] == b.rpartition("-")[0]) == same}
+        print(f"clips that match {kind}: {len(matching)} of {len(hits.queries)}")
 
 
 def hums_in_other_tunes(sets: Path, left_out: LeftOut) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.features.bands import FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.features.salience import draw
-from melodyhmm.features.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.melody import Melody, Note
 from melodyhmm.store.catalogues import digest_of
 from melodyhmm.store.folder import open_index
@@ -58,7 +58,7 @@ def generated_collection(folder: Path, hours: int) -> None:
     rng, frames = np.random.default_rng(0), round(FILE_SECONDS / FRAME_SECONDS)
     (folder / "music").mkdir(parents=True, exist_ok=True)
     noise = rng.integers(4, size=(frames, WIDE_BANDS), dtype=np.uint8)
-    kind, written = VoicesSalience().fingerprint, list[tuple[str, int]]()
+    kind, written = RealVoicesSalience().fingerprint, list[tuple[str, int]]()
     with open_index(folder / "index") as index:
         for number in range(hours * 3600 // FILE_SECONDS):
             if (path := folder / "music" / f"{number:04}.wav").exists():
@@ -74,7 +74,9 @@ def generated_collection(folder: Path, hours: int) -> None:
                 "pitch": pitches[np.searchsorted(firsts[1:], np.arange(frames), "right")].astype(np.float32),
                 "seconds": np.array([float(FILE_SECONDS)]),
             }
-            written += index.store(kind, [Entries.of(digest_of(path), VoicesSalience().complete(features))]).values()
+            written += index.store(
+                kind, [Entries.of(digest_of(path), RealVoicesSalience().complete(features))]
+            ).values()
         merge_new(index, kind, {path for path, _ in written})
 
 

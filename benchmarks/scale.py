@@ -28,7 +28,7 @@ from benchmarks.common import (
 )
 from melodyhmm import Collection
 from melodyhmm.config import as_override, compose
-from melodyhmm.features.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.audio import encode_compressed, stream_audio
 from melodyhmm.io.typed import format_notes
 from melodyhmm.store.workspace import open_workspace
@@ -74,9 +74,9 @@ def one_query(folder: Path) -> None:
 
 def _indexing_seconds(folder: Path, workers: int, ready: Callable[[], object]) -> float:
     with open_workspace(None, "cpu", workers) as workspace:
-        workspace.collection(EXAMPLES / "music", VoicesSalience())
+        workspace.collection(EXAMPLES / "music", RealVoicesSalience())
         ready()
-        return seconds(lambda: workspace.collection(folder, VoicesSalience()), warm=False)
+        return seconds(lambda: workspace.collection(folder, RealVoicesSalience()), warm=False)
 
 
 def _queries(folder: Path, count: int) -> str:

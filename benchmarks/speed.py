@@ -22,7 +22,7 @@ from melodyhmm import Collection
 from melodyhmm.align.chain.scanner import Scanner
 from melodyhmm.classify.clips import read_clips
 from melodyhmm.features.quantiser import Quantiser, hold
-from melodyhmm.features.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.audio import encode_compressed
 from melodyhmm.models.tempo import TempoModel
 from melodyhmm.runtime.devices import CPU
@@ -34,7 +34,7 @@ from melodyhmm.store.workspace import open_workspace
 def _indexing(what: str, files: list[Path]) -> None:
     def index() -> None:
         with open_workspace(None, "cpu", 1) as workspace:
-            workspace.collection(files, VoicesSalience())
+            workspace.collection(files, RealVoicesSalience())
 
     index()
     librosa.feature.chroma_cqt(y=librosa.load(files[0], duration=10)[0])
@@ -55,7 +55,7 @@ def front_end(sets: Path) -> None:
     )
     report(
         "tracking ten seconds",
-        seconds(lambda: VoicesSalience().run([samples]), 3),
+        seconds(lambda: RealVoicesSalience().run([samples]), 3),
         "librosa.pyin at the same step",
         peer,
     )
@@ -69,7 +69,7 @@ def notation(sets: Path) -> None:
 
     def index() -> None:
         with open_workspace(None, "cpu", 1) as workspace:
-            workspace.collection(folder, VoicesSalience())
+            workspace.collection(folder, RealVoicesSalience())
 
     ours, began = seconds(index, warm=False), time.perf_counter()
     for path in files:
@@ -122,7 +122,7 @@ def engine(_: Path) -> None:
 
 
 def kernel(_: Path) -> None:
-    chain = TempoModel(tracker=VoicesSalience(), frontend=Quantiser()).chain(random_queries(1)[0], chroma=True)
+    chain = TempoModel(tracker=RealVoicesSalience(), frontend=Quantiser()).chain(random_queries(1)[0], chroma=True)
     scanner = Scanner(np.random.default_rng(0).integers(64, size=(4096, 24), dtype=np.uint8), chain.longest, CPU)
     vectors = 4096 / 32 * len(chain.shifts) * chain.chain.lengths.size
     elapsed = seconds(lambda: scanner.scan(chain.chain, chain.shifts), 200)
@@ -149,7 +149,7 @@ def humming(sets: Path) -> None:
         collection, melodies = music._listing(), music._reader().melodies_of(hums)[0]
         music.search(every_hum[1])  # not a timed one, since chains are cached
         ours = seconds(lambda: [music.search(melody) for melody in melodies], warm=False) / len(hums)
-        curves = [hold(clip.pitch) for clip in read_clips(hums, VoicesSalience(), music._workspace)[0]]
+        curves = [hold(clip.pitch) for clip in read_clips(hums, RealVoicesSalience(), music._workspace)[0]]
     tunes = [hold(part.pitch(0, part.frames())) for recording in collection.recordings for part in recording.parts()]
     curves, tunes = (
         [(c - c.mean())[np.arange(0, len(c), 4.8).astype(int)].astype(np.float32) for c in group]

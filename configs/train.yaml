@@ -2,7 +2,7 @@ defaults:
   - shared
   - _self_
   - executor: local
-  - tracker: voices
+  - tracker: real_voices
   - frontend: auto
   - features: fft
   - model: auto

@@ -2,9 +2,10 @@
 
     python -m scripts.fit_ranking SETS [SETS ...] --sound SOUND --work FOLDER --together winds,quartet,inner-voices
 
-``SOUND`` is the folder of ``scripts.fetch_sound``, whose held-out music is not read. The trial searches are kept in ``FOLDER``: empty it after changing a model or a tracker. ``FOLDER/without-SET`` gets the
-coefficients of a fit that never saw that set, and the rates printed are those of such fits. The fit on all sets
-replaces the project's own, unless ``--dry-run`` is given.
+``SOUND`` is the folder of ``scripts.fetch_sound``, whose held-out music is not read. The trial searches are kept in
+``FOLDER``: empty it after changing a model or a tracker. ``FOLDER/without-SET`` gets the coefficients of a fit that
+never saw that set, and the rates printed are those of such fits. The fit on all sets replaces the project's own, unless
+``--dry-run`` is given.
 """
 
 import argparse

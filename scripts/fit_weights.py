@@ -27,7 +27,7 @@ from melodyhmm.classify.model import load_classifier
 from melodyhmm.collection import Collection
 from melodyhmm.evaluation.events import Event, verdicts
 from melodyhmm.evaluation.sets import read_search_set
-from melodyhmm.features.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.features.transcription import foreground
 from melodyhmm.fitted import FITTED_FILE
 from melodyhmm.io.audio import stream_audio
@@ -86,7 +86,7 @@ def fit_singing(folder: Path) -> Fit:
 
 
 def _voiced_frames(folder: Path) -> NDArray:
-    tracker, rows = VoicesSalience(), []
+    tracker, rows = RealVoicesSalience(), []
     for path in find_media(folder)[0]:
         features = tracker.run([samples := np.concatenate(list(stream_audio(path, tracker.sample_rate)))])
         pitch = foreground(features["pitch"], features["loudness"])

@@ -14,7 +14,7 @@ from melodyhmm.features import bands
 from melodyhmm.features.bands import FULL_SALIENCE
 from melodyhmm.features.note_tables import NoteParts, note_table
 from melodyhmm.features.salience import LEAD, unpack
-from melodyhmm.features.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.pieces import Contents, read_piece
 from melodyhmm.io.typed import name_pitch
 from melodyhmm.output.excerpts import excerpts
@@ -32,7 +32,7 @@ def _salience(hit: PlainHit, samples: NDArray | None) -> NDArray:
         parts = NoteParts(note_table(Contents([read_piece(source, hit._piece)], [])))
         return np.max([part.channel(LEAD, first, last) // (1 if part.track == hit.track else 3) for part in parts], 0)
     samples = excerpts([hit], bands.SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
-    return unpack(VoicesSalience(hold=0).run([samples])["views"], hit._channel)
+    return unpack(RealVoicesSalience(hold=0).run([samples])["views"], hit._channel)
 
 
 def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = None) -> Axes:

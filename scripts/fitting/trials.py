@@ -30,7 +30,7 @@ from melodyhmm.store.recordings import Recording
 
 WRONG, NEITHER = -1, -2
 _QUERIES_PER_COLLECTION = 10
-# Of the searches of MIDI and of audio, those in the query's own set without its answers: tunes of one kind are more alike.
+# Of the searches of MIDI and of audio, those among the query's own kind, whose tunes are more alike.
 _OWN_SET_SHARE = {True: 0.5, False: 0.15}
 _REAL_MUSIC_SHARE = 0.5  # of the searches of audio
 _HARDEST_KEPT = 100  # of a ranking trial's candidates, by the network
@@ -160,7 +160,7 @@ def _sample_of(source: Source, rng: Generator) -> list[Recording]:
 
 
 def ranking_trials(sources: list[Source], real: list[Recording], music: Collection) -> Iterator[RankingTrial]:
-    """Each query in its own set, whose wrong candidates are the hardest, and in ``real`` music with some of each other set."""
+    """Each query in its own set, whose wrong candidates are the hardest, and in ``real`` music and other sets."""
     rng, audio = np.random.default_rng(0), [source for source in sources if not source.recordings[0].midi]
     group_of = {recording.name: source.group for source in audio for recording in source.recordings}
     for source in audio:

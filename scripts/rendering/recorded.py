@@ -1,7 +1,9 @@
 """The real sound that ``scripts.fetch_sound`` unpacked, as samples."""
 
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import av
 import numpy as np
@@ -29,14 +31,14 @@ def samples_of(path: Path) -> NDArray:
 def backing_tracks(sound: Path) -> list[NDArray]:
     """Each at unit level. They are decoded once, and kept in ``sound``."""
     if not (kept := sound / "decoded").is_dir():
-        (partial := sound / "decoding").mkdir(exist_ok=True)
-        for number, path in enumerate(sorted(sound.glob("backing/*/*"))):
-            try:
-                samples = samples_of(path)
-            except FileError:
-                continue
-            np.save(partial / f"{number:03}.npy", (samples / samples.std()).astype(np.float16))
-        partial.rename(kept)
+        with TemporaryDirectory(dir=sound) as work:
+            (partial := Path(work, kept.name)).mkdir()
+            for number, path in enumerate(sorted(sound.glob("backing/*/*"))):
+                with suppress(FileError):
+                    samples = samples_of(path)
+                    np.save(partial / f"{number:03}.npy", (samples / samples.std()).astype(np.float16))
+            if not kept.is_dir():  # another renderer may have been quicker
+                partial.rename(kept)
     return [np.load(path, mmap_mode="r") for path in sorted(kept.glob("*.npy"))]
 
 

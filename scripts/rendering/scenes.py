@@ -42,7 +42,7 @@ def _around(pitches: NDArray) -> NDArray:
 
 @dataclass
 class _Stem:
-    """One scene's share of a score, its other ``samples``, and ``roll``: ``[frames, 2, WIDE_BANDS]`` of notes and onsets.
+    """One scene's share of a score, other ``samples``, and a ``roll``: ``[frames, 2, WIDE_BANDS]`` notes and onsets.
 
     A stem of real music has the ``lead`` that the teacher hears in it.
     """

@@ -5,6 +5,7 @@ Each syllable's vowel is stretched over its notes, and its consonants keep their
 
 import pickle
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -69,7 +70,7 @@ def _analysed(folder: Path) -> Speaker:
 def _syllables(level: NDArray, voiced: NDArray) -> NDArray:
     loud = np.percentile(level, 95) - 12 * _NATS_PER_DECIBEL
     peaks = find_peaks(level, height=loud, prominence=3 * _NATS_PER_DECIBEL)[0]
-    dips = [left + int(level[left:right].argmin()) for left, right in zip(peaks, peaks[1:], strict=False)]
+    dips = [left + int(level[left:right].argmin()) for left, right in pairwise(peaks)]
     syllables = []
     for first, peak, last in zip(dips, peaks[1:], dips[1:], strict=False):
         vowel = voiced[first:last] & (level[first:last] > level[peak] - _VOWEL_DECIBELS * _NATS_PER_DECIBEL)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from melodyhmm.features.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.query.hearing import hear
 from melodyhmm.runtime.devices import CPU
@@ -12,7 +12,7 @@ HUM = tone(shift=-17, stretch=1.3, before=0.3, after=0.3)
 
 
 def heard(samples):
-    return hear(np.float32(samples), VoicesSalience(), CPU)[0]
+    return hear(np.float32(samples), RealVoicesSalience(), CPU)[0]
 
 
 @pytest.mark.parametrize("order", ["before", "after", "around"])

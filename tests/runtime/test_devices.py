@@ -14,7 +14,7 @@ import melodyhmm
 from melodyhmm import semimarkov as sm
 from melodyhmm.config import build, compose
 from melodyhmm.features.salience import CHANNELS, unpack
-from melodyhmm.features.trackers.voices.tracker import VoicesSalience
+from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.runtime import devices
 from melodyhmm.runtime.devices import CPU, Backend, backend_for, in_batches, resolve_device
 from tests.classify.gestures import write_performance
@@ -220,8 +220,8 @@ def test_short_clips_share_a_batch(gpu, tmp_path, monkeypatch):
     for number in range(4):
         write_wav(tmp_path / f"{number}.wav", tone(shift=number, stretch=1 + number / 9, after=0))
     (tmp_path / "bad.wav").write_text("no sound")
-    analyse, batches = VoicesSalience.analyse, []
-    monkeypatch.setattr(VoicesSalience, "analyse", lambda self, own: batches.append(len(own)) or analyse(self, own))
+    analyse, batches = RealVoicesSalience.analyse, []
+    monkeypatch.setattr(RealVoicesSalience, "analyse", lambda self, own: batches.append(len(own)) or analyse(self, own))
     monkeypatch.setattr("melodyhmm.features.analyser._WORKING_BYTES_PER_FRAME", 1000)
     on_gpu = melodyhmm.search(TUNE, tmp_path, top=4, device="cuda", index=None)
     assert (batches, len(on_gpu.skipped)) == ([4], 1)

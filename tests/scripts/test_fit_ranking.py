@@ -7,7 +7,6 @@ import pytest
 import melodyhmm
 from melodyhmm.io.typed import name_pitch, parse_notes
 from melodyhmm.searching.rerank.features import FEATURES
-from melodyhmm.searching.rerank.learned import weigh_features
 from scripts import fit_ranking
 from scripts.fitting import chance, reranker
 from scripts.fitting.trials import WRONG, RankingTrial
@@ -33,13 +32,13 @@ def test_a_set_that_is_left_out_teaches_the_reranker_nothing(monkeypatch):
         features = rng.normal(size=(20, len(FEATURES))).astype(np.float32)
         features[:, FEATURES.index("log_notes")] = math.log(12)
         features[0, telling] += 5
-        trials.append(RankingTrial(group, group, features, np.array([0, *[WRONG] * 19]), np.full(20, group)))
+        trials.append(
+            RankingTrial(group, group, features, np.zeros(20), np.array([0, *[WRONG] * 19]), np.full(20, group))
+        )
 
     def right_first(without):
         fitted = reranker.fit_reranker(trials, without)
-        return [
-            np.mean([weigh_features(t.features, *fitted).argmax() == 0 for t in trials[at::2]]) > 0.7 for at in (0, 1)
-        ]
+        return [np.mean([fitted.weigh(t.features, t.odds).argmax() == 0 for t in trials[at::2]]) > 0.7 for at in (0, 1)]
 
     assert (right_first(None), right_first("b")) == ([True, True], [True, False])
 

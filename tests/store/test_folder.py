@@ -145,6 +145,30 @@ def test_a_released_index_is_read_with_no_audio_decoded(folder, tracker, read_ag
     assert (search(tracker=tracker), list(index.glob("v1/*/*/*"))) == ((hits, []), [])
 
 
+@pytest.mark.parametrize("folder", ["index-v1/index-voices", "index-v2"])
+def test_a_search_uses_the_earlier_trackers_entries_until_they_are_indexed_again(folder, search, music, cli, caplog):
+    shutil.rmtree(music)
+    shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
+    shutil.copytree(ROOT / "tests/fixtures" / folder, index := music.parent / "index")
+    earlier = search(tracker="voices")[0]
+    assert not caplog.messages
+    assert search() == (earlier, [])
+    assert ["`melodyhmm index`" in message for message in caplog.messages] == [True]
+
+    write_wav(music / "new.wav", tone(OTHER_PITCHES, after=2))
+    assert search()[1] == ["new.wav"]
+    caplog.clear()
+    with melodyhmm.Collection(music, index=index) as opened:
+        mixed = opened.search(TUNE)
+        opened.refresh()
+        assert (opened.search(TUNE), len(caplog.messages)) == (mixed, 1)
+        assert cli("index", f"collection={music}", f"index={index}")[0] == 0
+        opened.refresh()
+        caplog.clear()
+        assert opened.search(TUNE) == search()[0] == search(index=None)[0] != mixed
+    assert (caplog.messages, search(tracker="voices")[1]) == ([], ["new.wav"])
+
+
 def test_adding_a_file_leaves_the_other_packs_alone(search, music):
     for number in range(60):
         (music / f"{number}.mid").write_bytes(midi_bytes(note_events(start=number + 1)))

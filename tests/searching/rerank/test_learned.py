@@ -43,6 +43,7 @@ def test_a_tracker_with_one_channel_needs_no_reranker():
 def test_other_coefficients_are_used(tmp_path):
     stored = json.loads(COEFFICIENTS.read_text())
     stored["inputs"] = {name: [-value for value in row] for name, row in stored["inputs"].items()}
+    stored["network"] *= -1
     (path := tmp_path / "it's [upside down].json").write_text(json.dumps(stored))
     take = np.r_[tone(), tone(OTHER_PITCHES)], RATE
     ours, theirs = (melodyhmm.search(TUNE, take, **{KEY: file})[0] for file in (None, path))

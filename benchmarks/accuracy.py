@@ -227,7 +227,7 @@ if __name__ == "__main__":
     parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
     parser.add_argument("--fits", type=Path)
     parser.add_argument("--sound", type=Path)
-    arguments = parser.parse_args()
+    arguments: argparse.Namespace = parser.parse_args()
     LEFT_OUT.fits = arguments.fits
     for chosen in arguments.tables or TABLES:
         TABLES[chosen](arguments.sets)

@@ -19,13 +19,12 @@ from numpy.typing import NDArray
 import melodyhmm
 from benchmarks.common import EXAMPLES, chroma_dtw_seconds, in_turns, random_queries, report, seconds
 from melodyhmm import Collection
-from melodyhmm.align.chain.scanner import Scanner
+from melodyhmm.align.chain.scanner import Scanner, running_sums
 from melodyhmm.classify.clips import read_clips
 from melodyhmm.features.quantiser import Quantiser, hold
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.audio import encode_compressed
 from melodyhmm.models.tempo import TempoModel
-from melodyhmm.runtime.devices import CPU
 from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 from melodyhmm.store.workspace import open_workspace
@@ -123,7 +122,7 @@ def engine(_: Path) -> None:
 
 def kernel(_: Path) -> None:
     chain = TempoModel(tracker=RealVoicesSalience(), frontend=Quantiser()).chain(random_queries(1)[0], chroma=True)
-    scanner = Scanner(np.random.default_rng(0).integers(64, size=(4096, 24), dtype=np.uint8), chain.longest, CPU)
+    scanner = Scanner(running_sums(torch.randint(64, (4096, 24), dtype=torch.uint8)), chain.longest)
     vectors = 4096 / 32 * len(chain.shifts) * chain.chain.lengths.size
     elapsed = seconds(lambda: scanner.scan(chain.chain, chain.shifts), 200)
     print(f"tempo kernel: {elapsed / vectors * 1e9:.2f} ns for 32 cells")

@@ -20,7 +20,7 @@ import numpy as np
 from melodyhmm.collection import Collection
 from melodyhmm.config import as_override, compose
 from melodyhmm.config_files import CONFIG_FOLDER
-from melodyhmm.searching.merge import distinct
+from melodyhmm.searching.ranking import distinct
 from melodyhmm.searching.rerank.features import FEATURES
 from melodyhmm.searching.rerank.learned import COEFFICIENTS, Coefficients, LearnedReranker
 from melodyhmm.searching.significance import Chance

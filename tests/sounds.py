@@ -14,8 +14,8 @@ import torch
 from melodyhmm.features.parts import AudioPart, InMemory
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.models.occurrence import as_occurrences
-from melodyhmm.searching.merge import distinct
 from melodyhmm.searching.pipeline import run_in_memory
+from melodyhmm.searching.ranking import distinct
 from melodyhmm.searching.stages import SearchOptions
 
 ROOT = Path(__file__).parent.parent

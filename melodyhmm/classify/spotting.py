@@ -22,7 +22,7 @@ from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
 from melodyhmm.models.occurrence import Occurrence, distinct
 from melodyhmm.output.hits import Hit
-from melodyhmm.searching.merge import MOST_OVERLAP
+from melodyhmm.searching.ranking import MOST_OVERLAP
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Maker, Recording
 from melodyhmm.store.workspace import Workspace

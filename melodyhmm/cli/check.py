@@ -14,6 +14,7 @@ from llvmlite import binding
 from melodyhmm import __version__
 from melodyhmm.align.chain import scanner
 from melodyhmm.align.drift import aligner
+from melodyhmm.align.peaks import picker
 from melodyhmm.align.prefilter import scanner as prefilter
 from melodyhmm.features import bands
 from melodyhmm.features.trackers.lead.tracker import trained
@@ -22,6 +23,7 @@ from melodyhmm.features.trackers.voices.tracker import WEIGHTS
 from melodyhmm.output.text import as_table
 from melodyhmm.runtime.devices import CPU, Trial, has_triton, resolve_device
 from melodyhmm.runtime.executors import core_count
+from melodyhmm.searching import ranking, trials
 from melodyhmm.semimarkov.recursions.frames import inference
 from melodyhmm.semimarkov.recursions.summing import decoder
 from melodyhmm.semimarkov.recursions.tracing import tracer
@@ -38,7 +40,7 @@ _PACKAGES = (
     "distributed",
     "fastapi",
 )
-_RECURSIONS = (prefilter, scanner, aligner, decoder, inference, tracer)
+_RECURSIONS = (prefilter, scanner, picker, ranking, aligner, decoder, inference, tracer)
 _TIMED_SIZE = 100
 
 
@@ -87,8 +89,9 @@ def check_kernels(devices: list[torch.device]) -> tuple[str, int]:
 
 
 def _rows(device: torch.device) -> Iterator[tuple[str | None, ...]]:
-    for trial in (network := Trial("network", _network), *(recursion.TRIAL for recursion in _RECURSIONS)):
-        backend = "numba" if device.type == "cpu" else "triton" if has_triton() and trial is not network else "torch"
+    network = Trial("network", _network, has_triton_kernel=False)
+    for trial in (network, *(recursion.TRIAL for recursion in _RECURSIONS), *trials.TRIALS):
+        backend = "numba" if device.type == "cpu" else "triton" if has_triton() and trial.has_triton_kernel else "torch"
         times: list[str | None] = [None, None]
         try:
             fault = (trial.triton_fault(device) if backend == "triton" else None) or trial.fault(device, _TIMED_SIZE)

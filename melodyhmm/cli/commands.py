@@ -144,12 +144,15 @@ def evaluate(config: DictConfig) -> None:
 
 def check(config: DictConfig) -> None:
     from melodyhmm.cli.check import check_kernels, describe_machine, devices_of
+    from melodyhmm.cli.check_search import check_search
 
     emit(describe_machine(devices := devices_of(str(value(config, "device")))), None)
     table, faults = check_kernels(devices)
     emit(table, None)
-    if faults:
-        raise InputError(f"{faults} of the kernels cannot be used as they are; please report the lines above")
+    table, wrong_searches = check_search(devices)
+    emit(f"\n{table}", None)
+    if faults := faults + wrong_searches:
+        raise InputError(f"{faults} of the checks failed; please report the lines above")
 
 
 def serve(config: DictConfig) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.features.salience import CHANNELS, LEAD
 from melodyhmm.searching.candidates import Candidates, padded
-from melodyhmm.searching.merge import distinct_rows
+from melodyhmm.searching.ranking import distinct_rows
 
 
 @dataclass(slots=True, eq=False)
@@ -78,4 +78,4 @@ def as_occurrences(table: Candidates) -> list[Occurrence]:
 
 def distinct(found: Sequence[Occurrence], most: int) -> list[Occurrence]:
     """The ``most`` best, as the merge stage would choose them."""
-    return [found[row] for row in distinct_rows(as_table(found), most)] if found else []
+    return [found[row] for row in distinct_rows(as_table(found), most).tolist()] if found else []

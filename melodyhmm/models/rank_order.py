@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.align.peaks import peaks
+from melodyhmm.align.peaks.cpu import peaks
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.features.note_tables import joined_notes
 from melodyhmm.features.parts import Part

@@ -13,7 +13,7 @@ from melodyhmm.features.salience import CHANNELS, LEAD
 from melodyhmm.features.trackers.voices.tracker import VoicesSalience
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import StagedModel
-from melodyhmm.searching.align import TempoAligner
+from melodyhmm.searching.align.aligner import TempoAligner
 from melodyhmm.searching.rerank.learned import LearnedReranker
 from melodyhmm.searching.retrieve.prefilter import Prefilter
 from melodyhmm.searching.retrieve.tempo import TempoScan

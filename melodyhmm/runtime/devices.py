@@ -34,7 +34,7 @@ def resolve_device(name: str | torch.device) -> torch.device:
     if name == "cpu":
         return CPU
     if name == "auto":
-        return torch.device("cuda") if torch.cuda.is_available() else CPU
+        return torch.device("cuda", 0) if torch.cuda.is_available() else CPU
     if not (match := _CUDA.fullmatch(name)):
         raise InputError(f"device: {name!r} is not a device{suggestion(name, ('auto', 'cpu', 'cuda', 'cuda:N'))}")
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
@@ -53,14 +53,20 @@ class Placement:
     def is_cuda(self) -> bool:
         return _CUDA.fullmatch(self.name) is not None
 
-    def here(self) -> torch.device:
+    @property
+    def gpu_count(self) -> int:
+        """How many of this machine's it uses."""
+        return 0 if resolve_device(self.name).type == "cpu" else 1 if ":" in self.name else torch.cuda.device_count()
+
+    def here(self, gpu: int | None = None) -> torch.device:
+        """Work whose features lie on one ``gpu`` goes there, and any other to the worker's own."""
         device = resolve_device(self.name)
         if device.type == "cuda" and ":" not in self.name:
-            return torch.device("cuda", getattr(_worker, "seat", 0) % torch.cuda.device_count())
+            return torch.device("cuda", (getattr(_worker, "seat", 0) if gpu is None else gpu) % self.gpu_count)
         return device
 
-    def run(self, work: Callable[[torch.device, Item], Result], task: Item) -> Result:
-        return patiently(work, self.here(), task)
+    def run(self, work: Callable[[torch.device, Item], Result], task: Item, gpu: int | None = None) -> Result:
+        return patiently(work, self.here(gpu), task)
 
 
 def take_seat(seat: int, workers: int) -> None:
@@ -126,6 +132,7 @@ class Trial:
 
     name: str
     run: Callable[[torch.device, bool, int], Sequence[Any]]
+    has_triton_kernel: bool = True  # without one, a GPU runs the definition
 
     def fault(self, device: torch.device, size: int = 1) -> str | None:
         """What is wrong with the kernel on that device, if anything, against the definition on the CPU."""
@@ -139,7 +146,24 @@ class Trial:
             raise
         except Exception as error:  # Triton compiles a driver and each kernel at run time, which fails in many ways
             return _summary(error)
-        return None
+        return _faults.get((self, device))
+
+    @contextmanager
+    def guarding(self, device: torch.device, backend: Backend = Backend.TRITON) -> Iterator[None]:
+        """Swallow any error of a Triton kernel, so that the caller goes on to the definition, now and from now on.
+
+        Triton compiles again for other sizes and types, so a kernel can fail after it has passed its trial.
+        """
+        try:
+            yield
+        except Exception as error:
+            if backend is not Backend.TRITON or isinstance(error, torch.OutOfMemoryError):
+                raise
+            self._give_up(device, _summary(error))
+
+    def _give_up(self, device: torch.device, fault: str) -> None:
+        _faults[self, device] = fault
+        warn_once(f"the {self.name} kernel cannot be used on {device}, so slower torch code is", fault)
 
     def triton_fault(self, device: torch.device) -> str | None:
         """As ``fault``, found once for each device."""
@@ -147,12 +171,12 @@ class Trial:
             if (self, device) not in _faults:
                 _faults[self, device] = None  # so that the trial itself gets the kernel
                 try:
-                    _faults[self, device] = self.fault(device)
+                    fault = self.fault(device)
                 except BaseException:
                     del _faults[self, device]
                     raise
-                if fault := _faults[self, device]:
-                    warn_once(f"the {self.name} kernel cannot be used on {device}, so slower torch code is", fault)
+                if fault:
+                    self._give_up(device, fault)
             return _faults[self, device]
 
 
@@ -160,9 +184,14 @@ def has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
+def runs_kernels(device: torch.device, compiled: bool = True) -> bool:
+    """Whether numba's kernels do the work there."""
+    return compiled and device.type == "cpu"
+
+
 def backend_for(device: torch.device, compiled: bool = True, trial: Trial | None = None) -> Backend:
     """A Triton kernel is used only once it has passed its ``trial``."""
-    if compiled and device.type == "cpu":
+    if runs_kernels(device, compiled):
         return Backend.NUMBA
     if compiled and device.type == "cuda" and has_triton() and not (trial and trial.triton_fault(device)):
         return Backend.TRITON
@@ -176,6 +205,12 @@ def how_many_fit(device: torch.device, bytes_each: int, cpu_bytes: int = 64 << 2
         sharers = max(2, -(-getattr(_worker, "peers", 1) // max(1, torch.cuda.device_count())))
         budget = torch.cuda.mem_get_info(device)[0] * _SHARE_OF_FREE_MEMORY / sharers * getattr(_worker, "share", 1.0)
     return max(1, int(budget // max(1, bytes_each)))
+
+
+def slices(rows: int, device: torch.device, bytes_each: int) -> Iterator[slice]:
+    """Runs of ``how_many_fit`` rows."""
+    size = how_many_fit(device, bytes_each)
+    return (slice(at, min(at + size, rows)) for at in range(0, rows, size))
 
 
 class DeviceFull(InputError, torch.OutOfMemoryError):

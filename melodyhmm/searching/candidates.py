@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from melodyhmm.runtime.devices import CPU
+from melodyhmm.runtime.transfers import upload
+
 # The last axis of `notes`. The last four are only on the way from the tempo aligner to its reranker.
 START, END, PITCH, BAND, WRITTEN, WEIGHT, DETUNED = range(7)
 _UNKNOWN = {"key": math.nan, "tempo": math.nan, "channel": 0, "log_rate": math.inf, "prior": math.inf, "spare": False}
-_TYPES = {"query": np.int64, "part": np.int64, "channel": np.int64, "spare": np.bool_}
+_TYPES = {"query": torch.int64, "part": torch.int64, "channel": torch.int64, "spare": torch.bool}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +40,17 @@ class Candidates:
     @classmethod
     def of(cls, *, query: Any, part: Any, start: Any, end: Any, score: Any, **more: Any) -> "Candidates":
         """From arrays, tensors or lists. ``score`` has a value for each row, and any other column may have just one."""
-        rows = len(score)
+        rows, device = len(score), score.device if isinstance(score, Tensor) else CPU
         given = _UNKNOWN | {"query": query, "part": part, "start": start, "end": end, "score": score} | more
-        tables = {"covers": np.full((rows, 2), math.nan), "notes": np.zeros((rows, 0, 3))}
-        return cls(**{name: _column(name, values, rows) for name, values in (tables | given).items()})
+        shapes = {"covers": (rows, 2), "notes": (rows, 0, 3)}
+        tables = {
+            name: torch.full(shape, math.nan, dtype=torch.float64, device=device) for name, shape in shapes.items()
+        }
+        return cls(**{name: _column(name, values, rows, device) for name, values in (tables | given).items()})
 
     @classmethod
     def joined(cls, tables: Sequence["Candidates"]) -> "Candidates":
-        """The rows of all ``tables``, in order."""
+        """The rows of all ``tables``, which lie on one device, in order."""
         if len(tables := [table for table in tables if len(table)]) <= 1:
             return tables[0] if tables else cls.of(query=0, part=0, start=0, end=0, score=[])
         count, width = (max(table.notes.shape[axis] for table in tables) for axis in (1, 2))
@@ -60,21 +66,32 @@ class Candidates:
     def __len__(self) -> int:
         return self.score.shape[0]
 
+    @property
+    def device(self) -> torch.device:
+        return self.score.device
+
+    def to(self, device: torch.device) -> "Candidates":
+        if device == self.device:
+            return self
+        move = upload if self.device == CPU else Tensor.to
+        return Candidates(**{name: move(column, device) for name, column in vars(self).items()})
+
     def __getitem__(self, rows: Any) -> "Candidates":
         """``rows`` is a slice, a mask, or positions."""
         if not isinstance(rows, slice):
-            rows = torch.as_tensor(rows, device=self.score.device)
+            rows = torch.as_tensor(rows, device=self.device)
             rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows.long()
             return Candidates(**{name: column.index_select(0, rows) for name, column in vars(self).items()})
         return Candidates(**{name: column[rows] for name, column in vars(self).items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Arrays travel to a worker far faster than tensors, and a slice does not take its whole table along."""
-        return _from_arrays, ({name: column.numpy() for name, column in vars(self).items()},)
+        return _from_arrays, ({name: column.numpy() for name, column in vars(self.to(CPU)).items()},)
 
     def where(self, **columns: Any) -> "Candidates":
         """The same rows, with these columns in place of the old ones."""
-        return Candidates(**vars(self) | {name: _column(name, values, len(self)) for name, values in columns.items()})
+        given = {name: _column(name, values, len(self), self.device) for name, values in columns.items()}
+        return Candidates(**vars(self) | given)
 
     def by_query(self) -> Iterator[tuple[int, "Candidates"]]:
         """Each query's number and rows, in their order."""
@@ -93,11 +110,11 @@ class Candidates:
         return torch.where(log_rates.isfinite(), -log_rates, self.score)
 
 
-def _column(name: str, values: Any, rows: int) -> Tensor:
-    array: np.ndarray = np.asarray(
-        values.numpy() if isinstance(values, Tensor) else values, _TYPES.get(name, np.float64)
-    )
-    return torch.from_numpy(array if array.ndim else np.full(rows, array))
+def _column(name: str, values: Any, rows: int, device: torch.device) -> Tensor:
+    dtype = _TYPES.get(name, torch.float64)
+    if not np.ndim(values):
+        return torch.full((rows,), np.asarray(values).item(), dtype=dtype, device=device)
+    return values.to(device, dtype) if isinstance(values, Tensor) else upload(values, device).to(dtype)
 
 
 def _from_arrays(columns: dict[str, Any]) -> Candidates:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -10,10 +10,12 @@ import torch
 from melodyhmm.errors import FileError
 from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
+from melodyhmm.runtime.devices import CPU, patiently
 from melodyhmm.runtime.executors import Pool
-from melodyhmm.searching import merge
+from melodyhmm.runtime.transfers import upload
+from melodyhmm.searching import ranking
 from melodyhmm.searching.candidates import Candidates
-from melodyhmm.searching.sharing import Task, open_parts, rescoring_tasks, retrieving_tasks
+from melodyhmm.searching.sharing import Task, open_parts, rescoring_tasks, rescoring_tasks_of_gpus, retrieving_tasks
 from melodyhmm.searching.significance import calibrate
 from melodyhmm.searching.stages import Batch, Pipeline, SearchOptions
 from melodyhmm.store.recordings import Recording
@@ -38,13 +40,14 @@ def run_pipeline(
     sample = pipeline.null_model.sample if pipeline.null_model else 0
     options = replace(options, top=max(options.top, sample), core_top=sample, hours=seconds / 3600)
     locked = len(melodies) * (_LOCKED_SECONDS_AN_HOUR * options.hours + _LOCKED_SECONDS)
-    on_cpu = pool.one_machine and next(iter(recordings.values())).maker.placement.here().type == "cpu"
+    on_cpu = pool.one_machine and not _gpu_count(recordings, pool)
     with pool.in_processes(locked * on_cpu, pool.size) as workers:
         candidates, skipped = retrieve(pipeline, melodies, recordings, options, workers)
         if pipeline.aligner or pipeline.reranker:
             candidates, failed = rescore(pipeline, melodies, recordings, candidates, options, workers)
             skipped += failed
-    best = merge.best_with_core(candidates, options.top, options.core.top, pipeline.near_tie)
+    choose = partial(ranking.best_with_core, most=options.top, core_size=options.core.top, near_tie=pipeline.near_tie)
+    best = _on_one_device(choose, [candidates]).to(CPU)
     return Found(calibrate(pipeline.null_model, melodies, best, seconds) if pipeline.null_model else best, skipped)
 
 
@@ -53,7 +56,7 @@ def run_in_memory(
 ) -> Candidates:
     """Retrieve, align and rerank in this thread, on parts that are in no collection."""
     batch = Batch(dict(enumerate(melodies)), parts, options)
-    return pipeline.rescore(batch, _shortlist(pipeline, options, [pipeline.retriever.retrieve(batch)]))
+    return pipeline.rescore(batch, _shortlist(pipeline, options, [pipeline.retriever.retrieve(batch)])).to(CPU)
 
 
 def retrieve(
@@ -63,7 +66,10 @@ def retrieve(
     tables, skipped = list[Candidates](), list[FileError]()
     most = _SPARE_SHORTLISTS * len(melodies) * pipeline.retriever.shortlist_size(options)
     work = partial(_on_readable_parts, partial(_retrieve, pipeline), options)
-    for _, found in pool.as_finished("Searching", work, retrieving_tasks(melodies, recordings, pool.size)):
+    tasks = retrieving_tasks(
+        melodies, recordings, pool.size, _gpu_count(recordings, pool) * pipeline.retriever.on_device
+    )
+    for _, found in pool.as_finished("Searching", work, tasks):
         tables.append(found.candidates)
         skipped += found.skipped
         if sum(map(len, tables)) > most:
@@ -80,11 +86,15 @@ def rescore(
     pool: Pool,
 ) -> Found:
     whole_queries = bool(pipeline.aligner and pipeline.aligner.by_whole_queries)
-    tasks = rescoring_tasks(melodies, recordings, candidates, pool.size, whole_queries)
+    on_device = all(stage.on_device for stage in (pipeline.aligner, pipeline.reranker) if stage)
+    if on_device and not whole_queries and (gpus := _gpu_count(recordings, pool)):
+        tasks = rescoring_tasks_of_gpus(melodies, recordings, candidates, gpus)
+    else:
+        tasks = rescoring_tasks(melodies, recordings, candidates.to(CPU), pool.size, whole_queries)
     work = partial(_on_readable_parts, pipeline.rescore, options)
     results = [found for _, found in pool.as_finished("Refining", work, tasks)]
     return Found(
-        Candidates.joined([found.candidates for found in results]),
+        _on_one_device(lambda table: table, [found.candidates for found in results]),
         [problem for found in results for problem in found.skipped],
     )
 
@@ -94,8 +104,19 @@ def _retrieve(pipeline: Pipeline, batch: Batch, _: Candidates) -> Candidates:
 
 
 def _shortlist(pipeline: Pipeline, options: SearchOptions, tables: list[Candidates]) -> Candidates:
-    sizes = (pipeline.retriever.shortlist_size(wanted) for wanted in (options, options.core))
-    return merge.shortlist(Candidates.joined(tables), *sizes)
+    sizes = [pipeline.retriever.shortlist_size(wanted) for wanted in (options, options.core)]
+    return _on_one_device(lambda table: ranking.shortlist(table, *sizes), tables)
+
+
+def _gpu_count(recordings: dict[int, Recording], pool: Pool) -> int:
+    """A cluster's workers choose their own."""
+    return next(iter(recordings.values())).maker.placement.gpu_count if pool.one_machine else 0
+
+
+def _on_one_device(choose: Callable[[Candidates], Candidates], tables: list[Candidates]) -> Candidates:
+    """Choose from all the tables' rows, on a GPU if any lie on one."""
+    device = min((table.device for table in tables if table.device != CPU), key=str, default=CPU)
+    return patiently(lambda there, _: choose(Candidates.joined([table.to(there) for table in tables])), device, None)
 
 
 def _on_readable_parts(stage: Callable[[Batch, Candidates], Candidates], options: SearchOptions, task: Task) -> Found:
@@ -103,15 +124,17 @@ def _on_readable_parts(stage: Callable[[Batch, Candidates], Candidates], options
     recordings, skipped = dict(task.recordings), list[FileError]()
 
     def attempt(device: torch.device, readable: dict[int, Recording]) -> Candidates:
-        parts, numbers, remember = open_parts(readable)
-        given = task.candidates[torch.isin(task.candidates.part, numbers)] if skipped else task.candidates
+        parts, numbers, remember, room = open_parts(readable)
         batch = Batch(task.melodies, parts, replace(options, device=device), remember)
-        found = stage(batch, given.where(part=torch.searchsorted(numbers, given.part.contiguous())))
-        return found.where(part=numbers[found.part])
+        given, listed = task.candidates, cache(partial(upload, numbers))
+        given = given[torch.isin(given.part, listed(given.device))] if skipped else given
+        given = given.where(part=torch.searchsorted(listed(given.device), given.part.contiguous()))
+        found = stage(batch if task.gpu is None else replace(batch, room=room), given)
+        return found.where(part=listed(found.device)[found.part])
 
     while recordings:
         try:
-            return Found(next(iter(recordings.values())).maker.placement.run(attempt, recordings), skipped)
+            return Found(next(iter(recordings.values())).maker.placement.run(attempt, recordings, task.gpu), skipped)
         except FileError as error:  # a damaged entry whose file has gone since
             if not (failed := [number for number, r in recordings.items() if error.file in (r.name, str(r.source))]):
                 raise

@@ -12,6 +12,7 @@ from xxhash import xxh3_128_digest
 from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
 from melodyhmm.searching.candidates import Candidates
+from melodyhmm.store.memo import Memo
 from melodyhmm.store.recordings import Recording, note_parts
 
 _SHARD_SECONDS = {False: 2 * 3600, True: 50 * 3600}  # of audio, and of MIDI
@@ -30,12 +31,14 @@ class Task(NamedTuple):
     melodies: dict[int, Melody]
     recordings: dict[int, Recording]
     candidates: Candidates  # none for a retriever
+    gpu: int | None = None  # which of this machine's keeps the features of these recordings
 
 
 class Opened(NamedTuple):
     parts: Sequence[Part]
     numbers: Tensor  # each one's in the whole collection, rising
     remember: Callable[[Hashable, Callable[[], Any]], Any]  # as a Batch has it
+    room: Callable[[torch.device], int]
 
 
 def recording_number(part: Any) -> Any:
@@ -47,28 +50,49 @@ def open_parts(recordings: dict[int, Recording]) -> Opened:
     """The recordings are all audio, or all notes."""
     numbers, chosen = torch.tensor(list(recordings)) * _PARTS_PER_RECORDING, list(recordings.values())
 
+    maker, digests = chosen[0].maker, [recording.known.digest for recording in chosen if recording.known]
+    memo = maker.memo if all(digests) else Memo()  # samples in memory have no digest
+    whose = (maker.kinds, xxh3_128_digest(b"".join(digests)))
+
     def remember(key: Hashable, make: Callable[[], Any]) -> Any:
-        maker, digests = chosen[0].maker, [recording.known.digest for recording in chosen if recording.known]
-        is_kept = maker.memo.budget and all(digests)  # samples in memory have no digest
-        return maker.memo.get((maker.kinds, xxh3_128_digest(b"".join(digests)), key), make) if is_kept else make()
+        return memo.get((whose, key), make)
 
     if not chosen[0].midi:
-        return Opened([recording.parts()[0] for recording in chosen], numbers, remember)
+        return Opened([recording.parts()[0] for recording in chosen], numbers, remember, memo.room)
     parts = note_parts(chosen)
-    return Opened(parts, numbers[torch.from_numpy(parts.files)] + torch.from_numpy(parts.numbers_in_file), remember)
+    numbers = numbers[torch.from_numpy(parts.files)] + torch.from_numpy(parts.numbers_in_file)
+    return Opened(parts, numbers, remember, memo.room)
 
 
-def retrieving_tasks(melodies: Sequence[Melody], recordings: dict[int, Recording], workers: int) -> list[Task]:
-    """Every melody against every recording."""
-    midi = next(iter(recordings.values())).midi
+def retrieving_tasks(
+    melodies: Sequence[Melody], recordings: dict[int, Recording], workers: int, gpus: int = 0
+) -> list[Task]:
+    """Every melody against every recording. A shard always goes to the same ones of the ``gpus``."""
+    midi, nothing = next(iter(recordings.values())).midi, Candidates.joined([])
     shards = list(_shards(recordings, _SHARD_SECONDS[midi], _UNSHARED_SECONDS[midi]))
-    group_count = max(math.ceil(len(melodies) / _MELODIES_PER_TASK), math.ceil(workers / len(shards)))
-    shares = [(group, shard) for shard in shards for group in _split(range(len(melodies)), group_count)]
-    if workers < len(shares) and len(shares) % workers:  # the last are cut smaller, so that the workers end together
-        last = shares[-workers:]
-        shares[-workers:] = [(piece, shard) for group, shard in last for piece in _split(group, _LAST_TASK_PIECES)]
-    nothing = Candidates.joined([])
-    return [Task({number: melodies[number] for number in group}, shard, nothing) for group, shard in shares]
+    copies = math.ceil((gpus or workers) / len(shards))
+    groups = _split(range(len(melodies)), max(math.ceil(len(melodies) / _MELODIES_PER_TASK), copies))
+    shares = [
+        (group, shard, (place * copies + turn % copies) % gpus if gpus else None)
+        for place, shard in enumerate(shards)
+        for turn, group in enumerate(groups)
+    ]
+    if not gpus and workers < len(shares) and len(shares) % workers:
+        last = shares[-workers:]  # are cut smaller, so that the workers end together
+        shares[-workers:] = [(few, shard, None) for group, shard, _ in last for few in _split(group, _LAST_TASK_PIECES)]
+    return [Task({number: melodies[number] for number in group}, shard, nothing, gpu) for group, shard, gpu in shares]
+
+
+def rescoring_tasks_of_gpus(
+    melodies: Sequence[Melody], recordings: dict[int, Recording], rough: Candidates, gpus: int
+) -> list[Task]:
+    """Each GPU has the same share of the recordings in every search, and all the candidates that lie in them."""
+    tasks = []
+    for gpu in range(gpus):
+        if len(rows := rough[recording_number(rough.part) % gpus == gpu] if gpus > 1 else rough):
+            share = {number: recording for number, recording in recordings.items() if number % gpus == gpu}
+            tasks.append(Task(dict(enumerate(melodies)), share, rows, gpu))
+    return tasks
 
 
 def rescoring_tasks(

@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
 from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
+from melodyhmm.runtime.devices import CPU
+from melodyhmm.runtime.transfers import staged, upload
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.significance import Chance
 
@@ -20,6 +24,7 @@ class SearchOptions:
     exact: bool = False
     hours: float = 0.0  # of the whole collection, of which a stage is given a share at a time
     core_top: int = 0  # the `top` whose candidates correct `chance`; those beyond them are `spare`
+    compiled: bool = True  # or else the torch definitions do the work
 
     @property
     def core(self) -> "SearchOptions":
@@ -35,16 +40,36 @@ class Batch:
     """One worker's share of a search.
 
     ``remember(key, make)`` gives the array or the tuple of arrays that ``make()`` derives from these parts alone. An
-    open collection keeps it for later searches.
+    open collection keeps it for later searches, if it fits in the ``room(device)`` bytes that are left where it lies.
     """
 
     melodies: Mapping[int, Melody]  # by their numbers in the column `query`
     parts: Sequence[Part]
     options: SearchOptions
     remember: Callable[[Hashable, Callable[[], Any]], Any] = _afresh
+    room: Callable[[torch.device], int] = field(default=lambda _: 0)
+
+    def fetch(self, key: Hashable, size: int, read: Callable[[], NDArray]) -> Tensor:
+        """``size`` bytes of features on the device. They stay there, or else wait for each search in pinned memory."""
+        if (device := self.options.device).type == "cpu":
+            return upload(read(), device)
+
+        def stream() -> Tensor:
+            if size <= self.room(device):
+                return upload(read(), device)
+            return upload(self.remember((key, "pinned"), lambda: staged(read(), device)), device)
+
+        return self.remember((key, device), stream)
 
 
-class Retriever(ABC):
+class Stage(ABC):  # noqa: B024
+    on_device: ClassVar[bool] = False  # whether its candidates come on the batch's device, and not on the CPU
+
+    def _for_it(self, batch: Batch, candidates: Candidates) -> Candidates:
+        return candidates.to(batch.options.device if self.on_device else CPU)
+
+
+class Retriever(Stage):
     """Looks at everything, and proposes candidates. One's score must depend on its own part alone."""
 
     def shortlist_size(self, options: SearchOptions) -> int:
@@ -56,7 +81,7 @@ class Retriever(ABC):
         """At least each melody's best ``shortlist_size`` in the batch's parts."""
 
 
-class Aligner(ABC):
+class Aligner(Stage):
     """Finds each candidate's notes, edges and key, and scores it in full. It may drop candidates."""
 
     by_whole_queries: ClassVar[bool] = False  # whether one call must have all of a query's candidates
@@ -65,7 +90,7 @@ class Aligner(ABC):
     def align(self, batch: Batch, candidates: Candidates) -> Candidates: ...
 
 
-class Reranker(ABC):
+class Reranker(Stage):
     """Gives each aligned candidate its final score."""
 
     near_tie: ClassVar[float] = 0.0  # the share of its score by which a repeat may fall short of one that it overlaps
@@ -87,6 +112,8 @@ class Pipeline:
 
     def rescore(self, batch: Batch, candidates: Candidates) -> Candidates:
         """Align, and rerank."""
-        candidates = self.aligner.align(batch, candidates) if self.aligner else candidates
-        candidates = self.reranker.rerank(batch, candidates) if self.reranker else candidates
+        if self.aligner:
+            candidates = self.aligner.align(batch, self.aligner._for_it(batch, candidates))
+        if self.reranker:
+            candidates = self.reranker.rerank(batch, self.reranker._for_it(batch, candidates))
         return candidates.where(notes=candidates.notes[:, :, :3].contiguous())

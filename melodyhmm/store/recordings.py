@@ -85,7 +85,7 @@ class Maker:
 
     def accepting_older(self) -> "Maker":
         forerunner = self.analyser._forerunner
-        return replace(self, older=forerunner and forerunner.fingerprint)
+        return replace(self, older=forerunner.fingerprint if forerunner else None)
 
     def find(self, known: Known, afresh: bool = False) -> Place | None:
         place = self.index.find(self.kinds[known.midi], known.digest, afresh)

@@ -126,7 +126,7 @@ def _own_stretch(query: Melody, listing: Listing) -> merge.Zone | None:
     """Where in the collection the query itself is: in any track of its own piece."""
     if not (recordings := listing.copies_of(query.source)):
         return None
-    parts, numbers, _ = open_parts(recordings)
+    parts, numbers, *_ = open_parts(recordings)
     in_piece = torch.tensor([query.piece in (None, part.origin.piece) for part in parts])
     return merge.Zone(numbers[in_piece], query.offset, query.offset + query.seconds)
 

@@ -17,7 +17,7 @@ from melodyhmm.io.voices import melody_of
 from melodyhmm.melody import Melody, Note
 from melodyhmm.models.base import StagedModel
 from melodyhmm.runtime.devices import CPU
-from melodyhmm.searching import merge
+from melodyhmm.searching import ranking
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.pipeline import retrieve, run_pipeline
 from melodyhmm.searching.rerank.evidence import Evidence, gather_evidence
@@ -134,9 +134,9 @@ def examined(
     pipeline, numbered = music._setup.model.pipeline(midi=False), dict(enumerate(recordings))
     assert pipeline and pipeline.aligner
     hours = hours or sum(recording.seconds for recording in recordings) / 3600
-    options = SearchOptions(1, music._workspace.device, hours=hours)
-    rough = retrieve(pipeline, melodies, numbered, options, music._workspace.pool).candidates
-    rough = merge.shortlist(rough, shortlist, shortlist) if shortlist else rough
+    options = SearchOptions(1, CPU, hours=hours)
+    rough = retrieve(pipeline, melodies, numbered, options, music._workspace.pool).candidates.to(CPU)
+    rough = ranking.shortlist(rough, shortlist, shortlist) if shortlist else rough
     batch = Batch(dict(enumerate(melodies)), open_parts(numbered).parts, options)
     rough = rough.where(part=recording_number(rough.part))
     for number, melody in enumerate(melodies):
@@ -145,7 +145,7 @@ def examined(
 
 
 def _weighed(evidence: Evidence) -> tuple[NDArray, NDArray]:
-    return evidence.features, log_odds(evidence.strips, evidence.counts, CPU)
+    return evidence.features, log_odds(evidence.strips, evidence.counts)
 
 
 def _answer(file: str, start: float, end: float, truth: list[Place]) -> int:
@@ -187,7 +187,7 @@ def _some_of(recordings: list[Recording], rng: Generator, shortest: float = _SHO
     recordings = [recordings[at] for at in rng.permutation(len(recordings))]
     elapsed = np.cumsum([recording.seconds for recording in recordings])
     wanted = np.exp(rng.uniform(*np.log(sorted((shortest, 4 * elapsed[-1])))))
-    return recordings[: max(1, np.searchsorted(elapsed, wanted))]
+    return recordings[: max(1, int(np.searchsorted(elapsed, wanted)))]
 
 
 def _among_its_own_kind(source: Source, rng: Generator) -> tuple[list[Recording], list[tuple[str, Melody]]]:

@@ -2,11 +2,11 @@ from itertools import product
 
 import numpy as np
 import pytest
+import torch
 
-from melodyhmm.align.chain.cpu import running_sums
+from melodyhmm.align.chain.scanner import running_sums
 from melodyhmm.align.prefilter.scanner import scan
 from melodyhmm.align.prefilter.templates import MOST_GAIN, SPANS, Templates
-from melodyhmm.runtime.devices import CPU
 
 
 def random_case(seed, frames, most_nodes=14, longest=40):
@@ -21,16 +21,17 @@ def random_case(seed, frames, most_nodes=14, longest=40):
         rng.integers(MOST_GAIN + 1, size=shape),
         rng.integers(256 if seed % 3 == 0 else 30, size=(3, rates)),
         rng.integers(9, size=3),
+        rng.integers(20, size=shape[0]) * (rng.random(shape[0]) < 0.3) * (seed % 2 == 0 and seed > 4),
     )
     salience = np.repeat(rng.integers(64, size=(frames, rows), dtype=np.uint8), 1 + seed % 4 * 9, 0)[:frames]
-    return salience, Templates(*(table.astype(np.int32) for table in tables))
+    return torch.from_numpy(salience), Templates(*(table.astype(np.int32) for table in tables))
 
 
 @pytest.mark.parametrize(("seed", "frames"), list(enumerate([1, 63, 64, 1279, 1280, 1281, 3000, 500, 2561])))
 def test_the_kernel_equals_the_definition(seed, frames):
     salience, templates = random_case(seed, frames, longest=200 if seed == 6 else 40)
-    case = running_sums(salience), templates
-    np.testing.assert_array_equal(scan(*case, CPU), scan(*case, CPU, compiled=False))
+    case = running_sums(salience), templates._replace(free=seed in (3, 6, 7))
+    torch.testing.assert_close(scan(*case), scan(*case, compiled=False))
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4])
@@ -49,4 +50,4 @@ def test_the_definition_finds_the_best_of_all_paths(seed):
 
     paths = [path for path in product(range(rates), repeat=len(nodes)) if np.abs(np.diff(path)).max(initial=0) <= 1]
     expected = [max(score(shift, path, end) for shift in range(rows) for path in paths) for end in (0, 5, 70)]
-    assert scan(running_sums(salience), templates, CPU, compiled=False)[0][0, [0, 5, 70]].tolist() == expected
+    assert scan(running_sums(salience), templates, compiled=False)[0][0, [0, 5, 70]].tolist() == expected

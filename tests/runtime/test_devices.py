@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import melodyhmm
+from benchmarks.pretend_gpu import GPU, pretend_gpu
 from melodyhmm import semimarkov as sm
 from melodyhmm.config import build, compose
 from melodyhmm.features.salience import CHANNELS, unpack
@@ -18,7 +19,6 @@ from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.runtime import devices
 from melodyhmm.runtime.devices import CPU, Backend, backend_for, in_batches, resolve_device
 from tests.classify.gestures import write_performance
-from tests.pretend_gpu import GPU, pretend_gpu
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -187,7 +187,7 @@ def test_a_vdhmm_is_fitted_with_nothing_but_single_numbers_leaving_the_device(gp
     "step",
     [
         "melodyhmm.features.bands.log_spectrum",
-        "melodyhmm.align.chain.definition.prefix_sums",
+        "melodyhmm.align.chain.definition.running_sums",
         "melodyhmm.align.drift.aligner.definition",
     ],
 )
@@ -248,19 +248,26 @@ def test_the_callers_default_type_changes_nothing(model):
         torch.set_default_dtype(torch.float32)
 
 
-def test_the_check_command(cli, monkeypatch):
-    monkeypatch.setattr("melodyhmm.cli.check._TIMED_SIZE", 2)
-    status, output, _ = cli("check", "device=cpu")
-    assert (status, output.count(" equal"), f"torch {torch.__version__.partition('+')[0]}" in output) == (0, 7, True)
-    monkeypatch.setattr("melodyhmm.align.prefilter.cpu.scan", lambda *_: np.zeros((2, 1, 601)))
-    status, output, _ = cli("check", "device=cpu")
-    assert (status, output.count(" equal"), output.count("differ")) == (2, 6, 1)
-
-
-def test_the_check_command_on_a_gpu(gpu, cli, monkeypatch):
+@pytest.fixture
+def small_checks(monkeypatch):
     monkeypatch.setattr("melodyhmm.cli.check._TIMED_SIZE", 1)
+    monkeypatch.setattr("melodyhmm.cli.check_search._FILES", 1)
+    monkeypatch.setattr("melodyhmm.cli.check_search._NOTES_IN_A_FILE", 20)
+
+
+def test_the_check_command(cli, small_checks, monkeypatch):
+    status, output, _ = cli("check", "device=cpu")
+    assert (status, output.count(" equal"), f"torch {torch.__version__.partition('+')[0]}" in output) == (0, 11, True)
+    monkeypatch.setattr(
+        "melodyhmm.align.prefilter.cpu.scan", lambda sums, *_: np.zeros((2, 1, sums.shape[1]), np.uint8)
+    )
+    status, output, _ = cli("check", "device=cpu")
+    assert (status, output.count(" equal"), output.count("differ"), "missed" in output) == (2, 10, 1, True)
+
+
+def test_the_check_command_on_a_gpu(gpu, cli, small_checks, monkeypatch):
     if not torch.backends.cuda.is_built() or not torch.cuda.is_initialized():
         properties = SimpleNamespace(name="Pretend", total_memory=1 << 30, major=8, minor=0)
         monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: properties)
     status, output, _ = cli("check")
-    assert (status, len(re.findall(r"cuda:0 .* equal", output))) == (0, 7)
+    assert (status, len(re.findall(r"cuda:0 .* (equal|right)", output))) == (0, 12)

@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.pretend_gpu import is_on_gpu, pretend_gpu
 from melodyhmm.align.chain import scanner
 from melodyhmm.align.drift import aligner as drift
 from melodyhmm.align.prefilter import scanner as prefilter
+from melodyhmm.runtime import devices
 from melodyhmm.runtime.devices import CPU, Backend, Trial
+from melodyhmm.runtime.transfers import upload
 from melodyhmm.semimarkov.recursions.frames import inference as frames
 from melodyhmm.semimarkov.recursions.summing import decoder as summing
 from melodyhmm.semimarkov.recursions.summing.lattice import build_lattice
@@ -20,7 +23,6 @@ from melodyhmm.semimarkov.recursions.trellis import Endings
 from tests.align import test_prefilter as prefilter_cases
 from tests.align.chain import cases as chain_cases
 from tests.align.drift import cases as drift_cases
-from tests.pretend_gpu import is_on_gpu, pretend_gpu
 from tests.semimarkov.recursions.summing import test_decoder as summing_cases
 from tests.sounds import check_in_subprocess
 
@@ -37,14 +39,15 @@ def scanned(seed, device, compiled):
 
 def spotted(seed, device, compiled):
     chain, salience = chain_cases.random_case(seed, nodes=3, rates=2, frames=60, longest=4)
-    return scanner.Spots(scanner.cpu.running_sums(salience), device, compiled).scan(
-        chain, 12, np.array([15, 40, 57]), 3, np.array([-1, 0, 4]), 2
-    )
+    spots = scanner.Spots(upload([[15, 40, 57]], device), upload([[-1, 0, 4]], device), [3], 2)
+    sums, edges = scanner.running_sums(upload(salience, device), False), upload([0, 60], device)
+    return [table.cpu() for table in scanner.scan_spots(sums, edges, [chain], spots, compiled)]
 
 
 def prefiltered(seed, device, compiled):
-    salience, templates = prefilter_cases.random_case(seed, (300, 20, 1)[seed], most_nodes=2, longest=9)
-    return prefilter.scan(scanner.cpu.running_sums(salience[:, :3].copy()), templates, device, compiled)
+    salience, templates = prefilter_cases.random_case((0, 1, 6)[seed], (300, 20, 1)[seed], most_nodes=2, longest=9)
+    sums = scanner.running_sums(upload(salience[:, :3], device), False)
+    return [table.cpu() for table in prefilter.scan(sums, templates._replace(free=seed == 1), compiled)]
 
 
 def aligned(seed, device, compiled):
@@ -123,6 +126,7 @@ def compare(recursion, device):
         expected = recursion(seed, CPU, compiled=False)
         with mock.patch.object(RECURSIONS[recursion], "backend_for", return_value=Backend.TRITON):
             torch.testing.assert_close(recursion(seed, device, compiled=True), expected, atol=1e-4, rtol=0)
+    assert not any(devices._faults.values())  # or else the definition did the work
 
 
 def compare_in_the_interpreter():
@@ -165,6 +169,7 @@ def test_the_launches_get_tensors_on_the_device_and_compile(recursion, tmp_path,
     with pretend_gpu() as device:
         recursion(1, device, compiled=True)
     assert launches
+    assert not any(devices._faults.values())
     for kernel, arguments in launches.items():
         # As in a real launch, an integer that happens to be 1 becomes a constant.
         constants = {
@@ -192,3 +197,13 @@ def test_a_kernel_that_fails_its_trial_gives_way_to_torch(recursion, failure, mo
         found = [recursion(1, device, compiled=True) for _ in range(2)]
     torch.testing.assert_close(found[1], recursion(1, CPU, compiled=False)[: len(found[1])], atol=1e-4, rtol=0)
     assert caplog.text.count(f"the {RECURSIONS[recursion].TRIAL.name} kernel cannot be used on cuda:0") == 1
+
+
+@pytest.mark.parametrize("recursion", RECURSIONS)
+def test_a_kernel_that_fails_after_its_trial_gives_way_too(recursion, monkeypatch, caplog):
+    monkeypatch.setattr(triton.JITFunction, "run", mock.Mock(side_effect=KeyError("no such type")))
+    monkeypatch.setattr(Trial, "fault", lambda *_: None)
+    with pretend_gpu() as device:
+        found = [recursion(1, device, compiled=True) for _ in range(2)]
+    torch.testing.assert_close(found[0], recursion(1, CPU, compiled=False)[: len(found[0])], atol=1e-4, rtol=0)
+    assert caplog.text.count("kernel cannot be used") == 1

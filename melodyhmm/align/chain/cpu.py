@@ -1,4 +1,4 @@
-"""``definition.scan`` in 16-bit vectors along time, and the trace of a best path, for the CPU."""
+"""``definition.forward`` in 16-bit vectors along time, and the trace of a best path, for the CPU."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -151,7 +151,7 @@ def _workspace(chain: Chain, slots: int, stride: int) -> NDArray:
 
 @kernel()
 def scan(sums: NDArray, frames: int, chain: Chain, shifts: NDArray) -> tuple[NDArray, NDArray]:
-    """``definition.scan`` with the same shifts for all, as ``[batch, stride]``. It keeps few nodes, for the cache."""
+    """The best score at each boundary and its shift's index, ``[batch, stride]``. It keeps few nodes, for the cache."""
     batch, _, stride = sums.shape
     gamma, scores = _workspace(chain, _reach_back(chain) + 1, stride), np.empty(stride, np.int16)
     best, which = np.full((batch, stride), FLOOR, np.int16), np.zeros((batch, stride), np.int16)
@@ -167,6 +167,19 @@ def scan(sums: NDArray, frames: int, chain: Chain, shifts: NDArray) -> tuple[NDA
                 store(which, at, maximum(load(which, at), multiply_wrapping(beats, splat(index))))
                 store(best, at, maximum(score, record))
     return best, which
+
+
+@kernel()
+def scan_spots(sums: NDArray, windows: NDArray, earliest: int, later: int, chain: Chain, shifts: int) -> NDArray:
+    """``windows`` has the rows of ``gather_sums``. Gives rows of the best score, its end, and its shift's index."""
+    found = np.empty((3, windows.shape[1]), np.int64)
+    for at in range(windows.shape[1]):
+        one, frames = slice(at, at + 1), earliest + later
+        near = gather_sums(sums, windows[0, one], frames, windows[1, one], windows[2, one], windows[3, one])
+        scores, which = scan(near, frames, chain, np.arange(shifts))
+        end = earliest + scores[0, earliest : frames + 1].argmax()
+        found[0, at], found[1, at], found[2, at] = scores[0, end], end, which[0, end]
+    return found
 
 
 @kernel()

@@ -14,46 +14,78 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.align.chain.graph import FLOOR, START, Chain
+from melodyhmm.align.chain.batches import Chains
+from melodyhmm.align.chain.graph import FLOOR, START
 
 
-def prefix_sums(salience: Tensor) -> Tensor:
-    """``[batch, frames, rows]`` salience to ``[batch, rows, frames + 1]`` int32 sums."""
-    return F.pad(salience.transpose(1, 2).cumsum(2, dtype=torch.int32), (1, 0))
+def running_sums(salience: Tensor) -> Tensor:
+    """``[..., frames, rows]`` salience to ``[..., rows, frames + 1]`` int16 sums, which wrap."""
+    return F.pad(salience.transpose(-1, -2).cumsum(-1, dtype=torch.int32).short(), (1, 0)).contiguous()
 
 
-def scan(sums: Tensor, chain: Chain, shifts: Tensor) -> tuple[Tensor, Tensor]:
-    """The best score of a path that ends at each boundary, and the index of its shift, both ``[batch, frames + 1]``.
+def empty_gamma(sums: Tensor, chains: Chains, shifts: Tensor, slots: int) -> Tensor:
+    """``[slots + 1, batch, shifts, rates, boundaries]``. Node ``n`` goes in slot ``n % slots``, and START is last."""
+    gamma = sums.new_empty(slots + 1, *shifts.shape, chains.start_scores.shape[1], sums.shape[2])
+    gamma[START] = chains.start_scores[:, None, :, None]
+    return gamma
 
-    ``sums`` comes from ``prefix_sums``, and ``shifts`` is ``[batch, shifts]``.
+
+def forward(sums: Tensor, chains: Chains, shifts: Tensor, slots: int) -> tuple[Tensor, Tensor]:
+    """The best score of a path that ends at each boundary, ``[batch, shifts, boundaries]``, and γ.
+
+    ``sums`` comes from ``running_sums``. Each of its sequences has its own chain, and its own row of ``shifts``.
     """
-    boundaries, device = sums.shape[2], sums.device
-    times = torch.arange(boundaries, device=device)
-    start = torch.as_tensor(chain.start_scores, device=device)[:, None].expand(*shifts.shape, -1, boundaries)
-    lengths, stretches, gains = (torch.as_tensor(table, device=device).long()[..., None] for table in chain[1:4])
-    best = torch.full((*shifts.shape, boundaries), FLOOR, dtype=torch.int32, device=device)
-    gamma: dict[int, Tensor] = {START: start}
-    for node, row in enumerate(chain.rows.tolist()):
-        edges = range(chain.first_edge[node], chain.first_edge[node + 1])
-        enter = torch.stack([gamma[chain.origins[edge]] + int(chain.edge_scores[edge]) for edge in edges]).amax(0)
-        began = times - lengths[node]
-        index = began.clamp(min=0).expand_as(start)
-        row_sums = sums.gather(1, ((row + shifts.long()) % sums.shape[1])[..., None].expand(-1, -1, boundaries))[
-            :, :, None
-        ]
-        earned = (row_sums - row_sums.expand_as(start).gather(3, index)) * stretches[node] * gains[node] >> 16
-        ended = (enter.clamp(min=FLOOR).gather(3, index) + earned.int()).masked_fill(began < 0, FLOOR)
-        gamma[node] = _move(ended, chain.move_costs.tolist())
-        if chain.final_scores[node] > FLOOR:
-            best = torch.maximum(best, ended.amax(2) + int(chain.final_scores[node]))
-        if node >= chain.reach_back:
-            del gamma[node - chain.reach_back]
-    return torch.max(best, 1)
+    (count, rows, boundaries), gamma = sums.shape, empty_gamma(sums, chains, shifts, slots)
+    batch, times = (torch.arange(size, device=sums.device) for size in (count, boundaries))
+    best, sources = torch.full_like(gamma[0, :, :, 0], FLOOR, dtype=torch.int32), chains.origin_slots(slots)
+    for node, edges in enumerate(chains.edge_counts):
+        entries = (
+            gamma[sources[:, node, :edges], batch[:, None]] + chains.edge_scores[:, node, :edges, None, None, None]
+        )
+        lengths, stretches, gains = chains.by_rate[:, node, :, None, :, None].unbind(1)
+        index = (times - lengths).clamp(min=0).expand_as(gamma[0])
+        row_sums = sums[batch[:, None], (chains.rows[:, node, None] + shifts) % rows][:, :, None].int()
+        earned = ((row_sums - row_sums.expand_as(index).gather(3, index)) & 0xFFFF) * (stretches * gains) >> 16
+        ended = (entries.amax(1).clamp(min=FLOOR).gather(3, index) + earned).masked_fill(times < lengths, FLOOR)
+        gamma[node % slots] = _move(ended, chains.move_costs)
+        best = chains.with_endings(best, node, ended)
+    return best, gamma
 
 
-def _move(scores: Tensor, costs: list[int]) -> Tensor:
+def _move(scores: Tensor, costs: Tensor) -> Tensor:
     """Each pass reaches one rate farther, so costs c, 3c, 5c, ... make a move of d rates cost c d²."""
-    for cost in costs:
+    for cost in costs.T[:, :, None, None, None]:
         padded = F.pad(scores, (0, 0, 1, 1), value=FLOOR)
         scores = torch.maximum(scores, torch.maximum(padded[:, :, :-2], padded[:, :, 2:]) - cost)
     return scores
+
+
+def trace(sums: Tensor, gamma: Tensor, chains: Chains, shift: Tensor, end: Tensor) -> Tensor:
+    """``[batch, nodes, 3]``: the node, start and end of each step to ``end``, padded with START.
+
+    There are no back pointers: this redoes the path's choices. ``gamma`` has every node, for the one ``shift``.
+    """
+    (slots, count, rates, _), reach = gamma.shape, chains.move_costs.shape[1]
+    batch, moves = torch.arange(count, device=end.device), torch.arange(-reach, reach + 1, device=end.device)
+    finals, sources = chains.final_scores[:, :, None], chains.origin_slots(slots - 1)
+    last = (gamma[:START, batch, :, end] + finals).masked_fill(finals == FLOOR, 2 * FLOOR).flatten(1).argmax(1)
+    node, rate, steps, each = last // rates, last % rates, [], batch[:, None]
+    for _ in range(slots - 1):
+        tried = rate[:, None] + moves
+        known = tried.clamp(0, rates - 1)
+        lengths, stretches, gains = chains.by_rate[each, node[:, None], :, known].unbind(2)
+        starts, row = (end[:, None] - lengths).clamp(min=0), (chains.rows[batch, node] + shift) % sums.shape[1]
+        totals = (sums[batch, row, end][:, None].int() - sums[each, row[:, None], starts]) & 0xFFFF
+        entered = gamma[sources[batch, node][:, None], each[..., None], known[..., None], starts[..., None]]
+        scores = (totals * stretches * gains >> 16) - chains.move_totals
+        scores = scores[..., None] + entered + chains.edge_scores[batch, node][:, None]
+        chosen = scores.masked_fill(((tried != known) | (lengths > end[:, None]))[..., None], 4 * FLOOR).flatten(1)
+        move, edge = (choice := chosen.argmax(1)) // scores.shape[2], choice % scores.shape[2]
+        steps.append(torch.stack((node, starts[batch, move], end), 1))
+        node = chains.origins[batch, node, edge].long().masked_fill(node == START, START)
+        rate, end = known[batch, move], starts[batch, move]
+    backwards = torch.stack(steps, 1)
+    places = (
+        (backwards[:, :, :1] != START).sum(1, keepdim=True) - 1 - torch.arange(slots - 1, device=end.device)[:, None]
+    )
+    return backwards.gather(1, places.clamp(min=0).expand(-1, -1, 3)).masked_fill(places < 0, START)

@@ -29,6 +29,11 @@ class Chain(NamedTuple):
     final_scores: NDArray  # [nodes], FLOOR where a path may not end
 
     @property
+    def longest(self) -> int:
+        """The most frames that a path can span."""
+        return int(self.lengths.max(1).sum())
+
+    @property
     def reach_back(self) -> int:
         """The most nodes that any edge spans."""
         targets = np.repeat(np.arange(len(self.rows)), np.diff(self.first_edge))

@@ -1,54 +1,95 @@
-"""One way to run ``definition.scan`` over a long sequence, whichever device and kernel do the work."""
+"""One way to run the chain recursion, on the device where the sums lie: everywhere, at spots, or for best paths."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from melodyhmm.align.chain import cpu, definition
-from melodyhmm.align.chain.graph import FLOOR, FULL_SALIENCE, Chain, fixed_point
-from melodyhmm.runtime.devices import Backend, Trial, backend_for, how_many_fit, in_batches
+from melodyhmm.align.chain.batches import Chains, alike, kind_of
+from melodyhmm.align.chain.graph import FLOOR, FULL_SALIENCE, NO_PATH, START, Chain, fixed_point
+from melodyhmm.runtime.devices import Backend, Trial, backend_for, runs_kernels, slices
+from melodyhmm.runtime.transfers import upload
 
 WINDOW_FRAMES = 4096  # the CPU kernel's rows then fit in a core's level 2 cache
 _SIZES_AN_OCTAVE = 6
-_TEMPORARY_BYTES_PER_CELL = 48  # the torch definition's; Triton needs less
+_BYTES_PER_CELL, _BYTES_PER_EDGE = 48, 6  # of the torch definition's temporaries; Triton needs less
+
+
+def running_sums(salience: Tensor, compiled: bool = True) -> Tensor:
+    """``[frames, rows]`` uint8 salience to ``[rows, frames + 1]`` int16 sums, which wrap."""
+    if runs_kernels(salience.device, compiled):
+        return torch.from_numpy(cpu.running_sums(salience.numpy()))
+    return definition.running_sums(salience)
+
+
+def forward(sums: Tensor, chains: Chains, shifts: Tensor, slots: int, compiled: bool) -> tuple[Tensor, Tensor]:
+    if backend_for(sums.device, compiled, TRIAL) is Backend.TRITON:
+        with TRIAL.guarding(sums.device):
+            from melodyhmm.align.chain import triton
+
+            return triton.forward(sums, chains, shifts, slots)
+    return definition.forward(sums, chains, shifts, slots)
+
+
+def bytes_a_frame(chains: Chains, shifts: int, slots: int) -> int:
+    """What ``forward`` needs for each frame of each sequence."""
+    per_cell = _BYTES_PER_CELL + _BYTES_PER_EDGE * chains.origins.shape[2] + 2 * slots
+    return shifts * chains.start_scores.shape[1] * per_cell
 
 
 class Scanner:
-    """Holds the prefix sums of ``[frames, rows]`` uint8 salience, so that many chains can share them.
+    """Holds windows of ``running_sums``, so that many chains can share them.
 
     No path crosses one of the ``edges``, which include both ends. Each stretch between them is cut into windows that
     overlap by ``longest``, the most frames that a path can span, and windows of about one size make a batch.
     """
 
-    def __init__(
-        self, salience: NDArray, longest: int, device: torch.device, compiled: bool = True, edges: NDArray | None = None
-    ) -> None:
-        self._backend, self._batches = backend_for(device, compiled, TRIAL), list[tuple[Any, int]]()
-        starts, skipped, stops = _cut(np.array([0, len(salience)]) if edges is None else edges, longest)
+    def __init__(self, sums: Tensor, longest: int, compiled: bool = True, edges: NDArray | None = None) -> None:
+        self._device, self._compiled, self._batches = sums.device, compiled, list[tuple[Any, int]]()
+        frames = sums.shape[1] - 1
+        starts, skipped, stops = _cut(np.array([0, frames]) if edges is None else edges, longest)
         kinds, offsets, total = np.floor(_SIZES_AN_OCTAVE * np.log2(stops - starts + 64)), np.empty_like(starts), 0
         for kind in np.unique(kinds):
             rows = np.flatnonzero(kinds == kind)
-            size = int((stops - starts)[rows].max())
+            size, firsts = int((stops - starts)[rows].max()), starts[rows]
             # What a short window has beyond its end cannot change the scores before.
-            windows = salience.take(starts[rows, None] + np.arange(size), 0, mode="clip")
-            if self._backend is Backend.NUMBA:
-                self._batches.append((cpu.prefix_sums(windows, np.ones(windows.shape[2], bool)), size))
+            if runs_kernels(sums.device, compiled):
+                bounds = (np.full_like(rows, bound) for bound in (0, 0, frames))
+                self._batches.append((cpu.gather_sums(sums.numpy(), firsts, size, *bounds), size))
             else:
-                self._batches.append((definition.prefix_sums(torch.as_tensor(windows, device=device)), size))
+                times = upload(firsts, sums.device)[:, None] + torch.arange(size + 1, device=sums.device)
+                self._batches.append((sums[:, times.clamp(max=frames)].transpose(0, 1), size))
             offsets[rows], total = total + (size + 1) * np.arange(len(rows)), total + (size + 1) * len(rows)
-        owners = np.repeat(np.arange(len(starts)), stops - starts - skipped)
-        self._order = np.r_[offsets[0], np.arange(1, len(salience) + 1) + (offsets - starts)[owners]]
+        counts = stops - starts - skipped
+        counts[0] += 1  # for the first boundary
+        moves = upload(offsets - starts, sums.device).repeat_interleave(
+            upload(counts, sums.device), output_size=frames + 1
+        )
+        self._order = torch.arange(frames + 1, device=sums.device) + moves
 
-    def scan(self, chain: Chain, shifts: NDArray) -> tuple[NDArray, NDArray]:
-        """The best score that ends at each boundary and the index of its shift, both ``[frames + 1]``."""
-        found = [
-            [table[:, : size + 1] for table in _scan(sums, size, chain, shifts, self._backend)]
-            for sums, size in self._batches
-        ]
-        scores, which = (np.concatenate(tables, axis=None).take(self._order) for tables in zip(*found, strict=True))
+    def scan(self, chain: Chain, shifts: NDArray) -> tuple[Tensor, Tensor]:
+        """The best score that ends at each boundary and the index of its shift, both ``[frames + 1]`` int16."""
+        if runs_kernels(self._device, self._compiled):
+            found = [
+                [table[:, : size + 1] for table in cpu.scan(sums, size, chain, shifts)] for sums, size in self._batches
+            ]
+            joined = (
+                np.concatenate(tables, axis=None).take(self._order.numpy()) for tables in zip(*found, strict=True)
+            )
+            scores, which = map(torch.from_numpy, joined)
+            return scores, which
+        chains, tried, slots = Chains.of([chain], self._device), upload(shifts, self._device), chain.reach_back + 1
+        pieces = []
+        for sums, size in self._batches:
+            for rows in slices(len(sums), self._device, (size + 1) * bytes_a_frame(chains, len(shifts), slots)):
+                own = chains.take(tried.new_zeros(count := rows.stop - rows.start))
+                best = forward(sums[rows], own, tried.expand(count, -1), slots, self._compiled)[0].max(1)
+                pieces.append(torch.stack([table.short().flatten() for table in best]))
+        scores, which = torch.cat(pieces, 1)[:, self._order]
         return scores, which
 
 
@@ -64,57 +105,68 @@ def _cut(edges: NDArray, longest: int) -> tuple[NDArray, NDArray, NDArray]:
     return starts, overlaps[of] * (numbers > 0), np.minimum(starts + (steps + overlaps)[of], edges[of + 1])
 
 
-def _scan(sums: Any, frames: int, chain: Chain, shifts: NDArray, backend: Backend) -> Any:
-    if backend is Backend.NUMBA:
-        return cpu.scan(sums, frames, chain, shifts)
-    return _scan_in_batches(sums, chain, shifts, backend)
+class Spots(NamedTuple):
+    """Short stretches, of which each chain has a row. A path ends within its chain's slack of ``ends``."""
+
+    ends: Tensor  # [chains, spots]
+    lowest_shifts: Tensor  # [chains, spots]
+    slacks: Sequence[int]
+    shift_count: int
 
 
-class Spots:
-    """As a ``Scanner``, but for a few short stretches, each with its own shifts. ``sums`` are ``cpu.running_sums``.
+def scan_spots(
+    sums: Tensor, edges: Tensor, chains: Sequence[Chain], spots: Spots, compiled: bool = True
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each spot's best score, with its end and its shift. Beyond the ``edges`` that it ends between, it has silence."""
+    device, lowest = sums.device, spots.lowest_shifts % len(sums)
+    after = torch.searchsorted(edges, spots.ends).clamp(1, len(edges) - 1)
+    longest, slacks = np.array([chain.longest for chain in chains]), np.array(spots.slacks)
+    firsts = spots.ends - upload(longest + slacks, device)[:, None]
+    windows = torch.stack((firsts, lowest, edges[after - 1], edges[after]))
+    found = torch.empty_like(windows[:3])
+    if runs_kernels(device, compiled):
+        for at, (chain, own, out) in enumerate(
+            zip(chains, *(t.numpy().swapaxes(0, 1) for t in (windows, found)), strict=True)
+        ):
+            out[:] = cpu.scan_spots(sums.numpy(), own.copy(), longest[at], 2 * slacks[at], chain, spots.shift_count)
+    else:
+        for group in alike(list(map(kind_of, chains))):
+            rows, spans = upload(group, device), np.column_stack((longest, longest + 2 * slacks))[group]
+            batch = Chains.of([chains[at] for at in group], device)
+            found[:, rows] = _scan_spots(sums, windows[:, rows], spans, batch, spots.shift_count, compiled)
+    return found[0], (firsts + found[1]).clamp(windows[2] + 1, windows[3]), (lowest + found[2]) % len(sums)
 
-    Beyond the ``edges`` that a stretch ends between, it has silence.
+
+def _scan_spots(sums: Tensor, windows: Tensor, spans: NDArray, chains: Chains, shifts: int, compiled: bool) -> Tensor:
+    """As ``cpu.scan_spots``, for chains of one kind. ``spans`` has each one's earliest and latest end."""
+    device, slots, flat, found = sums.device, chains.reach_back + 1, windows.flatten(1)[..., None], []
+    times, numbers = torch.arange(spans.max() + 1, device=device), torch.arange(flat.shape[1], device=device)
+    owners, allowed = numbers // windows.shape[2], upload(spans, device)
+    for rows in slices(len(owners), device, len(times) * bytes_a_frame(chains, shifts, slots)):
+        (firsts, lowest, lows, highs), span = flat[:, rows], allowed[owners[rows]]
+        near, tried = sums[:, (firsts + times).clamp(lows, highs)], lowest + torch.arange(shifts, device=device)
+        scores, which = forward(near.transpose(0, 1), chains.take(owners[rows]), tried, slots, compiled)[0].max(1)
+        best, ends = scores.masked_fill((times < span[:, :1]) | (times > span[:, 1:]), 2 * FLOOR).max(1)
+        found.append(torch.stack((best.long(), ends, which.gather(1, ends[:, None])[:, 0])))
+    return torch.cat(found, 1).view(3, *windows.shape[1:])
+
+
+def best_paths(
+    salience: Tensor, spans: Tensor, chains: Chains, shifts: Tensor, compiled: bool = True
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As ``cpu.best_path``, for ``[batch, frames, rows]`` salience. ``spans`` has each one's earliest and latest end.
+
+    The paths are padded with START, and are nothing else where the score is ``NO_PATH``.
     """
-
-    def __init__(
-        self, sums: NDArray, device: torch.device, compiled: bool = True, edges: NDArray | None = None
-    ) -> None:
-        self._sums, self._device, self._backend = sums, device, backend_for(device, compiled, TRIAL)
-        self._edges = np.array([0, sums.shape[1] - 1]) if edges is None else edges
-
-    def scan(
-        self, chain: Chain, longest: int, ends: NDArray, slack: int, lowest_shifts: NDArray, count: int
-    ) -> tuple[NDArray, NDArray, NDArray]:
-        """The best score within ``slack`` frames of each end, in ``count`` shifts, with its end and its shift."""
-        rows, firsts, frames = len(self._sums), ends - slack - longest, longest + 2 * slack
-        after = self._edges.searchsorted(ends).clip(1, len(self._edges) - 1)
-        lows, highs = self._edges[after - 1], self._edges[after]
-        sums, shifts = cpu.gather_sums(self._sums, firsts, frames, lowest_shifts % rows, lows, highs), np.arange(count)
-        if self._backend is Backend.NUMBA or not len(ends):
-            scores, which = cpu.scan(sums, frames, chain, shifts)
-        else:
-            steps = torch.as_tensor(np.diff(sums[..., : frames + 1]).astype(np.uint8), device=self._device)
-            scores, which = _scan_in_batches(
-                definition.prefix_sums(steps.transpose(1, 2)), chain, shifts, self._backend
-            )
-        best, spots = longest + scores[:, longest : frames + 1].argmax(1), np.arange(len(ends))
-        found = (firsts + best).clip(lows + 1, highs)
-        return scores[spots, best].astype(np.int64), found, (lowest_shifts + which[spots, best]) % rows
-
-
-def _scan_in_batches(sums: torch.Tensor, chain: Chain, shifts: NDArray, backend: Backend) -> NDArray:
-    scan = definition.scan
-    if backend is Backend.TRITON:
-        from melodyhmm.align.chain.triton import scan
-
-    def run(rows: Sequence[int]) -> NDArray:
-        own_shifts = torch.as_tensor(shifts, device=sums.device).expand(len(rows), -1)
-        found = scan(sums[rows[0] : rows[-1] + 1], chain, own_shifts)
-        return torch.stack([table.to(torch.int16) for table in found]).cpu().numpy()
-
-    cells = len(shifts) * len(chain.start_scores) * sums.shape[2]
-    size = how_many_fit(sums.device, cells * (_TEMPORARY_BYTES_PER_CELL + 4 * chain.reach_back))
-    return np.concatenate(list(in_batches(run, range(len(sums)), size)), 1)
+    sums, batch = definition.running_sums(salience), torch.arange(len(salience), device=salience.device)
+    best, gamma = forward(sums, chains, shifts, chains.rows.shape[1], compiled)
+    times = torch.arange(sums.shape[2], device=sums.device)
+    scores, chosen = (
+        best.masked_fill(((times < spans[:, :1]) | (times > spans[:, 1:]))[:, None], FLOOR).flatten(1).max(1)
+    )
+    shift = shifts[batch, which := chosen // len(times)]
+    paths = definition.trace(sums, gamma[:, batch, which], chains, shift, chosen % len(times))
+    return scores.clamp(min=NO_PATH), shift, paths.masked_fill((scores <= NO_PATH)[:, None, None], START)
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
@@ -124,7 +176,10 @@ def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
     scores = ([0, 0, -90, 0, 0, 0], [-20, 0, -20], [30], np.where(nodes == 4, 0, FLOOR))
     chain = Chain(*(np.array(table, np.int32) for table in (*tables, *scores)))
     salience = rng.integers(FULL_SALIENCE + 1, size=(200 * size, 12), dtype=np.uint8)
-    return Scanner(salience, 55, device, compiled).scan(chain, np.arange(3))
+    sums, ends = running_sums(upload(salience, device), compiled), upload([[90], [150]], device)
+    chains = [chain, chain._replace(rows=chain.rows[::-1].copy(), move_costs=chain.move_costs * 3)]
+    spotted = scan_spots(sums, upload([0, 200 * size], device), chains, Spots(ends, ends % 7, [3, 5], 2), compiled)
+    return [*Scanner(sums, chain.longest, compiled).scan(chain, np.arange(3)), *spotted]
 
 
 TRIAL = Trial("chain", _trial)

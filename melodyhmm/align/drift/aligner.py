@@ -11,6 +11,7 @@ from melodyhmm.align.drift.cpu import drift_kernel
 from melodyhmm.align.drift.definition import definition
 from melodyhmm.align.drift.sequences import Pattern, Reference, Tolerances
 from melodyhmm.runtime.devices import Backend, Trial, backend_for
+from melodyhmm.runtime.transfers import upload
 
 
 def align(
@@ -20,11 +21,13 @@ def align(
     backend, tolerances = backend_for(device, compiled, TRIAL), Tolerances(*map(float, tolerances))
     if backend is Backend.NUMBA:
         return drift_kernel(pattern, reference, tolerances)
-    run = definition
+    (values, log_gaps, skip_costs), found = (upload(table, device) for table in reference), None
     if backend is Backend.TRITON:
-        from melodyhmm.align.drift.triton import align as run
-    values, log_gaps, skip_costs = (torch.as_tensor(table, device=device) for table in reference)
-    scores, moves = run(pattern, values, log_gaps, skip_costs, tolerances)
+        with TRIAL.guarding(device):
+            from melodyhmm.align.drift import triton
+
+            found = triton.align(pattern, values, log_gaps, skip_costs, tolerances)
+    scores, moves = found or definition(pattern, values, log_gaps, skip_costs, tolerances)
     return scores.cpu().numpy(), moves.cpu().numpy()
 
 

@@ -1,4 +1,4 @@
-"""``definition.scan`` in vectors of 64 bytes along time, a block of frames at a time."""
+"""``definition.forward`` in vectors of 64 bytes along time, a block of frames at a time."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +40,7 @@ def scan(sums: NDArray, templates: Templates, longest: int) -> tuple[NDArray, ND
     """``sums`` are the ``[rows, frames + 1]`` running sums of the salience, which may wrap."""
     rows, frames = len(sums), sums.shape[1] - 1
     count, rates = templates.start_scores.shape
+    kept = 1 if templates.free else rates  # rows of γ
     # Time is counted in a block's own frames, of which the first `before` lead up to those that it reports.
     before = (longest // BYTE_LANES + 2) * BYTE_LANES
     block = max(_BLOCK, 2 * before)
@@ -55,7 +56,7 @@ def scan(sums: NDArray, templates: Templates, longest: int) -> tuple[NDArray, ND
             best, which = scores[template, first:], shifts[template, first:]
             for shift in range(rows):
                 final = _run_template(levels, gamma, templates, template, shift, rows, stride, before, last)
-                _keep_best(gamma[final + before :], rates, stride, last - before, shift, best, which)
+                _keep_best(gamma[final + before :], kept, stride, last - before, shift, best, which)
     return scores[:, : frames + 1], shifts[:, : frames + 1]
 
 
@@ -91,18 +92,26 @@ def _run_template(
     last: int,
 ) -> int:
     """One template at one shift, for the ends ``first..last``. Gives where in ``gamma`` its last node's scores are."""
-    first_node, node_rows, lengths, spans, gains, start_scores, move_costs = templates
+    first_node, node_rows, lengths, spans, gains, start_scores, move_costs, bars, free = templates
     rates, nodes = lengths.shape[1], range(first_node[template], first_node[template + 1])
     for node in nodes:
         first -= lengths[node, rates - 1]
-    source, target, cost = 0, rates * stride, splat_like(move_costs[template], gamma)
-    for k in range(rates):
+    source, target, cost, kept = 0, rates * stride, splat_like(move_costs[template], gamma), 1 if free else rates
+    for k in range(kept):
         start = splat_like(start_scores[template, k], gamma)
         for t in range(k * stride + (first & -BYTE_LANES), k * stride + last, BYTE_LANES):
             store(gamma, t, start)
     for node in nodes:
         first += lengths[node, rates - 1]
         row, t = (node_rows[node] + shift) % rows * stride, first & -BYTE_LANES
+        while t < last and free:
+            best = splat_like(0, gamma)
+            for k in range(rates):
+                level = load(levels, spans[node, k] * rows * stride + row + t)
+                earned = multiply_bytes(level, splat(gains[node, k]), GAIN_SHIFT)
+                best = greater_bytes(best, add_bytes(load(gamma, source + t - lengths[node, k]), earned))
+            store(gamma, target + t, best)
+            t += BYTE_LANES
         while t < last:
             level = load(levels, spans[node, 0] * rows * stride + row + t)
             earned = multiply_bytes(level, splat(gains[node, 0]), GAIN_SHIFT)
@@ -116,6 +125,10 @@ def _run_template(
                 below, here = here, above
             store(gamma, target + (rates - 1) * stride + t, greater_bytes(here, subtract_bytes(below, cost)))
             t += BYTE_LANES
+        for k in range(kept if bars[node] else 0):
+            for t in range(k * stride + (first & -BYTE_LANES), k * stride + last, BYTE_LANES):
+                played = subtract_bytes(load(gamma, target + t), splat_like(bars[node], gamma))
+                store(gamma, target + t, greater_bytes(played, load(gamma, source + t)))
         source, target = target, source
     return source
 
@@ -131,3 +144,14 @@ def _keep_best(gamma: NDArray, rates: int, stride: int, count: int, shift: int, 
         beats = lesser_bytes(subtract_bytes(score, record), one)
         store(which, t, greater_bytes(load(which, t), multiply_bytes(beats, index, 0)))
         store(best, t, greater_bytes(score, record))
+
+
+@kernel()
+def coarse_sums(sums: NDArray, pooled: int) -> NDArray:
+    coarse, share = np.zeros((len(sums) // 2, (sums.shape[1] - 1) // pooled + 1), np.int16), 256 // pooled + 1
+    for row, out in enumerate(coarse):
+        lower, upper, total = sums[2 * row, ::pooled], sums[2 * row + 1, ::pooled], 0
+        for t in range(len(out) - 1):
+            total += int(max(np.int16(lower[t + 1] - lower[t]), np.int16(upper[t + 1] - upper[t]))) * share >> 8
+            out[t + 1] = total
+    return coarse

@@ -6,6 +6,8 @@ share a few tables of levels, and a cell takes one addition. With ``L = lengths[
     ended[n, k, t] = γ[n - 1, k, t - L] + (gain[n, k] * level[span[n, k], row[n] + shift, t] >> 3)
     γ[n, k, t]     = max of  ended[n, k, t]  and  ended[n, k ± 1, t] - move cost
 
+In a *free* template, γ is the best of all rates. An optional node has the greater of γ[n] less its bar, and γ[n - 1].
+
 Sums stop at 0 and at 255. The salience is zero before its start, and every shift of the rows is tried. The arithmetic
 is exact, so the kernels equal this definition bit for bit.
 """
@@ -14,33 +16,36 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.align.prefilter.templates import GAIN_SHIFT, RECIPROCALS, SPANS, Templates
+from melodyhmm.align.prefilter.templates import GAIN_SHIFT, RECIPROCALS, SPANS, Padded
 
 
-def level_tables(salience: Tensor, before: int) -> Tensor:
-    """``[frames, rows]`` salience up to 63, as ``[spans, rows, before + frames + 1]`` uint8 levels."""
+def level_tables(sums: Tensor, before: int) -> Tensor:
+    """``[rows, frames + 1]`` running sums of salience up to 63, as ``[spans, rows, before + frames + 1]`` levels."""
     widest = int(SPANS[-1])
-    sums = F.pad(salience.T.cumsum(1, dtype=torch.int32), (before + 1 + widest, 0))
-    pairs = zip(SPANS.tolist(), RECIPROCALS.tolist(), strict=True)
-    return torch.stack([((sums[:, widest:] - sums[:, widest - span : -span]) * by >> 16).byte() for span, by in pairs])
+    sums, pairs = F.pad(sums, (before + widest, 0)), zip(SPANS.tolist(), RECIPROCALS.tolist(), strict=True)
+    return torch.stack([((sums[:, widest:] - sums[:, widest - n : -n]).int() * by >> 16).byte() for n, by in pairs])
 
 
-def scan(salience: Tensor, templates: Templates) -> tuple[Tensor, Tensor]:
-    """The best score that ends at each boundary, and its first best shift: ``[templates, frames + 1]`` uint8."""
-    levels, found = level_tables(salience, before := templates.longest), []
-    for template, starts in enumerate(torch.as_tensor(templates.start_scores, device=salience.device).short()):
-        gamma = starts[:, None, None].expand(-1, *levels.shape[1:])  # [rates, shifts, time]
-        for node in range(*templates.first_node[template : template + 2]):
-            gains = torch.as_tensor(templates.gains[node], device=salience.device).short()[:, None, None]
-            earned = levels[templates.spans[node].tolist()].roll(-int(templates.rows[node]), 1) * gains >> GAIN_SHIFT
-            # What rolls round from the end stays in the frames before the start.
-            entered = torch.stack(
-                [at_rate.roll(by, 1) for at_rate, by in zip(gamma, templates.lengths[node].tolist(), strict=True)]
-            )
-            ended = F.pad((entered + earned).clamp(max=255), (0, 0, 0, 0, 1, 1))
-            gamma = torch.maximum(
-                ended[1:-1], torch.maximum(ended[:-2], ended[2:]) - int(templates.move_costs[template])
-            )
-        found.append(gamma.amax(0)[:, before:].max(0))
-    scores, shifts = zip(*found, strict=True)
-    return torch.stack(scores).byte(), torch.stack(shifts).byte()
+def forward(levels: Tensor, templates: Padded) -> Tensor:
+    """The last node's γ, ``[templates, rates, shifts, times]`` uint8. Too early for a whole path, it means nothing."""
+    shifts, times = (torch.arange(size, device=levels.device) for size in levels.shape[1:])
+    gamma = templates.start_scores.short()[..., None, None].expand(-1, -1, *levels.shape[1:])
+    for node in range(templates.rows.shape[1]):
+        lengths, spans, gains = templates.by_rate[:, node, ..., None, None].unbind(1)
+        heard = levels[spans[..., 0], (templates.rows[:, node, None, None] + shifts) % len(shifts)]
+        entered = gamma.expand_as(heard).gather(3, (times - lengths).clamp(min=0).expand_as(heard))
+        ended = (entered + (heard * gains.byte() >> GAIN_SHIFT)).clamp(max=255)
+        if gamma.shape[1] == 1:
+            moved = ended.amax(1, keepdim=True)
+        else:
+            beside = F.pad(ended, (0, 0, 0, 0, 1, 1)) - templates.move_costs.short()[:, None, None, None]
+            moved = ended.maximum(beside[:, :-2].maximum(beside[:, 2:]))
+        bars = templates.bars[:, node, None, None, None].short()
+        gamma = torch.where(bars > 0, gamma.maximum(moved - bars), moved)
+    return gamma.byte()
+
+
+def coarse_sums(sums: Tensor, pooled: int) -> Tensor:
+    """The running sums of the better of each two rows, averaged over ``pooled`` frames."""
+    totals = sums[:, ::pooled].diff().unflatten(0, (-1, 2)).amax(1).int()
+    return F.pad((totals * (256 // pooled + 1) >> 8).cumsum(1, dtype=torch.int32).short(), (1, 0))

@@ -30,25 +30,26 @@ _OF_A_NOTE = (
 )
 _FIRST_ONSET = len(CHANNELS) * len(_IN_A_CHANNEL)
 _FIRST_PITCH = _FIRST_ONSET + len(_OF_ONSETS)
-_ALSO_WORST = (
+ALSO_WORST = (
     *(channel * len(_IN_A_CHANNEL) + at for channel in range(len(CHANNELS)) for at in range(5)),
     _FIRST_ONSET,
 )
-_ALSO_UNWEIGHTED = (0, 1, len(_IN_A_CHANNEL))  # so that the reranker can choose how much short notes count
+ALSO_UNWEIGHTED = (0, 1, len(_IN_A_CHANNEL))  # so that the reranker can choose how much short notes count
 _OF_THE_WHOLE = ("score", "tempo_distance", "tempo_changed", "pace_distance", "haste")
 _OF_RHYTHM = ("tempo_spread", "tempo_jumps", "unevenness")
 FEATURES = (
     *_OF_A_NOTE,
-    *(f"worst.{_OF_A_NOTE[at]}" for at in _ALSO_WORST),
-    *(f"unweighted.{_OF_A_NOTE[at]}" for at in _ALSO_UNWEIGHTED),
+    *(f"worst.{_OF_A_NOTE[at]}" for at in ALSO_WORST),
+    *(f"unweighted.{_OF_A_NOTE[at]}" for at in ALSO_UNWEIGHTED),
     *_OF_THE_WHOLE,
     *_OF_RHYTHM,
     "found_in_voices",
     "log_notes",  # of the number of equal notes that would say as much
 )
-_FIFTH = 7 * BANDS_PER_SEMITONE
-_PAD = BANDS_PER_OCTAVE  # empty bands at each end of a profile
-_ONSET_REACH = 2  # pooled frames
+FIFTH = 7 * BANDS_PER_SEMITONE
+PAD = BANDS_PER_OCTAVE  # empty bands at each end of a profile
+ONSET_REACH = 2  # pooled frames
+ONSET_BESIDE = 4  # semitones
 _NOTE_FEATURES, _CHANNEL_FEATURES = len(_OF_A_NOTE), len(_IN_A_CHANNEL)
 
 
@@ -76,9 +77,9 @@ def features_of(
     by_note[:, -1] = covered
     weights = notes[:, WEIGHT] / notes[:, WEIGHT].sum()
     features = list((by_note * weights[:, None]).sum(0))
-    for column in _ALSO_WORST:
+    for column in ALSO_WORST:
         features.append(np.sort(by_note[:, column])[: max(1, len(notes) // 4)].mean())
-    for column in _ALSO_UNWEIGHTED:
+    for column in ALSO_UNWEIGHTED:
         features.append(by_note[:, column].mean())
     features.append(score)
     features.extend(_timing(notes, *query))
@@ -92,7 +93,7 @@ def _weigh_channel(channel: NDArray, spans: NDArray, bands: NDArray, out: NDArra
     profiles, above = _profiles(channel, spans), np.empty(len(spans))
     for note, band in enumerate(bands):
         first, last, frames = max(0, spans[note, 0]), min(len(channel), spans[note, 1]), spans[note, 1] - spans[note, 0]
-        profile, at = profiles[note], band + _PAD
+        profile, at = profiles[note], band + PAD
         level, row = profile[at], out[note]
         best = blurred = peak = recent = 0.0
         for t in range(first, last):
@@ -103,7 +104,7 @@ def _weigh_channel(channel: NDArray, spans: NDArray, bands: NDArray, out: NDArra
         before, after = _other_pitch(bands, note, -1), _other_pitch(bands, note, 1)
         row[0] = level
         row[1] = level - max(profile[at - 2], profile[at + 2])
-        row[2] = level - max(profile[at - _FIFTH : at - 1].max(), profile[at + 2 : at + _FIFTH + 1].max())
+        row[2] = level - max(profile[at - FIFTH : at - 1].max(), profile[at + 2 : at + FIFTH + 1].max())
         row[3] = level - profiles[before, at] if before >= 0 else level / 2
         row[4] = level - profiles[after, at] if after >= 0 else level / 2
         row[5] = level - max(profile[at - 4], profile[at + 4])
@@ -112,7 +113,7 @@ def _weigh_channel(channel: NDArray, spans: NDArray, bands: NDArray, out: NDArra
         row[8] = max(profile[at - BANDS_PER_OCTAVE], profile[at + BANDS_PER_OCTAVE])
         row[9] = blurred / frames / FULL_NIBBLE - level
         row[10] = peak / FULL_NIBBLE
-        row[11] = profile[at - _FIFTH : at + _FIFTH + 1].sum() / 8
+        row[11] = profile[at - FIFTH : at + FIFTH + 1].sum() / 8
         above[note] = profile[at + 3 :].max()
     return above
 
@@ -120,9 +121,9 @@ def _weigh_channel(channel: NDArray, spans: NDArray, bands: NDArray, out: NDArra
 @kernel()
 def _profiles(channel: NDArray, spans: NDArray) -> NDArray:
     """Each note's mean salience in every band, from 0 to 1."""
-    profiles = np.zeros((len(spans), WIDE_BANDS + 2 * _PAD), np.float32)
+    profiles = np.zeros((len(spans), WIDE_BANDS + 2 * PAD), np.float32)
     for note in range(len(spans)):
-        profile, share = profiles[note, _PAD:], np.float32(1 / FULL_NIBBLE / (spans[note, 1] - spans[note, 0]))
+        profile, share = profiles[note, PAD:], np.float32(1 / FULL_NIBBLE / (spans[note, 1] - spans[note, 0]))
         for t in range(max(0, spans[note, 0]), min(len(channel), spans[note, 1])):
             frame = channel[t]
             for band in range(WIDE_BANDS):
@@ -154,11 +155,12 @@ def _weigh_onsets(onsets: NDArray, span: NDArray, band: int, out: NDArray) -> No
     first, last = span[0] // CHROMA_FRAMES, min(len(onsets), span[1] // CHROMA_FRAMES)
     low, high = max(0, band - 1) // BANDS_PER_SEMITONE, min(WIDE_BANDS - 1, band + 1) // BANDS_PER_SEMITONE + 1
     at_pitch = again = beside = anywhere = 0
-    for t in range(max(0, first - _ONSET_REACH), min(len(onsets), first + _ONSET_REACH + 1)):
+    for t in range(max(0, first - ONSET_REACH), min(len(onsets), first + ONSET_REACH + 1)):
         at_pitch, anywhere = max(at_pitch, _greatest(onsets[t, low:high])), max(anywhere, _greatest(onsets[t]))
-    for t in range(max(0, first + _ONSET_REACH + 1), last - 1):
+    for t in range(max(0, first + ONSET_REACH + 1), last - 1):
         again = max(again, _greatest(onsets[t, low:high]))
-        beside = max(beside, _greatest(onsets[t, max(0, low - 4) : low]), _greatest(onsets[t, high : high + 4]))
+        below, above = onsets[t, max(0, low - ONSET_BESIDE) : low], onsets[t, high : high + ONSET_BESIDE]
+        beside = max(beside, _greatest(below), _greatest(above))
     out[0], out[1], out[2], out[3] = np.sqrt(at_pitch / 255), again / 255, beside / 255, anywhere / 255
 
 

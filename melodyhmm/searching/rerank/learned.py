@@ -11,14 +11,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import torch
+from torch import Tensor
 
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import expand, read_text
+from melodyhmm.runtime.devices import runs_kernels
+from melodyhmm.runtime.transfers import upload
 from melodyhmm.searching.candidates import Candidates
-from melodyhmm.searching.rerank.evidence import gather_evidence
+from melodyhmm.searching.rerank.evidence import evidence_in_batches, gather_evidence
 from melodyhmm.searching.rerank.features import FEATURES
-from melodyhmm.searching.rerank.network import log_odds
+from melodyhmm.searching.rerank.network import log_odds, padded_log_odds
 from melodyhmm.searching.significance import Chance
 from melodyhmm.searching.stages import Batch, Reranker
 
@@ -51,20 +54,31 @@ class LearnedReranker(Reranker):
 
     coefficients: str | None = None
     near_tie = 0.25
+    on_device = True
 
     @property
     def chance(self) -> Chance:
         return self._stored[1]
 
     def rerank(self, batch: Batch, candidates: Candidates) -> Candidates:
-        return Candidates.joined(
-            [rows.where(score=self._scores(batch, at, rows)) for at, rows in candidates.by_query()]
-        )
+        if not len(candidates):
+            return candidates
+        if runs_kernels(candidates.device, batch.options.compiled):
+            scored = Candidates.joined([self._one_query(batch, query, rows) for query, rows in candidates.by_query()])
+        else:
+            scored = candidates.where(score=self._all_queries(batch, candidates))
+        return scored.where(score=scored.score.round(decimals=6))  # a product's last bits depend on its rows' number
 
-    def _scores(self, batch: Batch, query: int, aligned: Candidates) -> NDArray:
-        """Rounded, because a product's last bits depend on how many rows it has."""
+    def _one_query(self, batch: Batch, query: int, aligned: Candidates) -> Candidates:
         features, strips, counts = gather_evidence(batch.melodies[query], batch.parts, aligned)
-        return self._stored[0].weigh(features.astype(float), log_odds(strips, counts, batch.options.device)).round(6)
+        return aligned.where(score=self._stored[0].weigh(features.astype(float), log_odds(strips, counts)))
+
+    def _all_queries(self, batch: Batch, aligned: Candidates) -> Tensor:
+        (inputs, outputs, network), scores = self._stored[0], torch.empty_like(aligned.score)
+        coefficients = Coefficients(upload(inputs, aligned.device), upload(outputs, aligned.device), network)
+        for rows, (features, strips, counts) in evidence_in_batches(batch, aligned):
+            scores[rows] = coefficients.weigh(features.double(), padded_log_odds(strips, counts), torch)
+        return scores
 
     @cached_property
     def _stored(self) -> tuple[Coefficients, Chance]:

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from melodyhmm.features.trackers.lead.tracker import trained
+from melodyhmm.runtime.devices import CPU
 from melodyhmm.searching.rerank.strips import NOTE_COLUMNS, SLICE_COLUMNS, SLICES
 
 WEIGHTS = Path(__file__).with_name("network.safetensors")
 _SLICE_UNITS, _UNITS, _ROUNDS = 24, 48, 2
-_NOTES_AT_ONCE = {True: 512, False: 1 << 16}  # on the CPU, and elsewhere
+_NOTES_AT_ONCE = 512
 
 
 class StripNetwork(nn.Module):
@@ -57,12 +58,19 @@ def _in_double(device: torch.device) -> StripNetwork:
     return deepcopy(trained(StripNetwork, WEIGHTS, device)).double()
 
 
+@torch.no_grad()
+def padded_log_odds(strips: Tensor, counts: Tensor) -> Tensor:
+    """Of ``[candidates, notes, COLUMNS]``. The padding passes for candidates, since dropping it would stall a GPU."""
+    with_padding = torch.stack((counts, strips.shape[1] - counts), 1).flatten()
+    return _in_double(strips.device)(strips.flatten(0, 1), with_padding)[::2]
+
+
 @torch.inference_mode()
-def log_odds(strips: NDArray, counts: NDArray, device: torch.device) -> NDArray:
+def log_odds(strips: NDArray, counts: NDArray) -> NDArray:
     """As ``StripNetwork``, with the project's weights. A few candidates are read at a time, to stay in the cache."""
     edges, odds = np.r_[0, counts.cumsum()], [np.zeros(0)]
-    cuts = np.unique(edges[:-1] // _NOTES_AT_ONCE[device.type == "cpu"], return_index=True)[1]
+    cuts = np.unique(edges[:-1] // _NOTES_AT_ONCE, return_index=True)[1]
     for first, last in pairwise([*cuts, len(counts)]):
-        rows = (torch.from_numpy(rows).to(device) for rows in (strips[edges[first] : edges[last]], counts[first:last]))
-        odds.append(_in_double(device)(*rows).cpu().numpy())
+        rows = strips[edges[first] : edges[last]], counts[first:last]
+        odds.append(_in_double(CPU)(*map(torch.from_numpy, rows)).numpy())
     return np.concatenate(odds)

@@ -11,17 +11,17 @@ from melodyhmm.features.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, FRAME
 from melodyhmm.features.salience import CHROMA_FRAMES, FULL_NIBBLE
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.searching.candidates import BAND, DETUNED, END, PITCH, START, WRITTEN
+from melodyhmm.searching.rerank.features import FIFTH, ONSET_BESIDE, PAD
 
 SLICES = 7
-_NEAR, _FIFTH, _PAD = 4, 7 * BANDS_PER_SEMITONE, BANDS_PER_OCTAVE  # bands
-_OF_A_CHANNEL = 2 * _NEAR + 10
+NEAR = 4  # bands
+_OF_A_CHANNEL = 2 * NEAR + 10
 _FIRST_ONSET = 2 * _OF_A_CHANNEL
 _FIRST_PITCH = _FIRST_ONSET + 3
 SLICE_COLUMNS, NOTE_COLUMNS = _FIRST_PITCH + 4, 17
 COLUMNS = SLICES * SLICE_COLUMNS + NOTE_COLUMNS
-_OUTSIDE_FRAMES = 6  # in the first slice, and in the last
-_PRESENCE_STEP = 5  # frames
-_ONSET_BESIDE = 4  # semitones
+OUTSIDE_FRAMES = 6  # in the first slice, and in the last
+PRESENCE_STEP = 5  # frames
 
 
 @kernel()
@@ -38,7 +38,7 @@ def fill_strips(
 
     ``kind`` says whether the query has a rhythm, whether it was heard, and whether it was found among the voices.
     """
-    sums, row = np.zeros((2, WIDE_BANDS + 2 * _PAD), np.uint16), np.empty(COLUMNS, np.float32)
+    sums, row = np.zeros((2, WIDE_BANDS + 2 * PAD), np.uint16), np.empty(COLUMNS, np.float32)
     bands, tempo = notes[:, BAND].astype(np.int64), np.log2((notes[:, END] - notes[:, START]) / notes[:, WRITTEN])
     for note, band in enumerate(bands):
         start, end = (
@@ -63,16 +63,16 @@ def fill_strips(
 def _slice(start: int, end: int, part: int) -> tuple[int, int]:
     """Its frames, which are at least one."""
     if part == 0:
-        return start - _OUTSIDE_FRAMES, start
+        return start - OUTSIDE_FRAMES, start
     if part == SLICES - 1:
-        return end, end + _OUTSIDE_FRAMES
+        return end, end + OUTSIDE_FRAMES
     first = start + (end - start) * (part - 1) // (SLICES - 2)
     return first, max(first + 1, start + (end - start) * part // (SLICES - 2))
 
 
 @kernel()
 def _sum_frames(packed: NDArray, first: int, last: int, sums: NDArray) -> None:
-    lead, voices = sums[0, _PAD:], sums[1, _PAD:]
+    lead, voices = sums[0, PAD:], sums[1, PAD:]
     for band in range(WIDE_BANDS):
         lead[band] = voices[band] = 0
     for t in range(max(0, first), min(len(packed), last)):
@@ -93,16 +93,16 @@ def _greatest(levels: NDArray, first: int, last: int) -> int:
 @kernel()
 def _of_a_channel(sums: NDArray, band: int, before: int, after: int, share: float, out: NDArray) -> None:
     """Each near band; the best within a fifth and beyond, to either side; the octaves; the neighbours; the blur."""
-    at, blur = band + _PAD, 0
-    for offset in range(2 * _NEAR + 1):
-        out[offset] = share * sums[at - _NEAR + offset]
-    for other in range(at - _FIFTH, at + _FIFTH + 1):
+    at, blur = band + PAD, 0
+    for offset in range(2 * NEAR + 1):
+        out[offset] = share * sums[at - NEAR + offset]
+    for other in range(at - FIFTH, at + FIFTH + 1):
         blur += sums[other]
-    below, above = _greatest(sums, at - _FIFTH, at - _NEAR), _greatest(sums, at + _NEAR + 1, at + _FIFTH + 1)
+    below, above = _greatest(sums, at - FIFTH, at - NEAR), _greatest(sums, at + NEAR + 1, at + FIFTH + 1)
     out[9], out[10] = share * below, share * above
-    out[11], out[12] = share * _greatest(sums, 0, at - _FIFTH), share * _greatest(sums, at + _FIFTH + 1, len(sums))
+    out[11], out[12] = share * _greatest(sums, 0, at - FIFTH), share * _greatest(sums, at + FIFTH + 1, len(sums))
     out[13], out[14] = share * sums[at - BANDS_PER_OCTAVE], share * sums[at + BANDS_PER_OCTAVE]
-    out[15], out[16], out[17] = share * sums[before + _PAD], share * sums[after + _PAD], share * blur / 16
+    out[15], out[16], out[17] = share * sums[before + PAD], share * sums[after + PAD], share * blur / 16
 
 
 @kernel()
@@ -113,8 +113,8 @@ def _of_onsets(onsets: NDArray, first: int, last: int, band: int, out: NDArray) 
     for t in range(max(0, first // CHROMA_FRAMES), min(len(onsets), (last + 1) // CHROMA_FRAMES)):
         frame = onsets[t]
         own, anywhere = max(own, _greatest(frame, low, high)), max(anywhere, _greatest(frame, 0, len(frame)))
-        below = _greatest(frame, max(0, low - _ONSET_BESIDE), low)
-        beside = max(beside, below, _greatest(frame, high, min(len(frame), high + _ONSET_BESIDE)))
+        below = _greatest(frame, max(0, low - ONSET_BESIDE), low)
+        beside = max(beside, below, _greatest(frame, high, min(len(frame), high + ONSET_BESIDE)))
     out[0], out[1], out[2] = np.sqrt(own / 255), np.sqrt(beside / 255), anywhere / 255
 
 
@@ -142,10 +142,10 @@ def _of_the_note(
     out[5] = notes[note + 1, START] - notes[note, END] if note < final else 0.0
     for column, other in ((6, max(0, note - 1)), (9, min(final, note + 1))):
         interval = notes[other, BAND] - band
-        out[column], out[column + 1] = 0.5 + interval / (2 * _FIFTH), abs(interval) / _FIFTH
+        out[column], out[column + 1] = 0.5 + interval / (2 * FIFTH), abs(interval) / FIFTH
         out[column + 2] = other != note and interval == 0
     lead = voices = count = 0  # how much this pitch sounds in the seconds around
-    for t in range(0, len(packed), _PRESENCE_STEP):
+    for t in range(0, len(packed), PRESENCE_STEP):
         lead, voices, count = lead + (packed[t, band] >> 4), voices + (packed[t, band] & FULL_NIBBLE), count + 1
     out[12], out[13] = lead / FULL_NIBBLE / max(1, count), voices / FULL_NIBBLE / max(1, count)
     out[14], out[15], out[16] = kind

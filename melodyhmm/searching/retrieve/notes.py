@@ -10,12 +10,12 @@ from melodyhmm.align.drift.aligner import align
 from melodyhmm.align.drift.cpu import trace
 from melodyhmm.align.drift.sequences import Pattern, Reference
 from melodyhmm.align.notes import SHORTEST_GAP_SECONDS, Accuracy, Line, NotePattern, line_of
-from melodyhmm.align.peaks import peaks
+from melodyhmm.align.peaks.cpu import peaks
 from melodyhmm.align.windows import windows
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.devices import how_many_fit
 from melodyhmm.searching.candidates import Candidates
-from melodyhmm.searching.merge import distinct
+from melodyhmm.searching.ranking import distinct
 from melodyhmm.searching.stages import Batch, Retriever, SearchOptions
 
 

@@ -7,8 +7,9 @@ from melodyhmm.align.chain.graph import (
     Chain,
     fixed_point,
 )
-from melodyhmm.align.chain.scanner import Scanner
+from melodyhmm.align.chain.scanner import Scanner, running_sums
 from melodyhmm.runtime.devices import CPU
+from melodyhmm.runtime.transfers import upload
 
 
 def random_case(seed, nodes=6, rates=5, frames=150, longest=40):
@@ -33,4 +34,5 @@ def random_case(seed, nodes=6, rates=5, frames=150, longest=40):
 
 
 def scan(chain, salience, shifts, compiled=True, device=CPU):
-    return Scanner(salience, int(chain.lengths.max(1).sum()), device, compiled).scan(chain, np.array(shifts))
+    scanner = Scanner(running_sums(upload(salience, device), compiled), chain.longest, compiled)
+    return [table.cpu().numpy() for table in scanner.scan(chain, np.array(shifts))]

@@ -3,7 +3,6 @@ import pytest
 
 from melodyhmm.features.parts import AudioPart, InMemory
 from melodyhmm.io.typed import parse_notes
-from melodyhmm.runtime.devices import CPU
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.rerank.evidence import gather_evidence
 from melodyhmm.searching.rerank.network import log_odds
@@ -56,7 +55,7 @@ def test_strips_are_the_mean_salience_around_each_note_even_at_the_edges(pitches
 def test_the_odds_fall_with_each_wrong_note_and_are_against_a_smear():
     wrong = [np.array(PITCHES) + 2 * np.isin(np.arange(len(PITCHES)), notes) for notes in ([], [2], [2, 4, 7])]
     smear = np.full((FRAMES * len(PITCHES), 168), 0xCC, np.uint8)
-    odds = [log_odds(*evidence_of(views, PITCHES)[1:], CPU).item() for views in (*map(played, wrong), smear)]
+    odds = [log_odds(*evidence_of(views, PITCHES)[1:]).item() for views in (*map(played, wrong), smear)]
     assert odds[0] > odds[1] > odds[2]
     assert odds[0] > 0 > odds[3]
 
@@ -65,6 +64,6 @@ def test_a_candidates_odds_do_not_depend_on_those_read_with_it():
     rng = np.random.default_rng(0)
     counts = rng.integers(1, 40, 80)
     strips = rng.integers(256, size=(counts.sum(), COLUMNS), dtype=np.uint8)
-    alone = [log_odds(own, np.array([len(own)]), CPU).item() for own in np.split(strips, counts.cumsum()[:-1])]
-    assert log_odds(strips, counts, CPU) == pytest.approx(alone, abs=1e-9)
-    assert log_odds(strips[:0], counts[:0], CPU).shape == (0,)
+    alone = [log_odds(own, np.array([len(own)])).item() for own in np.split(strips, counts.cumsum()[:-1])]
+    assert log_odds(strips, counts) == pytest.approx(alone, abs=1e-9)
+    assert log_odds(strips[:0], counts[:0]).shape == (0,)

@@ -1,14 +1,17 @@
+from functools import partial
+
 import numpy as np
 import pytest
+import torch
 
 import melodyhmm
-from melodyhmm.align.chain.cpu import running_sums
-from melodyhmm.align.chain.scanner import Spots
+from melodyhmm.align.chain.scanner import Spots, running_sums, scan_spots
+from melodyhmm.align.prefilter.scanner import coarse_sums
 from melodyhmm.align.tempo import TempoDistribution
 from melodyhmm.melody import Melody, Note
 from melodyhmm.runtime.devices import CPU
 from melodyhmm.searching.retrieve import tempo as scanning
-from melodyhmm.searching.retrieve.prefilter import Prefilter, build_template, coarsened, promising_ends
+from melodyhmm.searching.retrieve.prefilter import Prefilter, build_template, promising_ends
 from tests.align.chain import cases
 from tests.sounds import RATE, TUNE, random_tune, tone
 
@@ -22,17 +25,15 @@ def music():
     return np.concatenate([takes[0], others[0], takes[1], *others[1:], takes[2]]), RATE
 
 
-@pytest.mark.parametrize(
-    ("query", "is_prefiltered"), [(TUNE, True), ("G4 A4 B4 D5 C5 A4 F#4 G4", False), (f"{TUNE} C4?", False)]
-)
-def test_the_prefilter_keeps_the_hits(query, is_prefiltered, music, monkeypatch):
+@pytest.mark.parametrize("query", [TUNE, "G4 A4 B4 D5 C5 A4 F#4 G4", f"{TUNE} C4?"])
+def test_the_prefilter_keeps_the_hits(query, music, monkeypatch):
     calls, promising_ends = [], scanning.promising_ends
     monkeypatch.setattr(scanning, "promising_ends", lambda *arguments: calls.append(1) or promising_ends(*arguments))
     whole, prefiltered = (melodyhmm.search(query, music, 3, **settings) for settings in ({}, PREFILTERED))
     assert [(hit.start, hit.end, hit.match) for hit in prefiltered] == [
         (hit.start, hit.end, hit.match) for hit in whole
     ]
-    assert (sorted(hit.transposition for hit in prefiltered), bool(calls)) == ([-4.5, 1, 7], is_prefiltered)
+    assert (sorted(hit.transposition for hit in prefiltered), bool(calls)) == ([-4.5, 1, 7], True)
 
 
 def recall(prefilter, count=60):
@@ -54,10 +55,10 @@ def recall(prefilter, count=60):
         played = np.array(seconds) * 2 ** (rng.uniform(-0.9, 0.9) + rng.normal(0, 0.15, 10))
         ends.append(play(np.add(pitches, rng.integers(24) / 2), played, first, 42))
         melody = Melody("tune", tuple(Note((float(p),), n) for p, n in zip(pitches, seconds, strict=True)))
-        templates.append(build_template(melody, TempoDistribution(), 0.5, prefilter))
+        templates.append(build_template(melody, TempoDistribution(), 0.5, 0.55, prefilter))
     most = prefilter.kept(1, 100, 10)
-    found = promising_ends(lambda pooled: running_sums(coarsened(chroma, pooled)), templates, most, (8, 0.6), CPU)
-    return np.mean([np.abs(kept.ends - end).min() < 0.6 / step for kept, end in zip(found, ends, strict=True)])
+    found = promising_ends(partial(coarse_sums, running_sums(torch.from_numpy(chroma))), templates, most, (8, 0.6))
+    return np.mean(np.abs(found.ends.numpy() - np.c_[ends]).min(1) < 0.6 / step)
 
 
 def test_its_recall_of_faint_tunes():
@@ -69,14 +70,21 @@ def test_its_recall_of_faint_tunes():
 def test_coarse_frames_are_means_of_the_better_band(pooled):
     salience = np.random.default_rng(0).integers(64, size=(50, 24), dtype=np.uint8)
     expected = salience[: 50 // pooled * pooled].reshape(-1, pooled, 12, 2).mean(1).max(2)
-    np.testing.assert_allclose(coarsened(salience, pooled), expected, atol=1)
+    kernels, defined = (coarse_sums(running_sums(torch.from_numpy(salience)), pooled, way) for way in (True, False))
+    np.testing.assert_allclose(kernels.diff().T, expected, atol=1)
+    assert torch.equal(kernels, defined)
 
 
+@pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize("seed", range(4))
-def test_spots_have_the_scores_of_a_whole_scan(seed):
+def test_spots_have_the_scores_of_a_whole_scan(seed, compiled):
     chain, salience = cases.random_case(seed, nodes=4, rates=3, frames=400, longest=6)
     ends, lowest = np.array([40, 200, 397]), np.array([1, -1, 3])
-    scores, found, _ = Spots(running_sums(salience), CPU).scan(chain, 24, ends, 3, lowest, 2)
+    sums, spots = (
+        running_sums(torch.from_numpy(salience)),
+        Spots(torch.tensor(ends[None]), torch.tensor(lowest[None]), [3], 2),
+    )
+    (scores,), (found,), _ = scan_spots(sums, torch.tensor([0, 400]), [chain], spots, compiled)
     for score, end, near, shift in zip(scores, found, ends, lowest, strict=True):
         whole = cases.scan(chain, salience, np.array([shift, shift + 1]) % salience.shape[1], False, CPU)[0]
         assert score == whole[end] == whole[near - 3 : near + 4].max()

@@ -39,18 +39,20 @@ class FrameTrellis:
 
     def log_likelihood(self) -> Tensor:
         """The sum over all paths, ``[batch]``; differentiable."""
-        if self.backend is Backend.TORCH or _is_transformed(self.tables):
-            return definition.log_likelihood(self.tables, self.lengths) + self.offsets
-        return _LogLikelihood.apply(self.backend, self.lengths, *self.tables) + self.offsets
+        if self.backend is not Backend.TORCH and not _is_transformed(self.tables):
+            with TRIAL.guarding(self.lengths.device, self.backend):
+                return _LogLikelihood.apply(self.backend, self.lengths, *self.tables) + self.offsets
+        return definition.log_likelihood(self.tables, self.lengths) + self.offsets
 
     @torch.no_grad()
     def expected_counts(self) -> tuple[Tensor, Potentials]:
         """The E-step: each sequence's log likelihood, and how often all paths use each potential."""
-        if self.backend is Backend.TORCH:
-            scores, counts = definition.expected_counts(self.tables, self.lengths)
-        else:
-            scores, alpha, enter = _forward(self.backend, self.tables, self.lengths)
-            counts = _backward(self.backend, self.tables, self.lengths, alpha, enter, torch.ones_like(scores))
+        if self.backend is not Backend.TORCH:
+            with TRIAL.guarding(self.lengths.device, self.backend):
+                scores, alpha, enter = _forward(self.backend, self.tables, self.lengths)
+                counts = _backward(self.backend, self.tables, self.lengths, alpha, enter, torch.ones_like(scores))
+                return scores + self.offsets, self._uncensored(counts)
+        scores, counts = definition.expected_counts(self.tables, self.lengths)
         return scores + self.offsets, self._uncensored(counts)
 
     @torch.no_grad()
@@ -74,14 +76,15 @@ class FrameTrellis:
 
     @torch.no_grad()
     def viterbi(self) -> Trellis:
-        if self.backend is Backend.TORCH:
-            return definition.viterbi(self.tables, self.lengths)
         initial, transitions, _, durations, emissions = self.tables
         inputs = (initial, transitions, durations.transpose(1, 2).contiguous(), emissions, self.lengths)
         if self.backend is Backend.TRITON:
-            from melodyhmm.semimarkov.recursions.frames import triton
+            with TRIAL.guarding(self.lengths.device):
+                from melodyhmm.semimarkov.recursions.frames import triton
 
-            return triton.viterbi(*inputs)
+                return triton.viterbi(*inputs)
+        if self.backend is not Backend.NUMBA:
+            return definition.viterbi(self.tables, self.lengths)
         return Trellis(*_on_cpu(cpu.viterbi_kernel, inputs))
 
     def _best_paths(self) -> tuple[Tensor, Segments]:
@@ -112,12 +115,12 @@ class _LogLikelihood(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (weights,), (lengths, alpha, enter, *tables) = gradients, context.saved_tensors
-        if torch.is_grad_enabled() or _is_transformed([weights]):  # the gradient is to be differentiated, or batched
-            pull_back = torch.func.vjp(
-                lambda *leaves: definition.log_likelihood(Potentials(*leaves), lengths), *tables
-            )[1]
-            return None, None, *pull_back(weights)
-        return None, None, *_backward(context.backend, Potentials(*tables), lengths, alpha, enter, weights)
+        # Only the definition's gradient can be differentiated, or batched.
+        if not (torch.is_grad_enabled() or _is_transformed([weights])):
+            with TRIAL.guarding(lengths.device, context.backend):
+                return None, None, *_backward(context.backend, Potentials(*tables), lengths, alpha, enter, weights)
+        pull_back = torch.func.vjp(lambda *leaves: definition.log_likelihood(Potentials(*leaves), lengths), *tables)[1]
+        return None, None, *pull_back(weights)
 
 
 def _is_transformed(tensors: Sequence[Tensor]) -> bool:

@@ -18,12 +18,13 @@ from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, Summing
 def decode(model: SummingModel, lattice: Lattice, compiled: bool = True) -> SummingTrellis:
     """Run the recursion: by a kernel if ``compiled``, and otherwise by the torch definition."""
     backend = backend_for(lattice.times.device, compiled, TRIAL)
-    if backend is Backend.TORCH:
-        return Definition(model, lattice).decode()
     if backend is Backend.TRITON:
-        from melodyhmm.semimarkov.recursions.summing import triton
+        with TRIAL.guarding(lattice.times.device):
+            from melodyhmm.semimarkov.recursions.summing import triton
 
-        return SummingTrellis(*triton.decode(model, lattice))
+            return SummingTrellis(*triton.decode(model, lattice))
+    if backend is not Backend.NUMBA:
+        return Definition(model, lattice).decode()
     arguments: list = [tensor.contiguous().numpy() for tensor in (*lattice, *model.tables, model.longest)]
     arguments.append(model.free_start)
     return SummingTrellis(*map(torch.from_numpy, summing_kernel(*arguments)))

@@ -41,9 +41,10 @@ def _walk(
     if backend is Backend.NUMBA:
         return torch.from_numpy(cpu.walk(*(tensor.numpy() for tensor in arguments))), segments
     if backend is Backend.TRITON:
-        from melodyhmm.semimarkov.recursions.tracing import triton
+        with TRIAL.guarding(psi.device):
+            from melodyhmm.semimarkov.recursions.tracing import triton
 
-        return triton.walk(*arguments), segments
+            return triton.walk(*arguments), segments
     return definition.walk(*arguments), segments
 
 

@@ -1,7 +1,4 @@
-"""Picking the peaks that stand out in a curve of scores.
-
-``edges`` cut the curve into stretches that ignore each other.
-"""
+"""``definition`` for the CPU, where a list of peaks is cheaper than a mask."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from melodyhmm.searching.candidates import Candidates
-from melodyhmm.searching.merge import distinct, shortlist
+from melodyhmm.searching.ranking import distinct_rows, shortlist
 
 
 def random_table(seed, rows=60):
@@ -22,7 +22,8 @@ def rows_of(table):
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("most", [3, 100])
-def test_distinct_equals_trying_every_pair(seed, most):
+@pytest.mark.parametrize("compiled", [True, False])
+def test_distinct_equals_trying_every_pair(seed, most, compiled):
     kept = []
     for row in sorted(rows_of(table := random_table(seed))):
         query, _, part, start, end, *_ = row
@@ -31,7 +32,7 @@ def test_distinct_equals_trying_every_pair(seed, most):
             min(end, last) - max(start, first) <= 0.4 * min(end - start, last - first) for first, last in rivals
         )
         kept += [row] * (apart and sum(other[0] == query for other in kept) < most)
-    assert rows_of(distinct(table, most)) == kept
+    assert rows_of(table[distinct_rows(table, most, compiled=compiled)]) == kept
 
 
 @pytest.mark.parametrize("seed", range(3))

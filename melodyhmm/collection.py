@@ -223,7 +223,8 @@ class Collection:
             found, problems = task(batch, listing, setup.model, setup.settings, self._workspace)
             hits += found
             failed = {problem.file: problem for problem in problems} | failed
-        Listing([r for r in listing.recordings if r.name not in failed], list(failed.values())).require_usable()
+        if failed:
+            Listing([r for r in listing.recordings if r.name not in failed], list(failed.values())).require_usable()
         heard = {melody.name: format_notes(melody) for melody in melodies if melody.heard}
         # A class's `chance` is for one stretch, and not for the whole collection.
         tunes = {melody.name for classifier, batch in batches if not classifier for melody in batch}

@@ -61,7 +61,7 @@ def fit_singing(folder: Path) -> Fit:
         reranker = pipeline and pipeline.reranker
         assert pipeline and isinstance(reranker, SingingReranker)
         hums = [m for m in music._reader().melodies_of(annotated.queries)[0] if m.heard and m.name in annotated.truth]
-        parts, numbers, *_ = open_parts(dict(enumerate(recordings)))
+        parts, numbers, _ = open_parts(dict(enumerate(recordings)))
         options = SearchOptions(_CANDIDATES, torch.device("cpu"))
         for at, found in run_in_memory(replace(pipeline, reranker=None), hums, parts, options).by_query():
             right = {place.file for place in annotated.truth[hums[at].name]}

@@ -8,6 +8,8 @@ _target_: melodyhmm.models.note_alignment.NoteAlignment
 tracker: ${tracker}
 steps_heard: ${oc.select:frontend.steps_per_octave,24}
 as_written: false
+first_pass:
+  _target_: melodyhmm.searching.retrieve.notes.RunIndex
 verifier:
   reranker: null
 singing:

@@ -65,20 +65,25 @@ def distances(contours: NDArray, others: NDArray, leniency: Leniency) -> NDArray
     result = np.zeros((len(contours), len(others), 2))
     for row, one in enumerate(contours):
         for column, other in enumerate(others):
-            partners = align(one, other, leniency.lenient)[1]
-            paired = np.flatnonzero(partners >= 0)
-            ours, theirs = one[paired], other[partners[paired]]
-            result[row, column, 0] = align(one - np.float32(np.median(ours - theirs)), other, leniency.strict)[0]
-
-            ratio = (ours.var() * len(ours) + 1) / (theirs.var() * len(ours) + 1)
-            scale = min(max(ratio ** (_SCALE_TRUST / 2), 1 / _WIDEST_SCALE), _WIDEST_SCALE)
-            half = np.float32(np.sqrt(scale))  # each curve goes half the way
-            errors = ours / half - theirs * half
-            key = np.float32(np.median(errors))
-            drift = _drift(errors - key, paired, len(one))
-            adjustment = _ADJUSTMENT_COST * (np.mean(drift**2) + abs(np.log(scale)))
-            result[row, column, 1] = align(one / half - key - drift, other * half, leniency.lenient)[0] + adjustment
+            result[row, column, 1], apart = lenient_distance(one, other, leniency.lenient)
+            result[row, column, 0] = align(one - np.float32(np.median(apart)), other, leniency.strict)[0]
     return result
+
+
+@kernel()
+def lenient_distance(one: NDArray, other: NDArray, tolerance: Tolerance) -> tuple[float, NDArray]:
+    """Also gives the differences between the points that a plain alignment pairs."""
+    partners = align(one, other, tolerance)[1]
+    paired = np.flatnonzero(partners >= 0)
+    ours, theirs = one[paired], other[partners[paired]]
+    ratio = (ours.var() * len(ours) + 1) / (theirs.var() * len(ours) + 1)
+    scale = min(max(ratio ** (_SCALE_TRUST / 2), 1 / _WIDEST_SCALE), _WIDEST_SCALE)
+    half = np.float32(np.sqrt(scale))  # each curve goes half the way
+    errors = ours / half - theirs * half
+    key = np.float32(np.median(errors))
+    drift = _drift(errors - key, paired, len(one))
+    adjustment = _ADJUSTMENT_COST * (np.mean(drift**2) + abs(np.log(scale)))
+    return align(one / half - key - drift, other * half, tolerance)[0] + adjustment, ours - theirs
 
 
 @kernel()

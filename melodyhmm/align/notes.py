@@ -1,7 +1,7 @@
 """A melody and a collection's notes as the two sequences that the drift recursion aligns."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 from melodyhmm.align import unrolling
 from melodyhmm.align.drift.sequences import Pattern, Reference, Tolerances
 from melodyhmm.errors import require_number
-from melodyhmm.features.note_tables import joined_notes
-from melodyhmm.features.parts import Part
 from melodyhmm.io.voices import Voice
 from melodyhmm.melody import Melody
 
@@ -48,27 +46,27 @@ class Line(NamedTuple):
     """The notes of many parts, end to end. No path leads from one part to the next."""
 
     parts: NDArray  # of each note
-    edges: NDArray  # each part's first note, and the end
+    edges: NDArray  # the first note of each part or stretch, and the end
     notes: Voice
     reference: Reference
 
 
-def line_of(parts: Sequence[Part], accuracy: Accuracy, steps_heard: int) -> Line:
-    numbers, (starts, ends, pitches) = joined_notes(parts)
+def line_of(numbers: NDArray, stretches: NDArray, notes: Voice, accuracy: Accuracy, steps_heard: int) -> Line:
+    """Each note has the number of its part, and that of its stretch, which no path leaves either. Both only rise."""
+    (starts, ends, pitches), pieces = notes, numbers + stretches
     if accuracy.merge_repeated and len(numbers):
-        new = np.flatnonzero(np.r_[True, (np.diff(pitches) != 0) | (np.diff(numbers) != 0)])
+        new = np.flatnonzero(np.r_[True, (np.diff(pitches) != 0) | (np.diff(pieces) != 0)])
         ends = ends[np.r_[new[1:], len(ends)] - 1]
-        numbers, starts, pitches = numbers[new], starts[new], pitches[new]
+        numbers, pieces, starts, pitches = numbers[new], pieces[new], starts[new], pitches[new]
     log_gaps, skip_costs = np.zeros((2, _STRIDES, len(numbers)), np.float32)
     for stride in range(1, _STRIDES + 1):
         gaps = starts[stride:] - starts[:-stride]
-        allowed = (numbers[stride:] == numbers[:-stride]) & (gaps < _LONGEST_GAP_SECONDS * stride)
+        allowed = (pieces[stride:] == pieces[:-stride]) & (gaps < _LONGEST_GAP_SECONDS * stride)
         log_gaps[stride - 1, stride:] = np.log(gaps.clip(min=SHORTEST_GAP_SECONDS))
         skip_costs[stride - 1, stride:] = np.where(allowed, (stride - 1) * accuracy.missing_note, np.inf)
     reference = Reference(_on_steps(pitches, steps_heard), log_gaps, skip_costs)
-    return Line(
-        numbers, np.flatnonzero(np.diff(numbers, prepend=-1, append=-1)), Voice(starts, ends, pitches), reference
-    )
+    edges = np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))
+    return Line(numbers, edges, Voice(starts, ends, pitches), reference)
 
 
 def _on_steps(pitches: NDArray, steps_an_octave: int) -> NDArray:

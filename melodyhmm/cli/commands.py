@@ -21,6 +21,7 @@ from melodyhmm.store import upkeep
 from melodyhmm.store.catalogues import Catalogue
 from melodyhmm.store.folder import Index
 from melodyhmm.store.workspace import Workspace
+from melodyhmm.tasks.search import prepare_search
 
 _SEVERAL_RECORDINGS = "these labels are of several recordings, each named in its text; give one file to label it alone"
 logger = logging.getLogger(__name__)
@@ -74,12 +75,13 @@ def index(config: DictConfig) -> None:
     with _working(config) as workspace:
         store, lines = workspace.index, []
         if location is not None:
-            collection = workspace.collection(location, build(config, "model").tracker, globs_of(config))
+            collection = workspace.collection(location, (model := build(config, "model")).tracker, globs_of(config))
             if collection.unsaved:
                 raise InputError(f"index: {collection.unsaved}; some or all of the new features are not kept")
             files, new = len(collection.require_usable().recordings), collection.extracted
             counts = f"{new} extracted, {files - new} already there, {len(collection.skipped)} skipped"
             lines += [f"{files} files ({clock(collection.seconds)}) in {printable(str(store.folder))}: {counts}\n"]
+            prepare_search(collection, model, workspace)
             upkeep.migrate(store)
             upkeep.sweep(store)
         if drop is not None:

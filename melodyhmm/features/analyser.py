@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -33,12 +33,31 @@ class _Chunk(NamedTuple):
     frames: slice
 
 
+class _Growing:
+    """One recording's features. They are joined as they come, so that a long one is never in memory twice."""
+
+    def __init__(self) -> None:
+        self.samples, self._bytes, self._first = 0, dict[str, bytearray](), dict[str, NDArray]()
+
+    def add(self, features: Features, samples: int) -> None:
+        self.samples, self._first = self.samples + samples, self._first or features
+        for name, rows in features.items():
+            self._bytes.setdefault(name, bytearray()).extend(rows.tobytes())
+
+    def whole(self) -> Features:
+        return {
+            name: np.frombuffer(self._bytes[name], rows.dtype).reshape(-1, *rows.shape[1:])
+            for name, rows in self._first.items()
+        }
+
+
 class Analyser(ABC):
     """Frame ``i`` is centred on sample ``i * hop``, and depends on at most ``margin`` frames to either side."""
 
     sample_rate: int = 16_000
     hop: int = 160
     margin: int = 32
+    _completes_chunks: ClassVar[bool] = False  # whether `complete` may be given one chunk at a time
 
     @abstractmethod
     def analyse(self, samples: Tensor) -> dict[str, Tensor]:
@@ -80,14 +99,13 @@ class Analyser(ABC):
                 except FileError as error:
                     failed[stream] = error
 
-        every, pieces, counts = chunks(), [list[Features]() for _ in streams], [0] * len(streams)
+        every, growing = chunks(), [_Growing() for _ in streams]
         batches = iter(lambda: list(islice(every, size)), [])
         analyse = partial(self._analyse_batch, device)
         for results in _in_order(lambda batch: list(in_batches(analyse, batch, size)), batches, cores):
             for (stream, samples, frames), features in chain.from_iterable(results):
-                pieces[stream].append(features)
-                counts[stream] += len(samples[frames.start * self.hop : frames.stop * self.hop])
-        return [failed.get(at) or self._joined(chunked, counts[at]) for at, chunked in enumerate(pieces)]
+                growing[stream].add(features, len(samples[frames.start * self.hop : frames.stop * self.hop]))
+        return [failed.get(at) or self._finished(own) for at, own in enumerate(growing)]
 
     def _analyse_batch(self, device: torch.device, chunks: Sequence[_Chunk]) -> list[tuple[_Chunk, Features]]:
         longest = max(len(chunk.samples) for chunk in chunks)
@@ -96,14 +114,14 @@ class Analyser(ABC):
             found = {
                 name: rows.cpu().numpy() for name, rows in self.analyse(torch.as_tensor(samples, device=device)).items()
             }
-        return [
-            (chunk, {name: rows[at, chunk.frames].copy() for name, rows in found.items()})
-            for at, chunk in enumerate(chunks)
+        pieces = [
+            {name: rows[at, chunk.frames].copy() for name, rows in found.items()} for at, chunk in enumerate(chunks)
         ]
+        return list(zip(chunks, map(self.complete, pieces) if self._completes_chunks else pieces, strict=True))
 
-    def _joined(self, pieces: list[Features], samples: int) -> Features:
-        features = {name: np.concatenate([piece.pop(name) for piece in pieces]) for name in list(pieces[0])}
-        return self.complete(features) | {"seconds": np.array([samples / self.sample_rate])}
+    def _finished(self, growing: _Growing) -> Features:
+        features = growing.whole() if self._completes_chunks else self.complete(growing.whole())
+        return features | {"seconds": np.array([growing.samples / self.sample_rate])}
 
     def complete(self, features: Features) -> Features:
         """Add whatever is derived from a whole recording's features."""

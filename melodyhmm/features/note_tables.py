@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.features.analyser import Features
-from melodyhmm.features.parts import MidiPart, Origin, Part
+from melodyhmm.features.parts import Drawn, MidiPart, Origin, Part, drawn_notes
 from melodyhmm.io.lines import leading_line
 from melodyhmm.io.pieces import Contents
 from melodyhmm.io.voices import Voice, together
@@ -77,6 +77,24 @@ class NoteParts(Sequence[Part]):
     def leading_notes(self) -> tuple[NDArray, Voice]:
         leads = self._tables["leads"]
         return np.repeat(np.arange(len(self)), self._tables["parts"][:, 2])[leads], self._voice(leads)
+
+    @property
+    def columns(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """Each part's first row and the end; and of each row, whether it leads, its start in ticks and its pitch."""
+        return self._first_notes, self._tables["leads"], self._tables["times"][:, 0], self._tables["pitches"]
+
+    def leading_in(self, spans: NDArray) -> tuple[NDArray, NDArray, Voice]:
+        """The leading notes in ``[spans, 2]`` rows, and before them the number of each one's part and of its span."""
+        lengths = spans[:, 1] - spans[:, 0]
+        owners = np.repeat(np.arange(len(spans)), lengths)
+        rows = np.arange(len(owners)) + (spans[:, 1] - lengths.cumsum())[owners]
+        rows, owners = (column[leads] for leads in [self._tables["leads"][rows]] for column in (rows, owners))
+        numbers = np.repeat(np.arange(len(self)), np.diff(rows.searchsorted(self._first_notes)))
+        return numbers, owners, self._voice(rows)
+
+    @cached_property
+    def drawn(self) -> Drawn:
+        return drawn_notes(self._first_notes, self._voice(slice(None)), self._tables["leads"])
 
     def _voice(self, rows: NDArray | slice) -> Voice:
         starts, ends = (self._tables["times"][:, column][rows] / _TICKS for column in (0, 1))

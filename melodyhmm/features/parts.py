@@ -140,6 +140,26 @@ class AudioPart(Part):
         return self.store.peek(stored, first, last) if stored else super()._chroma(name, first, last)
 
 
+class Drawn(NamedTuple):
+    """Parts' notes as ``draw`` takes them, end to end."""
+
+    edges: NDArray  # each part's first note, and the end
+    firsts: NDArray
+    lasts: NDArray
+    pitches: NDArray
+    strengths: NDArray
+
+
+def drawn_notes(edges: NDArray, notes: Voice, is_top: NDArray) -> Drawn:
+    """The top voice is measured from onset to onset."""
+    top, ends = np.flatnonzero(is_top), notes.ends.copy()
+    goes_on = np.diff(edges.searchsorted(top, "right")) == 0
+    own, following = top[:-1][goes_on], top[1:][goes_on]
+    ends[own] = np.minimum(notes.starts[following], ends[own] + _HELD_SECONDS)
+    firsts, lasts = np.round(np.stack((notes.starts, ends)) / bands.FRAME_SECONDS).astype(np.int64)
+    return Drawn(edges, firsts, lasts, notes.pitches, np.where(is_top, 1.0, _INNER_VOICE_STRENGTH))
+
+
 class MidiPart(Part):
     frame_seconds = bands.FRAME_SECONDS
 
@@ -152,21 +172,15 @@ class MidiPart(Part):
         return self._everything.pick(self._is_top)
 
     @cached_property
-    def _drawn(self) -> tuple[NDArray, NDArray]:
-        """Each note's first and last frame, with the top voice measured from onset to onset."""
-        ends, top = self._everything.ends.copy(), self.notes
-        ends[self._is_top] = np.minimum(np.r_[top.starts[1:], top.ends[-1]], top.ends + _HELD_SECONDS)
-        firsts, lasts = np.round(np.stack((self._everything.starts, ends)) / self.frame_seconds).astype(np.int64)
-        return firsts, lasts
+    def _drawn(self) -> Drawn:
+        return drawn_notes(np.array([0, len(self._is_top)]), self._everything, self._is_top)
 
     def pitch(self, first: int, last: int) -> NDArray:
         frames = np.arange(first, min(last, self.frames()))
-        firsts, lasts = (edges[self._is_top] for edges in self._drawn)
+        firsts, lasts = (edges[self._is_top] for edges in self._drawn[1:3])
         note = np.searchsorted(firsts, frames, "right") - 1
         return np.where((note >= 0) & (frames < lasts[note]), self.notes.pitches[note], np.nan)
 
     def _channel(self, name: str, first: int, last: int) -> NDArray:
-        firsts, lasts = self._drawn
-        near = (firsts < last) & (lasts > first)
-        strengths = np.where(self._is_top[near], 1.0, _INNER_VOICE_STRENGTH)
-        return draw(firsts[near] - first, lasts[near] - first, self._everything.pitches[near], strengths, last - first)
+        _, firsts, lasts, pitches, strengths = self._drawn
+        return draw(firsts - first, lasts - first, pitches, strengths, last - first)

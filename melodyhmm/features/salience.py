@@ -63,7 +63,7 @@ def draw(firsts: NDArray, lasts: NDArray, pitches: NDArray, strengths: NDArray, 
     """A soft piano roll. Note ``i`` covers frames ``firsts[i]`` up to ``lasts[i]``; a NaN pitch draws nothing."""
     salience = np.zeros((frames, WIDE_BANDS), np.uint8)
     for note in range(len(pitches)):
-        if np.isnan(pitches[note]):
+        if np.isnan(pitches[note]) or firsts[note] >= frames or lasts[note] <= 0:
             continue
         centre = (pitches[note] - LOWEST_WIDE_PITCH) * BANDS_PER_SEMITONE
         for band in range(max(0, round(centre) - 3), min(WIDE_BANDS, round(centre) + 4)):

@@ -140,17 +140,17 @@ def check_writable(path: PathLike) -> None:
         raise FileError(path, f"cannot be written: {error.strerror}") from None
 
 
-def write_atomically(path: PathLike, data: bytes, durable: bool = True) -> None:
+def write_atomically(path: PathLike, data: bytes | list[memoryview], durable: bool = True) -> None:
     """Replace ``path`` all at once or not at all. Only data that can be computed again should skip ``durable``."""
     target = Path(os.path.realpath(path))
-    scratch = scratch_beside(target)
+    scratch, pieces = scratch_beside(target), data if isinstance(data, list) else [data]
     try:
         if _is_stream(Path(path)):  # such as /dev/stdout, which must not be replaced
-            Path(path).write_bytes(data)
+            Path(path).write_bytes(b"".join(pieces))
             return
         if durable:
             sweep(target.parent)
-        write_scratch(scratch, data, durable)
+        write_scratch(scratch, pieces, durable)
         if target.exists():
             scratch.chmod(stat.S_IMODE(target.stat().st_mode))
         scratch.replace(target)

@@ -6,9 +6,10 @@ import re
 import secrets
 import time
 import zlib
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 _HOST = f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"
 _NAME = re.compile(r"\.(?:melodyhmm-(\w{8})-([0-9]{1,9})-)?[0-9a-f]{16}\.tmp")
@@ -19,8 +20,8 @@ def scratch_beside(target: Path) -> Path:
     return target.with_name(f".melodyhmm-{_HOST}-{os.getpid()}-{secrets.token_hex(8)}.tmp")
 
 
-def write_scratch(scratch: Path, data: bytes, durable: bool) -> None:
-    """On Linux, the file gets its name only when it is whole."""
+def write_scratch(scratch: Path, data: Sequence[Any], durable: bool) -> None:
+    """``data`` is buffers. On Linux, the file gets its name only when it is whole."""
     if hasattr(os, "O_TMPFILE"):
         with suppress(OSError), os.fdopen(os.open(scratch.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb") as file:
             _fill(file, data, durable)
@@ -31,8 +32,8 @@ def write_scratch(scratch: Path, data: bytes, durable: bool) -> None:
         _fill(file, data, durable)
 
 
-def _fill(file: BinaryIO, data: bytes, durable: bool) -> None:
-    file.write(data)
+def _fill(file: BinaryIO, data: Sequence[Any], durable: bool) -> None:
+    file.writelines(data)
     file.flush()
     if durable:
         os.fsync(file.fileno())

@@ -62,7 +62,7 @@ def _origins(parts: torch.Tensor, recordings: Sequence[Recording]) -> dict[int, 
     wanted = [part for part in parts.unique().tolist() if recordings[recording_number(part)].midi]
     with suppress(FileError):  # it has gone during the search, and the hit is still worth giving
         if wanted:
-            opened, numbers, *_ = open_parts({number: recordings[number] for number in map(recording_number, wanted)})
+            opened, numbers, _ = open_parts({number: recordings[number] for number in map(recording_number, wanted)})
             positions = torch.searchsorted(numbers, torch.tensor(wanted)).tolist()
             return {part: opened[at].origin for part, at in zip(wanted, positions, strict=True)}
     return {}

@@ -19,6 +19,7 @@ from melodyhmm.searching.sharing import Task, open_parts, rescoring_tasks, resco
 from melodyhmm.searching.significance import calibrate
 from melodyhmm.searching.stages import Batch, Pipeline, SearchOptions
 from melodyhmm.store.recordings import Recording
+from melodyhmm.store.shelves import Shelf
 
 _SPARE_SHORTLISTS = 8  # gathered before they are sorted
 _LOCKED_SECONDS_AN_HOUR, _LOCKED_SECONDS = 0.001, 0.03  # for which a melody holds Python's lock, roughly
@@ -36,7 +37,8 @@ def run_pipeline(
 
     The recordings are all audio or all notes, and go by their numbers in the collection.
     """
-    seconds = sum(recording.seconds for recording in recordings.values())
+    recordings = Shelf.of(recordings)
+    seconds = recordings.seconds
     sample = pipeline.null_model.sample if pipeline.null_model else 0
     options = replace(options, top=max(options.top, sample), core_top=sample, hours=seconds / 3600)
     locked = len(melodies) * (_LOCKED_SECONDS_AN_HOUR * options.hours + _LOCKED_SECONDS)
@@ -49,6 +51,13 @@ def run_pipeline(
     choose = partial(ranking.best_with_core, most=options.top, core_size=options.core.top, near_tie=pipeline.near_tie)
     best = _on_one_device(choose, [candidates]).to(CPU)
     return Found(calibrate(pipeline.null_model, melodies, best, seconds) if pipeline.null_model else best, skipped)
+
+
+def prepare(pipeline: Pipeline, recordings: Shelf, options: SearchOptions) -> None:
+    """Have the retriever derive what the index keeps for it."""
+    scale = pipeline.retriever.shard_scale(options, recordings.first.midi)
+    for parts, _, keeper in map(open_parts, recordings.shards(scale) if scale > 1 else ()):
+        pipeline.retriever.prepare(Batch({}, parts, options, keeper))
 
 
 def run_in_memory(
@@ -66,9 +75,9 @@ def retrieve(
     tables, skipped = list[Candidates](), list[FileError]()
     most = _SPARE_SHORTLISTS * len(melodies) * pipeline.retriever.shortlist_size(options)
     work = partial(_on_readable_parts, partial(_retrieve, pipeline), options)
-    tasks = retrieving_tasks(
-        melodies, recordings, pool.size, _gpu_count(recordings, pool) * pipeline.retriever.on_device
-    )
+    shelf, retriever = Shelf.of(recordings), pipeline.retriever
+    shards = shelf.shards(retriever.shard_scale(options, shelf.first.midi))
+    tasks = retrieving_tasks(melodies, shards, pool.size, _gpu_count(shelf, pool) * retriever.on_device)
     for _, found in pool.as_finished("Searching", work, tasks):
         tables.append(found.candidates)
         skipped += found.skipped
@@ -80,7 +89,7 @@ def retrieve(
 def rescore(
     pipeline: Pipeline,
     melodies: Sequence[Melody],
-    recordings: dict[int, Recording],
+    recordings: Shelf,
     candidates: Candidates,
     options: SearchOptions,
     pool: Pool,
@@ -108,9 +117,9 @@ def _shortlist(pipeline: Pipeline, options: SearchOptions, tables: list[Candidat
     return _on_one_device(lambda table: ranking.shortlist(table, *sizes), tables)
 
 
-def _gpu_count(recordings: dict[int, Recording], pool: Pool) -> int:
+def _gpu_count(recordings: Shelf, pool: Pool) -> int:
     """A cluster's workers choose their own."""
-    return next(iter(recordings.values())).maker.placement.gpu_count if pool.one_machine else 0
+    return recordings.first.maker.placement.gpu_count if pool.one_machine else 0
 
 
 def _on_one_device(choose: Callable[[Candidates], Candidates], tables: list[Candidates]) -> Candidates:
@@ -121,15 +130,15 @@ def _on_one_device(choose: Callable[[Candidates], Candidates], tables: list[Cand
 
 def _on_readable_parts(stage: Callable[[Batch, Candidates], Candidates], options: SearchOptions, task: Task) -> Found:
     """Do a task on this worker's device, and do it again without any recording that turns out to be unreadable."""
-    recordings, skipped = dict(task.recordings), list[FileError]()
+    recordings, skipped = task.recordings, list[FileError]()
 
     def attempt(device: torch.device, readable: dict[int, Recording]) -> Candidates:
-        parts, numbers, remember, room = open_parts(readable)
-        batch = Batch(task.melodies, parts, replace(options, device=device), remember)
+        parts, numbers, keeper = open_parts(readable)
+        batch = Batch(task.melodies, parts, replace(options, device=device), keeper)
         given, listed = task.candidates, cache(partial(upload, numbers))
         given = given[torch.isin(given.part, listed(given.device))] if skipped else given
         given = given.where(part=torch.searchsorted(listed(given.device), given.part.contiguous()))
-        found = stage(batch if task.gpu is None else replace(batch, room=room), given)
+        found = stage(batch, given)
         return found.where(part=listed(found.device)[found.part])
 
     while recordings:
@@ -138,5 +147,6 @@ def _on_readable_parts(stage: Callable[[Batch, Candidates], Candidates], options
         except FileError as error:  # a damaged entry whose file has gone since
             if not (failed := [number for number, r in recordings.items() if error.file in (r.name, str(r.source))]):
                 raise
-            skipped += [FileError(recordings.pop(number).name, error.reason) for number in failed]
+            skipped += [FileError(recordings[number].name, error.reason) for number in failed]
+            recordings = {number: recording for number, recording in recordings.items() if number not in failed}
     return Found(Candidates.joined([]), skipped)

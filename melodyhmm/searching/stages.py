@@ -15,6 +15,7 @@ from melodyhmm.runtime.devices import CPU
 from melodyhmm.runtime.transfers import staged, upload
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.significance import Chance
+from melodyhmm.store.keeper import Keeper
 
 
 @dataclass(frozen=True)
@@ -31,23 +32,17 @@ class SearchOptions:
         return replace(self, top=self.core_top or self.top)
 
 
-def _afresh(_: Hashable, make: Callable[[], Any]) -> Any:
-    return make()
-
-
 @dataclass(frozen=True)
 class Batch:
-    """One worker's share of a search.
-
-    ``remember(key, make)`` gives the array or the tuple of arrays that ``make()`` derives from these parts alone. An
-    open collection keeps it for later searches, if it fits in the ``room(device)`` bytes that are left where it lies.
-    """
+    """One worker's share of a search. The ``keeper`` is for what a stage derives from these parts alone."""
 
     melodies: Mapping[int, Melody]  # by their numbers in the column `query`
     parts: Sequence[Part]
     options: SearchOptions
-    remember: Callable[[Hashable, Callable[[], Any]], Any] = _afresh
-    room: Callable[[torch.device], int] = field(default=lambda _: 0)
+    keeper: Keeper = field(default_factory=Keeper)
+
+    def remember(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        return self.keeper.remember(key, make)
 
     def fetch(self, key: Hashable, size: int, read: Callable[[], NDArray]) -> Tensor:
         """``size`` bytes of features on the device. They stay there, or else wait for each search in pinned memory."""
@@ -55,7 +50,7 @@ class Batch:
             return upload(read(), device)
 
         def stream() -> Tensor:
-            if size <= self.room(device):
+            if size <= self.keeper.room(device):
                 return upload(read(), device)
             return upload(self.remember((key, "pinned"), lambda: staged(read(), device)), device)
 
@@ -75,6 +70,13 @@ class Retriever(Stage):
     def shortlist_size(self, options: SearchOptions) -> int:
         """How many of the whole collection's candidates go on, for each query and channel."""
         return options.top
+
+    def shard_scale(self, options: SearchOptions, midi: bool) -> int:
+        """How many times as much as usual it is given at once. One that looks at little of it needs more than 1."""
+        return 1
+
+    def prepare(self, batch: Batch) -> None:
+        """Derive what the index keeps for such larger shards."""
 
     @abstractmethod
     def retrieve(self, batch: Batch) -> Candidates:

@@ -65,7 +65,7 @@ class Tape(NamedTuple):
 
         size = edges[-1] * _PAGE_ROWS * math.prod(layer.shape) * layer.silence.nbytes
         whole = batch.remember(
-            (layer.name, device), lambda: load(np.ones(edges[-1], bool)) if size < batch.room(device) else None
+            (layer.name, device), lambda: load(np.ones(edges[-1], bool)) if size < batch.keeper.room(device) else None
         )
         if whole:
             return whole

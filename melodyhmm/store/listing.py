@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from melodyhmm.runtime.executors import Pool
 from melodyhmm.store.catalogues import Catalogue, Signature, signature_of
 from melodyhmm.store.indexing import indexing_seconds, indexing_tasks
 from melodyhmm.store.recordings import IN_MEMORY_NAME, Maker, Recording, prepare_batch
+from melodyhmm.store.shelves import Shelf
 from melodyhmm.store.upkeep import forget, merge_new
 
 Failures = dict[tuple[str, Signature | None], str]  # why each file could not be used, so that a server tries it once
@@ -34,9 +35,17 @@ class Listing:
     unsaved: FileError | None = None  # why the index could not keep all that was extracted
     roots: list[str] = field(default_factory=list)  # the folders that were given, each with a separator at its end
 
+    @cached_property
+    def shelves(self) -> dict[bool, Shelf]:
+        """The audio and then the notes, as far as there are any."""
+        shelves = {False: Shelf(), True: Shelf()}
+        for number, recording in enumerate(self.recordings):
+            shelves[recording.midi][number] = recording
+        return {midi: shelf for midi, shelf in shelves.items() if shelf}
+
     @property
     def seconds(self) -> float:
-        return sum(recording.seconds for recording in self.recordings)
+        return sum(shelf.seconds for shelf in self.shelves.values())
 
     @property
     def problems(self) -> list[str]:

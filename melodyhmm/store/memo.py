@@ -34,7 +34,7 @@ class Memo:
         return self._gpu_budgets[device] - self._bytes[device]
 
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """``make`` gives an array or a tensor, tuples of them on one device, or ``None``, which is not kept."""
+        """``make`` gives arrays or tensors on one device, perhaps in tuples or dicts, or ``None``, never kept."""
         if (kept := self._kept.get(key)) is not None:
             return kept
         if (made := make()) is not None:
@@ -52,8 +52,8 @@ class Memo:
 
 
 def _arrays(made: Any) -> Iterator[Any]:
-    if isinstance(made, tuple):
-        for member in made:
+    if isinstance(made, tuple | dict):
+        for member in made.values() if isinstance(made, dict) else made:
             yield from _arrays(member)
     else:
         yield made

@@ -10,12 +10,11 @@ import mmap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 from numpy.typing import NDArray
-from safetensors.numpy import save
 
 from melodyhmm.features.analyser import Features
 from melodyhmm.io.files import write_atomically
@@ -75,7 +74,21 @@ def write_pack(path: Path, entries: Entries, durable: bool = False) -> None:
         blocks = (rows[at : at + _block_rows(rows)] for at in range(0, len(rows), _block_rows(rows)))
         checksums[name + _CHECKSUMS] = np.array(list(map(_checksum, blocks)), np.uint64)
     lengths = json.dumps({name: len(rows) for name, rows in arrays.items()})
-    write_atomically(path, save(arrays | checksums, {"rows": lengths}), durable)
+    write_atomically(path, _serialised(arrays | checksums, {"rows": lengths}), durable)
+
+
+def _serialised(arrays: Features, metadata: dict[str, str]) -> list[memoryview]:
+    """A safetensors file in pieces, since the library would copy every array twice. Wider types go first, to align."""
+    names, header, end = sorted(arrays, key=lambda name: (-arrays[name].itemsize, name)), dict[str, Any](), 0
+    for name in names:
+        rows, kind = arrays[name], next(kind for kind, dtype in _TYPES.items() if arrays[name].dtype == dtype)
+        header[name] = {"dtype": kind, "shape": rows.shape, "data_offsets": (end, end := end + rows.nbytes)}
+    text = json.dumps({"__metadata__": metadata} | header, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    return [
+        memoryview(len(text).to_bytes(8, "little") + text),
+        *(arrays[n].reshape(-1).view(np.uint8).data for n in names),
+    ]
 
 
 class Pack:

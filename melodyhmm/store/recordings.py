@@ -242,10 +242,14 @@ def _store(maker: Maker, batch: list[Prepared]) -> None:
 
 
 def note_parts(recordings: Sequence[Recording]) -> NoteParts:
-    """The parts of MIDI files and scores. Neighbours in a pack are read together."""
+    """The parts of MIDI files and scores."""
+    return NoteParts(*note_tables(recordings))
+
+
+def note_tables(recordings: Sequence[Recording]) -> tuple[Features, dict[str, NDArray]]:
+    """As ``NoteParts`` takes them. Neighbours in a pack are read together."""
     runs = groupby(recordings, lambda recording: recording.place and recording.place[0])
-    joined = Entries.joined([batch for _, run in runs for batch in _whole_entries(list(run))])
-    return NoteParts(joined.arrays, joined.counts)
+    return Entries.joined([batch for _, run in runs for batch in _whole_entries(list(run))])[1:]
 
 
 def _whole_entries(run: list[Recording], repairs: int = 2) -> list[Entries]:

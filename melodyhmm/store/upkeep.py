@@ -11,6 +11,7 @@ from typing import NamedTuple
 from melodyhmm.errors import FileError, InputError, printable, suggestion
 from melodyhmm.io import scratch
 from melodyhmm.store.catalogues import Catalogue
+from melodyhmm.store.derived import sketches
 from melodyhmm.store.folder import NOTE_FEATURES, Index
 from melodyhmm.store.packs import DamagedEntry, Entries
 
@@ -154,7 +155,8 @@ def _first_format(index: Index, features: str) -> list[str]:
 
 
 def _used(index: Index) -> set[bytes]:
-    return {known.digest for catalogue in Catalogue.all_in(index.folder) for known in catalogue.rows.values()}
+    files = {known.digest for catalogue in Catalogue.all_in(index.folder) for known in catalogue.rows.values()}
+    return files | {digest for digest, _, sketch in sketches(index) if sketch <= files}
 
 
 def _is_gone(path: Path) -> bool:

@@ -15,7 +15,7 @@ from melodyhmm.query.variants import Variant, variants_of
 from melodyhmm.searching import merge
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.hits import hits_of
-from melodyhmm.searching.pipeline import run_pipeline
+from melodyhmm.searching.pipeline import prepare, run_pipeline
 from melodyhmm.searching.sharing import open_parts
 from melodyhmm.searching.significance import chances, discovery_cut
 from melodyhmm.searching.stages import SearchOptions
@@ -61,9 +61,7 @@ def search(
         for variant in chain.from_iterable(variants for _, variants in batch):
             numbers.setdefault(_at_zero(variant.melody), len(numbers))
         merged = [list[Candidates]() for _ in batch]
-        for midi in (False, True):
-            if not (recordings := {at: r for at, r in enumerate(listing.recordings) if r.midi == midi}):
-                continue
+        for midi, recordings in listing.shelves.items():
             if (pipeline := model.pipeline(midi)) is None:
                 reason = f"this model cannot search {'MIDI' if midi else 'audio'}"
                 skipped |= {recording.name: FileError(recording.name, reason) for recording in recordings.values()}
@@ -82,6 +80,13 @@ def search(
             matches = torch.where(chance.isnan(), model.finds_only_matches, chance < settings.threshold)
             hits += hits_of(query.name, ranked, chance, matches, listing.recordings)
     return hits, list(skipped.values())
+
+
+def prepare_search(listing: Listing, model: StagedModel, workspace: Workspace) -> None:
+    """Put into the index what the first search would."""
+    for midi, recordings in listing.shelves.items():
+        if pipeline := model.pipeline(midi):
+            prepare(pipeline, recordings, SearchOptions(1, workspace.device))
 
 
 def judge_batch(hits: list[Hit], queries: set[str], settings: SearchSettings) -> tuple[list[Hit], float | None]:
@@ -126,7 +131,7 @@ def _own_stretch(query: Melody, listing: Listing) -> merge.Zone | None:
     """Where in the collection the query itself is: in any track of its own piece."""
     if not (recordings := listing.copies_of(query.source)):
         return None
-    parts, numbers, *_ = open_parts(recordings)
+    parts, numbers, _ = open_parts(recordings)
     in_piece = torch.tensor([query.piece in (None, part.origin.piece) for part in parts])
     return merge.Zone(numbers[in_piece], query.offset, query.offset + query.seconds)
 

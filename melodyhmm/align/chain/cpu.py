@@ -183,19 +183,31 @@ def scan_spots(sums: NDArray, windows: NDArray, earliest: int, later: int, chain
 
 
 @kernel()
+def _sums_for(salience: NDArray, chain: Chain, shifts: NDArray) -> NDArray:
+    wanted = np.zeros(salience.shape[1], np.bool_)
+    for shift in shifts:
+        for row in chain.rows:
+            wanted[(row + shift) % len(wanted)] = True
+    return prefix_sums(np.ascontiguousarray(salience).reshape(1, *salience.shape), wanted)[0]
+
+
+@kernel()
+def best_score(salience: NDArray, earliest_end: int, chain: Chain, shifts: NDArray) -> int:
+    """That of ``best_path``. Without a trace, the recursion needs only the latest nodes, which stay in the cache."""
+    sums = _sums_for(salience, chain, shifts)
+    gamma, scores = _workspace(chain, _reach_back(chain) + 1, sums.shape[1]), np.full(sums.shape[1], FLOOR, np.int16)
+    for shift in shifts:
+        _run(sums, gamma, chain, shift, len(salience) + 1, scores)
+    return max(NO_PATH, scores[earliest_end : len(salience) + 1].max())
+
+
+@kernel()
 def best_path(salience: NDArray, earliest_end: int, chain: Chain, shifts: NDArray) -> tuple[int, int, NDArray]:
     """The score, shift and rows of node, start and end of the best path that ends at ``earliest_end`` or later.
 
     The scan keeps no back pointers. This runs it on a short window, keeping every node, and redoes the path's choices.
     """
-    wanted = np.zeros(salience.shape[1], np.bool_)
-    for shift in shifts:
-        for row in chain.rows:
-            wanted[(row + shift) % len(wanted)] = True
-    sums, boundaries = (
-        prefix_sums(np.ascontiguousarray(salience).reshape(1, *salience.shape), wanted)[0],
-        len(salience) + 1,
-    )
+    sums, boundaries = _sums_for(salience, chain, shifts), len(salience) + 1
     gamma, scores = _workspace(chain, len(chain.rows), sums.shape[1]), np.empty(sums.shape[1], np.int16)
     best, best_shift, path = NO_PATH, 0, np.zeros((0, 3), np.int64)
     for shift in shifts:

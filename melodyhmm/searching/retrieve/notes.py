@@ -1,7 +1,10 @@
 """Retrieving by note-by-note alignment. It is cheap enough to run in full, so its candidates need no aligner."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +14,58 @@ from melodyhmm.align.drift.cpu import trace
 from melodyhmm.align.drift.sequences import Pattern, Reference
 from melodyhmm.align.notes import SHORTEST_GAP_SECONDS, Accuracy, Line, NotePattern, line_of
 from melodyhmm.align.peaks.cpu import peaks
+from melodyhmm.align.runs import Runs, Slack, index_runs, promising_rows, readings_of
 from melodyhmm.align.windows import windows
+from melodyhmm.errors import require_number
+from melodyhmm.features.note_tables import NoteParts, joined_notes
+from melodyhmm.features.parts import Part
+from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.devices import how_many_fit
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.ranking import distinct
 from melodyhmm.searching.stages import Batch, Retriever, SearchOptions
+
+_INDEXED_SHARD_SCALE = 16
+_ROWS_IN_A_LINE = 400_000
+_WINDOWS_FOR_A_CANDIDATE = 4  # at least
+
+
+@dataclass(frozen=True)
+class RunIndex:
+    """The first pass over MIDI and scores. For each note of the root of their number, it keeps so many ``windows``."""
+
+    windows: float = 3.0
+    postings: float = 500.0  # that a query reads, in the same measure
+    from_notes: int = 60_000  # fewer are all aligned
+    written: Slack = Slack(pitch=0.3, length=0.25, extra_note=0.05)  # noqa: RUF009
+    heard: Slack = Slack(pitch=0.55, length=0.4, extra_note=0.2)  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        for name in ("windows", "postings", "from_notes"):
+            require_number(f"model.first_pass.{name}", vars(self)[name], 1e-3, 1e12)
+
+    def runs(self, batch: Batch) -> Runs | None:
+        if batch.options.exact or not isinstance(parts := batch.parts, NoteParts):
+            return None
+        if len(parts.columns[1]) < self.from_notes:
+            return None
+        stored = batch.keeper.runs(lambda: index_runs(*parts.columns)._asdict())
+        return Runs(**{name: _read_only(table) for name, table in stored.items()})
+
+    def rows(self, runs: Runs, melody: Melody, fewest_windows: int) -> NDArray | None:
+        """The stretches of the table of notes that are worth aligning; ``None`` if the melody is too short to tell."""
+        slack, size = self.heard if melody.heard else self.written, math.sqrt(len(runs.changes))
+        if not (readings := readings_of(melody, slack)):
+            return None
+        windows, postings = max(fewest_windows, round(self.windows * size)), round(self.postings * size)
+        return promising_rows(runs, *readings, slack, windows, postings)
+
+
+def _read_only(table: NDArray) -> NDArray:
+    """As the index gives it, so that the kernels are compiled for one kind of array."""
+    (view := table.view()).flags.writeable = False
+    return view
 
 
 @dataclass(frozen=True)
@@ -26,22 +75,44 @@ class NoteScan(Retriever):
     shortlist: int  # candidates, beyond the hits asked for
     steps_heard: int  # in an octave
     parts_apart: bool = True  # or else a better end just across a part's edge hides one
+    first_pass: RunIndex | None = None
 
     def shortlist_size(self, options: SearchOptions) -> int:
         return options.top + self.shortlist * (100 if options.exact else 1)
 
+    def shard_scale(self, options: SearchOptions, midi: bool) -> int:
+        return _INDEXED_SHARD_SCALE if self.first_pass and midi and not options.exact else 1
+
+    def prepare(self, batch: Batch) -> None:
+        if self.first_pass:
+            self.first_pass.runs(batch)
+
     def retrieve(self, batch: Batch) -> Candidates:
-        accuracies = {query: self.heard if melody.heard else self.written for query, melody in batch.melodies.items()}
-        steps = self.steps_heard
-        lines = {
-            accuracy: batch.remember((accuracy, steps), partial(line_of, batch.parts, accuracy, steps))
-            for accuracy in set(accuracies.values())
-        }
-        tables = [
-            self._scan(query, NotePattern(batch.melodies[query], accuracy, steps), lines[accuracy], batch.options)
-            for query, accuracy in accuracies.items()
-        ]
-        return distinct(Candidates.joined(tables), self.shortlist_size(batch.options))
+        runs, options, steps = self.first_pass and self.first_pass.runs(batch), batch.options, self.steps_heard
+        tables, everywhere = list[Candidates](), dict[Accuracy, dict[int, NotePattern]]()
+        for query, melody in batch.melodies.items():
+            accuracy, fewest = self.heard if melody.heard else self.written, self.shortlist_size(options)
+            pattern = NotePattern(melody, accuracy, steps)
+            rows = (
+                self.first_pass.rows(runs, melody, _WINDOWS_FOR_A_CANDIDATE * fewest)
+                if self.first_pass and runs
+                else None
+            )
+            if rows is not None and len(rows):
+                tables.append(self._scan(query, pattern, self._line(batch, accuracy, rows), options))
+            else:
+                everywhere.setdefault(accuracy, {})[query] = pattern
+        for accuracy, patterns in everywhere.items():
+            for span in _spans(batch.parts):
+                line = batch.remember((accuracy, steps, span), partial(self._line, batch, accuracy, np.array([span])))
+                tables += [self._scan(query, pattern, line, options) for query, pattern in patterns.items()]
+        return distinct(Candidates.joined(tables), self.shortlist_size(options))
+
+    def _line(self, batch: Batch, accuracy: Accuracy, rows: NDArray) -> Line:
+        if isinstance(batch.parts, NoteParts):
+            return line_of(*batch.parts.leading_in(rows), accuracy, self.steps_heard)
+        numbers, notes = joined_notes(batch.parts)
+        return line_of(numbers, numbers, notes, accuracy, self.steps_heard)
 
     def _scan(self, query: int, melody: NotePattern, line: Line, options: SearchOptions) -> Candidates:
         size = how_many_fit(options.device, 24 * len(melody.seconds), cpu_bytes=2 << 20)
@@ -63,6 +134,16 @@ class NoteScan(Retriever):
                 order = np.argsort(-(kept := np.r_[kept, best[ends]]), kind="stable")[:keep]
                 kept, paths = kept[order], np.concatenate((paths, traced))[order]
         return _candidates(query, melody, line, kept.astype(float), paths).where(spare=np.arange(len(kept)) >= core)
+
+
+def _spans(parts: Sequence[Part]) -> list[tuple[int, int]]:
+    """Of whole parts' rows, so that no line grows too large. Only a table of notes has rows."""
+    if not isinstance(parts, NoteParts):
+        return [(0, 0)]
+    edges = parts.columns[0]
+    return list(
+        pairwise(np.unique(edges[[*edges.searchsorted(np.arange(0, edges[-1], _ROWS_IN_A_LINE)), -1]]).tolist())
+    )
 
 
 @kernel()

@@ -28,6 +28,7 @@ class VoicesSalience(LeadSalience):
 
     neighbour: float = 0.5
     voices_floor: float = 0.15  # the probability below which a note of any voice counts as absent
+    _completes_chunks = True
 
     def __post_init__(self) -> None:
         require_number("tracker.voices_floor", self.voices_floor, 1e-6, 100)

@@ -24,8 +24,7 @@ _SAME_PITCH = 0.45  # semitones
 _FEWEST_RUNS, _MOST_RUNS = 3, 255  # of a query
 _REACH = 2  # semitones from an interval of the query to one that it votes for
 _TAIL = 4.0  # degrees of freedom of the errors
-_ODDS = 0.3  # that a run of the query is a performance of its run at all
-_DIAGONALS, _MARGIN = 2, 3  # notes in a bin, and around a window
+_DIAGONALS, _MARGIN = 2, 2  # notes in a bin, and around a window
 _VOTE_UNIT = 1 / 32
 _SAMPLED = 100  # of the best bins, in the sample that sets their least total
 
@@ -161,7 +160,7 @@ def _cast(found: list[tuple[int, int, int]], voter: int, likelihoods: NDArray, s
             usual += likelihoods[shape, rhythm] * (edges[cell + 1] - edges[cell]) / edges[-1]
     for shape in shapes:
         for rhythm in range(_RHYTHMS):
-            cell, odds = shape * _RHYTHMS + rhythm, _ODDS * likelihoods[shape, rhythm] / usual
+            cell, odds = shape * _RHYTHMS + rhythm, likelihoods[shape, rhythm] / usual
             if odds > 1 and edges[cell + 1] > edges[cell]:
                 found.append((voter, cell, round(math.log1p(odds) / _VOTE_UNIT)))
             likelihoods[shape, rhythm] = 0

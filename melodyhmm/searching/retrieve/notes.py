@@ -1,6 +1,5 @@
 """Retrieving by note-by-note alignment. It is cheap enough to run in full, so its candidates need no aligner."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -33,10 +32,10 @@ _WINDOWS_FOR_A_CANDIDATE = 4  # at least
 
 @dataclass(frozen=True)
 class RunIndex:
-    """The first pass over MIDI and scores. For each note of the root of their number, it keeps so many ``windows``."""
+    """The first pass over MIDI and scores, whose work grows as a root of their number of notes."""
 
-    windows: float = 3.0
-    postings: float = 500.0  # that a query reads, in the same measure
+    windows: float = 50.0  # that are aligned, times the cube root
+    postings: float = 500.0  # that a query reads, times the square root
     from_notes: int = 60_000  # fewer are all aligned
     written: Slack = Slack(pitch=0.3, length=0.25, extra_note=0.05)  # noqa: RUF009
     heard: Slack = Slack(pitch=0.55, length=0.4, extra_note=0.2)  # noqa: RUF009
@@ -55,10 +54,10 @@ class RunIndex:
 
     def rows(self, runs: Runs, melody: Melody, fewest_windows: int) -> NDArray | None:
         """The stretches of the table of notes that are worth aligning; ``None`` if the melody is too short to tell."""
-        slack, size = self.heard if melody.heard else self.written, math.sqrt(len(runs.changes))
+        slack, size = self.heard if melody.heard else self.written, len(runs.changes)
         if not (readings := readings_of(melody, slack)):
             return None
-        windows, postings = max(fewest_windows, round(self.windows * size)), round(self.postings * size)
+        windows, postings = max(fewest_windows, round(self.windows * size ** (1 / 3))), round(self.postings * size**0.5)
         return promising_rows(runs, *readings, slack, windows, postings)
 
 

@@ -53,14 +53,14 @@ def random_queries(count: int) -> list[Melody]:
     ]
 
 
-def generated_collection(folder: Path, hours: int) -> None:
+def generated_collection(folder: Path, hours: float) -> None:
     """Placeholder files in ``folder/music`` whose features, of random tunes, are already in ``folder/index``."""
     rng, frames = np.random.default_rng(0), round(FILE_SECONDS / FRAME_SECONDS)
     (folder / "music").mkdir(parents=True, exist_ok=True)
     noise = rng.integers(4, size=(frames, WIDE_BANDS), dtype=np.uint8)
     kind, written = RealVoicesSalience().fingerprint, list[tuple[str, int]]()
     with open_index(folder / "index") as index:
-        for number in range(hours * 3600 // FILE_SECONDS):
+        for number in range(round(hours * 3600 / FILE_SECONDS)):
             if (path := folder / "music" / f"{number:04}.wav").exists():
                 continue
             path.write_text(str(number))

@@ -62,7 +62,8 @@ class Chance:
     written: Sequence[Sequence[float]]
     heard: Sequence[Sequence[float]]
     ceiling: float | None = None
-    bends: Sequence[float] = (0.0, 0.0)  # how the log rate flattens, towards rare scores and towards common ones
+    # How the log rate flattens, towards rare scores and towards common ones. A third is for a sung query's rare ones.
+    bends: Sequence[float] = (0.0, 0.0)
     sample: int = 0  # how many of the collection's best scores correct the null model
     confidence: Sequence[float] = (1.0, 15.0)  # what the null model's own level and fall are worth, in candidates seen
     reach: float = 1.0  # the spread of the rarest scores, over that of the sample
@@ -89,7 +90,7 @@ class Chance:
             spread = (of_fall + (len(seen) - rank) * observed) / (of_fall + len(seen) - rank)
         beyond = prior - anchor
         log_counts = math.log(hours) + correction + anchor + np.where(beyond < 0, beyond / spread, beyond)
-        return -_bent(-log_counts, self.bends[0]) - math.log(hours)
+        return -_bent(-log_counts, self.bends[2 * (melody.heard and len(self.bends) > 2)]) - math.log(hours)
 
     def prior(self, melody: Melody, scores: NDArray) -> NDArray:
         """As ``log_rates``, before any collection corrects them."""

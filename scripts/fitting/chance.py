@@ -68,8 +68,9 @@ def _log_likelihoods(null_model: _Coefficients, table: _Table) -> Tensor:
     )
     spread = (null_model.confidence[1] + (seen - rank) * observed) / (null_model.confidence[1] + seen - rank)
     unbent = table.hours.log() + correction + anchor + (rates[:, 0] - anchor) / spread
-    flattening = torch.log1p(null_model.bends * torch.stack((-unbent, straight[:, 0]), 1).relu())
-    log_count = unbent.relu() - flattening[:, 0] / null_model.bends[0]
+    bends = null_model.bends[torch.stack((2 * table.heard, torch.ones_like(table.heard)), 1)]
+    flattening = torch.log1p(bends * torch.stack((-unbent, straight[:, 0]), 1).relu())
+    log_count = unbent.relu() - flattening[:, 0] / bends[:, 0]
     # A best score far below the expected is no false match, so beyond a point it costs only linearly.
     capped = log_count.clamp(max=2)
     return capped + log_fall - spread.log() - flattening.sum(1) - capped.exp() * (1 + log_count - capped)
@@ -92,7 +93,7 @@ def fit_chance(searches: Sequence[Observed], ceiling: float | None, sample: int)
     level, fall = (
         torch.zeros(2, len(standardiser), dtype=torch.float64, requires_grad=True) for standardiser in standardisers
     )
-    log_shape = torch.tensor([0.08, 0.08, 1.0, 15.0, 0.8], dtype=torch.float64).log().requires_grad_()
+    log_shape = torch.tensor([0.08, 0.08, 0.08, 1.0, 15.0, 0.8], dtype=torch.float64).log().requires_grad_()
 
     def null_model() -> _Coefficients:
         """What is fitted acts on standardised traits and scores, and a sung row is a difference from the written."""
@@ -100,7 +101,7 @@ def fit_chance(searches: Sequence[Observed], ceiling: float | None, sample: int)
         levels = levels * deviation + mean * (torch.arange(levels.shape[1]) == 0)
         falls = falls + (1 - deviation.log()) * (torch.arange(falls.shape[1]) == 0)
         shape = log_shape.exp()
-        return _Coefficients(levels, falls, shape[:2], _LEAST_CONFIDENCE + shape[2:4], shape[4])
+        return _Coefficients(levels, falls, shape[:3], _LEAST_CONFIDENCE + shape[3:5], shape[5])
 
     optimiser = torch.optim.Adam((level, fall, log_shape), 0.06)
     schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, _STEPS)

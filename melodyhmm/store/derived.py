@@ -19,19 +19,19 @@ RUNS = "runs-1"
 _SKETCH, _SKETCH_SIZE = "sketch", 32
 
 
-def stored_runs(index: Index, digests: Sequence[bytes], make: Callable[[], Features]) -> Features:
-    """The runs of notes in these files, in this order. They are made and kept if they are missing or damaged."""
-    key = xxh3_128_digest(b"".join((NOTE_FEATURES.encode(), *digests)))
+def stored_runs(index: Index, digests: Sequence[bytes], notes: int, make: Callable[[], Features]) -> Features:
+    """The runs of these files' ``notes``, in this order. They are made and kept if they are missing or damaged."""
+    key = xxh3_128_digest(b"".join((f"{NOTE_FEATURES} {notes}".encode(), *digests)))
     if place := index.contents(RUNS, afresh=True).get(key):
         with suppress(DamagedEntry):
             pack = index.pack(place[0])
             return {name: pack.read(place[1], name) for name in pack.names - {_SKETCH}}
-    tables, sketch = make(), nsmallest(_SKETCH_SIZE, set(digests))
-    outdated = [path for _, path, other in sketches(index) if 2 * len(other.intersection(sketch)) > len(sketch)]
+    tables, sketch, paths = make(), nsmallest(_SKETCH_SIZE, set(digests)), set(index.packs(RUNS))
+    unrelated = {path for _, path, other in sketches(index) if 2 * len(other.intersection(sketch)) <= len(sketch)}
     with suppress(FileError):  # the search has them all the same
         rows = np.frombuffer(b"".join(sketch), np.uint8).reshape(len(sketch), -1)
         index.store(RUNS, [Entries.of(key, tables | {_SKETCH: rows})])
-        for path in outdated + ([place[0]] if place else []):
+        for path in paths - unrelated:
             index.delete(path)
     return tables
 

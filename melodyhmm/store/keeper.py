@@ -28,8 +28,8 @@ class Keeper:
         """In bytes."""
         return self.memo.room(device)
 
-    def runs(self, make: Callable[[], Features]) -> Features:
+    def runs(self, notes: int, make: Callable[[], Features]) -> Features:
         """These the index keeps too."""
         if (shelf := self.shelf) is None:
             return make()
-        return self.remember("runs", lambda: stored_runs(shelf.first.maker.index, shelf.digests, make))
+        return self.remember("runs", lambda: stored_runs(shelf.first.maker.index, shelf.digests, notes, make))

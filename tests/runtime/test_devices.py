@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import melodyhmm
-from benchmarks.pretend_gpu import GPU, pretend_gpu
+from benchmarks.pretend_gpu import GPU, Traffic, pretend_gpu
 from melodyhmm import semimarkov as sm
 from melodyhmm.config import build, compose
 from melodyhmm.features.salience import CHANNELS, unpack
@@ -105,6 +105,30 @@ def test_a_batch_of_queries_in_a_batch_of_recordings(gpu, model, tmp_path):
             (expected.file, expected.start, expected.end), abs=0.06
         )
         assert found.score == pytest.approx(expected.score, rel=0.05, abs=0.05)
+
+
+@pytest.mark.parametrize(("gpus", "free_bytes"), [(2, 1 << 28), (1, 1 << 16)], ids=["fits on two", "does not fit"])
+def test_an_open_collection_keeps_its_features_on_the_gpus(gpus, free_bytes, tmp_path, monkeypatch):
+    for number in range(2):
+        write_wav(tmp_path / f"{number}.wav", tone(shift=number, after=4))
+    settings = {"model.audio.prefilter.from_hours": 0.001, "model.audio.prefilter.fewest": 1, "workers": 1}
+    monkeypatch.setitem(sys.modules, "triton", None)
+    monkeypatch.setattr("melodyhmm.searching.retrieve.prefilter.Prefilter.kept", lambda *_: 2)
+    queries, traffic, searches = [TUNE, TUNE.replace("bpm=60", "bpm=66")], Traffic(), []
+    expected = melodyhmm.search(queries, tmp_path, top=2, device="cpu", **settings)
+    with pretend_gpu(gpus, free_bytes, traffic), melodyhmm.Collection(tmp_path, **settings) as music:
+        for batch in (queries, queries, [*queries, TUNE.replace("bpm=60", "bpm=63")]):
+            traffic.clear()
+            hits = music.search(batch, top=2)
+            searches.append((traffic.uploaded.copy(), traffic.waits.total()))
+            assert [(hit.file, hit.start, hit.notes) for hit in hits[:4]] == [
+                (h.file, h.start, h.notes) for h in expected
+            ]
+            assert [hit.score for hit in hits[:4]] == pytest.approx([hit.score for hit in expected], abs=0.01)
+    (first, _), (second, waits), (_, waits_for_more) = searches
+    features = 400 * 168  # bytes of one recording's salience
+    assert (len(first), min(first.values()) > features, max(second.values()) < features) == (gpus, True, gpus == 2)
+    assert waits_for_more == waits
 
 
 def test_training_a_classifier(gpu, tmp_path):

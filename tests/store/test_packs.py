@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from safetensors.numpy import load_file
 
 from melodyhmm.store.packs import DamagedEntry, Entries, Pack, write_pack
 
@@ -15,6 +16,7 @@ def test_any_rows_come_back(dtype, shape, tmp_path):
     pack = Pack(str(path))
     for first, last in [(0, None), (0, 0), (1, 2), (511, 513), (512, 1024), (1024, 1024), (1299, 9000), (5000, 6000)]:
         np.testing.assert_array_equal(pack.read(1, "values", first, last), values[first:last], strict=True)
+    np.testing.assert_array_equal(load_file(path)["values"], Entries.joined(entries).arrays["values"], strict=True)
     taken = pack.take([2, 0, 1])
     assert (pack.digests, taken.digests) == ([A, B, C], [C, A, B])
     np.testing.assert_array_equal(taken.arrays["values"], np.concatenate((values[:2], values[:7], values)))

@@ -47,9 +47,9 @@ class RunIndex:
     def runs(self, batch: Batch) -> Runs | None:
         if batch.options.exact or not isinstance(parts := batch.parts, NoteParts):
             return None
-        if len(parts.columns[1]) < self.from_notes:
+        if (notes := len(parts.columns[1])) < self.from_notes:
             return None
-        stored = batch.keeper.runs(lambda: index_runs(*parts.columns)._asdict())
+        stored = batch.keeper.runs(notes, lambda: index_runs(*parts.columns)._asdict())
         return Runs(**{name: _read_only(table) for name, table in stored.items()})
 
     def rows(self, runs: Runs, melody: Melody, fewest_windows: int) -> NDArray | None:

@@ -164,6 +164,20 @@ def many_files(folder: Path) -> None:
     print(f"a hum in many tunes: {ratio:.2f} times import torch, {more:.0f} MB more, and {disk:.0f} MB of index")
 
 
+def many_tunes(folder: Path) -> None:
+    """Hums in ``WORK_FOLDER/tunes`` and in the first 2,048 of its files, as open collections on one core."""
+    if not (folder / "hums").exists():
+        print("many_tunes: there is no folder of hums")
+        return
+    files = sorted(path for path in (folder / "tunes").glob("*.mid"))[:2048]
+    settings: dict[str, Any] = {"index": folder / "tunes-index", "workers": 1, "device": "cpu"}
+    with Collection(files, **settings) as few, Collection(folder / "tunes", **settings) as many:
+        hums = few._reader().melodies_of(folder / "hums")[0]
+        short, long = in_turns(lambda: list(map(few.search, hums)), lambda: list(map(many.search, hums)), rounds=5)
+        count = len(many._listing().recordings)
+    print(f"a hum in {count} tunes: {long / len(hums):.3f} s, which is {long / short:.2f} times that in {len(files)}")
+
+
 def growth(folder: Path) -> None:
     figures = []
     for hours in (10, 100):
@@ -205,7 +219,8 @@ def long_file(folder: Path) -> None:
 
 
 BENCHMARKS = {
-    work.__name__: work for work in (batch, one_query, cores, indexing_cores, many_files, growth, start_up, long_file)
+    work.__name__: work
+    for work in (batch, one_query, cores, indexing_cores, many_files, many_tunes, growth, start_up, long_file)
 }
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from melodyhmm.align.drift.sequences import Pattern, Reference, Tolerances
 from melodyhmm.errors import require_number
 from melodyhmm.io.voices import Voice
 from melodyhmm.melody import Melody
+from melodyhmm.runtime.compiling import kernel
 
 _STRIDES = 3
 _LONGEST_GAP_SECONDS = 10.0
@@ -58,15 +59,24 @@ def line_of(numbers: NDArray, stretches: NDArray, notes: Voice, accuracy: Accura
         new = np.flatnonzero(np.r_[True, (np.diff(pitches) != 0) | (np.diff(pieces) != 0)])
         ends = ends[np.r_[new[1:], len(ends)] - 1]
         numbers, pieces, starts, pitches = numbers[new], pieces[new], starts[new], pitches[new]
-    log_gaps, skip_costs = np.zeros((2, _STRIDES, len(numbers)), np.float32)
-    for stride in range(1, _STRIDES + 1):
-        gaps = starts[stride:] - starts[:-stride]
-        allowed = (pieces[stride:] == pieces[:-stride]) & (gaps < _LONGEST_GAP_SECONDS * stride)
-        log_gaps[stride - 1, stride:] = np.log(gaps.clip(min=SHORTEST_GAP_SECONDS))
-        skip_costs[stride - 1, stride:] = np.where(allowed, (stride - 1) * accuracy.missing_note, np.inf)
+    gaps, skip_costs = _gaps(starts, pieces, float(accuracy.missing_note))
+    log_gaps = np.log(gaps, out=gaps).astype(np.float32)
     reference = Reference(_on_steps(pitches, steps_heard), log_gaps, skip_costs)
     edges = np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))
     return Line(numbers, edges, Voice(starts, ends, pitches), reference)
+
+
+@kernel()
+def _gaps(starts: NDArray, pieces: NDArray, missing_note: float) -> tuple[NDArray, NDArray]:
+    """The seconds since the note at each stride back, and the cost of that stride."""
+    gaps, costs = np.ones((_STRIDES, len(starts))), np.zeros((_STRIDES, len(starts)), np.float32)
+    for stride in range(1, _STRIDES + 1):
+        for note in range(stride, len(starts)):
+            gap = starts[note] - starts[note - stride]
+            allowed = pieces[note] == pieces[note - stride] and gap < _LONGEST_GAP_SECONDS * stride
+            gaps[stride - 1, note] = max(gap, SHORTEST_GAP_SECONDS)
+            costs[stride - 1, note] = (stride - 1) * missing_note if allowed else np.inf
+    return gaps, costs
 
 
 def _on_steps(pitches: NDArray, steps_an_octave: int) -> NDArray:

@@ -118,7 +118,8 @@ def promising_rows(runs: Runs, readings: NDArray, notes: int, slack: Slack, wind
     firsts = _best_bins(runs, voters[order], cells[order], votes[order], windows) * _DIAGONALS - _MOST_RUNS
     lows, highs = firsts - _DIAGONALS - _MARGIN + 1, firsts + _DIAGONALS + notes + _MARGIN - 1
     begins = np.r_[True, lows[1:] > highs[:-1]][: len(lows)]
-    return runs.changes[np.column_stack((lows[begins], highs[np.roll(begins, -1)])).clip(0, len(runs.changes) - 1)]
+    spans = np.column_stack((lows[begins], highs[np.roll(begins, -1)]))
+    return runs.changes[spans.clip(0, len(runs.changes) - 1)].astype(np.int64)
 
 
 @kernel(fastmath=True)

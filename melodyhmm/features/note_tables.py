@@ -13,6 +13,7 @@ from melodyhmm.features.parts import Drawn, MidiPart, Origin, Part, drawn_notes
 from melodyhmm.io.lines import leading_line
 from melodyhmm.io.pieces import Contents
 from melodyhmm.io.voices import Voice, together
+from melodyhmm.runtime.compiling import kernel
 
 _TICKS = 100_000  # a second
 
@@ -85,12 +86,10 @@ class NoteParts(Sequence[Part]):
 
     def leading_in(self, spans: NDArray) -> tuple[NDArray, NDArray, Voice]:
         """The leading notes in ``[spans, 2]`` rows, and before them the number of each one's part and of its span."""
-        lengths = spans[:, 1] - spans[:, 0]
-        owners = np.repeat(np.arange(len(spans)), lengths)
-        rows = np.arange(len(owners)) + (spans[:, 1] - lengths.cumsum())[owners]
-        rows, owners = (column[leads] for leads in [self._tables["leads"][rows]] for column in (rows, owners))
-        numbers = np.repeat(np.arange(len(self)), np.diff(rows.searchsorted(self._first_notes)))
-        return numbers, owners, self._voice(rows)
+        numbers, owners, *notes = _leading_in(
+            spans, self._first_notes, *map(self._tables.get, ("leads", "times", "pitches"))
+        )
+        return numbers, owners, Voice(*notes)
 
     @cached_property
     def drawn(self) -> Drawn:
@@ -119,6 +118,21 @@ class NoteParts(Sequence[Part]):
         song = [self._made[at] for at in numbers]
         for member in song if len(song) > 1 else ():
             member._siblings = song
+
+
+@kernel()
+def _leading_in(spans: NDArray, first_rows: NDArray, leads: Any, times: Any, pitches: Any) -> tuple[NDArray, ...]:
+    size, count = (spans[:, 1] - spans[:, 0]).sum(), 0
+    numbers, notes = np.empty((2, size), np.int64), np.empty((3, size))
+    for span in range(len(spans)):
+        part = np.searchsorted(first_rows, spans[span, 0], "right") - 1
+        for row in range(spans[span, 0], spans[span, 1]):
+            while row >= first_rows[part + 1]:
+                part += 1
+            numbers[0, count], numbers[1, count], notes[2, count] = part, span, pitches[row]
+            notes[0, count], notes[1, count] = times[row, 0] / _TICKS, times[row, 1] / _TICKS
+            count += leads[row]
+    return numbers[0, :count], numbers[1, :count], notes[0, :count], notes[1, :count], notes[2, :count]
 
 
 def joined_notes(parts: Sequence[Part]) -> tuple[NDArray, Voice]:

@@ -3,11 +3,14 @@
 A *channel* is one account of the salience. ``LEAD`` follows the leading voice, and ``VOICES`` has the notes of all.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.features.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, FULL_SALIENCE, LOWEST_WIDE_PITCH, WIDE_BANDS
 from melodyhmm.runtime.compiling import kernel
+from melodyhmm.runtime.simd import BYTE_LANES, add_bytes, greater_bytes, load, multiply_bytes, splat, splat_like, store
 
 LEAD, VOICES = CHANNELS = ("lead", "voices")
 FULL_NIBBLE = 15
@@ -43,19 +46,29 @@ def pool_onsets(onsets: NDArray) -> NDArray:
 @kernel()
 def to_chroma(salience: NDArray) -> NDArray:
     """The best octave of each pitch class, averaged over ``CHROMA_FRAMES`` frames: ``[frames / 2, 24]``."""
-    chroma = np.zeros((-(-len(salience) // CHROMA_FRAMES), BANDS_PER_OCTAVE), np.uint8)
-    best, totals = np.empty(BANDS_PER_OCTAVE, np.uint8), np.empty(BANDS_PER_OCTAVE, np.uint8)
-    for at in range(len(chroma)):
-        totals[:] = 0
-        for t in range(at * CHROMA_FRAMES, min(len(salience), (at + 1) * CHROMA_FRAMES)):
-            for band in range(BANDS_PER_OCTAVE):
-                best[band] = salience[t, band]
-                for octave in range(1, salience.shape[1] // BANDS_PER_OCTAVE):
-                    best[band] = max(best[band], salience[t, band + octave * BANDS_PER_OCTAVE])
-                totals[band] += best[band]
-        for band in range(BANDS_PER_OCTAVE):
-            chroma[at, band] = totals[band] // CHROMA_FRAMES
-    return chroma
+    (frames, width), count = salience.shape, -(-len(salience) // CHROMA_FRAMES)
+    levels, tail = np.ascontiguousarray(salience).reshape(-1), np.zeros(width + BYTE_LANES, np.uint8)
+    # A vector is wider than an octave. What it stores beyond one, the next overwrites.
+    chroma = np.empty(count * BANDS_PER_OCTAVE + BYTE_LANES, np.uint8)
+    for at in range(count):
+        total = splat_like(0, chroma)
+        for t in range(at * CHROMA_FRAMES, min(frames, (at + 1) * CHROMA_FRAMES)):
+            if (t + 1) * width + BYTE_LANES <= len(levels):
+                total = add_bytes(total, _best_octave(levels, t * width, width))
+            else:
+                for band in range(width):
+                    tail[band] = levels[t * width + band]
+                total = add_bytes(total, _best_octave(tail, 0, width))
+        store(chroma, at * BANDS_PER_OCTAVE, multiply_bytes(total, splat(1), 1))  # the mean of two
+    return chroma[: count * BANDS_PER_OCTAVE].reshape(count, BANDS_PER_OCTAVE)
+
+
+@kernel(inline="always")
+def _best_octave(levels: NDArray, first: int, width: int) -> Any:
+    best = load(levels, first)
+    for octave in range(1, width // BANDS_PER_OCTAVE):
+        best = greater_bytes(best, load(levels, first + octave * BANDS_PER_OCTAVE))
+    return best
 
 
 @kernel()

@@ -117,6 +117,15 @@ def _multiply_add(_: Any, left: types.Type, right: types.Type, addend: types.Typ
 
 
 @intrinsic
+def _greatest_byte(_: Any, vector: types.Type) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        kind, name = ir.FunctionType(ir.IntType(8), [_BYTES.llvm]), f"llvm.vector.reduce.umax.v{BYTE_LANES}i8"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return types.uint8(_BYTES), generate
+
+
+@intrinsic
 def _sum_lanes(_: Any, vector: types.Type) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         total = arguments[0]
@@ -204,6 +213,7 @@ multiply_high = _lanewise(_INTS, _high_half)  # the top 16 bits of the unsigned 
 greater_bytes, lesser_bytes = _byte_builtin("umax"), _byte_builtin("umin")
 add_bytes, subtract_bytes = _byte_builtin("uadd.sat"), _byte_builtin("usub.sat")  # both saturate
 multiply_bytes: Any = _multiply_bytes  # (bytes, int16 factors, a constant shift to the right); products must fit a byte
+greatest_byte: Any = _greatest_byte
 
 where_less: Any = _where_less  # (left, right, yes, no), on floats, which also have + - * /
 multiply_add: Any = _multiply_add  # (left, right, addend)

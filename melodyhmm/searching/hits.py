@@ -3,7 +3,9 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import islice
 
+import numpy as np
 import torch
 
 from melodyhmm.errors import FileError
@@ -23,8 +25,8 @@ def hits_of(
     origins, hits = _origins(ranked.part, recordings), list[Hit]()
     columns = (ranked.part, ranked.start, ranked.end, ranked.score, ranked.key, ranked.tempo, ranked.channel)
     rows = zip(*(column.tolist() for column in (*columns, ranked.covers, chances, matches)), strict=True)
-    for (part, start, end, score, key, tempo, channel, covers, chance, match), notes, count in zip(
-        rows, ranked.notes.numpy(), ranked.note_counts.tolist(), strict=True
+    for (part, start, end, score, key, tempo, channel, covers, chance, match), notes in zip(
+        rows, _notes(ranked, recordings), strict=True
     ):
         recording, origin = recordings[recording_number(part)], origins.get(part, Origin())
         seconds = recording.seconds
@@ -44,17 +46,23 @@ def hits_of(
             measure=origin.measure_at(start),
             query_start=round(covers[0], 3),
             query_end=round(covers[1], 3),
-            notes=tuple(
-                AlignedNote(_inside(first, seconds), _inside(last, seconds), round(pitch, 2))
-                for first, last, pitch in notes[:count].tolist()
-                if last > 0 and first < seconds
-            ),
+            notes=notes,
             _source=recording.source,
             _channel=CHANNELS[channel],
             _piece=origin.piece,
         )
         hits.append(hit)
     return hits
+
+
+def _notes(ranked: Candidates, recordings: Sequence[Recording]) -> list[tuple[AlignedNote, ...]]:
+    """Each row's, as far as they lie inside its recording."""
+    seconds = np.array([recordings[number].seconds for number in recording_number(ranked.part).tolist()])[:, None]
+    starts, ends, pitches = ranked.notes.numpy().transpose(2, 0, 1)
+    inside = (ends > 0) & (starts < seconds)
+    columns = (starts.clip(0, seconds).round(3), ends.clip(0, seconds).round(3), pitches.round(2))
+    notes = map(AlignedNote, *(column[inside].tolist() for column in columns))
+    return [tuple(islice(notes, count)) for count in inside.sum(1).tolist()]
 
 
 def _origins(parts: torch.Tensor, recordings: Sequence[Recording]) -> dict[int, Origin]:

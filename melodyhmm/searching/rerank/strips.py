@@ -7,11 +7,11 @@ facts about the note. Every value is a byte.
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.features.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, FRAME_SECONDS, WIDE_BANDS
+from melodyhmm.features.bands import BANDS_PER_OCTAVE, FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.features.salience import CHROMA_FRAMES, FULL_NIBBLE
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.searching.candidates import BAND, DETUNED, END, PITCH, START, WRITTEN
-from melodyhmm.searching.rerank.features import FIFTH, ONSET_BESIDE, PAD
+from melodyhmm.searching.rerank.features import FIFTH, PAD, greatest, strongest_onsets
 
 SLICES = 7
 NEAR = 4  # bands
@@ -83,14 +83,6 @@ def _sum_frames(packed: NDArray, first: int, last: int, sums: NDArray) -> None:
 
 
 @kernel()
-def _greatest(levels: NDArray, first: int, last: int) -> int:
-    greatest = levels.dtype.type(0)
-    for at in range(np.uint64(first), np.uint64(last)):
-        greatest = max(greatest, levels[at])
-    return greatest
-
-
-@kernel()
 def _of_a_channel(sums: NDArray, band: int, before: int, after: int, share: float, out: NDArray) -> None:
     """Each near band; the best within a fifth and beyond, to either side; the octaves; the neighbours; the blur."""
     at, blur = band + PAD, 0
@@ -98,9 +90,9 @@ def _of_a_channel(sums: NDArray, band: int, before: int, after: int, share: floa
         out[offset] = share * sums[at - NEAR + offset]
     for other in range(at - FIFTH, at + FIFTH + 1):
         blur += sums[other]
-    below, above = _greatest(sums, at - FIFTH, at - NEAR), _greatest(sums, at + NEAR + 1, at + FIFTH + 1)
+    below, above = greatest(sums, at - FIFTH, at - NEAR), greatest(sums, at + NEAR + 1, at + FIFTH + 1)
     out[9], out[10] = share * below, share * above
-    out[11], out[12] = share * _greatest(sums, 0, at - FIFTH), share * _greatest(sums, at + FIFTH + 1, len(sums))
+    out[11], out[12] = share * greatest(sums, 0, at - FIFTH), share * greatest(sums, at + FIFTH + 1, len(sums))
     out[13], out[14] = share * sums[at - BANDS_PER_OCTAVE], share * sums[at + BANDS_PER_OCTAVE]
     out[15], out[16], out[17] = share * sums[before + PAD], share * sums[after + PAD], share * blur / 16
 
@@ -108,13 +100,7 @@ def _of_a_channel(sums: NDArray, band: int, before: int, after: int, share: floa
 @kernel()
 def _of_onsets(onsets: NDArray, first: int, last: int, band: int, out: NDArray) -> None:
     """The strongest on the note's pitch, beside it, and anywhere."""
-    low, high = max(0, band - 1) // BANDS_PER_SEMITONE, min(WIDE_BANDS - 1, band + 1) // BANDS_PER_SEMITONE + 1
-    own = beside = anywhere = 0
-    for t in range(max(0, first // CHROMA_FRAMES), min(len(onsets), (last + 1) // CHROMA_FRAMES)):
-        frame = onsets[t]
-        own, anywhere = max(own, _greatest(frame, low, high)), max(anywhere, _greatest(frame, 0, len(frame)))
-        below = _greatest(frame, max(0, low - ONSET_BESIDE), low)
-        beside = max(beside, below, _greatest(frame, high, min(len(frame), high + ONSET_BESIDE)))
+    own, beside, anywhere = strongest_onsets(onsets, first // CHROMA_FRAMES, (last + 1) // CHROMA_FRAMES, band)
     out[0], out[1], out[2] = np.sqrt(own / 255), np.sqrt(beside / 255), anywhere / 255
 
 

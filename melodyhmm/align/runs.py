@@ -6,7 +6,7 @@ by the log of their likelihood ratio, and the votes add up along diagonals. ``do
 """
 
 import math
-from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,11 @@ _CLASS_EDGES = (0.3, 1.29)  # octaves of a ratio, around those of 3 to 2 and 2 t
 _CLASS_RANGES = np.array([(-np.inf, -1.58), (-1, -0.58), (0, 0), (0.58, 1), (1.58, np.inf)])
 _SAME_PITCH = 0.45  # semitones
 _FEWEST_RUNS, _MOST_RUNS = 3, 255  # of a query
+_WIDEST_RUN, _RUNS_FROM_A_NOTE, _LEAST_ODDS = 7, 6, 0.02
+_RETURN_ODDS = 0.7  # that a note is extra, if it only goes back to the pitch before
+_RUN_SHAPES = np.array([(0, *later) for later in combinations(range(1, _WIDEST_RUN), _NOTES - 1)])
+_LATEST_KEPT = np.array([shape[shape.searchsorted(range(_WIDEST_RUN), "right") - 1] for shape in _RUN_SHAPES])
+_IS_LEFT_OUT = (np.arange(_WIDEST_RUN) > _LATEST_KEPT) & (np.arange(_WIDEST_RUN) < _RUN_SHAPES[:, -1:])
 _REACH = 2  # semitones from an interval of the query to one that it votes for
 _TAIL = 4.0  # degrees of freedom of the errors
 _DIAGONALS, _MARGIN = 2, 2  # notes in a bin, and around a window
@@ -40,7 +45,8 @@ class Slack(NamedTuple):
 
     pitch: float  # semitones, of a note
     length: float  # octaves, of a ratio
-    extra_note: float  # the odds of one
+    extra_note: float  # the odds that a note of the usual length is one
+    brevity: float = 0.0  # they grow by this power of its shortness
 
 
 @kernel()
@@ -83,30 +89,36 @@ def readings_of(melody: Melody, slack: Slack) -> tuple[NDArray, int] | None:
 
     A reading is a row of its first note, its odds, its notes' pitches, and how well each rhythm fits it.
     """
-    starts, pitches, odds, time = list[float](), list[float](), list[float](), 0.0
+    changes, time = list[tuple[float, float, bool]](), 0.0
     for note in melody.notes:
         if note.pitches:
             pitch = note.pitches[0] if len({round(each % 12, 2) for each in note.pitches}) == 1 else math.nan
-            if not (pitches and abs(pitch - pitches[-1]) <= _SAME_PITCH):
-                starts, pitches, odds = [*starts, time], [*pitches, pitch], [*odds, note.optional or slack.extra_note]
+            if not (changes and abs(pitch - changes[-1][1]) <= _SAME_PITCH):
+                changes.append((time, pitch, note.optional))
         time += note.seconds
-    runs = [run for run in _runs(odds[: _MOST_RUNS + _NOTES - 1]) if not any(math.isnan(pitches[at]) for at in run[1:])]
-    if len({run[1] for run in runs}) < _FEWEST_RUNS:
+    starts, pitches, optional = np.array(changes).T
+    lengths = np.diff(starts, append=time)
+    # A short note may well be a singer's scoop.
+    extra_odds = (slack.extra_note * (lengths @ lengths / lengths.sum() / lengths) ** slack.brevity).clip(optional, 1)
+    odds, notes = _likeliest_runs(pitches[:_MOST_RUNS], extra_odds)
+    if len(set(notes[:, 0].tolist())) < _FEWEST_RUNS:
         return None
-    notes = np.array(runs)[:, 1:].astype(int)
-    ratios = np.diff(np.log2(np.diff(np.array(starts)[notes])))[..., None]
+    ratios = np.diff(np.log2(np.diff(starts[notes])))[..., None]
     off = (ratios - ratios.clip(*_CLASS_RANGES.T)) * melody.has_rhythm / slack.length
     fits = (1 + off**2 / _TAIL) ** -((_TAIL + 1) / 2)
-    rhythms = (fits[:, 0, :, None] * fits[:, 1, None]).reshape(len(runs), _RHYTHMS)
-    return np.column_stack((notes[:, 0], [run[0] for run in runs], np.array(pitches)[notes], rhythms)), len(pitches)
+    rhythms = (fits[:, 0, :, None] * fits[:, 1, None]).reshape(len(notes), _RHYTHMS)
+    return np.column_stack((notes[:, 0], odds, pitches[notes], rhythms)), len(pitches)
 
 
-def _runs(extra_odds: list[float]) -> Iterator[tuple]:
-    """The odds and the notes of each run that leaves out at most one note."""
-    for first in range(len(extra_odds) - _NOTES + 1):
-        yield 1.0, *range(first, first + _NOTES)
-        for extra in range(first + 1, first + _NOTES) if first + _NOTES < len(extra_odds) else ():
-            yield extra_odds[extra], *(note for note in range(first, first + _NOTES + 1) if note != extra)
+def _likeliest_runs(pitches: NDArray, extra_odds: NDArray) -> tuple[NDArray, NDArray]:
+    """The odds and the ``[runs, 4]`` notes of a few runs from each note. They may leave notes out."""
+    firsts, padded = np.arange(len(pitches))[:, None, None], np.r_[pitches, np.full(_WIDEST_RUN, np.nan)]
+    notes, between = firsts + _RUN_SHAPES, (firsts + np.arange(_WIDEST_RUN)).clip(max=len(pitches) - 1)
+    goes_back = np.abs(padded[between] - padded[firsts + _LATEST_KEPT]) < 2 * _SAME_PITCH
+    odds = np.where(_IS_LEFT_OUT, np.maximum(extra_odds[between], goes_back * _RETURN_ODDS), 1).prod(2)
+    odds *= np.isfinite(padded[notes]).all(2)
+    best = firsts[:, 0], np.argsort(-odds, 1, kind="stable")[:, :_RUNS_FROM_A_NOTE]
+    return odds[best][odds[best] > _LEAST_ODDS], notes[best][odds[best] > _LEAST_ODDS]
 
 
 def promising_rows(runs: Runs, readings: NDArray, notes: int, slack: Slack, windows: int, postings: int) -> NDArray:

@@ -34,11 +34,11 @@ _WINDOWS_FOR_A_CANDIDATE = 4  # at least
 class RunIndex:
     """The first pass over MIDI and scores, whose work grows as a root of their number of notes."""
 
-    windows: float = 75.0  # that are aligned, times the cube root
+    windows: float = 50.0  # that are aligned, times the cube root
     postings: float = 500.0  # that a query reads, times the square root
     from_notes: int = 60_000  # fewer are all aligned
     written: Slack = Slack(pitch=0.3, length=0.25, extra_note=0.05)  # noqa: RUF009
-    heard: Slack = Slack(pitch=0.55, length=0.4, extra_note=0.2)  # noqa: RUF009
+    heard: Slack = Slack(pitch=0.55, length=0.4, extra_note=0.1, brevity=1.0)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         for name in ("windows", "postings", "from_notes"):

@@ -143,7 +143,7 @@ def _dtw(query: NDArray, reference: NDArray, shift: float, anywhere: bool) -> fl
 
 def humming(sets: Path) -> None:
     every_hum = sorted((sets / "humming/queries").iterdir())
-    hums = every_hum[::19]
+    hums = every_hum[::4]
     with Collection(sets / "humming/midi", workers=1, device="cpu") as music:
         collection, melodies = music._listing(), music._reader().melodies_of(hums)[0]
         music.search(every_hum[1])  # not a timed one, since chains are cached

@@ -55,8 +55,9 @@ def test_the_best_chance_in_unrelated_music_is_spread_evenly(kind, where, unrela
     searches = [melodyhmm.search(batch[at::8], unrelated / where.format(at), top=1) for at in range(8)]
     chances = np.array([hit.chance for hits in searches for hit in hits])
     assert len(chances) == 40
-    assert (chances < 0.01).sum() <= 2
-    assert 0.16 <= (chances < 0.5).mean() <= 0.94  # the rate is right to within a factor of four
+    assert ((chances < 0.01).sum() <= 1, (chances < 0.05).sum() <= 4) == (True, True)
+    # The rate is right to within a factor of two. In one short file it may be four times too high, which is safe.
+    assert (0.16 if "{}" in where else 0.29) <= (chances < 0.5).mean() <= 0.75
 
 
 @pytest.mark.parametrize("where", ["audio", "midi"])

@@ -34,8 +34,8 @@ _WINDOWS_FOR_A_CANDIDATE = 4  # at least
 class RunIndex:
     """The first pass over MIDI and scores, whose work grows as a root of their number of notes."""
 
-    windows: float = 50.0  # that are aligned, times the cube root
-    postings: float = 500.0  # that a query reads, times the square root
+    windows: float = 24.0  # that are aligned, times that number to the power 0.4
+    postings: float = 500.0  # that a query reads, times its square root
     from_notes: int = 60_000  # fewer are all aligned
     written: Slack = Slack(pitch=0.3, length=0.25, extra_note=0.05)  # noqa: RUF009
     heard: Slack = Slack(pitch=0.55, length=0.4, extra_note=0.1, brevity=1.0)  # noqa: RUF009
@@ -57,7 +57,7 @@ class RunIndex:
         slack, size = self.heard if melody.heard else self.written, len(runs.changes)
         if not (readings := readings_of(melody, slack)):
             return None
-        windows, postings = max(fewest_windows, round(self.windows * size ** (1 / 3))), round(self.postings * size**0.5)
+        windows, postings = max(fewest_windows, round(self.windows * size**0.4)), round(self.postings * size**0.5)
         return promising_rows(runs, *readings, slack, windows, postings)
 
 

@@ -61,9 +61,14 @@ def test_the_released_defaults_find_a_tune(released):
 
 @pytest.mark.parametrize("choice", ["model=auto", "model=note_alignment", "model=tempo_fixed", "model=vdhmm_strict"])
 def test_the_classes_defaults_are_the_released_values(choice, monkeypatch):
-    ours = config.build(config.compose("search", [choice]), "model")
+    def built():
+        """Without what a config adds to the classes' defaults: the tracker, a null model and the index of runs."""
+        text = repr(config.build(config.compose("search", [choice, "tracker=voices"]), "model"))
+        return re.sub(r"Chance\(.*?reach=[\d.]+\)|RunIndex\(.*?\)\)", "None", text)
+
+    ours = built()
     monkeypatch.setattr(config, "CONFIG_FOLDER", RELEASES[-1])
-    assert repr(config.build(config.compose("search", [choice]), "model")) == repr(ours)
+    assert built() == ours
 
 
 def test_released_keys_reach_their_settings():

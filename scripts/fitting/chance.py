@@ -15,6 +15,8 @@ _STEPS = 400
 _LEAST_CONFIDENCE = 1.0  # so that a collection full of true hits raises their chance only so far
 _ABSENT = -1e6
 _ARCHIVE_HOURS, _ARCHIVE_WEIGHT = 0.25, 3.0  # long collections matter most, and few trials are long
+# Books hold some tunes twice, under other names. With a heavier tail, those would keep any exact find from matching.
+_GREATEST_BEND = 0.25
 _RIDGE = 1.0
 _SUNG_RIDGE = 30.0  # there are few sung queries, so their rows stay near the written ones
 
@@ -101,7 +103,7 @@ def fit_chance(searches: Sequence[Observed], ceiling: float | None, sample: int)
         levels = levels * deviation + mean * (torch.arange(levels.shape[1]) == 0)
         falls = falls + (1 - deviation.log()) * (torch.arange(falls.shape[1]) == 0)
         shape = log_shape.exp()
-        return _Coefficients(levels, falls, shape[:3], _LEAST_CONFIDENCE + shape[3:5], shape[5])
+        return _Coefficients(levels, falls, shape[:3].clamp(max=_GREATEST_BEND), _LEAST_CONFIDENCE + shape[3:5], shape[5])
 
     optimiser = torch.optim.Adam((level, fall, log_shape), 0.06)
     schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, _STEPS)

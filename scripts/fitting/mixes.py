@@ -96,7 +96,7 @@ def lessons(
         (melodies, starts, ends), timed = zip(*queries, strict=True), sum(query[0].has_rhythm for query in queries)
         others = [other for other in (*mixes, *unrelated) if other is not own and rng.random() < _UNRELATED_FILES]
         at_home = examined(melodies, [own], music, shortlist=4)
-        # A query with no rhythm gets no prefilter, and has chance fits enough in less music.
+        # A query with no rhythm has chance fits enough in less music.
         shares = ((melodies[:timed], others), (melodies[timed:], others[::8]))
         elsewhere = chain(
             *(examined(*share, music, shortlist=20, hours=_HURRIED_HOURS) for share in shares if all(share))

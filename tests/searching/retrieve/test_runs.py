@@ -36,7 +36,7 @@ def test_runs_share_a_cell_if_they_differ_only_in_key_octaves_tempo_and_repeated
 
 
 def test_its_recall_of_poor_singers_and_its_growth():
-    rng, first_pass = np.random.default_rng(0), RunIndex(windows=10)
+    rng, first_pass = np.random.default_rng(0), RunIndex(windows=4.5)
     tunes = [random_tune(rng, 100) for _ in range(1600)]
     small, large = (index_runs(*table_of(tunes[:count])) for count in (200, 1600))
     found, sizes = [], []

@@ -14,6 +14,8 @@ from melodyhmm.runtime.compiling import kernel
 from melodyhmm.searching.candidates import END, START, Candidates
 
 _USUAL_LOG_RATE = math.log(30)  # a window's candidate that is no rarer than this, an hour, adds nothing to a chain
+# A chain must not skip good windows to count more of a better one. So sure ones are equal, and each link adds a little.
+_SURE_GAIN, _LINK_SHARE = 12.0, 0.01
 _LOOK_BACK = 8  # windows, of which all but one may be missing
 _KEY_SLACK = 1.1  # semitones
 _TEMPO_SLACK = 0.5  # octaves
@@ -51,14 +53,15 @@ def chain_windows(windows: list[Candidates], has_tempo: bool, weight: float) -> 
             links.merit(rates),
         ]
     table = torch.stack(columns, 1).numpy()
-    totals, previous = table[:, _GAIN].copy(), np.full(len(links), -1)
+    gains = table[:, _GAIN].clip(max=_SURE_GAIN)
+    totals, previous = gains.copy(), np.full(len(links), -1)
     for window in range(1, len(windows)):
         earlier = slice(edges[max(0, window - _LOOK_BACK)], edges[window])
         rows = np.arange(edges[window], edges[window + 1])
         to, of = np.nonzero(table[rows, _PART, None] == table[earlier, _PART])
         to, of = rows[to], of + earlier.start
         to, of = (side[continues] for continues in [_continues(table[of], table[to])] for side in (to, of))
-        _extend(totals, previous, of, to, totals[of] + _new_share(table[of], table[to]) * table[to, _GAIN])
+        _extend(totals, previous, of, to, totals[of] + (_new_share(table[of], table[to]) + _LINK_SHARE) * gains[to])
     members, cuts = _follow(np.lexsort((-table[:, _MERIT], -totals)), previous)
     spans, best, figures = _outline(table[members], cuts, weight)
     (start, end, first, last, merit, corrected), outlines = torch.from_numpy(figures).T, links[members[best]]

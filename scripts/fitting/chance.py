@@ -103,7 +103,9 @@ def fit_chance(searches: Sequence[Observed], ceiling: float | None, sample: int)
         levels = levels * deviation + mean * (torch.arange(levels.shape[1]) == 0)
         falls = falls + (1 - deviation.log()) * (torch.arange(falls.shape[1]) == 0)
         shape = log_shape.exp()
-        return _Coefficients(levels, falls, shape[:3].clamp(max=_GREATEST_BEND), _LEAST_CONFIDENCE + shape[3:5], shape[5])
+        return _Coefficients(
+            levels, falls, shape[:3].clamp(max=_GREATEST_BEND), _LEAST_CONFIDENCE + shape[3:5], shape[5]
+        )
 
     optimiser = torch.optim.Adam((level, fall, log_shape), 0.06)
     schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, _STEPS)

@@ -15,7 +15,7 @@ from melodyhmm.searching.candidates import END, START, Candidates
 
 _USUAL_LOG_RATE = math.log(30)  # a window's candidate that is no rarer than this, an hour, adds nothing to a chain
 # A chain must not skip good windows to count more of a better one. So sure ones are equal, and each link adds a little.
-_SURE_GAIN, _LINK_SHARE = 12.0, 0.01
+_SURE_GAIN, _LINK_SHARE = 25.0, 0.01
 _LOOK_BACK = 8  # windows, of which all but one may be missing
 _KEY_SLACK = 1.1  # semitones
 _TEMPO_SLACK = 0.5  # octaves

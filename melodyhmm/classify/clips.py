@@ -9,7 +9,10 @@ from melodyhmm.classify import pinned
 from melodyhmm.classify.curves import raw_rows
 from melodyhmm.errors import FileError
 from melodyhmm.features.analyser import Analyser
+from melodyhmm.features.bands import BANDS_PER_SEMITONE, FULL_SALIENCE, LOWEST_WIDE_PITCH, WIDE_BANDS
 from melodyhmm.features.parts import AudioPart, Part
+from melodyhmm.features.salience import VOICES
+from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.features.transcription import foreground
 from melodyhmm.io.audio import Source
 from melodyhmm.io.pitch_tracks import is_pitch_track
@@ -19,6 +22,7 @@ from melodyhmm.store.workspace import Workspace
 
 LONGEST_CLIP_SECONDS = 120
 _LEAST_VOICED_SECONDS = 0.1
+_SURELY_SOUNDING = 0.85
 
 
 class Clip(NamedTuple):
@@ -32,13 +36,24 @@ class Clip(NamedTuple):
     group: object = None  # the same for clips that cross-validation must keep together
 
 
-def pitch_between(part: Part, start: float, end: float, step: float) -> NDArray:
-    """The pitch curve of a stretch, in seconds, with a frame every ``step`` seconds."""
+def pitch_between(part: Part, start: float, end: float, step: float, analyser: Analyser) -> NDArray:
+    """The pitch curve of a stretch, in seconds, with a frame every ``step`` seconds. ``analyser`` heard it."""
     first, last = max(0, round(start / part.frame_seconds)), max(0, round(end / part.frame_seconds)) + 1
     pitch = part.pitch(first, last)
+    if isinstance(part, AudioPart) and isinstance(analyser, RealVoicesSalience):
+        pitch = _sustained(pitch, part.channel(VOICES, first, first + len(pitch)))
     if isinstance(part, AudioPart):
         return foreground(pitch, part.store.read("loudness", first, last), pinned.QUIETEST)
     return pitch[np.arange(0, len(pitch), step / part.frame_seconds).astype(int).clip(max=len(pitch) - 1)]
+
+
+def _sustained(pitch: NDArray, voices: NDArray) -> NDArray:
+    """A pitch goes on for as long as it surely sounds, though the tracker may come to take a long note for backing."""
+    frames = np.arange(len(pitch))
+    latest = np.maximum.accumulate(np.where(np.isnan(pitch), 0, frames))
+    band = np.nan_to_num((pitch[latest] - LOWEST_WIDE_PITCH) * BANDS_PER_SEMITONE).round().astype(int)
+    breaks = np.cumsum(voices[frames, band.clip(0, WIDE_BANDS - 1)] < _SURELY_SOUNDING * FULL_SALIENCE)
+    return np.where(breaks == breaks[latest], pitch[latest], np.nan)
 
 
 def has_pitch(pitch: NDArray, step: float) -> bool:
@@ -56,7 +71,7 @@ def leading_part(recording: Recording) -> Part:
 
 
 def clip_between(recording: Recording, part: Part, start: float, end: float) -> Clip:
-    pitch = pitch_between(part, start, end, recording.analyser.frame_seconds)
+    pitch = pitch_between(part, start, end, recording.analyser.frame_seconds, recording.analyser)
     rows, group = raw_rows(part, start, end, has_dynamics(recording)), recording.known and recording.known.digest
     return Clip(recording.name, pitch, rows, part.frame_seconds, start, end, recording.source, group)
 

@@ -18,6 +18,7 @@ from melodyhmm.classify.clips import clip_between, has_pitch, pitch_between
 from melodyhmm.classify.model import Classifier
 from melodyhmm.classify.shapes import Shapes, share_beyond
 from melodyhmm.errors import FileError
+from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
 from melodyhmm.models.occurrence import Occurrence, distinct
@@ -96,7 +97,7 @@ def _judge_part(
     assert shapes is not None
     melodies, fitted = classifier._melodies(), []
     for hit in candidates:
-        if stretch := _fit_edges(shapes, number := labels.index(hit.query), part, hit, step):
+        if stretch := _fit_edges(shapes, number := labels.index(hit.query), part, hit, step, recording.analyser):
             # A part of a figure can be as like another figure as the whole is like its own.
             merit = _WORTHLESS + stretch.score - _tempo_cost(melodies[number], stretch)
             fitted.append(replace(stretch, score=merit * (stretch.end - stretch.start) ** 0.25 if merit > 0 else merit))
@@ -144,11 +145,11 @@ def _tempo_cost(melody: Melody, stretch: Occurrence) -> float:
     return _SPREADS_AN_OCTAVE * max(0.0, octaves - _FREE_OCTAVES)
 
 
-def _fit_edges(shapes: Shapes, label: int, part: Part, hit: Hit, step: float) -> Occurrence | None:
+def _fit_edges(shapes: Shapes, label: int, part: Part, hit: Hit, step: float, analyser: Analyser) -> Occurrence | None:
     """The stretch near the hit that is most like class number ``label``. Its score is in spreads."""
     length = hit.end - hit.start
     origin = max(0.0, round((hit.start - sum(_EDGE_MOVES) * length) / step) * step)
-    around = pitch_between(part, origin, hit.end + sum(_EDGE_MOVES) * length, step)
+    around = pitch_between(part, origin, hit.end + sum(_EDGE_MOVES) * length, step, analyser)
 
     def usable(first: int, last: int) -> bool:
         return 0 <= first < last and has_pitch(around[first:last], step)

@@ -9,6 +9,8 @@ defaults:
   - experiment: null
 
 query: ???
+query_track: null
+bpm: null
 collection: ???
 include: null
 exclude: null

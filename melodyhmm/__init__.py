@@ -16,14 +16,19 @@ __all__ = [
     "InputError",
     "Model",
     "Occurrence",
+    "Pattern",
+    "Patterns",
     "Prediction",
     "Predictions",
+    "Relations",
     "Segment",
     "Segments",
     "Tracker",
+    "discover",
     "evaluate",
     "label",
     "load",
+    "relate",
     "search",
     "train",
 ]
@@ -37,15 +42,18 @@ _HOMES = {
     "InputError": "errors",
     "Model": "models.base",
     "Occurrence": "models.occurrence",
+    "Pattern": "results.patterns",
+    "Patterns": "output.patterns",
     "Prediction": "results.predictions",
     "Predictions": "results.predictions",
+    "Relations": "results.relations",
     "Segment": "results.segments",
-    "Segments": "results.segments",
+    "Segments": "output.segments",
     "Tracker": "features.analyser",
 }
 
 if TYPE_CHECKING:
-    from melodyhmm.api import evaluate, label, load, search, train
+    from melodyhmm.api import discover, evaluate, label, load, relate, search, train
     from melodyhmm.classify.model import Classifier
     from melodyhmm.collection import Collection
     from melodyhmm.errors import InputError
@@ -53,8 +61,12 @@ if TYPE_CHECKING:
     from melodyhmm.models.base import Model
     from melodyhmm.models.occurrence import Occurrence
     from melodyhmm.output.hits import Hit, Hits
+    from melodyhmm.output.patterns import Patterns
+    from melodyhmm.output.segments import Segments
+    from melodyhmm.results.patterns import Pattern
     from melodyhmm.results.predictions import Prediction, Predictions
-    from melodyhmm.results.segments import Segment, Segments
+    from melodyhmm.results.relations import Relations
+    from melodyhmm.results.segments import Segment
 
 
 def __getattr__(name: str) -> Any:

@@ -9,7 +9,9 @@ from melodyhmm.config import configure
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
 from melodyhmm.output.hits import Hits
-from melodyhmm.results.segments import Segments
+from melodyhmm.output.patterns import Patterns
+from melodyhmm.output.segments import Segments
+from melodyhmm.results.relations import Relations
 
 
 def search(query: Any, collection: Any, top: int | None = None, **settings: Any) -> Hits:
@@ -17,7 +19,7 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
 
     Args:
         query: typed notes; the path of a MIDI file, a score, a text file, a recording, a saved classifier or a folder
-            of those; ``(samples, rate)``; a ``Hit``; a ``Classifier``; or a list of queries.
+            of those; ``(samples, rate)``; a ``Hit``, a ``Pattern`` or a ``Classifier``; or a list of queries.
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
         top: hits for each query; 10 by default.
         settings: such as ``model="vdhmm"``, ``frontend="half_tone"``, ``bpm=90`` or ``index=None``. Pass a dotted key
@@ -35,16 +37,16 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
 
 
 def label(query: Any, collection: Any, threshold: float | None = None, **settings: Any) -> Segments:
-    """Label whole recordings with a classifier's classes. What is none of them is left out.
+    """Label whole recordings with a classifier's classes, or with tunes. What is none of them is left out.
 
     Args:
-        query: a ``Classifier``, or the path of a saved one.
+        query: a ``Classifier``, or the path of a saved one; or tunes, in any form that ``search`` takes.
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
         threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
         settings: such as ``include="*.wav"``, ``device="cpu"`` or ``index=None``.
 
     Raises:
-        InputError: if the query is no classifier, or if no recording can be used.
+        InputError: if the query or every recording cannot be used.
 
     Example:
         >>> for segment in melodyhmm.label("figures.safetensors", "takes/"):
@@ -52,6 +54,49 @@ def label(query: Any, collection: Any, threshold: float | None = None, **setting
     """
     with Collection._unlisted(collection, *configure("label", settings)) as music:
         return music.label(query, threshold)
+
+
+def discover(
+    collection: Any,
+    top: int | None = None,
+    shortest: float | None = None,
+    longest: float | None = None,
+    **settings: Any,
+) -> Patterns:
+    """Find the melodic patterns that come again, in any key and at any tempo. Chance repeats are left out.
+
+    Args:
+        collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
+        top: the most patterns to give; 10 by default.
+        shortest, longest: limits on a pattern's seconds.
+        settings: such as ``include="*.wav"``, ``device="cpu"`` or ``index=None``.
+
+    Raises:
+        InputError: if a setting is wrong, if no recording can be used, or if there are over 200,000 notes.
+
+    Example:
+        >>> for occurrence in melodyhmm.discover("concert.mp3", longest=8)[0].occurrences:
+        ...     print(occurrence.start, occurrence.end, occurrence.transposition)
+    """
+    with Collection._unlisted(collection, *configure("discover", settings)) as music:
+        return music.discover(top, shortest, longest)
+
+
+def relate(collection: Any, **settings: Any) -> Relations:
+    """Say how alike a collection's tunes are, each taken whole, and group those that are one tune.
+
+    Args:
+        collection: the path of a folder or a book, or a list of files or of ``(samples, rate)``.
+        settings: such as ``include="*.mid"``, ``device="cpu"`` or ``index=None``.
+
+    Raises:
+        InputError: unless there are from 2 to 5,000 usable tunes, with at most 200,000 notes.
+
+    Example:
+        >>> melodyhmm.relate("songs/").groups
+    """
+    with Collection._unlisted(collection, *configure("relate", settings)) as music:
+        return music.relate()
 
 
 def train(examples: PathLike, **settings: Any) -> Any:
@@ -92,7 +137,8 @@ def evaluate(set: PathLike, **settings: Any) -> dict[str, Any]:
     """The figures of a model on an annotated set, as ``melodyhmm evaluate format=json`` gives them.
 
     Args:
-        set: a folder with recordings, ``queries/`` and ``truth.csv``; or with ``train/`` and ``test/``.
+        set: a folder with recordings, ``queries/`` and ``truth.csv``; with ``train/`` and ``test/``; or with
+            recordings and ``tunes/``, ``patterns.csv`` or ``families.csv``.
         settings: such as ``model="vdhmm"`` or ``queries="queries-rough"``.
 
     Returns:

@@ -21,9 +21,11 @@ from melodyhmm.io.typed import format_notes
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hit, Hits
+from melodyhmm.output.patterns import Patterns
+from melodyhmm.output.segments import Segments
 from melodyhmm.query.reader import QueryReader
 from melodyhmm.query.variants import variants_of
-from melodyhmm.results.segments import Segments
+from melodyhmm.results.relations import Relations
 from melodyhmm.runtime.devices import in_float32
 from melodyhmm.runtime.executors import Progress
 from melodyhmm.store.listing import Listing
@@ -32,6 +34,7 @@ from melodyhmm.tasks import search as searching
 from melodyhmm.tasks.search import SearchSettings
 
 _KEPT_BYTES = 1 << 30  # of what stages derive from the features: about 60 hours of audio
+_TOP = 10  # patterns
 _SETTINGS = tuple(field.name for field in fields(SearchSettings))
 # These need no new model. Users' copies of older configs lack some.
 _PLAIN_KEYS = (*_SETTINGS, "bpm", "query_start", "query_end", "query_track")
@@ -57,7 +60,7 @@ class _Setup:
         return cls(model, tracker or build(config, "tracker"), keys)
 
     def __post_init__(self) -> None:
-        if "top" in self.keys:  # `label` has none of them
+        if "exact" in self.keys:  # only a search has them all
             _ = self.settings  # which checks them
 
     @property
@@ -165,7 +168,8 @@ class Collection:
 
         Args:
             query: typed notes; the path of a MIDI file, a score, a text file, a recording, a saved classifier or a
-                folder of those; ``(samples, rate)``; a ``Hit``; a ``Classifier``; or a list of queries.
+                folder of those; ``(samples, rate)``; a ``Hit``, a ``Pattern`` or a ``Classifier``; or a list of
+                queries. With the collection itself as the query, each tune's hits are its relatives.
             top: hits for each query; 10 by default.
             settings: keys for this search alone, such as ``exclude_self=True``, ``include="live/*"``, ``bpm=90``,
                 ``query_start=83.5`` (seconds) or ``model="vdhmm"``. The index, device and workers cannot change.
@@ -184,42 +188,92 @@ class Collection:
         return hits
 
     def label(self, query: Any, threshold: float | None = None, **settings: Any) -> Segments:
-        """Label every recording from start to end with a classifier's classes. What is none of them is left out.
+        """Label every recording from start to end, with classes or with tunes. What is none of them is left out.
 
         Args:
-            query: a ``Classifier``, or the path of a saved one.
+            query: a ``Classifier`` or the path of a saved one; or tunes, in any form that ``search`` takes.
             threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
             settings: ``include`` and ``exclude``, for this call alone.
 
         Raises:
-            InputError: if the query is no classifier, or if no recording can be used.
+            InputError: if the query or every recording cannot be used.
 
         Example:
-            >>> [(segment.start, segment.end, segment.label) for segment in music.label("figures.safetensors")]
+            >>> [(segment.start, segment.end, segment.label) for segment in music.label("book.abc")]
         """
         return self._label(query, threshold, settings)
 
+    def discover(
+        self, top: int | None = None, shortest: float | None = None, longest: float | None = None, **settings: Any
+    ) -> Patterns:
+        """Find the melodic patterns that come again, in any key and at any tempo. Chance repeats are left out.
+
+        Args:
+            top: the most patterns to give; 10 by default.
+            shortest, longest: limits on a pattern's seconds.
+            settings: ``include`` and ``exclude``, for this call alone.
+
+        Raises:
+            InputError: if a setting is wrong, or if there are over 200,000 notes.
+
+        Example:
+            >>> music.search(music.discover(longest=8)[0])
+        """
+        from melodyhmm.tasks.discover import DiscoverySettings, discover  # a search needs none of that code
+
+        with self._working():
+            (setup, globs), wanted = (
+                self._with(settings),
+                DiscoverySettings(_TOP if top is None else top, shortest, longest),
+            )
+            return discover(self._listing(setup.model.tracker).chosen(globs), wanted, self._workspace)
+
+    def relate(self, **settings: Any) -> Relations:
+        """Say how alike the tunes are, each taken whole, and group those that are one tune.
+
+        Args:
+            settings: ``include`` and ``exclude``, for this call alone.
+
+        Raises:
+            InputError: unless there are from 2 to 5,000 tunes, with at most 200,000 notes.
+
+        Example:
+            >>> music.relate().groups
+        """
+        from melodyhmm.tasks.relate import relate
+
+        with self._working():
+            setup, globs = self._with(settings)
+            return relate(self._listing(setup.model.tracker).chosen(globs), self._workspace)
+
     def _label(self, query: Any, threshold: float | None, settings: dict[str, Any], sketched: bool = False) -> Segments:
-        from melodyhmm.tasks import label as labelling  # a search needs none of that code
+        from melodyhmm.tasks import label as labelling
+        from melodyhmm.tasks.track_list import track_list
 
         with self._working():
             if threshold is not None:
                 require_number("threshold", threshold, 0, 1)
-            setup, globs = self._with(settings)
-            classifier, name = labelling.classifier_of(query, setup.tracker)
-            listing = self._listing(classifier._tracker if classifier._labeller else setup.model.tracker).chosen(globs)
-            segments = labelling.label(classifier, name, listing, setup.model, threshold, self._workspace)
+            (setup, globs), bad_queries = self._with(settings), list[FileError]()
+            if labelling.is_classifier(query):
+                classifier, name = labelling.classifier_of(query, setup.tracker)
+                task, tracker = partial(labelling.label, classifier, name), classifier._labeller and classifier._tracker
+            else:
+                tunes, bad_queries = replace(self._reader(setup), check=_is_no_class).melodies_of(query)
+                task, tracker = partial(track_list, tunes), None
+            listing = self._listing(tracker or setup.model.tracker).chosen(globs)
+            segments = task(listing, setup.model, threshold, self._workspace)
             failed = [problem for problem in segments.skipped if problem not in listing.skipped]
             usable = [r for r in listing.recordings if r.name not in {problem.file for problem in failed}]
             Listing(usable, failed).require_usable()
             segments._sketches = {recording.name: labelling.sketch(recording) for recording in usable if sketched}
+        segments.skipped[:0] = bad_queries
         return segments
 
     def _search(self, melodies: Sequence[Melody], listing: Listing, setup: _Setup) -> Hits:
         hits, failed = list[Hit](), dict[str, FileError]()
         batches = [(owner, list(group)) for owner, group in groupby(melodies, lambda m: getattr(m, "classifier", None))]
         for classifier, batch in batches:
-            task = _spotting(classifier) if classifier else searching.search
+            task = _spotting(classifier) if classifier else _searching(batch, listing, setup)
             found, problems = task(batch, listing, setup.model, setup.settings, self._workspace)
             hits += found
             failed = {problem.file: problem for problem in problems} | failed
@@ -233,7 +287,8 @@ class Collection:
         result.query_tracks = {melody.name: melody.track for melody in melodies if melody.track}
         result.expected_false_matches = expected
         result._of_classes = all(classifier for classifier, _ in batches)
-        result._seconds = {melody.name: melody.seconds for melody in melodies}
+        result._melodies = {melody.name: melody for melody in melodies}
+        result._lengths = listing.lengths
         return result
 
     @contextmanager
@@ -293,6 +348,26 @@ def _class_queries(tracker: Tracker, path: Any) -> list[Melody]:
     from melodyhmm.classify.model import class_queries  # most searches need none of that code
 
     return class_queries(path, tracker)
+
+
+def _is_no_class(tune: Melody) -> None:
+    if hasattr(tune, "classifier"):
+        raise InputError("a classifier labels by itself: give it alone, without tunes or other classifiers")
+
+
+def _searching(queries: Sequence[Melody], listing: Listing, setup: _Setup) -> Any:
+    """A paper's model, or a passage, is never asked about whole tunes."""
+    is_cut = any(setup.keys.get(key) is not None for key in ("query_start", "query_end", "query_track"))
+    if (
+        len(queries) < 2
+        or setup.model.as_written
+        or is_cut
+        or not listing.are_all_of([query.source for query in queries])
+    ):
+        return searching.search
+    from melodyhmm.tasks.relate import search_relatives
+
+    return search_relatives
 
 
 def _spotting(classifier: Any) -> Any:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from glob import escape
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
@@ -47,11 +49,15 @@ def evaluate(
     location: Any, config: DictConfig, tracker: Tracker | None, progress: Progress | None = None
 ) -> dict[str, Any]:
     """The figures of a model on an annotated set."""
+    from melodyhmm.evaluation import studies
     from melodyhmm.evaluation.sets import is_pattern_set, read_search_set
     from melodyhmm.tasks.evaluate import evaluate_classifier, evaluate_search
 
     folder, seed = expand(location), value(config, "seed")
     require_number("seed", seed, 0, 2**32 - 1, whole=True)
+    if kind := studies.study_in(folder):
+        with Collection._unlisted(studies.recordings_in(folder), config, tracker, progress) as music:
+            return _study(kind, folder, music, config, seed)
     if is_pattern_set(folder):
         with workspace_for(config, progress) as workspace:
             model = build(config, "model", **({"tracker": tracker} if tracker else {}))
@@ -61,3 +67,17 @@ def evaluate(
         return evaluate_search(
             annotated, lambda q: music._reader().melodies_of(q)[0], music._listing, music.search, seed
         )
+
+
+def _study(kind: str, folder: Path, music: Collection, config: DictConfig, seed: int) -> dict[str, Any]:
+    from melodyhmm.evaluation import studies
+
+    if kind == studies.FAMILIES:
+        families = studies.read_families(folder)
+        return studies.family_figures(music.relate(), families, seed)
+    if kind == studies.TUNES:
+        lists = studies.read_track_lists(folder, config.get("labels"), config.get("tier"))
+        return studies.track_list_figures(segments := music.label(folder / kind), lists, segments._lengths, seed)
+    truth = studies.read_patterns(folder)  # each recording is asked for twice as many as it has
+    found: dict[str, Any] = {file: music.discover(2 * len(its), include=[escape(file)]) for file, its in truth.items()}
+    return studies.pattern_figures(found, truth, seed)

@@ -45,6 +45,7 @@ class Melody:
     track: str | None = None
     source: object = field(default=None, compare=False, repr=False)
     piece: int | None = field(default=None, compare=False)
+    title: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if sum(bool(note.pitches) and not note.optional for note in self.notes) < 2:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,32 @@ class Accuracy:
         for name, value in vars(self).items():
             if name != "merge_repeated":
                 require_number(f"model's {name}", value, 0.01 * name.endswith("_error"), 100)
+
+    def rewards(self, seconds: NDArray) -> NDArray:
+        """What notes of these lengths earn."""
+        return (seconds / max(np.median(seconds), 1e-6)).clip(0.25, 3) ** self.weight_exponent
+
+    def tolerances(self, has_tempo: bool = True, has_rhythm: bool = True) -> Tolerances:
+        first_weight = has_rhythm / self.tempo_error**2 * (1 if has_tempo else _UNKNOWN_TEMPO_SLACK)
+        of_pitch = (self.pitch_error**-2, self.wrong_pitch, self.key_drift)
+        return Tolerances(
+            *of_pitch, has_rhythm / self.length_error**2, self.wrong_length, self.tempo_drift, first_weight
+        )
+
+
+WRITTEN = Accuracy()
+HEARD = Accuracy(
+    wrong_pitch=1.5,
+    key_drift=0.2,
+    length_error=0.9,
+    wrong_length=1.4,
+    tempo_drift=0.2,
+    tempo_error=1.2,
+    extra_note=0.3,
+    missing_note=0.3,
+    weight_exponent=0.3,
+    merge_repeated=True,
+)
 
 
 class Line(NamedTuple):
@@ -92,7 +119,7 @@ class NotePattern:
         self.has_tempo, pace, melody = melody.has_tempo, melody.pace, melody.legato(accuracy.merge_repeated)
         graph = unrolling.unroll(melody)
         seconds = np.array([melody.notes[note].seconds for note in graph.notes]) * pace
-        rewards = (seconds / np.median(seconds)).clip(0.25, 3) ** accuracy.weight_exponent
+        rewards = accuracy.rewards(seconds)
         nodes = [(step, pitch) for step, note in enumerate(graph.notes) for pitch in melody.notes[note].pitches]
         steps, pitches = (np.array(column) for column in zip(*nodes, strict=True))
         moves = sorted(
@@ -113,12 +140,26 @@ class NotePattern:
         written = np.cumsum([0, *(note.seconds for note in melody.notes)])
         self.spans = np.column_stack((written[:-1], written[1:]))[np.array(graph.notes)[steps]]
         self.full_score = float(rewards[1:][~np.array(graph.extra[1:])].sum())
-        time_weight = melody.has_rhythm / accuracy.length_error**2
-        first_weight = melody.has_rhythm / accuracy.tempo_error**2 * (1 if self.has_tempo else _UNKNOWN_TEMPO_SLACK)
-        pitch_limits = (accuracy.pitch_error**-2, accuracy.wrong_pitch, accuracy.key_drift)
-        self.tolerances = Tolerances(
-            *pitch_limits, time_weight, accuracy.wrong_length, accuracy.tempo_drift, first_weight
-        )
+        self.tolerances = accuracy.tolerances(self.has_tempo, melody.has_rhythm)
+
+
+def stretch_as_pattern(reference: Reference, first: int, last: int, rewards: NDArray, accuracy: Accuracy) -> Pattern:
+    """As ``NotePattern``, but far quicker, for notes of a line that are to be aligned with the line itself."""
+    targets, backs, strides = _plain_moves(last - first)
+    costs = ((backs - 1) * accuracy.extra_note).astype(np.float32)
+    log_gaps = reference.log_gaps[backs - 1, first + targets]
+    values, rewards = (np.array(column[first:last], np.float32) for column in (reference.values, rewards))
+    return Pattern(values, rewards, targets, targets - backs, strides, log_gaps, costs)
+
+
+@lru_cache(maxsize=256)
+def _plain_moves(notes: int) -> tuple[NDArray, ...]:
+    """Each move's target, and how far it goes in the pattern and in the reference."""
+    steps = [
+        (back, stride) for back in range(1, _STRIDES + 1) for stride in range(1, (_STRIDES if back == 1 else 2) + 1)
+    ]
+    moves = [(target, back, stride) for target in range(notes) for back, stride in steps if back <= target]
+    return tuple(np.array(moves, np.int64).reshape(-1, 3).T.copy())
 
 
 def _jumps(graph: unrolling.Unrolled, seconds: NDArray, rewards: NDArray) -> Iterator[tuple[int, int, float, float]]:

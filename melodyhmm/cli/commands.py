@@ -7,15 +7,20 @@ from contextlib import contextmanager
 from omegaconf import DictConfig
 
 from melodyhmm import jobs
-from melodyhmm.cli.run_folder import RunFolder, format_figures
+from melodyhmm.cli.comparison import Run, comparison
+from melodyhmm.cli.delivery import deliver
+from melodyhmm.cli.run_folder import RunFolder, format_figures, read_figures
 from melodyhmm.cli.terminal import emit, progress_display
 from melodyhmm.collection import Collection
 from melodyhmm.config import build, globs_of, value
 from melodyhmm.errors import InputError, import_extra, printable
-from melodyhmm.io.files import make_folder
+from melodyhmm.io.files import expand, make_folder
 from melodyhmm.output.excerpts import save_clips
 from melodyhmm.output.formats import HIT_WRITERS
 from melodyhmm.output.labelled_clips import PREDICTION_WRITERS
+from melodyhmm.output.patterns import PATTERN_WRITERS
+from melodyhmm.output.relations import RELATION_WRITERS
+from melodyhmm.output.segments import SEGMENT_WRITERS
 from melodyhmm.output.text import as_json, as_table, clock
 from melodyhmm.store import upkeep
 from melodyhmm.store.catalogues import Catalogue
@@ -23,7 +28,6 @@ from melodyhmm.store.folder import Index
 from melodyhmm.store.workspace import Workspace
 from melodyhmm.tasks.search import prepare_search
 
-_SEVERAL_RECORDINGS = "these labels are of several recordings, each named in its text; give one file to label it alone"
 logger = logging.getLogger(__name__)
 
 
@@ -49,21 +53,27 @@ def search(config: DictConfig) -> None:
     if config.format not in ("table", "json", "html"):  # those show it themselves
         for query, notes in hits.heard.items():
             logger.info("heard in %s: %s", printable(query), notes)
-    if config.format == "audacity" and len({hit.file for hit in hits}) > 1:
-        logger.warning(_SEVERAL_RECORDINGS)
-    emit(HIT_WRITERS[config.format](hits), value(config, "output"), config.format)
+    deliver(hits, HIT_WRITERS, config)
     if clips_to:
         save_clips(hits, clips_to)
 
 
 def label(config: DictConfig) -> None:
-    from melodyhmm.output.segments import SEGMENT_WRITERS
-
     with _opened(config) as collection:
         segments = collection._label(value(config, "query"), value(config, "threshold"), {}, config.format == "html")
-    if config.format == "audacity" and len({segment.file for segment in segments}) > 1:
-        logger.warning(_SEVERAL_RECORDINGS)
-    emit(SEGMENT_WRITERS[config.format](segments), value(config, "output"), config.format)
+    deliver(segments, SEGMENT_WRITERS, config)
+
+
+def discover(config: DictConfig) -> None:
+    with _opened(config) as collection:
+        patterns = collection.discover(*(value(config, key) for key in ("top", "shortest", "longest")))
+    deliver(patterns, PATTERN_WRITERS, config)
+
+
+def relate(config: DictConfig) -> None:
+    with _opened(config) as collection:
+        relations = collection.relate()
+    deliver(relations, RELATION_WRITERS, config)
 
 
 def index(config: DictConfig) -> None:
@@ -142,6 +152,15 @@ def evaluate(config: DictConfig) -> None:
         figures = jobs.evaluate(value(config, "set"), config, None, progress)
     folder.record(figures)
     emit(format_figures(figures, config.format), value(config, "output"), config.format)
+
+
+def compare(config: DictConfig) -> None:
+    folders = [value(config, key) for key in ("baseline", "run")]
+    runs = [Run({"run": folder}, read_figures(expand(folder))) for folder in folders]
+    items = [{(name, item) for name, scores in run.figures.get("each", {}).items() for item in scores} for run in runs]
+    if not items[0] & items[1]:
+        raise InputError("the two runs have no scores for the same queries; evaluate both on one set")
+    emit(comparison(runs, 0)[config.format], value(config, "output"), config.format)
 
 
 def check(config: DictConfig) -> None:

@@ -5,7 +5,7 @@ from textwrap import fill
 from melodyhmm.config_files import choices
 
 OVERVIEW = """\
-melodyhmm finds a melody in recordings, and learns pattern classifiers from examples.
+melodyhmm finds melodies in recordings, learns and labels figures, and discovers what comes again.
 
 usage: melodyhmm COMMAND key=value ...
 
@@ -13,9 +13,12 @@ usage: melodyhmm COMMAND key=value ...
   index     extract a collection's features ahead of searching
   train     learn a classifier, or a model's weights, from examples
   classify  label clips with a trained classifier
-  label     label whole recordings with a trained classifier
+  label     label whole recordings with a trained classifier, or with the tunes of a book
+  discover  find the patterns that come again
+  relate    group the tunes that are one tune
   evaluate  measure a model on an annotated set
-  serve     search, see and hear the hits in a web page
+  compare   test whether one evaluation beats another
+  serve     search, hear and mark results in a web page
   check     test and time the kernels on this machine
 
 examples:
@@ -36,8 +39,16 @@ def _listed(setting: str) -> str:
 _MODELS = f"""\
 {_listed("model=auto")}
   frontend=         half_tone or quarter_tone; by default the first for training, and the second for a search
-{_listed("tracker=voices")}
+{_listed("tracker=real_voices")}
   experiment=       a paper's settings, from configs/experiment/"""
+
+_FILES = """\
+  collection=       a recording, a pitch track (NAME.f0.csv), a MIDI file or a score, or a folder
+  include=          globs that choose among the files, as in *.flac,live/*; exclude= leaves files out"""
+
+_OF_STRETCHES = """\
+  format=table      table, json, csv or html; or labels: audacity, sonic, textgrid or eaf
+  output=           a file, in place of standard output; for labels, FOLDER/ gives each recording its own"""
 
 _SHARED = """
   index=auto        the folder that keeps features; auto is in your cache folder, null keeps nothing
@@ -82,8 +93,8 @@ keys:
   top=10            hits for each query
   threshold=0.01    a hit is a match if chance would give it with a lower probability
   false_discovery_rate=  in its place, for a batch: the share of matched queries that may be false
-  format=table      table, json, csv, audacity or html
-  output=           a file, in place of standard output
+{_OF_STRETCHES}
+                    format=notes is CSV with a row for each note, and the pitch that was played
   clips_to=         a folder in which to save each hit's sound
   exact=false       true skips the quick first pass
 {_MODELS}{_SHARED}""",
@@ -138,20 +149,45 @@ keys:
   format=table      table, json or csv
   output=           a file, in place of standard output{_SHARED}""",
     "label": f"""\
-Label whole recordings with the classes of a trained classifier. What is none of them is left out.
+Label whole recordings with the classes of a trained classifier, or with tunes. What is none of them is left out.
 
-usage: melodyhmm label query=FILE.safetensors collection=C [key=value ...]
+usage: melodyhmm label query=Q collection=C [key=value ...]
 
 examples:
   melodyhmm label query=figures.safetensors collection=takes/ format=html output=takes.html
-  melodyhmm label query=figures.safetensors collection=take.wav format=audacity output=take.txt
+  melodyhmm label query=figures.safetensors collection=takes/ format=textgrid output=labels/
+  melodyhmm label query=book.abc collection=dance.mp3
 
 keys:
-  query=            a file from melodyhmm train
-  collection=       a recording, a pitch track (NAME.f0.csv), a MIDI file or a score, or a folder
-  include=          globs that choose among the files, as in *.flac,live/*; exclude= leaves files out
+  query=            a file from melodyhmm train; or tunes, in any form that a search takes
+{_FILES}
   threshold=0.3     the least probability of a segment
-  format=table      table, json, csv, audacity or html
+{_OF_STRETCHES}{_SHARED}""",
+    "discover": f"""\
+Find the melodic patterns that come again, in any key and at any tempo, in one file or across a collection.
+
+usage: melodyhmm discover collection=C [key=value ...]
+
+examples:
+  melodyhmm discover collection=concert.mp3 format=html output=patterns.html
+  melodyhmm discover collection=takes/ longest=4 format=audacity output=labels/
+
+keys:
+{_FILES}
+  top=10            the most patterns to give
+  shortest=         the least seconds of a pattern; longest= is the most
+{_OF_STRETCHES}{_SHARED}""",
+    "relate": f"""\
+Say how alike a collection's tunes are, each taken whole, and group those that are one tune.
+
+usage: melodyhmm relate collection=C [key=value ...]
+
+example:
+  melodyhmm relate collection=songs/ format=csv output=similarities.csv
+
+keys:
+{_FILES}
+  format=table      table (the groups), csv (every similarity), or json (both)
   output=           a file, in place of standard output{_SHARED}""",
     "evaluate": f"""\
 Measure a model on an annotated set.
@@ -163,7 +199,8 @@ examples:
   melodyhmm evaluate --multirun set=violin/ model=vdhmm,tempo frontend=half_tone,quarter_tone
 
 keys:
-  set=              audio/, midi/ or scores/, with queries/ and truth.csv or labels/; or train/ and test/
+  set=              audio/, midi/ or scores/, with queries/ and truth.csv or labels/; or train/ and test/;
+                    or recordings with tunes/, patterns.csv or families.csv
   queries=queries   the name of the set's folder of queries
   labels=, tier=    as for train, where train/ and test/ hold labelled recordings
   top=100           hits for each query
@@ -171,6 +208,15 @@ keys:
   output=           a file, in place of standard output
   run_dir=          the folder for the config, figures and plots; by default outputs/DATE/TIME; null writes none
 {_MODELS}{_SHARED}""",
+    "compare": """\
+Compare two evaluations of one set, query by query: the gain, its 95% interval, and a paired test's p.
+
+usage: melodyhmm compare baseline=DIR run=DIR [key=value ...]
+
+keys:
+  baseline=, run=   folders that melodyhmm evaluate wrote, as its run_dir=
+  format=table      table, json or csv
+  output=           a file, in place of standard output""",
     "check": """\
 Print versions and devices, compare each kernel with its definition on each device, and time both.
 

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import traceback
 from contextlib import redirect_stdout
 from io import StringIO
 from itertools import product
@@ -16,7 +17,8 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from melodyhmm.cli.arguments import Request
-from melodyhmm.cli.run_folder import FIGURES_FILE, new_run_path, scalars
+from melodyhmm.cli.comparison import Run, comparison
+from melodyhmm.cli.run_folder import FIGURES_FILE, new_run_path, read_figures
 from melodyhmm.cli.running import run_command
 from melodyhmm.cli.terminal import emit, logging_to_terminal
 from melodyhmm.cli.usage import USAGE, check_usage
@@ -24,22 +26,8 @@ from melodyhmm.config import TEXT_KEYS, as_override, compose_with_overrides, esc
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.errors import InputError, printable
 from melodyhmm.io.files import expand, make_folder, write_atomically
-from melodyhmm.output.text import as_csv, as_json, as_table
 
 _JOB_FILE = "job.json"
-_HEADLINE = (
-    "map",
-    "mrr",
-    "top1",
-    "top10",
-    "recall",
-    "fom",
-    "accuracy",
-    "f1",
-    "fitness",
-    "search_seconds",
-    "train_seconds",
-)
 
 
 def _choices(key: str, text: str | None) -> list[str]:
@@ -115,31 +103,23 @@ def _job(command: str, swept: list[str], config: DictConfig) -> None:
         record["result"] = value(config, "output")
     except InputError as error:  # the other jobs' figures are still wanted
         record["error"] = str(error)
+    except Exception as error:
+        record["error"] = printable(f"{type(error).__name__}: {error}"[:300])
+        write_atomically(folder / "traceback.txt", traceback.format_exc().encode(errors="backslashreplace"))
     write_atomically(folder / _JOB_FILE, json.dumps(record, default=str).encode())
 
 
 def _summarise(command: str, folder: Path, config: DictConfig) -> None:
-    rows, errors = [], []
-    for path in sorted(folder.glob(f"*/{_JOB_FILE}"), key=lambda path: (len(path.parent.name), path.parent.name)):
-        job, figures = json.loads(path.read_text()), path.with_name(FIGURES_FILE)
-        if "error" in job:
-            errors.append(job["error"])
-            rows.append(job["settings"] | {"error": job["error"]})
-        else:
-            rows.append(
-                job["settings"]
-                | (scalars(json.loads(figures.read_text())) if figures.exists() else {"result": job["result"]})
-            )
-    if len(errors) == len(rows):
-        raise InputError(errors[0] if errors else "the launcher ran no jobs")
-    columns = list(dict.fromkeys(name for row in rows for name in row))
-    table = as_csv([columns, *([row.get(name) for name in columns] for row in rows)])
-    write_atomically(folder / "comparison.csv", table.encode())
-    shown = [name for name in columns if name in (*job["settings"], *_HEADLINE, "result", "error")]
-    text = as_table(shown, ([row.get(name) for name in shown] for row in rows), left=range(len(job["settings"])))
-    style = config.format if command == "evaluate" else "table"
-    emit(
-        {"table": text, "csv": table, "json": as_json({"runs": rows})}[style],
-        value(config, "output") if command == "evaluate" else None,
-    )
+    paths = sorted(folder.glob(f"*/{_JOB_FILE}"), key=lambda path: (len(path.parent.name), path.parent.name))
+    jobs, runs = [json.loads(path.read_text()) for path in paths], list[Run]()
+    if all("error" in job for job in jobs):
+        raise InputError(jobs[0]["error"] if jobs else "the launcher ran no jobs")
+    for job, path in zip(jobs, paths, strict=True):
+        has_figures = "error" not in job and path.with_name(FIGURES_FILE).exists()
+        outcome = {} if has_figures else {key: job[key] for key in ("error", "result") if key in job}
+        runs.append(Run(job["settings"] | outcome, read_figures(path.parent) if has_figures else {}))
+    texts = comparison(runs, config.get("seed", 0))
+    write_atomically(folder / "comparison.csv", texts["csv"].encode())
+    is_evaluation = command == "evaluate"
+    emit(texts[config.format if is_evaluation else "table"], value(config, "output") if is_evaluation else None)
     print(f"every run, and comparison.csv, is in {printable(str(folder))}", file=sys.stderr)

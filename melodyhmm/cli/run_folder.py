@@ -3,6 +3,7 @@
 import json
 import logging
 import platform
+from contextlib import suppress
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -13,10 +14,10 @@ from omegaconf import DictConfig, OmegaConf
 from melodyhmm import __version__
 from melodyhmm.config import value
 from melodyhmm.defaults import complete
-from melodyhmm.errors import printable
+from melodyhmm.errors import FileError, printable
 from melodyhmm.evaluation.events import class_table
 from melodyhmm.evaluation.metrics import confusion_table
-from melodyhmm.io.files import check_writable, encode_text, expand, make_folder, write_atomically
+from melodyhmm.io.files import check_can_hold, encode_text, make_folder, read_text, write_atomically
 from melodyhmm.output.text import as_csv, as_json, as_table
 
 FIGURES_FILE = "figures.json"
@@ -36,10 +37,7 @@ class RunFolder:
     def __init__(self, config: DictConfig) -> None:
         self.config, self.location = config, value(config, "run_dir")
         if self.location is not None:
-            nearest = expand("outputs" if self.location == "auto" else self.location).absolute() / ".probe"
-            while not nearest.parent.exists():
-                nearest = nearest.parent
-            check_writable(nearest)
+            check_can_hold("outputs" if self.location == "auto" else self.location)
 
     def record(
         self,
@@ -60,6 +58,10 @@ class RunFolder:
             "run.json": json.dumps({"seed": self.config.seed, "versions": versions}, indent=2).encode(),
             FIGURES_FILE: json.dumps(figures, indent=2).encode(),
         }
+        if each := figures.get("each"):
+            items = dict.fromkeys(item for scores in each.values() for item in scores)
+            rows = ([item, *(scores.get(item) for scores in each.values())] for item in items)
+            files["scores.csv"] = encode_text(as_csv([["item", *each], *rows]), is_csv=True)
         if html:
             files["report.html"] = encode_text(html, is_csv=False)
         if curves:
@@ -75,6 +77,14 @@ class RunFolder:
         logger.info("the config, figures and plots are in %s", printable(str(folder)))
 
 
+def read_figures(folder: Path) -> dict[str, Any]:
+    """Those that a run recorded there."""
+    with suppress(ValueError):
+        if isinstance(figures := json.loads(read_text(folder / FIGURES_FILE)), dict):
+            return figures
+    raise FileError(folder, f"not a run's folder: it has no {FIGURES_FILE} that can be read")
+
+
 def scalars(figures: dict[str, Any]) -> dict[str, Any]:
     return {name: figure for name, figure in figures.items() if isinstance(figure, int | float)}
 
@@ -85,7 +95,7 @@ def format_figures(figures: dict[str, Any], style: str) -> str:
     intervals = {name: f"{low:g} to {high:g}" for name, (low, high) in figures["intervals"].items()}
     rows = [(name, figure, intervals.get(name)) for name, figure in scalars(figures).items()]
     text = as_table(("figure", "value", "95% interval"), rows, left=(0, 2))
-    if "f1" in figures:
+    if "classes" in figures:
         text += "\n" + class_table(figures["classes"])
     if figures.get("worst"):
         text += "\n" + as_table(("worst queries", "average precision"), figures["worst"].items(), left=(0,))

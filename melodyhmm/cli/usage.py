@@ -1,5 +1,6 @@
 """What each command requires. This is checked before torch is imported, so that mistakes show at once."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ from omegaconf import DictConfig
 
 from melodyhmm.config import value
 from melodyhmm.errors import InputError, suggestion
-from melodyhmm.io.files import check_writable, expand
+from melodyhmm.io.files import check_can_hold, check_writable, expand
 
 
 class Usage(NamedTuple):
@@ -15,13 +16,18 @@ class Usage(NamedTuple):
     formats: tuple[str, ...] = ()
 
 
+FOR_EACH_RECORDING = ("audacity", "sonic", "textgrid", "eaf")
+_OF_STRETCHES = ("table", "json", "csv", "html", *FOR_EACH_RECORDING)
 USAGE = {
-    "search": Usage(("query", "collection"), ("table", "json", "csv", "audacity", "html")),
-    "label": Usage(("query", "collection"), ("table", "json", "csv", "audacity", "html")),
+    "search": Usage(("query", "collection"), (*_OF_STRETCHES, "notes")),
+    "label": Usage(("query", "collection"), _OF_STRETCHES),
+    "discover": Usage(("collection",), _OF_STRETCHES),
+    "relate": Usage(("collection",), ("table", "json", "csv")),
     "index": Usage(()),
     "train": Usage(("examples", "output"), ("table", "json", "html")),
     "classify": Usage(("classifier", "clips"), ("table", "json", "csv")),
     "evaluate": Usage(("set",), ("table", "json", "csv")),
+    "compare": Usage(("baseline", "run"), ("table", "json", "csv")),
     "check": Usage(()),
     "serve": Usage(("collection",)),
 }
@@ -34,9 +40,18 @@ def check_usage(command: str, config: DictConfig) -> None:
             raise InputError(f"{key}= is missing; see --help")
     if formats and (chosen := str(value(config, "format"))) not in formats:
         raise InputError(f"format: {command} has no format '{chosen}'{suggestion(chosen, formats)}")
-    if "output" in config and (output := value(config, "output")):
+    if "output" in config and is_folder_output(config):
+        check_can_hold(value(config, "output"))
+    elif "output" in config and (output := value(config, "output")):
+        if output.endswith(("/", os.sep)) and set(FOR_EACH_RECORDING) <= set(formats):
+            raise InputError(f"output: a folder takes a file for each recording, as {', '.join(FOR_EACH_RECORDING)}")
         check_writable(expand(output))
         _protect_inputs(expand(output), [expand(value(config, key)) for key in required if key != "output"])
+
+
+def is_folder_output(config: DictConfig) -> bool:
+    output = (value(config, "output") or "") if config.format in FOR_EACH_RECORDING else ""
+    return bool(output) and (output.endswith(("/", os.sep)) or os.path.isdir(expand(output)))  # noqa: PTH112 (Path's can raise)
 
 
 def _protect_inputs(output: Path, inputs: list[Path]) -> None:

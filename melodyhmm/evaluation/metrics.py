@@ -12,7 +12,7 @@ import numpy as np
 
 from melodyhmm.output.text import as_table
 
-_RESAMPLES = 2000
+_RESAMPLES, _FLIPS = 2000, 9999
 _RECALL_STEPS = np.linspace(0, 1, 11)
 
 
@@ -75,14 +75,32 @@ def bootstrap_interval(values: Sequence[float], seed: int) -> list[float]:
     return np.percentile(means, (2.5, 97.5)).round(3).tolist()
 
 
+def figures_of(scores: dict[str, dict[str, float]], seed: int) -> dict[str, Any]:
+    """Each figure's mean and interval, from its score for each query or other item; and those scores."""
+    scores = {name: items for name, items in scores.items() if items}
+    means = {name: round(float(np.mean(list(items.values()))), 3) for name, items in scores.items()}
+    intervals = {name: bootstrap_interval(list(items.values()), seed) for name, items in scores.items()}
+    each = {name: {item: round(float(score), 4) for item, score in items.items()} for name, items in scores.items()}
+    return means | {"intervals": intervals, "each": each}
+
+
+def paired_test(scores: dict[str, float], baseline: dict[str, float], seed: int) -> dict[str, Any] | None:
+    """The mean gain over ``baseline`` on the items of both, its 95% interval, and a two-sided p by flipping signs."""
+    if not len(gains := np.array([score - baseline[item] for item, score in scores.items() if item in baseline])):
+        return None
+    rng, changed = np.random.default_rng(seed), gains[gains != 0]
+    as_far = sum(abs(rng.choice((-1, 1), len(changed)) @ changed) >= abs(changed.sum()) - 1e-9 for _ in range(_FLIPS))
+    p = round(float(as_far + 1) / (_FLIPS + 1), 4)
+    return {"gain": round(float(gains.mean()), 3), "interval": bootstrap_interval(gains.tolist(), seed), "p": p}
+
+
 def search_figures(judged: dict[str, Judged], hours: float, seed: int) -> dict[str, Any]:
     rows = {query: verdicts.figures(hours) for query, verdicts in judged.items()}
-    columns = {name: np.array([row[name] for row in rows.values()]) for name in next(iter(rows.values()))}
+    columns = {name: {query: row[name] for query, row in rows.items()} for name in next(iter(rows.values()))}
     worst = sorted((query for query in rows if rows[query]["map"] < 1), key=lambda query: rows[query]["map"])[:5]
     return {
         "queries": len(judged),
-        **{name: round(float(values.mean()), 3) for name, values in columns.items()},
-        "intervals": {name: bootstrap_interval(values, seed) for name, values in columns.items()},  # type: ignore[arg-type]
+        **figures_of(columns, seed),
         "worst": {query: round(rows[query]["map"], 3) for query in worst},
         "precision_at_recall": np.mean([verdicts.precision_curve() for verdicts in judged.values()], 0)
         .round(3)

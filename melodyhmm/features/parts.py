@@ -164,16 +164,16 @@ class MidiPart(Part):
     frame_seconds = bands.FRAME_SECONDS
 
     def __init__(self, origin: Origin, everything: Voice, is_top: NDArray) -> None:
-        self.origin, self._everything, self._is_top = origin, everything, is_top
+        self.origin, self.everything, self._is_top = origin, everything, is_top
         self.seconds = float(everything.ends.max())
 
     @cached_property
     def notes(self) -> Voice:
-        return self._everything.pick(self._is_top)
+        return self.everything.pick(self._is_top)
 
     @cached_property
     def _drawn(self) -> Drawn:
-        return drawn_notes(np.array([0, len(self._is_top)]), self._everything, self._is_top)
+        return drawn_notes(np.array([0, len(self._is_top)]), self.everything, self._is_top)
 
     def pitch(self, first: int, last: int) -> NDArray:
         frames = np.arange(first, min(last, self.frames()))

@@ -140,6 +140,17 @@ def check_writable(path: PathLike) -> None:
         raise FileError(path, f"cannot be written: {error.strerror}") from None
 
 
+def check_can_hold(folder: PathLike) -> None:
+    """Fail now if files could not be written into ``folder`` later, when it has been made."""
+    nearest = expand(folder).absolute() / ".probe"
+    while not os.path.lexists(nearest.parent):
+        nearest = nearest.parent
+    try:
+        check_writable(nearest)
+    except FileError as error:
+        raise FileError(folder, error.reason) from None
+
+
 def write_atomically(path: PathLike, data: bytes | list[memoryview], durable: bool = True) -> None:
     """Replace ``path`` all at once or not at all. Only data that can be computed again should skip ``durable``."""
     target = Path(os.path.realpath(path))

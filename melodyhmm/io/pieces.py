@@ -146,4 +146,4 @@ def tune_in(piece: Piece, name: str, passage: Passage, track: int | str | None) 
     cut = (track._replace(notes=track.notes.between(*passage)) for track in piece.tracks)
     if not (tracks := [voice for voice in cut if len(voice.notes.starts)]):
         raise InputError("no notes between query_start and query_end")
-    return replace(tune_of(name, tracks, track), has_tempo=piece.has_tempo)
+    return replace(tune_of(name, tracks, track), has_tempo=piece.has_tempo, title=piece.title)

@@ -74,3 +74,10 @@ def melody_of(name: str, voice: Voice, heard: bool = False) -> Melody:
         if rest:
             notes.append(Note((), float(rest)))
     return Melody(name, tuple(notes), heard=heard, offset=float(voice.starts[0]))
+
+
+def voice_of(melody: Melody) -> Voice:
+    """Its notes once through, each at its first choice of pitch, and at its likeliest tempo."""
+    times = np.cumsum([0, *(note.seconds for note in melody.notes)]) * melody.pace
+    sounding = np.array([bool(note.pitches) for note in melody.notes])
+    return Voice(times[:-1][sounding], times[1:][sounding], np.array(melody.pitches))

@@ -6,7 +6,7 @@ It follows no paper; ``align.drift.definition`` gives its equation.
 
 from dataclasses import dataclass
 
-from melodyhmm.align.notes import Accuracy
+from melodyhmm.align.notes import HEARD, WRITTEN, Accuracy
 from melodyhmm.align.tempo import TempoMatcher
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.models.base import StagedModel
@@ -14,19 +14,6 @@ from melodyhmm.searching.rerank.singing import Singing, SingingReranker
 from melodyhmm.searching.retrieve.notes import NoteScan, RunIndex
 from melodyhmm.searching.stages import Pipeline, Retriever
 
-_WRITTEN = Accuracy()
-_HEARD = Accuracy(
-    wrong_pitch=1.5,
-    key_drift=0.2,
-    length_error=0.9,
-    wrong_length=1.4,
-    tempo_drift=0.2,
-    tempo_error=1.2,
-    extra_note=0.3,
-    missing_note=0.3,
-    weight_exponent=0.3,
-    merge_repeated=True,
-)
 _VERIFIER_ALONE = Singing(verifier=1, contour=0, phrase_start=0, tempo=0)
 
 
@@ -34,8 +21,8 @@ _VERIFIER_ALONE = Singing(verifier=1, contour=0, phrase_start=0, tempo=0)
 class NoteAlignment(StagedModel):
     """Cutting a sung query into notes makes errors, so a ``verifier`` scores its candidates again, frame by frame."""
 
-    written: Accuracy = _WRITTEN
-    heard: Accuracy = _HEARD
+    written: Accuracy = WRITTEN
+    heard: Accuracy = HEARD
     shortlist: int = 40  # candidates for the verifier, beyond the hits asked for
     steps_heard: int = 24  # in an octave; with fewer, written pitches are rounded to them
     first_pass: RunIndex | None = None

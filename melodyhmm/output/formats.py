@@ -5,6 +5,7 @@ from collections.abc import Callable
 from melodyhmm.errors import printable
 from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file, what_to_expect
 from melodyhmm.output.text import as_csv, as_json, as_table, clock
+from melodyhmm.results.hit import AlignedNote
 
 _COLUMNS = (
     "query",
@@ -39,7 +40,7 @@ def _hit_table(hits: Hits) -> str:
             title += f"taken from {hits.query_tracks[query]}; query_track= chooses another\n"
         if not any(hit.match for hit in found):
             title += "no match; chance can explain these nearest places\n" if found else "no match\n"
-        in_part = _has_parts(found, hits._seconds.get(query, 0.0))
+        in_part = _has_parts(found, hits._melodies[query].seconds if query in hits._melodies else 0.0)
         rows = [
             (
                 hit.rank,
@@ -59,17 +60,18 @@ def _hit_table(hits: Hits) -> str:
     return "\n".join((*sections, *(f"{line}\n" for line in what_to_expect(hits))))
 
 
-def _hit_labels(hits: Hits) -> str:
-    """Audacity's labels: start, end and text, with tabs between. A classifier's are its matches, in order of time."""
-    if hits._of_classes:
-        several, matches = len({hit.file for hit in hits}) > 1, [hit for hit in hits if hit.match]
-        matches.sort(key=lambda hit: (hit.file, hit.start))
-        return "".join(_label(hit, f"{hit.query} in {hit.file}" if several else hit.query) for hit in matches)
-    return "".join(_label(hit, f"{hit.query} #{hit.rank} in {hit.file}") for hit in hits)
+def _note_rows(hits: Hits) -> str:
+    """``cents`` is how far a note was played above its place in the hit's key."""
+    rows = (
+        (hit.query, hit.rank, hit.file, hit.match, number, *note, note.played, _cents(note))
+        for hit in hits
+        for number, note in enumerate(hit.notes, 1)
+    )
+    return as_csv([("query", "rank", "file", "match", "note", "start", "end", "pitch", "played", "cents"), *rows])
 
 
-def _label(hit: Hit, text: str) -> str:
-    return f"{hit.start:.3f}\t{hit.end:.3f}\t{printable(text)}\n"
+def _cents(note: AlignedNote) -> int | None:
+    return None if note.played is None else round(100 * (note.played - note.pitch))
 
 
 def _hit_report(hits: Hits) -> str:
@@ -82,6 +84,6 @@ HIT_WRITERS: dict[str, Callable[[Hits], str]] = {
     "table": _hit_table,
     "json": lambda hits: as_json(hits.to_dict()),
     "csv": lambda hits: as_csv([_COLUMNS, *([getattr(hit, name) for name in _COLUMNS] for hit in hits)]),
-    "audacity": _hit_labels,
+    "notes": _note_rows,
     "html": _hit_report,
 }

@@ -1,16 +1,23 @@
 """What a search returns: hits that can also be seen and heard."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import NDArray
 
-from melodyhmm.errors import FileError
+from melodyhmm.errors import InputError
+from melodyhmm.melody import Melody
+from melodyhmm.output.annotations import Region, Sheet
 from melodyhmm.output.excerpts import excerpts
-from melodyhmm.results.hit import PlainHit, skipped_rows
+from melodyhmm.output.notebook import MOST_ROWS, Line, table_with_sound
+from melodyhmm.output.performance import as_midi, contour_of
+from melodyhmm.results.base import Results, public_names
+from melodyhmm.results.hit import PlainHit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pretty_midi import PrettyMIDI
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +36,24 @@ class Hit(PlainHit):
         """
         return excerpts([self], rate, margin)[0], rate
 
+    def contour(self) -> tuple[NDArray, NDArray]:
+        """The measured pitch curve: seconds in the recording, and MIDI numbers, which are NaN where there is none.
+
+        Example:
+            >>> seconds, pitches = hits[0].contour()
+        """
+        return contour_of(self)
+
+    def to_midi(self) -> "PrettyMIDI":
+        """The notes as played, at their times in the recording. Bends carry the fractions of a semitone.
+
+        A note in which no pitch was heard is left out.
+
+        Example:
+            >>> hits[0].to_midi().write("played.mid")
+        """
+        return as_midi(self)
+
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw the recording's pitch salience around the hit, with the matched notes over it.
 
@@ -43,10 +68,10 @@ class Hit(PlainHit):
         return plot_hit(self, axes)
 
 
-class Hits(list[Hit]):
+class Hits(Results[Hit]):
     """Hits by query and then by rank. ``skipped`` has the ``file`` and ``reason`` of each unusable file."""
 
-    skipped: list[FileError]
+    _name, _columns = "hits", public_names(Hit)
     queries: list[str]
     heard: dict[str, str]  # the notes heard in each recorded query, as typed notes
     query_tracks: dict[str, str]  # the track that was taken, for each query that has several
@@ -54,17 +79,59 @@ class Hits(list[Hit]):
     _of_classes = False  # whether a classifier judged them all
 
     def __init__(self, hits: Any = (), skipped: Any = (), queries: Any = (), heard: Any = ()) -> None:
-        super().__init__(hits)
-        self.skipped, self.queries, self.heard = list(skipped), list(queries), dict(heard)
-        self.query_tracks = {}
-        self._seconds: dict[str, float] = {}  # each query's length
+        super().__init__(hits, skipped)
+        self.queries, self.heard, self.query_tracks = list(queries), dict(heard), {}
+        self._melodies: dict[str, Melody] = {}  # by name
+        self._lengths: dict[str, float] = {}  # of the files
+
+    def _with(self, items: Iterable[Hit]) -> Self:
+        """A query whose hits have all gone must not seem to have none."""
+        other = super()._with(items)
+        gone = {hit.query for hit in self} - {hit.query for hit in other}
+        other.queries = [query for query in self.queries if query not in gone]
+        other.expected_false_matches = None if gone else self.expected_false_matches
+        return other
 
     def to_dict(self) -> dict[str, Any]:
         """The result as ``format=json`` gives it."""
         more = {name: given for name in ("heard", "query_tracks") if (given := getattr(self, name))}
         if _is_batch(self):
             more["expected_false_matches"] = self.expected_false_matches
-        return {"hits": [hit.to_dict() for hit in self], "skipped": skipped_rows(self.skipped), **more}
+        return super().to_dict() | more
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draw the hits' pitch curves over their query's notes, in its key and its time.
+
+        Args:
+            axes: matplotlib's, to draw on; by default those of a new figure.
+
+        Raises:
+            InputError: unless there are hits, all of one query.
+
+        Example:
+            >>> hits[:5].plot().figure.savefig("performances.png")
+        """
+        from melodyhmm.output.pictures import plot_overlay
+
+        if len(queries := {hit.query for hit in self}) != 1:
+            raise InputError(f"a picture shows the hits of one query, and these are of {len(queries)}; take a slice")
+        return plot_overlay(self, self._melodies.get(self[0].query), axes)
+
+    def _sheet(self) -> Sheet:
+        """A classifier's are its matches, in order of time, so that they can be corrected and trained on."""
+        if self._of_classes:
+            regions = sorted(Region(h.file, h.start, h.end, h.query, h.score) for h in self if h.match)
+        else:
+            regions = [Region(h.file, h.start, h.end, label_of(h), h.score) for h in self]
+        return Sheet("hits", regions, self._lengths)
+
+    def _repr_html_(self) -> str:
+        lines = [Line(hit.to_dict(), hit._origin, hit.start, hit.end, hit._piece) for hit in self[:MOST_ROWS]]
+        return table_with_sound(lines, len(self))
+
+
+def label_of(hit: Hit) -> str:
+    return f"{hit.query} #{hit.rank}" + " (no match)" * (not hit.match)
 
 
 def _is_batch(hits: Hits) -> bool:

@@ -73,42 +73,60 @@ def player(samples: NDArray) -> str:
     return f'<audio controls preload="none" src="data:audio/mpeg;base64,{sound}"></audio>'
 
 
-def players(source: Source, spans: list[tuple[float, float]]) -> list[str]:
+def players(source: Source, spans: list[tuple[float, float]], piece: int = 1) -> list[str]:
     """One for each span of seconds."""
     try:
         batches = (spans[at : at + _SOUNDS_AT_ONCE] for at in range(0, len(spans), _SOUNDS_AT_ONCE))
         return [
             player(samples) if len(samples) else ""
             for batch in batches
-            for samples in sound_of(source, SAMPLE_RATE, batch)
+            for samples in sound_of(source, SAMPLE_RATE, batch, piece)
         ]
     except FileError as error:
         return [f"<p>The file can no longer be read: {text(error.reason)}.</p>"] * len(spans)
 
 
+class _Frame:
+    """Where times, from 0 to ``seconds``, and pitches like those ``shown`` lie in a picture."""
+
+    def __init__(self, shown: NDArray, seconds: float, size: tuple[int, int], top: int = _BOTTOM) -> None:
+        low, high = np.percentile(voiced, (1, 99)) if len(voiced := shown[~np.isnan(shown)]) else (60.0, 60.0)
+        self.middle, self.reach = (low + high) / 2, max(high - low + 2, _LEAST_SEMITONES) / 2
+        (self.width, self.height), self.seconds, self.top = size, seconds, top
+
+    def x(self, time: float) -> str:
+        return f"{_LEFT + (self.width - _LEFT) * min(max(time / self.seconds, 0), 1):.1f}"
+
+    def y(self, note: float) -> str:
+        depth = min(max((self.middle + self.reach - note) / (2 * self.reach), 0), 1)
+        return f"{self.top + (self.height - self.top - _BOTTOM) * depth:.1f}"
+
+    def curve(self, pitch: NDArray, step: float, stroke: str) -> str:
+        jumps, voiced = ~(np.abs(np.diff(pitch, prepend=np.nan)) < 5), np.flatnonzero(~np.isnan(pitch))
+        line = "".join(f"{'M' if jumps[t] else 'L'}{self.x(t * step)} {self.y(pitch[t])}" for t in voiced)
+        return f'<path d="{line}" fill="none" stroke="{stroke}" stroke-width="1.3" stroke-linejoin="round"/>'
+
+    def picture(self, shapes: Iterable[str], label: str) -> str:
+        notes = (round(self.middle - self.reach / 2), round(self.middle + self.reach / 2))
+        names = "".join(f'<text y="{self.y(note)}" dy="4">{name_pitch(note)}</text>' for note in notes)
+        box = f"0 0 {self.width} {self.height}"
+        return f'<svg viewBox="{box}" role="img" aria-label="{label}">{names}{"".join(shapes)}</svg>'
+
+
 def curve_picture(pitch: NDArray, step: float, seconds: float, size: tuple[int, int], boxes: Sequence[Box] = ()) -> str:
     """An SVG of so many ``seconds`` of a pitch curve, with ``boxes`` over it, in seconds from its start."""
-    (width, height), voiced, shapes = size, pitch[~np.isnan(pitch)], []
-    low, high = np.percentile(voiced, (1, 99)) if len(voiced) else (60.0, 60.0)
-    middle, reach, top = (low + high) / 2, max(high - low + 2, _LEAST_SEMITONES) / 2, _TOP if boxes else _BOTTOM
-
-    def x(time: float) -> str:
-        return f"{_LEFT + (width - _LEFT) * min(max(time / seconds, 0), 1):.1f}"
-
-    def y(note: float) -> str:
-        return f"{top + (height - top - _BOTTOM) * min(max((middle + reach - note) / (2 * reach), 0), 1):.1f}"
-
+    frame, shapes = _Frame(pitch, seconds, size, _TOP if boxes else _BOTTOM), []
     for at, (start, end, name, fill) in enumerate(boxes):
-        outline = f"M{x(start)} {top}H{x(end)}V{height}H{x(start)}Z"
+        outline = f"M{frame.x(start)} {frame.top}H{frame.x(end)}V{frame.height}H{frame.x(start)}Z"
         shapes += [
-            f'<path d="{outline}" fill="{fill}" fill-opacity=".18" stroke="{fill}"><title>{text(name)}</title></path>'
+            f'<path d="{outline}" fill="{fill}" fill-opacity=".18" stroke="{fill}"><title>{text(name)}</title></path>',
+            f'<text x="{frame.x(start)}" y="{11 + 13 * (at % 2)}">{text(name)}</text>',
         ]
-        shapes += [f'<text x="{x(start)}" y="{11 + 13 * (at % 2)}">{text(name)}</text>']
-    shapes += [
-        f'<text y="{y(note)}" dy="4">{name_pitch(note)}</text>'
-        for note in (round(middle - reach / 2), round(middle + reach / 2))
-    ]
-    jumps = ~(np.abs(np.diff(pitch, prepend=np.nan)) < 5)
-    line = "".join(f"{'M' if jumps[t] else 'L'}{x(t * step)} {y(pitch[t])}" for t in np.flatnonzero(~np.isnan(pitch)))
-    shapes += [f'<path d="{line}" fill="none" stroke="#212529" stroke-width="1.3" stroke-linejoin="round"/>']
-    return f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="The pitch curve">{"".join(shapes)}</svg>'
+    return frame.picture([*shapes, frame.curve(pitch, step, "#212529")], "The pitch curve")
+
+
+def curves_picture(curves: Sequence[NDArray], size: tuple[int, int]) -> str:
+    """An SVG of pitch curves over each other, each stretched to its width."""
+    frame, thinned = _Frame(np.concatenate(curves), 1.0, size), [c[:: 1 + len(c) // size[0]] for c in curves]
+    shapes = [frame.curve(curve, 1 / max(1, len(curve)), colour(at)) for at, curve in enumerate(thinned)]
+    return frame.picture(shapes, "The occurrences' pitch curves, in one key")

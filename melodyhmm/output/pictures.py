@@ -1,6 +1,8 @@
 """Pictures of hits. They use matplotlib's objects and not pyplot, so they need no screen and are safe in threads."""
 
 import io
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +19,16 @@ from melodyhmm.features.salience import LEAD, unpack
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.pieces import Contents, read_piece
 from melodyhmm.io.typed import name_pitch
+from melodyhmm.io.voices import Voice, voice_of
+from melodyhmm.melody import Melody
 from melodyhmm.output.excerpts import excerpts
+from melodyhmm.output.page import colour
+from melodyhmm.output.performance import in_query_terms
 from melodyhmm.results.hit import PlainHit
 
 MARGIN_SECONDS = 0.75
-SIZE_INCHES = (8.0, 2.2)
+SIZE_INCHES, OVERLAY_INCHES = (8.0, 2.2), (8.0, 3.0)
+_WIDEST_DRAWN_STEP, _MOST_IN_A_LEGEND = 5, 10  # semitones; hits
 
 
 def _salience(hit: PlainHit, samples: NDArray | None) -> NDArray:
@@ -37,10 +44,7 @@ def _salience(hit: PlainHit, samples: NDArray | None) -> NDArray:
 
 def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = None) -> Axes:
     """``samples``, if the caller has them, are the hit's at ``bands.SAMPLE_RATE`` with ``MARGIN_SECONDS``."""
-    if axes is None:
-        from matplotlib import pyplot  # a notebook shows only the figures that pyplot knows
-
-        axes = pyplot.subplots(figsize=SIZE_INCHES, layout="constrained")[1]
+    axes = axes or _new_axes(SIZE_INCHES)
     salience, start = _salience(hit, samples), max(0.0, hit.start - MARGIN_SECONDS)
     low = bands.LOWEST_WIDE_PITCH - 0.5 / bands.BANDS_PER_SEMITONE
     high = low + bands.WIDE_BANDS / bands.BANDS_PER_SEMITONE
@@ -60,6 +64,43 @@ def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = 
         )
     if pitches := [note.pitch for note in hit.notes]:
         axes.set_ylim(min(pitches) - 4, max(pitches) + 4)
+    return _labelled(axes)
+
+
+def plot_overlay(hits: Sequence[PlainHit], query: Melody | None, axes: Axes | None = None) -> Axes:
+    """Without the ``query``, the first hit's notes stand for it."""
+    axes, written = axes or _new_axes(OVERLAY_INCHES), _written(hits[0], query)
+    for start, end, pitch in zip(*written, strict=True):
+        axes.add_patch(Rectangle((start, pitch - 0.5), end - start, 1, fc="#dee2e6", ec="white"))
+    for at, hit in enumerate(hits):
+        seconds, pitches = in_query_terms(hit, written)
+        pitches[1:][np.abs(np.diff(pitches)) > _WIDEST_DRAWN_STEP] = np.nan
+        axes.plot(seconds, pitches, color=colour(at), lw=1.2, ls="-" if hit.match else ":", label=f"#{hit.rank}")
+    if len(hits) <= _MOST_IN_A_LEGEND:
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+    axes.set_xlim(written.starts[0], written.ends[-1])
+    axes.set_ylim(written.pitches.min() - 3, written.pitches.max() + 3)
+    return _labelled(axes)
+
+
+def _written(first: PlainHit, query: Melody | None) -> Voice:
+    if query is not None:
+        starts, ends, pitches = voice_of(replace(query, has_tempo=True))
+        return Voice(starts + query.offset, ends + query.offset, pitches)
+    notes = np.array(first.notes or [(first.start, first.end, 60.0)])
+    span = (first.start, first.end)
+    places = span if first.query_end is None else (first.query_start or 0.0, first.query_end)
+    times = np.interp(notes[:, :2], span, places)
+    return Voice(times[:, 0], times[:, 1], notes[:, 2] - (first.transposition or 0))
+
+
+def _new_axes(size: tuple[float, float]) -> Axes:
+    from matplotlib import pyplot  # a notebook shows only the figures that pyplot knows
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def _labelled(axes: Axes) -> Axes:
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda pitch, _: name_pitch(pitch)))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g} s"))
@@ -83,4 +124,10 @@ def encode_png(figure: Figure) -> bytes:
 def hit_png(hit: PlainHit, samples: NDArray | None = None, size: tuple[float, float] = SIZE_INCHES) -> bytes:
     figure, axes = new_figure(size)
     plot_hit(hit, axes, samples)
+    return encode_png(figure)
+
+
+def overlay_png(hits: Sequence[PlainHit], query: Melody | None, size: tuple[float, float] = OVERLAY_INCHES) -> bytes:
+    figure, axes = new_figure(size)
+    plot_overlay(hits, query, axes)
     return encode_png(figure)

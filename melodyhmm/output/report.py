@@ -9,7 +9,7 @@ from melodyhmm.features.bands import SAMPLE_RATE
 from melodyhmm.output.excerpts import excerpts
 from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file, what_to_expect
 from melodyhmm.output.page import page, player, text
-from melodyhmm.output.pictures import MARGIN_SECONDS, hit_png
+from melodyhmm.output.pictures import MARGIN_SECONDS, hit_png, overlay_png
 from melodyhmm.output.text import clock
 
 
@@ -40,6 +40,9 @@ def html_report(hits: Hits) -> str:
         body += [f"<p>Heard: {text(hits.heard[query])}</p>"] if query in hits.heard else []
         body += [f"<p>Taken from {text(hits.query_tracks[query])}</p>"] if query in hits.query_tracks else []
         body += [] if any(hit.match for hit in found) else ["<p>No match.</p>"]
+        if len(matches := [hit for hit in found if hit.match]) > 1:
+            picture = b64encode(overlay_png(matches, hits._melodies.get(query))).decode()
+            body += [f'<img alt="The matches\' pitch curves over the query" src="data:image/png;base64,{picture}">']
         try:
             sounds: list[NDArray | None] = list(excerpts(found, SAMPLE_RATE, MARGIN_SECONDS))
         except FileError:  # each card then tries for itself

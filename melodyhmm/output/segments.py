@@ -1,25 +1,47 @@
-"""Segments in each value of ``format=``."""
+"""What labelling returns, and each value of ``format=`` for it."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import astuple, fields
+from collections.abc import Callable, Iterable, Iterator
 
-from melodyhmm.errors import printable
+from melodyhmm.errors import FileError
+from melodyhmm.output.annotations import Region, Sheet
+from melodyhmm.output.notebook import MOST_ROWS, Line, table_with_sound
 from melodyhmm.output.page import colour, curve_picture, page, players, text
 from melodyhmm.output.text import as_csv, as_json, as_table, clock
-from melodyhmm.results.segments import Segment, Segments, Sketch
+from melodyhmm.results.base import Results, public_names
+from melodyhmm.results.segments import Segment, Sketch
 
-_LINE_SECONDS, _SEGMENTS_A_LINE = 12.0, 8  # a line is longer if the segments are
+_LINE_SECONDS, _SEGMENTS_A_LINE, _LONGEST_LINE_SECONDS = 12.0, 8, 120.0  # a line is longer if the segments are
+
+
+class Segments(Results[Segment]):
+    """In order of file and time, and never overlapping.
+
+    ``skipped`` has the ``file`` and ``reason`` of each unusable file.
+    """
+
+    _name, _columns = "segments", public_names(Segment)
+
+    def __init__(
+        self,
+        segments: Iterable[Segment] = (),
+        skipped: Iterable[FileError] = (),
+        lengths: dict[str, float] | None = None,
+    ) -> None:
+        super().__init__(segments, skipped)
+        self._lengths, self._sketches = lengths or {}, dict[str, Sketch]()
+
+    def _sheet(self) -> Sheet:
+        return Sheet(
+            "labels", [Region(s.file, s.start, s.end, s.label, s.probability, "all") for s in self], self._lengths
+        )
+
+    def _repr_html_(self) -> str:
+        return table_with_sound([Line(s.to_dict(), s._source, s.start, s.end) for s in self[:MOST_ROWS]], len(self))
 
 
 def _table(segments: Segments) -> str:
     rows = [(clock(s.start), clock(s.end), s.label, f"{s.probability:.2f}", s.file) for s in segments]
     return as_table(("start", "end", "label", "probability", "file"), rows, left=(2, 4)) if rows else "no segments\n"
-
-
-def _labels(segments: Segments) -> str:
-    """Audacity's. Those of one recording can be corrected, and given to ``train``."""
-    several = len({segment.file for segment in segments}) > 1
-    return "".join(f"{s.start:.3f}\t{s.end:.3f}\t{printable(s.label + f' in {s.file}' * several)}\n" for s in segments)
 
 
 def _lines(sketch: Sketch, segments: list[Segment], colours: dict[str, str]) -> Iterator[str]:
@@ -28,7 +50,7 @@ def _lines(sketch: Sketch, segments: list[Segment], colours: dict[str, str]) -> 
     Lines with none are left out.
     """
     lengths = sorted(segment.end - segment.start for segment in segments)
-    seconds = max(_LINE_SECONDS, round(_SEGMENTS_A_LINE * lengths[len(lengths) // 2]))
+    seconds = max(_LINE_SECONDS, min(round(_SEGMENTS_A_LINE * lengths[len(lengths) // 2]), _LONGEST_LINE_SECONDS))
     sounds = dict(zip(segments, players(sketch.source, [(s.start, s.end) for s in segments]), strict=True))
     by_line: dict[int, list[Segment]] = {}
     for segment in segments:
@@ -65,7 +87,6 @@ def _page(segments: Segments) -> str:
 SEGMENT_WRITERS: dict[str, Callable[[Segments], str]] = {
     "table": _table,
     "json": lambda segments: as_json(segments.to_dict()),
-    "csv": lambda segments: as_csv([[field.name for field in fields(Segment)], *map(astuple, segments)]),
-    "audacity": _labels,
+    "csv": lambda segments: as_csv([segments._columns, *(list(s.to_dict().values()) for s in segments)]),
     "html": _page,
 }

@@ -1,1 +1,1 @@
-"""The plain values that a search or a classifier gives: ``Occurrence``, ``PlainHit`` and ``Prediction``."""
+"""The plain values that the tasks give. ``output`` adds their pictures and sounds."""

@@ -1,20 +1,48 @@
 """A hit's values. ``output.hits.Hit`` adds its picture and its sound."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-from melodyhmm.errors import FileError
+from numpy.typing import NDArray
+
 from melodyhmm.features.salience import LEAD
 from melodyhmm.io.audio import Source
+from melodyhmm.results.base import public_names
 
 
-class AlignedNote(NamedTuple):
-    """Where one note of the query was found: seconds in the recording, and a MIDI number."""
-
+class _Triple(NamedTuple):
     start: float
     end: float
     pitch: float
+
+
+class AlignedNote(_Triple):
+    """One note of the query as it was found. As a tuple it is the first three.
+
+    Attributes:
+        start, end: seconds in the recording, as heard.
+        pitch: the query's MIDI number, moved to the hit's key.
+        played: the MIDI number that was measured there, with its fraction; ``None`` if no pitch was heard.
+    """
+
+    played: float | None = None
+
+    def __new__(cls, start: float, end: float, pitch: float, played: float | None = None) -> Self:
+        (note := super().__new__(cls, start, end, pitch)).played = played
+        return note
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, played={self.played})"
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"played": self.played}
+
+
+class Curve(NamedTuple):
+    origin: float  # seconds
+    step: float
+    pitch: NDArray  # MIDI numbers, NaN where there is none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +68,7 @@ class PlainHit:
     _source: Source | None = field(default=None, repr=False, compare=False)
     _channel: str = field(default=LEAD, repr=False, compare=False)
     _piece: int = field(default=1, repr=False)  # of a book
+    _curve: Curve | None = field(default=None, repr=False, compare=False)  # of a recording
 
     @property
     def _origin(self) -> Source:
@@ -47,9 +76,5 @@ class PlainHit:
 
     def to_dict(self) -> dict[str, Any]:
         """The hit as ``format=json`` gives it."""
-        values = {item.name: getattr(self, item.name) for item in fields(self) if not item.name.startswith("_")}
+        values = {name: getattr(self, name) for name in public_names(self)}
         return values | {"notes": [note._asdict() for note in self.notes]}
-
-
-def skipped_rows(skipped: list[FileError]) -> list[dict[str, str]]:
-    return [{"file": problem.file, "reason": problem.reason} for problem in skipped]

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from melodyhmm.errors import FileError
-from melodyhmm.results.hit import skipped_rows
+from melodyhmm.results.base import Results, public_names
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,13 @@ class Prediction:
         return cls(file, max(possible, key=possible.__getitem__, default=None), rounded, match)
 
 
-class Predictions(list[Prediction]):
+class Predictions(Results[Prediction]):
     """One prediction a clip. ``skipped`` has the ``file`` and ``reason`` of each clip that could not be used."""
 
-    def __init__(self, predictions: Iterable[Prediction] = (), skipped: Iterable[FileError] = ()) -> None:
-        super().__init__(predictions)
-        self.skipped = list(skipped)
+    _name, _columns = "clips", public_names(Prediction)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result as ``format=json`` gives it."""
-        return {"clips": [asdict(prediction) for prediction in self], "skipped": skipped_rows(self.skipped)}
+    def __init__(self, predictions: Iterable[Prediction] = (), skipped: Iterable[FileError] = ()) -> None:
+        super().__init__(predictions, skipped)
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [asdict(prediction) for prediction in self]

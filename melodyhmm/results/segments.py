@@ -1,26 +1,25 @@
-"""What labelling returns."""
+"""A labelled stretch of a recording."""
 
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from melodyhmm.errors import FileError
 from melodyhmm.io.audio import Source
-from melodyhmm.results.hit import skipped_rows
+from melodyhmm.results.base import public_names
 
 
 @dataclass(frozen=True)
 class Segment:
-    """A stretch of a recording that is one of a classifier's classes.
+    """A stretch of a recording that is one of a classifier's classes, or one of a book's tunes.
 
     Attributes:
         file: the recording.
         start, end: seconds.
-        query: the classifier's file, or ``<classifier>``.
-        label: the class.
-        probability: that the class is right, and that the stretch overlaps the true one by half of their union.
+        query: the classifier's file, or ``<classifier>``; or the tune's file.
+        label: the class; or the tune's title, or else its file's stem.
+        probability: that the class is right, and that the stretch overlaps the true one by half of their union. For a
+            tune it is the decoder's posterior, which is not calibrated.
     """
 
     file: str
@@ -29,6 +28,11 @@ class Segment:
     query: str
     label: str
     probability: float
+    _source: Source | None = field(default=None, repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The segment as ``format=json`` gives it."""
+        return {name: getattr(self, name) for name in public_names(self)}
 
 
 class Sketch(NamedTuple):
@@ -37,18 +41,3 @@ class Sketch(NamedTuple):
     source: Source
     pitch: NDArray  # MIDI numbers, NaN where there is none
     step: float  # seconds
-
-
-class Segments(list[Segment]):
-    """In order of file and time, and never overlapping.
-
-    ``skipped`` has the ``file`` and ``reason`` of each unusable file.
-    """
-
-    def __init__(self, segments: Iterable[Segment] = (), skipped: Iterable[FileError] = ()) -> None:
-        super().__init__(segments)
-        self.skipped, self._sketches = list(skipped), dict[str, Sketch]()
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as ``format=json`` gives it."""
-        return {"segments": [asdict(segment) for segment in self], "skipped": skipped_rows(self.skipped)}

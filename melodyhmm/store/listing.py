@@ -47,6 +47,11 @@ class Listing:
     def seconds(self) -> float:
         return sum(shelf.seconds for shelf in self.shelves.values())
 
+    @cached_property
+    def lengths(self) -> dict[str, float]:
+        """Each file's seconds, by its name."""
+        return {recording.name: recording.seconds for recording in self.recordings}
+
     @property
     def problems(self) -> list[str]:
         return [str(problem) for problem in self.skipped]
@@ -75,6 +80,14 @@ class Listing:
             raise InputError(f"no usable file of the collection is left by {globs}")
         skipped = [problem for problem in self.skipped if globs.choose(_inside(problem.file, self.roots), problem.file)]
         return replace(self, recordings=recordings, skipped=skipped)
+
+    def are_all_of(self, sources: Sequence[object]) -> bool:
+        """Whether these are the collection's own files, and nearly all of them: one may hold no tune."""
+        if not all(isinstance(source, Path) for source in sources) or len(set(sources)) < 0.9 * len(self.recordings):
+            return False
+        return {os.path.realpath(str(source)) for source in sources} <= {
+            os.path.realpath(r.name) for r in self.recordings
+        }
 
     def copies_of(self, source: object) -> dict[int, Recording]:
         """The recordings, by number, that are this very file under any name, or these very samples."""

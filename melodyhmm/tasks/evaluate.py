@@ -79,6 +79,7 @@ def evaluate_classifier(
             ).require_usable()
             segments = label(classifier, "", listing, model, None, workspace)
         figures = event_figures([Event(s.file, s.start, s.end, s.label) for s in segments], truth, seed)
+        figures["each"] = {"f1": {label: row["f1"] for label, row in figures["classes"].items()}}
         return figures | {name: round(spent, 2) for name, spent in times.items()}
     with _timed(times, "test_seconds"):
         predictions = classifier._predict(folder / "test", workspace)
@@ -87,5 +88,7 @@ def evaluate_classifier(
     pairs = [(class_name(Path(file).relative_to(folder / "test").parts[0]), found) for file, found in labelled]
     if strangers := sorted({true for true, _ in pairs} - set(classifier.labels)):
         raise FileError(folder / "test", f"{printable(strangers[0])} is not a class of train/")
-    figures = {"clips": len(pairs)} | classification_figures(classifier.labels, pairs, seed)
+    clips = [str(Path(file).relative_to(folder / "test")) for file, _ in labelled]
+    each = {"accuracy": {clip: float(true == found) for clip, (true, found) in zip(clips, pairs, strict=True)}}
+    figures = {"clips": len(pairs)} | classification_figures(classifier.labels, pairs, seed) | {"each": each}
     return figures | {name: round(spent, 2) for name, spent in times.items()}

@@ -20,16 +20,17 @@ from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import Part
 from melodyhmm.fitted import fitted
-from melodyhmm.io.files import expand
+from melodyhmm.io.files import expand, read_head
 from melodyhmm.models.base import StagedModel
-from melodyhmm.results.segments import Segment, Segments, Sketch
+from melodyhmm.output.segments import Segments
+from melodyhmm.results.segments import Segment, Sketch
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
 from melodyhmm.tasks.search import MOST_HITS, SearchSettings
 from melodyhmm.tasks.spot import spotted
 
-_THRESHOLD = 0.3  # the least probability of a segment
+THRESHOLD = 0.3  # the least probability of a segment
 _FIRST_TOP, _LIKELY = 20, 0.05  # hits a class; and the `chance` under which the last of them calls for more
 _USUAL_SPREADS = 2.8  # beyond which a stretch is more likely not of a class than of it
 _LEAST_LEFT = 0.3  # of a segment that a neighbour overlaps
@@ -53,14 +54,17 @@ class _Window(NamedTuple):
     times: tuple[float, float, float, float]
 
 
+def is_classifier(query: Any) -> bool:
+    """A saved one may have any name."""
+    if not (isinstance(query, str | os.PathLike) and os.path.isfile(path := expand(query))):  # noqa: PTH113 (typed notes may be too long for a name)
+        return isinstance(query, Classifier)
+    return path.suffix.lower() == ".safetensors" or read_head(path)[6:10] == b'\0\0{"'
+
+
 def classifier_of(query: Any, tracker: Analyser) -> tuple[Classifier, str]:
     """With its name. ``tracker`` is for one that was trained with the user's own."""
-    if isinstance(query, Classifier):
-        classifier, name = query, "<classifier>"
-    elif isinstance(query, str | os.PathLike) and expand(query).is_file():
-        classifier, name = load_classifier(query, tracker), os.fspath(query)
-    else:
-        raise InputError(f"query: labelling needs a file from `melodyhmm train`, not '{printable(str(query)[:200])}'")
+    given = isinstance(query, Classifier)
+    classifier, name = (query, "<classifier>") if given else (load_classifier(query, tracker), os.fspath(query))
     if classifier._shapes is None:
         raise InputError(f"{printable(name)}: a classifier of format version 1 cannot label recordings; train it again")
     return classifier, name
@@ -76,14 +80,16 @@ def label(
 ) -> Segments:
     """``listing`` has the features of the classifier's own tracker or, if it has no labeller, of the ``model``'s."""
     (found, failed), group = findings(classifier, listing, model, workspace), calibration_group(classifier)
-    segments = Segments(skipped=[*listing.skipped, *failed])
+    segments = Segments((), [*listing.skipped, *failed], listing.lengths)
     for recording, stretches in ((listing.recordings[number], found[number]) for number in sorted(found)):
         for kind, start, end, features, likeness in stretches:
             logit = sum(fitted(group, key) * feature for key, feature in features.items())
             probability = round(likeness * _logistic(logit), 3)
-            if probability >= (_THRESHOLD if threshold is None else threshold):
+            if probability >= (THRESHOLD if threshold is None else threshold):
                 span = round(start, 3), round(min(end, recording.seconds), 3)
-                segments.append(Segment(recording.name, *span, name, classifier.labels[kind], probability))
+                segments.append(
+                    Segment(recording.name, *span, name, classifier.labels[kind], probability, recording.source)
+                )
     return segments
 
 
@@ -96,19 +102,20 @@ def calibration_group(classifier: Classifier) -> str:
 
 def findings(classifier: Classifier, listing: Listing, model: StagedModel, workspace: Workspace) -> Findings:
     """Each recording's segments, in order and apart."""
-    books = {
-        at: r
-        for at, r in enumerate(listing.recordings)
-        if r.midi and r.parts()[-1].origin.piece > r.parts()[0].origin.piece
-    }
-    usable = {at: recording for at, recording in enumerate(listing.recordings) if at not in books}
+    usable, books = without_books(listing)
     if classifier._labeller:
         found, failed = _decode(classifier, usable, classifier._labeller.frame_seconds, workspace)
     else:
         found, failed = _search(classifier, usable, model, workspace)
+    return {number: _apart(stretches) for number, stretches in found.items()}, failed + books
+
+
+def without_books(listing: Listing) -> tuple[dict[int, Recording], list[FileError]]:
+    """The recordings that can be labelled, by their numbers; and why the others cannot."""
     reason = "it holds several tunes, and only one line of time can be labelled; search it instead"
-    failed += [FileError(book.name, reason) for book in books.values()]
-    return {number: _apart(stretches) for number, stretches in found.items()}, failed
+    books = {r for r in listing.recordings if r.midi and r.parts()[-1].origin.piece > r.parts()[0].origin.piece}
+    usable = {at: recording for at, recording in enumerate(listing.recordings) if recording not in books}
+    return usable, [FileError(recording.name, reason) for recording in listing.recordings if recording in books]
 
 
 def _decode(classifier: Classifier, recordings: dict[int, Recording], frame: float, workspace: Workspace) -> Findings:

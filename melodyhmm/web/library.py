@@ -12,7 +12,7 @@ from melodyhmm.collection import Collection
 from melodyhmm.errors import InputError
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit, Hits
-from melodyhmm.results.hit import skipped_rows
+from melodyhmm.results.base import skipped_rows
 from melodyhmm.store.listing import Listing
 
 _SEARCHES_KEPT = 200

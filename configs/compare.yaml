@@ -1,0 +1,4 @@
+baseline: ???
+run: ???
+format: table
+output: null

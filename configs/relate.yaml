@@ -1,0 +1,15 @@
+defaults:
+  - shared
+  - _self_
+  - executor: local
+  - tracker: real_voices
+  - frontend: auto
+  - features: fft
+  - model: auto
+  - experiment: null
+
+collection: ???
+include: null
+exclude: null
+format: table
+output: null

@@ -1,0 +1,38 @@
+"""Which of a collection's tunes are relatives."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
+
+from melodyhmm.errors import FileError, import_extra
+from melodyhmm.results.base import skipped_rows
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, eq=False)
+class Relations:
+    """How alike a collection's tunes are, each taken whole.
+
+    Attributes:
+        tunes: their files. One of a book is named ``file#number title``.
+        similarities: ``[tunes, tunes]``, from 0 to 1, and symmetric.
+        groups: the tunes that are surely one tune, the largest group first. A tune with no relative is in none.
+        skipped: the ``file`` and ``reason`` of each unusable file.
+    """
+
+    tunes: list[str]
+    similarities: NDArray = field(repr=False)
+    groups: list[list[str]]
+    skipped: list[FileError]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as ``format=json`` gives it."""
+        table = {"tunes": self.tunes, "similarities": self.similarities.tolist()}
+        return {"groups": self.groups, **table, "skipped": skipped_rows(self.skipped)}
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """The similarities, with a row and a column for each tune. It needs the ``[pandas]`` extra."""
+        return import_extra("pandas", "pandas").DataFrame(self.similarities, self.tunes, self.tunes)

@@ -11,6 +11,7 @@ defaults:
 collection: ???
 include: null
 exclude: null
+marks: auto
 host: 127.0.0.1
 port: 8000
 top: 10

@@ -23,7 +23,7 @@ from melodyhmm.moved import current_path, renamed_arguments
 _RERANKER_KEYS = tuple(f"model.{kind}{name}.coefficients" for kind in ("", "audio.") for name in ("reranker", "judge"))
 _NULLABLE_KEYS = frozenset(
     ("query_track", "include", "exclude", "labels", "tier", "background", "output", "clips_to", "index", "run_dir")
-) | {"marks", "labellers", "model.weights", "executor.address", *_RERANKER_KEYS}
+) | {"marks", "model.weights", "executor.address", *_RERANKER_KEYS}
 # Taken as typed, where Hydra's grammar would refuse them or change them.
 TEXT_KEYS = _NULLABLE_KEYS | {"query", "collection", "clips", "examples", "classifier", "set", "queries", "host"}
 TEXT_KEYS |= {"baseline", "run"}

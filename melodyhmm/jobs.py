@@ -62,7 +62,9 @@ def evaluate(
         with workspace_for(config, progress) as workspace:
             model = build(config, "model", **({"tracker": tracker} if tracker else {}))
             return evaluate_classifier(trainer_for(config, tracker), folder, model, workspace, seed)
-    annotated = read_search_set(folder, value(config, "queries"))
+    annotated = read_search_set(
+        folder, value(config, "queries"), config.get("labels") and expand(value(config, "labels"))
+    )
     with Collection._unlisted(annotated.collections, config, tracker, progress) as music, music._working():
         return evaluate_search(
             annotated, lambda q: music._reader().melodies_of(q)[0], music._listing, music.search, seed

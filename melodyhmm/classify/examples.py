@@ -15,6 +15,7 @@ from melodyhmm.features.analyser import Analyser
 from melodyhmm.io.files import expand, read_text
 from melodyhmm.io.folders import find_media, subfolders
 from melodyhmm.io.labels import LabelFiles, class_name, read_regions
+from melodyhmm.io.marks import holds_marks
 from melodyhmm.io.pieces import read_melody
 from melodyhmm.io.pitch_tracks import stem_of
 from melodyhmm.io.tables import Row
@@ -159,6 +160,9 @@ def _sorted_out(location: Path, layout: Layout, background: Path | None) -> tupl
     folders = [folder for folder in folders if not (_lies_in(folder, kept_in) or _lies_in(folder, background))]
     files = LabelFiles(location, kept_in)
     found = {path: (file, read_regions(file, layout.tier)) for path in recordings if (file := files.of(path))}
+    if kept_in and holds_marks(kept_in):  # a collection's folders are not classes, and few of its files have marks
+        marked = {row.cells["label"] for _, rows in found.values() for row in rows}
+        folders = [folder for folder in folders if class_name(folder.name) in marked]
     for folder in list(folders):
         inside = [path for path in recordings if path.is_relative_to(folder)]
         if inside and all(path in found for path in inside) and not all(_names_notes(found[p][1]) for p in inside):

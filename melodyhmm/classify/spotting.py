@@ -23,6 +23,7 @@ from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
 from melodyhmm.models.occurrence import Occurrence, distinct
 from melodyhmm.output.hits import Hit
+from melodyhmm.results.hit import Curve
 from melodyhmm.searching.ranking import MOST_OVERLAP
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Maker, Recording
@@ -191,4 +192,7 @@ def _moved(hit: Hit, melody: Melody, stretch: Occurrence, part: Part) -> Hit:
     inside = (note for note in hit.notes if note.end > start and note.start < end)
     notes = tuple(note._replace(start=max(note.start, start), end=min(note.end, end)) for note in inside)
     tempo = round(melody.seconds / (stretch.end - stretch.start), 2)
-    return replace(hit, start=start, end=end, measure=part.origin.measure_at(start), tempo=tempo, notes=notes)
+    first, last = (max(0, round(time / part.frame_seconds)) for time in (start, end))
+    curve = Curve(first * part.frame_seconds, part.frame_seconds, part.pitch(first, last))
+    measure = part.origin.measure_at(start)
+    return replace(hit, start=start, end=end, measure=measure, tempo=tempo, notes=notes, _curve=curve)

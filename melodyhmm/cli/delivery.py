@@ -24,11 +24,9 @@ def deliver(results: Any, writers: Mapping[str, Callable[[Any], str]], config: D
     elif is_folder_output(config):
         _write_each(results._sheet(), kind, make_folder(output), expand(value(config, "collection")))
     else:
-        sheet: Sheet = results._sheet()
-        if len(files := {region.file for region in sheet.regions}) > 1:
+        if len((sheet := results._sheet().narrowed()).seconds) > 1 and sheet.regions:
             logger.warning("these labels are of several recordings; output=FOLDER/ gives each its own file")
-        lengths = {file: sheet.seconds[file] for file in files} or sheet.seconds
-        emit(ANNOTATIONS[kind].write(sheet._replace(seconds=lengths)), output, kind)
+        emit(ANNOTATIONS[kind].write(sheet), output, kind)
 
 
 def _write_each(sheet: Sheet, kind: str, folder: Path, collection: Path) -> None:

@@ -227,7 +227,7 @@ keys:
 
 The exit status is 0 if all are equal, and 2 if not.""",
     "serve": f"""\
-Open a web page in which to type, play, drop or hum a tune, and to see and hear the hits. It needs the [web] extra.
+Open a web page in which to search, browse, label and discover, and to mark the results. It needs the [web] extra.
 
 usage: melodyhmm serve collection=C [key=value ...]
 
@@ -236,6 +236,7 @@ example:
 
 keys:
   collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder
+  marks=auto        the folder that keeps marks, for train labels=; auto is in your data folder, null keeps none
   host=127.0.0.1    any other host opens the collection to the network, with no password
   port=8000         0 takes any free port
 {_MODELS}{_SHARED}""",

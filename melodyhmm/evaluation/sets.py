@@ -11,6 +11,7 @@ from typing import NamedTuple
 from melodyhmm.errors import FileError, suggestion
 from melodyhmm.evaluation.metrics import Judged
 from melodyhmm.io.folders import find_media, subfolders
+from melodyhmm.io.marks import holds_marks
 from melodyhmm.io.tables import Row, read_labels, read_table
 from melodyhmm.results.hit import PlainHit
 
@@ -33,17 +34,17 @@ class Names:
         self._spellings: list[dict[str, set[str]]] = [defaultdict(set) for _ in range(4)]
         for key, path in files.items():
             exact = (path.as_posix(), path.name, path.stem)
-            spellings = (*([name] for name in exact), [self._chroma(name) for name in exact])
+            spellings = (*([name] for name in exact), [self._folded(name) for name in exact])
             for table, words in zip(self._spellings, spellings, strict=True):
                 for word in words:
                     table[word].add(key)
 
     @staticmethod
-    def _chroma(word: str) -> str:
+    def _folded(word: str) -> str:
         return unicodedata.normalize("NFC", word).casefold().replace("\\", "/")
 
     def find(self, word: str, what: str, row: Row) -> str:
-        for table, spelling in zip(self._spellings, (word, word, word, self._chroma(word)), strict=True):
+        for table, spelling in zip(self._spellings, (word, word, word, self._folded(word)), strict=True):
             if len(found := table.get(spelling, ())) == 1:
                 return next(iter(found))
             if found:
@@ -71,7 +72,7 @@ def is_pattern_set(folder: Path) -> bool:
     return {"train", "test"} <= {path.name for path in subfolders(folder)} and not (folder / "truth.csv").exists()
 
 
-def read_search_set(folder: Path, queries: str) -> SearchSet:
+def read_search_set(folder: Path, queries: str, labels: Path | None = None) -> SearchSet:
     present = {path.name for path in subfolders(folder)}
     collections = [folder / name for name in ("audio", "midi", "scores") if name in present]
     if not collections:
@@ -82,7 +83,7 @@ def read_search_set(folder: Path, queries: str) -> SearchSet:
     query_files, _ = find_media(folder / queries, (".txt",))
     query_names = Names({str(path): path.relative_to(folder / queries) for path in query_files})
     truth = defaultdict[str, list[Place]](list)
-    for row in _truth_rows(folder):
+    for row in _truth_rows(folder, labels):
         kind = row.cells.get("kind", "").lower() or "must"
         if kind not in ("must", "may"):
             raise row.error(f"kind is '{kind}'{suggestion(kind, ('must', 'may'))}")
@@ -97,22 +98,18 @@ def read_search_set(folder: Path, queries: str) -> SearchSet:
     return SearchSet(collections, folder / queries, scored)
 
 
-def _truth_rows(folder: Path) -> list[Row]:
+def _truth_rows(folder: Path, labels: Path | None) -> list[Row]:
     tables = [path for path in folder.iterdir() if path.name.lower() == "truth.csv"]
-    if tables:
+    if tables and not labels:
         return read_table(tables[0], ("query", "file"))
-    if not (folder / "labels").is_dir():
-        raise FileError(folder, "no truth: it needs truth.csv, or Audacity label files in labels/")
-    rows = []
-    for path in sorted(
-        path
-        for path in (folder / "labels").rglob("*")
-        if path.suffix.lower() == ".txt" and not path.name.startswith("._")
-    ):
+    if not (labels := labels or folder / "labels").is_dir():
+        raise FileError(folder, f"no truth: it needs truth.csv, or Audacity label files in {labels.name}/")
+    rows, by_path = [], holds_marks(labels)
+    for path in sorted(p for p in labels.rglob("*") if p.suffix.lower() == ".txt" and not p.name.startswith("._")):
         for row in read_labels(path) if path.stat().st_size else ():
             label = row.cells["label"]
             cells = {
-                "file": path.stem,
+                "file": path.relative_to(labels).with_suffix("").as_posix() if by_path else path.stem,
                 "query": label.removesuffix("?").strip(),
                 "kind": "may" if label.endswith("?") else "must",
             }

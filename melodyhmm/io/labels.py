@@ -36,7 +36,7 @@ class LabelFiles:
         folders = [recording.parent]
         if self._folder:
             inside = recording.parent.relative_to(self._root) if self._root.is_dir() else Path()
-            folders = [self._folder / inside, self._folder, *folders]
+            folders = [self._folder / inside, self._folder / self._root.name / inside, self._folder, *folders]
         names = [_key(stem + suffix) for suffix in _READERS for stem in (stem_of(recording), recording.name)]
         paths = (self._listing(folder).get(name) for folder in folders for name in names)
         return next((path for path in paths if path and _holds_regions(path)), None)

@@ -54,7 +54,8 @@ def _unix(text: str) -> str:
     return re.sub(r"\r?\r\n|\r", "\n", text)
 
 
-def read_pieces(path: PathLike) -> Contents:
+def read_pieces(path: PathLike, only: int | None = None) -> Contents:
+    """``only`` is the number of the one piece of a book that is wanted."""
     kind = format_of(path) or "MIDI"
     data = read_limited(path, _LARGEST[kind])
     foreign = describe_foreign(data[:HEAD_BYTES])
@@ -67,16 +68,18 @@ def read_pieces(path: PathLike) -> Contents:
             data = unpacked_score(data)
         elif foreign not in (None, "text") and not (kind == "ABC" and holds_abc(decode_legacy(data))):
             raise InputError(f"not {kind}: it holds {foreign}")
-        return parse_scores(data, kind)
+        return parse_scores(data, kind, only)
     except InputError as error:
         raise FileError(path, str(error)) from None
 
 
-def parse_scores(data: bytes, kind: str) -> Contents:
+def parse_scores(data: bytes, kind: str, only: int | None = None) -> Contents:
     """A piece that cannot be read is listed among the problems, unless it leaves none."""
     contents, count = Contents([], []), 0
     works = list(_works(data, kind))
     for number, (title, read) in enumerate(works, 1):
+        if only not in (None, number):
+            continue
         try:
             contents.pieces.append(piece := play(read(), number))
         except InputError as error:
@@ -103,7 +106,7 @@ def _works(data: bytes, kind: str) -> Iterator[tuple[str | None, Callable[[], Sc
 
 
 def read_piece(path: PathLike, number: int) -> Piece:
-    if not (found := [piece for piece in read_pieces(path).pieces if piece.number == number]):
+    if not (found := [piece for piece in read_pieces(path, number).pieces if piece.number == number]):
         raise FileError(path, "it has changed since the search")
     return found[0]
 

@@ -1,18 +1,22 @@
-"""The temporary file from which another is replaced, and what becomes of it when its writer is killed."""
+"""Temporary files and folders, and what becomes of them when their maker is killed."""
 
 import os
 import platform
 import re
 import secrets
+import shutil
+import tempfile
 import time
 import zlib
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-_HOST = f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"
+# Containers of one machine may share its name and its folders, but not its process ids.
+_HOST = f"{zlib.crc32(os.fsencode(platform.node() + os.path.realpath('/proc/self/ns/pid').rpartition('/')[2])):08x}"
 _NAME = re.compile(r"\.(?:melodyhmm-(\w{8})-([0-9]{1,9})-)?[0-9a-f]{16}\.tmp")
+_FOLDER_NAME = re.compile(r"melodyhmm-(\w{8})-([0-9]{1,9})-\w+")
 _ABANDONED_SECONDS = 24 * 3600
 
 
@@ -49,6 +53,20 @@ def sweep(folder: Path, pattern: str = ".*.tmp") -> None:
                     or time.time() - path.stat().st_mtime > _ABANDONED_SECONDS
                 ):
                     path.unlink()
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    """Its name says whose it is, so that the next run can delete it if this one is killed."""
+    with tempfile.TemporaryDirectory(prefix=f"melodyhmm-{_HOST}-{os.getpid()}-", ignore_cleanup_errors=True) as folder:
+        yield Path(folder)
+
+
+def sweep_folders() -> None:
+    with suppress(OSError):
+        for path in Path(tempfile.gettempdir()).glob(f"melodyhmm-{_HOST}-*"):
+            if (name := _FOLDER_NAME.fullmatch(path.name)) and not _is_running(int(name[2])):
+                shutil.rmtree(path, ignore_errors=True)
 
 
 def _is_running(process: int) -> bool:

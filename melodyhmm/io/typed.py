@@ -192,18 +192,22 @@ def name_pitch(pitch: float) -> str:
     return f"{_NAMES[nearest % 12]}{nearest // 12 - 1}{f'{cents:+}c' if cents else ''}"
 
 
-def format_notes(melody: Melody) -> str:
-    """Text that ``parse_notes`` reads back, with lengths to the nearest sixteenth of a beat.
-
-    Heard notes are shown as the nearest semitones in the singer's own tuning.
-    """
+def note_names(melody: Melody) -> list[list[str]]:
+    """For each note's pitches. Heard notes are named by the nearest semitones in the singer's own tuning."""
     offset = cmath.phase(sum(cmath.exp(2j * cmath.pi * pitch) for pitch in melody.pitches)) / (2 * cmath.pi)
-    name = (lambda pitch: name_pitch(round(pitch - offset))) if melody.heard else name_pitch
+    return [
+        [name_pitch(round(pitch - offset) if melody.heard else pitch) for pitch in note.pitches]
+        for note in melody.notes
+    ]
+
+
+def format_notes(melody: Melody) -> str:
+    """Text that ``parse_notes`` reads back, with lengths to the nearest sixteenth of a beat."""
     firsts, lasts = {first for first, _ in melody.repeats}, {last for _, last in melody.repeats}
     words = [f"bpm={60 / _DEFAULT_BEAT_SECONDS:g}"] if melody.has_tempo else []
-    for index, note in enumerate(melody.notes):
+    for index, (note, names) in enumerate(zip(melody.notes, note_names(melody), strict=True)):
         beats = Fraction(max(1, round(16 * note.seconds / _DEFAULT_BEAT_SECONDS)), 16)
         length = f":{float(beats):g}" if melody.has_rhythm else ""
-        word = ("|".join(map(name, note.pitches)) or "r") + length + "?" * note.optional
+        word = ("|".join(names) or "r") + length + "?" * note.optional
         words.append("(" * (index in firsts) + word + ")+" * (index in lasts))
     return " ".join(words)

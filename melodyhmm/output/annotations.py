@@ -4,11 +4,11 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from melodyhmm.errors import printable
 from melodyhmm.io.pitch_tracks import stem_of
+from melodyhmm.io.scratch import temporary_folder
 from melodyhmm.output.text import as_csv
 
 _SHORTEST_SECONDS = 0.001  # ELAN counts in these
@@ -29,6 +29,10 @@ class Sheet(NamedTuple):
     name: str  # of the tier
     regions: Sequence[Region]
     seconds: dict[str, float]
+
+    def narrowed(self) -> "Sheet":
+        """Without the recordings that have no regions, unless none has any."""
+        return self._replace(seconds={r.file: self.seconds.get(r.file, 0.0) for r in self.regions} or self.seconds)
 
 
 def _texts(sheet: Sheet) -> list[str]:
@@ -74,8 +78,8 @@ def _in_a_row(regions: Iterable[Region]) -> list[tuple[float, float, str]]:
 
 def _saved(save: Callable[[str], object]) -> str:
     """Both libraries write only to a path."""
-    with TemporaryDirectory(prefix="melodyhmm-") as folder:
-        save(str(path := Path(folder, "labels")))
+    with temporary_folder() as folder:
+        save(str(path := folder / "labels"))
         return path.read_text(encoding="utf-8")
 
 

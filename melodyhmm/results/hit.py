@@ -35,6 +35,9 @@ class AlignedNote(_Triple):
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, played={self.played})"
 
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | changes)
+
     def _asdict(self) -> dict[str, Any]:
         return super()._asdict() | {"played": self.played}
 

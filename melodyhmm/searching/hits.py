@@ -1,19 +1,19 @@
 """A query's last candidates become hits, each with its verdict. These are the only objects made for single rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from typing import cast
 
-import numpy as np
 import torch
 
 from melodyhmm.errors import FileError
-from melodyhmm.features.parts import Origin
-from melodyhmm.features.salience import CHANNELS
+from melodyhmm.features.parts import AudioPart, Origin
+from melodyhmm.features.salience import CHANNELS, VOICES
 from melodyhmm.output.hits import Hit
-from melodyhmm.results.hit import AlignedNote
-from melodyhmm.searching.candidates import Candidates
+from melodyhmm.results.hit import AlignedNote, Curve
+from melodyhmm.searching.candidates import END, PITCH, START, Candidates
+from melodyhmm.searching.measuring import measure
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.store.recordings import Recording
 
@@ -25,7 +25,7 @@ def hits_of(
     origins, hits = _origins(ranked.part, recordings), list[Hit]()
     columns = (ranked.part, ranked.start, ranked.end, ranked.score, ranked.key, ranked.tempo, ranked.channel)
     rows = zip(*(column.tolist() for column in (*columns, ranked.covers, chances, matches)), strict=True)
-    for (part, start, end, score, key, tempo, channel, covers, chance, match), notes in zip(
+    for (part, start, end, score, key, tempo, channel, covers, chance, match), (notes, curve) in zip(
         rows, _notes(ranked, recordings), strict=True
     ):
         recording, origin = recordings[recording_number(part)], origins.get(part, Origin())
@@ -50,19 +50,32 @@ def hits_of(
             _source=recording.source,
             _channel=CHANNELS[channel],
             _piece=origin.piece,
+            _curve=curve,
         )
         hits.append(hit)
     return hits
 
 
-def _notes(ranked: Candidates, recordings: Sequence[Recording]) -> list[tuple[AlignedNote, ...]]:
-    """Each row's, as far as they lie inside its recording."""
-    seconds = np.array([recordings[number].seconds for number in recording_number(ranked.part).tolist()])[:, None]
-    starts, ends, pitches = ranked.notes.numpy().transpose(2, 0, 1)
-    inside = (ends > 0) & (starts < seconds)
-    columns = (starts.clip(0, seconds).round(3), ends.clip(0, seconds).round(3), pitches.round(2))
-    notes = map(AlignedNote, *(column[inside].tolist() for column in columns))
-    return [tuple(islice(notes, count)) for count in inside.sum(1).tolist()]
+def _notes(
+    ranked: Candidates, recordings: Sequence[Recording]
+) -> Iterator[tuple[tuple[AlignedNote, ...], Curve | None]]:
+    """Each row's notes, as far as they lie inside its recording; and its curve, if that is audio."""
+    columns = (recording_number(ranked.part), ranked.start, ranked.end, ranked.channel)
+    for (number, start, end, channel), notes in zip(
+        zip(*(column.tolist() for column in columns), strict=True), ranked.notes.numpy()[:, :, :3], strict=True
+    ):
+        recording, curve = recordings[number], None
+        notes = played = notes[(notes[:, END] > 0) & (notes[:, START] < recording.seconds)]
+        if not recording.midi:
+            try:
+                played, curve = measure(
+                    cast(AudioPart, recording.parts()[0]), notes, start, end, CHANNELS[channel] == VOICES
+                )
+            except FileError:  # it has gone during the search
+                played = notes * (1, 1, math.nan)
+        starts, ends = played[:, :PITCH].clip(0, recording.seconds).round(3).T.tolist()
+        pitches = notes[:, PITCH].round(2).tolist(), map(_rounded, played[:, PITCH].tolist())
+        yield tuple(map(AlignedNote, starts, ends, *pitches)), curve
 
 
 def _origins(parts: torch.Tensor, recordings: Sequence[Recording]) -> dict[int, Origin]:

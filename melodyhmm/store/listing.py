@@ -48,6 +48,14 @@ class Listing:
         return sum(shelf.seconds for shelf in self.shelves.values())
 
     @cached_property
+    def by_name(self) -> dict[str, Recording]:
+        return {recording.name: recording for recording in self.recordings}
+
+    def inside(self, name: str) -> str:
+        """A file's path from the folder that was given."""
+        return next((name.removeprefix(root) for root in self.roots if name.startswith(root)), Path(name).name)
+
+    @cached_property
     def lengths(self) -> dict[str, float]:
         """Each file's seconds, by its name."""
         return {recording.name: recording.seconds for recording in self.recordings}
@@ -76,9 +84,9 @@ class Listing:
     def chosen(self, globs: Globs) -> "Listing":
         if not globs:
             return self
-        if not (recordings := [r for r in self.recordings if globs.choose(_inside(r.name, self.roots), r.name)]):
+        if not (recordings := [r for r in self.recordings if globs.choose(self.inside(r.name), r.name)]):
             raise InputError(f"no usable file of the collection is left by {globs}")
-        skipped = [problem for problem in self.skipped if globs.choose(_inside(problem.file, self.roots), problem.file)]
+        skipped = [problem for problem in self.skipped if globs.choose(self.inside(problem.file), problem.file)]
         return replace(self, recordings=recordings, skipped=skipped)
 
     def are_all_of(self, sources: Sequence[object]) -> bool:
@@ -110,10 +118,6 @@ class Listing:
         if self.unsaved:
             logger.warning("the index %s, so features will be extracted again next time", self.unsaved)
         return self
-
-
-def _inside(name: str, roots: list[str]) -> str:
-    return next((name.removeprefix(root) for root in roots if name.startswith(root)), Path(name).name)
 
 
 def _before(root: str) -> str:

@@ -10,10 +10,12 @@ from typing import Any
 
 from melodyhmm.collection import Collection
 from melodyhmm.errors import InputError
+from melodyhmm.io.marks import Marks
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit, Hits
 from melodyhmm.results.base import skipped_rows
 from melodyhmm.store.listing import Listing
+from melodyhmm.store.recordings import Recording
 
 _SEARCHES_KEPT = 200
 _QUICK_SECONDS, _PATIENCE_SECONDS, _RESTS_A_LOOK = 0.5, 10.0, 10
@@ -23,8 +25,13 @@ class NotReady(InputError):
     """The collection is still being indexed, or has nothing usable."""
 
 
+class Unknown(InputError):
+    """There is no such file, search or hit."""
+
+
 class Library:
-    def __init__(self) -> None:
+    def __init__(self, marks: Marks | None = None) -> None:
+        self._marks = marks
         self._collection: Collection | None = None
         self._error: str | None = None
         self._progress = (0, 0)
@@ -77,14 +84,40 @@ class Library:
     def status(self) -> dict[str, Any]:
         if collection := self._current(_QUICK_SECONDS):
             counts = {"files": len(collection.recordings), "seconds": round(collection.seconds, 1)}
-            return {"state": "ready", **counts, "skipped": skipped_rows(collection.skipped)}
+            return {
+                "state": "ready",
+                **counts,
+                "skipped": skipped_rows(collection.skipped),
+                "marks": self._marks and str(self._marks.folder),
+            }
         if self._error:
             return {"state": "failed", "error": self._error}
         return {"state": "indexing", "done": self._progress[0], "total": self._progress[1]}
 
-    def search(self, melody: Melody, top: int | None) -> tuple[str, Hits]:
-        if self._current(_PATIENCE_SECONDS) is None:
+    def listing(self, patience: float = _QUICK_SECONDS) -> Listing:
+        if (listing := self._current(patience)) is None:
             raise NotReady(self._error or "the collection is still being indexed; try again when that is done")
+        return listing
+
+    def recording(self, file: str) -> Recording:
+        """A request's name is only ever looked up among the collection's, and never opened."""
+        listing = self.collection._listed or self.listing()
+        if (recording := listing.by_name.get(file)) is None:
+            raise Unknown("the collection has no such file")
+        return recording
+
+    def place_of(self, recording: Recording) -> Path:
+        """Its path inside the collection."""
+        return Path((self.collection._listed or self.listing()).inside(recording.name))
+
+    @property
+    def marks(self) -> Marks:
+        if self._marks is None:
+            raise InputError("marks=null keeps no marks; give melodyhmm serve a folder as marks=")
+        return self._marks
+
+    def search(self, melody: Melody, top: int | None) -> tuple[str, Hits]:
+        self.listing(_PATIENCE_SECONDS)
         hits, search_id = self.collection.search(melody, top), secrets.token_urlsafe(12)
         with self._lock:
             self._searches[search_id] = hits
@@ -92,8 +125,15 @@ class Library:
                 self._searches.popitem(last=False)
         return search_id, hits
 
-    def hits(self, search_id: str) -> Hits | None:
-        return self._searches.get(search_id)
+    def hits(self, search_id: str) -> Hits:
+        if (hits := self._searches.get(search_id)) is None:
+            raise Unknown("there is no such search, or it has expired; search again")
+        return hits
+
+    def hit(self, search_id: str, rank: int) -> Hit:
+        if not 1 <= rank <= len(hits := self.hits(search_id)):
+            raise Unknown("there is no such hit")
+        return hits[rank - 1]
 
     def melody_at(self, hit: Hit) -> Melody:
         melody = self.collection._reader().played_at(hit)

@@ -1,19 +1,25 @@
 """Running the web app."""
 
 import logging
+import os
 import socket
+from pathlib import Path
 
+import platformdirs
 import uvicorn
+import xxhash
 from omegaconf import DictConfig
 
 from melodyhmm.collection import Collection
 from melodyhmm.config import value
 from melodyhmm.errors import FileError, InputError, printable, require_number
-from melodyhmm.io.files import expand
+from melodyhmm.io.files import check_can_hold, expand
+from melodyhmm.io.marks import Marks
 from melodyhmm.web.app import create_app
 from melodyhmm.web.guards import is_loopback
 from melodyhmm.web.library import Library
 
+_AUTO = "auto"
 logger = logging.getLogger(__name__)
 
 
@@ -24,14 +30,32 @@ def _listen(host: str, port: int) -> socket.socket:
         raise InputError(f"cannot listen on host={printable(host)} port={port}: {error.strerror}") from None
 
 
+def _marks_for(collection: Path, location: str | None) -> Marks | None:
+    if location is None:
+        return None
+    whole = collection.resolve()
+    name = f"{whole.name}-{xxhash.xxh3_64_hexdigest(os.fsencode(whole))[:8]}"
+    folder = platformdirs.user_data_path("melodyhmm") / "marks" / name if location == _AUTO else expand(location)
+    if folder.resolve().is_relative_to(whole) or whole.is_relative_to(folder.resolve()):
+        if location == _AUTO:
+            logger.warning("the usual folder for marks is inside the collection, so none are kept; give marks=")
+            return None
+        raise InputError("marks: the folder must lie apart from the collection, in which nothing is ever written")
+    if location != _AUTO:
+        check_can_hold(folder)
+    return Marks(folder)
+
+
 def serve_forever(config: DictConfig) -> None:
     host, port, location = (value(config, key) for key in ("host", "port", "collection"))
     require_number("port", port, 0, 65_535, whole=True)
     if not expand(location).exists():
         raise FileError(location, "no such file or folder")
     if not is_loopback(host):
-        logger.warning("host=%s lets anyone who can reach this machine search and hear the collection", printable(host))
-    library = Library()
+        logger.warning(
+            "host=%s lets anyone who can reach this machine hear the collection and change its marks", printable(host)
+        )
+    library = Library(_marks_for(expand(location), value(config, "marks") if "marks" in config else _AUTO))
     with (
         _listen(host, port) as listener,
         Collection._unlisted(location, config, None, library.note_progress, lasting=True) as collection,

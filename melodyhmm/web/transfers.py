@@ -1,8 +1,12 @@
 """Bodies on their way in and out: uploads under a limit, and sound in ranges."""
 
 import re
+from typing import Annotated, Any
 
-from fastapi import HTTPException, Request, Response
+from fastapi import Depends, HTTPException, Request, Response
+from starlette.requests import ClientDisconnect
+
+from melodyhmm.output.text import as_json
 
 LARGEST_UPLOAD = 25 << 20
 _MOST_DISCARDED = 4 << 30
@@ -19,14 +23,24 @@ async def upload(request: Request) -> bytes:
     if declared.isdecimal() and int(declared) > (LARGEST_UPLOAD if waits else _MOST_DISCARDED):
         raise too_large
     body, size = bytearray(), 0
-    async for chunk in request.stream():
-        if (size := size + len(chunk)) <= LARGEST_UPLOAD:
-            body += chunk
-        elif size > _MOST_DISCARDED:
-            break
+    try:
+        async for chunk in request.stream():
+            if (size := size + len(chunk)) <= LARGEST_UPLOAD:
+                body += chunk
+            elif size > _MOST_DISCARDED:
+                break
+    except ClientDisconnect:
+        raise HTTPException(400, "the upload was cut off") from None
     if size > LARGEST_UPLOAD:
         raise too_large
     return bytes(body)
+
+
+Body = Annotated[bytes, Depends(upload)]  # first among the arguments, so that it is read before any refusal
+
+
+def json_response(value: Any, status: int = 200) -> Response:
+    return Response(as_json(value), status, media_type="application/json")
 
 
 def in_range(request: Request, body: bytes, media_type: str) -> Response:

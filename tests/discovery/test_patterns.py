@@ -54,7 +54,9 @@ def test_a_section_and_a_motif_inside_it_in_any_key_and_tempo(tmp_path):
     assert len(patterns) == 2
     assert has(patterns, spans[[1, 4, 7, 10]])
     assert has(patterns, np.c_[spans[[0, 6], 0], spans[[2, 8], 1]])
-    (short,) = melodyhmm.discover(path, longest=1.2 * seconds.sum() * 1.3, top=1)
+    short = patterns[1]
+    assert has(melodyhmm.discover(path, longest=7, top=1), spans[[1, 4, 7, 10]])
+    assert not has(melodyhmm.discover(path, shortest=10), spans[[1, 4, 7, 10]])
     assert [occurrence.transposition for occurrence in short.occurrences] == [0, 5, 0, -3]
     hits = [hit for hit in melodyhmm.search(short, path) if hit.match]
     assert sorted(hit.start for hit in hits) == pytest.approx([o.start for o in short.occurrences], abs=0.7)

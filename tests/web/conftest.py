@@ -8,6 +8,7 @@ import uvicorn
 
 from melodyhmm import Collection
 from melodyhmm.config import compose
+from melodyhmm.io.marks import Marks
 from melodyhmm.web.app import create_app
 from melodyhmm.web.library import Library
 from tests.sounds import OTHER_PITCHES, SECONDS, midi_bytes, note_events, tone, write_wav
@@ -16,8 +17,8 @@ MARKUP_NAME = "<img src=x onerror=alert(1)>.wav"
 
 
 @contextmanager
-def serving(folder):
-    library, config = Library(), compose("serve", [])
+def serving(folder, marks=None):
+    library, config = Library(marks and Marks(marks)), compose("serve", [])
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
         Collection._unlisted(str(folder), config, None, library.note_progress, lasting=True) as collection,
@@ -44,6 +45,11 @@ def music(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def address(music):
-    with serving(music) as url:
+def marks(tmp_path_factory):
+    return tmp_path_factory.mktemp("kept") / "marks"
+
+
+@pytest.fixture(scope="module")
+def address(music, marks):
+    with serving(music, marks) as url:
         yield url

@@ -1,4 +1,6 @@
+import re
 import shutil
+from urllib.parse import urlencode
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -127,4 +129,78 @@ def test_choosing_another_track(page):
     expect(page.locator("#taken")).to_contain_text("Taken from track 1")
     page.fill("#track", "2")
     page.keyboard.press("Enter")
+    expect_first(page, "other.mid")
+
+
+def test_marking_from_the_keyboard_survives_a_reload(page, marks):
+    page.fill("#notes", TUNE)
+    page.click("#search")
+    (first := page.locator("#hits li").first).focus()
+    page.keyboard.type("w")
+    expect(first).to_have_attribute("data-mark", "wrong")
+    page.reload()
+    expect(first).to_have_attribute("data-mark", "wrong")
+    start, end = (float(first.locator(f"[name={name}]").input_value()) for name in ("start", "end"))
+    first.focus()
+    page.keyboard.type("]],l../<b>air\n")
+    page.keyboard.type("r")
+    expect(first).to_have_attribute("data-mark", "right")
+    assert (marks / f"{MARKUP_NAME}.txt").read_text() == f"{start + 0.1:.3f}\t{end - 0.05:.3f}\t../<b>air\n"
+    assert not (marks / f"{MARKUP_NAME}.wrong").exists()
+    page.get_by_role("link", name="Open the recording").first.click()
+    expect(page.locator("#stretches [name=label]")).to_have_value("../<b>air")
+    page.locator("#stretches li").focus()
+    page.keyboard.type("u")
+    expect(page.locator("#stretches li")).to_have_attribute("data-mark", "")
+    assert not (marks / f"{MARKUP_NAME}.txt").exists()
+
+
+def test_browsing_selecting_a_passage_and_going_back(page):
+    page.click("#to-files")
+    page.fill("#contains", "IMG")
+    expect(page.locator("#file-list a")).to_have_count(1)
+    page.click("#file-list a")
+    expect(page.locator("#curve path")).to_have_count(1)
+    box = page.locator("#curve").bounding_box()
+    page.mouse.move(box["x"] + 0.42 * box["width"], box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.95 * box["width"], box["y"] + 50)
+    page.mouse.up()
+    page.click("#hear")
+    expect(page.locator("#player")).to_have_js_property("paused", False)
+    page.click("#find-passage")
+    expect(page.locator("#hits p").first).to_contain_text("0:03.0–0:06.2 · same key")
+    assert page.locator("#roll text").all_text_contents() == [
+        w.split(":")[0] for w in page.input_value("#notes").split()[1:]
+    ]
+    page.go_back()
+    expect(page.locator("#curve .selection")).to_have_count(1)
+    page.set_input_files("#labeller", {"name": "air.mid", "mimeType": "audio/midi", "buffer": midi_bytes()})
+    expect(page.locator("#stretches [name=label]")).to_have_value("air")
+    page.click("#discover")
+    expect(page.locator("#found")).to_contain_text("No pattern")
+
+
+def test_filters_and_pages_are_in_the_address(page, tmp_path):
+    for key in range(13):
+        (tmp_path / f"{key:02}.mid").write_bytes(midi_bytes(note_events([pitch + key % 2 for pitch in PITCHES])))
+    with serving(tmp_path) as other:
+        page.goto(f"{other}/?{urlencode({'notes': TUNE, 'only_matches': 'true'})}")
+        expect(page.locator("#hits li")).to_have_count(10)
+        page.locator("#pages").get_by_text("Next").click()
+        expect(page.locator("#hits li")).to_have_count(3)
+        page.select_option("#only_key", "1")
+        expect(page.locator("#hits li")).to_have_count(6)
+        page.select_option("#only_file", label="03.mid")
+        page.reload()
+        expect(page.locator("#hits h3")).to_have_text([re.compile("03.mid")])
+        page.go_back()
+        expect(page.locator("#hits li")).to_have_count(10)
+
+
+def test_choosing_a_tune_of_a_book(page):
+    book = b"X:1\nT:One\nL:1/8\nK:G\nG2ABd2c2|A2F2G4|\n\nX:2\nT:Two\nL:1/8\nK:C\nC2G_E_B2D2|F2_B,2E4|"
+    page.set_input_files("#file", {"name": "book.abc", "mimeType": "text/plain", "buffer": book})
+    expect_first(page, MARKUP_NAME)
+    page.select_option("#tune", label="2. Two")
     expect_first(page, "other.mid")

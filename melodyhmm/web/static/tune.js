@@ -6,7 +6,7 @@ const HIGHEST_KEY = 79;
 let context;
 let sounding = [];
 
-const nameOf = (pitch) => NAMES[((pitch % 12) + 12) % 12] + (Math.floor(pitch / 12) - 1);
+export const nameOf = (pitch) => NAMES[((pitch % 12) + 12) % 12] + (Math.floor(pitch / 12) - 1);
 
 export function stopTune() {
   for (const oscillator of sounding) oscillator.stop();
@@ -32,7 +32,7 @@ export function playTune(notes) {
   }
 }
 
-function addShape(svg, tag, attributes) {
+export function addShape(svg, tag, attributes) {
   const shape = svg.appendChild(document.createElementNS(svg.namespaceURI, tag));
   for (const [name, value] of Object.entries(attributes)) shape.setAttribute(name, value);
   return shape;
@@ -52,11 +52,11 @@ export function drawRoll(svg, melody) {
   let x = 2;
   for (const note of melody.notes) {
     const width = (96 * note.seconds) / total;
-    for (const pitch of note.pitches) {
+    for (const [at, pitch] of note.pitches.entries()) {
       const y = 20 + (64 * (top - pitch)) / range;
       addShape(svg, "rect", { x: `${x}%`, y: `${y}%`, width: `${width}%`, height: 9, rx: 3, class: note.optional ? "optional" : "" });
-      if ((width * svg.clientWidth) / 100 > 22) {
-        addShape(svg, "text", { x: `${x}%`, y: `${y}%`, dx: 2, dy: -3 }).textContent = nameOf(Math.round(pitch));
+      if ((width * svg.clientWidth) / 100 > 11 * note.names[at].length) {
+        addShape(svg, "text", { x: `${x}%`, y: `${y}%`, dx: 2, dy: -3 }).textContent = note.names[at];
       }
     }
     x += width;

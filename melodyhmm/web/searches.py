@@ -1,0 +1,90 @@
+"""The routes of a search and its hits."""
+
+import io
+import zipfile
+from pathlib import Path
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+
+from melodyhmm.errors import printable
+from melodyhmm.io.audio import encode_wav
+from melodyhmm.io.files import encode_text
+from melodyhmm.melody import Melody
+from melodyhmm.output.annotations import ANNOTATIONS, by_recording
+from melodyhmm.output.formats import HIT_WRITERS
+from melodyhmm.output.pictures import OVERLAY_INCHES, SIZE_INCHES, hit_png, overlay_png
+from melodyhmm.web.library import Library
+from melodyhmm.web.queries import Asked, chosen, describe, melodies_of
+from melodyhmm.web.transfers import Body, in_range, json_response
+
+MOST_HITS = 1000
+_NARROW_INCHES = (4.2, 2.0)
+Top = Annotated[int | None, Query(ge=1, le=MOST_HITS)]
+Format = Literal["csv", "notes", "audacity", "sonic", "textgrid", "eaf"]
+
+
+def _attachment(body: bytes, name: str, media_type: str) -> Response:
+    return Response(body, media_type=media_type, headers={"Content-Disposition": f'attachment; filename="{name}"'})
+
+
+def search_routes(library: Library) -> APIRouter:
+    routes = APIRouter(prefix="/api")
+
+    def searched(melody: Melody, top: int | None, book: list[Melody] | None = None) -> Response:
+        search_id, hits = library.search(melody, top)
+        return json_response({"id": search_id, "melody": describe(melody, book)} | hits.to_dict())
+
+    @routes.post("/melody")
+    def read_melody(body: Body, asked: Asked) -> Response:
+        """The notes of a query, without searching."""
+        return json_response(describe(chosen(book := melodies_of(library, asked, body), asked.tune), book))
+
+    @routes.post("/search")
+    def search(body: Body, asked: Asked, top: Top = None) -> Response:
+        """The command line's JSON, with the search's id and the query's notes."""
+        return searched(chosen(book := melodies_of(library, asked, body), asked.tune), top, book)
+
+    @routes.post("/searches/{search_id}/again")
+    def again(search_id: str, top: Top = None) -> Response:
+        """A new search for the same query."""
+        return searched(next(iter(library.hits(search_id)._melodies.values())), top)
+
+    @routes.post("/searches/{search_id}/hits/{rank}/more")
+    def more_like(search_id: str, rank: int, top: Top = None) -> Response:
+        """A new search, with what is played at this hit as the query."""
+        return searched(library.melody_at(library.hit(search_id, rank)), top)
+
+    @routes.get("/searches/{search_id}/download")
+    def download(search_id: str, format: Format = "csv", each: bool = False) -> Response:
+        """The hits or their notes as CSV, or as labels. With ``each``, those are a ZIP file with one a recording."""
+        hits = library.hits(search_id)
+        if format not in ANNOTATIONS:
+            body = encode_text(HIT_WRITERS[format](hits), is_csv=True)
+            return _attachment(body, "hits.csv" if format == "csv" else "notes.csv", "text/csv")
+        suffix, write = ANNOTATIONS[format]
+        if not each:
+            return _attachment(encode_text(write(hits._sheet().narrowed()), False), f"labels{suffix}", "text/plain")
+        with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, sheet in by_recording(hits._sheet(), Path(library.collection._location), suffix).items():
+                archive.writestr(printable(name.as_posix()).replace("\\", "_"), encode_text(write(sheet), False))
+        return _attachment(buffer.getvalue(), "labels.zip", "application/zip")
+
+    @routes.get("/searches/{search_id}/overlay")
+    def overlay(search_id: str, rank: Annotated[list[int], Query(max_length=100)], narrow: bool = False) -> Response:
+        """These hits' pitch curves over the query, as PNG."""
+        hits, query = [library.hit(search_id, each) for each in rank], *library.hits(search_id)._melodies.values()
+        return Response(overlay_png(hits, query, _NARROW_INCHES if narrow else OVERLAY_INCHES), media_type="image/png")
+
+    @routes.get("/searches/{search_id}/hits/{rank}/audio")
+    def audio(request: Request, search_id: str, rank: int) -> Response:
+        """The hit's sound from its start, as WAV, whatever the file's format."""
+        return in_range(request, encode_wav(*library.hit(search_id, rank).samples(44_100)), "audio/wav")
+
+    @routes.get("/searches/{search_id}/hits/{rank}/picture")
+    def picture(search_id: str, rank: int, narrow: bool = False) -> Response:
+        """The recording's pitch salience with the matched notes over it, as PNG."""
+        size = _NARROW_INCHES if narrow else SIZE_INCHES
+        return Response(hit_png(library.hit(search_id, rank), size=size), media_type="image/png")
+
+    return routes

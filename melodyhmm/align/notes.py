@@ -77,20 +77,29 @@ class Line(NamedTuple):
     edges: NDArray  # the first note of each part or stretch, and the end
     notes: Voice
     reference: Reference
+    inner: NDArray  # whether each note is of an inner line
 
 
-def line_of(numbers: NDArray, stretches: NDArray, notes: Voice, accuracy: Accuracy, steps_heard: int) -> Line:
+def line_of(
+    numbers: NDArray,
+    stretches: NDArray,
+    notes: Voice,
+    accuracy: Accuracy,
+    steps_heard: int,
+    inner: NDArray | None = None,
+) -> Line:
     """Each note has the number of its part, and that of its stretch, which no path leaves either. Both only rise."""
     (starts, ends, pitches), pieces = notes, numbers + stretches
+    inner = np.zeros(len(numbers), bool) if inner is None else inner
     if accuracy.merge_repeated and len(numbers):
         new = np.flatnonzero(np.r_[True, (np.diff(pitches) != 0) | (np.diff(pieces) != 0)])
         ends = ends[np.r_[new[1:], len(ends)] - 1]
-        numbers, pieces, starts, pitches = numbers[new], pieces[new], starts[new], pitches[new]
+        numbers, pieces, starts, pitches, inner = (column[new] for column in (numbers, pieces, starts, pitches, inner))
     gaps, skip_costs = _gaps(starts, pieces, float(accuracy.missing_note))
     log_gaps = np.log(gaps, out=gaps).astype(np.float32)
     reference = Reference(_on_steps(pitches, steps_heard), log_gaps, skip_costs)
     edges = np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))
-    return Line(numbers, edges, Voice(starts, ends, pitches), reference)
+    return Line(numbers, edges, Voice(starts, ends, pitches), reference, inner)
 
 
 @kernel()

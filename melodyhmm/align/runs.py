@@ -57,7 +57,7 @@ def index_runs(first_rows: NDArray, leads: NDArray, starts: NDArray, pitches: ND
     for part in range(len(first_rows) - 1):
         first = count
         for row in range(first_rows[part], first_rows[part + 1]):
-            if leads[row] and (count == first or abs(pitches[row] - pitches[changes[count - 1]]) > _SAME_PITCH):
+            if leads[row] > 0 and (count == first or abs(pitches[row] - pitches[changes[count - 1]]) > _SAME_PITCH):
                 changes[count], count = row, count + 1
         for at in range(first, count - _NOTES + 1):
             cells[at] = _cell(changes[at : at + _NOTES], starts, pitches)

@@ -102,13 +102,17 @@ def _judge_part(
             # A part of a figure can be as like another figure as the whole is like its own.
             merit = _WORTHLESS + stretch.score - _tempo_cost(melodies[number], stretch)
             fitted.append(replace(stretch, score=merit * (stretch.end - stretch.start) ** 0.25 if merit > 0 else merit))
-    if not (stretches := distinct(fitted, len(fitted))):
+    cut = [
+        (stretch, clip_between(recording, part, stretch.start, stretch.end))
+        for stretch in distinct(fitted, len(fitted))
+    ]
+    # A note that was held over from before a stretch is not in its clip.
+    if not (cut := [(stretch, clip) for stretch, clip in cut if has_pitch(clip.pitch, step)]):
         return []
-    clips = [clip_between(recording, part, stretch.start, stretch.end) for stretch in stretches]
-    scores, distances = classifier._judge(clips, device)
+    scores, distances = classifier._judge([clip for _, clip in cut], device)
     assert distances is not None
     hits = []
-    for stretch, clip, its_scores, its_distances in zip(stretches, clips, scores, distances, strict=True):
+    for (stretch, clip), its_scores, its_distances in zip(cut, scores, distances, strict=True):
         there = [hit for hit in candidates if _overlaps(stretch, hit)]
         proposed = {hit.query: hit for hit in reversed(there)}  # each class's best
         has_path = np.isfinite(its_scores)

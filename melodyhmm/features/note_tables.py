@@ -10,26 +10,32 @@ from numpy.typing import NDArray
 
 from melodyhmm.features.analyser import Features
 from melodyhmm.features.parts import Drawn, MidiPart, Origin, Part, drawn_notes
+from melodyhmm.io.inner_lines import inner_lines
 from melodyhmm.io.lines import leading_line
 from melodyhmm.io.pieces import Contents
 from melodyhmm.io.voices import Voice, together
 from melodyhmm.runtime.compiling import kernel
 
+BACKING, LEADING, INNER = range(3)  # a row of the last kind is a copy, in one of the other lines that are searched
 _TICKS = 100_000  # a second
 
 
 def note_table(contents: Contents) -> Features:
-    """``times``, ``pitches`` and ``leads`` (whether it is in the leading line) have a row for each note.
+    """``times``, ``pitches`` and ``roles`` have a row for each note, in order; and then for each of its inner lines'.
 
-    ``parts`` has each one's piece, track and number of notes, and ``bars`` each bar's piece, start and number.
+    ``parts`` has each one's piece, track and number of rows, and ``bars`` each bar's piece, start and number.
     ``about`` is JSON, with the pieces' titles and the file's problems, or empty.
     """
-    lines = [
-        (piece.number, track.number, *together(leading_line(track)))
-        for piece in contents.pieces
-        for track in piece.tracks
-    ]
-    starts, ends, pitches = (np.concatenate(column) for column in zip(*(notes for *_, notes, _ in lines), strict=True))
+    parts, voices, roles = [], list[Voice](), list[NDArray]()
+    for piece in contents.pieces:
+        split = [leading_line(track) for track in piece.tracks]
+        others = inner_lines(piece.tracks, [line for line, _ in split])
+        for track, (notes, origins), inner in zip(piece.tracks, map(together, split), others, strict=True):
+            copies = sum(len(line.starts) for line in inner)
+            voices += [notes, *inner]
+            roles += [np.where(origins == 0, LEADING, BACKING), np.full(copies, INNER)]
+            parts.append((piece.number, track.number, len(origins) + copies))
+    starts, ends, pitches = (np.concatenate(column) for column in zip(*voices, strict=True))
     bars = [np.insert(piece.bars, 0, piece.number, 1) for piece in contents.pieces if piece.bars is not None]
     about = {
         "titles": {piece.number: piece.title for piece in contents.pieces if piece.title},
@@ -38,8 +44,8 @@ def note_table(contents: Contents) -> Features:
     return {
         "times": np.round(np.column_stack((starts, ends)) * _TICKS).astype(np.uint32),
         "pitches": pitches.astype(np.float32),
-        "leads": np.concatenate([origins == 0 for *_, origins in lines]),
-        "parts": np.array([(piece, track, len(origins)) for piece, track, _, origins in lines], np.int32),
+        "roles": np.concatenate(roles).astype(np.uint8),
+        "parts": np.array(parts, np.int32),
         "bars": np.concatenate([np.zeros((0, 3)), *bars]),
         "about": np.frombuffer(json.dumps(about).encode() if any(about.values()) else b"", np.uint8),
         "seconds": np.array([sum(max(track.notes.ends.max() for track in piece.tracks) for piece in contents.pieces)]),
@@ -76,24 +82,31 @@ class NoteParts(Sequence[Part]):
 
     @cached_property
     def leading_notes(self) -> tuple[NDArray, Voice]:
-        leads = self._tables["leads"]
+        leads = self._tables["roles"] == LEADING
         return np.repeat(np.arange(len(self)), self._tables["parts"][:, 2])[leads], self._voice(leads)
 
     @property
     def columns(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-        """Each part's first row and the end; and of each row, whether it leads, its start in ticks and its pitch."""
-        return self._first_notes, self._tables["leads"], self._tables["times"][:, 0], self._tables["pitches"]
+        """Each part's first row and the end; and of each row, its role, its start in ticks and its pitch."""
+        return self._first_notes, self._tables["roles"], self._tables["times"][:, 0], self._tables["pitches"]
 
-    def leading_in(self, spans: NDArray) -> tuple[NDArray, NDArray, Voice]:
-        """The leading notes in ``[spans, 2]`` rows, and before them the number of each one's part and of its span."""
-        numbers, owners, *notes = _leading_in(
-            spans, self._first_notes, *map(self._tables.get, ("leads", "times", "pitches"))
+    @cached_property
+    def pieces(self) -> NDArray:
+        """A number for each part, which those that sound together share."""
+        return np.cumsum(
+            (np.diff(self.files, prepend=-1) != 0) | (np.diff(self._tables["parts"][:, 0], prepend=-1) != 0)
         )
-        return numbers, owners, Voice(*notes)
+
+    def lines_in(self, spans: NDArray) -> tuple[NDArray, NDArray, NDArray, Voice]:
+        """The searched notes in ``[spans, 2]`` rows, after each one's part, stretch and whether it is inner."""
+        numbers, stretches, inner, *notes = _lines_in(
+            spans, self._first_notes, *map(self._tables.get, ("roles", "times", "pitches"))
+        )
+        return numbers, stretches, inner > 0, Voice(*notes)
 
     @cached_property
     def drawn(self) -> Drawn:
-        return drawn_notes(self._first_notes, self._voice(slice(None)), self._tables["leads"])
+        return drawn_notes(self._first_notes, self._voice(slice(None)), self._tables["roles"] == LEADING)
 
     def _voice(self, rows: NDArray | slice) -> Voice:
         starts, ends = (self._tables["times"][:, column][rows] / _TICKS for column in (0, 1))
@@ -114,25 +127,41 @@ class NoteParts(Sequence[Part]):
                 slice(*self._first_notes[at : at + 2]),
                 Origin(self._tables["parts"].item(at, 1), piece, title, bars),
             )
-            self._made[at] = MidiPart(origin, self._voice(rows), self._tables["leads"][rows])
+            roles = self._tables["roles"][rows]
+            self._made[at] = MidiPart(origin, self._voice(rows).pick(roles != INNER), roles[roles != INNER] == LEADING)
         song = [self._made[at] for at in numbers]
         for member in song if len(song) > 1 else ():
             member._siblings = song
 
 
 @kernel()
-def _leading_in(spans: NDArray, first_rows: NDArray, leads: Any, times: Any, pitches: Any) -> tuple[NDArray, ...]:
-    size, count = (spans[:, 1] - spans[:, 0]).sum(), 0
-    numbers, notes = np.empty((2, size), np.int64), np.empty((3, size))
+def _lines_in(spans: NDArray, first_rows: NDArray, roles: Any, times: Any, pitches: Any) -> tuple[NDArray, ...]:
+    """A stretch ends with its span, where the leading line does, and where time goes back for another line."""
+    size, count, stretch = (spans[:, 1] - spans[:, 0]).sum(), 0, 0
+    numbers, notes = np.empty((3, size), np.int64), np.empty((3, size))
     for span in range(len(spans)):
-        part = np.searchsorted(first_rows, spans[span, 0], "right") - 1
+        part, stretch = np.searchsorted(first_rows, spans[span, 0], "right") - 1, stretch + 1
         for row in range(spans[span, 0], spans[span, 1]):
             while row >= first_rows[part + 1]:
                 part += 1
-            numbers[0, count], numbers[1, count], notes[2, count] = part, span, pitches[row]
-            notes[0, count], notes[1, count] = times[row, 0] / _TICKS, times[row, 1] / _TICKS
-            count += leads[row]
-    return numbers[0, :count], numbers[1, :count], notes[0, :count], notes[1, :count], notes[2, :count]
+            is_inner = roles[row] == INNER
+            if is_inner and (roles[row - 1] != INNER or times[row, 0] < times[row - 1, 0]):
+                stretch += 1
+            numbers[0, count], numbers[1, count], numbers[2, count] = part, stretch, is_inner
+            notes[0, count], notes[1, count], notes[2, count] = (
+                times[row, 0] / _TICKS,
+                times[row, 1] / _TICKS,
+                pitches[row],
+            )
+            count += roles[row] != BACKING
+    return (
+        numbers[0, :count],
+        numbers[1, :count],
+        numbers[2, :count],
+        notes[0, :count],
+        notes[1, :count],
+        notes[2, :count],
+    )
 
 
 def joined_notes(parts: Sequence[Part]) -> tuple[NDArray, Voice]:

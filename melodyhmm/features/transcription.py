@@ -1,5 +1,6 @@
 """A pitch curve cut into notes."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from melodyhmm.io.voices import Voice
 _EIGHTH_TONES = Quantiser(steps_per_octave=48)
 _LONGEST_GAP_SECONDS = 1.0  # after a longer silence, the same pitch is a new note
 _SCOOP_SECONDS, _SCOOP_SEMITONES, _LEGATO_SECONDS = 0.17, 3.0, 0.06
+_FEWEST_IN_A_REGISTER, _MOST_IN_A_HUM, _MOST_BREAKS = 3, 120, 24  # notes; leaps
+_LEAST_BREAK, _NARROWER = 4.5, 0.75  # semitones; a share of the spread of the pitches
 _QUIETEST = 56  # half decibels under the loud frames
 
 
@@ -66,6 +69,23 @@ def without_octave_slips(voice: Voice) -> Voice:
             if np.abs(neighbours - pitch).min() > 7.5:
                 pitches[index] -= 12 * round(distance / 12)
     return voice._replace(pitches=pitches)
+
+
+def in_one_register(voice: Voice) -> Voice | None:
+    """The notes without a change of octave, as a singer makes when the tune leaves their range; if there seems one."""
+    pitches, count = voice.pitches, len(voice.pitches)
+    if not 2 * _FEWEST_IN_A_REGISTER <= count <= _MOST_IN_A_HUM:
+        return None
+    edges = np.r_[np.flatnonzero(np.abs(np.diff(pitches)) > _LEAST_BREAK) + 1, count]
+    moved = [
+        pitches + octave * ((first <= np.arange(count)) & (np.arange(count) < last))
+        for first, last in combinations(edges[-_MOST_BREAKS:].tolist(), 2)
+        for octave in (-12, 12)
+        if _FEWEST_IN_A_REGISTER <= last - first <= count - _FEWEST_IN_A_REGISTER
+    ]
+    best = min(moved, key=lambda tried: tried.var() + np.mean(np.diff(tried) ** 2), default=pitches)
+    is_smoother = np.abs(np.diff(best)).sum() < np.abs(np.diff(pitches)).sum() + 2
+    return voice._replace(pitches=best) if is_smoother and best.std() < _NARROWER * pitches.std() else None
 
 
 def without_scoops(voice: Voice) -> Voice:

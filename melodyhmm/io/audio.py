@@ -18,6 +18,7 @@ from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.io.files import HEAD_BYTES, PathLike, describe_foreign, open_regular
 from melodyhmm.io.ogg import link_starts
 from melodyhmm.io.pitch_tracks import is_pitch_track, read_pitch_track, stream_tone
+from melodyhmm.io.steadiness import steady_seconds
 
 LONGEST_HOURS = 24
 _BLOCK = 1 << 16
@@ -27,6 +28,8 @@ _GAP_SECONDS = (0.05, 600.0)  # a jump in the timestamps outside this range is r
 _MOST_READ_ERRORS = 200
 # Streams with no header, which FFmpeg may fail to recognise by their content.
 _FORMAT_OF_SUFFIX = {".mp3": "mp3", ".mp2": "mp3", ".aac": "aac", ".gsm": "gsm", ".ac3": "ac3"}
+_UNKNOWN = "not audio in any known format, or damaged at its start"
+_JUDGED_SECONDS, _JUDGING_RATE, _MORE_MUSICAL = 600, 4000, 1.5
 logger = logging.getLogger(__name__)
 
 
@@ -167,7 +170,7 @@ def _container(path: PathLike, link: _Link = _WHOLE) -> Iterator[InputContainer]
                 )
                 break
         else:
-            raise FileError(path, "not audio in any known format, or damaged at its start")
+            raise FileError(path, _UNKNOWN)
         with container:
             if not container.streams.audio:
                 raise FileError(path, "no audio track")
@@ -195,18 +198,43 @@ def _every_link(path: Path) -> Iterator[Samples]:
             yield from _decoded(path, link, _audible_track(path, link))
         except FileError as error:
             if not starts:
-                raise
+                yield from _by_libsndfile(path, error)
+                return
             logger.warning("left out the stream at byte %d of %s", link.start, error)
 
 
+def _by_libsndfile(path: Path, refusal: FileError) -> Iterator[Samples]:
+    """FFmpeg refuses some Ogg files over a flaw in their tags, which libvorbis passes over."""
+    if refusal.reason != _UNKNOWN:
+        raise refusal
+    import soundfile
+
+    with open_regular(path) as file:
+        file.seek(0)
+        try:
+            with soundfile.SoundFile(file) as sound:
+                if not 1000 <= sound.samplerate <= 1_000_000:
+                    raise refusal
+                while len(block := sound.read(max(1, _BLOCK // sound.channels), "float32", always_2d=True)):
+                    yield Samples(block.T, sound.samplerate)
+        except (soundfile.SoundFileError, TypeError):
+            raise refusal from None
+
+
 def _audible_track(path: Path, link: _Link) -> int:
-    """The first audio track that is not silent, starting with the one that players choose."""
+    """The audio track that players choose, unless it is silent or another has far more music."""
     with _container(path, link) as container:
         default = [bool(stream.disposition & av.stream.Disposition.default) for stream in container.streams.audio]
-    if len(default) > 1:
-        for track in sorted(range(len(default)), key=lambda track: not default[track]):
-            if any(np.ptp(block.channels, axis=1).max() > 2 * _SILENT_PEAK for block in _decoded(path, link, track)):
-                return track
+    if len(default) < 2:
+        return 0
+    tracks = sorted(range(len(default)), key=lambda track: not default[track])
+    music = {
+        track: steady_seconds(_resampled(_decoded(path, link, track), _JUDGING_RATE), _JUDGING_RATE, _JUDGED_SECONDS)
+        for track in tracks
+    }
+    for track in (track for track in tracks if _MORE_MUSICAL * music[track] >= max(music.values())):
+        if any(np.ptp(block.channels, axis=1).max() > 2 * _SILENT_PEAK for block in _decoded(path, link, track)):
+            return track
     return 0
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,6 +14,7 @@ from melodyhmm.io.scratch import scratch_beside, sweep, write_scratch
 
 PathLike = str | os.PathLike
 HEAD_BYTES = 1 << 14
+_REST_OF_LINE, _MOST_ODD_LINES = re.compile(rb"[\x80-\xff][^\r\n]*"), 200_000
 _SIGNATURES = {
     b"\x89PNG": "an image",
     b"\xff\xd8\xff": "an image",
@@ -110,8 +112,15 @@ def decode_legacy(data: bytes, declared: str | None = None) -> str:
                 return line.decode(candidate)
         return line.decode("latin-1")
 
-    # Files that were pasted together change their encoding from line to line.
-    return "".join(map(decoded, [data] if data.isascii() else data.splitlines(keepends=True))).replace("\ufeff", "")
+    with suppress(UnicodeDecodeError):
+        return data.decode().replace("\ufeff", "")
+    # Files that were pasted together change their encoding from line to line. Only lines that need it are looked at.
+    pieces, done = list[str](), 0
+    while len(pieces) < 2 * _MOST_ODD_LINES and (found := _REST_OF_LINE.search(data, done)):
+        start = max(done, *(data.rfind(end, done, found.start()) + 1 for end in (b"\n", b"\r")))
+        pieces += [data[done:start].decode(), decoded(data[start : found.end()])]
+        done = found.end()
+    return "".join((*pieces, decoded(data[done:]))).replace("\ufeff", "")
 
 
 def encode_text(text: str, is_csv: bool) -> bytes:

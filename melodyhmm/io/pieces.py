@@ -11,10 +11,10 @@ from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.io.files import HEAD_BYTES, PathLike, decode_legacy, describe_foreign, read_head, read_limited
 from melodyhmm.io.midi.events import HEADER
 from melodyhmm.io.midi.tracks import parse_midi
-from melodyhmm.io.notation.abc.book import decode_book, holds_abc, split_tunes
+from melodyhmm.io.notation.abc.book import count_abc, decode_book, holds_abc, split_tunes
 from melodyhmm.io.notation.abc.tune import read_abc, title_of
-from melodyhmm.io.notation.bars import MOST_NOTES, Score
-from melodyhmm.io.notation.kern import holds_kern, read_kern, split_works
+from melodyhmm.io.notation.bars import MOST_NOTES, TOO_MANY_NOTES, Score
+from melodyhmm.io.notation.kern import count_kern, holds_kern, read_kern, split_works
 from melodyhmm.io.notation.musicxml import holds_musicxml, read_musicxml
 from melodyhmm.io.notation.playing import play
 from melodyhmm.io.notation.xml import LARGEST_XML, ZIP_SIGNATURE, parse_xml, unpacked_score
@@ -26,6 +26,22 @@ from melodyhmm.melody import Melody
 MIDI_SUFFIXES = (".mid", ".midi", ".kar", ".rmi", ".smf")
 _BY_SUFFIX = {".abc": "ABC", ".krn": "kern", ".kern": "kern", ".musicxml": "MusicXML", ".mxl": "MusicXML"}
 _BY_SUFFIX |= dict.fromkeys(MIDI_SUFFIXES, "MIDI")
+_PROGRAMS = {  # whose own files are not read
+    "MuseScore": (".mscz", ".mscx"),
+    "Guitar Pro": (".gp", ".gp3", ".gp4", ".gp5", ".gp7", ".gp8", ".gpx", ".gtp"),
+    "Sibelius": (".sib",),
+    "Finale": (".mus", ".musx", ".etf"),
+    "Dorico": (".dorico",),
+    "capella": (".cap", ".capx"),
+    "NoteWorthy Composer": (".nwc", ".nwctxt"),
+    "LilyPond": (".ly",),
+    "MEI": (".mei",),
+    "Power Tab": (".ptb",),
+    "TuxGuitar": (".tg",),
+    "TablEdit": (".tef",),
+    "Overture": (".ove", ".ovex"),
+}
+_BY_SUFFIX |= {suffix: program for program, suffixes in _PROGRAMS.items() for suffix in suffixes}
 NOTE_SUFFIXES = frozenset(_BY_SUFFIX)
 _LARGEST = {"MIDI": 8 << 20, "ABC": 16 << 20, "kern": 16 << 20, "MusicXML": LARGEST_XML}
 _MOST_PROBLEMS = 100
@@ -57,6 +73,8 @@ def _unix(text: str) -> str:
 def read_pieces(path: PathLike, only: int | None = None) -> Contents:
     """``only`` is the number of the one piece of a book that is wanted."""
     kind = format_of(path) or "MIDI"
+    if kind in _PROGRAMS:
+        raise FileError(path, f"{kind} files are not read; export it as MusicXML or MIDI")
     data = read_limited(path, _LARGEST[kind])
     foreign = describe_foreign(data[:HEAD_BYTES])
     try:
@@ -88,7 +106,7 @@ def parse_scores(data: bytes, kind: str, only: int | None = None) -> Contents:
             continue
         count += sum(len(track.notes.starts) for track in piece.tracks) + len(() if piece.bars is None else piece.bars)
         if count > MOST_NOTES:
-            raise InputError(f"too many notes: the limit is {MOST_NOTES:,} a file, with its repeats")
+            raise InputError(TOO_MANY_NOTES)
     if not contents.pieces:
         raise InputError(next(iter(contents.problems), f"no {kind} tune in it"))
     if (more := len(contents.problems) - _MOST_PROBLEMS) > 0:
@@ -97,9 +115,15 @@ def parse_scores(data: bytes, kind: str, only: int | None = None) -> Contents:
 
 
 def _works(data: bytes, kind: str) -> Iterator[tuple[str | None, Callable[[], Score]]]:
+    could_be_too_many = len(data) > MOST_NOTES
     if kind == "ABC":
-        yield from ((title_of(lines), partial(read_abc, lines)) for lines in split_tunes(_unix(decode_book(data))))
+        tunes = list(split_tunes(_unix(decode_book(data))))
+        if could_be_too_many and sum(map(count_abc, tunes)) > MOST_NOTES:
+            raise InputError(TOO_MANY_NOTES)
+        yield from ((title_of(lines), partial(read_abc, lines)) for lines in tunes)
     elif kind == "kern":
+        if could_be_too_many and count_kern(decode_legacy(data)) > MOST_NOTES:
+            raise InputError(TOO_MANY_NOTES)
         yield from ((None, partial(read_kern, text, line)) for line, text in split_works(_unix(decode_legacy(data))))
     else:
         yield None, lambda: read_musicxml(parse_xml(data))

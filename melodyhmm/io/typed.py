@@ -7,6 +7,7 @@ from fractions import Fraction
 from itertools import pairwise
 
 from melodyhmm.errors import InputError, printable, require_number
+from melodyhmm.io.bare_abc import bare_abc
 from melodyhmm.io.note_names import NoteNames, without_accents
 from melodyhmm.melody import MOST_NOTES, Melody, Note
 
@@ -48,7 +49,13 @@ _DEFAULT_BEAT_SECONDS = 0.5
 
 
 def parse_notes(text: str, bpm: float | None = None, name: str | None = None) -> Melody:
-    """Read typed notes. A ``bpm=`` in the text takes the place of the argument."""
+    """Read typed notes. A ``bpm=`` in the text takes the place of the argument. ABC with no header is read too."""
+    if tune := bare_abc(text, lambda: _parse(text, bpm, name)):
+        return replace(tune, name=text if name is None else name, has_tempo=False, offset=0.0)
+    return _parse(text, bpm, name)
+
+
+def _parse(text: str, bpm: float | None, name: str | None) -> Melody:
     plain = _ACCIDENTAL_WORD.sub(lambda word: "#" if word[1] else "b", without_accents(text).translate(_LOOK_ALIKES))
     tokens = list(_TOKEN.finditer(plain))
     _refuse_lilypond([token[0] for token in tokens if not re.fullmatch(rf"{_BAR}|[{{}}]", token[0])])

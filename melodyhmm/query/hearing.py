@@ -6,8 +6,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from melodyhmm.features.analyser import Tracker
-from melodyhmm.features.transcription import FINE, foreground, transcribe, without_octave_slips, without_scoops
+from melodyhmm.features.transcription import (
+    FINE,
+    foreground,
+    in_one_register,
+    transcribe,
+    without_octave_slips,
+    without_scoops,
+)
 from melodyhmm.io.voices import Voice
+from melodyhmm.query.echo import without_echo
 from melodyhmm.query.speech import talkiness, without_talk
 from melodyhmm.query.strikes import dying_share, struck_notes
 
@@ -21,6 +29,13 @@ _CLICK_BLOCKS, _LOUDEST = 12, 2.0  # a click is briefer, and louder than so many
 def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice = slice(None)) -> list[Voice]:
     """The notes in the ``wanted`` samples, in several ways, the likeliest first. The other samples are context."""
     samples = without_clicks(samples, tracker.sample_rate)
+    hearings = _hearings(samples, tracker, device, wanted)
+    if (dry := without_echo(samples, tracker.sample_rate)) is not None:  # or else a machine played it, as exactly
+        hearings = _hearings(dry, tracker, device, wanted) + hearings[:1]
+    return hearings + [voice for voice in map(in_one_register, hearings[:1]) if voice is not None]
+
+
+def _hearings(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice) -> list[Voice]:
     features, step = tracker.run([samples], device), tracker.frame_seconds
     first, last, _ = wanted.indices(len(samples))
     centres = np.arange(len(features["pitch"])) * tracker.hop
@@ -33,7 +48,7 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
         return [coarse, fine]
     if (dying := dying_share(features, heard := ~np.isnan(curve))) < _PERHAPS_STRUCK:
         return [fine, coarse]
-    struck = struck_notes(features, heard)
+    struck = struck_notes(features, heard, samples)
     return [struck, fine, coarse] if dying > _SURELY_STRUCK else [fine, struck, coarse]
 
 

@@ -71,7 +71,7 @@ class QueryReader:
         if (
             isinstance(query, str)
             and not (query and os.path.lexists(expand(query)))
-            and not _LOOKS_LIKE_PATH.search(query.strip())
+            and (query.count("|") > 1 or not _LOOKS_LIKE_PATH.search(query.strip()))
         ):
             return [self._typed(query)], []
         if isinstance(query, list | tuple) and query and not hasattr(query[0], "shape"):
@@ -118,7 +118,9 @@ class QueryReader:
     def _played_at(self, hit: PlainHit) -> Melody:
         passage, source = Passage(hit.start, hit.end), hit._origin
         if hit.track is not None and isinstance(source, Path):
-            return tune_in(read_piece(source, hit._piece), hit.file, passage, hit.track)
+            if hit._channel == LEAD:
+                return tune_in(read_piece(source, hit._piece), hit.file, passage, hit.track)
+            return melody_of(hit.file, Voice(*np.array(hit.notes).T))
         if hit._channel == LEAD or len(hit.notes) < _FEWEST_HEARD_NOTES:
             return replace(self, passage=passage).hear(source, hit.file)
         return melody_of(hit.file, Voice(*np.array(hit.notes).T))  # listening afresh would follow the leading voice

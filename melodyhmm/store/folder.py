@@ -26,7 +26,7 @@ from melodyhmm.store.packs import DamagedEntry, Entries, Pack, write_pack
 
 FORMAT_VERSION = 2
 DEFAULT = "auto"
-NOTE_FEATURES = "notes-1"
+NOTE_FEATURES = "notes-2"
 _MOST_OPEN_PACKS = 96  # each holds a file descriptor
 _LISTING_SECONDS = 5.0  # for which a listing is trusted while files are being indexed
 

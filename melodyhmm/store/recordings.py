@@ -28,6 +28,7 @@ from melodyhmm.store.upkeep import PACK_BYTES
 
 IN_MEMORY_NAME = "<samples>"
 _RECORDINGS_ON_A_GPU = 256  # at a time
+_REFUSALS, _WORTH_REFUSING_ONCE = f"refused-{NOTE_FEATURES}", 1 << 14  # bytes
 _repairs = threading.Lock()
 
 
@@ -195,6 +196,8 @@ def _prepare(recordings: Sequence[Recording], cores: int, afresh: bool) -> list[
     for (at, prepared), features in zip(missing.items(), found, strict=True):
         try:
             if isinstance(features, FileError):
+                if prepared.known.midi and prepared.known.signature[0] > _WORTH_REFUSING_ONCE:
+                    _remember_refusal(maker.index, prepared.known.digest, features.reason)
                 raise features
             if isinstance(path := recordings[at].origin, str) and signature_of(path) != prepared.known.signature:
                 raise FileError(recordings[at].name, "it changed while it was being read")
@@ -216,7 +219,19 @@ def _look_up(recording: Recording, afresh: bool) -> Prepared | FileError:
         with suppress(DamagedEntry):
             pack, names = maker.index.pack(place[0]), ("seconds", "about") if known.midi else ("seconds",)
             return Prepared(_completed(known, {name: pack.read(place[1], name) for name in names}), place)
+    if known.midi and (place := maker.index.contents(_REFUSALS).get(known.digest)):
+        with suppress(DamagedEntry):
+            return FileError(recording.name, maker.index.pack(place[0]).read(place[1], "reason").tobytes().decode())
     return Prepared(known)
+
+
+def _remember_refusal(index: Index, digest: bytes, reason: str) -> None:
+    """A score may show that it is over a limit only when most of it has been read."""
+    if "the limit is" in reason:
+        with suppress(FileError):
+            index.store(
+                _REFUSALS, [Entries.of(digest, {"reason": np.frombuffer(reason.encode(errors="replace"), np.uint8)})]
+            )
 
 
 def _completed(known: Known, features: Features) -> Known:

@@ -17,7 +17,7 @@ from melodyhmm.store.packs import DamagedEntry, Entries
 
 PACK_BYTES = 96 << 20
 _SMALL_BYTES, _MOST_SMALL_PACKS = PACK_BYTES // 3, 32
-_OLD_MIDI = "midi-1"  # its reader was wrong about some files
+_OLD_NOTES = ("midi-1", "notes-1")  # their readers were wrong about some files
 _Wanted = Callable[[bytes], bool]
 
 
@@ -59,7 +59,7 @@ def forget(index: Index, gone: set[bytes]) -> None:
 def migrate(index: Index) -> None:
     """Move the audio entries of format 1 into packs, as far as the index can be written."""
     for features in _kinds(index):
-        if features != _OLD_MIDI and (paths := _first_format(index, features)):
+        if features not in _OLD_NOTES and (paths := _first_format(index, features)):
             packed = index.contents(features, afresh=True)
             with suppress(FileError):
                 _rewrite(index, features, paths, lambda digest: digest not in packed)  # noqa: B023
@@ -75,7 +75,7 @@ def prune(index: Index, dropped: str | None = None) -> None:
             catalogue.replace(root, rows) if rows else catalogue.delete()
     used = _used(index)
     for features in _kinds(index) if dropped is None else [dropped]:
-        wanted = set(used) if features not in (dropped, _OLD_MIDI) else set()
+        wanted = set(used) if features not in (dropped, *_OLD_NOTES) else set()
         places, untidy = index.contents(features, afresh=True), _first_format(index, features)
         for path in index.packs(features):
             digests = [digest for batch in _sound(index, path, lambda _: True) for digest in batch.digests]
@@ -100,7 +100,7 @@ def holdings(index: Index) -> Iterator[Holding]:
     for features in _kinds(index):
         singles = _first_format(index, features)
         digests = {digest.hex() for digest in index.contents(features, afresh=True)} | {Path(p).stem for p in singles}
-        unused = len(digests if features == _OLD_MIDI else digests - {digest.hex() for digest in used})
+        unused = len(digests if features in _OLD_NOTES else digests - {digest.hex() for digest in used})
         if paths := index.packs(features) + singles:
             yield Holding(features, len(digests), unused, len(paths), sum(map(_size, paths)))
 

@@ -1,13 +1,15 @@
 import socket
 
+import av
 import numpy as np
 import pytest
+import soundfile
 import torch
 
 import melodyhmm
 from melodyhmm.io import audio
 from melodyhmm.io.audio import encode_wav, stream_audio
-from tests.sounds import RATE, TUNE, encode, tone, write_wav
+from tests.sounds import RATE, ROOT, TUNE, encode, tone, write_wav
 
 CLEAN = tone()
 WAV = encode_wav(CLEAN, RATE)
@@ -115,3 +117,19 @@ def test_a_playlist_opens_nothing_even_if_it_reaches_the_decoder(tmp_path, monke
 )
 def test_samples_in_memory(convert):
     assert melodyhmm.search(TUNE, (convert(CLEAN), RATE))[0].start == pytest.approx(1.0, abs=0.1)
+
+
+def test_music_on_a_second_track_wins_over_talk(tmp_path):
+    talk = np.concatenate(list(stream_audio(ROOT / "tests/fixtures/sentence.ogg", RATE)))
+    for tracks in ((np.resize(talk, len(tone())), tone()), (tone(), np.resize(talk, len(tone())))):
+        (path := tmp_path / "video.mkv").write_bytes(encode("matroska", "flac", *tracks))
+        assert np.concatenate(list(stream_audio(path, RATE))) == pytest.approx(tone(), abs=0.01)
+
+
+def test_libsndfile_reads_what_ffmpeg_refuses(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise av.InvalidDataError(1, "its header")
+
+    soundfile.write(path := tmp_path / "a.ogg", tone(), RATE)
+    monkeypatch.setattr(av, "open", refuse)
+    assert np.std(np.concatenate(list(stream_audio(path, RATE))) - tone()) < 0.02

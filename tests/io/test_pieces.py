@@ -91,3 +91,12 @@ def test_the_track_taken_is_shown(tmp_path, cli):
     assert "taken from track 2" in cli(*arguments)[1]
     found = json.loads(cli(*arguments, "format=json")[1])
     assert (found["query_tracks"], found["hits"][0]["track"]) == ({str(path): "track 2"}, 2)
+
+
+def test_a_refusal_for_size_is_kept_in_the_index(tmp_path, monkeypatch):
+    (tmp_path / "music").mkdir()
+    (tmp_path / "music/tune.mid").write_bytes(midi_bytes())
+    (tmp_path / "music/long.abc").write_text("X:1\nQ:1/4=6\nK:C\n" + "CDEF|\n" * 4000)
+    first = melodyhmm.search("C D E", tmp_path / "music").skipped
+    monkeypatch.setattr("melodyhmm.store.recordings.read_pieces", None)
+    assert list(map(str, melodyhmm.search("C D E", tmp_path / "music").skipped)) == list(map(str, first)) != []

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from melodyhmm.io.midi.events import CONTROL, PITCH_BEND, PROGRAM, Event
-from melodyhmm.io.midi.exclusive import Drums, Reset, Scale, Setting, Tuning
+from melodyhmm.io.midi.exclusive import Drums, Reset, Scale, Setting, Shift, Tuning
 
 _DRUM_CHANNEL = 9
 _GM2_DRUM_BANK, _GM2_MELODY_BANK, _XG_DRUM_BANKS = 120, 121, (126, 127)
@@ -20,8 +20,41 @@ class Zone(NamedTuple):
 
     channels: range
 
+    @property
+    def manager(self) -> int:
+        return 0 if self.channels.start == 1 else 15
 
-Message = Event | Setting | Zone
+
+class ZoneBend(NamedTuple):
+    """The manager channel's, which adds to each member's own."""
+
+    semitones: float
+
+
+class ZoneRange(NamedTuple):
+    """A bend range that was sent to one member, and so holds for all."""
+
+    semitones: float
+
+
+Message = Event | Setting | Zone | ZoneBend | ZoneRange
+
+
+def zone_messages(zone: Zone, events: Iterable[tuple[float, Event]]) -> list[tuple[float, Message]]:
+    """What the ``events`` of its channels, in order of time, do to every member."""
+    states, messages = (
+        {number: Channel(number) for number in (zone.manager, *zone.channels)},
+        list[tuple[float, Message]](),
+    )
+    for time, event in events:
+        if state := states.get(event.channel):
+            before = state.bend
+            state.take(event)
+            if event.channel == zone.manager:
+                messages += [(time, ZoneBend(state.bend))] * (state.bend != before)
+            elif event.kind == CONTROL and event.first in (_DATA, _FINE_DATA) and state.parameter == _BEND_RANGE:
+                messages.append((time, ZoneRange(state.bend_range)))
+    return messages
 
 
 def zones_in(events: Iterable[Event]) -> list[Zone]:
@@ -48,15 +81,17 @@ class Channel:
         self.wheel, self.bend_range = 0.0, _MPE_RANGE if self.zone else _USUAL_RANGE
         self.parameter, self.fine, self.coarse = _NO_PARAMETER, 0.0, 0
         self.scale, self.tuning_program = dict[int, float](), 0
+        self.shifts, self.zone_bend = dict[str, float](), 0.0
+        self.bank: int | None = None  # which waits for the next program change
 
     @property
     def bend(self) -> float:
-        return self.wheel * self.bend_range
+        return self.wheel * self.bend_range + self.zone_bend
 
     def pitch(self, key: int) -> float:
         """Without the bend."""
         tuned = self.tunings.get(self.tuning_program, {}).get(key, key)
-        return tuned + self.scale.get(key % 12, 0.0) + self.fine + self.coarse
+        return tuned + self.scale.get(key % 12, 0.0) + self.fine + self.coarse + sum(self.shifts.values())
 
     def take(self, message: Message) -> None:
         match message:
@@ -64,6 +99,7 @@ class Channel:
                 self.wheel = ((message.second << 7 | message.first) - 8192) / 8192
             case Event() if message.kind == PROGRAM:
                 self.program = message.first
+                self._change_bank()
             case Event():
                 self._control(message.first, message.second)
             case Reset(standard):
@@ -74,18 +110,32 @@ class Channel:
                 self.scale |= offsets
             case Tuning(program, pitches):
                 self.tunings.setdefault(program, {}).update(pitches)
+            case Shift(cause, semitones):
+                self.shifts[cause] = semitones
+            case ZoneBend(semitones):
+                self.zone_bend = semitones
+            case ZoneRange(semitones):
+                self.bend_range = semitones
             case Zone():
                 self.zone, self.drums, self.bend_range = message, False, _MPE_RANGE
 
+    def _change_bank(self) -> None:
+        bank, self.bank = self.bank, None
+        if bank is None:
+            return
+        # In GS, the last banks hold another synthesiser's melodic sounds.
+        if bank == _GM2_DRUM_BANK or (bank in _XG_DRUM_BANKS and self.standard != "GS"):
+            self.drums = True
+        elif bank == _GM2_MELODY_BANK or self.standard == "XG":
+            self.drums = False
+        elif self.standard != "GS":
+            self.drums &= self.number == _DRUM_CHANNEL
+
     def _control(self, control: int, value: int) -> None:
         if control == _BANK:
-            # In GS, the last banks hold another synthesiser's melodic sounds.
-            if value == _GM2_DRUM_BANK or (value in _XG_DRUM_BANKS and self.standard != "GS"):
-                self.drums = True
-            elif value == _GM2_MELODY_BANK or self.standard == "XG":
-                self.drums = False
-            elif self.standard != "GS":
-                self.drums &= self.number == _DRUM_CHANNEL
+            self.bank = value
+            if self.program is None:  # some files never send one
+                self._change_bank()
         elif control in (100, 101):
             self.parameter = (value, self.parameter[1]) if control == 101 else (self.parameter[0], value)
         elif control in (98, 99):

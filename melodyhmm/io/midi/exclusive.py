@@ -30,7 +30,13 @@ class Tuning(NamedTuple):
     channels: Collection[int] = _ALL
 
 
-Setting = Reset | Drums | Scale | Tuning
+class Shift(NamedTuple):
+    cause: str  # a later one of the same cause takes its place
+    semitones: float
+    channels: Collection[int] = _ALL
+
+
+Setting = Reset | Drums | Scale | Tuning | Shift
 
 
 def read_setting(message: bytes) -> Setting | None:
@@ -42,6 +48,19 @@ def read_setting(message: bytes) -> Setting | None:
             return Reset("GS")
         case [0x43, _, 0x4C, 0, 0, 0x7E, *_]:
             return Reset("XG")
+        case [0x7F, _, 0x04, 0x04, _, coarse, *_]:
+            return Shift("master key", coarse - 64)
+        case [0x7F, _, 0x04, 0x03, low, high, *_]:
+            return Shift("master tuning", ((high << 7 | low) - 8192) / 8192)
+        case [0x41, _, 0x42, 0x12, 0x40, 0, 0x05, key, _] | [0x43, _, 0x4C, 0, 0, 0x06, key]:
+            return Shift("master key", key - 64)
+        case [0x41, _, 0x42, 0x12, 0x40, 0, 0, a, b, c, d, _] | [0x43, _, 0x4C, 0, 0, 0, a, b, c, d]:
+            tenths_of_cents = ((a & 15) << 12 | (b & 15) << 8 | (c & 15) << 4 | d & 15) - 0x400
+            return Shift("master tuning", min(max(tenths_of_cents / 1000, -1.0), 1.0))
+        case [0x41, _, 0x42, 0x12, 0x40, part, 0x16, key, _] if part >> 4 == 1:
+            return Shift("part's key", key - 64, [_GS_PARTS[part & 15]])
+        case [0x43, _, 0x4C, 0x08, part, 0x08, key]:
+            return Shift("part's key", key - 64, [part])
         case [0x41, _, 0x42, 0x12, 0x40, part, address, *values, _] if part >> 4 == 1:
             return _of_part(_GS_PARTS[part & 15], address, values, 0x15, 0x40)
         case [0x43, _, 0x4C, 0x08, part, address, *values]:

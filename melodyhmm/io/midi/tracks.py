@@ -11,7 +11,7 @@ from melodyhmm.errors import InputError
 from melodyhmm.io.files import decode_legacy
 from melodyhmm.io.midi import events as kinds
 from melodyhmm.io.midi.bends import Bends
-from melodyhmm.io.midi.channels import RESET_CONTROLLERS, Channel, Message, zones_in
+from melodyhmm.io.midi.channels import RESET_CONTROLLERS, Channel, Message, Zone, zone_messages, zones_in
 from melodyhmm.io.midi.events import Event, Timed, read_songs
 from melodyhmm.io.midi.exclusive import Reset, read_setting
 from melodyhmm.io.midi.keys import Stroke, strokes_of
@@ -41,6 +41,7 @@ def parse_midi(data: bytes) -> list[Piece]:
 def _strands(song: dict[int, Timed]) -> Iterator[Strand]:
     played = defaultdict[_Address, dict[int, Timed]](lambda: defaultdict(list))  # by track
     settings, texts = defaultdict[_Address, _Messages](list), defaultdict[tuple[int, int], Timed](list)
+    zones = dict[tuple[bytes, int], Zone]()  # by port and manager
     for number, events in song.items():
         # A track that names a port is taken to be on it throughout.
         port = next((event.data for _, event in events if event.kind in (kinds.PORT, kinds.DEVICE_NAME)), b"")
@@ -54,8 +55,14 @@ def _strands(song: dict[int, Timed]) -> Iterator[Strand]:
                 for channel in setting.channels:
                     settings[port, channel].append((time, setting))
         for time, zone in found:
+            zones[port, zone.manager] = zone
             for channel in zone.channels:
                 settings[port, channel].append((time, zone))
+    for (port, _), zone in zones.items():
+        sent = (pair for (other, _), tracks in played.items() if other == port for t in tracks.values() for pair in t)
+        messages = zone_messages(zone, sorted((p for p in sent if p[1].kind >= kinds.CONTROL), key=itemgetter(0)))
+        for channel in zone.channels:
+            settings[port, channel] += messages[: _MOST_SHARED_MESSAGES // len(zone.channels)]
     syllables = _syllables(texts)
     for (port, channel), tracks in sorted(played.items()):
         strokes = {

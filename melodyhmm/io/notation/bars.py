@@ -6,8 +6,10 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 SEMITONES = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
+MOST_VOICES = 16  # of a staff; any more are the chords of the last
 MOST_PASSES = 32  # over a bar, on average
 MOST_NOTES = 2_000_000  # of a file, as played
+TOO_MANY_NOTES = f"too many notes: the limit is {MOST_NOTES:,} a file, with its repeats"
 
 
 class Mark(Enum):
@@ -18,6 +20,18 @@ class Mark(Enum):
     DAL_SEGNO = auto()
     TO_CODA = auto()
     FINE = auto()
+
+
+JUMPS = frozenset((Mark.DA_CAPO, Mark.DAL_SEGNO))
+_WORDS = {"segno": Mark.SEGNO, "(to|da|al|alla)(coda)+": Mark.TO_CODA, "(coda)+": Mark.CODA, "fine?": Mark.FINE}
+_JUMP = re.compile(
+    r"(?:men[a-z]+?|min[a-z]+?|scherzo|march|marcia)?(?:dc|dacapo|(?P<segno>ds|d[ae]ls[ei]gno))"
+    r"(?:al|alla|fine?|coda|segno|sin|sino|e|poi|la|con|senza|rep|rip|replica|repetizione|ripetizione)*"
+)
+_SIGNS = str.maketrans(
+    {"\U0001d10b": "segno", "\ue047": "segno", "\U0001d10c": "coda", "\ue048": "coda"}
+)  # and SMuFL's
+_LONGEST_DIRECTION, _CODA_REACH = 48, 8  # characters; bars from a jump to its coda
 
 
 class Written(NamedTuple):
@@ -54,6 +68,26 @@ class Score:
     names: dict[int, str] = field(default_factory=dict)  # by part
     sung: set[int] = field(default_factory=set)  # the parts with lyrics
     order: list[str] = field(default_factory=list)
+
+
+def mark_in(text: str) -> Mark | None:
+    """The sign or jump that these printed words are, if any."""
+    if len(text) > _LONGEST_DIRECTION:
+        return None
+    words = re.sub("[^a-z]", "", text.translate(_SIGNS).lower())
+    if jump := _JUMP.fullmatch(words):
+        return Mark.DAL_SEGNO if jump["segno"] else Mark.DA_CAPO
+    return next((mark for pattern, mark in _WORDS.items() if re.fullmatch(pattern, words)), None)
+
+
+def place_mark(mark: Mark, bars: list[Bar], at: int, is_at_start: bool) -> None:
+    """Put a printed mark on bar ``at``, or on the one before."""
+    recent = bars[max(0, at - _CODA_REACH) : at + 1]
+    if mark == Mark.CODA and not any(bar.marks & JUMPS for bar in recent):
+        mark = Mark.TO_CODA  # the same sign stands at both ends of the leap
+    if mark == Mark.CODA and not is_at_start and bars[at].marks & JUMPS:
+        return  # the coda follows the jump, as it does when nothing marks it
+    bars[at - (is_at_start and at > 0 and mark not in (Mark.SEGNO, Mark.CODA))].marks.add(mark)
 
 
 def pass_numbers(text: str) -> frozenset[int]:

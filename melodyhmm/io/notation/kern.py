@@ -10,6 +10,7 @@ from melodyhmm.io.notation.bars import SEMITONES, Bar, Score, Written
 _START = re.compile(r"^(?=\*\*\S)", re.MULTILINE)
 _LENGTH = re.compile(r"([0-9]{1,6})(?:%([0-9]{1,6}))?")
 _PITCH = re.compile(r"([a-gA-G])\1*")
+_A_NOTE = re.compile(r"[0-9]\.*[a-gA-G]")
 _TITLE = re.compile(r"^!!!+\s*OTL[^:\n]*:(.*)", re.MULTILINE)
 _LYRICS = ("**text", "**silbe", "**sylb")
 _MOST_SPINES = 512
@@ -31,6 +32,11 @@ def split_works(text: str) -> Iterator[tuple[int, str]]:
     yield first + 1, "\n".join(lines[first:])
 
 
+def count_kern(text: str) -> int:
+    """About how many notes it has, far more quickly than reading it."""
+    return len(_A_NOTE.findall(text))
+
+
 def read_kern(text: str, first_line: int = 1) -> Score:
     reader = _Reader()
     for number, line in enumerate(text.split("\n"), first_line):
@@ -46,6 +52,8 @@ def read_kern(text: str, first_line: int = 1) -> Score:
 class _Spine:
     part: int  # 0 where it has no pitches
     due: float = 0.0  # when its latest note ends, in the bar
+    is_drum: bool = False
+    is_cue: bool = False
 
 
 class _Reader:
@@ -105,8 +113,10 @@ class _Reader:
     def _tandem(self, token: str, spine: _Spine) -> None:
         if token == "**kern":
             spine.part = max(spine.part for spine in self.spines) + 1
-        elif token.startswith("*clefX"):
-            spine.part = 0
+        elif token.startswith("*clef"):
+            spine.is_drum = token.startswith("*clefX")
+        elif token in ("*cue", "*Xcue"):
+            spine.is_cue = token == "*cue"
         elif token.startswith('*I"'):
             self.score.names[spine.part] = token[3:]
         elif tempo := re.match(r"\*MM([0-9]{1,4}(?:\.[0-9]+)?)", token):
@@ -146,7 +156,7 @@ class _Reader:
                 continue
             spine.due, moves = bar.length + first, True
             for word, length in zip(token.split(), lengths, strict=True):
-                if "r" not in word and (pitch := _pitch(word)) is not None:
+                if not ("r" in word or spine.is_drum or spine.is_cue) and (pitch := _pitch(word)) is not None:
                     tied = "[" in word or "_" in word
                     bar.notes.append(Written(spine.part, line, bar.length, length or first, pitch, tied))
         if moves:

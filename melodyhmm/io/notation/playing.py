@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.errors import InputError
-from melodyhmm.io.notation.bars import MOST_NOTES, Bar, Score
+from melodyhmm.io.notation.bars import MOST_NOTES, TOO_MANY_NOTES, Bar, Score
 from melodyhmm.io.notation.repeats import played_bars
 from melodyhmm.io.voices import LONGEST_HOURS, Piece, Track, Voice
 
@@ -21,7 +21,7 @@ def play(score: Score, number: int) -> Piece:
     count = 0
     for bars in (played_bars(system, score.order) for system in score.systems):
         if (count := count + sum(len(bar.notes) + 1 for bar in bars)) > MOST_NOTES:
-            raise InputError(f"too many notes: the limit is {MOST_NOTES:,} a file, with its repeats")
+            raise InputError(TOO_MANY_NOTES)
         starts = np.cumsum([0, *(bar.length for bar in bars)]).tolist()
         _add_notes(bars, starts, lines)
         marked = (
@@ -32,15 +32,15 @@ def play(score: Score, number: int) -> Piece:
             bar_rows = [(start, bar.number) for start, bar in zip(starts, bars, strict=False)]
     if not lines:
         raise InputError("no pitched notes")
-    tracks = []
+    tracks, clock = [], _Clock(tempos)
     for (part, _), rows in sorted(lines.items()):
         onsets, ends, pitches = np.array(sorted(rows)).T
-        notes = Voice(_seconds(onsets, tempos), _seconds(ends, tempos), pitches)
+        notes = Voice(clock(onsets), clock(ends), pitches)
         if not notes.ends.max() <= LONGEST_HOURS * 3600:
             raise InputError(f"too long: the limit is {LONGEST_HOURS} hours a piece")
         tracks.append(Track(part, notes, score.names.get(part, ""), has_lyrics=part in score.sung))
     table = np.array(bar_rows, float)
-    table[:, 0] = _seconds(table[:, 0], tempos)
+    table[:, 0] = clock(table[:, 0])
     title = " ".join((score.title or "").split())[:_LONGEST_TITLE]
     return Piece(tracks, title or None, table, bool(tempos), number)
 
@@ -62,8 +62,13 @@ def _add_notes(bars: list[Bar], starts: list[float], lines: _Lines) -> None:
                 ties[part, pitch, round(end, 3)][line] = row
 
 
-def _seconds(quarters: NDArray, tempos: dict[float, float]) -> NDArray:
-    changes, rates = np.array(sorted(({0.0: _USUAL_TEMPO} | tempos).items())).T
-    latest = (changes.searchsorted(quarters, "right") - 1).clip(0)
-    elapsed = np.r_[0, np.cumsum(np.diff(changes) * 60 / rates[:-1])]
-    return (elapsed[latest] + (quarters - changes[latest]) * 60 / rates[latest]).round(6)
+class _Clock:
+    """From quarter notes to seconds."""
+
+    def __init__(self, tempos: dict[float, float]) -> None:
+        self.changes, self.rates = np.array(sorted(({0.0: _USUAL_TEMPO} | tempos).items())).T
+        self.elapsed = np.r_[0, np.cumsum(np.diff(self.changes) * 60 / self.rates[:-1])]
+
+    def __call__(self, quarters: NDArray) -> NDArray:
+        latest = (self.changes.searchsorted(quarters, "right") - 1).clip(0)
+        return (self.elapsed[latest] + (quarters - self.changes[latest]) * 60 / self.rates[latest]).round(6)

@@ -20,6 +20,7 @@ from melodyhmm.features.note_tables import NoteParts, joined_notes
 from melodyhmm.features.parts import Drawn, Part
 from melodyhmm.features.salience import LEAD, draw
 from melodyhmm.fitted import fitted
+from melodyhmm.io.voices import Voice
 from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.searching.candidates import START, Candidates
@@ -76,8 +77,13 @@ class SingingReranker(Reranker):
         sung = _contour(onsets[:-1], np.array([note.pitches[0] for note in notes], float), shares * onsets[-1])
         (numbers, voice), (starts, ends) = joined_notes(parts), _whole_spans(aligned, onsets)
         rows = numbers.searchsorted(aligned.part.numpy()[:, None] + np.arange(2))
+        if (inner := aligned.channel.numpy() > 0).any():  # each is compared by its own notes
+            found, counts = aligned.notes.numpy()[inner, :, :3], aligned.note_counts.numpy()[inner]
+            rows[inner] = len(numbers) + np.cumsum(counts)[:, None] - counts[:, None] * (1, 0)
+            voice = Voice(*np.concatenate((np.array(voice), found[~np.isnan(found[..., START])].T), 1))
         starts = np.maximum(starts, voice.starts[rows[:, 0]])
         features[:, 2:4] = _compare(sung, shares, voice.starts, voice.pitches, rows, starts, ends, _LENIENT)
+        features[inner, 3] = 0
         features[:, 4] = -np.abs(np.log2((ends - starts) / onsets[-1] / melody.pace))
         return features
 

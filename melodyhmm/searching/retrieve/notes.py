@@ -18,14 +18,16 @@ from melodyhmm.align.windows import windows
 from melodyhmm.errors import require_number
 from melodyhmm.features.note_tables import NoteParts, joined_notes
 from melodyhmm.features.parts import Part
+from melodyhmm.features.salience import CHANNELS, VOICES
 from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.devices import how_many_fit
 from melodyhmm.searching.candidates import Candidates
-from melodyhmm.searching.ranking import distinct
+from melodyhmm.searching.ranking import distinct, distinct_rows
 from melodyhmm.searching.stages import Batch, Retriever, SearchOptions
 
 _INDEXED_SHARD_SCALE = 16
+_INNER_COST = 1.0  # in perfect notes: tunes seldom lie in inner lines, and those offer chance more places
 _ROWS_IN_A_LINE = 400_000
 _WINDOWS_FOR_A_CANDIDATE = 4  # at least
 
@@ -105,11 +107,12 @@ class NoteScan(Retriever):
             for span in _spans(batch.parts):
                 line = batch.remember((accuracy, steps, span), partial(self._line, batch, accuracy, np.array([span])))
                 tables += [self._scan(query, pattern, line, options) for query, pattern in patterns.items()]
-        return distinct(Candidates.joined(tables), self.shortlist_size(options))
+        return distinct(_without_shadows(Candidates.joined(tables), batch.parts), self.shortlist_size(options))
 
     def _line(self, batch: Batch, accuracy: Accuracy, rows: NDArray) -> Line:
         if isinstance(batch.parts, NoteParts):
-            return line_of(*batch.parts.leading_in(rows), accuracy, self.steps_heard)
+            numbers, stretches, inner, notes = batch.parts.lines_in(rows)
+            return line_of(numbers, stretches, notes, accuracy, self.steps_heard, inner)
         numbers, notes = joined_notes(batch.parts)
         return line_of(numbers, numbers, notes, accuracy, self.steps_heard)
 
@@ -122,6 +125,8 @@ class NoteScan(Retriever):
             reference = Reference(*(np.ascontiguousarray(table[..., first:last]) for table in line.reference))
             scores, chosen = align(melody.pattern, reference, melody.tolerances, options.device)
             best = scores.max(0)
+            if (is_inner := line.inner[first:last]).any():
+                best -= is_inner * np.float32(_INNER_COST)
             inner = line.edges[slice(*line.edges.searchsorted((first, last)))] if self.parts_apart else line.edges[:0]
             edges = np.r_[first, inner, last] - first
             ends = peaks(best, radius, kept.item(-1) if len(kept) == keep else 0.0, edges)
@@ -133,6 +138,15 @@ class NoteScan(Retriever):
                 order = np.argsort(-(kept := np.r_[kept, best[ends]]), kind="stable")[:keep]
                 kept, paths = kept[order], np.concatenate((paths, traced))[order]
         return _candidates(query, melody, line, kept.astype(float), paths).where(spare=np.arange(len(kept)) >= core)
+
+
+def _without_shadows(found: Candidates, parts: Sequence[Part]) -> Candidates:
+    """An inner line shares notes with the others of its piece, so its candidate must be the best of them there."""
+    if not (found.channel.any() and isinstance(parts, NoteParts)):
+        return found
+    is_kept = found.channel == 0
+    is_kept[distinct_rows(found.where(part=parts.pieces[found.part.numpy()]), len(found))] = True
+    return found[is_kept]
 
 
 def _spans(parts: Sequence[Part]) -> list[tuple[int, int]]:
@@ -169,6 +183,7 @@ def _candidates(query: int, melody: NotePattern, line: Line, scores: NDArray, pa
         end=notes[rows, counts - 1, 1],
         score=scores / melody.full_score,
         key=keys,
+        channel=line.inner[elements[:, 0]] * CHANNELS.index(VOICES),
         tempo=ratios[rows, (counts - 1) // 2] if melody.has_tempo else np.nan,
         covers=np.column_stack((melody.spans[nodes[:, 0], 0], melody.spans[nodes[rows, counts - 1], 1])),
         notes=notes,

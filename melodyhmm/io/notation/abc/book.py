@@ -3,7 +3,7 @@
 import html
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from melodyhmm.io.files import decode_legacy
 
@@ -14,6 +14,9 @@ _ACCENTS = dict(
 )
 _LIGATURES = {"ss": "ß", "ae": "æ", "AE": "Æ", "oe": "œ", "OE": "Œ", "aa": "å", "AA": "Å", "/o": "ø", "/O": "Ø"}
 _ESCAPE = re.compile(rf"\\(?:u([0-9a-fA-F]{{4}})|({'|'.join(_LIGATURES)})|([`'^~\"cvuH=.;])([A-Za-z])|([%&\\]))")
+_NOT_NOTES = re.compile(r'"[^"]*"|![^!]*!|\+[^+]*\+|\[[A-Za-z]:[^\]]{0,500}\]|\{[^{}]*\}')
+_SYMBOL = re.compile(r"U:\s*([H-Wh-w~])\s*=\s*(.*)")
+_STRANGE_IN_BARS, _STRANGE_ELSEWHERE, _STRANGE_AFTER_A_GAP = 0.5, 0.15, 0.08  # letters, for each note
 _MOST_HEADER_LINES = 40
 
 
@@ -25,6 +28,26 @@ def holds_abc(head: str) -> bool:
         bool(re.search(r"(?:^|[\r\n])[ \t]*(?:X:[ \t]*[0-9]|[ML]:[ \t]*[0-9C])", head))
         or "|" in head[key.end() :][:200]
     )
+
+
+def symbols_in(lines: list[str]) -> dict[str, str]:
+    """The letters that stand for signs."""
+    defined = (_SYMBOL.match(line) for line in lines if line.startswith("U:"))
+    return {"S": "!segno!", "O": "!coda!"} | {found[1]: found[2].strip() for found in defined if found}
+
+
+def is_music(line: str, symbols: Container[str] = (), after_gap: bool = False) -> bool:
+    """Notes among the tunes have letters that music seldom has."""
+    bare = _NOT_NOTES.sub("", line)
+    strange = sum(letter not in symbols for letter in re.findall("[h-tw]", bare))
+    share = _STRANGE_AFTER_A_GAP if after_gap else _STRANGE_IN_BARS if "|" in bare else _STRANGE_ELSEWHERE
+    return not strange or strange <= share * len(re.findall("[A-Ga-gz]", bare))
+
+
+def count_abc(lines: list[str]) -> int:
+    """About how many notes a tune has, far more quickly than reading it."""
+    bare = "".join(_NOT_NOTES.sub("", line) for line in lines if "|" in line and not FIELD.match(line))
+    return sum(map(bare.count, "ABCDEFGabcdefg"))
 
 
 def decode_book(data: bytes) -> str:
@@ -46,6 +69,7 @@ def plain_text(text: str) -> str:
 def split_tunes(text: str) -> Iterator[list[str]]:
     """Each tune's lines, without comments, after those of the book's header that hold for all tunes."""
     header, tune, has_key, after_gap, in_text = list[str](), list[str](), False, False, False
+    carried, symbols = list[str](), set[str]()  # the fields in force, for a second title that has no key
     for raw in text.split("\n"):
         raw = raw.strip()
         if raw.startswith(("%%begin", "%%end")) or (in_text and not raw.startswith("X:")):
@@ -57,10 +81,21 @@ def split_tunes(text: str) -> Iterator[list[str]]:
             if has_key or _is_numbered(tune):
                 yield header + tune
             elif not header:
-                header = [line for line in tune if line.startswith(("L:", "M:", "I:"))][:_MOST_HEADER_LINES]
+                header = [line for line in tune if line.startswith(("L:", "M:", "I:", "U:"))][:_MOST_HEADER_LINES]
+            latest = {line[:2]: line for line in tune if line.startswith(("M:", "L:", "Q:", "K:"))}
+            carried = list(latest.values()) if name == "T" else []
             tune, has_key, after_gap, in_text = [], False, False, False
+        if name == "U" and (symbol := _SYMBOL.match(line)):
+            symbols.add(symbol[1])
+        if carried and not (name or has_key) and "|" in line and is_music(line, symbols):
+            tune += [
+                field
+                for field in carried
+                if not any(other.startswith(field[:2]) for other in tune[:_MOST_HEADER_LINES])
+            ]
+            has_key, carried = any(field.startswith("K:") for field in carried), []
         # A blank line ends a tune, but mail and web pages put them anywhere. So what looks like music goes on.
-        after_gap = not raw or (after_gap and "|" not in line)
+        after_gap = not raw or (after_gap and not ("|" in line and is_music(line, symbols, after_gap)))
         if line and (name or not (after_gap and has_key)):
             tune.append(line)
             has_key |= name == "K" or "[K:" in line

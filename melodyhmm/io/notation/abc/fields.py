@@ -9,7 +9,11 @@ from melodyhmm.io.notation.bars import SEMITONES
 ACCIDENTAL = r"(?:\^\^|__|=|[_^](?:[0-9]{0,3}/[0-9]{0,3})?)"
 _FIFTHS = "fcgdaeb"
 _MODES = {"lyd": 1, "maj": 0, "ion": 0, "mix": -1, "dor": -2, "min": -3, "aeo": -3, "m": -3, "phr": -4, "loc": -5}
-_KEY = re.compile(r"([A-G]|[a-g](?![a-z]{3}|[a-z]*=)|[a-g](?=[#b]?(?:m|dor)))([#b♯♭]?)\s*([A-Za-z]*)(?![\w=])")
+_CLEFS = "treble|bass|alto|tenor|bari|soprano|mezzo|perc"
+_KEY = re.compile(
+    rf"(?!(?i:{_CLEFS}))([A-G]|[a-g](?![a-z]{{3}}|[a-z]{{2,}}=)|[a-g](?=[#b]?(?:m|dor)))([#b♯♭]?)"
+    r"(?i:\s*(?:(lyd|maj|ion|mix|dor|min|aeo|phr|loc)[a-z]*?(?=clef=|exp|[^a-z]|$))|(?:\s+(?!m=))?(m)(?=clef=|[^a-z]|$))?"
+)
 _FRACTION = re.compile(r"([0-9]{1,4})\s*/\s*([1-9][0-9]{0,3})")
 _MOST_PARTS = 1000
 
@@ -52,20 +56,19 @@ class Settings:
             self._staff(re.sub(r'"[^"]*"', "", value))
 
     def _key(self, value: str) -> None:
+        rest = value
         if value.lower().startswith(("none", "hp")):
             self.signature = {} if value.lower().startswith("none") else {"f": 1, "c": 1}  # as bagpipes sound
         elif key := _KEY.match(re.sub("^H", "B", value)):
-            mode = key[3].lower()[:3]
+            mode, rest = (key[3] or key[4] or "").lower(), value[key.end() :]
             sharps = (
                 _FIFTHS.index(key[1].lower()) - 1 + 7 * {"#": 1, "♯": 1, "": 0}.get(key[2], -1) + _MODES.get(mode, 0)
             )
             self.signature = {letter: (sharps + 6 - at) // 7 for at, letter in enumerate(_FIFTHS)}
-        elif value and not re.match(
-            rf"\w+\s*=|treble|bass|alto|tenor|bari|perc|exp|{ACCIDENTAL}", value, re.IGNORECASE
-        ):
+        elif value and not re.match(rf"\w+\s*=|{_CLEFS}|exp|{ACCIDENTAL}", value, re.IGNORECASE):
             raise InputError(f"K:{printable(value[:20])} is not a key such as K:G or K:Ador")
-        listed = re.findall(rf"({ACCIDENTAL})([A-Ga-g])", re.sub(r"[a-z]{2,}=\S*|\bm=\S*", "", value))
-        kept = {} if re.search(r"(?<![a-z])exp", value, re.IGNORECASE) else self.signature
+        listed = re.findall(rf"({ACCIDENTAL})([A-Ga-g])", re.sub(r"(?!exp=)[a-z]{2,}=\S*|\b[mt]=\S*", "", rest))
+        kept = {} if re.search(r"(?<![a-z])exp", rest, re.IGNORECASE) else self.signature
         self.signature = kept | {letter.lower(): alteration(sign) for sign, letter in listed}
 
     def _meter(self, value: str) -> None:
@@ -76,7 +79,7 @@ class Settings:
 
     def _staff(self, value: str) -> None:
         shifts = {}
-        if clef := re.search(r"(?:clef\s*=\s*|\b(?=treble|bass|alto|tenor|perc))([A-Za-z]+)[1-5]?([+-]8)?", value):
+        if clef := re.search(rf"(?:clef\s*=\s*|\b(?={_CLEFS}))([A-Za-z]+)[1-5]?([+-]8)?", value):
             shifts["clef"], self.unpitched = 1.5 * int(clef[2] or 0), clef[1] in ("perc", "percussion", "P")
         for name, amount in re.findall(r"\b(transpose|t|octave)\s*=\s*([+-]?[0-9]{1,2})", value):
             shifts[name[0]] = int(amount) * (12 if name == "octave" else 1)

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from melodyhmm.io.notation.abc.fields import ACCIDENTAL, Settings, alteration, natural_pitch
-from melodyhmm.io.notation.bars import Bar, Mark, Written, pass_numbers
+from melodyhmm.io.notation.bars import MOST_VOICES, Bar, Written, mark_in, pass_numbers, place_mark
 
 _LENGTH = r"[0-9]{0,4}/{0,6}[0-9]{0,4}"
 _NOTE = re.compile(rf"({ACCIDENTAL}?)([A-Ga-g])([,']*)({_LENGTH})(-?)")
@@ -25,11 +25,10 @@ TOKEN = re.compile(
             r"(?P<broken>>{1,3}|<{1,3})",
             r"(?P<tie>-)",
             r"(?P<overlay>&)",
+            r"(?P<symbol>[H-Wh-w~])",
         )
     )
 )
-_MARKS = {"segno": Mark.SEGNO, "dacoda": Mark.TO_CODA, "tocoda": Mark.TO_CODA, "coda": Mark.CODA, "fine": Mark.FINE}
-_JUMPS = {"dc": Mark.DA_CAPO, "dacapo": Mark.DA_CAPO, "ds": Mark.DAL_SEGNO, "dalsegno": Mark.DAL_SEGNO}
 
 
 def _multiple(text: str) -> float:
@@ -137,16 +136,12 @@ class VoiceReader:
 
     def _overlay(self, _: str) -> None:
         self.bars[-1].length = max(self.bars[-1].length, self.now)
-        self.now, self.line, self.latest, self.latest_length = 0.0, self.line + 1, [], 0.0
+        self.now, self.line, self.latest, self.latest_length = 0.0, min(self.line + 1, MOST_VOICES - 1), [], 0.0
 
     def _words(self, text: str) -> None:
-        word = re.sub("[^a-z]", "", text.lower())
-        mark = _MARKS.get(word) or _JUMPS.get(word.removesuffix("alfine").removesuffix("alcoda"))
-        if mark and (text[0] != '"' or "." in text or len(word) > 2):  # "DC" could be two chords
-            if mark == Mark.CODA and not any(bar.marks & {*_JUMPS.values()} for bar in self.bars[-8:]):
-                mark = Mark.TO_CODA  # the same sign stands at both ends of the jump
-            at_start = mark in (Mark.SEGNO, Mark.CODA) or self.now or len(self.bars) == 1
-            self.bars[-1 if at_start else -2].marks.add(mark)
+        mark = mark_in(text)
+        if mark and (text[0] != '"' or "." in text or len(text.strip('"^_<> ')) > 2):  # "DC" could be two chords
+            place_mark(mark, self.bars, len(self.bars) - 1, not self.now)
 
     def _ending(self, text: str) -> None:
         self._close()

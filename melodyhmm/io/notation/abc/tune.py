@@ -3,13 +3,12 @@
 import re
 
 from melodyhmm.errors import InputError
-from melodyhmm.io.notation.abc.book import FIELD, plain_text
+from melodyhmm.io.notation.abc.book import FIELD, is_music, plain_text, symbols_in
 from melodyhmm.io.notation.abc.fields import Settings, order_of, tempo_of
 from melodyhmm.io.notation.abc.music import TOKEN, VoiceReader
-from melodyhmm.io.notation.bars import Score
+from melodyhmm.io.notation.bars import Score, mark_in
 
 _MOST_VOICES = 256
-_NOT_NOTES = re.compile(r'"[^"]*"|![^!]*!|\+[^+]*\+|\[[A-Za-z]:[^\]]{0,500}\]')
 _LOOK_ALIKES = str.maketrans({"“": '"', "”": '"', "„": '"', "’": "'", "‘": "'", "–": "-", "\xa0": " "})
 
 
@@ -18,26 +17,22 @@ def title_of(lines: list[str]) -> str | None:
 
 
 def read_abc(lines: list[str]) -> Score:
-    reader = _TuneReader()
+    reader = _TuneReader(symbols := symbols_in(lines))
     has_key = any((field := FIELD.match(line)) and "K" in (field[1], field[3]) for line in lines)
     for line in lines:
         if field := FIELD.match(line):
             reader.field(field[1] or field[3], (field[2] or field[4] or "")[:500])
-        elif (reader.in_body or (not has_key and "|" in line)) and _is_music(line := line.translate(_LOOK_ALIKES)):
+        elif (reader.in_body or (not has_key and "|" in line)) and is_music(
+            line := line.translate(_LOOK_ALIKES), symbols
+        ):
             reader.music(line)
     reader.score.systems, reader.score.title = [voice.finish() for voice in reader.voices.values()], title_of(lines)
     return reader.score
 
 
-def _is_music(line: str) -> bool:
-    """Notes among the tunes have letters that music seldom has."""
-    bare = _NOT_NOTES.sub("", line)
-    strange, notes = len(re.findall("[h-tw]", bare)), len(re.findall("[A-Ga-gz]", bare))
-    return strange <= notes * (0.5 if "|" in bare else 0.15)
-
-
 class _TuneReader:
-    def __init__(self) -> None:
+    def __init__(self, symbols: dict[str, str]) -> None:
+        self.symbols = symbols
         self.score, self.settings, self.in_body = Score([]), Settings(), False
         self.declared: dict[str, list[tuple[str, str]]] = {}  # the header's fields for each voice
         self.voices: dict[str, VoiceReader] = {}
@@ -52,6 +47,9 @@ class _TuneReader:
             kind = token.lastgroup or ""
             if kind == "field":
                 self.field(token[kind][0], token[kind][2:].strip())
+            elif kind == "symbol":
+                if sign := self.symbols.get(token[kind]):
+                    self._voice(sounding=True).take("words", sign)
             else:
                 self._voice(sounding=True).take(kind, token[kind])
 
@@ -85,7 +83,9 @@ class _TuneReader:
             self.settings.unit = self.settings.unit or (0.25 if (self.settings.meter or 4) < 3 else 0.5)
 
     def _in_body(self, name: str, value: str) -> None:
-        if name == "P":
+        if name == "P" and mark_in(value) and self.voices:
+            self._voice().take("words", f"!{value}!")
+        elif name == "P":
             self.sections += [value[0]] if re.match(r"[A-Z](?![A-Za-z])", value) else []
         elif name == "w":
             self.score.sung.add(self._voice().part)

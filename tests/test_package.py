@@ -40,13 +40,10 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
     ]
     subprocess.run([sys.executable, "-m", "pip", *install], check=True)
     shutil.rmtree(source)
-    # Numba's cache holds for a copy with the same size and time, which spares a minute of compiling.
+    # The kernels' cache holds for a copy, which spares a minute of compiling.
     for cached in (ROOT / "melodyhmm").rglob("*.nb[ic]"):
-        copy, module = tmp_path / "site" / cached.relative_to(ROOT), f"{cached.name.partition('.')[0]}.py"
-        if (original := cached.parents[1] / module).is_file():
-            copy.parent.mkdir(exist_ok=True)
-            shutil.copyfile(cached, copy)
-            os.utime(copy.parents[1] / module, ns=(original.stat().st_mtime_ns,) * 2)
+        (copy := tmp_path / "site" / cached.relative_to(ROOT)).parent.mkdir(exist_ok=True, parents=True)
+        shutil.copyfile(cached, copy)
     # With -S the checkout's editable install is out of sight.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join((str(tmp_path / "site"), sysconfig.get_path("purelib")))}
     command = [

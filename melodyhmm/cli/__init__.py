@@ -28,7 +28,8 @@ def main(arguments: Sequence[str]) -> int:
         print(f"melodyhmm: {error}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        print("melodyhmm: interrupted", file=sys.stderr)
+        with suppress(OSError):  # the terminal may be gone
+            print("melodyhmm: interrupted", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
         return CLOSED_PIPE
@@ -41,7 +42,9 @@ def run(*command: str) -> NoReturn:
     gc.set_threshold(200_000, 20, 100)
     # After an interrupt, a helper process tidies up. It need not say so.
     sys.warnoptions.append("ignore:resource_tracker:UserWarning")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for ending in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if signal.getsignal(ending) != signal.SIG_IGN:  # as under nohup
+            signal.signal(ending, signal.default_int_handler)
     status = main([*command, *sys.argv[1:]])
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, AttributeError):

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from melodyhmm.collection import Collection
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.pitch_tracks import PitchTrack, stream_tone
+from melodyhmm.io.scratch import temporary_folder
 from melodyhmm.melody import Melody, Note
 from melodyhmm.output.hits import Hits
 from melodyhmm.output.text import as_table
@@ -62,7 +62,7 @@ def _fault(hits: Hits, expected: Hits) -> str | None:
 
 def check_search(devices: list[torch.device]) -> tuple[str, int]:
     """A table, and the number of faults in it. The CPU must be the first of the devices."""
-    with TemporaryDirectory() as folder:
-        rows = list(_rows(Path(folder), devices))
+    with temporary_folder() as folder:
+        rows = list(_rows(folder, devices))
     header = ("device", "indexing s", "speed-up", f"{_FILES} queries s", "speed-up", "hits")
     return as_table(header, rows, left=(0, 5)), sum(row[-1] != "right" for row in rows)

@@ -13,6 +13,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import psutil
+
 # Containers of one machine may share its name and its folders, but not its process ids.
 _HOST = f"{zlib.crc32(os.fsencode(platform.node() + os.path.realpath('/proc/self/ns/pid').rpartition('/')[2])):08x}"
 _NAME = re.compile(r"\.(?:melodyhmm-(\w{8})-([0-9]{1,9})-)?[0-9a-f]{16}\.tmp")
@@ -70,6 +72,4 @@ def sweep_folders() -> None:
 
 
 def _is_running(process: int) -> bool:
-    import psutil
-
     return psutil.pid_exists(process)

@@ -30,8 +30,10 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
     """The notes in the ``wanted`` samples, in several ways, the likeliest first. The other samples are context."""
     samples = without_clicks(samples, tracker.sample_rate)
     hearings = _hearings(samples, tracker, device, wanted)
-    if (dry := without_echo(samples, tracker.sample_rate)) is not None:  # or else a machine played it, as exactly
-        hearings = _hearings(dry, tracker, device, wanted) + hearings[:1]
+    if (dry := without_echo(samples, tracker.sample_rate)) is not None:
+        # A machine repeats itself as exactly as an echo does. Taking out an echo that is not there adds notes.
+        likelier, other = sorted([_hearings(dry, tracker, device, wanted), hearings], key=lambda h: len(h[0].starts))
+        hearings = likelier + other[:1]
     return hearings + [voice for voice in map(in_one_register, hearings[:1]) if voice is not None]
 
 

@@ -75,7 +75,7 @@ def _new_partials(samples: NDArray, strikes: NDArray, ends: NDArray) -> NDArray:
 
 
 def _likeness(partials: NDArray, path: NDArray) -> NDArray:
-    """``[strikes, bands]``: how well each strike fits each pitch, if all bells have the partials that ``path`` implies."""
+    """``[strikes, bands]``: each strike's fit to each pitch, if all bells have the partials that ``path`` implies."""
     padded = np.pad(partials, ((0, 0), (WIDE_BANDS, WIDE_BANDS)))
     shifted = sliding_window_view(padded, partials.shape[1] + WIDE_BANDS, 1)[:, :WIDE_BANDS]
     own = shifted[np.arange(len(path)), path]

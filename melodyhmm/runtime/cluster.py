@@ -5,6 +5,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -22,12 +23,14 @@ from melodyhmm.runtime.executors import (
     Result,
     Task,
     core_count,
+    deaf_children,
     reuse_freed_memory,
     workers_that_fit,
 )
 
 _ADVICE = f"give each worker {WORKER_BYTES >> 30} GB of memory, by starting fewer, or start them with --memory-limit 0"
 _COUNT_SECONDS, _PAUSED_SECONDS = 1.0, 15.0
+_NOISY = ("distributed.client", "distributed.batched", "distributed.core", "tornado.application", "asyncio")
 _thread = threading.local()
 logger = logging.getLogger(__name__)
 
@@ -44,7 +47,9 @@ class DaskExecutor(ExecutorSpec):
     def start(self, workers: int | None, progress: Progress | None = None) -> Iterator[Pool]:
         distributed = import_extra("distributed", "cluster")
         with ExitStack() as stack:
-            cluster = self.address or stack.enter_context(_local_cluster(distributed, core_count(workers)))
+            stack.enter_context(_without_tracebacks())
+            with deaf_children():
+                cluster = self.address or stack.enter_context(_local_cluster(distributed, core_count(workers)))
             try:
                 client = stack.enter_context(distributed.Client(cluster, timeout=self.timeout, set_as_default=False))
                 client.wait_for_workers(1, timeout=self.worker_timeout)
@@ -55,6 +60,28 @@ class DaskExecutor(ExecutorSpec):
                 yield Pool(submit, _Census(client, self.worker_timeout), progress)
             except distributed.KilledWorker:
                 raise InputError(f"executor: workers die on one task, mostly for want of memory; {_ADVICE}") from None
+            except (CancelledError, OSError, RuntimeError, AttributeError):  # as Dask's calls fail without a scheduler
+                if client.status == "running" and client.scheduler and not client.scheduler_comm.closed():
+                    raise
+                lost = "the scheduler was lost; what is indexed so far is kept"
+                raise InputError(f"executor: {lost}") from None
+
+
+@contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """Dask logs each broken connection with one, and the error that ends the run says it all."""
+    loggers = [logging.getLogger(name) for name in _NOISY]
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    for noisy in loggers:
+        noisy.addFilter(is_plain)
+    try:
+        yield
+    finally:
+        for noisy in loggers:
+            noisy.removeFilter(is_plain)
 
 
 def _local_cluster(distributed: Any, cores: int) -> Any:

@@ -5,9 +5,13 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
+from functools import cache
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import xxhash
 from numba import njit, types
 from numba.core import event
 from numba.core.caching import FunctionCache
@@ -41,7 +45,7 @@ class _TolerantCache:
     """Stands in for numba's, which needs a writable folder on import, and fails on a full disk or a damaged file."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._cache: Any = None
+        self._function, self._cache = function, cast(Any, None)
         with suppress(RuntimeError, OSError):
             self._cache = FunctionCache(function)
 
@@ -50,6 +54,8 @@ class _TolerantCache:
         return self._cache and self._cache.cache_path
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        if self._cache:  # only by now are the kernels that it calls all defined
+            self._cache._cache_file._source_stamp = _stamp(self._function)
         try:
             if self._cache and (loaded := self._cache.load_overload(signature, context)) is not None:
                 return loaded
@@ -65,6 +71,45 @@ class _TolerantCache:
     def flush(self) -> None:
         with suppress(Exception):
             self._cache.flush()
+
+
+def _stamp(function: Any) -> str:
+    """Changes with anything that is compiled into ``function``. Numba's own watches the kernel's file alone."""
+    digest, pending, seen = xxhash.xxh3_64(), [function], set()
+    while pending:
+        value = pending.pop()
+        value = getattr(value, "py_func", None) or getattr(value, "_defn", value)  # of a kernel, or an intrinsic
+        if isinstance(value, np.ndarray):
+            digest.update(value.tobytes())
+        elif isinstance(value, int | float | str | np.generic):
+            digest.update(repr(value).encode())
+        elif isinstance(value, tuple):
+            pending += value
+        elif isinstance(value, FunctionType) and value not in seen and _package(value) == _package(function):
+            seen.add(value)
+            digest.update(_source(value.__code__.co_filename))
+            names = _names_in(value.__code__)
+            used = [value.__globals__[name] for name in names if name in value.__globals__]
+            modules = [vars(module) for module in used if isinstance(module, ModuleType)]
+            pending += used + [module[name] for module in modules for name in names if name in module]
+            pending += [cell.cell_contents for cell in value.__closure__ or ()] + [value.__defaults__]
+    return digest.hexdigest()
+
+
+def _package(function: Any) -> str:
+    return function.__module__.partition(".")[0]
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = (name for own in code.co_consts if isinstance(own, CodeType) for name in _names_in(own))
+    return sorted({*code.co_names, *inner})
+
+
+@cache
+def _source(path: str) -> bytes:
+    with suppress(OSError):
+        return xxhash.xxh3_64_digest(Path(path).read_bytes())
+    return b""
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:

@@ -4,7 +4,9 @@ import ctypes
 import os
 import platform
 import signal
+import sys
 import threading
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
@@ -12,13 +14,14 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
-from pathlib import Path
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
+import psutil
 import torch
 
 from melodyhmm.errors import require_number
 from melodyhmm.runtime.devices import take_seat
+from melodyhmm.runtime.machine import usable_bytes, usable_cores
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -35,7 +38,7 @@ def core_count(workers: int | None) -> int:
     if workers is not None:
         require_number("workers", workers, 1, 100_000, whole=True)
         return workers
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 def until_cancelled(items: Iterable[Task]) -> Iterator[Task]:
@@ -92,25 +95,18 @@ class Pool:
     def in_processes(self, seconds: float, tasks: int) -> Iterator["Pool"]:
         """For work that holds Python's lock. If so many ``seconds`` of it repay their start, processes help."""
         helpers = min(self.size - 1, tasks - 1, int(seconds / _SECONDS_A_HELPER)) if self.one_machine else 0
-        if helpers <= 0 or (helpers := min(helpers, workers_that_fit() - 1)) <= 0:
+        if helpers <= 0 or not (executor := _processes(helpers := min(helpers, workers_that_fit() - 1))):
             yield self
             return
-        import loky
-
-        executor, idle = (
-            loky.ProcessPoolExecutor(helpers, timeout=30, initializer=_become_helper),
-            threading.Semaphore(helpers),
-        )
+        idle = threading.Semaphore(helpers)
 
         def run(work: Callable[[Task], Result], task: Task) -> Result:
             # A helper that fails is not released, so its share goes to the threads, which also report any real error.
             if idle.acquire(blocking=False):
-                if hasattr(
-                    signal, "pthread_sigmask"
-                ):  # a new helper inherits this, and so starts undisturbed by Ctrl-C
-                    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
                 with suppress(Exception):
-                    result = executor.submit(work, task).result()
+                    with deaf_children():
+                        future = executor.submit(work, task)
+                    result = future.result()
                     idle.release()
                     return result
             return work(task)
@@ -121,10 +117,46 @@ class Pool:
             executor.shutdown(kill_workers=True)
 
 
-def _become_helper() -> None:
+def _processes(helpers: int) -> Any:
+    """An executor, or ``None`` on a system without shared semaphores."""
+    with suppress(ImportError, NotImplementedError, OSError):
+        import loky
+
+        if helpers > 0:
+            return loky.ProcessPoolExecutor(helpers, timeout=30, initializer=_become_helper, initargs=[os.getpid()])
+    return None
+
+
+@contextmanager
+def deaf_children() -> Iterator[None]:
+    """Threads and processes that start in here never get Ctrl-C, which would break into their imports."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # its start would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _become_helper(parent: int) -> None:
+    from loky import process_executor
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent ends it
+    process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize  # loky would take one long file for a leak, and start anew
+    threading.Thread(target=_end_with, args=[parent], daemon=True).start()
     torch.set_num_threads(1)
     reuse_freed_memory()
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent if os.name == "posix" else psutil.pid_exists(parent):
+        time.sleep(_LOOK_AGAIN_SECONDS)
+    os._exit(1)
 
 
 def reuse_freed_memory() -> None:
@@ -136,13 +168,7 @@ def reuse_freed_memory() -> None:
 
 def workers_that_fit() -> int:
     """How many processes this machine's or container's memory has room for."""
-    import psutil
-
-    limits = [psutil.virtual_memory().total]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return max(1, min(limits) // WORKER_BYTES - 1)
+    return max(1, usable_bytes() // WORKER_BYTES - 1)
 
 
 class ExecutorSpec(ABC):

@@ -16,8 +16,9 @@ from melodyhmm.semimarkov.emissions.base import Emissions, own_floats
 from melodyhmm.semimarkov.emissions.gaussian import GaussianEmissions
 from melodyhmm.semimarkov.fitting import alternate, total_score
 from melodyhmm.semimarkov.monitor import ConvergenceMonitor
-from melodyhmm.semimarkov.observations import Batch, Lengths, Observations, as_batch
-from melodyhmm.semimarkov.parameters import Values
+from melodyhmm.semimarkov.observations import Batch, Lengths, Observations, as_batch, as_sequences
+from melodyhmm.semimarkov.outliers import REACH, without_outliers
+from melodyhmm.semimarkov.parameters import LogTables, Values, floored
 from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 from melodyhmm.semimarkov.recursions.trellis import Segmentation
@@ -28,6 +29,7 @@ _GUESSES = 8
 _ITERATIONS_FOR_A_GUESS = 20
 _TRIAL_ITERATIONS = 3
 _CLEARLY_BETTER = 3.0  # nats
+_MIN_INITIAL, _MIN_PROBABILITY = 0.01, 1e-6
 _STAYING = 0.8  # a guess's probability that a state lasts one more frame
 
 
@@ -44,7 +46,8 @@ class SemiMarkovModel(StateChain):
         censored: whether a sequence may stop in the middle of a segment, as a recording of a process does.
 
     The methods take ``observations`` as a padded ``[batch, frames, ...]`` tensor with ``[batch]`` ``lengths``, or as a
-    list of ``[frames, ...]`` tensors. NaN marks a missing value. An empty sequence has no path.
+    list of ``[frames, ...]`` tensors, or as one ``[frames, features]`` array. NaN marks a missing value. An empty
+    sequence has no path.
     """
 
     def __init__(
@@ -71,11 +74,12 @@ class SemiMarkovModel(StateChain):
         longest: int | None = None,
         components: int = 2,
         seed: int = 0,
+        outliers: float | None = REACH,
     ) -> Self:
         """A model to start ``fit`` from, with distributions of the given built-in classes, on the data's device.
 
         ``longest`` is by default three times the longest run that is found. With ``longest=1`` the model is an ordinary
-        HMM. ``components`` is for a mixture.
+        HMM. ``components`` is for a mixture. ``outliers`` is as in ``fit``.
         """
         for name, value in (
             ("states", states),
@@ -83,7 +87,8 @@ class SemiMarkovModel(StateChain):
             ("longest", 1 if longest is None else longest),
         ):
             require_number(name, value, 1, 10**6, whole=True)
-        batch, generator = as_batch(observations, lengths), torch.Generator().manual_seed(seed)
+        batch = without_outliers(as_batch(observations, lengths), emissions, outliers)
+        generator = torch.Generator().manual_seed(seed)
         if len(batch.frames) < states:
             raise ValueError(f"{states} states need at least as many observed frames, not {len(batch.frames)}")
         ones = torch.ones(states, dtype=own_floats(batch.frames))
@@ -128,17 +133,28 @@ class SemiMarkovModel(StateChain):
         lengths: Lengths = None,
         method: str = "em",
         monitor: ConvergenceMonitor | None = None,
+        *,
+        min_initial: float = _MIN_INITIAL,
+        min_probability: float = _MIN_PROBABILITY,
+        outliers: float | None = REACH,
     ) -> ConvergenceMonitor:
         """Re-estimate every part in place, from all paths (``"em"``) or from the best ones (``"viterbi"``).
 
         A parameter with ``requires_grad=False`` stays as it is. Returns the monitor, whose ``history`` holds the total
         log probability before each update.
+
+        Args:
+            min_initial: what was possible stays so: no first state's probability falls below this, over the states.
+            min_probability: likewise for each row of transitions, of symbols and of tabular durations.
+            outliers: Gaussians ignore a lone frame that is so many times the data's range beyond it. ``None`` is never.
         """
         if method not in ("em", "viterbi"):
             raise ValueError(f"method must be 'em' or 'viterbi', not {method!r}")
-        batch = self._batch(observations, lengths)
+        require_number("min_initial", min_initial, 0, 1)
+        require_number("min_probability", min_probability, 0, 1)
+        batch = without_outliers(self._batch(observations, lengths), type(self.emissions), outliers)
         bounded = self.transitions.diagonal() == 0  # a state that the fit itself stops from repeating has no need to
-        monitor, counts = self._fit(batch, method, monitor)
+        monitor, counts = self._fit(batch, method, monitor, min_initial, min_probability)
         if counts is not None and bounded.any():
             too_long = overlong.cut_short(self.durations, counts.durations)
             if monitor.converged or len(monitor.history) >= _TRIAL_ITERATIONS:
@@ -154,6 +170,11 @@ class SemiMarkovModel(StateChain):
         """
         states = sample_states((*self._log_moves(), self.durations()), self.censored, frames, generator)
         return self.emissions.sample(states, generator), states
+
+    def _batch(self, observations: Observations, lengths: Lengths) -> Batch:
+        if features := getattr(self.emissions, "_features", None):
+            observations, lengths = as_sequences(observations, lengths, features)
+        return super()._batch(observations, lengths)
 
     def _frame_scores(self, batch: Batch) -> Tensor:
         """``[batch, frames, states]``. A missing frame says nothing, and so scores zero."""
@@ -172,7 +193,12 @@ class SemiMarkovModel(StateChain):
         return FrameTrellis(potentials, batch.lengths, self.censored), potentials.emissions.dtype
 
     def _fit(
-        self, batch: Batch, method: str, monitor: ConvergenceMonitor | None
+        self,
+        batch: Batch,
+        method: str,
+        monitor: ConvergenceMonitor | None,
+        min_initial: float = _MIN_INITIAL,
+        min_probability: float = _MIN_PROBABILITY,
     ) -> tuple[ConvergenceMonitor, Potentials | None]:
         def count() -> tuple[Tensor, Potentials]:
             trellis, dtype = self._trellis(batch)
@@ -180,10 +206,15 @@ class SemiMarkovModel(StateChain):
             return total_score(scores, counts.durations.shape[1]), Potentials(*(table.to(dtype) for table in counts))
 
         def update(counts: Potentials) -> None:
+            parts = (part for part in self.modules() if isinstance(part, LogTables))
+            before = [(part, name, part._table(name)) for part in parts for name in part._table_names()]
             self._reestimate("initial_logits", counts.initial)
             self._reestimate("transition_logits", counts.transitions)
             self.durations.update(counts.durations)
             self.emissions.update(batch.frames, batch.gather(counts.emissions))
+            for part, name, table in before:
+                least = min_initial if name == "initial_logits" else min_probability
+                part._set_table(name, floored(part._table(name), table, least))
 
         return alternate(self, count, update, monitor)
 

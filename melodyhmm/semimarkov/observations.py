@@ -1,9 +1,12 @@
 """The sequences that a user gives, as one batch."""
 
+import warnings
 from collections.abc import Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -56,8 +59,35 @@ def read_batch(observations: Observations, lengths: Lengths, device: torch.devic
     return Batch(frames[seen], inside.masked_scatter(inside, seen), inside.sum(1))
 
 
+def as_sequences(observations: Observations, lengths: Lengths, features: int | None) -> tuple[Observations, Lengths]:
+    """Read a ``[frames, features]`` array as hmmlearn does: one sequence, or several end to end with ``lengths``.
+
+    If ``features`` is unknown, such an array may also be a batch of sequences of numbers, and is then left as it is.
+    """
+    if not isinstance(observations, Tensor | np.ndarray) or observations.ndim != 2 or not len(observations):
+        return observations, lengths
+    rows, columns = observations.shape
+    counts = as_tensor([rows] if lengths is None else lengths).flatten()
+    if features not in (None, columns) or counts.sum() != rows or (lengths is not None and len(counts) == rows):
+        return observations, lengths
+    if features is None and lengths is None and columns > 1:
+        if rows > columns:
+            warnings.warn(
+                f"an array of shape {(rows, columns)} is read as {rows} sequences of {columns} numbers; "
+                f"pass [x] for one sequence with {columns} features, or list(x) for so many sequences",
+                stacklevel=4,
+            )
+        return observations, lengths
+    frames, ends = (
+        observations[:, 0] if columns == 1 else observations,
+        whole_numbers(counts, "lengths", 0, rows).cumsum(0),
+    )
+    return [frames[first:last] for first, last in pairwise([0, *ends.tolist()])], None
+
+
 def as_batch(observations: Observations, lengths: Lengths) -> Batch:
     """On the data's own device."""
+    observations, lengths = as_sequences(observations, lengths, None)
     first = observations[0] if isinstance(observations, list | tuple) and observations else observations
     device = first.device if isinstance(first, Tensor) else torch.device("cpu")
     return read_batch(observations, lengths, device, torch.get_default_dtype())

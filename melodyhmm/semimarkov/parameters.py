@@ -69,6 +69,15 @@ def reestimate(log_probabilities: Tensor, counts: Tensor) -> Tensor:
     return torch.where(totals > 0, (counts.clamp(min=0) / totals).log(), log_probabilities)
 
 
+def floored(table: Tensor, before: Tensor, least: float) -> Tensor:
+    """Log probabilities, none below ``least`` over a row's length unless it was lower ``before``."""
+    probabilities, floor = table.double().exp(), before.double().softmax(-1).clamp(max=least / table.shape[-1])
+    is_low = probabilities < floor
+    rest = (1 - (floor * is_low).sum(-1, keepdim=True)) / (probabilities * ~is_low).sum(-1, keepdim=True)
+    raised = torch.where(is_low, floor, probabilities * rest).log().to(table.dtype)
+    return torch.where(is_low.any(-1, keepdim=True), raised, table)
+
+
 class LogTables(nn.Module):
     """A module with tables of log probabilities, some of which are impossible.
 

@@ -36,9 +36,11 @@ _DISTRIBUTIONS = {distribution.__name__: distribution for distribution in (*_DUR
 
 
 def save(model: nn.Module, kind: type, path: PathLike) -> None:
-    state = {name: tensor.detach().cpu().numpy() for name, tensor in model.state_dict().items()}
+    tensors = {name: tensor.detach().cpu() for name, tensor in model.state_dict().items()}
+    halved = [name for name, tensor in tensors.items() if tensor.dtype == torch.bfloat16]  # NumPy has no such type
+    state = {name: (tensor.float() if name in halved else tensor).numpy() for name, tensor in tensors.items()}
     frozen = [name for name, parameter in model.named_parameters() if not parameter.requires_grad]
-    details = {"arguments": _arguments(model, kind), "frozen": frozen}
+    details = {"arguments": _arguments(model, kind), "frozen": frozen} | ({"bfloat16": halved} if halved else {})
     write_stored(path, kind.__name__, Stored(details, state))
 
 
@@ -64,7 +66,10 @@ def load(build: Callable[..., Model], kind: type, path: PathLike, own_parts: dic
 
     with reporting_damage(path):
         model = build(**values_of(details["arguments"]))
-        model.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()}, assign=True)
+        state = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        model.load_state_dict(
+            state | {name: state[name].bfloat16() for name in details.get("bfloat16", ())}, assign=True
+        )
         for name in details["frozen"]:
             model.get_parameter(name).requires_grad_(False)
     return model

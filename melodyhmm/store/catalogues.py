@@ -2,7 +2,8 @@
 
 import json
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,7 +37,12 @@ def signature_of(path: PathLike) -> Signature:
         status = os.stat(path)  # noqa: PTH116 (a Path for each of many files is slow)
     except OSError as error:
         raise FileError(path, error) from None
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return status.st_size, _in_64_bits(status.st_mtime_ns), _in_64_bits(status.st_ctime_ns)
+
+
+def _in_64_bits(nanoseconds: int) -> int:
+    """They hold the years 1678 to 2262. Other times wrap around, and still differ from one another."""
+    return (nanoseconds + (1 << 63)) % (1 << 64) - (1 << 63)
 
 
 def digest_of(path: Path) -> bytes:
@@ -69,11 +75,11 @@ class Catalogue:
         return [cls(folder, name) for name in sorted({path.stem for path in paths})]
 
     def replace(self, collection: PathLike, rows: Rows) -> None:
-        """A catalogue only saves time, so a failure to write it is no error."""
+        """Raises ``FileError``."""
         if self.root and rows == self.rows:
             return
         changes = {name: known for name, known in rows.items() if self._base.get(name) != known}
-        with suppress(OSError, FileError):
+        with reporting_unwritable(self._whole):
             self._whole.parent.mkdir(parents=True, exist_ok=True)
             if self._base.keys() <= rows.keys() and len(changes) < _FEW_CHANGES * len(rows):
                 _write(self._changes, os.path.realpath(collection), changes)
@@ -83,7 +89,16 @@ class Catalogue:
 
     def delete(self) -> None:
         for path in (self._first_format, self._changes, self._whole):
-            path.unlink(missing_ok=True)
+            with reporting_unwritable(path):
+                path.unlink(missing_ok=True)
+
+
+@contextmanager
+def reporting_unwritable(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise FileError(path, f"cannot be written: {error.strerror}") from None
 
 
 def _write(path: Path, root: str, rows: Rows) -> None:

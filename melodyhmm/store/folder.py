@@ -14,20 +14,22 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from itertools import count, repeat
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import platformdirs
 
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import PathLike, expand, make_folder
-from melodyhmm.store.catalogues import Signature, signature_of
+from melodyhmm.io.scratch import sweep_folders, temporary_folder
+from melodyhmm.runtime.machine import is_on_a_local_disk
+from melodyhmm.store.catalogues import Signature, reporting_unwritable, signature_of
 from melodyhmm.store.packs import DamagedEntry, Entries, Pack, write_pack
 
 FORMAT_VERSION = 2
 DEFAULT = "auto"
 NOTE_FEATURES = "notes-2"
 _MOST_OPEN_PACKS = 96  # each holds a file descriptor
+_MOST_COPIED_PACKS = 8  # each holds in memory what was read of it
 _LISTING_SECONDS = 5.0  # for which a listing is trusted while files are being indexed
 
 Place = tuple[str, int]  # a pack's path, and an entry's number in it
@@ -41,6 +43,8 @@ class Index:
         self._open: OrderedDict[str, tuple[Pack, Signature]] = OrderedDict()
         self._listings: dict[str, tuple[float, list[str], dict[bytes, Place]]] = {}
         self._generation = secrets.token_hex(8)
+        # Where another machine can remove a mapped file, the next look at it kills the process.
+        self._maps = is_on_a_local_disk(folder)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _of_a_worker, (self.folder, self.spare, self._generation)
@@ -54,10 +58,10 @@ class Index:
         with self._lock:
             if path not in self._open:
                 try:
-                    self._open[path] = (Pack(path), signature_of(path))
+                    self._open[path] = (Pack(path, self._maps), signature_of(path))
                 except FileError as error:
                     raise DamagedEntry(path) from error
-                if len(self._open) > _MOST_OPEN_PACKS:
+                if len(self._open) > (_MOST_OPEN_PACKS if self._maps else _MOST_COPIED_PACKS):
                     self._open.popitem(last=False)
             return self._open[path][0]
 
@@ -114,10 +118,8 @@ class Index:
     ) -> dict[bytes, Place]:
         """Write a new pack, or several if the arrays differ in kind. Raises ``FileError``."""
         folder, places = self._features_folder(features, in_spare), dict[bytes, Place]()
-        try:
+        with reporting_unwritable(folder):
             folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise FileError(folder, f"cannot be written: {error.strerror}") from None
         by_layout: dict[tuple, list[Entries]] = {}
         for batch in batches:
             by_layout.setdefault(batch.layout, []).append(batch)
@@ -128,9 +130,10 @@ class Index:
         return places
 
     def delete(self, path: str) -> None:
-        with self._lock, suppress(OSError):  # Windows keeps a file that another process has mapped
+        """Raises ``FileError``, as on Windows while another process has the pack open."""
+        with self._lock, reporting_unwritable(path):
             self._open.pop(path, None)
-            Path(path).unlink()
+            Path(path).unlink(missing_ok=True)
 
 
 @lru_cache(maxsize=1)
@@ -142,13 +145,14 @@ def _of_a_worker(folder: Path, spare: Path, generation: str) -> Index:
 @contextmanager
 def open_index(location: PathLike | None) -> Iterator[Index]:
     """``"auto"`` is in the user's cache folder. With ``None``, features last only until the block ends."""
-    with TemporaryDirectory(prefix="melodyhmm-", ignore_cleanup_errors=True) as spare:
-        folder = Path(spare)
+    sweep_folders()
+    with temporary_folder() as spare:
+        folder = spare
         if location is not None:
             folder = platformdirs.user_cache_path("melodyhmm") / "index" if location == DEFAULT else expand(location)
             with suppress(FileError):  # what it holds can still be read; the first failed write gives the warning
                 make_folder(folder)
-        index = Index(folder.absolute(), Path(spare))
+        index = Index(folder.absolute(), spare)
         try:
             yield index
         finally:

@@ -17,11 +17,12 @@ from melodyhmm.io.files import expand
 from melodyhmm.io.folders import list_media
 from melodyhmm.io.globs import Globs
 from melodyhmm.runtime.executors import Pool
-from melodyhmm.store.catalogues import Catalogue, Signature, signature_of
+from melodyhmm.store.catalogues import Catalogue, Rows, Signature, signature_of
+from melodyhmm.store.folder import Index
 from melodyhmm.store.indexing import indexing_seconds, indexing_tasks
 from melodyhmm.store.recordings import IN_MEMORY_NAME, Maker, Recording, prepare_batch
 from melodyhmm.store.shelves import Shelf
-from melodyhmm.store.upkeep import forget, merge_new
+from melodyhmm.store.upkeep import merge_new
 
 Failures = dict[tuple[str, Signature | None], str]  # why each file could not be used, so that a server tries it once
 logger = logging.getLogger(__name__)
@@ -174,19 +175,18 @@ def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures,
         collection = collection.chosen(globs)  # the files left out keep their rows in the catalogue
     _locate(collection.recordings, maker)
     if stale := [recording for recording in collection.recordings if recording.place is None]:
+        for root, catalogue, members in listed:
+            if members and not catalogue.root:  # first, so that `prune` knows whose the new entries are
+                _record(index, root, {})
         written = _index(stale, collection, pool, failures)
         collection.recordings = [recording for recording in collection.recordings if recording.known]
         for features in maker.kinds:
             merge_new(index, features, written)
-    gone: set[bytes] = set()
     for root, catalogue, members in listed:
         rows = {key: recording.known for key, recording in members.items() if recording.known}
-        if members and (rows != catalogue.rows or not catalogue.root):  # a missing disk loses nothing
-            catalogue.replace(root, rows)
-            gone |= {known.digest for known in catalogue.rows.values()} - {known.digest for known in rows.values()}
-    if gone:
-        forget(index, gone)
-    if stale or gone:
+        if members and not (catalogue.root and rows.items() <= catalogue.rows.items()):
+            _record(index, root, rows)
+    if stale:
         index.refresh()
         _locate(collection.recordings, maker)
     for recording in collection.recordings:
@@ -194,6 +194,13 @@ def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures,
             collection.skipped += [FileError(recording.name, problem) for problem in recording.known.problems]
     collection.skipped.sort(key=lambda problem: problem.file)
     return collection
+
+
+def _record(index: Index, root: Path, rows: Rows) -> None:
+    """A file that is away keeps its row, since its drive may come back."""
+    catalogue = Catalogue.of(index.folder, root)  # others may have added rows meanwhile
+    with suppress(FileError):  # it only saves time
+        catalogue.replace(root, catalogue.rows | rows)
 
 
 def _members(root: Path, names: list[str], catalogue: Catalogue, maker: Maker) -> dict[str, Recording]:

@@ -1,4 +1,4 @@
-"""Many files' features in one safetensors file, which is mapped and never changed.
+"""Many files' features in one safetensors file, which is never changed, and is mapped or read as needed.
 
 Each array holds the rows of all entries, end to end. Every block of rows has a checksum, which is checked when the
 block is first read. An entry of index format 1 is read as a pack of one.
@@ -7,6 +7,9 @@ block is first read. An entry of index format 1 is read as a pack of one.
 import json
 import math
 import mmap
+import os
+import threading
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -92,10 +95,11 @@ def _serialised(arrays: Features, metadata: dict[str, str]) -> list[memoryview]:
 
 
 class Pack:
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, mapped: bool = True) -> None:
         self.path = path
         with self._suspecting_damage():
-            self._arrays, lengths = _mapped(path)
+            self._file = _Mapped(path) if mapped else _Copied(path)
+            self._arrays, lengths = _arrays_of(self._file)
             names = {name + suffix for name in lengths for suffix in ("", _CHECKSUMS)}
             if self._arrays.keys() != names or any(
                 len(self._arrays[name]) != length for name, length in lengths.items()
@@ -124,7 +128,7 @@ class Pack:
         try:
             origin, end = self._edges[name].item(entry), self._edges[name].item(entry + 1)
             return self._rows(name, origin + first, end if last is None else min(end, origin + last))
-        except (KeyError, IndexError) as error:
+        except (KeyError, IndexError, OSError) as error:
             raise DamagedEntry(self.path) from error
 
     def take(self, entries: Sequence[int]) -> Entries:
@@ -144,11 +148,14 @@ class Pack:
     def _rows(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
         rows, step, checked = self._arrays[name], self._steps[name], self._checked[name]
         last = len(rows) if last is None else last
-        block = first // step
-        while first < last and (block := checked.find(0, block, -(-last // step))) >= 0:
-            if _checksum(rows[block * step : (block + 1) * step]) != self._arrays[name + _CHECKSUMS].item(block):
-                raise DamagedEntry(self.path)
-            checked[block] = 1
+        block, end = first // step, -(-last // step)
+        while first < last and (block := checked.find(0, block, end)) >= 0:
+            unchecked = range(block, end if (known := checked.find(1, block, end)) < 0 else known)
+            self._file.fill(rows[block * step : unchecked.stop * step])
+            for block in unchecked:
+                if _checksum(rows[block * step : (block + 1) * step]) != self._arrays[name + _CHECKSUMS].item(block):
+                    raise DamagedEntry(self.path)
+                checked[block] = 1
         return rows[first:last]
 
     @contextmanager
@@ -159,15 +166,42 @@ class Pack:
             raise DamagedEntry(self.path) from error
 
 
-def _mapped(path: str) -> tuple[Features, dict[str, int]]:
-    """The safetensors library copies whatever it reads into NumPy, so its format is mapped here."""
-    with Path(path).open("rb") as file:
-        data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    origin = 8 + int.from_bytes(data[:8], "little")
-    header, arrays = json.loads(data[8 : min(origin, 1 << 20)]), {}
+class _Mapped:
+    """A file's bytes as ``data``, of which a view may be used after ``fill``."""
+
+    def __init__(self, path: str) -> None:
+        with Path(path).open("rb") as file:
+            self.data = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+
+    def fill(self, view: NDArray) -> NDArray:
+        return view
+
+
+class _Copied(_Mapped):
+    """Only what is filled takes memory. A file that goes meanwhile gives ``OSError``, or wrong checksums."""
+
+    def __init__(self, path: str) -> None:
+        self._source, self._lock = Path(path).open("rb"), threading.Lock()  # noqa: SIM115
+        weakref.finalize(self, self._source.close)
+        self._memory = memoryview(mmap.mmap(-1, os.fstat(self._source.fileno()).st_size))
+        self.data = np.frombuffer(self._memory.toreadonly(), np.uint8)
+
+    def fill(self, view: NDArray) -> NDArray:
+        if view.size:
+            with self._lock:
+                at = self._source.seek(view.ctypes.data - self.data.ctypes.data)
+                self._source.readinto(self._memory[at : at + view.nbytes])
+        return view
+
+
+def _arrays_of(file: _Mapped) -> tuple[Features, dict[str, int]]:
+    """The safetensors library copies whole arrays into NumPy, so its format is read here."""
+    origin = 8 + int.from_bytes(file.fill(file.data[:8]).tobytes(), "little")
+    header, arrays = json.loads(file.fill(file.data[8 : min(origin, 1 << 20)]).tobytes()), {}
     lengths = json.loads(header.pop("__metadata__")["rows"])
     for name, entry in header.items():
         first, last = entry["data_offsets"]
-        cut = np.frombuffer(data, np.uint8, last - first, origin + first)
+        cut = np.frombuffer(file.data, np.uint8, last - first, origin + first)
+        cut = file.fill(cut) if name.endswith(_CHECKSUMS) else cut
         arrays[name] = cut.view(_TYPES[entry["dtype"]]).reshape(entry["shape"])
     return arrays, lengths

@@ -66,7 +66,7 @@ def test_damaged_files(tmp_path, name):
         for starts, ends, pitches in (part.notes for part in parts):
             assert len(starts) and np.isfinite(pitches).all()
             assert (np.diff(starts) >= 0).all() and (ends >= starts).all()
-    assert read > ROUNDS // 10
+    assert read > ROUNDS // 30  # most changes to XML leave it ill-formed
 
 
 @pytest.mark.parametrize("seed", ["|:E2A>B (3c^de|f2d/B/ G,4:|", "bpm=90 G4:1 (A4|Bb4:1/2? r)+ E4-50c | do re"])

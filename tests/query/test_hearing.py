@@ -70,8 +70,8 @@ def test_a_singer_who_changes_octave(tmp_path, dropped):
     assert (hit.match, len(hit.notes)) == (True, 14)
 
 
-def test_bells_are_heard_to_their_last_note(tmp_path):
-    time, starts = np.arange(9 * RATE) / RATE, np.cumsum([0.5, *LONG_TUNE[1]])
+def test_bells_with_a_strong_minor_third_are_heard_at_their_strike_notes():
+    time, starts = np.arange(15 * RATE) / RATE, 2 * np.cumsum([0.25, *LONG_TUNE[1]])
     partials = ((0.5, 0.4, 1.8), (1, 0.7, 1.2), (1.2, 0.6, 1), (1.5, 0.3, 0.8), (2, 1, 0.8), (3, 0.4, 0.4))
     samples = sum(
         (time > start)
@@ -81,5 +81,6 @@ def test_bells_are_heard_to_their_last_note(tmp_path):
         for pitch, start in zip(LONG_TUNE[0], starts, strict=False)
         for ratio, gain, decay in partials
     )
-    hit = first_hit(samples / 10, tmp_path)
-    assert (hit.match, hit.end) == (True, pytest.approx(sum(LONG_TUNE[1])))
+    voice = heard(samples / 10)
+    struck = np.array(LONG_TUNE[0])[starts.searchsorted(voice.starts + 0.1) - 1]
+    assert len(struck) >= 12 and voice.pitches == pytest.approx(struck, abs=0.4)

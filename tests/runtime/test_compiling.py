@@ -1,5 +1,7 @@
 import errno
+import importlib
 import logging
+import sys
 from unittest import mock
 
 import pytest
@@ -42,3 +44,23 @@ def test_a_long_compilation_is_announced_once(monkeypatch, caplog):
     with caplog.at_level(logging.INFO, "melodyhmm"):
         assert [compiling.kernel()(doubled)(value) for value in (1, 1.5, 2j)] == [2, 3, 4j]
     assert caplog.text.count("compiling kernels") == 1
+
+
+@pytest.mark.parametrize("change", [("value + 1", "value + 11"), ("STEP = 2", "STEP = 12")])
+def test_a_change_in_another_file_reaches_a_kept_kernel(change, tmp_path, monkeypatch):
+    head = "from melodyhmm.runtime.compiling import kernel\n"
+    inner = head + "STEP = 2\n@kernel()\ndef inner(value): return value + 1"
+    outer = head + "from own.inner import STEP, inner\n@kernel()\ndef outer(value): return inner(value) + STEP"
+    (tmp_path / "own").mkdir()
+    (tmp_path / "own/outer.py").write_text(outer)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def result(source):
+        (tmp_path / "own/inner.py").write_text(source)
+        compiling._source.cache_clear()
+        compiled = importlib.import_module("own.outer").outer
+        for name in ("own", "own.inner", "own.outer"):
+            del sys.modules[name]
+        return compiled(0), sum(compiled.stats.cache_hits.values())
+
+    assert [result(inner), result(inner), result(inner.replace(*change))] == [(3, 0), (3, 1), (13, 0)]

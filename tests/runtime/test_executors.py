@@ -1,8 +1,14 @@
 import os
+import subprocess
+import sys
 import threading
 import time
+from contextlib import suppress
 from functools import partial
+from unittest import mock
 
+import psutil
+import pytest
 import torch
 
 import melodyhmm
@@ -50,3 +56,27 @@ def test_threads_share_out_the_gpus(monkeypatch):
         for name, expected in (("auto", [0, 0, 1, 1]), ("cuda:1", [1] * 4)):
             work = partial(Placement(name).run, device_of)
             assert sorted(own for _, own in pool.as_finished("", work, range(4))) == expected
+
+
+def test_without_semaphores_the_threads_do_the_work(monkeypatch):
+    monkeypatch.setattr("_multiprocessing.SemLock", mock.Mock(side_effect=OSError(38, "Function not implemented")))
+    monkeypatch.setattr(
+        "loky.backend.synchronize._SemLock", mock.Mock(side_effect=OSError(38, "Function not implemented"))
+    )
+    with LocalExecutor().start(2) as pool, pool.in_processes(1000, 9) as workers:
+        assert {own for _, own in workers.as_finished("", process_id, [0.01] * 9)} == {os.getpid()}
+
+
+def test_a_helper_ends_with_its_killed_parent():
+    script = "import os, time; from melodyhmm.runtime.executors import _processes\n"
+    script += "print((kept := _processes(1)).submit(os.getpid).result(), flush=True); kept.submit(time.sleep, 600); time.sleep(600)"
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
+        helper = psutil.Process(int(parent.stdout.readline()))
+        parent.kill()
+    with suppress(psutil.NoSuchProcess):
+        for _ in range(200):
+            if helper.status() == psutil.STATUS_ZOMBIE:
+                return
+            time.sleep(0.1)
+        helper.kill()
+        pytest.fail("the helper lives on")

@@ -42,6 +42,11 @@ def entries(music):
     return sorted((music.parent / "index").rglob("*.safetensors"))
 
 
+def prune(music):
+    with open_index(music.parent / "index") as index:
+        upkeep.prune(index)
+
+
 def test_only_what_changed_is_computed_again(search, music):
     hits, extracted = search()
     assert extracted == ["other.wav", "tune.mid", "tune.wav"]
@@ -56,6 +61,8 @@ def test_only_what_changed_is_computed_again(search, music):
     hits, extracted = search()
     assert (sum(hit.match for hit in hits), extracted) == (3, ["other.wav"])
     (music / "moved.wav").unlink()
+    assert (search()[1], sum(len(Pack(str(path)).digests) for path in entries(music))) == ([], 4)
+    prune(music)
     assert (search()[1], sum(len(Pack(str(path)).digests) for path in entries(music))) == ([], 2)
     assert search(**{"tracker.hold": 0.9})[1] == ["other.wav"]
 
@@ -132,7 +139,7 @@ def test_a_tune_across_a_chunk_boundary_and_one_at_the_very_end():
     [
         ("index-v1/index", "lead", ["tune.mid"]),
         ("index-v1/index-voices", "voices", ["tune.mid"]),
-        ("index-v2", "voices", []),
+        ("index-v2", "voices", ["tune.mid"]),
     ],
 )
 def test_a_released_index_is_read_with_no_audio_decoded(folder, tracker, read_again, search, music, cli):
@@ -225,5 +232,44 @@ def test_the_command_lists_prunes_and_drops(search, music, cli, tmp_path):
 
     lead, voices, _ = held()
     assert (list(held().values()), list(held("prune=true").values())) == (["2", "3", "1"], ["2", "2", "1"])
-    assert (list(held(f"drop={lead}")), search()[1]) == ([voices, "notes-1"], [])
+    assert (list(held(f"drop={lead}")), search()[1]) == ([voices, "notes-2"], [])
     assert cli("index", index, "drop=..")[0] == 2
+
+
+def test_a_folder_that_is_away_keeps_its_features(search, music):
+    write_wav(music / "drive/a.wav", tone(shift=1))
+    hits, _ = search()
+    (music / "drive").rename(music.parent / "away")
+    search()
+    (music.parent / "away").rename(music / "drive")
+    assert search() == (hits, [])
+
+
+def test_prune_keeps_renamed_files_and_what_an_indexer_has_stored(search, music, monkeypatch):
+    store = recordings._store
+    monkeypatch.setattr(recordings, "_store", lambda *given: store(*given) or prune(music))
+    assert len(search(workers=1)[1]) == 3
+    (music / "tune.wav").rename(music / "renamed.wav")
+    prune(music)
+    assert search()[1] == []
+
+
+@pytest.mark.parametrize("failing", ["pathlib.Path.unlink", "melodyhmm.io.files.write_scratch"])
+def test_prune_says_when_it_cannot_write(failing, search, music, cli):
+    search(workers=1)
+    (music / "other.wav").unlink()
+    with mock.patch(failing, side_effect=OSError(28, "No space left on device")):
+        assert cli("index", f"index={music.parent / 'index'}", "prune=true")[0] == 2
+    assert search()[1] == []
+
+
+def test_a_file_from_the_year_2400(search, music):
+    os.utime(music / "tune.mid", (13.6e9, 13.6e9))
+    assert search()[0] == search()[0] and search()[1] == []
+
+
+def test_an_index_on_a_network_disk_gives_the_same_hits(search, music, monkeypatch):
+    hits, _ = search()
+    monkeypatch.setattr("melodyhmm.store.folder.is_on_a_local_disk", lambda _: False)
+    monkeypatch.setattr("melodyhmm.store.packs._Mapped.__init__", None)
+    assert search() == (hits, [])

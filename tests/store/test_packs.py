@@ -9,11 +9,12 @@ A, B, C = (bytes([at]) * 15 + b"\0" for at in range(3))
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.int16, np.int64, np.float16, np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(0, 3), (1,), (512, 2), (1300, 20, 3)])
-def test_any_rows_come_back(dtype, shape, tmp_path):
+@pytest.mark.parametrize("mapped", [True, False])
+def test_any_rows_come_back(dtype, shape, mapped, tmp_path):
     values = np.random.default_rng(0).integers(3, size=shape).astype(dtype)
     entries = [Entries.of(digest, {"values": own}) for digest, own in ((A, values[:7]), (B, values), (C, values[:2]))]
     write_pack(path := tmp_path / "pack", Entries.joined(entries))
-    pack = Pack(str(path))
+    pack = Pack(str(path), mapped)
     for first, last in [(0, None), (0, 0), (1, 2), (511, 513), (512, 1024), (1024, 1024), (1299, 9000), (5000, 6000)]:
         np.testing.assert_array_equal(pack.read(1, "values", first, last), values[first:last], strict=True)
     np.testing.assert_array_equal(load_file(path)["values"], Entries.joined(entries).arrays["values"], strict=True)
@@ -36,3 +37,13 @@ def test_no_altered_byte_gives_other_values(tmp_path):
             except DamagedEntry:
                 noticed += 1
     assert noticed > 0.95 * 3 * len(data)
+
+
+def test_a_copied_pack_survives_the_loss_of_its_file(tmp_path):
+    """With a mapped one, this is SIGBUS."""
+    write_pack(path := tmp_path / "pack", Entries.of(A, {"values": np.arange(1.0, 10**5)}))
+    early = (pack := Pack(str(path), mapped=False)).read(0, "values", 0, 3)
+    path.write_bytes(b"")
+    assert early.tolist() == [1, 2, 3]
+    with pytest.raises(DamagedEntry):
+        pack.read(0, "values")

@@ -82,8 +82,9 @@ def mark_in(text: str) -> Mark | None:
 
 def place_mark(mark: Mark, bars: list[Bar], at: int, is_at_start: bool) -> None:
     """Put a printed mark on bar ``at``, or on the one before."""
-    recent = bars[max(0, at - _CODA_REACH) : at + 1]
-    if mark == Mark.CODA and not any(bar.marks & JUMPS for bar in recent):
+    recent = reversed(bars[max(0, at - _CODA_REACH) : at + 1])
+    last = next((bar.marks for bar in recent if bar.marks & {*JUMPS, Mark.CODA, Mark.SEGNO}), set())
+    if mark == Mark.CODA and not last & JUMPS:
         mark = Mark.TO_CODA  # the same sign stands at both ends of the leap
     if mark == Mark.CODA and not is_at_start and bars[at].marks & JUMPS:
         return  # the coda follows the jump, as it does when nothing marks it

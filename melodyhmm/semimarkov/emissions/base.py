@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from melodyhmm.semimarkov.logspace import widened
 
 _LEAST_STD = 1e-8  # of the whole data's
+_STEPS, _SAMPLE = (0.01, 0.1, 0.25, 0.5, 1.0), 500  # to which data is often rounded; frames that are looked at
 
 
 class Emissions(nn.Module, ABC):
@@ -15,6 +16,11 @@ class Emissions(nn.Module, ABC):
 
     A frame that is wholly missing never reaches them. One that lacks only some features holds NaN there.
     """
+
+    @property
+    def _features(self) -> int | None:
+        """How many numbers a frame has, if that is known."""
+        return None
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> "Emissions":
@@ -57,7 +63,15 @@ def spread_of(vectors: Tensor) -> Tensor:
 
 def least_std(vectors: Tensor, min_std: float | None) -> Tensor:
     """The floor of a fitted deviation, ``[features]``. Unless one is given, it is in the data's own unit."""
-    return _LEAST_STD * spread_of(vectors) if min_std is None else vectors.new_full(vectors.shape[1:], min_std)
+    if min_std is not None:
+        return vectors.new_full(vectors.shape[1:], min_std)
+    sample = vectors[:: max(1, len(vectors) // _SAMPLE)].nan_to_num()
+    floor = _LEAST_STD * spread_of(vectors)
+    for step in _STEPS if len(sample) else ():
+        steps = sample / step
+        is_rounded = ((steps - steps.round()).abs() < 1e-3).all(0) & (steps.round() != 0).any(0)
+        floor = torch.where(is_rounded, floor.clamp(min=step / 12**0.5), floor)  # the deviation of rounding itself
+    return floor
 
 
 def own_floats(observations: Tensor) -> torch.dtype:

@@ -28,6 +28,10 @@ class CategoricalEmissions(Emissions, LogTables):
     def probabilities(self) -> Tensor:
         return normalise(self._table("logits")).exp()
 
+    @property
+    def _features(self) -> int:
+        return 1
+
     def forward(self, observations: Tensor) -> Tensor:
         return normalise(self._table("logits")).T[self._symbols(observations)]
 

@@ -48,6 +48,10 @@ class FullGaussianEmissions(Emissions):
         slopes = widened(self.slopes).tril(-1) + torch.eye(self.mean.shape[1], device=self.mean.device)
         return widened(self.log_scale).exp()[..., None] * slopes
 
+    @property
+    def _features(self) -> int:
+        return self.mean.shape[1]
+
     def forward(self, observations: Tensor) -> Tensor:
         vectors = as_vectors(observations, self.mean.shape[1])
         scores = vectors.new_zeros(len(vectors), len(self.mean))

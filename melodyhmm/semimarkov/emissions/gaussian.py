@@ -15,7 +15,8 @@ _FARTHEST = 1e6  # a mean's squared distance from the centre, in its own deviati
 class GaussianEmissions(Emissions):
     """Diagonal Gaussians, with ``[states, features]`` tables.
 
-    Fitting keeps ``std`` at ``min_std`` or more. By default that is 1e-8 of the data's own deviation.
+    Fitting keeps ``std`` at ``min_std`` or more. By default that is 1e-8 of the data's own deviation or, for
+    rounded data, the deviation of the rounding: 0.29 for whole numbers.
     """
 
     def __init__(self, mean: Values, std: Values, min_std: float | None = None) -> None:
@@ -37,6 +38,10 @@ class GaussianEmissions(Emissions):
     @property
     def std(self) -> Tensor:
         return self.log_std.exp()
+
+    @property
+    def _features(self) -> int:
+        return self.mean.shape[1]
 
     def forward(self, observations: Tensor) -> Tensor:
         vectors, mean, log_std = as_vectors(observations, self.mean.shape[1]), widened(self.mean), widened(self.log_std)

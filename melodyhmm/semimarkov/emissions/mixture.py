@@ -56,6 +56,10 @@ class GaussianMixtureEmissions(Emissions, LogTables):
     def _min_std(self) -> float | None:
         return self.components.min_std
 
+    @property
+    def _features(self) -> int:
+        return self.components.mean.shape[1]
+
     def forward(self, observations: Tensor) -> Tensor:
         return log_sum(self._joint(observations), 2)
 

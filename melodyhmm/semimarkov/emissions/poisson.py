@@ -28,6 +28,10 @@ class PoissonEmissions(Emissions):
     def rates(self) -> Tensor:
         return self.log_rates.exp()
 
+    @property
+    def _features(self) -> int:
+        return self.log_rates.shape[1]
+
     def forward(self, observations: Tensor) -> Tensor:
         counts, log_rates = self._counts(observations), widened(self.log_rates).T
         present, counts = (~counts.isnan()).to(counts.dtype), counts.nan_to_num()

@@ -261,10 +261,6 @@ def test_mutated_bytes_give_a_melody_or_our_own_error(form, edits):
         assert np.isfinite([melody.seconds, *melody.pitches]).all()
 
 
-def exclusive(tick, text):
-    return tick, b"\xf0" + bytes([len(data := bytes.fromhex(text)) + 1]) + data + b"\xf7"
-
-
 def parameter(channel, low, value):
     return [(0, bytes([0xB0 | channel, control, data])) for control, data in ((101, 0), (100, low), (6, value))]
 
@@ -272,12 +268,12 @@ def parameter(channel, low, value):
 @pytest.mark.parametrize(
     ("events", "shift"),
     [
-        ([exclusive(0, "7F 7F 04 04 00 43")], 3),
-        ([exclusive(0, "7F 7F 04 03 00 60")], 0.5),
-        ([exclusive(0, "41 10 42 12 40 00 05 3E 00")], -2),
-        ([exclusive(0, "41 10 42 12 40 00 00 00 04 0C 08 00")], 0.2),
-        ([exclusive(0, "41 10 42 12 40 12 16 45 00"), exclusive(0, "41 10 42 12 40 13 16 30 00")], 5),
-        ([exclusive(0, "43 10 4C 00 00 06 41"), exclusive(0, "43 10 4C 08 01 08 42")], 3),
+        ([*exclusive("7F 7F 04 04 00 43")], 3),
+        ([*exclusive("7F 7F 04 03 00 60")], 0.5),
+        ([*exclusive("41 10 42 12 40 00 05 3E 00")], -2),
+        ([*exclusive("41 10 42 12 40 00 00 00 04 0C 08 00")], 0.2),
+        ([*exclusive("41 10 42 12 40 12 16 45 00"), *exclusive("41 10 42 12 40 13 16 30 00")], 5),
+        ([*exclusive("43 10 4C 00 00 06 41"), *exclusive("43 10 4C 08 01 08 42")], 3),
         ([*parameter(0, 6, 7), (0, b"\xe0\0\x60")], 1),
         ([*parameter(0, 6, 7), *parameter(3, 0, 24), (0, b"\xe1\0\x60")], 12),
         ([(0, b"\xc1\x49"), (0, b"\xb1\0\x78"), (9000, b"\xc1\0")], 0),

@@ -69,7 +69,8 @@ def test_without_semaphores_the_threads_do_the_work(monkeypatch):
 
 def test_a_helper_ends_with_its_killed_parent():
     script = "import os, time; from melodyhmm.runtime.executors import _processes\n"
-    script += "print((kept := _processes(1)).submit(os.getpid).result(), flush=True); kept.submit(time.sleep, 600); time.sleep(600)"
+    script += "print((kept := _processes(1)).submit(os.getpid).result(), flush=True)\n"
+    script += "kept.submit(time.sleep, 600); time.sleep(600)"
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
         helper = psutil.Process(int(parent.stdout.readline()))
         parent.kill()

@@ -29,6 +29,7 @@ class Sheet(NamedTuple):
     name: str  # of the tier
     regions: Sequence[Region]
     seconds: dict[str, float]
+    names_files: bool = False  # even if there is only one
 
     def narrowed(self) -> "Sheet":
         """Without the recordings that have no regions, unless none has any."""
@@ -37,7 +38,7 @@ class Sheet(NamedTuple):
 
 def _texts(sheet: Sheet) -> list[str]:
     """A file with no tiers names each region's recording, if there are several."""
-    several = len({region.file for region in sheet.regions}) > 1
+    several = sheet.names_files or len({region.file for region in sheet.regions}) > 1
     return [printable(region.text + f" in {region.file}" * several) for region in sheet.regions]
 
 

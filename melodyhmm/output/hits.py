@@ -123,7 +123,7 @@ class Hits(Results[Hit]):
             regions = sorted(Region(h.file, h.start, h.end, h.query, h.score) for h in self if h.match)
         else:
             regions = [Region(h.file, h.start, h.end, label_of(h), h.score) for h in self]
-        return Sheet("hits", regions, self._lengths)
+        return Sheet("hits", regions, self._lengths, names_files=not self._of_classes)
 
     def _repr_html_(self) -> str:
         lines = [Line(hit.to_dict(), hit._origin, hit.start, hit.end, hit._piece) for hit in self[:MOST_ROWS]]

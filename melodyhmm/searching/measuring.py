@@ -21,9 +21,11 @@ _LEAST_ONSET, _ONSET_REACH_SECONDS = 60.0, 0.1
 _START, _END, _PITCH = range(3)
 
 
-def measure(part: AudioPart, notes: NDArray, start: float, end: float, in_voices: bool) -> tuple[NDArray, Curve]:
+def measure(part: AudioPart, notes: NDArray, start: float, end: float, in_voices: bool) -> tuple[NDArray, Curve | None]:
     """From the model's ``[notes, 3]`` start, end and pitch to those played, with NaN for an unheard pitch."""
     step, store = part.frame_seconds, part.store
+    if not store.has("pitch"):  # the note HMM keeps only its own features
+        return notes * (1, 1, math.nan), None
     first, last = max(0, math.floor((start - _MARGIN_SECONDS) / step)), math.ceil((end + _MARGIN_SECONDS) / step) + 1
     pitch, frames = part.pitch(first, last), notes - (first * step, first * step, 0)
     frames[:, :_PITCH] /= step

@@ -29,7 +29,7 @@ _GUESSES = 8
 _ITERATIONS_FOR_A_GUESS = 20
 _TRIAL_ITERATIONS = 3
 _CLEARLY_BETTER = 3.0  # nats
-_MIN_INITIAL, _MIN_PROBABILITY = 0.01, 1e-6
+_MIN_INITIAL, _MIN_PROBABILITY = 1e-4, 1e-6
 _STAYING = 0.8  # a guess's probability that a state lasts one more frame
 
 

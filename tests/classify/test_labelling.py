@@ -85,7 +85,7 @@ def test_every_format(saved, takes, cli):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        (["query=C4 D4 E4"], "needs a file from"),
+        (["query=missing.safetensors"], "missing.safetensors"),
         ([f"query={ROOT}/tests/fixtures/classifier-v1.safetensors"], "train it again"),
         ([f"query={ROOT}/tests/fixtures/classifier-v2.safetensors", "threshold=2"], "threshold must"),
     ],

@@ -58,9 +58,9 @@ def test_a_change_in_another_file_reaches_a_kept_kernel(change, tmp_path, monkey
     def result(source):
         (tmp_path / "own/inner.py").write_text(source)
         compiling._source.cache_clear()
-        compiled = importlib.import_module("own.outer").outer
         for name in ("own", "own.inner", "own.outer"):
-            del sys.modules[name]
+            sys.modules.pop(name, None)
+        compiled = importlib.import_module("own.outer").outer
         return compiled(0), sum(compiled.stats.cache_hits.values())
 
     assert [result(inner), result(inner), result(inner.replace(*change))] == [(3, 0), (3, 1), (13, 0)]

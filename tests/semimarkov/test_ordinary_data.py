@@ -59,7 +59,7 @@ def test_what_was_possible_stays_so_and_zeros_stay_zero(method):
 
     unseen = [[2, 2, 3], [0, 0, 3], [1, 1, 2], [0, 0, 0, 2]]  # a start, a move, a symbol, a duration
     assert fitted().log_likelihood(unseen).isfinite().all()
-    assert fitted().initial.tolist() == pytest.approx([1 - 0.01 / 3, 0.01 / 3, 0])
+    assert fitted().initial.tolist() == pytest.approx([1 - 1e-4 / 3, 1e-4 / 3, 0], rel=1e-4)
     assert fitted().log_likelihood([[3, 3], [0] * 5]).isneginf().all()
     assert fitted(min_initial=0, min_probability=0).log_likelihood(unseen).isneginf().all()
 

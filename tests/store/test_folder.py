@@ -180,7 +180,7 @@ def test_adding_a_file_leaves_the_other_packs_alone(search, music):
     for number in range(60):
         (music / f"{number}.mid").write_bytes(midi_bytes(note_events(start=number + 1)))
     search()
-    before = {path: path.stat().st_mtime_ns for path in (music.parent / "index").rglob("*.*")}
+    before = {path: path.stat().st_mtime_ns for path in (music.parent / "index/v2").rglob("*.*")}
     (music / "new.mid").write_bytes(midi_bytes(note_events(OTHER_PITCHES)))
     assert (search()[1], len(before)) == (["new.mid"], 3)
     assert {path: path.stat().st_mtime_ns for path in before} == before

@@ -46,7 +46,7 @@ def in_hmmlearn(name):
 def test_the_likelihood_and_a_step_of_em_equal_hmmlearns(name):
     ours, theirs, data = ordinary(DISTRIBUTIONS[name]()), in_hmmlearn(name), drawn(name).numpy()
     assert ours([data]).item() == pytest.approx(theirs.score(data))
-    ours.fit([data], monitor=sm.ConvergenceMonitor(1))
+    ours.fit([data], monitor=sm.ConvergenceMonitor(1), min_initial=0, min_probability=0)  # it has no floors
     # hmmlearn takes a mixture's variances about its old means.
     assert ours([data]).item() == pytest.approx(theirs.fit(data).score(data), rel=1e-4 if name == "mixture" else 1e-9)
     np.testing.assert_allclose(ours.transitions.detach(), theirs.transmat_)

@@ -15,7 +15,7 @@ from scripts.fitting.trials import NEITHER, WRONG, RankingTrial
 
 HIDDEN_UNITS = 4
 STEPS = 500
-WEIGHT_DECAY = 0.02  # with much more, long queries get too low a chance
+WEIGHT_DECAY = 0.05  # with less, chance is far too high in clean solos; with more, too low for long queries
 _QUERIES_PER_STEP = 48
 _DOUBTFUL = 0.2  # the odds that a right answer is mislabelled, or cannot be heard
 _NOTHING = -1e4

@@ -94,7 +94,7 @@ def _local_cluster(distributed: Any, cores: int) -> Any:
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        silence_logs=logging.ERROR,
+        silence_logs=logging.CRITICAL,  # a task's error comes back with it; the workers' own are of closing connections
     )
 
 

@@ -138,7 +138,13 @@ class NoteHMMTrainer(Trainer):
         one_frame = TabularDurations(torch.ones(STATES, 1))
         model = SemiMarkovModel([1, 0, 0], steps, one_frame, emissions, final=[0, 0, 1]).to(frames.device)
         histories = [
-            model.fit(segments, method=method, monitor=ConvergenceMonitor(iterations, tolerance=-np.inf), min_probability=0, outliers=None).history
+            model.fit(
+                segments,
+                method=method,
+                monitor=ConvergenceMonitor(iterations, tolerance=-np.inf),
+                min_probability=0,
+                outliers=None,
+            ).history
             for method, iterations in (("viterbi", self.viterbi_iterations), ("em", self.baum_welch_iterations))
         ]
         with torch.no_grad():

@@ -14,8 +14,8 @@ from melodyhmm.searching.rerank.learned import Coefficients
 from scripts.fitting.trials import NEITHER, WRONG, RankingTrial
 
 HIDDEN_UNITS = 4
-STEPS = 500
-WEIGHT_DECAY = 0.05  # with less, chance is far too high in clean solos; with more, too low for long queries
+STEPS = 1000
+WEIGHT_DECAY = 0.035  # with less, chance is far too high in clean solos; with more, too low for long queries
 _QUERIES_PER_STEP = 48
 _DOUBTFUL = 0.2  # the odds that a right answer is mislabelled, or cannot be heard
 _NOTHING = -1e4

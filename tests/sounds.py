@@ -63,13 +63,15 @@ def write_wav(path, samples=None, rate=RATE):
     return path
 
 
-def encode(container_format, codec, *tracks, rate=RATE, delay=0.0):
+def encode(container_format, codec, *tracks, rate=RATE, delay=0.0, title=None):
     """Each track is ``[samples]`` or ``[channels, samples]``. ``delay`` holds back the second half's timestamps."""
     buffer = io.BytesIO()
     with av.open(buffer, "w", container_format) as container:
         tracks = [np.atleast_2d(track).astype(np.float32) for track in tracks]
         layouts = [{1: "mono", 2: "stereo", 6: "5.1", 8: "7.1"}[len(track)] for track in tracks]
         streams = [container.add_stream(codec, rate=rate, layout=layout) for layout in layouts]
+        for tagged in (container, *streams) if title else ():
+            tagged.metadata["title"] = title
         for stream, track, layout in zip(streams, tracks, layouts, strict=True):
             for at in range(0, track.shape[1], 4000):
                 frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(track[:, at : at + 4000]), "fltp", layout)

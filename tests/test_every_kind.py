@@ -1,4 +1,4 @@
-"""A search of each kind, from end to end. ``make floors`` runs it on the lowest versions of the requirements."""
+"""A search of each kind, from end to end. ``make floors`` and ``make newest`` run it on other versions."""
 
 import shutil
 
@@ -6,7 +6,7 @@ import httpx
 import pytest
 
 import melodyhmm
-from tests.sounds import EXAMPLES, TUNE, midi_bytes, write_wav
+from tests.sounds import EXAMPLES, TUNE, encode, midi_bytes, tone, write_wav
 from tests.web.conftest import serving
 
 ABC = "X:1\nT:Air\nL:1/8\nK:G\nG2ABd2c2|A2F2G4|"
@@ -27,6 +27,16 @@ def test_each_query_in_each_file(query, music):
     hits = melodyhmm.search(query if query == TUNE else music / query, music, top=3, **prefiltered)
     assert sorted(hit.file[-8:] for hit in hits) == ["tune.abc", "tune.mid", "tune.wav"]
     assert all(hit.samples()[0].any() for hit in hits)
+
+
+@pytest.mark.parametrize(
+    ("container", "codec"), [("wav", "pcm_s16le"), ("flac", "flac"), ("mp3", "libmp3lame"), ("ipod", "alac")]
+)
+def test_tags_that_are_not_valid_text(container, codec, tmp_path):
+    data = encode(container, codec, tone(), title="Melodie")
+    assert b"Melodie" in data
+    (path := tmp_path / "tagged").write_bytes(data.replace(b"Melodie", b"M\xe9lodi\xff"))
+    assert melodyhmm.search(TUNE, path)[0].start == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("model", ["vdhmm", "note_hmm", "rank_order"])

@@ -28,6 +28,8 @@ _GAP_SECONDS = (0.05, 600.0)  # a jump in the timestamps outside this range is r
 _MOST_READ_ERRORS = 200
 # Streams with no header, which FFmpeg may fail to recognise by their content.
 _FORMAT_OF_SUFFIX = {".mp3": "mp3", ".mp2": "mp3", ".aac": "aac", ".gsm": "gsm", ".ac3": "ac3"}
+# Before release 19, PyAV refuses a file whose tags are not UTF-8 unless it is told otherwise. Then the keyword went.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
 _UNKNOWN = "not audio in any known format, or damaged at its start"
 _JUDGED_SECONDS, _JUDGING_RATE, _MORE_MUSICAL = 600, 4000, 1.5
 logger = logging.getLogger(__name__)
@@ -165,9 +167,7 @@ def _container(path: PathLike, link: _Link = _WHOLE) -> Iterator[InputContainer]
             # With no protocol allowed, a playlist or a reference inside the file can open nothing.
             options = {"protocol_whitelist": "none"}
             with suppress(av.FFmpegError):
-                container = av.open(
-                    _Nameless(file, offset, link.end), "r", container_format, options, metadata_errors="ignore"
-                )
+                container = av.open(_Nameless(file, offset, link.end), "r", container_format, options, **_ANY_TAGS)
                 break
         else:
             raise FileError(path, _UNKNOWN)

@@ -12,6 +12,7 @@ from melodyhmm.io.audio import encode_wav, stream_audio
 from tests.sounds import RATE, ROOT, TUNE, encode, tone, write_wav
 
 CLEAN = tone()
+HISS = np.random.default_rng(0).normal(0, 1e-4, len(CLEAN))  # without it, PyAV 19.1's AAC encoder never returns
 WAV = encode_wav(CLEAN, RATE)
 
 
@@ -27,7 +28,7 @@ def with_nans():
 
 FORMS = {
     "a.flac": lambda: encode("flac", "flac", tone(rate=96_000), rate=96_000),
-    "aac.mp3": lambda: encode("ipod", "aac", CLEAN),
+    "aac.mp3": lambda: encode("ipod", "aac", CLEAN + HISS),
     "no extension": lambda: mp3(CLEAN),
     "opus.webm": lambda: encode("webm", "libopus", tone(rate=48_000), rate=48_000),
     "mulaw.wav": lambda: encode("wav", "pcm_mulaw", tone(rate=8000), rate=8000),

@@ -11,6 +11,7 @@ from types import ModuleType
 import pytest
 
 import melodyhmm
+from scripts import fetch_sound
 from tests.sounds import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -57,6 +58,8 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
     ]
     assert re.search(r"yes.*ode_to_joy", subprocess.check_output(command, cwd=tmp_path, env=environment, text=True))
     assert (tmp_path / "site/melodyhmm/web/static/index.html").is_file()
+    credits = (tmp_path / "site/melodyhmm/CREDITS.md").read_text("utf-8")
+    assert all(package.removesuffix("-g722") in credits for package in fetch_sound.WHOLLY_CC_BY_SA)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

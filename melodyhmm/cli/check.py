@@ -17,6 +17,7 @@ from melodyhmm.align.drift import aligner
 from melodyhmm.align.peaks import picker
 from melodyhmm.align.prefilter import scanner as prefilter
 from melodyhmm.features import bands
+from melodyhmm.features.filters import torchaudio_functional
 from melodyhmm.features.trackers.lead.tracker import trained
 from melodyhmm.features.trackers.voices.network import VoicesNetwork
 from melodyhmm.features.trackers.voices.tracker import WEIGHTS
@@ -72,6 +73,8 @@ def describe_machine(devices: list[torch.device]) -> str:
         ", ".join(f"{name} {version}" for name, version in versions.items()),
         f"cpu: {binding.get_host_cpu_name()}, {core_count(None)} cores",
     ]
+    if torchaudio_functional() is None:
+        lines.append("torchaudio cannot be loaded beside this torch, so torch does its work; nothing is lost")
     for device in devices[1:]:
         properties = torch.cuda.get_device_properties(device)
         lines.append(

@@ -7,26 +7,22 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from melodyhmm.runtime.devices import warn_once
-
 _RING_PERIODS = 6  # of the corner frequency, after which a filter's response is under 1e-11
 
 
 @cache
-def _functional() -> ModuleType | None:
+def torchaudio_functional() -> ModuleType | None:
+    """Give ``torchaudio.functional``, or ``None`` if it cannot be loaded. The features are the same either way."""
     try:
         import torchaudio.functional  # slow to import, and an indexed search does not need it
-    except (OSError, ImportError, RuntimeError, AttributeError) as error:  # it was built for another torch
-        warn_once(
-            "torchaudio cannot be loaded, so torch does its work; install the one for your torch", repr(error)[:200]
-        )
+    except (OSError, ImportError, RuntimeError, AttributeError):  # it was built for another torch
         return None
     return torchaudio.functional
 
 
 def short_time_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int) -> Tensor:
     """``[..., samples]`` to complex ``[..., bins, frames]``, with no padding."""
-    if functional := _functional():
+    if functional := torchaudio_functional():
         return functional.spectrogram(
             samples, 0, window, fft_size, hop, len(window), None, normalized=False, center=False
         )
@@ -38,7 +34,7 @@ def short_time_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int
 
 def biquad(samples: Tensor, rate: int, corner_hz: float, passes_high: bool) -> Tensor:
     """A second-order Butterworth filter. The result must stay within ±1."""
-    if functional := _functional():
+    if functional := torchaudio_functional():
         return (functional.highpass_biquad if passes_high else functional.lowpass_biquad)(samples, rate, corner_hz)
     size = 1 << (samples.shape[-1] + math.ceil(_RING_PERIODS * rate / corner_hz)).bit_length()
     # The analogue filter's response, at the frequencies that the bilinear transform gives.

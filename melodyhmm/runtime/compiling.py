@@ -10,11 +10,11 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
+import numba
 import numpy as np
 import xxhash
 from numba import njit, types
 from numba.core import event
-from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -30,11 +30,11 @@ class _Notice:
         self.began: float | None = None
         self.is_given = False
 
-    def compiling(self, is_kept: bool) -> None:
+    def compiling(self, later: str) -> None:
+        """``later`` says whether later runs will have to compile them too."""
         self.began = self.began or time.monotonic()
         if not self.is_given and time.monotonic() - self.began > _NOTICEABLE_SECONDS:
             self.is_given = True
-            later = "later runs start at once" if is_kept else "to keep them, set NUMBA_CACHE_DIR to a writable folder"
             logger.info("compiling kernels, which takes up to a minute; %s", later)
 
 
@@ -42,12 +42,25 @@ _notice = _Notice()
 
 
 class _TolerantCache:
-    """Stands in for numba's, which needs a writable folder on import, and fails on a full disk or a damaged file."""
+    """Stands in for numba's, which needs a writable folder on import, and fails on a full disk or a damaged file.
+
+    Numba's cache is private to it. If a release changes what is used here, every run compiles the kernels and says why.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._cache = function, cast(Any, None)
-        with suppress(RuntimeError, OSError):
-            self._cache = FunctionCache(function)
+        self._function = function
+        self._cache: Any = None
+        self._later = "later runs start at once"
+        try:
+            from numba.core.caching import FunctionCache
+
+            kept = FunctionCache(function)
+            _ = kept._cache_file._source_stamp  # without our stamp in its place, a stale kernel could be loaded
+            self._cache = kept
+        except (RuntimeError, OSError):
+            self._later = "to keep them, set NUMBA_CACHE_DIR to a writable folder"
+        except (ImportError, AttributeError, TypeError):
+            self._later = f"numba {numba.__version__} cannot keep them, so install an earlier numba"
 
     @property
     def cache_path(self) -> str | None:
@@ -61,7 +74,7 @@ class _TolerantCache:
                 return loaded
         except Exception:  # unpickling a damaged file can raise anything
             self.flush()
-        _notice.compiling(is_kept=self._cache is not None)
+        _notice.compiling(self._later)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -78,7 +91,7 @@ def _stamp(function: Any) -> str:
     digest, pending, seen = xxhash.xxh3_64(), [function], set()
     while pending:
         value = pending.pop()
-        value = getattr(value, "py_func", None) or getattr(value, "_defn", value)  # of a kernel, or an intrinsic
+        value = getattr(value, "__wrapped__", value)  # the Python function of a kernel, or of an intrinsic
         if isinstance(value, np.ndarray):
             digest.update(value.tobytes())
         elif isinstance(value, int | float | str | np.generic):

@@ -144,10 +144,12 @@ def deaf_children() -> Iterator[None]:
 
 
 def _become_helper(parent: int) -> None:
-    from loky import process_executor
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent ends it
-    process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize  # loky would take one long file for a leak, and start anew
+    # Loky would take one long file for a leak, and start anew. If this private limit goes, that only costs time.
+    with suppress(ImportError):
+        from loky import process_executor
+
+        process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
     threading.Thread(target=_end_with, args=[parent], daemon=True).start()
     torch.set_num_threads(1)
     reuse_freed_memory()

@@ -9,10 +9,9 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32
@@ -28,7 +27,8 @@ class _Vector(types.Type):
 
     @property
     def llvm(self) -> ir.VectorType:
-        return ir.VectorType(cpu_target.target_context.get_value_type(self.lane), self.count)
+        floats = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
+        return ir.VectorType(floats.get(self.lane) or ir.IntType(self.lane.bitwidth), self.count)
 
 
 _INTS, _FLOATS = _Vector(types.int16, LANES), _Vector(types.float32, FLOAT_LANES)
@@ -174,9 +174,21 @@ def _pick(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, lanes: range |
     return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
 
 
+def _cpu_features() -> list[str]:
+    """List the features of the CPU that numba compiles for, such as ``+avx2``. It is empty where they are unknown."""
+    if config.CPU_FEATURES is not None:
+        return config.CPU_FEATURES.split(",")
+    if config.CPU_NAME is not None or not config.ENABLE_AVX:
+        return []
+    try:
+        return binding.get_host_cpu_features().flatten().split(",")
+    except RuntimeError:  # LLVM cannot ask every kind of CPU
+        return []
+
+
 def _high_half(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     # Inside a loop LLVM does not recognise the portable form as x86's single instruction, and takes seven.
-    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    features = _cpu_features()
     if "+avx512bw" in features:
         return _call(builder, "llvm.x86.avx512.pmulhu.w.512", left, right)
     if "+avx2" in features:

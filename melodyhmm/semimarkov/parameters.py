@@ -103,8 +103,10 @@ class LogTables(nn.Module):
         self._set_table(name, reestimate(self._table(name), counts))
 
     def _table_names(self) -> list[str]:
-        return [name for name in self._parameters if f"{name}_forbidden" in self._buffers]
+        parameters = self.named_parameters(recurse=False, remove_duplicate=False)
+        return [name for name, _ in parameters if hasattr(self, f"{name}_forbidden")]
 
+    # Despite their underscores, torch documents these two methods as the ones that a subclass overrides.
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name in () if keep_vars else self._table_names():

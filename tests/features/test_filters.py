@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import melodyhmm
+from melodyhmm.cli.check import describe_machine
 from melodyhmm.features import filters
 from tests.sounds import RATE, TUNE, tone
 
@@ -18,10 +19,10 @@ def break_torchaudio(monkeypatch):
 
     def apply():
         monkeypatch.setattr(builtins, "__import__", importing)
-        filters._functional.cache_clear()
+        filters.torchaudio_functional.cache_clear()
 
     yield apply
-    filters._functional.cache_clear()
+    filters.torchaudio_functional.cache_clear()
 
 
 def test_the_stand_ins_agree_with_torchaudio(break_torchaudio):
@@ -37,7 +38,8 @@ def test_the_stand_ins_agree_with_torchaudio(break_torchaudio):
 
 
 @pytest.mark.parametrize("tracker", ["voices", "tolonen"])
-def test_a_search_goes_on_with_a_warning(tracker, break_torchaudio, caplog):
+def test_a_search_goes_on_and_only_check_says_so(tracker, break_torchaudio, caplog):
     break_torchaudio()
     assert melodyhmm.search(TUNE, (tone(), RATE), tracker=tracker)[0].start == pytest.approx(1, abs=0.1)
-    assert caplog.text.count("torchaudio cannot be loaded") == 1
+    assert "torchaudio" not in caplog.text
+    assert "torchaudio cannot be loaded" in describe_machine([torch.device("cpu")])

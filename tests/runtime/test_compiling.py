@@ -38,6 +38,20 @@ def test_a_cache_that_cannot_be_written_is_done_without(step, tmp_path):
     assert not list(tmp_path.rglob("*.nb?"))
 
 
+@pytest.mark.parametrize("gone", ["FunctionCache", "IndexDataCacheFile.__init__"])
+def test_a_numba_without_the_private_names_compiles_and_says_why(gone, tmp_path, monkeypatch, caplog):
+    if gone == "FunctionCache":
+        monkeypatch.delattr(caching, gone)
+    else:
+        monkeypatch.setattr(caching.IndexDataCacheFile, "__init__", lambda *_, **__: None)
+    monkeypatch.setattr(compiling, "_notice", compiling._Notice())
+    monkeypatch.setattr(compiling, "_NOTICEABLE_SECONDS", -1)
+    with caplog.at_level(logging.INFO, "melodyhmm"):
+        assert compiling.kernel()(doubled)(2) == 4
+    assert "install an earlier numba" in caplog.text
+    assert not list(tmp_path.rglob("*.nb?"))
+
+
 def test_a_long_compilation_is_announced_once(monkeypatch, caplog):
     monkeypatch.setattr(compiling, "_notice", compiling._Notice())
     monkeypatch.setattr(compiling, "_NOTICEABLE_SECONDS", 0)

@@ -125,10 +125,14 @@ class _LogLikelihood(torch.autograd.Function):
 
 def _is_transformed(tensors: Sequence[Tensor]) -> bool:
     """Whether ``torch.func`` or forward-mode differentiation is at work. Only the definition can serve them."""
-    return torch._C._are_functorch_transforms_active() or any(
-        forward_ad.unpack_dual(tensor).tangent is not None or torch._C._functorch.is_legacy_batchedtensor(tensor)
-        for tensor in tensors
-    )
+    try:
+        if torch._C._are_functorch_transforms_active():
+            return True
+        if any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
+            return True
+    except AttributeError:  # torch has no public way to ask, and the definition is right in any case
+        return True
+    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def _forward(backend: Backend, tables: Potentials, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -76,3 +76,14 @@ def test_the_backward_pass_keeps_nothing_for_each_duration():
         return sum(sizes)
 
     assert kept(2) < kept(50) < 4 * 500 * 3
+
+
+def test_a_torch_without_the_private_names_gives_the_same_gradients(monkeypatch):
+    def gradients():
+        leaves = Potentials(*(table.requires_grad_() for table in random_potentials(2)))
+        scores = FrameTrellis(leaves, LENGTHS, True).log_likelihood()
+        return scores, torch.autograd.grad(scores, leaves, torch.ones(3).double())
+
+    expected = gradients()
+    monkeypatch.delattr(torch._C._functorch, "is_legacy_batchedtensor")
+    torch.testing.assert_close(gradients(), expected)

@@ -12,7 +12,7 @@ from melodyhmm.features.bands import FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.features.salience import draw
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.melody import Melody, Note
-from melodyhmm.store.catalogues import digest_of
+from melodyhmm.store.catalogues import content_key
 from melodyhmm.store.folder import open_index
 from melodyhmm.store.packs import Entries
 from melodyhmm.store.upkeep import merge_new
@@ -75,7 +75,7 @@ def generated_collection(folder: Path, hours: float) -> None:
                 "seconds": np.array([float(FILE_SECONDS)]),
             }
             written += index.store(
-                kind, [Entries.of(digest_of(path), RealVoicesSalience().complete(features))]
+                kind, [Entries.of(content_key(path), RealVoicesSalience().complete(features))]
             ).values()
         merge_new(index, kind, {path for path, _ in written})
 

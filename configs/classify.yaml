@@ -9,3 +9,4 @@ clips: ???
 threshold: 0.01
 format: table
 output: null
+overwrite: false

@@ -2,3 +2,4 @@ baseline: ???
 run: ???
 format: table
 output: null
+overwrite: false

@@ -16,3 +16,4 @@ shortest: null
 longest: null
 format: table
 output: null
+overwrite: false

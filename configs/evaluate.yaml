@@ -23,4 +23,5 @@ folds: 0
 seed: 0
 format: table
 output: null
+overwrite: false
 run_dir: auto

@@ -17,3 +17,4 @@ exclude: null
 threshold: null
 format: table
 output: null
+overwrite: false

@@ -13,3 +13,4 @@ include: null
 exclude: null
 format: table
 output: null
+overwrite: false

@@ -23,4 +23,5 @@ exact: false
 exclude_self: false
 format: table
 output: null
+overwrite: false
 clips_to: null

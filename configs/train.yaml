@@ -14,6 +14,7 @@ labels: null
 tier: null
 background: null
 output: ???
+overwrite: false
 folds: 5
 seed: 0
 format: table

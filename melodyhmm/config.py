@@ -27,7 +27,7 @@ _NULLABLE_KEYS = frozenset(
 # Taken as typed, where Hydra's grammar would refuse them or change them.
 TEXT_KEYS = _NULLABLE_KEYS | {"query", "collection", "clips", "examples", "classifier", "set", "queries", "host"}
 TEXT_KEYS |= {"baseline", "run"}
-_COMMAND_LINE_ONLY = ("format", "output", "clips_to", "run_dir")
+_COMMAND_LINE_ONLY = ("format", "output", "overwrite", "clips_to", "run_dir")
 _composing = threading.Lock()
 
 

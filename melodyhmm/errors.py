@@ -33,7 +33,8 @@ def _spell_out(character: str) -> str:
     if "\udc80" <= character <= "\udcff":  # how Python carries a byte that is not UTF-8
         return f"\\x{ord(character) - 0xDC00:02x}"
     reorders = unicodedata.bidirectional(character) in ("LRO", "RLO", "LRE", "RLE", "PDF", "LRI", "RLI", "FSI", "PDI")
-    if reorders or unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp"):
+    is_forbidden_in_xml = character in "\ufffe\uffff"
+    if reorders or is_forbidden_in_xml or unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp"):
         return character.encode("unicode_escape").decode()
     return character
 

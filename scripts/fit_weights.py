@@ -172,7 +172,7 @@ def fit_labelling(group: str, *paths: Path) -> Fit:
         classifier, labels = load_classifier(saved), read_labelled(folder, Layout())
         if calibration_group(classifier) != group:
             raise SystemExit(f"{saved} is of the group {calibration_group(classifier)}")
-        truth = [Event(str(file), *row.span(), row.cells["label"]) for file, lines in labels.items() for row in lines]
+        truth = [Event(str(file), own.start, own.end, own.text) for file, lines in labels.items() for own in lines]
         with Collection(list(labels), tracker=classifier._tracker) as music:
             listing = music._listing()
             by_number = findings(classifier, listing, music._setup.model, music._workspace)[0]

@@ -21,6 +21,7 @@ from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
 
 LONGEST_CLIP_SECONDS = 120
+SILENT = "silent, or with no pitch in it"
 _LEAST_VOICED_SECONDS = 0.1
 _SURELY_SOUNDING = 0.85
 
@@ -83,7 +84,7 @@ def cut_clip(recording: Recording, start: float, end: float) -> Clip:
         )
     clip = clip_between(recording, leading_part(recording), start, end)
     if not has_pitch(clip.pitch, recording.analyser.frame_seconds):
-        raise FileError(recording.name, "silent, or with no pitch in it")
+        raise FileError(recording.name, SILENT)
     return clip
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from melodyhmm.classify.clips import Clip, cut_clip, whole_clips
+from melodyhmm.classify.clips import SILENT, Clip, cut_clip, whole_clips
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.io.files import expand, read_text
 from melodyhmm.io.folders import find_media, subfolders
-from melodyhmm.io.labels import LabelFiles, class_name, read_regions
-from melodyhmm.io.marks import holds_marks
+from melodyhmm.io.labels.finding import find_labels
+from melodyhmm.io.labels.label import Label, class_name, stretches
+from melodyhmm.io.labels.owners import holds_marks
 from melodyhmm.io.pieces import read_melody
 from melodyhmm.io.pitch_tracks import stem_of
-from melodyhmm.io.tables import Row
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.melody import Melody
 from melodyhmm.store.recordings import Recording
@@ -26,6 +27,7 @@ from melodyhmm.store.workspace import Workspace
 
 _PROTOTYPES = ("prototype.mid", "prototype.txt")  # in order of preference
 _NOTE_OR_REST = re.compile(r"[a-g][#b♯♭]?[0-9]|r|rest|sil", re.IGNORECASE)
+_PAUSE = re.compile(r"[-_#.]+|<p:>|[<(\[]?(sil|silence|silent|sp|pau|pause|rest|eps)[])>]?", re.IGNORECASE)
 _SLACK_SECONDS = 0.05  # by which a label may pass the next one's start, or the recording's end, without a word
 _MOST_BACKGROUND = 100  # stretches
 logger = logging.getLogger(__name__)
@@ -38,6 +40,14 @@ class Layout:
     labels: str | None = None  # a folder of label files
     tier: str | None = None
     background: str | None = None  # music that is none of the classes
+
+
+class _Cut(NamedTuple):
+    """A label with its clip, or with the reason why it has none."""
+
+    label: Label
+    clip: Clip | None
+    problem: str = ""
 
 
 class Labelled(NamedTuple):
@@ -67,13 +77,9 @@ def read_examples(location: Path, tracker: Analyser, workspace: Workspace, layou
     layout = layout or Layout()
     background = expand(layout.background) if layout.background else None
     folders, labels = _sorted_out(location, layout, background)
-    names = sorted(
-        {*(class_name(f.name) for f in folders), *(row.cells["label"] for r in labels.values() for row in r)}
-    )
-    if len(names) < 2:
-        needs = "a subfolder of clips for each of two classes or more, or recordings with labels beside"
-        raise FileError(location, f"it needs {needs} them, and has {len(names)}")
-    classes: dict[str, list[Clip]] = {name: [] for name in names}
+    names = {class_name(folder.name) for folder in folders} | {label.text for own in labels.values() for label in own}
+    _require_two_classes(location, names)
+    classes: dict[str, list[Clip]] = {name: [] for name in sorted(names)}
     prototypes = {class_name(folder.name): melody for folder in folders if (melody := _prototype_in(folder))}
     listing = workspace.collection(location, tracker)
     listing.recordings = [r for r in listing.recordings if _is_example(Path(r.name), background)]
@@ -84,13 +90,17 @@ def read_examples(location: Path, tracker: Analyser, workspace: Workspace, layou
             classes[class_name(folder.name)].append(clip)
         else:
             logger.warning("left out %s: it is in no class's folder, and has no labels beside it", printable(clip.name))
+    cuts = {r: _cut(r, labels[Path(r.name)]) for r in listing.recordings if Path(r.name) in labels}
+    pauses = _pauses([cut for own in cuts.values() for cut in own], classes)
+    for name in pauses:
+        del classes[name]
+    _require_two_classes(location, classes)
     labelled = []
-    for recording in (recording for recording in listing.recordings if Path(recording.name) in labels):
-        cut = [(row.cells["label"], c) for row in labels[Path(recording.name)] if (c := _clip_of(recording, row))]
-        labelled.append(
-            Labelled(recording, sorted(((name, c.start, c.end) for name, c in cut), key=lambda row: row[1]))
-        )
-        for name, clip in cut:
+    for recording, own in cuts.items():
+        kept = _clips_of([cut for cut in own if cut.label.text not in pauses])
+        spans = [(name, clip.start, clip.end) for name, clip in kept]
+        labelled.append(Labelled(recording, sorted(spans, key=lambda span: span[1])))
+        for name, clip in kept:
             classes[name].append(clip)
     for name, clips in classes.items():
         if not clips:
@@ -117,9 +127,15 @@ def background_clips(examples: Examples, seed: int) -> list[Clip]:
     return clips
 
 
-def read_labelled(location: Path, layout: Layout) -> dict[Path, list[Row]]:
+def read_labelled(location: Path, layout: Layout) -> dict[Path, list[Label]]:
     """The usable labels of each recording at ``location`` that has some."""
     return _sorted_out(location, layout, None)[1]
+
+
+def _require_two_classes(location: Path, names: Collection[str]) -> None:
+    if len(names) < 2:
+        needs = "a subfolder of clips for each of two classes or more, or recordings with labels beside"
+        raise FileError(location, f"it needs {needs} them, and has {len(names)}")
 
 
 def _is_example(path: Path, background: Path | None) -> bool:
@@ -147,7 +163,7 @@ def _prototype_in(folder: Path) -> Melody | None:
         raise FileError(path, str(error)) from None
 
 
-def _sorted_out(location: Path, layout: Layout, background: Path | None) -> tuple[list[Path], dict[Path, list[Row]]]:
+def _sorted_out(location: Path, layout: Layout, background: Path | None) -> tuple[list[Path], dict[Path, list[Label]]]:
     """The folders that are classes, and the labels of each recording outside them."""
     try:
         recordings = [path for path in find_media(location)[0] if _is_example(path, background)]
@@ -158,56 +174,76 @@ def _sorted_out(location: Path, layout: Layout, background: Path | None) -> tupl
         kept_in = usual
     folders = [] if location.is_file() else subfolders(location)
     folders = [folder for folder in folders if not (_lies_in(folder, kept_in) or _lies_in(folder, background))]
-    files = LabelFiles(location, kept_in)
-    found = {path: (file, read_regions(file, layout.tier)) for path in recordings if (file := files.of(path))}
+    found = find_labels(location, recordings, kept_in, layout.tier)
     if kept_in and holds_marks(kept_in):  # a collection's folders are not classes, and few of its files have marks
-        marked = {row.cells["label"] for _, rows in found.values() for row in rows}
+        marked = {label.text for file in found.values() for label in file.labels}
         folders = [folder for folder in folders if class_name(folder.name) in marked]
     for folder in list(folders):
         inside = [path for path in recordings if path.is_relative_to(folder)]
-        if inside and all(path in found for path in inside) and not all(_names_notes(found[p][1]) for p in inside):
+        if inside and all(path in found for path in inside) and not all(_names_notes(found[p].labels) for p in inside):
             folders.remove(folder)
-        elif unused := [found.pop(path)[0] for path in inside if path in found]:
-            logger.warning(
-                "%s is taken as one class, so %s is not used", *map(printable, map(str, (folder, unused[0])))
-            )
-    return folders, {path: _usable(rows) for path, (_, rows) in found.items()}
+        elif unused := [found.pop(path).path.name for path in inside if path in found]:
+            names = printable(", ".join(unused))
+            logger.warning("%s is taken as one class, so these labels are not used: %s", printable(str(folder)), names)
+    return folders, {path: _usable(file.labels) for path, file in found.items()}
 
 
-def _names_notes(rows: list[Row]) -> bool:
+def _names_notes(labels: list[Label]) -> bool:
     """Such a file is a clip's transcription, and names no classes."""
-    return all(_NOTE_OR_REST.fullmatch(row.cells["label"]) for row in rows)
+    return all(_NOTE_OR_REST.fullmatch(label.text) for label in labels)
 
 
-def _usable(rows: list[Row]) -> list[Row]:
-    usable = []
-    for row in rows:
-        if row.is_point():
-            logger.warning("left out %s", row.error("the label marks a point, and an example needs a stretch"))
-        elif row.span() and not row.cells["label"]:
-            logger.warning("left out %s", row.error("the label has no text to name its class"))
-        else:
-            usable.append(row)
+def _usable(labels: list[Label]) -> list[Label]:
+    usable = stretches(labels)
     latest = None  # of those so far, the one that ends last
-    for row in sorted(usable, key=Row.span):
-        if latest and latest.span()[1] - row.span()[0] > _SLACK_SECONDS:
+    for label in sorted(usable, key=lambda label: (label.start, label.end)):
+        if latest and latest.end - label.start > _SLACK_SECONDS:
             problem = f"the label overlaps that of line {latest.line}; where they overlap, this one counts"
-            logger.warning("%s", row.error(problem))
-        latest = row if latest is None or row.span()[1] > latest.span()[1] else latest
+            logger.warning("%s", label.error(problem))
+        if latest is None or label.end > latest.end:
+            latest = label
     return usable
 
 
-def _clip_of(recording: Recording, row: Row) -> Clip | None:
-    """The label's clip, or nothing and a warning."""
-    (start, end), path = row.span(), Path(recording.name)
+def _cut(recording: Recording, labels: list[Label]) -> list[_Cut]:
+    path = Path(recording.name)
+    performance = path.with_name(stem_of(path))  # a recording and its pitch track are one
     ending = f"the recording ends at {recording.seconds:.1f} s"
-    try:
-        if (start + end) / 2 > recording.seconds:
-            raise FileError(recording.name, ending)
-        if end > recording.seconds + _SLACK_SECONDS:
-            logger.warning("%s", row.error(f"{ending}, so the label is cut short there"))
-        # A recording and its pitch track are one performance.
-        return cut_clip(recording, start, min(end, recording.seconds))._replace(group=path.with_name(stem_of(path)))
-    except FileError as error:
-        logger.warning("left out %s", row.error(error.reason))
-        return None
+    cuts = []
+    for label in labels:
+        if (label.start + label.end) / 2 > recording.seconds:
+            cuts.append(_Cut(label, None, ending))
+            continue
+        if label.end > recording.seconds + _SLACK_SECONDS:
+            logger.warning("%s", label.error(f"{ending}, so the label is cut short there"))
+        try:
+            clip = cut_clip(recording, label.start, min(label.end, recording.seconds))
+            cuts.append(_Cut(label, clip._replace(group=performance)))
+        except FileError as error:
+            cuts.append(_Cut(label, None, error.reason))
+    return cuts
+
+
+def _pauses(cuts: list[_Cut], classes: dict[str, list[Clip]]) -> set[str]:
+    """Find the labels' texts that stand for pauses, as aligners write them, and are no class.
+
+    Those are the ones that are always silent, and the usual names of a pause where they are mostly so.
+    """
+    pauses = set()
+    for name in (name for name, clips in classes.items() if not clips):
+        own = [cut for cut in cuts if cut.label.text == name]
+        silent = sum(cut.problem == SILENT for cut in own)
+        is_never_heard = not any(cut.clip for cut in own)
+        if silent and (is_never_heard or (_PAUSE.fullmatch(name) and 2 * silent >= len(own))):
+            problem = f"{silent} of its {len(own)} labels are {SILENT}"
+            logger.warning("'%s' is taken as a pause, and not as a class: %s", printable(name), problem)
+            pauses.add(name)
+    return pauses
+
+
+def _clips_of(cuts: list[_Cut]) -> list[tuple[str, Clip]]:
+    """Give each clip with its class, and warn of the labels that have none."""
+    for cut in cuts:
+        if cut.clip is None:
+            logger.warning("left out %s", cut.label.error(cut.problem))
+    return [(cut.label.text, cut.clip) for cut in cuts if cut.clip is not None]

@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from melodyhmm import jobs
 from melodyhmm.cli.comparison import Run, comparison
-from melodyhmm.cli.delivery import deliver
+from melodyhmm.cli.delivery import deliver, deliver_text
 from melodyhmm.cli.run_folder import RunFolder, format_figures, read_figures
 from melodyhmm.cli.terminal import emit, progress_display
 from melodyhmm.collection import Collection
@@ -143,7 +143,7 @@ def classify(config: DictConfig) -> None:
         # A config that was copied from the first release has no such key.
         given = {"threshold": value(config, "threshold")} if "threshold" in config else {}
         predictions = classifier._predict(value(config, "clips"), workspace, **given)
-    emit(PREDICTION_WRITERS[config.format](predictions), value(config, "output"), config.format)
+    deliver_text(PREDICTION_WRITERS[config.format](predictions), config)
 
 
 def evaluate(config: DictConfig) -> None:
@@ -151,7 +151,7 @@ def evaluate(config: DictConfig) -> None:
     with progress_display() as progress:
         figures = jobs.evaluate(value(config, "set"), config, None, progress)
     folder.record(figures)
-    emit(format_figures(figures, config.format), value(config, "output"), config.format)
+    deliver_text(format_figures(figures, config.format), config)
 
 
 def compare(config: DictConfig) -> None:
@@ -160,7 +160,7 @@ def compare(config: DictConfig) -> None:
     items = [{(name, item) for name, scores in run.figures.get("each", {}).items() for item in scores} for run in runs]
     if not items[0] & items[1]:
         raise InputError("the two runs have no scores for the same queries; evaluate both on one set")
-    emit(comparison(runs, 0)[config.format], value(config, "output"), config.format)
+    deliver_text(comparison(runs, 0)[config.format], config)
 
 
 def check(config: DictConfig) -> None:

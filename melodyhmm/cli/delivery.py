@@ -1,43 +1,89 @@
-"""Sending hits, segments or patterns where ``format=`` and ``output=`` say."""
+"""Sending results where ``format=`` and ``output=`` say, without harm to anybody's labels."""
 
 import logging
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
 from melodyhmm.cli.terminal import emit
-from melodyhmm.cli.usage import is_folder_output
+from melodyhmm.cli.usage import is_folder_output, may_overwrite, protect_labels
 from melodyhmm.config import value
-from melodyhmm.errors import printable
-from melodyhmm.io.files import expand, make_folder
-from melodyhmm.output.annotations import ANNOTATIONS, Sheet, by_recording
+from melodyhmm.errors import FileError, printable
+from melodyhmm.io.files import expand, is_read_only, make_folder
+from melodyhmm.io.labels.exports import holds_work, is_unchanged_export, remember_export
+from melodyhmm.io.labels.telling import is_label_file
+from melodyhmm.output.annotations import ANNOTATIONS, Sheet, by_recording, label_names
 
 logger = logging.getLogger(__name__)
 
 
 def deliver(results: Any, writers: Mapping[str, Callable[[Any], str]], config: DictConfig) -> None:
-    output, kind = value(config, "output"), config.format
-    if kind not in ANNOTATIONS:
-        emit(writers[kind](results), output, kind)
+    output = value(config, "output")
+    if config.format not in ANNOTATIONS:
+        deliver_text(writers[config.format](results), config)
     elif is_folder_output(config):
-        _write_each(results._sheet(), kind, make_folder(output), expand(value(config, "collection")))
+        collection = expand(value(config, "collection"))
+        _write_each(results._sheet(), config.format, make_folder(output), collection, may_overwrite(config))
     else:
-        if len((sheet := results._sheet().narrowed()).seconds) > 1 and sheet.regions:
+        sheet = results._sheet().narrowed()._replace(folder=output and expand(output).parent)
+        if len(sheet.seconds) > 1 and sheet.regions:
             logger.warning("these labels are of several recordings; output=FOLDER/ gives each its own file")
-        emit(ANNOTATIONS[kind].write(sheet), output, kind)
+        deliver_text(ANNOTATIONS[config.format].write(sheet), config)
 
 
-def _write_each(sheet: Sheet, kind: str, folder: Path, collection: Path) -> None:
-    """Labels that lie among the recordings may be a person's own work, so they are never replaced."""
-    is_beside = folder.resolve().is_relative_to((collection if collection.is_dir() else collection.parent).resolve())
-    is_beside &= collection.is_dir() or folder.samefile(collection.parent)
-    sheets = by_recording(sheet, collection, ANNOTATIONS[kind].suffix)
+def deliver_text(text: str, config: DictConfig) -> None:
+    """Write one result to ``output=``, or else to standard output."""
+    output = value(config, "output")
+    if output is None:
+        emit(text, None, config.format)
+        return
+    protect_labels(config)  # again, since somebody may have corrected the file while the command ran
+    _write(text, expand(output), config.format)
+
+
+def _write(text: str, path: Path, kind: str) -> None:
+    emit(text, str(path), kind)
+    if path.is_file() and (kind in ANNOTATIONS or is_label_file(path)):
+        remember_export(path)
+
+
+def _write_each(sheet: Sheet, kind: str, folder: Path, collection: Path, overwrite: bool) -> None:
+    """Give each recording its file. Where one must be kept, the new labels go beside it."""
+    suffix, write = ANNOTATIONS[kind]
+    sheets = by_recording(sheet, collection, suffix)
     for name, its_sheet in sheets.items():
-        path = make_folder((folder / name).parent) / name.name
-        if is_beside and path.exists():
-            path = path.with_suffix(f".melodyhmm{path.suffix}")
-            logger.warning("kept %s, and wrote %s", printable(str(folder / name)), printable(path.name))
-        emit(ANNOTATIONS[kind].write(its_sheet), str(path), kind)
+        wanted = make_folder((folder / name).parent) / name.name
+        path = _free_path(wanted, overwrite)
+        _write(write(its_sheet._replace(folder=path.parent)), path, kind)
+        if path != wanted:
+            reason = "it is write-protected" if is_read_only(wanted) else "overwrite=true would replace it"
+            logger.warning("kept %s, and wrote %s; %s", printable(str(wanted)), printable(path.name), reason)
     logger.info("wrote %d files in %s", len(sheets), printable(str(folder)))
+    names = label_names(sheet.seconds, collection, suffix).values()
+    _clear_stale(folder / name for name in names if name not in sheets)
+
+
+def _free_path(wanted: Path, overwrite: bool) -> Path:
+    """Give ``wanted`` if it may be written, or else the first of NAME.melodyhmm.txt, NAME.melodyhmm-2.txt and so on."""
+    if not is_read_only(wanted) and (overwrite or not holds_work(wanted)):
+        return wanted
+    additions = (f"melodyhmm-{number}" if number > 1 else "melodyhmm" for number in count(1))
+    paths = (wanted.with_suffix(f".{addition}{wanted.suffix}") for addition in additions)
+    return next(path for path in paths if not is_read_only(path) and not holds_work(path))
+
+
+def _clear_stale(paths: Iterable[Path]) -> None:
+    """These are the files of recordings in which nothing was found. An earlier run's would pass for this one's."""
+    for path in filter(os.path.isfile, paths):
+        if is_unchanged_export(path) and not is_read_only(path):
+            try:
+                path.unlink()
+            except OSError as error:
+                raise FileError(path, error) from None
+            logger.info("removed the earlier %s, since this run found nothing there", printable(str(path)))
+        elif is_label_file(path):
+            logger.warning("kept %s, though this run found nothing there", printable(str(path)))

@@ -48,7 +48,8 @@ _FILES = """\
 
 _OF_STRETCHES = """\
   format=table      table, json, csv or html; or labels: audacity, sonic, textgrid or eaf
-  output=           a file, in place of standard output; for labels, FOLDER/ gives each recording its own"""
+  output=           a file, in place of standard output; for labels, FOLDER/ gives each recording its own
+  overwrite=false   true replaces label files that somebody has made or changed"""
 
 _SHARED = """
   index=auto        the folder that keeps features; auto is in your cache folder, null keeps nothing
@@ -124,9 +125,9 @@ examples:
 
 keys:
   examples=         the folder, or one recording; a class's prototype.mid or prototype.txt sets its notes;
-                    a recording may have labels beside it, from Audacity, Sonic Visualiser, Praat or ELAN
+                    a recording may have labels beside it, from Audacity, Sonic Visualiser, Praat, ELAN, Raven or DAS
   labels=           a folder of label files, named after their recordings
-  tier=             the tier of a TextGrid or an ELAN file that has several
+  tier=             the name or number of the tier that has the labels, or their column in a table
   background=       a folder of music that is none of the classes
   output=           the file to write
   folds=5           of cross-validation; 0 skips it

@@ -21,7 +21,7 @@ from melodyhmm.cli.comparison import Run, comparison
 from melodyhmm.cli.run_folder import FIGURES_FILE, new_run_path, read_figures
 from melodyhmm.cli.running import run_command
 from melodyhmm.cli.terminal import emit, logging_to_terminal
-from melodyhmm.cli.usage import USAGE, check_usage
+from melodyhmm.cli.usage import USAGE, check_usage, is_folder_output
 from melodyhmm.config import TEXT_KEYS, as_override, compose_with_overrides, escaped, quoted, value
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.errors import InputError, printable
@@ -92,7 +92,7 @@ def _job(command: str, swept: list[str], config: DictConfig) -> None:
     }
     is_named = command != "evaluate" and value(config, "output")
     name = Path(value(config, "output")).name if is_named else f"result.{config.format}"
-    config.output = escaped(str(folder / name))
+    config.output = escaped(str(folder / name) + os.sep * is_folder_output(config))
     if "run_dir" in config:
         config.run_dir = escaped(str(folder))
     if config.get("clips_to"):

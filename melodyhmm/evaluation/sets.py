@@ -1,22 +1,29 @@
 """Annotated sets, and judging hits against their truth. ``docs/experiments.md`` describes the layouts."""
 
+import logging
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from melodyhmm.errors import FileError, suggestion
+from melodyhmm.errors import FileError, printable, suggestion
 from melodyhmm.evaluation.metrics import Judged
 from melodyhmm.io.folders import find_media, subfolders
-from melodyhmm.io.marks import holds_marks
-from melodyhmm.io.tables import Row, read_labels, read_table
+from melodyhmm.io.labels.finding import recording_name
+from melodyhmm.io.labels.label import Label, stretches
+from melodyhmm.io.labels.marks import Marks
+from melodyhmm.io.labels.owners import holds_marks
+from melodyhmm.io.labels.reading import read_labels
+from melodyhmm.io.labels.telling import looks_like_labels
+from melodyhmm.io.tables import Row, read_table
 from melodyhmm.results.hit import PlainHit
 
 RIGHT_OVERLAP = 0.5  # of the union
 NEAR_OVERLAP = 0.3
+logger = logging.getLogger(__name__)
 
 
 class Place(NamedTuple):
@@ -83,7 +90,7 @@ def read_search_set(folder: Path, queries: str, labels: Path | None = None) -> S
     query_files, _ = find_media(folder / queries, (".txt",))
     query_names = Names({str(path): path.relative_to(folder / queries) for path in query_files})
     truth = defaultdict[str, list[Place]](list)
-    for row in _truth_rows(folder, labels):
+    for row in _truth_rows(folder, collections, labels):
         kind = row.cells.get("kind", "").lower() or "must"
         if kind not in ("must", "may"):
             raise row.error(f"kind is '{kind}'{suggestion(kind, ('must', 'may'))}")
@@ -98,23 +105,47 @@ def read_search_set(folder: Path, queries: str, labels: Path | None = None) -> S
     return SearchSet(collections, folder / queries, scored)
 
 
-def _truth_rows(folder: Path, labels: Path | None) -> list[Row]:
+def _truth_rows(folder: Path, collections: list[Path], labels: Path | None) -> list[Row]:
     tables = [path for path in folder.iterdir() if path.name.lower() == "truth.csv"]
     if tables and not labels:
         return read_table(tables[0], ("query", "file"))
     if not (labels := labels or folder / "labels").is_dir():
-        raise FileError(folder, f"no truth: it needs truth.csv, or Audacity label files in {labels.name}/")
-    rows, by_path = [], holds_marks(labels)
-    for path in sorted(p for p in labels.rglob("*") if p.suffix.lower() == ".txt" and not p.name.startswith("._")):
-        for row in read_labels(path) if path.stat().st_size else ():
-            label = row.cells["label"]
+        raise FileError(folder, f"no truth: it needs truth.csv, or label files in {labels.name}/")
+    rows = []
+    for file, own in _marked(labels, collections) if holds_marks(labels) else _labelled(labels):
+        for label in stretches(own):
             cells = {
-                "file": path.relative_to(labels).with_suffix("").as_posix() if by_path else path.stem,
-                "query": label.removesuffix("?").strip(),
-                "kind": "may" if label.endswith("?") else "must",
+                "file": file,
+                "query": label.text.removesuffix("?").strip(),
+                "kind": "may" if label.text.endswith("?") else "must",
+                "start": repr(label.start),
+                "end": repr(label.end),
             }
-            rows.append(row._replace(cells=row.cells | cells))
+            rows.append(Row(label.path, label.line, cells))
     return rows
+
+
+def _marked(folder: Path, collections: list[Path]) -> Iterator[tuple[str, list[Label]]]:
+    """Give each marked recording's path in its collection, and its right marks."""
+    marks = Marks(folder)
+    for root in collections:
+        recordings = find_media(root)[0]
+        if len(collections) == 1 or marks.match(root, recordings).names:
+            for recording, labels in marks.right_marks(root, recordings).items():
+                yield recording.relative_to(root).as_posix(), labels
+
+
+def _labelled(folder: Path) -> Iterator[tuple[str, list[Label]]]:
+    """Give the name of each label file's recording, and its labels. A recording has one such file."""
+    taken = set()
+    paths = (path for path in folder.rglob("*") if not path.name.startswith("._") and looks_like_labels(path))
+    for path in sorted(paths, key=lambda path: (path.suffix.lower() != ".txt", path)):
+        name = recording_name(path)
+        if name is None or (path.parent, name) in taken:
+            logger.warning("%s is not used as the truth", printable(str(path)))
+        else:
+            taken.add((path.parent, name))
+            yield name, read_labels(path).labels
 
 
 def judge(hits: Sequence[PlainHit], places: Sequence[Place]) -> Judged:

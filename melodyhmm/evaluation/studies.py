@@ -13,7 +13,8 @@ from melodyhmm.evaluation.events import Event
 from melodyhmm.evaluation.metrics import Judged, figures_of
 from melodyhmm.evaluation.sets import RIGHT_OVERLAP, Names, shared_span
 from melodyhmm.io.folders import find_media, subfolders
-from melodyhmm.io.labels import LabelFiles, class_name, read_regions
+from melodyhmm.io.labels.finding import find_labels
+from melodyhmm.io.labels.label import class_name, stretches
 from melodyhmm.io.pitch_tracks import stem_of
 from melodyhmm.io.tables import read_table
 from melodyhmm.results.patterns import Pattern
@@ -51,12 +52,9 @@ def read_track_lists(folder: Path, labels: str | None, tier: str | None) -> dict
     """The labels of each recording that has a file of them."""
     kept_in, truth = Path(labels) if labels else folder / "labels", {}
     for root in recordings_in(folder):
-        files = LabelFiles(root, kept_in if labels or kept_in.is_dir() else None)
-        for path in find_media(root)[0]:
-            if file := files.of(path):
-                truth[str(path)] = [
-                    Event(str(path), *row.span(), row.cells["label"]) for row in read_regions(file, tier)
-                ]
+        found = find_labels(root, find_media(root)[0], kept_in if labels or kept_in.is_dir() else None, tier)
+        for path, file in found.items():
+            truth[str(path)] = [Event(str(path), own.start, own.end, own.text) for own in stretches(file.labels)]
     if not any(truth.values()):
         raise FileError(folder, "no truth: its recordings need labels, beside them or in labels/")
     return truth

@@ -101,11 +101,25 @@ class Analyser(ABC):
 
         every, growing = chunks(), [_Growing() for _ in streams]
         batches = iter(lambda: list(islice(every, size)), [])
-        analyse = partial(self._analyse_batch, device)
+        analyse = partial(self._analyse_unless_silent, device, {})
         for results in _in_order(lambda batch: list(in_batches(analyse, batch, size)), batches, cores):
             for (stream, samples, frames), features in chain.from_iterable(results):
                 growing[stream].add(features, len(samples[frames.start * self.hop : frames.stop * self.hop]))
         return [failed.get(at) or self._finished(own) for at, own in enumerate(growing)]
+
+    def _analyse_unless_silent(
+        self, device: torch.device, silences: dict[tuple[int, ...], Features], chunks: Sequence[_Chunk]
+    ) -> list[tuple[_Chunk, Features]]:
+        """Analyse a batch. Digital silence always gives the same features, which ``silences`` keeps by their shape."""
+        if any(chunk.samples.any() for chunk in chunks):
+            return self._analyse_batch(device, chunks)
+        results = []
+        for chunk in chunks:
+            shape = (len(chunk.samples), chunk.frames.start, chunk.frames.stop)
+            if shape not in silences:
+                silences[shape] = self._analyse_batch(device, [chunk])[0][1]
+            results.append((chunk, silences[shape]))
+        return results
 
     def _analyse_batch(self, device: torch.device, chunks: Sequence[_Chunk]) -> list[tuple[_Chunk, Features]]:
         longest = max(len(chunk.samples) for chunk in chunks)

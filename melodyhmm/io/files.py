@@ -1,20 +1,21 @@
 """Opening users' files, saying what they hold, and writing files that are never seen half done."""
 
 import codecs
+import logging
 import os
-import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+import xxhash
+
 from melodyhmm.errors import FileError
 from melodyhmm.io.scratch import scratch_beside, sweep, write_scratch
 
 PathLike = str | os.PathLike
 HEAD_BYTES = 1 << 14
-_REST_OF_LINE, _MOST_ODD_LINES = re.compile(rb"[\x80-\xff][^\r\n]*"), 200_000
 _SIGNATURES = {
     b"\x89PNG": "an image",
     b"\xff\xd8\xff": "an image",
@@ -27,12 +28,9 @@ _SIGNATURES = {
     b"#EXTM3U": "a playlist",
     b"ffconcat": "a playlist",
 }
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_NO_TEXT = (b"", codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_UTF_16_BY_FIRST_ZERO = {0: "utf-16-be", 1: "utf-16-le"}  # for files that have no byte order mark
+logger = logging.getLogger(__name__)
 
 
 def expand(path: PathLike) -> Path:
@@ -73,54 +71,45 @@ def describe_foreign(head: bytes) -> str | None:
     for signature, description in _SIGNATURES.items():
         if head.startswith(signature):
             return description
-    text = codecs.getincrementaldecoder(_encoding_of(head))("replace").decode(head)
+    text = decode_text(head)
     # UTF-16's mark is also an MP3 frame's first bytes, but only text is mostly ASCII.
     if sum(map(str.isascii, text)) < 0.7 * len(text) or any(c < " " and c not in "\t\n\r\f\x1a" for c in text):
         return None
     return "HTML, a web page" if text.lstrip().lower().startswith(("<!doctype html", "<html", "<head")) else "text"
 
 
-def _encoding_of(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    for encoding, high_bytes, low_bytes in (("utf-16-le", data[1::2], data[::2]), ("utf-16-be", data[::2], data[1::2])):
-        if high_bytes.count(0) > 0.6 * len(high_bytes) and 0 not in low_bytes:
-            return encoding
-    return "utf-8-sig"
+def decode_text(data: bytes, declared: str | None = None) -> str:
+    """Read Unicode, or else the encoding that the file has ``declared``, or else Windows' Western code page."""
+    return _decoded(data, declared)[0]
+
+
+def _decoded(data: bytes, declared: str | None = None) -> tuple[str, str | None]:
+    """Give the text, and the name of its encoding."""
+    from bs4.dammit import UnicodeDammit  # slow to import, and an indexed search reads no text
+
+    if data in _NO_TEXT:  # the library would log these as failures
+        return "", "utf-8"
+    unmarked = _UTF_16_BY_FIRST_ZERO.get(data.find(b"\0", 0, 2), "utf-8")
+    decoded = UnicodeDammit(data, user_encodings=[unmarked, declared or "cp1252", "latin-1"])
+    return (decoded.unicode_markup or "").replace("\ufeff", ""), decoded.original_encoding
 
 
 def read_text(path: PathLike, most_bytes: int = 64 << 20) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, with ``\\n`` line ends. A legacy code page cannot be told, so it is refused."""
-    data = read_limited(path, most_bytes)
-    try:
-        text = data.decode(_encoding_of(data))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise FileError(path, f"line {line} is not Unicode text; save the file as UTF-8") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
+    """Read a text file, and end its lines with ``\\n``. A code page cannot be told, so one gets a warning."""
+    text, encoding = _decoded(read_limited(path, most_bytes))
+    if not str(encoding).startswith("utf"):
+        problem = "it is not Unicode, so it is read as Western European; if a name looks wrong, save it as UTF-8"
+        logger.warning("%s", FileError(path, problem))
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 
 
-def decode_legacy(data: bytes, declared: str | None = None) -> str:
-    """For formats in which only names depend on the encoding: Unicode, or the ``declared`` one, or Windows' Western."""
-    if (encoding := _encoding_of(data)) != "utf-8-sig":
-        return data.decode(encoding, "replace").replace("\ufeff", "")
-
-    def decoded(line: bytes) -> str:
-        for candidate in ("utf-8", declared or "cp1252"):
-            with suppress(ValueError, LookupError):
-                return line.decode(candidate)
-        return line.decode("latin-1")
-
-    with suppress(UnicodeDecodeError):
-        return data.decode().replace("\ufeff", "")
-    # Files that were pasted together change their encoding from line to line. Only lines that need it are looked at.
-    pieces, done = list[str](), 0
-    while len(pieces) < 2 * _MOST_ODD_LINES and (found := _REST_OF_LINE.search(data, done)):
-        start = max(done, *(data.rfind(end, done, found.start()) + 1 for end in (b"\n", b"\r")))
-        pieces += [data[done:start].decode(), decoded(data[start : found.end()])]
-        done = found.end()
-    return "".join((*pieces, decoded(data[done:]))).replace("\ufeff", "")
+def digest_of(path: PathLike) -> bytes:
+    """Give 16 bytes that stand for the file's content."""
+    digest = xxhash.xxh3_128()
+    with open_regular(path) as file:
+        while block := file.read(1 << 20):
+            digest.update(block)
+    return digest.digest()
 
 
 def encode_text(text: str, is_csv: bool) -> bytes:
@@ -132,6 +121,11 @@ def _is_stream(target: Path) -> bool:
     return target.exists() and not target.is_file() and not target.is_dir()
 
 
+def is_read_only(path: Path) -> bool:
+    """Say whether a file is write-protected. That holds for the superuser too, who could write it."""
+    return path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222)
+
+
 def check_writable(path: PathLike) -> None:
     """Fail now if ``write_atomically`` would fail later for want of a folder or a permission."""
     try:
@@ -140,7 +134,7 @@ def check_writable(path: PathLike) -> None:
         target = Path(os.path.realpath(path))
         if target.is_dir():
             raise FileError(path, "cannot be written: it is a folder")
-        if target.exists() and not os.access(target, os.W_OK):
+        if is_read_only(target):
             raise FileError(path, "cannot be written: it is read-only")
         probe = scratch_beside(target)
         probe.touch(exist_ok=False)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from melodyhmm.errors import FileError, InputError, printable
-from melodyhmm.io.files import HEAD_BYTES, PathLike, decode_legacy, describe_foreign, read_head, read_limited
+from melodyhmm.io.files import HEAD_BYTES, PathLike, decode_text, describe_foreign, read_head, read_limited
 from melodyhmm.io.midi.events import HEADER
 from melodyhmm.io.midi.tracks import parse_midi
 from melodyhmm.io.notation.abc.book import count_abc, decode_book, holds_abc, split_tunes
@@ -61,7 +61,7 @@ def format_of(path: PathLike) -> str | None:
         return None
     if head.startswith(ZIP_SIGNATURE):
         return "MusicXML" if b"vnd.recordare" in head or Path(path).suffix.lower() == ".mxl" else by_suffix
-    text = _unix(decode_legacy(head))
+    text = _unix(decode_text(head))
     tests = (("MusicXML", holds_musicxml), ("kern", holds_kern), ("ABC", holds_abc))
     return next((name for name, holds in tests if holds(text)), by_suffix)
 
@@ -84,7 +84,7 @@ def read_pieces(path: PathLike, only: int | None = None) -> Contents:
             return Contents(parse_midi(data), [])
         if kind == "MusicXML" and data.startswith(ZIP_SIGNATURE):
             data = unpacked_score(data)
-        elif foreign not in (None, "text") and not (kind == "ABC" and holds_abc(decode_legacy(data))):
+        elif foreign not in (None, "text") and not (kind == "ABC" and holds_abc(decode_text(data))):
             raise InputError(f"not {kind}: it holds {foreign}")
         return parse_scores(data, kind, only)
     except InputError as error:
@@ -122,9 +122,9 @@ def _works(data: bytes, kind: str) -> Iterator[tuple[str | None, Callable[[], Sc
             raise InputError(TOO_MANY_NOTES)
         yield from ((title_of(lines), partial(read_abc, lines)) for lines in tunes)
     elif kind == "kern":
-        if could_be_too_many and count_kern(decode_legacy(data)) > MOST_NOTES:
+        if could_be_too_many and count_kern(decode_text(data)) > MOST_NOTES:
             raise InputError(TOO_MANY_NOTES)
-        yield from ((None, partial(read_kern, text, line)) for line, text in split_works(_unix(decode_legacy(data))))
+        yield from ((None, partial(read_kern, text, line)) for line, text in split_works(_unix(decode_text(data))))
     else:
         yield None, lambda: read_musicxml(parse_xml(data))
 

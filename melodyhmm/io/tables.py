@@ -1,18 +1,32 @@
-"""CSV tables and Audacity label files, as people and spreadsheets save them."""
+"""Text tables, as people, spreadsheets and other programs save them.
 
-import csv
-import io
+The ``csv`` module is not used for reading, because it lets one stray quotation mark swallow every row after it, and
+Audacity and Sonic Visualiser write such marks as they are.
+"""
+
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from melodyhmm.errors import FileError
-from melodyhmm.io.files import PathLike, read_head, read_text
+from melodyhmm.io.files import PathLike, read_text
 
-_DELIMITERS = ",;\t|"
-_LINES_ABOVE_HEADER = 20
-_TWO_TIMES = re.compile(rb"(?:^|[\r\n])[ \x80-\xff]*[0-9][0-9.,:eE+-]*[ \t]+[0-9][0-9.,:eE+-]*(?:\s|$)")
+BLANKS = " "  # as a delimiter, this stands for any run of spaces and tabs
+LINES_ABOVE_HEADER = 20
+_DELIMITERS = "\t;|,"
+_LINES_SAMPLED = 200
+_MOST_LINES_IN_A_CELL = 50
+# Seconds and hertz need no thousands separator, so a lone comma is a decimal one.
+_NUMBER = re.compile(r"[-+\u2212]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
+_CLOCK = re.compile(r"(?:([0-9]{1,4}):)?([0-9]{1,6}):([0-5]?[0-9](?:[.,][0-9]*)?)")
+
+
+class Line(NamedTuple):
+    number: int  # counted from 1
+    text: str
+    cells: list[str]  # without the blanks around them, and without the empty ones at the end
 
 
 class Row(NamedTuple):
@@ -24,80 +38,133 @@ class Row(NamedTuple):
         return FileError(self.path, f"line {self.line}: {problem}")
 
     def span(self) -> tuple[float, float]:
-        """The columns ``start`` and ``end``, in seconds."""
-        start, end = (self.seconds(column) for column in ("start", "end"))
+        """Give the columns ``start`` and ``end``, in seconds."""
+        start = self.seconds("start")
+        end = self.seconds("end")
+        if start < 0:
+            raise self.error(f"the start, {start:g}, is before the recording's")
         if end <= start:
             raise self.error(f"the end, {end:g}, is not after the start, {start:g}")
         return start, end
 
-    def is_point(self) -> bool:
-        return self.seconds("start") == self.seconds("end")
-
     def seconds(self, column: str) -> float:
         text = self.cells.get(column, "")
-        # Seconds need no thousands separator, so a lone comma is a decimal one.
-        is_number = re.fullmatch(r"\+?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?", text, re.IGNORECASE)
-        if is_number and math.isfinite(seconds := float(text.replace(",", "."))):
-            return seconds
-        raise self.error(f"{column} is '{text}', which is not a number of seconds such as 12.5")
+        seconds = parse_time(text)
+        if seconds is None:
+            raise self.error(f"{column} is '{text[:40]}', which is not a time such as 12.5 or 1:02.5")
+        return seconds
 
 
-def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
-    """The rows under the first line that names the ``required`` columns, whatever its delimiter and letter case."""
-    lines = read_text(path).split("\n")
-    try:
-        for above, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
-            for delimiter in _DELIMITERS:
-                header = [
-                    name.strip().lower()
-                    for name in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                ]
-                if set(required) <= set(header):
-                    return _rows(path, header, "\n".join(lines[above + 1 :]), delimiter, above + 1)
-    except csv.Error as error:
-        raise FileError(path, f"not a CSV table: {error}") from None
-    raise FileError(path, f"no header line with the columns {', '.join(required)}")
+def parse_number(text: str) -> float | None:
+    """Read a finite number, with a decimal point or comma. Anything else gives ``None``."""
+    if not _NUMBER.fullmatch(text):
+        return None
+    number = float(text.replace(",", ".").replace("\u2212", "-"))
+    return number if math.isfinite(number) else None
 
 
-def _rows(path: PathLike, header: list[str], body: str, delimiter: str, lines_before: int) -> list[Row]:
-    while not header[-1]:
-        header.pop()
-    if len(names := [name for name in header if name]) != len(set(names)):
-        raise FileError(path, "the header names a column twice")
-    reader, rows = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True), []
-    for cells in ([cell.strip() for cell in cells] for cells in reader):
-        row = Row(path, lines_before + reader.line_num, dict(zip(header, cells, strict=False)))
-        if any(cells[len(header) :]):
-            raise row.error("more cells than the header has; with decimal commas, put semicolons between cells")
-        if any(cells) and [cell.lower() for cell in cells[: len(header)]] != header:
-            rows.append(row)
-    return rows
+def parse_time(text: str) -> float | None:
+    """Read a number, ``m:ss`` or ``h:mm:ss`` as seconds. Anything else gives ``None``."""
+    clock = _CLOCK.fullmatch(text)
+    if clock is None:
+        return parse_number(text)
+    hours, minutes, seconds = clock.groups("0")
+    return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))
 
 
-def holds_labels(path: PathLike) -> bool:
-    """Whether there is such a file, with a line that starts with two times. Lyrics and notes to oneself have none."""
-    try:
-        return bool(_TWO_TIMES.search(read_head(path).replace(b"\0", b"")))
-    except FileError:
-        return False
-
-
-def read_labels(path: PathLike) -> list[Row]:
-    """An Audacity label file, as rows with the columns ``start``, ``end`` and ``label``."""
-    return [
-        Row(path, number, dict(zip(("start", "end", "label"), [*_fields(line), "", ""], strict=False)))
-        for number, line in enumerate(read_text(path).split("\n"), 1)
-        if line.strip() and not line.startswith("\\")  # those lines give a label's frequency range
-    ]
-
-
-def _fields(line: str) -> list[str]:
-    """Only tabs and plain spaces part them: a no-break space lies inside a number."""
-    fields = re.split(r"[ \t]+", line.strip(), maxsplit=2)
-    is_quoted = all(len(field) > 1 and field[0] == field[-1] == '"' for field in fields)
-    return [field[1:-1].replace('""', '"') for field in fields] if is_quoted else fields
+def count_times(cells: Sequence[str]) -> int:
+    """Count the cells that are numbers or clock times."""
+    return sum(parse_time(cell) is not None for cell in cells)
 
 
 def is_comment(cell: str) -> bool:
-    """A spreadsheet's error, such as ``#DIV/0!``, is a value that went wrong."""
+    """Say whether a line's first cell starts a comment. A spreadsheet's error, such as ``#DIV/0!``, does not."""
     return cell.startswith("#") and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cell)
+
+
+def delimiter_of(lines: Sequence[str]) -> str:
+    """Choose the delimiter that sets the most numbers apart, counting up to two in a line."""
+
+    def numbers_set_apart(delimiter: str) -> int:
+        rows = (split_cells(line, delimiter) for line in lines[:_LINES_SAMPLED])
+        return sum(min(2, count_times(cells)) for cells in rows if len(cells) > 1)
+
+    best = max(_DELIMITERS, key=numbers_set_apart)
+    # Blanks part whatever tabs do, and more, so they have to do far better.
+    return BLANKS if numbers_set_apart(BLANKS) > 1.5 * numbers_set_apart(best) else best
+
+
+def split_lines(lines: Sequence[str], delimiter: str) -> Iterator[Line]:
+    """Give the lines that are not empty. Those that a spreadsheet wrote for one row come as one."""
+    first = 0
+    while first < len(lines):
+        end = _end_of_row(lines, first, delimiter)
+        text = "\n".join(lines[first:end])
+        if cells := split_cells(text, delimiter):
+            yield Line(first + 1, text, cells)
+        first = end
+
+
+def split_cells(text: str, delimiter: str) -> list[str]:
+    """Cut a row into cells. Quotation marks are taken off only where they enclose a whole cell."""
+    if delimiter == BLANKS:
+        text = re.sub(r"[ \t]+", " ", text.strip())
+    if '"' in text:
+        found = _cell_pattern(delimiter).findall(text)
+        cells = [quoted.replace('""', '"') or plain for quoted, plain in found]
+    else:
+        cells = text.split(delimiter)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+@cache
+def _cell_pattern(delimiter: str) -> re.Pattern[str]:
+    """Inside quotation marks, spreadsheets double another, and Sonic Visualiser takes it after a backslash."""
+    mark = re.escape(delimiter)
+    return re.compile(rf'(?: *"((?:\\"|""|[^"])*)" *?|([^{mark}]*))(?:{mark}|\Z)')
+
+
+def _end_of_row(lines: Sequence[str], first: int, delimiter: str) -> int:
+    """A row goes on while a quoted cell does, unless the lines that follow have the times of rows of their own."""
+    if lines[first].count('"') % 2 == 0:
+        return first + 1
+    for last in range(first + 1, min(len(lines), first + _MOST_LINES_IN_A_CELL)):
+        unquoted = lines[last].partition('"')[0]
+        if count_times(split_cells(unquoted, delimiter)) >= 2:
+            break
+        if lines[last].count('"') % 2 == 1:
+            found = _cell_pattern(delimiter).findall("\n".join(lines[first : last + 1]))
+            if any("\n" in plain for _, plain in found):
+                break
+            return last + 1
+    return first + 1
+
+
+def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
+    """Give the rows under the first line that names the ``required`` columns, in any letter case."""
+    lines = read_text(path).split("\n")
+    for number, text in enumerate(lines[:LINES_ABOVE_HEADER], 1):
+        for delimiter in _DELIMITERS:
+            header = Line(number, text, split_cells(text, delimiter))
+            if set(required) <= {name.lower() for name in header.cells}:
+                return rows_under(path, header, list(split_lines(lines, delimiter)))
+    raise FileError(path, f"no header line with the columns {', '.join(required)}")
+
+
+def rows_under(path: PathLike, header: Line, lines: Sequence[Line]) -> list[Row]:
+    """Name the cells of the ``lines`` that follow the ``header``. Where files were joined, it may come again."""
+    names = [name.lower() for name in header.cells]
+    if any(name and names.count(name) > 1 for name in names):
+        raise FileError(path, "the header names a column twice")
+    rows = []
+    for line in lines:
+        row = Row(path, line.number, dict(zip(names, line.cells, strict=False)))
+        if line.number <= header.number or [cell.lower() for cell in line.cells] == names:
+            continue
+        if len(line.cells) > len(names):
+            raise row.error("more cells than the header has; with decimal commas, put semicolons between cells")
+        rows.append(row)
+    return rows

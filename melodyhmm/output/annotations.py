@@ -3,15 +3,19 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from melodyhmm.errors import printable
+from melodyhmm.errors import InputError, printable
+from melodyhmm.io.escaping import escape_sonic
+from melodyhmm.io.labels.headed import SONIC_HEADER
 from melodyhmm.io.pitch_tracks import stem_of
 from melodyhmm.io.scratch import temporary_folder
-from melodyhmm.output.text import as_csv
 
 _SHORTEST_SECONDS = 0.001  # ELAN counts in these
+Interval = tuple[float, float, str]  # start, end and text
 
 
 class Region(NamedTuple):
@@ -30,58 +34,77 @@ class Sheet(NamedTuple):
     regions: Sequence[Region]
     seconds: dict[str, float]
     names_files: bool = False  # even if there is only one
+    folder: Path | None = None  # that the file goes into; by default its recording's
 
     def narrowed(self) -> "Sheet":
         """Without the recordings that have no regions, unless none has any."""
         return self._replace(seconds={r.file: self.seconds.get(r.file, 0.0) for r in self.regions} or self.seconds)
 
 
-def _texts(sheet: Sheet) -> list[str]:
+def _rounded(region: Region) -> Region:
+    """Give it in whole milliseconds and on one line, as every format can hold it."""
+    start = round(max(region.start, 0.0), 3)
+    end = round(max(region.end, start + _SHORTEST_SECONDS), 3)
+    return region._replace(start=start, end=end, text=printable(region.text))
+
+
+def _untiered(sheet: Sheet) -> list[Region]:
     """A file with no tiers names each region's recording, if there are several."""
     several = sheet.names_files or len({region.file for region in sheet.regions}) > 1
-    return [printable(region.text + f" in {region.file}" * several) for region in sheet.regions]
+    return [_rounded(r._replace(text=f"{r.text} in {r.file}") if several else r) for r in sheet.regions]
 
 
 def _audacity(sheet: Sheet) -> str:
-    return "".join(
-        f"{r.start:.3f}\t{r.end:.3f}\t{text}\n" for r, text in zip(sheet.regions, _texts(sheet), strict=True)
-    )
+    return "".join(f"{region.start:.3f}\t{region.end:.3f}\t{region.text}\n" for region in _untiered(sheet))
 
 
 def _sonic(sheet: Sheet) -> str:
-    """A layer of regions, as it exports and imports one: time, value, duration and label."""
-    rows = zip(sheet.regions, _texts(sheet), strict=True)
-    return as_csv(sorted((r.start, r.value, round(r.end - r.start, 3), text) for r, text in rows))
+    """Write a layer of regions. Without the header, Sonic Visualiser would take the durations for more values."""
+    lines = [",".join(SONIC_HEADER)]
+    for region in sorted(_untiered(sheet), key=lambda region: (region.start, region.end)):
+        lines.append(f"{region.start:.3f},{region.value},{region.end - region.start:.3f},{escape_sonic(region.text)}")
+    return "".join(f"{line}\n" for line in lines)
 
 
-def _tiers(sheet: Sheet) -> dict[str, list[tuple[float, float, str]]]:
-    """A tier's regions must not overlap, so each kind goes to the first one that has room for all of it."""
-    several, tiers = len({region.file for region in sheet.regions}) > 1, dict[str, list[tuple[float, float, str]]]()
+def _tiers(sheet: Sheet) -> dict[str, list[Interval]]:
+    """A tier's regions must not overlap, so each row of one kind goes to the first tier that has room for all of it."""
+    several = len({region.file for region in sheet.regions}) > 1
     kinds: dict[tuple[str, object], list[Region]] = {}
     for number, region in enumerate(sheet.regions):
-        kinds.setdefault((region.file, region.kind or number), []).append(region)
+        kinds.setdefault((region.file, region.kind or number), []).append(_rounded(region))
+    tiers: dict[str, list[Interval]] = {}
     for (file, _), regions in kinds.items():
-        name, rows = printable(file) if several else sheet.name, _in_a_row(regions)
-        names = (f"{name} {number}" if number > 1 else name for number in range(1, len(tiers) + 2))
-        free = next(n for n in names if not any(a < d and c < b for a, b, _ in rows for c, d, _ in tiers.get(n, ())))
-        tiers.setdefault(free, []).extend(rows)
-    return {name: sorted(rows) for name, rows in tiers.items()} or {sheet.name: []}
+        name = printable(file) if several else sheet.name
+        for row in _rows(regions):
+            names = (f"{name} {number}" if number > 1 else name for number in count(1))
+            free = next(name for name in names if not _overlap(row, tiers.get(name, [])))
+            tiers.setdefault(free, []).extend(row)
+    return {name: sorted(row) for name, row in tiers.items()} or {sheet.name: []}
 
 
-def _in_a_row(regions: Iterable[Region]) -> list[tuple[float, float, str]]:
-    """One that overlaps the one before starts where that ends."""
-    rows: list[tuple[float, float, str]] = []
+def _rows(regions: Iterable[Region]) -> list[list[Interval]]:
+    """Put the regions in as few rows as leave each its own times."""
+    rows: list[list[Interval]] = []
     for region in sorted(regions, key=lambda region: region.start):
-        start = round(max(region.start, rows[-1][1] if rows else 0.0), 3)
-        rows.append((start, round(max(region.end, start + _SHORTEST_SECONDS), 3), printable(region.text)))
+        row = next((row for row in rows if row[-1][1] <= region.start), None)
+        if row is None:
+            rows.append(row := [])
+        row.append((region.start, region.end, region.text))
     return rows
+
+
+def _overlap(row: Sequence[Interval], tier: Sequence[Interval]) -> bool:
+    return any(start < last and first < end for start, end, _ in row for first, last, _ in tier)
 
 
 def _saved(save: Callable[[str], object]) -> str:
     """Both libraries write only to a path."""
-    with temporary_folder() as folder:
-        save(str(path := folder / "labels"))
-        return path.read_text(encoding="utf-8")
+    try:
+        with temporary_folder() as folder:
+            save(str(path := folder / "labels"))
+            return path.read_text(encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"the labels cannot be written in the temporary folder: {error.strerror}") from None
 
 
 def _textgrid(sheet: Sheet) -> str:
@@ -102,12 +125,24 @@ def _elan(sheet: Sheet) -> str:
     document.remove_tier("default")
     for file in sheet.seconds if len(sheet.seconds) == 1 else ():
         kind = "audio/x-wav" if file.lower().endswith(".wav") else "audio/*"
-        document.add_linked_file(Path(file).absolute().as_uri(), mimetype=kind)
+        absolute, relative = _links(Path(file), sheet.folder)
+        document.add_linked_file(absolute, relative, kind)
     for name, rows in _tiers(sheet).items():
         document.add_tier(name)
         for start, end, text in rows:
             document.add_annotation(name, round(1000 * start), round(1000 * end), text)
     return _saved(document.to_file)
+
+
+def _links(recording: Path, folder: Path | None) -> tuple[str, str]:
+    """Give the recording's absolute URL, and the one from ``folder`` on. ELAN writes both with no percent escapes."""
+    path = Path(os.path.realpath(recording.parent), recording.name)
+    relative = path.name
+    if folder is not None:
+        with suppress(ValueError):  # they are on different drives
+            relative = Path(os.path.relpath(path, os.path.realpath(folder))).as_posix()
+    start = "" if relative.startswith("../") else "./"
+    return printable(f"file:///{path.as_posix().lstrip('/')}"), printable(start + relative)
 
 
 class Format(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any
 from rich.cells import cell_len
 
 from melodyhmm.errors import printable
+from melodyhmm.io.escaping import guard_formula
 
 
 def as_json(value: Any) -> str:
@@ -27,9 +28,7 @@ def _spreadsheet_cell(value: Any) -> Any:
         return str(value).lower()
     if not isinstance(value, str):
         return value
-    # A spreadsheet runs a cell that starts like a formula, and one set to semicolons starts a new cell at each.
-    pieces = printable(value).split(";")
-    return ";".join(f"'{piece}" if piece.lstrip(' "').startswith(("=", "+", "-", "@")) else piece for piece in pieces)
+    return guard_formula(printable(value))
 
 
 def as_table(header: Sequence[str], rows: Iterable[Sequence[Any]], left: Sequence[int] = ()) -> str:

@@ -21,7 +21,7 @@ Emit = Callable[..., ir.Value]
 
 
 class _Vector(types.Type):
-    def __init__(self, lane: types.Type, count: int) -> None:
+    def __init__(self, lane: Any, count: int) -> None:
         self.lane, self.count = lane, count
         super().__init__(name=f"{lane}x{count}")
 
@@ -176,9 +176,10 @@ def _pick(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, lanes: range |
 
 def _cpu_features() -> list[str]:
     """List the features of the CPU that numba compiles for, such as ``+avx2``. It is empty where they are unknown."""
-    if config.CPU_FEATURES is not None:
-        return config.CPU_FEATURES.split(",")
-    if config.CPU_NAME is not None or not config.ENABLE_AVX:
+    settings = vars(config)  # numba's documented environment variables, without their prefix
+    if settings.get("CPU_FEATURES") is not None:
+        return settings["CPU_FEATURES"].split(",")
+    if settings.get("CPU_NAME") is not None or not settings.get("ENABLE_AVX"):
         return []
     try:
         return binding.get_host_cpu_features().flatten().split(",")

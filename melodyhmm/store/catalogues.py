@@ -11,10 +11,13 @@ import numpy as np
 import xxhash
 
 from melodyhmm.errors import FileError
-from melodyhmm.io.files import PathLike, open_regular, write_atomically
+from melodyhmm.io.files import PathLike, digest_of, write_atomically
+from melodyhmm.io.pitch_tracks import is_pitch_track
 
 Signature = tuple[int, int, int]
 _ROW = np.dtype([("signature", "<i8,<i8,<i8"), ("digest", "V16"), ("midi", "?"), ("seconds", "<f8")])
+# A pitch track's key ends in this. Change it when tracks are read differently, so that no index keeps a misreading.
+_TRACK_READING = b"f0:2"
 _FEW_CHANGES = 0.1  # of the rows; so many are written beside the others
 
 
@@ -45,12 +48,19 @@ def _in_64_bits(nanoseconds: int) -> int:
     return (nanoseconds + (1 << 63)) % (1 << 64) - (1 << 63)
 
 
-def digest_of(path: Path) -> bytes:
-    digest = xxhash.xxh3_128()
-    with open_regular(path) as file:
-        while block := file.read(1 << 20):
-            digest.update(block)
-    return digest.digest()
+def content_key(path: Path) -> bytes:
+    """Give the 16 bytes by which the index knows a file's features."""
+    digest = digest_of(path)
+    if is_pitch_track(path):
+        return digest[: -len(_TRACK_READING)] + _TRACK_READING
+    return digest
+
+
+def is_current(known: Known, path: str, signature: Signature | None) -> bool:
+    """Say whether a catalogue's row still describes the file, as this release reads it."""
+    if is_pitch_track(path) and not known.digest.endswith(_TRACK_READING):
+        return False
+    return known.signature == signature
 
 
 class Catalogue:

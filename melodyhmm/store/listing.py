@@ -17,7 +17,7 @@ from melodyhmm.io.files import expand
 from melodyhmm.io.folders import list_media
 from melodyhmm.io.globs import Globs
 from melodyhmm.runtime.executors import Pool
-from melodyhmm.store.catalogues import Catalogue, Rows, Signature, signature_of
+from melodyhmm.store.catalogues import Catalogue, Rows, Signature, is_current, signature_of
 from melodyhmm.store.folder import Index
 from melodyhmm.store.indexing import indexing_seconds, indexing_tasks
 from melodyhmm.store.recordings import IN_MEMORY_NAME, Maker, Recording, prepare_batch
@@ -209,7 +209,7 @@ def _members(root: Path, names: list[str], catalogue: Catalogue, maker: Maker) -
     before, whole_before = _before(given), absolute.rstrip(os.sep) + os.sep
     for name in names:
         path, known = whole_before + name if name != "." else absolute, catalogue.rows.get(name)
-        known = known if known and known.signature == _signature(path) else None
+        known = known if known and is_current(known, path, _signature(path)) else None
         members[name] = Recording(before + name if name != "." else given, path, maker, known)
     return members
 

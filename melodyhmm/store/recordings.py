@@ -20,7 +20,7 @@ from melodyhmm.io.pieces import format_of, read_pieces
 from melodyhmm.io.pitch_tracks import is_pitch_track, read_pitch_track
 from melodyhmm.runtime.devices import Placement
 from melodyhmm.runtime.executors import until_cancelled
-from melodyhmm.store.catalogues import Known, digest_of, signature_of
+from melodyhmm.store.catalogues import Known, content_key, signature_of
 from melodyhmm.store.folder import NOTE_FEATURES, Index, Place
 from melodyhmm.store.memo import Memo
 from melodyhmm.store.packs import DamagedEntry, Entries
@@ -212,7 +212,7 @@ def _look_up(recording: Recording, afresh: bool) -> Prepared | FileError:
     if isinstance(source := recording.source, Samples):
         return Prepared(Known((0, 0, 0), b"", False, 0.0))
     try:
-        known, maker = Known(signature_of(source), digest_of(source), bool(format_of(source)), 0.0), recording.maker
+        known, maker = Known(signature_of(source), content_key(source), bool(format_of(source)), 0.0), recording.maker
     except FileError as error:
         return error
     if not afresh and (place := maker.find(known)):

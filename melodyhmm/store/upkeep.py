@@ -13,7 +13,7 @@ from filelock import FileLock
 from melodyhmm.errors import FileError, InputError, printable, suggestion
 from melodyhmm.io import scratch
 from melodyhmm.io.folders import list_media
-from melodyhmm.store.catalogues import Catalogue, digest_of, reporting_unwritable, signature_of
+from melodyhmm.store.catalogues import Catalogue, content_key, reporting_unwritable, signature_of
 from melodyhmm.store.derived import RUNS, sketches
 from melodyhmm.store.folder import NOTE_FEATURES, Index
 from melodyhmm.store.packs import DamagedEntry, Entries
@@ -196,7 +196,7 @@ def _uncatalogued(catalogues: list[Catalogue]) -> Iterator[bytes]:
             with suppress(FileError):
                 path, known = Path(catalogue.root or "", name), catalogue.rows.get(name)
                 if not known or known.signature != signature_of(path):
-                    yield digest_of(path)
+                    yield content_key(path)
 
 
 def _media_in(root: str) -> list[str]:

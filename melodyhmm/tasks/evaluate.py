@@ -11,7 +11,7 @@ from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.evaluation.events import Event, event_figures
 from melodyhmm.evaluation.metrics import classification_figures, search_figures
 from melodyhmm.evaluation.sets import SearchSet
-from melodyhmm.io.labels import class_name
+from melodyhmm.io.labels.label import class_name
 from melodyhmm.melody import Melody
 from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hits
@@ -70,7 +70,7 @@ def evaluate_classifier(
     times, labels = dict[str, float](), read_labelled(folder / "test", trainer.layout)
     with _timed(times, "train_seconds"):
         classifier = trainer.train(folder / "train", workspace)
-    if truth := [Event(str(path), *row.span(), row.cells["label"]) for path, rows in labels.items() for row in rows]:
+    if truth := [Event(str(path), own.start, own.end, own.text) for path, rows in labels.items() for own in rows]:
         from melodyhmm.tasks.label import label
 
         with _timed(times, "test_seconds"):

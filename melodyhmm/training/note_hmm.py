@@ -14,9 +14,10 @@ from torch import Tensor
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.features.parts import AudioPart
 from melodyhmm.io.files import PathLike
+from melodyhmm.io.labels.label import Label, stretches
+from melodyhmm.io.labels.reading import read_labels
 from melodyhmm.io.lines import top_voice
 from melodyhmm.io.pieces import MIDI_SUFFIXES, read_tracks
-from melodyhmm.io.tables import Row, read_labels
 from melodyhmm.io.typed import name_pitch, parse_pitch
 from melodyhmm.io.voices import Voice
 from melodyhmm.models.note_hmm.bank import STATES, NoteBank, at_state
@@ -188,7 +189,8 @@ def _transcription(recording: Path, first_sound: float) -> Voice:
     """As in the paper, a MIDI file is lined up by its first onset. Labels are on the recording's own clock."""
     beside = {path.suffix.lower(): path for path in recording.parent.iterdir() if path.stem == recording.stem}
     if labels := beside.get(".txt") or beside.get(".lab"):
-        rows = sorted((*row.span(), pitch) for row in read_labels(labels) if (pitch := _pitch(row)) is not None)
+        spans = ((note.start, note.end, _pitch(note)) for note in stretches(read_labels(labels).labels))
+        rows = sorted(span for span in spans if span[2] is not None)
         if not rows:
             raise FileError(labels, "no notes in the labels")
         return Voice(*np.array(rows).T)
@@ -199,9 +201,9 @@ def _transcription(recording: Path, first_sound: float) -> Voice:
     raise FileError(recording, f"no transcription: put {recording.stem}.mid or {recording.stem}.txt beside it")
 
 
-def _pitch(row: Row) -> float | None:
-    label = row.cells["label"].lower()
+def _pitch(note: Label) -> float | None:
+    label = note.text.lower()
     try:
         return None if label in ("r", "rest", "sil") else float(label) if label.isdecimal() else parse_pitch(label)
     except InputError as error:
-        raise row.error(f"'{label}': {error}") from None
+        raise note.error(f"'{label}': {error}") from None

@@ -11,6 +11,7 @@ from starlette.exceptions import HTTPException
 
 from melodyhmm import __version__
 from melodyhmm.errors import InputError
+from melodyhmm.io.labels.marks import Conflict
 from melodyhmm.web.guards import same_origin_only
 from melodyhmm.web.library import Library, NotReady, Unknown
 from melodyhmm.web.recordings import recording_routes
@@ -19,7 +20,7 @@ from melodyhmm.web.transfers import json_response
 
 _STATIC = Path(__file__).with_name("static")
 _TEXT_TYPES = {".js": "javascript", ".css": "css", ".html": "html"}
-_STATUSES: dict[type, int] = {NotReady: 503, Unknown: 404}
+_STATUSES: dict[type, int] = {NotReady: 503, Unknown: 404, Conflict: 409}
 
 
 class _OwnTypes(StaticFiles):

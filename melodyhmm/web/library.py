@@ -10,7 +10,8 @@ from typing import Any
 
 from melodyhmm.collection import Collection
 from melodyhmm.errors import InputError
-from melodyhmm.io.marks import Marks
+from melodyhmm.io.files import expand
+from melodyhmm.io.labels.marks import Marks, Subject
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit, Hits
 from melodyhmm.results.base import skipped_rows
@@ -106,9 +107,11 @@ class Library:
             raise Unknown("the collection has no such file")
         return recording
 
-    def place_of(self, recording: Recording) -> Path:
-        """Its path inside the collection."""
-        return Path((self.collection._listed or self.listing()).inside(recording.name))
+    def subject(self, recording: Recording) -> Subject:
+        """Give the recording as its marks are asked for."""
+        listing = self.collection._listed or self.listing()
+        collection = [Path(other.name) for other in listing.recordings]
+        return Subject(Path(recording.name), recording.seconds, expand(self.collection._location), collection)
 
     @property
     def marks(self) -> Marks:

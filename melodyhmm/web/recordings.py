@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from melodyhmm.classify.clips import leading_part
 from melodyhmm.errors import InputError
 from melodyhmm.io.audio import encode_wav
-from melodyhmm.io.marks import Mark
+from melodyhmm.io.labels.marks import Mark
 from melodyhmm.output.excerpts import sound_of
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
@@ -105,15 +105,13 @@ def recording_routes(library: Library) -> APIRouter:
     @routes.get("/file/marks")
     def marks(file: File) -> Response:
         """In order of time."""
-        return marks_response(library.marks.of(library.place_of(library.recording(file))))
+        return marks_response(library.marks.of(library.subject(library.recording(file))))
 
     @routes.put("/file/marks")
     def change_mark(file: File, change: Change) -> Response:
         """Put ``new`` in the place of ``old``; either may be null. It is on disk when the marks come back."""
         recording = _one_line(library.recording(file))
         old, new = (Mark(**vars(marked)) if marked else None for marked in (change.old, change.new))
-        return marks_response(
-            library.marks.change(library.place_of(recording), old, new and new.checked(recording.seconds))
-        )
+        return marks_response(library.marks.change(library.subject(recording), old, new))
 
     return routes

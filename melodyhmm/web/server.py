@@ -3,6 +3,7 @@
 import logging
 import os
 import socket
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
@@ -14,7 +15,9 @@ from melodyhmm.collection import Collection
 from melodyhmm.config import value
 from melodyhmm.errors import FileError, InputError, printable, require_number
 from melodyhmm.io.files import check_can_hold, expand
-from melodyhmm.io.marks import Marks
+from melodyhmm.io.folders import find_media, subfolders
+from melodyhmm.io.labels.marks import Marks
+from melodyhmm.io.labels.owners import holds_marks
 from melodyhmm.web.app import create_app
 from melodyhmm.web.guards import is_loopback
 from melodyhmm.web.library import Library
@@ -43,7 +46,21 @@ def _marks_for(collection: Path, location: str | None) -> Marks | None:
         raise InputError("marks: the folder must lie apart from the collection, in which nothing is ever written")
     if location != _AUTO:
         check_can_hold(folder)
+    elif not holds_marks(folder):
+        _mention_earlier_marks(collection, folder.parent)
     return Marks(folder)
+
+
+def _mention_earlier_marks(collection: Path, folders: Path) -> None:
+    """The usual folder of marks goes by the collection's path, so one that has moved would seem to have lost them."""
+    with suppress(FileError):  # indexing says what is wrong with the collection
+        others = [folder for folder in subfolders(folders) if holds_marks(folder)]
+        recordings = find_media(collection)[0] if others else []
+        for folder in others:
+            with suppress(FileError):
+                if Marks(folder).match(collection, recordings).names:
+                    remedy = f"to see them, give marks={printable(str(folder))}"
+                    logger.warning("some of these recordings have marks from another place; %s", remedy)
 
 
 def serve_forever(config: DictConfig) -> None:

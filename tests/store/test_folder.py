@@ -92,14 +92,14 @@ def test_an_index_that_cannot_be_written_is_a_warning(search, music, caplog):
 
 
 def test_a_file_that_vanishes_is_skipped(search, music, monkeypatch):
-    digest_of = recordings.digest_of
+    content_key = recordings.content_key
 
     def vanishing(path):
         if path.name == "other.wav":
             path.unlink()
-        return digest_of(path)
+        return content_key(path)
 
-    monkeypatch.setattr(recordings, "digest_of", vanishing)
+    monkeypatch.setattr(recordings, "content_key", vanishing)
     hits, _ = search()
     assert (hits[0].match, [(p.file, p.reason) for p in hits.skipped]) == (
         True,

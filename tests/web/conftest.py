@@ -8,7 +8,7 @@ import uvicorn
 
 from melodyhmm import Collection
 from melodyhmm.config import compose
-from melodyhmm.io.marks import Marks
+from melodyhmm.io.labels.marks import Marks
 from melodyhmm.web.app import create_app
 from melodyhmm.web.library import Library
 from tests.sounds import OTHER_PITCHES, SECONDS, midi_bytes, note_events, tone, write_wav

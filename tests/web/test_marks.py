@@ -6,10 +6,10 @@ from pathlib import Path
 
 import httpx
 import pytest
+from melodyhmm.io.marks import Mark, Marks
 
 import melodyhmm
 from melodyhmm.io import marks as stored
-from melodyhmm.io.marks import Mark, Marks
 from tests.sounds import EXAMPLES, ROOT, TUNE, midi_bytes, write_wav
 from tests.web.conftest import MARKUP_NAME, serving
 

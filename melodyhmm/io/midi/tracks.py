@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.errors import InputError
-from melodyhmm.io.files import decode_legacy
+from melodyhmm.io.files import decode_text
 from melodyhmm.io.midi import events as kinds
 from melodyhmm.io.midi.bends import Bends
 from melodyhmm.io.midi.channels import RESET_CONTROLLERS, Channel, Message, Zone, zone_messages, zones_in
@@ -77,7 +77,7 @@ def _strands(song: dict[int, Timed]) -> Iterator[Strand]:
             if rows := _sounded(strokes[number], shared + _controls(tracks[number], True), state):
                 notes, names = Voice(*np.array(sorted(rows)).T), texts[number, kinds.TRACK_NAME]
                 name = b"".join(event.data for _, event in (names or texts[number, kinds.INSTRUMENT_NAME])[:1])
-                label = decode_legacy(name[:200]).strip("\0 ")
+                label = decode_text(name[:200]).strip("\0 ")
                 track = Track(number, notes, label, channel + 1, state.program, _is_sung(notes, syllables))
                 yield Strand(track, port, state.zone)
 

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from melodyhmm.errors import InputError
-from melodyhmm.io.files import decode_legacy
+from melodyhmm.io.files import decode_text
 
 LARGEST_XML = 64 << 20
 ZIP_SIGNATURE = b"PK\x03\x04"
@@ -21,7 +21,7 @@ _DECLARED = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*[\"']([\w.-]{1,30})")
 def parse_xml(data: bytes) -> Element:
     """Tags lose their namespace prefix."""
     declared = _DECLARED.search(data[:1024])
-    text = decode_legacy(data, declared[1].decode() if declared else None).strip(" \t\r\n\0\x1a")
+    text = decode_text(data, declared[1].decode() if declared else None).strip(" \t\r\n\0\x1a")
     if text.count("<") > _MOST_TAGS:
         raise InputError(f"too large: the limit is {_MOST_TAGS:,} XML tags")
     text = re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", " ", text)  # exporters let them into titles and lyrics

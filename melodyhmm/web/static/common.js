@@ -21,7 +21,7 @@ export async function request(url, options) {
     throw new Error("The server does not answer. Is melodyhmm serve still running?");
   });
   const answer = await response.json().catch(() => ({ error: "The server failed. Its terminal says why." }));
-  if (!response.ok) throw new Error(answer.error);
+  if (!response.ok) throw Object.assign(new Error(answer.error), { status: response.status });
   return answer;
 }
 

@@ -8,10 +8,11 @@ let saving = Promise.resolve(); // changes go one at a time, so each knows what 
 
 export const marksOf = (file) => saving.then(() => request(withQuery("/api/file/marks", { file }))).then(({ marks }) => marks, () => []);
 
-export function markFor({ start, end, label }, marks) {
-  const shared = (mark) => (Math.min(end, mark.end) - Math.max(start, mark.start)) / (Math.max(end, mark.end) - Math.min(start, mark.start));
-  return marks.find((mark) => mark.label === label.normalize().trim() && shared(mark) >= 0.5);
-}
+// A label as the server stores it: without the invisible characters that come with pasted text.
+const asStored = (label) => label.replace(/[\ufeff\u202a-\u202e\u2066-\u2069]/g, "").normalize().trim();
+const sharedPart = (one, other) => (Math.min(one.end, other.end) - Math.max(one.start, other.start)) / (Math.max(one.end, other.end) - Math.min(one.start, other.start));
+
+export const markFor = (stretch, marks) => marks.find((mark) => mark.label === asStored(stretch.label) && sharedPart(stretch, mark) >= 0.5);
 
 // Adds the controls to a card. `stretch` has start, end and label, and follows the edits.
 export function addReview(card, file, stretch, stored, onChange = () => {}) {
@@ -26,6 +27,14 @@ export function addReview(card, file, stretch, stored, onChange = () => {}) {
     for (const name of ["right", "wrong"]) controls.querySelector(`.${name}`).ariaPressed = card.dataset.mark === name;
   }
 
+  // Shows what another tab has made of this mark, so that the next change starts from there.
+  async function followOtherTab() {
+    const { marks } = await request(withQuery("/api/file/marks", { file })).catch(() => ({ marks: [stored] }));
+    const before = stored;
+    stored = marks.filter((mark) => sharedPart(before, mark) > 0).sort((a, b) => sharedPart(before, b) - sharedPart(before, a))[0];
+    Object.assign(stretch, stored);
+  }
+
   function save(right) {
     verdict = right;
     const { start, end, label } = stretch;
@@ -35,9 +44,10 @@ export function addReview(card, file, stretch, stored, onChange = () => {}) {
         const body = JSON.stringify({ old: stored ?? null, new: wanted });
         const { marks } = await request(withQuery("/api/file/marks", { file }), { method: "PUT", headers: { "Content-Type": "application/json" }, body });
         const distance = (mark) => Math.abs(mark.start - start) + Math.abs(mark.end - end);
-        stored = wanted && marks.filter((mark) => mark.label === label.normalize().trim()).sort((a, b) => distance(a) - distance(b))[0];
+        stored = wanted && marks.filter((mark) => mark.label === asStored(label)).sort((a, b) => distance(a) - distance(b))[0];
         showError("");
       } catch (error) {
+        if (error.status === 409) await followOtherTab();
         verdict = stored?.right ?? null;
         showError(`The mark was not kept: ${error.message}`);
       }

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Container, Iterator
 
-from melodyhmm.io.files import decode_legacy
+from melodyhmm.io.files import decode_text
 
 FIELD = re.compile(r"([A-Za-z+]):(?![|:\]])\s*(.*)|([KMLQTX]) :\s*(.*)")
 _CHARSET = re.compile(rb"^(?:%%|I:\s*)(?:abc-charset|encoding)\s+([\w-]{1,30})", re.MULTILINE)
@@ -52,7 +52,7 @@ def count_abc(lines: list[str]) -> int:
 
 def decode_book(data: bytes) -> str:
     charset = _CHARSET.search(data)
-    return decode_legacy(data, charset[1].decode() if charset else None)
+    return decode_text(data, charset[1].decode() if charset else None)
 
 
 def plain_text(text: str) -> str:

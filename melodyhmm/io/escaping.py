@@ -1,0 +1,36 @@
+"""Keeping users' text as text in CSV files, in ways that can be undone when such a file is read back."""
+
+import re
+
+# A spreadsheet runs a cell that starts like a formula, and one that is set to semicolons starts a new cell at each.
+_FORMULA = re.compile(r"""(^|;)(?='*[ "]*[-=+@])""")
+_GUARD = re.compile(r"""(^|;)'(?='*[ "]*[-=+@])""")
+_SONIC_FORMULA = re.compile(r"""((?:^|[;,])[ "]*)(?=[-=+@])""")
+_SONIC_ESCAPE = re.compile(r"""\\([-=+@'"\\])""")
+
+
+def guard_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run, or that only looks as if it had been guarded."""
+    return _FORMULA.sub(r"\1'", text)
+
+
+def unguard_formula(cell: str) -> str:
+    return _GUARD.sub(r"\1", cell)
+
+
+def escape_sonic(text: str) -> str:
+    """Write a label as a cell that Sonic Visualiser reads back unchanged, and that no spreadsheet runs.
+
+    It would keep a guarding apostrophe, and it knows no doubled quotation marks. It takes the character after a
+    backslash as it stands (``StringBits::splitQuoted`` in its source).
+    """
+    cell = text.replace("\\", "\\\\")
+    cell = _SONIC_FORMULA.sub(r"\1\\", cell)
+    if "," in cell:
+        return '"' + re.sub("""("|^'|(?<=;)')""", r"\\\1", cell) + '"'
+    return re.sub("""(^"|^'|(?<=;)')""", r"\\\1", cell)
+
+
+def unescape_sonic(cell: str) -> str:
+    """Undo ``escape_sonic``, for a cell whose enclosing quotation marks are already off."""
+    return _SONIC_ESCAPE.sub(r"\1", cell)

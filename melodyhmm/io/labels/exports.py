@@ -1,0 +1,43 @@
+"""Knowing our own exports, so that a label file is replaced only if we wrote it and nobody has changed it.
+
+The record is in the user's state folder, so that an export leaves nothing else beside its files. In format 1, each
+export has a file there whose name is the digest of its real path, and whose text is the digest of what we wrote. Where
+the record is lost, or a file has moved, the file counts as a person's work.
+"""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+import xxhash
+
+from melodyhmm.errors import FileError
+from melodyhmm.io.files import digest_of, make_folder, write_atomically
+
+FORMAT_VERSION = 1
+
+
+def remember_export(path: Path) -> None:
+    """Record that we have just written ``path``."""
+    record = _record_of(path)
+    with suppress(FileError):  # without the record, the file is only kept more carefully than it need be
+        make_folder(record.parent)
+        write_atomically(record, digest_of(path).hex().encode(), durable=False)
+
+
+def is_unchanged_export(path: Path) -> bool:
+    try:
+        return _record_of(path).read_bytes() == digest_of(path).hex().encode()
+    except (OSError, FileError):
+        return False
+
+
+def holds_work(path: Path) -> bool:
+    """Say whether replacing a file would lose something that is not just an export of ours."""
+    return os.path.isfile(path) and path.stat().st_size > 0 and not is_unchanged_export(path)  # noqa: PTH113 (Path's can raise)
+
+
+def _record_of(path: Path) -> Path:
+    name = xxhash.xxh3_128_hexdigest(os.fsencode(os.path.realpath(path)))
+    return platformdirs.user_state_path("melodyhmm") / f"exports-{FORMAT_VERSION}" / name

@@ -1,0 +1,98 @@
+"""What every reader of label files gives: labels, in tiers."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from melodyhmm.errors import FileError, printable, suggestion
+
+# The byte order mark and the marks that embed a direction of writing come along with pasted text.
+_INVISIBLE = re.compile("[\ufeff\u202a-\u202e\u2066-\u2069]")
+_BREAKS = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029]+")
+_EXPORTED_TIER = re.compile(r"(hits|labels|patterns)( [0-9]+)?")
+logger = logging.getLogger(__name__)
+
+
+class Label(NamedTuple):
+    """A stretch of a recording with its text, or a point if it ends where it starts."""
+
+    path: Path  # of the label file
+    line: int
+    start: float  # seconds
+    end: float
+    text: str  # as `class_name` gives it
+
+    def error(self, problem: str) -> FileError:
+        return FileError(self.path, f"line {self.line}: {problem}")
+
+
+class Tier(NamedTuple):
+    name: str | None  # `None` in a file that has no tiers to choose from
+    labels: list[Label]
+
+    @property
+    def has_stretches(self) -> bool:
+        return any(label.text and label.end > label.start for label in self.labels)
+
+
+class NotLabels(FileError):
+    """A file has times in it, but nothing that says that they are labels. Work can go on without it."""
+
+
+def class_name(text: str) -> str:
+    """Make names that look the same the same, and keep them on one line.
+
+    macOS and some editors store accents apart from their letters, and pasted text brings invisible characters.
+    """
+    visible = _INVISIBLE.sub("", text)
+    return unicodedata.normalize("NFC", _BREAKS.sub(" ", visible)).strip()
+
+
+def choose_tier(path: Path, tiers: Sequence[Tier], wanted: str | None) -> Tier:
+    """Give the tier whose name or number, from 1, is ``wanted``; or with none wanted, the only one with labels."""
+    if wanted is None:
+        return _only_tier(path, tiers)
+    numbers = [number for number, tier in enumerate(tiers, 1) if tier.name == class_name(wanted)]
+    if len(numbers) > 1:
+        choices = " or ".join(f"tier={number}" for number in numbers)
+        raise FileError(path, f"{len(numbers)} tiers are named '{wanted}'; choose by number, with {choices}")
+    if numbers:
+        return tiers[numbers[0] - 1]
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(tiers):
+        return tiers[int(wanted) - 1]
+    hint = suggestion(wanted, (str(tier.name) for tier in tiers), list_all=bool(tiers))
+    raise FileError(path, f"it has no tier named '{printable(wanted)}'{hint}")
+
+
+def _only_tier(path: Path, tiers: Sequence[Tier]) -> Tier:
+    filled = [tier for tier in tiers if tier.has_stretches] or tiers
+    names = [str(tier.name) for tier in filled]
+    # Our exports put labels that overlap on further tiers, which are one tier in all but name.
+    is_export = all(map(_EXPORTED_TIER.fullmatch, names)) and len(set(names)) == len(names)
+    if len(filled) > 1 and filled[0].has_stretches and not is_export:
+        by_number = "; a tier's number, from 1, will do too" if len(set(names)) < len(names) else ""
+        raise FileError(path, f"it has several tiers; choose with tier= from {', '.join(names)}{by_number}")
+    return Tier(names[0] if names else "", [label for tier in filled for label in tier.labels])
+
+
+def stretches(labels: Iterable[Label]) -> list[Label]:
+    """Give the labels that name some time of the recording, and warn of each of the others."""
+    kept = []
+    for label in labels:
+        if label.end < label.start:
+            raise label.error(f"the end, {label.end:g}, is not after the start, {label.start:g}")
+        if label.end == label.start:
+            logger.warning("left out %s", label.error("the label marks a point, and not a stretch"))
+        elif not label.text:
+            logger.warning("left out %s", label.error("the label has no text to name its class"))
+        elif label.end <= 0:
+            logger.warning("left out %s", label.error(f"it ends at {label.end:g} s, before the recording starts"))
+        elif label.start < 0:
+            logger.warning("%s", label.error(f"it starts at {label.start:g} s, so the label is cut short at 0"))
+            kept.append(label._replace(start=0.0))
+        else:
+            kept.append(label)
+    return kept

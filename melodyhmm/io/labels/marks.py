@@ -1,0 +1,161 @@
+"""What a person has marked as right or wrong, kept as Audacity labels in a folder. ``docs/web.md`` has the format."""
+
+import logging
+import os
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from filelock import FileLock
+
+from melodyhmm.errors import FileError, InputError, printable, require_number
+from melodyhmm.io.files import encode_text, make_folder, write_atomically
+from melodyhmm.io.labels.headless import read_audacity
+from melodyhmm.io.labels.label import Label, class_name
+from melodyhmm.io.labels.owners import Ownership, Register
+from melodyhmm.io.labels.telling import looks_like_labels
+
+_LOCK_FILE = ".lock"
+_SUFFIXES = {True: ".txt", False: ".wrong"}  # nothing that looks for labels reads the second
+_LONGEST_LABEL = 2000
+_MOST_MARKS = 20_000
+_SAME_OCCURRENCE = 0.5  # of the union of two stretches with one label
+logger = logging.getLogger(__name__)
+
+
+class Conflict(InputError):
+    """The mark that was to be changed has been changed or removed meanwhile."""
+
+
+class Mark(NamedTuple):
+    start: float  # seconds
+    end: float
+    label: str
+    right: bool
+
+    def as_stored(self, seconds: float) -> "Mark":
+        """Round its times, end it within a recording of that length, and tidy its label."""
+        return Mark(round(self.start, 3), round(min(self.end, seconds), 3), class_name(self.label), self.right)
+
+    def checked(self, seconds: float) -> "Mark":
+        """Give it as it is stored, or refuse it."""
+        require_number("start", self.start, 0, round(seconds, 3))
+        require_number("end", self.end, 0, 1e6)
+        mark = self.as_stored(seconds)
+        if mark.end <= mark.start:
+            raise InputError("a mark must end after it starts")
+        has_breaks = any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in self.label.strip())
+        if not 0 < len(mark.label) <= _LONGEST_LABEL or has_breaks:
+            raise InputError(f"a label must have from 1 to {_LONGEST_LABEL:,} characters, on one line")
+        return mark
+
+    def is_same_occurrence(self, other: "Mark") -> bool:
+        shared = min(self.end, other.end) - max(self.start, other.start)
+        union = max(self.end, other.end) - min(self.start, other.start)
+        return self.label == other.label and shared >= _SAME_OCCURRENCE * union
+
+
+class Subject(NamedTuple):
+    """A recording whose marks are asked for, in the collection that it belongs to."""
+
+    recording: Path
+    seconds: float
+    root: Path  # the collection's folder, or its only file
+    collection: Sequence[Path]
+
+
+class Marks:
+    """A folder of marks. It is made when the first mark is."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._register()  # which refuses a damaged or a newer one
+
+    def of(self, subject: Subject) -> list[Mark]:
+        """Give a recording's marks in order of time."""
+        name = self.match(subject.root, subject.collection).names.get(subject.recording)
+        return [] if name is None else self._marks(name)
+
+    def match(self, root: Path, recordings: Sequence[Path]) -> Ownership:
+        return self._register().match(root, recordings)
+
+    def right_marks(self, root: Path, recordings: Sequence[Path]) -> dict[Path, list[Label]]:
+        """Give the right marks of the recordings that have some, and warn of marks whose recording is gone."""
+        ownership = self.match(root, recordings)
+        for recording in ownership.changed:
+            logger.warning("%s has changed since it was marked, though its length has not", printable(str(recording)))
+        for name in ownership.lost:
+            if looks_like_labels(path := self._path(name, True)):
+                problem = "the recording that it marks is gone, or is now another"
+                logger.warning("%s is not used: %s", printable(str(path)), problem)
+        labels = {recording: self._labels(name, True) for recording, name in ownership.names.items()}
+        return {recording: own for recording, own in labels.items() if own}
+
+    def change(self, subject: Subject, old: Mark | None, new: Mark | None) -> list[Mark]:
+        """Put ``new`` in the place of ``old``, on disk, and give all of the recording's marks.
+
+        Raises:
+            Conflict: if ``old`` is no longer there to be replaced.
+        """
+        old = old and old.as_stored(subject.seconds)
+        new = new and new.checked(subject.seconds)
+        make_folder(self.folder)
+        try:
+            with FileLock(self.folder / _LOCK_FILE, timeout=30):
+                name = self._register().enter(subject.root, subject.collection, subject.recording, subject.seconds)
+                marks = _changed(self._marks(name), old, new)
+                make_folder(self._path(name, True).parent)
+                first = new is None or new.right  # the file that gains goes first, so that a crash loses nothing
+                for right in (first, not first):
+                    self._write(name, right, (mark for mark in marks if mark.right == right))
+        except OSError as error:
+            raise FileError(self.folder, error) from None
+        return marks
+
+    def _register(self) -> Register:
+        files = (path for suffix in _SUFFIXES.values() for path in self.folder.rglob(f"*{suffix}"))
+        places = (path.relative_to(self.folder) for path in files if not path.name.startswith("._"))
+        return Register(self.folder, {place.with_suffix("").as_posix() for place in places})
+
+    def _path(self, name: str, right: bool) -> Path:
+        return self.folder / (name + _SUFFIXES[right])
+
+    def _labels(self, name: str, right: bool) -> list[Label]:
+        path = self._path(name, right)
+        if not (os.path.isfile(path) and path.stat().st_size):  # noqa: PTH113 (Path's can raise)
+            return []
+        return read_audacity(path)
+
+    def _marks(self, name: str) -> list[Mark]:
+        """One that a crash left as both right and wrong is right."""
+        marks = {}
+        for right in (False, True):
+            for label in self._labels(name, right):
+                marks[label.start, label.end, label.text] = Mark(label.start, label.end, label.text, right)
+        return sorted(marks.values())
+
+    def _write(self, name: str, right: bool, marks: Iterable[Mark]) -> None:
+        if text := "".join(f"{mark.start:.3f}\t{mark.end:.3f}\t{mark.label}\n" for mark in marks):
+            write_atomically(self._path(name, right), encode_text(text, is_csv=False))
+        else:
+            self._path(name, right).unlink(missing_ok=True)
+
+
+def _changed(marks: list[Mark], old: Mark | None, new: Mark | None) -> list[Mark]:
+    """Apply one change. Two tabs may each send theirs, and one stretch must not become two marks."""
+
+    def is_old(mark: Mark) -> bool:
+        return old is not None and (round(mark.start, 3), round(mark.end, 3), mark.label) == old[:3]
+
+    kept = [mark for mark in marks if not is_old(mark)]
+    if new is None:
+        return kept
+    if old is not None and len(kept) == len(marks) and new not in marks:
+        raise Conflict("it has been changed elsewhere, perhaps in another tab; look at it again")
+    if old is None:
+        kept = [mark for mark in kept if not mark.is_same_occurrence(new)]
+    kept = [mark for mark in kept if mark[:3] != new[:3]]
+    if len(kept) >= _MOST_MARKS:
+        raise InputError(f"a recording can have {_MOST_MARKS:,} marks")
+    return sorted([*kept, new])

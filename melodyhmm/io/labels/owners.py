@@ -1,0 +1,158 @@
+"""Which recording each file of marks belongs to.
+
+Marks are stored under the path that their recording had when it was first marked, and are never moved. The folder's
+register says what that recording held, so that its marks follow it when it is renamed, and do not pass to another
+recording that takes its name. ``docs/web.md`` has the format.
+"""
+
+import json
+import os
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+from itertools import count
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from melodyhmm.errors import FileError
+from melodyhmm.io.audio import stream_audio
+from melodyhmm.io.files import digest_of, read_text, write_atomically
+from melodyhmm.io.pieces import format_of, read_pieces
+
+FORMAT_VERSION = 2
+REGISTER_FILE = "melodyhmm-marks.json"
+_SAME_LENGTH_SECONDS = 0.1
+_MEASURING_RATE = 1000
+
+
+class Owner(NamedTuple):
+    """A recording, as it was when one of its marks last changed."""
+
+    path: str  # inside the collection, with forward slashes
+    size: int  # bytes
+    digest: str
+    seconds: float
+
+
+class Ownership(NamedTuple):
+    names: dict[Path, str]  # for each recording with marks, the name that they are stored under
+    changed: list[Path]  # recordings that still have their path and length, but not their bytes
+    lost: list[str]  # names whose recordings are gone
+
+
+def holds_marks(folder: Path) -> bool:
+    return os.path.isfile(folder / REGISTER_FILE)  # noqa: PTH113 (Path's can raise)
+
+
+class Register:
+    """A folder's register as it is now, and the ``names`` under which the folder has marks."""
+
+    def __init__(self, folder: Path, names: Collection[str]) -> None:
+        self._file = folder / REGISTER_FILE
+        self._names = sorted(names)
+        self._owners: dict[str, Owner] = {}  # format 1 had none
+        if not holds_marks(folder):
+            return
+        try:
+            stored = json.loads(read_text(self._file))
+            if stored["version"] > FORMAT_VERSION:
+                raise FileError(folder, "these marks were written by a newer melodyhmm; upgrade to read them")
+            owners = {name: Owner(**owner) for name, owner in stored.get("recordings", {}).items()}
+        except FileError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise FileError(self._file, 'damaged; put {"version": 1} in it, and the marks will be read') from None
+        self._owners = {name: owner for name, owner in owners.items() if name in names}
+
+    def match(self, root: Path, recordings: Sequence[Path]) -> Ownership:
+        """Give each name to at most one of the ``recordings``, which were found at ``root``."""
+        base = self._base(root)
+        free = {os.path.abspath(recording): recording for recording in recordings}  # noqa: PTH100 (it also drops "..")
+        ownership = Ownership({}, [], [])
+        waiting = []
+        for name in self._names:
+            path = base / self._path_of(name)
+            owner = self._owners.get(name)
+            if not path.is_file() or (owner and not _is_same_file(path, owner)):
+                waiting.append(name)
+            elif str(path) in free:  # otherwise it is where it was, but was not asked about
+                ownership.names[free.pop(str(path))] = name
+        moved = self._moved([name for name in waiting if name in self._owners], free)
+        ownership.names.update({recording: name for name, recording in moved.items()})
+        for name in (name for name in waiting if name not in moved):
+            path = base / self._path_of(name)
+            owner = self._owners.get(name)
+            if owner and str(path) in free and abs(_seconds_of(path) - owner.seconds) <= _SAME_LENGTH_SECONDS:
+                ownership.changed.append(free[str(path)])
+                ownership.names[free.pop(str(path))] = name
+            else:
+                ownership.lost.append(name)
+        return ownership
+
+    def enter(self, root: Path, recordings: Sequence[Path], marked: Path, seconds: float) -> str:
+        """Record the ``marked`` recording as it is now, and give the name for its marks."""
+        ownership = self.match(root, recordings)
+        path = Path(os.path.abspath(marked)).relative_to(self._base(root)).as_posix()  # noqa: PTH100
+        unused = (f"{path} ({number})" if number > 1 else path for number in count(1))
+        name = ownership.names.get(marked) or next(name for name in unused if name not in self._names)
+        self._owners[name] = Owner(path, marked.stat().st_size, _digest_of(marked), round(seconds, 3))
+        owners = {name: owner._asdict() for name, owner in sorted(self._owners.items())}
+        write_atomically(self._file, json.dumps({"version": FORMAT_VERSION, "recordings": owners}, indent=1).encode())
+        return name
+
+    def _path_of(self, name: str) -> str:
+        return self._owners[name].path if name in self._owners else name
+
+    def _base(self, root: Path) -> Path:
+        """Find the collection that was marked: ``root``, or a folder above it if only a part is asked about."""
+        root = Path(os.path.abspath(root if root.is_dir() else root.parent))  # noqa: PTH100
+        paths = [self._path_of(name) for name in self._names]
+        deepest = max((len(PurePosixPath(path).parents) for path in paths), default=1)
+        bases = [root, *root.parents][:deepest]
+        return max(bases, key=lambda base: sum((base / path).is_file() for path in paths))
+
+    def _moved(self, names: Sequence[str], free: dict[str, Path]) -> dict[str, Path]:
+        """Find those names' recordings by their content, and take them out of ``free``."""
+        moved = {}
+        sizes = {self._owners[name].size for name in names}
+        for path in [path for path in free if names and _size_of(Path(path)) in sizes]:
+            for name in names:
+                if name not in moved and _is_same_file(Path(path), self._owners[name]):
+                    moved[name] = free.pop(path)
+                    break
+        return moved
+
+
+def _size_of(path: Path) -> int | None:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return None
+
+
+def _is_same_file(path: Path, owner: Owner) -> bool:
+    return _size_of(path) == owner.size and _digest_of(path) == owner.digest
+
+
+def _digest_of(path: Path) -> str:
+    return _remembered_digest(path, path.stat().st_ctime_ns, path.stat().st_mtime_ns, path.stat().st_ino)
+
+
+@lru_cache(maxsize=1 << 16)
+def _remembered_digest(path: Path, *_state: int) -> str:
+    """A server asks at every mark, and a recording can have gigabytes."""
+    return digest_of(path).hex()
+
+
+def _seconds_of(path: Path) -> float:
+    return _remembered_seconds(path, _digest_of(path)) if path.is_file() else 0.0
+
+
+@lru_cache(maxsize=1 << 10)
+def _remembered_seconds(path: Path, _digest: str) -> float:
+    try:
+        if format_of(path):
+            pieces = read_pieces(path).pieces
+            return float(sum(max(track.notes.ends.max() for track in piece.tracks) for piece in pieces))
+        return sum(map(len, stream_audio(path, _MEASURING_RATE))) / _MEASURING_RATE
+    except FileError:
+        return 0.0

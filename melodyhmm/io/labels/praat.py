@@ -1,0 +1,115 @@
+"""Praat's TextGrid files, in their long and short text forms.
+
+Praat's manual ("TextGrid file formats") defines both as one sequence of free-standing numbers, quoted texts and flags.
+All else, such as ``xmin =`` and ``item [1]:``, is comment. The libraries for this format go line by line instead, and
+so lose minus signs, exponents and the ends of files.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from melodyhmm.errors import FileError
+from melodyhmm.io.files import read_head, read_text
+from melodyhmm.io.labels.label import Label, Tier, class_name
+from melodyhmm.io.tables import parse_number
+
+_WORD = re.compile(
+    r"""
+      (?P<text>"(?:[^"]|"")*+")
+    | (?P<flag><\w+>)
+    | (?P<number>[-+\u2212]?\.?[0-9][^\s!]*)
+    | ![^\n]*        # a comment, to the end of its line
+    | \[[^\]\n]*\]   # the number of a tier or an interval, which is only for people
+    | [^\s="\[!]+    # any other word
+    """,
+    re.VERBOSE,
+)
+_SAVE_AS_TEXT = 'open it in Praat, and choose "Save as text file"'
+
+
+class _Value(NamedTuple):
+    kind: str
+    spelling: str
+    line: int
+
+
+class _Values:
+    """Hands out a file's values in turn, and refuses one that is not of the kind that must come next."""
+
+    def __init__(self, path: Path, text: str) -> None:
+        self.path = path
+        self.line = 1  # of the latest value
+        self._rest = _values_in(text)
+
+    def text(self) -> str:
+        return self._next("text")[1:-1].replace('""', '"')
+
+    def flag(self) -> str:
+        return self._next("flag")
+
+    def number(self) -> float:
+        spelling = self._next("number")
+        number = parse_number(spelling)
+        if number is None:
+            raise FileError(self.path, f"line {self.line}: '{spelling[:40]}' is not a number")
+        return number
+
+    def require_end(self) -> None:
+        if value := next(self._rest, None):
+            raise FileError(self.path, f"line {value.line}: it goes on after the last interval that its sizes count")
+
+    def _next(self, kind: str) -> str:
+        value = next(self._rest, None)
+        if value is None:
+            raise FileError(self.path, f"it is cut short after line {self.line}, so labels may be missing")
+        if value.kind != kind:
+            problem = f"a {kind} must come here, and not {value.spelling[:40]}; check the sizes and quotation marks"
+            raise FileError(self.path, f"line {value.line}: {problem}")
+        self.line = value.line
+        return value.spelling
+
+
+def _values_in(text: str) -> Iterator[_Value]:
+    line = 1
+    position = 0
+    for word in _WORD.finditer(text):
+        if word.lastgroup:
+            line += text.count("\n", position, word.start())
+            position = word.start()
+            yield _Value(word.lastgroup, word[0], line)
+
+
+def read_textgrid(path: Path) -> list[Tier]:
+    """Give every tier in the file's order, without the intervals that have no text."""
+    if read_head(path).startswith(b"ooBinaryFile"):
+        raise FileError(path, f"binary TextGrids are not read; {_SAVE_AS_TEXT}")
+    text = read_text(path)
+    if '"Praat chronological' in text[:100]:
+        raise FileError(path, f"chronological TextGrids are not read; {_SAVE_AS_TEXT}")
+    if not re.search(r'"ooTextFile[^"]*"[^"]*"TextGrid"', text[:1000]):
+        raise FileError(path, "not a TextGrid that Praat saved as text")
+    values = _Values(path, text)
+    values.text()  # the file's type
+    values.text()  # the object's class
+    values.number()  # the start and the end of the whole
+    values.number()
+    count = int(values.number()) if values.flag() == "<exists>" else 0
+    tiers = [_read_tier(values) for _ in range(count)]
+    values.require_end()
+    return tiers
+
+
+def _read_tier(values: _Values) -> Tier:
+    has_intervals = values.text() == "IntervalTier"  # the other kind has points
+    name = class_name(values.text())
+    values.number()  # the start and the end of the tier
+    values.number()
+    labels = []
+    for _ in range(int(values.number())):
+        start = values.number()
+        end = values.number() if has_intervals else start
+        if text := class_name(values.text()):
+            labels.append(Label(values.path, values.line, start, end, text))
+    return Tier(name, labels)

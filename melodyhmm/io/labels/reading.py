@@ -1,0 +1,42 @@
+"""Reading a label file of any format."""
+
+import re
+from pathlib import Path
+
+from melodyhmm.errors import FileError
+from melodyhmm.io.files import read_text
+from melodyhmm.io.labels.elan import read_eaf
+from melodyhmm.io.labels.headed import read_headed
+from melodyhmm.io.labels.headless import read_headless
+from melodyhmm.io.labels.label import NotLabels, Tier, choose_tier
+from melodyhmm.io.labels.praat import read_textgrid
+from melodyhmm.io.labels.telling import has_text, header_in, lines_of
+from melodyhmm.io.tables import count_times, is_comment
+
+
+def read_labels(path: Path, tier: str | None = None, recording: Path | None = None) -> Tier:
+    """Read a label file. ``tier`` chooses among its tiers or its columns, and ``recording`` among its media.
+
+    Raises:
+        NotLabels: if it is a table, but none of labels.
+        FileError: if it is damaged, or could be read in more than one way.
+    """
+    if path.suffix.lower() == ".textgrid":
+        return choose_tier(path, read_textgrid(path), tier)
+    if path.suffix.lower() == ".eaf":
+        return read_eaf(path, tier, recording)
+    lines, delimiter = lines_of(read_text(path))
+    if header := header_in(lines):
+        # A row's first cell may be a label such as "#1".
+        rows = [line for line in lines if not is_comment(line.cells[0]) or count_times(line.cells[1:]) >= 2]
+        return read_headed(path, header, rows, tier, recording)
+    if path.suffix.lower() == ".lab" and any(line.cells == ["#"] for line in lines):
+        raise NotLabels(path, "it is in the form of xwaves or Festival; save it as start, end and label")
+    rows = [line for line in lines if not is_comment(line.cells[0])]
+    while rows and not count_times(rows[0].cells):
+        is_title = len(rows[0].cells) < 3 or re.search(r"\w \w", rows[0].text)
+        if not is_title:
+            problem = f"line {rows[0].number} names no column of times; call the columns start, end and label"
+            raise (FileError if has_text(rows[1:]) else NotLabels)(path, problem)
+        del rows[0]
+    return Tier(None, read_headless(path, rows, delimiter) if rows else [])

@@ -1,0 +1,112 @@
+"""Telling label files from the lyrics, analyses and reports that lie among them."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+
+from melodyhmm.errors import FileError
+from melodyhmm.io.files import decode_text, read_head
+from melodyhmm.io.labels.headed import is_header, names_labels
+from melodyhmm.io.pitch_tracks import is_pitch_track
+from melodyhmm.io.tables import (
+    LINES_ABOVE_HEADER,
+    Line,
+    count_times,
+    delimiter_of,
+    is_comment,
+    parse_time,
+    split_lines,
+)
+
+SUFFIXES = (".textgrid", ".eaf", ".txt", ".csv", ".tsv", ".lab")  # those that are read, in order of preference
+# Files with these hold labels and nothing else. Those of the programs that we do not read are still named and kept.
+_SURE_SUFFIXES = (".textgrid", ".eaf", ".svl", ".sv", ".jams", ".aup", ".aup3", ".trs", ".exb", ".not.mat")
+_FEWEST_FRAMES = 5
+_LONGEST_FRAME_SECONDS = 0.25
+
+
+def is_label_file(path: Path) -> bool:
+    """Say whether a file surely has labels: it is of an editor's format, or a table of times and names."""
+    if path.name.lower().endswith(_SURE_SUFFIXES):
+        return path.is_file()
+    text = _head_of(path)
+    if re.search(r'"ooTextFile[^"]*"[^"]*"TextGrid"|<ANNOTATION_DOCUMENT', text[:1000]):
+        return True
+    lines = _lines_unless_analysis(text)
+    if header := header_in(lines):
+        return names_labels(header.cells)
+    rows = [line for line in lines if count_times(line.cells[:2]) == 2 and len(line.cells) > 2]
+    return bool(rows) and 2 * len(rows) >= len(lines) and (rows[0] == lines[0] or has_text(rows))
+
+
+def looks_like_labels(path: Path) -> bool:
+    """Say whether a file may have labels, and so must be either used or named. Lyrics have no times."""
+    if is_label_file(path):
+        return True
+    lines = _lines_unless_analysis(_head_of(path)) if path.suffix.lower() in SUFFIXES else []
+    if header := header_in(lines):
+        return any(line.number > header.number and count_times(line.cells) for line in lines)
+    timed = [line for line in lines if _is_timed(line)]
+    # Prose has a number here and there.
+    return bool(timed) and 2 * len(timed) >= len(lines) - lines.index(timed[0])
+
+
+def lines_of(text: str) -> tuple[list[Line], str]:
+    """Give a table's lines, and its delimiter."""
+    # In Audacity's files, a line that starts with a backslash has the frequencies of the label above it.
+    texts = ["" if re.match(r"\\\s", line) else line for line in re.split(r"\r\n?|\n", text)]
+    delimiter = delimiter_of(texts)
+    return list(split_lines(texts, delimiter)), delimiter
+
+
+def header_in(lines: Sequence[Line]) -> Line | None:
+    """Find the last line above the rows that names a column of times. NumPy writes a header as a comment."""
+    header = None
+    for line in lines[:LINES_ABOVE_HEADER]:
+        if is_header(line.cells):
+            names = line.cells[1:] if line.text.startswith("# ") and line.cells[0] == "#" else line.cells
+            header = line._replace(cells=names)
+        elif count_times(line.cells[:2]) == 2 or (header and _is_timed(line)):
+            break
+    return header
+
+
+def has_text(lines: Sequence[Line]) -> bool:
+    cells = (cell for line in lines for cell in line.cells)
+    return any(cell.lower() not in ("", "nan", "true", "false") and parse_time(cell) is None for cell in cells)
+
+
+def _head_of(path: Path) -> str:
+    """Give the text with which a file starts, or none if it cannot be a table of labels."""
+    try:
+        text = "" if is_pitch_track(path) else decode_text(read_head(path)).rstrip("\x1a\0")
+    except FileError:
+        return ""
+    return "" if re.search("[\0-\x08]", text) else text
+
+
+def _lines_unless_analysis(text: str) -> list[Line]:
+    lines = lines_of(text)[0]
+    timed = [line for line in lines if _is_timed(line)]
+    return [] if _are_frames(timed) and not has_text(timed) else lines
+
+
+def _is_timed(line: Line) -> bool:
+    """A row has two times, or starts with one that could not be the number of a verse."""
+    if is_comment(line.cells[0]):
+        return False
+    if count_times(line.cells) >= 2:
+        return True
+    return len(line.cells) > 1 and re.fullmatch(r"[0-9]+[.:][0-9.:]*[0-9]", line.cells[0]) is not None
+
+
+def _are_frames(lines: Sequence[Line]) -> bool:
+    """Say whether the rows come at short steps, and the second column is not each one's end."""
+    whole = lines[:-1]  # the file's head may end inside its last line
+    firsts = [parse_time(line.cells[0]) or 0 for line in whole]
+    steps = [later - earlier for earlier, later in pairwise(firsts)]
+    if len(steps) < _FEWEST_FRAMES or not 0 < min(steps) <= max(steps) <= _LONGEST_FRAME_SECONDS:
+        return False
+    seconds = [parse_time(line.cells[1]) or 0 for line in whole]
+    return not all(0 < second - first <= 2 * max(steps) for first, second in zip(firsts, seconds, strict=True))

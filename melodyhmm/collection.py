@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 from melodyhmm.config import build, configure, globs_of, value
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.features.analyser import Analyser, Tracker
+from melodyhmm.idle_keys import warn_idle, warn_of_idle_keys
 from melodyhmm.io.globs import Globs
 from melodyhmm.io.passage import Passage
 from melodyhmm.io.typed import format_notes
@@ -36,8 +37,10 @@ from melodyhmm.tasks.search import SearchSettings
 _KEPT_BYTES = 1 << 30  # of what stages derive from the features: about 60 hours of audio
 _TOP = 10  # patterns
 _SETTINGS = tuple(field.name for field in fields(SearchSettings))
+_QUERY_KEYS = ("bpm", "query_start", "query_end", "query_track")
 # These need no new model. Users' copies of older configs lack some.
-_PLAIN_KEYS = (*_SETTINGS, "bpm", "query_start", "query_end", "query_track")
+_PLAIN_KEYS = (*_SETTINGS, *_QUERY_KEYS)
+_KEYS_OF_TASKS = {"search": _PLAIN_KEYS, "label": _QUERY_KEYS, "discover": (), "relate": ()}
 _FIXED_KEYS = ("collection", "index", "device", "workers", "executor")
 
 
@@ -48,6 +51,7 @@ class _Setup:
     model: StagedModel
     tracker: Tracker  # hears queries; the model's own makes the collection's features
     keys: dict[str, Any]
+    config: DictConfig
 
     @classmethod
     def of(cls, config: DictConfig, tracker: Tracker | None) -> "_Setup":
@@ -57,11 +61,16 @@ class _Setup:
         if not isinstance(model.tracker, Analyser):
             raise InputError("tracker: its _target_ must be a subclass of melodyhmm.Tracker")
         keys = {key: value(config, key) for key in _PLAIN_KEYS if key in config.keys()}  # noqa: SIM118
-        return cls(model, tracker or build(config, "tracker"), keys)
+        return cls(model, tracker or build(config, "tracker"), keys, config)
 
     def __post_init__(self) -> None:
         if "exact" in self.keys:  # only a search has them all
             _ = self.settings  # which checks them
+
+    @property
+    def pitch_tracker(self) -> Tracker:
+        """The model's own, unless its features have no pitch."""
+        return self.model.tracker if isinstance(self.model.tracker, Tracker) else self.tracker
 
     @property
     def settings(self) -> SearchSettings:
@@ -181,8 +190,10 @@ class Collection:
             >>> hits = music.search(["G4 A4 B4 D5", "hum.wav"], top=3, threshold=0.05)
         """
         with self._working():
-            setup, globs = self._with({"top": top} | settings)
-            melodies, bad_queries = self._reader(setup).melodies_of(query)
+            setup, globs = self._with("search", {"top": top} | settings)
+            reader = self._reader(setup)
+            melodies, bad_queries = reader.melodies_of(query)
+            self._warn_of_unread(reader, settings)
             hits = self._search(melodies, self._listing(setup.model.tracker).chosen(globs), setup)
         hits.skipped[:0] = bad_queries
         return hits
@@ -222,11 +233,9 @@ class Collection:
         from melodyhmm.tasks.discover import DiscoverySettings, discover  # a search needs none of that code
 
         with self._working():
-            (setup, globs), wanted = (
-                self._with(settings),
-                DiscoverySettings(_TOP if top is None else top, shortest, longest),
-            )
-            return discover(self._listing(setup.model.tracker).chosen(globs), wanted, self._workspace)
+            setup, globs = self._with("discover", settings)
+            wanted = DiscoverySettings(_TOP if top is None else top, shortest, longest)
+            return discover(self._listing(setup.pitch_tracker).chosen(globs), wanted, self._workspace)
 
     def relate(self, **settings: Any) -> Relations:
         """Say how alike the tunes are, each taken whole, and group those that are one tune.
@@ -243,8 +252,8 @@ class Collection:
         from melodyhmm.tasks.relate import relate
 
         with self._working():
-            setup, globs = self._with(settings)
-            return relate(self._listing(setup.model.tracker).chosen(globs), self._workspace)
+            setup, globs = self._with("relate", settings)
+            return relate(self._listing(setup.pitch_tracker).chosen(globs), self._workspace)
 
     def _label(self, query: Any, threshold: float | None, settings: dict[str, Any], sketched: bool = False) -> Segments:
         from melodyhmm.tasks import label as labelling
@@ -253,13 +262,16 @@ class Collection:
         with self._working():
             if threshold is not None:
                 require_number("threshold", threshold, 0, 1)
-            (setup, globs), bad_queries = self._with(settings), list[FileError]()
+            setup, globs = self._with("label", settings)
+            reader = replace(self._reader(setup), check=_is_no_class)
+            bad_queries: list[FileError] = []
             if labelling.is_classifier(query):
                 classifier, name = labelling.classifier_of(query, setup.tracker)
                 task, tracker = partial(labelling.label, classifier, name), classifier._labeller and classifier._tracker
             else:
-                tunes, bad_queries = replace(self._reader(setup), check=_is_no_class).melodies_of(query)
+                tunes, bad_queries = reader.melodies_of(query)
                 task, tracker = partial(track_list, tunes), None
+            self._warn_of_unread(reader, settings)
             listing = self._listing(tracker or setup.model.tracker).chosen(globs)
             segments = task(listing, setup.model, threshold, self._workspace)
             failed = [problem for problem in segments.skipped if problem not in listing.skipped]
@@ -318,18 +330,32 @@ class Collection:
                 self._listings = self._listings | {analyser.fingerprint: listing}
             return listing
 
-    def _with(self, settings: dict[str, Any]) -> tuple[_Setup, Globs]:
-        """The collection's setup as these keys change it, and the files that they choose."""
-        settings = {key: given for key, given in settings.items() if given is not None or key == "index"}
-        globs, setup = Globs.of(settings.pop("include", None), settings.pop("exclude", None)), self._setup
+    def _with(self, command: str, settings: dict[str, Any]) -> tuple[_Setup, Globs]:
+        """Give the collection's setup as these keys change it for one task, and the files that they choose."""
+        settings = {key: given for key, given in settings.items() if given is not None or _can_be_null(key)}
+        globs = Globs.of(settings.pop("include", None), settings.pop("exclude", None))
         plain = {key: settings.pop(key) for key in _PLAIN_KEYS if key in settings}
         if fixed := [key for key in settings if key.partition(".")[0] in _FIXED_KEYS]:
             raise InputError(f"{fixed[0]} is settled when the collection is opened; give it to Collection()")
+        given = [key for key in plain if plain[key] is not None]
+        warn_idle((key for key in given if key not in _KEYS_OF_TASKS[command]), f"{command} has no such key")
+        setup = self._setup
         if settings:
             name = repr(sorted((key, getattr(given, "fingerprint", given)) for key, given in settings.items()))
-            setup = self._setups.get(name) or _Setup.of(*configure("search", self._inherited(settings) | settings))
-            self._setups[name] = setup
-        return replace(setup, keys=setup.keys | plain), globs
+            if name not in self._setups:
+                self._setups[name] = _Setup.of(*configure("search", self._inherited(settings) | settings, warn=False))
+            setup = self._setups[name]
+            warn_of_idle_keys(command, [setup.config], settings)
+        setup = replace(setup, keys=setup.keys | plain)
+        if "threshold" in given and setup.keys.get("false_discovery_rate") is not None:
+            warn_idle(["threshold"], "false_discovery_rate= takes its place")
+        return setup, globs
+
+    def _warn_of_unread(self, reader: QueryReader, settings: dict[str, Any]) -> None:
+        """A key that the collection was opened with is for whichever queries can use it, and is not warned of."""
+        for key, reason in reader.idle_keys().items():
+            if key in settings or key not in self._given:
+                warn_idle([key], reason)
 
     def _inherited(self, settings: dict[str, Any]) -> dict[str, Any]:
         """The collection's keys, but for those inside a group that ``settings`` choose anew."""
@@ -342,6 +368,11 @@ class Collection:
             require_number("bpm", bpm, 5, 2000)
         classes, check = partial(_class_queries, setup.tracker), partial(variants_of, model=setup.model)
         return QueryReader(setup.tracker, self._workspace.device, bpm, classes, check, Passage.of(start, end), track)
+
+
+def _can_be_null(key: str) -> bool:
+    """For the other keys of one call, ``None`` leaves the collection's value."""
+    return ("." in key and not key.startswith(_FIXED_KEYS)) or key in (*_QUERY_KEYS, "false_discovery_rate", "index")
 
 
 def _class_queries(tracker: Tracker, path: Any) -> list[Melody]:

@@ -1,5 +1,6 @@
 """Hydra's part: overrides to a config, and a config to objects. Nothing below this module knows Hydra."""
 
+import copy
 import difflib
 import os
 import re
@@ -15,8 +16,9 @@ from omegaconf import DictConfig, ListConfig, OmegaConf, open_dict
 from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
 
 from melodyhmm.config_files import CONFIG_FOLDER
-from melodyhmm.defaults import GROUPS, complete
+from melodyhmm.defaults import GROUPS, complete, is_optional
 from melodyhmm.errors import InputError, printable, suggestion
+from melodyhmm.idle_keys import warn_idle, warn_of_idle_keys
 from melodyhmm.io.globs import Globs
 from melodyhmm.moved import current_path, renamed_arguments
 
@@ -27,6 +29,7 @@ _NULLABLE_KEYS = frozenset(
 # Taken as typed, where Hydra's grammar would refuse them or change them.
 TEXT_KEYS = _NULLABLE_KEYS | {"query", "collection", "clips", "examples", "classifier", "set", "queries", "host"}
 TEXT_KEYS |= {"baseline", "run"}
+_NULLABLE_NUMBERS = ("bpm", "query_start", "query_end", "false_discovery_rate", "shortest", "longest", "workers")
 _COMMAND_LINE_ONLY = ("format", "output", "overwrite", "clips_to", "run_dir")
 _composing = threading.Lock()
 
@@ -43,24 +46,49 @@ def quoted(text: str) -> str:
 
 def as_override(key: str, value: object) -> str:
     """A Python value, or the text after ``key=`` on the command line, in Hydra's grammar."""
-    if value is None or (value == "null" and key in _NULLABLE_KEYS):
+    is_null = isinstance(value, str) and value in ("null", "None") and (key in _NULLABLE_KEYS or key not in TEXT_KEYS)
+    if value is None or is_null:
         return f"{key}=null"
     return f"{key}={quoted(os.fspath(value)) if key in TEXT_KEYS and isinstance(value, str | os.PathLike) else value}"
 
 
-def configure(command: str, settings: dict[str, Any]) -> tuple[DictConfig, Any]:
-    """The config for a Python call's keywords, and the caller's own tracker if one is among them."""
+def configure(command: str, settings: dict[str, Any], warn: bool = True) -> tuple[DictConfig, Any]:
+    """Give the config for a Python call's keywords, and the caller's own tracker if one is among them.
+
+    ``None`` is ``null`` for every key that can be null. For any other, such as ``model``, it asks for the default.
+    """
     for key in _COMMAND_LINE_ONLY:
         if key in settings:
             raise InputError(f"{key} belongs to the command line; in Python, use the result that is returned")
     chosen = {key: given for key, given in settings.items() if given is not None or key == "index"}
     tracker = chosen.pop("tracker") if hasattr(chosen.get("tracker"), "track") else None
     lists = {key: chosen.pop(key) for key in Globs._fields if not isinstance(chosen.get(key, ""), str)}
-    config = compose(command, [as_override(key, given) for key, given in chosen.items()])
+    overrides = [as_override(key, given) for key, given in chosen.items()]
+    config = compose(command, overrides)
+    nones = [key for key, given in settings.items() if given is None and key != "index"]
+    if nulls := [f"{key}=null" for key in nones if _takes_null(command, config, key)]:
+        config = compose(command, overrides + nulls)
     for key, globs in lists.items():
         with open_dict(config):
             config[key] = [escaped(glob) for glob in getattr(Globs.of(**{key: globs}), key)]
+    if warn:
+        warn_of_idle_keys(command, [config], chosen)
     return config, tracker
+
+
+def _takes_null(command: str, config: DictConfig, key: str) -> bool:
+    """Say whether ``None`` for a key must be passed on as null. A key that has no use for either gets a warning."""
+    parent, _, name = key.rpartition(".")
+    if not parent:
+        if key not in config.keys() and key != "experiment":  # noqa: SIM118
+            warn_idle([key], f"{command} has no such key")
+        can_be_null = key in _NULLABLE_KEYS or key in _NULLABLE_NUMBERS
+        return can_be_null and OmegaConf.select(config, key) is not None
+    node = OmegaConf.select(complete(copy.deepcopy(config)), parent)
+    if not isinstance(node, DictConfig) or not is_optional(node.get("_target_", ""), name):
+        warn_idle([key], "it is not a key that can be null")
+        return False
+    return True
 
 
 def globs_of(config: DictConfig) -> Globs:

@@ -1,6 +1,7 @@
 """A setting's default stands in its class, and a YAML file has only what differs. This puts the two together."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import hydra
@@ -19,6 +20,15 @@ def complete(config: DictConfig, *groups: str) -> DictConfig:
         for group in groups or GROUPS:
             _complete(_child(config, group), None)
     return config
+
+
+def is_optional(target: str, argument: str) -> bool:
+    """Say whether a class's argument can be ``None``. One of a user's own class is taken to allow it."""
+    if not target.startswith("melodyhmm."):
+        return True
+    parameters = inspect.signature(hydra.utils.get_object(current_path(target))).parameters
+    parameter = parameters.get(renamed_arguments(target).get(argument, argument))
+    return parameter is not None and (parameter.default is None or "None" in str(parameter.annotation))
 
 
 def _child(node: DictConfig, key: Any) -> Any:

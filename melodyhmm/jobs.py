@@ -13,12 +13,15 @@ from melodyhmm.collection import Collection
 from melodyhmm.config import build, value
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.features.analyser import Tracker
+from melodyhmm.idle_keys import changed_keys, warn_idle
 from melodyhmm.io.files import expand
 from melodyhmm.runtime.executors import Progress
 from melodyhmm.store.workspace import Workspace, open_workspace
 
 if TYPE_CHECKING:
     from melodyhmm.training.base import Trained, Trainer
+
+_SEARCH_KEYS = ("queries", "top", "threshold", "exact", "exclude_self")
 
 
 @contextmanager
@@ -56,12 +59,16 @@ def evaluate(
     folder, seed = expand(location), value(config, "seed")
     require_number("seed", seed, 0, 2**32 - 1, whole=True)
     if kind := studies.study_in(folder):
+        idle = (*_SEARCH_KEYS, "background", "folds") + (() if kind == studies.TUNES else ("labels", "tier", "bpm"))
+        warn_idle(changed_keys("evaluate", config, idle), f"this is a set with {kind}")
         with Collection._unlisted(studies.recordings_in(folder), config, tracker, progress) as music:
             return _study(kind, folder, music, config, seed)
     if is_pattern_set(folder):
+        warn_idle(changed_keys("evaluate", config, (*_SEARCH_KEYS, "bpm")), "this set is for a classifier")
         with workspace_for(config, progress) as workspace:
             model = build(config, "model", **({"tracker": tracker} if tracker else {}))
             return evaluate_classifier(trainer_for(config, tracker), folder, model, workspace, seed)
+    warn_idle(changed_keys("evaluate", config, ("tier", "background", "folds")), "this set is for a search")
     annotated = read_search_set(
         folder, value(config, "queries"), config.get("labels") and expand(value(config, "labels"))
     )

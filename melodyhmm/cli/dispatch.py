@@ -7,6 +7,7 @@ from melodyhmm.cli.running import run_command
 from melodyhmm.cli.terminal import emit, logging_to_terminal
 from melodyhmm.config import as_override, compose
 from melodyhmm.defaults import complete
+from melodyhmm.idle_keys import warn_of_idle_keys
 
 
 def dispatch(request: Request) -> None:
@@ -21,4 +22,5 @@ def dispatch(request: Request) -> None:
         if request.show_config:
             emit(OmegaConf.to_yaml(complete(config)), None)
         else:
+            warn_of_idle_keys(request.command, [config], [key for key, _ in request.settings])
             run_command(request.command, config)

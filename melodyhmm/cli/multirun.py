@@ -25,6 +25,7 @@ from melodyhmm.cli.usage import USAGE, check_usage, is_folder_output
 from melodyhmm.config import TEXT_KEYS, as_override, compose_with_overrides, escaped, quoted, value
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.errors import InputError, printable
+from melodyhmm.idle_keys import warn_of_idle_keys
 from melodyhmm.io.files import expand, make_folder, write_atomically
 
 _JOB_FILE = "job.json"
@@ -58,6 +59,7 @@ def sweep(request: Request) -> None:
             choices[at] = [f"++{choice}" for choice in alternatives]
     for config in configs:  # a mistake in the last job should not wait for all the others
         check_usage(request.command, config)
+    warn_of_idle_keys(request.command, configs, [key for key, _ in request.settings])
     location = value(configs[0], "run_dir") if "run_dir" in configs[0] else None
     folder = make_folder(new_run_path("multirun") if location in (None, "auto") else location).absolute()
     arguments = [

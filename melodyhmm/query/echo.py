@@ -11,7 +11,7 @@ _LONGEST_SECONDS, _REPEATS, _BANDS = 60.0, 8, 256
 def without_echo(samples: NDArray, rate: int) -> NDArray | None:
     """``None`` if there is none."""
     first, last = (round(seconds * rate) for seconds in _DELAYS)
-    if not 2 * last < len(samples) <= _LONGEST_SECONDS * rate:
+    if not 2 * last < len(samples) <= _LONGEST_SECONDS * rate or not samples.any():
         return None
     size = 1 << (len(samples) + 2 * last).bit_length()
     spectrum = np.fft.rfft(samples, size)

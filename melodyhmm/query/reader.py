@@ -5,7 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -52,6 +52,16 @@ class QueryReader:
     check: Callable[[Melody], object]
     passage: Passage = WHOLE
     track: int | str | None = None
+    used: set[str] = field(default_factory=set)  # the keys that some query has had a use for
+
+    def idle_keys(self) -> dict[str, str]:
+        """Give the keys that are set, and that no query so far could use, each with the reason."""
+        reasons = {}
+        if self.bpm is not None and "bpm" not in self.used:
+            reasons["bpm"] = "it is the tempo of typed notes, and no query is typed"
+        if self.track is not None and "query_track" not in self.used:
+            reasons["query_track"] = "no query is a MIDI file or a score"
+        return reasons
 
     def melodies_of(self, query: Any) -> tuple[list[Melody], list[FileError]]:
         """The melodies of any query or list of queries, each with a name of its own, and the files skipped."""
@@ -60,6 +70,7 @@ class QueryReader:
 
     def _read(self, query: Any) -> tuple[list[Melody], list[FileError]]:
         if isinstance(query, Melody):
+            self.used |= {"bpm", "query_track"}  # when it was read
             return [self._checked(self._cut(query), "query")], []
         if isinstance(query, PlainHit) or hasattr(query, "_queries"):
             if self.passage != WHOLE:
@@ -133,6 +144,7 @@ class QueryReader:
         return melody
 
     def _typed(self, text: str) -> Melody:
+        self.used.add("bpm")
         try:
             return self._checked(self._cut(parse_notes(text, self.bpm)), None)
         except InputError as error:
@@ -150,12 +162,14 @@ class QueryReader:
         elif format_of(path):
             return self._written(read_pieces(path), str(path))
         elif path.suffix.lower() == ".txt":
+            self.used.add("bpm")
             melodies = [self._cut(parse_notes(read_text(path, _LARGEST_TEXT), self.bpm, str(path)))]
         else:
             melodies = [self.hear(path, str(path))]
         return [self._checked(melody, None) for melody in melodies], []
 
     def _written(self, contents: Contents, name: str) -> tuple[list[Melody], list[FileError]]:
+        self.used.add("query_track")
         found, problems = melodies_in(contents, name, self.passage, self.track)
         melodies, skipped = [], [FileError(name, problem) for problem in problems]
         for melody in found:

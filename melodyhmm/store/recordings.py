@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError
-from melodyhmm.features.analyser import Analyser, Features
+from melodyhmm.features.analyser import Analyser, Features, Tracker
 from melodyhmm.features.note_tables import NoteParts, note_table, problems_in
 from melodyhmm.features.parts import AudioPart, InMemory, Part
 from melodyhmm.io.audio import Samples, Source, stream_audio
@@ -297,6 +297,8 @@ class _RepairingStore:
 
     def peek(self, name: str, first: int, last: int | None) -> NDArray:
         recording = self._recording
+        if name == "pitch" and not isinstance(recording.analyser, Tracker) and not self.has(name):
+            raise FileError(recording.name, "this needs a pitch curve, which the model lacks; choose another model=")
         for _ in range(3):
             if (place := recording.place) is None:
                 self._names = frozenset(features := recording.features or {})

@@ -62,3 +62,10 @@ def test_labels_that_overlap_or_pass_the_end_are_named_and_kept(tmp_path, caplog
     assert melodyhmm.train(take.parent, labels=folder, folds=0).report.figures["clips"] == 8
     for words in ("take.txt: line 7: the label overlaps that of line 1", "line 8: the recording ends at"):
         assert words in caplog.text
+
+
+@pytest.mark.parametrize(("pause", "more"), [("quiet", ""), ("-", "1\t2\t-\n")], ids=["always silent", "a usual name"])
+def test_labels_for_pauses_are_no_class(pause, more, tmp_path, caplog):
+    take = labelled(tmp_path / "take.wav", f"0\t0.4\t{pause}\n0.4\t0.8\t{pause}\n{more}")
+    assert melodyhmm.train(take, folds=0).labels == [f"{name} é" for name in sorted(FIGURES)]
+    assert f"'{pause}' is taken as a pause" in caplog.text

@@ -21,3 +21,16 @@ def test_sharing_a_recording_between_cores_changes_nothing():
     alone, shared = (tracker("voices").run(blocks, cores=cores) for cores in (1, 3))
     np.testing.assert_equal(shared, alone)
     assert shared["seconds"] == pytest.approx(11 * 5.0)
+
+
+def test_digital_silence_is_analysed_once_and_gives_what_it_always_did(monkeypatch):
+    own, calls = tracker("voices"), []
+    samples = np.r_[np.zeros(60 * own.sample_rate, np.float32), tone()]
+    analyse = type(own).analyse
+    monkeypatch.setattr(type(own), "analyse", lambda *given: calls.append(1) or analyse(*given))
+    quick, quick_calls = own.run([samples]), len(calls)
+    monkeypatch.setattr(
+        type(own), "_analyse_unless_silent", lambda self, on, _, chunks: self._analyse_batch(on, chunks)
+    )
+    np.testing.assert_equal(quick, own.run([samples]))
+    assert quick_calls < len(calls) - quick_calls

@@ -3,16 +3,26 @@
 import csv
 import io
 import json
+import shutil
+import subprocess
+from itertools import product
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pandas
 import pytest
 import textgrid
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import melodyhmm
-from melodyhmm.io.labels import read_regions
+from melodyhmm.cli.terminal import emit
+from melodyhmm.io.escaping import escape_sonic
+from melodyhmm.io.labels.finding import find_labels
+from melodyhmm.io.labels.label import class_name
+from melodyhmm.io.labels.reading import read_labels
 from melodyhmm.output.annotations import ANNOTATIONS, Region, Sheet, label_names
+from melodyhmm.output.text import as_csv
 from tests.sounds import TUNE, midi_bytes, write_wav
 
 TEXTS = ['say "a" <b>&amp; ü', "=1+1", "tab\there\n2\t3\tforged", "plain"]
@@ -32,12 +42,35 @@ def from_eaf(path):
     ]
 
 
+def sonic_cells(line):
+    """Splits by Sonic Visualiser's rules: either quotation mark opens a cell, and a backslash keeps what follows it."""
+    cells, quote, is_new, letters = [""], None, True, iter(line)
+    for letter in letters:
+        if letter == "\\":
+            cells[-1] += next(letters, "")
+        elif letter == quote:
+            quote = None
+        elif letter in "'\"" and is_new:
+            quote = letter
+        elif letter == "," and not quote:
+            cells.append("")
+            is_new = True
+            continue
+        else:
+            cells[-1] += letter
+        is_new = False
+    return cells
+
+
 def from_sonic(path):
-    return [(t, t + d, label.lstrip("'")) for t, _, d, label in pandas.read_csv(path, header=None).to_numpy()]
+    header, *rows = map(sonic_cells, path.read_text("utf-8-sig").split("\n")[:-1])
+    assert header == ["time", "value", "duration", "label"]
+    return [(float(time), round(float(time) + float(length), 3), label) for time, _, length, label in rows]
 
 
 def from_audacity(path):
-    return list(map(tuple, pandas.read_csv(path, sep="\t", header=None, quoting=csv.QUOTE_NONE).to_numpy()))
+    table = pandas.read_csv(path, sep="\t", header=None, quoting=csv.QUOTE_NONE, dtype=str, keep_default_na=False)
+    return [(float(start), float(end), label) for start, end, label in table.to_numpy()]
 
 
 READERS = {"textgrid": from_textgrid, "eaf": from_eaf, "sonic": from_sonic, "audacity": from_audacity}
@@ -61,16 +94,96 @@ def test_a_folder_gets_a_file_for_each_recording_which_train_reads(tmp_path, cli
     for name in (f"a{ANNOTATIONS[kind].suffix}", f"day/a{ANNOTATIONS[kind].suffix}"):
         ((start, end, text),) = READERS[kind](Path("hits", name))
         assert (start, end, text[:-1]) == (pytest.approx(1, abs=0.05), pytest.approx(4.2, abs=0.05), f"{TUNE} #")
-        assert [row.cells["label"] for row in read_regions(Path("labels", name))] == [TUNE]
+        assert [label.text for label in read_labels(Path("labels", name)).labels] == [TUNE]
 
 
-def test_labels_beside_a_recording_are_never_replaced(tmp_path, cli):
-    write_wav(tmp_path / "music/a.wav").with_suffix(".txt").write_text("1\t2\tmine\n")
-    cli(
-        "search", f"query={TUNE}", f"collection={tmp_path / 'music'}", "format=audacity", f"output={tmp_path / 'music'}"
+PIECES = [
+    *"\"',;|\\#=+-@ !<>&[]12.:é音\u202b\ufeff\n\t",
+    "item [2]",
+    "label",
+    "start",
+    "0.5",
+    "nan",
+    "text = ",
+    "<exists>",
+]
+NAMES = st.lists(st.sampled_from(PIECES), min_size=1, max_size=6).map("".join).map(class_name).filter(bool)
+STRETCHES = st.lists(st.tuples(st.integers(0, 20_000), st.integers(1, 3000), NAMES), min_size=1, max_size=6)
+
+
+def exported(folder, kind, stretches):
+    """Gives the file, and its starts, ends and names in order."""
+    rows = sorted((start / 1000, (start + length) / 1000, name) for start, length, name in stretches)
+    regions = [Region("take.wav", *row, 0.5, "all") for row in rows]
+    path = folder / f"take{ANNOTATIONS[kind].suffix}"
+    emit(ANNOTATIONS[kind].write(Sheet("labels", regions, {"take.wav": 30})), str(path), kind)
+    return path, rows
+
+
+@pytest.mark.parametrize("kind", READERS)
+@settings(max_examples=150)
+@given(STRETCHES)
+def test_any_names_and_times_come_back(tmp_path_factory, kind, stretches):
+    path, rows = exported(tmp_path_factory.mktemp("export"), kind, stretches)
+    (file,) = find_labels(path.parent, [path.with_name("take.wav")]).values()
+    assert sorted((label.start, round(label.end, 6), label.text) for label in file.labels) == rows
+    if kind != "textgrid":  # that library stumbles over such names; Praat itself is the next test's reader
+        assert sorted(READERS[kind](path)) == rows
+
+
+PRAAT_SCRIPT = """
+Read from file: "take.TextGrid"
+tiers = Get number of tiers
+for tier to tiers
+    intervals = Get number of intervals: tier
+    for interval to intervals
+        start = Get start time of interval: tier, interval
+        end = Get end time of interval: tier, interval
+        text$ = Get label of interval: tier, interval
+        appendInfoLine: start, tab$, end, tab$, text$
+    endfor
+endfor
+Save as text file: "long.TextGrid"
+Save as short text file: "short.TextGrid"
+"""
+
+
+@pytest.mark.skipif(not shutil.which("praat_nogui"), reason="Praat is not installed")
+@settings(max_examples=25)
+@given(STRETCHES)
+def test_praat_reads_our_textgrids_and_we_read_what_it_saves(tmp_path_factory, stretches):
+    path, rows = exported(tmp_path_factory.mktemp("export"), "textgrid", stretches)
+    (script := path.with_name("read.praat")).write_text(PRAAT_SCRIPT)
+    lines = subprocess.check_output(["praat_nogui", "--run", "--no-pref-files", script], encoding="utf-8").split("\n")
+    cells = (line.split("\t") for line in lines if line)
+    assert sorted((float(start), float(end), text) for start, end, text in cells if text) == rows
+    for name in ("long.TextGrid", "short.TextGrid"):
+        assert sorted(label[2:] for label in read_labels(path.with_name(name)).labels) == rows
+
+
+@given(NAMES)
+def test_a_spreadsheet_runs_no_name_and_our_tables_give_it_back(tmp_path_factory, name):
+    (path := tmp_path_factory.mktemp("table") / "take.csv").write_text(
+        as_csv([("start", "end", "label"), (1, 2, name)])
     )
-    assert (tmp_path / "music/a.txt").read_text() == "1\t2\tmine\n"
-    assert TUNE in (tmp_path / "music/a.melodyhmm.txt").read_text()
+    assert read_labels(path).labels[0].text == name
+    for text, delimiter in product([path.read_text(), f"1,0,1,{escape_sonic(name)}"], ",;"):
+        cells = [cell for row in csv.reader(io.StringIO(text), delimiter=delimiter) for cell in row]
+        assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in cells)
+
+
+def test_what_xml_forbids_is_spelled_out(tmp_path):
+    assert from_eaf(exported(tmp_path, "eaf", [(0, 1000, "a\uffffb")])[0]) == [(0, 1, "a\\uffffb")]
+
+
+@pytest.mark.parametrize(("output", "file"), [("labels/", "labels/day 1/é.eaf"), ("../music/day 1/one.eaf",) * 2])
+def test_elan_finds_the_recording_from_where_its_file_is(tmp_path, cli, output, file):
+    recording = write_wav(tmp_path / "music/day 1/é.wav")
+    assert cli("label", f"query={TUNE}", "collection=../music", "format=eaf", f"output={output}")[0] == 0
+    medium = ElementTree.parse(file).find("HEADER/MEDIA_DESCRIPTOR")
+    assert medium.get("RELATIVE_MEDIA_URL").startswith(("./", "../"))
+    assert (Path(file).parent / medium.get("RELATIVE_MEDIA_URL")).samefile(recording)
+    assert Path(medium.get("MEDIA_URL").removeprefix("file://")).samefile(recording)
 
 
 def test_recordings_of_one_stem_keep_their_suffixes(tmp_path):

@@ -60,8 +60,8 @@ def test_the_heard_notes_are_shown(mixed):
 
 @pytest.mark.parametrize(
     "samples",
-    [np.zeros(RATE), np.random.default_rng(0).normal(size=3 * RATE), tone([60], [2])],
-    ids=["silence", "noise", "one note"],
+    [np.zeros(RATE), np.zeros(4 * RATE), np.random.default_rng(0).normal(size=3 * RATE), tone([60], [2])],
+    ids=["silence", "long silence", "noise", "one note"],
 )
 def test_a_recording_with_no_tune(mixed, samples):
     with pytest.raises(melodyhmm.InputError, match="no tune was heard"):

@@ -1,15 +1,13 @@
 import io
-import shutil
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import httpx
 import pytest
-from melodyhmm.io.marks import Mark, Marks
 
 import melodyhmm
-from melodyhmm.io import marks as stored
+from melodyhmm.io.labels.marks import Mark, Subject
+from melodyhmm.web.server import _marks_for
 from tests.sounds import EXAMPLES, ROOT, TUNE, midi_bytes, write_wav
 from tests.web.conftest import MARKUP_NAME, serving
 
@@ -25,7 +23,8 @@ def test_marks_made_at_once_are_all_kept_and_the_collection_is_untouched(address
         assert all(
             r.is_success for r in pool.map(lambda n: put(address, music / MARKUP_NAME, label=f"=é {n}"), range(24))
         )
-    assert {mark.label for mark in Marks(marks).of(Path(MARKUP_NAME))} == {f"=é {n}" for n in range(24)}
+    stored = (marks / f"{MARKUP_NAME}.txt").read_text("utf-8").splitlines()
+    assert {line.split("\t")[2] for line in stored} == {f"=é {n}" for n in range(24)}
     assert sorted(music.rglob("*")) == before
 
 
@@ -50,23 +49,25 @@ def test_marks_inside_the_collection_are_refused(cli, music):
     assert "must lie apart" in cli("serve", f"collection={music}", f"marks={music / 'marks'}")[2]
 
 
-@pytest.mark.parametrize("right", [True, False])
-def test_a_crash_between_the_two_files_loses_no_mark(tmp_path, monkeypatch, right):
-    marks, take, old = Marks(tmp_path), Path("day/take.wav"), Mark(1, 2, "turn", right)
-    marks.change(take, None, old)
-    writes, write = iter([True, False]), Marks._write
-    monkeypatch.setattr(stored.Marks, "_write", lambda *given: write(*given) if next(writes) else 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        marks.change(take, old, old._replace(right=not right))
-    assert [mark[:3] for mark in marks.of(take)] == [old[:3]]
+def test_a_change_to_a_mark_that_another_tab_has_changed_is_refused(address, music):
+    def change(old, new):
+        given = {"file": str(music / "other.mid")}
+        return httpx.put(f"{address}/api/file/marks", params=given, json={"old": old, "new": new}, timeout=60)
+
+    mark = {"start": 1.0, "end": 2.0, "label": "fall", "right": True}
+    renamed = mark | {"label": "rise"}
+    change(None, mark)
+    assert change(mark, renamed).json()["marks"] == [renamed]
+    assert change(mark, mark | {"end": 2.05}).status_code == 409
+    assert change(renamed, None).json()["marks"] == []
 
 
-def test_format_1_opens_and_a_newer_one_is_refused(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/fixtures/marks-v1", tmp_path / "marks")
-    assert Marks(folder).of(Path("day 1/take.wav")) == [(0.5, 1.25, "montée", True), (2, 3, "turn", False)]
-    (folder / "melodyhmm-marks.json").write_text('{"version": 2}')
-    with pytest.raises(melodyhmm.InputError, match="newer"):
-        Marks(folder)
+def test_the_marks_of_a_collection_that_has_moved_are_pointed_to(tmp_path, caplog):
+    take = write_wav(tmp_path / "music/take.wav")
+    before = _marks_for(take.parent, "auto")
+    before.change(Subject(take, 5, take.parent, [take]), None, Mark(1, 2, "turn", True))
+    _marks_for(take.parent.rename(tmp_path / "songs"), "auto")
+    assert f"marks={before.folder}" in caplog.text
 
 
 def test_evaluate_reads_marks(tmp_path):
@@ -77,6 +78,7 @@ def test_evaluate_reads_marks(tmp_path):
     with serving(tmp_path / "audio", tmp_path / "marks") as address:
         for day in "12":
             put(address, tmp_path / f"audio/{day}/take.wav", start=1, end=4.2, label="air")
+    (tmp_path / "audio/2/take.wav").rename(tmp_path / "audio/2/renamed.wav")
     assert melodyhmm.evaluate(tmp_path, labels=tmp_path / "marks")["map"] == 1
 
 

@@ -84,9 +84,9 @@ def _label_of(path: Path, line: Line, columns: Sequence[str], is_verbatim: bool)
 
 
 def _verbatim_cells(line: Line) -> list[str]:
-    """Audacity quotes nothing, so a label keeps its quotation marks unless a spreadsheet has quoted every cell."""
+    """Audacity quotes nothing, so a label keeps its quotation marks unless a spreadsheet has plainly added them."""
     text = line.text.strip()
-    if text.startswith('"'):
+    if text.startswith('"') or "\n" in text:
         return line.cells
     if text.count("\t") >= 2:
         return [cell.strip() for cell in text.split("\t")]

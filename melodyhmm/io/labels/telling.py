@@ -83,7 +83,8 @@ def _head_of(path: Path) -> str:
         text = "" if is_pitch_track(path) else decode_text(read_head(path)).rstrip("\x1a\0")
     except FileError:
         return ""
-    return "" if re.search("[\0-\x08]", text) else text
+    is_binary = len(re.findall("[\0-\x08]", text)) > 1 + len(text) / 100
+    return "" if is_binary else text
 
 
 def _lines_unless_analysis(text: str) -> list[Line]:

@@ -1,0 +1,121 @@
+import shutil
+
+import numpy as np
+import pytest
+
+import melodyhmm
+from melodyhmm.io.folders import find_media
+from melodyhmm.io.labels.marks import Conflict, Mark, Marks, Subject
+from tests.sounds import ROOT, midi_bytes, tone, write_pitch_track, write_wav
+
+TURN = Mark(1, 2, "turn", True)
+FALL = Mark(2, 3, "fall", True)
+
+
+@pytest.fixture
+def music(tmp_path):
+    write_wav(tmp_path / "music/take.wav")
+    write_wav(tmp_path / "music/day2/take.wav", tone(before=2))
+    return tmp_path / "music"
+
+
+@pytest.fixture
+def marks(tmp_path):
+    return Marks(tmp_path / "marks")
+
+
+def subject(root, name):
+    with melodyhmm.Collection(root / name) as alone:
+        return Subject(root / name, alone._listing().seconds, root, find_media(root)[0])
+
+
+def texts(marks, root):
+    found = marks.right_marks(root, find_media(root)[0])
+    return {path.relative_to(root).as_posix(): [label.text for label in labels] for path, labels in found.items()}
+
+
+def test_marks_follow_their_recordings_even_when_those_swap_names(music, marks, caplog):
+    marks.change(subject(music, "take.wav"), None, TURN)
+    marks.change(subject(music, "day2/take.wav"), None, FALL)
+    (music / "take.wav").rename(music / "first.wav")
+    assert texts(marks, music) == {"first.wav": ["turn"], "day2/take.wav": ["fall"]}
+    (music / "day2/take.wav").rename(music / "take.wav")
+    (music / "first.wav").rename(music / "day2/take.wav")
+    assert marks.change(subject(music, "take.wav"), FALL, FALL._replace(end=4)) == [FALL._replace(end=4)]
+    assert texts(marks, music) == {"day2/take.wav": ["turn"], "take.wav": ["fall"]}
+    assert not caplog.text
+
+
+def test_a_new_recording_of_the_same_name_neither_gets_the_marks_nor_replaces_them(music, marks, tmp_path, caplog):
+    marks.change(subject(music, "take.wav"), None, TURN)
+    away = (music / "take.wav").rename(tmp_path / "away.wav")
+    write_wav(music / "take.wav", tone(before=3))
+    assert texts(marks, music) == {}
+    assert "take.wav.txt is not used" in caplog.text
+    marks.change(subject(music, "take.wav"), None, FALL)
+    away.rename(music / "back.wav")
+    assert texts(marks, music) == {"take.wav": ["fall"], "back.wav": ["turn"]}
+
+
+@pytest.mark.parametrize("name", ["take.wav", "tune.mid", "curve.f0.csv"])
+def test_a_recording_whose_tags_change_keeps_its_marks(name, music, marks, caplog):
+    (music / "tune.mid").write_bytes(midi_bytes())
+    write_pitch_track(music / "curve.f0.csv", np.full(300, 60.0))
+    marks.change(subject(music, name), None, TURN)
+    (music / name).write_bytes((music / name).read_bytes() + b"\n")
+    assert texts(marks, music) == {name: ["turn"]}
+    assert "has changed since it was marked" in caplog.text
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_part_of_the_collection_gets_its_own_marks_and_a_copy_gets_none(version, music, marks, caplog):
+    marks.change(subject(music, "take.wav"), None, TURN)
+    marks.change(subject(music, "day2/take.wav"), None, FALL)
+    shutil.copy(music / "take.wav", music / "day2/copy.wav")
+    if version == 1:
+        (marks.folder / "melodyhmm-marks.json").write_text('{"version": 1}')
+    assert texts(marks, music / "day2") == {"take.wav": ["fall"]}
+    assert not caplog.text
+
+
+def test_two_tabs_leave_one_mark(music, marks):
+    take = subject(music, "take.wav")
+    marks.change(take, None, TURN)
+    assert marks.change(take, None, nudged := TURN._replace(end=2.05)) == [nudged]
+    with pytest.raises(Conflict):
+        marks.change(take, TURN, TURN._replace(label="other"))
+    assert marks.change(take, TURN, nudged) == [nudged]
+
+
+@pytest.mark.parametrize("label", ["\ufeffrise", "rise\u202c ", "monte\u0301e", '"a', "7", "#1", "\\ x"])
+def test_a_mark_is_removed_by_the_text_that_made_it(label, music, marks):
+    take, mark = subject(music, "take.wav"), Mark(1.0004, 99, label, True)
+    assert marks.change(take, None, mark) == marks.of(take) != []
+    assert marks.change(take, mark, None) == marks.of(take) == []
+
+
+@pytest.mark.parametrize("right", [True, False])
+def test_a_crash_between_the_two_files_loses_no_mark(music, marks, monkeypatch, right):
+    take, old = subject(music, "take.wav"), TURN._replace(right=right)
+    marks.change(take, None, old)
+    writes, write = iter([True, False]), Marks._write
+    monkeypatch.setattr(Marks, "_write", lambda *given: write(*given) if next(writes) else 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        marks.change(take, old, old._replace(right=not right))
+    assert [mark[:3] for mark in marks.of(take)] == [old[:3]]
+
+
+@pytest.mark.parametrize(("version", "name", "last"), [(1, "day 1/take.wav", 3), (2, "renamed.ogg", 2.702)])
+def test_each_format_opens_and_a_newer_one_is_refused(version, name, last, tmp_path):
+    folder = shutil.copytree(ROOT / f"tests/fixtures/marks-v{version}", tmp_path / "marks")
+    (recording := tmp_path / "music" / name).parent.mkdir(parents=True)
+    shutil.copy(ROOT / "tests/fixtures/sentence.ogg", recording)
+    take = subject(tmp_path / "music", name)
+    stored = [(0.5, 1.25, "montée", True), (2, last, "turn", False)]
+    assert Marks(folder).of(take) == stored
+    assert Marks(folder).change(take, None, added := Mark(0, 0.25, "new", True)) == [added, *stored]
+    recording.rename(recording.with_name("again.ogg"))
+    assert list(texts(Marks(folder), tmp_path / "music").values()) == [["new", "montée"]]
+    (folder / "melodyhmm-marks.json").write_text('{"version": 3}')
+    with pytest.raises(melodyhmm.InputError, match="newer"):
+        Marks(folder)

@@ -1,18 +1,24 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test floors
+.PHONY: demo lint test quick floors newest
 
 demo: $(VENV)/.installed
 	$(BIN)/melodyhmm search query="E4 E4 F4 G4 G4 F4 E4 D4 C4 C4 D4 E4" collection=examples/music top=5
 
-test: $(VENV)/.installed-dev
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
+
+quick: lint
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 # The lowest version of every requirement, in an environment of its own.
 floors:
@@ -21,6 +27,17 @@ floors:
 	$(VENV)-floors/bin/python -m pip install --quiet --no-compile --requirement $(VENV)-floors/pins.txt pytest hypothesis httpx
 	NUMBA_CACHE_DIR=$(VENV)-floors/kernels NUMBA_OPT=0 $(VENV)-floors/bin/python -m pytest -p no:cacheprovider \
 		--disable-warnings tests/test_every_kind.py
+
+# What a new user gets: the newest Python, whatever pip chooses for it, and an empty index.
+newest: export NUMBA_CACHE_DIR = $(VENV)-newest/kernels
+newest: export NUMBA_OPT = 0
+newest: export PIP_COMPILE = 0
+newest:
+	rm -rf $(VENV)-newest
+	XDG_CACHE_HOME=$(abspath $(VENV)-newest/cache) $(MAKE) demo PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest \
+		| grep -E "^ *1 +yes .*ode_to_joy"
+	$(VENV)-newest/bin/python -m pip install --quiet --editable ".[cluster,web]" pytest hypothesis httpx
+	$(VENV)-newest/bin/python -m pytest -p no:cacheprovider tests/test_every_kind.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,11 +1,14 @@
 """A search of each kind, from end to end. ``make floors`` and ``make newest`` run it on other versions."""
 
 import shutil
+from pathlib import Path
 
 import httpx
 import pytest
 
 import melodyhmm
+from melodyhmm.io.labels.reading import read_labels
+from melodyhmm.output.annotations import ANNOTATIONS
 from tests.sounds import EXAMPLES, TUNE, encode, midi_bytes, tone, write_wav
 from tests.web.conftest import serving
 
@@ -61,6 +64,12 @@ def test_a_classifier(tmp_path):
     assert melodyhmm.search(saved, EXAMPLES / "new_clips", top=1)[0].file.endswith(
         sorted((EXAMPLES / "new_clips").iterdir())[0].name
     )
+
+
+@pytest.mark.parametrize("kind", ANNOTATIONS)
+def test_labels_go_out_and_come_back(kind, music, cli):
+    assert cli("label", f"query={TUNE}", f"collection={music / 'tune.mid'}", f"format={kind}", "output=labels/")[0] == 0
+    assert [label.text for label in read_labels(next(Path("labels").iterdir())).labels] == [TUNE]
 
 
 def test_the_web_api(music):

@@ -12,6 +12,8 @@ from melodyhmm.models.base import StagedModel
 from melodyhmm.moved import current_path
 from tests.sounds import RATE, ROOT, TUNE, tone
 
+pytestmark = pytest.mark.slow
+
 RELEASES = sorted((ROOT / "tests/fixtures").glob("configs-*"))
 TEXT = "".join(path.read_text() for release in RELEASES for path in release.rglob("*.yaml"))
 CHOICES = [

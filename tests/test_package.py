@@ -14,6 +14,8 @@ import melodyhmm
 from scripts import fetch_sound
 from tests.sounds import EXAMPLES, ROOT
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

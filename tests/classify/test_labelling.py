@@ -15,6 +15,8 @@ from tests.classify.figures import FIGURES, LENGTHS, figure
 from tests.classify.gestures import GESTURES, gesture, write_performance
 from tests.sounds import EXAMPLES, RATE, ROOT, midi_bytes, note_events, tone, write_pitch_track, write_wav
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"folds": 0, "trainer.learning.frame_networks": 1}
 
 

@@ -5,6 +5,8 @@ import melodyhmm
 from tests.classify.figures import FIGURES, LENGTHS, figure
 from tests.sounds import RATE, TUNE, midi_bytes, note_events, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 ORDER = ["major", "falling", "neutral", "major"]
 PIECES = [piece for number, name in enumerate(ORDER) for piece in (tone(), figure(name, number + 3))]
 STARTS = np.cumsum([len(piece) for piece in PIECES])[::2] / RATE + 0.2

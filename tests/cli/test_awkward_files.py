@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def best_hits(cli, by, *arguments):
     status, out, _ = cli("search", *arguments, "format=json", "top=500")

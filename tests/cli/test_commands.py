@@ -18,6 +18,8 @@ from melodyhmm.config import build
 from melodyhmm.store.packs import Pack
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 QUERY = f"query={TUNE}"
 ODD_NAMES = [
     "Ann's take #2, key=G [live].wav",

@@ -7,6 +7,8 @@ import melodyhmm
 from melodyhmm.discovery import lines
 from tests.sounds import midi_bytes, note_events, random_tune, tone, write_pitch_track, write_wav
 
+pytestmark = pytest.mark.slow
+
 
 def part(seed, count=28):
     pitches, seconds = random_tune(np.random.default_rng(seed), count)

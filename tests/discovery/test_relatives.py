@@ -11,6 +11,8 @@ import melodyhmm
 from melodyhmm.discovery.relatives import groups_in
 from tests.sounds import midi_bytes, note_events, random_tune
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def songs(tmp_path_factory):

@@ -4,10 +4,13 @@ import sys
 from types import SimpleNamespace
 
 import numba
+import pytest
 
 import melodyhmm
 from melodyhmm.evaluation.sets import Place, judge
 from melodyhmm.tasks.evaluate import _timed
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_place_is_claimed_once_and_a_near_variant_counts_neither_way():

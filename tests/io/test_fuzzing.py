@@ -12,6 +12,8 @@ from melodyhmm.io.pieces import read_pieces
 from melodyhmm.io.typed import parse_notes
 from tests.sounds import PITCHES, midi_bytes, note_events
 
+pytestmark = pytest.mark.slow
+
 _CONTROLS = [
     b"\xb0\x65\0",
     b"\xb0\x64\6",

@@ -7,6 +7,8 @@ import melodyhmm
 from melodyhmm.melody import Melody, Note
 from tests.sounds import midi_bytes, note_events, random_tune
 
+pytestmark = pytest.mark.slow
+
 
 def beside(rng, pitches, *intervals):
     return [

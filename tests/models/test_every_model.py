@@ -6,6 +6,8 @@ from melodyhmm.io.typed import parse_notes
 from tests.models.built import on_curves
 from tests.sounds import OTHER_PITCHES, PITCHES, RATE, SECONDS, TUNE, curve_part, find, midi_bytes, note_events, tone
 
+pytestmark = pytest.mark.slow
+
 MODELS = ["auto", "tempo", "vdhmm", "vdhmm_strict", "note_alignment", "note_hmm", "rank_order"]
 ON_CURVES = ["tempo", "vdhmm", "vdhmm_strict", "note_alignment"]
 

@@ -17,6 +17,8 @@ from melodyhmm.runtime.cluster import DaskExecutor
 from melodyhmm.store.workspace import open_workspace
 from tests.sounds import TUNE, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 

@@ -21,6 +21,8 @@ from melodyhmm.runtime.devices import CPU, Backend, backend_for, in_batches, res
 from tests.classify.gestures import write_performance
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 

@@ -17,6 +17,8 @@ from melodyhmm.runtime.devices import Placement
 from melodyhmm.runtime.executors import LocalExecutor
 from tests.sounds import TUNE, midi_bytes, note_events, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 
 def process_id(seconds):
     time.sleep(seconds)

@@ -26,6 +26,8 @@ from tests.align.drift import cases as drift_cases
 from tests.semimarkov.recursions.summing import test_decoder as summing_cases
 from tests.sounds import check_in_subprocess
 
+pytestmark = pytest.mark.slow
+
 triton = pytest.importorskip("triton")
 
 

@@ -12,6 +12,8 @@ from scripts.fitting import chance, reranker
 from scripts.fitting.trials import WRONG, RankingTrial
 from tests.sounds import TUNE, random_tune, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_fit_recovers_a_known_null_model():
     rng, melody, searches = np.random.default_rng(0), parse_notes(TUNE), []

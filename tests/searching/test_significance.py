@@ -20,6 +20,8 @@ from tests.sounds import (
     write_wav,
 )
 
+pytestmark = pytest.mark.slow
+
 # One place an hour reaches a score of 5, and e times fewer each score above.
 PLAIN = Chance([[5.0], [0.0]], [[5.0], [0.0]], sample=90)
 

@@ -6,6 +6,8 @@ import torch
 
 from melodyhmm import semimarkov as sm
 
+pytestmark = pytest.mark.slow
+
 
 def model(transitions, final, censored):
     durations = sm.TabularDurations([[1, 2, 1], [3, 0, 1]])

@@ -14,6 +14,8 @@ from melodyhmm.store.folder import open_index
 from melodyhmm.store.packs import Pack
 from tests.sounds import OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, note_events, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def music(tmp_path):

@@ -13,6 +13,8 @@ from melodyhmm.store import recordings, upkeep
 from melodyhmm.store.folder import open_index
 from tests.sounds import midi_bytes, note_events
 
+pytestmark = pytest.mark.slow
+
 FOLDERS, KILLS = 3, 8
 
 

@@ -7,6 +7,8 @@ from melodyhmm.config import as_override, build, compose
 from melodyhmm.io.typed import name_pitch
 from tests.sounds import PITCHES, RATE, ROOT, SECONDS, TUNE, midi_bytes, note_events, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def transcribed(tmp_path_factory):

@@ -9,7 +9,7 @@ from melodyhmm.io.typed import name_pitch
 from tests.sounds import OTHER_PITCHES, PITCHES, TUNE, midi_bytes, note_events, tone, write_wav
 from tests.web.conftest import MARKUP_NAME, serving
 
-pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")]
 expect.set_options(timeout=90_000)
 
 
@@ -153,6 +153,22 @@ def test_marking_from_the_keyboard_survives_a_reload(page, marks):
     page.keyboard.type("u")
     expect(page.locator("#stretches li")).to_have_attribute("data-mark", "")
     assert not (marks / f"{MARKUP_NAME}.txt").exists()
+
+
+def test_a_mark_that_another_tab_has_changed_is_shown_as_it_now_is(page, marks):
+    page.fill("#notes", TUNE)
+    page.click("#search")
+    (first := page.locator("#hits li").first).focus()
+    page.keyboard.type("r")
+    expect(first).to_have_attribute("data-mark", "right")
+    stored = marks / f"{MARKUP_NAME}.txt"
+    stored.write_text(stored.read_text().replace(TUNE, "theirs"))
+    page.keyboard.type("]")
+    expect(page.locator("#error")).to_contain_text("another tab")
+    expect(first.locator("[name=label]")).to_have_value("theirs")
+    page.keyboard.type("u")
+    expect(first).to_have_attribute("data-mark", "")
+    assert not stored.exists()
 
 
 def test_browsing_selecting_a_passage_and_going_back(page):

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -9,6 +10,8 @@ from melodyhmm.align.chain.graph import (
 )
 from tests.align.chain.cases import random_case, scan
 from tests.sounds import check_in_subprocess
+
+pytestmark = pytest.mark.slow
 
 
 @settings(max_examples=60)

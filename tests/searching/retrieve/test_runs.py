@@ -12,6 +12,8 @@ from melodyhmm.searching.retrieve import notes as scanning
 from melodyhmm.searching.retrieve.notes import RunIndex
 from tests.sounds import ROOT, TUNE, midi_bytes, note_events, random_tune
 
+pytestmark = pytest.mark.slow
+
 INDEXED = {"model.midi.first_pass.from_notes": 1}
 
 

@@ -6,6 +6,8 @@ from torch import distributions as peer
 
 from melodyhmm import semimarkov as sm
 
+pytestmark = pytest.mark.slow
+
 MEAN, STD = np.array([[0.0, 1], [4, -2]]), np.array([[1.0, 0.5], [2, 1]])
 COVARIANCE, MOVES = np.array([[[1, 0.4], [0.4, 0.25]], [[4, -1], [-1, 1]]]), np.array([[0.9, 0.1], [0.2, 0.8]])
 WEIGHTS, MEANS, STDS = np.array([[0.3, 0.7], [0.5, 0.5]]), np.stack((MEAN, MEAN + 3), 1), np.stack((STD, STD / 2), 1)

@@ -332,6 +332,9 @@ class Collection:
 
     def _with(self, command: str, settings: dict[str, Any]) -> tuple[_Setup, Globs]:
         """Give the collection's setup as these keys change it for one task, and the files that they choose."""
+        nones = (key for key, given in settings.items() if given is None and "." not in key)
+        known = {*self._setup.config.keys(), *_PLAIN_KEYS, "experiment"}
+        warn_idle((key for key in nones if key not in known), f"{command} has no such key")
         settings = {key: given for key, given in settings.items() if given is not None or _can_be_null(key)}
         globs = Globs.of(settings.pop("include", None), settings.pop("exclude", None))
         plain = {key: settings.pop(key) for key in _PLAIN_KEYS if key in settings}

@@ -163,6 +163,8 @@ def _explain(error: Exception) -> str:
         hint = suggestion(option, error.options or (), bool(error.options))
         return f"{group}: there is no '{printable(option)}'{hint}"
     message = str(error).strip().splitlines()[0]
+    if "Config group override must be" in message:
+        return "a group such as model= or tracker= cannot be null; leave it out to get its default"
     if "Ambiguous value for argument" in message:
         return f"{message.replace('Ambiguous value for argument', 'several values in')}: add --multirun to sweep them"
     culprit = getattr(error, "override", None)

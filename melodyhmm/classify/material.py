@@ -82,7 +82,7 @@ def _other_music(clips: Sequence[Tensor], background: Sequence[Tensor], steps: i
         first = rng.integers(clip.shape[1] - length + 1)
         scrap = resampled(clip[:, first : first + length], max(1, round(length * 2 ** rng.normal(0, 0.4)))).clone()
         pitch = 0.7 * pitch + rng.normal(0, 2.5)
-        scrap[PITCH] = pitch + (scrap[PITCH] - scrap[PITCH].mean()) * rng.choice((-1, 1)) * (not of_notes)
+        scrap[PITCH] = pitch + (scrap[PITCH] - scrap[PITCH].mean()) * int(rng.choice((-1, 1))) * (not of_notes)
         pieces.append(without_dynamics(scrap) if of_notes and rng.random() < 0.2 else scrap)
         left -= scrap.shape[1]
     return torch.cat(pieces, 1)

@@ -16,29 +16,31 @@ from melodyhmm.io.tables import (
     Line,
     count_times,
     delimiter_of,
+    has_row_names,
     is_comment,
     parse_time,
     split_lines,
 )
 
 _LARGEST_FILE = 512 << 20
-_MISSING = ("", "nan", "na", "n/a", "none", "null", "--undefined--", "undefined", "?", "-inf")
+_MISSING = ("", "nan", "-nan", "na", "n/a", "none", "null", "--undefined--", "undefined", "?", "-inf")
 _WORDS = dict.fromkeys(_MISSING, math.nan) | {"true": 1.0, "false": 0.0}
 # A column's name, in lower case, takes the first role that it matches. So `midi_pitch` is no pitch in hertz.
 _ROLES = {
     "unvoiced": r"(un|non|not.?)voic|voiceless|aperiodic|silen",
     "probability of voicing": r"voic.*prob|prob.*voic",
-    "confidence": r"conf|prob|salien|periodicity|harmonicity|strength|clarity|certain",
-    "voiced": r"voic|^v.?uv$",
-    "other": r"cents?\b|octave|class|name|delta|std|error|energy|ampl|loud|volume|level|rms|frame|sample|index",
+    "confidence": r"conf|prob|salien|periodicity|strength|clarity",
+    "voiced": r"voic(?!ed.?(f0|freq|pitch))|^v.?uv$",
     "milliseconds": r"(\b|_)(ms|msecs?|millis\w*)\b",
-    "seconds": r"time|sec|^t$|^t\W*s\W*$",
-    "midi": r"midi|semitone|note",
+    "seconds": r"time|secs?\b|seconds|^t$|^t\W*s\W*$",
+    "midi": r"midi|^(pitch\W*|pitch_)?semitones?\W*$",
+    "other units": r"cents?\b|semitone|octave|khz|(\b|_)(st|mel|erb|bark)\b|log|^ln?f_?0",
+    "other": r"class|name|label|delta|std|error|energy|ampl|loud|volume|level|rms|index|^(frame|sample)s?$",
     "hertz": r"hz|hertz|f_?0|freq",
-    "pitch": r"pitch",
+    "pitch": r"pitch|^value$",
 }
 _VOICINGS = ("voiced", "unvoiced", "confidence", "probability of voicing")  # a tracker's own decision comes first
-_PESTO_HEADER = ["time", "frequency", "confidence"]
+_PESTO_HEADER = {"time", "frequency", "confidence"}
 _PESTO_STEPS = (2, 100)  # milliseconds
 _HIGHEST_MIDI_NUMBER = 127
 
@@ -61,7 +63,7 @@ class _Layout(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-_NO_HEADER = _Layout(("seconds", "hertz", "confidence"), (0, 1, 2))
+_NO_HEADER = _Layout(("seconds", "pitch", "confidence"), (0, 1, 2))
 
 
 def read_columns(path: PathLike) -> PitchColumns:
@@ -73,9 +75,6 @@ def read_columns(path: PathLike) -> PitchColumns:
     for line in lines:
         if is_comment(line.cells[0]) or line.cells == header:  # files that were joined repeat their header
             continue
-        if header and len(line.cells) > len(header):
-            problem = "more cells than the header has; with decimal commas, put semicolons between cells"
-            raise FileError(path, f"line {line.number}: {problem}")
         rows.append([line.number, *(_number(path, line, place) for place in layout.places)])
     if len(rows) < 2:
         raise FileError(path, "a pitch track needs two rows or more, of seconds and hertz")
@@ -88,12 +87,14 @@ def _header_and_rows(lines: Iterator[Line]) -> tuple[list[str], Iterator[Line]]:
     for line in lines:
         is_remark = is_comment(line.cells[0])
         if (count_times(line.cells) and not is_remark) or (line.number > LINES_ABOVE_HEADER and not is_remark):
-            return header, chain([line], lines)
+            return [""] * has_row_names(header, line) + header, chain([line], lines)
         names = [line.cells[0].lstrip("# "), *line.cells[1:]] if is_remark else line.cells
         if is_remark and not names[0]:
             del names[0]
         roles = set(map(_role_of, names))
-        is_title = len(names) < 2 or count_times(names) > 0 or (is_remark and len(roles - {None}) < 2)
+        is_prose = is_remark or any(name.count(" ") > 1 for name in names)
+        is_title = len(names) < 2 or count_times(names) > 0 or (is_prose and not roles & {"seconds", "milliseconds"})
+        is_title |= is_remark and len(roles - {None}) < 2
         if not is_title and len(roles - {None}) >= len(set(map(_role_of, header)) - {None}):
             header = names
     return header, iter(())
@@ -112,7 +113,7 @@ def _layout_of(path: PathLike, header: Sequence[str]) -> _Layout:
             roles[place] = role
             doubts.append(f"the column '{header[place]}' is taken as {role}")
     time = next((role for role in ("seconds", "milliseconds") if role in roles), None)
-    pitch = next((role for role in ("hertz", "midi", "pitch") if role in roles), None)
+    pitch = next((role for role in ("hertz", "pitch", "midi") if role in roles), None)
     if time is None or pitch is None:
         wanted = "time, in seconds" if time is None else "frequency, in hertz, or midi"
         raise FileError(path, f"its header, {', '.join(header)[:200]}, needs a column called {wanted}")
@@ -142,13 +143,13 @@ def _in_units(columns: NDArray, layout: _Layout, header: Sequence[str]) -> Pitch
     lines, times, pitches, *voicings = columns
     doubts = list(layout.doubts)
     # PESTO has CREPE's header, but counts milliseconds. No track has whole seconds from row to row.
-    is_pesto = header == _PESTO_HEADER and _PESTO_STEPS[0] <= np.median(np.diff(times)) <= _PESTO_STEPS[1]
+    is_pesto = set(header) >= _PESTO_HEADER and _PESTO_STEPS[0] <= np.median(np.diff(times)) <= _PESTO_STEPS[1]
     seconds = times / 1000 if is_pesto or "milliseconds" in layout.roles else times
     hertz = pitches
     if "midi" in layout.roles:
         hertz = np.where(pitches > 0, 440 * 2 ** ((pitches.clip(max=200) - 69) / 12), np.nan)
     if "pitch" in layout.roles and (pitches > 0).any() and not (pitches > _HIGHEST_MIDI_NUMBER).any():
-        doubts.append("its pitches are taken as hertz; if they are MIDI numbers, call their column midi")
+        doubts.append("its pitches are taken as hertz; if they are MIDI numbers, add a header that calls them midi")
     confidence = voicings[0] if voicings else np.full(len(lines), np.nan)
     if "unvoiced" in layout.roles:
         confidence = 1 - confidence

@@ -18,6 +18,7 @@ _LEAST_CONFIDENCE = 0.5
 _LONGEST_SECONDS = 24 * 3600
 _HIGHEST_HZ = 20_000
 _LONGEST_STEP_SECONDS = 0.25  # of a track that is sampled evenly
+_WHOLE_SECONDS_FROM = 10_000  # where times have five digits
 _STUCK_SEMITONES = 15  # above nearly all other pitches, which is more than a tune leaps
 _HARMONICS = 5
 _FADE_SECONDS = 0.01
@@ -103,6 +104,9 @@ def _spread_out(path: PathLike, columns: PitchColumns, pitches: NDArray) -> tupl
     """
     times, firsts, counts = np.unique(columns.seconds, return_index=True, return_counts=True)
     repeats = np.flatnonzero(np.diff(columns.seconds) == 0)
+    if len(repeats) and (np.diff(times) >= 1).all() and times[0] < _WHOLE_SECONDS_FROM:
+        problem = "the time is not after that of the row before; with decimal commas, put semicolons between cells"
+        raise FileError(path, f"line {columns.lines[repeats[0] + 1]}: {problem}")
     leaps = np.abs(pitches[repeats + 1] - pitches[repeats])
     # Rounding leaves neighbours with nearly one pitch, where a track of several voices does not.
     if len(times) < 2 or np.sum(leaps > 1) > np.sum(leaps <= 1):

@@ -89,7 +89,8 @@ def delimiter_of(lines: Sequence[str]) -> str:
         rows = (split_cells(line, delimiter) for line in lines[:_LINES_SAMPLED])
         return sum(min(2, count_times(cells)) for cells in rows if len(cells) > 1)
 
-    best = max(_DELIMITERS, key=numbers_set_apart)
+    first = next((line for line in lines if line.strip()), "")
+    best = max(_DELIMITERS, key=lambda delimiter: (numbers_set_apart(delimiter), delimiter in first))
     # Blanks part whatever tabs do, and more, so they have to do far better.
     return BLANKS if numbers_set_apart(BLANKS) > 1.5 * numbers_set_apart(best) else best
 
@@ -154,15 +155,23 @@ def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
     raise FileError(path, f"no header line with the columns {', '.join(required)}")
 
 
+def has_row_names(header: Sequence[str], first_row: Line) -> bool:
+    """Say whether a table is as R writes it, with a number in quotation marks before each row and no name above."""
+    return len(first_row.cells) == len(header) + 1 and first_row.text.startswith('"1"')
+
+
 def rows_under(path: PathLike, header: Line, lines: Sequence[Line]) -> list[Row]:
     """Name the cells of the ``lines`` that follow the ``header``. Where files were joined, it may come again."""
     names = [name.lower() for name in header.cells]
+    below = [line for line in lines if line.number > header.number]
+    if below and has_row_names(names, below[0]):
+        names.insert(0, "")
     if any(name and names.count(name) > 1 for name in names):
         raise FileError(path, "the header names a column twice")
     rows = []
-    for line in lines:
+    for line in below:
         row = Row(path, line.number, dict(zip(names, line.cells, strict=False)))
-        if line.number <= header.number or [cell.lower() for cell in line.cells] == names:
+        if [cell.lower() for cell in line.cells] == names:
             continue
         if len(line.cells) > len(names):
             raise row.error("more cells than the header has; with decimal commas, put semicolons between cells")

@@ -75,7 +75,7 @@ def _is_long(query: Melody, windows: list[Melody]) -> bool:
     if any(not note.pitches and note.seconds >= _BREAK_SECONDS for note in query.notes):
         return True
     shares = [window.seconds / query.seconds for window in windows]
-    return len(query.notes) >= _SHORTEST_LONG_QUERY and np.mean(shares) * _WINDOWS_IN_A_LONG_QUERY <= 1
+    return len(query.notes) >= _SHORTEST_LONG_QUERY and float(np.mean(shares)) * _WINDOWS_IN_A_LONG_QUERY <= 1
 
 
 def _windows(query: Melody) -> Iterator[Melody]:

@@ -55,6 +55,8 @@ def test_a_write_protected_file_is_kept_whatever_the_keys(export):
     [
         ("audacity", "a.txt", "my notes"),
         ("json", "a.txt", MINE),
+        ("json", "a.csv", "start,end,call\n0,2,A\n"),
+        ("json", "a.csv", "query,rank,file,start,end,label\nq,1,take.mid,0,2,A\n"),
         ("html", "a.TextGrid", "x"),
         ("csv", "a.csv", "file,start,end,query,label,probability\ntake.mid,1,2,q,corrected,1\n"),
         ("csv", "truth.csv", "query,file\nq,take.mid\n"),

@@ -17,6 +17,10 @@ from tests.sounds import PITCHES, RATE, SECONDS, TUNE, tone, write_pitch_track
         "0.000\t440\n0.010\t--undefined--\n0.020\t0\n0.030\t880\n",
         "# a comment\n0  440\n0.01  0\n0.02  0\n0.03  8.8e2\n",
         "time,frequency,confidence\n0.000,440.000,0.950\n10.000,300,0.1\n20.000,300,0.2\n30.000,880,1\n",  # PESTO
+        "time,pitch,note,uncertainty,voiced\n0,440,A4,1,1\n0.01,300,D4,0,0\n0.02,-nan,,0,1\n0.03,880,A5,1,1\n",
+        "frameIndex;frameTime;F0final_sma\n0;0;440\n1;0.01;0\n2;0.02;0\n3;0.03;880\n",  # openSMILE
+        '"time" "f0"\n"1" 0 440\n"2" 0.01 NA\n"3" 0.02 NA\n"4" 0.03 880\n',  # R
+        "Pitch track, made with YIN\n0,440\n0.01,0\n0.02,0\n0.03,880\n",
         "time_ms,f0\n0,440\n10,0\n20,0\n30,880\n",
         ",time,f0,voiced_flag,voiced_prob\n0,0,440,True,0.2\n1,0.01,300,False,0.6\n2,0.02,,False,0\n3,0.03,880,True,1\n",
         "time,f0,voiced_prob\n0,440,0.2\n0.01,nan,0.01\n0.02,nan,0.01\n0.03,880,0.3\n",  # pYIN
@@ -40,6 +44,7 @@ def test_the_ways_in_which_trackers_write_it(text, tmp_path, caplog):
     ("text", "doubt"),
     [
         ("Var1,Var2\n0,440\n0.01,880\n", "'Var2' is taken as hertz"),
+        ("0,69\n0.01,81\n", "if they are MIDI numbers"),
         ("time,pitch\n0,69\n0.01,81\n", "if they are MIDI numbers"),
         ("time,f0,sureness\n0,440,0.1\n0.01,880,0.9\n", "'sureness' is not used"),
         ("time,f0_left,f0_right\n0,440,220\n0.01,880,220\n", "'f0_left' is used"),
@@ -96,10 +101,12 @@ def test_rows_that_are_left_out_are_silence(tmp_path):
         ("0,440\n10,440\n20,440\n", "are they in seconds"),
         ("0,440,55\n0.01,440,3\n", "line 1: the confidence"),
         ("time,f0,confidence\n0,440,0.1\n0.01,440,0\n", "remove that column"),
+        ("Time_s,F0_st\n0,12\n0.01,13\n", "needs a column called frequency"),
+        ("time,freq (kHz)\n0,0.4\n0.01,0.4\n", "needs a column called frequency"),
         ("time,cents\n0,6900\n0.01,6900\n", "needs a column called frequency"),
         ("pitch,periodicity\n440,0.9\n440,0.9\n", "needs a column called time"),
         ("0,220\n0,330\n0.01,220\n0.01,330\n", "line 2: a second pitch at one time"),
-        ("time,f0\n0,00,440\n0,01,440\n", "line 2: more cells"),
+        ("time,f0\n0,00,440\n0,01,440\n", "line 3: .* with decimal commas"),
         ("0,440\n1e9,440\n", "line 2: the time must"),
     ],
 )

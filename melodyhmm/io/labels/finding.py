@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from melodyhmm.io.pitch_tracks import stem_of
 
 # What Raven, DAS and others put between the recording's name and the suffix.
 _ADDITIONS = re.compile(r"(\.Table\.[0-9]+)?\.selections|\.BirdNET\.selection\.table|_annotations", re.IGNORECASE)
+_WORKBOOKS = (".xlsx", ".xls", ".ods")
 _MOST_NAMED = 30
 logger = logging.getLogger(__name__)
 
@@ -59,10 +60,13 @@ def find_labels(
                 continue
             has_tiers |= chosen.name is not None
             if chosen.labels and all(label.start == label.end for label in chosen.labels):
-                passed_over[path] = "it marks points, such as instants or time values, and not stretches"
+                passed_over[path] = "it marks points and not stretches, or has no column called end or duration"
             else:
                 found[recording] = LabelFile(path, chosen.labels)
-    unused = shelf.strays() | passed_over
+    unused = shelf.strays() | shelf.workbooks(set(recordings) - set(found)) | passed_over
+    if folder and marked is not None:
+        others = (path for path in folder.rglob("*") if path.suffix not in (".txt", ".wrong"))
+        unused |= dict.fromkeys(filter(looks_like_labels, others), "a folder of marks holds only marks")
     for file in found.values():
         unused.pop(file.path, None)
     _name_unused(unused)
@@ -115,6 +119,12 @@ class _Shelf:
             paths = {path for path in paths if path.name.casefold().startswith(stem_of(self._root).casefold())}
         paths = {path for path in paths - self._recordings if path.suffix.lower() not in AUDIO_SUFFIXES}
         return {path: self._why_stray(path) for path in paths if looks_like_labels(path)}
+
+    def workbooks(self, unlabelled: Collection[Path]) -> dict[Path, str]:
+        """Give the spreadsheets' own files that are named after recordings with no labels."""
+        names = {stem_of(recording) for recording in unlabelled}
+        paths = (path for path in self._others if path.suffix.lower() in _WORKBOOKS and path.stem in names)
+        return dict.fromkeys(paths, "if it has labels, save it as CSV")
 
     def _why_stray(self, path: Path) -> str:
         name = recording_name(path)

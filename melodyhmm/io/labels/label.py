@@ -12,7 +12,7 @@ from melodyhmm.errors import FileError, printable, suggestion
 # The byte order mark and the marks that embed a direction of writing come along with pasted text.
 _INVISIBLE = re.compile("[\ufeff\u202a-\u202e\u2066-\u2069]")
 _BREAKS = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029]+")
-_EXPORTED_TIER = re.compile(r"(hits|labels|patterns)( [0-9]+)?")
+_EXPORTED_TIERS = ("hits", "labels", "patterns")
 logger = logging.getLogger(__name__)
 
 
@@ -71,7 +71,8 @@ def _only_tier(path: Path, tiers: Sequence[Tier]) -> Tier:
     filled = [tier for tier in tiers if tier.has_stretches] or tiers
     names = [str(tier.name) for tier in filled]
     # Our exports put labels that overlap on further tiers, which are one tier in all but name.
-    is_export = all(map(_EXPORTED_TIER.fullmatch, names)) and len(set(names)) == len(names)
+    in_series = [f"{names[0]} {number}" for number in range(2, len(names) + 1)]
+    is_export = bool(names) and names[0] in _EXPORTED_TIERS and names[1:] == in_series
     if len(filled) > 1 and filled[0].has_stretches and not is_export:
         by_number = "; a tier's number, from 1, will do too" if len(set(names)) < len(names) else ""
         raise FileError(path, f"it has several tiers; choose with tier= from {', '.join(names)}{by_number}")

@@ -84,7 +84,7 @@ class Marks:
         """Give the right marks of the recordings that have some, and warn of marks whose recording is gone."""
         ownership = self.match(root, recordings)
         for recording in ownership.changed:
-            logger.warning("%s has changed since it was marked, though its length has not", printable(str(recording)))
+            logger.warning("%s has changed since it was marked, though it sounds the same", printable(str(recording)))
         for name in ownership.lost:
             if looks_like_labels(path := self._path(name, True)):
                 problem = "the recording that it marks is gone, or is now another"

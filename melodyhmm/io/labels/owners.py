@@ -10,18 +10,16 @@ import os
 from collections.abc import Collection, Sequence
 from functools import lru_cache
 from itertools import count
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 from melodyhmm.errors import FileError
-from melodyhmm.io.audio import stream_audio
 from melodyhmm.io.files import digest_of, read_text, write_atomically
-from melodyhmm.io.pieces import format_of, read_pieces
+from melodyhmm.io.outlines import are_alike, outline_of, seconds_of
 
 FORMAT_VERSION = 2
 REGISTER_FILE = "melodyhmm-marks.json"
 _SAME_LENGTH_SECONDS = 0.1
-_MEASURING_RATE = 1000
 
 
 class Owner(NamedTuple):
@@ -31,11 +29,12 @@ class Owner(NamedTuple):
     size: int  # bytes
     digest: str
     seconds: float
+    outline: list[float]  # as `outline_of` gives it
 
 
 class Ownership(NamedTuple):
     names: dict[Path, str]  # for each recording with marks, the name that they are stored under
-    changed: list[Path]  # recordings that still have their path and length, but not their bytes
+    changed: list[Path]  # recordings that still have their path and their sound, but not their bytes
     lost: list[str]  # names whose recordings are gone
 
 
@@ -81,7 +80,7 @@ class Register:
         for name in (name for name in waiting if name not in moved):
             path = base / self._path_of(name)
             owner = self._owners.get(name)
-            if owner and str(path) in free and abs(_seconds_of(path) - owner.seconds) <= _SAME_LENGTH_SECONDS:
+            if owner and str(path) in free and _is_same_performance(path, owner):
                 ownership.changed.append(free[str(path)])
                 ownership.names[free.pop(str(path))] = name
             else:
@@ -94,9 +93,10 @@ class Register:
         path = Path(os.path.abspath(marked)).relative_to(self._base(root)).as_posix()  # noqa: PTH100
         unused = (f"{path} ({number})" if number > 1 else path for number in count(1))
         name = ownership.names.get(marked) or next(name for name in unused if name not in self._names)
-        self._owners[name] = Owner(path, marked.stat().st_size, _digest_of(marked), round(seconds, 3))
+        digest = _digest_of(marked)
+        self._owners[name] = Owner(path, marked.stat().st_size, digest, round(seconds, 3), _outline_of(marked, digest))
         owners = {name: owner._asdict() for name, owner in sorted(self._owners.items())}
-        write_atomically(self._file, json.dumps({"version": FORMAT_VERSION, "recordings": owners}, indent=1).encode())
+        write_atomically(self._file, json.dumps({"version": FORMAT_VERSION, "recordings": owners}).encode())
         return name
 
     def _path_of(self, name: str) -> str:
@@ -106,9 +106,9 @@ class Register:
         """Find the collection that was marked: ``root``, or a folder above it if only a part is asked about."""
         root = Path(os.path.abspath(root if root.is_dir() else root.parent))  # noqa: PTH100
         paths = [self._path_of(name) for name in self._names]
-        deepest = max((len(PurePosixPath(path).parents) for path in paths), default=1)
-        bases = [root, *root.parents][:deepest]
-        return max(bases, key=lambda base: sum((base / path).is_file() for path in paths))
+        if all((root / path).is_file() for path in paths):
+            return root
+        return max([root, *root.parents], key=lambda base: sum(os.path.isfile(base / path) for path in paths))  # noqa: PTH113
 
     def _moved(self, names: Sequence[str], free: dict[str, Path]) -> dict[str, Path]:
         """Find those names' recordings by their content, and take them out of ``free``."""
@@ -143,16 +143,21 @@ def _remembered_digest(path: Path, *_state: int) -> str:
     return digest_of(path).hex()
 
 
-def _seconds_of(path: Path) -> float:
-    return _remembered_seconds(path, _digest_of(path)) if path.is_file() else 0.0
+def _is_same_performance(path: Path, owner: Owner) -> bool:
+    """Say whether a file with other bytes sounds as the owner did, as after new tags, gain or encoding."""
+    try:
+        digest = _digest_of(path)
+        is_alike = are_alike(_outline_of(path, digest), owner.outline)
+        return is_alike and abs(_seconds_of(path, digest) - owner.seconds) <= _SAME_LENGTH_SECONDS
+    except (FileError, OSError):
+        return False
 
 
 @lru_cache(maxsize=1 << 10)
-def _remembered_seconds(path: Path, _digest: str) -> float:
-    try:
-        if format_of(path):
-            pieces = read_pieces(path).pieces
-            return float(sum(max(track.notes.ends.max() for track in piece.tracks) for piece in pieces))
-        return sum(map(len, stream_audio(path, _MEASURING_RATE))) / _MEASURING_RATE
-    except FileError:
-        return 0.0
+def _outline_of(path: Path, _digest: str) -> list[float]:
+    return outline_of(path)
+
+
+@lru_cache(maxsize=1 << 10)
+def _seconds_of(path: Path, _digest: str) -> float:
+    return seconds_of(path)

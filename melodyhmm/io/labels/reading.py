@@ -1,6 +1,5 @@
 """Reading a label file of any format."""
 
-import re
 from pathlib import Path
 
 from melodyhmm.errors import FileError
@@ -11,7 +10,7 @@ from melodyhmm.io.labels.headless import read_headless
 from melodyhmm.io.labels.label import NotLabels, Tier, choose_tier
 from melodyhmm.io.labels.praat import read_textgrid
 from melodyhmm.io.labels.telling import has_text, header_in, lines_of
-from melodyhmm.io.tables import count_times, is_comment
+from melodyhmm.io.tables import BLANKS, count_times, is_comment
 
 
 def read_labels(path: Path, tier: str | None = None, recording: Path | None = None) -> Tier:
@@ -34,9 +33,11 @@ def read_labels(path: Path, tier: str | None = None, recording: Path | None = No
         raise NotLabels(path, "it is in the form of xwaves or Festival; save it as start, end and label")
     rows = [line for line in lines if not is_comment(line.cells[0])]
     while rows and not count_times(rows[0].cells):
-        is_title = len(rows[0].cells) < 3 or re.search(r"\w \w", rows[0].text)
+        is_title = len(rows[0].cells) < 3 or (delimiter == BLANKS and len(rows[0].cells) > 4)
         if not is_title:
             problem = f"line {rows[0].number} names no column of times; call the columns start, end and label"
             raise (FileError if has_text(rows[1:]) else NotLabels)(path, problem)
+        del rows[0]
+    if rows and rows[0].text == "0,1,2" and has_text(rows):  # as pandas calls columns that have no names
         del rows[0]
     return Tier(None, read_headless(path, rows, delimiter) if rows else [])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import decode_text, read_head
-from melodyhmm.io.labels.headed import is_header, names_labels
+from melodyhmm.io.labels.headed import is_header, names_labels, names_stretches
 from melodyhmm.io.pitch_tracks import is_pitch_track
 from melodyhmm.io.tables import (
     LINES_ABOVE_HEADER,
@@ -22,6 +22,8 @@ from melodyhmm.io.tables import (
 SUFFIXES = (".textgrid", ".eaf", ".txt", ".csv", ".tsv", ".lab")  # those that are read, in order of preference
 # Files with these hold labels and nothing else. Those of the programs that we do not read are still named and kept.
 _SURE_SUFFIXES = (".textgrid", ".eaf", ".svl", ".sv", ".jams", ".aup", ".aup3", ".trs", ".exb", ".not.mat")
+_SUBTITLES = (".srt", ".vtt")
+_CLOCK_RANGE = re.compile(r"^([0-9]+:[0-9:.]+) *[-–] *([0-9]+:[0-9:.]+)\s+")  # as in a list of tracks
 _FEWEST_FRAMES = 5
 _LONGEST_FRAME_SECONDS = 0.25
 
@@ -42,7 +44,7 @@ def is_label_file(path: Path) -> bool:
 
 def looks_like_labels(path: Path) -> bool:
     """Say whether a file may have labels, and so must be either used or named. Lyrics have no times."""
-    if is_label_file(path):
+    if is_label_file(path) or path.suffix.lower() in _SUBTITLES:
         return True
     lines = _lines_unless_analysis(_head_of(path)) if path.suffix.lower() in SUFFIXES else []
     if header := header_in(lines):
@@ -56,6 +58,7 @@ def lines_of(text: str) -> tuple[list[Line], str]:
     """Give a table's lines, and its delimiter."""
     # In Audacity's files, a line that starts with a backslash has the frequencies of the label above it.
     texts = ["" if re.match(r"\\\s", line) else line for line in re.split(r"\r\n?|\n", text)]
+    texts = [_CLOCK_RANGE.sub(r"\1\t\2\t", line) for line in texts]
     delimiter = delimiter_of(texts)
     return list(split_lines(texts, delimiter)), delimiter
 
@@ -64,7 +67,7 @@ def header_in(lines: Sequence[Line]) -> Line | None:
     """Find the last line above the rows that names a column of times. NumPy writes a header as a comment."""
     header = None
     for line in lines[:LINES_ABOVE_HEADER]:
-        if is_header(line.cells):
+        if is_header(line.cells) and (names_stretches(line.cells) or not is_comment(line.cells[0])):
             names = line.cells[1:] if line.text.startswith("# ") and line.cells[0] == "#" else line.cells
             header = line._replace(cells=names)
         elif count_times(line.cells[:2]) == 2 or (header and _is_timed(line)):

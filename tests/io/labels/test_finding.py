@@ -52,6 +52,7 @@ def test_the_names_that_other_programs_give(name, tmp_path):
     [
         ("a.csv", "1,2,y\n", "a.txt has the labels of a.wav"),
         ("A (copy).txt", LABELS, "no recording there has its name"),
+        ("b.xlsx", "PK", "save it as CSV"),
         ("b.svl", "<sv/>", "such files are not read"),
         ("b.phn", "0 3050 h#\n3050 4559 sh\n", "such files are not read"),
         ("b.csv", "1.000000000,440,x\n2.000000000,2.5,y\n", "it marks points"),

@@ -6,7 +6,7 @@ import pytest
 import melodyhmm
 from melodyhmm.io.folders import find_media
 from melodyhmm.io.labels.marks import Conflict, Mark, Marks, Subject
-from tests.sounds import ROOT, midi_bytes, tone, write_pitch_track, write_wav
+from tests.sounds import ROOT, encode, midi_bytes, tone, write_pitch_track, write_wav
 
 TURN = Mark(1, 2, "turn", True)
 FALL = Mark(2, 3, "fall", True)
@@ -49,7 +49,7 @@ def test_marks_follow_their_recordings_even_when_those_swap_names(music, marks, 
 def test_a_new_recording_of_the_same_name_neither_gets_the_marks_nor_replaces_them(music, marks, tmp_path, caplog):
     marks.change(subject(music, "take.wav"), None, TURN)
     away = (music / "take.wav").rename(tmp_path / "away.wav")
-    write_wav(music / "take.wav", tone(before=3))
+    write_wav(music / "take.wav", tone()[::-1])  # of the same length
     assert texts(marks, music) == {}
     assert "take.wav.txt is not used" in caplog.text
     marks.change(subject(music, "take.wav"), None, FALL)
@@ -76,6 +76,12 @@ def test_a_part_of_the_collection_gets_its_own_marks_and_a_copy_gets_none(versio
         (marks.folder / "melodyhmm-marks.json").write_text('{"version": 1}')
     assert texts(marks, music / "day2") == {"take.wav": ["fall"]}
     assert not caplog.text
+
+
+def test_a_recording_that_is_made_quieter_in_another_format_keeps_its_marks(music, marks):
+    marks.change(subject(music, "take.wav"), None, TURN)
+    (music / "take.wav").write_bytes(encode("ogg", "libopus", 0.3 * tone()))
+    assert texts(marks, music) == {"take.wav": ["turn"]}
 
 
 def test_two_tabs_leave_one_mark(music, marks):

@@ -41,6 +41,8 @@ def read(path, tier=None):
             'file,start,end,label\nb.wav,0,1,x\nm/take.wav,.5,1.25,montée\nm/take.wav,1.25,3,"a ""turn"", slow"\n',
         ),
         (".csv", '0.5,1.25,0.75,montée\n1.25,3,1.75,"a ""turn"", slow"\n'),
+        (".txt", '0:00.5 - 0:01.25 montée\n0:01.25-0:03 a "turn", slow\n'),
+        (".csv", '0,1,2\n0.5,1.25,montée\n1.25,3,"a ""turn"", slow"\n'),
         # Sonic Visualiser's boxes and notes
         (".csv", '0.500000000,1.250000000,200,900,montée\n1.250000000,3.000000000,0.1,0.5,"a ""turn"", slow"\n'),
         (".csv", 'START,END,EXTENT START,EXTENT END,LABEL\n0.5,1.25,2,9,montée\n1.25,3,2,9,"a ""turn"", slow"\n'),
@@ -118,6 +120,8 @@ def test_praat_saves_accents_in_utf_16(tmp_path):
         ("a.csv", "1,440,a\n2,392,b\n3,440,c\n", "not clear what each column is"),
         ("a.csv", "rise,1,2\nfall,3,4\n", "first column is not times"),
         ("a.csv", "Anfang;Ende;Figur\n1;2;a\n", "line 1 names no column of times"),
+        ("a.csv", "Start in minutes,End in minutes,Label\n1,2,a\n", "line 1 names no column of times"),
+        ("a.csv", "start,end,label\n0.5s,1s,a\n", "line 2: start is '0.5s'"),
         ("a.csv", "start,end,who,what\n1,2,a,b\n", "choose with tier= from who, what"),
         ("a.csv", "file,start,end,label\nb.wav,1,2,a\nc.wav,1,2,a\n", "labels of 2 recordings"),
         ("a.TextGrid", "ooBinaryFile\x08TextGrid", "Save as text file"),
@@ -136,6 +140,12 @@ def test_a_file_that_cannot_be_read_says_why(name, text, message, tmp_path):
         ("a.csv", "1,2,1\n3,4,2\n"),
         ("a.csv", "1.000000000,5,1.000000000,1\n3.000000000,5,1.000000000,2\n"),
         ("a.csv", "name,start_seconds,stop_seconds,channel\n1,1,2,-1\n2,3,4,-1\nunused,nan,nan,-1\nother,,,-1\n"),
+        ("a.csv", "from,to,start,offset,end,label,annotation\n7,8,1,9,2,1,x\n7,8,3,9,4,2,x\n"),
+        ("a.csv", "time,duration,label,offset,recording,tier\n1,1,1,9,good,gold\n3,1,2,9,noisy,silver\n"),
+        ("a.csv", "start,end,label,file\n1,2,1,A.wav\n3,4,2,\n5,6,3,b.wav\n7,8,4,\n"),
+        ("a.csv", "call start ms,call duration ms,call type\n1000,1000,1\n3000,1000,2\n"),
+        ("a.txt", '"start" "end" "label"\n"1" 1 2 "1"\n"2" 3 4 "2"\n'),
+        ("a.txt", "# time in seconds\n1 2 1\n3 4 2\n"),
         ("a.lab", "1 2 1\n3 4 2\n"),
     ],
 )
@@ -163,6 +173,12 @@ def test_columns_that_are_only_guessed_are_said(tmp_path, caplog):
     (path := tmp_path / "a.csv").write_text("0.84,0.989,1.96,rise\n3.15,0.981,1.82,fall\n")
     assert read(path) == [(0.84, 2.8, "rise"), (3.15, 4.97, "fall")]
     assert "taken as start, value, duration, label" in caplog.text
+
+
+def test_a_column_of_labels_that_is_only_likely_is_said(tmp_path, caplog):
+    (path := tmp_path / "a.csv").write_text("start,end,class_id,comment\n1,2,7,unsure\n")
+    assert read(path) == [(1, 2, "7")]
+    assert "'class_id' is taken as the labels" in caplog.text
 
 
 def test_raven_lists_each_view_and_counts_on_through_several_files(tmp_path):

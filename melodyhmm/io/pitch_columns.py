@@ -22,6 +22,7 @@ from melodyhmm.io.tables import (
     split_lines,
 )
 
+LEAST_CONFIDENCE = 0.5
 _LARGEST_FILE = 512 << 20
 _MISSING = ("", "nan", "-nan", "na", "n/a", "none", "null", "--undefined--", "undefined", "?", "-inf")
 _WORDS = dict.fromkeys(_MISSING, math.nan) | {"true": 1.0, "false": 0.0}
@@ -106,8 +107,11 @@ def _role_of(name: str) -> str | None:
 
 def _layout_of(path: PathLike, header: Sequence[str]) -> _Layout:
     roles = [_role_of(name) for name in header]
-    doubts = []
     # Names in another language, or such as MATLAB's Var1 and Var2, say nothing against the usual order.
+    if not any(roles) and all(header):
+        doubt = f"'{', '.join(header)[:80]}' is not understood, so the columns are taken as seconds, hertz, confidence"
+        return _NO_HEADER._replace(doubts=(doubt,))
+    doubts = []
     for place, (role, alike) in enumerate([("seconds", {"milliseconds"}), ("hertz", {"pitch", "midi"})]):
         if not {role, *alike} & set(roles) and roles[place] is None and header[place]:
             roles[place] = role
@@ -156,4 +160,7 @@ def _in_units(columns: NDArray, layout: _Layout, header: Sequence[str]) -> Pitch
     # pYIN leaves out the pitch where it decides that there is none, and its probability is often low elsewhere.
     if "probability of voicing" in layout.roles and not (hertz > 0).all():
         confidence = np.full(len(lines), np.nan)
+    is_unnamed = "confidence" in layout.roles and "confidence" not in map(str.lower, header)
+    if is_unnamed and np.isnan(hertz).any() and (confidence[hertz > 0] < LEAST_CONFIDENCE).any():
+        doubts.append("its confidence rules out pitches that the tracker kept; if it is pYIN's, call it voiced_prob")
     return PitchColumns(lines.astype(int), seconds, hertz, confidence, doubts)

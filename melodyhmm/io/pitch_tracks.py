@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import PathLike
-from melodyhmm.io.pitch_columns import PitchColumns, read_columns
+from melodyhmm.io.pitch_columns import LEAST_CONFIDENCE, PitchColumns, read_columns
 
 SUFFIX = ".f0.csv"
-_LEAST_CONFIDENCE = 0.5
 _LONGEST_SECONDS = 24 * 3600
 _HIGHEST_HZ = 20_000
 _LONGEST_STEP_SECONDS = 0.25  # of a track that is sampled evenly
@@ -65,9 +64,9 @@ def read_pitch_track(path: PathLike) -> PitchTrack:
     if step > _LONGEST_STEP_SECONDS:
         problem = f"its rows are {step:g} s apart, and the limit is {_LONGEST_STEP_SECONDS}: are they in seconds?"
         raise FileError(path, f"{problem} A column of milliseconds must be called time_ms")
-    sure = np.where(columns.confidence < _LEAST_CONFIDENCE, np.nan, pitches)
+    sure = np.where(columns.confidence < LEAST_CONFIDENCE, np.nan, pitches)
     if np.isnan(sure).all() and not np.isnan(pitches).all():
-        problem = f"no row is voiced, or has a confidence of {_LEAST_CONFIDENCE} or more"
+        problem = f"no row is voiced, or has a confidence of {LEAST_CONFIDENCE} or more"
         raise FileError(path, f"{problem}; to use the pitches all the same, remove that column")
     doubts = list(columns.doubts)
     if _is_stuck(sure):

@@ -15,7 +15,7 @@ from melodyhmm.io.files import PathLike, read_text
 
 BLANKS = " "  # as a delimiter, this stands for any run of spaces and tabs
 LINES_ABOVE_HEADER = 20
-_DELIMITERS = "\t;|,"
+DELIMITERS = "\t;|,"
 _LINES_SAMPLED = 200
 _MOST_LINES_IN_A_CELL = 50
 # Seconds and hertz need no thousands separator, so a lone comma is a decimal one.
@@ -89,8 +89,7 @@ def delimiter_of(lines: Sequence[str]) -> str:
         rows = (split_cells(line, delimiter) for line in lines[:_LINES_SAMPLED])
         return sum(min(2, count_times(cells)) for cells in rows if len(cells) > 1)
 
-    first = next((line for line in lines if line.strip()), "")
-    best = max(_DELIMITERS, key=lambda delimiter: (numbers_set_apart(delimiter), delimiter in first))
+    best = max(DELIMITERS, key=numbers_set_apart)
     # Blanks part whatever tabs do, and more, so they have to do far better.
     return BLANKS if numbers_set_apart(BLANKS) > 1.5 * numbers_set_apart(best) else best
 
@@ -148,7 +147,7 @@ def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
     """Give the rows under the first line that names the ``required`` columns, in any letter case."""
     lines = read_text(path).split("\n")
     for number, text in enumerate(lines[:LINES_ABOVE_HEADER], 1):
-        for delimiter in _DELIMITERS:
+        for delimiter in DELIMITERS:
             header = Line(number, text, split_cells(text, delimiter))
             if set(required) <= {name.lower() for name in header.cells}:
                 return rows_under(path, header, list(split_lines(lines, delimiter)))

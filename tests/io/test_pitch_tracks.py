@@ -43,7 +43,9 @@ def test_the_ways_in_which_trackers_write_it(text, tmp_path, caplog):
 @pytest.mark.parametrize(
     ("text", "doubt"),
     [
-        ("Var1,Var2\n0,440\n0.01,880\n", "'Var2' is taken as hertz"),
+        ("Var1,Var2\n0,440\n0.01,880\n", "'Var1, Var2' is not understood"),
+        ("Zeit,Frequenz\n0,440\n0.01,880\n", "'Zeit' is taken as seconds"),
+        ("0,440,0.9\n0.01,nan,0\n0.02,880,0.2\n", "call it voiced_prob"),
         ("0,69\n0.01,81\n", "if they are MIDI numbers"),
         ("time,pitch\n0,69\n0.01,81\n", "if they are MIDI numbers"),
         ("time,f0,sureness\n0,440,0.1\n0.01,880,0.9\n", "'sureness' is not used"),

@@ -10,12 +10,14 @@ from melodyhmm.io.files import decode_text, read_head
 from melodyhmm.io.labels.headed import is_header, names_labels, names_stretches
 from melodyhmm.io.pitch_tracks import is_pitch_track
 from melodyhmm.io.tables import (
+    DELIMITERS,
     LINES_ABOVE_HEADER,
     Line,
     count_times,
     delimiter_of,
     is_comment,
     parse_time,
+    split_cells,
     split_lines,
 )
 
@@ -59,7 +61,9 @@ def lines_of(text: str) -> tuple[list[Line], str]:
     # In Audacity's files, a line that starts with a backslash has the frequencies of the label above it.
     texts = ["" if re.match(r"\\\s", line) else line for line in re.split(r"\r\n?|\n", text)]
     texts = [_CLOCK_RANGE.sub(r"\1\t\2\t", line) for line in texts]
-    delimiter = delimiter_of(texts)
+    # Where the times cannot be read, only a header shows the delimiter, and the reader can then say what is wrong.
+    delimiters = (mark for mark in DELIMITERS if _names_both_ends(split_cells(texts[0], mark)))
+    delimiter = next(delimiters, None) or delimiter_of(texts)
     return list(split_lines(texts, delimiter)), delimiter
 
 
@@ -78,6 +82,10 @@ def header_in(lines: Sequence[Line]) -> Line | None:
 def has_text(lines: Sequence[Line]) -> bool:
     cells = (cell for line in lines for cell in line.cells)
     return any(cell.lower() not in ("", "nan", "true", "false") and parse_time(cell) is None for cell in cells)
+
+
+def _names_both_ends(cells: Sequence[str]) -> bool:
+    return is_header(cells) and names_stretches(cells)
 
 
 def _head_of(path: Path) -> str:

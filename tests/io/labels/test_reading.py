@@ -122,6 +122,7 @@ def test_praat_saves_accents_in_utf_16(tmp_path):
         ("a.csv", "Anfang;Ende;Figur\n1;2;a\n", "line 1 names no column of times"),
         ("a.csv", "Start in minutes,End in minutes,Label\n1,2,a\n", "line 1 names no column of times"),
         ("a.csv", "start,end,label\n0.5s,1s,a\n", "line 2: start is '0.5s'"),
+        ("a.csv", "start,end,label\n0 days 00:00:01,0 days 00:00:02,a\n", "line 2: start is '0 days"),
         ("a.csv", "start,end,who,what\n1,2,a,b\n", "choose with tier= from who, what"),
         ("a.csv", "file,start,end,label\nb.wav,1,2,a\nc.wav,1,2,a\n", "labels of 2 recordings"),
         ("a.TextGrid", "ooBinaryFile\x08TextGrid", "Save as text file"),

@@ -43,6 +43,7 @@ def _own_config(command: str) -> dict[str, Any]:
 
 
 def _why_idle(command: str, config: dict[str, Any], key: str) -> str | None:
+    """Give the reason why a key does nothing in one config, or ``None`` if it may do something."""
     group, _, setting = key.lstrip("+~").partition(".")
     if key.startswith("+") and not setting and not (CONFIG_FOLDER / group.partition("@")[0]).is_dir():
         is_known = group in _own_config(command) or _refers_to(config, group) or group.startswith("hydra")

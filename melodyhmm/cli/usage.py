@@ -36,6 +36,7 @@ USAGE = {
 
 
 def check_usage(command: str, config: DictConfig) -> None:
+    """Refuse a missing key, an unknown format, and an output that cannot or must not be written."""
     required, formats = USAGE[command]
     for key in required:
         if value(config, key) is None:

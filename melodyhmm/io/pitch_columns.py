@@ -106,6 +106,7 @@ def _role_of(name: str) -> str | None:
 
 
 def _layout_of(path: PathLike, header: Sequence[str]) -> _Layout:
+    """Choose the columns of time, pitch and voicing by their names, and note each choice that is a guess."""
     roles = [_role_of(name) for name in header]
     # Names in another language, or such as MATLAB's Var1 and Var2, say nothing against the usual order.
     if not any(roles) and all(header):

@@ -94,12 +94,14 @@ def _verbatim_cells(line: Line) -> list[str]:
     cells = re.split(r"[ \t]+", text, maxsplit=2)
     if len(cells) == 3 and parse_time(cells[1]) is None and not re.match(r"[0-9#]", cells[1]):
         return re.split(r"[ \t]+", text, maxsplit=1)
+    # Between spaces, a number with decimals is one more column, and not the start of the label.
     while "\t" not in text and (value := re.fullmatch(r"(-?[0-9]+[.,][0-9]+) +(.+)", cells[-1])):
         cells[-1:] = value.groups()
     return cells
 
 
 def _layout_of(path: Path, lines: Sequence[Line], is_verbatim: bool) -> _Layout:
+    """Decide what the columns are: by how many numbers come before the label, and then by how those are written."""
     if not _is_numeric(lines, 0):
         raise FileError(path, f"its first column is not times; {_ADD_A_HEADER}")
     is_layer = _has_nine_decimals(lines, 0)

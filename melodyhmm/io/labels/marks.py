@@ -86,7 +86,8 @@ class Marks:
         for recording in ownership.changed:
             logger.warning("%s has changed since it was marked, though it sounds the same", printable(str(recording)))
         for name in ownership.lost:
-            if looks_like_labels(path := self._path(name, True)):
+            path = self._path(name, True)
+            if looks_like_labels(path):
                 problem = "the recording that it marks is gone, or is now another"
                 logger.warning("%s is not used: %s", printable(str(path)), problem)
         labels = {recording: self._labels(name, True) for recording, name in ownership.names.items()}

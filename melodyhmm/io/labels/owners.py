@@ -46,6 +46,7 @@ class Register:
     """A folder's register as it is now, and the ``names`` under which the folder has marks."""
 
     def __init__(self, folder: Path, names: Collection[str]) -> None:
+        """Read the register, and refuse one that is damaged or newer. Entries with no marks left are dropped."""
         self._file = folder / REGISTER_FILE
         self._names = sorted(names)
         self._owners: dict[str, Owner] = {}  # format 1 had none

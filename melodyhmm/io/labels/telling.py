@@ -99,6 +99,9 @@ def _head_of(path: Path) -> str:
 
 
 def _lines_unless_analysis(text: str) -> list[Line]:
+    """Give a table's lines, and none for JSON, markup, or numbers that have a row for every frame."""
+    if text.lstrip().startswith(("{", "[", "<")):
+        return []
     lines = lines_of(text)[0]
     timed = [line for line in lines if _is_timed(line)]
     return [] if _are_frames(timed) and not has_text(timed) else lines

@@ -30,7 +30,6 @@ floors:
 
 # What a new user gets: the newest Python, whatever pip chooses for it, and an empty index.
 newest: export NUMBA_CACHE_DIR = $(VENV)-newest/kernels
-newest: export NUMBA_OPT = 0
 newest: export PIP_COMPILE = 0
 newest:
 	rm -rf $(VENV)-newest

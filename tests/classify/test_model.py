@@ -16,6 +16,8 @@ from melodyhmm.runtime.devices import CPU
 from tests.classify.figures import FIGURES, LENGTHS, figure
 from tests.sounds import EXAMPLES, RATE, ROOT, midi_bytes, note_events, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 NEW_CLIPS = [(figure(name, 4), RATE) for name in FIGURES]
 
 

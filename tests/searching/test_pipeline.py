@@ -12,6 +12,8 @@ from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.stages import Retriever
 from tests.sounds import PITCHES, RATE, SECONDS, TUNE, midi_bytes, note_events, random_tune, tone, write_wav
 
+pytestmark = pytest.mark.slow
+
 WHOLE = random_tune(np.random.default_rng(5), 16)
 PREFILTERED = {"model.audio.prefilter.from_hours": 0.001, "model.audio.prefilter.fewest": 1}
 

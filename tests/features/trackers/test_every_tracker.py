@@ -7,6 +7,8 @@ from melodyhmm.features.trackers import built_in_trackers
 from tests.features.trackers.built import tracker
 from tests.sounds import tone
 
+pytestmark = pytest.mark.slow
+
 TRACKERS = choices("tracker")
 
 

@@ -340,22 +340,29 @@ class Collection:
         plain = {key: settings.pop(key) for key in _PLAIN_KEYS if key in settings}
         if fixed := [key for key in settings if key.partition(".")[0] in _FIXED_KEYS]:
             raise InputError(f"{fixed[0]} is settled when the collection is opened; give it to Collection()")
-        given = [key for key in plain if plain[key] is not None]
-        warn_idle((key for key in given if key not in _KEYS_OF_TASKS[command]), f"{command} has no such key")
+        set_keys = [key for key in plain if plain[key] is not None]
+        warn_idle((key for key in set_keys if key not in _KEYS_OF_TASKS[command]), f"{command} has no such key")
         setup = self._setup
         if settings:
-            name = repr(sorted((key, getattr(given, "fingerprint", given)) for key, given in settings.items()))
-            if name not in self._setups:
-                self._setups[name] = _Setup.of(*configure("search", self._inherited(settings) | settings, warn=False))
-            setup = self._setups[name]
+            setup = self._setup_for(settings)
             warn_of_idle_keys(command, [setup.config], settings)
         setup = replace(setup, keys=setup.keys | plain)
-        if "threshold" in given and setup.keys.get("false_discovery_rate") is not None:
+        if "threshold" in set_keys and setup.keys.get("false_discovery_rate") is not None:
             warn_idle(["threshold"], "false_discovery_rate= takes its place")
         return setup, globs
 
+    def _setup_for(self, settings: dict[str, Any]) -> _Setup:
+        """Build the model that these keys choose in place of the collection's, once for each choice of them."""
+        name = repr(sorted((key, getattr(given, "fingerprint", given)) for key, given in settings.items()))
+        if name not in self._setups:
+            self._setups[name] = _Setup.of(*configure("search", self._inherited(settings) | settings, warn=False))
+        return self._setups[name]
+
     def _warn_of_unread(self, reader: QueryReader, settings: dict[str, Any]) -> None:
-        """A key that the collection was opened with is for whichever queries can use it, and is not warned of."""
+        """Warn of this call's keys that none of its queries could use.
+
+        A key that the collection was opened with is for whichever queries can use it, and is not warned of.
+        """
         for key, reason in reader.idle_keys().items():
             if key in settings or key not in self._given:
                 warn_idle([key], reason)

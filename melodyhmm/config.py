@@ -60,6 +60,7 @@ def configure(command: str, settings: dict[str, Any], warn: bool = True) -> tupl
     for key in _COMMAND_LINE_ONLY:
         if key in settings:
             raise InputError(f"{key} belongs to the command line; in Python, use the result that is returned")
+    # `index=None` is common and always null, so it goes in at once and spares a second composing.
     chosen = {key: given for key, given in settings.items() if given is not None or key == "index"}
     tracker = chosen.pop("tracker") if hasattr(chosen.get("tracker"), "track") else None
     lists = {key: chosen.pop(key) for key in Globs._fields if not isinstance(chosen.get(key, ""), str)}

@@ -29,7 +29,8 @@ def deliver(results: Any, writers: Mapping[str, Callable[[Any], str]], config: D
         collection = expand(value(config, "collection"))
         _write_each(results._sheet(), config.format, make_folder(output), collection, may_overwrite(config))
     else:
-        sheet = results._sheet().narrowed()._replace(folder=output and expand(output).parent)
+        folder = None if output is None else expand(output).parent
+        sheet = results._sheet().narrowed()._replace(folder=folder)
         if len(sheet.seconds) > 1 and sheet.regions:
             logger.warning("these labels are of several recordings; output=FOLDER/ gives each its own file")
         deliver_text(ANNOTATIONS[config.format].write(sheet), config)
@@ -77,7 +78,10 @@ def _free_path(wanted: Path, overwrite: bool) -> Path:
 
 
 def _clear_stale(paths: Iterable[Path]) -> None:
-    """These are the files of recordings in which nothing was found. An earlier run's would pass for this one's."""
+    """Remove our earlier exports at ``paths``, and warn of anybody else's labels there.
+
+    This run found nothing in those recordings, and an earlier run's labels would pass for its own.
+    """
     for path in filter(os.path.isfile, paths):
         if is_unchanged_export(path) and not is_read_only(path):
             try:

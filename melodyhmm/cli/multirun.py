@@ -94,7 +94,8 @@ def _job(command: str, swept: list[str], config: DictConfig) -> None:
     }
     is_named = command != "evaluate" and value(config, "output")
     name = Path(value(config, "output")).name if is_named else f"result.{config.format}"
-    config.output = escaped(str(folder / name) + os.sep * is_folder_output(config))
+    ending = os.sep if is_folder_output(config) else ""
+    config.output = escaped(str(folder / name) + ending)
     if "run_dir" in config:
         config.run_dir = escaped(str(folder))
     if config.get("clips_to"):

@@ -87,8 +87,10 @@ def _header_and_rows(lines: Iterator[Line]) -> tuple[list[str], Iterator[Line]]:
     header: list[str] = []
     for line in lines:
         is_remark = is_comment(line.cells[0])
-        if (count_times(line.cells) and not is_remark) or (line.number > LINES_ABOVE_HEADER and not is_remark):
-            return [""] * has_row_names(header, line) + header, chain([line], lines)
+        if not is_remark and (count_times(line.cells) or line.number > LINES_ABOVE_HEADER):
+            if has_row_names(header, line):
+                header = ["", *header]
+            return header, chain([line], lines)
         names = [line.cells[0].lstrip("# "), *line.cells[1:]] if is_remark else line.cells
         if is_remark and not names[0]:
             del names[0]

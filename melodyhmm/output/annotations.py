@@ -49,7 +49,7 @@ def _rounded(region: Region) -> Region:
 
 
 def _untiered(sheet: Sheet) -> list[Region]:
-    """A file with no tiers names each region's recording, if there are several."""
+    """Give the regions for a file with no tiers, in which each must name its recording if there are several."""
     several = sheet.names_files or len({region.file for region in sheet.regions}) > 1
     return [_rounded(r._replace(text=f"{r.text} in {r.file}") if several else r) for r in sheet.regions]
 
@@ -77,7 +77,7 @@ def _tiers(sheet: Sheet) -> dict[str, list[Interval]]:
         name = printable(file) if several else sheet.name
         for row in _rows(regions):
             names = (f"{name} {number}" if number > 1 else name for number in count(1))
-            free = next(name for name in names if not _overlap(row, tiers.get(name, [])))
+            free = next(tier for tier in names if not _overlap(row, tiers.get(tier, [])))
             tiers.setdefault(free, []).extend(row)
     return {name: sorted(row) for name, row in tiers.items()} or {sheet.name: []}
 
@@ -88,7 +88,8 @@ def _rows(regions: Iterable[Region]) -> list[list[Interval]]:
     for region in sorted(regions, key=lambda region: region.start):
         row = next((row for row in rows if row[-1][1] <= region.start), None)
         if row is None:
-            rows.append(row := [])
+            row = []
+            rows.append(row)
         row.append((region.start, region.end, region.text))
     return rows
 

@@ -67,7 +67,8 @@ def evaluate_classifier(
 
     if not isinstance(trainer, ClassifierTrainer):
         raise InputError("model: a set of patterns needs a classifier; choose vdhmm or vdhmm_strict")
-    times, labels = dict[str, float](), read_labelled(folder / "test", trainer.layout)
+    times: dict[str, float] = {}
+    labels = read_labelled(folder / "test", trainer.layout)
     with _timed(times, "train_seconds"):
         classifier = trainer.train(folder / "train", workspace)
     if truth := [Event(str(path), own.start, own.end, own.text) for path, rows in labels.items() for own in rows]:

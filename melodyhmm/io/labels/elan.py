@@ -73,8 +73,9 @@ def read_eaf(path: Path, wanted: str | None, recording: Path | None = None) -> T
                 shares.add(label)
         tiers.append(Tier(class_name(element.get("TIER_ID", "")), labels))
     tier = choose_tier(path, tiers, wanted)
-    for label in filter(untimed.__contains__, tier.labels):
-        raise label.error("the annotation has no time; align it, or choose another tier=")
+    for label in tier.labels:
+        if label in untimed:
+            raise label.error("the annotation has no time; align it, or choose another tier=")
     if count := len(shares.intersection(tier.labels)):
         problem = f"{count} parts of subdivisions have no times of their own, so they get equal shares of their parents"
         logger.warning("%s", FileError(path, problem))

@@ -18,7 +18,7 @@ from melodyhmm.io.labels.telling import SUFFIXES, looks_like_labels
 from melodyhmm.io.pitch_tracks import stem_of
 
 # What Raven, DAS and others put between the recording's name and the suffix.
-_ADDITIONS = re.compile(r"(\.Table\.[0-9]+)?\.selections|\.BirdNET\.selection\.table|_annotations", re.IGNORECASE)
+_ADDITION = re.compile(r"((\.Table\.[0-9]+)?\.selections|\.BirdNET\.selection\.table|_annotations)\Z", re.IGNORECASE)
 _WORKBOOKS = (".xlsx", ".xls", ".ods")
 _MOST_NAMED = 30
 logger = logging.getLogger(__name__)
@@ -63,13 +63,12 @@ def find_labels(
                 passed_over[path] = "it marks points and not stretches, or has no column called end or duration"
             else:
                 found[recording] = LabelFile(path, chosen.labels)
-    unused = shelf.strays() | shelf.workbooks(set(recordings) - set(found)) | passed_over
+    used = {file.path for file in found.values()}
+    unused = shelf.strays(used.union(passed_over)) | shelf.workbooks(set(recordings) - set(found)) | passed_over
     if folder and marked is not None:
         others = (path for path in folder.rglob("*") if path.suffix not in (".txt", ".wrong"))
         unused |= dict.fromkeys(filter(looks_like_labels, others), "a folder of marks holds only marks")
-    for file in found.values():
-        unused.pop(file.path, None)
-    _name_unused(unused)
+    _name_unused({path: reason for path, reason in unused.items() if path not in used})
     if tier is not None and not has_tiers:
         logger.warning("tier=%s does nothing: no label file has tiers, or a column of that name", printable(tier))
     return found
@@ -79,11 +78,7 @@ def recording_name(label_file: Path) -> str | None:
     """Give the name that a label file's recording has, with or without a suffix, if it is of a kind that is read."""
     if label_file.suffix.lower() not in SUFFIXES:
         return None
-    stem = class_name(label_file.stem)
-    for addition in _ADDITIONS.finditer(stem):
-        if addition.end() == len(stem):
-            return stem[: addition.start()]
-    return stem
+    return _ADDITION.sub("", class_name(label_file.stem))
 
 
 class _Shelf:
@@ -110,14 +105,14 @@ class _Shelf:
         folders = [path.parent for path in paths]
         yield from sorted(paths, key=lambda path: (folders.index(path.parent), is_unchanged_export(path)))
 
-    def strays(self) -> dict[Path, str]:
-        """Give every file that looks like labels, with the reason that holds for it if no recording has taken it."""
+    def strays(self, settled: set[Path]) -> dict[Path, str]:
+        """Give every file but the ``settled`` ones that looks like labels, with the reason why no recording has it."""
         paths = set(self._others)
         if self._folder:
             paths.update(path for path in self._folder.rglob("*") if not path.name.startswith("."))
         if self._root.is_file():  # the files around it are those of other recordings
             paths = {path for path in paths if path.name.casefold().startswith(stem_of(self._root).casefold())}
-        paths = {path for path in paths - self._recordings if path.suffix.lower() not in AUDIO_SUFFIXES}
+        paths = {path for path in paths - self._recordings - settled if path.suffix.lower() not in AUDIO_SUFFIXES}
         return {path: self._why_stray(path) for path in paths if looks_like_labels(path)}
 
     def workbooks(self, unlabelled: Collection[Path]) -> dict[Path, str]:

@@ -28,6 +28,7 @@ from melodyhmm.io.labels.label import Label, NotLabels, class_name
 from melodyhmm.io.tables import BLANKS, Line, Row, parse_time, split_cells
 
 _ADD_A_HEADER = "add a first line that names the columns, such as start,end,label or time,value,duration,label"
+_UNCLEAR = f"it is not clear what each column is; {_ADD_A_HEADER}"
 _SLACK_SECONDS = 0.05
 _HTK_UNITS_A_SECOND = 10_000_000
 _LONGEST_SECONDS = 24 * 3600
@@ -84,7 +85,10 @@ def _label_of(path: Path, line: Line, columns: Sequence[str], is_verbatim: bool)
 
 
 def _verbatim_cells(line: Line) -> list[str]:
-    """Audacity quotes nothing, so a label keeps its quotation marks unless a spreadsheet has plainly added them."""
+    """Cut a row of Audacity's kind into cells.
+
+    Audacity quotes nothing, so a label keeps its quotation marks unless a spreadsheet has plainly added them.
+    """
     text = line.text.strip()
     if text.startswith('"') or "\n" in text:
         return line.cells
@@ -106,7 +110,9 @@ def _layout_of(path: Path, lines: Sequence[Line], is_verbatim: bool) -> _Layout:
         raise FileError(path, f"its first column is not times; {_ADD_A_HEADER}")
     is_layer = _has_nine_decimals(lines, 0)
     if not _is_numeric(lines, 1):
-        return _Layout(_INSTANTS) if max(len(line.cells) for line in lines) <= 2 else _refuse(path)
+        if any(len(line.cells) > 2 for line in lines):
+            raise FileError(path, _UNCLEAR)
+        return _Layout(_INSTANTS)
     places = [at for line in lines for at, cell in enumerate(line.cells[2:], 2) if cell and parse_time(cell) is None]
     numbers = min(places) if places else _numbers_before_numeric_labels(path, lines, is_verbatim)
     if is_layer and not _has_nine_decimals(lines, 1):
@@ -122,7 +128,7 @@ def _layout_of(path: Path, lines: Sequence[Line], is_verbatim: bool) -> _Layout:
         return _Layout(_BOXES, is_guess=not is_layer)
     if numbers == 4 and all(0 <= level <= 1 for level in _column(lines, 3)):
         return _Layout(_NOTES, is_guess=True)
-    return _refuse(path)
+    raise FileError(path, _UNCLEAR)
 
 
 def _numbers_before_numeric_labels(path: Path, lines: Sequence[Line], is_verbatim: bool) -> int:
@@ -147,11 +153,7 @@ def _layout_of_three(path: Path, lines: Sequence[Line]) -> _Layout:
     # A region's value is often its class's number.
     if len(lines) == 1 or all(value.is_integer() for value in seconds):
         return _Layout(_REGIONS, is_guess=True)
-    return _refuse(path)
-
-
-def _refuse(path: Path) -> _Layout:
-    raise FileError(path, f"it is not clear what each column is; {_ADD_A_HEADER}")
+    raise FileError(path, _UNCLEAR)
 
 
 def _column(lines: Sequence[Line], at: int) -> list[float]:
@@ -175,7 +177,7 @@ def _have_equal_decimals(lines: Sequence[Line]) -> bool:
 
 
 def _could_be_audacitys(lines: Sequence[Line]) -> bool:
-    """Labels that overlap still do not come at even steps, as the frames of an analysis do."""
+    """Say whether the first two columns are written alike, and the rows do not come at an analysis's even steps."""
     steps = {round(later - earlier, 2) for earlier, later in pairwise(_column(lines, 0))}
     return _have_equal_decimals(lines) and not (len(lines) > 10 and len(steps) <= 2)
 

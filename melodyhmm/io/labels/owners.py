@@ -135,12 +135,13 @@ def _is_same_file(path: Path, owner: Owner) -> bool:
 
 
 def _digest_of(path: Path) -> str:
-    return _remembered_digest(path, path.stat().st_ctime_ns, path.stat().st_mtime_ns, path.stat().st_ino)
+    status = path.stat()
+    return _remembered_digest(path, status.st_ctime_ns, status.st_mtime_ns, status.st_ino)
 
 
 @lru_cache(maxsize=1 << 16)
 def _remembered_digest(path: Path, *_state: int) -> str:
-    """A server asks at every mark, and a recording can have gigabytes."""
+    """Hash a file once for each ``_state`` of it. A server asks at every mark, and a recording can have gigabytes."""
     return digest_of(path).hex()
 
 

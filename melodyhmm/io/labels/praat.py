@@ -81,6 +81,11 @@ def _values_in(text: str) -> Iterator[_Value]:
             yield _Value(word.lastgroup, word[0], line)
 
 
+def starts_as_textgrid(text: str) -> bool:
+    """Say whether a text opens with the file type and the object class that Praat gives a TextGrid."""
+    return re.search(r'"ooTextFile[^"]*"[^"]*"TextGrid"', text[:1000]) is not None
+
+
 def read_textgrid(path: Path) -> list[Tier]:
     """Give every tier in the file's order, without the intervals that have no text."""
     if read_head(path).startswith(b"ooBinaryFile"):
@@ -88,7 +93,7 @@ def read_textgrid(path: Path) -> list[Tier]:
     text = read_text(path)
     if '"Praat chronological' in text[:100]:
         raise FileError(path, f"chronological TextGrids are not read; {_SAVE_AS_TEXT}")
-    if not re.search(r'"ooTextFile[^"]*"[^"]*"TextGrid"', text[:1000]):
+    if not starts_as_textgrid(text):
         raise FileError(path, "not a TextGrid that Praat saved as text")
     values = _Values(path, text)
     values.text()  # the file's type

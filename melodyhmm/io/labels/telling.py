@@ -8,6 +8,7 @@ from pathlib import Path
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import decode_text, read_head
 from melodyhmm.io.labels.headed import is_header, names_labels, names_stretches
+from melodyhmm.io.labels.praat import starts_as_textgrid
 from melodyhmm.io.pitch_tracks import is_pitch_track
 from melodyhmm.io.tables import (
     DELIMITERS,
@@ -35,7 +36,7 @@ def is_label_file(path: Path) -> bool:
     if path.name.lower().endswith(_SURE_SUFFIXES):
         return path.is_file()
     text = _head_of(path)
-    if re.search(r'"ooTextFile[^"]*"[^"]*"TextGrid"|<ANNOTATION_DOCUMENT', text[:1000]):
+    if starts_as_textgrid(text) or "<ANNOTATION_DOCUMENT" in text[:1000]:
         return True
     lines = _lines_unless_analysis(text)
     if header := header_in(lines):

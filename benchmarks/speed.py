@@ -20,11 +20,11 @@ import melodyhmm
 from benchmarks.common import EXAMPLES, chroma_dtw_seconds, in_turns, random_queries, report, seconds
 from melodyhmm import Collection
 from melodyhmm.align.chain.scanner import Scanner, running_sums
-from melodyhmm.classify.clips import read_clips
 from melodyhmm.features.quantiser import Quantiser, hold
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.audio import encode_compressed
-from melodyhmm.models.tempo import TempoModel
+from melodyhmm.learning.clips import read_clips
+from melodyhmm.searching.models.tempo import TempoModel
 from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 from melodyhmm.store.workspace import open_workspace

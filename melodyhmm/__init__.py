@@ -35,13 +35,13 @@ __all__ = [
 
 # Names load on first use, because importing torch takes seconds and `melodyhmm --help` must not.
 _HOMES = {
-    "Classifier": "classify.model",
+    "Classifier": "learning.model",
     "Collection": "collection",
     "Hit": "output.hits",
     "Hits": "output.hits",
     "InputError": "errors",
-    "Model": "models.base",
-    "Occurrence": "models.occurrence",
+    "Model": "searching.models.base",
+    "Occurrence": "searching.models.occurrence",
     "Pattern": "results.patterns",
     "Patterns": "output.patterns",
     "Prediction": "results.predictions",
@@ -54,12 +54,10 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from melodyhmm.api import discover, evaluate, label, load, relate, search, train
-    from melodyhmm.classify.model import Classifier
     from melodyhmm.collection import Collection
     from melodyhmm.errors import InputError
     from melodyhmm.features.analyser import Tracker
-    from melodyhmm.models.base import Model
-    from melodyhmm.models.occurrence import Occurrence
+    from melodyhmm.learning.model import Classifier
     from melodyhmm.output.hits import Hit, Hits
     from melodyhmm.output.patterns import Patterns
     from melodyhmm.output.segments import Segments
@@ -67,6 +65,8 @@ if TYPE_CHECKING:
     from melodyhmm.results.predictions import Prediction, Predictions
     from melodyhmm.results.relations import Relations
     from melodyhmm.results.segments import Segment
+    from melodyhmm.searching.models.base import Model
+    from melodyhmm.searching.models.occurrence import Occurrence
 
 
 def __getattr__(name: str) -> Any:

@@ -3,11 +3,11 @@
 from typing import Any
 
 from melodyhmm import jobs
-from melodyhmm.classify.model import Classifier, load_classifier
 from melodyhmm.collection import Collection
 from melodyhmm.config import configure
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
+from melodyhmm.learning.model import Classifier, load_classifier
 from melodyhmm.output.hits import Hits
 from melodyhmm.output.patterns import Patterns
 from melodyhmm.output.segments import Segments

@@ -20,15 +20,15 @@ from melodyhmm.io.globs import Globs
 from melodyhmm.io.passage import Passage
 from melodyhmm.io.typed import format_notes
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hit, Hits
 from melodyhmm.output.patterns import Patterns
 from melodyhmm.output.segments import Segments
-from melodyhmm.query.reader import QueryReader
-from melodyhmm.query.variants import variants_of
 from melodyhmm.results.relations import Relations
 from melodyhmm.runtime.devices import in_float32
 from melodyhmm.runtime.executors import Progress
+from melodyhmm.searching.models.base import StagedModel
+from melodyhmm.searching.query.reader import QueryReader
+from melodyhmm.searching.query.variants import variants_of
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import start_workspace
 from melodyhmm.tasks import search as searching
@@ -386,7 +386,7 @@ def _can_be_null(key: str) -> bool:
 
 
 def _class_queries(tracker: Tracker, path: Any) -> list[Melody]:
-    from melodyhmm.classify.model import class_queries  # most searches need none of that code
+    from melodyhmm.learning.model import class_queries  # most searches need none of that code
 
     return class_queries(path, tracker)
 

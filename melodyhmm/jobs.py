@@ -19,7 +19,7 @@ from melodyhmm.runtime.executors import Progress
 from melodyhmm.store.workspace import Workspace, open_workspace
 
 if TYPE_CHECKING:
-    from melodyhmm.training.base import Trained, Trainer
+    from melodyhmm.trainers import Trained, Trainer
 
 _SEARCH_KEYS = ("queries", "top", "threshold", "exact", "exclude_self")
 

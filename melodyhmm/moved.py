@@ -7,8 +7,8 @@ _PREFIX = "melodyhmm."
 # Each class, and its released paths, the oldest first. One that ends in a dot is a module, and lacks the class's name.
 _MOVED = {
     "align.tempo.TempoDistribution": ("models.tempo_chain.TempoLaw", "models.tempo.chain.TempoLaw"),
-    "classify.reestimation.Fitting": ("training.reestimation.", "training.classifier.reestimation."),
-    "classify.trainer.ClassifierTrainer": ("training.classifier_trainer.", "training.classifier.trainer."),
+    "learning.reestimation.Fitting": ("training.reestimation.", "training.classifier.reestimation."),
+    "learning.trainer.ClassifierTrainer": ("training.classifier_trainer.", "training.classifier.trainer."),
     "features.note_features.PitchFeature": ("frontend.note_features.",),
     "features.note_features.SpectrumFeatures": ("frontend.note_features.",),
     "features.quantiser.Quantiser": ("frontend.quantiser.",),
@@ -25,44 +25,66 @@ _MOVED = {
     ),
     "features.trackers.tolonen.Tolonen": ("frontend.periodicity.", "frontend.trackers.tolonen."),
     "features.trackers.voices.tracker.VoicesSalience": ("frontend.trackers.voices.tracker.",),
-    "models.note_hmm.model.NoteHMM": ("models.note_hmm.",),
-    "models.tempo.TempoModel": ("models.tempo.model.",),
-    "models.vdhmm.graph.IntervalErrors": ("models.interval_graph.",),
-    "models.vdhmm.lengths.GaussianLengths": ("models.note_lengths.",),
-    "models.vdhmm.lengths.HeavyTailedLengths": ("models.note_lengths.",),
-    "models.vdhmm.model.IntervalVDHMM": ("models.vdhmm.",),
-    "models.vdhmm.settings.PatternSettings": ("models.pattern.",),
+    "searching.models.note_hmm.model.NoteHMM": ("models.note_hmm.",),
+    "searching.models.tempo.TempoModel": ("models.tempo.model.",),
+    "align.vdhmm.graph.IntervalErrors": ("models.interval_graph.",),
+    "align.vdhmm.lengths.GaussianLengths": ("models.note_lengths.",),
+    "align.vdhmm.lengths.HeavyTailedLengths": ("models.note_lengths.",),
+    "searching.models.vdhmm.model.IntervalVDHMM": ("models.vdhmm.",),
+    "align.vdhmm.settings.PatternSettings": ("models.pattern.",),
     "runtime.cluster.DaskExecutor": ("retrieval.executors.", "retrieval.cluster."),
     "runtime.executors.LocalExecutor": ("retrieval.executors.",),
     "searching.rerank.learned.LearnedReranker": ("models.tempo.judge.Judge",),
     "searching.rerank.singing.Singing": ("models.singing.",),
     "searching.retrieve.prefilter.Prefilter": ("models.tempo.sifting.Sieve",),
     "searching.significance.Chance": ("models.chance.",),
-    "training.note_hmm.NoteHMMTrainer": ("training.note_hmm_trainer.",),
-    "training.rank_order.RankOrderTuner": ("training.rank_order_tuner.",),
+    "searching.training.note_hmm.NoteHMMTrainer": ("training.note_hmm_trainer.",),
+    "searching.training.rank_order.RankOrderTuner": ("training.rank_order_tuner.",),
 }
-_CURRENT = {
-    _PREFIX + old + new.rpartition(".")[2] * old.endswith("."): _PREFIX + new
-    for new, released in _MOVED.items()
-    for old in released
+# Modules and packages that moved with all their classes. A module stands before the package that it was in.
+_MOVED_MODULES = {
+    "classify.learning.": "learning.network_training.",
+    "classify.": "learning.",
+    "models.vdhmm.graph.": "align.vdhmm.graph.",
+    "models.vdhmm.lengths.": "align.vdhmm.lengths.",
+    "models.vdhmm.settings.": "align.vdhmm.settings.",
+    "models.": "searching.models.",
+    "training.": "searching.training.",
 }
-_FIRST = {new: old for old, new in reversed(_CURRENT.items())}
 # By class: the released names of its arguments, and theirs now.
 _RENAMED = {
-    f"{_PREFIX}models.tempo.TempoModel": {"sieve": "prefilter", "judge": "reranker"},
+    f"{_PREFIX}searching.models.tempo.TempoModel": {"sieve": "prefilter", "judge": "reranker"},
     f"{_PREFIX}searching.retrieve.prefilter.Prefilter": {"places_an_hour": "candidates_an_hour"},
 }
 
 
+def _released_paths(path: str) -> list[str]:
+    """List in full the paths that the class at ``path`` had, the oldest first. ``path`` lacks the package's name."""
+    class_name = path.rpartition(".")[2]
+    paths = [old + class_name if old.endswith(".") else old for old in _MOVED.get(path, ())]
+    return [_PREFIX + old for old in paths]
+
+
+_CURRENT = {old: _PREFIX + new for new in _MOVED for old in _released_paths(new)}
+
+
 def current_path(path: str) -> str:
-    return _CURRENT.get(path, path)
+    """Give today's path of the class that a released config names. Any other path comes back unchanged."""
+    if path in _CURRENT:
+        return _CURRENT[path]
+    for old, new in _MOVED_MODULES.items():
+        if path.startswith(_PREFIX + old):
+            return _PREFIX + new + path.removeprefix(_PREFIX + old)
+    return path
 
 
 def renamed_arguments(path: str) -> dict[str, str]:
+    """Map the released names of a class's arguments to those that they have today."""
     return _RENAMED.get(current_path(path), {})
 
 
 def first_module(cls: type) -> str:
-    """The module in which ``cls`` was first released."""
-    first = _FIRST.get(f"{cls.__module__}.{cls.__qualname__}")
-    return first.rpartition(".")[0] if first else cls.__module__
+    """Give the module in which ``cls`` was first released."""
+    path = f"{cls.__module__}.{cls.__qualname__}"
+    released = _released_paths(path.removeprefix(_PREFIX)) if path.startswith(_PREFIX) else []
+    return released[0].rpartition(".")[0] if released else cls.__module__

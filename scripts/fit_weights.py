@@ -22,8 +22,6 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.utils.rnn import pad_sequence
 
-from melodyhmm.classify.examples import Layout, read_labelled
-from melodyhmm.classify.model import load_classifier
 from melodyhmm.collection import Collection
 from melodyhmm.evaluation.events import Event, verdicts
 from melodyhmm.evaluation.sets import read_search_set
@@ -32,11 +30,13 @@ from melodyhmm.features.transcription import foreground
 from melodyhmm.fitted import FITTED_FILE
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.io.folders import find_media
+from melodyhmm.learning.examples import Layout, read_labelled
+from melodyhmm.learning.model import load_classifier
 from melodyhmm.melody import Melody
-from melodyhmm.query.speech import talk_features
-from melodyhmm.query.variants import Variant, variants_of
 from melodyhmm.searching.merge import is_one_whole, merge
 from melodyhmm.searching.pipeline import run_in_memory, run_pipeline
+from melodyhmm.searching.query.speech import talk_features
+from melodyhmm.searching.query.variants import Variant, variants_of
 from melodyhmm.searching.rerank.singing import Singing, SingingReranker
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.searching.significance import VariantCosts, chances

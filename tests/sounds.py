@@ -13,7 +13,7 @@ import torch
 
 from melodyhmm.features.parts import AudioPart, InMemory
 from melodyhmm.io.audio import encode_wav
-from melodyhmm.models.occurrence import as_occurrences
+from melodyhmm.searching.models.occurrence import as_occurrences
 from melodyhmm.searching.pipeline import run_in_memory
 from melodyhmm.searching.ranking import distinct
 from melodyhmm.searching.stages import SearchOptions

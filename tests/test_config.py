@@ -5,7 +5,7 @@ import melodyhmm
 from melodyhmm.config import build, compose
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.defaults import _class_defaults
-from melodyhmm.models.base import StagedModel
+from melodyhmm.searching.models.base import StagedModel
 from tests.sounds import EXAMPLES
 
 GROUPS = ("experiment", "executor", "features", "frontend", "model", "tracker")

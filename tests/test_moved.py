@@ -8,8 +8,8 @@ from omegaconf import OmegaConf
 
 import melodyhmm
 from melodyhmm import config
-from melodyhmm.models.base import StagedModel
 from melodyhmm.moved import current_path
+from melodyhmm.searching.models.base import StagedModel
 from tests.sounds import RATE, ROOT, TUNE, tone
 
 pytestmark = pytest.mark.slow
@@ -69,7 +69,7 @@ def test_the_classes_defaults_are_the_released_values(choice, monkeypatch):
         return re.sub(r"Chance\(.*?reach=[\d.]+\)|RunIndex\(.*?\)\)", "None", text)
 
     ours = built()
-    monkeypatch.setattr(config, "CONFIG_FOLDER", RELEASES[-1])
+    monkeypatch.setattr(config, "CONFIG_FOLDER", ROOT / "tests/fixtures/configs-fcc4bdc")
     assert built() == ours
 
 

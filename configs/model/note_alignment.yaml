@@ -4,7 +4,7 @@ defaults:
   - tempo@verifier
   - _self_
 
-_target_: melodyhmm.models.note_alignment.NoteAlignment
+_target_: melodyhmm.searching.models.note_alignment.NoteAlignment
 tracker: ${tracker}
 steps_heard: ${oc.select:frontend.steps_per_octave,24}
 as_written: false

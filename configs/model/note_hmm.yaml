@@ -1,3 +1,3 @@
 # Note HMMs beside a filler network. Choose its features with features=pitch, fft or scale.
-_target_: melodyhmm.models.note_hmm.model.NoteHMM
+_target_: melodyhmm.searching.models.note_hmm.model.NoteHMM
 tracker: ${features}

@@ -3,6 +3,6 @@ defaults:
   - /chance@chance: rank_order
   - _self_
 
-_target_: melodyhmm.models.rank_order.RankOrder
+_target_: melodyhmm.searching.models.rank_order.RankOrder
 tracker: ${tracker}
 frontend: ${frontend}

@@ -3,7 +3,7 @@ defaults:
   - /chance@chance: tempo
   - _self_
 
-_target_: melodyhmm.models.tempo.TempoModel
+_target_: melodyhmm.searching.models.tempo.TempoModel
 tracker: ${tracker}
 frontend: ${frontend}
 steps_heard: ${oc.select:frontend.steps_per_octave,24}

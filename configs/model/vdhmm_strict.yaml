@@ -6,10 +6,10 @@ defaults:
   - override /tracker: tolonen
 
 model:
-  _target_: melodyhmm.models.vdhmm.model.IntervalVDHMM
+  _target_: melodyhmm.searching.models.vdhmm.model.IntervalVDHMM
   tracker: ${tracker}
   frontend: ${frontend}
   lengths:
-    _target_: melodyhmm.models.vdhmm.lengths.GaussianLengths
+    _target_: melodyhmm.align.vdhmm.lengths.GaussianLengths
   errors:
-    _target_: melodyhmm.models.vdhmm.graph.IntervalErrors
+    _target_: melodyhmm.align.vdhmm.graph.IntervalErrors

@@ -1,2 +1,2 @@
-_target_: melodyhmm.training.note_hmm.NoteHMMTrainer
+_target_: melodyhmm.searching.training.note_hmm.NoteHMMTrainer
 model: ${model}

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.align import unrolling
-from melodyhmm.align.drift.sequences import Pattern, Reference, Tolerances
+from melodyhmm.align.drift.sequences import QueryNotes, Reference, Tolerances
 from melodyhmm.errors import require_number
 from melodyhmm.io.voices import Voice
 from melodyhmm.melody import Melody
@@ -70,7 +70,7 @@ HEARD = Accuracy(
 )
 
 
-class Line(NamedTuple):
+class NoteLine(NamedTuple):
     """The notes of many parts, end to end. No path leads from one part to the next."""
 
     parts: NDArray  # of each note
@@ -87,7 +87,7 @@ def line_of(
     accuracy: Accuracy,
     steps_heard: int,
     inner: NDArray | None = None,
-) -> Line:
+) -> NoteLine:
     """Each note has the number of its part, and that of its stretch, which no path leaves either. Both only rise."""
     (starts, ends, pitches), pieces = notes, numbers + stretches
     inner = np.zeros(len(numbers), bool) if inner is None else inner
@@ -99,7 +99,7 @@ def line_of(
     log_gaps = np.log(gaps, out=gaps).astype(np.float32)
     reference = Reference(_on_steps(pitches, steps_heard), log_gaps, skip_costs)
     edges = np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))
-    return Line(numbers, edges, Voice(starts, ends, pitches), reference, inner)
+    return NoteLine(numbers, edges, Voice(starts, ends, pitches), reference, inner)
 
 
 @kernel()
@@ -122,7 +122,7 @@ def _on_steps(pitches: NDArray, steps_an_octave: int) -> NDArray:
 
 
 class NotePattern:
-    """A melody as a ``Pattern``, with a node for each pitch of each note."""
+    """A melody as a ``QueryNotes``, with a node for each pitch of each note."""
 
     def __init__(self, melody: Melody, accuracy: Accuracy, steps_heard: int) -> None:
         self.has_tempo, pace, melody = melody.has_tempo, melody.pace, melody.legato(accuracy.merge_repeated)
@@ -139,7 +139,7 @@ class NotePattern:
             for stride in range(1, (_STRIDES if not skipped else 2) + 1)
         )
         table = np.array(moves, float).reshape(-1, 5).T.copy()
-        self.pattern = Pattern(
+        self.pattern = QueryNotes(
             pitches.astype(np.float32) if melody.heard else _on_steps(pitches, steps_heard),
             rewards[steps].astype(np.float32),
             *table[:3].astype(np.int64),
@@ -152,13 +152,13 @@ class NotePattern:
         self.tolerances = accuracy.tolerances(self.has_tempo, melody.has_rhythm)
 
 
-def stretch_as_pattern(reference: Reference, first: int, last: int, rewards: NDArray, accuracy: Accuracy) -> Pattern:
+def stretch_as_pattern(reference: Reference, first: int, last: int, rewards: NDArray, accuracy: Accuracy) -> QueryNotes:
     """As ``NotePattern``, but far quicker, for notes of a line that are to be aligned with the line itself."""
     targets, backs, strides = _plain_moves(last - first)
     costs = ((backs - 1) * accuracy.extra_note).astype(np.float32)
     log_gaps = reference.log_gaps[backs - 1, first + targets]
     values, rewards = (np.array(column[first:last], np.float32) for column in (reference.values, rewards))
-    return Pattern(values, rewards, targets, targets - backs, strides, log_gaps, costs)
+    return QueryNotes(values, rewards, targets, targets - backs, strides, log_gaps, costs)
 
 
 @lru_cache(maxsize=256)

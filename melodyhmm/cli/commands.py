@@ -136,7 +136,7 @@ def train(config: DictConfig) -> None:
 
 
 def classify(config: DictConfig) -> None:
-    from melodyhmm.classify.model import load_classifier
+    from melodyhmm.learning.model import load_classifier
 
     classifier = load_classifier(value(config, "classifier"), build(config, "tracker"))
     with _working(config) as workspace:

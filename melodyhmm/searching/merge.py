@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from melodyhmm.melody import Melody
-from melodyhmm.query.variants import Variant
 from melodyhmm.searching.candidates import PITCH, Candidates, padded
 from melodyhmm.searching.chaining import chain_windows
+from melodyhmm.searching.query.variants import Variant
 from melodyhmm.searching.ranking import MOST_OVERLAP, best_first, distinct, distinct_rows
 from melodyhmm.searching.significance import VariantCosts
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from melodyhmm.io.files import PathLike
 from melodyhmm.semimarkov import saving
 from melodyhmm.semimarkov.logspace import normalise
-from melodyhmm.semimarkov.observations import Batch, Lengths, Observations, read_batch
+from melodyhmm.semimarkov.observations import Lengths, Observations, PaddedBatch, read_batch
 from melodyhmm.semimarkov.parameters import LogTables, Values, log_of
 
 
@@ -59,7 +59,7 @@ class StateChain(LogTables):
         """Log initial, transitions and final."""
         return normalise(self._table("initial_logits")), normalise(self._table("transition_logits")), self.log_final
 
-    def _batch(self, observations: Observations, lengths: Lengths) -> Batch:
+    def _batch(self, observations: Observations, lengths: Lengths) -> PaddedBatch:
         is_double = any(parameter.dtype == torch.float64 for parameter in self.parameters())
         floats = torch.float64 if is_double else torch.get_default_dtype()
         return read_batch(observations, lengths, self.log_final.device, floats)

@@ -16,7 +16,7 @@ from melodyhmm.semimarkov.emissions.base import Emissions, own_floats
 from melodyhmm.semimarkov.emissions.gaussian import GaussianEmissions
 from melodyhmm.semimarkov.fitting import alternate, total_score
 from melodyhmm.semimarkov.monitor import ConvergenceMonitor
-from melodyhmm.semimarkov.observations import Batch, Lengths, Observations, as_batch, as_sequences
+from melodyhmm.semimarkov.observations import Lengths, Observations, PaddedBatch, as_batch, as_sequences
 from melodyhmm.semimarkov.outliers import REACH, without_outliers
 from melodyhmm.semimarkov.parameters import LogTables, Values, floored
 from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
@@ -171,12 +171,12 @@ class SemiMarkovModel(StateChain):
         states = sample_states((*self._log_moves(), self.durations()), self.censored, frames, generator)
         return self.emissions.sample(states, generator), states
 
-    def _batch(self, observations: Observations, lengths: Lengths) -> Batch:
+    def _batch(self, observations: Observations, lengths: Lengths) -> PaddedBatch:
         if features := getattr(self.emissions, "_features", None):
             observations, lengths = as_sequences(observations, lengths, features)
         return super()._batch(observations, lengths)
 
-    def _frame_scores(self, batch: Batch) -> Tensor:
+    def _frame_scores(self, batch: PaddedBatch) -> Tensor:
         """``[batch, frames, states]``. A missing frame says nothing, and so scores zero."""
         scores, states = self.emissions(batch.frames), len(self.log_final)
         if scores.shape != (len(batch.frames), states):
@@ -185,7 +185,7 @@ class SemiMarkovModel(StateChain):
             raise ValueError("the emissions gave NaN or +inf: a parameter is broken, or they take no missing features")
         return batch.spread(scores)
 
-    def _trellis(self, batch: Batch) -> tuple[FrameTrellis, torch.dtype]:
+    def _trellis(self, batch: PaddedBatch) -> tuple[FrameTrellis, torch.dtype]:
         """It comes with the type in which to give results."""
         potentials = Potentials(*self._log_moves(), self.durations(), self._frame_scores(batch))
         if any(table.isnan().any() for table in potentials[:-1]):
@@ -194,7 +194,7 @@ class SemiMarkovModel(StateChain):
 
     def _fit(
         self,
-        batch: Batch,
+        batch: PaddedBatch,
         method: str,
         monitor: ConvergenceMonitor | None,
         min_initial: float = _MIN_INITIAL,
@@ -218,7 +218,7 @@ class SemiMarkovModel(StateChain):
 
         return alternate(self, count, update, monitor)
 
-    def _would_rather_stay(self, batch: Batch, bounded: Tensor) -> Tensor:
+    def _would_rather_stay(self, batch: PaddedBatch, bounded: Tensor) -> Tensor:
         """The ``bounded`` states that would hold far longer runs, and fit clearly better, if they could repeat."""
         free, states = copy.deepcopy(self), len(bounded)
         free.transition_logits.requires_grad_()

@@ -17,7 +17,7 @@ Observations = Tensor | NDArray | Sequence[Values]
 Lengths = Values | None
 
 
-class Batch(NamedTuple):
+class PaddedBatch(NamedTuple):
     frames: Tensor  # [total, ...]: every frame that is neither padding nor wholly missing
     observed: Tensor  # [batch, frames]: where those lie
     lengths: Tensor  # [batch]
@@ -36,7 +36,7 @@ class Batch(NamedTuple):
         return values.new_zeros(*self.observed.shape, *values.shape[1:])
 
 
-def read_batch(observations: Observations, lengths: Lengths, device: torch.device, floats: torch.dtype) -> Batch:
+def read_batch(observations: Observations, lengths: Lengths, device: torch.device, floats: torch.dtype) -> PaddedBatch:
     """NaN, or a NumPy mask, marks a missing value. Python's own floats are read as ``floats``."""
     if isinstance(observations, list | tuple):
         if lengths is not None or not observations:
@@ -56,7 +56,7 @@ def read_batch(observations: Observations, lengths: Lengths, device: torch.devic
     if frames.isinf().any():
         raise ValueError("observations must be finite, or NaN where they are missing")
     seen = ~frames.isnan()[..., None].flatten(1).all(1)
-    return Batch(frames[seen], inside.masked_scatter(inside, seen), inside.sum(1))
+    return PaddedBatch(frames[seen], inside.masked_scatter(inside, seen), inside.sum(1))
 
 
 def as_sequences(observations: Observations, lengths: Lengths, features: int | None) -> tuple[Observations, Lengths]:
@@ -85,7 +85,7 @@ def as_sequences(observations: Observations, lengths: Lengths, features: int | N
     return [frames[first:last] for first, last in pairwise([0, *ends.tolist()])], None
 
 
-def as_batch(observations: Observations, lengths: Lengths) -> Batch:
+def as_batch(observations: Observations, lengths: Lengths) -> PaddedBatch:
     """On the data's own device."""
     observations, lengths = as_sequences(observations, lengths, None)
     first = observations[0] if isinstance(observations, list | tuple) and observations else observations

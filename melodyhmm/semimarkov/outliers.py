@@ -10,13 +10,13 @@ from melodyhmm.semimarkov.emissions.base import Emissions, as_vectors
 from melodyhmm.semimarkov.emissions.full_gaussian import FullGaussianEmissions
 from melodyhmm.semimarkov.emissions.gaussian import GaussianEmissions
 from melodyhmm.semimarkov.emissions.mixture import GaussianMixtureEmissions
-from melodyhmm.semimarkov.observations import Batch
+from melodyhmm.semimarkov.observations import PaddedBatch
 
 REACH = 2.0
 _TAIL, _FEWEST_FRAMES = 0.005, 50
 
 
-def without_outliers(batch: Batch, emissions: type[Emissions], reach: float | None) -> Batch:
+def without_outliers(batch: PaddedBatch, emissions: type[Emissions], reach: float | None) -> PaddedBatch:
     """Those that lie ``reach`` times the range of the middle 99% beyond it become missing, with a warning."""
     if reach is not None:
         require_number("outliers", reach, 0, 1e12)
@@ -37,4 +37,4 @@ def without_outliers(batch: Batch, emissions: type[Emissions], reach: float | No
         "outliers=None keeps them",
         stacklevel=4,
     )
-    return Batch(batch.frames[~batch.gather(lone)], batch.observed & ~lone, batch.lengths)
+    return PaddedBatch(batch.frames[~batch.gather(lone)], batch.observed & ~lone, batch.lengths)

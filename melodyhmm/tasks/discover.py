@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.align.notes import HEARD, WRITTEN
-from melodyhmm.discovery.lines import Lines, notes_of
-from melodyhmm.discovery.patterns import OF_PERFORMED, OF_WRITTEN, Found, best_patterns, chance_levels
-from melodyhmm.discovery.repeats import find_repeats
+from melodyhmm.analysis.lines import Lines, notes_of
+from melodyhmm.analysis.patterns import OF_PERFORMED, OF_WRITTEN, Found, best_patterns, chance_levels
+from melodyhmm.analysis.repeats import find_repeats
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.features.parts import MidiPart, Part
 from melodyhmm.io.voices import CHORD_SECONDS, Voice, melody_of, together

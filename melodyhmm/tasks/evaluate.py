@@ -13,14 +13,14 @@ from melodyhmm.evaluation.metrics import classification_figures, search_figures
 from melodyhmm.evaluation.sets import SearchSet
 from melodyhmm.io.labels.label import class_name
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hits
 from melodyhmm.runtime.compiling import compile_clock
+from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import Workspace
 
 if TYPE_CHECKING:
-    from melodyhmm.training.base import Trainer
+    from melodyhmm.trainers import Trainer
 
 logger = logging.getLogger(__name__)
 
@@ -62,8 +62,8 @@ def evaluate_classifier(
     trainer: "Trainer", folder: Path, model: StagedModel, workspace: Workspace, seed: int
 ) -> dict[str, Any]:
     """Train on ``train/``. Then label the recordings of ``test/`` that have labels, or else classify its clips."""
-    from melodyhmm.classify.examples import read_labelled
-    from melodyhmm.classify.trainer import ClassifierTrainer
+    from melodyhmm.learning.examples import read_labelled
+    from melodyhmm.learning.trainer import ClassifierTrainer
 
     if not isinstance(trainer, ClassifierTrainer):
         raise InputError("model: a set of patterns needs a classifier; choose vdhmm or vdhmm_strict")

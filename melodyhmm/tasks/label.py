@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from melodyhmm.classify.clips import clip_between, has_dynamics, has_pitch, leading_part
-from melodyhmm.classify.labeller import Decoded, stretches_of
-from melodyhmm.classify.model import Classifier, load_classifier
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import Part
 from melodyhmm.fitted import fitted
 from melodyhmm.io.files import expand, read_head
-from melodyhmm.models.base import StagedModel
+from melodyhmm.learning.clips import clip_between, has_dynamics, has_pitch, leading_part
+from melodyhmm.learning.labeller import Decoded, stretches_of
+from melodyhmm.learning.model import Classifier, load_classifier
 from melodyhmm.output.segments import Segments
 from melodyhmm.results.segments import Segment, Sketch
+from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.align.notes import HEARD
-from melodyhmm.discovery.lines import Lines
-from melodyhmm.discovery.relatives import groups_in, similarities, with_neighbours
+from melodyhmm.analysis.lines import Lines
+from melodyhmm.analysis.relatives import groups_in, similarities, with_neighbours
 from melodyhmm.errors import FileError, InputError
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hit
 from melodyhmm.results.relations import Relations
+from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import Workspace
 from melodyhmm.tasks.discover import Strand, strands_of

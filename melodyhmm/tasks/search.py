@@ -9,13 +9,13 @@ import torch
 
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.melody import Melody, Note
-from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hit
-from melodyhmm.query.variants import Variant, variants_of
 from melodyhmm.searching import merge
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.hits import hits_of
+from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.searching.pipeline import prepare, run_pipeline
+from melodyhmm.searching.query.variants import Variant, variants_of
 from melodyhmm.searching.sharing import open_parts
 from melodyhmm.searching.significance import chances, discovery_cut
 from melodyhmm.searching.stages import SearchOptions

@@ -6,15 +6,15 @@ from copy import copy
 from dataclasses import replace
 from itertools import cycle
 
-from melodyhmm.classify.model import Classifier
-from melodyhmm.classify.spotting import judge_candidates
 from melodyhmm.errors import FileError, printable
+from melodyhmm.learning.model import Classifier
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hit
+from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import Workspace
 from melodyhmm.tasks.search import MOST_HITS, SearchSettings, search
+from melodyhmm.tasks.spotting import judge_candidates
 
 _SPARE_CANDIDATES = 70  # of each class, beyond the hits asked for
 logger = logging.getLogger(__name__)

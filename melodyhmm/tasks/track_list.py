@@ -14,19 +14,19 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from melodyhmm.classify.clips import leading_part
-from melodyhmm.discovery.lines import notes_of
+from melodyhmm.analysis.lines import notes_of
 from melodyhmm.errors import FileError, InputError
 from melodyhmm.features.note_tables import note_table
 from melodyhmm.io.pieces import Contents
 from melodyhmm.io.pitch_tracks import stem_of
 from melodyhmm.io.voices import Piece, Track, Voice, melody_of, voice_of
+from melodyhmm.learning.clips import leading_part
 from melodyhmm.melody import Melody
-from melodyhmm.models.base import StagedModel
 from melodyhmm.output.hits import Hit
 from melodyhmm.output.segments import Segments
-from melodyhmm.query.variants import variants_of
 from melodyhmm.results.segments import Segment
+from melodyhmm.searching.models.base import StagedModel
+from melodyhmm.searching.query.variants import variants_of
 from melodyhmm.semimarkov import LogNormalDurations, SemiMarkovCRF
 from melodyhmm.store.catalogues import Known
 from melodyhmm.store.listing import Listing

@@ -9,10 +9,10 @@ import numpy as np
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel
 
-from melodyhmm.classify.clips import leading_part
 from melodyhmm.errors import InputError
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.labels.marks import Mark
+from melodyhmm.learning.clips import leading_part
 from melodyhmm.output.excerpts import sound_of
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording

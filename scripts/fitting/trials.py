@@ -15,10 +15,10 @@ from melodyhmm.errors import InputError
 from melodyhmm.evaluation.sets import NEAR_OVERLAP, RIGHT_OVERLAP, Place, overlap, read_search_set
 from melodyhmm.io.voices import melody_of
 from melodyhmm.melody import Melody, Note
-from melodyhmm.models.base import StagedModel
 from melodyhmm.runtime.devices import CPU
 from melodyhmm.searching import ranking
 from melodyhmm.searching.candidates import Candidates
+from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.searching.pipeline import retrieve, run_pipeline
 from melodyhmm.searching.rerank.evidence import Evidence, gather_evidence
 from melodyhmm.searching.rerank.learned import LearnedReranker

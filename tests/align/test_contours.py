@@ -5,7 +5,7 @@ import pytest
 
 from melodyhmm.align import contours
 from melodyhmm.align.contours import align, contour
-from melodyhmm.classify.pinned import LENIENCY
+from melodyhmm.learning.pinned import LENIENCY
 
 CURVE = np.repeat([60.0, 62, 65, 69, 64, 59, 62, 67], [20, 10, 30, 20, 15, 25, 10, 30])
 

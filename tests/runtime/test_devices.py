@@ -18,7 +18,7 @@ from melodyhmm.features.salience import CHANNELS, unpack
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.runtime import devices
 from melodyhmm.runtime.devices import CPU, Backend, backend_for, in_batches, resolve_device
-from tests.classify.gestures import write_performance
+from tests.learning.gestures import write_performance
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
 pytestmark = pytest.mark.slow

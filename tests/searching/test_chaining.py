@@ -3,8 +3,8 @@ import pytest
 
 import melodyhmm
 from melodyhmm.io.typed import name_pitch, parse_notes
-from melodyhmm.query.variants import variants_of
-from tests.models.built import model
+from melodyhmm.searching.query.variants import variants_of
+from tests.searching.models.built import model
 from tests.sounds import RATE, midi_bytes, note_events, random_tune, tone, write_wav
 
 PITCHES, SECONDS = random_tune(np.random.default_rng(1), 700)

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from melodyhmm.align.drift.cpu import drift_kernel
 from melodyhmm.align.drift.definition import definition
-from melodyhmm.align.drift.sequences import Pattern, Reference, Tolerances
+from melodyhmm.align.drift.sequences import QueryNotes, Reference, Tolerances
 from melodyhmm.runtime.devices import Backend, Trial, backend_for
 from melodyhmm.runtime.transfers import upload
 
 
 def align(
-    pattern: Pattern, reference: Reference, tolerances: Tolerances, device: torch.device, compiled: bool = True
+    pattern: QueryNotes, reference: Reference, tolerances: Tolerances, device: torch.device, compiled: bool = True
 ) -> tuple[NDArray, NDArray]:
     """The float32 score and the last move of the best path to each cell, both ``[nodes, elements]``."""
     backend, tolerances = backend_for(device, compiled, TRIAL), Tolerances(*map(float, tolerances))
@@ -38,7 +38,7 @@ def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
     ).T.copy()
     values, rewards, gaps, costs = (rng.random(count, np.float32) for count in (6, 6, 16, 16))
     reference = Reference(*(rng.random(shape, np.float32) for shape in (elements, (2, elements), (2, elements))))
-    pattern = Pattern(values, rewards + 1, moves[0], moves[1], moves[2], gaps, costs)
+    pattern = QueryNotes(values, rewards + 1, moves[0], moves[1], moves[2], gaps, costs)
     # Rounding can turn a near tie, after which the paths differ. So only the shortest paths are compared.
     scores, chosen = align(pattern, reference, Tolerances(0.3, 1.5, 0.2, 1.2, 0.8, 0.2, 0.4), device, compiled)
     return scores[: 6 if size == 1 else 3], chosen[: 6 if size == 1 else 0]

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.align.drift.sequences import BEGUN, Pattern, Reference, Tolerances
+from melodyhmm.align.drift.sequences import BEGUN, QueryNotes, Reference, Tolerances
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.simd import FLOAT_LANES, load, splat, store, where_less
 
 
 @kernel()
-def drift_kernel(pattern: Pattern, reference: Reference, limits: Tolerances) -> tuple[NDArray, NDArray]:
+def drift_kernel(pattern: QueryNotes, reference: Reference, limits: Tolerances) -> tuple[NDArray, NDArray]:
     """Works on 16 elements at a time. Rows have a vector of padding at each end."""
     values, rewards, targets, origins, strides, pattern_gaps, costs = pattern
     elements, kinds = len(reference.values), len(reference.log_gaps)
@@ -59,7 +59,7 @@ def drift_kernel(pattern: Pattern, reference: Reference, limits: Tolerances) -> 
 
 
 @kernel()
-def trace(pattern: Pattern, chosen: NDArray, node: int, element: int) -> NDArray:
+def trace(pattern: QueryNotes, chosen: NDArray, node: int, element: int) -> NDArray:
     """The pairs of node and element on the best path to a cell, in order."""
     path, count = np.empty((len(chosen), 2), np.int64), 1
     path[-1, 0], path[-1, 1] = node, element

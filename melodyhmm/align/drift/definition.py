@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.align.drift.sequences import BEGUN, Pattern, Tolerances
+from melodyhmm.align.drift.sequences import BEGUN, QueryNotes, Tolerances
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
 
 
 def definition(
-    pattern: Pattern, values: Tensor, log_gaps: Tensor, skip_costs: Tensor, limits: Tolerances
+    pattern: QueryNotes, values: Tensor, log_gaps: Tensor, skip_costs: Tensor, limits: Tolerances
 ) -> tuple[Tensor, Tensor]:
     cells, moves = list[Tensor](), []  # each cell holds its score, offset, rate and count of pairs
     for node, (value, reward) in enumerate(zip(pattern.values.tolist(), pattern.rewards.tolist(), strict=True)):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 BEGUN = -1  # in place of a move: the path starts here
 
 
-class Pattern(NamedTuple):
+class QueryNotes(NamedTuple):
     """Nodes in an order in which moves point forward. Moves are sorted by target."""
 
     values: NDArray  # [nodes]

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from melodyhmm.align.drift.sequences import BEGUN, Pattern, Tolerances
+from melodyhmm.align.drift.sequences import BEGUN, QueryNotes, Tolerances
 
 _BLOCK = 256
 _BEGUN = tl.constexpr(BEGUN)
@@ -78,7 +78,7 @@ def advance_kernel(
 
 
 def align(
-    pattern: Pattern, values: Tensor, log_gaps: Tensor, skip_costs: Tensor, limits: Tolerances
+    pattern: QueryNotes, values: Tensor, log_gaps: Tensor, skip_costs: Tensor, limits: Tolerances
 ) -> tuple[Tensor, Tensor]:
     """As ``definition``. The reference's tables must be contiguous."""
     nodes, elements = len(pattern.values), len(values)

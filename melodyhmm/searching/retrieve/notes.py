@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from melodyhmm.align.drift.aligner import align
 from melodyhmm.align.drift.cpu import trace
-from melodyhmm.align.drift.sequences import Pattern, Reference
-from melodyhmm.align.notes import SHORTEST_GAP_SECONDS, Accuracy, Line, NotePattern, line_of
+from melodyhmm.align.drift.sequences import QueryNotes, Reference
+from melodyhmm.align.notes import SHORTEST_GAP_SECONDS, Accuracy, NoteLine, NotePattern, line_of
 from melodyhmm.align.peaks.cpu import peaks
 from melodyhmm.align.runs import Runs, Slack, index_runs, promising_rows, readings_of
 from melodyhmm.align.windows import windows
@@ -109,14 +109,14 @@ class NoteScan(Retriever):
                 tables += [self._scan(query, pattern, line, options) for query, pattern in patterns.items()]
         return distinct(_without_shadows(Candidates.joined(tables), batch.parts), self.shortlist_size(options))
 
-    def _line(self, batch: Batch, accuracy: Accuracy, rows: NDArray) -> Line:
+    def _line(self, batch: Batch, accuracy: Accuracy, rows: NDArray) -> NoteLine:
         if isinstance(batch.parts, NoteParts):
             numbers, stretches, inner, notes = batch.parts.lines_in(rows)
             return line_of(numbers, stretches, notes, accuracy, self.steps_heard, inner)
         numbers, notes = joined_notes(batch.parts)
         return line_of(numbers, numbers, notes, accuracy, self.steps_heard)
 
-    def _scan(self, query: int, melody: NotePattern, line: Line, options: SearchOptions) -> Candidates:
+    def _scan(self, query: int, melody: NotePattern, line: NoteLine, options: SearchOptions) -> Candidates:
         size = how_many_fit(options.device, 24 * len(melody.seconds), cpu_bytes=2 << 20)
         keep, core = (self.shortlist_size(wanted) * 3 // 2 + 1 for wanted in (options, options.core))  # some overlap
         overlap = melody.span + 2 * (radius := max(1, len(melody.seconds) // 2))
@@ -160,7 +160,7 @@ def _spans(parts: Sequence[Part]) -> list[tuple[int, int]]:
 
 
 @kernel()
-def _paths(pattern: Pattern, chosen: NDArray, nodes: NDArray, ends: NDArray, first: int, longest: int) -> NDArray:
+def _paths(pattern: QueryNotes, chosen: NDArray, nodes: NDArray, ends: NDArray, first: int, longest: int) -> NDArray:
     """``[ends, longest, 2]``: the node and the note of each step on the way to each end, padded with -1."""
     paths = np.full((len(ends), longest, 2), -1)
     for row, end in enumerate(ends):
@@ -169,7 +169,7 @@ def _paths(pattern: Pattern, chosen: NDArray, nodes: NDArray, ends: NDArray, fir
     return paths
 
 
-def _candidates(query: int, melody: NotePattern, line: Line, scores: NDArray, paths: NDArray) -> Candidates:
+def _candidates(query: int, melody: NotePattern, line: NoteLine, scores: NDArray, paths: NDArray) -> Candidates:
     nodes, elements, rows = paths[..., 0], paths[..., 1], np.arange(len(paths))
     notes = np.where((nodes >= 0)[..., None], np.stack([column[elements] for column in line.notes], 2), np.nan)
     counts = np.count_nonzero(nodes >= 0, 1)

@@ -32,7 +32,7 @@ class Endings(NamedTuple):
         return Endings(*(column[chosen] for column in self))
 
 
-class Segments(NamedTuple):
+class PathSegments(NamedTuple):
     """The segments of many paths, path after path and in order of time, ``[segments]`` each."""
 
     paths: Tensor  # the number of the path

@@ -1,6 +1,6 @@
 import numpy as np
 
-from melodyhmm.align.drift.sequences import Pattern, Reference, Tolerances
+from melodyhmm.align.drift.sequences import QueryNotes, Reference, Tolerances
 
 LIMITS = Tolerances(0.3, 1.5, 0.2, 1.2, 0.8, 0.2, 0.4)
 
@@ -13,7 +13,7 @@ def pattern_of(values, log_gaps):
         np.asarray(table, np.float32) for table in (values, np.ones(len(values)), gaps, 0.3 * (targets - origins - 1))
     )
     values, rewards, gaps, costs = floats
-    return Pattern(values, rewards, targets, origins, strides, gaps, costs)
+    return QueryNotes(values, rewards, targets, origins, strides, gaps, costs)
 
 
 def reference_of(values, log_gaps):

@@ -4,7 +4,7 @@ import numpy as np
 
 from melodyhmm.features.parts import MidiPart, Origin
 from melodyhmm.io.voices import Voice, melody_of
-from tests.models.built import model
+from tests.searching.models.built import model
 from tests.sounds import PITCHES, SECONDS, find
 
 EDGES = np.cumsum([0, *SECONDS])

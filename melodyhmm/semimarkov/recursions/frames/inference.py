@@ -13,7 +13,7 @@ from melodyhmm.semimarkov.logspace import IMPOSSIBLE, at_least, log_sum, normali
 from melodyhmm.semimarkov.recursions.frames import cpu, cpu_sums, definition
 from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 from melodyhmm.semimarkov.recursions.tracing.tracer import best_endings, trace
-from melodyhmm.semimarkov.recursions.trellis import Segmentation, Segments, Trellis
+from melodyhmm.semimarkov.recursions.trellis import PathSegments, Segmentation, Trellis
 
 
 class FrameTrellis:
@@ -87,7 +87,7 @@ class FrameTrellis:
             return definition.viterbi(self.tables, self.lengths)
         return Trellis(*_on_cpu(cpu.viterbi_kernel, inputs))
 
-    def _best_paths(self) -> tuple[Tensor, Segments]:
+    def _best_paths(self) -> tuple[Tensor, PathSegments]:
         alpha, psi, c = (table[..., None] for table in self.viterbi())
         rows = torch.arange(len(alpha), device=alpha.device)
         scores, endings = best_endings(alpha, self.tables.final[:, None], rows, self.lengths)

@@ -13,7 +13,7 @@ from melodyhmm.runtime.compiling import kernel
 from melodyhmm.semimarkov.recursions.summing.lattice import Lattice
 from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, SummingTrellis
 from melodyhmm.semimarkov.recursions.tracing.tracer import best_endings, first_boundaries, trace
-from melodyhmm.semimarkov.recursions.trellis import Endings, Segmentation, Segments
+from melodyhmm.semimarkov.recursions.trellis import Endings, PathSegments, Segmentation
 
 _MOST_OVERLAP = 0.4  # of the shorter of two occurrences; beyond it they are one
 
@@ -32,7 +32,7 @@ class Paths(NamedTuple):
     scores: Tensor  # [paths]; -inf for one with no segments
     rows: Tensor  # [paths]: the sequence that it lies in
     variants: Tensor  # [paths]
-    segments: Segments  # with times in symbols
+    segments: PathSegments  # with times in symbols
     summed: Tensor  # [segments]: whether δ̂ won
     totals: Tensor  # [segments]: the sum of its symbols
     reached: Tensor  # [segments]: the path's score at its end
@@ -61,7 +61,7 @@ def joined(batches: Sequence[tuple[int, Paths]]) -> Paths:
         shifted.append((scores, rows + first_row, variants, segments.paths + before, *segments[1:], *rest))
         before += len(scores)
     columns = [torch.cat(column) for column in zip(*shifted, strict=True)]
-    return Paths(columns[0], columns[1], columns[2], Segments(*columns[3:7]), *columns[7:])
+    return Paths(columns[0], columns[1], columns[2], PathSegments(*columns[3:7]), *columns[7:])
 
 
 def best_paths(model: SummingModel, lattice: Lattice, trellis: SummingTrellis) -> Paths:
@@ -90,7 +90,7 @@ def _traced(lattice: Lattice, trellis: SummingTrellis, scores: Tensor, endings: 
     rows, times = endings.rows[paths], lattice.times.long()
     levels = F.pad((times.diff() * lattice.symbols[:, :-1]).cumsum(1), (1, 0))
     cells, totals = (rows, ends, states, endings.variants[paths]), levels[rows, ends] - levels[rows, starts]
-    segments = Segments(paths, states, times[rows, starts], times[rows, ends])
+    segments = PathSegments(paths, states, times[rows, starts], times[rows, ends])
     return Paths(scores, endings.rows, endings.variants, segments, trellis.s[cells], totals, trellis.alpha[cells])
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from melodyhmm.runtime.devices import Backend, Trial, backend_for
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
 from melodyhmm.semimarkov.recursions.tracing import cpu, definition
-from melodyhmm.semimarkov.recursions.trellis import OUTSIDE, Endings, Segments
+from melodyhmm.semimarkov.recursions.trellis import OUTSIDE, Endings, PathSegments
 
 
 def best_endings(alpha: Tensor, final: Tensor, rows: Tensor, boundaries: Tensor) -> tuple[Tensor, Endings]:
@@ -25,11 +25,11 @@ def first_boundaries(psi: Tensor, c: Tensor, endings: Endings) -> Tensor:
     return _walk(psi, c, endings, endings.rows, 0, compiled=True)[0][1]
 
 
-def trace(psi: Tensor, c: Tensor, endings: Endings, compiled: bool = True) -> Segments:
+def trace(psi: Tensor, c: Tensor, endings: Endings, compiled: bool = True) -> PathSegments:
     """One walk counts each path's segments, and a second writes them down."""
     counts = _walk(psi, c, endings, endings.rows, 0, compiled)[0][0]
     segments = _walk(psi, c, endings, counts.cumsum(0), int(counts.sum()), compiled)[1]
-    return Segments(torch.repeat_interleave(counts, output_size=segments.shape[1]), *segments)
+    return PathSegments(torch.repeat_interleave(counts, output_size=segments.shape[1]), *segments)
 
 
 def _walk(

@@ -1,0 +1,75 @@
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import squareform
+
+import melodyhmm
+from melodyhmm.analysis.relatives import groups_in
+from tests.sounds import midi_bytes, note_events, random_tune
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def songs(tmp_path_factory):
+    """Two families of three variants, and a stranger that quotes the opening of the first exactly."""
+    (folder := tmp_path_factory.mktemp("set") / "midi").mkdir()
+    rng = np.random.default_rng(0)
+    tunes = {name: random_tune(rng, 48) for name in "abx"}
+    tunes["x"][0][:14], tunes["x"][1][:14] = tunes["a"][0][:14], tunes["a"][1][:14]
+    for name, (pitches, seconds) in tunes.items():
+        for number in range(1 if name == "x" else 3):
+            varied = np.array(pitches) + number + 2 * (number > 0) * (np.arange(48) % 5 == number)
+            notes = note_events(varied.tolist(), np.multiply(seconds, 1 + 0.2 * number).tolist())
+            (folder / f"{name}{number}.mid").write_bytes(midi_bytes(notes))
+    (folder.parent / "families.csv").write_text(
+        "file,family\n" + "".join(f"{p.name},{p.name[0]}\n" for p in folder.iterdir())
+    )
+    return folder
+
+
+def test_groups_and_similarities(songs, cli):
+    relations = melodyhmm.relate(songs)
+    assert [[Path(tune).stem for tune in group] for group in relations.groups] == [
+        ["a0", "a1", "a2"],
+        ["b0", "b1", "b2"],
+    ]
+    table = relations.to_dataframe()
+    assert table.equals(table.T)
+    assert (np.diag(table) == 1).all()
+    rows = list(csv.reader(io.StringIO(cli("relate", f"collection={songs}", "format=csv")[1])))
+    assert np.array(rows)[1:, 2:].astype(float).tolist() == table.to_numpy().tolist()
+    assert len(cli("relate", f"collection={songs}")[1].splitlines()) == 8
+    figures = melodyhmm.evaluate(songs.parent)
+    assert [figures[name] for name in ("map", "precision", "recall")] == [1, 1, 1]
+
+
+def test_a_collection_searched_with_itself_ranks_by_whole_tunes(songs):
+    hits = [hit for hit in melodyhmm.search(songs, songs, 3, exclude_self=True) if hit.query.endswith("a0.mid")]
+    assert [Path(hit.file).name[0] for hit in hits] == ["a", "a", "x"]
+    assert len({hit.file for hit in hits} - {hits[0].query}) == 3
+    assert all(hit.file == hit.query for hit in melodyhmm.search(songs, songs, 1))
+
+
+def test_one_tune_is_too_few(songs):
+    with pytest.raises(melodyhmm.InputError, match="from 2 to"):
+        melodyhmm.relate(songs / "a0.mid")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_groups_are_scipys_average_linkage(seed):
+    distances = np.random.default_rng(seed).random(30 * 29 // 2)
+    labels = fcluster(linkage(distances, "average"), 0.35, "distance")
+    expected = [np.flatnonzero(labels == label).tolist() for label in set(labels)]
+    assert sorted(groups_in(1 - squareform(distances), 0.65)) == sorted(group for group in expected if len(group) > 1)
+
+
+def test_real_families_and_real_clips(shared):
+    assert melodyhmm.evaluate(shared / "sets/families")["map"] >= 0.9
+    groups = melodyhmm.relate(shared / "sets/tunebook/queries").groups
+    assert len(groups) >= 4
+    assert all(len({tune.rpartition("-")[0] for tune in group}) == 1 for group in groups)

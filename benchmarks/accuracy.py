@@ -61,7 +61,7 @@ def table(sets: Path, names: Sequence[str], figures: Sequence[str], *configs: st
         cells = []
         for name in names:
             folder, _, queries = name.partition(":")
-            settings = {
+            settings: dict[str, Any] = {
                 "frontend": "quarter_tone" if folder.startswith(("makam", *PATTERN_SETS)) else None,
                 "queries": queries or None,
             }
@@ -154,10 +154,8 @@ def _merits(folder: Path, settings: dict[str, Any], penalties: Sequence[float]) 
     """The figure of merit, ``[penalties, queries]``."""
     annotated = read_search_set(folder, "queries")
     hours = sum(len(block) for path in (folder / "audio").iterdir() for block in stream_audio(path, 8000)) / 8000 / 3600
-    searches = (
-        melodyhmm.search(annotated.queries, annotated.collections, 300, **settings, **{"model.filler_penalty": penalty})
-        for penalty in penalties
-    )
+    choices = [settings | {"model.filler_penalty": penalty} for penalty in penalties]
+    searches = (melodyhmm.search(annotated.queries, annotated.collections, 300, **choice) for choice in choices)
     return np.array([[judged.figure_of_merit(hours) for judged in annotated.judge(hits).values()] for hits in searches])
 
 

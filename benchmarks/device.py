@@ -81,9 +81,9 @@ def traffic(folder: Path) -> None:
     with without_triton, pretend_gpu(1, 1 << 30, counted), _opened(folder, 0.5, **_PREFILTERED) as music:
         for what, batch in (("the first 5", queries[:5]), ("5 more", queries[5:10]), ("50 more", queries[10:])):
             counted.clear()
-            kept = music._workspace.memo.room(music._workspace.device)
+            kept = music._open.workspace.memo.room(music._open.workspace.device)
             music.search(batch)
-            kept -= music._workspace.memo.room(music._workspace.device)
+            kept -= music._open.workspace.memo.room(music._open.workspace.device)
             print(
                 f"{what} queries: {counted.uploaded.total() / 1e6:.2f} MB up, of which {kept / 1e6:.2f} stay there; "
                 f"{counted.downloaded / 1e6:.2f} MB down; {counted.waits.total()} waits ({dict(counted.waits)})",

@@ -31,6 +31,7 @@ from melodyhmm.config import as_override, compose
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.audio import encode_compressed, stream_audio
 from melodyhmm.io.typed import format_notes
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.store.workspace import open_workspace
 
 _QUERY = f"query={EXAMPLES / 'ode_to_joy.mid'}"
@@ -57,7 +58,7 @@ def _command(*arguments: str, field: str = "RssAnon") -> tuple[float, float]:
 def _batch_seconds(folder: Path, workers: int, ready: Callable[[], object] = lambda: None, hours: int = 10) -> float:
     """Fifty queries in an indexed collection, from opening it to the hits."""
     config = compose("search", [as_override("index", folder / f"{hours}h/index"), f"workers={workers}", "device=cpu"])
-    with Collection._unlisted(folder / f"{hours}h/music", config) as music:
+    with OpenCollection(folder / f"{hours}h/music", config) as music:
         music.search((queries := random_queries(50))[:1])
         ready()
         return seconds(music.refresh, warm=False) + seconds(lambda: music.search(queries), warm=False)
@@ -172,9 +173,9 @@ def many_tunes(folder: Path) -> None:
     files = sorted(path for path in (folder / "tunes").glob("*.mid"))[:2048]
     settings: dict[str, Any] = {"index": folder / "tunes-index", "workers": 1, "device": "cpu"}
     with Collection(files, **settings) as few, Collection(folder / "tunes", **settings) as many:
-        hums = few._reader().melodies_of(folder / "hums")[0]
+        hums = few._open.reader().melodies_of(folder / "hums")[0]
         short, long = in_turns(lambda: list(map(few.search, hums)), lambda: list(map(many.search, hums)), rounds=5)
-        count = len(many._listing().recordings)
+        count = len(many._open.listing().recordings)
     print(f"a hum in {count} tunes: {long / len(hums):.3f} s, which is {long / short:.2f} times that in {len(files)}")
 
 

@@ -81,7 +81,7 @@ def notation(sets: Path) -> None:
 
 def vdhmm(sets: Path) -> None:
     with Collection(sets / "violin/audio", model="vdhmm", workers=1, device="cpu") as music:
-        melodies, collection = music._reader().melodies_of(sets / "violin/queries")[0], music._listing()
+        melodies, collection = music._open.reader().melodies_of(sets / "violin/queries")[0], music._open.listing()
         ours = seconds(lambda: music.search(melodies), 2) / len(melodies) / (collection.seconds / 3600)
     chroma = librosa.feature.chroma_cqt(y=librosa.load(collection.recordings[0].name, duration=30)[0])
     report("vdhmm, a query and an hour", ours, "chroma DTW in twelve keys", chroma_dtw_seconds(chroma, melodies))
@@ -145,10 +145,10 @@ def humming(sets: Path) -> None:
     every_hum = sorted((sets / "humming/queries").iterdir())
     hums = every_hum[::4]
     with Collection(sets / "humming/midi", workers=1, device="cpu") as music:
-        collection, melodies = music._listing(), music._reader().melodies_of(hums)[0]
+        collection, melodies = music._open.listing(), music._open.reader().melodies_of(hums)[0]
         music.search(every_hum[1])  # not a timed one, since chains are cached
         ours = seconds(lambda: [music.search(melody) for melody in melodies], warm=False) / len(hums)
-        curves = [hold(clip.pitch) for clip in read_clips(hums, RealVoicesSalience(), music._workspace)[0]]
+        curves = [hold(clip.pitch) for clip in read_clips(hums, RealVoicesSalience(), music._open.workspace)[0]]
     tunes = [hold(part.pitch(0, part.frames())) for recording in collection.recordings for part in recording.parts()]
     curves, tunes = (
         [(c - c.mean())[np.arange(0, len(c), 4.8).astype(int)].astype(np.float32) for c in group]
@@ -170,7 +170,7 @@ def training(sets: Path) -> None:
             settings: dict[str, Any] = {"index": index, "workers": 1, "device": "cpu"}
             began = time.perf_counter()
             with Collection(reader, **settings) as music:
-                indexing, hours = time.perf_counter() - began, music._listing().seconds / 3600
+                indexing, hours = time.perf_counter() - began, music._open.listing().seconds / 3600
                 began = time.perf_counter()
                 classifier = melodyhmm.train(reader / "train", folds=0, **settings)
                 report(f"training on {reader.name}", time.perf_counter() - began, "indexing an hour", indexing / hours)

@@ -1,20 +1,48 @@
-"""The public Python calls. Their ``settings`` are the command line's keys."""
+"""The public one-line calls. Each opens what it needs, does one task and closes it again.
+
+Their keywords are the command line's keys. One that is left at ``DEFAULT`` has the value that the config gives it.
+"""
 
 from typing import Any
 
+import torch
+
 from melodyhmm import jobs
-from melodyhmm.collection import Collection
-from melodyhmm.config import configure
+from melodyhmm.arguments import FilePatterns, Query, Recordings, Time
+from melodyhmm.config.keywords import DEFAULT, configure, given_keywords
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
 from melodyhmm.learning.model import Classifier, load_classifier
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.output.hits import Hits
 from melodyhmm.output.patterns import Patterns
 from melodyhmm.output.segments import Segments
 from melodyhmm.results.relations import Relations
 
 
-def search(query: Any, collection: Any, top: int | None = None, **settings: Any) -> Hits:
+def search(
+    query: Query,
+    collection: Recordings,
+    top: int | None = None,
+    *,
+    threshold: float | None = DEFAULT,
+    false_discovery_rate: float | None = DEFAULT,
+    exact: bool | None = DEFAULT,
+    exclude_self: bool | None = DEFAULT,
+    bpm: float | None = DEFAULT,
+    query_start: Time = DEFAULT,
+    query_end: Time = DEFAULT,
+    query_track: int | str | None = DEFAULT,
+    include: FilePatterns = DEFAULT,
+    exclude: FilePatterns = DEFAULT,
+    model: str | None = DEFAULT,
+    tracker: str | Tracker | None = DEFAULT,
+    frontend: str | None = DEFAULT,
+    index: PathLike | None = DEFAULT,
+    device: str | torch.device | None = DEFAULT,
+    workers: int | None = DEFAULT,
+    **overrides: Any,
+) -> Hits:
     """Find a melody, and return each query's ``top`` hits, best first. To ask many times, open a ``Collection``.
 
     Args:
@@ -22,28 +50,63 @@ def search(query: Any, collection: Any, top: int | None = None, **settings: Any)
             of those; ``(samples, rate)``; a ``Hit``, a ``Pattern`` or a ``Classifier``; or a list of queries.
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
         top: hits for each query; 10 by default.
-        settings: such as ``model="vdhmm"``, ``frontend="half_tone"``, ``bpm=90`` or ``index=None``. Pass a dotted key
-            as ``**{"model.audio.shortlist": 50}``. ``tracker`` may also be an instance of your own ``Tracker``.
+        threshold, false_discovery_rate, exact, exclude_self: as for ``Collection.search``.
+        bpm, query_start, query_end, query_track: as for ``Collection.search``.
+        include, exclude, model, tracker, frontend, index, device, workers: as for ``Collection``.
+        overrides: any other key of ``melodyhmm search``. Pass a dotted one as ``**{"model.audio.shortlist": 50}``.
 
     Raises:
-        InputError: if a setting is wrong, or if no query or no recording can be used.
+        InputError: if a key is unknown or its value is wrong, or if no query or no recording can be used.
 
     Example:
         >>> hits = melodyhmm.search("G4 A4 B4 D5", "music/", top=5)
         >>> hits[0].file, hits[0].start, hits[0].match
     """
-    with Collection._unlisted(collection, *configure("search", settings | {"top": top})) as music:
+    settings = given_keywords(
+        top=top,
+        threshold=threshold,
+        false_discovery_rate=false_discovery_rate,
+        exact=exact,
+        exclude_self=exclude_self,
+        bpm=bpm,
+        query_start=query_start,
+        query_end=query_end,
+        query_track=query_track,
+        include=include,
+        exclude=exclude,
+        model=model,
+        tracker=tracker,
+        frontend=frontend,
+        index=index,
+        device=device,
+        workers=workers,
+        **overrides,
+    )
+    with _opened("search", collection, settings) as music:
         return music.search(query)
 
 
-def label(query: Any, collection: Any, threshold: float | None = None, **settings: Any) -> Segments:
+def label(
+    query: Query,
+    collection: Recordings,
+    threshold: float | None = None,
+    *,
+    include: FilePatterns = DEFAULT,
+    exclude: FilePatterns = DEFAULT,
+    tracker: str | Tracker | None = DEFAULT,
+    index: PathLike | None = DEFAULT,
+    device: str | torch.device | None = DEFAULT,
+    workers: int | None = DEFAULT,
+    **overrides: Any,
+) -> Segments:
     """Label whole recordings with a classifier's classes, or with tunes. What is none of them is left out.
 
     Args:
         query: a ``Classifier``, or the path of a saved one; or tunes, in any form that ``search`` takes.
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
         threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
-        settings: such as ``include="*.wav"``, ``device="cpu"`` or ``index=None``.
+        include, exclude, tracker, index, device, workers: as for ``Collection``.
+        overrides: any other key of ``melodyhmm label``.
 
     Raises:
         InputError: if the query or every recording cannot be used.
@@ -52,16 +115,26 @@ def label(query: Any, collection: Any, threshold: float | None = None, **setting
         >>> for segment in melodyhmm.label("figures.safetensors", "takes/"):
         ...     print(segment.file, segment.start, segment.end, segment.label)
     """
-    with Collection._unlisted(collection, *configure("label", settings)) as music:
+    settings = given_keywords(
+        include=include, exclude=exclude, tracker=tracker, index=index, device=device, workers=workers, **overrides
+    )
+    with _opened("label", collection, settings) as music:
         return music.label(query, threshold)
 
 
 def discover(
-    collection: Any,
+    collection: Recordings,
     top: int | None = None,
     shortest: float | None = None,
     longest: float | None = None,
-    **settings: Any,
+    *,
+    include: FilePatterns = DEFAULT,
+    exclude: FilePatterns = DEFAULT,
+    tracker: str | Tracker | None = DEFAULT,
+    index: PathLike | None = DEFAULT,
+    device: str | torch.device | None = DEFAULT,
+    workers: int | None = DEFAULT,
+    **overrides: Any,
 ) -> Patterns:
     """Find the melodic patterns that come again, in any key and at any tempo. Chance repeats are left out.
 
@@ -69,7 +142,8 @@ def discover(
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
         top: the most patterns to give; 10 by default.
         shortest, longest: limits on a pattern's seconds.
-        settings: such as ``include="*.wav"``, ``device="cpu"`` or ``index=None``.
+        include, exclude, tracker, index, device, workers: as for ``Collection``.
+        overrides: any other key of ``melodyhmm discover``.
 
     Raises:
         InputError: if a setting is wrong, if no recording can be used, or if there are over 200,000 notes.
@@ -78,16 +152,30 @@ def discover(
         >>> for occurrence in melodyhmm.discover("concert.mp3", longest=8)[0].occurrences:
         ...     print(occurrence.start, occurrence.end, occurrence.transposition)
     """
-    with Collection._unlisted(collection, *configure("discover", settings)) as music:
+    settings = given_keywords(
+        include=include, exclude=exclude, tracker=tracker, index=index, device=device, workers=workers, **overrides
+    )
+    with _opened("discover", collection, settings) as music:
         return music.discover(top, shortest, longest)
 
 
-def relate(collection: Any, **settings: Any) -> Relations:
+def relate(
+    collection: Recordings,
+    *,
+    include: FilePatterns = DEFAULT,
+    exclude: FilePatterns = DEFAULT,
+    tracker: str | Tracker | None = DEFAULT,
+    index: PathLike | None = DEFAULT,
+    device: str | torch.device | None = DEFAULT,
+    workers: int | None = DEFAULT,
+    **overrides: Any,
+) -> Relations:
     """Say how alike a collection's tunes are, each taken whole, and group those that are one tune.
 
     Args:
         collection: the path of a folder or a book, or a list of files or of ``(samples, rate)``.
-        settings: such as ``include="*.mid"``, ``device="cpu"`` or ``index=None``.
+        include, exclude, tracker, index, device, workers: as for ``Collection``.
+        overrides: any other key of ``melodyhmm relate``.
 
     Raises:
         InputError: unless there are from 2 to 5,000 usable tunes, with at most 200,000 notes.
@@ -95,17 +183,41 @@ def relate(collection: Any, **settings: Any) -> Relations:
     Example:
         >>> melodyhmm.relate("songs/").groups
     """
-    with Collection._unlisted(collection, *configure("relate", settings)) as music:
+    settings = given_keywords(
+        include=include, exclude=exclude, tracker=tracker, index=index, device=device, workers=workers, **overrides
+    )
+    with _opened("relate", collection, settings) as music:
         return music.relate()
 
 
-def train(examples: PathLike, **settings: Any) -> Any:
-    """Train a ``Classifier``.
+def train(
+    examples: PathLike,
+    *,
+    labels: PathLike | None = DEFAULT,
+    tier: int | str | None = DEFAULT,
+    background: PathLike | None = DEFAULT,
+    folds: int | None = DEFAULT,
+    seed: int | None = DEFAULT,
+    model: str | None = DEFAULT,
+    tracker: str | Tracker | None = DEFAULT,
+    frontend: str | None = DEFAULT,
+    index: PathLike | None = DEFAULT,
+    device: str | torch.device | None = DEFAULT,
+    workers: int | None = DEFAULT,
+    **overrides: Any,
+) -> Any:
+    """Train a ``Classifier`` on examples of each class.
 
     Args:
         examples: a folder with one subfolder of clips a class, or with labelled recordings.
-        settings: such as ``frontend="quarter_tone"``, ``folds=0`` or ``tier="figures"``. With ``model="note_hmm"`` or
-            ``model="rank_order"`` it trains that model instead, and the result has only ``save`` and ``report``.
+        labels: the folder of the label files or the marks, if they do not lie beside their recordings.
+        tier: the name or the number of the tier to read, in label files that have several.
+        background: a folder of music that is none of the classes.
+        folds: the folds of the cross-validation in the report; 5 by default, and 0 for none.
+        seed: the seed of every random choice; 0 by default.
+        model: with ``"note_hmm"`` or ``"rank_order"``, that model is trained, and has only ``save`` and ``report``.
+        tracker, frontend, index, device, workers: as for ``Collection``.
+        overrides: any other key of ``melodyhmm train``.
 
     Raises:
         InputError: if a setting is wrong, or if a class has no usable example.
@@ -114,7 +226,22 @@ def train(examples: PathLike, **settings: Any) -> Any:
         >>> classifier = melodyhmm.train("examples/", folds=0)
         >>> classifier.save("figures.safetensors")
     """
-    return jobs.train(examples, *configure("train", settings))
+    settings = given_keywords(
+        labels=labels,
+        tier=tier,
+        background=background,
+        folds=folds,
+        seed=seed,
+        model=model,
+        tracker=tracker,
+        frontend=frontend,
+        index=index,
+        device=device,
+        workers=workers,
+        **overrides,
+    )
+    config, own_tracker = configure("train", settings)
+    return jobs.train(examples, config, own_tracker)
 
 
 def load(path: PathLike, tracker: Tracker | None = None) -> Classifier:
@@ -133,13 +260,30 @@ def load(path: PathLike, tracker: Tracker | None = None) -> Classifier:
     return load_classifier(path, tracker)
 
 
-def evaluate(set: PathLike, **settings: Any) -> dict[str, Any]:
-    """The figures of a model on an annotated set, as ``melodyhmm evaluate format=json`` gives them.
+def evaluate(
+    set: PathLike,
+    *,
+    queries: str | None = DEFAULT,
+    top: int | None = DEFAULT,
+    seed: int | None = DEFAULT,
+    model: str | None = DEFAULT,
+    tracker: str | Tracker | None = DEFAULT,
+    frontend: str | None = DEFAULT,
+    index: PathLike | None = DEFAULT,
+    device: str | torch.device | None = DEFAULT,
+    workers: int | None = DEFAULT,
+    **overrides: Any,
+) -> dict[str, Any]:
+    """Measure a model on an annotated set, and give the figures that ``melodyhmm evaluate format=json`` writes.
 
     Args:
         set: a folder with recordings, ``queries/`` and ``truth.csv``; with ``train/`` and ``test/``; or with
             recordings and ``tunes/``, ``patterns.csv`` or ``families.csv``.
-        settings: such as ``model="vdhmm"`` or ``queries="queries-rough"``.
+        queries: the name of the set's folder of queries; ``"queries"`` by default.
+        top: the hits of each query that are judged; 100 by default.
+        seed: the seed of training, and of the resampling that gives the intervals.
+        model, tracker, frontend, index, device, workers: as for ``Collection``.
+        overrides: any other key of ``melodyhmm evaluate``.
 
     Returns:
         Shares from 0 to 1, such as ``map`` or ``accuracy``; their ``intervals``; and times in seconds.
@@ -147,4 +291,22 @@ def evaluate(set: PathLike, **settings: Any) -> dict[str, Any]:
     Example:
         >>> melodyhmm.evaluate("violin/", model="tempo")["map"]
     """
-    return jobs.evaluate(set, *configure("evaluate", settings))
+    settings = given_keywords(
+        queries=queries,
+        top=top,
+        seed=seed,
+        model=model,
+        tracker=tracker,
+        frontend=frontend,
+        index=index,
+        device=device,
+        workers=workers,
+        **overrides,
+    )
+    config, own_tracker = configure("evaluate", settings)
+    return jobs.evaluate(set, config, own_tracker)
+
+
+def _opened(command: str, collection: Recordings, settings: dict[str, Any]) -> OpenCollection:
+    config, own_tracker = configure(command, settings)
+    return OpenCollection(collection, config, own_tracker)

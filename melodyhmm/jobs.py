@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
 
-from melodyhmm.collection import Collection
 from melodyhmm.config import build, value
+from melodyhmm.config.idle_keys import changed_keys, warn_idle
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.features.analyser import Tracker
-from melodyhmm.idle_keys import changed_keys, warn_idle
 from melodyhmm.io.files import expand
+from melodyhmm.open_collection import OpenCollection
+from melodyhmm.results.base import context_of
 from melodyhmm.runtime.executors import Progress
 from melodyhmm.store.workspace import Workspace, open_workspace
 
@@ -34,7 +35,7 @@ def workspace_for(config: DictConfig, progress: Progress | None = None) -> Itera
 def trainer_for(config: DictConfig, tracker: Tracker | None = None) -> "Trainer":
     if "trainer" not in config:
         raise InputError("model: this model has nothing to train; choose vdhmm, vdhmm_strict, note_hmm or rank_order")
-    trainer = build(config, "trainer", **({"tracker": tracker} if tracker else {}))
+    trainer = build(config, "trainer", tracker)
     given = {key: value(config, key) for key in ("labels", "tier", "background") if config.get(key) is not None}
     if given and not hasattr(trainer, "layout"):
         raise InputError(f"{next(iter(given))}= is for training a classifier, and not this model")
@@ -61,24 +62,22 @@ def evaluate(
     if kind := studies.study_in(folder):
         idle = (*_SEARCH_KEYS, "background", "folds") + (() if kind == studies.TUNES else ("labels", "tier", "bpm"))
         warn_idle(changed_keys("evaluate", config, idle), f"this is a set with {kind}")
-        with Collection._unlisted(studies.recordings_in(folder), config, tracker, progress) as music:
+        with OpenCollection(studies.recordings_in(folder), config, tracker, progress) as music:
             return _study(kind, folder, music, config, seed)
     if is_pattern_set(folder):
         warn_idle(changed_keys("evaluate", config, (*_SEARCH_KEYS, "bpm")), "this set is for a classifier")
         with workspace_for(config, progress) as workspace:
-            model = build(config, "model", **({"tracker": tracker} if tracker else {}))
+            model = build(config, "model", tracker)
             return evaluate_classifier(trainer_for(config, tracker), folder, model, workspace, seed)
     warn_idle(changed_keys("evaluate", config, ("tier", "background", "folds")), "this set is for a search")
     annotated = read_search_set(
         folder, value(config, "queries"), config.get("labels") and expand(value(config, "labels"))
     )
-    with Collection._unlisted(annotated.collections, config, tracker, progress) as music, music._working():
-        return evaluate_search(
-            annotated, lambda q: music._reader().melodies_of(q)[0], music._listing, music.search, seed
-        )
+    with OpenCollection(annotated.collections, config, tracker, progress) as music, music.working():
+        return evaluate_search(annotated, lambda q: music.reader().melodies_of(q)[0], music.listing, music.search, seed)
 
 
-def _study(kind: str, folder: Path, music: Collection, config: DictConfig, seed: int) -> dict[str, Any]:
+def _study(kind: str, folder: Path, music: OpenCollection, config: DictConfig, seed: int) -> dict[str, Any]:
     from melodyhmm.evaluation import studies
 
     if kind == studies.FAMILIES:
@@ -86,7 +85,11 @@ def _study(kind: str, folder: Path, music: Collection, config: DictConfig, seed:
         return studies.family_figures(music.relate(), families, seed)
     if kind == studies.TUNES:
         lists = studies.read_track_lists(folder, config.get("labels"), config.get("tier"))
-        return studies.track_list_figures(segments := music.label(folder / kind), lists, segments._lengths, seed)
+        return studies.track_list_figures(
+            segments := music.label(folder / kind, None), lists, context_of(segments).lengths, seed
+        )
     truth = studies.read_patterns(folder)  # each recording is asked for twice as many as it has
-    found: dict[str, Any] = {file: music.discover(2 * len(its), include=[escape(file)]) for file, its in truth.items()}
+    found: dict[str, Any] = {
+        file: music.discover(2 * len(its), None, None, {"include": [escape(file)]}) for file, its in truth.items()
+    }
     return studies.pattern_figures(found, truth, seed)

@@ -31,7 +31,7 @@ from melodyhmm.fitted import FITTED_FILE
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.io.folders import find_media
 from melodyhmm.learning.examples import Layout, read_labelled
-from melodyhmm.learning.model import load_classifier
+from melodyhmm.learning.model import committee_of, load_classifier
 from melodyhmm.melody import Melody
 from melodyhmm.searching.merge import is_one_whole, merge
 from melodyhmm.searching.pipeline import run_in_memory, run_pipeline
@@ -57,10 +57,12 @@ def fit_singing(folder: Path) -> Fit:
     """The weights under which a softmax over each hum's candidates best picks its tune."""
     annotated, rows, answers = read_search_set(folder, "queries"), [], []
     with Collection(annotated.collections) as music:
-        recordings, pipeline = music._listing().recordings, music._setup.model.pipeline(midi=True)
+        recordings, pipeline = music._open.listing().recordings, music._open.setup.model.pipeline(midi=True)
         reranker = pipeline and pipeline.reranker
         assert pipeline and isinstance(reranker, SingingReranker)
-        hums = [m for m in music._reader().melodies_of(annotated.queries)[0] if m.heard and m.name in annotated.truth]
+        hums = [
+            m for m in music._open.reader().melodies_of(annotated.queries)[0] if m.heard and m.name in annotated.truth
+        ]
         parts, numbers, _ = open_parts(dict(enumerate(recordings)))
         options = SearchOptions(_CANDIDATES, torch.device("cpu"))
         for at, found in run_in_memory(replace(pipeline, reranker=None), hums, parts, options).by_query():
@@ -123,13 +125,17 @@ def fit_variants(collection: Path, *queries: Path) -> Fit:
     """
     trials: dict[tuple[bool, bool], list[Callable]] = {}
     with Collection(collection) as music:
-        listing, model, melodies = music._listing(), music._setup.model, music._reader().melodies_of(queries)[0]
-        pipeline, options = model.pipeline(listing.recordings[0].midi), SearchOptions(1, music._workspace.device)
+        listing, model, melodies = (
+            music._open.listing(),
+            music._open.setup.model,
+            music._open.reader().melodies_of(queries)[0],
+        )
+        pipeline, options = model.pipeline(listing.recordings[0].midi), SearchOptions(1, music._open.workspace.device)
         assert pipeline
         for query in melodies + [_without_octaves(melody) for melody in melodies]:
             if not is_one_whole(variants := variants_of(query, model)):
                 sought, recordings = [variant.melody for variant in variants], dict(enumerate(listing.recordings))
-                table = run_pipeline(pipeline, sought, recordings, options, music._workspace.pool).candidates
+                table = run_pipeline(pipeline, sought, recordings, options, music._open.workspace.pool).candidates
                 found = [table[table.query == at] for at in range(len(variants))]
                 trials.setdefault(_kind(variants), []).append(partial(merge, query, variants, found, 1, 0.0, None))
 
@@ -169,13 +175,13 @@ def fit_labelling(group: str, *paths: Path) -> Fit:
     """A segment's probability of being right. ``paths`` alternate: a classifier, and labelled recordings new to it."""
     rows, answers, folders = list[dict[str, float]](), list[bool](), list[str]()
     for saved, folder in zip(paths[::2], paths[1::2], strict=True):
-        classifier, labels = load_classifier(saved), read_labelled(folder, Layout())
+        classifier, labels = committee_of(load_classifier(saved)), read_labelled(folder, Layout())
         if calibration_group(classifier) != group:
             raise SystemExit(f"{saved} is of the group {calibration_group(classifier)}")
         truth = [Event(str(file), own.start, own.end, own.text) for file, lines in labels.items() for own in lines]
-        with Collection(list(labels), tracker=classifier._tracker) as music:
-            listing = music._listing()
-            by_number = findings(classifier, listing, music._setup.model, music._workspace)[0]
+        with Collection(list(labels), tracker=classifier.tracker) as music:
+            listing = music._open.listing()
+            by_number = findings(classifier, listing, music._open.setup.model, music._open.workspace)[0]
         found = [
             (at, stretch) for at, stretches in by_number.items() for stretch in stretches if stretch.likeness > 0.5
         ]

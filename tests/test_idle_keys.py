@@ -4,7 +4,7 @@ import pytest
 
 import melodyhmm
 from melodyhmm.config import build, compose, configure
-from melodyhmm.idle_keys import warn_of_idle_keys
+from melodyhmm.config.idle_keys import warn_of_idle_keys
 from tests.sounds import EXAMPLES, RATE, TUNE, midi_bytes, tone, write_wav
 
 MIDI = EXAMPLES / "ode_to_joy.mid"
@@ -63,7 +63,7 @@ def test_a_model_with_no_pitch_does_not_blame_the_index(tmp_path):
     take = write_wav(tmp_path / "a.wav")
     assert melodyhmm.discover(take, model="note_hmm").skipped == []
     with melodyhmm.Collection(take, model="note_hmm") as music, pytest.raises(melodyhmm.InputError, match="model="):
-        music._label(TUNE, None, {}, sketched=True)
+        music._open.label(TUNE, None, with_curves=True)
 
 
 def test_none_is_null_where_a_key_can_be_null_and_else_the_default(caplog):

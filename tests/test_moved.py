@@ -39,7 +39,7 @@ FINGERPRINTS = {
 
 @pytest.fixture
 def released(release, monkeypatch):
-    monkeypatch.setattr(config, "CONFIG_FOLDER", ROOT / "tests/fixtures" / release)
+    monkeypatch.setattr(config.composing, "CONFIG_FOLDER", ROOT / "tests/fixtures" / release)
 
 
 @pytest.mark.parametrize("target", sorted(set(re.findall(r"_target_: (\S+)", TEXT))))
@@ -69,7 +69,7 @@ def test_the_classes_defaults_are_the_released_values(choice, monkeypatch):
         return re.sub(r"Chance\(.*?reach=[\d.]+\)|RunIndex\(.*?\)\)", "None", text)
 
     ours = built()
-    monkeypatch.setattr(config, "CONFIG_FOLDER", ROOT / "tests/fixtures/configs-fcc4bdc")
+    monkeypatch.setattr(config.composing, "CONFIG_FOLDER", ROOT / "tests/fixtures/configs-fcc4bdc")
     assert built() == ours
 
 

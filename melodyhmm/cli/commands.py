@@ -11,16 +11,11 @@ from melodyhmm.cli.comparison import Run, comparison
 from melodyhmm.cli.delivery import deliver, deliver_text
 from melodyhmm.cli.run_folder import RunFolder, format_figures, read_figures
 from melodyhmm.cli.terminal import emit, progress_display
-from melodyhmm.collection import Collection
 from melodyhmm.config import build, globs_of, value
 from melodyhmm.errors import InputError, import_extra, printable
 from melodyhmm.io.files import expand, make_folder
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.output.excerpts import save_clips
-from melodyhmm.output.formats import HIT_WRITERS
-from melodyhmm.output.labelled_clips import PREDICTION_WRITERS
-from melodyhmm.output.patterns import PATTERN_WRITERS
-from melodyhmm.output.relations import RELATION_WRITERS
-from melodyhmm.output.segments import SEGMENT_WRITERS
 from melodyhmm.output.text import as_json, as_table, clock
 from melodyhmm.store import upkeep
 from melodyhmm.store.catalogues import Catalogue
@@ -38,10 +33,10 @@ def _working(config: DictConfig) -> Iterator[Workspace]:
 
 
 @contextmanager
-def _opened(config: DictConfig) -> Iterator[Collection]:
+def _opened(config: DictConfig) -> Iterator[OpenCollection]:
     with (
         progress_display() as progress,
-        Collection._unlisted(value(config, "collection"), config, None, progress) as opened,
+        OpenCollection(value(config, "collection"), config, None, progress) as opened,
     ):
         yield opened
 
@@ -53,27 +48,29 @@ def search(config: DictConfig) -> None:
     if config.format not in ("table", "json", "html"):  # those show it themselves
         for query, notes in hits.heard.items():
             logger.info("heard in %s: %s", printable(query), notes)
-    deliver(hits, HIT_WRITERS, config)
+    deliver(hits, config)
     if clips_to:
         save_clips(hits, clips_to)
 
 
 def label(config: DictConfig) -> None:
     with _opened(config) as collection:
-        segments = collection._label(value(config, "query"), value(config, "threshold"), {}, config.format == "html")
-    deliver(segments, SEGMENT_WRITERS, config)
+        segments = collection.label(
+            value(config, "query"), value(config, "threshold"), with_curves=config.format == "html"
+        )
+    deliver(segments, config)
 
 
 def discover(config: DictConfig) -> None:
     with _opened(config) as collection:
         patterns = collection.discover(*(value(config, key) for key in ("top", "shortest", "longest")))
-    deliver(patterns, PATTERN_WRITERS, config)
+    deliver(patterns, config)
 
 
 def relate(config: DictConfig) -> None:
     with _opened(config) as collection:
         relations = collection.relate()
-    deliver(relations, RELATION_WRITERS, config)
+    deliver(relations, config)
 
 
 def index(config: DictConfig) -> None:
@@ -136,14 +133,14 @@ def train(config: DictConfig) -> None:
 
 
 def classify(config: DictConfig) -> None:
-    from melodyhmm.learning.model import load_classifier
+    from melodyhmm.learning.model import committee_of, load_classifier
 
     classifier = load_classifier(value(config, "classifier"), build(config, "tracker"))
     with _working(config) as workspace:
         # A config that was copied from the first release has no such key.
         given = {"threshold": value(config, "threshold")} if "threshold" in config else {}
-        predictions = classifier._predict(value(config, "clips"), workspace, **given)
-    deliver_text(PREDICTION_WRITERS[config.format](predictions), config)
+        predictions = committee_of(classifier).predict(value(config, "clips"), workspace, **given)
+    deliver(predictions, config)
 
 
 def evaluate(config: DictConfig) -> None:

@@ -2,10 +2,9 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig
 
@@ -16,24 +15,26 @@ from melodyhmm.errors import FileError, printable
 from melodyhmm.io.files import expand, is_read_only, make_folder
 from melodyhmm.io.labels.exports import holds_work, is_unchanged_export, remember_export
 from melodyhmm.io.labels.telling import is_label_file
-from melodyhmm.output.annotations import ANNOTATIONS, Sheet, by_recording, label_names
+from melodyhmm.output.annotations import EDITORS, Sheet, by_recording, label_names
+from melodyhmm.output.formats import sheet_of, write
+from melodyhmm.results.base import Result
 
 logger = logging.getLogger(__name__)
 
 
-def deliver(results: Any, writers: Mapping[str, Callable[[Any], str]], config: DictConfig) -> None:
+def deliver(results: Result, config: DictConfig) -> None:
     output = value(config, "output")
-    if config.format not in ANNOTATIONS:
-        deliver_text(writers[config.format](results), config)
+    if config.format not in EDITORS:
+        deliver_text(write(results, config.format), config)
     elif is_folder_output(config):
         collection = expand(value(config, "collection"))
-        _write_each(results._sheet(), config.format, make_folder(output), collection, may_overwrite(config))
+        _write_each(sheet_of(results), config.format, make_folder(output), collection, may_overwrite(config))
     else:
         folder = None if output is None else expand(output).parent
-        sheet = results._sheet().narrowed()._replace(folder=folder)
-        if len(sheet.seconds) > 1 and sheet.regions:
+        sheet = sheet_of(results).narrowed()._replace(folder=folder)
+        if len(sheet.lengths) > 1 and sheet.annotations:
             logger.warning("these labels are of several recordings; output=FOLDER/ gives each its own file")
-        deliver_text(ANNOTATIONS[config.format].write(sheet), config)
+        deliver_text(EDITORS[config.format].write(sheet), config)
 
 
 def deliver_text(text: str, config: DictConfig) -> None:
@@ -48,23 +49,23 @@ def deliver_text(text: str, config: DictConfig) -> None:
 
 def _write(text: str, path: Path, kind: str) -> None:
     emit(text, str(path), kind)
-    if path.is_file() and (kind in ANNOTATIONS or is_label_file(path)):
+    if path.is_file() and (kind in EDITORS or is_label_file(path)):
         remember_export(path)
 
 
 def _write_each(sheet: Sheet, kind: str, folder: Path, collection: Path, overwrite: bool) -> None:
     """Give each recording its file. Where one must be kept, the new labels go beside it."""
-    suffix, write = ANNOTATIONS[kind]
-    sheets = by_recording(sheet, collection, suffix)
+    editor = EDITORS[kind]
+    sheets = by_recording(sheet, collection, editor.suffix)
     for name, its_sheet in sheets.items():
         wanted = make_folder((folder / name).parent) / name.name
         path = _free_path(wanted, overwrite)
-        _write(write(its_sheet._replace(folder=path.parent)), path, kind)
+        _write(editor.write(its_sheet._replace(folder=path.parent)), path, kind)
         if path != wanted:
             reason = "it is write-protected" if is_read_only(wanted) else "overwrite=true would replace it"
             logger.warning("kept %s, and wrote %s; %s", printable(str(wanted)), printable(path.name), reason)
     logger.info("wrote %d files in %s", len(sheets), printable(str(folder)))
-    names = label_names(sheet.seconds, collection, suffix).values()
+    names = label_names(sheet.lengths, collection, editor.suffix).values()
     _clear_stale(folder / name for name in names if name not in sheets)
 
 

@@ -6,8 +6,8 @@ from melodyhmm.cli.arguments import Request
 from melodyhmm.cli.running import run_command
 from melodyhmm.cli.terminal import emit, logging_to_terminal
 from melodyhmm.config import as_override, compose
-from melodyhmm.defaults import complete
-from melodyhmm.idle_keys import warn_of_idle_keys
+from melodyhmm.config.defaults import complete
+from melodyhmm.config.idle_keys import warn_of_idle_keys
 
 
 def dispatch(request: Request) -> None:

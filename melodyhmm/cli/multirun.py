@@ -22,10 +22,11 @@ from melodyhmm.cli.run_folder import FIGURES_FILE, new_run_path, read_figures
 from melodyhmm.cli.running import run_command
 from melodyhmm.cli.terminal import emit, logging_to_terminal
 from melodyhmm.cli.usage import USAGE, check_usage, is_folder_output
-from melodyhmm.config import TEXT_KEYS, as_override, compose_with_overrides, escaped, quoted, value
+from melodyhmm.config.composing import compose_with_overrides
+from melodyhmm.config.idle_keys import warn_of_idle_keys
+from melodyhmm.config.keys import TEXT_KEYS, as_override, escaped, quoted, value
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.errors import InputError, printable
-from melodyhmm.idle_keys import warn_of_idle_keys
 from melodyhmm.io.files import expand, make_folder, write_atomically
 
 _JOB_FILE = "job.json"

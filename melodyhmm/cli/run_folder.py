@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from melodyhmm import __version__
 from melodyhmm.config import value
-from melodyhmm.defaults import complete
+from melodyhmm.config.defaults import complete
 from melodyhmm.errors import FileError, printable
 from melodyhmm.evaluation.events import class_table
 from melodyhmm.evaluation.metrics import confusion_table

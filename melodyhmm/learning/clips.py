@@ -33,7 +33,7 @@ class Clip(NamedTuple):
     row_seconds: float
     start: float  # in its file
     end: float
-    source: Source | None = None
+    source: Source
     group: object = None  # the same for clips that cross-validation must keep together
 
 

@@ -18,6 +18,7 @@ from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.learning.class_fit import ClassFitter, FittedClass
 from melodyhmm.learning.clip_opinion import ClipOpinion, clip_table
 from melodyhmm.learning.clips import Clip
+from melodyhmm.learning.committee import Committee
 from melodyhmm.learning.examples import Examples, Layout, background_clips, read_examples
 from melodyhmm.learning.exemplars import exemplar_table
 from melodyhmm.learning.labelling_fit import LabellerPlan
@@ -75,18 +76,18 @@ class ClassifierTrainer(Trainer):
         for label in (label for label, clips in examples.clips.items() if len(clips) == 1):
             logger.warning("class %s has a single clip: its model is little more than that clip", printable(label))
         done = _run_all("Training", self._pattern_jobs(examples), workspace)
-        classifier, fits = self._assemble(examples, done), {}
+        committee, fits = self._assemble(examples, done), {}
         plan = LabellerPlan.of(examples, self.learning, self.seed) if self.learning else None
-        plan = None if plan and plan.from_clips and _is_found_by_search(classifier) else plan
+        plan = None if plan and plan.from_clips and _is_found_by_search(committee) else plan
         jobs: Jobs = {("frames", at): job for at, job in enumerate(plan.jobs() if plan else [])}
         jobs |= self._clip_jobs(examples, self.learning)
         for at, fold in enumerate(folds_of(examples._replace(labelled=[], background=[]), self.folds, self.seed)):
             jobs["fold", at] = partial(self._validate, *fold)
         done |= _run_all("Learning and cross-validating", jobs, workspace)
-        self._add_clip_opinion(classifier, examples, self.learning, done)
-        classifier._labeller = plan.labeller(_results(done, "frames")) if plan and plan.networks else None
-        if classifier._shapes and (others := background_clips(examples, self.seed)):
-            classifier._background = classifier._shapes.of_others([clip.pitch for clip in others])
+        self._add_clip_opinion(committee, examples, self.learning, done)
+        committee.labeller = plan.labeller(_results(done, "frames")) if plan and plan.networks else None
+        if committee.shapes and (others := background_clips(examples, self.seed)):
+            committee.background = committee.shapes.of_others([clip.pitch for clip in others])
         for label, clips in examples.clips.items():
             fits[label] = (fit := done["class", label]).history
             curve = " → ".join(f"{value:.1f}" for value in fit.history)
@@ -95,6 +96,7 @@ class ClassifierTrainer(Trainer):
                 unused = f"{fit.without_path} of {len(clips)} clips fit no path, and were not used"
                 logger.warning("class %s: %s", printable(label), unused)
         verdicts = [verdict for fold in _results(done, "fold") for verdict in fold]
+        classifier = Classifier(committee)
         classifier.report = report_of(examples, classifier.patterns, verdicts, fits, self.seed)
         return classifier
 
@@ -132,25 +134,25 @@ class ClassifierTrainer(Trainer):
         usual = np.mean([len(clips) for clips in examples.clips.values()])
         return float(np.clip(learning.clip_weight * (usual - learning.few_clips), 0, _MOST_CLIP_WEIGHT))
 
-    def _assemble(self, examples: Examples, done: dict) -> Classifier:
+    def _assemble(self, examples: Examples, done: dict) -> Committee:
         classes, shapes = [[clip.pitch for clip in clips] for clips in examples.clips.values()], done["shapes", 0]
-        return Classifier(
+        return Committee(
             {label: done["class", label].model for label in examples.clips},
             self.frontend,
             self.tracker,
             exemplar_table(classes, self.tracker.frame_seconds, self.exemplars, self.seed),
             self.exemplar_weight,
-            _shapes=shapes,
-            _shape_weight=self.shape_weight,
+            shapes=shapes,
+            shape_weight=self.shape_weight,
         )
 
     def _add_clip_opinion(
-        self, classifier: Classifier, examples: Examples, learning: Learning | None, done: dict
+        self, committee: Committee, examples: Examples, learning: Learning | None, done: dict
     ) -> None:
-        if learning and classifier._shapes and (networks := _results(done, "clips")):
-            weight = self._clip_weight(examples, learning) * (1 - _STRICT_DISCOUNT * classifier._shapes.strictness)
+        if learning and committee.shapes and (networks := _results(done, "clips")):
+            weight = self._clip_weight(examples, learning) * (1 - _STRICT_DISCOUNT * committee.shapes.strictness)
             log_length = float(clip_table(_all_clips(examples))[1].mean())
-            classifier._clip_opinion = ClipOpinion(nn.ModuleList(networks), log_length, examples.dynamics, weight)
+            committee.clip_opinion = ClipOpinion(nn.ModuleList(networks), log_length, examples.dynamics, weight)
 
     def _validate(self, kept: Examples, held: list[tuple[str, Clip]], device: torch.device) -> list[Verdict]:
         """A fold's classifier has one clip network, briefly trained, so its accuracy errs on the low side."""
@@ -160,14 +162,14 @@ class ClassifierTrainer(Trainer):
                 learning, clip_networks=networks, steps_an_example=steps, clip_weight=learning.clip_weight / 4
             )
         done = {key: job(device) for key, job in (self._pattern_jobs(kept) | self._clip_jobs(kept, learning)).items()}
-        self._add_clip_opinion(classifier := self._assemble(kept, done), kept, learning, done)
-        return verdicts_on(classifier, held, device)
+        self._add_clip_opinion(committee := self._assemble(kept, done), kept, learning, done)
+        return verdicts_on(committee, held, device)
 
 
-def _is_found_by_search(classifier: Classifier) -> bool:
+def _is_found_by_search(committee: Committee) -> bool:
     """Figures of several clear notes are. From clips alone, a labeller finds fewer of those in real music."""
-    fewest = min(len(set(melody.pitches)) for melody in classifier._melodies())
-    return fewest >= _FEWEST_PITCHES and classifier._shapes is not None and classifier._shapes.distinctness > _DISTINCT
+    fewest = min(len(set(melody.pitches)) for melody in committee.melodies())
+    return fewest >= _FEWEST_PITCHES and committee.shapes is not None and committee.shapes.distinctness > _DISTINCT
 
 
 def _run_all(stage: str, jobs: Jobs, workspace: Workspace) -> dict:

@@ -10,10 +10,11 @@ import torch
 from melodyhmm.errors import printable
 from melodyhmm.evaluation.metrics import classification_figures, confusion_table
 from melodyhmm.learning.clips import Clip
+from melodyhmm.learning.committee import Committee
 from melodyhmm.learning.examples import Examples
-from melodyhmm.learning.model import Classifier
 from melodyhmm.output.text import as_table, clock
-from melodyhmm.results.examples import Example, Mistake
+from melodyhmm.results.examples import Mistake
+from melodyhmm.results.findings import Finding, PitchCurve, Provenance
 from melodyhmm.trainers import Report
 
 _CLEAR_LEAD = 30.0  # nats, over the class that a clip was given
@@ -59,18 +60,19 @@ def folds_of(examples: Examples, folds: int, seed: int) -> Iterator[tuple[Exampl
             yield examples._replace(clips=kept), [clips[at] for at in np.flatnonzero(is_held)]
 
 
-def verdicts_on(classifier: Classifier, held: Sequence[tuple[str, Clip]], device: torch.device) -> list[Verdict]:
+def verdicts_on(committee: Committee, held: Sequence[tuple[str, Clip]], device: torch.device) -> list[Verdict]:
     verdicts = []
     for batch in (held[at : at + _CLIPS_AT_ONCE] for at in range(0, len(held), _CLIPS_AT_ONCE)):
-        for (label, clip), found in zip(batch, classifier._label([clip for _, clip in batch], device), strict=True):
+        for (label, clip), found in zip(batch, committee.label_clips([clip for _, clip in batch], device), strict=True):
             best, given = (found.scores.get(name or "") for name in (found.label, label))
             lead = np.inf if best is None or given is None else best - given
             verdicts.append(Verdict(label, clip, found.label, lead, bool(found.match)))
     return verdicts
 
 
-def _example(clip: Clip) -> Example:
-    return Example(clip.name, round(clip.start, 3), round(clip.end, 3), clip.source, clip.rows[0], clip.row_seconds)
+def _example(clip: Clip) -> Finding:
+    provenance = Provenance(clip.source, curve=PitchCurve(clip.start, clip.row_seconds, clip.rows[0]))
+    return Finding(clip.name, round(clip.start, 3), round(clip.end, 3), _provenance=provenance)
 
 
 def report_of(
@@ -109,7 +111,7 @@ def _mistakes_table(mistakes: list[Mistake]) -> str:
     return f"\nExamples that it gets wrong when they are held out:\n\n{table}{more}"
 
 
-def _page(text: str, typical: dict[str, list[Example]], mistakes: list[Mistake]) -> str:
-    from melodyhmm.output.training_report import training_page
+def _page(text: str, typical: dict[str, list[Finding]], mistakes: list[Mistake]) -> str:
+    from melodyhmm.output.training_page import training_page
 
     return training_page(text, typical, mistakes)

@@ -1,1 +1,1 @@
-"""Results for people and programs: tables, JSON, CSV, labels, pictures, excerpts and the HTML report."""
+"""Results as text, labels, pictures, sounds and pages. ``formats.py`` has the table of all the writers."""

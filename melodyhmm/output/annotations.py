@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
@@ -13,85 +14,101 @@ from melodyhmm.io.escaping import escape_sonic
 from melodyhmm.io.labels.headed import SONIC_HEADER
 from melodyhmm.io.pitch_tracks import stem_of
 from melodyhmm.io.scratch import temporary_folder
+from melodyhmm.spans import Annotation
 
 _SHORTEST_SECONDS = 0.001  # ELAN counts in these
-Interval = tuple[float, float, str]  # start, end and text
-
-
-class Region(NamedTuple):
-    file: str
-    start: float
-    end: float
-    text: str
-    value: float  # a score or a probability
-    kind: str | None = None  # regions of one kind share a tier, if they can
+Interval = tuple[float, float, str]  # start, end and label, as praatio takes them
 
 
 class Sheet(NamedTuple):
-    """What goes into one file. ``seconds`` has each recording's length."""
+    """What goes into one editor's file.
 
-    name: str  # of the tier
-    regions: Sequence[Region]
-    seconds: dict[str, float]
-    names_files: bool = False  # even if there is only one
-    folder: Path | None = None  # that the file goes into; by default its recording's
+    Attributes:
+        name: the name of its tier.
+        annotations: of one recording or of several.
+        lengths: the seconds of each recording, by its name, even of one that has no annotations.
+        names_files: whether each label must name its recording, even if there is only one.
+        folder: the folder that the file goes into; by default its recording's.
+    """
+
+    name: str
+    annotations: Sequence[Annotation]
+    lengths: dict[str, float]
+    names_files: bool = False
+    folder: Path | None = None
+
+    @property
+    def has_several_files(self) -> bool:
+        return len({annotation.file for annotation in self.annotations}) > 1
 
     def narrowed(self) -> "Sheet":
-        """Without the recordings that have no regions, unless none has any."""
-        return self._replace(seconds={r.file: self.seconds.get(r.file, 0.0) for r in self.regions} or self.seconds)
+        """Leave out the recordings that have no annotations, unless none has any."""
+        lengths = {annotation.file: self.lengths.get(annotation.file, 0.0) for annotation in self.annotations}
+        return self._replace(lengths=lengths or self.lengths)
 
 
-def _rounded(region: Region) -> Region:
-    """Give it in whole milliseconds and on one line, as every format can hold it."""
-    start = round(max(region.start, 0.0), 3)
-    end = round(max(region.end, start + _SHORTEST_SECONDS), 3)
-    return region._replace(start=start, end=end, text=printable(region.text))
+def _rounded(annotation: Annotation) -> Annotation:
+    """Put an annotation in whole milliseconds and on one line, as every format can hold it."""
+    start = round(max(annotation.start, 0.0), 3)
+    end = round(max(annotation.end, start + _SHORTEST_SECONDS), 3)
+    return replace(annotation, start=start, end=end, label=printable(annotation.label))
 
 
-def _untiered(sheet: Sheet) -> list[Region]:
-    """Give the regions for a file with no tiers, in which each must name its recording if there are several."""
-    several = sheet.names_files or len({region.file for region in sheet.regions}) > 1
-    return [_rounded(r._replace(text=f"{r.text} in {r.file}") if several else r) for r in sheet.regions]
+def _untiered(sheet: Sheet) -> list[Annotation]:
+    """Give the annotations for a file with no tiers, in which each must name its recording if there are several."""
+    annotations = sheet.annotations
+    if sheet.names_files or sheet.has_several_files:
+        annotations = [replace(each, label=f"{each.label} in {each.file}") for each in annotations]
+    return [_rounded(annotation) for annotation in annotations]
 
 
 def _audacity(sheet: Sheet) -> str:
-    return "".join(f"{region.start:.3f}\t{region.end:.3f}\t{region.text}\n" for region in _untiered(sheet))
+    return "".join(f"{each.start:.3f}\t{each.end:.3f}\t{each.label}\n" for each in _untiered(sheet))
 
 
 def _sonic(sheet: Sheet) -> str:
     """Write a layer of regions. Without the header, Sonic Visualiser would take the durations for more values."""
     lines = [",".join(SONIC_HEADER)]
     for region in sorted(_untiered(sheet), key=lambda region: (region.start, region.end)):
-        lines.append(f"{region.start:.3f},{region.value},{region.end - region.start:.3f},{escape_sonic(region.text)}")
+        lines.append(f"{region.start:.3f},{region.value},{region.end - region.start:.3f},{escape_sonic(region.label)}")
     return "".join(f"{line}\n" for line in lines)
 
 
 def _tiers(sheet: Sheet) -> dict[str, list[Interval]]:
-    """A tier's regions must not overlap, so each row of one kind goes to the first tier that has room for all of it."""
-    several = len({region.file for region in sheet.regions}) > 1
-    kinds: dict[tuple[str, object], list[Region]] = {}
-    for number, region in enumerate(sheet.regions):
-        kinds.setdefault((region.file, region.kind or number), []).append(_rounded(region))
+    """Share the annotations among named tiers, in none of which two may overlap.
+
+    Each group is first put into rows, and each row goes to the first tier that has room for all of it. An annotation
+    that is in no group is a row by itself. Several recordings get tiers of their own, under their names.
+    """
+    groups: dict[tuple[str, object], list[Annotation]] = {}
+    for number, annotation in enumerate(sheet.annotations):
+        groups.setdefault((annotation.file, annotation.group or number), []).append(_rounded(annotation))
+    several = sheet.has_several_files
     tiers: dict[str, list[Interval]] = {}
-    for (file, _), regions in kinds.items():
-        name = printable(file) if several else sheet.name
-        for row in _rows(regions):
-            names = (f"{name} {number}" if number > 1 else name for number in count(1))
-            free = next(tier for tier in names if not _overlap(row, tiers.get(tier, [])))
+    for (file, _), annotations in groups.items():
+        first_name = printable(file) if several else sheet.name
+        for row in _rows(annotations):
+            names = (f"{first_name} {number}" if number > 1 else first_name for number in count(1))
+            free = next(name for name in names if not _overlap(row, tiers.get(name, [])))
             tiers.setdefault(free, []).extend(row)
     return {name: sorted(row) for name, row in tiers.items()} or {sheet.name: []}
 
 
-def _rows(regions: Iterable[Region]) -> list[list[Interval]]:
-    """Put the regions in as few rows as leave each its own times."""
+def _rows(annotations: Iterable[Annotation]) -> list[list[Interval]]:
+    """Put the annotations in as few rows as leave each its own times."""
     rows: list[list[Interval]] = []
-    for region in sorted(regions, key=lambda region: region.start):
-        row = next((row for row in rows if row[-1][1] <= region.start), None)
+    for annotation in sorted(annotations, key=lambda annotation: annotation.start):
+        row = next((row for row in rows if _end_of(row) <= annotation.start), None)
         if row is None:
             row = []
             rows.append(row)
-        row.append((region.start, region.end, region.text))
+        row.append((annotation.start, annotation.end, annotation.label))
     return rows
+
+
+def _end_of(row: Sequence[Interval]) -> float:
+    """Give the time at which the last interval of a row ends, or 0 if the row is empty."""
+    return row[-1][1] if row else 0.0
 
 
 def _overlap(row: Sequence[Interval], tier: Sequence[Interval]) -> bool:
@@ -99,20 +116,22 @@ def _overlap(row: Sequence[Interval], tier: Sequence[Interval]) -> bool:
 
 
 def _saved(save: Callable[[str], object]) -> str:
-    """Both libraries write only to a path."""
+    """Give the text that ``save`` writes to a path, since neither praatio nor pympi can write to memory."""
     try:
         with temporary_folder() as folder:
-            save(str(path := folder / "labels"))
+            path = folder / "labels"
+            save(str(path))
             return path.read_text(encoding="utf-8")
     except OSError as error:
         raise InputError(f"the labels cannot be written in the temporary folder: {error.strerror}") from None
 
 
 def _textgrid(sheet: Sheet) -> str:
+    """Write Praat's long text format, with an interval tier for each tier."""
     from praatio.textgrid import IntervalTier, Textgrid
 
     tiers = _tiers(sheet)
-    end = max(_SHORTEST_SECONDS, *sheet.seconds.values(), *(rows[-1][1] for rows in tiers.values() if rows), 0.0)
+    end = max(_SHORTEST_SECONDS, *sheet.lengths.values(), *map(_end_of, tiers.values()))
     grid = Textgrid(0, end)
     for name, rows in tiers.items():
         grid.addTier(IntervalTier(name, rows, 0, end))
@@ -120,11 +139,13 @@ def _textgrid(sheet: Sheet) -> str:
 
 
 def _elan(sheet: Sheet) -> str:
+    """Write an ELAN document. It links to its recording, if it is of only one."""
     from pympi.Elan import Eaf
 
     document = Eaf(author="melodyhmm")
     document.remove_tier("default")
-    for file in sheet.seconds if len(sheet.seconds) == 1 else ():
+    if len(sheet.lengths) == 1:
+        [file] = sheet.lengths
         kind = "audio/x-wav" if file.lower().endswith(".wav") else "audio/*"
         absolute, relative = _links(Path(file), sheet.folder)
         document.add_linked_file(absolute, relative, kind)
@@ -146,36 +167,51 @@ def _links(recording: Path, folder: Path | None) -> tuple[str, str]:
     return printable(f"file:///{path.as_posix().lstrip('/')}"), printable(start + relative)
 
 
-class Format(NamedTuple):
+class Editor(NamedTuple):
+    """The suffix of an editor's files, and the function that writes one."""
+
     suffix: str
     write: Callable[[Sheet], str]
 
 
-ANNOTATIONS = {
-    "audacity": Format(".txt", _audacity),
-    "sonic": Format(".csv", _sonic),
-    "textgrid": Format(".TextGrid", _textgrid),
-    "eaf": Format(".eaf", _elan),
+EDITORS = {
+    "audacity": Editor(".txt", _audacity),
+    "sonic": Editor(".csv", _sonic),
+    "textgrid": Editor(".TextGrid", _textgrid),
+    "eaf": Editor(".eaf", _elan),
 }
 
 
 def by_recording(sheet: Sheet, root: Path, suffix: str) -> dict[Path, Sheet]:
-    """A sheet for each recording that has regions, under the name by which ``train`` looks for its labels."""
-    regions: dict[str, list[Region]] = {}
-    for region in sheet.regions:
-        regions.setdefault(region.file, []).append(region)
-    names = label_names(sheet.seconds | dict.fromkeys(regions, 0.0), root, suffix)
-    return {names[file]: Sheet(sheet.name, its, {file: sheet.seconds.get(file, 0.0)}) for file, its in regions.items()}
+    """Make a sheet for each recording that has annotations, under the name by which ``train`` looks for its labels."""
+    by_file: dict[str, list[Annotation]] = {}
+    for annotation in sheet.annotations:
+        by_file.setdefault(annotation.file, []).append(annotation)
+    names = label_names([*sheet.lengths, *by_file], root, suffix)
+    return {
+        names[file]: Sheet(sheet.name, annotations, {file: sheet.lengths.get(file, 0.0)})
+        for file, annotations in by_file.items()
+    }
 
 
 def label_names(files: Iterable[str], root: Path, suffix: str) -> dict[str, Path]:
-    """Each recording's path inside ``root``, with a new ``suffix``: after its own, if another shares its stem."""
-    paths = {file: Path(os.path.relpath(file, root) if root.is_dir() else Path(file).name) for file in files}
-    paths = {file: Path(path.name) if ".." in path.parts else path for file, path in paths.items()}
+    """Name each recording's label file: its path inside the collection at ``root``, with a new ``suffix``.
+
+    Where two recordings of a folder share a stem, as ``a.wav`` and ``a.mp3`` do, the suffix is added to the whole name.
+    """
+    paths = {file: _inside(file, root) for file in files}
     stems = Counter((path.parent, stem_of(path).casefold()) for path in paths.values())
-    return {
-        file: path.with_name(
-            (stem_of(path) if stems[path.parent, stem_of(path).casefold()] == 1 else path.name) + suffix
-        )
-        for file, path in paths.items()
-    }
+    names = {}
+    for file, path in paths.items():
+        is_alone = stems[path.parent, stem_of(path).casefold()] == 1
+        stem = stem_of(path) if is_alone else path.name
+        names[file] = path.with_name(stem + suffix)
+    return names
+
+
+def _inside(file: str, root: Path) -> Path:
+    """Give a file's path from the folder ``root`` on, or its bare name if it is in no such folder."""
+    relative = Path(os.path.relpath(file, root)) if root.is_dir() else None
+    if relative is None or ".." in relative.parts:
+        return Path(Path(file).name)
+    return relative

@@ -9,11 +9,12 @@ from melodyhmm.output.pictures import encode_png, new_figure
 
 
 def _plain(text: str) -> str:
-    """Matplotlib would read text between dollar signs as a formula."""
+    """Escape a user's text, in which matplotlib would read anything between dollar signs as a formula."""
     return printable(text).replace("$", r"\$")
 
 
 def curves_png(curves: dict[str, list[float]], objective: str) -> bytes:
+    """Plot the ``objective`` of training against the iteration, with a line for each class."""
     figure, axes = new_figure((7, 4.2))
     lines = [axes.plot(range(1, len(values) + 1), values, marker=".")[0] for values in curves.values()]
     axes.set(xlabel="iteration", ylabel=objective)
@@ -26,7 +27,9 @@ def curves_png(curves: dict[str, list[float]], objective: str) -> bytes:
 
 
 def confusion_png(labels: Sequence[str], counts: Sequence[Sequence[int]]) -> bytes:
-    table, names = np.array(counts), [_plain(label) for label in labels]
+    """Draw a confusion matrix, whose ``counts`` have a row for each true class."""
+    table = np.array(counts)
+    names = [_plain(label) for label in labels]
     side = min(3 + 0.25 * len(labels), 20)
     figure, axes = new_figure((side, side))
     axes.imshow(table, cmap="Blues", vmin=0)
@@ -40,7 +43,7 @@ def confusion_png(labels: Sequence[str], counts: Sequence[Sequence[int]]) -> byt
 
 
 def precision_recall_png(interpolated: Sequence[float], raw: Sequence[float]) -> bytes:
-    """Precisions at equal steps of recall from 0 to 1."""
+    """Plot precision against recall. Both lists have precisions at equal steps of recall from 0 to 1."""
     figure, axes = new_figure((5, 4))
     for label, precisions, marker in (("interpolated", interpolated, "o"), ("as measured", raw, ".")):
         axes.plot(np.linspace(0, 1, len(precisions)), precisions, marker=marker, label=label)

@@ -1,89 +1,66 @@
-"""Hits in each value of ``format=``."""
+"""The table of writers: how each kind of result is written in each value of ``format=``."""
 
 from collections.abc import Callable
+from typing import Any
 
-from melodyhmm.errors import printable
-from melodyhmm.output.hits import Hit, Hits, by_query, place_in_file, what_to_expect
-from melodyhmm.output.text import as_csv, as_json, as_table, clock
-from melodyhmm.results.hit import AlignedNote
-
-_COLUMNS = (
-    "query",
-    "rank",
-    "file",
-    "start",
-    "end",
-    "score",
-    "match",
-    "transposition",
-    "tempo",
-    "chance",
-    "track",
-    "query_start",
-    "query_end",
-    "title",
-    "measure",
-)
+from melodyhmm.output import sheets, spreadsheets, tables
+from melodyhmm.output.annotations import Sheet
+from melodyhmm.output.hits import Hits
+from melodyhmm.output.pattern_page import pattern_page
+from melodyhmm.output.patterns import Patterns
+from melodyhmm.output.segment_page import segment_page
+from melodyhmm.output.segments import Segments
+from melodyhmm.output.text import as_json
+from melodyhmm.results.base import Result
+from melodyhmm.results.predictions import Predictions
+from melodyhmm.results.relations import Relations
 
 
-def _has_parts(hits: list[Hit], seconds: float) -> bool:
-    return any(
-        2 * ((hit.query_end or 0) - (hit.query_start or 0)) < seconds for hit in hits if hit.match or hit.rank == 1
-    )
+def _json(result: Result) -> str:
+    return as_json(result.to_dict())
 
 
-def _hit_table(hits: Hits) -> str:
-    sections = []
-    for query, found in by_query(hits).items():
-        title = f"{printable(query)}\n" + (f"heard: {hits.heard[query]}\n" if query in hits.heard else "")
-        if query in hits.query_tracks:
-            title += f"taken from {hits.query_tracks[query]}; query_track= chooses another\n"
-        if not any(hit.match for hit in found):
-            title += "no match; chance can explain these nearest places\n" if found else "no match\n"
-        in_part = _has_parts(found, hits._melodies[query].seconds if query in hits._melodies else 0.0)
-        rows = [
-            (
-                hit.rank,
-                "yes" if hit.match else "no",
-                f"{hit.score:.2f}",
-                clock(hit.start),
-                clock(hit.end),
-                None if hit.transposition is None else f"{round(hit.transposition, 1) + 0.0:+g}",
-                None if hit.tempo is None else f"{hit.tempo:.2f}",
-                *[f"{clock(hit.query_start or 0)}-{clock(hit.query_end or 0)}"] * in_part,
-                hit.file + (f" ({where})" if (where := place_in_file(hit)) else ""),
-            )
-            for hit in found
-        ]
-        header = ("rank", "match", "score", "start", "end", "key", "tempo", *["of the query"] * in_part, "file")
-        sections.append(title + (as_table(header, rows, left=(1, len(header) - 1)) if rows else ""))
-    return "\n".join((*sections, *(f"{line}\n" for line in what_to_expect(hits))))
+def _hit_page(hits: Hits) -> str:
+    from melodyhmm.output.hit_page import hit_page  # it needs matplotlib, which is slow to import
+
+    return hit_page(hits)
 
 
-def _note_rows(hits: Hits) -> str:
-    """``cents`` is how far a note was played above its place in the hit's key."""
-    rows = (
-        (hit.query, hit.rank, hit.file, hit.match, number, *note, note.played, _cents(note))
-        for hit in hits
-        for number, note in enumerate(hit.notes, 1)
-    )
-    return as_csv([("query", "rank", "file", "match", "note", "start", "end", "pitch", "played", "cents"), *rows])
-
-
-def _cents(note: AlignedNote) -> int | None:
-    return None if note.played is None else round(100 * (note.played - note.pitch))
-
-
-def _hit_report(hits: Hits) -> str:
-    from melodyhmm.output.report import html_report  # it needs matplotlib, which is slow to import
-
-    return html_report(hits)
-
-
-HIT_WRITERS: dict[str, Callable[[Hits], str]] = {
-    "table": _hit_table,
-    "json": lambda hits: as_json(hits.to_dict()),
-    "csv": lambda hits: as_csv([_COLUMNS, *([getattr(hit, name) for name in _COLUMNS] for hit in hits)]),
-    "notes": _note_rows,
-    "html": _hit_report,
+# Each writer takes the result and gives text. The one named "sheet" gives annotations instead, which
+# `annotations.EDITORS` then write for Audacity, Sonic Visualiser, Praat or ELAN.
+WRITERS: dict[type[Result], dict[str, Callable[[Any], Any]]] = {
+    Hits: {
+        "table": tables.hit_table,
+        "json": _json,
+        "csv": spreadsheets.hit_csv,
+        "notes": spreadsheets.note_csv,
+        "html": _hit_page,
+        "sheet": sheets.hit_sheet,
+    },
+    Segments: {
+        "table": tables.segment_table,
+        "json": _json,
+        "csv": spreadsheets.segment_csv,
+        "html": segment_page,
+        "sheet": sheets.segment_sheet,
+    },
+    Patterns: {
+        "table": tables.pattern_table,
+        "json": _json,
+        "csv": spreadsheets.pattern_csv,
+        "html": pattern_page,
+        "sheet": sheets.pattern_sheet,
+    },
+    Predictions: {"table": tables.prediction_table, "json": _json, "csv": spreadsheets.prediction_csv},
+    Relations: {"table": tables.relation_table, "json": _json, "csv": spreadsheets.relation_csv},
 }
+
+
+def write(result: Result, format: str) -> str:
+    """Write a result as text, in any of its formats but those of the editors."""
+    return WRITERS[type(result)][format](result)
+
+
+def sheet_of(result: Result) -> Sheet:
+    """Give the annotations from which the editors' files of a result are written."""
+    return WRITERS[type(result)]["sheet"](result)

@@ -1,19 +1,17 @@
 """What a search returns: hits that can also be seen and heard."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import NDArray
 
-from melodyhmm.errors import InputError
-from melodyhmm.melody import Melody
-from melodyhmm.output.annotations import Region, Sheet
+from melodyhmm.errors import FileError, InputError
 from melodyhmm.output.excerpts import excerpts
-from melodyhmm.output.notebook import MOST_ROWS, Line, table_with_sound
+from melodyhmm.output.notebook import MOST_ROWS, table_with_sound
 from melodyhmm.output.performance import as_midi, contour_of
-from melodyhmm.results.base import Results, public_names
-from melodyhmm.results.hit import PlainHit
+from melodyhmm.results.base import Results, context_of
+from melodyhmm.results.hit import HIT_COLUMNS, PlainHit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,10 +20,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Hit(PlainHit):
-    """One place where a query was found, in seconds. It is a query too. What the model cannot know is ``None``."""
+    """One place where a query was found, in seconds. It can be given as a query, to find more like it."""
 
     def samples(self, rate: int = 22_050, margin: float = 0.0) -> tuple[NDArray, int]:
-        """The hit's mono samples and their rate. MIDI and scores are synthesised.
+        """Give the hit's mono samples and their rate. MIDI and scores are synthesised.
 
         Args:
             rate: in Hz.
@@ -37,7 +35,7 @@ class Hit(PlainHit):
         return excerpts([self], rate, margin)[0], rate
 
     def contour(self) -> tuple[NDArray, NDArray]:
-        """The measured pitch curve: seconds in the recording, and MIDI numbers, which are NaN where there is none.
+        """Give the measured pitch curve, as seconds in the recording and MIDI numbers (NaN where there is none).
 
         Example:
             >>> seconds, pitches = hits[0].contour()
@@ -45,7 +43,7 @@ class Hit(PlainHit):
         return contour_of(self)
 
     def to_midi(self) -> "PrettyMIDI":
-        """The notes as played, at their times in the recording. Bends carry the fractions of a semitone.
+        """Give the notes as played, at their times in the recording. Bends carry the fractions of a semitone.
 
         A note in which no pitch was heard is left out.
 
@@ -69,35 +67,50 @@ class Hit(PlainHit):
 
 
 class Hits(Results[Hit]):
-    """Hits by query and then by rank. ``skipped`` has the ``file`` and ``reason`` of each unusable file."""
+    """Hits, in order of query and then of rank.
 
-    _name, _columns = "hits", public_names(Hit)
-    queries: list[str]
-    heard: dict[str, str]  # the notes heard in each recorded query, as typed notes
-    query_tracks: dict[str, str]  # the track that was taken, for each query that has several
-    expected_false_matches: float | None = None  # queries that would get a match if no tune were there
-    _of_classes = False  # whether a classifier judged them all
+    Attributes:
+        skipped: the ``file`` and ``reason`` of each file that could not be used.
+        queries: the name of every query, even one that has no hits.
+        heard: the notes that were heard in each recorded query, as typed notes.
+        query_tracks: the track that was taken, for each query that has several.
+        expected_false_matches: how many of the queries would get a match if none of the tunes were there.
+    """
 
-    def __init__(self, hits: Any = (), skipped: Any = (), queries: Any = (), heard: Any = ()) -> None:
+    _name = "hits"
+    _columns = HIT_COLUMNS
+
+    def __init__(
+        self,
+        hits: Iterable[Hit] = (),
+        skipped: Iterable[FileError] = (),
+        queries: Iterable[str] = (),
+        heard: Mapping[str, str] | Iterable[tuple[str, str]] = (),
+    ) -> None:
         super().__init__(hits, skipped)
-        self.queries, self.heard, self.query_tracks = list(queries), dict(heard), {}
-        self._melodies: dict[str, Melody] = {}  # by name
-        self._lengths: dict[str, float] = {}  # of the files
+        self.queries = list(queries)
+        self.heard = dict(heard)
+        self.query_tracks: dict[str, str] = {}
+        self.expected_false_matches: float | None = None
 
-    def _with(self, items: Iterable[Hit]) -> Self:
-        """A query whose hits have all gone must not seem to have none."""
-        other = super()._with(items)
+    def _with_items(self, items: Iterable[Hit]) -> Self:
+        """Make a slice. A query whose hits are all outside it is left out, so that it does not seem to have none."""
+        other = super()._with_items(items)
         gone = {hit.query for hit in self} - {hit.query for hit in other}
         other.queries = [query for query in self.queries if query not in gone]
         other.expected_false_matches = None if gone else self.expected_false_matches
         return other
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as ``format=json`` gives it."""
-        more = {name: given for name in ("heard", "query_tracks") if (given := getattr(self, name))}
+        """Give the result as ``format=json`` writes it."""
+        values = super().to_dict()
+        if self.heard:
+            values["heard"] = self.heard
+        if self.query_tracks:
+            values["query_tracks"] = self.query_tracks
         if _is_batch(self):
-            more["expected_false_matches"] = self.expected_false_matches
-        return super().to_dict() | more
+            values["expected_false_matches"] = self.expected_false_matches
+        return values
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Draw the hits' pitch curves over their query's notes, in its key and its time.
@@ -111,41 +124,35 @@ class Hits(Results[Hit]):
         Example:
             >>> hits[:5].plot().figure.savefig("performances.png")
         """
-        from melodyhmm.output.pictures import plot_overlay
+        from melodyhmm.output.pictures import plot_overlay  # matplotlib is slow to import
 
-        if len(queries := {hit.query for hit in self}) != 1:
+        queries = {hit.query for hit in self}
+        if len(queries) != 1:
             raise InputError(f"a picture shows the hits of one query, and these are of {len(queries)}; take a slice")
-        return plot_overlay(self, self._melodies.get(self[0].query), axes)
-
-    def _sheet(self) -> Sheet:
-        """A classifier's are its matches, in order of time, so that they can be corrected and trained on."""
-        if self._of_classes:
-            regions = sorted(Region(h.file, h.start, h.end, h.query, h.score) for h in self if h.match)
-        else:
-            regions = [Region(h.file, h.start, h.end, label_of(h), h.score) for h in self]
-        return Sheet("hits", regions, self._lengths, names_files=not self._of_classes)
+        query = context_of(self).melodies.get(self[0].query)
+        return plot_overlay(self, query, axes)
 
     def _repr_html_(self) -> str:
-        lines = [Line(hit.to_dict(), hit._origin, hit.start, hit.end, hit._piece) for hit in self[:MOST_ROWS]]
-        return table_with_sound(lines, len(self))
-
-
-def label_of(hit: Hit) -> str:
-    return f"{hit.query} #{hit.rank}" + " (no match)" * (not hit.match)
+        """Show a notebook the first hits, each with a player."""
+        shown = self[:MOST_ROWS]
+        return table_with_sound([hit.to_dict() for hit in shown], shown, len(self))
 
 
 def _is_batch(hits: Hits) -> bool:
     return len(hits.queries) > 1 and hits.expected_false_matches is not None
 
 
-def what_to_expect(hits: Hits) -> list[str]:
-    """A sentence for a batch, and none for one query."""
-    matched = f"{len({hit.query for hit in hits if hit.match})} of {len(hits.queries)} queries have a match."
-    expected = f"If none of the tunes were there, about {hits.expected_false_matches or 0:.3g} would, by chance."
-    return [f"{matched} {expected}"] * _is_batch(hits)
+def batch_summary(hits: Hits) -> str | None:
+    """Say how many queries of a batch have a match, and how many would by chance. One query has no summary."""
+    if not _is_batch(hits):
+        return None
+    matched = {hit.query for hit in hits if hit.match}
+    expected = f"If none of the tunes were there, about {hits.expected_false_matches:.3g} would, by chance."
+    return f"{len(matched)} of {len(hits.queries)} queries have a match. {expected}"
 
 
 def by_query(hits: Hits) -> dict[str, list[Hit]]:
+    """Group the hits by their query. A query that has none gets an empty list."""
     groups: dict[str, list[Hit]] = {query: [] for query in hits.queries}
     for hit in hits:
         groups.setdefault(hit.query, []).append(hit)
@@ -153,6 +160,8 @@ def by_query(hits: Hits) -> dict[str, list[Hit]]:
 
 
 def place_in_file(hit: Hit) -> str:
+    """Say where a hit is in a MIDI file or a score, as in "Reel, part 1, bar 9". For a recording, this is empty."""
     if hit.measure is None:
         return "" if hit.track is None else f"track {hit.track}"
-    return f"{hit.title}, " * bool(hit.title) + f"part {hit.track}, bar {hit.measure}"
+    place = f"part {hit.track}, bar {hit.measure}"
+    return f"{hit.title}, {place}" if hit.title else place

@@ -1,44 +1,37 @@
 """Results as a notebook shows them: a table, with a player in each of its first rows."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
-from melodyhmm.io.audio import Source
 from melodyhmm.output.page import players, text
+from melodyhmm.results.findings import Finding
 
 MOST_ROWS = 20
 _LONGEST_SECONDS = 30.0  # of a sound, since all of them go into the notebook's file
 
 
-class Line(NamedTuple):
-    cells: dict[str, Any]
-    source: Source | None
-    start: float
-    end: float
-    piece: int = 1
+def table_with_sound(rows: Sequence[dict[str, Any]], findings: Sequence[Finding], total: int) -> str:
+    """Write an HTML table of the first rows of a result.
 
-
-def table_with_sound(lines: Sequence[Line], total: int) -> str:
-    """``lines`` are the first of ``total``."""
-    if not lines:
+    Args:
+        rows: the cells of each row, by column. A column that is empty throughout is left out, and so are notes.
+        findings: what each row's player plays.
+        total: how many rows the whole result has.
+    """
+    if not rows:
         return "<p>Nothing was found.</p>"
-    groups, sounds = dict[tuple[str, int], list[int]](), [""] * len(lines)
-    for at, line in enumerate(lines):
-        groups.setdefault((line.cells["file"], line.piece), []).append(at)
-    for (_, piece), numbers in groups.items():
-        if (source := lines[numbers[0]].source) is not None:
-            spans = [(lines[at].start, min(lines[at].end, lines[at].start + _LONGEST_SECONDS)) for at in numbers]
-            for at, sound in zip(numbers, players(source, spans, piece), strict=True):
-                sounds[at] = sound
-    names = [name for name in lines[0].cells if name != "notes" and any(x.cells[name] is not None for x in lines)]
-    head = "".join(f"<th>{name}</th>" for name in ("", *names))
-    rows = (
-        f"<tr><td>{sound}</td>{''.join(_cell(line.cells[name]) for name in names)}</tr>"
-        for line, sound in zip(lines, sounds, strict=True)
-    )
-    more = f"<p>The first {len(lines)} of {total:,}. A slice shows others.</p>" * (total > len(lines))
+    columns = [name for name in rows[0] if name != "notes" and any(row[name] is not None for row in rows)]
+    openings = [replace(finding, end=min(finding.end, finding.start + _LONGEST_SECONDS)) for finding in findings]
+    lines = ["<tr><th></th>" + "".join(f"<th>{name}</th>" for name in columns) + "</tr>"]
+    for row, sound in zip(rows, players(openings), strict=True):
+        cells = "".join(_cell(row[name]) for name in columns)
+        lines.append(f"<tr><td>{sound}</td>{cells}</tr>")
     # The classes keep Jupyter from reading dollar signs as mathematics.
-    return f'<table class="tex2jax_ignore mathjax_ignore"><tr>{head}</tr>{"".join(rows)}</table>{more}'
+    table = f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
+    if total > len(rows):
+        table += f"<p>The first {len(rows)} of {total:,}. A slice shows others.</p>"
+    return table
 
 
 def _cell(value: Any) -> str:

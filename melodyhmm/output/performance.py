@@ -7,53 +7,85 @@ from numpy.typing import NDArray
 
 from melodyhmm.features.bands import FRAME_SECONDS
 from melodyhmm.io.voices import Voice
+from melodyhmm.results.findings import provenance_of
 from melodyhmm.results.hit import PlainHit
 
 if TYPE_CHECKING:
     from pretty_midi import PrettyMIDI
 
 _TICKS_A_BEAT = 960  # at 120 beats a minute, which is finer than a millisecond
+_VELOCITY = 80
 
 
 def played_notes(hit: PlainHit) -> Voice:
-    """With NaN for a pitch that was not heard."""
+    """Give a hit's notes with the pitches that were measured, which are NaN where none was heard."""
     rows = [(note.start, note.end, np.nan if note.played is None else note.played) for note in hit.notes]
-    return Voice(*np.array(rows, float).reshape(-1, 3).T)
+    starts, ends, pitches = np.array(rows, float).reshape(-1, 3).T
+    return Voice(starts, ends, pitches)
 
 
 def contour_of(hit: PlainHit) -> tuple[NDArray, NDArray]:
-    if (curve := hit._curve) is not None:
-        return curve.origin + curve.step * np.arange(len(curve.pitch)), curve.pitch.astype(float)
-    seconds, notes = np.arange(hit.start, hit.end, FRAME_SECONDS), played_notes(hit)
+    """Give a hit's pitch curve as seconds and MIDI numbers. If none was measured, it is drawn from the notes."""
+    curve = provenance_of(hit).curve
+    if curve is not None:
+        seconds = curve.origin + curve.step * np.arange(len(curve.pitch))
+        return seconds, curve.pitch.astype(float)
+    seconds = np.arange(hit.start, hit.end, FRAME_SECONDS)
+    notes = played_notes(hit)
+    # An empty note goes in front, for the frames before the first.
+    ends = np.r_[0, notes.ends]
+    pitches = np.r_[np.nan, notes.pitches]
     latest = notes.starts.searchsorted(seconds, "right")
-    return seconds, np.where(seconds < np.r_[0, notes.ends][latest], np.r_[np.nan, notes.pitches][latest], np.nan)
+    is_sounding = seconds < ends[latest]
+    return seconds, np.where(is_sounding, pitches[latest], np.nan)
 
 
 def as_midi(hit: PlainHit) -> "PrettyMIDI":
+    """Write the notes that were heard at a hit as MIDI, each with a bend for its fraction of a semitone."""
     import pretty_midi  # slow to import
 
-    midi, instrument = pretty_midi.PrettyMIDI(resolution=_TICKS_A_BEAT), pretty_midi.Instrument(0)
-    for start, end, pitch in zip(*(column.tolist() for column in played_notes(hit)), strict=True):
+    instrument = pretty_midi.Instrument(0)
+    for start, end, pitch in np.column_stack(played_notes(hit)).tolist():
         if 0 <= pitch <= 127 and end > start:
-            instrument.notes.append(pretty_midi.Note(80, round(pitch), start, end))
-            bend = pretty_midi.semitones_to_pitch_bend(pitch - round(pitch))
+            key = round(pitch)
+            bend = pretty_midi.semitones_to_pitch_bend(pitch - key)
+            instrument.notes.append(pretty_midi.Note(_VELOCITY, key, start, end))
             instrument.pitch_bends.append(pretty_midi.PitchBend(bend, start))
+    midi = pretty_midi.PrettyMIDI(resolution=_TICKS_A_BEAT)
     midi.instruments.append(instrument)
     return midi
 
 
 def in_query_terms(hit: PlainHit, written: Voice) -> tuple[NDArray, NDArray]:
-    """The hit's curve in the query's seconds and key. Where their notes pair off, each one gets its written time."""
-    (seconds, pitches), notes = contour_of(hit), played_notes(hit)
-    first, last = (
-        (written.starts[0], written.ends[-1]) if hit.query_end is None else (hit.query_start or 0, hit.query_end)
-    )
+    """Move a hit's pitch curve into the time and the key of its query, whose notes are ``written``."""
+    seconds, pitches = contour_of(hit)
+    played_times, written_times = _paired_times(hit, written)
+    return np.interp(seconds, played_times, written_times), pitches - _key_of(hit, written)
+
+
+def _paired_times(hit: PlainHit, written: Voice) -> tuple[NDArray, NDArray]:
+    """Give times in the recording, and the times in the query that answer to them.
+
+    Those are every note's start if the notes pair off, and otherwise only the two ends of the hit.
+    """
+    if hit.query_end is None:
+        first, last = written.starts[0], written.ends[-1]
+    else:
+        first, last = hit.query_start or 0, hit.query_end
     covered = written.pick((written.starts > first - FRAME_SECONDS) & (written.starts < last - FRAME_SECONDS))
-    times, places = np.array([hit.start, hit.end]), np.array([first, last])
-    for ours in (covered, covered.pick(np.diff(covered.pitches, prepend=np.inf) != 0)):
-        if len(ours.starts) == len(notes.starts) > 0:
-            times, places = np.r_[notes.starts, hit.end], np.r_[ours.starts, last]
-    key = hit.transposition
-    if key is None:
-        key = np.median([note.pitch for note in hit.notes] or [0]) - np.median(written.pitches) * bool(hit.notes)
-    return np.interp(seconds, times, places), pitches - key
+    # Some models take a repeated pitch as one long note.
+    without_repeats = covered.pick(np.diff(covered.pitches, prepend=np.inf) != 0)
+    played = played_notes(hit)
+    for notes in (without_repeats, covered):
+        if len(notes.starts) == len(played.starts) > 0:
+            return np.r_[played.starts, hit.end], np.r_[notes.starts, last]
+    return np.array([hit.start, hit.end]), np.array([first, last])
+
+
+def _key_of(hit: PlainHit, written: Voice) -> float:
+    """Give the semitones by which a hit lies above its query. If the model does not say, the median pitches do."""
+    if hit.transposition is not None:
+        return hit.transposition
+    if not hit.notes:
+        return 0.0
+    return float(np.median([note.pitch for note in hit.notes]) - np.median(written.pitches))

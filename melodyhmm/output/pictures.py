@@ -17,35 +17,53 @@ from melodyhmm.features.bands import FULL_SALIENCE
 from melodyhmm.features.note_tables import NoteParts, note_table
 from melodyhmm.features.salience import LEAD, unpack
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
-from melodyhmm.io.pieces import Contents, read_piece
+from melodyhmm.io.pieces import Contents, Piece, read_piece
 from melodyhmm.io.typed import name_pitch
 from melodyhmm.io.voices import Voice, voice_of
 from melodyhmm.melody import Melody
+from melodyhmm.output.curves import WIDEST_DRAWN_STEP, colour
 from melodyhmm.output.excerpts import excerpts
-from melodyhmm.output.page import colour
 from melodyhmm.output.performance import in_query_terms
+from melodyhmm.results.findings import provenance_of
 from melodyhmm.results.hit import PlainHit
 
-MARGIN_SECONDS = 0.75
-SIZE_INCHES, OVERLAY_INCHES = (8.0, 2.2), (8.0, 3.0)
-_WIDEST_DRAWN_STEP, _MOST_IN_A_LEGEND = 5, 10  # semitones; hits
+MARGIN_SECONDS = 0.75  # that a hit's picture shows before it and after it
+SIZE_INCHES = (8.0, 2.2)
+OVERLAY_INCHES = (8.0, 3.0)
+_MOST_IN_A_LEGEND = 10  # hits
+_OTHER_TRACKS_DIMMED = 3  # times
 
 
 def _salience(hit: PlainHit, samples: NDArray | None) -> NDArray:
-    """The channel in which the hit was found, from ``MARGIN_SECONDS`` before the hit, or from the file's start."""
-    if hit.track is not None and isinstance(source := hit._origin, Path):
-        span = (hit.start - MARGIN_SECONDS, hit.end + MARGIN_SECONDS)
-        first, last = (round(max(0, time) / bands.FRAME_SECONDS) for time in span)
-        parts = NoteParts(note_table(Contents([read_piece(source, hit._piece)], [])))
-        return np.max([part.channel(LEAD, first, last) // (1 if part.track == hit.track else 3) for part in parts], 0)
-    samples = excerpts([hit], bands.SAMPLE_RATE, MARGIN_SECONDS)[0] if samples is None else samples
-    return unpack(RealVoicesSalience(hold=0).run([samples])["views"], hit._channel)
+    """Give ``[frames, bands]`` of the channel in which a hit was found, with the margin as far as the file has it."""
+    provenance = provenance_of(hit)
+    if hit.track is not None and isinstance(provenance.source, Path):
+        return _salience_of_notes(hit, read_piece(provenance.source, provenance.piece))
+    if samples is None:
+        samples = excerpts([hit], bands.SAMPLE_RATE, MARGIN_SECONDS)[0]
+    features = RealVoicesSalience(hold=0).run([samples])
+    return unpack(features["views"], provenance.channel)
+
+
+def _salience_of_notes(hit: PlainHit, piece: Piece) -> NDArray:
+    """Draw a piece's tracks around a hit as salience, with the hit's own track the brightest."""
+    first = round(max(0, hit.start - MARGIN_SECONDS) / bands.FRAME_SECONDS)
+    last = round(max(0, hit.end + MARGIN_SECONDS) / bands.FRAME_SECONDS)
+    layers = []
+    for part in NoteParts(note_table(Contents([piece], []))):
+        layer = part.channel(LEAD, first, last)
+        layers.append(layer if part.track == hit.track else layer // _OTHER_TRACKS_DIMMED)
+    return np.max(layers, 0)
 
 
 def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = None) -> Axes:
-    """``samples``, if the caller has them, are the hit's at ``bands.SAMPLE_RATE`` with ``MARGIN_SECONDS``."""
+    """Draw the pitch salience around a hit, with a box for each of its notes.
+
+    A caller that has the hit's ``samples``, at ``bands.SAMPLE_RATE`` and with ``MARGIN_SECONDS``, spares a decoding.
+    """
     axes = axes or _new_axes(SIZE_INCHES)
-    salience, start = _salience(hit, samples), max(0.0, hit.start - MARGIN_SECONDS)
+    salience = _salience(hit, samples)
+    start = max(0.0, hit.start - MARGIN_SECONDS)
     low = bands.LOWEST_WIDE_PITCH - 0.5 / bands.BANDS_PER_SEMITONE
     high = low + bands.WIDE_BANDS / bands.BANDS_PER_SEMITONE
     extent = (start, start + len(salience) * bands.FRAME_SECONDS, low, high)
@@ -68,14 +86,16 @@ def plot_hit(hit: PlainHit, axes: Axes | None = None, samples: NDArray | None = 
 
 
 def plot_overlay(hits: Sequence[PlainHit], query: Melody | None, axes: Axes | None = None) -> Axes:
-    """Without the ``query``, the first hit's notes stand for it."""
-    axes, written = axes or _new_axes(OVERLAY_INCHES), _written(hits[0], query)
+    """Draw the hits' pitch curves over the notes of their query. If that is unknown, the first hit stands for it."""
+    axes = axes or _new_axes(OVERLAY_INCHES)
+    written = _notes_of_hit(hits[0]) if query is None else _notes_of_query(query)
     for start, end, pitch in zip(*written, strict=True):
         axes.add_patch(Rectangle((start, pitch - 0.5), end - start, 1, fc="#dee2e6", ec="white"))
-    for at, hit in enumerate(hits):
+    for number, hit in enumerate(hits):
         seconds, pitches = in_query_terms(hit, written)
-        pitches[1:][np.abs(np.diff(pitches)) > _WIDEST_DRAWN_STEP] = np.nan
-        axes.plot(seconds, pitches, color=colour(at), lw=1.2, ls="-" if hit.match else ":", label=f"#{hit.rank}")
+        after_a_leap = 1 + np.flatnonzero(np.abs(np.diff(pitches)) > WIDEST_DRAWN_STEP)
+        pitches[after_a_leap] = np.nan  # which breaks the line there
+        axes.plot(seconds, pitches, color=colour(number), lw=1.2, ls="-" if hit.match else ":", label=f"#{hit.rank}")
     if len(hits) <= _MOST_IN_A_LEGEND:
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
     axes.set_xlim(written.starts[0], written.ends[-1])
@@ -83,15 +103,18 @@ def plot_overlay(hits: Sequence[PlainHit], query: Melody | None, axes: Axes | No
     return _labelled(axes)
 
 
-def _written(first: PlainHit, query: Melody | None) -> Voice:
-    if query is not None:
-        starts, ends, pitches = voice_of(replace(query, has_tempo=True))
-        return Voice(starts + query.offset, ends + query.offset, pitches)
-    notes = np.array(first.notes or [(first.start, first.end, 60.0)])
-    span = (first.start, first.end)
-    places = span if first.query_end is None else (first.query_start or 0.0, first.query_end)
-    times = np.interp(notes[:, :2], span, places)
-    return Voice(times[:, 0], times[:, 1], notes[:, 2] - (first.transposition or 0))
+def _notes_of_query(query: Melody) -> Voice:
+    starts, ends, pitches = voice_of(replace(query, has_tempo=True))
+    return Voice(starts + query.offset, ends + query.offset, pitches)
+
+
+def _notes_of_hit(hit: PlainHit) -> Voice:
+    """Move a hit's notes back into the time and the key of its query. One with no notes is drawn as a middle C."""
+    notes = np.array(hit.notes or [(hit.start, hit.end, 60.0)])
+    played = (hit.start, hit.end)
+    written = played if hit.query_end is None else (hit.query_start or 0.0, hit.query_end)
+    times = np.interp(notes[:, :2], played, written)
+    return Voice(times[:, 0], times[:, 1], notes[:, 2] - (hit.transposition or 0))
 
 
 def _new_axes(size: tuple[float, float]) -> Axes:
@@ -101,6 +124,7 @@ def _new_axes(size: tuple[float, float]) -> Axes:
 
 
 def _labelled(axes: Axes) -> Axes:
+    """Mark the axes with note names and seconds, in quiet colours."""
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda pitch, _: name_pitch(pitch)))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g} s"))
@@ -111,6 +135,7 @@ def _labelled(axes: Axes) -> Axes:
 
 
 def new_figure(size: tuple[float, float]) -> tuple[Figure, Axes]:
+    """Make a figure of so many inches with one pair of axes, which pyplot does not know."""
     figure = Figure(size, layout="constrained")
     return figure, figure.add_subplot()
 

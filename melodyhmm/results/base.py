@@ -1,61 +1,118 @@
-"""What every list of results can do."""
+"""The base of everything that a task returns, and of the results that are lists."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from copy import copy
-from typing import TYPE_CHECKING, Any, ClassVar, Self, SupportsIndex, TypeVar, overload
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, SupportsIndex, TypeVar, overload
 
 from melodyhmm.errors import FileError, import_extra
+from melodyhmm.melody import Melody
+from melodyhmm.results.findings import PitchCurve
 
 if TYPE_CHECKING:
     import pandas
 
-Item = TypeVar("Item")
+
+class Result(ABC):
+    """What a task returns. ``skipped`` has the ``file`` and ``reason`` of each file that could not be used."""
+
+    skipped: list[FileError]
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Give the result as ``format=json`` writes it."""
+
+    @abstractmethod
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """Give the result as a table. This needs the ``[pandas]`` extra."""
 
 
-class Results(list[Item]):
-    """A list whose slices are of its own kind. ``skipped`` has the ``file`` and ``reason`` of each unusable file."""
+@dataclass
+class Context:
+    """What the writers of tables, labels and pages need to know of a task, beside the items that it found.
 
-    _name: ClassVar[str]  # of the list in JSON
-    _columns: ClassVar[tuple[str, ...]]
+    Attributes:
+        lengths: the seconds of each file that was looked at, by its name.
+        melodies: the queries of a search, by their names.
+        curves: the pitch curve of each whole recording, by its name, if a page is to draw it.
+        by_classifier: whether a classifier judged all the hits of a search.
+    """
 
-    def __init__(self, items: Iterable[Item] = (), skipped: Iterable[FileError] = ()) -> None:
+    lengths: dict[str, float] = field(default_factory=dict)
+    melodies: dict[str, Melody] = field(default_factory=dict)
+    curves: dict[str, PitchCurve] = field(default_factory=dict)
+    by_classifier: bool = False
+
+
+class _Item(Protocol):
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+Item = TypeVar("Item", bound=_Item)
+
+
+class Results(Result, list[Item]):
+    """A result that is a list. A slice of it is a result of the same kind.
+
+    Args:
+        items: what was found.
+        skipped: the files that could not be used.
+        lengths: the seconds of each file that was looked at, by its name.
+    """
+
+    _name: ClassVar[str]  # the list's key in JSON
+    _columns: ClassVar[tuple[str, ...]]  # the keys of each item's dictionary
+
+    def __init__(
+        self, items: Iterable[Item] = (), skipped: Iterable[FileError] = (), lengths: dict[str, float] | None = None
+    ) -> None:
         super().__init__(items)
         self.skipped = list(skipped)
+        self._context = Context(lengths or {})
 
     @overload
-    def __getitem__(self, at: SupportsIndex) -> Item: ...
+    def __getitem__(self, index: SupportsIndex) -> Item: ...
 
     @overload
-    def __getitem__(self, at: slice) -> Self: ...
+    def __getitem__(self, index: slice) -> Self: ...
 
-    def __getitem__(self, at: Any) -> Any:
-        found = super().__getitem__(at)
-        return self._with(found) if isinstance(at, slice) else found
+    def __getitem__(self, index: Any) -> Any:
+        found = super().__getitem__(index)
+        return self._with_items(found) if isinstance(index, slice) else found
 
-    def _with(self, items: Iterable[Item]) -> Self:
-        (other := copy(self))[:] = items
+    def _with_items(self, items: Iterable[Item]) -> Self:
+        """Make a result that has other items, and is otherwise the same."""
+        other = copy(self)
+        other[:] = items
         return other
 
-    def _rows(self) -> list[dict[str, Any]]:
-        return [item.to_dict() for item in self]  # type: ignore[attr-defined]
-
     def to_dict(self) -> dict[str, Any]:
-        """The result as ``format=json`` gives it."""
-        return {self._name: self._rows(), "skipped": skipped_rows(self.skipped)}
+        """Give the result as ``format=json`` writes it."""
+        rows = [item.to_dict() for item in self]
+        return {self._name: rows, "skipped": skipped_rows(self.skipped)}
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A row for each, with the JSON's names as columns. It needs the ``[pandas]`` extra.
+        """Give a table with a row for each item, and the JSON's names as columns. This needs the ``[pandas]`` extra.
 
         Example:
             >>> hits.to_dataframe().groupby("file").score.max()
         """
-        return import_extra("pandas", "pandas").DataFrame(self._rows(), columns=list(self._columns))
+        rows = [item.to_dict() for item in self]
+        return import_pandas().DataFrame(rows, columns=list(self._columns))
+
+
+def context_of(results: Results[Any]) -> Context:
+    """Give a result's context, which the task fills in and the writers read. It is no part of the public class."""
+    return results._context
 
 
 def skipped_rows(skipped: list[FileError]) -> list[dict[str, str]]:
+    """Give the files that could not be used as JSON lists them."""
     return [{"file": problem.file, "reason": problem.reason} for problem in skipped]
 
 
-def public_names(kind: Any) -> tuple[str, ...]:
-    """Of a dataclass's fields."""
-    return tuple(name for name in kind.__dataclass_fields__ if not name.startswith("_"))
+def import_pandas() -> ModuleType:
+    """Import pandas, or raise an ``InputError`` that says how to install it."""
+    return import_extra("pandas", "pandas")

@@ -1,27 +1,19 @@
-"""The examples that a training report shows."""
+"""An example that training got wrong, for the training report."""
 
 from typing import Any, NamedTuple
 
-from numpy.typing import NDArray
-
-from melodyhmm.io.audio import Source
-
-
-class Example(NamedTuple):
-    file: str
-    start: float  # seconds
-    end: float
-    source: Source | None
-    pitch: NDArray  # MIDI numbers, NaN where there is none
-    step: float  # seconds
+from melodyhmm.results.findings import Finding
 
 
 class Mistake(NamedTuple):
-    example: Example
+    """An example that was taken for another class, or for none, when it was held out."""
+
+    example: Finding
     label: str
     predicted: str | None
     suspect: bool  # whether it fits the other class so much better that its label looks wrong
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the mistake as the report's figures list it."""
         where = {"file": self.example.file, "start": self.example.start, "end": self.example.end}
         return where | {"label": self.label, "predicted": self.predicted, "looks_mislabelled": self.suspect}

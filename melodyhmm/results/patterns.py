@@ -4,20 +4,22 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from melodyhmm.melody import Melody
-from melodyhmm.results.base import public_names
-from melodyhmm.results.segments import Sketch
+from melodyhmm.queries import Queryable
+from melodyhmm.results.findings import Finding
+
+OCCURRENCE_COLUMNS = ("file", "start", "end", "transposition", "track", "title")
 
 
 class Onset(NamedTuple):
-    """A written note: seconds, and a MIDI number."""
+    """The start of a written note, in seconds, and its MIDI number."""
 
     start: float
     pitch: float
 
 
 @dataclass(frozen=True, kw_only=True)
-class PatternOccurrence:
-    """One of a pattern's places.
+class PatternOccurrence(Finding):
+    """One of the places where a pattern is played.
 
     Attributes:
         file, start, end: where, in seconds.
@@ -26,25 +28,22 @@ class PatternOccurrence:
         notes: in MIDI or a score, the ``start`` and ``pitch`` of the notes that make it; otherwise ``None``.
     """
 
-    file: str
-    start: float
-    end: float
     transposition: float
     track: int | None
     title: str | None
     notes: tuple[Onset, ...] | None = field(repr=False)
-    _sketch: Sketch = field(repr=False, compare=False)  # from its start
-    _piece: int = field(default=1, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """The occurrence as ``format=json`` gives it."""
-        values = {name: getattr(self, name) for name in public_names(self) if name != "notes"}
-        return values | ({} if self.notes is None else {"notes": [note._asdict() for note in self.notes]})
+        """Give the occurrence as ``format=json`` writes it."""
+        values = {name: getattr(self, name) for name in OCCURRENCE_COLUMNS}
+        if self.notes is not None:
+            values["notes"] = [note._asdict() for note in self.notes]
+        return values
 
 
 @dataclass(frozen=True)
-class Pattern:
-    """A stretch of melody that comes again. It is a query too.
+class Pattern(Queryable):
+    """A stretch of melody that comes again. It can be given as a query, to search for it elsewhere.
 
     Attributes:
         rank: from 1.
@@ -55,11 +54,12 @@ class Pattern:
     rank: int
     score: float
     occurrences: tuple[PatternOccurrence, ...]
-    _melody: Melody = field(repr=False, compare=False)  # of the most typical occurrence
+    _melody: Melody = field(repr=False, compare=False)  # the notes of the most typical occurrence
 
-    def _queries(self) -> list[Melody]:
+    def _as_melodies(self) -> list[Melody]:
         return [self._melody]
 
     def to_dict(self) -> dict[str, Any]:
-        """The pattern as ``format=json`` gives it."""
-        return {"rank": self.rank, "score": self.score, "occurrences": [each.to_dict() for each in self.occurrences]}
+        """Give the pattern as ``format=json`` writes it."""
+        occurrences = [occurrence.to_dict() for occurrence in self.occurrences]
+        return {"rank": self.rank, "score": self.score, "occurrences": occurrences}

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
-from melodyhmm.errors import FileError, import_extra
-from melodyhmm.results.base import skipped_rows
+from melodyhmm.errors import FileError
+from melodyhmm.results.base import Result, import_pandas, skipped_rows
 
 if TYPE_CHECKING:
     import pandas
 
 
 @dataclass(frozen=True, eq=False)
-class Relations:
+class Relations(Result):
     """How alike a collection's tunes are, each taken whole.
 
     Attributes:
@@ -29,10 +29,15 @@ class Relations:
     skipped: list[FileError]
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as ``format=json`` gives it."""
+        """Give the result as ``format=json`` writes it."""
         table = {"tunes": self.tunes, "similarities": self.similarities.tolist()}
         return {"groups": self.groups, **table, "skipped": skipped_rows(self.skipped)}
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """The similarities, with a row and a column for each tune. It needs the ``[pandas]`` extra."""
-        return import_extra("pandas", "pandas").DataFrame(self.similarities, self.tunes, self.tunes)
+        """Give the similarities, with a row and a column for each tune. This needs the ``[pandas]`` extra."""
+        return import_pandas().DataFrame(self.similarities, self.tunes, self.tunes)
+
+
+def group_numbers(relations: Relations) -> dict[str, int]:
+    """Give the number of each tune's group, from 1. A tune that has no relative is left out."""
+    return {tune: number for number, group in enumerate(relations.groups, 1) for tune in group}

@@ -1,16 +1,15 @@
 """A labelled stretch of a recording."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
-from numpy.typing import NDArray
+from melodyhmm.results.findings import Finding
 
-from melodyhmm.io.audio import Source
-from melodyhmm.results.base import public_names
+SEGMENT_COLUMNS = ("file", "start", "end", "query", "label", "probability")
 
 
 @dataclass(frozen=True)
-class Segment:
+class Segment(Finding):
     """A stretch of a recording that is one of a classifier's classes, or one of a book's tunes.
 
     Attributes:
@@ -22,22 +21,10 @@ class Segment:
             tune it is the decoder's posterior, which is not calibrated.
     """
 
-    file: str
-    start: float
-    end: float
     query: str
     label: str
     probability: float
-    _source: Source | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """The segment as ``format=json`` gives it."""
-        return {name: getattr(self, name) for name in public_names(self)}
-
-
-class Sketch(NamedTuple):
-    """What a page needs of a recording."""
-
-    source: Source
-    pitch: NDArray  # MIDI numbers, NaN where there is none
-    step: float  # seconds
+        """Give the segment as ``format=json`` writes it."""
+        return {name: getattr(self, name) for name in SEGMENT_COLUMNS}

@@ -11,7 +11,8 @@ from melodyhmm.errors import FileError
 from melodyhmm.features.parts import AudioPart, Origin
 from melodyhmm.features.salience import CHANNELS, VOICES
 from melodyhmm.output.hits import Hit
-from melodyhmm.results.hit import AlignedNote, Curve
+from melodyhmm.results.findings import PitchCurve, Provenance
+from melodyhmm.results.hit import AlignedNote
 from melodyhmm.searching.candidates import END, PITCH, START, Candidates
 from melodyhmm.searching.measuring import measure
 from melodyhmm.searching.sharing import open_parts, recording_number
@@ -47,10 +48,7 @@ def hits_of(
             query_start=round(covers[0], 3),
             query_end=round(covers[1], 3),
             notes=notes,
-            _source=recording.source,
-            _channel=CHANNELS[channel],
-            _piece=origin.piece,
-            _curve=curve,
+            _provenance=Provenance(recording.source, origin.piece, CHANNELS[channel], curve),
         )
         hits.append(hit)
     return hits
@@ -58,7 +56,7 @@ def hits_of(
 
 def _notes(
     ranked: Candidates, recordings: Sequence[Recording]
-) -> Iterator[tuple[tuple[AlignedNote, ...], Curve | None]]:
+) -> Iterator[tuple[tuple[AlignedNote, ...], PitchCurve | None]]:
     """Each row's notes, as far as they lie inside its recording; and its curve, if that is audio."""
     columns = (recording_number(ranked.part), ranked.start, ranked.end, ranked.channel)
     for (number, start, end, channel), notes in zip(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from melodyhmm.features.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, FULL_SALIENCE, LOWEST_WIDE_PITCH
 from melodyhmm.features.parts import AudioPart
 from melodyhmm.features.salience import CHROMA_FRAMES, VOICES
-from melodyhmm.results.hit import Curve
+from melodyhmm.results.findings import PitchCurve
 from melodyhmm.runtime.compiling import kernel
 
 _MARGIN_SECONDS = 0.25  # by which the first and the last note may outlast the model's
@@ -21,7 +21,9 @@ _LEAST_ONSET, _ONSET_REACH_SECONDS = 60.0, 0.1
 _START, _END, _PITCH = range(3)
 
 
-def measure(part: AudioPart, notes: NDArray, start: float, end: float, in_voices: bool) -> tuple[NDArray, Curve | None]:
+def measure(
+    part: AudioPart, notes: NDArray, start: float, end: float, in_voices: bool
+) -> tuple[NDArray, PitchCurve | None]:
     """From the model's ``[notes, 3]`` start, end and pitch to those played, with NaN for an unheard pitch."""
     step, store = part.frame_seconds, part.store
     if not store.has("pitch"):  # the note HMM keeps only its own features
@@ -37,7 +39,7 @@ def measure(part: AudioPart, notes: NDArray, start: float, end: float, in_voices
     played = _played(pitch, frames, onsets, first % CHROMA_FRAMES)
     played[:, :_PITCH] = ((played[:, :_PITCH] + first) * step).clip(0, part.seconds)
     low, high = max(0, math.ceil(start / step) - first), math.floor(end / step) + 1 - first
-    return played, Curve((first + low) * step, step, pitch[low:high])
+    return played, PitchCurve((first + low) * step, step, pitch[low:high])
 
 
 @kernel()

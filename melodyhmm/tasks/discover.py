@@ -15,9 +15,9 @@ from melodyhmm.analysis.repeats import find_repeats
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.features.parts import MidiPart, Part
 from melodyhmm.io.voices import CHORD_SECONDS, Voice, melody_of, together
-from melodyhmm.output.patterns import Patterns, name_of
+from melodyhmm.output.patterns import Patterns, pattern_name
+from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.patterns import Onset, Pattern, PatternOccurrence
-from melodyhmm.results.segments import Sketch
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
@@ -113,7 +113,9 @@ def _pattern(rank: int, found: Found, strands: Sequence[Strand], pieces: Sequenc
     ) >= len(places[1:])
     occurrences = tuple(_occurrence(places[at], is_whole, places[order[0]].key) for at in order)
     (recording, part, notes), start, end, _ = places[0]
-    melody = melody_of(name_of(rank), notes.pick((notes.starts >= start) & (notes.starts < end)), not recording.midi)
+    melody = melody_of(
+        pattern_name(rank), notes.pick((notes.starts >= start) & (notes.starts < end)), not recording.midi
+    )
     return Pattern(
         rank, round(found.score, 2), occurrences, replace(melody, source=recording.source, piece=part.origin.piece)
     )
@@ -125,6 +127,7 @@ def _occurrence(place: _Place, is_whole: bool, home_key: float) -> PatternOccurr
         voice = place.texture if is_whole else place.line
         notes = tuple(map(Onset, voice.starts.round(3).tolist(), voice.pitches.round(2).tolist()))
     frames = (round(time / part.frame_seconds) for time in (place.start, place.end))
+    curve = PitchCurve(place.start, part.frame_seconds, part.pitch(*frames))
     return PatternOccurrence(
         file=recording.name,
         start=round(place.start, 3),
@@ -133,8 +136,7 @@ def _occurrence(place: _Place, is_whole: bool, home_key: float) -> PatternOccurr
         track=part.origin.track,
         title=part.origin.title,
         notes=notes,
-        _sketch=Sketch(recording.source, part.pitch(*frames), part.frame_seconds),
-        _piece=part.origin.piece,
+        _provenance=Provenance(recording.source, part.origin.piece, curve=curve),
     )
 
 

@@ -63,6 +63,7 @@ def evaluate_classifier(
 ) -> dict[str, Any]:
     """Train on ``train/``. Then label the recordings of ``test/`` that have labels, or else classify its clips."""
     from melodyhmm.learning.examples import read_labelled
+    from melodyhmm.learning.model import committee_of
     from melodyhmm.learning.trainer import ClassifierTrainer
 
     if not isinstance(trainer, ClassifierTrainer):
@@ -70,26 +71,24 @@ def evaluate_classifier(
     times: dict[str, float] = {}
     labels = read_labelled(folder / "test", trainer.layout)
     with _timed(times, "train_seconds"):
-        classifier = trainer.train(folder / "train", workspace)
+        committee = committee_of(trainer.train(folder / "train", workspace))
     if truth := [Event(str(path), own.start, own.end, own.text) for path, rows in labels.items() for own in rows]:
-        from melodyhmm.tasks.label import label
+        from melodyhmm.tasks.label import analyser_for, label
 
         with _timed(times, "test_seconds"):
-            listing = workspace.collection(
-                list(labels), trainer.tracker if classifier._labeller else model.tracker
-            ).require_usable()
-            segments = label(classifier, "", listing, model, None, workspace)
+            listing = workspace.collection(list(labels), analyser_for(committee, model)).require_usable()
+            segments = label(committee, "", listing, model, None, workspace)
         figures = event_figures([Event(s.file, s.start, s.end, s.label) for s in segments], truth, seed)
         figures["each"] = {"f1": {label: row["f1"] for label, row in figures["classes"].items()}}
         return figures | {name: round(spent, 2) for name, spent in times.items()}
     with _timed(times, "test_seconds"):
-        predictions = classifier._predict(folder / "test", workspace)
+        predictions = committee.predict(folder / "test", workspace)
     # A clip that could not be labelled counts as wrong.
     labelled = [(p.file, p.label) for p in predictions] + [(problem.file, None) for problem in predictions.skipped]
     pairs = [(class_name(Path(file).relative_to(folder / "test").parts[0]), found) for file, found in labelled]
-    if strangers := sorted({true for true, _ in pairs} - set(classifier.labels)):
+    if strangers := sorted({true for true, _ in pairs} - set(committee.labels)):
         raise FileError(folder / "test", f"{printable(strangers[0])} is not a class of train/")
     clips = [str(Path(file).relative_to(folder / "test")) for file, _ in labelled]
     each = {"accuracy": {clip: float(true == found) for clip, (true, found) in zip(clips, pairs, strict=True)}}
-    figures = {"clips": len(pairs)} | classification_figures(classifier.labels, pairs, seed) | {"each": each}
+    figures = {"clips": len(pairs)} | classification_figures(committee.labels, pairs, seed) | {"each": each}
     return figures | {name: round(spent, 2) for name, spent in times.items()}

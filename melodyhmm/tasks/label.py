@@ -19,10 +19,13 @@ from melodyhmm.features.parts import Part
 from melodyhmm.fitted import fitted
 from melodyhmm.io.files import expand, read_head
 from melodyhmm.learning.clips import clip_between, has_dynamics, has_pitch, leading_part
+from melodyhmm.learning.committee import Committee
 from melodyhmm.learning.labeller import Decoded, stretches_of
-from melodyhmm.learning.model import Classifier, load_classifier
+from melodyhmm.learning.model import Classifier, committee_of, load_classifier
 from melodyhmm.output.segments import Segments
-from melodyhmm.results.segments import Segment, Sketch
+from melodyhmm.results.base import context_of
+from melodyhmm.results.findings import PitchCurve, Provenance
+from melodyhmm.results.segments import Segment
 from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
@@ -61,17 +64,26 @@ def is_classifier(query: Any) -> bool:
     return path.suffix.lower() == ".safetensors" or read_head(path)[6:10] == b'\0\0{"'
 
 
-def classifier_of(query: Any, tracker: Analyser) -> tuple[Classifier, str]:
+def classifier_of(query: Any, tracker: Analyser) -> tuple[Committee, str]:
     """With its name. ``tracker`` is for one that was trained with the user's own."""
-    given = isinstance(query, Classifier)
-    classifier, name = (query, "<classifier>") if given else (load_classifier(query, tracker), os.fspath(query))
-    if classifier._shapes is None:
+    if isinstance(query, Classifier):
+        committee = committee_of(query)
+        name = "<classifier>"
+    else:
+        committee = committee_of(load_classifier(query, tracker))
+        name = os.fspath(query)
+    if committee.shapes is None:
         raise InputError(f"{printable(name)}: a classifier of format version 1 cannot label recordings; train it again")
-    return classifier, name
+    return committee, name
+
+
+def analyser_for(committee: Committee, model: StagedModel) -> Analyser:
+    """Give the analyser whose features labelling reads: the classifier's own, or the model's if it must search."""
+    return committee.tracker if committee.labeller else model.tracker
 
 
 def label(
-    classifier: Classifier,
+    committee: Committee,
     name: str,
     listing: Listing,
     model: StagedModel,
@@ -79,7 +91,7 @@ def label(
     workspace: Workspace,
 ) -> Segments:
     """``listing`` has the features of the classifier's own tracker or, if it has no labeller, of the ``model``'s."""
-    (found, failed), group = findings(classifier, listing, model, workspace), calibration_group(classifier)
+    (found, failed), group = findings(committee, listing, model, workspace), calibration_group(committee)
     segments = Segments((), [*listing.skipped, *failed], listing.lengths)
     for recording, stretches in ((listing.recordings[number], found[number]) for number in sorted(found)):
         for kind, start, end, features, likeness in stretches:
@@ -88,25 +100,32 @@ def label(
             if probability >= (THRESHOLD if threshold is None else threshold):
                 span = round(start, 3), round(min(end, recording.seconds), 3)
                 segments.append(
-                    Segment(recording.name, *span, name, classifier.labels[kind], probability, recording.source)
+                    Segment(
+                        recording.name,
+                        *span,
+                        name,
+                        committee.labels[kind],
+                        probability,
+                        _provenance=Provenance(recording.source),
+                    )
                 )
     return segments
 
 
-def calibration_group(classifier: Classifier) -> str:
+def calibration_group(committee: Committee) -> str:
     """Its weights in ``fitted.json``. A labeller's own posteriors are far too sure."""
-    if classifier._labeller is None:
+    if committee.labeller is None:
         return "labelling_by_search"
-    return "labelling_from_clips" if classifier._labeller.from_clips else "labelling"
+    return "labelling_from_clips" if committee.labeller.from_clips else "labelling"
 
 
-def findings(classifier: Classifier, listing: Listing, model: StagedModel, workspace: Workspace) -> Findings:
+def findings(committee: Committee, listing: Listing, model: StagedModel, workspace: Workspace) -> Findings:
     """Each recording's segments, in order and apart."""
     usable, books = without_books(listing)
-    if classifier._labeller:
-        found, failed = _decode(classifier, usable, classifier._labeller.frame_seconds, workspace)
+    if committee.labeller:
+        found, failed = _decode(committee, usable, committee.labeller.frame_seconds, workspace)
     else:
-        found, failed = _search(classifier, usable, model, workspace)
+        found, failed = _search(committee, usable, model, workspace)
     return {number: _apart(stretches) for number, stretches in found.items()}, failed + books
 
 
@@ -118,10 +137,10 @@ def without_books(listing: Listing) -> tuple[dict[int, Recording], list[FileErro
     return usable, [FileError(recording.name, reason) for recording in listing.recordings if recording in books]
 
 
-def _decode(classifier: Classifier, recordings: dict[int, Recording], frame: float, workspace: Workspace) -> Findings:
+def _decode(committee: Committee, recordings: dict[int, Recording], frame: float, workspace: Workspace) -> Findings:
     windows = [_Window(at, r, times) for at, r in recordings.items() for times in stretches_of(r.seconds, frame)]
     found, failed = dict[int, list[Found]](), dict[int, FileError]()
-    work = partial(workspace.placement.run, partial(_decode_window, classifier))
+    work = partial(workspace.placement.run, partial(_decode_window, committee))
     for window, outcome in workspace.pool.as_finished("Labelling", work, windows):
         if isinstance(outcome, FileError):
             failed[window.number] = outcome
@@ -130,44 +149,44 @@ def _decode(classifier: Classifier, recordings: dict[int, Recording], frame: flo
     return {at: stretches for at, stretches in found.items() if at not in failed}, [failed[at] for at in sorted(failed)]
 
 
-def _decode_window(classifier: Classifier, device: torch.device, window: _Window) -> list[Found] | FileError:
-    labeller, (_, recording, (start, end, first, last)), found = classifier._labeller, window, []
+def _decode_window(committee: Committee, device: torch.device, window: _Window) -> list[Found] | FileError:
+    labeller, (_, recording, (start, end, first, last)), found = committee.labeller, window, []
     assert labeller
     try:
         for segment in labeller.decode(part := leading_part(recording), start, end, has_dynamics(recording), device):
             if first <= (segment.start + segment.end) / 2 < last:
                 features = {"posterior": _logit(segment.posterior), "agreement": _logit(segment.agreement), "bias": 1.0}
-                likeness = _likeness(classifier, recording, part, segment) if labeller.from_clips else 1.0
+                likeness = _likeness(committee, recording, part, segment) if labeller.from_clips else 1.0
                 found.append(Found(segment.kind, segment.start, segment.end, features, likeness))
     except FileError as error:
         return FileError(recording.name, error.reason)
     return found
 
 
-def _likeness(classifier: Classifier, recording: Recording, part: Part, segment: Decoded) -> float:
+def _likeness(committee: Committee, recording: Recording, part: Part, segment: Decoded) -> float:
     """A labeller that learned from clips has not heard real music around them, so the examples' shapes have a say."""
-    pitch, shapes = clip_between(recording, part, segment.start, segment.end).pitch, classifier._shapes
-    if shapes is None or not has_pitch(pitch, classifier._tracker.frame_seconds):
+    pitch, shapes = clip_between(recording, part, segment.start, segment.end).pitch, committee.shapes
+    if shapes is None or not has_pitch(pitch, committee.tracker.frame_seconds):
         return 0.0
     return _logistic(2 * (_USUAL_SPREADS - shapes.deviations(shapes.of_class(segment.kind).distances([pitch]).item())))
 
 
 def _search(
-    classifier: Classifier, recordings: dict[int, Recording], model: StagedModel, workspace: Workspace
+    committee: Committee, recordings: dict[int, Recording], model: StagedModel, workspace: Workspace
 ) -> Findings:
     """Each recording is searched alone, and for more hits until every class has run out."""
     found, failed = dict[int, list[Found]](), list[FileError]()
     for number, recording in recordings.items():
         settings, listing = SearchSettings(_FIRST_TOP, _LIKELY, exact=False), Listing([recording])
         while True:
-            hits, problems = spotted(classifier, listing, model, settings, workspace)
+            hits, problems = spotted(committee, listing, model, settings, workspace)
             if settings.top == MOST_HITS or not any(hit.match and hit.rank == settings.top for hit in hits):
                 break
             settings = replace(settings, top=min(4 * settings.top, MOST_HITS))
         failed += problems[:1]
         winners = (hit for hit in hits if hit.chance is not None and hit.chance < 1)
         found[number] = [
-            Found(classifier.labels.index(hit.query), hit.start, hit.end, {"score": min(hit.score, 1.0), "bias": 1.0})
+            Found(committee.labels.index(hit.query), hit.start, hit.end, {"score": min(hit.score, 1.0), "bias": 1.0})
             for hit in winners
         ]
     return found, failed
@@ -186,9 +205,12 @@ def _apart(found: Iterable[Found]) -> list[Found]:
     return kept
 
 
-def sketch(recording: Recording) -> Sketch:
-    part = leading_part(recording)
-    return Sketch(recording.source, part.pitch(0, math.ceil(part.seconds / part.frame_seconds)), part.frame_seconds)
+def keep_curves(segments: Segments, recordings: Iterable[Recording]) -> None:
+    """Put each recording's whole pitch curve into the segments' context, for a page to draw."""
+    for recording in recordings:
+        part = leading_part(recording)
+        frames = math.ceil(part.seconds / part.frame_seconds)
+        context_of(segments).curves[recording.name] = PitchCurve(0.0, part.frame_seconds, part.pitch(0, frames))
 
 
 def _logit(share: float) -> float:

@@ -15,6 +15,7 @@ from melodyhmm.analysis.relatives import groups_in, similarities, with_neighbour
 from melodyhmm.errors import FileError, InputError
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit
+from melodyhmm.results.findings import provenance_of
 from melodyhmm.results.relations import Relations
 from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.store.listing import Listing
@@ -53,7 +54,7 @@ def search_relatives(
         query.name: numbers.get((files[os.path.realpath(str(query.source))], query.piece or 1)) for query in queries
     }
     for name, its_hits in groupby(found, lambda hit: hit.query):
-        best = {numbers.get((hit.file, hit._piece)): hit for hit in reversed(list(its_hits))}
+        best = {numbers.get((hit.file, provenance_of(hit).piece)): hit for hit in reversed(list(its_hits))}
         if settings.exclude_self:
             best.pop(by_name[name], None)
         scores = {at: 0.0 if None in (at, by_name[name]) else table[by_name[name], at].item() for at in best}

@@ -7,9 +7,11 @@ from dataclasses import replace
 from itertools import cycle
 
 from melodyhmm.errors import FileError, printable
-from melodyhmm.learning.model import Classifier
+from melodyhmm.learning.committee import Committee
+from melodyhmm.learning.model import committee_of
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit
+from melodyhmm.queries import Queryable
 from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import Workspace
@@ -21,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 
 def spot(
-    classifier: Classifier,
+    classifier: Queryable,
     classes: Sequence[Melody],
     listing: Listing,
     model: StagedModel,
@@ -29,21 +31,22 @@ def spot(
     workspace: Workspace,
 ) -> tuple[list[Hit], list[FileError]]:
     """Each class's ``top`` hits, in order, under the names of ``classes``; and the files that failed."""
-    (hits, failed), top = spotted(classifier, listing, model, settings, workspace), settings.top
+    committee = committee_of(classifier)
+    (hits, failed), top = spotted(committee, listing, model, settings, workspace), settings.top
     if full := [hit.query for hit in hits if hit.rank == top > 1 and hit.match]:
         logger.warning("all %d hits of class %s match, so there may be more: raise top=", top, printable(full[0]))
     # A classifier that is in a list twice comes as one run of classes.
-    names = zip(cycle(classifier.labels), (melody.name for melody in classes), strict=False)
+    names = zip(cycle(committee.labels), (melody.name for melody in classes), strict=False)
     return [replace(hit, query=name) for label, name in names for hit in hits if hit.query == label], failed
 
 
 def spotted(
-    classifier: Classifier, listing: Listing, model: StagedModel, settings: SearchSettings, workspace: Workspace
+    committee: Committee, listing: Listing, model: StagedModel, settings: SearchSettings, workspace: Workspace
 ) -> tuple[list[Hit], list[FileError]]:
     """A hit's ``query`` is its class."""
-    plain, whole = [Melody(m.name, m.notes, has_tempo=False) for m in classifier._melodies()], copy(model)
+    plain, whole = [Melody(m.name, m.notes, has_tempo=False) for m in committee.melodies()], copy(model)
     whole.as_written = True  # a part of a figure is not the figure
     more = replace(settings, top=min(settings.top + _SPARE_CANDIDATES, MOST_HITS))
     candidates, failed = search(plain, listing, whole, more, workspace)
-    hits, unread = judge_candidates(classifier, candidates, listing, settings.top, settings.threshold, workspace)
+    hits, unread = judge_candidates(committee, candidates, listing, settings.top, settings.threshold, workspace)
     return hits, failed + unread

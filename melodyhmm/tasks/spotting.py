@@ -18,11 +18,11 @@ from melodyhmm.errors import FileError
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import Part
 from melodyhmm.learning.clips import clip_between, has_pitch, pitch_between
-from melodyhmm.learning.model import Classifier
+from melodyhmm.learning.committee import Committee
 from melodyhmm.learning.shapes import Shapes, share_beyond
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit
-from melodyhmm.results.hit import Curve
+from melodyhmm.results.findings import PitchCurve, provenance_of
 from melodyhmm.searching.models.occurrence import Occurrence, distinct
 from melodyhmm.searching.ranking import MOST_OVERLAP
 from melodyhmm.store.listing import Listing
@@ -45,7 +45,7 @@ class _Task(NamedTuple):
 
 
 def judge_candidates(
-    classifier: Classifier,
+    committee: Committee,
     candidates: Sequence[Hit],
     collection: Listing,
     top: int,
@@ -56,8 +56,8 @@ def judge_candidates(
     tasks = {recording.name: _Task(recording, []) for recording in collection.recordings}
     for hit in candidates:
         tasks[hit.file].candidates.append(hit)
-    by_class, failed = {label: list[Hit]() for label in classifier.labels}, []
-    work = partial(workspace.placement.run, partial(_judge_recording, classifier, threshold))
+    by_class, failed = {label: list[Hit]() for label in committee.labels}, []
+    work = partial(workspace.placement.run, partial(_judge_recording, committee, threshold))
     for _, outcome in workspace.pool.as_finished("Judging", work, [task for task in tasks.values() if task.candidates]):
         if isinstance(outcome, FileError):
             failed.append(outcome)
@@ -69,9 +69,9 @@ def judge_candidates(
 
 
 def _judge_recording(
-    classifier: Classifier, threshold: float, device: torch.device, task: _Task
+    committee: Committee, threshold: float, device: torch.device, task: _Task
 ) -> list[Hit] | FileError:
-    recording, tracker = task.recording, classifier._tracker
+    recording, tracker = task.recording, committee.tracker
     try:
         if recording.analyser.fingerprint != tracker.fingerprint:  # the classes know only their own tracker's habits
             maker = Maker.of(tracker, recording.maker.index, recording.maker.placement)
@@ -79,24 +79,24 @@ def _judge_recording(
         return [
             hit
             for part in recording.parts()
-            if (in_part := [hit for hit in task.candidates if (hit.track, hit._piece) == part.origin[:2]])
-            for hit in _judge_part(classifier, threshold, device, recording, part, in_part)
+            if (in_part := [hit for hit in task.candidates if (hit.track, provenance_of(hit).piece) == part.origin[:2]])
+            for hit in _judge_part(committee, threshold, device, recording, part, in_part)
         ]
     except FileError as error:
         return FileError(recording.name, error.reason)
 
 
 def _judge_part(
-    classifier: Classifier,
+    committee: Committee,
     threshold: float,
     device: torch.device,
     recording: Recording,
     part: Part,
     candidates: list[Hit],
 ) -> list[Hit]:
-    shapes, labels, step = classifier._shapes, classifier.labels, classifier._tracker.frame_seconds
+    shapes, labels, step = committee.shapes, committee.labels, committee.tracker.frame_seconds
     assert shapes is not None
-    melodies, fitted = classifier._melodies(), []
+    melodies, fitted = committee.melodies(), []
     for hit in candidates:
         if stretch := _fit_edges(shapes, number := labels.index(hit.query), part, hit, step, recording.analyser):
             # A part of a figure can be as like another figure as the whole is like its own.
@@ -109,7 +109,7 @@ def _judge_part(
     # A note that was held over from before a stretch is not in its clip.
     if not (cut := [(stretch, clip) for stretch, clip in cut if has_pitch(clip.pitch, step)]):
         return []
-    scores, distances = classifier._judge([clip for _, clip in cut], device)
+    scores, distances = committee.judge([clip for _, clip in cut], device)
     assert distances is not None
     hits = []
     for (stretch, clip), its_scores, its_distances in zip(cut, scores, distances, strict=True):
@@ -125,7 +125,7 @@ def _judge_part(
             hit = proposed.get(label) or _unproposed(candidates[0], melodies[number], stretch, clip.pitch)
             stands_out = shapes.strictness > _STRICT_ENOUGH or (hit.chance or 0) < _MOST_CHANCE
             is_best = number == winner and has_path[number] and stands_out
-            is_best = is_best and not classifier._is_background(clip, its_distances[number])
+            is_best = is_best and not committee.is_background(clip, its_distances[number])
             chance = _chance(shapes, number, its_distances[number], deviations) if is_best else 1.0
             score = -deviations - min(deficit, _MOST_DEFICIT) - _UNREMARKABLE * (not stands_out)
             moved = _moved(hit, melodies[number], stretch, part)
@@ -197,6 +197,14 @@ def _moved(hit: Hit, melody: Melody, stretch: Occurrence, part: Part) -> Hit:
     notes = tuple(note._replace(start=max(note.start, start), end=min(note.end, end)) for note in inside)
     tempo = round(melody.seconds / (stretch.end - stretch.start), 2)
     first, last = (max(0, round(time / part.frame_seconds)) for time in (start, end))
-    curve = Curve(first * part.frame_seconds, part.frame_seconds, part.pitch(first, last))
+    curve = PitchCurve(first * part.frame_seconds, part.frame_seconds, part.pitch(first, last))
     measure = part.origin.measure_at(start)
-    return replace(hit, start=start, end=end, measure=measure, tempo=tempo, notes=notes, _curve=curve)
+    return replace(
+        hit,
+        start=start,
+        end=end,
+        measure=measure,
+        tempo=tempo,
+        notes=notes,
+        _provenance=replace(provenance_of(hit), curve=curve),
+    )

@@ -24,6 +24,7 @@ from melodyhmm.learning.clips import leading_part
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit
 from melodyhmm.output.segments import Segments
+from melodyhmm.results.findings import Provenance, provenance_of
 from melodyhmm.results.segments import Segment
 from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.searching.query.variants import variants_of
@@ -66,7 +67,15 @@ def track_list(
         for tune, start, end, probability in _decoded(evidence.get(recording.name, []), recording.seconds):
             if probability >= (THRESHOLD if threshold is None else threshold):
                 span = round(start, 3), round(min(end, recording.seconds), 3)
-                segments.append(Segment(recording.name, *span, *_names(tunes[tune]), probability, recording.source))
+                segments.append(
+                    Segment(
+                        recording.name,
+                        *span,
+                        *_names(tunes[tune]),
+                        probability,
+                        _provenance=Provenance(recording.source),
+                    )
+                )
     return segments
 
 
@@ -118,7 +127,7 @@ def _by_windows(
             continue
         hits = search(windows, book, whole, SearchSettings(_TUNES_A_WINDOW, 0.01, exact=False), workspace)[0]
         evidence[recording.name] = [
-            Evidence(h._piece - 1, h.query_start or 0, h.query_end or 0, _nats(h)) for h in hits
+            Evidence(provenance_of(h).piece - 1, h.query_start or 0, h.query_end or 0, _nats(h)) for h in hits
         ]
     return evidence, failed
 

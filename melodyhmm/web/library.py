@@ -8,11 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from melodyhmm.collection import Collection
 from melodyhmm.errors import InputError
 from melodyhmm.io.files import expand
 from melodyhmm.io.labels.marks import Marks, Subject
 from melodyhmm.melody import Melody
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.output.hits import Hit, Hits
 from melodyhmm.results.base import skipped_rows
 from melodyhmm.store.listing import Listing
@@ -33,7 +33,7 @@ class Unknown(InputError):
 class Library:
     def __init__(self, marks: Marks | None = None) -> None:
         self._marks = marks
-        self._collection: Collection | None = None
+        self._collection: OpenCollection | None = None
         self._error: str | None = None
         self._progress = (0, 0)
         self._searches: OrderedDict[str, Hits] = OrderedDict()
@@ -45,7 +45,7 @@ class Library:
         if stage == "Indexing":
             self._progress = (done, total)
 
-    def open(self, collection: Collection) -> threading.Thread:
+    def open(self, collection: OpenCollection) -> threading.Thread:
         """Start indexing, and return at once."""
         self._collection = collection
         return self._look()
@@ -63,7 +63,7 @@ class Library:
         try:
             self.collection.refresh()
             self._error = None
-            seconds = 0.0 if self.collection._listing().extracted else time.monotonic() - began
+            seconds = 0.0 if self.collection.listing().extracted else time.monotonic() - began
             self._next_look = time.monotonic() + _RESTS_A_LOOK * seconds * (seconds > _QUICK_SECONDS)
         except InputError as error:
             self._error = str(error)
@@ -73,12 +73,12 @@ class Library:
 
     def _current(self, patience: float) -> Listing | None:
         """While a long file is being indexed, this is the collection as it was."""
-        if self.collection._listed or self._error:
+        if self.collection.listed or self._error:
             self._look().join(patience)
-        return self.collection._listed
+        return self.collection.listed
 
     @property
-    def collection(self) -> Collection:
+    def collection(self) -> OpenCollection:
         assert self._collection is not None
         return self._collection
 
@@ -102,16 +102,16 @@ class Library:
 
     def recording(self, file: str) -> Recording:
         """A request's name is only ever looked up among the collection's, and never opened."""
-        listing = self.collection._listed or self.listing()
+        listing = self.collection.listed or self.listing()
         if (recording := listing.by_name.get(file)) is None:
             raise Unknown("the collection has no such file")
         return recording
 
     def subject(self, recording: Recording) -> Subject:
         """Give the recording as its marks are asked for."""
-        listing = self.collection._listed or self.listing()
+        listing = self.collection.listed or self.listing()
         collection = [Path(other.name) for other in listing.recordings]
-        return Subject(Path(recording.name), recording.seconds, expand(self.collection._location), collection)
+        return Subject(Path(recording.name), recording.seconds, expand(self.collection.location), collection)
 
     @property
     def marks(self) -> Marks:
@@ -121,7 +121,7 @@ class Library:
 
     def search(self, melody: Melody, top: int | None) -> tuple[str, Hits]:
         self.listing(_PATIENCE_SECONDS)
-        hits, search_id = self.collection.search(melody, top), secrets.token_urlsafe(12)
+        hits, search_id = self.collection.search(melody, {"top": top}), secrets.token_urlsafe(12)
         with self._lock:
             self._searches[search_id] = hits
             while len(self._searches) > _SEARCHES_KEPT:
@@ -139,5 +139,5 @@ class Library:
         return hits[rank - 1]
 
     def melody_at(self, hit: Hit) -> Melody:
-        melody = self.collection._reader().played_at(hit)
+        melody = self.collection.reader().played_at(hit)
         return replace(melody, name=Path(hit.file).name + melody.name.removeprefix(hit.file))

@@ -64,7 +64,7 @@ def as_file(name: str, body: bytes) -> Iterator[Path]:
 
 
 def melodies_of(library: Library, asked: Question, body: bytes) -> list[Melody]:
-    reader = replace(library.collection._reader(), passage=asked.passage, track=asked.track)
+    reader = replace(library.collection.reader(), passage=asked.passage, track=asked.track)
     if asked.notes is not None:
         return reader.melodies_of(asked.notes if holds_abc(asked.notes) else parse_notes(asked.notes, reader.bpm))[0]
     if asked.source is not None:

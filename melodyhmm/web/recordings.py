@@ -91,7 +91,7 @@ def recording_routes(library: Library) -> APIRouter:
         """The segments, by a classifier or by tunes, which are given as a search's query is."""
         with as_file(asked.name, body) as path:
             query: Any = path if body and is_classifier(path) else melodies_of(library, asked, body)
-            found = library.collection.label(query, include=only(file)).to_dict()
+            found = library.collection.label(query, None, {"include": only(file)}).to_dict()
         segments = [segment | {"query": asked.name} if body else segment for segment in found["segments"]]
         stem = Path(asked.name).stem
         segments = [s | {"label": stem} if body and s["label"] == asked.name else s for s in segments]
@@ -100,7 +100,7 @@ def recording_routes(library: Library) -> APIRouter:
     @routes.post("/file/discover")
     def discover(file: File, top: Number = None, longest: Annotated[float | None, Query(gt=0)] = None) -> Response:
         """The patterns that come again in it."""
-        return json_response(library.collection.discover(top, None, longest, include=only(file)).to_dict())
+        return json_response(library.collection.discover(top, None, longest, {"include": only(file)}).to_dict())
 
     @routes.get("/file/marks")
     def marks(file: File) -> Response:

@@ -11,9 +11,10 @@ from melodyhmm.errors import printable
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.io.files import encode_text
 from melodyhmm.melody import Melody
-from melodyhmm.output.annotations import ANNOTATIONS, by_recording
-from melodyhmm.output.formats import HIT_WRITERS
+from melodyhmm.output.annotations import EDITORS, by_recording
+from melodyhmm.output.formats import sheet_of, write
 from melodyhmm.output.pictures import OVERLAY_INCHES, SIZE_INCHES, hit_png, overlay_png
+from melodyhmm.results.base import context_of
 from melodyhmm.web.library import Library
 from melodyhmm.web.queries import Asked, chosen, describe, melodies_of
 from melodyhmm.web.transfers import Body, in_range, json_response
@@ -48,7 +49,7 @@ def search_routes(library: Library) -> APIRouter:
     @routes.post("/searches/{search_id}/again")
     def again(search_id: str, top: Top = None) -> Response:
         """A new search for the same query."""
-        return searched(next(iter(library.hits(search_id)._melodies.values())), top)
+        return searched(next(iter(context_of(library.hits(search_id)).melodies.values())), top)
 
     @routes.post("/searches/{search_id}/hits/{rank}/more")
     def more_like(search_id: str, rank: int, top: Top = None) -> Response:
@@ -59,21 +60,26 @@ def search_routes(library: Library) -> APIRouter:
     def download(search_id: str, format: Format = "csv", each: bool = False) -> Response:
         """The hits or their notes as CSV, or as labels. With ``each``, those are a ZIP file with one a recording."""
         hits = library.hits(search_id)
-        if format not in ANNOTATIONS:
-            body = encode_text(HIT_WRITERS[format](hits), is_csv=True)
+        if format not in EDITORS:
+            body = encode_text(write(hits, format), is_csv=True)
             return _attachment(body, "hits.csv" if format == "csv" else "notes.csv", "text/csv")
-        suffix, write = ANNOTATIONS[format]
+        suffix, write_labels = EDITORS[format]
         if not each:
-            return _attachment(encode_text(write(hits._sheet().narrowed()), False), f"labels{suffix}", "text/plain")
+            return _attachment(
+                encode_text(write_labels(sheet_of(hits).narrowed()), False), f"labels{suffix}", "text/plain"
+            )
         with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-            for name, sheet in by_recording(hits._sheet(), Path(library.collection._location), suffix).items():
-                archive.writestr(printable(name.as_posix()).replace("\\", "_"), encode_text(write(sheet), False))
+            for name, sheet in by_recording(sheet_of(hits), Path(library.collection.location), suffix).items():
+                archive.writestr(printable(name.as_posix()).replace("\\", "_"), encode_text(write_labels(sheet), False))
         return _attachment(buffer.getvalue(), "labels.zip", "application/zip")
 
     @routes.get("/searches/{search_id}/overlay")
     def overlay(search_id: str, rank: Annotated[list[int], Query(max_length=100)], narrow: bool = False) -> Response:
         """These hits' pitch curves over the query, as PNG."""
-        hits, query = [library.hit(search_id, each) for each in rank], *library.hits(search_id)._melodies.values()
+        hits, query = (
+            [library.hit(search_id, each) for each in rank],
+            *context_of(library.hits(search_id)).melodies.values(),
+        )
         return Response(overlay_png(hits, query, _NARROW_INCHES if narrow else OVERLAY_INCHES), media_type="image/png")
 
     @routes.get("/searches/{search_id}/hits/{rank}/audio")

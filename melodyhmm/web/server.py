@@ -11,13 +11,13 @@ import uvicorn
 import xxhash
 from omegaconf import DictConfig
 
-from melodyhmm.collection import Collection
 from melodyhmm.config import value
 from melodyhmm.errors import FileError, InputError, printable, require_number
 from melodyhmm.io.files import check_can_hold, expand
 from melodyhmm.io.folders import find_media, subfolders
 from melodyhmm.io.labels.marks import Marks
 from melodyhmm.io.labels.owners import holds_marks
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.web.app import create_app
 from melodyhmm.web.guards import is_loopback
 from melodyhmm.web.library import Library
@@ -75,7 +75,7 @@ def serve_forever(config: DictConfig) -> None:
     library = Library(_marks_for(expand(location), value(config, "marks") if "marks" in config else _AUTO))
     with (
         _listen(host, port) as listener,
-        Collection._unlisted(location, config, None, library.note_progress, lasting=True) as collection,
+        OpenCollection(location, config, None, library.note_progress, lasting=True) as collection,
     ):
         library.open(collection)
         logger.info(

@@ -37,8 +37,10 @@ def test_repeats_join_and_an_unknown_tune_is_left_out(dance, monkeypatch, tunes_
 
 def test_the_direction_follows_the_number_of_tunes(dance):
     with melodyhmm.Collection(dance[0] / "audio") as music:
-        tunes = music._reader().melodies_of(dance[0] / "tunes")[0]
-        choices = [track_list._tunes_are_cheaper(tunes * n, music._listing(), music._setup.model) for n in (1, 100)]
+        tunes = music._open.reader().melodies_of(dance[0] / "tunes")[0]
+        choices = [
+            track_list._tunes_are_cheaper(tunes * n, music._open.listing(), music._open.setup.model) for n in (1, 100)
+        ]
     assert choices == [True, False]
 
 

@@ -80,7 +80,7 @@ def test_an_index_does_not_keep_an_earlier_reading(tmp_path, monkeypatch):
 
     def extracted():
         with melodyhmm.Collection(path, index=tmp_path / "index") as music:
-            return music._listing().extracted
+            return music._open.listing().extracted
 
     with monkeypatch.context() as earlier:
         earlier.setattr(catalogues, "is_pitch_track", lambda path: False)

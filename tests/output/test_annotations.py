@@ -21,8 +21,9 @@ from melodyhmm.io.escaping import escape_sonic
 from melodyhmm.io.labels.finding import find_labels
 from melodyhmm.io.labels.label import class_name
 from melodyhmm.io.labels.reading import read_labels
-from melodyhmm.output.annotations import ANNOTATIONS, Region, Sheet, label_names
+from melodyhmm.output.annotations import EDITORS, Sheet, label_names
 from melodyhmm.output.text import as_csv
+from melodyhmm.spans import Annotation
 from tests.sounds import TUNE, midi_bytes, write_wav
 
 TEXTS = ['say "a" <b>&amp; ü', "=1+1", "tab\there\n2\t3\tforged", "plain"]
@@ -78,8 +79,8 @@ READERS = {"textgrid": from_textgrid, "eaf": from_eaf, "sonic": from_sonic, "aud
 
 @pytest.mark.parametrize("kind", READERS)
 def test_overlaps_survive_and_text_stays_text(tmp_path, kind):
-    regions = [Region("a.wav", *span, text, 0.5) for span, text in zip(SPANS, TEXTS, strict=True)]
-    (path := tmp_path / "out").write_text(text := ANNOTATIONS[kind].write(Sheet("hits", regions, {"a.wav": 6})))
+    regions = [Annotation("a.wav", *span, text, 0.5) for span, text in zip(SPANS, TEXTS, strict=True)]
+    (path := tmp_path / "out").write_text(text := EDITORS[kind].write(Sheet("hits", regions, {"a.wav": 6})))
     spelled = [text.replace("\t", "\\t").replace("\n", "\\n") for text in TEXTS]
     assert sorted(READERS[kind](path)) == [(*span, text) for span, text in zip(SPANS, spelled, strict=True)]
     assert kind != "sonic" or ",=1+1" not in text
@@ -91,7 +92,7 @@ def test_a_folder_gets_a_file_for_each_recording_which_train_reads(tmp_path, cli
         write_wav(tmp_path / "music" / name)
     words = f"query={TUNE}", f"collection={tmp_path / 'music'}", f"format={kind}"
     assert cli("search", *words, "top=2", "output=hits/")[0] == cli("label", *words, "output=labels/")[0] == 0
-    for name in (f"a{ANNOTATIONS[kind].suffix}", f"day/a{ANNOTATIONS[kind].suffix}"):
+    for name in (f"a{EDITORS[kind].suffix}", f"day/a{EDITORS[kind].suffix}"):
         ((start, end, text),) = READERS[kind](Path("hits", name))
         assert (start, end, text[:-1]) == (pytest.approx(1, abs=0.05), pytest.approx(4.2, abs=0.05), f"{TUNE} #")
         assert [label.text for label in read_labels(Path("labels", name)).labels] == [TUNE]
@@ -114,9 +115,9 @@ STRETCHES = st.lists(st.tuples(st.integers(0, 20_000), st.integers(1, 3000), NAM
 def exported(folder, kind, stretches):
     """Gives the file, and its starts, ends and names in order."""
     rows = sorted((start / 1000, (start + length) / 1000, name) for start, length, name in stretches)
-    regions = [Region("take.wav", *row, 0.5, "all") for row in rows]
-    path = folder / f"take{ANNOTATIONS[kind].suffix}"
-    emit(ANNOTATIONS[kind].write(Sheet("labels", regions, {"take.wav": 30})), str(path), kind)
+    regions = [Annotation("take.wav", *row, 0.5, "all") for row in rows]
+    path = folder / f"take{EDITORS[kind].suffix}"
+    emit(EDITORS[kind].write(Sheet("labels", regions, {"take.wav": 30})), str(path), kind)
     return path, rows
 
 

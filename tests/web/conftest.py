@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import pytest
 import uvicorn
 
-from melodyhmm import Collection
 from melodyhmm.config import compose
 from melodyhmm.io.labels.marks import Marks
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.web.app import create_app
 from melodyhmm.web.library import Library
 from tests.sounds import OTHER_PITCHES, SECONDS, midi_bytes, note_events, tone, write_wav
@@ -21,7 +21,7 @@ def serving(folder, marks=None):
     library, config = Library(marks and Marks(marks)), compose("serve", [])
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
-        Collection._unlisted(str(folder), config, None, library.note_progress, lasting=True) as collection,
+        OpenCollection(str(folder), config, None, library.note_progress, lasting=True) as collection,
     ):
         library.open(collection).join()
         server = uvicorn.Server(uvicorn.Config(create_app(library, "127.0.0.1"), log_level="warning"))

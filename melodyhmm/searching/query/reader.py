@@ -27,6 +27,8 @@ from melodyhmm.io.typed import parse_notes
 from melodyhmm.io.voices import Voice, melody_of
 from melodyhmm.melody import Melody
 from melodyhmm.output.text import clock
+from melodyhmm.queries import Queryable, melodies_for
+from melodyhmm.results.findings import provenance_of
 from melodyhmm.results.hit import PlainHit
 from melodyhmm.runtime.devices import patiently
 from melodyhmm.searching.query.hearing import hear
@@ -72,10 +74,10 @@ class QueryReader:
         if isinstance(query, Melody):
             self.used |= {"bpm", "query_track"}  # when it was read
             return [self._checked(self._cut(query), "query")], []
-        if isinstance(query, PlainHit) or hasattr(query, "_queries"):
+        if isinstance(query, PlainHit | Queryable):
             if self.passage != WHOLE:
                 raise InputError("a hit or a classifier has no passages: leave out query_start and query_end")
-            melodies = [self.played_at(query)] if isinstance(query, PlainHit) else query._queries()
+            melodies = [self.played_at(query)] if isinstance(query, PlainHit) else melodies_for(query)
             return [self._checked(melody, melody.name) for melody in melodies], []
         if isinstance(query, str) and holds_abc(query):
             return self.pasted(query)
@@ -120,19 +122,21 @@ class QueryReader:
         """The passage that a hit points to, in the hit's own track or voice."""
         name = f"{hit.file}, {clock(hit.start)} to {clock(hit.end)}"
         try:
-            return replace(self._played_at(hit), name=name, source=hit._origin, piece=hit._piece)
+            return replace(
+                self._played_at(hit), name=name, source=provenance_of(hit).source, piece=provenance_of(hit).piece
+            )
         except FileError:
             raise
         except InputError as error:
             raise InputError(f"{printable(name)}: {error}") from None
 
     def _played_at(self, hit: PlainHit) -> Melody:
-        passage, source = Passage(hit.start, hit.end), hit._origin
+        passage, source = Passage(hit.start, hit.end), provenance_of(hit).source
         if hit.track is not None and isinstance(source, Path):
-            if hit._channel == LEAD:
-                return tune_in(read_piece(source, hit._piece), hit.file, passage, hit.track)
+            if provenance_of(hit).channel == LEAD:
+                return tune_in(read_piece(source, provenance_of(hit).piece), hit.file, passage, hit.track)
             return melody_of(hit.file, Voice(*np.array(hit.notes).T))
-        if hit._channel == LEAD or len(hit.notes) < _FEWEST_HEARD_NOTES:
+        if provenance_of(hit).channel == LEAD or len(hit.notes) < _FEWEST_HEARD_NOTES:
             return replace(self, passage=passage).hear(source, hit.file)
         return melody_of(hit.file, Voice(*np.array(hit.notes).T))  # listening afresh would follow the leading voice
 

@@ -26,7 +26,7 @@ def marks(tmp_path):
 
 def subject(root, name):
     with melodyhmm.Collection(root / name) as alone:
-        return Subject(root / name, alone._listing().seconds, root, find_media(root)[0])
+        return Subject(root / name, alone._open.listing().seconds, root, find_media(root)[0])
 
 
 def texts(marks, root):

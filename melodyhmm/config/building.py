@@ -1,0 +1,70 @@
+"""From a group of a config, such as ``model``, to the object that it describes."""
+
+from typing import Any
+
+import hydra
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
+
+from melodyhmm.config.defaults import GROUPS, complete
+from melodyhmm.errors import InputError, printable
+from melodyhmm.moved import current_path
+
+_SPECIAL_KEYS = {"_partial_", "_args_", "_convert_", "_recursive_"}  # of Hydra's `instantiate`
+
+
+def build(config: DictConfig, group: str, tracker: object = None) -> Any:
+    """Make the object that ``config[group]`` describes. Any mistake in it is an ``InputError``.
+
+    A caller's own ``tracker`` is given to that object in place of the one that the config names.
+    """
+    try:
+        node = _with_current_targets(_resolved(config, group))
+        if tracker and isinstance(node, dict):
+            node["tracker"] = tracker
+        return _instantiate(node)
+    except InputError:
+        raise
+    except (OmegaConfBaseException, HydraException, ImportError, TypeError, ValueError) as error:
+        raise InputError(f"{group}: {printable(str(error).splitlines()[0])}") from None
+
+
+def _resolved(config: DictConfig, group: str) -> Any:
+    """Give a group as plain dictionaries and lists, with its classes' defaults added and no interpolation left."""
+    complete(config, group)
+    try:
+        return OmegaConf.to_container(config[group], resolve=True, throw_on_missing=True)
+    except InterpolationKeyError:  # a user's config may refer to a setting that another group leaves to its class
+        complete(config, *GROUPS, "frontend")
+        return OmegaConf.to_container(config[group], resolve=True, throw_on_missing=True)
+
+
+def _with_current_targets(node: Any) -> Any:
+    """Copy a node, with today's path in place of each ``_target_`` that has moved since it was released."""
+    if isinstance(node, list):
+        return [_with_current_targets(child) for child in node]
+    if not isinstance(node, dict):
+        return node
+    children = {name: _with_current_targets(child) for name, child in node.items()}
+    if "_target_" in node:
+        children["_target_"] = current_path(node["_target_"])
+    return children
+
+
+def _instantiate(node: Any) -> Any:
+    """Call each ``_target_`` with its arguments, from the inside out. Hydra's own does the nodes with special keys.
+
+    It does not do them all, for two reasons. It reads a ``${`` in a user's path as an interpolation once more. And it
+    takes @@ ms for the default model, where this takes under 1 ms, which would add @@ to each small search.
+    """
+    if isinstance(node, list):
+        return [_instantiate(child) for child in node]
+    if not isinstance(node, dict):
+        return node
+    if node.keys() & _SPECIAL_KEYS:
+        return hydra.utils.instantiate(node)
+    arguments = {name: _instantiate(child) for name, child in node.items() if name != "_target_"}
+    if "_target_" not in node:
+        return arguments
+    return hydra.utils.get_object(node["_target_"])(**arguments)

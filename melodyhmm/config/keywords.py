@@ -1,0 +1,82 @@
+"""From the keywords of a Python call to a config."""
+
+import copy
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from melodyhmm.config.composing import compose
+from melodyhmm.config.defaults import complete, is_optional
+from melodyhmm.config.idle_keys import warn_idle, warn_of_idle_keys
+from melodyhmm.config.keys import NULLABLE_KEYS, as_override, escaped
+from melodyhmm.errors import InputError
+from melodyhmm.io.globs import Globs
+
+if TYPE_CHECKING:
+    from melodyhmm.features.analyser import Tracker
+
+_COMMAND_LINE_ONLY = ("format", "output", "overwrite", "clips_to", "run_dir")
+
+
+class _Default:
+    def __repr__(self) -> str:
+        return "DEFAULT"
+
+
+# The value of a keyword that was left out. `None` cannot stand for that, since `index=None` or `bpm=None` means null.
+DEFAULT: Any = _Default()
+
+
+def given_keywords(**keywords: Any) -> dict[str, Any]:
+    """Keep the keywords that the caller gave, and drop those that were left at ``DEFAULT``."""
+    return {key: given for key, given in keywords.items() if given is not DEFAULT}
+
+
+def configure(command: str, settings: dict[str, Any], warn: bool = True) -> tuple[DictConfig, "Tracker | None"]:
+    """Give the config for a Python call's keywords, and the caller's own tracker if one is among them.
+
+    ``None`` is ``null`` for every key that can be null. For any other, such as ``model``, it asks for the default.
+    If ``warn``, each key that does nothing in that config is warned of.
+    """
+    for key in _COMMAND_LINE_ONLY:
+        if key in settings:
+            raise InputError(f"{key} belongs to the command line; in Python, use the result that is returned")
+    # `index=None` is common and always null, so it goes in at once and spares a second composing.
+    nones = [key for key, given in settings.items() if given is None and key != "index"]
+    chosen = {key: given for key, given in settings.items() if key not in nones}
+    # An override is text, so it can hold neither a tracker nor a list of patterns.
+    tracker = chosen.pop("tracker") if hasattr(chosen.get("tracker"), "track") else None
+    glob_lists = {key: chosen.pop(key) for key in Globs._fields if not isinstance(chosen.get(key, ""), str)}
+
+    overrides = [as_override(key, given) for key, given in chosen.items()]
+    config = compose(command, overrides)
+    nulls = [f"{key}=null" for key in nones if _takes_null(command, config, key)]
+    if nulls:
+        config = compose(command, overrides + nulls)
+    _set_globs(config, glob_lists)
+    if warn:
+        warn_of_idle_keys(command, [config], chosen)
+    return config, tracker
+
+
+def _set_globs(config: DictConfig, glob_lists: dict[str, Any]) -> None:
+    """Check the lists that were given as ``include`` or ``exclude``, and put them into the config."""
+    checked = Globs.of(**glob_lists)._asdict()
+    with open_dict(config):
+        for key in glob_lists:
+            config[key] = [escaped(glob) for glob in checked[key]]
+
+
+def _takes_null(command: str, config: DictConfig, key: str) -> bool:
+    """Say whether ``None`` for a key must be passed on as null. A key that has no use for either gets a warning."""
+    parent, _, name = key.rpartition(".")
+    if not parent:
+        if key not in config.keys() and key != "experiment":  # noqa: SIM118
+            warn_idle([key], f"{command} has no such key")
+        return key in NULLABLE_KEYS and OmegaConf.select(config, key) is not None
+    completed = complete(copy.deepcopy(config))
+    node = OmegaConf.select(completed, parent)
+    if not isinstance(node, DictConfig) or not is_optional(node.get("_target_", ""), name):
+        warn_idle([key], "it is not a key that can be null")
+        return False
+    return True

@@ -3,6 +3,7 @@
 The names in ``__all__`` are public; the submodules are private. ``docs/framework.md`` has an example.
 """
 
+from melodyhmm.semimarkov import functional
 from melodyhmm.semimarkov.crf import SemiMarkovCRF
 from melodyhmm.semimarkov.durations.base import Durations
 from melodyhmm.semimarkov.durations.counting import NegativeBinomialDurations, PoissonDurations
@@ -38,4 +39,5 @@ __all__ = [
     "SemiMarkovCRF",
     "SemiMarkovModel",
     "TabularDurations",
+    "functional",
 ]

@@ -154,7 +154,7 @@ def _merits(folder: Path, settings: dict[str, Any], penalties: Sequence[float]) 
     """The figure of merit, ``[penalties, queries]``."""
     annotated = read_search_set(folder, "queries")
     hours = sum(len(block) for path in (folder / "audio").iterdir() for block in stream_audio(path, 8000)) / 8000 / 3600
-    choices = [settings | {"model.filler_penalty": penalty} for penalty in penalties]
+    choices: list[dict[str, Any]] = [settings | {"model.filler_penalty": penalty} for penalty in penalties]
     searches = (melodyhmm.search(annotated.queries, annotated.collections, 300, **choice) for choice in choices)
     return np.array([[judged.figure_of_merit(hours) for judged in annotated.judge(hits).values()] for hits in searches])
 

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
@@ -25,6 +26,7 @@ from torch.nn.utils.rnn import pad_sequence
 from melodyhmm.collection import Collection
 from melodyhmm.evaluation.events import Event, verdicts
 from melodyhmm.evaluation.sets import read_search_set
+from melodyhmm.features.analyser import Tracker
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.features.transcription import foreground
 from melodyhmm.fitted import FITTED_FILE
@@ -41,7 +43,7 @@ from melodyhmm.searching.rerank.singing import Singing, SingingReranker
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.searching.significance import VariantCosts, chances
 from melodyhmm.searching.stages import SearchOptions
-from melodyhmm.tasks.label import calibration_group, findings
+from melodyhmm.tasks.label import calibration_group, propose
 
 Weights = dict[str, float]
 Fit = tuple[Weights, Callable[[Weights], str]]  # the new weights, and how to say how well any do
@@ -179,9 +181,9 @@ def fit_labelling(group: str, *paths: Path) -> Fit:
         if calibration_group(classifier) != group:
             raise SystemExit(f"{saved} is of the group {calibration_group(classifier)}")
         truth = [Event(str(file), own.start, own.end, own.text) for file, lines in labels.items() for own in lines]
-        with Collection(list(labels), tracker=classifier.tracker) as music:
+        with Collection(list(labels), tracker=cast(Tracker, classifier.tracker)) as music:
             listing = music._open.listing()
-            by_number = findings(classifier, listing, music._open.setup.model, music._open.workspace)[0]
+            by_number = propose(classifier, listing, music._open.setup.model, music._open.workspace)[0]
         found = [
             (at, stretch) for at, stretches in by_number.items() for stretch in stretches if stretch.likeness > 0.5
         ]

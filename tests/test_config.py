@@ -3,8 +3,8 @@ from omegaconf import OmegaConf
 
 import melodyhmm
 from melodyhmm.config import build, compose
+from melodyhmm.config.defaults import _class_defaults
 from melodyhmm.config_files import CONFIG_FOLDER
-from melodyhmm.defaults import _class_defaults
 from melodyhmm.searching.models.base import StagedModel
 from tests.sounds import EXAMPLES
 

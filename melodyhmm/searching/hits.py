@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
+from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError
 from melodyhmm.features.parts import AudioPart, Origin
@@ -19,77 +19,108 @@ from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.store.recordings import Recording
 
 
+class _Row(NamedTuple):
+    """One row of ``Candidates``, as Python values. What the model cannot know is NaN."""
+
+    part: int
+    start: float
+    end: float
+    score: float
+    key: float
+    tempo: float
+    channel: int
+    covers: list[float]
+    notes: NDArray  # [notes, 3] of start, end and pitch, with padding
+
+
 def hits_of(
     name: str, ranked: Candidates, chances: torch.Tensor, matches: torch.Tensor, recordings: Sequence[Recording]
 ) -> list[Hit]:
-    """``ranked`` has the scores to report. A chance is NaN if the model cannot say."""
-    origins, hits = _origins(ranked.part, recordings), list[Hit]()
-    columns = (ranked.part, ranked.start, ranked.end, ranked.score, ranked.key, ranked.tempo, ranked.channel)
-    rows = zip(*(column.tolist() for column in (*columns, ranked.covers, chances, matches)), strict=True)
-    for (part, start, end, score, key, tempo, channel, covers, chance, match), (notes, curve) in zip(
-        rows, _notes(ranked, recordings), strict=True
-    ):
-        recording, origin = recordings[recording_number(part)], origins.get(part, Origin())
-        seconds = recording.seconds
+    """Make a hit of each of one query's candidates, and measure its notes as they were played.
+
+    Args:
+        name: the query's.
+        ranked: the candidates, best first, with the scores to report.
+        chances: ``[candidates]``, with NaN where the model cannot say.
+        matches: ``[candidates]`` of booleans.
+        recordings: all those of the collection, in order.
+    """
+    origins = _origins(ranked.part, recordings)
+    hits: list[Hit] = []
+    for row, chance, match in zip(_rows(ranked), chances.tolist(), matches.tolist(), strict=True):
+        recording = recordings[recording_number(row.part)]
+        origin = origins.get(row.part, Origin())
+        notes, curve = _measured_notes(row, recording)
         hit = Hit(
             query=name,
             rank=len(hits) + 1,
             file=recording.name,
-            start=_inside(start, seconds),
-            end=_inside(end, seconds),
-            score=round(score, 4),
+            start=_inside(row.start, recording.seconds),
+            end=_inside(row.end, recording.seconds),
+            score=round(row.score, 4),
             match=match,
             chance=None if math.isnan(chance) else float(f"{chance:.3g}"),
-            transposition=_rounded(key),
-            tempo=_rounded(tempo),
+            transposition=_rounded(row.key),
+            tempo=_rounded(row.tempo),
             track=origin.track,
             title=origin.title,
-            measure=origin.measure_at(start),
-            query_start=round(covers[0], 3),
-            query_end=round(covers[1], 3),
+            measure=origin.measure_at(row.start),
+            query_start=round(row.covers[0], 3),
+            query_end=round(row.covers[1], 3),
             notes=notes,
-            _provenance=Provenance(recording.source, origin.piece, CHANNELS[channel], curve),
+            _provenance=Provenance(recording.source, origin.piece, CHANNELS[row.channel], curve),
         )
         hits.append(hit)
     return hits
 
 
-def _notes(
-    ranked: Candidates, recordings: Sequence[Recording]
-) -> Iterator[tuple[tuple[AlignedNote, ...], PitchCurve | None]]:
-    """Each row's notes, as far as they lie inside its recording; and its curve, if that is audio."""
-    columns = (recording_number(ranked.part), ranked.start, ranked.end, ranked.channel)
-    for (number, start, end, channel), notes in zip(
-        zip(*(column.tolist() for column in columns), strict=True), ranked.notes.numpy()[:, :, :3], strict=True
-    ):
-        recording, curve = recordings[number], None
-        notes = played = notes[(notes[:, END] > 0) & (notes[:, START] < recording.seconds)]
-        if not recording.midi:
-            try:
-                played, curve = measure(
-                    cast(AudioPart, recording.parts()[0]), notes, start, end, CHANNELS[channel] == VOICES
-                )
-            except FileError:  # it has gone during the search
-                played = notes * (1, 1, math.nan)
-        starts, ends = played[:, :PITCH].clip(0, recording.seconds).round(3).T.tolist()
-        pitches = notes[:, PITCH].round(2).tolist(), map(_rounded, played[:, PITCH].tolist())
-        yield tuple(map(AlignedNote, starts, ends, *pitches)), curve
+def _rows(table: Candidates) -> Iterator[_Row]:
+    """Go through a table row by row. Each column is converted whole, which is far quicker than indexing tensors."""
+    columns = (table.part, table.start, table.end, table.score, table.key, table.tempo, table.channel, table.covers)
+    lists = [column.tolist() for column in columns]
+    notes = table.notes.numpy()[:, :, :3]
+    return map(_Row._make, zip(*lists, notes, strict=True))
+
+
+def _measured_notes(row: _Row, recording: Recording) -> tuple[tuple[AlignedNote, ...], PitchCurve | None]:
+    """Give a candidate's notes, as far as they lie inside its recording; and its pitch curve, if that is audio."""
+    is_inside = (row.notes[:, END] > 0) & (row.notes[:, START] < recording.seconds)
+    expected = row.notes[is_inside]
+    played = expected
+    curve = None
+    if not recording.midi:
+        try:
+            part = cast(AudioPart, recording.parts()[0])
+            played, curve = measure(part, expected, row.start, row.end, CHANNELS[row.channel] == VOICES)
+        except FileError:  # it has gone during the search
+            played = expected.copy()
+            played[:, PITCH] = math.nan
+    times = played[:, [START, END]].clip(0, recording.seconds).round(3)
+    starts, ends = times.T.tolist()
+    expected_pitches = expected[:, PITCH].round(2).tolist()
+    played_pitches = [_rounded(pitch) for pitch in played[:, PITCH].tolist()]
+    return tuple(map(AlignedNote, starts, ends, expected_pitches, played_pitches)), curve
 
 
 def _origins(parts: torch.Tensor, recordings: Sequence[Recording]) -> dict[int, Origin]:
-    """Where in its file each part of a MIDI file or a score is."""
+    """Say where in its file each of these parts is, for those that are of MIDI files or scores."""
     wanted = [part for part in parts.unique().tolist() if recordings[recording_number(part)].midi]
-    with suppress(FileError):  # it has gone during the search, and the hit is still worth giving
-        if wanted:
-            opened, numbers, _ = open_parts({number: recordings[number] for number in map(recording_number, wanted)})
-            positions = torch.searchsorted(numbers, torch.tensor(wanted)).tolist()
-            return {part: opened[at].origin for part, at in zip(wanted, positions, strict=True)}
-    return {}
+    if not wanted:
+        return {}
+    files = {number: recordings[number] for number in map(recording_number, wanted)}
+    try:
+        opened, numbers, _ = open_parts(files)
+        positions = torch.searchsorted(numbers, torch.tensor(wanted)).tolist()
+        return {part: opened[position].origin for part, position in zip(wanted, positions, strict=True)}
+    except FileError:  # it has gone during the search, and the hit is still worth giving
+        return {}
 
 
 def _inside(time: float, seconds: float) -> float:
+    """Bring a time inside a recording of so many seconds, and round it to the millisecond."""
     return round(min(max(time, 0.0), seconds), 3)
 
 
 def _rounded(value: float) -> float | None:
+    """Round to hundredths, with ``None`` for NaN. Adding zero turns -0.0 into 0.0."""
     return None if math.isnan(value) else round(value, 2) + 0.0

@@ -1,16 +1,16 @@
-"""What is played where? A classifier's labeller takes each recording a window at a time.
+"""What is played where? A classifier proposes stretches of each recording, and each gets a calibrated probability.
 
-A classifier that has none, because a search finds its figures better, gives the stretches that its classes win there.
+The classifier's labeller takes a recording a window at a time. A classifier that has no labeller, because a search
+finds its figures better, proposes the stretches that its classes win in a search.
 """
 
 import math
 import os
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from melodyhmm.errors import FileError, InputError, printable
@@ -22,50 +22,86 @@ from melodyhmm.learning.clips import clip_between, has_dynamics, has_pitch, lead
 from melodyhmm.learning.committee import Committee
 from melodyhmm.learning.labeller import Decoded, stretches_of
 from melodyhmm.learning.model import Classifier, committee_of, load_classifier
+from melodyhmm.output.hits import Hit
 from melodyhmm.output.segments import Segments
 from melodyhmm.results.base import context_of
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.segments import Segment
 from melodyhmm.searching.models.base import StagedModel
+from melodyhmm.spans import Span
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
 from melodyhmm.tasks.search import MOST_HITS, SearchSettings
-from melodyhmm.tasks.spot import spotted
-
-THRESHOLD = 0.3  # the least probability of a segment
-_FIRST_TOP, _LIKELY = 20, 0.05  # hits a class; and the `chance` under which the last of them calls for more
-_USUAL_SPREADS = 2.8  # beyond which a stretch is more likely not of a class than of it
-_LEAST_LEFT = 0.3  # of a segment that a neighbour overlaps
-_LIMIT = 1e-3  # how near a probability may come to 0 or 1, for its logit
+from melodyhmm.tasks.spot import spot_classes
 
 
-class Found(NamedTuple):
-    kind: int  # the class's number
-    start: float
-    end: float
-    features: dict[str, float]  # whose weighted sum is the logit of its probability
-    likeness: float = 1.0  # a factor on that probability
+@dataclass(frozen=True)
+class LabellingTuning:
+    """The hand-set numbers of labelling with a classifier. The weights of the calibration are in ``fitted.json``."""
+
+    threshold: float = 0.3  # the least probability of a segment, unless the user gives another
+    least_left: float = 0.3  # the share of a proposal that must be left when it gives way to a neighbour
+    surest: float = 1e-3  # how near a posterior may come to 0 or 1, so that its logit is finite
+
+    # For a labeller that learned from clips. Distances are in spreads of those among the class's own examples.
+    usual_spreads: float = 2.8  # beyond this, a stretch is more likely not of the class than of it
+    logit_a_spread: float = 2.0
+
+    # For a classifier that labels by searching.
+    first_top: int = 20  # hits for each class
+    likely_chance: float = 0.05  # if the last hit's `chance` is under this, there may be more
+    growth: int = 4  # times as many hits are then asked for
 
 
-Findings = tuple[dict[int, list[Found]], list[FileError]]  # by the recording's number; and the files that failed
+TUNING = LabellingTuning()
+
+
+@dataclass(frozen=True)
+class Proposal(Span):
+    """A stretch that may be one of the classes.
+
+    Attributes:
+        kind: the number of the class.
+        features: the values whose weighted sum is the logit of its probability, by the names of their weights.
+        likeness: a factor on that probability, from 0 to 1.
+    """
+
+    kind: int
+    features: dict[str, float]
+    likeness: float = 1.0
+
+
+Proposals = tuple[dict[int, list[Proposal]], list[FileError]]  # by the recording's number; and the files that failed
 
 
 class _Window(NamedTuple):
+    """One worker's share of a recording. The labeller reads a margin on each side of the time that it answers for."""
+
     number: int  # of the recording
     recording: Recording
-    times: tuple[float, float, float, float]
+    read_start: float  # seconds
+    read_end: float
+    own_start: float
+    own_end: float
 
 
 def is_classifier(query: Any) -> bool:
-    """A saved one may have any name."""
-    if not (isinstance(query, str | os.PathLike) and os.path.isfile(path := expand(query))):  # noqa: PTH113 (typed notes may be too long for a name)
+    """Say whether a query is a classifier or the path of a saved one, which may have any name."""
+    if not isinstance(query, str | os.PathLike):
         return isinstance(query, Classifier)
+    path = expand(query)
+    if not os.path.isfile(path):  # noqa: PTH113 (Path's own raises if typed notes are too long for a name)
+        return False
+    # A safetensors file begins with eight bytes for the length of its header, and then with that header's JSON.
     return path.suffix.lower() == ".safetensors" or read_head(path)[6:10] == b'\0\0{"'
 
 
 def classifier_of(query: Any, tracker: Analyser) -> tuple[Committee, str]:
-    """With its name. ``tracker`` is for one that was trained with the user's own."""
+    """Give the models of a classifier or of a saved one, and its name for the segments' ``query``.
+
+    ``tracker`` is used only for a classifier that was trained with the user's own.
+    """
     if isinstance(query, Classifier):
         committee = committee_of(query)
         name = "<classifier>"
@@ -90,118 +126,169 @@ def label(
     threshold: float | None,
     workspace: Workspace,
 ) -> Segments:
-    """``listing`` has the features of the classifier's own tracker or, if it has no labeller, of the ``model``'s."""
-    (found, failed), group = findings(committee, listing, model, workspace), calibration_group(committee)
+    """Label each recording with a classifier's classes, and keep the segments that reach the threshold.
+
+    ``name`` is the classifier's. ``listing`` must have the features of the analyser that ``analyser_for`` gives.
+    """
+    proposals, failed = propose(committee, listing, model, workspace)
+    group = calibration_group(committee)
     segments = Segments((), [*listing.skipped, *failed], listing.lengths)
-    for recording, stretches in ((listing.recordings[number], found[number]) for number in sorted(found)):
-        for kind, start, end, features, likeness in stretches:
-            logit = sum(fitted(group, key) * feature for key, feature in features.items())
-            probability = round(likeness * _logistic(logit), 3)
-            if probability >= (THRESHOLD if threshold is None else threshold):
-                span = round(start, 3), round(min(end, recording.seconds), 3)
-                segments.append(
-                    Segment(
-                        recording.name,
-                        *span,
-                        name,
-                        committee.labels[kind],
-                        probability,
-                        _provenance=Provenance(recording.source),
-                    )
-                )
+    for number in sorted(proposals):
+        recording = listing.recordings[number]
+        for proposal in proposals[number]:
+            logit = sum(fitted(group, key) * feature for key, feature in proposal.features.items())
+            probability = round(proposal.likeness * _logistic(logit), 3)
+            if segment := segment_in(
+                recording, proposal, name, committee.labels[proposal.kind], probability, threshold
+            ):
+                segments.append(segment)
     return segments
 
 
+def segment_in(
+    recording: Recording, span: Span, query: str, label: str, probability: float, threshold: float | None
+) -> Segment | None:
+    """Make the segment for a span of a recording, in whole milliseconds, if its probability reaches the threshold."""
+    if probability < (TUNING.threshold if threshold is None else threshold):
+        return None
+    start = round(span.start, 3)
+    end = round(min(span.end, recording.seconds), 3)
+    return Segment(recording.name, start, end, query, label, probability, _provenance=Provenance(recording.source))
+
+
 def calibration_group(committee: Committee) -> str:
-    """Its weights in ``fitted.json``. A labeller's own posteriors are far too sure."""
+    """Name the weights in ``fitted.json`` that suit a classifier. A labeller's own posteriors are far too sure."""
     if committee.labeller is None:
         return "labelling_by_search"
     return "labelling_from_clips" if committee.labeller.from_clips else "labelling"
 
 
-def findings(committee: Committee, listing: Listing, model: StagedModel, workspace: Workspace) -> Findings:
-    """Each recording's segments, in order and apart."""
+def propose(committee: Committee, listing: Listing, model: StagedModel, workspace: Workspace) -> Proposals:
+    """Give each recording's proposals, in order of time and with no overlaps."""
     usable, books = without_books(listing)
     if committee.labeller:
-        found, failed = _decode(committee, usable, committee.labeller.frame_seconds, workspace)
+        proposals, failed = _propose_by_labeller(committee, usable, committee.labeller.frame_seconds, workspace)
     else:
-        found, failed = _search(committee, usable, model, workspace)
-    return {number: _apart(stretches) for number, stretches in found.items()}, failed + books
+        proposals, failed = _propose_by_search(committee, usable, model, workspace)
+    separated = {number: _without_overlaps(its_own) for number, its_own in proposals.items()}
+    return separated, failed + books
 
 
 def without_books(listing: Listing) -> tuple[dict[int, Recording], list[FileError]]:
-    """The recordings that can be labelled, by their numbers; and why the others cannot."""
+    """Give the recordings that can be labelled, by their numbers, and an error for each book of several tunes."""
     reason = "it holds several tunes, and only one line of time can be labelled; search it instead"
-    books = {r for r in listing.recordings if r.midi and r.parts()[-1].origin.piece > r.parts()[0].origin.piece}
-    usable = {at: recording for at, recording in enumerate(listing.recordings) if recording not in books}
-    return usable, [FileError(recording.name, reason) for recording in listing.recordings if recording in books]
+    usable = {}
+    books = []
+    for number, recording in enumerate(listing.recordings):
+        if recording.midi and _has_several_pieces(recording):
+            books.append(FileError(recording.name, reason))
+        else:
+            usable[number] = recording
+    return usable, books
 
 
-def _decode(committee: Committee, recordings: dict[int, Recording], frame: float, workspace: Workspace) -> Findings:
-    windows = [_Window(at, r, times) for at, r in recordings.items() for times in stretches_of(r.seconds, frame)]
-    found, failed = dict[int, list[Found]](), dict[int, FileError]()
+def _has_several_pieces(recording: Recording) -> bool:
+    parts = recording.parts()
+    return parts[-1].origin.piece > parts[0].origin.piece
+
+
+def _propose_by_labeller(
+    committee: Committee, recordings: dict[int, Recording], frame_seconds: float, workspace: Workspace
+) -> Proposals:
+    """Decode all the recordings' windows on the workers. A recording with a window that fails is left out whole."""
+    windows = []
+    for number, recording in recordings.items():
+        windows += [_Window(number, recording, *times) for times in stretches_of(recording.seconds, frame_seconds)]
+    proposals: dict[int, list[Proposal]] = {}
+    failed: dict[int, FileError] = {}
     work = partial(workspace.placement.run, partial(_decode_window, committee))
     for window, outcome in workspace.pool.as_finished("Labelling", work, windows):
         if isinstance(outcome, FileError):
             failed[window.number] = outcome
         else:
-            found.setdefault(window.number, []).extend(outcome)
-    return {at: stretches for at, stretches in found.items() if at not in failed}, [failed[at] for at in sorted(failed)]
+            proposals.setdefault(window.number, []).extend(outcome)
+    whole = {number: its_own for number, its_own in proposals.items() if number not in failed}
+    return whole, [failed[number] for number in sorted(failed)]
 
 
-def _decode_window(committee: Committee, device: torch.device, window: _Window) -> list[Found] | FileError:
-    labeller, (_, recording, (start, end, first, last)), found = committee.labeller, window, []
+def _decode_window(committee: Committee, device: torch.device, window: _Window) -> list[Proposal] | FileError:
+    """Propose the labeller's segments whose middles lie in a window's own time."""
+    labeller = committee.labeller
     assert labeller
+    recording = window.recording
+    proposals = []
     try:
-        for segment in labeller.decode(part := leading_part(recording), start, end, has_dynamics(recording), device):
-            if first <= (segment.start + segment.end) / 2 < last:
+        part = leading_part(recording)
+        for segment in labeller.decode(part, window.read_start, window.read_end, has_dynamics(recording), device):
+            if window.own_start <= (segment.start + segment.end) / 2 < window.own_end:
                 features = {"posterior": _logit(segment.posterior), "agreement": _logit(segment.agreement), "bias": 1.0}
                 likeness = _likeness(committee, recording, part, segment) if labeller.from_clips else 1.0
-                found.append(Found(segment.kind, segment.start, segment.end, features, likeness))
+                proposals.append(Proposal(recording.name, segment.start, segment.end, segment.kind, features, likeness))
     except FileError as error:
         return FileError(recording.name, error.reason)
-    return found
+    return proposals
 
 
 def _likeness(committee: Committee, recording: Recording, part: Part, segment: Decoded) -> float:
-    """A labeller that learned from clips has not heard real music around them, so the examples' shapes have a say."""
-    pitch, shapes = clip_between(recording, part, segment.start, segment.end).pitch, committee.shapes
+    """Say from 0 to 1 how like its class's examples a segment's curve is.
+
+    A labeller that learned from clips has not heard real music around them, so the examples' shapes have a say.
+    """
+    pitch = clip_between(recording, part, segment.start, segment.end).pitch
+    shapes = committee.shapes
     if shapes is None or not has_pitch(pitch, committee.tracker.frame_seconds):
         return 0.0
-    return _logistic(2 * (_USUAL_SPREADS - shapes.deviations(shapes.of_class(segment.kind).distances([pitch]).item())))
+    distance = shapes.of_class(segment.kind).distances([pitch]).item()
+    return _logistic(TUNING.logit_a_spread * (TUNING.usual_spreads - shapes.deviations(distance)))
 
 
-def _search(
+def _propose_by_search(
     committee: Committee, recordings: dict[int, Recording], model: StagedModel, workspace: Workspace
-) -> Findings:
-    """Each recording is searched alone, and for more hits until every class has run out."""
-    found, failed = dict[int, list[Found]](), list[FileError]()
+) -> Proposals:
+    """Search each recording alone, and propose each stretch for the class that wins it."""
+    proposals = {}
+    failed = []
     for number, recording in recordings.items():
-        settings, listing = SearchSettings(_FIRST_TOP, _LIKELY, exact=False), Listing([recording])
-        while True:
-            hits, problems = spotted(committee, listing, model, settings, workspace)
-            if settings.top == MOST_HITS or not any(hit.match and hit.rank == settings.top for hit in hits):
-                break
-            settings = replace(settings, top=min(4 * settings.top, MOST_HITS))
+        hits, problems = _spot_all(committee, recording, model, workspace)
         failed += problems[:1]
-        winners = (hit for hit in hits if hit.chance is not None and hit.chance < 1)
-        found[number] = [
-            Found(committee.labels.index(hit.query), hit.start, hit.end, {"score": min(hit.score, 1.0), "bias": 1.0})
-            for hit in winners
-        ]
-    return found, failed
+        winners = [hit for hit in hits if hit.chance is not None and hit.chance < 1]
+        proposals[number] = [_proposal_of(committee, hit) for hit in winners]
+    return proposals, failed
 
 
-def _apart(found: Iterable[Found]) -> list[Found]:
-    """Neighbours that overlap meet in the middle. One that would be left with little goes."""
-    kept: list[Found] = []
-    for stretch in sorted(found, key=lambda stretch: stretch.start + stretch.end):
-        if kept and (before := kept[-1]).end > stretch.start:
-            middle = round((max(stretch.start, before.start) + min(before.end, stretch.end)) / 2, 3)
-            if middle <= before.start or stretch.end - middle < _LEAST_LEFT * (stretch.end - stretch.start):
-                continue
-            kept[-1], stretch = before._replace(end=middle), stretch._replace(start=middle)
-        kept.append(stretch)
+def _spot_all(
+    committee: Committee, recording: Recording, model: StagedModel, workspace: Workspace
+) -> tuple[list[Hit], list[FileError]]:
+    """Search a recording for more and more hits, until the last hit of every class is an unlikely one."""
+    listing = Listing([recording])
+    top = TUNING.first_top
+    while True:
+        settings = SearchSettings(top, TUNING.likely_chance, exact=False)
+        hits, failed = spot_classes(committee, listing, model, settings, workspace)
+        may_be_more = any(hit.match and hit.rank == top for hit in hits)
+        if top == MOST_HITS or not may_be_more:
+            return hits, failed
+        top = min(TUNING.growth * top, MOST_HITS)
+
+
+def _proposal_of(committee: Committee, hit: Hit) -> Proposal:
+    features = {"score": min(hit.score, 1.0), "bias": 1.0}
+    return Proposal(hit.file, hit.start, hit.end, committee.labels.index(hit.query), features)
+
+
+def _without_overlaps(proposals: Iterable[Proposal]) -> list[Proposal]:
+    """Put proposals in order, and let neighbours that overlap meet in the middle. One that is left with little goes."""
+    kept: list[Proposal] = []
+    for proposal in sorted(proposals, key=lambda proposal: proposal.start + proposal.end):
+        if not kept or kept[-1].end <= proposal.start:
+            kept.append(proposal)
+            continue
+        before = kept[-1]
+        middle = round((max(proposal.start, before.start) + min(before.end, proposal.end)) / 2, 3)
+        enough_is_left = proposal.end - middle >= TUNING.least_left * (proposal.end - proposal.start)
+        if middle > before.start and enough_is_left:
+            kept[-1] = replace(before, end=middle)
+            kept.append(replace(proposal, start=middle))
     return kept
 
 
@@ -213,9 +300,10 @@ def keep_curves(segments: Segments, recordings: Iterable[Recording]) -> None:
         context_of(segments).curves[recording.name] = PitchCurve(0.0, part.frame_seconds, part.pitch(0, frames))
 
 
-def _logit(share: float) -> float:
-    return -math.log(1 / float(np.clip(share, _LIMIT, 1 - _LIMIT)) - 1)
+def _logit(probability: float) -> float:
+    bounded = min(max(float(probability), TUNING.surest), 1 - TUNING.surest)
+    return -math.log(1 / bounded - 1)
 
 
 def _logistic(logit: float) -> float:
-    return 1 / (1 + math.exp(min(-logit, 50)))
+    return 1 / (1 + math.exp(min(-logit, 50)))  # the limit keeps `exp` from overflowing

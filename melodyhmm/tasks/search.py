@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from itertools import chain
+from typing import NamedTuple
 
 import torch
 
@@ -23,14 +24,25 @@ from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import Workspace
 
 MOST_HITS = 100_000
-_NOTES_IN_A_TABLE = 4_000_000  # with their padding; a larger batch of queries is cut into several
-_FEWEST_ROWS = 200  # that a variant has in the table, whatever `top` is
-_CANDIDATES_A_LENGTH, _MOST_IN_A_ZONE = 4, 1000  # that can lie in a stretch as long as the melody, and in all
+
+
+@dataclass(frozen=True)
+class SearchTuning:
+    """The hand-set numbers of a search that belong to no stage. They bound its memory, and change no score."""
+
+    notes_in_a_table: int = 4_000_000  # with their padding; a larger batch of queries is cut into several
+    fewest_rows: int = 200  # that a variant is reckoned to have in the table, whatever `top` is
+    # With `exclude_self`, more candidates are asked for, to make up for those in the query's own stretch.
+    candidates_a_length: int = 4  # that can lie in a stretch as long as the melody
+    most_in_own_stretch: int = 1000
+
+
+TUNING = SearchTuning()
 
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """The keys of ``search`` that choose no model and read no query."""
+    """The keys of ``search`` that choose no model and read no query. ``Collection.search`` describes them."""
 
     top: int
     threshold: float
@@ -43,43 +55,42 @@ class SearchSettings:
         require_number("threshold", self.threshold, 0, 1)
         if self.false_discovery_rate is not None:
             require_number("false_discovery_rate", self.false_discovery_rate, 0, 1)
-        for name in ("exact", "exclude_self"):
-            if not isinstance(vars(self)[name], bool):
-                raise InputError(f"{name} must be true or false, not {vars(self)[name]!r}")
+        for name, given in (("exact", self.exact), ("exclude_self", self.exclude_self)):
+            if not isinstance(given, bool):
+                raise InputError(f"{name} must be true or false, not {given!r}")
+
+
+class _Sought(NamedTuple):
+    """A query with the variants that are searched for, and the stretch in which its hits do not count, if any."""
+
+    query: Melody
+    variants: list[Variant]
+    own_stretch: merge.Zone | None
 
 
 def search(
     queries: Sequence[Melody], listing: Listing, model: StagedModel, settings: SearchSettings, workspace: Workspace
 ) -> tuple[list[Hit], list[FileError]]:
-    """Each query's ``top`` hits, in order, and the files that failed during the search."""
-    hits, skipped = list[Hit](), dict[str, FileError]()
-    for batch in _batches([(query, variants_of(query, model)) for query in queries], settings.top):
-        zones = [_own_stretch(query, listing) if settings.exclude_self else None for query, _ in batch]
-        wanted = settings.top + max(_room_for(zone, variants) for zone, (_, variants) in zip(zones, batch, strict=True))
-        # A verse that comes again is searched for once.
-        numbers: dict[Melody, int] = {}
-        for variant in chain.from_iterable(variants for _, variants in batch):
-            numbers.setdefault(_at_zero(variant.melody), len(numbers))
-        merged = [list[Candidates]() for _ in batch]
-        for midi, recordings in listing.shelves.items():
-            if (pipeline := model.pipeline(midi)) is None:
-                reason = f"this model cannot search {'MIDI' if midi else 'audio'}"
-                skipped |= {recording.name: FileError(recording.name, reason) for recording in recordings.values()}
-                continue
-            options = SearchOptions(wanted, workspace.device, settings.exact)
-            candidates, failed = run_pipeline(pipeline, list(numbers), recordings, options, workspace.pool)
-            skipped |= {problem.file: problem for problem in failed}
-            by_number = dict(candidates.by_query())
-            for (query, variants), zone, tables in zip(batch, zones, merged, strict=True):
-                found = [by_number.get(numbers[_at_zero(variant.melody)], candidates[:0]) for variant in variants]
-                tables.append(merge.merge(query, variants, found, settings.top, pipeline.near_tie, zone))
-        for (query, variants), tables in zip(batch, merged, strict=True):
-            by_rarity = model.scores_by_rarity or not merge.is_one_whole(variants)
-            ranked = _ranked(Candidates.joined(tables), by_rarity, settings.top)
-            chance = chances(ranked.log_rate, listing.seconds)
-            matches = torch.where(chance.isnan(), model.finds_only_matches, chance < settings.threshold)
-            hits += hits_of(query.name, ranked, chance, matches, listing.recordings)
+    """Give each query's ``top`` hits, in order, and the files that failed during the search."""
+    sought = [
+        _Sought(query, variants_of(query, model), _own_stretch(query, listing) if settings.exclude_self else None)
+        for query in queries
+    ]
+    hits = []
+    skipped: dict[str, FileError] = {}
+    for batch in _batches(sought, settings.top):
+        tables, failed = _find_candidates(batch, listing, model, settings, workspace)
+        skipped |= {problem.file: problem for problem in failed}
+        for each, candidates in zip(batch, tables, strict=True):
+            hits += _best_hits(each, candidates, listing, model, settings)
     return hits, list(skipped.values())
+
+
+def as_written(model: StagedModel) -> StagedModel:
+    """Copy a model, so that it looks only for each whole query in the octaves given, and for no variant of it."""
+    strict = copy(model)
+    strict.as_written = True
+    return strict
 
 
 def prepare_search(listing: Listing, model: StagedModel, workspace: Workspace) -> None:
@@ -90,17 +101,20 @@ def prepare_search(listing: Listing, model: StagedModel, workspace: Workspace) -
 
 
 def judge_batch(hits: list[Hit], queries: set[str], settings: SearchSettings) -> tuple[list[Hit], float | None]:
-    """The hits after any false-discovery cut, and how many of ``queries`` would match if no tune were there.
+    """Apply any false-discovery rate to the hits of ``queries``, and say how many would match if no tune were there.
 
     Other queries' hits stay as they are. A model that gives no ``chance`` has no such number.
     """
-    judged = [(hit.chance, hit.query) for hit in hits if hit.query in queries and hit.chance is not None]
-    if not judged:
+    chances_of: dict[str, list[float]] = {query: [] for query in queries}
+    for hit in hits:
+        if hit.query in queries and hit.chance is not None:
+            chances_of[hit.query].append(hit.chance)
+    if not any(chances_of.values()):
         return hits, None
     cut = settings.threshold
     if settings.false_discovery_rate is not None:
-        rarest = dict.fromkeys(queries, 1.0) | {query: chance for chance, query in sorted(judged, reverse=True)}
-        cut = discovery_cut(list(rarest.values()), settings.false_discovery_rate)
+        rarest = [min(its_chances, default=1.0) for its_chances in chances_of.values()]
+        cut = discovery_cut(rarest, settings.false_discovery_rate)
         hits = [
             replace(hit, match=hit.chance <= cut) if hit.query in queries and hit.chance is not None else hit
             for hit in hits
@@ -108,45 +122,98 @@ def judge_batch(hits: list[Hit], queries: set[str], settings: SearchSettings) ->
     return hits, float(f"{cut * len(queries):.4g}")
 
 
-def _batches(queries: list[tuple[Melody, list[Variant]]], top: int) -> Iterator[list[tuple[Melody, list[Variant]]]]:
-    batch, rows, longest = list[tuple[Melody, list[Variant]]](), 0, 0
-    for query, variants in queries:
-        more, notes = len(variants) * max(top, _FEWEST_ROWS), max(len(variant.melody.notes) for variant in variants)
-        if batch and (rows + more) * max(longest, notes) > _NOTES_IN_A_TABLE:
+def _batches(sought: list[_Sought], top: int) -> Iterator[list[_Sought]]:
+    """Cut the queries into runs whose candidates fit into one table, in which every row is as wide as the longest."""
+    batch: list[_Sought] = []
+    rows = 0
+    width = 0
+    for each in sought:
+        its_rows = len(each.variants) * max(top, TUNING.fewest_rows)
+        its_width = max(len(variant.melody.notes) for variant in each.variants)
+        if batch and (rows + its_rows) * max(width, its_width) > TUNING.notes_in_a_table:
             yield batch
-            batch, rows, longest = [], 0, 0
-        batch.append((query, variants))
-        rows, longest = rows + more, max(longest, notes)
+            batch, rows, width = [], 0, 0
+        batch.append(each)
+        rows += its_rows
+        width = max(width, its_width)
     if batch:
         yield batch
 
 
+def _find_candidates(
+    batch: list[_Sought], listing: Listing, model: StagedModel, settings: SearchSettings, workspace: Workspace
+) -> tuple[list[Candidates], list[FileError]]:
+    """Run a batch's variants through the pipelines for audio and for notes, and merge each query's candidates."""
+    melodies, numbers = _distinct_melodies(batch)
+    wanted = settings.top + max(_room_for_own_stretch(each) for each in batch)
+    options = SearchOptions(wanted, workspace.device, settings.exact)
+    tables: list[list[Candidates]] = [[] for _ in batch]
+    skipped = []
+    for midi, recordings in listing.shelves.items():
+        pipeline = model.pipeline(midi)
+        if pipeline is None:
+            reason = f"this model cannot search {'MIDI' if midi else 'audio'}"
+            skipped += [FileError(recording.name, reason) for recording in recordings.values()]
+            continue
+        candidates, failed = run_pipeline(pipeline, melodies, recordings, options, workspace.pool)
+        skipped += failed
+        by_number = dict(candidates.by_query())
+        none = candidates[:0]
+        for (query, variants, own_stretch), its_numbers, its_tables in zip(batch, numbers, tables, strict=True):
+            found = [by_number.get(number, none) for number in its_numbers]
+            its_tables.append(merge.merge(query, variants, found, settings.top, pipeline.near_tie, own_stretch))
+    return [Candidates.joined(its_tables) for its_tables in tables], skipped
+
+
+def _distinct_melodies(batch: list[_Sought]) -> tuple[list[Melody], list[list[int]]]:
+    """List the different melodies among a batch's variants, and for each query the position of each of its variants.
+
+    So a verse that comes again is searched for once.
+    """
+    positions: dict[Melody, int] = {}
+    numbers = []
+    for each in batch:
+        melodies = [_at_zero(variant.melody) for variant in each.variants]
+        numbers.append([positions.setdefault(melody, len(positions)) for melody in melodies])
+    return list(positions), numbers
+
+
 def _at_zero(melody: Melody) -> Melody:
-    """With lengths to the microsecond, since those of equal notes differ in their last bits."""
+    """Take from a melody what tells equal verses apart: its place, and the last bits of its notes' lengths."""
     notes = tuple(Note(note.pitches, max(1e-6, round(note.seconds, 6)), note.optional) for note in melody.notes)
     return replace(melody, notes=notes, offset=0.0, source=None)
 
 
 def _own_stretch(query: Melody, listing: Listing) -> merge.Zone | None:
-    """Where in the collection the query itself is: in any track of its own piece."""
-    if not (recordings := listing.copies_of(query.source)):
+    """Find where in the collection the query itself is, in any track of its own piece."""
+    recordings = listing.copies_of(query.source)
+    if not recordings:
         return None
     parts, numbers, _ = open_parts(recordings)
     in_piece = torch.tensor([query.piece in (None, part.origin.piece) for part in parts])
     return merge.Zone(numbers[in_piece], query.offset, query.offset + query.seconds)
 
 
-def _room_for(zone: merge.Zone | None, variants: list[Variant]) -> int:
-    """How many of a variant's candidates the zone may take away."""
-    if zone is None:
+def _room_for_own_stretch(sought: _Sought) -> int:
+    """Say how many of a variant's candidates may lie in the query's own stretch, and so be lost."""
+    stretch = sought.own_stretch
+    if stretch is None:
         return 0
-    lengths = (zone.end - zone.start) / min(variant.melody.seconds for variant in variants)
-    return min(math.ceil(_CANDIDATES_A_LENGTH * lengths) * len(zone.parts), _MOST_IN_A_ZONE)
+    shortest = min(variant.melody.seconds for variant in sought.variants)
+    lengths = (stretch.end - stretch.start) / shortest
+    return min(math.ceil(TUNING.candidates_a_length * lengths) * len(stretch.parts), TUNING.most_in_own_stretch)
 
 
-def _ranked(candidates: Candidates, by_rarity: bool, top: int) -> Candidates:
-    """By rarity, a score is minus the log to base 10 of the chance hits an hour."""
-    if by_rarity:
-        rarity = -candidates.log_rate / math.log(10)
+def _best_hits(
+    sought: _Sought, candidates: Candidates, listing: Listing, model: StagedModel, settings: SearchSettings
+) -> list[Hit]:
+    """Rank one query's merged candidates, and make hits of the best."""
+    if model.scores_by_rarity or not merge.is_one_whole(sought.variants):
+        # Scores of different pipelines or variants do not compare, but their rates by chance do.
+        rarity = -candidates.log_rate / math.log(10)  # minus the log to base 10 of the chance hits an hour
         candidates = candidates.where(score=rarity.where(rarity.isfinite(), candidates.score))
-    return candidates[candidates.score.argsort(descending=True, stable=True)[:top]]
+    order = candidates.score.argsort(descending=True, stable=True)
+    best = candidates[order[: settings.top]]
+    chance = chances(best.log_rate, listing.seconds)
+    matches = torch.where(chance.isnan(), model.finds_only_matches, chance < settings.threshold)
+    return hits_of(sought.query.name, best, chance, matches, listing.recordings)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from itertools import cycle
 
@@ -15,10 +14,9 @@ from melodyhmm.queries import Queryable
 from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import Workspace
-from melodyhmm.tasks.search import MOST_HITS, SearchSettings, search
-from melodyhmm.tasks.spotting import judge_candidates
+from melodyhmm.tasks.search import MOST_HITS, SearchSettings, as_written, search
+from melodyhmm.tasks.spot_verdicts import TUNING, judge_candidates
 
-_SPARE_CANDIDATES = 70  # of each class, beyond the hits asked for
 logger = logging.getLogger(__name__)
 
 
@@ -30,23 +28,27 @@ def spot(
     settings: SearchSettings,
     workspace: Workspace,
 ) -> tuple[list[Hit], list[FileError]]:
-    """Each class's ``top`` hits, in order, under the names of ``classes``; and the files that failed."""
+    """Give each class's ``top`` hits, in order and under the names of ``classes``, and the files that failed."""
     committee = committee_of(classifier)
-    (hits, failed), top = spotted(committee, listing, model, settings, workspace), settings.top
-    if full := [hit.query for hit in hits if hit.rank == top > 1 and hit.match]:
+    hits, failed = spot_classes(committee, listing, model, settings, workspace)
+    top = settings.top
+    full = [hit.query for hit in hits if hit.rank == top and hit.match]
+    if full and top > 1:
         logger.warning("all %d hits of class %s match, so there may be more: raise top=", top, printable(full[0]))
-    # A classifier that is in a list twice comes as one run of classes.
-    names = zip(cycle(committee.labels), (melody.name for melody in classes), strict=False)
-    return [replace(hit, query=name) for label, name in names for hit in hits if hit.query == label], failed
+    # A classifier that is in a list twice comes as one run of classes, whose names were made to differ.
+    named = []
+    for label, melody in zip(cycle(committee.labels), classes, strict=False):
+        named += [replace(hit, query=melody.name) for hit in hits if hit.query == label]
+    return named, failed
 
 
-def spotted(
+def spot_classes(
     committee: Committee, listing: Listing, model: StagedModel, settings: SearchSettings, workspace: Workspace
 ) -> tuple[list[Hit], list[FileError]]:
-    """A hit's ``query`` is its class."""
-    plain, whole = [Melody(m.name, m.notes, has_tempo=False) for m in committee.melodies()], copy(model)
-    whole.as_written = True  # a part of a figure is not the figure
-    more = replace(settings, top=min(settings.top + _SPARE_CANDIDATES, MOST_HITS))
-    candidates, failed = search(plain, listing, whole, more, workspace)
+    """Give each class's ``top`` hits, whose ``query`` is the name of the class, and the files that failed."""
+    melodies = [Melody(melody.name, melody.notes, has_tempo=False) for melody in committee.melodies()]
+    more = replace(settings, top=min(settings.top + TUNING.spare_candidates, MOST_HITS))
+    # A part of a figure is not the figure, so no variants are searched for.
+    candidates, failed = search(melodies, listing, as_written(model), more, workspace)
     hits, unread = judge_candidates(committee, candidates, listing, settings.top, settings.threshold, workspace)
     return hits, failed + unread

@@ -6,13 +6,12 @@ A few tunes are searched for in the recordings. For many, windows of each record
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from melodyhmm.analysis.lines import notes_of
 from melodyhmm.errors import FileError, InputError
@@ -24,186 +23,279 @@ from melodyhmm.learning.clips import leading_part
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit
 from melodyhmm.output.segments import Segments
-from melodyhmm.results.findings import Provenance, provenance_of
-from melodyhmm.results.segments import Segment
+from melodyhmm.results.findings import provenance_of
 from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.searching.query.variants import variants_of
-from melodyhmm.semimarkov import LogNormalDurations, SemiMarkovCRF
+from melodyhmm.semimarkov import functional
+from melodyhmm.spans import Span
 from melodyhmm.store.catalogues import Known
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
-from melodyhmm.tasks.label import THRESHOLD, without_books
-from melodyhmm.tasks.search import SearchSettings, search
-
-_WINDOW_SECONDS, _WINDOW_NOTES, _LONGEST_WINDOW_SECONDS, _FEWEST_NOTES = 7.0, 14, 20.0, 6
-_TUNES_A_WINDOW = 5
-# Rough seconds of work: for a window among the tunes; for a tune's window in no music, and in an hour of it.
-_WINDOW_COST, _VARIANT_COST, _VARIANT_COST_AN_HOUR, _SPARE_SECONDS = 0.02, 0.04, 0.1, 3.0
-_FRAME_SECONDS, _FRAMES_AT_ONCE, _CONTEXT_SECONDS = 0.25, 7200, 60.0
-# In nats: to begin a tune; a second of a tune with nothing for it; and the most that a second can say for one.
-_ENTRY, _SILENCE, _MOST_EVIDENCE = 5.0, 0.6, 3.0
-_SHARPNESS = 3.0  # without it, the countless paths with a moment of some other tune would swamp the posteriors
-_MOST_STATES, _STAYING = 100, 10.0
-_LEAST_CHANCE = 1e-300
+from melodyhmm.tasks.label import segment_in, without_books
+from melodyhmm.tasks.search import SearchSettings, as_written, search
 
 
-class Evidence(NamedTuple):
+@dataclass(frozen=True)
+class TrackListTuning:
+    """The hand-set numbers of a track list."""
+
+    # Searching for the tunes in the recordings. Each tune gets as many hits as could fit into them, within limits.
+    spare_hits: int = 10
+    most_hits: int = 5000
+    shortest_tune_seconds: float = 5.0  # a shorter one counts as this long
+    match_chance: float = 0.01
+
+    # Searching for windows of a recording among the tunes.
+    window_seconds: float = 7.0
+    window_notes: int = 14  # in slow music, a window grows until it has so many
+    longest_window_seconds: float = 20.0
+    fewest_notes: int = 6  # a window with fewer is left out
+    tunes_a_window: int = 5
+
+    # Rough seconds of work, which choose between those two ways.
+    window_cost: float = 0.02  # to search for one window among the tunes
+    variant_cost: float = 0.04  # to search for one variant of a tune in no music at all
+    variant_cost_an_hour: float = 0.1  # and more for each hour of it
+    spare_seconds: float = 3.0  # that the search for the tunes may take beyond the other, since it hears better
+
+    # Decoding. Evidence is in nats.
+    frame_seconds: float = 0.25
+    stretch_seconds: float = 1800.0  # that are decoded at once
+    context_seconds: float = 60.0  # on each side of a stretch
+    most_tunes: int = 100  # in one stretch; those with the strongest evidence
+    entry_cost: float = 5.0  # of beginning a tune
+    silence_cost: float = 0.6  # of each second of a tune for which there is no evidence
+    most_evidence: float = 3.0  # that a second can give for a tune
+    entries_a_hit: float = 4.0  # but a short hit may give this many entry costs in all
+    beyond_the_cap: float = 0.1  # the share of evidence that counts uncapped, to tell a tune from its near namesake
+    sharpness: float = 3.0  # without it, the countless paths with a moment of some other tune would swamp a posterior
+
+
+TUNING = TrackListTuning()
+
+
+@dataclass(frozen=True)
+class TuneEvidence(Span):
+    """A stretch of a recording in which a search found a tune."""
+
+    tune: int  # its position among the tunes
+    nats: float  # minus the log of how many hits as good chance would give, among all the tunes
+
+
+@dataclass(frozen=True)
+class PlayedTune(Span):
+    """A stretch of a recording that the decoder gave to one tune."""
+
     tune: int
-    start: float
-    end: float
-    nats: float  # minus the log of how many as good chance would give, among all the tunes
+    probability: float
 
 
 def track_list(
     tunes: Sequence[Melody], listing: Listing, model: StagedModel, threshold: float | None, workspace: Workspace
 ) -> Segments:
-    usable, failed = without_books(listing)
-    recordings, segments = list(usable.values()), Segments((), listing.skipped, listing.lengths)
-    gather = _by_tunes if recordings and _tunes_are_cheaper(tunes, Listing(recordings), model) else _by_windows
-    evidence, problems = gather(tunes, recordings, model, workspace)
-    segments.skipped += failed + problems
+    """Label each recording with the tunes that are played in it, and keep the segments that reach the threshold."""
+    usable, books = without_books(listing)
+    recordings = list(usable.values())
+    segments = Segments((), [*listing.skipped, *books], listing.lengths)
+    if not recordings:
+        return segments
+    gather = _search_for_tunes if _tunes_are_cheaper(tunes, Listing(recordings), model) else _search_for_windows
+    evidence, failed = gather(tunes, recordings, model, workspace)
+    segments.skipped += failed
     for recording in recordings:
-        for tune, start, end, probability in _decoded(evidence.get(recording.name, []), recording.seconds):
-            if probability >= (THRESHOLD if threshold is None else threshold):
-                span = round(start, 3), round(min(end, recording.seconds), 3)
-                segments.append(
-                    Segment(
-                        recording.name,
-                        *span,
-                        *_names(tunes[tune]),
-                        probability,
-                        _provenance=Provenance(recording.source),
-                    )
-                )
+        for played in decode_tunes(evidence.get(recording.name, []), recording.seconds):
+            query, label = _query_and_label(tunes[played.tune])
+            if segment := segment_in(recording, played, query, label, played.probability, threshold):
+                segments.append(segment)
     return segments
 
 
-def _names(tune: Melody) -> tuple[str, str]:
-    """A segment's ``query`` and ``label``."""
-    if not isinstance(tune.source, Path) or not tune.name.startswith(str(tune.source)):
+def _query_and_label(tune: Melody) -> tuple[str, str]:
+    """Name a tune for its segments: by its file, and by its title or else the file's stem."""
+    is_from_file = isinstance(tune.source, Path) and tune.name.startswith(str(tune.source))
+    if not is_from_file:
         return tune.name, tune.title or tune.name
-    return str(tune.source), tune.title or stem_of(tune.source) + f" #{tune.piece}" * bool(tune.piece)
+    stem = stem_of(Path(str(tune.source)))
+    untitled = f"{stem} #{tune.piece}" if tune.piece else stem
+    return str(tune.source), tune.title or untitled
 
 
 def _tunes_are_cheaper(tunes: Sequence[Melody], listing: Listing, model: StagedModel) -> bool:
-    """They are preferred where it makes little odds, since that search hears through an accompaniment."""
-    budget = _WINDOW_COST * 2 * listing.seconds / _WINDOW_SECONDS + _SPARE_SECONDS
-    for tune in tunes if model.pipeline(midi=True) else ():
+    """Say whether to search for the tunes in the recordings, and not for windows of the recordings among the tunes.
+
+    The first is preferred where it makes little odds, since that search hears through an accompaniment.
+    """
+    if not model.pipeline(midi=True):
+        return True  # this model cannot search among written tunes
+    windows = 2 * listing.seconds / TUNING.window_seconds
+    budget = TUNING.window_cost * windows + TUNING.spare_seconds
+    variant_cost = TUNING.variant_cost + TUNING.variant_cost_an_hour * listing.seconds / 3600
+    for tune in tunes:
         with suppress(InputError):
-            budget -= len(variants_of(tune, model)) * (_VARIANT_COST + _VARIANT_COST_AN_HOUR * listing.seconds / 3600)
+            budget -= len(variants_of(tune, model)) * variant_cost
         if budget < 0:
             return False
     return True
 
 
-Gathered = tuple[dict[str, list[Evidence]], list[FileError]]  # by the recording's name; and the files that failed
+Gathered = tuple[dict[str, list[TuneEvidence]], list[FileError]]  # by the recording's name; and the files that failed
 
 
-def _by_tunes(
+def _search_for_tunes(
     tunes: Sequence[Melody], recordings: list[Recording], model: StagedModel, workspace: Workspace
 ) -> Gathered:
-    listing, numbers = Listing(recordings), {tune.name: at for at, tune in enumerate(tunes)}
-    top = min(10 + round(listing.seconds / max(5, min(tune.seconds * tune.pace for tune in tunes))), 5000)
-    hits, failed = search(tunes, listing, model, SearchSettings(top, 0.01, exact=False), workspace)
-    evidence, minutes = dict[str, list[Evidence]](), max(1.0, listing.seconds / 60)
+    """Gather evidence by searching the recordings for each tune."""
+    listing = Listing(recordings)
+    shortest = max(TUNING.shortest_tune_seconds, min(tune.seconds * tune.pace for tune in tunes))
+    top = min(TUNING.spare_hits + round(listing.seconds / shortest), TUNING.most_hits)
+    hits, failed = search(tunes, listing, model, SearchSettings(top, TUNING.match_chance, exact=False), workspace)
+
+    numbers = {tune.name: number for number, tune in enumerate(tunes)}
+    minutes = max(1.0, listing.seconds / 60)
+    evidence: dict[str, list[TuneEvidence]] = {}
     for hit in hits:
-        # A tune that is played again and again has many hits, so each is judged against a minute, and not the whole.
-        nats = _nats(hit) + math.log(minutes / len(tunes)) * hit.match
-        evidence.setdefault(hit.file, []).append(Evidence(numbers[hit.query], hit.start, hit.end, nats))
+        nats = _nats(hit)
+        if hit.match:
+            # A tune that is played again and again has many hits, so each is judged against a minute, not the whole.
+            nats += math.log(minutes / len(tunes))
+        evidence.setdefault(hit.file, []).append(TuneEvidence(hit.file, hit.start, hit.end, numbers[hit.query], nats))
     return evidence, failed
 
 
-def _by_windows(
+def _search_for_windows(
     tunes: Sequence[Melody], recordings: list[Recording], model: StagedModel, workspace: Workspace
 ) -> Gathered:
-    evidence, failed, whole = dict[str, list[Evidence]](), list[FileError](), copy(model)
-    whole.as_written, book = True, _book(tunes, recordings[0]) if recordings else Listing()
+    """Gather evidence by searching the tunes for each window of each recording's leading voice."""
+    model = as_written(model)
+    book = _as_book(tunes, recordings[0])
+    settings = SearchSettings(TUNING.tunes_a_window, TUNING.match_chance, exact=False)
+    evidence = {}
+    failed = []
     for recording in recordings:
         try:
-            windows = list(_windows(notes_of(leading_part(recording)), not recording.midi, whole))
+            notes = notes_of(leading_part(recording))
         except FileError as error:
             failed.append(FileError(recording.name, error.reason))
             continue
-        hits = search(windows, book, whole, SearchSettings(_TUNES_A_WINDOW, 0.01, exact=False), workspace)[0]
-        evidence[recording.name] = [
-            Evidence(provenance_of(h).piece - 1, h.query_start or 0, h.query_end or 0, _nats(h)) for h in hits
-        ]
+        windows = _window_queries(notes, not recording.midi, model)
+        hits, _ = search(windows, book, model, settings, workspace)
+        evidence[recording.name] = [_evidence_of_window(recording, hit) for hit in hits]
     return evidence, failed
 
 
-def _book(tunes: Sequence[Melody], beside: Recording) -> Listing:
-    """The tunes as a collection of one file, in memory."""
+def _evidence_of_window(recording: Recording, hit: Hit) -> TuneEvidence:
+    """Read a window's hit in the book the other way round: the query's times are those in the recording."""
+    tune = provenance_of(hit).piece - 1
+    return TuneEvidence(recording.name, hit.query_start or 0, hit.query_end or 0, tune, _nats(hit))
+
+
+def _as_book(tunes: Sequence[Melody], beside: Recording) -> Listing:
+    """Make the tunes a collection of one file in memory, to be searched where the recording ``beside`` is."""
     pieces = [Piece([Track(1, voice_of(tune))], number=number) for number, tune in enumerate(tunes, 1)]
     features = note_table(Contents(pieces, []))
     known = Known((0, 0, 0), b"", True, features["seconds"].item())
     return Listing([Recording("<tunes>", "<tunes>", beside.maker, known, None, features)])
 
 
-def _windows(notes: Voice, heard: bool, model: StagedModel) -> Iterator[Melody]:
-    """Two deep."""
-    first, count = 0, len(notes.starts)
+def overlapping_windows(notes: Voice) -> Iterator[slice]:
+    """Cut a recording's notes into windows, each of which begins halfway through the one before."""
+    count = len(notes.starts)
+    first = 0
     while first < count:
-        usual, most = notes.ends.searchsorted(
-            notes.starts[first] + np.array([_WINDOW_SECONDS, _LONGEST_WINDOW_SECONDS])
-        )
-        last = min(max(usual, first + _WINDOW_NOTES), most)
-        if last - first >= _FEWEST_NOTES:
-            with suppress(InputError):  # it has one pitch, or the like
-                window = replace(melody_of(str(first), notes.pick(slice(first, last)), heard), has_tempo=False)
-                variants_of(window, model)
-                yield window
-        first = count if last >= count else max(first + 1, (first + last) // 2)
+        start = notes.starts[first]
+        usual_end = notes.ends.searchsorted(start + TUNING.window_seconds)
+        latest_end = notes.ends.searchsorted(start + TUNING.longest_window_seconds)
+        end = min(max(usual_end, first + TUNING.window_notes), latest_end)
+        if end - first >= TUNING.fewest_notes:
+            yield slice(first, end)
+        if end >= count:
+            return
+        first = max(first + 1, (first + end) // 2)
+
+
+def _window_queries(notes: Voice, heard: bool, model: StagedModel) -> list[Melody]:
+    """Make a query of each window, but for those that the model cannot look for, such as one with a single pitch."""
+    queries = []
+    for window in overlapping_windows(notes):
+        with suppress(InputError):
+            melody = melody_of(str(window.start), notes.pick(window), heard)
+            query = replace(melody, has_tempo=False)
+            variants_of(query, model)  # which checks it
+            queries.append(query)
+    return queries
 
 
 def _nats(hit: Hit) -> float:
-    if hit.chance is None:
-        return 2 * _ENTRY * hit.match
-    return -math.log(-math.log1p(-min(max(hit.chance, _LEAST_CHANCE), 0.99)))
+    """Give the evidence of a hit: minus the log of how many as good chance would give."""
+    if hit.chance is None:  # the model says only yes or no
+        return 2 * TUNING.entry_cost if hit.match else 0.0
+    chance = min(max(hit.chance, 1e-300), 0.99)  # so that both logarithms are finite
+    expected_hits = -math.log1p(-chance)
+    return -math.log(expected_hits)
 
 
-def _decoded(evidence: list[Evidence], seconds: float) -> list[tuple[int, float, float, float]]:
-    """Each segment's tune, start, end and posterior probability."""
-    found, span = list[tuple[int, float, float, float]](), _FRAMES_AT_ONCE * _FRAME_SECONDS
-    for origin in np.arange(0, seconds, span).tolist():
-        first, last = max(0.0, origin - _CONTEXT_SECONDS), min(seconds, origin + span + _CONTEXT_SECONDS)
+def decode_tunes(evidence: list[TuneEvidence], seconds: float) -> list[PlayedTune]:
+    """Settle which tune has each moment of a recording of so many ``seconds``. It is decoded a stretch at a time."""
+    found: list[PlayedTune] = []
+    for start in np.arange(0, seconds, TUNING.stretch_seconds).tolist():
+        end = start + TUNING.stretch_seconds
+        first = max(0.0, start - TUNING.context_seconds)
+        last = min(seconds, end + TUNING.context_seconds)
         near = [each for each in evidence if each.nats > 0 and each.start < last and each.end > first]
-        for tune, start, end, probability in _decoded_stretch(near, first, last - first):
-            if (start := max(start, origin)) >= (end := min(end, origin + span)):
-                continue
-            if found and found[-1][0] == tune and found[-1][2] == start:
-                _, start, _, probability = found.pop()
-            found.append((tune, start, end, probability))
+        for played in _decode_stretch(near, first, last - first):
+            inside = replace(played, start=max(played.start, start), end=min(played.end, end))
+            if inside.start >= inside.end:
+                continue  # it lies in the context
+            if found and (found[-1].tune, found[-1].end) == (inside.tune, inside.start):
+                found[-1] = replace(found[-1], end=inside.end)  # the tune goes on from the stretch before
+            else:
+                found.append(inside)
     return found
 
 
-def _decoded_stretch(
-    evidence: list[Evidence], origin: float, seconds: float
-) -> Iterator[tuple[int, float, float, float]]:
-    tunes = list(dict.fromkeys(each.tune for each in sorted(evidence, key=lambda each: -each.nats)))[:_MOST_STATES]
-    if not tunes:
+def _decode_stretch(evidence: list[TuneEvidence], origin: float, seconds: float) -> Iterator[PlayedTune]:
+    """Find the best path through so many ``seconds`` from ``origin`` on, with a state for each tune and for none."""
+    if not evidence:
         return
-    states = len(tunes) + 1  # the last is none of them
-    potentials = torch.full((math.ceil(seconds / _FRAME_SECONDS), states), -_SILENCE * _FRAME_SECONDS)
-    potentials[:, -1] = 0
-    for tune, start, end, nats in (each for each in evidence if each.tune in tunes):
-        first, last = (max(0, round((time - origin) / _FRAME_SECONDS)) for time in (start, end))
-        level = min(nats / max(end - start, _FRAME_SECONDS), max(_MOST_EVIDENCE, 4 * _ENTRY / max(end - start, 1)))
-        # Beyond the cap, more evidence still tells a tune from its near namesake.
-        potentials[first:last, tunes.index(tune)].clamp_(
-            min=(level + 0.1 * nats / max(end - start, 1)) * _FRAME_SECONDS
-        )
-    # Each boundary gives back what leaving a state and choosing the next one took, however many tunes there are.
-    boundaries = torch.full_like(potentials, _STAYING + math.log(len(tunes)) - _SHARPNESS * _ENTRY)
-    boundaries[:, -1] += _SHARPNESS * _ENTRY
-    lasting = LogNormalDurations(torch.ones(states), torch.ones(states), 2)
-    decoder = SemiMarkovCRF(torch.ones(states), 1 - torch.eye(states), lasting, torch.nn.Identity(), range(states))
-    decoder.staying_logits.data.fill_(_STAYING)  # any state may last for any time
-    path = decoder.decode([torch.cat((_SHARPNESS * potentials, boundaries), 1)])[0]
-    assert path.probabilities is not None
-    times = origin + _FRAME_SECONDS * torch.stack((path.starts, path.ends), 1).double()
-    for state, (start, end), share in zip(
-        path.states.tolist(), times.tolist(), path.probabilities.tolist(), strict=True
-    ):
+    strongest_first = sorted(evidence, key=lambda each: -each.nats)
+    tunes = list(dict.fromkeys(each.tune for each in strongest_first))[: TUNING.most_tunes]
+    states = len(tunes) + 1
+    frames = TUNING.sharpness * _frame_evidence(evidence, tunes, origin, seconds)[None]
+    entering = torch.full((states,), -TUNING.sharpness * TUNING.entry_cost)
+    entering[-1] = 0
+    transitions = entering.repeat(states, 1).fill_diagonal_(-math.inf)
+    # Every state may last for any time, at no cost.
+    durations = torch.zeros(states, 1)
+    staying = torch.zeros(states)
+
+    [path] = functional.viterbi(frames, transitions, durations, initial=entering, staying=staying)
+    [posteriors] = functional.marginals(frames.double(), transitions, durations, initial=entering, staying=staying)
+    probabilities = functional.segment_probabilities(path, posteriors).tolist()
+    starts = (origin + TUNING.frame_seconds * path.starts.double()).tolist()
+    ends = (origin + TUNING.frame_seconds * path.ends.double()).tolist()
+    for state, start, end, probability in zip(path.states.tolist(), starts, ends, probabilities, strict=True):
         if state < len(tunes):
-            yield tunes[state], start, end, round(share, 3)
+            yield PlayedTune(evidence[0].file, start, end, tunes[state], round(probability, 3))
+
+
+def _frame_evidence(evidence: list[TuneEvidence], tunes: list[int], origin: float, seconds: float) -> Tensor:
+    """Give the nats for each of the ``tunes`` in each frame, ``[frames, tunes + 1]``. The last column is for none."""
+    step = TUNING.frame_seconds
+    nats = torch.full((math.ceil(seconds / step), len(tunes) + 1), -TUNING.silence_cost * step)
+    nats[:, -1] = 0
+    for each in evidence:
+        if each.tune in tunes:
+            first = max(0, round((each.start - origin) / step))
+            last = max(0, round((each.end - origin) / step))
+            nats[first:last, tunes.index(each.tune)].clamp_(min=_nats_a_second(each) * step)
+    return nats
+
+
+def _nats_a_second(evidence: TuneEvidence) -> float:
+    """Spread a hit's evidence over its time, with a cap, so that one sure hit cannot claim its surroundings."""
+    seconds = evidence.end - evidence.start
+    at_least_one = max(seconds, 1)
+    spread = evidence.nats / max(seconds, TUNING.frame_seconds)
+    cap = max(TUNING.most_evidence, TUNING.entries_a_hit * TUNING.entry_cost / at_least_one)
+    return min(spread, cap) + TUNING.beyond_the_cap * evidence.nats / at_least_one

@@ -11,6 +11,7 @@ from melodyhmm.io import stored
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.learning import pinned
 from melodyhmm.learning.labeller import _best_edges
+from melodyhmm.tasks.label import LabellingTuning
 from tests.learning.figures import FIGURES, LENGTHS, figure
 from tests.learning.gestures import GESTURES, gesture, write_performance
 from tests.sounds import EXAMPLES, RATE, ROOT, midi_bytes, note_events, tone, write_pitch_track, write_wav
@@ -140,7 +141,7 @@ def test_clips_of_gestures_label_a_recording_too(takes, tmp_path):
 
 
 def test_clips_of_clear_notes_label_by_a_search_for_as_many_hits_as_there_are(classifier, tmp_path, monkeypatch):
-    monkeypatch.setattr("melodyhmm.tasks.label._FIRST_TOP", 2)
+    monkeypatch.setattr("melodyhmm.tasks.label.TUNING", LabellingTuning(first_top=2))
     order = ["major", "falling", "major", "neutral", "major", "major"]
     take = np.concatenate([piece for at, name in enumerate(order) for piece in (tone(), figure(name, at))])
     assert [segment.label for segment in melodyhmm.label(classifier, (take, RATE))] == order

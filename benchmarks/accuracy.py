@@ -22,7 +22,8 @@ from numpy.typing import NDArray
 import melodyhmm
 from benchmarks.archive import LeftOut, among_real_music, hums_in_other_tunes, in_no_music, tunes_among_their_kind
 from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, labelling, unknown_classes
-from melodyhmm.evaluation.sets import judge, read_search_set
+from melodyhmm.evaluation.judging import judge
+from melodyhmm.evaluation.sets import read_search_set
 from melodyhmm.io.audio import stream_audio
 
 AUDIO_SETS = (

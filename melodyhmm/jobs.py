@@ -5,91 +5,97 @@ from contextlib import contextmanager
 from dataclasses import replace
 from glob import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from omegaconf import DictConfig
 
 from melodyhmm.config import build, value
 from melodyhmm.config.idle_keys import changed_keys, warn_idle
 from melodyhmm.errors import InputError, require_number
+from melodyhmm.evaluation import studies
+from melodyhmm.evaluation.sets import is_pattern_set, read_search_set
 from melodyhmm.features.analyser import Tracker
-from melodyhmm.io.files import expand
+from melodyhmm.io.files import PathLike, expand
 from melodyhmm.open_collection import OpenCollection
 from melodyhmm.results.base import context_of
 from melodyhmm.runtime.executors import Progress
 from melodyhmm.store.workspace import Workspace, open_workspace
-
-if TYPE_CHECKING:
-    from melodyhmm.trainers import Trained, Trainer
+from melodyhmm.trainers import Trained, Trainer
 
 _SEARCH_KEYS = ("queries", "top", "threshold", "exact", "exclude_self")
+_LAYOUT_KEYS = ("labels", "tier", "background")  # which say where a classifier's examples are
 
 
 @contextmanager
 def workspace_for(config: DictConfig, progress: Progress | None = None) -> Iterator[Workspace]:
+    """Open the index, the device and the workers that a config chooses, for one piece of work."""
     index, device, workers = (value(config, key) for key in ("index", "device", "workers"))
     with open_workspace(index, device, workers, build(config, "executor"), progress) as workspace:
         yield workspace
 
 
-def trainer_for(config: DictConfig, tracker: Tracker | None = None) -> "Trainer":
+def trainer_for(config: DictConfig, tracker: Tracker | None = None) -> Trainer:
+    """Build the trainer of a config's model, with the caller's own ``tracker`` if there is one."""
     if "trainer" not in config:
         raise InputError("model: this model has nothing to train; choose vdhmm, vdhmm_strict, note_hmm or rank_order")
     trainer = build(config, "trainer", tracker)
-    given = {key: value(config, key) for key in ("labels", "tier", "background") if config.get(key) is not None}
-    if given and not hasattr(trainer, "layout"):
-        raise InputError(f"{next(iter(given))}= is for training a classifier, and not this model")
+    given = {key: value(config, key) for key in _LAYOUT_KEYS if config.get(key) is not None}
     if given:
+        if not hasattr(trainer, "layout"):
+            raise InputError(f"{next(iter(given))}= is for training a classifier, and not this model")
         trainer.layout = replace(trainer.layout, **given)
     return trainer
 
 
-def train(examples: Any, config: DictConfig, tracker: Tracker | None, progress: Progress | None = None) -> "Trained":
+def train(examples: PathLike, config: DictConfig, tracker: Tracker | None, progress: Progress | None = None) -> Trained:
+    """Train a config's model on a folder of examples."""
     with workspace_for(config, progress) as workspace:
         return trainer_for(config, tracker).train(expand(examples), workspace)
 
 
 def evaluate(
-    location: Any, config: DictConfig, tracker: Tracker | None, progress: Progress | None = None
+    location: PathLike, config: DictConfig, tracker: Tracker | None, progress: Progress | None = None
 ) -> dict[str, Any]:
-    """The figures of a model on an annotated set."""
-    from melodyhmm.evaluation import studies
-    from melodyhmm.evaluation.sets import is_pattern_set, read_search_set
+    """Give the figures of a config's model on an annotated set. What the set holds decides which task is measured."""
+    # The command line imports this module for every command, and a search needs none of the classifier's code.
     from melodyhmm.tasks.evaluate import evaluate_classifier, evaluate_search
 
-    folder, seed = expand(location), value(config, "seed")
+    folder = expand(location)
+    seed = value(config, "seed")
     require_number("seed", seed, 0, 2**32 - 1, whole=True)
     if kind := studies.study_in(folder):
-        idle = (*_SEARCH_KEYS, "background", "folds") + (() if kind == studies.TUNES else ("labels", "tier", "bpm"))
+        idle = [*_SEARCH_KEYS, "background", "folds"]
+        if kind != studies.TUNES:
+            idle += ["labels", "tier", "bpm"]
         warn_idle(changed_keys("evaluate", config, idle), f"this is a set with {kind}")
         with OpenCollection(studies.recordings_in(folder), config, tracker, progress) as music:
             return _study(kind, folder, music, config, seed)
+
     if is_pattern_set(folder):
         warn_idle(changed_keys("evaluate", config, (*_SEARCH_KEYS, "bpm")), "this set is for a classifier")
         with workspace_for(config, progress) as workspace:
             model = build(config, "model", tracker)
             return evaluate_classifier(trainer_for(config, tracker), folder, model, workspace, seed)
+
     warn_idle(changed_keys("evaluate", config, ("tier", "background", "folds")), "this set is for a search")
-    annotated = read_search_set(
-        folder, value(config, "queries"), config.get("labels") and expand(value(config, "labels"))
-    )
+    labels = expand(value(config, "labels")) if config.get("labels") else None
+    annotated = read_search_set(folder, value(config, "queries"), labels)
     with OpenCollection(annotated.collections, config, tracker, progress) as music, music.working():
-        return evaluate_search(annotated, lambda q: music.reader().melodies_of(q)[0], music.listing, music.search, seed)
+        return evaluate_search(annotated, music.reader(), music.listing, music.search, seed)
 
 
 def _study(kind: str, folder: Path, music: OpenCollection, config: DictConfig, seed: int) -> dict[str, Any]:
-    from melodyhmm.evaluation import studies
-
+    """Measure relating, track lists or discovery. The truth is read first, so that a bad one is refused at once."""
     if kind == studies.FAMILIES:
         families = studies.read_families(folder)
         return studies.family_figures(music.relate(), families, seed)
     if kind == studies.TUNES:
-        lists = studies.read_track_lists(folder, config.get("labels"), config.get("tier"))
-        return studies.track_list_figures(
-            segments := music.label(folder / kind, None), lists, context_of(segments).lengths, seed
-        )
-    truth = studies.read_patterns(folder)  # each recording is asked for twice as many as it has
-    found: dict[str, Any] = {
-        file: music.discover(2 * len(its), None, None, {"include": [escape(file)]}) for file, its in truth.items()
-    }
+        labels = studies.read_track_lists(folder, config.get("labels"), config.get("tier"))
+        segments = music.label(folder / kind, threshold=None)
+        return studies.track_list_figures(segments, labels, context_of(segments).lengths, seed)
+    truth = studies.read_patterns(folder)
+    found = {}
+    for file, patterns in truth.items():
+        # Each recording is asked for twice as many patterns as it has.
+        found[file] = music.discover(2 * len(patterns), None, None, {"include": [escape(file)]})
     return studies.pattern_figures(found, truth, seed)

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from torch.nn.utils.rnn import pad_sequence
 
 from melodyhmm.collection import Collection
-from melodyhmm.evaluation.events import Event, verdicts
+from melodyhmm.evaluation.events import verdicts
 from melodyhmm.evaluation.sets import read_search_set
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
@@ -43,6 +43,7 @@ from melodyhmm.searching.rerank.singing import Singing, SingingReranker
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.searching.significance import VariantCosts, chances
 from melodyhmm.searching.stages import SearchOptions
+from melodyhmm.spans import Annotation
 from melodyhmm.tasks.label import calibration_group, propose
 
 Weights = dict[str, float]
@@ -180,14 +181,14 @@ def fit_labelling(group: str, *paths: Path) -> Fit:
         classifier, labels = committee_of(load_classifier(saved)), read_labelled(folder, Layout())
         if calibration_group(classifier) != group:
             raise SystemExit(f"{saved} is of the group {calibration_group(classifier)}")
-        truth = [Event(str(file), own.start, own.end, own.text) for file, lines in labels.items() for own in lines]
+        truth = [Annotation(str(file), own.start, own.end, own.text) for file, lines in labels.items() for own in lines]
         with Collection(list(labels), tracker=cast(Tracker, classifier.tracker)) as music:
             listing = music._open.listing()
             by_number = propose(classifier, listing, music._open.setup.model, music._open.workspace)[0]
         found = [
             (at, stretch) for at, stretches in by_number.items() for stretch in stretches if stretch.likeness > 0.5
         ]
-        events = [Event(listing.recordings[at].name, s.start, s.end, classifier.labels[s.kind]) for at, s in found]
+        events = [Annotation(listing.recordings[at].name, s.start, s.end, classifier.labels[s.kind]) for at, s in found]
         rows, answers = rows + [stretch.features for _, stretch in found], answers + verdicts(events, truth)
         folders += [str(folder)] * len(found)
     features, right, groups = np.array([list(row.values()) for row in rows]), np.array(answers), np.array(folders)

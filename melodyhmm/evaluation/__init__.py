@@ -1,1 +1,1 @@
-"""Annotated sets, the figures that judge hits against them, and a model of faulty queries."""
+"""Annotated sets, and the figures that judge a task's results against them."""

@@ -5,82 +5,96 @@ claim in order of time. Intervals come from resampling half minutes, since neigh
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.evaluation.sets import RIGHT_OVERLAP, shared_span
+from melodyhmm.evaluation.judging import RIGHT_OVERLAP
 from melodyhmm.output.text import as_table
+from melodyhmm.spans import Annotation, overlap
 
-_BLOCK_SECONDS, _RESAMPLES = 30.0, 1000
-_RIGHT, _FOUND, _LABELLED = range(3)
-
-
-class Event(NamedTuple):
-    file: str
-    start: float
-    end: float
-    label: str
+_BLOCK_SECONDS = 30.0
+_RESAMPLES = 1000
+_RIGHT, _FOUND, _LABELLED = range(3)  # the last axis of a table of counts
 
 
-def verdicts(found: Sequence[Event], truth: Sequence[Event]) -> list[bool]:
-    """Whether each of those ``found`` is right."""
+def verdicts(found: Sequence[Annotation], truth: Sequence[Annotation]) -> list[bool]:
+    """Say whether each of the segments that were ``found`` is right."""
     return [claimed is not None for claimed in _claims(found, truth)]
 
 
-def _claims(found: Sequence[Event], truth: Sequence[Event]) -> list[Event | None]:
-    unclaimed, claims = dict[tuple[str, str], list[Event]](), []
-    for event in truth:
-        unclaimed.setdefault((event.file, event.label), []).append(event)
-    for event in found:
-        rivals = unclaimed.get((event.file, event.label), [])
-        if claimed := next((label for label in rivals if shared_span(event[1:3], label[1:3]) >= RIGHT_OVERLAP), None):
-            rivals.remove(claimed)
+def _claims(found: Sequence[Annotation], truth: Sequence[Annotation]) -> list[Annotation | None]:
+    """Give the true label that each segment claims, or ``None`` for a wrong segment."""
+    unclaimed: dict[tuple[str, str], list[Annotation]] = {}
+    for true in truth:
+        unclaimed.setdefault((true.file, true.label), []).append(true)
+    claims = []
+    for segment in found:
+        alike = unclaimed.get((segment.file, segment.label), [])
+        claimed = next((true for true in alike if overlap(segment, true) >= RIGHT_OVERLAP), None)
+        if claimed:
+            alike.remove(claimed)
         claims.append(claimed)
     return claims
 
 
+def event_figures(found: Sequence[Annotation], truth: Sequence[Annotation], seed: int) -> dict[str, Any]:
+    """Give F1, precision and recall over all events, and under ``classes`` for each. ``truth`` must not be empty."""
+    labels = sorted({event.label for event in (*found, *truth)})
+    counts = _counts_by_block(found, truth, labels)
+    blocks = len(counts)
+    times_drawn = np.random.default_rng(seed).multinomial(blocks, np.full(blocks, 1 / blocks), _RESAMPLES)
+    resampled = np.tensordot(times_drawn, counts, 1)  # [resamples, classes, 3]
+    totals = counts.sum(0)
+    classes = {
+        label: _figures(totals[number]) | {"interval": _f1_interval(resampled[:, number])}
+        for number, label in enumerate(labels)
+    }
+    return _figures(totals.sum(0)) | {"intervals": {"f1": _f1_interval(resampled.sum(1))}, "classes": classes}
+
+
+def _counts_by_block(found: Sequence[Annotation], truth: Sequence[Annotation], labels: list[str]) -> NDArray:
+    """Count the right segments, all segments and the labels in each half minute: ``[blocks, classes, 3]``."""
+    claims = _claims(found, truth)
+    right = [claimed for claimed in claims if claimed]
+    # A right segment counts in its label's block, or a resampled F1 could pass 1.
+    placed = [claimed or segment for segment, claimed in zip(found, claims, strict=True)]
+    blocks: dict[tuple[str, float], NDArray] = {}
+    for column, events in ((_RIGHT, right), (_FOUND, placed), (_LABELLED, truth)):
+        for event in events:
+            block = blocks.setdefault((event.file, event.start // _BLOCK_SECONDS), np.zeros((len(labels), 3), int))
+            block[labels.index(event.label), column] += 1
+    return np.array(list(blocks.values()))
+
+
 def _f1(counts: NDArray) -> NDArray:
-    """NaN where nothing was found or labelled."""
+    """Give F1 from ``[..., 3]`` counts. It is NaN where nothing was found or labelled."""
     totals = counts[..., _FOUND] + counts[..., _LABELLED]
     return np.where(totals > 0, 2 * counts[..., _RIGHT] / totals.clip(1), np.nan)
 
 
-def event_figures(found: Sequence[Event], truth: Sequence[Event], seed: int) -> dict[str, Any]:
-    """Over all events, and under ``classes`` for each class. ``truth`` must not be empty."""
-    labels = sorted({event.label for event in (*found, *truth)})
-    blocks: dict[tuple[str, float], NDArray] = {}
-    claims = _claims(found, truth)
-    # A right segment counts in its label's block, or a resampled F1 could pass 1.
-    placed = [claimed or event for event, claimed in zip(found, claims, strict=True)]
-    for column, events in ((_RIGHT, list(filter(None, claims))), (_FOUND, placed), (_LABELLED, truth)):
-        for event in events:
-            block = blocks.setdefault((event.file, event.start // _BLOCK_SECONDS), np.zeros((len(labels), 3), int))
-            block[labels.index(event.label), column] += 1
-    counts = np.array(list(blocks.values()))
-    weights = np.random.default_rng(seed).multinomial(len(counts), np.full(len(counts), 1 / len(counts)), _RESAMPLES)
-    totals, resampled = counts.sum(0), np.tensordot(weights, counts, 1)
+def _f1_interval(resampled: NDArray) -> list[float]:
+    return np.nanpercentile(_f1(resampled), (2.5, 97.5)).round(3).tolist()
 
-    def figures(total: NDArray) -> dict[str, Any]:
-        shares = {
-            "precision": total[_RIGHT] / max(1, total[_FOUND]),
-            "recall": total[_RIGHT] / max(1, total[_LABELLED]),
-        }
-        rounded = {name: round(float(share), 3) for name, share in ({"f1": _f1(total)} | shares).items()}
-        return {"labelled": int(total[_LABELLED]), "segments": int(total[_FOUND])} | rounded
 
-    def interval(samples: NDArray) -> list[float]:
-        return np.nanpercentile(_f1(samples), (2.5, 97.5)).round(3).tolist()
-
-    classes = {label: figures(totals[at]) | {"interval": interval(resampled[:, at])} for at, label in enumerate(labels)}
-    return figures(totals.sum(0)) | {"intervals": {"f1": interval(resampled.sum(1))}, "classes": classes}
+def _figures(counts: NDArray) -> dict[str, Any]:
+    right, found, labelled = counts.tolist()
+    return {
+        "labelled": labelled,
+        "segments": found,
+        "f1": round(float(_f1(counts)), 3),
+        "precision": round(right / max(1, found), 3),
+        "recall": round(right / max(1, labelled), 3),
+    }
 
 
 def class_table(classes: dict[str, dict[str, Any]]) -> str:
+    """Write each class's figures for the terminal."""
     names = ("labelled", "segments", "precision", "recall", "f1")
-    rows = [
-        (label, *(row[name] for name in names), "{:g} to {:g}".format(*row["interval"]))
-        for label, row in classes.items()
-    ]
+    rows = []
+    for label, figures in classes.items():
+        low, high = figures["interval"]
+        cells = [figures[name] for name in names]
+        rows.append((label, *cells, f"{low:g} to {high:g}"))
     return as_table(("class", *names, "95% interval"), rows, left=(0, 6))

@@ -1,4 +1,4 @@
-"""The figures that the papers report.
+"""The figures that the papers report, with their intervals.
 
 A query's ranked hits are judged right or wrong (``verdicts``), out of ``total`` right answers. Ranks count from 1, and
 a right answer that is not in the list counts as never found. Each figure is a mean over queries.
@@ -12,49 +12,64 @@ import numpy as np
 
 from melodyhmm.output.text import as_table
 
-_RESAMPLES, _FLIPS = 2000, 9999
+_RESAMPLES = 2000  # for an interval
+_SIGN_FLIPS = 9999  # for a p value
 _RECALL_STEPS = np.linspace(0, 1, 11)
+_WORST_LISTED = 5  # queries
+_ROUNDING = 1e-9  # by which two sums that should be equal may differ
 
 
 class Judged(NamedTuple):
+    """Whether each of one query's hits is right, in order of rank; and how many right answers there are."""
+
     verdicts: Sequence[bool]
     total: int
 
     @property
     def ranks(self) -> list[int]:
+        """The ranks of the right hits."""
         return [rank for rank, right in enumerate(self.verdicts, 1) if right]
 
     def average_precision(self) -> float:
         return sum(found / rank for found, rank in enumerate(self.ranks, 1)) / self.total
 
     def coverage(self) -> int:
-        """The wrong hits to pass before every right one is seen: all of them, if a right one is missing."""
+        """Count the wrong hits to pass before every right one is seen. If one is missing, that is all of them."""
         ranks = self.ranks
-        return ranks[-1] - self.total if len(ranks) == self.total else len(self.verdicts) - len(ranks)
+        if len(ranks) == self.total:
+            return ranks[-1] - self.total
+        return len(self.verdicts) - len(ranks)
 
     def figure_of_merit(self, hours: float) -> float:
-        """NIST's: the percentage found before each false alarm, averaged over 1 to 10 false alarms an hour."""
+        """Give NIST's figure: the percentage found before each false alarm, averaged over 1 to 10 of them an hour."""
         allowed = 10 * hours
-        whole = max(0, math.ceil(allowed - 0.5))
+        whole = max(0, math.ceil(allowed - 0.5))  # alarms; the next one counts for the fraction that is left
         found_so_far = np.cumsum(self.verdicts, dtype=int)
         before_alarm = [found for found, right in zip(found_so_far, self.verdicts, strict=True) if not right]
-        percentages = 100 * np.array((before_alarm + [len(self.ranks)] * (whole + 1))[: whole + 1]) / self.total
+        before_alarm += [len(self.ranks)] * (whole + 1)  # where the hits run out, nothing more is found
+        percentages = 100 * np.array(before_alarm[: whole + 1]) / self.total
         return float(percentages[:whole].sum() + (allowed - whole) * percentages[whole]) / allowed
 
     def precision_curve(self) -> list[float]:
-        """The best precision at each tenth of recall or beyond."""
+        """Give, for each tenth of recall, the best precision at that recall or beyond."""
         points = [(found / self.total, found / rank) for found, rank in enumerate(self.ranks, 1)]
-        return [
-            max((precision for recall, precision in points if recall >= step - 1e-9), default=0.0)
-            for step in _RECALL_STEPS
-        ]
+        curve = []
+        for step in _RECALL_STEPS:
+            beyond = [precision for recall, precision in points if recall >= step - _ROUNDING]
+            curve.append(max(beyond, default=0.0))
+        return curve
 
     def raw_precision_curve(self) -> list[float]:
-        """Not interpolated: the precision at the rank where recall first reaches each tenth."""
-        ranks, needed = self.ranks, (max(1, math.ceil(step * self.total - 1e-9)) for step in _RECALL_STEPS)
-        return [found / ranks[found - 1] if found <= len(ranks) else 0.0 for found in needed]
+        """Give, for each tenth of recall, the precision at the rank where recall first reaches it."""
+        ranks = self.ranks
+        curve = []
+        for step in _RECALL_STEPS:
+            needed = max(1, math.ceil(step * self.total - _ROUNDING))
+            curve.append(needed / ranks[needed - 1] if needed <= len(ranks) else 0.0)
+        return curve
 
     def figures(self, hours: float) -> dict[str, float]:
+        """Give this query's share of each figure, for a collection of so many ``hours``."""
         first = self.ranks[0] if self.ranks else math.inf
         return {
             "map": self.average_precision(),
@@ -69,50 +84,74 @@ class Judged(NamedTuple):
 
 
 def bootstrap_interval(values: Sequence[float], seed: int) -> list[float]:
-    """The 95% percentile interval of the mean."""
+    """Give the 95% percentile interval of the mean, by resampling the values."""
     rng = np.random.default_rng(seed)
     means = [rng.choice(values, len(values)).mean() for _ in range(_RESAMPLES)]
     return np.percentile(means, (2.5, 97.5)).round(3).tolist()
 
 
 def figures_of(scores: dict[str, dict[str, float]], seed: int) -> dict[str, Any]:
-    """Each figure's mean and interval, from its score for each query or other item; and those scores."""
-    scores = {name: items for name, items in scores.items() if items}
-    means = {name: round(float(np.mean(list(items.values()))), 3) for name, items in scores.items()}
-    intervals = {name: bootstrap_interval(list(items.values()), seed) for name, items in scores.items()}
-    each = {name: {item: round(float(score), 4) for item, score in items.items()} for name, items in scores.items()}
+    """Sum up each figure from its score for each query or other item. A figure with no items is left out.
+
+    Returns:
+        Each figure's mean under its own name, its 95% interval under ``intervals``, and its scores under ``each``.
+    """
+    means = {}
+    intervals = {}
+    each = {}
+    for name, by_item in scores.items():
+        if by_item:
+            values = list(by_item.values())
+            means[name] = round(float(np.mean(values)), 3)
+            intervals[name] = bootstrap_interval(values, seed)
+            each[name] = {item: round(float(score), 4) for item, score in by_item.items()}
     return means | {"intervals": intervals, "each": each}
 
 
 def paired_test(scores: dict[str, float], baseline: dict[str, float], seed: int) -> dict[str, Any] | None:
-    """The mean gain over ``baseline`` on the items of both, its 95% interval, and a two-sided p by flipping signs."""
-    if not len(gains := np.array([score - baseline[item] for item, score in scores.items() if item in baseline])):
+    """Compare two runs on the items that both have, or give ``None`` if they share none.
+
+    Returns:
+        The mean ``gain`` over the baseline, its 95% ``interval``, and a two-sided ``p`` from flipping the gains' signs.
+    """
+    gains = np.array([score - baseline[item] for item, score in scores.items() if item in baseline])
+    if not len(gains):
         return None
-    rng, changed = np.random.default_rng(seed), gains[gains != 0]
-    as_far = sum(abs(rng.choice((-1, 1), len(changed)) @ changed) >= abs(changed.sum()) - 1e-9 for _ in range(_FLIPS))
-    p = round(float(as_far + 1) / (_FLIPS + 1), 4)
+    rng = np.random.default_rng(seed)
+    changed = gains[gains != 0]
+    flipped_sums = np.array([rng.choice((-1, 1), len(changed)) @ changed for _ in range(_SIGN_FLIPS)])
+    as_far = np.count_nonzero(np.abs(flipped_sums) >= abs(changed.sum()) - _ROUNDING)
+    p = round(float(as_far + 1) / (_SIGN_FLIPS + 1), 4)
     return {"gain": round(float(gains.mean()), 3), "interval": bootstrap_interval(gains.tolist(), seed), "p": p}
 
 
 def search_figures(judged: dict[str, Judged], hours: float, seed: int) -> dict[str, Any]:
-    rows = {query: verdicts.figures(hours) for query, verdicts in judged.items()}
-    columns = {name: {query: row[name] for query, row in rows.items()} for name in next(iter(rows.values()))}
-    worst = sorted((query for query in rows if rows[query]["map"] < 1), key=lambda query: rows[query]["map"])[:5]
+    """Sum up a search of so many ``hours`` of music: its figures, its worst queries and its curves of precision."""
+    scores: dict[str, dict[str, float]] = {}
+    for query, verdicts in judged.items():
+        for name, score in verdicts.figures(hours).items():
+            scores.setdefault(name, {})[query] = score
+    precisions = scores["map"]
+    imperfect = [query for query in judged if precisions[query] < 1]
+    worst = sorted(imperfect, key=lambda query: precisions[query])[:_WORST_LISTED]
     return {
         "queries": len(judged),
-        **figures_of(columns, seed),
-        "worst": {query: round(rows[query]["map"], 3) for query in worst},
-        "precision_at_recall": np.mean([verdicts.precision_curve() for verdicts in judged.values()], 0)
-        .round(3)
-        .tolist(),
-        "raw_precision_at_recall": np.mean([verdicts.raw_precision_curve() for verdicts in judged.values()], 0)
-        .round(3)
-        .tolist(),
+        **figures_of(scores, seed),
+        "worst": {query: round(precisions[query], 3) for query in worst},
+        "precision_at_recall": _mean_curve([verdicts.precision_curve() for verdicts in judged.values()]),
+        "raw_precision_at_recall": _mean_curve([verdicts.raw_precision_curve() for verdicts in judged.values()]),
     }
 
 
+def _mean_curve(curves: list[list[float]]) -> list[float]:
+    return np.mean(curves, axis=0).round(3).tolist()
+
+
 def classification_figures(labels: Sequence[str], pairs: Sequence[tuple[str, str | None]], seed: int) -> dict[str, Any]:
-    """From each clip's true and predicted label. ``confusion[i][j]`` counts class ``i`` taken for class ``j``."""
+    """Sum up a classification, from each clip's true and predicted label. No prediction counts as a wrong one.
+
+    ``confusion[i][j]`` counts the clips of class ``i`` that were taken for class ``j``.
+    """
     confusion = np.zeros((len(labels), len(labels)), int)
     for true, predicted in pairs:
         if predicted is not None:
@@ -128,9 +167,10 @@ def classification_figures(labels: Sequence[str], pairs: Sequence[tuple[str, str
 
 
 def confusion_table(figures: dict[str, Any]) -> str:
+    """Write the confusion matrix for the terminal. Its columns go by the classes' numbers, and a zero is a dot."""
     numbers = [str(number) for number in range(1, len(figures["labels"]) + 1)]
-    rows = [
-        (number, label, *(count or "." for count in row))
-        for number, label, row in zip(numbers, figures["labels"], figures["confusion"], strict=True)
-    ]
+    rows = []
+    for number, label, counts in zip(numbers, figures["labels"], figures["confusion"], strict=True):
+        cells = [count or "." for count in counts]
+        rows.append((number, label, *cells))
     return as_table(("", "true \\ predicted", *numbers), rows, left=(1,))

@@ -1,12 +1,18 @@
-from melodyhmm.evaluation.events import Event, event_figures, verdicts
+from melodyhmm.evaluation.events import event_figures, verdicts
+from melodyhmm.spans import Annotation
 
-TRUTH = [Event("a", 0, 2, "x"), Event("a", 2, 4, "y"), Event("a", 40, 42, "x"), Event("b", 0, 2, "x")]
+TRUTH = [
+    Annotation("a", 0, 2, "x"),
+    Annotation("a", 2, 4, "y"),
+    Annotation("a", 40, 42, "x"),
+    Annotation("b", 0, 2, "x"),
+]
 FOUND = [
-    Event("a", 0, 1, "x"),
-    Event("a", 1, 2, "x"),
-    Event("a", 2, 4, "x"),
-    Event("a", 40, 45, "x"),
-    Event("b", 0, 3, "x"),
+    Annotation("a", 0, 1, "x"),
+    Annotation("a", 1, 2, "x"),
+    Annotation("a", 2, 4, "x"),
+    Annotation("a", 40, 45, "x"),
+    Annotation("b", 0, 3, "x"),
 ]
 
 
@@ -26,6 +32,6 @@ def test_figures_that_can_be_worked_out_by_hand():
 
 
 def test_a_segment_and_its_label_on_either_side_of_a_blocks_edge_stay_together():
-    truth = [Event("a", 30 * at + 29.9, 30 * at + 32, "turn") for at in range(0, 8, 2)]
+    truth = [Annotation("a", 30 * at + 29.9, 30 * at + 32, "turn") for at in range(0, 8, 2)]
     found = [event._replace(start=event.start + 0.2) for event in truth]
     assert event_figures(found, truth, 0)["intervals"]["f1"] == [1, 1]

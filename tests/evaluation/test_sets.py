@@ -1,4 +1,5 @@
 import json
+import math
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -7,7 +8,7 @@ import numba
 import pytest
 
 import melodyhmm
-from melodyhmm.evaluation.sets import Place, judge
+from melodyhmm.evaluation.judging import Place, judge
 from melodyhmm.tasks.evaluate import _timed
 
 pytestmark = pytest.mark.slow
@@ -18,8 +19,8 @@ def test_a_place_is_claimed_once_and_a_near_variant_counts_neither_way():
         SimpleNamespace(file=file, start=start, end=start + 2)
         for file, start in (("a", 10), ("a", 0.5), ("a", 0), ("b", 0))
     ]
-    assert judge(hits, [Place("a", (0, 2), True), Place("a", (10, 12), False)]) == ([True, False, False], 1)
-    assert judge(hits, [Place("b", None, True)]) == ([False, True], 1)
+    assert judge(hits, [Place("a", 0, 2, True), Place("a", 10, 12, False)]) == ([True, False, False], 1)
+    assert judge(hits, [Place("b", 0, math.inf, True)]) == ([False, True], 1)
 
 
 def test_real_recordings_and_the_independent_scorer(shared, tmp_path):

@@ -1,1 +1,1 @@
-"""Samples to what models search: pitch curves, salience for every pitch, and notes."""
+"""This package turns samples into what models search: pitch curves, salience for every pitch, and notes."""

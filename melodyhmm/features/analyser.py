@@ -1,4 +1,8 @@
-"""The bases of everything that turns samples into one row of features a frame."""
+"""Define the bases of everything that turns samples into one row of features a frame.
+
+A subclass analyses a batch of samples that fits in memory. The base class cuts recordings of any length into
+overlapping chunks, gathers those into batches, and joins the results.
+"""
 
 import hashlib
 from abc import ABC, abstractmethod
@@ -20,39 +24,49 @@ from melodyhmm.moved import first_module
 from melodyhmm.runtime.devices import CPU, Item, Result, how_many_fit, in_batches, in_float32
 
 Features = dict[str, NDArray]
+SILENT_AMPLITUDE = 1e-5  # -100 dB of full scale; anything quieter is silence
 _CHUNK_FRAMES = 768  # in larger chunks the allocator returns each tensor's memory to the system
 _WORKING_BYTES_PER_FRAME = 100_000  # generous for every analyser here
-SILENT_AMPLITUDE = 1e-5
 
 
 class _Chunk(NamedTuple):
-    """One of some overlapping runs of samples, and the frames that it is responsible for."""
+    """A run of one recording's samples, which overlaps the runs before and after it."""
 
-    stream: int
+    stream: int  # the recording's position among those that are analysed together
     samples: NDArray
-    frames: slice
+    frames: slice  # those that this chunk is responsible for; the others are only context
 
 
-class _Growing:
-    """One recording's features. They are joined as they come, so that a long one is never in memory twice."""
+class _GrowingFeatures:
+    """Join one recording's features as its chunks come, so that a long recording is never in memory twice."""
 
     def __init__(self) -> None:
-        self.samples, self._bytes, self._first = 0, dict[str, bytearray](), dict[str, NDArray]()
+        self.sample_count = 0
+        self._buffers: dict[str, bytearray] = {}
+        self._first_chunk: Features = {}  # gives each feature's type and the shape of its rows
 
-    def add(self, features: Features, samples: int) -> None:
-        self.samples, self._first = self.samples + samples, self._first or features
+    def add(self, features: Features, sample_count: int) -> None:
+        """Append the features of the next ``sample_count`` samples."""
+        self.sample_count += sample_count
+        if not self._first_chunk:
+            self._first_chunk = features
         for name, rows in features.items():
-            self._bytes.setdefault(name, bytearray()).extend(rows.tobytes())
+            buffer = self._buffers.setdefault(name, bytearray())
+            buffer.extend(rows.tobytes())
 
-    def whole(self) -> Features:
+    def joined(self) -> Features:
+        """Return all the features so far, without copying them."""
         return {
-            name: np.frombuffer(self._bytes[name], rows.dtype).reshape(-1, *rows.shape[1:])
-            for name, rows in self._first.items()
+            name: np.frombuffer(self._buffers[name], rows.dtype).reshape(-1, *rows.shape[1:])
+            for name, rows in self._first_chunk.items()
         }
 
 
 class Analyser(ABC):
-    """Frame ``i`` is centred on sample ``i * hop``, and depends on at most ``margin`` frames to either side."""
+    """Turn a recording into named arrays that have a row for each frame.
+
+    Frame ``i`` is centred on sample ``i * hop``, and depends on at most ``margin`` frames to either side.
+    """
 
     sample_rate: int = 16_000
     hop: int = 160
@@ -61,51 +75,99 @@ class Analyser(ABC):
 
     @abstractmethod
     def analyse(self, samples: Tensor) -> dict[str, Tensor]:
-        """``[batch, samples]`` to named ``[batch, samples // hop + 1, ...]`` features."""
+        """Turn ``[batch, samples]`` into named features, each ``[batch, samples // hop + 1, ...]``."""
+
+    def complete(self, features: Features) -> Features:
+        """Add whatever is derived from a whole recording's features."""
+        return features
 
     @property
     def frame_seconds(self) -> float:
+        """The time from one frame to the next."""
         return self.hop / self.sample_rate
 
     @property
     def fingerprint(self) -> str:
-        """Names the class and its settings, so that an index never gives features that were made another way."""
+        """A name for the class and its settings, so that an index never gives features that were made another way."""
+        kind = type(self)
         settings = sorted((name, repr(value)) for name, value in vars(self).items() if not name.startswith("_"))
-        identity = repr((first_module(type(self)), type(self).__qualname__, self.sample_rate, self.hop, settings))
-        return f"{type(self).__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+        identity = repr((first_module(kind), kind.__qualname__, self.sample_rate, self.hop, settings))
+        digest = hashlib.sha256(identity.encode()).hexdigest()
+        return f"{kind.__name__}-{digest[:12]}"
 
     @property
     def _forerunner(self) -> "Analyser | None":
-        """An earlier release's analyser, whose features a search may use where the index has only those."""
+        """What ``forerunner_of`` returns for this analyser."""
         return None
 
     def run(self, blocks: Iterable[NDArray], device: torch.device = CPU, cores: int = 1) -> Features:
-        """Analyse a stream of samples a few chunks at a time. The result also holds the length in ``seconds``."""
-        if isinstance(features := self.run_many([blocks], device, cores)[0], FileError):
-            raise features
-        return features
+        """Analyse one recording, a few chunks at a time.
+
+        Args:
+            blocks: The recording's samples at ``sample_rate``, in consecutive arrays of any lengths.
+            device: Where to compute. The results are always NumPy arrays.
+            cores: How many threads share the work.
+
+        Returns:
+            The completed features of ``analyse``, each ``[frames, ...]``, and the recording's length as ``seconds``.
+        """
+        result = self.run_many([blocks], device, cores)[0]
+        if isinstance(result, FileError):
+            raise result
+        return result
 
     @in_float32()
     def run_many(
         self, streams: Sequence[Iterable[NDArray]], device: torch.device = CPU, cores: int = 1
     ) -> list[Features | FileError]:
-        """As ``run``, with batches that span the streams. A chunk that is shorter than its batch ends in silence."""
-        size, failed = how_many_fit(device, _CHUNK_FRAMES * _WORKING_BYTES_PER_FRAME), dict[int, FileError]()
+        """Analyse several recordings as ``run`` does, in batches that may span them.
 
-        def chunks() -> Iterator[_Chunk]:
-            for stream, blocks in enumerate(streams):
-                try:
-                    yield from self._chunks(stream, blocks)
-                except FileError as error:
-                    failed[stream] = error
+        A recording that cannot be read has its error in place of its features, and does not stop the others.
+        """
+        batch_size = how_many_fit(device, _CHUNK_FRAMES * _WORKING_BYTES_PER_FRAME)
+        failures: dict[int, FileError] = {}
+        silences: dict[tuple[int, ...], Features] = {}
+        analyse_chunks = partial(self._analyse_unless_silent, device, silences)
 
-        every, growing = chunks(), [_Growing() for _ in streams]
-        batches = iter(lambda: list(islice(every, size)), [])
-        analyse = partial(self._analyse_unless_silent, device, {})
-        for results in _in_order(lambda batch: list(in_batches(analyse, batch, size)), batches, cores):
-            for (stream, samples, frames), features in chain.from_iterable(results):
-                growing[stream].add(features, len(samples[frames.start * self.hop : frames.stop * self.hop]))
-        return [failed.get(at) or self._finished(own) for at, own in enumerate(growing)]
+        def analyse_in_pieces_that_fit(batch: list[_Chunk]) -> list[tuple[_Chunk, Features]]:
+            return list(chain.from_iterable(in_batches(analyse_chunks, batch, batch_size)))
+
+        batches = _batched(self._chunks_of_streams(streams, failures), batch_size)
+        recordings = [_GrowingFeatures() for _ in streams]
+        for analysed in _map_on_threads(analyse_in_pieces_that_fit, batches, cores):
+            for chunk, features in analysed:
+                own_samples = chunk.samples[chunk.frames.start * self.hop : chunk.frames.stop * self.hop]
+                recordings[chunk.stream].add(features, len(own_samples))
+        return [failures.get(stream) or self._finish(recording) for stream, recording in enumerate(recordings)]
+
+    def _chunks_of_streams(
+        self, streams: Sequence[Iterable[NDArray]], failures: dict[int, FileError]
+    ) -> Iterator[_Chunk]:
+        """Yield the chunks of each stream in turn. The error of one that cannot be read goes into ``failures``."""
+        for stream, blocks in enumerate(streams):
+            try:
+                yield from self._chunks(stream, blocks)
+            except FileError as error:
+                failures[stream] = error
+
+    def _chunks(self, stream: int, blocks: Iterable[NDArray]) -> Iterator[_Chunk]:
+        """Cut one recording into chunks of ``_CHUNK_FRAMES``, with ``margin`` frames of context at each side."""
+        buffer = np.zeros(0, np.float32)
+        first_frame = 0  # in the buffer; the frames before it are context, which the first chunk does not have
+        for block in blocks:
+            buffer = np.concatenate((buffer, block))
+            while True:
+                end_frame = first_frame + _CHUNK_FRAMES
+                needed = (end_frame + self.margin) * self.hop - 1  # one more sample would begin another frame
+                if len(buffer) <= needed:
+                    break
+                yield _Chunk(stream, buffer[:needed], slice(first_frame, end_frame))
+                buffer = buffer[(end_frame - self.margin) * self.hop :]
+                first_frame = self.margin
+        remaining_frames = slice(first_frame, len(buffer) // self.hop + 1)
+        if not len(buffer):  # even an empty recording has one frame
+            buffer = np.zeros(1, np.float32)
+        yield _Chunk(stream, buffer, remaining_frames)
 
     def _analyse_unless_silent(
         self, device: torch.device, silences: dict[tuple[int, ...], Features], chunks: Sequence[_Chunk]
@@ -117,54 +179,32 @@ class Analyser(ABC):
         for chunk in chunks:
             shape = (len(chunk.samples), chunk.frames.start, chunk.frames.stop)
             if shape not in silences:
-                silences[shape] = self._analyse_batch(device, [chunk])[0][1]
+                _, features = self._analyse_batch(device, [chunk])[0]
+                silences[shape] = features
             results.append((chunk, silences[shape]))
         return results
 
     def _analyse_batch(self, device: torch.device, chunks: Sequence[_Chunk]) -> list[tuple[_Chunk, Features]]:
+        """Pair each chunk with the features of its own frames. One that is shorter than its batch ends in silence."""
         longest = max(len(chunk.samples) for chunk in chunks)
         samples = np.stack([np.pad(chunk.samples, (0, longest - len(chunk.samples))) for chunk in chunks])
         with torch.inference_mode():
-            found = {
-                name: rows.cpu().numpy() for name, rows in self.analyse(torch.as_tensor(samples, device=device)).items()
-            }
-        pieces = [
-            {name: rows[at, chunk.frames].copy() for name, rows in found.items()} for at, chunk in enumerate(chunks)
-        ]
-        return list(zip(chunks, map(self.complete, pieces) if self._completes_chunks else pieces, strict=True))
+            tensors = self.analyse(torch.as_tensor(samples, device=device))
+            arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        results = []
+        for position, chunk in enumerate(chunks):
+            features = {name: array[position, chunk.frames].copy() for name, array in arrays.items()}
+            if self._completes_chunks:
+                features = self.complete(features)
+            results.append((chunk, features))
+        return results
 
-    def _finished(self, growing: _Growing) -> Features:
-        features = growing.whole() if self._completes_chunks else self.complete(growing.whole())
-        return features | {"seconds": np.array([growing.samples / self.sample_rate])}
-
-    def complete(self, features: Features) -> Features:
-        """Add whatever is derived from a whole recording's features."""
-        return features
-
-    def _chunks(self, stream: int, blocks: Iterable[NDArray]) -> Iterator[_Chunk]:
-        buffer, before = np.zeros(0, np.float32), 0
-        for block in blocks:
-            buffer = np.concatenate((buffer, block))
-            while len(buffer) > (needed := (before + _CHUNK_FRAMES + self.margin) * self.hop - 1):
-                yield _Chunk(stream, buffer[:needed], slice(before, before + _CHUNK_FRAMES))
-                buffer, before = buffer[(before + _CHUNK_FRAMES - self.margin) * self.hop :], self.margin
-        yield _Chunk(
-            stream, buffer if len(buffer) else np.zeros(1, np.float32), slice(before, len(buffer) // self.hop + 1)
-        )
-
-
-def _in_order(work: Callable[[Item], Result], items: Iterable[Item], cores: int) -> Iterator[Result]:
-    """``map`` on several threads, which takes only a few items ahead."""
-    if cores == 1:
-        yield from map(work, items)
-        return
-    with ThreadPoolExecutor(cores) as executor:
-        running = deque[Future[Result]]()
-        for item in items:
-            running.append(executor.submit(work, item))
-            if len(running) >= cores:  # making the next item takes a core too
-                yield running.popleft().result()
-        yield from (future.result() for future in running)
+    def _finish(self, recording: _GrowingFeatures) -> Features:
+        """Complete a whole recording's features, unless that was done chunk by chunk, and add its length."""
+        features = recording.joined()
+        if not self._completes_chunks:
+            features = self.complete(features)
+        return features | {"seconds": np.array([recording.sample_count / self.sample_rate])}
 
 
 class Tracker(Analyser):
@@ -175,30 +215,45 @@ class Tracker(Analyser):
 
     @abstractmethod
     def track(self, samples: Tensor) -> Tensor:
-        """``[batch, samples]`` to ``[batch, samples // hop + 1]`` frequencies in Hz, NaN where there is no pitch."""
+        """Turn ``[batch, samples]`` into ``[batch, samples // hop + 1]`` frequencies in Hz, NaN where there is none."""
 
     def analyse(self, samples: Tensor) -> dict[str, Tensor]:
-        return self._with_loudness(self.track(samples), samples)
+        """Give each frame's ``pitch`` as a MIDI number, and its ``loudness`` in half decibels above -100 dB."""
+        return self._pitch_and_loudness(self.track(samples), samples)
 
-    def _with_loudness(self, hz: Tensor, samples: Tensor) -> dict[str, Tensor]:
-        """``pitch`` as MIDI numbers, and ``loudness`` in half decibels above -100 dB."""
+    def _pitch_and_loudness(self, hz: Tensor, samples: Tensor) -> dict[str, Tensor]:
+        """Make the results of ``analyse`` from those of ``track``. A silent frame has no pitch, whatever was found."""
         padded = F.pad(samples, (self.hop // 2, self.hop))
-        amplitude = padded.unfold(1, self.hop, self.hop)[:, : hz.shape[1]].square().mean(2).sqrt()
-        pitch = (69 + 12 * torch.log2(hz / 440)).masked_fill((amplitude < SILENT_AMPLITUDE) | (hz <= 0), torch.nan)
-        loudness = (40 * torch.log10(amplitude / SILENT_AMPLITUDE)).clamp(0, 255)
-        return {"pitch": pitch.float(), "loudness": loudness.to(torch.uint8)}
+        frames = padded.unfold(1, self.hop, self.hop)[:, : hz.shape[1]]
+        amplitude = frames.square().mean(2).sqrt()
+        is_unpitched = (amplitude < SILENT_AMPLITUDE) | (hz <= 0)
+        pitch = 69 + 12 * torch.log2(hz / 440)
+        pitch = pitch.masked_fill(is_unpitched, torch.nan)
+        loudness = 40 * torch.log10(amplitude / SILENT_AMPLITUDE)
+        return {"pitch": pitch.float(), "loudness": loudness.clamp(0, 255).to(torch.uint8)}
 
 
-def refined_peak(curve: Tensor, index: Tensor) -> Tensor:
-    """The fractional position of a peak at ``index`` on the last axis, by a parabola through its neighbours."""
-    index = index.clamp(1, curve.shape[-1] - 2)
-    left, centre, right = (curve.gather(-1, (index + offset)[..., None])[..., 0] for offset in (-1, 0, 1))
-    return index + (0.5 * (left - right) / (left - 2 * centre + right)).nan_to_num(0, 0, 0).clamp(-0.5, 0.5)
+def forerunner_of(analyser: Analyser) -> Analyser | None:
+    """Return an earlier release's analyser, whose features a search may use where the index has only those."""
+    return analyser._forerunner
 
 
-def highest_peak(curve: Tensor, first: int = 1, last: int | None = None) -> Tensor:
-    """The index of the highest local maximum from ``first`` up to ``last`` on the last axis."""
-    last = curve.shape[-1] - 1 if last is None else last
-    inner = curve[..., first:last]
-    is_peak = (inner > curve[..., first - 1 : last - 1]) & (inner >= curve[..., first + 1 : last + 1])
-    return inner.masked_fill(~is_peak, -torch.inf).argmax(-1) + first
+def _batched(items: Iterator[Item], size: int) -> Iterator[list[Item]]:
+    """Yield lists of ``size`` items, of which the last may be shorter."""
+    while batch := list(islice(items, size)):
+        yield batch
+
+
+def _map_on_threads(work: Callable[[Item], Result], items: Iterable[Item], cores: int) -> Iterator[Result]:
+    """Yield ``work(item)`` for each item in order. Unlike ``Executor.map``, this takes only a few items ahead."""
+    if cores == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(cores) as executor:
+        running: deque[Future[Result]] = deque()
+        for item in items:
+            running.append(executor.submit(work, item))
+            if len(running) >= cores:  # making the next item takes a core too
+                yield running.popleft().result()
+        for future in running:
+            yield future.result()

@@ -1,4 +1,4 @@
-"""The pitch axis and the frame rate of salience, and the spectrum from which it is computed.
+"""Define the pitch axis and the frame rate of salience, and compute the spectra from which it is made.
 
 Pitches are MIDI numbers (69 is 440 Hz, one unit a semitone). A band is half a semitone wide.
 """
@@ -12,8 +12,9 @@ from torch.nn import functional as F
 
 from melodyhmm.features.filters import short_time_spectrum
 
+# Stored features and the networks' weights depend on all of these.
 SAMPLE_RATE = 16_000
-HOP = 320
+HOP = 320  # samples from one frame to the next
 FRAME_SECONDS = HOP / SAMPLE_RATE
 LOWEST_PITCH = 33.0  # 55 Hz
 BANDS_PER_SEMITONE = 2
@@ -23,74 +24,111 @@ WIDE_BANDS = BANDS + BANDS_PER_OCTAVE  # the axis with one more octave below, fo
 LOWEST_WIDE_PITCH = LOWEST_PITCH - 12
 FULL_SALIENCE = 63  # six bits, so that long sums fit in sixteen
 
-WINDOW = 1024
+WINDOW = 1024  # samples
 FFT_SIZE = 2048
 # The log spectrum starts below the lowest pitch, for subharmonics, and ends just under the Nyquist frequency.
 BANDS_BELOW = 38
 SPECTRUM_BANDS = BANDS_BELOW + 172
 FINE_BANDS = BANDS_BELOW + 120  # up to 1.7 kHz
-_DECIMATION = 4
+_DECIMATION = 4  # the fine spectrum needs only low frequencies, and so only one sample in so many
+
 _CACHED_SAMPLES = 1 << 18  # the CPU transforms this many at a time, so that they stay in its cache
+_FILTER_GROUP_STARTS = (112, 144, 168, 184, 198)  # the bands at which a new group of filters begins
 
 
 def pitch_to_hz(pitch: Tensor) -> Tensor:
+    """Convert MIDI numbers to frequencies."""
     return 440.0 * torch.exp2((pitch - 69.0) / 12)
 
 
 def band_pitches(device: torch.device | None = None) -> Tensor:
-    """The pitch at the centre of each band, ``[BANDS]``."""
+    """Return the pitch at the centre of each band, as ``[BANDS]`` MIDI numbers."""
     return LOWEST_PITCH + torch.arange(BANDS, device=device) / BANDS_PER_SEMITONE
 
 
 def power_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int) -> Tensor:
-    """Power of frames centred on multiples of ``hop``: ``[..., samples]`` to ``[..., frames, fft_size // 2 + 1]``."""
-    padded, blocks = F.pad(samples, (fft_size // 2, fft_size // 2)), []
-    step = hop * -(-_CACHED_SAMPLES // fft_size) if samples.device.type == "cpu" else hop * padded.shape[-1]
-    for first in range(0, padded.shape[-1] - fft_size + 1, step):
-        block = padded[..., first : first + step - hop + fft_size]
-        spectrum = short_time_spectrum(block, window, hop, fft_size)
+    """Compute the power spectrum of frames that are centred on multiples of ``hop``, with silence beyond the ends.
+
+    Args:
+        samples: ``[..., samples]``.
+        window: The weights of a frame's samples, of which there are at most ``fft_size``.
+        hop: Samples from one frame to the next.
+        fft_size: The length to which a frame is padded with zeros.
+
+    Returns:
+        ``[..., frames, fft_size // 2 + 1]`` squared magnitudes.
+    """
+    padded = F.pad(samples, (fft_size // 2, fft_size // 2))
+    is_on_cpu = samples.device.type == "cpu"
+    frames_at_once = math.ceil(_CACHED_SAMPLES / fft_size) if is_on_cpu else padded.shape[-1]
+    block_length = (frames_at_once - 1) * hop + fft_size
+    powers = []
+    for first in range(0, padded.shape[-1] - fft_size + 1, frames_at_once * hop):
+        spectrum = short_time_spectrum(padded[..., first : first + block_length], window, hop, fft_size)
         squares = torch.view_as_real(spectrum.transpose(-1, -2)).square_()
-        blocks.append(squares[..., 0] + squares[..., 1])
-    return torch.cat(blocks, -2)
+        powers.append(squares[..., 0] + squares[..., 1])
+    return torch.cat(powers, -2)
 
 
 def log_spectrum(samples: Tensor) -> Tensor:
-    """Power in half-semitone bands: ``[..., samples]`` at ``SAMPLE_RATE`` to ``[..., frames, SPECTRUM_BANDS]``."""
-    power = power_spectrum(samples, torch.hann_window(WINDOW, device=samples.device), HOP, FFT_SIZE)
-    return _in_bands(power, SAMPLE_RATE, SPECTRUM_BANDS)
+    """Compute the power in half-semitone bands. The frequency axis is logarithmic, and the power is not.
+
+    ``samples`` is ``[..., samples]`` at ``SAMPLE_RATE``, and the result is ``[..., frames, SPECTRUM_BANDS]``.
+    """
+    window = torch.hann_window(WINDOW, device=samples.device)
+    power = power_spectrum(samples, window, HOP, FFT_SIZE)
+    return _sum_into_bands(power, SAMPLE_RATE, SPECTRUM_BANDS)
 
 
 def fine_spectrum(samples: Tensor) -> Tensor:
-    """The first ``FINE_BANDS`` of ``log_spectrum`` through a window twice as long, which parts low and close notes."""
-    rate, window = SAMPLE_RATE // _DECIMATION, torch.hann_window(2 * WINDOW // _DECIMATION, device=samples.device)
-    power = power_spectrum(_decimated(samples), window, HOP // _DECIMATION, len(window) * 2)
-    return _in_bands(power[..., : samples.shape[-1] // HOP + 1, :], rate, FINE_BANDS)
+    """Compute the first ``FINE_BANDS`` of ``log_spectrum`` with a window twice as long, to part low and close notes."""
+    window = torch.hann_window(2 * WINDOW // _DECIMATION, device=samples.device)
+    power = power_spectrum(_decimate(samples), window, HOP // _DECIMATION, 2 * len(window))
+    frames = samples.shape[-1] // HOP + 1  # the padding in `_decimate` may have added one
+    return _sum_into_bands(power[..., :frames, :], SAMPLE_RATE // _DECIMATION, FINE_BANDS)
 
 
-def _decimated(samples: Tensor) -> Tensor:
-    """Every fourth sample, low-passed. As one product of blocks it is far quicker than a strided convolution."""
-    reach, block = 4 * _DECIMATION, 16 * _DECIMATION
-    lags = torch.arange(-reach, block + reach, device=samples.device)[:, None]
-    lags = (lags - torch.arange(0, block, _DECIMATION, device=samples.device)).clamp(-reach, reach)
-    taps = torch.sinc(lags / _DECIMATION) * torch.cos(lags * (math.pi / 2 / reach)) ** 2
-    blocks = F.pad(samples, (reach, reach + -samples.shape[-1] % block)).unfold(-1, len(taps), block)
+def _decimate(samples: Tensor) -> Tensor:
+    """Low-pass ``[..., samples]`` with a windowed sinc, and keep one sample in ``_DECIMATION``.
+
+    The signal is cut into blocks that are all multiplied by one matrix, which is far quicker than a strided
+    convolution. The last block is filled up with silence.
+    """
+    reach = 4 * _DECIMATION  # samples that the filter spans to either side
+    block_length = 16 * _DECIMATION
+    input_times = torch.arange(-reach, block_length + reach, device=samples.device)
+    output_times = torch.arange(0, block_length, _DECIMATION, device=samples.device)
+    lags = (input_times[:, None] - output_times).clamp(-reach, reach)
+    hann_window = torch.cos(lags * (math.pi / 2 / reach)) ** 2
+    taps = torch.sinc(lags / _DECIMATION) * hann_window
+    filling = -samples.shape[-1] % block_length
+    blocks = F.pad(samples, (reach, reach + filling)).unfold(-1, len(input_times), block_length)
     return (blocks @ taps).flatten(-2)
 
 
-def _in_bands(power: Tensor, rate: int, count: int) -> Tensor:
-    # Each group of filters covers a short run of bins, so most of one big product would be zeros.
-    groups = _triangular_filters(rate, 2 * power.shape[-1] - 2, count)
+def _sum_into_bands(power: Tensor, rate: int, band_count: int) -> Tensor:
+    """Turn ``[..., bins]`` power into ``[..., band_count]``, by a triangular filter for each band."""
+    fft_size = 2 * (power.shape[-1] - 1)
+    groups = _triangular_filters(rate, fft_size, band_count)
     return torch.cat([power[..., bins] @ filters.to(power.device) for bins, filters in groups], -1)
 
 
 @cache
-def _triangular_filters(rate: int, fft_size: int, count: int) -> list[tuple[slice, Tensor]]:
+def _triangular_filters(rate: int, fft_size: int, band_count: int) -> list[tuple[slice, Tensor]]:
+    """Build the bands' filters in groups. Each group is a run of the FFT's bins, and ``[bins, bands]`` weights.
+
+    A group covers only a short run of bins, whereas most of one big matrix would be zeros.
+    """
     bin_hz = rate / fft_size
-    centres = pitch_to_hz(LOWEST_PITCH + (torch.arange(count) - BANDS_BELOW) / BANDS_PER_SEMITONE)
+    frequencies = torch.arange(fft_size // 2 + 1)[:, None] * bin_hz
+    centres = pitch_to_hz(LOWEST_PITCH + (torch.arange(band_count) - BANDS_BELOW) / BANDS_PER_SEMITONE)
     # Where bands are narrower than bins, the triangle interpolates between two bins.
     widths = (centres * math.log(2) / BANDS_PER_OCTAVE).clamp(min=bin_hz)
-    bins = torch.arange(fft_size // 2 + 1)[:, None] * bin_hz
-    cuts = [cut for cut in (112, 144, 168, 184, 198) if cut < count]
-    groups = (1 - (bins - centres).abs() / widths).clamp(min=0).tensor_split(cuts, 1)
-    spans = [slice(int(used[0]), int(used[-1]) + 1) for used in (group.sum(1).nonzero() for group in groups)]
-    return [(span, group[span].contiguous()) for span, group in zip(spans, groups, strict=True)]
+    filters = (1 - (frequencies - centres).abs() / widths).clamp(min=0)
+    group_starts = [band for band in _FILTER_GROUP_STARTS if band < band_count]
+    groups = []
+    for group in filters.tensor_split(group_starts, 1):
+        used_bins = group.sum(1).nonzero()
+        bins = slice(int(used_bins[0]), int(used_bins[-1]) + 1)
+        groups.append((bins, group[bins].contiguous()))
+    return groups

@@ -1,4 +1,4 @@
-"""What the front end takes from torchaudio, and what stands in where that cannot be loaded."""
+"""Wrap what the front end takes from torchaudio, and stand in for it where it cannot be loaded."""
 
 import math
 from functools import cache
@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 _RING_PERIODS = 6  # of the corner frequency, after which a filter's response is under 1e-11
+_BUTTERWORTH_Q = 0.707  # rounded as in torchaudio's default
 
 
 @cache
 def torchaudio_functional() -> ModuleType | None:
-    """Give ``torchaudio.functional``, or ``None`` if it cannot be loaded. The features are the same either way."""
+    """Return ``torchaudio.functional``, or ``None`` if it cannot be loaded. The features are the same either way."""
     try:
         import torchaudio.functional  # slow to import, and an indexed search does not need it
     except (OSError, ImportError, RuntimeError, AttributeError):  # it was built for another torch
@@ -21,24 +22,46 @@ def torchaudio_functional() -> ModuleType | None:
 
 
 def short_time_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int) -> Tensor:
-    """``[..., samples]`` to complex ``[..., bins, frames]``, with no padding."""
+    """Transform ``[..., samples]`` into a complex ``[..., bins, frames]`` spectrum, without padding the ends."""
     if functional := torchaudio_functional():
         return functional.spectrogram(
-            samples, 0, window, fft_size, hop, len(window), None, normalized=False, center=False
+            samples,
+            pad=0,
+            window=window,
+            n_fft=fft_size,
+            hop_length=hop,
+            win_length=len(window),
+            power=None,
+            normalized=False,
+            center=False,
         )
-    spectrum = torch.stft(
-        samples.reshape(-1, samples.shape[-1]), fft_size, hop, len(window), window, False, return_complex=True
-    )
+    rows = samples.reshape(-1, samples.shape[-1])
+    spectrum = torch.stft(rows, fft_size, hop, len(window), window, center=False, return_complex=True)
     return spectrum.reshape(*samples.shape[:-1], *spectrum.shape[1:])
 
 
 def biquad(samples: Tensor, rate: int, corner_hz: float, passes_high: bool) -> Tensor:
-    """A second-order Butterworth filter. The result must stay within ±1."""
-    if functional := torchaudio_functional():
-        return (functional.highpass_biquad if passes_high else functional.lowpass_biquad)(samples, rate, corner_hz)
-    size = 1 << (samples.shape[-1] + math.ceil(_RING_PERIODS * rate / corner_hz)).bit_length()
-    # The analogue filter's response, at the frequencies that the bilinear transform gives.
-    halves = torch.arange(size // 2 + 1, dtype=torch.float64, device=samples.device) * (math.pi / size)
-    s = 1j * halves.tan() / math.tan(math.pi * corner_hz / rate)
-    response = (s**2 if passes_high else 1) / (s**2 + s / 0.707 + 1)
-    return torch.fft.irfft(torch.fft.rfft(samples, size) * response, size)[..., : samples.shape[-1]].to(samples.dtype)
+    """Pass ``[..., samples]`` through a second-order Butterworth filter, either high-pass or low-pass.
+
+    The caller must keep the result within ±1, since torchaudio clips it there.
+    """
+    functional = torchaudio_functional()
+    if functional is None:
+        return _biquad_by_fft(samples, rate, corner_hz, passes_high)
+    if passes_high:
+        return functional.highpass_biquad(samples, rate, corner_hz)
+    return functional.lowpass_biquad(samples, rate, corner_hz)
+
+
+def _biquad_by_fft(samples: Tensor, rate: int, corner_hz: float, passes_high: bool) -> Tensor:
+    """Apply ``biquad``'s filter as a product of spectra, with enough padding that its ringing does not wrap round."""
+    length = samples.shape[-1]
+    ring_samples = math.ceil(_RING_PERIODS * rate / corner_hz)
+    fft_size = 1 << (length + ring_samples).bit_length()
+    # This is the analogue filter's response H(s), at the frequencies that the bilinear transform gives.
+    half_angles = torch.arange(fft_size // 2 + 1, dtype=torch.float64, device=samples.device) * (math.pi / fft_size)
+    s = 1j * half_angles.tan() / math.tan(math.pi * corner_hz / rate)
+    numerator = s**2 if passes_high else 1
+    response = numerator / (s**2 + s / _BUTTERWORTH_Q + 1)
+    filtered = torch.fft.irfft(torch.fft.rfft(samples, fft_size) * response, fft_size)
+    return filtered[..., :length].to(samples.dtype)

@@ -1,4 +1,8 @@
-"""The note HMM's three feature sets (Durey and Clements, sections 2.2 and 3.3), and a plain tone in each."""
+"""Compute the note HMM's three feature sets (Durey and Clements, sections 2.2 and 3.3).
+
+The sets are a pitch estimate, the FFT's bins, and only those bins that hold a note of the scale. Each also says what
+a plain tone looks like in it, so that the model can search without being trained.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -10,95 +14,154 @@ from melodyhmm.features.analyser import SILENT_AMPLITUDE, Analyser, Features
 from melodyhmm.features.bands import pitch_to_hz, power_spectrum
 from melodyhmm.features.trackers.autocorrelation import Autocorrelation
 
-_WINDOW = 2048
-_QUIET = 0.05  # of the recording's loudest frame
+_WINDOW = 2048  # samples
+_QUIET = 0.05  # the share of the recording's loudest frame below which a frame is taken for a rest
+
+
+@dataclass(frozen=True)
+class _PlainTone:
+    """What the features of a note and of a rest are taken to be, before any training."""
+
+    pitch_deviation: float = 0.35  # semitones
+    rest_deviation: float = 15.0  # semitones; a rest is wide enough to take a stray estimate too
+    harmonics: int = 12
+    rolloff: float = 0.45  # the peak of harmonic h has the height h ** -rolloff
+    peak_width: float = 1.0  # FFT bins
+    mistuning: float = 0.008  # the share of its frequency by which a peak is wider still
+    # The mean and the deviation of a bin between the peaks, and what a full peak adds to each.
+    floor_mean: float = 0.08
+    peak_mean: float = 0.7
+    floor_deviation: float = 0.09
+    peak_deviation: float = 0.25
+
+
+_TONE = _PlainTone()
 
 
 class NoteFeatures(Analyser):
-    """Gives ``observed`` (``[frames, features]``, in the stored type) and ``level`` (``[frames]``, 0 to 1)."""
+    """The base of the feature sets.
+
+    An analysis gives ``observed``, which is ``[frames, features]`` in whatever type suits storage, and ``level``,
+    which is each frame's strongest magnitude as a share of the recording's.
+    """
 
     sample_rate = 22_050
     hop = 1024
-    min_std: float
+    min_std: float  # the least deviation that training may give a feature
 
     @abstractmethod
     def observations(self, observed: Tensor, level: Tensor) -> Tensor:
-        """The stored arrays as float vectors."""
-
-    def _by_file(self, observed: Tensor, level: Tensor) -> Tensor:
-        """The same with the recording's dynamics left in, as in the paper."""
-        return self.observations(observed, level)
+        """Turn the stored arrays into the ``[frames, features]`` floats that the model's states emit."""
 
     @abstractmethod
     def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and deviation of each pitch's features and, last, of a rest's: ``[pitches + 1, features]``."""
+        """Return the means and the deviations of each pitch's features and, last, of a rest's.
+
+        ``pitches`` are MIDI numbers, and both results are ``[pitches + 1, features]``.
+        """
 
     def complete(self, features: Features) -> Features:
-        return features | {"level": features["level"] / max(features["level"].max(), SILENT_AMPLITUDE * _WINDOW)}
+        """Scale ``level`` to the recording's loudest frame, unless even that one is silent."""
+        loudest = max(features["level"].max(), SILENT_AMPLITUDE * _WINDOW)
+        return features | {"level": features["level"] / loudest}
+
+    def _by_file(self, observed: Tensor, level: Tensor) -> Tensor:
+        """Compute ``observations_by_file`` for this set."""
+        return self.observations(observed, level)
 
     def _magnitudes(self, samples: Tensor) -> Tensor:
-        return power_spectrum(samples, torch.hamming_window(_WINDOW, device=samples.device), self.hop, _WINDOW).sqrt()
+        """Return the ``[batch, frames, bins]`` magnitude spectrum."""
+        window = torch.hamming_window(_WINDOW, device=samples.device)
+        return power_spectrum(samples, window, self.hop, _WINDOW).sqrt()
+
+
+def observations_by_file(features: NoteFeatures, observed: Tensor, level: Tensor) -> Tensor:
+    """Return ``features.observations`` with the recording's dynamics left in, as the paper has them."""
+    return features._by_file(observed, level)
 
 
 @dataclass
 class PitchFeature(NoteFeatures):
-    """One number: the pitch by autocorrelation, and 0 for none."""
+    """Describe a frame by one number: its pitch by autocorrelation, as a MIDI number, or 0 if it has none."""
 
     min_std = 0.15
     lowest_pitch: int = 36
     highest_pitch: int = 96
 
     def analyse(self, samples: Tensor) -> dict[str, Tensor]:
-        lowest, highest = pitch_to_hz(torch.tensor([self.lowest_pitch - 1.0, self.highest_pitch + 1.0])).tolist()
-        tracker = Autocorrelation(self.hop, _WINDOW / self.sample_rate, highest, 0.0, lowest, highest)
-        tracker.sample_rate = self.sample_rate
-        return {
-            "observed": tracker.analyse(samples)["pitch"].nan_to_num()[..., None],
-            "level": self._magnitudes(samples).amax(-1),
-        }
+        pitch = self._tracker().analyse(samples)["pitch"]
+        return {"observed": pitch.nan_to_num()[..., None], "level": self._magnitudes(samples).amax(-1)}
 
     def observations(self, observed: Tensor, level: Tensor) -> Tensor:
-        return observed * (level > _QUIET)[:, None]
+        is_sounding = level > _QUIET
+        return observed * is_sounding[:, None]
 
     def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
-        # A rest is wide enough to take a stray estimate too.
         means = torch.cat((pitches, torch.zeros(1)))
-        deviations = torch.cat((torch.full_like(pitches, 0.35), torch.tensor([15.0])))
+        note_deviations = torch.full_like(pitches, _TONE.pitch_deviation)
+        deviations = torch.cat((note_deviations, torch.tensor([_TONE.rest_deviation])))
         return means[:, None], deviations[:, None]
+
+    def _tracker(self) -> Autocorrelation:
+        """Build a tracker that has this set's frames, and a semitone to spare at each end of its range."""
+        limits = torch.tensor([self.lowest_pitch - 1.0, self.highest_pitch + 1.0])
+        lowest_hz, highest_hz = pitch_to_hz(limits).tolist()
+        tracker = Autocorrelation(
+            hop=self.hop,
+            window_seconds=_WINDOW / self.sample_rate,
+            low_pass_hz=highest_hz,
+            voiced_share=0.0,
+            lowest_hz=lowest_hz,
+            highest_hz=highest_hz,
+        )
+        tracker.sample_rate = self.sample_rate
+        return tracker
 
 
 @dataclass
 class SpectrumFeatures(NoteFeatures):
-    """The FFT bins between two pitches or, with ``scale_only``, just those that hold a note of the tempered scale."""
+    """Describe a frame by the FFT's bins between two pitches.
+
+    With ``scale_only``, only the bins that hold a note of the tempered scale are kept. Each bin is stored in a byte,
+    as the square root of its share of the frame's strongest.
+    """
 
     min_std = 0.05
     lowest_pitch: int = 36
     highest_pitch: int = 96
     scale_only: bool = False
 
-    def _bins(self) -> Tensor:
-        hz = pitch_to_hz(torch.arange(self.lowest_pitch, self.highest_pitch + 1.0))
-        notes = (hz * _WINDOW / self.sample_rate).round().long()
-        return notes.unique() if self.scale_only else torch.arange(int(notes[0]), int(notes[-1]) + 1)
-
     def analyse(self, samples: Tensor) -> dict[str, Tensor]:
         magnitudes = self._magnitudes(samples)[..., self._bins().to(samples.device)]
         level = magnitudes.amax(-1)
-        return {
-            "observed": (255 * (magnitudes / (level[..., None] + 1e-12)).sqrt()).round().to(torch.uint8),
-            "level": level,
-        }
+        shares = magnitudes / (level[..., None] + 1e-12)
+        observed = (255 * shares.sqrt()).round().to(torch.uint8)
+        return {"observed": observed, "level": level}
 
     def observations(self, observed: Tensor, level: Tensor) -> Tensor:
-        return observed / 255 * (level / _QUIET).clamp(max=1)[:, None]
+        gain = (level / _QUIET).clamp(max=1)  # all notes count alike, and only a rest fades
+        return observed / 255 * gain[:, None]
+
+    def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
+        """Model each pitch as a Gaussian peak at each of its harmonics, and a rest as no peak at all."""
+        harmonics = torch.arange(1, _TONE.harmonics + 1)[:, None]
+        centres = pitch_to_hz(pitches)[:, None, None] * harmonics * _WINDOW / self.sample_rate
+        widths = _TONE.peak_width + _TONE.mistuning * centres
+        distances = (self._bins() - centres) / widths  # [pitches, harmonics, bins]
+        peaks = torch.exp(-0.5 * distances**2) * harmonics**-_TONE.rolloff
+        tones = peaks.amax(1)
+        spectra = torch.cat((tones, torch.zeros_like(tones[:1])))
+        means = _TONE.floor_mean + _TONE.peak_mean * spectra
+        deviations = _TONE.floor_deviation + _TONE.peak_deviation * spectra.sqrt()
+        return means, deviations
 
     def _by_file(self, observed: Tensor, level: Tensor) -> Tensor:
         return observed / 255 * level.sqrt()[:, None]
 
-    def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
-        harmonics = torch.arange(1, 13)
-        centres = pitch_to_hz(pitches)[:, None, None] * harmonics[:, None] * _WINDOW / self.sample_rate
-        distances = (self._bins() - centres) / (1.0 + 0.008 * centres)
-        peaks = (torch.exp(-0.5 * distances**2) * harmonics[:, None] ** -0.45).amax(1)
-        peaks = torch.cat((peaks, torch.zeros_like(peaks[:1])))
-        return 0.08 + 0.7 * peaks, 0.09 + 0.25 * peaks.sqrt()
+    def _bins(self) -> Tensor:
+        """List the numbers of the FFT's bins that are kept."""
+        scale_hz = pitch_to_hz(torch.arange(self.lowest_pitch, self.highest_pitch + 1.0))
+        scale_bins = (scale_hz * _WINDOW / self.sample_rate).round().long()
+        if self.scale_only:
+            return scale_bins.unique()
+        return torch.arange(int(scale_bins[0]), int(scale_bins[-1]) + 1)

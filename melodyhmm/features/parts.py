@@ -1,4 +1,8 @@
-"""What models search: a recording, or a track of MIDI or of a score, as a pitch curve, as salience or as notes."""
+"""Present a recording, or a track of MIDI or of a score, as a part that any model can search.
+
+Whatever it was made from, a part can be read as a pitch curve, as salience or as notes. Ranges of frames run from
+``first`` up to, but not including, ``last``.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,23 +19,27 @@ from melodyhmm.features.salience import CHROMA_FRAMES, LEAD, draw, to_chroma, un
 from melodyhmm.features.transcription import transcribe
 from melodyhmm.io.voices import Voice
 
-_INNER_VOICE_STRENGTH = 0.75
+_INNER_VOICE_STRENGTH = 0.75  # the salience of a written note outside the top voice, whose own is 1
 _EARLY_SECONDS = 0.03  # models that work in frames may start a hit so much before its bar
 _HELD_SECONDS = 1.0  # a MIDI note is drawn on to the next onset, but for no longer than this after its end
 
 
 class FeatureStore(Protocol):
-    """One file's named arrays, wherever they are kept."""
+    """Give access to one file's named arrays, wherever they are kept."""
 
-    def has(self, name: str) -> bool: ...
+    def has(self, name: str) -> bool:
+        """Tell whether there is an array of that name."""
 
-    def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray: ...
+    def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
+        """Return a range of an array's rows, or by default all of them."""
 
     def peek(self, name: str, first: int, last: int) -> NDArray:
-        """As ``read`` but with no copy, so read-only and not to be kept."""
+        """Return a range of rows without copying it. The result is read-only, and must not be kept."""
 
 
 class InMemory:
+    """A ``FeatureStore`` of arrays that are already in memory."""
+
     def __init__(self, features: Features) -> None:
         self._features = features
 
@@ -42,44 +50,49 @@ class InMemory:
         return self._features[name][first:last]
 
     def peek(self, name: str, first: int, last: int) -> NDArray:
-        (rows := np.ascontiguousarray(self.read(name, first, last))).flags.writeable = False
+        rows = np.ascontiguousarray(self.read(name, first, last))
+        rows.flags.writeable = False
         return rows
 
 
 class Origin(NamedTuple):
-    """Where in its file a part is. ``bars`` is as a ``Piece`` has it."""
+    """Where in its file a part is. A recording has the defaults."""
 
     track: int | None = None
     piece: int = 1
     title: str | None = None
-    bars: NDArray | None = None
+    bars: NDArray | None = None  # [bars, 2]: each one's start in seconds, and its number
 
     def measure_at(self, seconds: float) -> int | None:
+        """Return the number of the bar that is played at a time, or ``None`` if the part has no bars."""
         if self.bars is None:
             return None
-        return int(self.bars[np.count_nonzero(self.bars[1:, 0] < seconds + _EARLY_SECONDS), 1])
+        later_starts = self.bars[1:, 0]
+        row = np.count_nonzero(later_starts < seconds + _EARLY_SECONDS)
+        return int(self.bars[row, 1])
 
 
 class Part(ABC):
-    """One line of time. ``frame_seconds`` is the step of ``pitch``; salience has the step of ``bands``."""
+    """A recording, or one track of a written piece.
+
+    ``frame_seconds`` is the step of ``pitch``. Salience always has the step ``bands.FRAME_SECONDS``, and chroma has
+    ``CHROMA_FRAMES`` times that.
+    """
 
     seconds: float
     frame_seconds: float
     origin = Origin()
-    _siblings: Sequence["Part"] = ()
+    _siblings: Sequence["Part"] = ()  # empty if the part is alone in its piece
 
     @property
     def track(self) -> int | None:
+        """The number of the part's track, or ``None`` for a recording."""
         return self.origin.track
 
     @property
     def song(self) -> Sequence["Part"]:
-        """All the parts of this one's piece."""
+        """All the parts of this one's piece, itself included."""
         return self._siblings or (self,)
-
-    @abstractmethod
-    def pitch(self, first: int, last: int) -> NDArray:
-        """MIDI numbers of those frames, NaN where there is none. The result is shorter at the part's end."""
 
     @property
     @abstractmethod
@@ -87,100 +100,156 @@ class Part(ABC):
         """The leading voice, one note at a time."""
 
     @abstractmethod
-    def _channel(self, name: str, first: int, last: int) -> NDArray: ...
-
-    def _chroma(self, name: str, first: int, last: int) -> NDArray:
-        return to_chroma(self.channel(name, first * CHROMA_FRAMES, last * CHROMA_FRAMES))
+    def pitch(self, first: int, last: int) -> NDArray:
+        """Return the MIDI number of each frame, NaN where there is none. The result is shorter at the part's end."""
 
     def frames(self, chroma: bool = False) -> int:
-        """How many frames of salience there are."""
-        return math.ceil(self.seconds / bands.FRAME_SECONDS / (CHROMA_FRAMES if chroma else 1))
+        """Count the part's frames of salience, or of chroma."""
+        frames_in_a_row = CHROMA_FRAMES if chroma else 1
+        return math.ceil(self.seconds / bands.FRAME_SECONDS / frames_in_a_row)
 
     def evidence(self, first: int, last: int, folded: bool = False) -> NDArray:
-        """``[last - first, bands]`` salience of the leading voice from A1 up, zero outside the part."""
+        """Return the leading voice's salience from A1 up, as ``[last - first, BANDS]``, with zeros outside the part.
+
+        With ``folded``, the result is its chroma, as in ``channel``.
+        """
         return self.channel(LEAD, first, last, folded)[:, -bands.BANDS :].copy()
 
     def channel(self, name: str, first: int, last: int, chroma: bool = False) -> NDArray:
-        """As ``evidence``, but from A0 up. A part with only one channel gives it under any name."""
-        low, high = max(first, 0), min(last, self.frames(chroma))
+        """Return one channel's salience from A0 up, as ``[last - first, WIDE_BANDS]``, with zeros outside the part.
+
+        Args:
+            name: ``LEAD`` or ``VOICES``. A part with only one channel gives it under any name.
+            first: The first frame, which may be negative.
+            last: The frame after the last, which may lie beyond the part.
+            chroma: Fold the octaves into ``BANDS_PER_OCTAVE`` columns. The range then counts frames of chroma.
+        """
         shape = (last - first, bands.BANDS_PER_OCTAVE if chroma else bands.WIDE_BANDS)
-        if low >= high:
+        first_inside = max(first, 0)
+        last_inside = min(last, self.frames(chroma))
+        if first_inside >= last_inside:
             return np.zeros(shape, np.uint8)
-        inside = self._chroma(name, low, high) if chroma else self._channel(name, low, high)
+        read = self._chroma if chroma else self._channel
+        inside = read(name, first_inside, last_inside)
         if inside.shape == shape:
             return inside
-        window = np.zeros(shape, np.uint8)
-        window[low - first : low - first + len(inside), -inside.shape[1] :] = inside
-        return window
+        padded = np.zeros(shape, np.uint8)
+        offset = first_inside - first
+        padded[offset : offset + len(inside), -inside.shape[1] :] = inside
+        return padded
+
+    @abstractmethod
+    def _channel(self, name: str, first: int, last: int) -> NDArray:
+        """Return the salience of frames that lie inside the part. The lowest octave's bands may be left out."""
+
+    def _chroma(self, name: str, first: int, last: int) -> NDArray:
+        """Return frames of chroma that lie inside the part."""
+        return to_chroma(self.channel(name, first * CHROMA_FRAMES, last * CHROMA_FRAMES))
 
 
 class AudioPart(Part):
-    def __init__(self, store: FeatureStore, seconds: float, frame_seconds: float) -> None:
-        self.store, self.seconds, self.frame_seconds = store, seconds, frame_seconds
+    """A recording, read from the features that its tracker stored."""
 
-    def pitch(self, first: int, last: int) -> NDArray:
-        return self.store.read("pitch", first, last)
+    def __init__(self, store: FeatureStore, seconds: float, frame_seconds: float) -> None:
+        self.store = store
+        self.seconds = seconds
+        self.frame_seconds = frame_seconds
 
     @cached_property
     def notes(self) -> Voice:
         return transcribe(self.store.read("pitch"), self.frame_seconds)
 
+    def pitch(self, first: int, last: int) -> NDArray:
+        return self.store.read("pitch", first, last)
+
     def _channel(self, name: str, first: int, last: int) -> NDArray:
-        if self.store.has("views"):
+        if self.store.has("views"):  # the tracker stores both channels, packed together
             return unpack(self.store.peek("views", first, last), name)
-        if self.store.has("evidence"):
+        if self.store.has("evidence"):  # it stores one channel
             return self.store.read("evidence", first, last)
-        wanted = np.round(np.arange(first, last) * bands.FRAME_SECONDS / self.frame_seconds).astype(int)
-        pitch = np.r_[self.pitch(wanted[0], wanted[-1] + 1), np.nan].take(wanted - wanted[0], mode="clip")
-        frames = np.arange(last - first)
-        return draw(frames, frames + 1, pitch.astype(float), np.ones(len(frames)), len(frames))
+        return self._draw_pitch_curve(first, last)
 
     def _chroma(self, name: str, first: int, last: int) -> NDArray:
-        stored = next(filter(self.store.has, (f"folded.{name}", "folded")), None)
-        return self.store.peek(stored, first, last) if stored else super()._chroma(name, first, last)
+        for stored_name in (f"folded.{name}", "folded"):
+            if self.store.has(stored_name):
+                return self.store.peek(stored_name, first, last)
+        return super()._chroma(name, first, last)
+
+    def _draw_pitch_curve(self, first: int, last: int) -> NDArray:
+        """Make salience for a tracker that gives only a pitch, by drawing each frame as a note of its own."""
+        times = np.arange(first, last) * bands.FRAME_SECONDS
+        pitch_frames = np.round(times / self.frame_seconds).astype(int)
+        curve = self.pitch(pitch_frames[0], pitch_frames[-1] + 1)
+        # Frames beyond the curve's end are clipped to the NaN, and so draw nothing.
+        pitches = np.r_[curve, np.nan].take(pitch_frames - pitch_frames[0], mode="clip")
+        frames = np.arange(last - first)
+        strengths = np.ones(len(frames))
+        return draw(frames, frames + 1, pitches.astype(float), strengths, len(frames))
 
 
 class Drawn(NamedTuple):
-    """Parts' notes as ``draw`` takes them, end to end."""
+    """The notes of several parts, end to end, in the form that ``salience.draw`` takes."""
 
-    edges: NDArray  # each part's first note, and the end
-    firsts: NDArray
-    lasts: NDArray
+    edges: NDArray  # [parts + 1]: each part's first note, and the end
+    firsts: NDArray  # [notes]: each one's first frame
+    lasts: NDArray  # [notes]: the frame after its last
     pitches: NDArray
     strengths: NDArray
 
 
 def drawn_notes(edges: NDArray, notes: Voice, is_top: NDArray) -> Drawn:
-    """The top voice is measured from onset to onset."""
-    top, ends = np.flatnonzero(is_top), notes.ends.copy()
-    goes_on = np.diff(edges.searchsorted(top, "right")) == 0
-    own, following = top[:-1][goes_on], top[1:][goes_on]
-    ends[own] = np.minimum(notes.starts[following], ends[own] + _HELD_SECONDS)
-    firsts, lasts = np.round(np.stack((notes.starts, ends)) / bands.FRAME_SECONDS).astype(np.int64)
-    return Drawn(edges, firsts, lasts, notes.pitches, np.where(is_top, 1.0, _INNER_VOICE_STRENGTH))
+    """Convert written notes to frames and strengths. Each note of the top voice lasts until the next one begins.
+
+    Args:
+        edges: ``[parts + 1]``, the position in ``notes`` of each part's first note, and the end.
+        notes: The notes of all parts, end to end.
+        is_top: ``[notes]``, whether each is in its part's top voice.
+    """
+    top_notes = np.flatnonzero(is_top)
+    has_successor = np.diff(edges.searchsorted(top_notes, "right")) == 0  # in the same part
+    held = top_notes[:-1][has_successor]
+    successors = top_notes[1:][has_successor]
+    ends = notes.ends.copy()
+    ends[held] = np.minimum(notes.starts[successors], ends[held] + _HELD_SECONDS)
+    strengths = np.where(is_top, 1.0, _INNER_VOICE_STRENGTH)
+    return Drawn(edges, _nearest_frames(notes.starts), _nearest_frames(ends), notes.pitches, strengths)
+
+
+def _nearest_frames(seconds: NDArray) -> NDArray:
+    return np.round(seconds / bands.FRAME_SECONDS).astype(np.int64)
 
 
 class MidiPart(Part):
+    """A track of a MIDI file or a score, whose pitch curve and salience are drawn from its notes.
+
+    ``everything`` holds all the track's notes, and ``is_top`` marks those of its leading voice.
+    """
+
     frame_seconds = bands.FRAME_SECONDS
 
     def __init__(self, origin: Origin, everything: Voice, is_top: NDArray) -> None:
-        self.origin, self.everything, self._is_top = origin, everything, is_top
+        self.origin = origin
+        self.everything = everything
         self.seconds = float(everything.ends.max())
+        self._is_top = is_top
 
     @cached_property
     def notes(self) -> Voice:
         return self.everything.pick(self._is_top)
 
-    @cached_property
-    def _drawn(self) -> Drawn:
-        return drawn_notes(np.array([0, len(self._is_top)]), self.everything, self._is_top)
-
     def pitch(self, first: int, last: int) -> NDArray:
         frames = np.arange(first, min(last, self.frames()))
-        firsts, lasts = (edges[self._is_top] for edges in self._drawn[1:3])
-        note = np.searchsorted(firsts, frames, "right") - 1
-        return np.where((note >= 0) & (frames < lasts[note]), self.notes.pitches[note], np.nan)
+        note_firsts = self._drawn.firsts[self._is_top]
+        note_lasts = self._drawn.lasts[self._is_top]
+        latest_note = np.searchsorted(note_firsts, frames, "right") - 1
+        is_sounding = (latest_note >= 0) & (frames < note_lasts[latest_note])
+        return np.where(is_sounding, self.notes.pitches[latest_note], np.nan)
+
+    @cached_property
+    def _drawn(self) -> Drawn:
+        edges = np.array([0, len(self._is_top)])
+        return drawn_notes(edges, self.everything, self._is_top)
 
     def _channel(self, name: str, first: int, last: int) -> NDArray:
-        _, firsts, lasts, pitches, strengths = self._drawn
-        return draw(firsts - first, lasts - first, pitches, strengths, last - first)
+        drawn = self._drawn
+        return draw(drawn.firsts - first, drawn.lasts - first, drawn.pitches, drawn.strengths, last - first)

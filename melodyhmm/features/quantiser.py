@@ -1,4 +1,8 @@
-"""Pitch curves to whole steps, and steps to the interval symbols of the VDHMM."""
+"""Round pitch curves to whole steps, and turn the steps into the interval symbols of the VDHMM.
+
+A *step* is the unit of the quantiser's scale, such as a half tone or a quarter tone. A *level* is a whole number of
+steps above the scale's lowest pitch.
+"""
 
 from dataclasses import dataclass
 
@@ -13,7 +17,10 @@ _FARTHEST = 3.0  # semitones beyond which a frame's distance from a level costs 
 
 @dataclass(frozen=True)
 class Quantiser:
-    """``k = round(steps_per_octave * log2(f / lowest_hz))``, with differences limited to ``±widest_interval`` (G)."""
+    """Put a frequency ``f`` on the level ``k = round(steps_per_octave * log2(f / lowest_hz))``.
+
+    Differences between levels are limited to ``±widest_interval`` steps, which is the paper's G.
+    """
 
     steps_per_octave: int = 12
     lowest_hz: float = 55.0
@@ -29,84 +36,129 @@ class Quantiser:
         return 12 / self.steps_per_octave
 
     def steps(self, pitches: NDArray) -> NDArray:
-        """MIDI numbers as fractional steps above ``lowest_hz``."""
-        return (pitches - (69 + 12 * np.log2(self.lowest_hz / 440))) / self.semitones_per_step
+        """Convert MIDI numbers to fractional steps above ``lowest_hz``."""
+        lowest_pitch = 69 + 12 * np.log2(self.lowest_hz / 440)
+        return (pitches - lowest_pitch) / self.semitones_per_step
 
     def pitches(self, steps: NDArray) -> NDArray:
-        """The inverse of ``steps``."""
-        return (steps - self.steps(np.zeros(1))) * self.semitones_per_step
+        """Convert steps above ``lowest_hz`` back to MIDI numbers."""
+        step_of_midi_zero = self.steps(np.zeros(1))
+        return (steps - step_of_midi_zero) * self.semitones_per_step
 
     def levels(self, pitch: NDArray, retune: bool = False, hysteresis: float = 0.0) -> NDArray:
-        """The step of each frame. The last pitch is held wherever ``pitch`` is NaN.
+        """Put each frame of a pitch curve on a level.
 
-        ``retune`` lines the steps up with the recording's own tuning. ``hysteresis`` is what a change of level must
-        gain, in frames times semitones: vibrato and glitches then stay on the note.
+        Args:
+            pitch: ``[frames]`` MIDI numbers. The last level is held wherever they are NaN.
+            retune: Line the levels up with the recording's own tuning.
+            hysteresis: What a change of level must gain, in frames times semitones. Vibrato and glitches then stay
+                on their note.
+
+        Returns:
+            ``[frames]`` whole numbers from 0 up, which are all 0 if no frame has a pitch.
         """
         steps = self.steps(pitch.astype(np.float64))
         if np.isnan(steps).all():
             return np.zeros(len(steps), np.int64)
-        steps = np.maximum(steps - (tuning(steps) if retune else 0), 0)
+        if retune:
+            steps = steps - tuning(steps)
+        steps = np.maximum(steps, 0)
         if hysteresis:
             return _steady_levels(steps, hysteresis / self.semitones_per_step, _FARTHEST / self.semitones_per_step)
         return np.round(hold(steps)).astype(np.int64)
 
     def symbols(self, levels: NDArray) -> NDArray:
-        """The sequence D: each frame's difference from the one before.
+        """Return the paper's sequence D, ``[frames - 1]``: each frame's difference in level from the one before.
 
         What a leap has beyond ``widest_interval`` passes to the next frames, since δ̂ needs the sums to be right.
         """
         return _limited_differences(levels, self.widest_interval)
 
     def snap(self, pitches: NDArray) -> NDArray:
-        """A written melody's MIDI numbers as whole steps, the same in every key and tuning."""
+        """Round a written melody's MIDI numbers to whole steps from its first note, alike in every key and tuning."""
         steps = (pitches - pitches[0]) / self.semitones_per_step
-        return np.floor(steps - tuning(steps) + 0.5 + 1e-6).astype(np.int64)
+        in_tune = steps - tuning(steps)
+        # A note half way between two steps always goes up, whatever its rounding error.
+        return np.floor(in_tune + 0.5 + 1e-6).astype(np.int64)
 
 
 def tuning(steps: NDArray) -> float:
-    """The offset, from -0.5 to 0.5, at which ``steps`` lie nearest to whole numbers."""
+    """Find the offset, from -0.5 to 0.5, at which ``steps`` lie nearest to whole numbers. NaNs are ignored.
+
+    The offset is the circular mean of the steps' fractions.
+    """
     angles = 2 * np.pi * steps[~np.isnan(steps)]
-    return float(np.arctan2(np.sin(angles).sum().round(6), np.cos(angles).sum().round(6)) / (2 * np.pi))
+    # Where the fractions cancel, rounding errors must not choose the direction.
+    sines = np.sin(angles).sum().round(6)
+    cosines = np.cos(angles).sum().round(6)
+    return float(np.arctan2(sines, cosines) / (2 * np.pi))
 
 
 def hold(values: NDArray) -> NDArray:
     """Fill each NaN with the last value before it, or at the start with the first after it."""
-    known = ~np.isnan(values)
-    return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
+    is_known = ~np.isnan(values)
+    first_known = is_known.argmax()
+    known_positions = np.where(is_known, np.arange(len(values)), first_known)
+    return values[np.maximum.accumulate(known_positions)]
 
 
 @kernel()
 def _limited_differences(levels: NDArray, widest: int) -> NDArray:
-    symbols, owed = np.zeros(max(0, len(levels) - 1), np.int64), 0
-    for t in range(len(symbols)):
-        owed += levels[t + 1] - levels[t]
-        symbols[t] = min(max(owed, -widest), widest)
-        owed -= symbols[t]
+    """Return the differences of ``levels`` within ``±widest``, carrying any excess on to the following ones."""
+    symbols = np.zeros(max(0, len(levels) - 1), np.int64)
+    owed = 0
+    for frame in range(len(symbols)):
+        owed += levels[frame + 1] - levels[frame]
+        symbols[frame] = min(max(owed, -widest), widest)
+        owed -= symbols[frame]
     return symbols
 
 
 @kernel()
 def _steady_levels(steps: NDArray, change_cost: float, farthest: float) -> NDArray:
-    """The levels with the least total distance from ``steps`` plus ``change_cost`` for each change."""
+    """Find the levels that have the least total distance from ``steps``, plus ``change_cost`` for each change.
+
+    This is Viterbi's algorithm with a state for each level. Every change costs the same, so a path either stays on
+    its level or comes from the best path of the frame before.
+
+    Args:
+        steps: ``[frames]`` fractional steps from 0 up. A NaN fits every level equally well.
+        change_cost: The cost of a change, in frames times steps.
+        farthest: The most that one frame's distance can cost, in steps.
+    """
     lowest = int(np.nanmin(steps))
-    count = int(np.nanmax(steps)) + 2 - lowest
-    cost, since = np.zeros(count, np.float32), np.zeros(count, np.int32)
-    leader, leader_since = np.zeros(len(steps), np.int64), np.zeros(len(steps), np.int64)
-    best, cap, levels = 0, np.float32(farthest), np.arange(lowest, lowest + count).astype(np.float32)
-    for t in range(len(steps)):
-        if not np.isnan(steps[t]):
-            least, step, change = cost[best], np.float32(steps[t]), np.float32(change_cost)
-            for level in range(count):
-                stay = cost[level] - least
-                since[level] = np.int32(t) if stay > change else since[level]
-                cost[level] = min(stay, change) + min(abs(levels[level] - step), cap)
+    level_count = int(np.nanmax(steps)) + 2 - lowest
+    levels = np.arange(lowest, lowest + level_count).astype(np.float32)
+    change = np.float32(change_cost)
+    cap = np.float32(farthest)
+    reach = int(farthest) + 1
+
+    # For each level: the cost of the best path that ends on it, and the frame at which that path came to it.
+    costs = np.zeros(level_count, np.float32)
+    arrivals = np.zeros(level_count, np.int32)
+    # For each frame: the level on which the best of all paths ends, and when it came there.
+    best_levels = np.zeros(len(steps), np.int64)
+    best_arrivals = np.zeros(len(steps), np.int64)
+    best = 0
+    for frame in range(len(steps)):
+        if not np.isnan(steps[frame]):
+            least_cost = costs[best]
+            step = np.float32(steps[frame])
+            for level in range(level_count):
+                stay = costs[level] - least_cost
+                arrivals[level] = np.int32(frame) if stay > change else arrivals[level]
+                costs[level] = min(stay, change) + min(abs(levels[level] - step), cap)
             # Only a level near this frame's pitch can have overtaken the best.
-            near = int(steps[t]) - lowest
-            for level in range(max(0, near - int(farthest) - 1), min(count, near + int(farthest) + 2)):
-                best = level if cost[level] < cost[best] else best
-        leader[t], leader_since[t] = best + lowest, since[best]
-    result, end = np.empty(len(steps), np.int64), len(steps)
+            nearest = int(steps[frame]) - lowest
+            for level in range(max(0, nearest - reach), min(level_count, nearest + reach + 1)):
+                best = level if costs[level] < costs[best] else best
+        best_levels[frame] = best + lowest
+        best_arrivals[frame] = arrivals[best]
+
+    path = np.empty(len(steps), np.int64)
+    end = len(steps)
     while end > 0:
-        result[leader_since[end - 1] : end] = leader[end - 1]
-        end = leader_since[end - 1]
-    return result
+        start = best_arrivals[end - 1]
+        path[start:end] = best_levels[end - 1]
+        end = start
+    return path

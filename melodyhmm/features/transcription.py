@@ -1,5 +1,10 @@
-"""A pitch curve cut into notes."""
+"""Cut a pitch curve into notes, and repair what trackers and singers commonly get wrong in them.
 
+A pitch curve is ``[frames]`` MIDI numbers, with NaN wherever a frame is unvoiced.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
@@ -11,88 +16,197 @@ from melodyhmm.io.voices import Voice
 
 _EIGHTH_TONES = Quantiser(steps_per_octave=48)
 _LONGEST_GAP_SECONDS = 1.0  # after a longer silence, the same pitch is a new note
-_SCOOP_SECONDS, _SCOOP_SEMITONES, _LEGATO_SECONDS = 0.17, 3.0, 0.06
-_FEWEST_IN_A_REGISTER, _MOST_IN_A_HUM, _MOST_BREAKS = 3, 120, 24  # notes; leaps
-_LEAST_BREAK, _NARROWER = 4.5, 0.75  # semitones; a share of the spread of the pitches
+_LOUD_PERCENTILE = 90  # of the voiced frames' loudness, which stands for that of the notes
 _QUIETEST = 56  # half decibels under the loud frames
 
 
 class Grain(NamedTuple):
+    """How finely a pitch curve is cut into notes."""
+
     change_cost: float  # seconds times semitones that a new note must explain
-    same_note: float  # semitones
-    shortest_seconds: float
+    same_note: float  # semitones; neighbours that are closer than this are joined
+    shortest_seconds: float  # a pitch that is held for less is dropped
 
 
-# The first bears a singer's wobble. The second keeps quick notes, and steps that are sung too small.
-COARSE, FINE = Grain(0.05, 0.8, 0.09), Grain(0.02, 0.5, 0.06)
+COARSE = Grain(change_cost=0.05, same_note=0.8, shortest_seconds=0.09)  # bears a singer's wobble
+FINE = Grain(change_cost=0.02, same_note=0.5, shortest_seconds=0.06)  # keeps quick notes, and steps sung too small
+
+
+@dataclass(frozen=True)
+class _RepairSettings:
+    """The hand-set numbers of the three repairs. Intervals are in semitones."""
+
+    # An octave slip is the tracker's mistake in a single note.
+    slip_context: int = 4  # notes to either side, whose median says where the tune is
+    fewest_in_context: int = 3  # notes; the median of fewer says nothing
+    slip_from_median: float = 10.5  # nearly an octave, since the tune moves too
+    slip_from_neighbours: float = 7.5  # more than a fifth, which tunes often leap
+
+    # A change of register is the singer's, and lasts for several notes.
+    fewest_in_register: int = 3  # notes, both of those that are moved and of those that stay
+    most_in_hum: int = 120  # notes; a longer query is left as it is
+    least_break: float = 4.5  # the register changes only at a leap that is wider than this
+    most_breaks: int = 24  # only the last so many are tried, since every pair of them is
+    added_travel: float = 2  # how much the repair may add to the sum of all intervals
+    narrower: float = 0.75  # the share of its spread to which the repair must narrow the tune
+
+    # A scoop is a slide into a note.
+    scoop_seconds: float = 0.17  # anything longer is a note of its own
+    scoop_interval: float = 3.0  # and so is anything farther from the next note
+    legato_seconds: float = 0.06  # or with a longer gap before it
+
+
+_REPAIRS = _RepairSettings()
+
+
+class _HeardNote(NamedTuple):
+    """A note while it is being transcribed."""
+
+    first_frame: int
+    end_frame: int  # the one after its last
+    pitch: float
+    voiced_frames: int
+
+    def joined_with(self, later: "_HeardNote") -> "_HeardNote":
+        """Make one note of this and a later one, at the mean pitch of their voiced frames."""
+        voiced_frames = self.voiced_frames + later.voiced_frames
+        pitch = (self.pitch * self.voiced_frames + later.pitch * later.voiced_frames) / voiced_frames
+        return _HeardNote(self.first_frame, later.end_frame, pitch, voiced_frames)
 
 
 def foreground(pitch: NDArray, loudness: NDArray, quietest: int = _QUIETEST) -> NDArray:
-    """A solo's pitch curve without breaths, echoes and other sounds that are far quieter than its notes."""
-    if np.isnan(pitch).all():
+    """Take breaths, echoes and other sounds that are far quieter than the notes out of a solo's pitch curve.
+
+    Args:
+        pitch: The pitch curve.
+        loudness: ``[frames]`` half decibels.
+        quietest: A frame becomes unvoiced if it lies so many half decibels under the loud frames.
+    """
+    is_voiced = ~np.isnan(pitch)
+    if not is_voiced.any():
         return pitch
-    return np.where(loudness > np.percentile(loudness[~np.isnan(pitch)], 90) - quietest, pitch, np.nan)
+    loud = np.percentile(loudness[is_voiced], _LOUD_PERCENTILE)
+    return np.where(loudness > loud - quietest, pitch, np.nan)
 
 
 def transcribe(pitch: NDArray, frame_seconds: float, grain: Grain = COARSE) -> Voice:
-    """Notes with fractional pitches. Repeated notes run together, since a pitch curve does not show them reliably.
+    """Cut a pitch curve into notes, each at the median pitch of its frames.
 
-    ``pitch`` holds MIDI numbers, NaN where unvoiced.
+    Repeated notes run together, since a pitch curve does not show them reliably.
+
+    Args:
+        pitch: The pitch curve.
+        frame_seconds: The time from one of its frames to the next.
+        grain: How short a note, and how small a step, to keep.
     """
-    voiced = np.flatnonzero(~np.isnan(pitch))
-    levels = _EIGHTH_TONES.levels(pitch[voiced], hysteresis=grain.change_cost / frame_seconds)
-    pauses = np.diff(voiced) * frame_seconds > _LONGEST_GAP_SECONDS
-    notes: list[tuple[int, int, float, int]] = []  # first frame, last frame, pitch, voiced frames
-    for frames in np.split(voiced, np.flatnonzero((np.diff(levels) != 0) | pauses) + 1):
+    notes: list[_HeardNote] = []
+    for frames in _steady_runs(pitch, frame_seconds, grain):
         if len(frames) * frame_seconds < grain.shortest_seconds:
             continue
-        first, middle, count = frames[0], float(np.median(pitch[frames])), len(frames)
-        if (
-            notes
-            and abs(middle - notes[-1][2]) < grain.same_note
-            and (first - notes[-1][1]) * frame_seconds < _LONGEST_GAP_SECONDS
-        ):
-            first, _, earlier, earlier_count = notes.pop()
-            middle, count = (middle * count + earlier * earlier_count) / (count + earlier_count), count + earlier_count
-        notes.append((first, frames[-1] + 1, middle, count))
-    firsts, lasts, pitches, _ = np.array(notes, float).reshape(-1, 4).T
-    return Voice(firsts * frame_seconds, lasts * frame_seconds, pitches)
+        note = _HeardNote(frames[0], frames[-1] + 1, float(np.median(pitch[frames])), len(frames))
+        if notes and _continues(notes[-1], note, frame_seconds, grain):
+            notes[-1] = notes[-1].joined_with(note)
+        else:
+            notes.append(note)
+    first_frames, end_frames, pitches, _ = np.array(notes, float).reshape(-1, 4).T
+    return Voice(first_frames * frame_seconds, end_frames * frame_seconds, pitches)
+
+
+def _steady_runs(pitch: NDArray, frame_seconds: float, grain: Grain) -> list[NDArray]:
+    """Split the numbers of the voiced frames into runs that stay on one pitch, and have no long silence in them."""
+    voiced = np.flatnonzero(~np.isnan(pitch))
+    levels = _EIGHTH_TONES.levels(pitch[voiced], hysteresis=grain.change_cost / frame_seconds)
+    changes = np.diff(levels) != 0
+    pauses = np.diff(voiced) * frame_seconds > _LONGEST_GAP_SECONDS
+    return np.split(voiced, np.flatnonzero(changes | pauses) + 1)
+
+
+def _continues(earlier: _HeardNote, later: _HeardNote, frame_seconds: float, grain: Grain) -> bool:
+    """Tell whether two notes are close enough, in pitch and in time, to be one."""
+    if abs(later.pitch - earlier.pitch) >= grain.same_note:
+        return False
+    return (later.first_frame - earlier.end_frame) * frame_seconds < _LONGEST_GAP_SECONDS
 
 
 def without_octave_slips(voice: Voice) -> Voice:
-    """Move a note by octaves where it lies an octave or more from the notes around it, and far from both neighbours."""
-    pitches = voice.pitches.copy()
+    """Move a note by octaves if it lies about an octave or more from the notes around it, and far from its neighbours.
+
+    Each note is judged against the others as they were heard, so one repair does not lead to another.
+    """
+    repaired = voice.pitches.copy()
     for index, pitch in enumerate(voice.pitches):
-        around = np.delete(voice.pitches[max(0, index - 4) : index + 5], min(index, 4))
-        if len(around) >= 3 and abs(distance := pitch - np.median(around)) > 10.5:
-            neighbours = voice.pitches[[at for at in (index - 1, index + 1) if 0 <= at < len(pitches)]]
-            if np.abs(neighbours - pitch).min() > 7.5:
-                pitches[index] -= 12 * round(distance / 12)
-    return voice._replace(pitches=pitches)
+        context = _pitches_around(voice.pitches, index, _REPAIRS.slip_context)
+        if len(context) < _REPAIRS.fewest_in_context:
+            continue
+        distance = pitch - np.median(context)
+        if abs(distance) > _REPAIRS.slip_from_median:
+            neighbours = _pitches_around(voice.pitches, index, 1)
+            if np.abs(neighbours - pitch).min() > _REPAIRS.slip_from_neighbours:
+                repaired[index] -= 12 * round(distance / 12)
+    return voice._replace(pitches=repaired)
+
+
+def _pitches_around(pitches: NDArray, index: int, reach: int) -> NDArray:
+    """Return the pitches of up to ``reach`` notes to either side of one note, without its own."""
+    before = pitches[max(0, index - reach) : index]
+    after = pitches[index + 1 : index + 1 + reach]
+    return np.concatenate((before, after))
 
 
 def in_one_register(voice: Voice) -> Voice | None:
-    """The notes without a change of octave, as a singer makes when the tune leaves their range; if there seems one."""
-    pitches, count = voice.pitches, len(voice.pitches)
-    if not 2 * _FEWEST_IN_A_REGISTER <= count <= _MOST_IN_A_HUM:
+    """Undo the change of octave that a singer makes when the tune leaves their range.
+
+    One run of notes is moved by an octave, and the run that leaves the most compact tune is chosen.
+
+    Returns:
+        The repaired notes, or ``None`` if no move makes the tune much narrower without adding to its leaps.
+    """
+    pitches = voice.pitches
+    if not 2 * _REPAIRS.fewest_in_register <= len(pitches) <= _REPAIRS.most_in_hum:
         return None
-    edges = np.r_[np.flatnonzero(np.abs(np.diff(pitches)) > _LEAST_BREAK) + 1, count]
-    moved = [
-        pitches + octave * ((first <= np.arange(count)) & (np.arange(count) < last))
-        for first, last in combinations(edges[-_MOST_BREAKS:].tolist(), 2)
-        for octave in (-12, 12)
-        if _FEWEST_IN_A_REGISTER <= last - first <= count - _FEWEST_IN_A_REGISTER
-    ]
-    best = min(moved, key=lambda tried: tried.var() + np.mean(np.diff(tried) ** 2), default=pitches)
-    is_smoother = np.abs(np.diff(best)).sum() < np.abs(np.diff(pitches)).sum() + 2
-    return voice._replace(pitches=best) if is_smoother and best.std() < _NARROWER * pitches.std() else None
+    best = min(_register_changes(pitches), key=_roughness, default=pitches)
+    is_as_smooth = _travel(best) < _travel(pitches) + _REPAIRS.added_travel
+    is_narrower = best.std() < _REPAIRS.narrower * pitches.std()
+    if is_as_smooth and is_narrower:
+        return voice._replace(pitches=best)
+    return None
+
+
+def _register_changes(pitches: NDArray) -> Iterator[NDArray]:
+    """Yield the pitches with each run, from one leap to another or to the end, an octave lower and an octave higher."""
+    after_leaps = np.flatnonzero(np.abs(np.diff(pitches)) > _REPAIRS.least_break) + 1
+    breaks = [*after_leaps.tolist(), len(pitches)]
+    for first, end in combinations(breaks[-_REPAIRS.most_breaks :], 2):
+        if _REPAIRS.fewest_in_register <= end - first <= len(pitches) - _REPAIRS.fewest_in_register:
+            for octave in (-12, 12):
+                moved = pitches.copy()
+                moved[first:end] += octave
+                yield moved
+
+
+def _roughness(pitches: NDArray) -> float:
+    """Add the variance of a tune's pitches to the mean square of its intervals."""
+    return pitches.var() + np.mean(np.diff(pitches) ** 2)
+
+
+def _travel(pitches: NDArray) -> float:
+    """Add up the sizes of a tune's intervals."""
+    return np.abs(np.diff(pitches)).sum()
 
 
 def without_scoops(voice: Voice) -> Voice:
-    """Singers slide into a note. A short one that runs into a near and much longer one is that note's start."""
+    """Join each of a singer's slides to the note that it leads into.
+
+    A slide is heard as a short note that runs straight into a near and much longer one.
+    """
     starts, ends, pitches = voice
     lengths = ends - starts
-    short = lengths[:-1] < np.minimum(_SCOOP_SECONDS, lengths[1:] / 2)
-    scoops = short & (starts[1:] - ends[:-1] < _LEGATO_SECONDS) & (np.abs(np.diff(pitches)) < _SCOOP_SEMITONES)
-    kept = np.flatnonzero(np.r_[~scoops, True][: len(starts)])
-    return Voice(starts[np.r_[0, kept + 1][:-1]], ends[kept], pitches[kept])
+    is_short = lengths[:-1] < np.minimum(_REPAIRS.scoop_seconds, lengths[1:] / 2)
+    is_legato = starts[1:] - ends[:-1] < _REPAIRS.legato_seconds
+    is_near = np.abs(np.diff(pitches)) < _REPAIRS.scoop_interval
+    is_scoop = np.zeros(len(starts), bool)
+    is_scoop[:-1] = is_short & is_legato & is_near
+    kept = np.flatnonzero(~is_scoop)
+    # A kept note starts with whatever follows the kept note before it: its first scoop, or itself.
+    openings = np.r_[0, kept + 1][:-1]
+    return Voice(starts[openings], ends[kept], pitches[kept])

@@ -1,4 +1,7 @@
-"""The values of ``tracker=``: a module or a folder each. ``salience`` and ``periodicity`` hold what several share."""
+"""This package holds the values of ``tracker=``, in a module or a folder each.
+
+``salience``, ``periodicity`` and ``peaks`` hold what several trackers share.
+"""
 
 import importlib
 import pkgutil
@@ -9,7 +12,11 @@ from melodyhmm.features.analyser import Tracker
 
 @cache
 def built_in_trackers() -> dict[str, type[Tracker]]:
-    """Every tracker that this package defines, by class name."""
-    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(__path__, f"{__name__}.")]
-    classes = [value for module in modules for value in vars(module).values() if isinstance(value, type)]
-    return {cls.__name__: cls for cls in classes if issubclass(cls, Tracker) and cls.__module__.startswith(__name__)}
+    """Find every tracker that this package defines, and return them by the names of their classes."""
+    trackers = {}
+    for found in pkgutil.walk_packages(__path__, f"{__name__}."):
+        module = importlib.import_module(found.name)
+        for value in vars(module).values():
+            if isinstance(value, type) and issubclass(value, Tracker) and value.__module__.startswith(__name__):
+                trackers[value.__name__] = value
+    return trackers

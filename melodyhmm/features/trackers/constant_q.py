@@ -1,4 +1,8 @@
-"""Brown's pitch tracker: on a log-frequency axis every harmonic sound has the same pattern, so slide it along."""
+"""Track pitch by Brown's method: ``tracker=constant_q``.
+
+On a logarithmic frequency axis, the partials of every harmonic sound make the same pattern. The tracker slides that
+pattern along the spectrum, and takes the place where it fits best.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.features.analyser import Tracker, refined_peak
+from melodyhmm.features.analyser import Tracker
+from melodyhmm.features.trackers.peaks import refined_peak
+
+_HIGHEST_BIN = 0.45  # as a share of the sample rate, which is a little under the Nyquist frequency
 
 
 @dataclass
 class ConstantQ(Tracker):
-    """Cross-correlates a constant-Q transform with the places of the first ``harmonics`` harmonics."""
+    """Cross-correlate a constant-Q transform with the places of the first ``harmonics`` harmonics."""
 
     bins_per_octave: int = 24
     cycles: float = 17  # Q. Brown's 34 resolves quarter tones, but smears a low note over half a second
@@ -22,23 +29,35 @@ class ConstantQ(Tracker):
     highest_hz: float = 2100
 
     def track(self, samples: Tensor) -> Tensor:
-        spectrum = self.transform(samples)
-        pitches = round(self.bins_per_octave * math.log2(self.highest_hz / self.lowest_hz))
-        offsets = [round(self.bins_per_octave * math.log2(h)) for h in range(1, self.harmonics + 1)]
-        padded = F.pad(spectrum, (0, offsets[-1]))
-        fit = torch.stack([self.decay**h * padded[..., at : at + pitches] for h, at in enumerate(offsets)]).sum(0)
-        return self.lowest_hz * 2 ** (refined_peak(fit, fit.argmax(-1)) / self.bins_per_octave)
+        pitch_count = round(self.bins_per_octave * math.log2(self.highest_hz / self.lowest_hz))
+        offsets = [round(self.bins_per_octave * math.log2(harmonic)) for harmonic in range(1, self.harmonics + 1)]
+        spectrum = F.pad(self.transform(samples), (0, offsets[-1]))  # zeros stand for harmonics above the top bin
+        weighted_harmonics = [
+            self.decay**overtone * spectrum[..., offset : offset + pitch_count]
+            for overtone, offset in enumerate(offsets)
+        ]
+        fit = torch.stack(weighted_harmonics).sum(0)
+        best_bin = refined_peak(fit, fit.argmax(-1))
+        return self.lowest_hz * 2 ** (best_bin / self.bins_per_octave)
 
     def transform(self, samples: Tensor) -> Tensor:
-        """Magnitudes, ``[batch, frames, bins]``. Each octave is one product of frames with windowed sinusoids."""
-        bins = int(self.bins_per_octave * math.log2(0.45 * self.sample_rate / self.lowest_hz))
-        frequencies = self.lowest_hz * 2 ** (torch.arange(bins, device=samples.device) / self.bins_per_octave)
-        octaves = []
-        for octave, hz in enumerate(frequencies.split(self.bins_per_octave)):
-            half = math.ceil(self.cycles * self.sample_rate / self.lowest_hz / 2 ** (octave + 1))
-            cycles = torch.arange(-half, half + 1, device=samples.device)[:, None] * hz / self.sample_rate
-            window = (0.54 + 0.46 * torch.cos(2 * math.pi * cycles / self.cycles)) * (cycles.abs() <= self.cycles / 2)
-            frames = F.pad(samples, (half, half + 1)).unfold(1, 2 * half + 1, self.hop)
-            parts = [frames @ (wave(2 * math.pi * cycles) * window / window.sum(0)) for wave in (torch.cos, torch.sin)]
-            octaves.append(torch.hypot(*parts))
-        return torch.cat(octaves, -1)
+        """Compute the constant-Q magnitudes of ``[batch, samples]``: ``[batch, frames, bins]`` from ``lowest_hz``."""
+        bin_count = int(self.bins_per_octave * math.log2(_HIGHEST_BIN * self.sample_rate / self.lowest_hz))
+        bins = torch.arange(bin_count, device=samples.device)
+        frequencies = self.lowest_hz * 2 ** (bins / self.bins_per_octave)
+        octaves = frequencies.split(self.bins_per_octave)
+        return torch.cat([self._transform_octave(samples, octave, hz) for octave, hz in enumerate(octaves)], -1)
+
+    def _transform_octave(self, samples: Tensor, octave: int, hz: Tensor) -> Tensor:
+        """Compute the magnitudes at one octave's frequencies ``hz``, as a product of frames with windowed sinusoids."""
+        # A frame holds `cycles` periods of the octave's lowest frequency. The higher ones have shorter windows in it.
+        half_frame = math.ceil(self.cycles * self.sample_rate / self.lowest_hz / 2 ** (octave + 1))
+        frames = F.pad(samples, (half_frame, half_frame + 1)).unfold(1, 2 * half_frame + 1, self.hop)
+        times = torch.arange(-half_frame, half_frame + 1, device=samples.device)
+        periods_from_centre = times[:, None] * hz / self.sample_rate
+        phases = 2 * math.pi * periods_from_centre
+        hamming = 0.54 + 0.46 * torch.cos(phases / self.cycles)
+        windows = hamming * (periods_from_centre.abs() <= self.cycles / 2)
+        real = frames @ (torch.cos(phases) * windows / windows.sum(0))
+        imaginary = frames @ (torch.sin(phases) * windows / windows.sum(0))
+        return torch.hypot(real, imaginary)

@@ -1,4 +1,4 @@
-"""Brown and Zhang's tracker: an autocorrelation with narrowed peaks."""
+"""Track pitch by Brown and Zhang's autocorrelation with narrowed peaks: ``tracker=narrowed_autocorrelation``."""
 
 import math
 from dataclasses import dataclass
@@ -7,16 +7,21 @@ import torch
 from torch import Tensor
 
 from melodyhmm.errors import require_number
-from melodyhmm.features.analyser import Tracker, highest_peak, refined_peak
+from melodyhmm.features.analyser import Tracker
 from melodyhmm.features.bands import power_spectrum
+from melodyhmm.features.trackers.peaks import highest_peak, refined_peak, value_at
 from melodyhmm.features.trackers.periodicity import read_between
+
+_OVERSAMPLING = 2  # lags to a sample, since a high note's period is only a few samples long
+_STEPS_PER_OCTAVE = 96  # of the pitches that are tried
 
 
 @dataclass
 class NarrowedAutocorrelation(Tracker):
-    """Brown and Zhang's narrowed autocorrelation: the power of the signal summed with copies at lags τ, 2τ, ...
+    """Find the lag τ at which the signal, summed with its copies at the lags τ, 2τ, ..., has the most power.
 
-    That power is ``N r(0) + 2 Σ (N - k) r(kτ)`` for ``N`` terms, and its peaks are narrower than those of ``r``.
+    That power is ``N r(0) + 2 Σ (N - k) r(kτ)`` for ``N`` terms, and its peaks are narrower than those of the
+    autocorrelation ``r``. ``shifts`` is the number of copies, ``N - 1``.
     """
 
     sample_rate: int = 22_050
@@ -33,21 +38,33 @@ class NarrowedAutocorrelation(Tracker):
             del self.clarity  # the class's default then serves, and indexes made without this setting stay valid
 
     def track(self, samples: Tensor) -> Tensor:
-        oversampling, per_octave = 2, 96
         window = torch.hamming_window(self.window, device=samples.device)
-        power = power_spectrum(samples, window, self.hop, 2 * self.window)
-        correlation = torch.fft.irfft(power, 2 * self.window * oversampling)[..., : self.window * oversampling]
-        steps = torch.arange(round(per_octave * math.log2(self.highest_hz / self.lowest_hz)), device=samples.device)
-        periods = oversampling * self.sample_rate / (self.lowest_hz * 2 ** (steps / per_octave))
+        correlation = self._autocorrelation(power_spectrum(samples, window, self.hop, 2 * self.window))
+        step_count = round(_STEPS_PER_OCTAVE * math.log2(self.highest_hz / self.lowest_hz))
+        steps = torch.arange(step_count, device=samples.device)
+        periods = _OVERSAMPLING * self.sample_rate / self._hz_at(steps)
+
+        # The first term of the formula and the factor of 2 do not move a peak, and are left out.
         terms = [(self.shifts + 1 - k) * read_between(correlation, k * periods) for k in range(1, self.shifts + 1)]
         narrowed = torch.stack(terms).sum(0)
-        peak = highest_peak(narrowed)
-        hz = self.lowest_hz * 2 ** (refined_peak(narrowed, peak) / per_octave)
+        best_step = highest_peak(narrowed)
+        hz = self._hz_at(refined_peak(narrowed, best_step))
         if not self.clarity:
             return hz
-        # The window alone makes the correlation fall with the lag.
-        taper = torch.fft.irfft(torch.fft.rfft(window, 2 * self.window).abs() ** 2, 2 * self.window * oversampling)
-        recurring = (read_between(correlation, periods) / read_between(taper / taper[0], periods)).gather(
-            -1, peak[..., None]
-        )
-        return hz.masked_fill(recurring[..., 0] < self.clarity * correlation[..., 0], torch.nan)
+        recurring_power = read_between(correlation, periods) / self._taper(window, periods)
+        is_unclear = value_at(recurring_power, best_step) < self.clarity * correlation[..., 0]
+        return hz.masked_fill(is_unclear, torch.nan)
+
+    def _hz_at(self, steps: Tensor) -> Tensor:
+        return self.lowest_hz * 2 ** (steps / _STEPS_PER_OCTAVE)
+
+    def _autocorrelation(self, power: Tensor) -> Tensor:
+        """Turn a power spectrum of ``2 * window`` points into the oversampled autocorrelation at lags from 0 up."""
+        lag_count = self.window * _OVERSAMPLING
+        return torch.fft.irfft(power, 2 * lag_count)[..., :lag_count]
+
+    def _taper(self, window: Tensor, lags: Tensor) -> Tensor:
+        """Compute the factor by which the window alone makes the autocorrelation fall at each of ``lags``."""
+        power = torch.fft.rfft(window, 2 * self.window).abs() ** 2
+        correlation = torch.fft.irfft(power, 2 * self.window * _OVERSAMPLING)
+        return read_between(correlation / correlation[0], lags)

@@ -1,4 +1,4 @@
-"""What the trackers that look for the waveform's period share."""
+"""Provide the steps that the trackers which look for a waveform's period share."""
 
 import math
 
@@ -10,19 +10,27 @@ from melodyhmm.features.filters import biquad
 
 
 def band_passed(samples: Tensor, rate: int, low_hz: float | None, high_hz: float) -> Tensor:
-    """Second-order Butterworth filters at each edge of the band."""
+    """Filter ``[..., samples]`` by a second-order Butterworth filter at each edge of a band.
+
+    If ``low_hz`` is ``None``, the band has no lower edge.
+    """
     # torchaudio's biquads clip at ±1, so the signal passes through them at a low level.
     scale = 4 * samples.abs().amax(-1, keepdim=True) + 1e-20
-    samples = samples / scale if low_hz is None else biquad(samples / scale, rate, low_hz, passes_high=True)
-    return biquad(samples, rate, high_hz, passes_high=False) * scale
+    filtered = samples / scale
+    if low_hz is not None:
+        filtered = biquad(filtered, rate, low_hz, passes_high=True)
+    filtered = biquad(filtered, rate, high_hz, passes_high=False)
+    return filtered * scale
 
 
 def padded_power(samples: Tensor, window: Tensor, hop: int) -> Tensor:
-    """With enough zero padding that the autocorrelation does not wrap round."""
-    return power_spectrum(samples, window.to(samples.device), hop, 2 ** math.ceil(math.log2(1.5 * len(window))))
+    """Compute a power spectrum with enough padding that its autocorrelation does not wrap round up to half a window."""
+    fft_size = 2 ** math.ceil(math.log2(1.5 * len(window)))
+    return power_spectrum(samples, window.to(samples.device), hop, fft_size)
 
 
 def read_between(curve: Tensor, positions: Tensor) -> Tensor:
-    """Linear interpolation on the last axis."""
+    """Read the last axis at fractional ``positions``, by linear interpolation. Beyond its end, the last value holds."""
     below = positions.floor().long().clamp(max=curve.shape[-1] - 2)
-    return torch.lerp(curve[..., below], curve[..., below + 1], (positions - below).clamp(max=1))
+    fractions = (positions - below).clamp(max=1)
+    return torch.lerp(curve[..., below], curve[..., below + 1], fractions)

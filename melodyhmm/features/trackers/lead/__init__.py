@@ -1,1 +1,1 @@
-"""``tracker=lead``: a small network that follows the leading voice, its CPU kernels and its weights."""
+"""This package is ``tracker=lead``: a small network that follows the leading voice, with its kernels and weights."""

@@ -1,7 +1,14 @@
-"""A small convolutional network that says, for each frame, which pitch the leading voice has.
+"""Define a small convolutional network that says, for each frame, which pitch the leading voice has.
 
 ``scripts/train_network.py`` trains it on rendered mixtures. Every layer treats all pitches alike, apart from one
 learned bias for register, so what it learns in one key holds in the others.
+
+For each pitch, the network first mixes the spectrum at that pitch's partials. One convolution refines the result at
+full resolution, which gives the *local* features. Dilated convolutions over larger cells then gather their context,
+which gives the *wide* features. A head joins the two scales into a logit for each frame and band.
+
+Wherever a function takes ``compiled``, true runs it by the kernels of ``network_cpu``. Those need tensors on the CPU,
+and give no gradients.
 """
 
 import math
@@ -16,131 +23,191 @@ from torch.nn import functional as F
 from melodyhmm.features.bands import BANDS, BANDS_BELOW, BANDS_PER_OCTAVE
 from melodyhmm.features.trackers.lead.network_cpu import CHANNELS, convolve, mix_columns, read_out
 
-# Multiples of the pitch at which the spectrum is read. The fractions tell a note from its octave and twelfth.
+# The trained weights depend on all of these numbers.
+
+# The spectrum is read at these multiples of a pitch. The fractions tell a note from its octave and twelfth.
 _PARTIALS = (1 / 3, 0.5, 2 / 3, 1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10, 12, 14)
+# Each partial of the lowest pitch lies at this band of the spectrum.
 OFFSETS = {partial: BANDS_BELOW + round(BANDS_PER_OCTAVE * math.log2(partial)) for partial in _PARTIALS}
-CHANNEL_BANDS = max(OFFSETS.values()) + BANDS
-_COLUMNS = tuple(channel + offset for channel in (0, CHANNEL_BANDS) for offset in OFFSETS.values())
-_LEVEL_FRAMES = 51
-_DYNAMIC_RANGE = 1e-6
-_SILENCE = 1e-12
-_POOL = (4, 2)  # frames and bands in one cell of the context layers
+# An input is padded to this width, so that it has every partial of the highest pitch too.
+INPUT_BANDS = max(OFFSETS.values()) + BANDS
+# With the two inputs side by side, the lowest pitch reads these columns. Each higher band reads one further on.
+_COLUMNS = (*OFFSETS.values(), *(INPUT_BANDS + offset for offset in OFFSETS.values()))
+
+_LEVEL_FRAMES = 51  # about a second, within which power counts against the loudest band
+_DYNAMIC_RANGE = 1e-6  # 60 dB under that band, below which all power is alike
+_SILENCE = 1e-12  # a power that keeps silence from dividing by zero
+
+_CELL_FRAMES = 4  # in one cell of the context layers
+_CELL_BANDS = 2
+_CELL = (_CELL_FRAMES, _CELL_BANDS)
 _CONTEXT_CHANNELS = 32
-DILATIONS = ((1, 1), (3, 12), (7, 2))  # of the context layers, in cells
-Dilations = tuple[tuple[int, int], ...]
+Dilations = tuple[tuple[int, int], ...]  # for each context layer, in cells of time and of pitch
+DILATIONS: Dilations = ((1, 1), (3, 12), (7, 2))
 
 
 class LeadNetwork(nn.Module):
-    """Maps ``log_spectrum`` to log probabilities over the bands and, last, "no leading voice"."""
+    """Map a ``log_spectrum`` to log probabilities over the bands and, last, "no leading voice".
+
+    The layers' names are those in the files of weights.
+
+    Args:
+        bands: How many pitches it weighs.
+        columns: The columns of the input that the lowest of those reads.
+        dilations: Those of the context layers.
+    """
 
     def __init__(self, bands: int = BANDS, columns: tuple[int, ...] = _COLUMNS, dilations: Dilations = DILATIONS):
         super().__init__()
-        self.bands, self.columns = bands, columns
+        self.bands = bands
+        self.columns = columns
+        # These make the local features.
         self.partials = nn.Linear(len(columns), CHANNELS)
         self.detail = nn.Conv2d(CHANNELS, CHANNELS, 3, padding=1)
-        self.widen = nn.Conv2d(CHANNELS, _CONTEXT_CHANNELS, _POOL, stride=_POOL)
-        self.register = nn.Parameter(torch.zeros(1, _CONTEXT_CHANNELS, 1, bands // _POOL[1]))
+        # These make the wide features.
+        self.widen = nn.Conv2d(CHANNELS, _CONTEXT_CHANNELS, _CELL, stride=_CELL)
+        self.register = nn.Parameter(torch.zeros(1, _CONTEXT_CHANNELS, 1, bands // _CELL_BANDS))
         self.context = nn.ModuleList(
             nn.Conv2d(_CONTEXT_CHANNELS, _CONTEXT_CHANNELS, 3, padding=dilation, dilation=dilation)
             for dilation in dilations
         )
         self.rivals = nn.ModuleList(nn.Conv2d(_CONTEXT_CHANNELS, _CONTEXT_CHANNELS, 1) for _ in self.context)
+        # These are the head.
         self.narrow = nn.Conv2d(_CONTEXT_CHANNELS, CHANNELS, 1)
         self.merge = nn.Linear(CHANNELS, CHANNELS)
         self.readout = nn.Linear(CHANNELS, 1)
         cast(Any, self).to(memory_format=torch.channels_last)  # some versions' type hints lack this form
 
     def forward(self, spectrum: Tensor, compiled: bool = False) -> Tensor:
-        """``[batch, frames, SPECTRUM_BANDS]`` power to ``[batch, frames, BANDS + 1]`` log probabilities.
+        """Turn ``[batch, frames, SPECTRUM_BANDS]`` power into ``[batch, frames, BANDS + 1]`` log probabilities."""
+        frames = spectrum.shape[1]
+        inputs = torch.cat([_pad_to_input_bands(values) for values in loudness_and_prominence(spectrum)], -1)
+        local, wide = self.encode(inputs, compiled)
+        logits = apply_head(local, self.narrow(wide), self.merge, self.readout, compiled)[:, :frames, 0]
+        return F.pad(logits, (0, 1)).log_softmax(-1)  # "no leading voice" has the logit 0
 
-        ``compiled`` runs the costly layers by the CPU's kernels, which give no gradients.
+    def encode(self, inputs: Tensor, compiled: bool) -> tuple[Tensor, Tensor]:
+        """Compute the local and the wide features of ``[batch, frames, columns]`` inputs.
+
+        Returns:
+            The local features as ``[batch, CHANNELS, frames, bands]``, with the frames padded to whole cells, and the
+            wide ones as ``[batch, channels, cells of time, cells of pitch]``.
         """
-        local, wide = self.encode(
-            torch.cat([_padded_channel(channel) for channel in channels_of(spectrum)], -1), compiled
-        )
-        logits = read_heads(local, self.narrow(wide), self.merge, self.readout, compiled)
-        return F.pad(logits[:, : spectrum.shape[1], 0], (0, 1)).log_softmax(-1)
-
-    def encode(self, channels: Tensor, compiled: bool) -> tuple[Tensor, Tensor]:
-        """``[batch, frames, columns]`` to ``[batch, channels, frames, bands]`` features at a fine and a wide scale."""
-        channels = F.pad(channels, (0, 0, 0, -channels.shape[1] % _POOL[0]))
+        missing_frames = -inputs.shape[1] % _CELL_FRAMES
+        inputs = F.pad(inputs, (0, 0, 0, missing_frames))
         # The permutation leaves channels innermost in memory, the layout in which convolutions are fastest.
-        local = _residual(self.detail, self._mix_partials(channels, compiled).permute(0, 3, 1, 2), 0, compiled)
+        local = self._mix_partials(inputs, compiled).permute(0, 3, 1, 2)
+        local = _residual(self.detail, local, 0, compiled)
         wide = self.widen(local).add_(self.register).relu_()
         for layer, rivals in zip(self.context, self.rivals, strict=True):
             # The maximum over pitch lets each candidate see its strongest rival.
-            wide = _residual(layer, wide, rivals(F.max_pool2d(wide, (1, wide.shape[3]))), compiled)
+            strongest = F.max_pool2d(wide, (1, wide.shape[3]))
+            wide = _residual(layer, wide, rivals(strongest), compiled)
         return local, wide
 
-    def _mix_partials(self, channels: Tensor, compiled: bool) -> Tensor:
-        """Mix the channels at each pitch's partials: ``[batch, frames, bands, CHANNELS]``."""
+    def _mix_partials(self, inputs: Tensor, compiled: bool) -> Tensor:
+        """Mix the inputs at each pitch's partials, into ``[batch, frames, bands, CHANNELS]``."""
+        shape = (*inputs.shape[:2], self.bands)
         if not compiled:
-            stacked = torch.stack([channels[..., column : column + self.bands] for column in self.columns])
-            return self.partials(stacked.flatten(1).T).relu_().unflatten(0, stacked.shape[1:])
-        out = channels.new_empty(*channels.shape[:2], self.bands, CHANNELS)
-        partials = _array(self.partials.weight.T), _array(self.partials.bias)
-        for own_channels, result in zip(_array(channels), out.numpy(), strict=True):
-            mix_columns(own_channels, np.array(self.columns, np.uint64), partials, result)
-        return out
+            by_partial = torch.stack([inputs[..., column : column + self.bands] for column in self.columns])
+            return self.partials(by_partial.flatten(1).T).relu_().unflatten(0, shape)
+        columns = np.array(self.columns, np.uint64)
+        layer = _as_kernel_layer(self.partials)
+        mixed = inputs.new_empty(*shape, CHANNELS)
+        for item_inputs, item_result in zip(_as_array(inputs), mixed.numpy(), strict=True):
+            mix_columns(item_inputs, columns, layer, item_result)
+        return mixed
 
 
-def read_heads(local: Tensor, context: Tensor, merge: nn.Linear, readout: nn.Linear, compiled: bool) -> Tensor:
-    """``[batch, frames, outputs, bands]`` logits from the two scales' features."""
+def apply_head(local: Tensor, context: Tensor, merge: nn.Linear, readout: nn.Linear, compiled: bool) -> Tensor:
+    """Join the two scales, and read ``[batch, frames, outputs, bands]`` logits from them.
+
+    Args:
+        local: The local features, ``[batch, CHANNELS, frames, bands]``.
+        context: The wide features, narrowed to ``CHANNELS``. Each cell is added to all the frames and bands in it.
+        merge: The hidden layer.
+        readout: The last layer, which gives the outputs.
+        compiled: Whether to run the CPU's kernel.
+    """
+    batch, _, frames, bands = local.shape
     if not compiled:
-        joined = F.interpolate(context, scale_factor=_POOL).add_(local).relu_().permute(0, 2, 3, 1)
-        merged = merge(joined.flatten(0, 2)).relu_()
-        return readout(merged).unflatten(0, joined.shape[:3]).transpose(2, 3)
-    local, context = local.permute(0, 2, 3, 1), context.permute(0, 2, 3, 1)
-    out = local.new_empty(*local.shape[:2], readout.out_features, local.shape[2])
-    layer = _array(merge.weight.T), _array(merge.bias)
-    for own_local, own_context, result in zip(_array(local), _array(context), out.numpy(), strict=True):
-        read_out(own_local, own_context, layer, _array(readout.weight), result)
-    return out.add_(readout.bias[:, None])
-
-
-def _array(tensor: Tensor | None) -> NDArray:
-    assert tensor is not None
-    return tensor.detach().contiguous().numpy()
+        joined = F.interpolate(context, scale_factor=_CELL).add_(local).relu_()
+        merged = merge(joined.permute(0, 2, 3, 1).flatten(0, 2)).relu_()
+        return readout(merged).unflatten(0, (batch, frames, bands)).transpose(2, 3)
+    local_cells = _as_array(local.permute(0, 2, 3, 1))
+    context_cells = _as_array(context.permute(0, 2, 3, 1))
+    merge_layer = _as_kernel_layer(merge)
+    logits = local.new_empty(batch, frames, readout.out_features, bands)
+    for item_local, item_context, item_result in zip(local_cells, context_cells, logits.numpy(), strict=True):
+        read_out(item_local, item_context, merge_layer, _as_array(readout.weight), item_result)
+    return logits.add_(readout.bias[:, None])
 
 
 def _residual(layer: nn.Module, features: Tensor, by_frame: Tensor | float, compiled: bool) -> Tensor:
-    """``relu(features + layer(features) + by_frame)``. The kernel overwrites ``features``."""
+    """Compute ``relu(features + layer(features) + by_frame)`` for a 3 by 3 convolution.
+
+    ``features`` is ``[batch, channels, frames, bands]``, and the kernel overwrites it. ``by_frame`` is the same for
+    all bands.
+    """
     assert isinstance(layer, nn.Conv2d)
     assert layer.bias is not None
     if not compiled:
         return layer(features).add_(features).add_(by_frame).relu_()
-    cells = _array(features.permute(0, 2, 3, 1))
-    bias = (layer.bias[:, None, None] + by_frame).expand(*features.shape[:3], 1)[..., 0].transpose(1, 2)
-    for cell_row, own_bias in zip(cells, _array(bias), strict=True):
-        convolve(cell_row, _array(layer.weight), own_bias, layer.dilation)
+    cells = _as_array(features.permute(0, 2, 3, 1))
+    bias = (layer.bias[:, None, None] + by_frame).expand(*features.shape[:3], 1)
+    bias_by_frame = _as_array(bias[..., 0].transpose(1, 2))  # [batch, frames, channels]
+    for item_cells, item_bias in zip(cells, bias_by_frame, strict=True):
+        convolve(item_cells, _as_array(layer.weight), item_bias, layer.dilation)
     return torch.from_numpy(cells).permute(0, 3, 1, 2)
 
 
-def channels_of(spectrum: Tensor) -> tuple[Tensor, Tensor]:
-    """Each band's loudness against the loudest of the second around, and its prominence among its neighbours."""
+def _as_array(tensor: Tensor) -> NDArray:
+    """Return a tensor as a contiguous array, which shares its memory if it is contiguous already."""
+    return tensor.detach().contiguous().numpy()
+
+
+def _as_kernel_layer(layer: nn.Linear) -> tuple[NDArray, NDArray]:
+    """Return a layer's weights as ``[inputs, outputs]``, and its bias."""
+    return _as_array(layer.weight.T), _as_array(layer.bias)
+
+
+def loudness_and_prominence(spectrum: Tensor) -> tuple[Tensor, Tensor]:
+    """Compute the network's two inputs from ``[batch, frames, bands]`` power. Both have that shape.
+
+    A band's loudness is on a logarithmic scale, from 0 at the foot of the dynamic range to 1 for the loudest band in
+    the second around. ``prominence`` describes the other input.
+    """
     relative = relative_power(spectrum)
-    return torch.log1p(relative / _DYNAMIC_RANGE) / -math.log(_DYNAMIC_RANGE), prominence(relative)
+    loudness = torch.log1p(relative / _DYNAMIC_RANGE) / -math.log(_DYNAMIC_RANGE)
+    return loudness, prominence(relative)
 
 
 def relative_power(spectrum: Tensor) -> Tensor:
-    peak = spectrum.amax(-1)[:, None]
-    level = F.max_pool1d(peak, _LEVEL_FRAMES, stride=1, padding=_LEVEL_FRAMES // 2).transpose(1, 2)
-    return spectrum / (level + _SILENCE)
+    """Divide ``[batch, frames, bands]`` power by that of the loudest band in the second around each frame."""
+    frame_peaks = spectrum.amax(-1)[:, None]
+    nearby_peaks = F.max_pool1d(frame_peaks, _LEVEL_FRAMES, stride=1, padding=_LEVEL_FRAMES // 2)
+    return spectrum / (nearby_peaks.transpose(1, 2) + _SILENCE)
 
 
 def prominence(relative: Tensor) -> Tensor:
+    """Measure how far each band of ``relative_power`` stands out among its neighbours. A flat spectrum has a third."""
     magnitude = relative.sqrt()
     return magnitude / (3 * _mean_of_fifteen(magnitude) + math.sqrt(_DYNAMIC_RANGE))
 
 
-def _padded_channel(channel: Tensor) -> Tensor:
-    """Zeros stand for the partials that lie above the spectrum."""
-    return F.pad(channel, (0, CHANNEL_BANDS - channel.shape[-1]))
+def _pad_to_input_bands(values: Tensor) -> Tensor:
+    """Add zeros, which stand for the partials that lie above the spectrum."""
+    return F.pad(values, (0, INPUT_BANDS - values.shape[-1]))
 
 
 def _mean_of_fifteen(rows: Tensor) -> Tensor:
-    """A centred moving mean on the last axis, by doubling, which is several times faster than ``avg_pool1d``."""
-    sums = padded = F.pad(rows, (8, 7))
+    """Compute a centred moving mean of fifteen values on the last axis, with zeros beyond the ends.
+
+    Four doublings give sums of sixteen, and the first of those is then taken off. That is several times faster than
+    ``avg_pool1d``.
+    """
+    padded = F.pad(rows, (8, 7))
+    sums = padded
     for step in (1, 2, 4, 8):
         sums = sums[..., :-step] + sums[..., step:]
     return (sums - padded[..., :-15]) / 15

@@ -1,1 +1,1 @@
-"""The default tracker: a network that hears the leading voice, every other voice, and where notes begin."""
+"""This package is the default tracker: a network that hears the leading voice, all others, and their onsets."""

@@ -1,1 +1,1 @@
-"""From whatever a user gives as a query to the melodies that are searched for."""
+"""This package turns whatever a user gives as a query into the melodies that are searched for."""

@@ -1,33 +1,87 @@
-"""Taking a delay effect out of a recorded query. An echo leaves peaks in the cepstrum, at multiples of its delay."""
+"""Take a delay effect out of a recorded query.
+
+An echo multiplies the spectrum by a ripple, which leaves peaks in the cepstrum at multiples of its delay. Those peaks
+give the ripple, and dividing by it undoes the echo.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-_DELAYS = (0.06, 1.0)  # seconds
-_LEAST_GAIN, _LEAST_CONTRAST = 0.15, 12.0  # of an echo; and of its peak, over the usual size of the cepstrum there
-_LONGEST_SECONDS, _REPEATS, _BANDS = 60.0, 8, 256
+
+@dataclass(frozen=True)
+class _EchoSettings:
+    """The hand-set numbers by which an echo is found and measured."""
+
+    shortest_delay: float = 0.06  # seconds
+    longest_delay: float = 1.0  # seconds
+    longest_recording: float = 60.0  # seconds; the whole of it goes into one transform
+    least_contrast: float = 12.0  # of the echo's peak, over the usual size of the cepstrum around it
+    least_gain: float = 0.15  # of the echo, as a share of the direct sound; a weaker one is left in
+    most_repeats: int = 8  # multiples of the delay at which the cepstrum is read
+    envelope_bands: int = 256  # of equal width, in which the spectrum's envelope is measured
+    envelope_floor: float = 1e-3  # the share of the envelope below which a dip in the spectrum counts no deeper
+
+
+_SETTINGS = _EchoSettings()
 
 
 def without_echo(samples: NDArray, rate: int) -> NDArray | None:
-    """``None`` if there is none."""
-    first, last = (round(seconds * rate) for seconds in _DELAYS)
-    if not 2 * last < len(samples) <= _LONGEST_SECONDS * rate or not samples.any():
+    """Return the samples with their echo taken out, or ``None`` if no echo is found.
+
+    None is looked for in a recording that is silent, very short or very long.
+    """
+    shortest = round(_SETTINGS.shortest_delay * rate)
+    longest = round(_SETTINGS.longest_delay * rate)
+    if not 2 * longest < len(samples) <= _SETTINGS.longest_recording * rate or not samples.any():
         return None
-    size = 1 << (len(samples) + 2 * last).bit_length()
-    spectrum = np.fft.rfft(samples, size)
-    cepstrum = np.fft.irfft(np.log(np.abs(spectrum) + 1e-9 * np.abs(spectrum).max() + 1e-30))
-    delay = first + int(np.abs(cepstrum[first:last]).argmax())
-    # A lossy codec keeps the phase of the strong partials alone, so the gain is measured on those.
-    if abs(cepstrum[delay]) < _LEAST_CONTRAST * np.std(cepstrum[delay - first // 2 : delay + first // 2]):
+    fft_size = 1 << (len(samples) + 2 * longest).bit_length()
+    spectrum = np.fft.rfft(samples, fft_size)
+    magnitudes = np.abs(spectrum)
+    delay = _find_delay(magnitudes, shortest, longest)
+    if delay is None:
         return None
-    lags = delay * np.arange(1, min(_REPEATS, size // 2 // delay - 1) + 1)
-    bins = np.arange(len(spectrum))
-    blocks = np.abs(spectrum[:-1]).reshape(_BANDS, -1).mean(1)
-    weights = np.sqrt(np.interp(bins, (np.arange(_BANDS) + 0.5) * len(bins) / _BANDS, blocks))
-    levels = np.log(np.abs(spectrum) + 1e-3 * weights**2 + 1e-30) - np.log(weights**2 + 1e-30)
-    levels -= np.average(levels, weights=weights)
-    peaks = np.zeros(size)
-    peaks[lags] = 2 * np.fft.irfft(levels * weights)[lags] / weights.mean()
-    if abs(peaks[delay]) < _LEAST_GAIN:
+    echo_cepstrum = _echo_cepstrum(magnitudes, delay)
+    if abs(echo_cepstrum[delay]) < _SETTINGS.least_gain:
         return None
-    return np.fft.irfft(spectrum / np.exp(np.fft.rfft(peaks)))[: len(samples)].astype(np.float32)
+    echo_response = np.exp(np.fft.rfft(echo_cepstrum))
+    return np.fft.irfft(spectrum / echo_response)[: len(samples)].astype(np.float32)
+
+
+def _find_delay(magnitudes: NDArray, shortest: int, longest: int) -> int | None:
+    """Find the lag of the cepstrum's greatest peak, in samples, or return ``None`` if that does not stand out."""
+    cepstrum = np.fft.irfft(np.log(magnitudes + 1e-9 * magnitudes.max() + 1e-30))
+    delay = shortest + int(np.abs(cepstrum[shortest:longest]).argmax())
+    surroundings = cepstrum[delay - shortest // 2 : delay + shortest // 2]
+    if abs(cepstrum[delay]) < _SETTINGS.least_contrast * np.std(surroundings):
+        return None
+    return delay
+
+
+def _echo_cepstrum(magnitudes: NDArray, delay: int) -> NDArray:
+    """Estimate the complex cepstrum of the echo alone, which has a peak at each multiple of the delay.
+
+    The first peak is the gain of the echo. A lossy codec keeps the phase of the strong partials alone, so the estimate
+    gives those the most weight.
+    """
+    weights = np.sqrt(_envelope(magnitudes))
+    envelope = weights**2
+    ripple = np.log(magnitudes + _SETTINGS.envelope_floor * envelope + 1e-30) - np.log(envelope + 1e-30)
+    ripple -= np.average(ripple, weights=weights)
+
+    fft_size = 2 * (len(magnitudes) - 1)
+    repeats = min(_SETTINGS.most_repeats, fft_size // 2 // delay - 1)
+    lags = delay * np.arange(1, repeats + 1)
+    cepstrum = np.zeros(fft_size)
+    # The cepstrum of magnitudes has half of each peak at the negative lag, hence the factor of 2.
+    cepstrum[lags] = 2 * np.fft.irfft(ripple * weights)[lags] / weights.mean()
+    return cepstrum
+
+
+def _envelope(magnitudes: NDArray) -> NDArray:
+    """Smooth a spectrum, by interpolating between the means of wide bands."""
+    band_count = _SETTINGS.envelope_bands
+    means = magnitudes[:-1].reshape(band_count, -1).mean(1)
+    centres = (np.arange(band_count) + 0.5) * len(magnitudes) / band_count
+    return np.interp(np.arange(len(magnitudes)), centres, means)

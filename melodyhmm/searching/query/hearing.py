@@ -1,12 +1,19 @@
-"""A recorded query as notes."""
+"""Hear the notes of a recorded query.
+
+No one way of cutting a recording into notes suits singers, players and bells alike. So a recording is heard in several
+ways, which are all searched for. Each such *hearing* is a ``Voice``.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from melodyhmm.features.analyser import Tracker
+from melodyhmm.features.analyser import Features, Tracker
 from melodyhmm.features.transcription import (
+    COARSE,
     FINE,
     foreground,
     in_one_register,
@@ -19,57 +26,120 @@ from melodyhmm.searching.query.echo import without_echo
 from melodyhmm.searching.query.speech import talkiness, without_talk
 from melodyhmm.searching.query.strikes import dying_share, struck_notes
 
-_STEADY_SEMITONES_A_SECOND, _STEADY_SHARE = 3.0, 0.6  # as most instruments are, and no singer
-_PERHAPS_STRUCK, _SURELY_STRUCK = 0.56, 0.66
-_ON_PITCH_SEMITONES, _ON_PITCH_SHARE = 0.15, 0.8
-_BLOCK_SECONDS = 0.01
-_CLICK_BLOCKS, _LOUDEST = 12, 2.0  # a click is briefer, and louder than so many times its surroundings
+
+@dataclass(frozen=True)
+class _HearingSettings:
+    """The hand-set numbers that tell what kind of sound a query is, and where it has clicks."""
+
+    # Most instruments pass one of these two tests, and no singer does.
+    steady_speed: float = 3.0  # semitones a second, under which the pitch is at rest
+    steady_share: float = 0.6  # of the voiced frames, in which it must be at rest
+    on_pitch_semitones: float = 0.15  # from its note, within which a frame is on pitch
+    on_pitch_share: float = 0.8  # of the voiced frames, which must be on pitch
+
+    # These are shares of the voiced frames in which the sound is dying away.
+    perhaps_struck: float = 0.56  # from here on, the strikes are one of the hearings
+    surely_struck: float = 0.66  # and beyond this, they are the likeliest
+
+    block_seconds: float = 0.01  # clicks are looked for in the peaks of blocks so long
+    click_blocks: int = 12  # a click is briefer than this
+    click_context_blocks: int = 48  # to either side, which are its surroundings
+    click_ratio: float = 2.0  # a click is louder than so many times its surroundings, and is turned down to that
+
+
+_SETTINGS = _HearingSettings()
 
 
 def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice = slice(None)) -> list[Voice]:
-    """The notes in the ``wanted`` samples, in several ways, the likeliest first. The other samples are context."""
+    """Cut a recording into notes in several ways, and list those with the likeliest first.
+
+    Args:
+        samples: The recording, as float32 at the tracker's sample rate.
+        tracker: What finds its pitch curve.
+        device: Where the tracker runs.
+        wanted: The samples whose notes are wanted. The others are only context.
+
+    Returns:
+        The hearings, with times in seconds from the first sample. Any of them may have no notes.
+    """
     samples = without_clicks(samples, tracker.sample_rate)
     hearings = _hearings(samples, tracker, device, wanted)
-    if (dry := without_echo(samples, tracker.sample_rate)) is not None:
+    dry_samples = without_echo(samples, tracker.sample_rate)
+    if dry_samples is not None:
+        dry_hearings = _hearings(dry_samples, tracker, device, wanted)
         # A machine repeats itself as exactly as an echo does. Taking out an echo that is not there adds notes.
-        likelier, other = sorted([_hearings(dry, tracker, device, wanted), hearings], key=lambda h: len(h[0].starts))
-        hearings = likelier + other[:1]
-    return hearings + [voice for voice in map(in_one_register, hearings[:1]) if voice is not None]
+        if len(dry_hearings[0].starts) <= len(hearings[0].starts):
+            hearings = [*dry_hearings, hearings[0]]
+        else:
+            hearings = [*hearings, dry_hearings[0]]
+    repaired = in_one_register(hearings[0])
+    if repaired is not None:
+        hearings.append(repaired)
+    return hearings
 
 
 def _hearings(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice) -> list[Voice]:
-    features, step = tracker.run([samples], device), tracker.frame_seconds
-    first, last, _ = wanted.indices(len(samples))
-    centres = np.arange(len(features["pitch"])) * tracker.hop
-    curve = np.where((first <= centres) & (centres <= last), features["pitch"], np.nan)
-    curve = foreground(curve, features["loudness"])
-    curve = without_talk(curve, talkiness(samples, tracker.sample_rate, curve, tracker.hop), step)
-    coarse = without_scoops(without_octave_slips(transcribe(curve, step)))
-    fine = without_octave_slips(transcribe(curve, step, FINE))
-    if not _is_steady(curve, fine, step):
+    """Hear a recording coarsely, finely and perhaps as strikes, in the order that suits its kind of sound."""
+    features = tracker.run([samples], device)
+    frame_seconds = tracker.frame_seconds
+    curve = _curve_of_tune(samples, features, tracker, wanted)
+    coarse = without_scoops(without_octave_slips(transcribe(curve, frame_seconds, COARSE)))
+    fine = without_octave_slips(transcribe(curve, frame_seconds, FINE))
+    if not _is_steady(curve, fine, frame_seconds):
         return [coarse, fine]
-    if (dying := dying_share(features, heard := ~np.isnan(curve))) < _PERHAPS_STRUCK:
+    is_voiced = ~np.isnan(curve)
+    dying = dying_share(features, is_voiced)
+    if dying < _SETTINGS.perhaps_struck:
         return [fine, coarse]
-    struck = struck_notes(features, heard, samples)
-    return [struck, fine, coarse] if dying > _SURELY_STRUCK else [fine, struck, coarse]
+    struck = struck_notes(features, is_voiced, samples)
+    if dying > _SETTINGS.surely_struck:
+        return [struck, fine, coarse]
+    return [fine, struck, coarse]
 
 
-def _is_steady(curve: NDArray, notes: Voice, step: float) -> bool:
-    """Whether the pitch seldom moves or, in quick playing, seldom lies between its notes."""
-    moves, voiced = np.abs(np.diff(curve)), np.flatnonzero(~np.isnan(curve))
-    if np.count_nonzero(moves < _STEADY_SEMITONES_A_SECOND * step) > _STEADY_SHARE * np.count_nonzero(moves >= 0):
+def _curve_of_tune(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> NDArray:
+    """Return the pitch curve with NaN outside the ``wanted`` samples, in quiet sounds and in talk."""
+    first, last, _ = wanted.indices(len(samples))
+    frame_centres = np.arange(len(features["pitch"])) * tracker.hop
+    is_wanted = (first <= frame_centres) & (frame_centres <= last)
+    curve = np.where(is_wanted, features["pitch"], np.nan)
+    curve = foreground(curve, features["loudness"])
+    talk_scores = talkiness(samples, tracker.sample_rate, curve, tracker.hop)
+    return without_talk(curve, talk_scores, tracker.frame_seconds)
+
+
+def _is_steady(curve: NDArray, notes: Voice, frame_seconds: float) -> bool:
+    """Tell whether the pitch is as steady as an instrument's.
+
+    It is if it seldom moves or, in quick playing, seldom lies between its notes.
+    """
+    moves = np.abs(np.diff(curve))
+    resting_count = np.count_nonzero(moves < _SETTINGS.steady_speed * frame_seconds)
+    if resting_count > _SETTINGS.steady_share * np.count_nonzero(~np.isnan(moves)):
         return True
-    pitches = np.r_[np.inf, notes.pitches][notes.starts.searchsorted(voiced * step, "right")]
-    return bool(np.count_nonzero(np.abs(curve[voiced] - pitches) < _ON_PITCH_SEMITONES) > _ON_PITCH_SHARE * len(voiced))
+    voiced = np.flatnonzero(~np.isnan(curve))
+    notes_begun = notes.starts.searchsorted(voiced * frame_seconds, "right")
+    latest_pitches = np.r_[np.inf, notes.pitches][notes_begun]  # no frame before the first note is on pitch
+    on_pitch_count = np.count_nonzero(np.abs(curve[voiced] - latest_pitches) < _SETTINGS.on_pitch_semitones)
+    return bool(on_pitch_count > _SETTINGS.on_pitch_share * len(voiced))
 
 
 def without_clicks(samples: NDArray, rate: int) -> NDArray:
     """Turn down each knock on the microphone. A network hears by contrast, and would be deaf around it."""
-    size = round(_BLOCK_SECONDS * rate)
-    peaks = np.abs(np.pad(samples, (0, size - len(samples) % size))).reshape(-1, size).max(1)
-    around = sliding_window_view(np.pad(peaks, 4 * _CLICK_BLOCKS), 8 * _CLICK_BLOCKS + 1)
-    limits = _LOUDEST * np.partition(around, -_CLICK_BLOCKS, 1)[:, -_CLICK_BLOCKS] + 1e-12
-    gains = sliding_window_view(np.pad(limits / np.maximum(peaks, limits), 1, mode="edge"), 3).min(1)
+    block_size = round(_SETTINGS.block_seconds * rate)
+    filling = block_size - len(samples) % block_size
+    peaks = np.abs(np.pad(samples, (0, filling))).reshape(-1, block_size).max(1)
+
+    # The level of a block's surroundings is the highest that more of them reach than a click could fill.
+    context = _SETTINGS.click_context_blocks
+    rank = -_SETTINGS.click_blocks
+    surroundings = sliding_window_view(np.pad(peaks, context), 2 * context + 1)
+    limits = _SETTINGS.click_ratio * np.partition(surroundings, rank, axis=1)[:, rank] + 1e-12
+
+    gains = limits / np.maximum(peaks, limits)
+    # The blocks to either side are turned down too, so that the interpolated gain is low all through the click.
+    gains = sliding_window_view(np.pad(gains, 1, mode="edge"), 3).min(1)
     if gains.min() == 1:
         return samples
-    return samples * np.interp(np.arange(len(samples)), (np.arange(len(gains)) + 0.5) * size, gains).astype(np.float32)
+    block_centres = (np.arange(len(gains)) + 0.5) * block_size
+    return samples * np.interp(np.arange(len(samples)), block_centres, gains).astype(np.float32)

@@ -1,88 +1,163 @@
-"""Where a voice memo has talk and not the tune.
+"""Find where a voice memo has talk and not the tune.
 
 In speech the pitch never rests and the timbre changes with every sound. Some people sing like that too, so talk is only
 what is plainly more so than the rest of the same recording.
+
+A pitch curve is ``[frames]`` MIDI numbers, with NaN wherever a frame is unvoiced.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from melodyhmm.fitted import fitted
+from melodyhmm.semimarkov import functional
 
-_GLIDE_SECONDS = 0.04  # to each side of a frame
-_BAND_EDGES_HZ = (80, 400, 800, 1280, 1920, 2640, 3600)  # within a telephone's band, so that any recording has them
-_WINDOW_SECONDS, _DEEPEST = 0.025, 8.0  # a band counts down to so many nats under the loudest
-_SWITCH_COST = 4.0  # of a change between talk and tune, in seconds times talkiness
-_PAUSE_SECONDS, _PAUSE_RELIEF = 0.5, 0.65  # what a pause takes off that, and a jump to another register
-_JUMP_SEMITONES, _JUMP_RELIEF, _REGISTER_SECONDS = 8.0, 0.25, 0.6
-_LEAST_CONTRAST, _SHORTEST_TUNE_SECONDS = 1.4, 1.5
+_TALK = 1  # the number of its state; state 0 is the tune
+
+
+@dataclass(frozen=True)
+class _TalkSettings:
+    """The hand-set numbers by which talk is told from a tune."""
+
+    # These shape the features. The weights of `talkiness` must be fitted again after any change to them.
+    change_seconds: float = 0.04  # to each side of a frame, between which a change is measured
+    window_seconds: float = 0.025  # of the spectrum that gives the timbre
+    # These lie within a telephone's band, so that any recording has them.
+    band_edges_hz: tuple[int, ...] = (80, 400, 800, 1280, 1920, 2640, 3600)
+    deepest_band: float = 8.0  # nats under the loudest, down to which a band counts
+    most_glide: float = 1  # semitones, so that a leap between notes counts as no more than a glide
+    most_timbre_change: float = 2  # nats
+
+    # These say where talk may begin or end.
+    switch_cost: float = 4.0  # of a change between talk and tune, in seconds times talkiness
+    pause_seconds: float = 0.5  # a pause so long earns the whole relief
+    pause_relief: float = 0.65  # the share of the cost that a pause takes off
+    jump_semitones: float = 8.0  # a jump of register so wide earns the whole relief
+    jump_relief: float = 0.25  # the share of the cost that a jump takes off
+    register_seconds: float = 0.6  # of voiced frames to each side, whose mean pitch is the register
+
+    # These say whether there is any talk.
+    rounds: int = 2  # of labelling the frames, and moving the threshold to half way between talk and tune
+    least_contrast: float = 1.4  # of the talk's mean talkiness over the tune's
+    shortest_tune_seconds: float = 1.5  # of voiced frames; if less would be left, nothing is taken out
+
+
+_SETTINGS = _TalkSettings()
 
 
 def talkiness(samples: NDArray, rate: int, pitch: NDArray, hop: int) -> NDArray:
-    """For each frame of ``pitch``: on average about 2 in speech, -3 in song and -5 in playing."""
+    """Score how much each frame sounds like talk: on average about 2 in speech, -3 in song and -5 in playing.
+
+    The arguments are those of ``talk_features``, and the result is ``[frames]``.
+    """
     weights = [fitted("speech", "glide"), fitted("speech", "timbre")]
     return talk_features(samples, rate, pitch, hop) @ weights + fitted("speech", "bias")
 
 
 def talk_features(samples: NDArray, rate: int, pitch: NDArray, hop: int) -> NDArray:
-    """``[frames, 2]``: how much the pitch glides, in semitones, and how much the timbre changes, in nats."""
-    size, reach = round(_WINDOW_SECONDS * rate), max(1, round(_GLIDE_SECONDS * rate / hop))
+    """Measure how much the pitch glides around each frame, in semitones, and how much the timbre changes, in nats.
+
+    Args:
+        samples: The recording.
+        rate: Its samples a second.
+        pitch: Its pitch curve.
+        hop: The samples from one frame of that curve to the next.
+
+    Returns:
+        ``[frames, 2]``. A frame near an unvoiced one counts as gliding fully.
+    """
+    reach = max(1, round(_SETTINGS.change_seconds * rate / hop))
+    glide = np.nan_to_num(_change_across(pitch[None], reach), nan=_SETTINGS.most_glide)
+    timbre_change = _change_across(_timbre(samples, rate, hop, len(pitch)), reach)
+    return np.column_stack((glide.clip(max=_SETTINGS.most_glide), timbre_change.clip(max=_SETTINGS.most_timbre_change)))
+
+
+def _timbre(samples: NDArray, rate: int, hop: int, frames: int) -> NDArray:
+    """Compute the log power of a few wide bands, less their mean in each frame, as ``[bands, frames]``."""
+    size = round(_SETTINGS.window_seconds * rate)
     spectrum = torch.stft(
         torch.from_numpy(samples), size, hop, window=torch.hann_window(size), pad_mode="constant", return_complex=True
     )
-    edges = np.round(np.array(_BAND_EDGES_HZ) * size / rate).astype(int).clip(max=len(spectrum))
-    power = np.pad(spectrum.abs().square().numpy(), ((1, 0), (0, 1))).cumsum(0, float)[edges, : len(pitch)]
-    bands = np.log(np.diff(power, axis=0) + 1e-12)
-    bands = np.maximum(bands, bands.max(0) - _DEEPEST)
-
-    def change(rows: NDArray) -> NDArray:
-        padded = np.pad(rows, ((0, 0), (reach, reach)), mode="edge")
-        return np.abs(padded[:, 2 * reach :] - padded[:, : -2 * reach]).mean(0)
-
-    glide, timbre = np.nan_to_num(change(pitch[None]), nan=1).clip(max=1), change(bands - bands.mean(0)).clip(max=2)
-    return np.column_stack((glide, timbre))
+    edge_bins = np.round(np.array(_SETTINGS.band_edges_hz) * size / rate).astype(int).clip(max=len(spectrum))
+    # A row of zeros starts the sums. A column is added since a window of odd size may give one frame too few.
+    power = np.pad(spectrum.abs().square().numpy(), ((1, 0), (0, 1)))
+    power_below_edges = power.cumsum(0, float)[edge_bins, :frames]
+    levels = np.log(np.diff(power_below_edges, axis=0) + 1e-12)
+    levels = np.maximum(levels, levels.max(0) - _SETTINGS.deepest_band)
+    return levels - levels.mean(0)
 
 
-def without_talk(pitch: NDArray, talkiness: NDArray, step: float) -> NDArray:
-    """The pitch curve, with NaN wherever someone talks."""
+def _change_across(rows: NDArray, reach: int) -> NDArray:
+    """Measure how far ``[rows, frames]`` move from ``reach`` frames before each frame to as many after, on average."""
+    padded = np.pad(rows, ((0, 0), (reach, reach)), mode="edge")
+    before = padded[:, : -2 * reach]
+    after = padded[:, 2 * reach :]
+    return np.abs(after - before).mean(0)
+
+
+def without_talk(pitch: NDArray, talkiness: NDArray, frame_seconds: float) -> NDArray:
+    """Return the pitch curve with NaN wherever someone talks, given each frame's ``talkiness``.
+
+    The curve is returned as it is unless some of it is plainly talk, and enough of it is not.
+    """
     voiced = np.flatnonzero(~np.isnan(pitch))
-    if len(voiced) * step < _SHORTEST_TUNE_SECONDS:
+    if len(voiced) * frame_seconds < _SETTINGS.shortest_tune_seconds:
         return pitch
-    scores, costs = talkiness[voiced], _switch_costs(pitch[voiced], np.diff(voiced) * step, step)
-    bar = max(0.0, scores.mean())
-    for _ in range(2):
-        talk = _best_labels((scores - bar) * step, costs)
-        if not talk.any() or np.count_nonzero(~talk) * step < _SHORTEST_TUNE_SECONDS:
+    scores = talkiness[voiced]
+    switch_costs = _switch_costs(pitch[voiced], np.diff(voiced) * frame_seconds, frame_seconds)
+    threshold = max(0.0, scores.mean())
+    for _ in range(_SETTINGS.rounds):
+        is_talk = _label_talk((scores - threshold) * frame_seconds, switch_costs)
+        tune_seconds = np.count_nonzero(~is_talk) * frame_seconds
+        if not is_talk.any() or tune_seconds < _SETTINGS.shortest_tune_seconds:
             return pitch
-        of_talk, of_tune = scores[talk].mean(), scores[~talk].mean()
-        bar = (of_talk + of_tune) / 2
-    if of_talk - of_tune < _LEAST_CONTRAST or of_talk < 0:
+        mean_of_talk = scores[is_talk].mean()
+        mean_of_tune = scores[~is_talk].mean()
+        threshold = (mean_of_talk + mean_of_tune) / 2
+    if mean_of_talk - mean_of_tune < _SETTINGS.least_contrast or mean_of_talk < 0:
         return pitch
     tune = pitch.copy()
-    tune[voiced[talk]] = np.nan
+    tune[voiced[is_talk]] = np.nan
     return tune
 
 
-def _switch_costs(pitches: NDArray, gaps: NDArray, step: float) -> NDArray:
-    """Between each voiced frame and the next."""
-    reach, at = round(_REGISTER_SECONDS / step), np.arange(1, len(pitches))
-    sums, low, high = (
-        np.r_[0, pitches.cumsum(dtype=float)],
-        (at - reach).clip(min=0),
-        (at + reach).clip(max=len(pitches)),
-    )
-    jumps = np.abs((sums[high] - sums[at]) / (high - at) - (sums[at] - sums[low]) / (at - low))
-    pause, jump = (gaps / _PAUSE_SECONDS).clip(max=1), (jumps / _JUMP_SEMITONES).clip(max=1)
-    return _SWITCH_COST * (1 - _PAUSE_RELIEF * pause - _JUMP_RELIEF * jump)
+def _switch_costs(pitches: NDArray, gaps: NDArray, frame_seconds: float) -> NDArray:
+    """Price a change between talk and tune from each voiced frame to the next. A pause or a jump makes it cheaper.
+
+    ``pitches`` are those of the voiced frames, and ``gaps`` are the seconds between them.
+    """
+    jumps = _register_jumps(pitches, round(_SETTINGS.register_seconds / frame_seconds))
+    pause_share = (gaps / _SETTINGS.pause_seconds).clip(max=1)
+    jump_share = (jumps / _SETTINGS.jump_semitones).clip(max=1)
+    return _SETTINGS.switch_cost * (1 - _SETTINGS.pause_relief * pause_share - _SETTINGS.jump_relief * jump_share)
 
 
-def _best_labels(gains: NDArray, costs: NDArray) -> NDArray:
-    """The frames to choose for the greatest sum of their ``gains``, less ``costs`` at each edge: two-state Viterbi."""
-    leads = [float(gains[0])]  # of the best path that ends chosen, over the best that does not
-    for gain, cost in zip(gains[1:].tolist(), costs.tolist(), strict=True):
-        leads.append(gain + min(max(leads[-1], -cost), cost))
-    chosen = [leads[-1] > 0]
-    for lead, cost in zip(leads[-2::-1], costs[::-1].tolist(), strict=True):
-        chosen.append(lead > -cost if chosen[-1] else lead > cost)
-    return np.array(chosen[::-1])
+def _register_jumps(pitches: NDArray, reach: int) -> NDArray:
+    """Measure, between each frame and the next, how far apart the means of ``reach`` pitches to each side are."""
+    running_sums = np.r_[0, pitches.cumsum(dtype=float)]
+    cuts = np.arange(1, len(pitches))
+    firsts = (cuts - reach).clip(min=0)
+    ends = (cuts + reach).clip(max=len(pitches))
+    mean_before = (running_sums[cuts] - running_sums[firsts]) / (cuts - firsts)
+    mean_after = (running_sums[ends] - running_sums[cuts]) / (ends - cuts)
+    return np.abs(mean_after - mean_before)
+
+
+def _label_talk(gains: NDArray, switch_costs: NDArray) -> NDArray:
+    """Choose the frames that are talk, for the greatest sum of their ``gains`` less the cost of each switch.
+
+    ``gains`` and the result are ``[frames]``, and ``switch_costs`` is ``[frames - 1]``.
+    """
+    frames = torch.zeros(1, len(gains), 2, dtype=torch.float64)
+    frames[0, :, _TALK] = torch.from_numpy(gains)
+    boundaries = torch.zeros_like(frames)
+    boundaries[0, 1:] = -torch.from_numpy(switch_costs)[:, None]
+    # Talk and tune alternate, and either may last for any time at no cost.
+    transitions = frames.new_zeros(2, 2).fill_diagonal_(-torch.inf)
+    durations = frames.new_zeros(2, 1)
+    staying = frames.new_zeros(2)
+    (path,) = functional.viterbi(frames, transitions, durations, boundaries=boundaries, staying=staying)
+    return path.labels.numpy() == _TALK

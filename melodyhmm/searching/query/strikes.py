@@ -1,9 +1,13 @@
-"""The notes of bells and other struck things, one for each strike.
+"""Hear the notes of bells and other struck things, one for each strike.
 
 Their partials are out of tune and outlast the note, so a pitch curve wanders among them. Here each strike gets the
-pitch that begins with it, that gives it the other strikes' partials,
-and that keeps the tune together.
+pitch that best does three things: it begins with the strike, it gives the strike the same partials as the others have,
+and it keeps the tune together.
+
+``features`` are those of a voices tracker, and ``heard`` marks, as ``[frames]``, where the tune has a pitch.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -21,72 +25,134 @@ from melodyhmm.features.bands import (
 )
 from melodyhmm.features.salience import CHROMA_FRAMES, LEAD, unpack
 from melodyhmm.io.voices import Voice
-from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
-from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
+from melodyhmm.semimarkov import functional
 
-_FALL_FRAMES = 4
-_STRIKE_REACH, _WEAKEST = 2, 0.5  # pooled frames; an onset's probability
-_HEAD_FRAMES = 10  # of a note, in which its pitch is judged
-_LEAP_COST = 0.03  # for each semitone, where a pitch that is certain earns 2
-_TIMBRE_WEIGHT, _ROUNDS = 4.0, 3
-_LAST_NOTE_SECONDS = 1.0
+
+@dataclass(frozen=True)
+class _StrikeSettings:
+    """The hand-set numbers by which strikes are found and given their pitches."""
+
+    fall_frames: int = 4  # a sound is dying if so many frames are quieter than as many before them
+    weakest_onset: float = 0.5  # the probability that some pitch's onset must exceed in a strike
+    strike_reach: int = 2  # frames of onsets to either side, among which a strike is the strongest
+    last_note_seconds: float = 1.0  # at most; the other notes end with the next strike
+
+    head_frames: int = 10  # at the start of a note, in which its pitch is judged
+    attack_frames: int = 2  # at the start of those, which are left out of its partials
+    ringing_frames: int = 4  # shortly before a strike, which show what still rings from earlier ones
+
+    leap_cost: float = 0.03  # for each semitone, where a pitch that is certain earns 2
+    timbre_weight: float = 4.0  # what a pitch earns for giving exactly the other strikes' partials
+    rounds: int = 3  # of choosing the pitches again, given the partials that the last choice implies
+
+
+_SETTINGS = _StrikeSettings()
 
 
 def dying_share(features: Features, heard: NDArray) -> float:
-    """The share of the ``heard`` frames in which the sound is dying away; 0 if the tracker gives no onsets."""
+    """Measure the share of the ``heard`` frames in which the sound is dying away.
+
+    The result is 0 if the tracker gives no onsets, since ``struck_notes`` could then not be used.
+    """
     if "onsets" not in features or not heard.any():
         return 0.0
-    level = np.convolve(features["loudness"], np.ones(_FALL_FRAMES), "full")[: len(heard)]
-    return float((np.roll(level, -_FALL_FRAMES) < level)[heard].mean())
+    recent_loudness = np.convolve(features["loudness"], np.ones(_SETTINGS.fall_frames), "full")[: len(heard)]
+    coming_loudness = np.roll(recent_loudness, -_SETTINGS.fall_frames)
+    is_dying = coming_loudness < recent_loudness
+    return float(is_dying[heard].mean())
 
 
 def struck_notes(features: Features, heard: NDArray, samples: NDArray) -> Voice:
-    onsets, lead = features["onsets"] / 255, unpack(features["views"], LEAD) / FULL_SALIENCE
-    strength, voiced = onsets.sum(1) * (onsets.max(1) > _WEAKEST), np.flatnonzero(heard)
-    around = sliding_window_view(np.pad(strength, _STRIKE_REACH), 2 * _STRIKE_REACH + 1)
-    strikes = np.flatnonzero((around.argmax(1) == _STRIKE_REACH) & (strength > 0)) * CHROMA_FRAMES
-    strikes = strikes[[heard[at : at + _HEAD_FRAMES // 2].any() for at in strikes.tolist()]]
+    """Find a recording's strikes, and give each a pitch. ``samples`` are those that the features were made from."""
+    onsets = features["onsets"] / 255
+    strikes = _find_strikes(onsets, heard)
     if not len(strikes):
         return Voice(*np.zeros((3, 0)))
-    ends = np.r_[strikes[1:], min(voiced[-1] + 1, strikes[-1] + round(_LAST_NOTE_SECONDS / FRAME_SECONDS))]
-    begun = [onsets[max(0, at - 1) : at + 2].max(0).repeat(BANDS_PER_SEMITONE) for at in strikes // CHROMA_FRAMES]
-    held = [lead[at : min(at + _HEAD_FRAMES, end)].mean(0) for at, end in zip(strikes, ends, strict=True)]
-    scores, partials = np.add(begun, held), _new_partials(samples, strikes, ends)
-    path = _smoothest(scores)
-    for _ in range(_ROUNDS):
-        path = _smoothest(scores + _TIMBRE_WEIGHT * _likeness(partials, path))
-    pitches = LOWEST_WIDE_PITCH + path / BANDS_PER_SEMITONE
-    # As in a pitch curve, repeated notes run together.
-    new = np.flatnonzero(np.abs(np.diff(pitches, prepend=-1)) > 1 / BANDS_PER_SEMITONE)
-    return Voice(strikes[new] * FRAME_SECONDS, ends[np.r_[new[1:] - 1, -1]] * FRAME_SECONDS, pitches[new])
+    end_of_tune = np.flatnonzero(heard)[-1] + 1
+    last_end = min(end_of_tune, strikes[-1] + round(_SETTINGS.last_note_seconds / FRAME_SECONDS))
+    ends = np.r_[strikes[1:], last_end]
+
+    lead = unpack(features["views"], LEAD) / FULL_SALIENCE
+    scores = _pitch_scores(onsets, lead, strikes, ends)
+    partials = _new_partials(samples, strikes, ends)
+    bands = _smoothest_path(scores)
+    for _ in range(_SETTINGS.rounds):
+        bands = _smoothest_path(scores + _SETTINGS.timbre_weight * _timbre_likeness(partials, bands))
+    return _join_repeated_notes(strikes, ends, LOWEST_WIDE_PITCH + bands / BANDS_PER_SEMITONE)
+
+
+def _find_strikes(onsets: NDArray, heard: NDArray) -> NDArray:
+    """Find the frames at which the onsets of all pitches together have a peak, and a pitch is heard soon after."""
+    reach = _SETTINGS.strike_reach
+    has_clear_onset = onsets.max(1) > _SETTINGS.weakest_onset
+    strength = onsets.sum(1) * has_clear_onset
+    surroundings = sliding_window_view(np.pad(strength, reach), 2 * reach + 1)
+    is_peak = (surroundings.argmax(1) == reach) & (strength > 0)
+    frames = np.flatnonzero(is_peak) * CHROMA_FRAMES
+    has_pitch = [heard[frame : frame + _SETTINGS.head_frames // 2].any() for frame in frames.tolist()]
+    return frames[has_pitch]
+
+
+def _pitch_scores(onsets: NDArray, lead: NDArray, strikes: NDArray, ends: NDArray) -> NDArray:
+    """Score each pitch of each strike, as ``[strikes, WIDE_BANDS]``: up to 1 for its onset, and 1 for being held."""
+    scores = []
+    for strike, end in zip(strikes, ends, strict=True):
+        onset_frame = strike // CHROMA_FRAMES
+        begun = onsets[max(0, onset_frame - 1) : onset_frame + 2].max(0)
+        held = lead[strike : min(strike + _SETTINGS.head_frames, end)].mean(0)
+        scores.append(begun.repeat(BANDS_PER_SEMITONE) + held)
+    return np.array(scores)
 
 
 def _new_partials(samples: NDArray, strikes: NDArray, ends: NDArray) -> NDArray:
-    """``[strikes, bands]`` of unit length: what each strike adds to the ringing of those before."""
-    levels = log_spectrum(torch.from_numpy(samples)).sqrt().numpy()
-    after = [
-        levels[min(at + 2, len(levels) - 1) : max(at + 3, min(at + _HEAD_FRAMES, end - 1))].mean(0)
-        for at, end in zip(strikes, ends, strict=True)
-    ]
-    before = [levels[max(0, at - 5) : max(1, at - 1)].mean(0) for at in strikes]
-    partials = np.sqrt(np.subtract(after, before).clip(0))
-    partials -= partials.mean(1, keepdims=True)
-    return partials / (np.linalg.norm(partials, axis=1, keepdims=True) + 1e-9)
+    """Find the spectrum that each strike adds to the ringing of those before it.
+
+    The result is ``[strikes, SPECTRUM_BANDS]``. Each row has a mean of zero and a length of one.
+    """
+    magnitudes = log_spectrum(torch.from_numpy(samples)).sqrt().numpy()
+    rises = []
+    for strike, end in zip(strikes, ends, strict=True):
+        # The frame just before a strike already hears it. Both ranges keep at least one frame, wherever they lie.
+        before = slice(max(0, strike - 1 - _SETTINGS.ringing_frames), max(1, strike - 1))
+        past_attack = strike + _SETTINGS.attack_frames
+        end_of_head = min(strike + _SETTINGS.head_frames, end - 1)
+        after = slice(min(past_attack, len(magnitudes) - 1), max(past_attack + 1, end_of_head))
+        rises.append(magnitudes[after].mean(0) - magnitudes[before].mean(0))
+    partials = np.sqrt(np.array(rises).clip(min=0))
+    return _unit_rows(partials - partials.mean(1, keepdims=True))
 
 
-def _likeness(partials: NDArray, path: NDArray) -> NDArray:
-    """``[strikes, bands]``: each strike's fit to each pitch, if all bells have the partials that ``path`` implies."""
+def _timbre_likeness(partials: NDArray, bands: NDArray) -> NDArray:
+    """Say how like the other strikes' partials each strike's would be at each pitch, as ``[strikes, WIDE_BANDS]``.
+
+    All the bells are taken to have the same partials, relative to their pitch. ``bands`` has the pitch that is chosen
+    for each strike so far.
+    """
     padded = np.pad(partials, ((0, 0), (WIDE_BANDS, WIDE_BANDS)))
-    shifted = sliding_window_view(padded, partials.shape[1] + WIDE_BANDS, 1)[:, :WIDE_BANDS]
-    own = shifted[np.arange(len(path)), path]
-    others = own.sum(0) - own  # a strike must not vouch for itself
-    return np.einsum("sbp,sp->sb", shifted, others / (np.linalg.norm(others, axis=1, keepdims=True) + 1e-9))
+    # `relative[strike, band]` is the strike's spectrum, moved so that the band lies at one fixed place.
+    relative = sliding_window_view(padded, partials.shape[1] + WIDE_BANDS, axis=1)[:, :WIDE_BANDS]
+    at_chosen_pitch = relative[np.arange(len(bands)), bands]
+    of_others = at_chosen_pitch.sum(0) - at_chosen_pitch  # a strike must not vouch for itself
+    return np.einsum("sbp,sp->sb", relative, _unit_rows(of_others))
 
 
-def _smoothest(scores: NDArray) -> NDArray:
-    """The band of each row of ``[notes, bands]`` scores, on the best path that pays for its leaps."""
+def _unit_rows(rows: NDArray) -> NDArray:
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-9)
+
+
+def _smoothest_path(scores: NDArray) -> NDArray:
+    """Choose a band for each row of ``[strikes, bands]`` scores, for the greatest total less the cost of the leaps."""
     bands = np.arange(scores.shape[1])
-    leaps = torch.from_numpy(-_LEAP_COST * np.abs(bands[:, None] - bands) / BANDS_PER_SEMITONE)
-    free = leaps.new_zeros(len(bands))
-    potentials = Potentials(free, leaps, free, free[:, None], torch.from_numpy(scores)[None])
-    return FrameTrellis(potentials, torch.tensor([len(scores)]), censored=False).decode()[0].states.numpy()
+    leaps = np.abs(bands[:, None] - bands)
+    transitions = torch.from_numpy(-_SETTINGS.leap_cost * leaps / BANDS_PER_SEMITONE)
+    durations = transitions.new_zeros(len(bands), 1)  # every segment is one strike
+    (path,) = functional.viterbi(torch.from_numpy(scores)[None], transitions, durations)
+    return path.states.numpy()
+
+
+def _join_repeated_notes(strikes: NDArray, ends: NDArray, pitches: NDArray) -> Voice:
+    """Make notes of the strikes. Those within a band of the one before run together, as they do in a pitch curve."""
+    is_new_note = np.abs(np.diff(pitches, prepend=-1)) > 1 / BANDS_PER_SEMITONE
+    first_strikes = np.flatnonzero(is_new_note)
+    last_strikes = np.r_[first_strikes[1:], len(strikes)] - 1
+    return Voice(strikes[first_strikes] * FRAME_SECONDS, ends[last_strikes] * FRAME_SECONDS, pitches[first_strikes])

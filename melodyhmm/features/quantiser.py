@@ -126,6 +126,8 @@ def _steady_levels(steps: NDArray, change_cost: float, farthest: float) -> NDArr
         change_cost: The cost of a change, in frames times steps.
         farthest: The most that one frame's distance can cost, in steps.
     """
+    # `semimarkov.functional.viterbi` finds the same notes, but tries every pair of levels in each frame. With it,
+    # `transcribe` takes 2.8 times as long on hums and songs.
     lowest = int(np.nanmin(steps))
     level_count = int(np.nanmax(steps)) + 2 - lowest
     levels = np.arange(lowest, lowest + level_count).astype(np.float32)

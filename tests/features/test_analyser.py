@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from melodyhmm.features.analyser import forerunner_of
 from tests.features.trackers.built import tracker
 from tests.sounds import tone
 
@@ -24,13 +25,20 @@ def test_sharing_a_recording_between_cores_changes_nothing():
 
 
 def test_digital_silence_is_analysed_once_and_gives_what_it_always_did(monkeypatch):
-    own, calls = tracker("voices"), []
+    own = tracker("voices")
+    calls = []
     samples = np.r_[np.zeros(60 * own.sample_rate, np.float32), tone()]
     analyse = type(own).analyse
     monkeypatch.setattr(type(own), "analyse", lambda *given: calls.append(1) or analyse(*given))
-    quick, quick_calls = own.run([samples]), len(calls)
+    quick = own.run([samples])
+    quick_calls = len(calls)
     monkeypatch.setattr(
         type(own), "_analyse_unless_silent", lambda self, on, _, chunks: self._analyse_batch(on, chunks)
     )
     np.testing.assert_equal(quick, own.run([samples]))
     assert quick_calls < len(calls) - quick_calls
+
+
+def test_only_the_default_tracker_has_a_forerunner():
+    assert forerunner_of(tracker("real_voices")).fingerprint == tracker("voices").fingerprint
+    assert forerunner_of(tracker("voices")) is None

@@ -17,12 +17,5 @@ def test_tuning_and_hysteresis_keep_vibrato_on_its_note():
 
 
 def test_a_leap_beyond_the_alphabet_keeps_its_sum():
-    assert Quantiser(widest_interval=10).symbols(np.array([0, 25, 25, 25, 25, 3, 3, 3])).tolist() == [
-        10,
-        10,
-        5,
-        0,
-        -10,
-        -10,
-        -2,
-    ]
+    levels = np.array([0, 25, 25, 25, 25, 3, 3, 3])
+    assert Quantiser(widest_interval=10).symbols(levels).tolist() == [10, 10, 5, 0, -10, -10, -2]

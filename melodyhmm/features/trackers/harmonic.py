@@ -33,6 +33,7 @@ class HarmonicSalience(SalienceTracker):
     nats: float = 3.0  # how far under the frame's best a likelihood may lie before it counts as absent
 
     def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Give a frame's likeliest pitch a salience of 1, which falls to 0 for one that is ``nats`` less likely."""
         pitches = bands.band_pitches(samples.device)
         hz = bands.pitch_to_hz(pitches)
         fft_size = 2 * self.window

@@ -38,6 +38,7 @@ class NarrowedAutocorrelation(Tracker):
             del self.clarity  # the class's default then serves, and indexes made without this setting stay valid
 
     def track(self, samples: Tensor) -> Tensor:
+        """Try periods that are evenly spaced in pitch, and return the frequency of each frame's best."""
         window = torch.hamming_window(self.window, device=samples.device)
         correlation = self._autocorrelation(power_spectrum(samples, window, self.hop, 2 * self.window))
         step_count = round(_STEPS_PER_OCTAVE * math.log2(self.highest_hz / self.lowest_hz))

@@ -14,7 +14,8 @@ TRACKERS = choices("tracker")
 
 @pytest.mark.parametrize("name", TRACKERS)
 def test_a_tracker_hears_quarter_tones_and_silence(name):
-    own, pitches = tracker(name), [48, 55.5, 63, 70.5, 79]
+    own = tracker(name)
+    pitches = [48, 55.5, 63, 70.5, 79]
     features = own.run([tone(pitches, [0.5] * 5, rate=own.sample_rate)])
     middles = np.round((1.25 + 0.5 * np.arange(5)) / own.frame_seconds).astype(int)
     assert features["pitch"][middles] == pytest.approx(pitches, abs=0.2)

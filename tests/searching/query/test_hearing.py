@@ -19,7 +19,8 @@ def heard(samples):
 
 @pytest.mark.parametrize("order", ["before", "after", "around"])
 def test_talk_is_left_out(order):
-    before, after = TALK[: len(TALK) * (order != "after")], TALK[: len(TALK) * (order != "before")]
+    before = [] if order == "after" else TALK
+    after = [] if order == "before" else TALK
     voice = heard(np.r_[before, HUM, after])
     assert voice.pitches == pytest.approx(np.subtract(PITCHES, 17), abs=0.3)
     assert voice.starts[0] == pytest.approx(len(before) / RATE + 0.3, abs=0.1)
@@ -32,7 +33,8 @@ def test_twelve_notes_a_second_with_a_knock_among_them():
 
 
 def test_bells_that_ring_on():
-    time, samples = np.arange(3 * RATE) / RATE, np.zeros(7 * RATE)
+    time = np.arange(3 * RATE) / RATE
+    samples = np.zeros(7 * RATE)
     for number, pitch in enumerate(PITCHES):
         partials = ((0.5, 0.3, 1.2), (1, 1, 0.5), (1.2, 0.5, 0.8), (2, 0.8, 0.4), (3, 0.4, 0.3), (4.2, 0.4, 0.9))
         hz = 440 * 2 ** ((pitch - 69) / 12)
@@ -71,7 +73,8 @@ def test_a_singer_who_changes_octave(tmp_path, dropped):
 
 
 def test_bells_with_a_strong_minor_third_are_heard_at_their_strike_notes():
-    time, starts = np.arange(15 * RATE) / RATE, 2 * np.cumsum([0.25, *LONG_TUNE[1]])
+    time = np.arange(15 * RATE) / RATE
+    starts = 2 * np.cumsum([0.25, *LONG_TUNE[1]])
     partials = ((0.5, 0.4, 1.8), (1, 0.7, 1.2), (1.2, 0.6, 1), (1.5, 0.3, 0.8), (2, 1, 0.8), (3, 0.4, 0.4))
     samples = sum(
         (time > start)

@@ -47,17 +47,16 @@ DILATIONS: Dilations = ((1, 1), (3, 12), (7, 2))
 
 
 class LeadNetwork(nn.Module):
-    """Map a ``log_spectrum`` to log probabilities over the bands and, last, "no leading voice".
-
-    The layers' names are those in the files of weights.
-
-    Args:
-        bands: How many pitches it weighs.
-        columns: The columns of the input that the lowest of those reads.
-        dilations: Those of the context layers.
-    """
+    """Map a ``log_spectrum`` to log probabilities over the bands and, last, "no leading voice"."""
 
     def __init__(self, bands: int = BANDS, columns: tuple[int, ...] = _COLUMNS, dilations: Dilations = DILATIONS):
+        """Build the layers. Their names are the keys in the files of weights.
+
+        Args:
+            bands: How many pitches the network weighs.
+            columns: The columns of the input that the lowest of those reads.
+            dilations: Those of the context layers.
+        """
         super().__init__()
         self.bands = bands
         self.columns = columns

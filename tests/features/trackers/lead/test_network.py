@@ -9,6 +9,7 @@ from melodyhmm.features.trackers.lead.network import LeadNetwork
 @torch.no_grad()
 def test_the_lead_networks_kernels_equal_its_definition(frames):
     torch.manual_seed(frames)
-    network, spectrum = LeadNetwork(), torch.rand(2, frames, SPECTRUM_BANDS) ** 8
+    network = LeadNetwork()
+    spectrum = torch.rand(2, frames, SPECTRUM_BANDS) ** 8
     network.register.normal_()
     torch.testing.assert_close(network(spectrum, compiled=True), network(spectrum), atol=1e-5, rtol=0)

@@ -9,6 +9,7 @@ from melodyhmm.features.trackers.voices.network import VoicesNetwork
 @torch.no_grad()
 def test_the_kernels_equal_the_definition(frames):
     torch.manual_seed(frames)
-    network, spectra = VoicesNetwork(), [torch.rand(2, frames, bands) ** 8 for bands in (SPECTRUM_BANDS, FINE_BANDS)]
+    network = VoicesNetwork()
+    spectra = [torch.rand(2, frames, bands) ** 8 for bands in (SPECTRUM_BANDS, FINE_BANDS)]
     network.lead.register.normal_()
     torch.testing.assert_close(network(*spectra, compiled=True), network(*spectra), atol=1e-5, rtol=0)

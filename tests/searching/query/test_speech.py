@@ -1,0 +1,20 @@
+from itertools import product
+
+import numpy as np
+import pytest
+
+from melodyhmm.searching.query.speech import _label_talk
+
+
+@pytest.mark.parametrize("frames", [1, 2, 9])
+@pytest.mark.parametrize("seed", range(5))
+def test_talk_is_labelled_as_by_trying_every_labelling(frames, seed):
+    random = np.random.default_rng(seed)
+    gains = random.normal(size=frames)
+    switch_costs = random.uniform(0, 1, frames - 1)
+
+    def score(is_talk):
+        return gains[is_talk].sum() - switch_costs[np.diff(is_talk)].sum()
+
+    labellings = np.array(list(product([False, True], repeat=frames)))
+    np.testing.assert_array_equal(_label_talk(gains, switch_costs), max(labellings, key=score))

@@ -1,3 +1,5 @@
+import dataclasses
+
 from melodyhmm.evaluation.events import event_figures, verdicts
 from melodyhmm.spans import Annotation
 
@@ -33,5 +35,5 @@ def test_figures_that_can_be_worked_out_by_hand():
 
 def test_a_segment_and_its_label_on_either_side_of_a_blocks_edge_stay_together():
     truth = [Annotation("a", 30 * at + 29.9, 30 * at + 32, "turn") for at in range(0, 8, 2)]
-    found = [event._replace(start=event.start + 0.2) for event in truth]
+    found = [dataclasses.replace(event, start=event.start + 0.2) for event in truth]
     assert event_figures(found, truth, 0)["intervals"]["f1"] == [1, 1]

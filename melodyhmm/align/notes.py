@@ -1,9 +1,10 @@
-"""A melody and a collection's notes as the two sequences that the drift recursion aligns."""
+"""Turn a melody and a collection's notes into the two sequences that the drift recursion aligns."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,42 +17,71 @@ from melodyhmm.io.voices import Voice
 from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import kernel
 
-_STRIDES = 3
-_LONGEST_GAP_SECONDS = 10.0
-SHORTEST_GAP_SECONDS = 0.02
-_UNKNOWN_TEMPO_SLACK = 0.25
+SHORTEST_GAP_SECONDS = 0.02  # a shorter time between onsets counts as this, so that its log is bounded
+_LONGEST_GAP_SECONDS = 10.0  # for each note that a move advances by; no path crosses a longer pause
+_LONGEST_STRIDE = 3  # notes that a move may advance by, in either sequence
+_LONGEST_STRIDE_WITH_SKIP = 2  # in the collection, for a move that skips notes of the query too
+_UNKNOWN_TEMPO_SHARE = 0.25  # of the cost of leaving the written tempo, which a melody pays if that is only a guess
+_QUARTER_TONES = 24  # in an octave
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """How exact a kind of query is; by default, a written one. A perfect note earns 1, which is every cost's unit."""
+    """How exact a kind of query is. The defaults are for a written one.
 
-    pitch_error: float = 2.0  # semitones that cost 1
-    wrong_pitch: float = 1.3  # the most that a pitch can cost
+    A perfect note of the usual length earns 1, which is the unit of every cost. Ratios are taken as natural logs.
+
+    Attributes:
+        pitch_error: The error in semitones that costs 1. Costs grow as the square of the error.
+        wrong_pitch: The most that a pitch can cost.
+        key_drift: The least share of each error of pitch by which the estimate of the key moves.
+        length_error: The error in the log of a note's length that costs 1.
+        wrong_length: The most that a length can cost.
+        tempo_drift: The least share of each error of length by which the estimate of the tempo moves.
+        tempo_error: The log ratio of the first note's tempo to the written one that costs 1.
+        extra_note: The cost of a note of the query that the collection lacks.
+        missing_note: The cost of a note of the collection that the query lacks.
+        weight_exponent: A note earns its length, over the usual one, to this power.
+        merge_repeated: Whether successive notes of one pitch count as one, as they often sound.
+    """
+
+    pitch_error: float = 2.0
+    wrong_pitch: float = 1.3
     key_drift: float = 0.0
-    length_error: float = 1.0  # the log ratio that costs 1
+    length_error: float = 1.0
     wrong_length: float = 0.6
     tempo_drift: float = 0.1
-    tempo_error: float = 1.5  # the log ratio to the written tempo that costs 1
-    extra_note: float = 0.1  # in the query
+    tempo_error: float = 1.5
+    extra_note: float = 0.1
     missing_note: float = 0.2
-    weight_exponent: float = 0.0  # long notes earn more, by their length to this power
+    weight_exponent: float = 0.0
     merge_repeated: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if name != "merge_repeated":
-                require_number(f"model's {name}", value, 0.01 * name.endswith("_error"), 100)
+                least = 0.01 if name.endswith("_error") else 0.0  # errors are divisors
+                require_number(f"model's {name}", value, least, 100)
 
     def rewards(self, seconds: NDArray) -> NDArray:
-        """What notes of these lengths earn."""
-        return (seconds / max(np.median(seconds), 1e-6)).clip(0.25, 3) ** self.weight_exponent
+        """Compute what a melody's notes earn, from their lengths. These count from a quarter to 3 times the median."""
+        usual_seconds = max(np.median(seconds), 1e-6)
+        return (seconds / usual_seconds).clip(0.25, 3) ** self.weight_exponent
 
     def tolerances(self, has_tempo: bool = True, has_rhythm: bool = True) -> Tolerances:
-        first_weight = has_rhythm / self.tempo_error**2 * (1 if has_tempo else _UNKNOWN_TEMPO_SLACK)
-        of_pitch = (self.pitch_error**-2, self.wrong_pitch, self.key_drift)
+        """Convert these settings to the recursion's own. For a melody with no rhythm, errors of time cost nothing."""
+        time_weight = 1 / self.length_error**2 if has_rhythm else 0.0
+        first_time_weight = 1 / self.tempo_error**2 if has_rhythm else 0.0
+        if not has_tempo:
+            first_time_weight *= _UNKNOWN_TEMPO_SHARE
         return Tolerances(
-            *of_pitch, has_rhythm / self.length_error**2, self.wrong_length, self.tempo_drift, first_weight
+            value_weight=self.pitch_error**-2,
+            value_cap=self.wrong_pitch,
+            value_follow=self.key_drift,
+            time_weight=time_weight,
+            time_cap=self.wrong_length,
+            time_follow=self.tempo_drift,
+            first_time_weight=first_time_weight,
         )
 
 
@@ -71,13 +101,13 @@ HEARD = Accuracy(
 
 
 class NoteLine(NamedTuple):
-    """The notes of many parts, end to end. No path leads from one part to the next."""
+    """The notes of many parts, end to end. No path leads from one part, or one stretch of a part, to the next."""
 
-    parts: NDArray  # of each note
-    edges: NDArray  # the first note of each part or stretch, and the end
+    parts: NDArray  # [notes], the number of each note's part
+    edges: NDArray  # the first note of each part or stretch, and then the number of notes
     notes: Voice
-    reference: Reference
-    inner: NDArray  # whether each note is of an inner line
+    reference: Reference  # the same notes, as the recursion takes them
+    inner: NDArray  # [notes], whether each note is of an inner line
 
 
 def line_of(
@@ -88,102 +118,197 @@ def line_of(
     steps_heard: int,
     inner: NDArray | None = None,
 ) -> NoteLine:
-    """Each note has the number of its part, and that of its stretch, which no path leaves either. Both only rise."""
-    (starts, ends, pitches), pieces = notes, numbers + stretches
-    inner = np.zeros(len(numbers), bool) if inner is None else inner
+    """Prepare the notes of many parts to be searched as one line.
+
+    Args:
+        numbers: ``[notes]``. The number of each note's part. These must not decrease.
+        stretches: ``[notes]``. The number of each note's stretch, which no path leaves either. Nor must these decrease.
+        notes: The notes of all the parts, end to end.
+        accuracy: Says whether to merge repeated notes, and what skipping a note costs.
+        steps_heard: The steps in an octave, to which pitches are rounded if there are fewer than 24.
+        inner: ``[notes]``. Whether each note is of an inner line. By default none is.
+    """
+    starts, ends, pitches = notes
+    sections = numbers + stretches  # this changes wherever either of them does
+    if inner is None:
+        inner = np.zeros(len(numbers), bool)
     if accuracy.merge_repeated and len(numbers):
-        new = np.flatnonzero(np.r_[True, (np.diff(pitches) != 0) | (np.diff(pieces) != 0)])
-        ends = ends[np.r_[new[1:], len(ends)] - 1]
-        numbers, pieces, starts, pitches, inner = (column[new] for column in (numbers, pieces, starts, pitches, inner))
-    gaps, skip_costs = _gaps(starts, pieces, float(accuracy.missing_note))
+        differs = (np.diff(pitches) != 0) | (np.diff(sections) != 0)
+        firsts = np.flatnonzero(np.r_[True, differs])  # of each run of one pitch
+        lasts = np.r_[firsts[1:], len(ends)] - 1
+        starts = starts[firsts]
+        ends = ends[lasts]
+        pitches = pitches[firsts]
+        numbers = numbers[firsts]
+        sections = sections[firsts]
+        inner = inner[firsts]
+
+    gaps, skip_costs = _gaps(starts, sections, float(accuracy.missing_note))
     log_gaps = np.log(gaps, out=gaps).astype(np.float32)
-    reference = Reference(_on_steps(pitches, steps_heard), log_gaps, skip_costs)
-    edges = np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))
+    reference = Reference(_rounded_to_steps(pitches, steps_heard), log_gaps, skip_costs)
+    edges = np.flatnonzero(np.diff(sections, prepend=-1, append=-1))
     return NoteLine(numbers, edges, Voice(starts, ends, pitches), reference, inner)
 
 
 @kernel()
-def _gaps(starts: NDArray, pieces: NDArray, missing_note: float) -> tuple[NDArray, NDArray]:
-    """The seconds since the note at each stride back, and the cost of that stride."""
-    gaps, costs = np.ones((_STRIDES, len(starts))), np.zeros((_STRIDES, len(starts)), np.float32)
-    for stride in range(1, _STRIDES + 1):
+def _gaps(starts: NDArray, sections: NDArray, missing_note: float) -> tuple[NDArray, NDArray]:
+    """Find the seconds to each note from the one that is 1, 2, ... places back, and the cost of such a stride.
+
+    Both are ``[strides, notes]``. A stride out of a section, or over a long pause, has an infinite cost.
+    """
+    gaps = np.ones((_LONGEST_STRIDE, len(starts)))
+    costs = np.zeros((_LONGEST_STRIDE, len(starts)), np.float32)
+    for stride in range(1, _LONGEST_STRIDE + 1):
         for note in range(stride, len(starts)):
             gap = starts[note] - starts[note - stride]
-            allowed = pieces[note] == pieces[note - stride] and gap < _LONGEST_GAP_SECONDS * stride
+            is_allowed = sections[note] == sections[note - stride] and gap < _LONGEST_GAP_SECONDS * stride
             gaps[stride - 1, note] = max(gap, SHORTEST_GAP_SECONDS)
-            costs[stride - 1, note] = (stride - 1) * missing_note if allowed else np.inf
+            costs[stride - 1, note] = (stride - 1) * missing_note if is_allowed else np.inf
     return gaps, costs
 
 
-def _on_steps(pitches: NDArray, steps_an_octave: int) -> NDArray:
-    """With quarter tones or finer, pitches stay as they are."""
+def _rounded_to_steps(pitches: NDArray, steps_an_octave: int) -> NDArray:
+    """Round pitches to equal steps of the octave, as float32. With quarter tones or finer, they are not rounded."""
+    if steps_an_octave >= _QUARTER_TONES:
+        return pitches.astype(np.float32)
     step = 12 / steps_an_octave
-    return (np.floor(pitches / step + 0.5) * step if steps_an_octave < 24 else pitches).astype(np.float32)
+    return (np.floor(pitches / step + 0.5) * step).astype(np.float32)
 
 
 class NotePattern:
-    """A melody as a ``QueryNotes``, with a node for each pitch of each note."""
+    """A melody as the drift recursion takes it, with a node for each pitch of each step of the unrolled melody.
+
+    Attributes:
+        pattern: The nodes and their moves.
+        tolerances: What this melody's errors cost.
+        has_tempo: Whether the melody's tempo is known.
+        seconds: ``[nodes]``. The length of each node's note, at the melody's most likely tempo.
+        spans: ``[nodes, 2]``. The start and end of each node's note, in seconds as written.
+        most_notes: The most pairs that a path can have.
+        span: The most notes of the collection that a path can span.
+        full_score: What a perfect path through the required notes earns.
+    """
 
     def __init__(self, melody: Melody, accuracy: Accuracy, steps_heard: int) -> None:
-        self.has_tempo, pace, melody = melody.has_tempo, melody.pace, melody.legato(accuracy.merge_repeated)
+        """Build the pattern. A written melody's pitches are rounded to ``steps_heard``, as ``line_of`` rounds them."""
+        pace = melody.pace  # before rests lengthen the notes
+        melody = melody.legato(accuracy.merge_repeated)
         graph = unrolling.unroll(melody)
-        seconds = np.array([melody.notes[note].seconds for note in graph.notes]) * pace
-        rewards = accuracy.rewards(seconds)
-        nodes = [(step, pitch) for step, note in enumerate(graph.notes) for pitch in melody.notes[note].pitches]
-        steps, pitches = (np.array(column) for column in zip(*nodes, strict=True))
-        moves = sorted(
-            (target, origin, stride, math.log(max(gap, SHORTEST_GAP_SECONDS)), skipped * accuracy.extra_note)
-            for first, last, gap, skipped in _jumps(graph, seconds, rewards)
-            for origin in np.flatnonzero(steps == first)
-            for target in np.flatnonzero(steps == last)
-            for stride in range(1, (_STRIDES if not skipped else 2) + 1)
-        )
-        table = np.array(moves, float).reshape(-1, 5).T.copy()
-        self.pattern = QueryNotes(
-            pitches.astype(np.float32) if melody.heard else _on_steps(pitches, steps_heard),
-            rewards[steps].astype(np.float32),
-            *table[:3].astype(np.int64),
-            *table[3:].astype(np.float32),
-        )
-        self.seconds, self.most_notes, self.span = seconds[steps], len(graph.notes), _STRIDES * len(graph.notes)
-        written = np.cumsum([0, *(note.seconds for note in melody.notes)])
-        self.spans = np.column_stack((written[:-1], written[1:]))[np.array(graph.notes)[steps]]
-        self.full_score = float(rewards[1:][~np.array(graph.extra[1:])].sum())
-        self.tolerances = accuracy.tolerances(self.has_tempo, melody.has_rhythm)
+        step_seconds = np.array([melody.notes[note].seconds for note in graph.notes]) * pace
+        step_rewards = accuracy.rewards(step_seconds)
+
+        node_steps = []
+        node_pitches = []
+        for step, note in enumerate(graph.notes):
+            for pitch in melody.notes[note].pitches:
+                node_steps.append(step)
+                node_pitches.append(pitch)
+        steps = np.array(node_steps)
+        pitches = np.array(node_pitches)
+
+        moves = _moves(_jumps(graph, step_seconds, step_rewards), node_steps, accuracy.extra_note)
+        targets, origins, strides = moves[:3].astype(np.int64)
+        log_gaps, costs = moves[3:].astype(np.float32)
+        values = pitches.astype(np.float32) if melody.heard else _rounded_to_steps(pitches, steps_heard)
+        rewards = step_rewards[steps].astype(np.float32)
+        self.pattern = QueryNotes(values, rewards, targets, origins, strides, log_gaps, costs)
+        self.tolerances = accuracy.tolerances(melody.has_tempo, melody.has_rhythm)
+        self.has_tempo = melody.has_tempo
+        self.seconds = step_seconds[steps]
+
+        onsets = np.cumsum([0, *(note.seconds for note in melody.notes)])
+        node_notes = np.array(graph.notes)[steps]
+        self.spans = np.column_stack((onsets[node_notes], onsets[node_notes + 1]))
+        self.most_notes = len(graph.notes)
+        self.span = _LONGEST_STRIDE * len(graph.notes)
+        # A path's first pair earns nothing, since it only sets the key.
+        is_required = ~np.array(graph.extra[1:])
+        self.full_score = float(step_rewards[1:][is_required].sum())
+
+
+class _Jump(NamedTuple):
+    """A way from one step of an unrolled melody to a later one."""
+
+    origin: int
+    target: int
+    seconds: float  # from the origin's onset to the target's
+    skipped_reward: float  # of the steps between them
+
+
+def _jumps(graph: unrolling.Unrolled, seconds: NDArray, rewards: NDArray) -> Iterator[_Jump]:
+    """Yield the jumps from each step to those that are up to ``_LONGEST_STRIDE`` edges on, each by its fewest edges.
+
+    ``seconds`` and ``rewards`` have an item for each step.
+    """
+    successors: dict[int, list[int]] = {}
+    for origin, target in graph.edges:
+        if origin != unrolling.START and target != unrolling.END:
+            successors.setdefault(origin, []).append(target)
+
+    for origin in successors:
+        reached = set()
+        frontier = [(origin, 0.0, 0.0)]  # a step, the seconds to it, and the reward that is lost by going beyond it
+        for _ in range(_LONGEST_STRIDE):
+            next_frontier = []
+            for step, elapsed, skipped in frontier:
+                for target in successors.get(step, ()):
+                    if target not in reached:
+                        reached.add(target)
+                        gap = elapsed + seconds[step]
+                        yield _Jump(origin, target, gap, skipped)
+                        next_frontier.append((target, gap, skipped + rewards[target]))
+            frontier = next_frontier
+
+
+def _moves(jumps: Iterator[_Jump], node_steps: list[int], extra_note: float) -> NDArray:
+    """Make a move for each jump, each pair of its two steps' nodes, and each stride through the collection.
+
+    The result is ``[5, moves]``, with the moves' targets, origins, strides, log gaps and costs, sorted in that order.
+    """
+    nodes_of_step: dict[int, list[int]] = {}
+    for node, step in enumerate(node_steps):
+        nodes_of_step.setdefault(step, []).append(node)
+
+    moves = []
+    for jump in jumps:
+        log_gap = math.log(max(jump.seconds, SHORTEST_GAP_SECONDS))
+        cost = jump.skipped_reward * extra_note
+        strides = _strides(skips_notes=jump.skipped_reward != 0)
+        for origin, target, stride in product(nodes_of_step[jump.origin], nodes_of_step[jump.target], strides):
+            moves.append((target, origin, stride, log_gap, cost))
+    return np.array(sorted(moves), float).reshape(-1, 5).T.copy()
+
+
+def _strides(skips_notes: bool) -> range:
+    """List how far a move may advance in the collection, given whether it skips notes of the query."""
+    longest = _LONGEST_STRIDE_WITH_SKIP if skips_notes else _LONGEST_STRIDE
+    return range(1, longest + 1)
 
 
 def stretch_as_pattern(reference: Reference, first: int, last: int, rewards: NDArray, accuracy: Accuracy) -> QueryNotes:
-    """As ``NotePattern``, but far quicker, for notes of a line that are to be aligned with the line itself."""
-    targets, backs, strides = _plain_moves(last - first)
-    costs = ((backs - 1) * accuracy.extra_note).astype(np.float32)
-    log_gaps = reference.log_gaps[backs - 1, first + targets]
-    values, rewards = (np.array(column[first:last], np.float32) for column in (reference.values, rewards))
-    return QueryNotes(values, rewards, targets, targets - backs, strides, log_gaps, costs)
+    """Make a pattern of a line's own notes, from ``first`` up to ``last``, so as to align them with the line itself.
+
+    Such notes have no repeats or choices, so this is far quicker than ``NotePattern``. ``rewards`` has an item for each
+    note of the whole line.
+    """
+    targets, nodes_back, strides = _plain_moves(last - first)
+    return QueryNotes(
+        values=np.array(reference.values[first:last], np.float32),
+        rewards=np.array(rewards[first:last], np.float32),
+        targets=targets,
+        origins=targets - nodes_back,
+        strides=strides,
+        log_gaps=reference.log_gaps[nodes_back - 1, first + targets],
+        costs=((nodes_back - 1) * accuracy.extra_note).astype(np.float32),
+    )
 
 
 @lru_cache(maxsize=256)
 def _plain_moves(notes: int) -> tuple[NDArray, ...]:
-    """Each move's target, and how far it goes in the pattern and in the reference."""
-    steps = [
-        (back, stride) for back in range(1, _STRIDES + 1) for stride in range(1, (_STRIDES if back == 1 else 2) + 1)
-    ]
-    moves = [(target, back, stride) for target in range(notes) for back, stride in steps if back <= target]
+    """List the moves of plain notes: their targets, and how far each goes in the pattern and the reference."""
+    moves = []
+    for target in range(notes):
+        for nodes_back in range(1, min(target, _LONGEST_STRIDE) + 1):
+            for stride in _strides(skips_notes=nodes_back > 1):
+                moves.append((target, nodes_back, stride))
     return tuple(np.array(moves, np.int64).reshape(-1, 3).T.copy())
-
-
-def _jumps(graph: unrolling.Unrolled, seconds: NDArray, rewards: NDArray) -> Iterator[tuple[int, int, float, float]]:
-    """From a step, to a step, the written time between, and the worth of the notes skipped: at most two."""
-    following: dict[int, list[int]] = {}
-    for origin, target in graph.edges:
-        if origin >= 0 and target >= 0:
-            following.setdefault(origin, []).append(target)
-    for origin in following:
-        reached, frontier = set(), [(origin, 0.0, 0.0)]
-        for _ in range(_STRIDES):
-            frontier, previous = [], frontier
-            for step, gap, skipped in previous:
-                for target in following.get(step, ()):
-                    if target not in reached:
-                        reached.add(target)
-                        yield origin, target, gap + seconds[step], skipped
-                        frontier.append((target, gap + seconds[step], skipped + rewards[target]))

@@ -1,8 +1,12 @@
-"""An inverted index of runs of four notes, which says where in millions of notes a melody is worth aligning.
+"""Index the runs of four notes in a collection, to say where in millions of notes a melody is worth aligning.
 
-A run's *cell* is its three intervals, to the nearest semitone and in any octave, and the classes of its two ratios of
-lengths. Repeated notes count as one. Each run of the query votes for every cell that it may be a poor performance of,
-by the log of their likelihood ratio, and the votes add up along diagonals. ``docs/scale.md`` describes the stored form.
+A run's *cell* is its *shape*, which is its three intervals to the nearest semitone and in any octave, and its *rhythm*,
+which is the classes of its two ratios of lengths. Repeated notes count as one. The index lists, for each cell, the
+*postings* at which such a run starts. ``docs/scale.md`` describes its stored form.
+
+A query is read as runs in several ways, since any of its notes may be an extra one. Each of its notes votes for every
+cell that the runs from it may be a poor performance of, by the log of their likelihood ratio. The votes add up along
+diagonals, on which the query's first note has one place in the collection.
 """
 
 import math
@@ -15,184 +19,332 @@ from numpy.typing import NDArray
 from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import kernel
 
-_NOTES, _PITCH_CLASSES, _LENGTH_CLASSES = 4, 12, 5
+# These define the cells, and so the stored index.
+_NOTES = 4  # in a run
+_PITCH_CLASSES = 12
+_LENGTH_CLASSES = 5  # far shorter than the note before, shorter, as long, longer, and far longer
+_SHAPES = _PITCH_CLASSES ** (_NOTES - 1)
 _RHYTHMS = _LENGTH_CLASSES ** (_NOTES - 2)
-CELLS = _PITCH_CLASSES ** (_NOTES - 1) * _RHYTHMS
-_CLASS_EDGES = (0.3, 1.29)  # octaves of a ratio, around those of 3 to 2 and 2 to 1
-_CLASS_RANGES = np.array([(-np.inf, -1.58), (-1, -0.58), (0, 0), (0.58, 1), (1.58, np.inf)])
-_SAME_PITCH = 0.45  # semitones
-_FEWEST_RUNS, _MOST_RUNS = 3, 255  # of a query
-_WIDEST_RUN, _RUNS_FROM_A_NOTE, _LEAST_ODDS = 7, 6, 0.02
+CELLS = _SHAPES * _RHYTHMS
+_CLASS_EDGES = (0.3, 1.29)  # the octaves of a ratio of lengths that part its classes, around 3 to 2 and 2 to 1
+_SAME_PITCH = 0.45  # semitones, within which a note repeats the one before
+_SHORTEST_SECONDS = 1e-3  # a shorter note counts as this, so that its ratios are bounded
+
+# These say how a query is read as runs.
+_FEWEST_RUNS = 3  # notes that must start a run, or else the query says too little
+_MOST_RUNS = 255  # notes that may, since a voter's number must fit in a byte
+_WIDEST_RUN = 7  # notes that a run may span, with those that it leaves out
+_RUNS_FROM_A_NOTE = 6  # the likeliest few are kept
+_LEAST_ODDS = 0.02  # a less likely run is dropped
 _RETURN_ODDS = 0.7  # that a note is extra, if it only goes back to the pitch before
-_RUN_SHAPES = np.array([(0, *later) for later in combinations(range(1, _WIDEST_RUN), _NOTES - 1)])
-_LATEST_KEPT = np.array([shape[shape.searchsorted(range(_WIDEST_RUN), "right") - 1] for shape in _RUN_SHAPES])
-_IS_LEFT_OUT = (np.arange(_WIDEST_RUN) > _LATEST_KEPT) & (np.arange(_WIDEST_RUN) < _RUN_SHAPES[:, -1:])
+# The octaves of the written ratios that each class of lengths stands for.
+_CLASS_RANGES = np.array([(-np.inf, -1.58), (-1, -0.58), (0, 0), (0.58, 1), (1.58, np.inf)])
+
+# These say how it votes.
 _REACH = 2  # semitones from an interval of the query to one that it votes for
-_TAIL = 4.0  # degrees of freedom of the errors
-_DIAGONALS, _MARGIN = 2, 2  # notes in a bin, and around a window
-_VOTE_UNIT = 1 / 32
-_SAMPLED = 100  # of the best bins, in the sample that sets their least total
+_TAIL = 4.0  # the degrees of freedom of the errors, which follow Student's t
+_VOTE_UNIT = 1 / 32  # nats; votes are whole numbers
+_DIAGONALS = 2  # that share a bin of votes
+_MARGIN = 2  # notes that are added to each side of a bin's stretch
+_SAMPLED = 100  # about so many of the best bins are in the sample that sets their least total
+
+# The columns of a reading.
+_FIRST_NOTE = 0
+_ODDS = 1
+_FIRST_PITCH = 2
+_FIRST_RHYTHM = _FIRST_PITCH + _NOTES
+
+
+def _ways_to_leave_notes_out() -> tuple[NDArray, NDArray, NDArray]:
+    """List the ways to choose a run from ``_WIDEST_RUN`` notes, always with the first of them.
+
+    Returns:
+        The notes that each way keeps, ``[ways, _NOTES]``. Then two ``[ways, _WIDEST_RUN]`` tables: the latest kept note
+        at or before each note, and whether each note lies inside the run but is left out.
+    """
+    notes = np.arange(_WIDEST_RUN)
+    kept = np.array([(0, *later) for later in combinations(range(1, _WIDEST_RUN), _NOTES - 1)])
+    latest_kept = np.array([way[way.searchsorted(notes, "right") - 1] for way in kept])
+    is_left_out = (notes > latest_kept) & (notes < kept[:, -1:])
+    return kept, latest_kept, is_left_out
+
+
+_KEPT, _LATEST_KEPT, _IS_LEFT_OUT = _ways_to_leave_notes_out()
 
 
 class Runs(NamedTuple):
-    changes: NDArray  # int32: the row of each leading note that changes the pitch, and the number of rows
-    edges: NDArray  # [CELLS + 1] int32: each cell's postings
-    postings: NDArray  # int32: the first note of each run, as a position in `changes`
+    """The index of a table of notes. All its arrays are int32."""
+
+    changes: NDArray  # the row of each leading note that changes the pitch, and then the number of rows
+    edges: NDArray  # [CELLS + 1]: cell c has the postings from edges[c] to edges[c + 1]
+    postings: NDArray  # the first note of each run, as a position in `changes`
 
 
 class Slack(NamedTuple):
-    """How far a kind of query strays."""
+    """How far a kind of query strays from the tune."""
 
-    pitch: float  # semitones, of a note
-    length: float  # octaves, of a ratio
-    extra_note: float  # the odds that a note of the usual length is one
-    brevity: float = 0.0  # they grow by this power of its shortness
+    pitch: float  # the spread of a note's error, in semitones
+    length: float  # the spread of the error in a ratio of lengths, in octaves
+    extra_note: float  # the odds that a note of the usual length is an extra one
+    brevity: float = 0.0  # those odds grow by this power of a note's shortness
 
 
 @kernel()
 def index_runs(first_rows: NDArray, leads: NDArray, starts: NDArray, pitches: NDArray) -> Runs:
-    """Of a table of notes, in which part ``i`` has the rows from ``first_rows[i]``. No run spans two parts."""
-    changes, cells, count = np.empty(len(leads) + 1, np.int32), np.full(len(leads), -1, np.int32), 0
+    """Index a table of notes. No run spans two parts.
+
+    Args:
+        first_rows: ``[parts + 1]``. Part ``i`` has the rows from ``first_rows[i]`` to ``first_rows[i + 1]``.
+        leads: ``[rows]``. It is above zero for the notes of a part's leading line, and only those are indexed.
+        starts: ``[rows]`` seconds.
+        pitches: ``[rows]`` semitones.
+    """
+    changes = np.empty(len(leads) + 1, np.int32)
+    cells = np.full(len(leads), -1, np.int32)  # of the run that starts at each change, if one does
     edges = np.zeros(CELLS + 1, np.int32)
+    count = 0
     for part in range(len(first_rows) - 1):
         first = count
         for row in range(first_rows[part], first_rows[part + 1]):
             if leads[row] > 0 and (count == first or abs(pitches[row] - pitches[changes[count - 1]]) > _SAME_PITCH):
-                changes[count], count = row, count + 1
-        for at in range(first, count - _NOTES + 1):
-            cells[at] = _cell(changes[at : at + _NOTES], starts, pitches)
-            edges[cells[at] + 1] += 1
-    changes[count], edges[:] = len(leads), np.cumsum(edges)
-    postings, filled = np.empty(edges[-1], np.int32), edges.copy()
-    for at in range(count):
-        if cells[at] >= 0:
-            postings[filled[cells[at]]] = at
-            filled[cells[at]] += 1
+                changes[count] = row
+                count += 1
+        for change in range(first, count - _NOTES + 1):
+            cells[change] = _cell(changes[change : change + _NOTES], starts, pitches)
+            edges[cells[change] + 1] += 1
+    changes[count] = len(leads)
+
+    # This is a counting sort of the runs by their cells.
+    edges[:] = np.cumsum(edges)
+    postings = np.empty(edges[-1], np.int32)
+    next_free = edges.copy()
+    for change in range(count):
+        cell = cells[change]
+        if cell >= 0:
+            postings[next_free[cell]] = change
+            next_free[cell] += 1
     return Runs(changes[: count + 1].copy(), edges, postings)
 
 
 @kernel()
 def _cell(rows: NDArray, starts: NDArray, pitches: NDArray) -> int:
+    """Number the cell of the run in four ``rows``. Its digits are its intervals, and then its classes of lengths."""
     cell = 0
     for note in range(1, _NOTES):
-        cell = cell * _PITCH_CLASSES + round(pitches[rows[note]] - pitches[rows[note - 1]]) % _PITCH_CLASSES
+        interval = round(pitches[rows[note]] - pitches[rows[note - 1]])
+        cell = cell * _PITCH_CLASSES + interval % _PITCH_CLASSES
     for note in range(1, _NOTES - 1):
-        one, two, three = float(starts[rows[note - 1]]), float(starts[rows[note]]), float(starts[rows[note + 1]])
-        ratio = math.log2(max(three - two, 1e-3) / max(two - one, 1e-3))
-        size = (abs(ratio) > _CLASS_EDGES[0]) + (abs(ratio) > _CLASS_EDGES[1])
-        cell = cell * _LENGTH_CLASSES + _LENGTH_CLASSES // 2 + (size if ratio > 0 else -size)
+        length_before = float(starts[rows[note]]) - float(starts[rows[note - 1]])
+        length = float(starts[rows[note + 1]]) - float(starts[rows[note]])
+        octaves = math.log2(max(length, _SHORTEST_SECONDS) / max(length_before, _SHORTEST_SECONDS))
+        classes_from_even = (abs(octaves) > _CLASS_EDGES[0]) + (abs(octaves) > _CLASS_EDGES[1])
+        length_class = _LENGTH_CLASSES // 2 + (classes_from_even if octaves > 0 else -classes_from_even)
+        cell = cell * _LENGTH_CLASSES + length_class
     return cell
 
 
 def readings_of(melody: Melody, slack: Slack) -> tuple[NDArray, int] | None:
-    """The ways to read the melody as runs, and its number of notes; or ``None`` if it has too few runs.
+    """List the ways to read a melody as runs, or give ``None`` if it has too few of them.
 
-    A reading is a row of its first note, its odds, its notes' pitches, and how well each rhythm fits it.
+    Returns:
+        The readings, in the order of their first notes, and the melody's number of changes of pitch. A reading is a row
+        with the run's first note, its odds, its four pitches, and how well each rhythm fits it.
     """
-    changes, time = list[tuple[float, float, bool]](), 0.0
+    starts, pitches, optional, end = _changes_of_pitch(melody)
+    lengths = np.diff(starts, append=end)
+    # A short note may well be a singer's scoop. The usual length is a mean in which long notes count for more.
+    usual_length = lengths @ lengths / lengths.sum()
+    extra_odds = slack.extra_note * (usual_length / lengths) ** slack.brevity
+    extra_odds = extra_odds.clip(optional, 1)  # an optional note is as likely to be left out as not
+
+    odds, notes = _likeliest_runs(pitches[:_MOST_RUNS], extra_odds)
+    first_notes = notes[:, 0]
+    if len(set(first_notes.tolist())) < _FEWEST_RUNS:
+        return None
+    rhythm_fits = _rhythm_fits(starts[notes], slack.length) if melody.has_rhythm else np.ones((len(notes), _RHYTHMS))
+    return np.column_stack((first_notes, odds, pitches[notes], rhythm_fits)), len(pitches)
+
+
+def _changes_of_pitch(melody: Melody) -> tuple[NDArray, NDArray, NDArray, float]:
+    """Find the notes of a melody that change its pitch. A choice of several pitch classes has the pitch NaN.
+
+    Returns:
+        Those notes' starts in seconds, their pitches, 1 for each that is optional or else 0, and the melody's end.
+    """
+    starts = []
+    pitches: list[float] = []
+    optional = []
+    time = 0.0
     for note in melody.notes:
         if note.pitches:
-            pitch = note.pitches[0] if len({round(each % 12, 2) for each in note.pitches}) == 1 else math.nan
-            if not (changes and abs(pitch - changes[-1][1]) <= _SAME_PITCH):
-                changes.append((time, pitch, note.optional))
+            pitch_classes = {round(pitch % 12, 2) for pitch in note.pitches}
+            pitch = note.pitches[0] if len(pitch_classes) == 1 else math.nan
+            is_repeated = bool(pitches) and abs(pitch - pitches[-1]) <= _SAME_PITCH
+            if not is_repeated:
+                starts.append(time)
+                pitches.append(pitch)
+                optional.append(note.optional)
         time += note.seconds
-    starts, pitches, optional = np.array(changes).T
-    lengths = np.diff(starts, append=time)
-    # A short note may well be a singer's scoop.
-    extra_odds = (slack.extra_note * (lengths @ lengths / lengths.sum() / lengths) ** slack.brevity).clip(optional, 1)
-    odds, notes = _likeliest_runs(pitches[:_MOST_RUNS], extra_odds)
-    if len(set(notes[:, 0].tolist())) < _FEWEST_RUNS:
-        return None
-    ratios = np.diff(np.log2(np.diff(starts[notes])))[..., None]
-    off = (ratios - ratios.clip(*_CLASS_RANGES.T)) * melody.has_rhythm / slack.length
-    fits = (1 + off**2 / _TAIL) ** -((_TAIL + 1) / 2)
-    rhythms = (fits[:, 0, :, None] * fits[:, 1, None]).reshape(len(notes), _RHYTHMS)
-    return np.column_stack((notes[:, 0], odds, pitches[notes], rhythms)), len(pitches)
+    return np.array(starts), np.array(pitches, float), np.array(optional, float), time
 
 
 def _likeliest_runs(pitches: NDArray, extra_odds: NDArray) -> tuple[NDArray, NDArray]:
-    """The odds and the ``[runs, 4]`` notes of a few runs from each note. They may leave notes out."""
-    firsts, padded = np.arange(len(pitches))[:, None, None], np.r_[pitches, np.full(_WIDEST_RUN, np.nan)]
-    notes, between = firsts + _RUN_SHAPES, (firsts + np.arange(_WIDEST_RUN)).clip(max=len(pitches) - 1)
-    goes_back = np.abs(padded[between] - padded[firsts + _LATEST_KEPT]) < 2 * _SAME_PITCH
-    odds = np.where(_IS_LEFT_OUT, np.maximum(extra_odds[between], goes_back * _RETURN_ODDS), 1).prod(2)
-    odds *= np.isfinite(padded[notes]).all(2)
-    best = firsts[:, 0], np.argsort(-odds, 1, kind="stable")[:, :_RUNS_FROM_A_NOTE]
-    return odds[best][odds[best] > _LEAST_ODDS], notes[best][odds[best] > _LEAST_ODDS]
+    """Choose the likeliest few runs from each note. A run's odds are those that all the notes it leaves out are extra.
+
+    Returns:
+        The runs' odds, and their notes as ``[runs, _NOTES]``.
+    """
+    # Tables are [first note, way to leave notes out, ...].
+    firsts = np.arange(len(pitches))[:, None, None]
+    padded = np.r_[pitches, np.full(_WIDEST_RUN, np.nan)]
+    notes = firsts + _KEPT
+    spanned = (firsts + np.arange(_WIDEST_RUN)).clip(max=len(pitches) - 1)
+
+    goes_back = np.abs(padded[spanned] - padded[firsts + _LATEST_KEPT]) < 2 * _SAME_PITCH
+    odds_of_extra = np.maximum(extra_odds[spanned], np.where(goes_back, _RETURN_ODDS, 0))
+    odds = np.where(_IS_LEFT_OUT, odds_of_extra, 1).prod(axis=2)
+    has_every_pitch = np.isfinite(padded[notes]).all(axis=2)
+    odds *= has_every_pitch
+
+    best_ways = np.argsort(-odds, axis=1, kind="stable")[:, :_RUNS_FROM_A_NOTE]
+    best_odds = odds[firsts[:, 0], best_ways]
+    best_notes = notes[firsts[:, 0], best_ways]
+    is_likely = best_odds > _LEAST_ODDS
+    return best_odds[is_likely], best_notes[is_likely]
+
+
+def _rhythm_fits(starts: NDArray, spread: float) -> NDArray:
+    """Rate how well each rhythm fits runs with these ``[runs, _NOTES]`` starts, as ``[runs, _RHYTHMS]`` up to 1."""
+    ratios = np.diff(np.log2(np.diff(starts)))[..., None]
+    lowest, highest = _CLASS_RANGES.T
+    errors = (ratios - ratios.clip(lowest, highest)) / spread  # [runs, 2, classes]
+    fits = (1 + errors**2 / _TAIL) ** -((_TAIL + 1) / 2)
+    return (fits[:, 0, :, None] * fits[:, 1, None]).reshape(len(starts), _RHYTHMS)
 
 
 def promising_rows(runs: Runs, readings: NDArray, notes: int, slack: Slack, windows: int, postings: int) -> NDArray:
-    """``[stretches, 2]`` rows, apart and in order, that cover the best ``windows``. So many ``postings`` are read."""
+    """Find the stretches of the table of notes that get the most votes from a query.
+
+    Args:
+        runs: The table's index.
+        readings: The first result of ``readings_of``.
+        notes: Its second.
+        slack: How far the query strays.
+        windows: About how many places to choose. Those that overlap are joined.
+        postings: About how many postings to read. The greatest votes are counted first.
+
+    Returns:
+        ``[stretches, 2]``. The first row and the end of each stretch, apart and in order.
+    """
     voters, cells, votes = _votes(runs.edges, readings, slack.pitch)
-    order = np.argsort(-votes, kind="stable")
-    order = order[: 1 + np.cumsum((runs.edges[cells + 1] - runs.edges[cells])[order]).searchsorted(postings)]
-    order = order[np.argsort(voters[order], kind="stable")]
-    firsts = _best_bins(runs, voters[order], cells[order], votes[order], windows) * _DIAGONALS - _MOST_RUNS
-    lows, highs = firsts - _DIAGONALS - _MARGIN + 1, firsts + _DIAGONALS + notes + _MARGIN - 1
-    begins = np.r_[True, lows[1:] > highs[:-1]][: len(lows)]
-    spans = np.column_stack((lows[begins], highs[np.roll(begins, -1)]))
-    return runs.changes[spans.clip(0, len(runs.changes) - 1)].astype(np.int64)
+    greatest_first = np.argsort(-votes, kind="stable")
+    cell_sizes = runs.edges[cells + 1] - runs.edges[cells]
+    affordable = 1 + np.cumsum(cell_sizes[greatest_first]).searchsorted(postings)
+    counted = greatest_first[:affordable]
+    counted = counted[np.argsort(voters[counted], kind="stable")]
+    bins = _best_bins(runs, voters[counted], cells[counted], votes[counted], windows)
+
+    # These are positions in `runs.changes`.
+    diagonals = bins * _DIAGONALS - _MOST_RUNS
+    lows = diagonals - _DIAGONALS - _MARGIN + 1
+    highs = diagonals + _DIAGONALS + notes + _MARGIN - 1
+    begins_stretch = np.ones(len(lows), bool)
+    begins_stretch[1:] = lows[1:] > highs[:-1]
+    ends_stretch = np.roll(begins_stretch, -1)
+    stretches = np.column_stack((lows[begins_stretch], highs[ends_stretch]))
+    return runs.changes[stretches.clip(0, len(runs.changes) - 1)].astype(np.int64)
 
 
 @kernel(fastmath=True)
 def _votes(edges: NDArray, readings: NDArray, spread: float) -> tuple[NDArray, NDArray, NDArray]:
-    """A row for each note of the query and each cell that it favours: the note, the cell and its vote."""
-    side, likelihoods, found = 2 * _REACH + 1, np.zeros((CELLS // _RHYTHMS, _RHYTHMS)), [(0, 0, 0)][:0]
-    is_used, errors = np.zeros(len(likelihoods), np.bool_), np.zeros(_NOTES)
-    for at, reading in enumerate(readings):
-        pitches, rhythms = reading[2 : 2 + _NOTES], reading[2 + _NOTES :]
-        for choice in range(side ** (_NOTES - 1)):
-            shape, total, squares = 0, 0.0, 0.0
+    """Let each note of the query vote, by the likelihood of each cell given all the readings that start with it.
+
+    Returns:
+        Three columns with a row for each note and each cell that it favours: the note, the cell and the vote.
+    """
+    choices = 2 * _REACH + 1  # for each interval
+    likelihoods = np.zeros((_SHAPES, _RHYTHMS))
+    is_reached = np.zeros(_SHAPES, np.bool_)
+    errors = np.zeros(_NOTES)  # of each note, if the first is right
+    ballots = [(0, 0, 0)]  # numba learns the list's type from this
+    ballots.clear()
+    for row, reading in enumerate(readings):
+        pitches = reading[_FIRST_PITCH:_FIRST_RHYTHM]
+        rhythm_fits = reading[_FIRST_RHYTHM:]
+        for combination in range(choices ** (_NOTES - 1)):
+            # Each digit of the combination chooses one of the written intervals that lie near a sung one.
+            digits = combination
+            shape = 0
+            total = 0.0
+            squares = 0.0
             for note in range(1, _NOTES):
                 sung = pitches[note] - pitches[note - 1]
-                interval, choice = round(sung) + choice % side - _REACH, choice // side
-                shape, errors[note] = (
-                    shape * _PITCH_CLASSES + interval % _PITCH_CLASSES,
-                    errors[note - 1] + sung - interval,
-                )
-                total, squares = total + errors[note], squares + errors[note] ** 2
-            # The key is free, so only the errors' scatter counts.
-            fit = reading[1] / (1 + (squares - total**2 / _NOTES) / spread**2 / _TAIL) ** 3.5
-            is_used[shape] = True
+                interval = round(sung) + digits % choices - _REACH
+                digits //= choices
+                shape = shape * _PITCH_CLASSES + interval % _PITCH_CLASSES
+                errors[note] = errors[note - 1] + sung - interval
+                total += errors[note]
+                squares += errors[note] ** 2
+            # The key is free, so only the errors' scatter counts. This is Student's t in three dimensions.
+            scatter = squares - total**2 / _NOTES
+            fit = reading[_ODDS] / (1 + scatter / spread**2 / _TAIL) ** ((_TAIL + _NOTES - 1) / 2)
+            is_reached[shape] = True
             for rhythm in range(_RHYTHMS):
-                likelihoods[shape, rhythm] += fit * rhythms[rhythm]
-        if at + 1 == len(readings) or readings[at + 1, 0] != reading[0]:
-            _cast(found, int(reading[0]), likelihoods, np.flatnonzero(is_used), edges)
-            is_used[:] = False
-    table = np.array(found).reshape(-1, 3)
+                likelihoods[shape, rhythm] += fit * rhythm_fits[rhythm]
+
+        is_last_of_its_note = row + 1 == len(readings) or readings[row + 1, _FIRST_NOTE] != reading[_FIRST_NOTE]
+        if is_last_of_its_note:
+            _cast_votes(ballots, int(reading[_FIRST_NOTE]), likelihoods, np.flatnonzero(is_reached), edges)
+            is_reached[:] = False
+    table = np.array(ballots).reshape(-1, 3)
     return table[:, 0], table[:, 1], table[:, 2].astype(np.int16)
 
 
 @kernel(fastmath=True)
-def _cast(found: list[tuple[int, int, int]], voter: int, likelihoods: NDArray, shapes: NDArray, edges: NDArray) -> None:
-    """Add the votes of one note, and clear its ``likelihoods``."""
-    usual = 1e-9
+def _cast_votes(
+    ballots: list[tuple[int, int, int]], voter: int, likelihoods: NDArray, shapes: NDArray, edges: NDArray
+) -> None:
+    """Add a note's vote for each cell that explains it better than the collection's runs do on average.
+
+    ``likelihoods`` is zero but for these ``shapes``. It is left all zero, for the next note.
+    """
+    average = 1e-9
     for shape in shapes:
         for rhythm in range(_RHYTHMS):
             cell = shape * _RHYTHMS + rhythm
-            usual += likelihoods[shape, rhythm] * (edges[cell + 1] - edges[cell]) / edges[-1]
+            average += likelihoods[shape, rhythm] * (edges[cell + 1] - edges[cell]) / edges[-1]
     for shape in shapes:
         for rhythm in range(_RHYTHMS):
-            cell, odds = shape * _RHYTHMS + rhythm, likelihoods[shape, rhythm] / usual
+            cell = shape * _RHYTHMS + rhythm
+            odds = likelihoods[shape, rhythm] / average
             if odds > 1 and edges[cell + 1] > edges[cell]:
-                found.append((voter, cell, round(math.log1p(odds) / _VOTE_UNIT)))
+                ballots.append((voter, cell, round(math.log1p(odds) / _VOTE_UNIT)))
             likelihoods[shape, rhythm] = 0
 
 
 @kernel()
 def _best_bins(runs: Runs, voters: NDArray, cells: NDArray, votes: NDArray, most: int) -> NDArray:
-    """About the ``most`` best, in order. A note's votes must come together, the greatest first: it counts in a bin.
+    """Add up the votes in bins of diagonals, and give the numbers of about the ``most`` best bins, in order.
 
-    A bin holds the diagonals of its neighbour too, since a missing or an extra note leads from one to the next.
+    A note counts only once in a bin, by its first vote there. So each note's votes must come together, the greatest
+    first. A vote counts in the next bin too, since a missing or an extra note leads from one diagonal to the next.
     """
-    bins = np.zeros((len(runs.changes) + _MOST_RUNS) // _DIAGONALS + 2, np.uint32)  # a total, and the latest voter
-    for at, cell in enumerate(cells):
-        stamp, vote, offset = np.uint32(voters[at] + 1), np.uint32(votes[at]) << 8, _MOST_RUNS - voters[at]
+    # A bin's lowest byte is the stamp of its latest voter, and the higher ones are its total.
+    bins = np.zeros((len(runs.changes) + _MOST_RUNS) // _DIAGONALS + 2, np.uint32)
+    for row, cell in enumerate(cells):
+        stamp = np.uint32(voters[row] + 1)
+        vote = np.uint32(votes[row]) << 8
+        to_diagonal = _MOST_RUNS - voters[row]
         for posting in runs.postings[runs.edges[cell] : runs.edges[cell + 1]]:
-            own = np.uint64(posting + offset) // np.uint64(_DIAGONALS)
-            for where in (own, own + np.uint64(1)):
-                held = bins[where]
-                bins[where] = held if held & 255 == stamp else (held & ~np.uint32(255)) + vote + stamp
-    sample = bins[:: max(1, most // _SAMPLED) | 1] >> 8  # sorting all would take longer than the voting
+            own_bin = np.uint64(posting + to_diagonal) // np.uint64(_DIAGONALS)
+            for number in (own_bin, own_bin + np.uint64(1)):
+                held = bins[number]
+                has_voted = held & 0xFF == stamp
+                bins[number] = held if has_voted else (held & ~np.uint32(0xFF)) + vote + stamp
+
+    # The least total comes from a sample, since sorting all the bins would take longer than the voting.
+    sample_step = max(1, most // _SAMPLED) | 1
+    sample = np.sort(bins[::sample_step] >> 8)
     rank = max(0, len(sample) - 1 - len(sample) * most // len(bins))
-    return np.flatnonzero(bins >= np.uint32(max(1, np.sort(sample)[rank])) << 8)
+    least_total = np.uint32(max(1, sample[rank]))
+    return np.flatnonzero(bins >= least_total << 8)

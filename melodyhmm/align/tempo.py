@@ -1,7 +1,11 @@
-"""A melody as a ``Chain`` over salience, with the tempo as its hidden rate."""
+"""Turn a melody into a ``Chain`` over salience, with the tempo as its hidden rate.
+
+This is the model of Shalev-Shwartz et al., "Robust Temporal and Spectral Modeling for Query By Melody" (2002), which is
+"the paper" below. ``chain.definition`` has its recursion.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -17,64 +21,95 @@ from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.features.salience import CHROMA_FRAMES
 from melodyhmm.melody import Melody
 
-OVERHANG_SECONDS = 1.0  # beyond a part's ends, so that a tune at its very start or end still fits
-_LONGEST_PIECE_SECONDS = 8.0  # a longer note takes several nodes
+OVERHANG_SECONDS = 1.0  # of silence beyond a part's ends, so that a tune at its very start or end still fits
+_LONGEST_PIECE_SECONDS = 8.0  # a longer note takes several nodes, since a node's sum must fit in 16 bits
 
 
 @dataclass(frozen=True)
 class TempoDistribution:
-    """The prior and the moves of the tempo, on a scale of octaves (one octave is twice as slow).
+    """The prior of the tempo, and its moves from note to note. Both are log-normal, as in section 3.1 of the paper.
 
-    Both are log-normal, as in section 3.1 of the paper. Costs are in notes: 1 is all that a typical note can earn.
+    Tempos are on a scale of octaves, on which 0 is as written and 1 is twice as slow. That is the paper's ``log2(m)``.
+    Costs are in notes: 1 is all that a typical note can earn.
+
+    Attributes:
+        octaves: How far the tempo may lie to either side of 0. With 0 this is the paper's fixed tempo.
+        step: The octaves between neighbouring tempos.
+        farthest_move: The most octaves from one note's tempo to the next's. With 0 this is its locally fixed tempo.
+        move_cost: The cost of a move, for each octave squared. It stands for ``-log P(m[i] | m[i - 1])``.
+        start_cost: The cost of the first note's tempo, for each octave squared. It stands for ``-log P(m[1])``.
+        haste: A note that is faster than written earns its speed to the power ``-haste``, because few frames fit more
+            easily by chance.
     """
 
-    octaves: float = 1.2  # to either side; 0 is the paper's fixed tempo
+    octaves: float = 1.2
     step: float = 0.2
-    farthest_move: float = 0.4  # from one note to the next; 0 is the paper's locally fixed tempo
-    move_cost: float = 0.7  # for each octave squared
-    start_cost: float = 0.5  # for each octave squared
-    haste: float = 0.2  # a fast note earns its speed to the power -haste, since few frames fit more easily by chance
+    farthest_move: float = 0.4
+    move_cost: float = 0.7
+    start_cost: float = 0.5
+    haste: float = 0.2
 
     def __post_init__(self) -> None:
         require_number("a tempo's step", self.step, 0.01, 2)
-        for name in ("octaves", "farthest_move", "move_cost", "start_cost", "haste"):
-            require_number(
-                f"a tempo's {name}", getattr(self, name), 0, 6 if name in ("octaves", "farthest_move") else 100
-            )
+        require_number("a tempo's octaves", self.octaves, 0, 6)
+        require_number("a tempo's farthest_move", self.farthest_move, 0, 6)
+        require_number("a tempo's move_cost", self.move_cost, 0, 100)
+        require_number("a tempo's start_cost", self.start_cost, 0, 100)
+        require_number("a tempo's haste", self.haste, 0, 100)
 
 
 class TempoChain(NamedTuple):
+    """A melody's chain, with what it takes to read a path through it as music."""
+
     chain: Chain
     pitches: NDArray  # [nodes], as written; NaN for a rest
-    steps: NDArray  # [nodes], which note of the unrolled melody each node belongs to
+    steps: NDArray  # [nodes], the step of the unrolled melody that each node belongs to
     seconds: NDArray  # [nodes], as written
-    weights: NDArray  # [nodes], each one's share of `full_score`
+    weights: NDArray  # [nodes], each node's share of `full_score`
     lowest_pitch: float  # the written pitch that row 0 stands for
-    shifts: NDArray  # every transposition that the salience has room for
+    shifts: NDArray  # every transposition that the salience has room for, in bands
     full_score: float  # what the required notes can earn
     frame_seconds: float
-    longest: int  # frames that a path can span
-    typical: float  # frames that the melody spans at the middle tempo
+    longest: int  # the most frames that a path can span
+    typical: float  # the frames that the melody spans at the middle tempo
 
     def transposition(self, shift: Any) -> Any:
+        """Convert a shift, or an array of them, to semitones above the written pitch."""
         return bands.LOWEST_WIDE_PITCH + shift / bands.BANDS_PER_SEMITONE - self.lowest_pitch
 
     def locate(self, ends: NDArray, keys: NDArray) -> tuple[NDArray, NDArray]:
-        """The frames of ``ends``, which are seconds, and the shifts of ``keys``. An unknown key is the written one."""
+        """Convert ``ends`` from seconds to frames, and ``keys`` from semitones to shifts.
+
+        A key of NaN is taken for the written one.
+        """
+        frames = ends / self.frame_seconds
         shifts = (np.nan_to_num(keys) - self.transposition(0)) * bands.BANDS_PER_SEMITONE
-        return np.round(ends / self.frame_seconds).astype(np.int64), np.round(shifts).astype(np.int64)
+        return np.round(frames).astype(np.int64), np.round(shifts).astype(np.int64)
 
 
 _KNOWN_TEMPO = TempoDistribution()
 _UNKNOWN_TEMPO = TempoDistribution(octaves=2.0, start_cost=0.1, haste=0.05)
-_UNKNOWN_RHYTHM = TempoDistribution(2.4, step=0.3, farthest_move=2.1, move_cost=0.04, start_cost=0.02, haste=0.05)
+_UNKNOWN_RHYTHM = TempoDistribution(
+    octaves=2.4, step=0.3, farthest_move=2.1, move_cost=0.04, start_cost=0.02, haste=0.05
+)
 
 
 @dataclass(kw_only=True)
 class TempoMatcher:
-    """How a melody becomes a chain.
+    """The settings by which a melody becomes a chain.
 
-    ``tempo`` is for one with a tempo and a rhythm, and the next two for those without.
+    Attributes:
+        frontend: Rounds a written melody's pitches to steps. A heard melody is rounded to the bands of salience.
+        tempo: The tempos of a melody that has a tempo and a rhythm.
+        unknown_tempo: The tempos of one that has only a rhythm.
+        unknown_rhythm: The tempos of one that has neither.
+        weight_exponent: A note earns its mean salience times its written length to this power.
+        extra_note_bar: The share of its weight that an optional or repeated note pays, so that it is played only where
+            the salience is better than that.
+        all_keys: Whether to try every key. If not, the melody stays within a quarter tone of its written pitch, as in
+            the paper.
+        first_pass_step: The octaves between the tempos of a chain over chroma.
+        steps_heard: The steps in an octave of the recording. With fewer than 24, a note may be a quarter tone off.
     """
 
     frontend: Quantiser
@@ -83,9 +118,9 @@ class TempoMatcher:
     unknown_rhythm: TempoDistribution = _UNKNOWN_RHYTHM
     weight_exponent: float = 0.5
     extra_note_bar: float = 0.55
-    all_keys: bool = True  # or only within a quarter tone of the written pitch, as in the paper
-    first_pass_step: float = 0.4  # octaves between the tempos of a chain over chroma
-    steps_heard: int = 24  # in an octave of the recording; with fewer, a note may be played a quarter tone off
+    all_keys: bool = True
+    first_pass_step: float = 0.4
+    steps_heard: int = 24
 
     def __post_init__(self) -> None:
         require_number("model.weight_exponent", self.weight_exponent, 0, 2)
@@ -94,21 +129,79 @@ class TempoMatcher:
         require_number("model.steps_heard", self.steps_heard, 1, 120, whole=True)
 
     def tempos(self, melody: Melody) -> TempoDistribution:
-        return self.tempo if melody.has_tempo else self.unknown_tempo if melody.has_rhythm else self.unknown_rhythm
+        """Choose the distribution of tempos by how much of a melody's timing is known."""
+        if melody.has_tempo:
+            return self.tempo
+        if melody.has_rhythm:
+            return self.unknown_tempo
+        return self.unknown_rhythm
 
     def scans_chroma(self, exact: bool) -> bool:
+        """Say whether a search's first pass runs over chroma, and not over the full salience."""
         return self.all_keys and not exact
 
     def chain(self, melody: Melody, chroma: bool) -> TempoChain:
-        tempos, step = self.tempos(melody), self.first_pass_step
+        """Build a melody's chain: a coarse one over chroma, or else the one over the full salience."""
+        tempos = self.tempos(melody)
         if chroma and tempos.farthest_move:  # a tempo that cannot move must keep its fine steps
-            tempos = replace(tempos, step=step, farthest_move=max(tempos.farthest_move, step))
+            farthest_move = max(tempos.farthest_move, self.first_pass_step)
+            tempos = replace(tempos, step=self.first_pass_step, farthest_move=farthest_move)
         frontend = Quantiser(bands.BANDS_PER_OCTAVE) if melody.heard else self.frontend
         chain = build_chain(melody, tempos, frontend, self.weight_exponent, self.extra_note_bar, chroma)
         if self.all_keys:
             return chain
-        written = round(-chain.transposition(0) * bands.BANDS_PER_SEMITONE)
-        return chain._replace(shifts=chain.shifts[np.abs(chain.shifts - written) <= 1])
+        written_shift = round(-chain.transposition(0) * bands.BANDS_PER_SEMITONE)
+        is_near_written = np.abs(chain.shifts - written_shift) <= 1
+        return chain._replace(shifts=chain.shifts[is_near_written])
+
+
+@dataclass
+class _Nodes:
+    """The nodes of a melody's chain, before they have tempos. Each list but ``finals`` has an item for each node."""
+
+    pitches: list[float] = field(default_factory=list)  # NaN for a rest
+    steps: list[int] = field(default_factory=list)  # of the unrolled melody
+    seconds: list[float] = field(default_factory=list)
+    weights: list[float] = field(default_factory=list)
+    is_extra: list[bool] = field(default_factory=list)
+    origins: list[list[int]] = field(default_factory=list)  # the nodes that lead to each, or START
+    finals: list[int] = field(default_factory=list)  # the nodes in which a path may end
+    required_weight: float = 0.0  # of the steps that every path plays
+    total_weight: float = 0.0  # of all steps
+
+
+def _nodes_of(melody: Melody, weight_exponent: float) -> _Nodes:
+    """Give each step of the unrolled melody a branch for each of its pitches. A branch of a long note has pieces."""
+    graph = unrolling.unroll(melody)
+    weights = note_weights(melody, weight_exponent)
+    steps_before: dict[int, list[int]] = {}
+    for origin, target in graph.edges:
+        steps_before.setdefault(target, []).append(origin)
+    exits = {unrolling.START: [START]}  # the last node of each of a step's branches
+
+    def nodes_before(step: int) -> list[int]:
+        return [node for origin in steps_before[step] for node in exits[origin]]
+
+    nodes = _Nodes()
+    for step, (index, is_extra) in enumerate(zip(graph.notes, graph.extra, strict=True)):
+        note = melody.notes[index]
+        nodes.total_weight += weights[index]
+        if not is_extra:
+            nodes.required_weight += weights[index]
+        pieces = math.ceil(note.seconds * melody.pace / _LONGEST_PIECE_SECONDS)
+        exits[step] = []
+        for pitch in note.pitches or (math.nan,):
+            for piece in range(pieces):
+                previous_node = len(nodes.pitches) - 1
+                nodes.origins.append(nodes_before(step) if piece == 0 else [previous_node])
+                nodes.pitches.append(pitch)
+                nodes.steps.append(step)
+                nodes.seconds.append(note.seconds / pieces)
+                nodes.weights.append(weights[index] / pieces)
+                nodes.is_extra.append(is_extra)
+            exits[step].append(len(nodes.pitches) - 1)
+    nodes.finals = nodes_before(unrolling.END)
+    return nodes
 
 
 @lru_cache(maxsize=512)  # each shard of a collection asks again
@@ -120,91 +213,97 @@ def build_chain(
     extra_note_bar: float,
     chroma: bool,
 ) -> TempoChain:
-    """A note earns its mean salience times its written length to the power ``weight_exponent``.
+    """Build the chain of a melody, over chroma or over the full salience. ``TempoMatcher`` explains the settings."""
+    nodes = _nodes_of(melody, weight_exponent)
+    pitches = np.array(nodes.pitches)
+    seconds = np.array(nodes.seconds)
+    weights = np.array(nodes.weights)
+    rows, lowest_pitch = _rows(pitches, frontend)
 
-    An optional or repeated note pays ``extra_note_bar`` of that, so it is played only where the salience is better.
-    """
-    graph = unrolling.unroll(melody)
-    pitches, steps, seconds, weights, bars, origins = list[float](), [], [], [], [], list[list[int]]()
-    exits: dict[int, list[int]] = {unrolling.START: [START]}
-    arrivals: dict[int, list[int]] = {}
-    for origin, target in graph.edges:
-        arrivals.setdefault(target, []).append(origin)
-    required = most = 0.0
-    worth = note_weights(melody, weight_exponent)
-    for step, (index, extra) in enumerate(zip(graph.notes, graph.extra, strict=True)):
-        note, exits[step] = melody.notes[index], []
-        weight = worth[index]
-        required, most = required + weight * (not extra), most + weight
-        pieces = math.ceil(note.seconds * melody.pace / _LONGEST_PIECE_SECONDS)
-        for pitch in note.pitches or (math.nan,):
-            for piece in range(pieces):
-                entries = [node for origin in arrivals[step] for node in exits[origin]]
-                origins.append([len(pitches) - 1] if piece else entries)
-                pitches.append(pitch)
-                steps.append(step)
-                seconds.append(note.seconds / pieces)
-                weights.append(weight / pieces)
-                bars.append(extra_note_bar * extra)
-            exits[step].append(len(pitches) - 1)
-    finals = [node for origin in arrivals[unrolling.END] for node in exits[origin]]
-
+    # A node lasts its written length times the tempo, which is the paper's d[i] m[i].
     frame_seconds = bands.FRAME_SECONDS * (CHROMA_FRAMES if chroma else 1)
-    either_side = round(distribution.octaves / distribution.step)
-    tempos = np.arange(-either_side, either_side + 1) * distribution.step
-    frames = np.array(seconds)[:, None] * melody.pace / frame_seconds * 2**tempos
+    tempos_each_side = round(distribution.octaves / distribution.step)
+    tempos = np.arange(-tempos_each_side, tempos_each_side + 1) * distribution.step
+    frames = seconds[:, None] * melody.pace / frame_seconds * 2**tempos
     lengths = np.round(frames).clip(1, LONGEST_NODE).astype(np.int32)
-    scale = FULL_SCORE / most
-    gains, note_score = np.array(weights) * scale, required * scale / sum(not note.optional for note in melody.notes)
-    moves = 2 * np.arange(round(distribution.farthest_move / distribution.step)) + 1
-    rows, lowest_pitch = _rows(np.array(pitches), frontend)
-    counts = [len(group) for group in origins]
 
-    def scores(values: NDArray) -> NDArray:
-        return np.round(values).clip(-FULL_SCORE, FULL_SCORE).astype(np.int32)
+    # Weights are scaled so that even a path through every step stays within the range of 16 bits.
+    scale = FULL_SCORE / nodes.total_weight
+    full_score = nodes.required_weight * scale
+    node_gains = weights * scale
+    haste_factors = 2 ** (distribution.haste * tempos.clip(max=0))
+    stretches, gains = fixed_point(lengths, node_gains[:, None] * haste_factors)
+    entry_scores = -node_gains * np.where(nodes.is_extra, extra_note_bar, 0)
 
+    required_notes = sum(not note.optional for note in melody.notes)
+    start_scores, move_costs = _tempo_scores(distribution, tempos, note_score=full_score / required_notes)
+    edge_counts = [len(origins) for origins in nodes.origins]
+    final_scores = np.full(len(rows), FLOOR, np.int32)
+    final_scores[np.isin(np.arange(len(rows)), nodes.finals)] = 0
     chain = Chain(
-        rows,
-        lengths,
-        *fixed_point(lengths, gains[:, None] * 2 ** (distribution.haste * tempos.clip(max=0))),
-        first_edge=np.cumsum([0, *counts], dtype=np.int32),
-        origins=np.concatenate(origins, dtype=np.int32),
-        edge_scores=np.repeat(scores(-gains * bars), counts),
-        start_scores=scores(-distribution.start_cost * note_score * tempos**2),
-        move_costs=scores(distribution.move_cost * note_score * distribution.step**2 * moves),
-        final_scores=np.where(np.isin(np.arange(len(rows)), finals), 0, FLOOR).astype(np.int32),
+        rows=rows,
+        lengths=lengths,
+        stretches=stretches,
+        gains=gains,
+        first_edge=np.cumsum([0, *edge_counts], dtype=np.int32),
+        origins=np.concatenate(nodes.origins, dtype=np.int32),
+        edge_scores=np.repeat(_whole_scores(entry_scores), edge_counts),
+        start_scores=start_scores,
+        move_costs=move_costs,
+        final_scores=final_scores,
     )
-    shifts = np.arange(bands.BANDS_PER_OCTAVE if chroma else max(1, bands.WIDE_BANDS - rows.max()))
-    typical = melody.seconds * melody.pace / frame_seconds
-    longest = int(lengths[:, -1].sum())
+    shift_count = bands.BANDS_PER_OCTAVE if chroma else max(1, bands.WIDE_BANDS - rows.max())
     return TempoChain(
-        chain,
-        np.array(pitches),
-        np.array(steps),
-        np.array(seconds),
-        np.array(weights) / required,
-        lowest_pitch,
-        shifts,
-        required * scale,
-        frame_seconds,
-        longest,
-        typical,
+        chain=chain,
+        pitches=pitches,
+        steps=np.array(nodes.steps),
+        seconds=seconds,
+        weights=weights / nodes.required_weight,
+        lowest_pitch=lowest_pitch,
+        shifts=np.arange(shift_count),
+        full_score=full_score,
+        frame_seconds=frame_seconds,
+        longest=chain.longest,
+        typical=melody.seconds * melody.pace / frame_seconds,
     )
+
+
+def _tempo_scores(distribution: TempoDistribution, tempos: NDArray, note_score: float) -> tuple[NDArray, NDArray]:
+    """Compute a chain's ``start_scores`` and ``move_costs``, which are the two log-normals of the paper's section 3.1.
+
+    ``tempos`` is in octaves, and ``note_score`` is what a typical note can earn.
+    """
+    start_scores = -distribution.start_cost * note_score * tempos**2
+    # The first d odd numbers add up to d², so a move costs by its square.
+    odd_numbers = 2 * np.arange(round(distribution.farthest_move / distribution.step)) + 1
+    move_costs = distribution.move_cost * note_score * distribution.step**2 * odd_numbers
+    return _whole_scores(start_scores), _whole_scores(move_costs)
+
+
+def _whole_scores(values: NDArray) -> NDArray:
+    """Round scores to integers that a chain's arithmetic has room for."""
+    return np.round(values).clip(-FULL_SCORE, FULL_SCORE).astype(np.int32)
 
 
 def note_weights(melody: Melody, exponent: float) -> list[float]:
-    """Notes that repeat one pitch say no more than one long note, so they share its weight. Rests have none."""
+    """Weigh each note of a melody by its seconds to the power ``exponent``. Rests weigh nothing.
+
+    Notes that repeat one pitch say no more than one long note would, so they share that note's weight.
+    """
     weights = []
-    for pitches, run in groupby(melody.notes, lambda note: note.pitches):
+    for pitches, run in groupby(melody.notes, key=lambda note: note.pitches):
         lengths = [note.seconds for note in run]
-        weights += [bool(pitches) * sum(lengths) ** (exponent - 1) * length for length in lengths]
+        weight_a_second = sum(lengths) ** (exponent - 1) if pitches else 0.0
+        weights += [weight_a_second * length for length in lengths]
     return weights
 
 
 def _rows(pitches: NDArray, frontend: Quantiser) -> tuple[NDArray, float]:
-    """Each node's band above the melody's lowest, and the written pitch of that lowest band."""
-    sounding = ~np.isnan(pitches)
-    semitones = frontend.snap(pitches[sounding]) * frontend.semitones_per_step
+    """Find each node's band above the melody's lowest, and the written pitch that this lowest band stands for."""
+    is_sounding = ~np.isnan(pitches)
+    sounding = pitches[is_sounding]
+    semitones = frontend.snap(sounding) * frontend.semitones_per_step
     rows = np.zeros(len(pitches), np.int32)
-    rows[sounding] = np.round((semitones - semitones.min()) * bands.BANDS_PER_SEMITONE)
-    return rows, float(np.median(pitches[sounding] - rows[sounding] / bands.BANDS_PER_SEMITONE))
+    rows[is_sounding] = np.round((semitones - semitones.min()) * bands.BANDS_PER_SEMITONE)
+    lowest_pitch = np.median(sounding - rows[is_sounding] / bands.BANDS_PER_SEMITONE)
+    return rows, float(lowest_pitch)

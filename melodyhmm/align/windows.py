@@ -1,10 +1,13 @@
-"""Cutting a long sequence into stretches that a matcher can take one at a time."""
+"""Cut a long sequence into stretches that a matcher can take one at a time."""
 
 from collections.abc import Iterator
 
 
 def windows(frames: int, size: int, overlap: int) -> Iterator[tuple[int, int]]:
-    """Spans that cover ``0..frames`` so that any ``overlap`` frames lie whole in one of them."""
+    """Yield the start and end of windows that cover ``frames``, so that any ``overlap`` frames lie whole in one.
+
+    A window has ``size`` frames, or more if that is not over twice the overlap. The last may be shorter.
+    """
     size = max(size, 2 * overlap + 1)
     for first in range(0, max(1, frames - overlap), size - overlap):
         yield first, min(first + size, frames)

@@ -1,4 +1,4 @@
-"""A collection's leading notes, end to end, with what each one says and where its phrases part."""
+"""Lay a collection's leading notes end to end, and measure what each note says and where the phrases part."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from melodyhmm.align.drift.sequences import Reference
 from melodyhmm.align.notes import SHORTEST_GAP_SECONDS, Accuracy, NoteLine, line_of
 from melodyhmm.align.windows import windows
+from melodyhmm.analysis.tuning import DISCOVERY
 from melodyhmm.errors import InputError
 from melodyhmm.features.parts import AudioPart, Part
 from melodyhmm.features.transcription import FINE, foreground, transcribe, without_octave_slips
@@ -19,15 +21,13 @@ from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.devices import how_many_fit
 
 MOST_NOTES = 200_000  # every note is compared with every other
-_WIDEST_INTERVAL = 13  # semitones; wider ones are counted as one kind
-_LEAST_REWARD, _MOST_REWARD = 0.35, 1.5
-_PRIOR_COUNT = 20  # notes, for which a step's chance is that of any interval, whatever came before
-_REST_WEIGHT = 2.0  # a rest parts phrases more than a held note of its length does
-_LOCAL_NOTES = 12  # to each side, over which the usual length is taken
+_STEPS_HEARD = 24  # in an octave; with so many, pitches are not rounded
+_BYTES_PER_CELL = 24  # of the drift recursion
+_CACHE_BYTES = 2 << 20  # on the CPU, its cells are kept within a core's cache
 
 
 def notes_of(part: Part) -> Voice:
-    """A recording is cut finely, since a player's ornaments come again with the notes."""
+    """Give the leading notes of a part. A recording is cut finely, since a player's ornaments come again with them."""
     if not isinstance(part, AudioPart):
         return part.notes
     pitch = foreground(part.store.read("pitch"), part.store.read("loudness"))
@@ -36,7 +36,13 @@ def notes_of(part: Part) -> Voice:
 
 @dataclass
 class Lines:
-    """``pieces`` has a number for each part. Parts that sound together share it."""
+    """The notes of all of a collection's parts, ready to be aligned with themselves.
+
+    Attributes:
+        line: The notes, end to end.
+        pieces: ``[parts]``. The number of each part's piece. Parts that sound together share it.
+        accuracy: How exactly the music is expected to repeat.
+    """
 
     line: NoteLine
     pieces: NDArray
@@ -44,69 +50,106 @@ class Lines:
 
     @classmethod
     def of(cls, voices: Sequence[Voice], pieces: Sequence[int], accuracy: Accuracy) -> "Lines":
-        if (count := sum(len(voice.starts) for voice in voices)) > MOST_NOTES:
-            limit = f"the limit is {MOST_NOTES:,}, or about 15 hours; choose fewer files with include="
-            raise InputError(f"collection: its {count:,} notes are too many to compare with each other: {limit}")
-        numbers = np.repeat(np.arange(len(voices)), [len(voice.starts) for voice in voices])
+        """Join the notes of each part, or raise ``InputError`` if they are too many to compare."""
+        note_counts = [len(voice.starts) for voice in voices]
+        if sum(note_counts) > MOST_NOTES:
+            raise InputError(
+                f"collection: its {sum(note_counts):,} notes are too many to compare with each other: "
+                f"the limit is {MOST_NOTES:,}, or about 15 hours; choose fewer files with include="
+            )
+        parts = np.repeat(np.arange(len(voices)), note_counts)
         notes = Voice(*(np.concatenate(column) for column in zip(*voices, strict=True)))
-        return cls(line_of(numbers, numbers, notes, accuracy, 24), np.array(pieces), accuracy)
+        return cls(line_of(parts, parts, notes, accuracy, _STEPS_HEARD), np.array(pieces), accuracy)
 
     def __len__(self) -> int:
         return len(self.line.parts)
 
-    def stretches(self, notes: int, device: torch.device) -> list[tuple[int, Reference]]:
-        """The reference in overlapping pieces that fit beside a pattern of so many ``notes``, with their origins."""
-        size, overlap = how_many_fit(device, 24 * notes, cpu_bytes=2 << 20), 3 * notes
-        return [
-            (first, Reference(*(np.ascontiguousarray(table[..., first:last]) for table in self.line.reference)))
-            for first, last in windows(len(self), max(size, 4 * overlap), overlap)
-        ]
+    def reference_windows(self, pattern_notes: int, device: torch.device) -> list[tuple[int, Reference]]:
+        """Cut the reference into windows that a device can align with a pattern of so many notes.
+
+        Each comes with the number of its first note. They overlap by the most notes that such a pattern's path can
+        span.
+        """
+        overlap = 3 * pattern_notes
+        size = how_many_fit(device, _BYTES_PER_CELL * pattern_notes, cpu_bytes=_CACHE_BYTES)
+        found = []
+        for first, last in windows(len(self), max(size, 4 * overlap), overlap):
+            tables = [np.ascontiguousarray(table[..., first:last]) for table in self.line.reference]
+            found.append((first, Reference(*tables)))
+        return found
 
     def decoy(self) -> "Lines":
-        """Random music that moves as this does: each note is one that follows the same pitch somewhere in it."""
-        (starts, ends, pitches), parts = self.line.notes, self.line.parts
-        gaps = np.where(np.diff(parts, append=-1) == 0, np.diff(starts, append=0), ends - starts)
-        kinds = np.unique(pitches.round(), return_inverse=True)[1]
+        """Make random music that moves as this does, with the same parts. It is the same for every call.
+
+        Each of its notes is one that, somewhere in this music, follows a note with the pitch of the one before.
+        """
+        starts, ends, pitches = self.line.notes
+        parts = self.line.parts
+        lengths = ends - starts
+        has_next_in_part = np.diff(parts, append=-1) == 0
+        gaps = np.where(has_next_in_part, np.diff(starts, append=0), lengths)
+
+        _, kinds = np.unique(pitches.round(), return_inverse=True)
         followers = (np.argsort(kinds, kind="stable") + 1) % len(self)
-        drawn = _walk(
-            kinds, followers, np.r_[0, np.cumsum(np.bincount(kinds))], np.random.default_rng(0).random(len(self))
-        )
-        times = np.cumsum(gaps[drawn]) - gaps[drawn]
-        notes = Voice(times, times + (ends - starts)[drawn], pitches[drawn])
-        return Lines(line_of(parts, parts, notes, self.accuracy, 24), self.pieces, self.accuracy)
+        first_follower = np.r_[0, np.cumsum(np.bincount(kinds))]
+        draws = np.random.default_rng(0).random(len(self))
+        drawn = _random_walk(kinds, followers, first_follower, draws)
+
+        new_starts = np.cumsum(gaps[drawn]) - gaps[drawn]
+        notes = Voice(new_starts, new_starts + lengths[drawn], pitches[drawn])
+        return Lines(line_of(parts, parts, notes, self.accuracy, _STEPS_HEARD), self.pieces, self.accuracy)
 
     @cached_property
     def surprisals(self) -> NDArray:
-        """``[notes]`` nats: how rare each note's interval is in this music, after the interval before it."""
-        kinds = 2 * _WIDEST_INTERVAL + 1
-        steps = np.diff(self.line.notes.pitches, prepend=self.line.notes.pitches[:1])
-        steps = steps.round().clip(-_WIDEST_INTERVAL, _WIDEST_INTERVAL).astype(int) + _WIDEST_INTERVAL
-        before, usual = np.roll(steps, 1), np.bincount(steps, minlength=kinds) / len(steps)
-        pairs = np.bincount(before * kinds + steps, minlength=kinds**2).reshape(kinds, kinds)
-        shares = (pairs + _PRIOR_COUNT * usual) / (pairs.sum(1, keepdims=True) + _PRIOR_COUNT)
-        return -np.log(shares[before, steps])
+        """Measure how rare each note's interval is in this music, after the interval before it, as ``[notes]`` nats."""
+        widest = DISCOVERY.widest_interval
+        kind_count = 2 * widest + 1
+        pitches = self.line.notes.pitches
+        intervals = np.diff(pitches, prepend=pitches[:1])
+        kinds = intervals.round().clip(-widest, widest).astype(int) + widest
+        kinds_before = np.roll(kinds, 1)
+
+        overall_shares = np.bincount(kinds, minlength=kind_count) / len(kinds)
+        pair_counts = np.bincount(kinds_before * kind_count + kinds, minlength=kind_count**2)
+        pair_counts = pair_counts.reshape(kind_count, kind_count)
+        smoothed_counts = pair_counts + DISCOVERY.prior_notes * overall_shares
+        chances = smoothed_counts / (pair_counts.sum(axis=1, keepdims=True) + DISCOVERY.prior_notes)
+        return -np.log(chances[kinds_before, kinds])
 
     @cached_property
     def rewards(self) -> NDArray:
-        """What each note earns when it comes again; about 1. A scale or a drum's beat earns little."""
-        return (self.surprisals / max(self.surprisals.mean(), 1e-3)).clip(_LEAST_REWARD, _MOST_REWARD)
+        """Compute what each note earns when it comes again, which is about 1. A scale or a drum's beat earns little."""
+        relative_surprisals = self.surprisals / max(self.surprisals.mean(), 1e-3)
+        return relative_surprisals.clip(DISCOVERY.least_reward, DISCOVERY.most_reward)
 
     @cached_property
     def breaks(self) -> NDArray:
-        """``[notes + 1]``: the pause before each note, held or silent, over the usual one. Infinite between parts."""
-        (starts, ends, _), edges = self.line.notes, self.line.edges
-        gaps = np.diff(starts, append=ends[-1]).clip(SHORTEST_GAP_SECONDS)
-        rests = (np.r_[starts[1:], 0] - ends).clip(0)
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(gaps, _LOCAL_NOTES, "edge"), 2 * _LOCAL_NOTES + 1)
-        breaks = np.r_[0, (gaps + _REST_WEIGHT * rests) / np.median(around, 1)]
-        breaks[edges] = np.inf
+        """Measure the pause before each note and after the last, held or silent, over the usual one near it.
+
+        The result is ``[notes + 1]``, and is infinite at the edges of parts.
+        """
+        starts, ends, _ = self.line.notes
+        gaps = np.diff(starts, append=ends[-1]).clip(min=SHORTEST_GAP_SECONDS)
+        next_starts = np.r_[starts[1:], 0]
+        rests = (next_starts - ends).clip(min=0)
+        reach = DISCOVERY.local_notes
+        nearby_gaps = sliding_window_view(np.pad(gaps, reach, "edge"), 2 * reach + 1)
+        after_each_note = (gaps + DISCOVERY.rest_weight * rests) / np.median(nearby_gaps, axis=1)
+        breaks = np.r_[0, after_each_note]
+        breaks[self.line.edges] = np.inf
         return breaks
 
 
 @kernel()
-def _walk(kinds: NDArray, followers: NDArray, edges: NDArray, draws: NDArray) -> NDArray:
+def _random_walk(kinds: NDArray, followers: NDArray, first_follower: NDArray, draws: NDArray) -> NDArray:
+    """Walk from note 0, each time to one of the notes that follow a note of the same kind.
+
+    The followers of kind ``k`` are those from ``first_follower[k]`` to ``first_follower[k + 1]``. Each of the
+    ``draws``, from 0 to 1, chooses among them for one step.
+    """
     notes = np.zeros(len(draws), np.int64)
-    for at in range(1, len(draws)):
-        kind = kinds[notes[at - 1]]
-        notes[at] = followers[edges[kind] + int(draws[at] * (edges[kind + 1] - edges[kind]))]
+    for step in range(1, len(draws)):
+        kind = kinds[notes[step - 1]]
+        choices = first_follower[kind + 1] - first_follower[kind]
+        notes[step] = followers[first_follower[kind] + int(draws[step] * choices)]
     return notes

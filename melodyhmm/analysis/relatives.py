@@ -1,6 +1,6 @@
-"""How alike whole tunes are, and the groups that they fall into."""
+"""Measure how alike whole tunes are, and find the groups that they fall into."""
 
-import heapq
+import math
 from functools import partial
 
 import numpy as np
@@ -8,80 +8,120 @@ import torch
 from numpy.typing import NDArray
 
 from melodyhmm.align.drift.aligner import align
+from melodyhmm.align.drift.sequences import QueryNotes, Reference, Tolerances
 from melodyhmm.align.notes import stretch_as_pattern
 from melodyhmm.analysis.lines import Lines
+from melodyhmm.analysis.tuning import RELATING
 from melodyhmm.runtime.devices import Placement
 from melodyhmm.runtime.executors import Pool, until_cancelled
 
-SAME_TUNE = 0.3  # the least mean similarity within a group
-_MOST_NOTES = 96  # a longer tune is aligned a section at a time, so its sections may come in any order
-_LUCK = 2.0  # the score that any two tunes reach
-_LEAST_FULL = 8.0  # a shorter tune is like too many others
 _TUNES_A_TASK = 32
-_NEIGHBOURS, _UNRELATED, _OWN_SHARE = 5, 0.25, 0.25
 
 
 def similarities(lines: Lines, placement: Placement, pool: Pool) -> NDArray:
-    """``[parts, parts]`` from 0 to 1: the share of two tunes' notes that align, in any key and at any tempo."""
-    edges, count = lines.line.edges, len(lines.pieces)
-    scores, tasks = (
-        np.zeros((count, count), np.float32),
-        np.split(np.arange(count), range(_TUNES_A_TASK, count, _TUNES_A_TASK)),
-    )
-    for tunes, rows in pool.as_finished("Comparing", partial(placement.run, partial(_aligned, lines, edges)), tasks):
+    """Measure the share of each two tunes' notes that align, in any key and at any tempo, with the pool's workers.
+
+    Each part of ``lines`` is a tune. The result is a symmetric ``[tunes, tunes]`` table, from 0 to 1.
+    """
+    count = len(lines.pieces)
+    tasks = np.split(np.arange(count), range(_TUNES_A_TASK, count, _TUNES_A_TASK))
+    work = partial(placement.run, partial(_score_tunes, lines))
+    scores = np.zeros((count, count), np.float32)
+    for tunes, rows in pool.as_finished("Comparing", work, tasks):
         scores[tunes] = rows
-    full = scores.diagonal().clip(_LEAST_FULL)
-    table = ((scores + scores.T) / (full[:, None] + full)).clip(0, 1)
+
+    full_scores = scores.diagonal().clip(min=RELATING.least_full_score)
+    table = ((scores + scores.T) / (full_scores[:, None] + full_scores)).clip(0, 1)
     np.fill_diagonal(table, 1)
     return table
 
 
-def _aligned(lines: Lines, edges: NDArray, device: torch.device, tunes: NDArray) -> NDArray:
-    (starts, ends, _), accuracy = lines.line.notes, lines.accuracy
-    stretches, rows = lines.stretches(_MOST_NOTES, device), np.zeros((len(tunes), len(edges) - 1), np.float32)
-    rewards, tolerances = np.zeros(len(lines)), accuracy.tolerances(has_tempo=False)
-    for row, tune in zip(rows, until_cancelled(tunes), strict=True):
-        first, last = edges[tune : tune + 2]
+def _score_tunes(lines: Lines, device: torch.device, tunes: NDArray) -> NDArray:
+    """Align some tunes with all, a section at a time, and give the sums of their scores as ``[tunes, all tunes]``."""
+    starts, ends, _ = lines.line.notes
+    edges = lines.line.edges
+    references = lines.reference_windows(RELATING.section_notes, device)
+    tolerances = lines.accuracy.tolerances(has_tempo=False)
+    rewards = np.zeros(len(lines))
+    scores = np.zeros((len(tunes), len(edges) - 1), np.float32)
+    for row, tune in enumerate(until_cancelled(tunes)):
+        first = edges[tune]
+        last = edges[tune + 1]
         lengths = np.diff(starts[first:last], append=ends[last - 1])
-        rewards[first:last] = accuracy.rewards(lengths)
-        for notes in np.array_split(np.arange(first, last), -(-(last - first) // _MOST_NOTES)):
-            pattern = stretch_as_pattern(lines.line.reference, notes[0], notes[-1] + 1, rewards, accuracy)
-            best = np.zeros(len(lines), np.float32)
-            for origin, reference in stretches:
-                ending = best[origin : origin + len(reference.values)]
-                np.maximum(ending, align(pattern, reference, tolerances, device)[0].max(0), out=ending)
-            row += (np.maximum.reduceat(best, edges[:-1]) - _LUCK).clip(0)
-    return rows
+        rewards[first:last] = lines.accuracy.rewards(lengths)
+        section_count = math.ceil((last - first) / RELATING.section_notes)
+        for section in np.array_split(np.arange(first, last), section_count):
+            pattern = stretch_as_pattern(lines.line.reference, section[0], section[-1] + 1, rewards, lines.accuracy)
+            at_each_note = _best_endings(pattern, references, tolerances, len(lines), device)
+            in_each_tune = np.maximum.reduceat(at_each_note, edges[:-1])
+            scores[row] += (in_each_tune - RELATING.luck).clip(min=0)
+    return scores
+
+
+def _best_endings(
+    pattern: QueryNotes,
+    references: list[tuple[int, Reference]],
+    tolerances: Tolerances,
+    note_count: int,
+    device: torch.device,
+) -> NDArray:
+    """Find the best score of a pattern's paths that end at each note of a line, from its ``reference_windows``."""
+    best = np.zeros(note_count, np.float32)
+    for origin, reference in references:
+        in_window = align(pattern, reference, tolerances, device)[0].max(axis=0)
+        so_far = best[origin : origin + len(in_window)]
+        np.maximum(so_far, in_window, out=so_far)
+    return best
 
 
 def with_neighbours(table: NDArray) -> NDArray:
-    """Two variants that have drifted apart are still like each other's nearest relatives."""
-    others, tunes = table * (1 - np.eye(len(table), dtype=table.dtype)), np.arange(len(table))
-    nearest = np.column_stack((tunes, np.argsort(-others, 1, kind="stable")[:, :_NEIGHBOURS]))
-    others[tunes, tunes] = others.max(1).clip(_UNRELATED + 0.1)  # a tune counts as much as its nearest relative
-    weights = (np.take_along_axis(others, nearest, 1) - _UNRELATED).clip(0)
-    weights[:, 1:] *= nearest[:, 1:] != tunes[:, None]
-    weights /= weights.sum(1, keepdims=True)
-    for _ in range(2):
-        others = np.sum([weights[:, at, None] * others[nearest[:, at]] for at in range(nearest.shape[1])], 0).T
-    mixed = np.maximum(table, _OWN_SHARE * table + (1 - _OWN_SHARE) * others)
-    return (mixed + mixed.T) / 2
+    """Raise each of the ``similarities`` towards the mean similarity of the two tunes' nearest relatives.
+
+    Two variants that have drifted apart are still like each other's relatives. No similarity is lowered.
+    """
+    tunes = np.arange(len(table))
+    direct = table.copy()
+    np.fill_diagonal(direct, 0)
+    relatives = np.argsort(-direct, axis=1, kind="stable")[:, : RELATING.neighbours]
+    # A tune is its own first neighbour, and counts as much as its nearest relative.
+    neighbours = np.column_stack((tunes, relatives))
+    direct[tunes, tunes] = direct.max(axis=1).clip(min=RELATING.unrelated + RELATING.least_own_weight)
+    weights = (np.take_along_axis(direct, neighbours, axis=1) - RELATING.unrelated).clip(min=0)
+    weights[:, 1:] *= relatives != tunes[:, None]  # with few relatives, a tune may be among them too
+    weights /= weights.sum(axis=1, keepdims=True)
+
+    over_rows = _mean_of_neighbours(direct, neighbours, weights)
+    over_both = _mean_of_neighbours(over_rows.T, neighbours, weights).T
+    blended = RELATING.direct_share * table + (1 - RELATING.direct_share) * over_both
+    raised = np.maximum(table, blended)
+    return (raised + raised.T) / 2
 
 
-def groups_in(table: NDArray, least: float = SAME_TUNE) -> list[list[int]]:
-    """By average linkage: the most alike groups join, while their mean similarity is ``least``. The largest first."""
-    means, members = table.astype(float), {tune: [tune] for tune in range(len(table))}
-    queue = [(-means[a, b], a, b) for a, b in np.argwhere(np.triu(means >= least, 1)).tolist()]
-    heapq.heapify(queue)
-    while queue:
-        mean, a, b = heapq.heappop(queue)
-        if a in members and b in members and -mean == means[a, b]:
-            sizes = len(members[a]), len(members[b])
-            means[a] = means[:, a] = np.average(means[[a, b]], 0, sizes)
-            members[a] += members.pop(b)
-            for other in np.flatnonzero(means[a] >= least).tolist():
-                if other != a and other in members:
-                    heapq.heappush(queue, (-means[a, other], a, other))
-    return sorted(
-        (sorted(group) for group in members.values() if len(group) > 1), key=lambda group: (-len(group), group)
-    )
+def _mean_of_neighbours(table: NDArray, neighbours: NDArray, weights: NDArray) -> NDArray:
+    """Replace each tune's row by a weighted mean of its neighbours' rows. Those two are ``[tunes, neighbours]``."""
+    mean = np.zeros(table.shape, table.dtype)
+    for column in range(neighbours.shape[1]):
+        mean += weights[:, column, None] * table[neighbours[:, column]]
+    return mean
+
+
+def groups_in(table: NDArray, least: float = RELATING.same_tune) -> list[list[int]]:
+    """Group two or more tunes by average linkage: the most alike groups join while their mean similarity is ``least``.
+
+    Args:
+        table: ``[tunes, tunes]``. Symmetric similarities, which are at most 1.
+        least: The least mean similarity between two groups that join.
+
+    Returns:
+        The numbers of the tunes in each group, with the largest group first. A tune that is alone is left out.
+    """
+    from scipy.cluster.hierarchy import fcluster, linkage
+    from scipy.spatial.distance import squareform
+
+    distances = 1 - squareform(table, checks=False).astype(float)
+    labels = fcluster(linkage(distances, method="average"), 1 - least, criterion="distance")
+    members: dict[int, list[int]] = {}
+    for tune, label in enumerate(labels.tolist()):
+        members.setdefault(label, []).append(tune)
+    groups = [group for group in members.values() if len(group) > 1]
+    return sorted(groups, key=lambda group: (-len(group), group))

@@ -1,7 +1,10 @@
-"""The stretches of a line that come again elsewhere in it.
+"""Find the stretches of a line that come again elsewhere in it.
 
-Short windows of the line are aligned with all the rest, and those that go on from one another are joined. Work grows as
-the square of the notes, and memory in proportion to them.
+Short windows of the line are aligned with all the rest, which gives *matches*. Matches that go on from one another are
+joined into *repeats*. Work grows as the square of the notes, and memory in proportion to them.
+
+A table of matches is ``[matches, window notes, 3]`` float32. Each step of a match has its note in the window, its note
+elsewhere, and what that pair adds to the score. The steps are padded with -1.
 """
 
 from functools import partial
@@ -18,138 +21,212 @@ from melodyhmm.align.drift.sequences import QueryNotes, Reference
 from melodyhmm.align.notes import stretch_as_pattern
 from melodyhmm.align.peaks.cpu import peaks
 from melodyhmm.analysis.lines import Lines
+from melodyhmm.analysis.tuning import DISCOVERY
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.devices import Placement
 from melodyhmm.runtime.executors import Pool, until_cancelled
 
-_WINDOW, _HOP = 16, 8  # notes
-_LEAST_SCORE = 3.5
-_MOST_MATCHES = 40  # of a window
 _WINDOWS_A_TASK = 128
-_LOOK_BACK = 3  # windows, of which all but one may be varied beyond knowing
-_SLACK_SECONDS, _SLACK_SHARE, _KEY_SLACK = 0.12, 0.15, 1.6
-_HERE, _THERE, _GAIN = range(3)
+_HERE, _THERE, _GAIN = range(3)  # the columns of a match's step
 
 
 class Repeats(NamedTuple):
-    """Pairs of notes, repeat after repeat. Within one, both notes' numbers rise."""
+    """The pairs of notes that repeats align, repeat after repeat. Within a repeat, both notes' numbers rise."""
 
-    edges: NDArray  # each repeat's first row, and the end
-    here: NDArray
-    there: NDArray
-    gains: NDArray  # what the pair adds to the alignment's score
+    edges: NDArray  # [repeats + 1]: repeat r has the pairs from edges[r] to edges[r + 1]
+    here: NDArray  # [pairs], a note
+    there: NDArray  # [pairs], the note as which it comes again, earlier or later
+    gains: NDArray  # [pairs], what the pair adds to the alignment's score
+
+    def spans(self, notes: NDArray) -> tuple[NDArray, NDArray]:
+        """Give each repeat's first note and the note after its last, on the side of ``here`` or of ``there``."""
+        return notes[self.edges[:-1]], notes[self.edges[1:] - 1] + 1
+
+
+class _JoinLimits(NamedTuple):
+    """The numbers of ``DiscoveryTuning`` by which matches are joined, in a form that kernels can read."""
+
+    look_back_windows: int
+    seconds: float
+    share: float
+    semitones: float
 
 
 def find_repeats(lines: Lines, placement: Placement, pool: Pool) -> Repeats:
-    edges = lines.line.edges.tolist()
-    spans = [
-        (first, min(first + _WINDOW, end))
-        for start, end in pairwise(edges)
-        for first in range(start, max(start + 1, end - _WINDOW + _HOP), _HOP)
-    ]
-    tasks = [spans[at : at + _WINDOWS_A_TASK] for at in range(0, len(spans), _WINDOWS_A_TASK)]
+    """Find every stretch that comes again, with the pool's workers. A repeat is found from each of its two sides."""
+    windows = _windows_of(lines)
+    tasks = [windows[first : first + _WINDOWS_A_TASK] for first in range(0, len(windows), _WINDOWS_A_TASK)]
     work = partial(placement.run, partial(_match_windows, lines))
-    found = {task[0]: matches for task, matches in pool.as_finished("Comparing", work, tasks)}
-    matches = [table for task in tasks for table in found[task[0]]]
-    owners, paths = np.repeat(np.arange(len(spans)), [len(table) for table in matches]), np.concatenate(matches)
-    notes, parts = lines.line.notes, lines.line.parts
-    return Repeats(*_pairs(paths, _successors(paths, owners, notes.starts, notes.pitches, parts)))
+    matches_of: dict[tuple[int, int], NDArray] = {}
+    for task, tables in pool.as_finished("Comparing", work, tasks):
+        matches_of.update(zip(task, tables, strict=True))
+
+    matches = np.concatenate([matches_of[window] for window in windows])
+    window_numbers = np.repeat(np.arange(len(windows)), [len(matches_of[window]) for window in windows])
+    limits = _JoinLimits(
+        DISCOVERY.look_back_windows, DISCOVERY.join_seconds, DISCOVERY.join_share, DISCOVERY.join_semitones
+    )
+    notes = lines.line.notes
+    successors = _successors(matches, window_numbers, notes.starts, notes.pitches, lines.line.parts, limits)
+    return Repeats(*_joined(matches, successors))
 
 
-def _match_windows(lines: Lines, device: torch.device, spans: list[tuple[int, int]]) -> list[NDArray]:
-    stretches = lines.stretches(_WINDOW, device)
-    return [_matches(lines, stretches, *span, device) for span in until_cancelled(spans)]
+def _windows_of(lines: Lines) -> list[tuple[int, int]]:
+    """Cut each part into overlapping windows, as the first note of each and the note after its last."""
+    size = DISCOVERY.window_notes
+    hop = DISCOVERY.hop_notes
+    windows = []
+    for start, end in pairwise(lines.line.edges.tolist()):
+        for first in range(start, max(start + 1, end - size + hop), hop):
+            windows.append((first, min(first + size, end)))
+    return windows
+
+
+def _match_windows(lines: Lines, device: torch.device, windows: list[tuple[int, int]]) -> list[NDArray]:
+    """Find the table of matches of each of one task's windows."""
+    references = lines.reference_windows(DISCOVERY.window_notes, device)
+    return [_matches(lines, references, first, last, device) for first, last in until_cancelled(windows)]
 
 
 def _matches(
-    lines: Lines, stretches: list[tuple[int, Reference]], first: int, last: int, device: torch.device
+    lines: Lines, references: list[tuple[int, Reference]], first: int, last: int, device: torch.device
 ) -> NDArray:
-    """``[matches, window, 3]``: each step's note in the window, its note elsewhere and its gain; padded with -1."""
+    """Align the notes from ``first`` up to ``last`` with the whole line, and give their best matches in order."""
+    size = DISCOVERY.window_notes
+    if last - first < 2:
+        return np.zeros((0, size, 3), np.float32)
     pattern = stretch_as_pattern(lines.line.reference, first, last, lines.rewards, lines.accuracy)
-    tolerances, tables = lines.accuracy.tolerances(), [np.zeros((0, _WINDOW, 3), np.float32)]
-    for origin, reference in stretches if last - first > 1 else ():
-        if origin < last and first < origin + len(reference.values):
-            reference = reference._replace(skip_costs=reference.skip_costs.copy())
-            reference.skip_costs[:, max(0, first - origin) : last - origin] = np.inf  # it would hide its neighbours
-        scores, chosen = align(pattern, reference, tolerances, device)
-        best = scores.max(0)
-        ends = peaks(best, _WINDOW // 4, _LEAST_SCORE, np.array([0, len(best)]))
-        ends = ends[np.argsort(-best[ends], kind="stable")[:_MOST_MATCHES]]
-        tables.append(_traced(pattern, scores, chosen, ends, first, origin))
-    return _best_apart(np.concatenate(tables))
+    tolerances = lines.accuracy.tolerances()
+    tables = []
+    for origin, reference in references:
+        # The window matches itself perfectly, which would hide the matches next to it.
+        reference = _with_notes_barred(reference, first - origin, last - origin)
+        scores, last_moves = align(pattern, reference, tolerances, device)
+        best_scores = scores.max(axis=0)
+        ends = peaks(best_scores, size // 4, DISCOVERY.least_match_score, np.array([0, len(best_scores)]))
+        best_ends = ends[np.argsort(-best_scores[ends], kind="stable")[: DISCOVERY.most_matches]]
+        tables.append(_traced(pattern, scores, last_moves, best_ends, first, origin, size))
+    return _best_distinct(np.concatenate(tables))
+
+
+def _with_notes_barred(reference: Reference, first: int, last: int) -> Reference:
+    """Forbid every move to the elements from ``first`` up to ``last``, which may lie outside the reference."""
+    if last <= 0 or first >= len(reference.values):
+        return reference
+    skip_costs = reference.skip_costs.copy()
+    skip_costs[:, max(0, first) : last] = np.inf
+    return reference._replace(skip_costs=skip_costs)
 
 
 @kernel()
-def _traced(pattern: QueryNotes, scores: NDArray, chosen: NDArray, ends: NDArray, first: int, origin: int) -> NDArray:
-    paths = np.full((len(ends), _WINDOW, 3), -1, np.float32)
-    for row, end in enumerate(ends):
-        before = 0.0
-        for step, (node, element) in enumerate(trace(pattern, chosen, int(scores[:, end].argmax()), end)):
-            paths[row, step, _HERE], paths[row, step, _THERE] = first + node, origin + element
-            paths[row, step, _GAIN], before = scores[node, element] - before, scores[node, element]
-    return paths
+def _traced(
+    pattern: QueryNotes, scores: NDArray, last_moves: NDArray, ends: NDArray, first: int, origin: int, size: int
+) -> NDArray:
+    """Trace the best path to each of the ``ends``, as a table of matches with room for ``size`` steps.
+
+    ``first`` is the line's note with which the pattern begins, and ``origin`` that with which the reference does.
+    """
+    matches = np.full((len(ends), size, 3), -1, np.float32)
+    for match, end in enumerate(ends):
+        last_node = int(scores[:, end].argmax())
+        score_before = 0.0
+        for step, (node, element) in enumerate(trace(pattern, last_moves, last_node, end)):
+            matches[match, step, _HERE] = first + node
+            matches[match, step, _THERE] = origin + element
+            matches[match, step, _GAIN] = scores[node, element] - score_before
+            score_before = scores[node, element]
+    return matches
 
 
-def _best_apart(paths: NDArray) -> NDArray:
-    """The best first, and of those that begin with one pair only the best."""
-    order = np.argsort(-(paths[..., _GAIN] * (paths[..., _HERE] >= 0)).sum(1), kind="stable")
-    beginnings = paths[order, 0, _THERE].astype(np.int64) * _WINDOW + paths[order, 0, _HERE].astype(np.int64) % _WINDOW
-    return paths[order[np.sort(np.unique(beginnings, return_index=True)[1])[:_MOST_MATCHES]]]
+def _best_distinct(matches: NDArray) -> NDArray:
+    """Keep a window's best matches, the best first. Of those that begin with the same pair, only the best is kept."""
+    size = DISCOVERY.window_notes
+    is_step = matches[..., _HERE] >= 0
+    scores = np.where(is_step, matches[..., _GAIN], 0).sum(axis=1)
+    best_first = np.argsort(-scores, kind="stable")
+    first_here = matches[best_first, 0, _HERE].astype(np.int64)
+    first_there = matches[best_first, 0, _THERE].astype(np.int64)
+    _, distinct = np.unique(first_there * size + first_here % size, return_index=True)
+    return matches[best_first[np.sort(distinct)[: DISCOVERY.most_matches]]]
 
 
 @kernel()
-def _successors(paths: NDArray, owners: NDArray, starts: NDArray, pitches: NDArray, parts: NDArray) -> NDArray:
-    """The match that goes on from each one, or -1. The better matches of a window choose first."""
-    following, lengths = np.full(len(paths), -1), (paths[:, :, _HERE] >= 0).sum(1)
-    for match in range(len(paths)):
-        earliest = np.searchsorted(owners, owners[match] - _LOOK_BACK)
-        for window in range(owners[match] - 1, owners[earliest] - 1, -1):
-            rivals = range(np.searchsorted(owners, window), np.searchsorted(owners, window + 1))
-            chosen = -1
-            for rival in rivals:
-                end = paths[rival, lengths[rival] - 1]
-                if following[rival] < 0 and _goes_on(end, paths[match, : lengths[match]], starts, pitches, parts):
-                    chosen = rival
+def _successors(
+    matches: NDArray, window_numbers: NDArray, starts: NDArray, pitches: NDArray, parts: NDArray, limits: _JoinLimits
+) -> NDArray:
+    """Find the match that goes on from each match, or -1. ``window_numbers`` has the window of each, in order.
+
+    Each match takes the best free one that it can go on from, in the nearest window before its own that has any. The
+    better matches of a window choose first.
+    """
+    successors = np.full(len(matches), -1)
+    lengths = (matches[:, :, _HERE] >= 0).sum(axis=1)
+    for match in range(len(matches)):
+        steps = matches[match, : lengths[match]]
+        own_window = window_numbers[match]
+        is_joined = False
+        for window in range(own_window - 1, own_window - limits.look_back_windows - 1, -1):
+            for earlier in range(np.searchsorted(window_numbers, window), np.searchsorted(window_numbers, window + 1)):
+                last_step = matches[earlier, lengths[earlier] - 1]
+                if successors[earlier] < 0 and _goes_on(last_step, steps, starts, pitches, parts, limits):
+                    successors[earlier] = match
+                    is_joined = True
                     break
-            if chosen >= 0:
-                following[chosen] = match
+            if is_joined:
                 break
-    return following
+    return successors
 
 
 @kernel()
-def _goes_on(end: NDArray, path: NDArray, starts: NDArray, pitches: NDArray, parts: NDArray) -> bool:
-    """Whether ``path`` passes the pair ``end``, or later lies where that pair and its own tempo lead to expect."""
-    here, there = int(end[_HERE]), int(end[_THERE])
-    step = min(int(np.searchsorted(path[:, _HERE], here)), len(path) - 1)
-    near, far = int(path[step, _HERE]), int(path[step, _THERE])
-    if parts[here] != parts[near] or parts[there] != parts[far]:
+def _goes_on(
+    last_step: NDArray, steps: NDArray, starts: NDArray, pitches: NDArray, parts: NDArray, limits: _JoinLimits
+) -> bool:
+    """Say whether a match's ``steps`` go on from the ``last_step`` of an earlier match.
+
+    They do if they pass through that pair of notes, or lie where the pair and their own tempo lead one to expect.
+    """
+    old_here = int(last_step[_HERE])
+    old_there = int(last_step[_THERE])
+    nearest = min(int(np.searchsorted(steps[:, _HERE], old_here)), len(steps) - 1)
+    new_here = int(steps[nearest, _HERE])
+    new_there = int(steps[nearest, _THERE])
+    if parts[old_here] != parts[new_here] or parts[old_there] != parts[new_there]:
         return False
-    written = starts[int(path[-1, _HERE])] - starts[int(path[0, _HERE])]
-    pace = (starts[int(path[-1, _THERE])] - starts[int(path[0, _THERE])]) / max(written, 1e-3)
-    gap = starts[near] - starts[here]
-    in_time = abs(starts[far] - starts[there] - pace * gap) <= _SLACK_SECONDS + _SLACK_SHARE * abs(gap)
-    return in_time and abs(pitches[far] - pitches[near] - pitches[there] + pitches[here]) <= _KEY_SLACK
+
+    seconds_here = starts[int(steps[-1, _HERE])] - starts[int(steps[0, _HERE])]
+    seconds_there = starts[int(steps[-1, _THERE])] - starts[int(steps[0, _THERE])]
+    pace = seconds_there / max(seconds_here, 1e-3)
+    gap = starts[new_here] - starts[old_here]
+    time_error = starts[new_there] - starts[old_there] - pace * gap
+    key_change = pitches[new_there] - pitches[new_here] - pitches[old_there] + pitches[old_here]
+    return abs(time_error) <= limits.seconds + limits.share * abs(gap) and abs(key_change) <= limits.semitones
 
 
 @kernel()
-def _pairs(paths: NDArray, following: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    is_first, size = np.ones(len(paths), np.bool_), (paths[:, :, _HERE] >= 0).sum()
-    is_first[following[following >= 0]] = False
-    edges, notes, gains, count = (
-        np.zeros(is_first.sum() + 1, np.int64),
-        np.empty((2, size), np.int64),
-        np.empty(size),
-        0,
-    )
-    for repeat, match in enumerate(np.flatnonzero(is_first)):
+def _joined(matches: NDArray, successors: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Join each chain of matches into one repeat, and give the arrays of ``Repeats``.
+
+    Windows overlap, so a step is left out unless both its notes come after those of the step before.
+    """
+    begins_repeat = np.ones(len(matches), np.bool_)
+    begins_repeat[successors[successors >= 0]] = False
+    most_pairs = (matches[:, :, _HERE] >= 0).sum()
+    edges = np.zeros(begins_repeat.sum() + 1, np.int64)
+    heres = np.empty(most_pairs, np.int64)
+    theres = np.empty(most_pairs, np.int64)
+    gains = np.empty(most_pairs)
+    count = 0
+    for repeat, match in enumerate(np.flatnonzero(begins_repeat)):
         while match >= 0:
-            for here, there, gain in paths[match]:
-                if here >= 0 and (
-                    count == edges[repeat] or (here > notes[0, count - 1] and there > notes[1, count - 1])
-                ):
-                    notes[0, count], notes[1, count], gains[count] = here, there, gain
+            for here, there, gain in matches[match]:
+                if here < 0:
+                    break
+                is_first = count == edges[repeat]
+                if is_first or (here > heres[count - 1] and there > theres[count - 1]):
+                    heres[count] = here
+                    theres[count] = there
+                    gains[count] = gain
                     count += 1
-            match = following[match]
+            match = successors[match]
         edges[repeat + 1] = count
-    return edges, notes[0, :count], notes[1, :count], gains[:count]
+    return edges, heres[:count], theres[:count], gains[:count]

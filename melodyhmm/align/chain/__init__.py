@@ -1,1 +1,4 @@
-"""A left-to-right chain with a hidden rate, in 16-bit integers. ``scanner.Scanner`` runs it."""
+"""Align a left-to-right chain of notes with salience under a hidden rate, in 16-bit integers.
+
+Start at ``definition``, which has the equations. ``scanner`` runs them on any device.
+"""

@@ -1,9 +1,8 @@
-"""Many chains as padded tables on a device, so that one launch advances all of them."""
+"""Hold many chains as padded tables on a device, so that one launch advances all of them."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +16,10 @@ from melodyhmm.runtime.transfers import upload
 
 @dataclass(frozen=True)
 class Chains:
-    """As ``Chain``, with a first axis. No path ends in a node of padding, and a node's spare edges repeat its last."""
+    """A batch of chains, whose tables are those of ``Chain`` with a first axis.
+
+    Short chains are padded with nodes in which no path ends. A node with few edges is padded with copies of its last.
+    """
 
     rows: Tensor  # [chains, nodes]
     by_rate: Tensor  # [chains, nodes, 3, rates]: lengths, stretches and gains
@@ -26,69 +28,109 @@ class Chains:
     start_scores: Tensor  # [chains, rates]
     move_costs: Tensor  # [chains, farthest move]
     final_scores: Tensor  # [chains, nodes]
-    edge_counts: tuple[int, ...]  # the most that each node has
-    may_end: tuple[bool, ...]  # in any chain
-    reach_back: int
+    # The loop over nodes reads these, so they stay on the host.
+    edge_counts: tuple[int, ...]  # for each node, the most edges that it has in any chain
+    may_end: tuple[bool, ...]  # for each node, whether a path of any chain may end in it
+    reach_back: int  # the greatest `Chain.reach_back`
 
     @classmethod
     def of(cls, chains: Sequence[Chain], device: torch.device) -> "Chains":
-        """They must have the same rates and farthest move."""
-        counts = stacked([np.diff(chain.first_edge) for chain in chains], 1).max(0)
-        edges = [
-            np.minimum(chain.first_edge[:-1, None] + np.arange(counts.max()), chain.first_edge[1:, None] - 1)
-            for chain in chains
-        ]
-        finals = stacked([chain.final_scores for chain in chains], FLOOR)
-        tables: list[Any] = [
-            stacked([chain.rows for chain in chains], 0),
-            stacked([np.stack(chain[1:4], 1) for chain in chains], 1),
-            stacked([chain.origins[own] for chain, own in zip(chains, edges, strict=True)], START),
-            stacked([chain.edge_scores[own] for chain, own in zip(chains, edges, strict=True)], 0),
-            np.stack([chain.start_scores for chain in chains]),
-            np.stack([chain.move_costs for chain in chains]),
-            finals,
-        ]
-        tables = [upload(table, device) for table in tables]
-        tables += [tuple(counts.tolist()), tuple((finals.max(0) > FLOOR).tolist())]
-        return cls(*tables, max(chain.reach_back for chain in chains))  # type: ignore[call-arg]
+        """Pad chains to one size and send them to a device. They must have the same rates and farthest move."""
+        edge_counts = stacked([np.diff(chain.first_edge) for chain in chains], padding=1).max(axis=0)
+        by_rate = []
+        origins = []
+        edge_scores = []
+        for chain in chains:
+            edges = _padded_edges(chain, edge_counts.max())
+            by_rate.append(np.stack((chain.lengths, chain.stretches, chain.gains), axis=1))
+            origins.append(chain.origins[edges])
+            edge_scores.append(chain.edge_scores[edges])
+        final_scores = stacked([chain.final_scores for chain in chains], padding=FLOOR)
+        may_end = final_scores.max(axis=0) > FLOOR
+        return cls(
+            rows=upload(stacked([chain.rows for chain in chains], padding=0), device),
+            by_rate=upload(stacked(by_rate, padding=1), device),
+            origins=upload(stacked(origins, padding=START), device),
+            edge_scores=upload(stacked(edge_scores, padding=0), device),
+            start_scores=upload(np.stack([chain.start_scores for chain in chains]), device),
+            move_costs=upload(np.stack([chain.move_costs for chain in chains]), device),
+            final_scores=upload(final_scores, device),
+            edge_counts=tuple(edge_counts.tolist()),
+            may_end=tuple(may_end.tolist()),
+            reach_back=max(chain.reach_back for chain in chains),
+        )
 
     def take(self, numbers: Tensor) -> "Chains":
-        """A chain for each sequence of a batch."""
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        taken: dict[str, Any] = {name: table[numbers] for name, table in fields.items() if isinstance(table, Tensor)}
-        return replace(self, **taken)
+        """Pick the chains with these numbers, which may repeat, so that each sequence of a batch has its own."""
+        return replace(
+            self,
+            rows=self.rows[numbers],
+            by_rate=self.by_rate[numbers],
+            origins=self.origins[numbers],
+            edge_scores=self.edge_scores[numbers],
+            start_scores=self.start_scores[numbers],
+            move_costs=self.move_costs[numbers],
+            final_scores=self.final_scores[numbers],
+        )
 
     def origin_slots(self, slots: int) -> Tensor:
+        """Find the slot of γ that holds each edge's origin, as ``definition.empty_gamma`` lays them out."""
         return (self.origins % slots).masked_fill(self.origins == START, slots)
 
     @cached_property
     def move_totals(self) -> Tensor:
-        """``[chains, 2 * farthest move + 1]``: the cost of each move, from the farthest down to the farthest up."""
-        outward = F.pad(self.move_costs, (1, 0)).cumsum(1, dtype=torch.int32)
-        return torch.cat((outward[:, 1:].flip(1), outward), 1)
+        """Add up the cost of each change of rate, from the farthest down to the farthest up.
+
+        The result is ``[chains, 2 * farthest move + 1]``, with the zero of staying in its middle.
+        """
+        upward = F.pad(self.move_costs, (1, 0)).cumsum(1, dtype=torch.int32)
+        downward = upward[:, 1:].flip(1)
+        return torch.cat((downward, upward), dim=1)
 
     def with_endings(self, best: Tensor, node: int, ended: Tensor) -> Tensor:
-        """Raise ``[batch, shifts, boundaries]`` scores to those of the paths that end in this node, at any rate."""
+        """Raise the best scores so far to those of the paths that end in one node, at any rate.
+
+        Args:
+            best: ``[batch, shifts, boundaries]``. The best scores of the paths that end in earlier nodes.
+            node: The node's number.
+            ended: ``[batch, shifts, rates, boundaries]``. The node's scores.
+        """
         if not self.may_end[node]:
             return best
-        final = self.final_scores[:, node, None, None]
-        return torch.where(final > FLOOR, best.maximum(ended.amax(2) + final), best)
+        final_scores = self.final_scores[:, node, None, None]
+        raised = best.maximum(ended.amax(dim=2) + final_scores)
+        return torch.where(final_scores > FLOOR, raised, best)
+
+
+def _padded_edges(chain: Chain, width: int) -> NDArray:
+    """List the numbers of each node's edges as ``[nodes, width]``, with its last repeated to fill the row."""
+    first_edges = chain.first_edge[:-1, None]
+    last_edges = chain.first_edge[1:, None] - 1
+    return np.minimum(first_edges + np.arange(width), last_edges)
 
 
 def stacked(tables: Sequence[NDArray], padding: float) -> NDArray:
-    """Arrays that differ in their first axis, as one."""
-    result = np.full((len(tables), max(map(len, tables)), *tables[0].shape[1:]), padding, tables[0].dtype)
+    """Stack arrays that differ in the length of their first axis, padding each at its end."""
+    longest = max(len(table) for table in tables)
+    result = np.full((len(tables), longest, *tables[0].shape[1:]), padding, tables[0].dtype)
     for row, table in zip(result, tables, strict=True):
         row[: len(table)] = table
     return result
 
 
 def kind_of(chain: Chain) -> Hashable:
-    """Chains of one kind can share a batch, of which at most three quarters is then padding."""
-    return len(chain.start_scores), len(chain.move_costs), len(chain.rows).bit_length(), chain.longest.bit_length()
+    """Give a key that is equal for chains that can share a batch.
+
+    Their nodes, and their frames, are within a factor of two. So at most three quarters of the batch is padding.
+    """
+    rates = len(chain.start_scores)
+    farthest_move = len(chain.move_costs)
+    return rates, farthest_move, len(chain.rows).bit_length(), chain.longest.bit_length()
 
 
 def alike(kinds: Sequence[Hashable]) -> Iterator[list[int]]:
-    """The positions of each kind."""
-    for kind in dict.fromkeys(kinds):
-        yield [at for at, other in enumerate(kinds) if other == kind]
+    """Yield the positions of each distinct kind, in the order in which the kinds first appear."""
+    positions: dict[Hashable, list[int]] = {}
+    for position, kind in enumerate(kinds):
+        positions.setdefault(kind, []).append(position)
+    yield from positions.values()

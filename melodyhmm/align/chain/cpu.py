@@ -1,8 +1,16 @@
-"""``definition.forward`` in 16-bit vectors along time, and the trace of a best path, for the CPU."""
+"""Run the chain recursion of ``definition`` on the CPU, in vectors of 16-bit integers along time.
+
+Tables have rows of ``stride`` boundaries, as ``cpu_sums`` makes them. γ has a *slot* of ``rates`` such rows for each
+recent node, used as a ring, and a last slot with the start scores. ``load`` and ``store`` take an index into the
+flattened table. Saturating arithmetic keeps scores from falling below FLOOR.
+
+With the torch definition in their place, a whole search of an indexed collection takes three or four times as long.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from melodyhmm.align.chain.cpu_sums import aligned_table, gather_sums, sums_of_rows
 from melodyhmm.align.chain.graph import FLOOR, NO_PATH, START, Chain
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.simd import (
@@ -19,131 +27,109 @@ from melodyhmm.runtime.simd import (
     subtract_wrapping,
 )
 
-
-@kernel()
-def _stride(boundaries: int) -> int:
-    """Room for a vector from the last boundary on. An odd number of vectors keeps rows in different cache sets."""
-    return ((boundaries + LANES - 1) // LANES + 1 | 1) * LANES
+# The steps of the recursion allocate nothing, so references to their arrays need not be counted.
+_step = kernel(error_model="numpy", _nrt=False)
 
 
-@kernel()
-def _aligned(rows: int, stride: int) -> NDArray:
-    memory = np.empty(rows * stride + LANES, np.int16)
-    skip = (-np.int64(memory.ctypes.data) & (2 * LANES - 1)) // 2
-    return memory[skip : skip + rows * stride].reshape(rows, stride)
+@_step
+def _forward(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: int, best: NDArray) -> None:
+    """Run the recursion at one shift, and raise ``best`` to the score of each path that ends.
 
-
-@kernel()
-def prefix_sums(salience: NDArray, wanted: NDArray) -> NDArray:
-    """``[batch, frames, rows]`` uint8 salience to ``[batch, rows, stride]`` sums.
-
-    They may wrap, since only differences are used. Only the rows marked in ``wanted`` are filled in.
+    ``sums`` is ``[rows, stride]``, ``gamma`` comes from ``_empty_gamma``, and ``best`` is ``[stride]``.
     """
-    batch, frames, rows = salience.shape
-    sums = _aligned(batch * rows, _stride(frames + 1)).reshape(batch, rows, -1)
-    for window in range(batch):
-        for row in np.nonzero(wanted)[0]:
-            total, out, column = 0, sums[window, row], salience[window, :, row]
-            out[0] = 0
-            for t in range(frames):
-                total += column[t]
-                out[t + 1] = total
-            out[frames + 1 :] = total
-    return sums
+    rates = chain.lengths.shape[1]
+    stride = gamma.shape[1]
+    slots = len(gamma) // rates - 1
+    slot_size = rates * stride
+    for node in range(len(chain.rows)):
+        row_start = (chain.rows[node] + shift) % len(sums) * stride
+        slot_start = node % slots * slot_size
 
-
-@kernel()
-def running_sums(salience: NDArray) -> NDArray:
-    """``[frames, rows]`` salience to ``[rows, frames + 1]`` sums that may wrap."""
-    sums = np.zeros((salience.shape[1], len(salience) + 1), np.int16)
-    for first in range(0, len(salience), 1024):  # which stay in the cache for all rows
-        for row in range(len(sums)):
-            total, out, column = np.int64(sums[row, first]), sums[row, first + 1 :], salience[first : first + 1024, row]
-            for t in range(len(column)):
-                total += column[t]
-                out[t] = total
-    return sums
-
-
-@kernel()
-def gather_sums(sums: NDArray, firsts: NDArray, frames: int, shifts: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
-    """Windows of ``running_sums``, as ``prefix_sums`` gives them, with each one's rows moved down by its shift.
-
-    Outside its frames from ``lows`` to ``highs``, a window has no salience.
-    """
-    rows, stride = len(sums), _stride(frames + 1)
-    windows = _aligned(len(firsts) * rows, stride).reshape(len(firsts), rows, stride)
-    for window, first in enumerate(firsts):
-        for row in range(rows):
-            out, source = windows[window, row], sums[(row + shifts[window]) % rows]
-            if first >= lows[window] and first + stride <= highs[window] + 1:
-                for t in range(0, stride, LANES):
-                    store(out, t, load(source, first + t))
-            else:
-                for t in range(stride):
-                    out[t] = source[min(max(first + t, lows[window]), highs[window])]
-    return windows
-
-
-@kernel(error_model="numpy")
-def _run(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: int, best: NDArray) -> None:
-    """One shift's recursion. Raises ``best`` (``[stride]``) to the score of each ending.
-
-    ``gamma`` has a slot of ``rates`` rows for each recent node, used as a ring, and a last one with the start scores.
-    """
-    rows, lengths, stretches, gains, first_edge, origins, edge_scores, _, move_costs, final_scores = chain
-    rates, stride = lengths.shape[1], gamma.shape[1]
-    slots, slot_size, floor = len(gamma) // rates - 1, rates * stride, splat(FLOOR)
-    for node in range(len(rows)):
-        row_start, first = (rows[node] + shift) % len(sums) * stride, node % slots * slot_size
-        for edge in range(first_edge[node], first_edge[node + 1]):
-            source = (slots if origins[edge] == START else origins[edge] % slots) * slot_size
-            bonus, is_first = splat(edge_scores[edge]), edge == first_edge[node]
+        # ended[n, k, t] = max over edges (p, n) of γ[p, k, t - L] + edge + gain * mean(salience[row, t - L..t])
+        for edge in range(chain.first_edge[node], chain.first_edge[node + 1]):
+            origin = chain.origins[edge]
+            origin_slot = slots if origin == START else origin % slots
+            edge_score = splat(chain.edge_scores[edge])
+            is_first_edge = edge == chain.first_edge[node]
             for k in range(rates):
-                length, stretch, gain = lengths[node, k], splat(stretches[node, k]), splat(gains[node, k])
-                out, before = first + k * stride, source + k * stride - length
+                length = chain.lengths[node, k]
+                stretch = splat(chain.stretches[node, k])
+                gain = splat(chain.gains[node, k])
+                target = slot_start + k * stride
+                source = origin_slot * slot_size + k * stride - length
                 t = 0
-                while is_first and t < min(length, boundaries):
-                    store(gamma, out + t, floor)
+                while is_first_edge and t < min(length, boundaries):  # too early for the node to have ended
+                    store(gamma, target + t, splat(FLOOR))
                     t += LANES
                 t = length
                 while t < boundaries:
                     total = subtract_wrapping(load(sums, row_start + t), load(sums, row_start + t - length))
                     earned = multiply_high(multiply_wrapping(total, stretch), gain)
-                    ended = add_saturating(add_saturating(load(gamma, before + t), bonus), earned)
-                    store(gamma, out + t, ended if is_first else maximum(ended, load(gamma, out + t)))
+                    entered = add_saturating(load(gamma, source + t), edge_score)
+                    ended = add_saturating(entered, earned)
+                    if not is_first_edge:
+                        ended = maximum(ended, load(gamma, target + t))
+                    store(gamma, target + t, ended)
                     t = (t + LANES) & -LANES  # after the first vector, stores are aligned
-        last = first + slot_size - stride
-        for step in range(len(move_costs)):
-            penalty = splat(-move_costs[step])
-            for t in range(0, boundaries, LANES):
-                below, here, at = floor, load(gamma, first + t), first + t
-                while at < last:
-                    above = load(gamma, at + stride)
-                    store(gamma, at, maximum(here, add_saturating(maximum(below, above), penalty)))
-                    below, here, at = here, above, at + stride
-                store(gamma, at, maximum(here, add_saturating(below, penalty)))
-        if final_scores[node] > FLOOR:
-            for t in range(0, boundaries, LANES):
-                top = floor
-                for k in range(rates):
-                    top = maximum(top, load(gamma, first + k * stride + t))
-                store(best, t, maximum(load(best, t), add_saturating(top, splat(final_scores[node]))))
+
+        # γ[n, k, t] = max over k' of ended[n, k', t] - cost of moving from k' to k
+        for step in range(len(chain.move_costs)):
+            _move_one_rate(gamma, slot_start, rates, boundaries, chain.move_costs[step])
+
+        if chain.final_scores[node] > FLOOR:
+            _raise_to_endings(best, gamma, slot_start, rates, boundaries, chain.final_scores[node])
+
+
+@_step
+def _move_one_rate(gamma: NDArray, slot_start: int, rates: int, boundaries: int, cost: int) -> None:
+    """Raise each rate's scores in one slot of γ to those of the two rates beside it, less ``cost``."""
+    stride = gamma.shape[1]
+    last_rate_start = slot_start + (rates - 1) * stride
+    penalty = splat(-cost)
+    for t in range(0, boundaries, LANES):
+        index = slot_start + t
+        below = splat(FLOOR)
+        here = load(gamma, index)
+        while index < last_rate_start:
+            above = load(gamma, index + stride)
+            moved = add_saturating(maximum(below, above), penalty)
+            store(gamma, index, maximum(here, moved))
+            below = here
+            here = above
+            index += stride
+        store(gamma, index, maximum(here, add_saturating(below, penalty)))
+
+
+@_step
+def _raise_to_endings(
+    best: NDArray, gamma: NDArray, slot_start: int, rates: int, boundaries: int, final_score: int
+) -> None:
+    """Raise ``best`` to the scores of the paths that end in the node of one slot of γ, at any rate."""
+    stride = gamma.shape[1]
+    for t in range(0, boundaries, LANES):
+        of_any_rate = splat(FLOOR)
+        for k in range(rates):
+            of_any_rate = maximum(of_any_rate, load(gamma, slot_start + k * stride + t))
+        finished = add_saturating(of_any_rate, splat(final_score))
+        store(best, t, maximum(load(best, t), finished))
 
 
 @kernel()
-def _reach_back(chain: Chain) -> int:
-    reach = 0
+def _fewest_slots(chain: Chain) -> int:
+    """Count the slots of γ that the recursion needs: ``chain.reach_back + 1``, which a kernel cannot ask for."""
+    reach_back = 0
     for node in range(len(chain.rows)):
-        for origin in chain.origins[chain.first_edge[node] : chain.first_edge[node + 1]]:
-            reach = reach if origin == START else max(reach, node - origin)
-    return reach
+        for edge in range(chain.first_edge[node], chain.first_edge[node + 1]):
+            if chain.origins[edge] != START:
+                reach_back = max(reach_back, node - chain.origins[edge])
+    return reach_back + 1
 
 
 @kernel()
-def _workspace(chain: Chain, slots: int, stride: int) -> NDArray:
+def _empty_gamma(chain: Chain, slots: int, stride: int) -> NDArray:
+    """Make room for γ as ``[(slots + 1) * rates, stride]``, and fill its last slot with the start scores."""
     rates = len(chain.start_scores)
-    gamma = _aligned((slots + 1) * rates, stride)
+    gamma = aligned_table((slots + 1) * rates, stride)
     for k in range(rates):
         gamma[slots * rates + k] = chain.start_scores[k]
     return gamma
@@ -151,97 +137,171 @@ def _workspace(chain: Chain, slots: int, stride: int) -> NDArray:
 
 @kernel()
 def scan(sums: NDArray, frames: int, chain: Chain, shifts: NDArray) -> tuple[NDArray, NDArray]:
-    """The best score at each boundary and its shift's index, ``[batch, stride]``. It keeps few nodes, for the cache."""
-    batch, _, stride = sums.shape
-    gamma, scores = _workspace(chain, _reach_back(chain) + 1, stride), np.empty(stride, np.int16)
-    best, which = np.full((batch, stride), FLOOR, np.int16), np.zeros((batch, stride), np.int16)
-    for window in range(batch):
-        for index, shift in enumerate(shifts):
+    """Find the best score that ends at each boundary of some windows, at any of the shifts.
+
+    Only the latest few nodes of γ are kept, so that they stay in the cache.
+
+    Args:
+        sums: ``[windows, rows, stride]``, from ``gather_sums``.
+        frames: The frames in every window.
+        chain: The chain to run.
+        shifts: The shifts to try.
+
+    Returns:
+        The scores, and the index in ``shifts`` of the first shift that reaches each. Both are ``[windows, stride]``.
+    """
+    windows, _, stride = sums.shape
+    gamma = _empty_gamma(chain, _fewest_slots(chain), stride)
+    scores = np.empty(stride, np.int16)
+    best_scores = np.full((windows, stride), FLOOR, np.int16)
+    best_shifts = np.zeros((windows, stride), np.int16)
+    for window in range(windows):
+        for shift_index, shift in enumerate(shifts):
             scores[:] = FLOOR
-            _run(sums[window], gamma, chain, shift, frames + 1, scores)
+            _forward(sums[window], gamma, chain, shift, frames + 1, scores)
             for t in range(0, frames + 1, LANES):
-                at = window * stride + t
-                score, record = load(scores, t), load(best, at)
-                # 1 where the score is a new record, else 0. Indices only grow, so the newest record's is the largest.
-                beats = minimum(subtract_saturating(maximum(score, record), record), splat(1))
-                store(which, at, maximum(load(which, at), multiply_wrapping(beats, splat(index))))
-                store(best, at, maximum(score, record))
-    return best, which
+                index = window * stride + t
+                old_record = load(best_scores, index)
+                record = maximum(load(scores, t), old_record)
+                # This is 1 where the record is new, else 0. Indices only grow, so the newest record's is the largest.
+                is_new = minimum(subtract_saturating(record, old_record), splat(1))
+                index_if_new = multiply_wrapping(is_new, splat(shift_index))
+                store(best_shifts, index, maximum(load(best_shifts, index), index_if_new))
+                store(best_scores, index, record)
+    return best_scores, best_shifts
 
 
 @kernel()
-def scan_spots(sums: NDArray, windows: NDArray, earliest: int, later: int, chain: Chain, shifts: int) -> NDArray:
-    """``windows`` has the rows of ``gather_sums``. Gives rows of the best score, its end, and its shift's index."""
-    found = np.empty((3, windows.shape[1]), np.int64)
-    for at in range(windows.shape[1]):
-        one, frames = slice(at, at + 1), earliest + later
-        near = gather_sums(sums, windows[0, one], frames, windows[1, one], windows[2, one], windows[3, one])
-        scores, which = scan(near, frames, chain, np.arange(shifts))
-        end = earliest + scores[0, earliest : frames + 1].argmax()
-        found[0, at], found[1, at], found[2, at] = scores[0, end], end, which[0, end]
+def scan_spots(sums: NDArray, windows: NDArray, earliest: int, latest: int, chain: Chain, shift_count: int) -> NDArray:
+    """Find the best path in each of many short windows, of those that end from ``earliest`` to ``latest``.
+
+    Args:
+        sums: ``[rows, boundaries]``, from ``running_sums``.
+        windows: ``[4, spots]``. The ``firsts``, ``shifts``, ``lows`` and ``highs`` of ``gather_sums``.
+        earliest: The first boundary at which a path may end, counted from a window's start.
+        latest: The last such boundary.
+        chain: The chain to run.
+        shift_count: How many shifts to try, from each window's own upward.
+
+    Returns:
+        ``[3, spots]``. Each best score, its end within the window, and how far its shift is above the window's.
+    """
+    spots = windows.shape[1]
+    found = np.empty((3, spots), np.int64)
+    for spot in range(spots):
+        one = slice(spot, spot + 1)
+        window_sums = gather_sums(sums, windows[0, one], latest, windows[1, one], windows[2, one], windows[3, one])
+        scores, shifts = scan(window_sums, latest, chain, np.arange(shift_count))
+        end = earliest + scores[0, earliest : latest + 1].argmax()
+        found[0, spot] = scores[0, end]
+        found[1, spot] = end
+        found[2, spot] = shifts[0, end]
     return found
 
 
 @kernel()
-def _sums_for(salience: NDArray, chain: Chain, shifts: NDArray) -> NDArray:
-    wanted = np.zeros(salience.shape[1], np.bool_)
-    for shift in shifts:
-        for row in chain.rows:
-            wanted[(row + shift) % len(wanted)] = True
-    return prefix_sums(np.ascontiguousarray(salience).reshape(1, *salience.shape), wanted)[0]
-
-
-@kernel()
 def best_score(salience: NDArray, earliest_end: int, chain: Chain, shifts: NDArray) -> int:
-    """That of ``best_path``. Without a trace, the recursion needs only the latest nodes, which stay in the cache."""
-    sums = _sums_for(salience, chain, shifts)
-    gamma, scores = _workspace(chain, _reach_back(chain) + 1, sums.shape[1]), np.full(sums.shape[1], FLOOR, np.int16)
+    """Find the score that ``best_path`` would give, without its path.
+
+    This is quicker, because the recursion then needs only the latest nodes, which stay in the cache.
+    """
+    boundaries = len(salience) + 1
+    sums = sums_of_rows(salience, chain.rows, shifts)
+    stride = sums.shape[1]
+    gamma = _empty_gamma(chain, _fewest_slots(chain), stride)
+    scores = np.full(stride, FLOOR, np.int16)
     for shift in shifts:
-        _run(sums, gamma, chain, shift, len(salience) + 1, scores)
-    return max(NO_PATH, scores[earliest_end : len(salience) + 1].max())
+        _forward(sums, gamma, chain, shift, boundaries, scores)
+    return max(NO_PATH, scores[earliest_end:boundaries].max())
 
 
 @kernel()
 def best_path(salience: NDArray, earliest_end: int, chain: Chain, shifts: NDArray) -> tuple[int, int, NDArray]:
-    """The score, shift and rows of node, start and end of the best path that ends at ``earliest_end`` or later.
+    """Find the best path through a short window of salience, of those that end at ``earliest_end`` or later.
 
-    The scan keeps no back pointers. This runs it on a short window, keeping every node, and redoes the path's choices.
+    A scan keeps no back pointers. This runs the recursion again, keeping every node, and redoes the path's choices.
+
+    Args:
+        salience: ``[frames, rows]`` uint8.
+        earliest_end: The first boundary at which the path may end.
+        chain: The chain to run.
+        shifts: The shifts to try.
+
+    Returns:
+        The path's score, its shift, and ``[steps, 3]`` with each step's node, start and end. If no path fits, the score
+        is NO_PATH and there are no steps.
     """
-    sums, boundaries = _sums_for(salience, chain, shifts), len(salience) + 1
-    gamma, scores = _workspace(chain, len(chain.rows), sums.shape[1]), np.empty(sums.shape[1], np.int16)
-    best, best_shift, path = NO_PATH, 0, np.zeros((0, 3), np.int64)
+    boundaries = len(salience) + 1
+    sums = sums_of_rows(salience, chain.rows, shifts)
+    stride = sums.shape[1]
+    gamma = _empty_gamma(chain, len(chain.rows), stride)
+    scores = np.empty(stride, np.int16)
+    best = NO_PATH
+    best_shift = 0
+    path = np.zeros((0, 3), np.int64)
     for shift in shifts:
         scores[:] = FLOOR
-        _run(sums, gamma, chain, shift, boundaries, scores)
+        _forward(sums, gamma, chain, shift, boundaries, scores)
         end = earliest_end + int(scores[earliest_end:boundaries].argmax())
         if scores[end] > best:
-            best, best_shift, path = scores[end], shift, _trace(sums, gamma, chain, shift, end)
+            best = scores[end]
+            best_shift = shift
+            path = _trace(sums, gamma, chain, shift, end)
     return best, best_shift, path
 
 
 @kernel()
 def _trace(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, end: int) -> NDArray:
-    rows, lengths, stretches, gains, first_edge, origins, edge_scores, _, move_costs, final_scores = chain
-    nodes, rates = lengths.shape
-    node, rate, best = 0, 0, 2 * FLOOR
-    for n in range(nodes):
-        for k in range(rates if final_scores[n] > FLOOR else 0):
-            if gamma[n * rates + k, end] + final_scores[n] > best:
-                node, rate, best = n, k, gamma[n * rates + k, end] + final_scores[n]
-    path, count, move_totals = np.empty((nodes, 3), np.int64), 0, np.cumsum(move_costs)
+    """Follow the best path back from ``end``, as ``definition.trace`` does. ``gamma`` must have every node."""
+    nodes, rates = chain.lengths.shape
+    farthest_move = len(chain.move_costs)
+    move_totals = np.cumsum(chain.move_costs)
+    path = np.empty((nodes, 3), np.int64)  # it is filled from its end
+    first_step = nodes
+    node, next_rate = _best_ending(gamma, chain, end)
     while node != START:
-        row, best, best_rate, best_origin = (rows[node] + shift) % len(sums), 4 * FLOOR, rate, START
-        for k in range(max(0, rate - len(move_costs)), min(rates, rate + len(move_costs) + 1)):
-            start = end - lengths[node, k]
-            for edge in range(first_edge[node], first_edge[node + 1] if start >= 0 else 0):
-                total = (np.int64(sums[row, end]) - sums[row, start]) & 0xFFFF
-                slot = nodes if origins[edge] == START else origins[edge]
-                entered = gamma[slot * rates + k, start] + edge_scores[edge]
-                earned = total * stretches[node, k] * gains[node, k] >> 16
-                score = entered + earned - (move_totals[abs(k - rate) - 1] if k != rate else 0)
+        row = (chain.rows[node] + shift) % len(sums)
+        best = 4 * FLOOR
+        best_rate = next_rate
+        best_origin = START
+        for k in range(max(0, next_rate - farthest_move), min(rates, next_rate + farthest_move + 1)):
+            start = end - chain.lengths[node, k]
+            if start < 0:
+                continue
+            total = (np.int64(sums[row, end]) - sums[row, start]) & 0xFFFF
+            earned = total * chain.stretches[node, k] * chain.gains[node, k] >> 16
+            move_cost = 0 if k == next_rate else move_totals[abs(k - next_rate) - 1]
+            for edge in range(chain.first_edge[node], chain.first_edge[node + 1]):
+                origin = chain.origins[edge]
+                slot = nodes if origin == START else origin
+                score = gamma[slot * rates + k, start] + chain.edge_scores[edge] + earned - move_cost
                 if score > best:
-                    best, best_rate, best_origin = score, k, origins[edge]
-        start, count = max(0, end - lengths[node, best_rate]), count + 1
-        path[nodes - count] = node, start, end
-        node, rate, end = best_origin, best_rate, start
-    return path[nodes - count :]
+                    best = score
+                    best_rate = k
+                    best_origin = origin
+        start = max(0, end - chain.lengths[node, best_rate])
+        first_step -= 1
+        path[first_step] = node, start, end
+        node = best_origin
+        next_rate = best_rate
+        end = start
+    return path[first_step:]
+
+
+@kernel()
+def _best_ending(gamma: NDArray, chain: Chain, end: int) -> tuple[int, int]:
+    """Find the final node and the rate of the best path to ``end``. The first of equals wins."""
+    nodes, rates = chain.lengths.shape
+    best = 2 * FLOOR
+    best_node = 0
+    best_rate = 0
+    for node in range(nodes):
+        if chain.final_scores[node] == FLOOR:
+            continue
+        for k in range(rates):
+            score = gamma[node * rates + k, end] + chain.final_scores[node]
+            if score > best:
+                best = score
+                best_node = node
+                best_rate = k
+    return best_node, best_rate

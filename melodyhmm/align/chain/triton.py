@@ -1,4 +1,8 @@
-"""``definition.forward`` for CUDA devices. Each launch advances one node for every sequence, shift, rate and time."""
+"""Run the chain recursion of ``definition`` on a CUDA device.
+
+Each node takes two launches, one for each of its equations, which cover every sequence, shift, rate and time. A *lane*
+is one shift of one sequence. Each program of a launch takes one lane, one rate and a block of boundaries.
+"""
 
 import torch
 import triton
@@ -9,22 +13,22 @@ from melodyhmm.align.chain.batches import Chains
 from melodyhmm.align.chain.definition import empty_gamma
 from melodyhmm.align.chain.graph import FLOOR
 
-BLOCK = 128
+BLOCK = 128  # boundaries that one program takes
 
 
 @triton.jit(do_not_specialize=["node", "nodes", "edge_count", "edges", "boundaries", "lanes"])
 def advance_kernel(
-    sums: tl.tensor,
-    gamma: tl.tensor,
-    ended: tl.tensor,
-    shifts: tl.tensor,
-    node_rows: tl.tensor,
-    by_rate: tl.tensor,
-    sources: tl.tensor,
-    edge_scores: tl.tensor,
+    sums: tl.tensor,  # [batch, rows, boundaries]
+    gamma: tl.tensor,  # [slots + 1, lanes, rates, boundaries]
+    ended: tl.tensor,  # [lanes, rates, boundaries], the result
+    shifts: tl.tensor,  # [lanes]
+    node_rows: tl.tensor,  # [batch, nodes]
+    by_rate: tl.tensor,  # [batch, nodes, 3, rates]
+    origin_slots: tl.tensor,  # [batch, nodes, edges]
+    edge_scores: tl.tensor,  # [batch, nodes, edges]
     node: tl.tensor,
     nodes: tl.tensor,
-    edge_count: tl.tensor,
+    edge_count: tl.tensor,  # of this node; the rest of its `edges` are padding
     edges: tl.tensor,
     rows: tl.tensor,
     rates: tl.tensor,
@@ -34,66 +38,89 @@ def advance_kernel(
     FLOOR: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """``ended[lane, rate, t]`` for one node. A lane is one shift of one sequence."""
-    lane, rate = tl.program_id(0).to(tl.int64), tl.program_id(2)
-    t, own = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK), lane // shift_count * nodes + node
-    figures = by_rate + own * 3 * rates + rate
-    began = t - tl.load(figures)
-    fits = (t < boundaries) & (began >= 0)
-    row = (tl.load(node_rows + own) + tl.load(shifts + lane)) % rows
-    row_sums = sums + (lane // shift_count * rows + row) * boundaries
-    total = (tl.load(row_sums + t, fits, 0).to(tl.int32) - tl.load(row_sums + began, fits, 0).to(tl.int32)) & 0xFFFF
-    earned = total * tl.load(figures + rates) * tl.load(figures + 2 * rates) >> 16
-    enter = tl.full([BLOCK], FLOOR, tl.int32)
-    edge = own * edges
-    while edge < own * edges + edge_count:
-        source = (tl.load(sources + edge).to(tl.int64) * lanes + lane) * rates + rate
-        before = tl.load(gamma + source * boundaries + began, fits, 0).to(tl.int32)
-        enter = tl.maximum(enter, before + tl.load(edge_scores + edge))
+    """Compute ``ended[n, k, t] = max over edges (p, n) of γ[p, k, t - L] + edge + earned`` for one node."""
+    lane = tl.program_id(0).to(tl.int64)
+    t = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
+    rate = tl.program_id(2)
+    sequence = lane // shift_count
+    node_index = sequence * nodes + node
+
+    rate_entry = by_rate + node_index * 3 * rates + rate
+    length = tl.load(rate_entry)
+    stretch = tl.load(rate_entry + rates)
+    gain = tl.load(rate_entry + 2 * rates)
+    start = t - length
+    fits = (t < boundaries) & (start >= 0)
+
+    row = (tl.load(node_rows + node_index) + tl.load(shifts + lane)) % rows
+    row_sums = sums + (sequence * rows + row) * boundaries
+    sum_at_end = tl.load(row_sums + t, fits, 0).to(tl.int32)
+    sum_at_start = tl.load(row_sums + start, fits, 0).to(tl.int32)
+    total = (sum_at_end - sum_at_start) & 0xFFFF
+    earned = total * stretch * gain >> 16
+
+    entered = tl.full([BLOCK], FLOOR, tl.int32)
+    first_edge = node_index * edges
+    edge = first_edge
+    while edge < first_edge + edge_count:
+        slot = tl.load(origin_slots + edge).to(tl.int64)
+        origin_scores = gamma + ((slot * lanes + lane) * rates + rate) * boundaries
+        before = tl.load(origin_scores + start, fits, 0).to(tl.int32)
+        entered = tl.maximum(entered, before + tl.load(edge_scores + edge))
         edge += 1
-    here = (lane * rates + rate) * boundaries + t
-    tl.store(ended + here, tl.where(fits, enter + earned, FLOOR).to(tl.int16), t < boundaries)
+
+    score = tl.where(fits, entered + earned, FLOOR)
+    tl.store(ended + (lane * rates + rate) * boundaries + t, score.to(tl.int16), t < boundaries)
 
 
 @triton.jit(do_not_specialize=["boundaries"])
 def move_kernel(
-    ended: tl.tensor,
-    moved: tl.tensor,
-    move_totals: tl.tensor,
+    ended: tl.tensor,  # [lanes, rates, boundaries]
+    moved: tl.tensor,  # [lanes, rates, boundaries], the result: the node's slot of γ
+    move_totals: tl.tensor,  # [batch, 2 * FARTHEST_MOVE + 1]
     rates: tl.tensor,
     shift_count: tl.tensor,
     boundaries: tl.tensor,
-    REACH: tl.constexpr,
+    FARTHEST_MOVE: tl.constexpr,
     FLOOR: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """``moved[lane, rate, t]``: the best of the nearby rates, less the cost of moving from there."""
-    lane, rate = tl.program_id(0).to(tl.int64), tl.program_id(2)
+    """Compute ``γ[n, k, t] = max over k' of ended[n, k', t] - cost of moving from k' to k`` for one node."""
+    lane = tl.program_id(0).to(tl.int64)
     t = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
+    rate = tl.program_id(2)
+    sequence = lane // shift_count
+    costs = move_totals + sequence * (2 * FARTHEST_MOVE + 1)
+
     best = tl.full([BLOCK], FLOOR, tl.int32)
-    for step in tl.static_range(2 * REACH + 1):
-        origin = rate + step - REACH
+    for move in tl.static_range(2 * FARTHEST_MOVE + 1):
+        old_rate = rate + move - FARTHEST_MOVE
         # A mask made of a vector and a scalar test has the wrong type in the interpreter of Triton 3.9.
-        inside = t < tl.where((origin >= 0) & (origin < rates), boundaries, 0)
-        score = tl.load(ended + (lane * rates + origin) * boundaries + t, inside, FLOOR).to(tl.int32)
-        best = tl.maximum(best, score - tl.load(move_totals + lane // shift_count * (2 * REACH + 1) + step))
+        exists = t < tl.where((old_rate >= 0) & (old_rate < rates), boundaries, 0)
+        score = tl.load(ended + (lane * rates + old_rate) * boundaries + t, exists, FLOOR).to(tl.int32)
+        best = tl.maximum(best, score - tl.load(costs + move))
     tl.store(moved + (lane * rates + rate) * boundaries + t, best.to(tl.int16), t < boundaries)
 
 
 def forward(sums: Tensor, chains: Chains, shifts: Tensor, slots: int) -> tuple[Tensor, Tensor]:
-    """As ``definition.forward``. Rows and shifts must not be negative."""
-    gamma, (_, nodes, edges) = empty_gamma(sums, chains, shifts, slots), chains.origins.shape
-    ended, sizes, reach = (
-        torch.empty_like(gamma[0]),
-        (gamma.shape[3], shifts.shape[1], sums.shape[2]),
-        chains.move_costs,
-    )
+    """Give what ``definition.forward`` gives, by Triton's kernels. Rows and shifts must not be negative."""
+    _, rows, boundaries = sums.shape
+    _, nodes, edges = chains.origins.shape
+    rates = chains.start_scores.shape[1]
+    farthest_move = chains.move_costs.shape[1]
+    shift_count = shifts.shape[1]
+    lanes = shifts.numel()
+
+    gamma = empty_gamma(sums, chains, shifts, slots)
+    ended = torch.empty_like(gamma[0])
     best = torch.full_like(ended[:, :, 0], FLOOR, dtype=torch.int32)
     tables = (sums, gamma, ended, shifts, chains.rows, chains.by_rate, chains.origin_slots(slots), chains.edge_scores)
-    tensors, grid = [table.contiguous() for table in tables], (shifts.numel(), triton.cdiv(sizes[2], BLOCK), sizes[0])
-    for node, count in enumerate(chains.edge_counts):
+    contiguous = [table.contiguous() for table in tables]
+    sizes = (rates, shift_count, boundaries)
+    grid = (lanes, triton.cdiv(boundaries, BLOCK), rates)
+    for node, edge_count in enumerate(chains.edge_counts):
         with torch.cuda.device_of(sums):
-            advance_kernel[grid](*tensors, node, nodes, count, edges, sums.shape[1], *sizes, grid[0], FLOOR, BLOCK)
-            move_kernel[grid](ended, gamma[node % slots], chains.move_totals, *sizes, reach.shape[1], FLOOR, BLOCK)
+            advance_kernel[grid](*contiguous, node, nodes, edge_count, edges, rows, *sizes, lanes, FLOOR, BLOCK)
+            move_kernel[grid](ended, gamma[node % slots], chains.move_totals, *sizes, farthest_move, FLOOR, BLOCK)
         best = chains.with_endings(best, node, ended)
     return best, gamma

@@ -1,1 +1,4 @@
-"""Local alignment under a drifting offset and rate. ``aligner.align`` runs it."""
+"""Align two sequences of notes locally, while the key and the tempo between them drift.
+
+Start at ``definition``, which has the equations. ``aligner.align`` runs them on any device.
+"""

@@ -1,6 +1,7 @@
-"""One way to run the drift recursion, whichever device and kernel do the work."""
+"""Run the drift recursion on a device, by whichever kernel suits it."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,31 +18,65 @@ from melodyhmm.runtime.transfers import upload
 def align(
     pattern: QueryNotes, reference: Reference, tolerances: Tolerances, device: torch.device, compiled: bool = True
 ) -> tuple[NDArray, NDArray]:
-    """The float32 score and the last move of the best path to each cell, both ``[nodes, elements]``."""
-    backend, tolerances = backend_for(device, compiled, TRIAL), Tolerances(*map(float, tolerances))
+    """Find the best local alignment that ends at each pair of a pattern's node and a reference's element.
+
+    Args:
+        pattern: The query.
+        reference: What is searched. Its tables must be contiguous.
+        tolerances: What errors cost.
+        device: Where to do the work.
+        compiled: Whether to use a kernel, or else the torch definition.
+
+    Returns:
+        Each path's float32 score, and its last move or BEGUN, as ``cpu.trace`` takes them. Both are
+        ``[nodes, elements]``.
+    """
+    backend = backend_for(device, compiled, TRIAL)
+    tolerances = Tolerances(*map(float, tolerances))  # an integer among them would have the kernel compiled again
     if backend is Backend.NUMBA:
         return drift_kernel(pattern, reference, tolerances)
-    (values, log_gaps, skip_costs), found = (upload(table, device) for table in reference), None
+
+    values, log_gaps, skip_costs = (upload(table, device) for table in reference)
+    found = None
     if backend is Backend.TRITON:
         with TRIAL.guarding(device):
             from melodyhmm.align.drift import triton
 
             found = triton.align(pattern, values, log_gaps, skip_costs, tolerances)
-    scores, moves = found or definition(pattern, values, log_gaps, skip_costs, tolerances)
-    return scores.cpu().numpy(), moves.cpu().numpy()
+    if found is None:
+        found = definition(pattern, values, log_gaps, skip_costs, tolerances)
+    scores, last_moves = found
+    return scores.cpu().numpy(), last_moves.cpu().numpy()
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    rng, elements = np.random.default_rng(0), 200 * size
-    moves = np.array(
-        [(node, node - back, stride) for node in range(2, 6) for back in (1, 2) for stride in (1, 2)]
-    ).T.copy()
-    values, rewards, gaps, costs = (rng.random(count, np.float32) for count in (6, 6, 16, 16))
-    reference = Reference(*(rng.random(shape, np.float32) for shape in (elements, (2, elements), (2, elements))))
-    pattern = QueryNotes(values, rewards + 1, moves[0], moves[1], moves[2], gaps, costs)
-    # Rounding can turn a near tie, after which the paths differ. So only the shortest paths are compared.
-    scores, chosen = align(pattern, reference, Tolerances(0.3, 1.5, 0.2, 1.2, 0.8, 0.2, 0.4), device, compiled)
-    return scores[: 6 if size == 1 else 3], chosen[: 6 if size == 1 else 0]
+    """Align two random sequences, so that a kernel's results can be held to the definition's."""
+    rng = np.random.default_rng(0)
+    nodes = 6
+    elements = 200 * size
+    moves = list(product(range(2, nodes), (1, 2), (1, 2)))
+    targets, nodes_back, strides = np.array(moves).T.copy()
+    pattern = QueryNotes(
+        values=rng.random(nodes, np.float32),
+        rewards=rng.random(nodes, np.float32) + 1,
+        targets=targets,
+        origins=targets - nodes_back,
+        strides=strides,
+        log_gaps=rng.random(len(moves), np.float32),
+        costs=rng.random(len(moves), np.float32),
+    )
+    reference = Reference(
+        values=rng.random(elements, np.float32),
+        log_gaps=rng.random((2, elements), np.float32),
+        skip_costs=rng.random((2, elements), np.float32),
+    )
+    tolerances = Tolerances(0.3, 1.5, 0.2, 1.2, 0.8, 0.2, 0.4)
+    scores, last_moves = align(pattern, reference, tolerances, device, compiled)
+    if size == 1:
+        return scores, last_moves
+    # In a large case rounding can turn a near tie, after which the paths differ. So only the scores of the shortest
+    # paths are compared.
+    return scores[:3], last_moves[:0]
 
 
 TRIAL = Trial("drift", _trial)

@@ -1,32 +1,46 @@
-"""What the drift recursion aligns, and how strictly."""
+"""Describe the two sequences that the drift recursion aligns, and how strictly it does so.
+
+The *pattern* is the query, and has *nodes*. The *reference* is what is searched, and has *elements*. For music, their
+values are pitches in semitones, and their gaps are natural logs of the seconds between onsets. Tables of numbers are
+float32, and tables of indices are int64.
+"""
 
 from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-BEGUN = -1  # in place of a move: the path starts here
+BEGUN = -1  # stands in place of a move where a path starts
 
 
 class QueryNotes(NamedTuple):
-    """Nodes in an order in which moves point forward. Moves are sorted by target."""
+    """The pattern's nodes, and the *moves* by which a path goes on from one pair of a node and an element to the next.
+
+    The nodes are in such an order that every move points forward, and the moves are sorted by their targets.
+    """
 
     values: NDArray  # [nodes]
-    rewards: NDArray  # [nodes]
-    targets: NDArray  # [moves]
-    origins: NDArray  # [moves]
-    strides: NDArray  # [moves], elements of the reference that the move advances by
-    log_gaps: NDArray  # [moves], the pattern's time from origin to target
-    costs: NDArray  # [moves]
+    rewards: NDArray  # [nodes], what each node earns if it is paired perfectly
+    targets: NDArray  # [moves], the node that each move reaches
+    origins: NDArray  # [moves], the node that it leaves
+    strides: NDArray  # [moves], how many elements of the reference it advances by
+    log_gaps: NDArray  # [moves], the pattern's time from its origin to its target
+    costs: NDArray  # [moves], of the nodes that it skips
 
 
 class Reference(NamedTuple):
+    """The elements that are searched. Row ``b - 1`` of a table is for a move that advances by ``b`` of them."""
+
     values: NDArray  # [elements]
-    log_gaps: NDArray  # [strides, elements]: the time since the element 1, 2, ... places back
-    skip_costs: NDArray  # [strides, elements]: of the elements between; infinite where the stride is not allowed
+    log_gaps: NDArray  # [strides, elements], the time since the element 1, 2, ... places back
+    skip_costs: NDArray  # [strides, elements], of the elements between; infinite where the stride is not allowed
 
 
 class Tolerances(NamedTuple):
-    """A cost is ``min(weight * error², cap)``. An estimate follows the mean error, then a share ``follow`` of each."""
+    """What an error of value or of time costs, and how quickly a path's estimates of offset and rate follow it.
+
+    An error costs ``min(weight * error², cap)``. An estimate is at first the mean of what the path has seen. Once a new
+    pair's share of that mean would be under ``follow``, the estimate moves by the share ``follow`` of each error.
+    """
 
     value_weight: float
     value_cap: float
@@ -34,4 +48,4 @@ class Tolerances(NamedTuple):
     time_weight: float
     time_cap: float
     time_follow: float
-    first_time_weight: float  # against the prior rate of 1
+    first_time_weight: float  # for a path's first gap, which is compared with the pattern's own rate

@@ -1,7 +1,9 @@
-"""Peaks as masks and as tables of a fixed size, so that a device never has to say how many it found.
+"""Define peaks in torch, as masks and as tables of a fixed size, so that a device never has to say how many it found.
 
 ``edges`` cut a curve into stretches that ignore each other, and include both of its ends.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -9,40 +11,59 @@ from torch.nn import functional as F
 
 
 def is_peak(scores: Tensor, radius: int, edges: Tensor) -> Tensor:
-    """Which of ``[times]`` scores are above zero, and unbeaten within ``radius``. The first of equals wins."""
+    """Mark the ``[times]`` scores that are above zero, and unbeaten within ``radius``. The first of equals wins."""
+    # A gap of zeros goes before each stretch, so that one pooling serves them all.
     times = torch.arange(len(scores), device=scores.device)
-    spread = times + radius * torch.searchsorted(edges, times, right=True)  # with a gap before each stretch
-    apart = scores.new_zeros(len(scores) + radius * len(edges) + 1, dtype=torch.float32)
-    tops = F.max_pool1d(apart.index_copy_(0, spread, scores.float())[None], radius, 1)[0]
-    return (scores > tops[spread - radius].clamp(min=0)) & (scores >= tops[spread + 1])
+    places = times + radius * torch.searchsorted(edges, times, right=True)
+    spaced = scores.new_zeros(len(scores) + radius * len(edges) + 1, dtype=torch.float32)
+    spaced.index_copy_(0, places, scores.float())
+    greatest_from = F.max_pool1d(spaced[None], radius, stride=1)[0]  # of the `radius` scores from each place on
+    beats_earlier = scores > greatest_from[places - radius].clamp(min=0)
+    equals_later = scores >= greatest_from[places + 1]
+    return beats_earlier & equals_later
 
 
 def heights_above(scores: Tensor, radius: int, share: float, edges: Tensor) -> Tensor:
-    """Whole-number scores, less ``share`` of the mean of the positive ones within ``radius``."""
+    """Lower ``[times]`` whole scores by ``share`` of the mean of the positive ones within ``radius``, rounded."""
     times = torch.arange(len(scores), device=scores.device)
-    stretches = torch.searchsorted(edges, times, right=True).clamp(max=len(edges) - 1)
-    lows, highs = (times - radius).maximum(edges[stretches - 1]), (times + radius + 1).minimum(edges[stretches])
-    sums, counts = (F.pad(column.cumsum(0), (1, 0)) for column in (scores.clamp(min=0), scores > 0))
-    return scores - (share * (sums[highs] - sums[lows]).double() / (counts[highs] - counts[lows]).clamp(min=1)).round()
+    next_edges = torch.searchsorted(edges, times, right=True).clamp(max=len(edges) - 1)
+    lows = (times - radius).maximum(edges[next_edges - 1])
+    highs = (times + radius + 1).minimum(edges[next_edges])
+    running_sums = F.pad(scores.clamp(min=0).cumsum(0), (1, 0))
+    running_counts = F.pad((scores > 0).cumsum(0), (1, 0))
+    totals = (running_sums[highs] - running_sums[lows]).double()
+    counts = (running_counts[highs] - running_counts[lows]).clamp(min=1)
+    return scores - (share * totals / counts).round()
 
 
 def standing_peaks(
     scores: Tensor, radii: Tensor, least_radius: int, reach: int, share: float, most: int
 ) -> tuple[Tensor, Tensor]:
-    """Each row's ``most`` peaks of byte scores, by their height above ``share`` of the mean within ``reach``.
+    """Find each row's peaks that stand highest above their surroundings, as ``picker.standing_peaks`` describes.
 
-    It looks at whole cells of the row's radius. Gives the peaks, padded with -1, and those means.
+    ``least_radius`` is the least of the ``radii``, which is given so that the device need not be asked for it.
     """
-    (rows, frames), radii = scores.shape, radii[:, None]
-    times, cells = torch.arange(frames, device=scores.device), -(-frames // least_radius)
-    cell_of, numbers, counts = times // radii, times[:cells], -(-frames // radii)
-    # The score comes first in a key, and then how early it is.
-    keys = radii.new_zeros(rows, cells).scatter_reduce_(1, cell_of, scores * radii + (-times - 1) % radii, "amax")
-    tops, ends = F.pad(keys // radii, (1, 1)), (numbers + 1) * radii - 1 - keys % radii
-    sums = F.pad(torch.zeros_like(keys).scatter_add_(1, cell_of, scores.long()).cumsum(1), (1, 0))
-    highs = (numbers + reach // radii + 1).minimum(counts)
-    lows = (numbers - reach // radii).clamp(min=0).minimum(highs - 1)
-    means = (sums.gather(1, highs) - sums.gather(1, lows)).double() / ((highs - lows) * radii)
-    stands = (tops[:, 1:-1] > tops[:, :-2]) & (tops[:, 1:-1] >= tops[:, 2:])
-    best = (share * means - tops[:, 1:-1]).masked_fill(~stands, torch.inf).argsort(dim=1, stable=True)[:, :most]
-    return ends.masked_fill(~stands, -1).gather(1, best), (means * stands).gather(1, best)
+    rows, frames = scores.shape
+    radii = radii[:, None]
+    times = torch.arange(frames, device=scores.device)
+    cell_of_time = times // radii
+    cell_counts = -(-frames // radii)  # rounded up
+    cells = times[: math.ceil(frames / least_radius)]
+
+    # One maximum finds both a cell's top and its place, since a key has the score first, and then how early it is.
+    earliness = (-times - 1) % radii
+    best_keys = radii.new_zeros(rows, len(cells)).scatter_reduce_(1, cell_of_time, scores * radii + earliness, "amax")
+    tops = best_keys // radii
+    top_times = (cells + 1) * radii - 1 - best_keys % radii
+    padded_tops = F.pad(tops, (1, 1))
+    has_peak = (tops > padded_tops[:, :-2]) & (tops >= padded_tops[:, 2:])
+
+    cell_totals = torch.zeros_like(best_keys).scatter_add_(1, cell_of_time, scores.long())
+    running_sums = F.pad(cell_totals.cumsum(1), (1, 0))
+    highs = (cells + reach // radii + 1).minimum(cell_counts)
+    lows = (cells - reach // radii).clamp(min=0).minimum(highs - 1)
+    means = (running_sums.gather(1, highs) - running_sums.gather(1, lows)).double() / ((highs - lows) * radii)
+
+    negative_heights = (share * means - tops).masked_fill(~has_peak, torch.inf)
+    best = negative_heights.argsort(dim=1, stable=True)[:, :most]
+    return top_times.masked_fill(~has_peak, -1).gather(1, best), means.masked_fill(~has_peak, 0).gather(1, best)

@@ -1,1 +1,4 @@
-"""Many plain chains with a hidden rate, in 8-bit integers. ``scanner.scan`` runs them."""
+"""Score many plain chains with a hidden rate at once, coarsely, in 8-bit integers.
+
+Start at ``definition``, which has the equations. ``scanner.scan`` runs them on any device.
+"""

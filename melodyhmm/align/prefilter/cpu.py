@@ -1,9 +1,18 @@
-"""``definition.forward`` in vectors of 64 bytes along time, a block of frames at a time."""
+"""Run the prefilter's recursion of ``definition`` on the CPU, in vectors of 64 bytes along time.
+
+The frames are taken a block at a time, and times are counted within the block. Its first ``lead_in`` frames only lead
+up to those that it reports. The levels are a flattened ``[spans, rows, stride]`` table. γ is a flattened
+``[2, rates, stride]`` table, whose two halves take turns to hold the node before and the node that is being computed.
+
+With the torch definition in its place, a whole search of an indexed collection takes about five times as long.
+"""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.align.prefilter.templates import GAIN_SHIFT, RECIPROCALS, SPANS, Templates
+from melodyhmm.align.prefilter.templates import FULL_LEVEL, GAIN_SHIFT, RECIPROCALS, SPANS, WIDEST_SPAN, Templates
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.simd import (
     BYTE_LANES,
@@ -23,64 +32,79 @@ from melodyhmm.runtime.simd import (
     subtract_wrapping,
 )
 
-_BLOCK = 1280  # frames whose scores fit in a core's level 1 cache, and whose levels in its level 2
-_WIDEST = int(SPANS[-1])
-# These allocate nothing, so references to their arrays need not be counted.
+_BLOCK_FRAMES = 1280  # so many frames' scores fit in a core's level 1 cache, and their levels in its level 2
+# The steps of the recursion allocate nothing, so references to their arrays need not be counted.
 _step = kernel(error_model="numpy", _nrt=False)
 
 
 @kernel()
-def _aligned(size: int) -> NDArray:
-    memory = np.zeros(size + BYTE_LANES, np.uint8)
-    return memory[-np.int64(memory.ctypes.data) & (BYTE_LANES - 1) :][:size]
-
-
-@kernel()
 def scan(sums: NDArray, templates: Templates, longest: int) -> tuple[NDArray, NDArray]:
-    """``sums`` are the ``[rows, frames + 1]`` running sums of the salience, which may wrap."""
-    rows, frames = len(sums), sums.shape[1] - 1
-    count, rates = templates.start_scores.shape
-    kept = 1 if templates.free else rates  # rows of γ
-    # Time is counted in a block's own frames, of which the first `before` lead up to those that it reports.
-    before = (longest // BYTE_LANES + 2) * BYTE_LANES
-    block = max(_BLOCK, 2 * before)
-    stride = ((before + block) // BYTE_LANES | 1) * BYTE_LANES
-    scores = np.zeros((count, (frames // block + 1) * block), np.uint8)
+    """Give what ``scanner.scan`` gives, as arrays. ``longest`` is ``templates.longest``."""
+    rows, boundaries = sums.shape
+    template_count, rates = templates.start_scores.shape
+    kept_rates = 1 if templates.free else rates
+    lead_in = (longest // BYTE_LANES + 2) * BYTE_LANES
+    block = max(_BLOCK_FRAMES, 2 * lead_in)
+    # An odd number of vectors keeps the rows in different sets of the cache.
+    stride = ((lead_in + block) // BYTE_LANES | 1) * BYTE_LANES
+
+    blocks = (boundaries - 1) // block + 1
+    scores = np.zeros((template_count, blocks * block), np.uint8)
     shifts = np.zeros_like(scores)
-    levels, gamma = _aligned(len(SPANS) * rows * stride), _aligned(2 * rates * stride)
-    window, used = np.zeros(_WIDEST + stride, np.int16), np.unique(templates.spans)
-    for first in range(0, frames + 1, block):
-        _fill_levels(sums, first - before, used, window, levels.reshape(len(SPANS), rows, stride))
-        last = before + min(block, frames + 1 - first)
-        for template in range(count):
-            best, which = scores[template, first:], shifts[template, first:]
+    levels = _aligned_zeros(len(SPANS) * rows * stride)
+    gamma = _aligned_zeros(2 * rates * stride)
+    padded_sums = np.zeros(WIDEST_SPAN + stride, np.int16)
+    used_spans = np.unique(templates.spans)
+    for first in range(0, boundaries, block):
+        reported = min(block, boundaries - first)
+        _fill_levels(levels.reshape(len(SPANS), rows, stride), sums, first - lead_in, used_spans, padded_sums)
+        for template in range(template_count):
+            best_scores = scores[template, first:]
+            best_shifts = shifts[template, first:]
             for shift in range(rows):
-                final = _run_template(levels, gamma, templates, template, shift, rows, stride, before, last)
-                _keep_best(gamma[final + before :], kept, stride, last - before, shift, best, which)
-    return scores[:, : frames + 1], shifts[:, : frames + 1]
+                final = _forward(levels, gamma, templates, template, shift, rows, stride, lead_in, lead_in + reported)
+                _keep_best(best_scores, best_shifts, gamma[final + lead_in :], kept_rates, stride, reported, shift)
+    return scores[:, :boundaries], shifts[:, :boundaries]
 
 
 @kernel()
-def _fill_levels(sums: NDArray, origin: int, used: NDArray, window: NDArray, levels: NDArray) -> None:
-    """``levels[span, row, t]`` is of the frames before frame ``origin + t``. ``window`` is room for one row's sums."""
-    first, (_, rows, stride) = origin - _WIDEST, levels.shape
-    low, high = max(0, -first), min(len(window), sums.shape[1] - first)
+def _aligned_zeros(size: int) -> NDArray:
+    """Allocate ``size`` bytes of zero, at an address that is a multiple of a vector's size."""
+    memory = np.zeros(size + BYTE_LANES, np.uint8)
+    first = -np.int64(memory.ctypes.data) & (BYTE_LANES - 1)
+    return memory[first : first + size]
+
+
+@kernel()
+def _fill_levels(levels: NDArray, sums: NDArray, origin: int, used_spans: NDArray, padded_sums: NDArray) -> None:
+    """Set ``levels[span, row, t]`` to the level that ends at boundary ``origin + t``, for each span that is used.
+
+    ``padded_sums`` is room for one row of the block's sums, for a block that reaches beyond either end of them.
+    """
+    _, rows, stride = levels.shape
+    first = origin - WIDEST_SPAN
+    low = max(0, -first)
+    high = min(len(padded_sums), sums.shape[1] - first)
     for row in range(rows):
-        near = sums[row, first + low : first + high]
-        if len(near) < len(window):
-            window[:low] = 0
-            for t in range(len(near)):
-                window[low + t] = near[t]
-            near = window
-        for span in used:
-            at, back, by = (span * rows + row) * stride, _WIDEST - SPANS[span], splat(RECIPROCALS[span])
+        row_sums = sums[row, first + low : first + high]
+        if len(row_sums) < len(padded_sums):
+            padded_sums[:low] = 0
+            for t in range(len(row_sums)):
+                padded_sums[low + t] = row_sums[t]
+            row_sums = padded_sums
+        for span in used_spans:
+            target = (span * rows + row) * stride
+            span_start = WIDEST_SPAN - SPANS[span]
+            reciprocal = splat(RECIPROCALS[span])
             for t in range(0, stride, LANES):
-                total = subtract_wrapping(load(near, _WIDEST + t), load(near, back + t))
-                store_low_bytes(levels, at + t, bitwise_and(multiply_high(total, by), splat(15)))
+                total = subtract_wrapping(load(row_sums, WIDEST_SPAN + t), load(row_sums, span_start + t))
+                # Beyond the end of the sums the totals mean nothing, but their products must still fit in a byte.
+                level = bitwise_and(multiply_high(total, reciprocal), splat(FULL_LEVEL))
+                store_low_bytes(levels, target + t, level)
 
 
 @_step
-def _run_template(
+def _forward(
     levels: NDArray,
     gamma: NDArray,
     templates: Templates,
@@ -88,70 +112,95 @@ def _run_template(
     shift: int,
     rows: int,
     stride: int,
-    first: int,
-    last: int,
+    first_end: int,
+    last_end: int,
 ) -> int:
-    """One template at one shift, for the ends ``first..last``. Gives where in ``gamma`` its last node's scores are."""
-    first_node, node_rows, lengths, spans, gains, start_scores, move_costs, bars, free = templates
-    rates, nodes = lengths.shape[1], range(first_node[template], first_node[template + 1])
+    """Run one template at one shift, for the paths that end from ``first_end`` up to ``last_end``.
+
+    The result is the index in ``gamma`` of the half that holds the last node's scores.
+    """
+    lengths = templates.lengths
+    spans = templates.spans
+    gains = templates.gains
+    rates = lengths.shape[1]
+    kept_rates = 1 if templates.free else rates
+    nodes = range(templates.first_node[template], templates.first_node[template + 1])
+    move_cost = splat_like(templates.move_costs[template], gamma)
+    span_size = rows * stride
+
+    # A node's scores matter only from the time at which the rest of the template, at its slowest, reaches `first_end`.
+    needed_from = first_end
     for node in nodes:
-        first -= lengths[node, rates - 1]
-    source, target, cost, kept = 0, rates * stride, splat_like(move_costs[template], gamma), 1 if free else rates
-    for k in range(kept):
-        start = splat_like(start_scores[template, k], gamma)
-        for t in range(k * stride + (first & -BYTE_LANES), k * stride + last, BYTE_LANES):
-            store(gamma, t, start)
+        needed_from -= lengths[node, rates - 1]
+    source = 0
+    target = rates * stride
+    for k in range(kept_rates):
+        start_score = splat_like(templates.start_scores[template, k], gamma)
+        for t in range(k * stride + (needed_from & -BYTE_LANES), k * stride + last_end, BYTE_LANES):
+            store(gamma, t, start_score)
+
     for node in nodes:
-        first += lengths[node, rates - 1]
-        row, t = (node_rows[node] + shift) % rows * stride, first & -BYTE_LANES
-        while t < last and free:
-            best = splat_like(0, gamma)
-            for k in range(rates):
-                level = load(levels, spans[node, k] * rows * stride + row + t)
-                earned = multiply_bytes(level, splat(gains[node, k]), GAIN_SHIFT)
-                best = greater_bytes(best, add_bytes(load(gamma, source + t - lengths[node, k]), earned))
-            store(gamma, target + t, best)
-            t += BYTE_LANES
-        while t < last:
-            level = load(levels, spans[node, 0] * rows * stride + row + t)
-            earned = multiply_bytes(level, splat(gains[node, 0]), GAIN_SHIFT)
-            below, here = splat_like(0, gamma), add_bytes(load(gamma, source + t - lengths[node, 0]), earned)
-            for k in range(1, rates):
-                level = load(levels, spans[node, k] * rows * stride + row + t)
-                earned = multiply_bytes(level, splat(gains[node, k]), GAIN_SHIFT)
-                above = add_bytes(load(gamma, source + k * stride + t - lengths[node, k]), earned)
-                moved = subtract_bytes(greater_bytes(below, above), cost)
-                store(gamma, target + (k - 1) * stride + t, greater_bytes(here, moved))
-                below, here = here, above
-            store(gamma, target + (rates - 1) * stride + t, greater_bytes(here, subtract_bytes(below, cost)))
-            t += BYTE_LANES
-        for k in range(kept if bars[node] else 0):
-            for t in range(k * stride + (first & -BYTE_LANES), k * stride + last, BYTE_LANES):
-                played = subtract_bytes(load(gamma, target + t), splat_like(bars[node], gamma))
-                store(gamma, target + t, greater_bytes(played, load(gamma, source + t)))
+        needed_from += lengths[node, rates - 1]
+        first_time = needed_from & -BYTE_LANES
+        row_start = (templates.rows[node] + shift) % rows * stride
+        if templates.free:
+            # γ[n, t] = max over k of ended[n, k, t]
+            for t in range(first_time, last_end, BYTE_LANES):
+                best = splat_like(0, gamma)
+                for k in range(rates):
+                    entered = load(gamma, source + t - lengths[node, k])
+                    level = load(levels, spans[node, k] * span_size + row_start + t)
+                    best = greater_bytes(best, _ended(entered, level, gains[node, k]))
+                store(gamma, target + t, best)
+        else:
+            # γ[n, k, t] = max of ended[n, k, t] and ended[n, k ± 1, t] - move cost. A rate is stored as soon as the one
+            # above it is known.
+            for t in range(first_time, last_end, BYTE_LANES):
+                entered = load(gamma, source + t - lengths[node, 0])
+                level = load(levels, spans[node, 0] * span_size + row_start + t)
+                below = splat_like(0, gamma)
+                here = _ended(entered, level, gains[node, 0])
+                for k in range(1, rates):
+                    entered = load(gamma, source + k * stride + t - lengths[node, k])
+                    level = load(levels, spans[node, k] * span_size + row_start + t)
+                    above = _ended(entered, level, gains[node, k])
+                    moved = subtract_bytes(greater_bytes(below, above), move_cost)
+                    store(gamma, target + (k - 1) * stride + t, greater_bytes(here, moved))
+                    below = here
+                    here = above
+                moved = subtract_bytes(below, move_cost)
+                store(gamma, target + (rates - 1) * stride + t, greater_bytes(here, moved))
+
+        if templates.bars[node]:
+            # An optional node has the greater of γ[n] less its bar, and γ[n - 1].
+            bar = splat_like(templates.bars[node], gamma)
+            for k in range(kept_rates):
+                for t in range(k * stride + first_time, k * stride + last_end, BYTE_LANES):
+                    played = subtract_bytes(load(gamma, target + t), bar)
+                    store(gamma, target + t, greater_bytes(played, load(gamma, source + t)))
         source, target = target, source
     return source
 
 
+@kernel(inline="always")
+def _ended(entered: Any, level: Any, gain: int) -> Any:
+    """Add what a node earns from a vector of levels to the vector of scores with which it is entered."""
+    return add_bytes(entered, multiply_bytes(level, splat(gain), GAIN_SHIFT))
+
+
 @_step
-def _keep_best(gamma: NDArray, rates: int, stride: int, count: int, shift: int, best: NDArray, which: NDArray) -> None:
-    one, index = splat_like(1, gamma), splat(shift)
-    for t in range(0, count, BYTE_LANES):
-        score, record = load(gamma, t), load(best, t)
+def _keep_best(
+    best_scores: NDArray, best_shifts: NDArray, gamma: NDArray, rates: int, stride: int, times: int, shift: int
+) -> None:
+    """Raise the first ``times`` best scores to those of ``gamma`` at any rate, and note ``shift`` where they rise."""
+    one = splat_like(1, gamma)
+    for t in range(0, times, BYTE_LANES):
+        score = load(gamma, t)
         for k in range(1, rates):
             score = greater_bytes(score, load(gamma, k * stride + t))
-        # Shifts only grow, so the newest record's is the largest.
-        beats = lesser_bytes(subtract_bytes(score, record), one)
-        store(which, t, greater_bytes(load(which, t), multiply_bytes(beats, index, 0)))
-        store(best, t, greater_bytes(score, record))
-
-
-@kernel()
-def coarse_sums(sums: NDArray, pooled: int) -> NDArray:
-    coarse, share = np.zeros((len(sums) // 2, (sums.shape[1] - 1) // pooled + 1), np.int16), 256 // pooled + 1
-    for row, out in enumerate(coarse):
-        lower, upper, total = sums[2 * row, ::pooled], sums[2 * row + 1, ::pooled], 0
-        for t in range(len(out) - 1):
-            total += int(max(np.int16(lower[t + 1] - lower[t]), np.int16(upper[t + 1] - upper[t]))) * share >> 8
-            out[t + 1] = total
-    return coarse
+        record = load(best_scores, t)
+        # This is 1 where the record is beaten, else 0. Shifts only grow, so the newest record's is the largest.
+        is_new = lesser_bytes(subtract_bytes(score, record), one)
+        shift_if_new = multiply_bytes(is_new, splat(shift), 0)
+        store(best_shifts, t, greater_bytes(load(best_shifts, t), shift_if_new))
+        store(best_scores, t, greater_bytes(score, record))

@@ -1,7 +1,7 @@
-"""A coarse relative of ``chain.definition``, in bytes. This file defines the recursion.
+"""Define the prefilter's recursion, which is a coarse relative of ``chain.definition`` in bytes.
 
 A node earns the *level* of the salience before its end: the mean over one of a few spans, in four bits. So all chains
-share a few tables of levels, and a cell takes one addition. With ``L = lengths[n, k]``:
+share a few tables of levels, and a cell takes one addition. For node ``n``, rate ``k`` and ``L = lengths[n, k]``:
 
     ended[n, k, t] = γ[n - 1, k, t - L] + (gain[n, k] * level[span[n, k], row[n] + shift, t] >> 3)
     γ[n, k, t]     = max of  ended[n, k, t]  and  ended[n, k ± 1, t] - move cost
@@ -16,36 +16,58 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.align.prefilter.templates import GAIN_SHIFT, RECIPROCALS, SPANS, Padded
+from melodyhmm.align.prefilter.templates import (
+    GAIN_SHIFT,
+    MOST_SCORE,
+    RECIPROCALS,
+    SPANS,
+    WIDEST_SPAN,
+    PaddedTemplates,
+)
 
 
-def level_tables(sums: Tensor, before: int) -> Tensor:
-    """``[rows, frames + 1]`` running sums of salience up to 63, as ``[spans, rows, before + frames + 1]`` levels."""
-    widest = int(SPANS[-1])
-    sums, pairs = F.pad(sums, (before + widest, 0)), zip(SPANS.tolist(), RECIPROCALS.tolist(), strict=True)
-    return torch.stack([((sums[:, widest:] - sums[:, widest - n : -n]).int() * by >> 16).byte() for n, by in pairs])
+def level_tables(sums: Tensor, lead_in: int) -> Tensor:
+    """Compute the level of each span that ends at each boundary.
+
+    Args:
+        sums: ``[rows, frames + 1]``. Running sums of salience, which is at most 63.
+        lead_in: The frames of silence to put first, so that a path may start before the salience does.
+
+    Returns:
+        ``[spans, rows, lead_in + frames + 1]`` uint8.
+    """
+    sums = F.pad(sums, (lead_in + WIDEST_SPAN, 0))
+    levels = []
+    for span, reciprocal in zip(SPANS.tolist(), RECIPROCALS.tolist(), strict=True):
+        totals = sums[:, WIDEST_SPAN:] - sums[:, WIDEST_SPAN - span : -span]
+        levels.append((totals.int() * reciprocal >> 16).byte())
+    return torch.stack(levels)
 
 
-def forward(levels: Tensor, templates: Padded) -> Tensor:
-    """The last node's γ, ``[templates, rates, shifts, times]`` uint8. Too early for a whole path, it means nothing."""
-    shifts, times = (torch.arange(size, device=levels.device) for size in levels.shape[1:])
-    gamma = templates.start_scores.short()[..., None, None].expand(-1, -1, *levels.shape[1:])
+def forward(levels: Tensor, templates: PaddedTemplates) -> Tensor:
+    """Run the recursion over ``level_tables``, and give the last node's γ.
+
+    The result is ``[templates, rates, shifts, times]`` uint8, with a single rate for free templates. At times that are
+    too early for a whole path, the scores mean nothing.
+    """
+    _, rows, time_count = levels.shape
+    shifts = torch.arange(rows, device=levels.device)
+    times = torch.arange(time_count, device=levels.device)
+    gamma = templates.start_scores.short()[..., None, None].expand(-1, -1, rows, time_count)
     for node in range(templates.rows.shape[1]):
         lengths, spans, gains = templates.by_rate[:, node, ..., None, None].unbind(1)
-        heard = levels[spans[..., 0], (templates.rows[:, node, None, None] + shifts) % len(shifts)]
-        entered = gamma.expand_as(heard).gather(3, (times - lengths).clamp(min=0).expand_as(heard))
-        ended = (entered + (heard * gains.byte() >> GAIN_SHIFT)).clamp(max=255)
+        shifted_rows = (templates.rows[:, node, None, None] + shifts) % rows
+        node_levels = levels[spans[..., 0], shifted_rows]
+        starts = (times - lengths).clamp(min=0).expand_as(node_levels)
+        entered = gamma.expand_as(node_levels).gather(3, starts)
+        ended = (entered + (node_levels * gains.byte() >> GAIN_SHIFT)).clamp(max=MOST_SCORE)
+
         if gamma.shape[1] == 1:
-            moved = ended.amax(1, keepdim=True)
+            moved = ended.amax(dim=1, keepdim=True)
         else:
-            beside = F.pad(ended, (0, 0, 0, 0, 1, 1)) - templates.move_costs.short()[:, None, None, None]
-            moved = ended.maximum(beside[:, :-2].maximum(beside[:, 2:]))
+            after_move = F.pad(ended, (0, 0, 0, 0, 1, 1)) - templates.move_costs.short()[:, None, None, None]
+            moved = ended.maximum(after_move[:, :-2].maximum(after_move[:, 2:]))
+
         bars = templates.bars[:, node, None, None, None].short()
         gamma = torch.where(bars > 0, gamma.maximum(moved - bars), moved)
     return gamma.byte()
-
-
-def coarse_sums(sums: Tensor, pooled: int) -> Tensor:
-    """The running sums of the better of each two rows, averaged over ``pooled`` frames."""
-    totals = sums[:, ::pooled].diff().unflatten(0, (-1, 2)).amax(1).int()
-    return F.pad((totals * (256 // pooled + 1) >> 8).cumsum(1, dtype=torch.int32).short(), (1, 0))

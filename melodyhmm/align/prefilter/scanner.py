@@ -1,4 +1,4 @@
-"""One way to run the prefilter's recursion, on the device where the sums lie."""
+"""Run the prefilter's recursion on the device where the sums lie, by whichever kernel suits it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from melodyhmm.align.chain.scanner import running_sums
 from melodyhmm.align.prefilter import cpu, definition
-from melodyhmm.align.prefilter.templates import Padded, Templates
+from melodyhmm.align.prefilter.templates import PaddedTemplates, Templates
 from melodyhmm.runtime.devices import Backend, Trial, backend_for, runs_kernels, slices
 from melodyhmm.runtime.transfers import upload
 
@@ -17,26 +18,55 @@ _BYTES_PER_CELL = 16  # of the torch definition's temporaries; Triton needs 2
 
 
 def coarse_sums(sums: Tensor, pooled: int, compiled: bool = True) -> Tensor:
-    if runs_kernels(sums.device, compiled):
-        return torch.from_numpy(cpu.coarse_sums(sums.numpy(), pooled))
-    return definition.coarse_sums(sums, pooled)
+    """Make running sums coarser in pitch and in time.
+
+    A coarse frame is the mean of ``pooled`` frames. A coarse row has, in each such frame, the greater of two rows.
+
+    Args:
+        sums: ``[rows, frames + 1]`` int16 running sums of salience.
+        pooled: The frames that become one.
+        compiled: This has no effect. A CPU kernel would save only about 1% of a search.
+
+    Returns:
+        ``[rows // 2, frames // pooled + 1]`` int16 running sums.
+    """
+    pooled_totals = sums[:, ::pooled].diff()
+    greater_of_two = pooled_totals.unflatten(0, (-1, 2)).amax(dim=1).int()
+    means = greater_of_two * (256 // pooled + 1) >> 8
+    return F.pad(means.cumsum(1, dtype=torch.int32).short(), (1, 0))
 
 
 def scan(sums: Tensor, templates: Templates, compiled: bool = True) -> tuple[Tensor, Tensor]:
-    """The best score that ends at each boundary, and its first best shift: ``[templates, frames + 1]`` uint8."""
+    """Find each template's best score that ends at each boundary, at any shift of the rows.
+
+    Args:
+        sums: ``[rows, frames + 1]`` int16 running sums of salience.
+        templates: The chains to run.
+        compiled: Whether to use a kernel, or else the torch definition.
+
+    Returns:
+        The scores, and the first shift that reaches each. Both are ``[templates, frames + 1]`` uint8.
+    """
+    lead_in = templates.longest
     if runs_kernels(sums.device, compiled):
-        scores, shifts = map(torch.from_numpy, cpu.scan(sums.numpy(), templates, templates.longest))
-        return scores, shifts
-    levels, padded, found = definition.level_tables(sums, templates.longest), Padded.of(templates, sums.device), []
-    cells = templates.lengths.shape[1] * levels[0].numel()
-    for rows in slices(len(padded.rows), sums.device, _BYTES_PER_CELL * cells):
-        gamma = _forward(levels, Padded(*(table[rows] for table in padded)), compiled)
-        found.append(torch.stack([table.byte() for table in gamma.amax(1)[..., templates.longest :].max(1)]))
-    scores, shifts = torch.cat(found, 1)
+        cpu_scores, cpu_shifts = cpu.scan(sums.numpy(), templates, lead_in)
+        return torch.from_numpy(cpu_scores), torch.from_numpy(cpu_shifts)
+
+    levels = definition.level_tables(sums, lead_in)
+    padded = PaddedTemplates.of(templates, sums.device)
+    rates = templates.lengths.shape[1]
+    bytes_a_template = _BYTES_PER_CELL * rates * levels[0].numel()
+    pieces = []
+    for numbers in slices(len(padded.rows), sums.device, bytes_a_template):
+        gamma = _forward(levels, padded.take(numbers), compiled)
+        scores, shifts = gamma.amax(dim=1)[..., lead_in:].max(dim=1)
+        pieces.append(torch.stack((scores, shifts.byte())))
+    scores, shifts = torch.cat(pieces, dim=1)
     return scores, shifts
 
 
-def _forward(levels: Tensor, templates: Padded, compiled: bool) -> Tensor:
+def _forward(levels: Tensor, templates: PaddedTemplates, compiled: bool) -> Tensor:
+    """Run ``definition.forward``, or Triton's kernel in its place where that works."""
     if backend_for(levels.device, compiled, TRIAL) is Backend.TRITON:
         with TRIAL.guarding(levels.device):
             from melodyhmm.align.prefilter import triton
@@ -46,13 +76,24 @@ def _forward(levels: Tensor, templates: Padded, compiled: bool) -> Tensor:
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
+    """Scan random salience with two templates, so that a kernel's results can be held to the definition's."""
     rng = np.random.default_rng(0)
-    lengths, spans, gains = (np.sort(rng.integers(1, most, (5, 3))) for most in (9, 8, 18))
-    tables = ([0, 3, 5], range(5), lengths, spans, gains, [[3, 9, 3], [5, 5, 0]], [2, 3], [0, 7, 0, 0, 0])
-    arrays: list[Any] = [np.array(table, np.int32) for table in tables]
+    nodes_by_rates = (5, 3)
+    templates = Templates(
+        first_node=np.array([0, 3, 5], np.int32),
+        rows=np.arange(5, dtype=np.int32),
+        lengths=np.sort(rng.integers(1, 9, nodes_by_rates)).astype(np.int32),
+        spans=np.sort(rng.integers(1, 8, nodes_by_rates)).astype(np.int32),
+        gains=np.sort(rng.integers(1, 18, nodes_by_rates)).astype(np.int32),
+        start_scores=np.array([[3, 9, 3], [5, 5, 0]], np.int32),
+        move_costs=np.array([2, 3], np.int32),
+        bars=np.array([0, 7, 0, 0, 0], np.int32),
+    )
     salience = upload(rng.integers(64, size=(400 * size, 4), dtype=np.uint8), device)
-    sums = coarse_sums(running_sums(salience, compiled), 2, compiled)
-    return [table for free in (False, True) for table in scan(sums, Templates(*arrays)._replace(free=free), compiled)]
+    sums = coarse_sums(running_sums(salience, compiled), pooled=2)
+    with_moves = scan(sums, templates, compiled)
+    with_free_rates = scan(sums, templates._replace(free=True), compiled)
+    return [*with_moves, *with_free_rates]
 
 
 TRIAL = Trial("prefilter", _trial)

@@ -1,0 +1,117 @@
+"""Hold the hand-set numbers of discovering patterns, and those of relating tunes. They are not keys of the config.
+
+A *score* here is that of the drift recursion, in which a perfect note earns about 1.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Standards:
+    """The numbers of discovery that differ between written and performed music."""
+
+    nats: float  # that a score of 1 is worth, as a share of the notes' mean surprisal
+    least_share: float  # of a stretch's full score, which an occurrence must reach
+    most_missed: float  # the share of a stretch's notes that an occurrence may lack at its two ends, beyond one
+    most_vouched: float  # the share of its address that an occurrence can be spared by lying in a longer repeat
+    implied_share: float  # what an occurrence counts for if a better pattern implies it
+    unphrased_share: float  # what a stretch counts for if it begins and ends at no break
+    least_of_best: float  # the share of the best pattern's score under which no other is listed
+
+
+@dataclass(frozen=True)
+class DiscoveryTuning:
+    """The numbers that decide which patterns are discovered, in the order in which they are used."""
+
+    # What a note says (`lines`).
+    widest_interval: int = 13  # semitones; wider intervals are counted as one kind
+    prior_notes: int = 20  # imagined after each interval, which move as any note does, so that no step is impossible
+    least_reward: float = 0.35  # what the most predictable note earns when it comes again
+    most_reward: float = 1.5  # and the most surprising one
+
+    # Where phrases part (`lines`, `patterns`). A *break* is the time before a note, over the usual one.
+    rest_weight: float = 2.0  # silence counts so many times more, since it parts phrases more than a held note does
+    local_notes: int = 12  # to each side, over which the usual time is taken
+    least_break: float = 2.0  # at a phrase's edge
+    inner_break_ratio: float = (
+        1.3  # the most that a break inside a phrase may be, over the lesser one at its edges
+    )
+    most_phrase_breaks: int = 24  # that a phrase may have, with those at its edges
+
+    # Finding repeats (`repeats`).
+    window_notes: int = 16  # that are aligned with everything else at a time
+    hop_notes: int = 8  # from one window to the next
+    least_match_score: float = 3.5  # a window's match must score more
+    most_matches: int = 40  # that are kept for a window
+    look_back_windows: int = 3  # a match may go on from one so far back, since those between may be much varied
+    join_seconds: float = 0.12  # by which it may then be out of time
+    join_share: float = 0.15  # of the time between the two, by which it may be out as well
+    join_semitones: float = 1.6  # by which its key may differ
+
+    # What a stretch's occurrences save (`occurrences`).
+    missed_note_cost: float = 0.5  # the score that an occurrence loses for each note that it lacks at its ends
+    vouching_share: float = 0.3  # of the score of a longer repeat's other notes, which speaks for an occurrence in it
+    lookalike_share: float = 0.5  # an occurrence that saves less of what the best one does is only a lookalike
+    most_shared: float = 0.06  # of a stretch's length, by which two of its occurrences in one part may overlap
+
+    # What chance would save (`patterns`). A decoy is only one draw, so its best is raised by a factor and a margin.
+    occurrence_counts: tuple[int, ...] = (1, 2, 4, 8, 16, 1 << 30)  # each has its own level; the last stands for all
+    chance_factor: float = 1.3
+    chance_nats: float = 4.0
+
+    # Ranking stretches (`patterns`).
+    fewest_notes: int = 5  # of a pattern
+    faithful_shares: tuple[float, float] = (0.6, 0.9)  # of the full score, between which a repeat becomes faithful
+    closure: float = 0.4  # how much of a break a faithful repeat's own end is worth
+    tried_for_each: int = 400  # stretches, for each pattern that is asked for
+    fewest_asked: int = 25  # so many are taken to be asked for, so that a short list is the start of a longer one
+
+    # Judging a pattern against better ones (`overlaps`).
+    near_copy_overlap: float = 0.6  # of their union, which two occurrences share if one is nearly the other
+    near_copy_share: float = 0.5  # of its occurrences that are so, from which a pattern is dropped
+    most_overlap: float = 0.15  # of the shorter of two occurrences, which may stick out of or into the other
+    crossing_cost: float = 0.75  # the share of its score that a pattern loses if all its occurrences straddle others
+    same_place: float = 0.15  # two places are the same within this sum of shares of two patterns' lengths
+
+    # Written music repeats exactly, so by a performance's standards every scrap of a section would be a pattern too.
+    written: Standards = Standards(
+        nats=0.6,
+        least_share=0.6,
+        most_missed=0.08,
+        most_vouched=0.0,
+        implied_share=0.5,
+        unphrased_share=0.6,
+        least_of_best=0.2,
+    )
+    performed: Standards = Standards(
+        nats=0.75,
+        least_share=0.3,
+        most_missed=0.3,
+        most_vouched=0.5,
+        implied_share=0.4,
+        unphrased_share=0.2,
+        least_of_best=0.0,
+    )
+
+
+@dataclass(frozen=True)
+class RelationTuning:
+    """The numbers that decide how alike two whole tunes are, and which of them form a group."""
+
+    # Aligning two tunes.
+    section_notes: int = 96  # a longer tune is aligned a section at a time, so its sections may come in any order
+    luck: float = 2.0  # the score that a section reaches in any tune, which does not count
+    least_full_score: float = 8.0  # a tune's score with itself counts as no less, since a short one is like too many
+
+    # Blending in the similarities of their nearest relatives.
+    neighbours: int = 5  # the relatives that are heard
+    unrelated: float = 0.25  # a relative weighs what its similarity has above this
+    least_own_weight: float = 0.1  # a tune itself weighs as much as its nearest relative, but no less than this
+    direct_share: float = 0.25  # of the blend that is the two tunes' own similarity
+
+    # Grouping.
+    same_tune: float = 0.3  # the least mean similarity at which two groups join
+
+
+DISCOVERY = DiscoveryTuning()
+RELATING = RelationTuning()

@@ -18,11 +18,8 @@ from melodyhmm.analysis.overlaps import OccurrenceSpans
 from melodyhmm.analysis.repeats import Repeats
 from melodyhmm.analysis.tuning import DISCOVERY, Standards
 
-OF_WRITTEN = DISCOVERY.written
-OF_PERFORMED = DISCOVERY.performed
 
-
-class Found(NamedTuple):
+class FoundPattern(NamedTuple):
     """A pattern that has been chosen.
 
     Attributes:
@@ -48,7 +45,7 @@ def chance_levels(decoy: Lines, repeats: Repeats, standards: Standards) -> NDArr
 
 def best_patterns(
     lines: Lines, repeats: Repeats, standards: Standards, levels: NDArray, top: int, shortest: float, longest: float
-) -> list[Found]:
+) -> list[FoundPattern]:
     """Choose the best patterns of some music, the best first.
 
     Args:
@@ -95,13 +92,13 @@ def _choose_greedily(
     weights: NDArray,
     standards: Standards,
     top: int,
-) -> list[Found]:
+) -> list[FoundPattern]:
     """Take the best stretch from a heap again and again, each judged against the patterns that were taken before it.
 
     Scores only fall as patterns are chosen. So a stretch is judged again only when it comes to the top of the heap, and
     is chosen if it comes there with no new rivals.
     """
-    chosen: list[Found] = []
+    chosen: list[FoundPattern] = []
     listed = OccurrenceSpans.none()
     while queue and len(chosen) < top:
         negative_score, stretch, rivals = heapq.heappop(queue)
@@ -117,7 +114,7 @@ def _choose_greedily(
             patterns=np.full(len(occurrences), len(chosen)),
         )
         if rivals == len(chosen):
-            chosen.append(Found(score, occurrences))
+            chosen.append(FoundPattern(score, occurrences))
             listed = listed.followed_by(spans)
             continue
 

@@ -33,9 +33,7 @@ class DiscoveryTuning:
     rest_weight: float = 2.0  # silence counts so many times more, since it parts phrases more than a held note does
     local_notes: int = 12  # to each side, over which the usual time is taken
     least_break: float = 2.0  # at a phrase's edge
-    inner_break_ratio: float = (
-        1.3  # the most that a break inside a phrase may be, over the lesser one at its edges
-    )
+    inner_break_ratio: float = 1.3  # the most that a break inside a phrase may be, over the lesser at its edges
     most_phrase_breaks: int = 24  # that a phrase may have, with those at its edges
 
     # Finding repeats (`repeats`).
@@ -73,6 +71,11 @@ class DiscoveryTuning:
     crossing_cost: float = 0.75  # the share of its score that a pattern loses if all its occurrences straddle others
     same_place: float = 0.15  # two places are the same within this sum of shares of two patterns' lengths
 
+    # Whether the other voices come again with a pattern (`textures`).
+    recurring_share: float = 0.4  # of their notes, that must
+    near_seconds: float = 0.08  # within which a note counts as the same
+    near_semitones: float = 0.6
+
     # Written music repeats exactly, so by a performance's standards every scrap of a section would be a pattern too.
     written: Standards = Standards(
         nats=0.6,
@@ -97,6 +100,9 @@ class DiscoveryTuning:
 @dataclass(frozen=True)
 class RelationTuning:
     """The numbers that decide how alike two whole tunes are, and which of them form a group."""
+
+    least_note_share: float = 1 / 8  # of the notes of a piece's busiest track, that the track with its tune must have
+    spare_hits: int = 100  # in a search for relatives, since one's best few bars may rank far lower than all of it
 
     # Aligning two tunes.
     section_notes: int = 96  # a longer tune is aligned a section at a time, so its sections may come in any order

@@ -1,20 +1,22 @@
-"""What comes again? The collection's lines are compared with themselves, and so is a decoy of them."""
+"""What comes again? The collection's lines are compared with themselves, and so is a decoy of them.
+
+The task's hand-set numbers are ``analysis.tuning.DiscoveryTuning``.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
 
 from melodyhmm.align.notes import HEARD, WRITTEN
-from melodyhmm.analysis.lines import Lines, notes_of
-from melodyhmm.analysis.patterns import OF_PERFORMED, OF_WRITTEN, Found, best_patterns, chance_levels
+from melodyhmm.analysis.lines import Lines
+from melodyhmm.analysis.patterns import FoundPattern, best_patterns, chance_levels
 from melodyhmm.analysis.repeats import find_repeats
-from melodyhmm.errors import FileError, InputError, require_number
-from melodyhmm.features.parts import MidiPart, Part
-from melodyhmm.io.voices import CHORD_SECONDS, Voice, melody_of, together
+from melodyhmm.analysis.strands import Strand, strands_of
+from melodyhmm.analysis.textures import Statement, is_whole_texture
+from melodyhmm.analysis.tuning import DISCOVERY
+from melodyhmm.errors import InputError, require_number
+from melodyhmm.io.voices import melody_of
+from melodyhmm.melody import Melody
 from melodyhmm.output.patterns import Patterns, pattern_name
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.patterns import Onset, Pattern, PatternOccurrence
@@ -23,141 +25,90 @@ from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
 
 _MOST_PATTERNS = 1000
-_RECURRING_SHARE = 0.4
-_NEAR_SECONDS, _NEAR_SEMITONES = 0.08, 0.6  # within which another voice's note comes again
+_MOST_SECONDS = 86_400
 
 
 @dataclass(frozen=True)
 class DiscoverySettings:
+    """The keys of ``discover``: the most patterns to give, and any limits on a pattern's seconds."""
+
     top: int
-    shortest: float | None = None  # seconds
+    shortest: float | None = None
     longest: float | None = None
 
     def __post_init__(self) -> None:
         require_number("top", self.top, 1, _MOST_PATTERNS, whole=True)
-        for name in ("shortest", "longest"):
-            if vars(self)[name] is not None:
-                require_number(name, vars(self)[name], 0, 86_400)
-        if self.seconds[0] > self.seconds[1]:
-            raise InputError(f"shortest ({self.shortest:g} s) must not be more than longest ({self.longest:g} s)")
+        for name, seconds in (("shortest", self.shortest), ("longest", self.longest)):
+            if seconds is not None:
+                require_number(name, seconds, 0, _MOST_SECONDS)
+        shortest, longest = self.limits
+        if shortest > longest:
+            raise InputError(f"shortest ({shortest:g} s) must not be more than longest ({longest:g} s)")
 
     @property
-    def seconds(self) -> tuple[float, float]:
+    def limits(self) -> tuple[float, float]:
+        """The least and the most seconds, with 0 and infinity for those that were not given."""
         return self.shortest or 0.0, math.inf if self.longest is None else self.longest
 
 
-class Strand(NamedTuple):
-    """A part, with its notes."""
-
-    recording: Recording
-    part: Part
-    notes: Voice
-
-
-def strands_of(listing: Listing) -> tuple[list[Strand], list[FileError]]:
-    """Every part that has notes, in order; and the files that failed."""
-    strands, failed = list[Strand](), list[FileError]()
-    for recording in listing.recordings:
-        try:
-            strands += [Strand(recording, part, notes_of(part)) for part in recording.parts()]
-        except FileError as error:
-            failed.append(FileError(recording.name, error.reason))
-    return [strand for strand in strands if len(strand.notes.starts) > 1], failed
-
-
 def discover(listing: Listing, settings: DiscoverySettings, workspace: Workspace) -> Patterns:
+    """Find the patterns that come again more faithfully or more often than they do in a decoy of the same music."""
     strands, failed = strands_of(listing)
     patterns = Patterns((), [*listing.skipped, *failed], listing.lengths)
     if not strands:
         return patterns
     numbers: dict[tuple[Recording, int], int] = {}
-    pieces = [numbers.setdefault((strand.recording, strand.part.origin.piece), len(numbers)) for strand in strands]
+    pieces = [numbers.setdefault(strand.piece, len(numbers)) for strand in strands]
     is_written = all(strand.recording.midi for strand in strands)
-    accuracy, standards = (WRITTEN, OF_WRITTEN) if is_written else (HEARD, OF_PERFORMED)
-    lines = Lines.of([strand.notes for strand in strands], pieces, accuracy)
-    decoy, resources = lines.decoy(), (workspace.placement, workspace.pool)
-    levels = chance_levels(decoy, find_repeats(decoy, *resources), standards)
-    found = best_patterns(lines, find_repeats(lines, *resources), standards, levels, settings.top, *settings.seconds)
-    patterns += [_pattern(rank, each, strands, pieces) for rank, each in enumerate(found, 1)]
+    standards = DISCOVERY.written if is_written else DISCOVERY.performed
+    lines = Lines.of([strand.notes for strand in strands], pieces, WRITTEN if is_written else HEARD)
+
+    decoy = lines.decoy()
+    levels = chance_levels(decoy, find_repeats(decoy, workspace.placement, workspace.pool), standards)
+    repeats = find_repeats(lines, workspace.placement, workspace.pool)
+    best = best_patterns(lines, repeats, standards, levels, settings.top, *settings.limits)
+    patterns += [_pattern(rank, found, strands, pieces) for rank, found in enumerate(best, 1)]
     return patterns
 
 
-class _Place(NamedTuple):
-    strand: Strand
-    start: float
-    end: float
-    key: float
-
-    def holds(self, notes: Voice) -> NDArray:
-        return (notes.starts > self.start - CHORD_SECONDS) & (notes.starts < self.end - CHORD_SECONDS)
-
-    @property
-    def line(self) -> Voice:
-        return self.strand.notes.pick(self.holds(self.strand.notes))
-
-    @property
-    def texture(self) -> Voice:
-        """The notes of every voice."""
-        voices = [part.everything for part in self.strand.part.song if isinstance(part, MidiPart)]
-        return together([notes.pick(self.holds(notes)) for notes in voices or [self.strand.notes]])[0]
+def _pattern(rank: int, found: FoundPattern, strands: Sequence[Strand], pieces: Sequence[int]) -> Pattern:
+    """Make the public record of a pattern. ``pieces`` has the number of each strand's piece in the collection."""
+    statements = []
+    places = []  # by which they are put in order
+    for number, start, end, _, key in found.occurrences.tolist():
+        strand = strands[int(number)]
+        statements.append(Statement(strand.recording.name, max(start, 0), min(end, strand.part.seconds), strand, key))
+        places.append((pieces[int(number)], start))
+    in_order = [statements[position] for position in sorted(range(len(places)), key=lambda position: places[position])]
+    is_whole = is_whole_texture(statements)
+    occurrences = tuple(_occurrence(statement, is_whole, in_order[0].key) for statement in in_order)
+    return Pattern(rank, round(found.score, 2), occurrences, _as_query(statements[0], pattern_name(rank)))
 
 
-def _pattern(rank: int, found: Found, strands: Sequence[Strand], pieces: Sequence[int]) -> Pattern:
-    rows = [(int(part), start, end, key) for part, start, end, _, key in found.occurrences.tolist()]
-    places = [
-        _Place(strands[at], max(start, 0), min(end, strands[at].part.seconds), key) for at, start, end, key in rows
-    ]
-    order = sorted(range(len(rows)), key=lambda at: (pieces[rows[at][0]], rows[at][1]))
-    is_whole = all(p.strand.recording.midi for p in places) and 2 * sum(
-        _texture_recurs(places[0], other) for other in places[1:]
-    ) >= len(places[1:])
-    occurrences = tuple(_occurrence(places[at], is_whole, places[order[0]].key) for at in order)
-    (recording, part, notes), start, end, _ = places[0]
-    melody = melody_of(
-        pattern_name(rank), notes.pick((notes.starts >= start) & (notes.starts < end)), not recording.midi
-    )
-    return Pattern(
-        rank, round(found.score, 2), occurrences, replace(melody, source=recording.source, piece=part.origin.piece)
-    )
+def _as_query(statement: Statement, name: str) -> Melody:
+    """Make a melody of a statement's notes, which a search for its pattern looks for."""
+    recording, part, notes = statement.strand
+    inside = notes.pick((notes.starts >= statement.start) & (notes.starts < statement.end))
+    melody = melody_of(name, inside, heard=not recording.midi)
+    return replace(melody, source=recording.source, piece=part.origin.piece)
 
 
-def _occurrence(place: _Place, is_whole: bool, home_key: float) -> PatternOccurrence:
-    (recording, part, _), notes = place.strand, None
+def _occurrence(statement: Statement, is_whole: bool, home_key: float) -> PatternOccurrence:
+    """Make the public record of an occurrence. If ``is_whole``, its notes are those of every voice."""
+    recording, part, _ = statement.strand
+    notes = None
     if recording.midi:
-        voice = place.texture if is_whole else place.line
+        voice = statement.texture() if is_whole else statement.line()
         notes = tuple(map(Onset, voice.starts.round(3).tolist(), voice.pitches.round(2).tolist()))
-    frames = (round(time / part.frame_seconds) for time in (place.start, place.end))
-    curve = PitchCurve(place.start, part.frame_seconds, part.pitch(*frames))
+    step = part.frame_seconds
+    pitch = part.pitch(round(statement.start / step), round(statement.end / step))
     return PatternOccurrence(
         file=recording.name,
-        start=round(place.start, 3),
-        end=round(place.end, 3),
-        transposition=round(place.key - home_key, 1) + 0.0,
+        start=round(statement.start, 3),
+        end=round(statement.end, 3),
+        transposition=round(statement.key - home_key, 1) + 0.0,  # adding zero turns -0.0 into 0.0
         track=part.origin.track,
         title=part.origin.title,
         notes=notes,
-        _provenance=Provenance(recording.source, part.origin.piece, curve=curve),
-    )
-
-
-def _texture_recurs(place: _Place, other: _Place) -> bool:
-    """Whether the other voices come again with the tune, as in a section, or go their own ways, as in a fugue."""
-    ours, theirs, in_line = place.texture, other.texture, len(place.line.starts)
-    pace, pitches = (other.end - other.start) / (place.end - place.start), ours.pitches - place.key + other.key
-    # An edge may be a note out, and then the tempo is better taken as the same.
-    timings = (
-        other.start + pace * (ours.starts - place.start),
-        ours.starts + other.start - place.start,
-        ours.starts + other.end - place.end,
-    )
-    recurring = max(_count_found(times, pitches, theirs) for times in timings)
-    return recurring - in_line >= _RECURRING_SHARE * (len(ours.starts) - in_line)
-
-
-def _count_found(times: NDArray, pitches: NDArray, notes: Voice) -> int:
-    """How many of these notes are among ``notes``, in any octave."""
-    firsts, lasts = (notes.starts.searchsorted(times + slack) for slack in (-_NEAR_SECONDS, _NEAR_SECONDS))
-    return sum(
-        (np.abs((notes.pitches[first:last] - pitch + 6) % 12 - 6) < _NEAR_SEMITONES).any()
-        for first, last, pitch in zip(firsts, lasts, pitches, strict=True)
+        _provenance=Provenance(recording.source, part.origin.piece, curve=PitchCurve(statement.start, step, pitch)),
     )

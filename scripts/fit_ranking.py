@@ -17,100 +17,151 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from melodyhmm.collection import Collection
-from melodyhmm.config import as_override, compose
 from melodyhmm.config_files import CONFIG_FOLDER
 from melodyhmm.searching.ranking import distinct
 from melodyhmm.searching.rerank.features import FEATURES
 from melodyhmm.searching.rerank.learned import COEFFICIENTS, Coefficients, LearnedReranker
 from melodyhmm.searching.significance import Chance
 from scripts.fitting.chance import Observed, best_chance, fit_chance
+from scripts.fitting.null_trials import NullTrial, null_trials
 from scripts.fitting.reranker import fit_reranker
-from scripts.fitting.trials import NullTrial, kept, null_trials, ranking_trials, read_source, real_music
+from scripts.fitting.searcher import load_or_make, open_searcher
+from scripts.fitting.sources import read_source, real_music
+from scripts.fitting.trials import RankingTrial, ranking_trials
 
 
-class NullModel(NamedTuple):
-    settings: tuple[str, ...]
-    midi: bool
+class NullModelRecipe(NamedTuple):
+    """How one null model is fitted. ``ceiling`` and ``sample`` are those of ``Chance``."""
+
+    overrides: tuple[str, ...]  # of `search`, which choose the model
+    midi: bool  # whether the trials search MIDI, or else audio
     searches: int
-    ceiling: float | None
+    ceiling: float | None = None
     sample: int = 30
 
 
 NULL_MODELS = {
-    "reranker": NullModel(("model=tempo", "frontend=quarter_tone"), False, 3000, None, 90),
-    "note_alignment": NullModel(("model=note_alignment",), True, 4000, 1.05),
-    "tempo": NullModel(("model=tempo", "model.reranker=null"), False, 1500, 1.0, 90),
-    "rank_order": NullModel(("model=rank_order",), True, 1000, 1.1),
-    "rank_order_songs": NullModel(("model=rank_order", "model.whole_songs=true"), True, 600, 1.1),
-    "melody_spotting": NullModel(("experiment=melody_spotting",), False, 600, None),
-    "vdhmm": NullModel(("model=vdhmm",), False, 1000, None),
-    "vdhmm_strict": NullModel(("model=vdhmm_strict",), False, 1000, None),
+    "reranker": NullModelRecipe(("model=tempo", "frontend=quarter_tone"), midi=False, searches=3000, sample=90),
+    "note_alignment": NullModelRecipe(("model=note_alignment",), midi=True, searches=4000, ceiling=1.05),
+    "tempo": NullModelRecipe(("model=tempo", "model.reranker=null"), midi=False, searches=1500, ceiling=1.0, sample=90),
+    "rank_order": NullModelRecipe(("model=rank_order",), midi=True, searches=1000, ceiling=1.1),
+    "rank_order_songs": NullModelRecipe(
+        ("model=rank_order", "model.whole_songs=true"), midi=True, searches=600, ceiling=1.1
+    ),
+    "melody_spotting": NullModelRecipe(("experiment=melody_spotting",), midi=False, searches=600),
+    "vdhmm": NullModelRecipe(("model=vdhmm",), midi=False, searches=1000),
+    "vdhmm_strict": NullModelRecipe(("model=vdhmm_strict",), midi=False, searches=1000),
 }
 
 
-def run_trials(name: str, groups: dict[Path, str], sound: Path | None, work: Path) -> tuple[list[Any], list[NullTrial]]:
-    """The ranking trials, which only the reranker has, and the null trials."""
-    null_model = NULL_MODELS[name]
-    config = compose("search", [*null_model.settings, as_override("index", work / "index")])
-    with Collection._unlisted(None, config) as music, music._working():
-        sources = [read_source(folder, group, music) for folder, group in groups.items()]
-        real = real_music(sound, music) if sound and not null_model.midi else []
-        ranking = kept(work / "ranking", partial(ranking_trials, sources, real, music)) if name == "reranker" else []
-        nulls = partial(null_trials, sources, real, null_model.midi, music, null_model.searches, null_model.sample)
-        return ranking, kept(work / name, nulls)
+def run_trials(
+    name: str, groups: dict[Path, str], sound: Path | None, work: Path
+) -> tuple[list[RankingTrial], list[NullTrial]]:
+    """Run or load the trials of one of ``NULL_MODELS``. Only the reranker has any ranking trials.
+
+    ``groups`` gives the group of each set's folder.
+    """
+    recipe = NULL_MODELS[name]
+    with open_searcher(recipe.overrides, work) as searcher:
+        sources = [read_source(folder, group, searcher) for folder, group in groups.items()]
+        real = real_music(sound, searcher) if sound and not recipe.midi else []
+        rankings = []
+        if name == "reranker":
+            rankings = load_or_make(work / "ranking", partial(ranking_trials, sources, real, searcher))
+        make_nulls = partial(null_trials, sources, real, recipe.midi, searcher, recipe.searches, recipe.sample)
+        return rankings, load_or_make(work / name, make_nulls)
 
 
 def observed(trial: NullTrial, reranker: Coefficients | None, sample: int) -> Observed:
+    """Give the ``sample`` best scores that the trial's search would end with, under the coefficients ``reranker``."""
     candidates = trial.candidates
-    candidates = candidates.where(score=reranker.weigh(*trial.evidence)) if reranker and trial.evidence else candidates
+    if reranker and trial.evidence:
+        candidates = candidates.where(score=reranker.weigh(*trial.evidence))
     best = distinct(candidates, sample, LearnedReranker.near_tie if reranker else 0.0)
     return Observed(trial.melody, trial.hours, best.score.numpy())
 
 
 def as_text(null_model: Chance, reranker: Coefficients | None) -> str:
-    """A reranker's JSON file, or a model's YAML file, with a row of numbers to a line."""
-    if reranker is None:
-        lines = ["# Written by scripts/fit_ranking.py.", "_target_: melodyhmm.searching.significance.Chance"]
-        for key, value in asdict(null_model).items():
-            rows = key in ("written", "heard")
-            lines += [f"{key}:", *(f"  - {row}" for row in value)] if rows else [f"{key}: {json.dumps(value)}"]
-        return "\n".join(lines) + "\n"
+    """Write out a fit, with a row of numbers to a line: as JSON for the reranker, and as a config for any other."""
+    return _reranker_json(null_model, reranker) if reranker else _chance_yaml(null_model)
 
-    def table(rows: dict[str, Any]) -> str:
-        return "{\n" + ",\n".join(f'    "{key}": {json.dumps(row)}' for key, row in rows.items()) + "\n  }"
 
-    inputs = table(dict(zip((*FEATURES, "bias"), reranker.inputs.tolist(), strict=True)))
-    parts = {
-        "inputs": inputs,
-        "outputs": reranker.outputs.tolist(),
-        "network": reranker.network,
-        "chance": table(asdict(null_model)),
-    }
-    return "{\n" + ",\n".join(f'  "{key}": {text}' for key, text in parts.items()) + "\n}\n"
+def _chance_yaml(null_model: Chance) -> str:
+    lines = ["# Written by scripts/fit_ranking.py.", "_target_: melodyhmm.searching.significance.Chance"]
+    for key, value in asdict(null_model).items():
+        if key in ("written", "heard"):
+            lines.append(f"{key}:")
+            lines += [f"  - {row}" for row in value]
+        else:
+            lines.append(f"{key}: {json.dumps(value)}")
+    return "\n".join(lines) + "\n"
+
+
+def _reranker_json(null_model: Chance, reranker: Coefficients) -> str:
+    inputs = dict(zip((*FEATURES, "bias"), reranker.inputs.tolist(), strict=True))
+    members = (
+        f'  "inputs": {_inner_json(inputs)}',
+        f'  "network": {reranker.network}',
+        f'  "chance": {_inner_json(asdict(null_model))}',
+    )
+    return "{\n" + ",\n".join(members) + "\n}\n"
+
+
+def _inner_json(members: dict[str, Any]) -> str:
+    """Write a JSON object that stands inside another, with one line for each member."""
+    lines = [f'    "{key}": {json.dumps(value)}' for key, value in members.items()]
+    return "{\n" + ",\n".join(lines) + "\n  }"
+
+
+def fit_without(
+    group: str | None, recipe: NullModelRecipe, rankings: list[RankingTrial], nulls: list[NullTrial]
+) -> tuple[Chance, Coefficients | None]:
+    """Fit a null model, and the reranker if there are ranking trials, with no query or recording of that group."""
+    reranker = fit_reranker(rankings, group) if rankings else None
+    allowed = [trial for trial in nulls if group != trial.group and group not in trial.searched]
+    searches = [observed(trial, reranker, recipe.sample) for trial in allowed]
+    return fit_chance(searches, recipe.ceiling, recipe.sample), reranker
 
 
 def fit(name: str, groups: dict[Path, str], sound: Path | None, work: Path) -> str:
-    """Write the fit without each group, and give the text of the fit on all."""
-    ranking, nulls = run_trials(name, groups, sound, work)
-    sample = NULL_MODELS[name].sample
-    nulls, held_out = [trial for trial in nulls if len(trial.candidates)], list[float]()
-    for without in (*dict.fromkeys(groups.values()), None):
-        reranker = fit_reranker(ranking, without) if ranking else None
-        seen = [observed(trial, reranker, sample) for trial in nulls if without not in (trial.group, *trial.searched)]
-        null_model = fit_chance(seen, NULL_MODELS[name].ceiling, sample)
-        held_out += [
-            best_chance(null_model, observed(trial, reranker, sample)) for trial in nulls if trial.group == without
-        ]
-        for folder in (folder for folder, group in groups.items() if group == without):
-            (left_out := work / f"without-{folder.name}").mkdir(exist_ok=True)
-            (left_out / (COEFFICIENTS.name if reranker else f"{name}.yaml")).write_text(as_text(null_model, reranker))
-    rates = ", ".join(f"under {limit}: {np.mean(np.less(held_out, limit)):.3f}" for limit in (0.01, 0.05, 0.5))
-    print(f"{name}: the best chance in {len(held_out)} searches of unrelated music is {rates}", flush=True)
-    return as_text(null_model, reranker)
+    """Fit one of ``NULL_MODELS`` without each group in turn, and then on them all, and give the text of that last fit.
+
+    The other fits are written to ``work``. How often they give a low chance to the queries that they never saw is
+    printed.
+    """
+    recipe = NULL_MODELS[name]
+    rankings, nulls = run_trials(name, groups, sound, work)
+    nulls = [trial for trial in nulls if len(trial.candidates)]
+
+    held_out_chances = []
+    for group in dict.fromkeys(groups.values()):
+        null_model, reranker = fit_without(group, recipe, rankings, nulls)
+        for trial in nulls:
+            if trial.group == group:
+                held_out_chances.append(best_chance(null_model, observed(trial, reranker, recipe.sample)))
+        file_name = COEFFICIENTS.name if reranker else f"{name}.yaml"
+        for folder in groups:
+            if groups[folder] == group:
+                destination = work / f"without-{folder.name}"
+                destination.mkdir(exist_ok=True)
+                (destination / file_name).write_text(as_text(null_model, reranker))
+
+    shares = [f"under {limit}: {np.mean(np.less(held_out_chances, limit)):.3f}" for limit in (0.01, 0.05, 0.5)]
+    count = len(held_out_chances)
+    print(f"{name}: the best chance in {count} searches of unrelated music is {', '.join(shares)}", flush=True)
+    return as_text(*fit_without(None, recipe, rankings, nulls))
 
 
-def main() -> None:
+def find_sets(roots: list[Path]) -> list[Path]:
+    """List the folders directly under the ``roots`` that have queries, and music to search for them in."""
+    folders = set()
+    for root in roots:
+        for kind in ("audio", "midi", "scores"):
+            folders |= {music.parent for music in root.glob(f"*/{kind}")}
+    return sorted(folder for folder in folders if (folder / "queries").is_dir())
+
+
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument(
         "sets", type=Path, nargs="+", help="folders of sets; those with audio/, midi/ or scores/ are used"
@@ -120,20 +171,27 @@ def main() -> None:
     parser.add_argument("--together", nargs="*", default=[], help="sets that share music, with commas between them")
     parser.add_argument("--only", nargs="+", choices=list(NULL_MODELS), default=list(NULL_MODELS))
     parser.add_argument("--dry-run", action="store_true")
+    return parser
+
+
+def main() -> None:
+    """Group the sets, fit each null model that is asked for, and replace the project's own."""
+    parser = make_parser()
     arguments = parser.parse_args()
-    found = (path for root in arguments.sets for kind in ("audio", "midi", "scores") for path in root.glob(f"*/{kind}"))
-    related = {name: names for names in arguments.together for name in names.split(",")}
-    folders = sorted({path.parent for path in found if (path.parent / "queries").is_dir()})
-    groups = {folder: related.get(folder.name, folder.name) for folder in folders}
-    if unknown := related.keys() - {folder.name for folder in folders}:
+    folders = find_sets(arguments.sets)
+    group_of_set = {name: names for names in arguments.together for name in names.split(",")}
+    groups = {folder: group_of_set.get(folder.name, folder.name) for folder in folders}
+    if unknown := group_of_set.keys() - {folder.name for folder in folders}:
         parser.error(f"there is no set called {min(unknown)}")
     if len(set(groups.values())) < 3:
         parser.error("it takes three unrelated sets: one to leave out, one to search, and one for the queries")
+
     arguments.work.mkdir(parents=True, exist_ok=True)
     for name in arguments.only:
         text = fit(name, groups, arguments.sound, arguments.work)
         if not arguments.dry_run:
-            (COEFFICIENTS if name == "reranker" else CONFIG_FOLDER / "chance" / f"{name}.yaml").write_text(text)
+            path = COEFFICIENTS if name == "reranker" else CONFIG_FOLDER / "chance" / f"{name}.yaml"
+            path.write_text(text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-# Note-by-note alignment with a drifting key and tempo. A perfect note earns 1.
+# Align note by note, with a drifting key and tempo. A perfect note earns 1.
 defaults:
   - /chance@chance: note_alignment
   - tempo@verifier

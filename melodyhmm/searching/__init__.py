@@ -1,1 +1,4 @@
-"""The stages of a search, over one table of candidates. ``pipeline.py`` runs them in order."""
+"""Search a collection for melodies, by passing one table of candidates through a series of stages.
+
+``stages.py`` says what each stage must do, and ``pipeline.py`` runs them in order.
+"""

@@ -1,4 +1,4 @@
-"""Running a pipeline's stages in order, for a batch of melodies, on a pool of workers."""
+"""Run a pipeline's stages in order, for a batch of melodies, on a pool of workers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -21,42 +21,67 @@ from melodyhmm.searching.stages import Batch, Pipeline, SearchOptions
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.shelves import Shelf
 
-_SPARE_SHORTLISTS = 8  # gathered before they are sorted
-_LOCKED_SECONDS_AN_HOUR, _LOCKED_SECONDS = 0.001, 0.03  # for which a melody holds Python's lock, roughly
+# The workers' candidates are cut down to one shortlist whenever they would fill this many, which bounds the memory.
+_MOST_SHORTLISTS_GATHERED = 8
+# Searching for one melody holds Python's lock for about so many seconds, and so many more for each hour of music.
+# The pool works out from them whether processes are worth starting.
+_LOCKED_SECONDS = 0.03
+_LOCKED_SECONDS_AN_HOUR = 0.001
+
+_StageCall = Callable[[Batch, Candidates], Candidates]
 
 
-class Found(NamedTuple):
+class StageResult(NamedTuple):
+    """The candidates that one or more stages gave, and the files that failed on the way."""
+
     candidates: Candidates
-    skipped: list[FileError]  # the files that failed on the way
+    skipped: list[FileError]
 
 
 def run_pipeline(
     pipeline: Pipeline, melodies: Sequence[Melody], recordings: dict[int, Recording], options: SearchOptions, pool: Pool
-) -> Found:
-    """Each melody's best candidates, in order: at least ``options.top``, if there are so many.
+) -> StageResult:
+    """Find each melody's best candidates in a collection, and work out how often chance gives such scores.
 
-    The recordings are all audio or all notes, and go by their numbers in the collection.
+    Args:
+        pipeline: the stages to run.
+        melodies: what to look for. The column ``query`` holds positions in this list.
+        recordings: the files to look in, by their numbers in the collection. They are all audio or all notes.
+        options: the options of the search.
+        pool: the workers.
+
+    Returns:
+        At least ``options.top`` distinct candidates of each melody, if there are so many, with the best first.
     """
-    recordings = Shelf.of(recordings)
-    seconds = recordings.seconds
-    sample = pipeline.null_model.sample if pipeline.null_model else 0
+    shelf = Shelf.of(recordings)
+    seconds = shelf.seconds
+    null_model = pipeline.final_null_model
+    sample = null_model.sample if null_model else 0
     options = replace(options, top=max(options.top, sample), core_top=sample, hours=seconds / 3600)
-    locked = len(melodies) * (_LOCKED_SECONDS_AN_HOUR * options.hours + _LOCKED_SECONDS)
-    on_cpu = pool.one_machine and not _gpu_count(recordings, pool)
-    with pool.in_processes(locked * on_cpu, pool.size) as workers:
-        candidates, skipped = retrieve(pipeline, melodies, recordings, options, workers)
-        if pipeline.aligner or pipeline.reranker:
-            candidates, failed = rescore(pipeline, melodies, recordings, candidates, options, workers)
+
+    locked_seconds = 0.0
+    if pool.one_machine and not _gpu_count(shelf, pool):
+        locked_seconds = len(melodies) * (_LOCKED_SECONDS_AN_HOUR * options.hours + _LOCKED_SECONDS)
+    with pool.in_processes(locked_seconds, pool.size) as workers:
+        candidates, skipped = retrieve(pipeline, melodies, shelf, options, workers)
+        if pipeline.rescoring_stages:
+            candidates, failed = rescore(pipeline, melodies, shelf, candidates, options, workers)
             skipped += failed
+
     choose = partial(ranking.best_with_core, most=options.top, core_size=options.core.top, near_tie=pipeline.near_tie)
-    best = _on_one_device(choose, [candidates]).to(CPU)
-    return Found(calibrate(pipeline.null_model, melodies, best, seconds) if pipeline.null_model else best, skipped)
+    best = _join_on_one_device([candidates], choose).to(CPU)
+    if null_model:
+        best = calibrate(null_model, melodies, best, seconds)
+    return StageResult(best, skipped)
 
 
 def prepare(pipeline: Pipeline, recordings: Shelf, options: SearchOptions) -> None:
-    """Have the retriever derive what the index keeps for it."""
+    """Have the retriever derive what the index keeps for it, which is nothing unless it asks for larger shards."""
     scale = pipeline.retriever.shard_scale(options, recordings.first.midi)
-    for parts, _, keeper in map(open_parts, recordings.shards(scale) if scale > 1 else ()):
+    if scale <= 1:
+        return
+    for shard in recordings.shards(scale):
+        parts, _, keeper = open_parts(shard)
         pipeline.retriever.prepare(Batch({}, parts, options, keeper))
 
 
@@ -65,25 +90,31 @@ def run_in_memory(
 ) -> Candidates:
     """Retrieve, align and rerank in this thread, on parts that are in no collection."""
     batch = Batch(dict(enumerate(melodies)), parts, options)
-    return pipeline.rescore(batch, _shortlist(pipeline, options, [pipeline.retriever.retrieve(batch)])).to(CPU)
+    retrieved = pipeline.retriever.retrieve(batch)
+    shortlisted = _shortlist(pipeline, options, [retrieved])
+    return pipeline.rescore(batch, shortlisted).to(CPU)
 
 
 def retrieve(
     pipeline: Pipeline, melodies: Sequence[Melody], recordings: dict[int, Recording], options: SearchOptions, pool: Pool
-) -> Found:
-    """Each melody's shortlist in the whole collection."""
-    tables, skipped = list[Candidates](), list[FileError]()
-    most = _SPARE_SHORTLISTS * len(melodies) * pipeline.retriever.shortlist_size(options)
-    work = partial(_on_readable_parts, partial(_retrieve, pipeline), options)
-    shelf, retriever = Shelf.of(recordings), pipeline.retriever
+) -> StageResult:
+    """Run the retriever on every shard of the recordings, and give each melody's shortlist in all of them together."""
+    retriever = pipeline.retriever
+    shelf = Shelf.of(recordings)
     shards = shelf.shards(retriever.shard_scale(options, shelf.first.midi))
-    tasks = retrieving_tasks(melodies, shards, pool.size, _gpu_count(shelf, pool) * retriever.on_device)
-    for _, found in pool.as_finished("Searching", work, tasks):
-        tables.append(found.candidates)
-        skipped += found.skipped
-        if sum(map(len, tables)) > most:
+    gpu_count = _gpu_count(shelf, pool) if retriever.on_device else 0
+    tasks = retrieving_tasks(melodies, shards, pool.size, gpu_count)
+    work = partial(_run_on_readable_files, partial(_call_retriever, pipeline), options)
+
+    most_rows = _MOST_SHORTLISTS_GATHERED * len(melodies) * retriever.shortlist_size(options)
+    tables: list[Candidates] = []
+    skipped: list[FileError] = []
+    for _, result in pool.as_finished("Searching", work, tasks):
+        tables.append(result.candidates)
+        skipped += result.skipped
+        if sum(len(table) for table in tables) > most_rows:
             tables = [_shortlist(pipeline, options, tables)]
-    return Found(_shortlist(pipeline, options, tables), skipped)
+    return StageResult(_shortlist(pipeline, options, tables), skipped)
 
 
 def rescore(
@@ -93,60 +124,90 @@ def rescore(
     candidates: Candidates,
     options: SearchOptions,
     pool: Pool,
-) -> Found:
-    whole_queries = bool(pipeline.aligner and pipeline.aligner.by_whole_queries)
-    on_device = all(stage.on_device for stage in (pipeline.aligner, pipeline.reranker) if stage)
-    if on_device and not whole_queries and (gpus := _gpu_count(recordings, pool)):
-        tasks = rescoring_tasks_of_gpus(melodies, recordings, candidates, gpus)
+) -> StageResult:
+    """Share the shortlisted candidates out among the workers, which align and rerank them."""
+    whole_queries = pipeline.aligner is not None and pipeline.aligner.by_whole_queries
+    stays_on_device = not whole_queries and all(stage.on_device for stage in pipeline.rescoring_stages)
+    gpu_count = _gpu_count(recordings, pool) if stays_on_device else 0
+    if gpu_count:
+        tasks = rescoring_tasks_of_gpus(melodies, recordings, candidates, gpu_count)
     else:
         tasks = rescoring_tasks(melodies, recordings, candidates.to(CPU), pool.size, whole_queries)
-    work = partial(_on_readable_parts, pipeline.rescore, options)
-    results = [found for _, found in pool.as_finished("Refining", work, tasks)]
-    return Found(
-        _on_one_device(lambda table: table, [found.candidates for found in results]),
-        [problem for found in results for problem in found.skipped],
-    )
+    work = partial(_run_on_readable_files, pipeline.rescore, options)
+
+    tables: list[Candidates] = []
+    skipped: list[FileError] = []
+    for _, result in pool.as_finished("Refining", work, tasks):
+        tables.append(result.candidates)
+        skipped += result.skipped
+    return StageResult(_join_on_one_device(tables), skipped)
 
 
-def _retrieve(pipeline: Pipeline, batch: Batch, _: Candidates) -> Candidates:
+def _call_retriever(pipeline: Pipeline, batch: Batch, _: Candidates) -> Candidates:
+    """Call the retriever with the arguments that the later stages take."""
     return pipeline.retriever.retrieve(batch)
 
 
 def _shortlist(pipeline: Pipeline, options: SearchOptions, tables: list[Candidates]) -> Candidates:
-    sizes = [pipeline.retriever.shortlist_size(wanted) for wanted in (options, options.core)]
-    return _on_one_device(lambda table: ranking.shortlist(table, *sizes), tables)
+    """Keep the best rows of all the tables, as many for each query and channel as the retriever asks for."""
+    size = pipeline.retriever.shortlist_size(options)
+    core_size = pipeline.retriever.shortlist_size(options.core)
+    return _join_on_one_device(tables, partial(ranking.shortlist, size=size, core_size=core_size))
 
 
 def _gpu_count(recordings: Shelf, pool: Pool) -> int:
-    """A cluster's workers choose their own."""
+    """Count the GPUs among which tasks are to be shared. On a cluster there are none: each worker chooses its own."""
     return recordings.first.maker.placement.gpu_count if pool.one_machine else 0
 
 
-def _on_one_device(choose: Callable[[Candidates], Candidates], tables: list[Candidates]) -> Candidates:
-    """Choose from all the tables' rows, on a GPU if any lie on one."""
-    device = min((table.device for table in tables if table.device != CPU), key=str, default=CPU)
-    return patiently(lambda there, _: choose(Candidates.joined([table.to(there) for table in tables])), device, None)
+def _join_on_one_device(
+    tables: list[Candidates], choose: Callable[[Candidates], Candidates] | None = None
+) -> Candidates:
+    """Join the tables, and keep the rows that ``choose`` gives. The work is done on a GPU if any table lies on one."""
+
+    def join(device: torch.device, _: None) -> Candidates:
+        joined = Candidates.joined([table.to(device) for table in tables])
+        return choose(joined) if choose else joined
+
+    gpus = [table.device for table in tables if table.device != CPU]
+    return patiently(join, min(gpus, key=str, default=CPU), None)
 
 
-def _on_readable_parts(stage: Callable[[Batch, Candidates], Candidates], options: SearchOptions, task: Task) -> Found:
-    """Do a task on this worker's device, and do it again without any recording that turns out to be unreadable."""
-    recordings, skipped = task.recordings, list[FileError]()
+def _run_on_readable_files(stage: _StageCall, options: SearchOptions, task: Task) -> StageResult:
+    """Do a task on this worker's device, and do it again without any recording that turns out to be unreadable.
 
-    def attempt(device: torch.device, readable: dict[int, Recording]) -> Candidates:
-        parts, numbers, keeper = open_parts(readable)
-        batch = Batch(task.melodies, parts, replace(options, device=device), keeper)
-        given, listed = task.candidates, cache(partial(upload, numbers))
-        given = given[torch.isin(given.part, listed(given.device))] if skipped else given
-        given = given.where(part=torch.searchsorted(listed(given.device), given.part.contiguous()))
-        found = stage(batch, given)
-        return found.where(part=listed(found.device)[found.part])
-
+    That happens when an entry of the index is damaged, and its file has gone since.
+    """
+    recordings = task.recordings
+    skipped: list[FileError] = []
     while recordings:
+        placement = next(iter(recordings.values())).maker.placement
         try:
-            return Found(next(iter(recordings.values())).maker.placement.run(attempt, recordings, task.gpu), skipped)
-        except FileError as error:  # a damaged entry whose file has gone since
-            if not (failed := [number for number, r in recordings.items() if error.file in (r.name, str(r.source))]):
+            candidates = placement.run(partial(_run_stage, stage, options, task), recordings, task.gpu)
+            return StageResult(candidates, skipped)
+        except FileError as error:
+            failed = [number for number, each in recordings.items() if error.file in (each.name, str(each.source))]
+            if not failed:
                 raise
             skipped += [FileError(recordings[number].name, error.reason) for number in failed]
-            recordings = {number: recording for number, recording in recordings.items() if number not in failed}
-    return Found(Candidates.joined([]), skipped)
+            recordings = {number: each for number, each in recordings.items() if number not in failed}
+    return StageResult(Candidates.joined([]), skipped)
+
+
+def _run_stage(
+    stage: _StageCall, options: SearchOptions, task: Task, device: torch.device, readable: dict[int, Recording]
+) -> Candidates:
+    """Run a stage on the ``readable`` ones of a task's recordings.
+
+    Outside a stage, the column ``part`` holds numbers in the whole collection, and inside, positions in the batch.
+    """
+    parts, part_numbers, keeper = open_parts(readable)
+    batch = Batch(task.melodies, parts, replace(options, device=device), keeper)
+    part_numbers_on = cache(partial(upload, part_numbers))  # a stage may give its table back on another device
+
+    given = task.candidates
+    if len(readable) < len(task.recordings):
+        given = given[torch.isin(given.part, part_numbers_on(given.device))]
+    positions = torch.searchsorted(part_numbers_on(given.device), given.part.contiguous())
+    found = stage(batch, given.where(part=positions))
+    return found.where(part=part_numbers_on(found.device)[found.part])

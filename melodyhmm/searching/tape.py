@@ -1,11 +1,13 @@
-"""One feature of a batch's parts on its device, from which many windows are gathered at once.
+"""Lay one feature of a batch's parts end to end on its device, so that many windows can be gathered from it at once.
 
-An open collection keeps all of it there if it fits. Otherwise only the pages that the windows touch are uploaded.
+The feature is cut into pages. An open collection keeps all of them on the device if they fit. Otherwise only the pages
+that the windows touch are uploaded.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,83 +20,126 @@ from melodyhmm.features.salience import CHROMA_FRAMES, LEAD
 from melodyhmm.runtime.transfers import upload
 from melodyhmm.searching.stages import Batch
 
-_PAGE_ROWS, _PAGES_AT_ONCE = 256, 256
+_PAGE_ROWS = 256  # five seconds of salience, which is about what one window reads
+_PAGES_AT_ONCE = 256  # that pass through the CPU's memory on their way to the device
 
 
 def is_packed(part: Part) -> bool:
-    """Whether it has both channels, in the halves of a byte."""
+    """Say whether a part has both channels of the salience, packed into the halves of each byte."""
     return isinstance(part, AudioPart) and part.store.has("views")
 
 
-class Layer(NamedTuple):
-    name: str  # in a part's store
-    shape: tuple[int, ...]  # of a row
-    silence: np.generic
-    pooled: int = 1  # frames in a row
+class StoredFeature(NamedTuple):
+    """How a part stores one of its features, as an array with time as its first axis."""
+
+    name: str  # in the part's store
+    row_shape: tuple[int, ...]
+    silence: np.generic  # the value outside the part, whose type is that of the array
+    frames_per_row: int = 1
+
+    def row_count(self, part: Part) -> int:
+        return -(-part.frames() // self.frames_per_row)
 
     def rows(self, part: Part, first: int, last: int) -> NDArray:
-        """Without a copy, if it can. They stop at the part's end."""
-        last = max(first, min(last, -(-part.frames() // self.pooled)))
+        """Read the rows from ``first`` up to ``last`` or the part's end, without a copy where that is possible."""
+        last = max(first, min(last, self.row_count(part)))
         if self.name == "views" and not is_packed(part):
             return part.channel(LEAD, first, last)
         return cast(AudioPart, part).store.peek(self.name, first, last)
 
 
-SALIENCE = Layer("views", (WIDE_BANDS,), np.uint8(0))
-ONSETS = Layer("onsets", (WIDE_BANDS // BANDS_PER_SEMITONE,), np.uint8(0), CHROMA_FRAMES)
-PITCH_CURVE = Layer("pitch", (), np.float32(np.nan))
+SALIENCE = StoredFeature("views", (WIDE_BANDS,), np.uint8(0))
+ONSETS = StoredFeature("onsets", (WIDE_BANDS // BANDS_PER_SEMITONE,), np.uint8(0), CHROMA_FRAMES)
+PITCH_CURVE = StoredFeature("pitch", (), np.float32(np.nan))
 
 
 class Tape(NamedTuple):
-    rows: Tensor  # page after page; the first is silent
-    pages: Tensor  # where each page of each part lies
-    first_pages: Tensor  # [parts], positions in `pages`
+    """Some or all pages of one feature of a batch's parts, on its device.
+
+    Pages are numbered through all the parts, and each part begins a new one.
+    """
+
+    rows: Tensor  # of the pages that were loaded, one page after another, behind a page of silence
+    places: Tensor  # [pages]: where each lies in `rows`, counted in pages; 0 if it was not loaded
+    first_pages: Tensor  # [parts]: the number of each one's first page
     lengths: Tensor  # [parts], in rows
 
     @classmethod
-    def of(cls, batch: Batch, layer: Layer, needed: Callable[[], NDArray]) -> "Tape":
-        """``needed()`` gives rows of the windows' parts, first frames and last frames."""
-        device, lengths = batch.options.device, np.array([-(-part.frames() // layer.pooled) for part in batch.parts])
-        edges = np.r_[0, np.cumsum(lengths // _PAGE_ROWS + 1)]
+    def of(cls, batch: Batch, feature: StoredFeature, needed: Callable[[], NDArray]) -> "Tape":
+        """Load a feature of the batch's parts, or at least what some windows need of it.
 
-        def load(wanted: NDArray) -> Tape:
-            tables = (np.cumsum(wanted) * wanted, edges[:-1], lengths)
-            return cls(
-                _pages(batch, layer, edges, np.flatnonzero(wanted)), *(upload(table, device) for table in tables)
-            )
-
-        size = edges[-1] * _PAGE_ROWS * math.prod(layer.shape) * layer.silence.nbytes
-        whole = batch.remember(
-            (layer.name, device), lambda: load(np.ones(edges[-1], bool)) if size < batch.keeper.room(device) else None
-        )
-        if whole:
-            return whole
-        (parts, *spans), marks = needed(), np.zeros(edges[-1] + 1, int)
-        firsts, lasts = edges[parts] + (np.array(spans) // layer.pooled).clip(0, lengths[parts]) // _PAGE_ROWS
-        np.add.at(marks, firsts, 1)
-        np.add.at(marks, lasts + 1, -1)
-        return load(marks.cumsum()[:-1] > 0)
+        Args:
+            batch: has the parts and the device.
+            feature: what to load.
+            needed: gives the windows' parts, first frames and last frames, as ``[3, windows]``. Asking for them stalls
+                a GPU, so it is called only if the whole feature cannot be kept.
+        """
+        lengths = np.array([feature.row_count(part) for part in batch.parts])
+        page_edges = np.r_[0, np.cumsum(lengths // _PAGE_ROWS + 1)]
+        pager = _Pager(batch, feature, lengths, page_edges)
+        whole = batch.remember((feature.name, batch.options.device), pager.load_all_if_they_fit)
+        return whole or pager.load(pager.touched_by(needed()))
 
     def windows(self, parts: Tensor, firsts: Tensor, lasts: Tensor, size: int) -> Tensor:
-        """``[windows, size, ...]``, silent outside their parts and from their ``lasts`` on."""
+        """Gather ``size`` rows of each of the ``parts``, from its row ``firsts`` on, as ``[windows, size, ...]``.
+
+        A window is silent outside its part, and from its row ``lasts`` on.
+        """
         times = firsts[:, None] + torch.arange(size, device=firsts.device)
-        inside = (times >= 0) & (times < lasts.minimum(self.lengths[parts])[:, None])
+        ends = lasts.minimum(self.lengths[parts])
+        inside = (times >= 0) & (times < ends[:, None])
+        # A time that is not inside reads the first row of the silent page.
         times = times * inside
-        pages = self.pages[self.first_pages[parts, None] + times // _PAGE_ROWS] * inside
-        return self.rows[pages * _PAGE_ROWS + times % _PAGE_ROWS]
+        places = self.places[self.first_pages[parts, None] + times // _PAGE_ROWS] * inside
+        return self.rows[places * _PAGE_ROWS + times % _PAGE_ROWS]
 
 
-def _pages(batch: Batch, layer: Layer, edges: NDArray, numbers: NDArray) -> Tensor:
-    """A silent page, and then those. A few at a time pass through the CPU's memory."""
-    device, parts = batch.options.device, edges.searchsorted(numbers, "right") - 1
-    silent: Any = upload(np.full((1, 1, *layer.shape), layer.silence), device)
-    pages = silent.repeat(len(numbers) + 1, _PAGE_ROWS, *(1 for _ in layer.shape))
-    sources = list(zip(parts.tolist(), ((numbers - edges[parts]) * _PAGE_ROWS).tolist(), strict=True))
-    for at in range(0, len(sources), _PAGES_AT_ONCE):
-        chunk = sources[at : at + _PAGES_AT_ONCE]
-        gathered = np.full((len(chunk), _PAGE_ROWS, *layer.shape), layer.silence)
-        for page, (part, first) in zip(gathered, chunk, strict=True):
-            rows = layer.rows(batch.parts[part], first, first + _PAGE_ROWS)
+class _Pager(NamedTuple):
+    """Chooses pages of one feature of a batch's parts, and loads them as a tape."""
+
+    batch: Batch
+    feature: StoredFeature
+    lengths: NDArray  # [parts], in rows
+    page_edges: NDArray  # [parts + 1]: the number of each part's first page, and then the count of all pages
+
+    def load_all_if_they_fit(self) -> Tape | None:
+        page_count = self.page_edges[-1]
+        row_bytes = math.prod(self.feature.row_shape) * self.feature.silence.nbytes
+        if page_count * _PAGE_ROWS * row_bytes >= self.batch.keeper.room(self.batch.options.device):
+            return None
+        return self.load(np.ones(page_count, bool))
+
+    def touched_by(self, windows: NDArray) -> NDArray:
+        """Mark the pages that any window touches. ``windows`` has their parts, first frames and last frames."""
+        parts = windows[0]
+        rows = (windows[1:] // self.feature.frames_per_row).clip(0, self.lengths[parts])
+        first_pages, last_pages = self.page_edges[parts] + rows // _PAGE_ROWS
+        changes = np.zeros(self.page_edges[-1] + 1, int)  # in the number of windows that are open, at each page
+        np.add.at(changes, first_pages, 1)
+        np.add.at(changes, last_pages + 1, -1)
+        return changes.cumsum()[:-1] > 0
+
+    def load(self, wanted: NDArray) -> Tape:
+        """Make a tape of the pages that the mask ``wanted`` marks."""
+        to_device = partial(upload, device=self.batch.options.device)
+        page_numbers = np.flatnonzero(wanted)
+        row_shape = self.feature.row_shape
+
+        silent_row = to_device(np.full((1, 1, *row_shape), self.feature.silence))
+        pages = silent_row.repeat(len(page_numbers) + 1, _PAGE_ROWS, *(1 for _ in row_shape))
+        for first in range(0, len(page_numbers), _PAGES_AT_ONCE):
+            some = page_numbers[first : first + _PAGES_AT_ONCE]
+            pages[first + 1 : first + 1 + len(some)] = to_device(self._read(some))
+
+        places = np.cumsum(wanted) * wanted
+        return Tape(pages.flatten(0, 1), to_device(places), to_device(self.page_edges[:-1]), to_device(self.lengths))
+
+    def _read(self, page_numbers: NDArray) -> NDArray:
+        """Read those pages from their parts, as ``[pages, _PAGE_ROWS, ...]``. Silence fills up a part's last page."""
+        parts = self.page_edges.searchsorted(page_numbers, "right") - 1
+        first_rows = (page_numbers - self.page_edges[parts]) * _PAGE_ROWS
+        pages = np.full((len(page_numbers), _PAGE_ROWS, *self.feature.row_shape), self.feature.silence)
+        for page, part, first in zip(pages, parts.tolist(), first_rows.tolist(), strict=True):
+            rows = self.feature.rows(self.batch.parts[part], first, first + _PAGE_ROWS)
             page[: len(rows)] = rows
-        pages[at + 1 : at + 1 + len(chunk)] = upload(gathered, device)
-    return pages.flatten(0, 1)
+        return pages

@@ -1,4 +1,7 @@
-"""Cases for ``melodyhmm check``, of the stages whose kernels are for the CPU alone."""
+"""Give ``melodyhmm check`` a small case for each stage that has kernels only for the CPU.
+
+The check compares what the stage gives on a device with what its torch definition gives on the CPU.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,33 +25,45 @@ from melodyhmm.searching.stages import Batch, SearchOptions
 _FRAMES = 400
 _MELODY = Melody("trial", tuple(Note((pitch,), 0.2) for pitch in (60.0, 64.0, 64.0, 62.0, 67.0)))
 _ALIGNER = TempoAligner(TempoMatcher(frontend=Quantiser()))
+# A byte of a strip may be rounded the other way on another device, so scores are compared so many times more coarsely.
+_SCORE_LENIENCY = 20
 
 
-def _case(device: torch.device, compiled: bool, size: int) -> tuple[Batch, Candidates]:
-    rng, count = np.random.default_rng(0), 3 + size
+def _random_case(device: torch.device, compiled: bool, size: int) -> tuple[Batch, Candidates]:
+    """Make a batch with one part of random features, and ``3 + size`` retrieved candidates that are spread over it."""
+    rng = np.random.default_rng(0)
     features: Features = {
         "views": rng.integers(256, size=(_FRAMES, WIDE_BANDS), dtype=np.uint8),
         "onsets": rng.integers(256, size=(_FRAMES // CHROMA_FRAMES, WIDE_BANDS // BANDS_PER_SEMITONE), dtype=np.uint8),
         "pitch": rng.uniform(55, 70, _FRAMES).astype(np.float32),
     }
     part = AudioPart(InMemory(features), _FRAMES * FRAME_SECONDS, FRAME_SECONDS)
-    ends, (keys, channels) = np.linspace(1, part.seconds, count), rng.integers([[12], [2]], size=(2, count))
-    rough = Candidates.of(query=0, part=0, start=ends, end=ends, score=ends, key=keys, channel=channels)
-    return Batch({0: _MELODY}, [part], SearchOptions(1, device, compiled=compiled)), rough.to(device)
+    batch = Batch({0: _MELODY}, [part], SearchOptions(1, device, compiled=compiled))
+
+    count = 3 + size
+    ends = np.linspace(1, part.seconds, count)
+    keys = rng.integers(12, size=count)
+    channels = rng.integers(2, size=count)
+    retrieved = Candidates.of(query=0, part=0, start=ends, end=ends, score=ends, key=keys, channel=channels)
+    return batch, retrieved.to(device)
 
 
-def _alignment(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    aligned = _ALIGNER.align(*_case(device, compiled, size))
+def _try_alignment(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
+    batch, retrieved = _random_case(device, compiled, size)
+    aligned = _ALIGNER.align(batch, retrieved)
     return aligned.score, aligned.key, aligned.notes
 
 
-def _reranking(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    aligned = _ALIGNER.align(*_case(CPU, True, size)).to(device)
-    # A byte of a strip may be rounded the other way.
-    return [LearnedReranker().rerank(_case(device, compiled, size)[0], aligned).score / 20]
+def _try_reranking(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
+    """Rerank candidates that the CPU has aligned, so that a fault of the aligner does not show here too."""
+    cpu_batch, retrieved = _random_case(CPU, True, size)
+    aligned = _ALIGNER.align(cpu_batch, retrieved).to(device)
+    batch, _ = _random_case(device, compiled, size)
+    reranked = LearnedReranker().rerank(batch, aligned)
+    return [reranked.score / _SCORE_LENIENCY]
 
 
 TRIALS = (
-    Trial("alignment", _alignment, has_triton_kernel=False),
-    Trial("reranker", _reranking, has_triton_kernel=False),
+    Trial("alignment", _try_alignment, has_triton_kernel=False),
+    Trial("reranker", _try_reranking, has_triton_kernel=False),
 )

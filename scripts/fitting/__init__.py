@@ -1,1 +1,1 @@
-"""The steps of ``scripts.fit_ranking``: trial searches, and the two fits that read them."""
+"""Hold the steps of ``scripts.fit_ranking`` and ``scripts.train_reranker``: trial searches, and the fits to them."""

@@ -1,7 +1,8 @@
-"""Fitting the reranker, so that each right answer outscores all the wrong candidates."""
+"""Fit the reranker's coefficients, so that each right answer outscores all the wrong candidates of its query."""
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,65 +14,98 @@ from melodyhmm.searching.rerank.features import FEATURES
 from melodyhmm.searching.rerank.learned import Coefficients
 from scripts.fitting.trials import NEITHER, WRONG, RankingTrial
 
-HIDDEN_UNITS = 4
-STEPS = 1000
-WEIGHT_DECAY = 0.035  # with less, chance is far too high in clean solos; with more, too low for long queries
+STEPS = 1000  # of the optimiser
+_LEARNING_RATE = 0.03  # at the first step, from which it falls to zero
+_WEIGHT_DECAY = 0.035  # with less, chance is far too high in clean solos; with more, too low for long queries
 _QUERIES_PER_STEP = 48
 _DOUBTFUL = 0.2  # the odds that a right answer is mislabelled, or cannot be heard
-_NOTHING = -1e4
+NO_SCORE = -1e4  # stands in for that of a candidate that is not there
 
 
-def _surprise(margins: Tensor) -> Tensor:
-    """The loss of a right answer that leads by so much. A hopeless one pulls less hard."""
-    return -torch.logaddexp(F.logsigmoid(margins), np.log(_DOUBTFUL) + F.logsigmoid(margins / 4))
+def margin_loss(margins: Tensor, doubtful: float) -> Tensor:
+    """Give the loss of a right answer that leads by each of the ``margins``.
+
+    This is the logistic loss, softened by the ``doubtful`` odds of a wrong label, so a hopeless answer pulls less.
+    """
+    return -torch.logaddexp(F.logsigmoid(margins), np.log(doubtful) + F.logsigmoid(margins / 4))
 
 
-def _loss(scores: Tensor, answers: Tensor) -> Tensor:
-    """Both are ``[queries, candidates]``.
+def _ranking_loss(scores: Tensor, answers: Tensor) -> Tensor:
+    """Average the loss of each query's answers against all its wrong candidates. Both are ``[queries, candidates]``.
 
     An answer scores as its best candidate does, since some sets name only a file.
     """
-    wrong = scores.masked_fill(answers != WRONG, _NOTHING).logsumexp(1)
-    empty = scores.new_full((len(scores), int(answers.max()) + 2), _NOTHING)
-    right = empty.scatter_reduce(1, answers.clamp(min=WRONG) + 1, scores, "amax")[:, 1:]
-    shares = F.normalize((right > _NOTHING).float(), 1, 1)
-    return (_surprise(right - wrong[:, None]) * shares).sum(1).mean()
+    wrong = scores.masked_fill(answers != WRONG, NO_SCORE).logsumexp(1)
+    # The first column takes the candidates that are no answer, and is dropped.
+    columns = answers.clamp(min=WRONG) + 1
+    no_scores = scores.new_full((len(scores), int(answers.max()) + 2), NO_SCORE)
+    right = no_scores.scatter_reduce(1, columns, scores, "amax")[:, 1:]
+    shares = F.normalize((right > NO_SCORE).float(), p=1, dim=1)
+    return (margin_loss(right - wrong[:, None], _DOUBTFUL) * shares).sum(1).mean()
+
+
+class _PaddedTrials(NamedTuple):
+    """The trials' candidates as tensors, ``[trials, candidates, ...]``, and the statistics of their features."""
+
+    features: Tensor
+    odds: Tensor
+    answers: Tensor  # padded with NEITHER
+    means: Tensor  # [features]
+    deviations: Tensor  # [features]
+
+
+def _pad_trials(trials: Sequence[RankingTrial], without: str | None) -> _PaddedTrials:
+    """Stack the trials' candidates, except those in recordings of the group ``without``."""
+    features, odds, answers = [], [], []
+    for trial in trials:
+        kept = trial.groups != without
+        features.append(torch.as_tensor(trial.features[kept]))
+        odds.append(torch.as_tensor(trial.odds[kept]).float())
+        answers.append(torch.as_tensor(trial.answers[kept]))
+    deviations, means = torch.std_mean(torch.cat(features), 0)
+    return _PaddedTrials(
+        pad_sequence(features, batch_first=True),
+        pad_sequence(odds, batch_first=True),
+        pad_sequence(answers, batch_first=True, padding_value=NEITHER),
+        means,
+        deviations,
+    )
+
+
+def _as_inputs(weights: Tensor, biases: Tensor, padded: _PaddedTrials) -> Tensor:
+    """Turn what is fitted into ``Coefficients.inputs``.
+
+    The fitted ``weights`` act on standardised features. Their two columns are what the channels have in common and
+    how they differ.
+    """
+    to_channels = torch.tensor([[1.0, 1.0], [-1.0, 1.0]])
+    scaled = weights @ to_channels / (padded.deviations[:, None] + 1e-3)
+    offsets = biases - padded.means @ scaled
+    return torch.cat((scaled, offsets[None]))
 
 
 def fit_reranker(trials: Sequence[RankingTrial], without: str | None) -> Coefficients:
-    """From no query and no recording of the group ``without``."""
+    """Fit the coefficients to the trials, using no query and no recording of the group ``without``."""
     trials = [trial for trial in trials if trial.group != without and (trial.answers >= 0).any()]
-    kept = [trial.groups != without for trial in trials]
-    rows = [torch.as_tensor(trial.features[mask]) for trial, mask in zip(trials, kept, strict=True)]
-    labels = [torch.as_tensor(trial.answers[mask]) for trial, mask in zip(trials, kept, strict=True)]
-    features, answers = pad_sequence(rows, True), pad_sequence(labels, True, NEITHER)
-    odds = pad_sequence([torch.as_tensor(t.odds[mask]).float() for t, mask in zip(trials, kept, strict=True)], True)
-    deviations, means = torch.std_mean(torch.cat(rows), 0)
-    sizes = Counter(trial.set for trial in trials)
-    shares = torch.tensor([1 / sizes[trial.set] for trial in trials])
+    padded = _pad_trials(trials, without)
+    set_sizes = Counter(trial.set for trial in trials)
+    draw_weights = torch.tensor([1 / set_sizes[trial.set] for trial in trials])  # so that every set counts the same
 
     generator = torch.Generator().manual_seed(0)
-    shapes = ((len(FEATURES), 2 + HIDDEN_UNITS), (2 + HIDDEN_UNITS,), (HIDDEN_UNITS,))
-    weights, biases, outputs = (torch.randn(shape, generator=generator).mul(0.1).requires_grad_() for shape in shapes)
+    weights = (0.1 * torch.randn(len(FEATURES), 2, generator=generator)).requires_grad_()
+    biases = (0.1 * torch.randn(2, generator=generator)).requires_grad_()
     network = torch.tensor(1.0, requires_grad=True)
-    to_channels = torch.block_diag(torch.tensor([[1.0, 1.0], [-1.0, 1.0]]), torch.eye(HIDDEN_UNITS))
-
-    def inputs() -> Tensor:
-        """The weights act on standardised features, and are the channels' common part and their difference."""
-        scaled = weights @ to_channels / (deviations[:, None] + 1e-3)
-        return torch.cat((scaled, (biases - means @ scaled)[None]))
-
-    optimiser = torch.optim.Adam((weights, biases, outputs, network), 0.03)
+    optimiser = torch.optim.Adam((weights, biases, network), _LEARNING_RATE)
     schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, STEPS)
     for _ in range(STEPS):
-        chosen = torch.multinomial(shares, _QUERIES_PER_STEP, True, generator=generator)
-        scores = (
-            Coefficients(inputs(), outputs, network)
-            .weigh(features[chosen].flatten(0, 1), odds[chosen].flatten(), torch)
-            .view(len(chosen), -1)
-        )
+        chosen = torch.multinomial(draw_weights, _QUERIES_PER_STEP, replacement=True, generator=generator)
+        coefficients = Coefficients(_as_inputs(weights, biases, padded), network)
+        scores = coefficients.weigh(padded.features[chosen].flatten(0, 1), padded.odds[chosen].flatten(), torch)
+        loss = _ranking_loss(scores.view(len(chosen), -1), padded.answers[chosen])
         optimiser.zero_grad()
-        (_loss(scores, answers[chosen]) + WEIGHT_DECAY * (weights.square().sum() + outputs.square().sum())).backward()
+        (loss + _WEIGHT_DECAY * weights.square().sum()).backward()
         optimiser.step()
         schedule.step()
-    return Coefficients(*(part.detach().double().numpy().round(4) for part in (inputs(), outputs, network)))
+
+    inputs = _as_inputs(weights, biases, padded).detach().double().numpy()
+    return Coefficients(inputs.round(4), round(network.item(), 4))

@@ -1,9 +1,8 @@
-"""The tempo model's aligner, on any device."""
+"""Align the tempo model's retrieved candidates note by note, on any device."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -14,89 +13,147 @@ from melodyhmm.align.chain.batches import alike, kind_of
 from melodyhmm.align.tempo import OVERHANG_SECONDS, TempoMatcher
 from melodyhmm.features.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, FRAME_SECONDS, WIDE_BANDS
 from melodyhmm.features.salience import CHANNELS, CHROMA_FRAMES, LEAD
+from melodyhmm.melody import Melody
 from melodyhmm.runtime.devices import runs_kernels
 from melodyhmm.runtime.transfers import upload
 from melodyhmm.searching.align import cpu, definition
-from melodyhmm.searching.align.definition import HIGH_BITS, LOW_BITS, Rough
-from melodyhmm.searching.align.plan import Plan
+from melodyhmm.searching.align.plan import HIGH_BITS, LOW_BITS, WHOLE_BYTE, BestPaths, MelodyPlan, RoughPlaces
 from melodyhmm.searching.candidates import PITCH, Candidates
 from melodyhmm.searching.stages import Aligner, Batch
 from melodyhmm.searching.tape import SALIENCE, Tape, is_packed
 
-_LEAST_INSIDE = 0.5  # of a candidate's length
+_LEAST_INSIDE = 0.5  # the share of a candidate's length that must lie inside its part, so that no hit is a stub
 
 
 @dataclass(frozen=True)
 class TempoAligner(Aligner):
-    """It needs only a candidate's part, channel, rough end and key."""
+    """The aligner that runs a melody's full chain around each candidate.
+
+    Of a candidate it reads only the part, the channel, the rough end and the key.
+    """
 
     matcher: TempoMatcher
     on_device: ClassVar[bool] = True
 
     def align(self, batch: Batch, candidates: Candidates) -> Candidates:
+        """Give each candidate the notes, edges, key, tempo and score of its best path.
+
+        A score of 1 means that all the required notes have full salience. A candidate is dropped if it has no path with
+        a positive score, or if that path lies mostly outside its part.
+        """
         if not len(candidates):
             return candidates
-        device, chroma, chain = candidates.device, self.matcher.scans_chroma(batch.options.exact), self.matcher.chain
-        melodies, plans = [batch.melodies[query] for query in sorted(batch.melodies)], []
-        for melody in melodies:
-            full = chain(melody, chroma=False)
-            plans.append(Plan.of(chain(melody, chroma=True) if chroma else full, full))
-        owners = torch.searchsorted(upload(sorted(batch.melodies), device), candidates.query.contiguous())
-        figures = [
-            (p.full.transposition(0), p.full.full_score, m.has_tempo) for p, m in zip(plans, melodies, strict=True)
+        device = candidates.device
+        chroma = self.matcher.scans_chroma(batch.options.exact)
+        queries = sorted(batch.melodies)
+        plans = [self._plan(batch.melodies[query], chroma) for query in queries]
+
+        # Give each candidate the facts of its melody and of its part.
+        owners = torch.searchsorted(upload(queries, device), candidates.query.contiguous())
+        melody_facts = [
+            (plan.full.transposition(0), plan.full.full_score, batch.melodies[query].has_tempo)
+            for query, plan in zip(queries, plans, strict=True)
         ]
-        lowest_keys, full_scores, has_tempo = upload(figures, device)[owners].T
-        seconds, packed = upload([(part.seconds, is_packed(part)) for part in batch.parts], device)[candidates.part].T
+        lowest_keys, full_scores, has_tempo = upload(melody_facts, device)[owners].T
+        part_facts = [(part.seconds, is_packed(part)) for part in batch.parts]
+        part_seconds, packed = upload(part_facts, device)[candidates.part].T
 
-        pooled, ends = CHROMA_FRAMES if chroma else 1, candidates.end.clamp(min=0).minimum(seconds + OVERHANG_SECONDS)
-        shifts = ((candidates.key.nan_to_num() - lowest_keys) * BANDS_PER_SEMITONE).round().long()
-        rough = Rough(
-            owners,
-            candidates.part,
-            torch.where(candidates.channel == CHANNELS.index(LEAD), HIGH_BITS, LOW_BITS) * packed.long(),
-            (ends / (FRAME_SECONDS * pooled)).round().long() * pooled,
-            shifts % (BANDS_PER_OCTAVE if chroma else WIDE_BANDS),
+        rough = RoughPlaces(
+            plans=owners,
+            parts=candidates.part,
+            packings=_packings(candidates.channel, packed > 0),
+            ends=_end_frames(candidates.end, part_seconds, chroma),
+            shifts=_scanned_shifts(candidates.key, lowest_keys, chroma),
         )
-        rows, traced, notes = self._trace(batch, rough, plans)
-        (score, shift, start, end, written, counts), keys = traced.T, lowest_keys[rows]
-        notes[..., PITCH] += (keys := keys + shift / BANDS_PER_SEMITONE)[:, None]
-        notes.masked_fill_((torch.arange(notes.shape[1], device=device) >= counts[:, None])[..., None], np.nan)
-        inside = end.minimum(seconds[rows]) - start.clamp(min=0)
-        tempo = (written / (end - start)).where(has_tempo[rows] > 0, np.nan)
+        rows, (summaries, notes) = self._trace(batch, rough, plans)
+        scores, shifts, starts, ends, written_seconds, note_counts = summaries.T
+
+        keys = lowest_keys[rows] + shifts / BANDS_PER_SEMITONE
+        notes[..., PITCH] += keys[:, None]
+        is_padding = torch.arange(notes.shape[1], device=device) >= note_counts[:, None]
+        notes.masked_fill_(is_padding[..., None], np.nan)
+        tempos = (written_seconds / (ends - starts)).where(has_tempo[rows] > 0, np.nan)
         aligned = candidates[rows].where(
-            start=start, end=end, score=score / full_scores[rows], key=keys, tempo=tempo, notes=notes
+            start=starts, end=ends, score=scores / full_scores[rows], key=keys, tempo=tempos, notes=notes
         )
-        return aligned[(score > 0) & (inside >= _LEAST_INSIDE * (end - start))]
+        seconds_inside = ends.minimum(part_seconds[rows]) - starts.clamp(min=0)
+        return aligned[(scores > 0) & (seconds_inside >= _LEAST_INSIDE * (ends - starts))]
 
-    def _trace(self, batch: Batch, rough: Rough, plans: list[Plan]) -> tuple[Tensor, Tensor, Tensor]:
-        """The order in which the rows were taken, and what ``definition.trace`` gives."""
-        device, retunes = rough.ends.device, self.matcher.steps_heard < BANDS_PER_OCTAVE
-        one_by_one = runs_kernels(device, batch.options.compiled)
-        kinds = range(len(plans)) if one_by_one else [(kind_of(p.scanned.chain), kind_of(p.full.chain)) for p in plans]
-        groups, results = list(_in_groups(rough, list(alike(kinds)), plans)), list[Sequence[Tensor]]()
+    def _plan(self, melody: Melody, chroma: bool) -> MelodyPlan:
+        full = self.matcher.chain(melody, chroma=False)
+        scanned = self.matcher.chain(melody, chroma=True) if chroma else full
+        return MelodyPlan.of(scanned, full)
 
-        @cache
-        def tape() -> Tape:
-            before, after = upload([(plan.before, plan.after) for plan in plans], device)[rough.plans].T
-            needed = torch.stack((rough.parts, rough.ends - before, rough.ends + after))
-            return Tape.of(batch, SALIENCE, lambda: needed.cpu().numpy())
+    def _trace(self, batch: Batch, rough: RoughPlaces, plans: list[MelodyPlan]) -> tuple[Tensor, BestPaths]:
+        """Find every candidate's best path. Give the rows in the order in which they were taken, and their paths."""
+        retunes = self.matcher.steps_heard < BANDS_PER_OCTAVE
+        compiled = batch.options.compiled
+        pieces: list[BestPaths] = []
+        if runs_kernels(rough.ends.device, compiled):
+            groups = list(_group_by_kind(rough, plans, range(len(plans))))  # a kernel takes one melody at a time
+            for group in groups:
+                pieces += cpu.trace(batch.parts, group.rough, group.plans[0], retunes)
+        else:
+            kinds = [(kind_of(plan.scanned.chain), kind_of(plan.full.chain)) for plan in plans]
+            groups = list(_group_by_kind(rough, plans, kinds))
+            tape = _salience_around(batch, rough, plans)
+            for group in groups:
+                pieces += definition.trace(tape, group.rough, group.plans, retunes, compiled)
+        return torch.cat([group.rows for group in groups]), _joined(pieces)
 
-        for _, own, alike_plans in groups:
-            if one_by_one:
-                results += cpu.trace(batch.parts, own, alike_plans[0], retunes)
-            else:
-                results += definition.trace(tape(), own, alike_plans, retunes, batch.options.compiled)
-        most = max(notes.shape[1] for _, notes in results)
-        notes = torch.cat([F.pad(notes, (0, 0, 0, most - notes.shape[1])) for _, notes in results])
-        return torch.cat([rows for rows, *_ in groups]), torch.cat([figures for figures, _ in results]), notes
+
+def _packings(channels: Tensor, packed: Tensor) -> Tensor:
+    """Say how each candidate's channel lies in a byte of its part's salience."""
+    halves = torch.where(channels == CHANNELS.index(LEAD), HIGH_BITS, LOW_BITS)
+    return halves.where(packed, WHOLE_BYTE)
 
 
-def _in_groups(rough: Rough, groups: list[list[int]], plans: list[Plan]) -> Iterator[tuple[Tensor, Rough, list[Plan]]]:
-    """The rows of each group of plans that has any."""
-    device, order = rough.plans.device, rough.plans.argsort(stable=True)
+def _end_frames(ends: Tensor, part_seconds: Tensor, chroma: bool) -> Tensor:
+    """Turn rough ends in seconds into frames of the full salience, at which a frame of the scan ends too."""
+    pooled = CHROMA_FRAMES if chroma else 1
+    ends = ends.clamp(min=0).minimum(part_seconds + OVERHANG_SECONDS)
+    return (ends / (FRAME_SECONDS * pooled)).round().long() * pooled
+
+
+def _scanned_shifts(keys: Tensor, lowest_keys: Tensor, chroma: bool) -> Tensor:
+    """Turn keys in semitones into shifts of the scanned chain, in bands. An unknown key is the written one."""
+    shifts = ((keys.nan_to_num() - lowest_keys) * BANDS_PER_SEMITONE).round().long()
+    return shifts % (BANDS_PER_OCTAVE if chroma else WIDE_BANDS)
+
+
+def _salience_around(batch: Batch, rough: RoughPlaces, plans: list[MelodyPlan]) -> Tape:
+    """Put on the device all the salience that the candidates' paths can read."""
+    reaches = [(plan.frames_before, plan.frames_after) for plan in plans]
+    before, after = upload(reaches, rough.ends.device)[rough.plans].T
+    needed = torch.stack((rough.parts, rough.ends - before, rough.ends + after))
+    return Tape.of(batch, SALIENCE, lambda: needed.cpu().numpy())
+
+
+class _PlanGroup(NamedTuple):
+    """The candidates of some melodies that are traced in one call."""
+
+    rows: Tensor  # positions among all the candidates
+    rough: RoughPlaces  # whose `plans` are positions in the group's own
+    plans: list[MelodyPlan]
+
+
+def _group_by_kind(rough: RoughPlaces, plans: list[MelodyPlan], kinds: Sequence[Hashable]) -> Iterator[_PlanGroup]:
+    """Group the candidates by the ``kinds`` of their plans. Plans that have no candidates are left out."""
+    device = rough.plans.device
+    order = rough.plans.argsort(stable=True)
     edges = torch.searchsorted(rough.plans[order], torch.arange(len(plans) + 1, device=device)).tolist()
-    for group in groups:
-        if group := [at for at in group if edges[at] < edges[at + 1]]:
-            rows = torch.cat([order[edges[at] : edges[at + 1]] for at in group])
-            places = torch.searchsorted(upload(group, device), rough.plans[rows])
-            yield rows, Rough(places, *(column[rows] for column in rough[1:])), [plans[at] for at in group]
+    for same_kind in alike(kinds):
+        members = [plan for plan in same_kind if edges[plan] < edges[plan + 1]]
+        if not members:
+            continue
+        rows = torch.cat([order[edges[plan] : edges[plan + 1]] for plan in members])
+        own = rough.take(rows)
+        own = own._replace(plans=torch.searchsorted(upload(members, device), own.plans))
+        yield _PlanGroup(rows, own, [plans[plan] for plan in members])
+
+
+def _joined(pieces: list[BestPaths]) -> BestPaths:
+    """Put the pieces' rows one after another, with their notes padded to one length."""
+    most_notes = max(piece.notes.shape[1] for piece in pieces)
+    notes = [F.pad(piece.notes, (0, 0, 0, most_notes - piece.notes.shape[1])) for piece in pieces]
+    return BestPaths(torch.cat([piece.summaries for piece in pieces]), torch.cat(notes))

@@ -1,7 +1,6 @@
-"""Aligning a batch of candidates in torch. This file defines what ``cpu`` does for one at a time."""
+"""Align a batch of candidates in torch. A GPU runs this, and it defines what ``cpu.py`` does for one at a time."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,116 +14,231 @@ from melodyhmm.features.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE, FRAME
 from melodyhmm.features.salience import CHROMA_FRAMES, FULL_NIBBLE
 from melodyhmm.runtime.devices import slices
 from melodyhmm.runtime.transfers import upload
-from melodyhmm.searching.align import plan as limits
-from melodyhmm.searching.align.plan import Plan
+from melodyhmm.searching.align.plan import (
+    CLEAR_NOTE,
+    HIGH_BITS,
+    LEAST_SLACK_FRAMES,
+    OVERHANG_FRAMES,
+    SHIFTS_TRIED,
+    SLACK,
+    WHOLE_BYTE,
+    WORTH_TRYING,
+    BestPaths,
+    MelodyPlan,
+    RoughPlaces,
+)
 from melodyhmm.searching.candidates import BAND, DETUNED, END, PITCH, START, WEIGHT, WRITTEN
 from melodyhmm.searching.tape import Tape
 
-PLAIN, HIGH_BITS, LOW_BITS = range(3)
 _BYTES_PER_BAND = 32  # of a frame's temporaries, beside the recursion's
 
 
-class Rough(NamedTuple):
-    """A row for each candidate."""
+class _StackedPlans(NamedTuple):
+    """Some plans as tensors on a device, with a row for each."""
 
-    plans: Tensor  # positions among the plans
-    parts: Tensor
-    forms: Tensor  # how its channel lies in a byte
-    ends: Tensor  # frames
-    shifts: Tensor  # of the scanned chain
+    scanned: Chains
+    full: Chains
+    facts: Tensor  # [plans, 3]: the frames that the scanned chain can span; the full one's count of shifts and score
+    nodes: Tensor  # [plans, nodes, 4]: the full chain's pitches, steps, seconds and weights, padded with NaN
+    has_outlines: bool
+    most_scanned_frames: int  # that any of the scanned chains can span, in its own frames
+    window_frames: int  # that any of the plans reads around a candidate's end
 
-
-def trace(tape: Tape, rough: Rough, plans: Sequence[Plan], retunes: bool, compiled: bool) -> Iterator[Sequence[Tensor]]:
-    """Runs of rows: their score, shift, start, end, written seconds and count of notes, and notes at the written pitch.
-
-    The plans' chains must be of one kind. Where the score is not positive, the rest means nothing.
-    """
-    device, size = rough.ends.device, max(plan.before + plan.after for plan in plans)
-    scanned, full = (
-        Chains.of([p.scanned.chain for p in plans], device),
-        Chains.of([p.full.chain for p in plans], device),
-    )
-    by_plan = upload([(plan.scanned.longest, len(plan.full.shifts), plan.full.full_score) for plan in plans], device)
-    by_node = upload(stacked([np.column_stack(plan.full[1:5]) for plan in plans], np.nan), device)
-    each = bytes_a_frame(full, limits.SHIFTS_TRIED, full.rows.shape[1]) + _BYTES_PER_BAND * WIDE_BANDS
-    for rows in slices(len(rough.ends), device, size * each):
-        own = Rough(*(column[rows] for column in rough))
-        (longest, shift_counts, full_scores), chains = by_plan[own.plans].T, full.take(own.plans)
-        read, firsts, slacks = partial(_salience, tape, own), own.ends - longest.long(), torch.zeros_like(own.ends)
-        tried, outlined = own.shifts[:, None], torch.ones_like(own.ends, dtype=torch.bool)
-        if plans[0].after:
-            firsts = (own.ends - longest.long() * CHROMA_FRAMES).clamp(min=-limits.OVERHANG_FRAMES)
-            salience = read(firsts, own.ends, max(plan.scanned.longest for plan in plans) * CHROMA_FRAMES)
-            spans = ((own.ends - firsts) // CHROMA_FRAMES)[:, None].expand(-1, 2)
-            outlines = best_paths(_chroma(salience), spans, scanned.take(own.plans), tried, compiled)[2]
-            outlined, starts = outlines[:, 0, 0] >= 0, firsts + outlines[:, 0, 1] * CHROMA_FRAMES
-            slacks = (limits.SLACK * (own.ends - starts).double()).round().long().clamp(min=limits.LEAST_SLACK_FRAMES)
-            firsts, tried = starts - 2 * slacks, _promising_shifts(salience, outlines, chains, own.shifts, shift_counts)
-        firsts, highs = firsts.clamp(min=-limits.OVERHANG_FRAMES), tape.lengths[own.parts] + limits.OVERHANG_FRAMES
-        lasts = (own.ends + slacks).minimum(highs.maximum(own.ends))
-        salience, spans = read(firsts, lasts, size), torch.stack((own.ends - slacks, lasts), 1) - firsts[:, None]
-        scores, shifts, paths = best_paths(salience, spans, chains, tried, compiled)
-        notes, written, counts = _notes(paths, by_node[own.plans], (chains.rows + shifts[:, None]) % WIDE_BANDS)
-        gained = _retune(notes, salience) * full_scores if retunes else 0.0
-        notes[..., START : END + 1] = (notes[..., START : END + 1] + firsts[:, None, None]) * FRAME_SECONDS
-        times = ((firsts + edge).double() * FRAME_SECONDS for edge in (paths[:, 0, 1], paths[:, :, 2].amax(1)))
-        yield (
-            torch.stack(((scores.double() + gained) * (outlined & (scores > 0)), shifts, *times, written, counts), 1),
-            notes,
+    @classmethod
+    def of(cls, plans: Sequence[MelodyPlan], device: torch.device) -> "_StackedPlans":
+        fulls = [plan.full for plan in plans]
+        facts = [(plan.scanned.longest, len(plan.full.shifts), plan.full.full_score) for plan in plans]
+        nodes = [np.column_stack((full.pitches, full.steps, full.seconds, full.weights)) for full in fulls]
+        return cls(
+            scanned=Chains.of([plan.scanned.chain for plan in plans], device),
+            full=Chains.of([full.chain for full in fulls], device),
+            facts=upload(facts, device),
+            nodes=upload(stacked(nodes, np.nan), device),
+            has_outlines=plans[0].has_outline,
+            most_scanned_frames=max(plan.scanned.longest for plan in plans),
+            window_frames=max(plan.frames_before + plan.frames_after for plan in plans),
         )
 
 
-def _salience(tape: Tape, rough: Rough, firsts: Tensor, lasts: Tensor, size: int) -> Tensor:
-    stored, forms = tape.windows(rough.parts, firsts, lasts, size), rough.forms[:, None, None]
-    nibbles = torch.where(forms == HIGH_BITS, stored >> 4, stored & FULL_NIBBLE)
-    return torch.where(forms == PLAIN, stored, nibbles << 2 | nibbles >> 2)
+class _SearchArea(NamedTuple):
+    """Where the full chain is run for each candidate."""
+
+    firsts: Tensor  # the frames at which a path may start at the earliest
+    slacks: Tensor  # the frames by which its end may differ from the rough one
+    shifts: Tensor  # [candidates, shifts]: the transpositions to try, in bands
+    is_possible: Tensor  # false where not even an outline was found
 
 
-def _chroma(salience: Tensor) -> Tensor:
-    best = salience.unflatten(2, (-1, BANDS_PER_OCTAVE)).amax(2)
-    return best.unflatten(1, (-1, CHROMA_FRAMES)).sum(2, dtype=torch.uint8) // CHROMA_FRAMES
+def trace(
+    tape: Tape, rough: RoughPlaces, plans: Sequence[MelodyPlan], retunes: bool, compiled: bool
+) -> Iterator[BestPaths]:
+    """Find each candidate's best path, for as many at a time as the device has room for.
+
+    Args:
+        tape: the salience of the batch's parts.
+        rough: the candidates.
+        plans: those of the candidates' melodies. Their chains must be of one kind.
+        retunes: whether a note that is clearly played a quarter tone off counts as in tune.
+        compiled: whether the chain's recursion may use its kernel.
+    """
+    device = rough.ends.device
+    on_device = _StackedPlans.of(plans, device)
+    node_count = on_device.full.rows.shape[1]
+    frame_bytes = bytes_a_frame(on_device.full, SHIFTS_TRIED, node_count) + _BYTES_PER_BAND * WIDE_BANDS
+    for rows in slices(len(rough.ends), device, on_device.window_frames * frame_bytes):
+        yield _trace_at_once(tape, rough.take(rows), on_device, retunes, compiled)
 
 
-def _totals(salience: Tensor, spans: Tensor, bands: Tensor) -> Tensor:
-    """``[candidates, notes, bands]`` sums, over the frames of ``[candidates, notes, 2]`` spans."""
-    sums = F.pad(salience.cumsum(1, dtype=torch.int32), (0, 0, 1, 0))
-    each, bands = torch.arange(len(sums), device=sums.device)[:, None, None], bands % WIDE_BANDS
-    return sums[each, spans[..., 1:], bands] - sums[each, spans[..., :1], bands]
+def _trace_at_once(tape: Tape, rough: RoughPlaces, plans: _StackedPlans, retunes: bool, compiled: bool) -> BestPaths:
+    """Run the full chain in each candidate's search area, and turn its best path into notes."""
+    longest, shift_counts, full_scores = plans.facts[rough.plans].T
+    chains = plans.full.take(rough.plans)
+    if plans.has_outlines:
+        area = _area_around_outline(tape, rough, plans, chains, longest.long(), shift_counts, compiled)
+    else:  # the scan has already found the end and the transposition
+        area = _SearchArea(
+            firsts=rough.ends - longest.long(),
+            slacks=torch.zeros_like(rough.ends),
+            shifts=rough.shifts[:, None],
+            is_possible=torch.ones_like(rough.ends, dtype=torch.bool),
+        )
+
+    firsts = area.firsts.clamp(min=-OVERHANG_FRAMES)
+    limits = (tape.lengths[rough.parts] + OVERHANG_FRAMES).maximum(rough.ends)
+    lasts = (rough.ends + area.slacks).minimum(limits)
+    salience = _read_salience(tape, rough, firsts, lasts, plans.window_frames)
+    end_ranges = torch.stack((rough.ends - area.slacks, lasts), 1) - firsts[:, None]
+    scores, shifts, paths = best_paths(salience, end_ranges, chains, area.shifts, compiled)
+
+    bands = (chains.rows + shifts[:, None]) % WIDE_BANDS
+    notes, written_seconds, note_counts = _notes_of_paths(paths, plans.nodes[rough.plans], bands)
+    gained = _retune(notes, salience) * full_scores if retunes else 0.0
+    scores = (scores.double() + gained) * (area.is_possible & (scores > 0))
+
+    notes[..., START : END + 1] = (notes[..., START : END + 1] + firsts[:, None, None]) * FRAME_SECONDS
+    starts = (firsts + paths[:, 0, 1]).double() * FRAME_SECONDS
+    ends = (firsts + paths[:, :, 2].amax(1)).double() * FRAME_SECONDS
+    return BestPaths(torch.stack((scores, shifts, starts, ends, written_seconds, note_counts), 1), notes)
 
 
-def _promising_shifts(salience: Tensor, outlines: Tensor, chains: Chains, keys: Tensor, counts: Tensor) -> Tensor:
-    """Of each key and the bands beside it in every octave, those with the most salience along the outline."""
-    shifts, steps = torch.arange(WIDE_BANDS, device=keys.device), outlines.clamp(min=0)
-    totals = _totals(salience, steps[..., 1:] * CHROMA_FRAMES, chains.rows.gather(1, steps[..., 0])[..., None] + shifts)
-    totals = totals.sum(1) * ((shifts - keys[:, None] + 1) % BANDS_PER_OCTAVE <= 2)
-    totals, order = totals.masked_fill(shifts >= counts[:, None], -1).sort(dim=1, descending=True, stable=True)
-    return order.where(totals >= limits.WORTH_TRYING * totals[:, :1].double(), order[:, :1])[:, : limits.SHIFTS_TRIED]
+def _area_around_outline(
+    tape: Tape,
+    rough: RoughPlaces,
+    plans: _StackedPlans,
+    full_chains: Chains,
+    longest: Tensor,
+    shift_counts: Tensor,
+    compiled: bool,
+) -> _SearchArea:
+    """Trace the scanned chain over chroma up to each rough end, and choose the search area from that path.
+
+    ``longest`` is the frames of chroma that each candidate's scanned chain can span, and ``shift_counts`` the number
+    of transpositions that its full chain has room for.
+    """
+    firsts = (rough.ends - longest * CHROMA_FRAMES).clamp(min=-OVERHANG_FRAMES)
+    salience = _read_salience(tape, rough, firsts, rough.ends, plans.most_scanned_frames * CHROMA_FRAMES)
+    chroma_ends = (rough.ends - firsts) // CHROMA_FRAMES
+    end_ranges = chroma_ends[:, None].expand(-1, 2)
+    chains = plans.scanned.take(rough.plans)
+    _, _, outlines = best_paths(_to_chroma(salience), end_ranges, chains, rough.shifts[:, None], compiled)
+
+    starts = firsts + outlines[:, 0, 1] * CHROMA_FRAMES
+    slacks = (SLACK * (rough.ends - starts).double()).round().long().clamp(min=LEAST_SLACK_FRAMES)
+    shifts = _promising_shifts(salience, outlines, full_chains, rough.shifts, shift_counts)
+    return _SearchArea(starts - 2 * slacks, slacks, shifts, is_possible=outlines[:, 0, 0] >= 0)
 
 
-def _notes(paths: Tensor, by_node: Tensor, bands: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Without rests, with the pieces of a long note joined, and in frames. Gives written lengths and counts too."""
-    nodes, is_step = paths[..., 0].clamp(min=0), paths[..., 0] >= 0
-    pitches, steps, seconds, weights = by_node.gather(1, nodes[..., None].expand(-1, -1, 4)).unbind(2)
+def _read_salience(tape: Tape, rough: RoughPlaces, firsts: Tensor, lasts: Tensor, size: int) -> Tensor:
+    """Read each candidate's own channel between those frames, as ``[candidates, size, WIDE_BANDS]``."""
+    stored = tape.windows(rough.parts, firsts, lasts, size)
+    packings = rough.packings[:, None, None]
+    nibbles = torch.where(packings == HIGH_BITS, stored >> 4, stored & FULL_NIBBLE)
+    return torch.where(packings == WHOLE_BYTE, stored, nibbles << 2 | nibbles >> 2)  # 15 becomes FULL_SALIENCE
+
+
+def _to_chroma(salience: Tensor) -> Tensor:
+    """Take the best octave of each pitch class, and average it over every ``CHROMA_FRAMES`` frames."""
+    best_octave = salience.unflatten(2, (-1, BANDS_PER_OCTAVE)).amax(2)
+    return best_octave.unflatten(1, (-1, CHROMA_FRAMES)).sum(2, dtype=torch.uint8) // CHROMA_FRAMES
+
+
+def _sum_salience(salience: Tensor, spans: Tensor, bands: Tensor) -> Tensor:
+    """Sum each of ``[candidates, notes, count]`` bands over its note's frames, of which ``spans`` has start and end."""
+    running = F.pad(salience.cumsum(1, dtype=torch.int32), (0, 0, 1, 0))
+    candidates = torch.arange(len(running), device=running.device)[:, None, None]
+    bands = bands % WIDE_BANDS
+    return running[candidates, spans[..., 1:], bands] - running[candidates, spans[..., :1], bands]
+
+
+def _promising_shifts(
+    salience: Tensor, outlines: Tensor, chains: Chains, chroma_shifts: Tensor, shift_counts: Tensor
+) -> Tensor:
+    """Choose the ``SHIFTS_TRIED`` transpositions of each full chain that have the most salience along its outline.
+
+    The choice is among the scan's own shift and the bands beside it, in every octave. The best one stands in for any
+    that is not worth trying.
+    """
+    shifts = torch.arange(WIDE_BANDS, device=chroma_shifts.device)
+    steps = outlines.clamp(min=0)  # the padding then spans no frames
+    bands = chains.rows.gather(1, steps[..., 0])[..., None] + shifts
+    totals = _sum_salience(salience, steps[..., 1:] * CHROMA_FRAMES, bands).sum(1)
+
+    is_near_the_key = (shifts - chroma_shifts[:, None] + 1) % BANDS_PER_OCTAVE <= 2
+    has_no_room = shifts >= shift_counts[:, None]
+    totals = (totals * is_near_the_key).masked_fill(has_no_room, -1)
+    totals, ranked = totals.sort(dim=1, descending=True, stable=True)
+    is_worth_trying = totals >= WORTH_TRYING * totals[:, :1].double()
+    return ranked.where(is_worth_trying, ranked[:, :1])[:, :SHIFTS_TRIED]
+
+
+def _notes_of_paths(paths: Tensor, by_node: Tensor, bands: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Turn paths into notes, leaving out the rests and joining the pieces of a long note.
+
+    Args:
+        paths: ``[candidates, steps, 3]``, with each step's node, first frame and last frame. The padding is negative.
+        by_node: ``[candidates, nodes, 4]``, as ``_StackedPlans.nodes``.
+        bands: ``[candidates, nodes]``, in the key of each path.
+
+    Returns:
+        The notes, as ``[candidates, steps, DETUNED + 1]`` with times in frames; the written length of each path in
+        seconds; and its count of notes.
+    """
+    is_step = paths[..., 0] >= 0
+    nodes = paths[..., 0].clamp(min=0)
+    pitches, written_notes, seconds, weights = by_node.gather(1, nodes[..., None].expand(-1, -1, 4)).unbind(2)
     sounds = is_step & ~pitches.isnan()
-    begins = sounds & (steps != F.pad(steps[:, :-1], (1, 0), value=-1))
-    values = by_node.new_zeros(*nodes.shape, DETUNED + 1)
-    values[..., START], values[..., END] = paths[..., 1] * begins, paths[..., 2] - paths[..., 1] * ~begins
-    values[..., PITCH], values[..., BAND] = pitches * begins, bands.gather(1, nodes) * begins
-    values[..., WRITTEN], values[..., WEIGHT] = seconds, weights
-    owners = (begins.cumsum(1) - 1).clamp(min=0)[..., None].expand_as(values)
-    notes = torch.zeros_like(values).scatter_add_(1, owners, values.where(sounds[..., None], 0))
-    return notes, (seconds * is_step).sum(1), begins.sum(1)
+    begins_a_note = sounds & (written_notes != F.pad(written_notes[:, :-1], (1, 0), value=-1))
+
+    # A note is the sum of its pieces. So only the first gives a start and a pitch, and a later one adds its length.
+    pieces = by_node.new_zeros(*nodes.shape, DETUNED + 1)
+    pieces[..., START] = paths[..., 1] * begins_a_note
+    pieces[..., END] = paths[..., 2] - paths[..., 1] * ~begins_a_note
+    pieces[..., PITCH] = pitches * begins_a_note
+    pieces[..., BAND] = bands.gather(1, nodes) * begins_a_note
+    pieces[..., WRITTEN] = seconds
+    pieces[..., WEIGHT] = weights
+    owners = (begins_a_note.cumsum(1) - 1).clamp(min=0)[..., None].expand_as(pieces)
+    notes = torch.zeros_like(pieces).scatter_add_(1, owners, pieces.where(sounds[..., None], 0))
+    return notes, (seconds * is_step).sum(1), begins_a_note.sum(1)
 
 
 def _retune(notes: Tensor, salience: Tensor) -> Tensor:
-    """Half tones cannot tell a note from one a quarter tone off, so one that lies there counts as in tune.
+    """Move each note that is clearly played a quarter tone off to that band, in place.
 
-    Gives the share of the full score that this adds.
+    A query in half tones cannot tell such a note from one that is in tune, so it counts as in tune.
+
+    Returns:
+        The share of the full score that each candidate gains by it.
     """
-    spans, bands = notes[..., START : END + 1].long(), notes[..., BAND].long()
-    near = _totals(salience, spans, bands[..., None] + torch.arange(-2, 3, device=notes.device))
-    levels = near.double() / (FULL_SALIENCE * spans.diff().clamp(min=1))
-    best, place = levels.max(2)
-    moves = ((place - 2).abs() == 1) & (best > limits.CLEAR_NOTE) & (bands >= 2) & (bands < WIDE_BANDS - 2)
-    notes[..., BAND], notes[..., DETUNED] = bands + (place - 2) * moves, (place - 2) * moves / BANDS_PER_SEMITONE
-    return (notes[..., WEIGHT] * (best - levels[..., 2]) * moves).sum(1)
+    spans = notes[..., START : END + 1].long()
+    bands = notes[..., BAND].long()
+    near_bands = bands[..., None] + torch.arange(-2, 3, device=notes.device)
+    levels = _sum_salience(salience, spans, near_bands).double() / (FULL_SALIENCE * spans.diff().clamp(min=1))
+    best_levels, best_places = levels.max(2)
+    offsets = best_places - 2
+
+    has_room = (bands >= 2) & (bands < WIDE_BANDS - 2)
+    moves = (offsets.abs() == 1) & (best_levels > CLEAR_NOTE) & has_room
+    notes[..., BAND] = bands + offsets * moves
+    notes[..., DETUNED] = offsets * moves / BANDS_PER_SEMITONE
+    return (notes[..., WEIGHT] * (best_levels - levels[..., 2]) * moves).sum(1)

@@ -1,28 +1,69 @@
-"""What the aligner's definition and its kernel are both given."""
+"""Define what the aligner's torch definition and its kernels share: their inputs, their result and their limits.
+
+The limits are constants because they are compiled into the kernels.
+"""
 
 from typing import NamedTuple
+
+from torch import Tensor
 
 from melodyhmm.align.tempo import OVERHANG_SECONDS, TempoChain
 from melodyhmm.features.bands import FRAME_SECONDS
 
-SLACK = 0.15  # of a candidate's length: how far its end may move
-LEAST_SLACK_FRAMES = 4
-OVERHANG_FRAMES = round(OVERHANG_SECONDS / FRAME_SECONDS)
-SHIFTS_TRIED = 3
-WORTH_TRYING = 0.8  # of the most promising shift's salience
-CLEAR_NOTE = 0.8  # of the full salience
+SLACK = 0.15  # how far a candidate's end may move from where the scan put it, as a share of its length
+LEAST_SLACK_FRAMES = 4  # and how far that of the shortest candidate may
+OVERHANG_FRAMES = round(OVERHANG_SECONDS / FRAME_SECONDS)  # how far a path may reach beyond its part's ends
+SHIFTS_TRIED = 3  # the most transpositions in which the full chain is run, after a scan of chroma
+WORTH_TRYING = 0.8  # the share of the most promising transposition's salience that another needs, to be among them
+CLEAR_NOTE = 0.8  # the share of the full salience that a note needs, to count as played a quarter tone off
+
+# How a candidate's channel lies in a byte of its part's salience.
+WHOLE_BYTE = 0
+HIGH_BITS = 1
+LOW_BITS = 2
 
 
-class Plan(NamedTuple):
-    """One melody's chains. If the scan ran on chroma, its own path shows where the full chain is worth running."""
+class MelodyPlan(NamedTuple):
+    """One melody's chains, and how much salience they read around the end of a retrieved candidate.
 
-    scanned: TempoChain
-    full: TempoChain
-    before: int  # frames before a rough end that can be read
-    after: int
+    If the scan ran on chroma, its own chain is run again first. Its path, the *outline*, shows where and in which
+    octaves the full chain is worth running.
+    """
+
+    scanned: TempoChain  # the chain that the scan ran
+    full: TempoChain  # the chain over the full salience
+    frames_before: int
+    frames_after: int
 
     @classmethod
-    def of(cls, scanned: TempoChain, full: TempoChain) -> "Plan":
+    def of(cls, scanned: TempoChain, full: TempoChain) -> "MelodyPlan":
+        """Plan for these chains, which are one object if the scan ran on the full salience."""
         longest = scanned.longest * round(scanned.frame_seconds / FRAME_SECONDS)
-        after = max(LEAST_SLACK_FRAMES, round(SLACK * longest)) * (scanned is not full)
-        return cls(scanned, full, longest + 2 * after, after)
+        slack = 0 if scanned is full else max(LEAST_SLACK_FRAMES, round(SLACK * longest))
+        return cls(scanned, full, longest + 2 * slack, slack)
+
+    @property
+    def has_outline(self) -> bool:
+        return self.scanned is not self.full
+
+
+class RoughPlaces(NamedTuple):
+    """Where the retriever found some candidates. Each tensor has a row for each of them."""
+
+    plans: Tensor  # positions in a list of plans
+    parts: Tensor  # positions in the batch's parts
+    packings: Tensor  # WHOLE_BYTE, HIGH_BITS or LOW_BITS
+    ends: Tensor  # frames
+    shifts: Tensor  # bands by which the scanned chain was transposed
+
+    def take(self, rows: Tensor | slice) -> "RoughPlaces":
+        return RoughPlaces(*(column[rows] for column in self))
+
+
+class BestPaths(NamedTuple):
+    """The full chain's best path for each of some candidates. Where a score is not positive, the rest means nothing."""
+
+    # [candidates, 6]: the score in the chain's units; the shift in bands; the start and the end in seconds; the written
+    # length in seconds; and the count of notes.
+    summaries: Tensor
+    notes: Tensor  # [candidates, notes, DETUNED + 1], in seconds and at the written pitch

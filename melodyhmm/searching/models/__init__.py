@@ -1,4 +1,4 @@
-"""The values of ``model=``, a module or a folder each, and beside them only what several share.
+"""Define the values of ``model=``, in a module or a folder each, and beside them only what several of them share.
 
-A model takes melodies and parts, and gives scored occurrences.
+A model chooses the stages that turn melodies and parts into scored candidates.
 """

@@ -1,4 +1,4 @@
-"""The most accurate model for each kind of file."""
+"""Define ``model=auto``, which searches each kind of file with the most accurate model for it."""
 
 from copy import copy
 from dataclasses import dataclass
@@ -10,9 +10,11 @@ from melodyhmm.searching.stages import Pipeline
 
 @dataclass(kw_only=True)
 class Auto(StagedModel):
+    """A pair of models: ``audio`` searches recordings, and ``midi`` searches MIDI files and scores."""
+
     audio: StagedModel
     midi: StagedModel
-    as_written: bool = False  # true looks only for the whole query, in the octaves typed
+    as_written: bool = False
 
     def pipeline(self, midi: bool) -> Pipeline | None:
         model = copy(self.midi if midi else self.audio)

@@ -1,26 +1,31 @@
-"""What every search model provides, and the adapter through which a ``Model`` with ``find`` becomes stages."""
+"""Define what every search model provides, and turn a ``Model``'s ``find`` and ``refine`` into stages."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from melodyhmm.errors import InputError
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import Part
 from melodyhmm.melody import Melody
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.models.occurrence import Occurrence, as_occurrences, as_table
 from melodyhmm.searching.significance import Chance
-from melodyhmm.searching.stages import Aligner, Batch, Pipeline, Retriever, SearchOptions
+from melodyhmm.searching.stages import Aligner, Batch, Pipeline, Reranker, Retriever, SearchOptions
 
 
 @dataclass(kw_only=True)
 class StagedModel(ABC):
-    """A choice of stages.
+    """A search model, which chooses the stages for each kind of file.
 
-    ``tracker`` makes the features of audio files. ``chance`` turns scores into ``match``; without it, ``match`` is
-    ``finds_only_matches``, for a model that rejects chance by itself. Unless ``as_written``, a search also gives the
-    model parts of a long query, and other octaves for notes that were typed without.
+    Attributes:
+        tracker: makes the features of audio files.
+        chance: the null model, which turns scores into ``chance`` and ``match``.
+        as_written: whether to look only for the whole query, in the octaves typed. Otherwise a search also tries
+            windows of a long query, and other octaves for notes that were typed without one.
+        finds_only_matches: whether the model rejects chance by itself. Without a null model, this is every hit's
+            ``match``.
     """
 
     tracker: Analyser
@@ -30,15 +35,38 @@ class StagedModel(ABC):
 
     @abstractmethod
     def pipeline(self, midi: bool) -> Pipeline | None:
-        """The stages that search MIDI files and scores, or audio; ``None`` if it cannot."""
+        """Give the stages that search MIDI files and scores, if ``midi``, or else audio. Give ``None`` if it cannot."""
 
     def check(self, melody: Melody) -> None:  # noqa: B027
         """Raise ``InputError`` for a melody that this model cannot look for."""
 
     @property
     def scores_by_rarity(self) -> bool:
-        """Whether its two pipelines score on different scales, so that a hit's score must be how rare it is."""
+        """Say whether audio and MIDI are scored on different scales, so that a hit's score must be how rare it is."""
         return False
+
+
+def require_target(key: str, value: object, kind: type) -> None:
+    """Raise ``InputError`` unless the value of a model's ``key`` is null or an instance of ``kind``."""
+    if value is not None and not isinstance(value, kind):
+        raise InputError(f"model.{key} must be null or have a {kind.__name__} as its _target_, not {value!r}")
+
+
+def listed_rerankers(extra_reranker: Reranker | Sequence[Reranker] | None) -> tuple[Reranker, ...]:
+    """List the rerankers in the value of a model's key ``extra_reranker``, which is null, one reranker or a list.
+
+    Raises:
+        InputError: if it is anything else.
+    """
+    if extra_reranker is None:
+        return ()
+    if isinstance(extra_reranker, Reranker):
+        return (extra_reranker,)
+    if isinstance(extra_reranker, Sequence) and all(isinstance(each, Reranker) for each in extra_reranker):
+        return tuple(extra_reranker)
+    raise InputError(
+        f"model.extra_reranker must have a Reranker as its _target_, or be a list of such, not {extra_reranker!r}"
+    )
 
 
 @dataclass(kw_only=True)
@@ -53,30 +81,38 @@ class Model(StagedModel):
 
     @abstractmethod
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
-        """For each melody, its best ``shortlist_size`` occurrences in ``parts``. Scores must compare across calls."""
+        """Find each melody's best ``shortlist_size`` occurrences in ``parts``.
+
+        A search calls this once for each share of the collection, so scores must compare across calls.
+        """
 
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
     ) -> list[Occurrence]:
-        """A second pass over those of ``find``'s occurrences that are the best of the whole collection."""
+        """Take a closer look at those of ``find``'s occurrences that are the best of the whole collection."""
         return rough
 
     def shortlist_size(self, options: SearchOptions) -> int:
+        """Say how many of each melody's occurrences in the whole collection go on to ``refine``."""
         return options.top
 
     def suited_to(self, midi: bool) -> "Model | None":
-        """The model that searches MIDI files, or audio; ``None`` if there is none."""
+        """Give the model that searches MIDI files, if ``midi``, or else audio. Give ``None`` if there is none."""
         return self
 
     def pipeline(self, midi: bool) -> Pipeline | None:
-        if (model := self.suited_to(midi)) is None:
+        model = self.suited_to(midi)
+        if model is None:
             return None
-        refines = type(model).refine is not Model.refine
-        return Pipeline(_Find(model), _Refine(model) if refines else None, null_model=model.chance)
+        overrides_refine = type(model).refine is not Model.refine
+        aligner = _RefineAsAligner(model) if overrides_refine else None
+        return Pipeline(_FindAsRetriever(model), aligner, null_model=model.chance)
 
 
 @dataclass(frozen=True)
-class _Find(Retriever):
+class _FindAsRetriever(Retriever):
+    """The retriever that calls a model's ``find``."""
+
     model: Model
 
     def shortlist_size(self, options: SearchOptions) -> int:
@@ -84,17 +120,21 @@ class _Find(Retriever):
 
     def retrieve(self, batch: Batch) -> Candidates:
         found = self.model.find(list(batch.melodies.values()), batch.parts, batch.options)
-        return Candidates.joined([as_table(*pair) for pair in zip(found, batch.melodies, strict=True)])
+        tables = [as_table(occurrences, query) for occurrences, query in zip(found, batch.melodies, strict=True)]
+        return Candidates.joined(tables)
 
 
 @dataclass(frozen=True)
-class _Refine(Aligner):
+class _RefineAsAligner(Aligner):
+    """The aligner that calls a model's ``refine``."""
+
     model: Model
     by_whole_queries = True
 
     def align(self, batch: Batch, candidates: Candidates) -> Candidates:
         tables = []
         for query, rows in candidates.by_query():
+            # An occurrence cannot carry the mark `spare`, so the spare rows are refined apart and marked again.
             for spare in rows.spare.unique().tolist():
                 rough = as_occurrences(rows[rows.spare == spare])
                 refined = self.model.refine(batch.melodies[query], batch.parts, rough, batch.options)

@@ -1,7 +1,10 @@
-"""Gathering all that the reranker reads of its candidates: by kernels on the CPU, and by the definition anywhere."""
+"""Gather the features and the strips that the learned reranker reads of its candidates.
+
+``gather_evidence`` does it with the CPU's kernels, and ``evidence_in_batches`` with their definition, on any device.
+"""
 
 from collections.abc import Iterator, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,96 +22,182 @@ from melodyhmm.runtime.compiling import addresses, kernel, pointer
 from melodyhmm.runtime.devices import slices
 from melodyhmm.runtime.transfers import upload
 from melodyhmm.searching.candidates import DETUNED, Candidates
-from melodyhmm.searching.rerank import definition
-from melodyhmm.searching.rerank.features import FEATURES, features_of
-from melodyhmm.searching.rerank.strips import COLUMNS, fill_strips
+from melodyhmm.searching.rerank.cpu.features import features_of
+from melodyhmm.searching.rerank.cpu.strips import fill_strips
+from melodyhmm.searching.rerank.definition.excerpts import CandidateExcerpts
+from melodyhmm.searching.rerank.definition.features import batch_features
+from melodyhmm.searching.rerank.definition.strips import batch_strips
+from melodyhmm.searching.rerank.features import FEATURES
+from melodyhmm.searching.rerank.strips import COLUMNS
 from melodyhmm.searching.stages import Batch
 from melodyhmm.searching.tape import ONSETS, PITCH_CURVE, SALIENCE, Tape
 
-_CONTEXT_FRAMES = 150
-_ROWS_AT_ONCE = 48  # each may keep a pack open
+_CONTEXT_FRAMES = 150  # that are read on either side of a candidate, which is three seconds
+_CANDIDATES_AT_ONCE = 48  # in one call of the kernel; each may keep a pack of the index open
 _SEMITONES = WIDE_BANDS // BANDS_PER_SEMITONE
-_LAYERS = (SALIENCE, ONSETS, PITCH_CURVE)
-_FORMS = ((np.uint8, WIDE_BANDS), (np.uint8, _SEMITONES), (np.float32, 1), (np.float64, DETUNED + 1))
-_BYTES_A_FRAME, _BYTES_A_NOTE, _BYTES_A_FRAME_OF_A_NOTE = 5000, 80_000, 150  # of the definition's temporaries
+_NOTE_WIDTH = DETUNED + 1
+
+# The bytes of the definition's temporaries, for one candidate.
+_BYTES_A_FRAME = 5000
+_BYTES_A_NOTE = 80_000
+_BYTES_A_FRAME_OF_A_NOTE = 150
 
 
-class Evidence(NamedTuple):
-    """Arrays from the kernels. The definition gives tensors, with the strips as ``[candidates, notes, COLUMNS]``."""
+class RerankerInputs(NamedTuple):
+    """What the learned reranker reads of some candidates: arrays from the kernels, or tensors from the definition."""
 
     features: Any  # [candidates, len(FEATURES)], each of about unit size
-    strips: Any  # [notes of all the candidates, COLUMNS]
-    counts: Any  # [candidates]: their notes
+    strips: Any  # [notes of all the candidates, COLUMNS]; from the definition, [candidates, notes, COLUMNS]
+    counts: Any  # [candidates]: how many notes each has
 
 
-def _surroundings(aligned: Candidates) -> tuple[Tensor, Tensor]:
-    """The first and the last frame that is read of each candidate."""
-    starts, ends = ((times / FRAME_SECONDS).round().long() for times in (aligned.start, aligned.end))
-    firsts, lasts = (starts - _CONTEXT_FRAMES).clamp(min=0), ends + _CONTEXT_FRAMES
+def _excerpt_frames(aligned: Candidates) -> tuple[Tensor, Tensor]:
+    """Give the frames at which the excerpt around each candidate starts and ends. Both begin a pooled frame."""
+    starts = (aligned.start / FRAME_SECONDS).round().long()
+    ends = (aligned.end / FRAME_SECONDS).round().long()
+    firsts = (starts - _CONTEXT_FRAMES).clamp(min=0)
+    lasts = ends + _CONTEXT_FRAMES
     return firsts - firsts % CHROMA_FRAMES, lasts - lasts % CHROMA_FRAMES
 
 
-def evidence_in_batches(batch: Batch, aligned: Candidates) -> Iterator[tuple[Tensor, Evidence]]:
-    """Rows of the table and their evidence, on its device. Queries of like size are read together."""
-    device, (firsts, lasts), counts = aligned.device, _surroundings(aligned), aligned.note_counts
-    melodies = [batch.melodies[query] for query in sorted(batch.melodies)]
-    owners = torch.searchsorted(upload(sorted(batch.melodies), device), aligned.query.contiguous())
-    facts = upload([(m.has_tempo, m.has_rhythm, float(m.pace), m.heard) for m in melodies], device)[owners]
+def evidence_in_batches(batch: Batch, aligned: Candidates) -> Iterator[tuple[Tensor, RerankerInputs]]:
+    """Gather the evidence of all a batch's candidates on their device, as many at a time as it has room for.
+
+    Yields:
+        Positions in ``aligned``, and the evidence of those rows.
+    """
+    device = aligned.device
+    queries = sorted(batch.melodies)
+    melodies = [batch.melodies[query] for query in queries]
+    owners = torch.searchsorted(upload(queries, device), aligned.query.contiguous())
+    melody_facts = [(each.has_tempo, each.has_rhythm, float(each.pace), each.heard) for each in melodies]
+    has_tempo, has_rhythm, pace, heard = upload(melody_facts, device)[owners].T
     in_voices = (aligned.channel == CHANNELS.index(VOICES)).double()
-    kinds = torch.stack((facts[:, 1], facts[:, 3], in_voices), 1)
+    timings = torch.stack((has_tempo, has_rhythm, pace), 1)
+    kinds = torch.stack((has_rhythm, heard, in_voices), 1)
+
+    firsts, lasts = _excerpt_frames(aligned)
     needed = cache(lambda: torch.stack((aligned.part, firsts, lasts)).cpu().numpy())
-    tapes = [(Tape.of(batch, layer, needed), layer.pooled) for layer in _LAYERS]
-    lengths = (lasts.minimum(tapes[0][0].lengths[aligned.part]) - firsts).clamp(min=0)
+    salience = Tape.of(batch, SALIENCE, needed)
+    onsets = Tape.of(batch, ONSETS, needed)
+    pitch_curve = Tape.of(batch, PITCH_CURVE, needed)
+    lengths = (lasts.minimum(salience.lengths[aligned.part]) - firsts).clamp(min=0)
 
-    most = partial(owners.new_zeros(len(melodies)).scatter_reduce, 0, owners)
-    sizes = torch.stack((most(lasts - firsts, "amax"), most(counts, "amax"), most(counts.sign(), "sum")), 1).tolist()
-    order, edges = owners.argsort(stable=True), np.cumsum([0, *(rows for *_, rows in sizes)]).tolist()
-    for group in alike([(frames.bit_length(), notes.bit_length()) for frames, notes, _ in sizes]):
-        chosen = torch.cat([order[edges[at] : edges[at + 1]] for at in group])
-        frames, notes = (max(sizes[at][which] for at in group) for which in (0, 1))
-        each = frames * (_BYTES_A_FRAME + notes * _BYTES_A_FRAME_OF_A_NOTE) + notes * _BYTES_A_NOTE
-        for rows in (chosen[some] for some in slices(len(chosen), device, each)):
-            parts, first, last = aligned.part[rows], firsts[rows], lasts[rows]
-            views, onsets, pitch = (tape.windows(parts, first // by, last // by, frames // by) for tape, by in tapes)
-            heard = definition.Heard(views, onsets, pitch, first, lengths[rows], aligned.notes[rows, :notes])
-            features = definition.features(heard, facts[rows, :3], aligned.score[rows], in_voices[rows])
-            yield rows, Evidence(features, definition.strips(heard, kinds[rows]), counts[rows])
+    note_counts = aligned.note_counts
+    for rows, frames, notes in _batches_of_like_size(owners, len(melodies), lasts - firsts, note_counts):
+        parts = aligned.part[rows]
+        first = firsts[rows]
+        last = lasts[rows]
+        excerpts = CandidateExcerpts(
+            packed=salience.windows(parts, first, last, frames),
+            onsets=onsets.windows(parts, first // CHROMA_FRAMES, last // CHROMA_FRAMES, frames // CHROMA_FRAMES),
+            pitch=pitch_curve.windows(parts, first, last, frames),
+            origins=first,
+            lengths=lengths[rows],
+            padded_notes=aligned.notes[rows, :notes],
+        )
+        features = batch_features(excerpts, timings[rows], aligned.score[rows], in_voices[rows])
+        yield rows, RerankerInputs(features, batch_strips(excerpts, kinds[rows]), note_counts[rows])
 
 
-def gather_evidence(melody: Melody, parts: Sequence[Part], aligned: Candidates) -> Evidence:
-    """Of one query's candidates, of which many take one compiled call. The parts must have both channels."""
-    query, counts = (melody.has_tempo, melody.has_rhythm, melody.pace), aligned.note_counts.numpy()
-    features, strips = np.empty((len(aligned), len(FEATURES)), np.float32), np.empty((counts.sum(), COLUMNS), np.uint8)
-    (firsts, lasts), in_voices = _surroundings(aligned), aligned.channel.numpy() == CHANNELS.index(VOICES)
-    figures = np.column_stack((firsts.numpy(), aligned.score.numpy(), in_voices, counts.cumsum() - counts))
-    columns = (aligned.part.tolist(), firsts.tolist(), lasts.tolist(), counts.tolist())
-    sources = list(zip(*columns, aligned.notes.contiguous().numpy(), strict=True))
-    for chunk in (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(aligned), _ROWS_AT_ONCE)):
-        rows = [
-            (
-                *(layer.rows(parts[part], first // layer.pooled, last // layer.pooled) for layer in _LAYERS),
-                notes[:count],
-            )
-            for part, first, last, count, notes in sources[chunk]
+def _batches_of_like_size(
+    owners: Tensor, melody_count: int, frame_counts: Tensor, note_counts: Tensor
+) -> Iterator[tuple[Tensor, int, int]]:
+    """Cut the candidates into batches that fit their device, and that need little padding.
+
+    Melodies go together if their largest candidates are within a factor of two, in frames and in notes.
+
+    Args:
+        owners: the position of each candidate's melody.
+        melody_count: how many melodies there are.
+        frame_counts: the frames of each candidate's excerpt.
+        note_counts: the notes of each candidate.
+
+    Yields:
+        The rows of a batch, and the counts of frames and of notes to which it is to be padded.
+    """
+    zeros = owners.new_zeros(melody_count)
+    by_melody = (
+        zeros.scatter_reduce(0, owners, frame_counts, "amax"),
+        zeros.scatter_reduce(0, owners, note_counts, "amax"),
+        zeros.scatter_reduce(0, owners, torch.ones_like(owners), "sum"),
+    )
+    most_frames, most_notes, row_counts = torch.stack(by_melody).tolist()  # in one transfer, since each stalls a GPU
+    order = owners.argsort(stable=True)
+    edges = np.cumsum([0, *row_counts]).tolist()
+
+    sizes = [(frames.bit_length(), notes.bit_length()) for frames, notes in zip(most_frames, most_notes, strict=True)]
+    for group in alike(sizes):
+        rows = torch.cat([order[edges[melody] : edges[melody + 1]] for melody in group])
+        frames = max(most_frames[melody] for melody in group)
+        notes = max(most_notes[melody] for melody in group)
+        bytes_each = frames * (_BYTES_A_FRAME + notes * _BYTES_A_FRAME_OF_A_NOTE) + notes * _BYTES_A_NOTE
+        for some in slices(len(rows), owners.device, bytes_each):
+            yield rows[some], frames, notes
+
+
+def gather_evidence(melody: Melody, parts: Sequence[Part], aligned: Candidates) -> RerankerInputs:
+    """Gather the evidence of one melody's candidates on the CPU. Their parts must have both channels."""
+    counts = aligned.note_counts.numpy()
+    features = np.empty((len(aligned), len(FEATURES)), np.float32)
+    strips = np.empty((counts.sum(), COLUMNS), np.uint8)
+
+    firsts, lasts = _excerpt_frames(aligned)
+    in_voices = aligned.channel.numpy() == CHANNELS.index(VOICES)
+    first_strips = counts.cumsum() - counts
+    facts = np.column_stack((firsts.numpy(), aligned.score.numpy(), in_voices, first_strips))
+    timing = (melody.has_tempo, melody.has_rhythm, melody.pace)
+    own_parts = [parts[part] for part in aligned.part.tolist()]
+    excerpts = list(zip(own_parts, firsts.tolist(), lasts.tolist(), strict=True))
+    padded_notes = aligned.notes.contiguous().numpy()
+    notes = [padded[:count] for padded, count in zip(padded_notes, counts.tolist(), strict=True)]
+
+    for start in range(0, len(aligned), _CANDIDATES_AT_ONCE):
+        some = slice(start, start + _CANDIDATES_AT_ONCE)
+        # The kernel reads these arrays by their addresses, so they must live until it ends.
+        salience = [SALIENCE.rows(part, first, last) for part, first, last in excerpts[some]]
+        onsets = [
+            ONSETS.rows(part, first // CHROMA_FRAMES, last // CHROMA_FRAMES) for part, first, last in excerpts[some]
         ]
-        tables = [addresses(column, *form) for column, form in zip(zip(*rows, strict=True), _FORMS, strict=True)]
-        _read_each(np.stack(tables, 1), figures[chunk], query, melody.heard, features[chunk], strips)
-    return Evidence(features, strips, counts)
+        pitch_curves = [PITCH_CURVE.rows(part, first, last) for part, first, last in excerpts[some]]
+        arrays = (
+            addresses(salience, np.uint8, WIDE_BANDS),
+            addresses(onsets, np.uint8, _SEMITONES),
+            addresses(pitch_curves, np.float32, 1),
+            addresses(notes[some], np.float64, _NOTE_WIDTH),
+        )
+        _fill_evidence(np.stack(arrays, 1), facts[some], timing, melody.heard, features[some], strips)
+    return RerankerInputs(features, strips, counts)
 
 
 @kernel()
-def _read_each(
-    arrays: NDArray, figures: NDArray, query: tuple[bool, bool, float], heard: bool, features: NDArray, strips: NDArray
+def _fill_evidence(
+    arrays: NDArray, facts: NDArray, timing: tuple[bool, bool, float], heard: bool, features: NDArray, strips: NDArray
 ) -> None:
-    """A candidate has the addresses of its four ``arrays``, and ``figures``: origin, score, channel and first strip."""
-    for at in range(len(figures)):
-        packed = carray(pointer(arrays[at, 0, 0]), (arrays[at, 0, 1], WIDE_BANDS), np.uint8)
-        onsets = carray(pointer(arrays[at, 1, 0]), (arrays[at, 1, 1], _SEMITONES), np.uint8)
-        pitch = carray(pointer(arrays[at, 2, 0]), arrays[at, 2, 1], np.float32)
-        notes = carray(pointer(arrays[at, 3, 0]), (arrays[at, 3, 1], DETUNED + 1), np.float64)
-        origin, in_voices = int(figures[at, 0]), figures[at, 2] > 0
-        for column, value in enumerate(
-            features_of(packed, onsets, pitch, notes, origin, query, figures[at, 1], in_voices)
-        ):
-            features[at, column] = value
-        fill_strips(packed, onsets, pitch, notes, origin, (query[1], heard, in_voices), strips[int(figures[at, 3]) :])
+    """Fill in the features and the strips of many candidates, in one compiled call.
+
+    Args:
+        arrays: ``[candidates, 4, 2]``, the address and the count of rows of each candidate's salience, onsets, pitch
+            curve and notes.
+        facts: ``[candidates, 4]``, the frame at which each one's arrays begin, its score, whether it was found among
+            the voices, and the row of ``strips`` for its first note.
+        timing: the query's ``has_tempo``, ``has_rhythm`` and ``pace``.
+        heard: whether the query was heard in a recording.
+        features: gets a row for each candidate.
+        strips: gets a row for each note.
+    """
+    has_rhythm = timing[1]
+    for row in range(len(facts)):
+        packed = carray(pointer(arrays[row, 0, 0]), (arrays[row, 0, 1], WIDE_BANDS), np.uint8)
+        onsets = carray(pointer(arrays[row, 1, 0]), (arrays[row, 1, 1], _SEMITONES), np.uint8)
+        pitch = carray(pointer(arrays[row, 2, 0]), arrays[row, 2, 1], np.float32)
+        notes = carray(pointer(arrays[row, 3, 0]), (arrays[row, 3, 1], _NOTE_WIDTH), np.float64)
+        origin = int(facts[row, 0])
+        score = facts[row, 1]
+        in_voices = facts[row, 2] > 0
+        first_strip = int(facts[row, 3])
+
+        values = features_of(packed, onsets, pitch, notes, origin, timing, score, in_voices)
+        for column, value in enumerate(values):
+            features[row, column] = value
+        fill_strips(packed, onsets, pitch, notes, origin, (has_rhythm, heard, in_voices), strips[first_strip:])

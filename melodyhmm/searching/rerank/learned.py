@@ -1,7 +1,7 @@
-"""The reranker of audio: its network's log odds, and a few hundred coefficients on a candidate's features.
+"""Rerank candidates in audio, by a network's log odds and a linear function of their features.
 
-The network has heard only made mixes. ``scripts/fit_ranking.py`` fits the coefficients on real performances, with the
-null model that goes with their scores.
+The network has heard only made mixes. ``scripts/fit_ranking.py`` fits the linear function's coefficients on real
+performances, with the null model that goes with their scores.
 """
 
 import json
@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 
 from melodyhmm.errors import FileError
+from melodyhmm.features.analyser import Analyser
+from melodyhmm.features.salience import CHANNELS, VOICES
 from melodyhmm.io.files import expand, read_text
 from melodyhmm.runtime.devices import runs_kernels
 from melodyhmm.runtime.transfers import upload
@@ -23,72 +25,108 @@ from melodyhmm.searching.rerank.evidence import evidence_in_batches, gather_evid
 from melodyhmm.searching.rerank.features import FEATURES
 from melodyhmm.searching.rerank.network import log_odds, padded_log_odds
 from melodyhmm.searching.significance import Chance
-from melodyhmm.searching.stages import Batch, Reranker
+from melodyhmm.searching.stages import Batch, Reranker, channels_of
 
 COEFFICIENTS = Path(__file__).with_name("coefficients.json")
-_TYPICAL_NOTES = 12
-_LARGEST_FILE = 1 << 20
+_TYPICAL_NOTES = 12  # a candidate with so many notes gets its linear score unscaled
+_LARGEST_FILE = 1 << 20  # bytes; a file of coefficients has a few thousand
+_SCORE_DECIMALS = 6  # the last bits of a matrix product depend on how many rows it has, and so are rounded away
 
 
 class Coefficients(NamedTuple):
-    """Arrays or, while they are fitted, tensors."""
+    """The fitted part of the learned reranker. It holds arrays, or tensors on a GPU and while it is fitted."""
 
-    # [len(FEATURES) + 1, 2 + hidden units], with the biases last. Each channel has a column, for a linear score of the
-    # candidates found in it.
+    # [len(FEATURES) + 1, 2]: a row for each feature, and then the biases. The first column scores the candidates that
+    # were found in the lead, and the second those found among the voices.
     inputs: Any
-    outputs: Any  # [hidden units]
-    network: Any  # the weight of its log odds
+    network: Any  # the weight of the network's log odds
 
     def weigh(self, features: Any, odds: Any, library: Any = np) -> Any:
-        """``[candidates, len(FEATURES)]`` and ``[candidates]`` log odds, to ``[candidates]`` scores."""
-        sums = features @ self.inputs[:-1] + self.inputs[-1]
-        linear = library.where(features[:, FEATURES.index("found_in_voices")] > 0, sums[:, 1], sums[:, 0])
+        """Score candidates from their ``[candidates, len(FEATURES)]`` features and the network's log ``odds``.
+
+        ``library`` is ``numpy`` for arrays, and ``torch`` for tensors.
+        """
+        by_channel = features @ self.inputs[:-1] + self.inputs[-1]
+        in_voices = features[:, FEATURES.index("found_in_voices")] > 0
+        linear = library.where(in_voices, by_channel[:, 1], by_channel[:, 0])
         # Features are means over the notes, whose scatter by chance falls as the root of their number.
-        certainty = (library.exp(features[:, FEATURES.index("log_notes")]) / _TYPICAL_NOTES) ** 0.5
-        return certainty * (linear + library.tanh(sums[:, 2:]) @ self.outputs) + self.network * odds
+        note_counts = library.exp(features[:, FEATURES.index("log_notes")])
+        certainty = (note_counts / _TYPICAL_NOTES) ** 0.5
+        return certainty * linear + self.network * odds
 
 
 @dataclass
 class LearnedReranker(Reranker):
-    """``coefficients`` is a file from ``scripts/fit_ranking.py``, in place of ours."""
+    """The default reranker of audio, which judges candidates from both channels and has its own null model.
+
+    Attributes:
+        coefficients: the path of a file from ``scripts/fit_ranking.py``, to use in place of the project's own.
+    """
 
     coefficients: str | None = None
+    channels = CHANNELS
     near_tie = 0.25
     on_device = True
 
-    @property
-    def chance(self) -> Chance:
-        return self._stored[1]
+    @cached_property
+    def chance(self) -> Chance:  # type: ignore[override]
+        """Give the null model that was fitted with the coefficients."""
+        return self._fit[1]
+
+    def works_on(self, tracker: Analyser, midi: bool) -> bool:
+        """Say whether the files have both channels, which only audio from a tracker of every voice does."""
+        return VOICES in channels_of(tracker, midi)
 
     def rerank(self, batch: Batch, candidates: Candidates) -> Candidates:
         if not len(candidates):
             return candidates
         if runs_kernels(candidates.device, batch.options.compiled):
-            scored = Candidates.joined([self._one_query(batch, query, rows) for query, rows in candidates.by_query()])
+            tables = [self._rerank_on_cpu(batch, query, rows) for query, rows in candidates.by_query()]
+            scored = Candidates.joined(tables)
         else:
-            scored = candidates.where(score=self._all_queries(batch, candidates))
-        return scored.where(score=scored.score.round(decimals=6))  # a product's last bits depend on its rows' number
+            scored = candidates.where(score=self._scores_by_definition(batch, candidates))
+        return scored.where(score=scored.score.round(decimals=_SCORE_DECIMALS))
 
-    def _one_query(self, batch: Batch, query: int, aligned: Candidates) -> Candidates:
+    def _rerank_on_cpu(self, batch: Batch, query: int, aligned: Candidates) -> Candidates:
+        """Score one query's candidates with the kernels."""
+        coefficients, _ = self._fit
         features, strips, counts = gather_evidence(batch.melodies[query], batch.parts, aligned)
-        return aligned.where(score=self._stored[0].weigh(features.astype(float), log_odds(strips, counts)))
+        return aligned.where(score=coefficients.weigh(features.astype(float), log_odds(strips, counts)))
 
-    def _all_queries(self, batch: Batch, aligned: Candidates) -> Tensor:
-        (inputs, outputs, network), scores = self._stored[0], torch.empty_like(aligned.score)
-        coefficients = Coefficients(upload(inputs, aligned.device), upload(outputs, aligned.device), network)
+    def _scores_by_definition(self, batch: Batch, aligned: Candidates) -> Tensor:
+        """Score all the queries' candidates together in torch, on their device."""
+        coefficients, _ = self._fit
+        on_device = coefficients._replace(inputs=upload(coefficients.inputs, aligned.device))
+        scores = torch.empty_like(aligned.score)
         for rows, (features, strips, counts) in evidence_in_batches(batch, aligned):
-            scores[rows] = coefficients.weigh(features.double(), padded_log_odds(strips, counts), torch)
+            scores[rows] = on_device.weigh(features.double(), padded_log_odds(strips, counts), torch)
         return scores
 
     @cached_property
-    def _stored(self) -> tuple[Coefficients, Chance]:
-        """Read at first use, so that new features can be gathered before they have coefficients."""
-        path = expand(self.coefficients) if self.coefficients else COEFFICIENTS
-        text = read_text(path, _LARGEST_FILE)
-        try:
-            stored = json.loads(text)
-            inputs = np.array([stored["inputs"][name] for name in (*FEATURES, "bias")], float)
-            outputs = np.array(stored["outputs"], float).reshape(inputs.shape[1] - 2)
-            return Coefficients(inputs, outputs, float(stored.get("network", 0))), Chance(**stored["chance"])
-        except (ValueError, KeyError, TypeError, IndexError):
-            raise FileError(path, "not a reranker's coefficients for this release") from None
+    def _fit(self) -> tuple[Coefficients, Chance]:
+        """Read the file at first use, so that new features can be gathered before they have coefficients."""
+        return read_coefficients(expand(self.coefficients) if self.coefficients else COEFFICIENTS)
+
+
+def read_coefficients(path: Path) -> tuple[Coefficients, Chance]:
+    """Read a reranker's coefficients and their null model from a file that ``scripts/fit_ranking.py`` wrote.
+
+    Earlier releases wrote more columns, for hidden units, and those units' weights as ``outputs``. The fit leaves
+    those weights at zero, and such a file gives the same scores without the units.
+
+    Raises:
+        FileError: if it is not such a file, or if it has a hidden unit that counts.
+    """
+    text = read_text(path, _LARGEST_FILE)
+    try:
+        stored = json.loads(text)
+        rows = np.array([stored["inputs"][name] for name in (*FEATURES, "bias")], float)
+        hidden_weights = np.array(stored.get("outputs", []), float)
+        rows = rows.reshape(len(rows), len(CHANNELS) + len(hidden_weights))
+        coefficients = Coefficients(rows[:, : len(CHANNELS)].copy(), float(stored.get("network", 0)))
+        null_model = Chance(**stored["chance"])
+    except (ValueError, KeyError, TypeError, IndexError):
+        raise FileError(path, "not a reranker's coefficients for this release") from None
+    if hidden_weights.any():
+        raise FileError(path, "it uses hidden units, which this release lacks; run scripts/fit_ranking.py again")
+    return coefficients, null_model

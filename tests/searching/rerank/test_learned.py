@@ -9,6 +9,7 @@ import melodyhmm
 from melodyhmm.features.salience import LEAD
 from melodyhmm.features.trackers.lead.tracker import LeadSalience
 from melodyhmm.searching.rerank.learned import COEFFICIENTS
+from tests.searching.models.built import model
 from tests.sounds import OTHER_PITCHES, PITCHES, RATE, TUNE, chorale, tone
 
 KEY = "model.audio.reranker.coefficients"
@@ -49,6 +50,32 @@ def test_other_coefficients_are_used(tmp_path):
     ours, theirs = (melodyhmm.search(TUNE, take, **{KEY: file})[0] for file in (None, path))
     assert (ours.transposition, ours.match) == (0, True)
     assert (theirs.transposition, theirs.start) != (ours.transposition, ours.start)
+
+
+def with_hidden_units(path, outputs):
+    """Write the project's coefficients in the form of release 32ff0fd, which had four hidden units."""
+    stored = json.loads(COEFFICIENTS.read_text())
+    stored["inputs"] = {name: [*row, 0.2, 0.0, -0.1, 0.1] for name, row in stored["inputs"].items()}
+    path.write_text(json.dumps(stored | {"outputs": outputs}))
+    return path
+
+
+def test_a_released_file_whose_hidden_units_are_idle_gives_the_same_scores(tmp_path):
+    path = with_hidden_units(tmp_path / "released.json", [-0.0, 0.0, 0.0, -0.0])
+    ours = melodyhmm.search(TUNE, (tone(), RATE))
+    theirs = melodyhmm.search(TUNE, (tone(), RATE), **{KEY: path})
+    assert [(hit.score, hit.chance) for hit in theirs] == [(hit.score, hit.chance) for hit in ours]
+
+
+def test_a_released_file_whose_hidden_units_count_is_refused(tmp_path):
+    path = with_hidden_units(tmp_path / "released.json", [0.0, 0.3, 0.0, 0.0])
+    with pytest.raises(melodyhmm.InputError, match=r"released\.json.*hidden units"):
+        melodyhmm.search(TUNE, (tone(), RATE), **{KEY: path})
+
+
+def test_the_stages_are_chosen_without_reading_the_coefficients(tmp_path):
+    """The fit gathers new features with these stages, before there are any coefficients for them."""
+    assert model("tempo", f"model.reranker.coefficients={tmp_path}/absent.json").pipeline(midi=False).aligner
 
 
 @pytest.mark.parametrize("text", [None, "", "[]", '{"inputs": {}}', '{"inputs": 3}'])

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from melodyhmm.collection import Collection
 from melodyhmm.config import as_override, compose
 from melodyhmm.melody import Melody
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.runtime.devices import CPU
 from melodyhmm.searching import ranking
 from melodyhmm.searching.candidates import Candidates
@@ -70,8 +70,8 @@ class TrialSearcher:
 def open_searcher(overrides: Sequence[str], work: Path) -> Iterator[TrialSearcher]:
     """Start the model and the workers that these overrides of ``search`` choose, with an index in ``work``."""
     config = compose("search", [*overrides, as_override("index", work / "index")])
-    with Collection._unlisted(None, config) as music, music._working():
-        yield TrialSearcher(music._setup.model, music._workspace, music._reader())
+    with OpenCollection(None, config) as music, music.working():
+        yield TrialSearcher(music.setup.model, music.workspace, music.reader())
 
 
 def load_or_make(path: Path, make: Callable[[], Iterable[Any]]) -> list[Any]:

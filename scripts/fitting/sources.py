@@ -5,7 +5,8 @@ from pathlib import Path
 
 from numpy.random import Generator
 
-from melodyhmm.evaluation.sets import Place, read_search_set
+from melodyhmm.evaluation.judging import Place
+from melodyhmm.evaluation.sets import read_search_set
 from melodyhmm.melody import Melody, Note
 from melodyhmm.store.recordings import Recording
 from scripts.fitting.searcher import TrialSearcher

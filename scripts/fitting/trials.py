@@ -8,9 +8,10 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from melodyhmm.evaluation.sets import NEAR_OVERLAP, RIGHT_OVERLAP, Place, overlap
+from melodyhmm.evaluation.judging import NEAR_OVERLAP, RIGHT_OVERLAP, Place
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.rerank.network import log_odds
+from melodyhmm.spans import Span
 from melodyhmm.store.recordings import Recording
 from scripts.fitting.searcher import TrialSearcher
 from scripts.fitting.sources import Source, as_remembered
@@ -80,7 +81,7 @@ def _stretches_of(candidates: Candidates, recordings: list[Recording]) -> list[t
 
 def _label(file: str, start: float, end: float, truth: list[Place]) -> int:
     """Give the number of the first required answer that a stretch finds, or else ``NEITHER`` or ``WRONG``."""
-    overlaps = [overlap(file, start, end, place) for place in truth]
+    overlaps = [place.share_with(Span(file, start, end)) for place in truth]
     for number, place in enumerate(truth):
         if place.required and overlaps[number] >= RIGHT_OVERLAP:
             return number

@@ -8,6 +8,7 @@ import pytest
 import melodyhmm
 from melodyhmm.config import compose
 from melodyhmm.io.typed import name_pitch
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.stages import Retriever
 from tests.sounds import PITCHES, RATE, SECONDS, TUNE, midi_bytes, note_events, random_tune, tone, write_wav
@@ -147,7 +148,7 @@ def test_a_users_model_refines_all_of_a_querys_best(tmp_path):
         write_wav(tmp_path / f"{seconds}.wav", np.zeros(seconds * RATE))
     config = compose("search", ["top=2", "workers=2"])
     config.model = {"_target_": f"{__name__}.TwoPasses", "tracker": "${tracker}"}
-    with melodyhmm.Collection._unlisted(tmp_path, config) as music:
+    with OpenCollection(tmp_path, config) as music:
         hits = music.search(TUNE)
     assert [(hit.end, hit.score, hit.transposition, hit.notes) for hit in hits] == [
         (seconds, -seconds, 2, ((0, 1, 67),)) for seconds in (2, 3)

@@ -1,4 +1,4 @@
-"""What every query becomes."""
+"""The melody that every query becomes, whether it was typed, read from a score or heard in a recording."""
 
 from dataclasses import dataclass, field, replace
 from math import inf
@@ -6,15 +6,24 @@ from statistics import median
 
 from melodyhmm.errors import InputError
 
+# The limits of a query.
 MOST_NOTES = 20_000
 LONGEST_NOTE_SECONDS = 60.0
 LONGEST_MELODY_SECONDS = 3 * 3600.0
+
+# A melody of unknown tempo is taken to be played so that its median note lasts this long.
 TYPICAL_NOTE_SECONDS = 0.35
 
 
 @dataclass(frozen=True)
 class Note:
-    """A note with any one of ``pitches`` (MIDI numbers, which may be fractional), or a rest if there are none."""
+    """A note or a rest of a melody.
+
+    Attributes:
+        pitches: The pitches of which any one may be played, as MIDI numbers that may be fractional. A rest has none.
+        seconds: The time until the next note or rest begins.
+        optional: Whether a performance may leave the note out.
+    """
 
     pitches: tuple[float, ...]
     seconds: float
@@ -25,12 +34,23 @@ class Note:
 class Melody:
     """A tune to look for.
 
-    ``repeats`` holds the first and last index of each group of notes that may repeat. Without ``has_tempo`` only the
-    ratios of the notes' lengths mean anything, and without ``has_rhythm`` not even those. ``heard`` marks notes taken
-    from a recording, whose pitches are only roughly right. Without ``has_octaves``, each note's octave is a guess.
-    ``offset`` is the time of the first note in the query's file. ``also_heard`` is the same recording, cut into notes
-    in other ways. ``track`` says where in its file the tune was taken from, if there was a choice. ``source``
-    is that file, or its samples, and ``piece`` the tune's number if the file is a book.
+    Attributes:
+        name: What the results call the tune.
+        notes: The notes and rests, in order.
+        repeats: The first and the last index of each group of notes that may repeat.
+        has_tempo: Whether the notes' lengths are real seconds. If not, only their ratios mean anything.
+        has_rhythm: Whether even those ratios mean anything.
+        heard: Whether the notes were taken from a recording, so that their pitches are only roughly right.
+        has_octaves: Whether the notes' octaves are known. If not, each is a guess.
+        offset: The time of the first note in the query's file, in seconds.
+        also_heard: The same recording, cut into notes in other ways.
+        track: Where in its file the tune was taken from, if there was a choice.
+        source: That file, or its samples.
+        piece: The tune's number, if the file is a book of tunes.
+        title: The tune's title, if the file gives one.
+
+    Raises:
+        InputError: If there are too few notes to search for, or the melody is beyond the limits of a query.
     """
 
     name: str
@@ -48,17 +68,21 @@ class Melody:
     title: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        if sum(bool(note.pitches) and not note.optional for note in self.notes) < 2:
+        required_notes = [note for note in self.notes if note.pitches and not note.optional]
+        if len(required_notes) < 2:
             raise InputError("too few notes for a melody: it needs two that are not optional")
         if len(self.notes) > MOST_NOTES:
             raise InputError(f"too many notes for a query: {len(self.notes):,}, and the limit is {MOST_NOTES:,}")
-        if not all(0 < note.seconds <= (LONGEST_NOTE_SECONDS if note.pitches else inf) for note in self.notes):
-            raise InputError(f"a note must last more than 0 and at most {LONGEST_NOTE_SECONDS:g} seconds")
+        for note in self.notes:
+            longest = LONGEST_NOTE_SECONDS if note.pitches else inf
+            if not 0 < note.seconds <= longest:
+                raise InputError(f"a note must last more than 0 and at most {LONGEST_NOTE_SECONDS:g} seconds")
         if self.seconds > LONGEST_MELODY_SECONDS:
             raise InputError(f"too long for a query: {self.seconds:.0f} s, and the limit is {LONGEST_MELODY_SECONDS:g}")
 
     @property
     def seconds(self) -> float:
+        """The length of the melody, played once through."""
         return sum(note.seconds for note in self.notes)
 
     @property
@@ -68,51 +92,88 @@ class Melody:
 
     @property
     def pace(self) -> float:
-        """What to multiply the lengths by for the most likely tempo: 1 if the tempo is known."""
+        """The factor that takes the notes' lengths to the most likely tempo. It is 1 if the tempo is known."""
         if self.has_tempo:
             return 1.0
-        return TYPICAL_NOTE_SECONDS / median(note.seconds for note in self.notes if note.pitches)
+        median_seconds = median(note.seconds for note in self.notes if note.pitches)
+        return TYPICAL_NOTE_SECONDS / median_seconds
 
     def excerpt(self, first: int, last: int, offset: float) -> "Melody":
-        """``notes[first:last]``, which start at ``offset``. A group that is cut is played once."""
-        repeats = tuple((a - first, b - first) for a, b in self.repeats if first <= a and b < last)
+        """Make a melody of ``notes[first:last]``, which start ``offset`` seconds into the query's file.
+
+        A group that may repeat, but of which the excerpt has only a part, is played once.
+        """
+        repeats = tuple(
+            (group_first - first, group_last - first)
+            for group_first, group_last in self.repeats
+            if first <= group_first and group_last < last
+        )
         return replace(self, notes=self.notes[first:last], repeats=repeats, offset=offset, also_heard=())
 
     def legato(self, merge_repeated: bool) -> "Melody":
-        """The melody as a held pitch shows it: a rest, and perhaps a repeated pitch, lengthens the note before."""
-        edges = {index for first, last in self.repeats for index in (first, last + 1)}
+        """Give the melody as a held pitch shows it, in which each rest lengthens the note before it.
+
+        Args:
+            merge_repeated: Whether a note also lengthens the note before it if the two have the same pitches. Notes
+                are not merged across the edge of a repeating group, nor in a melody of one pitch, of which a single
+                note would be left.
+        """
+        group_edges: set[int] = set()
+        for first, last in self.repeats:
+            group_edges.update((first, last + 1))
         required_pitches = {note.pitches for note in self.notes if note.pitches and not note.optional}
-        merge_repeated = merge_repeated and len(required_pitches) > 1
+        may_merge = merge_repeated and len(required_pitches) > 1
+
         notes: list[Note] = []
-        new_index = []
+        new_indices = []
         for index, note in enumerate(self.notes):
-            same = bool(notes) and merge_repeated and note.pitches == notes[-1].pitches and index not in edges
-            if notes and (same or not note.pitches):
-                seconds = min(notes[-1].seconds + note.seconds, LONGEST_NOTE_SECONDS)
-                notes[-1] = Note(notes[-1].pitches, seconds, notes[-1].optional and (note.optional or not same))
-            elif note.pitches:
+            if not note.pitches:
+                if notes:
+                    notes[-1] = _lengthened(notes[-1], note.seconds, notes[-1].optional)
+            elif may_merge and notes and note.pitches == notes[-1].pitches and index not in group_edges:
+                both_optional = notes[-1].optional and note.optional
+                notes[-1] = _lengthened(notes[-1], note.seconds, both_optional)
+            else:
                 notes.append(note)
-            new_index.append(max(0, len(notes) - 1))
-        repeats = tuple(
-            (new_index[next(i for i in range(first, last + 1) if self.notes[i].pitches)], new_index[last])
-            for first, last in self.repeats
-        )
-        return replace(self, notes=tuple(notes), repeats=repeats)
+            new_indices.append(max(0, len(notes) - 1))
+
+        repeats = []
+        for first, last in self.repeats:
+            # A rest that opens a group has gone into the note before the group.
+            first_sounding = next(index for index in range(first, last + 1) if self.notes[index].pitches)
+            repeats.append((new_indices[first_sounding], new_indices[last]))
+        return replace(self, notes=tuple(notes), repeats=tuple(repeats))
 
     def successors(self) -> list[tuple[int, int, int]]:
-        """Every way to go on: from a note, to a note, and how many optional notes that skips.
+        """List every way in which a performance can go on from one note to another.
 
-        Index -1 is before the start, and ``len(notes)`` is after the end.
+        A note leads to the next, and the last note of a repeating group also leads to the group's first. From there,
+        any optional notes may be skipped.
+
+        Returns:
+            For each way, the index of the note that it leaves, the index of the note that it reaches, and the fewest
+            optional notes that it skips. Index -1 is before the start, and ``len(notes)`` is after the end.
         """
         count = len(self.notes)
-        returns = {last: first for first, last in self.repeats}
+        group_start_by_end = {last: first for first, last in self.repeats}
         ways: dict[tuple[int, int], int] = {}
         for origin in range(-1, count):
+            # This is a breadth-first search: the loop also visits what is appended to the frontier.
             frontier = [(origin, 0)]
-            for after, skipped in frontier:
-                for target in (after + 1, *([returns[after]] if after in returns else [])):
-                    if (origin, target) not in ways:
-                        ways[origin, target] = skipped
-                        if target < count and self.notes[target].optional:
-                            frontier.append((target, skipped + 1))
+            for position, skipped in frontier:
+                targets = [position + 1]
+                if position in group_start_by_end:
+                    targets.append(group_start_by_end[position])
+                for target in targets:
+                    if (origin, target) in ways:
+                        continue
+                    ways[origin, target] = skipped
+                    if target < count and self.notes[target].optional:
+                        frontier.append((target, skipped + 1))
         return [(origin, target, skipped) for (origin, target), skipped in ways.items()]
+
+
+def _lengthened(note: Note, extra_seconds: float, optional: bool) -> Note:
+    """Make a note longer, though no longer than a note may be."""
+    seconds = min(note.seconds + extra_seconds, LONGEST_NOTE_SECONDS)
+    return Note(note.pitches, seconds, optional)

@@ -1,10 +1,12 @@
 """The other lines in which a tune may lie: the lower notes of chords, and voices that take turns or cross.
 
-Each is one more row of notes to search, of which only the stretches that no earlier line has are kept.
+Each is one more row of notes to search, so only the stretches that no earlier line has are kept. A *step* is a pair of
+notes that follow each other in a line, and a stretch is new if it has a step that no earlier line has.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations, groupby
+from dataclasses import dataclass
+from itertools import chain, combinations, groupby
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,75 +14,174 @@ from numpy.typing import NDArray
 from melodyhmm.io.lines import top_voice
 from melodyhmm.io.voices import CHORD_SECONDS, Track, Voice, overlaps, together
 
-_RANKS = (-1, 1, 2, -2, 3)  # in a chord: from the top, or from the bottom
-_CONTEXT, _FEWEST_PITCHES = 16, 4  # notes to each side of a new step; in a stretch
-_MOST_PAIRED, _MOST_CLASHES = 12, 0.1  # tracks; the share of notes in which two that take turns sound together
-_RELEASE_SECONDS = 0.09
-_MOST_NOTES_A_NOTE = 3
+_BASS_RANK = -1
+
+# A step's number tells onsets apart to a fiftieth of a second, and pitches to a quarter of a semitone.
+_TICKS_A_SECOND = 50
+_LEVELS_A_SEMITONE = 4
+_PITCH_LEVELS = 1024
+_PAIRING_FACTOR = 2_000_000_011  # more than any note's number
+
+
+@dataclass(frozen=True)
+class _InnerLineRules:
+    """The hand-set numbers that say which inner lines are tried, and how much of them is kept."""
+
+    # The places in a chord that are tried, in order: 1 is next under the top, and -1 is the bottom.
+    ranks: tuple[int, ...] = (_BASS_RANK, 1, 2, -2, 3)
+    # So many notes are kept to each side of a new step, so that a tune that runs through the step is whole.
+    context_notes: int = 16
+    # A stretch with fewer different pitches holds no tune.
+    fewest_pitches: int = 4
+    # Pairs of tracks are tried only in a piece of so many tracks, because their count grows with the square.
+    most_paired_tracks: int = 12
+    # Two lines take turns if they sound together in less than this share of the shorter one's notes.
+    most_clashing_share: float = 0.1
+    # Notes that end this close together are let go as one chord.
+    release_seconds: float = 0.09
+    # The inner lines have at most so many notes for each note of the piece, which bounds the cost of a search.
+    most_notes_a_note: int = 3
+
+
+_RULES = _InnerLineRules()
 
 
 def inner_lines(tracks: Sequence[Track], leading: Sequence[Voice]) -> list[list[Voice]]:
-    """For each track, beside its ``leading`` line. One that passes between tracks goes with the first of them."""
+    """Find the stretches of notes that are worth searching beside the tracks' leading lines.
+
+    Args:
+        tracks: The tracks of one piece.
+        leading: The leading line of each track.
+
+    Returns:
+        The stretches of each track. A line that passes between tracks goes with the first of them.
+    """
     found: list[list[Voice]] = [[] for _ in tracks]
-    if len(tracks) == 1 and len(leading[0].starts) == len(tracks[0].notes.starts):
+    is_bare_tune = len(tracks) == 1 and len(leading[0].starts) == len(tracks[0].notes.starts)
+    if is_bare_tune:
         return found
-    known = np.concatenate([_steps(line) for line in leading])
-    room = _MOST_NOTES_A_NOTE * sum(len(track.notes.starts) for track in tracks)
-    for owner, line in (*_across(tracks, leading), *_within(tracks)):
-        stretches = list(_new_stretches(line, ~np.isin(steps := _steps(line), known)))
-        if stretches and (room := room - sum(len(stretch.starts) for stretch in stretches)) >= 0:
-            found[owner] += stretches
-            known = np.concatenate((known, steps))
+
+    known_steps = np.concatenate([_step_numbers(line) for line in leading])
+    note_count = sum(len(track.notes.starts) for track in tracks)
+    notes_left = _RULES.most_notes_a_note * note_count
+    for owner, line in chain(_lines_across_tracks(tracks, leading), _lines_within_tracks(tracks)):
+        steps = _step_numbers(line)
+        stretches = _new_stretches(line, is_new=~np.isin(steps, known_steps))
+        if not stretches:
+            continue
+        notes_left -= sum(len(stretch.starts) for stretch in stretches)
+        if notes_left < 0:
+            break
+        found[owner] += stretches
+        known_steps = np.concatenate((known_steps, steps))
     return found
 
 
-def _across(tracks: Sequence[Track], leading: Sequence[Voice]) -> Iterator[tuple[int, Voice]]:
-    """The top line of each part's voices, of the whole piece, and of any two lines that take turns."""
-    parts = [list(members) for _, members in groupby(range(len(tracks)), lambda at: tracks[at].number)]
-    for members in dict.fromkeys(tuple(group) for group in (*parts, range(len(tracks))) if len(group) > 1):
-        notes = together([leading[at] for at in members])[0]
-        yield members[0], notes.pick(top_voice(notes))
-    for one, other in combinations(range(len(tracks)) if 2 < len(tracks) <= _MOST_PAIRED else (), 2):
-        notes = together((leading[one], leading[other]))[0]
-        if overlaps(notes).sum() < _MOST_CLASHES * min(len(leading[one].starts), len(leading[other].starts)):
-            yield one, notes.pick(top_voice(notes))
+def _lines_across_tracks(tracks: Sequence[Track], leading: Sequence[Voice]) -> Iterator[tuple[int, Voice]]:
+    """Yield the top line of each part's voices, of the whole piece, and of any two tracks that take turns.
+
+    Each comes with the index of the first track that it draws on.
+    """
+    for members in _groups_of_tracks(tracks):
+        notes, _ = together([leading[member] for member in members])
+        yield members[0], _top_line(notes)
+
+    # The only pair of two tracks is the whole piece.
+    if not 2 < len(tracks) <= _RULES.most_paired_tracks:
+        return
+    for one, other in combinations(range(len(tracks)), 2):
+        notes, _ = together((leading[one], leading[other]))
+        shorter_count = min(len(leading[one].starts), len(leading[other].starts))
+        if overlaps(notes).sum() < _RULES.most_clashing_share * shorter_count:
+            yield one, _top_line(notes)
 
 
-def _within(tracks: Sequence[Track]) -> Iterator[tuple[int, Voice]]:
-    """A note of the same rank from each chord, or the nearest that it has. Notes that are held over do not count."""
-    for owner, (starts, _, pitches) in enumerate(track.notes for track in tracks):
-        chords = np.cumsum(np.diff(starts, prepend=-1.0) > CHORD_SECONDS)
-        order = np.lexsort((-pitches, chords))
-        firsts = np.flatnonzero(np.diff(chords, prepend=-1))
-        sizes = np.diff(firsts, append=len(chords))
-        for rank in _RANKS if sizes.max() > 1 else (-1,):
-            if abs(rank) < sizes.max() or rank == -1:
-                places = np.minimum(rank, sizes - 1) if rank >= 0 else np.maximum(sizes + rank, 0)
-                yield owner, tracks[owner].notes.pick(order[firsts + places])
-        yield owner, _tops_by_release(tracks[owner].notes)
-        if len(top := top_voice(notes := tracks[owner].notes)) < len(starts) - _FEWEST_PITCHES:
-            rest = notes.pick(np.delete(np.arange(len(starts)), top))  # a voice that moves under a held one
-            yield owner, rest.pick(top_voice(rest))
+def _groups_of_tracks(tracks: Sequence[Track]) -> list[list[int]]:
+    """List the indices of the tracks of each part that has several, and then those of the whole piece."""
+    whole_piece = list(range(len(tracks)))
+    groups = [list(members) for _, members in groupby(whole_piece, key=lambda index: tracks[index].number)]
+    if len(groups) > 1:
+        groups.append(whole_piece)
+    return [members for members in groups if len(members) > 1]
+
+
+def _lines_within_tracks(tracks: Sequence[Track]) -> Iterator[tuple[int, Voice]]:
+    """Yield the lines that lie in each track's own chords and voices, each with the index of its track."""
+    for owner, track in enumerate(tracks):
+        notes = track.notes
+        for line in _lines_by_rank(notes):
+            yield owner, line
+        yield owner, _tops_by_release(notes)
+
+        # A voice may move under one that is held.
+        top = top_voice(notes)
+        count = len(notes.starts)
+        if count - len(top) > _RULES.fewest_pitches:
+            under_top = np.delete(np.arange(count), top)
+            yield owner, _top_line(notes.pick(under_top))
+
+
+def _top_line(notes: Voice) -> Voice:
+    return notes.pick(top_voice(notes))
+
+
+def _lines_by_rank(notes: Voice) -> Iterator[Voice]:
+    """Yield lines that take a note of the same rank from each chord, or the nearest rank that the chord has.
+
+    A chord is the notes that start together. Notes that are held over from an earlier one do not count.
+    """
+    order, firsts = _chords_from_top(notes.starts, notes.pitches, CHORD_SECONDS)
+    sizes = np.diff(firsts, append=len(order))
+    largest_size = sizes.max()
+    for rank in _RULES.ranks:
+        if abs(rank) >= largest_size and rank != _BASS_RANK:
+            continue
+        places = np.minimum(rank, sizes - 1) if rank >= 0 else np.maximum(sizes + rank, 0)
+        yield notes.pick(order[firsts + places])
 
 
 def _tops_by_release(notes: Voice) -> Voice:
-    """The highest of the notes that are let go together, however slowly their chord was rolled."""
-    notes = notes.pick(np.argsort(notes.ends, kind="stable"))
-    chords = np.cumsum(np.diff(notes.ends, prepend=-1.0) > _RELEASE_SECONDS)
-    tops = notes.pick(np.lexsort((-notes.pitches, chords))[np.flatnonzero(np.diff(chords, prepend=-1))])
+    """Take the highest of each group of notes that are let go together, however slowly their chord was rolled."""
+    by_end = notes.pick(np.argsort(notes.ends, kind="stable"))
+    order, firsts = _chords_from_top(by_end.ends, by_end.pitches, _RULES.release_seconds)
+    tops = by_end.pick(order[firsts])
     return tops.pick(np.argsort(tops.starts, kind="stable"))
 
 
-def _steps(line: Voice) -> NDArray:
-    """A number for each pair of neighbours, the same wherever those two notes follow each other."""
-    notes = (line.starts * 50).round().astype(np.int64) * 1024 + (line.pitches * 4).round().astype(np.int64)
-    return notes[:-1] * 2_000_000_011 + notes[1:]
+def _chords_from_top(times: NDArray, pitches: NDArray, gap_seconds: float) -> tuple[NDArray, NDArray]:
+    """Group notes into chords, of which a new one begins wherever the sorted ``times`` leave more than a gap.
+
+    Returns:
+        ``[notes]``, the notes' indices, chord by chord and from the top of each; and ``[chords]``, the place in that
+        order at which each chord begins.
+    """
+    begins_chord = np.diff(times, prepend=-1.0) > gap_seconds
+    chords = np.cumsum(begins_chord)
+    order = np.lexsort((-pitches, chords))
+    firsts = np.flatnonzero(np.diff(chords, prepend=-1))
+    return order, firsts
 
 
-def _new_stretches(line: Voice, is_new: NDArray) -> Iterator[Voice]:
-    new = np.flatnonzero(is_new)
-    for steps in np.split(new, np.flatnonzero(np.diff(new) > 2 * _CONTEXT) + 1):
-        if len(steps):
-            stretch = line.pick(slice(max(0, steps[0] - _CONTEXT), steps[-1] + _CONTEXT + 2))
-            if len(np.unique(stretch.pitches)) >= _FEWEST_PITCHES:
-                yield stretch
+def _step_numbers(line: Voice) -> NDArray:
+    """Give each step of a line a number, which is the same in any line where those two notes follow each other."""
+    ticks = (line.starts * _TICKS_A_SECOND).round().astype(np.int64)
+    levels = (line.pitches * _LEVELS_A_SEMITONE).round().astype(np.int64)
+    note_numbers = ticks * _PITCH_LEVELS + levels
+    return note_numbers[:-1] * _PAIRING_FACTOR + note_numbers[1:]
+
+
+def _new_stretches(line: Voice, is_new: NDArray) -> list[Voice]:
+    """Cut out the stretches of a line around its new steps, which ``is_new`` marks in an array ``[notes - 1]``."""
+    new_steps = np.flatnonzero(is_new)
+    if not len(new_steps):
+        return []
+    context = _RULES.context_notes
+    breaks = np.flatnonzero(np.diff(new_steps) > 2 * context) + 1
+    stretches = []
+    for steps in np.split(new_steps, breaks):
+        first = max(0, steps[0] - context)
+        stop = steps[-1] + 2 + context  # A step has two notes.
+        stretch = line.pick(slice(first, stop))
+        if len(np.unique(stretch.pitches)) >= _RULES.fewest_pitches:
+            stretches.append(stretch)
+    return stretches

@@ -1,6 +1,6 @@
 """The leading line of a track: its top voice, with written-out trills and tremolos as plain notes."""
 
-from itertools import pairwise
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -8,105 +8,250 @@ from numpy.typing import NDArray
 
 from melodyhmm.io.voices import CHORD_SECONDS, Track, Voice
 
-_ROLL_STEP_SECONDS, _LONGEST_ROLL_SECONDS, _ROLL_HELD_SECONDS = 0.085, 0.45, 0.06
-_RINGING_REACH, _RINGING_SHARE, _WIDEST_USUAL_STEP = 5, 0.7, 4.5  # notes to each side; semitones
-_DIP_SEMITONES, _DIP_SECONDS = 7, 1.2
-_ACCOMPANIMENT_SEMITONES, _ACCOMPANIMENT_SECONDS = 10, 2.0  # further under the tune than its own thirds and sixths
-_TRILL_SECONDS, _FEWEST_IN_A_TRILL = 0.1, 5
-_TREMOLO_SECONDS, _FEWEST_IN_A_TREMOLO = 0.13, 4
+_OCTAVE = 12  # semitones
+_ROUNDING_SECONDS = 1e-6  # Times that are this close are the same time.
+
+
+@dataclass(frozen=True)
+class _LineRules:
+    """The hand-set numbers that tell a track's tune from its chords, its accompaniment and its ornaments."""
+
+    # A rolled chord is a quick run in one direction, whose notes are held.
+    roll_step_seconds: float = 0.085  # the most from one of its onsets to the next
+    longest_roll_seconds: float = 0.45  # the most from its first onset to its last
+    roll_held_seconds: float = 0.06  # the least that its earlier notes go on after a later onset
+    roll_first_semitones: float = 2.5  # Its first step is wider than this, and so than a scale's.
+    roll_later_semitones: float = 0.5  # A later step only has to change the pitch.
+
+    # Legato playing overlaps a little, and by steps rather than by wide leaps.
+    wide_leap_semitones: float = 9
+    leap_overlap_seconds: float = 0.02
+    step_overlap_seconds: float = 0.12
+    overlap_share: float = 0.15  # of the earlier note's length, which may always overlap
+    covered_share: float = 0.9  # of the later note's length: one that is covered for longer is accompaniment
+
+    # An instrument rings on where nearly all notes outlast the next onset, and yet they move like a tune.
+    ringing_reach: int = 5  # notes to each side, over which the two shares are taken
+    outlast_seconds: float = 0.05
+    outlasting_share: float = 0.7
+    widest_usual_step_semitones: float = 4.5
+    usual_step_share: float = 0.4
+
+    # A filler is a note of the accompaniment that shows in a gap of the tune.
+    dip_semitones: float = 7  # It lies at least so far under the line, both before and after it,
+    dip_seconds: float = 1.2  # within this time;
+    filler_margin_semitones: float = 2  # and at most so far above the accompaniment,
+    accompaniment_seconds: float = 2.0  # within this time.
+    accompaniment_semitones: float = 10  # That lies further under the tune than the tune's own thirds and sixths.
+
+    # Ornaments are told by the time from one onset to the next.
+    trill_seconds: float = 0.1
+    fewest_in_a_trill: int = 5  # notes
+    tremolo_seconds: float = 0.13
+    fewest_in_a_tremolo: int = 4  # notes
+    same_pitch_semitones: float = 0.3  # Bends leave a repeated note a little off.
+
+
+_RULES = _LineRules()
 
 
 def leading_line(track: Track) -> tuple[Voice, Voice]:
-    """The line, and the track's other notes."""
+    """Split a track's notes into its leading line, which has one note at a time, and the rest."""
     is_top = np.zeros(len(track.notes.starts), bool)
     is_top[top_voice(track.notes)] = True
     line = track.notes.pick(is_top)
-    return line if track.channel is None else _without_ornaments(line), track.notes.pick(~is_top)
+    # MIDI has ornaments written out. A score, whose tracks have no channel, has signs for them.
+    if track.channel is not None:
+        line = _without_ornaments(line)
+    return line, track.notes.pick(~is_top)
 
 
 def top_voice(notes: Voice) -> NDArray:
-    """The indices of the highest note of each chord, less those that are only accompaniment."""
-    if (notes.ends[:-1] <= notes.starts[1:] + 1e-6).all():
+    """Find the highest note of each chord, and leave out those that are only accompaniment.
+
+    A chord's top note is accompaniment if it starts under a note of the line that is still held, or if it fills a gap
+    of the line from far below.
+
+    Returns:
+        The indices of the notes that are kept, in order.
+    """
+    is_one_at_a_time = (notes.ends[:-1] <= notes.starts[1:] + _ROUNDING_SECONDS).all()
+    if is_one_at_a_time:
         return np.arange(len(notes.starts))
-    starts, ends, pitches = (column.tolist() for column in notes)
-    tops, kept = _chord_tops(starts, ends, pitches), list[int]()
-    for top, rings in zip(tops, _rings_on(notes.pick(np.array(tops))), strict=True):
-        if kept and (fall := pitches[kept[-1]] - pitches[top]) > (12 if rings else 0):
-            overlap = ends[kept[-1]] - starts[top]
-            # Legato playing overlaps a little, and by steps rather than by wide leaps.
-            slack = max(0.02 if fall > 9 else 0.12, 0.15 * (ends[kept[-1]] - starts[kept[-1]]))
-            if overlap > slack or overlap > 0.9 * (ends[top] - starts[top]):
-                continue
+
+    # The loops read single values, which is quicker from lists than from arrays.
+    starts = notes.starts.tolist()
+    ends = notes.ends.tolist()
+    pitches = notes.pitches.tolist()
+    tops = _chord_tops(starts, ends, pitches)
+    ringing = _rings_on(notes.pick(np.array(tops)))
+
+    kept = [tops[0]]
+    for top, rings in zip(tops[1:], ringing[1:], strict=True):
+        previous = kept[-1]
+        fall = pitches[previous] - pitches[top]
+        # Where notes ring on, an overlap says nothing, and only a very wide fall can be accompaniment.
+        harmless_fall = _OCTAVE if rings else 0
+        if fall > harmless_fall and _is_covered(starts, ends, previous, top, fall):
+            continue
         kept.append(top)
     return _without_fillers(notes, np.array(kept, np.int64))
 
 
-def _chord_tops(starts: list[float], ends: list[float], pitches: list[float]) -> list[int]:
-    def rolls_on(first: int, to: int) -> bool:
-        soon = starts[to] - starts[to - 1] < _ROLL_STEP_SECONDS and starts[to] - starts[first] < _LONGEST_ROLL_SECONDS
-        leap, way = pitches[to] - pitches[to - 1], pitches[to - 1] - pitches[first]
-        held = min(ends[first], ends[to - 1]) > starts[to] + _ROLL_HELD_SECONDS
-        return soon and held and leap * way >= 0 and abs(leap) > (2.5 if way == 0 else 0.5)
+def _is_covered(starts: list[float], ends: list[float], upper: int, lower: int, fall: float) -> bool:
+    """Tell whether note ``upper`` overlaps the later note ``lower``, ``fall`` semitones down, more than legato does."""
+    overlap = ends[upper] - starts[lower]
+    legato_overlap = _RULES.leap_overlap_seconds if fall > _RULES.wide_leap_semitones else _RULES.step_overlap_seconds
+    if overlap > legato_overlap and overlap > _RULES.overlap_share * (ends[upper] - starts[upper]):
+        return True
+    return overlap > _RULES.covered_share * (ends[lower] - starts[lower])
 
-    tops, first = [], 0
-    while first < len(starts):
-        last, together_until = first + 1, min(starts[first] + CHORD_SECONDS, ends[first] - 1e-6)
-        while last < len(starts) and (starts[last] < together_until or rolls_on(first, last)):
-            last += 1
-        tops.append(max(range(first, last), key=pitches.__getitem__))
-        first = last
+
+def _chord_tops(starts: list[float], ends: list[float], pitches: list[float]) -> list[int]:
+    """Group notes into chords, whether struck together or rolled, and give the index of each chord's highest note."""
+    tops = []
+    count = len(starts)
+    first = 0
+    while first < count:
+        together_until = min(starts[first] + CHORD_SECONDS, ends[first] - _ROUNDING_SECONDS)
+        top = first
+        note = first + 1
+        while note < count and (starts[note] < together_until or _continues_roll(starts, ends, pitches, first, note)):
+            if pitches[note] > pitches[top]:
+                top = note
+            note += 1
+        tops.append(top)
+        first = note
     return tops
 
 
+def _continues_roll(starts: list[float], ends: list[float], pitches: list[float], first: int, note: int) -> bool:
+    """Tell whether ``note`` is one more note of a rolled chord that runs from ``first`` to the note before it."""
+    previous = note - 1
+    onset = starts[note]
+    if onset - starts[previous] >= _RULES.roll_step_seconds or onset - starts[first] >= _RULES.longest_roll_seconds:
+        return False
+    if min(ends[first], ends[previous]) <= onset + _RULES.roll_held_seconds:
+        return False
+    step = pitches[note] - pitches[previous]
+    span_so_far = pitches[previous] - pitches[first]
+    keeps_direction = step * span_so_far >= 0
+    smallest_step = _RULES.roll_first_semitones if span_so_far == 0 else _RULES.roll_later_semitones
+    return keeps_direction and abs(step) > smallest_step
+
+
 def _rings_on(tops: Voice) -> list[bool]:
-    """Where nearly all notes outlast the next onset and still move like a tune, as on a harp, lengths say nothing."""
+    """Mark the notes around which the instrument rings on, as a harp does, so that their lengths say nothing."""
     if len(tops.starts) < 3:
         return [False] * len(tops.starts)
-    rows = np.stack((tops.ends[:-1] - tops.starts[1:] > 0.05, np.abs(np.diff(tops.pitches)) < _WIDEST_USUAL_STEP))
-    padded = np.pad(rows, ((0, 0), (_RINGING_REACH + 1, _RINGING_REACH)), "reflect")
-    outlasting, stepping = sliding_window_view(padded, 2 * _RINGING_REACH + 1, 1).mean(2)
-    return ((outlasting > _RINGING_SHARE) & (stepping > 0.4)).tolist()
+    outlasts_next = tops.ends[:-1] - tops.starts[1:] > _RULES.outlast_seconds
+    is_usual_step = np.abs(np.diff(tops.pitches)) < _RULES.widest_usual_step_semitones
+    # There is one step fewer than there are notes, so the padding in front is longer by one.
+    reach = _RULES.ringing_reach
+    padded = np.pad(np.stack((outlasts_next, is_usual_step)), ((0, 0), (reach + 1, reach)), "reflect")
+    outlasting_shares, usual_step_shares = sliding_window_view(padded, 2 * reach + 1, axis=1).mean(axis=2)
+    rings = (outlasting_shares > _RULES.outlasting_share) & (usual_step_shares > _RULES.usual_step_share)
+    return rings.tolist()
 
 
 def _without_fillers(notes: Voice, kept: NDArray) -> NDArray:
-    """Leave out the accompaniment that shows between a detached tune's notes."""
-    line, others = notes.pick(kept), notes.pick(np.delete(np.arange(len(notes.starts)), kept))
-    above = line.pick((line.starts.searchsorted(others.starts + CHORD_SECONDS) - 1).clip(0))
-    depth = above.pitches - others.pitches
-    doubles = (depth % 12 == 0) & (np.abs(above.ends - others.ends) < 2 * CHORD_SECONDS)
-    below = others.pick((depth >= _ACCOMPANIMENT_SEMITONES) & ~doubles)
-    before = _highest(line, line.starts - _DIP_SECONDS, line.starts)
-    after = _highest(line, line.starts, line.starts + _DIP_SECONDS)
-    ceiling = _highest(below, line.starts - _ACCOMPANIMENT_SECONDS, line.starts + _ACCOMPANIMENT_SECONDS)
-    return kept[(np.minimum(before, after) - line.pitches < _DIP_SEMITONES) | (line.pitches > ceiling + 2)]
+    """Leave out of the indices ``kept`` the accompaniment that shows between the notes of a detached tune.
+
+    Such a note dips far under the line on both sides, and is about as low as the accompaniment nearby.
+    """
+    line = notes.pick(kept)
+    highest_before = _highest_between(line, line.starts - _RULES.dip_seconds, line.starts)
+    highest_after = _highest_between(line, line.starts, line.starts + _RULES.dip_seconds)
+    dips = np.minimum(highest_before, highest_after) - line.pitches
+
+    others = notes.pick(np.delete(np.arange(len(notes.starts)), kept))
+    accompaniment = _accompaniment_under(line, others)
+    reach = _RULES.accompaniment_seconds
+    accompaniment_tops = _highest_between(accompaniment, line.starts - reach, line.starts + reach)
+    is_above_accompaniment = line.pitches > accompaniment_tops + _RULES.filler_margin_semitones
+    return kept[(dips < _RULES.dip_semitones) | is_above_accompaniment]
 
 
-def _highest(notes: Voice, lows: NDArray, highs: NDArray) -> NDArray:
-    """The highest pitch that starts in each stretch, or minus infinity."""
-    firsts, lasts = notes.starts.searchsorted(lows), notes.starts.searchsorted(highs, "right")
-    found = np.maximum.reduceat(np.r_[notes.pitches, -np.inf], np.column_stack((firsts, lasts)).ravel())[::2]
-    return np.where(firsts < lasts, found, -np.inf)
+def _accompaniment_under(line: Voice, others: Voice) -> Voice:
+    """Select those of the ``others`` that lie far under the line, and do not just double it in a lower octave."""
+    latest_in_line = line.starts.searchsorted(others.starts + CHORD_SECONDS) - 1
+    above = line.pick(latest_in_line.clip(0))
+    depths = above.pitches - others.pitches
+    ends_together = np.abs(above.ends - others.ends) < 2 * CHORD_SECONDS
+    is_doubling = (depths % _OCTAVE == 0) & ends_together
+    return others.pick((depths >= _RULES.accompaniment_semitones) & ~is_doubling)
+
+
+def _highest_between(notes: Voice, earliest: NDArray, latest: NDArray) -> NDArray:
+    """Find the highest pitch that starts in each stretch of time, ends included. An empty one gets minus infinity."""
+    firsts = notes.starts.searchsorted(earliest)
+    stops = notes.starts.searchsorted(latest, "right")
+    # reduceat goes from each index to the next, so every second result is a stretch's. The value that is appended
+    # lets a stretch stop after the last note.
+    bounds = np.column_stack((firsts, stops)).ravel()
+    pitches = np.r_[notes.pitches, -np.inf]
+    highest = np.maximum.reduceat(pitches, bounds)[::2]
+    return np.where(firsts < stops, highest, -np.inf)
 
 
 def _without_ornaments(line: Voice) -> Voice:
-    gaps, steps = np.diff(line.starts), np.diff(line.pitches)
-    if np.count_nonzero(gaps < _TREMOLO_SECONDS) < _FEWEST_IN_A_TREMOLO - 1:
+    """Make one long note of each trill and each tremolo. A trill gets the lower of its two pitches."""
+    gaps = np.diff(line.starts)
+    if np.count_nonzero(gaps < _RULES.tremolo_seconds) < _RULES.fewest_in_a_tremolo - 1:
         return line
-    joined, pitches = np.zeros(len(line.starts), bool), line.pitches.copy()  # to the note before
-    shakes = (gaps < _TRILL_SECONDS) & (np.abs(np.abs(steps) - 1.5) < 1)
-    for first, last in _runs(shakes[:-1] & shakes[1:] & (np.abs(steps[:-1] + steps[1:]) < 0.3)):
-        if last + 2 - first >= _FEWEST_IN_A_TRILL:
-            last += 2 - (last + 1 < len(gaps) and gaps[last + 1] > 2 * _TRILL_SECONDS)  # a long one is the next note
-            joined[first + 1 : last], pitches[first] = True, min(pitches[first : first + 2])
-    repeats = (gaps < _TREMOLO_SECONDS) & (np.abs(steps) < 0.3)
-    # In a tremolo passage every note is struck again, though a short one only once.
-    for first, last in _runs(repeats | ((gaps < _TREMOLO_SECONDS) & np.r_[False, repeats[:-1]])):
-        if any(end - start >= _FEWEST_IN_A_TREMOLO - 1 for start, end in _runs(repeats[first:last])):
-            joined[first + 1 : last + 1] |= repeats[first:last]
-    firsts = np.flatnonzero(~joined)
-    return Voice(line.starts[firsts], np.maximum.reduceat(line.ends, firsts), pitches[firsts])
+    steps = np.diff(line.pitches)
+    joins_previous = _tremolo_repeats(gaps, steps)
+    pitches = line.pitches.copy()
+    for first, stop in _trills(gaps, steps):
+        joins_previous[first + 1 : stop] = True
+        pitches[first] = min(pitches[first], pitches[first + 1])
+    firsts = np.flatnonzero(~joins_previous)
+    ends = np.maximum.reduceat(line.ends, firsts)
+    return Voice(line.starts[firsts], ends, pitches[firsts])
+
+
+def _trills(gaps: NDArray, steps: NDArray) -> list[tuple[int, int]]:
+    """Find quick alternations between two pitches that are a semitone or a tone apart.
+
+    Args:
+        gaps: ``[notes - 1]``, the seconds from each onset to the next.
+        steps: ``[notes - 1]``, the semitones from each note to the next.
+
+    Returns:
+        For each trill, the index of its first note and the index after its last.
+    """
+    is_semitone_or_tone = np.abs(np.abs(steps) - 1.5) < 1
+    is_shake = (gaps < _RULES.trill_seconds) & is_semitone_or_tone
+    comes_back = np.abs(steps[:-1] + steps[1:]) < _RULES.same_pitch_semitones
+    trills = []
+    for first, run_stop in _runs(is_shake[:-1] & is_shake[1:] & comes_back):
+        last = run_stop + 1  # Each value of the run stands for three notes.
+        if last + 1 - first < _RULES.fewest_in_a_trill:
+            continue
+        # A long last note is the note that the trill leads to.
+        is_last_long = last < len(gaps) and gaps[last] > 2 * _RULES.trill_seconds
+        stop = last if is_last_long else last + 1
+        trills.append((first, stop))
+    return trills
+
+
+def _tremolo_repeats(gaps: NDArray, steps: NDArray) -> NDArray:
+    """Mark, in an array ``[notes]``, those that only strike the note before again. The arguments are as for trills."""
+    is_quick = gaps < _RULES.tremolo_seconds
+    is_repeat = is_quick & (np.abs(steps) < _RULES.same_pitch_semitones)
+    follows_repeat = np.r_[False, is_repeat[:-1]]
+    marks = np.zeros(len(gaps) + 1, bool)
+    # In a tremolo passage every note is struck again, though a short one only once. So a passage goes on through
+    # single changes of pitch, and one full tremolo vouches for all of it.
+    for first, stop in _runs(is_repeat | (is_quick & follows_repeat)):
+        repeats = is_repeat[first:stop]
+        if any(end - start >= _RULES.fewest_in_a_tremolo - 1 for start, end in _runs(repeats)):
+            marks[first + 1 : stop + 1] = repeats
+    return marks
 
 
 def _runs(marks: NDArray) -> list[tuple[int, int]]:
-    """The first index of each run of true values, and the one after its last."""
-    return list(pairwise(np.flatnonzero(np.diff(marks, prepend=False, append=False)).tolist()))[::2]
+    """Find each run of true values, as its first index and the index after its last."""
+    changes = np.diff(marks, prepend=False, append=False)
+    edges = np.flatnonzero(changes).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

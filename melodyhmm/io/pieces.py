@@ -1,7 +1,7 @@
-"""Files of notes, as against sound: MIDI and scores, each with one piece or many."""
+"""Reading files of notes, as against sound: MIDI and scores, each with one piece or a book of many."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,18 +15,23 @@ from melodyhmm.io.notation.abc.book import count_abc, decode_book, holds_abc, sp
 from melodyhmm.io.notation.abc.tune import read_abc, title_of
 from melodyhmm.io.notation.bars import MOST_NOTES, TOO_MANY_NOTES, Score
 from melodyhmm.io.notation.kern import count_kern, holds_kern, read_kern, split_works
-from melodyhmm.io.notation.musicxml import holds_musicxml, read_musicxml
+from melodyhmm.io.notation.musicxml.score import holds_musicxml, read_musicxml
 from melodyhmm.io.notation.playing import play
-from melodyhmm.io.notation.xml import LARGEST_XML, ZIP_SIGNATURE, parse_xml, unpacked_score
+from melodyhmm.io.notation.xml import LARGEST_XML, ZIP_SIGNATURE, unpacked_score
 from melodyhmm.io.passage import WHOLE, Passage
 from melodyhmm.io.tune_choice import tune_of
 from melodyhmm.io.voices import Piece, Track
 from melodyhmm.melody import Melody
 
 MIDI_SUFFIXES = (".mid", ".midi", ".kar", ".rmi", ".smf")
-_BY_SUFFIX = {".abc": "ABC", ".krn": "kern", ".kern": "kern", ".musicxml": "MusicXML", ".mxl": "MusicXML"}
-_BY_SUFFIX |= dict.fromkeys(MIDI_SUFFIXES, "MIDI")
-_PROGRAMS = {  # whose own files are not read
+_READ_FORMATS = {
+    "MIDI": MIDI_SUFFIXES,
+    "ABC": (".abc",),
+    "kern": (".krn", ".kern"),
+    "MusicXML": (".musicxml", ".mxl"),
+}
+# These are known only so that the user can be told to export them.
+_UNREAD_FORMATS = {
     "MuseScore": (".mscz", ".mscx"),
     "Guitar Pro": (".gp", ".gp3", ".gp4", ".gp5", ".gp7", ".gp8", ".gpx", ".gtp"),
     "Sibelius": (".sib",),
@@ -41,136 +46,243 @@ _PROGRAMS = {  # whose own files are not read
     "TablEdit": (".tef",),
     "Overture": (".ove", ".ovex"),
 }
-_BY_SUFFIX |= {suffix: program for program, suffixes in _PROGRAMS.items() for suffix in suffixes}
-NOTE_SUFFIXES = frozenset(_BY_SUFFIX)
-_LARGEST = {"MIDI": 8 << 20, "ABC": 16 << 20, "kern": 16 << 20, "MusicXML": LARGEST_XML}
-_MOST_PROBLEMS = 100
+_FORMAT_BY_SUFFIX = {
+    suffix: kind for kind, suffixes in (_READ_FORMATS | _UNREAD_FORMATS).items() for suffix in suffixes
+}
+NOTE_SUFFIXES = frozenset(_FORMAT_BY_SUFFIX)
+
+_LARGEST_BYTES = {"MIDI": 8 << 20, "ABC": 16 << 20, "kern": 16 << 20, "MusicXML": LARGEST_XML}
+_MOST_LISTED_PROBLEMS = 100
+_AUDIO_SIGNATURES = (b"RIFF", b"ID3", b"OggS", b"fLaC")
+_MP4_TAG = b"ftyp"  # after four bytes of size
+_MXL_MEDIA_TYPE = b"vnd.recordare"
+_FOREIGN_LINE_END = re.compile(r"\r?\r\n|\r")  # Windows', the same converted twice, and the old Macintosh's
 
 
 class Contents(NamedTuple):
+    """What a file of notes holds: its pieces, and a message for each tune of a book that could not be read."""
+
     pieces: list[Piece]
-    problems: list[str]  # with the tunes of a book that could not be read
+    problems: list[str]
+
+
+class _UnreadWork(NamedTuple):
+    """One piece of a score file. It is read only if it is wanted, and its failure need not spoil the others."""
+
+    title: str | None
+    read: Callable[[], Score]
 
 
 def format_of(path: PathLike) -> str | None:
-    """``None`` unless the file holds notes. Its content decides, unless that is unclear."""
-    head, by_suffix = read_head(path), _BY_SUFFIX.get(Path(path).suffix.lower())
+    """Name the format of a file of notes, such as ``"MIDI"`` or ``"ABC"``, or give ``None`` for any other file.
+
+    The file's first bytes decide. Its suffix counts only where they are unclear.
+    """
+    head = read_head(path)
+    suffix = Path(path).suffix.lower()
     if HEADER.search(head):
         return "MIDI"
-    if head.startswith((b"RIFF", b"ID3", b"OggS", b"fLaC")) or head[4:8] == b"ftyp":
+    if head.startswith(_AUDIO_SIGNATURES) or head[4:8] == _MP4_TAG:
         return None
     if head.startswith(ZIP_SIGNATURE):
-        return "MusicXML" if b"vnd.recordare" in head or Path(path).suffix.lower() == ".mxl" else by_suffix
-    text = _unix(decode_text(head))
-    tests = (("MusicXML", holds_musicxml), ("kern", holds_kern), ("ABC", holds_abc))
-    return next((name for name, holds in tests if holds(text)), by_suffix)
+        return "MusicXML" if _MXL_MEDIA_TYPE in head else _FORMAT_BY_SUFFIX.get(suffix)
+    text = _with_unix_line_ends(decode_text(head))
+    if holds_musicxml(text):
+        return "MusicXML"
+    if holds_kern(text):
+        return "kern"
+    if holds_abc(text):
+        return "ABC"
+    return _FORMAT_BY_SUFFIX.get(suffix)
 
 
-def _unix(text: str) -> str:
-    return re.sub(r"\r?\r\n|\r", "\n", text)
+def _with_unix_line_ends(text: str) -> str:
+    return _FOREIGN_LINE_END.sub("\n", text)
 
 
 def read_pieces(path: PathLike, only: int | None = None) -> Contents:
-    """``only`` is the number of the one piece of a book that is wanted."""
+    """Read a MIDI file or a score. A file of no known format is tried as MIDI.
+
+    Args:
+        path: The file.
+        only: The number, from 1, of the one piece of a score that is wanted. The others are then not read.
+
+    Raises:
+        FileError: If no piece of the file can be read.
+    """
     kind = format_of(path) or "MIDI"
-    if kind in _PROGRAMS:
+    if kind in _UNREAD_FORMATS:
         raise FileError(path, f"{kind} files are not read; export it as MusicXML or MIDI")
-    data = read_limited(path, _LARGEST[kind])
-    foreign = describe_foreign(data[:HEAD_BYTES])
+    data = read_limited(path, _LARGEST_BYTES[kind])
     try:
-        if kind == "MIDI":
-            if foreign and not HEADER.search(data):
-                raise InputError(f"not a MIDI file: it holds {foreign}")
-            return Contents(parse_midi(data), [])
         if kind == "MusicXML" and data.startswith(ZIP_SIGNATURE):
             data = unpacked_score(data)
-        elif foreign not in (None, "text") and not (kind == "ABC" and holds_abc(decode_text(data))):
-            raise InputError(f"not {kind}: it holds {foreign}")
+        else:
+            _refuse_foreign(data, kind)
+        if kind == "MIDI":
+            return Contents(parse_midi(data), [])
         return parse_scores(data, kind, only)
     except InputError as error:
         raise FileError(path, str(error)) from None
 
 
+def _refuse_foreign(data: bytes, kind: str) -> None:
+    """Say what a file really holds, if that is plainly not its format: a web page saved as a tune, for example."""
+    foreign = describe_foreign(data[:HEAD_BYTES])
+    if foreign is None:
+        return
+    if kind == "MIDI":
+        if not HEADER.search(data):
+            raise InputError(f"not a MIDI file: it holds {foreign}")
+        return
+    # Scores are text, and ABC is found even in the middle of a web page.
+    if foreign == "text" or (kind == "ABC" and holds_abc(decode_text(data))):
+        return
+    raise InputError(f"not {kind}: it holds {foreign}")
+
+
 def parse_scores(data: bytes, kind: str, only: int | None = None) -> Contents:
-    """A piece that cannot be read is listed among the problems, unless it leaves none."""
-    contents, count = Contents([], []), 0
-    works = list(_works(data, kind))
-    for number, (title, read) in enumerate(works, 1):
-        if only not in (None, number):
+    """Read the pieces of a score from its bytes. One that cannot be read is listed among the problems.
+
+    Args:
+        data: The text of the score, not yet decoded.
+        kind: ``"ABC"``, ``"kern"`` or ``"MusicXML"``.
+        only: The number, from 1, of the one piece that is wanted.
+
+    Raises:
+        InputError: If no piece can be read, or the pieces have too many notes.
+    """
+    works = _split_score(data, kind)
+    pieces = []
+    problems = []
+    size = 0
+    for number, work in enumerate(works, 1):
+        if only is not None and number != only:
             continue
         try:
-            contents.pieces.append(piece := play(read(), number))
+            piece = play(work.read(), number)
         except InputError as error:
-            label = f"tune {number}" + (f" ({printable(title[:60])})" if title else "")
-            contents.problems.append(f"{label}: {error}" if len(works) > 1 else str(error))
+            problem = f"{_name_work(work, number)}: {error}" if len(works) > 1 else str(error)
+            problems.append(problem)
             continue
-        count += sum(len(track.notes.starts) for track in piece.tracks) + len(() if piece.bars is None else piece.bars)
-        if count > MOST_NOTES:
+        pieces.append(piece)
+        size += _count_notes_and_bars(piece)
+        if size > MOST_NOTES:
             raise InputError(TOO_MANY_NOTES)
-    if not contents.pieces:
-        raise InputError(next(iter(contents.problems), f"no {kind} tune in it"))
-    if (more := len(contents.problems) - _MOST_PROBLEMS) > 0:
-        contents.problems[_MOST_PROBLEMS:] = [f"{more:,} more tunes cannot be read"]
-    return contents
+
+    if not pieces:
+        raise InputError(problems[0] if problems else f"no {kind} tune in it")
+    unlisted = len(problems) - _MOST_LISTED_PROBLEMS
+    if unlisted > 0:
+        problems[_MOST_LISTED_PROBLEMS:] = [f"{unlisted:,} more tunes cannot be read"]
+    return Contents(pieces, problems)
 
 
-def _works(data: bytes, kind: str) -> Iterator[tuple[str | None, Callable[[], Score]]]:
-    could_be_too_many = len(data) > MOST_NOTES
+def _split_score(data: bytes, kind: str) -> list[_UnreadWork]:
+    """Cut a score file into its pieces. A huge one is refused by a rough count, before the slow work of reading it."""
+    could_be_too_many = len(data) > MOST_NOTES  # A note takes at least a byte.
     if kind == "ABC":
-        tunes = list(split_tunes(_unix(decode_book(data))))
+        text = _with_unix_line_ends(decode_book(data))
+        tunes = list(split_tunes(text))
         if could_be_too_many and sum(map(count_abc, tunes)) > MOST_NOTES:
             raise InputError(TOO_MANY_NOTES)
-        yield from ((title_of(lines), partial(read_abc, lines)) for lines in tunes)
-    elif kind == "kern":
-        if could_be_too_many and count_kern(decode_text(data)) > MOST_NOTES:
+        return [_UnreadWork(title_of(lines), partial(read_abc, lines)) for lines in tunes]
+    if kind == "kern":
+        text = _with_unix_line_ends(decode_text(data))
+        if could_be_too_many and count_kern(text) > MOST_NOTES:
             raise InputError(TOO_MANY_NOTES)
-        yield from ((None, partial(read_kern, text, line)) for line, text in split_works(_unix(decode_text(data))))
-    else:
-        yield None, lambda: read_musicxml(parse_xml(data))
+        return [_UnreadWork(None, partial(read_kern, work, first_line)) for first_line, work in split_works(text)]
+    return [_UnreadWork(None, partial(read_musicxml, data))]
+
+
+def _name_work(work: _UnreadWork, number: int) -> str:
+    if work.title:
+        return f"tune {number} ({printable(work.title[:60])})"
+    return f"tune {number}"
+
+
+def _count_notes_and_bars(piece: Piece) -> int:
+    note_count = sum(len(track.notes.starts) for track in piece.tracks)
+    bar_count = 0 if piece.bars is None else len(piece.bars)
+    return note_count + bar_count
 
 
 def read_piece(path: PathLike, number: int) -> Piece:
-    if not (found := [piece for piece in read_pieces(path, number).pieces if piece.number == number]):
-        raise FileError(path, "it has changed since the search")
-    return found[0]
+    """Read again the piece of a file in which a search has found something. ``number`` counts from 1."""
+    for piece in read_pieces(path, only=number).pieces:
+        if piece.number == number:
+            return piece
+    raise FileError(path, "it has changed since the search")
 
 
 def read_tracks(path: PathLike) -> list[Track]:
-    return [track for piece in read_pieces(path).pieces for track in piece.tracks]
+    """Read the tracks of all the pieces of a file."""
+    return _all_tracks(read_pieces(path).pieces)
+
+
+def _all_tracks(pieces: list[Piece]) -> list[Track]:
+    return [track for piece in pieces for track in piece.tracks]
 
 
 def read_melody(path: PathLike) -> Melody:
-    """The file's first tune."""
+    """Read the first tune of a MIDI file or a score."""
+    contents = read_pieces(path)
     try:
-        return melodies_in(read_pieces(path), str(path))[0][0]
-    except FileError:
-        raise
+        melodies, _ = melodies_in(contents, str(path))
     except InputError as error:
         raise FileError(path, str(error)) from None
+    return melodies[0]
 
 
 def melodies_in(
     contents: Contents, name: str, passage: Passage = WHOLE, track: int | str | None = None
 ) -> tuple[list[Melody], list[str]]:
-    """The tune of each piece, and what was wrong with the others. A book's tunes are named ``name#number title``."""
-    pieces, melodies, problems = contents.pieces, [], list(contents.problems)
-    if pieces[0].bars is None:  # a MIDI file is one query, even in format 2
-        pieces = [Piece([track for piece in pieces for track in piece.tracks])]
-    is_book = len(pieces) + len(problems) > 1
+    """Take the tune of each piece of a file, to search for.
+
+    Args:
+        contents: What the file holds.
+        name: What to call the tune. The tunes of a book are called ``name#number title``.
+        passage: The stretch of each piece to take.
+        track: The user's choice of track, if any.
+
+    Returns:
+        The tunes, and a message for each piece that gave none.
+
+    Raises:
+        InputError: If no piece gives a tune.
+    """
+    pieces = contents.pieces
+    is_midi = pieces[0].bars is None
+    if is_midi:
+        # A MIDI file is one query, even in format 2, which has several songs.
+        pieces = [Piece(_all_tracks(pieces))]
+    is_book = len(pieces) + len(contents.problems) > 1
+
+    melodies = []
+    problems = list(contents.problems)
     for piece in pieces:
+        tune_name = f"{name}#{piece.number} {piece.title or ''}".strip() if is_book else name
         try:
-            title = f"{name}#{piece.number} {piece.title or ''}".strip() if is_book else name
-            melodies.append(replace(tune_in(piece, title, passage, track), piece=piece.number if is_book else None))
+            melody = tune_in(piece, tune_name, passage, track)
         except InputError as error:
             problems.append(f"tune {piece.number}: {error}" if is_book else str(error))
+            continue
+        melodies.append(replace(melody, piece=piece.number) if is_book else melody)
     if not melodies:
         raise InputError(problems[-1])
     return melodies, problems
 
 
 def tune_in(piece: Piece, name: str, passage: Passage, track: int | str | None) -> Melody:
-    passage.check(max(track.notes.ends.max() for track in piece.tracks))
-    cut = (track._replace(notes=track.notes.between(*passage)) for track in piece.tracks)
-    if not (tracks := [voice for voice in cut if len(voice.notes.starts)]):
+    """Take the tune of a passage of one piece, from the ``track`` that the user chose or else from the likeliest."""
+    piece_seconds = max(whole.notes.ends.max() for whole in piece.tracks)
+    passage.check(piece_seconds)
+    cut_tracks = []
+    for whole in piece.tracks:
+        notes = whole.notes.between(passage.start, passage.end)
+        if len(notes.starts):
+            cut_tracks.append(whole._replace(notes=notes))
+    if not cut_tracks:
         raise InputError("no notes between query_start and query_end")
-    return replace(tune_of(name, tracks, track), has_tempo=piece.has_tempo, title=piece.title)
+    melody = tune_of(name, cut_tracks, track)
+    return replace(melody, has_tempo=piece.has_tempo, title=piece.title)

@@ -1,24 +1,72 @@
 """A rough measure of how much music a sound holds, by which to choose among a video's audio tracks."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-_FRAME_SECONDS, _LAG, _ALIKE, _QUIETEST = 0.128, 4, 0.8, 1e-3  # the lag is in quarters of a frame
+_BLOCKS_BETWEEN_COUNTS = 16  # Enough samples are looked for only so often.
+
+
+@dataclass(frozen=True)
+class _SteadinessRules:
+    """The hand-set numbers that tell held partials from gliding ones."""
+
+    frame_seconds: float = 0.128
+    hops_a_frame: int = 4
+    lag_hops: int = 4  # Each frame is compared with the first that does not overlap it.
+    hum_divisor: int = 40  # Frequencies under the sample rate divided by this are left out, with any mains hum.
+    peak_exponent: float = 1.5  # The magnitudes are raised to this power, which favours the peaks.
+    least_similarity: float = 0.8  # the cosine between two spectra whose partials have stayed
+    quietest: float = 1e-3  # the standard deviation of the samples of a frame that is not silent
+
+
+_RULES = _SteadinessRules()
 
 
 def steady_seconds(blocks: Iterable[NDArray], rate: int, most_seconds: float) -> float:
-    """For how long, in its first ``most_seconds``, the partials stay where they are. In talk they glide."""
-    kept, size = list[NDArray](), round(_FRAME_SECONDS * rate)
+    """Measure for how many seconds a sound's partials stay where they are. In talk they glide.
+
+    Args:
+        blocks: The sound's samples, in one channel, a block at a time.
+        rate: The samples in a second.
+        most_seconds: How much of the start of the sound to listen to.
+    """
+    frame_size = round(_RULES.frame_seconds * rate)
+    hop = frame_size // _RULES.hops_a_frame
+    # Silence in front gives even the shortest sound some frames to compare.
+    silence = np.zeros(3 * frame_size, np.float32)
+    samples = np.concatenate([silence, *_first_blocks(blocks, most_seconds * rate)])
+    samples = samples[: round(most_seconds * rate)]
+    frames = sliding_window_view(samples, frame_size)[::hop]
+
+    spectra = _peak_spectra(frames)
+    lag = _RULES.lag_hops
+    similarities = (spectra[:-lag] * spectra[lag:]).sum(axis=1)
+    is_audible = frames[lag:].std(axis=1) > _RULES.quietest
+    is_steady = (similarities > _RULES.least_similarity) & is_audible
+    return float(is_steady.sum() * hop / rate)
+
+
+def _first_blocks(blocks: Iterable[NDArray], sample_count: float) -> list[NDArray]:
+    """Take blocks until they hold more than so many samples, or there are no more."""
+    kept = []
     for block in blocks:
         kept.append(block)
-        if len(kept) % 16 == 0 and sum(map(len, kept)) > most_seconds * rate:
+        if len(kept) % _BLOCKS_BETWEEN_COUNTS == 0 and sum(map(len, kept)) > sample_count:
             break
-    samples = np.concatenate([np.zeros(3 * size, np.float32), *kept])[: round(most_seconds * rate)]
-    frames = np.lib.stride_tricks.sliding_window_view(samples, size)[:: size // 4]
-    spectra = np.abs(np.fft.rfft(frames * np.hanning(size)))[:, size // 40 :] ** 1.5  # without mains hum
-    spectra = np.diff(spectra, axis=1)  # peaks count, and the timbre does not
+    return kept
+
+
+def _peak_spectra(frames: NDArray) -> NDArray:
+    """Describe where the partials of each frame ``[frames, samples]`` lie, by a vector of unit length."""
+    frame_size = frames.shape[1]
+    spectra = np.abs(np.fft.rfft(frames * np.hanning(frame_size)))
+    lowest_bin = frame_size // _RULES.hum_divisor
+    spectra = spectra[:, lowest_bin:] ** _RULES.peak_exponent
+    # In the differences between neighbouring bins the peaks count, and the timbre does not.
+    spectra = np.diff(spectra, axis=1)
     spectra /= np.linalg.norm(spectra, axis=1, keepdims=True) + 1e-12
-    is_steady = ((spectra[:-_LAG] * spectra[_LAG:]).sum(1) > _ALIKE) & (frames[_LAG:].std(1) > _QUIETEST)
-    return float(is_steady.sum() * (size // 4) / rate)
+    return spectra

@@ -1,7 +1,8 @@
-"""Which of a piece's tracks has the tune."""
+"""The choice of the track that has a piece's tune, for a query that is a MIDI file or a score."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,63 +11,164 @@ from melodyhmm.io.lines import leading_line
 from melodyhmm.io.voices import Track, Voice, melody_of, overlaps, together
 from melodyhmm.melody import Melody
 
+# What the names of tracks say of them.
 _TUNE_NAME = re.compile(
-    r"m[eé]lod|\b(lead|vo[ck]al|voice|vox|voix|voz|gesang|solo|tune|canto|cantus|sopran)|旋律|メロ", re.I
+    r"""
+      m[eé]lod
+    | \b (lead | vo[ck]al | voice | vox | voix | voz | gesang | solo | tune | canto | cantus | sopran)
+    | 旋律 | メロ      # "melody" in Chinese and Japanese
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
-_OTHER_NAME = re.compile(r"\b(back|bgv|harmon(y|ies)|chord|acc?omp|counter|pad\b|bass\b|descant)", re.I)
-_NO_TUNE_NAME = re.compile(r"click|metronom|count.?in|\bdrums?\b|percussion", re.I)
-_BACKING_PROGRAMS = frozenset((*range(32, 40), *range(88, 104)))  # basses, pads and effects
+_BACKING_NAME = re.compile(r"\b(back|bgv|harmon(y|ies)|chord|acc?omp|counter|pad\b|bass\b|descant)", re.IGNORECASE)
+_BEAT_NAME = re.compile(r"click|metronom|count.?in|\bdrums?\b|percussion", re.IGNORECASE)
+
+# General MIDI's programs, from 0.
+_BASS_PROGRAMS = range(32, 40)
+_PAD_AND_EFFECT_PROGRAMS = range(88, 104)
+_BACKING_PROGRAMS = frozenset((*_BASS_PROGRAMS, *_PAD_AND_EFFECT_PROGRAMS))
 _UNPITCHED_PROGRAMS = range(115, 128)
-_MOST_LISTED = 24
+
+# A track as a user asks for it by number: "3", "channel4", or "track 3, channel 4 (Flute)" as the results print it.
+_TRACK_PLACE = re.compile(
+    r"""
+    (?: (?:track\s*)? (?P<number>[0-9]{1,5}) )?
+    ,? \s*
+    (?: ch(?:annel)? \s* (?P<channel>[0-9]{1,2}) )?
+    (?: [ ] \( .* \) )?     # its name, which is ignored
+    """,
+    re.VERBOSE,
+)
+_MOST_LISTED_TRACKS = 24  # in a message
+
+
+@dataclass(frozen=True)
+class _TuneChoiceRules:
+    """The hand-set numbers that rule a track out as the tune."""
+
+    # A tune has at least so many notes, and at least the longest line's notes divided by one of these.
+    fewest_notes: int = 3
+    usual_divisor: int = 8
+    marked_divisor: int = 40  # for a track that has lyrics or a tune's name, which is believed sooner
+
+    # A line of so many notes on so few pitches only keeps the beat.
+    fewest_beat_notes: int = 8
+    most_beat_pitches: int = 2
+
+
+_RULES = _TuneChoiceRules()
+
+
+class _TuneSigns(NamedTuple):
+    """What speaks for a track's being the tune. Tracks are compared by these, so the weightiest comes first."""
+
+    has_enough_notes: bool
+    has_lyrics: bool
+    has_tune_name: bool
+    is_not_backing: bool
+    mean_pitch: float
 
 
 def tune_of(name: str, tracks: list[Track], wanted: int | str | None = None) -> Melody:
-    """The line of the likeliest track, among all or among those that ``wanted`` names."""
-    allowed = tracks if wanted is None else _named(tracks, wanted)
-    joined = {(track.number, track.program) for track in allowed if track.channel == 0}
-    allowed = [track for track in allowed if not track.channel or (track.number, track.program) not in joined]
-    lines = [(track, leading_line(track)[0]) for track in allowed]
-    lines = [(track, line) for track, line in lines if not _is_beat(track, line)] or lines
-    most = max(len(line.starts) for _, line in lines)
+    """Make a melody of the leading line of the track that is likeliest to have the tune.
 
-    def likelihood(pair: tuple[Track, Voice]) -> tuple[float, ...]:
-        track, line = pair
-        backing = bool(_OTHER_NAME.search(track.name))
-        named = bool(_TUNE_NAME.search(track.name)) and not backing
-        enough = len(line.starts) >= min(most, max(3, most // (40 if named or track.has_lyrics else 8)))
-        plain = named or not (backing or track.program in _BACKING_PROGRAMS)
-        return enough, track.has_lyrics, named, plain, line.pitches.mean()
+    If no track is marked as the tune and the tracks never sound together, they take turns, and the melody is all of
+    their lines.
 
-    track, line = max(lines, key=likelihood)
-    relay, is_marked = together([line for _, line in lines])[0], any(likelihood((track, line))[1:3])
-    if len(lines) > 1 and not is_marked and not overlaps(relay).any():  # the tracks take turns
-        return melody_of(name, relay)
-    return replace(melody_of(name, line), track=describe(track, tracks) if len(tracks) > 1 else None)
+    Args:
+        name: What to call the melody.
+        tracks: The tracks of one piece.
+        wanted: The user's ``query_track``: a number, a channel or a name. Only the tracks that fit it are considered.
+    """
+    allowed = tracks if wanted is None else _wanted_tracks(tracks, wanted)
+    candidates = _candidate_lines(allowed)
+    lines = [line for _, line in candidates]
+    most_notes = max(len(line.starts) for line in lines)
+    signs = [_tune_signs(track, line, most_notes) for track, line in candidates]
+    best_signs = max(signs)
+    track, line = candidates[signs.index(best_signs)]
 
-
-def describe(track: Track, tracks: list[Track]) -> str:
-    """As in ``track 3 (Flute)``, with the channel where the track has several."""
-    shared = bool(track.channel) and len({other.channel for other in tracks if other.number == track.number}) > 1
-    name = f" ({printable(track.name[:40])})" if track.name else ""
-    return f"track {track.number}" + f", channel {track.channel}" * shared + name
+    is_marked = best_signs.has_lyrics or best_signs.has_tune_name
+    if len(lines) > 1 and not is_marked:
+        relay, _ = together(lines)
+        if not overlaps(relay).any():
+            return melody_of(name, relay)
+    description = _describe_track(track, tracks) if len(tracks) > 1 else None
+    return replace(melody_of(name, line), track=description)
 
 
-def _named(tracks: list[Track], wanted: int | str) -> list[Track]:
-    text = str(wanted).strip().casefold()
-    place = re.fullmatch(r"(?:(?:track\s*)?([0-9]{1,5}))?,?\s*(?:ch(?:annel)?\s*([0-9]{1,2}))?(?: \(.*\))?", text)
-    if place and any(place.groups()):
-        number, channel = (digits and int(digits) for digits in place.groups())
-        found = [track for track in tracks if number in (None, track.number) and channel in (None, track.channel)]
-    else:
-        found = [track for track in tracks if track.name.casefold() == text]
-        found = found or [track for track in tracks if text in track.name.casefold()]
-    if not found:
-        listed = "; ".join(dict.fromkeys(describe(other, tracks) for other in tracks[:_MOST_LISTED]))
-        raise InputError(f"query_track: no notes in '{printable(str(wanted)[:40])}'; choose among {listed}")
-    return found
+def _candidate_lines(tracks: list[Track]) -> list[tuple[Track, Voice]]:
+    """Pair each track that could have the tune with its leading line.
+
+    Where channels have been joined into one track, that stands for them all. Tracks that only keep the beat are left
+    out, unless there are no others.
+    """
+    joined = {(track.number, track.program) for track in tracks if track.channel == 0}
+    candidates = []
+    for track in tracks:
+        if track.channel and (track.number, track.program) in joined:
+            continue
+        line, _ = leading_line(track)
+        candidates.append((track, line))
+    melodic = [(track, line) for track, line in candidates if not _is_beat(track, line)]
+    return melodic or candidates
 
 
 def _is_beat(track: Track, line: Voice) -> bool:
-    if track.program in _UNPITCHED_PROGRAMS or _NO_TUNE_NAME.search(track.name):
+    """Tell whether a track is a click or a drum, by its instrument, its name or its lack of pitches."""
+    if track.program in _UNPITCHED_PROGRAMS or _BEAT_NAME.search(track.name):
         return True
-    return len(line.starts) >= 8 and len(np.unique(line.pitches)) <= 2
+    if len(line.starts) < _RULES.fewest_beat_notes:
+        return False
+    return len(np.unique(line.pitches)) <= _RULES.most_beat_pitches
+
+
+def _tune_signs(track: Track, line: Voice, most_notes: int) -> _TuneSigns:
+    """Gather the signs that a track has the tune. ``most_notes`` is the length of the piece's longest line."""
+    has_backing_name = bool(_BACKING_NAME.search(track.name))
+    has_tune_name = bool(_TUNE_NAME.search(track.name)) and not has_backing_name
+    seems_backing = has_backing_name or track.program in _BACKING_PROGRAMS
+    divisor = _RULES.marked_divisor if has_tune_name or track.has_lyrics else _RULES.usual_divisor
+    needed_notes = max(_RULES.fewest_notes, most_notes // divisor)
+    return _TuneSigns(
+        has_enough_notes=len(line.starts) >= min(needed_notes, most_notes),
+        has_lyrics=track.has_lyrics,
+        has_tune_name=has_tune_name,
+        is_not_backing=has_tune_name or not seems_backing,
+        mean_pitch=line.pitches.mean(),
+    )
+
+
+def _wanted_tracks(tracks: list[Track], wanted: int | str) -> list[Track]:
+    """Find the tracks that the user's ``query_track`` means, or raise an error that lists the choices.
+
+    A name that is a track's whole name is preferred to one that is only part of it.
+    """
+    text = str(wanted).strip().casefold()
+    place = _TRACK_PLACE.fullmatch(text)
+    if place and (place["number"] or place["channel"]):
+        found = tracks
+        if place["number"]:
+            found = [track for track in found if track.number == int(place["number"])]
+        if place["channel"]:
+            found = [track for track in found if track.channel == int(place["channel"])]
+    else:
+        found = [track for track in tracks if track.name.casefold() == text]
+        if not found:
+            found = [track for track in tracks if text in track.name.casefold()]
+    if not found:
+        descriptions = [_describe_track(track, tracks) for track in tracks[:_MOST_LISTED_TRACKS]]
+        choices = "; ".join(dict.fromkeys(descriptions))
+        raise InputError(f"query_track: no notes in '{printable(str(wanted)[:40])}'; choose among {choices}")
+    return found
+
+
+def _describe_track(track: Track, tracks: list[Track]) -> str:
+    """Name one of the ``tracks`` for the user, as in ``track 3 (Flute)``, with its channel if the track has several."""
+    description = f"track {track.number}"
+    channels = {other.channel for other in tracks if other.number == track.number}
+    if track.channel and len(channels) > 1:
+        description += f", channel {track.channel}"
+    if track.name:
+        description += f" ({printable(track.name[:40])})"
+    return description

@@ -1,19 +1,32 @@
-"""Typed notes, such as ``G4:1 A4:1/2 (B4 C5)+ r:1 D5-50c:2?``, to a melody and back."""
+"""Reading typed notes, such as ``G4:1 A4:1/2 (B4 C5)+ r:1 D5-50c:2?``, as a melody, and writing a melody as them.
+
+A note is a pitch, or several with ``|`` between them, or ``r`` for a rest. A length in beats may follow a colon, and a
+``?`` makes the note optional. ``(...)+`` is a group that may repeat.
+"""
 
 import cmath
 import re
 from dataclasses import replace
-from fractions import Fraction
-from itertools import pairwise
+from functools import partial
+from typing import NamedTuple
 
 from melodyhmm.errors import InputError, printable, require_number
 from melodyhmm.io.bare_abc import bare_abc
+from melodyhmm.io.lilypond import looks_like_lilypond
+from melodyhmm.io.notation.bars import SEMITONES
 from melodyhmm.io.note_names import NoteNames, without_accents
 from melodyhmm.melody import MOST_NOTES, Melody, Note
 
 _LETTERS = "cdefgab"
-_SEMITONES = (0, 2, 4, 5, 7, 9, 11)
-_NAMES = ("C", "C#", "D", "Eb", "E", "F", "F#", "G", "Ab", "A", "Bb", "B")
+_PITCH_CLASS_NAMES = ("C", "C#", "D", "Eb", "E", "F", "F#", "G", "Ab", "A", "Bb", "B")
+_DEFAULT_BEAT_SECONDS = 0.5
+_DEFAULT_OCTAVE = 4  # of a first note that has none
+_OCTAVES = range(-2, 12)  # These reach beyond MIDI's range at both ends, so a tune that strays out of it is refused.
+_MOST_CHOICES = 12  # pitches of one note
+_SLOWEST_BPM = 5
+_FASTEST_BPM = 2000
+
+# What word processors and phones put in the place of the plain signs.
 _LOOK_ALIKES = str.maketrans(
     {
         "♯": "#",
@@ -31,190 +44,306 @@ _LOOK_ALIKES = str.maketrans(
         "\u200b": "",
     }
 )
-_NUMBER = r"(?:[0-9]{1,6}(?:\.[0-9]{0,17})?|\.[0-9]{1,17})"
-# A dash before a digit belongs to its note, as cents do. A stroke between two names is a choice, and any other a bar.
-_BAR = r":?\|+[:\]]?|/+"
-_NOTE = r"(?:[^\s,;()|:-]|-(?=[0-9.])|\|(?=[^\W\d]))+(?::(?!\|)[^\s,;()|:-]*)?"
-_TOKEN = re.compile(rf"bpm\s*=\s*[^\s,;]*|\(|\)\+?|{_BAR}|{_NOTE}|:", re.IGNORECASE)
+# In these patterns, [^\W\d] is a letter of any alphabet.
 _ACCIDENTAL_WORD = re.compile(
-    r"(?<=[^\W\d])[ -]?(?:(sharp|di[eè]s(?:e|is)|sostenido|sustenido|диез)|flat|b[eé]mol(?:le)?|бемоль)"
-    r"(?![^\W\d])",
-    re.IGNORECASE,
+    r"""
+    (?<=[^\W\d]) [ -]?      # after a note's name
+    (?: (?P<sharp> sharp | di[eè]s(?:e|is) | sostenido | sustenido | диез )
+      | flat | b[eé]mol(?:le)? | бемоль
+    )
+    (?![^\W\d])
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
-_LILYPOND_NOTE = re.compile(r"(?:[a-g](?:[ei]s|[#b])?|r)('*)(1|2|4|8|16|32|)(\.*)")
-_WIDEST_LEAP = 19  # semitones
-_PITCH = re.compile(rf"([a-g])(#{{1,2}}|b{{1,2}}|)([0-9])?(?:([+-]{_NUMBER})c)?")
-_LENGTH = re.compile(rf"({_NUMBER})(?:/({_NUMBER}))?")
-_DEFAULT_BEAT_SECONDS = 0.5
+_NUMBER = re.compile(r"(?:[0-9]{1,6}(?:\.[0-9]{0,17})?|\.[0-9]{1,17})")
+_BAR_LINE = re.compile(r":?\|+[:\]]?|/+")
+_TOKEN = re.compile(
+    rf"""
+      bpm \s* = \s* [^\s,;]*            # a tempo
+    | \( | \)\+?                        # the start or the end of a group
+    | {_BAR_LINE.pattern}
+    | (?: [^\s,;()|:-]                  # a note's pitches, in which
+        | - (?=[0-9.])                  # a dash before a digit begins the cents, and
+        | \| (?=[^\W\d])                # a stroke before a name is a choice, where any other is a bar line;
+      )+
+      (?: : (?!\|) [^\s,;()|:-]* )?     # and then its length, unless the colon begins a repeat sign
+    | :                                 # a stray colon, which will be refused
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+_PITCH = re.compile(
+    rf"""
+    (?P<letter> [a-g] )
+    (?P<accidentals> \#{{1,2}} | b{{1,2}} | )
+    (?P<octave> [0-9] )?
+    (?: (?P<cents> [+-] {_NUMBER.pattern} ) c )?
+    """,
+    re.VERBOSE,
+)
+_LENGTH = re.compile(rf"(?P<numerator>{_NUMBER.pattern})(?:/(?P<denominator>{_NUMBER.pattern}))?")
 
 
 def parse_notes(text: str, bpm: float | None = None, name: str | None = None) -> Melody:
-    """Read typed notes. A ``bpm=`` in the text takes the place of the argument. ABC with no header is read too."""
-    if tune := bare_abc(text, lambda: _parse(text, bpm, name)):
-        return replace(tune, name=text if name is None else name, has_tempo=False, offset=0.0)
-    return _parse(text, bpm, name)
+    """Read typed notes, or ABC that has no header, as a melody.
+
+    Args:
+        text: The notes.
+        bpm: The tempo, in beats a minute. A ``bpm=`` in the text takes its place.
+        name: What to call the melody, if not by its text.
+
+    Raises:
+        InputError: If the text cannot be read. The message points at the note that is wrong.
+    """
+    if name is None:
+        name = text
+    read_as_typed = partial(_parse_typed, text, bpm, name)
+    if tune := bare_abc(text, read_as_typed):
+        return replace(tune, name=name, has_tempo=False, offset=0.0)
+    return read_as_typed()
 
 
-def _parse(text: str, bpm: float | None, name: str | None) -> Melody:
-    plain = _ACCIDENTAL_WORD.sub(lambda word: "#" if word[1] else "b", without_accents(text).translate(_LOOK_ALIKES))
+def parse_pitch(name: str) -> float:
+    """Read the name of one pitch as a MIDI number, so that ``E4-50c`` gives 63.5."""
+    reader = _TypedNoteReader(bpm=None, names=NoteNames(()))
+    return reader.read_pitch(name.lower().translate(_LOOK_ALIKES))
+
+
+def _parse_typed(text: str, bpm: float | None, name: str) -> Melody:
+    """Cut typed notes into tokens and read them in order, saying where any mistake lies."""
+    plain = without_accents(text).translate(_LOOK_ALIKES)
+    plain = _ACCIDENTAL_WORD.sub(_sign_for_word, plain)
     tokens = list(_TOKEN.finditer(plain))
-    _refuse_lilypond([token[0] for token in tokens if not re.fullmatch(rf"{_BAR}|[{{}}]", token[0])])
-    reader = _Reader(bpm, NoteNames(token[0].lower() for token in tokens))
-    for token in tokens:
-        try:
-            reader.take(token[0].lower())
-        except InputError as error:
-            line = f"line {plain.count(chr(10), 0, token.start()) + 1}, " if "\n" in plain.strip() else ""
-            raise InputError(f"{line}note {len(reader.notes) + 1}, '{printable(token[0][:40])}': {error}") from None
-    return reader.melody(text if name is None else name)
-
-
-def _refuse_lilypond(words: list[str]) -> None:
-    """Its digits are lengths. They are told from octaves where no tune would have such octaves."""
-    words = [word for word in words if not word.startswith("\\")]
-    notes = [note for word in words if (note := _LILYPOND_NOTE.fullmatch(word.lower()))]
-    if len(notes) < max(2, len(words) - 2) or any(":" in word or "=" in word for word in words):
-        return
-    if any(re.search(r"[a-g#][3567](?![0-9])|[0-9]c", word, re.IGNORECASE) for word in words):  # octaves, or cents
-        return
-    lower_case, numbered = all(word.islower() for word in words), [note for note in notes if note[2]]
-    pitches = [12 * int(note[2]) + _SEMITONES[_LETTERS.index(note[0][0])] for note in numbered if note[0][0] != "r"]
-    leap = max((abs(a - b) for a, b in pairwise(pitches)), default=0)
-    marked = any(note[1] or note[3] or len(note[2]) > 1 or (note[0][0] == "r" and note[2]) for note in notes)
-    if marked or leap > _WIDEST_LEAP + 12 * (not lower_case) or (lower_case and min(pitches, default=0) >= 8 * 12):
+    words = [token[0] for token in tokens if not _BAR_LINE.fullmatch(token[0])]
+    if looks_like_lilypond(words):
         raise InputError(
             "this looks like LilyPond, whose digits are lengths; here a digit is the octave, "
             "and a length in beats follows a colon: write g4 c8 as G:1 C:1/2"
         )
 
+    reader = _TypedNoteReader(bpm, NoteNames(word.lower() for word in words))
+    for token in tokens:
+        try:
+            reader.read_token(token[0].lower())
+        except InputError as error:
+            place = f"note {len(reader.notes) + 1}"
+            if "\n" in plain.strip():
+                line_number = plain.count("\n", 0, token.start()) + 1
+                place = f"line {line_number}, {place}"
+            raise InputError(f"{place}, '{printable(token[0][:40])}': {error}") from None
+    return reader.finish(name)
 
-def parse_pitch(name: str) -> float:
-    """``E4-50c`` as ``63.5``."""
-    return _Reader(None, NoteNames(())).pitch(name.lower().translate(_LOOK_ALIKES))
+
+def _sign_for_word(word: re.Match[str]) -> str:
+    return "#" if word["sharp"] else "b"
 
 
-class _Reader:
+class _SpelledPitch(NamedTuple):
+    """A pitch without its cents, both as it sounds and as it lies on the staff."""
+
+    midi_number: int
+    staff_step: int  # lines and spaces above C0
+
+
+class _TypedNoteReader:
+    """A reader that is given the tokens of typed notes in order, in lower case, and then makes their melody."""
+
     def __init__(self, bpm: float | None, names: NoteNames) -> None:
-        self.bpm, self.names = bpm, names
-        self.section_start = 0  # where a repeat sign sends the player back to
-        self.has_octaves = False
-        self.notes: list[Note] = []  # with lengths in beats until the tempo is known
+        self.bpm = bpm
+        self.names = names
+        self.notes: list[Note] = []  # Their lengths are in beats until the tempo is known.
         self.repeats: list[tuple[int, int]] = []
-        self.group_start: int | None = None
-        self.previous: tuple[int, int] | None = None  # the last pitch, in semitones and in steps of the staff
+        self.group_start: int | None = None  # the first note of the group that is open
+        self.section_start = 0  # the note that a repeat sign sends the player back to
+        self.previous: _SpelledPitch | None = None  # A note without an octave lies nearest to this.
+        self.has_octaves = False
         self.has_rhythm = False
 
-    def take(self, token: str) -> None:
+    def read_token(self, token: str) -> None:
+        """Read a tempo, a bar line, one end of a group, a note or a rest."""
         if token.startswith("bpm"):
-            value = token.partition("=")[2].strip()
-            if not re.fullmatch(_NUMBER, value):
-                raise InputError("write a tempo as bpm=90")
-            self.bpm = float(value)
-        elif re.fullmatch(_BAR, token):
-            self._bar(token)
+            self._read_tempo(token)
+        elif _BAR_LINE.fullmatch(token):
+            self._read_bar_line(token)
         elif token == "(":
-            if self.group_start is not None:
-                raise InputError("a group cannot hold another group")
-            self.group_start = len(self.notes)
+            self._open_group()
         elif token.startswith(")"):
-            if self.group_start is None or token != ")+" or not any(n.pitches for n in self.notes[self.group_start :]):
-                raise InputError("write a group that may repeat as (A4 B4)+")
-            self.repeats.append((self.group_start, len(self.notes) - 1))
-            self.group_start = None
+            self._close_group(token)
         elif len(self.notes) >= MOST_NOTES:
             raise InputError(f"too many notes for a query: the limit is {MOST_NOTES:,}")
-        elif token and (self.notes or token.partition(":")[0] != "r" or self.group_start is not None):
-            self.notes.append(self._note(token))
+        elif not self._is_leading_rest(token):
+            self.notes.append(self._read_note(token))
 
-    def _bar(self, token: str) -> None:
-        """A section between repeat signs is written out twice."""
+    def finish(self, name: str) -> Melody:
+        """Make the melody of all that has been read, without any rests at its end."""
+        if self.group_start is not None:
+            raise InputError("a group is not closed; write it as (A4 B4)+")
+        if self.bpm is not None:
+            require_number("bpm", self.bpm, _SLOWEST_BPM, _FASTEST_BPM)
+        # A rest at the end of a group stays, because it lies between the repeats.
+        after_groups = max((last + 1 for _, last in self.repeats), default=0)
+        while len(self.notes) > after_groups and not self.notes[-1].pitches:
+            self.notes.pop()
+
+        beat_seconds = 60 / self.bpm if self.bpm else _DEFAULT_BEAT_SECONDS
+        notes = tuple(replace(note, seconds=note.seconds * beat_seconds) for note in self.notes)
+        return Melody(
+            name,
+            notes,
+            repeats=tuple(self.repeats),
+            has_tempo=self.bpm is not None and self.has_rhythm,
+            has_rhythm=self.has_rhythm,
+            has_octaves=self.has_octaves,
+        )
+
+    def read_pitch(self, name: str) -> float:
+        """Read one pitch as a MIDI number. If it has no octave, it gets the one nearest to the pitch before."""
+        match = _PITCH.fullmatch(self.names.in_letters(name))
+        if not match:
+            raise InputError(
+                "not a note; write a letter from A to G or do, re, mi, then perhaps # or b and an octave, as in F#4"
+            )
+        letter = match["letter"]
+        alteration = match["accidentals"].count("#") - match["accidentals"].count("b")
+        if match["octave"]:
+            spelled = _spell(letter, alteration, int(match["octave"]))
+            # The first note's octave says only where the tune starts.
+            if self.notes:
+                self.has_octaves = True
+        elif self.previous is None:
+            spelled = _spell(letter, alteration, _DEFAULT_OCTAVE)
+        else:
+            choices = [_spell(letter, alteration, octave) for octave in _OCTAVES]
+            spelled = min(choices, key=partial(_distance, self.previous))
+        self.previous = spelled
+
+        cents = float(match["cents"] or 0)
+        pitch = spelled.midi_number + cents / 100
+        if not 0 <= pitch <= 127:
+            raise InputError("the pitch is outside the range of MIDI, which ends at G9")
+        return pitch
+
+    def _read_tempo(self, token: str) -> None:
+        value = token.partition("=")[2].strip()
+        if not _NUMBER.fullmatch(value):
+            raise InputError("write a tempo as bpm=90")
+        self.bpm = float(value)
+
+    def _read_bar_line(self, token: str) -> None:
+        """Write out a section between repeat signs for the second time. Any other bar line does nothing."""
         if token.startswith(":"):
-            if self.group_start is not None or any(last >= self.section_start for _, last in self.repeats):
+            holds_group = any(last >= self.section_start for _, last in self.repeats)
+            if holds_group or self.group_start is not None:
                 raise InputError("a section between repeat signs cannot hold a group, or lie in one")
             self.notes += self.notes[self.section_start :]
         if ":" in token:
             self.section_start = len(self.notes)
 
-    def _note(self, token: str) -> Note:
+    def _open_group(self) -> None:
+        if self.group_start is not None:
+            raise InputError("a group cannot hold another group")
+        self.group_start = len(self.notes)
+
+    def _close_group(self, token: str) -> None:
+        first = self.group_start
+        if first is None or token != ")+" or not any(note.pitches for note in self.notes[first:]):
+            raise InputError("write a group that may repeat as (A4 B4)+")
+        self.repeats.append((first, len(self.notes) - 1))
+        self.group_start = None
+
+    def _is_leading_rest(self, token: str) -> bool:
+        """Tell whether a token is a rest before the tune begins, which is left out unless it is in a group."""
+        return not self.notes and self.group_start is None and token.partition(":")[0] == "r"
+
+    def _read_note(self, token: str) -> Note:
+        """Read a note or a rest, with its length in beats."""
         names, colon, length = token.removesuffix("?").partition(":")
         beats = 1.0
         if colon:
-            match = _LENGTH.fullmatch(length)
-            if not match or not float(match[1]) or not float(match[2] or 1):
-                raise InputError("a length is a number of beats above zero, as in A4:1, A4:0.5 or A4:1/3")
-            beats, self.has_rhythm = float(match[1]) / float(match[2] or 1), True
-        if names.count("|") >= 12:
-            raise InputError("a note can have at most 12 pitches")
-        pitches, first = [], None
-        for name in [] if names == "r" else names.split("|"):
-            pitches.append(self.pitch(name))
-            first = first or self.previous
-        self.previous = first or self.previous
-        return Note(tuple(dict.fromkeys(pitches)), beats, token.endswith("?"))
+            beats = _read_beats(length)
+            self.has_rhythm = True
+        pitches = () if names == "r" else self._read_choices(names.split("|"))
+        return Note(pitches, beats, optional=token.endswith("?"))
 
-    def pitch(self, name: str) -> float:
-        if not (match := _PITCH.fullmatch(self.names.in_letters(name))):
-            raise InputError(
-                "not a note; write a letter from A to G or do, re, mi, then perhaps # or b and an octave, as in F#4"
-            )
-        step = _LETTERS.index(match[1])
-        semitone = _SEMITONES[step] + match[2].count("#") - match[2].count("b")
-        choices = [(12 * (octave + 1) + semitone, 7 * octave + step) for octave in range(-2, 12)]
-        self.has_octaves |= bool(match[3] and self.notes)  # the first note's says only where the tune starts
-        if match[3] or self.previous is None:
-            self.previous = choices[int(match[3] or 4) + 2]
-        else:
-            # A tritone is as far up as down, and goes the way that is nearer on the staff.
-            before = self.previous
-            self.previous = min(choices, key=lambda choice: (abs(choice[0] - before[0]), abs(choice[1] - before[1])))
-        pitch = self.previous[0] + float(match[4] or 0) / 100
-        if not 0 <= pitch <= 127:
-            raise InputError("the pitch is outside the range of MIDI, which ends at G9")
-        return pitch
+    def _read_choices(self, names: list[str]) -> tuple[float, ...]:
+        """Read the pitches that one note may have. The tune goes on from the first of them."""
+        if len(names) > _MOST_CHOICES:
+            raise InputError(f"a note can have at most {_MOST_CHOICES} pitches")
+        pitches = [self.read_pitch(names[0])]
+        first_choice = self.previous
+        for name in names[1:]:
+            pitch = self.read_pitch(name)
+            if pitch not in pitches:
+                pitches.append(pitch)
+        self.previous = first_choice
+        return tuple(pitches)
 
-    def melody(self, name: str) -> Melody:
-        if self.group_start is not None:
-            raise InputError("a group is not closed; write it as (A4 B4)+")
-        if self.bpm is not None:
-            require_number("bpm", self.bpm, 5, 2000)
-        in_groups = max((last + 1 for _, last in self.repeats), default=0)
-        while len(self.notes) > in_groups and not self.notes[-1].pitches:
-            self.notes.pop()
-        beat = 60 / self.bpm if self.bpm else _DEFAULT_BEAT_SECONDS
-        notes = tuple(replace(note, seconds=note.seconds * beat) for note in self.notes)
-        return Melody(
-            name,
-            notes,
-            tuple(self.repeats),
-            self.bpm is not None and self.has_rhythm,
-            self.has_rhythm,
-            has_octaves=self.has_octaves,
-        )
+
+def _read_beats(length: str) -> float:
+    """Read a length such as ``1``, ``0.5`` or ``1/3``."""
+    if match := _LENGTH.fullmatch(length):
+        numerator = float(match["numerator"])
+        denominator = float(match["denominator"] or 1)
+        if numerator and denominator:
+            return numerator / denominator
+    raise InputError("a length is a number of beats above zero, as in A4:1, A4:0.5 or A4:1/3")
+
+
+def _spell(letter: str, alteration: int, octave: int) -> _SpelledPitch:
+    midi_number = 12 * (octave + 1) + SEMITONES[letter] + alteration
+    staff_step = 7 * octave + _LETTERS.index(letter)
+    return _SpelledPitch(midi_number, staff_step)
+
+
+def _distance(one: _SpelledPitch, other: _SpelledPitch) -> tuple[int, int]:
+    """Measure an interval in semitones and then on the staff, which settles whether a tritone goes up or down."""
+    return abs(one.midi_number - other.midi_number), abs(one.staff_step - other.staff_step)
 
 
 def name_pitch(pitch: float) -> str:
-    """``64.0`` as ``E4``, and ``63.5`` as ``E4-50c``."""
+    """Name a MIDI number, so that 64.0 gives ``E4`` and 63.5 gives ``E4-50c``."""
     nearest = int((pitch + 0.5) // 1)
+    octave = nearest // 12 - 1
+    name = f"{_PITCH_CLASS_NAMES[nearest % 12]}{octave}"
     cents = round(100 * (pitch - nearest))
-    return f"{_NAMES[nearest % 12]}{nearest // 12 - 1}{f'{cents:+}c' if cents else ''}"
+    return f"{name}{cents:+}c" if cents else name
 
 
 def note_names(melody: Melody) -> list[list[str]]:
-    """For each note's pitches. Heard notes are named by the nearest semitones in the singer's own tuning."""
-    offset = cmath.phase(sum(cmath.exp(2j * cmath.pi * pitch) for pitch in melody.pitches)) / (2 * cmath.pi)
-    return [
-        [name_pitch(round(pitch - offset) if melody.heard else pitch) for pitch in note.pitches]
-        for note in melody.notes
-    ]
+    """Name the pitches of each note of a melody. A rest has none.
+
+    Notes that were heard in a recording are named by the nearest semitones in the singer's own tuning.
+    """
+    tuning = _tuning_offset(melody.pitches) if melody.heard else None
+    names = []
+    for note in melody.notes:
+        pitches = note.pitches if tuning is None else [round(pitch - tuning) for pitch in note.pitches]
+        names.append([name_pitch(pitch) for pitch in pitches])
+    return names
+
+
+def _tuning_offset(pitches: list[float]) -> float:
+    """Estimate how far pitches lie above equal temperament, as a circular mean between -0.5 and 0.5 semitones."""
+    resultant = sum(cmath.exp(2j * cmath.pi * pitch) for pitch in pitches)
+    return cmath.phase(resultant) / (2 * cmath.pi)
 
 
 def format_notes(melody: Melody) -> str:
-    """Text that ``parse_notes`` reads back, with lengths to the nearest sixteenth of a beat."""
-    firsts, lasts = {first for first, _ in melody.repeats}, {last for _, last in melody.repeats}
-    words = [f"bpm={60 / _DEFAULT_BEAT_SECONDS:g}"] if melody.has_tempo else []
+    """Write a melody as text that ``parse_notes`` reads back, with lengths to the nearest sixteenth of a beat."""
+    group_firsts = {first for first, _ in melody.repeats}
+    group_lasts = {last for _, last in melody.repeats}
+    words = []
+    if melody.has_tempo:
+        words.append(f"bpm={60 / _DEFAULT_BEAT_SECONDS:g}")
     for index, (note, names) in enumerate(zip(melody.notes, note_names(melody), strict=True)):
-        beats = Fraction(max(1, round(16 * note.seconds / _DEFAULT_BEAT_SECONDS)), 16)
-        length = f":{float(beats):g}" if melody.has_rhythm else ""
-        word = ("|".join(names) or "r") + length + "?" * note.optional
-        words.append("(" * (index in firsts) + word + ")+" * (index in lasts))
+        word = "|".join(names) or "r"
+        if melody.has_rhythm:
+            sixteenths = max(1, round(16 * note.seconds / _DEFAULT_BEAT_SECONDS))
+            word += f":{sixteenths / 16:g}"
+        if note.optional:
+            word += "?"
+        if index in group_firsts:
+            word = "(" + word
+        if index in group_lasts:
+            word += ")+"
+        words.append(word)
     return " ".join(words)

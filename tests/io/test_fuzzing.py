@@ -37,9 +37,11 @@ ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 300))
 
 
 def mutated(data, rng):
+    """Damage the bytes in a few places: change one, drop some, copy some, or put an odd number for a digit."""
     data = bytearray(data)
     for _ in range(rng.randint(1, 4)):
-        at, other = rng.randrange(len(data) + 1), rng.randrange(len(data) + 1)
+        at = rng.randrange(len(data) + 1)
+        other = rng.randrange(len(data) + 1)
         digits = [place for place, byte in enumerate(data) if 48 <= byte < 58] or [0]
         copied = data[other : other + rng.randint(1, 40)] * rng.choice((1, 1, 30))
         at, size, new = rng.choice(
@@ -56,7 +58,8 @@ def mutated(data, rng):
 
 @pytest.mark.parametrize("name", SEEDS)
 def test_damaged_files(tmp_path, name):
-    rng, read = random.Random(0), 0
+    rng = random.Random(0)
+    read = 0
     for _ in range(ROUNDS):
         (tmp_path / name).write_bytes(mutated(SEEDS[name], rng))
         try:
@@ -73,7 +76,8 @@ def test_damaged_files(tmp_path, name):
 
 @pytest.mark.parametrize("seed", ["|:E2A>B (3c^de|f2d/B/ G,4:|", "bpm=90 G4:1 (A4|Bb4:1/2? r)+ E4-50c | do re"])
 def test_damaged_text(seed):
-    rng, read = random.Random(0), 0
+    rng = random.Random(0)
+    read = 0
     for _ in range(ROUNDS):
         try:
             read += len(parse_notes(mutated(seed.encode(), rng).decode("latin-1")).pitches) >= 2

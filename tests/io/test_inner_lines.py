@@ -65,9 +65,11 @@ TEXTURES = {
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("texture", TEXTURES)
 def test_every_texture(tmp_path, texture, seed):
-    pitches, seconds = random_tune(rng := np.random.default_rng(seed), 40)
+    rng = np.random.default_rng(seed)
+    pitches, seconds = random_tune(rng, 40)
     seconds = [2 * length for length in seconds]
-    (path := tmp_path / "piece.mid").write_bytes(midi_bytes(*TEXTURES[texture](rng, pitches, seconds)))
+    path = tmp_path / "piece.mid"
+    path.write_bytes(midi_bytes(*TEXTURES[texture](rng, pitches, seconds)))
     query = Melody("tune", tuple(Note((float(p),), s) for p, s in zip(pitches[10:28], seconds[10:28], strict=True)))
     first, *others = melodyhmm.search(query, path, top=3)
     assert (first.match, first.transposition, first.end) == (True, 0, first.notes[-1].end)

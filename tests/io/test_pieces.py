@@ -30,7 +30,8 @@ QUERY = "G4:1 A4:.5 B4:.5 D5:1 C5:1 A4:1 F#4:1 G4:2"
 
 @pytest.fixture
 def scores(tmp_path):
-    (folder := tmp_path / "scores").mkdir()
+    folder = tmp_path / "scores"
+    folder.mkdir()
     (folder / "book.abc").write_text(BOOK)
     (folder / "notes.txt").write_text("K: is for key")
     (folder / "playlist.xml").write_text("<playlist/>")
@@ -86,7 +87,8 @@ def test_a_set_of_scores(scores):
 
 
 def test_the_track_taken_is_shown(tmp_path, cli):
-    (path := tmp_path / "duet.mid").write_bytes(midi_bytes(note_events(), note_events(sorted(PITCHES), channel=1)))
+    path = tmp_path / "duet.mid"
+    path.write_bytes(midi_bytes(note_events(), note_events(sorted(PITCHES), channel=1)))
     arguments = ("search", f"query={path}", f"collection={path}", "query_track=2")
     assert "taken from track 2" in cli(*arguments)[1]
     found = json.loads(cli(*arguments, "format=json")[1])

@@ -1,44 +1,93 @@
 """A held key and its pitch bends, as the notes that a listener hears."""
 
 from bisect import bisect_left, bisect_right
+from dataclasses import dataclass
 from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
-_STEADY_SEMITONES, _STEADY_SECONDS = 0.1, 0.08  # no vibrato rests so long
-_SMALLEST_STEP = 0.4  # semitones
+NoteRow = tuple[float, float, float]  # a start and an end in seconds, and a MIDI number
+
+
+@dataclass(frozen=True)
+class _BendRules:
+    """The hand-set numbers that tell a new note from a slide or a vibrato."""
+
+    steady_semitones: float = 0.1  # A bend rests while it stays so near to where it came to rest,
+    steady_seconds: float = 0.08  # for at least so long. No vibrato rests so long.
+    smallest_step_semitones: float = 0.4  # A level that is nearer to the one before is the same note.
+
+
+_RULES = _BendRules()
 
 
 class Bends(NamedTuple):
-    """From each time on, the channel is bent by so many semitones. The first time is before any note."""
+    """A channel's bend over time. From each of the ``times`` on, it is bent by so many ``semitones``.
+
+    The first time lies before any note.
+    """
 
     times: list[float]
     semitones: list[float]
 
-    def notes(self, start: float, end: float, pitch: float) -> list[tuple[float, float, float]]:
-        """A start, an end and a pitch for each level at which the bend rests."""
-        first, last = bisect_right(self.times, start) - 1, bisect_left(self.times, end)
-        if last - first <= 1:
+    def heard_notes(self, start: float, end: float, pitch: float) -> list[NoteRow]:
+        """Turn a key that is held from ``start`` to ``end`` into a note for each level at which the bend rests.
+
+        If the bend rests at one level or at none, there is one note, at the middle of the bend. ``pitch`` is the
+        key's pitch when it is not bent.
+        """
+        first = bisect_right(self.times, start) - 1
+        stop = bisect_left(self.times, end)
+        if stop - first <= 1:
             return [(start, end, pitch + self.semitones[first])]
-        edges, values = [start, *self.times[first + 1 : last], end], self.semitones[first:last]
-        levels, anchor = list[tuple[float, float]](), 0
-        for at in range(1, len(values) + 1):
-            if at == len(values) or abs(values[at] - values[anchor]) > _STEADY_SEMITONES:
-                is_new = not levels or abs(values[anchor] - levels[-1][1]) >= _SMALLEST_STEP
-                if is_new and edges[at] - edges[anchor] >= _STEADY_SECONDS:
-                    levels.append((edges[anchor] if levels else start, _median(edges, values, anchor, at)))
-                anchor = at
-        if not levels and end - start > 2 * _STEADY_SECONDS:  # vibrato
-            return [(start, end, pitch + fmean(values, [later - time for time, later in pairwise(edges)]))]
+
+        edges = [start, *self.times[first + 1 : stop], end]
+        bends = self.semitones[first:stop]
+        onsets, levels = _resting_levels(edges, bends)
+        is_vibrato = not levels and end - start > 2 * _RULES.steady_seconds
+        if is_vibrato:
+            durations = [later - earlier for earlier, later in pairwise(edges)]
+            return [(start, end, pitch + fmean(bends, durations))]
         if len(levels) < 2:
-            return [(start, end, pitch + _median(edges, values, 0, len(values)))]
-        return [(onset, until, pitch + bend) for (onset, bend), (until, _) in pairwise([*levels, (end, 0.0)])]
+            return [(start, end, pitch + _median_bend(edges, bends, 0, len(bends)))]
+
+        # The first note begins with the key, and each slide belongs to the note before it.
+        starts = [start, *onsets[1:]]
+        ends = [*onsets[1:], end]
+        pitches = [pitch + level for level in levels]
+        return list(zip(starts, ends, pitches, strict=True))
 
 
-def _median(edges: list[float], values: list[float], first: int, last: int) -> float:
-    """Of ``values[first:last]``, each weighted by how long it holds."""
-    left = (edges[last] - edges[first]) / 2
-    for at in sorted(range(first, last), key=values.__getitem__):
-        if (left := left - (edges[at + 1] - edges[at])) <= 0:
-            break
-    return values[at]
+def _resting_levels(edges: list[float], bends: list[float]) -> tuple[list[float], list[float]]:
+    """Find where a bend comes to rest at a new level.
+
+    Args:
+        edges: Times in seconds, one more than there are bends.
+        bends: The semitones of bend between each edge and the next.
+
+    Returns:
+        The time at which each level is reached, and its bend in semitones.
+    """
+    onsets: list[float] = []
+    levels: list[float] = []
+    first = 0
+    for stop in range(1, len(bends) + 1):
+        if stop < len(bends) and abs(bends[stop] - bends[first]) <= _RULES.steady_semitones:
+            continue
+        has_rested = edges[stop] - edges[first] >= _RULES.steady_seconds
+        if has_rested and (not levels or abs(bends[first] - levels[-1]) >= _RULES.smallest_step_semitones):
+            onsets.append(edges[first])
+            levels.append(_median_bend(edges, bends, first, stop))
+        first = stop
+    return onsets, levels
+
+
+def _median_bend(edges: list[float], bends: list[float], first: int, stop: int) -> float:
+    """Take the median of ``bends[first:stop]``, each weighted by how long it holds between its ``edges``."""
+    seconds_left = (edges[stop] - edges[first]) / 2
+    lowest_first = sorted(range(first, stop), key=bends.__getitem__)
+    for index in lowest_first:
+        seconds_left -= edges[index + 1] - edges[index]
+        if seconds_left <= 0:
+            return bends[index]
+    return bends[lowest_first[-1]]

@@ -1,158 +1,199 @@
 """What a synthesiser's channel makes of a key as time goes on: a drum, or a pitch with its tuning and its bend."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
-from melodyhmm.io.midi.events import CONTROL, PITCH_BEND, PROGRAM, Event
-from melodyhmm.io.midi.exclusive import Drums, Reset, Scale, Setting, Shift, Tuning
+from melodyhmm.io.midi.events import PITCH_BEND, PROGRAM, MidiEvent, centred_fraction
+from melodyhmm.io.midi.exclusive import (
+    DATA_CENTRE,
+    DrumMode,
+    KeyboardShift,
+    KeyTuning,
+    ScaleTuning,
+    Setting,
+    SystemReset,
+)
 
+# Channels are counted from 0.
+FIRST_CHANNEL = 0
+LAST_CHANNEL = 15
 _DRUM_CHANNEL = 9
-_GM2_DRUM_BANK, _GM2_MELODY_BANK, _XG_DRUM_BANKS = 120, 121, (126, 127)
-_BANK, _DATA, _FINE_DATA, RESET_CONTROLLERS = 0, 6, 38, 121
-_BEND_RANGE, _FINE_TUNING, _COARSE_TUNING, _TUNING_PROGRAM, _MPE_ZONE = ((0, low) for low in (0, 1, 2, 3, 6))
+
+_GM2_DRUM_BANK = 120
+_GM2_MELODY_BANK = 121
+_XG_DRUM_BANKS = (126, 127)
+
+# Controllers.
+_BANK_SELECT = 0
+DATA_ENTRY = 6
+FINE_DATA_ENTRY = 38
+_UNREGISTERED_PARAMETER_SELECTS = (98, 99)
+_PARAMETER_SELECT_LOW = 100
+_PARAMETER_SELECT_HIGH = 101
+RESET_CONTROLLERS = 121
+
+# The registered parameters that data entry can set, each as its high and its low byte.
+BEND_RANGE = (0, 0)
+_FINE_TUNING = (0, 1)
+_COARSE_TUNING = (0, 2)
+_TUNING_PROGRAM = (0, 3)
+MPE_CONFIGURATION = (0, 6)
 _NO_PARAMETER = (127, 127)
-_USUAL_RANGE, _MPE_RANGE = 2.0, 48.0  # semitones
+
+# How far a full turn of the wheel bends, in semitones, until the file says otherwise.
+_USUAL_BEND_RANGE = 2.0
+_MPE_BEND_RANGE = 48.0
 
 
-class Zone(NamedTuple):
-    """The member channels of an MPE instrument."""
+class MpeZone(NamedTuple):
+    """The member channels of an instrument that has a channel for each note, by MIDI Polyphonic Expression."""
 
     channels: range
 
     @property
     def manager(self) -> int:
-        return 0 if self.channels.start == 1 else 15
+        """The channel whose messages hold for the whole zone. It is the first or the last, next to the members."""
+        return FIRST_CHANNEL if self.channels.start == FIRST_CHANNEL + 1 else LAST_CHANNEL
 
 
 class ZoneBend(NamedTuple):
-    """The manager channel's, which adds to each member's own."""
+    """The bend of a zone's manager channel, which adds to each member's own."""
 
     semitones: float
 
 
-class ZoneRange(NamedTuple):
-    """A bend range that was sent to one member, and so holds for all."""
+class ZoneBendRange(NamedTuple):
+    """A bend range that was sent to one member of a zone, and so holds for all."""
 
     semitones: float
 
 
-Message = Event | Setting | Zone | ZoneBend | ZoneRange
+Message = MidiEvent | Setting | MpeZone | ZoneBend | ZoneBendRange
+TimedMessages = list[tuple[float, Message]]  # each with its time in seconds
 
 
-def zone_messages(zone: Zone, events: Iterable[tuple[float, Event]]) -> list[tuple[float, Message]]:
-    """What the ``events`` of its channels, in order of time, do to every member."""
-    states, messages = (
-        {number: Channel(number) for number in (zone.manager, *zone.channels)},
-        list[tuple[float, Message]](),
-    )
-    for time, event in events:
-        if state := states.get(event.channel):
-            before = state.bend
-            state.take(event)
-            if event.channel == zone.manager:
-                messages += [(time, ZoneBend(state.bend))] * (state.bend != before)
-            elif event.kind == CONTROL and event.first in (_DATA, _FINE_DATA) and state.parameter == _BEND_RANGE:
-                messages.append((time, ZoneRange(state.bend_range)))
-    return messages
+class ChannelState:
+    """One channel of a synthesiser, which is given its messages in order of time and says how a key would sound.
 
+    Attributes:
+        number: The channel, from 0.
+        zone: The MPE zone of which it is a member, if any.
+        program: The instrument that was last chosen, if any.
+        plays_drums: Whether its keys are drums, and so have no pitch.
+        parameter: The registered parameter that data entry would set.
+        bend_range: The semitones that a full turn of the wheel bends.
+    """
 
-def zones_in(events: Iterable[Event]) -> list[Zone]:
-    """Those that one track declares. The first channel's lies above it, and the last one's below."""
-    zones, masters = set(), {0: Channel(0), 15: Channel(15)}
-    for event in events:
-        if event.kind == CONTROL and event.channel in masters:
-            masters[event.channel].take(event)
-            if event.first == _DATA and masters[event.channel].parameter == _MPE_ZONE and event.second:
-                count = min(event.second, 15)
-                zones.add(Zone(range(1, count + 1) if event.channel == 0 else range(15 - count, 15)))
-    return sorted(zones, key=lambda zone: (zone.channels.start, zone.channels.stop))
-
-
-class Channel:
     def __init__(self, number: int) -> None:
-        self.number, self.tunings = number, dict[int, dict[int, float]]()
-        self.zone: Zone | None = None
+        self.number = number
+        self.zone: MpeZone | None = None
         self.program: int | None = None
-        self._reset("")
+        self._tunings: dict[int, dict[int, float]] = {}  # pitches, by tuning program and key
+        self._reset(standard="")
 
     def _reset(self, standard: str) -> None:
-        self.standard, self.drums = standard, self.number == _DRUM_CHANNEL and not self.zone
-        self.wheel, self.bend_range = 0.0, _MPE_RANGE if self.zone else _USUAL_RANGE
-        self.parameter, self.fine, self.coarse = _NO_PARAMETER, 0.0, 0
-        self.scale, self.tuning_program = dict[int, float](), 0
-        self.shifts, self.zone_bend = dict[str, float](), 0.0
-        self.bank: int | None = None  # which waits for the next program change
+        """Set all that a reset of the synthesiser sets. The ``standard`` is empty until the file names one."""
+        self.plays_drums = self.number == _DRUM_CHANNEL and self.zone is None
+        self.parameter = _NO_PARAMETER
+        self.bend_range = _USUAL_BEND_RANGE if self.zone is None else _MPE_BEND_RANGE
+        self._standard = standard
+        self._wheel = 0.0  # from -1 to 1
+        self._tuning_program = 0
+        self._pending_bank: int | None = None  # A bank waits for the next program change.
+        # These are all in semitones.
+        self._zone_bend = 0.0
+        self._fine_tuning = 0.0
+        self._coarse_tuning = 0
+        self._scale_offsets: dict[int, float] = {}  # by pitch class
+        self._shifts: dict[str, float] = {}  # by cause
 
     @property
     def bend(self) -> float:
-        return self.wheel * self.bend_range + self.zone_bend
+        """The semitones by which the channel's notes are bent."""
+        return self._wheel * self.bend_range + self._zone_bend
 
     def pitch(self, key: int) -> float:
-        """Without the bend."""
-        tuned = self.tunings.get(self.tuning_program, {}).get(key, key)
-        return tuned + self.scale.get(key % 12, 0.0) + self.fine + self.coarse + sum(self.shifts.values())
+        """Give the MIDI number at which a key sounds, with every tuning and shift but without the bend."""
+        tuning = self._tunings.get(self._tuning_program)
+        tuned = tuning.get(key, key) if tuning else key
+        scale_offset = self._scale_offsets.get(key % 12, 0.0)
+        return tuned + scale_offset + self._fine_tuning + self._coarse_tuning + sum(self._shifts.values())
 
-    def take(self, message: Message) -> None:
+    def receive(self, message: Message) -> None:
+        """Obey a message. An event must be a bend, a program change or a control change."""
         match message:
-            case Event() if message.kind == PITCH_BEND:
-                self.wheel = ((message.second << 7 | message.first) - 8192) / 8192
-            case Event() if message.kind == PROGRAM:
-                self.program = message.first
-                self._change_bank()
-            case Event():
-                self._control(message.first, message.second)
-            case Reset(standard):
+            case MidiEvent():
+                self._receive_event(message)
+            case SystemReset(standard):
                 self._reset(standard)
-            case Drums(on):
-                self.drums = on
-            case Scale(offsets):
-                self.scale |= offsets
-            case Tuning(program, pitches):
-                self.tunings.setdefault(program, {}).update(pitches)
-            case Shift(cause, semitones):
-                self.shifts[cause] = semitones
+            case DrumMode(is_on):
+                self.plays_drums = is_on
+            case ScaleTuning(offsets):
+                self._scale_offsets.update(offsets)
+            case KeyTuning(program, pitches):
+                self._tunings.setdefault(program, {}).update(pitches)
+            case KeyboardShift(cause, semitones):
+                self._shifts[cause] = semitones
             case ZoneBend(semitones):
-                self.zone_bend = semitones
-            case ZoneRange(semitones):
+                self._zone_bend = semitones
+            case ZoneBendRange(semitones):
                 self.bend_range = semitones
-            case Zone():
-                self.zone, self.drums, self.bend_range = message, False, _MPE_RANGE
+            case MpeZone():
+                self.zone = message
+                self.plays_drums = False
+                self.bend_range = _MPE_BEND_RANGE
+
+    def _receive_event(self, event: MidiEvent) -> None:
+        if event.kind == PITCH_BEND:
+            self._wheel = centred_fraction(event.second, event.first)
+        elif event.kind == PROGRAM:
+            self.program = event.first
+            self._change_bank()
+        else:
+            self._change_control(event.first, event.second)
 
     def _change_bank(self) -> None:
-        bank, self.bank = self.bank, None
+        """Go over to the bank that is waiting, if there is one. The bank can decide whether the keys are drums."""
+        bank = self._pending_bank
         if bank is None:
             return
-        # In GS, the last banks hold another synthesiser's melodic sounds.
-        if bank == _GM2_DRUM_BANK or (bank in _XG_DRUM_BANKS and self.standard != "GS"):
-            self.drums = True
-        elif bank == _GM2_MELODY_BANK or self.standard == "XG":
-            self.drums = False
-        elif self.standard != "GS":
-            self.drums &= self.number == _DRUM_CHANNEL
+        self._pending_bank = None
+        # In GS, XG's drum banks hold another synthesiser's melodic sounds.
+        is_xg_drum_bank = bank in _XG_DRUM_BANKS and self._standard != "GS"
+        if bank == _GM2_DRUM_BANK or is_xg_drum_bank:
+            self.plays_drums = True
+        elif bank == _GM2_MELODY_BANK or self._standard == "XG":
+            self.plays_drums = False
+        elif self._standard != "GS":
+            # Any other bank ends the drums, except on their own channel.
+            self.plays_drums = self.plays_drums and self.number == _DRUM_CHANNEL
 
-    def _control(self, control: int, value: int) -> None:
-        if control == _BANK:
-            self.bank = value
-            if self.program is None:  # some files never send one
+    def _change_control(self, controller: int, value: int) -> None:
+        """Obey the controllers that choose a bank, or choose and set a parameter. The others do nothing to pitch."""
+        if controller == _BANK_SELECT:
+            self._pending_bank = value
+            if self.program is None:  # Some files never send a program change.
                 self._change_bank()
-        elif control in (100, 101):
-            self.parameter = (value, self.parameter[1]) if control == 101 else (self.parameter[0], value)
-        elif control in (98, 99):
+        elif controller == _PARAMETER_SELECT_HIGH:
+            self.parameter = (value, self.parameter[1])
+        elif controller == _PARAMETER_SELECT_LOW:
+            self.parameter = (self.parameter[0], value)
+        elif controller in _UNREGISTERED_PARAMETER_SELECTS:
             self.parameter = _NO_PARAMETER
-        elif control == RESET_CONTROLLERS:
-            self.wheel, self.parameter = 0.0, _NO_PARAMETER
-        elif control == _FINE_DATA and self.parameter == _BEND_RANGE:
-            self.bend_range = math.floor(self.bend_range) + value / 100
-        elif control == _DATA:
+        elif controller == RESET_CONTROLLERS:
+            self._wheel = 0.0
+            self.parameter = _NO_PARAMETER
+        elif controller == FINE_DATA_ENTRY and self.parameter == BEND_RANGE:
+            self.bend_range = math.floor(self.bend_range) + value / 100  # The value is in cents.
+        elif controller == DATA_ENTRY:
             self._set_parameter(value)
 
     def _set_parameter(self, value: int) -> None:
-        if self.parameter == _BEND_RANGE:
+        if self.parameter == BEND_RANGE:
             self.bend_range = value
         elif self.parameter == _FINE_TUNING:
-            self.fine = (value - 64) / 64
+            self._fine_tuning = (value - DATA_CENTRE) / DATA_CENTRE
         elif self.parameter == _COARSE_TUNING:
-            self.coarse = value - 64
+            self._coarse_tuning = value - DATA_CENTRE
         elif self.parameter == _TUNING_PROGRAM:
-            self.tuning_program = value
+            self._tuning_program = value

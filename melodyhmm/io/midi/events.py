@@ -1,4 +1,4 @@
-"""A forgiving reader of Standard MIDI Files' events.
+"""A forgiving parser of the events in a Standard MIDI File.
 
 The established parsers refuse about one real file in thirty over metadata that has no bearing on the notes. This one
 reads only what notes need, and keeps whatever came before any damage.
@@ -7,22 +7,59 @@ reads only what notes need, and keeps whatever came before any damage.
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from melodyhmm.errors import InputError
 
-HEADER = re.compile(rb"MThd\x00\x00\x00[\x06-\x7f]")
-NOTE_OFF, NOTE_ON, CONTROL, PROGRAM, PITCH_BEND, EXCLUSIVE = 0x80, 0x90, 0xB0, 0xC0, 0xE0, 0xF0
-TEXT, TRACK_NAME, INSTRUMENT_NAME, LYRIC, DEVICE_NAME, PORT, TRACK_END, TEMPO = 1, 3, 4, 5, 9, 0x21, 0x2F, 0x51
-_KEPT_METADATA = (TEXT, TRACK_NAME, INSTRUMENT_NAME, LYRIC, DEVICE_NAME, PORT)
-_INDEPENDENT_TRACKS = b"\0\2"
+HEADER = re.compile(rb"MThd\x00\x00\x00[\x06-\x7f]")  # the header chunk's tag and size
+_HEADER_FIELD_BYTES = 6  # two each for the format, the count of tracks and the division of time
+_INDEPENDENT_TRACKS = b"\0\2"  # format 2
+_TRACK_TAG = b"MTrk"
+_TRACK_END_BYTES = b"\xff\x2f\x00"
 _DEFAULT_MICROSECONDS_PER_BEAT = 500_000
-_SYSTEM_DATA_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}
+
+# The kinds of message, which are the top four bits of a status byte.
+NOTE_OFF = 0x80
+NOTE_ON = 0x90
+CONTROL = 0xB0
+PROGRAM = 0xC0
+_CHANNEL_PRESSURE = 0xD0
+PITCH_BEND = 0xE0
+EXCLUSIVE = 0xF0
+
+# The other status bytes.
+_LOWEST_STATUS = 0x80
+_EXCLUSIVE_CONTINUED = 0xF7
+_METADATA = 0xFF
+_SYSTEM_DATA_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}  # Any other system message has none.
+
+# The kinds of metadata. All are below NOTE_OFF, so one field can hold either sort of kind.
+TEXT = 0x01
+TRACK_NAME = 0x03
+INSTRUMENT_NAME = 0x04
+LYRIC = 0x05
+DEVICE_NAME = 0x09
+PORT = 0x21
+TRACK_END = 0x2F
+TEMPO = 0x51
+_KEPT_METADATA = (TEXT, TRACK_NAME, INSTRUMENT_NAME, LYRIC, DEVICE_NAME, PORT)
 
 
-class Event(NamedTuple):
+class MidiEvent(NamedTuple):
+    """A message or a piece of metadata in a track.
+
+    Attributes:
+        tick: Its time from the start of the track, in the file's own unit.
+        kind: One of this module's kinds of message or of metadata.
+        channel: The channel of a message, from 0.
+        first: The key, the controller, the program, a bend's low seven bits, or a tempo in microseconds a beat.
+        second: The velocity, the controller's value, or a bend's high seven bits.
+        data: The bytes of a text or a port, or of a system exclusive message without its first and last.
+    """
+
     tick: int
     kind: int
     channel: int = 0
@@ -31,100 +68,174 @@ class Event(NamedTuple):
     data: bytes = b""
 
 
-Timed = list[tuple[float, Event]]  # in seconds
+TimedEvents = list[tuple[float, MidiEvent]]  # each with its time in seconds
+Song = dict[int, TimedEvents]  # its tracks, by their number in the file, from 1
 
 
-def read_songs(data: bytes) -> list[dict[int, Timed]]:
-    """The tracks of each song, by their number in the file. Only format 2 has several songs: one in each track."""
+def read_songs(data: bytes) -> list[Song]:
+    """Parse a MIDI file's songs. Only format 2 has several, one in each track.
+
+    Every track ends with a ``TRACK_END``, even if the file has none there.
+    """
     header = HEADER.search(data)
-    if not header or len(data) < header.end() + 6:
+    if not header or len(data) < header.end() + _HEADER_FIELD_BYTES:
         raise InputError("not a MIDI file")
-    fields = data[header.end() : header.end() + 6]
-    tracks = {number: list(_events(chunk)) for number, chunk in enumerate(_track_chunks(data, header.end() + 6), 1)}
+    body_start = header.end() + _HEADER_FIELD_BYTES
+    fields = data[header.end() : body_start]
+    file_format = fields[:2]
+    division = fields[4:]
+    chunks = _track_chunks(data, body_start)
+    tracks = {number: _parse_track(chunk) for number, chunk in enumerate(chunks, 1)}
+
     # Some programs call an ordinary file format 2. Its first track then has only the tempo.
-    independent = fields[:2] == _INDEPENDENT_TRACKS and any(event.kind == NOTE_ON for event in tracks.get(1, ()))
-    songs = [{number: track} for number, track in tracks.items()] if independent else [tracks]
-    return [dict(zip(song, _timed(list(song.values()), fields[4:]), strict=True)) for song in songs]
+    if file_format == _INDEPENDENT_TRACKS and any(event.kind == NOTE_ON for event in tracks.get(1, ())):
+        return [_timed_song({number: track}, division) for number, track in tracks.items()]
+    return [_timed_song(tracks, division)]
 
 
-def _timed(tracks: list[list[Event]], division: bytes) -> list[Timed]:
-    tempos = sorted((event for track in tracks for event in track if event.kind == TEMPO), key=lambda event: event.tick)
-    changes = np.array([0, *(event.tick for event in tempos)], float)
-    if division[0] & 0x80:
-        frame_rate = 256 - division[0]
-        tick_rates = np.full(len(changes), (29.97 if frame_rate == 29 else frame_rate) * division[1], float)
-    else:
-        microseconds = np.array([_DEFAULT_MICROSECONDS_PER_BEAT, *(event.first for event in tempos)])
-        tick_rates = int.from_bytes(division) * 1e6 / microseconds
+def _timed_song(tracks: dict[int, list[MidiEvent]], division: bytes) -> Song:
+    """Give each event its time in seconds. A change of tempo in any track holds for them all."""
+    tempos = [event for track in tracks.values() for event in track if event.kind == TEMPO]
+    tempos.sort(key=attrgetter("tick"))
+    change_ticks = np.array([0, *(event.tick for event in tempos)], float)
+    tick_rates = _ticks_a_second(tempos, division)
     if not tick_rates.all():
         raise InputError("damaged MIDI header: it gives zero ticks a beat")
-    seconds_at_change = np.r_[0, np.cumsum(np.diff(changes) / tick_rates[:-1])]
-    timed = []
-    for track in tracks:
+    seconds_between_changes = np.diff(change_ticks) / tick_rates[:-1]
+    change_seconds = np.r_[0, np.cumsum(seconds_between_changes)]
+
+    song = {}
+    for number, track in tracks.items():
         ticks = np.array([event.tick for event in track], float)
-        change = np.searchsorted(changes, ticks, "right") - 1
-        seconds = seconds_at_change[change] + (ticks - changes[change]) / tick_rates[change]
-        timed.append(list(zip(seconds.tolist(), track, strict=True)))
-    return timed
+        latest_change = np.searchsorted(change_ticks, ticks, "right") - 1
+        ticks_since_change = ticks - change_ticks[latest_change]
+        seconds = change_seconds[latest_change] + ticks_since_change / tick_rates[latest_change]
+        song[number] = list(zip(seconds.tolist(), track, strict=True))
+    return song
+
+
+def _ticks_a_second(tempos: list[MidiEvent], division: bytes) -> np.ndarray:
+    """Work out the ticks in a second at the start of a song and after each change of tempo, as ``[tempos + 1]``.
+
+    The header's ``division`` gives the ticks in a beat. If its top bit is set, it gives instead the negative of a rate
+    of film frames and the ticks in a frame, and then the tempo does not count.
+    """
+    if division[0] & 0x80:
+        nominal_rate = 256 - division[0]
+        frame_rate = 29.97 if nominal_rate == 29 else nominal_rate
+        return np.full(len(tempos) + 1, frame_rate * division[1], float)
+    ticks_a_beat = int.from_bytes(division)
+    microseconds_a_beat = np.array([_DEFAULT_MICROSECONDS_PER_BEAT, *(event.first for event in tempos)])
+    return ticks_a_beat * 1e6 / microseconds_a_beat
 
 
 def _track_chunks(data: bytes, position: int) -> Iterator[bytes]:
-    """Chunks are found by their tag, because the header's count and a chunk's own size are often wrong."""
-    while (tag := data.find(b"MTrk", position)) >= 0:
+    """Yield the bytes of each track from ``position`` on.
+
+    Tracks are found by their tag, because the header's count and a chunk's own size are often wrong.
+    """
+    tag = data.find(_TRACK_TAG, position)
+    while tag >= 0:
         start = tag + 8
-        end = start + int.from_bytes(data[tag + 4 : start])
-        if not data[start:end].endswith(b"\xff\x2f\x00") or end > len(data):
-            following = data.find(b"MTrk", start)
-            end = len(data) if following < 0 else following
+        declared_size = int.from_bytes(data[tag + 4 : start])
+        end = start + declared_size
+        if end > len(data) or not data.endswith(_TRACK_END_BYTES, start, end):
+            next_tag = data.find(_TRACK_TAG, start)
+            end = len(data) if next_tag < 0 else next_tag
         yield data[start:end]
-        position = end
+        tag = data.find(_TRACK_TAG, end)
 
 
-def _variable_number(chunk: bytes, position: int) -> tuple[int, int]:
+def _parse_track(chunk: bytes) -> list[MidiEvent]:
+    """Parse a track's events, as far as its end or the first damage."""
+    events = []
+    position = 0
+    tick = 0
+    running_status = 0  # A channel's message may leave out its status byte, if that is the same as the last one's.
+    with suppress(IndexError):  # The track is cut short.
+        while position < len(chunk):
+            ticks_waited, position = _read_variable_number(chunk, position)
+            tick += ticks_waited
+            status = chunk[position]
+            if status >= _LOWEST_STATUS:
+                position += 1
+            elif running_status:
+                status = running_status
+            else:
+                break
+
+            if status < EXCLUSIVE:
+                running_status = status
+                event, position = _read_channel_message(chunk, position, status, tick)
+            elif status != _METADATA:
+                event, position = _read_system_message(chunk, position, status, tick)
+            elif chunk[position] == TRACK_END:
+                break
+            else:
+                event, position = _read_metadata(chunk, position, tick)
+            if event is not None:
+                events.append(event)
+    events.append(MidiEvent(tick, TRACK_END))
+    return events
+
+
+def _read_channel_message(chunk: bytes, position: int, status: int, tick: int) -> tuple[MidiEvent | None, int]:
+    """Read the data bytes of a channel's message. Give the event, if it is of use, and the position after it."""
+    kind = status & 0xF0
+    channel = status & 0x0F
+    if kind == _CHANNEL_PRESSURE:
+        return None, position + 1
+    # Data has seven bits, but some programs write more.
+    first = min(chunk[position], 127)
+    if kind == PROGRAM:
+        return MidiEvent(tick, kind, channel, first), position + 1
+    second = min(chunk[position + 1], 127)
+    return MidiEvent(tick, kind, channel, first, second), position + 2
+
+
+def _read_system_message(chunk: bytes, position: int, status: int, tick: int) -> tuple[MidiEvent | None, int]:
+    """Read a system exclusive message, or skip any other. Give the event, if any, and the position after it."""
+    if status not in (EXCLUSIVE, _EXCLUSIVE_CONTINUED):
+        return None, position + _SYSTEM_DATA_BYTES.get(status, 0)
+    size, start = _read_variable_number(chunk, position)
+    end = start + size
+    body = chunk[start:end].lstrip(b"\xf0").rstrip(b"\xf7")
+    return MidiEvent(tick, EXCLUSIVE, data=body), end
+
+
+def _read_metadata(chunk: bytes, position: int, tick: int) -> tuple[MidiEvent | None, int]:
+    """Read a piece of metadata from its kind on. Give the event, if it is of use, and the position after it."""
+    kind = chunk[position]
+    size, start = _read_variable_number(chunk, position + 1)
+    end = start + size
+    if kind in _KEPT_METADATA:
+        return MidiEvent(tick, kind, data=chunk[start:end]), end
+    if kind == TEMPO and size == 3:
+        microseconds_a_beat = int.from_bytes(chunk[start:end])
+        if microseconds_a_beat:
+            return MidiEvent(tick, TEMPO, first=microseconds_a_beat), end
+    return None, end
+
+
+def _read_variable_number(chunk: bytes, position: int) -> tuple[int, int]:
+    """Read a number of up to four bytes, of which all but the last have their top bit set.
+
+    Returns:
+        The number, and the position after it.
+
+    Raises:
+        IndexError: If the number does not end, whether in the chunk or in four bytes.
+    """
+    if chunk[position] < 0x80:  # Nearly all have one byte, and this is the parser's inner loop.
+        return chunk[position], position + 1
     value = 0
-    for at in range(position, position + 4):
-        value = value << 7 | chunk[at] & 0x7F
-        if chunk[at] < 0x80:
-            return value, at + 1
+    for index in range(position, position + 4):
+        value = (value << 7) | (chunk[index] & 0x7F)
+        if chunk[index] < 0x80:
+            return value, index + 1
     raise IndexError("a number of more than four bytes")
 
 
-def _events(chunk: bytes) -> Iterator[Event]:
-    position = tick = running = 0
-    with suppress(IndexError):  # the track is cut short
-        while position < len(chunk):
-            delta, position = _variable_number(chunk, position)
-            tick += delta
-            status = chunk[position]
-            if status >= 0x80:
-                position += 1
-            elif running:
-                status = running
-            else:
-                break
-            if status == 0xFF:
-                kind = chunk[position]
-                size, position = _variable_number(chunk, position + 1)
-                if kind == TRACK_END:
-                    break
-                if kind == TEMPO and size == 3 and (microseconds := int.from_bytes(chunk[position : position + 3])):
-                    yield Event(tick, TEMPO, first=microseconds)
-                elif kind in _KEPT_METADATA:
-                    yield Event(tick, kind, data=chunk[position : position + size])
-                position += size
-            elif status in (0xF0, 0xF7):
-                size, position = _variable_number(chunk, position)
-                yield Event(tick, EXCLUSIVE, data=chunk[position : position + size].lstrip(b"\xf0").rstrip(b"\xf7"))
-                position += size
-            elif status > 0xF0:
-                position += _SYSTEM_DATA_BYTES.get(status, 0)
-            elif 0xC0 <= status < 0xE0:
-                if status < 0xD0:
-                    yield Event(tick, PROGRAM, status & 0x0F, min(chunk[position], 127))
-                running, position = status, position + 1
-            else:
-                yield Event(
-                    tick, status & 0xF0, status & 0x0F, min(chunk[position], 127), min(chunk[position + 1], 127)
-                )
-                running, position = status, position + 2
-    yield Event(tick, TRACK_END)
+def centred_fraction(high: int, low: int) -> float:
+    """Convert the two data bytes of a bend or a fine tuning to a number from -1 to nearly 1."""
+    return (((high << 7) | low) - 8192) / 8192

@@ -1,105 +1,209 @@
-"""Notes that nobody meant to be heard: a sampler's keyswitches, written-out echoes, and a transcriber's ghosts."""
+"""The removal of notes that nobody meant to be heard as notes.
 
+A *keyswitch* is a key that tells a sampler how to play the next notes. An *echo* is a note written out again, later and
+quieter, to imitate a delay. A *ghost* is a faint note that an automatic transcriber has made of an overtone or a noise.
+All the functions take and give the strokes of one channel of a track, in order of onset.
+"""
+
+import math
 from bisect import bisect_left
 from collections import defaultdict
+from dataclasses import dataclass
 from itertools import pairwise
 from statistics import fmean
 
 from melodyhmm.io.midi.keys import Stroke
 from melodyhmm.io.voices import CHORD_SECONDS
 
-_OVERTONES = (12, 19, 24, 28, 31, 34, 36)  # semitones
-_FAINT_OVERTONE, _FAINT = 0.6, 0.4  # shares of the velocity of the note below
-_TRANSCRIBED_SHARE, _BREAK_SECONDS = 0.08, 0.05
-_SWITCH_GAP, _LOWEST_HIGH_SWITCH, _HIGHEST_LOW_SWITCH = 17, 84, 35  # keys
-_QUIETER, _FAINT_ECHO, _ECHOED_SHARE, _FEWEST_ECHOES, _ECHO_REACH = 0.92, 0.75, 0.4, 5, 6
-_LONGEST_DELAY, _DELAY_SLACK = 2.0, 0.015  # seconds
-_FEW_SWITCHES, _MOST_LEAD_SECONDS = 3, 0.25
+_OVERTONES = (12, 19, 24, 28, 31, 34, 36)  # the second to eighth partials, in semitones above their note
+_OCTAVE = 12  # semitones
+
+
+@dataclass(frozen=True)
+class _PhantomRules:
+    """The hand-set numbers that tell keyswitches, echoes and ghosts from notes."""
+
+    # Keyswitches lie at an end of the keyboard, far from the notes.
+    switch_gap_keys: int = 17
+    lowest_high_switch: int = 84  # C6
+    highest_low_switch: int = 35  # B1
+    # They use so few keys that they can be no line, or else nearly all come just ahead of a note.
+    few_switch_keys: int = 3
+    leading_share: float = 0.9
+    shortest_lead_seconds: float = 0.004
+    longest_lead_seconds: float = 0.25
+
+    # A stroke could be an echo of one of the latest strokes of its key, if it is a little quieter.
+    echo_reach: int = 6  # strokes
+    quieter_share: float = 0.92  # of the earlier stroke's velocity
+    longest_delay_seconds: float = 2.0
+    # There are echoes if enough strokes share one delay, and they are far quieter on the whole.
+    delay_slack_seconds: float = 0.015
+    fewest_echoes: int = 5
+    echoed_share: float = 0.4  # of all the strokes
+    faint_echo_share: float = 0.75  # of the other strokes' mean velocity
+
+    # A ghost has at most this share of the velocity of a note under it.
+    overtone_ghost_share: float = 0.6  # if it lies at one of that note's overtones
+    other_ghost_share: float = 0.4
+    # A track with more than this share of ghosts came from a transcriber, which leaves such breaks in long notes.
+    transcribed_share: float = 0.08
+    break_seconds: float = 0.05
+
+
+_RULES = _PhantomRules()
 
 
 def without_phantoms(strokes: list[Stroke]) -> list[Stroke]:
+    """Drop keyswitches, echoes and ghosts. Where there were many ghosts, also mend the notes that are broken."""
     played = _without_echoes(_without_keyswitches(strokes))
     real = _without_ghosts(played)
-    return _mended(real) if len(played) - len(real) > max(1, _TRANSCRIBED_SHARE * len(played)) else real
-
-
-def _without_echoes(strokes: list[Stroke]) -> list[Stroke]:
-    """An echo is a quieter strike of the same key, after a delay that most of the loud notes share."""
-    if len({stroke.velocity for stroke in strokes}) < 2:
-        return strokes
-    recent, delays = defaultdict[int, list[Stroke]](list), list[tuple[float, int]]()
-    for at, stroke in enumerate(strokes):
-        louder = (s for s in recent[stroke.key][-_ECHO_REACH:] if stroke.velocity <= _QUIETER * s.velocity)
-        delays += [(delay, at) for s in louder if CHORD_SECONDS < (delay := stroke.start - s.start) < _LONGEST_DELAY]
-        recent[stroke.key].append(stroke)
-    if len(delays) < max(_FEWEST_ECHOES, _ECHOED_SHARE * len(strokes)):
-        return strokes
-    delays.sort()
-    ends = [bisect_left(delays, (delay + _DELAY_SLACK, 0)) for delay, _ in delays]
-    first = max(range(len(delays)), key=lambda at: ends[at] - at)
-    delay, slack = delays[first][0] + _DELAY_SLACK / 2, _DELAY_SLACK
-    if ends[first] - first < max(_FEWEST_ECHOES, _ECHOED_SHARE * len(strokes)):
-        return strokes
-    echoes = {
-        at for seconds, at in delays if abs(seconds - delay * round(seconds / delay)) < slack * round(seconds / delay)
-    }
-    kept = [stroke for at, stroke in enumerate(strokes) if at not in echoes]
-    # A tune's own notes may come in pairs, but an echo repeats every key and stays far quieter.
-    loudness = [fmean(stroke.velocity for stroke in group) for group in (kept, [strokes[at] for at in echoes])]
-    return kept if loudness[1] < _FAINT_ECHO * loudness[0] else strokes
-
-
-def _mended(strokes: list[Stroke]) -> list[Stroke]:
-    """A transcriber that makes many ghosts also breaks long notes."""
-    kept, latest = list[Stroke](), dict[int, int]()
-    for stroke in strokes:
-        before = kept[latest[stroke.key]] if stroke.key in latest else None
-        if before and 0 < stroke.start - before.end < _BREAK_SECONDS and stroke.velocity <= before.velocity:
-            kept[latest[stroke.key]] = before._replace(end=stroke.end)
-        else:
-            latest[stroke.key] = len(kept)
-            kept.append(stroke)
-    return kept
+    ghost_count = len(played) - len(real)
+    if ghost_count > max(1, _RULES.transcribed_share * len(played)):
+        return _with_breaks_mended(real)
+    return real
 
 
 def _without_keyswitches(strokes: list[Stroke]) -> list[Stroke]:
-    """They lie at an end of the keyboard, far from the notes, and are few or come just ahead of a note."""
+    """Look at each wide gap between the keys that are used, and drop the strokes beyond it if they are keyswitches."""
     keys = sorted({stroke.key for stroke in strokes})
-    for below, above in pairwise(keys):
-        if above - below < _SWITCH_GAP:
+    for key_below, key_above in pairwise(keys):
+        if key_above - key_below < _RULES.switch_gap_keys:
             continue
-        low, high = [s for s in strokes if s.key <= below], [s for s in strokes if s.key >= above]
-        for switches, notes, remote in (
-            (high, low, above >= _LOWEST_HIGH_SWITCH),
-            (low, high, below <= _HIGHEST_LOW_SWITCH),
-        ):
-            if remote and 0 < len(switches) <= len(notes) and _are_switches(switches, notes):
-                strokes = notes
+        low = [stroke for stroke in strokes if stroke.key <= key_below]
+        high = [stroke for stroke in strokes if stroke.key >= key_above]
+        if key_below <= _RULES.highest_low_switch and _are_keyswitches(low, notes=high):
+            strokes = high
+        elif key_above >= _RULES.lowest_high_switch and _are_keyswitches(high, notes=low):
+            strokes = low
     return strokes
 
 
-def _are_switches(switches: list[Stroke], notes: list[Stroke]) -> bool:
-    keys, onsets = {stroke.key for stroke in switches}, [*(stroke.start for stroke in notes), float("inf")]
-    leads = (onsets[bisect_left(onsets, switch.start - CHORD_SECONDS)] - switch.start for switch in switches)
-    ahead = sum(0.004 < lead < _MOST_LEAD_SECONDS for lead in leads) >= 0.9 * len(switches)
-    return max(keys) - min(keys) < 12 and (len(keys) <= _FEW_SWITCHES or ahead)
+def _are_keyswitches(suspects: list[Stroke], notes: list[Stroke]) -> bool:
+    """Tell whether strokes at an end of the keyboard are keyswitches for the ``notes``.
+
+    Keyswitches are no more than the notes, and lie within an octave. They use few keys, or come just ahead of notes.
+    """
+    if not 0 < len(suspects) <= len(notes):
+        return False
+    keys = {suspect.key for suspect in suspects}
+    if max(keys) - min(keys) >= _OCTAVE:
+        return False
+    if len(keys) <= _RULES.few_switch_keys:
+        return True
+
+    onsets = [note.start for note in notes]
+    onsets.append(math.inf)
+    leading_count = 0
+    for suspect in suspects:
+        next_onset = onsets[bisect_left(onsets, suspect.start - CHORD_SECONDS)]
+        if _RULES.shortest_lead_seconds < next_onset - suspect.start < _RULES.longest_lead_seconds:
+            leading_count += 1
+    return leading_count >= _RULES.leading_share * len(suspects)
+
+
+def _without_echoes(strokes: list[Stroke]) -> list[Stroke]:
+    """Drop the quieter strokes that repeat a key after a delay, or a multiple of it, that many strokes share."""
+    velocities = {stroke.velocity for stroke in strokes}
+    if len(velocities) < 2:
+        return strokes
+    repeats = _quieter_repeats(strokes)
+    needed_count = max(_RULES.fewest_echoes, _RULES.echoed_share * len(strokes))
+    delay = _shared_delay([seconds for seconds, _ in repeats], needed_count)
+    if delay is None:
+        return strokes
+
+    echoes = set()
+    for seconds, index in repeats:
+        multiple = round(seconds / delay)
+        if abs(seconds - delay * multiple) < _RULES.delay_slack_seconds * multiple:
+            echoes.add(index)
+    kept = [stroke for index, stroke in enumerate(strokes) if index not in echoes]
+
+    # A tune's own notes may come in pairs, but an echo repeats every key and stays far quieter.
+    echo_velocity = fmean(strokes[index].velocity for index in echoes)
+    kept_velocity = fmean(stroke.velocity for stroke in kept)
+    return kept if echo_velocity < _RULES.faint_echo_share * kept_velocity else strokes
+
+
+def _quieter_repeats(strokes: list[Stroke]) -> list[tuple[float, int]]:
+    """Pair each stroke with each recent and louder stroke of its key.
+
+    Returns:
+        For each pair, the seconds between the two, and the index of the later one.
+    """
+    repeats = []
+    earlier_by_key: defaultdict[int, list[Stroke]] = defaultdict(list)
+    for index, stroke in enumerate(strokes):
+        same_key = earlier_by_key[stroke.key]
+        for earlier in same_key[-_RULES.echo_reach :]:
+            if stroke.velocity > _RULES.quieter_share * earlier.velocity:
+                continue
+            seconds = stroke.start - earlier.start
+            if CHORD_SECONDS < seconds < _RULES.longest_delay_seconds:
+                repeats.append((seconds, index))
+        same_key.append(stroke)
+    return repeats
+
+
+def _shared_delay(delays: list[float], needed_count: float) -> float | None:
+    """Find the middle of the narrow range that holds the most ``delays``, or give ``None`` if it holds too few."""
+    if len(delays) < needed_count:
+        return None
+    delays = sorted(delays)
+    width = _RULES.delay_slack_seconds
+    counts = [bisect_left(delays, delay + width) - index for index, delay in enumerate(delays)]
+    most = max(counts)
+    if most < needed_count:
+        return None
+    return delays[counts.index(most)] + width / 2
 
 
 def _without_ghosts(strokes: list[Stroke]) -> list[Stroke]:
-    """A ghost is much fainter than a lower note during which it begins."""
-    velocities = [stroke.velocity for stroke in strokes]
-    if not strokes or min(velocities) > (faintest := _FAINT_OVERTONE * max(velocities)):
+    """Drop the strokes that are much fainter than a lower note during which they begin."""
+    if not strokes:
         return strokes
-    kept, latest, begun = [], dict[int, Stroke](), 0
+    velocities = [stroke.velocity for stroke in strokes]
+    loudest_ghost = _RULES.overtone_ghost_share * max(velocities)
+    if min(velocities) > loudest_ghost:
+        return strokes
+
+    kept = []
+    latest_by_key: dict[int, Stroke] = {}
+    begun_count = 0
     for stroke in strokes:
-        while begun < len(strokes) and strokes[begun].start <= stroke.start + CHORD_SECONDS:
-            latest[strokes[begun].key], begun = strokes[begun], begun + 1
-        if stroke.velocity > faintest or not any(_haunts(stroke, other) for other in latest.values()):
+        # A ghost may begin a moment before its note, so the rest of the stroke's chord counts as begun.
+        while begun_count < len(strokes) and strokes[begun_count].start <= stroke.start + CHORD_SECONDS:
+            begun = strokes[begun_count]
+            latest_by_key[begun.key] = begun
+            begun_count += 1
+        if stroke.velocity > loudest_ghost or not any(_is_ghost_of(stroke, note) for note in latest_by_key.values()):
             kept.append(stroke)
     return kept
 
 
-def _haunts(ghost: Stroke, note: Stroke) -> bool:
-    if note.key >= ghost.key or note.end < (ghost.start + ghost.end) / 2:
+def _is_ghost_of(suspect: Stroke, note: Stroke) -> bool:
+    """Tell whether a stroke is much fainter than a lower note that sounds through at least its first half."""
+    if note.key >= suspect.key or note.end < (suspect.start + suspect.end) / 2:
         return False
-    return ghost.velocity <= note.velocity * (_FAINT_OVERTONE if ghost.key - note.key in _OVERTONES else _FAINT)
+    is_overtone = suspect.key - note.key in _OVERTONES
+    share = _RULES.overtone_ghost_share if is_overtone else _RULES.other_ghost_share
+    return suspect.velocity <= note.velocity * share
+
+
+def _with_breaks_mended(strokes: list[Stroke]) -> list[Stroke]:
+    """Join each stroke to the one before of its key, if only a moment lies between them and it is no louder."""
+    kept: list[Stroke] = []
+    latest_index_by_key: dict[int, int] = {}
+    for stroke in strokes:
+        index = latest_index_by_key.get(stroke.key)
+        if index is not None and _resumes(stroke, kept[index]):
+            kept[index] = kept[index]._replace(end=stroke.end)
+        else:
+            latest_index_by_key[stroke.key] = len(kept)
+            kept.append(stroke)
+    return kept
+
+
+def _resumes(stroke: Stroke, earlier: Stroke) -> bool:
+    return 0 < stroke.start - earlier.end < _RULES.break_seconds and stroke.velocity <= earlier.velocity

@@ -1,47 +1,95 @@
-"""One instrument that is spread over channels: MPE, a channel for each microtone, or one for each string."""
+"""The joining of one instrument that is spread over channels.
+
+That is done by MPE, and by files that have a channel for each microtone or for each string of a guitar.
+"""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from melodyhmm.io.lines import top_voice
-from melodyhmm.io.voices import Track, overlaps, together
-
-_HAND_OVERS = 0.2  # the share of the top voice's notes that are on another channel than the one before
-_FEW_OVERLAPS = 0.1
+from melodyhmm.io.midi.channels import MpeZone
+from melodyhmm.io.voices import Track, Voice, overlaps, together
 
 
-class Strand(NamedTuple):
+@dataclass(frozen=True)
+class _SpreadingRules:
+    """The hand-set numbers that tell one instrument on several channels from several instruments."""
+
+    # One instrument's top voice changes channel on at least this share of its steps. Separate voices seldom cross.
+    hand_over_share: float = 0.2
+    # Channels take turns if less than this share of their notes overlap the next.
+    overlap_share: float = 0.1
+
+
+_RULES = _SpreadingRules()
+
+
+class RoutedTrack(NamedTuple):
+    """The notes of one channel of a track, with the port that they are sent to and their MPE zone, if any."""
+
     track: Track
     port: bytes
-    zone: Hashable  # of MPE, if it is in one
+    zone: MpeZone | None
 
 
-def rejoined(strands: list[Strand]) -> list[Track]:
-    """Channels are joined within each track first, and then across tracks."""
-    for within_track in (True, False):
-        groups = defaultdict(list)
-        for strand in strands:
-            instrument = strand.zone or strand.track.program
-            groups[strand.port, instrument, within_track and strand.track.number].append(strand)
-        strands = [strand for group in groups.values() for strand in _joined(group, within_track)]
-    return sorted((strand.track for strand in strands), key=lambda track: track.number)
+def rejoined(channels: list[RoutedTrack]) -> list[Track]:
+    """Join the channels that are one instrument, first within each MIDI track and then across tracks.
+
+    Returns:
+        The tracks, joined or not, in order of their number.
+    """
+    channels = _join_instruments(channels, within_track=True)
+    channels = _join_instruments(channels, within_track=False)
+    tracks = [channel.track for channel in channels]
+    return sorted(tracks, key=attrgetter("number"))
 
 
-def _joined(group: list[Strand], within_track: bool) -> list[Strand]:
-    if len({strand.track.channel for strand in group}) < 2:
+def _join_instruments(channels: list[RoutedTrack], within_track: bool) -> list[RoutedTrack]:
+    """Group the channels that share a port, and a zone or a program, and join each group that is one instrument."""
+    groups = defaultdict(list)
+    for channel in channels:
+        instrument = channel.zone or channel.track.program
+        track_number = channel.track.number if within_track else None
+        groups[channel.port, instrument, track_number].append(channel)
+    joined = []
+    for group in groups.values():
+        joined += _join_group(group, within_track)
+    return joined
+
+
+def _join_group(group: list[RoutedTrack], within_track: bool) -> list[RoutedTrack]:
+    """Decide whether channels with the same sound are one instrument.
+
+    Returns:
+        One joined track if they are, the group as it was if they are not, and both if they may be.
+    """
+    if len({member.track.channel for member in group}) < 2:
         return group
-    notes, origins = together([strand.track.notes for strand in group])
-    has_lyrics = any(strand.track.has_lyrics for strand in group)
-    whole = group[0]._replace(track=group[0].track._replace(notes=notes, has_lyrics=has_lyrics))
-    if group[0].zone and within_track:
-        return [whole]
-    in_turns = overlaps(notes).mean() < _FEW_OVERLAPS
-    if not (in_turns or group[0].zone or (within_track and len(group) > 2)):
+    first = group[0]
+    notes, origins = together([member.track.notes for member in group])
+    has_lyrics = any(member.track.has_lyrics for member in group)
+    whole = first.track._replace(notes=notes, has_lyrics=has_lyrics)
+    is_mpe = first.zone is not None
+    if is_mpe and within_track:
+        return [first._replace(track=whole)]
+
+    takes_turns = overlaps(notes).mean() < _RULES.overlap_share
+    could_be_strings = within_track and len(group) > 2
+    if not (takes_turns or is_mpe or could_be_strings) or not _hands_over_often(notes, origins):
         return group
-    if np.count_nonzero(changes := np.diff(origins[top_voice(notes)])) < max(1, _HAND_OVERS * len(changes)):
-        return group
-    # Chords on several strings look much like crossing voices, so those are kept too.
-    return [whole] if in_turns or group[0].zone else [whole._replace(track=whole.track._replace(channel=0)), *group]
+    if takes_turns or is_mpe:
+        return [first._replace(track=whole)]
+    # Chords on several strings look much like voices that cross, so the separate channels are kept too.
+    all_strings = whole._replace(channel=0)
+    return [first._replace(track=all_strings), *group]
+
+
+def _hands_over_often(notes: Voice, origins: NDArray) -> bool:
+    """Tell whether the top voice keeps changing channel. ``origins`` is ``[notes]``, where each note came from."""
+    changes = np.diff(origins[top_voice(notes)])
+    return bool(np.count_nonzero(changes) >= max(1, _RULES.hand_over_share * len(changes)))

@@ -1,7 +1,8 @@
-"""A MIDI file's songs, as tracks of notes."""
+"""Reading a MIDI file's songs as tracks of notes, at the pitches at which a synthesiser would play them."""
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from operator import itemgetter
 
 import numpy as np
@@ -10,116 +11,236 @@ from numpy.typing import NDArray
 from melodyhmm.errors import InputError
 from melodyhmm.io.files import decode_text
 from melodyhmm.io.midi import events as kinds
-from melodyhmm.io.midi.bends import Bends
-from melodyhmm.io.midi.channels import RESET_CONTROLLERS, Channel, Message, Zone, zone_messages, zones_in
-from melodyhmm.io.midi.events import Event, Timed, read_songs
-from melodyhmm.io.midi.exclusive import Reset, read_setting
+from melodyhmm.io.midi.bends import Bends, NoteRow
+from melodyhmm.io.midi.channels import RESET_CONTROLLERS, ChannelState, Message, MpeZone, TimedMessages
+from melodyhmm.io.midi.events import Song, TimedEvents, read_songs
+from melodyhmm.io.midi.exclusive import SystemReset, read_setting
 from melodyhmm.io.midi.keys import Stroke, strokes_of
 from melodyhmm.io.midi.phantoms import without_phantoms
-from melodyhmm.io.midi.spreading import Strand, rejoined
+from melodyhmm.io.midi.spreading import RoutedTrack, rejoined
+from melodyhmm.io.midi.zones import declared_zones, zone_messages
 from melodyhmm.io.voices import LONGEST_HOURS, Piece, Track, Voice
 
-_MOST_SHARED_MESSAGES = 400_000  # for all of a channel's tracks together, so that time stays in proportion to size
-_SYLLABLE_SECONDS, _SUNG_SHARE, _FEWEST_SYLLABLES = 0.06, 0.6, 4
-_Messages = list[tuple[float, Message]]
-_Address = tuple[bytes, int]  # a port and a channel
+# Messages that many tracks or channels share are played once for each. They are cut off where that would come to more
+# than this, so that the time to read a file stays in proportion to its size.
+_MOST_SHARED_MESSAGES = 400_000
+_BEFORE_THE_START = -1.0  # seconds
+_LONGEST_NAME_BYTES = 200
+
+_Address = tuple[bytes, int]  # a port, and a channel from 0
+
+
+@dataclass(frozen=True)
+class _LyricRules:
+    """The hand-set numbers that say which track the lyrics are sung to."""
+
+    fewest_syllables: int = 4  # Fewer texts are remarks, and not lyrics.
+    syllable_seconds: float = 0.06  # A syllable belongs to a note that starts this near to it.
+    sung_share: float = 0.6  # of the syllables that must have a note, and of the notes that must have a syllable
+
+
+_RULES = _LyricRules()
 
 
 def parse_midi(data: bytes) -> list[Piece]:
-    """The pitched notes of each track and channel."""
+    """Read a MIDI file as a piece for each song, with a track for each channel of a MIDI track that has pitched notes.
+
+    Raises:
+        InputError: If the file is not MIDI, has no pitched notes, or is too long.
+    """
     songs = read_songs(data)
-    found = [tracks for song in songs if (tracks := rejoined(list(_strands(song))))]
-    if not found:
-        events = (event for song in songs for track in song.values() for _, event in track)
-        has_drums = any(event.kind == kinds.NOTE_ON and event.second for event in events)
+    pieces: list[Piece] = []
+    for song in songs:
+        tracks = rejoined(_play_song(song))
+        if tracks:
+            pieces.append(Piece(tracks, number=len(pieces) + 1))
+    if not pieces:
+        has_drums = any(_presses_a_key(song) for song in songs)
         raise InputError("only drums, no pitched notes" if has_drums else "no notes in the MIDI file")
-    if max(track.notes.ends.max() for tracks in found for track in tracks) > LONGEST_HOURS * 3600:
+    last_end = max(track.notes.ends.max() for piece in pieces for track in piece.tracks)
+    if last_end > LONGEST_HOURS * 3600:
         raise InputError(f"too long: the limit is {LONGEST_HOURS} hours a MIDI file")
-    return [Piece(tracks, number=number) for number, tracks in enumerate(found, 1)]
+    return pieces
 
 
-def _strands(song: dict[int, Timed]) -> Iterator[Strand]:
-    played = defaultdict[_Address, dict[int, Timed]](lambda: defaultdict(list))  # by track
-    settings, texts = defaultdict[_Address, _Messages](list), defaultdict[tuple[int, int], Timed](list)
-    zones = dict[tuple[bytes, int], Zone]()  # by port and manager
-    for number, events in song.items():
-        # A track that names a port is taken to be on it throughout.
-        port = next((event.data for _, event in events if event.kind in (kinds.PORT, kinds.DEVICE_NAME)), b"")
-        port, found = port.strip(b"\0"), [(-1.0, zone) for zone in zones_in(event for _, event in events)]
+def _presses_a_key(song: Song) -> bool:
+    return any(event.kind == kinds.NOTE_ON and event.second for track in song.values() for _, event in track)
+
+
+class _RoutedSong:
+    """A song's events, sorted by where they go.
+
+    Attributes:
+        played: The channel messages for each address, by the number of the track that sends them.
+        settings: What system exclusive messages and MPE zones do to each address.
+        metadata: The texts, by the number of their track and their kind.
+        track_ends: The time in seconds at which each track ends, by its number.
+    """
+
+    def __init__(self, song: Song) -> None:
+        self.played: defaultdict[_Address, defaultdict[int, TimedEvents]] = defaultdict(lambda: defaultdict(list))
+        self.settings: defaultdict[_Address, TimedMessages] = defaultdict(list)
+        self.metadata: defaultdict[tuple[int, int], TimedEvents] = defaultdict(list)
+        self.track_ends: dict[int, float] = {}
+        self._zones: dict[_Address, MpeZone] = {}  # by their manager
+        for number, events in song.items():
+            self._route_track(number, events)
+        for (port, _), zone in self._zones.items():
+            self._share_within_zone(port, zone)
+
+    def _route_track(self, number: int, events: TimedEvents) -> None:
+        """File each event of a track under its address or its kind, and note the zones that the track declares."""
+        port = _port_of(events)
         for time, event in events:
             if event.kind < kinds.NOTE_OFF:
-                texts[number, event.kind].append((time, event))
+                self.metadata[number, event.kind].append((time, event))
             elif event.kind != kinds.EXCLUSIVE:
-                played[port, event.channel][number].append((time, event))
+                self.played[port, event.channel][number].append((time, event))
             elif setting := read_setting(event.data):
                 for channel in setting.channels:
-                    settings[port, channel].append((time, setting))
-        for time, zone in found:
-            zones[port, zone.manager] = zone
+                    self.settings[port, channel].append((time, setting))
+        self.track_ends[number], _ = events[-1]
+        # A zone is taken to hold throughout, wherever it is declared.
+        for zone in declared_zones(events):
+            self._zones[port, zone.manager] = zone
             for channel in zone.channels:
-                settings[port, channel].append((time, zone))
-    for (port, _), zone in zones.items():
-        sent = (pair for (other, _), tracks in played.items() if other == port for t in tracks.values() for pair in t)
-        messages = zone_messages(zone, sorted((p for p in sent if p[1].kind >= kinds.CONTROL), key=itemgetter(0)))
+                self.settings[port, channel].append((_BEFORE_THE_START, zone))
+
+    def _share_within_zone(self, port: bytes, zone: MpeZone) -> None:
+        """Give every member of a zone the bends and bend ranges that hold for them all."""
+        controls = []
+        for (other_port, _), tracks in self.played.items():
+            if other_port != port:
+                continue
+            for events in tracks.values():
+                controls += [(time, event) for time, event in events if event.kind >= kinds.CONTROL]
+        controls.sort(key=itemgetter(0))
+        most_messages = _MOST_SHARED_MESSAGES // len(zone.channels)
+        messages = zone_messages(zone, controls)[:most_messages]
         for channel in zone.channels:
-            settings[port, channel] += messages[: _MOST_SHARED_MESSAGES // len(zone.channels)]
-    syllables = _syllables(texts)
-    for (port, channel), tracks in sorted(played.items()):
-        strokes = {
-            number: without_phantoms(strokes_of(events, song[number][-1][0])) for number, events in tracks.items()
-        }
-        shared = settings[port, channel]
-        if len(tracks) > 1:  # another track's bends are meant for its own notes, if it has any
-            shared = shared + [m for number, events in tracks.items() for m in _controls(events, not strokes[number])]
-            shared = shared[: _MOST_SHARED_MESSAGES // len(tracks)]
-        for number in filter(strokes.__getitem__, tracks):
-            state = Channel(channel)
-            if rows := _sounded(strokes[number], shared + _controls(tracks[number], True), state):
-                notes, names = Voice(*np.array(sorted(rows)).T), texts[number, kinds.TRACK_NAME]
-                name = b"".join(event.data for _, event in (names or texts[number, kinds.INSTRUMENT_NAME])[:1])
-                label = decode_text(name[:200]).strip("\0 ")
-                track = Track(number, notes, label, channel + 1, state.program, _is_sung(notes, syllables))
-                yield Strand(track, port, state.zone)
+            self.settings[port, channel] += messages
+
+    def track_name(self, number: int) -> str:
+        """Give a track's first name, or else the name of its instrument, or else nothing."""
+        names = self.metadata[number, kinds.TRACK_NAME] or self.metadata[number, kinds.INSTRUMENT_NAME]
+        if not names:
+            return ""
+        _, event = names[0]
+        return decode_text(event.data[:_LONGEST_NAME_BYTES]).strip("\0 ")
+
+    def syllable_times(self) -> NDArray:
+        """Give the times of the lyrics' syllables, in seconds and in order. A karaoke file has them as plain text."""
+        for kind in (kinds.LYRIC, kinds.TEXT):
+            times: set[float] = set()
+            for number in self.track_ends:
+                times.update(time for time, event in self.metadata[number, kind] if event.data.strip())
+            if len(times) >= _RULES.fewest_syllables:
+                return np.array(sorted(times))
+        return np.zeros(0)
 
 
-def _controls(events: Timed, with_bends: bool) -> _Messages:
-    def is_wanted(event: Event) -> bool:
+def _port_of(events: TimedEvents) -> bytes:
+    """Find the port that a track is sent to. One that names a port is taken to be on it throughout."""
+    for _, event in events:
+        if event.kind in (kinds.PORT, kinds.DEVICE_NAME):
+            return event.data.strip(b"\0")  # Port 0 is the same as none.
+    return b""
+
+
+def _play_song(song: Song) -> list[RoutedTrack]:
+    """Make a track of each channel of each MIDI track that has pitched notes, in order of port and channel."""
+    routed = _RoutedSong(song)
+    syllables = routed.syllable_times()
+    tracks: list[RoutedTrack] = []
+    for address in sorted(routed.played):
+        tracks += _play_address(routed, address, syllables)
+    return tracks
+
+
+def _play_address(song: _RoutedSong, address: _Address, syllables: NDArray) -> Iterator[RoutedTrack]:
+    """Yield the pitched notes that each MIDI track plays on one channel of one port."""
+    port, channel = address
+    events_by_track = song.played[address]
+    strokes_by_track = {}
+    for number, events in events_by_track.items():
+        strokes = strokes_of(events, song.track_ends[number])
+        strokes_by_track[number] = without_phantoms(strokes)
+
+    shared = list(song.settings[address])
+    if len(events_by_track) > 1:
+        # Tracks share a channel's controls. But a track's bends are meant for its own notes, if it has any.
+        for number, events in events_by_track.items():
+            shared += _controls(events, with_bends=not strokes_by_track[number])
+        shared = shared[: _MOST_SHARED_MESSAGES // len(events_by_track)]
+
+    for number, strokes in strokes_by_track.items():
+        if not strokes:
+            continue
+        state = ChannelState(channel)
+        messages = shared + _controls(events_by_track[number], with_bends=True)
+        rows, program = _play_strokes(strokes, messages, state)
+        if not rows:
+            continue
+        starts, ends, pitches = np.array(sorted(rows)).T
+        notes = Voice(starts, ends, pitches)
+        track = Track(number, notes, song.track_name(number), channel + 1, program, _is_sung(notes, syllables))
+        yield RoutedTrack(track, port, state.zone)
+
+
+def _controls(events: TimedEvents, with_bends: bool) -> TimedMessages:
+    """Select the control and program changes, and perhaps the bends. A reset of the controllers counts as a bend."""
+    controls: TimedMessages = []
+    for time, event in events:
+        if event.kind not in (kinds.CONTROL, kinds.PROGRAM, kinds.PITCH_BEND):
+            continue
         is_bend = event.kind == kinds.PITCH_BEND or (event.kind == kinds.CONTROL and event.first == RESET_CONTROLLERS)
-        return with_bends if is_bend else event.kind in (kinds.CONTROL, kinds.PROGRAM)
+        if with_bends or not is_bend:
+            controls.append((time, event))
+    return controls
 
-    return [(time, event) for time, event in events if is_wanted(event)]
 
+def _play_strokes(
+    strokes: list[Stroke], messages: TimedMessages, state: ChannelState
+) -> tuple[list[NoteRow], int | None]:
+    """Play strokes on a channel while it obeys its messages.
 
-def _sounded(strokes: list[Stroke], messages: _Messages, state: Channel) -> list[tuple[float, float, float]]:
-    """Play the strokes on a channel. It is left with the program of its last note."""
-    messages = sorted(messages, key=lambda message: (message[0], not isinstance(message[1], Reset)))
-    notes, bends, program = [], Bends([-np.inf], [0.0]), None
-    for time, item in sorted([*messages, *((stroke.start, stroke) for stroke in strokes)], key=itemgetter(0)):
+    Returns:
+        The pitched notes that are heard, and the program that played the last of them.
+    """
+    # The sort is stable, so at any one time a reset comes first, then the other messages, and then the strokes.
+    timeline: list[tuple[float, Message | Stroke]] = []
+    timeline += [(time, message) for time, message in messages if isinstance(message, SystemReset)]
+    timeline += [(time, message) for time, message in messages if not isinstance(message, SystemReset)]
+    timeline += [(stroke.start, stroke) for stroke in strokes]
+    timeline.sort(key=itemgetter(0))
+
+    unbent_notes = []
+    bends = Bends(times=[-np.inf], semitones=[0.0])
+    program = None
+    for time, item in timeline:
         if not isinstance(item, Stroke):
-            state.take(item)
-            if state.bend != bends.semitones[-1]:
+            state.receive(item)
+            bend = state.bend
+            if bend != bends.semitones[-1]:
                 bends.times.append(time)
-                bends.semitones.append(state.bend)
-        elif not state.drums:
-            notes.append((time, item.end, state.pitch(item.key)))
+                bends.semitones.append(bend)
+        elif not state.plays_drums:
+            unbent_notes.append((time, item.end, state.pitch(item.key)))
             program = state.program
-    state.program = program
-    return [row for note in notes for row in bends.notes(*note)] if len(bends.times) > 1 else notes
 
-
-def _syllables(texts: dict[tuple[int, int], Timed]) -> NDArray:
-    """Their times. A karaoke file has them as plain text."""
-    for wanted in (kinds.LYRIC, kinds.TEXT):
-        events = (pair for (_, kind), pairs in texts.items() if kind == wanted for pair in pairs)
-        if len(times := {time for time, event in events if event.data.strip()}) >= _FEWEST_SYLLABLES:
-            return np.array(sorted(times))
-    return np.zeros(0)
+    if len(bends.times) == 1:
+        return unbent_notes, program
+    notes = []
+    for start, end, pitch in unbent_notes:
+        notes += bends.heard_notes(start, end, pitch)
+    return notes, program
 
 
 def _is_sung(notes: Voice, syllables: NDArray) -> bool:
-    """Whether most syllables have a note, and a good share of the notes a syllable."""
+    """Tell whether the notes that start with a syllable are most of the notes, and as many as most of the syllables."""
     if not len(syllables):
         return False
-    firsts, lasts = (syllables.searchsorted(notes.starts + by) for by in (-_SYLLABLE_SECONDS, _SYLLABLE_SECONDS))
-    met = np.count_nonzero(firsts < lasts)
-    return bool(met >= _SUNG_SHARE * max(len(syllables), len(notes.starts)))
+    firsts = syllables.searchsorted(notes.starts - _RULES.syllable_seconds)
+    stops = syllables.searchsorted(notes.starts + _RULES.syllable_seconds)
+    sung_count = np.count_nonzero(firsts < stops)
+    return bool(sung_count >= _RULES.sung_share * max(len(syllables), len(notes.starts)))

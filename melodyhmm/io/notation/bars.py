@@ -1,97 +1,191 @@
-"""Music as it is written. Offsets and lengths are in quarter notes, and pitches are sounding MIDI numbers."""
+"""Music as it is written, in the form that every reader of scores gives.
+
+Offsets and lengths are in quarter notes, and pitches are MIDI numbers as they sound.
+"""
 
 import re
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
-SEMITONES = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
-MOST_VOICES = 16  # of a staff; any more are the chords of the last
-MOST_PASSES = 32  # over a bar, on average
-MOST_NOTES = 2_000_000  # of a file, as played
+SEMITONES = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}  # above C
+MOST_VOICES = 16  # of a staff. Any more become chords of the last.
+MOST_NOTES = 2_000_000  # of a file, as it is played
 TOO_MANY_NOTES = f"too many notes: the limit is {MOST_NOTES:,} a file, with its repeats"
+ROUNDING_QUARTERS = 1e-6  # Offsets that are this close are the same.
 
 
-class Mark(Enum):
+class Signpost(Enum):
+    """A sign or an instruction that steers the player through a piece, other than a repeat sign."""
+
+    # These are places to go to, at the start of their bar.
     SEGNO = auto()
     CODA = auto()
-    # These take effect at the bar's end.
+    # These take effect at the end of their bar.
     DA_CAPO = auto()
     DAL_SEGNO = auto()
     TO_CODA = auto()
     FINE = auto()
 
 
-JUMPS = frozenset((Mark.DA_CAPO, Mark.DAL_SEGNO))
-_WORDS = {"segno": Mark.SEGNO, "(to|da|al|alla)(coda)+": Mark.TO_CODA, "(coda)+": Mark.CODA, "fine?": Mark.FINE}
-_JUMP = re.compile(
-    r"(?:men[a-z]+?|min[a-z]+?|scherzo|march|marcia)?(?:dc|dacapo|(?P<segno>ds|d[ae]ls[ei]gno))"
-    r"(?:al|alla|fine?|coda|segno|sin|sino|e|poi|la|con|senza|rep|rip|replica|repetizione|ripetizione)*"
+JUMPS = frozenset((Signpost.DA_CAPO, Signpost.DAL_SEGNO))
+_DESTINATIONS = frozenset((Signpost.SEGNO, Signpost.CODA))
+
+# The signs as words, from Unicode's musical symbols and from SMuFL.
+_SIGNS_AS_WORDS = str.maketrans({"\U0001d10b": "segno", "\ue047": "segno", "\U0001d10c": "coda", "\ue048": "coda"})
+_NOT_A_LETTER = re.compile("[^a-z]")
+# These match the letters of a direction, with all else taken out. A coda may be both named and drawn.
+_JUMP_WORDS = re.compile(
+    r"""
+    (?: men[a-z]+? | min[a-z]+? | scherzo | march | marcia )?       # the movement, as in "Menuetto D.C."
+    (?: dc | dacapo | (?P<to_segno> ds | d[ae]ls[ei]gno ) )
+    (?: al | alla | fine? | coda | segno | sin | sino | e | poi | la        # where to stop,
+      | con | senza | rep | rip | replica | repetizione | ripetizione       # and whether to repeat
+    )*
+    """,
+    re.VERBOSE,
 )
-_SIGNS = str.maketrans(
-    {"\U0001d10b": "segno", "\ue047": "segno", "\U0001d10c": "coda", "\ue048": "coda"}
-)  # and SMuFL's
-_LONGEST_DIRECTION, _CODA_REACH = 48, 8  # characters; bars from a jump to its coda
+_OTHER_WORDS = {
+    Signpost.SEGNO: re.compile("segno"),
+    Signpost.TO_CODA: re.compile("(to|da|al|alla)(coda)+"),
+    Signpost.CODA: re.compile("(coda)+"),
+    Signpost.FINE: re.compile("fine?"),
+}
+_LONGEST_DIRECTION = 48  # characters
+_CODA_REACH = 8  # the most bars from a jump to the start of its coda
+
+_PASS_RANGE = re.compile(r"([0-9]{1,2})[0-9]*(?:-([0-9]{1,2}))?")
+_BEAT_COUNT = re.compile("[0-9]{1,3}")
+_BEAT_UNIT = re.compile(r"\s*([1-9][0-9]{0,2})")
 
 
-class Written(NamedTuple):
-    part: int  # from 1, top to bottom
-    line: int  # a voice of the part
-    offset: float  # in its bar
+class WrittenNote(NamedTuple):
+    """A note in a bar.
+
+    Attributes:
+        part: Its part, counted from 1 at the top of the score.
+        line: Its voice in that part.
+        offset: The quarter notes from the start of the bar.
+        length: Its length in quarter notes.
+        pitch: The MIDI number that sounds.
+        tied: Whether it is tied to the next note of its pitch.
+    """
+
+    part: int
+    line: int
+    offset: float
     length: float
     pitch: float
-    tied: bool  # to the next note of its pitch
+    tied: bool
 
 
 @dataclass
 class Bar:
-    """A bar, or as much of one as lies on one side of a repeat sign."""
+    """A bar, or as much of one as lies on one side of a repeat sign.
+
+    Attributes:
+        number: The number by which a player would know it.
+        length: Its length in quarter notes.
+        notes: Its notes, in any order.
+        tempos: The tempos that are set in it, in quarter notes a minute, by their offset.
+        opens_repeat: Whether a repeat begins with it.
+        repeat_passes: How many times in all the repeat that ends with it is played, or 0 if none ends here.
+        follows_double_bar: Whether a double bar line comes before it.
+        endings: The passes of a repeat on which it is played. If there are none, it is played on all.
+        signposts: The signs and jumps that it has.
+        section: The name of the section that begins with it, if one does.
+    """
 
     number: int = 0
     length: float = 0.0
-    notes: list[Written] = field(default_factory=list)
-    tempos: dict[float, float] = field(default_factory=dict)  # quarter notes a minute, by offset
-    opens: bool = False  # a repeat
-    closes: int = 0  # a repeat that is played so many times in all
+    notes: list[WrittenNote] = field(default_factory=list)
+    tempos: dict[float, float] = field(default_factory=dict)
+    opens_repeat: bool = False
+    repeat_passes: int = 0
     follows_double_bar: bool = False
-    endings: frozenset[int] = frozenset()  # the passes on which it is played; all, if there are none
-    marks: set[Mark] = field(default_factory=set)
-    section: str | None = None  # the name of the one that begins here
+    endings: frozenset[int] = frozenset()
+    signposts: set[Signpost] = field(default_factory=set)
+    section: str | None = None
 
 
 @dataclass
 class Score:
-    """Each system is a row of bars that starts with the piece. ``order`` names the sections as they are played."""
+    """A piece as it is written.
+
+    Attributes:
+        systems: Rows of bars that are played at once, each from the start of the piece. ABC has one for each voice,
+            because voices may differ in their bar lines. The other formats have one for all.
+        title: The piece's title.
+        part_names: The name of each part, by its number.
+        sung_parts: The numbers of the parts that have lyrics.
+        section_order: The names of the sections as they are played, if the score lists them.
+    """
 
     systems: list[list[Bar]]
     title: str | None = None
-    names: dict[int, str] = field(default_factory=dict)  # by part
-    sung: set[int] = field(default_factory=set)  # the parts with lyrics
-    order: list[str] = field(default_factory=list)
+    part_names: dict[int, str] = field(default_factory=dict)
+    sung_parts: set[int] = field(default_factory=set)
+    section_order: list[str] = field(default_factory=list)
 
 
-def mark_in(text: str) -> Mark | None:
-    """The sign or jump that these printed words are, if any."""
+def signpost_in(text: str) -> Signpost | None:
+    """Recognise printed words such as "D.S. al Coda" or "Fine". Any other text gives ``None``."""
     if len(text) > _LONGEST_DIRECTION:
         return None
-    words = re.sub("[^a-z]", "", text.translate(_SIGNS).lower())
-    if jump := _JUMP.fullmatch(words):
-        return Mark.DAL_SEGNO if jump["segno"] else Mark.DA_CAPO
-    return next((mark for pattern, mark in _WORDS.items() if re.fullmatch(pattern, words)), None)
+    letters = _NOT_A_LETTER.sub("", text.translate(_SIGNS_AS_WORDS).lower())
+    if jump := _JUMP_WORDS.fullmatch(letters):
+        return Signpost.DAL_SEGNO if jump["to_segno"] else Signpost.DA_CAPO
+    for signpost, words in _OTHER_WORDS.items():
+        if words.fullmatch(letters):
+            return signpost
+    return None
 
 
-def place_mark(mark: Mark, bars: list[Bar], at: int, is_at_start: bool) -> None:
-    """Put a printed mark on bar ``at``, or on the one before."""
-    recent = reversed(bars[max(0, at - _CODA_REACH) : at + 1])
-    last = next((bar.marks for bar in recent if bar.marks & {*JUMPS, Mark.CODA, Mark.SEGNO}), set())
-    if mark == Mark.CODA and not last & JUMPS:
-        mark = Mark.TO_CODA  # the same sign stands at both ends of the leap
-    if mark == Mark.CODA and not is_at_start and bars[at].marks & JUMPS:
-        return  # the coda follows the jump, as it does when nothing marks it
-    bars[at - (is_at_start and at > 0 and mark not in (Mark.SEGNO, Mark.CODA))].marks.add(mark)
+def place_signpost(signpost: Signpost, bars: list[Bar], index: int, is_at_start: bool) -> None:
+    """Record a signpost that is printed in ``bars[index]``, at its start or later, on the bar where it takes effect."""
+    if signpost == Signpost.CODA:
+        if not _follows_jump(bars, index):
+            # The same sign stands at both ends of the leap to a coda, and this is the first.
+            signpost = Signpost.TO_CODA
+        elif not is_at_start and bars[index].signposts & JUMPS:
+            # The coda follows the jump, as it does when nothing marks it.
+            return
+    # What acts at the end of a bar, but is printed just after a bar line, belongs to the bar before.
+    if is_at_start and index > 0 and signpost not in _DESTINATIONS:
+        index -= 1
+    bars[index].signposts.add(signpost)
+
+
+def _follows_jump(bars: list[Bar], index: int) -> bool:
+    """Tell whether there is a jump in a bar or shortly before it, with no segno or coda since."""
+    recent = bars[max(0, index - _CODA_REACH) : index + 1]
+    for bar in reversed(recent):
+        if bar.signposts & JUMPS:
+            return True
+        if bar.signposts & _DESTINATIONS:
+            return False
+    return False
 
 
 def pass_numbers(text: str) -> frozenset[int]:
-    """An ending's ``1,3-4`` as 1, 3 and 4."""
-    spans = re.findall(r"([0-9]{1,2})[0-9]*(?:-([0-9]{1,2}))?", text[:100])
-    return frozenset(number for first, last in spans for number in range(int(first), int(last or first) + 1))
+    """Read the label of an ending, so that ``1,3-4`` gives 1, 3 and 4."""
+    numbers: set[int] = set()
+    for first, last in _PASS_RANGE.findall(text[:100]):
+        numbers.update(range(int(first), int(last or first) + 1))
+    return frozenset(numbers)
+
+
+def count_beats(numerator: str) -> int:
+    """Add up the top of a time signature, which may be a sum such as ``3+2``."""
+    return sum(int(count) for count in _BEAT_COUNT.findall(numerator))
+
+
+def bar_length(beats: int, denominator: str) -> float | None:
+    """Give the quarter notes in a bar of so many beats, or ``None`` if the time signature's bottom is no number."""
+    unit = _BEAT_UNIT.match(denominator)
+    return 4 * beats / int(unit[1]) if unit else None
+
+
+def dotted(length: float, dots: int) -> float:
+    """Lengthen a note by its dots, each of which adds half as much as the one before."""
+    return length * (2 - 0.5**dots)

@@ -1,6 +1,9 @@
-"""A score as tracks of notes in seconds."""
+"""Playing a score: its written bars become tracks of notes in seconds."""
 
 from collections import defaultdict
+from dataclasses import dataclass
+from itertools import accumulate
+from operator import attrgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,65 +13,132 @@ from melodyhmm.io.notation.bars import MOST_NOTES, TOO_MANY_NOTES, Bar, Score
 from melodyhmm.io.notation.repeats import played_bars
 from melodyhmm.io.voices import LONGEST_HOURS, Piece, Track, Voice
 
-_USUAL_TEMPO, _TEMPO_RANGE = 120.0, (5.0, 2000.0)  # quarter notes a minute
-_LONGEST_TITLE = 200
-_Lines = dict[tuple[int, int], list[list[float]]]  # by part and line: start, end and pitch
+# Tempos are in quarter notes a minute. One outside the range is a mistake, and is ignored.
+_USUAL_TEMPO = 120.0
+_SLOWEST_TEMPO = 5.0
+_FASTEST_TEMPO = 2000.0
+
+_SHORTEST_NOTE = 1e-4  # quarter notes
+_TIE_DECIMALS = 3  # A tied note's end and the next note's start must agree to so many places, in quarter notes.
+_LONGEST_TITLE = 200  # characters
+
+_PlacedBars = list[tuple[float, Bar]]  # as they are played, each with its start in quarter notes
+
+
+@dataclass(slots=True)
+class _PlayedNote:
+    """A note, in quarter notes from the start of the piece. A tie moves its end."""
+
+    start: float
+    end: float
+    pitch: float
+
+
+_NotesByLine = defaultdict[tuple[int, int], list[_PlayedNote]]  # by part, and line in the part
 
 
 def play(score: Score, number: int) -> Piece:
-    lines: _Lines = defaultdict(list)
-    tempos, bar_rows = dict[float, float](), list[tuple[float, int]]()
-    count = 0
-    for bars in (played_bars(system, score.order) for system in score.systems):
-        if (count := count + sum(len(bar.notes) + 1 for bar in bars)) > MOST_NOTES:
+    """Play a score with its repeats, ties and tempos, as a piece with a track for each voice of each part.
+
+    Args:
+        score: The written music.
+        number: The piece's place in its file, from 1.
+
+    Raises:
+        InputError: If the score has no pitched notes, or has too many, or is too long.
+    """
+    notes_by_line: _NotesByLine = defaultdict(list)
+    tempos: dict[float, float] = {}
+    longest_system: _PlacedBars = []
+    size = 0
+    for system in score.systems:
+        bars = played_bars(system, score.section_order)
+        size += sum(1 + len(bar.notes) for bar in bars)
+        if size > MOST_NOTES:
             raise InputError(TOO_MANY_NOTES)
-        starts = np.cumsum([0, *(bar.length for bar in bars)]).tolist()
-        _add_notes(bars, starts, lines)
-        marked = (
-            (start + at, tempo) for start, bar in zip(starts, bars, strict=False) for at, tempo in bar.tempos.items()
-        )
-        tempos = {time: tempo for time, tempo in marked if _TEMPO_RANGE[0] <= tempo <= _TEMPO_RANGE[1]} | tempos
-        if not bar_rows or len(bars) > len(bar_rows):
-            bar_rows = [(start, bar.number) for start, bar in zip(starts, bars, strict=False)]
-    if not lines:
+        starts = accumulate((bar.length for bar in bars), initial=0.0)
+        placed = list(zip(starts, bars, strict=False))
+        _add_notes(placed, notes_by_line)
+        # Where two systems set a tempo at the same time, the earlier system wins.
+        tempos = _tempos_in(placed) | tempos
+        if len(placed) > len(longest_system):
+            longest_system = placed
+    if not notes_by_line:
         raise InputError("no pitched notes")
-    tracks, clock = [], _Clock(tempos)
-    for (part, _), rows in sorted(lines.items()):
-        onsets, ends, pitches = np.array(sorted(rows)).T
-        notes = Voice(clock(onsets), clock(ends), pitches)
-        if not notes.ends.max() <= LONGEST_HOURS * 3600:
-            raise InputError(f"too long: the limit is {LONGEST_HOURS} hours a piece")
-        tracks.append(Track(part, notes, score.names.get(part, ""), has_lyrics=part in score.sung))
-    table = np.array(bar_rows, float)
-    table[:, 0] = clock(table[:, 0])
-    title = " ".join((score.title or "").split())[:_LONGEST_TITLE]
-    return Piece(tracks, title or None, table, bool(tempos), number)
+
+    tempo_map = _TempoMap(tempos)
+    tracks = []
+    for part, line in sorted(notes_by_line):
+        notes = _in_seconds(notes_by_line[part, line], tempo_map)
+        tracks.append(Track(part, notes, score.part_names.get(part, ""), has_lyrics=part in score.sung_parts))
+    bar_table = np.array([(start, bar.number) for start, bar in longest_system], float)
+    bar_table[:, 0] = tempo_map.seconds(bar_table[:, 0])
+    title_words = (score.title or "").split()
+    title = " ".join(title_words)[:_LONGEST_TITLE]
+    return Piece(tracks, title or None, bar_table, has_tempo=bool(tempos), number=number)
 
 
-def _add_notes(bars: list[Bar], starts: list[float], lines: _Lines) -> None:
-    """A tie may lead into another voice of its part."""
-    ties = defaultdict[tuple[int, float, float], dict[int, list[float]]](dict)  # by part, pitch and end; then by line
-    for bar, bar_start in zip(bars, starts, strict=False):
-        for part, line, offset, length, pitch, tied in sorted(bar.notes, key=lambda note: note.offset):
-            if length < 1e-4 or not 0 <= pitch < 128:
+def _add_notes(bars: _PlacedBars, notes_by_line: _NotesByLine) -> None:
+    """Add the notes of one system to their lines, with each chain of tied notes as one.
+
+    A tie leads into its own line if it can, but may also lead into another voice of its part.
+    """
+    # The notes whose ties wait for a next note: by part, pitch and end, and then by line.
+    open_ties: defaultdict[tuple[int, float, float], dict[int, _PlayedNote]] = defaultdict(dict)
+    for bar_start, bar in bars:
+        for part, line, offset, length, pitch, tied in sorted(bar.notes, key=attrgetter("offset")):
+            if length < _SHORTEST_NOTE or not 0 <= pitch < 128:
                 continue
-            start, end = bar_start + offset, bar_start + offset + length
-            if waiting := ties.get((part, pitch, round(start, 3))):
-                row = waiting.pop(line if line in waiting else next(iter(waiting)))
-                row[1] = end
+            start = bar_start + offset
+            end = start + length
+            waiting = open_ties.get((part, pitch, round(start, _TIE_DECIMALS))) if open_ties else None
+            if waiting:
+                tied_line = line if line in waiting else next(iter(waiting))
+                note = waiting.pop(tied_line)
+                note.end = end
             else:
-                lines[part, line].append(row := [start, end, pitch])
+                note = _PlayedNote(start, end, pitch)
+                notes_by_line[part, line].append(note)
             if tied:
-                ties[part, pitch, round(end, 3)][line] = row
+                open_ties[part, pitch, round(end, _TIE_DECIMALS)][line] = note
 
 
-class _Clock:
-    """From quarter notes to seconds."""
+def _tempos_in(bars: _PlacedBars) -> dict[float, float]:
+    """Gather a system's tempos, by the quarter notes from the start of the piece at which they are set."""
+    tempos = {}
+    for bar_start, bar in bars:
+        for offset, tempo in bar.tempos.items():
+            if _SLOWEST_TEMPO <= tempo <= _FASTEST_TEMPO:
+                tempos[bar_start + offset] = tempo
+    return tempos
+
+
+class _TempoMap:
+    """A converter from quarter notes to seconds, both from the start of a piece.
+
+    Args:
+        tempos: The quarter notes a minute, by the quarter note at which they are set.
+    """
 
     def __init__(self, tempos: dict[float, float]) -> None:
-        self.changes, self.rates = np.array(sorted(({0.0: _USUAL_TEMPO} | tempos).items())).T
-        self.elapsed = np.r_[0, np.cumsum(np.diff(self.changes) * 60 / self.rates[:-1])]
+        changes = {0.0: _USUAL_TEMPO} | tempos
+        self._change_quarters, self._tempos = np.array(sorted(changes.items())).T
+        seconds_between_changes = np.diff(self._change_quarters) * 60 / self._tempos[:-1]
+        self._change_seconds = np.r_[0, np.cumsum(seconds_between_changes)]
 
-    def __call__(self, quarters: NDArray) -> NDArray:
-        latest = (self.changes.searchsorted(quarters, "right") - 1).clip(0)
-        return (self.elapsed[latest] + (quarters - self.changes[latest]) * 60 / self.rates[latest]).round(6)
+    def seconds(self, quarters: NDArray) -> NDArray:
+        """Convert times to seconds. They are rounded to microseconds, so that notes that meet do so exactly."""
+        latest_change = (self._change_quarters.searchsorted(quarters, "right") - 1).clip(0)
+        quarters_since_change = quarters - self._change_quarters[latest_change]
+        seconds = self._change_seconds[latest_change] + quarters_since_change * 60 / self._tempos[latest_change]
+        return seconds.round(6)
+
+
+def _in_seconds(notes: list[_PlayedNote], tempo_map: _TempoMap) -> Voice:
+    """Put the notes of one line in order, and convert their times to seconds."""
+    rows = sorted((note.start, note.end, note.pitch) for note in notes)
+    starts, ends, pitches = np.array(rows).T
+    voice = Voice(tempo_map.seconds(starts), tempo_map.seconds(ends), pitches)
+    if not voice.ends.max() <= LONGEST_HOURS * 3600:  # Written so, this also refuses NaN.
+        raise InputError(f"too long: the limit is {LONGEST_HOURS} hours a piece")
+    return voice

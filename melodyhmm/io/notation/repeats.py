@@ -1,106 +1,225 @@
-"""The order in which a score's bars are played."""
+"""The order in which a score's bars are played, with its repeats, endings, jumps and sections."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, pairwise
 
 from melodyhmm.errors import InputError
-from melodyhmm.io.notation.bars import JUMPS, MOST_NOTES, MOST_PASSES, Bar, Mark
+from melodyhmm.io.notation.bars import JUMPS, MOST_NOTES, Bar, Signpost
 
-_SIGNPOSTS = (Mark.SEGNO, Mark.CODA, Mark.TO_CODA)
-_DEEPEST = 4  # of repeats inside each other
+_MOST_PASSES = 32  # over a bar, on average
+_DEEPEST_NESTING = 4  # of repeats inside each other
 
 
-def played_bars(bars: list[Bar], order: list[str]) -> list[Bar]:
-    """With repeats, endings, jumps and the ``order`` of sections written out."""
-    starts = [at for at, bar in enumerate(bars) if bar.section is not None]
-    sections = {bars[at].section: bars[at:end] for at, end in zip(starts, [*starts[1:], len(bars)], strict=False)}
-    if order and set(order) <= sections.keys() and len(sections) == len(starts):
-        runs = [*([bars[: starts[0]]] if starts[0] else []), *(sections[name] for name in order)]
-    else:
-        runs = [bars]
-    played, allowed = [], min(MOST_PASSES * sum(1 + len(bar.notes) for bar in bars), MOST_NOTES)
-    for bar, is_played in (step for run in runs for step in _steps(run)):
-        if (allowed := allowed - 1 - is_played * len(bar.notes)) < 0:
-            raise InputError(f"endless repeats: the limit is {MOST_PASSES} times the written notes, and {MOST_NOTES:,}")
-        played += [bar] * is_played
-    # However the signs were meant, what is written can then be found.
-    reached = set(map(id, played))
-    return played + [bar for bar in bars if id(bar) not in reached and bar.notes]
+def played_bars(bars: list[Bar], section_order: list[str]) -> list[Bar]:
+    """List a system's bars in the order in which they are played. A bar that is repeated is listed again.
+
+    Bars with notes that the signs never lead to are put at the end, so that what is written can be found however the
+    signs were meant.
+
+    Args:
+        bars: The bars as they are written.
+        section_order: The names of the sections as they are played, if the score lists them.
+
+    Raises:
+        InputError: If the repeats make the piece far longer than it is written.
+    """
+    written_size = sum(1 + len(bar.notes) for bar in bars)
+    size_left = min(_MOST_PASSES * written_size, MOST_NOTES)
+    played = []
+    for section in _sections_in_order(bars, section_order):
+        for bar, is_played in _Player(section).walk():
+            # A bar that is skipped counts too, because it takes time to skip.
+            size_left -= 1
+            if is_played:
+                size_left -= len(bar.notes)
+                played.append(bar)
+            if size_left < 0:
+                raise InputError(
+                    f"endless repeats: the limit is {_MOST_PASSES} times the written notes, and {MOST_NOTES:,}"
+                )
+    reached = {id(bar) for bar in played}
+    unreached = [bar for bar in bars if bar.notes and id(bar) not in reached]
+    return played + unreached
+
+
+def _sections_in_order(bars: list[Bar], order: list[str]) -> list[list[Bar]]:
+    """Cut the bars into sections and arrange them in the ``order`` of their names, after any introduction.
+
+    The bars stay as one section if there is no order, if it names a section that is missing, or if two sections have
+    the same name.
+    """
+    starts = [index for index, bar in enumerate(bars) if bar.section is not None]
+    sections = {bars[start].section: bars[start:stop] for start, stop in pairwise([*starts, len(bars)])}
+    has_unique_names = len(sections) == len(starts)
+    if not (order and has_unique_names and all(name in sections for name in order)):
+        return [bars]
+    introduction = bars[: starts[0]]
+    ordered = [sections[name] for name in order]
+    return [introduction, *ordered] if introduction else ordered
 
 
 def _last_passes(bars: list[Bar]) -> list[int]:
-    """For each bar of an ending, the highest number in its run of endings; for any other, 0.
+    """Give each bar of an ending the highest number in its run of endings, and any other bar 0.
 
-    Numbered bars in which no repeat closes, nor just before, are no endings.
+    Numbered bars are no endings unless a repeat closes or a jump is made among them, or in the bar just before.
     """
-    lasts: list[int] = []
-    for members in (list(run) for _, run in groupby(bars, lambda bar: bool(bar.endings))):
-        is_repeated = any(
-            bar.closes or bar.marks & JUMPS for bar in bars[max(0, len(lasts) - 1) : len(lasts) + len(members)]
-        )
-        lasts += [is_repeated * max(max(bar.endings, default=0) for bar in members)] * len(members)
-    return lasts
+    last_passes: list[int] = []
+    for is_numbered, members in groupby(bars, key=lambda bar: bool(bar.endings)):
+        run = list(members)
+        start = len(last_passes)
+        with_bar_before = bars[max(0, start - 1) : start + len(run)]
+        last_pass = 0
+        if is_numbered and any(bar.repeat_passes or bar.signposts & JUMPS for bar in with_bar_before):
+            last_pass = max(max(bar.endings) for bar in run)
+        last_passes += [last_pass] * len(run)
+    return last_passes
 
 
-class _Repeats:
-    """Where the player would go back to, and on which pass they are."""
+def _bars_with(signpost: Signpost, bars: list[Bar]) -> list[int]:
+    return [index for index, bar in enumerate(bars) if bar.signposts and signpost in bar.signposts]
+
+
+class _RepeatState:
+    """Where a repeat sign would send the player back to, and which pass they are on.
+
+    Attributes:
+        start: The index of the bar to go back to.
+        current_pass: The pass over the bars from there, from 1.
+    """
 
     def __init__(self, start: int) -> None:
-        self.start, self.turn, self.is_open, self.outer = start, 1, False, list[tuple[int, int]]()
+        self.start = start
+        self.current_pass = 1
+        self._was_opened = False  # whether a sign marks the start, which is otherwise inferred
+        self._outer: list[tuple[int, int]] = []  # the start and the pass of each repeat that this one lies in
 
-    def arrive(self, at: int, bar: Bar, before: Bar | None, after_endings: bool) -> None:
-        is_parted = bar.follows_double_bar and not (before and before.closes)
-        if after_endings:
-            self.leave(at)
-        if bar.opens:
-            self.outer = [*self.outer[-_DEEPEST:], (self.start, self.turn)] if self.is_open and not is_parted else []
-            self.start, self.turn, self.is_open = at, 1, True
-        elif is_parted and not (self.is_open or bar.endings or self.turn > 1):
-            self.start = at
-
-    def leave(self, at: int) -> None:
-        self.is_open = bool(self.outer)
-        self.start, self.turn = self.outer.pop() if self.outer else (at, 1)
-
-
-def _steps(bars: list[Bar]) -> Iterator[tuple[Bar, bool]]:
-    """Each bar that the player comes to, and whether it is played.
-
-    Each jump is taken once. Nothing is repeated from there until the coda, the Fine, or the jump's own bar. What
-    follows a jump that has ended at its Fine is a new movement.
-    """
-    lasts, repeats, taken = _last_passes(bars), _Repeats(0), -1
-    segnos, codas, leaps = ([at for at, bar in enumerate(bars) if mark in bar.marks] for mark in _SIGNPOSTS)
-    at, movement, went_back = 0, 0, False
-    jump: int | None = None  # the one that the player has come from
-    while at < len(bars):
-        bar = bars[at]
-        if not went_back:
-            repeats.arrive(at, bar, bars[at - 1] if at else None, at > 0 and bool(lasts[at - 1]) and not lasts[at])
-        is_played = not lasts[at] or (repeats.turn if jump is None else max(2, lasts[at])) in bar.endings
-        went_back = False
-        yield bar, is_played
-        if jump is not None:
-            coda = codas[bisect_right(codas, jump)] if codas and codas[-1] > jump else jump + 1
-            has_coda = jump + 1 < len(bars) and Mark.CODA in bars[jump + 1].marks
-            is_to_coda = has_coda and bisect_left(leaps, at) < bisect_right(leaps, jump)
-            if is_played and Mark.FINE in bar.marks and not is_to_coda:
-                at = movement = jump + 1
-            elif is_played and Mark.TO_CODA in bar.marks and coda < len(bars):
-                at = coda
+    def enter(self, index: int, bar: Bar, previous: Bar | None) -> None:
+        """Note that the player has come to a bar other than by going back. A repeat may begin there."""
+        closes_before = previous is not None and previous.repeat_passes > 0
+        begins_strain = bar.follows_double_bar and not closes_before
+        if bar.opens_repeat:
+            if self._was_opened and not begins_strain:
+                self._outer = [*self._outer[-_DEEPEST_NESTING:], (self.start, self.current_pass)]
             else:
-                at += 1
-            if at > jump:
-                jump, repeats = None, _Repeats(at)
-        elif is_played and bar.closes and repeats.turn < max(bar.closes, lasts[at]):
-            at, repeats.turn, went_back = repeats.start, repeats.turn + 1, True
-        elif is_played and bar.marks & JUMPS and at > taken:
-            # The first sign since the last jump, or else the latest.
-            sign = min(bisect_right(segnos, taken), bisect_right(segnos, at) - 1)
-            is_to_sign = Mark.DAL_SEGNO in bar.marks and sign >= 0 and segnos[sign] >= movement
-            jump, taken, at = at, at, segnos[sign] if is_to_sign else movement
+                self._outer = []
+            self.start = index
+            self.current_pass = 1
+            self._was_opened = True
+        elif begins_strain and not (self._was_opened or bar.endings or self.current_pass > 1):
+            # A repeat with no opening sign goes back to the latest double bar.
+            self.start = index
+
+    def leave(self, index: int) -> None:
+        """Finish a repeat, and go on with the one around it, or else begin anew from bar ``index``."""
+        self._was_opened = bool(self._outer)
+        if self._outer:
+            self.start, self.current_pass = self._outer.pop()
         else:
-            at += 1
-            if is_played and bar.closes and not lasts[at - 1]:
-                repeats.leave(at)
+            self.start = index
+            self.current_pass = 1
+
+
+class _Player:
+    """A player's walk through some bars, following their signs.
+
+    Each jump is taken once. After it nothing is repeated until the coda, the Fine, or the jump's own bar. What follows
+    a jump that has ended at its Fine is a new movement, which is where a later da capo goes back to.
+    """
+
+    def __init__(self, bars: list[Bar]) -> None:
+        self._bars = bars
+        self._last_passes = _last_passes(bars)
+        # All of these are indices of bars.
+        self._segnos = _bars_with(Signpost.SEGNO, bars)
+        self._codas = _bars_with(Signpost.CODA, bars)
+        self._coda_leaps = _bars_with(Signpost.TO_CODA, bars)
+        self._position = 0
+        self._movement_start = 0
+        self._latest_jump = -1
+
+        self._is_after_jump = False  # whether the player has taken that jump, and has not yet come past it again
+        self._repeat = _RepeatState(0)
+
+    def walk(self) -> Iterator[tuple[Bar, bool]]:
+        """Yield each bar that the player comes to, and whether it is played or is an ending for another pass."""
+        has_gone_back = False
+        while self._position < len(self._bars):
+            bar = self._bars[self._position]
+            if not has_gone_back:
+                self._arrive(bar)
+            has_gone_back = False
+            is_played = self._is_played(bar)
+            yield bar, is_played
+
+            if self._is_after_jump:
+                self._go_on_after_jump(bar, is_played)
+            elif not is_played:
+                self._position += 1
+            elif bar.repeat_passes and self._has_passes_left(bar):
+                self._position = self._repeat.start
+                self._repeat.current_pass += 1
+                has_gone_back = True
+            elif bar.signposts & JUMPS and self._position > self._latest_jump:
+                self._jump(bar)
+            else:
+                # A repeat that has endings is left only after the last of them.
+                if bar.repeat_passes and not self._last_passes[self._position]:
+                    self._repeat.leave(self._position + 1)
+                self._position += 1
+
+    def _arrive(self, bar: Bar) -> None:
+        """Leave a repeat whose endings are over, and enter any that begins at this bar."""
+        position = self._position
+        previous = self._bars[position - 1] if position else None
+        if position and self._last_passes[position - 1] and not self._last_passes[position]:
+            self._repeat.leave(position)
+        self._repeat.enter(position, bar, previous)
+
+    def _is_played(self, bar: Bar) -> bool:
+        """Tell whether the bar is played on this pass. After a jump, only the last ending is, and never a first."""
+        last_pass = self._last_passes[self._position]
+        if not last_pass:
+            return True
+        current_pass = max(2, last_pass) if self._is_after_jump else self._repeat.current_pass
+        return current_pass in bar.endings
+
+    def _has_passes_left(self, bar: Bar) -> bool:
+        """Tell whether the repeat that closes here is played again, by its own count or by its endings' numbers."""
+        return self._repeat.current_pass < max(bar.repeat_passes, self._last_passes[self._position])
+
+    def _jump(self, bar: Bar) -> None:
+        """Take a da capo or a dal segno. If the movement has no segno, a dal segno goes to its start."""
+        # The segno that is meant is the first since the last jump, or else the latest.
+        first_since_jump = bisect_right(self._segnos, self._latest_jump)
+        latest = bisect_right(self._segnos, self._position) - 1
+        segno = min(first_since_jump, latest)
+        destination = self._movement_start
+        if Signpost.DAL_SEGNO in bar.signposts and segno >= 0:
+            destination = max(destination, self._segnos[segno])
+        self._latest_jump = self._position
+        self._is_after_jump = True
+        self._position = destination
+
+    def _go_on_after_jump(self, bar: Bar, is_played: bool) -> None:
+        """Move on from a bar that is played again after a jump: to the next movement, the coda or the next bar."""
+        after_jump = self._latest_jump + 1
+        if is_played and Signpost.FINE in bar.signposts and not self._is_bound_for_coda():
+            self._position = after_jump
+            self._movement_start = after_jump
+        elif is_played and Signpost.TO_CODA in bar.signposts and after_jump < len(self._bars):
+            # A coda that has no sign follows the jump.
+            next_coda = bisect_right(self._codas, self._latest_jump)
+            self._position = self._codas[next_coda] if next_coda < len(self._codas) else after_jump
+        else:
+            self._position += 1
+        if self._position >= after_jump:
+            self._is_after_jump = False
+            self._repeat = _RepeatState(self._position)
+
+    def _is_bound_for_coda(self) -> bool:
+        """Tell whether a coda follows the jump and a leap to it lies ahead, so that a Fine on the way is passed."""
+        after_jump = self._latest_jump + 1
+        if after_jump >= len(self._bars) or Signpost.CODA not in self._bars[after_jump].signposts:
+            return False
+        return bisect_left(self._coda_leaps, self._position) < bisect_left(self._coda_leaps, after_jump)

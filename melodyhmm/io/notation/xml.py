@@ -1,4 +1,4 @@
-"""XML, plain or in a compressed MusicXML archive, parsed so that it can neither open anything nor grow."""
+"""Parsing XML, plain or in a compressed MusicXML archive, so that it can neither open anything nor grow."""
 
 import io
 import re
@@ -11,34 +11,53 @@ from xml.parsers import expat
 from melodyhmm.errors import InputError
 from melodyhmm.io.files import decode_text
 
-LARGEST_XML = 64 << 20
+LARGEST_XML = 64 << 20  # bytes
 ZIP_SIGNATURE = b"PK\x03\x04"
 _MOST_TAGS = 4_000_000
-_CONTAINER = "META-INF/container.xml"
-_DECLARED = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*[\"']([\w.-]{1,30})")
+_CONTAINER = "META-INF/container.xml"  # the member of an archive that names its main file
+_DECLARED_ENCODING = re.compile(rb"<\?xml[^>]{0,100}encoding\s*=\s*[\"']([\w.-]{1,30})")
+# XML forbids these, but exporters let them into titles and lyrics.
+_CONTROL_CHARACTER = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f]")
+_ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, OverflowError, RuntimeError)
 
 
 def parse_xml(data: bytes) -> Element:
-    """Tags lose their namespace prefix."""
-    declared = _DECLARED.search(data[:1024])
-    text = decode_text(data, declared[1].decode() if declared else None).strip(" \t\r\n\0\x1a")
+    """Parse a document and give its root. If that has a namespace prefix, all tags lose theirs.
+
+    Raises:
+        InputError: If the document is damaged or too large, or declares entities.
+    """
+    declaration = _DECLARED_ENCODING.search(data[:1024])
+    encoding = declaration[1].decode() if declaration else None
+    text = decode_text(data, encoding).strip(" \t\r\n\0\x1a")
     if text.count("<") > _MOST_TAGS:
         raise InputError(f"too large: the limit is {_MOST_TAGS:,} XML tags")
-    text = re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", " ", text)  # exporters let them into titles and lyrics
-    # Expat reads no DTD and no external entity unless it is given a handler for them.
-    parser, builder = expat.ParserCreate(), TreeBuilder()
-    parser.buffer_text, parser.specified_attributes = True, True
-    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
-    parser.CharacterDataHandler = builder.data
-    parser.EntityDeclHandler = parser.AttlistDeclHandler = _refuse_declaration
+    text = _CONTROL_CHARACTER.sub(" ", text)
+
+    builder = TreeBuilder()
     try:
-        parser.Parse(text, True)
+        _safe_parser(builder).Parse(text, True)
     except (expat.ExpatError, UnicodeError) as error:
         raise InputError(f"damaged XML: {error}") from None
     root = builder.close()
-    for element in root.iter() if ":" in root.tag else ():
-        element.tag = element.tag.rpartition(":")[2]
+    if ":" in root.tag:
+        for element in root.iter():
+            element.tag = element.tag.rpartition(":")[2]
     return root
+
+
+def _safe_parser(builder: TreeBuilder) -> expat.XMLParserType:
+    """Make a parser that feeds a tree's builder, and refuses the declarations by which a document could grow."""
+    # Expat reads no DTD and no external entity unless it is given a handler for them.
+    parser = expat.ParserCreate()
+    parser.buffer_text = True
+    parser.specified_attributes = True
+    parser.StartElementHandler = builder.start
+    parser.EndElementHandler = builder.end
+    parser.CharacterDataHandler = builder.data
+    parser.EntityDeclHandler = _refuse_declaration
+    parser.AttlistDeclHandler = _refuse_declaration
+    return parser
 
 
 def _refuse_declaration(*_: object) -> NoReturn:
@@ -46,27 +65,39 @@ def _refuse_declaration(*_: object) -> NoReturn:
 
 
 def unpacked_score(data: bytes) -> bytes:
-    """The main file of an ``.mxl`` archive."""
+    """Unpack the main file of an ``.mxl`` archive."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            names = archive.namelist()
-            roots = parse_xml(_member(archive, _CONTAINER)).iter("rootfile") if _CONTAINER in names else ()
-            listed = [name for root in roots if (name := root.get("full-path")) in archive.NameToInfo]
-            others = (name for name in names if not name.startswith(("META-INF", "__MACOSX")))
-            if not (found := listed or [name for name in others if name.lower().endswith((".xml", ".musicxml"))]):
-                raise InputError("the archive holds no MusicXML")
-            return _member(archive, found[0])
-    except InputError:
+            return _unpack_member(archive, _main_member(archive))
+    except InputError:  # That is a ValueError too, but has its own message.
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, OverflowError, RuntimeError):
+    except _ARCHIVE_ERRORS:
         raise InputError("the archive is damaged, or has a password") from None
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+def _main_member(archive: zipfile.ZipFile) -> str:
+    """Name the first member that the archive's container lists, or else the first that looks like a score."""
+    names = archive.namelist()
+    present = set(names)
+    if _CONTAINER in present:
+        container = parse_xml(_unpack_member(archive, _CONTAINER))
+        for root_file in container.iter("rootfile"):
+            name = root_file.get("full-path")
+            if name is not None and name in present:
+                return name
+    for name in names:
+        if name.lower().endswith((".xml", ".musicxml")) and not name.startswith(("META-INF", "__MACOSX")):
+            return name
+    raise InputError("the archive holds no MusicXML")
+
+
+def _unpack_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Unpack one member, but never more of it than the largest XML that is read."""
     # Only deflate is unpacked a little at a time, and MusicXML allows no other method.
     if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise InputError("the archive is not compressed with deflate, as MusicXML must be")
     with archive.open(name) as member:
-        if len(data := member.read(LARGEST_XML + 1)) > LARGEST_XML:
-            raise InputError(f"the archive unpacks too large: the limit is {LARGEST_XML >> 20} MB")
+        data = member.read(LARGEST_XML + 1)
+    if len(data) > LARGEST_XML:
+        raise InputError(f"the archive unpacks too large: the limit is {LARGEST_XML >> 20} MB")
     return data

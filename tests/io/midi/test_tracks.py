@@ -1,3 +1,5 @@
+from itertools import cycle
+
 import numpy as np
 import pretty_midi
 import pytest
@@ -37,7 +39,8 @@ def controls(*pairs, channel=0, tick=0):
 
 
 def exclusive(text):
-    return [(0, b"\xf0" + number(len(body := bytes.fromhex(text) + b"\xf7")) + body)]
+    body = bytes.fromhex(text) + b"\xf7"
+    return [(0, b"\xf0" + number(len(body)) + body)]
 
 
 def meta(kind, data, tick=0):
@@ -54,14 +57,17 @@ def kit(channel):
 
 
 def strikes(keys, on, off, step):
-    return [
-        e for at, tick in enumerate(range(on, off, step)) for e in note(keys[at % len(keys)], tick, tick + step - 5)
-    ]
+    """Strike the keys in turn, one every ``step`` ticks from ``on`` until ``off``."""
+    events = []
+    for key, tick in zip(cycle(keys), range(on, off, step)):
+        events += note(key, tick, tick + step - 5)
+    return events
 
 
 WIDE = controls((101, 0), (100, 0), (6, 12))
 BASS = note_events([36, 43, 38, 41], [0.8] * 4, channel=12)
-GS_ON, XG_ON = exclusive("4110421240007f0041"), exclusive("43104c00007e00")
+GS_ON = exclusive("4110421240007f0041")
+XG_ON = exclusive("43104c00007e00")
 SPREAD = {
     "MPE, with bends of four octaves": midi_bytes(
         controls((101, 0), (100, 6), (6, 11))
@@ -217,9 +223,8 @@ def test_another_track_can_be_chosen(wanted):
 
 
 def test_times_agree_with_pretty_midi(tmp_path):
-    (path := tmp_path / "a.mid").write_bytes(
-        midi_bytes([(700, HALF_SPEED[1]), (1500, b"\xff\x51\x03\x04\0\0")], NOTES, division=384)
-    )
+    path = tmp_path / "a.mid"
+    path.write_bytes(midi_bytes([(700, HALF_SPEED[1]), (1500, b"\xff\x51\x03\x04\0\0")], NOTES, division=384))
     expected = [(note.start, note.end, note.pitch) for note in pretty_midi.PrettyMIDI(str(path)).instruments[0].notes]
     np.testing.assert_allclose(np.column_stack(parse_tracks(path.read_bytes())[0].notes), expected)
 
@@ -239,7 +244,8 @@ def test_times_agree_with_pretty_midi(tmp_path):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_refusals_name_the_file_and_the_cause(tmp_path, data, cause):
-    (path := tmp_path / "bad.mid").write_bytes(data)
+    path = tmp_path / "bad.mid"
+    path.write_bytes(data)
     with pytest.raises(InputError, match=rf"bad\.mid: .*{cause}"):
         read_melody(path)
 

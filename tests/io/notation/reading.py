@@ -19,12 +19,17 @@ def piece_of(text, kind):
 
 
 def spelled(track):
-    """As in ``C4 D4:0.5``, in quarter notes at the usual tempo."""
-    lengths = (round(2 * (end - start), 3) for start, end, _ in zip(*track.notes, strict=True))
-    return " ".join(name_pitch(p) + f":{n:g}" * bool(n != 1) for p, n in zip(track.notes.pitches, lengths, strict=True))
+    """Write a track's notes as in ``C4 D4:0.5``, with lengths in quarter notes at the usual tempo."""
+    words = []
+    for start, end, pitch in zip(*track.notes, strict=True):
+        name = name_pitch(pitch)
+        quarters = round(2 * (end - start), 3)
+        words.append(name if quarters == 1 else f"{name}:{quarters:g}")
+    return " ".join(words)
 
 
 def check_mutant(data, kind, edits):
+    """Check that a score with these edits gives either melodies or an error of ours, in one line."""
     data = bytearray(data)
     for at, removed, inserted in edits:
         data[at % len(data) : at % len(data) + removed] = inserted

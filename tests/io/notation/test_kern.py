@@ -28,7 +28,8 @@ SONG = """!!!OTL: Air
 
 
 def test_notes():
-    piece, strain = piece_of(SONG, "kern"), " C#5:0.333 D5:0.333 E5:0.333 F5:12.667"
+    piece = piece_of(SONG, "kern")
+    strain = " C#5:0.333 D5:0.333 E5:0.333 F5:12.667"
     assert [(t.number, spelled(t)) for t in piece.tracks] == [
         (1, "G4" + 2 * strain),
         (1, "A4:4 B4:4 A4:4 B4:4"),

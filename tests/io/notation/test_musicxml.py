@@ -90,7 +90,8 @@ def test_notes(text):
     ids=["utf-16", "latin-1", "archive", "bare archive"],
 )
 def test_forms_of_the_file(data, tmp_path):
-    (path := tmp_path / "a.mxl").write_bytes(data)
+    path = tmp_path / "a.mxl"
+    path.write_bytes(data)
     assert read_pieces(path).pieces[0].title == "Bourrée"
 
 
@@ -99,8 +100,14 @@ def test_a_bars_rest_of_the_wrong_length_delays_nobody():
     assert piece_of(score(note("C"), note("D")).replace("<part", rest), "MusicXML").tracks[0].notes.starts[1] == 0.5
 
 
+def test_a_measure_may_begin_with_notes_that_all_claim_to_join_a_chord():
+    text = score(note("C", 1, "<chord/>") + note("E", 1, "<chord/>") + note("G"))
+    assert spelled(piece_of(text, "MusicXML").tracks[0]) == "C4 E4 G4"
+
+
 def test_no_other_file_is_opened(tmp_path):
-    (outside := tmp_path / "outside.dtd").write_text('<!ENTITY word "secret">')
+    outside = tmp_path / "outside.dtd"
+    outside.write_text('<!ENTITY word "secret">')
     text = score(note("C"), before=f'<!DOCTYPE score-partwise SYSTEM "{outside.as_uri()}">')
     assert piece_of(text.replace("Bourrée", "a&word;"), "MusicXML").title == "a"
 
@@ -120,7 +127,8 @@ def test_no_other_file_is_opened(tmp_path):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_refusals(data, cause, tmp_path):
-    (path := tmp_path / "a.mxl").write_bytes(data)
+    path = tmp_path / "a.mxl"
+    path.write_bytes(data)
     with pytest.raises(InputError, match=cause):
         read_pieces(path)
 

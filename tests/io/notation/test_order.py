@@ -56,7 +56,7 @@ def test_letters_that_a_tune_defines():
 def test_musicxml_marks_that_are_only_printed(bars, expected):
     def direction(text):
         sign = f"<{text}/>" if text in ("segno", "coda") else f"<words>{text}</words>"
-        return f"<direction><direction-type>{sign}</direction-type></direction>" * bool(text)
+        return f"<direction><direction-type>{sign}</direction-type></direction>" if text else ""
 
     def measure(bar):
         before, _, rest = bar.rpartition("<")

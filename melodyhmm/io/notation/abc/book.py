@@ -1,107 +1,265 @@
-"""An ABC book's text, cut into tunes."""
+"""Cutting the text of an ABC book into tunes, and telling their music from the prose around it."""
 
 import html
 import re
 import unicodedata
 from collections.abc import Container, Iterator
+from dataclasses import dataclass
 
 from melodyhmm.io.files import decode_text
 
-FIELD = re.compile(r"([A-Za-z+]):(?![|:\]])\s*(.*)|([KMLQTX]) :\s*(.*)")
-_CHARSET = re.compile(rb"^(?:%%|I:\s*)(?:abc-charset|encoding)\s+([\w-]{1,30})", re.MULTILINE)
-_ACCENTS = dict(
-    zip("`'^~\"cvuH=.;", "\u0300\u0301\u0302\u0303\u0308\u0327\u030c\u0306\u030b\u0304\u0307\u0328", strict=True)
+FIELD = re.compile(
+    r"""
+    (?P<name>
+        [A-Za-z+] (?= : (?![|:\]]) )    # a letter and a colon, unless they are a note and a repeat sign
+      | [KMLQTX] (?= [ ]: )             # These are known even with a space before the colon.
+    )
+    [ ]? : \s*
+    (?P<value> .* )
+    """,
+    re.VERBOSE,
 )
-_LIGATURES = {"ss": "ß", "ae": "æ", "AE": "Æ", "oe": "œ", "OE": "Œ", "aa": "å", "AA": "Å", "/o": "ø", "/O": "Ø"}
-_ESCAPE = re.compile(rf"\\(?:u([0-9a-fA-F]{{4}})|({'|'.join(_LIGATURES)})|([`'^~\"cvuH=.;])([A-Za-z])|([%&\\]))")
-_NOT_NOTES = re.compile(r'"[^"]*"|![^!]*!|\+[^+]*\+|\[[A-Za-z]:[^\]]{0,500}\]|\{[^{}]*\}')
-_SYMBOL = re.compile(r"U:\s*([H-Wh-w~])\s*=\s*(.*)")
-_STRANGE_IN_BARS, _STRANGE_ELSEWHERE, _STRANGE_AFTER_A_GAP = 0.5, 0.15, 0.08  # letters, for each note
+_KEY_FIELD = re.compile(r"(?:^|[\r\n])[ \t]*K:[ \t]*(?:[A-G]|none|H[Pp]|clef|[\r\n])")
+_NUMBER_OR_RHYTHM_FIELD = re.compile(r"(?:^|[\r\n])[ \t]*(?:X:[ \t]*[0-9]|[ML]:[ \t]*[0-9C])")
+_SYMBOL_FIELD = re.compile(r"U:\s*(?P<letter>[H-Wh-w~])\s*=\s*(?P<sign>.*)")
+_CHARSET_FIELD = re.compile(rb"^(?:%%|I:\s*)(?:abc-charset|encoding)\s+([\w-]{1,30})", re.MULTILINE)
+_COMMENT_START = re.compile(r"(?<!\\)%")
+_BOOK_WIDE_FIELDS = ("L:", "M:", "I:", "U:")  # Before the first tune, these hold for all.
+_CARRIED_FIELDS = ("M:", "L:", "Q:", "K:")  # These go on under a second title.
 _MOST_HEADER_LINES = 40
+_BAR_LINE_REACH = 200  # the characters after a key field in which a bar line shows that it is one
+
+_NOT_NOTES = re.compile(
+    r"""
+      " [^"]* "                         # a chord symbol or an annotation
+    | ! [^!]* ! | \+ [^+]* \+           # a decoration
+    | \[ [A-Za-z] : [^\]]{0,500} \]     # a field inside a line
+    | \{ [^{}]* \}                      # grace notes
+    """,
+    re.VERBOSE,
+)
+_NOTE_OR_REST = re.compile("[A-Ga-gz]")
+_STRANGE_LETTER = re.compile("[h-tw]")  # Music seldom has these.
+
+# The combining accent that each sign after a backslash stands for.
+_ACCENTS = {
+    "`": "\N{COMBINING GRAVE ACCENT}",
+    "'": "\N{COMBINING ACUTE ACCENT}",
+    "^": "\N{COMBINING CIRCUMFLEX ACCENT}",
+    "~": "\N{COMBINING TILDE}",
+    '"': "\N{COMBINING DIAERESIS}",
+    "c": "\N{COMBINING CEDILLA}",
+    "v": "\N{COMBINING CARON}",
+    "u": "\N{COMBINING BREVE}",
+    "H": "\N{COMBINING DOUBLE ACUTE ACCENT}",
+    "=": "\N{COMBINING MACRON}",
+    ".": "\N{COMBINING DOT ABOVE}",
+    ";": "\N{COMBINING OGONEK}",
+}
+_LIGATURES = {"ss": "ß", "ae": "æ", "AE": "Æ", "oe": "œ", "OE": "Œ", "aa": "å", "AA": "Å", "/o": "ø", "/O": "Ø"}
+_ESCAPE = re.compile(
+    rf"""
+    \\ (?: u (?P<code_point> [0-9a-fA-F]{{4}} )
+         | (?P<ligature> {"|".join(_LIGATURES)} )
+         | (?P<accent> [{re.escape("".join(_ACCENTS))}] ) (?P<letter> [A-Za-z] )
+         | (?P<literal> [%&\\] )
+       )
+    """,
+    re.VERBOSE,
+)
+_SURROGATES = range(0xD800, 0xE000)  # These code points are no characters.
+_LONGEST_TEXT = 400  # characters of a title or a name
+
+
+@dataclass(frozen=True)
+class _ProseRules:
+    """How many strange letters a line may have, for each note, and still be music and not prose."""
+
+    with_bar_lines: float = 0.5
+    without_bar_lines: float = 0.15
+    after_a_gap: float = 0.08  # A blank line should have ended the tune, so what follows must look very like music.
+
+
+_RULES = _ProseRules()
 
 
 def holds_abc(head: str) -> bool:
-    """Whether a key field has a tune's other fields before it, or bars after it."""
-    if not (key := re.search(r"(?:^|[\r\n])[ \t]*K:[ \t]*(?:[A-G]|none|H[Pp]|clef|[\r\n])", head)):
+    """Tell whether a text has a key field, and also a tune's other fields or a bar line soon after the key."""
+    key = _KEY_FIELD.search(head)
+    if not key:
         return False
-    return (
-        bool(re.search(r"(?:^|[\r\n])[ \t]*(?:X:[ \t]*[0-9]|[ML]:[ \t]*[0-9C])", head))
-        or "|" in head[key.end() :][:200]
-    )
+    after_key = head[key.end() : key.end() + _BAR_LINE_REACH]
+    return "|" in after_key or _NUMBER_OR_RHYTHM_FIELD.search(head) is not None
 
 
 def symbols_in(lines: list[str]) -> dict[str, str]:
-    """The letters that stand for signs."""
-    defined = (_SYMBOL.match(line) for line in lines if line.startswith("U:"))
-    return {"S": "!segno!", "O": "!coda!"} | {found[1]: found[2].strip() for found in defined if found}
+    """Find the sign that each of some letters stands for in a tune: ABC's own S and O, and those of its U: fields."""
+    symbols = {"S": "!segno!", "O": "!coda!"}
+    for line in lines:
+        if definition := _SYMBOL_FIELD.match(line):
+            symbols[definition["letter"]] = definition["sign"].strip()
+    return symbols
 
 
 def is_music(line: str, symbols: Container[str] = (), after_gap: bool = False) -> bool:
-    """Notes among the tunes have letters that music seldom has."""
+    """Tell music from the remarks among the tunes, by how many letters a line has that music seldom has.
+
+    Args:
+        line: A line that is not a field.
+        symbols: The letters that stand for signs, and so are not strange.
+        after_gap: Whether a blank line has come since the last music.
+    """
     bare = _NOT_NOTES.sub("", line)
-    strange = sum(letter not in symbols for letter in re.findall("[h-tw]", bare))
-    share = _STRANGE_AFTER_A_GAP if after_gap else _STRANGE_IN_BARS if "|" in bare else _STRANGE_ELSEWHERE
-    return not strange or strange <= share * len(re.findall("[A-Ga-gz]", bare))
+    strange_count = sum(letter not in symbols for letter in _STRANGE_LETTER.findall(bare))
+    if not strange_count:
+        return True
+    if after_gap:
+        allowance = _RULES.after_a_gap
+    elif "|" in bare:
+        allowance = _RULES.with_bar_lines
+    else:
+        allowance = _RULES.without_bar_lines
+    return strange_count <= allowance * len(_NOTE_OR_REST.findall(bare))
 
 
 def count_abc(lines: list[str]) -> int:
-    """About how many notes a tune has, far more quickly than reading it."""
-    bare = "".join(_NOT_NOTES.sub("", line) for line in lines if "|" in line and not FIELD.match(line))
-    return sum(map(bare.count, "ABCDEFGabcdefg"))
+    """Count a tune's notes roughly, and far more quickly than by reading them."""
+    music = "".join(_NOT_NOTES.sub("", line) for line in lines if "|" in line and not FIELD.match(line))
+    return sum(music.count(letter) for letter in "ABCDEFGabcdefg")
 
 
 def decode_book(data: bytes) -> str:
-    charset = _CHARSET.search(data)
-    return decode_text(data, charset[1].decode() if charset else None)
+    """Decode a book, with the help of any character set that it declares."""
+    declaration = _CHARSET_FIELD.search(data)
+    return decode_text(data, declaration[1].decode() if declaration else None)
 
 
 def plain_text(text: str) -> str:
-    """With ``\\'e``, ``&eacute;`` and ``\\u00e9`` as é."""
-
-    def letter(escape: re.Match) -> str:
-        if escape[1]:
-            return "\ufffd" if 0xD800 <= (code := int(escape[1], 16)) < 0xE000 else chr(code)
-        return escape[4] + _ACCENTS[escape[3]] if escape[3] else _LIGATURES.get(escape[2], escape[5])
-
-    return unicodedata.normalize("NFC", _ESCAPE.sub(letter, html.unescape(text[:400])))
+    """Undo the escapes in a title or a name, so that ``\\'e``, ``&eacute;`` and ``\\u00e9`` all become é."""
+    text = html.unescape(text[:_LONGEST_TEXT])
+    text = _ESCAPE.sub(_unescape, text)
+    return unicodedata.normalize("NFC", text)
 
 
-def split_tunes(text: str) -> Iterator[list[str]]:
-    """Each tune's lines, without comments, after those of the book's header that hold for all tunes."""
-    header, tune, has_key, after_gap, in_text = list[str](), list[str](), False, False, False
-    carried, symbols = list[str](), set[str]()  # the fields in force, for a second title that has no key
-    for raw in text.split("\n"):
-        raw = raw.strip()
-        if raw.startswith(("%%begin", "%%end")) or (in_text and not raw.startswith("X:")):
-            in_text = not raw.startswith("%%end")
-            continue
-        line = re.split(r"(?<!\\)%", "I:" + raw[2:] if raw.startswith("%%") else raw, maxsplit=1)[0].rstrip()
-        name = (field[1] or field[3]) if (field := FIELD.match(line)) else ""
-        if name == "X" or (name == "T" and has_key and after_gap):
-            if has_key or _is_numbered(tune):
-                yield header + tune
-            elif not header:
-                header = [line for line in tune if line.startswith(("L:", "M:", "I:", "U:"))][:_MOST_HEADER_LINES]
-            latest = {line[:2]: line for line in tune if line.startswith(("M:", "L:", "Q:", "K:"))}
-            carried = list(latest.values()) if name == "T" else []
-            tune, has_key, after_gap, in_text = [], False, False, False
-        if name == "U" and (symbol := _SYMBOL.match(line)):
-            symbols.add(symbol[1])
-        if carried and not (name or has_key) and "|" in line and is_music(line, symbols):
-            tune += [
-                field
-                for field in carried
-                if not any(other.startswith(field[:2]) for other in tune[:_MOST_HEADER_LINES])
-            ]
-            has_key, carried = any(field.startswith("K:") for field in carried), []
+def _unescape(escape: re.Match[str]) -> str:
+    if escape["code_point"]:
+        code_point = int(escape["code_point"], 16)
+        return "\N{REPLACEMENT CHARACTER}" if code_point in _SURROGATES else chr(code_point)
+    if escape["ligature"]:
+        return _LIGATURES[escape["ligature"]]
+    if escape["accent"]:
+        return escape["letter"] + _ACCENTS[escape["accent"]]
+    return escape["literal"]
+
+
+def split_tunes(text: str) -> list[list[str]]:
+    """Cut a book into the lines of each tune, without comments.
+
+    A tune begins at an ``X:`` field, or at a title after a blank line. Each gets, in front of its own lines, those of
+    the book's header that hold for all tunes.
+    """
+    splitter = _BookSplitter()
+    for line in _outside_text_blocks(text):
+        splitter.read_line(line)
+    return splitter.finish()
+
+
+def _outside_text_blocks(text: str) -> Iterator[str]:
+    """Yield the stripped lines that are not between ``%%begin`` and ``%%end``. A new tune ends such a block too."""
+    is_in_block = False
+    for padded_line in text.split("\n"):
+        line = padded_line.strip()
+        if line.startswith("%%begin"):
+            is_in_block = True
+        elif line.startswith("%%end"):
+            is_in_block = False
+        elif not is_in_block:
+            yield line
+        elif line.startswith("X:"):
+            begins_tune = FIELD.match(line) is not None  # "X:|" is a rest and a repeat sign.
+            is_in_block = not begins_tune
+            yield line
+
+
+def _without_comment(line: str) -> str:
+    """Cut off a line's comment. A directive, which begins with ``%%``, becomes the I: field that means the same."""
+    if line.startswith("%%"):
+        line = "I:" + line.removeprefix("%%")
+    return _COMMENT_START.split(line, maxsplit=1)[0].rstrip()
+
+
+class _BookSplitter:
+    """A reader that is given the lines of a book in order, and sorts them into tunes."""
+
+    def __init__(self) -> None:
+        self._tunes: list[list[str]] = []
+        self._book_header: list[str] = []
+        self._symbols: set[str] = set()  # the letters that the book has made signs of
+        # These describe the tune that is being read.
+        self._lines: list[str] = []
+        self._has_key = False
+        self._is_after_gap = False
+        self._carried_fields: list[str] = []  # those of the tune before, in case this is a second title with no key
+
+    def read_line(self, raw_line: str) -> None:
+        """Add a line to the tune that it belongs to, unless it is blank or is prose after a tune."""
+        line = _without_comment(raw_line)
+        field = FIELD.match(line)
+        name = field["name"] if field else None
+        if name == "X":
+            self._begin_tune(carried_fields=[])
+        elif name == "T" and self._has_key and self._is_after_gap:
+            self._begin_tune(carried_fields=self._fields_in_force())
+        elif symbol := _SYMBOL_FIELD.match(line):
+            self._symbols.add(symbol["letter"])
+        elif not field and not self._has_key and self._carried_fields and self._has_bars(line, after_gap=False):
+            self._inherit_fields()
+
         # A blank line ends a tune, but mail and web pages put them anywhere. So what looks like music goes on.
-        after_gap = not raw or (after_gap and not ("|" in line and is_music(line, symbols, after_gap)))
-        if line and (name or not (after_gap and has_key)):
-            tune.append(line)
-            has_key |= name == "K" or "[K:" in line
-    if has_key or _is_numbered(tune) or any("|" in line for line in tune):
-        yield header + tune
+        if not raw_line:
+            self._is_after_gap = True
+        elif self._is_after_gap and self._has_bars(line, after_gap=True):
+            self._is_after_gap = False
 
+        is_past_the_end = self._is_after_gap and self._has_key
+        if line and (field or not is_past_the_end):
+            self._lines.append(line)
+            if name == "K" or "[K:" in line:
+                self._has_key = True
 
-def _is_numbered(tune: list[str]) -> bool:
-    return bool(tune) and tune[0].startswith("X")
+    def finish(self) -> list[list[str]]:
+        """Give the lines of all the tunes. The last, which may be a bare scrap, counts if it has even a bar line."""
+        if self._is_tune() or any("|" in line for line in self._lines):
+            self._tunes.append(self._book_header + self._lines)
+        return self._tunes
+
+    def _is_tune(self) -> bool:
+        """Tell whether the lines so far are a tune, by their key or their number."""
+        return self._has_key or (bool(self._lines) and self._lines[0].startswith("X"))
+
+    def _has_bars(self, line: str, after_gap: bool) -> bool:
+        return "|" in line and is_music(line, self._symbols, after_gap)
+
+    def _begin_tune(self, carried_fields: list[str]) -> None:
+        """Put away the lines so far, as a tune or as the book's header, and begin anew."""
+        if self._is_tune():
+            self._tunes.append(self._book_header + self._lines)
+        elif not self._book_header:
+            book_wide = [line for line in self._lines if line.startswith(_BOOK_WIDE_FIELDS)]
+            self._book_header = book_wide[:_MOST_HEADER_LINES]
+        self._lines = []
+        self._has_key = False
+        self._is_after_gap = False
+        self._carried_fields = carried_fields
+
+    def _fields_in_force(self) -> list[str]:
+        """List the latest metre, unit length, tempo and key of the tune."""
+        latest_by_name = {line[:2]: line for line in self._lines if line.startswith(_CARRIED_FIELDS)}
+        return list(latest_by_name.values())
+
+    def _inherit_fields(self) -> None:
+        """Give a tune whose music begins without a key those fields of the tune before that it lacks."""
+        own_names = {line[:2] for line in self._lines[:_MOST_HEADER_LINES]}
+        self._lines += [line for line in self._carried_fields if line[:2] not in own_names]
+        self._has_key = any(line.startswith("K:") for line in self._carried_fields)
+        self._carried_fields = []

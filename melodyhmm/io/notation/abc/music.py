@@ -1,184 +1,357 @@
-"""One voice's lines of ABC music, as bars."""
+"""Reading the music of one voice of an ABC tune into bars. Times and lengths are in quarter notes."""
 
 import re
-from dataclasses import replace
 
-from melodyhmm.io.notation.abc.fields import ACCIDENTAL, Settings, alteration, natural_pitch
-from melodyhmm.io.notation.bars import MOST_VOICES, Bar, Written, mark_in, pass_numbers, place_mark
-
-_LENGTH = r"[0-9]{0,4}/{0,6}[0-9]{0,4}"
-_NOTE = re.compile(rf"({ACCIDENTAL}?)([A-Ga-g])([,']*)({_LENGTH})(-?)")
-_PASSES = r"[0-9]{1,2}(?:[,-][0-9]{1,2}){0,20}"
-TOKEN = re.compile(
-    "|".join(
-        (
-            rf"(?P<note>{ACCIDENTAL}?[A-Ga-g][,']*{_LENGTH}-?)",
-            r"\[(?P<field>[A-Za-z]:[^\]]{0,500})\]",
-            r'(?P<words>"[^"]*"|![^!\s|\[:]{1,40}!|!D\.[CS]\.[^!|]{0,20}!|\+(?:f+|[^+\s|]{0,20}[h-z.(][^+\s|]{0,20})\+)',
-            r"(?P<grace>\{[^{}|]*\})",
-            rf"(?P<bar>(?::{{0,9}}\[?\|[|\]]*(?::+(?![|:]))?|::+|:\](?![|:]))(?:{_PASSES})?)",
-            rf"\[(?P<ending>{_PASSES})",
-            rf"(?P<chord>\[[^\[\]|]{{1,200}}\]{_LENGTH}|\+[A-Ga-g^_=,'0-9/]{{2,60}}\+)",
-            rf"[zx](?P<rest>{_LENGTH})",
-            r"(?P<bars_rest>[ZX][0-9]{0,4})",
-            r"\((?P<tuplet>[2-9][0-9]?(?::[0-9]{0,2}){0,2})",
-            r"(?P<broken>>{1,3}|<{1,3})",
-            r"(?P<tie>-)",
-            r"(?P<overlay>&)",
-            r"(?P<symbol>[H-Wh-w~])",
-        )
-    )
+from melodyhmm.io.notation.abc.fields import ACCIDENTAL, VoiceSettings, alteration, natural_pitch
+from melodyhmm.io.notation.bars import (
+    MOST_VOICES,
+    ROUNDING_QUARTERS,
+    Bar,
+    WrittenNote,
+    pass_numbers,
+    place_signpost,
+    signpost_in,
 )
 
+_LENGTH = r"[0-9]{0,4}/{0,6}[0-9]{0,4}"  # a multiple of the unit length
+_PASSES = r"[0-9]{1,2}(?:[,-][0-9]{1,2}){0,20}"  # the label of an ending
 
-def _multiple(text: str) -> float:
-    """``3/2``, ``/`` or ``//`` as a number."""
-    above, _, below = text.partition("/")
-    halvings = text.count("/") - bool(below := below.lstrip("/"))
-    return int(above or 1) / (int(below or 1) or 1) / 2**halvings
+# Each kind of token has one group, so a match's ``lastgroup`` is its kind. Spaces, slurs and the like match nothing.
+TOKEN = re.compile(
+    rf"""
+      (?P<note> {ACCIDENTAL}? [A-Ga-g] [,']* {_LENGTH} -? )
+    | \[ (?P<field> [A-Za-z] : [^\]]{{0,500}} ) \]
+    | (?P<words>
+          " [^"]* "                                 # a chord symbol or an annotation
+        | ! [^!\s|\[:]{{1,40}} !                    # a decoration, where a lone ! would be a line break
+        | ! D\.[CS]\. [^!|]{{0,20}} !               # a jump, which may have spaces
+        | \+ (?: f+ | [^+\s|]{{0,20}} [h-z.(] [^+\s|]{{0,20}} ) \+      # an older decoration, which is no chord
+      )
+    | (?P<grace> \{{ [^{{}}|]* \}} )
+    | (?P<bar>
+        (?: :{{0,9}} \[? \| [|\]]* (?: :+ (?![|:]) )?     # strokes, with any repeat dots on either side
+          | ::+                                         # a repeat that closes and one that opens
+          | :\] (?![|:])
+        )
+        (?: {_PASSES} )?                                # the ending that begins here
+      )
+    | \[ (?P<ending> {_PASSES} )
+    | (?P<chord>
+          \[ [^\[\]|]{{1,200}} \] {_LENGTH}
+        | \+ [A-Ga-g^_=,'0-9/]{{2,60}} \+           # as older books write it
+      )
+    | [zx] (?P<rest> {_LENGTH} )
+    | (?P<bars_rest> [ZX] [0-9]{{0,4}} )
+    | \( (?P<tuplet> [2-9] [0-9]? (?: : [0-9]{{0,2}} ){{0,2}} )
+    | (?P<broken_rhythm> >{{1,3}} | <{{1,3}} )
+    | (?P<tie> - )
+    | (?P<overlay> & )
+    | (?P<symbol> [H-Wh-w~] )                       # a letter that may stand for a sign
+    """,
+    re.VERBOSE,
+)
+# The groups are the accidental, the letter, the octave marks, the length and the tie.
+_NOTE = re.compile(rf"({ACCIDENTAL}?)([A-Ga-g])([,']*)({_LENGTH})(-?)")
+_WORDS_IN_A_CHORD = re.compile(r'![^!]*!|"[^"]*"')
+
+USUAL_UNIT = 0.5  # an eighth note
+USUAL_BAR_LENGTH = 4  # where the metre is free
+# A tuplet of so many notes takes the time of so many, unless it says otherwise. For the rest, that is by the metre.
+_TUPLET_TIMES = {2: 3, 3: 2, 4: 3, 6: 2, 8: 3}
+_MOST_OUTER_TUPLETS = 2
 
 
 class VoiceReader:
-    def __init__(self, part: int, settings: Settings) -> None:
-        self.part, self.settings, self.bars = part, replace(settings), [Bar()]
-        self.now, self.line = 0.0, 0
-        self.accidentals: dict[str | int, float] = {}
-        self.tied: dict[int, float] = {}  # alterations that a tie carries over a bar line, by natural pitch
-        self.latest: list[int] = []  # the natural pitches of the last note or chord
-        self.latest_length, self.next_factor = 0.0, 1.0
-        self.tuplets: list[tuple[float, int]] = []  # factors, and how many notes each has left
-        self.ending_bars = (0, 0)  # how many the ending before has, and this one so far
+    """A reader that is given the tokens of one voice in order, and makes its bars."""
 
-    def take(self, kind: str, text: str) -> None:
-        getattr(self, f"_{kind}")(text)
+    def __init__(self, part: int, settings: VoiceSettings) -> None:
+        """Begin a voice with no bars.
 
-    def finish(self) -> list[Bar]:
-        self._close()
-        return self.bars[:-1]
+        Args:
+            part: The voice's place in the tune, from 1.
+            settings: What the tune's header has set. The reader keeps a copy, for the voice's own fields to change.
+        """
+        self.part = part
+        self.settings = settings.copy()
+        self._bars = [Bar()]  # The last is the one that is being filled.
+        self._now = 0.0  # in that bar
+        self._line = 0  # Each overlay in a bar goes on to the next line.
 
-    def _note(self, text: str) -> None:
-        self._sound(_NOTE.findall(text), 1.0)
+        # Alterations in semitones. The bar's are by letter, or by natural pitch if they hold only in their octave.
+        self._bar_alterations: dict[str | int, float] = {}
+        self._tied_alterations: dict[int, float] = {}  # by natural pitch. A tie carries them over a bar line.
 
-    def _chord(self, text: str) -> None:
-        inside, _, length = text[1:].partition("]")
-        if notes := _NOTE.findall(re.sub(r'![^!]*!|"[^"]*"', "", inside)):
-            self._sound(notes, _multiple(length))
+        # A tie or a broken rhythm can still change the latest note, chord or rest.
+        self._latest_naturals: list[int] = []
+        self._latest_length = 0.0
+        self._next_factor = 1.0  # what a broken rhythm does to the length of the note after it
+        self._tuplets: list[tuple[float, int]] = []  # the factor of each that is open, and how many notes it has left
 
-    def _grace(self, text: str) -> None:
-        """They are not melody, but their accidentals last."""
-        for sign, letter, octaves, *_ in _NOTE.findall(text):
-            self._alteration(sign, letter, natural_pitch(letter, octaves))
+        self._bars_in_previous_ending = 0
+        self._bars_in_this_ending = 0
 
-    def _rest(self, text: str) -> None:
-        self.latest, self.tied = [], {}
-        self._advance(_multiple(text) * self._scale())
+    def read_token(self, kind: str, text: str) -> None:
+        """Read the text of one of ``TOKEN``'s groups, other than a field or a symbol. ``kind`` is the group's name."""
+        match kind:
+            case "note":
+                self._add_notes(_NOTE.findall(text), chord_multiple=1.0)
+            case "bar":
+                self._read_bar_line(text)
+            case "words":
+                self._read_words(text)
+            case "chord":
+                self._read_chord(text)
+            case "grace":
+                self._read_grace_notes(text)
+            case "rest":
+                self._add_rest(_read_multiple(text) * self._take_unit())
+            case "bars_rest":
+                bar_count = int(text[1:] or 1)
+                self._add_rest(bar_count * (self.settings.bar_length or USUAL_BAR_LENGTH))
+            case "tuplet":
+                self._begin_tuplet(text)
+            case "broken_rhythm":
+                self._break_rhythm(text)
+            case "tie":
+                self._tie_latest()
+            case "overlay":
+                self._begin_overlay()
+            case "ending":
+                self._begin_ending(text)
 
-    def _bars_rest(self, text: str) -> None:
-        self.latest, self.tied = [], {}
-        self._advance(int(text[1:] or 1) * (self.settings.meter or 4))
-
-    def _sound(self, notes: list[tuple[str, ...]], multiple: float) -> None:
-        scale, settings, tied = multiple * self._scale(), self.settings, dict[int, float]()
-        self.latest, shift = [], sum(settings.shifts.values())
-        for sign, letter, octaves, length, tie in notes:
-            natural = natural_pitch(letter, octaves)
-            altered = (
-                self.tied[natural] if natural in self.tied and not sign else self._alteration(sign, letter, natural)
-            )
-            tied |= {natural: altered} if tie else {}
-            if not settings.unpitched:
-                note = Written(
-                    self.part, self.line, self.now, scale * _multiple(length), natural + altered + shift, bool(tie)
-                )
-                self.bars[-1].notes.append(note)
-                self.latest.append(natural)
-        self.tied = tied
-        self._advance(scale * _multiple(notes[0][3]))
-
-    def _alteration(self, sign: str, letter: str, natural: int) -> float:
-        hold = self.settings.accidentals_hold
-        key = natural if hold == "octave" else letter.lower()
-        if sign and hold != "not":
-            self.accidentals[key] = alteration(sign)
-        return alteration(sign) if sign else self.accidentals.get(key, self.settings.signature.get(letter.lower(), 0))
-
-    def _scale(self) -> float:
-        scale, self.next_factor = (self.settings.unit or 0.5) * self.next_factor, 1.0
-        for factor, _ in self.tuplets:
-            scale *= factor
-        self.tuplets = [(factor, left - 1) for factor, left in self.tuplets if left > 1]
-        return scale
-
-    def _advance(self, length: float) -> None:
-        self.now, self.latest_length = self.now + length, length
-
-    def _tuplet(self, text: str) -> None:
-        count, time, notes = (int(number or 0) for number in [*text.split(":"), "", ""][:3])
-        usual = {2: 3, 3: 2, 4: 3, 6: 2, 8: 3}.get(count, 3 if self.settings.compound else 2)
-        self.tuplets = [*self.tuplets[-2:], ((time or usual) / count, notes or count)]
-
-    def _broken(self, text: str) -> None:
-        if not self.latest_length:
-            return
-        short = 0.5 ** len(text)
-        factor, self.next_factor = (2 - short, short) if text[0] == ">" else (short, 2 - short)
-        notes = self.bars[-1].notes
-        for at in range(-len(self.latest), 0):
-            notes[at] = notes[at]._replace(length=notes[at].length * factor)
-        self.now, self.latest_length = self.now + self.latest_length * (factor - 1), 0.0
-
-    def _tie(self, _: str) -> None:
-        """One that stands apart from its note: after a chord, a slur's end or even a bar line."""
-        notes = self.bars[-1 if self.now or len(self.bars) == 1 else -2].notes
-        for at, natural in enumerate(self.latest[: len(notes)], -min(len(notes), len(self.latest))):
-            notes[at] = notes[at]._replace(tied=True)
-            self.tied[natural] = notes[at].pitch - natural - sum(self.settings.shifts.values())
-
-    def _overlay(self, _: str) -> None:
-        self.bars[-1].length = max(self.bars[-1].length, self.now)
-        self.now, self.line, self.latest, self.latest_length = 0.0, min(self.line + 1, MOST_VOICES - 1), [], 0.0
-
-    def _words(self, text: str) -> None:
-        mark = mark_in(text)
-        if mark and (text[0] != '"' or "." in text or len(text.strip('"^_<> ')) > 2):  # "DC" could be two chords
-            place_mark(mark, self.bars, len(self.bars) - 1, not self.now)
-
-    def _ending(self, text: str) -> None:
-        self._close()
-        passes = pass_numbers(text)
-        before = 0 if 1 in passes else self.ending_bars[1] or self.ending_bars[0]
-        self.bars[-1].endings, self.ending_bars = passes, (before, 0)
-
-    def _bar(self, text: str) -> None:
-        sign = text.rstrip("0123456789,-")
-        self._close()
-        self.accidentals, self.tuplets = {}, []
-        bar, closes, opens = self.bars[-1], len(sign) - len(sign.lstrip(":")), sign.endswith(":")
-        if closes and len(self.bars) > 1:
-            self.bars[-2].closes = closes + 1 if "|" in sign else 2
-        is_double = len(sign.strip(":")) > 1 and sign != "[|]"
-        bar.opens, bar.follows_double_bar = bar.opens or opens, bar.follows_double_bar or is_double
-        if closes or opens or is_double:
-            bar.endings = frozenset()
-        if text != sign:
-            self._ending(text[len(sign) :])
+    def set_tempo(self, tempo: float) -> None:
+        """Set the quarter notes a minute from here on."""
+        self._bars[-1].tempos[self._now] = tempo
 
     def begin_section(self, name: str) -> None:
-        self._close()
-        self.bars[-1].section, self.bars[-1].endings = name, frozenset()
+        """Begin a named section here, with a new bar."""
+        self._close_bar()
+        bar = self._bars[-1]
+        bar.section = name
+        bar.endings = frozenset()
 
-    def _close(self) -> None:
-        """End the bar, if anything is in it, and number it. An upbeat has the number of the bar before."""
-        bar = self.bars[-1]
-        bar.length, self.now, self.line, self.latest_length = max(bar.length, self.now), 0.0, 0, 0.0
+    def finish(self) -> list[Bar]:
+        """Give the bars of all that has been read."""
+        self._close_bar()
+        return self._bars[:-1]
+
+    def _read_chord(self, text: str) -> None:
+        inside, _, length = text[1:].partition("]")
+        notes = _NOTE.findall(_WORDS_IN_A_CHORD.sub("", inside))
+        if notes:
+            self._add_notes(notes, _read_multiple(length))
+
+    def _read_grace_notes(self, text: str) -> None:
+        """Take note of the accidentals of grace notes, which last through the bar. The notes are not melody."""
+        for sign, letter, octave_marks, _, _ in _NOTE.findall(text):
+            self._alter(sign, letter, natural_pitch(letter, octave_marks))
+
+    def _add_rest(self, length: float) -> None:
+        self._latest_naturals = []
+        self._tied_alterations = {}
+        self._advance(length)
+
+    def _add_notes(self, notes: list[tuple[str, ...]], chord_multiple: float) -> None:
+        """Add a note or a chord to the bar, and go on in time by the length of its first note.
+
+        Args:
+            notes: The groups of ``_NOTE`` for each note.
+            chord_multiple: The length that is written after a chord, which multiplies those of its notes.
+        """
+        unit = chord_multiple * self._take_unit()
+        shift = sum(self.settings.shifts.values())
+        tied_from_before = self._tied_alterations
+        self._tied_alterations = {}
+        self._latest_naturals = []
+        lengths = []
+        for sign, letter, octave_marks, multiple, tie in notes:
+            natural = natural_pitch(letter, octave_marks)
+            if not sign and natural in tied_from_before:
+                semitones = tied_from_before[natural]
+            else:
+                semitones = self._alter(sign, letter, natural)
+            if tie:
+                self._tied_alterations[natural] = semitones
+            length = unit * _read_multiple(multiple)
+            lengths.append(length)
+            if not self.settings.is_unpitched:
+                pitch = natural + semitones + shift
+                self._bars[-1].notes.append(WrittenNote(self.part, self._line, self._now, length, pitch, bool(tie)))
+                self._latest_naturals.append(natural)
+        self._advance(lengths[0])
+
+    def _alter(self, sign: str, letter: str, natural: int) -> float:
+        """Give a note's alteration in semitones: by its own sign, by an earlier one in the bar, or by the key.
+
+        Its own sign is kept for the rest of the bar.
+        """
+        letter = letter.lower()
+        reach = self.settings.accidentals_hold
+        affected = natural if reach == "octave" else letter
+        if not sign:
+            in_key = self.settings.signature.get(letter, 0)
+            return self._bar_alterations.get(affected, in_key)
+        semitones = alteration(sign)
+        if reach != "not":
+            self._bar_alterations[affected] = semitones
+        return semitones
+
+    def _take_unit(self) -> float:
+        """Give the unit length for the next note, and count that note against any broken rhythm and tuplets."""
+        unit = (self.settings.unit or USUAL_UNIT) * self._next_factor
+        self._next_factor = 1.0
+        if self._tuplets:
+            for factor, _ in self._tuplets:
+                unit *= factor
+            self._tuplets = [(factor, notes_left - 1) for factor, notes_left in self._tuplets if notes_left > 1]
+        return unit
+
+    def _advance(self, length: float) -> None:
+        self._now += length
+        self._latest_length = length
+
+    def _begin_tuplet(self, text: str) -> None:
+        """Read ``p:q:r``, which puts p notes in the time of q, for the next r notes. Only p has to be written."""
+        written_count, _, after_count = text.partition(":")
+        written_time, _, written_reach = after_count.partition(":")
+        count = int(written_count)
+        time_by_meter = 3 if self.settings.is_compound else 2
+        time = int(written_time or 0) or _TUPLET_TIMES.get(count, time_by_meter)
+        reach = int(written_reach or 0) or count
+        self._tuplets = [*self._tuplets[-_MOST_OUTER_TUPLETS:], (time / count, reach)]
+
+    def _break_rhythm(self, signs: str) -> None:
+        """Dot the latest note and shorten the next for ``>``, or the other way for ``<``. Each sign is one dot."""
+        if not self._latest_length:
+            return
+        short = 0.5 ** len(signs)
+        long = 2 - short
+        if signs.startswith(">"):
+            factor = long
+            self._next_factor = short
+        else:
+            factor = short
+            self._next_factor = long
+        notes = self._bars[-1].notes
+        for index in range(-len(self._latest_naturals), 0):
+            notes[index] = notes[index]._replace(length=notes[index].length * factor)
+        self._now += self._latest_length * (factor - 1)
+        self._latest_length = 0.0
+
+    def _tie_latest(self) -> None:
+        """Read a tie that stands apart from its note: after a chord, the end of a slur, or even a bar line."""
+        is_after_bar_line = not self._now and len(self._bars) > 1
+        bar = self._bars[-2] if is_after_bar_line else self._bars[-1]
+        naturals = self._latest_naturals[: len(bar.notes)]
+        shift = sum(self.settings.shifts.values())
+        for index, natural in enumerate(naturals, len(bar.notes) - len(naturals)):
+            note = bar.notes[index]
+            bar.notes[index] = note._replace(tied=True)
+            self._tied_alterations[natural] = note.pitch - natural - shift
+
+    def _begin_overlay(self) -> None:
+        """Go back to the start of the bar, for another line that sounds with what it already has."""
+        self._rewind()
+        self._line = min(self._line + 1, MOST_VOICES - 1)
+        self._latest_naturals = []
+
+    def _rewind(self) -> None:
+        """Make the bar long enough for the line that has been read, and go back to its start."""
+        bar = self._bars[-1]
+        bar.length = max(bar.length, self._now)
+        self._now = 0.0
+        self._latest_length = 0.0
+
+    def _read_words(self, text: str) -> None:
+        """Read a decoration or a quoted text, of which only signs and jumps matter."""
+        signpost = signpost_in(text)
+        if signpost is None:
+            return
+        # "DC" could be two chords, which "D.C." could not.
+        could_be_chords = text.startswith('"') and "." not in text and len(text.strip('"^_<> ')) <= 2
+        if not could_be_chords:
+            place_signpost(signpost, self._bars, len(self._bars) - 1, is_at_start=not self._now)
+
+    def _begin_ending(self, label: str) -> None:
+        self._close_bar()
+        passes = pass_numbers(label)
+        self._bars[-1].endings = passes
+        if 1 in passes:
+            self._bars_in_previous_ending = 0
+        elif self._bars_in_this_ending:
+            self._bars_in_previous_ending = self._bars_in_this_ending
+        self._bars_in_this_ending = 0
+
+    def _read_bar_line(self, text: str) -> None:
+        """Close the bar, and read the line's repeat signs and the label of any ending that follows it."""
+        self._close_bar()
+        self._bar_alterations = {}
+        self._tuplets = []
+
+        sign = text.rstrip("0123456789,-")
+        closing_colons = len(sign) - len(sign.lstrip(":"))
+        opens_repeat = sign.endswith(":")
+        is_double = len(sign.strip(":")) > 1 and sign != "[|]"  # That one is an invisible single line.
+        if closing_colons and len(self._bars) > 1:
+            # Before a stroke each colon is one more pass, but :: alone closes one plain repeat and opens another.
+            self._bars[-2].repeat_passes = closing_colons + 1 if "|" in sign else 2
+        bar = self._bars[-1]
+        if opens_repeat:
+            bar.opens_repeat = True
+        if is_double:
+            bar.follows_double_bar = True
+        if closing_colons or opens_repeat or is_double:
+            bar.endings = frozenset()
+
+        ending_label = text.removeprefix(sign)
+        if ending_label:
+            self._begin_ending(ending_label)
+
+    def _close_bar(self) -> None:
+        """Number the bar and begin the next, unless nothing is in it yet."""
+        self._rewind()
+        self._line = 0
+        bar = self._bars[-1]
         if not bar.length:
             return
-        meter, before = self.settings.meter or bar.length, self.bars[-2] if len(self.bars) > 1 else None
-        starts_strain = before is None or before.closes or bar.opens or bar.follows_double_bar or bar.section
-        is_upbeat = starts_strain and not bar.endings and bar.length < meter - 1e-6
-        rested = round(before.length / meter) - 1 if before and not before.notes else 0
-        bar.number = (before.number if before else 0) + (not is_upbeat) + max(0, rested)
-        self.ending_bars = (self.ending_bars[0], self.ending_bars[1] + bool(bar.endings))
+        previous = self._bars[-2] if len(self._bars) > 1 else None
+        bar.number = _bar_number(bar, previous, self.settings.bar_length or bar.length)
+
+        if bar.endings:
+            self._bars_in_this_ending += 1
         # A last ending often has no closing sign. It is then as long as the one before.
-        goes_on = not 0 < self.ending_bars[0] <= self.ending_bars[1]
-        self.bars.append(Bar(endings=bar.endings if goes_on else frozenset()))
+        is_ending_over = 0 < self._bars_in_previous_ending <= self._bars_in_this_ending
+        self._bars.append(Bar(endings=frozenset() if is_ending_over else bar.endings))
+
+
+def _bar_number(bar: Bar, previous: Bar | None, full_length: float) -> int:
+    """Number a bar, given the one before it and the length of a full bar.
+
+    An upbeat, which is a short bar at the start of a strain, has the number of the bar before. A long rest counts for
+    as many bars as it lasts.
+    """
+    is_short = not bar.endings and bar.length < full_length - ROUNDING_QUARTERS
+    if previous is None:
+        return 0 if is_short else 1
+    number = previous.number
+    starts_strain = previous.repeat_passes or bar.opens_repeat or bar.follows_double_bar or bar.section
+    if not (is_short and starts_strain):
+        number += 1
+    if not previous.notes:
+        rested_bars = round(previous.length / full_length)
+        number += max(0, rested_bars - 1)
+    return number
+
+
+def _read_multiple(text: str) -> float:
+    """Read a written length, such as ``3``, ``3/2``, ``/`` or ``//``, as a multiple of the unit length."""
+    if not text:
+        return 1.0
+    numerator, _, after_stroke = text.partition("/")
+    denominator = after_stroke.lstrip("/")
+    # Each stroke halves the length, except one that has a denominator of its own.
+    halvings = text.count("/")
+    if denominator:
+        halvings -= 1
+    divisor = int(denominator or 0) or 1
+    return int(numerator or 1) / divisor / 2**halvings

@@ -1,120 +1,196 @@
-"""One ABC tune's lines, as a score."""
+"""Reading the lines of one ABC tune as a score."""
 
 import re
 
 from melodyhmm.errors import InputError
 from melodyhmm.io.notation.abc.book import FIELD, is_music, plain_text, symbols_in
-from melodyhmm.io.notation.abc.fields import Settings, order_of, tempo_of
-from melodyhmm.io.notation.abc.music import TOKEN, VoiceReader
-from melodyhmm.io.notation.bars import Score, mark_in
+from melodyhmm.io.notation.abc.fields import VoiceSettings, order_of, tempo_of
+from melodyhmm.io.notation.abc.music import TOKEN, USUAL_BAR_LENGTH, USUAL_UNIT, VoiceReader
+from melodyhmm.io.notation.bars import Score, signpost_in
 
 _MOST_VOICES = 256
+_LONGEST_FIELD = 500  # characters
+_DEFAULT_VOICE = "1"
+_SETTING_FIELDS = ("K", "M", "L", "I")
+# With no L: field, the unit length is a sixteenth note in a metre shorter than 3/4. Both are in quarter notes.
+_SHORT_BAR_LENGTH = 3
+_SHORT_BAR_UNIT = 0.25
+
+# What word processors put in the place of the plain signs.
 _LOOK_ALIKES = str.maketrans({"“": '"', "”": '"', "„": '"', "’": "'", "‘": "'", "–": "-", "\xa0": " "})
+_VOICE_NAME = re.compile(r'\b(?:name|nm)\s*=\s*(?:"(?P<quoted>[^"]*)"|(?P<bare>\S+))')
+_SECTION_NAME = re.compile(r"[A-Z](?![A-Za-z])")
 
 
 def title_of(lines: list[str]) -> str | None:
-    return next((plain_text(line[2:].strip()) for line in lines if line.startswith("T:") and line[2:].strip()), None)
+    """Give the first title in a tune's lines that is not empty."""
+    for line in lines:
+        if line.startswith("T:"):
+            title = line.removeprefix("T:").strip()
+            if title:
+                return plain_text(title)
+    return None
 
 
 def read_abc(lines: list[str]) -> Score:
-    reader = _TuneReader(symbols := symbols_in(lines))
-    has_key = any((field := FIELD.match(line)) and "K" in (field[1], field[3]) for line in lines)
-    for line in lines:
-        if field := FIELD.match(line):
-            reader.field(field[1] or field[3], (field[2] or field[4] or "")[:500])
-        elif (reader.in_body or (not has_key and "|" in line)) and is_music(
-            line := line.translate(_LOOK_ALIKES), symbols
-        ):
-            reader.music(line)
-    reader.score.systems, reader.score.title = [voice.finish() for voice in reader.voices.values()], title_of(lines)
-    return reader.score
+    """Read one tune, from its lines without comments, as a score with a system for each voice.
+
+    The music begins after the key field or, if the tune has none, at the first line that has a bar line.
+    """
+    symbols = symbols_in(lines)
+    reader = _TuneReader(symbols)
+    fields = [FIELD.match(line) for line in lines]
+    has_key = any(field and field["name"] == "K" for field in fields)
+    for line, field in zip(lines, fields, strict=True):
+        if field:
+            reader.read_field(field["name"], field["value"][:_LONGEST_FIELD])
+        elif reader.is_in_body or (not has_key and "|" in line):
+            plain_line = line.translate(_LOOK_ALIKES)
+            if is_music(plain_line, symbols):
+                reader.read_music(plain_line)
+    return reader.finish(title_of(lines))
 
 
 class _TuneReader:
-    def __init__(self, symbols: dict[str, str]) -> None:
-        self.symbols = symbols
-        self.score, self.settings, self.in_body = Score([]), Settings(), False
-        self.declared: dict[str, list[tuple[str, str]]] = {}  # the header's fields for each voice
-        self.voices: dict[str, VoiceReader] = {}
-        self.current: str | None = None
-        self.tempo: str | None = None
-        self.sections: list[str] = []
-        self.sections_seen: dict[str, int] = {}  # by voice
+    """A reader that is given a tune's fields and lines of music in order, and hands each to the voice that it is for.
 
-    def music(self, line: str) -> None:
+    Voices are known by the id in their V: field.
+
+    Args:
+        symbols: The sign that each of some letters stands for.
+    """
+
+    def __init__(self, symbols: dict[str, str]) -> None:
+        self.is_in_body = False
+        self._symbols = symbols
+        self._score = Score([])
+        # Each voice starts from what the header has set for all, and then for that voice.
+        self._settings = VoiceSettings()
+        self._tempo_field = ""
+        self._header_fields: dict[str, list[tuple[str, str]]] = {}  # of every voice that has been named, in order
+
+        self._readers: dict[str, VoiceReader] = {}  # of the voices that have begun
+        self._current_voice: str | None = None
+        self._sections: list[str] = []  # the names of those that have begun
+        self._sections_reached: dict[str, int] = {}  # how many of them each voice has come to
+
+    def read_music(self, line: str) -> None:
+        """Read a line of music, with any fields inside it."""
         self._begin_body()
         for token in TOKEN.finditer(line):
             kind = token.lastgroup or ""
+            text = token[kind]
             if kind == "field":
-                self.field(token[kind][0], token[kind][2:].strip())
-            elif kind == "symbol":
-                if sign := self.symbols.get(token[kind]):
-                    self._voice(sounding=True).take("words", sign)
-            else:
-                self._voice(sounding=True).take(kind, token[kind])
+                name, _, value = text.partition(":")
+                self.read_field(name, value.strip())
+            elif kind != "symbol":
+                self._playing_voice().read_token(kind, text)
+            elif sign := self._symbols.get(text):
+                self._playing_voice().read_token("words", sign)
 
-    def field(self, name: str, value: str) -> None:
+    def read_field(self, name: str, value: str) -> None:
+        """Read a field, whether it has a line to itself or stands in a line of music."""
         if name == "V":
-            self.current = next(iter(value.split()), "1")
-            if len(self.declared) >= _MOST_VOICES and self.current not in self.declared:
-                raise InputError(f"too many voices: the limit is {_MOST_VOICES}")
-            self.declared.setdefault(self.current, [])
-            label = re.search(r'\b(?:name|nm)\s*=\s*(?:"([^"]*)"|(\S+))', value)
-            self.score.names.setdefault(
-                self._part(self.current), plain_text(label[1] or label[2] or "") if label else self.current
-            )
-            value = value.removeprefix(self.current)
-        if self.in_body:
-            self._in_body(name, value)
-        elif name in "VI" and self.current is not None:
-            self.declared[self.current].append((name, value))
-        elif name == "Q":
-            self.tempo = value
-        elif name == "P":
-            self.score.order = order_of(value)
+            voice = self._turn_to_voice(value)
+            value = value.removeprefix(voice)
+        if self.is_in_body:
+            self._read_body_field(name, value)
         else:
-            self.settings.take(name, value)
+            self._read_header_field(name, value)
+
+    def finish(self, title: str | None) -> Score:
+        """Give the score of all that has been read."""
+        self._score.systems = [reader.finish() for reader in self._readers.values()]
+        self._score.title = title
+        return self._score
+
+    def _turn_to_voice(self, value: str) -> str:
+        """Make the voice of a V: field the current one, and give its id. A new voice gets its part and its name."""
+        words = value.split()
+        voice = words[0] if words else _DEFAULT_VOICE
+        if voice not in self._header_fields:
+            if len(self._header_fields) >= _MOST_VOICES:
+                raise InputError(f"too many voices: the limit is {_MOST_VOICES}")
+            self._header_fields[voice] = []
+        name = voice
+        if label := _VOICE_NAME.search(value):
+            name = plain_text(label["quoted"] or label["bare"] or "")
+        self._score.part_names.setdefault(self._part_of(voice), name)
+        self._current_voice = voice
+        return voice
+
+    def _read_header_field(self, name: str, value: str) -> None:
+        if name in ("V", "I") and self._current_voice is not None:
+            self._header_fields[self._current_voice].append((name, value))
+        elif name == "Q":
+            self._tempo_field = value
+        elif name == "P":
+            self._score.section_order = order_of(value)
+        else:
+            self._settings.read_field(name, value)
             if name == "K":
                 self._begin_body()
 
     def _begin_body(self) -> None:
-        if not self.in_body:
-            self.in_body, self.current = True, next(iter(self.declared), None)
-            self.settings.unit = self.settings.unit or (0.25 if (self.settings.meter or 4) < 3 else 0.5)
+        """End the header, if it has not ended. Music goes to the first voice until a V: field says otherwise."""
+        if self.is_in_body:
+            return
+        self.is_in_body = True
+        self._current_voice = next(iter(self._header_fields), None)
+        if not self._settings.unit:
+            bar_length = self._settings.bar_length or USUAL_BAR_LENGTH
+            self._settings.unit = _SHORT_BAR_UNIT if bar_length < _SHORT_BAR_LENGTH else USUAL_UNIT
 
-    def _in_body(self, name: str, value: str) -> None:
-        if name == "P" and mark_in(value) and self.voices:
-            self._voice().take("words", f"!{value}!")
-        elif name == "P":
-            self.sections += [value[0]] if re.match(r"[A-Z](?![A-Za-z])", value) else []
+    def _read_body_field(self, name: str, value: str) -> None:
+        """Read a field after the key. Until a voice has begun, that is still the header in all but name."""
+        has_begun = bool(self._readers)
+        if name == "P":
+            if has_begun and signpost_in(value):  # Some books write "P:D.C." or "P:Fine".
+                self._voice().read_token("words", f"!{value}!")
+            elif _SECTION_NAME.match(value):
+                self._sections.append(value[0])
         elif name == "w":
-            self.score.sung.add(self._voice().part)
-        elif name in "KMLI" and not self.voices and not self.declared:  # still the header, in all but name
-            self.settings.take(name, value)
-        elif name == "Q" and not self.voices:
-            self.tempo = value
+            self._score.sung_parts.add(self._voice().part)
         elif name == "Q":
-            self._set_tempo(self._voice(), value)
-        elif name in "KMLIV":
-            self._voice().settings.take(name, value)
+            if has_begun:
+                _set_tempo(self._voice(), value)
+            else:
+                self._tempo_field = value
+        elif name in _SETTING_FIELDS and not self._header_fields:
+            self._settings.read_field(name, value)
+        elif name in _SETTING_FIELDS or name == "V":
+            self._voice().settings.read_field(name, value)
 
-    def _part(self, name: str) -> int:
-        return list(self.declared).index(name) + 1
+    def _part_of(self, voice: str) -> int:
+        return list(self._header_fields).index(voice) + 1
 
-    def _voice(self, sounding: bool = False) -> VoiceReader:
-        name = self.current = self.current or "1"
-        if name not in self.voices:
-            fields = self.declared.setdefault(name, [])
-            self.voices[name] = VoiceReader(self._part(name), self.settings)
-            for field in fields:
-                self.voices[name].settings.take(*field)
-            self._set_tempo(self.voices[name], self.tempo or "")
-        if sounding and self.sections_seen.get(name, 0) < len(self.sections):
-            self.sections_seen[name] = len(self.sections)
-            self.voices[name].begin_section(self.sections[-1])
-        return self.voices[name]
+    def _voice(self) -> VoiceReader:
+        """Give the reader of the current voice, which is begun if this is the first that it has been given."""
+        voice = self._current_voice or _DEFAULT_VOICE
+        if voice not in self._readers:
+            own_fields = self._header_fields.setdefault(voice, [])
+            reader = VoiceReader(self._part_of(voice), self._settings)
+            for name, value in own_fields:
+                reader.settings.read_field(name, value)
+            _set_tempo(reader, self._tempo_field)
+            self._readers[voice] = reader
+        return self._readers[voice]
 
-    @staticmethod
-    def _set_tempo(voice: VoiceReader, value: str) -> None:
-        if tempo := tempo_of(value, voice.settings.unit or 0.5):
-            voice.bars[-1].tempos[voice.now] = tempo
+    def _playing_voice(self) -> VoiceReader:
+        """Give the reader of the current voice, to take music.
+
+        A P: field is written once for all voices, so each begins the section with the first music that it has after it.
+        """
+        reader = self._voice()
+        if self._sections:
+            voice = self._current_voice or _DEFAULT_VOICE
+            if self._sections_reached.get(voice, 0) < len(self._sections):
+                self._sections_reached[voice] = len(self._sections)
+                reader.begin_section(self._sections[-1])
+        return reader
+
+
+def _set_tempo(reader: VoiceReader, value: str) -> None:
+    """Set a voice's tempo from the value of a Q: field, if that gives one."""
+    if tempo := tempo_of(value, reader.settings.unit or USUAL_UNIT):
+        reader.set_tempo(tempo)

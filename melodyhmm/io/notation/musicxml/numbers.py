@@ -1,0 +1,26 @@
+"""Reading the numbers in MusicXML's elements and attributes."""
+
+import math
+from xml.etree.ElementTree import Element
+
+from melodyhmm.errors import InputError, printable
+
+_LARGEST_NUMBER = 1e12  # Anything larger is damage.
+
+
+def read_number(text: str | None, what: str, default: float = 0.0) -> float:
+    """Read a finite number, or give the ``default`` if there is no text. ``what`` names it in a message."""
+    if text is None or not text.strip():
+        return default
+    try:
+        value = float(text.replace(",", "."))  # Some exporters follow the locale.
+    except ValueError:
+        value = math.nan
+    if not abs(value) < _LARGEST_NUMBER:
+        raise InputError(f"<{what}> is '{printable(text.strip()[:20])}', not a number")
+    return value
+
+
+def child_number(element: Element, tag: str, default: float = 0.0) -> float:
+    """Read the number in an element's first child with that tag, or give the ``default`` if there is none."""
+    return read_number(element.findtext(tag), tag, default)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 import melodyhmm
 from melodyhmm.features.salience import LEAD
 from melodyhmm.features.trackers.lead.tracker import LeadSalience
+from melodyhmm.results.findings import provenance_of
 from melodyhmm.searching.rerank.learned import COEFFICIENTS
 from tests.searching.models.built import model
 from tests.sounds import OTHER_PITCHES, PITCHES, RATE, TUNE, chorale, tone
@@ -26,7 +27,8 @@ def drawn_under_the_notes(hit):
 def test_an_inner_voice_is_found_and_its_picture_shows_it():
     hit = melodyhmm.search(TUNE, (np.r_[chorale(OTHER_PITCHES), chorale()], RATE))[0]
     assert (hit.start, hit.end, hit.transposition, hit.match) == pytest.approx((6, 9.2, -12, True), abs=0.1)
-    assert drawn_under_the_notes(hit) > 40 > drawn_under_the_notes(dataclasses.replace(hit, _channel=LEAD))
+    in_the_lead = dataclasses.replace(provenance_of(hit), channel=LEAD)
+    assert drawn_under_the_notes(hit) > 40 > drawn_under_the_notes(dataclasses.replace(hit, _provenance=in_the_lead))
 
 
 def test_a_line_below_the_cellos_range_is_found():

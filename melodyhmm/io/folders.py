@@ -1,7 +1,8 @@
 """Finding the files of a collection."""
 
 import os
-from collections.abc import Collection
+from collections import deque
+from collections.abc import Collection, Hashable
 from pathlib import Path
 
 from melodyhmm.errors import FileError
@@ -10,124 +11,39 @@ from melodyhmm.io.files import PathLike, expand
 from melodyhmm.io.pieces import NOTE_SUFFIXES, format_of
 from melodyhmm.io.pitch_tracks import is_pitch_track
 
-AUDIO_SUFFIXES = frozenset(
-    f".{suffix}"
-    for suffix in [
-        "3gp",
-        "aac",
-        "ac3",
-        "aif",
-        "aifc",
-        "aiff",
-        "alac",
-        "amr",
-        "ape",
-        "asf",
-        "au",
-        "avi",
-        "bwf",
-        "caf",
-        "dsf",
-        "dts",
-        "flac",
-        "flv",
-        "gsm",
-        "m4a",
-        "m4b",
-        "m4v",
-        "mka",
-        "mkv",
-        "mov",
-        "mp2",
-        "mp3",
-        "mp4",
-        "mpc",
-        "mpeg",
-        "mpg",
-        "mts",
-        "oga",
-        "ogg",
-        "ogv",
-        "opus",
-        "ra",
-        "rf64",
-        "snd",
-        "spx",
-        "tta",
-        "w64",
-        "wav",
-        "wave",
-        "webm",
-        "wma",
-        "wmv",
-        "wv",
-    ]
+
+def _suffixes(names: str) -> frozenset[str]:
+    """Turn words such as ``"mp3 wav"`` into suffixes with their dots."""
+    return frozenset(f".{name}" for name in names.split())
+
+
+AUDIO_SUFFIXES = _suffixes(
+    "3gp aac ac3 aif aifc aiff alac amr ape asf au avi bwf caf dsf dts flac flv gsm m4a m4b m4v mka mkv mov mp2 mp3 "
+    "mp4 mpc mpeg mpg mts oga ogg ogv opus ra rf64 snd spx tta w64 wav wave webm wma wmv wv"
 )
-_CLUTTER_SUFFIXES = frozenset(
-    f".{suffix}"
-    for suffix in [
-        "accurip",
-        "asd",
-        "bmp",
-        "changes",
-        "csv",
-        "cue",
-        "db",
-        "doc",
-        "docx",
-        "ffp",
-        "gif",
-        "gz",
-        "heic",
-        "htm",
-        "html",
-        "ini",
-        "jpeg",
-        "jpg",
-        "json",
-        "lab",
-        "log",
-        "lrc",
-        "m3u",
-        "m3u8",
-        "md",
-        "md5",
-        "nfo",
-        "npy",
-        "npz",
-        "pdf",
-        "pls",
-        "png",
-        "py",
-        "rows",
-        "rtf",
-        "safetensors",
-        "sfv",
-        "srt",
-        "svg",
-        "tif",
-        "tiff",
-        "tmp",
-        "tsv",
-        "txt",
-        "url",
-        "webp",
-        "wpl",
-        "xls",
-        "xlsx",
-        "xml",
-        "xspf",
-        "yaml",
-        "zip",
-    ]
+# Files that often lie beside music, and are passed over without a look at their content.
+_CLUTTER_SUFFIXES = _suffixes(
+    "accurip asd bmp changes csv cue db doc docx ffp gif gz heic htm html ini jpeg jpg json lab log lrc m3u m3u8 md "
+    "md5 nfo npy npz pdf pls png py rows rtf safetensors sfv srt svg tif tiff tmp tsv url webp wpl xls xlsx xspf "
+    "yaml zip"
 )
+# Files that may hold a score, and never hold audio.
+_TEXT_SUFFIXES = _suffixes("txt xml")
 _CLUTTER_FOLDERS = ("__MACOSX", ".git", ".svn", ".AppleDouble", "@eaDir", "$RECYCLE.BIN", ".Trash", ".Trashes")
 
 
 def find_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[Path], list[FileError]]:
-    """The audio files, MIDI files and scores at ``location``, in order, and the folders that could not be read.
+    """Find the audio files, MIDI files and scores at ``location``, at any depth.
 
-    A file that is named outright is always returned. In a folder, files with a suffix in ``also`` are too.
+    Args:
+        location: A folder or a file. A file that is named outright is always returned.
+        also: More suffixes, such as ``".txt"``, whose files are returned from a folder.
+
+    Returns:
+        The files in order, and an error for each folder that could not be read.
+
+    Raises:
+        FileError: If the location is missing, or holds no such files.
     """
     names, problems = list_media(location, also)
     root = expand(location)
@@ -135,23 +51,44 @@ def find_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[Pat
 
 
 def list_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[str], list[FileError]]:
-    """As ``find_media``, with each path as text from ``location`` on. That of ``location`` itself is a dot."""
+    """Find files as ``find_media`` does, but give each path as text and relative to ``location``.
+
+    If ``location`` is itself a file, its path is ``"."``.
+    """
     if not os.fspath(location):
         raise FileError("''", "the path is empty")
     root = expand(location)
     try:
         if not root.is_dir():
-            root.stat()
+            root.stat()  # which says why, if there is no such file
             return ["."], []
+    except FileNotFoundError:
+        raise FileError(location, "no such file or folder") from None
     except OSError as error:
-        raise FileError(location, "no such file or folder" if isinstance(error, FileNotFoundError) else error) from None
-    files, problems, visited, waiting = [], [], set(), [(root, "")]
+        raise FileError(location, error) from None
+
+    names, problems = _walk(root, also)
+    if not names:
+        raise problems[0] if problems else FileError(location, "the folder holds no audio or MIDI files, and no scores")
+    # With the separator below every other character, a folder's files stay together.
+    names.sort(key=lambda name: name.replace(os.sep, "\0"))
+    return names, problems
+
+
+def _walk(root: Path, also: Collection[str]) -> tuple[list[str], list[FileError]]:
+    """List the wanted files under ``root`` by their relative paths, and the folders that could not be read.
+
+    Links are followed, and each folder is entered once.
+    """
+    names = []
+    problems = []
+    visited = set()
+    waiting = deque([(root, "")])  # each folder, with the prefix of its files' relative paths
     while waiting:
-        folder, before = waiting.pop()
+        folder, prefix = waiting.pop()
         try:
-            status = folder.stat()
-            # Some file systems give every folder the number 0.
-            if (identity := (status.st_dev, status.st_ino) if status.st_ino else folder.resolve()) in visited:
+            identity = _identity_of(folder)
+            if identity in visited:
                 continue
             visited.add(identity)
             with os.scandir(folder) as listing:
@@ -161,24 +98,34 @@ def list_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[str
             continue
         for entry in entries:
             if not _is_folder(entry):
-                files += [before + entry.name] if is_wanted(entry, also) else []
+                if is_wanted(entry, also):
+                    names.append(prefix + entry.name)
             elif entry.name not in _CLUTTER_FOLDERS:
-                # Links wait until last, so that a folder is listed under its real name.
-                waiting.insert(
-                    0 if entry.is_symlink() else len(waiting), (folder / entry.name, before + entry.name + os.sep)
-                )
-    if not files:
-        raise problems[0] if problems else FileError(location, "the folder holds no audio or MIDI files, and no scores")
-    return sorted(files, key=lambda name: name.replace(os.sep, "\0")), problems
+                subfolder = (folder / entry.name, prefix + entry.name + os.sep)
+                if entry.is_symlink():  # links wait until last, so that a folder is listed under its real name
+                    waiting.appendleft(subfolder)
+                else:
+                    waiting.append(subfolder)
+    return names, problems
+
+
+def _identity_of(folder: Path) -> Hashable:
+    """Give a value that is the same for every path to one folder."""
+    status = folder.stat()
+    if status.st_ino == 0:  # some file systems give every folder this number
+        return folder.resolve()
+    return status.st_dev, status.st_ino
 
 
 def subfolders(folder: Path) -> list[Path]:
-    """The folders directly inside ``folder``, in order, without hidden ones."""
+    """List the folders directly inside ``folder``, in order, without hidden ones and those that systems leave about."""
     try:
         with os.scandir(folder) as listing:
             names = [entry.name for entry in listing if _is_folder(entry)]
+    except FileNotFoundError:
+        raise FileError(folder, "no such folder") from None
     except OSError as error:
-        raise FileError(folder, "no such folder" if isinstance(error, FileNotFoundError) else error) from None
+        raise FileError(folder, error) from None
     return [folder / name for name in sorted(names) if not name.startswith(".") and name not in _CLUTTER_FOLDERS]
 
 
@@ -190,15 +137,23 @@ def _is_folder(entry: os.DirEntry) -> bool:
 
 
 def is_wanted(path: Path | os.DirEntry, also: Collection[str]) -> bool:
-    """A file whose name promises sound is kept, so that its failure is reported. Any other must prove itself."""
-    suffix = path.name[dot:].lower() if (dot := path.name.rfind(".")) > 0 else ""
-    if path.name.startswith("._"):
+    """Say whether a file in a folder belongs to the collection.
+
+    A file whose suffix promises sound or notes, or is in ``also``, is wanted unread, so that its failure is reported.
+    Any other must prove itself by its content.
+    """
+    name = path.name
+    if name.startswith("._"):  # macOS's metadata about the file of that name
         return False
-    if suffix in AUDIO_SUFFIXES or suffix in NOTE_SUFFIXES or suffix in also or is_pitch_track(path.name):
+    dot = name.rfind(".")
+    suffix = name[dot:].lower() if dot > 0 else ""
+    if suffix in AUDIO_SUFFIXES or suffix in NOTE_SUFFIXES or suffix in also or is_pitch_track(name):
         return True
+    if suffix in _CLUTTER_SUFFIXES:
+        return False
     try:
-        if suffix in _CLUTTER_SUFFIXES:
-            return suffix in (".xml", ".txt") and format_of(path) is not None
-        return format_of(path) is not None or is_audio(path)
+        if format_of(path) is not None:
+            return True
+        return suffix not in _TEXT_SUFFIXES and is_audio(path)
     except FileError:
         return False

@@ -9,54 +9,83 @@ from melodyhmm.errors import InputError
 
 
 class Globs(NamedTuple):
-    """A file is chosen if it fits one of ``include``, or there are none, and fits none of ``exclude``."""
+    """The patterns that choose some of a collection's files. Without any, the value is false and chooses them all.
+
+    A file is chosen if it fits one of ``include``, or there are none, and fits none of ``exclude``. Case is ignored.
+    """
 
     include: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, include: Any = None, exclude: Any = None) -> "Globs":
-        """Each is ``None``, a glob, several with commas between them, or a list."""
-        return cls(_patterns("include", include), _patterns("exclude", exclude))
+        """Read the user's settings. Each is ``None``, a glob, several with commas between them, or a list."""
+        return cls(_read_patterns("include", include), _read_patterns("exclude", exclude))
 
     def __bool__(self) -> bool:
         return bool(self.include or self.exclude)
 
     def __str__(self) -> str:
+        """Name the settings that are in use, for a message."""
         return " and ".join(f"{key}=" for key, patterns in self._asdict().items() if patterns)
 
     def choose(self, inside: str, whole: str) -> bool:
-        """``inside`` is the file's path within the collection, and ``whole`` is the path that results give."""
-        steps = _plain(inside).split("/")
-        # Any run of folders and the name counts, so that `*.mid`, `drafts` and `drafts/*` all fit at any depth.
-        paths = ["/".join(steps[first:last]) for last in range(1, len(steps) + 1) for first in range(last)]
+        """Say whether a file is chosen.
 
-        def fits(patterns: tuple[str, ...]) -> bool:
-            return any(
-                pattern in (*paths, _plain(whole))
-                or any(fnmatchcase(path, pattern) for path in paths)
-                or ("/" in pattern and not pattern.startswith("*") and fnmatchcase(_plain(whole), pattern))
-                for pattern in patterns
-            )
-
-        return (not self.include or fits(self.include)) and not fits(self.exclude)
+        Args:
+            inside: The file's path within the collection.
+            whole: The file's path as results give it.
+        """
+        subpaths = _subpaths(_normalise(inside))
+        whole = _normalise(whole)
+        if self.include and not any(_fits(pattern, subpaths, whole) for pattern in self.include):
+            return False
+        return not any(_fits(pattern, subpaths, whole) for pattern in self.exclude)
 
 
 EVERYTHING = Globs()
 
 
-def _plain(path: str) -> str:
+def _normalise(path: str) -> str:
+    """Spell a path or a pattern in one way: in lower case, with composed accents and forward slashes."""
     return unicodedata.normalize("NFC", path.replace(os.sep, "/")).lower()
 
 
-def _patterns(key: str, given: Any) -> tuple[str, ...]:
-    if given is None:
+def _subpaths(path: str) -> list[str]:
+    """List every run of a path's steps, so that ``*.mid``, ``drafts`` and ``drafts/*`` all fit at any depth."""
+    steps = path.split("/")
+    return ["/".join(steps[first:end]) for end in range(1, len(steps) + 1) for first in range(end)]
+
+
+def _fits(pattern: str, subpaths: list[str], whole: str) -> bool:
+    """Say whether a pattern fits a run of a file's path within its collection, or the ``whole`` path."""
+    # A name such as `take [2].wav` fits itself, though as a glob it would not.
+    if pattern in subpaths or pattern == whole:
+        return True
+    if any(fnmatchcase(subpath, pattern) for subpath in subpaths):
+        return True
+    # The folders above the collection count only for a pattern that spells a path from its start.
+    spells_a_path = "/" in pattern and not pattern.startswith("*")
+    return spells_a_path and fnmatchcase(whole, pattern)
+
+
+def _read_patterns(key: str, setting: Any) -> tuple[str, ...]:
+    """Turn the value of the setting called ``key`` into distinct, normalised patterns, or raise ``InputError``."""
+    if setting is None:
         return ()
-    listed = (
-        [given, *given.split(",")] if isinstance(given, str) else [given] if isinstance(given, os.PathLike) else given
-    )
-    if not isinstance(listed, list | tuple) or not all(isinstance(glob, str | os.PathLike) for glob in listed):
-        raise InputError(f"{key} must be a glob, such as *.flac, or a list of them, not {given!r}")
-    globs = (_plain(os.fspath(glob)).strip().removeprefix("./").rstrip("/") for glob in listed)
-    # As in a shell, `**/` may stand for no folder at all.
-    return tuple(dict.fromkeys(form for glob in globs if glob for form in (glob, glob.replace("**/", ""))))
+    if isinstance(setting, str):
+        globs = [setting, *setting.split(",")]  # a comma may also be part of a name
+    elif isinstance(setting, os.PathLike):
+        globs = [os.fspath(setting)]
+    elif isinstance(setting, list | tuple) and all(isinstance(glob, str | os.PathLike) for glob in setting):
+        globs = [os.fspath(glob) for glob in setting]
+    else:
+        raise InputError(f"{key} must be a glob, such as *.flac, or a list of them, not {setting!r}")
+
+    patterns = []
+    for glob in globs:
+        pattern = _normalise(glob).strip().removeprefix("./").rstrip("/")
+        if pattern:
+            patterns.append(pattern)
+            patterns.append(pattern.replace("**/", ""))  # as in a shell, `**/` may stand for no folder at all
+    return tuple(dict.fromkeys(patterns))

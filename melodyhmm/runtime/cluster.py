@@ -1,4 +1,4 @@
-"""Workers of a Dask cluster."""
+"""Running tasks on the workers of a Dask cluster."""
 
 import logging
 import socket
@@ -15,77 +15,97 @@ import torch
 
 from melodyhmm.errors import InputError, import_extra
 from melodyhmm.runtime.devices import take_seat
-from melodyhmm.runtime.executors import (
+from melodyhmm.runtime.executors import ExecutorSpec, Pool, Progress, Result, Task, core_count
+from melodyhmm.runtime.processes import (
     WORKER_BYTES,
-    ExecutorSpec,
-    Pool,
-    Progress,
-    Result,
-    Task,
-    core_count,
-    deaf_children,
+    children_ignoring_interrupts,
     reuse_freed_memory,
     workers_that_fit,
 )
 
-_ADVICE = f"give each worker {WORKER_BYTES >> 30} GB of memory, by starting fewer, or start them with --memory-limit 0"
-_COUNT_SECONDS, _PAUSED_SECONDS = 1.0, 15.0
-_NOISY = ("distributed.client", "distributed.batched", "distributed.core", "tornado.application", "asyncio")
-_thread = threading.local()
+_MEMORY_ADVICE = (
+    f"give each worker {WORKER_BYTES >> 30} GB of memory, by starting fewer, or start them with --memory-limit 0"
+)
+_RECOUNT_SECONDS = 1.0  # for which a count of the workers is trusted, so that the scheduler is seldom asked
+_PAUSED_SECONDS = 15.0  # for which every worker may be paused before the run gives up
+_NOISY_LOGGERS = ("distributed.client", "distributed.batched", "distributed.core", "tornado.application", "asyncio")
+_thread = threading.local()  # in a worker's thread, `is_ready` is set once the thread has been set up
 logger = logging.getLogger(__name__)
 
 
 @dataclass
 class DaskExecutor(ExecutorSpec):
-    """A Dask cluster at ``address``, or a new local one. Its workers must see the collection and the index."""
+    """Runs tasks on a Dask cluster, whose workers must see the collection and the index.
+
+    Attributes:
+        address: The scheduler's address. Without one, a new cluster is started on this machine.
+        timeout: The seconds to wait for the scheduler.
+        worker_timeout: The seconds to wait for a worker, which may be in a batch system's queue.
+    """
 
     address: str | None = None
-    timeout: float = 30  # seconds to wait for the scheduler
-    worker_timeout: float = 3600  # and for a worker, which may be queued
+    timeout: float = 30
+    worker_timeout: float = 3600
 
     @contextmanager
     def start(self, workers: int | None, progress: Progress | None = None) -> Iterator[Pool]:
+        """Open a pool on the cluster, and turn the cluster's failures in the block into ``InputError``.
+
+        ``workers`` matters only when a new local cluster is started.
+        """
         distributed = import_extra("distributed", "cluster")
         with ExitStack() as stack:
             stack.enter_context(_without_tracebacks())
-            with deaf_children():
+            with children_ignoring_interrupts():
                 cluster = self.address or stack.enter_context(_local_cluster(distributed, core_count(workers)))
             try:
                 client = stack.enter_context(distributed.Client(cluster, timeout=self.timeout, set_as_default=False))
                 client.wait_for_workers(1, timeout=self.worker_timeout)
             except (OSError, ValueError) as error:
                 raise InputError(f"executor.address: no cluster with workers at {self.address} ({error})") from None
-            submit = partial(client.get_executor(pure=False).submit, _on_a_worker)
+
+            submit = partial(client.get_executor(pure=False).submit, _run_on_a_worker)
+            census = _Census(client, self.worker_timeout)
             try:
-                yield Pool(submit, _Census(client, self.worker_timeout), progress)
+                yield Pool(submit, census.count_threads, progress)
             except distributed.KilledWorker:
-                raise InputError(f"executor: workers die on one task, mostly for want of memory; {_ADVICE}") from None
+                problem = "workers die on one task, mostly for want of memory"
+                raise InputError(f"executor: {problem}; {_MEMORY_ADVICE}") from None
             except (CancelledError, OSError, RuntimeError, AttributeError):  # as Dask's calls fail without a scheduler
-                if client.status == "running" and client.scheduler and not client.scheduler_comm.closed():
+                if _is_connected(client):
                     raise
-                lost = "the scheduler was lost; what is indexed so far is kept"
-                raise InputError(f"executor: {lost}") from None
+                raise InputError("executor: the scheduler was lost; what is indexed so far is kept") from None
+
+
+def _is_connected(client: Any) -> bool:
+    """Say whether a Dask client still reaches its scheduler."""
+    return bool(client.status == "running" and client.scheduler and not client.scheduler_comm.closed())
 
 
 @contextmanager
 def _without_tracebacks() -> Iterator[None]:
-    """Dask logs each broken connection with one, and the error that ends the run says it all."""
-    loggers = [logging.getLogger(name) for name in _NOISY]
+    """Drop Dask's log records that carry a traceback, for the length of the block.
 
-    def is_plain(record: logging.LogRecord) -> bool:
+    Dask logs one for each broken connection, and the error that ends the run says it all.
+    """
+    noisy_loggers = [logging.getLogger(name) for name in _NOISY_LOGGERS]
+
+    def has_no_traceback(record: logging.LogRecord) -> bool:
         return not record.exc_info
 
-    for noisy in loggers:
-        noisy.addFilter(is_plain)
+    for noisy_logger in noisy_loggers:
+        noisy_logger.addFilter(has_no_traceback)
     try:
         yield
     finally:
-        for noisy in loggers:
-            noisy.removeFilter(is_plain)
+        for noisy_logger in noisy_loggers:
+            noisy_logger.removeFilter(has_no_traceback)
 
 
 def _local_cluster(distributed: Any, cores: int) -> Any:
-    if (size := min(cores, workers_that_fit())) < cores:
+    """Start a cluster on this machine, with a worker process for each core as far as the memory allows."""
+    size = min(cores, workers_that_fit())
+    if size < cores:
         logger.warning("there is memory for only %d of %d workers; executor=local needs less", size, cores)
     return distributed.LocalCluster(
         n_workers=size,
@@ -99,40 +119,60 @@ def _local_cluster(distributed: Any, cores: int) -> Any:
 
 
 class _Census:
-    """Counts the threads that can work, as workers come and go. It gives up when there are none for too long."""
+    """Counts a cluster's threads that can work, as workers come and go."""
 
-    def __init__(self, client: Any, patience: float) -> None:
-        self._client, self._patience, self._threads = client, patience, 0
-        self._counted, self._last_able = -_COUNT_SECONDS, time.monotonic()
+    def __init__(self, client: Any, patience_seconds: float) -> None:
+        self._client = client
+        self._patience_seconds = patience_seconds
+        self._threads = 0
+        self._counted_at = -_RECOUNT_SECONDS
+        self._waiting_since = time.monotonic()
 
-    def __call__(self) -> int:
-        if (now := time.monotonic()) - self._counted >= _COUNT_SECONDS:
-            workers = self._client.sync(self._client.scheduler.identity)["workers"].values()
-            paused = sum(worker.get("status") == "paused" for worker in workers)
-            self._threads = sum(worker["nthreads"] for worker in workers if worker.get("status") != "paused")
-            if self._threads or now - self._counted > _PAUSED_SECONDS:  # nobody was waiting meanwhile
-                self._last_able = now
-            self._counted = now
-            if paused and now - self._last_able > _PAUSED_SECONDS:
-                raise InputError(f"executor: Dask has paused every worker, for want of memory; {_ADVICE}")
-            if now - self._last_able > self._patience:
-                raise InputError(f"executor: the cluster has had no workers for {self._patience:g} s")
+    def count_threads(self) -> int:
+        """Give the number of threads that can work, and raise ``InputError`` if there have been none for too long."""
+        now = time.monotonic()
+        if now - self._counted_at >= _RECOUNT_SECONDS:
+            self._recount(now)
         return self._threads
 
+    def _recount(self, now: float) -> None:
+        """Ask the scheduler for its workers, and give up if the run has waited too long for one that can work."""
+        workers = self._client.sync(self._client.scheduler.identity)["workers"].values()
+        active_workers = [worker for worker in workers if worker.get("status") != "paused"]
+        self._threads = sum(worker["nthreads"] for worker in active_workers)
 
-def _on_a_worker(work: Callable[[Task], Result], task: Task) -> Result:
+        # After a long gap between counts, nobody was waiting meanwhile, so the wait starts here.
+        if self._threads or now - self._counted_at > _PAUSED_SECONDS:
+            self._waiting_since = now
+        self._counted_at = now
+
+        waited_seconds = now - self._waiting_since
+        some_are_paused = len(active_workers) < len(workers)
+        if some_are_paused and waited_seconds > _PAUSED_SECONDS:
+            raise InputError(f"executor: Dask has paused every worker, for want of memory; {_MEMORY_ADVICE}")
+        if waited_seconds > self._patience_seconds:
+            raise InputError(f"executor: the cluster has had no workers for {self._patience_seconds:g} s")
+
+
+def _run_on_a_worker(work: Callable[[Task], Result], task: Task) -> Result:
+    """Run a task in a thread of a Dask worker, and set the thread up before its first task."""
     if not hasattr(_thread, "is_ready"):
         reuse_freed_memory()
         torch.set_num_threads(1)
-        take_seat(_seat() if torch.cuda.device_count() > 1 else 0, core_count(None))
+        seat = _claim_seat() if torch.cuda.device_count() > 1 else 0  # a seat serves only to choose a GPU
+        take_seat(seat, core_count(None))
         _thread.is_ready = True
     return work(task)
 
 
-def _seat() -> int:
-    """How many of this machine's worker threads have asked before."""
+def _claim_seat() -> int:
+    """Give this thread a number from 0, which is how many of its machine's worker threads have asked before it."""
     from distributed import get_client, get_worker
 
-    client, topic = get_client(), f"melodyhmm-seats-{socket.gethostname()}"
-    client.log_event(topic, name := f"{get_worker().address}/{threading.get_ident()}")
-    return [asker for _, asker in client.get_events(topic)].index(name)
+    # The scheduler's log of events puts the threads of separate processes into one order.
+    client = get_client()
+    topic = f"melodyhmm-seats-{socket.gethostname()}"
+    own_name = f"{get_worker().address}/{threading.get_ident()}"
+    client.log_event(topic, own_name)
+    names = [name for _, name in client.get_events(topic)]
+    return names.index(own_name)

@@ -1,71 +1,81 @@
-"""Where work runs. Every kind gives a ``Pool``, so indexing and search have one code path."""
+"""Where work runs. Every kind of executor gives a ``Pool``, so indexing and search have one code path."""
 
-import ctypes
-import os
-import platform
-import signal
-import sys
+import itertools
 import threading
-import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
-import psutil
 import torch
 
 from melodyhmm.errors import require_number
 from melodyhmm.runtime.devices import take_seat
-from melodyhmm.runtime.machine import usable_bytes, usable_cores
+from melodyhmm.runtime.machine import usable_cores
+from melodyhmm.runtime.processes import children_ignoring_interrupts, start_helpers, workers_that_fit
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-Progress = Callable[[str, int, int], object]  # stage, done, total
-WORKER_BYTES = 1 << 30  # what a process needs, with torch, the kernels and a task
-_FEWEST_CLUSTER_TASKS = 8
-_LOOK_AGAIN_SECONDS = 1.0
-_SECONDS_A_HELPER = 10.0  # one takes a few to start
-_worker = threading.local()
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+Progress = Callable[[str, int, int], object]  # called with a stage's name, the items done, and their total
+
+_MOST_WORKERS = 100_000  # more is taken for a slip
+_FEWEST_CLUSTER_TASKS = 8  # so that workers who join a small cluster find work
+_CANCELLATION_CHECK_SECONDS = 1.0  # between looks for tasks that were cancelled
+_SECONDS_A_HELPER = 10.0  # of work that repays a helper process, which takes a few seconds to start
+_worker = threading.local()  # in a local worker's thread, `cancelled` is an event that is set when its pool closes
 
 
 def core_count(workers: int | None) -> int:
-    if workers is not None:
-        require_number("workers", workers, 1, 100_000, whole=True)
-        return workers
-    return usable_cores()
+    """Check the setting ``workers=`` and give it back. For ``None``, count the cores that this process may use."""
+    if workers is None:
+        return usable_cores()
+    require_number("workers", workers, 1, _MOST_WORKERS, whole=True)
+    return workers
 
 
 def until_cancelled(items: Iterable[Task]) -> Iterator[Task]:
-    """Pass ``items`` on, and stop a local worker's long task once its pool is closed."""
+    """Yield the ``items``, but raise ``CancelledError`` in a local worker once its pool is closed.
+
+    A thread cannot be killed, so a long task loops over this in order to stop when the run does.
+    """
     for item in items:
-        if getattr(_worker, "cancelled", None) and _worker.cancelled.is_set():
+        cancelled = getattr(_worker, "cancelled", None)
+        if cancelled is not None and cancelled.is_set():
             raise CancelledError
         yield item
 
 
 @dataclass
 class Pool:
-    """``count`` gives the number of workers now, and may raise ``InputError`` if none of them can go on."""
+    """Runs tasks on some workers, which are threads of this process or the members of a cluster.
 
-    submit: Callable[..., Future]  # (work, task)
+    Attributes:
+        submit: Called as ``submit(work, task)``, starts ``work(task)`` on a worker.
+        count: Gives the number of workers at present. It may raise ``InputError`` if none of them can go on.
+        progress: Hears how far each stage has come.
+        one_machine: Whether the workers are all on this machine.
+    """
+
+    submit: Callable[..., Future]
     count: Callable[[], int]
     progress: Progress | None = None
     one_machine: bool = False
 
     @property
     def size(self) -> int:
-        """How many tasks to plan for. More workers may join a cluster at any time."""
-        return self.count() if self.one_machine else max(2 * self.count(), _FEWEST_CLUSTER_TASKS)
+        """The number of tasks to plan for. For a cluster it exceeds the workers, since more may join at any time."""
+        if self.one_machine:
+            return self.count()
+        return max(2 * self.count(), _FEWEST_CLUSTER_TASKS)
 
     def cores_each(self, tasks: int) -> int:
-        """How many cores each of so many tasks may use, so that a few long ones leave none idle."""
-        return max(1, self.size // max(1, tasks)) if self.one_machine else 1
+        """Count the cores that each of so many tasks may use, so that a few long tasks leave no core idle."""
+        if not self.one_machine:
+            return 1
+        return max(1, self.size // max(1, tasks))
 
     def as_finished(
         self,
@@ -74,131 +84,128 @@ class Pool:
         tasks: Sequence[Task],
         items: Callable[[Task], int] = lambda _: 1,
     ) -> Iterator[tuple[Task, Result]]:
-        """Yield each task with its result, as they finish. Only a few wait at a time, so memory stays flat."""
-        running: dict[Future, Task] = {}
-        submitted, done, total = 0, 0, sum(map(items, tasks))
+        """Run ``work`` on every task, and yield each task with its result in the order in which they finish.
+
+        Only a few tasks are submitted ahead of the workers, so memory stays flat.
+
+        Args:
+            stage: The name under which progress is reported.
+            work: What a worker does with one task.
+            tasks: The tasks, in the order in which they start.
+            items: Gives how much a task counts in the reports of progress.
+        """
+        total = sum(map(items, tasks))
+        done = 0
         if self.progress and tasks:
             self.progress(stage, done, total)
+
+        running: dict[Future, Task] = {}
+        submitted = 0
         while running or submitted < len(tasks):
-            for task in tasks[submitted : submitted + max(0, 2 * self.size - len(running))]:
-                running[self.submit(work, task)], submitted = task, submitted + 1
-            # `wait` does not notice a task that was cancelled because the pool was closed.
-            for future in wait(running, _LOOK_AGAIN_SECONDS, FIRST_COMPLETED).done or [
-                *filter(Future.cancelled, running)
-            ]:
-                done += items(task := running.pop(future))
+            vacancies = max(0, 2 * self.size - len(running))
+            for task in tasks[submitted : submitted + vacancies]:
+                running[self.submit(work, task)] = task
+                submitted += 1
+            for future in _wait_briefly(running):
+                task = running.pop(future)
+                done += items(task)
                 yield task, future.result()
                 if self.progress:
                     self.progress(stage, done, total)
 
     @contextmanager
     def in_processes(self, seconds: float, tasks: int) -> Iterator["Pool"]:
-        """For work that holds Python's lock. If so many ``seconds`` of it repay their start, processes help."""
-        helpers = min(self.size - 1, tasks - 1, int(seconds / _SECONDS_A_HELPER)) if self.one_machine else 0
-        if helpers <= 0 or not (executor := _processes(helpers := min(helpers, workers_that_fit() - 1))):
+        """Give a pool whose threads hand their tasks to helper processes, for work that holds Python's lock.
+
+        Where helpers would not repay their start, or cannot be had, the result is this pool itself.
+
+        Args:
+            seconds: A guess at the time that one core would take for all the work.
+            tasks: The number of tasks that the work is cut into.
+        """
+        helper_count = self._helpers_worth_starting(seconds, tasks)
+        helpers = start_helpers(helper_count) if helper_count > 0 else None
+        if helpers is None:
             yield self
             return
-        idle = threading.Semaphore(helpers)
+        idle_helpers = threading.Semaphore(helper_count)
 
-        def run(work: Callable[[Task], Result], task: Task) -> Result:
-            # A helper that fails is not released, so its share goes to the threads, which also report any real error.
-            if idle.acquire(blocking=False):
-                with suppress(Exception):
-                    with deaf_children():
-                        future = executor.submit(work, task)
-                    result = future.result()
-                    idle.release()
-                    return result
-            return work(task)
+        def submit(work: Callable[[Task], Result], task: Task) -> Future:
+            return self.submit(partial(_run_on_a_helper, helpers, idle_helpers, work), task)
 
         try:
-            yield replace(self, submit=lambda work, task: self.submit(partial(run, work), task))
+            yield replace(self, submit=submit)
         finally:
-            executor.shutdown(kill_workers=True)
+            helpers.shutdown(kill_workers=True)
+
+    def _helpers_worth_starting(self, seconds: float, tasks: int) -> int:
+        """Count the helper processes that the cores, the work and the memory allow. This process is a worker too."""
+        if not self.one_machine:
+            return 0
+        wanted = min(self.size - 1, tasks - 1, int(seconds / _SECONDS_A_HELPER))
+        if wanted <= 0:
+            return 0
+        return min(wanted, workers_that_fit() - 1)
 
 
-def _processes(helpers: int) -> Any:
-    """An executor, or ``None`` on a system without shared semaphores."""
-    with suppress(ImportError, NotImplementedError, OSError):
-        import loky
-
-        if helpers > 0:
-            return loky.ProcessPoolExecutor(helpers, timeout=30, initializer=_become_helper, initargs=[os.getpid()])
-    return None
+def _wait_briefly(futures: Collection[Future]) -> Collection[Future]:
+    """Give the futures that have ended, as soon as one has. After a short wait in vain, give none."""
+    finished = wait(futures, _CANCELLATION_CHECK_SECONDS, FIRST_COMPLETED).done
+    # `wait` does not notice a task that was cancelled because the pool was closed.
+    return finished or [future for future in futures if future.cancelled()]
 
 
-@contextmanager
-def deaf_children() -> Iterator[None]:
-    """Threads and processes that start in here never get Ctrl-C, which would break into their imports."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # its start would unblock the signal
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-def _become_helper(parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent ends it
-    # Loky would take one long file for a leak, and start anew. If this private limit goes, that only costs time.
-    with suppress(ImportError):
-        from loky import process_executor
-
-        process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
-    threading.Thread(target=_end_with, args=[parent], daemon=True).start()
-    torch.set_num_threads(1)
-    reuse_freed_memory()
-
-
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent if os.name == "posix" else psutil.pid_exists(parent):
-        time.sleep(_LOOK_AGAIN_SECONDS)
-    os._exit(1)
-
-
-def reuse_freed_memory() -> None:
-    """Where glibc returns every freed tensor to the system, as under Dask, page faults make indexing twice as slow."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
-
-
-def workers_that_fit() -> int:
-    """How many processes this machine's or container's memory has room for."""
-    return max(1, usable_bytes() // WORKER_BYTES - 1)
+def _run_on_a_helper(
+    helpers: Executor, idle_helpers: threading.Semaphore, work: Callable[[Task], Result], task: Task
+) -> Result:
+    """Run a task in a helper process. If no helper is idle, or the helper fails, run it in this thread."""
+    if idle_helpers.acquire(blocking=False):
+        # A helper that fails is not released, so its share goes to the threads, which also report any real error.
+        with suppress(Exception):
+            with children_ignoring_interrupts():
+                future = helpers.submit(work, task)
+            result = future.result()
+            idle_helpers.release()
+            return result
+    return work(task)
 
 
 class ExecutorSpec(ABC):
-    is_local: ClassVar[bool] = False
+    """The base of the values of ``executor=``, each of which says how to start one kind of pool."""
+
+    is_local: ClassVar[bool] = False  # whether the workers are in this process, and so use its devices
 
     @abstractmethod
-    def start(self, workers: int | None, progress: Progress | None = None) -> AbstractContextManager[Pool]: ...
+    def start(self, workers: int | None, progress: Progress | None = None) -> AbstractContextManager[Pool]:
+        """Open a pool for the length of a ``with`` block. ``workers=None`` asks for a worker on each usable core."""
 
 
 @dataclass
 class LocalExecutor(ExecutorSpec):
-    """Threads: the kernels, torch and the decoder all release the interpreter's lock, and threads start at once."""
+    """Runs tasks in threads of this process.
+
+    Threads start at once, and the kernels, torch and the decoder all release the interpreter's lock.
+    """
 
     is_local: ClassVar[bool] = True
 
     @contextmanager
     def start(self, workers: int | None, progress: Progress | None = None) -> Iterator[Pool]:
-        size, cancelled, torch_threads, seats = core_count(workers), threading.Event(), torch.get_num_threads(), count()
+        """Open a pool of threads, each of which uses one core. When the block ends, unfinished tasks are cancelled."""
+        size = core_count(workers)
+        cancelled = threading.Event()
+        seats = itertools.count()
+        callers_torch_threads = torch.get_num_threads()
 
-        def initialise() -> None:
+        def initialise_thread() -> None:
             _worker.cancelled = cancelled
             take_seat(next(seats), size)
             torch.set_num_threads(1)
 
-        executor = ThreadPoolExecutor(size, "melodyhmm", initialise)
+        executor = ThreadPoolExecutor(size, "melodyhmm", initialise_thread)
         try:
             yield Pool(executor.submit, lambda: size, progress, one_machine=True)
         finally:
             cancelled.set()
             executor.shutdown(wait=False, cancel_futures=True)
-            torch.set_num_threads(torch_threads)
+            torch.set_num_threads(callers_torch_threads)

@@ -8,11 +8,22 @@ from torch import Tensor
 
 
 def staged(values: Any, device: torch.device) -> Tensor:
-    """An array, a list or a tensor on the CPU, as a tensor that ``device`` can fetch by itself."""
-    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.require(values, requirements=("C", "W")))
+    """Turn an array, a list or a CPU tensor into a CPU tensor that ``device`` can fetch by itself.
+
+    For a GPU, that is a tensor in pinned memory.
+    """
+    if isinstance(values, Tensor):
+        tensor = values
+    else:
+        # Torch takes neither negative strides nor read-only memory.
+        array = np.require(values, requirements=("C_CONTIGUOUS", "WRITEABLE"))
+        tensor = torch.from_numpy(array)
     return tensor.pin_memory() if device.type == "cuda" else tensor
 
 
 def upload(values: Any, device: torch.device) -> Tensor:
-    """For the CPU, the result may share the array's memory."""
+    """Start to copy an array, a list or a CPU tensor to ``device``, and give the tensor there without waiting.
+
+    If the device is the CPU, the result may share its memory with ``values``.
+    """
     return staged(values, device).to(device, non_blocking=True)

@@ -1,9 +1,11 @@
-"""Which content each path of a collection had, so that an unchanged file is not even read."""
+"""Which content each path of a collection had, so that an unchanged file is not even read.
+
+A catalogue's file holds a line with a checksum of the rest, a line of JSON with the paths, and then a row of ``_ROW``
+for each path. ``NAME.rows`` has the whole catalogue, and ``NAME.changes`` may have a few newer rows.
+"""
 
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,31 +13,42 @@ import numpy as np
 import xxhash
 
 from melodyhmm.errors import FileError
-from melodyhmm.io.files import PathLike, digest_of, write_atomically
+from melodyhmm.io.files import PathLike, digest_of, reporting_unwritable, write_atomically
 from melodyhmm.io.pitch_tracks import is_pitch_track
 
-Signature = tuple[int, int, int]
+Signature = tuple[int, int, int]  # a file's size in bytes, and its modification and change times in nanoseconds
 _ROW = np.dtype([("signature", "<i8,<i8,<i8"), ("digest", "V16"), ("midi", "?"), ("seconds", "<f8")])
 # A pitch track's key ends in this. Change it when tracks are read differently, so that no index keeps a misreading.
 _TRACK_READING = b"f0:2"
-_FEW_CHANGES = 0.1  # of the rows; so many are written beside the others
+_FEW_CHANGES = 0.1  # of the rows; fewer are written beside the others, so that a large catalogue is seldom rewritten
 
 
 class Known(NamedTuple):
-    """A catalogue's row."""
+    """What is known of one file: a row of a catalogue.
+
+    Attributes:
+        signature: The file's size and times when it was read.
+        digest: The ``content_key`` by which the index knows the file's features. Samples in memory have ``b""``.
+        midi: Whether the file holds notes, as MIDI or as a score, and not sound.
+        seconds: The length of the file's music.
+        problems: Why some of the tunes of a book could not be read.
+    """
 
     signature: Signature
     digest: bytes
-    midi: bool  # or a score
+    midi: bool
     seconds: float
-    problems: tuple[str, ...] = ()  # with some of a book's tunes
+    problems: tuple[str, ...] = ()
 
 
 Rows = dict[str, Known]  # by the path in the collection
 
 
 def signature_of(path: PathLike) -> Signature:
-    """Any write changes this: a program can restore a file's modification time, but not its change time."""
+    """Give a file's size and times, or raise ``FileError``.
+
+    Any write changes them: a program can restore a file's modification time, but not its change time.
+    """
     try:
         status = os.stat(path)  # noqa: PTH116 (a Path for each of many files is slow)
     except OSError as error:
@@ -43,8 +56,19 @@ def signature_of(path: PathLike) -> Signature:
     return status.st_size, _in_64_bits(status.st_mtime_ns), _in_64_bits(status.st_ctime_ns)
 
 
+def signature_or_none(path: PathLike) -> Signature | None:
+    """Give a file's size and times, or ``None`` if the file is gone or cannot be reached."""
+    try:
+        return signature_of(path)
+    except FileError:
+        return None
+
+
 def _in_64_bits(nanoseconds: int) -> int:
-    """They hold the years 1678 to 2262. Other times wrap around, and still differ from one another."""
+    """Wrap a time around into a signed 64-bit integer.
+
+    Such an integer holds the years 1678 to 2262. Other times, once wrapped, still differ from one another.
+    """
     return (nanoseconds + (1 << 63)) % (1 << 64) - (1 << 63)
 
 
@@ -56,69 +80,82 @@ def content_key(path: Path) -> bytes:
     return digest
 
 
-def is_current(known: Known, path: str, signature: Signature | None) -> bool:
-    """Say whether a catalogue's row still describes the file, as this release reads it."""
+def is_current(known: Known, path: PathLike, signature: Signature | None) -> bool:
+    """Say whether a catalogue's row still describes the file with this ``signature``, as this release reads it."""
     if is_pitch_track(path) and not known.digest.endswith(_TRACK_READING):
         return False
     return known.signature == signature
 
 
 class Catalogue:
-    """One collection's, in the index at ``folder``. ``root`` is unknown for one of format 1."""
+    """The rows of one collection, as the index at ``folder`` held them when this object was made.
+
+    A catalogue that is missing or damaged has no rows.
+
+    Attributes:
+        root: The collection's real path. It is ``None`` unless the index has the catalogue in format 2.
+        rows: What is known of each file, by its path in the collection.
+    """
 
     def __init__(self, folder: Path, name: str) -> None:
-        self._first_format = folder / "v1/catalogues" / f"{name}.json"
-        self._whole, self._changes = (folder / "v2/catalogues" / f"{name}.{kind}" for kind in ("rows", "changes"))
-        self.root, self._base = _read(self._whole)
-        changes = _read(self._changes)[1]
-        self.rows = (
-            (self._base | changes if changes else self._base) if self.root else _read_first_format(self._first_format)
-        )
+        self._first_format_path = folder / "v1/catalogues" / f"{name}.json"
+        self._base_path = folder / "v2/catalogues" / f"{name}.rows"
+        self._changes_path = folder / "v2/catalogues" / f"{name}.changes"
+
+        self.root, self._base_rows = _read(self._base_path)
+        if self.root:
+            _, changes = _read(self._changes_path)
+            self.rows = self._base_rows | changes if changes else self._base_rows  # a copy of millions is slow
+        else:
+            self.rows = _read_first_format(self._first_format_path)
 
     @classmethod
     def of(cls, folder: Path, collection: Path) -> "Catalogue":
-        return cls(folder, xxhash.xxh3_64_hexdigest(os.fsencode(os.path.realpath(collection))))
+        """Read the catalogue of the file or folder ``collection`` from the index at ``folder``."""
+        real_path = os.path.realpath(collection)
+        return cls(folder, xxhash.xxh3_64_hexdigest(os.fsencode(real_path)))
 
     @classmethod
     def all_in(cls, folder: Path) -> list["Catalogue"]:
+        """Read every catalogue of the index at ``folder``, in either format."""
         paths = (*folder.glob("v1/catalogues/*.json"), *folder.glob("v2/catalogues/*.rows"))
-        return [cls(folder, name) for name in sorted({path.stem for path in paths})]
+        names = {path.stem for path in paths}
+        return [cls(folder, name) for name in sorted(names)]
 
     def replace(self, collection: PathLike, rows: Rows) -> None:
-        """Raises ``FileError``."""
+        """Save ``rows`` as the whole catalogue of ``collection``, or raise ``FileError``. This object stays as read."""
         if self.root and rows == self.rows:
             return
-        changes = {name: known for name, known in rows.items() if self._base.get(name) != known}
-        with reporting_unwritable(self._whole):
-            self._whole.parent.mkdir(parents=True, exist_ok=True)
-            if self._base.keys() <= rows.keys() and len(changes) < _FEW_CHANGES * len(rows):
-                _write(self._changes, os.path.realpath(collection), changes)
+        changes = {name: known for name, known in rows.items() if self._base_rows.get(name) != known}
+        drops_no_row = self._base_rows.keys() <= rows.keys()
+        with reporting_unwritable(self._base_path):
+            root = os.path.realpath(collection)
+            self._base_path.parent.mkdir(parents=True, exist_ok=True)
+            if drops_no_row and len(changes) < _FEW_CHANGES * len(rows):
+                _write(self._changes_path, root, changes)
             else:
-                self._changes.unlink(missing_ok=True)
-                _write(self._whole, os.path.realpath(collection), rows)
+                self._changes_path.unlink(missing_ok=True)
+                _write(self._base_path, root, rows)
 
     def delete(self) -> None:
-        for path in (self._first_format, self._changes, self._whole):
+        """Delete the catalogue's files, or raise ``FileError``."""
+        for path in (self._first_format_path, self._changes_path, self._base_path):
             with reporting_unwritable(path):
                 path.unlink(missing_ok=True)
 
 
-@contextmanager
-def reporting_unwritable(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise FileError(path, f"cannot be written: {error.strerror}") from None
-
-
 def _write(path: Path, root: str, rows: Rows) -> None:
+    """Write one file of a catalogue, in format 2."""
     problems = {name: known.problems for name, known in rows.items() if known.problems}
     header = json.dumps({"root": root, "names": list(rows), "problems": problems}).encode()
-    body = header + b"\n" + np.array([known[:4] for known in rows.values()], _ROW).tobytes()
-    write_atomically(path, xxhash.xxh3_64_hexdigest(body).encode() + b"\n" + body, durable=False)
+    table = np.array([(known.signature, known.digest, known.midi, known.seconds) for known in rows.values()], _ROW)
+    body = header + b"\n" + table.tobytes()
+    checksum = xxhash.xxh3_64_hexdigest(body).encode()
+    write_atomically(path, checksum + b"\n" + body, durable=False)
 
 
-def _checked(path: Path) -> bytes:
+def _read_checked(path: Path) -> bytes:
+    """Read what follows a file's line of checksum, or raise ``ValueError`` if the checksum does not hold."""
     checksum, body = path.read_bytes().split(b"\n", 1)
     if checksum.decode() != xxhash.xxh3_64_hexdigest(body):
         raise ValueError("the checksum differs")
@@ -126,20 +163,27 @@ def _checked(path: Path) -> bytes:
 
 
 def _read(path: Path) -> tuple[str | None, Rows]:
-    with suppress(OSError, ValueError):
-        text, table = _checked(path).split(b"\n", 1)
-        header, columns = json.loads(text), np.frombuffer(table, _ROW)
-        rows = dict(
-            zip(header["names"], map(Known, *(columns[name].tolist() for name in _ROW.fields or ())), strict=True)
-        )
-        return header["root"], rows | {
-            n: rows[n]._replace(problems=tuple(problems)) for n, problems in header["problems"].items()
-        }
-    return None, {}
+    """Read the root and the rows from a file of format 2. A missing or damaged file has neither."""
+    try:
+        header_line, table_bytes = _read_checked(path).split(b"\n", 1)
+        header = json.loads(header_line)
+        table = np.frombuffer(table_bytes, _ROW)
+        columns = [table[field].tolist() for field in ("signature", "digest", "midi", "seconds")]
+        rows = dict(zip(header["names"], map(Known, *columns), strict=True))
+    except (OSError, ValueError):
+        return None, {}
+    for name, problems in header["problems"].items():
+        rows[name] = rows[name]._replace(problems=tuple(problems))
+    return header["root"], rows
 
 
 def _read_first_format(path: Path) -> Rows:
-    with suppress(OSError, ValueError):
-        rows = json.loads(_checked(path)).items()
-        return {name: Known(tuple(row[0]), bytes.fromhex(row[1]), row[2], row[3]) for name, row in rows}
-    return {}
+    """Read the rows from a file of format 1, which holds JSON. A missing or damaged file has none."""
+    try:
+        rows = json.loads(_read_checked(path))
+        return {
+            name: Known(tuple(signature), bytes.fromhex(digest), midi, seconds)
+            for name, (signature, digest, midi, seconds, *_) in rows.items()
+        }
+    except (OSError, ValueError):
+        return {}

@@ -1,6 +1,7 @@
 """Tables that the index keeps for many files together. Each is an entry, known by the content of all those files.
 
-Its *sketch*, the least of their digests, tells which earlier tables a new one replaces, and when it is of no more use.
+An entry's *sketch* is the least few of its files' digests, and so a sample of the files. The sketch tells which earlier
+tables a new one replaces, and when a table is of no more use.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -15,29 +16,49 @@ from melodyhmm.features.analyser import Features
 from melodyhmm.store.folder import NOTE_FEATURES, Index
 from melodyhmm.store.packs import DamagedEntry, Entries
 
-RUNS = "runs-1"
-_SKETCH, _SKETCH_SIZE = "sketch", 32
+RUNS = "runs-1"  # the kind of features under which the tables of runs of notes are kept
+_SKETCH = "sketch"  # the name of an entry's array
+_SKETCH_SIZE = 32  # digests
 
 
 def stored_runs(index: Index, digests: Sequence[bytes], notes: int, make: Callable[[], Features]) -> Features:
-    """The runs of these files' ``notes``, in this order. They are made and kept if they are missing or damaged."""
-    key = xxh3_128_digest(b"".join((f"{NOTE_FEATURES} {notes}".encode(), *digests)))
+    """Read some files' tables of runs from the index. If the tables are missing or damaged, make and keep them.
+
+    Args:
+        index: Where the tables are kept.
+        digests: The files' content keys, in the order in which the tables have the files.
+        notes: The number of notes that the tables are made from. It is part of their key.
+        make: Computes the tables.
+    """
+    key = xxh3_128_digest(f"{NOTE_FEATURES} {notes}".encode() + b"".join(digests))
     if place := index.contents(RUNS, afresh=True).get(key):
+        path, entry = place
         with suppress(DamagedEntry):
-            pack = index.pack(place[0])
-            return {name: pack.read(place[1], name) for name in pack.names - {_SKETCH}}
-    tables, sketch, paths = make(), nsmallest(_SKETCH_SIZE, set(digests)), set(index.packs(RUNS))
-    unrelated = {path for _, path, other in sketches(index) if 2 * len(other.intersection(sketch)) <= len(sketch)}
-    with suppress(FileError):  # the search has them all the same
-        rows = np.frombuffer(b"".join(sketch), np.uint8).reshape(len(sketch), -1)
-        index.store(RUNS, [Entries.of(key, tables | {_SKETCH: rows})])
-        for path in paths - unrelated:
-            index.delete(path)
+            pack = index.pack(path)
+            return {name: pack.read(entry, name) for name in pack.names - {_SKETCH}}
+    tables = make()
+    with suppress(FileError):  # the search has the tables all the same
+        _keep(index, key, tables, sketch=nsmallest(_SKETCH_SIZE, set(digests)))
     return tables
 
 
+def _keep(index: Index, key: bytes, tables: Features, sketch: list[bytes]) -> None:
+    """Store new tables, and delete the earlier ones that are damaged or are mostly of the same files."""
+    replaced = set(index.packs(RUNS))
+    for _, path, other_sketch in sketches(index):
+        shared_files = len(other_sketch.intersection(sketch))
+        if 2 * shared_files <= len(sketch):
+            replaced.discard(path)
+    sketch_rows = np.frombuffer(b"".join(sketch), np.uint8).reshape(len(sketch), -1)
+    index.store(RUNS, [Entries.of(key, tables | {_SKETCH: sketch_rows})])
+    for path in replaced:
+        index.delete(path)
+
+
 def sketches(index: Index) -> Iterator[tuple[bytes, str, set[bytes]]]:
-    """Each table's digest, its pack and its sketch."""
-    for digest, (path, entry) in list(index.contents(RUNS, afresh=True).items()):
+    """Yield the key, the pack's path and the sketch of each entry of runs whose sketch can be read."""
+    places = list(index.contents(RUNS, afresh=True).items())  # a copy, since other threads may add to the contents
+    for key, (path, entry) in places:
         with suppress(DamagedEntry):
-            yield digest, path, {row.tobytes() for row in index.pack(path).read(entry, _SKETCH)}
+            sketch_rows = index.pack(path).read(entry, _SKETCH)
+            yield key, path, {row.tobytes() for row in sketch_rows}

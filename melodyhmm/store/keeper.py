@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,22 +15,36 @@ from melodyhmm.store.shelves import Shelf
 
 @dataclass(frozen=True)
 class Keeper:
-    """By default, it keeps nothing."""
+    """Keeps the arrays that stages derive from one shelf of recordings. With no arguments, it keeps nothing.
+
+    Attributes:
+        memo: The memory of the open collection, which the keepers of all its shelves share.
+        whose: Tells this shelf's arrays from those of the others in the ``memo``.
+        shelf: The recordings.
+    """
 
     memo: Memo = field(default_factory=Memo)
     whose: Hashable = None
     shelf: Shelf | None = None
 
     def remember(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """The arrays that ``make()`` gives. An open collection keeps them, if there is ``room`` where they lie."""
+        """Give the arrays kept under ``key``, or else those of ``make()``, which are kept if there is ``room``."""
         return self.memo.get((self.whose, key), make)
 
     def room(self, device: torch.device) -> int:
-        """In bytes."""
+        """Give the number of bytes that can still be kept on ``device``."""
         return self.memo.room(device)
 
     def runs(self, notes: int, make: Callable[[], Features]) -> Features:
-        """These the index keeps too."""
-        if (shelf := self.shelf) is None:
+        """Give the tables of runs that ``make()`` builds from the shelf's notes, of which there are ``notes``.
+
+        These tables are kept in the index as well as in memory, so that later processes have them too.
+        """
+        if self.shelf is None:
             return make()
-        return self.remember("runs", lambda: stored_runs(shelf.first.maker.index, shelf.digests, notes, make))
+        return self.remember("runs", partial(_runs_from_index, self.shelf, notes, make))
+
+
+def _runs_from_index(shelf: Shelf, notes: int, make: Callable[[], Features]) -> Features:
+    """Read a shelf's tables of runs from its index, or make them and put them there."""
+    return stored_runs(shelf.first.maker.index, shelf.digests, notes, make)

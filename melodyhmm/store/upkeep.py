@@ -1,9 +1,6 @@
-"""Keeping an index in few files: merging packs, moving format 1 into them, and dropping what is no longer used.
+"""Keeping an index in few files: merging packs, moving format 1 into them, and dropping what is no longer used."""
 
-A pack is deleted only after its sound entries are safely in another.
-"""
-
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -12,102 +9,164 @@ from filelock import FileLock
 
 from melodyhmm.errors import FileError, InputError, printable, suggestion
 from melodyhmm.io import scratch
+from melodyhmm.io.files import reporting_unwritable
 from melodyhmm.io.folders import list_media
-from melodyhmm.store.catalogues import Catalogue, content_key, reporting_unwritable, signature_of
+from melodyhmm.store.catalogues import Catalogue, content_key, is_current, signature_of
 from melodyhmm.store.derived import RUNS, sketches
-from melodyhmm.store.folder import NOTE_FEATURES, Index
-from melodyhmm.store.packs import DamagedEntry, Entries
+from melodyhmm.store.folder import NOTE_FEATURES, EntryPlace, Index
+from melodyhmm.store.merging import PACK_BYTES, file_size, rewrite_packs, sound_entries
 
-PACK_BYTES = 96 << 20
-_SMALL_BYTES, _MOST_SMALL_PACKS = PACK_BYTES // 3, 32
-_OLD_NOTES = ("midi-1", "notes-1")  # their readers were wrong about some files
-_Wanted = Callable[[bytes], bool]
+_SMALL_BYTES = PACK_BYTES // 3  # a smaller pack is worth merging
+_MOST_SMALL_PACKS = 32  # of earlier runs, at which number they are merged too
+_OLD_NOTES = ("midi-1", "notes-1")  # kinds that nothing uses, since their readers were wrong about some files
 
 
 class Holding(NamedTuple):
+    """What an index holds of one kind of features.
+
+    Attributes:
+        features: The name of the kind.
+        entries: The number of distinct contents.
+        unused: How many of those belong to no collection.
+        files: The number of packs and files of format 1.
+        size: Their bytes.
+    """
+
     features: str
     entries: int
-    unused: int  # by any collection
+    unused: int
     files: int
-    size: int  # bytes
+    size: int
+
+
+def holdings(index: Index) -> Iterator[Holding]:
+    """Describe each kind of features of which the index has any files."""
+    used = {digest.hex() for digest in _used_digests(index)}
+    for features in _kinds(index):
+        first_format_paths = _first_format_paths(index, features)
+        digests = {digest.hex() for digest in index.contents(features, afresh=True)}
+        digests.update(Path(path).stem for path in first_format_paths)
+        unused = digests if features in _OLD_NOTES else digests - used
+        paths = index.packs(features) + first_format_paths
+        if paths:
+            yield Holding(features, len(digests), len(unused), len(paths), sum(map(file_size, paths)))
 
 
 def merge_new(index: Index, features: str, written: Collection[str]) -> None:
-    """Merge the small packs that were just ``written``. Older ones join them only when there are many."""
-    sizes = {path: size for path in index.packs(features) if (size := _size(path)) < _SMALL_BYTES}
-    small = sorted((path for path in sizes if Path(path).is_relative_to(index.folder)), key=sizes.__getitem__)
+    """Merge the small packs that were just ``written``. Older small packs join them only when there are many.
+
+    Nothing is done if the index cannot be written or another process is tidying it, since packs work as they are.
+    """
+    sizes = {path: file_size(path) for path in index.packs(features) if Path(path).is_relative_to(index.folder)}
+    small = [path for path, size in sizes.items() if size < _SMALL_BYTES]
     chosen = {path for path in small if path in written}
     if len(small) - len(chosen) >= _MOST_SMALL_PACKS:
-        while len(small) > 1 and sizes[small[-1]] > sum(map(sizes.__getitem__, small[:-1])):
-            small.pop()  # so that an entry is rewritten only when its pack at least doubles
-        chosen.update(small)
+        chosen.update(_worth_merging(small, sizes))
     if len(chosen) > 1:
-        with suppress(FileError), _alone(index, wait=False):  # they work as they are
-            _rewrite(index, features, sorted(chosen), lambda _: True)
+        with suppress(FileError), _upkeep_lock(index, wait=False):
+            rewrite_packs(index, features, sorted(chosen))
+
+
+def _worth_merging(paths: list[str], sizes: dict[str, int]) -> list[str]:
+    """Leave out the largest pack for as long as it outweighs all the others together.
+
+    So an entry is rewritten only when its pack at least doubles.
+    """
+    paths = sorted(paths, key=lambda path: sizes[path])
+    while len(paths) > 1 and sizes[paths[-1]] > sum(sizes[path] for path in paths[:-1]):
+        paths.pop()
+    return paths
 
 
 def migrate(index: Index) -> None:
     """Move the audio entries of format 1 into packs, as far as the index can be written."""
     for features in _kinds(index):
-        if features not in _OLD_NOTES and (paths := _first_format(index, features)):
-            with suppress(FileError), _alone(index, wait=False):
-                packed = index.contents(features, afresh=True)
-                _rewrite(index, features, paths, lambda digest: digest not in packed)  # noqa: B023
+        if features not in _OLD_NOTES:
+            _migrate_kind(index, features)
+
+
+def _migrate_kind(index: Index, features: str) -> None:
+    """Move one kind's entries of format 1 into packs, and drop those that a pack has already."""
+    paths = _first_format_paths(index, features)
+    if paths:
+        with suppress(FileError), _upkeep_lock(index, wait=False):
+            packed = index.contents(features, afresh=True)
+            rewrite_packs(index, features, paths, lambda digest: digest not in packed)
 
 
 def prune(index: Index, dropped: str | None = None) -> None:
-    """Drop deleted files' entries, damaged and doubled ones, and all of the features called ``dropped``."""
-    if dropped is not None and dropped not in (kinds := _kinds(index)):
-        raise InputError(f"drop: the index has no '{printable(dropped)}'{suggestion(dropped, kinds)}")
-    with _alone(index, wait=True):
-        # Indexers go on meanwhile. Their later packs are left alone, and the earlier ones' files are looked for after.
-        kinds = _kinds(index) if dropped is None else [dropped]
-        packs = {features: index.packs(features) for features in kinds}
-        newest = {features: _newest(index, paths) for features, paths in packs.items()}
-        used = set[bytes]()
+    """Drop the entries of deleted files, and damaged and doubled ones. Indexers may go on meanwhile.
+
+    Args:
+        index: The index.
+        dropped: The name of a kind of features. If one is given, all of that kind is dropped, and nothing else.
+
+    Raises:
+        InputError: If there is no such kind, or the index cannot be written.
+    """
+    if dropped is not None:
+        kinds = _kinds(index)
+        if dropped not in kinds:
+            raise InputError(f"drop: the index has no '{printable(dropped)}'{suggestion(dropped, kinds)}")
+    with _upkeep_lock(index, wait=True):
         if dropped is None:
-            _forget_deleted_files(index)
-            used = _used(
-                index, {d for features in kinds if features not in (RUNS, *_OLD_NOTES) for d in newest[features]}
-            )
-        for features, paths in packs.items():
-            _tidy(index, features, paths, newest[features], set() if features in _OLD_NOTES else set(used))
+            _drop_unused(index)
+        else:
+            _keep_only(index, dropped, index.packs(dropped), newest={}, used=set())
 
 
-@contextmanager
-def _alone(index: Index, wait: bool) -> Iterator[None]:
-    """Two that move entries at once might each count on the other's copy. Raises ``FileError``."""
-    with ExitStack() as stack:
-        with reporting_unwritable(index.folder), suppress(NotImplementedError):  # some network disks have no locks
-            stack.enter_context(FileLock(index.folder / ".upkeep.lock", timeout=-1 if wait else 0))
-        yield
+def _drop_unused(index: Index) -> None:
+    """Drop the entries of every kind that no catalogued collection uses."""
+    # The packs are listed first. So indexers' later packs are left alone, and the earlier ones' files will be found.
+    packs = {features: index.packs(features) for features in _kinds(index)}
+    newest = {features: index.places_in(paths) for features, paths in packs.items()}
+    stored_files: set[bytes] = set()
+    for features, places in newest.items():
+        if features not in (RUNS, *_OLD_NOTES):
+            stored_files.update(places)
+
+    _forget_deleted_files(index)
+    used = _used_digests(index, stored_files)
+    for features, paths in packs.items():
+        _keep_only(index, features, paths, newest[features], set() if features in _OLD_NOTES else used)
 
 
-def _newest(index: Index, paths: list[str]) -> dict[bytes, str]:
-    newest: dict[bytes, str] = {}
+def _keep_only(
+    index: Index, features: str, paths: list[str], newest: dict[bytes, EntryPlace], used: set[bytes]
+) -> None:
+    """Leave one sound entry for each used content in some packs, and in their kind's files of format 1.
+
+    Args:
+        index: The index.
+        features: The kind of the packs.
+        paths: The packs. One that has nothing to drop is not rewritten.
+        newest: The place of each content's newest entry in those packs.
+        used: The digests of the contents to keep.
+    """
+    homeless = set(used)
+    untidy = _first_format_paths(index, features)
     for path in paths:
-        with suppress(DamagedEntry):
-            newest |= dict.fromkeys(index.pack(path).digests, path)
-    return newest
+        places = index.places_in([path])
+        sound_digests = [digest for batch in sound_entries(index, path) for digest in batch.digests]
+        is_whole = len(places) > 0 and sound_digests == list(places)
+        if is_whole and all(digest in homeless and newest.get(digest) == place for digest, place in places.items()):
+            homeless.difference_update(places)
+        else:
+            untidy.append(path)
+    rewrite_packs(index, features, untidy, lambda digest: digest in homeless)
 
 
 def _forget_deleted_files(index: Index) -> None:
+    """Drop the catalogues' rows of files that are gone, and the catalogues of collections that are gone."""
     for catalogue in Catalogue.all_in(index.folder):
-        if root := catalogue.root:
-            rows = {name: known for name, known in catalogue.rows.items() if not _is_gone(Path(root, name))}
-            catalogue.replace(root, rows) if rows or _media_in(root) else catalogue.delete()
-
-
-def _tidy(index: Index, features: str, paths: list[str], newest: dict[bytes, str], wanted: set[bytes]) -> None:
-    untidy = _first_format(index, features)
-    for path in paths:
-        digests = [digest for batch in _sound(index, path, lambda _: True) for digest in batch.digests]
-        is_whole = digests and digests == list(_newest(index, [path]))
-        if is_whole and all(digest in wanted and newest.get(digest) == path for digest in digests):
-            wanted.difference_update(digests)
+        root = catalogue.root
+        if not root:  # format 1 does not say where its collection is
+            continue
+        rows = {name: known for name, known in catalogue.rows.items() if not _is_gone(Path(root, name))}
+        if rows or _media_in(root):
+            catalogue.replace(root, rows)
         else:
-            untidy.append(path)
-    _rewrite(index, features, untidy, wanted.__contains__)
+            catalogue.delete()
 
 
 def sweep(index: Index) -> None:
@@ -115,105 +174,76 @@ def sweep(index: Index) -> None:
     scratch.sweep(index.folder, "v[12]/**/.*.tmp")
 
 
-def holdings(index: Index) -> Iterator[Holding]:
-    used = _used(index)
-    for features in _kinds(index):
-        singles = _first_format(index, features)
-        digests = {digest.hex() for digest in index.contents(features, afresh=True)} | {Path(p).stem for p in singles}
-        unused = len(digests if features in _OLD_NOTES else digests - {digest.hex() for digest in used})
-        if paths := index.packs(features) + singles:
-            yield Holding(features, len(digests), unused, len(paths), sum(map(_size, paths)))
+@contextmanager
+def _upkeep_lock(index: Index, wait: bool) -> Iterator[None]:
+    """Hold the index's lock on moving entries, or raise ``FileError``, as when it is taken and we do not ``wait``.
 
-
-def _rewrite(index: Index, features: str, paths: Iterable[str], wanted: _Wanted) -> None:
-    """Put the packs' wanted entries into new ones, each content once, and delete them."""
-    batches, emptied, seen, size = list[Entries](), list[str](), set[bytes](), 0
-
-    def flush() -> None:
-        if batches:
-            index.store(features, batches, durable=True)
-        for path in emptied:
-            index.delete(path)
-        batches.clear()
-        emptied.clear()
-
-    for path in paths:
-        if size + _size(path) > PACK_BYTES:
-            flush()
-            size = 0
-        for batch in _sound(index, path, lambda digest: digest not in seen and wanted(digest)):
-            batches.append(batch)
-            seen.update(batch.digests)
-            size += batch.size
-        emptied.append(path)
-    flush()
-
-
-def _sound(index: Index, path: str, wanted: _Wanted) -> Iterator[Entries]:
-    try:
-        pack = index.pack(path)
-        pending = [[at for at, digest in enumerate(pack.digests) if wanted(digest)]]
-    except DamagedEntry as error:
-        _require_readable(path, error)
-        return
-    while pending:
-        if entries := pending.pop():
-            try:
-                yield pack.take(entries)
-            except DamagedEntry as error:
-                _require_readable(path, error)
-                pending += [entries[len(entries) // 2 :], entries[: len(entries) // 2]] * (len(entries) > 1)
-
-
-def _require_readable(path: str, error: DamagedEntry) -> None:
-    if isinstance(error.__cause__, OSError) and not isinstance(error.__cause__, FileNotFoundError):
-        raise FileError(path, error.__cause__) from None  # it may be sound, so it must not be deleted
+    Two processes that moved entries at once might each count on the other's copy.
+    """
+    with ExitStack() as stack:
+        with reporting_unwritable(index.folder), suppress(NotImplementedError):  # some network disks have no locks
+            stack.enter_context(FileLock(index.folder / ".upkeep.lock", timeout=-1 if wait else 0))
+        yield
 
 
 def _kinds(index: Index) -> list[str]:
-    folders = (path for version in ("v1", "v2") for path in (index.folder / version).glob("*/"))
-    return sorted({path.name for path in folders} - {"catalogues"}, key=lambda name: (name == NOTE_FEATURES, name))
+    """List the kinds of features that have a folder in either format, by name but with the notes last."""
+    names = {folder.name for version in ("v1", "v2") for folder in (index.folder / version).glob("*/")}
+    names.discard("catalogues")
+    return sorted(names, key=lambda name: (name == NOTE_FEATURES, name))
 
 
-def _first_format(index: Index, features: str) -> list[str]:
-    return sorted(map(str, (index.folder / "v1" / features).glob("??/*.safetensors")))
+def _first_format_paths(index: Index, features: str) -> list[str]:
+    """List one kind's files of format 1, each of which holds one entry."""
+    paths = (index.folder / "v1" / features).glob("??/*.safetensors")
+    return sorted(map(str, paths))
 
 
-def _used(index: Index, stored: Collection[bytes] = ()) -> set[bytes]:
-    """For ``stored`` content without a row, the files without one are read: they may be renamed, or being indexed."""
+def _used_digests(index: Index, stored_files: Collection[bytes] = ()) -> set[bytes]:
+    """Give the keys of the entries that some collection uses: those of its files, and of tables derived from them.
+
+    Content in ``stored_files`` that has no row may belong to a file that was renamed, or is being indexed. So the
+    collections' files without a row are read, until all such content is accounted for.
+    """
     catalogues = Catalogue.all_in(index.folder)
     files = {known.digest for catalogue in catalogues for known in catalogue.rows.values()}
-    unclaimed, digests = set(stored) - files, _uncatalogued(catalogues)
-    while unclaimed and (digest := next(digests, None)):
-        files.add(digest)
-        unclaimed.discard(digest)
-    return files | {digest for digest, _, sketch in sketches(index) if sketch <= files}
+    unclaimed = set(stored_files) - files
+    if unclaimed:
+        for digest in _uncatalogued_digests(catalogues):
+            files.add(digest)
+            unclaimed.discard(digest)
+            if not unclaimed:
+                break
+    derived = {key for key, _, sketch in sketches(index) if sketch <= files}
+    return files | derived
 
 
-def _uncatalogued(catalogues: list[Catalogue]) -> Iterator[bytes]:
+def _uncatalogued_digests(catalogues: list[Catalogue]) -> Iterator[bytes]:
+    """Read the collections' files that have no current row, one at a time, and yield their content keys."""
     for catalogue in catalogues:
-        for name in _media_in(catalogue.root) if catalogue.root else ():
+        if not catalogue.root:
+            continue
+        for name in _media_in(catalogue.root):
+            path = Path(catalogue.root, name)
+            known = catalogue.rows.get(name)
             with suppress(FileError):
-                path, known = Path(catalogue.root or "", name), catalogue.rows.get(name)
-                if not known or known.signature != signature_of(path):
+                if not known or not is_current(known, path, signature_of(path)):
                     yield content_key(path)
 
 
 def _media_in(root: str) -> list[str]:
-    with suppress(FileError):
-        return list_media(Path(root))[0]
-    return []
+    """List a collection's files by their paths in its catalogue. A collection that cannot be listed has none."""
+    try:
+        names, _ = list_media(Path(root))
+    except FileError:
+        return []
+    return names
 
 
 def _is_gone(path: Path) -> bool:
+    """Say whether a file is certainly not there. One that the system fails to reach for another reason may be."""
     try:
         path.stat()
     except OSError as error:
         return isinstance(error, FileNotFoundError | NotADirectoryError)
     return False
-
-
-def _size(path: str) -> int:
-    with suppress(OSError):
-        return Path(path).stat().st_size
-    return 0

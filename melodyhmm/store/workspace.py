@@ -13,24 +13,45 @@ from melodyhmm.io.globs import EVERYTHING, Globs
 from melodyhmm.runtime.devices import Placement, in_float32, resolve_device
 from melodyhmm.runtime.executors import ExecutorSpec, LocalExecutor, Pool, Progress
 from melodyhmm.store.folder import DEFAULT, Index, open_index
-from melodyhmm.store.listing import Failures, Listing, open_collection
+from melodyhmm.store.indexing import Failures
+from melodyhmm.store.listing import Listing
+from melodyhmm.store.maker import Maker
 from melodyhmm.store.memo import Memo
-from melodyhmm.store.recordings import Maker
+from melodyhmm.store.opening import open_collection
 
 
 @dataclass(frozen=True)
 class Workspace:
+    """The open resources that a command or a ``Collection`` works with.
+
+    Attributes:
+        index: Where features are kept.
+        device: The device for what runs in this process.
+        placement: Chooses the device of each worker.
+        pool: The workers.
+        memo: What is kept in memory between searches.
+    """
+
     index: Index
-    device: torch.device  # for what runs in this process
-    placement: Placement  # and for the workers
+    device: torch.device
+    placement: Placement
     pool: Pool
     memo: Memo = field(default_factory=Memo)
     _failures: Failures = field(default_factory=dict)
 
     def collection(self, location: Any, analyser: Analyser, globs: Globs = EVERYTHING, older: bool = False) -> Listing:
-        """With ``older``, what the index has from the analyser's forerunner is not extracted again."""
+        """List a collection's files, and extract the features that the index does not have yet.
+
+        Args:
+            location: A path, ``(samples, rate)``, or a list of those.
+            analyser: Makes the features of audio.
+            globs: Chooses among the files.
+            older: Whether features that the index has from the analyser's forerunner will do.
+        """
         maker = Maker.of(analyser, self.index, self.placement, self.memo)
-        return open_collection(location, maker.accepting_older() if older else maker, self.pool, self._failures, globs)
+        if older:
+            maker = maker.accepting_older()
+        return open_collection(location, maker, self.pool, self._failures, globs)
 
 
 @contextmanager
@@ -41,12 +62,24 @@ def start_workspace(
     executor: ExecutorSpec | None = None,
     progress: Progress | None = None,
 ) -> Iterator[Workspace]:
-    """It may stay open for long, so work on it must be done ``in_float32``."""
-    placement, executor = Placement(str(device)), executor or LocalExecutor()
+    """Open the index and start the workers, for the length of the block.
+
+    The block may be long, so it leaves torch's default type alone. Work on the workspace must be done ``in_float32``.
+
+    Args:
+        index: A folder, ``"auto"`` for the user's cache folder, or ``None`` to keep nothing.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        workers: The number of workers. By default, there is one for each usable core.
+        executor: Where the workers run. By default, they are threads of this process.
+        progress: Hears how far each stage of the work has come.
+    """
+    placement = Placement(str(device))
+    executor = executor or LocalExecutor()
     # A login node needs no GPU of its own to use its workers'.
-    here = resolve_device("cpu" if placement.is_cuda and not executor.is_local else device)
-    with open_index(index) as opened, executor.start(workers, progress) as pool:
-        workspace = Workspace(opened, here, placement, pool)
+    only_workers_need_a_gpu = placement.is_cuda and not executor.is_local
+    own_device = resolve_device("cpu" if only_workers_need_a_gpu else device)
+    with open_index(index) as opened_index, executor.start(workers, progress) as pool:
+        workspace = Workspace(opened_index, own_device, placement, pool)
         try:
             yield workspace
         finally:
@@ -54,7 +87,13 @@ def start_workspace(
 
 
 @contextmanager
-def open_workspace(*resources: Any) -> Iterator[Workspace]:
-    """As ``start_workspace``, for one piece of work."""
-    with in_float32(), start_workspace(*resources) as workspace:
+def open_workspace(
+    index: PathLike | None = DEFAULT,
+    device: str | torch.device = "auto",
+    workers: int | None = None,
+    executor: ExecutorSpec | None = None,
+    progress: Progress | None = None,
+) -> Iterator[Workspace]:
+    """Open a workspace as ``start_workspace`` does, for one piece of work: the whole block runs ``in_float32``."""
+    with in_float32(), start_workspace(index, device, workers, executor, progress) as workspace:
         yield workspace

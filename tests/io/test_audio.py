@@ -7,13 +7,17 @@ import soundfile
 import torch
 
 import melodyhmm
-from melodyhmm.io import audio
+from melodyhmm.io import audio, containers
 from melodyhmm.io.audio import encode_wav, stream_audio
 from tests.sounds import RATE, ROOT, TUNE, encode, tone, write_wav
 
 CLEAN = tone()
 HISS = np.random.default_rng(0).normal(0, 1e-4, len(CLEAN))  # without it, PyAV 19.1's AAC encoder never returns
 WAV = encode_wav(CLEAN, RATE)
+
+
+def read_whole(path):
+    return np.concatenate(list(stream_audio(path, RATE)))
 
 
 def mp3(samples, rate=RATE):
@@ -54,6 +58,7 @@ FORMS = {
 
 @pytest.fixture(scope="module")
 def best_hits(tmp_path_factory):
+    """Search a folder that has the tune in every form, and give each file's best hit by its name."""
     folder = tmp_path_factory.mktemp("forms")
     for name, make in FORMS.items():
         (folder / name).write_bytes(make())
@@ -67,7 +72,8 @@ def test_every_form_gives_the_clean_hit(best_hits, name):
 
 
 def test_a_gap_in_the_timestamps_becomes_silence(tmp_path):
-    (path := tmp_path / "gap.mkv").write_bytes(encode("matroska", "pcm_f32le", CLEAN, delay=2.0))
+    path = tmp_path / "gap.mkv"
+    path.write_bytes(encode("matroska", "pcm_f32le", CLEAN, delay=2.0))
     assert sum(map(len, stream_audio(path, RATE))) / RATE == pytest.approx(7.0, abs=0.02)
 
 
@@ -84,7 +90,8 @@ def test_a_gap_in_the_timestamps_becomes_silence(tmp_path):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_refusals_name_the_file_and_the_cause(tmp_path, data, cause):
-    (path := tmp_path / "bad.wav").write_bytes(data)
+    path = tmp_path / "bad.wav"
+    path.write_bytes(data)
     with pytest.raises(melodyhmm.InputError, match=rf"bad\.wav: .*{cause}"):
         list(stream_audio(path, RATE))
 
@@ -96,7 +103,8 @@ def test_a_file_beyond_the_limit_is_refused(tmp_path, monkeypatch):
 
 
 def test_a_playlist_opens_nothing_even_if_it_reaches_the_decoder(tmp_path, monkeypatch):
-    monkeypatch.setattr(audio, "describe_foreign", lambda head: None)
+    """One playlist names a file beside it, and the other a server of this test's own."""
+    monkeypatch.setattr(containers, "describe_foreign", lambda head: None)
     monkeypatch.chdir(tmp_path)
     write_wav(tmp_path / "secret.wav")
     with socket.create_server(("127.0.0.1", 0)) as server:
@@ -105,7 +113,8 @@ def test_a_playlist_opens_nothing_even_if_it_reaches_the_decoder(tmp_path, monke
             "ffconcat version 1.0\nfile secret.wav\n",
             f"#EXTM3U\n#EXT-X-TARGETDURATION:5\n#EXTINF:5,\n{url}\n#EXT-X-ENDLIST\n",
         ):
-            (path := tmp_path / "list.wav").write_text(text)
+            path = tmp_path / "list.wav"
+            path.write_text(text)
             with pytest.raises(melodyhmm.InputError):
                 list(stream_audio(path, RATE))
         server.setblocking(False)
@@ -121,16 +130,19 @@ def test_samples_in_memory(convert):
 
 
 def test_music_on_a_second_track_wins_over_talk(tmp_path):
-    talk = np.concatenate(list(stream_audio(ROOT / "tests/fixtures/sentence.ogg", RATE)))
-    for tracks in ((np.resize(talk, len(tone())), tone()), (tone(), np.resize(talk, len(tone())))):
-        (path := tmp_path / "video.mkv").write_bytes(encode("matroska", "flac", *tracks))
-        assert np.concatenate(list(stream_audio(path, RATE))) == pytest.approx(tone(), abs=0.01)
+    talk = read_whole(ROOT / "tests/fixtures/sentence.ogg")
+    talk = np.resize(talk, len(tone()))
+    for tracks in ((talk, tone()), (tone(), talk)):
+        path = tmp_path / "video.mkv"
+        path.write_bytes(encode("matroska", "flac", *tracks))
+        assert read_whole(path) == pytest.approx(tone(), abs=0.01)
 
 
 def test_libsndfile_reads_what_ffmpeg_refuses(tmp_path, monkeypatch):
     def refuse(*_, **__):
         raise av.InvalidDataError(1, "its header")
 
-    soundfile.write(path := tmp_path / "a.ogg", tone(), RATE)
+    path = tmp_path / "a.ogg"
+    soundfile.write(path, tone(), RATE)
     monkeypatch.setattr(av, "open", refuse)
-    assert np.std(np.concatenate(list(stream_audio(path, RATE))) - tone()) < 0.02
+    assert np.std(read_whole(path) - tone()) < 0.02

@@ -17,7 +17,8 @@ def test_a_folder_gives_its_music_and_nothing_else(tmp_path):
 
 
 def test_an_unreadable_folder_is_reported(tmp_path, monkeypatch):
-    song, scandir = write_wav(tmp_path / "a.wav"), os.scandir
+    song = write_wav(tmp_path / "a.wav")
+    scandir = os.scandir
     (tmp_path / "locked").mkdir()
 
     def refuse(path):

@@ -8,9 +8,12 @@ from melodyhmm.io.audio import stream_audio
 
 
 def link(hz, rate, codec="libopus"):
+    """Encode two seconds of a sine as a whole Ogg stream."""
     samples = (9000 * np.sin(2 * np.pi * hz * np.arange(2 * rate) / rate)).astype(np.int16)
-    frame, buffer = av.AudioFrame.from_ndarray(samples[None], "s16", "mono"), io.BytesIO()
-    frame.sample_rate, frame.pts = rate, 0
+    frame = av.AudioFrame.from_ndarray(samples[None], "s16", "mono")
+    frame.sample_rate = rate
+    frame.pts = 0
+    buffer = io.BytesIO()
     with av.open(buffer, "w", "ogg") as container:
         stream = container.add_stream(codec, rate=rate, layout="mono")
         container.mux(stream.encode(frame) + stream.encode(None))
@@ -18,6 +21,7 @@ def link(hz, rate, codec="libopus"):
 
 
 def heard(data, path):
+    """Decode a file, and give the strongest frequency, in Hz, in the middle of every two seconds."""
     path.write_bytes(data)
     samples = np.concatenate(list(stream_audio(path, 8000)))
     return [np.abs(np.fft.rfft(samples[at : at + 8000])).argmax() for at in range(4000, len(samples), 16000)]

@@ -31,7 +31,7 @@ def music(tmp_path):
 
 @pytest.fixture
 def cluster(tmp_path):
-    """A scheduler's address, and its two workers' processes."""
+    """Start a cluster, and give its scheduler's address and its two workers' processes."""
     info = tmp_path / "scheduler.json"
     common = [
         "--host",
@@ -42,7 +42,8 @@ def cluster(tmp_path):
         "--scheduler-file",
         str(info),
     ]
-    commands = [["scheduler", "--port", "0"], *[["worker", "--nthreads", "1", "--no-nanny"]] * 2]
+    worker = ["worker", "--nthreads", "1", "--no-nanny"]
+    commands = [["scheduler", "--port", "0"], worker, worker]
     processes = [
         subprocess.Popen([sys.executable, "-m", "dask", *words, *common], cwd=tmp_path, stderr=subprocess.DEVNULL)
         for words in commands
@@ -130,7 +131,8 @@ def test_dying_workers_are_an_error():
 def test_a_local_cluster_fits_the_memory(monkeypatch, caplog):
     monkeypatch.setattr(clusters, "workers_that_fit", lambda: 3)
     started = clusters._local_cluster(SimpleNamespace(LocalCluster=dict), 16)
-    assert (started["n_workers"], started["memory_limit"], "only 3 of 16" in caplog.text) == (3, 0, True)
+    assert (started["n_workers"], started["memory_limit"]) == (3, 0)
+    assert "only 3 of 16" in caplog.text
 
 
 def device_of_worker(device, seconds):

@@ -21,6 +21,7 @@ def own_kernels(tmp_path, monkeypatch):
 
 def test_kernels_are_kept_and_a_damaged_one_is_compiled_again(tmp_path):
     def hits():
+        """Make and call the kernel, and count how often it was loaded from the cache."""
         compiled = compiling.kernel()(doubled)
         assert compiled(2) == 4
         return sum(compiled.stats.cache_hits.values())
@@ -62,6 +63,7 @@ def test_a_long_compilation_is_announced_once(monkeypatch, caplog):
 
 @pytest.mark.parametrize("change", [("value + 1", "value + 11"), ("STEP = 2", "STEP = 12")])
 def test_a_change_in_another_file_reaches_a_kept_kernel(change, tmp_path, monkeypatch):
+    """The kernel ``outer`` uses a kernel and a constant of ``inner.py``, and only that file changes."""
     head = "from melodyhmm.runtime.compiling import kernel\n"
     inner = head + "STEP = 2\n@kernel()\ndef inner(value): return value + 1"
     outer = head + "from own.inner import STEP, inner\n@kernel()\ndef outer(value): return inner(value) + STEP"
@@ -70,11 +72,14 @@ def test_a_change_in_another_file_reaches_a_kept_kernel(change, tmp_path, monkey
     monkeypatch.syspath_prepend(tmp_path)
 
     def result(source):
+        """Import both files afresh, and give the outer kernel's result and its number of loads from the cache."""
         (tmp_path / "own/inner.py").write_text(source)
-        compiling._source.cache_clear()
+        compiling._source_digest.cache_clear()
         for name in ("own", "own.inner", "own.outer"):
             sys.modules.pop(name, None)
         compiled = importlib.import_module("own.outer").outer
         return compiled(0), sum(compiled.stats.cache_hits.values())
 
-    assert [result(inner), result(inner), result(inner.replace(*change))] == [(3, 0), (3, 1), (13, 0)]
+    assert result(inner) == (3, 0)
+    assert result(inner) == (3, 1)
+    assert result(inner.replace(*change)) == (13, 0)

@@ -19,21 +19,36 @@ from tests.sounds import TUNE, midi_bytes, note_events, tone, write_wav
 
 pytestmark = pytest.mark.slow
 
+PARENT_OF_A_BUSY_HELPER = """
+import os, time
+from melodyhmm.runtime.processes import start_helpers
+
+helpers = start_helpers(1)
+print(helpers.submit(os.getpid).result(), flush=True)
+helpers.submit(time.sleep, 600)
+time.sleep(600)
+"""
+
 
 def process_id(seconds):
     time.sleep(seconds)
     return os.getpid()
 
 
+def results(pool, work, tasks):
+    return [result for _, result in pool.as_finished("", work, tasks)]
+
+
 def test_long_work_is_shared_with_a_process():
     with LocalExecutor().start(2) as pool, pool.in_processes(1000, 9) as workers:
-        assert len({own for _, own in workers.as_finished("", process_id, [0.1] * 9)} - {os.getpid()}) == 1
+        process_ids = set(results(workers, process_id, [0.1] * 9))
+    assert len(process_ids - {os.getpid()}) == 1
 
 
 def test_work_that_cannot_be_sent_stays_in_the_threads():
     lock = threading.Lock()
     with LocalExecutor().start(2) as pool, pool.in_processes(1000, 9) as workers:
-        assert [own for _, own in workers.as_finished("", lambda _: lock.locked(), range(9))] == [False] * 9
+        assert results(workers, lambda _: lock.locked(), range(9)) == [False] * 9
 
 
 def test_processes_give_the_hits_of_threads(tmp_path, monkeypatch):
@@ -57,23 +72,20 @@ def test_threads_share_out_the_gpus(monkeypatch):
     with LocalExecutor().start(4) as pool:
         for name, expected in (("auto", [0, 0, 1, 1]), ("cuda:1", [1] * 4)):
             work = partial(Placement(name).run, device_of)
-            assert sorted(own for _, own in pool.as_finished("", work, range(4))) == expected
+            assert sorted(results(pool, work, range(4))) == expected
 
 
 def test_without_semaphores_the_threads_do_the_work(monkeypatch):
-    monkeypatch.setattr("_multiprocessing.SemLock", mock.Mock(side_effect=OSError(38, "Function not implemented")))
-    monkeypatch.setattr(
-        "loky.backend.synchronize._SemLock", mock.Mock(side_effect=OSError(38, "Function not implemented"))
-    )
+    no_semaphores = mock.Mock(side_effect=OSError(38, "Function not implemented"))
+    monkeypatch.setattr("_multiprocessing.SemLock", no_semaphores)
+    monkeypatch.setattr("loky.backend.synchronize._SemLock", no_semaphores)
     with LocalExecutor().start(2) as pool, pool.in_processes(1000, 9) as workers:
-        assert {own for _, own in workers.as_finished("", process_id, [0.01] * 9)} == {os.getpid()}
+        assert set(results(workers, process_id, [0.01] * 9)) == {os.getpid()}
 
 
 def test_a_helper_ends_with_its_killed_parent():
-    script = "import os, time; from melodyhmm.runtime.executors import _processes\n"
-    script += "print((kept := _processes(1)).submit(os.getpid).result(), flush=True)\n"
-    script += "kept.submit(time.sleep, 600); time.sleep(600)"
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
+    command = [sys.executable, "-c", PARENT_OF_A_BUSY_HELPER]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
         helper = psutil.Process(int(parent.stdout.readline()))
         parent.kill()
     with suppress(psutil.NoSuchProcess):

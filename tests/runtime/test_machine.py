@@ -4,6 +4,7 @@ import pytest
 
 from melodyhmm.runtime import machine
 
+# Each is the text of /proc/self/cgroup, and the end of a line of /proc/self/mountinfo.
 VERSION_2 = "0::/slurm/job/step", "/ {}/all rw - cgroup2 cgroup2 rw"
 VERSION_1 = (
     "4:memory:/slurm/job/step\n2:cpu,cpuacct:/slurm/job/step",
@@ -22,15 +23,18 @@ LIMITS_1 = {"cpu.cfs_quota_us": "250000", "cpu.cfs_period_us": "100000", "memory
     ],
 )
 def test_the_limit_of_any_group_above_holds(membership, mount, group, files, unlimited, tmp_path, monkeypatch):
+    """The limits in ``files`` are on the group above the process's own, whose ``unlimited`` files set none."""
     monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert machine.usable_cores(tmp_path) == 64
     (tmp_path / "cgroup").write_text(membership)
     (tmp_path / "mountinfo").write_text(f"1 0 0:1 / / rw - ext4 /dev/a rw\n2 1 0:2 {mount.format(tmp_path)}")
-    (step := tmp_path / "all" / group / "step").mkdir(parents=True)
-    for folder, own in ((step.parent, files), (step, unlimited)):
-        for name, text in own.items():
+    step = tmp_path / "all" / group / "step"
+    step.mkdir(parents=True)
+    for folder, texts in ((step.parent, files), (step, unlimited)):
+        for name, text in texts.items():
             (folder / name).write_text(text + "\n")
-    assert (machine.usable_cores(tmp_path), machine.usable_bytes(tmp_path)) == (3, 4096)
+    assert machine.usable_cores(tmp_path) == 3
+    assert machine.usable_bytes(tmp_path) == 4096
 
 
 def test_the_innermost_disk_counts(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import melodyhmm
-from melodyhmm.store import recordings, upkeep
+from melodyhmm.store import catalogues, maker, merging, recordings, upkeep
 from melodyhmm.store.folder import open_index
 from melodyhmm.store.packs import Pack
 from tests.sounds import OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, note_events, tone, write_wav
@@ -27,21 +27,38 @@ def music(tmp_path):
 
 @pytest.fixture
 def search(music, monkeypatch):
-    """Gives the hits, and the names of the files whose features had to be extracted."""
-    extract, extracted = recordings.extract, []
-    monkeypatch.setattr(
-        recordings, "extract", lambda own, *rest: extracted.extend(path.name for path, _ in own) or extract(own, *rest)
-    )
+    """Give a function that searches, and returns the hits and the names of the files that had to be extracted."""
+    extract = recordings.extract
+    extracted = []
+
+    def noting_extract(sources, *rest):
+        extracted.extend(path.name for path, _ in sources)
+        return extract(sources, *rest)
+
+    monkeypatch.setattr(recordings, "extract", noting_extract)
 
     def run(**settings):
         extracted.clear()
-        return melodyhmm.search(TUNE, music, **{"index": music.parent / "index"} | settings), sorted(extracted)
+        settings.setdefault("index", music.parent / "index")
+        hits = melodyhmm.search(TUNE, music, **settings)
+        return hits, sorted(extracted)
 
     return run
 
 
-def entries(music):
+def packs(music):
     return sorted((music.parent / "index").rglob("*.safetensors"))
+
+
+def entry_count(music):
+    return sum(len(Pack(str(path)).digests) for path in packs(music))
+
+
+def copy_released_index(folder, music):
+    """Replace the music with that of the released indexes, and put one of those beside it. Give the index's path."""
+    shutil.rmtree(music)
+    shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
+    return shutil.copytree(ROOT / "tests/fixtures" / folder, music.parent / "index")
 
 
 def prune(music):
@@ -55,7 +72,8 @@ def test_only_what_changed_is_computed_again(search, music):
     assert search() == (hits, [])
     (music / "tune.wav").rename(music / "moved.wav")
     hits, extracted = search()
-    assert (str(music / "moved.wav") in {hit.file for hit in hits if hit.match}, extracted) == (True, [])
+    assert str(music / "moved.wav") in {hit.file for hit in hits if hit.match}
+    assert extracted == []
 
     before = (music / "other.wav").stat()
     write_wav(music / "other.wav", tone(shift=2))
@@ -63,24 +81,27 @@ def test_only_what_changed_is_computed_again(search, music):
     hits, extracted = search()
     assert (sum(hit.match for hit in hits), extracted) == (3, ["other.wav"])
     (music / "moved.wav").unlink()
-    assert (search()[1], sum(len(Pack(str(path)).digests) for path in entries(music))) == ([], 4)
+    assert search()[1] == []
+    assert entry_count(music) == 4
     prune(music)
-    assert (search()[1], sum(len(Pack(str(path)).digests) for path in entries(music))) == ([], 2)
+    assert search()[1] == []
+    assert entry_count(music) == 2
     assert search(**{"tracker.hold": 0.9})[1] == ["other.wav"]
 
 
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda d: b"",
-        lambda d: d[: len(d) // 2],
-        lambda d: d[:-9000] + bytes(b ^ 9 for b in d[-9000:]),
-        lambda d: d[:20] + b"?" + d[21:],
+        lambda data: b"",
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:-9000] + bytes(byte ^ 9 for byte in data[-9000:]),
+        lambda data: data[:20] + b"?" + data[21:],
     ],
+    ids=["emptied", "cut short", "altered rows", "altered header"],
 )
 def test_a_damaged_index_gives_the_same_hits(search, music, damage):
     hits, _ = search()
-    for path in entries(music):
+    for path in packs(music):
         path.write_bytes(damage(path.read_bytes()))
     assert search()[0] == hits
     for path in (music.parent / "index").rglob("*.rows"):
@@ -94,19 +115,18 @@ def test_an_index_that_cannot_be_written_is_a_warning(search, music, caplog):
 
 
 def test_a_file_that_vanishes_is_skipped(search, music, monkeypatch):
-    content_key = recordings.content_key
+    content_key = maker.content_key
 
     def vanishing(path):
         if path.name == "other.wav":
             path.unlink()
         return content_key(path)
 
-    monkeypatch.setattr(recordings, "content_key", vanishing)
+    monkeypatch.setattr(maker, "content_key", vanishing)
     hits, _ = search()
-    assert (hits[0].match, [(p.file, p.reason) for p in hits.skipped]) == (
-        True,
-        [(str(music / "other.wav"), "no such file or directory")],
-    )
+    assert hits[0].match
+    skipped = [(problem.file, problem.reason) for problem in hits.skipped]
+    assert skipped == [(str(music / "other.wav"), "no such file or directory")]
 
 
 def test_two_writers_at_once_and_a_killed_one(search, music):
@@ -115,7 +135,7 @@ def test_two_writers_at_once_and_a_killed_one(search, music):
     index = music.parent / "index"
     command = [sys.executable, "-m", "melodyhmm", "index", f"collection={music}", f"index={index}", "workers=1"]
     killed, *writers = (subprocess.Popen(command, stdout=subprocess.DEVNULL) for _ in range(3))
-    while not entries(music) and writers[0].poll() is None:
+    while not packs(music) and writers[0].poll() is None:
         pass
     killed.kill()
     killed.wait()
@@ -127,7 +147,7 @@ def test_an_hour_takes_under_45_mb_and_the_collection_is_untouched(tmp_path):
     song = write_wav(tmp_path / "music/a.wav", np.tile(tone(), 12))
     before = song.stat()
     melodyhmm.search(TUNE, song.parent, index=tmp_path / "index")
-    assert 60 * sum(path.stat().st_size for path in entries(song.parent)) < 45e6
+    assert 60 * sum(path.stat().st_size for path in packs(song.parent)) < 45e6
     assert (list(song.parent.iterdir()), song.stat().st_ctime_ns) == ([song], before.st_ctime_ns)
 
 
@@ -145,9 +165,7 @@ def test_a_tune_across_a_chunk_boundary_and_one_at_the_very_end():
     ],
 )
 def test_a_released_index_is_read_with_no_audio_decoded(folder, tracker, read_again, search, music, cli):
-    shutil.rmtree(music)
-    shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
-    shutil.copytree(ROOT / "tests/fixtures" / folder, index := music.parent / "index")
+    index = copy_released_index(folder, music)
     hits, extracted = search(tracker=tracker)
     assert (sorted(round(hit.start) for hit in hits if hit.match), extracted) == ([0, 1], read_again)
     assert cli("index", f"collection={music}", f"index={index}", f"tracker={tracker}", "prune=true")[0] == 0
@@ -156,9 +174,7 @@ def test_a_released_index_is_read_with_no_audio_decoded(folder, tracker, read_ag
 
 @pytest.mark.parametrize("folder", ["index-v1/index-voices", "index-v2"])
 def test_a_search_uses_the_earlier_trackers_entries_until_they_are_indexed_again(folder, search, music, cli, caplog):
-    shutil.rmtree(music)
-    shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
-    shutil.copytree(ROOT / "tests/fixtures" / folder, index := music.parent / "index")
+    index = copy_released_index(folder, music)
     earlier = search(tracker="voices")[0]
     assert not caplog.messages
     assert search() == (earlier, [])
@@ -194,7 +210,7 @@ def test_files_that_are_added_one_by_one_end_in_few_packs(search, music, monkeyp
         (music / f"{number}.mid").write_bytes(midi_bytes(note_events(start=number + 1)))
         hits, extracted = search(top=20)
     assert (sum(hit.match for hit in hits), extracted) == (14, ["11.mid"])
-    assert len(entries(music)) <= 6
+    assert len(packs(music)) <= 6
 
 
 def test_a_search_follows_entries_that_another_process_has_merged(music, monkeypatch):
@@ -203,7 +219,7 @@ def test_a_search_follows_entries_that_another_process_has_merged(music, monkeyp
         open_index(music.parent / "index") as other,
     ):
         for features in opened._listing().recordings[0].maker.kinds:
-            upkeep._rewrite(other, features, other.packs(features), lambda _: True)
+            merging.rewrite_packs(other, features, other.packs(features))
         opened._workspace.index.close()
         monkeypatch.delattr(recordings, "extract")
         assert sum(hit.match for hit in opened.search(TUNE)) == 2
@@ -211,30 +227,34 @@ def test_a_search_follows_entries_that_another_process_has_merged(music, monkeyp
 
 @pytest.mark.parametrize("step", ["store", "delete"])
 def test_a_migration_that_is_cut_off_loses_nothing(step, search, music, monkeypatch):
-    shutil.rmtree(music)
-    shutil.copytree(ROOT / "tests/fixtures/index-v1/music", music)
-    shutil.copytree(ROOT / "tests/fixtures/index-v1/index-voices", music.parent / "index")
+    copy_released_index("index-v1/index-voices", music)
     hits, _ = search()
     with open_index(music.parent / "index") as index:
         with mock.patch.object(index, step, side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
             upkeep.migrate(index)
         assert search() == (hits, [])
         upkeep.migrate(index)
-        assert [own[1:4] for own in upkeep.holdings(index) if "Voices" in own.features] == [(1, 0, 1)]
+        (voices,) = (holding for holding in upkeep.holdings(index) if "Voices" in holding.features)
+        assert (voices.entries, voices.unused, voices.files) == (1, 0, 1)
 
 
 def test_the_command_lists_prunes_and_drops(search, music, cli, tmp_path):
     index = f"index={music.parent / 'index'}"
-    search(), search(tracker="lead")
+    search()
+    search(tracker="lead")
     cli("index", f"collection={write_wav(tmp_path / 'gone/a.wav', tone(shift=1)).parent}", index)
     shutil.rmtree(tmp_path / "gone")
 
     def held(*keys):
-        return dict(re.findall(r"^(\w+-\w+) +(\d+)", cli("index", index, *keys)[1], re.MULTILINE))
+        """Run the command, and give the number of entries that it lists for each kind of features."""
+        _, output, _ = cli("index", index, *keys)
+        return dict(re.findall(r"^(\w+-\w+) +(\d+)", output, re.MULTILINE))
 
     lead, voices, _ = held()
-    assert (list(held().values()), list(held("prune=true").values())) == (["2", "3", "1"], ["2", "2", "1"])
-    assert (list(held(f"drop={lead}")), search()[1]) == ([voices, "notes-2"], [])
+    assert list(held().values()) == ["2", "3", "1"]
+    assert list(held("prune=true").values()) == ["2", "2", "1"]
+    assert list(held(f"drop={lead}")) == [voices, "notes-2"]
+    assert search()[1] == []
     assert cli("index", index, "drop=..")[0] == 2
 
 
@@ -248,12 +268,37 @@ def test_a_folder_that_is_away_keeps_its_features(search, music):
 
 
 def test_prune_keeps_renamed_files_and_what_an_indexer_has_stored(search, music, monkeypatch):
-    store = recordings._store
-    monkeypatch.setattr(recordings, "_store", lambda *given: store(*given) or prune(music))
+    def store_and_prune(*arguments):
+        maker.store_extracted(*arguments)
+        prune(music)
+
+    monkeypatch.setattr(recordings, "store_extracted", store_and_prune)
     assert len(search(workers=1)[1]) == 3
     (music / "tune.wav").rename(music / "renamed.wav")
     prune(music)
     assert search()[1] == []
+
+
+def test_prune_keeps_an_indexers_new_reading_of_an_unchanged_pitch_track(tmp_path, monkeypatch):
+    """The file's row has its signature, but the key of an earlier reading, so the row does not claim the new entry."""
+    music = tmp_path / "music"
+    music.mkdir()
+    (music / "take.f0.csv").write_text("".join(f"{frame / 100},440\n" for frame in range(200)))
+
+    def extracted():
+        with melodyhmm.Collection(music, index=tmp_path / "index", workers=1) as collection:
+            return collection._listing().extracted
+
+    def store_and_prune(*arguments):
+        maker.store_extracted(*arguments)
+        prune(music)
+
+    with monkeypatch.context() as earlier:
+        earlier.setattr(catalogues, "is_pitch_track", lambda path: False)
+        assert extracted() == 1
+    monkeypatch.setattr(recordings, "store_extracted", store_and_prune)
+    assert extracted() == 1
+    assert extracted() == 0
 
 
 @pytest.mark.parametrize("failing", ["pathlib.Path.unlink", "melodyhmm.io.files.write_scratch"])
@@ -267,11 +312,12 @@ def test_prune_says_when_it_cannot_write(failing, search, music, cli):
 
 def test_a_file_from_the_year_2400(search, music):
     os.utime(music / "tune.mid", (13.6e9, 13.6e9))
-    assert search()[0] == search()[0] and search()[1] == []
+    assert search()[0] == search()[0]
+    assert search()[1] == []
 
 
 def test_an_index_on_a_network_disk_gives_the_same_hits(search, music, monkeypatch):
     hits, _ = search()
     monkeypatch.setattr("melodyhmm.store.folder.is_on_a_local_disk", lambda _: False)
-    monkeypatch.setattr("melodyhmm.store.packs._Mapped.__init__", None)
+    monkeypatch.setattr("melodyhmm.store.packs._MappedFile.__init__", None)
     assert search() == (hits, [])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from melodyhmm.errors import FileError
-from melodyhmm.features.analyser import Analyser, Features
+from melodyhmm.features.analyser import Analyser, Features, forerunner_of
 from melodyhmm.features.note_tables import problems_in
 from melodyhmm.io.audio import Source
 from melodyhmm.io.pieces import format_of
@@ -48,7 +48,7 @@ class Maker:
 
     def accepting_older(self) -> "Maker":
         """Give a maker that also accepts the features of the analyser's forerunner, if it has one."""
-        forerunner = self.analyser._forerunner
+        forerunner = forerunner_of(self.analyser)
         return replace(self, older=forerunner.fingerprint if forerunner else None)
 
     def find(self, known: Known, afresh: bool = False) -> EntryPlace | None:

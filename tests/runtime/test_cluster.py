@@ -12,6 +12,7 @@ import torch
 
 import melodyhmm
 from melodyhmm.config import as_override, compose
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.runtime import cluster as clusters
 from melodyhmm.runtime.cluster import DaskExecutor
 from melodyhmm.store.workspace import open_workspace
@@ -70,7 +71,7 @@ def test_a_cluster_gives_the_local_hits_even_if_a_worker_is_killed(cluster, musi
     config = compose(
         "search", ["executor=dask", as_override("executor.address", address), as_override("index", tmp_path / "index")]
     )
-    with melodyhmm.Collection._unlisted(music, config, None, kill_midway) as collection:
+    with OpenCollection(music, config, None, kill_midway) as collection:
         assert collection.search(TUNE) == local
     assert [worker.poll() is None for worker in workers] == [False, True]
 

@@ -218,9 +218,9 @@ def test_a_search_follows_entries_that_another_process_has_merged(music, monkeyp
         melodyhmm.Collection(music, index=music.parent / "index") as opened,
         open_index(music.parent / "index") as other,
     ):
-        for features in opened._listing().recordings[0].maker.kinds:
+        for features in opened._open.listing().recordings[0].maker.kinds:
             merging.rewrite_packs(other, features, other.packs(features))
-        opened._workspace.index.close()
+        opened._open.workspace.index.close()
         monkeypatch.delattr(recordings, "extract")
         assert sum(hit.match for hit in opened.search(TUNE)) == 2
 

@@ -27,7 +27,8 @@ from melodyhmm.searching.models.occurrence import Occurrence, distinct
 from melodyhmm.searching.ranking import MOST_OVERLAP
 from melodyhmm.spans import Span, shared_seconds
 from melodyhmm.store.listing import Listing
-from melodyhmm.store.recordings import Maker, Recording
+from melodyhmm.store.maker import Maker
+from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
 
 

@@ -287,7 +287,7 @@ def test_prune_keeps_an_indexers_new_reading_of_an_unchanged_pitch_track(tmp_pat
 
     def extracted():
         with melodyhmm.Collection(music, index=tmp_path / "index", workers=1) as collection:
-            return collection._listing().extracted
+            return collection._open.listing().extracted
 
     def store_and_prune(*arguments):
         maker.store_extracted(*arguments)

@@ -16,7 +16,7 @@ from melodyhmm.features.quantiser import Quantiser, tuning
 from melodyhmm.learning.reestimation import Fitting, choose_prototypes
 from melodyhmm.melody import LONGEST_NOTE_SECONDS, Melody, Note
 from melodyhmm.semimarkov import ConvergenceMonitor
-from melodyhmm.semimarkov.recursions.summing.lattice import Lattice
+from melodyhmm.semimarkov.lattices import Lattice
 
 _PROTOTYPE_HYSTERESIS = 0.03  # seconds times semitones
 _SHORTEST_NOTE_SECONDS = 0.05

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from melodyhmm import semimarkov as sm
-from melodyhmm.semimarkov import vdhmm
+from melodyhmm.semimarkov import lattices
 
 G = 4
 
@@ -75,7 +75,7 @@ def test_every_occurrence_is_found_best_first(monkeypatch):
     assert found[0][0].score == pytest.approx(figure().decode([played(8, 8, 8)])[0].score)
     assert len(figure().find([symbols], top=1)[0]) == 1
     assert len(figure().find([symbols], above=found[0][2].score)[0]) == 2
-    monkeypatch.setattr(vdhmm, "_CPU_BYTES", 1)  # one sequence at a time
+    monkeypatch.setattr(lattices, "_CPU_BYTES", 1)  # one sequence at a time
     assert [len(own) for own in figure().find([symbols, [0, 0, 1], symbols[:36]])] == [3, 0, 1]
 
 

@@ -1,22 +1,24 @@
-"""The framework's VDHMM with the rules that notes add. The spotter and each class of a classifier are one of these."""
+"""A VDHMM whose states are notes and the moves between them. The spotter and each class of a classifier are one."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from melodyhmm.semimarkov import VDHMM
+from melodyhmm.semimarkov import lattices
+from melodyhmm.semimarkov.base import StateChain
 from melodyhmm.semimarkov.durations.base import DurationsByTempo
-from melodyhmm.semimarkov.recursions.summing.lattice import ANYWHERE, INSIDE_RUN, MOVES_BEGIN, ZEROS_BEGIN, Lattice
-from melodyhmm.semimarkov.recursions.summing.paths import Paths, best_paths, occurrences
-from melodyhmm.semimarkov.recursions.summing.tables import SummingModel
+from melodyhmm.semimarkov.lattices import Lattice, Paths, SummingModel
+from melodyhmm.semimarkov.vdhmm import log_of_emissions
 
-Z_STATE, S_STATE, FILLER = 0, 1, 2
+# The kinds of state. Saved classifiers hold these numbers.
+Z_STATE = 0  # a note, which emits zeros
+S_STATE = 1  # the move to a note, which emits its interval
+FILLER = 2  # whatever lies around the melody; it has no δ̂
 
 
 class Weights(NamedTuple):
-    """H = {π, A, B} and the endings, as logarithms that need not sum to one."""
+    """The paper's H = {π, A, B} and the endings, as logarithms of weights that need not sum to one."""
 
     initial: Tensor  # [states]
     transitions: Tensor  # [states, states]
@@ -24,13 +26,22 @@ class Weights(NamedTuple):
     final: Tensor  # [states]
 
 
-class NoteVDHMM(VDHMM):
-    """Each state is of one of three ``kinds``: a note (Z), the move to it (S), or a filler, which has no δ̂.
+class NoteVDHMM(StateChain):
+    """The model of ``semimarkov.VDHMM``, on the same recursion, with the rules that notes add.
 
-    ``note_reward`` is the gain of each move, and ``stray_cost`` what a note pays for being away from its pitch
-    throughout. With ``open_ends`` a path may start and end inside a note. ``tempo_costs`` is ``[tempos]``.
+    Its weights are used as they are, without normalising. It decodes pruned lattices, at several tempos at once.
+
+    Args:
+        weights: the log weights of the states.
+        durations: how many symbols each state spans, at each tempo.
+        kinds: ``[states]``, each ``Z_STATE``, ``S_STATE`` or ``FILLER``.
+        stray_cost: what a note pays, in nats, for being away from its pitch throughout.
+        note_reward: what a path gains, in nats, with each move.
+        open_ends: whether a path may start and end inside a note.
+        tempo_costs: ``[tempos]``, what a path pays for each tempo; by default nothing.
     """
 
+    log_emissions: Tensor
     kinds: Tensor
     tempo_costs: Tensor
 
@@ -44,49 +55,56 @@ class NoteVDHMM(VDHMM):
         open_ends: bool = False,
         tempo_costs: Tensor | None = None,
     ) -> None:
+        # In float64, the exponential of a very low weight does not round to zero.
         initial, transitions, emissions, final = (table.double().exp() for table in weights)
-        super().__init__(initial, transitions, durations, emissions, final)
-        self.stray_cost, self.note_reward, self.open_ends = stray_cost, note_reward, open_ends
+        super().__init__(initial, transitions, durations, final)
+        self.durations = durations
+        self.stray_cost = stray_cost
+        self.note_reward = note_reward
+        self.open_ends = open_ends
+        self.register_buffer("log_emissions", log_of_emissions(emissions, states=len(initial)))
         self.register_buffer("kinds", kinds.clone())
         self.register_buffer("tempo_costs", torch.zeros(1) if tempo_costs is None else tempo_costs)
-        self.float()
+        self.float()  # a path lasts only seconds, so float32 will do
 
     @property
     def weights(self) -> Weights:
-        initial, transitions = (self._table(name).detach() for name in ("initial_logits", "transition_logits"))
+        """The log weights as they stand, without gradients."""
+        initial = self._table("initial_logits").detach()
+        transitions = self._table("transition_logits").detach()
         return Weights(initial, transitions, self.log_emissions, self.log_final)
 
     @torch.no_grad()
     def align(self, lattice: Lattice) -> Paths:
-        """The best path through the whole of each sequence."""
-        return self._read(lattice.to(self.kinds.device), self._tables(), best_paths)
+        """Find the best path through the whole of each sequence."""
+        return lattices.best_paths(self._summing_model(), lattice.to(self.kinds.device))
 
     @torch.no_grad()
     def spot(self, lattice: Lattice, most: int, floor: float) -> Paths:
-        """As ``find``."""
-        reader = partial(occurrences, most=most, floor=floor)
-        return self._read(lattice.to(self.kinds.device), self._tables(free_start=True), reader)
+        """Find up to ``most`` paths anywhere in each sequence that score above ``floor`` and hardly overlap."""
+        model = self._summing_model(free_start=True)
+        return lattices.occurrences(model, lattice.to(self.kinds.device), most, floor)
 
-    def _tables(self, free_start: bool = False) -> SummingModel:
-        """A path lasts seconds, so float32 will do. In a pruned lattice, a note or a move spans whole runs."""
-        (initial, transitions, emissions, final), kinds = self.weights, self.kinds
-        is_z, is_filler = kinds == Z_STATE, kinds == FILLER
-        starts_at, ends_at = (
-            torch.where(is_z, of_z, of_s).masked_fill(is_filler, ANYWHERE).int()
-            for of_z, of_s in ((ZEROS_BEGIN, MOVES_BEGIN), (MOVES_BEGIN, ZEROS_BEGIN))
-        )
+    def _summing_model(self, free_start: bool = False) -> SummingModel:
+        """Gather the tables that the recursion reads, with the rewards and the costs in them."""
+        weights = self.weights
+        is_note = self.kinds == Z_STATE
+        is_filler = self.kinds == FILLER
         if self.open_ends:
-            starts_at |= INSIDE_RUN * (initial.isfinite() | transitions[is_filler].isfinite().any(0))
-            ends_at |= INSIDE_RUN * (final.isfinite() | transitions[:, is_filler].isfinite().any(1))
+            is_first = weights.initial.isfinite() | weights.transitions[is_filler].isfinite().any(0)
+            is_last = weights.final.isfinite() | weights.transitions[:, is_filler].isfinite().any(1)
+            starts_at, ends_at = lattices.boundary_rules(is_note, is_filler, is_first, is_last)
+        else:
+            starts_at, ends_at = lattices.boundary_rules(is_note, is_filler)
         return SummingModel(
-            initial=initial,
-            transitions=transitions + self.note_reward * (kinds == S_STATE),
-            emissions=emissions,
+            initial=weights.initial,
+            transitions=weights.transitions + self.note_reward * (self.kinds == S_STATE),
+            emissions=weights.emissions,
             durations=self.durations(),
             sums=~is_filler,
-            stray_cost=self.stray_cost * is_z.float(),
+            stray_cost=self.stray_cost * is_note.float(),
             starts_at=starts_at,
             ends_at=ends_at,
-            final=final[:, None] - self.tempo_costs,
+            final=weights.final[:, None] - self.tempo_costs,
             free_start=free_start,
         )

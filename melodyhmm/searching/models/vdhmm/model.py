@@ -25,8 +25,8 @@ from melodyhmm.searching.models.base import Model
 from melodyhmm.searching.models.occurrence import Occurrence, distinct
 from melodyhmm.searching.models.vdhmm.paths import Spotter, Window
 from melodyhmm.searching.stages import SearchOptions
+from melodyhmm.semimarkov.lattices import build_lattice
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, normalise
-from melodyhmm.semimarkov.recursions.summing.lattice import build_lattice
 
 _WINDOW_SECONDS = 300.0
 _END_STATE_SECONDS = 1.0  # rule V

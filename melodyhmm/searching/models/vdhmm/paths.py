@@ -13,7 +13,7 @@ from melodyhmm.align.vdhmm.notes import NoteVDHMM
 from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.searching.models.occurrence import Occurrence
-from melodyhmm.semimarkov.recursions.summing.paths import Paths
+from melodyhmm.semimarkov.lattices import Paths
 
 _LONGEST_OPEN_END = 1.15  # times its written length at the played tempo; the rest of the pitch belongs to another note
 _SPARE = 2  # times the wanted places are read, since windows overlap

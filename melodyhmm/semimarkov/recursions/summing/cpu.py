@@ -1,4 +1,4 @@
-"""``Definition.decode``, compiled for the CPU."""
+"""``definition.decode``, compiled for the CPU."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,58 +24,85 @@ def summing_kernel(
     longest: NDArray,
     free_start: bool,
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Return alpha, psi, c and s. The arguments are the fields of ``Lattice`` and ``SummingModel``."""
+    """Fill the fields of a ``SummingTrellis`` from those of a ``Lattice`` and a ``SummingModel``.
+
+    At each boundary ``t``, every state ``j`` first ends its best segment there, and is then entered from the best state
+    that has just ended.
+    """
+    batch, boundaries = times.shape
     states, _, variants = durations.shape
     widest = emissions.shape[1] // 2
-    shape = (times.shape[0], times.shape[1], states, variants)
+    shape = (batch, boundaries, states, variants)
     alpha = np.full(shape, -np.inf, emissions.dtype)
-    psi, c, s = np.zeros(shape, np.int16), np.zeros(shape, np.int16), np.zeros(shape, np.bool_)
-    # No segment is longer than `longest` steps, so a ring of recent boundaries is enough, and stays in the cache.
+    psi = np.zeros(shape, np.int16)
+    c = np.zeros(shape, np.int16)
+    s = np.zeros(shape, np.bool_)
+
+    # The best score with which a state is entered at a boundary, and the state that it then comes from. No segment is
+    # longer than `longest` steps, so a ring of recent boundaries is enough, and stays in the cache.
     ring = 1
-    while ring <= min(longest.max(), times.shape[1]):
+    while ring <= min(longest.max(), boundaries):
         ring *= 2
-    enter, source = np.empty((states, ring, variants), emissions.dtype), np.empty((states, ring, variants), np.int16)
+    enter = np.empty((states, ring, variants), emissions.dtype)
+    source = np.empty((states, ring, variants), np.int16)
+
+    # The edges into state j are those from first_edge[j] to before first_edge[j + 1].
     targets, origins = np.nonzero(-np.inf < transitions.T)
     first_edge = np.searchsorted(targets, np.arange(states + 1))
-    for row in range(len(lengths)):
+
+    for row in range(batch):
         for t in range(lengths[row] + 1):
             kind = kinds[row, t]
+
+            # End each state here: grow its segment backward, one step at a time.
             for j in range(states):
                 if not kind & ends_at[j]:
                     continue
-                each, total, strayed = 0.0, 0, 0
+                one_by_one = 0.0  # the emission term of δ
+                total = 0
+                strayed = 0
                 for began in range(t - 1, -1, -1):
                     span = times[row, t] - times[row, began]
                     if span > longest[j]:
                         break
-                    symbol, repeats = symbols[row, began], times[row, began + 1] - times[row, began]
-                    each += emissions[j, symbol + widest] * repeats
+                    symbol = symbols[row, began]
+                    repeats = times[row, began + 1] - times[row, began]
+                    one_by_one += emissions[j, symbol + widest] * repeats
                     total += symbol * repeats
                     if symbol != 0 or total != 0:
                         strayed += repeats
                     if not kinds[row, began] & starts_at[j]:
                         continue
-                    summed = -np.inf
+
+                    as_a_sum = -np.inf  # the emission term of δ̂
                     if sums[j] and abs(total) <= widest and emissions[j, total + widest] > -np.inf:
-                        summed = emissions[j, total + widest] - stray_cost[j] * strayed / span
-                    emitted = max(each, summed)
+                        as_a_sum = emissions[j, total + widest] - stray_cost[j] * strayed / span
+                    emitted = max(one_by_one, as_a_sum)
                     if emitted == -np.inf:
                         continue
+
                     slot = began & (ring - 1)
-                    for v in range(variants):
-                        score = enter[j, slot, v] + (durations[j, span - 1, v] + emitted)
-                        if score > alpha[row, t, j, v]:
-                            alpha[row, t, j, v], psi[row, t, j, v] = score, source[j, slot, v]
-                            c[row, t, j, v], s[row, t, j, v] = t - began, summed > each
+                    for variant in range(variants):
+                        score = enter[j, slot, variant] + (durations[j, span - 1, variant] + emitted)
+                        if score > alpha[row, t, j, variant]:
+                            alpha[row, t, j, variant] = score
+                            psi[row, t, j, variant] = source[j, slot, variant]
+                            c[row, t, j, variant] = t - began
+                            s[row, t, j, variant] = as_a_sum > one_by_one
+
+            # Enter each state here: as a path's first, or from a state that has just ended.
             slot = t & (ring - 1)
             for j in range(states):
                 if not kind & starts_at[j]:
                     continue
-                for v in range(variants):
-                    best, origin = initial[j] if free_start or t == 0 else -np.inf, OUTSIDE
+                for variant in range(variants):
+                    best = initial[j] if free_start or t == 0 else -np.inf
+                    origin = OUTSIDE
                     for edge in range(first_edge[j], first_edge[j + 1]):
-                        score = alpha[row, t, origins[edge], v] + transitions[origins[edge], j]
+                        score = alpha[row, t, origins[edge], variant] + transitions[origins[edge], j]
                         if score > best:
-                            best, origin = score, origins[edge]
-                    enter[j, slot, v], source[j, slot, v] = best, origin
+                            best = score
+                            origin = origins[edge]
+                    enter[j, slot, variant] = best
+                    source[j, slot, variant] = origin
     return alpha, psi, c, s

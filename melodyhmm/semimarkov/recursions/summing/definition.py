@@ -16,67 +16,90 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
-from melodyhmm.semimarkov.recursions.segments.definition import (
-    best_segments,
-    look_back,
-    viterbi,
-    viterbi_by_state,
-)
+from melodyhmm.semimarkov.recursions.segments.definition import best_segments, look_back, viterbi, viterbi_by_state
 from melodyhmm.semimarkov.recursions.summing.lattice import Lattice
 from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, SummingTrellis
-from melodyhmm.semimarkov.recursions.trellis import Trellis
 
 
-class Definition:
-    """The segments of every length that end at every boundary, as ``[batch, boundaries, reach]`` tensors."""
+def decode(model: SummingModel, lattice: Lattice) -> SummingTrellis:
+    """Run the recursion in torch. Each variant of each sequence is a row of the batch that ``segments`` decodes."""
+    batch, boundaries = lattice.times.shape
+    states, _, variants = model.durations.shape
+    segments = _AllSegments(model, lattice)
+
+    start = model.initial.expand(batch * variants, boundaries, states).clone()
+    if model.free_start:
+        trellis = viterbi_by_state(segments.best_of_state, start, model.transitions)
+    else:
+        start[:, 1:] = IMPOSSIBLE
+        scores = torch.stack([segments.scores(state) for state in range(states)], 3)
+        trellis = viterbi(scores.unbind(1)[1:], start, model.transitions)
+
+    alpha, psi, c = (table.unflatten(0, (batch, variants)).permute(0, 2, 3, 1) for table in trellis)
+    summed = [segments.sum_wins(state).gather(2, c[:, :, state] - 1) for state in range(states)]
+    return SummingTrellis(alpha, psi, c, torch.stack(summed, 2))
+
+
+class _AllSegments:
+    """The segments of every length that end at every boundary of a lattice.
+
+    The tables are ``[batch, boundaries, reach]``. Index ``k`` of the last axis stands for the segment of ``k + 1``
+    steps, and for that segment's first step.
+    """
 
     def __init__(self, model: SummingModel, lattice: Lattice) -> None:
-        self.model, self.lattice, self.variants = model, lattice, model.durations.shape[2]
-        times, symbols = lattice.times.long(), lattice.symbols.long()
-        earliest = torch.searchsorted(times, times - int(model.longest.max()))
-        steps_back = (torch.arange(times.shape[1], device=times.device) - earliest) * (lattice.kinds > 0)
-        reach = max(1, int(steps_back.max()))
+        self.model = model
+        self.end_kinds = lattice.kinds
+        times = lattice.times.long()
+        reach = _most_steps(times, lattice.kinds, int(model.longest.max()))
+
         self.step_lengths = look_back(F.pad(times.diff(), (0, 1)), reach)
-        self.step_symbols = look_back(symbols, reach)
+        self.step_symbols = look_back(lattice.symbols.long(), reach)
         self.start_kinds = look_back(lattice.kinds, reach)
         self.spans = self.step_lengths.cumsum(2)
-        moved = self.step_lengths * self.step_symbols
-        self.totals = moved.cumsum(2)
+        self.totals = (self.step_lengths * self.step_symbols).cumsum(2)
+
         # A step strays unless it is a run of zeros with nothing left to cancel after it.
         strays = (self.step_symbols != 0) | (self.totals != 0)
-        self.stray_shares = (self.step_lengths * strays).cumsum(2) / self.spans.clamp(min=1).to(model.emissions.dtype)
+        stray_lengths = (self.step_lengths * strays).cumsum(2)
+        self.stray_shares = stray_lengths / self.spans.clamp(min=1).to(model.emissions.dtype)
 
-    def _emitted(self, state: int) -> tuple[Tensor, Tensor]:
-        """The emission terms of δ and δ̂."""
-        emissions = self.model.emissions[state]
-        widest = len(emissions) // 2
-        each = torch.where(self.step_lengths > 0, emissions[self.step_symbols + widest] * self.step_lengths, 0)
-        straying = self.model.stray_cost[state] * self.stray_shares
-        summed = emissions[self.totals.clamp(-widest, widest) + widest] - straying
-        return each.cumsum(2), summed.masked_fill((self.totals.abs() > widest) | ~self.model.sums[state], IMPOSSIBLE)
+    def one_by_one(self, state: int) -> Tensor:
+        """Give the emission term of δ, equation 5."""
+        by_symbol = self.model.emissions[state][self.step_symbols + self.model.widest]
+        return torch.where(self.step_lengths > 0, by_symbol * self.step_lengths, 0).cumsum(2)
 
-    def _segments(self, state: int) -> Tensor:
-        """``[batch * variants, boundaries, reach]`` scores."""
-        model = self.model
-        durations = F.pad(model.durations[state].T, (1, 1), value=IMPOSSIBLE)
-        may_start = self.start_kinds & model.starts_at[state] > 0
-        may_end = self.lattice.kinds & model.ends_at[state] > 0
-        allowed = may_start & may_end[..., None]
-        emitted = torch.maximum(*self._emitted(state)).masked_fill(~allowed, IMPOSSIBLE)
-        return (durations[:, self.spans.clamp(max=durations.shape[1] - 1)] + emitted).transpose(0, 1).flatten(0, 1)
+    def as_a_sum(self, state: int) -> Tensor:
+        """Give the emission term of δ̂, equations 6 and 7."""
+        widest = self.model.widest
+        scores = self.model.emissions[state][self.totals.clamp(-widest, widest) + widest]
+        scores = scores - self.model.stray_cost[state] * self.stray_shares
+        cannot_sum = (self.totals.abs() > widest) | ~self.model.sums[state]
+        return scores.masked_fill(cannot_sum, IMPOSSIBLE)
 
-    def decode(self) -> SummingTrellis:
-        model, (batch, boundaries) = self.model, self.lattice.times.shape
-        states = range(len(model.initial))
-        start = model.initial.expand(batch * self.variants, boundaries, -1).clone()
-        if model.free_start:
-            trellis = viterbi_by_state(
-                lambda state, enter: best_segments(enter, self._segments(state)), start, model.transitions
-            )
-        else:
-            start[:, 1:] = IMPOSSIBLE
-            segments = torch.stack([self._segments(state) for state in states], 3)
-            trellis = viterbi(segments.unbind(1)[1:], start, model.transitions)
-        alpha, psi, c = Trellis(*(table.unflatten(0, (batch, -1)).permute(0, 2, 3, 1) for table in trellis))
-        summed = [torch.lt(*self._emitted(state)).gather(2, c[:, :, state] - 1) for state in states]
-        return SummingTrellis(alpha, psi, c, torch.stack(summed, 2))
+    def sum_wins(self, state: int) -> Tensor:
+        """Say where δ̂ beats δ."""
+        return self.as_a_sum(state) > self.one_by_one(state)
+
+    def scores(self, state: int) -> Tensor:
+        """Give the better of δ and δ̂ for each segment in ``state``, ``[batch * variants, boundaries, reach]``."""
+        may_start = (self.start_kinds & self.model.starts_at[state]) > 0
+        may_end = (self.end_kinds & self.model.ends_at[state]) > 0
+        emitted = torch.maximum(self.one_by_one(state), self.as_a_sum(state))
+        emitted = emitted.masked_fill(~(may_start & may_end[..., None]), IMPOSSIBLE)
+
+        # The padding makes a span of no symbols impossible, and one of more than the longest.
+        by_span = F.pad(self.model.durations[state].T, (1, 1), value=IMPOSSIBLE)
+        by_variant = by_span[:, self.spans.clamp(max=by_span.shape[1] - 1)] + emitted
+        return by_variant.transpose(0, 1).flatten(0, 1)
+
+    def best_of_state(self, state: int, enter: Tensor) -> tuple[Tensor, Tensor]:
+        """Choose the best segment of ``state`` that ends at each boundary, as ``viterbi_by_state`` asks."""
+        return best_segments(enter, self.scores(state))
+
+
+def _most_steps(times: Tensor, kinds: Tensor, longest: int) -> int:
+    """Count the most steps that a segment of ``longest`` symbols can cover, outside the padding; at least one."""
+    earliest_starts = torch.searchsorted(times, times - longest)
+    steps_back = torch.arange(times.shape[1], device=times.device) - earliest_starts
+    return max(1, int((steps_back * (kinds > 0)).max()))

@@ -1,4 +1,4 @@
-"""The best paths of the summing recursion, and what they use. All of it stays on the lattice's device."""
+"""Read paths from the summing recursion's trellis, and count what they use. They stay on the lattice's device."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, Summing
 from melodyhmm.semimarkov.recursions.tracing.tracer import best_endings, first_boundaries, trace
 from melodyhmm.semimarkov.recursions.trellis import Endings, PathSegments, Segmentation
 
+SEGMENT_ROWS = 4  # in ``Paths.packed``: state, start, end, and whether δ̂ won
 _MOST_OVERLAP = 0.4  # of the shorter of two occurrences; beyond it they are one
 
 
@@ -29,6 +30,8 @@ class Counts(NamedTuple):
 
 
 class Paths(NamedTuple):
+    """Paths through the sequences of a lattice, as columns. The segments come path after path, in order of time."""
+
     scores: Tensor  # [paths]; -inf for one with no segments
     rows: Tensor  # [paths]: the sequence that it lies in
     variants: Tensor  # [paths]
@@ -37,78 +40,155 @@ class Paths(NamedTuple):
     totals: Tensor  # [segments]: the sum of its symbols
     reached: Tensor  # [segments]: the path's score at its end
 
+    def packed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Give the scores, each path's number of segments, and the ``[SEGMENT_ROWS, segments]`` table, on the CPU."""
+        path_numbers, states, starts, ends = self.segments
+        segment_counts = path_numbers.bincount(minlength=len(self.scores))
+        table = torch.stack((states, starts, ends, self.summed.long()))
+        return self.scores.cpu().double(), segment_counts.cpu(), table.cpu()
+
     def segmentations(self) -> list[Segmentation]:
-        paths = self.segments.by_path(len(self.scores), self.summed)
-        return [Segmentation(score, *path) for score, path in zip(self.scores.tolist(), paths, strict=True)]
+        """Make a ``Segmentation`` of each path, on the CPU."""
+        return to_segmentations(*self.packed())
 
     def counts(self, model: SummingModel) -> Counts:
-        (paths, states, starts, ends), (count, symbols) = self.segments, model.emissions.shape
-        moves, ones = self.segments.moves(count).to(self.scores.dtype), torch.ones_like(self.reached)
+        """Count how often these paths use each entry of the tables of ``model``."""
+        path_numbers, states, starts, ends = self.segments
+        state_count, alphabet = model.emissions.shape
+        ones = torch.ones_like(self.reached)
 
-        def tally(shape: Sequence[int], *cells: Tensor) -> Tensor:
-            return ones.new_zeros(shape).index_put_(cells, ones, accumulate=True)
-
-        emitted = tally((count, symbols), states, (self.totals + symbols // 2).clamp(0, symbols - 1))
-        spent = tally(model.durations.shape, states, ends - starts - 1, self.variants[paths])
-        visits = tally((len(self.scores), count), paths, states).clamp(max=1).sum(0)
-        return Counts(moves[-1, :-1], moves[:-1], emitted, spent, visits)
-
-
-def joined(batches: Sequence[tuple[int, Paths]]) -> Paths:
-    """The paths of several batches, each of which comes with its first row."""
-    shifted, before = [], 0
-    for first_row, (scores, rows, variants, segments, *rest) in batches:
-        shifted.append((scores, rows + first_row, variants, segments.paths + before, *segments[1:], *rest))
-        before += len(scores)
-    columns = [torch.cat(column) for column in zip(*shifted, strict=True)]
-    return Paths(columns[0], columns[1], columns[2], PathSegments(*columns[3:7]), *columns[7:])
+        moves = self.segments.moves(state_count).to(self.scores.dtype)
+        columns = (self.totals + model.widest).clamp(0, alphabet - 1)
+        emissions = _tally(model.emissions.shape, (states, columns), ones)
+        durations = _tally(model.durations.shape, (states, ends - starts - 1, self.variants[path_numbers]), ones)
+        segments_by_path = _tally((len(self.scores), state_count), (path_numbers, states), ones)
+        return Counts(
+            initial=moves[-1, :-1],
+            transitions=moves[:-1],
+            emissions=emissions,
+            durations=durations,
+            visits=segments_by_path.clamp(max=1).sum(0),
+        )
 
 
-def best_paths(model: SummingModel, lattice: Lattice, trellis: SummingTrellis) -> Paths:
-    """For each sequence, the best path that reaches its end."""
-    rows = torch.arange(len(lattice.lengths), device=lattice.lengths.device)
-    return _traced(lattice, trellis, *best_endings(trellis.alpha, model.final, rows, lattice.lengths))
+def _tally(shape: Sequence[int], cells: tuple[Tensor, ...], weights: Tensor) -> Tensor:
+    """Add up ``weights`` in a table of ``shape``. ``cells`` has an index of each weight for each axis."""
+    return weights.new_zeros(shape).index_put_(cells, weights, accumulate=True)
 
 
-def occurrences(model: SummingModel, lattice: Lattice, trellis: SummingTrellis, most: int, floor: float) -> Paths:
-    """Up to ``most`` paths in each sequence that score above ``floor`` and hardly overlap a better one; best first."""
-    exits = model.final.amax(1).isfinite().nonzero()[:, 0]
-    at_best = (trellis.alpha[:, :, exits] + model.final[exits]).flatten(2)
-    rows, boundaries = (at_best.amax(2) > floor if len(exits) else at_best.any(2)).nonzero().unbind(1)
-    scores, endings = best_endings(trellis.alpha, model.final, rows, boundaries)
-    starts, ends = (lattice.times[rows, at].long() for at in (first_boundaries(*trellis[1:3], endings), boundaries))
-    order = scores.argsort(descending=True, stable=True)
-    chosen = _apart(
-        torch.stack((rows, starts, ends), 1)[order].cpu().numpy(), len(lattice.lengths), int(lattice.sizes.max()), most
+def to_segmentations(scores: Tensor, segment_counts: Tensor, segments: Tensor) -> list[Segmentation]:
+    """Make a ``Segmentation`` of each path in what ``Paths.packed`` gives. ``torch.compile`` can trace this."""
+    counts = segment_counts.tolist()
+    states = segments[0].split(counts)
+    starts = segments[1].split(counts)
+    ends = segments[2].split(counts)
+    summed = segments[3].bool().split(counts)
+    # The compiler takes `tolist` only of integers.
+    numbers = [score.item() for score in scores.unbind()] if torch.compiler.is_compiling() else scores.tolist()
+    return [Segmentation(numbers[at], states[at], starts[at], ends[at], summed[at]) for at in range(len(numbers))]
+
+
+def join_paths(batches: Sequence[Paths]) -> Paths:
+    """Put the paths of several batches one after another, and number them anew."""
+    path_numbers = []
+    paths_before = 0
+    for batch in batches:
+        path_numbers.append(batch.segments.paths + paths_before)
+        paths_before += len(batch.scores)
+    segments = PathSegments(
+        paths=torch.cat(path_numbers),
+        states=torch.cat([batch.segments.states for batch in batches]),
+        starts=torch.cat([batch.segments.starts for batch in batches]),
+        ends=torch.cat([batch.segments.ends for batch in batches]),
     )
-    order = order[torch.from_numpy(chosen).to(order.device)]
-    return _traced(lattice, trellis, scores[order], endings.pick(order))
+    return Paths(
+        scores=torch.cat([batch.scores for batch in batches]),
+        rows=torch.cat([batch.rows for batch in batches]),
+        variants=torch.cat([batch.variants for batch in batches]),
+        segments=segments,
+        summed=torch.cat([batch.summed for batch in batches]),
+        totals=torch.cat([batch.totals for batch in batches]),
+        reached=torch.cat([batch.reached for batch in batches]),
+    )
 
 
-def _traced(lattice: Lattice, trellis: SummingTrellis, scores: Tensor, endings: Endings) -> Paths:
-    paths, states, starts, ends = trace(trellis.psi, trellis.c, endings)
-    rows, times = endings.rows[paths], lattice.times.long()
-    levels = F.pad((times.diff() * lattice.symbols[:, :-1]).cumsum(1), (1, 0))
-    cells, totals = (rows, ends, states, endings.variants[paths]), levels[rows, ends] - levels[rows, starts]
-    segments = PathSegments(paths, states, times[rows, starts], times[rows, ends])
-    return Paths(scores, endings.rows, endings.variants, segments, trellis.s[cells], totals, trellis.alpha[cells])
+def trace_best(model: SummingModel, lattice: Lattice, trellis: SummingTrellis) -> Paths:
+    """Trace, for each sequence, the best path that reaches its end."""
+    rows = torch.arange(len(lattice.lengths), device=lattice.lengths.device)
+    scores, endings = best_endings(trellis.alpha, model.final, rows, lattice.lengths)
+    return _trace_from(lattice, trellis, scores, endings)
+
+
+def trace_occurrences(model: SummingModel, lattice: Lattice, trellis: SummingTrellis, most: int, floor: float) -> Paths:
+    """Trace up to ``most`` paths in each sequence that score above ``floor`` and hardly overlap; best first."""
+    rows, last_boundaries = _ends_above(model, trellis, floor).nonzero().unbind(1)
+    scores, endings = best_endings(trellis.alpha, model.final, rows, last_boundaries)
+    starts = lattice.times[rows, first_boundaries(trellis.psi, trellis.c, endings)].long()
+    ends = lattice.times[rows, last_boundaries].long()
+
+    best_first = scores.argsort(descending=True, stable=True)
+    spans = torch.stack((rows, starts, ends), 1)[best_first].cpu().numpy()
+    kept = _without_overlaps(spans, len(lattice.lengths), int(lattice.sizes.max()), most)
+    chosen = best_first[torch.from_numpy(kept).to(best_first.device)]
+    return _trace_from(lattice, trellis, scores[chosen], endings.pick(chosen))
+
+
+def _ends_above(model: SummingModel, trellis: SummingTrellis, floor: float) -> Tensor:
+    """Say whether some path that scores above ``floor`` ends at each boundary, ``[batch, boundaries]``."""
+    last_states = model.final.amax(1).isfinite().nonzero()[:, 0]
+    if len(last_states) == 0:
+        return trellis.alpha.new_zeros(trellis.alpha.shape[:2], dtype=torch.bool)
+    scores = trellis.alpha[:, :, last_states] + model.final[last_states]
+    return scores.flatten(2).amax(2) > floor
+
+
+def _trace_from(lattice: Lattice, trellis: SummingTrellis, scores: Tensor, endings: Endings) -> Paths:
+    """Follow the pointers back from ``endings``, and turn the segments' boundaries into times."""
+    path_numbers, states, starts, ends = trace(trellis.psi, trellis.c, endings)
+    rows = endings.rows[path_numbers]
+    times = lattice.times.long()
+    running_sums = F.pad((times.diff() * lattice.symbols[:, :-1]).cumsum(1), (1, 0))
+    cells = (rows, ends, states, endings.variants[path_numbers])
+    return Paths(
+        scores=scores,
+        rows=endings.rows,
+        variants=endings.variants,
+        segments=PathSegments(path_numbers, states, times[rows, starts], times[rows, ends]),
+        summed=trellis.s[cells],
+        totals=running_sums[rows, ends] - running_sums[rows, starts],
+        reached=trellis.alpha[cells],
+    )
 
 
 @kernel()
-def _apart(spans: NDArray, rows: int, symbols: int, most: int) -> NDArray:
-    """Which of the ``[paths, 3]`` rows, starts and ends to keep, taking them in order."""
-    kept, counts = np.zeros(len(spans), np.bool_), np.zeros(rows, np.int64)
+def _without_overlaps(spans: NDArray, rows: int, symbols: int, most: int) -> NDArray:
+    """Take paths in order, and give the numbers of those that do not overlap a kept one too much.
+
+    Args:
+        spans: ``[paths, 3]``, each path's sequence, start and end.
+        rows: the number of sequences.
+        symbols: the length of the longest sequence.
+        most: how many paths to keep in each sequence.
+    """
+    is_kept = np.zeros(len(spans), np.bool_)
+    kept_in_row = np.zeros(rows, np.int64)
     # The latest kept path over each symbol. A kept path is covered over little of its length, so it is always met.
     owners = np.full((rows, symbols), -1, np.int32)
     for path in range(len(spans)):
-        row, start, end, at = spans[path, 0], spans[path, 1], spans[path, 2], spans[path, 1]
-        while at < end and counts[row] < most:
-            rival = owners[row, at]
+        row = spans[path, 0]
+        start = spans[path, 1]
+        end = spans[path, 2]
+        time = start
+        while time < end and kept_in_row[row] < most:
+            rival = owners[row, time]
             if rival >= 0:
                 shared = min(end, spans[rival, 2]) - max(start, spans[rival, 1])
-                if shared > _MOST_OVERLAP * min(end - start, spans[rival, 2] - spans[rival, 1]):
+                shorter = min(end - start, spans[rival, 2] - spans[rival, 1])
+                if shared > _MOST_OVERLAP * shorter:
                     break
-            at += 1
-        if at == end:
-            kept[path], counts[row], owners[row, start:end] = True, counts[row] + 1, path
-    return np.flatnonzero(kept)
+            time += 1
+        if time == end:
+            is_kept[path] = True
+            kept_in_row[row] += 1
+            owners[row, start:end] = path
+    return np.flatnonzero(is_kept)

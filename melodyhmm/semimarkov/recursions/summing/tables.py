@@ -1,46 +1,83 @@
 """The tables that the summing recursion reads, and those that it fills."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from melodyhmm.semimarkov.logspace import IMPOSSIBLE
+from melodyhmm.semimarkov.logspace import IMPOSSIBLE, widened
+from melodyhmm.semimarkov.recursions.summing.lattice import ANYWHERE
 
 
 @dataclass(frozen=True)
 class SummingModel:
-    """H = {π, A, B, G} in log space. *Variants* share all but their durations, and are decoded side by side."""
+    """The paper's model H = {π, A, B, G}, as log potentials.
+
+    A model has one or more *variants*, such as tempos. They differ only in their durations and their final potentials,
+    and are decoded side by side. A path keeps to one variant.
+    """
 
     initial: Tensor  # [states]
-    transitions: Tensor  # [states, states]
+    transitions: Tensor  # [states, states], from row to column
     emissions: Tensor  # [states, 2 G + 1], for the symbols -G..G
     durations: Tensor  # [states, longest, variants]; index d is for d + 1 symbols
     sums: Tensor  # [states] bool: whether δ̂ applies
-    stray_cost: Tensor  # [states]
-    starts_at: Tensor  # [states]: the kinds of boundary at which the state may start
-    ends_at: Tensor  # [states]
+    stray_cost: Tensor  # [states]: what δ̂ loses if the running sum is away from its last value throughout
+    starts_at: Tensor  # [states]: the kinds of boundary at which the state may start, as in ``boundary_rules``
+    ends_at: Tensor  # [states]: those at which it may end
     final: Tensor  # [states, variants]
     free_start: bool  # whether a path may start at any boundary, not only at the first
 
+    @classmethod
+    def plain(
+        cls, initial: Tensor, transitions: Tensor, emissions: Tensor, durations: Tensor, final: Tensor, free_start: bool
+    ) -> "SummingModel":
+        """Make the paper's own model: one variant, in which every state has δ̂ and may start and end anywhere.
+
+        ``durations`` is ``[states, longest]`` and ``final`` is ``[states]``. Scores add up over a whole sequence, so
+        the tables become float64.
+        """
+        initial = widened(initial)
+        anywhere = torch.full_like(initial, ANYWHERE, dtype=torch.int32)
+        return cls(
+            initial=initial,
+            transitions=widened(transitions),
+            emissions=widened(emissions),
+            durations=widened(durations)[..., None],
+            sums=torch.ones_like(initial, dtype=torch.bool),
+            stray_cost=torch.zeros_like(initial),
+            starts_at=anywhere,
+            ends_at=anywhere,
+            final=widened(final)[:, None],
+            free_start=free_start,
+        )
+
     @property
     def tables(self) -> list[Tensor]:
-        """Those that the recursion reads."""
-        return [getattr(self, field.name) for field in fields(self)[:-2]]
+        """The tables that the recursion reads, in the kernels' order. Only the tracing of paths reads ``final``."""
+        scores = [self.initial, self.transitions, self.emissions, self.durations]
+        rules = [self.sums, self.stray_cost, self.starts_at, self.ends_at]
+        return scores + rules
+
+    @property
+    def widest(self) -> int:
+        """G, the largest symbol. It is also the column of ``emissions`` for the symbol zero."""
+        return self.emissions.shape[1] // 2
 
     @cached_property
     def longest(self) -> Tensor:
         """Each state's longest possible duration in symbols, ``[states]``."""
         durations = torch.arange(1, self.durations.shape[1] + 1, device=self.durations.device)
-        return ((self.durations.amax(2) > IMPOSSIBLE) * durations).amax(1)
+        is_possible = self.durations.amax(2) > IMPOSSIBLE
+        return (is_possible * durations).amax(1)
 
 
 class SummingTrellis(NamedTuple):
-    """The paper's arrays, each ``[batch, boundaries, states, variants]``."""
+    """The paper's arrays, each ``[batch, boundaries, states, variants]``, for the best path that ends a state there."""
 
-    alpha: Tensor
+    alpha: Tensor  # its log score
     psi: Tensor  # the state before
-    c: Tensor  # lattice steps spent in the state
+    c: Tensor  # the steps of the lattice that it spent in the state
     s: Tensor  # whether δ̂ won

@@ -18,8 +18,8 @@ def test_the_worked_example_of_section_4_needs_the_enhanced_viterbi(monkeypatch)
     assert found.notes[:, 2].tolist() == [60, 62, 64, 66, 67, 69]
     assert (found.start, found.end) == pytest.approx((1, 1 + 0.005 * sum(lengths)), abs=0.01)
 
-    tables = NoteVDHMM._tables
-    monkeypatch.setattr(NoteVDHMM, "_tables", lambda own: replace(tables(own), sums=own.kinds < 0))
+    tables = NoteVDHMM._summing_model
+    monkeypatch.setattr(NoteVDHMM, "_summing_model", lambda own: replace(tables(own), sums=own.kinds < 0))
     assert find(strict, melody, [part]) == []
     assert len(find(strict, melody, [curve_part([60, 62, 64, 66, 67, 69], [0.3] * 6, step=0.005)])) == 1
 

@@ -42,9 +42,9 @@ def summing_viterbi(
     All the tables are log potentials, which need not be normalised; ``-inf`` forbids. They lie on the device of
     ``symbols``, and are added up in float64. The result has no gradient.
 
-    This works under ``torch.compile(fullgraph=True)``, whose default back end may round the scores to float32. The
-    result's sizes depend on the data, so with torch 2.9 also set ``capture_scalar_outputs`` and
-    ``capture_dynamic_output_shape_ops`` in ``torch._dynamo.config``.
+    This works under ``torch.compile(fullgraph=True)``, whose default back end may round the scores to float32. With
+    torch 2.9, first set ``capture_scalar_outputs`` and ``capture_dynamic_output_shape_ops`` in
+    ``torch._dynamo.config``; a compiled call then gives each ``score`` as a tensor with no axes.
 
     Args:
         symbols: d, ``[batch, frames]`` integers in ``-G..G``. The padding may hold any integers.

@@ -56,7 +56,7 @@ def plainly(paths):
 
 def assert_alike(found, expected):
     """Inductor hands Python's floats back through float32."""
-    assert [path.score for path in found] == pytest.approx([path.score for path in expected], rel=1e-7)
+    assert [float(path.score) for path in found] == pytest.approx([path.score for path in expected], rel=1e-7)
     assert [segments_of(path) for path in found] == [segments_of(path) for path in expected]
 
 

@@ -1,7 +1,7 @@
 """Read paths from the summing recursion's trellis, and count what they use. They stay on the lattice's device."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ from melodyhmm.semimarkov.recursions.trellis import Endings, PathSegments, Segme
 
 SEGMENT_ROWS = 4  # in ``Paths.packed``: state, start, end, and whether δ̂ won
 _MOST_OVERLAP = 0.4  # of the shorter of two occurrences; beyond it they are one
+# In torch 2.9, Inductor writes broken C++ for a float that leaves the graph, so scores must stay tensors.
+_COMPILER_RETURNS_FLOATS = torch.__version__ >= "2.10"
 
 
 class Counts(NamedTuple):
@@ -83,9 +85,17 @@ def to_segmentations(scores: Tensor, segment_counts: Tensor, segments: Tensor) -
     starts = segments[1].split(counts)
     ends = segments[2].split(counts)
     summed = segments[3].bool().split(counts)
-    # The compiler takes `tolist` only of integers.
-    numbers = [score.item() for score in scores.unbind()] if torch.compiler.is_compiling() else scores.tolist()
+    numbers = _as_floats(scores)
     return [Segmentation(numbers[at], states[at], starts[at], ends[at], summed[at]) for at in range(len(numbers))]
+
+
+def _as_floats(scores: Tensor) -> list[Any]:
+    """Do what ``scores.tolist()`` does, in a way that ``torch.compile`` can follow."""
+    if not torch.compiler.is_compiling():
+        return scores.tolist()
+    if _COMPILER_RETURNS_FLOATS:
+        return [score.item() for score in scores.unbind()]
+    return list(scores.unbind())
 
 
 def join_paths(batches: Sequence[Paths]) -> Paths:

@@ -1,6 +1,7 @@
-"""A first model from the data alone: guesses at an ordinary HMM, and durations from the best one's runs."""
+"""Make a first model from the data alone: guesses at an ordinary HMM, and durations from the best one's runs."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,37 +14,120 @@ from melodyhmm.semimarkov.emissions.mixture import GaussianMixtureEmissions
 from melodyhmm.semimarkov.logspace import widened
 from melodyhmm.semimarkov.recursions.trellis import Segmentation
 
-_ROOM = 3  # `longest` is this many times the longest run
-_MOST_FRAMES = 2000
+
+@dataclass(frozen=True)
+class _StartingRules:
+    """The hand-set numbers behind a first model."""
+
+    room: int = 3  # `longest` is this many times the longest run, so that the fit can find longer ones
+    most_frames: int = 2000  # but no more than this, unless a run is longer, since the time of a fit grows with it
+    neighbour_bins: int = 64  # a symbol's neighbours are counted in so many bins, so that a large alphabet is cheap
+    clear_shortfall: float = 3.0  # deviations below chance, at which groups of symbols count as taking turns
+
+
+_RULES = _StartingRules()
 
 
 def guess_emissions(
     distribution: type[Emissions], frames: Tensor, states: int, components: int, generator: torch.Generator
 ) -> Emissions:
-    if issubclass(
-        distribution, CategoricalEmissions
-    ):  # symbols have no distances: each state gets random shares of them
-        numbers = frames.flatten().unique(return_inverse=True)[1]
-        shares = torch.empty(int(numbers.max()) + 1, states).exponential_(generator=generator).to(frames.device)
-        return distribution._from_shares(frames, widened(shares[numbers]), generator)
-    shares = soft_clusters(as_vectors(frames), states, generator)
+    """Share the frames out among the states, differently at each call, and fit ``distribution`` to those shares.
+
+    ``frames`` holds the observed frames of all sequences, in order. ``components`` is for a mixture.
+    """
+    if issubclass(distribution, CategoricalEmissions):
+        shares = _shares_of_symbols(frames.flatten(), states, generator)
+    else:
+        shares = soft_clusters(as_vectors(frames), states, generator)
     if issubclass(distribution, GaussianMixtureEmissions):
         return distribution._from_shares(frames, shares, generator, components)
     return distribution._from_shares(frames, shares, generator)
 
 
+def _shares_of_symbols(symbols: Tensor, states: int, generator: torch.Generator) -> Tensor:
+    """Give each state a share of each of ``[frames]`` symbols, ``[frames, states]``.
+
+    Symbols have no distances to cluster by, so the shares are random. EM sharpens those where states last. Where states
+    take turns at every frame, it blurs them until all the states are alike. Such states show in the order of the
+    symbols, and then each starts with a group of symbols that have like neighbours.
+    """
+    numbers = symbols.unique(return_inverse=True)[1]
+    alphabet = int(numbers.max()) + 1
+    random_shares = torch.empty(alphabet, states).exponential_(generator=generator)
+
+    # The clustering has a copy of the generator, so that a seed's random shares do not depend on it.
+    group_shares = _group_by_neighbours(numbers, alphabet, states, generator.clone_state())
+    if _take_turns(group_shares.argmax(1)[numbers], states):
+        return group_shares[numbers]
+    return widened(random_shares.to(symbols.device)[numbers])
+
+
+def _group_by_neighbours(numbers: Tensor, alphabet: int, groups: int, generator: torch.Generator) -> Tensor:
+    """Cluster the symbols by what comes before and after them, and give the ``[alphabet, groups]`` shares.
+
+    ``numbers`` is the ``[frames]`` sequence, in which each of the symbols ``0..alphabet - 1`` occurs.
+    """
+    bins = min(alphabet, _RULES.neighbour_bins)
+    followers = _count_pairs(numbers[:-1], numbers[1:] % bins, (alphabet, bins))
+    forerunners = _count_pairs(numbers[1:], numbers[:-1] % bins, (alphabet, bins))
+    occurrences = widened(numbers.bincount())
+    neighbours = torch.cat((followers, forerunners), 1) / occurrences[:, None]
+    return soft_clusters(neighbours, groups, generator, weights=occurrences)
+
+
+def _count_pairs(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Count how often each pair of a row and a column occurs, in a table of ``shape``."""
+    row_count, column_count = shape
+    return (rows * column_count + columns).bincount(minlength=row_count * column_count).view(shape)
+
+
+def _take_turns(labels: Tensor, groups: int) -> bool:
+    """Say whether some of the groups in ``[frames]`` labels follow themselves clearly less often than by chance."""
+    repeats = _count_pairs(labels[:-1], labels[1:], (groups, groups)).diagonal()
+    frequencies = widened(labels.bincount(minlength=groups)) / len(labels)
+    # These are the mean and the variance of each group's repeats, if the labels were shuffled.
+    expected = (len(labels) - 1) * frequencies**2
+    variances = expected * (1 - frequencies) ** 2
+
+    repeats_less = repeats < expected
+    shortfall = (expected - repeats)[repeats_less].sum()
+    return bool(shortfall > _RULES.clear_shortfall * variances[repeats_less].sum().sqrt())
+
+
 def from_runs(
     paths: Sequence[Segmentation], states: int, distribution: type[Durations], longest: int | None
 ) -> tuple[Tensor, Durations]:
-    """Transitions between different states, and durations, from the runs of an ordinary HMM's best paths."""
-    runs = [path.labels.unique_consecutive(return_counts=True) for path in paths]
-    labels, lengths = (torch.cat(column) for column in zip(*runs, strict=True))
-    longest = longest or min(_ROOM * int(lengths.max()), max(_MOST_FRAMES, int(lengths.max())))
-    moves = 1 - torch.eye(states) if states > 1 else torch.ones(1, 1)
-    for run_states, _ in runs:
-        moves.index_put_((run_states[:-1], run_states[1:]), torch.ones(()), accumulate=True)
+    """Count transitions and durations in the runs of an ordinary HMM's best paths.
+
+    Args:
+        paths: the best paths.
+        states: the number of states.
+        distribution: the built-in class of the durations.
+        longest: the most frames that a state can last; by default some times the longest run.
+
+    Returns:
+        The ``[states, states]`` weights of the transitions, in which no state follows itself unless it is the only one,
+        and the fitted durations.
+    """
+    # One move more between any two states keeps each of them possible.
+    transitions = 1 - torch.eye(states) if states > 1 else torch.ones(1, 1)
+    states_by_path = []
+    lengths_by_path = []
+    for path in paths:
+        own_states, own_lengths = path.labels.unique_consecutive(return_counts=True)
+        transitions.index_put_((own_states[:-1], own_states[1:]), torch.ones(()), accumulate=True)
+        states_by_path.append(own_states)
+        lengths_by_path.append(own_lengths)
+    run_states = torch.cat(states_by_path)
+    run_lengths = torch.cat(lengths_by_path)
+
+    if longest is None:
+        longest_run = int(run_lengths.max())
+        longest = min(_RULES.room * longest_run, max(_RULES.most_frames, longest_run))
+
     # One run more, spread over all lengths, keeps each of them possible.
     counts = torch.full((states, longest), 1 / longest)
-    counts.index_put_((labels, lengths.clamp(max=longest) - 1), torch.ones(()), accumulate=True)
-    (durations := distribution._unfitted(states, longest)).update(counts)
-    return moves, durations
+    counts.index_put_((run_states, run_lengths.clamp(max=longest) - 1), torch.ones(()), accumulate=True)
+    durations = distribution._unfitted(states, longest)
+    durations.update(counts)
+    return transitions, durations

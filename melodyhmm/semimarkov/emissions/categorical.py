@@ -1,4 +1,4 @@
-"""Symbols from a finite alphabet."""
+"""Emissions of symbols from a finite alphabet."""
 
 import torch
 from torch import Tensor
@@ -6,11 +6,13 @@ from torch import Tensor
 from melodyhmm.semimarkov.emissions.base import Emissions
 from melodyhmm.semimarkov.logspace import normalise, widened
 from melodyhmm.semimarkov.observations import whole_numbers
-from melodyhmm.semimarkov.parameters import LogTables, Values, log_of
+from melodyhmm.semimarkov.parameters import LogTables, Values, floored, log_of
+
+_LEAST_FIRST_PROBABILITY = 1e-6  # over the number of symbols; the same as the default floor of a fit
 
 
 class CategoricalEmissions(Emissions, LogTables):
-    """Symbols ``0..symbols - 1``, with ``probabilities`` of shape ``[states, symbols]``."""
+    """Each state emits one of the symbols ``0..symbols - 1``, with ``probabilities`` of shape ``[states, symbols]``."""
 
     logits: Tensor
 
@@ -20,12 +22,21 @@ class CategoricalEmissions(Emissions, LogTables):
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> Emissions:
-        distribution = cls(torch.ones(weights.shape[1], max(0, int(observations.max())) + 1, device=weights.device))
+        """Count each state's symbols. The alphabet ends with the highest symbol, and all of it stays possible."""
+        states = weights.shape[1]
+        symbols = max(0, int(observations.max())) + 1
+        distribution = cls(torch.ones(states, symbols, device=weights.device))
+        uniform = distribution._table("logits")
         distribution.update(observations, weights)
+
+        # A fit takes a zero for the user's own ban and keeps it, so a symbol that the data lacks must not start at one.
+        counted = distribution._table("logits")
+        distribution._set_table("logits", floored(counted, uniform, _LEAST_FIRST_PROBABILITY))
         return distribution
 
     @property
     def probabilities(self) -> Tensor:
+        """The ``[states, symbols]`` table. Each row sums to one."""
         return normalise(self._table("logits")).exp()
 
     @property
@@ -33,18 +44,24 @@ class CategoricalEmissions(Emissions, LogTables):
         return 1
 
     def forward(self, observations: Tensor) -> Tensor:
-        return normalise(self._table("logits")).T[self._symbols(observations)]
+        """Look up each state's log probability of each of ``[frames]`` symbols, as ``[frames, states]``."""
+        by_symbol = normalise(self._table("logits")).T
+        return by_symbol[self._symbols(observations)]
 
     @torch.no_grad()
     def update(self, observations: Tensor, weights: Tensor) -> None:
+        """Set the probabilities to each state's relative frequencies, given its ``[frames, states]`` shares."""
         weights = widened(weights)
-        counts = weights.new_zeros(self.logits.shape).index_add_(1, self._symbols(observations), weights.T)
+        counts = weights.new_zeros(self.logits.shape)
+        counts.index_add_(1, self._symbols(observations), weights.T)
         self._reestimate("logits", counts)
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Draw a symbol for each of ``[frames]`` states."""
         return torch.multinomial(self.probabilities[states], 1, generator=generator)[:, 0]
 
     def _symbols(self, observations: Tensor) -> Tensor:
+        """Check that the observations are symbols of the alphabet, and give them as ``[frames]`` integers."""
         if observations.shape[1:] not in ((), (1,)):
             raise ValueError("categorical observations must be integers of shape [batch, frames]")
         return whole_numbers(observations.flatten(), "categorical observations", 0, self.logits.shape[1] - 1)

@@ -1,6 +1,6 @@
 """Distributions in which a state lasts one frame plus a count.
 
-Their terms nearly cancel, so they are summed in float64.
+The terms of their log densities nearly cancel, so they are summed in float64.
 """
 
 import math
@@ -12,13 +12,16 @@ from melodyhmm.semimarkov.durations.base import Durations
 from melodyhmm.semimarkov.logspace import widened
 from melodyhmm.semimarkov.parameters import Values, assign, log_of
 
-_LEAST_RATE = 1e-6
-_LOG_SHAPES = (math.log(0.02), math.log(1e4))  # the range that fitting tries; the top is as good as Poisson
+_LEAST_RATE = 1e-6  # frames; it keeps the logarithm finite for a state that always lasts one frame
+
+# Fitting tries so many shapes, evenly spaced on a log scale. The largest is as good as Poisson's distribution.
 _SHAPES_TRIED = 512
+_LEAST_SHAPE = 0.02
+_LARGEST_SHAPE = 1e4
 
 
 class PoissonDurations(Durations):
-    """One frame plus a Poisson count with mean ``rate`` (``[states]``)."""
+    """Each state lasts one frame plus a Poisson count with mean ``rate`` (``[states]``), up to ``longest`` frames."""
 
     def __init__(self, rate: Values, longest: int) -> None:
         super().__init__(longest)
@@ -26,25 +29,30 @@ class PoissonDurations(Durations):
 
     @classmethod
     def _unfitted(cls, states: int, longest: int) -> Durations:
-        return cls([longest / 2] * states, longest)
+        return cls(rate=[longest / 2] * states, longest=longest)
 
     @property
     def rate(self) -> Tensor:
+        """The mean count, ``[states]``: one less than the mean duration in frames."""
         return self.log_rate.exp()
 
     def log_density(self, frames: Tensor) -> Tensor:
-        frames, log_rate = widened(frames), widened(self.log_rate)[:, None]
-        return ((frames - 1) * log_rate - log_rate.exp() - frames.lgamma()).to(self.log_rate.dtype)
+        """Give ``log(rate^k e^-rate / k!)`` for the count ``k = frames - 1``, as ``[states, durations]``."""
+        frames = widened(frames)
+        log_rate = widened(self.log_rate)[:, None]
+        log_probabilities = (frames - 1) * log_rate - log_rate.exp() - frames.lgamma()
+        return log_probabilities.to(self.log_rate.dtype)
 
     def estimate(self, frames: Tensor, counts: Tensor) -> None:
+        """Set ``rate`` to the mean count."""
         _estimate_rate(self.log_rate, frames, counts)
 
 
 class NegativeBinomialDurations(Durations):
-    """One frame plus a count with mean ``rate`` and variance ``rate + rate² / shape`` (both ``[states]``).
+    """Each state lasts one frame plus a count with mean ``rate`` and variance ``rate + rate² / shape``.
 
-    A ``shape`` of 1 is an ordinary HMM's geometric distribution, and a large one is Poisson's. SciPy's ``n`` is
-    ``shape``, and its ``p`` is ``shape / (shape + rate)``.
+    Both are ``[states]``. A ``shape`` of 1 is an ordinary HMM's geometric distribution, and a large one is Poisson's.
+    SciPy's ``n`` is ``shape``, and its ``p`` is ``shape / (shape + rate)``.
     """
 
     def __init__(self, rate: Values, shape: Values, longest: int) -> None:
@@ -56,32 +64,48 @@ class NegativeBinomialDurations(Durations):
 
     @classmethod
     def _unfitted(cls, states: int, longest: int) -> Durations:
-        return cls([longest / 2] * states, [1.0] * states, longest)
+        return cls(rate=[longest / 2] * states, shape=[1.0] * states, longest=longest)
 
     @property
     def rate(self) -> Tensor:
+        """The mean count, ``[states]``: one less than the mean duration in frames."""
         return self.log_rate.exp()
 
     @property
     def shape(self) -> Tensor:
+        """How regular the durations are, ``[states]``."""
         return self.log_shape.exp()
 
     def log_density(self, frames: Tensor) -> Tensor:
-        counts, rate, shape = widened(frames) - 1, widened(self.rate)[:, None], widened(self.shape)[:, None]
-        ways = (counts + shape).lgamma() - shape.lgamma() - (counts + 1).lgamma()
-        return (ways - shape * (rate / shape).log1p() - counts * (shape / rate).log1p()).to(self.log_rate.dtype)
+        """Give ``log(C(k + n - 1, k) p^n (1 - p)^k)`` for the count ``k = frames - 1``, as ``[states, durations]``."""
+        extra_frames = widened(frames) - 1
+        rate = widened(self.rate)[:, None]
+        shape = widened(self.shape)[:, None]
+        log_ways = (extra_frames + shape).lgamma() - shape.lgamma() - (extra_frames + 1).lgamma()
+        log_probabilities = log_ways - shape * (rate / shape).log1p() - extra_frames * (shape / rate).log1p()
+        return log_probabilities.to(self.log_rate.dtype)
 
     @torch.no_grad()
     def estimate(self, frames: Tensor, counts: Tensor) -> None:
+        """Set ``rate`` to the mean count. ``shape`` has no closed form, and becomes the likeliest on a grid."""
         _estimate_rate(self.log_rate, frames, counts)
-        extra, counts, rate = widened(frames) - 1, widened(counts), widened(self.rate)[:, None]
-        shapes = torch.linspace(*_LOG_SHAPES, _SHAPES_TRIED, dtype=rate.dtype, device=rate.device).exp()
-        totals, sums = counts.sum(1, keepdim=True), (counts @ extra)[:, None]
-        fits = counts @ ((extra[:, None] + shapes).lgamma() - shapes.lgamma())
-        fits -= totals * shapes * (rate / shapes).log1p() + sums * (shapes / rate).log1p()
-        assign(self.log_shape, shapes[fits.argmax(1)].log(), totals[:, 0] > 0)
+        extra_frames = widened(frames) - 1
+        counts = widened(counts)
+        rate = widened(self.rate)[:, None]
+        shapes = torch.linspace(
+            math.log(_LEAST_SHAPE), math.log(_LARGEST_SHAPE), _SHAPES_TRIED, dtype=rate.dtype, device=rate.device
+        ).exp()
+
+        # The log likelihoods, [states, shapes], without the term that no shape changes.
+        segments = counts.sum(1, keepdim=True)
+        all_extra_frames = (counts @ extra_frames)[:, None]
+        fits = counts @ ((extra_frames[:, None] + shapes).lgamma() - shapes.lgamma())
+        fits -= segments * shapes * (rate / shapes).log1p() + all_extra_frames * (shapes / rate).log1p()
+        assign(self.log_shape, shapes[fits.argmax(1)].log(), where=segments[:, 0] > 0)
 
 
 def _estimate_rate(log_rate: Tensor, frames: Tensor, counts: Tensor) -> None:
-    totals = counts.sum(1)
-    assign(log_rate, ((counts * (frames - 1)).sum(1) / totals).clamp(min=_LEAST_RATE).log(), totals > 0)
+    """Set the parameter ``log_rate`` from the mean number of frames after the first, in each state that has counts."""
+    segments = counts.sum(1)
+    rate = (counts * (frames - 1)).sum(1) / segments
+    assign(log_rate, rate.clamp(min=_LEAST_RATE).log(), where=segments > 0)

@@ -1,4 +1,4 @@
-"""A distribution of any shape."""
+"""A distribution of durations that may have any shape."""
 
 import torch
 from torch import Tensor
@@ -9,11 +9,11 @@ from melodyhmm.semimarkov.parameters import LogTables, Values, log_of
 
 
 class TabularDurations(Durations, LogTables):
-    """Any distribution: ``probabilities[state, d]`` is that of ``d + 1`` frames."""
+    """Each duration has its own probability: ``probabilities[state, d]`` is that of ``d + 1`` frames."""
 
     def __init__(self, probabilities: Values) -> None:
         logits = log_of(probabilities, "probabilities", 2)
-        super().__init__(logits.shape[1])
+        super().__init__(longest=logits.shape[1])
         self._add_table("logits", logits)
 
     @classmethod
@@ -22,10 +22,13 @@ class TabularDurations(Durations, LogTables):
 
     @property
     def probabilities(self) -> Tensor:
+        """The ``[states, longest]`` table. Each row sums to one."""
         return self().exp()
 
     def log_density(self, frames: Tensor) -> Tensor:
+        """Look up whole ``frames`` from 1 to ``longest``, and give ``[states, durations]`` log probabilities."""
         return normalise(self._table("logits"))[:, frames.long() - 1]
 
     def _improve(self, counts: Tensor, refinements: int) -> None:
+        """Take the relative frequencies, which are the exact maximum and need no refinement."""
         self._reestimate("logits", counts)

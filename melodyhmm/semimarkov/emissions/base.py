@@ -1,4 +1,4 @@
-"""What every distribution of emissions has."""
+"""The base of every distribution of emissions, and the statistics that several of them need."""
 
 from abc import ABC, abstractmethod
 
@@ -7,8 +7,10 @@ from torch import Tensor, nn
 
 from melodyhmm.semimarkov.logspace import widened
 
-_LEAST_STD = 1e-8  # of the whole data's
-_STEPS, _SAMPLE = (0.01, 0.1, 0.25, 0.5, 1.0), 500  # to which data is often rounded; frames that are looked at
+_LEAST_STD = 1e-8  # of the whole data's deviation
+_ROUNDING_STEPS = (0.01, 0.1, 0.25, 0.5, 1.0)  # to which data is often rounded, in its own unit
+_FRAMES_LOOKED_AT = 500  # about so many are enough to tell whether it is
+_ROUNDING_TOLERANCE = 1e-3  # of a step; floats do not hold 0.1 exactly
 
 
 class Emissions(nn.Module, ABC):
@@ -24,56 +26,81 @@ class Emissions(nn.Module, ABC):
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> "Emissions":
-        """A distribution for ``from_data`` to start from, given each state's share of each frame."""
+        """Make a distribution for ``from_data`` to start from, given each state's share of each frame."""
         raise ValueError(f"from_data takes the built-in emissions, not {cls.__name__}")
 
     @abstractmethod
     def forward(self, observations: Tensor) -> Tensor:
-        """Each state's log probability of each observation: ``[frames, ...]`` to ``[frames, states]``."""
+        """Give each state's log probability of each of ``[frames, ...]`` observations, as ``[frames, states]``."""
 
     def update(self, observations: Tensor, weights: Tensor) -> None:
-        """The M-step, given each state's share of each frame, ``[frames, states]``. By default nothing changes."""
+        """Take the M-step, given each state's share of each frame, ``[frames, states]``. By default nothing changes."""
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """One observation for each of ``[frames]`` states."""
+        """Draw one observation for each of ``[frames]`` states."""
         raise NotImplementedError(f"{type(self).__name__} does not define sample()")
 
 
 def as_vectors(observations: Tensor, features: int | None = None) -> Tensor:
-    """``[frames, features]`` in float64. A single feature needs no axis of its own."""
+    """Give observations as ``[frames, features]`` in float64. A single feature needs no axis of its own.
+
+    If ``features`` is given, each frame must have so many.
+    """
     vectors = observations[:, None] if observations.dim() == 1 else observations
-    if not len(vectors) and features:
+    if features and len(vectors) == 0:
         vectors = vectors.reshape(0, features)
-    if vectors.dim() != 2 or vectors.shape[1] != (features or vectors.shape[1]):
+    if vectors.dim() != 2 or (features and vectors.shape[1] != features):
         raise ValueError(f"these observations must have shape [batch, frames, {features or 'features'}]")
     return widened(vectors)
 
 
 def weighted_means(vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Each state's mean of the values that are there, and their weight: both ``[states, features]``."""
-    totals = weights.T @ (~vectors.isnan()).to(weights.dtype)
+    """Average ``[frames, features]`` vectors with each state's ``[frames, states]`` weights, leaving out NaN.
+
+    Returns the means and the total weight behind each, both ``[states, features]``. A mean with no weight is NaN.
+    """
+    is_present = (~vectors.isnan()).to(weights.dtype)
+    totals = weights.T @ is_present
     return weights.T @ vectors.nan_to_num() / totals, totals
 
 
 def spread_of(vectors: Tensor) -> Tensor:
-    """Each feature's deviation over all frames, ``[features]``; or its size if it is constant, or else 1."""
-    spread, size = (vectors - vectors.nanmean(0)).square().nanmean(0).sqrt(), vectors.abs().nanmean(0)
-    return torch.where(spread > torch.finfo(vectors.dtype).eps ** 0.75 * size, spread, torch.where(size > 0, size, 1))
+    """Give each feature a scale above zero, ``[features]``: its deviation, or its size if it is constant, or else 1."""
+    deviation = (vectors - vectors.nanmean(0)).square().nanmean(0).sqrt()
+    size = vectors.abs().nanmean(0)
+    # A constant's deviation is not quite zero, since its mean is rounded.
+    varies = deviation > torch.finfo(vectors.dtype).eps ** 0.75 * size
+    return torch.where(varies, deviation, torch.where(size > 0, size, 1))
 
 
 def least_std(vectors: Tensor, min_std: float | None) -> Tensor:
-    """The floor of a fitted deviation, ``[features]``. Unless one is given, it is in the data's own unit."""
+    """Give the floor of each feature's fitted deviation, ``[features]``.
+
+    It is ``min_std``, if that is given. Otherwise it follows from the data: a tiny share of its spread or, where it has
+    been rounded to a step, the deviation of that rounding.
+    """
     if min_std is not None:
         return vectors.new_full(vectors.shape[1:], min_std)
-    sample = vectors[:: max(1, len(vectors) // _SAMPLE)].nan_to_num()
     floor = _LEAST_STD * spread_of(vectors)
-    for step in _STEPS if len(sample) else ():
-        steps = sample / step
-        is_rounded = ((steps - steps.round()).abs() < 1e-3).all(0) & (steps.round() != 0).any(0)
-        floor = torch.where(is_rounded, floor.clamp(min=step / 12**0.5), floor)  # the deviation of rounding itself
+    if len(vectors) == 0:
+        return floor
+
+    stride = max(1, len(vectors) // _FRAMES_LOOKED_AT)
+    sample = vectors[::stride].nan_to_num()
+    for step in _ROUNDING_STEPS:
+        rounding_std = step / 12**0.5  # that of a uniform error, one step wide
+        floor = torch.where(_is_rounded(sample, step), floor.clamp(min=rounding_std), floor)
     return floor
 
 
+def _is_rounded(vectors: Tensor, step: float) -> Tensor:
+    """Say which features hold only multiples of ``step``, and not only zeros, ``[features]``."""
+    steps = vectors / step
+    whole_steps = steps.round()
+    is_multiple = (steps - whole_steps).abs() < _ROUNDING_TOLERANCE
+    return is_multiple.all(0) & (whole_steps != 0).any(0)
+
+
 def own_floats(observations: Tensor) -> torch.dtype:
-    """The type of the parameters that are made for ``observations``."""
+    """Choose the type of the parameters that are made for ``observations``."""
     return torch.float64 if observations.dtype == torch.float64 else torch.get_default_dtype()

@@ -1,7 +1,8 @@
-"""Gaussians whose features are correlated."""
+"""Gaussian emissions whose features are correlated."""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,40 +13,48 @@ from melodyhmm.semimarkov.logspace import widened
 from melodyhmm.semimarkov.parameters import Values, as_floats, assign
 
 _RIDGE = 1e-10  # of each variance: features that copy each other would leave no inverse
+_MOST_ASYMMETRY = 1e-4  # in a given covariance, as a correlation; rounding explains so much
 
 
 class FullGaussianEmissions(Emissions):
-    """Gaussians with ``mean`` ``[states, features]`` and ``covariance`` ``[states, features, features]``.
+    """Each state emits from a Gaussian with a full covariance.
 
-    Fitting keeps each feature's deviation at ``min_std`` or more, as ``GaussianEmissions`` does.
+    ``mean`` is ``[states, features]``, and ``covariance`` is ``[states, features, features]``. Fitting keeps each
+    feature's deviation at ``min_std`` or more, as ``GaussianEmissions`` does.
+
+    The parameters ``log_scale`` and ``slopes`` stand for the covariance's Cholesky factor: the log of its diagonal, and
+    its rows divided by that diagonal. Any values of these make a covariance, so an optimiser may change them freely.
     """
 
     def __init__(self, mean: Values, covariance: Values, min_std: float | None = None) -> None:
         super().__init__()
-        self.mean, matrices = nn.Parameter(as_floats(mean, "mean", 2)), widened(as_floats(covariance, "covariance", 3))
-        if matrices.shape != (*self.mean.shape, self.mean.shape[1]):
+        self.mean = nn.Parameter(as_floats(mean, "mean", 2))
+        states, features = self.mean.shape
+        matrices = widened(as_floats(covariance, "covariance", 3))
+        if matrices.shape != (states, features, features):
             raise ValueError(f"mean has shape {tuple(self.mean.shape)} and covariance {tuple(matrices.shape)}")
-        factor, failed = torch.linalg.cholesky_ex(matrices)
-        std = matrices.diagonal(dim1=1, dim2=2).sqrt()
-        if failed.any() or ((matrices - matrices.mT).abs() > 1e-4 * std[:, None] * std[..., None]).any():
-            raise ValueError("covariance must be symmetric and positive definite")
-        # The Cholesky factor's diagonal, and its rows divided by that. Any values of these make a covariance.
-        self.log_scale, self.slopes = (nn.Parameter(table.to(self.mean.dtype)) for table in _split(factor))
+        log_scale, slopes = _scales_and_slopes(_checked_cholesky(matrices))
+        self.log_scale = nn.Parameter(log_scale.to(self.mean.dtype))
+        self.slopes = nn.Parameter(slopes.to(self.mean.dtype))
         self.min_std = min_std
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> Emissions:
+        """Fit each state to its shares. A diagonal Gaussian comes first, to fill in the missing values."""
         diagonal = GaussianEmissions._from_shares(observations, weights, generator)
-        (distribution := cls(diagonal.mean, widened(diagonal.std).square().diag_embed())).update(observations, weights)
+        distribution = cls(diagonal.mean, widened(diagonal.std).square().diag_embed())
+        distribution.update(observations, weights)
         return distribution
 
     @property
     def covariance(self) -> Tensor:
-        return (self._factor @ self._factor.mT).to(self.mean.dtype)
+        """Each state's covariance, ``[states, features, features]``."""
+        return (self._factors @ self._factors.mT).to(self.mean.dtype)
 
     @property
-    def _factor(self) -> Tensor:
-        slopes = widened(self.slopes).tril(-1) + torch.eye(self.mean.shape[1], device=self.mean.device)
+    def _factors(self) -> Tensor:
+        """The lower Cholesky factor of each covariance, in float64."""
+        slopes = widened(self.slopes).tril(-1) + torch.eye(self._features, device=self.mean.device)
         return widened(self.log_scale).exp()[..., None] * slopes
 
     @property
@@ -53,76 +62,127 @@ class FullGaussianEmissions(Emissions):
         return self.mean.shape[1]
 
     def forward(self, observations: Tensor) -> Tensor:
-        vectors = as_vectors(observations, self.mean.shape[1])
+        """Give each state's log density of each frame, ``[frames, states]``, over the features that the frame has."""
+        vectors = as_vectors(observations, self._features)
         scores = vectors.new_zeros(len(vectors), len(self.mean))
-        for rows, seen in _alike(vectors):
-            known, columns = vectors[rows][:, seen], []
-            for mean, factor in zip(widened(self.mean), self._factor, strict=True):
-                factor = factor if seen.all() else _reordered(factor, seen)[: known.shape[1], : known.shape[1]]
+        for rows, seen in _groups_by_features(vectors):
+            known = vectors[rows][:, seen]
+            known_count = known.shape[1]
+            by_state = []
+            for mean, factor in zip(widened(self.mean), self._factors, strict=True):
+                if not seen.all():
+                    factor = _with_seen_first(factor, seen)[:known_count, :known_count]
                 whitened = torch.linalg.solve_triangular(factor, (known - mean[seen]).T, upper=False)
-                columns.append(-0.5 * whitened.square().sum(0) - factor.diagonal().log().sum())
-            scores[rows] = torch.stack(columns, 1) - 0.5 * known.shape[1] * math.log(2 * math.pi)
+                by_state.append(-0.5 * whitened.square().sum(0) - factor.diagonal().log().sum())
+            scores[rows] = torch.stack(by_state, 1) - 0.5 * known_count * math.log(2 * math.pi)
         return scores.to(self.mean.dtype)
 
     @torch.no_grad()
     def update(self, observations: Tensor, weights: Tensor) -> None:
-        vectors, weights = as_vectors(observations, self.mean.shape[1]), widened(weights)
-        factors, floor = self._factor, least_std(vectors, self.min_std) ** 2
-        groups, totals = [(rows, seen) for rows, seen in _alike(vectors) if not seen.all()], weights.sum(0)
+        """Set each state to the mean and the covariance of the frames, weighted by its ``[frames, states]`` shares.
+
+        Missing values count by what the state, as it was, expects of them.
+        """
+        vectors = as_vectors(observations, self._features)
+        weights = widened(weights)
+        totals = weights.sum(0)
+        factors = self._factors
+        least_variances = least_std(vectors, self.min_std) ** 2
+        incomplete = [group for group in _groups_by_features(vectors) if not group.seen.all()]
+
         for state in (totals > 0).nonzero()[:, 0].tolist():
             shares = weights[:, state] / totals[state]
-            filled, covariance = _completed(vectors, groups, shares, widened(self.mean[state]), factors[state])
+            filled, covariance = _fill_in(vectors, incomplete, shares, widened(self.mean[state]), factors[state])
             if self.mean.requires_grad:
                 self.mean[state] = shares @ filled
             centred = filled - self.mean[state]
             covariance += (centred.T * shares) @ centred
-            covariance.diagonal().copy_((covariance.diagonal() * (1 + _RIDGE)).maximum(floor))
+            variances = covariance.diagonal()
+            variances.copy_((variances * (1 + _RIDGE)).maximum(least_variances))
             factors[state] = torch.linalg.cholesky(covariance)
+
         if self.log_scale.requires_grad and self.slopes.requires_grad:  # neither means anything without the other
-            log_scale, slopes = _split(factors)
-            assign(self.log_scale, log_scale, totals[:, None] > 0)
-            assign(self.slopes, slopes, totals[:, None, None] > 0)
+            log_scale, slopes = _scales_and_slopes(factors)
+            assign(self.log_scale, log_scale, where=totals[:, None] > 0)
+            assign(self.slopes, slopes, where=totals[:, None, None] > 0)
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Draw a vector for each of ``[frames]`` states, as ``[frames, features]``."""
         mean = self.mean[states]
         noise = torch.randn(mean.shape, generator=generator, dtype=mean.dtype, device=mean.device)
-        for state, factor in enumerate(self._factor.to(mean.dtype)):
+        for state, factor in enumerate(self._factors.to(mean.dtype)):
             noise[states == state] @= factor.T
         return mean + noise
 
 
-def _split(factor: Tensor) -> tuple[Tensor, Tensor]:
-    diagonal = factor.diagonal(dim1=1, dim2=2)
-    return diagonal.log(), (factor / diagonal[..., None]).tril(-1)
+class _FrameGroup(NamedTuple):
+    """Frames that lack the same features."""
+
+    rows: Tensor  # their numbers
+    seen: Tensor  # [features] bool: the features that they have
 
 
-def _alike(vectors: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """The numbers of the frames that lack the same features, and which features they have."""
-    present = ~vectors.isnan()
-    if present.all():
-        yield torch.arange(len(vectors), device=vectors.device), present.new_ones(vectors.shape[1])
+def _checked_cholesky(covariances: Tensor) -> Tensor:
+    """Give the Cholesky factors of a user's ``[states, features, features]`` matrices, if they are covariances."""
+    factors, failures = torch.linalg.cholesky_ex(covariances)
+    std = covariances.diagonal(dim1=1, dim2=2).sqrt()
+    is_asymmetric = (covariances - covariances.mT).abs() > _MOST_ASYMMETRY * std[:, None] * std[..., None]
+    if failures.any() or is_asymmetric.any():
+        raise ValueError("covariance must be symmetric and positive definite")
+    return factors
+
+
+def _scales_and_slopes(factors: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn ``[states, features, features]`` Cholesky factors into the parameters ``log_scale`` and ``slopes``."""
+    diagonal = factors.diagonal(dim1=1, dim2=2)
+    return diagonal.log(), (factors / diagonal[..., None]).tril(-1)
+
+
+def _groups_by_features(vectors: Tensor) -> Iterator[_FrameGroup]:
+    """Group ``[frames, features]`` vectors by which of their features are not NaN."""
+    is_present = ~vectors.isnan()
+    if is_present.all():
+        yield _FrameGroup(torch.arange(len(vectors), device=vectors.device), is_present.new_ones(vectors.shape[1]))
         return
-    patterns, numbers, counts = present.unique(dim=0, return_inverse=True, return_counts=True)
-    yield from zip(numbers.argsort().split(counts.tolist()), patterns, strict=True)
+    patterns, pattern_numbers, counts = is_present.unique(dim=0, return_inverse=True, return_counts=True)
+    rows_by_pattern = pattern_numbers.argsort().split(counts.tolist())
+    for rows, seen in zip(rows_by_pattern, patterns, strict=True):
+        yield _FrameGroup(rows, seen)
 
 
-def _reordered(factor: Tensor, seen: Tensor) -> Tensor:
-    """The Cholesky factor of the same covariance with the ``seen`` features first."""
+def _with_seen_first(factor: Tensor, seen: Tensor) -> Tensor:
+    """Give the Cholesky factor of the same covariance, with its features reordered so that the ``seen`` come first."""
     rows = torch.cat((factor[seen], factor[~seen]))
     return torch.linalg.cholesky(rows @ rows.T)
 
 
-def _completed(
-    vectors: Tensor, groups: list[tuple[Tensor, Tensor]], shares: Tensor, mean: Tensor, factor: Tensor
+def _fill_in(
+    vectors: Tensor, incomplete: list[_FrameGroup], shares: Tensor, mean: Tensor, factor: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The frames with each missing value's expectation in its place, and the covariance that this leaves out."""
-    filled, unexplained = vectors.clone(), torch.zeros_like(factor)
-    for rows, seen in groups:
-        ordered, count, lacking = _reordered(factor, seen), int(seen.sum()), (~seen).nonzero()[:, 0]
+    """Put in each missing value's place what one state expects there, given the rest of its frame.
+
+    Args:
+        vectors: ``[frames, features]``, with NaN for a missing value.
+        incomplete: the groups of frames that have some.
+        shares: ``[frames]`` weights that sum to one.
+        mean: the state's mean, ``[features]``.
+        factor: the Cholesky factor of its covariance.
+
+    Returns:
+        The filled vectors, and the weighted covariance of the missing values about their expectations.
+    """
+    filled = vectors.clone()
+    unexplained = torch.zeros_like(factor)
+    for rows, seen in incomplete:
+        seen_count = int(seen.sum())
+        missing = (~seen).nonzero()[:, 0]
+        ordered = _with_seen_first(factor, seen)
+        among_seen = ordered[:seen_count, :seen_count]
+        missing_from_seen = ordered[seen_count:, :seen_count]
+        among_missing = ordered[seen_count:, seen_count:]
+
         known = vectors[rows][:, seen] - mean[seen]
-        whitened = torch.linalg.solve_triangular(ordered[:count, :count], known.T, upper=False)
-        filled[rows[:, None], lacking] = mean[lacking] + (ordered[count:, :count] @ whitened).T
-        unexplained[lacking[:, None], lacking] += (
-            shares[rows].sum() * ordered[count:, count:] @ ordered[count:, count:].T
-        )
+        whitened = torch.linalg.solve_triangular(among_seen, known.T, upper=False)
+        filled[rows[:, None], missing] = mean[missing] + (missing_from_seen @ whitened).T
+        unexplained[missing[:, None], missing] += shares[rows].sum() * among_missing @ among_missing.T
     return filled, unexplained

@@ -1,4 +1,4 @@
-"""Counts."""
+"""Emissions of counts."""
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ _LEAST_LOG_RATE = -80.0  # stands for a rate of zero, and keeps the parameter fi
 
 
 class PoissonEmissions(Emissions):
-    """Independent counts, with means ``rates`` of shape ``[states, features]``."""
+    """Each state emits independent Poisson counts, whose means ``rates`` are ``[states, features]``."""
 
     def __init__(self, rates: Values) -> None:
         super().__init__()
@@ -19,13 +19,16 @@ class PoissonEmissions(Emissions):
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> Emissions:
-        shape = (weights.shape[1], as_vectors(observations).shape[1])
-        distribution = cls(weights.new_ones(shape, dtype=own_floats(observations)))
+        """Fit each state to its shares. Where it has none, its rate is 1."""
+        states = weights.shape[1]
+        features = as_vectors(observations).shape[1]
+        distribution = cls(weights.new_ones((states, features), dtype=own_floats(observations)))
         distribution.update(observations, weights)
         return distribution
 
     @property
     def rates(self) -> Tensor:
+        """Each feature's mean count in each state, ``[states, features]``."""
         return self.log_rates.exp()
 
     @property
@@ -33,21 +36,28 @@ class PoissonEmissions(Emissions):
         return self.log_rates.shape[1]
 
     def forward(self, observations: Tensor) -> Tensor:
-        counts, log_rates = self._counts(observations), widened(self.log_rates).T
-        present, counts = (~counts.isnan()).to(counts.dtype), counts.nan_to_num()
-        scores = counts @ log_rates - present @ log_rates.exp() - (counts + 1).lgamma().sum(1, keepdim=True)
+        """Give ``Σ log(rate^k e^-rate / k!)`` over the counts ``k`` that each frame has, as ``[frames, states]``."""
+        counts = self._counts(observations)
+        is_present = (~counts.isnan()).to(counts.dtype)
+        counts = counts.nan_to_num()
+        log_rates = widened(self.log_rates).T
+        log_factorials = (counts + 1).lgamma().sum(1, keepdim=True)
+        scores = counts @ log_rates - is_present @ log_rates.exp() - log_factorials
         return scores.to(self.log_rates.dtype)
 
     @torch.no_grad()
     def update(self, observations: Tensor, weights: Tensor) -> None:
+        """Set each state's rates to the mean counts, weighted by its ``[frames, states]`` shares."""
         means, totals = weighted_means(self._counts(observations), widened(weights))
-        assign(self.log_rates, means.log().clamp(min=_LEAST_LOG_RATE), totals > 0)
+        assign(self.log_rates, means.log().clamp(min=_LEAST_LOG_RATE), where=totals > 0)
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Draw counts for each of ``[frames]`` states, as ``[frames, features]`` integers."""
         return torch.poisson(self.rates[states], generator).long()
 
     def _counts(self, observations: Tensor) -> Tensor:
-        counts = as_vectors(observations, self.log_rates.shape[1])
+        """Check that the observations are counts or NaN, and give them as ``[frames, features]`` in float64."""
+        counts = as_vectors(observations, self._features)
         if ((counts < 0) | (counts.frac() > 0)).any():
             raise ValueError("Poisson observations must be whole numbers, zero or more")
         return counts

@@ -1,29 +1,35 @@
-"""A melody as the Z- and S-states of a VDHMM: rules I to IV, VI and VII of the spotting paper."""
+"""Turn a melody into the Z- and S-states of a VDHMM, by rules I to IV, VI and VII of the spotting paper."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from melodyhmm.align.vdhmm.notes import S_STATE, Z_STATE, Weights
 from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.melody import Melody
 
+BEFORE_THE_START = -1  # the origin, in ``Melody.successors``, of the ways into a melody
+
 
 class State(NamedTuple):
     """The Z-state of note number ``note`` or, if it has ``intervals`` (in steps), the S-state that leads to it."""
 
     note: int
-    pitch: float
+    pitch: float  # the note's, as a MIDI number
     intervals: tuple[int, ...] = ()
 
 
 class IntervalGraph(NamedTuple):
-    """States in left-to-right order. The three tables give how many optional notes each way skips."""
+    """A melody's states in left-to-right order, and the ways into, between and out of them.
+
+    The three tables are keyed by the states' numbers, and give how many optional notes each way skips.
+    """
 
     states: list[State]
     entries: dict[int, int]
@@ -32,66 +38,141 @@ class IntervalGraph(NamedTuple):
 
     @property
     def kinds(self) -> Tensor:
+        """``S_STATE`` or ``Z_STATE`` for each state, ``[states]``."""
         return torch.tensor([S_STATE if state.intervals else Z_STATE for state in self.states])
 
     def weights(self, emissions: Tensor, skip_cost: float) -> Weights:
+        """Give the graph's log weights, in which each way costs ``skip_cost`` nats for each note that it skips."""
         count = len(self.states)
-        initial, final = (_log_table((count,), skips, skip_cost) for skips in (self.entries, self.exits))
-        return Weights(initial, _log_table((count, count), self.edges, skip_cost), emissions, final)
+        return Weights(
+            initial=_log_table((count,), self.entries, skip_cost),
+            transitions=_log_table((count, count), self.edges, skip_cost),
+            emissions=emissions,
+            final=_log_table((count,), self.exits, skip_cost),
+        )
+
+
+def _log_table(shape: tuple[int, ...], skips: dict, skip_cost: float) -> Tensor:
+    """Make a table of scores that are impossible except at the keys of ``skips``."""
+    table = np.full(shape, -math.inf, np.float32)
+    for cell, skipped in skips.items():
+        table[cell] = -skip_cost * skipped if skipped else 0  # the cost may be infinite
+    return torch.from_numpy(table)
 
 
 def build_graph(
     melody: Melody, frontend: Quantiser, shared_s_states: bool, successors: Sequence[tuple[int, int, int]] = ()
 ) -> IntervalGraph:
-    """``melody`` must be legato: no rests, and no repeated pitches. ``successors`` replaces the melody's own.
+    """Give each note of a melody a Z-state, and join the notes that can follow one another by S-states.
 
-    The paper gives each note one S-state, which may emit the interval from any note that can come before
-    (``shared_s_states``). Otherwise each pair of pitches has its own, and only consistent intervals follow one another.
+    Args:
+        melody: a legato melody, with no rests and no repeated pitches.
+        frontend: says how many steps an interval has.
+        shared_s_states: the paper gives each note one S-state, which may emit the interval from any note that can come
+            before. Otherwise each pair of pitches has its own, and only consistent intervals follow one another.
+        successors: the ways from note to note, in the form of ``Melody.successors``; by default the melody's own.
     """
-    written = [pitch for note in melody.notes for pitch in note.pitches]
-    step_of = dict(zip(written, frontend.snap(np.array(written)).tolist(), strict=True))
-    ways: dict[int, list[tuple[int, int]]] = {}
-    for origin, target, skipped in successors or melody.successors():
-        ways.setdefault(origin, []).append((target, skipped))
-
-    def z_state(note: int, pitch: float) -> State:
-        return State(note, melody.notes[note].pitches[0] if shared_s_states else pitch)
-
-    moves: dict[tuple, tuple[State, set[int], dict[State, int]]] = {}  # by S-state: its Z-state, intervals and sources
-    exits: dict[State, int] = {}
-    for origin, note in enumerate(melody.notes):
+    builder = _GraphBuilder(melody, frontend, shared_s_states, successors or melody.successors())
+    for number, note in enumerate(melody.notes):
         for pitch in note.pitches:
-            source, onward, seen = z_state(origin, pitch), list(ways[origin]), set()
-            for target, skipped in onward:
-                if target == len(melody.notes):
-                    exits.setdefault(source, skipped)
-                    continue
-                for reached in melody.notes[target].pitches:
-                    interval = step_of[reached] - step_of[pitch]
-                    if interval == 0 and target not in seen:  # the same pitch again cannot be heard: go on past it
-                        seen.add(target)
-                        onward += [(later, skipped + more) for later, more in ways[target]]
-                    elif interval:
-                        key = (target,) if shared_s_states else (target, reached, interval)
-                        _, intervals, sources = moves.setdefault(key, (z_state(target, reached), set(), {}))
-                        intervals.add(interval)
-                        sources.setdefault(source, skipped)
+            builder.add_ways_from(number, pitch)
+    return builder.graph()
 
-    links: dict[tuple[State, State], int] = {}
-    for z, intervals, sources in moves.values():
-        s = State(z.note, z.pitch, tuple(sorted(intervals)))
-        links |= {(source, s): skipped for source, skipped in sources.items()} | {(s, z): 0}
-    entries = {z_state(note, pitch): skipped for note, skipped in ways[-1] for pitch in melody.notes[note].pitches}
-    states = sorted(
-        {*entries, *exits, *(state for link in links for state in link)}, key=lambda s: (s.note, not s.intervals, s)
-    )
-    index = {state: number for number, state in enumerate(states)}
-    return IntervalGraph(
-        states,
-        {index[state]: skipped for state, skipped in entries.items()},
-        {(index[origin], index[target]): skipped for (origin, target), skipped in links.items()},
-        {index[state]: skipped for state, skipped in exits.items()},
-    )
+
+@dataclass
+class _Move:
+    """An S-state while the graph is being built."""
+
+    target: State  # the Z-state that it leads to
+    intervals: set[int] = field(default_factory=set)
+    sources: dict[State, int] = field(default_factory=dict)  # the Z-states before it, and the notes skipped from each
+
+
+class _GraphBuilder:
+    """Gather a melody's moves and exits, one note at a time. The arguments are those of ``build_graph``."""
+
+    def __init__(
+        self, melody: Melody, frontend: Quantiser, shared_s_states: bool, successors: Sequence[tuple[int, int, int]]
+    ) -> None:
+        self.notes = melody.notes
+        self.shared_s_states = shared_s_states
+        written = [pitch for note in melody.notes for pitch in note.pitches]
+        self.step_of = dict(zip(written, frontend.snap(np.array(written)).tolist(), strict=True))
+
+        self.ways: dict[int, list[tuple[int, int]]] = {}  # from each note: the next note, and how many are skipped
+        for origin, target, skipped in successors:
+            self.ways.setdefault(origin, []).append((target, skipped))
+
+        self.moves: dict[tuple[State, int | None], _Move] = {}  # by target and, unless they are shared, by interval
+        self.exits: dict[State, int] = {}
+
+    def z_state(self, note: int, pitch: float) -> State:
+        """Give the Z-state of a note at one of its pitches. With shared S-states, all its pitches have the same one."""
+        return State(note, self.notes[note].pitches[0] if self.shared_s_states else pitch)
+
+    def add_ways_from(self, origin: int, pitch: float) -> None:
+        """Add the moves and the exit that can follow note ``origin``, when it is played at ``pitch``."""
+        source = self.z_state(origin, pitch)
+        for target, skipped in self._audible_ways(origin, pitch):
+            if target == len(self.notes):
+                self.exits.setdefault(source, skipped)
+                continue
+            for reached in self.notes[target].pitches:
+                interval = self.step_of[reached] - self.step_of[pitch]
+                if interval != 0:
+                    self._add_move(source, self.z_state(target, reached), interval, skipped)
+
+    def _audible_ways(self, origin: int, pitch: float) -> Iterator[tuple[int, int]]:
+        """Yield each note that can be heard next after ``origin``, or the melody's end, with the notes skipped.
+
+        The same pitch again cannot be heard, so the ways go on past any note that may have it.
+        """
+        ways = list(self.ways[origin])
+        passed: set[int] = set()
+        for target, skipped in ways:  # the list grows as the loop goes
+            yield target, skipped
+            if target == len(self.notes) or target in passed:
+                continue
+            if any(self.step_of[reached] == self.step_of[pitch] for reached in self.notes[target].pitches):
+                passed.add(target)
+                ways += [(later, skipped + more) for later, more in self.ways[target]]
+
+    def _add_move(self, source: State, target: State, interval: int, skipped: int) -> None:
+        """Join two Z-states by an S-state that can emit ``interval``. Of several ways between them, the first holds."""
+        key = (target, None if self.shared_s_states else interval)
+        if key not in self.moves:
+            self.moves[key] = _Move(target)
+        self.moves[key].intervals.add(interval)
+        self.moves[key].sources.setdefault(source, skipped)
+
+    def graph(self) -> IntervalGraph:
+        """Make a state of each move, put all the states in order, and number them."""
+        entries: dict[State, int] = {}
+        for note, skipped in self.ways[BEFORE_THE_START]:
+            for pitch in self.notes[note].pitches:
+                entries[self.z_state(note, pitch)] = skipped
+
+        edges: dict[tuple[State, State], int] = {}
+        for move in self.moves.values():
+            s_state = move.target._replace(intervals=tuple(sorted(move.intervals)))
+            for source, skipped in move.sources.items():
+                edges[source, s_state] = skipped
+            edges[s_state, move.target] = 0
+
+        states = sorted({*entries, *self.exits}.union(*edges), key=_left_to_right)
+        number_of = {state: number for number, state in enumerate(states)}
+        return IntervalGraph(
+            states=states,
+            entries={number_of[state]: skipped for state, skipped in entries.items()},
+            edges={(number_of[origin], number_of[target]): skipped for (origin, target), skipped in edges.items()},
+            exits={number_of[state]: skipped for state, skipped in self.exits.items()},
+        )
+
+
+def _left_to_right(state: State) -> tuple[int, bool, State]:
+    """Give the key that sorts states by note, with a note's S-states before its Z-states."""
+    is_z_state = not state.intervals
+    return state.note, is_z_state, state
 
 
 @dataclass(frozen=True)
@@ -101,27 +182,28 @@ class IntervalErrors:
     one_step: float = 0.0
     two_steps: float = 0.0
     octave: float = 0.0
-    other: float = 0.0
+    other: float = 0.0  # the least weight of any interval
 
     def emissions(self, intervals: Sequence[Sequence[int]], frontend: Quantiser) -> Tensor:
-        """The matrix B as ``[states, 2 G + 1]`` log probabilities. A state with no intervals emits only zeros."""
+        """Make the matrix B, as ``[states, 2 G + 1]`` log probabilities, from each state's ``intervals`` in steps.
+
+        A state with no intervals emits only zeros.
+        """
         widest = frontend.widest_interval
-        symbols, table = np.arange(-widest, widest + 1), np.zeros((len(intervals), 2 * widest + 1))
-        for row, allowed in zip(table, intervals, strict=True):
-            if not allowed:
-                row[widest] = 1
-                continue
-            errors = np.abs(symbols[:, None] - np.clip(allowed, -widest, widest))
-            cases = [errors == 0, errors == 1, errors == 2, errors == frontend.steps_per_octave]
-            weights = np.select(cases, [1.0, self.one_step, self.two_steps, self.octave], 0.0)
-            row[:] = np.maximum(weights.max(1), self.other)
-            row /= row.sum()
+        table = np.zeros((len(intervals), 2 * widest + 1))
+        for state, own_intervals in enumerate(intervals):
+            if own_intervals:
+                table[state] = self._probabilities(own_intervals, frontend)
+            else:
+                table[state, widest] = 1
         return torch.from_numpy(table).log().float()
 
-
-def _log_table(size: tuple[int, ...], skips: dict, skip_cost: float) -> Tensor:
-    """Scores of ``size`` that are impossible except at the keys of ``skips``."""
-    table = np.full(size, -math.inf, np.float32)
-    for at, skipped in skips.items():
-        table[at] = -skip_cost * skipped if skipped else 0
-    return torch.from_numpy(table)
+    def _probabilities(self, intervals: Sequence[int], frontend: Quantiser) -> NDArray:
+        """Give one S-state's row of B. Each symbol counts as the least unlikely error from any of its ``intervals``."""
+        widest = frontend.widest_interval
+        symbols = np.arange(-widest, widest + 1)
+        errors = np.abs(symbols[:, None] - np.clip(intervals, -widest, widest))
+        cases = [errors == 0, errors == 1, errors == 2, errors == frontend.steps_per_octave]
+        by_interval = np.select(cases, [1.0, self.one_step, self.two_steps, self.octave], 0.0)
+        weights = np.maximum(by_interval.max(1), self.other)
+        return weights / weights.sum()

@@ -1,80 +1,177 @@
-"""A class's first tables, from its prototypes: section 4.1 of the classification paper."""
+"""Make a class's first tables from its prototypes, as in section 4.1 of the classification paper."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.align.vdhmm.graph import build_graph
+from melodyhmm.align.vdhmm.graph import BEFORE_THE_START, IntervalGraph, build_graph
 from melodyhmm.align.vdhmm.notes import FILLER, Z_STATE
 from melodyhmm.align.vdhmm.settings import PatternSettings
 from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.semimarkov.logspace import normalise
 
+_NO_BRANCH = -1  # that of a filler
+
+
+@dataclass(frozen=True)
+class _FirstLengths:
+    """The guesses at the states' lengths that fitting starts from. They are broad, so that most clips have a path."""
+
+    move: float = math.sqrt(2)  # symbols in an S-state: between one and two, on a log scale
+    note_sigma: float = 0.35  # with heavy tails, the spread of the log of a Z-state's length
+    other_sigma: float = 1.0  # and of any other state's
+    std_share: float = 0.5  # otherwise, a state's deviation is this share of its mean
+    std_extra: float = 2  # plus so many symbols
+
+
+_FIRST_LENGTHS = _FirstLengths()
+
+
+class _DraftModel(NamedTuple):
+    """Some or all of a model's states. The weights are not normalised, and only ``emissions`` holds logarithms."""
+
+    kinds: Tensor  # [states]
+    branches: Tensor  # [states]: the number of each one's prototype
+    pitches: Tensor  # [states], as MIDI numbers
+    means: Tensor  # [states]: lengths in symbols
+    initial: Tensor  # [states]
+    transitions: Tensor  # [states, states]
+    final: Tensor  # [states]
+    emissions: Tensor  # [states, 2 G + 1]
+
 
 def first_tables(
     prototypes: Sequence[Melody], settings: PatternSettings, frontend: Quantiser, step: float
 ) -> dict[str, Tensor]:
-    """What ``PatternModel`` takes. Each prototype is a branch of one graph; two fillers come last, if there are any."""
-    branches = [_branch(melody.legato(merge_repeated=True), settings, frontend, step) for melody in prototypes]
-    joined = {name: torch.cat([branch[name] for branch in branches]) for name in branches[0] if name != "transitions"}
-    numbers = [torch.full_like(branch["kinds"], number) for number, branch in enumerate(branches)]
-    joined["branches"] = torch.cat(numbers)
-    moves, final = torch.block_diag(*(branch["transitions"] for branch in branches)), joined.pop("final")
+    """Make the tables that ``PatternModel`` takes, at ``step`` seconds for each symbol.
+
+    Each prototype is a branch of one graph. Two fillers come last, if the settings allow any.
+    """
+    branches = [
+        _branch(number, prototype.legato(merge_repeated=True), settings, frontend, step)
+        for number, prototype in enumerate(prototypes)
+    ]
+    draft = _side_by_side(branches)
     if settings.filler_cost is not None:
-        count, is_z = len(final), (joined["kinds"] == Z_STATE).float()
-        moves = F.pad(moves, (0, 2, 0, 2))
-        moves[count, :count] = joined["initial"]
-        moves[:count, count + 1] = settings.detour * (final + settings.detour * is_z)
-        moves[count, count] = moves[count + 1, count + 1] = 1
-        final = torch.cat((final, torch.tensor([0.0, 1.0])))
-        fill = {"kinds": FILLER, "branches": -1, "pitches": 0, "means": 1, "emissions": 0, "initial": 0}
-        joined = {
-            name: F.pad(table, (0, 0) * (table.dim() - 1) + (0, 2), value=fill[name]) for name, table in joined.items()
-        }
-        joined["initial"][count] = settings.detour * len(prototypes)
-    means = joined.pop("means")
-    spreads = torch.where(joined["kinds"] == Z_STATE, 0.35, 1.0)
-    scales = spreads if settings.heavy_tails else 0.5 * means + 2
-    return joined | {
-        "initial": normalise(joined["initial"].log()),
-        "transitions": normalise(torch.cat((moves, final[:, None]), 1).log()),
-        "visits": torch.ones(len(means)),
-        "durations.location": means.log() if settings.heavy_tails else means,
-        "durations.log_scale": scales.clamp(min=settings.min_spread).log(),
+        draft = _with_fillers(draft, settings.detour, len(branches))
+
+    if settings.heavy_tails:
+        location = draft.means.log()
+        scale = torch.where(draft.kinds == Z_STATE, _FIRST_LENGTHS.note_sigma, _FIRST_LENGTHS.other_sigma)
+    else:
+        location = draft.means
+        scale = _FIRST_LENGTHS.std_share * draft.means + _FIRST_LENGTHS.std_extra
+    going_on_or_ending = torch.cat((draft.transitions, draft.final[:, None]), 1)
+    return {
+        "kinds": draft.kinds,
+        "branches": draft.branches,
+        "pitches": draft.pitches,
+        "visits": torch.ones(len(draft.kinds)),
+        "initial": normalise(draft.initial.log()),
+        "transitions": normalise(going_on_or_ending.log()),
+        "emissions": draft.emissions,
+        "durations.location": location,
+        "durations.log_scale": scale.clamp(min=settings.min_spread).log(),
     }
 
 
-def _branch(melody: Melody, settings: PatternSettings, frontend: Quantiser, step: float) -> dict[str, Tensor]:
-    """Left to right, with a skip over each note and steps back. Emissions aside, these are plain weights.
+def _branch(number: int, melody: Melody, settings: PatternSettings, frontend: Quantiser, step: float) -> _DraftModel:
+    """Make the states of one legato prototype. They go from left to right, with detours, and may end at any note."""
+    graph = build_graph(melody, frontend, settings.shared_s_states, _ways_with_detours(melody, settings.longest_repeat))
+    if settings.shared_s_states:
+        intervals = _written_intervals(graph, melody, frontend)
+    else:
+        intervals = [state.intervals for state in graph.states]
+    detour_cost = -math.log(settings.detour) if settings.detour else math.inf
+    weights = graph.weights(settings.errors.emissions(intervals, frontend), detour_cost)
+
+    kinds = graph.kinds
+    is_note = kinds == Z_STATE
+    note_lengths = torch.tensor([melody.notes[state.note].seconds / step for state in graph.states]).clamp(min=1)
+    early_end = is_note * settings.detour**2
+    return _DraftModel(
+        kinds=kinds,
+        branches=torch.full_like(kinds, number),
+        pitches=torch.tensor([state.pitch for state in graph.states]),
+        means=torch.where(is_note, note_lengths, _FIRST_LENGTHS.move),
+        initial=weights.initial.exp(),
+        transitions=weights.transitions.exp(),
+        final=torch.where(weights.final.isfinite(), weights.final.exp(), early_end),
+        emissions=weights.emissions,
+    )
+
+
+def _ways_with_detours(melody: Melody, longest_repeat: int) -> list[tuple[int, int, int]]:
+    """List the ways from note to note, each with 1 if it is a detour: a skip over one note, or a step back.
 
     The melody's own repeats and optional notes are no detours.
     """
     count = len(melody.notes)
     ways = [(origin, target, 0) for origin, target, _ in melody.successors()]
-    skips = [(note, note + 2, 1) for note in range(-1, count - 1) if count > 2]
-    steps_back = [(note, note - by, 1) for by in range(1, settings.longest_repeat) for note in range(by, count)]
-    ways += skips + steps_back
-    graph = build_graph(melody, frontend, settings.shared_s_states, ways)
-    intervals = [state.intervals for state in graph.states]
-    if settings.shared_s_states:  # section 4.2: each S-state has the one interval of the prototype
-        written = np.diff(frontend.snap(np.array(melody.pitches))).tolist()
-        intervals = [
-            (written[state.note - 1],) if state.intervals and state.note else state.intervals for state in graph.states
-        ]
-    is_z, detour_cost = graph.kinds == Z_STATE, -math.log(settings.detour) if settings.detour else math.inf
-    initial, moves, emissions, final = graph.weights(settings.errors.emissions(intervals, frontend), detour_cost)
-    lengths = torch.tensor([melody.notes[state.note].seconds / step for state in graph.states]).clamp(min=1)
-    return {
-        "kinds": graph.kinds,
-        "pitches": torch.tensor([state.pitch for state in graph.states]),
-        "initial": initial.exp(),
-        "transitions": moves.exp(),
-        "final": torch.where(final.isfinite(), final.exp(), is_z * settings.detour**2),
-        "emissions": emissions,
-        "means": torch.where(is_z, lengths, math.sqrt(2)),
-    }
+    if count > 2:
+        ways += [(note, note + 2, 1) for note in range(BEFORE_THE_START, count - 1)]
+    for notes_back in range(1, longest_repeat):
+        ways += [(note, note - notes_back, 1) for note in range(notes_back, count)]
+    return ways
+
+
+def _written_intervals(graph: IntervalGraph, melody: Melody, frontend: Quantiser) -> list[tuple[int, ...]]:
+    """Give each shared S-state only the interval that the prototype has before its note, as in section 4.2.
+
+    The first note has none, so the S-state that steps back to it keeps its own.
+    """
+    written = np.diff(frontend.snap(np.array(melody.pitches))).tolist()
+    intervals = []
+    for state in graph.states:
+        has_written_interval = bool(state.intervals) and state.note > 0
+        intervals.append((written[state.note - 1],) if has_written_interval else state.intervals)
+    return intervals
+
+
+def _side_by_side(branches: Sequence[_DraftModel]) -> _DraftModel:
+    """Put the branches' states one after another, with no way from one branch to another."""
+    return _DraftModel(
+        kinds=torch.cat([branch.kinds for branch in branches]),
+        branches=torch.cat([branch.branches for branch in branches]),
+        pitches=torch.cat([branch.pitches for branch in branches]),
+        means=torch.cat([branch.means for branch in branches]),
+        initial=torch.cat([branch.initial for branch in branches]),
+        transitions=torch.block_diag(*(branch.transitions for branch in branches)),
+        final=torch.cat([branch.final for branch in branches]),
+        emissions=torch.cat([branch.emissions for branch in branches]),
+    )
+
+
+def _with_fillers(draft: _DraftModel, detour: float, branch_count: int) -> _DraftModel:
+    """Append a filler that may come before the pattern, and one that may come after it. Each emits anything."""
+    count = len(draft.kinds)
+    before = count
+    after = count + 1
+    is_note = (draft.kinds == Z_STATE).float()
+
+    transitions = F.pad(draft.transitions, (0, 2, 0, 2))
+    transitions[before, :count] = draft.initial
+    transitions[:count, after] = detour * (draft.final + detour * is_note)
+    transitions[before, before] = 1
+    transitions[after, after] = 1
+    initial = F.pad(draft.initial, (0, 2))
+    initial[before] = detour * branch_count
+    final = F.pad(draft.final, (0, 2))
+    final[after] = 1
+    return _DraftModel(
+        kinds=F.pad(draft.kinds, (0, 2), value=FILLER),
+        branches=F.pad(draft.branches, (0, 2), value=_NO_BRANCH),
+        pitches=F.pad(draft.pitches, (0, 2)),
+        means=F.pad(draft.means, (0, 2), value=1),
+        initial=initial,
+        transitions=transitions,
+        final=final,
+        emissions=F.pad(draft.emissions, (0, 0, 0, 2)),
+    )

@@ -1,6 +1,5 @@
-"""``model=vdhmm``: variable-duration HMMs over the intervals of a pitch curve.
+"""``model=vdhmm``: spot a melody with a variable-duration HMM over the intervals of a pitch curve.
 
-After Pikrakis and Theodoridis, "A Novel HMM Approach to Melody Spotting in Raw Audio Recordings". ``graph`` follows
-its rules I to IV, VI and VII, and ``model`` spots with them. ``pattern`` is one class of the classification paper
-(its section 4), whose text names neither title nor authors. Both are a ``semimarkov.VDHMM``, by way of ``notes``.
+This follows Pikrakis and Theodoridis, "A Novel HMM Approach to Melody Spotting in Raw Audio Recordings". ``model``
+builds a VDHMM from the states in ``align/vdhmm``, and ``paths`` reads occurrences from its best paths.
 """

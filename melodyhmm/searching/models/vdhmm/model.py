@@ -1,10 +1,10 @@
-"""Spotting a melody with its interval VDHMM (sections 3 and 4 of the spotting paper).
+"""Spot a melody with its interval VDHMM, as in sections 3 and 4 of the spotting paper.
 
 The defaults here are the paper's. ``configs/model/vdhmm.yaml`` adds the tolerances that real playing needs.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.align.vdhmm.graph import IntervalErrors, build_graph
+from melodyhmm.align.vdhmm.graph import IntervalErrors, IntervalGraph, build_graph
 from melodyhmm.align.vdhmm.lengths import GaussianLengths, LengthDistribution, WrittenLengths
 from melodyhmm.align.vdhmm.notes import FILLER, Z_STATE, NoteVDHMM, Weights
 from melodyhmm.align.windows import windows
@@ -23,43 +23,53 @@ from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.searching.models.base import Model
 from melodyhmm.searching.models.occurrence import Occurrence, distinct
-from melodyhmm.searching.models.vdhmm.paths import Spotter, Window
+from melodyhmm.searching.models.vdhmm.paths import Spotter, SymbolWindow
 from melodyhmm.searching.stages import SearchOptions
-from melodyhmm.semimarkov.lattices import build_lattice
+from melodyhmm.semimarkov.lattices import Lattice, build_lattice
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, normalise
 
-_WINDOW_SECONDS = 300.0
-_END_STATE_SECONDS = 1.0  # rule V
-_RUN_PIECE_SECONDS = 0.5
-_LONGEST_STATE_FRAMES = 30_000
-_MOST_STATES = 3000
-_SYMBOLS_IN_A_BATCH = 100_000  # after each batch, the places found so far raise the floor
+
+@dataclass(frozen=True)
+class _SpottingSizes:
+    """How the spotter cuts up its work, and how large its model may grow."""
+
+    window_seconds: float = 300.0  # a part is decoded in windows, so that the trellis of a long one fits in memory
+    batch_symbols: int = 100_000  # on a CPU; after each batch, the places found so far raise the floor
+    run_piece_seconds: float = 0.5  # a pruned lattice cuts a longer run, so that a state of bounded length can cross it
+    end_state_seconds: float = 1.0  # the longest visit to an end state, by rule V
+    longest_state_symbols: int = 30_000  # the recursion's pointers have 16 bits
+    most_states: int = 3000  # the transitions are a dense table
+
+
+_SIZES = _SpottingSizes()
 
 
 @dataclass(kw_only=True)
 class IntervalVDHMM(Model):
-    """With ``end_states``, one best path runs through the recording and a parser reads the occurrences from it.
+    """Find a melody by its intervals, and so in any key, in the pitch curve of each part.
 
-    Without, a path may start anywhere and every good ending is traced, so that weaker occurrences are ranked too.
-    ``tempos`` are factors on the written lengths. Costs and rewards are in nats.
+    With ``end_states``, one best path runs through the recording and a parser reads the occurrences from it. Without, a
+    path may start anywhere and every good ending is traced, so that weaker occurrences are ranked too.
+
+    Costs and rewards are in nats.
     """
 
     frontend: Quantiser
-    retune: bool = False
-    hysteresis: float = 0.0  # seconds times semitones
+    retune: bool = False  # whether to line the steps up with the recording's own tuning
+    hysteresis: float = 0.0  # what a change of level must gain, in seconds times semitones
     lengths: LengthDistribution = field(default_factory=GaussianLengths)
-    tempos: Sequence[float] = (1.0,)
-    unknown_tempos: Sequence[float] = (1.0,)
+    tempos: Sequence[float] = (1.0,)  # factors on the written lengths
+    unknown_tempos: Sequence[float] = (1.0,)  # the same, for a melody with no tempo
     tempo_cost: float = 0.0  # for each octave squared
     longest_transition: float = 0.04  # seconds in an S-state
     errors: IntervalErrors = field(default_factory=IntervalErrors)
-    stray_cost: float = 0.0
-    skip_cost: float = 0.0
+    stray_cost: float = 0.0  # of a note that is away from its pitch throughout
+    skip_cost: float = 0.0  # of each optional note that is left out
     note_reward: float = 0.0  # the likelihood of a note against the background
-    open_ends: bool = False  # the first and last notes may be parts of longer ones
-    shared_s_states: bool = True
+    open_ends: bool = False  # whether the first and last notes may be parts of longer ones
+    shared_s_states: bool = True  # whether a note has one S-state, and not one for each pitch that can come before
     end_states: bool = True
-    pruned: bool = True
+    pruned: bool = True  # whether states start and end only between runs, as in section 4.1
     end_state_cost: float | None = None  # of each symbol that an end state emits; None is log(2 G + 1)
 
     def __post_init__(self) -> None:
@@ -67,100 +77,155 @@ class IntervalVDHMM(Model):
         require_number("model.end_state_cost", self.end_state_cost or 0, 0, 1000)
         for name in ("hysteresis", "tempo_cost", "stray_cost", "skip_cost", "note_reward"):
             require_number(f"model.{name}", getattr(self, name), 0, 1000)
-        for tempo in (*(self.tempos or [0]), *(self.unknown_tempos or [0])):
-            require_number("each of model.tempos", tempo, 0.05, 20)
+        for tempos in (self.tempos, self.unknown_tempos):
+            for tempo in tempos or [0]:  # an empty list is refused too
+                require_number("each of model.tempos", tempo, 0.05, 20)
 
     def check(self, melody: Melody) -> None:
+        """Raise ``InputError`` for a melody that has no interval, or that needs too many states."""
         graph = build_graph(melody.legato(merge_repeated=True), self.frontend, self.shared_s_states)
         if not graph.edges:
             raise InputError("this model matches intervals, so it needs two different pitches; try model=tempo")
-        if len(graph.states) > _MOST_STATES:
+        if len(graph.states) > _SIZES.most_states:
             raise InputError("too many alternatives and optional notes for this model; try model=tempo")
 
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
+        """Find each melody's ``options.top`` best occurrences in ``parts``, best first."""
         found: list[list[Occurrence]] = [[] for _ in melodies]
-        for step, group in groupby(enumerate(parts), lambda numbered: numbered[1].frame_seconds):
+        # A model's lengths are in symbols, so it serves only the parts that have its own seconds for each symbol.
+        for step, numbers in groupby(range(len(parts)), key=lambda number: parts[number].frame_seconds):
             spotters = [self.spotter(melody, step) for melody in melodies]
             overlap = max(spotter.longest for spotter in spotters)
-            cuts = [cut for number, part in group for cut in self._windows(number, part, overlap)]
-            cuts.sort(key=lambda cut: np.count_nonzero(cut.symbols))
-            size = max(1, _SYMBOLS_IN_A_BATCH // (1 + max(len(cut.symbols) for cut in cuts)))
-            size = size if options.device.type == "cpu" else len(cuts)
-            for at in range(0, len(cuts), size):
-                found = self._decode(spotters, found, step, options, cuts[at : at + size])
+            all_windows: list[SymbolWindow] = []
+            for number in numbers:
+                all_windows += self._windows(number, parts[number], overlap)
+
+            longest_step = max(1, round(_SIZES.run_piece_seconds / step))
+            for batch in _batches(all_windows, options.device):
+                lattice = build_lattice([window.symbols for window in batch], self.pruned, longest_step)
+                lattice = lattice.to(options.device)
+                for query, spotter in enumerate(spotters):
+                    found[query] = self._add_occurrences(found[query], spotter, lattice, batch, options)
         return found
 
-    def _windows(self, number: int, part: Part, overlap: int) -> list[Window]:
-        cuts, size = [], round(_WINDOW_SECONDS / part.frame_seconds)
-        for first, last in windows(math.ceil(part.seconds / part.frame_seconds), size, min(overlap, size)):
+    def _windows(self, number: int, part: Part, overlap: int) -> Iterator[SymbolWindow]:
+        """Cut part ``number`` into windows that share ``overlap`` frames, and turn each one's pitch into symbols."""
+        frames = math.ceil(part.seconds / part.frame_seconds)
+        size = round(_SIZES.window_seconds / part.frame_seconds)
+        is_recording = part.track is None  # written notes have no vibrato and no glitches to be steadied
+        hysteresis = self.hysteresis / part.frame_seconds if is_recording else 0.0
+        for first, last in windows(frames, size, min(overlap, size)):
             pitch = part.pitch(first, last)
-            levels = self.frontend.levels(
-                pitch, self.retune, self.hysteresis / part.frame_seconds * (part.track is None)
-            )
-            cuts.append(Window(number, first, pitch, self.frontend.symbols(levels)))
-        return cuts
+            levels = self.frontend.levels(pitch, self.retune, hysteresis)
+            yield SymbolWindow(number, first, pitch, self.frontend.symbols(levels))
 
-    def _decode(
+    def _add_occurrences(
         self,
-        spotters: list[Spotter],
-        so_far: list[list[Occurrence]],
-        step: float,
+        known: list[Occurrence],
+        spotter: Spotter,
+        lattice: Lattice,
+        batch: Sequence[SymbolWindow],
         options: SearchOptions,
-        cuts: Sequence[Window],
-    ) -> list[list[Occurrence]]:
-        lattice = build_lattice([cut.symbols for cut in cuts], self.pruned, max(1, round(_RUN_PIECE_SECONDS / step)))
-        lattice, results = lattice.to(options.device), []
-        for spotter, known in zip(spotters, so_far, strict=True):
-            model, floor = (
-                spotter.model.to(options.device),
-                known[-1].score if len(known) == options.top else IMPOSSIBLE,
-            )
-            if self.end_states:
-                new = spotter.parse(model.align(lattice), cuts)
-            else:
-                new = spotter.read(model.spot(lattice, options.top, floor), cuts, options.top)
-            results.append(distinct(known + new, options.top))
-        return results
+    ) -> list[Occurrence]:
+        """Look for one melody in a batch of windows, and give the best of its ``known`` and its new occurrences."""
+        model = spotter.model.to(options.device)
+        if self.end_states:
+            new = spotter.parse(model.align(lattice), batch)
+        else:
+            floor = known[-1].score if len(known) == options.top else IMPOSSIBLE
+            new = spotter.read(model.spot(lattice, options.top, floor), batch, options.top)
+        return distinct(known + new, options.top)
 
     def spotter(self, melody: Melody, step: float) -> Spotter:
-        """The VDHMM for a melody, at ``step`` seconds a symbol."""
-        pace, melody = melody.pace, melody.legato(merge_repeated=True)
-        graph = build_graph(melody, self.frontend, self.shared_s_states)
-        count, kinds = len(graph.states), graph.kinds
-        tempos = torch.tensor(list(self.tempos if melody.has_tempo else self.unknown_tempos))
-        written = torch.tensor([melody.notes[state.note].seconds for state in graph.states]) * pace / step
-        means = (written[:, None] * tempos).clamp(min=1)
-        is_open = torch.tensor([self.open_ends and (j in graph.entries or j in graph.exits) for j in range(count)])
-        durations = self._durations(means, kinds == Z_STATE, is_open, melody.has_rhythm, step)
+        """Build the VDHMM for a melody, at ``step`` seconds for each symbol."""
+        legato = melody.legato(merge_repeated=True)
+        graph = build_graph(legato, self.frontend, self.shared_s_states)
+        kinds = graph.kinds
+
+        tempos = torch.tensor(list(self.tempos if legato.has_tempo else self.unknown_tempos))
+        written_seconds = torch.tensor([legato.notes[state.note].seconds for state in graph.states])
+        written_symbols = written_seconds * melody.pace / step
+        means = (written_symbols[:, None] * tempos).clamp(min=1)
+        durations = self._durations(graph, means, legato.has_rhythm, step)
+
         emissions = self.errors.emissions([state.intervals for state in graph.states], self.frontend)
-        weights, tempo_costs = graph.weights(emissions, self.skip_cost), self.tempo_cost * tempos.log2() ** 2
+        weights = graph.weights(emissions, self.skip_cost)
         if self.end_states:
-            cost = math.log(emissions.shape[1]) if self.end_state_cost is None else self.end_state_cost
-            weights, durations = _with_end_states(weights, durations, round(_END_STATE_SECONDS / step), cost)
+            symbol_cost = math.log(emissions.shape[1]) if self.end_state_cost is None else self.end_state_cost
+            weights = _weights_with_end_states(weights, symbol_cost)
+            durations = _durations_with_end_states(durations, longest=round(_SIZES.end_state_seconds / step))
             kinds = F.pad(kinds, (0, 2), value=FILLER)
-        rules = (self.stray_cost, self.note_reward, self.open_ends, tempo_costs)
-        return Spotter(melody, graph, NoteVDHMM(weights, WrittenLengths(durations), kinds, *rules), step)
 
-    def _durations(self, means: Tensor, is_z: Tensor, is_open: Tensor, has_rhythm: bool, step: float) -> Tensor:
-        """``[states, longest, tempos]`` log scores, from ``[states, tempos]`` mean lengths in symbols."""
-        transition = max(1, round(self.longest_transition / step))
-        limits = self.lengths.longest(means, has_rhythm).clamp(min=2 * _RUN_PIECE_SECONDS / step * self.open_ends)
-        limits = torch.where(is_z[:, None], limits.clamp(max=_LONGEST_STATE_FRAMES), transition)
-        frames = torch.arange(1.0, int(limits.max()) + 1)
-        notes = self.lengths.log_scores(means.flatten(), frames, has_rhythm).unflatten(0, means.shape)
-        notes = torch.where(is_open[:, None, None] & (frames > means[..., None]), notes.amax(2, keepdim=True), notes)
-        table = torch.where(is_z[:, None, None], notes, self.lengths.transition_scores(frames, transition))
-        return table.masked_fill(frames > limits[..., None], IMPOSSIBLE).transpose(1, 2)
+        model = NoteVDHMM(
+            weights,
+            WrittenLengths(durations),
+            kinds,
+            stray_cost=self.stray_cost,
+            note_reward=self.note_reward,
+            open_ends=self.open_ends,
+            tempo_costs=self.tempo_cost * tempos.log2() ** 2,
+        )
+        return Spotter(legato, graph, model, step)
+
+    def _durations(self, graph: IntervalGraph, means: Tensor, has_rhythm: bool, step: float) -> Tensor:
+        """Score the states' lengths, as ``[states, longest, tempos]``, from ``[states, tempos]`` means in symbols."""
+        is_note = graph.kinds == Z_STATE
+        longest_move = max(1, round(self.longest_transition / step))
+        longest_notes = self.lengths.longest(means, has_rhythm)
+        if self.open_ends:  # a note that starts or ends inside a run spans whole pieces of it
+            longest_notes = longest_notes.clamp(min=2 * _SIZES.run_piece_seconds / step)
+        longest = torch.where(is_note[:, None], longest_notes.clamp(max=_SIZES.longest_state_symbols), longest_move)
+
+        # From here the tables are [states, tempos, frames].
+        frames = torch.arange(1.0, int(longest.max()) + 1)
+        of_notes = self.lengths.log_scores(means.flatten(), frames, has_rhythm).unflatten(0, means.shape)
+        if self.open_ends:  # a first or last note pays nothing for being longer than written
+            is_outer = torch.tensor([state in graph.entries or state in graph.exits for state in range(len(means))])
+            is_free = is_outer[:, None, None] & (frames > means[..., None])
+            of_notes = torch.where(is_free, of_notes.amax(2, keepdim=True), of_notes)
+        table = torch.where(is_note[:, None, None], of_notes, self.lengths.transition_scores(frames, longest_move))
+        return table.masked_fill(frames > longest[..., None], IMPOSSIBLE).transpose(1, 2)
 
 
-def _with_end_states(weights: Weights, durations: Tensor, longest: int, cost: float) -> tuple[Weights, Tensor]:
-    """Rule V: append E1 and E2, which emit anything for up to ``longest`` symbols, and loop round the melody."""
-    first, second = len(weights.final), len(weights.final) + 1
+def _batches(all_windows: Sequence[SymbolWindow], device: torch.device) -> Iterator[list[SymbolWindow]]:
+    """Group windows that have about as many changes of pitch, and so need little padding. A GPU takes all at once."""
+    ordered = sorted(all_windows, key=lambda window: np.count_nonzero(window.symbols))
+    if device.type == "cpu":
+        most_symbols = max(len(window.symbols) for window in ordered)
+        size = max(1, _SIZES.batch_symbols // (1 + most_symbols))
+    else:
+        size = len(ordered)
+    for first in range(0, len(ordered), size):
+        yield ordered[first : first + size]
+
+
+def _weights_with_end_states(weights: Weights, symbol_cost: float) -> Weights:
+    """Append the end states of rule V, which emit any symbol for ``symbol_cost`` nats, and loop round the melody.
+
+    E1 leads into the melody, and E2 follows it. Each also leads to the other.
+    """
+    count = len(weights.final)
+    before = count  # E1
+    after = count + 1  # E2
     transitions = F.pad(weights.transitions, (0, 2, 0, 2), value=IMPOSSIBLE)
-    transitions[first, :first], transitions[:first, second] = weights.initial, weights.final
-    transitions[first, second] = transitions[second, first] = 0
-    durations = F.pad(durations, (0, 0, 0, max(0, longest - durations.shape[1]), 0, 2), value=IMPOSSIBLE)
-    durations[first:, :longest] = -math.log(longest)
-    initial = normalise(torch.cat((weights.initial, torch.tensor([0, IMPOSSIBLE]))))
-    emissions = F.pad(weights.emissions, (0, 0, 0, 2), value=-cost)
-    return Weights(initial, normalise(transitions), emissions, F.pad(weights.final, (0, 2))), durations
+    transitions[before, :count] = weights.initial
+    transitions[:count, after] = weights.final
+    transitions[before, after] = 0
+    transitions[after, before] = 0
+    initial = F.pad(weights.initial, (0, 2), value=IMPOSSIBLE)
+    initial[before] = 0
+    return Weights(
+        initial=normalise(initial),
+        transitions=normalise(transitions),
+        emissions=F.pad(weights.emissions, (0, 0, 0, 2), value=-symbol_cost),
+        final=F.pad(weights.final, (0, 2)),
+    )
+
+
+def _durations_with_end_states(durations: Tensor, longest: int) -> Tensor:
+    """Append two states to ``[states, longest, tempos]`` scores, for which 1 to ``longest`` symbols are alike."""
+    count, old_longest, _ = durations.shape
+    more_lengths = max(0, longest - old_longest)
+    durations = F.pad(durations, (0, 0, 0, more_lengths, 0, 2), value=IMPOSSIBLE)
+    durations[count:, :longest] = -math.log(longest)
+    return durations

@@ -1,6 +1,6 @@
-"""Reading occurrences, note by note, from the interval VDHMM's paths."""
+"""Read occurrences, note by note, from the interval VDHMM's paths."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -18,85 +18,147 @@ from melodyhmm.semimarkov.lattices import Paths
 _LONGEST_OPEN_END = 1.15  # times its written length at the played tempo; the rest of the pitch belongs to another note
 _SPARE = 2  # times the wanted places are read, since windows overlap
 
+# The columns of a table of segments.
+_STATE = 0
+_FIRST_SYMBOL = 1
+_END_SYMBOL = 2
 
-class Window(NamedTuple):
-    """A stretch of ``parts[part]`` from frame ``first``."""
+# The columns of an occurrence's notes.
+_START = 0
+_END = 1
+_PITCH = 2
 
-    part: int
-    first: int
-    pitch: NDArray
-    symbols: NDArray
+
+class SymbolWindow(NamedTuple):
+    """A stretch of one part, which is decoded as one sequence."""
+
+    part: int  # its position among the parts that are searched
+    first: int  # the frame of the part at which the stretch begins
+    pitch: NDArray  # [frames] MIDI numbers, with NaN where nothing is heard
+    symbols: NDArray  # the steps from each frame to the next
 
 
 class Spotter:
-    """A melody's model at ``step`` seconds a symbol."""
+    """A legato melody with its graph and its model, at ``step`` seconds for each symbol."""
 
     def __init__(self, melody: Melody, graph: IntervalGraph, model: NoteVDHMM, step: float) -> None:
-        self.melody, self.model, self.step = melody, model, step
-        self.written = np.array(
+        self.melody = melody
+        self.model = model
+        self.step = step
+        # For each state of the graph. An S-state has no written length, and the end states come after all these.
+        self.written_seconds = np.array(
             [0.0 if state.intervals else melody.notes[state.note].seconds for state in graph.states]
         )
-        self.pitches = np.array([state.pitch for state in graph.states])
+        self.written_pitches = np.array([state.pitch for state in graph.states])
 
     @property
     def longest(self) -> int:
         """The most symbols in a path that repeats nothing."""
         return int(self.model.durations().amax(2).isfinite().sum())
 
-    def parse(self, paths: Paths, cuts: Sequence[Window]) -> list[Occurrence]:
-        """The paper's parser: each run of Z- and S-states on a best path. Its score is its own log probability."""
-        (segments, edges), reached, found = _segments_of(paths), paths.reached.tolist(), []
-        for cut, first, last in zip(cuts, edges, edges[1:], strict=False):
-            for in_melody, run in groupby(range(first, last), lambda at: segments[at, 0] < len(self.written)):
-                if in_melody:
-                    members = list(run)
-                    score = reached[members[-1]] - (reached[members[0] - 1] if members[0] > first else 0)
-                    found.append(self._occurrence(cut, segments[members], score))
+    def parse(self, paths: Paths, windows: Sequence[SymbolWindow]) -> list[Occurrence]:
+        """Read each window's best path as the paper's parser does: each run of Z- and S-states is an occurrence.
+
+        An occurrence's score is what the path's log probability gains over that run.
+        """
+        segments, path_edges = _segment_table(paths)
+        reached = paths.reached.tolist()
+        found = []
+        for number, window in enumerate(windows):
+            path_start = path_edges[number]
+            for first, last in self._runs_in_melody(segments, path_start, path_edges[number + 1]):
+                score_before = reached[first - 1] if first > path_start else 0
+                found.append(self._occurrence(window, segments[first:last], reached[last - 1] - score_before))
         return found
 
-    def read(self, paths: Paths, cuts: Sequence[Window], most: int) -> list[Occurrence]:
-        """The best paths, each of which is one occurrence."""
-        (segments, edges), scores, rows = _segments_of(paths), paths.scores.cpu().numpy(), paths.rows.tolist()
-        return [
-            self._occurrence(cuts[rows[at]], segments[edges[at] : edges[at + 1]], scores.item(at))
-            for at in np.argsort(-scores, kind="stable")[: _SPARE * most]
-        ]
+    def _runs_in_melody(self, segments: NDArray, first: int, last: int) -> Iterator[tuple[int, int]]:
+        """Yield the first row and the end of each run within ``segments[first:last]`` that has no end state."""
+        is_in_melody = segments[first:last, _STATE] < len(self.written_seconds)
+        run_start = first
+        for run_is_in_melody, run in groupby(is_in_melody.tolist()):
+            run_end = run_start + len(list(run))
+            if run_is_in_melody:
+                yield run_start, run_end
+            run_start = run_end
 
-    def _occurrence(self, cut: Window, path: NDArray, score: float) -> Occurrence:
-        notes, transposition, stretch = _align(path, cut.pitch, self.written, self.pitches, self.model.open_ends)
-        notes[:, :2] = (notes[:, :2] + cut.first) * self.step
-        tempo = 1 / (stretch * self.step) if self.melody.has_tempo else None
-        return Occurrence(cut.part, notes.item(0, 0), notes.item(-1, 1), score, transposition, tempo, notes)
+    def read(self, paths: Paths, windows: Sequence[SymbolWindow], most: int) -> list[Occurrence]:
+        """Read the best of ``paths`` as one occurrence each: enough that ``most`` should be left without doubles."""
+        segments, path_edges = _segment_table(paths)
+        scores = paths.scores.cpu().numpy()
+        rows = paths.rows.tolist()
+        found = []
+        for path in np.argsort(-scores, kind="stable")[: _SPARE * most]:
+            own_segments = segments[path_edges[path] : path_edges[path + 1]]
+            found.append(self._occurrence(windows[rows[path]], own_segments, scores.item(path)))
+        return found
+
+    def _occurrence(self, window: SymbolWindow, segments: NDArray, score: float) -> Occurrence:
+        """Describe one pass through the melody, given as rows of the table of segments, in its part's seconds."""
+        notes, transposition, frames_per_second = _played_notes(
+            segments, window.pitch, self.written_seconds, self.written_pitches, self.model.open_ends
+        )
+        notes[:, :_PITCH] = (notes[:, :_PITCH] + window.first) * self.step
+        tempo = 1 / (frames_per_second * self.step) if self.melody.has_tempo else None
+        return Occurrence(window.part, notes.item(0, _START), notes.item(-1, _END), score, transposition, tempo, notes)
 
 
-def _segments_of(paths: Paths) -> tuple[NDArray, list[int]]:
-    """Rows of state, start and end; and the row at which each path begins."""
+def _segment_table(paths: Paths) -> tuple[NDArray, list[int]]:
+    """Bring the segments to the CPU as ``[segments, 3]``, and give the rows at which each path begins, and the end."""
     table = torch.stack(paths.segments, 1).cpu().numpy()
-    return table[:, 1:].copy(), np.searchsorted(table[:, 0], np.arange(len(paths.scores) + 1)).tolist()
+    path_edges = np.searchsorted(table[:, 0], np.arange(len(paths.scores) + 1))
+    return table[:, 1:].copy(), path_edges.tolist()
 
 
 @kernel()
-def _align(
-    path: NDArray, heard: NDArray, written: NDArray, pitches: NDArray, open_ends: bool
+def _played_notes(
+    segments: NDArray, heard: NDArray, written_seconds: NDArray, written_pitches: NDArray, open_ends: bool
 ) -> tuple[NDArray, float, float]:
-    """Rows of first frame, last frame and played pitch; the transposition; and the frames for each written second."""
-    z = path[written[path[:, 0]] > 0]
-    states, firsts, lasts = z[:, 0], z[:, 1], z[:, 2] + 1
-    notes = np.empty((len(z), 3))
-    notes[:, 0], notes[-1, 1] = firsts, lasts[-1]
-    notes[1:, 0] = notes[:-1, 1] = (lasts[:-1] + firsts[1:]) / 2  # two notes share the transition between them
-    while notes[-1, 1] > firsts[-1] + 1 and np.isnan(heard[min(int(notes[-1, 1]), len(heard)) - 1]):
-        notes[-1, 1] -= 1
-    while notes[0, 0] < lasts[0] - 1 and np.isnan(heard[int(notes[0, 0])]):
-        notes[0, 0] += 1
-    inner = slice(1, len(z) - 1) if open_ends and len(z) > 2 else slice(0, len(z))
-    stretch = (notes[inner, 1] - notes[inner, 0]).sum() / written[states[inner]].sum()
+    """Work out when and at what pitch each note of one pass through the melody was played.
+
+    Args:
+        segments: ``[segments, 3]``, the rows of the table of segments that make the pass.
+        heard: the window's pitch in each frame.
+        written_seconds: each state's written length, which is zero for an S-state.
+        written_pitches: each state's written MIDI number.
+        open_ends: whether the first and last notes may be parts of longer ones.
+
+    Returns:
+        ``[notes, 3]``, with each one's start and end in frames and its MIDI number; the transposition in semitones; and
+        the frames that were played for each written second.
+    """
+    note_segments = segments[written_seconds[segments[:, _STATE]] > 0]
+    count = len(note_segments)
+    states = note_segments[:, _STATE]
+    first_frames = note_segments[:, _FIRST_SYMBOL]
+    end_frames = note_segments[:, _END_SYMBOL] + 1  # a symbol lies between two frames
+
+    notes = np.empty((count, 3))
+    notes[0, _START] = first_frames[0]
+    notes[-1, _END] = end_frames[-1]
+    halfway = (end_frames[:-1] + first_frames[1:]) / 2  # two notes share the transition between them
+    notes[:-1, _END] = halfway
+    notes[1:, _START] = halfway
+
+    # A level is held through silence, so take the silence off both ends.
+    while notes[-1, _END] > first_frames[-1] + 1 and np.isnan(heard[min(int(notes[-1, _END]), len(heard)) - 1]):
+        notes[-1, _END] -= 1
+    while notes[0, _START] < end_frames[0] - 1 and np.isnan(heard[int(notes[0, _START])]):
+        notes[0, _START] += 1
+
+    # Open ends say nothing of the tempo, and are cut to suit it.
+    timed = slice(1, count - 1) if open_ends and count > 2 else slice(0, count)
+    frames_per_second = (notes[timed, _END] - notes[timed, _START]).sum() / written_seconds[states[timed]].sum()
     if open_ends:
-        notes[0, 0] = max(notes[0, 0], notes[0, 1] - _LONGEST_OPEN_END * stretch * written[states[0]])
-        notes[-1, 1] = min(notes[-1, 1], notes[-1, 0] + _LONGEST_OPEN_END * stretch * written[states[-1]])
-    for index in range(len(z)):
-        notes[index, 2] = np.nanmedian(heard[firsts[index] : lasts[index]])
-    transposition = np.nanmedian(notes[:, 2] - pitches[states])
-    transposition = 0.0 if np.isnan(transposition) else transposition
-    notes[:, 2] = np.where(np.isnan(notes[:, 2]), pitches[states] + transposition, notes[:, 2])
-    return notes, transposition, stretch
+        longest_first = _LONGEST_OPEN_END * frames_per_second * written_seconds[states[0]]
+        longest_last = _LONGEST_OPEN_END * frames_per_second * written_seconds[states[-1]]
+        notes[0, _START] = max(notes[0, _START], notes[0, _END] - longest_first)
+        notes[-1, _END] = min(notes[-1, _END], notes[-1, _START] + longest_last)
+
+    # A note that was not heard at all gets its written pitch, in the played key.
+    for note in range(count):
+        notes[note, _PITCH] = np.nanmedian(heard[first_frames[note] : end_frames[note]])
+    transposition = np.nanmedian(notes[:, _PITCH] - written_pitches[states])
+    if np.isnan(transposition):
+        transposition = 0.0
+    notes[:, _PITCH] = np.where(np.isnan(notes[:, _PITCH]), written_pitches[states] + transposition, notes[:, _PITCH])
+    return notes, transposition, frames_per_second

@@ -48,6 +48,7 @@ class _AllSegments:
     """
 
     def __init__(self, model: SummingModel, lattice: Lattice) -> None:
+        """Work out what is the same for every state: each segment's span, its sum, and the share that strays."""
         self.model = model
         self.end_kinds = lattice.kinds
         times = lattice.times.long()

@@ -1,20 +1,21 @@
-"""What saved classifiers rely on. No search default reaches them, and a change here needs a new format version."""
+"""The numbers on which saved classifiers rely.
+
+No default of a search reaches them. A change to any of them changes what a saved classifier answers, and so needs a new
+format version.
+"""
 
 from melodyhmm.align.contours import Leniency, Tolerance
 from melodyhmm.align.notes import Accuracy
 from melodyhmm.align.tempo import TempoDistribution, TempoMatcher
 from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.features.transcription import Grain
-from melodyhmm.searching.rerank.singing import Singing, SingingReranker
-from melodyhmm.searching.retrieve.notes import NoteScan
-from melodyhmm.searching.stages import Pipeline
 
 # From a recording to a clip's pitch curve, and from that to notes.
 QUIETEST = 56  # half decibels under the loud frames
 GRAIN = Grain(change_cost=0.05, same_note=0.8, shortest_seconds=0.09)
 
 # A clip's notes against the exemplars'.
-_ACCURACY = Accuracy(
+EXEMPLAR_ACCURACY = Accuracy(
     pitch_error=2.0,
     wrong_pitch=1.5,
     key_drift=0.2,
@@ -27,17 +28,17 @@ _ACCURACY = Accuracy(
     weight_exponent=0.3,
     merge_repeated=True,
 )
-_TEMPOS = TempoDistribution(octaves=1.2, step=0.2, farthest_move=0.4, move_cost=0.7, start_cost=0.5, haste=0.2)
-_VERIFIER = TempoMatcher(frontend=Quantiser(24), tempo=_TEMPOS, weight_exponent=0.5, extra_note_bar=0.55, all_keys=True)
-_RERANKER = SingingReranker(_VERIFIER, Singing(verifier=1, contour=0, phrase_start=0, tempo=0))
-EXEMPLAR_PIPELINES = {  # by format version
-    version: Pipeline(
-        NoteScan(_ACCURACY, _ACCURACY, shortlist=0, steps_heard=24, parts_apart=version >= 3), reranker=_RERANKER
-    )
-    for version in (1, 2, 3)
-}
-VERIFIED_EXEMPLARS = 40  # for each clip
-MOST_NOTES = 500  # of a clip that is aligned with them
+EXEMPLAR_STEPS = 24  # in an octave, so that no pitch is rounded
+EXEMPLAR_VERIFIER = TempoMatcher(
+    frontend=Quantiser(24),
+    tempo=TempoDistribution(octaves=1.2, step=0.2, farthest_move=0.4, move_cost=0.7, start_cost=0.5, haste=0.2),
+    weight_exponent=0.5,
+    extra_note_bar=0.55,
+    all_keys=True,
+)
+EXEMPLARS_APART_FROM_VERSION = 3  # in earlier formats, a better match in the next exemplar can hide one
+VERIFIED_EXEMPLARS = 40  # matches, for each clip
+MOST_NOTES = 500  # of a clip that is aligned with the exemplars
 
 # A clip's curve against the examples' shapes.
 LENIENCY = Leniency(
@@ -47,17 +48,21 @@ LENIENCY = Leniency(
 NEAREST_SHAPES = 2  # examples, over which a class's distance is averaged
 DISTANCE_FLOOR = 0.02  # added to every distance, so that its logarithm is bounded
 
-# From a recording to the curves that the networks read.
-CURVE_REACH_SECONDS, CURVE_REACH_STEPS = 15.0, 600  # to either side, whichever is longer, for the mean pitch
+# From a recording to the curves that the networks read. The mean pitch is taken over the longer of two reaches.
+CURVE_REACH_SECONDS = 15.0  # to either side
+CURVE_REACH_STEPS = 600  # to either side
 CURVE_QUIETEST = 40  # half decibels under the mean, below which nothing is voiced
 CURVE_WIDEST = 9.5  # semitones from the mean, beyond which a pitch is taken for an octave slip
-CURVE_LOUDNESS_UNIT, SILENT = 20, -3  # half decibels; and the lowest loudness, in that unit
+CURVE_LOUDNESS_UNIT = 20  # half decibels
+SILENT = -3  # the lowest loudness, in that unit
 
 # From the frame networks to segments. Each hearing is a speed, a factor on the intervals, and semitones to add.
 HEARINGS = ((1, 1, 0), (0.8, 1, 0), (1.25, 1, 0), (1, 0.82, 0), (1, 1.22, 0), (1, 1, -1), (1, 1, 1))
-SUREST_HEARINGS = 4
+SUREST_HEARINGS = 4  # how many of the hearings count
 FRAME_WEIGHT = 0.17  # of a frame's log probability, since its neighbours say much the same
 RARITY_WEIGHT = 0.5  # of the log of a class's share of the training frames, which the transitions count again
-BOUNDARY_WEIGHT, SEGMENT_REWARD = 0.9, 4.2  # the reward repays the nats that a segment's duration and boundary cost
-WINDOW_FRAMES, MARGIN_FRAMES = 6000, 500
+BOUNDARY_WEIGHT = 0.9  # of a boundary's score
+SEGMENT_REWARD = 4.2  # nats, which repay those that a segment's duration and boundary cost
+WINDOW_FRAMES = 6000  # a long recording is labelled in windows of this length
+MARGIN_FRAMES = 500  # of context on each side of a window
 CLIP_STARTS = (0.0, 0.03, 0.07)  # shares of a clip, from each of which the clip networks hear it

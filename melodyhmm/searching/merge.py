@@ -15,7 +15,7 @@ from melodyhmm.melody import Melody
 from melodyhmm.searching.candidates import PITCH, Candidates, padded
 from melodyhmm.searching.chaining import chain_windows
 from melodyhmm.searching.query.variants import Variant
-from melodyhmm.searching.ranking import MOST_OVERLAP, best_first, distinct, distinct_rows
+from melodyhmm.searching.ranking import best_first, distinct, distinct_rows, overlapping
 from melodyhmm.searching.significance import VariantCosts
 
 _WIDEST_NEAREST_LEAP = 6.5  # semitones
@@ -28,12 +28,6 @@ class Zone(NamedTuple):
     parts: Tensor
     start: float
     end: float
-
-
-def overlapping(candidates: Candidates, start: float, end: float) -> Tensor:
-    """Which candidates are the same stretch as this one, whatever their parts."""
-    shared = candidates.end.clamp(max=end) - candidates.start.clamp(min=start)
-    return shared > MOST_OVERLAP * (candidates.end - candidates.start).clamp(max=end - start)
 
 
 def merge(

@@ -8,78 +8,105 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.align.drift.aligner import align
-from melodyhmm.align.drift.cpu import trace
-from melodyhmm.align.drift.sequences import QueryNotes, Reference
-from melodyhmm.align.notes import SHORTEST_GAP_SECONDS, Accuracy, NoteLine, NotePattern, line_of
-from melodyhmm.align.peaks.cpu import peaks
+from melodyhmm.align.note_scan import leading_line_of, scan_line, with_room_for_overlaps
+from melodyhmm.align.notes import Accuracy, NoteLine, NotePattern, line_of
 from melodyhmm.align.runs import Runs, Slack, index_runs, promising_rows, readings_of
-from melodyhmm.align.windows import windows
 from melodyhmm.errors import require_number
-from melodyhmm.features.note_tables import NoteParts, joined_notes
+from melodyhmm.features.note_tables import NoteParts
 from melodyhmm.features.parts import Part
 from melodyhmm.features.salience import CHANNELS, VOICES
 from melodyhmm.melody import Melody
-from melodyhmm.runtime.compiling import kernel
-from melodyhmm.runtime.devices import how_many_fit
 from melodyhmm.searching.candidates import Candidates
 from melodyhmm.searching.ranking import distinct, distinct_rows
 from melodyhmm.searching.stages import Batch, Retriever, SearchOptions
 
+# With an index of runs, a query looks at little of a shard, so a shard holds so many times the usual music.
 _INDEXED_SHARD_SCALE = 16
-_INNER_COST = 1.0  # in perfect notes: tunes seldom lie in inner lines, and those offer chance more places
+# The index points to at least so many windows for each candidate that is wanted.
+_WINDOWS_FOR_A_CANDIDATE = 4
+# An exact search shortlists so many times the usual number of candidates.
+_EXACT_SHORTLIST_SCALE = 100
+# A table of notes is scanned in lines of about so many rows, which bounds their memory.
 _ROWS_IN_A_LINE = 400_000
-_WINDOWS_FOR_A_CANDIDATE = 4  # at least
 
 
 @dataclass(frozen=True)
 class RunIndex:
-    """The first pass over MIDI and scores, whose work grows as a root of their number of notes."""
+    """The first pass over MIDI and scores. Its work grows only as a root of their number of notes.
 
-    windows: float = 24.0  # that are aligned, times that number to the power 0.4
-    postings: float = 500.0  # that a query reads, times its square root
-    from_notes: int = 60_000  # fewer are all aligned
+    Args:
+        windows: the number of windows that are aligned is this, times the number of notes to the power 0.4.
+        postings: the number of postings that a query reads is this, times the square root of the number of notes.
+        from_notes: a shard with fewer notes has no index, and all of it is aligned.
+        written: how far a written query may stray from the music.
+        heard: how far a sung or played query may.
+    """
+
+    windows: float = 24.0
+    postings: float = 500.0
+    from_notes: int = 60_000
     written: Slack = Slack(pitch=0.3, length=0.25, extra_note=0.05)  # noqa: RUF009
     heard: Slack = Slack(pitch=0.55, length=0.4, extra_note=0.1, brevity=1.0)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         for name in ("windows", "postings", "from_notes"):
-            require_number(f"model.first_pass.{name}", vars(self)[name], 1e-3, 1e12)
+            require_number(f"model.first_pass.{name}", getattr(self, name), 1e-3, 1e12)
 
     def runs(self, batch: Batch) -> Runs | None:
-        if batch.options.exact or not isinstance(parts := batch.parts, NoteParts):
+        """Read or build the index of the batch's notes. Give ``None`` if all of them are to be aligned."""
+        parts = batch.parts
+        if batch.options.exact or not isinstance(parts, NoteParts):
             return None
-        if (notes := len(parts.columns[1])) < self.from_notes:
+        _, roles, _, _ = parts.columns
+        note_count = len(roles)
+        if note_count < self.from_notes:
             return None
-        stored = batch.keeper.runs(notes, lambda: index_runs(*parts.columns)._asdict())
+        stored = batch.keeper.runs(note_count, lambda: index_runs(*parts.columns)._asdict())
         return Runs(**{name: _read_only(table) for name, table in stored.items()})
 
     def rows(self, runs: Runs, melody: Melody, fewest_windows: int) -> NDArray | None:
-        """The stretches of the table of notes that are worth aligning; ``None`` if the melody is too short to tell."""
-        slack, size = self.heard if melody.heard else self.written, len(runs.changes)
-        if not (readings := readings_of(melody, slack)):
+        """Find the stretches of the table of notes with which the melody is worth aligning.
+
+        Returns:
+            ``[stretches, 2]`` first and end rows, or ``None`` if the melody is too short for the index to tell.
+        """
+        slack = self.heard if melody.heard else self.written
+        readings = readings_of(melody, slack)
+        if not readings:
             return None
-        windows, postings = max(fewest_windows, round(self.windows * size**0.4)), round(self.postings * size**0.5)
+        indexed_notes = len(runs.changes)
+        windows = max(fewest_windows, round(self.windows * indexed_notes**0.4))
+        postings = round(self.postings * indexed_notes**0.5)
         return promising_rows(runs, *readings, slack, windows, postings)
 
 
 def _read_only(table: NDArray) -> NDArray:
-    """As the index gives it, so that the kernels are compiled for one kind of array."""
-    (view := table.view()).flags.writeable = False
+    """Give a read-only view, as a stored index does, so that the kernels are compiled for one kind of array."""
+    view = table.view()
+    view.flags.writeable = False
     return view
 
 
 @dataclass(frozen=True)
 class NoteScan(Retriever):
+    """The retriever that aligns each melody's notes with those of the parts. Its candidates have their notes.
+
+    Args:
+        written: how exact a written query is taken to be.
+        heard: how exact a sung or played one is.
+        shortlist: how many candidates go on, beyond the hits that were asked for.
+        steps_heard: the steps in an octave. With fewer than 24, written pitches are rounded to them.
+        first_pass: the index that says where to align in a large collection. Without one, all notes are aligned.
+    """
+
     written: Accuracy
     heard: Accuracy
-    shortlist: int  # candidates, beyond the hits asked for
-    steps_heard: int  # in an octave
-    parts_apart: bool = True  # or else a better end just across a part's edge hides one
+    shortlist: int
+    steps_heard: int
     first_pass: RunIndex | None = None
 
     def shortlist_size(self, options: SearchOptions) -> int:
-        return options.top + self.shortlist * (100 if options.exact else 1)
+        return options.top + self.shortlist * (_EXACT_SHORTLIST_SCALE if options.exact else 1)
 
     def shard_scale(self, options: SearchOptions, midi: bool) -> int:
         return _INDEXED_SHARD_SCALE if self.first_pass and midi and not options.exact else 1
@@ -89,102 +116,89 @@ class NoteScan(Retriever):
             self.first_pass.runs(batch)
 
     def retrieve(self, batch: Batch) -> Candidates:
-        runs, options, steps = self.first_pass and self.first_pass.runs(batch), batch.options, self.steps_heard
-        tables, everywhere = list[Candidates](), dict[Accuracy, dict[int, NotePattern]]()
+        """Align each melody where the index points, or else everywhere, and keep its best distinct candidates."""
+        runs = self.first_pass.runs(batch) if self.first_pass else None
+        tables: list[Candidates] = []
+        unguided: dict[Accuracy, dict[int, NotePattern]] = {}
         for query, melody in batch.melodies.items():
-            accuracy, fewest = self.heard if melody.heard else self.written, self.shortlist_size(options)
-            pattern = NotePattern(melody, accuracy, steps)
-            rows = (
-                self.first_pass.rows(runs, melody, _WINDOWS_FOR_A_CANDIDATE * fewest)
-                if self.first_pass and runs
-                else None
-            )
+            accuracy = self.heard if melody.heard else self.written
+            pattern = NotePattern(melody, accuracy, self.steps_heard)
+            rows = self._promising_rows(runs, melody, batch.options)
             if rows is not None and len(rows):
-                tables.append(self._scan(query, pattern, self._line(batch, accuracy, rows), options))
+                line = self._line(batch.parts, accuracy, rows)
+                tables.append(self._scan(query, pattern, line, batch.options))
             else:
-                everywhere.setdefault(accuracy, {})[query] = pattern
-        for accuracy, patterns in everywhere.items():
-            for span in _spans(batch.parts):
-                line = batch.remember((accuracy, steps, span), partial(self._line, batch, accuracy, np.array([span])))
-                tables += [self._scan(query, pattern, line, options) for query, pattern in patterns.items()]
-        return distinct(_without_shadows(Candidates.joined(tables), batch.parts), self.shortlist_size(options))
+                unguided.setdefault(accuracy, {})[query] = pattern
+        for accuracy, patterns in unguided.items():
+            tables += self._scan_everywhere(batch, accuracy, patterns)
+        found = _without_shadows(Candidates.joined(tables), batch.parts)
+        return distinct(found, self.shortlist_size(batch.options))
 
-    def _line(self, batch: Batch, accuracy: Accuracy, rows: NDArray) -> NoteLine:
-        if isinstance(batch.parts, NoteParts):
-            numbers, stretches, inner, notes = batch.parts.lines_in(rows)
-            return line_of(numbers, stretches, notes, accuracy, self.steps_heard, inner)
-        numbers, notes = joined_notes(batch.parts)
-        return line_of(numbers, numbers, notes, accuracy, self.steps_heard)
+    def _promising_rows(self, runs: Runs | None, melody: Melody, options: SearchOptions) -> NDArray | None:
+        """Ask the index where to align the melody. Give ``None`` if there is no index, or if it cannot tell."""
+        if self.first_pass is None or runs is None:
+            return None
+        return self.first_pass.rows(runs, melody, _WINDOWS_FOR_A_CANDIDATE * self.shortlist_size(options))
 
-    def _scan(self, query: int, melody: NotePattern, line: NoteLine, options: SearchOptions) -> Candidates:
-        size = how_many_fit(options.device, 24 * len(melody.seconds), cpu_bytes=2 << 20)
-        keep, core = (self.shortlist_size(wanted) * 3 // 2 + 1 for wanted in (options, options.core))  # some overlap
-        overlap = melody.span + 2 * (radius := max(1, len(melody.seconds) // 2))
-        kept, paths = np.zeros(0, np.float32), np.zeros((0, melody.most_notes, 2), np.int64)
-        for first, last in windows(len(line.parts), max(size, 4 * overlap), overlap):
-            reference = Reference(*(np.ascontiguousarray(table[..., first:last]) for table in line.reference))
-            scores, chosen = align(melody.pattern, reference, melody.tolerances, options.device)
-            best = scores.max(0)
-            if (is_inner := line.inner[first:last]).any():
-                best -= is_inner * np.float32(_INNER_COST)
-            inner = line.edges[slice(*line.edges.searchsorted((first, last)))] if self.parts_apart else line.edges[:0]
-            edges = np.r_[first, inner, last] - first
-            ends = peaks(best, radius, kept.item(-1) if len(kept) == keep else 0.0, edges)
-            # Each end belongs to the one window that holds its whole path and its whole neighbourhood.
-            ends = ends[(ends >= overlap - radius) | (first == 0)]
-            ends = ends[(ends < last - first - radius) | (last == len(line.parts))]
-            if len(ends := ends[np.argsort(-best[ends], kind="stable")[:keep]]):
-                traced = _paths(melody.pattern, chosen, scores[:, ends].argmax(0), ends, first, melody.most_notes)
-                order = np.argsort(-(kept := np.r_[kept, best[ends]]), kind="stable")[:keep]
-                kept, paths = kept[order], np.concatenate((paths, traced))[order]
-        return _candidates(query, melody, line, kept.astype(float), paths).where(spare=np.arange(len(kept)) >= core)
+    def _scan_everywhere(self, batch: Batch, accuracy: Accuracy, patterns: dict[int, NotePattern]) -> list[Candidates]:
+        """Align melodies of one accuracy with all the notes. They share the lines, which later searches use too."""
+        tables = []
+        for span in _spans_of_whole_parts(batch.parts):
+            make_line = partial(self._line, batch.parts, accuracy, np.array([span]))
+            line = batch.remember((accuracy, self.steps_heard, span), make_line)
+            for query, pattern in patterns.items():
+                tables.append(self._scan(query, pattern, line, batch.options))
+        return tables
+
+    def _line(self, parts: Sequence[Part], accuracy: Accuracy, rows: NDArray) -> NoteLine:
+        """Make a line of the ``[stretches, 2]`` rows of a table of notes, or of all the notes of any other parts."""
+        if not isinstance(parts, NoteParts):
+            return leading_line_of(parts, accuracy, self.steps_heard)
+        part_of_note, stretch_of_note, is_inner, notes = parts.lines_in(rows)
+        return line_of(part_of_note, stretch_of_note, notes, accuracy, self.steps_heard, is_inner)
+
+    def _scan(self, query: int, pattern: NotePattern, line: NoteLine, options: SearchOptions) -> Candidates:
+        """Give one melody's best matches in a line as candidates."""
+        most = with_room_for_overlaps(self.shortlist_size(options))
+        core_size = with_room_for_overlaps(self.shortlist_size(options.core))
+        found = scan_line(pattern, line, most, options.device)
+        return Candidates.of(
+            query=query,
+            part=found.part,
+            start=found.start,
+            end=found.end,
+            score=found.score,
+            key=found.key,
+            channel=np.where(found.inner, CHANNELS.index(VOICES), 0),
+            tempo=found.tempo,
+            covers=found.covers,
+            notes=found.notes,
+            spare=np.arange(len(found.score)) >= core_size,
+        )
 
 
 def _without_shadows(found: Candidates, parts: Sequence[Part]) -> Candidates:
-    """An inner line shares notes with the others of its piece, so its candidate must be the best of them there."""
+    """Drop each candidate in an inner line that a better one overlaps, in any part of the same piece.
+
+    An inner line shares notes with the other lines of its piece, so it often holds a poorer copy of their match.
+    """
     if not (found.channel.any() and isinstance(parts, NoteParts)):
         return found
+    by_piece = found.where(part=parts.pieces[found.part.numpy()])
     is_kept = found.channel == 0
-    is_kept[distinct_rows(found.where(part=parts.pieces[found.part.numpy()]), len(found))] = True
+    is_kept[distinct_rows(by_piece, len(found))] = True
     return found[is_kept]
 
 
-def _spans(parts: Sequence[Part]) -> list[tuple[int, int]]:
-    """Of whole parts' rows, so that no line grows too large. Only a table of notes has rows."""
+def _spans_of_whole_parts(parts: Sequence[Part]) -> list[tuple[int, int]]:
+    """Cut the rows of a table of notes into spans of whole parts, so that no line grows too large.
+
+    Other parts have no rows. They make one line, for which the one span is empty.
+    """
     if not isinstance(parts, NoteParts):
         return [(0, 0)]
-    edges = parts.columns[0]
-    return list(
-        pairwise(np.unique(edges[[*edges.searchsorted(np.arange(0, edges[-1], _ROWS_IN_A_LINE)), -1]]).tolist())
-    )
-
-
-@kernel()
-def _paths(pattern: QueryNotes, chosen: NDArray, nodes: NDArray, ends: NDArray, first: int, longest: int) -> NDArray:
-    """``[ends, longest, 2]``: the node and the note of each step on the way to each end, padded with -1."""
-    paths = np.full((len(ends), longest, 2), -1)
-    for row, end in enumerate(ends):
-        for step, (node, element) in enumerate(trace(pattern, chosen, nodes[row], end)):
-            paths[row, step, 0], paths[row, step, 1] = node, element + first
-    return paths
-
-
-def _candidates(query: int, melody: NotePattern, line: NoteLine, scores: NDArray, paths: NDArray) -> Candidates:
-    nodes, elements, rows = paths[..., 0], paths[..., 1], np.arange(len(paths))
-    notes = np.where((nodes >= 0)[..., None], np.stack([column[elements] for column in line.notes], 2), np.nan)
-    counts = np.count_nonzero(nodes >= 0, 1)
-    # NaN sorts last, so these are medians.
-    keys = np.sort(notes[..., 2] - melody.pattern.values[nodes])[rows, counts // 2]
-    ratios = np.sort(melody.seconds[nodes[:, :-1]] / np.diff(notes[..., 0]).clip(min=SHORTEST_GAP_SECONDS))
-    return Candidates.of(
-        query=query,
-        part=line.parts[elements[:, 0]],
-        start=notes[:, 0, 0],
-        end=notes[rows, counts - 1, 1],
-        score=scores / melody.full_score,
-        key=keys,
-        channel=line.inner[elements[:, 0]] * CHANNELS.index(VOICES),
-        tempo=ratios[rows, (counts - 1) // 2] if melody.has_tempo else np.nan,
-        covers=np.column_stack((melody.spans[nodes[:, 0], 0], melody.spans[nodes[rows, counts - 1], 1])),
-        notes=notes,
-    )
+    part_edges = parts.columns[0]
+    row_count = part_edges[-1]
+    even_cuts = np.arange(0, row_count, _ROWS_IN_A_LINE)
+    cuts = part_edges[part_edges.searchsorted(even_cuts)]
+    return list(pairwise(np.unique(np.append(cuts, row_count)).tolist()))

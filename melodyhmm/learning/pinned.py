@@ -58,7 +58,7 @@ SILENT = -3  # the lowest loudness, in that unit
 
 # From the frame networks to segments. Each hearing is a speed, a factor on the intervals, and semitones to add.
 HEARINGS = ((1, 1, 0), (0.8, 1, 0), (1.25, 1, 0), (1, 0.82, 0), (1, 1.22, 0), (1, 1, -1), (1, 1, 1))
-SUREST_HEARINGS = 4  # how many of the hearings count
+SUREST_HEARINGS = 4  # only so many, the surest, are averaged
 FRAME_WEIGHT = 0.17  # of a frame's log probability, since its neighbours say much the same
 RARITY_WEIGHT = 0.5  # of the log of a class's share of the training frames, which the transitions count again
 BOUNDARY_WEIGHT = 0.9  # of a boundary's score

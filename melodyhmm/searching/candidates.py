@@ -13,118 +13,183 @@ from torch.nn import functional as F
 from melodyhmm.runtime.devices import CPU
 from melodyhmm.runtime.transfers import upload
 
-# The last axis of `notes`. The last four are only on the way from the tempo aligner to its reranker.
+# The last axis of `notes`. The last four are there only on the way from the tempo aligner to its reranker.
 START, END, PITCH, BAND, WRITTEN, WEIGHT, DETUNED = range(7)
-_UNKNOWN = {"key": math.nan, "tempo": math.nan, "channel": 0, "log_rate": math.inf, "prior": math.inf, "spare": False}
+# What a column holds if it is not given.
+_DEFAULTS = {"key": math.nan, "tempo": math.nan, "channel": 0, "log_rate": math.inf, "prior": math.inf, "spare": False}
+# All other columns are float64.
 _TYPES = {"query": torch.int64, "part": torch.int64, "channel": torch.int64, "spare": torch.bool}
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Each column is a tensor with a row for each candidate. Times are seconds, and may overhang the part's ends."""
+    """Places at which the melodies of a batch may be played. Each column is a tensor with a row for each place.
 
-    query: Tensor  # the melody's number in the batch
-    part: Tensor  # in a stage, a position in the batch's parts; between stages, a number in the whole collection
+    A table is never changed: indexing selects rows, and ``where`` replaces columns.
+
+    Attributes:
+        query: the melody's number in the batch.
+        part: inside a stage, a position in the batch's parts; between stages, a number in the whole collection.
+        start, end: seconds, which may overhang the part's ends.
+        score: higher is better. Scores compare within one query and, before alignment, within one channel.
+        key: the transposition in semitones; NaN if unknown.
+        tempo: played speed over written speed; NaN if unknown.
+        channel: the channel of the salience in which it was found, as a position in ``CHANNELS``.
+        covers: ``[rows, 2]``, the stretch of the melody that was found, in its own seconds; NaN for all of it.
+        notes: ``[rows, notes, 3 or more]``, with each note's ``START``, ``END`` and ``PITCH``; padded with NaN.
+        log_rate: the log of the number of candidates as good in an hour of unrelated music; infinite until calibrated.
+        prior: the same by the null model alone, which no other file of the collection has corrected.
+        spare: whether the row is here only because ``top`` is large, so that it must not count towards ``chance``.
+
+    Example:
+        >>> table = Candidates.of(query=0, part=[0, 1], start=[2.0, 5.0], end=[4.0, 7.5], score=[0.9, 0.4])
+        >>> len(table[table.score > 0.5])
+        1
+    """
+
+    query: Tensor
+    part: Tensor
     start: Tensor
     end: Tensor
-    score: Tensor  # higher is better; comparable within one query and, before alignment, one channel
-    key: Tensor  # the transposition in semitones; NaN if unknown
-    tempo: Tensor  # played speed over written speed; NaN if unknown
-    channel: Tensor  # of the salience, as a position in CHANNELS
-    covers: Tensor  # [rows, 2]: the stretch of the melody that was found, in its own seconds; NaN for all of it
-    notes: Tensor  # [rows, notes, 3 or more], padded with NaN
-    log_rate: Tensor  # of candidates as good in an hour of unrelated music; infinite until calibrated
-    prior: Tensor  # the same by the null model alone, which no other file of the collection has corrected
-    spare: Tensor  # whether it is here only because `top` is large, so that it must not count towards `chance`
+    score: Tensor
+    key: Tensor
+    tempo: Tensor
+    channel: Tensor
+    covers: Tensor
+    notes: Tensor
+    log_rate: Tensor
+    prior: Tensor
+    spare: Tensor
 
     @classmethod
     def of(cls, *, query: Any, part: Any, start: Any, end: Any, score: Any, **more: Any) -> "Candidates":
-        """From arrays, tensors or lists. ``score`` has a value for each row, and any other column may have just one."""
-        rows, device = len(score), score.device if isinstance(score, Tensor) else CPU
-        given = _UNKNOWN | {"query": query, "part": part, "start": start, "end": end, "score": score} | more
-        shapes = {"covers": (rows, 2), "notes": (rows, 0, 3)}
-        tables = {
-            name: torch.full(shape, math.nan, dtype=torch.float64, device=device) for name, shape in shapes.items()
+        """Make a table from arrays, tensors or lists, on the device of ``score``.
+
+        ``score`` has a value for each row, and any other column may be one value for all. ``more`` takes the other
+        columns by their names. Those that are left out are unknown.
+        """
+        rows = len(score)
+        device = score.device if isinstance(score, Tensor) else CPU
+        given = {
+            **_DEFAULTS,
+            "covers": torch.full((rows, 2), math.nan, dtype=torch.float64, device=device),
+            "notes": torch.empty((rows, 0, 3), dtype=torch.float64, device=device),
+            "query": query,
+            "part": part,
+            "start": start,
+            "end": end,
+            "score": score,
+            **more,
         }
-        return cls(**{name: _column(name, values, rows, device) for name, values in (tables | given).items()})
+        return cls(**{name: _as_column(name, values, rows, device) for name, values in given.items()})
 
     @classmethod
     def joined(cls, tables: Sequence["Candidates"]) -> "Candidates":
-        """The rows of all ``tables``, which lie on one device, in order."""
-        if len(tables := [table for table in tables if len(table)]) <= 1:
-            return tables[0] if tables else cls.of(query=0, part=0, start=0, end=0, score=[])
-        count, width = (max(table.notes.shape[axis] for table in tables) for axis in (1, 2))
-        columns = {name: [vars(table)[name] for table in tables] for name in vars(tables[0])}
-        columns["notes"] = [
-            notes
-            if notes.shape[1:] == (count, width)
-            else F.pad(notes, (0, width - notes.shape[2], 0, count - notes.shape[1]), value=math.nan)
-            for notes in columns["notes"]
-        ]
-        return cls(**{name: torch.cat(pieces) for name, pieces in columns.items()})
+        """Put the rows of all ``tables``, which lie on one device, into one table in their order."""
+        tables = [table for table in tables if len(table)]
+        if not tables:
+            return cls.of(query=0, part=0, start=0, end=0, score=[])
+        if len(tables) == 1:
+            return tables[0]
+        columns = {}
+        for name in vars(tables[0]):
+            pieces = [getattr(table, name) for table in tables]
+            columns[name] = torch.cat(_padded_alike(pieces) if name == "notes" else pieces)
+        return cls(**columns)
 
     def __len__(self) -> int:
         return self.score.shape[0]
 
     @property
     def device(self) -> torch.device:
+        """The device on which all the columns lie."""
         return self.score.device
 
     def to(self, device: torch.device) -> "Candidates":
+        """Move the table to ``device``. A move from the CPU does not wait for the device."""
         if device == self.device:
             return self
         move = upload if self.device == CPU else Tensor.to
         return Candidates(**{name: move(column, device) for name, column in vars(self).items()})
 
     def __getitem__(self, rows: Any) -> "Candidates":
-        """``rows`` is a slice, a mask, or positions."""
-        if not isinstance(rows, slice):
-            rows = torch.as_tensor(rows, device=self.device)
-            rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows.long()
-            return Candidates(**{name: column.index_select(0, rows) for name, column in vars(self).items()})
-        return Candidates(**{name: column[rows] for name, column in vars(self).items()})
+        """Select rows by a slice, a mask, or their positions."""
+        if isinstance(rows, slice):
+            return Candidates(**{name: column[rows] for name, column in vars(self).items()})
+        rows = torch.as_tensor(rows, device=self.device)
+        positions = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows.long()
+        return Candidates(**{name: column.index_select(0, positions) for name, column in vars(self).items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Arrays travel to a worker far faster than tensors, and a slice does not take its whole table along."""
-        return _from_arrays, ({name: column.numpy() for name, column in vars(self.to(CPU)).items()},)
+        """Pickle the columns as arrays.
+
+        Arrays travel to a worker far faster than tensors, and a slice of one does not take the whole column along.
+        """
+        arrays = {name: column.numpy() for name, column in vars(self.to(CPU)).items()}
+        return _from_arrays, (arrays,)
 
     def where(self, **columns: Any) -> "Candidates":
-        """The same rows, with these columns in place of the old ones."""
-        given = {name: _column(name, values, len(self), self.device) for name, values in columns.items()}
-        return Candidates(**vars(self) | given)
+        """Give the same rows with these columns in place of the old ones. A column may be one value for all rows."""
+        replaced = {name: _as_column(name, values, len(self), self.device) for name, values in columns.items()}
+        return Candidates(**(vars(self) | replaced))
 
     def by_query(self) -> Iterator[tuple[int, "Candidates"]]:
-        """Each query's number and rows, in their order."""
+        """Yield the number of each query that has rows, from the lowest, with its rows in their order."""
         is_sorted = bool((self.query.diff() >= 0).all())
         table = self if is_sorted else self[self.query.argsort(stable=True)]
-        numbers, counts = table.query.unique_consecutive(return_counts=True)
-        for number, count, last in zip(numbers.tolist(), counts.tolist(), counts.cumsum(0).tolist(), strict=True):
-            yield number, table[last - count : last]
+        queries, counts = table.query.unique_consecutive(return_counts=True)
+        first = 0
+        for query, count in zip(queries.tolist(), counts.tolist(), strict=True):
+            yield query, table[first : first + count]
+            first += count
 
     @property
     def note_counts(self) -> Tensor:
+        """The number of notes in each row, without the padding."""
         return self.notes[:, :, START].isfinite().sum(1)
 
     def merit(self, log_rates: Tensor) -> Tensor:
-        """Minus one of the two columns of rates, or the score where there is no null model."""
+        """Turn the column ``log_rate`` or ``prior`` into a measure in which higher is better.
+
+        The merit is minus the log rate. A row without a rate, whose model has no null model, has its score.
+        """
         return torch.where(log_rates.isfinite(), -log_rates, self.score)
 
 
-def _column(name: str, values: Any, rows: int, device: torch.device) -> Tensor:
+def _as_column(name: str, values: Any, rows: int, device: torch.device) -> Tensor:
+    """Make ``values`` a tensor of the named column's type on ``device``. A single value fills all the ``rows``."""
     dtype = _TYPES.get(name, torch.float64)
-    if not np.ndim(values):
+    if np.ndim(values) == 0:
         return torch.full((rows,), np.asarray(values).item(), dtype=dtype, device=device)
-    return values.to(device, dtype) if isinstance(values, Tensor) else upload(values, device).to(dtype)
+    if isinstance(values, Tensor):
+        return values.to(device, dtype)
+    return upload(values, device).to(dtype)
+
+
+def _padded_alike(note_columns: list[Tensor]) -> list[Tensor]:
+    """Pad the last two axes of several ``notes`` columns with NaN, to the size of the largest."""
+    most_notes = max(notes.shape[1] for notes in note_columns)
+    most_fields = max(notes.shape[2] for notes in note_columns)
+    alike = []
+    for notes in note_columns:
+        missing_notes = most_notes - notes.shape[1]
+        missing_fields = most_fields - notes.shape[2]
+        if missing_notes or missing_fields:
+            notes = F.pad(notes, (0, missing_fields, 0, missing_notes), value=math.nan)
+        alike.append(notes)
+    return alike
 
 
 def _from_arrays(columns: dict[str, Any]) -> Candidates:
+    """Rebuild a pickled table. The arrays are copied, because they may arrive read-only."""
     return Candidates(**{name: torch.from_numpy(np.array(column)) for name, column in columns.items()})
 
 
 def padded(notes: Sequence[Any]) -> np.ndarray:
-    """``[rows, most notes, 3]``, from each row's ``[notes, 3]`` or ``None``."""
-    table = np.full((len(notes), max((len(rows) for rows in notes if rows is not None), default=0), 3), math.nan)
-    for row, given in zip(table, notes, strict=True):
-        if given is not None and len(given):
-            row[: len(given)] = given
-    return table
+    """Stack each row's ``[notes, 3]`` array, or ``None``, into a ``notes`` column that is padded with NaN."""
+    counts = [0 if own is None else len(own) for own in notes]
+    column = np.full((len(notes), max(counts, default=0), 3), math.nan)
+    for row, count in enumerate(counts):
+        if count:
+            column[row, :count] = notes[row]
+    return column

@@ -1,160 +1,317 @@
 """For the merge stage: the windows of a long query that continue one another become one candidate.
 
-A chain of windows is as rare as its best one, and rarer for each other one that is found just where it should be.
+Each window's candidate is a *link*. A chain of links is as rare as its best one, and rarer for each other one that is
+found just where it should be. What a link can add to a chain is its *gain*: its merit beyond that of a usual candidate.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.searching.candidates import END, START, Candidates
 
-_USUAL_LOG_RATE = math.log(30)  # a window's candidate that is no rarer than this, an hour, adds nothing to a chain
-# A chain must not skip good windows to count more of a better one. So sure ones are equal, and each link adds a little.
-_SURE_GAIN, _LINK_SHARE = 25.0, 0.01
-_LOOK_BACK = 8  # windows, of which all but one may be missing
-_KEY_SLACK = 1.1  # semitones
-_TEMPO_SLACK = 0.5  # octaves
-_TIME_SLACK, _GAP_SLACK = 0.2, 0.25  # shares of a window's length, and of the time between two windows
-_WEAK_EDGE = 0.5  # a chain's first or last window with less of the usual gain has notes that are not played
-_PART, _START, _END, _FROM, _TO, _KEY, _GAIN, _MERIT, _CORRECTED_GAIN, _CORRECTED_MERIT = range(10)
+
+@dataclass(frozen=True)
+class _ChainingRules:
+    """The hand-set numbers that decide which links join, and what each adds."""
+
+    # A link that is no rarer than this log of a rate an hour gains nothing.
+    usual_log_rate: float = math.log(30)
+    # Every gain is above zero, so that a model with no null model joins its windows too.
+    least_gain: float = 1e-3
+    # A chain must not skip good windows to count more of a better one. So while chains are built, all gains above
+    # `sure_gain` are equal, and each link adds `link_share` of its gain merely for being there.
+    sure_gain: float = 25.0
+    link_share: float = 0.01
+    # A link may follow one from so many windows back, of which all but one are then missing.
+    look_back: int = 8
+    # Two links may differ by so many semitones in key, and so many octaves in tempo.
+    key_slack: float = 1.1
+    tempo_slack: float = 0.5
+    # A link may be out of place by these shares of its window's length, and of the time between the two windows.
+    time_slack: float = 0.2
+    gap_slack: float = 0.25
+    # The usual gain in a chain is this quantile of its links'.
+    usual_quantile: float = 0.75
+    # A chain's first or last link with less than this share of the usual gain has notes that are not played.
+    weak_edge: float = 0.5
 
 
-class Chains(NamedTuple):
+_RULES = _ChainingRules()
+
+
+class WindowChains(NamedTuple):
+    """The chains that were made of one query's windows."""
+
     outlines: Candidates  # a row for each chain, with the key and the channel of its best link, and no notes
     links: Candidates  # the windows' candidates, end to end
-    members: NDArray  # their rows, chain after chain, each in the query's order
-    spans: NDArray  # [chains, 2]: each one's stretch of `members`
+    members: NDArray  # rows of `links`, chain after chain, each chain in the query's order
+    spans: NDArray  # [chains, 2]: each chain's stretch of `members`, without its weak edges
 
     def notes(self, chain: int) -> NDArray:
-        """``[notes, 3]``, without those that an earlier link has passed."""
-        notes = self.links.notes.numpy()[self.members[slice(*self.spans[chain])]]
-        passed = np.maximum.accumulate(np.fmax.reduce(notes[:, :, END], 1, initial=-math.inf))
-        return notes[(notes[:, :, START] + notes[:, :, END]) / 2 > np.r_[-math.inf, passed[:-1]][:, None]]
+        """Join the notes of a chain's links as ``[notes, 3]``, without those that an earlier link has passed."""
+        first, last = self.spans[chain]
+        notes = self.links.notes.numpy()[self.members[first:last]]
+        link_ends = np.fmax.reduce(notes[:, :, END], 1, initial=-math.inf)
+        passed = np.maximum.accumulate(np.r_[-math.inf, link_ends[:-1]])
+        # The middle of a note that is padding is NaN, so it is dropped too.
+        middles = (notes[:, :, START] + notes[:, :, END]) / 2
+        return notes[middles > passed[:, None]]
 
 
-def chain_windows(windows: list[Candidates], has_tempo: bool, weight: float) -> Chains:
-    """The best chains that share no candidate.
+class _Links(NamedTuple):
+    """What chaining needs to know of each link, as arrays."""
 
-    ``windows`` are in the query's order, and all but the best get ``weight``.
+    start: NDArray  # seconds in the music
+    end: NDArray
+    query_start: NDArray  # seconds in the query
+    query_end: NDArray
+    key: NDArray  # semitones
+    gain: NDArray  # by the prior rate, which decides what is chained
+    merit: NDArray
+    corrected_gain: NDArray  # by the rate that the collection has corrected
+    corrected_merit: NDArray
+
+    @classmethod
+    def of(cls, table: Candidates) -> "_Links":
+        columns = (
+            table.start,
+            table.end,
+            table.covers[:, 0],
+            table.covers[:, 1],
+            table.key.nan_to_num(),
+            _gains(table, table.prior),
+            table.merit(table.prior),
+            _gains(table, table.log_rate),
+            table.merit(table.log_rate),
+        )
+        return cls(*(column.numpy() for column in columns))
+
+    def take(self, rows: NDArray) -> "_Links":
+        return _Links(*(column[rows] for column in self))
+
+
+def chain_windows(windows: list[Candidates], has_tempo: bool, weight: float) -> WindowChains:
+    """Join the candidates of a query's windows into the best chains that share no link.
+
+    Args:
+        windows: each window's candidates, in the query's order. Their ``covers`` are in the query's time.
+        has_tempo: whether the query has a tempo, with which a chain's can be compared.
+        weight: of the gains of all a chain's links but its best.
     """
     windows = [window for window in windows if len(window)]
-    links, edges = Candidates.joined(windows), np.cumsum([0, *map(len, windows)])
-    # Spare rows are chained apart, so that a larger `top` makes no chain rarer.
-    columns = [(2 * links.part + links.spare).double(), links.start, links.end, *links.covers.T, links.key.nan_to_num()]
-    for rates in (links.prior, links.log_rate):
-        # A gain is above zero, so that a model with no null model joins its windows too.
-        columns += [
-            (links.merit(rates) + _USUAL_LOG_RATE * rates.isfinite().double()).clamp(min=1e-3),
-            links.merit(rates),
-        ]
-    table = torch.stack(columns, 1).numpy()
-    gains = table[:, _GAIN].clip(max=_SURE_GAIN)
-    totals, previous = gains.copy(), np.full(len(links), -1)
-    for window in range(1, len(windows)):
-        earlier = slice(edges[max(0, window - _LOOK_BACK)], edges[window])
-        rows = np.arange(edges[window], edges[window + 1])
-        to, of = np.nonzero(table[rows, _PART, None] == table[earlier, _PART])
-        to, of = rows[to], of + earlier.start
-        to, of = (side[continues] for continues in [_continues(table[of], table[to])] for side in (to, of))
-        _extend(totals, previous, of, to, totals[of] + (_new_share(table[of], table[to]) + _LINK_SHARE) * gains[to])
-    members, cuts = _follow(np.lexsort((-table[:, _MERIT], -totals)), previous)
-    spans, best, figures = _outline(table[members], cuts, weight)
-    (start, end, first, last, merit, corrected), outlines = torch.from_numpy(figures).T, links[members[best]]
-    is_rated, is_long = outlines.prior.isfinite(), torch.from_numpy(np.diff(spans)[:, 0] > 1) & has_tempo
-    outlines = outlines.where(
-        start=start,
-        end=end,
-        tempo=((last - first) / (end - start)).where(is_long, outlines.tempo),
-        covers=figures[:, 2:4],
-        notes=outlines.notes[:, :0],
-        score=outlines.score.where(is_rated, merit),
-        prior=outlines.prior.where(~is_rated, -merit),
-        log_rate=outlines.log_rate.where(~is_rated, -corrected),
-    )
-    return Chains(outlines, links, members, spans)
+    table = Candidates.joined(windows)
+    window_edges = np.cumsum([0, *map(len, windows)])
+    links = _Links.of(table)
+    # Only links of one part join. Spare rows are chained apart, so that a larger `top` makes no chain rarer.
+    groups = (2 * table.part + table.spare).numpy()
+
+    totals, previous = _best_predecessors(links, groups, window_edges)
+    best_ends_first = np.lexsort((-links.merit, -totals))
+    members, cuts = _follow_back(best_ends_first, previous)
+
+    chained = links.take(members)
+    spans = _without_weak_edges(chained.gain, cuts, _RULES.usual_quantile, _RULES.weak_edge)
+    best_links, merits = _chain_merits(chained, chained.gain, chained.merit, cuts, weight)
+    _, corrected_merits = _chain_merits(chained, chained.corrected_gain, chained.corrected_merit, cuts, weight)
+    outlines = _stretched_over(table[members[best_links]], chained, spans, has_tempo)
+    outlines = _with_merits(outlines, torch.from_numpy(merits), torch.from_numpy(corrected_merits))
+    return WindowChains(outlines, table, members, spans)
 
 
-def _continues(before: NDArray, after: NDArray) -> NDArray:
-    """For pairs of rows in one part: whether the second lies where, and in the key that, the first leads to expect."""
-    paces = [(rows[:, _END] - rows[:, _START]) / (rows[:, _TO] - rows[:, _FROM]) for rows in (before, after)]
-    pace, gap = (paces[0] + paces[1]) / 2, after[:, _FROM] - before[:, _TO]
-    written = after[:, _FROM] + after[:, _TO] - before[:, _FROM] - before[:, _TO]
-    played = after[:, _START] + after[:, _END] - before[:, _START] - before[:, _END]
-    slack = pace * (_TIME_SLACK * (after[:, _TO] - after[:, _FROM]) + _GAP_SLACK * gap.clip(min=0))
-    in_time = (np.abs(played - pace * written) / 2 <= slack) & (np.abs(np.log2(paces[0] / paces[1])) <= _TEMPO_SLACK)
-    in_key = np.abs((after[:, _KEY] - before[:, _KEY] + 6) % 12 - 6) <= _KEY_SLACK
-    return in_time & in_key & (after[:, _TO] > before[:, _TO]) & (after[:, _END] > before[:, _END])
+def _gains(table: Candidates, log_rates: Tensor) -> Tensor:
+    """Give each link's gain by one of the two columns of rates. Without a rate, the gain is the score."""
+    usual_log_rates = _RULES.usual_log_rate * log_rates.isfinite().double()
+    return (table.merit(log_rates) + usual_log_rates).clamp(min=_RULES.least_gain)
 
 
-def _new_share(before: NDArray, after: NDArray) -> NDArray:
-    return ((after[:, _TO] - before[:, _TO]) / (after[:, _TO] - after[:, _FROM])).clip(0, 1)
+def _best_predecessors(links: _Links, groups: NDArray, window_edges: NDArray) -> tuple[NDArray, NDArray]:
+    """Find the best chain that ends with each link, by dynamic programming over the windows.
 
+    Args:
+        links: all the windows' links, end to end.
+        groups: a number for each link. Only links with the same number join.
+        window_edges: the first link of each window, and then the number of links.
 
-@kernel()
-def _extend(totals: NDArray, previous: NDArray, origins: NDArray, targets: NDArray, reached: NDArray) -> None:
-    for at, target in enumerate(targets):
-        if reached[at] > totals[target]:
-            totals[target], previous[target] = reached[at], origins[at]
-
-
-@kernel()
-def _follow(ends: NDArray, previous: NDArray) -> tuple[NDArray, NDArray]:
-    """From each of ``ends`` back, as far as no chain has the links yet.
-
-    Gives the members, and the cuts between chains.
+    Returns:
+        For each link, the total gain of that chain, and the link before it or -1.
     """
-    members, cuts = np.empty(len(ends), np.int64), np.zeros(len(ends) + 1, np.int64)
-    taken, chains = np.zeros(len(ends), np.bool_), 0
+    gains = links.gain.clip(max=_RULES.sure_gain)
+    totals = gains.copy()
+    previous = np.full(len(gains), -1)
+    for window in range(1, len(window_edges) - 1):
+        earliest = window_edges[max(0, window - _RULES.look_back)]
+        first, last = window_edges[window : window + 2]
+        targets, origins = np.nonzero(groups[first:last, None] == groups[earliest:first])
+        targets += first
+        origins += earliest
+
+        continues = _continues(links, origins, targets)
+        origins = origins[continues]
+        targets = targets[continues]
+        shares = _new_shares(links, origins, targets) + _RULES.link_share
+        _keep_best(totals, previous, origins, targets, totals[origins] + shares * gains[targets])
+    return totals, previous
+
+
+def _continues(links: _Links, origins: NDArray, targets: NDArray) -> NDArray:
+    """Tell, for each pair of links, whether the target has the place, tempo and key that the origin leads to expect."""
+    before = links.take(origins)
+    after = links.take(targets)
+    pace_before = _paces(before)
+    pace_after = _paces(after)
+    in_tempo = np.abs(np.log2(pace_before / pace_after)) <= _RULES.tempo_slack
+
+    # The time from one link's middle to the other's, as it is written and as it is played.
+    written = (after.query_start + after.query_end - before.query_start - before.query_end) / 2
+    played = (after.start + after.end - before.start - before.end) / 2
+    pace = (pace_before + pace_after) / 2
+    gap = (after.query_start - before.query_end).clip(min=0)
+    slack = _RULES.time_slack * (after.query_end - after.query_start) + _RULES.gap_slack * gap
+    in_time = np.abs(played - pace * written) <= pace * slack
+
+    key_change = (after.key - before.key + 6) % 12 - 6  # in any octave
+    in_key = np.abs(key_change) <= _RULES.key_slack
+    goes_further = (after.query_end > before.query_end) & (after.end > before.end)
+    return in_tempo & in_time & in_key & goes_further
+
+
+def _paces(links: _Links) -> NDArray:
+    """Give the seconds of music that each link has for a second of the query."""
+    return (links.end - links.start) / (links.query_end - links.query_start)
+
+
+def _new_shares(links: _Links, origins: NDArray, targets: NDArray) -> NDArray:
+    """Give the share of each target's stretch of the query that lies beyond its origin's."""
+    new_seconds = links.query_end[targets] - links.query_end[origins]
+    all_seconds = links.query_end[targets] - links.query_start[targets]
+    return (new_seconds / all_seconds).clip(0, 1)
+
+
+@kernel()
+def _keep_best(totals: NDArray, previous: NDArray, origins: NDArray, targets: NDArray, offers: NDArray) -> None:
+    """Give each target the origin that offers it the highest total, if that beats the total that it has."""
+    for pair, target in enumerate(targets):
+        if offers[pair] > totals[target]:
+            totals[target] = offers[pair]
+            previous[target] = origins[pair]
+
+
+@kernel()
+def _follow_back(ends: NDArray, previous: NDArray) -> tuple[NDArray, NDArray]:
+    """Make a chain from each of ``ends`` in turn, going back until a link already belongs to a chain.
+
+    Returns:
+        The links, chain after chain and each chain in the query's order; and the ``[chains + 1]`` cuts between chains.
+    """
+    members = np.empty(len(ends), np.int64)
+    cuts = np.zeros(len(ends) + 1, np.int64)
+    taken = np.zeros(len(ends), np.bool_)
+    chains = 0
+    filled = 0
     for end in ends:
-        length, link = 0, end
-        while link >= 0 and not taken[link]:
-            length, link = length + 1, previous[link]
         link = end
-        for at in range(cuts[chains] + length - 1, cuts[chains] - 1, -1):
-            members[at], taken[link], link = link, True, previous[link]
-        if length:
-            cuts[chains + 1], chains = cuts[chains] + length, chains + 1
+        while link >= 0 and not taken[link]:
+            taken[link] = True
+            members[filled] = link
+            filled += 1
+            link = previous[link]
+        first = cuts[chains]
+        if filled > first:
+            if filled > first + 1:
+                members[first:filled] = members[first:filled][::-1].copy()
+            chains += 1
+            cuts[chains] = filled
     return members, cuts[: chains + 1]
 
 
 @kernel()
-def _outline(links: NDArray, cuts: NDArray, weight: float) -> tuple[NDArray, NDArray, NDArray]:
-    """Each chain's links without its weak edges; its best link; and its start, end, stretch of the query and merits."""
-    count = len(cuts) - 1
-    spans, best, figures = np.empty((count, 2), np.int64), np.empty(count, np.int64), np.empty((count, 6))
-    for chain in range(count):
-        rows = links[cuts[chain] : cuts[chain + 1]]
-        gains = np.sort(rows[:, _GAIN])
-        below, share = divmod(0.75 * (len(rows) - 1), 1.0)
-        usual = gains[int(below)] * (1 - share) + gains[min(int(below) + 1, len(rows) - 1)] * share
-        first, last = 0, len(rows) - 1
-        while rows[first, _GAIN] < _WEAK_EDGE * usual:
+def _without_weak_edges(gains: NDArray, cuts: NDArray, usual_quantile: float, weak_edge: float) -> NDArray:
+    """Give each chain's first and end link, ``[chains, 2]``, leaving out the weak links at either end."""
+    spans = np.empty((len(cuts) - 1, 2), np.int64)
+    for chain in range(len(spans)):
+        first = cuts[chain]
+        last = cuts[chain + 1] - 1
+        least_gain = weak_edge * _quantile(gains[first : last + 1], usual_quantile)
+        while gains[first] < least_gain:
             first += 1
-        while rows[last, _GAIN] < _WEAK_EDGE * usual:
+        while gains[last] < least_gain:
             last -= 1
-        spans[chain, 0], spans[chain, 1] = cuts[chain] + first, cuts[chain] + last + 1
-        best[chain], row = cuts[chain] + np.argmax(rows[:, _MERIT]), figures[chain]
-        row[0], row[1], row[2], row[3] = (
-            rows[first : last + 1, _START].min(),
-            rows[last, _END],
-            rows[first, _FROM],
-            rows[last, _TO],
-        )
-        row[4], row[5] = _merit(rows, _GAIN, _MERIT, weight), _merit(rows, _CORRECTED_GAIN, _CORRECTED_MERIT, weight)
-    return spans, best, figures
+        spans[chain, 0] = first
+        spans[chain, 1] = last + 1
+    return spans
 
 
 @kernel()
-def _merit(rows: NDArray, gain: int, merit: int, weight: float) -> float:
-    """Outward from the best window, each adds its gain for the share of its notes that are new."""
-    best, others = np.argmax(rows[:, merit]), 0.0
-    for at, row in enumerate(rows):
-        if at != best:
-            new = rows[at + 1, _FROM] - row[_FROM] if at < best else row[_TO] - rows[at - 1, _TO]
-            others += min(max(new / (row[_TO] - row[_FROM]), 0.0), 1.0) * row[gain]
-    return rows[best, merit] + weight * others
+def _quantile(values: NDArray, level: float) -> float:
+    """Give the quantile at ``level``, interpolated linearly between the two nearest values."""
+    ordered = np.sort(values)
+    whole, share = divmod(level * (len(values) - 1), 1.0)
+    below = int(whole)
+    above = min(below + 1, len(values) - 1)
+    return ordered[below] * (1 - share) + ordered[above] * share
+
+
+@kernel()
+def _chain_merits(
+    links: _Links, gains: NDArray, merits: NDArray, cuts: NDArray, weight: float
+) -> tuple[NDArray, NDArray]:
+    """Give each chain's best link, and the chain's merit.
+
+    That is the best link's merit, and ``weight`` times what the others add. Going outward from the best, each adds its
+    gain for the share of its stretch of the query that is new.
+    """
+    best_links = np.empty(len(cuts) - 1, np.int64)
+    chain_merits = np.empty(len(cuts) - 1)
+    for chain in range(len(cuts) - 1):
+        best = cuts[chain] + np.argmax(merits[cuts[chain] : cuts[chain + 1]])
+        added = 0.0
+        for link in range(cuts[chain], cuts[chain + 1]):
+            if link == best:
+                continue
+            if link < best:
+                new_seconds = links.query_start[link + 1] - links.query_start[link]
+            else:
+                new_seconds = links.query_end[link] - links.query_end[link - 1]
+            new_share = new_seconds / (links.query_end[link] - links.query_start[link])
+            added += min(max(new_share, 0.0), 1.0) * gains[link]
+        best_links[chain] = best
+        chain_merits[chain] = merits[best] + weight * added
+    return best_links, chain_merits
+
+
+def _stretched_over(best_links: Candidates, chained: _Links, spans: NDArray, has_tempo: bool) -> Candidates:
+    """Give each chain's best link the times and the tempo of its whole span of ``chained`` links, and no notes."""
+    firsts = spans[:, 0]
+    lasts = spans[:, 1] - 1
+    start = _least_in_spans(chained.start, spans)
+    end = chained.end[lasts]
+    covers = np.column_stack((chained.query_start[firsts], chained.query_end[lasts]))
+
+    chain_tempo = torch.from_numpy(covers[:, 1] - covers[:, 0]) / torch.from_numpy(end - start)
+    has_own_tempo = torch.from_numpy(lasts > firsts) & has_tempo
+    tempo = torch.where(has_own_tempo, chain_tempo, best_links.tempo)
+    return best_links.where(start=start, end=end, tempo=tempo, covers=covers, notes=best_links.notes[:, :0])
+
+
+def _least_in_spans(values: NDArray, spans: NDArray) -> NDArray:
+    """Give the least of the ``values`` in each of ``[spans, 2]`` stretches, none of which is empty."""
+    # The reduction also covers the gaps between spans. One more value lets the last span end at the array's end.
+    with_gaps = np.minimum.reduceat(np.append(values, math.inf), spans.ravel())
+    return with_gaps[::2]
+
+
+def _with_merits(outlines: Candidates, merits: Tensor, corrected_merits: Tensor) -> Candidates:
+    """Store the chains' merits as their rates or, where there is no null model, as their scores."""
+    is_rated = outlines.prior.isfinite()
+    return outlines.where(
+        score=torch.where(is_rated, outlines.score, merits),
+        prior=torch.where(is_rated, -merits, outlines.prior),
+        log_rate=torch.where(is_rated, -corrected_merits, outlines.log_rate),
+    )

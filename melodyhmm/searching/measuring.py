@@ -1,4 +1,8 @@
-"""What was really played at a hit in a recording: each note's pitch, its start and its end, and the curve."""
+"""Measuring what was really played at a hit in a recording: each note's pitch, start and end, and the pitch curve.
+
+A model's notes are the query's, moved into the key and the time of the hit. They say only roughly where to look. The
+kernels here count time in frames of the pitch curve, from the start of the stretch that was read.
+"""
 
 import math
 
@@ -10,145 +14,262 @@ from melodyhmm.features.parts import AudioPart
 from melodyhmm.features.salience import CHROMA_FRAMES, VOICES
 from melodyhmm.results.hit import Curve
 from melodyhmm.runtime.compiling import kernel
+from melodyhmm.searching.candidates import END, PITCH, START
 
-_MARGIN_SECONDS = 0.25  # by which the first and the last note may outlast the model's
-_EXPECTED, _WOBBLE, _SAME = 1.5, 0.8, 0.35  # semitones: from the query's note; within one; between two of one pitch
-_LAG_FRAMES = 1.0  # half to the edge of a frame, and half for an attack to outgrow the note before
-_LEGATO_FRAMES = 2.5  # a shorter gap is only the blur between two notes
-_LEAST_NEAR, _LEAST_HELD, _LEAST_LED = 0.25, 0.5, 0.6  # shares of a note's frames; and of the notes
+# The first and the last note may outlast the model's by so many seconds.
+_MARGIN_SECONDS = 0.25
+# A frame within so many semitones of the model's note may be that note.
+_EXPECTED_SEMITONES = 1.5
+# The frames of one note lie within so many semitones of its level.
+_WOBBLE_SEMITONES = 0.8
+# Two notes whose levels differ by fewer semitones are one pitch, repeated.
+_SAME_SEMITONES = 0.35
+# The curve changes so many frames late: half to the edge of a frame, and half for an attack to outgrow the note before.
+_LAG_FRAMES = 1.0
+# A gap of fewer frames is only the blur between two notes.
+_LEGATO_FRAMES = 2.5
+# A note was played at about the model's pitch if more than this share of its frames lie near it.
+_LEAST_NEAR = 0.25
+# A pitch is held in a note if it fills more than this share of the frames.
+_LEAST_HELD = 0.5
+# To find a held pitch, about so many of a note's frames are tried as its level.
+_LEVELS_TRIED = 16
+# A hit is in the leading voice if that holds at least this share of its notes.
+_LEAST_LED = 0.6
+# An inner voice sounds where its salience is above this.
 _SOUNDING = 0.6 * FULL_SALIENCE
-_LEAST_ONSET, _ONSET_REACH_SECONDS = 60.0, 0.1
-_START, _END, _PITCH = range(3)
+# A repeated note starts at a strike that is stronger than this, and within so many seconds of the model's onset.
+_LEAST_ONSET = 60.0
+_ONSET_REACH_SECONDS = 0.1
 
 
 def measure(part: AudioPart, notes: NDArray, start: float, end: float, in_voices: bool) -> tuple[NDArray, Curve | None]:
-    """From the model's ``[notes, 3]`` start, end and pitch to those played, with NaN for an unheard pitch."""
-    step, store = part.frame_seconds, part.store
-    if not store.has("pitch"):  # the note HMM keeps only its own features
+    """Measure the notes that were played where a model found a melody.
+
+    Args:
+        part: the recording.
+        notes: ``[notes, 3]``, the model's start and end in seconds, and its pitch.
+        start, end: the hit's seconds.
+        in_voices: whether it was found in the channel of all voices, so that it may be an inner one.
+
+    Returns:
+        The notes as they were played, in the same form, with NaN for a pitch that was not heard; and the pitch curve
+        from ``start`` to ``end``. A recording without a curve gives the model's times, no pitches, and ``None``.
+    """
+    if not part.store.has("pitch"):  # the note HMM keeps only its own features
         return notes * (1, 1, math.nan), None
-    first, last = max(0, math.floor((start - _MARGIN_SECONDS) / step)), math.ceil((end + _MARGIN_SECONDS) / step) + 1
-    pitch, frames = part.pitch(first, last), notes - (first * step, first * step, 0)
-    frames[:, :_PITCH] /= step
-    if in_voices and store.has("views") and _share_led(pitch, frames) < _LEAST_LED:
-        pitch = _inner_voice(part.channel(VOICES, first, first + len(pitch)), frames)
-    onsets = np.zeros((0, 0), np.uint8)
-    if store.has("onsets"):
-        onsets = store.read("onsets", first // CHROMA_FRAMES, last // CHROMA_FRAMES + 1)
-    played = _played(pitch, frames, onsets, first % CHROMA_FRAMES)
-    played[:, :_PITCH] = ((played[:, :_PITCH] + first) * step).clip(0, part.seconds)
-    low, high = max(0, math.ceil(start / step) - first), math.floor(end / step) + 1 - first
-    return played, Curve((first + low) * step, step, pitch[low:high])
+    step = part.frame_seconds
+    first = max(0, math.floor((start - _MARGIN_SECONDS) / step))
+    last = math.ceil((end + _MARGIN_SECONDS) / step) + 1
+
+    in_frames = notes - (first * step, first * step, 0)
+    in_frames[:, :PITCH] /= step
+    pitch = part.pitch(first, last)
+    if in_voices and part.store.has("views") and _share_led(pitch, in_frames) < _LEAST_LED:
+        salience = part.channel(VOICES, first, first + len(pitch))
+        pitch = _inner_voice(salience, in_frames)
+
+    played = _played_notes(pitch, in_frames, _read_onsets(part, first, last), first % CHROMA_FRAMES)
+    played_seconds = (played[:, :PITCH] + first) * step
+    played[:, :PITCH] = played_seconds.clip(0, part.seconds)
+
+    curve_first = max(0, math.ceil(start / step) - first)
+    curve_last = math.floor(end / step) + 1 - first
+    return played, Curve((first + curve_first) * step, step, pitch[curve_first:curve_last])
+
+
+def _read_onsets(part: AudioPart, first: int, last: int) -> NDArray:
+    """Read the strength of each semitone's strikes over those frames, or nothing if the tracker keeps none.
+
+    A row of strikes lasts ``CHROMA_FRAMES`` frames.
+    """
+    if not part.store.has("onsets"):
+        return np.zeros((0, 0), np.uint8)
+    return part.store.read("onsets", first // CHROMA_FRAMES, last // CHROMA_FRAMES + 1)
 
 
 @kernel()
-def _frames_of(note: NDArray, count: int) -> tuple[int, int]:
-    return min(max(round(note[_START]), 0), count), min(max(round(note[_END]), 0), count)
+def _frames_of(note: NDArray, frames: int) -> tuple[int, int]:
+    """Give a note's first frame and the one after its last, kept within so many ``frames``."""
+    first = min(max(round(note[START]), 0), frames)
+    last = min(max(round(note[END]), 0), frames)
+    return first, last
 
 
 @kernel()
 def _near(pitch: NDArray, first: int, last: int, level: float, reach: float) -> tuple[int, float]:
-    """How many of these frames lie within ``reach`` of ``level``, and their mean."""
-    count, total = 0, 0.0
-    for t in range(first, last):
-        if abs(pitch[t] - level) < reach:
-            count, total = count + 1, total + pitch[t]
-    return count, total / count if count else level
+    """Count the frames within ``reach`` semitones of ``level``, and give their mean. With none, it is ``level``."""
+    count = 0
+    total = 0.0
+    for frame in range(first, last):
+        if abs(pitch[frame] - level) < reach:
+            count += 1
+            total += pitch[frame]
+    mean = total / count if count else level
+    return count, mean
 
 
 @kernel()
 def _share_led(pitch: NDArray, notes: NDArray) -> float:
+    """Give the share of the notes that the curve of the leading voice holds."""
     led = 0
     for note in notes:
         first, last = _frames_of(note, len(pitch))
-        led += _near(pitch, first, last, note[_PITCH], _EXPECTED)[0] > _LEAST_HELD * (last - first)
+        near_frames, _ = _near(pitch, first, last, note[PITCH], _EXPECTED_SEMITONES)
+        if near_frames > _LEAST_HELD * (last - first):
+            led += 1
     return led / max(1, len(notes))
 
 
 @kernel()
 def _inner_voice(salience: NDArray, notes: NDArray) -> NDArray:
-    """The curve of a voice that does not lead, from the peak beside each of its notes."""
+    """Make the curve of a voice that does not lead, from the peak of ``[frames, bands]`` salience by each note."""
     pitch = np.full(len(salience), np.nan, np.float32)
     for note in notes:
-        band = round((note[_PITCH] - LOWEST_WIDE_PITCH) * BANDS_PER_SEMITONE)
+        band = round((note[PITCH] - LOWEST_WIDE_PITCH) * BANDS_PER_SEMITONE)
+        if not 2 <= band < salience.shape[1] - 2:  # a peak beside it would lack a neighbour
+            continue
         first, last = _frames_of(note, len(salience))
-        for t in range(first, last if 2 <= band < salience.shape[1] - 2 else first):
-            row, peak = salience[t], band
-            for other in (band - 1, band + 1):
-                peak = other if row[other] > row[peak] else peak
-            below, top, above = float(row[peak - 1]) ** 2, float(row[peak]) ** 2, float(row[peak + 1]) ** 2
-            if row[peak] > _SOUNDING:
-                pitch[t] = LOWEST_WIDE_PITCH + (peak + (above - below) / (below + top + above)) / BANDS_PER_SEMITONE
+        for frame in range(first, last):
+            bands = salience[frame]
+            peak = band
+            for neighbour in (band - 1, band + 1):
+                if bands[neighbour] > bands[peak]:
+                    peak = neighbour
+            if bands[peak] > _SOUNDING:
+                offset = _centroid(float(bands[peak - 1]) ** 2, float(bands[peak]) ** 2, float(bands[peak + 1]) ** 2)
+                pitch[frame] = LOWEST_WIDE_PITCH + (peak + offset) / BANDS_PER_SEMITONE
     return pitch
 
 
 @kernel()
-def _level(pitch: NDArray, first: int, last: int, expected: float) -> float:
-    """The pitch of one note's frames: that near the ``expected`` one if there is any, or else what holds there."""
-    count, level = _near(pitch, first, last, expected, _EXPECTED)
-    if count > _LEAST_NEAR * (last - first):
-        return _near(pitch, first, last, level, _WOBBLE)[1]
-    most, best = _LEAST_HELD * (last - first), np.nan
-    for t in range(first, last, 1 + (last - first) // 16):
-        count, level = _near(pitch, first, last, float(pitch[t]), _WOBBLE)
-        if count > most:
-            most, best = count, level
-    return best
+def _centroid(below: float, middle: float, above: float) -> float:
+    """Give the centre of three weights that lie at -1, 0 and 1."""
+    return (above - below) / (below + middle + above)
 
 
 @kernel()
-def _played(pitch: NDArray, notes: NDArray, onsets: NDArray, odd: int) -> NDArray:
-    """In frames. Each note reaches out from its middle for as long as its pitch holds."""
-    played, count, low, before = notes.copy(), len(notes), 0, np.nan
-    for at in range(count + 1):
-        first, last = _frames_of(notes[at], len(pitch)) if at < count else (len(pitch), len(pitch))
-        high, after = (first + last) // 2, _level(pitch, first, last, notes[at, _PITCH]) if at < count else np.nan
-        ends, starts = _parting(pitch, low, high, before, after)
-        is_repeat = abs(before - after) < _SAME  # so that the curve cannot part them
-        if not (np.isnan(before) or is_repeat):
-            played[at - 1, _END] = ends - _LAG_FRAMES
-        if not np.isnan(after):
-            played[at, _START] = (
-                _onset_near(onsets, odd, after, first, low, high) if is_repeat else starts - _LAG_FRAMES
-            )
-        if 0 < at < count and played[at - 1, _END] > played[at, _START] - _LEGATO_FRAMES:
-            played[at - 1, _END] = played[at, _START]
-        if at < count:
-            played[at, _PITCH], low, before = after, high, after
-    for at in range(count):
-        if played[at, _END] <= played[at, _START]:
-            played[at, _START], played[at, _END] = notes[at, _START], notes[at, _END]
-        first, last = _frames_of(played[at], len(pitch))  # a note's edges are scoops and blurs
-        played[at, _PITCH] = _near(
-            pitch, first + (last - first) // 4, last - (last - first) // 8, played[at, _PITCH], _WOBBLE
-        )[1]
+def _level(pitch: NDArray, first: int, last: int, expected: float) -> float:
+    """Give the pitch of one note's frames: that near the ``expected`` one, or else any that is held, or else NaN."""
+    frames = last - first
+    count, level = _near(pitch, first, last, expected, _EXPECTED_SEMITONES)
+    if count > _LEAST_NEAR * frames:
+        _, level = _near(pitch, first, last, level, _WOBBLE_SEMITONES)
+        return level
+    count_to_beat = _LEAST_HELD * frames
+    held_level = np.nan
+    for frame in range(first, last, 1 + frames // _LEVELS_TRIED):
+        count, level = _near(pitch, first, last, float(pitch[frame]), _WOBBLE_SEMITONES)
+        if count > count_to_beat:
+            count_to_beat = count
+            held_level = level
+    return held_level
+
+
+@kernel()
+def _played_notes(pitch: NDArray, notes: NDArray, onsets: NDArray, onset_lead: int) -> NDArray:
+    """Move the model's ``[notes, 3]`` to where the curve has them, and give them its pitches.
+
+    Each note reaches out from its middle for as long as its pitch holds. So each boundary is looked for between the
+    middles of two notes, with the curve's ends as silent notes. ``onsets`` begin ``onset_lead`` frames earlier.
+    """
+    played = notes.copy()
+    count = len(notes)
+    middle_before = 0
+    level_before = np.nan
+    for note in range(count + 1):
+        if note < count:
+            first, last = _frames_of(notes[note], len(pitch))
+            level = _level(pitch, first, last, notes[note, PITCH])
+            played[note, PITCH] = level
+        else:
+            first = last = len(pitch)
+            level = np.nan
+        middle = (first + last) // 2
+
+        if abs(level_before - level) < _SAME_SEMITONES:  # the curve cannot part a repeated note, but its strike can
+            played[note, START] = _onset_near(onsets, onset_lead, level, first, middle_before, middle)
+        else:
+            end_before, start = _parting(pitch, middle_before, middle, level_before, level)
+            if not np.isnan(level_before):
+                played[note - 1, END] = end_before - _LAG_FRAMES
+            if not np.isnan(level):
+                played[note, START] = start - _LAG_FRAMES
+        if 0 < note < count and played[note - 1, END] > played[note, START] - _LEGATO_FRAMES:
+            played[note - 1, END] = played[note, START]
+        middle_before = middle
+        level_before = level
+
+    for note in range(count):
+        if played[note, END] <= played[note, START]:
+            played[note, START] = notes[note, START]
+            played[note, END] = notes[note, END]
+        played[note, PITCH] = _steady_pitch(pitch, played[note])
     return played
 
 
 @kernel()
-def _parting(pitch: NDArray, low: int, high: int, before: float, after: float) -> tuple[int, int]:
-    """The frame at which one level ends, and that at which the next begins. What lies between is neither."""
-    reach = _WOBBLE if np.isnan(before - after) else min(abs(before - after) / 2, _EXPECTED)
-    best, ends, starts, held, most_held, best_end, passed = -1 << 30, low, high, 0, 0, low, 0
-    for t in range(low, high + 1):
-        if held > most_held:
-            most_held, best_end = held, t
-        if most_held - passed > best:
-            best, ends, starts = most_held - passed, best_end, t
-        if t < high:
-            held += 1 if abs(pitch[t] - before) < reach else -1
-            passed += 1 if abs(pitch[t] - after) < reach else -1
-    return ends, starts
+def _steady_pitch(pitch: NDArray, note: NDArray) -> float:
+    """Measure a note's pitch again without its first quarter and its last eighth, which are scoops and blurs."""
+    first, last = _frames_of(note, len(pitch))
+    frames = last - first
+    _, level = _near(pitch, first + frames // 4, last - frames // 8, note[PITCH], _WOBBLE_SEMITONES)
+    return level
 
 
 @kernel()
-def _onset_near(onsets: NDArray, odd: int, pitch: float, frame: float, low: int, high: int) -> float:
-    """The strike of this pitch, if one was heard near ``frame``; or else that frame."""
-    cell, reach = int(pitch - LOWEST_WIDE_PITCH + 0.25), _ONSET_REACH_SECONDS / FRAME_SECONDS
-    first = max(1, round((max(low, frame - reach) + odd) / CHROMA_FRAMES))
-    last = min(len(onsets) - 1, int((min(high, frame + reach) + odd) / CHROMA_FRAMES) + 1)
+def _parting(pitch: NDArray, low: int, high: int, before: float, after: float) -> tuple[int, int]:
+    """Find the frame at which the level ``before`` ends, and that at which ``after`` begins, from ``low`` to ``high``.
+
+    A frame votes for a level if it is near it, and otherwise against. The two frames are those that give the most votes
+    to the first level before the one, and to the second from the other on. What lies between them is neither.
+    """
+    if np.isnan(before) or np.isnan(after):
+        reach = _WOBBLE_SEMITONES
+    else:
+        reach = min(abs(before - after) / 2, _EXPECTED_SEMITONES)
+    # These count the votes of the frames so far. The second level's are those that it forgoes by starting here.
+    votes_before = 0
+    votes_after = 0
+    # This is the best end so far for the first level alone.
+    most_votes_before = 0
+    likeliest_end = low
+
+    best_total = -(1 << 30)
+    end = low
+    start = high
+    for frame in range(low, high + 1):
+        if votes_before > most_votes_before:
+            most_votes_before = votes_before
+            likeliest_end = frame
+        if most_votes_before - votes_after > best_total:
+            best_total = most_votes_before - votes_after
+            end = likeliest_end
+            start = frame
+        if frame < high:
+            votes_before += 1 if abs(pitch[frame] - before) < reach else -1
+            votes_after += 1 if abs(pitch[frame] - after) < reach else -1
+    return end, start
+
+
+@kernel()
+def _onset_near(onsets: NDArray, onset_lead: int, pitch: float, frame: int, low: int, high: int) -> float:
+    """Find the strongest strike of ``pitch`` near ``frame``, from ``low`` to ``high``. With none, give ``frame``."""
+    onset = float(frame)
+    semitone = int(pitch - LOWEST_WIDE_PITCH + 0.25)
+    if not 0 <= semitone < onsets.shape[1]:
+        return onset
+    reach = _ONSET_REACH_SECONDS / FRAME_SECONDS
+    earliest = max(low, frame - reach) + onset_lead
+    latest = min(high, frame + reach) + onset_lead
+    first_row = max(1, round(earliest / CHROMA_FRAMES))
+    last_row = min(len(onsets) - 1, int(latest / CHROMA_FRAMES) + 1)
+
     strongest = _LEAST_ONSET
-    for t in range(first, last if 0 <= cell < onsets.shape[1] else first):
-        earlier, level, later = float(onsets[t - 1, cell]), float(onsets[t, cell]), float(onsets[t + 1, cell])
-        if level > strongest:
-            strongest, frame = level, (t + (later - earlier) / (earlier + level + later)) * CHROMA_FRAMES + 0.5 - odd
-    return frame
+    for row in range(first_row, last_row):
+        strength = float(onsets[row, semitone])
+        if strength > strongest:
+            strongest = strength
+            offset = _centroid(float(onsets[row - 1, semitone]), strength, float(onsets[row + 1, semitone]))
+            onset = (row + offset) * CHROMA_FRAMES + 0.5 - onset_lead
+    return onset

@@ -18,16 +18,17 @@ from melodyhmm.searching.query.variants import Variant
 from melodyhmm.searching.ranking import best_first, distinct, distinct_rows, overlapping
 from melodyhmm.searching.significance import VariantCosts
 
-_WIDEST_NEAREST_LEAP = 6.5  # semitones
-_FITTED = VariantCosts()
+# A leap of more semitones than this does not go to the nearest note of its name.
+_WIDEST_NEAREST_LEAP = 6.5
+_FITTED_COSTS = VariantCosts()
 
 
 class Zone(NamedTuple):
-    """A stretch, in seconds, of some parts of the collection."""
+    """A stretch of some parts of the collection, in which nothing is to be found."""
 
-    parts: Tensor
-    start: float
-    end: float
+    parts: Tensor  # their numbers in the whole collection
+    start: float  # seconds
+    end: float  # seconds
 
 
 def merge(
@@ -37,50 +38,96 @@ def merge(
     most: int,
     near_tie: float = 0.0,
     zone: Zone | None = None,
-    costs: VariantCosts = _FITTED,
+    costs: VariantCosts = _FITTED_COSTS,
 ) -> Candidates:
-    """The query's ``most`` best candidates, from those ``found`` for each variant.
+    """Choose a query's best candidates from those that were found for its variants.
 
-    ``covers`` is then in its own time.
+    Args:
+        query: the melody as it was given.
+        variants: the ways in which it was looked for.
+        found: the calibrated candidates of each variant.
+        most: how many candidates to give at most.
+        near_tie: as for ``ranking.distinct``. It applies only to a query with one whole variant.
+        zone: where no candidate may lie, such as the stretch from which the query was cut.
+        costs: what each kind of variant adds to the log of a rate.
+
+    Returns:
+        The candidates, the best first. Their ``covers`` are seconds in the query's own file.
     """
-    tables = [_in_query_time(table, variant.melody) for table, variant in zip(found, variants, strict=True)]
-    if zone:
-        tables = [t[~(torch.isin(t.part, zone.parts) & overlapping(t, zone.start, zone.end))] for t in tables]
+    tables = []
+    for variant, table in zip(variants, found, strict=True):
+        table = _in_query_time(table, variant.melody)
+        tables.append(_outside(table, zone) if zone else table)
     if is_one_whole(variants):
         return distinct(tables[0], most, near_tie)
-    wholes, windows = [], []
-    hearings = sum(not (variant.is_window or variant.free_octaves) for variant in variants)
-    for variant, table in zip(variants, tables, strict=True):
-        table = _charged(table, costs.free_octaves + costs.leap * _wide_leaps(table)) if variant.free_octaves else table
-        if variant.is_window:
-            windows.append(table)
-        else:
-            wholes.append(_charged(table, costs.hearing * math.log(max(1, hearings))))
-    tried = len({variant.melody.notes for variant in variants if variant.is_window})
+
+    wholes, windows = _charge_variants(variants, tables, costs)
     chains = chain_windows(windows, query.has_tempo, costs.other_windows)
-    table = Candidates.joined([_charged(chains.outlines, costs.partial + math.log(max(1, tried))), *wholes]).where(
-        query=0
-    )
-    rows = distinct_rows(table.where(score=table.merit(table.prior)), len(table))
-    rows = rows[best_first(table.where(score=table.merit(table.log_rate))[rows])[:most]]
-    notes = [chains.notes(row) if row < len(chains.outlines) else table.notes[row].numpy() for row in rows.tolist()]
-    return table[rows].where(notes=padded(notes))
+    different_windows = {variant.melody.notes for variant in variants if variant.is_window}
+    chain_cost = costs.partial + math.log(max(1, len(different_windows)))
+    # The chains come first, so a chain's number is its row.
+    rivals = Candidates.joined([_charged(chains.outlines, chain_cost), *wholes]).where(query=0)
+
+    rows = _rarest_distinct_rows(rivals, most)
+    chain_count = len(chains.outlines)
+    notes = [chains.notes(row) if row < chain_count else rivals.notes[row].numpy() for row in rows.tolist()]
+    return rivals[rows].where(notes=padded(notes))
 
 
 def is_one_whole(variants: Sequence[Variant]) -> bool:
-    """Otherwise the model's own scores do not compare, and only merits do."""
+    """Tell whether a query is looked for in just one way, and whole. Only then do the model's own scores compare."""
     return len(variants) == 1 and not variants[0].is_window
 
 
 def _in_query_time(candidates: Candidates, melody: Melody) -> Candidates:
+    """Turn ``covers`` from the seconds of a variant's ``melody`` into those of the query's file, and fill it in."""
     whole = candidates.covers.new_tensor([0.0, melody.seconds])
-    return candidates.where(covers=melody.offset + torch.where(candidates.covers.isnan(), whole, candidates.covers))
+    covers = torch.where(candidates.covers.isnan(), whole, candidates.covers)
+    return candidates.where(covers=melody.offset + covers)
+
+
+def _outside(candidates: Candidates, zone: Zone) -> Candidates:
+    """Drop the candidates that lie in the zone."""
+    in_zone = torch.isin(candidates.part, zone.parts) & overlapping(candidates, zone.start, zone.end)
+    return candidates[~in_zone]
+
+
+def _charge_variants(
+    variants: Sequence[Variant], tables: Sequence[Candidates], costs: VariantCosts
+) -> tuple[list[Candidates], list[Candidates]]:
+    """Charge each variant's candidates for its liberties. Give the tables of the whole variants, and of the windows.
+
+    The cost of being a window is not charged here, since a chain of windows pays it only once.
+    """
+    hearings = sum(not (variant.is_window or variant.free_octaves) for variant in variants)
+    hearing_cost = costs.hearing * math.log(max(1, hearings))
+    wholes = []
+    windows = []
+    for variant, table in zip(variants, tables, strict=True):
+        if variant.free_octaves:
+            table = _charged(table, costs.free_octaves + costs.leap * _wide_leaps(table))
+        if variant.is_window:
+            windows.append(table)
+        else:
+            wholes.append(_charged(table, hearing_cost))
+    return wholes, windows
+
+
+def _rarest_distinct_rows(rivals: Candidates, most: int) -> Tensor:
+    """Settle overlaps by the prior rates, and give the rows of the ``most`` survivors of lowest corrected rate."""
+    by_prior = rivals.where(score=rivals.merit(rivals.prior))
+    survivors = distinct_rows(by_prior, len(rivals))
+    by_corrected = rivals.where(score=rivals.merit(rivals.log_rate))
+    order = best_first(by_corrected[survivors])
+    return survivors[order[:most]]
 
 
 def _charged(candidates: Candidates, cost: float | Tensor) -> Candidates:
+    """Add ``cost`` to both of the log rates."""
     return candidates.where(log_rate=candidates.log_rate + cost, prior=candidates.prior + cost)
 
 
 def _wide_leaps(candidates: Candidates) -> Tensor:
-    """How many are not to the nearest note of their name."""
-    return (candidates.notes[:, :, PITCH].diff().abs() > _WIDEST_NEAREST_LEAP).sum(1).double()
+    """Count each candidate's intervals that do not go to the nearest note of their name."""
+    intervals = candidates.notes[:, :, PITCH].diff().abs()
+    return (intervals > _WIDEST_NEAREST_LEAP).sum(1).double()

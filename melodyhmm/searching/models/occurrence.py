@@ -23,6 +23,8 @@ class Occurrence:
         transposition: semitones, if known.
         tempo: played speed over written speed, if known.
         notes: ``[notes, 3]``, with each one's start and end in seconds and its MIDI number.
+        view: the channel of the salience in which it was found.
+        covers: the stretch of the melody that was found, in seconds from its first note, if that is not all of it.
 
     Example:
         >>> melodyhmm.Occurrence(0, 12.3, 15.1, score=0.8, transposition=-2)
@@ -35,47 +37,52 @@ class Occurrence:
     transposition: float | None = None
     tempo: float | None = None
     notes: NDArray | None = None
-    view: str = LEAD  # the channel of the salience in which it was found
-    covers: tuple[float, float] | None = None  # the melody's own seconds, from its first note, if not all was found
+    view: str = LEAD
+    covers: tuple[float, float] | None = None
 
 
 def as_table(found: Sequence[Occurrence], query: int = 0) -> Candidates:
-    rows = [(o.part, o.start, o.end, o.score, o.transposition, o.tempo, *(o.covers or (None, None))) for o in found]
-    part, start, end, score, key, tempo, *covers = np.array(rows, float).reshape(-1, 8).T
+    """Put the occurrences of the melody with the number ``query`` into a table. What is ``None`` becomes NaN."""
+    covers = [occurrence.covers or (None, None) for occurrence in found]
     return Candidates.of(
         query=query,
-        part=part,
-        start=start,
-        end=end,
-        score=score,
-        key=key,
-        tempo=tempo,
+        part=np.array([occurrence.part for occurrence in found], np.int64),
+        start=np.array([occurrence.start for occurrence in found], float),
+        end=np.array([occurrence.end for occurrence in found], float),
+        score=np.array([occurrence.score for occurrence in found], float),
+        key=np.array([occurrence.transposition for occurrence in found], float),
+        tempo=np.array([occurrence.tempo for occurrence in found], float),
         channel=[CHANNELS.index(occurrence.view) for occurrence in found],
-        covers=np.column_stack(covers),
+        covers=np.array(covers, float).reshape(-1, 2),
         notes=padded([occurrence.notes for occurrence in found]),
     )
 
 
 def as_occurrences(table: Candidates) -> list[Occurrence]:
+    """Make an occurrence of each row of a table on the CPU. What is NaN becomes ``None``."""
     columns = (table.part, table.start, table.end, table.score, table.key, table.tempo, table.channel, table.covers)
-    return [
-        Occurrence(
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    occurrences = []
+    for row, notes, note_count in zip(rows, table.notes.numpy(), table.note_counts.tolist(), strict=True):
+        part, start, end, score, key, tempo, channel, covers = row
+        occurrence = Occurrence(
             part,
             start,
             end,
             score,
-            None if math.isnan(key) else key,
-            None if math.isnan(tempo) else tempo,
-            notes[:count, :3].copy() if count else None,
-            CHANNELS[channel],
-            None if math.isnan(covers[0]) else tuple(covers),
+            transposition=None if math.isnan(key) else key,
+            tempo=None if math.isnan(tempo) else tempo,
+            notes=notes[:note_count, :3].copy() if note_count else None,
+            view=CHANNELS[channel],
+            covers=None if math.isnan(covers[0]) else tuple(covers),
         )
-        for part, start, end, score, key, tempo, channel, covers, count, notes in zip(
-            *(column.tolist() for column in (*columns, table.note_counts)), table.notes.numpy(), strict=True
-        )
-    ]
+        occurrences.append(occurrence)
+    return occurrences
 
 
 def distinct(found: Sequence[Occurrence], most: int) -> list[Occurrence]:
-    """The ``most`` best, as the merge stage would choose them."""
-    return [found[row] for row in distinct_rows(as_table(found), most).tolist()] if found else []
+    """Keep the ``most`` best occurrences, in order, without any that overlaps a better one, as merging would."""
+    if not found:
+        return []
+    rows = distinct_rows(as_table(found), most)
+    return [found[row] for row in rows.tolist()]

@@ -1,11 +1,10 @@
-"""Retrieving with the tempo model: every melody's chain over each channel of all the parts.
+"""Retrieving with the tempo model: every melody's chain runs over each channel of all the parts.
 
-It scans chroma, behind a prefilter in a large collection, or the full salience if the search is exact.
+The scan reads chroma, behind a prefilter in a large collection, or the full salience if the search is exact.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -19,33 +18,48 @@ from melodyhmm.features.bands import BANDS_PER_SEMITONE
 from melodyhmm.features.salience import CHANNELS
 from melodyhmm.runtime.transfers import upload
 from melodyhmm.searching.candidates import Candidates
-from melodyhmm.searching.retrieve.prefilter import Prefilter, Template, build_template, promising_ends
+from melodyhmm.searching.retrieve.prefilter import PEAK_RADIUS, Prefilter, Template, build_template, promising_ends
 from melodyhmm.searching.retrieve.timeline import Timeline
 from melodyhmm.searching.stages import Batch, Retriever, SearchOptions
 
-_FEWEST_CANDIDATES = 100  # a reranker reorders its shortlist, which is therefore the same for any `top` up to this
+# A reranker reorders its shortlist, which is therefore the same for any `top` up to this.
+_FEWEST_CANDIDATES = 100
+# A candidate is compared with the scores within so many seconds of it.
 _SURROUNDINGS_SECONDS = 8.0
-_PEAK_RADIUS, _END_SLACK = 0.15, 0.08  # of the melody's length
-_SHIFTS_TRIED = 4  # the two bands of the prefilter's semitone, and one to each side
+# A chain may end this share of the melody's length before or after the place to which the prefilter points.
+_END_SLACK = 0.08
+# There, a chain is tried in the two bands of the prefilter's semitone, and in one more to each side.
+_SHIFTS_TRIED = 4
 
 
 class _Peaks(NamedTuple):
-    """Of some melodies, in a stretch of the timeline. Each has a row, in which what has no height is padding."""
+    """The best ends of some melodies in a stretch of the timeline.
+
+    The tensors are ``[queries, peaks]``, or ``[peaks]`` for one melody. A peak without a positive height is padding.
+    """
 
     queries: list[int]
-    ends: Tensor  # frames
-    heights: Tensor
-    shifts: Tensor
+    ends: Tensor  # frames of the timeline
+    heights: Tensor  # the chain's score, less the share of its surroundings
+    shifts: Tensor  # the transposition, in bands
     spare: Tensor
 
 
 @dataclass(frozen=True)
 class TempoScan(Retriever):
-    """A candidate has only a rough end and key. Its score loses the share ``surroundings`` of the mean around it."""
+    """The retriever of the tempo model. Its candidates have only a rough end and key, and so need an aligner.
+
+    Args:
+        matcher: how a melody becomes a chain.
+        channels: the channels of the salience that are scanned.
+        shortlist: how many candidates of each channel go on, beyond the hits that were asked for.
+        surroundings: a candidate's score loses this share of the mean score around it.
+        prefilter: what says where to scan in a large collection. Without one, everything is scanned.
+    """
 
     matcher: TempoMatcher
     channels: tuple[str, ...]
-    shortlist: int  # candidates of each channel, beyond the hits asked for
+    shortlist: int
     surroundings: float
     prefilter: Prefilter | None
     on_device: ClassVar[bool] = True
@@ -54,92 +68,135 @@ class TempoScan(Retriever):
         return max(options.top, _FEWEST_CANDIDATES) + self.shortlist
 
     def retrieve(self, batch: Batch) -> Candidates:
-        chroma, templates, tables = self.matcher.scans_chroma(batch.options.exact), self._templates(batch), []
+        """Scan each channel for each melody: where the prefilter points if it has a template, or else everywhere."""
+        chroma = self.matcher.scans_chroma(batch.options.exact)
+        templates = self._templates(batch)
         chains = {query: self.matcher.chain(melody, chroma) for query, melody in batch.melodies.items()}
         unfiltered = {query: chain for query, chain in chains.items() if query not in templates}
+        tables = []
         for channel in self.channels:
             timeline = Timeline(batch, channel, chroma)
-            found = [
-                *self._scan_promising(batch.options, timeline, chains, templates),
-                *self._scan(batch.options, timeline, unfiltered),
-            ]
-            tables += [_as_table(found, timeline, chains)] if found else []
+            found = list(self._scan_promising(batch.options, timeline, chains, templates))
+            found += self._scan_everywhere(batch.options, timeline, unfiltered)
+            if found:
+                tables.append(_as_table(found, timeline, chains))
         return Candidates.joined(tables)
 
     def _templates(self, batch: Batch) -> dict[int, Template]:
-        """Of the melodies that go through the prefilter."""
-        matcher, prefilter, options = self.matcher, self.prefilter, batch.options
-        if not (prefilter and matcher.scans_chroma(options.exact) and options.hours >= prefilter.from_hours):
+        """Build the template of each melody that goes through the prefilter."""
+        matcher = self.matcher
+        if self.prefilter is None or not matcher.scans_chroma(batch.options.exact):
             return {}
-        weighing = (matcher.weight_exponent, matcher.extra_note_bar)
-        return {
-            query: template
-            for query, melody in batch.melodies.items()
-            if (template := build_template(melody, matcher.tempos(melody), *weighing, prefilter))
-        }
+        if batch.options.hours < self.prefilter.from_hours:
+            return {}
+        templates = {}
+        for query, melody in batch.melodies.items():
+            tempos = matcher.tempos(melody)
+            template = build_template(melody, tempos, matcher.weight_exponent, matcher.extra_note_bar, self.prefilter)
+            if template:
+                templates[query] = template
+        return templates
 
-    def _scan(self, options: SearchOptions, timeline: Timeline, chains: dict[int, TempoChain]) -> Iterator[_Peaks]:
-        around = round(_SURROUNDINGS_SECONDS / timeline.frame_seconds) * (self.surroundings > 0)
-        size, compiled = self.shortlist_size(options), options.compiled
-        # Melodies of like length share windows: the longest sets the overlap for all.
-        by_length = sorted(chains, key=lambda query: chains[query].longest)
-        for _, group in groupby(by_length, lambda query: (chains[query].longest // (WINDOW_FRAMES // 8)).bit_length()):
-            radii = {query: max(2, round(_PEAK_RADIUS * chains[query].typical)) for query in group}
-            longest, edge = max(chains[query].longest for query in radii), max(around, *radii.values())
-            for stretch in timeline.stretches(longest + 2 * edge):
-                scanner = Scanner(stretch.sums, longest, compiled, stretch.edges)
-                edges = upload(np.r_[0, stretch.edges[1:] + 1], options.device)
-                for query, radius in radii.items():
-                    scores, which = scanner.scan(chains[query].chain, chains[query].shifts)
-                    surroundings = (around, self.surroundings)
-                    ends, heights = best_peaks(scores, radius, edges, stretch.own(edge), size, surroundings, compiled)
-                    shifts = upload(chains[query].shifts, options.device)[which[ends].long()]
-                    yield _Peaks(
-                        [query], ends + stretch.first, heights, shifts, torch.zeros_like(ends, dtype=torch.bool)
+    def _scan_everywhere(
+        self, options: SearchOptions, timeline: Timeline, chains: dict[int, TempoChain]
+    ) -> Iterator[_Peaks]:
+        """Run the chains over the whole timeline in every key, and yield each one's best peaks in each stretch."""
+        reach = round(_SURROUNDINGS_SECONDS / timeline.frame_seconds) if self.surroundings > 0 else 0
+        surroundings = (reach, self.surroundings)
+        most = self.shortlist_size(options)
+        for group in _of_like_length(chains):
+            radii = {query: max(2, round(PEAK_RADIUS * chain.typical)) for query, chain in group.items()}
+            longest = max(chain.longest for chain in group.values())
+            # To be judged as a peak, an end must see so many frames to either side.
+            context = max(reach, *radii.values())
+            for stretch in timeline.stretches(longest + 2 * context):
+                scanner = Scanner(stretch.sums, longest, options.compiled, stretch.edges)
+                # A path ends after a frame, so a part's last score lies on its edge.
+                score_edges = upload(np.r_[0, stretch.edges[1:] + 1], options.device)
+                own_ends = stretch.own(context)
+                for query, chain in group.items():
+                    scores, best_shifts = scanner.scan(chain.chain, chain.shifts)
+                    ends, heights = best_peaks(
+                        scores, radii[query], score_edges, own_ends, most, surroundings, options.compiled
                     )
+                    shifts = upload(chain.shifts, options.device)[best_shifts[ends].long()]
+                    spare = torch.zeros_like(ends, dtype=torch.bool)
+                    yield _Peaks([query], ends + stretch.first, heights, shifts, spare)
 
     def _scan_promising(
         self, options: SearchOptions, timeline: Timeline, chains: dict[int, TempoChain], templates: dict[int, Template]
     ) -> Iterator[_Peaks]:
-        """The chains run only where the prefilter points, and only in the keys that it found."""
-        if not (self.prefilter and templates):
+        """Run the chains that have templates only where the prefilter points, and only in the keys that it found."""
+        if self.prefilter is None or not templates:
             return
-        device, around, scanned = (
-            options.device,
-            (_SURROUNDINGS_SECONDS, self.surroundings),
-            [chains[q] for q in templates],
-        )
-        slacks = [max(2 * each.pooled, round(_END_SLACK * chains[query].typical)) for query, each in templates.items()]
-        losses = upload([[self.surroundings * chain.full_score] for chain in scanned], device)
+        scanned = [chains[query] for query in templates]
+        graphs = [chain.chain for chain in scanned]
+        slacks = [_end_slack(chains[query], template) for query, template in templates.items()]
+        surroundings = (_SURROUNDINGS_SECONDS, self.surroundings)
+        # Each chain loses so much where the music around it scores in full.
+        full_losses = upload([[self.surroundings * chain.full_score] for chain in scanned], options.device)
+
         for stretch in timeline.stretches(max(chain.longest for chain in scanned)):
             hours = (stretch.last - stretch.first) * timeline.frame_seconds / 3600
-            most, core = (self.prefilter.kept(hours, options.hours, wanted.top) for wanted in (options, options.core))
-            promising = promising_ends(stretch.coarse_sums, list(templates.values()), most, around, options.compiled)
-            spots, edges = (
-                Spots(promising.ends, promising.keys - 1, slacks, _SHIFTS_TRIED),
-                upload(stretch.edges, device),
+            most = self.prefilter.kept(hours, options.hours, options.top)
+            core_size = self.prefilter.kept(hours, options.hours, options.core.top)
+            promising = promising_ends(
+                stretch.coarse_sums, list(templates.values()), most, surroundings, options.compiled
             )
-            scores, ends, shifts = scan_spots(stretch.sums, edges, [c.chain for c in scanned], spots, options.compiled)
-            heights = (scores - (losses * promising.around).trunc()) * (promising.ends >= 0)
-            spare = (torch.arange(ends.shape[1], device=device) >= core).expand_as(ends)
-            yield _Peaks(list(templates), ends + stretch.first, heights * (ends >= stretch.own(0).start), shifts, spare)
+
+            spots = Spots(promising.ends, promising.keys - 1, slacks, _SHIFTS_TRIED)
+            edges = upload(stretch.edges, options.device)
+            scores, ends, shifts = scan_spots(stretch.sums, edges, graphs, spots, options.compiled)
+            heights = scores - (full_losses * promising.around).trunc()
+            is_wanted = (promising.ends >= 0) & (ends >= stretch.own(0).start)
+            ranks = torch.arange(ends.shape[1], device=options.device).expand_as(ends)
+            yield _Peaks(list(templates), ends + stretch.first, heights * is_wanted, shifts, ranks >= core_size)
+
+
+def _of_like_length(chains: dict[int, TempoChain]) -> list[dict[int, TempoChain]]:
+    """Group the chains by the octave of their length, the shortest first.
+
+    A group shares its windows, whose overlap its longest chain sets. All that are far shorter than a window are one.
+    """
+    groups: dict[int, dict[int, TempoChain]] = {}
+    for query in sorted(chains, key=lambda query: chains[query].longest):
+        eighths_of_window = chains[query].longest // (WINDOW_FRAMES // 8)
+        groups.setdefault(eighths_of_window.bit_length(), {})[query] = chains[query]
+    return list(groups.values())
+
+
+def _end_slack(chain: TempoChain, template: Template) -> int:
+    """Give the frames by which a chain's end may differ from its template's: at least two of the template's own."""
+    return max(2 * template.pooled, round(_END_SLACK * chain.typical))
 
 
 def _as_table(found: list[_Peaks], timeline: Timeline, chains: dict[int, TempoChain]) -> Candidates:
-    ends, heights, shifts, spare = (
-        torch.cat([table.flatten() for table in column]) for column in list(zip(*found, strict=True))[1:]
-    )
-    counts = upload([each.ends.shape[-1] for each in found for _ in each.queries], ends.device)
-    figures = [(at, chains[at].full_score, chains[at].transposition(0)) for each in found for at in each.queries]
-    queries, full_scores, keys = upload(figures, ends.device).repeat_interleave(counts, 0, output_size=len(ends)).T
+    """Put all the peaks of one channel into a table, without the padding. A candidate starts where it ends."""
+    ends = torch.cat([peaks.ends.flatten() for peaks in found])
+    heights = torch.cat([peaks.heights.flatten() for peaks in found])
+    shifts = torch.cat([peaks.shifts.flatten() for peaks in found])
+    spare = torch.cat([peaks.spare.flatten() for peaks in found])
+
+    # What the peaks of one melody share is uploaded once, and repeated on the device.
+    shared = []
+    peak_counts = []
+    for peaks in found:
+        for query in peaks.queries:
+            shared.append((query, chains[query].full_score, chains[query].transposition(0)))
+            peak_counts.append(peaks.ends.shape[-1])
+    repeats = upload(peak_counts, ends.device)
+    by_peak = upload(shared, ends.device).repeat_interleave(repeats, 0, output_size=len(ends))
+    queries, full_scores, lowest_keys = by_peak.T
+
     parts, seconds = timeline.locate(ends)
-    return Candidates.of(
+    table = Candidates.of(
         query=queries,
         part=parts,
         start=seconds,
         end=seconds,
         score=heights / full_scores,
-        key=keys + shifts / BANDS_PER_SEMITONE,
+        key=lowest_keys + shifts / BANDS_PER_SEMITONE,
         channel=CHANNELS.index(timeline.channel),
         spare=spare,
-    )[heights > 0]
+    )
+    return table[heights > 0]

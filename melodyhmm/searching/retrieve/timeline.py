@@ -19,77 +19,112 @@ from melodyhmm.features.salience import CHROMA_FRAMES
 from melodyhmm.runtime.transfers import upload
 from melodyhmm.searching.stages import Batch
 
-_GRID = 6  # frames; a part starts on a multiple, so that pooling by twos or threes does not depend on its neighbours
-# By whether it is chroma, of which a stretch holds more than a shard has. Overlaps come in steps, so that searches for
-# other melodies have the same stretches.
-_STRETCH_FRAMES, _OVERLAP_STEP = {True: 42_000 * _GRID, False: 5000 * _GRID}, {True: 1000 * _GRID, False: 200 * _GRID}
+# A part starts on a multiple of so many frames, so that pooling by twos or threes does not depend on its neighbours.
+_GRID = 6
+# The frames in a stretch. One of chroma holds more than a shard has.
+_CHROMA_STRETCH_FRAMES = 42_000 * _GRID
+_FULL_STRETCH_FRAMES = 5000 * _GRID
+# Overlaps are multiples of so many frames, so that searches for other melodies have the same stretches.
+_CHROMA_OVERLAP_STEP = 1000 * _GRID
+_FULL_OVERLAP_STEP = 200 * _GRID
 
 
 class Timeline:
-    """Part ``i`` has the frames from ``edges[i]`` to ``edges[i + 1]``, with silence for a tune to overhang."""
+    """One channel of all a batch's parts, end to end, as chroma or as the full salience.
+
+    Part ``i`` has the frames from ``edges[i]`` to ``edges[i + 1]``. They begin and end with at least ``margin`` frames
+    of silence, for a tune to overhang.
+    """
 
     def __init__(self, batch: Batch, channel: str, chroma: bool) -> None:
-        self.batch, self.channel, self.chroma = batch, channel, chroma
+        self.batch = batch
+        self.channel = channel
+        self.chroma = chroma
+        self.band_count = bands.BANDS_PER_OCTAVE if chroma else bands.WIDE_BANDS
         self.frame_seconds = bands.FRAME_SECONDS * (CHROMA_FRAMES if chroma else 1)
         self.margin = round(OVERHANG_SECONDS / self.frame_seconds)
-        lengths = (-(-(part.frames(chroma) + 2 * self.margin) // _GRID) * _GRID for part in batch.parts)
-        self.edges, self.rows = np.cumsum([0, *lengths]), bands.BANDS_PER_OCTAVE if chroma else bands.WIDE_BANDS
+        lengths = [_rounded_up(part.frames(chroma) + 2 * self.margin, _GRID) for part in batch.parts]
+        self.edges = np.cumsum([0, *lengths])
 
     def stretches(self, overlap: int) -> Iterator["Stretch"]:
-        """Any ``overlap`` frames lie whole in one of them."""
-        overlap = math.ceil(overlap / _OVERLAP_STEP[self.chroma]) * _OVERLAP_STEP[self.chroma]
-        for first, last in windows(int(self.edges[-1]), max(_STRETCH_FRAMES[self.chroma], 4 * overlap), overlap):
+        """Cut the timeline into stretches, so that any ``overlap`` frames lie whole in one of them."""
+        overlap = _rounded_up(overlap, _CHROMA_OVERLAP_STEP if self.chroma else _FULL_OVERLAP_STEP)
+        usual_frames = _CHROMA_STRETCH_FRAMES if self.chroma else _FULL_STRETCH_FRAMES
+        for first, last in windows(int(self.edges[-1]), max(usual_frames, 4 * overlap), overlap):
             yield Stretch(self, first, last, overlap)
 
     def salience(self, first: int, last: int) -> NDArray:
-        """``[last - first, rows]``."""
+        """Read those frames from the parts that have them, as ``[last - first, bands]``."""
+        first_part = np.searchsorted(self.edges, first, "right") - 1
+        end_part = np.searchsorted(self.edges, last)
         pieces = []
-        for index in range(np.searchsorted(self.edges, first, "right") - 1, np.searchsorted(self.edges, last)):
-            origin = int(self.edges[index]) + self.margin
-            low, high = max(first, int(self.edges[index])), min(last, int(self.edges[index + 1]))
-            pieces.append(self.batch.parts[index].channel(self.channel, low - origin, high - origin, self.chroma))
+        for part in range(first_part, end_part):
+            origin = self.edges.item(part) + self.margin
+            low = max(first, self.edges.item(part))
+            high = min(last, self.edges.item(part + 1))
+            pieces.append(self.batch.parts[part].channel(self.channel, low - origin, high - origin, self.chroma))
         return np.concatenate(pieces)
 
     def locate(self, ends: Tensor) -> tuple[Tensor, Tensor]:
-        """The part in which each path ends, and the seconds there."""
-        parts = torch.searchsorted(edges := upload(self.edges, ends.device), ends) - 1
-        return parts, (ends - edges[parts] - self.margin).double() * self.frame_seconds
+        """Give the part in which each path ends, and the seconds there, from the frames at which the paths end."""
+        edges = upload(self.edges, ends.device)
+        parts = torch.searchsorted(edges, ends) - 1
+        frames_in_part = ends - edges[parts] - self.margin
+        return parts, frames_in_part.double() * self.frame_seconds
 
 
 @dataclass
 class Stretch:
-    """Frames of a timeline, as sums on the batch's device. Its times are counted from ``first``."""
+    """The frames of a timeline from ``first`` to ``last``, on the batch's device. Its times count from ``first``."""
 
     timeline: Timeline
     first: int
     last: int
-    overlap: int  # with each neighbour
+    overlap: int  # the frames that it shares with each neighbour
 
     @cached_property
     def edges(self) -> NDArray:
-        """With both ends."""
+        """The frames at which parts meet, with the stretch's own two ends."""
         return np.unique(self.timeline.edges.clip(self.first, self.last)) - self.first
 
     def own(self, reach: int) -> range:
-        """The ends that belong to this stretch and no other, if they need to see ``reach`` frames ahead."""
-        cut = reach if self.last < self.timeline.edges[-1] else 0
-        return range(self.overlap - reach + 1 if self.first else 0, self.last - self.first - cut + 1)
+        """Give the ends that belong to this stretch and no other, if each needs to see ``reach`` frames ahead."""
+        earliest = self.overlap - reach + 1 if self.first else 0
+        latest = self.last - self.first
+        if self.last < self.timeline.edges[-1]:
+            latest -= reach
+        return range(earliest, latest + 1)
 
     @cached_property
     def sums(self) -> Tensor:
-        timeline, batch = self.timeline, self.timeline.batch
-        size, read = (self.last - self.first) * timeline.rows, partial(timeline.salience, self.first, self.last)
-        return self._derived("sums", lambda: running_sums(batch.fetch(self._key, size, read), batch.options.compiled))
+        """The running sums of the salience, which a chain is scanned over."""
+        return self._derived("sums", self._make_sums)
 
     def coarse_sums(self, pooled: int) -> Tensor:
-        return self._derived(pooled, lambda: coarse_sums(self.sums, pooled, self.timeline.batch.options.compiled))
+        """Give the sums that the prefilter scans, in which so many frames are ``pooled`` into one."""
+        compiled = self.timeline.batch.options.compiled
+        return self._derived(pooled, lambda: coarse_sums(self.sums, pooled, compiled))
 
     @property
     def _key(self) -> Hashable:
         return self.timeline.channel, self.timeline.chroma, self.first, self.last
 
-    def _derived(self, name: Hashable, make: Callable[[], Tensor]) -> Tensor:
-        """A GPU derives them again in no time, and has less room."""
+    def _make_sums(self) -> Tensor:
         batch = self.timeline.batch
-        is_kept = self.timeline.chroma and batch.options.device.type == "cpu"
-        return batch.remember((self._key, name), make) if is_kept else make()
+        byte_count = (self.last - self.first) * self.timeline.band_count
+        salience = batch.fetch(self._key, byte_count, partial(self.timeline.salience, self.first, self.last))
+        return running_sums(salience, batch.options.compiled)
+
+    def _derived(self, name: Hashable, make: Callable[[], Tensor]) -> Tensor:
+        """Give what ``make`` derives from the salience, and keep it for later searches if it is chroma on the CPU.
+
+        A GPU derives it again in no time, and has less room.
+        """
+        batch = self.timeline.batch
+        if self.timeline.chroma and batch.options.device.type == "cpu":
+            return batch.remember((self._key, name), make)
+        return make()
+
+
+def _rounded_up(frames: int, step: int) -> int:
+    return math.ceil(frames / step) * step

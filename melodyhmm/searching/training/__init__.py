@@ -1,1 +1,1 @@
-"""What every trainer shares, and the trainers of the papers' note HMMs and rank-order weights."""
+"""The trainers of the papers' note HMMs and rank-order weights."""

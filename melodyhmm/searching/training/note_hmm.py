@@ -5,54 +5,57 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from melodyhmm.errors import FileError, InputError, require_number
-from melodyhmm.features.parts import AudioPart
+from melodyhmm.errors import FileError, require_number
 from melodyhmm.io.files import PathLike
-from melodyhmm.io.labels.label import Label, stretches
-from melodyhmm.io.labels.reading import read_labels
-from melodyhmm.io.lines import top_voice
-from melodyhmm.io.pieces import MIDI_SUFFIXES, read_tracks
-from melodyhmm.io.typed import name_pitch, parse_pitch
-from melodyhmm.io.voices import Voice
+from melodyhmm.io.typed import name_pitch
 from melodyhmm.runtime.devices import patiently
 from melodyhmm.searching.models.note_hmm.bank import STATES, NoteBank, at_state
 from melodyhmm.searching.models.note_hmm.model import NoteHMM
-from melodyhmm.semimarkov import ConvergenceMonitor, GaussianEmissions, SemiMarkovModel, TabularDurations
-from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
-from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
+from melodyhmm.searching.training.transcribed import Phrase, read_phrases
+from melodyhmm.semimarkov import ConvergenceMonitor, GaussianEmissions, SemiMarkovModel, TabularDurations, functional
 from melodyhmm.store.workspace import Workspace
 from melodyhmm.trainers import Report, Trainer
 
-_LONGEST_SEGMENT = 64  # frames of one note that its own training sees
-_UNITS_PER_PHRASE = 24  # embedded training works on phrases, to bound its memory
-_FEWEST_SEGMENTS = 3
-_ONSET_LEVEL = 0.1
+# A unit that is trained alone sees so many frames of each of its examples.
+_LONGEST_EXAMPLE = 64
+# A unit with fewer examples is not trained.
+_FEWEST_EXAMPLES = 3
+# The probability of a self-transition stays within these bounds, so that no length of a note becomes impossible.
+_STAY_BOUNDS = (0.02, 0.98)
+_OBJECTIVE = "log likelihood a frame"
 logger = logging.getLogger(__name__)
-
-
-class _Segment(NamedTuple):
-    unit: int
-    frames: Tensor  # [frames, features]
 
 
 @dataclass
 class TrainedNotes:
+    """The result of training: the bank of note HMMs."""
+
     bank: NoteBank
     report: Report
 
     def save(self, path: PathLike) -> None:
+        """Write the file that ``model.weights`` takes."""
         self.bank.save(path)
 
 
 @dataclass(kw_only=True)
 class NoteHMMTrainer(Trainer):
-    """Each recording needs a MIDI or Audacity label file of the same name beside it. Unseen notes stay templates."""
+    """The trainer of a ``NoteHMM``'s notes. Those that the recordings seldom play stay as they were.
+
+    Each recording needs a MIDI file or an Audacity label file of the same name beside it.
+
+    Args:
+        model: the model whose bank is trained, in place.
+        viterbi_iterations: of training each unit alone, on the best paths through its examples.
+        baum_welch_iterations: of then training each alone, on all paths.
+        embedded_iterations: of last training all together on whole phrases, in which the notes' edges may move.
+    """
 
     model: NoteHMM
     viterbi_iterations: int = 5
@@ -64,146 +67,136 @@ class NoteHMMTrainer(Trainer):
             require_number(f"trainer.{name}", getattr(self, name), 0, 1000, whole=True)
 
     def train(self, examples: Path, workspace: Workspace) -> TrainedNotes:
+        """Train on the transcribed recordings in the folder ``examples``."""
         return patiently(partial(self._train, examples), workspace.device, workspace)
 
     def _train(self, examples: Path, device: torch.device, workspace: Workspace) -> TrainedNotes:
+        """Run the three stages of training on ``device``, and report the objective of each iteration."""
         bank = self.model.bank
         bank.emissions.to(device)
-        phrases, by_unit = self._phrases(examples, replace(workspace, device=device)), defaultdict(list)
-        for unit, frames in (segment for phrase in phrases for segment in phrase):
-            by_unit[unit].append(frames[:_LONGEST_SEGMENT])
-        seen = {unit: segments for unit, segments in sorted(by_unit.items()) if len(segments) >= _FEWEST_SEGMENTS}
-        if not seen.keys() - {bank.rest}:
-            raise FileError(examples, f"no note is played {_FEWEST_SEGMENTS} times or more")
-        histories = [self._train_alone(bank, unit, segments) for unit, segments in seen.items()]
-        total = sum(len(segment) for segments in seen.values() for segment in segments)
+        phrases = read_phrases(examples, bank, replace(workspace, device=device))
+        examples_of_unit = _examples_by_unit(phrases)
+        trained = list(examples_of_unit)
+        if all(unit == bank.rest for unit in trained):
+            raise FileError(examples, f"no note is played {_FEWEST_EXAMPLES} times or more")
+
+        viterbi_histories = []
+        baum_welch_histories = []
+        frame_count = 0
+        for unit, own_examples in examples_of_unit.items():
+            by_viterbi, by_baum_welch = self._train_alone(bank, unit, own_examples)
+            viterbi_histories.append(by_viterbi)
+            baum_welch_histories.append(by_baum_welch)
+            frame_count += sum(map(len, own_examples))
+        embedded_history = [_embedded_step(bank, phrases, trained) for _ in range(self.embedded_iterations)]
+
         curves = {
-            stage: (np.sum([history[at] for history in histories], 0) / total).tolist()
-            for at, stage in enumerate(("Viterbi", "Baum-Welch"))
+            "Viterbi": (np.sum(viterbi_histories, 0) / frame_count).tolist(),
+            "Baum-Welch": (np.sum(baum_welch_histories, 0) / frame_count).tolist(),
+            "embedded": embedded_history,
         }
-        curves["embedded"] = [self._embedded_step(bank, phrases, list(seen)) for _ in range(self.embedded_iterations)]
         for stage, values in curves.items():
-            logger.info("%s: log likelihood a frame: %s", stage, " → ".join(f"{value:.2f}" for value in values))
-        names = ["rest" if unit == bank.rest else name_pitch(bank.lowest + unit) for unit in seen]
-        return TrainedNotes(
-            bank,
-            Report(
-                f"Trained {len(names)} models: {' '.join(names)}\n", {"models": names}, curves, "log likelihood a frame"
-            ),
-        )
+            logger.info("%s: %s: %s", stage, _OBJECTIVE, " → ".join(f"{value:.2f}" for value in values))
+        names = ["rest" if unit == bank.rest else name_pitch(bank.lowest + unit) for unit in trained]
+        text = f"Trained {len(names)} models: {' '.join(names)}\n"
+        return TrainedNotes(bank, Report(text, {"models": names}, curves, _OBJECTIVE))
 
-    def _phrases(self, examples: Path, workspace: Workspace) -> list[list[_Segment]]:
-        collection, phrases = workspace.collection(examples, self.model.tracker), []
-        collection.recordings = [recording for recording in collection.recordings if not recording.midi]
-        for recording in list(collection.recordings):
-            try:
-                part = recording.parts()[0]
-                assert isinstance(part, AudioPart)
-                phrases += self._cut(part, Path(recording.name), workspace.device)
-            except FileError as error:
-                collection.recordings.remove(recording)
-                collection.skipped.append(error)
-        if not collection.recordings and not collection.skipped:
-            raise FileError(examples, "it holds no recordings")
-        collection.require_usable()
-        return phrases
-
-    def _cut(self, part: AudioPart, path: Path, device: torch.device) -> list[list[_Segment]]:
-        """Runs of notes and rests. A note that is too short for three states, or out of range, ends a run."""
-        observed, level = (torch.as_tensor(part.store.read(name), device=device) for name in ("observed", "level"))
-        frames, bank, step = self.model.bank.observations(observed, level), self.model.bank, part.frame_seconds
-        voice = _transcription(path, first_sound=int((level > _ONSET_LEVEL).int().argmax()) * step)
-        starts, ends = (np.round(times / step).clip(0, len(frames)).astype(int).tolist() for times in voice[:2])
-        spans = [(bank.rest, 0, starts[0])] * (starts[0] >= STATES)
-        for start, end, following, pitch in zip(starts, ends, [*starts[1:], len(frames)], voice.pitches, strict=True):
-            unit = round(pitch) - bank.lowest
-            unit = unit if 0 <= unit < bank.rest else -1
-            rest_fits = following - end >= STATES
-            spans += [(unit, start, end), (bank.rest, end, following)] if rest_fits else [(unit, start, following)]
-        phrases: list[list[_Segment]] = [[]]
-        for unit, start, end in spans:
-            if unit < 0 or end - start < STATES or len(phrases[-1]) == _UNITS_PER_PHRASE:
-                phrases.append([])
-            if unit >= 0 and end - start >= STATES:
-                phrases[-1].append(_Segment(unit, frames[start:end][: 4 * _LONGEST_SEGMENT]))
-        return [phrase for phrase in phrases if phrase]
-
-    def _train_alone(self, bank: NoteBank, unit: int, segments: list[Tensor]) -> list[list[float]]:
-        """Fit one unit to its own segments, and return the objectives of both stages."""
-        frames, states = torch.cat(segments), bank.states_of([unit])
-        by_segment = [torch.arange(len(segment)) * STATES // len(segment) for segment in segments]
-        thirds = torch.cat(by_segment).to(frames.device)
+    def _train_alone(self, bank: NoteBank, unit: int, examples: list[Tensor]) -> tuple[list[float], list[float]]:
+        """Fit one unit of the bank to its own examples. Give the objectives of Viterbi training and of Baum-Welch."""
+        states = bank.states_of([unit])
         emissions = GaussianEmissions(bank.emissions.mean[states], bank.emissions.std[states], bank.features.min_std)
-        emissions.update(frames, torch.nn.functional.one_hot(thirds, STATES).float())
-        steps = torch.eye(STATES) + torch.diag(torch.ones(STATES - 1), 1)
+        _start_from_equal_parts(emissions, examples)
+        stay_or_go_on = torch.eye(STATES) + torch.diag(torch.ones(STATES - 1), 1)
         one_frame = TabularDurations(torch.ones(STATES, 1))
-        model = SemiMarkovModel([1, 0, 0], steps, one_frame, emissions, final=[0, 0, 1]).to(frames.device)
-        histories = [
-            model.fit(
-                segments,
-                method=method,
-                monitor=ConvergenceMonitor(iterations, tolerance=-np.inf),
-                min_probability=0,
-                outliers=None,
-            ).history
-            for method, iterations in (("viterbi", self.viterbi_iterations), ("em", self.baum_welch_iterations))
-        ]
+        model = SemiMarkovModel([1, 0, 0], stay_or_go_on, one_frame, emissions, final=[0, 0, 1])
+        model = model.to(examples[0].device)
+
+        by_viterbi = _fit(model, examples, "viterbi", self.viterbi_iterations)
+        by_baum_welch = _fit(model, examples, "em", self.baum_welch_iterations)
+
         with torch.no_grad():
-            bank.emissions.mean[states], bank.emissions.log_std[states] = emissions.mean, emissions.log_std
-        bank.stay[states] = _stay(len(segments), model.posteriors(segments).sum((0, 1)).cpu())
-        return histories
-
-    def _embedded_step(self, bank: NoteBank, phrases: list[list[_Segment]], trained: list[int]) -> float:
-        """Baum-Welch over whole phrases, whose notes may now move their edges. Copies of a unit share statistics."""
-        total, observations, weights, visits = 0.0, [], [], torch.zeros(len(bank.stay))
-        is_trained = torch.isin(torch.arange(len(bank.stay)), bank.states_of(trained))
-        for phrase in phrases:
-            units, frames = [segment.unit for segment in phrase], torch.cat([segment.frames for segment in phrase])
-            states, order, device = bank.states_of(units), torch.eye(len(units) + 1).log(), frames.device
-            initial, final = at_state(order[0, :-1], 0), at_state(order[-1, 1:], STATES - 1)
-            tables = (initial, bank.network(units, order[1:, :-1]), final, torch.zeros(len(states), 1))
-            initial, transitions, final, durations = (table.to(device) for table in tables)
-            potentials = Potentials(initial, transitions, final, durations, bank.emissions(frames)[None, :, states])
-            lengths = torch.tensor([len(frames)], device=device)
-            score, counts = FrameTrellis(potentials, lengths, censored=False).expected_counts()
-            total += float(score)
-            observations.append(frames)
-            weights.append(
-                frames.new_zeros(len(frames), len(bank.stay)).index_add_(
-                    1, states.to(device), counts.emissions[0].float()
-                )
-            )
-            visits += states.bincount(minlength=len(visits))
-        shares = torch.cat(weights) * is_trained.to(weights[0].device)
-        bank.emissions.update(torch.cat(observations), shares)
-        bank.stay = torch.where(is_trained, _stay(visits, shares.sum(0).cpu()), bank.stay)
-        return total / len(shares)
+            bank.emissions.mean[states] = emissions.mean
+            bank.emissions.log_std[states] = emissions.log_std
+        frames_in_state = model.posteriors(examples).sum((0, 1)).cpu()
+        bank.stay[states] = _stay_probabilities(len(examples), frames_in_state)
+        return by_viterbi, by_baum_welch
 
 
-def _stay(visits: Tensor | int, frames: Tensor) -> Tensor:
-    """Each visit leaves a state once; every other frame in it is a self-transition."""
-    return (1 - visits / frames).clamp(0.02, 0.98)
+def _examples_by_unit(phrases: list[Phrase]) -> dict[int, list[Tensor]]:
+    """Gather the frames of each example of every unit that has enough of them, from the lowest unit."""
+    examples = defaultdict(list)
+    for phrase in phrases:
+        for unit, frames in phrase:
+            examples[unit].append(frames[:_LONGEST_EXAMPLE])
+    return {unit: examples[unit] for unit in sorted(examples) if len(examples[unit]) >= _FEWEST_EXAMPLES}
 
 
-def _transcription(recording: Path, first_sound: float) -> Voice:
-    """As in the paper, a MIDI file is lined up by its first onset. Labels are on the recording's own clock."""
-    beside = {path.suffix.lower(): path for path in recording.parent.iterdir() if path.stem == recording.stem}
-    if labels := beside.get(".txt") or beside.get(".lab"):
-        spans = ((note.start, note.end, _pitch(note)) for note in stretches(read_labels(labels).labels))
-        rows = sorted(span for span in spans if span[2] is not None)
-        if not rows:
-            raise FileError(labels, "no notes in the labels")
-        return Voice(*np.array(rows).T)
-    for suffix in sorted(beside.keys() & MIDI_SUFFIXES):
-        notes = max((track.notes for track in read_tracks(beside[suffix])), key=lambda notes: notes.pitches.mean())
-        starts, ends, pitches = notes.pick(top_voice(notes))
-        return Voice(starts + first_sound - starts[0], ends + first_sound - starts[0], pitches)
-    raise FileError(recording, f"no transcription: put {recording.stem}.mid or {recording.stem}.txt beside it")
+def _start_from_equal_parts(emissions: GaussianEmissions, examples: list[Tensor]) -> None:
+    """Fit each state of one unit to an equal part of every example."""
+    frames = torch.cat(examples)
+    states = torch.cat([torch.arange(len(example)) * STATES // len(example) for example in examples])
+    emissions.update(frames, F.one_hot(states.to(frames.device), STATES).float())
 
 
-def _pitch(note: Label) -> float | None:
-    label = note.text.lower()
-    try:
-        return None if label in ("r", "rest", "sil") else float(label) if label.isdecimal() else parse_pitch(label)
-    except InputError as error:
-        raise note.error(f"'{label}': {error}") from None
+def _fit(model: SemiMarkovModel, examples: list[Tensor], method: str, iterations: int) -> list[float]:
+    """Run exactly so many iterations, with no floor on probabilities and no outliers. Give each one's objective."""
+    monitor = ConvergenceMonitor(iterations, tolerance=-np.inf)
+    return model.fit(examples, method=method, monitor=monitor, min_probability=0, outliers=None).history
+
+
+def _embedded_step(bank: NoteBank, phrases: list[Phrase], trained: list[int]) -> float:
+    """Do one iteration of Baum-Welch over whole phrases, and give the log likelihood of a frame before it.
+
+    All the copies of a unit share their statistics. Only the ``trained`` units change.
+    """
+    state_count = len(bank.stay)
+    log_likelihood = 0.0
+    observations = []
+    posteriors = []
+    visits = torch.zeros(state_count)
+    for phrase in phrases:
+        units = [played.unit for played in phrase]
+        frames = torch.cat([played.frames for played in phrase])
+        own_log_likelihood, own_posteriors = _phrase_posteriors(bank, units, frames)
+        log_likelihood += own_log_likelihood
+        observations.append(frames)
+        posteriors.append(own_posteriors)
+        visits += bank.states_of(units).bincount(minlength=state_count)
+
+    is_trained = torch.isin(torch.arange(state_count), bank.states_of(trained))
+    weights = torch.cat(posteriors) * is_trained.to(posteriors[0].device)
+    bank.emissions.update(torch.cat(observations), weights)
+    new_stay = _stay_probabilities(visits, weights.sum(0).cpu())
+    bank.stay = torch.where(is_trained, new_stay, bank.stay)
+    return log_likelihood / len(weights)
+
+
+@torch.no_grad()
+def _phrase_posteriors(bank: NoteBank, units: list[int], frames: Tensor) -> tuple[float, Tensor]:
+    """Run forward-backward on the HMM that goes through ``units`` in order.
+
+    Returns:
+        The log likelihood of the ``frames``, and the ``[frames, states]`` posteriors of the bank's states.
+    """
+    device = frames.device
+    states = bank.states_of(units)
+    positions = torch.arange(len(units))
+    to_next_unit = (positions[:, None] + 1 == positions).float().log()
+    at_first_unit = (positions == 0).float().log()
+    at_last_unit = at_first_unit.flip(0)
+
+    counts = functional.expected_counts(
+        bank.emissions(frames)[None, :, states].double(),
+        bank.transitions(units, to_next_unit).to(device),
+        frames.new_zeros(len(states), 1),  # every segment is one frame
+        initial=at_state(at_first_unit, 0).to(device),
+        final=at_state(at_last_unit, STATES - 1).to(device),
+    )
+    posteriors = frames.new_zeros(len(frames), len(bank.stay))
+    posteriors.index_add_(1, states.to(device), counts.frames[0].float())
+    return float(counts.log_partition), posteriors
+
+
+def _stay_probabilities(visits: Tensor | int, frames: Tensor) -> Tensor:
+    """Estimate each state's self-transition. A visit leaves the state once, and stays in each of its other frames."""
+    return (1 - visits / frames).clamp(*_STAY_BOUNDS)

@@ -1,4 +1,4 @@
-"""The rank-order paper's model of faulty queries (section 6)."""
+"""The rank-order report's model of faulty queries (section 6)."""
 
 import math
 from dataclasses import replace
@@ -10,15 +10,10 @@ from numpy.random import Generator
 from melodyhmm.melody import LONGEST_NOTE_SECONDS, Melody, Note
 from melodyhmm.searching.models.rank_order import DURATION_STEPS_PER_OCTAVE
 
-_PITCH_ERRORS = np.arange(-12, 13)
-# Equation 16: binomial up to eleven semitones, with the mass of "no error" moved to the two octaves.
-_PITCH_PROBABILITIES = np.array(
-    [
-        math.comb(22, 11) / 2**23 if abs(k) == 12 else math.comb(22, 11 + k) / 2**22 * (k != 0)
-        for k in _PITCH_ERRORS.tolist()
-    ]
-)
+# A duration is wrong by at most about an octave, in the report's steps.
 _WIDEST_DURATION_ERROR = round(DURATION_STEPS_PER_OCTAVE)
+# No note is removed from a query that would then have fewer notes than the model needs.
+_FEWEST_NOTES = 3
 
 
 class ErrorRates(NamedTuple):
@@ -37,24 +32,50 @@ LEVELS = {  # table 1
 }
 
 
+def _pitch_error_probability(semitones: int) -> float:
+    """Give equation 16: a binomial up to eleven semitones, with the mass of "no error" moved to the two octaves."""
+    if semitones == 0:
+        return 0.0
+    if abs(semitones) == 12:
+        return math.comb(22, 11) / 2**23
+    return math.comb(22, 11 + semitones) / 2**22
+
+
+_PITCH_ERRORS = np.arange(-12, 13)
+_PITCH_PROBABILITIES = np.array([_pitch_error_probability(semitones) for semitones in _PITCH_ERRORS.tolist()])
+
+
 def _wrong_pitch(note: Note, rng: Generator) -> Note:
+    """Move a note by a random number of semitones."""
     error = int(rng.choice(_PITCH_ERRORS, p=_PITCH_PROBABILITIES))
     return replace(note, pitches=tuple(pitch + error for pitch in note.pitches))
 
 
 def _wrong_duration(note: Note, rng: Generator) -> Note:
-    steps = int(rng.binomial(2 * _WIDEST_DURATION_ERROR, 0.5)) - _WIDEST_DURATION_ERROR  # equation 18
-    return replace(note, seconds=min(note.seconds * 2 ** (steps / DURATION_STEPS_PER_OCTAVE), LONGEST_NOTE_SECONDS))
+    """Stretch a note by a random number of steps, which is binomial as in equation 18."""
+    steps = int(rng.binomial(2 * _WIDEST_DURATION_ERROR, 0.5)) - _WIDEST_DURATION_ERROR
+    seconds = note.seconds * 2 ** (steps / DURATION_STEPS_PER_OCTAVE)
+    return replace(note, seconds=min(seconds, LONGEST_NOTE_SECONDS))
 
 
 def with_errors(melody: Melody, rates: ErrorRates, rng: Generator) -> Melody:
-    """Faults strike independently. The paper does not say what is inserted: here, a faulty copy of the note."""
-    source, notes = melody.legato(merge_repeated=False).notes, list[Note]()
+    """Make a faulty copy of a melody, in which each fault strikes each note independently.
+
+    The report does not say what is inserted. Here, it is a copy of the note with a wrong pitch and a wrong duration.
+    """
+    source = melody.legato(merge_repeated=False).notes
+    notes: list[Note] = []
     for index, note in enumerate(source):
-        wrong_pitch, wrong_duration, insertion, removal = rng.random(4) < rates
-        played = _wrong_pitch(note, rng) if wrong_pitch else note
-        played = _wrong_duration(played, rng) if wrong_duration else played
-        can_spare = len(notes) + len(source) - index > 3
-        notes += [] if removal and can_spare else [played]
-        notes += [_wrong_duration(_wrong_pitch(note, rng), rng)] if insertion else []
+        has_wrong_pitch, has_wrong_duration, has_insertion, is_removed = rng.random(4) < rates
+        played = note
+        if has_wrong_pitch:
+            played = _wrong_pitch(played, rng)
+        if has_wrong_duration:
+            played = _wrong_duration(played, rng)
+        notes_to_come = len(source) - index - 1
+        can_spare = len(notes) + notes_to_come >= _FEWEST_NOTES
+        if not (is_removed and can_spare):
+            notes.append(played)
+        if has_insertion:
+            notes.append(_wrong_duration(_wrong_pitch(note, rng), rng))
     return replace(melody, notes=tuple(notes), repeats=())

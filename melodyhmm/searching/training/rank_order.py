@@ -1,10 +1,11 @@
-"""Tuning the rank-order model's weight, tolerances and penalty by an evolution strategy (section 5 of its paper)."""
+"""Tuning the rank-order model's weight, tolerances and penalty by an evolution strategy (section 5 of its report)."""
 
 import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -21,144 +22,216 @@ from melodyhmm.searching.training.query_errors import LEVELS, with_errors
 from melodyhmm.store.workspace import Workspace
 from melodyhmm.trainers import Report, Trainer
 
-_WIDEST_TOLERANCES = (3, 12)  # of pitch and of duration
+# The strategy searches a unit cube, in which each tolerance is a share of these numbers of steps.
+_WIDEST_PITCH_TOLERANCE = 3
+_WIDEST_DURATION_TOLERANCE = 12
+# The spread of the first generation in that cube.
+_FIRST_SPREAD = 0.3
+# No excerpt is cut from a voice with fewer notes.
 _FEWEST_NOTES = 8
 logger = logging.getLogger(__name__)
 
 
+class _FaultyQuery(NamedTuple):
+    melody: Melody
+    source: int  # the position of the part from which it was cut
+
+
 @dataclass
 class TunedRankOrder:
+    """The result of tuning: a value for each of the model's ``TUNED`` fields."""
+
     values: dict[str, float]
     report: Report
 
     def save(self, path: PathLike) -> None:
+        """Write the file that ``model.weights`` takes."""
         write_stored(path, KIND, Stored(self.values, {}), version=2)
 
 
 @dataclass(kw_only=True)
 class RankOrderTuner(Trainer):
-    """Cuts ``excerpts`` tunes of about ``notes`` notes from the files, and makes ``copies`` faulty queries of each."""
+    """The trainer that makes faulty queries from the files, and looks for the settings that find their songs best.
+
+    Args:
+        model: the settings from which it starts.
+        excerpts: how many tunes are cut from the files.
+        copies: how many faulty queries are made of each.
+        notes: the length of an excerpt, unless its voice is shorter.
+        level: how faulty the queries are: ``low``, ``medium`` or ``high``.
+        listed: the report's n. A song below this rank counts as not found.
+        generations, population: of the evolution strategy.
+        seed: of every random choice.
+    """
 
     model: RankOrder
     excerpts: int = 50
     copies: int = 4
     notes: int = 25
     level: str = "high"
-    listed: int = 20  # n: a song below this rank is not found
+    listed: int = 20
     generations: int = 12
     population: int = 8
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, least in {
-            "excerpts": 1,
-            "copies": 1,
-            "listed": 1,
-            "generations": 1,
-            "population": 4,
-            "seed": 0,
-        }.items():
+        least_values = {"excerpts": 1, "copies": 1, "listed": 1, "generations": 1, "population": 4, "seed": 0}
+        for name, least in least_values.items():
             require_number(f"trainer.{name}", getattr(self, name), least, 2**31, whole=True)
         require_number("trainer.notes", self.notes, _FEWEST_NOTES, 200, whole=True)
         if self.level not in LEVELS:
             raise InputError(f"trainer.level: there is no level {self.level!r}{suggestion(str(self.level), LEVELS)}")
 
     def train(self, examples: Path, workspace: Workspace) -> TunedRankOrder:
-        with warnings.catch_warnings(action="ignore"):
-            import cma  # slow to import, and it warns about plotting
-
-        recordings = workspace.collection(examples, self.model.tracker).require_usable().recordings
-        parts = [part for recording in recordings for part in recording.parts()]
+        """Tune the model on queries that are made from the files in ``examples``, and searched for in those files."""
+        collection = workspace.collection(examples, self.model.tracker).require_usable()
+        parts: list[Part] = []
+        for recording in collection.recordings:
+            parts += recording.parts()
         rng = np.random.default_rng(self.seed)
-        if not (queries := self._queries(parts, rng)):
+        queries = self._faulty_queries(parts, rng)
+        if not queries:
             raise FileError(examples, f"no file has a voice of {_FEWEST_NOTES} notes or more to make queries from")
-        fitness_of = _Fitness(queries, Database(parts, self.model.frontend), self.listed)
-        best, history = self.model, [fitness_of(self.model)]
-        start = [
-            best.pitch_weight,
-            best.pitch_tolerance / _WIDEST_TOLERANCES[0],
-            best.duration_tolerance / _WIDEST_TOLERANCES[1],
-            best.distance_penalty,
-        ]
-        options = {
-            "bounds": [0, 1],
-            "popsize": self.population,
-            "verbose": -9,
-            "seed": np.nan,
-            "randn": lambda *shape: rng.standard_normal(shape),
-        }
-        strategy = cma.CMAEvolutionStrategy(np.clip(start, 0.01, 0.99), 0.3, options)
-        for generation in range(1, self.generations + 1):
-            points = strategy.ask()
-            models = [self._model_at(point) for point in points]
-            fitness = [fitness_of(model) for model in models]
-            strategy.tell(points, [-value for value in fitness])
-            best = models[int(np.argmax(fitness))] if max(fitness) > history[-1] else best
-            history.append(max(history[-1], *fitness))
-            logger.info("generation %d: fitness %.3f", generation, history[-1])
+
+        fitness = _Fitness(queries, Database(parts, self.model.frontend), self.listed)
+        best, history = self._evolve(fitness, rng)
         values = {name: getattr(best, name) for name in TUNED}
-        text = f"Fitness on {len(queries)} faulty queries: {history[0]:.3f} at the start, {history[-1]:.3f} with\n"
-        text += " ".join(f"model.{name}={value}" for name, value in values.items()) + "\n"
-        return TunedRankOrder(
-            values, Report(text, {"fitness": round(history[-1], 3), **values}, {"best": history}, "mean 1 / √rank")
-        )
+        return TunedRankOrder(values, _report(values, history, len(queries)))
 
-    def _model_at(self, point: Sequence[float]) -> RankOrder:
-        pitch, duration = (round(share * widest) for share, widest in zip(point[1:3], _WIDEST_TOLERANCES, strict=True))
-        return replace(
-            self.model,
-            weights=None,
-            pitch_weight=round(float(point[0]), 3),
-            pitch_tolerance=pitch,
-            duration_tolerance=duration,
-            distance_penalty=round(float(point[3]), 1),
-        )
-
-    def _queries(self, parts: list[Part], rng: Generator) -> list[tuple[Melody, int]]:
-        """Faulty excerpts, each with the part that it came from."""
-        usable, queries = [at for at, part in enumerate(parts) if len(part.notes.starts) >= _FEWEST_NOTES], []
-        for at in rng.choice(usable, self.excerpts, replace=len(usable) < self.excerpts).tolist() if usable else ():
-            voice = parts[at].notes
-            first = int(rng.integers(max(1, len(voice.starts) - self.notes + 1)))
+    def _faulty_queries(self, parts: list[Part], rng: Generator) -> list[_FaultyQuery]:
+        """Cut excerpts from random places in the parts, and make faulty copies of each."""
+        usable = [number for number, part in enumerate(parts) if len(part.notes.starts) >= _FEWEST_NOTES]
+        if not usable:
+            return []
+        sources = rng.choice(usable, self.excerpts, replace=len(usable) < self.excerpts)
+        queries = []
+        for source in sources.tolist():
+            voice = parts[source].notes
+            possible_starts = max(1, len(voice.starts) - self.notes + 1)
+            first = int(rng.integers(possible_starts))
             try:
                 excerpt = melody_of("excerpt", voice.pick(slice(first, first + self.notes)))
             except InputError:  # a rest of minutes lies inside it
                 continue
-            queries += [(with_errors(excerpt, LEVELS[self.level], rng), at) for _ in range(self.copies)]
+            for _ in range(self.copies):
+                queries.append(_FaultyQuery(with_errors(excerpt, LEVELS[self.level], rng), source))
         return queries
+
+    def _evolve(self, fitness: "_Fitness", rng: Generator) -> tuple[RankOrder, list[float]]:
+        """Run the strategy. Give the fittest model, and the best fitness at the start and after each generation."""
+        strategy = _evolution_strategy(_point_of(self.model), self.population, rng)
+        best = self.model
+        history = [fitness(best)]
+        for generation in range(1, self.generations + 1):
+            points = strategy.ask()
+            models = [_model_at(point, self.model) for point in points]
+            values = [fitness(model) for model in models]
+            strategy.tell(points, [-value for value in values])
+            if max(values) > history[-1]:
+                best = models[int(np.argmax(values))]
+            history.append(max(history[-1], *values))
+            logger.info("generation %d: fitness %.3f", generation, history[-1])
+        return best, history
+
+
+def _evolution_strategy(start: list[float], population: int, rng: Generator) -> Any:
+    """Make a CMA-ES that minimises over the unit cube from ``start``, and draws from ``rng`` alone."""
+    with warnings.catch_warnings(action="ignore"):
+        import cma  # slow to import, and it warns about plotting
+
+    options = {
+        "bounds": [0, 1],
+        "popsize": population,
+        "verbose": -9,
+        "seed": np.nan,  # or else it would seed numpy's global generator
+        "randn": lambda *shape: rng.standard_normal(shape),
+    }
+    return cma.CMAEvolutionStrategy(np.clip(start, 0.01, 0.99), _FIRST_SPREAD, options)
+
+
+def _point_of(model: RankOrder) -> list[float]:
+    """Give the point of the unit cube that stands for a model's tuned values."""
+    return [
+        model.pitch_weight,
+        model.pitch_tolerance / _WIDEST_PITCH_TOLERANCE,
+        model.duration_tolerance / _WIDEST_DURATION_TOLERANCE,
+        model.distance_penalty,
+    ]
+
+
+def _model_at(point: Sequence[float], model: RankOrder) -> RankOrder:
+    """Give a copy of ``model`` with the tuned values of a point of the unit cube, rounded so that searches recur."""
+    pitch_weight, pitch_share, duration_share, distance_penalty = map(float, point)
+    return replace(
+        model,
+        weights=None,
+        pitch_weight=round(pitch_weight, 3),
+        pitch_tolerance=round(pitch_share * _WIDEST_PITCH_TOLERANCE),
+        duration_tolerance=round(duration_share * _WIDEST_DURATION_TOLERANCE),
+        distance_penalty=round(distance_penalty, 1),
+    )
+
+
+def _report(values: dict[str, float], history: list[float], query_count: int) -> Report:
+    """Say what tuning gained, and give the tuned values as keys that can be pasted into a command."""
+    keys = " ".join(f"model.{name}={value}" for name, value in values.items())
+    text = f"Fitness on {query_count} faulty queries: {history[0]:.3f} at the start, {history[-1]:.3f} with\n{keys}\n"
+    figures = {"fitness": round(history[-1], 3), **values}
+    return Report(text, figures, {"best": history}, "mean 1 / √rank")
 
 
 def _best_first(found: Occurrence) -> tuple[float, int, float]:
+    """Give the key that sorts occurrences as a search does."""
     return -found.score, found.part, found.end
 
 
 class _Fitness:
-    """Equations 13 and 14. Each search is run once for each value of the settings that it depends on."""
+    """The fitness of equations 13 and 14: the mean over the queries of one over the root of the right song's rank.
 
-    def __init__(self, queries: list[tuple[Melody, int]], database: Database, listed: int) -> None:
-        self.queries, self.database, self.listed = queries, database, listed
-        self._candidates: dict[tuple, list[list[Occurrence]]] = {}
-        self._rhythms: dict[tuple, list[list[float]]] = {}
+    Each search is run only once for each value of the settings that it depends on.
+    """
+
+    def __init__(self, queries: list[_FaultyQuery], database: Database, listed: int) -> None:
+        self._queries = queries
+        self._database = database
+        self._listed = listed
+        self._song_of_part = database.song_of_part.tolist()
+        self._fuzzy_searches: dict[tuple, list[list[Occurrence]]] = {}
+        self._precise_searches: dict[tuple, list[list[float]]] = {}
 
     def __call__(self, model: RankOrder) -> float:
-        fuzzy, songs = (model.pitch_tolerance, model.distance_penalty), self.database.songs.tolist()
-        if fuzzy not in self._candidates:
-            self._candidates[fuzzy] = [
-                model.by_pitch(query, self.database, model.candidates) for query, _ in self.queries
-            ]
-        candidates = self._candidates[fuzzy]
-        if (precise := (*fuzzy, model.duration_tolerance)) not in self._rhythms:
-            self._rhythms[precise] = [
-                self._by_rhythm(model, query, found) for (query, _), found in zip(self.queries, candidates, strict=True)
-            ]
         total = 0.0
-        for (_, source), listed, rhythms in zip(self.queries, candidates, self._rhythms[precise], strict=True):
-            found = (songs[place.part] for place in sorted(model.weighted(listed, rhythms), key=_best_first))
-            ranked = list(dict.fromkeys(found))[: self.listed]
-            total += (ranked.index(songs[source]) + 1) ** -0.5 if songs[source] in ranked else 0
-        return total / len(self.queries)
+        for query, places, rhythms in zip(self._queries, self._places(model), self._rhythms(model), strict=True):
+            listed = self._listed_songs(model.weighted(places, rhythms))
+            right_song = self._song_of_part[query.source]
+            if right_song in listed:
+                rank = listed.index(right_song) + 1
+                total += rank**-0.5
+        return total / len(self._queries)
 
-    def _by_rhythm(self, model: RankOrder, query: Melody, places: list[Occurrence]) -> list[float]:
+    def _listed_songs(self, places: list[Occurrence]) -> list[int]:
+        """Give the songs that a search would list, each once, the best first."""
+        songs = [self._song_of_part[place.part] for place in sorted(places, key=_best_first)]
+        return list(dict.fromkeys(songs))[: self._listed]
+
+    def _places(self, model: RankOrder) -> list[list[Occurrence]]:
+        """Give the places that the fuzzy search finds for each query."""
+        settings = (model.pitch_tolerance, model.distance_penalty)
+        if settings not in self._fuzzy_searches:
+            found = [model.by_pitch(query.melody, self._database, model.candidates) for query in self._queries]
+            self._fuzzy_searches[settings] = found
+        return self._fuzzy_searches[settings]
+
+    def _rhythms(self, model: RankOrder) -> list[list[float]]:
+        """Give the precise search's similarity for each of those places."""
+        settings = (model.pitch_tolerance, model.distance_penalty, model.duration_tolerance)
+        if settings not in self._precise_searches:
+            pairs = zip(self._queries, self._places(model), strict=True)
+            self._precise_searches[settings] = [self._by_rhythm(model, query.melody, places) for query, places in pairs]
+        return self._precise_searches[settings]
+
+    def _by_rhythm(self, model: RankOrder, melody: Melody, places: list[Occurrence]) -> list[float]:
         if not model.whole_songs:
-            return model.by_rhythm(query, places)
-        return model.by_songs_rhythm(query, self.database)[self.database.songs[[p.part for p in places]]].tolist()
+            return model.by_rhythm(melody, places)
+        songs = [self._song_of_part[place.part] for place in places]
+        return model.by_songs_rhythm(melody, self._database)[songs].tolist()

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import melodyhmm
-from melodyhmm.searching.models.rank_order import InvertedIndex, duration_steps, window_similarity
+from melodyhmm.align.rank_order import InvertedIndex, window_similarity
+from melodyhmm.searching.models.rank_order import duration_steps
 from tests.sounds import PITCHES, SECONDS, TUNE, midi_bytes, note_events
 
 PRESETS = (("model", "rank_order"), ("experiment", "query_by_humming"))

@@ -65,7 +65,7 @@ class _Sought(NamedTuple):
 
     query: Melody
     variants: list[Variant]
-    own_stretch: merge.Zone | None
+    own_stretch: merge.ExclusionZone | None
 
 
 def search(
@@ -184,14 +184,14 @@ def _at_zero(melody: Melody) -> Melody:
     return replace(melody, notes=notes, offset=0.0, source=None)
 
 
-def _own_stretch(query: Melody, listing: Listing) -> merge.Zone | None:
+def _own_stretch(query: Melody, listing: Listing) -> merge.ExclusionZone | None:
     """Find where in the collection the query itself is, in any track of its own piece."""
     recordings = listing.copies_of(query.source)
     if not recordings:
         return None
     parts, numbers, _ = open_parts(recordings)
     in_piece = torch.tensor([query.piece in (None, part.origin.piece) for part in parts])
-    return merge.Zone(numbers[in_piece], query.offset, query.offset + query.seconds)
+    return merge.ExclusionZone(numbers[in_piece], query.offset, query.offset + query.seconds)
 
 
 def _room_for_own_stretch(sought: _Sought) -> int:

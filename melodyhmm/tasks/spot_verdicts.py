@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from melodyhmm.align.overlaps import MOST_OVERLAP
 from melodyhmm.errors import FileError
 from melodyhmm.features.parts import Part
 from melodyhmm.learning.clips import Clip, clip_between, has_pitch, pitch_between
@@ -24,7 +25,6 @@ from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit
 from melodyhmm.results.findings import PitchCurve, provenance_of
 from melodyhmm.searching.models.occurrence import Occurrence, distinct
-from melodyhmm.searching.ranking import MOST_OVERLAP
 from melodyhmm.spans import Span, shared_seconds
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.maker import Maker

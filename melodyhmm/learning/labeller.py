@@ -16,7 +16,8 @@ from melodyhmm.learning.augmenting import Material
 from melodyhmm.learning.curves import PITCH, VOICED, curve_of, raw_rows, resampled
 from melodyhmm.learning.material import segments_of
 from melodyhmm.learning.networks import STEPS_A_FRAME, FrameNetwork
-from melodyhmm.semimarkov import SemiMarkovCRF
+from melodyhmm.semimarkov import SemiMarkovCRF, functional
+from melodyhmm.semimarkov.crf import crf_potentials
 
 LONGEST_FRAMES = 400  # of a segment
 _PRIOR = 0.2  # segments, for each transition
@@ -108,8 +109,11 @@ class Labeller:
         here = self if device.type == "cpu" else replace(self, model=copy.deepcopy(self.model).to(device))
         model = here.model
         heard, seconds = here.potentials.hear(curve.to(device)), self.frame_seconds
-        (path,), occupancy = model._decode(heard[None], None)
-        heads, bodies = np.split(occupancy[0].cpu().numpy(), 2, 1)
+        potentials = crf_potentials(model, here.potentials(heard[None]))
+        (path,) = functional.viterbi(**potentials)
+        counts = functional.expected_counts(**potentials)
+        heads = counts.boundaries[0].cpu().numpy()  # the probability that a segment of each state begins at a frame
+        bodies = counts.frames[0].cpu().numpy() - heads  # and that one goes on there
         shares, voiced, found = heard.cpu().numpy(), curve[VOICED].numpy(), []
         for kind, first, last in zip(*(row.tolist() for row in (path.states, path.starts, path.ends)), strict=True):
             if kind < shares.shape[1] - 2 and voiced[STEPS_A_FRAME * first : STEPS_A_FRAME * last].any():

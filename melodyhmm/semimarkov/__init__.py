@@ -1,6 +1,7 @@
 """Semi-Markov (variable-duration hidden Markov) models as ``torch.nn.Module``s. Nothing here knows of music.
 
-The names in ``__all__`` are public; the submodules are private. ``docs/framework.md`` has an example.
+``functional`` has the inference as plain functions of tensors, and the three models are built on it. The names in
+``__all__`` are public, and the other submodules are private. ``docs/framework.md`` has examples.
 """
 
 from melodyhmm.semimarkov import functional

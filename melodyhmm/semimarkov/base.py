@@ -1,4 +1,4 @@
-"""What the two models share: states that follow one another, each for a duration."""
+"""What the three models share: states that follow one another, each for a duration."""
 
 from typing import Self
 
@@ -13,6 +13,15 @@ from melodyhmm.semimarkov.parameters import LogTables, Values, log_of
 
 
 class StateChain(LogTables):
+    """The initial, transition and final tables of a model, and its saving and loading.
+
+    Args:
+        initial: ``[states]`` probabilities of the first state.
+        transitions: ``[states, states]`` probabilities, from row to column.
+        durations: The model's durations. They are only checked here, for their number of states.
+        final: ``[states]`` weights of the last state, or ``None`` if any state may be the last.
+    """
+
     initial_logits: Tensor
     transition_logits: Tensor
     log_final: Tensor
@@ -21,9 +30,11 @@ class StateChain(LogTables):
         super().__init__()
         self._add_table("initial_logits", log_of(initial, "initial", 1))
         self._add_table("transition_logits", log_of(transitions, "transitions", 2))
-        states = len(self.initial_logits)
-        final = torch.ones_like(self.initial_logits) if final is None else final
+        if final is None:
+            final = torch.ones_like(self.initial_logits)
         self.register_buffer("log_final", log_of(final, "final", 1))
+
+        states = len(self.initial_logits)
         with torch.no_grad():
             sizes = (*self.transition_logits.shape, len(durations()), len(self.log_final))
         if set(sizes) != {states}:
@@ -31,35 +42,49 @@ class StateChain(LogTables):
 
     @property
     def initial(self) -> Tensor:
-        return self._log_moves()[0].exp()
+        """The ``[states]`` probabilities of the first state."""
+        log_initial, _, _ = self._log_moves()
+        return log_initial.exp()
 
     @property
     def transitions(self) -> Tensor:
-        return self._log_moves()[1].exp()
+        """The ``[states, states]`` probabilities of moving from a row's state to a column's."""
+        _, log_transitions, _ = self._log_moves()
+        return log_transitions.exp()
 
     @property
     def _final(self) -> Tensor:
+        """The constructor's ``final``, which ``saving`` reads under this name."""
         return self.log_final.exp()
 
     def save(self, path: PathLike) -> None:
-        """Write one safetensors file, all at once or not at all."""
+        """Write the model as one safetensors file, all at once or not at all."""
         saving.save(self, self._kind(), path)
 
     @classmethod
     def load(cls, path: PathLike, durations: nn.Module | None = None, emissions: nn.Module | None = None) -> Self:
-        """The model that ``save`` wrote, on the CPU. For your own distribution, give an object of it to fill."""
+        """Read a model that ``save`` wrote, on the CPU.
+
+        If its ``durations`` or ``emissions`` were of a class of your own, give an object of that class to be filled.
+        """
         return saving.load(cls, cls._kind(), path, {"durations": durations, "emissions": emissions})
 
     @classmethod
     def _kind(cls) -> type:
-        """The public model that this is, or extends."""
+        """Return the public model class that this one is, or extends."""
         return next(base for base in cls.__mro__ if StateChain in base.__bases__)
 
     def _log_moves(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Log initial, transitions and final."""
-        return normalise(self._table("initial_logits")), normalise(self._table("transition_logits")), self.log_final
+        """Return the log probabilities of the first state and of the transitions, and the log weights of the last."""
+        log_initial = normalise(self._table("initial_logits"))
+        log_transitions = normalise(self._table("transition_logits"))
+        return log_initial, log_transitions, self.log_final
+
+    def _float_type(self) -> torch.dtype:
+        """Return the type in which Python's own floats are read: float64 if the model has it, else torch's default."""
+        is_double = any(parameter.dtype == torch.float64 for parameter in self.parameters())
+        return torch.float64 if is_double else torch.get_default_dtype()
 
     def _batch(self, observations: Observations, lengths: Lengths) -> PaddedBatch:
-        is_double = any(parameter.dtype == torch.float64 for parameter in self.parameters())
-        floats = torch.float64 if is_double else torch.get_default_dtype()
-        return read_batch(observations, lengths, self.log_final.device, floats)
+        """Read a user's sequences onto the model's device."""
+        return read_batch(observations, lengths, self.log_final.device, self._float_type())

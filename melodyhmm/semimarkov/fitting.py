@@ -1,4 +1,4 @@
-"""The loop of re-estimation, which serves every model."""
+"""The loop of re-estimation, which serves every model that is fitted by counting."""
 
 import warnings
 from collections.abc import Callable
@@ -10,33 +10,47 @@ from torch import Tensor, nn
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
 from melodyhmm.semimarkov.monitor import ConvergenceMonitor
 
-Counts = TypeVar("Counts")
+Statistics = TypeVar("Statistics")
 
 
 @torch.no_grad()
 def alternate(
     model: nn.Module,
-    count: Callable[[], tuple[Tensor, Counts]],
-    update: Callable[[Counts], None],
+    count: Callable[[], tuple[Tensor, Statistics]],
+    update: Callable[[Statistics], None],
     monitor: ConvergenceMonitor | None,
-) -> tuple[ConvergenceMonitor, Counts | None]:
-    """``count``, which also gives the objective, and ``update``, in turns. Returns the monitor and the last counts."""
-    monitor, counts = monitor or ConvergenceMonitor(), None
+) -> tuple[ConvergenceMonitor, Statistics | None]:
+    """Count and update in turns, until the monitor says that the fit is done.
+
+    Args:
+        model: The module that is fitted. Its parameters with ``requires_grad=False`` keep their values.
+        count: Returns the objective under the present parameters, and the statistics for ``update``.
+        update: Re-estimates the parameters in place.
+        monitor: Decides when to stop; by default a new ``ConvergenceMonitor``. Its history starts afresh.
+
+    Returns:
+        The monitor, and the last statistics, which are ``None`` if there was no iteration.
+    """
+    monitor = monitor or ConvergenceMonitor()
     monitor.history = []
-    frozen = [(parameter, parameter.clone()) for parameter in model.parameters() if not parameter.requires_grad]
-    if len(frozen) == len(list(model.parameters())):
+    parameters = list(model.parameters())
+    frozen = [(parameter, parameter.clone()) for parameter in parameters if not parameter.requires_grad]
+    if len(frozen) == len(parameters):
         warnings.warn("fit changes nothing: every parameter has requires_grad=False", stacklevel=4)
+
+    statistics = None
     while not monitor.done:
-        objective, counts = count()
+        objective, statistics = count()
         monitor.record(float(objective))
-        update(counts)
-        for parameter, values in frozen:  # a user's own distribution need not look
+        update(statistics)
+        # A user's own distribution need not look at requires_grad.
+        for parameter, values in frozen:
             parameter.copy_(values)
-    return monitor, counts
+    return monitor, statistics
 
 
 def total_score(scores: Tensor, longest: int) -> Tensor:
-    """The sum of ``[batch]`` scores, if every sequence has a path."""
+    """Add up ``[batch]`` scores, or raise an error if a sequence has no path. ``longest`` is for its message."""
     if (scores == IMPOSSIBLE).any():
         raise ValueError(
             f"the model has no path for sequence {int(scores.argmin())}: it is empty, holds something that the model "

@@ -9,12 +9,13 @@ IMPOSSIBLE = -math.inf
 
 
 def log_sum(scores: Tensor, dim: int) -> Tensor:
-    """``torch.logsumexp``, with a zero gradient where every term is impossible."""
+    """Compute ``torch.logsumexp``, but with a zero gradient where every term is impossible."""
     peak = scores.detach().amax(dim, keepdim=True).nan_to_num(neginf=0.0)
     total = (scores - peak).exp().sum(dim)
-    return (total.clamp(min=torch.finfo(total.dtype).tiny).log() + peak.squeeze(dim)).masked_fill(
-        total == 0, IMPOSSIBLE
-    )
+    # A possible sum is at least 1, so this changes only those that are masked below. Their derivatives stay finite.
+    is_impossible = total == 0
+    logarithm = total.masked_fill(is_impossible, 1).log() + peak.squeeze(dim)
+    return logarithm.masked_fill(is_impossible, IMPOSSIBLE)
 
 
 def normalise(scores: Tensor) -> Tensor:
@@ -23,17 +24,18 @@ def normalise(scores: Tensor) -> Tensor:
 
 
 def at_least(log_durations: Tensor) -> Tensor:
-    """The log probability of each duration on the last axis, or a longer one."""
+    """Turn the log probability of each duration on the last axis into that of this duration or a longer one."""
     # A finite floor keeps the gradient of logcumsumexp free of NaN.
     tails = log_durations.clamp(min=-1e30).flip(-1).logcumsumexp(-1).flip(-1)
-    possible = (log_durations > IMPOSSIBLE).flip(-1).cumsum(-1).flip(-1) > 0
-    return tails.masked_fill(~possible, IMPOSSIBLE)
+    is_possible = (log_durations > IMPOSSIBLE).flip(-1).cumsum(-1).flip(-1) > 0
+    return tails.masked_fill(~is_possible, IMPOSSIBLE)
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    """Apple's GPUs have no float64."""
+    """Return the most precise float type on a device: float64, except on Apple's GPUs, which do not have it."""
     return torch.float32 if device.type == "mps" else torch.float64
 
 
 def widened(values: Tensor) -> Tensor:
+    """Convert a tensor to the most precise float type on its device."""
     return values.to(widest_float(values.device))

@@ -1,13 +1,14 @@
 """A semi-Markov model made of an initial, a transition, a duration and an emission part."""
 
 import copy
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from melodyhmm.errors import require_number
-from melodyhmm.semimarkov import overlong
+from melodyhmm.semimarkov import functional, overlong
 from melodyhmm.semimarkov.base import StateChain
 from melodyhmm.semimarkov.durations.base import Durations
 from melodyhmm.semimarkov.durations.counting import NegativeBinomialDurations
@@ -15,22 +16,29 @@ from melodyhmm.semimarkov.durations.tabular import TabularDurations
 from melodyhmm.semimarkov.emissions.base import Emissions, own_floats
 from melodyhmm.semimarkov.emissions.gaussian import GaussianEmissions
 from melodyhmm.semimarkov.fitting import alternate, total_score
+from melodyhmm.semimarkov.functional import PotentialCounts
+from melodyhmm.semimarkov.logspace import widened
 from melodyhmm.semimarkov.monitor import ConvergenceMonitor
 from melodyhmm.semimarkov.observations import Lengths, Observations, PaddedBatch, as_batch, as_sequences
 from melodyhmm.semimarkov.outliers import REACH, without_outliers
 from melodyhmm.semimarkov.parameters import LogTables, Values, floored
-from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
-from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
 from melodyhmm.semimarkov.recursions.trellis import Segmentation
 from melodyhmm.semimarkov.sampling import sample_states
 from melodyhmm.semimarkov.starting import from_runs, guess_emissions
 
-_GUESSES = 8
+# How `from_data` finds a start.
+_GUESSES = 8  # ordinary HMMs, of which the best is kept
 _ITERATIONS_FOR_A_GUESS = 20
-_TRIAL_ITERATIONS = 3
-_CLEARLY_BETTER = 3.0  # nats
-_MIN_INITIAL, _MIN_PROBABILITY = 1e-4, 1e-6
 _STAYING = 0.8  # a guess's probability that a state lasts one more frame
+_EVEN_SHARE = 0.01  # of an ordinary HMM's transitions, spread evenly so that `fit` can still learn any of them
+
+# The default floors of `fit`, which keep possible what was possible.
+_MIN_INITIAL = 1e-4
+_MIN_PROBABILITY = 1e-6
+
+# How `fit` tests whether a state needs more than `longest` frames.
+_TRIAL_ITERATIONS = 3  # with and without letting it repeat
+_CLEARLY_BETTER = 3.0  # nats
 
 
 class SemiMarkovModel(StateChain):
@@ -40,10 +48,10 @@ class SemiMarkovModel(StateChain):
         initial: ``[states]`` probabilities of the first state.
         transitions: ``[states, states]`` probabilities, from row to column. A zero forbids a transition, and stays zero
             in fitting. A row of zeros is a state with no way out.
-        durations: how many frames each state lasts.
-        emissions: what each state emits in a frame.
+        durations: How many frames each state lasts.
+        emissions: What each state emits in a frame.
         final: ``[states]`` weights of the state in which a sequence ends; by default any state may.
-        censored: whether a sequence may stop in the middle of a segment, as a recording of a process does.
+        censored: Whether a sequence may stop in the middle of a segment, as a recording of a process does.
 
     The methods take ``observations`` as a padded ``[batch, frames, ...]`` tensor with ``[batch]`` ``lengths``, or as a
     list of ``[frames, ...]`` tensors, or as one ``[frames, features]`` array. NaN marks a missing value. An empty
@@ -60,7 +68,9 @@ class SemiMarkovModel(StateChain):
         censored: bool = True,
     ) -> None:
         super().__init__(initial, transitions, durations, final)
-        self.durations, self.emissions, self.censored = durations, emissions, censored
+        self.durations = durations
+        self.emissions = emissions
+        self.censored = censored
 
     @classmethod
     def from_data(
@@ -76,55 +86,63 @@ class SemiMarkovModel(StateChain):
         seed: int = 0,
         outliers: float | None = REACH,
     ) -> Self:
-        """A model to start ``fit`` from, with distributions of the given built-in classes, on the data's device.
+        """Build a model to start ``fit`` from, on the data's device.
 
-        ``longest`` is by default three times the longest run that is found. With ``longest=1`` the model is an ordinary
-        HMM. ``components`` is for a mixture. ``outliers`` is as in ``fit``.
+        Several ordinary HMMs are fitted from random starts. The best gives the emissions, and the runs of its best
+        paths give the transitions and the durations.
+
+        Args:
+            observations: The sequences, as the other methods take them.
+            states: The number of states.
+            lengths: The frames in each sequence of a padded batch.
+            emissions: The built-in class of the emissions.
+            durations: The built-in class of the durations.
+            longest: The most frames that a state can last; by default three times the longest run that is found. With
+                ``longest=1`` the model is the ordinary HMM.
+            components: The Gaussians in each state of a mixture.
+            seed: Decides the random starts.
+            outliers: As in ``fit``.
         """
-        for name, value in (
-            ("states", states),
-            ("components", components),
-            ("longest", 1 if longest is None else longest),
-        ):
-            require_number(name, value, 1, 10**6, whole=True)
+        require_number("states", states, 1, 10**6, whole=True)
+        require_number("components", components, 1, 10**6, whole=True)
+        if longest is not None:
+            require_number("longest", longest, 1, 10**6, whole=True)
         batch = without_outliers(as_batch(observations, lengths), emissions, outliers)
-        generator = torch.Generator().manual_seed(seed)
         if len(batch.frames) < states:
             raise ValueError(f"{states} states need at least as many observed frames, not {len(batch.frames)}")
-        ones = torch.ones(states, dtype=own_floats(batch.frames))
-        sticky = _STAYING * ones.diag() + (1 - _STAYING) / states
 
-        def guess() -> tuple[float, Self]:
-            distribution = guess_emissions(emissions, batch.frames, states, components, generator)
-            model = cls(ones, sticky, TabularDurations(ones[:, None]), distribution).to(batch.frames.device)
-            return model._fit(batch, "em", ConvergenceMonitor(_ITERATIONS_FOR_A_GUESS))[0].history[-1], model
-
-        best: SemiMarkovModel = max((guess() for _ in range(_GUESSES)), key=lambda scored: scored[0])[1]
+        best = cls._best_ordinary_hmm(batch, states, emissions, components, seed)
         if longest == 1:
-            moves, lasting = 0.99 * best.transitions + 0.01 / states, best.durations
+            transitions = (1 - _EVEN_SHARE) * best.transitions + _EVEN_SHARE / states
+            first_durations = best.durations
         else:
-            moves, lasting = from_runs(best._trellis(batch)[0].decode(), states, durations, longest)
-        return cls(ones, moves, lasting, best.emissions).to(batch.frames.device, ones.dtype)
+            transitions, first_durations = from_runs(best._decode(batch), states, durations, longest)
+        initial = torch.ones(states, dtype=own_floats(batch.frames))
+        return cls(initial, transitions, first_durations, best.emissions).to(batch.frames.device, initial.dtype)
 
     def forward(self, observations: Observations, lengths: Lengths = None) -> Tensor:
-        """The same as ``log_likelihood``."""
+        """Return ``log_likelihood``."""
         return self.log_likelihood(observations, lengths)
 
     def log_likelihood(self, observations: Observations, lengths: Lengths = None) -> Tensor:
-        """The differentiable log probability of each sequence, ``[batch]``; ``-inf`` where there is no path."""
-        trellis, dtype = self._trellis(self._batch(observations, lengths))
-        return trellis.log_likelihood().to(dtype)
+        """Return the differentiable log probability of each sequence, ``[batch]``; ``-inf`` where there is no path."""
+        batch = self._batch(observations, lengths)
+        frames = self._frame_scores(batch)
+        return functional.log_partition(frames, **self._potentials(batch)).to(frames.dtype)
 
-    @torch.no_grad()
     def decode(self, observations: Observations, lengths: Lengths = None) -> list[Segmentation]:
-        """The most probable segmentation of each sequence."""
-        return self._trellis(self._batch(observations, lengths))[0].decode()
+        """Find the most probable segmentation of each sequence."""
+        return self._decode(self._batch(observations, lengths))
 
     @torch.no_grad()
     def posteriors(self, observations: Observations, lengths: Lengths = None) -> Tensor:
-        """Each state's probability in each frame, ``[batch, frames, states]``; zero in padding and with no path."""
-        trellis, dtype = self._trellis(self._batch(observations, lengths))
-        return trellis.expected_counts()[1].emissions.to(dtype)
+        """Return each state's probability in each frame, ``[batch, frames, states]``.
+
+        It is zero in padding, and in a sequence that has no path.
+        """
+        batch = self._batch(observations, lengths)
+        frames = self._frame_scores(batch)
+        return functional.marginals(frames, **self._potentials(batch)).to(frames.dtype)
 
     @torch.no_grad()
     def fit(
@@ -144,16 +162,19 @@ class SemiMarkovModel(StateChain):
         log probability before each update.
 
         Args:
-            min_initial: what was possible stays so: no first state's probability falls below this, over the states.
-            min_probability: likewise for each row of transitions, of symbols and of tabular durations.
-            outliers: Gaussians ignore a lone frame that is so many times the data's range beyond it. ``None`` is never.
+            min_initial: No first state's probability falls below this, divided by the number of states. So what was
+                possible stays possible.
+            min_probability: The same floor for each row of transitions, of symbols and of tabular durations.
+            outliers: Gaussians ignore a lone frame that lies so many times the data's range beyond that range.
+                ``None`` keeps every frame.
         """
         if method not in ("em", "viterbi"):
             raise ValueError(f"method must be 'em' or 'viterbi', not {method!r}")
         require_number("min_initial", min_initial, 0, 1)
         require_number("min_probability", min_probability, 0, 1)
         batch = without_outliers(self._batch(observations, lengths), type(self.emissions), outliers)
-        bounded = self.transitions.diagonal() == 0  # a state that the fit itself stops from repeating has no need to
+        # This is asked before the fit: a state that the fit itself stops from repeating has no need to repeat.
+        bounded = self.transitions.diagonal() == 0
         monitor, counts = self._fit(batch, method, monitor, min_initial, min_probability)
         if counts is not None and bounded.any():
             too_long = overlong.cut_short(self.durations, counts.durations)
@@ -168,29 +189,38 @@ class SemiMarkovModel(StateChain):
 
         The sequence ends as ``final`` and ``censored`` ask.
         """
-        states = sample_states((*self._log_moves(), self.durations()), self.censored, frames, generator)
+        tables = (*self._log_moves(), self.durations())
+        states = sample_states(tables, self.censored, frames, generator)
         return self.emissions.sample(states, generator), states
 
     def _batch(self, observations: Observations, lengths: Lengths) -> PaddedBatch:
-        if features := getattr(self.emissions, "_features", None):
+        """Read a user's sequences. Emissions that know their features also allow a ``[frames, features]`` array."""
+        features = getattr(self.emissions, "_features", None)
+        if features:
             observations, lengths = as_sequences(observations, lengths, features)
         return super()._batch(observations, lengths)
 
     def _frame_scores(self, batch: PaddedBatch) -> Tensor:
-        """``[batch, frames, states]``. A missing frame says nothing, and so scores zero."""
-        scores, states = self.emissions(batch.frames), len(self.log_final)
+        """Score each frame in each state, ``[batch, frames, states]``. A missing frame says nothing: it scores 0."""
+        states = len(self.log_final)
+        scores = self.emissions(batch.frames)
         if scores.shape != (len(batch.frames), states):
             raise ValueError(f"emissions must give [frames, {states}] scores, not {list(scores.shape)}")
         if scores.numel() and not scores.detach().max() < torch.inf:
             raise ValueError("the emissions gave NaN or +inf: a parameter is broken, or they take no missing features")
         return batch.spread(scores)
 
-    def _trellis(self, batch: PaddedBatch) -> tuple[FrameTrellis, torch.dtype]:
-        """It comes with the type in which to give results."""
-        potentials = Potentials(*self._log_moves(), self.durations(), self._frame_scores(batch))
-        if any(table.isnan().any() for table in potentials[:-1]):
+    def _potentials(self, batch: PaddedBatch) -> dict[str, Any]:
+        """Return the keywords that the functions in ``functional`` need beside the frames' scores."""
+        initial, transitions, final = self._log_moves()
+        tables = {"initial": initial, "transitions": transitions, "final": final, "durations": self.durations()}
+        if any(table.isnan().any() for table in tables.values()):
             raise ValueError("a parameter of the model is NaN")
-        return FrameTrellis(potentials, batch.lengths, self.censored), potentials.emissions.dtype
+        return {**tables, "lengths": batch.lengths, "censored": self.censored}
+
+    @torch.no_grad()
+    def _decode(self, batch: PaddedBatch) -> list[Segmentation]:
+        return functional.viterbi(self._frame_scores(batch), **self._potentials(batch))
 
     def _fit(
         self,
@@ -199,35 +229,67 @@ class SemiMarkovModel(StateChain):
         monitor: ConvergenceMonitor | None,
         min_initial: float = _MIN_INITIAL,
         min_probability: float = _MIN_PROBABILITY,
-    ) -> tuple[ConvergenceMonitor, Potentials | None]:
-        def count() -> tuple[Tensor, Potentials]:
-            trellis, dtype = self._trellis(batch)
-            scores, counts = trellis.expected_counts() if method == "em" else trellis.best_path_counts()
-            return total_score(scores, counts.durations.shape[1]), Potentials(*(table.to(dtype) for table in counts))
-
-        def update(counts: Potentials) -> None:
-            parts = (part for part in self.modules() if isinstance(part, LogTables))
-            before = [(part, name, part._table(name)) for part in parts for name in part._table_names()]
-            self._reestimate("initial_logits", counts.initial)
-            self._reestimate("transition_logits", counts.transitions)
-            self.durations.update(counts.durations)
-            self.emissions.update(batch.frames, batch.gather(counts.emissions))
-            for part, name, table in before:
-                least = min_initial if name == "initial_logits" else min_probability
-                part._set_table(name, floored(part._table(name), table, least))
-
+    ) -> tuple[ConvergenceMonitor, PotentialCounts | None]:
+        """Run ``fit`` without its checks and warnings, and return the monitor and the last counts."""
+        count = partial(self._count, batch, method)
+        update = partial(self._update, batch, min_initial, min_probability)
         return alternate(self, count, update, monitor)
 
+    def _count(self, batch: PaddedBatch, method: str) -> tuple[Tensor, PotentialCounts]:
+        """Do the E-step: return the total log probability, and the counts in the type of the emissions' scores."""
+        frames = self._frame_scores(batch)
+        count = functional.expected_counts if method == "em" else functional.viterbi_counts
+        # The monitor compares totals that differ in their last digits, so those stay in the recursion's precision.
+        counts = count(widened(frames), **self._potentials(batch))
+        total = total_score(counts.log_partition, longest=counts.durations.shape[1])
+        return total, PotentialCounts(*(table.to(frames.dtype) for table in counts))
+
+    def _update(self, batch: PaddedBatch, min_initial: float, min_probability: float, counts: PotentialCounts) -> None:
+        """Do the M-step: re-estimate each part from its counts, and raise the probabilities to their floors."""
+        parts = [part for part in self.modules() if isinstance(part, LogTables)]
+        before = [(part, name, part._table(name)) for part in parts for name in part._table_names()]
+
+        self._reestimate("initial_logits", counts.initial)
+        self._reestimate("transition_logits", counts.transitions)
+        self.durations.update(counts.durations)
+        self.emissions.update(batch.frames, batch.gather(counts.frames))
+
+        for part, name, old_table in before:
+            least = min_initial if name == "initial_logits" else min_probability
+            part._set_table(name, floored(part._table(name), old_table, least))
+
+    def _score_after_fitting(self, batch: PaddedBatch, iterations: int) -> float:
+        """Fit in place by up to so many iterations of EM, and return the last total log probability."""
+        monitor, _ = self._fit(batch, "em", ConvergenceMonitor(iterations))
+        return monitor.history[-1]
+
+    @classmethod
+    def _best_ordinary_hmm(
+        cls, batch: PaddedBatch, states: int, emissions: type[Emissions], components: int, seed: int
+    ) -> Self:
+        """Fit ordinary HMMs from random starts, and return the one that explains the data best."""
+        generator = torch.Generator().manual_seed(seed)
+        ones = torch.ones(states, dtype=own_floats(batch.frames))
+        sticky = _STAYING * ones.diag() + (1 - _STAYING) / states
+        guesses = []
+        scores = []
+        for _ in range(_GUESSES):
+            distribution = guess_emissions(emissions, batch.frames, states, components, generator)
+            one_frame = TabularDurations(ones[:, None])
+            guess = cls(ones, sticky, one_frame, distribution).to(batch.frames.device)
+            scores.append(guess._score_after_fitting(batch, _ITERATIONS_FOR_A_GUESS))
+            guesses.append(guess)
+        return guesses[scores.index(max(scores))]
+
     def _would_rather_stay(self, batch: PaddedBatch, bounded: Tensor) -> Tensor:
-        """The ``bounded`` states that would hold far longer runs, and fit clearly better, if they could repeat."""
-        free, states = copy.deepcopy(self), len(bounded)
-        free.transition_logits.requires_grad_()
-        free._set_table("transition_logits", (self.transitions + bounded.diag()).log())
-        long = overlong.with_long_runs(free._trellis(batch)[0].decode(), states, len(self.durations.frames))
-        if not (long := long.to(bounded.device) & bounded).any():
-            return long
-        trials = (
-            model._fit(batch, "em", ConvergenceMonitor(_TRIAL_ITERATIONS)) for model in (free, copy.deepcopy(self))
-        )
-        with_repeats, without = (monitor.history[-1] for monitor, _ in trials)
-        return long & (with_repeats > without + _CLEARLY_BETTER)
+        """Mark the ``bounded`` states that would hold far longer runs, and fit clearly better, if they could repeat."""
+        repeating = copy.deepcopy(self)
+        repeating.transition_logits.requires_grad_()
+        repeating._set_table("transition_logits", (self.transitions + bounded.diag()).log())
+        has_long_runs = overlong.with_long_runs(repeating._decode(batch), len(bounded), len(self.durations.frames))
+        suspects = has_long_runs.to(bounded.device) & bounded
+        if not suspects.any():
+            return suspects
+        with_repeats = repeating._score_after_fitting(batch, _TRIAL_ITERATIONS)
+        without_repeats = copy.deepcopy(self)._score_after_fitting(batch, _TRIAL_ITERATIONS)
+        return suspects & (with_repeats > without_repeats + _CLEARLY_BETTER)

@@ -1,4 +1,4 @@
-"""The sequences that a user gives, as one batch."""
+"""Read the sequences that a user gives, in any of the accepted forms, into one batch."""
 
 import warnings
 from collections.abc import Sequence
@@ -18,58 +18,87 @@ Lengths = Values | None
 
 
 class PaddedBatch(NamedTuple):
+    """The observed frames of some sequences, end to end, and their places in a padded batch."""
+
     frames: Tensor  # [total, ...]: every frame that is neither padding nor wholly missing
-    observed: Tensor  # [batch, frames]: where those lie
+    observed: Tensor  # [batch, frames]: true where those lie
     lengths: Tensor  # [batch]
 
     def spread(self, values: Tensor) -> Tensor:
-        """``[total, ...]`` values as ``[batch, frames, ...]``, with zeros where nothing was observed."""
-        if len(values) == self.observed.numel():
-            return values.unflatten(0, self.observed.shape) if len(values) else self._zeros(values)
-        return self._zeros(values).index_put((self.observed,), values)
+        """Lay ``[total, ...]`` values out as ``[batch, frames, ...]``, with zeros where nothing was observed."""
+        is_all_observed = len(values) == self.observed.numel()
+        if is_all_observed and len(values):
+            return values.unflatten(0, self.observed.shape)
+        zeros = values.new_zeros(*self.observed.shape, *values.shape[1:])
+        return zeros if is_all_observed else zeros.index_put((self.observed,), values)
 
     def gather(self, table: Tensor) -> Tensor:
-        """The inverse of ``spread``."""
-        return table.flatten(0, 1) if len(self.frames) == self.observed.numel() else table[self.observed]
-
-    def _zeros(self, values: Tensor) -> Tensor:
-        return values.new_zeros(*self.observed.shape, *values.shape[1:])
+        """Take the ``[total, ...]`` values of the observed frames from a ``[batch, frames, ...]`` table."""
+        is_all_observed = len(self.frames) == self.observed.numel()
+        return table.flatten(0, 1) if is_all_observed else table[self.observed]
 
 
-def read_batch(observations: Observations, lengths: Lengths, device: torch.device, floats: torch.dtype) -> PaddedBatch:
-    """NaN, or a NumPy mask, marks a missing value. Python's own floats are read as ``floats``."""
+class JoinedSequences(NamedTuple):
+    """The frames of some sequences, end to end, with NaN where a value is missing."""
+
+    frames: Tensor  # [total, ...]
+    lengths: Tensor  # [batch]
+    width: int  # the frames that the caller's padded tensor had, or else those of the longest sequence
+
+
+def read_sequences(
+    observations: Observations, lengths: Lengths, device: torch.device, floats: torch.dtype
+) -> JoinedSequences:
+    """Join a list of sequences, or the rows of a padded tensor up to their ``lengths``, on a device.
+
+    NaN, or a NumPy mask, marks a missing value. Python's own floats are read as the type ``floats``.
+    """
     if isinstance(observations, list | tuple):
         if lengths is not None or not observations:
             raise ValueError("a list of sequences must not be empty, and takes no lengths")
-        frames, lengths = _joined([as_tensor(sequence, floats) for sequence in observations], device)
-        inside = (
-            torch.arange(max(lengths), device=device) < _counts(lengths, len(lengths), max(lengths), device)[:, None]
-        )
+        joined = _join_list([as_tensor(sequence, floats) for sequence in observations], device)
     else:
-        padded = as_tensor(observations, floats).to(device)
-        if padded.dim() < 2:
-            raise ValueError("observations must have shape [batch, frames, ...]; put a single sequence in a list")
-        batch, longest = padded.shape[:2]
-        counts = _counts([longest] * batch if lengths is None else lengths, batch, longest, device)
-        inside = torch.arange(longest, device=device) < counts[:, None]
-        frames = padded[inside]
-    if frames.isinf().any():
+        joined = _join_rows(as_tensor(observations, floats).to(device), lengths)
+    if joined.frames.isinf().any():
         raise ValueError("observations must be finite, or NaN where they are missing")
-    seen = ~frames.isnan()[..., None].flatten(1).all(1)
-    return PaddedBatch(frames[seen], inside.masked_scatter(inside, seen), inside.sum(1))
+    return joined
+
+
+def read_batch(observations: Observations, lengths: Lengths, device: torch.device, floats: torch.dtype) -> PaddedBatch:
+    """Read sequences as ``read_sequences`` does, and leave out the frames in which every value is missing."""
+    joined = read_sequences(observations, lengths, device, floats)
+    is_inside = frames_inside(joined.lengths, joined.width)
+    is_missing = joined.frames.isnan()[..., None].flatten(1).all(1)
+    observed = is_inside.masked_scatter(is_inside, ~is_missing)
+    return PaddedBatch(joined.frames[~is_missing], observed, joined.lengths)
+
+
+def as_batch(observations: Observations, lengths: Lengths) -> PaddedBatch:
+    """Read sequences for which there is no model yet, and leave them on their own device."""
+    observations, lengths = as_sequences(observations, lengths, None)
+    is_filled_list = isinstance(observations, list | tuple) and len(observations) > 0
+    first = observations[0] if is_filled_list else observations
+    device = first.device if isinstance(first, Tensor) else torch.device("cpu")
+    return read_batch(observations, lengths, device, torch.get_default_dtype())
 
 
 def as_sequences(observations: Observations, lengths: Lengths, features: int | None) -> tuple[Observations, Lengths]:
-    """Read a ``[frames, features]`` array as hmmlearn does: one sequence, or several end to end with ``lengths``.
+    """Read a ``[frames, features]`` array as hmmlearn does: as one sequence, or with ``lengths`` as several.
 
-    If ``features`` is unknown, such an array may also be a batch of sequences of numbers, and is then left as it is.
+    Such an array becomes a list of sequences, and anything else is returned as it is. An array with two axes can also
+    be a padded batch of sequences of single numbers. It is taken for one if it has a length for each row, if its
+    columns are not the model's ``features``, or if it has several columns and neither of those is known.
     """
-    if not isinstance(observations, Tensor | np.ndarray) or observations.ndim != 2 or not len(observations):
+    is_table = isinstance(observations, Tensor | np.ndarray) and observations.ndim == 2 and len(observations) > 0
+    if not is_table:
         return observations, lengths
+    assert isinstance(observations, Tensor | np.ndarray)
     rows, columns = observations.shape
     counts = as_tensor([rows] if lengths is None else lengths).flatten()
-    if features not in (None, columns) or counts.sum() != rows or (lengths is not None and len(counts) == rows):
+    has_length_for_each_row = lengths is not None and len(counts) == rows
+    if has_length_for_each_row or features not in (None, columns):
         return observations, lengths
+
     if features is None and lengths is None and columns > 1:
         if rows > columns:
             warnings.warn(
@@ -78,23 +107,19 @@ def as_sequences(observations: Observations, lengths: Lengths, features: int | N
                 stacklevel=4,
             )
         return observations, lengths
-    frames, ends = (
-        observations[:, 0] if columns == 1 else observations,
-        whole_numbers(counts, "lengths", 0, rows).cumsum(0),
-    )
-    return [frames[first:last] for first, last in pairwise([0, *ends.tolist()])], None
 
-
-def as_batch(observations: Observations, lengths: Lengths) -> PaddedBatch:
-    """On the data's own device."""
-    observations, lengths = as_sequences(observations, lengths, None)
-    first = observations[0] if isinstance(observations, list | tuple) and observations else observations
-    device = first.device if isinstance(first, Tensor) else torch.device("cpu")
-    return read_batch(observations, lengths, device, torch.get_default_dtype())
+    if counts.sum() != rows:
+        raise ValueError(
+            f"lengths add up to {counts.sum().item()}, but the array has {rows} frames; "
+            f"if its rows are padded sequences, lengths must be {rows} numbers"
+        )
+    frames = observations[:, 0] if columns == 1 else observations
+    ends = whole_numbers(counts, "lengths", 0, rows).cumsum(0).tolist()
+    return [frames[start:end] for start, end in pairwise([0, *ends])], None
 
 
 def whole_numbers(values: Tensor, name: str, lowest: int, highest: int) -> Tensor:
-    """``values`` as int64, if they are whole numbers in that range."""
+    """Return ``values`` as int64, or raise an error with their ``name`` unless they are whole numbers in range."""
     whole = values.long()
     if values.is_floating_point() and (whole != values).any():
         raise ValueError(f"{name} must be integers")
@@ -103,18 +128,32 @@ def whole_numbers(values: Tensor, name: str, lowest: int, highest: int) -> Tenso
     return whole
 
 
-def _joined(sequences: list[Tensor], device: torch.device) -> tuple[Tensor, list[int]]:
+def _join_list(sequences: list[Tensor], device: torch.device) -> JoinedSequences:
+    """Join sequences in a type that holds them all. An empty one has no say in the type or the shape of a frame."""
     if not all(sequence.dim() for sequence in sequences):
         raise ValueError("observations must be a list of sequences; put a single sequence in a list")
     filled = [sequence for sequence in sequences if len(sequence)] or sequences[:1]
-    if len(shapes := {tuple(sequence.shape[1:]) for sequence in filled}) > 1:
+    shapes = {tuple(sequence.shape[1:]) for sequence in filled}
+    if len(shapes) > 1:
         raise ValueError(f"the sequences' frames must have one shape, not {sorted(shapes)}")
     dtype = reduce(torch.promote_types, (sequence.dtype for sequence in filled))
-    return torch.cat([sequence.to(device, dtype) for sequence in filled]), [len(sequence) for sequence in sequences]
+    frames = torch.cat([sequence.to(device, dtype) for sequence in filled])
+    lengths = [len(sequence) for sequence in sequences]
+    return JoinedSequences(frames, torch.tensor(lengths, device=device), max(lengths))
 
 
-def _counts(lengths: Values, batch: int, longest: int, device: torch.device) -> Tensor:
-    counts = as_tensor(lengths).to(device)
+def _join_rows(padded: Tensor, lengths: Lengths) -> JoinedSequences:
+    """Join the rows of a ``[batch, frames, ...]`` tensor, without their padding."""
+    if padded.dim() < 2:
+        raise ValueError("observations must have shape [batch, frames, ...]; put a single sequence in a list")
+    batch, width = padded.shape[:2]
+    counts = as_tensor([width] * batch if lengths is None else lengths).to(padded.device)
     if counts.shape != (batch,):
-        raise ValueError(f"lengths must be {batch} numbers from 0 to {longest}")
-    return whole_numbers(counts, "lengths", 0, longest)
+        raise ValueError(f"lengths must be {batch} numbers from 0 to {width}")
+    counts = whole_numbers(counts, "lengths", 0, width)
+    return JoinedSequences(padded[frames_inside(counts, width)], counts, width)
+
+
+def frames_inside(lengths: Tensor, width: int) -> Tensor:
+    """Return the ``[batch, width]`` mask of the frames that are not padding."""
+    return torch.arange(width, device=lengths.device) < lengths[:, None]

@@ -1,8 +1,12 @@
-"""Lone frames far from all others. A Gaussian's likelihood is greatest when a state holds one and nothing else."""
+"""Keep lone, wild frames out of a fit.
+
+A Gaussian's likelihood is greatest when a state holds one such frame and nothing else, so a fit would waste a state.
+"""
 
 import warnings
 
 import torch
+from torch import Tensor
 from torch.nn import functional as F
 
 from melodyhmm.errors import require_number
@@ -12,29 +16,45 @@ from melodyhmm.semimarkov.emissions.gaussian import GaussianEmissions
 from melodyhmm.semimarkov.emissions.mixture import GaussianMixtureEmissions
 from melodyhmm.semimarkov.observations import PaddedBatch
 
-REACH = 2.0
-_TAIL, _FEWEST_FRAMES = 0.005, 50
+REACH = 2.0  # the default of `outliers=`: how far beyond the usual range a wild frame lies, in widths of that range
+_TAIL_SHARE = 0.005  # of the frames at each end, which lie outside the usual range
+_FEWEST_FRAMES = 50  # fewer do not show what is usual
 
 
 def without_outliers(batch: PaddedBatch, emissions: type[Emissions], reach: float | None) -> PaddedBatch:
-    """Those that lie ``reach`` times the range of the middle 99% beyond it become missing, with a warning."""
-    if reach is not None:
-        require_number("outliers", reach, 0, 1e12)
+    """Mark the lone outliers in a batch as missing, with a warning, if the ``emissions`` are Gaussian.
+
+    An outlier lies more than ``reach`` times the range of the middle 99% of the frames beyond that range. A run of
+    them is a rare state, and is kept. ``reach=None`` keeps all.
+    """
+    if reach is None:
+        return batch
+    require_number("outliers", reach, 0, 1e12)
     is_gaussian = issubclass(emissions, GaussianEmissions | FullGaussianEmissions | GaussianMixtureEmissions)
-    if reach is None or not is_gaussian or len(batch.frames) < _FEWEST_FRAMES:
+    if not is_gaussian or len(batch.frames) < _FEWEST_FRAMES:
         return batch
-    vectors, tail = as_vectors(batch.frames.detach()), 2 + int(_TAIL * len(batch.frames))
-    low = vectors.nan_to_num(torch.inf).topk(tail, 0, largest=False).values[-1]
-    high = vectors.nan_to_num(-torch.inf).topk(tail, 0).values[-1]
-    far = ((vectors - (high + low) / 2).abs() > (reach + 0.5) * (high - low)) & (high > low)
-    wild = batch.spread(far.any(1))
-    lone = wild & ~F.pad(wild, (1, 0))[:, :-1] & ~F.pad(wild, (0, 1))[:, 1:]  # a run of them is a rare state
-    if not lone.any():
+
+    is_wild = batch.spread(_is_far_out(as_vectors(batch.frames.detach()), reach))
+    follows_wild = F.pad(is_wild, (1, 0))[:, :-1]
+    precedes_wild = F.pad(is_wild, (0, 1))[:, 1:]
+    is_lone = is_wild & ~follows_wild & ~precedes_wild
+    if not is_lone.any():
         return batch
-    sequence, frame = lone.nonzero()[0].tolist()
+
+    sequence, frame = is_lone.nonzero()[0].tolist()
     warnings.warn(
-        f"outliers are left out of the fit: {int(lone.sum())}, the first at frame {frame} of sequence {sequence}; "
+        f"outliers are left out of the fit: {int(is_lone.sum())}, the first at frame {frame} of sequence {sequence}; "
         "outliers=None keeps them",
         stacklevel=4,
     )
-    return PaddedBatch(batch.frames[~batch.gather(lone)], batch.observed & ~lone, batch.lengths)
+    return PaddedBatch(batch.frames[~batch.gather(is_lone)], batch.observed & ~is_lone, batch.lengths)
+
+
+def _is_far_out(vectors: Tensor, reach: float) -> Tensor:
+    """Say which of the ``[frames, features]`` vectors have a feature that lies ``reach`` ranges beyond its range."""
+    rank = 2 + int(_TAIL_SHARE * len(vectors))
+    low = vectors.nan_to_num(torch.inf).topk(rank, 0, largest=False).values[-1]
+    high = vectors.nan_to_num(-torch.inf).topk(rank, 0).values[-1]
+    distances = (vectors - (high + low) / 2).abs()
+    is_far = distances > (reach + 0.5) * (high - low)
+    return (is_far & (high > low)).any(1)

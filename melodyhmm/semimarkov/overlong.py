@@ -13,26 +13,35 @@ from melodyhmm.semimarkov.durations.base import Durations
 from melodyhmm.semimarkov.durations.tabular import TabularDurations
 from melodyhmm.semimarkov.recursions.trellis import Segmentation
 
-_FAR_LONGER = 1.25  # times `longest`
+_FAR_LONGER = 1.25  # times `longest`; a run that is only a little too long does little harm
 
 
 def with_long_runs(paths: Sequence[Segmentation], states: int, longest: int) -> Tensor:
-    """Whether some path stays in each state for far more than ``longest`` frames, ``[states]``."""
-    runs = [path.labels.unique_consecutive(return_counts=True) for path in paths]
-    labels, lengths = (torch.cat(column) for column in zip(*runs, strict=True))
-    return labels[lengths > _FAR_LONGER * longest].bincount(minlength=states) > 0
+    """Mark the states in which some path stays for far more than ``longest`` frames, as ``[states]`` booleans."""
+    long_runs = []
+    for path in paths:
+        run_states, run_lengths = path.labels.unique_consecutive(return_counts=True)
+        long_runs.append(run_states[run_lengths > _FAR_LONGER * longest])
+    return torch.cat(long_runs).bincount(minlength=states) > 0
 
 
 def cut_short(durations: Durations, counts: Tensor) -> Tensor:
-    """Whether a state's fitted distribution still rises at ``longest``, ``[states]``. A table may do that by design."""
+    """Mark the states whose fitted distribution still rises at ``longest``, as ``[states]`` booleans.
+
+    ``counts`` is the ``[states, longest]`` counts of the fit. A table of durations may rise by design, so it is never
+    marked.
+    """
     longest = counts.shape[1]
     is_smooth = longest > 2 and not isinstance(durations, TabularDurations)
-    return (durations().argmax(1) == longest - 1) & (counts[:, -1] >= 1) & is_smooth
+    peaks_at_longest = durations().argmax(1) == longest - 1
+    reaches_longest = counts[:, -1] >= 1
+    return peaks_at_longest & reaches_longest & is_smooth
 
 
 def warn_of(states: Tensor, longest: int) -> None:
-    """``states`` is ``[states]``, and true for those that need more frames."""
-    if numbers := states.nonzero()[:, 0].tolist():
+    """Warn that the states which are marked in the ``[states]`` booleans need more frames, if there are any."""
+    numbers = states.nonzero()[:, 0].tolist()
+    if numbers:
         warnings.warn(
             f"the data seems to stay in state {', '.join(map(str, numbers))} for more than longest={longest} frames, "
             "which distorts the fit. Raise longest, or let the state follow itself",

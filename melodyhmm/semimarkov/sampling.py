@@ -1,4 +1,4 @@
-"""Drawing a path of states that the model itself finds possible."""
+"""Draw a path of states that the model itself finds possible."""
 
 import numpy as np
 import torch
@@ -11,48 +11,69 @@ from melodyhmm.semimarkov.recursions.exponentials import log_sum_of, room_for
 
 
 def sample_states(tables: tuple[Tensor, ...], censored: bool, frames: int, generator: torch.Generator | None) -> Tensor:
-    """The state in each of ``frames`` frames, or of fewer if the path ends in a state with no way out.
+    """Draw the state in each of ``frames`` frames, or of fewer if the path ends in a state with no way out.
 
-    ``tables`` are the log initial, transitions, final and durations. Each draw is weighted by the chance that the path
-    can still end as ``final`` and ``censored`` ask.
+    ``tables`` are the log initial, transitions, final and durations. Each draw of a state or a duration is weighted by
+    the chance that the path can still end as ``final`` and ``censored`` ask.
     """
-    device = tables[0].device
+    like = tables[0]
     initial, transitions, final, durations = (table.cpu().double().numpy() for table in tables)
-    last = at_least(torch.from_numpy(durations)).numpy() if censored else durations
-    entering, leaving = _chances_to_end(transitions, final, durations, last, max(0, frames))
-
-    def draw(scores: NDArray) -> int:
-        weights = torch.from_numpy(np.exp(scores - scores.max())).to(device, tables[0].dtype)
-        return int(torch.multinomial(weights, 1, generator=generator))
-
-    if frames > 0 and (initial + entering[frames]).max() == IMPOSSIBLE:
+    last_durations = at_least(torch.from_numpy(durations)).numpy() if censored else durations
+    on_entering, on_leaving = _chances_to_end(transitions, final, durations, last_durations, max(0, frames))
+    if frames > 0 and (initial + on_entering[frames]).max() == IMPOSSIBLE:
         raise ValueError(f"no sequence of {frames} frames can end as final and censored ask")
-    labels, following = list[int](), initial
-    while (left := frames - len(labels)) > 0 and following.max() > IMPOSSIBLE:
-        state = draw(following + entering[left])
-        left_after = left - np.arange(1, durations.shape[1] + 1)
-        endings = np.where((left_after == 0) | censored, final[state], IMPOSSIBLE)
-        onward = np.where(left_after > 0, leaving[left_after.clip(min=0), state], endings)
-        labels += [state] * (1 + draw(durations[state] + onward))
-        following = transitions[state]
-    return torch.tensor(labels[:frames], dtype=torch.int64, device=device)
+
+    lengths = np.arange(1, durations.shape[1] + 1)
+    labels: list[int] = []
+    next_states = initial
+    while len(labels) < frames and next_states.max() > IMPOSSIBLE:
+        frames_left = frames - len(labels)
+        state = _draw(next_states + on_entering[frames_left], like, generator)
+
+        left_after = frames_left - lengths
+        may_end = (left_after == 0) | censored
+        if_last = np.where(may_end, final[state], IMPOSSIBLE)
+        if_not_last = on_leaving[left_after.clip(min=0), state]
+        chances = np.where(left_after > 0, if_not_last, if_last)
+        length = 1 + _draw(durations[state] + chances, like, generator)
+
+        labels += [state] * length
+        next_states = transitions[state]
+    return torch.tensor(labels[:frames], dtype=torch.int64, device=like.device)
+
+
+def _draw(log_weights: NDArray, like: Tensor, generator: torch.Generator | None) -> int:
+    """Draw an index by its weight. The draw is made on the device of ``like``, where the generator must be."""
+    weights = torch.from_numpy(np.exp(log_weights - log_weights.max()))
+    return int(torch.multinomial(weights.to(like.device, like.dtype), 1, generator=generator))
 
 
 @kernel()
 def _chances_to_end(
-    transitions: NDArray, final: NDArray, durations: NDArray, last: NDArray, frames: int
+    transitions: NDArray, final: NDArray, durations: NDArray, last_durations: NDArray, frames: int
 ) -> tuple[NDArray, NDArray]:
-    """The log weight of all endings, on entering and on leaving each state: ``[frames left + 1, states]``."""
+    """Sum the log weights of all ways to end a sequence, by a backward pass with no observations.
+
+    Returns:
+        The sums on entering each state and on leaving it, each ``[frames + 1, states]``. A row's number is the frames
+        that are still to come. A state with no way out ends the sequence early, with its ``final`` weight.
+    """
     states, longest = durations.shape
-    entering, leaving = np.full((frames + 1, states), -np.inf), np.full((frames + 1, states), -np.inf)
+    on_entering = np.full((frames + 1, states), -np.inf)
+    on_leaving = np.full((frames + 1, states), -np.inf)
     terms = room_for(max(states, longest))
     for left in range(1, frames + 1):
+        reach = min(left, longest)
         for j in range(states):
-            for d in range(1, min(left, longest) + 1):
-                terms[d - 1] = last[j, d - 1] + final[j] if d == left else durations[j, d - 1] + leaving[left - d, j]
-            entering[left, j] = log_sum_of(terms, min(left, longest))
+            for length in range(1, reach + 1):
+                if length == left:
+                    terms[length - 1] = last_durations[j, length - 1] + final[j]
+                else:
+                    terms[length - 1] = durations[j, length - 1] + on_leaving[left - length, j]
+            on_entering[left, j] = log_sum_of(terms, reach)
         for i in range(states):
             for j in range(states):
-                terms[j] = transitions[i, j] + entering[left, j]
-            leaving[left, i] = log_sum_of(terms, states) if transitions[i].max() > -np.inf else final[i]
-    return entering, leaving
+                terms[j] = transitions[i, j] + on_entering[left, j]
+            has_way_out = transitions[i].max() > -np.inf
+            on_leaving[left, i] = log_sum_of(terms, states) if has_way_out else final[i]
+    return on_entering, on_leaving

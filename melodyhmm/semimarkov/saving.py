@@ -1,7 +1,13 @@
-"""A model as a safetensors file, which names only built-in distributions, and so runs no code when it is read.
+"""Save a model as a safetensors file that names only built-in distributions, and so runs no code when it is read.
 
-The file holds the state dict, and each class's arguments: the settings, and the shapes of the tables. A class
-gives each argument back as an attribute of that name, or of that name after an underscore.
+The file holds the state dict, and a description of each argument of the model's constructor:
+
+- ``{"value": ...}`` is a setting.
+- ``{"shape": [...]}`` is a table, whose values the state dict has.
+- ``{"law": name, "arguments": {...}}`` is a built-in distribution, with its own arguments described in the same way.
+- ``{"law": name}`` is a module of the user's own, of which ``load`` must be given an object.
+
+A class gives each argument back as an attribute of that name, or of that name after an underscore.
 """
 
 import inspect
@@ -9,6 +15,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from melodyhmm.errors import FileError
@@ -24,70 +31,112 @@ from melodyhmm.semimarkov.emissions.mixture import GaussianMixtureEmissions
 from melodyhmm.semimarkov.emissions.poisson import PoissonEmissions
 
 Model = TypeVar("Model", bound=nn.Module)
-_DURATIONS = (GaussianDurations, LogNormalDurations, LogStudentDurations, PoissonDurations, NegativeBinomialDurations)
-_EMISSIONS = (
+Description = dict[str, Any]
+
+_BUILT_IN = (
+    GaussianDurations,
+    LogNormalDurations,
+    LogStudentDurations,
+    PoissonDurations,
+    NegativeBinomialDurations,
+    TabularDurations,
     CategoricalEmissions,
     GaussianEmissions,
     FullGaussianEmissions,
     GaussianMixtureEmissions,
     PoissonEmissions,
 )
-_DISTRIBUTIONS = {distribution.__name__: distribution for distribution in (*_DURATIONS, TabularDurations, *_EMISSIONS)}
+_DISTRIBUTIONS = {distribution.__name__: distribution for distribution in _BUILT_IN}
 
 
 def save(model: nn.Module, kind: type, path: PathLike) -> None:
-    tensors = {name: tensor.detach().cpu() for name, tensor in model.state_dict().items()}
-    halved = [name for name, tensor in tensors.items() if tensor.dtype == torch.bfloat16]  # NumPy has no such type
-    state = {name: (tensor.float() if name in halved else tensor).numpy() for name, tensor in tensors.items()}
+    """Write a model, which is an instance of the public class ``kind`` or of a subclass, to a file."""
+    arrays: dict[str, NDArray] = {}
+    in_bfloat16: list[str] = []
+    for name, tensor in model.state_dict().items():
+        if tensor.dtype == torch.bfloat16:  # NumPy has no such type
+            in_bfloat16.append(name)
+            tensor = tensor.float()
+        arrays[name] = tensor.detach().cpu().numpy()
+
     frozen = [name for name, parameter in model.named_parameters() if not parameter.requires_grad]
-    details = {"arguments": _arguments(model, kind), "frozen": frozen} | ({"bfloat16": halved} if halved else {})
-    write_stored(path, kind.__name__, Stored(details, state))
+    details: dict[str, Any] = {"arguments": _describe_arguments(model, kind), "frozen": frozen}
+    if in_bfloat16:
+        details["bfloat16"] = in_bfloat16
+    write_stored(path, kind.__name__, Stored(details, arrays))
 
 
 def load(build: Callable[..., Model], kind: type, path: PathLike, own_parts: dict[str, nn.Module | None]) -> Model:
+    """Read a model that ``save`` wrote.
+
+    Args:
+        build: The constructor to call, which is ``kind`` or a subclass.
+        kind: The public class that the file must hold.
+        path: The file.
+        own_parts: The user's own modules, by the name of the constructor's argument. They are filled from the file.
+    """
     details, arrays = read_stored(path, kind.__name__)
-
-    def value_of(name: str, described: dict[str, Any]) -> Any:
-        if "value" in described:
-            return described["value"]
-        if "shape" in described:  # the state dict has the values
-            if torch.Size(described["shape"]).numel() > sum(array.size for array in arrays.values()):
-                raise ValueError(f"{name} is larger than the file")
-            ones = torch.ones(described["shape"])
-            return ones.tril().triu() if name == "covariance" else ones
-        if own_parts.get(name) is not None:
-            return own_parts[name]
-        if "arguments" not in described:
-            raise FileError(path, f"its {name} are your own {described['law']}; give such an object as {name}=")
-        return _DISTRIBUTIONS[described["law"]](**values_of(described["arguments"]))
-
-    def values_of(arguments: dict[str, Any]) -> dict[str, Any]:
-        return {name: value_of(name, described) for name, described in arguments.items()}
-
     with reporting_damage(path):
-        model = build(**values_of(details["arguments"]))
+        stored_values = sum(array.size for array in arrays.values())
+        model = build(**_build_arguments(details["arguments"], own_parts, stored_values, path))
+
         state = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        model.load_state_dict(
-            state | {name: state[name].bfloat16() for name in details.get("bfloat16", ())}, assign=True
-        )
+        for name in details.get("bfloat16", ()):
+            state[name] = state[name].bfloat16()
+        model.load_state_dict(state, assign=True)
         for name in details["frozen"]:
             model.get_parameter(name).requires_grad_(False)
     return model
 
 
-def _arguments(module: nn.Module, kind: type) -> dict[str, Any]:
-    names = inspect.signature(kind).parameters
-    return {name: _describe(getattr(module, name if hasattr(module, name) else f"_{name}")) for name in names}
+def _describe_arguments(module: nn.Module, kind: type) -> dict[str, Description]:
+    """Describe each argument with which the constructor of ``kind`` would build a module like this one."""
+    descriptions = {}
+    for name in inspect.signature(kind).parameters:
+        attribute = name if hasattr(module, name) else f"_{name}"
+        descriptions[name] = _describe(getattr(module, attribute))
+    return descriptions
 
 
-def _describe(value: Any) -> dict[str, Any]:
+def _describe(value: Any) -> Description:
+    """Describe one argument, in one of the four forms that head this module."""
     if isinstance(value, Tensor):
         return {"shape": list(value.shape)}
     if not isinstance(value, nn.Module):
-        return {"value": value.item() if hasattr(value, "item") else value}
-    distribution = type(value)
-    return {"law": distribution.__name__} | (
-        {"arguments": _arguments(value, distribution)}
-        if _DISTRIBUTIONS.get(distribution.__name__) is distribution
-        else {}
-    )
+        is_numpy_number = hasattr(value, "item")
+        return {"value": value.item() if is_numpy_number else value}
+    kind = type(value)
+    if kind in _BUILT_IN:
+        return {"law": kind.__name__, "arguments": _describe_arguments(value, kind)}
+    return {"law": kind.__name__}
+
+
+def _build_arguments(
+    descriptions: dict[str, Description], own_parts: dict[str, nn.Module | None], stored_values: int, path: PathLike
+) -> dict[str, Any]:
+    """Make a constructor's arguments from their descriptions, with stand-ins for the tables."""
+    arguments = {}
+    for name, description in descriptions.items():
+        if "value" in description:
+            arguments[name] = description["value"]
+        elif "shape" in description:
+            arguments[name] = _stand_in(name, description["shape"], stored_values)
+        elif own_parts.get(name) is not None:
+            arguments[name] = own_parts[name]
+        elif "arguments" in description:
+            distribution = _DISTRIBUTIONS[description["law"]]
+            arguments[name] = distribution(**_build_arguments(description["arguments"], own_parts, stored_values, path))
+        else:
+            raise FileError(path, f"its {name} are your own {description['law']}; give such an object as {name}=")
+    return arguments
+
+
+def _stand_in(name: str, shape: list[int], stored_values: int) -> Tensor:
+    """Make a table that its constructor accepts: ones, or identity matrices for a covariance.
+
+    A damaged shape must not use up the memory, so a table may have no more values than the file.
+    """
+    if torch.Size(shape).numel() > stored_values:
+        raise ValueError(f"{name} is larger than the file")
+    ones = torch.ones(shape)
+    return ones.tril().triu() if name == "covariance" else ones

@@ -15,6 +15,7 @@ from melodyhmm.runtime import devices
 from melodyhmm.runtime.devices import CPU, Backend, Trial
 from melodyhmm.runtime.transfers import upload
 from melodyhmm.semimarkov.recursions.frames import inference as frames
+from melodyhmm.semimarkov.recursions.frames.preparing import prepare
 from melodyhmm.semimarkov.recursions.summing import decoder as summing
 from melodyhmm.semimarkov.recursions.summing.lattice import build_lattice
 from melodyhmm.semimarkov.recursions.summing.tables import SummingModel
@@ -65,22 +66,25 @@ def where_there_is_a_path(trellis):
     return [alpha, *(table[alpha.isfinite()].long() for table in pointers)]
 
 
-def frame_tables(seed, device):
-    generator, states = torch.Generator().manual_seed(seed), (5, 1, 3)[seed]
-    shapes = ((states,), (states, states), (states,), (states, 5), (3, 9, states))
-    tables = [torch.randn(shape, generator=generator) for shape in shapes]
-    tables = [table.masked_fill(table < -1.2, -torch.inf).to(device) for table in tables]
-    return frames.Potentials(*tables), torch.tensor([9, 0, 4], device=device)
+def frame_tables(seed, device, precise=True):
+    """Return the tables and the extents of a random case with forbidden choices, open states and cuts."""
+    generator = torch.Generator().manual_seed(seed)
+    states = (5, 1, 3)[seed]
+    shapes = {"frames": (3, 9, states), "boundaries": (3, 9, states), "transitions": (states, states)}
+    shapes |= {"durations": (states, 5), "initial": (states,), "final": (states,)}
+    tables = {name: torch.randn(shape, generator=generator) for name, shape in shapes.items()}
+    tables = {name: table.masked_fill(table < -1.2, -torch.inf).to(device) for name, table in tables.items()}
+    tables["staying"] = torch.tensor([-torch.inf, -0.2, -torch.inf, -1, -torch.inf][:states], device=device)
+    cuts = (torch.rand(3, 9, generator=generator) < 0.15).to(device)
+    prepared = prepare(**tables, lengths=[9, 0, 4], cuts=cuts, censored=seed == 0, precise=precise)
+    return prepared.tables, prepared.extents
 
 
 def differentiated(seed, device, compiled):
-    tables, lengths = frame_tables(seed, device)
-    leaves = frames.Potentials(*(table.requires_grad_() for table in tables))
-    trellis = frames.FrameTrellis(leaves, lengths, seed == 0, compiled=compiled)
-    results = [*trellis.expected_counts()[1], scores := trellis.log_likelihood()]
-    if device.type == "cpu" or not is_on_gpu(scores):  # autograd cannot run on the pretend device
-        results += torch.autograd.grad(scores, leaves, scores.new_tensor([0.5, 1, -2]))
-    return [table.cpu() for table in results]
+    tables, extents = frame_tables(seed, device)
+    scores, alpha, enter = frames.forward(tables, extents, compiled)
+    counts = frames.backward(tables, extents, alpha, enter, scores.new_tensor([0.5, 1, -2]), compiled)
+    return [table.cpu() for table in (scores, *counts)]
 
 
 def traced(seed, device, compiled):
@@ -94,8 +98,8 @@ def traced(seed, device, compiled):
 
 
 def decoded(seed, device, compiled):
-    trellis = frames.FrameTrellis(*frame_tables(seed, device), seed == 0, precise=seed < 2, compiled=compiled)
-    alpha, *pointers = (table.cpu() for table in trellis.viterbi())
+    trellis = frames.viterbi(*frame_tables(seed, device, precise=seed < 2), compiled)
+    alpha, *pointers = (table.cpu() for table in trellis)
     alpha[1], alpha[2, 5:] = -torch.inf, -torch.inf  # the definition runs on through the padding
     return where_there_is_a_path((alpha, *pointers))
 

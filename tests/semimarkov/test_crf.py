@@ -1,3 +1,4 @@
+import copy
 import math
 from itertools import combinations, pairwise, product
 
@@ -125,3 +126,92 @@ def plain(columns=2):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call([torch.zeros(9, 1)])
+
+
+class BothWays(nn.Module):
+    """A network in which every frame sees the whole sequence, and so would see its padding."""
+
+    def __init__(self, stride=1):
+        super().__init__()
+        self.layer = nn.Conv1d(1, 3, 3, stride, padding=1)
+        self.shapes = []
+
+    def forward(self, frames):
+        self.shapes.append(tuple(frames.shape[:2]))
+        return self.layer((frames - frames.mean(1, keepdim=True)).mT).mT
+
+
+class WithLengths(BothWays):
+    """The same network, which masks its padding. It may also say how many frames it gives."""
+
+    gives_lengths = False
+
+    def forward(self, frames, lengths):
+        self.shapes.append(tuple(frames.shape[:2]))
+        is_inside = torch.arange(frames.shape[1])[:, None] < lengths[:, None, None]
+        centred = (frames - frames.sum(1, keepdim=True) / lengths[:, None, None]) * is_inside
+        potentials = self.layer(centred.mT).mT
+        return (potentials, 1 + (lengths - 1) // self.layer.stride[0]) if self.gives_lengths else potentials
+
+
+class WithLengthsInAndOut(WithLengths):
+    gives_lengths = True
+
+
+def with_network(network):
+    return SemiMarkovCRF([1, 1], [[0, 1], [1, 0]], LogNormalDurations([3, 3], [1, 1], 5), network, background=[0])
+
+
+@pytest.mark.parametrize("stride", [1, 3])
+@pytest.mark.parametrize("network", [BothWays, WithLengths, WithLengthsInAndOut])
+def test_a_result_does_not_depend_on_its_batch(network, stride):
+    torch.manual_seed(0)
+    model = with_network(network(stride))
+    sequences = [torch.randn(length, 1) + 2 for length in (8, 13, 0, 8, 40)]
+    labels = [[(1, 0, 2)] if len(sequence) else [] for sequence in sequences]
+    together = zip(model.posteriors(sequences), model.decode(sequences), model(sequences, labels), strict=True)
+    for sequence, rows, (posteriors, path, fit) in zip(sequences, labels, together, strict=True):
+        frames = math.ceil(len(sequence) / stride)
+        torch.testing.assert_close(posteriors[:frames], model.posteriors([sequence])[0])
+        assert not posteriors[frames:].any()
+        assert len(path.labels) == frames
+        assert path.labels.tolist() == model.decode([sequence])[0].labels.tolist()
+        torch.testing.assert_close(fit, model([sequence], [rows])[0])
+
+
+def test_short_sequences_are_not_padded_to_a_long_one():
+    model = with_network(WithLengths())
+    model.decode([torch.zeros(length, 1) for length in (10, 500, 12, 9)])
+    assert sorted(model.network.shapes) == [(1, 500), (3, 12)]
+
+
+def test_posteriors_have_the_frames_of_a_padded_tensor():
+    assert plain().posteriors(torch.zeros(2, 9, 1), [4, 2]).shape == (2, 9, 2)
+
+
+def test_a_network_with_a_stride_learns_from_labels_of_its_own_frames():
+    torch.manual_seed(0)
+    sequences, labels = bursts(0, 4)
+    doubled = [sequence.repeat_interleave(2, 0) for sequence in sequences]
+    network = nn.Sequential(nn.Unflatten(1, (-1, 2)), nn.Flatten(2), nn.Linear(4, 4))
+    model = SemiMarkovCRF.from_labels(network, 3, labels)
+    model.fit(doubled, labels, steps=30, learning_rate=0.1)
+    assert model.decode(doubled)[0].starts.tolist() == [start for _, start, _ in labels[0]]
+
+
+def test_the_seed_repeats_a_fit_with_dropout_and_loading_switches_dropout_off(tmp_path):
+    def network():
+        return nn.Sequential(nn.Dropout(0.3), nn.Linear(2, 4))
+
+    sequences, labels = bursts(0, 2)
+    model = SemiMarkovCRF.from_labels(network(), 3, labels)
+    twin = copy.deepcopy(model)
+    callers_state = torch.get_rng_state()
+    history = model.fit(sequences, labels, steps=3)
+    assert torch.equal(torch.get_rng_state(), callers_state)
+    torch.rand(1)
+    assert twin.fit(sequences, labels, steps=3) == history
+
+    model.save(tmp_path / "a.safetensors")
+    loaded = SemiMarkovCRF.load(tmp_path / "a.safetensors", network())
+    torch.testing.assert_close(loaded.posteriors(sequences), model.posteriors(sequences))

@@ -50,3 +50,8 @@ def test_a_missing_symbol_is_summed_over():
 def test_bad_observations(observations, message):
     with pytest.raises(ValueError, match=message):
         byte_model()(observations)
+
+
+def test_lengths_that_do_not_add_up_to_the_frames_are_explained():
+    with pytest.raises(ValueError, match="lengths add up to 19, but the array has 20 frames"):
+        gaussian_model(DISTRIBUTIONS["poisson"]()).decode(np.zeros((20, 1)), [10, 9])

@@ -1,4 +1,4 @@
-"""The dynamic programs, a folder each: the torch definition, a CPU kernel and a Triton kernel.
+"""The dynamic programs. Each has a folder, with its definition in torch, a CPU kernel and a Triton kernel.
 
-In a folder, the shared types lie below the three, and one module above them chooses which runs.
+Within a folder, the types that the three share lie below them, and one module above them chooses which of them runs.
 """

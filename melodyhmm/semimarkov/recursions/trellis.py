@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 OUTSIDE = -1  # the predecessor of a path's first segment
 
@@ -29,6 +30,7 @@ class Endings(NamedTuple):
     variants: Tensor
 
     def pick(self, chosen: Tensor) -> "Endings":
+        """Keep the endings that a mask or a list of indices chooses."""
         return Endings(*(column[chosen] for column in self))
 
 
@@ -37,22 +39,29 @@ class PathSegments(NamedTuple):
 
     paths: Tensor  # the number of the path
     states: Tensor
-    starts: Tensor
-    ends: Tensor
+    starts: Tensor  # the boundary before the segment's first step
+    ends: Tensor  # the boundary after its last
 
     def moves(self, states: int) -> Tensor:
-        """How often each state follows each other, ``[states + 1, states + 1]``. The last of each is the outside."""
-        joined = self.paths[1:] == self.paths[:-1]
-        outside = self.states.new_full((min(1, len(self.states)),), states)
-        before = torch.cat((outside, torch.where(joined, self.states[:-1], states)))
-        lasts = self.states[torch.cat((~joined, outside > 0))]
-        moves = torch.cat((before * (states + 1) + self.states, lasts * (states + 1) + states))
-        return moves.bincount(minlength=(states + 1) ** 2).view(states + 1, -1)
+        """Count how often each state follows each other, ``[states + 1, states + 1]``, from row to column.
+
+        The last row counts the paths that begin in each state, and the last column those that end there.
+        """
+        outside = states
+        size = states + 1
+        is_first = self.paths != F.pad(self.paths, (1, 0), value=-1)[:-1]
+        is_last = is_first.roll(-1)
+        origins = torch.where(is_first, outside, self.states.roll(1))
+        arrivals = origins * size + self.states
+        departures = self.states[is_last] * size + outside
+        return torch.cat((arrivals, departures)).bincount(minlength=size**2).view(size, size)
 
     def by_path(self, paths: int, *more: Tensor) -> list[tuple[Tensor, ...]]:
-        """Each path's states, starts and ends, and its part of ``more``, on the CPU."""
+        """Split the states, the starts, the ends and any ``more`` columns into a tuple for each path, on the CPU."""
         sizes = self.paths.bincount(minlength=paths).tolist()
-        return list(zip(*(column.cpu().split(sizes) for column in (*self[1:], *more)), strict=True))
+        columns = (self.states, self.starts, self.ends, *more)
+        pieces = [column.cpu().split(sizes) for column in columns]
+        return list(zip(*pieces, strict=True))
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,7 @@ class Segmentation:
 
     @property
     def durations(self) -> Tensor:
-        """Frames in each segment, ``[segments]``."""
+        """The number of frames in each segment, ``[segments]``."""
         return self.ends - self.starts
 
     @property

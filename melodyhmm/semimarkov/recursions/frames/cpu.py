@@ -1,4 +1,8 @@
-"""``definition.viterbi``, compiled for the CPU."""
+"""``definition.viterbi``, compiled for the CPU.
+
+States are the innermost axis of every table, and a vector holds several of them. The working rows are therefore padded
+to whole vectors, and they hold the numbers of states and the lengths of segments as floats.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,75 +11,131 @@ from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.simd import FLOAT_LANES, load, splat_like, store, where_less
 from melodyhmm.semimarkov.recursions.trellis import OUTSIDE
 
-_DENSE_SHARE = 0.2  # of all transitions
+# A graph that allows more than this share of all transitions is vectorised along the rows of its table.
+# A sparser one goes through a list of its edges.
+_DENSE_SHARE = 0.2
 
 
 @kernel()
-def viterbi_kernel(
-    initial: NDArray, transitions: NDArray, durations: NDArray, emissions: NDArray, lengths: NDArray
+def viterbi(
+    initial: NDArray,
+    transitions: NDArray,
+    durations: NDArray,
+    staying: NDArray,
+    boundaries: NDArray,
+    frames: NDArray,
+    lengths: NDArray,
+    reaches: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Return alpha, psi and c. Durations are ``[2, longest, states]``: states are innermost, and so vectorised."""
-    (batch, frames, states), longest = emissions.shape, durations.shape[1]
-    alpha = np.full((batch, frames + 1, states), -np.inf, emissions.dtype)
+    """Return the alpha, psi and c of a ``Trellis``. The arguments are those of ``Potentials`` and ``Extents``."""
+    batch, frame_count, states = frames.shape
+    longest = durations.shape[2]
+    alpha = np.full((batch, frame_count + 1, states), -np.inf, frames.dtype)
     psi = np.full(alpha.shape, OUTSIDE, np.int32)
     c = np.ones(alpha.shape, np.int32)
+
     # No segment reaches back farther than this ring of recent boundaries, which stays in the cache.
     ring = 2
-    while ring <= min(longest, frames):
+    while ring <= min(longest, frame_count):
         ring *= 2
-    width = -(-states // FLOAT_LANES) * FLOAT_LANES  # rows are whole vectors, and hold states and lengths as floats
-    enter, emitted = np.zeros((ring, width), emissions.dtype), np.zeros((ring, width), emissions.dtype)
-    source, tables = np.empty_like(enter), np.zeros((2, longest, width), emissions.dtype)
-    tables[:, :, :states] = durations
-    best, best_length = np.empty(width, emissions.dtype), np.empty(width, emissions.dtype)
-    # A dense graph is vectorised along the rows of its table, and a sparse one goes through a list of its edges.
-    targets, origins = np.nonzero(-np.inf < transitions.T)
-    is_dense, origins = len(origins) > _DENSE_SHARE * states**2, origins.astype(np.uint32)
-    first_edge = np.searchsorted(targets, np.arange(states + 1)).astype(np.uint32)
-    edge_scores = np.array([transitions[origins[edge], targets[edge]] for edge in range(len(origins))])
-    moves = np.zeros((states * is_dense, width), emissions.dtype)
-    moves[:, :states] = transitions[: len(moves)]
+    wrap = ring - 1
+    width = (states + FLOAT_LANES - 1) // FLOAT_LANES * FLOAT_LANES
+    enter = np.zeros((ring, width), frames.dtype)
+    source = np.empty_like(enter)
+    recent_frames = np.zeros_like(enter)
+    best = np.empty(width, frames.dtype)
+    best_length = np.empty_like(best)
+
+    wide_durations = np.zeros((2, longest, width), frames.dtype)
+    wide_durations[:, :, :states] = durations.transpose(0, 2, 1)
+    open_states = np.flatnonzero(staying > -np.inf)
+    first_edge, origins, edge_scores = _edge_list(transitions)
+    is_dense = len(origins) > _DENSE_SHARE * states**2
+    wide_transitions = np.zeros((states if is_dense else 0, width), frames.dtype)
+    wide_transitions[:, :states] = transitions[: len(wide_transitions)]
+
     for row in range(batch):
-        enter[0, :states], source[0] = initial, OUTSIDE
+        enter[0, :states] = initial
+        source[0] = OUTSIDE
         for t in range(1, lengths[row] + 1):
+            latest = (t - 1) & wrap
             for j in range(states):
-                emitted[(t - 1) & (ring - 1), j] = emissions[row, t - 1, j]
-            _best_segments(t, enter, emitted, tables[int(t == lengths[row])], best, best_length)
+                recent_frames[latest, j] = frames[row, t - 1, j]
+                enter[latest, j] += boundaries[row, t - 1, j]
+
+            reach = reaches[row, t - 1]
+            table = wide_durations[int(t == lengths[row])]
+            _best_segments(t, reach, enter, recent_frames, table, best, best_length)
             for j in range(states):
-                alpha[row, t, j], c[row, t, j] = best[j], best_length[j]
-                psi[row, t, j] = source[(t - int(best_length[j])) & (ring - 1), j]
-            entering, came_from = enter[t & (ring - 1)], source[t & (ring - 1)]
+                alpha[row, t, j] = best[j]
+                c[row, t, j] = best_length[j]
+                psi[row, t, j] = source[(t - int(best_length[j])) & wrap, j]
+
+            for j in open_states:
+                stayed = alpha[row, t - 1, j] + (staying[j] + frames[row, t - 1, j])
+                if reach > 1 and stayed > best[j]:
+                    best[j] = stayed
+                    alpha[row, t, j] = stayed
+                    c[row, t, j] = c[row, t - 1, j] + 1
+                    psi[row, t, j] = psi[row, t - 1, j]
+
             if is_dense:
-                _enter_by_rows(best, moves, entering, came_from)
+                _enter_by_rows(best, wide_transitions, enter[t & wrap], source[t & wrap])
             else:
-                _enter_by_edges(best[:states], first_edge, origins, edge_scores, entering, came_from)
+                _enter_by_edges(best[:states], first_edge, origins, edge_scores, enter[t & wrap], source[t & wrap])
     return alpha, psi, c
 
 
+@kernel()
+def _edge_list(transitions: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """List the allowed transitions by their target, and return where each target's begin, their origins and scores.
+
+    The indices are unsigned, which spares numba's test for negative ones.
+    """
+    targets, origins = np.nonzero(-np.inf < transitions.T)
+    first_edge = np.searchsorted(targets, np.arange(len(transitions) + 1))
+    scores = np.empty(len(origins), transitions.dtype)
+    for edge in range(len(origins)):
+        scores[edge] = transitions[origins[edge], targets[edge]]
+    return first_edge.astype(np.uint32), origins.astype(np.uint32), scores
+
+
 @kernel(inline="always")
-def _best_segments(t: int, enter: NDArray, emitted: NDArray, table: NDArray, best: NDArray, lengths: NDArray) -> None:
-    """Each state's best score and length for a segment that ends at ``t``. The shortest of equals wins."""
-    (ring, width), one = enter.shape, splat_like(1, best)
+def _best_segments(
+    t: int, reach: int, enter: NDArray, recent_frames: NDArray, durations: NDArray, best: NDArray, best_length: NDArray
+) -> None:
+    """Store each state's best score and length for a segment that ends at ``t``. The shortest of equals wins."""
+    ring, width = enter.shape
+    one = splat_like(1, best)
     for j in range(0, width, FLOAT_LANES):
-        total, record, winner, length = splat_like(0, best), splat_like(-np.inf, best), one, one
-        for back in range(min(t, len(table))):
+        frame_sum = splat_like(0, best)
+        record = splat_like(-np.inf, best)
+        winner = one
+        length = one
+        for back in range(min(reach, len(durations))):
             start = ((t - 1 - back) & (ring - 1)) * width + j
-            total = total + load(emitted, start)
-            score = load(enter, start) + (total + load(table, back * width + j))
-            winner, record = where_less(record, score, length, winner), where_less(record, score, score, record)
+            frame_sum = frame_sum + load(recent_frames, start)
+            score = load(enter, start) + (frame_sum + load(durations, back * width + j))
+            winner = where_less(record, score, length, winner)
+            record = where_less(record, score, score, record)
             length = length + one
         store(best, j, record)
-        store(lengths, j, winner)
+        store(best_length, j, winner)
 
 
 @kernel(inline="always")
 def _enter_by_rows(ended: NDArray, transitions: NDArray, entering: NDArray, came_from: NDArray) -> None:
-    (states, width), one = transitions.shape, splat_like(1, ended)
+    """Store each state's best score for ``entering`` from one that has ``ended``, and which one it ``came_from``."""
+    states, width = transitions.shape
+    one = splat_like(1, ended)
     for j in range(0, width, FLOAT_LANES):
-        record, winner, origin = splat_like(-np.inf, ended), splat_like(OUTSIDE, ended), splat_like(0, ended)
+        record = splat_like(-np.inf, ended)
+        winner = splat_like(OUTSIDE, ended)
+        origin = splat_like(0, ended)
         for i in range(states):
             score = splat_like(ended[i], ended) + load(transitions, i * width + j)
-            winner, record = where_less(record, score, origin, winner), where_less(record, score, score, record)
+            winner = where_less(record, score, origin, winner)
+            record = where_less(record, score, score, record)
             origin = origin + one
         store(entering, j, record)
         store(came_from, j, winner)
@@ -85,12 +145,14 @@ def _enter_by_rows(ended: NDArray, transitions: NDArray, entering: NDArray, came
 def _enter_by_edges(
     ended: NDArray, first_edge: NDArray, origins: NDArray, scores: NDArray, entering: NDArray, came_from: NDArray
 ) -> None:
-    """The indices are unsigned, which spares numba's test for negative ones."""
+    """Do the work of ``_enter_by_rows`` from the tables of ``_edge_list``."""
     entering[:] = -np.inf
     for j in range(len(ended)):
-        best, origin = entering[j], np.int32(OUTSIDE)
+        record = entering[j]
+        winner = np.int32(OUTSIDE)
         for edge in range(first_edge[j], first_edge[j + 1]):
             score = ended[origins[edge]] + scores[edge]
-            origin = np.int32(origins[edge]) if score > best else origin
-            best = max(best, score)
-        entering[j], came_from[j] = best, origin
+            winner = np.int32(origins[edge]) if score > record else winner
+            record = max(record, score)
+        entering[j] = record
+        came_from[j] = winner

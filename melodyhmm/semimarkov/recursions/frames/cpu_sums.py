@@ -1,260 +1,198 @@
 """Forward-backward over frame segments, compiled for the CPU. Everything is float64.
 
-Each sum is first tried in plain numbers, relative to a base, which needs no exponential for each term. Where it comes
-out so small that terms may have underflowed, it is done again in logarithms. So it is exact either way.
+``alpha`` and ``enter`` are those of ``segments.definition``, except that ``enter`` includes the boundary's potential.
+``cpu_terms`` works out the terms of each of their sums.
 
 The backward pass hands each boundary's probability back to the terms that made its score, in their proportions. So it
 loses none of their sum to rounding, and never subtracts one probability from another.
-
-Rows that run over a state's recent starts have the latest first, like its durations. Their indices are unsigned, which
-spares numba's test for negative ones.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.runtime.compiling import kernel
-from melodyhmm.semimarkov.recursions.exponentials import exponentiate, largest, room_for
+from melodyhmm.semimarkov.recursions.exponentials import room_for
+from melodyhmm.semimarkov.recursions.frames.cpu_terms import (
+    HIGHEST,
+    SAFE,
+    arrival_terms,
+    as_plain_rows,
+    duration_limits,
+    ended_terms,
+    incoming_edges,
+    plain_or_zero,
+    rebase_starts,
+    segment_terms,
+    staying_terms,
+    summing_kernel,
+    weigh_starts,
+)
 
-_SAFE = 1e-80  # beside a sum above this, whatever was dropped is nothing
-_HIGHEST, _LOWEST = 50.0, -300.0  # nats from the base, between which a term is kept as a plain number
-_NEGLIGIBLE = 1e-100  # a probability that is not handed back
-_kernel = kernel(error_model="numpy", fastmath={"reassoc", "contract"})
-# These allocate nothing. Counting references to their arrays would take longer than their work.
-_step = kernel(error_model="numpy", fastmath={"reassoc", "contract"}, forceinline=True, _nrt=False)
+_NEGLIGIBLE = 1e-100  # a probability below this is not handed back
 
 
-class _Tables(NamedTuple):
-    """Log scores; each state's largest; and the same as plain numbers relative to that."""
-
-    scores: NDArray
-    peaks: NDArray
-    plain: NDArray
-
-
-@_kernel
+@summing_kernel
 def forward(
-    initial: NDArray, transitions: NDArray, durations: NDArray, emissions: NDArray, lengths: NDArray
+    initial: NDArray,
+    transitions: NDArray,
+    durations: NDArray,
+    staying: NDArray,
+    boundaries: NDArray,
+    frames: NDArray,
+    lengths: NDArray,
+    reaches: NDArray,
 ) -> tuple[NDArray, NDArray]:
-    """Alpha and enter, ``[batch, boundaries, states]``."""
-    (batch, frames, states), longest = emissions.shape, durations.shape[2]
-    alphas = np.full((batch, frames + 1, states), -np.inf)
-    enters, terms, ended = alphas.copy(), room_for(max(longest, states)), room_for(states)
-    spans, (moves, origins, edges) = _plain(durations.reshape(-1, longest)), _incoming_edges(transitions)
-    starts, bases, limits = np.zeros((states, frames + 1)), np.empty(states), _limits(durations)
+    """Return alpha and enter, ``[batch, boundaries, states]``, for the tables of ``Potentials`` and ``Extents``."""
+    batch, frame_count, states = frames.shape
+    longest = durations.shape[2]
+    alphas = np.full((batch, frame_count + 1, states), -np.inf)
+    enters = alphas.copy()
+
+    spans = as_plain_rows(durations.reshape(-1, longest))
+    limits = duration_limits(durations)
+    moves, origins, edge_counts = incoming_edges(transitions)
+    terms = room_for(max(longest, states, 2))
+    ended = room_for(states)
+    starts = np.zeros((states, frame_count + 1))
+    bases = np.empty(states)  # the log score for which a 1 in `starts` stands
+
     for row in range(batch):
-        alpha, enter, emitted = alphas[row], enters[row], emissions[row]
-        enter[0], bases[:] = initial, -np.inf
+        alpha = alphas[row]
+        enter = enters[row]
+        emitted = frames[row]
+        enter[0] = initial
+        bases[:] = -np.inf
         for t in range(1, lengths[row] + 1):
-            table, latest = states * (t == lengths[row]), frames - t
+            first_span = states if t == lengths[row] else 0
+            latest = frame_count - t
+            allowed = reaches[row, t - 1]
             for j in range(states):
-                reach = min(t, limits[j])
+                span = first_span + j
+                reach = min(allowed, limits[j])
+
+                # Add the start at t - 1. The new frame belongs to every start, and so only moves their base.
+                enter[t - 1, j] += boundaries[row, t - 1, j]
                 above = enter[t - 1, j] - bases[j] if bases[j] > -np.inf else np.inf
-                starts[j, latest], bases[j] = _plain_or_zero(above), bases[j] + emitted[t - 1, j]
-                total = _weigh(starts, j, latest, spans, table + j, reach, terms) if above < _HIGHEST else 0.0
-                base = bases[j] + spans.peaks[table + j]
-                if total < _SAFE or base == -np.inf:
-                    bases[j] = _rebase(starts, j, latest, enter, emitted, t, reach, terms)[0]
-                    base, total = _segments(
-                        starts, bases[j], j, latest, spans, table + j, enter, emitted, t, reach, terms
+                starts[j, latest] = plain_or_zero(above)
+                bases[j] += emitted[t - 1, j]
+
+                total = weigh_starts(starts, j, latest, spans, span, reach, terms) if above < HIGHEST else 0.0
+                base = bases[j] + spans.peaks[span]
+                if total < SAFE or base == -np.inf:
+                    bases[j], _ = rebase_starts(starts, j, latest, enter, emitted, t, reach, terms)
+                    base, total = segment_terms(
+                        starts, bases[j], j, latest, spans, span, enter, emitted, t, reach, terms
                     )
                 alpha[t, j] = base + math.log(total)
-            peak = _ended(alpha, t, ended)
+
+                if staying[j] > -np.inf and allowed > 1:
+                    base, total = staying_terms(alpha, enter, emitted, t, j, spans.peaks[span], staying[j], terms)
+                    alpha[t, j] = base + math.log(total)
+
+            peak = ended_terms(alpha, t, ended)
             for j in range(states):
-                base, total = _arrivals(ended, peak, alpha, t, j, moves, origins, edges[j], terms)
+                base, total = arrival_terms(ended, peak, alpha, t, j, moves, origins, edge_counts[j], terms)
                 enter[t, j] = base + math.log(total)
     return alphas, enters
 
 
-@_kernel
+@summing_kernel
 def backward(
     transitions: NDArray,
     durations: NDArray,
-    emissions: NDArray,
+    staying: NDArray,
+    frames: NDArray,
     lengths: NDArray,
+    reaches: NDArray,
     alphas: NDArray,
     enters: NDArray,
     endings: NDArray,
-) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """The counts of initial, transitions, durations and emissions, from ``[batch, states]`` counts of ``endings``."""
-    (batch, frames, states), longest = emissions.shape, durations.shape[2]
-    firsts, moved, spent = np.zeros(states), np.zeros(transitions.shape), np.zeros((2 * states, longest))
-    occupied, terms, ended = np.zeros(emissions.shape), room_for(max(longest, states)), room_for(states)
-    spans, (moves, origins, edges) = _plain(durations.reshape(-1, longest)), _incoming_edges(transitions)
-    starts, entered, left = np.zeros((states, frames + 1)), np.empty((states, frames)), np.empty(states)
+) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
+    """Count how often paths use each potential, given the ``[batch, states]`` counts of their ``endings``.
+
+    Returns:
+        The counts of the transitions, the durations, staying, the boundaries and the frames.
+    """
+    batch, frame_count, states = frames.shape
+    longest = durations.shape[2]
+    transition_counts = np.zeros(transitions.shape)
+    span_counts = np.zeros((2 * states, longest))
+    staying_counts = np.zeros(states)
+    boundary_counts = np.zeros(frames.shape)
+    frame_counts = np.zeros(frames.shape)
+
+    spans = as_plain_rows(durations.reshape(-1, longest))
+    limits = duration_limits(durations)
+    moves, origins, edge_counts = incoming_edges(transitions)
+    terms = room_for(max(longest, states, 2))
+    ended = room_for(states)
+    starts = np.zeros((states, frame_count + 1))
+    entered = np.empty((states, frame_count))  # the probability that has been handed to each start so far
+    left = np.empty(states)  # the probability of alpha[t], which is still to be handed back
     farthest = np.empty(states)  # the frames from the earliest start on, less the base; inf while `starts` is stale
-    limits = _limits(durations)
+
     for row in range(batch):
-        alpha, enter, emitted, length = alphas[row], enters[row], emissions[row], lengths[row]
-        entered[:, :length], left[:], farthest[:] = 0, endings[row], np.inf
+        alpha = alphas[row]
+        enter = enters[row]
+        emitted = frames[row]
+        length = lengths[row]
+        entered[:, :length] = 0
+        left[:] = endings[row]
+        farthest[:] = np.inf
         for t in range(length, 0, -1):
-            table, latest = states * (t == length), length - t
+            first_span = states if t == length else 0
+            latest = length - t
+            allowed = reaches[row, t - 1]
             for j in range(states):
-                reach = min(t, limits[j])
+                span = first_span + j
+                reach = min(allowed, limits[j])
+
+                # A step back in time brings one earlier start within reach.
                 if reach == limits[j] and farthest[j] < np.inf:
                     farthest[j] += emitted[t - reach, j]
                     above = enter[t - reach, j] + farthest[j]
-                    starts[j, latest + reach - 1] = _plain_or_zero(above)
-                    farthest[j] = farthest[j] if above < _HIGHEST else np.inf
-                scale, inside, near = 0.0, 0.0, np.uint64(latest)
+                    starts[j, latest + reach - 1] = plain_or_zero(above)
+                    farthest[j] = farthest[j] if above < HIGHEST else np.inf
+
+                # An open state hands a part of its probability straight to alpha[t - 1].
+                stayed = 0.0
+                if staying[j] > -np.inf and allowed > 1 and abs(left[j]) > _NEGLIGIBLE:
+                    _, total = staying_terms(alpha, enter, emitted, t, j, spans.peaks[span], staying[j], terms)
+                    stayed = left[j] * terms[1] / total
+                    left[j] *= terms[0] / total
+                    staying_counts[j] += stayed
+
+                # The rest goes to the segments that end at t.
+                scale = 0.0
                 if abs(left[j]) > _NEGLIGIBLE:
-                    total = _weigh(starts, j, latest, spans, table + j, reach, terms) if farthest[j] < np.inf else 0.0
-                    if total < _SAFE:
-                        base, window = _rebase(starts, j, latest, enter, emitted, t, reach, terms)
-                        farthest[j] = window - base
-                        total = _segments(starts, base, j, latest, spans, table + j, enter, emitted, t, reach, terms)[1]
+                    total = weigh_starts(starts, j, latest, spans, span, reach, terms) if farthest[j] < np.inf else 0.0
+                    if total < SAFE:
+                        base, frame_sum = rebase_starts(starts, j, latest, enter, emitted, t, reach, terms)
+                        farthest[j] = frame_sum - base
+                        _, total = segment_terms(starts, base, j, latest, spans, span, enter, emitted, t, reach, terms)
                     scale = left[j] / total
+                inside = 0.0
+                nearest = np.uint64(latest)
                 for back in range(np.uint64(reach)):
                     share = scale * terms[back] if scale else 0.0
-                    spent[table + j, back] += share
-                    entered[j, near + back] += share
-                    inside += entered[j, near + back]
-                occupied[row, t - 1, j], left[j] = inside, 0
-            peak = _ended(alpha, t - 1, ended)
+                    span_counts[span, back] += share
+                    entered[j, nearest + back] += share
+                    inside += entered[j, nearest + back]
+                frame_counts[row, t - 1, j] = inside + stayed
+                boundary_counts[row, t - 1, j] = entered[j, latest]
+                left[j] = stayed
+
+            if allowed == 1:  # no segment crosses boundary t - 1, so the starts before it are not in `starts`
+                farthest[:] = np.inf
+
+            # The segments that start at t - 1 hand their probability to the states that ended there.
+            peak = ended_terms(alpha, t - 1, ended)
             for j in range(states):
-                if t == 1:
-                    firsts[j] += entered[j, latest]
-                elif abs(entered[j, latest]) > _NEGLIGIBLE:
-                    total = _arrivals(ended, peak, alpha, t - 1, j, moves, origins, edges[j], terms)[1]
+                if t > 1 and abs(entered[j, latest]) > _NEGLIGIBLE:
+                    _, total = arrival_terms(ended, peak, alpha, t - 1, j, moves, origins, edge_counts[j], terms)
                     scale = entered[j, latest] / total
-                    for edge in range(edges[j]):
+                    for edge in range(edge_counts[j]):
                         left[origins[j, edge]] += scale * terms[edge]
-                        moved[origins[j, edge], j] += scale * terms[edge]
-    return firsts, moved, spent.reshape(durations.shape), occupied
-
-
-@_kernel
-def _limits(durations: NDArray) -> NDArray:
-    """The most frames that each state can last. Some last only one, beside others that last hundreds."""
-    limits = np.ones(durations.shape[1], np.int64)
-    for j in range(len(limits)):
-        for back in range(durations.shape[2]):
-            if max(durations[0, j, back], durations[1, j, back]) > -np.inf:
-                limits[j] = back + 1
-    return limits
-
-
-@_kernel
-def _plain(scores: NDArray) -> _Tables:
-    peaks, plain = np.full(len(scores), -np.inf), np.zeros(scores.shape)
-    for row in range(len(scores)):
-        for score in scores[row]:
-            peaks[row] = max(peaks[row], score)
-        for at in range(scores.shape[1]):
-            plain[row, at] = _plain_or_zero(scores[row, at] - peaks[row])
-    return _Tables(scores, peaks, plain)
-
-
-@_kernel
-def _incoming_edges(transitions: NDArray) -> tuple[_Tables, NDArray, NDArray]:
-    """A row for each state, which starts with its edges: their scores, their origins, and how many there are."""
-    scores, origins = np.full(transitions.shape, -np.inf), np.zeros(transitions.shape, np.uint32)
-    edges = np.zeros(len(transitions), np.int64)
-    for i in range(len(transitions)):
-        for j in range(len(transitions)):
-            if transitions[i, j] > -np.inf:
-                scores[j, edges[j]], origins[j, edges[j]] = transitions[i, j], i
-                edges[j] += 1
-    return _plain(scores), origins, edges
-
-
-@_step
-def _plain_or_zero(above: float) -> float:
-    return math.exp(above) if _LOWEST < above < _HIGHEST else 0.0
-
-
-@_step
-def _from_logs(terms: NDArray, count: int) -> tuple[float, float]:
-    """Make log ``terms`` plain ones. Like each sum below, it gives their base and their total."""
-    peak = largest(terms, count)
-    return peak, exponentiate(terms, count, peak if peak > -np.inf else 0.0)
-
-
-@_step
-def _weigh(starts: NDArray, j: int, latest: int, spans: _Tables, row: int, reach: int, terms: NDArray) -> float:
-    total, near = 0.0, np.uint64(latest)
-    for back in range(np.uint64(reach)):
-        terms[back] = starts[j, near + back] * spans.plain[row, back]
-        total += terms[back]
-    return total
-
-
-@_step
-def _log_starts(enter: NDArray, emitted: NDArray, t: int, j: int, reach: int, terms: NDArray) -> float:
-    """For each start, enter plus the frames from there to ``t``. Returns the sum of all those frames."""
-    window, frame = 0.0, np.uint64(t - 1)
-    for back in range(np.uint64(reach)):
-        window += emitted[frame - back, j]
-        terms[back] = enter[frame - back, j] + window
-    return window
-
-
-@_step
-def _rebase(
-    starts: NDArray, j: int, latest: int, enter: NDArray, emitted: NDArray, t: int, reach: int, terms: NDArray
-) -> tuple[float, float]:
-    """Fill ``starts`` afresh, relative to the best of them. Returns that, and the sum of the frames within reach."""
-    window, near = _log_starts(enter, emitted, t, j, reach, terms), np.uint64(latest)
-    base = _from_logs(terms, reach)[0]
-    for back in range(np.uint64(reach)):
-        starts[j, near + back] = terms[back]
-    return base, window
-
-
-@_step
-def _segments(
-    starts: NDArray,
-    base: float,
-    j: int,
-    latest: int,
-    spans: _Tables,
-    row: int,
-    enter: NDArray,
-    emitted: NDArray,
-    t: int,
-    reach: int,
-    terms: NDArray,
-) -> tuple[float, float]:
-    """The terms of ``alpha[t, j]``."""
-    total = _weigh(starts, j, latest, spans, row, reach, terms)
-    if total >= _SAFE or base == -np.inf:
-        return base + spans.peaks[row], total
-    _log_starts(enter, emitted, t, j, reach, terms)
-    for back in range(np.uint64(reach)):
-        terms[back] += spans.scores[row, back]
-    return _from_logs(terms, reach)
-
-
-@_step
-def _ended(alpha: NDArray, t: int, ended: NDArray) -> float:
-    """``alpha[t]`` as plain numbers. Returns their base."""
-    for j in range(alpha.shape[1]):
-        ended[j] = alpha[t, j]
-    return _from_logs(ended, alpha.shape[1])[0]
-
-
-@_step
-def _arrivals(
-    ended: NDArray,
-    peak: float,
-    alpha: NDArray,
-    t: int,
-    j: int,
-    moves: _Tables,
-    origins: NDArray,
-    edges: int,
-    terms: NDArray,
-) -> tuple[float, float]:
-    """The terms of ``enter[t, j]``."""
-    total = 0.0
-    for edge in range(np.uint64(edges)):
-        terms[edge] = ended[origins[j, edge]] * moves.plain[j, edge]
-        total += terms[edge]
-    if total >= _SAFE:
-        return peak + moves.peaks[j], total
-    for edge in range(np.uint64(edges)):
-        terms[edge] = alpha[t, origins[j, edge]] + moves.scores[j, edge]
-    return _from_logs(terms, edges)
+                        transition_counts[origins[j, edge], j] += scale * terms[edge]
+    return transition_counts, span_counts.reshape(durations.shape), staying_counts, boundary_counts, frame_counts

@@ -1,179 +1,130 @@
-"""Inference in the ordinary semi-Markov model, whichever device and kernel do the work."""
+"""Run the frame recursion on whichever back end suits the device: a numba kernel, a Triton kernel or the definition.
 
-from collections.abc import Sequence
+All tensors must be contiguous. ``compiled=False`` asks for the definition, against which the kernels are checked.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from melodyhmm.runtime.devices import Backend, Trial, backend_for
-from melodyhmm.semimarkov.logspace import IMPOSSIBLE, at_least, log_sum, normalise, widest_float
+from melodyhmm.semimarkov.logspace import IMPOSSIBLE, log_sum, normalise, widest_float
 from melodyhmm.semimarkov.recursions.frames import cpu, cpu_sums, definition
-from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
+from melodyhmm.semimarkov.recursions.frames.potentials import Extents, Potentials
 from melodyhmm.semimarkov.recursions.tracing.tracer import best_endings, trace
-from melodyhmm.semimarkov.recursions.trellis import PathSegments, Segmentation, Trellis
+from melodyhmm.semimarkov.recursions.trellis import PathSegments, Trellis
 
 
-class FrameTrellis:
-    """Inference over ``potentials`` for sequences of ``lengths`` (``[batch]``) frames.
+def forward(tables: Potentials, extents: Extents, compiled: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+    """Sum the scores of all paths through each sequence.
 
-    If ``censored``, the last segment may be cut short by the sequence's end. Scores add up over a sequence, so the
-    work is in float64. A short sequence can be decoded in its own type, by ``precise=False``.
+    Returns:
+        The ``[batch]`` log sums, and alpha and enter for ``backward``, each ``[batch, boundaries, states]``. The
+        definition's gradient does not read those two, so the definition leaves them zero.
     """
+    device = tables.frames.device
+    backend = backend_for(device, compiled, TRIAL)
+    if backend is not Backend.TORCH:
+        with TRIAL.guarding(device, backend):
+            if backend is Backend.NUMBA:
+                alpha, enter = _run_on_cpu(cpu_sums.forward, *_all_but_final(tables), *extents)
+            else:
+                from melodyhmm.semimarkov.recursions.frames import triton_sums
 
-    def __init__(
-        self, potentials: Potentials, lengths: Tensor, censored: bool, precise: bool = True, compiled: bool = True
-    ) -> None:
-        dtype = widest_float(lengths.device) if precise else potentials.emissions.dtype
-        initial, transitions, final, durations, emissions = (table.to(dtype) for table in potentials)
-        self.lengths, self.censored, self.compiled = lengths.contiguous(), censored, compiled
-        self.backend, self.offsets = backend_for(lengths.device, compiled, TRIAL), emissions.new_zeros(len(lengths))
-        if precise:  # an outlier, which every state scores very low, would swallow the digits of all that follows
-            peaks = emissions.detach().amax(2).nan_to_num(neginf=0.0)
-            inside = torch.arange(peaks.shape[1], device=peaks.device) < lengths[:, None]
-            emissions, self.offsets = emissions - peaks[..., None], (peaks * inside).sum(1)
-        both = torch.stack((durations, at_least(durations) if censored else durations))
-        self.tables = Potentials(*(table.contiguous() for table in (initial, transitions, final, both, emissions)))
+                alpha, enter = triton_sums.forward(tables, extents)
+            return log_sum(definition.ending_scores(alpha, tables, extents), 1), alpha, enter
 
-    def log_likelihood(self) -> Tensor:
-        """The sum over all paths, ``[batch]``; differentiable."""
-        if self.backend is not Backend.TORCH and not _is_transformed(self.tables):
-            with TRIAL.guarding(self.lengths.device, self.backend):
-                return _LogLikelihood.apply(self.backend, self.lengths, *self.tables) + self.offsets
-        return definition.log_likelihood(self.tables, self.lengths) + self.offsets
-
-    @torch.no_grad()
-    def expected_counts(self) -> tuple[Tensor, Potentials]:
-        """The E-step: each sequence's log likelihood, and how often all paths use each potential."""
-        if self.backend is not Backend.TORCH:
-            with TRIAL.guarding(self.lengths.device, self.backend):
-                scores, alpha, enter = _forward(self.backend, self.tables, self.lengths)
-                counts = _backward(self.backend, self.tables, self.lengths, alpha, enter, torch.ones_like(scores))
-                return scores + self.offsets, self._uncensored(counts)
-        scores, counts = definition.expected_counts(self.tables, self.lengths)
-        return scores + self.offsets, self._uncensored(counts)
-
-    @torch.no_grad()
-    def best_path_counts(self) -> tuple[Tensor, Potentials]:
-        """Each sequence's best score, and how often the best paths use each potential."""
-        (scores, segments), emissions = self._best_paths(), self.tables.emissions
-        moves, spans = segments.moves(emissions.shape[2]).to(scores.dtype), torch.zeros_like(self.tables.durations)
-        rows, states, starts, ends = segments
-        ones, is_last = scores.new_ones(len(rows)), ends == self.lengths[rows]
-        spans.index_put_((is_last.long(), states, ends - starts - 1), ones, accumulate=True)
-        changes = emissions.new_zeros(len(emissions), emissions.shape[1] + 1, emissions.shape[2])
-        changes.index_put_((rows, starts, states), ones).index_put_((rows, ends, states), -ones, accumulate=True)
-        counts = Potentials(moves[-1, :-1], moves[:-1, :-1], moves[:-1, -1], spans, changes.cumsum(1)[:, :-1])
-        return scores, self._uncensored(counts)
-
-    @torch.no_grad()
-    def decode(self) -> list[Segmentation]:
-        scores, segments = self._best_paths()
-        paths = segments.by_path(len(scores))
-        return [Segmentation(score, *path) for score, path in zip(scores.tolist(), paths, strict=True)]
-
-    @torch.no_grad()
-    def viterbi(self) -> Trellis:
-        initial, transitions, _, durations, emissions = self.tables
-        inputs = (initial, transitions, durations.transpose(1, 2).contiguous(), emissions, self.lengths)
-        if self.backend is Backend.TRITON:
-            with TRIAL.guarding(self.lengths.device):
-                from melodyhmm.semimarkov.recursions.frames import triton
-
-                return triton.viterbi(*inputs)
-        if self.backend is not Backend.NUMBA:
-            return definition.viterbi(self.tables, self.lengths)
-        return Trellis(*_on_cpu(cpu.viterbi_kernel, inputs))
-
-    def _best_paths(self) -> tuple[Tensor, PathSegments]:
-        alpha, psi, c = (table[..., None] for table in self.viterbi())
-        rows = torch.arange(len(alpha), device=alpha.device)
-        scores, endings = best_endings(alpha, self.tables.final[:, None], rows, self.lengths)
-        return scores + self.offsets, trace(psi, c, endings, self.compiled)
-
-    def _uncensored(self, counts: Potentials) -> Potentials:
-        """One table of durations. A segment that was cut short counts for every duration that it could have had."""
-        inner, last = counts.durations
-        if self.censored:
-            probable, as_long = self.tables.durations
-            last = (probable + torch.where(last > 0, last.log() - as_long, IMPOSSIBLE).logcumsumexp(1)).exp()
-        return counts._replace(durations=inner + last)
+    batch, frame_count, states = tables.frames.shape
+    unused = tables.frames.new_zeros(batch, frame_count + 1, states)
+    return definition.log_partition(tables, extents), unused, unused.clone()
 
 
-class _LogLikelihood(torch.autograd.Function):
-    """The kernels, which keep two numbers for each frame and state."""
-
-    @staticmethod
-    def forward(context: Any, backend: Backend, lengths: Tensor, *tables: Tensor) -> Tensor:
-        scores, alpha, enter = _forward(backend, Potentials(*tables), lengths)
-        context.backend = backend
-        context.save_for_backward(lengths, alpha, enter, *tables)
-        return scores
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        (weights,), (lengths, alpha, enter, *tables) = gradients, context.saved_tensors
-        # Only the definition's gradient can be differentiated, or batched.
-        if not (torch.is_grad_enabled() or _is_transformed([weights])):
-            with TRIAL.guarding(lengths.device, context.backend):
-                return None, None, *_backward(context.backend, Potentials(*tables), lengths, alpha, enter, weights)
-        pull_back = torch.func.vjp(lambda *leaves: definition.log_likelihood(Potentials(*leaves), lengths), *tables)[1]
-        return None, None, *pull_back(weights)
-
-
-def _is_transformed(tensors: Sequence[Tensor]) -> bool:
-    """Whether ``torch.func`` or forward-mode differentiation is at work. Only the definition can serve them."""
-    try:
-        if torch._C._are_functorch_transforms_active():
-            return True
-        if any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
-            return True
-    except AttributeError:  # torch has no public way to ask, and the definition is right in any case
-        return True
-    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
-
-
-def _forward(backend: Backend, tables: Potentials, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The log likelihoods, alpha and enter."""
-    alpha, enter = _run(backend, "forward", (*tables[:2], *tables[3:], lengths))
-    return log_sum(_endings(alpha, tables, lengths), 1), alpha, enter
-
-
-def _backward(
-    backend: Backend, tables: Potentials, lengths: Tensor, alpha: Tensor, enter: Tensor, weights: Tensor
+def backward(
+    tables: Potentials, extents: Extents, alpha: Tensor, enter: Tensor, weights: Tensor, compiled: bool = True
 ) -> Potentials:
-    """The gradient of the log likelihoods, summed with ``[batch]`` ``weights``."""
-    endings = normalise(_endings(alpha, tables, lengths)).exp() * weights[:, None]
-    inputs = (tables.transitions, tables.durations, tables.emissions, lengths, alpha, enter, endings)
-    initial, transitions, durations, emissions = _run(backend, "backward", inputs)
-    return Potentials(initial, transitions, endings.sum(0), durations, emissions)
+    """Count how often the paths of ``forward`` use each potential, with ``[batch]`` ``weights`` for the sequences.
+
+    The counts are the gradient of the weighted sum of its log sums.
+    """
+    device = tables.frames.device
+    backend = backend_for(device, compiled, TRIAL)
+    if backend is not Backend.TORCH:
+        with TRIAL.guarding(device, backend):
+            endings = normalise(definition.ending_scores(alpha, tables, extents)).exp() * weights[:, None]
+            if backend is Backend.NUMBA:
+                scores = (tables.transitions, tables.durations, tables.staying, tables.frames)
+                counts = _run_on_cpu(cpu_sums.backward, *scores, *extents, alpha, enter, endings)
+            else:
+                from melodyhmm.semimarkov.recursions.frames import triton_sums
+
+                counts = triton_sums.backward(tables, extents, alpha, enter, endings)
+            transitions, durations, staying, boundaries, frames = counts
+            initial = _sum_in_order(boundaries[:, :1].flatten(0, 1))
+            return Potentials(initial, transitions, endings.sum(0), durations, staying, boundaries, frames)
+    return definition.gradient(tables, extents, weights)
 
 
-def _endings(alpha: Tensor, tables: Potentials, lengths: Tensor) -> Tensor:
-    return alpha[torch.arange(len(alpha), device=alpha.device), lengths] + tables.final
-
-
-def _run(backend: Backend, direction: str, inputs: Sequence[Tensor]) -> list[Tensor]:
+def viterbi(tables: Potentials, extents: Extents, compiled: bool = True) -> Trellis:
+    """Find the best way to end each state at each boundary."""
+    device = tables.frames.device
+    backend = backend_for(device, compiled, TRIAL)
+    if backend is Backend.NUMBA:
+        return Trellis(*_run_on_cpu(cpu.viterbi, *_all_but_final(tables), *extents))
     if backend is Backend.TRITON:
-        from melodyhmm.semimarkov.recursions.frames import triton_sums
+        with TRIAL.guarding(device):
+            from melodyhmm.semimarkov.recursions.frames import triton
 
-        return getattr(triton_sums, direction)(*inputs)
-    return _on_cpu(getattr(cpu_sums, direction), inputs)
+            return triton.viterbi(tables, extents)
+    return definition.viterbi(tables, extents)
 
 
-def _on_cpu(kernel: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
-    return [torch.from_numpy(table) for table in kernel(*(tensor.detach().numpy() for tensor in inputs))]
+def best_paths(tables: Potentials, extents: Extents) -> tuple[Tensor, PathSegments]:
+    """Return the ``[batch]`` scores and the segments of each sequence's best path."""
+    # The tracer takes an axis of variants of each state, and this recursion has one variant.
+    alpha, psi, c = (table[..., None] for table in viterbi(tables, extents))
+    rows = torch.arange(len(alpha), device=alpha.device)
+    scores, endings = best_endings(alpha, tables.final[:, None], rows, extents.lengths)
+    return scores, trace(psi, c, endings)
+
+
+def _all_but_final(tables: Potentials) -> tuple[Tensor, ...]:
+    return tables.initial, tables.transitions, tables.durations, tables.staying, tables.boundaries, tables.frames
+
+
+def _run_on_cpu(kernel: Callable[..., Any], *tensors: Tensor) -> list[Tensor]:
+    """Call a numba kernel with tensors, which share their memory with its arrays."""
+    arrays = kernel(*(tensor.detach().numpy() for tensor in tensors))
+    return [torch.from_numpy(array) for array in arrays]
+
+
+def _sum_in_order(rows: Tensor) -> Tensor:
+    """Add up the rows one after another, as the kernels do for the other counts. ``sum`` rounds differently."""
+    return rows.cumsum(0)[-1:].sum(0)
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    rng, frames = np.random.default_rng(0), 9 * size
-    shapes = (3, (3, 3), 3, (3, 5), (2, frames, 3))
-    tables = Potentials(*(torch.as_tensor(rng.normal(size=shape), device=device) for shape in shapes))
-    trellis = FrameTrellis(tables, torch.tensor([frames, 4], device=device), censored=True, compiled=compiled)
-    (scores, counts), (alpha, *pointers) = trellis.expected_counts(), trellis.viterbi()
-    return [scores, *counts, *(table[0, 1:] for table in (alpha, *pointers))]
+    """Run all three kernels on a small random case, which has an open state and a frame where a segment must begin."""
+    rng = np.random.default_rng(0)
+    frame_count = 9 * size
+    by_frame = (2, frame_count, 3)
+    shapes = (3, (3, 3), 3, (2, 3, 5), 3, by_frame, by_frame)
+    initial, transitions, final, durations, staying, boundaries, frames = (rng.normal(size=shape) for shape in shapes)
+    staying[1:] = IMPOSSIBLE
+    durations[1, 0, 0] = durations[0, 0, 0]
+    durations[:, 0, 1:] = IMPOSSIBLE
+    reaches = np.tile(np.arange(1, frame_count + 1), (2, 1))
+    reaches[:, 3:] -= 3
+
+    arrays = (initial, transitions, final, durations, staying, boundaries, frames)
+    tables = Potentials(*(torch.as_tensor(array, dtype=widest_float(device), device=device) for array in arrays))
+    extents = Extents(torch.tensor([frame_count, 4], device=device), torch.as_tensor(reaches, device=device))
+    scores, alpha, enter = forward(tables, extents, compiled)
+    counts = backward(tables, extents, alpha, enter, torch.ones_like(scores), compiled)
+    trellis = viterbi(tables, extents, compiled)
+    return [scores, *counts, *(table[0, 1:] for table in trellis)]
 
 
 TRIAL = Trial("frames", _trial)

@@ -1,10 +1,10 @@
-"""``definition.viterbi`` for CUDA devices."""
+"""``definition.viterbi`` for CUDA devices, in the tiles of ``segments/triton.py``."""
 
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
+from melodyhmm.semimarkov.recursions.frames.potentials import Extents, Potentials
 from melodyhmm.semimarkov.recursions.segments.triton import (
     NO_SCORE,
     empty_tables,
@@ -27,65 +27,84 @@ def viterbi_kernel(
     origins: tl.tensor,
     edge_scores: tl.tensor,
     durations: tl.tensor,
-    emissions: tl.tensor,
+    staying: tl.tensor,
+    boundaries: tl.tensor,
+    frames: tl.tensor,
     lengths: tl.tensor,
+    reaches: tl.tensor,
     edges: tl.tensor,
     longest: tl.tensor,
-    frames: tl.tensor,
+    frame_count: tl.tensor,
     states: tl.tensor,
     TILE: tl.constexpr,
     STATES: tl.constexpr,
 ) -> None:
-    """``durations`` is ``[2, longest, states]``: the second table is for the segment that ends the sequence."""
+    """Fill one sequence's ``alpha``, ``psi`` and ``c``. Here ``durations`` is ``[2, longest, states]``."""
     row = tl.program_id(0).to(tl.int64)
     j = tl.arange(0, STATES)
+    is_state = j < states
     length = tl.load(lengths + row)
-    own_frames, row_start = emissions + row * frames * states, row * (frames + 1) * states
+    first_frame = row * frame_count * states
+    first_cell = row * (frame_count + 1) * states
+    staying_score = tl.load(staying + j, is_state, NO_SCORE)
     nowhere = tl.full([STATES], NO_SCORE, alpha.dtype.element_ty)
-    start = tl.load(initial + j, j < states, NO_SCORE)
-    enter_states(
-        alpha + row_start,
-        enter + row_start,
-        source + row_start,
-        start,
-        origins,
-        edge_scores,
-        edges,
-        states,
-        TILE,
-        STATES,
-    )
+
+    start = tl.load(initial + j, is_state, NO_SCORE)
+    here = first_cell
+    enter_states(alpha + here, enter + here, source + here, start, origins, edge_scores, edges, states, TILE, STATES)
+
+    best = nowhere
+    best_length = tl.full([STATES], 1, tl.int32)
     t = tl.full([], 1, tl.int64)
     while t <= length:
+        allowed = tl.load(reaches + row * frame_count + t - 1)
+        frame = tl.load(frames + first_frame + (t - 1) * states + j, is_state, 0)
+        stayed = tl.where(allowed > 1, best + (staying_score + frame), nowhere)
+        stayed_length = best_length + 1
+
         table = durations + (t == length).to(tl.int64) * longest * states
+        reach = tl.minimum(allowed, longest)
         best = nowhere
-        spent = tl.full([STATES], 1, tl.int32)
-        emitted = tl.zeros_like(nowhere)
-        first = 1
-        while (first <= t) & (first <= longest):
-            steps = first + tl.arange(0, TILE)[:, None]
-            at, real = (t - steps) * states + j[None, :], (steps <= t) & (steps <= longest) & (j < states)[None, :]
-            tile = tl.load(own_frames + at, real, 0)
-            duration = tl.load(table + (steps - 1) * states + j[None, :], real, NO_SCORE)
-            scores = tl.load(enter + row_start + at, real, 0) + (emitted[None, :] + tl.cumsum(tile, 0) + duration)
-            best, spent = keep_best(best, spent, scores, steps)
-            emitted += tl.sum(tile, 0)
-            first += TILE
-        here = row_start + t * states
-        tl.store(alpha + here + j, best, j < states)
-        tl.store(c + here + j, spent, j < states)
-        tl.store(psi + here + j, tl.load(source + here - spent * states + j, j < states), j < states)
+        best_length = tl.full([STATES], 1, tl.int32)
+        frame_sum = tl.zeros_like(nowhere)
+        shortest = 1
+        while shortest <= reach:
+            steps = shortest + tl.arange(0, TILE)[:, None]
+            began = (t - steps) * states + j[None, :]
+            is_real = (steps <= reach) & is_state[None, :]
+            tile = tl.load(frames + first_frame + began, is_real, 0)
+            duration = tl.load(table + (steps - 1) * states + j[None, :], is_real, NO_SCORE)
+            boundary = tl.load(boundaries + first_frame + began, is_real, 0)
+            entering = tl.load(enter + first_cell + began, is_real, 0) + boundary
+            scores = entering + (frame_sum[None, :] + tl.cumsum(tile, 0) + duration)
+            best, best_length = keep_best(best, best_length, scores, steps)
+            frame_sum += tl.sum(tile, 0)
+            shortest += TILE
+        best_length = tl.where(stayed > best, stayed_length, best_length)
+        best = tl.maximum(best, stayed)
+
+        here = first_cell + t * states
+        came_from = tl.load(source + here - best_length * states + j, is_state)
+        tl.store(alpha + here + j, best, is_state)
+        tl.store(c + here + j, best_length, is_state)
+        tl.store(psi + here + j, came_from, is_state)
         enter_states(
             alpha + here, enter + here, source + here, nowhere, origins, edge_scores, edges, states, TILE, STATES
         )
         t += 1
 
 
-def viterbi(initial: Tensor, transitions: Tensor, durations: Tensor, emissions: Tensor, lengths: Tensor) -> Trellis:
-    """As ``cpu.viterbi_kernel``."""
-    batch, frames, states = emissions.shape
-    tables, (origins, edge_scores) = empty_tables((batch, frames + 1, states), emissions), incoming_edges(transitions)
-    model, sizes = (initial, origins, edge_scores, durations), (len(origins), durations.shape[1], frames, states)
-    with torch.cuda.device_of(emissions):
-        viterbi_kernel[(batch,)](*tables, *model, emissions, lengths, *sizes, *tile_shape(states))
-    return Trellis(*tables[:3])
+def viterbi(tables: Potentials, extents: Extents) -> Trellis:
+    """Find the best way to end each state at each boundary, with one program for each sequence."""
+    batch, frame_count, states = tables.frames.shape
+    longest = tables.durations.shape[2]
+    alpha, psi, c, enter, source = empty_tables((batch, frame_count + 1, states), tables.frames)
+    origins, edge_scores = incoming_edges(tables.transitions)
+    durations = tables.durations.transpose(1, 2).contiguous()
+
+    results = (alpha, psi, c, enter, source)
+    model = (tables.initial, origins, edge_scores, durations, tables.staying)
+    sizes = (len(origins), longest, frame_count, states, *tile_shape(states))
+    with torch.cuda.device_of(tables.frames):
+        viterbi_kernel[(batch,)](*results, *model, tables.boundaries, tables.frames, *extents, *sizes)
+    return Trellis(alpha, psi, c)

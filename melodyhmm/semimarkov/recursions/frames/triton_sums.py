@@ -1,4 +1,10 @@
-"""The forward-backward of ``cpu_sums`` for CUDA devices, in the tiles of ``segments/triton.py``."""
+"""The forward-backward of ``cpu_sums`` for CUDA devices, in the tiles of ``segments/triton.py``.
+
+A log sum is kept for each state as its largest term, the ``peak``, and the ``total`` of the terms' exponentials
+relative to that. A sum with no possible term has a total of 0, and any other has one of at least 1.
+
+The kernels take ``durations`` as ``[2, longest, states]``. The helpers take pointers to the present boundary's row.
+"""
 
 import torch
 import triton
@@ -6,17 +12,19 @@ import triton.language as tl
 from torch import Tensor
 
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
+from melodyhmm.semimarkov.recursions.frames.potentials import Extents, Potentials
 from melodyhmm.semimarkov.recursions.segments.triton import NO_SCORE, incoming_edges, tile_shape
 
 
 @triton.jit
 def _finite(peak: tl.tensor) -> tl.tensor:
+    """Replace an impossible peak by zero, so that subtracting it gives no NaN."""
     return tl.where(peak > NO_SCORE, peak, 0)
 
 
 @triton.jit
 def _add_tile(peak: tl.tensor, total: tl.tensor, scores: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """A running log sum for each state, as its largest term and the plain sum relative to that."""
+    """Add the rows of a tile of ``scores`` to each state's log sum."""
     raised = tl.maximum(peak, tl.max(scores, 0))
     base = _finite(raised)
     return raised, total * tl.exp(peak - base) + tl.sum(tl.exp(scores - base[None, :]), 0)
@@ -25,37 +33,59 @@ def _add_tile(peak: tl.tensor, total: tl.tensor, scores: tl.tensor) -> tuple[tl.
 @triton.jit
 def _segment_tile(
     enter: tl.tensor,
-    emissions: tl.tensor,
+    frames: tl.tensor,
     durations: tl.tensor,
-    emitted: tl.tensor,
+    frame_sum: tl.tensor,
     first: tl.tensor,
     reach: tl.tensor,
     states: tl.tensor,
     TILE: tl.constexpr,
     STATES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The scores of segments of ``first + 1`` frames and more that end at the pointers, and ``emitted`` after them."""
-    back, j = first + tl.arange(0, TILE)[:, None], tl.arange(0, STATES)[None, :]
-    at, real = j - (back + 1) * states, (back < reach) & (j < states)
-    tile, duration = tl.load(emissions + at, real, 0), tl.load(durations + back * states + j, real, NO_SCORE)
-    return tl.load(enter + at, real, 0) + (emitted[None, :] + tl.cumsum(tile, 0)) + duration, emitted + tl.sum(tile, 0)
+    """Score a tile of the segments that end here, from ``first + 1`` frames up.
+
+    ``frame_sum`` is the sum of the latest ``first`` frames. The second result is that sum after this tile.
+    """
+    back = first + tl.arange(0, TILE)[:, None]
+    j = tl.arange(0, STATES)[None, :]
+    began = j - (back + 1) * states
+    is_real = (back < reach) & (j < states)
+    tile = tl.load(frames + began, is_real, 0)
+    duration = tl.load(durations + back * states + j, is_real, NO_SCORE)
+    scores = tl.load(enter + began, is_real, 0) + (frame_sum[None, :] + tl.cumsum(tile, 0)) + duration
+    return scores, frame_sum + tl.sum(tile, 0)
+
+
+@triton.jit
+def _staying_scores(
+    alpha: tl.tensor, frames: tl.tensor, staying: tl.tensor, allowed: tl.tensor, states: tl.tensor, STATES: tl.constexpr
+) -> tl.tensor:
+    """Score adding the latest frame to each open state's segment, which needs more than one frame to be ``allowed``."""
+    j = tl.arange(0, STATES)
+    before = tl.load(alpha - states + j, j < states, NO_SCORE)
+    frame = tl.load(frames - states + j, j < states, 0)
+    scores = before + (tl.load(staying + j, j < states, NO_SCORE) + frame)
+    return tl.where(allowed > 1, scores, NO_SCORE)
 
 
 @triton.jit
 def _sum_segments(
     enter: tl.tensor,
-    emissions: tl.tensor,
+    frames: tl.tensor,
     durations: tl.tensor,
+    stayed: tl.tensor,
     reach: tl.tensor,
     states: tl.tensor,
     TILE: tl.constexpr,
     STATES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    peak = tl.full([STATES], NO_SCORE, enter.dtype.element_ty)
-    total, emitted = tl.zeros_like(peak), tl.zeros_like(peak)
+    """Return the peak and the total of this boundary's alpha: of ``stayed``, and of the segments that end here."""
+    peak = stayed
+    total = tl.exp(stayed - _finite(stayed))
+    frame_sum = tl.zeros_like(peak)
     first = 0
     while first < reach:
-        scores, emitted = _segment_tile(enter, emissions, durations, emitted, first, reach, states, TILE, STATES)
+        scores, frame_sum = _segment_tile(enter, frames, durations, frame_sum, first, reach, states, TILE, STATES)
         peak, total = _add_tile(peak, total, scores)
         first += TILE
     return peak, total
@@ -71,24 +101,29 @@ def _sum_edges(
     TILE: tl.constexpr,
     STATES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
+    """Return the peak and the total of the ways to enter each state at this boundary."""
     peak = tl.full([STATES], NO_SCORE, alpha.dtype.element_ty)
-    total, j = tl.zeros_like(peak), tl.arange(0, STATES)[None, :]
+    total = tl.zeros_like(peak)
+    j = tl.arange(0, STATES)[None, :]
     first = 0
     while first < edges:
         edge = first + tl.arange(0, TILE)[:, None]
-        at, real = edge * states + j, (edge < edges) & (j < states)
-        scores = tl.load(alpha + tl.load(origins + at, real, 0)) + tl.load(edge_scores + at, real, NO_SCORE)
+        cell = edge * states + j
+        is_real = (edge < edges) & (j < states)
+        origin = tl.load(origins + cell, is_real, 0)
+        scores = tl.load(alpha + origin) + tl.load(edge_scores + cell, is_real, NO_SCORE)
         peak, total = _add_tile(peak, total, scores)
         first += TILE
     return peak, total
 
 
 @triton.jit
-def _add_to(table: tl.tensor, values: tl.tensor, real: tl.tensor) -> tl.tensor:
-    """Several threads can hold one cell of a small tile, and all must read it before one writes."""
-    sums = tl.load(table, real, 0) + values
+def _add_to(table: tl.tensor, values: tl.tensor, is_real: tl.tensor) -> tl.tensor:
+    """Add ``values`` to the cells at the pointers ``table``, and return the sums."""
+    sums = tl.load(table, is_real, 0) + values
+    # Several threads can hold one cell of a small tile, and all must read it before one writes.
     tl.debug_barrier()
-    tl.store(table, sums, real)
+    tl.store(table, sums, is_real)
     return sums
 
 
@@ -99,36 +134,49 @@ def forward_kernel(
     origins: tl.tensor,
     edge_scores: tl.tensor,
     durations: tl.tensor,
-    emissions: tl.tensor,
+    staying: tl.tensor,
+    boundaries: tl.tensor,
+    frames: tl.tensor,
     lengths: tl.tensor,
+    reaches: tl.tensor,
     edges: tl.tensor,
     longest: tl.tensor,
-    frames: tl.tensor,
+    frame_count: tl.tensor,
     states: tl.tensor,
     TILE: tl.constexpr,
     STATES: tl.constexpr,
 ) -> None:
-    row, j = tl.program_id(0).to(tl.int64), tl.arange(0, STATES)
+    """Fill one sequence's ``alpha`` and ``enter``. The first boundary's ``enter`` is filled already."""
+    row = tl.program_id(0).to(tl.int64)
+    j = tl.arange(0, STATES)
     length = tl.load(lengths + row)
     t = tl.full([], 1, tl.int64)
     while t <= length:
-        here, frame = (row * (frames + 1) + t) * states, emissions + (row * frames + t) * states
+        here = (row * (frame_count + 1) + t) * states
+        frame = (row * frame_count + t) * states
         table = durations + (t == length).to(tl.int64) * longest * states
-        peak, total = _sum_segments(enter + here, frame, table, tl.minimum(t, longest), states, TILE, STATES)
+        allowed = tl.load(reaches + row * frame_count + t - 1)
+        reach = tl.minimum(allowed, longest)
+
+        stayed = _staying_scores(alpha + here, frames + frame, staying, allowed, states, STATES)
+        peak, total = _sum_segments(enter + here, frames + frame, table, stayed, reach, states, TILE, STATES)
         tl.store(alpha + here + j, peak + tl.log(tl.maximum(total, 1)), j < states)
         tl.debug_barrier()
+
         peak, total = _sum_edges(alpha + here, origins, edge_scores, edges, states, TILE, STATES)
-        tl.store(enter + here + j, peak + tl.log(tl.maximum(total, 1)), j < states)
+        boundary = tl.load(boundaries + frame + j, (j < states) & (t < length), 0)
+        tl.store(enter + here + j, peak + tl.log(tl.maximum(total, 1)) + boundary, j < states)
         tl.debug_barrier()
         t += 1
 
 
 @triton.jit
 def backward_kernel(
-    entered: tl.tensor,
-    moves: tl.tensor,
-    spans: tl.tensor,
-    occupied: tl.tensor,
+    boundary_counts: tl.tensor,
+    edge_counts: tl.tensor,
+    span_counts: tl.tensor,
+    staying_counts: tl.tensor,
+    frame_counts: tl.tensor,
     shares: tl.tensor,
     alpha: tl.tensor,
     enter: tl.tensor,
@@ -138,96 +186,129 @@ def backward_kernel(
     targets: tl.tensor,
     target_scores: tl.tensor,
     durations: tl.tensor,
-    emissions: tl.tensor,
+    staying: tl.tensor,
+    frames: tl.tensor,
     lengths: tl.tensor,
+    reaches: tl.tensor,
     edges: tl.tensor,
     ways_out: tl.tensor,
     longest: tl.tensor,
-    frames: tl.tensor,
+    frame_count: tl.tensor,
     states: tl.tensor,
     TILE: tl.constexpr,
     STATES: tl.constexpr,
 ) -> None:
-    """Each sequence has its own ``moves``, by outgoing edge, and ``spans``. ``shares`` is room for two rows."""
-    row, j = tl.program_id(0).to(tl.int64), tl.arange(0, STATES)
-    length, ended = tl.load(lengths + row), tl.load(endings + row * states + j, j < states, 0)
-    moves, spans, shares = (
-        moves + row * ways_out * states,
-        spans + row * 2 * longest * states,
-        shares + row * 2 * states,
-    )
+    """Count how often one sequence's paths use each potential.
+
+    Each sequence has counts of its own, and those of the edges are by outgoing edge. ``shares`` is room for two rows,
+    in which the threads tell each other the peak of each state's ways in, and its probability for a unit of the total.
+    """
+    row = tl.program_id(0).to(tl.int64)
+    j = tl.arange(0, STATES)
+    is_state = j < states
+    length = tl.load(lengths + row)
+    edge_counts += row * ways_out * states
+    span_counts += row * 2 * longest * states
+    shares += row * 2 * states
+
+    left = tl.load(endings + row * states + j, is_state, 0)  # the probability of alpha[t], still to be handed back
+    all_stays = tl.zeros_like(left)
     t = length
     while t > 0:
-        here, frame, reach = (row * (frames + 1) + t) * states, (row * frames + t) * states, tl.minimum(t, longest)
+        here = (row * (frame_count + 1) + t) * states
+        frame = (row * frame_count + t) * states
         table = (t == length).to(tl.int64) * longest * states
-        peak, total = _sum_segments(enter + here, emissions + frame, durations + table, reach, states, TILE, STATES)
-        inside, emitted = tl.zeros_like(ended), tl.zeros_like(ended)
+        allowed = tl.load(reaches + row * frame_count + t - 1)
+        reach = tl.minimum(allowed, longest)
+
+        # Hand the probability back to the open segments that go on, and to the segments that end at t.
+        stayed = _staying_scores(alpha + here, frames + frame, staying, allowed, states, STATES)
+        peak, total = _sum_segments(
+            enter + here, frames + frame, durations + table, stayed, reach, states, TILE, STATES
+        )
+        scale = left / tl.maximum(total, 1)
+        left = tl.exp(stayed - _finite(peak)) * scale
+        all_stays += left
+        inside = left
+        frame_sum = tl.zeros_like(left)
         first = 0
         while first < reach:
-            scores, emitted = _segment_tile(
-                enter + here, emissions + frame, durations + table, emitted, first, reach, states, TILE, STATES
+            scores, frame_sum = _segment_tile(
+                enter + here, frames + frame, durations + table, frame_sum, first, reach, states, TILE, STATES
             )
-            used = tl.exp(scores - _finite(peak)[None, :]) * (ended / tl.maximum(total, 1))[None, :]
+            used = tl.exp(scores - _finite(peak)[None, :]) * scale[None, :]
             back = first + tl.arange(0, TILE)[:, None]
-            real = (back < reach) & (j < states)[None, :]
-            _add_to(spans + table + back * states + j[None, :], used, real)
-            inside += tl.sum(_add_to(entered + here - (back + 1) * states + j[None, :], used, real), 0)
+            is_real = (back < reach) & is_state[None, :]
+            _add_to(span_counts + table + back * states + j[None, :], used, is_real)
+            entered = _add_to(boundary_counts + frame - (back + 1) * states + j[None, :], used, is_real)
+            inside += tl.sum(entered, 0)
             first += TILE
-        tl.store(occupied + frame - states + j, inside, j < states)
+        tl.store(frame_counts + frame - states + j, inside, is_state)
         tl.debug_barrier()
 
+        # The segments that start at t - 1 hand their probability to the states that ended there.
         here -= states
         peak, total = _sum_edges(alpha + here, origins, edge_scores, edges, states, TILE, STATES)
-        tl.store(shares + j, _finite(peak), j < states)
-        tl.store(shares + states + j, tl.load(entered + here + j, j < states, 0) / tl.maximum(total, 1), j < states)
+        began = tl.load(boundary_counts + frame - states + j, is_state, 0)
+        tl.store(shares + j, _finite(peak), is_state)
+        tl.store(shares + states + j, began / tl.maximum(total, 1), is_state)
         tl.debug_barrier()
-        before, ended = tl.load(alpha + here + j, j < states, NO_SCORE), tl.zeros_like(ended)
+        before = tl.load(alpha + here + j, is_state, NO_SCORE)
         first = 0
         while first < ways_out:
             edge = first + tl.arange(0, TILE)[:, None]
-            at, real = edge * states + j[None, :], (edge < ways_out) & (j < states)[None, :]
-            target, scores = (
-                tl.load(targets + at, real, 0),
-                before[None, :] + tl.load(target_scores + at, real, NO_SCORE),
-            )
+            cell = edge * states + j[None, :]
+            is_real = (edge < ways_out) & is_state[None, :]
+            target = tl.load(targets + cell, is_real, 0)
+            scores = before[None, :] + tl.load(target_scores + cell, is_real, NO_SCORE)
             used = tl.exp(scores - tl.load(shares + target)) * tl.load(shares + states + target)
-            _add_to(moves + at, used, real)
-            ended += tl.sum(used, 0)
+            _add_to(edge_counts + cell, used, is_real)
+            left += tl.sum(used, 0)
             first += TILE
         tl.debug_barrier()
         t -= 1
+    tl.store(staying_counts + row * states + j, all_stays, is_state)
 
 
-def forward(
-    initial: Tensor, transitions: Tensor, durations: Tensor, emissions: Tensor, lengths: Tensor
-) -> list[Tensor]:
-    batch, frames, states = emissions.shape
-    alpha, enter = (emissions.new_full((batch, frames + 1, states), IMPOSSIBLE) for _ in range(2))
-    enter[:, 0] = initial
-    origins, edge_scores = incoming_edges(transitions)
-    model = (origins, edge_scores, durations.transpose(1, 2).contiguous())
-    sizes = (len(origins), durations.shape[2], frames, states)
-    with torch.cuda.device_of(emissions):
-        forward_kernel[(batch,)](alpha, enter, *model, emissions, lengths, *sizes, *tile_shape(states))
-    return [alpha, enter]
+def forward(tables: Potentials, extents: Extents) -> tuple[Tensor, Tensor]:
+    """Return alpha and enter, as ``cpu_sums.forward`` does."""
+    batch, frame_count, states = tables.frames.shape
+    longest = tables.durations.shape[2]
+    alpha = tables.frames.new_full((batch, frame_count + 1, states), IMPOSSIBLE)
+    enter = torch.full_like(alpha, IMPOSSIBLE)
+    if frame_count:
+        enter[:, 0] = tables.initial + tables.boundaries[:, 0]
+    origins, edge_scores = incoming_edges(tables.transitions)
+    durations = tables.durations.transpose(1, 2).contiguous()
+
+    model = (origins, edge_scores, durations, tables.staying)
+    sizes = (len(origins), longest, frame_count, states, *tile_shape(states))
+    with torch.cuda.device_of(alpha):
+        forward_kernel[(batch,)](alpha, enter, *model, tables.boundaries, tables.frames, *extents, *sizes)
+    return alpha, enter
 
 
-def backward(
-    transitions: Tensor,
-    durations: Tensor,
-    emissions: Tensor,
-    lengths: Tensor,
-    alpha: Tensor,
-    enter: Tensor,
-    endings: Tensor,
-) -> list[Tensor]:
-    (batch, frames, states), longest = emissions.shape, durations.shape[2]
-    (origins, edge_scores), (targets, target_scores) = incoming_edges(transitions), incoming_edges(transitions.T)
-    shapes = (alpha.shape[1:], targets.shape, (2, longest, states), (frames, states), (2, states))
-    entered, moves, spans, occupied, _ = results = [alpha.new_zeros(batch, *shape) for shape in shapes]
-    model = (origins, edge_scores, targets, target_scores, durations.transpose(1, 2).contiguous())
-    sizes = (len(origins), len(targets), longest, frames, states, *tile_shape(states))
-    with torch.cuda.device_of(emissions):
-        backward_kernel[(batch,)](*results, alpha, enter, endings.contiguous(), *model, emissions, lengths, *sizes)
-    by_target = torch.zeros_like(transitions).scatter_(1, targets.T.long(), moves.sum(0).T)
-    return [entered[:, 0].sum(0), by_target, spans.sum(0).transpose(1, 2), occupied]
+def backward(tables: Potentials, extents: Extents, alpha: Tensor, enter: Tensor, endings: Tensor) -> list[Tensor]:
+    """Count how often paths use each potential, as ``cpu_sums.backward`` does."""
+    batch, frame_count, states = tables.frames.shape
+    longest = tables.durations.shape[2]
+    origins, edge_scores = incoming_edges(tables.transitions)
+    targets, target_scores = incoming_edges(tables.transitions.T)
+    durations = tables.durations.transpose(1, 2).contiguous()
+
+    boundary_counts = torch.zeros_like(tables.frames)
+    edge_counts = alpha.new_zeros(batch, *targets.shape)
+    span_counts = alpha.new_zeros(batch, *durations.shape)
+    staying_counts = alpha.new_zeros(batch, states)
+    frame_counts = torch.zeros_like(tables.frames)
+    shares = alpha.new_zeros(batch, 2, states)
+
+    results = (boundary_counts, edge_counts, span_counts, staying_counts, frame_counts, shares)
+    model = (origins, edge_scores, targets, target_scores, durations, tables.staying)
+    sizes = (len(origins), len(targets), longest, frame_count, states, *tile_shape(states))
+    with torch.cuda.device_of(alpha):
+        backward_kernel[(batch,)](*results, alpha, enter, endings.contiguous(), *model, tables.frames, *extents, *sizes)
+
+    transition_counts = torch.zeros_like(tables.transitions).scatter_(1, targets.T.long(), edge_counts.sum(0).T)
+    duration_counts = span_counts.sum(0).transpose(1, 2)
+    return [transition_counts, duration_counts, staying_counts.sum(0), boundary_counts, frame_counts]

@@ -1,4 +1,4 @@
-"""What the Triton kernels of the ``viterbi`` of ``segments`` share.
+"""The parts that the Triton kernels of the semi-Markov recursions share.
 
 One program walks through one sequence. At each boundary it scores tiles of ``TILE`` lengths, and then of ``TILE``
 incoming edges, by all ``STATES``. Its threads pass results to each other through global memory, with a barrier after
@@ -21,20 +21,25 @@ _NO_LABEL = tl.constexpr(2**31 - 1)
 
 
 def tile_shape(states: int) -> tuple[int, int]:
-    """``TILE`` and ``STATES``, both powers of two."""
-    width = triton.next_power_of_2(states)
-    return min(max(2, _CELLS_IN_A_TILE // width), _MOST_ROWS_IN_A_TILE), width
+    """Choose a tile's rows and columns, ``TILE`` and ``STATES``, which must both be powers of two."""
+    columns = triton.next_power_of_2(states)
+    rows = max(2, _CELLS_IN_A_TILE // columns)
+    return min(rows, _MOST_ROWS_IN_A_TILE), columns
 
 
 def incoming_edges(transitions: Tensor) -> tuple[Tensor, Tensor]:
-    """The origin and the score of each state's edges, ``[most edges, states]``, padded with impossible ones."""
+    """List the origins and the scores of the edges into each state, ``[most edges, states]``.
+
+    A state that has fewer edges than the most is padded with impossible ones.
+    """
     allowed = (transitions > IMPOSSIBLE).int()
-    origins = allowed.argsort(dim=0, descending=True, stable=True)[: max(1, int(allowed.sum(0).max()))]
+    most_edges = max(1, int(allowed.sum(0).max()))
+    origins = allowed.argsort(dim=0, descending=True, stable=True)[:most_edges]
     return origins.int().contiguous(), transitions.gather(0, origins).contiguous()
 
 
 def empty_tables(shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Alpha, psi and c where no path ends, and room for ``enter`` and its source."""
+    """Make the alpha, psi and c of a trellis in which no path ends yet, and room for ``enter`` and its source."""
     alpha = like.new_full(shape, IMPOSSIBLE)
     psi = like.new_full(shape, OUTSIDE, dtype=torch.int32)
     return alpha, psi, torch.ones_like(psi), torch.empty_like(alpha), torch.empty_like(psi)
@@ -69,9 +74,10 @@ def enter_states(
     first = 0
     while first < edges:
         edge = first + tl.arange(0, TILE)[:, None]
-        at, real = edge * states + j[None, :], (edge < edges) & (j < states)[None, :]
-        origin = tl.load(origins + at, real, 0)
-        scores = tl.load(alpha + origin) + tl.load(edge_scores + at, real, NO_SCORE)
+        cell = edge * states + j[None, :]
+        is_real = (edge < edges) & (j < states)[None, :]
+        origin = tl.load(origins + cell, is_real, 0)
+        scores = tl.load(alpha + origin) + tl.load(edge_scores + cell, is_real, NO_SCORE)
         best, came_from = keep_best(best, came_from, scores, origin)
         first += TILE
     tl.store(enter + j, best, j < states)

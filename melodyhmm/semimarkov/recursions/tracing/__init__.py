@@ -1,1 +1,1 @@
-"""Following the pointers of a trellis back from many endings at once. ``tracer`` runs it."""
+"""Follow the pointers of a trellis back from many endings at once. ``tracer`` chooses the back end."""

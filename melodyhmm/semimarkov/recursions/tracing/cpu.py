@@ -9,14 +9,24 @@ from melodyhmm.semimarkov.recursions.trellis import OUTSIDE
 
 @kernel()
 def walk(psi: NDArray, c: NDArray, endings: NDArray, limits: NDArray, segments: NDArray) -> NDArray:
+    """Follow one path after another back to its start, with the arguments and the result of ``definition.walk``."""
     found = np.empty((2, endings.shape[1]), np.int64)
     for path in range(endings.shape[1]):
-        row, end, state, variant, count = endings[0, path], endings[1, path], endings[2, path], endings[3, path], 0
+        row = endings[0, path]
+        end = endings[1, path]
+        state = endings[2, path]
+        variant = endings[3, path]
+        count = 0
         while state != OUTSIDE:
-            start, count = end - c[row, end, state, variant], count + 1
+            start = end - c[row, end, state, variant]
+            count += 1
             if segments.size:
-                at = limits[path] - count
-                segments[0, at], segments[1, at], segments[2, at] = state, start, end
-            end, state = start, psi[row, end, state, variant]
-        found[0, path], found[1, path] = count, end
+                column = limits[path] - count
+                segments[0, column] = state
+                segments[1, column] = start
+                segments[2, column] = end
+            state = psi[row, end, state, variant]
+            end = start
+        found[0, path] = count
+        found[1, path] = end
     return found

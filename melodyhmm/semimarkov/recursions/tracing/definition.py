@@ -1,4 +1,4 @@
-"""The trace in torch: every path takes one step back at a time."""
+"""The trace in torch, where all paths take one step back at a time."""
 
 import torch
 from torch import Tensor
@@ -7,18 +7,31 @@ from melodyhmm.semimarkov.recursions.trellis import OUTSIDE
 
 
 def walk(psi: Tensor, c: Tensor, endings: Tensor, limits: Tensor, segments: Tensor) -> Tensor:
-    """Each path's number of segments and its first boundary, ``[2, paths]``.
+    """Follow paths back from their endings, count their segments, and write those down if there is room.
 
-    ``psi`` and ``c`` are ``[batch, boundaries, states, variants]``, and ``endings`` is ``[4, paths]``. Unless
-    ``segments`` (``[3, total]``) is empty, each path's states, starts and ends go there, just before its limit.
+    Args:
+        psi: ``[batch, boundaries, states, variants]``, the state before each cell's segment.
+        c: The steps in each cell's segment, in the same shape.
+        endings: ``[4, paths]``, the columns of ``Endings``.
+        limits: ``[paths]``, the column of ``segments`` before which each path's last segment goes.
+        segments: ``[3, total]``, to be filled with states, starts and ends. If it is empty, nothing is written.
+
+    Returns:
+        ``[2, paths]``: each path's number of segments, and its first boundary.
     """
     rows, ends, states, variants = endings.clone()
     counts = torch.zeros_like(rows)
-    while len(open_paths := (states != OUTSIDE).nonzero()[:, 0]):
-        cells = tuple(column[open_paths] for column in (rows, ends, states, variants))
-        starts = ends[open_paths] - c[cells]
-        counts[open_paths] += 1
+    while True:
+        unfinished = (states != OUTSIDE).nonzero()[:, 0]
+        if not len(unfinished):
+            return torch.stack((counts, ends))
+        state = states[unfinished]
+        end = ends[unfinished]
+        cell = (rows[unfinished], end, state, variants[unfinished])
+        start = end - c[cell]
+        counts[unfinished] += 1
         if segments.numel():
-            segments[:, limits[open_paths] - counts[open_paths]] = torch.stack((cells[2], starts, cells[1]))
-        ends[open_paths], states[open_paths] = starts, psi[cells].long()
-    return torch.stack((counts, ends))
+            columns = limits[unfinished] - counts[unfinished]
+            segments[:, columns] = torch.stack((state, start, end))
+        states[unfinished] = psi[cell].long()
+        ends[unfinished] = start

@@ -1,4 +1,8 @@
-"""One way to trace paths, on the trellis's own device. Pointers are ``[batch, boundaries, states, variants]``."""
+"""Trace paths through a trellis, on its own device.
+
+A trellis may hold several *variants* of each state, such as one for each tempo, and a path keeps to one variant. So
+``alpha``, ``psi`` and ``c`` are ``[batch, boundaries, states, variants]`` here.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,47 +18,67 @@ from melodyhmm.semimarkov.recursions.trellis import OUTSIDE, Endings, PathSegmen
 
 
 def best_endings(alpha: Tensor, final: Tensor, rows: Tensor, boundaries: Tensor) -> tuple[Tensor, Endings]:
-    """The best score and cell at each of ``[paths]`` places, with the ``[states, variants]`` weights ``final``."""
+    """Choose the best state and variant in which to end at each of the ``[paths]`` ``rows`` and ``boundaries``.
+
+    ``final`` holds the ``[states, variants]`` log weights of ending. The first result is the ``[paths]`` best scores.
+    """
+    variant_count = final.shape[1]
     scores, best = (alpha[rows, boundaries] + final).flatten(1).max(1)
-    states = (best // final.shape[1]).masked_fill(scores == IMPOSSIBLE, OUTSIDE)
-    return scores, Endings(rows, boundaries, states, best % final.shape[1])
+    states = (best // variant_count).masked_fill(scores == IMPOSSIBLE, OUTSIDE)
+    return scores, Endings(rows, boundaries, states, best % variant_count)
 
 
 def first_boundaries(psi: Tensor, c: Tensor, endings: Endings) -> Tensor:
-    """Where each path starts, ``[paths]``. It needs no room for their segments."""
-    return _walk(psi, c, endings, endings.rows, 0, compiled=True)[0][1]
+    """Find the ``[paths]`` boundaries at which the paths start, without making room for their segments."""
+    _, boundaries = _measure(psi, c, endings, compiled=True)
+    return boundaries
 
 
 def trace(psi: Tensor, c: Tensor, endings: Endings, compiled: bool = True) -> PathSegments:
-    """One walk counts each path's segments, and a second writes them down."""
-    counts = _walk(psi, c, endings, endings.rows, 0, compiled)[0][0]
-    segments = _walk(psi, c, endings, counts.cumsum(0), int(counts.sum()), compiled)[1]
-    return PathSegments(torch.repeat_interleave(counts, output_size=segments.shape[1]), *segments)
+    """List the segments of the paths that lead to ``endings``. One walk counts them, and a second writes them down."""
+    counts, _ = _measure(psi, c, endings, compiled)
+    total = int(counts.sum())
+    segments = counts.new_zeros(3, total)
+    _walk(psi, c, endings, counts.cumsum(0), segments, compiled)
+    paths = torch.repeat_interleave(counts, output_size=total)
+    return PathSegments(paths, *segments)
 
 
-def _walk(
-    psi: Tensor, c: Tensor, endings: Endings, limits: Tensor, total: int, compiled: bool
-) -> tuple[Tensor, Tensor]:
-    segments = limits.new_zeros(3, total)
+def _measure(psi: Tensor, c: Tensor, endings: Endings, compiled: bool) -> Tensor:
+    """Return each path's number of segments and its first boundary, ``[2, paths]``."""
+    no_room = endings.rows.new_zeros(3, 0)
+    unused_limits = endings.rows
+    return _walk(psi, c, endings, unused_limits, no_room, compiled)
+
+
+def _walk(psi: Tensor, c: Tensor, endings: Endings, limits: Tensor, segments: Tensor, compiled: bool) -> Tensor:
+    """Run ``definition.walk``, or its kernel for the device."""
     arguments = (psi, c, torch.stack(endings), limits.contiguous(), segments)
     backend = backend_for(psi.device, compiled, TRIAL)
     if backend is Backend.NUMBA:
-        return torch.from_numpy(cpu.walk(*(tensor.numpy() for tensor in arguments))), segments
+        arrays = [tensor.numpy() for tensor in arguments]
+        return torch.from_numpy(cpu.walk(*arrays))
     if backend is Backend.TRITON:
         with TRIAL.guarding(psi.device):
             from melodyhmm.semimarkov.recursions.tracing import triton
 
-            return triton.walk(*arguments), segments
-    return definition.walk(*arguments), segments
+            return triton.walk(*arguments)
+    return definition.walk(*arguments)
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    rng, shape = np.random.default_rng(0), (2, 9, 3, 2)
-    psi, c = rng.integers(-1, 3, shape), np.minimum(rng.integers(1, 4, shape), np.arange(9)[:, None, None])
-    psi[:, :4] = OUTSIDE
-    ends = (rng.integers(*bounds, 50 * size) for bounds in ((0, 2), (1, 9), (-1, 3), (0, 2)))
-    psi_there, c_there, *endings = (torch.as_tensor(table, device=device) for table in (psi, c, *ends))
-    return trace(psi_there, c_there, Endings(*endings), compiled)
+    """Trace random paths through random pointers, none of which leads to before the start."""
+    rng = np.random.default_rng(0)
+    shape = (2, 9, 3, 2)
+    batch, boundaries, states, variants = shape
+    longest = 3
+    psi = rng.integers(OUTSIDE, states, shape)
+    psi[:, : longest + 1] = OUTSIDE
+    c = np.minimum(rng.integers(1, longest + 1, shape), np.arange(boundaries)[:, None, None])
+
+    ranges = ((0, batch), (1, boundaries), (OUTSIDE, states), (0, variants))
+    columns = [torch.as_tensor(rng.integers(low, high, 50 * size), device=device) for low, high in ranges]
+    return trace(torch.as_tensor(psi, device=device), torch.as_tensor(c, device=device), Endings(*columns), compiled)
 
 
 TRIAL = Trial("tracing", _trial)

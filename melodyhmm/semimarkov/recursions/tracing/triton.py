@@ -26,31 +26,41 @@ def walk_kernel(
     variants: tl.tensor,
     PATHS: tl.constexpr,
 ) -> None:
+    """Follow ``PATHS`` paths back side by side, until the last of them has reached its start."""
     path = tl.program_id(0).to(tl.int64) * PATHS + tl.arange(0, PATHS)
-    real = path < paths
-    row, end = tl.load(endings + path, real, 0), tl.load(endings + paths + path, real, 0)
-    state, variant = tl.load(endings + 2 * paths + path, real, _OUTSIDE), tl.load(endings + 3 * paths + path, real, 0)
-    limit, count = tl.load(limits + path, real, 0), tl.zeros_like(path)
+    is_real = path < paths
+    row = tl.load(endings + path, is_real, 0)
+    end = tl.load(endings + paths + path, is_real, 0)
+    state = tl.load(endings + 2 * paths + path, is_real, _OUTSIDE)
+    variant = tl.load(endings + 3 * paths + path, is_real, 0)
+    limit = tl.load(limits + path, is_real, 0)
+    count = tl.zeros_like(path)
     while tl.max(state) != _OUTSIDE:
-        is_open = state != _OUTSIDE
+        is_unfinished = state != _OUTSIDE
         cell = ((row * boundaries + end) * states + state) * variants + variant
-        start = end - tl.load(c + cell, is_open, 0)
-        count += is_open.to(tl.int64)
-        at, is_kept = segments + limit - count, tl.where(total > 0, state, _OUTSIDE) != _OUTSIDE
-        tl.store(at, state, is_kept)
-        tl.store(at + total, start, is_kept)
-        tl.store(at + 2 * total, end, is_kept)
-        end, state = start, tl.load(psi + cell, is_open, _OUTSIDE).to(tl.int64)
-    tl.store(found + path, count, real)
-    tl.store(found + paths + path, end, real)
+        start = end - tl.load(c + cell, is_unfinished, 0)
+        count += is_unfinished.to(tl.int64)
+        column = segments + limit - count
+        is_written = tl.where(total > 0, state, _OUTSIDE) != _OUTSIDE
+        tl.store(column, state, is_written)
+        tl.store(column + total, start, is_written)
+        tl.store(column + 2 * total, end, is_written)
+        state = tl.load(psi + cell, is_unfinished, _OUTSIDE).to(tl.int64)
+        end = start
+    tl.store(found + path, count, is_real)
+    tl.store(found + paths + path, end, is_real)
 
 
 def walk(psi: Tensor, c: Tensor, endings: Tensor, limits: Tensor, segments: Tensor) -> Tensor:
-    paths, total = endings.shape[1], segments.shape[1]
+    """Launch the kernel, with the arguments and the result of ``definition.walk``."""
+    paths = endings.shape[1]
+    total = segments.shape[1]
     found = endings.new_zeros(2, paths)
-    if paths:
-        tables = (found, psi.contiguous(), c.contiguous(), endings, limits, segments if total else found)
-        with torch.cuda.device_of(found):
-            launch = walk_kernel[(triton.cdiv(paths, _PATHS_IN_A_PROGRAM),)]
-            launch(*tables, paths, total, *psi.shape[1:], _PATHS_IN_A_PROGRAM)
+    if not paths:
+        return found
+    room = segments if total else found  # an empty tensor has no address, and nothing is written in that case
+    tables = (found, psi.contiguous(), c.contiguous(), endings, limits, room)
+    programs = triton.cdiv(paths, _PATHS_IN_A_PROGRAM)
+    with torch.cuda.device_of(found):
+        walk_kernel[(programs,)](*tables, paths, total, *psi.shape[1:], _PATHS_IN_A_PROGRAM)
     return found

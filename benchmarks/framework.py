@@ -1,4 +1,4 @@
-"""Posteriors and one step of EM on one core, beside two libraries of ordinary HMMs. It needs the [bench] extra.
+"""Time posteriors and one step of EM on one core, beside two libraries of ordinary HMMs. It needs the [bench] extra.
 
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.framework
 """
@@ -14,41 +14,59 @@ from pomegranate.hmm import DenseHMM
 from benchmarks.common import in_turns, seconds
 from melodyhmm import semimarkov as sm
 
-LONGEST = 50
+LONGEST = 50  # frames in a segment
+STAYING = 0.9  # the ordinary HMMs' probability that a state lasts one more frame
+
+
+def equivalent_models(states: int) -> tuple[sm.SemiMarkovModel, GaussianHMM, DenseHMM]:
+    """Build our model, hmmlearn's and pomegranate's, each with a unit Gaussian at 0, 1, 2 and so on."""
+    means = np.arange(states, dtype=np.float32)[:, None]
+    ones = np.ones((states, 1), np.float32)
+    initial = ones[:, 0] / states
+    to_others = (1 - np.eye(states, dtype=np.float32)) / (states - 1)
+    durations = sm.GaussianDurations(torch.linspace(8, 24, states), torch.full((states,), 5.0), LONGEST)
+    ours = sm.SemiMarkovModel(initial, to_others, durations, sm.GaussianEmissions(means, ones))
+
+    sticky = STAYING * np.eye(states) + (1 - STAYING) * to_others
+    hmmlearn = GaussianHMM(states, n_iter=1, init_params="")
+    hmmlearn.startprob_ = initial
+    hmmlearn.transmat_ = sticky
+    hmmlearn.means_ = means.astype(float)
+    hmmlearn.covars_ = ones.astype(float)
+
+    distributions = [Normal(mean, [1.0], covariance_type="diag") for mean in means]
+    pomegranate = DenseHMM(distributions, sticky.astype(np.float32), initial, initial, max_iter=1)
+    return ours, hmmlearn, pomegranate
 
 
 def compare(batch: int, frames: int, states: int) -> None:
-    means, ones = np.arange(states, dtype=np.float32)[:, None], np.ones((states, 1), np.float32)
-    first, moves = ones[:, 0] / states, (1 - np.eye(states, dtype=np.float32)) / (states - 1)
-    durations = sm.GaussianDurations(torch.linspace(8, 24, states), torch.full((states,), 5.0), LONGEST)
-    ours = sm.SemiMarkovModel(first, moves, durations, sm.GaussianEmissions(means, ones))
-    data = torch.stack([ours.sample(frames, torch.Generator().manual_seed(row))[0] for row in range(batch)]).detach()
+    """Print our time for each task, and its ratio to each library's, on data that our model draws."""
+    ours, hmmlearn, pomegranate = equivalent_models(states)
+    sequences = [ours.sample(frames, torch.Generator().manual_seed(row))[0] for row in range(batch)]
+    data = torch.stack(sequences).detach()
+    end_to_end = data.flatten(0, 1).double().numpy()
+    lengths = [frames] * batch
 
-    sticky, flat, lengths = 0.9 * np.eye(states) + 0.1 * moves, data.flatten(0, 1).double().numpy(), [frames] * batch
-    peer = GaussianHMM(states, n_iter=1, init_params="")
-    peer.startprob_, peer.transmat_, peer.means_, peer.covars_ = first, sticky, means.astype(float), ones.astype(float)
-    distributions = [Normal(mean, [1.0], covariance_type="diag") for mean in means]
-    other = DenseHMM(distributions, sticky.astype(np.float32), first, first, max_iter=1)
-
-    cases = {
+    tasks = {
         "posteriors": (
             lambda: ours.posteriors(data),
-            lambda: peer.predict_proba(flat, lengths),
-            lambda: other.predict_proba(data),
+            lambda: hmmlearn.predict_proba(end_to_end, lengths),
+            lambda: pomegranate.predict_proba(data),
         ),
         "a step of EM": (
             lambda: copy.deepcopy(ours).fit(data, monitor=sm.ConvergenceMonitor(1)),
-            lambda: copy.deepcopy(peer).fit(flat, lengths),
-            lambda: copy.deepcopy(other).fit(data),
+            lambda: copy.deepcopy(hmmlearn).fit(end_to_end, lengths),
+            lambda: copy.deepcopy(pomegranate).fit(data),
         ),
     }
-    for name, works in cases.items():
+    for name, works in tasks.items():
         for work in works:
             seconds(work, warm=False)
-        spent, hmmlearn, pomegranate = in_turns(*works, rounds=5)
+        our_time, hmmlearn_time, pomegranate_time = in_turns(*works, rounds=5)
         print(
-            f"{name}, {batch} x {frames} frames, {states} states: {spent:.4f} s, which is {spent / hmmlearn:.2f} times "
-            f"hmmlearn's time and {spent / pomegranate:.3f} times pomegranate's",
+            f"{name}, {batch} x {frames} frames, {states} states: {our_time:.4f} s, which is "
+            f"{our_time / hmmlearn_time:.2f} times hmmlearn's time and "
+            f"{our_time / pomegranate_time:.3f} times pomegranate's",
             flush=True,
         )
 

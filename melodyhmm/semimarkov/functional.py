@@ -18,11 +18,12 @@ probabilities the model is a hidden semi-Markov model, and with a network's outp
 ``viterbi``            The path with the highest score
 ``expected_counts``    How often all paths use each potential: the E-step of EM
 ``viterbi_counts``     How often the best paths use each potential
+``summing_viterbi``    The best path of the papers' VDHMM, with δ and δ̂
 =====================  ===============================================================
 
 The functions run on the device of their arguments, by numba kernels on a CPU and by Triton kernels on a CUDA device.
-They work under ``torch.compile(fullgraph=True)``. Time is proportional to frames × states × (longest + states), and
-memory to frames × states.
+All but ``viterbi_counts`` work under ``torch.compile(fullgraph=True)``. Time is proportional to frames × states ×
+(longest + states), and memory to frames × states.
 
 The recursions run in float64. Results have the type of ``frames``, except that half precision gives float32.
 
@@ -42,7 +43,8 @@ from melodyhmm.semimarkov.logspace import widened
 from melodyhmm.semimarkov.recursions.frames import operators
 from melodyhmm.semimarkov.recursions.frames.counting import PotentialCounts, as_callers_counts, count_segments
 from melodyhmm.semimarkov.recursions.frames.preparing import prepare
-from melodyhmm.semimarkov.recursions.trellis import PathSegments, Segmentation
+from melodyhmm.semimarkov.recursions.trellis import Segmentation
+from melodyhmm.semimarkov.summing import summing_viterbi
 
 __all__ = [
     "PotentialCounts",
@@ -50,6 +52,7 @@ __all__ = [
     "log_partition",
     "marginals",
     "segment_probabilities",
+    "summing_viterbi",
     "viterbi",
     "viterbi_counts",
 ]
@@ -208,12 +211,7 @@ def viterbi(
     prepared = prepare(
         frames, transitions, durations, lengths, initial, boundaries, final, staying, cuts, censored, precise
     )
-    scores, segment_counts, segments = operators.best_paths(prepared.tables, prepared.extents)
-    scores = (scores + prepared.offsets).cpu()
-    sizes = segment_counts.tolist()
-    _, all_states, all_starts, all_ends = segments.cpu()
-    paths = zip(scores.unbind(), all_states.split(sizes), all_starts.split(sizes), all_ends.split(sizes), strict=True)
-    return [Segmentation(score.item(), states, starts, ends) for score, states, starts, ends in paths]
+    return operators.best_paths(prepared.tables, prepared.extents, prepared.offsets)
 
 
 @torch.no_grad()
@@ -269,11 +267,10 @@ def viterbi_counts(
     """Count how often the best paths use each potential. Viterbi training takes this in place of the E-step.
 
     The arguments and the result are those of ``expected_counts``, but ``log_partition`` holds the best paths' scores.
-    Unlike the other functions, this one is not meant for ``torch.compile(fullgraph=True)``.
     """
     prepared = prepare(frames, transitions, durations, lengths, initial, boundaries, final, staying, cuts, censored)
-    scores, _, segments = operators.best_paths(prepared.tables, prepared.extents)
-    counts = count_segments(PathSegments(*segments), prepared)
+    scores, segments = operators.best_segments(prepared.tables, prepared.extents)
+    counts = count_segments(segments, prepared)
     return as_callers_counts(scores, counts, prepared)
 
 

@@ -216,7 +216,8 @@ class SemiMarkovModel(StateChain):
         tables = {"initial": initial, "transitions": transitions, "final": final, "durations": self.durations()}
         if any(table.isnan().any() for table in tables.values()):
             raise ValueError("a parameter of the model is NaN")
-        return {**tables, "lengths": batch.lengths, "censored": self.censored}
+        is_unpadded = len(batch.frames) == batch.observed.numel()  # which saves a pass over the frames
+        return {**tables, "lengths": None if is_unpadded else batch.lengths, "censored": self.censored}
 
     @torch.no_grad()
     def _decode(self, batch: PaddedBatch) -> list[Segmentation]:

@@ -88,3 +88,40 @@ class Segmentation:
     def labels(self) -> Tensor:
         """The state in each frame, ``[frames]``."""
         return self.states.repeat_interleave(self.durations)
+
+
+class PaddedSegmentation(Segmentation):
+    """A ``Segmentation`` that a compiled graph can return, because its tensors have sizes that are known beforehand.
+
+    The padding is cut off, and the score becomes a float, only when an attribute is read.
+
+    Args:
+        score: The path's score, as a tensor with no axes.
+        count: Its number of segments, likewise.
+        segments: ``[3, frames]``, whose first ``count`` columns hold a segment's state, start and end.
+    """
+
+    # The compiler of torch 2.9 passes the defaults of the dataclass's fields to any subclass.
+    def __init__(self, score: Tensor, count: Tensor, segments: Tensor, **_: None) -> None:
+        self._score = score
+        self._count = count
+        self._segments = segments
+
+    @property
+    def score(self) -> float:  # type: ignore[override]
+        return self._score.item()
+
+    @property
+    def states(self) -> Tensor:  # type: ignore[override]
+        return self._row(0)
+
+    @property
+    def starts(self) -> Tensor:  # type: ignore[override]
+        return self._row(1)
+
+    @property
+    def ends(self) -> Tensor:  # type: ignore[override]
+        return self._row(2)
+
+    def _row(self, row: int) -> Tensor:
+        return self._segments[row].narrow(0, 0, int(self._count.item()))

@@ -15,7 +15,7 @@ from torch.autograd import forward_ad
 
 from melodyhmm.semimarkov.recursions.frames import definition, inference
 from melodyhmm.semimarkov.recursions.frames.potentials import Extents, Potentials
-from melodyhmm.semimarkov.recursions.trellis import PathSegments
+from melodyhmm.semimarkov.recursions.trellis import PaddedSegmentation, PathSegments, Segmentation
 
 Gradients = tuple[list[Tensor], None, None]  # for an operator's tables, lengths and reaches
 
@@ -43,15 +43,20 @@ def expected_counts(tables: Potentials, extents: Extents) -> tuple[Tensor, Poten
     return scores, Potentials(*counts)
 
 
-def best_paths(tables: Potentials, extents: Extents) -> tuple[Tensor, Tensor, Tensor]:
-    """Find each sequence's best path.
+def best_segments(tables: Potentials, extents: Extents) -> tuple[Tensor, PathSegments]:
+    """Return the ``[batch]`` scores and the segments of the best paths. This is no operator, and cannot be compiled."""
+    return inference.best_paths(*_unpack([table.detach() for table in tables], *extents))
 
-    Returns:
-        The ``[batch]`` scores; the ``[batch]`` numbers of segments; and the segments of path after path, as a
-        ``[4, segments]`` stack of the columns of ``PathSegments``.
-    """
-    constants = [table.detach() for table in tables]
-    return torch.ops.melodyhmm.best_paths(constants, *extents)
+
+def best_paths(tables: Potentials, extents: Extents, offsets: Tensor) -> list[Segmentation]:
+    """Find each sequence's best path, add the ``[batch]`` ``offsets`` to their scores, and bring them to the CPU."""
+    if torch.compiler.is_compiling() or _is_transformed(tables):
+        scores, counts, padded = torch.ops.melodyhmm.best_paths([table.detach() for table in tables], *extents)
+        rows = zip((scores + offsets).cpu().unbind(), counts.cpu().unbind(), padded.cpu().unbind(), strict=True)
+        return [PaddedSegmentation(*row) for row in rows]
+    scores, segments = best_segments(tables, extents)
+    paths = zip((scores + offsets).tolist(), segments.by_path(len(scores)), strict=True)
+    return [Segmentation(score, *columns) for score, columns in paths]
 
 
 def define_operator(name: str, implementation: Callable[..., Any], fake: Callable[..., Any]) -> None:
@@ -123,8 +128,14 @@ def _marginals_backward(tables: Sequence[Tensor], lengths: Tensor, reaches: Tens
 
 
 def _best_paths(tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each best path's score and number of segments, and the ``[batch, 3, frames]`` segments with padding."""
     scores, segments = inference.best_paths(*_unpack(tables, lengths, reaches))
-    return scores, segments.paths.bincount(minlength=len(scores)), torch.stack(segments)
+    counts = segments.paths.bincount(minlength=len(scores))
+    batch, frame_count = reaches.shape
+    is_segment = torch.arange(frame_count, device=counts.device) < counts[:, None]
+    padded = counts.new_zeros(batch, 3, frame_count)
+    padded.mT[is_segment] = torch.stack((segments.states, segments.starts, segments.ends), 1)
+    return scores, counts, padded
 
 
 # The fakes, from which the compiler learns the shapes and types of the results.
@@ -146,10 +157,9 @@ def _fake_marginals(tables: Sequence[Tensor], *_: Tensor) -> Tensor:
     return frames.new_empty(frames.shape)
 
 
-def _fake_best_paths(tables: Sequence[Tensor], lengths: Tensor, _: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    segment_count = torch.library.get_ctx().new_dynamic_size()
-    segments = lengths.new_empty(len(PathSegments._fields), segment_count)
-    return tables[0].new_empty(lengths.shape), lengths.new_empty(lengths.shape), segments
+def _fake_best_paths(tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    batch, frame_count = reaches.shape
+    return tables[0].new_empty(batch), lengths.new_empty(batch), lengths.new_empty(batch, 3, frame_count)
 
 
 # Autograd. Torch passes the arguments of a `setup_context` by these names.

@@ -16,7 +16,7 @@ from melodyhmm.semimarkov.recursions.frames.potentials import Extents, Potential
 
 FrameCounts = Tensor | Sequence[int]
 
-# What to say if a table holds NaN or +inf, in the order of `Potentials`.
+# What to say if a table holds NaN or +inf, in the order in which `prepare` checks them.
 _BAD_VALUES = (
     "initial must not hold NaN or +inf",
     "transitions must not hold NaN or +inf",
@@ -68,8 +68,9 @@ def prepare(
             boundaries = boundaries.masked_fill(is_padding[..., None], 0)
 
     frames = frames.to(dtype)
+    transitions = transitions.to(dtype)
     durations = durations.to(dtype)
-    boundaries = frames.new_zeros(()).expand_as(frames) if boundaries is None else boundaries.to(dtype)
+    boundaries = frames.new_zeros(()) if boundaries is None else boundaries.to(dtype)
     initial = frames.new_zeros(states) if initial is None else initial.to(dtype)
     final = frames.new_zeros(states) if final is None else final.to(dtype)
     if staying is None:
@@ -89,9 +90,13 @@ def prepare(
 
     last_durations = at_least(durations) if censored else durations
     both_durations = torch.stack((durations, last_durations))
-    tables = Potentials(initial, transitions.to(dtype), final, both_durations, staying, boundaries, frames)
-    largest = torch.stack([_largest(table) for table in tables])
+
+    checked = (initial, transitions, final, durations, staying, boundaries, frames)
+    largest = torch.stack([_largest(table) for table in checked])
     lengths = torch.ops.melodyhmm.checked_lengths(lengths, frame_count, largest)
+
+    boundaries = boundaries.expand_as(frames)  # by default they are one zero, which is quicker to check
+    tables = Potentials(initial, transitions, final, both_durations, staying, boundaries, frames)
     return Prepared(tables, Extents(lengths, _reaches(frames, cuts)), offsets, censored, result_type)
 
 

@@ -123,7 +123,7 @@ def in_no_music(sets: Path, left_out: LeftOut) -> None:
     white = np.random.default_rng(0).standard_normal(120 * _SAMPLE_RATE)
     spectrum = np.fft.rfft(white)
     pink = np.fft.irfft(spectrum / np.arange(1, len(spectrum) + 1) ** 0.5)
-    sounds = {
+    sounds: dict[str, Any] = {
         "noise": [(white, _SAMPLE_RATE), (pink, _SAMPLE_RATE)],
         "silence": (np.zeros_like(white), _SAMPLE_RATE),
         "speech": sets / "talk",

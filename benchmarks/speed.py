@@ -25,8 +25,7 @@ from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.audio import encode_compressed
 from melodyhmm.learning.clips import read_clips
 from melodyhmm.searching.models.tempo import TempoModel
-from melodyhmm.semimarkov.recursions.frames.inference import FrameTrellis
-from melodyhmm.semimarkov.recursions.frames.potentials import Potentials
+from melodyhmm.semimarkov import functional
 from melodyhmm.store.workspace import open_workspace
 
 
@@ -99,13 +98,14 @@ def engine(_: Path) -> None:
             torch.randn(states, longest),
         )
         # Both peers enter the first segment from the best of all states.
-        potentials = Potentials(moves.amax(0), moves, torch.zeros(states), durations, emissions)
-        trellis = FrameTrellis(potentials, torch.full((batch,), frames), censored=False)
-        ours, scores = seconds(trellis.decode, 5), torch.tensor([path.score for path in trellis.decode()])
+        lengths = torch.full((batch,), frames)
+        viterbi = partial(functional.viterbi, emissions, moves, durations, lengths, moves.amax(0))
+        ours = seconds(viterbi, 5)
+        scores = torch.tensor([path.score for path in viterbi()])
         sums = torch.nn.functional.pad(emissions.cumsum(1), (0, 0, 1, 0))
         found: list[torch.Tensor] = []
         if frames > 100:
-            name, arguments = "flash-semicrf", (sums, moves, durations.T.contiguous(), trellis.lengths, longest)
+            name, arguments = "flash-semicrf", (sums, moves, durations.T.contiguous(), lengths, longest)
             decode = flash_semicrf.streaming.semi_crf_streaming_viterbi_with_backpointers
             peer = seconds(lambda: found.append(decode(*arguments)[0]), warm=False)  # noqa: B023
         else:

@@ -9,7 +9,7 @@ from melodyhmm.io.pieces import NOTE_SUFFIXES
 from melodyhmm.runtime.executors import Pool
 from melodyhmm.store.catalogues import Signature, signature_or_none
 from melodyhmm.store.listing import Listing
-from melodyhmm.store.maker import Prepared
+from melodyhmm.store.maker import PreparedFile
 from melodyhmm.store.recordings import Recording, prepare_batch
 
 # Why each file could not be used, by its name and signature, so that a server tries an unchanged file only once.
@@ -72,7 +72,7 @@ def index_recordings(stale: list[Recording], listing: Listing, pool: Pool, failu
 
 def _prepare_on_workers(
     recordings: list[Recording], costs: list[float], pool: Pool
-) -> Generator[tuple[Recording, Prepared | FileError], None, None]:
+) -> Generator[tuple[Recording, PreparedFile | FileError], None, None]:
     """Yield each recording with its outcome, as the workers finish. ``costs`` has a guess at each one's seconds."""
     placement = recordings[0].maker.placement
     on_local_cpu = pool.one_machine and placement.here().type == "cpu"

@@ -60,7 +60,7 @@ class Maker:
 
 
 @dataclass
-class Prepared:
+class PreparedFile:
     """What a worker has found out about one recording, and where the recording's features are.
 
     Attributes:
@@ -78,7 +78,7 @@ class Prepared:
     unsaved: str | None = None
 
 
-def look_up(maker: Maker, source: Source, name: str, afresh: bool) -> Prepared | FileError:
+def look_up(maker: Maker, source: Source, name: str, afresh: bool) -> PreparedFile | FileError:
     """Identify a recording by its content, and find its features in the index.
 
     Args:
@@ -92,7 +92,7 @@ def look_up(maker: Maker, source: Source, name: str, afresh: bool) -> Prepared |
         the result has no ``place``, and its ``known`` has no length.
     """
     if isinstance(source, Samples):
-        return Prepared(Known(signature=(0, 0, 0), digest=b"", midi=False, seconds=0.0))
+        return PreparedFile(Known(signature=(0, 0, 0), digest=b"", midi=False, seconds=0.0))
     try:
         known = Known(signature_of(source), content_key(source), midi=bool(format_of(source)), seconds=0.0)
     except FileError as error:
@@ -101,12 +101,12 @@ def look_up(maker: Maker, source: Source, name: str, afresh: bool) -> Prepared |
     place = None if afresh else maker.find(known)
     if place:
         with suppress(DamagedEntry):
-            return Prepared(_completed_from_entry(maker.index, known, place), place)
+            return PreparedFile(_completed_from_entry(maker.index, known, place), place)
     if known.midi:
         reason = _earlier_refusal(maker.index, known.digest)
         if reason is not None:
             return FileError(name, reason)
-    return Prepared(known)
+    return PreparedFile(known)
 
 
 def completed(known: Known, features: Features) -> Known:
@@ -147,7 +147,7 @@ def _earlier_refusal(index: Index, digest: bytes) -> str | None:
         return None
 
 
-def store_extracted(maker: Maker, batch: list[Prepared]) -> None:
+def store_extracted(maker: Maker, batch: list[PreparedFile]) -> None:
     """Move newly extracted features into the index, and give each member of ``batch`` its ``place`` there."""
     for midi in (False, True):
         alike = [prepared for prepared in batch if prepared.known.midi == midi]
@@ -155,7 +155,7 @@ def store_extracted(maker: Maker, batch: list[Prepared]) -> None:
             _store_one_kind(maker.index, maker.kinds[midi], alike)
 
 
-def _store_one_kind(index: Index, kind: str, batch: list[Prepared]) -> None:
+def _store_one_kind(index: Index, kind: str, batch: list[PreparedFile]) -> None:
     """Store features of one kind in the index, or else in its spare folder. If both fail, they stay in memory."""
     entries = {}  # by digest, so that copies of one file share an entry
     for prepared in batch:

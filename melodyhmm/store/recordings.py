@@ -21,7 +21,7 @@ from melodyhmm.io.samples import Samples
 from melodyhmm.runtime.executors import until_cancelled
 from melodyhmm.store.catalogues import Known, signature_of
 from melodyhmm.store.folder import EntryPlace
-from melodyhmm.store.maker import Maker, Prepared, completed, look_up, remember_refusal, store_extracted
+from melodyhmm.store.maker import Maker, PreparedFile, completed, look_up, remember_refusal, store_extracted
 from melodyhmm.store.merging import PACK_BYTES
 from melodyhmm.store.packs import DamagedEntry, Entries
 
@@ -90,7 +90,7 @@ class Recording:
         self.adopt(outcome)
         return self
 
-    def adopt(self, prepared: Prepared) -> None:
+    def adopt(self, prepared: PreparedFile) -> None:
         """Take over what ``prepare_batch`` has found out about this recording, perhaps in another process."""
         self.known = prepared.known
         # Other threads may be reading, so the features come before the place goes.
@@ -117,7 +117,9 @@ class Recording:
                 self.place = moved
 
 
-def prepare_batch(recordings: Sequence[Recording], cores: int = 1, afresh: bool = False) -> list[Prepared | FileError]:
+def prepare_batch(
+    recordings: Sequence[Recording], cores: int = 1, afresh: bool = False
+) -> list[PreparedFile | FileError]:
     """Find or extract the features of each recording, and put the new ones into the index together.
 
     Args:
@@ -137,7 +139,7 @@ def prepare_batch(recordings: Sequence[Recording], cores: int = 1, afresh: bool 
         for outcome in _prepare_group(recordings[first : first + group_size], cores, afresh):
             outcomes.append(outcome)
             # Samples in memory have no digest, and stay out of the index.
-            if isinstance(outcome, Prepared) and outcome.features is not None and outcome.known.digest:
+            if isinstance(outcome, PreparedFile) and outcome.features is not None and outcome.known.digest:
                 unstored.append(outcome)
                 unstored_bytes += sum(rows.nbytes for rows in outcome.features.values())
         if unstored_bytes > PACK_BYTES:
@@ -148,14 +150,14 @@ def prepare_batch(recordings: Sequence[Recording], cores: int = 1, afresh: bool 
     return outcomes
 
 
-def _prepare_group(recordings: Sequence[Recording], cores: int, afresh: bool) -> list[Prepared | FileError]:
+def _prepare_group(recordings: Sequence[Recording], cores: int, afresh: bool) -> list[PreparedFile | FileError]:
     """Look each recording up in the index, and extract the features of the missing ones together, into memory."""
     maker = recordings[0].maker
     outcomes = [look_up(recording.maker, recording.source, recording.name, afresh) for recording in recordings]
     missing = {
         number: outcome.known
         for number, outcome in enumerate(outcomes)
-        if isinstance(outcome, Prepared) and not outcome.place
+        if isinstance(outcome, PreparedFile) and not outcome.place
     }
     if not missing:
         return outcomes
@@ -172,7 +174,7 @@ def _prepare_group(recordings: Sequence[Recording], cores: int, afresh: bool) ->
             continue
         try:
             _require_unchanged(recordings[number], known)
-            outcomes[number] = Prepared(completed(known, features), features=features, extracted=True)
+            outcomes[number] = PreparedFile(completed(known, features), features=features, extracted=True)
         except FileError as error:
             outcomes[number] = error
     return outcomes

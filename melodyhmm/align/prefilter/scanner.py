@@ -17,15 +17,15 @@ from melodyhmm.runtime.transfers import upload
 _BYTES_PER_CELL = 16  # of the torch definition's temporaries; Triton needs 2
 
 
-def coarse_sums(sums: Tensor, pooled: int, compiled: bool = True) -> Tensor:
+def coarse_sums(sums: Tensor, pooled: int) -> Tensor:
     """Make running sums coarser in pitch and in time.
 
     A coarse frame is the mean of ``pooled`` frames. A coarse row has, in each such frame, the greater of two rows.
+    This has no CPU kernel, since one would save only about 1% of a search.
 
     Args:
         sums: ``[rows, frames + 1]`` int16 running sums of salience.
         pooled: The frames that become one.
-        compiled: This has no effect. A CPU kernel would save only about 1% of a search.
 
     Returns:
         ``[rows // 2, frames // pooled + 1]`` int16 running sums.

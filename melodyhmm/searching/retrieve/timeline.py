@@ -102,8 +102,7 @@ class Stretch:
 
     def coarse_sums(self, pooled: int) -> Tensor:
         """Give the sums that the prefilter scans, in which so many frames are ``pooled`` into one."""
-        compiled = self.timeline.batch.options.compiled
-        return self._derived(pooled, lambda: coarse_sums(self.sums, pooled, compiled))
+        return self._derived(pooled, lambda: coarse_sums(self.sums, pooled))
 
     @property
     def _key(self) -> Hashable:

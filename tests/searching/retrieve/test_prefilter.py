@@ -70,9 +70,8 @@ def test_its_recall_of_faint_tunes():
 def test_coarse_frames_are_means_of_the_better_band(pooled):
     salience = np.random.default_rng(0).integers(64, size=(50, 24), dtype=np.uint8)
     expected = salience[: 50 // pooled * pooled].reshape(-1, pooled, 12, 2).mean(1).max(2)
-    kernels, defined = (coarse_sums(running_sums(torch.from_numpy(salience)), pooled, way) for way in (True, False))
-    np.testing.assert_allclose(kernels.diff().T, expected, atol=1)
-    assert torch.equal(kernels, defined)
+    sums = coarse_sums(running_sums(torch.from_numpy(salience)), pooled)
+    np.testing.assert_allclose(sums.diff().T, expected, atol=1)
 
 
 @pytest.mark.parametrize("compiled", [True, False])

@@ -217,7 +217,7 @@ def _best_end(totals: NDArray, reach: int) -> tuple[float, int, int]:
 
 
 @kernel(fastmath=True, error_model="numpy")
-def _partners(costs: NDArray, totals: NDArray, row: int, column: int, warp: float) -> NDArray:
+def _partners(costs: NDArray, totals: NDArray, row: int, column: int, warp: np.float32) -> NDArray:
     """Follow the best warping back from a cell of ``align``'s tables, and give each point's partner or -1."""
     half = np.float32(0.5)
     partners = np.full(len(totals) - _MARGIN, -1)

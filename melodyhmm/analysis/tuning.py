@@ -33,9 +33,7 @@ class DiscoveryTuning:
     rest_weight: float = 2.0  # silence counts so many times more, since it parts phrases more than a held note does
     local_notes: int = 12  # to each side, over which the usual time is taken
     least_break: float = 2.0  # at a phrase's edge
-    inner_break_ratio: float = (
-        1.3  # the most that a break inside a phrase may be, over the lesser one at its edges
-    )
+    inner_break_ratio: float = 1.3  # the most that a break inside a phrase may be, over the lesser one at its edges
     most_phrase_breaks: int = 24  # that a phrase may have, with those at its edges
 
     # Finding repeats (`repeats`).

@@ -18,8 +18,10 @@ def distances(curves, others):
 
 def by_recursion(one, other, tolerance):
     farthest, soft, warp = tolerance
-    off, points = np.minimum(np.abs(one[:, None] - other), farthest), len(one)
-    cost, reach = off**2 / (off + soft) / (farthest**2 / (farthest + soft)), int(0.3 * points)
+    off = np.minimum(np.abs(one[:, None] - other), farthest)
+    points = len(one)
+    cost = off**2 / (off + soft) / (farthest**2 / (farthest + soft))
+    reach = int(0.3 * points)
 
     def inside(i, j):
         return cost[i, j] if abs(i - j) <= reach else 0

@@ -7,7 +7,8 @@ import torch
 from melodyhmm.align.peaks import picker
 from melodyhmm.align.peaks.cpu import heights_above, peaks
 
-SCORES, EDGES = np.random.default_rng(0).integers(-3000, 8000, 50).astype(np.int16), np.array([0, 4, 4, 30, 50])
+SCORES = np.random.default_rng(0).integers(-3000, 8000, 50).astype(np.int16)
+EDGES = np.array([0, 4, 4, 30, 50])
 
 
 def neighbourhoods(radius):
@@ -35,7 +36,8 @@ def test_the_kernels_equal_the_definition(levels, radius, reach):
     scores = torch.randint(levels, (2, 300), dtype=torch.uint8, generator=torch.Generator().manual_seed(radius))
 
     def picked(compiled):
-        edges, around = torch.tensor([0, 4, 130, 300]), (reach, 0.6)
+        edges = torch.tensor([0, 4, 130, 300])
+        around = (reach, 0.6)
         ends, heights = picker.best_peaks(scores[0].short(), radius, edges, range(3, 290), 50, around, compiled)
         standing, means = picker.standing_peaks(scores, [radius, radius + 2], *around, 7, compiled)
         return ends[heights > 0], heights[heights > 0], standing, means[standing >= 0]

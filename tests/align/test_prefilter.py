@@ -11,7 +11,9 @@ from melodyhmm.align.prefilter.templates import MOST_GAIN, SPANS, Templates
 
 def random_case(seed, frames, most_nodes=14, longest=40):
     rng = np.random.default_rng(seed)
-    counts, rates, rows = rng.integers(1, most_nodes + 1, 3), rng.integers(1, 8), rng.integers(2, 13)
+    counts = rng.integers(1, most_nodes + 1, 3)
+    rates = rng.integers(1, 8)
+    rows = rng.integers(2, 13)
     shape = (counts.sum(), rates)
     tables = (
         np.cumsum([0, *counts]),
@@ -37,7 +39,9 @@ def test_the_kernel_equals_the_definition(seed, frames):
 @pytest.mark.parametrize("seed", [1, 2, 4])
 def test_the_definition_finds_the_best_of_all_paths(seed):
     salience, templates = random_case(seed, 70, most_nodes=3, longest=9)
-    nodes, (rows, rates) = range(templates.first_node[1]), (salience.shape[1], templates.lengths.shape[1])
+    nodes = range(templates.first_node[1])
+    rows = salience.shape[1]
+    rates = templates.lengths.shape[1]
 
     def score(shift, path, end):
         total = templates.start_scores[0, path[0]] - templates.move_costs[0] * np.abs(np.diff(path)).sum()

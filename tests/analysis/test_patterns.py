@@ -52,7 +52,8 @@ def test_a_section_and_a_motif_inside_it_in_any_key_and_tempo(tmp_path):
     *notes, spans = played(
         *section, part(6), (pitches + 5, seconds * 1.3), part(7), *section, part(8), (pitches - 3, seconds)
     )
-    patterns = melodyhmm.discover(path := write(tmp_path / "piece.mid", *notes))
+    path = write(tmp_path / "piece.mid", *notes)
+    patterns = melodyhmm.discover(path)
     assert len(patterns) == 2
     assert has(patterns, spans[[1, 4, 7, 10]])
     assert has(patterns, np.c_[spans[[0, 6], 0], spans[[2, 8], 1]])
@@ -71,10 +72,13 @@ def test_music_with_no_repeats_has_no_pattern(tmp_path, name, count):
 
 
 def test_a_subject_under_other_voices_has_only_its_own_notes(tmp_path):
-    (pitches, seconds), free = part(9, 20), [part(seed, 20)[0].tolist() for seed in (10, 11)]
-    upper, lower = [*pitches + 12, *np.add(free[0], 12)], [*np.subtract(free[1], 24), *pitches - 17]
+    pitches, seconds = part(9, 20)
+    free = [part(seed, 20)[0].tolist() for seed in (10, 11)]
+    upper = [*pitches + 12, *np.add(free[0], 12)]
+    lower = [*np.subtract(free[1], 24), *pitches - 17]
     tracks = [note_events(list(map(int, voice)), [*seconds, *seconds], at) for at, voice in enumerate((upper, lower))]
-    (path := tmp_path / "fugue.mid").write_bytes(midi_bytes(*tracks))
+    path = tmp_path / "fugue.mid"
+    path.write_bytes(midi_bytes(*tracks))
     first, second = melodyhmm.discover(path)[0].occurrences
     assert (first.track, second.track, second.transposition) == (1, 2, -29)
     assert [note.pitch for note in second.notes] == (pitches - 17).tolist()

@@ -1,10 +1,10 @@
 import csv
 import io
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 
 import melodyhmm
@@ -17,7 +17,8 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def songs(tmp_path_factory):
     """Two families of three variants, and a stranger that quotes the opening of the first exactly."""
-    (folder := tmp_path_factory.mktemp("set") / "midi").mkdir()
+    folder = tmp_path_factory.mktemp("set") / "midi"
+    folder.mkdir()
     rng = np.random.default_rng(0)
     tunes = {name: random_tune(rng, 48) for name in "abx"}
     tunes["x"][0][:14], tunes["x"][1][:14] = tunes["a"][0][:14], tunes["a"][1][:14]
@@ -60,12 +61,34 @@ def test_one_tune_is_too_few(songs):
         melodyhmm.relate(songs / "a0.mid")
 
 
+def groups_by_joining(table, least):
+    """Join the two groups with the greatest mean similarity, for as long as that is at least ``least``."""
+
+    def mean_similarity(pair):
+        return table[np.ix_(*pair)].mean()
+
+    groups = [[tune] for tune in range(len(table))]
+    while len(groups) > 1:
+        one, other = max(combinations(groups, 2), key=mean_similarity)
+        if mean_similarity((one, other)) < least:
+            break
+        groups.remove(other)
+        one += other
+    return [sorted(group) for group in groups if len(group) > 1]
+
+
 @pytest.mark.parametrize("seed", range(5))
-def test_groups_are_scipys_average_linkage(seed):
-    distances = np.random.default_rng(seed).random(30 * 29 // 2)
-    labels = fcluster(linkage(distances, "average"), 0.35, "distance")
-    expected = [np.flatnonzero(labels == label).tolist() for label in set(labels)]
-    assert sorted(groups_in(1 - squareform(distances), 0.65)) == sorted(group for group in expected if len(group) > 1)
+def test_groups_are_joined_by_average_linkage_and_the_largest_comes_first(seed):
+    table = 1 - squareform(np.random.default_rng(seed).random(30 * 29 // 2))
+    groups = groups_in(table, 0.65)
+    assert sorted(groups) == sorted(groups_by_joining(table, 0.65))
+    sizes = [len(group) for group in groups]
+    assert sizes == sorted(sizes, reverse=True)
+
+
+@pytest.mark.parametrize(("similarity", "groups"), [(0.29, []), (0.3, [[0, 1]]), (1, [[0, 1]])])
+def test_two_tunes_join_from_the_least_similarity_on(similarity, groups):
+    assert groups_in(np.array([[1, similarity], [similarity, 1]])) == groups
 
 
 def test_real_families_and_real_clips(shared):

@@ -45,13 +45,9 @@ def heights_above(scores: NDArray, times: NDArray, radius: int, share: float, ed
     """Give what ``definition.heights_above`` gives, but only at these ``times``."""
     running_sums = np.zeros(len(scores) + 1, np.int64)
     running_counts = np.zeros(len(scores) + 1, np.int32)
-    total = 0
-    count = 0
     for t in range(len(scores)):
-        total += max(0, scores[t])
-        count += scores[t] > 0
-        running_sums[t + 1] = total
-        running_counts[t + 1] = count
+        running_sums[t + 1] = running_sums[t] + max(0, scores[t])
+        running_counts[t + 1] = running_counts[t] + (scores[t] > 0)
 
     heights = np.empty(len(times), np.int64)
     for row, t in enumerate(times):

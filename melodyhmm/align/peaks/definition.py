@@ -50,9 +50,8 @@ def standing_peaks(
     cell_counts = -(-frames // radii)  # rounded up
     cells = times[: math.ceil(frames / least_radius)]
 
-    # One maximum finds both a cell's top and its place, since a key has the score first, and then how early it is.
-    earliness = (-times - 1) % radii
-    best_keys = radii.new_zeros(rows, len(cells)).scatter_reduce_(1, cell_of_time, scores * radii + earliness, "amax")
+    best_keys = radii.new_zeros(rows, len(cells))
+    best_keys.scatter_reduce_(1, cell_of_time, _score_then_earliness(scores, times, radii), "amax")
     tops = best_keys // radii
     top_times = (cells + 1) * radii - 1 - best_keys % radii
     padded_tops = F.pad(tops, (1, 1))
@@ -67,3 +66,8 @@ def standing_peaks(
     negative_heights = (share * means - tops).masked_fill(~has_peak, torch.inf)
     best = negative_heights.argsort(dim=1, stable=True)[:, :most]
     return top_times.masked_fill(~has_peak, -1).gather(1, best), means.masked_fill(~has_peak, 0).gather(1, best)
+
+
+def _score_then_earliness(scores: Tensor, times: Tensor, radii: Tensor) -> Tensor:
+    """Pack each score with how early in its cell it is, so that one maximum finds both a cell's top and its place."""
+    return scores * radii + (-times - 1) % radii

@@ -24,7 +24,8 @@ def best_by_listing(chain, salience, shift, end):
     for last in np.flatnonzero(chain.final_scores > FLOOR):
         for nodes, edges in routes(last):
             for rates in itertools.product(range(len(chain.start_scores)), repeat=len(nodes)):
-                moves, ends = np.abs(np.diff(rates)), np.cumsum([0, *chain.lengths[nodes, rates]])
+                moves = np.abs(np.diff(rates))
+                ends = np.cumsum([0, *chain.lengths[nodes, rates]])
                 if ends[-1] <= end and moves.max(initial=0) <= len(chain.move_costs):
                     ends += end - ends[-1]
                     score = (

@@ -13,19 +13,17 @@ from tests.align.drift.cases import LIMITS, pattern_of, reference_of
 @given(st.integers(0, 10**6), st.sampled_from([1, 2, 15, 16, 17, 70]))
 def test_the_kernel_equals_the_definition(seed, elements):
     rng = np.random.default_rng(seed)
-    pattern, reference = (
-        pattern_of(rng.normal(0, 2, 7), rng.normal(0, 0.5, 7)),
-        reference_of(rng.normal(0, 2, elements), rng.normal(0, 0.5, elements)),
-    )
-    (scores, moves), (expected, expected_moves) = (
-        align(pattern, reference, LIMITS, CPU, compiled) for compiled in (True, False)
-    )
+    pattern = pattern_of(rng.normal(0, 2, 7), rng.normal(0, 0.5, 7))
+    reference = reference_of(rng.normal(0, 2, elements), rng.normal(0, 0.5, elements))
+    scores, moves = align(pattern, reference, LIMITS, CPU)
+    expected, expected_moves = align(pattern, reference, LIMITS, CPU, compiled=False)
     np.testing.assert_allclose(scores, expected, atol=1e-4)
     np.testing.assert_array_equal(moves, expected_moves)
 
 
 def test_a_shifted_copy_earns_every_reward():
-    values, gaps = np.array([0, 5, 2, 9, 4.0]), np.log([1, 1, 2, 1, 3.0])
+    values = np.array([0, 5, 2, 9, 4.0])
+    gaps = np.log([1, 1, 2, 1, 3.0])
     pattern = pattern_of(values, gaps)
     scores, moves = align(pattern, reference_of(np.r_[40, -40, values + 7, 40], np.r_[0, 0, gaps, 0]), LIMITS, CPU)
     assert scores.max() == scores[4, 6] == pytest.approx(4)

@@ -143,33 +143,37 @@ def _forward(
         needed_from += lengths[node, rates - 1]
         first_time = needed_from & -BYTE_LANES
         row_start = (templates.rows[node] + shift) % rows * stride
-        if templates.free:
-            # γ[n, t] = max over k of ended[n, k, t]
-            for t in range(first_time, last_end, BYTE_LANES):
-                best = splat_like(0, gamma)
-                for k in range(rates):
-                    entered = load(gamma, source + t - lengths[node, k])
-                    level = load(levels, spans[node, k] * span_size + row_start + t)
-                    best = greater_bytes(best, _ended(entered, level, gains[node, k]))
-                store(gamma, target + t, best)
-        else:
-            # γ[n, k, t] = max of ended[n, k, t] and ended[n, k ± 1, t] - move cost. A rate is stored as soon as the one
-            # above it is known.
-            for t in range(first_time, last_end, BYTE_LANES):
-                entered = load(gamma, source + t - lengths[node, 0])
-                level = load(levels, spans[node, 0] * span_size + row_start + t)
-                below = splat_like(0, gamma)
-                here = _ended(entered, level, gains[node, 0])
-                for k in range(1, rates):
-                    entered = load(gamma, source + k * stride + t - lengths[node, k])
-                    level = load(levels, spans[node, k] * span_size + row_start + t)
-                    above = _ended(entered, level, gains[node, k])
-                    moved = subtract_bytes(greater_bytes(below, above), move_cost)
-                    store(gamma, target + (k - 1) * stride + t, greater_bytes(here, moved))
-                    below = here
-                    here = above
-                moved = subtract_bytes(below, move_cost)
-                store(gamma, target + (rates - 1) * stride + t, greater_bytes(here, moved))
+        # Only one of the next two loops runs. As the branches of an `if`, they compile to code that is a tenth slower.
+        t = first_time
+
+        # In a free template, γ[n, t] = max over k of ended[n, k, t]
+        while t < last_end and templates.free:
+            best = splat_like(0, gamma)
+            for k in range(rates):
+                entered = load(gamma, source + t - lengths[node, k])
+                level = load(levels, spans[node, k] * span_size + row_start + t)
+                best = greater_bytes(best, _ended(entered, level, gains[node, k]))
+            store(gamma, target + t, best)
+            t += BYTE_LANES
+
+        # γ[n, k, t] = max of ended[n, k, t] and ended[n, k ± 1, t] - move cost. A rate is stored as soon as the one
+        # above it is known.
+        while t < last_end:
+            entered = load(gamma, source + t - lengths[node, 0])
+            level = load(levels, spans[node, 0] * span_size + row_start + t)
+            below = splat_like(0, gamma)
+            here = _ended(entered, level, gains[node, 0])
+            for k in range(1, rates):
+                entered = load(gamma, source + k * stride + t - lengths[node, k])
+                level = load(levels, spans[node, k] * span_size + row_start + t)
+                above = _ended(entered, level, gains[node, k])
+                moved = subtract_bytes(greater_bytes(below, above), move_cost)
+                store(gamma, target + (k - 1) * stride + t, greater_bytes(here, moved))
+                below = here
+                here = above
+            moved = subtract_bytes(below, move_cost)
+            store(gamma, target + (rates - 1) * stride + t, greater_bytes(here, moved))
+            t += BYTE_LANES
 
         if templates.bars[node]:
             # An optional node has the greater of γ[n] less its bar, and γ[n - 1].

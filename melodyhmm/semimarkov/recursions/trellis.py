@@ -108,19 +108,19 @@ class PaddedSegmentation(Segmentation):
         self._segments = segments
 
     @property
-    def score(self) -> float:  # type: ignore[override]
+    def score(self) -> float:
         return self._score.item()
 
     @property
-    def states(self) -> Tensor:  # type: ignore[override]
+    def states(self) -> Tensor:
         return self._row(0)
 
     @property
-    def starts(self) -> Tensor:  # type: ignore[override]
+    def starts(self) -> Tensor:
         return self._row(1)
 
     @property
-    def ends(self) -> Tensor:  # type: ignore[override]
+    def ends(self) -> Tensor:
         return self._row(2)
 
     def _row(self, row: int) -> Tensor:

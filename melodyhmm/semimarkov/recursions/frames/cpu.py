@@ -71,13 +71,13 @@ def viterbi(
                 c[row, t, j] = best_length[j]
                 psi[row, t, j] = source[(t - int(best_length[j])) & wrap, j]
 
-            for j in open_states:
-                stayed = alpha[row, t - 1, j] + (staying[j] + frames[row, t - 1, j])
-                if reach > 1 and stayed > best[j]:
-                    best[j] = stayed
-                    alpha[row, t, j] = stayed
-                    c[row, t, j] = c[row, t - 1, j] + 1
-                    psi[row, t, j] = psi[row, t - 1, j]
+            for state in open_states:
+                stayed = alpha[row, t - 1, state] + (staying[state] + frames[row, t - 1, state])
+                if reach > 1 and stayed > best[state]:
+                    best[state] = stayed
+                    alpha[row, t, state] = stayed
+                    c[row, t, state] = c[row, t - 1, state] + 1
+                    psi[row, t, state] = psi[row, t - 1, state]
 
             if is_dense:
                 _enter_by_rows(best, wide_transitions, enter[t & wrap], source[t & wrap])

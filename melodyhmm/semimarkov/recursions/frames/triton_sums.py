@@ -289,7 +289,10 @@ def forward(tables: Potentials, extents: Extents) -> tuple[Tensor, Tensor]:
 
 
 def backward(tables: Potentials, extents: Extents, alpha: Tensor, enter: Tensor, endings: Tensor) -> list[Tensor]:
-    """Count how often paths use each potential, as ``cpu_sums.backward`` does."""
+    """Count how often paths use each potential, as ``cpu_sums.backward`` does.
+
+    The kernel counts for each sequence apart, so that no two programs write to one cell. Their counts are added here.
+    """
     batch, frame_count, states = tables.frames.shape
     longest = tables.durations.shape[2]
     origins, edge_scores = incoming_edges(tables.transitions)

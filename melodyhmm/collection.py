@@ -124,7 +124,7 @@ class Collection:
         Args:
             query: typed notes; the path of a MIDI file, a score, a text file, a recording, a saved classifier or a
                 folder of those; ``(samples, rate)``; a ``Hit``, a ``Pattern`` or a ``Classifier``; or a list of
-                queries. With the collection itself as the query, each tune's hits are its relatives.
+                queries. If the queries are the collection's own files, whole, the default model gives their relatives.
             top: hits for each query; 10 by default.
             threshold: a hit is a ``match`` if its ``chance`` is under this; 0.01 by default.
             false_discovery_rate: in place of ``threshold``, the share of a batch's matches that may be false.

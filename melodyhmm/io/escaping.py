@@ -6,6 +6,10 @@ import re
 _FORMULA = re.compile(r"""(^|;)(?='*[ "]*[-=+@])""")
 _GUARD = re.compile(r"""(^|;)'(?='*[ "]*[-=+@])""")
 _SONIC_FORMULA = re.compile(r"""((?:^|[;,])[ "]*)(?=[-=+@])""")
+# Sonic Visualiser takes either kind of quotation mark as opening a cell, and `unguard_formula` would drop an apostrophe
+# after a semicolon. In a cell that is quoted, any double mark would close it.
+_SONIC_MARK_IN_PLAIN_CELL = re.compile("""(^"|^'|(?<=;)')""")
+_SONIC_MARK_IN_QUOTED_CELL = re.compile("""("|^'|(?<=;)')""")
 _SONIC_ESCAPE = re.compile(r"""\\([-=+@'"\\])""")
 
 
@@ -15,6 +19,7 @@ def guard_formula(text: str) -> str:
 
 
 def unguard_formula(cell: str) -> str:
+    """Undo ``guard_formula``."""
     return _GUARD.sub(r"\1", cell)
 
 
@@ -27,8 +32,9 @@ def escape_sonic(text: str) -> str:
     cell = text.replace("\\", "\\\\")
     cell = _SONIC_FORMULA.sub(r"\1\\", cell)
     if "," in cell:
-        return '"' + re.sub("""("|^'|(?<=;)')""", r"\\\1", cell) + '"'
-    return re.sub("""(^"|^'|(?<=;)')""", r"\\\1", cell)
+        escaped = _SONIC_MARK_IN_QUOTED_CELL.sub(r"\\\1", cell)
+        return f'"{escaped}"'
+    return _SONIC_MARK_IN_PLAIN_CELL.sub(r"\\\1", cell)
 
 
 def unescape_sonic(cell: str) -> str:

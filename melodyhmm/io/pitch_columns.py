@@ -13,7 +13,7 @@ from melodyhmm.errors import FileError
 from melodyhmm.io.files import PathLike, read_text
 from melodyhmm.io.tables import (
     LINES_ABOVE_HEADER,
-    Line,
+    TableLine,
     count_times,
     delimiter_of,
     has_row_names,
@@ -22,8 +22,8 @@ from melodyhmm.io.tables import (
     split_lines,
 )
 
-LEAST_CONFIDENCE = 0.5
-_LARGEST_FILE = 512 << 20
+LEAST_CONFIDENCE = 0.5  # of a row that has a pitch
+_LARGEST_FILE = 512 << 20  # bytes
 _MISSING = ("", "nan", "-nan", "na", "n/a", "none", "null", "--undefined--", "undefined", "?", "-inf")
 _WORDS = dict.fromkeys(_MISSING, math.nan) | {"true": 1.0, "false": 0.0}
 # A column's name, in lower case, takes the first role that it matches. So `midi_pitch` is no pitch in hertz.
@@ -40,101 +40,149 @@ _ROLES = {
     "hertz": r"hz|hertz|f_?0|freq",
     "pitch": r"pitch|^value$",
 }
-_VOICINGS = ("voiced", "unvoiced", "confidence", "probability of voicing")  # a tracker's own decision comes first
+# Each of these lists the roles that can serve one purpose, the best first.
+_TIME_ROLES = ("seconds", "milliseconds")
+_PITCH_ROLES = ("hertz", "pitch", "midi")
+_VOICING_ROLES = ("voiced", "unvoiced", "confidence", "probability of voicing")  # a tracker's own decision comes first
+
 _PESTO_HEADER = {"time", "frequency", "confidence"}
-_PESTO_STEPS = (2, 100)  # milliseconds
+_PESTO_SHORTEST_STEP = 2  # milliseconds
+_PESTO_LONGEST_STEP = 100  # milliseconds
 _HIGHEST_MIDI_NUMBER = 127
 
 
 class PitchColumns(NamedTuple):
-    """One value for each row. A missing one is NaN."""
+    """A pitch track's values, as arrays of ``[rows]``. A value that is missing is NaN.
+
+    Attributes:
+        lines: the number of each row's line in the file.
+        seconds: its time.
+        hertz: its frequency.
+        confidence: how sure the tracker was that there is a pitch, from 0 to 1.
+        doubts: a warning for each thing that the header left open, which says how it was settled.
+    """
 
     lines: NDArray
     seconds: NDArray
     hertz: NDArray
-    confidence: NDArray  # that there is a pitch, from 0 to 1
-    doubts: list[str]  # what the header left open, and how it was settled
+    confidence: NDArray
+    doubts: list[str]
 
 
-class _Layout(NamedTuple):
-    """The role of the columns of time, pitch and voicing, and their places from 0."""
+class _ChosenColumns(NamedTuple):
+    """The columns that are read: one of time, one of pitch, and perhaps one of voicing, in that order."""
 
-    roles: tuple[str, ...]
-    places: tuple[int, ...]
+    roles: tuple[str, ...]  # keys of `_ROLES`
+    places: tuple[int, ...]  # counted from 0
     doubts: tuple[str, ...] = ()
 
 
-_NO_HEADER = _Layout(("seconds", "pitch", "confidence"), (0, 1, 2))
+_USUAL_COLUMNS = _ChosenColumns(("seconds", "pitch", "confidence"), (0, 1, 2))
 
 
 def read_columns(path: PathLike) -> PitchColumns:
     """Read seconds, hertz and perhaps a confidence, in that order unless a header says otherwise."""
     texts = read_text(path, _LARGEST_FILE).split("\n")
     header, lines = _header_and_rows(split_lines(texts, delimiter_of(texts)))
-    layout = _layout_of(path, header) if header else _NO_HEADER
+    chosen = _choose_columns(path, header) if header else _USUAL_COLUMNS
     rows = []
     for line in lines:
         if is_comment(line.cells[0]) or line.cells == header:  # files that were joined repeat their header
             continue
-        rows.append([line.number, *(_number(path, line, place) for place in layout.places)])
+        values = [_number(path, line, place) for place in chosen.places]
+        rows.append([line.number, *values])
     if len(rows) < 2:
         raise FileError(path, "a pitch track needs two rows or more, of seconds and hertz")
-    return _in_units(np.array(rows).T, layout, header)
+    return _in_units(np.array(rows).T, chosen, header)
 
 
-def _header_and_rows(lines: Iterator[Line]) -> tuple[list[str], Iterator[Line]]:
-    """Give the names of the columns, if any line above the rows has them. NumPy writes that line as a comment."""
+def _header_and_rows(lines: Iterator[TableLine]) -> tuple[list[str], Iterator[TableLine]]:
+    """Give the names of the columns, or an empty list if there is no header, and the lines from the first row on.
+
+    Of several lines above the rows, the header is the one that names the most roles, and the last of those.
+    """
     header: list[str] = []
     for line in lines:
         is_remark = is_comment(line.cells[0])
-        if not is_remark and (count_times(line.cells) or line.number > LINES_ABOVE_HEADER):
+        is_row = not is_remark and (count_times(line.cells) > 0 or line.number > LINES_ABOVE_HEADER)
+        if is_row:
             if has_row_names(header, line):
                 header = ["", *header]
             return header, chain([line], lines)
-        names = [line.cells[0].lstrip("# "), *line.cells[1:]] if is_remark else line.cells
-        if is_remark and not names[0]:
-            del names[0]
-        roles = set(map(_role_of, names))
-        is_prose = is_remark or any(name.count(" ") > 1 for name in names)
-        is_title = len(names) < 2 or count_times(names) > 0 or (is_prose and not roles & {"seconds", "milliseconds"})
-        is_title |= is_remark and len(roles - {None}) < 2
-        if not is_title and len(roles - {None}) >= len(set(map(_role_of, header)) - {None}):
+        names = _without_comment_sign(line.cells) if is_remark else line.cells  # NumPy writes a header as a comment
+        if _could_be_header(names, is_remark) and len(_roles_in(names)) >= len(_roles_in(header)):
             header = names
     return header, iter(())
 
 
+def _without_comment_sign(cells: list[str]) -> list[str]:
+    """Take the ``#`` off a line's first cell, and drop that cell if it had nothing else."""
+    first = cells[0].lstrip("# ")
+    return [first, *cells[1:]] if first else cells[1:]
+
+
+def _could_be_header(names: Sequence[str], is_remark: bool) -> bool:
+    """Tell a header from a title or a comment. Prose must name a time, and a comment must name two roles as well."""
+    if len(names) < 2 or count_times(names) > 0:
+        return False
+    roles = _roles_in(names)
+    is_prose = is_remark or any(name.count(" ") > 1 for name in names)
+    if is_prose and roles.isdisjoint(_TIME_ROLES):
+        return False
+    return not is_remark or len(roles) >= 2
+
+
 def _role_of(name: str) -> str | None:
-    return next((role for role, pattern in _ROLES.items() if re.search(pattern, name.lower())), None)
+    """Say what a column holds, as a key of ``_ROLES``, if its name tells."""
+    for role, pattern in _ROLES.items():
+        if re.search(pattern, name.lower()):
+            return role
+    return None
 
 
-def _layout_of(path: PathLike, header: Sequence[str]) -> _Layout:
+def _roles_in(names: Sequence[str]) -> set[str]:
+    return {role for role in map(_role_of, names) if role is not None}
+
+
+def _best_role(wanted: Sequence[str], roles: Sequence[str | None]) -> str | None:
+    """Give the first of the ``wanted`` roles that some column has."""
+    return next((role for role in wanted if role in roles), None)
+
+
+def _choose_columns(path: PathLike, header: Sequence[str]) -> _ChosenColumns:
     """Choose the columns of time, pitch and voicing by their names, and note each choice that is a guess."""
     roles = [_role_of(name) for name in header]
     # Names in another language, or such as MATLAB's Var1 and Var2, say nothing against the usual order.
     if not any(roles) and all(header):
         doubt = f"'{', '.join(header)[:80]}' is not understood, so the columns are taken as seconds, hertz, confidence"
-        return _NO_HEADER._replace(doubts=(doubt,))
+        return _USUAL_COLUMNS._replace(doubts=(doubt,))
+
+    # If no name speaks of time or of pitch, a column with an unknown name in the usual place stands in.
     doubts = []
-    for place, (role, alike) in enumerate([("seconds", {"milliseconds"}), ("hertz", {"pitch", "midi"})]):
-        if not {role, *alike} & set(roles) and roles[place] is None and header[place]:
-            roles[place] = role
-            doubts.append(f"the column '{header[place]}' is taken as {role}")
-    time = next((role for role in ("seconds", "milliseconds") if role in roles), None)
-    pitch = next((role for role in ("hertz", "pitch", "midi") if role in roles), None)
+    for place, wanted in enumerate((_TIME_ROLES, _PITCH_ROLES)):
+        if _best_role(wanted, roles) is None and roles[place] is None and header[place]:
+            roles[place] = wanted[0]
+            doubts.append(f"the column '{header[place]}' is taken as {wanted[0]}")
+
+    time = _best_role(_TIME_ROLES, roles)
+    pitch = _best_role(_PITCH_ROLES, roles)
+    voicing = _best_role(_VOICING_ROLES, roles)
     if time is None or pitch is None:
-        wanted = "time, in seconds" if time is None else "frequency, in hertz, or midi"
-        raise FileError(path, f"its header, {', '.join(header)[:200]}, needs a column called {wanted}")
+        missing = "time, in seconds" if time is None else "frequency, in hertz, or midi"
+        raise FileError(path, f"its header, {', '.join(header)[:200]}, needs a column called {missing}")
     if roles.count(pitch) > 1:
         doubts.append(f"it has several columns of pitch, and '{header[roles.index(pitch)]}' is used")
-    voicing = [role for role in _VOICINGS if role in roles][:1]
     unknown = [name for name, role in zip(header, roles, strict=True) if name and role is None]
-    if unknown and not voicing:
+    if unknown and voicing is None:
         doubts.append(f"the column '{unknown[0]}' is not used; if it says how sure a pitch is, call it confidence")
-    chosen = (time, pitch, *voicing)
-    return _Layout(chosen, tuple(map(roles.index, chosen)), tuple(doubts))
+
+    chosen_roles = (time, pitch) if voicing is None else (time, pitch, voicing)
+    places = tuple(roles.index(role) for role in chosen_roles)
+    return _ChosenColumns(chosen_roles, places, tuple(doubts))
 
 
-def _number(path: PathLike, line: Line, place: int) -> float:
+def _number(path: PathLike, line: TableLine, place: int) -> float:
+    """Read one cell of a row: a number, a clock time, true or false, or a word for a missing value, which is NaN."""
     text = line.cells[place] if place < len(line.cells) else ""
     number = parse_time(text)
     if number is None:
@@ -145,25 +193,53 @@ def _number(path: PathLike, line: Line, place: int) -> float:
     return number
 
 
-def _in_units(columns: NDArray, layout: _Layout, header: Sequence[str]) -> PitchColumns:
-    """``columns`` is ``[1 + roles, rows]``: the line numbers, and then the values as they were written."""
-    lines, times, pitches, *voicings = columns
-    doubts = list(layout.doubts)
-    # PESTO has CREPE's header, but counts milliseconds. No track has whole seconds from row to row.
-    is_pesto = set(header) >= _PESTO_HEADER and _PESTO_STEPS[0] <= np.median(np.diff(times)) <= _PESTO_STEPS[1]
-    seconds = times / 1000 if is_pesto or "milliseconds" in layout.roles else times
-    hertz = pitches
-    if "midi" in layout.roles:
-        hertz = np.where(pitches > 0, 440 * 2 ** ((pitches.clip(max=200) - 69) / 12), np.nan)
-    if "pitch" in layout.roles and (pitches > 0).any() and not (pitches > _HIGHEST_MIDI_NUMBER).any():
+def _in_units(table: NDArray, chosen: _ChosenColumns, header: Sequence[str]) -> PitchColumns:
+    """Turn the values into seconds, hertz and a confidence, and note where their units are in doubt.
+
+    Args:
+        table: ``[1 + chosen columns, rows]``: the line numbers, and then the values as they were written.
+        chosen: what those columns are.
+        header: the names of all of the file's columns.
+    """
+    lines, times, pitches = table[:3]
+    in_milliseconds = "milliseconds" in chosen.roles or _is_pesto(header, times)
+    seconds = times / 1000 if in_milliseconds else times
+    hertz = _midi_as_hertz(pitches) if "midi" in chosen.roles else pitches
+    confidence = _confidence(table, chosen, hertz)
+
+    doubts = list(chosen.doubts)
+    could_be_midi = (pitches > 0).any() and not (pitches > _HIGHEST_MIDI_NUMBER).any()
+    if "pitch" in chosen.roles and could_be_midi:
         doubts.append("its pitches are taken as hertz; if they are MIDI numbers, add a header that calls them midi")
-    confidence = voicings[0] if voicings else np.full(len(lines), np.nan)
-    if "unvoiced" in layout.roles:
-        confidence = 1 - confidence
-    # pYIN leaves out the pitch where it decides that there is none, and its probability is often low elsewhere.
-    if "probability of voicing" in layout.roles and not (hertz > 0).all():
-        confidence = np.full(len(lines), np.nan)
-    is_unnamed = "confidence" in layout.roles and "confidence" not in map(str.lower, header)
-    if is_unnamed and np.isnan(hertz).any() and (confidence[hertz > 0] < LEAST_CONFIDENCE).any():
+    is_guessed_confidence = "confidence" in chosen.roles and "confidence" not in map(str.lower, header)
+    if is_guessed_confidence and np.isnan(hertz).any() and (confidence[hertz > 0] < LEAST_CONFIDENCE).any():
         doubts.append("its confidence rules out pitches that the tracker kept; if it is pYIN's, call it voiced_prob")
     return PitchColumns(lines.astype(int), seconds, hertz, confidence, doubts)
+
+
+def _is_pesto(header: Sequence[str], times: NDArray) -> bool:
+    """Say whether a track is PESTO's, which has CREPE's header but counts milliseconds.
+
+    The steps tell them apart, since no track has whole seconds from row to row.
+    """
+    if not _PESTO_HEADER.issubset(header):
+        return False
+    step = np.median(np.diff(times))
+    return bool(_PESTO_SHORTEST_STEP <= step <= _PESTO_LONGEST_STEP)
+
+
+def _midi_as_hertz(pitches: NDArray) -> NDArray:
+    """Turn MIDI numbers into frequencies. One of zero or less becomes NaN."""
+    bounded = pitches.clip(max=200)  # which cannot overflow, and is still high enough to be refused
+    return np.where(pitches > 0, 440 * 2 ** ((bounded - 69) / 12), np.nan)
+
+
+def _confidence(table: NDArray, chosen: _ChosenColumns, hertz: NDArray) -> NDArray:
+    """Give each row's confidence that it has a pitch, or NaN throughout if only its frequency is to decide that."""
+    has_voicing = len(chosen.roles) > 2
+    # pYIN leaves out the pitch where it decides that there is none, and its probability is often low elsewhere.
+    has_decided = "probability of voicing" in chosen.roles and not (hertz > 0).all()
+    if not has_voicing or has_decided:
+        return np.full(len(hertz), np.nan)
+    voicing = table[3]
+    return 1 - voicing if "unvoiced" in chosen.roles else voicing

@@ -14,31 +14,52 @@ from melodyhmm.io.files import PathLike
 from melodyhmm.io.pitch_columns import LEAST_CONFIDENCE, PitchColumns, read_columns
 
 SUFFIX = ".f0.csv"
+
+# A track beyond these limits is taken to be in other units, and is refused.
 _LONGEST_SECONDS = 24 * 3600
 _HIGHEST_HZ = 20_000
-_LONGEST_STEP_SECONDS = 0.25  # of a track that is sampled evenly
-_WHOLE_SECONDS_FROM = 10_000  # where times have five digits
+_LONGEST_STEP_SECONDS = 0.25  # from row to row
+
+_WHOLE_SECONDS_FROM = 10_000  # where times that are written with five digits have no decimals left
 _STUCK_SEMITONES = 15  # above nearly all other pitches, which is more than a tune leaps
+
+# These make the tone that stands in for the recording.
 _HARMONICS = 5
-_FADE_SECONDS = 0.01
-_BLOCK_SECONDS = 10
+_AMPLITUDE = 0.25  # of the fundamental, so that the sum of the harmonics does not clip
+_FADE_SECONDS = 0.01  # where the pitch starts or stops, so that it does not click
+_BLOCK_SECONDS = 10  # that are in memory at once
+
 logger = logging.getLogger(__name__)
 
 
 class PitchTrack(NamedTuple):
-    seconds: NDArray  # rising
-    pitches: NDArray  # MIDI numbers; NaN where there is none
-    step: float  # the usual seconds from row to row
+    """A pitch for each row of a track.
+
+    Attributes:
+        seconds: ``[rows]`` of times, which never fall.
+        pitches: ``[rows]`` of MIDI numbers, with NaN where there is no pitch.
+        step: the usual seconds from row to row.
+    """
+
+    seconds: NDArray
+    pitches: NDArray
+    step: float
 
     @property
     def length(self) -> float:
+        """The seconds from 0 to the end of the last row."""
         return float(self.seconds[-1]) + self.step
 
     def at(self, times: NDArray) -> NDArray:
-        """The pitch of the nearest row. Where rows are left out, as some trackers do for silence, there is none."""
+        """Give the pitch of the row that is nearest to each of the ``times``, or NaN if none is within a step.
+
+        Some trackers leave out the rows of a silence.
+        """
         after = np.searchsorted(self.seconds, times).clip(1, len(self.seconds) - 1)
-        nearest = after - (times - self.seconds[after - 1] <= self.seconds[after] - times)
-        return np.where(np.abs(self.seconds[nearest] - times) <= self.step, self.pitches[nearest], np.nan)
+        is_nearer_to_before = times - self.seconds[after - 1] <= self.seconds[after] - times
+        nearest = after - is_nearer_to_before
+        is_in_reach = np.abs(self.seconds[nearest] - times) <= self.step
+        return np.where(is_in_reach, self.pitches[nearest], np.nan)
 
     def is_silent(self, start: float, end: float) -> bool:
         """Say whether there is no pitch at any time between those seconds."""
@@ -47,95 +68,136 @@ class PitchTrack(NamedTuple):
 
 
 def is_pitch_track(path: PathLike) -> bool:
+    """Say whether a file is named as a pitch track is. It is not opened."""
     return str(path).lower().endswith(SUFFIX)
 
 
 def stem_of(path: Path) -> str:
-    """A recording's name without its suffix, which is what its labels are named by."""
+    """Give a recording's name without its suffix, which is what its labels are named by."""
     return path.name[: -len(SUFFIX)] if is_pitch_track(path) else path.stem
 
 
 def read_pitch_track(path: PathLike) -> PitchTrack:
     """Read a track. A frequency of zero or less, or a confidence under a half, means no pitch."""
     columns = read_columns(path)
-    _check(path, columns)
-    pitches = 69 + 12 * np.log2(np.where(columns.hertz > 0, columns.hertz, np.nan) / 440)
-    seconds, step = _spread_out(path, columns, pitches)
+    _check_ranges(path, columns)
+    pitches = _as_midi_numbers(columns.hertz)
+    _check_repeated_times(path, columns, pitches)
+    seconds, step = _spread_out(columns.seconds)
     if step > _LONGEST_STEP_SECONDS:
         problem = f"its rows are {step:g} s apart, and the limit is {_LONGEST_STEP_SECONDS}: are they in seconds?"
         raise FileError(path, f"{problem} A column of milliseconds must be called time_ms")
-    sure = np.where(columns.confidence < LEAST_CONFIDENCE, np.nan, pitches)
-    if np.isnan(sure).all() and not np.isnan(pitches).all():
+
+    sure_pitches = np.where(columns.confidence < LEAST_CONFIDENCE, np.nan, pitches)
+    if np.isnan(sure_pitches).all() and not np.isnan(pitches).all():
         problem = f"no row is voiced, or has a confidence of {LEAST_CONFIDENCE} or more"
         raise FileError(path, f"{problem}; to use the pitches all the same, remove that column")
     doubts = list(columns.doubts)
-    if _is_stuck(sure):
+    if _is_stuck(sure_pitches):
         doubts.append(f"{columns.hertz.max():g} Hz is taken as the tracker's limit, and so as no pitch")
-        sure = np.where(sure == sure.max(), np.nan, sure)
+        sure_pitches = np.where(sure_pitches == sure_pitches.max(), np.nan, sure_pitches)
     for doubt in doubts:
         _warn_once(str(FileError(path, doubt)), Path(path).resolve())
-    return PitchTrack(seconds, sure, step)
+    return PitchTrack(seconds, sure_pitches, step)
+
+
+def _as_midi_numbers(hertz: NDArray) -> NDArray:
+    """Turn frequencies into MIDI numbers. One of zero or less becomes NaN."""
+    voiced = np.where(hertz > 0, hertz, np.nan)
+    return 69 + 12 * np.log2(voiced / 440)
 
 
 @lru_cache(maxsize=1024)
 def _warn_once(message: str, _file: Path) -> None:
-    """A track is read several times: for its tone, for its pitch, and whenever it is played."""
+    """Give a warning only the first time for each file. A track is read again whenever it is played."""
     logger.warning("%s", message)
 
 
-def _check(path: PathLike, columns: PitchColumns) -> None:
+def _check_ranges(path: PathLike, columns: PitchColumns) -> None:
+    """Refuse a track with a time, a frequency or a confidence that cannot be right, and name its line."""
     is_in_range = (columns.seconds >= 0) & (columns.seconds <= _LONGEST_SECONDS)
-    problems = {
+    wrong_rows = {
         f"the time must be from 0 to {_LONGEST_SECONDS:,} seconds": ~is_in_range,
         "the time is not after that of the row before": np.diff(columns.seconds, prepend=-1) < 0,
         f"the frequency must be in hertz, and at most {_HIGHEST_HZ:,}": columns.hertz > _HIGHEST_HZ,
         "the confidence must be from 0 to 1": (columns.confidence < 0) | (columns.confidence > 1),
     }
-    for problem, wrong in problems.items():
-        if wrong.any():
-            raise FileError(path, f"line {columns.lines[wrong.argmax()]}: {problem}")
+    for problem, is_wrong in wrong_rows.items():
+        if is_wrong.any():
+            raise FileError(path, f"line {columns.lines[is_wrong.argmax()]}: {problem}")
 
 
-def _spread_out(path: PathLike, columns: PitchColumns, pitches: NDArray) -> tuple[NDArray, float]:
+def _check_repeated_times(path: PathLike, columns: PitchColumns, pitches: NDArray) -> None:
+    """Refuse rows that share a time, unless that is only because the times were rounded."""
+    repeats = 1 + np.flatnonzero(np.diff(columns.seconds) == 0)  # the rows that have the time of the one before
+    if len(repeats) == 0:
+        return
+    line = columns.lines[repeats[0]]
+    times = np.unique(columns.seconds)
+    # A decimal comma that is taken for a delimiter leaves only the whole seconds.
+    if (np.diff(times) >= 1).all() and times[0] < _WHOLE_SECONDS_FROM:
+        problem = "the time is not after that of the row before; with decimal commas, put semicolons between cells"
+        raise FileError(path, f"line {line}: {problem}")
+    # Rounding leaves neighbours with nearly one pitch, where a track of several voices does not.
+    leaps = np.abs(pitches[repeats] - pitches[repeats - 1])
+    if len(times) < 2 or np.sum(leaps > 1) > np.sum(leaps <= 1):
+        raise FileError(path, f"line {line}: a second pitch at one time; give one voice")
+
+
+def _spread_out(seconds: NDArray) -> tuple[NDArray, float]:
     """Give each row's seconds, and the usual step. Rows whose times were rounded to one are spread around it.
 
     MATLAB writes five digits, so from 100 s on it repeats the times of a track whose step is under 10 ms.
     """
-    times, firsts, counts = np.unique(columns.seconds, return_index=True, return_counts=True)
-    repeats = np.flatnonzero(np.diff(columns.seconds) == 0)
-    if len(repeats) and (np.diff(times) >= 1).all() and times[0] < _WHOLE_SECONDS_FROM:
-        problem = "the time is not after that of the row before; with decimal commas, put semicolons between cells"
-        raise FileError(path, f"line {columns.lines[repeats[0] + 1]}: {problem}")
-    leaps = np.abs(pitches[repeats + 1] - pitches[repeats])
-    # Rounding leaves neighbours with nearly one pitch, where a track of several voices does not.
-    if len(times) < 2 or np.sum(leaps > 1) > np.sum(leaps <= 1):
-        raise FileError(path, f"line {columns.lines[repeats[0] + 1]}: a second pitch at one time; give one voice")
-    middles = firsts + (counts - 1) / 2
-    step = float(np.median(np.diff(times) / np.diff(middles)))
-    from_middle = np.arange(len(pitches)) - np.repeat(middles, counts)
-    return np.maximum.accumulate(columns.seconds + step * from_middle).clip(min=0), step
+    times, first_rows, counts = np.unique(seconds, return_index=True, return_counts=True)
+    middle_rows = first_rows + (counts - 1) / 2
+    step = float(np.median(np.diff(times) / np.diff(middle_rows)))
+    rows_from_middle = np.arange(len(seconds)) - np.repeat(middle_rows, counts)
+    never_falling = np.maximum.accumulate(seconds + step * rows_from_middle)
+    return never_falling.clip(min=0), step
 
 
 def _is_stuck(pitches: NDArray) -> bool:
     """Say whether the highest pitch is a tracker's limit. YIN never gives no pitch, and gives that one in silence."""
     if np.isnan(pitches).any():
         return False
-    others = pitches[pitches < pitches.max()]
-    return 0 < len(others) < len(pitches) - 1 and pitches.max() - np.percentile(others, 90) > _STUCK_SEMITONES
+    highest = pitches.max()
+    others = pitches[pitches < highest]
+    if len(others) == 0 or len(pitches) - len(others) < 2:
+        return False
+    return highest - np.percentile(others, 90) > _STUCK_SEMITONES
 
 
 def stream_tone(track: PitchTrack, rate: int) -> Iterator[NDArray]:
-    """Blocks of samples that follow the track."""
-    total, fade, phase = round(track.length * rate), max(1, round(_FADE_SECONDS * rate)), 0.0
-    for first in range(0, total, _BLOCK_SECONDS * rate):
-        end = min(first + _BLOCK_SECONDS * rate, total)
+    """Yield a plain tone that follows a track's pitch, in blocks of float32 samples at ``rate`` Hz."""
+    total = round(track.length * rate)
+    block = _BLOCK_SECONDS * rate
+    fade = max(1, round(_FADE_SECONDS * rate))
+    phase = 0.0  # radians, carried from block to block
+    for first in range(0, total, block):
+        end = min(first + block, total)
         if track.is_silent((first - fade) / rate, end / rate):
             yield np.zeros(end - first, np.float32)
             continue
         pitches = track.at(np.arange(first - fade, end) / rate)
-        voiced = np.cumsum(~np.isnan(pitches))
-        gains, hertz = (voiced[fade:] - voiced[:-fade]) / fade, np.nan_to_num(440 * 2 ** ((pitches[fade:] - 69) / 12))
+        gains = _share_voiced(pitches, fade)
+        hertz = np.nan_to_num(440 * 2 ** ((pitches[fade:] - 69) / 12))
         phases = (phase + 2 * np.pi * np.cumsum(hertz) / rate) % (2 * np.pi)
-        phase, turns = float(phases[-1]), phases.astype(np.float32)
-        tone = sum(np.sin(k * turns) * (k * hertz < rate / 2) / k for k in range(1, _HARMONICS + 1))
-        yield (0.25 * gains * tone).astype(np.float32)
+        phase = float(phases[-1])
+        tone = _sum_of_harmonics(phases.astype(np.float32), hertz, rate)
+        yield (_AMPLITUDE * gains * tone).astype(np.float32)
+
+
+def _share_voiced(pitches: NDArray, window: int) -> NDArray:
+    """Give, for each sample after the first ``window``, the share of the latest ``window`` that have a pitch."""
+    voiced_so_far = np.cumsum(~np.isnan(pitches))
+    return (voiced_so_far[window:] - voiced_so_far[:-window]) / window
+
+
+def _sum_of_harmonics(phases: NDArray, hertz: NDArray, rate: int) -> NDArray:
+    """Add up the first harmonics of a sawtooth, from its fundamental's phase and frequency at each sample."""
+    tone = np.zeros_like(phases)
+    for harmonic in range(1, _HARMONICS + 1):
+        is_below_nyquist = harmonic * hertz < rate / 2
+        tone += np.sin(harmonic * phases) * is_below_nyquist / harmonic
+    return tone

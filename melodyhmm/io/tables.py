@@ -14,27 +14,32 @@ from melodyhmm.errors import FileError
 from melodyhmm.io.files import PathLike, read_text
 
 BLANKS = " "  # as a delimiter, this stands for any run of spaces and tabs
-LINES_ABOVE_HEADER = 20
+LINES_ABOVE_HEADER = 20  # of titles and comments, through which a header is looked for
 DELIMITERS = "\t;|,"
-_LINES_SAMPLED = 200
-_MOST_LINES_IN_A_CELL = 50
+_LINES_SAMPLED = 200  # to choose a delimiter by
+_MOST_LINES_IN_A_CELL = 50  # within which an open quotation mark must close, or else it is a stray one
 # Seconds and hertz need no thousands separator, so a lone comma is a decimal one.
 _NUMBER = re.compile(r"[-+\u2212]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
 _CLOCK = re.compile(r"(?:([0-9]{1,4}):)?([0-9]{1,6}):([0-5]?[0-9](?:[.,][0-9]*)?)")
 
 
-class Line(NamedTuple):
+class TableLine(NamedTuple):
+    """A line of a table, cut into cells. If a quoted cell has line breaks in it, this holds all of its lines."""
+
     number: int  # counted from 1
     text: str
     cells: list[str]  # without the blanks around them, and without the empty ones at the end
 
 
 class Row(NamedTuple):
+    """A line whose cells have their columns' names, and which knows its place in its file."""
+
     path: PathLike
     line: int
     cells: dict[str, str]  # by column name in lower case
 
     def error(self, problem: str) -> FileError:
+        """Make an error that names this row's file and line."""
         return FileError(self.path, f"line {self.line}: {problem}")
 
     def span(self) -> tuple[float, float]:
@@ -48,6 +53,7 @@ class Row(NamedTuple):
         return start, end
 
     def seconds(self, column: str) -> float:
+        """Read the cell in a column as a time, or refuse it."""
         text = self.cells.get(column, "")
         seconds = parse_time(text)
         if seconds is None:
@@ -83,25 +89,32 @@ def is_comment(cell: str) -> bool:
 
 
 def delimiter_of(lines: Sequence[str]) -> str:
-    """Choose the delimiter that sets the most numbers apart, counting up to two in a line."""
-
-    def numbers_set_apart(delimiter: str) -> int:
-        rows = (split_cells(line, delimiter) for line in lines[:_LINES_SAMPLED])
-        return sum(min(2, count_times(cells)) for cells in rows if len(cells) > 1)
-
-    best = max(DELIMITERS, key=numbers_set_apart)
+    """Choose the delimiter that sets the most numbers apart in a table's first lines."""
+    sample = lines[:_LINES_SAMPLED]
+    counts = {delimiter: _numbers_set_apart(sample, delimiter) for delimiter in DELIMITERS}
+    best = max(counts, key=lambda delimiter: counts[delimiter])
     # Blanks part whatever tabs do, and more, so they have to do far better.
-    return BLANKS if numbers_set_apart(BLANKS) > 1.5 * numbers_set_apart(best) else best
+    return BLANKS if _numbers_set_apart(sample, BLANKS) > 1.5 * counts[best] else best
 
 
-def split_lines(lines: Sequence[str], delimiter: str) -> Iterator[Line]:
+def _numbers_set_apart(lines: Sequence[str], delimiter: str) -> int:
+    """Count the cells that are times, up to two in each line that the ``delimiter`` cuts at all."""
+    count = 0
+    for line in lines:
+        cells = split_cells(line, delimiter)
+        if len(cells) > 1:
+            count += min(2, count_times(cells))
+    return count
+
+
+def split_lines(lines: Sequence[str], delimiter: str) -> Iterator[TableLine]:
     """Give the lines that are not empty. Those that a spreadsheet wrote for one row come as one."""
     first = 0
     while first < len(lines):
         end = _end_of_row(lines, first, delimiter)
         text = "\n".join(lines[first:end])
         if cells := split_cells(text, delimiter):
-            yield Line(first + 1, text, cells)
+            yield TableLine(first + 1, text, cells)
         first = end
 
 
@@ -122,13 +135,19 @@ def split_cells(text: str, delimiter: str) -> list[str]:
 
 @cache
 def _cell_pattern(delimiter: str) -> re.Pattern[str]:
-    """Inside quotation marks, spreadsheets double another, and Sonic Visualiser takes it after a backslash."""
+    """Compile the pattern of one cell, with a group for its text if it is quoted, and another if it is plain.
+
+    Inside quotation marks, spreadsheets double another, and Sonic Visualiser takes it after a backslash.
+    """
     mark = re.escape(delimiter)
     return re.compile(rf'(?: *"((?:\\"|""|[^"])*)" *?|([^{mark}]*))(?:{mark}|\Z)')
 
 
 def _end_of_row(lines: Sequence[str], first: int, delimiter: str) -> int:
-    """A row goes on while a quoted cell does, unless the lines that follow have the times of rows of their own."""
+    """Give the index of the line after the row that starts at ``lines[first]``.
+
+    A row goes on while a quoted cell does, unless the lines that follow have the times of rows of their own.
+    """
     if lines[first].count('"') % 2 == 0:
         return first + 1
     for last in range(first + 1, min(len(lines), first + _MOST_LINES_IN_A_CELL)):
@@ -148,18 +167,18 @@ def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
     lines = read_text(path).split("\n")
     for number, text in enumerate(lines[:LINES_ABOVE_HEADER], 1):
         for delimiter in DELIMITERS:
-            header = Line(number, text, split_cells(text, delimiter))
+            header = TableLine(number, text, split_cells(text, delimiter))
             if set(required) <= {name.lower() for name in header.cells}:
                 return rows_under(path, header, list(split_lines(lines, delimiter)))
     raise FileError(path, f"no header line with the columns {', '.join(required)}")
 
 
-def has_row_names(header: Sequence[str], first_row: Line) -> bool:
+def has_row_names(header: Sequence[str], first_row: TableLine) -> bool:
     """Say whether a table is as R writes it, with a number in quotation marks before each row and no name above."""
     return len(first_row.cells) == len(header) + 1 and first_row.text.startswith('"1"')
 
 
-def rows_under(path: PathLike, header: Line, lines: Sequence[Line]) -> list[Row]:
+def rows_under(path: PathLike, header: TableLine, lines: Sequence[TableLine]) -> list[Row]:
     """Name the cells of the ``lines`` that follow the ``header``. Where files were joined, it may come again."""
     names = [name.lower() for name in header.cells]
     below = [line for line in lines if line.number > header.number]
@@ -169,9 +188,9 @@ def rows_under(path: PathLike, header: Line, lines: Sequence[Line]) -> list[Row]
         raise FileError(path, "the header names a column twice")
     rows = []
     for line in below:
-        row = Row(path, line.number, dict(zip(names, line.cells, strict=False)))
         if [cell.lower() for cell in line.cells] == names:
             continue
+        row = Row(path, line.number, dict(zip(names, line.cells, strict=False)))
         if len(line.cells) > len(names):
             raise row.error("more cells than the header has; with decimal commas, put semicolons between cells")
         rows.append(row)

@@ -22,37 +22,36 @@ from melodyhmm.io.notation.xml import LARGEST_XML, parse_xml
 logger = logging.getLogger(__name__)
 
 
-class _Span(NamedTuple):
+class _Extent(NamedTuple):
+    """The time that an annotation takes, on ELAN's clock."""
+
     start: float  # milliseconds
     end: float
-    is_share: bool  # of a longer span, because nobody aligned it
+    is_share: bool  # of a longer one, because nobody aligned it
 
-    def share(self, place: int, count: int) -> "_Span":
+    def share(self, place: int, count: int) -> "_Extent":
         """Give one of ``count`` equal parts. ``place`` counts from 0."""
         if count == 1:
             return self
         length = (self.end - self.start) / count
-        return _Span(self.start + place * length, self.start + (place + 1) * length, True)
+        return _Extent(self.start + place * length, self.start + (place + 1) * length, True)
+
+
+# This stands in for the time of an annotation that has none, which is refused only if its tier is chosen.
+_UNTIMED = _Extent(0, 1, False)
 
 
 def read_eaf(path: Path, wanted: str | None, recording: Path | None = None) -> Tier:
     """Give the ``wanted`` tier, with its times on the clock of the ``recording``."""
     data = read_limited(path, LARGEST_XML)
-    try:
-        document = parse_xml(data)
-    except InputError as error:
-        raise FileError(path, str(error)) from None
-    header = document.find("HEADER")
-    if document.tag != "ANNOTATION_DOCUMENT" or header is None:
-        raise FileError(path, "not a file that ELAN saved")
-    if header.get("TIME_UNITS", "milliseconds") != "milliseconds":
-        raise FileError(path, f"its times are in {header.get('TIME_UNITS')}, and only milliseconds are read")
+    document, header = _parse(path, data)
     try:
         origin = _time_origin(header, recording or path)
-        spans = _spans(document)
+        extents = _extents_of(document)
     except (KeyError, ValueError):
         raise FileError(path, "damaged: a time is not a number, or an annotation lacks an attribute") from None
     lines = _lines_of_annotations(decode_text(data))
+
     tiers = []
     untimed = set()
     shares = set()
@@ -61,40 +60,67 @@ def read_eaf(path: Path, wanted: str | None, recording: Path | None = None) -> T
         for annotation in element.iterfind("ANNOTATION/*"):
             identifier = annotation.get("ANNOTATION_ID", "")
             text = class_name(annotation.findtext("ANNOTATION_VALUE", ""))
-            span = spans.get(identifier, _Span(0, 1, False))  # an untimed one is refused only if its tier is chosen
-            start = (origin + span.start) / 1000
-            end = (origin + span.end) / 1000
+            extent = extents.get(identifier, _UNTIMED)
+            start = (origin + extent.start) / 1000
+            end = (origin + extent.end) / 1000
             label = Label(path, lines.get(identifier, 1), start, end, text)
             if text:
                 labels.append(label)
-            if identifier not in spans:
+            if identifier not in extents:
                 untimed.add(label)
-            if span.is_share:
+            if extent.is_share:
                 shares.add(label)
         tiers.append(Tier(class_name(element.get("TIER_ID", "")), labels))
+
     tier = choose_tier(path, tiers, wanted)
+    _check_times(path, tier, untimed, shares)
+    return tier
+
+
+def _parse(path: Path, data: bytes) -> tuple[Element, Element]:
+    """Give a file's document and its header. Refuse one that is not ELAN's, or that does not count milliseconds."""
+    try:
+        document = parse_xml(data)
+    except InputError as error:
+        raise FileError(path, str(error)) from None
+    header = document.find("HEADER")
+    if document.tag != "ANNOTATION_DOCUMENT" or header is None:
+        raise FileError(path, "not a file that ELAN saved")
+    units = header.get("TIME_UNITS", "milliseconds")
+    if units != "milliseconds":
+        raise FileError(path, f"its times are in {units}, and only milliseconds are read")
+    return document, header
+
+
+def _check_times(path: Path, tier: Tier, untimed: set[Label], shares: set[Label]) -> None:
+    """Refuse a tier that has any of the ``untimed`` labels, and warn of those whose times are only equal ``shares``."""
     for label in tier.labels:
         if label in untimed:
             raise label.error("the annotation has no time; align it, or choose another tier=")
     if count := len(shares.intersection(tier.labels)):
         problem = f"{count} parts of subdivisions have no times of their own, so they get equal shares of their parents"
         logger.warning("%s", FileError(path, problem))
-    return tier
 
 
 def _time_origin(header: Element, recording: Path) -> float:
     """Give the milliseconds of the recording that lie before the annotations' zero. Each linked medium has its own."""
+    media = list(header.iter("MEDIA_DESCRIPTOR"))
+    if not media:
+        return 0
+    likeliest = max(media, key=lambda medium: _likeness(medium, recording))
+    return int(likeliest.get("TIME_ORIGIN") or 0)
 
-    def likeness(medium: Element) -> tuple[bool, bool, bool]:
-        linked = Path(class_name(unquote(medium.get("MEDIA_URL", ""))))
-        own = Path(class_name(recording.name))
-        return linked.name == own.name, linked.stem == own.stem, medium.get("MIME_TYPE", "").startswith("audio")
 
-    medium = max(header.iter("MEDIA_DESCRIPTOR"), key=likeness, default=None)
-    return 0 if medium is None else int(medium.get("TIME_ORIGIN") or 0)
+def _likeness(medium: Element, recording: Path) -> tuple[bool, bool, bool]:
+    """Rank a linked medium as the ``recording``: by having its name, then by having its stem, then by being audio."""
+    linked = Path(class_name(unquote(medium.get("MEDIA_URL", ""))))
+    own = Path(class_name(recording.name))
+    is_audio = medium.get("MIME_TYPE", "").startswith("audio")
+    return linked.name == own.name, linked.stem == own.stem, is_audio
 
 
 def _lines_of_annotations(text: str) -> dict[str, int]:
+    """Give the number of each annotation's line, by its id. The XML parser does not keep those."""
     lines = {}
     for number, line in enumerate(text.split("\n"), 1):
         for identifier in re.findall(r'ANNOTATION_ID="([^"]*)"', line):
@@ -102,15 +128,15 @@ def _lines_of_annotations(text: str) -> dict[str, int]:
     return lines
 
 
-def _spans(document: Element) -> dict[str, _Span]:
-    """Give the span of every annotation that has one, by its id."""
-    slots = {}
+def _extents_of(document: Element) -> dict[str, _Extent]:
+    """Give the extent of every annotation that has one, by its id."""
+    slots = {}  # milliseconds, by the slot's id
     for slot in document.iter("TIME_SLOT"):
         if slot.get("TIME_VALUE"):
             slots[slot.attrib["TIME_SLOT_ID"]] = float(int(slot.attrib["TIME_VALUE"]))
     aligned_slots = set(slots)
     tiers = _parents_first(list(document.iter("TIER")))
-    spans = {}
+    extents = {}
     for tier in tiers:
         aligned = list(tier.iter("ALIGNABLE_ANNOTATION"))
         ends = [(annotation.attrib["TIME_SLOT_REF1"], annotation.attrib["TIME_SLOT_REF2"]) for annotation in aligned]
@@ -118,25 +144,28 @@ def _spans(document: Element) -> dict[str, _Span]:
         for annotation, (first, last) in zip(aligned, ends, strict=True):
             if first in slots and last in slots:
                 is_share = not {first, last} <= aligned_slots
-                spans[annotation.attrib["ANNOTATION_ID"]] = _Span(slots[first], slots[last], is_share)
+                extents[annotation.attrib["ANNOTATION_ID"]] = _Extent(slots[first], slots[last], is_share)
         for parent, parts in _parts_by_parent(tier).items():
-            for place, part in enumerate(parts if parent in spans else ()):
-                spans[part] = spans[parent].share(place, len(parts))
-    return spans
+            if parent in extents:
+                for place, part in enumerate(parts):
+                    extents[part] = extents[parent].share(place, len(parts))
+    return extents
 
 
 def _parents_first(tiers: Sequence[Element]) -> list[Element]:
+    """Sort tiers so that each follows its parent, from which it may take its times."""
     parents = {tier.get("TIER_ID"): tier.get("PARENT_REF") for tier in tiers}
+    return sorted(tiers, key=lambda tier: _count_ancestors(tier, parents))
 
-    def depth(tier: Element) -> int:
-        ancestors = set()
-        name = tier.get("PARENT_REF")
-        while name is not None and name not in ancestors:
-            ancestors.add(name)
-            name = parents.get(name)
-        return len(ancestors)
 
-    return sorted(tiers, key=depth)
+def _count_ancestors(tier: Element, parents: dict[str | None, str | None]) -> int:
+    """Count the tiers above one. In a damaged file they may form a circle, which is gone round only once."""
+    ancestors = set()
+    name = tier.get("PARENT_REF")
+    while name is not None and name not in ancestors:
+        ancestors.add(name)
+        name = parents.get(name)
+    return len(ancestors)
 
 
 def _fill_slots(slots: dict[str, float], following: dict[str, str]) -> None:
@@ -148,7 +177,7 @@ def _fill_slots(slots: dict[str, float], following: dict[str, str]) -> None:
             between.append(last)
             last = following[last]
         if last in slots:
-            whole = _Span(slots[first], slots[last], False)
+            whole = _Extent(slots[first], slots[last], False)
             for place, slot in enumerate(between):
                 slots[slot] = whole.share(place, len(between) + 1).end
 
@@ -166,7 +195,8 @@ def _parts_by_parent(tier: Element) -> dict[str, list[str]]:
     ordered = {}
     for parent, parts in unordered.items():
         chain: list[str] = []
-        for first in (part for part in parts if part not in followers):
+        firsts = [part for part in parts if part not in followers]
+        for first in firsts:
             chain.append(first)
             while chain[-1] in following and len(chain) < len(parts):
                 chain.append(following[chain[-1]])

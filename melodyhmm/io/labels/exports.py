@@ -23,21 +23,29 @@ def remember_export(path: Path) -> None:
     record = _record_of(path)
     with suppress(FileError):  # without the record, the file is only kept more carefully than it need be
         make_folder(record.parent)
-        write_atomically(record, digest_of(path).hex().encode(), durable=False)
+        write_atomically(record, _digest(path), durable=False)
 
 
 def is_unchanged_export(path: Path) -> bool:
+    """Say whether we wrote the file at ``path``, and it still has the bytes that we wrote."""
     try:
-        return _record_of(path).read_bytes() == digest_of(path).hex().encode()
+        return _record_of(path).read_bytes() == _digest(path)
     except (OSError, FileError):
         return False
 
 
 def holds_work(path: Path) -> bool:
     """Say whether replacing a file would lose something that is not just an export of ours."""
-    return os.path.isfile(path) and path.stat().st_size > 0 and not is_unchanged_export(path)  # noqa: PTH113 (Path's can raise)
+    if not os.path.isfile(path):  # noqa: PTH113 (Path's can raise)
+        return False
+    return path.stat().st_size > 0 and not is_unchanged_export(path)
+
+
+def _digest(path: Path) -> bytes:
+    return digest_of(path).hex().encode()
 
 
 def _record_of(path: Path) -> Path:
+    """Give the file in the state folder that has, or would have, the digest of the export at ``path``."""
     name = xxhash.xxh3_128_hexdigest(os.fsencode(os.path.realpath(path)))
     return platformdirs.user_state_path("melodyhmm") / f"exports-{FORMAT_VERSION}" / name

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,11 +20,13 @@ from melodyhmm.io.pitch_tracks import stem_of
 # What Raven, DAS and others put between the recording's name and the suffix.
 _ADDITION = re.compile(r"((\.Table\.[0-9]+)?\.selections|\.BirdNET\.selection\.table|_annotations)\Z", re.IGNORECASE)
 _WORKBOOKS = (".xlsx", ".xls", ".ods")
-_MOST_NAMED = 30
+_MOST_NAMED = 30  # unused files that get a warning each; the rest share one
 logger = logging.getLogger(__name__)
 
 
 class LabelFile(NamedTuple):
+    """A recording's labels, and the file that they came from."""
+
     path: Path
     labels: list[Label]
 
@@ -41,15 +43,18 @@ def find_labels(
     """
     if folder is not None and not folder.is_dir():
         raise FileError(folder, "labels= must be a folder")
-    marked = Marks(folder).right_marks(root, recordings) if folder and holds_marks(folder) else None
-    shelf = _Shelf(root, recordings, folder if marked is None else None)
+    marks_folder = folder if folder is not None and holds_marks(folder) else None
+    marked = Marks(marks_folder).right_marks(root, recordings) if marks_folder else {}
+    folders = _LabelFolders(root, recordings, None if marks_folder else folder)
+
     found: dict[Path, LabelFile] = {}
-    passed_over: dict[Path, str] = {}
+    passed_over: dict[Path, str] = {}  # the reason for each file
     has_tiers = False
     for recording in recordings:
-        if marked and recording in marked:
-            found[recording] = LabelFile(marked[recording][0].path, marked[recording])
-        for path in shelf.candidates(recording):
+        if recording in marked:
+            marks = marked[recording]
+            found[recording] = LabelFile(marks[0].path, marks)
+        for path in folders.candidates(recording):
             if recording in found:
                 passed_over[path] = f"{found[recording].path} has the labels of {recording.name}"
                 continue
@@ -59,19 +64,31 @@ def find_labels(
                 passed_over[path] = error.reason
                 continue
             has_tiers |= chosen.name is not None
-            if chosen.labels and all(label.start == label.end for label in chosen.labels):
+            if _has_only_points(chosen.labels):
                 passed_over[path] = "it marks points and not stretches, or has no column called end or duration"
             else:
                 found[recording] = LabelFile(path, chosen.labels)
+
     used = {file.path for file in found.values()}
-    unused = shelf.strays(used.union(passed_over)) | shelf.workbooks(set(recordings) - set(found)) | passed_over
-    if folder and marked is not None:
-        others = (path for path in folder.rglob("*") if path.suffix not in (".txt", ".wrong"))
-        unused |= dict.fromkeys(filter(looks_like_labels, others), "a folder of marks holds only marks")
+    unused = folders.strays(settled=used.union(passed_over))
+    unused |= folders.workbooks(unlabelled=set(recordings) - set(found))
+    unused |= passed_over
+    if marks_folder:
+        unused |= _strays_among_marks(marks_folder)
     _name_unused({path: reason for path, reason in unused.items() if path not in used})
     if tier is not None and not has_tiers:
         logger.warning("tier=%s does nothing: no label file has tiers, or a column of that name", printable(tier))
     return found
+
+
+def _has_only_points(labels: Sequence[Label]) -> bool:
+    return bool(labels) and all(label.start == label.end for label in labels)
+
+
+def _strays_among_marks(folder: Path) -> dict[Path, str]:
+    """Give the label files of other formats that lie in a folder of marks, with the reason why they are not used."""
+    others = [path for path in folder.rglob("*") if path.suffix not in (".txt", ".wrong")]
+    return {path: "a folder of marks holds only marks" for path in others if looks_like_labels(path)}
 
 
 def recording_name(label_file: Path) -> str | None:
@@ -81,19 +98,25 @@ def recording_name(label_file: Path) -> str | None:
     return _ADDITION.sub("", class_name(label_file.stem))
 
 
-class _Shelf:
-    """The files in every folder where some recordings' labels could be."""
+class _LabelFolders:
+    """The files in every folder where some recordings' labels could be. Each folder is listed once, when needed.
+
+    Args:
+        root: the folder in which the recordings were found, or the only recording.
+        recordings: all of those whose labels will be asked for.
+        folder: the folder of label files that the user named, if any.
+    """
 
     def __init__(self, root: Path, recordings: Sequence[Path], folder: Path | None) -> None:
         self._root = root
         self._folder = folder
         self._recordings = set(recordings)
-        self._by_name: dict[Path, dict[str, list[Path]]] = {}
-        self._others: list[Path] = []
+        self._by_name: dict[Path, dict[str, list[Path]]] = {}  # what `_listing` gave for each folder
+        self._listed: list[Path] = []  # everything in those folders
         homes = {(class_name(stem_of(recording)), recording.parent) for recording in recordings}
         self._folders_with_name = Counter(name for name, _ in homes)
 
-    def candidates(self, recording: Path) -> Iterator[Path]:
+    def candidates(self, recording: Path) -> list[Path]:
         """Give the files that are named as this recording's labels and look like labels, the best first."""
         names = dict.fromkeys([class_name(recording.name), class_name(stem_of(recording))])
         paths = []
@@ -103,25 +126,28 @@ class _Shelf:
         paths = [path for path in dict.fromkeys(paths) if looks_like_labels(path)]
         # A person's labels count for more than an export of ours that lies in the same folder.
         folders = [path.parent for path in paths]
-        yield from sorted(paths, key=lambda path: (folders.index(path.parent), is_unchanged_export(path)))
+        return sorted(paths, key=lambda path: (folders.index(path.parent), is_unchanged_export(path)))
 
     def strays(self, settled: set[Path]) -> dict[Path, str]:
         """Give every file but the ``settled`` ones that looks like labels, with the reason why no recording has it."""
-        paths = set(self._others)
+        paths = set(self._listed)
         if self._folder:
             paths.update(path for path in self._folder.rglob("*") if not path.name.startswith("."))
         if self._root.is_file():  # the files around it are those of other recordings
-            paths = {path for path in paths if path.name.casefold().startswith(stem_of(self._root).casefold())}
-        paths = {path for path in paths - self._recordings - settled if path.suffix.lower() not in AUDIO_SUFFIXES}
+            stem = stem_of(self._root).casefold()
+            paths = {path for path in paths if path.name.casefold().startswith(stem)}
+        paths = paths - self._recordings - settled
+        paths = {path for path in paths if path.suffix.lower() not in AUDIO_SUFFIXES}
         return {path: self._why_stray(path) for path in paths if looks_like_labels(path)}
 
     def workbooks(self, unlabelled: Collection[Path]) -> dict[Path, str]:
         """Give the spreadsheets' own files that are named after recordings with no labels."""
         names = {stem_of(recording) for recording in unlabelled}
-        paths = (path for path in self._others if path.suffix.lower() in _WORKBOOKS and path.stem in names)
+        paths = (path for path in self._listed if path.suffix.lower() in _WORKBOOKS and path.stem in names)
         return dict.fromkeys(paths, "if it has labels, save it as CSV")
 
     def _why_stray(self, path: Path) -> str:
+        """Say why no recording has a file that looks like labels, and what the user can do about it."""
         name = recording_name(path)
         if name is None:
             return "such files are not read; export it as a table or a TextGrid"
@@ -130,6 +156,7 @@ class _Shelf:
         return "no recording there has its name"
 
     def _folders_for(self, recording: Path) -> list[Path]:
+        """List the folders that could have a recording's labels, the best first. Its own comes last."""
         if self._folder is None:
             return [recording.parent]
         inside = recording.parent.relative_to(self._root) if self._root.is_dir() else Path()
@@ -140,18 +167,27 @@ class _Shelf:
         return [*folders, recording.parent]
 
     def _listing(self, folder: Path) -> dict[str, list[Path]]:
+        """Give a folder's files of the kinds that are read, by the name of the recording that each could be for."""
         if folder not in self._by_name:
             paths = sorted(path for path in folder.glob("*") if not path.name.startswith("._"))
-            self._others += paths
-            readable = [path for path in paths if recording_name(path) is not None]
-            by_name = self._by_name[folder] = {}
-            for path in sorted(readable, key=lambda path: SUFFIXES.index(path.suffix.lower())):
-                for name in {class_name(path.stem), str(recording_name(path))}:
-                    by_name.setdefault(name, []).append(path)
+            self._listed += paths
+            self._by_name[folder] = _by_recording_name(paths)
         return self._by_name[folder]
 
 
+def _by_recording_name(paths: Sequence[Path]) -> dict[str, list[Path]]:
+    """Group label files by their stems, with and without a program's addition. The preferred suffixes come first."""
+    readable = [path for path in paths if recording_name(path) is not None]
+    readable.sort(key=lambda path: SUFFIXES.index(path.suffix.lower()))
+    by_name: dict[str, list[Path]] = {}
+    for path in readable:
+        for name in {class_name(path.stem), str(recording_name(path))}:
+            by_name.setdefault(name, []).append(path)
+    return by_name
+
+
 def _name_unused(reasons: dict[Path, str]) -> None:
+    """Warn of each file that is not used, with its reason. Past the first few, only list their names."""
     paths = sorted(reasons)
     for path in paths[:_MOST_NAMED]:
         logger.warning("%s is not used: %s", printable(str(path)), printable(reasons[path]))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from melodyhmm.errors import FileError
 from melodyhmm.io.escaping import unescape_sonic, unguard_formula
 from melodyhmm.io.labels.label import Label, NotLabels, Tier, choose_tier, class_name
-from melodyhmm.io.tables import Line, Row, count_times, parse_time, rows_under
+from melodyhmm.io.tables import Row, TableLine, count_times, parse_time, rows_under
 
 SONIC_HEADER = ("time", "value", "duration", "label")  # as we write it; Sonic Visualiser's own is in capitals
 # These match a column's name in lower case, with its letters alone. "Begin Time (s)" is "begintimes".
@@ -30,91 +30,139 @@ logger = logging.getLogger(__name__)
 
 
 class _TimeColumn(NamedTuple):
+    """A column of times, with the number of its units in a second."""
+
     name: str  # as in a `Row`
     per_second: int
 
     def seconds(self, row: Row) -> float:
+        """Read a row's cell in this column as seconds. A clock time is never in milliseconds."""
         if ":" in row.cells.get(self.name, ""):
             return row.seconds(self.name)
         return row.seconds(self.name) / self.per_second
 
 
+class _TimeColumns(NamedTuple):
+    """The columns that say when each row's label is. With neither ``end`` nor ``duration``, the labels are points."""
+
+    start: _TimeColumn
+    end: _TimeColumn | None
+    duration: _TimeColumn | None
+    file_offset: _TimeColumn | None  # Raven's column of the start within the row's own file
+
+    def stretch(self, row: Row) -> tuple[float, float]:
+        """Give the start and the end of a row's label, in seconds from the start of its recording."""
+        start = self.start.seconds(row)
+        if self.end:
+            end = self.end.seconds(row)
+        elif self.duration:
+            end = start + self.duration.seconds(row)
+        else:
+            end = start
+        # In a table of several files, Raven's times run on from one file to the next.
+        earlier_files = start - self.file_offset.seconds(row) if self.file_offset else 0
+        return start - earlier_files, end - earlier_files
+
+
 def is_header(cells: Sequence[str]) -> bool:
     """Say whether a line names a column of times."""
     names = [cell.lower() for cell in cells]
-    has_times = _time_column(names, _STARTS) or any(_IN_SAMPLES.fullmatch(_letters(name)) for name in names)
-    return bool(has_times) and len(cells) > 1 and count_times(cells) == 0
+    has_starts = _time_column(names, _STARTS) is not None
+    has_samples = any(_IN_SAMPLES.fullmatch(_letters(name)) for name in names)
+    return (has_starts or has_samples) and len(cells) > 1 and count_times(cells) == 0
 
 
 def names_stretches(cells: Sequence[str]) -> bool:
     """Say whether a header has a column of ends or of durations."""
-    return _time_column([cell.lower() for cell in cells], (*_ENDS, *_DURATIONS, *_OTHER_ENDS)) is not None
+    names = [cell.lower() for cell in cells]
+    return _time_column(names, (*_ENDS, *_DURATIONS, *_OTHER_ENDS)) is not None
 
 
 def names_labels(cells: Sequence[str]) -> bool:
     """Say whether a header could be that of labels. One of hits is not, unless somebody has added a column for them."""
     names = [_letters(cell.lower()) for cell in cells]
     has_labels = any(re.fullmatch("|".join(_NAMES), name) for name in names)
-    return has_labels or (names_stretches(cells) and not {"rank", "start", "end", "file"} <= set(names))
+    is_of_hits = {"rank", "start", "end", "file"} <= set(names)
+    return has_labels or (names_stretches(cells) and not is_of_hits)
 
 
-def read_headed(path: Path, header: Line, lines: Sequence[Line], wanted: str | None, recording: Path | None) -> Tier:
+def read_headed(
+    path: Path, header: TableLine, lines: Sequence[TableLine], wanted: str | None, recording: Path | None
+) -> Tier:
     """Give the labels under a ``header``. ``wanted`` names their column, or a value in a column called ``tier``."""
     names = [name.lower() for name in header.cells]
-    rows = _of_recording(path, _once_each(rows_under(path, header, lines)), recording)
-    start = _time_column(names, _STARTS)
-    if start is None:
-        raise NotLabels(path, "its times are in samples or frames; export them in seconds")
-    text_column = _text_column(path, header, rows, wanted)
-    duration = _time_column(names, _DURATIONS)
-    end = _time_column(names, _ENDS if duration else (*_ENDS, *_OTHER_ENDS))
-    offset = _time_column(names, _OFFSETS)
-    unescape = unescape_sonic if tuple(header.cells) == SONIC_HEADER else str
-    tiers: dict[str | None, list[Label]] = {}
+    rows = rows_under(path, header, lines)
+    rows = _of_recording(path, _once_each(rows), recording)
+    times = _time_columns(path, names)
+    text_column = _text_column(path, names, rows, wanted)
+    is_our_sonic_export = tuple(header.cells) == SONIC_HEADER
+
+    by_tier: dict[str | None, list[Label]] = {}
     for row in rows:
         # DAS gives a class that has no occurrence a row with no times.
-        if start.name == "start_seconds" and row.cells.get(start.name, "").lower() in _UNDEFINED:
+        if times.start.name == "start_seconds" and row.cells.get("start_seconds", "").lower() in _UNDEFINED:
             continue
-        first = start.seconds(row)
-        last = end.seconds(row) if end else first + (duration.seconds(row) if duration else 0)
-        # In a table of several files, Raven's times run on from one file to the next.
-        earlier = first - offset.seconds(row) if offset else 0
-        text = class_name(unescape(unguard_formula(row.cells.get(text_column, ""))))
-        label = Label(path, row.line, first - earlier, last - earlier, text)
-        tiers.setdefault(row.cells.get("tier"), []).append(label)
+        start, end = times.stretch(row)
+        text = unguard_formula(row.cells.get(text_column, ""))
+        if is_our_sonic_export:
+            text = unescape_sonic(text)
+        label = Label(path, row.line, start, end, class_name(text))
+        by_tier.setdefault(row.cells.get("tier"), []).append(label)
+
+    has_tier_column = "tier" in names and text_column != "tier"
     is_praats = "tmin" in names
-    if "tier" in names and text_column != "tier" and (is_praats or wanted in tiers.keys() - {None}):
-        return choose_tier(path, [Tier(class_name(name or ""), labels) for name, labels in tiers.items()], wanted)
-    is_chosen = wanted is not None and text_column == wanted.lower()
-    return Tier(wanted if is_chosen else None, [label for labels in tiers.values() for label in labels])
+    is_tier_wanted = wanted is not None and wanted in by_tier
+    if has_tier_column and (is_praats or is_tier_wanted):
+        tiers = [Tier(class_name(name or ""), labels) for name, labels in by_tier.items()]
+        return choose_tier(path, tiers, wanted)
+    all_labels = [label for labels in by_tier.values() for label in labels]
+    is_column_wanted = wanted is not None and text_column == wanted.lower()
+    return Tier(wanted if is_column_wanted else None, all_labels)
 
 
 def _letters(name: str) -> str:
+    """Keep only the letters of a column's name."""
     return re.sub(r"[\W\d_]", "", name)
 
 
+def _time_columns(path: Path, names: Sequence[str]) -> _TimeColumns:
+    """Find the columns of times among a header's ``names``, which are in lower case."""
+    start = _time_column(names, _STARTS)
+    if start is None:
+        raise NotLabels(path, "its times are in samples or frames; export them in seconds")
+    duration = _time_column(names, _DURATIONS)
+    end = _time_column(names, _ENDS if duration else (*_ENDS, *_OTHER_ENDS))
+    return _TimeColumns(start, end, duration, _time_column(names, _OFFSETS))
+
+
 def _time_column(names: Sequence[str], patterns: Sequence[str]) -> _TimeColumn | None:
-    """Find a column by its whole name, or else by the words after the first, as in ``word_start``."""
-    whole = [_letters(name) for name in names]
-    later_words = [_letters(re.sub(r"^[^\W_]+", "", name)) for name in names]
-    for spellings, usable in ((whole, patterns), (later_words, patterns[:2])):
-        for pattern in usable:
-            for name, spelling in zip(names, spellings, strict=True):
-                if match := re.fullmatch(f"(?:time|t)?(?:{pattern})(?:time)?{_UNIT}", spelling):
-                    return _TimeColumn(name, 1000 if match["milliseconds"] else 1)
+    """Find a column by its whole name, or else by the words after the first, as in ``word_start``.
+
+    Only the two surest ``patterns`` are tried on those later words.
+    """
+    whole_names = {name: _letters(name) for name in names}
+    later_words = {name: _letters(re.sub(r"^[^\W_]+", "", name)) for name in names}
+    return _first_match(whole_names, patterns) or _first_match(later_words, patterns[:2])
+
+
+def _first_match(spellings: dict[str, str], patterns: Sequence[str]) -> _TimeColumn | None:
+    """Give the first column that the earliest pattern matches. ``spellings`` has the letters to try for each name."""
+    for pattern in patterns:
+        for name, spelling in spellings.items():
+            if match := re.fullmatch(f"(?:time|t)?(?:{pattern})(?:time)?{_UNIT}", spelling):
+                return _TimeColumn(name, 1000 if match["milliseconds"] else 1)
     return None
 
 
-def _text_column(path: Path, header: Line, rows: Sequence[Row], wanted: str | None) -> str:
-    """Find the column of the labels by its name. One that is only likely gets a warning."""
-    names = [name.lower() for name in header.cells]
+def _text_column(path: Path, names: Sequence[str], rows: Sequence[Row], wanted: str | None) -> str:
+    """Find the column of the labels among a header's ``names``. One that is only likely gets a warning."""
     if wanted is not None and wanted.lower() in names:
         return wanted.lower()
-    filled = [name for name in names if any(row.cells.get(name) for row in rows) or not rows]
+    filled = [name for name in names if not rows or _is_filled(rows, name)]
     for pattern in _NAMES:
         if named := [name for name in filled if re.fullmatch(pattern, name)]:
             return _only_column(path, named)
-    others = [name for name in filled if _letters(name) not in _FILES and not _BOOKKEEPING.fullmatch(_letters(name))]
+    others = [name for name in filled if not _is_bookkeeping(name)]
     likely = [name for name in others if _PARTS_OF_NAMES.search(name)]
     with_text = [name for name in others if _has_text(rows, name)]
     if not likely and not with_text:
@@ -125,44 +173,67 @@ def _text_column(path: Path, header: Line, rows: Sequence[Row], wanted: str | No
     return column
 
 
+def _is_filled(rows: Sequence[Row], column: str) -> bool:
+    return any(row.cells.get(column) for row in rows)
+
+
+def _is_bookkeeping(name: str) -> bool:
+    """Say whether a column tells where or when a label was made, and so cannot hold the labels."""
+    letters = _letters(name)
+    return letters in _FILES or _BOOKKEEPING.fullmatch(letters) is not None
+
+
 def _only_column(path: Path, columns: Sequence[str]) -> str:
+    """Give the one column that could be the labels, or ask the user to choose among several."""
     if len(columns) > 1:
         raise FileError(path, f"several columns could be the labels; choose with tier= from {', '.join(columns)}")
     return columns[0]
 
 
 def _has_text(rows: Sequence[Row], column: str) -> bool:
+    """Say whether any cell of a column is something other than a time, a number or a missing value."""
     cells = (row.cells.get(column, "") for row in rows)
     return any(cell.lower() not in _UNDEFINED and parse_time(cell) is None for cell in cells)
 
 
 def _once_each(rows: list[Row]) -> list[Row]:
-    """Raven lists a selection once for each of its views and channels."""
+    """Keep one row for each of Raven's selections, which it lists once for each view and channel."""
     if not all("selection" in row.cells and "view" in row.cells for row in rows):
         return rows
     selections: dict[tuple[str | None, ...], Row] = {}
     for row in rows:
-        selections.setdefault((row.cells["selection"], row.cells.get("begin time (s)")), row)
+        selection = (row.cells["selection"], row.cells.get("begin time (s)"))
+        selections.setdefault(selection, row)
     return list(selections.values())
 
 
 def _of_recording(path: Path, rows: list[Row], recording: Path | None) -> list[Row]:
-    """Where a table has the labels of several recordings, give only this one's."""
-    column = next((name for row in rows[:1] for name in row.cells if _letters(name) in _FILES), None)
-    if column is None:
+    """Keep only the rows of one ``recording``, if a table has the labels of several."""
+    file_columns = [name for name in rows[0].cells if _letters(name) in _FILES] if rows else []
+    if not file_columns:
         return rows
-    files: list[str] = []
-    for row in rows:  # a name may stand only in its first row
-        files.append(unguard_formula(row.cells.get(column, "")) or (files[-1] if files else ""))
+    files = _file_of_each_row(rows, file_columns[0])
     paths = {file: PureWindowsPath(class_name(file).casefold()) for file in files}  # which takes either kind of slash
-    own = {paths[file] for file in paths if recording and _is_named(recording, paths[file].name)}
-    are_files = own or any(other.suffix for other in paths.values())
-    if len(set(paths.values())) < 2 or not are_files:
+    distinct = set(paths.values())
+    own = {other for other in distinct if recording and _is_named(recording, other.name)}
+    are_files = bool(own) or any(other.suffix for other in distinct)
+    if len(distinct) < 2 or not are_files:
         return rows
     if len(own) != 1:
         raise FileError(path, f"it has the labels of {len(paths)} recordings; give each its own file")
     return [row for row, file in zip(rows, files, strict=True) if paths[file] in own]
 
 
+def _file_of_each_row(rows: Sequence[Row], column: str) -> list[str]:
+    """Read a column of files' names. A name may stand only in its first row, so an empty cell repeats the one above."""
+    files = []
+    file = ""
+    for row in rows:
+        file = unguard_formula(row.cells.get(column, "")) or file
+        files.append(file)
+    return files
+
+
 def _is_named(recording: Path, name: str) -> bool:
+    """Say whether ``name``, which is case-folded, is a recording's name with or without its suffix."""
     return name in (class_name(recording.name).casefold(), class_name(recording.stem).casefold())

@@ -25,54 +25,64 @@ from melodyhmm.errors import FileError
 from melodyhmm.io.escaping import unguard_formula
 from melodyhmm.io.files import read_text
 from melodyhmm.io.labels.label import Label, NotLabels, class_name
-from melodyhmm.io.tables import BLANKS, Line, Row, parse_time, split_cells
+from melodyhmm.io.tables import BLANKS, Row, TableLine, parse_time, split_cells
 
 _ADD_A_HEADER = "add a first line that names the columns, such as start,end,label or time,value,duration,label"
 _UNCLEAR = f"it is not clear what each column is; {_ADD_A_HEADER}"
-_SLACK_SECONDS = 0.05
+_SLACK_SECONDS = 0.05  # by which a label may run into the next, and not count as overlapping it
+_ROUNDING_SECONDS = 0.002  # by which a length may differ from its end less its start
 _HTK_UNITS_A_SECOND = 10_000_000
-_LONGEST_SECONDS = 24 * 3600
+_LONGEST_SECONDS = 24 * 3600  # of a recording; a later end must be in smaller units
 logger = logging.getLogger(__name__)
 
 
-class _Layout(NamedTuple):
-    """The names of the columns. One with neither ``end`` nor ``duration`` has points."""
+class _ColumnNames(NamedTuple):
+    """The header that a table would have had. One with neither ``end`` nor ``duration`` has points."""
 
-    columns: tuple[str, ...]
-    is_guess: bool = False
+    names: tuple[str, ...]
+    is_guess: bool = False  # of which the user is to be warned
 
 
 _AUDACITY = ("start", "end", "label")
 _INSTANTS = ("start", "label")
 _TIME_VALUES = ("start", "value", "label")
 _REGIONS = ("start", "value", "duration", "label")
+_WITH_LENGTHS = ("start", "end", "length", "label")
 _NOTES = ("start", "value", "duration", "level", "label")
 _BOXES = ("start", "end", "lowest", "highest", "label")
 
 
-def read_headless(path: Path, lines: Sequence[Line], delimiter: str) -> list[Label]:
-    """Give the labels of ``lines``, all of which must be rows."""
+def read_headless(path: Path, lines: Sequence[TableLine], delimiter: str) -> list[Label]:
+    """Give the labels of ``lines``, all of which must be rows.
+
+    A table of Audacity's kind is read verbatim, which means that its labels were neither quoted nor guarded.
+    """
     is_verbatim = delimiter == BLANKS or (delimiter == "\t" and path.suffix.lower() not in (".csv", ".tsv"))
     if is_verbatim:
         lines = [line._replace(cells=_verbatim_cells(line)) for line in lines]
-    layout = _layout_of(path, lines, is_verbatim)
-    labels = [_label_of(path, line, layout.columns, is_verbatim) for line in lines]
-    if layout.is_guess:
-        problem = f"its columns are taken as {', '.join(layout.columns)}; to be sure, {_ADD_A_HEADER}"
+    columns = _name_columns(path, lines, is_verbatim)
+    labels = [_label_of(path, line, columns.names, is_verbatim) for line in lines]
+    if columns.is_guess:
+        problem = f"its columns are taken as {', '.join(columns.names)}; to be sure, {_ADD_A_HEADER}"
         logger.warning("%s", FileError(path, problem))
     if _is_htk(path, lines):
-        return [_in_seconds(label) for label in labels]
+        return [_from_htk_units(label) for label in labels]
     return labels
 
 
 def read_audacity(path: Path) -> list[Label]:
     """Read a file that is known to have Audacity's columns, whatever its numbers and labels look like."""
-    lines = (Line(number, text, split_cells(text, "\t")) for number, text in enumerate(read_text(path).split("\n"), 1))
-    rows = (line._replace(cells=_verbatim_cells(line)) for line in lines if line.cells and line.cells[0] != "\\")
-    return [_label_of(path, line, _AUDACITY, is_verbatim=True) for line in rows]
+    labels = []
+    for number, text in enumerate(read_text(path).split("\n"), 1):
+        line = TableLine(number, text, split_cells(text, "\t"))
+        if line.cells and line.cells[0] != "\\":  # which starts the frequencies of the label above
+            verbatim = line._replace(cells=_verbatim_cells(line))
+            labels.append(_label_of(path, verbatim, _AUDACITY, is_verbatim=True))
+    return labels
 
 
-def _label_of(path: Path, line: Line, columns: Sequence[str], is_verbatim: bool) -> Label:
+def _label_of(path: Path, line: TableLine, columns: Sequence[str], is_verbatim: bool) -> Label:
+    """Read one row, whose cells have the names in ``columns``."""
     row = Row(path, line.number, dict(zip(columns, line.cells, strict=False)))
     if len(line.cells) > len(columns):
         raise row.error(f"a row must have {', '.join(columns)}, and this has more; or {_ADD_A_HEADER}")
@@ -81,10 +91,12 @@ def _label_of(path: Path, line: Line, columns: Sequence[str], is_verbatim: bool)
     if "duration" in columns:
         end = start + row.seconds("duration")
     text = row.cells.get("label", "")
-    return Label(path, line.number, start, end, class_name(text if is_verbatim else unguard_formula(text)))
+    if not is_verbatim:
+        text = unguard_formula(text)
+    return Label(path, line.number, start, end, class_name(text))
 
 
-def _verbatim_cells(line: Line) -> list[str]:
+def _verbatim_cells(line: TableLine) -> list[str]:
     """Cut a row of Audacity's kind into cells.
 
     Audacity quotes nothing, so a label keeps its quotation marks unless a spreadsheet has plainly added them.
@@ -97,42 +109,59 @@ def _verbatim_cells(line: Line) -> list[str]:
     # Only tabs and plain spaces part cells: a no-break space lies inside a number.
     cells = re.split(r"[ \t]+", text, maxsplit=2)
     if len(cells) == 3 and parse_time(cells[1]) is None and not re.match(r"[0-9#]", cells[1]):
-        return re.split(r"[ \t]+", text, maxsplit=1)
+        return re.split(r"[ \t]+", text, maxsplit=1)  # a point, whose label has several words
+    if "\t" in text:
+        return cells
     # Between spaces, a number with decimals is one more column, and not the start of the label.
-    while "\t" not in text and (value := re.fullmatch(r"(-?[0-9]+[.,][0-9]+) +(.+)", cells[-1])):
-        cells[-1:] = value.groups()
+    while number_and_rest := re.fullmatch(r"(-?[0-9]+[.,][0-9]+) +(.+)", cells[-1]):
+        cells[-1:] = number_and_rest.groups()
     return cells
 
 
-def _layout_of(path: Path, lines: Sequence[Line], is_verbatim: bool) -> _Layout:
+def _name_columns(path: Path, lines: Sequence[TableLine], is_verbatim: bool) -> _ColumnNames:
     """Decide what the columns are: by how many numbers come before the label, and then by how those are written."""
     if not _is_numeric(lines, 0):
         raise FileError(path, f"its first column is not times; {_ADD_A_HEADER}")
-    is_layer = _has_nine_decimals(lines, 0)
     if not _is_numeric(lines, 1):
         if any(len(line.cells) > 2 for line in lines):
             raise FileError(path, _UNCLEAR)
-        return _Layout(_INSTANTS)
-    places = [at for line in lines for at, cell in enumerate(line.cells[2:], 2) if cell and parse_time(cell) is None]
-    numbers = min(places) if places else _numbers_before_numeric_labels(path, lines, is_verbatim)
+        return _ColumnNames(_INSTANTS)
+    numbers = _numbers_before_labels(path, lines, is_verbatim)
+    is_layer = _has_nine_decimals(lines, 0)  # of Sonic Visualiser's
     if is_layer and not _has_nine_decimals(lines, 1):
         if numbers == 2:
-            return _Layout(_TIME_VALUES)
+            return _ColumnNames(_TIME_VALUES)
         if numbers <= 4 and _has_nine_decimals(lines, 2):
-            return _Layout(_REGIONS if numbers == 3 else _NOTES)
-    if numbers == 2 and (is_layer or _could_be_ends(lines) or (is_verbatim and _have_equal_decimals(lines))):
-        return _Layout(_AUDACITY)
+            return _ColumnNames(_REGIONS if numbers == 3 else _NOTES)
+    are_written_alike = numbers == 2 and is_verbatim and _have_equal_decimals(lines)
+    if numbers == 2 and (is_layer or are_written_alike or _could_be_ends(lines)):
+        return _ColumnNames(_AUDACITY)
     if numbers == 3:
-        return _layout_of_three(path, lines)
+        return _name_three_numbers(path, lines)
     if numbers == 4 and (is_layer or _could_be_ends(lines, all_of_them=True)):
-        return _Layout(_BOXES, is_guess=not is_layer)
+        return _ColumnNames(_BOXES, is_guess=not is_layer)
     if numbers == 4 and all(0 <= level <= 1 for level in _column(lines, 3)):
-        return _Layout(_NOTES, is_guess=True)
+        return _ColumnNames(_NOTES, is_guess=True)
     raise FileError(path, _UNCLEAR)
 
 
-def _numbers_before_numeric_labels(path: Path, lines: Sequence[Line], is_verbatim: bool) -> int:
-    """In a table of nothing but numbers, the last column is labels if they are whole numbers, or Audacity's."""
+def _numbers_before_labels(path: Path, lines: Sequence[TableLine], is_verbatim: bool) -> int:
+    """Count the columns of numbers that stand before the labels, in a table whose first two are numbers."""
+    places_of_text = []
+    for line in lines:
+        for place, cell in enumerate(line.cells[2:], 2):
+            if cell and parse_time(cell) is None:
+                places_of_text.append(place)
+    if places_of_text:
+        return min(places_of_text)
+    return _numbers_before_numeric_labels(path, lines, is_verbatim)
+
+
+def _numbers_before_numeric_labels(path: Path, lines: Sequence[TableLine], is_verbatim: bool) -> int:
+    """Count the columns before the last in a table of nothing but numbers, if that last one can be labels.
+
+    It can if its numbers are whole, or if the table is Audacity's.
+    """
     last = max(len(line.cells) for line in lines) - 1
     are_whole = all(line.cells[last].lstrip("+-").isdecimal() for line in lines if len(line.cells) > last)
     if last == 2 and (are_whole or is_verbatim):
@@ -143,59 +172,80 @@ def _numbers_before_numeric_labels(path: Path, lines: Sequence[Line], is_verbati
     raise NotLabels(path, f"it has nothing but numbers; if some are labels, {_ADD_A_HEADER}")
 
 
-def _layout_of_three(path: Path, lines: Sequence[Line]) -> _Layout:
-    """Three numbers are a region's, unless the second is the end and the third is a length or a confidence."""
+def _name_three_numbers(path: Path, lines: Sequence[TableLine]) -> _ColumnNames:
+    """Name the columns of a table with three numbers before each label.
+
+    They are a region's, unless the second is the end and the third is a length or a confidence.
+    """
     if not _could_be_ends(lines, all_of_them=True):
-        return _Layout(_REGIONS, is_guess=True)
-    starts, seconds, thirds = (_column(lines, at) for at in range(3))
-    if all(abs(end - start - third) < 0.002 for start, end, third in zip(starts, seconds, thirds, strict=False)):
-        return _Layout(("start", "end", "length", "label"))
+        return _ColumnNames(_REGIONS, is_guess=True)
+    second_column = _column(lines, 1)
+    rows = zip(_column(lines, 0), second_column, _column(lines, 2), strict=False)
+    if all(abs(end - start - length) < _ROUNDING_SECONDS for start, end, length in rows):
+        return _ColumnNames(_WITH_LENGTHS)
     # A region's value is often its class's number.
-    if len(lines) == 1 or all(value.is_integer() for value in seconds):
-        return _Layout(_REGIONS, is_guess=True)
+    if len(lines) == 1 or all(value.is_integer() for value in second_column):
+        return _ColumnNames(_REGIONS, is_guess=True)
     raise FileError(path, _UNCLEAR)
 
 
-def _column(lines: Sequence[Line], at: int) -> list[float]:
+def _column(lines: Sequence[TableLine], place: int) -> list[float]:
     """Give the numbers in one column. A cell that is none is passed over here, and refused when it is read."""
-    numbers = (parse_time(line.cells[at]) for line in lines if at < len(line.cells))
+    numbers = (parse_time(line.cells[place]) for line in lines if place < len(line.cells))
     return [number for number in numbers if number is not None]
 
 
-def _is_numeric(lines: Sequence[Line], at: int) -> bool:
-    return 2 * len(_column(lines, at)) >= len(lines)
+def _is_numeric(lines: Sequence[TableLine], place: int) -> bool:
+    """Say whether at least half of the lines have a number in one column."""
+    return 2 * len(_column(lines, place)) >= len(lines)
 
 
-def _has_nine_decimals(lines: Sequence[Line], at: int) -> bool:
-    return all(at < len(line.cells) and re.fullmatch(r"-?[0-9]+\.[0-9]{9}", line.cells[at]) for line in lines)
+def _has_nine_decimals(lines: Sequence[TableLine], place: int) -> bool:
+    """Say whether every cell of one column is written as Sonic Visualiser writes a time."""
+    return all(place < len(line.cells) and re.fullmatch(r"-?[0-9]+\.[0-9]{9}", line.cells[place]) for line in lines)
 
 
-def _have_equal_decimals(lines: Sequence[Line]) -> bool:
+def _have_equal_decimals(lines: Sequence[TableLine]) -> bool:
     """Say whether a program wrote the first two columns in one format, as it would two times."""
-    decimals = {len(re.split("[.,]", cell + ".")[1]) for line in lines for cell in line.cells[:2]}
+    decimals = {_count_decimals(cell) for line in lines for cell in line.cells[:2]}
     return len(decimals) == 1 and decimals != {0}
 
 
-def _could_be_audacitys(lines: Sequence[Line]) -> bool:
+def _count_decimals(cell: str) -> int:
+    pieces = re.split("[.,]", cell)
+    return len(pieces[1]) if len(pieces) > 1 else 0
+
+
+def _could_be_audacitys(lines: Sequence[TableLine]) -> bool:
     """Say whether the first two columns are written alike, and the rows do not come at an analysis's even steps."""
     steps = {round(later - earlier, 2) for earlier, later in pairwise(_column(lines, 0))}
-    return _have_equal_decimals(lines) and not (len(lines) > 10 and len(steps) <= 2)
+    are_even = len(lines) > 10 and len(steps) <= 2  # rounding can make two steps of one
+    return _have_equal_decimals(lines) and not are_even
 
 
-def _could_be_ends(lines: Sequence[Line], all_of_them: bool = False) -> bool:
+def _could_be_ends(lines: Sequence[TableLine], all_of_them: bool = False) -> bool:
     """Say whether the second column is like ends: most of them, or all, follow their starts, and few pass the next."""
-    pairs = (_column([line], 0) + _column([line], 1) for line in lines)
-    spans = sorted(pair for pair in pairs if len(pair) == 2)
-    reversed_spans = sum(end < start for start, end in spans)
+    spans = []
+    for line in lines:
+        times = [parse_time(cell) for cell in line.cells[:2]]
+        numbers = [time for time in times if time is not None]
+        if len(numbers) == 2:
+            spans.append(numbers)
+    spans.sort()
+    backwards = sum(end < start for start, end in spans)
     overlaps = sum(end > next_start + _SLACK_SECONDS for (_, end), (next_start, _) in pairwise(spans))
-    return 2 * reversed_spans <= (0 if all_of_them else len(spans)) and 2 * overlaps <= len(spans)
+    most_backwards = 0 if all_of_them else len(spans) / 2
+    return backwards <= most_backwards and overlaps <= len(spans) / 2
 
 
-def _is_htk(path: Path, lines: Sequence[Line]) -> bool:
-    """HTK's ``.lab`` files, which singing synthesisers use too, count in whole units of 100 ns."""
+def _is_htk(path: Path, lines: Sequence[TableLine]) -> bool:
+    """Say whether a file counts in whole units of 100 ns, as the ``.lab`` files of HTK and singing synthesisers do."""
+    if path.suffix.lower() != ".lab":
+        return False
     are_whole = all(cell.isdecimal() for line in lines for cell in line.cells[:2])
-    return path.suffix.lower() == ".lab" and are_whole and max(_column(lines, 1), default=0) > _LONGEST_SECONDS
+    latest_end = max(_column(lines, 1), default=0)
+    return are_whole and latest_end > _LONGEST_SECONDS
 
 
-def _in_seconds(label: Label) -> Label:
+def _from_htk_units(label: Label) -> Label:
     return label._replace(start=label.start / _HTK_UNITS_A_SECOND, end=label.end / _HTK_UNITS_A_SECOND)

@@ -17,7 +17,11 @@ logger = logging.getLogger(__name__)
 
 
 class Label(NamedTuple):
-    """A stretch of a recording with its text, or a point if it ends where it starts."""
+    """A stretch of a recording with its text, or a point if it ends where it starts.
+
+    This is no ``spans.Span``, because a label file does not say which recording it is of. A label knows where it was
+    written instead, so that an error can name the line.
+    """
 
     path: Path  # of the label file
     line: int
@@ -26,15 +30,19 @@ class Label(NamedTuple):
     text: str  # as `class_name` gives it
 
     def error(self, problem: str) -> FileError:
+        """Make an error that names this label's file and line."""
         return FileError(self.path, f"line {self.line}: {problem}")
 
 
 class Tier(NamedTuple):
+    """The labels of one tier of an editor, or of one column of a table."""
+
     name: str | None  # `None` in a file that has no tiers to choose from
     labels: list[Label]
 
     @property
     def has_stretches(self) -> bool:
+        """Whether any label has both a text and a length."""
         return any(label.text and label.end > label.start for label in self.labels)
 
 
@@ -68,15 +76,25 @@ def choose_tier(path: Path, tiers: Sequence[Tier], wanted: str | None) -> Tier:
 
 
 def _only_tier(path: Path, tiers: Sequence[Tier]) -> Tier:
-    filled = [tier for tier in tiers if tier.has_stretches] or tiers
-    names = [str(tier.name) for tier in filled]
-    # Our exports put labels that overlap on further tiers, which are one tier in all but name.
-    in_series = [f"{names[0]} {number}" for number in range(2, len(names) + 1)]
-    is_export = bool(names) and names[0] in _EXPORTED_TIERS and names[1:] == in_series
-    if len(filled) > 1 and filled[0].has_stretches and not is_export:
+    """Give the one tier that has stretches, or refuse a file with several. If none has any, join all the tiers."""
+    filled = [tier for tier in tiers if tier.has_stretches]
+    chosen = filled or tiers
+    names = [str(tier.name) for tier in chosen]
+    if len(filled) > 1 and not _are_tiers_of_an_export(names):
         by_number = "; a tier's number, from 1, will do too" if len(set(names)) < len(names) else ""
         raise FileError(path, f"it has several tiers; choose with tier= from {', '.join(names)}{by_number}")
-    return Tier(names[0] if names else "", [label for tier in filled for label in tier.labels])
+    labels = [label for tier in chosen for label in tier.labels]
+    return Tier(names[0] if names else "", labels)
+
+
+def _are_tiers_of_an_export(names: list[str]) -> bool:
+    """Say whether tiers are named as ours are: "hits", "hits 2" and so on.
+
+    Our exports put labels that overlap on further tiers, which are one tier in all but name.
+    """
+    first = names[0]
+    series = [f"{first} {number}" for number in range(2, len(names) + 1)]
+    return first in _EXPORTED_TIERS and names[1:] == series
 
 
 def stretches(labels: Iterable[Label]) -> list[Label]:

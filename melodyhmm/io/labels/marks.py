@@ -3,7 +3,7 @@
 import logging
 import os
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,10 +17,12 @@ from melodyhmm.io.labels.owners import Ownership, Register
 from melodyhmm.io.labels.telling import looks_like_labels
 
 _LOCK_FILE = ".lock"
-_SUFFIXES = {True: ".txt", False: ".wrong"}  # nothing that looks for labels reads the second
-_LONGEST_LABEL = 2000
-_MOST_MARKS = 20_000
-_SAME_OCCURRENCE = 0.5  # of the union of two stretches with one label
+_LOCK_SECONDS = 30  # to wait for another process's change
+_SUFFIXES = {True: ".txt", False: ".wrong"}  # of right marks and of wrong; nothing that looks for labels reads the last
+_LONGEST_LABEL = 2000  # characters
+_MOST_MARKS = 20_000  # of one recording
+_SAME_OCCURRENCE = 0.5  # the share of their union that two marks with one label must have in common
+_UNWRITABLE = ("Cc", "Cs", "Zl", "Zp")  # Unicode's control characters, surrogates, and breaks of lines and paragraphs
 logger = logging.getLogger(__name__)
 
 
@@ -29,6 +31,11 @@ class Conflict(InputError):
 
 
 class Mark(NamedTuple):
+    """A person's verdict that a stretch of a recording is, or is not, what its label says.
+
+    This is no ``spans.Span``, because marks have no file: they follow their recording when it is renamed.
+    """
+
     start: float  # seconds
     end: float
     label: str
@@ -36,21 +43,23 @@ class Mark(NamedTuple):
 
     def as_stored(self, seconds: float) -> "Mark":
         """Round its times, end it within a recording of that length, and tidy its label."""
-        return Mark(round(self.start, 3), round(min(self.end, seconds), 3), class_name(self.label), self.right)
+        end = min(self.end, seconds)
+        return Mark(round(self.start, 3), round(end, 3), class_name(self.label), self.right)
 
     def checked(self, seconds: float) -> "Mark":
-        """Give it as it is stored, or refuse it."""
+        """Give the mark as it is stored for a recording of that length, or refuse it."""
         require_number("start", self.start, 0, round(seconds, 3))
         require_number("end", self.end, 0, 1e6)
         mark = self.as_stored(seconds)
         if mark.end <= mark.start:
             raise InputError("a mark must end after it starts")
-        has_breaks = any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in self.label.strip())
+        has_breaks = any(unicodedata.category(letter) in _UNWRITABLE for letter in self.label.strip())
         if not 0 < len(mark.label) <= _LONGEST_LABEL or has_breaks:
             raise InputError(f"a label must have from 1 to {_LONGEST_LABEL:,} characters, on one line")
         return mark
 
     def is_same_occurrence(self, other: "Mark") -> bool:
+        """Say whether two marks have one label, and overlap so far that they must mean one occurrence."""
         shared = min(self.end, other.end) - max(self.start, other.start)
         union = max(self.end, other.end) - min(self.start, other.start)
         return self.label == other.label and shared >= _SAME_OCCURRENCE * union
@@ -78,6 +87,7 @@ class Marks:
         return [] if name is None else self._marks(name)
 
     def match(self, root: Path, recordings: Sequence[Path]) -> Ownership:
+        """Say which of the ``recordings``, which were found at ``root``, each file of marks belongs to."""
         return self._register().match(root, recordings)
 
     def right_marks(self, root: Path, recordings: Sequence[Path]) -> dict[Path, list[Label]]:
@@ -96,67 +106,89 @@ class Marks:
     def change(self, subject: Subject, old: Mark | None, new: Mark | None) -> list[Mark]:
         """Put ``new`` in the place of ``old``, on disk, and give all of the recording's marks.
 
+        With no ``old``, a mark is added. With no ``new``, one is removed.
+
         Raises:
             Conflict: if ``old`` is no longer there to be replaced.
         """
-        old = old and old.as_stored(subject.seconds)
-        new = new and new.checked(subject.seconds)
+        if old is not None:
+            old = old.as_stored(subject.seconds)
+        if new is not None:
+            new = new.checked(subject.seconds)
         make_folder(self.folder)
         try:
-            with FileLock(self.folder / _LOCK_FILE, timeout=30):
+            with FileLock(self.folder / _LOCK_FILE, timeout=_LOCK_SECONDS):
                 name = self._register().enter(subject.root, subject.collection, subject.recording, subject.seconds)
                 marks = _changed(self._marks(name), old, new)
                 make_folder(self._path(name, True).parent)
-                first = new is None or new.right  # the file that gains goes first, so that a crash loses nothing
-                for right in (first, not first):
-                    self._write(name, right, (mark for mark in marks if mark.right == right))
+                # The file that gains a mark is written first, so that a crash loses nothing.
+                order = (True, False) if new is None or new.right else (False, True)
+                for right in order:
+                    self._write(name, right, [mark for mark in marks if mark.right == right])
         except OSError as error:
             raise FileError(self.folder, error) from None
         return marks
 
     def _register(self) -> Register:
-        files = (path for suffix in _SUFFIXES.values() for path in self.folder.rglob(f"*{suffix}"))
-        places = (path.relative_to(self.folder) for path in files if not path.name.startswith("._"))
-        return Register(self.folder, {place.with_suffix("").as_posix() for place in places})
+        """Read the register afresh, with the names that have a file of right or of wrong marks."""
+        names = set()
+        for suffix in _SUFFIXES.values():
+            for path in self.folder.rglob(f"*{suffix}"):
+                if not path.name.startswith("._"):  # macOS's metadata
+                    names.add(path.relative_to(self.folder).with_suffix("").as_posix())
+        return Register(self.folder, names)
 
     def _path(self, name: str, right: bool) -> Path:
         return self.folder / (name + _SUFFIXES[right])
 
     def _labels(self, name: str, right: bool) -> list[Label]:
+        """Read the file of right or of wrong marks that is stored under a name. It may be absent or empty."""
         path = self._path(name, right)
         if not (os.path.isfile(path) and path.stat().st_size):  # noqa: PTH113 (Path's can raise)
             return []
         return read_audacity(path)
 
     def _marks(self, name: str) -> list[Mark]:
-        """One that a crash left as both right and wrong is right."""
+        """Read all the marks under a name, in order of time. One that a crash left as both right and wrong is right."""
         marks = {}
         for right in (False, True):
             for label in self._labels(name, right):
-                marks[label.start, label.end, label.text] = Mark(label.start, label.end, label.text, right)
+                mark = Mark(label.start, label.end, label.text, right)
+                marks[_identity(mark)] = mark
         return sorted(marks.values())
 
-    def _write(self, name: str, right: bool, marks: Iterable[Mark]) -> None:
-        if text := "".join(f"{mark.start:.3f}\t{mark.end:.3f}\t{mark.label}\n" for mark in marks):
-            write_atomically(self._path(name, right), encode_text(text, is_csv=False))
-        else:
-            self._path(name, right).unlink(missing_ok=True)
+    def _write(self, name: str, right: bool, marks: Sequence[Mark]) -> None:
+        """Replace the file of right or of wrong marks under a name, or remove it if there are none."""
+        path = self._path(name, right)
+        if not marks:
+            path.unlink(missing_ok=True)
+            return
+        text = "".join(f"{mark.start:.3f}\t{mark.end:.3f}\t{mark.label}\n" for mark in marks)
+        write_atomically(path, encode_text(text, is_csv=False))
+
+
+def _identity(mark: Mark) -> tuple[float, float, str]:
+    """Give what makes a mark the same one, whether it is called right or wrong."""
+    return mark.start, mark.end, mark.label
+
+
+def _rounded_identity(mark: Mark) -> tuple[float, float, str]:
+    """Give a mark's identity to the millisecond. An editor may have saved the file with more decimals than we do."""
+    return round(mark.start, 3), round(mark.end, 3), mark.label
 
 
 def _changed(marks: list[Mark], old: Mark | None, new: Mark | None) -> list[Mark]:
-    """Apply one change. Two tabs may each send theirs, and one stretch must not become two marks."""
-
-    def is_old(mark: Mark) -> bool:
-        return old is not None and (round(mark.start, 3), round(mark.end, 3), mark.label) == old[:3]
-
-    kept = [mark for mark in marks if not is_old(mark)]
+    """Give the marks after one change. Two tabs may each send theirs, and one stretch must not become two marks."""
+    kept = marks
+    if old is not None:
+        kept = [mark for mark in marks if _rounded_identity(mark) != _identity(old)]
     if new is None:
         return kept
-    if old is not None and len(kept) == len(marks) and new not in marks:
-        raise Conflict("it has been changed elsewhere, perhaps in another tab; look at it again")
     if old is None:
         kept = [mark for mark in kept if not mark.is_same_occurrence(new)]
-    kept = [mark for mark in kept if mark[:3] != new[:3]]
+    elif len(kept) == len(marks) and new not in marks:
+        raise Conflict("it has been changed elsewhere, perhaps in another tab; look at it again")
+    kept = [mark for mark in kept if _identity(mark) != _identity(new)]
     if len(kept) >= _MOST_MARKS:
         raise InputError(f"a recording can have {_MOST_MARKS:,} marks")
     return sorted([*kept, new])

@@ -9,7 +9,6 @@ import json
 import os
 from collections.abc import Collection, Sequence
 from functools import lru_cache
-from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from melodyhmm.io.outlines import are_alike, outline_of, seconds_of
 
 FORMAT_VERSION = 2
 REGISTER_FILE = "melodyhmm-marks.json"
-_SAME_LENGTH_SECONDS = 0.1
+_SAME_LENGTH_SECONDS = 0.1  # by which encoding a recording anew may change its length
 
 
 class Owner(NamedTuple):
@@ -33,12 +32,15 @@ class Owner(NamedTuple):
 
 
 class Ownership(NamedTuple):
+    """The outcome of matching a folder's marks with a collection's recordings."""
+
     names: dict[Path, str]  # for each recording with marks, the name that they are stored under
     changed: list[Path]  # recordings that still have their path and their sound, but not their bytes
     lost: list[str]  # names whose recordings are gone
 
 
 def holds_marks(folder: Path) -> bool:
+    """Say whether a folder is one of marks, which it is if it has a register."""
     return os.path.isfile(folder / REGISTER_FILE)  # noqa: PTH113 (Path's can raise)
 
 
@@ -49,78 +51,119 @@ class Register:
         """Read the register, and refuse one that is damaged or newer. Entries with no marks left are dropped."""
         self._file = folder / REGISTER_FILE
         self._names = sorted(names)
-        self._owners: dict[str, Owner] = {}  # format 1 had none
-        if not holds_marks(folder):
-            return
-        try:
-            stored = json.loads(read_text(self._file))
-            if stored["version"] > FORMAT_VERSION:
-                raise FileError(folder, "these marks were written by a newer melodyhmm; upgrade to read them")
-            owners = {name: Owner(**owner) for name, owner in stored.get("recordings", {}).items()}
-        except FileError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError):
-            raise FileError(self._file, 'damaged; put {"version": 1} in it, and the marks will be read') from None
+        owners = _read_owners(folder) if holds_marks(folder) else {}
         self._owners = {name: owner for name, owner in owners.items() if name in names}
 
     def match(self, root: Path, recordings: Sequence[Path]) -> Ownership:
-        """Give each name to at most one of the ``recordings``, which were found at ``root``."""
+        """Give each name to at most one of the ``recordings``, which were found at ``root``.
+
+        A name goes first to the file that has its path and its bytes, then to one that has its bytes under another
+        path, and last to the file at its path if that has other bytes but sounds the same.
+        """
         base = self._base(root)
-        free = {os.path.abspath(recording): recording for recording in recordings}  # noqa: PTH100 (it also drops "..")
-        ownership = Ownership({}, [], [])
-        waiting = []
+        unclaimed = {_absolute(recording): recording for recording in recordings}
+        names = {}
+
+        displaced = []
         for name in self._names:
             path = base / self._path_of(name)
             owner = self._owners.get(name)
             if not path.is_file() or (owner and not _is_same_file(path, owner)):
-                waiting.append(name)
-            elif str(path) in free:  # otherwise it is where it was, but was not asked about
-                ownership.names[free.pop(str(path))] = name
-        moved = self._moved([name for name in waiting if name in self._owners], free)
-        ownership.names.update({recording: name for name, recording in moved.items()})
-        for name in (name for name in waiting if name not in moved):
+                displaced.append(name)
+            elif str(path) in unclaimed:  # otherwise it is where it was, but was not asked about
+                names[unclaimed.pop(str(path))] = name
+
+        moved = self._claim_moved(displaced, unclaimed)
+        for name, recording in moved.items():
+            names[recording] = name
+
+        changed = []
+        lost = []
+        for name in displaced:
+            if name in moved:
+                continue
             path = base / self._path_of(name)
             owner = self._owners.get(name)
-            if owner and str(path) in free and _is_same_performance(path, owner):
-                ownership.changed.append(free[str(path)])
-                ownership.names[free.pop(str(path))] = name
+            if owner and str(path) in unclaimed and _is_same_performance(path, owner):
+                recording = unclaimed.pop(str(path))
+                names[recording] = name
+                changed.append(recording)
             else:
-                ownership.lost.append(name)
-        return ownership
+                lost.append(name)
+        return Ownership(names, changed, lost)
 
     def enter(self, root: Path, recordings: Sequence[Path], marked: Path, seconds: float) -> str:
         """Record the ``marked`` recording as it is now, and give the name for its marks."""
         ownership = self.match(root, recordings)
-        path = Path(os.path.abspath(marked)).relative_to(self._base(root)).as_posix()  # noqa: PTH100
-        unused = (f"{path} ({number})" if number > 1 else path for number in count(1))
-        name = ownership.names.get(marked) or next(name for name in unused if name not in self._names)
+        path = Path(_absolute(marked)).relative_to(self._base(root)).as_posix()
+        name = ownership.names.get(marked) or self._unused_name(path)
         digest = _digest_of(marked)
         self._owners[name] = Owner(path, marked.stat().st_size, digest, round(seconds, 3), _outline_of(marked, digest))
-        owners = {name: owner._asdict() for name, owner in sorted(self._owners.items())}
-        write_atomically(self._file, json.dumps({"version": FORMAT_VERSION, "recordings": owners}).encode())
+        self._save()
         return name
 
+    def _unused_name(self, path: str) -> str:
+        """Give a recording's ``path`` as its name, with a number after it if another recording's marks have that."""
+        name = path
+        number = 1
+        while name in self._names:
+            number += 1
+            name = f"{path} ({number})"
+        return name
+
+    def _save(self) -> None:
+        owners = {name: owner._asdict() for name, owner in sorted(self._owners.items())}
+        write_atomically(self._file, json.dumps({"version": FORMAT_VERSION, "recordings": owners}).encode())
+
     def _path_of(self, name: str) -> str:
+        """Give the path inside the collection at which a name's recording was last seen."""
         return self._owners[name].path if name in self._owners else name
 
     def _base(self, root: Path) -> Path:
         """Find the collection that was marked: ``root``, or a folder above it if only a part is asked about."""
-        root = Path(os.path.abspath(root if root.is_dir() else root.parent))  # noqa: PTH100
+        folder = Path(_absolute(root if root.is_dir() else root.parent))
         paths = [self._path_of(name) for name in self._names]
-        if all((root / path).is_file() for path in paths):
-            return root
-        return max([root, *root.parents], key=lambda base: sum(os.path.isfile(base / path) for path in paths))  # noqa: PTH113
+        if all((folder / path).is_file() for path in paths):
+            return folder
+        return max([folder, *folder.parents], key=lambda base: _count_files(base, paths))
 
-    def _moved(self, names: Sequence[str], free: dict[str, Path]) -> dict[str, Path]:
-        """Find those names' recordings by their content, and take them out of ``free``."""
+    def _claim_moved(self, names: Sequence[str], unclaimed: dict[str, Path]) -> dict[str, Path]:
+        """Find those names' recordings by their content, and take them out of ``unclaimed``."""
+        owners = {name: self._owners[name] for name in names if name in self._owners}
+        if not owners:
+            return {}
+        sizes = {owner.size for owner in owners.values()}
+        of_right_size = [path for path in unclaimed if _size_of(Path(path)) in sizes]
         moved = {}
-        sizes = {self._owners[name].size for name in names}
-        for path in [path for path in free if names and _size_of(Path(path)) in sizes]:
-            for name in names:
-                if name not in moved and _is_same_file(Path(path), self._owners[name]):
-                    moved[name] = free.pop(path)
+        for path in of_right_size:
+            for name, owner in owners.items():
+                if name not in moved and _is_same_file(Path(path), owner):
+                    moved[name] = unclaimed.pop(path)
                     break
         return moved
+
+
+def _read_owners(folder: Path) -> dict[str, Owner]:
+    """Read the entries of a folder's register, by the names of their marks. A register of format 1 has none."""
+    file = folder / REGISTER_FILE
+    try:
+        stored = json.loads(read_text(file))
+        if stored["version"] > FORMAT_VERSION:
+            raise FileError(folder, "these marks were written by a newer melodyhmm; upgrade to read them")
+        return {name: Owner(**owner) for name, owner in stored.get("recordings", {}).items()}
+    except FileError:  # which is a ValueError too, and says more than the message below
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise FileError(file, 'damaged; put {"version": 1} in it, and the marks will be read') from None
+
+
+def _absolute(path: Path) -> str:
+    """Make a path absolute, and drop any ``..`` in it without following links. No method of ``Path`` does that."""
+    return os.path.abspath(path)  # noqa: PTH100
+
+
+def _count_files(folder: Path, paths: Sequence[str]) -> int:
+    return sum(os.path.isfile(folder / path) for path in paths)  # noqa: PTH113 (Path's can raise)
 
 
 def _size_of(path: Path) -> int | None:
@@ -131,10 +174,12 @@ def _size_of(path: Path) -> int | None:
 
 
 def _is_same_file(path: Path, owner: Owner) -> bool:
+    """Say whether a file has the owner's bytes. It is hashed only if it has the right size."""
     return _size_of(path) == owner.size and _digest_of(path) == owner.digest
 
 
 def _digest_of(path: Path) -> str:
+    """Give the digest of a file's bytes, which is computed again only after the file has changed."""
     status = path.stat()
     return _remembered_digest(path, status.st_ctime_ns, status.st_mtime_ns, status.st_ino)
 
@@ -157,9 +202,11 @@ def _is_same_performance(path: Path, owner: Owner) -> bool:
 
 @lru_cache(maxsize=1 << 10)
 def _outline_of(path: Path, _digest: str) -> list[float]:
+    """Give a file's outline, which is computed once for each ``_digest`` of it."""
     return outline_of(path)
 
 
 @lru_cache(maxsize=1 << 10)
 def _seconds_of(path: Path, _digest: str) -> float:
+    """Give a file's length, which is measured once for each ``_digest`` of it."""
     return seconds_of(path)

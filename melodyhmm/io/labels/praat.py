@@ -30,13 +30,15 @@ _SAVE_AS_TEXT = 'open it in Praat, and choose "Save as text file"'
 
 
 class _Value(NamedTuple):
-    kind: str
+    """A text, a flag or a number, as it stands in the file."""
+
+    kind: str  # the name of its group in `_WORD`
     spelling: str
     line: int
 
 
 class _Values:
-    """Hands out a file's values in turn, and refuses one that is not of the kind that must come next."""
+    """A file's values, which are handed out in turn. One that is not of the kind asked for is refused."""
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
@@ -44,7 +46,9 @@ class _Values:
         self._rest = _values_in(text)
 
     def text(self) -> str:
-        return self._next("text")[1:-1].replace('""', '"')
+        """Read a text, without its quotation marks. Praat doubles those that are part of it."""
+        quoted = self._next("text")
+        return quoted[1:-1].replace('""', '"')
 
     def flag(self) -> str:
         return self._next("flag")
@@ -57,10 +61,12 @@ class _Values:
         return number
 
     def require_end(self) -> None:
+        """Refuse a file that has any value left."""
         if value := next(self._rest, None):
             raise FileError(self.path, f"line {value.line}: it goes on after the last interval that its sizes count")
 
     def _next(self, kind: str) -> str:
+        """Take the next value, which must be of that ``kind``, and give its spelling."""
         value = next(self._rest, None)
         if value is None:
             raise FileError(self.path, f"it is cut short after line {self.line}, so labels may be missing")
@@ -72,6 +78,7 @@ class _Values:
 
 
 def _values_in(text: str) -> Iterator[_Value]:
+    """List a file's values with the numbers of their lines, and pass over every other word."""
     line = 1
     position = 0
     for word in _WORD.finditer(text):
@@ -100,19 +107,22 @@ def read_textgrid(path: Path) -> list[Tier]:
     values.text()  # the object's class
     values.number()  # the start and the end of the whole
     values.number()
-    count = int(values.number()) if values.flag() == "<exists>" else 0
+    has_tiers = values.flag() == "<exists>"
+    count = int(values.number()) if has_tiers else 0
     tiers = [_read_tier(values) for _ in range(count)]
     values.require_end()
     return tiers
 
 
 def _read_tier(values: _Values) -> Tier:
+    """Read the next tier, without the intervals or points that have no text."""
     has_intervals = values.text() == "IntervalTier"  # the other kind has points
     name = class_name(values.text())
     values.number()  # the start and the end of the tier
     values.number()
     labels = []
-    for _ in range(int(values.number())):
+    count = int(values.number())
+    for _ in range(count):
         start = values.number()
         end = values.number() if has_intervals else start
         if text := class_name(values.text()):

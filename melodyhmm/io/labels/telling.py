@@ -13,7 +13,7 @@ from melodyhmm.io.pitch_tracks import is_pitch_track
 from melodyhmm.io.tables import (
     DELIMITERS,
     LINES_ABOVE_HEADER,
-    Line,
+    TableLine,
     count_times,
     delimiter_of,
     is_comment,
@@ -27,7 +27,8 @@ SUFFIXES = (".textgrid", ".eaf", ".txt", ".csv", ".tsv", ".lab")  # those that a
 _SURE_SUFFIXES = (".textgrid", ".eaf", ".svl", ".sv", ".jams", ".aup", ".aup3", ".trs", ".exb", ".not.mat")
 _SUBTITLES = (".srt", ".vtt")
 _CLOCK_RANGE = re.compile(r"^([0-9]+:[0-9:.]+) *[-–] *([0-9]+:[0-9:.]+)\s+")  # as in a list of tracks
-_FEWEST_FRAMES = 5
+# A table is an analysis, with a row for every frame, if it has so many steps from row to row and none is longer.
+_FEWEST_STEPS = 5
 _LONGEST_FRAME_SECONDS = 0.25
 
 
@@ -42,23 +43,31 @@ def is_label_file(path: Path) -> bool:
     if header := header_in(lines):
         return names_labels(header.cells)
     rows = [line for line in lines if count_times(line.cells[:2]) == 2 and len(line.cells) > 2]
-    return bool(rows) and 2 * len(rows) >= len(lines) and (rows[0] == lines[0] or has_text(rows))
+    if not rows or 2 * len(rows) < len(lines):
+        return False
+    # Numbers alone may be labels too, but not under a header that was not understood.
+    return rows[0] == lines[0] or has_text(rows)
 
 
 def looks_like_labels(path: Path) -> bool:
     """Say whether a file may have labels, and so must be either used or named. Lyrics have no times."""
     if is_label_file(path) or path.suffix.lower() in _SUBTITLES:
         return True
-    lines = _lines_unless_analysis(_head_of(path)) if path.suffix.lower() in SUFFIXES else []
+    if path.suffix.lower() not in SUFFIXES:
+        return False
+    lines = _lines_unless_analysis(_head_of(path))
     if header := header_in(lines):
         return any(line.number > header.number and count_times(line.cells) for line in lines)
     timed = [line for line in lines if _is_timed(line)]
-    # Prose has a number here and there.
-    return bool(timed) and 2 * len(timed) >= len(lines) - lines.index(timed[0])
+    if not timed:
+        return False
+    # Prose has a number here and there, so half of the lines must be timed, from the first such one on.
+    from_first_timed = len(lines) - lines.index(timed[0])
+    return 2 * len(timed) >= from_first_timed
 
 
-def lines_of(text: str) -> tuple[list[Line], str]:
-    """Give a table's lines, and its delimiter."""
+def lines_of(text: str) -> tuple[list[TableLine], str]:
+    """Cut the text of a table of labels into lines and cells, and give those with the delimiter."""
     # In Audacity's files, a line that starts with a backslash has the frequencies of the label above it.
     texts = ["" if re.match(r"\\\s", line) else line for line in re.split(r"\r\n?|\n", text)]
     texts = [_CLOCK_RANGE.sub(r"\1\t\2\t", line) for line in texts]
@@ -68,19 +77,20 @@ def lines_of(text: str) -> tuple[list[Line], str]:
     return list(split_lines(texts, delimiter)), delimiter
 
 
-def header_in(lines: Sequence[Line]) -> Line | None:
+def header_in(lines: Sequence[TableLine]) -> TableLine | None:
     """Find the last line above the rows that names a column of times. NumPy writes a header as a comment."""
     header = None
     for line in lines[:LINES_ABOVE_HEADER]:
         if is_header(line.cells) and (names_stretches(line.cells) or not is_comment(line.cells[0])):
-            names = line.cells[1:] if line.text.startswith("# ") and line.cells[0] == "#" else line.cells
-            header = line._replace(cells=names)
+            has_comment_sign = line.text.startswith("# ") and line.cells[0] == "#"
+            header = line._replace(cells=line.cells[1:]) if has_comment_sign else line
         elif count_times(line.cells[:2]) == 2 or (header and _is_timed(line)):
             break
     return header
 
 
-def has_text(lines: Sequence[Line]) -> bool:
+def has_text(lines: Sequence[TableLine]) -> bool:
+    """Say whether any cell is a word, and not a number, a time, a truth value or a missing one."""
     cells = (cell for line in lines for cell in line.cells)
     return any(cell.lower() not in ("", "nan", "true", "false") and parse_time(cell) is None for cell in cells)
 
@@ -91,25 +101,28 @@ def _names_both_ends(cells: Sequence[str]) -> bool:
 
 def _head_of(path: Path) -> str:
     """Give the text with which a file starts, or none if it cannot be a table of labels."""
+    if is_pitch_track(path):
+        return ""
     try:
-        text = "" if is_pitch_track(path) else decode_text(read_head(path)).rstrip("\x1a\0")
+        text = decode_text(read_head(path)).rstrip("\x1a\0")  # which some programs pad a file with
     except FileError:
         return ""
-    is_binary = len(re.findall("[\0-\x08]", text)) > 1 + len(text) / 100
+    control_characters = len(re.findall("[\0-\x08]", text))
+    is_binary = control_characters > 1 + len(text) / 100
     return "" if is_binary else text
 
 
-def _lines_unless_analysis(text: str) -> list[Line]:
+def _lines_unless_analysis(text: str) -> list[TableLine]:
     """Give a table's lines, and none for JSON, markup, or numbers that have a row for every frame."""
     if text.lstrip().startswith(("{", "[", "<")):
         return []
-    lines = lines_of(text)[0]
+    lines, _ = lines_of(text)
     timed = [line for line in lines if _is_timed(line)]
     return [] if _are_frames(timed) and not has_text(timed) else lines
 
 
-def _is_timed(line: Line) -> bool:
-    """A row has two times, or starts with one that could not be the number of a verse."""
+def _is_timed(line: TableLine) -> bool:
+    """Say whether a line has two times, or starts with one that could not be the number of a verse."""
     if is_comment(line.cells[0]):
         return False
     if count_times(line.cells) >= 2:
@@ -117,12 +130,16 @@ def _is_timed(line: Line) -> bool:
     return len(line.cells) > 1 and re.fullmatch(r"[0-9]+[.:][0-9.:]*[0-9]", line.cells[0]) is not None
 
 
-def _are_frames(lines: Sequence[Line]) -> bool:
+def _are_frames(lines: Sequence[TableLine]) -> bool:
     """Say whether the rows come at short steps, and the second column is not each one's end."""
     whole = lines[:-1]  # the file's head may end inside its last line
-    firsts = [parse_time(line.cells[0]) or 0 for line in whole]
-    steps = [later - earlier for earlier, later in pairwise(firsts)]
-    if len(steps) < _FEWEST_FRAMES or not 0 < min(steps) <= max(steps) <= _LONGEST_FRAME_SECONDS:
+    starts = [parse_time(line.cells[0]) or 0 for line in whole]
+    steps = [later - earlier for earlier, later in pairwise(starts)]
+    if len(steps) < _FEWEST_STEPS:
         return False
-    seconds = [parse_time(line.cells[1]) or 0 for line in whole]
-    return not all(0 < second - first <= 2 * max(steps) for first, second in zip(firsts, seconds, strict=True))
+    longest = max(steps)
+    if min(steps) <= 0 or longest > _LONGEST_FRAME_SECONDS:
+        return False
+    second_column = [parse_time(line.cells[1]) or 0 for line in whole]
+    are_ends = all(0 < end - start <= 2 * longest for start, end in zip(starts, second_column, strict=True))
+    return not are_ends

@@ -33,7 +33,8 @@ __all__ = [
     "train",
 ]
 
-# Names load on first use, because importing torch takes seconds and `melodyhmm --help` must not.
+# Names load on first use, because importing torch takes seconds and `melodyhmm --help` must not. This table
+# has the module of each class. The functions are all in `api`.
 _HOMES = {
     "Classifier": "learning.model",
     "Collection": "collection",
@@ -70,9 +71,12 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name from its module, when it is first asked for."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+    home = _HOMES.get(name, "api")
+    module = importlib.import_module(f"{__name__}.{home}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

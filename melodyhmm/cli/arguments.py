@@ -1,8 +1,8 @@
-"""The command line's words, before Hydra sees them."""
+"""Sorting the command line's words into a command, its settings and its options, before Hydra sees them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from melodyhmm import __version__
 from melodyhmm.cli.help import COMMAND_HELP, OVERVIEW
@@ -11,47 +11,91 @@ from melodyhmm.errors import InputError, printable, suggestion
 _OPTIONS = ("--help", "--version", "--multirun", "--config-dir", "--cfg")
 
 
-class Request(NamedTuple):
+@dataclass
+class Request:
+    """What a command line asks for.
+
+    Attributes:
+        command: the name of the command, such as ``search``.
+        settings: each key with its value, as they were typed. A deletion (``~key``) has ``None`` for a value.
+        multirun: whether to run every combination of the values that commas separate.
+        config_dir: the absolute path of a further folder of configs.
+        show_config: whether to print the config, and not run the command.
+    """
+
     command: str
-    settings: list[tuple[str, str | None]]  # key and value, as typed; a deletion (~key) has no value
-    multirun: bool
-    config_dir: str | None
-    show_config: bool
+    settings: list[tuple[str, str | None]] = field(default_factory=list)
+    multirun: bool = False
+    config_dir: str | None = None
+    show_config: bool = False
+
+    @property
+    def typed_keys(self) -> list[str]:
+        """The keys of the settings, with any ``+`` or ``~`` that was typed before them."""
+        return [key for key, _ in self.settings]
 
 
 def parse(arguments: Sequence[str]) -> Request | str:
-    """A request, or the text to print instead."""
+    """Read a command line. If it asks for help or for the version, give the text to print in place of a request."""
     if not arguments:
         raise InputError(f"give a command: {', '.join(COMMAND_HELP)}; see melodyhmm --help")
-    command, words = arguments[0], iter(arguments[1:])
+    command = arguments[0]
     if "--version" in arguments:
         return f"melodyhmm {__version__}"
-    if {"-h", "--help"} & set(arguments) or command == "help":
-        return next((COMMAND_HELP[word] for word in arguments if word in COMMAND_HELP), OVERVIEW)
+    if command == "help" or "-h" in arguments or "--help" in arguments:
+        return _help_page(arguments)
     if command not in COMMAND_HELP:
         raise InputError(f"there is no command '{printable(command)}'{suggestion(command, COMMAND_HELP)}")
-    settings, multirun, config_dir, show_config = list[tuple[str, str | None]](), False, None, False
+    return _read_request(command, arguments[1:])
+
+
+def _help_page(arguments: Sequence[str]) -> str:
+    """Give the page of the first command that is named anywhere in the line, or else the overview."""
+    for word in arguments:
+        if word in COMMAND_HELP:
+            return COMMAND_HELP[word]
+    return OVERVIEW
+
+
+def _read_request(command: str, arguments: Sequence[str]) -> Request:
+    """Read the words that follow the command. An option's value may follow an equals sign, or be the next word."""
+    request = Request(command)
+    words = iter(arguments)
     for word in words:
         key, equals, text = word.partition("=")
         if word in ("-m", "--multirun"):
-            multirun = True
+            request.multirun = True
         elif key in ("-cd", "--config-dir"):
-            config_dir = text if equals else next(words, "")
-            if not config_dir or not Path(config_dir).expanduser().is_dir():
-                raise InputError(f"--config-dir: '{printable(config_dir)}' is not a folder")
-            config_dir = str(Path(config_dir).expanduser().absolute())
+            folder = text if equals else next(words, "")
+            request.config_dir = _config_folder(folder)
         elif key in ("-c", "--cfg"):
-            show_config = (text if equals else next(words, "job")) == "job"
-            if not show_config:
+            which_config = text if equals else next(words, "job")
+            if which_config != "job":
                 raise InputError("write --cfg job")
+            request.show_config = True
         elif word.startswith("-"):
-            as_setting = f"; write settings as {printable(key.lstrip('-'))}=VALUE"
-            hint = suggestion(key, _OPTIONS, list_all=False) or as_setting
-            raise InputError(f"there is no option {printable(key)}{hint}")
-        elif equals or word.startswith("~"):
-            settings.append((key, text if equals else None))
+            raise _unknown_option(key)
+        elif equals:
+            request.settings.append((key, text))
+        elif word.startswith("~"):
+            request.settings.append((key, None))
         else:
-            raise InputError(
-                f"'{printable(word)}' is not key=value; put quotes round a value with spaces, as in query=\"G4 A4\""
-            )
-    return Request(command, settings, multirun, config_dir, show_config)
+            advice = 'put quotes round a value with spaces, as in query="G4 A4"'
+            raise InputError(f"'{printable(word)}' is not key=value; {advice}")
+    return request
+
+
+def _config_folder(typed: str) -> str:
+    """Give the absolute path of the folder that ``--config-dir`` names, or refuse one that is not there."""
+    folder = Path(typed).expanduser()
+    if not typed or not folder.is_dir():
+        raise InputError(f"--config-dir: '{printable(typed)}' is not a folder")
+    return str(folder.absolute())
+
+
+def _unknown_option(option: str) -> InputError:
+    """Make the error for an option that does not exist. One that is no misspelling was probably meant as a setting."""
+    hint = suggestion(option, _OPTIONS, list_all=False)
+    if not hint:
+        hint = f"; write settings as {printable(option.lstrip('-'))}=VALUE"
+    return InputError(f"there is no option {printable(option)}{hint}")

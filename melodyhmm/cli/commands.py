@@ -1,181 +1,175 @@
-"""One function for each command. Its config has been checked for usage."""
+"""One function for each command. Each takes a config that has passed ``check_usage``."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from omegaconf import DictConfig
 
 from melodyhmm import jobs
-from melodyhmm.cli.comparison import Run, comparison
-from melodyhmm.cli.delivery import deliver, deliver_text
-from melodyhmm.cli.run_folder import RunFolder, format_figures, read_figures
+from melodyhmm.cli import indexing
+from melodyhmm.cli.comparison import RecordedRun, compare_runs, scored_items
+from melodyhmm.cli.delivery import deliver
+from melodyhmm.cli.destination import Destination
+from melodyhmm.cli.run_folder import RunFolder, read_figures
 from melodyhmm.cli.terminal import emit, progress_display
-from melodyhmm.config import build, globs_of, value
+from melodyhmm.config import build, value
 from melodyhmm.errors import InputError, import_extra, printable
 from melodyhmm.io.files import expand, make_folder
 from melodyhmm.open_collection import OpenCollection
 from melodyhmm.output.excerpts import save_clips
-from melodyhmm.output.text import as_json, as_table, clock
-from melodyhmm.store import upkeep
-from melodyhmm.store.catalogues import Catalogue
-from melodyhmm.store.folder import Index
+from melodyhmm.results.figures import Measurement, TrainingSummary
 from melodyhmm.store.workspace import Workspace
-from melodyhmm.tasks.search import prepare_search
 
+_FORMATS_THAT_SHOW_HEARING = ("table", "json", "html")
 logger = logging.getLogger(__name__)
 
 
 @contextmanager
-def _working(config: DictConfig) -> Iterator[Workspace]:
+def _open_workspace(config: DictConfig) -> Iterator[Workspace]:
+    """Open the config's index, device and workers, and show their progress."""
     with progress_display() as progress, jobs.workspace_for(config, progress) as workspace:
         yield workspace
 
 
 @contextmanager
-def _opened(config: DictConfig) -> Iterator[OpenCollection]:
-    with (
-        progress_display() as progress,
-        OpenCollection(value(config, "collection"), config, None, progress) as opened,
-    ):
-        yield opened
+def _open_collection(config: DictConfig) -> Iterator[OpenCollection]:
+    """Open the config's collection, and show the progress of the work on it."""
+    location = value(config, "collection")
+    with progress_display() as progress, OpenCollection(location, config, None, progress) as collection:
+        yield collection
 
 
 def search(config: DictConfig) -> None:
-    clips_to = value(config, "clips_to") and make_folder(value(config, "clips_to"))
-    with _opened(config) as collection:
+    """Find the query in the collection and write the hits. With ``clips_to=``, save the sound of each too."""
+    clips_to = value(config, "clips_to")
+    clips_folder = make_folder(clips_to) if clips_to else None  # so that a bad one is refused before the work
+    with _open_collection(config) as collection:
         hits = collection.search(value(config, "query"))
-    if config.format not in ("table", "json", "html"):  # those show it themselves
+    if config.format not in _FORMATS_THAT_SHOW_HEARING:
         for query, notes in hits.heard.items():
             logger.info("heard in %s: %s", printable(query), notes)
-    deliver(hits, config)
-    if clips_to:
-        save_clips(hits, clips_to)
+    deliver(hits, Destination.of(config))
+    if clips_folder:
+        save_clips(hits, clips_folder)
 
 
 def label(config: DictConfig) -> None:
-    with _opened(config) as collection:
-        segments = collection.label(
-            value(config, "query"), value(config, "threshold"), with_curves=config.format == "html"
-        )
-    deliver(segments, config)
+    """Label the collection's recordings with a classifier's classes or with tunes, and write the segments."""
+    draws_curves = config.format == "html"
+    with _open_collection(config) as collection:
+        segments = collection.label(value(config, "query"), value(config, "threshold"), with_curves=draws_curves)
+    deliver(segments, Destination.of(config))
 
 
 def discover(config: DictConfig) -> None:
-    with _opened(config) as collection:
-        patterns = collection.discover(*(value(config, key) for key in ("top", "shortest", "longest")))
-    deliver(patterns, config)
+    """Find the patterns that come again in the collection, and write them."""
+    with _open_collection(config) as collection:
+        patterns = collection.discover(value(config, "top"), value(config, "shortest"), value(config, "longest"))
+    deliver(patterns, Destination.of(config))
 
 
 def relate(config: DictConfig) -> None:
-    with _opened(config) as collection:
+    """Measure how alike the collection's tunes are, and write their similarities and groups."""
+    with _open_collection(config) as collection:
         relations = collection.relate()
-    deliver(relations, config)
+    deliver(relations, Destination.of(config))
 
 
 def index(config: DictConfig) -> None:
-    if value(config, "index") is None:
-        raise InputError("index=null keeps nothing, so there is nothing to do")
-    location, prune, drop = (value(config, key) if key in config else None for key in ("collection", "prune", "drop"))
-    if not isinstance(prune, bool | None):
-        raise InputError(f"prune must be true or false, not {prune!r}")
-    with _working(config) as workspace:
-        store, lines = workspace.index, []
-        if location is not None:
-            collection = workspace.collection(location, (model := build(config, "model")).tracker, globs_of(config))
-            if collection.unsaved:
-                raise InputError(f"index: {collection.unsaved}; some or all of the new features are not kept")
-            files, new = len(collection.require_usable().recordings), collection.extracted
-            counts = f"{new} extracted, {files - new} already there, {len(collection.skipped)} skipped"
-            lines += [f"{files} files ({clock(collection.seconds)}) in {printable(str(store.folder))}: {counts}\n"]
-            prepare_search(collection, model, workspace)
-            upkeep.migrate(store)
-            upkeep.sweep(store)
-        if drop is not None:
-            upkeep.prune(store, str(drop))
-        if prune:
-            upkeep.prune(store)
-        if location is None or prune or drop:
-            lines += [_describe(store)]
-    emit("".join(lines), None)
-
-
-def _describe(store: Index) -> str:
-    kinds = [(*holding[:4], f"{holding.size / 1e6:.1f}") for holding in upkeep.holdings(store)]
-    collections = [
-        (
-            len(catalogue.rows),
-            clock(sum(known.seconds for known in catalogue.rows.values())),
-            catalogue.root or "(not opened since format 1)",
-        )
-        for catalogue in Catalogue.all_in(store.folder)
-    ]
-    tables = [as_table(("features", "entries", "unused", "files", "MB"), kinds, left=(0,))] if kinds else ["empty\n"]
-    tables += [as_table(("files", "length", "collection"), collections, left=(2,))] if collections else []
-    return f"{printable(str(store.folder))}\n" + "\n".join(tables)
+    """Add a collection to the index, drop entries from it, or say what it holds."""
+    chores = indexing.IndexChores.of(config)
+    with _open_workspace(config) as workspace:
+        report = indexing.carry_out(chores, config, workspace)
+    emit(report, None)
 
 
 def train(config: DictConfig) -> None:
-    folder = RunFolder(config)
+    """Train the config's model, save it as ``output=``, record the run, and print its report."""
+    run_folder = RunFolder(config)
     with progress_display() as progress:
         trained = jobs.train(value(config, "examples"), config, None, progress)
-    trained.save(value(config, "output"))
-    report = trained.report
-    html = report.html() if report.html and (folder.location is not None or config.format == "html") else None
-    folder.record(report.figures, report.curves, report.objective, html)
-    if config.format == "html":
-        from melodyhmm.output.page import page, text
+    model_file = value(config, "output")
+    trained.save(model_file)
 
-        emit(html or page(f"<p>{text(line)}</p>" for line in report.text.splitlines()), None, "html")
-    else:
-        emit(as_json(report.figures) if config.format == "json" else report.text, None)
-    logger.info("saved %s", printable(value(config, "output")))
+    report = trained.report
+    needs_page = run_folder.is_wanted or config.format == "html"  # a page has to encode each example that it plays
+    page = report.html() if report.html and needs_page else None
+    run_folder.record(report.figures, report.curves, report.objective, page)
+    deliver(TrainingSummary(report.figures, report.text, page), Destination(config.format, output=None))
+    logger.info("saved %s", printable(model_file))
 
 
 def classify(config: DictConfig) -> None:
-    from melodyhmm.learning.model import committee_of, load_classifier
+    """Give each clip one of a trained classifier's classes, and write the predictions."""
+    from melodyhmm.learning.model import committee_of, load_classifier  # which a search need not wait for
 
     classifier = load_classifier(value(config, "classifier"), build(config, "tracker"))
-    with _working(config) as workspace:
+    with _open_workspace(config) as workspace:
         # A config that was copied from the first release has no such key.
-        given = {"threshold": value(config, "threshold")} if "threshold" in config else {}
-        predictions = committee_of(classifier).predict(value(config, "clips"), workspace, **given)
-    deliver(predictions, config)
+        options = {"threshold": value(config, "threshold")} if "threshold" in config else {}
+        predictions = committee_of(classifier).predict(value(config, "clips"), workspace, **options)
+    deliver(predictions, Destination.of(config))
 
 
 def evaluate(config: DictConfig) -> None:
-    folder = RunFolder(config)
+    """Measure the config's model on an annotated set, record the run, and write its figures."""
+    run_folder = RunFolder(config)
     with progress_display() as progress:
         figures = jobs.evaluate(value(config, "set"), config, None, progress)
-    folder.record(figures)
-    deliver_text(format_figures(figures, config.format), config)
+    run_folder.record(figures)
+    deliver(Measurement(figures), Destination.of(config))
 
 
 def compare(config: DictConfig) -> None:
-    folders = [value(config, key) for key in ("baseline", "run")]
-    runs = [Run({"run": folder}, read_figures(expand(folder))) for folder in folders]
-    items = [{(name, item) for name, scores in run.figures.get("each", {}).items() for item in scores} for run in runs]
-    if not items[0] & items[1]:
+    """Test one recorded evaluation against another of the same set, and write the two side by side."""
+    baseline = _read_run(value(config, "baseline"))
+    run = _read_run(value(config, "run"))
+    if scored_items(baseline).isdisjoint(scored_items(run)):
         raise InputError("the two runs have no scores for the same queries; evaluate both on one set")
-    deliver_text(comparison(runs, 0)[config.format], config)
+    deliver(compare_runs([baseline, run], seed=0), Destination.of(config))
+
+
+def _read_run(folder: str) -> RecordedRun:
+    return RecordedRun({"run": folder}, read_figures(expand(folder)))
 
 
 def check(config: DictConfig) -> None:
+    """Describe the machine, and test the kernels and a whole search on it. Each part is printed once it is known."""
+    # These import every kernel, which no other command has to wait for.
     from melodyhmm.cli.check import check_kernels, describe_machine, devices_of
     from melodyhmm.cli.check_search import check_search
 
-    emit(describe_machine(devices := devices_of(str(value(config, "device")))), None)
-    table, faults = check_kernels(devices)
-    emit(table, None)
-    table, wrong_searches = check_search(devices)
-    emit(f"\n{table}", None)
-    if faults := faults + wrong_searches:
+    devices = devices_of(str(value(config, "device")))
+    emit(describe_machine(devices), None)
+    kernel_table, wrong_kernels = check_kernels(devices)
+    emit(kernel_table, None)
+    search_table, wrong_searches = check_search(devices)
+    emit(f"\n{search_table}", None)
+    faults = wrong_kernels + wrong_searches
+    if faults:
         raise InputError(f"{faults} of the checks failed; please report the lines above")
 
 
 def serve(config: DictConfig) -> None:
+    """Serve the web page until the process is interrupted. This needs the ``[web]`` extra."""
     for module in ("fastapi", "uvicorn"):
         import_extra(module, "web")
     from melodyhmm.web.server import serve_forever
 
     serve_forever(config)
+
+
+COMMANDS: dict[str, Callable[[DictConfig], None]] = {
+    "search": search,
+    "label": label,
+    "discover": discover,
+    "relate": relate,
+    "index": index,
+    "train": train,
+    "classify": classify,
+    "evaluate": evaluate,
+    "compare": compare,
+    "check": check,
+    "serve": serve,
+}

@@ -1,51 +1,52 @@
-"""Runs side by side: their figures with intervals, and a paired test of each against the first."""
+"""Putting runs side by side, with a paired test of each against the first."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from melodyhmm.cli.run_folder import scalars
 from melodyhmm.evaluation.metrics import paired_test
-from melodyhmm.output.text import as_csv, as_json, as_table
+from melodyhmm.results.figures import ComparedRun, Comparison, single_numbers
 
-_TESTED = ("map", "accuracy", "f1", "named", "recall")  # the first that a run has
-_HEADLINE = (*_TESTED, "mrr", "top1", "top10", "fom", "left", "precision", "fitness", "search_seconds", "train_seconds")
-
-
-class Run(NamedTuple):
-    about: dict[str, Any]  # what tells it from the others, and any error
-    figures: dict[str, Any]
+_MAIN_FIGURES = ("map", "accuracy", "f1", "named", "recall")  # the first of these that the baseline has is tested
+_OTHER_HEADLINES = ("mrr", "top1", "top10", "fom", "left", "precision", "fitness", "search_seconds", "train_seconds")
 
 
-def comparison(runs: Sequence[Run], seed: int) -> dict[str, str]:
-    """In each value of ``format=``."""
-    first = next((run for run in runs if run.figures.get("each")), None)
-    tested = next((name for name in _TESTED if first and name in first.figures["each"]), None)
-    rows, shown = [], []
+class RecordedRun(NamedTuple):
+    """A run, as it is read back from its folder."""
+
+    about: dict[str, Any]  # the settings or the folder that tell it from the others, and any error
+    figures: dict[str, Any]  # empty if it failed, or if its command measures nothing
+
+    @property
+    def scores(self) -> dict[str, dict[str, float]]:
+        """The score of each query or other item, by the figure that is their mean and then by the item."""
+        return self.figures.get("each", {})
+
+
+def scored_items(run: RecordedRun) -> set[tuple[str, str]]:
+    """Give the figure and the item of each score that a run has."""
+    return {(figure, item) for figure, by_item in run.scores.items() for item in by_item}
+
+
+def compare_runs(runs: Sequence[RecordedRun], seed: int) -> Comparison:
+    """Give each run's figures, and test its main one against the baseline's, item by item.
+
+    The baseline is the first run that has scores for single items. If that figure is ``map``, each later run that
+    shares items with it gets two more figures: ``map_gain``, with its interval, and ``p``.
+    """
+    baseline = next((run for run in runs if run.scores), None)
+    baseline_scores = baseline.scores if baseline else {}
+    tested = next((name for name in _MAIN_FIGURES if name in baseline_scores), None)
+    gain = f"{tested}_gain"
+
+    rows = []
     for run in runs:
-        figures, intervals, test = scalars(run.figures), dict(run.figures.get("intervals", {})), None
-        if first and run is not first and (scores := run.figures.get("each", {}).get(tested)):
-            test = paired_test(scores, first.figures["each"][tested], seed)
-        if test:
-            figures |= {f"{tested}_gain": test["gain"], "p": test["p"]}
-            intervals[f"{tested}_gain"] = test["interval"]
-        ends = {
-            f"{name}_{end}": at
-            for name, both in intervals.items()
-            for end, at in zip(("low", "high"), both, strict=True)
-        }
-        rows.append(run.about | figures | ends)
-        headline = {name: figure for name, figure in figures.items() if name in (*_HEADLINE, f"{tested}_gain", "p")}
-        wide = {n: "{:g} ({:g} to {:g})".format(headline[n], *intervals[n]) for n in headline if n in intervals}
-        shown.append(run.about | headline | wide)
-    table = _as_rows(shown)
-    return {
-        "table": as_table(table[0], table[1:], left=range(len(runs[0].about))),
-        "csv": as_csv(_as_rows(rows)),
-        "json": as_json({"runs": rows}),
-    }
-
-
-def _as_rows(rows: Sequence[dict[str, Any]]) -> list[list[Any]]:
-    """Under a header."""
-    columns = list(dict.fromkeys(name for row in rows for name in row))
-    return [columns, *([row.get(name) for name in columns] for row in rows)]
+        figures = single_numbers(run.figures)
+        intervals = dict(run.figures.get("intervals", {}))
+        if tested is not None and run is not baseline:
+            test = paired_test(run.scores.get(tested, {}), baseline_scores[tested], seed)
+            if test:
+                figures[gain] = test["gain"]
+                figures["p"] = test["p"]
+                intervals[gain] = test["interval"]
+        rows.append(ComparedRun(run.about, figures, intervals))
+    return Comparison(rows, headline=(*_MAIN_FIGURES, *_OTHER_HEADLINES, gain, "p"))

@@ -3,14 +3,10 @@
 import logging
 import os
 from collections.abc import Iterable
-from itertools import count
 from pathlib import Path
 
-from omegaconf import DictConfig
-
+from melodyhmm.cli.destination import Destination
 from melodyhmm.cli.terminal import emit
-from melodyhmm.cli.usage import is_folder_output, may_overwrite, protect_labels
-from melodyhmm.config import value
 from melodyhmm.errors import FileError, printable
 from melodyhmm.io.files import expand, is_read_only, make_folder
 from melodyhmm.io.labels.exports import holds_work, is_unchanged_export, remember_export
@@ -22,60 +18,72 @@ from melodyhmm.results.base import Result
 logger = logging.getLogger(__name__)
 
 
-def deliver(results: Result, config: DictConfig) -> None:
-    output = value(config, "output")
-    if config.format not in EDITORS:
-        deliver_text(write(results, config.format), config)
-    elif is_folder_output(config):
-        collection = expand(value(config, "collection"))
-        _write_each(sheet_of(results), config.format, make_folder(output), collection, may_overwrite(config))
-    else:
-        folder = None if output is None else expand(output).parent
-        sheet = sheet_of(results).narrowed()._replace(folder=folder)
-        if len(sheet.lengths) > 1 and sheet.annotations:
-            logger.warning("these labels are of several recordings; output=FOLDER/ gives each its own file")
-        deliver_text(EDITORS[config.format].write(sheet), config)
-
-
-def deliver_text(text: str, config: DictConfig) -> None:
-    """Write one result to ``output=``, or else to standard output."""
-    output = value(config, "output")
-    if output is None:
-        emit(text, None, config.format)
+def deliver(result: Result, destination: Destination) -> None:
+    """Write a command's result: to standard output, to one file, or as a folder of label files."""
+    if destination.is_folder:
+        _write_folder(sheet_of(result), destination)
         return
-    protect_labels(config)  # again, since somebody may have corrected the file while the command ran
-    _write(text, expand(output), config.format)
+    if destination.format in EDITORS:
+        text = _as_one_label_file(sheet_of(result), destination)
+    else:
+        text = write(result, destination.format)
+    if destination.output is None:
+        emit(text, None, destination.format)
+        return
+    destination.protect_labels()  # again, since somebody may have corrected the file while the command ran
+    _write_file(text, expand(destination.output), destination.format)
 
 
-def _write(text: str, path: Path, kind: str) -> None:
-    emit(text, str(path), kind)
-    if path.is_file() and (kind in EDITORS or is_label_file(path)):
+def _as_one_label_file(sheet: Sheet, destination: Destination) -> str:
+    """Write all of a sheet's annotations in an editor's format, and warn if they are of several recordings."""
+    folder = None if destination.output is None else expand(destination.output).parent
+    sheet = sheet.narrowed()._replace(folder=folder)
+    if len(sheet.lengths) > 1 and sheet.annotations:
+        logger.warning("these labels are of several recordings; output=FOLDER/ gives each its own file")
+    return EDITORS[destination.format].write(sheet)
+
+
+def _write_file(text: str, path: Path, format: str) -> None:
+    """Write a file. If it could be taken for somebody's labels, record that it is ours, and so may be replaced."""
+    emit(text, str(path), format)
+    if path.is_file() and (format in EDITORS or is_label_file(path)):
         remember_export(path)
 
 
-def _write_each(sheet: Sheet, kind: str, folder: Path, collection: Path, overwrite: bool) -> None:
-    """Give each recording its file. Where one must be kept, the new labels go beside it."""
-    editor = EDITORS[kind]
+def _write_folder(sheet: Sheet, destination: Destination) -> None:
+    """Give each recording its own label file. Where an old one must be kept, the new labels go beside it."""
+    assert destination.output is not None
+    assert destination.collection is not None
+    collection = expand(destination.collection)
+    folder = make_folder(destination.output)
+    editor = EDITORS[destination.format]
+
     sheets = by_recording(sheet, collection, editor.suffix)
-    for name, its_sheet in sheets.items():
-        wanted = make_folder((folder / name).parent) / name.name
-        path = _free_path(wanted, overwrite)
-        _write(editor.write(its_sheet._replace(folder=path.parent)), path, kind)
+    for name, own_sheet in sheets.items():
+        subfolder = make_folder((folder / name).parent)
+        wanted = subfolder / name.name
+        path = _free_path(wanted, destination.overwrite)
+        text = editor.write(own_sheet._replace(folder=subfolder))
+        _write_file(text, path, destination.format)
         if path != wanted:
             reason = "it is write-protected" if is_read_only(wanted) else "overwrite=true would replace it"
             logger.warning("kept %s, and wrote %s; %s", printable(str(wanted)), printable(path.name), reason)
     logger.info("wrote %d files in %s", len(sheets), printable(str(folder)))
-    names = label_names(sheet.lengths, collection, editor.suffix).values()
-    _clear_stale(folder / name for name in names if name not in sheets)
+
+    every_name = label_names(sheet.lengths, collection, editor.suffix).values()
+    _clear_stale(folder / name for name in every_name if name not in sheets)
 
 
 def _free_path(wanted: Path, overwrite: bool) -> Path:
     """Give ``wanted`` if it may be written, or else the first of NAME.melodyhmm.txt, NAME.melodyhmm-2.txt and so on."""
     if not is_read_only(wanted) and (overwrite or not holds_work(wanted)):
         return wanted
-    additions = (f"melodyhmm-{number}" if number > 1 else "melodyhmm" for number in count(1))
-    paths = (wanted.with_suffix(f".{addition}{wanted.suffix}") for addition in additions)
-    return next(path for path in paths if not is_read_only(path) and not holds_work(path))
+    path = wanted.with_suffix(f".melodyhmm{wanted.suffix}")
+    number = 1
+    while is_read_only(path) or holds_work(path):
+        number += 1
+        path = wanted.with_suffix(f".melodyhmm-{number}{wanted.suffix}")
+    return path
 
 
 def _clear_stale(paths: Iterable[Path]) -> None:

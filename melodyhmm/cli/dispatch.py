@@ -11,16 +11,22 @@ from melodyhmm.config.idle_keys import warn_of_idle_keys
 
 
 def dispatch(request: Request) -> None:
+    """Carry out a request, with the package's warnings shown on standard error."""
     with logging_to_terminal():
         if request.multirun:
             from melodyhmm.cli.multirun import sweep  # it imports numpy, which a usage error need not wait for
 
             sweep(request)
-            return
-        overrides = [key if text is None else as_override(key, text) for key, text in request.settings]
-        config = compose(request.command, overrides, request.config_dir)
-        if request.show_config:
-            emit(OmegaConf.to_yaml(complete(config)), None)
         else:
-            warn_of_idle_keys(request.command, [config], [key for key, _ in request.settings])
-            run_command(request.command, config)
+            _run_once(request)
+
+
+def _run_once(request: Request) -> None:
+    """Compose the request's config and run its command, or with ``--cfg job`` only print the config."""
+    overrides = [key if text is None else as_override(key, text) for key, text in request.settings]
+    config = compose(request.command, overrides, request.config_dir)
+    if request.show_config:
+        emit(OmegaConf.to_yaml(complete(config)), None)
+        return
+    warn_of_idle_keys(request.command, [config], request.typed_keys)
+    run_command(request.command, config)

@@ -1,4 +1,4 @@
-"""The help pages."""
+"""The help pages: ``OVERVIEW`` for the program, and one in ``COMMAND_HELP`` for each command."""
 
 from textwrap import fill
 
@@ -31,27 +31,29 @@ Run `melodyhmm COMMAND --help` for a command's keys."""
 
 
 def _listed(setting: str) -> str:
-    """A key with its default, and then all of its values."""
-    values = ", ".join(choices(setting.partition("=")[0]))
+    """Write the help for a config group: the ``setting``, such as ``model=auto``, and then every value it can have."""
+    group = setting.partition("=")[0]
+    values = ", ".join(choices(group))
     return fill(values, 110, initial_indent=f"  {setting:<18}", subsequent_indent=" " * 20)
 
 
+# These lines are shared by several pages.
 _MODELS = f"""\
 {_listed("model=auto")}
   frontend=         half_tone or quarter_tone; by default the first for training, and the second for a search
 {_listed("tracker=real_voices")}
   experiment=       a paper's settings, from configs/experiment/"""
 
-_FILES = """\
+_CHOICE_OF_FILES = """\
   collection=       a recording, a pitch track (NAME.f0.csv), a MIDI file or a score, or a folder
   include=          globs that choose among the files, as in *.flac,live/*; exclude= leaves files out"""
 
-_OF_STRETCHES = """\
+_SPAN_OUTPUT = """\
   format=table      table, json, csv or html; or labels: audacity, sonic, textgrid or eaf
   output=           a file, in place of standard output; for labels, FOLDER/ gives each recording its own
   overwrite=false   true replaces label files that somebody has made or changed"""
 
-_SHARED = """
+_MACHINE_AND_OPTIONS = """
   index=auto        the folder that keeps features; auto is in your cache folder, null keeps nothing
   device=auto       auto, cpu, cuda or cuda:N
   workers=          CPU cores to use; all by default
@@ -94,11 +96,11 @@ keys:
   top=10            hits for each query
   threshold=0.01    a hit is a match if chance would give it with a lower probability
   false_discovery_rate=  in its place, for a batch: the share of matched queries that may be false
-{_OF_STRETCHES}
+{_SPAN_OUTPUT}
                     format=notes is CSV with a row for each note, and the pitch that was played
   clips_to=         a folder in which to save each hit's sound
   exact=false       true skips the quick first pass
-{_MODELS}{_SHARED}""",
+{_MODELS}{_MACHINE_AND_OPTIONS}""",
     "index": f"""\
 Extract a collection's features now, so that searches start at once. Only new and changed files are read.
 
@@ -112,7 +114,7 @@ keys:
   collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder; with none, say what the index holds
   prune=false       true drops the entries of files that are gone, so attach every disk first
   drop=             drop all features of this name, such as those of a tracker that you no longer use
-{_MODELS}{_SHARED}""",
+{_MODELS}{_MACHINE_AND_OPTIONS}""",
     "train": f"""\
 Learn a pattern classifier from a folder with one subfolder of clips a class, or from labelled recordings.
 
@@ -134,7 +136,7 @@ keys:
   seed=0            the same seed gives the same model
   format=table      of the report: table, json, or html, which plays the examples that went wrong
   run_dir=          the folder for the config, plots and report.html; by default outputs/DATE/TIME; null writes none
-{_MODELS}{_SHARED}""",
+{_MODELS}{_MACHINE_AND_OPTIONS}""",
     "classify": f"""\
 Label clips with a trained classifier.
 
@@ -148,7 +150,7 @@ keys:
   clips=            an audio or MIDI file, or a folder
   threshold=0.01    a clip is no match if a smaller share of its class's own clips would differ as much
   format=table      table, json or csv
-  output=           a file, in place of standard output{_SHARED}""",
+  output=           a file, in place of standard output{_MACHINE_AND_OPTIONS}""",
     "label": f"""\
 Label whole recordings with the classes of a trained classifier, or with tunes. What is none of them is left out.
 
@@ -161,9 +163,9 @@ examples:
 
 keys:
   query=            a file from melodyhmm train; or tunes, in any form that a search takes
-{_FILES}
+{_CHOICE_OF_FILES}
   threshold=0.3     the least probability of a segment
-{_OF_STRETCHES}{_SHARED}""",
+{_SPAN_OUTPUT}{_MACHINE_AND_OPTIONS}""",
     "discover": f"""\
 Find the melodic patterns that come again, in any key and at any tempo, in one file or across a collection.
 
@@ -174,10 +176,10 @@ examples:
   melodyhmm discover collection=takes/ longest=4 format=audacity output=labels/
 
 keys:
-{_FILES}
+{_CHOICE_OF_FILES}
   top=10            the most patterns to give
   shortest=         the least seconds of a pattern; longest= is the most
-{_OF_STRETCHES}{_SHARED}""",
+{_SPAN_OUTPUT}{_MACHINE_AND_OPTIONS}""",
     "relate": f"""\
 Say how alike a collection's tunes are, each taken whole, and group those that are one tune.
 
@@ -187,9 +189,9 @@ example:
   melodyhmm relate collection=songs/ format=csv output=similarities.csv
 
 keys:
-{_FILES}
+{_CHOICE_OF_FILES}
   format=table      table (the groups), csv (every similarity), or json (both)
-  output=           a file, in place of standard output{_SHARED}""",
+  output=           a file, in place of standard output{_MACHINE_AND_OPTIONS}""",
     "evaluate": f"""\
 Measure a model on an annotated set.
 
@@ -208,7 +210,7 @@ keys:
   format=table      table, json or csv
   output=           a file, in place of standard output
   run_dir=          the folder for the config, figures and plots; by default outputs/DATE/TIME; null writes none
-{_MODELS}{_SHARED}""",
+{_MODELS}{_MACHINE_AND_OPTIONS}""",
     "compare": """\
 Compare two evaluations of one set, query by query: the gain, its 95% interval, and a paired test's p.
 
@@ -240,5 +242,5 @@ keys:
   marks=auto        the folder that keeps marks, for train labels=; auto is in your data folder, null keeps none
   host=127.0.0.1    any other host opens the collection to the network, with no password
   port=8000         0 takes any free port
-{_MODELS}{_SHARED}""",
+{_MODELS}{_MACHINE_AND_OPTIONS}""",
 }

@@ -3,7 +3,6 @@
 import json
 import logging
 import platform
-from contextlib import suppress
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -15,88 +14,123 @@ from melodyhmm import __version__
 from melodyhmm.config import value
 from melodyhmm.config.defaults import complete
 from melodyhmm.errors import FileError, printable
-from melodyhmm.evaluation.events import class_table
-from melodyhmm.evaluation.metrics import confusion_table
 from melodyhmm.io.files import check_can_hold, encode_text, make_folder, read_text, write_atomically
-from melodyhmm.output.text import as_csv, as_json, as_table
+from melodyhmm.output.text import as_csv
 
 FIGURES_FILE = "figures.json"
+JOB_FILE = "job.json"  # which a run leaves only if it is one job of a sweep
+_DEFAULT_PARENT = "outputs"
 logger = logging.getLogger(__name__)
 
 
 def new_run_path(parent: str) -> Path:
-    """``parent/DATE/TIME``, or the next free name after it."""
-    path = Path(parent, datetime.now().strftime("%Y-%m-%d/%H-%M-%S"))
-    names = (path.with_name(f"{path.name}-{n}") if n > 1 else path for n in range(1, 1 << 20))
-    return next(free for free in names if not free.exists())
+    """Give the path ``parent/DATE/TIME``, or if that is taken, the first free one of ``TIME-2``, ``TIME-3``, ..."""
+    first_choice = Path(parent, datetime.now().strftime("%Y-%m-%d/%H-%M-%S"))
+    path = first_choice
+    number = 1
+    while path.exists():
+        number += 1
+        path = first_choice.with_name(f"{first_choice.name}-{number}")
+    return path
 
 
 class RunFolder:
-    """Checked before the work, and made only after it, so that a failed run leaves nothing."""
+    """The folder that ``run_dir=`` names.
+
+    It is checked before the work, and made only after it, so that a failed run leaves nothing.
+    """
 
     def __init__(self, config: DictConfig) -> None:
-        self.config, self.location = config, value(config, "run_dir")
-        if self.location is not None:
-            check_can_hold("outputs" if self.location == "auto" else self.location)
+        self._config = config
+        self._location = value(config, "run_dir")
+        if self.is_wanted:
+            check_can_hold(_DEFAULT_PARENT if self._location == "auto" else self._location)
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether the run is to be recorded at all. With ``run_dir=null`` it is not."""
+        return self._location is not None
 
     def record(
         self,
         figures: dict[str, Any],
         curves: dict[str, list[float]] | None = None,
         objective: str = "",
-        html: str | None = None,
+        page: str | None = None,
     ) -> None:
-        if self.location is None:
-            return
-        from melodyhmm.output import charts  # matplotlib is slow to import
+        """Make the folder, and write the run's files in it.
 
-        folder = make_folder(new_run_path("outputs") if self.location == "auto" else self.location)
-        libraries = {name: version(name) for name in ("torch", "numba")}
-        versions = {"melodyhmm": __version__, "python": platform.python_version()} | libraries
+        Args:
+            figures: what the run measured.
+            curves: a training's objective after each iteration, for each class.
+            objective: the name of that objective.
+            page: a training's report, as HTML.
+        """
+        if not self.is_wanted:
+            return
+        location = new_run_path(_DEFAULT_PARENT) if self._location == "auto" else self._location
+        folder = make_folder(location)
         files = {
-            "config.yaml": OmegaConf.to_yaml(complete(self.config), resolve=True).encode(),
-            "run.json": json.dumps({"seed": self.config.seed, "versions": versions}, indent=2).encode(),
-            FIGURES_FILE: json.dumps(figures, indent=2).encode(),
+            "config.yaml": OmegaConf.to_yaml(complete(self._config), resolve=True).encode(),
+            "run.json": _json_file({"seed": self._config.seed, "versions": _versions()}),
+            FIGURES_FILE: _json_file(figures),
         }
-        if each := figures.get("each"):
-            items = dict.fromkeys(item for scores in each.values() for item in scores)
-            rows = ([item, *(scores.get(item) for scores in each.values())] for item in items)
-            files["scores.csv"] = encode_text(as_csv([["item", *each], *rows]), is_csv=True)
-        if html:
-            files["report.html"] = encode_text(html, is_csv=False)
-        if curves:
-            files["likelihood.png"] = charts.curves_png(curves, objective)
-        if "confusion" in figures:
-            files["confusion.png"] = charts.confusion_png(figures["labels"], figures["confusion"])
-        if "precision_at_recall" in figures:
-            files["precision_recall.png"] = charts.precision_recall_png(
-                figures["precision_at_recall"], figures["raw_precision_at_recall"]
-            )
+        if figures.get("each"):
+            files["scores.csv"] = _scores_file(figures["each"])
+        if page:
+            files["report.html"] = encode_text(page, is_csv=False)
+        files |= _plots(figures, curves, objective)
         for name, data in files.items():
             write_atomically(folder / name, data)
         logger.info("the config, figures and plots are in %s", printable(str(folder)))
 
 
+def _versions() -> dict[str, str]:
+    """Give the versions on which a run's figures may depend."""
+    return {
+        "melodyhmm": __version__,
+        "python": platform.python_version(),
+        "torch": version("torch"),
+        "numba": version("numba"),
+    }
+
+
+def _json_file(values: dict[str, Any]) -> bytes:
+    return json.dumps(values, indent=2).encode()
+
+
+def _scores_file(scores: dict[str, dict[str, float]]) -> bytes:
+    """Write CSV with a row for each query or other item, from the ``scores`` by figure and then by item."""
+    items = dict.fromkeys(item for by_item in scores.values() for item in by_item)
+    rows = []
+    for item in items:
+        cells = [by_item.get(item) for by_item in scores.values()]
+        rows.append([item, *cells])
+    return encode_text(as_csv([["item", *scores], *rows]), is_csv=True)
+
+
+def _plots(figures: dict[str, Any], curves: dict[str, list[float]] | None, objective: str) -> dict[str, bytes]:
+    """Draw each plot for which the run has the values, and give the PNG files by their names."""
+    from melodyhmm.output import charts  # matplotlib is slow to import
+
+    plots = {}
+    if curves:
+        plots["likelihood.png"] = charts.curves_png(curves, objective)
+    if "confusion" in figures:
+        plots["confusion.png"] = charts.confusion_png(figures["labels"], figures["confusion"])
+    if "precision_at_recall" in figures:
+        interpolated = figures["precision_at_recall"]
+        raw = figures["raw_precision_at_recall"]
+        plots["precision_recall.png"] = charts.precision_recall_png(interpolated, raw)
+    return plots
+
+
 def read_figures(folder: Path) -> dict[str, Any]:
-    """Those that a run recorded there."""
-    with suppress(ValueError):
-        if isinstance(figures := json.loads(read_text(folder / FIGURES_FILE)), dict):
-            return figures
-    raise FileError(folder, f"not a run's folder: it has no {FIGURES_FILE} that can be read")
-
-
-def scalars(figures: dict[str, Any]) -> dict[str, Any]:
-    return {name: figure for name, figure in figures.items() if isinstance(figure, int | float)}
-
-
-def format_figures(figures: dict[str, Any], style: str) -> str:
-    if style != "table":
-        return as_json(figures) if style == "json" else as_csv(zip(*scalars(figures).items(), strict=True))
-    intervals = {name: f"{low:g} to {high:g}" for name, (low, high) in figures["intervals"].items()}
-    rows = [(name, figure, intervals.get(name)) for name, figure in scalars(figures).items()]
-    text = as_table(("figure", "value", "95% interval"), rows, left=(0, 2))
-    if "classes" in figures:
-        text += "\n" + class_table(figures["classes"])
-    if figures.get("worst"):
-        text += "\n" + as_table(("worst queries", "average precision"), figures["worst"].items(), left=(0,))
-    return text + ("\n" + confusion_table(figures) if "confusion" in figures else "")
+    """Read the figures that a run recorded in its folder."""
+    try:
+        figures = json.loads(read_text(folder / FIGURES_FILE))
+    except ValueError:  # a `FileError` is one too
+        figures = None
+    if not isinstance(figures, dict):
+        raise FileError(folder, f"not a run's folder: it has no {FIGURES_FILE} that can be read")
+    return figures

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from melodyhmm.output import sheets, spreadsheets, tables
+from melodyhmm.output import figures, sheets, spreadsheets, tables
 from melodyhmm.output.annotations import Sheet
 from melodyhmm.output.hits import Hits
 from melodyhmm.output.pattern_page import pattern_page
@@ -12,6 +12,7 @@ from melodyhmm.output.segment_page import segment_page
 from melodyhmm.output.segments import Segments
 from melodyhmm.output.text import as_json
 from melodyhmm.results.base import Result
+from melodyhmm.results.figures import Comparison, Measurement, TrainingSummary
 from melodyhmm.results.predictions import Predictions
 from melodyhmm.results.relations import Relations
 
@@ -27,7 +28,8 @@ def _hit_page(hits: Hits) -> str:
 
 
 # Each writer takes the result and gives text. The one named "sheet" gives annotations instead, which
-# `annotations.EDITORS` then write for Audacity, Sonic Visualiser, Praat or ELAN.
+# `annotations.EDITORS` then write for Audacity, Sonic Visualiser, Praat or ELAN. `cli/usage.py` lists each
+# command's formats again, because it must not import torch; a test holds the two equal.
 WRITERS: dict[type[Result], dict[str, Callable[[Any], Any]]] = {
     Hits: {
         "table": tables.hit_table,
@@ -53,6 +55,9 @@ WRITERS: dict[type[Result], dict[str, Callable[[Any], Any]]] = {
     },
     Predictions: {"table": tables.prediction_table, "json": _json, "csv": spreadsheets.prediction_csv},
     Relations: {"table": tables.relation_table, "json": _json, "csv": spreadsheets.relation_csv},
+    Measurement: {"table": figures.measurement_table, "json": _json, "csv": figures.measurement_csv},
+    Comparison: {"table": figures.comparison_table, "json": _json, "csv": figures.comparison_csv},
+    TrainingSummary: {"table": figures.summary_text, "json": _json, "html": figures.summary_page},
 }
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from melodyhmm.io.labels import exports
-from melodyhmm.output.annotations import ANNOTATIONS
+from melodyhmm.output.annotations import EDITORS
 from tests.sounds import ROOT, TUNE, midi_bytes
 
 MINE = "1\t2\tmine\n"
@@ -24,10 +24,10 @@ def files_in(folder):
     return {path.name: path.read_text("utf-8-sig") for path in Path(folder).iterdir() if path.suffix != ".mid"}
 
 
-@pytest.mark.parametrize("kind", ANNOTATIONS)
+@pytest.mark.parametrize("kind", EDITORS)
 @pytest.mark.parametrize("folder", ["labels", "music"])
 def test_only_our_own_unchanged_files_are_replaced(export, kind, folder):
-    keys, suffix = (f"format={kind}", f"output={folder}/"), ANNOTATIONS[kind].suffix
+    keys, suffix = (f"format={kind}", f"output={folder}/"), EDITORS[kind].suffix
     export(*keys)
     assert "warning" not in export(*keys)[2]
     assert list(files_in(folder)) == [f"take{suffix}"]

@@ -1,0 +1,71 @@
+"""Where a command's result is to go, and in which format. Usage checks need this, so it does not import torch."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from omegaconf import DictConfig
+
+from melodyhmm.config import value
+from melodyhmm.errors import FileError, InputError
+from melodyhmm.io.files import expand
+from melodyhmm.io.labels.exports import holds_work
+
+EDITOR_FORMATS = ("audacity", "sonic", "textgrid", "eaf")  # the keys of `output.annotations.EDITORS`
+_TRUTH_FILES = ("truth.csv", "families.csv", "prototype.txt", "melodyhmm-marks.json")
+
+
+class Destination(NamedTuple):
+    """How and where a result is to be written. The default is a table on standard output.
+
+    Attributes:
+        format: a value of ``format=``.
+        output: a file or a folder as it was typed, or ``None`` for standard output.
+        overwrite: whether a file that may be somebody's labels may be replaced.
+        collection: for an editor's format, the collection. A folder of label files copies its subfolders.
+    """
+
+    format: str = "table"
+    output: str | None = None
+    overwrite: bool = False
+    collection: str | None = None
+
+    @classmethod
+    def of(cls, config: DictConfig) -> "Destination":
+        """Read the destination from a config. Not every command has these keys."""
+        overwrite = config.get("overwrite")  # users' copies of older configs lack it
+        if not isinstance(overwrite, bool | None):
+            raise InputError(f"overwrite must be true or false, not {overwrite!r}")
+        format = config.get("format", "table")
+        output = value(config, "output") if "output" in config else None
+        collection = value(config, "collection") if format in EDITOR_FORMATS else None
+        return cls(format, output, bool(overwrite), collection)
+
+    @property
+    def ends_in_slash(self) -> bool:
+        """Whether the output was typed as a folder, which need not exist yet."""
+        return self.output is not None and self.output.endswith(("/", os.sep))
+
+    @property
+    def is_folder(self) -> bool:
+        """Whether each recording is to get a label file of its own, in the folder ``output``."""
+        if self.output is None or self.format not in EDITOR_FORMATS:
+            return False
+        return self.ends_in_slash or os.path.isdir(expand(self.output))  # noqa: PTH112 (Path's can raise)
+
+    def protect_labels(self) -> None:
+        """Refuse to put labels in the place of any file, or anything in the place of labels, unless we wrote it."""
+        if self.output is None or self.overwrite:
+            return
+        path = expand(self.output)
+        if holds_work(path) and (self.format in EDITOR_FORMATS or holds_truth(path)):
+            problem = "it may be somebody's labels, since it is not as melodyhmm wrote it"
+            raise FileError(path, f"{problem}; choose another output=, or give overwrite=true")
+
+
+def holds_truth(path: Path) -> bool:
+    """Say whether a file has labels, or is another of those from which training and evaluation learn what is true."""
+    # This imports NumPy, which only a command that would replace a file has to wait for.
+    from melodyhmm.io.labels.telling import is_label_file
+
+    return path.name.lower() in _TRUTH_FILES or is_label_file(path)

@@ -8,7 +8,7 @@ import pytest
 
 import melodyhmm
 from melodyhmm.io.labels.reading import read_labels
-from melodyhmm.output.annotations import ANNOTATIONS
+from melodyhmm.output.annotations import EDITORS
 from tests.sounds import EXAMPLES, TUNE, encode, midi_bytes, tone, write_wav
 from tests.web.conftest import serving
 
@@ -66,7 +66,7 @@ def test_a_classifier(tmp_path):
     )
 
 
-@pytest.mark.parametrize("kind", ANNOTATIONS)
+@pytest.mark.parametrize("kind", EDITORS)
 def test_labels_go_out_and_come_back(kind, music, cli):
     assert cli("label", f"query={TUNE}", f"collection={music / 'tune.mid'}", f"format={kind}", "output=labels/")[0] == 0
     assert [label.text for label in read_labels(next(Path("labels").iterdir())).labels] == [TUNE]

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.evaluation.judging import RIGHT_OVERLAP
-from melodyhmm.output.text import as_table
 from melodyhmm.spans import Annotation, overlap
 
 _BLOCK_SECONDS = 30.0
@@ -87,14 +86,3 @@ def _figures(counts: NDArray) -> dict[str, Any]:
         "precision": round(right / max(1, found), 3),
         "recall": round(right / max(1, labelled), 3),
     }
-
-
-def class_table(classes: dict[str, dict[str, Any]]) -> str:
-    """Write each class's figures for the terminal."""
-    names = ("labelled", "segments", "precision", "recall", "f1")
-    rows = []
-    for label, figures in classes.items():
-        low, high = figures["interval"]
-        cells = [figures[name] for name in names]
-        rows.append((label, *cells, f"{low:g} to {high:g}"))
-    return as_table(("class", *names, "95% interval"), rows, left=(0, 6))

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from melodyhmm.output.text import as_table
-
 _RESAMPLES = 2000  # for an interval
 _SIGN_FLIPS = 9999  # for a p value
 _RECALL_STEPS = np.linspace(0, 1, 11)
@@ -164,13 +162,3 @@ def classification_figures(labels: Sequence[str], pairs: Sequence[tuple[str, str
         "labels": list(labels),
         "confusion": confusion.tolist(),
     }
-
-
-def confusion_table(figures: dict[str, Any]) -> str:
-    """Write the confusion matrix for the terminal. Its columns go by the classes' numbers, and a zero is a dot."""
-    numbers = [str(number) for number in range(1, len(figures["labels"]) + 1)]
-    rows = []
-    for number, label, counts in zip(numbers, figures["labels"], figures["confusion"], strict=True):
-        cells = [count or "." for count in counts]
-        rows.append((number, label, *cells))
-    return as_table(("", "true \\ predicted", *numbers), rows, left=(1,))

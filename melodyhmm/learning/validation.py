@@ -8,10 +8,11 @@ import numpy as np
 import torch
 
 from melodyhmm.errors import printable
-from melodyhmm.evaluation.metrics import classification_figures, confusion_table
+from melodyhmm.evaluation.metrics import classification_figures
 from melodyhmm.learning.clips import Clip
 from melodyhmm.learning.committee import Committee
 from melodyhmm.learning.examples import Examples
+from melodyhmm.output.figures import confusion_table
 from melodyhmm.output.text import as_table, clock
 from melodyhmm.results.examples import Mistake
 from melodyhmm.results.findings import Finding, PitchCurve, Provenance

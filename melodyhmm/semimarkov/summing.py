@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from melodyhmm.semimarkov.lattices import SummingModel, best_paths, full_lattice
+from melodyhmm.semimarkov.logspace import widest_float
 from melodyhmm.semimarkov.observations import whole_numbers
-from melodyhmm.semimarkov.recursions.summing.paths import SEGMENT_ROWS, to_segmentations
-from melodyhmm.semimarkov.recursions.trellis import Segmentation
+from melodyhmm.semimarkov.recursions.frames.operators import define_operator
+from melodyhmm.semimarkov.recursions.summing.paths import Paths
+from melodyhmm.semimarkov.recursions.trellis import Segmentation, padded_segmentations
 
 
 def summing_viterbi(
@@ -42,9 +44,7 @@ def summing_viterbi(
     All the tables are log potentials, which need not be normalised; ``-inf`` forbids. They lie on the device of
     ``symbols``, and are added up in float64. The result has no gradient.
 
-    This works under ``torch.compile(fullgraph=True)``, whose default back end may round the scores to float32. With
-    torch 2.9, first set ``capture_scalar_outputs`` and ``capture_dynamic_output_shape_ops`` in
-    ``torch._dynamo.config``; a compiled call then gives each ``score`` as a tensor with no axes.
+    This works under ``torch.compile(fullgraph=True)``, as ``viterbi`` does.
 
     Args:
         symbols: d, ``[batch, frames]`` integers in ``-G..G``. The padding may hold any integers.
@@ -99,11 +99,11 @@ def summing_viterbi(
     if batch == 0:
         return []
 
-    # The first call of a custom operator imports torch's compiler, which takes two seconds. Eager code is spared that.
-    decode = _decode_operator if torch.compiler.is_compiling() else _decode
     tables = [table.detach() for table in (initial, transitions, emissions, durations, final)]
-    scores, segment_counts, segments = decode(symbols, lengths, tables, bool(free_start))
-    return to_segmentations(scores, segment_counts, segments)
+    if torch.compiler.is_compiling():
+        scores, counts, segments = torch.ops.melodyhmm.summing_viterbi(symbols, lengths, tables, bool(free_start))
+        return padded_segmentations(scores, counts, segments)
+    return _decode(symbols, lengths, tables, bool(free_start)).segmentations()
 
 
 def _holds_integers(values: Tensor) -> bool:
@@ -132,8 +132,8 @@ def _check_table(name: str, table: Tensor, axes: dict[str, int | None], device: 
         raise ValueError(f"{name} must be on the device of symbols, {device}, not on {table.device}")
 
 
-def _decode(symbols: Tensor, lengths: Tensor, tables: list[Tensor], free_start: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Check the arguments' values, which a compiler cannot see, and give the best paths as ``Paths.packed`` does.
+def _decode(symbols: Tensor, lengths: Tensor, tables: list[Tensor], free_start: bool) -> Paths:
+    """Check the arguments' values, which a compiler cannot see, and find the best paths.
 
     ``tables`` holds initial, transitions, emissions, durations and final.
     """
@@ -147,20 +147,25 @@ def _decode(symbols: Tensor, lengths: Tensor, tables: list[Tensor], free_start: 
     lengths = whole_numbers(lengths, "lengths", 0, frames)
     is_padding = torch.arange(frames, device=symbols.device) >= lengths[:, None]
     symbols = whole_numbers(symbols.masked_fill(is_padding, 0), "symbols", -model.widest, model.widest)
-    return best_paths(model, full_lattice(symbols, lengths)).packed()
+    return best_paths(model, full_lattice(symbols, lengths))
 
 
-_decode_operator = torch.library.custom_op("melodyhmm::summing_viterbi", _decode, mutates_args=())
-
-
-@_decode_operator.register_fake
-def _decoded_shapes(
+def _padded_paths(
     symbols: Tensor, lengths: Tensor, tables: list[Tensor], free_start: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Tell the compiler what ``_decode`` returns. The number of segments is known only when it has run."""
-    batch = symbols.shape[0]
-    segment_count = torch.library.get_ctx().new_dynamic_size()
-    scores = torch.empty(batch, dtype=torch.float64, device="cpu")
-    segment_counts = torch.empty(batch, dtype=torch.int64, device="cpu")
-    segments = torch.empty(SEGMENT_ROWS, segment_count, dtype=torch.int64, device="cpu")
-    return scores, segment_counts, segments
+    """Give each best path's score and number of segments, and the ``[batch, 4, frames]`` segments with padding."""
+    paths = _decode(symbols, lengths, tables, free_start)
+    batch, frames = symbols.shape
+    counts, segments = paths.segments.padded(batch, frames, paths.summed.long())
+    return paths.scores.contiguous(), counts, segments
+
+
+def _fake_padded_paths(symbols: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+    """Tell the compiler the shapes and the types of what ``_padded_paths`` gives."""
+    batch, frames = symbols.shape
+    scores = symbols.new_empty(batch, dtype=widest_float(symbols.device))
+    counts = symbols.new_empty(batch, dtype=torch.int64)
+    return scores, counts, counts.new_empty(batch, 4, frames)
+
+
+define_operator("summing_viterbi", _padded_paths, _fake_padded_paths)

@@ -55,8 +55,7 @@ def plainly(paths):
 
 
 def assert_alike(found, expected):
-    """Inductor hands Python's floats back through float32."""
-    assert [float(path.score) for path in found] == pytest.approx([path.score for path in expected], rel=1e-7)
+    assert [path.score for path in found] == [path.score for path in expected]
     assert [segments_of(path) for path in found] == [segments_of(path) for path in expected]
 
 
@@ -94,18 +93,10 @@ def test_the_example_runs():
     assert doctest.testmod(summing) == (0, 9)
 
 
-@pytest.fixture
-def fresh_compiler():
-    """From torch 2.10, fullgraph=True implies these two settings."""
-    torch.compiler.reset()
-    is_old = torch.__version__ < "2.10"
-    with torch._dynamo.config.patch(capture_scalar_outputs=is_old, capture_dynamic_output_shape_ops=is_old):
-        yield
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
-def test_it_compiles_as_one_graph(backend, fresh_compiler):
+def test_it_compiles_as_one_graph(backend):
+    torch.compiler.reset()
     tables = {name: table.requires_grad_() for name, table in random_tables(0, forbidden=0).items()}
     compiled = torch.compile(summing_viterbi, fullgraph=True, backend=backend)
     for frames in (7, 12):  # the second makes that axis dynamic

@@ -63,6 +63,20 @@ class PathSegments(NamedTuple):
         pieces = [column.cpu().split(sizes) for column in columns]
         return list(zip(*pieces, strict=True))
 
+    def padded(self, paths: int, frames: int, *more: Tensor) -> tuple[Tensor, Tensor]:
+        """Lay the segments out in tensors whose sizes a compiler can know, as ``PaddedSegmentation`` takes them.
+
+        Returns:
+            Each path's number of segments, ``[paths]``; and ``[paths, columns, frames]`` integers, in which the
+            columns are the states, the starts, the ends and any ``more``. No path has more segments than frames.
+        """
+        counts = self.paths.bincount(minlength=paths)
+        columns = torch.stack((self.states, self.starts, self.ends, *more), 1)
+        is_segment = torch.arange(frames, device=counts.device) < counts[:, None]
+        table = counts.new_zeros(paths, columns.shape[1], frames)
+        table.mT[is_segment] = columns
+        return counts, table
+
 
 @dataclass(frozen=True)
 class Segmentation:
@@ -98,7 +112,8 @@ class PaddedSegmentation(Segmentation):
     Args:
         score: The path's score, as a tensor with no axes.
         count: Its number of segments, likewise.
-        segments: ``[3, frames]``, whose first ``count`` columns hold a segment's state, start and end.
+        segments: ``[3, frames]``, whose first ``count`` columns hold a segment's state, start and end. The summing
+            recursion adds a fourth row, for ``summed``.
     """
 
     # The compiler of torch 2.9 passes the defaults of the dataclass's fields to any subclass.
@@ -123,5 +138,15 @@ class PaddedSegmentation(Segmentation):
     def ends(self) -> Tensor:
         return self._row(2)
 
+    @property
+    def summed(self) -> Tensor | None:
+        return self._row(3).bool() if len(self._segments) > 3 else None
+
     def _row(self, row: int) -> Tensor:
         return self._segments[row].narrow(0, 0, int(self._count.item()))
+
+
+def padded_segmentations(scores: Tensor, counts: Tensor, segments: Tensor) -> list[Segmentation]:
+    """Make a path on the CPU of each row of what an operator gives: its scores, and ``PathSegments.padded``."""
+    rows = zip(scores.cpu().unbind(), counts.cpu().unbind(), segments.cpu().unbind(), strict=True)
+    return [PaddedSegmentation(*row) for row in rows]

@@ -15,7 +15,7 @@ from torch.autograd import forward_ad
 
 from melodyhmm.semimarkov.recursions.frames import definition, inference
 from melodyhmm.semimarkov.recursions.frames.potentials import Extents, Potentials
-from melodyhmm.semimarkov.recursions.trellis import PaddedSegmentation, PathSegments, Segmentation
+from melodyhmm.semimarkov.recursions.trellis import PathSegments, Segmentation, padded_segmentations
 
 Gradients = tuple[list[Tensor], None, None]  # for an operator's tables, lengths and reaches
 
@@ -52,8 +52,7 @@ def best_paths(tables: Potentials, extents: Extents, offsets: Tensor) -> list[Se
     """Find each sequence's best path, add the ``[batch]`` ``offsets`` to their scores, and bring them to the CPU."""
     if torch.compiler.is_compiling() or _is_transformed(tables):
         scores, counts, padded = torch.ops.melodyhmm.best_paths([table.detach() for table in tables], *extents)
-        rows = zip((scores + offsets).cpu().unbind(), counts.cpu().unbind(), padded.cpu().unbind(), strict=True)
-        return [PaddedSegmentation(*row) for row in rows]
+        return padded_segmentations(scores + offsets, counts, padded)
     scores, segments = best_segments(tables, extents)
     paths = zip((scores + offsets).tolist(), segments.by_path(len(scores)), strict=True)
     return [Segmentation(score, *columns) for score, columns in paths]
@@ -130,11 +129,7 @@ def _marginals_backward(tables: Sequence[Tensor], lengths: Tensor, reaches: Tens
 def _best_paths(tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return each best path's score and number of segments, and the ``[batch, 3, frames]`` segments with padding."""
     scores, segments = inference.best_paths(*_unpack(tables, lengths, reaches))
-    counts = segments.paths.bincount(minlength=len(scores))
-    batch, frame_count = reaches.shape
-    is_segment = torch.arange(frame_count, device=counts.device) < counts[:, None]
-    padded = counts.new_zeros(batch, 3, frame_count)
-    padded.mT[is_segment] = torch.stack((segments.states, segments.starts, segments.ends), 1)
+    counts, padded = segments.padded(*reaches.shape)
     return scores, counts, padded
 
 

@@ -1,7 +1,7 @@
 """Read paths from the summing recursion's trellis, and count what they use. They stay on the lattice's device."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,10 +15,7 @@ from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, Summing
 from melodyhmm.semimarkov.recursions.tracing.tracer import best_endings, first_boundaries, trace
 from melodyhmm.semimarkov.recursions.trellis import Endings, PathSegments, Segmentation
 
-SEGMENT_ROWS = 4  # in ``Paths.packed``: state, start, end, and whether δ̂ won
 _MOST_OVERLAP = 0.4  # of the shorter of two occurrences; beyond it they are one
-# In torch 2.9, Inductor writes broken C++ for a float that leaves the graph, so scores must stay tensors.
-_COMPILER_RETURNS_FLOATS = torch.__version__ >= "2.10"
 
 
 class Counts(NamedTuple):
@@ -42,16 +39,10 @@ class Paths(NamedTuple):
     totals: Tensor  # [segments]: the sum of its symbols
     reached: Tensor  # [segments]: the path's score at its end
 
-    def packed(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Give the scores, each path's number of segments, and the ``[SEGMENT_ROWS, segments]`` table, on the CPU."""
-        path_numbers, states, starts, ends = self.segments
-        segment_counts = path_numbers.bincount(minlength=len(self.scores))
-        table = torch.stack((states, starts, ends, self.summed.long()))
-        return self.scores.cpu().double(), segment_counts.cpu(), table.cpu()
-
     def segmentations(self) -> list[Segmentation]:
         """Make a ``Segmentation`` of each path, on the CPU."""
-        return to_segmentations(*self.packed())
+        paths = self.segments.by_path(len(self.scores), self.summed)
+        return [Segmentation(score, *columns) for score, columns in zip(self.scores.tolist(), paths, strict=True)]
 
     def counts(self, model: SummingModel) -> Counts:
         """Count how often these paths use each entry of the tables of ``model``."""
@@ -76,26 +67,6 @@ class Paths(NamedTuple):
 def _tally(shape: Sequence[int], cells: tuple[Tensor, ...], weights: Tensor) -> Tensor:
     """Add up ``weights`` in a table of ``shape``. ``cells`` has an index of each weight for each axis."""
     return weights.new_zeros(shape).index_put_(cells, weights, accumulate=True)
-
-
-def to_segmentations(scores: Tensor, segment_counts: Tensor, segments: Tensor) -> list[Segmentation]:
-    """Make a ``Segmentation`` of each path in what ``Paths.packed`` gives. ``torch.compile`` can trace this."""
-    counts = segment_counts.tolist()
-    states = segments[0].split(counts)
-    starts = segments[1].split(counts)
-    ends = segments[2].split(counts)
-    summed = segments[3].bool().split(counts)
-    numbers = _as_floats(scores)
-    return [Segmentation(numbers[at], states[at], starts[at], ends[at], summed[at]) for at in range(len(numbers))]
-
-
-def _as_floats(scores: Tensor) -> list[Any]:
-    """Do what ``scores.tolist()`` does, in a way that ``torch.compile`` can follow."""
-    if not torch.compiler.is_compiling():
-        return scores.tolist()
-    if _COMPILER_RETURNS_FLOATS:
-        return [score.item() for score in scores.unbind()]
-    return list(scores.unbind())
 
 
 def join_paths(batches: Sequence[Paths]) -> Paths:

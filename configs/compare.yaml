@@ -1,3 +1,4 @@
+# These are the defaults of `melodyhmm compare`. Run it with --help for an explanation of its keys.
 baseline: ???
 run: ???
 format: table

@@ -1,3 +1,4 @@
+# These are the defaults of `melodyhmm label`. Run it with --help for an explanation of its keys.
 defaults:
   - shared
   - _self_

@@ -1,4 +1,4 @@
-# The keys of every command. `melodyhmm COMMAND --help` explains them.
+# Most commands share these keys. `melodyhmm COMMAND --help` explains them.
 index: auto
 device: auto
 workers: null

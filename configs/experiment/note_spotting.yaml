@@ -1,5 +1,6 @@
 # @package _global_
-# The note-HMM paper: C4 to G5, in the written key. Add features=pitch or features=scale for its other recognisers.
+# Run the note-HMM paper's model to the letter: the notes from C4 to G5, in the written key. Comments give the values of
+# plain model=note_hmm. This is the paper's FFT recogniser. Add features=pitch or features=scale for the other two.
 defaults:
   - override /model: note_hmm
 
@@ -9,7 +10,7 @@ features:
 model:
   lowest_pitch: 60
   highest_pitch: 79
-  all_keys: false
-  rests_between: false
-  frame_limit: null
-  by_file: true
+  all_keys: false # default: true
+  rests_between: false # default: true
+  frame_limit: null # default: 6 nats
+  by_file: true # default: false, so each frame is normalised alone

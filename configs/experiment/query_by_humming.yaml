@@ -1,5 +1,5 @@
 # @package _global_
-# The rank-order paper.
+# Run the rank-order paper's model, with its tracker and its values. As in the paper, a hit is a whole song.
 defaults:
   - override /tracker: autocorrelation
   - override /frontend: half_tone

@@ -1,3 +1,4 @@
+# For model=note_hmm, describe each frame by only those bins that hold a note of the tempered scale.
 defaults:
   - fft
   - _self_

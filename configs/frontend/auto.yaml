@@ -1,2 +1,2 @@
-# With no frontend= given: half tones, but quarter tones in a search by tempo or note_alignment.
+# Let the task choose the steps. A search by tempo or note_alignment takes quarter tones, and all else half tones.
 _target_: melodyhmm.features.quantiser.Quantiser

@@ -1,3 +1,4 @@
+# Round pitches to half tones.
 defaults:
   - auto
   - _self_

@@ -1,3 +1,4 @@
+# Round pitches to quarter tones, for microtonal music.
 defaults:
   - auto
   - _self_

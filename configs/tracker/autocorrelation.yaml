@@ -1,2 +1,2 @@
-# The front end of the rank-order paper: 40 ms frames that overlap by half, below 1 kHz.
+# Track one pitch below 1 kHz by autocorrelation, as the rank-order paper does. Frames of 40 ms overlap by half.
 _target_: melodyhmm.features.trackers.autocorrelation.Autocorrelation

@@ -1,2 +1,2 @@
-# Brown's harmonic pattern on a constant-Q transform.
+# Track one pitch by matching Brown's pattern of harmonics against a constant-Q transform.
 _target_: melodyhmm.features.trackers.constant_q.ConstantQ

@@ -1,4 +1,4 @@
-# The query-by-melody paper's harmonics with independent noise.
+# Score each pitch by its harmonics, with noise that is independent of the soloist: the query-by-melody paper's HIN.
 defaults:
   - hsn
   - _self_

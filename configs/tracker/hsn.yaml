@@ -1,2 +1,2 @@
-# The query-by-melody paper's harmonics with scaled noise.
+# Score each pitch by its harmonics, with noise that scales with the soloist: the query-by-melody paper's HSN.
 _target_: melodyhmm.features.trackers.harmonic.HarmonicSalience

@@ -1,2 +1,3 @@
+# With the default model, train the default classifier.
 defaults:
   - vdhmm

@@ -1,4 +1,4 @@
-# Section 5 of the paper: 200 faulty queries from 50 excerpts.
+# Tune model=rank_order as in section 5 of its paper, on 200 faulty queries that are made from 50 excerpts.
 _target_: melodyhmm.searching.training.rank_order.RankOrderTuner
 model: ${model}
 seed: ${seed}

@@ -1,4 +1,5 @@
-# The classification paper's procedure: one prototype, Gaussian durations, B fixed, and A, μ and σ re-estimated.
+# Train as the classification paper does. Each class has one prototype and Gaussian durations.
+# The transitions A and the durations' μ and σ are re-estimated, and the emissions B stay fixed.
 _target_: melodyhmm.learning.trainer.ClassifierTrainer
 tracker: ${tracker}
 frontend: ${frontend}

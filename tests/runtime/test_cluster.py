@@ -12,6 +12,7 @@ import torch
 
 import melodyhmm
 from melodyhmm.config import as_override, compose
+from melodyhmm.open_collection import OpenCollection
 from melodyhmm.runtime import cluster as clusters
 from melodyhmm.runtime.cluster import DaskExecutor
 from melodyhmm.store.workspace import open_workspace
@@ -31,7 +32,7 @@ def music(tmp_path):
 
 @pytest.fixture
 def cluster(tmp_path):
-    """A scheduler's address, and its two workers' processes."""
+    """Start a cluster, and give its scheduler's address and its two workers' processes."""
     info = tmp_path / "scheduler.json"
     common = [
         "--host",
@@ -42,7 +43,8 @@ def cluster(tmp_path):
         "--scheduler-file",
         str(info),
     ]
-    commands = [["scheduler", "--port", "0"], *[["worker", "--nthreads", "1", "--no-nanny"]] * 2]
+    worker = ["worker", "--nthreads", "1", "--no-nanny"]
+    commands = [["scheduler", "--port", "0"], worker, worker]
     processes = [
         subprocess.Popen([sys.executable, "-m", "dask", *words, *common], cwd=tmp_path, stderr=subprocess.DEVNULL)
         for words in commands
@@ -69,7 +71,7 @@ def test_a_cluster_gives_the_local_hits_even_if_a_worker_is_killed(cluster, musi
     config = compose(
         "search", ["executor=dask", as_override("executor.address", address), as_override("index", tmp_path / "index")]
     )
-    with melodyhmm.Collection._unlisted(music, config, None, kill_midway) as collection:
+    with OpenCollection(music, config, None, kill_midway) as collection:
         assert collection.search(TUNE) == local
     assert [worker.poll() is None for worker in workers] == [False, True]
 
@@ -130,7 +132,8 @@ def test_dying_workers_are_an_error():
 def test_a_local_cluster_fits_the_memory(monkeypatch, caplog):
     monkeypatch.setattr(clusters, "workers_that_fit", lambda: 3)
     started = clusters._local_cluster(SimpleNamespace(LocalCluster=dict), 16)
-    assert (started["n_workers"], started["memory_limit"], "only 3 of 16" in caplog.text) == (3, 0, True)
+    assert (started["n_workers"], started["memory_limit"]) == (3, 0)
+    assert "only 3 of 16" in caplog.text
 
 
 def device_of_worker(device, seconds):

@@ -1,4 +1,7 @@
-"""A batch of queries of any kinds: each goes to the task that answers it, and the answers become one ``Hits``."""
+"""A batch of queries of any kinds: each goes to the task that answers it, and the answers become one ``Hits``.
+
+A query is a tune, or one class of a trained classifier. A listing is the collection's files with their features.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,7 +18,7 @@ from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import Workspace
 from melodyhmm.tasks.search import SearchSettings, judge_batch, search
 
-# A task gives each query's hits, in order, and the files that failed on the way.
+# A task returns each query's hits, in order, and the files that failed on the way.
 SearchTask = Callable[
     [Sequence[Melody], Listing, StagedModel, SearchSettings, Workspace], tuple[list[Hit], list[FileError]]
 ]
@@ -31,7 +34,17 @@ def search_batch(
 ) -> Hits:
     """Search for melodies and for classifiers' classes, and keep the hits in the order of their queries.
 
-    ``are_whole`` says that the melodies are whole tunes, and not passages or tracks that the user chose.
+    Args:
+        melodies: the queries. Each class of a classifier is a ``ClassMelody``.
+        listing: the files to search.
+        model: the search model.
+        settings: how many hits to keep, and which of them count as matches.
+        workspace: the index, the device and the workers.
+        are_whole: whether the melodies are whole tunes, and not passages or tracks that the user chose. Only whole
+            tunes can be ranked as relatives: see ``_task_for``.
+
+    Raises:
+        InputError: if every file fails during the search.
     """
     found: list[Hit] = []
     failed: dict[str, FileError] = {}
@@ -66,14 +79,16 @@ def without_failed(listing: Listing, failed: list[FileError]) -> Listing:
 
 
 def _classifier_of(melody: Melody) -> Queryable | None:
+    """Return the classifier that a query is a class of, or ``None`` if the query is a tune."""
     return melody.classifier if isinstance(melody, ClassMelody) else None
 
 
 def _task_for(queries: Sequence[Melody], listing: Listing, model: StagedModel, are_whole: bool) -> SearchTask:
-    """Choose the task for a run of queries, which are all tunes or all classes of one classifier.
+    """Choose the task for consecutive queries, which are all tunes or all classes of one classifier.
 
-    If the tunes are the collection's own files, the user is asking for each one's relatives. A paper's model is never
-    asked that. Most searches need neither of the rarer tasks, which are slow to import.
+    If the tunes are the collection's own files, whole, the user is asking for each one's relatives: the other versions
+    of the same tune. A model that is ``as_written``, as a paper's is, gets the plain search even then. Most searches
+    need neither of the rarer tasks, which are slow to import.
     """
     if classifier := _classifier_of(queries[0]):
         from melodyhmm.tasks.spot import spot

@@ -1,6 +1,9 @@
-"""What comes again? The collection's lines are compared with themselves, and so is a decoy of them.
+"""Discover the melodic patterns that come again in a collection, by comparing its melodies with themselves.
 
-The task's hand-set numbers are ``analysis.tuning.DiscoveryTuning``.
+The same is done to a *decoy*: random music that moves as the collection does, and so shows what repeats by chance.
+
+A *strand* is a recording, or one track of a written piece, with the notes of its leading voice. A *statement* is one
+occurrence of a pattern in a strand. The task's hand-set numbers are ``analysis.tuning.DiscoveryTuning``.
 """
 
 import math
@@ -30,7 +33,7 @@ _MOST_SECONDS = 86_400
 
 @dataclass(frozen=True)
 class DiscoverySettings:
-    """The keys of ``discover``: the most patterns to give, and any limits on a pattern's seconds."""
+    """The settings of ``discover``: the most patterns to return, and any limits on a pattern's length in seconds."""
 
     top: int
     shortest: float | None = None
@@ -72,9 +75,17 @@ def discover(listing: Listing, settings: DiscoverySettings, workspace: Workspace
 
 
 def _pattern(rank: int, found: FoundPattern, strands: Sequence[Strand], pieces: Sequence[int]) -> Pattern:
-    """Make the public record of a pattern. ``pieces`` has the number of each strand's piece in the collection."""
+    """Convert a pattern that the analysis found into the public ``Pattern``, with its occurrences in order of place.
+
+    Args:
+        rank: its rank, from 1.
+        found: its score, and a row for each occurrence: the strand's number, the start and the end in seconds, the nats
+            saved, and the key in semitones. The others were aligned with the first, which becomes its query.
+        strands: all of the collection's strands.
+        pieces: for each strand, the number of its piece in the collection.
+    """
     statements = []
-    places = []  # by which they are put in order
+    places = []  # the sort key of each statement: its piece, and then its start
     for number, start, end, _, key in found.occurrences.tolist():
         strand = strands[int(number)]
         statements.append(Statement(strand.recording.name, max(start, 0), min(end, strand.part.seconds), strand, key))
@@ -86,7 +97,7 @@ def _pattern(rank: int, found: FoundPattern, strands: Sequence[Strand], pieces: 
 
 
 def _as_query(statement: Statement, name: str) -> Melody:
-    """Make a melody of a statement's notes, which a search for its pattern looks for."""
+    """Make a melody of a statement's notes. It is what a search looks for when the pattern is given as a query."""
     recording, part, notes = statement.strand
     inside = notes.pick((notes.starts >= statement.start) & (notes.starts < statement.end))
     melody = melody_of(name, inside, heard=not recording.midi)
@@ -94,7 +105,13 @@ def _as_query(statement: Statement, name: str) -> Melody:
 
 
 def _occurrence(statement: Statement, is_whole: bool, home_key: float) -> PatternOccurrence:
-    """Make the public record of an occurrence. If ``is_whole``, its notes are those of every voice."""
+    """Convert a statement into the public ``PatternOccurrence``. Only one in written music gets a list of notes.
+
+    Args:
+        statement: the occurrence.
+        is_whole: whether the pattern takes in every voice of the piece, and not only the statement's own strand.
+        home_key: the ``key`` of the pattern's first occurrence, in semitones, from which transpositions are measured.
+    """
     recording, part, _ = statement.strand
     notes = None
     if recording.midi:

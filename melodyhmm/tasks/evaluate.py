@@ -1,4 +1,4 @@
-"""How well does a model do on an annotated set?"""
+"""Measure a search model or a classifier on an annotated set. The *figures* are the metrics, such as ``map``."""
 
 import logging
 import time
@@ -32,10 +32,10 @@ logger = logging.getLogger(__name__)
 
 @contextmanager
 def _timed(times: dict[str, float], name: str) -> Iterator[None]:
-    """Put the seconds that a step takes into ``times``.
+    """Time the enclosed block, and store its seconds as ``times[name]``.
 
-    Compiling and loading kernels happens once in a process, whatever the set, so it is added up under a name of its
-    own, which is kept last.
+    Compiling and loading kernels happens once in a process, whatever the set. That time is therefore taken off, and
+    added to ``times["compile_seconds"]``, which is kept as the last key.
     """
     began = time.perf_counter()
     with compile_clock() as compiling:
@@ -55,9 +55,18 @@ def evaluate_search(
     search: Callable[[Sequence[Melody]], Hits],
     seed: int,
 ) -> dict[str, Any]:
-    """Search for a set's queries, and give the figures and the times.
+    """Search for a set's queries, and measure the hits against its truth. Queries with no truth are left out.
 
-    ``reader``, ``list_files`` and ``search`` are those of the set's open collection.
+    Args:
+        annotated: the set.
+        reader: turns the set's query files into melodies.
+        list_files: lists the set's collection, and extracts any features that the index lacks.
+        search: searches that collection.
+        seed: for the resampling that gives the figures' intervals.
+
+    Returns:
+        The figures of ``search_figures``, the collection's length and each step's time in seconds, and
+        ``times_real_time``: the seconds of music that one query gets through in a second.
     """
     times: dict[str, float] = {}
     with _timed(times, "feature_seconds"):
@@ -79,7 +88,21 @@ def evaluate_search(
 def evaluate_classifier(
     trainer: Trainer, folder: Path, model: StagedModel, workspace: Workspace, seed: int
 ) -> dict[str, Any]:
-    """Train on ``train/``. Then label the recordings of ``test/`` that have labels, or else classify its clips."""
+    """Train a classifier on a set's ``train/`` folder, and measure it on ``test/``.
+
+    If ``test/`` has labelled recordings, they are labelled and scored by event F1. Otherwise its subfolders hold clips
+    of each class, which are classified and scored by accuracy.
+
+    Args:
+        trainer: must be a classifier's.
+        folder: the set.
+        model: the search model, for a classifier that labels by searching.
+        workspace: the index, the device and the workers.
+        seed: for the resampling that gives the figures' intervals.
+
+    Returns:
+        The figures, and each step's time in seconds.
+    """
     if not isinstance(trainer, ClassifierTrainer):
         raise InputError("model: a set of patterns needs a classifier; choose vdhmm or vdhmm_strict")
     labels = read_labelled(folder / "test", trainer.layout)  # first, so that a bad file is refused before training
@@ -101,7 +124,10 @@ def _labelling_figures(
     times: dict[str, float],
     seed: int,
 ) -> dict[str, Any]:
-    """Label the recordings that have ``labels``, and give the event F1. Its time goes into ``times``."""
+    """Label the test recordings with a trained classifier (``committee``), and return the figures of event F1.
+
+    ``labels`` has each recording's true labels. The time taken is stored as ``times["test_seconds"]``.
+    """
     with _timed(times, "test_seconds"):
         listing = workspace.collection(list(labels), analyser_for(committee, model)).require_usable()
         segments = label(committee, "", listing, model, None, workspace)
@@ -115,11 +141,14 @@ def _labelling_figures(
 def _clip_figures(
     committee: Committee, folder: Path, workspace: Workspace, times: dict[str, float], seed: int
 ) -> dict[str, Any]:
-    """Classify the clips in a folder's subfolders, and give the accuracy. Its time goes into ``times``."""
+    """Classify the clips in a folder with a trained classifier (``committee``), and return the figures of accuracy.
+
+    A clip's true class is the name of its subfolder. The time taken is stored as ``times["test_seconds"]``.
+    """
     with _timed(times, "test_seconds"):
         predictions = committee.predict(folder, workspace)
     answers = {prediction.file: prediction.label for prediction in predictions}
-    answers |= {problem.file: None for problem in predictions.skipped}  # which count as wrong
+    answers |= {problem.file: None for problem in predictions.skipped}  # an unreadable clip counts as wrong
     pairs = []
     is_right = {}
     for file, predicted in answers.items():

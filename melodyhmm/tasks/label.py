@@ -1,7 +1,11 @@
-"""What is played where? A classifier proposes stretches of each recording, and each gets a calibrated probability.
+"""Label whole recordings with a classifier: it proposes stretches, and each gets a calibrated probability.
 
-The classifier's labeller takes a recording a window at a time. A classifier that has no labeller, because a search
-finds its figures better, proposes the stretches that its classes win in a search.
+A ``Committee`` is the models inside a trained classifier. Its *labeller* is the model that cuts a recording into
+segments, a window at a time. A classifier that has no labeller, because a search finds its classes better, searches for
+each class, and proposes each stretch that is found for the class that fits it best.
+
+A *book* is a file of several tunes, such as an ABC file. A hit's ``chance`` is the probability that unrelated music
+scores as well.
 """
 
 import math
@@ -41,17 +45,18 @@ class LabellingTuning:
     """The hand-set numbers of labelling with a classifier. The weights of the calibration are in ``fitted.json``."""
 
     threshold: float = 0.3  # the least probability of a segment, unless the user gives another
-    least_left: float = 0.3  # the share of a proposal that must be left when it gives way to a neighbour
+    least_left: float = 0.3  # a proposal is dropped if less than this share is left after an overlap is trimmed
     surest: float = 1e-3  # how near a posterior may come to 0 or 1, so that its logit is finite
 
-    # For a labeller that learned from clips. Distances are in spreads of those among the class's own examples.
+    # For a labeller that learned from clips. A stretch's distance from its class's examples is measured in spreads:
+    # standard deviations above the distance that is usual among the examples themselves.
     usual_spreads: float = 2.8  # beyond this, a stretch is more likely not of the class than of it
-    logit_a_spread: float = 2.0
+    logit_a_spread: float = 2.0  # how far the logit of the likeness falls with each spread
 
     # For a classifier that labels by searching.
-    first_top: int = 20  # hits for each class
+    first_top: int = 20  # the number of hits that are first asked for, for each class
     likely_chance: float = 0.05  # if the last hit's `chance` is under this, there may be more
-    growth: int = 4  # times as many hits are then asked for
+    growth: int = 4  # the factor by which the number of hits asked for then grows
 
 
 TUNING = LabellingTuning()
@@ -63,7 +68,8 @@ class Proposal(Span):
 
     Attributes:
         kind: the number of the class.
-        features: the values whose weighted sum is the logit of its probability, by the names of their weights.
+        features: the inputs of the calibration, by the names of their weights in ``fitted.json``. Their weighted sum is
+            the logit of the probability that the proposal is right.
         likeness: a factor on that probability, from 0 to 1.
     """
 
@@ -72,22 +78,30 @@ class Proposal(Span):
     likeness: float = 1.0
 
 
-Proposals = tuple[dict[int, list[Proposal]], list[FileError]]  # by the recording's number; and the files that failed
+# The proposals of each recording, by its position in the listing; and an error for each file that failed.
+Proposals = tuple[dict[int, list[Proposal]], list[FileError]]
 
 
 class _Window(NamedTuple):
-    """One worker's share of a recording. The labeller reads a margin on each side of the time that it answers for."""
+    """A stretch of a recording that one worker labels.
 
-    number: int  # of the recording
+    Attributes:
+        number: the recording's position in the listing.
+        recording: the recording.
+        read_start, read_end: the seconds that the labeller reads: the window's own time, with a margin on each side.
+        own_start, own_end: the window's own time, in seconds. It keeps only the segments whose middles lie there.
+    """
+
+    number: int
     recording: Recording
-    read_start: float  # seconds
+    read_start: float
     read_end: float
     own_start: float
     own_end: float
 
 
 def is_classifier(query: Any) -> bool:
-    """Say whether a query is a classifier or the path of a saved one, which may have any name."""
+    """Check whether a query is a classifier or the path of a saved one, which may have any name."""
     if not isinstance(query, str | os.PathLike):
         return isinstance(query, Classifier)
     path = expand(query)
@@ -98,9 +112,15 @@ def is_classifier(query: Any) -> bool:
 
 
 def classifier_of(query: Any, tracker: Analyser) -> tuple[Committee, str]:
-    """Give the models of a classifier or of a saved one, and its name for the segments' ``query``.
+    """Resolve a query that is a ``Classifier`` or the path of a saved one.
 
-    ``tracker`` is used only for a classifier that was trained with the user's own.
+    ``tracker`` is used only to load a classifier that was trained with the user's own pitch tracker.
+
+    Returns:
+        The classifier's models, and its name for the segments' ``query``: its path, or ``<classifier>``.
+
+    Raises:
+        InputError: if the classifier is of format version 1, which cannot label.
     """
     if isinstance(query, Classifier):
         committee = committee_of(query)
@@ -114,7 +134,7 @@ def classifier_of(query: Any, tracker: Analyser) -> tuple[Committee, str]:
 
 
 def analyser_for(committee: Committee, model: StagedModel) -> Analyser:
-    """Give the analyser whose features labelling reads: the classifier's own, or the model's if it must search."""
+    """Return the feature extractor that labelling needs: the classifier's own, or the model's if it must search."""
     return committee.tracker if committee.labeller else model.tracker
 
 
@@ -128,7 +148,13 @@ def label(
 ) -> Segments:
     """Label each recording with a classifier's classes, and keep the segments that reach the threshold.
 
-    ``name`` is the classifier's. ``listing`` must have the features of the analyser that ``analyser_for`` gives.
+    Args:
+        committee: the classifier's models.
+        name: the classifier's name, for each segment's ``query``.
+        listing: the recordings, with the features of the analyser that ``analyser_for`` returns.
+        model: the search model, which is used only if the classifier has no labeller.
+        threshold: the least probability of a segment, or ``None`` for the default.
+        workspace: the index, the device and the workers.
     """
     proposals, failed = propose(committee, listing, model, workspace)
     group = calibration_group(committee)
@@ -148,7 +174,11 @@ def label(
 def segment_in(
     recording: Recording, span: Span, query: str, label: str, probability: float, threshold: float | None
 ) -> Segment | None:
-    """Make the segment for a span of a recording, in whole milliseconds, if its probability reaches the threshold."""
+    """Make a ``Segment`` of a span, or return ``None`` if its probability is under the threshold.
+
+    Its times are rounded to milliseconds, and cut at the recording's end. ``query`` names the classifier or the tune's
+    file, and ``label`` the class or the tune. A ``threshold`` of ``None`` stands for the default.
+    """
     if probability < (TUNING.threshold if threshold is None else threshold):
         return None
     start = round(span.start, 3)
@@ -157,14 +187,22 @@ def segment_in(
 
 
 def calibration_group(committee: Committee) -> str:
-    """Name the weights in ``fitted.json`` that suit a classifier. A labeller's own posteriors are far too sure."""
+    """Return the name of the group of weights in ``fitted.json`` that calibrates this kind of classifier.
+
+    Calibration is needed because a labeller's own posteriors are far too sure.
+    """
     if committee.labeller is None:
         return "labelling_by_search"
     return "labelling_from_clips" if committee.labeller.from_clips else "labelling"
 
 
 def propose(committee: Committee, listing: Listing, model: StagedModel, workspace: Workspace) -> Proposals:
-    """Give each recording's proposals, in order of time and with no overlaps."""
+    """Find the stretches of each recording that may be one of the classes, with the labeller or else by searching.
+
+    Returns:
+        Each recording's proposals, in order of time and with no overlaps, by its position in the listing; and an error
+        for each file that failed or that is a book.
+    """
     usable, books = without_books(listing)
     if committee.labeller:
         proposals, failed = _propose_by_labeller(committee, usable, committee.labeller.frame_seconds, workspace)
@@ -175,7 +213,11 @@ def propose(committee: Committee, listing: Listing, model: StagedModel, workspac
 
 
 def without_books(listing: Listing) -> tuple[dict[int, Recording], list[FileError]]:
-    """Give the recordings that can be labelled, by their numbers, and an error for each book of several tunes."""
+    """Set aside the files that hold several tunes, which have no single line of time to label.
+
+    Returns:
+        The other recordings, by their positions in the listing; and an error for each file that was set aside.
+    """
     reason = "it holds several tunes, and only one line of time can be labelled; search it instead"
     usable = {}
     books = []
@@ -212,7 +254,11 @@ def _propose_by_labeller(
 
 
 def _decode_window(committee: Committee, device: torch.device, window: _Window) -> list[Proposal] | FileError:
-    """Propose the labeller's segments whose middles lie in a window's own time."""
+    """Run the labeller on a window, and propose the segments whose middles lie in the window's own time.
+
+    A proposal is calibrated from the decoder's ``posterior`` and from ``agreement``, which is the frame networks' mean
+    probability of the class. If the file cannot be read, the error is returned and not raised.
+    """
     labeller = committee.labeller
     assert labeller
     recording = window.recording
@@ -230,9 +276,10 @@ def _decode_window(committee: Committee, device: torch.device, window: _Window) 
 
 
 def _likeness(committee: Committee, recording: Recording, part: Part, segment: Decoded) -> float:
-    """Say from 0 to 1 how like its class's examples a segment's curve is.
+    """Measure, from 0 to 1, how like its class's examples a segment's pitch curve is.
 
-    A labeller that learned from clips has not heard real music around them, so the examples' shapes have a say.
+    A labeller that learned from clips has not heard real music around them, so its probability is multiplied by this.
+    It is a logistic function of the distance, which is a half at ``usual_spreads``, and 0 if there is too little pitch.
     """
     pitch = clip_between(recording, part, segment.start, segment.end).pitch
     shapes = committee.shapes
@@ -251,6 +298,7 @@ def _propose_by_search(
     for number, recording in recordings.items():
         hits, problems = _spot_all(committee, recording, model, workspace)
         failed += problems[:1]
+        # A class that lost its stretch to another class, or to background music, has a `chance` of 1.
         winners = [hit for hit in hits if hit.chance is not None and hit.chance < 1]
         proposals[number] = [_proposal_of(committee, hit) for hit in winners]
     return proposals, failed
@@ -259,7 +307,11 @@ def _propose_by_search(
 def _spot_all(
     committee: Committee, recording: Recording, model: StagedModel, workspace: Workspace
 ) -> tuple[list[Hit], list[FileError]]:
-    """Search a recording for more and more hits, until the last hit of every class is an unlikely one."""
+    """Search one recording for all the classes, asking for more hits until each class's last one is not a match.
+
+    Returns:
+        The hits of the last search, and the errors if the file failed.
+    """
     listing = Listing([recording])
     top = TUNING.first_top
     while True:
@@ -272,12 +324,16 @@ def _spot_all(
 
 
 def _proposal_of(committee: Committee, hit: Hit) -> Proposal:
+    """Convert a hit of a class into a proposal, which is calibrated from the hit's score alone."""
     features = {"score": min(hit.score, 1.0), "bias": 1.0}
     return Proposal(hit.file, hit.start, hit.end, committee.labels.index(hit.query), features)
 
 
 def _without_overlaps(proposals: Iterable[Proposal]) -> list[Proposal]:
-    """Put proposals in order, and let neighbours that overlap meet in the middle. One that is left with little goes."""
+    """Sort proposals by their middles, and trim any two that overlap so that they meet in the middle of the overlap.
+
+    The later of the two is dropped instead if less than ``least_left`` of it would remain, or nothing of the earlier.
+    """
     kept: list[Proposal] = []
     for proposal in sorted(proposals, key=lambda proposal: proposal.start + proposal.end):
         if not kept or kept[-1].end <= proposal.start:
@@ -293,7 +349,7 @@ def _without_overlaps(proposals: Iterable[Proposal]) -> list[Proposal]:
 
 
 def keep_curves(segments: Segments, recordings: Iterable[Recording]) -> None:
-    """Put each recording's whole pitch curve into the segments' context, for a page to draw."""
+    """Store each recording's whole pitch curve with the ``segments``, for an HTML page to draw."""
     for recording in recordings:
         part = leading_part(recording)
         frames = math.ceil(part.seconds / part.frame_seconds)

@@ -1,6 +1,7 @@
-"""Which of these are the same tune? Each piece's leading line is compared whole with every other's.
+"""Find which pieces of a collection are *relatives*: versions of the same tune.
 
-The task's hand-set numbers are ``analysis.tuning.RelationTuning``.
+Each piece's tune, which is its leading line held as a ``Strand``, is compared whole with every other's. A *book* is a
+file of several pieces. The task's hand-set numbers are ``analysis.tuning.RelationTuning``.
 """
 
 import logging
@@ -32,7 +33,11 @@ logger = logging.getLogger(__name__)
 
 
 def relate(listing: Listing, workspace: Workspace) -> Relations:
-    """Give the similarity of every two tunes of a collection, and the groups that are surely one tune."""
+    """Measure the similarity of every two tunes of a collection, and group those that are surely one tune.
+
+    The groups come from the direct similarities. Those that are returned have been raised where two tunes' nearest
+    relatives are alike.
+    """
     tunes, failed = tunes_of(listing)
     accounted_for = {tune.recording.name for tune in tunes} | {problem.file for problem in failed}
     for recording in listing.recordings:
@@ -48,7 +53,11 @@ def relate(listing: Listing, workspace: Workspace) -> Relations:
 def search_relatives(
     queries: Sequence[Melody], listing: Listing, model: StagedModel, settings: SearchSettings, workspace: Workspace
 ) -> tuple[list[Hit], list[FileError]]:
-    """Search a collection for its own tunes, and give each piece's best hit, scored by the whole tunes' similarity."""
+    """Search a collection for its own tunes, and rank each piece's best hit by the similarity of the whole tunes.
+
+    The arguments and the result are those of ``search``, but each query must come from a file of the listing. If the
+    tunes cannot be compared, as when there are too many, this warns and makes a plain search.
+    """
     try:
         tunes, _ = tunes_of(listing)
         table = with_neighbours(_compare(tunes, workspace))
@@ -73,9 +82,14 @@ def search_relatives(
 def _ranked_as_relatives(
     hits: Iterable[Hit], own: int | None, numbers: TuneNumbers, table: NDArray, settings: SearchSettings
 ) -> list[Hit]:
-    """Keep one query's best hit in each piece, and rank those by the similarities in ``table``.
+    """Keep one query's best hit in each piece, and rank and score those by their pieces' similarity to the query.
 
-    ``own`` is the row of the query's own tune. A piece in which no tune was heard has no row, and scores 0.
+    Args:
+        hits: the query's hits, best first.
+        own: the row of the query's own tune in ``table``, or ``None`` if it has none.
+        numbers: the row of each piece. A piece in which no tune was heard has no row, and scores 0.
+        table: the similarities, ``[tunes, tunes]``.
+        settings: only ``top`` and ``exclude_self`` are used.
     """
     best: dict[int | None, Hit] = {}
     for hit in hits:
@@ -91,7 +105,7 @@ def _ranked_as_relatives(
 
 
 def _compare(tunes: Sequence[Strand], workspace: Workspace) -> NDArray:
-    """Give the direct similarity of every two tunes, ``[tunes, tunes]``."""
+    """Compute the similarity of every two tunes, ``[tunes, tunes]``, with no regard to their other relatives."""
     if not 2 <= len(tunes) <= _MOST_TUNES:
         raise InputError(f"collection: it takes from 2 to {_MOST_TUNES:,} tunes to relate, and it has {len(tunes):,}")
     # Variants of a folk tune differ as a singer's attempts at it do.

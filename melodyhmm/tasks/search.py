@@ -1,4 +1,12 @@
-"""Where are these melodies played? Their variants go through the model's pipeline, and are merged into hits."""
+"""Search a collection for melodies, and rank each one's hits.
+
+A query is searched for as one or more *variants*: the whole of it, windows of a long one, other octaves, or other ways
+of cutting a recording into notes. The model has a *pipeline* of stages for audio and one for written notes, which find
+*candidates*: scored places, held as the rows of a table. Each query's candidates are merged, and the best become hits.
+
+A hit's ``chance`` is the probability that unrelated music as long as the collection scores as well. A query that was
+taken from the collection has an *own stretch* there, which ``exclude_self`` leaves out.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -30,11 +38,11 @@ MOST_HITS = 100_000
 class SearchTuning:
     """The hand-set numbers of a search that belong to no stage. They bound its memory, and change no score."""
 
-    notes_in_a_table: int = 4_000_000  # with their padding; a larger batch of queries is cut into several
-    fewest_rows: int = 200  # that a variant is reckoned to have in the table, whatever `top` is
+    notes_in_a_table: int = 4_000_000  # the most notes, padding included, in one batch's table of candidates
+    fewest_rows: int = 200  # each variant is reckoned to have at least this many candidates, whatever `top` is
     # With `exclude_self`, more candidates are asked for, to make up for those in the query's own stretch.
-    candidates_a_length: int = 4  # that can lie in a stretch as long as the melody
-    most_in_own_stretch: int = 1000
+    candidates_a_length: int = 4  # how many candidates can lie in a stretch as long as the melody
+    most_in_own_stretch: int = 1000  # the limit on those extra candidates
 
 
 TUNING = SearchTuning()
@@ -42,7 +50,7 @@ TUNING = SearchTuning()
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """The keys of ``search`` that choose no model and read no query. ``Collection.search`` describes them."""
+    """How many hits a search returns, and which count as matches. ``Collection.search`` describes each field."""
 
     top: int
     threshold: float
@@ -71,7 +79,18 @@ class _Sought(NamedTuple):
 def search(
     queries: Sequence[Melody], listing: Listing, model: StagedModel, settings: SearchSettings, workspace: Workspace
 ) -> tuple[list[Hit], list[FileError]]:
-    """Give each query's ``top`` hits, in order, and the files that failed during the search."""
+    """Find the best places for each query in a collection.
+
+    Args:
+        queries: the melodies to look for.
+        listing: the collection's files, with the features that the model reads.
+        model: the search model.
+        settings: how many hits to keep, and which are matches. ``judge_batch`` applies any false-discovery rate later.
+        workspace: the index, the device and the workers.
+
+    Returns:
+        Each query's ``top`` hits, in order of query and then of rank; and an error for each file that failed.
+    """
     sought = [
         _Sought(query, variants_of(query, model), _own_stretch(query, listing) if settings.exclude_self else None)
         for query in queries
@@ -94,16 +113,26 @@ def as_written(model: StagedModel) -> StagedModel:
 
 
 def prepare_search(listing: Listing, model: StagedModel, workspace: Workspace) -> None:
-    """Put into the index what the first search would."""
+    """Store in the index what the model's stages derive from the features, so that the first search need not."""
     for midi, recordings in listing.shelves.items():
         if pipeline := model.pipeline(midi):
             prepare(pipeline, recordings, SearchOptions(1, workspace.device))
 
 
 def judge_batch(hits: list[Hit], queries: set[str], settings: SearchSettings) -> tuple[list[Hit], float | None]:
-    """Apply any false-discovery rate to the hits of ``queries``, and say how many would match if no tune were there.
+    """Decide which hits of a batch are matches under any false-discovery rate, and estimate the false matches.
 
-    Other queries' hits stay as they are. A model that gives no ``chance`` has no such number.
+    With such a rate, the threshold on ``chance`` is chosen from each query's lowest ``chance``, by the procedure of
+    Benjamini and Hochberg. Without one, no hit changes.
+
+    Args:
+        hits: the hits of the whole batch.
+        queries: the names of the queries to judge. Other queries' hits stay as they are.
+        settings: only ``threshold`` and ``false_discovery_rate`` are used.
+
+    Returns:
+        The hits; and how many of the queries would get a match if none of the tunes were there, which is the threshold
+        times their number. That is ``None`` if the model gives no ``chance``.
     """
     chances_of: dict[str, list[float]] = {query: [] for query in queries}
     for hit in hits:
@@ -123,7 +152,11 @@ def judge_batch(hits: list[Hit], queries: set[str], settings: SearchSettings) ->
 
 
 def _batches(sought: list[_Sought], top: int) -> Iterator[list[_Sought]]:
-    """Cut the queries into runs whose candidates fit into one table, in which every row is as wide as the longest."""
+    """Cut the queries into consecutive batches, each small enough to be searched at once in bounded memory.
+
+    A batch's candidates go into one table. It has a row for each candidate, padded to as many notes as the batch's
+    longest variant has. Rows times notes must not pass ``notes_in_a_table``, unless one query alone does.
+    """
     batch: list[_Sought] = []
     rows = 0
     width = 0
@@ -143,12 +176,17 @@ def _batches(sought: list[_Sought], top: int) -> Iterator[list[_Sought]]:
 def _find_candidates(
     batch: list[_Sought], listing: Listing, model: StagedModel, settings: SearchSettings, workspace: Workspace
 ) -> tuple[list[Candidates], list[FileError]]:
-    """Run a batch's variants through the pipelines for audio and for notes, and merge each query's candidates."""
+    """Run a batch's variants through the pipelines for audio and for notes, and merge each query's candidates.
+
+    Returns:
+        A table of candidates for each query; and an error for each file that failed, or that the model cannot search.
+    """
     melodies, numbers = _distinct_melodies(batch)
     wanted = settings.top + max(_room_for_own_stretch(each) for each in batch)
     options = SearchOptions(wanted, workspace.device, settings.exact)
     tables: list[list[Candidates]] = [[] for _ in batch]
     skipped = []
+    # `shelves` groups the recordings by whether they are written notes (`midi`) or audio.
     for midi, recordings in listing.shelves.items():
         pipeline = model.pipeline(midi)
         if pipeline is None:
@@ -166,9 +204,10 @@ def _find_candidates(
 
 
 def _distinct_melodies(batch: list[_Sought]) -> tuple[list[Melody], list[list[int]]]:
-    """List the different melodies among a batch's variants, and for each query the position of each of its variants.
+    """Find the distinct melodies among a batch's variants, so that a verse that comes again is searched for once.
 
-    So a verse that comes again is searched for once.
+    Returns:
+        The distinct melodies; and for each query, the position in that list of each of its variants.
     """
     positions: dict[Melody, int] = {}
     numbers = []
@@ -179,13 +218,13 @@ def _distinct_melodies(batch: list[_Sought]) -> tuple[list[Melody], list[list[in
 
 
 def _at_zero(melody: Melody) -> Melody:
-    """Take from a melody what tells equal verses apart: its place, and the last bits of its notes' lengths."""
+    """Normalise a melody so that equal verses compare equal: drop its offset and source, and round its lengths."""
     notes = tuple(Note(note.pitches, max(1e-6, round(note.seconds, 6)), note.optional) for note in melody.notes)
     return replace(melody, notes=notes, offset=0.0, source=None)
 
 
 def _own_stretch(query: Melody, listing: Listing) -> merge.ExclusionZone | None:
-    """Find where in the collection the query itself is, in any track of its own piece."""
+    """Find the stretch of the collection that the query was taken from, in every track of its piece, or ``None``."""
     recordings = listing.copies_of(query.source)
     if not recordings:
         return None
@@ -195,7 +234,10 @@ def _own_stretch(query: Melody, listing: Listing) -> merge.ExclusionZone | None:
 
 
 def _room_for_own_stretch(sought: _Sought) -> int:
-    """Say how many of a variant's candidates may lie in the query's own stretch, and so be lost."""
+    """Estimate how many of a variant's candidates may lie in the query's own stretch, and so be discarded.
+
+    The shortest variant fits into the stretch most often, and each track of the piece can have as many candidates.
+    """
     stretch = sought.own_stretch
     if stretch is None:
         return 0
@@ -207,9 +249,13 @@ def _room_for_own_stretch(sought: _Sought) -> int:
 def _best_hits(
     sought: _Sought, candidates: Candidates, listing: Listing, model: StagedModel, settings: SearchSettings
 ) -> list[Hit]:
-    """Rank one query's merged candidates, and make hits of the best."""
+    """Rank one query's merged candidates, and make hits of the ``top`` best.
+
+    The score is the model's own if the query has one whole variant, unless the model ``scores_by_rarity``. Otherwise it
+    is the rarity, wherever that is known: 3 means that unrelated music scores as well once in 1,000 hours.
+    """
     if model.scores_by_rarity or not merge.is_one_whole(sought.variants):
-        # Scores of different pipelines or variants do not compare, but their rates by chance do.
+        # Scores of different pipelines or variants do not compare, but how often chance reaches each of them does.
         rarity = -candidates.log_rate / math.log(10)  # minus the log to base 10 of the chance hits an hour
         candidates = candidates.where(score=rarity.where(rarity.isfinite(), candidates.score))
     order = candidates.score.argsort(descending=True, stable=True)

@@ -1,8 +1,11 @@
-"""A classifier's verdict on the stretches where a search found its classes' notes.
+"""Judge, with a classifier, the candidates that a search for its classes' notes has found.
 
-Each stretch's edges are moved to where it is most like the class's examples. The stretches that overlap then compete,
-and all classes compete for each one that is left. Distances between curves are measured in spreads, which say
-how much the distances among a class's own examples vary.
+Each candidate's edges are moved to where it is most like its class's examples. Of the stretches that overlap, the best
+is kept. All the classes then compete for each stretch that is left, and the one with the highest score *wins* it.
+
+A ``Committee`` is the classifier's models, and its ``shapes`` measure a pitch curve's distance from a class's examples.
+That is expressed in *spreads*: standard deviations above the distance that is usual among the examples themselves. A
+class's ``kind`` is its number, and a *figure* is the short melody that a class stands for.
 """
 
 import math
@@ -36,34 +39,36 @@ from melodyhmm.store.workspace import Workspace
 class SpottingTuning:
     """The hand-set numbers of a search with a classifier."""
 
-    spare_candidates: int = 70  # of each class, beyond the hits asked for
+    spare_candidates: int = 70  # how many more candidates than hits are searched for, for each class
 
     # Fitting a stretch's edges, and choosing among stretches that overlap.
     edge_moves: tuple[float, ...] = (0.3, 0.15, 0.07, 0.03)  # shares of the stretch's length, tried in turn
-    guides: int = 3  # the nearest examples, to which the edges are fitted
+    guides: int = 3  # the number of nearest examples to which the edges are fitted
     worthless_spreads: float = 8.0  # from here on, a stretch is no longer the better for being long
-    length_exponent: float = 0.25
+    length_exponent: float = 0.25  # a stretch's merit grows with its seconds to this power
 
     # What a class loses, in spreads: for scoring under the winner, and for a tempo far from its own.
-    nats_a_spread: float = 5.0
-    most_deficit: float = 10.0
-    free_octaves: float = 1.3
-    spreads_an_octave: float = 5.0
+    nats_a_spread: float = 5.0  # scoring this many nats under the winner costs one spread
+    most_deficit: float = 10.0  # the limit on that cost
+    free_octaves: float = 1.3  # how many doublings or halvings of the tempo cost nothing
+    spreads_an_octave: float = 5.0  # the cost of each further one
 
     # Some stretch of any music passes for a sloppily sung tune, so a lenient classifier needs notes that stand out.
-    strict_enough: float = 0.5  # the strictness above which a classifier does not
-    most_chance: float = 0.95  # of the search's hit, for its notes to stand out
-    unremarkable_spreads: float = 2.0  # that a hit loses if they do not
+    strict_enough: float = 0.5  # a classifier whose strictness is above this is not lenient
+    most_chance: float = 0.95  # the notes stand out if the search gave their hit a `chance` under this
+    unremarkable_spreads: float = 2.0  # the cost to a hit whose notes do not stand out
 
-    unlike_its_class: float = (
-        1e-4  # so `chance` is 0.01 or more where only a hundredth of the class's clips lie farther
-    )
+    # `chance` is at least this, divided by the share of the class's own clips that lie farther from it than the hit.
+    # So it is 0.01 or more where only a hundredth of them do.
+    unlike_its_class: float = 1e-4
 
 
 TUNING = SpottingTuning()
 
 
 class _Job(NamedTuple):
+    """One worker's share of the judging: a recording, with the candidates that lie in it."""
+
     recording: Recording
     candidates: list[Hit]
 
@@ -71,7 +76,19 @@ class _Job(NamedTuple):
 def judge_candidates(
     committee: Committee, candidates: Sequence[Hit], listing: Listing, top: int, threshold: float, workspace: Workspace
 ) -> tuple[list[Hit], list[FileError]]:
-    """Give each class's ``top`` hits, and the files that failed. A candidate's ``query`` is the name of its class."""
+    """Judge a search's candidates with a classifier, a recording to a worker, and rank the hits of each class.
+
+    Args:
+        committee: the classifier's models.
+        candidates: the search's hits, best first for each class. Each one's ``query`` is the name of its class.
+        listing: the files that were searched.
+        top: the most hits to keep for each class.
+        threshold: a hit is a match if its ``chance`` is under this.
+        workspace: the device and the workers.
+
+    Returns:
+        The hits, in order of class and then of rank; and an error for each file that failed.
+    """
     by_file = {recording.name: _Job(recording, []) for recording in listing.recordings}
     for hit in candidates:
         by_file[hit.file].candidates.append(hit)
@@ -95,12 +112,12 @@ def judge_candidates(
 
 
 def _judge_recording(committee: Committee, threshold: float, device: torch.device, job: _Job) -> list[Hit] | FileError:
-    """Judge the candidates in each part of one recording, on a worker."""
+    """Judge the candidates in each part of one recording, on a worker. An error is returned, and not raised."""
     recording = job.recording
     hits = []
     try:
         if recording.analyser.fingerprint != committee.tracker.fingerprint:
-            # The classes know only their own tracker's habits.
+            # The classes were learned from one pitch tracker's curves, so use that tracker's features.
             maker = Maker.of(committee.tracker, recording.maker.index, recording.maker.placement)
             recording = Recording(recording.name, recording.origin, maker).prepare()
         for part in recording.parts():
@@ -116,7 +133,7 @@ def _lies_in(hit: Hit, part: Part) -> bool:
 
 
 class _PartJudge:
-    """Judges the candidates that lie in one part: a recording, or a track of notes. They come best first."""
+    """Judges the candidates in one part: a recording, or a track of notes. Each class's must come best first."""
 
     def __init__(
         self, committee: Committee, recording: Recording, part: Part, candidates: list[Hit], threshold: float
@@ -132,7 +149,10 @@ class _PartJudge:
         self.threshold = threshold
 
     def hits(self, device: torch.device) -> list[Hit]:
-        """Give, for each stretch that survives, a hit for the class that wins it and for each that was found there."""
+        """Fit the candidates' edges, drop the worse of any that overlap, and score the rest against every class.
+
+        Each stretch gives a hit for the class that wins it, and one for each other class that the search found there.
+        """
         fitted = [stretch for hit in self.candidates if (stretch := self._fitted(hit))]
         clips = [
             clip_between(self.recording, self.part, stretch.start, stretch.end)
@@ -150,7 +170,11 @@ class _PartJudge:
         return hits
 
     def _fitted(self, hit: Hit) -> Occurrence | None:
-        """Fit a candidate's edges, and score the stretch for the contest among those that overlap."""
+        """Fit a candidate's edges, and score the stretch so that the best of those that overlap can be chosen.
+
+        The score is higher the nearer the stretch is to its class, in shape and in tempo. A candidate with too little
+        pitch gives ``None``.
+        """
         kind = self.committee.labels.index(hit.query)
         best = self._fit_edges(hit, kind)
         if best is None:
@@ -163,7 +187,15 @@ class _PartJudge:
         return Occurrence(0, stretch.start, stretch.end, merit)
 
     def _fit_edges(self, hit: Hit, kind: int) -> tuple[Span, float] | None:
-        """Find the stretch near a hit that is most like the class of that number, and its distance in spreads."""
+        """Find the stretch near a hit that is most like the examples of class number ``kind``.
+
+        The start and then the end are tried earlier and later, in ever smaller moves, and the best is kept each time.
+        Frames with no pitch are then trimmed from both ends.
+
+        Returns:
+            The stretch, and its distance from the nearest examples in spreads; or ``None`` if the hit has too little
+            pitch.
+        """
         step = self.step
         length = hit.end - hit.start
         reach = sum(TUNING.edge_moves) * length
@@ -189,12 +221,20 @@ class _PartJudge:
         return Span(hit.file, float(start), float(end)), float(self.shapes.deviations(distances.min()))
 
     def _has_tune(self, pitch: NDArray, first: int, last: int) -> bool:
+        """Check that ``pitch[first:last]`` is a proper range of frames, with enough pitch in it to be compared."""
         return 0 <= first < last and has_pitch(pitch[first:last], self.step)
 
     def _hits_of_clip(self, clip: Clip, scores: NDArray, distances: NDArray) -> list[Hit]:
-        """Give the hits at one stretch, from its score and its distance for each class, both ``[classes]``.
+        """Make the hits at one stretch: one for the class that wins it, and one for each other that was found there.
 
-        Only the class that wins the stretch can match. The others that were found there lose score by their deficit.
+        A hit's score is minus its cost in spreads: for its distance, its tempo and how far its class scored under the
+        winner. Only the winner can have a ``chance`` under 1, and so be a match.
+
+        Args:
+            clip: the stretch, with its pitch curve.
+            scores: ``[classes]``, in nats. A class whose model cannot be aligned with the clip has minus infinity. If
+                all have, the nearest class wins, but is no match.
+            distances: ``[classes]``, from each class's examples, not yet in spreads.
         """
         stretch = Span(clip.name, clip.start, clip.end)
         # Later candidates are worse, so going backwards leaves each class's best.
@@ -219,12 +259,14 @@ class _PartJudge:
         return hits
 
     def _stands_out(self, hit: Hit) -> bool:
+        """Check that the search found a hit's notes unlikely enough to be chance. A strict classifier waives this."""
         return self.shapes.strictness > TUNING.strict_enough or (hit.chance or 0) < TUNING.most_chance
 
     def _chance(self, kind: int, distance: float, spreads: float) -> float:
-        """Give the share of stretches of other music that come as near to a class.
+        """Estimate the share of stretches of other music that come as near to class number ``kind`` as ``distance``.
 
-        It is raised if the class's own clips hardly ever lie so far from it.
+        Other music is represented by *decoys*: the examples upside down, backwards or both, whose log distances are
+        taken to be normal. The estimate is raised if the class's own clips hardly ever lie as many ``spreads`` from it.
         """
         centre, spread = self.shapes.decoys[:, kind]
         by_decoys = share_beyond((centre - math.log(distance)) / spread)
@@ -234,19 +276,26 @@ class _PartJudge:
 
 
 def _overlaps(one: Span, other: Span) -> bool:
-    """Say whether two spans share so much of the shorter that a search would take them for one place."""
+    """Check whether two spans share so much of the shorter that a search would take them for one place."""
     shorter = min(one.end - one.start, other.end - other.start)
     return shared_seconds(one, other) > MOST_OVERLAP * shorter
 
 
 def _tempo_cost(melody: Melody, stretch: Span) -> float:
-    """Give the spreads that a stretch loses for being much longer or shorter than its class's melody."""
+    """Compute the spreads that a stretch loses for being much longer or shorter than its class's melody.
+
+    An *octave* here is a factor of two in length.
+    """
     octaves = abs(math.log2(melody.seconds / (stretch.end - stretch.start)))
     return TUNING.spreads_an_octave * max(0.0, octaves - TUNING.free_octaves)
 
 
 def _unproposed(neighbour: Hit, melody: Melody, pitch: NDArray) -> Hit:
-    """Make a hit for a class that won a stretch where its notes were not found. ``neighbour`` is any in that part."""
+    """Make a hit for a class that won a stretch where the search did not find its notes.
+
+    It is a copy of ``neighbour``, which is any hit in the same part, with no notes. Its transposition is the mean of
+    the stretch's ``pitch`` curve less the melody's mean pitch. ``_moved`` then gives it its times.
+    """
     notes = [note for note in melody.notes if note.pitches]
     written = np.average([note.pitches[0] for note in notes], weights=[note.seconds for note in notes])
     return replace(

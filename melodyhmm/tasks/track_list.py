@@ -1,6 +1,10 @@
-"""Which tunes are played here? A search gives evidence for each, and a semi-Markov pass settles who has each moment.
+"""Make a track list: label each recording with the tunes that are played in it.
 
-A few tunes are searched for in the recordings. For many, windows of each recording are searched for among the tunes.
+A search gives *evidence* for each tune: stretches where it was found, each weighed in nats by how unlikely it is to be
+chance. A semi-Markov decoder, with a state for each tune and one for none, then gives each moment to one state.
+
+A few tunes are searched for in the recordings. For many, windows of each recording are searched for among the tunes,
+which are then held as a *book*: one file of many pieces.
 """
 
 import math
@@ -41,35 +45,36 @@ class TrackListTuning:
     """The hand-set numbers of a track list."""
 
     # Searching for the tunes in the recordings. Each tune gets as many hits as could fit into them, within limits.
-    spare_hits: int = 10
+    spare_hits: int = 10  # hits beyond that number
     most_hits: int = 5000
-    shortest_tune_seconds: float = 5.0  # a shorter one counts as this long
-    match_chance: float = 0.01
+    shortest_tune_seconds: float = 5.0  # a shorter tune counts as this long
+    match_chance: float = 0.01  # a hit is a match if its `chance` is under this
 
     # Searching for windows of a recording among the tunes.
     window_seconds: float = 7.0
     window_notes: int = 14  # in slow music, a window grows until it has so many
     longest_window_seconds: float = 20.0
     fewest_notes: int = 6  # a window with fewer is left out
-    tunes_a_window: int = 5
+    tunes_a_window: int = 5  # the hits that are kept for each window
 
     # Rough seconds of work, which choose between those two ways.
     window_cost: float = 0.02  # to search for one window among the tunes
     variant_cost: float = 0.04  # to search for one variant of a tune in no music at all
-    variant_cost_an_hour: float = 0.1  # and more for each hour of it
-    spare_seconds: float = 3.0  # that the search for the tunes may take beyond the other, since it hears better
+    variant_cost_an_hour: float = 0.1  # added to that for each hour of the recordings
+    spare_seconds: float = 3.0  # how much longer the search for the tunes may take, since it hears better
 
     # Decoding. Evidence is in nats.
     frame_seconds: float = 0.25
-    stretch_seconds: float = 1800.0  # that are decoded at once
-    context_seconds: float = 60.0  # on each side of a stretch
-    most_tunes: int = 100  # in one stretch; those with the strongest evidence
-    entry_cost: float = 5.0  # of beginning a tune
-    silence_cost: float = 0.6  # of each second of a tune for which there is no evidence
-    most_evidence: float = 3.0  # that a second can give for a tune
-    entries_a_hit: float = 4.0  # but a short hit may give this many entry costs in all
+    stretch_seconds: float = 1800.0  # how much of a recording is decoded at once
+    context_seconds: float = 60.0  # how much more is read on each side of that stretch
+    most_tunes: int = 100  # a stretch is decoded with only this many tunes, those with the strongest evidence
+    entry_cost: float = 5.0  # the cost of beginning a tune
+    silence_cost: float = 0.6  # the cost of each second of a tune for which there is no evidence
+    most_evidence: float = 3.0  # the cap on the evidence that one second gives for a tune
+    entries_a_hit: float = 4.0  # a short hit's cap is higher, so that it can give this many entry costs in all
     beyond_the_cap: float = 0.1  # the share of evidence that counts uncapped, to tell a tune from its near namesake
-    sharpness: float = 3.0  # without it, the countless paths with a moment of some other tune would swamp a posterior
+    # A factor on every score. Without it, the countless paths with a moment of another tune would swamp a posterior.
+    sharpness: float = 3.0
 
 
 TUNING = TrackListTuning()
@@ -80,21 +85,29 @@ class TuneEvidence(Span):
     """A stretch of a recording in which a search found a tune."""
 
     tune: int  # its position among the tunes
-    nats: float  # minus the log of how many hits as good chance would give, among all the tunes
+    nats: float  # minus the log of the number of equally good hits that chance would give, among all the tunes
 
 
 @dataclass(frozen=True)
 class PlayedTune(Span):
     """A stretch of a recording that the decoder gave to one tune."""
 
-    tune: int
-    probability: float
+    tune: int  # its position among the tunes
+    probability: float  # the decoder's posterior, which is not calibrated
 
 
 def track_list(
     tunes: Sequence[Melody], listing: Listing, model: StagedModel, threshold: float | None, workspace: Workspace
 ) -> Segments:
-    """Label each recording with the tunes that are played in it, and keep the segments that reach the threshold."""
+    """Label each recording with the tunes that are played in it, and keep the segments that reach the threshold.
+
+    Args:
+        tunes: the melodies that may be played.
+        listing: the recordings. A file of several tunes is skipped.
+        model: the search model that finds the evidence.
+        threshold: the least probability of a segment, or ``None`` for the default.
+        workspace: the index, the device and the workers.
+    """
     usable, books = without_books(listing)
     recordings = list(usable.values())
     segments = Segments((), [*listing.skipped, *books], listing.lengths)
@@ -112,7 +125,10 @@ def track_list(
 
 
 def _query_and_label(tune: Melody) -> tuple[str, str]:
-    """Name a tune for its segments: by its file, and by its title or else the file's stem."""
+    """Return the ``query`` and the ``label`` of a tune's segments: its file, and its title or else the file's stem.
+
+    A tune that is not from a file has its own name for the first, and for the second too if it has no title.
+    """
     is_from_file = isinstance(tune.source, Path) and tune.name.startswith(str(tune.source))
     if not is_from_file:
         return tune.name, tune.title or tune.name
@@ -122,13 +138,14 @@ def _query_and_label(tune: Melody) -> tuple[str, str]:
 
 
 def _tunes_are_cheaper(tunes: Sequence[Melody], listing: Listing, model: StagedModel) -> bool:
-    """Say whether to search for the tunes in the recordings, and not for windows of the recordings among the tunes.
+    """Decide whether to search for the tunes in the recordings, and not for the recordings' windows among the tunes.
 
-    The first is preferred where it makes little odds, since that search hears through an accompaniment.
+    The time of each way is estimated. The first is preferred unless it would take ``spare_seconds`` longer, since that
+    search hears through an accompaniment.
     """
     if not model.pipeline(midi=True):
         return True  # this model cannot search among written tunes
-    windows = 2 * listing.seconds / TUNING.window_seconds
+    windows = 2 * listing.seconds / TUNING.window_seconds  # they overlap by half
     budget = TUNING.window_cost * windows + TUNING.spare_seconds
     variant_cost = TUNING.variant_cost + TUNING.variant_cost_an_hour * listing.seconds / 3600
     for tune in tunes:
@@ -139,7 +156,8 @@ def _tunes_are_cheaper(tunes: Sequence[Melody], listing: Listing, model: StagedM
     return True
 
 
-Gathered = tuple[dict[str, list[TuneEvidence]], list[FileError]]  # by the recording's name; and the files that failed
+# The evidence in each recording, by its name; and an error for each file that failed.
+Gathered = tuple[dict[str, list[TuneEvidence]], list[FileError]]
 
 
 def _search_for_tunes(
@@ -158,6 +176,7 @@ def _search_for_tunes(
         nats = _nats(hit)
         if hit.match:
             # A tune that is played again and again has many hits, so each is judged against a minute, not the whole.
+            # Chance gives `minutes` times fewer hits in one minute, and `len(tunes)` times more among all the tunes.
             nats += math.log(minutes / len(tunes))
         evidence.setdefault(hit.file, []).append(TuneEvidence(hit.file, hit.start, hit.end, numbers[hit.query], nats))
     return evidence, failed
@@ -185,21 +204,32 @@ def _search_for_windows(
 
 
 def _evidence_of_window(recording: Recording, hit: Hit) -> TuneEvidence:
-    """Read a window's hit in the book the other way round: the query's times are those in the recording."""
+    """Convert a window's hit in the book of tunes into evidence about the recording.
+
+    The piece that was hit is the tune, and the hit's times in its query are the times in the recording.
+    """
     tune = provenance_of(hit).piece - 1
     return TuneEvidence(recording.name, hit.query_start or 0, hit.query_end or 0, tune, _nats(hit))
 
 
 def _as_book(tunes: Sequence[Melody], beside: Recording) -> Listing:
-    """Make the tunes a collection of one file in memory, to be searched where the recording ``beside`` is."""
+    """Make a collection of one file in memory, with a piece for each tune, numbered from 1.
+
+    It borrows the analyser, the index and the device of the recording ``beside``.
+    """
     pieces = [Piece([Track(1, voice_of(tune))], number=number) for number, tune in enumerate(tunes, 1)]
     features = note_table(Contents(pieces, []))
+    # A file in memory has no size or times on disk, and no digest. `True` says that it holds notes.
     known = Known((0, 0, 0), b"", True, features["seconds"].item())
     return Listing([Recording("<tunes>", "<tunes>", beside.maker, known, None, features)])
 
 
 def overlapping_windows(notes: Voice) -> Iterator[slice]:
-    """Cut a recording's notes into windows, each of which begins halfway through the one before."""
+    """Cut a recording's notes into windows, each of which begins halfway through the one before.
+
+    A window lasts ``window_seconds``. In slow music it grows until it has ``window_notes``, but not past
+    ``longest_window_seconds``. One with too few notes is left out.
+    """
     count = len(notes.starts)
     first = 0
     while first < count:
@@ -221,13 +251,16 @@ def _window_queries(notes: Voice, heard: bool, model: StagedModel) -> list[Melod
         with suppress(InputError):
             melody = melody_of(str(window.start), notes.pick(window), heard)
             query = replace(melody, has_tempo=False)
-            variants_of(query, model)  # which checks it
+            variants_of(query, model)  # raises `InputError` if the model cannot look for it
             queries.append(query)
     return queries
 
 
 def _nats(hit: Hit) -> float:
-    """Give the evidence of a hit: minus the log of how many as good chance would give."""
+    """Compute a hit's evidence: minus the log of the number of equally good hits that chance is expected to give.
+
+    ``chance`` is the probability of at least one such hit. For a Poisson count with mean m, that is 1 - exp(-m).
+    """
     if hit.chance is None:  # the model says only yes or no
         return 2 * TUNING.entry_cost if hit.match else 0.0
     chance = min(max(hit.chance, 1e-300), 0.99)  # so that both logarithms are finite
@@ -236,7 +269,11 @@ def _nats(hit: Hit) -> float:
 
 
 def decode_tunes(evidence: list[TuneEvidence], seconds: float) -> list[PlayedTune]:
-    """Settle which tune has each moment of a recording of so many ``seconds``. It is decoded a stretch at a time."""
+    """Decide which tune, if any, is played at each moment of a recording of so many ``seconds``.
+
+    A long recording is decoded a stretch at a time, with some context on each side, and a tune that runs across two
+    stretches is joined up. Evidence that is not positive is ignored.
+    """
     found: list[PlayedTune] = []
     for start in np.arange(0, seconds, TUNING.stretch_seconds).tolist():
         end = start + TUNING.stretch_seconds
@@ -255,7 +292,11 @@ def decode_tunes(evidence: list[TuneEvidence], seconds: float) -> list[PlayedTun
 
 
 def _decode_stretch(evidence: list[TuneEvidence], origin: float, seconds: float) -> Iterator[PlayedTune]:
-    """Find the best path through so many ``seconds`` from ``origin`` on, with a state for each tune and for none."""
+    """Decode so many ``seconds`` from ``origin`` on, and yield the tunes on the best path, with their posteriors.
+
+    There is a state for each tune, and a last one for no tune. Entering a tune has a cost, and entering that last state
+    has none. The times that are yielded are seconds from the start of the recording.
+    """
     if not evidence:
         return
     strongest_first = sorted(evidence, key=lambda each: -each.nats)
@@ -280,7 +321,11 @@ def _decode_stretch(evidence: list[TuneEvidence], origin: float, seconds: float)
 
 
 def _frame_evidence(evidence: list[TuneEvidence], tunes: list[int], origin: float, seconds: float) -> Tensor:
-    """Give the nats for each of the ``tunes`` in each frame, ``[frames, tunes + 1]``. The last column is for none."""
+    """Compute the nats for each of the ``tunes`` in each frame from ``origin`` on, ``[frames, tunes + 1]``.
+
+    A tune has its strongest hit's evidence where it has hits, and a small cost elsewhere. The last column is for no
+    tune, and is zero.
+    """
     step = TUNING.frame_seconds
     nats = torch.full((math.ceil(seconds / step), len(tunes) + 1), -TUNING.silence_cost * step)
     nats[:, -1] = 0
@@ -293,7 +338,10 @@ def _frame_evidence(evidence: list[TuneEvidence], tunes: list[int], origin: floa
 
 
 def _nats_a_second(evidence: TuneEvidence) -> float:
-    """Spread a hit's evidence over its time, with a cap, so that one sure hit cannot claim its surroundings."""
+    """Spread a hit's evidence over its time, with a cap, so that one sure hit cannot claim its surroundings.
+
+    A small share is added uncapped, so that of two similar tunes that both reach the cap, the better one still wins.
+    """
     seconds = evidence.end - evidence.start
     at_least_one = max(seconds, 1)
     spread = evidence.nats / max(seconds, TUNING.frame_seconds)

@@ -1,1 +1,1 @@
-"""Annotated sets, and the figures that judge a task's results against them."""
+"""Annotated sets, and the figures (metrics) that judge a task's results against them."""

@@ -1,7 +1,8 @@
 """Event F1, for labelled recordings.
 
-A segment is right if it and an unclaimed label of its class, in its file, overlap by half of their union. Segments
-claim in order of time. Intervals come from resampling half minutes, since neighbouring figures err together.
+A segment that was found is right if it and a true label of its class, in its file, overlap by half of their union. It
+then *claims* that label, which no later segment can use. Segments claim in the order given, which should be that of
+time. The 95% intervals come from resampling blocks of half a minute, since neighbouring events err together.
 """
 
 from collections.abc import Sequence
@@ -19,12 +20,12 @@ _RIGHT, _FOUND, _LABELLED = range(3)  # the last axis of a table of counts
 
 
 def verdicts(found: Sequence[Annotation], truth: Sequence[Annotation]) -> list[bool]:
-    """Say whether each of the segments that were ``found`` is right."""
+    """Check whether each of the segments that were ``found`` is right."""
     return [claimed is not None for claimed in _claims(found, truth)]
 
 
 def _claims(found: Sequence[Annotation], truth: Sequence[Annotation]) -> list[Annotation | None]:
-    """Give the true label that each segment claims, or ``None`` for a wrong segment."""
+    """Return the true label that each segment claims, or ``None`` for a wrong segment."""
     unclaimed: dict[tuple[str, str], list[Annotation]] = {}
     for true in truth:
         unclaimed.setdefault((true.file, true.label), []).append(true)
@@ -39,7 +40,10 @@ def _claims(found: Sequence[Annotation], truth: Sequence[Annotation]) -> list[An
 
 
 def event_figures(found: Sequence[Annotation], truth: Sequence[Annotation], seed: int) -> dict[str, Any]:
-    """Give F1, precision and recall over all events, and under ``classes`` for each. ``truth`` must not be empty."""
+    """Compute F1, precision and recall over all events, and under ``classes`` for each class.
+
+    Each F1 has a 95% bootstrap interval, drawn with ``seed``. ``truth`` must not be empty.
+    """
     labels = sorted({event.label for event in (*found, *truth)})
     counts = _counts_by_block(found, truth, labels)
     blocks = len(counts)
@@ -68,16 +72,18 @@ def _counts_by_block(found: Sequence[Annotation], truth: Sequence[Annotation], l
 
 
 def _f1(counts: NDArray) -> NDArray:
-    """Give F1 from ``[..., 3]`` counts. It is NaN where nothing was found or labelled."""
+    """Return F1 from ``[..., 3]`` counts. It is NaN where nothing was found or labelled."""
     totals = counts[..., _FOUND] + counts[..., _LABELLED]
     return np.where(totals > 0, 2 * counts[..., _RIGHT] / totals.clip(1), np.nan)
 
 
 def _f1_interval(resampled: NDArray) -> list[float]:
+    """Return the 95% percentile interval of F1, from the ``[resamples, 3]`` counts."""
     return np.nanpercentile(_f1(resampled), (2.5, 97.5)).round(3).tolist()
 
 
 def _figures(counts: NDArray) -> dict[str, Any]:
+    """Compute the figures from three counts: the right segments, all the segments found, and the true labels."""
     right, found, labelled = counts.tolist()
     return {
         "labelled": labelled,

@@ -35,7 +35,7 @@ class FileNames:
             self._by_any_case[_folded(spelling)].add(file)
 
     def find(self, row: Row, column: str, what: str) -> str:
-        """Give the whole path of the file in a row's ``column``. An error calls it a ``what``, such as "query"."""
+        """Return the whole path of the file in a row's ``column``. An error calls it a ``what``, such as "query"."""
         word = row.cells.get(column, "")
         found = (
             self._by_path.get(word)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from melodyhmm.evaluation.metrics import Judged
 from melodyhmm.spans import Span, overlap
 
-RIGHT_OVERLAP = 0.5  # of their union, that a hit must share with a place to be right
-NEAR_OVERLAP = 0.3  # and with an optional place, to count neither way
+RIGHT_OVERLAP = 0.5  # a hit is right if its overlap with a required place is this share of their union
+NEAR_OVERLAP = 0.3  # a hit that overlaps an optional place by this share counts as neither right nor wrong
 
 
 @dataclass(frozen=True)
@@ -25,16 +25,17 @@ class Place(Span):
         return self.end == math.inf
 
     def share_with(self, hit: Span) -> float:
-        """Give the share of their union that a hit has in common with this place. Any hit fills a whole file."""
+        """Compute a hit's overlap with this place, as a share of their union. A whole file gives 1 for any hit."""
         if hit.file != self.file:
             return 0.0
         return 1.0 if self.is_whole_file else overlap(hit, self)
 
 
 def judge(hits: Sequence[Span], places: Sequence[Place]) -> Judged:
-    """Say which of one query's ranked hits are right. Each required place can be claimed once.
+    """Mark each of one query's ranked hits as right or wrong. Each required place makes only one hit right.
 
-    Where only files are known, each file counts once, at its best rank.
+    A hit on an optional place is left out of the ranking. Where only files are known, each file counts once, at its
+    best rank.
     """
     unclaimed = [place for place in places if place.required]
     optional = [place for place in places if not place.required]

@@ -1,4 +1,4 @@
-"""The figures that the papers report, with their intervals.
+"""The figures (metrics) that the papers report, with their 95% intervals.
 
 A query's ranked hits are judged right or wrong (``verdicts``), out of ``total`` right answers. Ranks count from 1, and
 a right answer that is not in the list counts as never found. Each figure is a mean over queries.
@@ -13,8 +13,8 @@ import numpy as np
 _RESAMPLES = 2000  # for an interval
 _SIGN_FLIPS = 9999  # for a p value
 _RECALL_STEPS = np.linspace(0, 1, 11)
-_WORST_LISTED = 5  # queries
-_ROUNDING = 1e-9  # by which two sums that should be equal may differ
+_WORST_LISTED = 5  # how many of the worst queries are named
+_ROUNDING = 1e-9  # the tolerance in comparing two sums that should be equal
 
 
 class Judged(NamedTuple):
@@ -29,19 +29,25 @@ class Judged(NamedTuple):
         return [rank for rank, right in enumerate(self.verdicts, 1) if right]
 
     def average_precision(self) -> float:
+        """Compute the mean, over all right answers, of the precision at each one's rank. A missing one adds zero."""
         return sum(found / rank for found, rank in enumerate(self.ranks, 1)) / self.total
 
     def coverage(self) -> int:
-        """Count the wrong hits to pass before every right one is seen. If one is missing, that is all of them."""
+        """Count the wrong hits above the last right one. If a right answer is missing, count all the wrong hits."""
         ranks = self.ranks
         if len(ranks) == self.total:
             return ranks[-1] - self.total
         return len(self.verdicts) - len(ranks)
 
     def figure_of_merit(self, hours: float) -> float:
-        """Give NIST's figure: the percentage found before each false alarm, averaged over 1 to 10 of them an hour."""
+        """Compute NIST's figure of merit: the percentage found, averaged over 1 to 10 false alarms an hour.
+
+        A collection of T ``hours`` allows 10T false alarms. If p_i is the percentage of the right answers that rank
+        above the i-th wrong hit, the figure is (p_1 + ... + p_N + a p_(N+1)) / 10T. N is 10T rounded to a whole number,
+        and a = 10T - N.
+        """
         allowed = 10 * hours
-        whole = max(0, math.ceil(allowed - 0.5))  # alarms; the next one counts for the fraction that is left
+        whole = max(0, math.ceil(allowed - 0.5))  # N
         found_so_far = np.cumsum(self.verdicts, dtype=int)
         before_alarm = [found for found, right in zip(found_so_far, self.verdicts, strict=True) if not right]
         before_alarm += [len(self.ranks)] * (whole + 1)  # where the hits run out, nothing more is found
@@ -49,7 +55,7 @@ class Judged(NamedTuple):
         return float(percentages[:whole].sum() + (allowed - whole) * percentages[whole]) / allowed
 
     def precision_curve(self) -> list[float]:
-        """Give, for each tenth of recall, the best precision at that recall or beyond."""
+        """Return, for each tenth of recall, the best precision at that recall or beyond."""
         points = [(found / self.total, found / rank) for found, rank in enumerate(self.ranks, 1)]
         curve = []
         for step in _RECALL_STEPS:
@@ -58,7 +64,7 @@ class Judged(NamedTuple):
         return curve
 
     def raw_precision_curve(self) -> list[float]:
-        """Give, for each tenth of recall, the precision at the rank where recall first reaches it."""
+        """Return, for each tenth of recall, the precision at the rank where recall first reaches it."""
         ranks = self.ranks
         curve = []
         for step in _RECALL_STEPS:
@@ -67,7 +73,10 @@ class Judged(NamedTuple):
         return curve
 
     def figures(self, hours: float) -> dict[str, float]:
-        """Give this query's share of each figure, for a collection of so many ``hours``."""
+        """Compute this query's score for each figure, whose mean over the queries is reported.
+
+        ``hours`` is the collection's length, which only the figure of merit needs.
+        """
         first = self.ranks[0] if self.ranks else math.inf
         return {
             "map": self.average_precision(),
@@ -82,14 +91,14 @@ class Judged(NamedTuple):
 
 
 def bootstrap_interval(values: Sequence[float], seed: int) -> list[float]:
-    """Give the 95% percentile interval of the mean, by resampling the values."""
+    """Return the 95% percentile interval of the mean, by resampling the values."""
     rng = np.random.default_rng(seed)
     means = [rng.choice(values, len(values)).mean() for _ in range(_RESAMPLES)]
     return np.percentile(means, (2.5, 97.5)).round(3).tolist()
 
 
 def figures_of(scores: dict[str, dict[str, float]], seed: int) -> dict[str, Any]:
-    """Sum up each figure from its score for each query or other item. A figure with no items is left out.
+    """Average each figure's ``scores``, which are by figure and then by item. A figure with no items is left out.
 
     Returns:
         Each figure's mean under its own name, its 95% interval under ``intervals``, and its scores under ``each``.
@@ -107,7 +116,7 @@ def figures_of(scores: dict[str, dict[str, float]], seed: int) -> dict[str, Any]
 
 
 def paired_test(scores: dict[str, float], baseline: dict[str, float], seed: int) -> dict[str, Any] | None:
-    """Compare two runs on the items that both have, or give ``None`` if they share none.
+    """Compare two runs on the items that both have, or return ``None`` if they share none.
 
     Returns:
         The mean ``gain`` over the baseline, its 95% ``interval``, and a two-sided ``p`` from flipping the gains' signs.

@@ -1,4 +1,8 @@
-"""Reading an annotated set for a search. ``docs/experiments.md`` describes the layouts."""
+"""Reading an annotated set for a search. ``docs/experiments.md`` describes the layouts.
+
+The *truth* is the places where each query is really played. It comes from ``truth.csv``, from label files, or from
+*marks*: the verdicts that a user gave to results in the web page.
+"""
 
 import logging
 import math
@@ -45,7 +49,7 @@ class SearchSet:
 
 
 def is_pattern_set(folder: Path) -> bool:
-    """Say whether a set is for a classifier: it has ``train/`` and ``test/``, and no truth for a search."""
+    """Check whether a set is for a classifier: it has ``train/`` and ``test/``, and no truth for a search."""
     return {"train", "test"} <= {path.name for path in subfolders(folder)} and not (folder / "truth.csv").exists()
 
 
@@ -91,7 +95,7 @@ def _place_in(row: Row, recordings: FileNames) -> Place:
 
 
 def _truth_rows(folder: Path, collections: list[Path], labels: Path | None) -> list[Row]:
-    """Give the rows of ``truth.csv``, or else rows like them that are made from marks or from label files."""
+    """Return the rows of ``truth.csv``, or else rows like them that are made from marks or from label files."""
     tables = [path for path in folder.iterdir() if path.name.lower() == "truth.csv"]
     if tables and not labels:
         return read_table(tables[0], ("query", "file"))
@@ -118,7 +122,10 @@ def _as_row(file: str, label: Label) -> Row:
 
 
 def _marked(folder: Path, collections: list[Path]) -> Iterator[tuple[str, list[Label]]]:
-    """Give each marked recording's path in its collection, and its right marks."""
+    """Yield the path of each marked recording inside its collection, and the stretches that were marked as right.
+
+    Of several collections, one in which the marks name no recording is passed over.
+    """
     marks = Marks(folder)
     for root in collections:
         recordings = find_media(root)[0]
@@ -128,7 +135,10 @@ def _marked(folder: Path, collections: list[Path]) -> Iterator[tuple[str, list[L
 
 
 def _labelled(folder: Path) -> Iterator[tuple[str, list[Label]]]:
-    """Give the name of each label file's recording, and its labels. A recording has one such file."""
+    """Yield the name of each label file's recording, and its labels.
+
+    Only one file is read for a recording, a ``.txt`` by preference. Any other gets a warning.
+    """
     taken = set()
     paths = (path for path in folder.rglob("*") if not path.name.startswith("._") and looks_like_labels(path))
     for path in sorted(paths, key=lambda path: (path.suffix.lower() != ".txt", path)):

@@ -1,4 +1,7 @@
-"""Sets for track lists, patterns and tune families, and their figures. ``docs/experiments.md`` has the layouts."""
+"""Read and score the three kinds of *study*: annotated sets for track lists, for patterns and for tune families.
+
+The *figures* are the metrics. ``docs/experiments.md`` has the layouts of the sets.
+"""
 
 import math
 from collections import Counter
@@ -28,21 +31,21 @@ TUNES = "tunes"
 PATTERNS = "patterns.csv"
 FAMILIES = "families.csv"
 _FOLDERS = ("audio", "pitch", "midi", "scores")
-_SHORTEST_GAP_SECONDS = 2.0  # between two labels, that counts as a stretch to be left alone
-_FEWEST_SHARED_PLACES = 2  # for a pattern that was found to be a true one
+_SHORTEST_GAP_SECONDS = 2.0  # a shorter gap between two labels is not scored
+_FEWEST_SHARED_PLACES = 2  # a pattern that was found agrees with a true one if they share this many occurrences
 
 TruePatterns = dict[str, dict[str, list[Span]]]  # the occurrences, by recording and then by the pattern's name
 
 
 def study_in(folder: Path) -> str | None:
-    """Say which of the three kinds of study a set is for, if any. One with queries is for a search."""
+    """Return the kind of study that a set is for, or ``None``. A set with queries is for a search, and no study."""
     if (folder / "queries").exists():
         return None
     return next((kind for kind in (TUNES, PATTERNS, FAMILIES) if (folder / kind).exists()), None)
 
 
 def recordings_in(folder: Path) -> list[Path]:
-    """Give the folders of a set that hold its recordings or its pieces of notes."""
+    """Return the folders of a set that hold its recordings or its pieces of notes."""
     roots = [path for path in subfolders(folder) if path.name in _FOLDERS]
     if not roots:
         raise FileError(folder, f"not a set: it needs its recordings in {'/, '.join(_FOLDERS)}/")
@@ -68,8 +71,8 @@ def track_list_figures(
 ) -> dict[str, Any]:
     """Score track lists against their labels. ``lengths`` has each recording's seconds.
 
-    ``named`` is the share of labels that are mostly given their tune, and ``left`` that of the gaps between labels
-    that are mostly left alone.
+    ``named`` is the share of the labels of which more than half is covered by segments of the right tune. ``left`` is
+    the share of the gaps between labels of which less than half is covered by any segment.
     """
     named = {}
     left = {}
@@ -84,7 +87,7 @@ def track_list_figures(
 
 
 def _spellings(segment: Segment) -> set[str]:
-    """Give the names by which a label may call a segment's tune: its title, or its file's name or stem."""
+    """Return the names by which a label may call a segment's tune: its title, or its file's name or stem."""
     path = Path(segment.query)
     return {class_name(name).casefold() for name in (segment.label, path.name, stem_of(path))}
 
@@ -134,6 +137,7 @@ def pattern_figures(found: Mapping[str, Sequence[Pattern]], truth: TruePatterns,
 
 
 def _agree(pattern: Pattern, places: list[Span]) -> bool:
+    """Check whether a pattern's occurrences overlap enough of a true pattern's ``places`` to count as finding it."""
     shared = 0
     for place in places:
         shared += any(overlap(occurrence, place) >= RIGHT_OVERLAP for occurrence in pattern.occurrences)

@@ -1,4 +1,8 @@
-"""Stretches of recordings as Audacity, Sonic Visualiser, Praat and ELAN read them."""
+"""Write annotations in the formats of four editors: Audacity, Sonic Visualiser, Praat and ELAN.
+
+A *sheet* is the annotations for one output file. A *tier* is a named row of annotations in Praat or ELAN, in which no
+two may overlap.
+"""
 
 import os
 from collections import Counter
@@ -16,7 +20,7 @@ from melodyhmm.io.pitch_tracks import stem_of
 from melodyhmm.io.scratch import temporary_folder
 from melodyhmm.spans import Annotation
 
-_SHORTEST_SECONDS = 0.001  # ELAN counts in these
+_SHORTEST_SECONDS = 0.001  # the shortest annotation, since ELAN counts in milliseconds
 Interval = tuple[float, float, str]  # start, end and label, as praatio takes them
 
 
@@ -25,7 +29,7 @@ class Sheet(NamedTuple):
 
     Attributes:
         name: the name of its tier.
-        annotations: of one recording or of several.
+        annotations: the labelled spans, of one recording or of several.
         lengths: the seconds of each recording, by its name, even of one that has no annotations.
         names_files: whether each label must name its recording, even if there is only one.
         folder: the folder that the file goes into; by default its recording's.
@@ -48,14 +52,14 @@ class Sheet(NamedTuple):
 
 
 def _rounded(annotation: Annotation) -> Annotation:
-    """Put an annotation in whole milliseconds and on one line, as every format can hold it."""
+    """Round an annotation to milliseconds, at least one long, and put its label on one line, as every format needs."""
     start = round(max(annotation.start, 0.0), 3)
     end = round(max(annotation.end, start + _SHORTEST_SECONDS), 3)
     return replace(annotation, start=start, end=end, label=printable(annotation.label))
 
 
 def _untiered(sheet: Sheet) -> list[Annotation]:
-    """Give the annotations for a file with no tiers, in which each must name its recording if there are several."""
+    """Return the annotations for a file with no tiers, in which each must name its recording if there are several."""
     annotations = sheet.annotations
     if sheet.names_files or sheet.has_several_files:
         annotations = [replace(each, label=f"{each.label} in {each.file}") for each in annotations]
@@ -63,6 +67,7 @@ def _untiered(sheet: Sheet) -> list[Annotation]:
 
 
 def _audacity(sheet: Sheet) -> str:
+    """Write an Audacity label track: a line of start, end and label for each annotation, with tabs between."""
     return "".join(f"{each.start:.3f}\t{each.end:.3f}\t{each.label}\n" for each in _untiered(sheet))
 
 
@@ -95,7 +100,7 @@ def _tiers(sheet: Sheet) -> dict[str, list[Interval]]:
 
 
 def _rows(annotations: Iterable[Annotation]) -> list[list[Interval]]:
-    """Put the annotations in as few rows as leave each its own times."""
+    """Pack the annotations into as few rows as possible, so that no two in a row overlap."""
     rows: list[list[Interval]] = []
     for annotation in sorted(annotations, key=lambda annotation: annotation.start):
         row = next((row for row in rows if _end_of(row) <= annotation.start), None)
@@ -107,16 +112,17 @@ def _rows(annotations: Iterable[Annotation]) -> list[list[Interval]]:
 
 
 def _end_of(row: Sequence[Interval]) -> float:
-    """Give the time at which the last interval of a row ends, or 0 if the row is empty."""
+    """Return the time at which the last interval of a row ends, or 0 if the row is empty."""
     return row[-1][1] if row else 0.0
 
 
 def _overlap(row: Sequence[Interval], tier: Sequence[Interval]) -> bool:
+    """Check whether any interval of a row overlaps any interval of a tier."""
     return any(start < last and first < end for start, end, _ in row for first, last, _ in tier)
 
 
 def _saved(save: Callable[[str], object]) -> str:
-    """Give the text that ``save`` writes to a path, since neither praatio nor pympi can write to memory."""
+    """Return the text that ``save`` writes to a path, since neither praatio nor pympi can write to memory."""
     try:
         with temporary_folder() as folder:
             path = folder / "labels"
@@ -157,7 +163,10 @@ def _elan(sheet: Sheet) -> str:
 
 
 def _links(recording: Path, folder: Path | None) -> tuple[str, str]:
-    """Give the recording's absolute URL, and the one from ``folder`` on. ELAN writes both with no percent escapes."""
+    """Return the two URLs by which ELAN links to a recording: the absolute one, and the one relative to ``folder``.
+
+    ELAN writes both with no percent escapes. With no ``folder``, the file is taken to lie beside the recording.
+    """
     path = Path(os.path.realpath(recording.parent), recording.name)
     relative = path.name
     if folder is not None:
@@ -183,7 +192,10 @@ EDITORS = {
 
 
 def by_recording(sheet: Sheet, root: Path, suffix: str) -> dict[Path, Sheet]:
-    """Make a sheet for each recording that has annotations, under the name by which ``train`` looks for its labels."""
+    """Split a sheet into one for each recording that has annotations, by the relative path of its label file.
+
+    Those paths come from ``label_names``, and are where ``train`` looks for a recording's labels.
+    """
     by_file: dict[str, list[Annotation]] = {}
     for annotation in sheet.annotations:
         by_file.setdefault(annotation.file, []).append(annotation)
@@ -210,7 +222,7 @@ def label_names(files: Iterable[str], root: Path, suffix: str) -> dict[str, Path
 
 
 def _inside(file: str, root: Path) -> Path:
-    """Give a file's path from the folder ``root`` on, or its bare name if it is in no such folder."""
+    """Return a file's path from the folder ``root`` on, or its bare name if it is in no such folder."""
     relative = Path(os.path.relpath(file, root)) if root.is_dir() else None
     if relative is None or ".." in relative.parts:
         return Path(Path(file).name)

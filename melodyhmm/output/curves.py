@@ -24,7 +24,7 @@ _COLOURS = (
 _NAMES_WIDTH = 30  # pixels on the left, for the names of two pitches
 _LABELS_HEIGHT = 28  # pixels at the top, for two rows of the boxes' labels
 _MARGIN = 4  # pixels
-_LEAST_SEMITONES = 8  # that a picture shows, so that a steady note does not look like a wild one
+_LEAST_SEMITONES = 8  # the least range of a picture, so that a steady note does not look like a wild one
 WIDEST_DRAWN_STEP = 5  # semitones; a curve is broken at a wider leap
 
 
@@ -38,7 +38,7 @@ class Box(NamedTuple):
 
 
 def colour(number: int) -> str:
-    """Give one of a series of colours that are easy to tell apart, and that starts again after ten."""
+    """Return one of a series of colours that are easy to tell apart, and that starts again after ten."""
     return _COLOURS[number % len(_COLOURS)]
 
 
@@ -62,10 +62,12 @@ class _Canvas:
         self.top = top
 
     def x(self, time: float) -> str:
+        """Convert seconds from the left edge into an SVG coordinate, clipped to the picture."""
         across = min(max(time / self.seconds, 0), 1)
         return f"{_NAMES_WIDTH + (self.width - _NAMES_WIDTH) * across:.1f}"
 
     def y(self, pitch: float) -> str:
+        """Convert a MIDI number into an SVG coordinate, which grows downwards, clipped to the picture."""
         below_top = self.middle + self.reach - pitch
         down = min(max(below_top / (2 * self.reach), 0), 1)
         return f"{self.top + (self.height - self.top - _MARGIN) * down:.1f}"

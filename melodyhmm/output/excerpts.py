@@ -1,4 +1,4 @@
-"""The sound of hits and of other findings, as samples or as WAV files."""
+"""The sound of findings (hits, segments and other spans that a task found), as samples or as WAV files."""
 
 import re
 from collections.abc import Sequence
@@ -15,12 +15,19 @@ from melodyhmm.results.findings import Finding, by_piece, provenance_of
 from melodyhmm.results.hit import PlainHit
 
 CLIP_RATE = 44_100
-_CLIPS_AT_ONCE = 200  # whose samples are in memory together
+_CLIPS_AT_ONCE = 200  # how many clips have their samples in memory together
 _LONGEST_STEM = 50  # characters of a recording's name that go into a clip's
 
 
 def sound_of(source: Source, rate: int, times: list[tuple[float, float]], piece: int = 1) -> list[NDArray]:
-    """Give the mono samples between each start and end, in seconds. A piece of notes is synthesised."""
+    """Read excerpts of a recording as mono samples, or synthesise them if the source is a file of notes.
+
+    Args:
+        source: a file, or samples in memory.
+        rate: the sample rate to return, in Hz.
+        times: the start and the end of each excerpt, in seconds.
+        piece: the number of the tune, from 1, in a file of several.
+    """
     if isinstance(source, Path) and format_of(source):
         voices = [track.notes for track in read_piece(source, piece).tracks]
         return [synthesise(voices, rate, max(0.0, start), end) for start, end in times]
@@ -28,7 +35,7 @@ def sound_of(source: Source, rate: int, times: list[tuple[float, float]], piece:
 
 
 def excerpts(findings: Sequence[Finding], rate: int, margin: float = 0.0) -> list[NDArray]:
-    """Give each finding's mono samples, with ``margin`` more seconds at each end. Each file is decoded once."""
+    """Return each finding's mono samples, with ``margin`` more seconds at each end. Each file is decoded once."""
     sounds: dict[int, NDArray] = {}
     for positions in by_piece(findings):
         alike = [findings[position] for position in positions]

@@ -1,4 +1,4 @@
-"""Writing the figures of an evaluation, a training or a comparison, for the terminal, as CSV or as a page."""
+"""Write the figures (metrics) of an evaluation, a training or a comparison, for the terminal, as CSV or as a page."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -55,12 +55,12 @@ def measurement_csv(measurement: Measurement) -> str:
 
 
 def summary_text(summary: TrainingSummary) -> str:
-    """Give a training's report as its trainer wrote it for the terminal."""
+    """Return a training's report as its trainer wrote it for the terminal."""
     return summary.text
 
 
 def summary_page(summary: TrainingSummary) -> str:
-    """Give a training's own page. For a trainer that makes none, put its text on a plain one."""
+    """Return a training's own page. For a trainer that makes none, put its text on a plain one."""
     if summary.page:
         return summary.page
     return page(f"<p>{text(line)}</p>" for line in summary.text.splitlines())
@@ -74,7 +74,7 @@ def comparison_table(comparison: Comparison) -> str:
 
 
 def _headline_cells(run: ComparedRun, headline: Sequence[str]) -> dict[str, Any]:
-    """Give the cells of a run's row by their headings. A figure's interval stands in brackets after it."""
+    """Return the cells of a run's row by their headings. A figure's interval stands in brackets after it."""
     cells = dict(run.about)
     for name, figure in run.figures.items():
         if name not in headline:
@@ -93,7 +93,7 @@ def comparison_csv(comparison: Comparison) -> str:
 
 
 def _in_columns(records: Sequence[dict[str, Any]]) -> tuple[list[str], list[list[Any]]]:
-    """Give a header with every key of the records, and a row for each record, with ``None`` where it lacks a key."""
+    """Return a header with every key of the records, and a row for each record, with ``None`` where it lacks a key."""
     header = list(dict.fromkeys(name for record in records for name in record))
     rows = []
     for record in records:

@@ -67,5 +67,5 @@ def write(result: Result, format: str) -> str:
 
 
 def sheet_of(result: Result) -> Sheet:
-    """Give the annotations from which the editors' files of a result are written."""
+    """Return the annotations from which the editors' files of a result are written."""
     return WRITERS[type(result)]["sheet"](result)

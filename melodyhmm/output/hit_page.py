@@ -51,7 +51,11 @@ def _cards(found: list[Hit]) -> list[str]:
 
 
 def _card(hit: Hit, samples: NDArray | None) -> str:
-    """Write a hit's facts, picture and player. Its ``samples``, if they are given, have a margin at each end."""
+    """Write one hit's card: its facts, its picture and its player.
+
+    ``samples`` is its sound with ``MARGIN_SECONDS`` at each end, or ``None`` to read that from the file. The picture
+    shows both margins, and the player starts at the hit itself.
+    """
     try:
         if samples is None:
             samples = excerpts([hit], SAMPLE_RATE, MARGIN_SECONDS)[0]

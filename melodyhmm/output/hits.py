@@ -23,7 +23,7 @@ class Hit(PlainHit):
     """One place where a query was found, in seconds. It can be given as a query, to find more like it."""
 
     def samples(self, rate: int = 22_050, margin: float = 0.0) -> tuple[NDArray, int]:
-        """Give the hit's mono samples and their rate. MIDI and scores are synthesised.
+        """Return the hit's mono samples and their rate. MIDI and scores are synthesised.
 
         Args:
             rate: in Hz.
@@ -35,7 +35,7 @@ class Hit(PlainHit):
         return excerpts([self], rate, margin)[0], rate
 
     def contour(self) -> tuple[NDArray, NDArray]:
-        """Give the measured pitch curve, as seconds in the recording and MIDI numbers (NaN where there is none).
+        """Return the measured pitch curve, as seconds in the recording and MIDI numbers (NaN where there is none).
 
         Example:
             >>> seconds, pitches = hits[0].contour()
@@ -43,7 +43,7 @@ class Hit(PlainHit):
         return contour_of(self)
 
     def to_midi(self) -> "PrettyMIDI":
-        """Give the notes as played, at their times in the recording. Bends carry the fractions of a semitone.
+        """Return the notes as played, at their times in the recording. Bends carry the fractions of a semitone.
 
         A note in which no pitch was heard is left out.
 
@@ -102,7 +102,7 @@ class Hits(Results[Hit]):
         return other
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the result as ``format=json`` writes it."""
+        """Return the result as ``format=json`` writes it."""
         values = super().to_dict()
         if self.heard:
             values["heard"] = self.heard
@@ -139,11 +139,15 @@ class Hits(Results[Hit]):
 
 
 def _is_batch(hits: Hits) -> bool:
+    """Check whether the hits are of several queries, and come with an estimate of their false matches."""
     return len(hits.queries) > 1 and hits.expected_false_matches is not None
 
 
 def batch_summary(hits: Hits) -> str | None:
-    """Say how many queries of a batch have a match, and how many would by chance. One query has no summary."""
+    """Write a summary of how many queries of a batch have a match, and how many would by chance.
+
+    It is ``None`` for a single query, and for a model that gives no ``chance``.
+    """
     if not _is_batch(hits):
         return None
     matched = {hit.query for hit in hits if hit.match}
@@ -160,7 +164,7 @@ def by_query(hits: Hits) -> dict[str, list[Hit]]:
 
 
 def place_in_file(hit: Hit) -> str:
-    """Say where a hit is in a MIDI file or a score, as in "Reel, part 1, bar 9". For a recording, this is empty."""
+    """Describe where a hit is in a MIDI file or a score, as in "Reel, part 1, bar 9". For audio, this is empty."""
     if hit.measure is None:
         return "" if hit.track is None else f"track {hit.track}"
     place = f"part {hit.track}, bar {hit.measure}"

@@ -8,7 +8,7 @@ from melodyhmm.output.page import players, text
 from melodyhmm.results.findings import Finding
 
 MOST_ROWS = 20
-_LONGEST_SECONDS = 30.0  # of a sound, since all of them go into the notebook's file
+_LONGEST_SECONDS = 30.0  # each sound is cut to this length, since all of them go into the notebook's file
 
 
 def table_with_sound(rows: Sequence[dict[str, Any]], findings: Sequence[Finding], total: int) -> str:

@@ -36,7 +36,7 @@ figure {{ margin: 0; padding-left: .4rem; border-left: 4px solid #dee2e6; font-s
 {body}
 </html>
 """
-_SOUNDS_AT_ONCE = 500  # whose samples are in memory together
+_SOUNDS_AT_ONCE = 500  # how many excerpts have their samples in memory together
 
 
 def page(body: Iterable[str], skipped: Sequence[FileError] = ()) -> str:
@@ -65,7 +65,7 @@ def unreadable(error: FileError) -> str:
 
 
 def players(findings: Sequence[Finding]) -> list[str]:
-    """Write a player for each finding, or a sentence that says why there can be none."""
+    """Write an audio player for each hit or other found span, or a sentence if its file can no longer be read."""
     written: dict[int, str] = {}
     for positions in by_piece(findings):
         alike = [findings[position] for position in positions]
@@ -74,6 +74,7 @@ def players(findings: Sequence[Finding]) -> list[str]:
 
 
 def _players_in_one_piece(findings: Sequence[Finding]) -> list[str]:
+    """Write the players for findings that all lie in one recording or tune. One with no samples gets empty text."""
     written = []
     try:
         for first in range(0, len(findings), _SOUNDS_AT_ONCE):

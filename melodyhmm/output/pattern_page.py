@@ -10,7 +10,8 @@ from melodyhmm.results.base import context_of
 from melodyhmm.results.findings import by_piece, curve_of, provenance_of
 from melodyhmm.results.patterns import Pattern, PatternOccurrence
 
-_MOST_SHOWN = 12  # of a pattern's occurrences, with a curve and a player; and of its pieces, with a time line
+# For each pattern, the most occurrences that get a curve and a player, and the most pieces that get a time line.
+_MOST_SHOWN = 12
 _PICTURE_SIZE = (830, 170)  # pixels
 _GREY = "#868e96"  # for the occurrences that have no curve
 _NARROWEST_MARK = 0.002  # as a share of the time line, so that a short occurrence in a long file can be seen
@@ -32,10 +33,13 @@ def pattern_page(patterns: Patterns) -> str:
 
 
 def _time_lines(pattern: Pattern, lengths: dict[str, float]) -> Iterator[str]:
-    """Draw a bar for each piece that has the pattern, with a mark at each occurrence."""
+    """Yield the HTML of a time line for each recording or tune that has the pattern, with its occurrences marked.
+
+    ``lengths`` has each file's seconds, by its name.
+    """
     for numbers in by_piece(pattern.occurrences)[:_MOST_SHOWN]:
         first = pattern.occurrences[numbers[0]]
-        # A book's length is no guide to that of a later tune in it.
+        # The length of a file of several tunes is no guide to that of a later tune in it.
         whole = lengths.get(first.file, 0.0) if provenance_of(first).piece == 1 else 0.0
         seconds = max(whole, *(pattern.occurrences[number].end for number in numbers))
         name = f"{first.file} ({first.title})" if first.title else first.file
@@ -45,7 +49,10 @@ def _time_lines(pattern: Pattern, lengths: dict[str, float]) -> Iterator[str]:
 
 
 def _mark(occurrence: PatternOccurrence, number: int, seconds: float) -> str:
-    """Draw a pattern's occurrence of that ``number`` on a time line of so many ``seconds``."""
+    """Draw one occurrence as an SVG rectangle, on a time line that is ``seconds`` long.
+
+    ``number`` is its position among the pattern's occurrences, which chooses the colour that its curve has too.
+    """
     left = occurrence.start / seconds
     width = max(_NARROWEST_MARK, (occurrence.end - occurrence.start) / seconds)
     fill = colour(number) if number < _MOST_SHOWN else _GREY
@@ -54,7 +61,11 @@ def _mark(occurrence: PatternOccurrence, number: int, seconds: float) -> str:
 
 
 def _curves_and_players(occurrences: Sequence[PatternOccurrence], sounds: dict[PatternOccurrence, str]) -> list[str]:
-    """Draw the occurrences' curves in one key, and end the article with their players, in the same colours."""
+    """Write the HTML that ends a pattern's article: a picture of the occurrences' pitch curves, and their players.
+
+    The curves are transposed into one key, and each player has its curve's colour. ``sounds`` has the HTML of each
+    occurrence's player.
+    """
     in_one_key = [curve_of(occurrence).pitch - occurrence.transposition for occurrence in occurrences]
     figures = []
     for number, occurrence in enumerate(occurrences):

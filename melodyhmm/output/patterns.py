@@ -48,6 +48,6 @@ def pattern_heading(pattern: Pattern) -> str:
 
 
 def occurrence_row(pattern: Pattern, occurrence: PatternOccurrence) -> dict[str, Any]:
-    """Give an occurrence's cells in a table, after the rank and the score of its pattern."""
+    """Return an occurrence's cells in a table, after the rank and the score of its pattern."""
     cells = {name: getattr(occurrence, name) for name in OCCURRENCE_COLUMNS}
     return {"rank": pattern.rank, "score": pattern.score} | cells

@@ -18,14 +18,14 @@ _VELOCITY = 80
 
 
 def played_notes(hit: PlainHit) -> Voice:
-    """Give a hit's notes with the pitches that were measured, which are NaN where none was heard."""
+    """Return a hit's notes with the pitches that were measured, which are NaN where none was heard."""
     rows = [(note.start, note.end, np.nan if note.played is None else note.played) for note in hit.notes]
     starts, ends, pitches = np.array(rows, float).reshape(-1, 3).T
     return Voice(starts, ends, pitches)
 
 
 def contour_of(hit: PlainHit) -> tuple[NDArray, NDArray]:
-    """Give a hit's pitch curve as seconds and MIDI numbers. If none was measured, it is drawn from the notes."""
+    """Return a hit's pitch curve as seconds and MIDI numbers. If none was measured, it is drawn from the notes."""
     curve = provenance_of(hit).curve
     if curve is not None:
         seconds = curve.origin + curve.step * np.arange(len(curve.pitch))
@@ -57,16 +57,24 @@ def as_midi(hit: PlainHit) -> "PrettyMIDI":
 
 
 def in_query_terms(hit: PlainHit, written: Voice) -> tuple[NDArray, NDArray]:
-    """Move a hit's pitch curve into the time and the key of its query, whose notes are ``written``."""
+    """Move a hit's pitch curve into the time and the key of its query, whose notes are ``written``.
+
+    Returns:
+        Seconds in the query, and MIDI numbers with NaN where there is no pitch, both ``[frames]``.
+    """
     seconds, pitches = contour_of(hit)
     played_times, written_times = _paired_times(hit, written)
     return np.interp(seconds, played_times, written_times), pitches - _key_of(hit, written)
 
 
 def _paired_times(hit: PlainHit, written: Voice) -> tuple[NDArray, NDArray]:
-    """Give times in the recording, and the times in the query that answer to them.
+    """Pair times in the recording with the corresponding times in the query, to interpolate between.
 
-    Those are every note's start if the notes pair off, and otherwise only the two ends of the hit.
+    The pairs are each note's start and the hit's end, if the hit has as many notes as its stretch of the query.
+    Otherwise they are only the two ends of the hit.
+
+    Returns:
+        The seconds in the recording, and the seconds in the query, as two arrays of one length.
     """
     if hit.query_end is None:
         first, last = written.starts[0], written.ends[-1]
@@ -83,7 +91,7 @@ def _paired_times(hit: PlainHit, written: Voice) -> tuple[NDArray, NDArray]:
 
 
 def _key_of(hit: PlainHit, written: Voice) -> float:
-    """Give the semitones by which a hit lies above its query. If the model does not say, the median pitches do."""
+    """Return the semitones by which a hit lies above its query. If the model does not say, the median pitches do."""
     if hit.transposition is not None:
         return hit.transposition
     if not hit.notes:

@@ -1,4 +1,7 @@
-"""Pictures of hits. They use matplotlib's objects and not pyplot, so they need no screen and are safe in threads."""
+"""Pictures of hits. They use matplotlib's objects and not pyplot, so they need no screen and are safe in threads.
+
+*Salience* is the strength of each pitch in each frame. It is the background of a hit's picture.
+"""
 
 import io
 from collections.abc import Sequence
@@ -27,15 +30,19 @@ from melodyhmm.output.performance import in_query_terms
 from melodyhmm.results.findings import provenance_of
 from melodyhmm.results.hit import PlainHit
 
-MARGIN_SECONDS = 0.75  # that a hit's picture shows before it and after it
+MARGIN_SECONDS = 0.75  # how much a hit's picture shows before it and after it
 SIZE_INCHES = (8.0, 2.2)
 OVERLAY_INCHES = (8.0, 3.0)
-_MOST_IN_A_LEGEND = 10  # hits
-_OTHER_TRACKS_DIMMED = 3  # times
+_MOST_IN_A_LEGEND = 10  # with more hits than this, the legend is left out
+_OTHER_TRACKS_DIMMED = 3  # the salience of the tracks that a hit is not in is divided by this
 
 
 def _salience(hit: PlainHit, samples: NDArray | None) -> NDArray:
-    """Give ``[frames, bands]`` of the channel in which a hit was found, with the margin as far as the file has it."""
+    """Compute the pitch salience around a hit, ``[frames, bands]``, with a margin as far as the file has one.
+
+    For audio it is the channel of the salience in which the hit was found, computed from ``samples`` or else from the
+    file. For written notes it is drawn from the notes.
+    """
     provenance = provenance_of(hit)
     if hit.track is not None and isinstance(provenance.source, Path):
         return _salience_of_notes(hit, read_piece(provenance.source, provenance.piece))
@@ -104,13 +111,14 @@ def plot_overlay(hits: Sequence[PlainHit], query: Melody | None, axes: Axes | No
 
 
 def _notes_of_query(query: Melody) -> Voice:
+    """Return a query's notes with their lengths as written, at their times in the query's file."""
     starts, ends, pitches = voice_of(replace(query, has_tempo=True))
     return Voice(starts + query.offset, ends + query.offset, pitches)
 
 
 def _notes_of_hit(hit: PlainHit) -> Voice:
     """Move a hit's notes back into the time and the key of its query. One with no notes is drawn as a middle C."""
-    notes = np.array(hit.notes or [(hit.start, hit.end, 60.0)])
+    notes = np.array(hit.notes or [(hit.start, hit.end, 60.0)])  # a row for each note: start, end and pitch
     played = (hit.start, hit.end)
     written = played if hit.query_end is None else (hit.query_start or 0.0, hit.query_end)
     times = np.interp(notes[:, :2], played, written)
@@ -147,12 +155,14 @@ def encode_png(figure: Figure) -> bytes:
 
 
 def hit_png(hit: PlainHit, samples: NDArray | None = None, size: tuple[float, float] = SIZE_INCHES) -> bytes:
+    """Render ``plot_hit`` as a PNG file of ``size`` inches."""
     figure, axes = new_figure(size)
     plot_hit(hit, axes, samples)
     return encode_png(figure)
 
 
 def overlay_png(hits: Sequence[PlainHit], query: Melody | None, size: tuple[float, float] = OVERLAY_INCHES) -> bytes:
+    """Render ``plot_overlay`` as a PNG file of ``size`` inches."""
     figure, axes = new_figure(size)
     plot_overlay(hits, query, axes)
     return encode_png(figure)

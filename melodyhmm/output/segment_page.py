@@ -11,7 +11,7 @@ from melodyhmm.results.base import context_of
 from melodyhmm.results.findings import PitchCurve
 from melodyhmm.results.segments import Segment
 
-_SEGMENTS_A_LINE = 8  # of the usual length; this settles a line's seconds, between the next two limits
+_SEGMENTS_A_LINE = 8  # a line lasts as long as this many segments of median length, within the next two limits
 _SHORTEST_LINE_SECONDS = 12.0
 _LONGEST_LINE_SECONDS = 120.0
 _PICTURE_SIZE = (830, 170)  # pixels
@@ -64,5 +64,6 @@ def _by_line(segments: list[Segment], seconds: float) -> dict[int, list[Segment]
 
 
 def _figure(segment: Segment, border: str, sound: str) -> str:
+    """Write a segment's caption and its player (``sound``, as HTML), with a border in the colour ``border``."""
     caption = f"<b>{text(segment.label)}</b> {clock(segment.start)} · {segment.probability:.2f}"
     return f'<figure style="border-color:{border}"><figcaption>{caption}</figcaption>{sound}</figure>'

@@ -1,4 +1,4 @@
-"""The annotations that each kind of result gives to the editors."""
+"""Convert each kind of result into a ``Sheet``: the annotations for a file of Audacity, Praat or another editor."""
 
 from melodyhmm.output.annotations import Sheet
 from melodyhmm.output.hits import Hit, Hits

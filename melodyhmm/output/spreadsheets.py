@@ -47,7 +47,7 @@ def note_csv(hits: Hits) -> str:
 
 
 def _cents_sharp(note: AlignedNote) -> int | None:
-    """Say how many cents a note was played above its place in the hit's key, if a pitch was heard."""
+    """Compute how many cents a note was played above its place in the hit's key, if a pitch was heard."""
     return None if note.played is None else round(100 * (note.played - note.pitch))
 
 

@@ -12,7 +12,7 @@ from melodyhmm.results.patterns import Pattern, PatternOccurrence
 from melodyhmm.results.predictions import Prediction, Predictions
 from melodyhmm.results.relations import Relations, group_numbers
 
-_MOST_OCCURRENCES = 6  # that are listed for each pattern
+_MOST_OCCURRENCES = 6  # the most occurrences that are listed for each pattern
 _VERDICTS = {True: "yes", False: "no", None: "unknown"}
 
 
@@ -44,7 +44,7 @@ def _query_heading(hits: Hits, query: str, found: list[Hit]) -> str:
 
 
 def _is_found_in_parts(found: list[Hit], query_seconds: float) -> bool:
-    """Say whether the first hit or any match covers less than half of the query."""
+    """Check whether the first hit or any match covers less than half of the query."""
     covered = [(hit.query_end or 0) - (hit.query_start or 0) for hit in found if hit.match or hit.rank == 1]
     return any(seconds < query_seconds / 2 for seconds in covered)
 
@@ -58,7 +58,7 @@ def _table_of_one_query(found: list[Hit], shows_parts: bool) -> str:
 
 
 def _hit_cells(hit: Hit, shows_parts: bool) -> dict[str, object]:
-    """Give the cells of a hit's row, by the headings of their columns."""
+    """Return the cells of a hit's row, by the headings of their columns."""
     cells: dict[str, object] = {
         "rank": hit.rank,
         "match": _VERDICTS[hit.match],
@@ -122,7 +122,7 @@ def prediction_table(predictions: Predictions) -> str:
 
 
 def _runner_up(prediction: Prediction) -> tuple[str | None, str | None]:
-    """Give a clip's second best class, and the best one's lead over it. Both are ``None`` if there is no second."""
+    """Return a clip's second best class, and the best one's lead over it. Both are ``None`` if there is no second."""
     ranked = sorted(((score, label) for label, score in prediction.scores.items() if score is not None), reverse=True)
     if len(ranked) < 2:
         return None, None

@@ -45,6 +45,7 @@ def _article(mistake: Mistake, typical: dict[str, list[Finding]], sounds: dict[F
 
 
 def _figure(example: Finding, title: str, sounds: dict[Finding, str]) -> str:
+    """Write an example's caption, pitch curve and player. ``sounds`` has the HTML of each example's player."""
     curve = curve_of(example)
     picture = curve_picture(curve.pitch, curve.step, example.end - example.start, _PICTURE_SIZE)
     caption = f"<figcaption><b>{text(title)}</b><br>{text(example.file)}, {clock(example.start)}</figcaption>"

@@ -22,11 +22,11 @@ class Result(ABC):
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """Give the result as ``format=json`` writes it."""
+        """Return the result as ``format=json`` writes it."""
 
     @abstractmethod
     def to_dataframe(self) -> "pandas.DataFrame":
-        """Give the result as a table. This needs the ``[pandas]`` extra."""
+        """Return the result as a table. This needs the ``[pandas]`` extra."""
 
 
 @dataclass
@@ -89,12 +89,12 @@ class Results(Result, list[Item]):
         return other
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the result as ``format=json`` writes it."""
+        """Return the result as ``format=json`` writes it."""
         rows = [item.to_dict() for item in self]
         return {self._name: rows, "skipped": skipped_rows(self.skipped)}
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """Give a table with a row for each item, and the JSON's names as columns. This needs the ``[pandas]`` extra.
+        """Return a table with a row for each item, and the JSON's names as columns. This needs the ``[pandas]`` extra.
 
         Example:
             >>> hits.to_dataframe().groupby("file").score.max()
@@ -104,12 +104,12 @@ class Results(Result, list[Item]):
 
 
 def context_of(results: Results[Any]) -> Context:
-    """Give a result's context, which the task fills in and the writers read. It is no part of the public class."""
+    """Return a result's context, which the task fills in and the writers read. It is no part of the public class."""
     return results._context
 
 
 def skipped_rows(skipped: list[FileError]) -> list[dict[str, str]]:
-    """Give the files that could not be used as JSON lists them."""
+    """Convert the errors of the files that could not be used into the dictionaries that JSON output lists."""
     return [{"file": problem.file, "reason": problem.reason} for problem in skipped]
 
 

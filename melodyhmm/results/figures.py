@@ -26,11 +26,11 @@ class Measurement(Result):
     skipped: list[FileError] = field(default_factory=list, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the result as ``format=json`` writes it."""
+        """Return the result as ``format=json`` writes it."""
         return self.figures
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """Give a table of one row, with the figures that are single numbers."""
+        """Return a table of one row, with the figures that are single numbers."""
         return import_pandas().DataFrame([single_numbers(self.figures)])
 
 
@@ -62,7 +62,7 @@ class ComparedRun:
     intervals: dict[str, list[float]]
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the row as JSON and CSV have it, with ``NAME_low`` and ``NAME_high`` for each interval."""
+        """Return the row as JSON and CSV have it, with ``NAME_low`` and ``NAME_high`` for each interval."""
         row = dict(self.about)
         for name, figure in self.figures.items():
             # A setting can have a figure's name, as `queries` has. The row cannot be identified without the setting.
@@ -82,9 +82,9 @@ class Comparison(Result):
     skipped: list[FileError] = field(default_factory=list, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the result as ``format=json`` writes it."""
+        """Return the result as ``format=json`` writes it."""
         return {"runs": [run.to_dict() for run in self.runs]}
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """Give a table with a row for each run."""
+        """Return a table with a row for each run."""
         return import_pandas().DataFrame(self.to_dict()["runs"])

@@ -1,4 +1,4 @@
-"""A span that a task found, which remembers where its sound is so that it can be played and drawn."""
+"""A *finding*: a span that a task found, which remembers where its sound is so that it can be played and drawn."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -26,8 +26,8 @@ class Provenance:
 
     Attributes:
         source: the file, or the samples in memory.
-        piece: the number of the tune in a book, from 1.
-        channel: the channel of the salience in which it was found.
+        piece: the number of the tune, from 1, in a file of several tunes (a *book*).
+        channel: the channel of the pitch salience in which it was found, such as that of the leading voice.
         curve: the pitch that was measured there, if any was.
     """
 
@@ -48,7 +48,7 @@ class Finding(Span):
 
 
 def provenance_of(finding: Finding) -> Provenance:
-    """Say where a finding's sound is. One that a user built, say from JSON, has only the name of its file."""
+    """Return where a finding's sound is. For one that a user built, say from JSON, that is the file that it names."""
     provenance = finding._provenance
     if isinstance(provenance.source, Path) and provenance.source == _UNKNOWN.source:
         return Provenance(Path(finding.file))
@@ -56,7 +56,7 @@ def provenance_of(finding: Finding) -> Provenance:
 
 
 def curve_of(finding: Finding) -> PitchCurve:
-    """Give the pitch curve of a finding that is sure to have one, as occurrences and training examples are."""
+    """Return the pitch curve of a finding that is sure to have one, as occurrences and training examples are."""
     curve = provenance_of(finding).curve
     assert curve is not None
     return curve

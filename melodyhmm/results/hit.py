@@ -68,16 +68,16 @@ class PlainHit(Finding):
     score: float  # higher is better; comparable across files for one query
     match: bool  # whether `chance` is under the search's threshold
     chance: float | None  # the probability that unrelated music of the collection's length scores as well somewhere
-    transposition: float | None  # semitones
+    transposition: float | None  # semitones above the query
     tempo: float | None  # played speed over written speed
-    track: int | None  # in a MIDI file, or the part of a score, counted from 1
+    track: int | None  # the track of a MIDI file, or the part of a score, counted from 1
     query_start: float | None = None  # the stretch of the query that was found, in its own seconds
     query_end: float | None = None
-    title: str | None = None  # of the tune, in a score
+    title: str | None = None  # the tune's title, in a score
     measure: int | None = None  # the bar of a score in which the hit starts
     notes: tuple[AlignedNote, ...] = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the hit as ``format=json`` writes it."""
+        """Return the hit as ``format=json`` writes it."""
         values = {name: getattr(self, name) for name in HIT_COLUMNS}
         return values | {"notes": [note._asdict() for note in self.notes]}

@@ -34,7 +34,7 @@ class PatternOccurrence(Finding):
     notes: tuple[Onset, ...] | None = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the occurrence as ``format=json`` writes it."""
+        """Return the occurrence as ``format=json`` writes it."""
         values = {name: getattr(self, name) for name in OCCURRENCE_COLUMNS}
         if self.notes is not None:
             values["notes"] = [note._asdict() for note in self.notes]
@@ -47,7 +47,7 @@ class Pattern(Queryable):
 
     Attributes:
         rank: from 1.
-        score: about how many nats shorter it makes an account of the music, beyond the better patterns.
+        score: about how many nats it saves in a description of the music, beyond what the better patterns save.
         occurrences: in order of file and time.
     """
 
@@ -60,6 +60,6 @@ class Pattern(Queryable):
         return [self._melody]
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the pattern as ``format=json`` writes it."""
+        """Return the pattern as ``format=json`` writes it."""
         occurrences = [occurrence.to_dict() for occurrence in self.occurrences]
         return {"rank": self.rank, "score": self.score, "occurrences": occurrences}

@@ -36,7 +36,7 @@ class Prediction:
         return cls(file, best, rounded, match)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the prediction as ``format=json`` writes it."""
+        """Return the prediction as ``format=json`` writes it."""
         return asdict(self)
 
 

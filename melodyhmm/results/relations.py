@@ -1,4 +1,4 @@
-"""Which of a collection's tunes are relatives."""
+"""The result of ``relate``: which of a collection's tunes are relatives, that is, versions of one tune."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,7 @@ class Relations(Result):
     """How alike a collection's tunes are, each taken whole.
 
     Attributes:
-        tunes: their files. One of a book is named ``file#number title``.
+        tunes: their files. One from a file of several tunes is named ``file#number title``.
         similarities: ``[tunes, tunes]``, from 0 to 1, and symmetric.
         groups: the tunes that are surely one tune, the largest group first. A tune with no relative is in none.
         skipped: the ``file`` and ``reason`` of each unusable file.
@@ -29,15 +29,15 @@ class Relations(Result):
     skipped: list[FileError]
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the result as ``format=json`` writes it."""
+        """Return the result as ``format=json`` writes it."""
         table = {"tunes": self.tunes, "similarities": self.similarities.tolist()}
         return {"groups": self.groups, **table, "skipped": skipped_rows(self.skipped)}
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """Give the similarities, with a row and a column for each tune. This needs the ``[pandas]`` extra."""
+        """Return the similarities, with a row and a column for each tune. This needs the ``[pandas]`` extra."""
         return import_pandas().DataFrame(self.similarities, self.tunes, self.tunes)
 
 
 def group_numbers(relations: Relations) -> dict[str, int]:
-    """Give the number of each tune's group, from 1. A tune that has no relative is left out."""
+    """Return the number of each tune's group, from 1. A tune that has no relative is left out."""
     return {tune: number for number, group in enumerate(relations.groups, 1) for tune in group}

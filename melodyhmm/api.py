@@ -50,9 +50,21 @@ def search(
             of those; ``(samples, rate)``; a ``Hit``, a ``Pattern`` or a ``Classifier``; or a list of queries.
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
         top: hits for each query; 10 by default.
-        threshold, false_discovery_rate, exact, exclude_self: as for ``Collection.search``.
-        bpm, query_start, query_end, query_track: as for ``Collection.search``.
-        include, exclude, model, tracker, frontend, index, device, workers: as for ``Collection``.
+        threshold: a hit is a ``match`` if its ``chance`` (of unrelated music scoring as well) is under this; 0.01 by
+            default.
+        false_discovery_rate: in place of ``threshold``, the share of a batch's matches that may be false.
+        exact: whether to leave out the quick first passes, which in a large collection can miss a hit.
+        exclude_self: whether to leave out the place that the query itself was taken from.
+        bpm: the tempo of typed notes, in beats a minute.
+        query_start, query_end: the passage of the query to look for, in seconds or as ``"1:23.5"``.
+        query_track: the number or the name of the track to take from a MIDI file or a score.
+        include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
+        model: the name of the search model, such as ``"vdhmm"``. By default each kind of file gets the most accurate.
+        tracker: the name of a pitch tracker, or your own ``Tracker``.
+        frontend: the grid to which pitches are quantised: ``"half_tone"`` or ``"quarter_tone"``.
+        index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        workers: the CPU cores to use; all by default.
         overrides: any other key of ``melodyhmm search``. Pass a dotted one as ``**{"model.audio.shortlist": 50}``.
 
     Raises:
@@ -105,7 +117,11 @@ def label(
         query: a ``Classifier``, or the path of a saved one; or tunes, in any form that ``search`` takes.
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
         threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
-        include, exclude, tracker, index, device, workers: as for ``Collection``.
+        include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
+        tracker: the name of a pitch tracker, or your own ``Tracker``.
+        index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        workers: the CPU cores to use; all by default.
         overrides: any other key of ``melodyhmm label``.
 
     Raises:
@@ -142,7 +158,11 @@ def discover(
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
         top: the most patterns to give; 10 by default.
         shortest, longest: limits on a pattern's seconds.
-        include, exclude, tracker, index, device, workers: as for ``Collection``.
+        include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
+        tracker: the name of a pitch tracker, or your own ``Tracker``.
+        index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        workers: the CPU cores to use; all by default.
         overrides: any other key of ``melodyhmm discover``.
 
     Raises:
@@ -170,11 +190,15 @@ def relate(
     workers: int | None = DEFAULT,
     **overrides: Any,
 ) -> Relations:
-    """Say how alike a collection's tunes are, each taken whole, and group those that are one tune.
+    """Measure how alike a collection's tunes are, each taken whole, and group those that are one tune.
 
     Args:
-        collection: the path of a folder or a book, or a list of files or of ``(samples, rate)``.
-        include, exclude, tracker, index, device, workers: as for ``Collection``.
+        collection: the path of a folder or of a file of several tunes, or a list of files or of ``(samples, rate)``.
+        include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
+        tracker: the name of a pitch tracker, or your own ``Tracker``.
+        index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        workers: the CPU cores to use; all by default.
         overrides: any other key of ``melodyhmm relate``.
 
     Raises:
@@ -209,14 +233,19 @@ def train(
     """Train a ``Classifier`` on examples of each class.
 
     Args:
-        examples: a folder with one subfolder of clips a class, or with labelled recordings.
-        labels: the folder of the label files or the marks, if they do not lie beside their recordings.
+        examples: a folder with one subfolder of clips for each class, or with labelled recordings.
+        labels: the folder of the label files, if they do not lie beside their recordings; or of the marks that were
+            made in the web page.
         tier: the name or the number of the tier to read, in label files that have several.
         background: a folder of music that is none of the classes.
         folds: the folds of the cross-validation in the report; 5 by default, and 0 for none.
         seed: the seed of every random choice; 0 by default.
         model: with ``"note_hmm"`` or ``"rank_order"``, that model is trained, and has only ``save`` and ``report``.
-        tracker, frontend, index, device, workers: as for ``Collection``.
+        tracker: the name of a pitch tracker, or your own ``Tracker``.
+        frontend: the grid to which pitches are quantised: ``"half_tone"`` or ``"quarter_tone"``.
+        index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        workers: the CPU cores to use; all by default.
         overrides: any other key of ``melodyhmm train``.
 
     Raises:
@@ -274,7 +303,7 @@ def evaluate(
     workers: int | None = DEFAULT,
     **overrides: Any,
 ) -> dict[str, Any]:
-    """Measure a model on an annotated set, and give the figures that ``melodyhmm evaluate format=json`` writes.
+    """Measure a model on an annotated set, and return the figures that ``melodyhmm evaluate format=json`` writes.
 
     Args:
         set: a folder with recordings, ``queries/`` and ``truth.csv``; with ``train/`` and ``test/``; or with
@@ -282,7 +311,12 @@ def evaluate(
         queries: the name of the set's folder of queries; ``"queries"`` by default.
         top: the hits of each query that are judged; 100 by default.
         seed: the seed of training, and of the resampling that gives the intervals.
-        model, tracker, frontend, index, device, workers: as for ``Collection``.
+        model: the name of the search model or the classifier to measure, such as ``"tempo"`` or ``"vdhmm"``.
+        tracker: the name of a pitch tracker, or your own ``Tracker``.
+        frontend: the grid to which pitches are quantised: ``"half_tone"`` or ``"quarter_tone"``.
+        index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        workers: the CPU cores to use; all by default.
         overrides: any other key of ``melodyhmm evaluate``.
 
     Returns:
@@ -308,5 +342,6 @@ def evaluate(
 
 
 def _opened(command: str, collection: Recordings, settings: dict[str, Any]) -> OpenCollection:
+    """Open a collection for one call, with the config that a command has under the call's keywords."""
     config, own_tracker = configure(command, settings)
     return OpenCollection(collection, config, own_tracker)

@@ -26,7 +26,7 @@ class Collection:
         include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
         model: the name of the search model, such as ``"vdhmm"``. By default each kind of file gets the most accurate.
         tracker: the name of a pitch tracker, or your own ``Tracker``.
-        frontend: ``"half_tone"`` or ``"quarter_tone"``.
+        frontend: the grid to which pitches are quantised: ``"half_tone"`` or ``"quarter_tone"``.
         index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         workers: the CPU cores to use; all by default.
@@ -124,9 +124,11 @@ class Collection:
         Args:
             query: typed notes; the path of a MIDI file, a score, a text file, a recording, a saved classifier or a
                 folder of those; ``(samples, rate)``; a ``Hit``, a ``Pattern`` or a ``Classifier``; or a list of
-                queries. If the queries are the collection's own files, whole, the default model gives their relatives.
+                queries. If the queries are the collection's own files, whole, the default model gives their relatives:
+                it ranks the pieces by how alike the whole tunes are.
             top: hits for each query; 10 by default.
-            threshold: a hit is a ``match`` if its ``chance`` is under this; 0.01 by default.
+            threshold: a hit is a ``match`` if its ``chance`` (of unrelated music scoring as well) is under this; 0.01
+                by default.
             false_discovery_rate: in place of ``threshold``, the share of a batch's matches that may be false.
             exact: whether to leave out the quick first passes, which in a large collection can miss a hit.
             exclude_self: whether to leave out the place that the query itself was taken from.
@@ -134,7 +136,8 @@ class Collection:
             query_start, query_end: the passage of the query to look for, in seconds or as ``"1:23.5"``.
             query_track: the number or the name of the track to take from a MIDI file or a score.
             include, exclude: patterns for the collection's files to search, and to leave out.
-            model, tracker, frontend, overrides: as for ``Collection``. The index, device and workers cannot change.
+            model, tracker, frontend: another search model, pitch tracker or grid of pitches, as for ``Collection``.
+            overrides: any other key of ``melodyhmm search``. The index, device and workers cannot change.
 
         Raises:
             InputError: if a key is unknown or its value is wrong, or if no query can be used.
@@ -221,7 +224,7 @@ class Collection:
         exclude: FilePatterns = DEFAULT,
         **overrides: Any,
     ) -> Relations:
-        """Say how alike the tunes are, each taken whole, and group those that are one tune.
+        """Measure how alike the tunes are, each taken whole, and group those that are one tune.
 
         Args:
             include, exclude: patterns for the collection's files to compare, and to leave out.

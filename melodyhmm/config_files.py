@@ -7,5 +7,5 @@ CONFIG_FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PA
 
 
 def choices(group: str) -> list[str]:
-    """The values of a key such as ``model`` or ``tracker``."""
+    """List the values that a config group, such as ``model`` or ``tracker``, can have: the names of its YAML files."""
     return sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml"))

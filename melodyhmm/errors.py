@@ -45,7 +45,7 @@ def printable(text: str) -> str:
 
 
 def _spell_out(character: str) -> str:
-    """Give an escape for a character that could disturb a terminal or a document, and any other character as it is."""
+    """Escape a character that could disturb a terminal or a document, and return any other as it is."""
     if "\udc80" <= character <= "\udcff":  # how Python carries a byte that is not UTF-8
         byte = ord(character) - 0xDC00
         return f"\\x{byte:02x}"
@@ -59,7 +59,7 @@ def _spell_out(character: str) -> str:
 
 
 def suggestion(word: str, choices: Iterable[str], list_all: bool = True) -> str:
-    """Give the end of a message about a mistyped ``word``, such as ``"; did you mean cpu?"``.
+    """Return the end of a message about a mistyped ``word``, such as ``"; did you mean cpu?"``.
 
     If none of the ``choices`` is close to the word, the text lists them all, or is empty when ``list_all`` is false.
     """

@@ -1,4 +1,7 @@
-"""Training and evaluating from a config, for the command line and for Python."""
+"""Training and evaluating from a config, for the command line and for Python.
+
+A key is *idle* if it was given but has no effect on the work. It gets a warning. The *figures* are the metrics.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,7 +26,7 @@ from melodyhmm.store.workspace import Workspace, open_workspace
 from melodyhmm.trainers import Trained, Trainer
 
 _SEARCH_KEYS = ("queries", "top", "threshold", "exact", "exclude_self")
-_LAYOUT_KEYS = ("labels", "tier", "background")  # which say where a classifier's examples are
+_LAYOUT_KEYS = ("labels", "tier", "background")  # the keys that say where a classifier's examples are
 
 
 @contextmanager
@@ -56,7 +59,18 @@ def train(examples: PathLike, config: DictConfig, tracker: Tracker | None, progr
 def evaluate(
     location: PathLike, config: DictConfig, tracker: Tracker | None, progress: Progress | None = None
 ) -> dict[str, Any]:
-    """Give the figures of a config's model on an annotated set. What the set holds decides which task is measured."""
+    """Measure a config's model on an annotated set, and return its figures by name.
+
+    What the set holds decides what is measured: track lists, discovery or relating (a *study*) if it has ``tunes/``,
+    ``patterns.csv`` or ``families.csv`` and no ``queries/``; a classifier if it has ``train/`` and ``test/``; and
+    otherwise a search.
+
+    Args:
+        location: the set's folder.
+        config: the config of ``evaluate``.
+        tracker: the caller's own pitch tracker, in place of the config's.
+        progress: is told how far long work has come.
+    """
     # The command line imports this module for every command, and a search needs none of the classifier's code.
     from melodyhmm.tasks.evaluate import evaluate_classifier, evaluate_search
 
@@ -85,7 +99,11 @@ def evaluate(
 
 
 def _study(kind: str, folder: Path, music: OpenCollection, config: DictConfig, seed: int) -> dict[str, Any]:
-    """Measure relating, track lists or discovery. The truth is read first, so that a bad one is refused at once."""
+    """Measure relating, track lists or discovery on the set in ``folder``, whose recordings are open as ``music``.
+
+    ``kind`` is one of ``studies.FAMILIES``, ``TUNES`` and ``PATTERNS``. The truth is read first, so that a bad one is
+    refused at once.
+    """
     if kind == studies.FAMILIES:
         families = studies.read_families(folder)
         return studies.family_figures(music.relate(), families, seed)

@@ -111,7 +111,7 @@ class Melody:
         return replace(self, notes=self.notes[first:last], repeats=repeats, offset=offset, also_heard=())
 
     def legato(self, merge_repeated: bool) -> "Melody":
-        """Give the melody as a held pitch shows it, in which each rest lengthens the note before it.
+        """Return the melody without rests, each of which lengthens the note before it, as if the pitch were held.
 
         Args:
             merge_repeated: Whether a note also lengthens the note before it if the two have the same pitches. Notes
@@ -174,6 +174,6 @@ class Melody:
 
 
 def _lengthened(note: Note, extra_seconds: float, optional: bool) -> Note:
-    """Make a note longer, though no longer than a note may be."""
+    """Copy a note with ``extra_seconds`` added, up to ``LONGEST_NOTE_SECONDS``, and with ``optional`` as given."""
     seconds = min(note.seconds + extra_seconds, LONGEST_NOTE_SECONDS)
     return Note(note.pitches, seconds, optional)

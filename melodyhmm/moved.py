@@ -1,10 +1,12 @@
-"""Where the classes and keys that released configs name have gone.
+"""The old and the new paths of the classes, and names of the arguments, that have changed since a release.
 
-Users' copied configs and run folders hold the old ``_target_`` paths. An index knows a tracker by its first path.
+Users' copied configs and run folders hold the old ``_target_`` paths. An index knows a tracker by the path that it was
+first released under.
 """
 
 _PREFIX = "melodyhmm."
-# Each class, and its released paths, the oldest first. One that ends in a dot is a module, and lacks the class's name.
+# Each class's path today, and its paths in earlier releases, the oldest first. An old path that ends in a dot is a
+# module, in which the class had the same name as now.
 _MOVED = {
     "align.tempo.TempoDistribution": ("models.tempo_chain.TempoLaw", "models.tempo.chain.TempoLaw"),
     "learning.reestimation.Fitting": ("training.reestimation.", "training.classifier.reestimation."),
@@ -69,7 +71,7 @@ _CURRENT = {old: _PREFIX + new for new in _MOVED for old in _released_paths(new)
 
 
 def current_path(path: str) -> str:
-    """Give today's path of the class that a released config names. Any other path comes back unchanged."""
+    """Return today's path of the class that a released config names. Any other path comes back unchanged."""
     if path in _CURRENT:
         return _CURRENT[path]
     for old, new in _MOVED_MODULES.items():
@@ -84,7 +86,7 @@ def renamed_arguments(path: str) -> dict[str, str]:
 
 
 def first_module(cls: type) -> str:
-    """Give the module in which ``cls`` was first released."""
+    """Return the module in which ``cls`` was first released."""
     path = f"{cls.__module__}.{cls.__qualname__}"
     released = _released_paths(path.removeprefix(_PREFIX)) if path.startswith(_PREFIX) else []
     return released[0].rpartition(".")[0] if released else cls.__module__

@@ -1,6 +1,9 @@
 """An open collection: its files, its workers and its setup, and the tasks that are put to it.
 
 The public ``Collection``, the one-line calls, the command line and the page are all thin users of this class.
+
+A *setup* is the model, the pitch tracker and the plain settings that a config builds. The *usual* one is that with
+which the collection was opened. A *listing* is the files, with the features of one analyser (a feature extractor).
 """
 
 import threading
@@ -35,7 +38,8 @@ from melodyhmm.store.listing import Listing
 from melodyhmm.store.workspace import start_workspace
 from melodyhmm.tasks.batch import search_batch, without_failed
 
-_KEPT_BYTES = 1 << 30  # of what stages derive from the features: about 60 hours of audio
+# The memory in which a lasting collection keeps what search stages derive from the features: about 60 hours of audio.
+_KEPT_BYTES = 1 << 30
 _USUAL_PATTERNS = 10
 
 
@@ -51,7 +55,7 @@ class OpenCollection:
         tracker: the caller's own, in place of the config's.
         progress: is told how far long work has come.
         lasting: whether it will be asked many times, and so should keep what the stages derive from the features.
-        keywords: those from which the config was made. A call that chooses another model keeps them.
+        keywords: the Python keywords from which the config was made. A call that chooses another model keeps them.
     """
 
     def __init__(
@@ -100,7 +104,7 @@ class OpenCollection:
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """Surround a task. It runs in float32, and ends in a clear error if another thread closes the collection."""
+        """Run the enclosed task in float32. Raise ``InputError`` if the collection is closed, or closes meanwhile."""
         if not self.is_open:
             raise InputError("the collection is closed")
         try:
@@ -117,7 +121,7 @@ class OpenCollection:
         return self._listings.get(self.setup.model.tracker.fingerprint)
 
     def listing(self, analyser: Analyser | None = None) -> Listing:
-        """Give the files with an analyser's features, by default the usual model's. The first call extracts them."""
+        """Return the files with an analyser's features, by default the usual model's. The first call extracts them."""
         analyser = analyser or self.setup.model.tracker
         if known := self._listings.get(analyser.fingerprint):
             return known
@@ -130,7 +134,11 @@ class OpenCollection:
             return listing
 
     def refresh(self) -> None:
-        """List the files again. Until that is done, other threads see them as they were."""
+        """List the files again. Until that is done, other threads see them as they were.
+
+        Only the usual model's listing is made anew, and the others are forgotten. What was derived from the features is
+        dropped if any file has changed.
+        """
         with self.working(), self._lock:
             analyser = self.setup.model.tracker
             before = self.listed
@@ -226,7 +234,7 @@ class OpenCollection:
             return discover(listing, wanted, self.workspace)
 
     def relate(self, settings: dict[str, Any] | None = None) -> Relations:
-        """Say how alike the tunes are, as ``Collection.relate`` describes."""
+        """Measure how alike the tunes are, as ``Collection.relate`` describes."""
         from melodyhmm.tasks.relate import relate  # a search needs none of this code
 
         with self.working():
@@ -245,6 +253,7 @@ class OpenCollection:
 
 
 def _class_queries(tracker: Tracker, path: Path) -> list[Melody]:
+    """Load the saved classifier at ``path``, and return a query for each of its classes."""
     from melodyhmm.learning.model import class_queries  # most searches need none of this code
 
     return class_queries(path, tracker)

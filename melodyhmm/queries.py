@@ -11,11 +11,11 @@ class Queryable(ABC):
 
     @abstractmethod
     def _as_melodies(self) -> list[Melody]:
-        """Give the melodies to look for. The subclasses are public, so this is private, and ``melodies_for`` asks."""
+        """Return the melodies to look for. Call ``melodies_for``: this is private to keep it out of the public API."""
 
 
 def melodies_for(query: Queryable) -> list[Melody]:
-    """Give the melodies that a search for a pattern or a classifier looks for."""
+    """Return the melodies that a search for a pattern or a classifier looks for."""
     return query._as_melodies()
 
 

@@ -1,4 +1,8 @@
-"""The model, the tracker and the plain values with which a task runs: a collection's usual ones, or one call's."""
+"""The model, the tracker and the plain values with which a task runs: a collection's usual ones, or one call's.
+
+A *plain* key, such as ``top`` or ``bpm``, is a value that one call can change without building a new model. A *group*,
+such as ``model`` or ``tracker``, is a key with settings under it, like ``model.shortlist``.
+"""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -19,7 +23,7 @@ _SEARCH_KEYS = tuple(field.name for field in fields(SearchSettings))
 # The keys that one call can change without building a new model. Users' copies of older configs lack some.
 _PLAIN_KEYS = (*_SEARCH_KEYS, *_QUERY_KEYS)
 _PLAIN_KEYS_OF = {"search": _PLAIN_KEYS, "label": _QUERY_KEYS, "discover": (), "relate": ()}
-_FIXED_KEYS = ("collection", "index", "device", "workers", "executor")  # which no call can change
+_FIXED_KEYS = ("collection", "index", "device", "workers", "executor")  # no call can change these
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,14 @@ class Setups:
         self._others: dict[str, Setup] = {}
 
     def for_call(self, command: str, settings: dict[str, Any]) -> tuple[Setup, Globs]:
-        """Give the setup as the settings of one call change it, and the files that they choose."""
+        """Apply the keywords of one call of ``command`` to the usual setup, and warn of those that have no effect.
+
+        Returns:
+            The setup for that call; and its ``include`` and ``exclude`` patterns, which choose among the files.
+
+        Raises:
+            InputError: if a keyword is one that only opening the collection can set, such as ``device``.
+        """
         settings = self._without_nones(command, settings)
         globs = Globs.of(settings.pop("include", None), settings.pop("exclude", None))
         plain = {key: settings.pop(key) for key in _PLAIN_KEYS if key in settings}
@@ -101,14 +112,17 @@ class Setups:
         return setup, globs
 
     def _without_nones(self, command: str, settings: dict[str, Any]) -> dict[str, Any]:
-        """Drop each ``None`` that asks for the collection's own value, and keep those that mean null."""
+        """Drop the keywords whose ``None`` means "as the collection has it", and keep those where it means null.
+
+        An unknown keyword that is ``None`` is dropped with a warning.
+        """
         known = {*self.usual.config.keys(), *_PLAIN_KEYS, "experiment"}
         unknown = [key for key, given in settings.items() if given is None and "." not in key and key not in known]
         warn_idle(unknown, f"{command} has no such key")
         return {key: given for key, given in settings.items() if given is not None or _can_be_null(key)}
 
     def _other(self, settings: dict[str, Any]) -> Setup:
-        """Give the setup that these settings choose, and build it if no call has asked for it before."""
+        """Return the setup that these settings choose, and build it if no call has asked for it before."""
         # A tracker that is an object is known by its fingerprint.
         comparable = {
             key: given.fingerprint if isinstance(given, Analyser) else given for key, given in settings.items()
@@ -127,7 +141,7 @@ def _group_of(key: str) -> str:
 
 
 def _can_be_null(key: str) -> bool:
-    """Say whether ``None`` in one call sets a key to null. For the other keys it leaves the collection's value."""
+    """Check whether ``None`` in one call sets a key to null. For the other keys it leaves the collection's value."""
     if "." in key:
         return _group_of(key) not in _FIXED_KEYS
     return key in (*_QUERY_KEYS, "false_discovery_rate", "index")

@@ -33,11 +33,11 @@ class Annotation(Span):
 
 
 def shared_seconds(one: Span, other: Span) -> float:
-    """Give the time that two spans have in common. It is negative if they lie apart. Their files are not compared."""
+    """Return the time that two spans have in common. It is negative if they lie apart. Their files are not compared."""
     return min(one.end, other.end) - max(one.start, other.start)
 
 
 def overlap(one: Span, other: Span) -> float:
-    """Give the time that two spans have in common, as a share of their union. It is negative if they lie apart."""
+    """Return the time that two spans have in common, as a share of their union. It is negative if they lie apart."""
     union = max(one.end, other.end) - min(one.start, other.start)
     return shared_seconds(one, other) / union

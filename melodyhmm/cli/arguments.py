@@ -36,7 +36,7 @@ class Request:
 
 
 def parse(arguments: Sequence[str]) -> Request | str:
-    """Read a command line. If it asks for help or for the version, give the text to print in place of a request."""
+    """Read a command line. If it asks for help or for the version, return the text to print in place of a request."""
     if not arguments:
         raise InputError(f"give a command: {', '.join(COMMAND_HELP)}; see melodyhmm --help")
     command = arguments[0]
@@ -50,7 +50,7 @@ def parse(arguments: Sequence[str]) -> Request | str:
 
 
 def _help_page(arguments: Sequence[str]) -> str:
-    """Give the page of the first command that is named anywhere in the line, or else the overview."""
+    """Return the page of the first command that is named anywhere in the line, or else the overview."""
     for word in arguments:
         if word in COMMAND_HELP:
             return COMMAND_HELP[word]
@@ -86,7 +86,7 @@ def _read_request(command: str, arguments: Sequence[str]) -> Request:
 
 
 def _config_folder(typed: str) -> str:
-    """Give the absolute path of the folder that ``--config-dir`` names, or refuse one that is not there."""
+    """Return the absolute path of the folder that ``--config-dir`` names, or refuse one that is not there."""
     folder = Path(typed).expanduser()
     if not typed or not folder.is_dir():
         raise InputError(f"--config-dir: '{printable(typed)}' is not a folder")

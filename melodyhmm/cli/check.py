@@ -1,4 +1,8 @@
-"""The first half of ``melodyhmm check``: versions, devices, and each kernel against its definition."""
+"""The first half of ``melodyhmm check``: versions, devices, and each kernel against its definition.
+
+A *kernel* is a compiled routine, and its *definition* is the same computation in plain torch. A ``Trial`` runs either
+on a test case, whose size it is told.
+"""
 
 import platform
 import time
@@ -41,8 +45,8 @@ _PACKAGES = (
     "fastapi",
 )
 _RECURSIONS = (prefilter, scanner, picker, ranking, aligner, decoder, inference, tracer)  # each has a `TRIAL`
-_TIMED_SIZE = 100  # of a trial, whose smallest size is 1
-_TIMED_RUNS = 3  # of which the quickest counts, since the first may have to compile
+_TIMED_SIZE = 100  # the size of the test case that is checked and timed; the smallest is 1
+_TIMED_RUNS = 3  # the quickest run counts, since the first may have to compile
 _EQUAL = "equal"
 
 
@@ -115,7 +119,10 @@ def check_kernels(devices: list[torch.device]) -> tuple[str, int]:
 
 
 def _run_network(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    """Run the network that hears voices on noise, as a ``Trial`` runs its case. Only the CPU has kernels for it."""
+    """Run the pitch tracker's network on noise, as the test case of a ``Trial``, and return the arrays to compare.
+
+    ``size`` scales the length of the noise. ``compiled`` asks for the kernels, which only the CPU has.
+    """
     noise = np.random.default_rng(0).standard_normal((1, 8 * bands.HOP * size), np.float32)
     samples = torch.as_tensor(noise, device=device)
     network = trained(VoicesNetwork, WEIGHTS, device)

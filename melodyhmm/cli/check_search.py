@@ -17,7 +17,7 @@ from melodyhmm.output.hits import Hits
 from melodyhmm.output.text import as_table
 
 _RATE = 16_000  # samples a second
-_STEP_SECONDS = 0.01  # of the pitch curve that a file's tone follows
+_STEP_SECONDS = 0.01  # the step of the pitch curve that a file's tone follows
 _FILES = 20
 _NOTES_IN_A_FILE = 100
 _NOTES_IN_A_QUERY = 12
@@ -64,7 +64,7 @@ def _time_and_speed_up(seconds: float, cpu_seconds: float) -> tuple[str, str]:
 
 
 def _write_music(folder: Path) -> list[Melody]:
-    """Write random tunes as ``0.wav``, ``1.wav`` and so on. Give a query from each, which is named by its number."""
+    """Write random tunes as ``0.wav``, ``1.wav`` and so on. Return a query from each, named by its number."""
     rng = np.random.default_rng(0)
     folder.mkdir()
     queries = []
@@ -111,7 +111,10 @@ def _time_search(music: Path, queries: list[Melody], device: str, indexes: Path)
 
 
 def _fault(hits: Hits, cpu_hits: Hits) -> str | None:
-    """Say what is wrong, unless each query's best hit is in its own file and the matches are those of the CPU."""
+    """Describe what is wrong with a device's hits, or return ``None`` if nothing is.
+
+    Each query's best hit must be in the file that it was taken from, and the matches must be those of the CPU.
+    """
     best_files: dict[str, str] = {}
     for hit in hits:
         best_files.setdefault(hit.query, Path(hit.file).stem)

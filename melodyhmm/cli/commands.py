@@ -21,6 +21,7 @@ from melodyhmm.output.excerpts import save_clips
 from melodyhmm.results.figures import Measurement, TrainingSummary
 from melodyhmm.store.workspace import Workspace
 
+# These formats show the notes that were heard in a recorded query. With any other, the notes are logged.
 _FORMATS_THAT_SHOW_HEARING = ("table", "json", "html")
 logger = logging.getLogger(__name__)
 
@@ -101,8 +102,8 @@ def train(config: DictConfig) -> None:
 
 
 def classify(config: DictConfig) -> None:
-    """Give each clip one of a trained classifier's classes, and write the predictions."""
-    from melodyhmm.learning.model import committee_of, load_classifier  # which a search need not wait for
+    """Classify each clip with a trained classifier, and write the predictions."""
+    from melodyhmm.learning.model import committee_of, load_classifier  # a search need not wait for this import
 
     classifier = load_classifier(value(config, "classifier"), build(config, "tracker"))
     with _open_workspace(config) as workspace:

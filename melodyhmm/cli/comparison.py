@@ -1,4 +1,7 @@
-"""Putting runs side by side, with a paired test of each against the first."""
+"""Put runs side by side, with a paired test of each against the first.
+
+A *figure* is a metric, such as ``map``. An *item* is a query, a clip or another thing that has its own score for one.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -23,15 +26,16 @@ class RecordedRun(NamedTuple):
 
 
 def scored_items(run: RecordedRun) -> set[tuple[str, str]]:
-    """Give the figure and the item of each score that a run has."""
+    """Return the ``(figure, item)`` pairs for which a run has a score."""
     return {(figure, item) for figure, by_item in run.scores.items() for item in by_item}
 
 
 def compare_runs(runs: Sequence[RecordedRun], seed: int) -> Comparison:
-    """Give each run's figures, and test its main one against the baseline's, item by item.
+    """Tabulate each run's figures, and test its main one against the baseline's, item by item.
 
-    The baseline is the first run that has scores for single items. If that figure is ``map``, each later run that
-    shares items with it gets two more figures: ``map_gain``, with its interval, and ``p``.
+    The baseline is the first run that has scores for single items, and the main figure is the first of
+    ``_MAIN_FIGURES`` that it has. Each later run that shares items with it gets two more figures: the gain with its
+    interval (``map_gain``, if the main figure is ``map``), and the ``p`` of the paired test.
     """
     baseline = next((run for run in runs if run.scores), None)
     baseline_scores = baseline.scores if baseline else {}

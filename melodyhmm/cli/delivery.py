@@ -1,4 +1,8 @@
-"""Sending results where ``format=`` and ``output=`` say, without harm to anybody's labels."""
+"""Write results where ``format=`` and ``output=`` say, without overwriting labels that somebody has made.
+
+A *sheet* is the annotations for one file of an editor such as Audacity. An *export* is a label file that melodyhmm
+wrote. It may be replaced while it is unchanged, whereas any other label file may *hold work*, and is kept.
+"""
 
 import logging
 import os
@@ -51,7 +55,7 @@ def _write_file(text: str, path: Path, format: str) -> None:
 
 
 def _write_folder(sheet: Sheet, destination: Destination) -> None:
-    """Give each recording its own label file. Where an old one must be kept, the new labels go beside it."""
+    """Write a label file for each recording. Where an old one must be kept, the new labels go beside it."""
     assert destination.output is not None
     assert destination.collection is not None
     collection = expand(destination.collection)
@@ -75,7 +79,7 @@ def _write_folder(sheet: Sheet, destination: Destination) -> None:
 
 
 def _free_path(wanted: Path, overwrite: bool) -> Path:
-    """Give ``wanted`` if it may be written, or else the first of NAME.melodyhmm.txt, NAME.melodyhmm-2.txt and so on."""
+    """Return ``wanted`` if it may be written, or else the first free NAME.melodyhmm.txt, NAME.melodyhmm-2.txt, ..."""
     if not is_read_only(wanted) and (overwrite or not holds_work(wanted)):
         return wanted
     path = wanted.with_suffix(f".melodyhmm{wanted.suffix}")

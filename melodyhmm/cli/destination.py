@@ -54,7 +54,11 @@ class Destination(NamedTuple):
         return self.ends_in_slash or os.path.isdir(expand(self.output))  # noqa: PTH112 (Path's can raise)
 
     def protect_labels(self) -> None:
-        """Refuse to put labels in the place of any file, or anything in the place of labels, unless we wrote it."""
+        """Raise ``FileError`` if writing the output could destroy somebody's labels.
+
+        In an editor's format, any file that melodyhmm did not write, or that was changed since, is protected. In other
+        formats, such a file is protected only if it holds labels or other truth. ``overwrite`` lifts both rules.
+        """
         if self.output is None or self.overwrite:
             return
         path = expand(self.output)
@@ -64,7 +68,7 @@ class Destination(NamedTuple):
 
 
 def holds_truth(path: Path) -> bool:
-    """Say whether a file has labels, or is another of those from which training and evaluation learn what is true."""
+    """Check whether a file is ground truth for training or evaluation: labels, or one of ``_TRUTH_FILES``."""
     # This imports NumPy, which only a command that would replace a file has to wait for.
     from melodyhmm.io.labels.telling import is_label_file
 

@@ -17,7 +17,7 @@ from melodyhmm.tasks.search import prepare_search
 class IndexChores(NamedTuple):
     """What is to be done to the index. With none of these, it is only described."""
 
-    collection: str | None  # whose features are to be added
+    collection: str | None  # the collection whose features are to be added
     prune: bool  # whether to drop the entries of files that are gone
     drop: object  # the name of the features that are all to be dropped, or `None`
 
@@ -39,7 +39,7 @@ def _value_if_there(config: DictConfig, key: str) -> Any:
 
 
 def carry_out(chores: IndexChores, config: DictConfig, workspace: Workspace) -> str:
-    """Do the chores on the workspace's index, and give the text that tells the user of them."""
+    """Do the chores on the workspace's index, and return the text that tells the user of them."""
     index = workspace.index
     report = ""
     if chores.collection is not None:
@@ -54,7 +54,7 @@ def carry_out(chores: IndexChores, config: DictConfig, workspace: Workspace) -> 
 
 
 def _add_collection(location: str, config: DictConfig, workspace: Workspace) -> str:
-    """Store all that the config's model needs to search a collection, and give a line that counts the files."""
+    """Store all that the config's model needs to search a collection, and return a line that counts the files."""
     index = workspace.index
     model = build(config, "model")
     listing = workspace.collection(location, model.tracker, globs_of(config))
@@ -92,6 +92,6 @@ def _features_table(index: Index) -> str:
 
 
 def _collection_row(catalogue: Catalogue) -> tuple[object, ...]:
-    """Give a collection's number of files, their length and its path."""
+    """Return a collection's number of files, their length and its path."""
     seconds = sum(file.seconds for file in catalogue.rows.values())
     return len(catalogue.rows), clock(seconds), catalogue.root or "(not opened since format 1)"

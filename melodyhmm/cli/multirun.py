@@ -2,6 +2,8 @@
 
 Each job has a numbered folder, and leaves a ``job.json`` there with its swept settings and its result or its error.
 ``sweep_summary`` makes the table from those files, because a launcher may run the jobs in other processes.
+
+An *axis* is the list of overrides that one setting stands for. There is a job for each combination of the axes' values.
 """
 
 import json
@@ -90,9 +92,12 @@ def _exists(typed_path: str) -> bool:
 
 
 def _compose_jobs(request: Request, axes: list[Axis]) -> tuple[list[DictConfig], list[Axis]]:
-    """Compose the config of every job, and give with them the axes in the form that Hydra accepts.
+    """Compose the config of every job, and rewrite the axes in the form that Hydra accepts.
 
     Hydra takes a key that is in no YAML file only after ``++``. If any job needs that, the whole axis gets it.
+
+    Returns:
+        The config of each job, and the rewritten axes.
     """
     configs = []
     needs_prefix = set()
@@ -181,7 +186,7 @@ def _redirect_outputs(command: str, config: DictConfig, folder: Path) -> None:
     """Change a job's config so that all that it writes goes to its own ``folder``."""
     destination = Destination.of(config)
     name = f"result.{config.format}"
-    if destination.output and command != "evaluate":  # whose output= is for the table of all the jobs
+    if destination.output and command != "evaluate":  # evaluate's output= is for the table of all the jobs
         name = Path(destination.output).name
     output = str(folder / name)
     if destination.is_folder:

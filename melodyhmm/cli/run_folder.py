@@ -18,13 +18,13 @@ from melodyhmm.io.files import check_can_hold, encode_text, make_folder, read_te
 from melodyhmm.output.text import as_csv
 
 FIGURES_FILE = "figures.json"
-JOB_FILE = "job.json"  # which a run leaves only if it is one job of a sweep
+JOB_FILE = "job.json"  # a run leaves this file only if it is one job of a sweep
 _DEFAULT_PARENT = "outputs"
 logger = logging.getLogger(__name__)
 
 
 def new_run_path(parent: str) -> Path:
-    """Give the path ``parent/DATE/TIME``, or if that is taken, the first free one of ``TIME-2``, ``TIME-3``, ..."""
+    """Return the path ``parent/DATE/TIME``, or if that is taken, the first free one of ``TIME-2``, ``TIME-3``, ..."""
     first_choice = Path(parent, datetime.now().strftime("%Y-%m-%d/%H-%M-%S"))
     path = first_choice
     number = 1
@@ -86,7 +86,7 @@ class RunFolder:
 
 
 def _versions() -> dict[str, str]:
-    """Give the versions on which a run's figures may depend."""
+    """Return the versions on which a run's figures may depend."""
     return {
         "melodyhmm": __version__,
         "python": platform.python_version(),
@@ -110,7 +110,7 @@ def _scores_file(scores: dict[str, dict[str, float]]) -> bytes:
 
 
 def _plots(figures: dict[str, Any], curves: dict[str, list[float]] | None, objective: str) -> dict[str, bytes]:
-    """Draw each plot for which the run has the values, and give the PNG files by their names."""
+    """Draw each plot for which the run has the values, and return the PNG files by their names."""
     from melodyhmm.output import charts  # matplotlib is slow to import
 
     plots = {}

@@ -24,7 +24,7 @@ def quitting_at_once() -> Iterator[None]:
 
     Compiled libraries turn an interrupt during their import into other errors, and there is nothing to tidy yet.
     """
-    if threading.current_thread() is not threading.main_thread():  # which alone may set a signal's handler
+    if threading.current_thread() is not threading.main_thread():  # no other thread may set a signal's handler
         yield
         return
     previous = signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -79,7 +79,7 @@ def logging_to_terminal() -> Iterator[None]:
 
 @contextmanager
 def progress_display() -> Iterator[Callable[[str, int, int], None]]:
-    """Give a function that shows progress, from the name of a stage, the number of items done and their total.
+    """Yield a function that shows progress, from the name of a stage, the number of items done and their total.
 
     On a terminal it draws a bar, which is wiped at the end. In a log it writes a line now and then.
     """

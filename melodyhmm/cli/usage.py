@@ -83,7 +83,11 @@ def _protect_inputs(output: Path, command: str, config: DictConfig) -> None:
 
 
 def _is_read_with(file: Path, given: Path, reads_labels: bool) -> bool:
-    """Say whether a command that is ``given`` a resolved path would read ``file``: as that path, music or labels."""
+    """Check whether a command would read ``file`` when one of its inputs is the resolved path ``given``.
+
+    It would if the file is that input, or is music inside it. A command that ``reads_labels`` also reads the label and
+    truth files inside that folder, or beside that recording.
+    """
     real_file = file.resolve()
     if real_file == given:
         return True
@@ -95,7 +99,7 @@ def _is_read_with(file: Path, given: Path, reads_labels: bool) -> bool:
 
 
 def _is_media(path: Path) -> bool:
-    """Say whether a collection would take a file for a recording or a piece of notes."""
+    """Check whether a collection would take a file for a recording or a piece of notes."""
     # This imports NumPy and PyAV, which only a command that would replace a file has to wait for.
     from melodyhmm.io.folders import is_wanted
 

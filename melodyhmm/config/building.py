@@ -1,4 +1,7 @@
-"""From a group of a config, such as ``model``, to the object that it describes."""
+"""From a group of a config, such as ``model``, to the object that it describes.
+
+A *node* is any value in the config's tree. One with a ``_target_`` names a class, and its other keys are the arguments.
+"""
 
 from typing import Any
 
@@ -31,7 +34,7 @@ def build(config: DictConfig, group: str, tracker: object = None) -> Any:
 
 
 def _resolved(config: DictConfig, group: str) -> Any:
-    """Give a group as plain dictionaries and lists, with its classes' defaults added and no interpolation left."""
+    """Return a group as plain dictionaries and lists, with its classes' defaults added and no interpolation left."""
     complete(config, group)
     try:
         return OmegaConf.to_container(config[group], resolve=True, throw_on_missing=True)

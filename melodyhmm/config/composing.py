@@ -22,7 +22,7 @@ _composing = threading.Lock()  # Hydra's state is global
 
 
 def compose(command: str, overrides: Sequence[str], config_dir: str | None = None) -> DictConfig:
-    """Give the config of a ``command``. Any mistake in the ``overrides`` is an ``InputError``.
+    """Return the config of a ``command``. Any mistake in the ``overrides`` is an ``InputError``.
 
     ``config_dir`` is a folder of the user's own configs, in which groups are looked for too.
     """
@@ -32,7 +32,7 @@ def compose(command: str, overrides: Sequence[str], config_dir: str | None = Non
 def compose_with_overrides(
     command: str, overrides: Sequence[str], config_dir: str | None = None
 ) -> tuple[DictConfig, list[str]]:
-    """Give the config as ``compose`` does, and the overrides in the form in which Hydra accepted them.
+    """Return the config as ``compose`` does, and the overrides in the form in which Hydra accepted them.
 
     A class's setting need not be in any YAML file, and Hydra refuses such a key unless ``++`` stands before it.
     """
@@ -70,7 +70,7 @@ def _key_of(override: str) -> str:
 
 
 def _is_plain(key: str) -> bool:
-    """Say whether a key sets one value of the job, and asks for nothing more of Hydra, as ``+`` or ``@`` would."""
+    """Check whether a key is a bare name or dotted path, with no ``+``, ``~`` or ``@``, and not under ``hydra.``."""
     return re.fullmatch(r"(?!hydra\.)[\w.]+", key) is not None
 
 
@@ -99,7 +99,7 @@ def _refuse_unknown_keys(command: str, overrides: Sequence[str], search_path: li
 
 
 def _dotted_keys(node: Any, prefix: str = "") -> Iterator[str]:
-    """List every key in a node and under it. A key that was renamed is listed under its released name too."""
+    """Yield the dotted path of every key in a nested dictionary. A renamed key is listed under its old name too."""
     if not isinstance(node, dict):
         return
     renamed = renamed_arguments(node.get("_target_", ""))
@@ -117,7 +117,7 @@ def _hint(key: str, known: Collection[str]) -> str:
 
 
 def _explain(error: Exception) -> str:
-    """Say in one line what an error of Hydra's means to the user who typed the keys."""
+    """Explain in one line what an error of Hydra's means to the user who typed the keys."""
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, option = error.missing_cfg_file.rpartition("/")
         hint = suggestion(option, error.options or (), bool(error.options))

@@ -2,6 +2,9 @@
 
 OmegaConf's structured configs would do that, but they take only fields of plain types. They refuse every one of our
 models, and the classifier's trainer, whose fields hold trackers and stages that a user may replace with their own.
+
+A *node* is a dictionary in the config's tree, and a *group* is a top-level node such as ``model``. An argument's
+*released* name is one that it had in an earlier release, and that users' configs may still have.
 """
 
 import dataclasses
@@ -19,7 +22,10 @@ _PLAIN_TYPES = (bool, int, float, str, type(None))
 
 
 def complete(config: DictConfig, *groups: str) -> DictConfig:
-    """Add each setting that those groups, or all, leave to our classes, and rename released keys. This is in place."""
+    """Fill in, in place, the defaults that the classes in these groups declare, and return the config.
+
+    With no ``groups``, all of ``GROUPS`` are completed. Keys that have been renamed are moved to their new names.
+    """
     with open_dict(config):
         for group in groups or GROUPS:
             _complete(_child(config, group), None)
@@ -27,7 +33,7 @@ def complete(config: DictConfig, *groups: str) -> DictConfig:
 
 
 def is_optional(target: str, argument: str) -> bool:
-    """Say whether a class's argument can be ``None``. One of a user's own class is taken to allow it."""
+    """Check whether the class at the path ``target`` accepts ``None`` for an argument. A user's own is assumed to."""
     if not target.startswith("melodyhmm."):
         return True
     cls = hydra.utils.get_object(current_path(target))
@@ -37,12 +43,12 @@ def is_optional(target: str, argument: str) -> bool:
 
 
 def _has(node: DictConfig, key: Any) -> bool:
-    """Say whether a node has a key. Unlike ``in``, this is true of ``???`` too, and resolves nothing."""
+    """Check whether a node has a key. Unlike ``in``, this is true of ``???`` too, and resolves nothing."""
     return key in node.keys()  # noqa: SIM118
 
 
 def _child(node: DictConfig, key: Any) -> Any:
-    """Give the value of a key, or ``None`` if it is absent or an interpolation, which belongs to another place."""
+    """Return the value of a key, or ``None`` if it is absent or an interpolation, which belongs to another place."""
     if not _has(node, key) or OmegaConf.is_interpolation(node, key):
         return None
     return node.get(key)
@@ -84,7 +90,7 @@ def _rename_released_keys(node: DictConfig) -> None:
 
 
 def _class_defaults(target: str) -> dict[str, Any]:
-    """Give the default of each argument of one of our dataclasses. A user's own class is left to itself."""
+    """Return the default of each argument of one of our dataclasses. A user's own class is left to itself."""
     if not target.startswith("melodyhmm."):
         return {}
     cls = hydra.utils.get_object(current_path(target))

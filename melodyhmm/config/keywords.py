@@ -33,10 +33,16 @@ def given_keywords(**keywords: Any) -> dict[str, Any]:
 
 
 def configure(command: str, settings: dict[str, Any], warn: bool = True) -> tuple[DictConfig, "Tracker | None"]:
-    """Give the config for a Python call's keywords, and the caller's own tracker if one is among them.
+    """Compose the config of a ``command`` from the keywords of a Python call.
 
-    ``None`` is ``null`` for every key that can be null. For any other, such as ``model``, it asks for the default.
-    If ``warn``, each key that does nothing in that config is warned of.
+    Args:
+        command: the command whose config is wanted, such as ``"search"``.
+        settings: the keywords. ``None`` is ``null`` for every key that can be null. For any other, such as ``model``,
+            it asks for the default.
+        warn: whether to warn of each key that does nothing in that config.
+
+    Returns:
+        The config; and the caller's own tracker if ``tracker`` was an object, which a config cannot hold.
     """
     for key in _COMMAND_LINE_ONLY:
         if key in settings:
@@ -68,7 +74,10 @@ def _set_globs(config: DictConfig, glob_lists: dict[str, Any]) -> None:
 
 
 def _takes_null(command: str, config: DictConfig, key: str) -> bool:
-    """Say whether ``None`` for a key must be passed on as null. A key that has no use for either gets a warning."""
+    """Decide whether a keyword that is ``None`` must be set to null in the config, or else left at its default.
+
+    This warns of a top-level key that does not exist, and of a dotted key that cannot be null.
+    """
     parent, _, name = key.rpartition(".")
     if not parent:
         if key not in config.keys() and key != "experiment":  # noqa: SIM118

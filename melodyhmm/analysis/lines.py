@@ -1,4 +1,8 @@
-"""Lay a collection's leading notes end to end, and measure what each note says and where the phrases part."""
+"""Lay a collection's leading notes end to end, and measure how surprising each note is and where phrases part.
+
+A *part* is a recording, or one track of a piece. The notes are aligned with themselves by ``align.drift``, which calls
+a stretch that is looked for the *pattern*, and the notes that are searched the *reference*.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,14 +24,14 @@ from melodyhmm.io.voices import Voice
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.devices import how_many_fit
 
-MOST_NOTES = 200_000  # every note is compared with every other
-_STEPS_HEARD = 24  # in an octave; with so many, pitches are not rounded
-_BYTES_PER_CELL = 24  # of the drift recursion
+MOST_NOTES = 200_000  # the limit on a collection, since every note is compared with every other
+_STEPS_HEARD = 24  # the steps of pitch in an octave; with so many, pitches are not rounded
+_BYTES_PER_CELL = 24  # the drift recursion's memory for one pair of notes
 _CACHE_BYTES = 2 << 20  # on the CPU, its cells are kept within a core's cache
 
 
 def notes_of(part: Part) -> Voice:
-    """Give the leading notes of a part. A recording is cut finely, since a player's ornaments come again with them."""
+    """Return a part's leading notes. A recording is transcribed finely, since a player's ornaments recur with them."""
     if not isinstance(part, AudioPart):
         return part.notes
     pitch = foreground(part.store.read("pitch"), part.store.read("loudness"))
@@ -65,12 +69,13 @@ class Lines:
         return len(self.line.parts)
 
     def reference_windows(self, pattern_notes: int, device: torch.device) -> list[tuple[int, Reference]]:
-        """Cut the reference into windows that a device can align with a pattern of so many notes.
+        """Cut the notes into windows that a device has room to align with a pattern of ``pattern_notes`` notes.
 
-        Each comes with the number of its first note. They overlap by the most notes that such a pattern's path can
-        span.
+        Returns:
+            For each window, the number of its first note and its tables. Windows overlap by the most notes that the
+            pattern's path can span.
         """
-        overlap = 3 * pattern_notes
+        overlap = 3 * pattern_notes  # a move advances by at most three notes
         size = how_many_fit(device, _BYTES_PER_CELL * pattern_notes, cpu_bytes=_CACHE_BYTES)
         found = []
         for first, last in windows(len(self), max(size, 4 * overlap), overlap):
@@ -89,6 +94,7 @@ class Lines:
         has_next_in_part = np.diff(parts, append=-1) == 0
         gaps = np.where(has_next_in_part, np.diff(starts, append=0), lengths)
 
+        # A note's kind is its rounded pitch. `followers` has the note after each note, grouped by the earlier's kind.
         _, kinds = np.unique(pitches.round(), return_inverse=True)
         followers = (np.argsort(kinds, kind="stable") + 1) % len(self)
         first_follower = np.r_[0, np.cumsum(np.bincount(kinds))]
@@ -109,6 +115,7 @@ class Lines:
         kinds = intervals.round().clip(-widest, widest).astype(int) + widest
         kinds_before = np.roll(kinds, 1)
 
+        # These are a bigram model's chances, smoothed towards the overall share of each interval.
         overall_shares = np.bincount(kinds, minlength=kind_count) / len(kinds)
         pair_counts = np.bincount(kinds_before * kind_count + kinds, minlength=kind_count**2)
         pair_counts = pair_counts.reshape(kind_count, kind_count)
@@ -124,9 +131,10 @@ class Lines:
 
     @cached_property
     def breaks(self) -> NDArray:
-        """Measure the pause before each note and after the last, held or silent, over the usual one near it.
+        """Measure the *break* before each note and after the last, which is long where phrases part.
 
-        The result is ``[notes + 1]``, and is infinite at the edges of parts.
+        A break is the time since the onset before, plus ``rest_weight`` times the silence in it, over the median time
+        between onsets nearby. The result is ``[notes + 1]``, and is infinite at the edges of parts.
         """
         starts, ends, _ = self.line.notes
         gaps = np.diff(starts, append=ends[-1]).clip(min=SHORTEST_GAP_SECONDS)
@@ -142,10 +150,16 @@ class Lines:
 
 @kernel()
 def _random_walk(kinds: NDArray, followers: NDArray, first_follower: NDArray, draws: NDArray) -> NDArray:
-    """Walk from note 0, each time to one of the notes that follow a note of the same kind.
+    """Draw a sequence of notes from note 0 on, each from among those that follow a note of the last one's kind.
 
-    The followers of kind ``k`` are those from ``first_follower[k]`` to ``first_follower[k + 1]``. Each of the
-    ``draws``, from 0 to 1, chooses among them for one step.
+    Args:
+        kinds: ``[notes]``. The number of each note's rounded pitch.
+        followers: ``[notes]``. The notes that follow each kind, kind after kind.
+        first_follower: ``[kinds + 1]``. Where each kind's followers begin.
+        draws: ``[steps]`` random numbers from 0 to 1, each of which chooses the follower for one step.
+
+    Returns:
+        ``[steps]`` numbers of notes.
     """
     notes = np.zeros(len(draws), np.int64)
     for step in range(1, len(draws)):

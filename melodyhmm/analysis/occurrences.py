@@ -1,7 +1,11 @@
-"""Read the occurrences of any stretch of notes off a line's repeats, with what each one saves.
+"""Look up the occurrences of any stretch of notes among a line's repeats, and compute what each one saves.
+
+A *line* is a collection's leading notes end to end (see ``lines``). A *repeat* pairs the notes of one passage in it
+with those of a like passage (see ``repeats``). A stretch's *full score* is what an exact copy of it would score.
 
 To say that a stretch comes again is shorter than to write its notes again. An occurrence *saves* its alignment's score,
-in nats, less its *address*, which is what it takes to say where the occurrence is.
+in nats, less its *address*, which is what it takes to say where the occurrence is. If it lies in a longer repeat, the
+rest of that repeat *vouches* for it: some of that score is added to what it saves.
 """
 
 import math
@@ -23,12 +27,12 @@ class RepeatIndex(NamedTuple):
     """A line's repeats, arranged so that kernels can look up those of any stretch, with the numbers that value them."""
 
     # The repeats.
-    edges: NDArray  # as in `Repeats`
+    edges: NDArray  # this and the next two are those of `Repeats`
     here: NDArray
     there: NDArray
     gain_sums: NDArray  # [pairs + 1], running sums of the pairs' gains
     spanning: NDArray  # the repeats that span each note, note after note
-    first_spanning: NDArray  # [notes + 1], where each note's begin in `spanning`
+    first_spanning: NDArray  # [notes + 1], where each note's repeats begin in `spanning`
     # The notes.
     reward_sums: NDArray  # [notes + 1], running sums of their rewards
     starts: NDArray
@@ -36,8 +40,8 @@ class RepeatIndex(NamedTuple):
     pitches: NDArray
     parts: NDArray
     # The values. The last seven are those of `Standards` and `DiscoveryTuning`.
-    nats: float  # that a score of 1 is worth
-    address: float  # in nats
+    nats: float  # what a score of 1 is worth, in nats
+    address: float  # the nats that it takes to name one note of the line
     least_share: float
     most_missed: float
     most_vouched: float
@@ -76,7 +80,11 @@ def index_repeats(lines: Lines, repeats: Repeats, standards: Standards) -> Repea
 
 
 def _repeats_by_note(repeats: Repeats, note_count: int) -> tuple[NDArray, NDArray]:
-    """List the repeats that span each note, note after note, and give where each note's begin in that list."""
+    """Index the repeats by the notes that they span on their ``here`` side.
+
+    Returns:
+        The repeats' numbers, note after note, and ``[notes + 1]`` positions at which each note's begin in that list.
+    """
     firsts, lasts = repeats.spans(repeats.here)
     lengths = lasts - firsts
     # These two have a row for each note of each repeat.
@@ -97,16 +105,17 @@ def savings(index: RepeatIndex, stretches: NDArray, counts: NDArray) -> NDArray:
     saved = np.empty((len(stretches), len(counts)))
     for row in range(len(stretches)):
         occurrences = occurrences_of(index, stretches[row, 0], stretches[row, 1])
-        for column, count in enumerate(counts):
+        for column, count in enumerate(counts):  # one more row is summed, since the first is the stretch itself
             saved[row, column] = occurrences[: count + 1, SAVED].sum()
     return saved
 
 
 @kernel()
 def occurrences_of(index: RepeatIndex, first: int, last: int) -> NDArray:
-    """Find the occurrences of the notes from ``first`` up to ``last``, as a table with the columns above.
+    """Find the occurrences of the notes from ``first`` up to ``last``, as ``[occurrences, 5]`` (``PART`` to ``KEY``).
 
-    Its first row is the stretch itself, which saves nothing. The others follow, the most alike first.
+    The first row is the stretch itself, which saves nothing. The others follow, the most alike first. A candidate is
+    dropped if it saves far less than the best one, does not pay for its address, or overlaps one that is kept.
     """
     candidates = _candidates(index, first, last)
     least_saved = index.lookalike_share * candidates[:, SAVED].max()
@@ -117,7 +126,7 @@ def occurrences_of(index: RepeatIndex, first: int, last: int) -> NDArray:
             break
         if row == 0:
             continue
-        # Where many occurrences are to be named, each address takes less.
+        # Where many occurrences are to be named, each address takes less: log(k / 2) nats less for the k-th.
         candidates[row, SAVED] -= index.address - math.log(len(kept) / 2)
         is_worth_naming = candidates[row, SAVED] > 0
         for other in kept:
@@ -163,6 +172,7 @@ def _candidates(index: RepeatIndex, first: int, last: int) -> NDArray:
         if score < index.least_share * full_score or missed_notes > 1 + index.most_missed * (last - first):
             continue
 
+        # The rest of the repeat vouches for the occurrence, by at most a fixed share of an address.
         score_outside = index.gain_sums[end_pair] - index.gain_sums[first_pair] - score
         vouched = min(index.vouching_share * index.nats * score_outside, index.most_vouched * index.address)
         candidates[row, SAVED] = index.nats * (score - index.missed_note_cost * missed_notes) + vouched

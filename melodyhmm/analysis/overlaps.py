@@ -1,4 +1,8 @@
-"""Judge a pattern's occurrences against those of the better patterns that are already listed."""
+"""Compare a new pattern's occurrences with those of the better patterns that are already listed.
+
+Throughout, ``new`` has the occurrences of one pattern, ``listed`` has those of all the better ones, and ``shared`` is
+the ``[new, listed]`` table of ``shared_seconds``.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +15,7 @@ from melodyhmm.analysis.tuning import DISCOVERY
 class OccurrenceSpans(NamedTuple):
     """Where occurrences lie. Each array has an item for each occurrence."""
 
-    pieces: NDArray
+    pieces: NDArray  # the number of the piece of music that each lies in
     starts: NDArray  # seconds
     ends: NDArray
     patterns: NDArray  # the rank of the pattern that each belongs to
@@ -36,9 +40,9 @@ def shared_seconds(new: OccurrenceSpans, listed: OccurrenceSpans) -> NDArray:
 
 
 def is_near_copy(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray) -> bool:
-    """Say whether so many of a pattern's occurrences are nearly listed ones that it is not worth listing.
+    """Check whether so many of a new pattern's occurrences coincide with listed ones that it is not worth listing.
 
-    Here and below, ``shared`` is from ``shared_seconds``.
+    Two occurrences coincide if they share more than ``near_copy_overlap`` of their union.
     """
     unions = new.lengths[:, None] + listed.ends - listed.starts - shared
     is_nearly_listed = (shared > DISCOVERY.near_copy_overlap * unions).any(axis=1)
@@ -46,7 +50,10 @@ def is_near_copy(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray)
 
 
 def crosses_an_edge(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray) -> NDArray:
-    """Mark the new occurrences that straddle a listed one's edge. Music's parts lie inside each other, or apart."""
+    """Mark the new occurrences that lie partly inside a listed one and partly outside it, as a ``[new]`` mask.
+
+    That counts against a pattern, since the sections of a piece lie inside each other, or apart.
+    """
     shares_of_shorter = shared / np.minimum(new.lengths[:, None], listed.lengths)
     reaches_in = shares_of_shorter > DISCOVERY.most_overlap
     sticks_out = shares_of_shorter < 1 - DISCOVERY.most_overlap
@@ -58,8 +65,12 @@ def implied_shares(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArra
 
     If a motif lies in a section that comes twice, then its second occurrence is no news. So a stretch of an occurrence
     is implied if a listed pattern pairs it with the same place in an occurrence that comes before it in ``new``.
+
+    Returns:
+        ``[new]`` shares from 0 to 1: the most of each occurrence that follows from any one earlier occurrence.
     """
-    # These have an item for each overlap of a new occurrence with a listed one.
+    # These have an item for each overlap of a new occurrence with a listed one. A place is where the overlap's middle
+    # lies in an occurrence, from 0 at its start to 1 at its end.
     new_rows, listed_rows = np.nonzero(shared)
     overlap_starts = np.maximum(new.starts[new_rows], listed.starts[listed_rows])
     overlap_ends = np.minimum(new.ends[new_rows], listed.ends[listed_rows])

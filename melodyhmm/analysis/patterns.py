@@ -1,8 +1,12 @@
-"""Choose patterns from a line's repeats, ranked by how much they shorten an account of the music.
+"""Choose patterns from the repeats in a collection, ranked by how much they shorten a description of the music.
 
-A pattern is a stretch of notes with all its occurrences, and ``occurrences`` says what those save. It must save more
-than any stretch does in a decoy of the same music. One that recurs only inside better patterns counts for less, and a
-near copy of a better one is dropped.
+A pattern is a stretch of notes with all its occurrences. Each occurrence *saves* the nats that it would take to write
+its notes out again, as ``occurrences`` explains. A pattern must save more than any stretch does in a *decoy*, which is
+random music that moves as the real music does. One that recurs only inside better patterns counts for less, and a near
+copy of a better one is dropped.
+
+An array of stretches is ``[stretches, 2]``, with each one's first note and the note after its last. A *break* is the
+time before a note, over the usual one (``Lines.breaks``), and long breaks part phrases.
 """
 
 import heapq
@@ -35,8 +39,8 @@ class FoundPattern(NamedTuple):
 def chance_levels(decoy: Lines, repeats: Repeats, standards: Standards) -> NDArray:
     """Find the nats that a pattern must save to beat chance, from the repeats of a decoy.
 
-    There is a level for each of ``DISCOVERY.occurrence_counts``. It is enough for a pattern's best occurrences to beat
-    one.
+    There is a level for each number ``k`` in ``DISCOVERY.occurrence_counts``: the most that any stretch of the decoy
+    saves by its ``k`` best occurrences, raised by a factor and a margin. A pattern need beat only one of the levels.
     """
     index = index_repeats(decoy, repeats, standards)
     saved = savings(index, _candidate_stretches(decoy, repeats), np.array(DISCOVERY.occurrence_counts))
@@ -51,7 +55,7 @@ def best_patterns(
     Args:
         lines: The music.
         repeats: Its repeats.
-        standards: Those of written or of performed music.
+        standards: The thresholds for written music, or those for performed music.
         levels: What a pattern must save, from ``chance_levels``.
         top: The most patterns to give.
         shortest: The fewest seconds that a pattern may last.
@@ -60,6 +64,7 @@ def best_patterns(
     index = index_repeats(lines, repeats, standards)
     stretches = _candidate_stretches(lines, repeats)
     saved = savings(index, stretches, np.array(DISCOVERY.occurrence_counts))
+    # The first column of `saved` is for the best occurrence alone, and the last for all of them.
     phrasing = _phrasing(lines, repeats, index, stretches, saved_by_best=saved[:, 0])
     weights = standards.unphrased_share + (1 - standards.unphrased_share) * phrasing
 
@@ -96,7 +101,19 @@ def _choose_greedily(
     """Take the best stretch from a heap again and again, each judged against the patterns that were taken before it.
 
     Scores only fall as patterns are chosen. So a stretch is judged again only when it comes to the top of the heap, and
-    is chosen if it comes there with no new rivals.
+    is chosen if no pattern has been chosen since it was last judged.
+
+    Args:
+        queue: A heap of the stretches to try, with their first scores. It is changed in place.
+        lines: The music.
+        index: Its repeats, from which a stretch's occurrences are read.
+        stretches: ``[stretches, 2]``. The table to which the queue's numbers refer.
+        weights: ``[stretches]``. A factor of up to 1 on each one's score, for how well it fits the phrases.
+        standards: The thresholds for written music, or those for performed music.
+        top: The most patterns to choose. The choice also stops at a score far below the best one.
+
+    Returns:
+        The chosen patterns, the best first.
     """
     chosen: list[FoundPattern] = []
     listed = OccurrenceSpans.none()
@@ -121,6 +138,8 @@ def _choose_greedily(
         shared = overlaps.shared_seconds(spans, listed)
         if overlaps.is_near_copy(spans, listed, shared):
             continue
+        # `worth` is the share of its saving that each occurrence keeps. It falls from 1 to `implied_share` as more of
+        # the occurrence follows from the chosen patterns. All lose more for each one that straddles a chosen one.
         worth = 1 - (1 - standards.implied_share) * overlaps.implied_shares(spans, listed, shared)
         worth *= 1 - DISCOVERY.crossing_cost * overlaps.crosses_an_edge(spans, listed, shared).mean()
         new_score = (weights[stretch] * worth) @ occurrences[:, SAVED]
@@ -131,10 +150,20 @@ def _choose_greedily(
 def _phrasing(
     lines: Lines, repeats: Repeats, index: RepeatIndex, stretches: NDArray, saved_by_best: NDArray
 ) -> NDArray:
-    """Rate how well each stretch's two ends fall where phrases part, from 0 to 1.
+    """Rate how well each stretch's two ends fall where phrases part.
 
-    The ends of a faithful repeat count as well as breaks, though for less. ``saved_by_best`` is what each stretch's
-    best occurrence saves, which tells how faithful it is.
+    An end scores 0 at a break of ``least_break`` or less, and nearly 1 at a far longer one. A stretch that is the whole
+    of a *faithful* repeat, which is a nearly exact one, makes up some of what its ends lack.
+
+    Args:
+        lines: The music.
+        repeats: Its repeats.
+        index: The same repeats, with the running sums of the notes' rewards.
+        stretches: ``[stretches, 2]``.
+        saved_by_best: ``[stretches]``. The nats that each one's best occurrence saves, which tell how faithful it is.
+
+    Returns:
+        ``[stretches]`` ratings, from 0 to 1.
     """
     break_ratios = (lines.breaks[stretches] / DISCOVERY.least_break).clip(min=1)
     by_breaks = (1 - 1 / break_ratios).mean(axis=1)
@@ -143,23 +172,21 @@ def _phrasing(
     full_nats = index.nats * (index.reward_sums[lasts] - index.reward_sums[firsts + 1])
     faithfulness = np.interp((saved_by_best + index.address) / full_nats, DISCOVERY.faithful_shares, (0, 1))
     repeat_firsts, repeat_lasts = _repeated_stretches(repeats).T
+    # Each stretch's two ends are packed into one number, so that `isin` can compare them.
     is_whole_repeat = np.isin(firsts * len(lines) + lasts, repeat_firsts * len(lines) + repeat_lasts)
     by_closure = (1 - by_breaks) * DISCOVERY.closure * faithfulness
     return by_breaks + np.where(is_whole_repeat, by_closure, 0)
 
 
 def _candidate_stretches(lines: Lines, repeats: Repeats) -> NDArray:
-    """List the stretches that might be patterns, which are the repeats and the phrases, in order.
-
-    Here and below, stretches are ``[stretches, 2]``, with each one's first note and the note after its last.
-    """
+    """List the stretches that might be patterns, in order: the repeats and the phrases that have enough notes."""
     stretches = np.concatenate((_repeated_stretches(repeats), _phrases(lines.breaks)))
     stretches = np.unique(stretches, axis=0)
     return stretches[stretches[:, 1] - stretches[:, 0] >= DISCOVERY.fewest_notes]
 
 
 def _repeated_stretches(repeats: Repeats) -> NDArray:
-    """List the stretch that each repeat spans. One that runs into its own repeat, or out of it, is cut there."""
+    """List the stretch that each repeat spans, cut short where it overlaps the passage that it is paired with."""
     firsts, lasts = repeats.spans(repeats.here)
     other_firsts, other_lasts = repeats.spans(repeats.there)
     runs_into_other = (firsts < other_firsts) & (other_firsts < lasts)

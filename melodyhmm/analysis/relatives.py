@@ -1,4 +1,8 @@
-"""Measure how alike whole tunes are, and find the groups that they fall into."""
+"""Measure how alike whole tunes are, and find the groups that they fall into.
+
+Tunes are aligned by ``align.drift``. A section of one tune is its *pattern*, and the notes of all the tunes, end to
+end, are its *reference*.
+"""
 
 import math
 from functools import partial
@@ -30,6 +34,7 @@ def similarities(lines: Lines, placement: Placement, pool: Pool) -> NDArray:
     for tunes, rows in pool.as_finished("Comparing", work, tasks):
         scores[tunes] = rows
 
+    # A similarity is the two tunes' scores in each other, over their scores in themselves.
     full_scores = scores.diagonal().clip(min=RELATING.least_full_score)
     table = ((scores + scores.T) / (full_scores[:, None] + full_scores)).clip(0, 1)
     np.fill_diagonal(table, 1)
@@ -37,7 +42,11 @@ def similarities(lines: Lines, placement: Placement, pool: Pool) -> NDArray:
 
 
 def _score_tunes(lines: Lines, device: torch.device, tunes: NDArray) -> NDArray:
-    """Align some tunes with all, a section at a time, and give the sums of their scores as ``[tunes, all tunes]``."""
+    """Score some tunes against every tune, as ``[tunes, all tunes]``.
+
+    A tune is cut into sections. Each section adds its best score anywhere in the other tune, less what luck would
+    reach.
+    """
     starts, ends, _ = lines.line.notes
     edges = lines.line.edges
     references = lines.reference_windows(RELATING.section_notes, device)
@@ -65,7 +74,18 @@ def _best_endings(
     note_count: int,
     device: torch.device,
 ) -> NDArray:
-    """Find the best score of a pattern's paths that end at each note of a line, from its ``reference_windows``."""
+    """Find the best score of a pattern's alignments that end at each note of the reference.
+
+    Args:
+        pattern: The section that is looked for.
+        references: The windows of the reference, each with its first note, from ``Lines.reference_windows``.
+        tolerances: What errors cost.
+        note_count: The notes in the whole reference.
+        device: Where the alignment runs.
+
+    Returns:
+        ``[note_count]`` scores.
+    """
     best = np.zeros(note_count, np.float32)
     for origin, reference in references:
         in_window = align(pattern, reference, tolerances, device)[0].max(axis=0)
@@ -98,7 +118,10 @@ def with_neighbours(table: NDArray) -> NDArray:
 
 
 def _mean_of_neighbours(table: NDArray, neighbours: NDArray, weights: NDArray) -> NDArray:
-    """Replace each tune's row by a weighted mean of its neighbours' rows. Those two are ``[tunes, neighbours]``."""
+    """Replace each tune's row of ``table`` by a weighted mean of its neighbours' rows.
+
+    ``neighbours`` has their numbers. It and ``weights`` are ``[tunes, neighbours]``.
+    """
     mean = np.zeros(table.shape, table.dtype)
     for column in range(neighbours.shape[1]):
         mean += weights[:, column, None] * table[neighbours[:, column]]
@@ -106,7 +129,7 @@ def _mean_of_neighbours(table: NDArray, neighbours: NDArray, weights: NDArray) -
 
 
 def groups_in(table: NDArray, least: float = RELATING.same_tune) -> list[list[int]]:
-    """Group two or more tunes by average linkage: the most alike groups join while their mean similarity is ``least``.
+    """Group two or more tunes by average linkage, joining the most alike groups until none are alike enough.
 
     Args:
         table: ``[tunes, tunes]``. Symmetric similarities, which are at most 1.

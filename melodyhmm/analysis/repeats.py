@@ -1,10 +1,14 @@
-"""Find the stretches of a line that come again elsewhere in it.
+"""Find the stretches that come again in a *line*, which is a collection's leading notes laid end to end.
 
 Short windows of the line are aligned with all the rest, which gives *matches*. Matches that go on from one another are
 joined into *repeats*. Work grows as the square of the notes, and memory in proportion to them.
 
 A table of matches is ``[matches, window notes, 3]`` float32. Each step of a match has its note in the window, its note
-elsewhere, and what that pair adds to the score. The steps are padded with -1.
+elsewhere, and what that pair adds to the score. Those are called *here*, *there* and the *gain*. The steps are padded
+with -1.
+
+The alignment is that of ``align.drift``, in whose terms a window is the *pattern* and its notes are *nodes*, while the
+line is the *reference* and its notes are *elements*.
 """
 
 from functools import partial
@@ -34,12 +38,12 @@ class Repeats(NamedTuple):
     """The pairs of notes that repeats align, repeat after repeat. Within a repeat, both notes' numbers rise."""
 
     edges: NDArray  # [repeats + 1]: repeat r has the pairs from edges[r] to edges[r + 1]
-    here: NDArray  # [pairs], a note
+    here: NDArray  # [pairs], a note's number in the line
     there: NDArray  # [pairs], the note as which it comes again, earlier or later
     gains: NDArray  # [pairs], what the pair adds to the alignment's score
 
     def spans(self, notes: NDArray) -> tuple[NDArray, NDArray]:
-        """Give each repeat's first note and the note after its last, on the side of ``here`` or of ``there``."""
+        """Return each repeat's first note and the note after its last. ``notes`` is ``here`` or ``there``."""
         return notes[self.edges[:-1]], notes[self.edges[1:] - 1] + 1
 
 
@@ -91,7 +95,18 @@ def _match_windows(lines: Lines, device: torch.device, windows: list[tuple[int, 
 def _matches(
     lines: Lines, references: list[tuple[int, Reference]], first: int, last: int, device: torch.device
 ) -> NDArray:
-    """Align the notes from ``first`` up to ``last`` with the whole line, and give their best matches in order."""
+    """Align one window with the whole line, and find its best matches.
+
+    Args:
+        lines: The music.
+        references: The line in pieces that fit on the device, from ``Lines.reference_windows``.
+        first: The window's first note.
+        last: The note after its last.
+        device: Where the alignment runs.
+
+    Returns:
+        A table of matches, the best first. It is empty for a window of one note.
+    """
     size = DISCOVERY.window_notes
     if last - first < 2:
         return np.zeros((0, size, 3), np.float32)
@@ -103,6 +118,7 @@ def _matches(
         reference = _with_notes_barred(reference, first - origin, last - origin)
         scores, last_moves = align(pattern, reference, tolerances, device)
         best_scores = scores.max(axis=0)
+        # A match ends where the score is the highest within a quarter of a window.
         ends = peaks(best_scores, size // 4, DISCOVERY.least_match_score, np.array([0, len(best_scores)]))
         best_ends = ends[np.argsort(-best_scores[ends], kind="stable")[: DISCOVERY.most_matches]]
         tables.append(_traced(pattern, scores, last_moves, best_ends, first, origin, size))
@@ -122,9 +138,15 @@ def _with_notes_barred(reference: Reference, first: int, last: int) -> Reference
 def _traced(
     pattern: QueryNotes, scores: NDArray, last_moves: NDArray, ends: NDArray, first: int, origin: int, size: int
 ) -> NDArray:
-    """Trace the best path to each of the ``ends``, as a table of matches with room for ``size`` steps.
+    """Follow the best path back from each of the ``ends``, and write the paths as a table of matches.
 
-    ``first`` is the line's note with which the pattern begins, and ``origin`` that with which the reference does.
+    Args:
+        pattern: The window that was aligned.
+        scores, last_moves: ``[nodes, elements]``, from ``align``.
+        ends: ``[matches]``. The elements at which the paths end.
+        first: The line's note with which the pattern begins.
+        origin: The line's note with which the reference begins.
+        size: The steps that the table has room for.
     """
     matches = np.full((len(ends), size, 3), -1, np.float32)
     for match, end in enumerate(ends):
@@ -146,6 +168,7 @@ def _best_distinct(matches: NDArray) -> NDArray:
     best_first = np.argsort(-scores, kind="stable")
     first_here = matches[best_first, 0, _HERE].astype(np.int64)
     first_there = matches[best_first, 0, _THERE].astype(np.int64)
+    # The first pair is packed into one number. Within a window, `here % size` tells the notes apart.
     _, distinct = np.unique(first_there * size + first_here % size, return_index=True)
     return matches[best_first[np.sort(distinct)[: DISCOVERY.most_matches]]]
 
@@ -154,10 +177,19 @@ def _best_distinct(matches: NDArray) -> NDArray:
 def _successors(
     matches: NDArray, window_numbers: NDArray, starts: NDArray, pitches: NDArray, parts: NDArray, limits: _JoinLimits
 ) -> NDArray:
-    """Find the match that goes on from each match, or -1. ``window_numbers`` has the window of each, in order.
+    """Link each match to the match of a later window that continues it.
 
     Each match takes the best free one that it can go on from, in the nearest window before its own that has any. The
     better matches of a window choose first.
+
+    Args:
+        matches: A table of matches, window after window, with each window's best first.
+        window_numbers: ``[matches]``. The window of each.
+        starts, pitches, parts: ``[notes]``. The seconds, the semitones and the part of each note of the line.
+        limits: How far apart two matches may be, and still be joined.
+
+    Returns:
+        ``[matches]``. The number of each match's successor, or -1 if it has none.
     """
     successors = np.full(len(matches), -1)
     lengths = (matches[:, :, _HERE] >= 0).sum(axis=1)
@@ -181,9 +213,10 @@ def _successors(
 def _goes_on(
     last_step: NDArray, steps: NDArray, starts: NDArray, pitches: NDArray, parts: NDArray, limits: _JoinLimits
 ) -> bool:
-    """Say whether a match's ``steps`` go on from the ``last_step`` of an earlier match.
+    """Check whether a match's ``[steps, 3]`` steps continue an earlier match, which ended with ``last_step``.
 
-    They do if they pass through that pair of notes, or lie where the pair and their own tempo lead one to expect.
+    They do if they pass through that pair of notes, or lie in the same parts, in about the same key, and at about the
+    time that the pair and their own tempo lead one to expect. The other arguments are those of ``_successors``.
     """
     old_here = int(last_step[_HERE])
     old_there = int(last_step[_THERE])
@@ -195,6 +228,7 @@ def _goes_on(
 
     seconds_here = starts[int(steps[-1, _HERE])] - starts[int(steps[0, _HERE])]
     seconds_there = starts[int(steps[-1, _THERE])] - starts[int(steps[0, _THERE])]
+    # `pace` is how many times longer the new match lasts there than here. The gap should be stretched as much.
     pace = seconds_there / max(seconds_here, 1e-3)
     gap = starts[new_here] - starts[old_here]
     time_error = starts[new_there] - starts[old_there] - pace * gap
@@ -204,7 +238,7 @@ def _goes_on(
 
 @kernel()
 def _joined(matches: NDArray, successors: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Join each chain of matches into one repeat, and give the arrays of ``Repeats``.
+    """Join each sequence of linked matches into one repeat, and return the four arrays of ``Repeats``.
 
     Windows overlap, so a step is left out unless both its notes come after those of the step before.
     """

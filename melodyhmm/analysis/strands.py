@@ -28,7 +28,11 @@ class Strand(NamedTuple):
 
 
 def strands_of(listing: Listing) -> tuple[list[Strand], list[FileError]]:
-    """Give every part that has two notes or more, in order, and the files that failed."""
+    """Read the leading notes of every part in a collection.
+
+    Returns:
+        The strands that have two notes or more, in order, and an error for each file that could not be read.
+    """
     strands = []
     failed = []
     for recording in listing.recordings:
@@ -40,14 +44,18 @@ def strands_of(listing: Listing) -> tuple[list[Strand], list[FileError]]:
 
 
 def tunes_of(listing: Listing) -> tuple[list[Strand], list[FileError]]:
-    """Give the strand that has each piece's tune, in order, and the files that failed."""
+    """Read one strand for each piece of a collection: the track that most likely has its tune.
+
+    Returns:
+        Those strands, in order, and an error for each file that could not be read.
+    """
     strands, failed = strands_of(listing)
     tunes = [_tune_among(list(tracks)) for _, tracks in groupby(strands, lambda strand: strand.piece)]
     return tunes, failed
 
 
 def _tune_among(tracks: list[Strand]) -> Strand:
-    """Choose the highest of a piece's tracks, of those that have a fair share of its notes."""
+    """Choose the track with the highest mean pitch, of those with a fair share of the busiest track's notes."""
     most = max(len(track.notes.starts) for track in tracks)
     busy = [track for track in tracks if len(track.notes.starts) >= RELATING.least_note_share * most]
     return max(busy, key=lambda track: np.mean(track.notes.pitches))

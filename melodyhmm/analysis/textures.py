@@ -1,4 +1,7 @@
-"""Whether a pattern in written music is a line alone, as a fugue's subject is, or all the voices, as a section is."""
+"""Decide whether a pattern in written music is one voice alone, like a fugue's subject, or all, like a section.
+
+The *texture* is the notes of all the voices together. A *strand* is one track, with the notes of its leading voice.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,11 +24,11 @@ class Statement(Span):
     key: float
 
     def line(self) -> Voice:
-        """Give the notes of its own strand."""
+        """Return the notes of its own strand."""
         return self._inside(self.strand.notes)
 
     def texture(self) -> Voice:
-        """Give the notes of every voice of its piece."""
+        """Return the notes of every voice of its piece."""
         voices = [part.everything for part in self.strand.part.song if isinstance(part, MidiPart)]
         notes, _ = together([self._inside(voice) for voice in voices or [self.strand.notes]])
         return notes
@@ -36,7 +39,10 @@ class Statement(Span):
 
 
 def is_whole_texture(statements: Sequence[Statement]) -> bool:
-    """Say whether the other voices come again with the first statement's tune, in at least half of the others."""
+    """Check whether the first statement's accompaniment comes again in at least half of the other statements.
+
+    The answer is no unless all of them are in written music.
+    """
     if not all(statement.strand.recording.midi for statement in statements):
         return False
     first, *others = statements
@@ -45,7 +51,10 @@ def is_whole_texture(statements: Sequence[Statement]) -> bool:
 
 
 def _texture_recurs(first: Statement, other: Statement) -> bool:
-    """Say whether enough of the notes that accompany one statement accompany the other too."""
+    """Check whether enough of the notes that accompany one statement accompany the other too.
+
+    The first statement's notes are moved to the other's key, and to its time in three ways, of which the best counts.
+    """
     ours = first.texture()
     theirs = other.texture()
     pitches = ours.pitches - first.key + other.key
@@ -55,6 +64,7 @@ def _texture_recurs(first: Statement, other: Statement) -> bool:
     from_start = ours.starts + other.start - first.start
     from_end = ours.starts + other.end - first.end
     recurring = max(_count_found(times, pitches, theirs) for times in (stretched, from_start, from_end))
+    # The statement's own notes are taken to recur, so they are left out of both counts.
     in_line = len(first.line().starts)
     return recurring - in_line >= DISCOVERY.recurring_share * (len(ours.starts) - in_line)
 
@@ -65,6 +75,6 @@ def _count_found(times: NDArray, pitches: NDArray, notes: Voice) -> int:
     lasts = notes.starts.searchsorted(times + DISCOVERY.near_seconds)
     found = 0
     for first, last, pitch in zip(firsts, lasts, pitches, strict=True):
-        semitones_off = (notes.pitches[first:last] - pitch + 6) % 12 - 6
+        semitones_off = (notes.pitches[first:last] - pitch + 6) % 12 - 6  # to the nearest octave
         found += bool((np.abs(semitones_off) < DISCOVERY.near_semitones).any())
     return found

@@ -1,6 +1,11 @@
 """Hold the hand-set numbers of discovering patterns, and those of relating tunes. They are not keys of the config.
 
 A *score* here is that of the drift recursion, in which a perfect note earns about 1.
+
+- A stretch's *full score* is what an exact copy of it would score.
+- A *match* is an alignment of a short window of notes with another place. Matches are joined into longer *repeats*.
+- An occurrence *saves* its score in nats, less its *address*, which is the nats that it takes to say where it is.
+- A *decoy* is random music that moves as the real music does, and shows what chance alone would save.
 """
 
 from dataclasses import dataclass
@@ -10,8 +15,8 @@ from dataclasses import dataclass
 class Standards:
     """The numbers of discovery that differ between written and performed music."""
 
-    nats: float  # that a score of 1 is worth, as a share of the notes' mean surprisal
-    least_share: float  # of a stretch's full score, which an occurrence must reach
+    nats: float  # the nats that a score of 1 is worth, as a share of the notes' mean surprisal
+    least_share: float  # the share of a stretch's full score that an occurrence must reach
     most_missed: float  # the share of a stretch's notes that an occurrence may lack at its two ends, beyond one
     most_vouched: float  # the share of its address that an occurrence can be spared by lying in a longer repeat
     implied_share: float  # what an occurrence counts for if a better pattern implies it
@@ -23,34 +28,34 @@ class Standards:
 class DiscoveryTuning:
     """The numbers that decide which patterns are discovered, in the order in which they are used."""
 
-    # What a note says (`lines`).
+    # How surprising a note is (`lines`).
     widest_interval: int = 13  # semitones; wider intervals are counted as one kind
-    prior_notes: int = 20  # imagined after each interval, which move as any note does, so that no step is impossible
+    prior_notes: int = 20  # the notes imagined after each interval, moving as any note does, so no step is impossible
     least_reward: float = 0.35  # what the most predictable note earns when it comes again
-    most_reward: float = 1.5  # and the most surprising one
+    most_reward: float = 1.5  # what the most surprising one earns
 
     # Where phrases part (`lines`, `patterns`). A *break* is the time before a note, over the usual one.
     rest_weight: float = 2.0  # silence counts so many times more, since it parts phrases more than a held note does
-    local_notes: int = 12  # to each side, over which the usual time is taken
-    least_break: float = 2.0  # at a phrase's edge
+    local_notes: int = 12  # the usual time is the median over so many notes to each side
+    least_break: float = 2.0  # the least break at a phrase's edge
     inner_break_ratio: float = 1.3  # the most that a break inside a phrase may be, over the lesser one at its edges
-    most_phrase_breaks: int = 24  # that a phrase may have, with those at its edges
+    most_phrase_breaks: int = 24  # the most such breaks in a phrase, counting those at its edges
 
     # Finding repeats (`repeats`).
-    window_notes: int = 16  # that are aligned with everything else at a time
-    hop_notes: int = 8  # from one window to the next
+    window_notes: int = 16  # the notes that are aligned with everything else at a time
+    hop_notes: int = 8  # the notes from one window's start to the next's
     least_match_score: float = 3.5  # a window's match must score more
-    most_matches: int = 40  # that are kept for a window
+    most_matches: int = 40  # the most matches that are kept for a window
     look_back_windows: int = 3  # a match may go on from one so far back, since those between may be much varied
-    join_seconds: float = 0.12  # by which it may then be out of time
-    join_share: float = 0.15  # of the time between the two, by which it may be out as well
-    join_semitones: float = 1.6  # by which its key may differ
+    join_seconds: float = 0.12  # the seconds by which the later match may be out of time
+    join_share: float = 0.15  # it may also be out by this share of the time between the two
+    join_semitones: float = 1.6  # the most by which the two matches' keys may differ
 
     # What a stretch's occurrences save (`occurrences`).
     missed_note_cost: float = 0.5  # the score that an occurrence loses for each note that it lacks at its ends
-    vouching_share: float = 0.3  # of the score of a longer repeat's other notes, which speaks for an occurrence in it
-    lookalike_share: float = 0.5  # an occurrence that saves less of what the best one does is only a lookalike
-    most_shared: float = 0.06  # of a stretch's length, by which two of its occurrences in one part may overlap
+    vouching_share: float = 0.3  # an occurrence in a longer repeat gains this share of the rest's score
+    lookalike_share: float = 0.5  # an occurrence is dropped if it saves under this share of what the best one does
+    most_shared: float = 0.06  # two occurrences in one part may overlap by this share of the stretch's length
 
     # What chance would save (`patterns`). A decoy is only one draw, so its best is raised by a factor and a margin.
     occurrence_counts: tuple[int, ...] = (1, 2, 4, 8, 16, 1 << 30)  # each has its own level; the last stands for all
@@ -58,23 +63,24 @@ class DiscoveryTuning:
     chance_nats: float = 4.0
 
     # Ranking stretches (`patterns`).
-    fewest_notes: int = 5  # of a pattern
-    faithful_shares: tuple[float, float] = (0.6, 0.9)  # of the full score, between which a repeat becomes faithful
+    fewest_notes: int = 5  # the fewest notes in a pattern
+    # A repeat's faithfulness rises from 0 to 1 between these two shares of the full score.
+    faithful_shares: tuple[float, float] = (0.6, 0.9)
     closure: float = 0.4  # how much of a break a faithful repeat's own end is worth
-    tried_for_each: int = 400  # stretches, for each pattern that is asked for
-    fewest_asked: int = 25  # so many are taken to be asked for, so that a short list is the start of a longer one
+    tried_for_each: int = 400  # the stretches that are tried for each pattern that is asked for
+    fewest_asked: int = 25  # fewer patterns count as so many, so that a short list is the start of a longer one
 
     # Judging a pattern against better ones (`overlaps`).
-    near_copy_overlap: float = 0.6  # of their union, which two occurrences share if one is nearly the other
-    near_copy_share: float = 0.5  # of its occurrences that are so, from which a pattern is dropped
-    most_overlap: float = 0.15  # of the shorter of two occurrences, which may stick out of or into the other
+    near_copy_overlap: float = 0.6  # two occurrences coincide if their overlap is over this share of their union
+    near_copy_share: float = 0.5  # a pattern is dropped if this share of its occurrences coincide with better ones
+    most_overlap: float = 0.15  # the share of the shorter of two occurrences that may stick out of or into the other
     crossing_cost: float = 0.75  # the share of its score that a pattern loses if all its occurrences straddle others
-    same_place: float = 0.15  # two places are the same within this sum of shares of two patterns' lengths
+    same_place: float = 0.15  # two places are one if their distances in two patterns, as shares, sum to less
 
     # Whether the other voices come again with a pattern (`textures`).
-    recurring_share: float = 0.4  # of their notes, that must
-    near_seconds: float = 0.08  # within which a note counts as the same
-    near_semitones: float = 0.6
+    recurring_share: float = 0.4  # the share of their notes that must come again
+    near_seconds: float = 0.08  # a note counts as the same within this time
+    near_semitones: float = 0.6  # and within this interval, in any octave
 
     # Written music repeats exactly, so by a performance's standards every scrap of a section would be a pattern too.
     written: Standards = Standards(
@@ -101,8 +107,9 @@ class DiscoveryTuning:
 class RelationTuning:
     """The numbers that decide how alike two whole tunes are, and which of them form a group."""
 
-    least_note_share: float = 1 / 8  # of the notes of a piece's busiest track, that the track with its tune must have
-    spare_hits: int = 100  # in a search for relatives, since one's best few bars may rank far lower than all of it
+    least_note_share: float = 1 / 8  # the track with a piece's tune has at least this share of the busiest one's notes
+    # A search for relatives asks for so many extra hits, since a tune's best few bars may rank far below the whole.
+    spare_hits: int = 100
 
     # Aligning two tunes.
     section_notes: int = 96  # a longer tune is aligned a section at a time, so its sections may come in any order
@@ -110,10 +117,10 @@ class RelationTuning:
     least_full_score: float = 8.0  # a tune's score with itself counts as no less, since a short one is like too many
 
     # Blending in the similarities of their nearest relatives.
-    neighbours: int = 5  # the relatives that are heard
+    neighbours: int = 5  # how many of a tune's nearest relatives are blended in
     unrelated: float = 0.25  # a relative weighs what its similarity has above this
     least_own_weight: float = 0.1  # a tune itself weighs as much as its nearest relative, but no less than this
-    direct_share: float = 0.25  # of the blend that is the two tunes' own similarity
+    direct_share: float = 0.25  # the share of the blend that is the two tunes' own similarity
 
     # Grouping.
     same_tune: float = 0.3  # the least mean similarity at which two groups join

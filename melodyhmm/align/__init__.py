@@ -10,6 +10,6 @@ There are four recursions here, beside the variable duration HMM of ``vdhmm``:
 - ``contours`` warps one whole pitch curve onto another, point by point.
 
 The first three each have a torch ``definition``, with kernels for the CPU and for Triton that tests hold equal to it.
-``tempo`` and ``notes`` turn a melody into the tables of ``chain`` and of ``drift``. ``runs`` is an index that says
-where ``drift`` is worth running, and ``peaks`` picks the best ends from a recursion's scores.
+``tempo`` and ``notes`` turn a melody into the tables of ``chain`` and of ``drift``. ``runs`` is an index of four-note
+figures that says where ``drift`` is worth running, and ``peaks`` picks the best ends from a recursion's scores.
 """

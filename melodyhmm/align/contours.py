@@ -2,6 +2,9 @@
 
 There are two distances. The strict one tells figures apart by a quarter tone or by their rhythm. The lenient one
 forgives what singers do: intervals that are all too small or too large, and a key that drifts.
+
+A *contour* is a pitch curve resampled to a fixed number of *points*. A *slip* is a pitch tracker's jump to a harmonic
+of the true pitch, or to a multiple of its period.
 """
 
 from typing import NamedTuple
@@ -97,6 +100,7 @@ def distances(contours: NDArray, others: NDArray, leniency: Leniency) -> NDArray
     for row, one in enumerate(contours):
         for column, other in enumerate(others):
             lenient, differences = lenient_distance(one, other, leniency.lenient)
+            # The strict distance only moves the first curve into the other's key.
             key = np.float32(np.median(differences))
             strict, _ = align(one - key, other, leniency.strict)
             result[row, column, 0] = strict
@@ -118,6 +122,7 @@ def lenient_distance(one: NDArray, other: NDArray, tolerance: Tolerance) -> tupl
     ours = one[paired]
     theirs = other[partners[paired]]
 
+    # `scale` is how much wider our intervals are than theirs. The added 1 keeps the ratio finite for a flat curve.
     variance_ratio = (ours.var() * len(ours) + 1) / (theirs.var() * len(ours) + 1)
     scale = variance_ratio ** (_SCALE_TRUST / 2)
     scale = min(max(scale, 1 / _WIDEST_SCALE), _WIDEST_SCALE)
@@ -164,7 +169,7 @@ def align(one: NDArray, other: NDArray, tolerance: Tolerance) -> tuple[float, ND
     farthest = np.float32(tolerance.farthest)
     soft = np.float32(tolerance.soft)
     warp = np.float32(tolerance.warp)
-    unit = (farthest + soft) / (farthest * farthest)
+    unit = (farthest + soft) / (farthest * farthest)  # this makes an error of `farthest` cost 1
     costs = np.zeros((points + _MARGIN, points + _MARGIN), np.float32)
     totals = np.full((points + _MARGIN, points + _MARGIN), _UNREACHED, np.float32)
     for i in range(points):
@@ -200,7 +205,13 @@ def align(one: NDArray, other: NDArray, tolerance: Tolerance) -> tuple[float, ND
 
 @kernel(fastmath=True, error_model="numpy")
 def _best_end(totals: NDArray, reach: int) -> tuple[float, int, int]:
-    """Find the least total in the last row or column, with what it leaves out paid for; and its row and column."""
+    """Find the cell at which the best warping ends, in the last row or column of ``align``'s totals.
+
+    It may leave out up to ``reach`` points at the end of either curve, and pays ``_EARLY_END`` for each.
+
+    Returns:
+        Its total with that cost, its row and its column.
+    """
     last = len(totals) - 1
     points = len(totals) - _MARGIN
     least = np.inf
@@ -218,7 +229,11 @@ def _best_end(totals: NDArray, reach: int) -> tuple[float, int, int]:
 
 @kernel(fastmath=True, error_model="numpy")
 def _partners(costs: NDArray, totals: NDArray, row: int, column: int, warp: np.float32) -> NDArray:
-    """Follow the best warping back from a cell of ``align``'s tables, and give each point's partner or -1."""
+    """Follow the best warping back from the cell ``[row, column]`` of ``align``'s tables of costs and totals.
+
+    ``warp`` is the cost of a step at double or half speed. The result is ``[points]``: the point of the second curve
+    that each point of the first is paired with, or -1.
+    """
     half = np.float32(0.5)
     partners = np.full(len(totals) - _MARGIN, -1)
     partners[row - _MARGIN] = column - _MARGIN

@@ -1,4 +1,8 @@
-"""Finding a melody in a line of notes: the drift recursion runs along the line, and its best paths are read back."""
+"""Find a melody in a line of notes, by running the drift recursion along the line and reading back its best paths.
+
+A *line* is the notes of many parts, end to end, and a *node* is one of the melody's notes at one pitch. An *inner line*
+is one that does not lead, such as the lower notes of chords.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -47,7 +51,7 @@ def leading_line_of(parts: Sequence[Part], accuracy: Accuracy, steps_heard: int)
 
 
 def with_room_for_overlaps(wanted: int) -> int:
-    """Give the number of matches to scan for, so that about ``wanted`` remain when overlapping ones are dropped."""
+    """Return the number of matches to scan for, so that about ``wanted`` remain when overlapping ones are dropped."""
     return wanted * 3 // 2 + 1
 
 
@@ -100,12 +104,12 @@ def scan_line(
 
 
 def _highest(scores: NDArray, most: int) -> NDArray:
-    """Give the positions of the ``most`` highest scores, in order. The first of equals comes first."""
+    """Return the positions of the ``most`` highest scores, in order. The first of equals comes first."""
     return np.argsort(-scores, kind="stable")[:most]
 
 
 def _end_scores(scores: NDArray, is_inner: NDArray) -> NDArray:
-    """Give the score of the best path that ends at each note, from the ``[nodes, notes]`` scores of the recursion."""
+    """Reduce the recursion's ``[nodes, notes]`` scores to the best at each note, less the cost of an inner line."""
     best = scores.max(0)
     if is_inner.any():
         best -= is_inner * np.float32(_INNER_COST)
@@ -113,7 +117,11 @@ def _end_scores(scores: NDArray, is_inner: NDArray) -> NDArray:
 
 
 def _edges_in_window(line: NoteLine, first: int, last: int, parts_apart: bool) -> NDArray:
-    """Give the edges across which ends do not compete, counted from ``first``. They include the window's own two."""
+    """List the edges of parts among the line's notes ``first`` to ``last``, across which matches do not compete.
+
+    They are counted from ``first``, and include the window's own two ends. Without ``parts_apart``, there are no
+    others.
+    """
     if not parts_apart:
         return np.array([0, last - first])
     low, high = line.edges.searchsorted((first, last))
@@ -124,7 +132,14 @@ def _edges_in_window(line: NoteLine, first: int, last: int, parts_apart: bool) -
 def _trace_paths(
     pattern: QueryNotes, moves: NDArray, last_nodes: NDArray, ends: NDArray, first: int, longest: int
 ) -> NDArray:
-    """Read back the best path to each end, in a window that starts at the line's note ``first``.
+    """Read back the best path to each of some ends, in one window of the line.
+
+    Args:
+        pattern: The melody's nodes and moves.
+        moves: ``[nodes, window's notes]``. The last move of the best path to each cell, from ``align``.
+        last_nodes, ends: ``[ends]``. The node, and the window's note, at which each path ends.
+        first: The line's note with which the window starts.
+        longest: The most steps that a path can have.
 
     Returns:
         ``[ends, longest, 2]``: the melody's node and the line's note at each step, padded with -1.

@@ -1,4 +1,10 @@
-"""Turn a melody and a collection's notes into the two sequences that the drift recursion aligns."""
+"""Turn a melody and a collection's notes into the two sequences that the drift recursion aligns.
+
+The melody becomes the *pattern*, whose *nodes* are its notes, with one for each pitch where there is a choice. The
+collection becomes the *reference*: a *line* of all its parts' notes, end to end. A path pairs nodes with the line's
+notes. A *move* leads from one pair to the next, and its *stride* is how many of the line's notes it advances by. A
+*step* is a note of the melody once its repeats are written out, as ``unrolling`` does.
+"""
 
 import math
 from collections.abc import Iterator
@@ -18,11 +24,11 @@ from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import kernel
 
 SHORTEST_GAP_SECONDS = 0.02  # a shorter time between onsets counts as this, so that its log is bounded
-_LONGEST_GAP_SECONDS = 10.0  # for each note that a move advances by; no path crosses a longer pause
-_LONGEST_STRIDE = 3  # notes that a move may advance by, in either sequence
-_LONGEST_STRIDE_WITH_SKIP = 2  # in the collection, for a move that skips notes of the query too
-_UNKNOWN_TEMPO_SHARE = 0.25  # of the cost of leaving the written tempo, which a melody pays if that is only a guess
-_QUARTER_TONES = 24  # in an octave
+_LONGEST_GAP_SECONDS = 10.0  # no move spans more than this for each note that it advances by
+_LONGEST_STRIDE = 3  # the most notes that a move may advance by, in either sequence
+_LONGEST_STRIDE_WITH_SKIP = 2  # the longest stride of a move that skips notes of the query too
+_UNKNOWN_TEMPO_SHARE = 0.25  # a melody whose tempo is only a guess pays this share of the cost of leaving it
+_QUARTER_TONES = 24  # the quarter tones in an octave
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,10 @@ class Accuracy:
                 require_number(f"model's {name}", value, least, 100)
 
     def rewards(self, seconds: NDArray) -> NDArray:
-        """Compute what a melody's notes earn, from their lengths. These count from a quarter to 3 times the median."""
+        """Compute what each of a melody's notes earns if it is matched, from the notes' lengths in seconds.
+
+        That is its length over the median one, kept between a quarter and 3, to the power ``weight_exponent``.
+        """
         usual_seconds = max(np.median(seconds), 1e-6)
         return (seconds / usual_seconds).clip(0.25, 3) ** self.weight_exponent
 
@@ -107,7 +116,7 @@ class NoteLine(NamedTuple):
     edges: NDArray  # the first note of each part or stretch, and then the number of notes
     notes: Voice
     reference: Reference  # the same notes, as the recursion takes them
-    inner: NDArray  # [notes], whether each note is of an inner line
+    inner: NDArray  # [notes], whether each note is of an inner line, and not of a leading voice
 
 
 def line_of(
@@ -122,7 +131,8 @@ def line_of(
 
     Args:
         numbers: ``[notes]``. The number of each note's part. These must not decrease.
-        stretches: ``[notes]``. The number of each note's stretch, which no path leaves either. Nor must these decrease.
+        stretches: ``[notes]``. The number of the excerpt that each note is in, where only excerpts of a part are
+            searched. These must not decrease either. No path leaves a part or an excerpt.
         notes: The notes of all the parts, end to end.
         accuracy: Says whether to merge repeated notes, and what skipping a note costs.
         steps_heard: The steps in an octave, to which pitches are rounded if there are fewer than 24.
@@ -134,7 +144,7 @@ def line_of(
         inner = np.zeros(len(numbers), bool)
     if accuracy.merge_repeated and len(numbers):
         differs = (np.diff(pitches) != 0) | (np.diff(sections) != 0)
-        firsts = np.flatnonzero(np.r_[True, differs])  # of each run of one pitch
+        firsts = np.flatnonzero(np.r_[True, differs])  # the first note of each run of one pitch
         lasts = np.r_[firsts[1:], len(ends)] - 1
         starts = starts[firsts]
         ends = ends[lasts]
@@ -154,7 +164,14 @@ def line_of(
 def _gaps(starts: NDArray, sections: NDArray, missing_note: float) -> tuple[NDArray, NDArray]:
     """Find the seconds to each note from the one that is 1, 2, ... places back, and the cost of such a stride.
 
-    Both are ``[strides, notes]``. A stride out of a section, or over a long pause, has an infinite cost.
+    Args:
+        starts: ``[notes]`` seconds.
+        sections: ``[notes]``. A number that changes wherever a path may not go on.
+        missing_note: The cost of each note that a stride passes over.
+
+    Returns:
+        The seconds and the costs, both ``[strides, notes]``. A stride out of a section, or over a long pause, has an
+        infinite cost.
     """
     gaps = np.ones((_LONGEST_STRIDE, len(starts)))
     costs = np.zeros((_LONGEST_STRIDE, len(starts)), np.float32)
@@ -191,7 +208,7 @@ class NotePattern:
 
     def __init__(self, melody: Melody, accuracy: Accuracy, steps_heard: int) -> None:
         """Build the pattern. A written melody's pitches are rounded to ``steps_heard``, as ``line_of`` rounds them."""
-        pace = melody.pace  # before rests lengthen the notes
+        pace = melody.pace  # this is read before rests lengthen the notes
         melody = melody.legato(accuracy.merge_repeated)
         graph = unrolling.unroll(melody)
         step_seconds = np.array([melody.notes[note].seconds for note in graph.notes]) * pace
@@ -232,7 +249,7 @@ class _Jump(NamedTuple):
     origin: int
     target: int
     seconds: float  # from the origin's onset to the target's
-    skipped_reward: float  # of the steps between them
+    skipped_reward: float  # the sum of the rewards of the steps between them
 
 
 def _jumps(graph: unrolling.Unrolled, seconds: NDArray, rewards: NDArray) -> Iterator[_Jump]:
@@ -263,7 +280,13 @@ def _jumps(graph: unrolling.Unrolled, seconds: NDArray, rewards: NDArray) -> Ite
 def _moves(jumps: Iterator[_Jump], node_steps: list[int], extra_note: float) -> NDArray:
     """Make a move for each jump, each pair of its two steps' nodes, and each stride through the collection.
 
-    The result is ``[5, moves]``, with the moves' targets, origins, strides, log gaps and costs, sorted in that order.
+    Args:
+        jumps: The ways from step to step.
+        node_steps: The step that each node belongs to.
+        extra_note: What a move pays for each unit of reward that it skips.
+
+    Returns:
+        ``[5, moves]``. Its rows are the moves' targets, origins, strides, log gaps and costs, sorted in that order.
     """
     nodes_of_step: dict[int, list[int]] = {}
     for node, step in enumerate(node_steps):
@@ -286,10 +309,16 @@ def _strides(skips_notes: bool) -> range:
 
 
 def stretch_as_pattern(reference: Reference, first: int, last: int, rewards: NDArray, accuracy: Accuracy) -> QueryNotes:
-    """Make a pattern of a line's own notes, from ``first`` up to ``last``, so as to align them with the line itself.
+    """Make a pattern of a stretch of a line's own notes, so as to align them with the line itself.
 
-    Such notes have no repeats or choices, so this is far quicker than ``NotePattern``. ``rewards`` has an item for each
-    note of the whole line.
+    Such notes have no repeats or choices, so this is far quicker than ``NotePattern``.
+
+    Args:
+        reference: The line.
+        first: The stretch's first note.
+        last: The note after its last.
+        rewards: ``[notes]``. What each note of the whole line earns if it is matched.
+        accuracy: Says what skipping a note of the pattern costs.
     """
     targets, nodes_back, strides = _plain_moves(last - first)
     return QueryNotes(
@@ -305,7 +334,11 @@ def stretch_as_pattern(reference: Reference, first: int, last: int, rewards: NDA
 
 @lru_cache(maxsize=256)
 def _plain_moves(notes: int) -> tuple[NDArray, ...]:
-    """List the moves of plain notes: their targets, and how far each goes in the pattern and the reference."""
+    """List the moves of a pattern of so many notes that has no repeats or choices.
+
+    Returns:
+        Three ``[moves]`` arrays: each move's target, the nodes back from there to its origin, and its stride.
+    """
     moves = []
     for target in range(notes):
         for nodes_back in range(1, min(target, _LONGEST_STRIDE) + 1):

@@ -1,4 +1,4 @@
-"""Choosing the best places at which queries were found, without those that overlap a better one.
+"""Choose the best places at which queries were found, without those that overlap a better one.
 
 The work is done on the device where the columns lie. A GPU runs the torch definition, and the CPU a kernel.
 """
@@ -29,7 +29,7 @@ class Placements(NamedTuple):
     start: Tensor  # seconds
     end: Tensor  # seconds
     score: Tensor  # higher is better
-    channel: Tensor  # breaks the last ties
+    channel: Tensor  # the channel of salience in which it was found, which breaks the last ties
 
     def take(self, rows: Tensor) -> "Placements":
         """Select the places at the positions ``rows``."""
@@ -37,7 +37,7 @@ class Placements(NamedTuple):
 
 
 def rank_placements(found: Placements) -> Tensor:
-    """Give the order of the rows by query, and then by falling score.
+    """Return the order of the rows by query, and then by falling score.
 
     Ties go by position in the music, so the order does not depend on that in which the rows came.
     """
@@ -45,9 +45,16 @@ def rank_placements(found: Placements) -> Tensor:
 
 
 def best_distinct(found: Placements, most: int, near_tie: float = 0.0, compiled: bool = True) -> Tensor:
-    """Give the rows of each query's ``most`` best places, the best first, without any that overlaps a better one.
+    """Choose each query's best places, leaving out any that overlaps a better one.
 
-    The arguments are as for ``choose_distinct``, but the rows may come in any order.
+    Args:
+        found: the places, in any order.
+        most: how many places to choose for each query.
+        near_tie: a place that lacks less than this share of a better one's score may overlap it more.
+        compiled: whether the CPU may use its kernel in place of the torch definition.
+
+    Returns:
+        The chosen rows of ``found``, query after query, with each query's best first.
     """
     order = rank_placements(found)
     everything = torch.ones_like(order, dtype=torch.bool)
@@ -97,7 +104,7 @@ def among_first(groups: Tensor, eligible: Tensor, most: int) -> Tensor:
 
 
 def _sorted_by(*columns: Tensor) -> Tensor:
-    """Give the order of the rows by the first column, with ties going by each next one."""
+    """Return the order of the rows by the first column, with ties going by each next one."""
     order = columns[-1].argsort(stable=True)
     for column in reversed(columns[:-1]):
         order = order[column[order].argsort(stable=True)]
@@ -130,7 +137,11 @@ def _unbeaten(ranked: Placements, eligible: Tensor, near_tie: float) -> Tensor:
 
 
 def _neighbours(found: Placements) -> tuple[Tensor, Tensor]:
-    """List the pairs of one query's places that share any time in a part, as the lower rows and the higher ones."""
+    """List the pairs of one query's places that share any time in a part.
+
+    Returns:
+        The lower and the higher row number of each pair, both ``[pairs]``. In ranked rows, the lower is the better.
+    """
     order = _sorted_by(found.query, found.part, found.start)
     device = order.device
 
@@ -162,9 +173,10 @@ def _choose_in_turn(
     most: int,
     near_tie: float,
 ) -> NDArray:
-    """Do as ``choose_distinct`` does, one row after another. Each ``part`` is less than the number of rows.
+    """Mark each query's best places that no better chosen one overlaps, as ``choose_distinct`` does, row after row.
 
-    The chosen rows of a part form a linked list, so a row is compared with those alone.
+    The arrays are the ``[places]`` columns of ranked ``Placements``, with the parts renumbered so that each is less
+    than the number of rows. The chosen rows of a part form a linked list, so a row is compared with those alone.
     """
     chosen = np.zeros(len(query), np.bool_)
     latest_in_part = np.full(len(query), -1)

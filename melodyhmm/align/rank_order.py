@@ -33,13 +33,16 @@ def _nearest_positions(key: NDArray, tolerance: int) -> NDArray:
 
 
 def _pair_scores(key: NDArray, distance_penalty: float) -> NDArray:
-    """Tabulate r(a, b) of equation 9, for positions in the key whose distance ``b - a`` is 0, 1, 2 and so on."""
+    """Tabulate r(a, b) of equation 9: what two neighbours score if they are found at the key's positions a and b.
+
+    The table is indexed by ``b - a``. It is 0 at 0, 1 at 1, and falls by the factor ``distance_penalty`` from there on.
+    """
     elements_between = np.arange(len(key))
     return np.r_[0, distance_penalty**elements_between].astype(np.float32)
 
 
 def window_similarity(windows: NDArray, key: NDArray, tolerance: int, distance_penalty: float) -> NDArray:
-    """Give the similarity of equation 10, from 0 to 1, for each of some windows.
+    """Compute the similarity of equation 10, from 0 to 1, for each of some windows.
 
     Args:
         windows: ``[windows, len(key)]`` values of the reference.
@@ -68,7 +71,7 @@ class InvertedIndex:
         self._edges = np.searchsorted(values[self._places], np.arange(-WIDEST_VALUE, WIDEST_VALUE + 2))
 
     def similarities(self, key: NDArray, tolerance: int, distance_penalty: float, gap: int = 0) -> NDArray:
-        """Give the ``window_similarity`` of the window that starts at each place.
+        """Compute the ``window_similarity`` of the window that starts at each place.
 
         The result has ``gap`` empty places before each part, so that a window can overhang one and reach no other.
         """
@@ -85,7 +88,16 @@ def _vote(
 ) -> NDArray:
     """Let each pair of neighbours whose first value is in the key add its score to every window that holds it.
 
-    ``spaced`` has each place's position in the result.
+    Args:
+        values: ``[places]``. The reference.
+        places: Its places, sorted by their values.
+        edges: Where each value's places begin in ``places``, indexed by ``value + WIDEST_VALUE``.
+        spaced: ``[places]``. Each place's position in the result.
+        positions: Where the key has each value, from ``_nearest_positions``.
+        pair_scores: The score for each distance in the key, from ``_pair_scores``.
+
+    Returns:
+        The similarity, from 0 to 1, of the window that starts at each position.
     """
     pairs = positions.shape[1] - 1
     window_count = spaced[-1] + 1 if len(spaced) else 0

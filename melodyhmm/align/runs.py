@@ -7,6 +7,9 @@ which is the classes of its two ratios of lengths. Repeated notes count as one. 
 A query is read as runs in several ways, since any of its notes may be an extra one. Each of its notes votes for every
 cell that the runs from it may be a poor performance of, by the log of their likelihood ratio. The votes add up along
 diagonals, on which the query's first note has one place in the collection.
+
+A *reading* is one such way to take a run from the query. A *voter* is the query's note with which a reading starts, and
+a *bin* is a few neighbouring diagonals whose votes are added together.
 """
 
 import math
@@ -20,7 +23,7 @@ from melodyhmm.melody import Melody
 from melodyhmm.runtime.compiling import kernel
 
 # These define the cells, and so the stored index.
-_NOTES = 4  # in a run
+_NOTES = 4  # the notes in a run
 _PITCH_CLASSES = 12
 _LENGTH_CLASSES = 5  # far shorter than the note before, shorter, as long, longer, and far longer
 _SHAPES = _PITCH_CLASSES ** (_NOTES - 1)
@@ -31,20 +34,20 @@ _SAME_PITCH = 0.45  # semitones, within which a note repeats the one before
 _SHORTEST_SECONDS = 1e-3  # a shorter note counts as this, so that its ratios are bounded
 
 # These say how a query is read as runs.
-_FEWEST_RUNS = 3  # notes that must start a run, or else the query says too little
-_MOST_RUNS = 255  # notes that may, since a voter's number must fit in a byte
-_WIDEST_RUN = 7  # notes that a run may span, with those that it leaves out
-_RUNS_FROM_A_NOTE = 6  # the likeliest few are kept
+_FEWEST_RUNS = 3  # at least so many notes must start a run, or else the query says too little
+_MOST_RUNS = 255  # at most so many may, since a voter's number must fit in a byte
+_WIDEST_RUN = 7  # the most notes that a run may span, with those that it leaves out
+_RUNS_FROM_A_NOTE = 6  # so many of the likeliest runs from each note are kept
 _LEAST_ODDS = 0.02  # a less likely run is dropped
-_RETURN_ODDS = 0.7  # that a note is extra, if it only goes back to the pitch before
+_RETURN_ODDS = 0.7  # the least odds that a note is extra, if it only goes back to the pitch before
 # The octaves of the written ratios that each class of lengths stands for.
 _CLASS_RANGES = np.array([(-np.inf, -1.58), (-1, -0.58), (0, 0), (0.58, 1), (1.58, np.inf)])
 
 # These say how it votes.
-_REACH = 2  # semitones from an interval of the query to one that it votes for
+_REACH = 2  # the most semitones from an interval of the query to one that it votes for
 _TAIL = 4.0  # the degrees of freedom of the errors, which follow Student's t
 _VOTE_UNIT = 1 / 32  # nats; votes are whole numbers
-_DIAGONALS = 2  # that share a bin of votes
+_DIAGONALS = 2  # the diagonals that share a bin of votes
 _MARGIN = 2  # notes that are added to each side of a bin's stretch
 _SAMPLED = 100  # about so many of the best bins are in the sample that sets their least total
 
@@ -100,7 +103,7 @@ def index_runs(first_rows: NDArray, leads: NDArray, starts: NDArray, pitches: ND
         pitches: ``[rows]`` semitones.
     """
     changes = np.empty(len(leads) + 1, np.int32)
-    cells = np.full(len(leads), -1, np.int32)  # of the run that starts at each change, if one does
+    cells = np.full(len(leads), -1, np.int32)  # the cell of the run that starts at each change of pitch, or -1
     edges = np.zeros(CELLS + 1, np.int32)
     count = 0
     for part in range(len(first_rows) - 1):
@@ -128,7 +131,10 @@ def index_runs(first_rows: NDArray, leads: NDArray, starts: NDArray, pitches: ND
 
 @kernel()
 def _cell(rows: NDArray, starts: NDArray, pitches: NDArray) -> int:
-    """Number the cell of the run in four ``rows``. Its digits are its intervals, and then its classes of lengths."""
+    """Compute the number of the cell to which the run in four ``rows`` of the table belongs.
+
+    Its digits are the three intervals, in base 12, and then the two classes of lengths, in base 5.
+    """
     cell = 0
     for note in range(1, _NOTES):
         interval = round(pitches[rows[note]] - pitches[rows[note - 1]])
@@ -189,10 +195,16 @@ def _changes_of_pitch(melody: Melody) -> tuple[NDArray, NDArray, NDArray, float]
 
 
 def _likeliest_runs(pitches: NDArray, extra_odds: NDArray) -> tuple[NDArray, NDArray]:
-    """Choose the likeliest few runs from each note. A run's odds are those that all the notes it leaves out are extra.
+    """Choose the likeliest few runs from each note of a query.
+
+    A run's odds are the product, over the notes that it leaves out, of the odds that the note is an extra one.
+
+    Args:
+        pitches: ``[notes]`` semitones. No run keeps a note whose pitch is NaN.
+        extra_odds: The odds that each note is extra, from 0 to 1.
 
     Returns:
-        The runs' odds, and their notes as ``[runs, _NOTES]``.
+        The runs' odds, ``[runs]``, and the numbers of their notes, ``[runs, _NOTES]``.
     """
     # Tables are [first note, way to leave notes out, ...].
     firsts = np.arange(len(pitches))[:, None, None]
@@ -215,6 +227,7 @@ def _likeliest_runs(pitches: NDArray, extra_odds: NDArray) -> tuple[NDArray, NDA
 
 def _rhythm_fits(starts: NDArray, spread: float) -> NDArray:
     """Rate how well each rhythm fits runs with these ``[runs, _NOTES]`` starts, as ``[runs, _RHYTHMS]`` up to 1."""
+    # An error is the distance from a ratio of lengths to a class's range. Its fit is Student's t, with a peak of 1.
     ratios = np.diff(np.log2(np.diff(starts)))[..., None]
     lowest, highest = _CLASS_RANGES.T
     errors = (ratios - ratios.clip(lowest, highest)) / spread  # [runs, 2, classes]
@@ -227,8 +240,8 @@ def promising_rows(runs: Runs, readings: NDArray, notes: int, slack: Slack, wind
 
     Args:
         runs: The table's index.
-        readings: The first result of ``readings_of``.
-        notes: Its second.
+        readings: The ways to read the query as runs, from ``readings_of``.
+        notes: The query's number of changes of pitch, from the same call.
         slack: How far the query strays.
         windows: About how many places to choose. Those that overlap are joined.
         postings: About how many postings to read. The greatest votes are counted first.
@@ -244,7 +257,7 @@ def promising_rows(runs: Runs, readings: NDArray, notes: int, slack: Slack, wind
     counted = counted[np.argsort(voters[counted], kind="stable")]
     bins = _best_bins(runs, voters[counted], cells[counted], votes[counted], windows)
 
-    # These are positions in `runs.changes`.
+    # These are positions in `runs.changes`. A bin also has the votes of the one before, so its stretch starts earlier.
     diagonals = bins * _DIAGONALS - _MOST_RUNS
     lows = diagonals - _DIAGONALS - _MARGIN + 1
     highs = diagonals + _DIAGONALS + notes + _MARGIN - 1
@@ -257,15 +270,21 @@ def promising_rows(runs: Runs, readings: NDArray, notes: int, slack: Slack, wind
 
 @kernel(fastmath=True)
 def _votes(edges: NDArray, readings: NDArray, spread: float) -> tuple[NDArray, NDArray, NDArray]:
-    """Let each note of the query vote, by the likelihood of each cell given all the readings that start with it.
+    """Compute each query note's votes, from the likelihood of each cell given all the readings that start with it.
+
+    Args:
+        edges: ``Runs.edges``, which tell how common each cell is in the collection.
+        readings: The ways to read the query as runs, from ``readings_of``.
+        spread: The spread of a note's error of pitch, in semitones.
 
     Returns:
-        Three columns with a row for each note and each cell that it favours: the note, the cell and the vote.
+        Three columns with a row for each note and each cell that it favours: the note, the cell, and the vote in units
+            of ``_VOTE_UNIT``.
     """
-    choices = 2 * _REACH + 1  # for each interval
+    choices = 2 * _REACH + 1  # the written intervals that are tried for each sung one
     likelihoods = np.zeros((_SHAPES, _RHYTHMS))
     is_reached = np.zeros(_SHAPES, np.bool_)
-    errors = np.zeros(_NOTES)  # of each note, if the first is right
+    errors = np.zeros(_NOTES)  # each note's error in semitones, if the first is right
     ballots = [(0, 0, 0)]  # numba learns the list's type from this
     ballots.clear()
     for row, reading in enumerate(readings):
@@ -306,7 +325,14 @@ def _cast_votes(
 ) -> None:
     """Add a note's vote for each cell that explains it better than the collection's runs do on average.
 
-    ``likelihoods`` is zero but for these ``shapes``. It is left all zero, for the next note.
+    The vote is ``log(1 + odds)``, where the odds are the cell's likelihood over that average. An empty cell gets none.
+
+    Args:
+        ballots: The list to which each ``(voter, cell, vote)`` is appended.
+        voter: The note's number in the query.
+        likelihoods: ``[_SHAPES, _RHYTHMS]``. The likelihood of each cell. It is left all zero, for the next note.
+        shapes: The only rows of ``likelihoods`` that are not zero.
+        edges: ``Runs.edges``, which tell how many runs each cell has.
     """
     average = 1e-9
     for shape in shapes:
@@ -328,6 +354,9 @@ def _best_bins(runs: Runs, voters: NDArray, cells: NDArray, votes: NDArray, most
 
     A note counts only once in a bin, by its first vote there. So each note's votes must come together, the greatest
     first. A vote counts in the next bin too, since a missing or an extra note leads from one diagonal to the next.
+
+    ``voters``, ``cells`` and ``votes`` are the columns of ``_votes``. A diagonal's number is the posting less the
+    voter, plus ``_MOST_RUNS`` so that it is never negative.
     """
     # A bin's lowest byte is the stamp of its latest voter, and the higher ones are its total.
     bins = np.zeros((len(runs.changes) + _MOST_RUNS) // _DIAGONALS + 2, np.uint32)

@@ -2,6 +2,11 @@
 
 This is the model of Shalev-Shwartz et al., "Robust Temporal and Spectral Modeling for Query By Melody" (2002), which is
 "the paper" below. ``chain.definition`` has its recursion.
+
+*Salience* says how strongly each half-semitone *band* is heard in each frame, and *chroma* is salience folded into one
+octave. A *chain* is the melody as a graph, in which a *node* is one note at one pitch, and reads one *row*, or band, of
+the salience. A *rate* is one of the tempos that are tried, and a *shift* is a transposition in bands. A *step* of the
+unrolled melody is one of its notes, once the repeats are written out.
 """
 
 import math
@@ -21,7 +26,7 @@ from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.features.salience import CHROMA_FRAMES
 from melodyhmm.melody import Melody
 
-OVERHANG_SECONDS = 1.0  # of silence beyond a part's ends, so that a tune at its very start or end still fits
+OVERHANG_SECONDS = 1.0  # the silence added beyond a part's ends, so that a tune at its very start or end still fits
 _LONGEST_PIECE_SECONDS = 8.0  # a longer note takes several nodes, since a node's sum must fit in 16 bits
 
 
@@ -137,7 +142,7 @@ class TempoMatcher:
         return self.unknown_rhythm
 
     def scans_chroma(self, exact: bool) -> bool:
-        """Say whether a search's first pass runs over chroma, and not over the full salience."""
+        """Check whether a search's first pass runs over chroma. An exact search, or one in a fixed key, does not."""
         return self.all_keys and not exact
 
     def chain(self, melody: Melody, chroma: bool) -> TempoChain:
@@ -160,18 +165,22 @@ class _Nodes:
     """The nodes of a melody's chain, before they have tempos. Each list but ``finals`` has an item for each node."""
 
     pitches: list[float] = field(default_factory=list)  # NaN for a rest
-    steps: list[int] = field(default_factory=list)  # of the unrolled melody
+    steps: list[int] = field(default_factory=list)  # the step of the unrolled melody that each belongs to
     seconds: list[float] = field(default_factory=list)
     weights: list[float] = field(default_factory=list)
-    is_extra: list[bool] = field(default_factory=list)
+    is_extra: list[bool] = field(default_factory=list)  # whether it is optional or a repetition
     origins: list[list[int]] = field(default_factory=list)  # the nodes that lead to each, or START
     finals: list[int] = field(default_factory=list)  # the nodes in which a path may end
-    required_weight: float = 0.0  # of the steps that every path plays
-    total_weight: float = 0.0  # of all steps
+    required_weight: float = 0.0  # the sum of the weights of the steps that every path plays
+    total_weight: float = 0.0  # the sum of the weights of all steps
 
 
 def _nodes_of(melody: Melody, weight_exponent: float) -> _Nodes:
-    """Give each step of the unrolled melody a branch for each of its pitches. A branch of a long note has pieces."""
+    """Make the nodes of a melody's chain, and the edges between them.
+
+    Each step of the unrolled melody has a branch for each of its pitches, or one for a rest. A branch is one node, or
+    several in a row if its note is longer than ``_LONGEST_PIECE_SECONDS``.
+    """
     graph = unrolling.unroll(melody)
     weights = note_weights(melody, weight_exponent)
     steps_before: dict[int, list[int]] = {}
@@ -213,7 +222,16 @@ def build_chain(
     extra_note_bar: float,
     chroma: bool,
 ) -> TempoChain:
-    """Build the chain of a melody, over chroma or over the full salience. ``TempoMatcher`` explains the settings."""
+    """Build the chain of a melody, with each node's length and reward at every tempo.
+
+    Args:
+        melody: The query.
+        distribution: The tempos to try, and what they and their changes cost.
+        frontend: Rounds the melody's pitches to steps.
+        weight_exponent: A note's weight is its written length to this power.
+        extra_note_bar: The share of its weight that an optional or repeated note pays if it is played.
+        chroma: Whether the chain is to run over chroma, whose frames are longer, or else over the full salience.
+    """
     nodes = _nodes_of(melody, weight_exponent)
     pitches = np.array(nodes.pitches)
     seconds = np.array(nodes.seconds)
@@ -231,6 +249,7 @@ def build_chain(
     scale = FULL_SCORE / nodes.total_weight
     full_score = nodes.required_weight * scale
     node_gains = weights * scale
+    # A note that is played faster than written earns less, because few frames fit more easily by chance.
     haste_factors = 2 ** (distribution.haste * tempos.clip(max=0))
     stretches, gains = fixed_point(lengths, node_gains[:, None] * haste_factors)
     entry_scores = -node_gains * np.where(nodes.is_extra, extra_note_bar, 0)
@@ -299,7 +318,12 @@ def note_weights(melody: Melody, exponent: float) -> list[float]:
 
 
 def _rows(pitches: NDArray, frontend: Quantiser) -> tuple[NDArray, float]:
-    """Find each node's band above the melody's lowest, and the written pitch that this lowest band stands for."""
+    """Place a melody's ``[nodes]`` pitches, with NaN for a rest, on the bands of salience.
+
+    Returns:
+        Each node's band above the melody's lowest, which is 0 for a rest, and the written pitch that this lowest band
+        stands for.
+    """
     is_sounding = ~np.isnan(pitches)
     sounding = pitches[is_sounding]
     semitones = frontend.snap(sounding) * frontend.semitones_per_step

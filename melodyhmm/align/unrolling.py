@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from melodyhmm.melody import Melody
 
-MOST_REPEATS = 8  # times that a repeating group can be played
+MOST_REPEATS = 8  # the most times that a repeating group can be played
 START = -1  # stands for a step before the first
 END = -2  # stands for a step after the last
 

@@ -1,6 +1,9 @@
-"""Scoring places at which a melody was found again, frame by frame, with the tempo model.
+"""Score again, frame by frame with the tempo model, the places at which an alignment of notes found a melody.
 
 Cutting a sung melody into notes makes errors. They cost an alignment of notes much, and one of frames little.
+
+The tempo model lays the melody's *chain*, which is its graph of notes, over the *salience*, which says how strongly
+each half-semitone *band* is heard in each frame. A *shift* is a transposition in bands.
 """
 
 from collections.abc import Sequence
@@ -35,7 +38,7 @@ def verify_places(
     end: NDArray,
     key: NDArray,
 ) -> NDArray:
-    """Give the tempo model's best score around each place, in its key or one band to either side.
+    """Find the tempo model's best score around each place, in its key or one band to either side.
 
     Args:
         verifier: how the melody becomes a chain.
@@ -68,13 +71,24 @@ def verify_places(
 
 @kernel()
 def _score_span(salience: NDArray, chain: Chain, shifts: NDArray) -> int:
-    """Give the score of the best path that ends in the later half of ``[frames, bands]`` salience."""
+    """Find the score of the best path that ends in the later half of ``[frames, bands]`` salience."""
     return best_score(salience, len(salience) // 2, chain, shifts)
 
 
 @kernel()
 def _score_drawn_spans(notes: Drawn, parts: NDArray, spans: NDArray, chain: Chain, shifts: NDArray) -> NDArray:
-    """Draw the salience of each span of frames straight from a table of notes, and score it."""
+    """Score spans of written music, drawing the salience of each straight from a table of notes.
+
+    Args:
+        notes: The notes of all parts, with their times in frames.
+        parts: ``[places]``. The part that each span lies in.
+        spans: ``[places, 2]``. Each one's first frame and its end.
+        chain: The melody.
+        shifts: ``[places, shifts]``. The transpositions to try in each span.
+
+    Returns:
+        ``[places]`` scores, in the chain's whole numbers.
+    """
     scores = np.empty(len(parts), np.int64)
     for row, part in enumerate(parts):
         own = slice(notes.edges[part], notes.edges[part + 1])

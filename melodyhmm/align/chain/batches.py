@@ -1,4 +1,8 @@
-"""Hold many chains as padded tables on a device, so that one launch advances all of them."""
+"""Hold many chains as padded tables on a device, so that one launch advances all of them.
+
+A *chain* is a melody as a graph, in which a *node* is a note, and a *rate* is one of the tempos that are tried.
+``graph.Chain`` describes its tables. γ is the recursion's table of scores, with a *slot* for each node that is kept.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -119,7 +123,7 @@ def stacked(tables: Sequence[NDArray], padding: float) -> NDArray:
 
 
 def kind_of(chain: Chain) -> Hashable:
-    """Give a key that is equal for chains that can share a batch.
+    """Return a key that is equal for chains that can share a batch.
 
     Their nodes, and their frames, are within a factor of two. So at most three quarters of the batch is padding.
     """

@@ -1,5 +1,9 @@
 """Run the chain recursion of ``definition`` on the CPU, in vectors of 16-bit integers along time.
 
+A *chain* is a melody as a graph, in which a *node* is a note that reads one *row* of the salience. A *rate* is one of
+the tempos that are tried, a *shift* is a transposition in rows, and times are *boundaries* between frames. γ is the
+best score of a path that has played up to a node, at a rate, by a time.
+
 Tables have rows of ``stride`` boundaries, as ``cpu_sums`` makes them. γ has a *slot* of ``rates`` such rows for each
 recent node, used as a ring, and a last slot with the start scores. ``load`` and ``store`` take an index into the
 flattened table. Saturating arithmetic keeps scores from falling below FLOOR.
@@ -35,7 +39,13 @@ _step = kernel(error_model="numpy", _nrt=False)
 def _forward(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries: int, best: NDArray) -> None:
     """Run the recursion at one shift, and raise ``best`` to the score of each path that ends.
 
-    ``sums`` is ``[rows, stride]``, ``gamma`` comes from ``_empty_gamma``, and ``best`` is ``[stride]``.
+    Args:
+        sums: ``[rows, stride]`` running sums of salience.
+        gamma: The table from ``_empty_gamma``, whose nodes' slots are overwritten.
+        chain: The melody.
+        shift: The rows by which it is transposed.
+        boundaries: How many of a row's ``stride`` times are real.
+        best: ``[stride]``. The best score so far that ends at each boundary, which is changed in place.
     """
     rates = chain.lengths.shape[1]
     stride = gamma.shape[1]
@@ -76,13 +86,16 @@ def _forward(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, boundaries
         for step in range(len(chain.move_costs)):
             _move_one_rate(gamma, slot_start, rates, boundaries, chain.move_costs[step])
 
-        if chain.final_scores[node] > FLOOR:
+        if chain.final_scores[node] > FLOOR:  # a path may end in this node
             _raise_to_endings(best, gamma, slot_start, rates, boundaries, chain.final_scores[node])
 
 
 @_step
 def _move_one_rate(gamma: NDArray, slot_start: int, rates: int, boundaries: int, cost: int) -> None:
-    """Raise each rate's scores in one slot of γ to those of the two rates beside it, less ``cost``."""
+    """Let paths change to a neighbouring rate: raise each rate's scores to those of the two beside it, less ``cost``.
+
+    This changes one slot of γ in place. ``slot_start`` is that slot's index in the flattened table.
+    """
     stride = gamma.shape[1]
     last_rate_start = slot_start + (rates - 1) * stride
     penalty = splat(-cost)
@@ -104,7 +117,10 @@ def _move_one_rate(gamma: NDArray, slot_start: int, rates: int, boundaries: int,
 def _raise_to_endings(
     best: NDArray, gamma: NDArray, slot_start: int, rates: int, boundaries: int, final_score: int
 ) -> None:
-    """Raise ``best`` to the scores of the paths that end in the node of one slot of γ, at any rate."""
+    """Raise the ``[stride]`` scores ``best`` to those of the paths that end in one node, at any rate.
+
+    ``slot_start`` is the index of the node's slot in the flattened γ, and ``final_score`` is what ending there earns.
+    """
     stride = gamma.shape[1]
     for t in range(0, boundaries, LANES):
         of_any_rate = splat(FLOOR)
@@ -177,7 +193,9 @@ def scan_spots(sums: NDArray, windows: NDArray, earliest: int, latest: int, chai
 
     Args:
         sums: ``[rows, boundaries]``, from ``running_sums``.
-        windows: ``[4, spots]``. The ``firsts``, ``shifts``, ``lows`` and ``highs`` of ``gather_sums``.
+        windows: ``[4, spots]``, with a column for each window. The rows are its first frame, its lowest shift, and the
+            two frames between which it has salience: the ``firsts``, ``shifts``, ``lows`` and ``highs`` of
+            ``gather_sums``.
         earliest: The first boundary at which a path may end, counted from a window's start.
         latest: The last such boundary.
         chain: The chain to run.
@@ -201,9 +219,10 @@ def scan_spots(sums: NDArray, windows: NDArray, earliest: int, latest: int, chai
 
 @kernel()
 def best_score(salience: NDArray, earliest_end: int, chain: Chain, shifts: NDArray) -> int:
-    """Find the score that ``best_path`` would give, without its path.
+    """Find the best score of a path through ``[frames, rows]`` salience that ends at ``earliest_end`` or later.
 
-    This is quicker, because the recursion then needs only the latest nodes, which stay in the cache.
+    It is the score of ``best_path``, or NO_PATH. This is quicker, because without the path the recursion needs only the
+    latest nodes, which stay in the cache.
     """
     boundaries = len(salience) + 1
     sums = sums_of_rows(salience, chain.rows, shifts)
@@ -252,7 +271,11 @@ def best_path(salience: NDArray, earliest_end: int, chain: Chain, shifts: NDArra
 
 @kernel()
 def _trace(sums: NDArray, gamma: NDArray, chain: Chain, shift: int, end: int) -> NDArray:
-    """Follow the best path back from ``end``, as ``definition.trace`` does. ``gamma`` must have every node."""
+    """Follow the best path back from the boundary ``end``, by redoing its choice of rate and edge at each node.
+
+    ``gamma`` must have every node, as ``_forward`` left it for these ``sums`` and this ``shift``. The result is
+    ``[steps, 3]``, with each step's node, start and end in playing order, as from ``definition.trace``.
+    """
     nodes, rates = chain.lengths.shape
     farthest_move = len(chain.move_costs)
     move_totals = np.cumsum(chain.move_costs)

@@ -1,6 +1,9 @@
 """Make the running sums of salience that the CPU's chain kernels read, laid out for vectors along time.
 
 The sums are int16 and wrap around, which does no harm, since only their differences are used.
+
+A *row* is one band of pitch, and a *shift* is a transposition in rows. There is a sum at each *boundary* between
+frames, and ``stride`` is the padded length of a row of them.
 """
 
 import numpy as np
@@ -51,9 +54,15 @@ def running_sums(salience: NDArray) -> NDArray:
 
 @kernel()
 def sums_of_rows(salience: NDArray, rows: NDArray, shifts: NDArray) -> NDArray:
-    """Add up only those rows of ``[frames, rows]`` salience that ``rows`` reach with one of the ``shifts``.
+    """Compute the running sums of only those rows of the salience that a melody reads.
 
-    The result is an aligned ``[rows, stride]`` table, whose other rows are not filled in.
+    Args:
+        salience: ``[frames, all rows]``.
+        rows: The row that each of the melody's notes reads.
+        shifts: The transpositions that will be tried, which add to those rows.
+
+    Returns:
+        An aligned ``[all rows, stride]`` table, whose other rows are not filled in.
     """
     salience = np.ascontiguousarray(salience)
     frames, row_count = salience.shape

@@ -15,6 +15,9 @@ node lasts, ``L = lengths[n, k]``, which is their ``d[i] ξ``:
     γ[n, k, t]     = max over k' of            ended[n, k', t] - cost of moving from k' to k
     best[t]        = max over k and final n of ended[n, k, t] + final_scores[n]
 
+A *chain* is the melody as a graph of nodes, and a *row* is one band of pitch. γ is the best score of a path that has
+played up to a node by a time. Only its latest nodes are kept, each in a *slot* of a ring.
+
 It differs from the paper in four ways. The mean salience stands for the likelihood of a note's sound. A node may have
 several edges, for optional notes, choices and repeats. The change of rate, their ``P(ξ | ξ')``, is taken after a node
 and not before the next, so that all of a node's successors share it. And the best score is kept for every ``t``.
@@ -97,7 +100,7 @@ def _earned(differences: Tensor, stretches: Tensor, gains: Tensor) -> Tensor:
 
 
 def _move_between_rates(ended: Tensor, move_costs: Tensor) -> Tensor:
-    """Give each rate the best score of any rate, less the cost of moving from there.
+    """Raise each rate's scores to the best of any rate within reach, less the cost of moving from there.
 
     Each pass reaches one rate farther, so the costs c, 3c, 5c, ... make a move of d rates cost c d². That is the
     paper's log-normal ``P(ξ | ξ')``, from its section 3.1.
@@ -169,8 +172,17 @@ def _best_entry(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Find the rate, the start and the edge by which each sequence best plays ``node`` up to ``end``.
 
-    ``row`` is the node's shifted row, ``slots`` is ``[batch, edges]`` with its origins' slots of γ, and ``rates`` is
-    ``[batch, moves]`` with the rates to try, some of which may not exist. The results are all ``[batch]``.
+    Args:
+        sums, gamma, chains: Those of ``trace``.
+        sequences: ``[batch]``. The numbers 0, 1, 2, ..., for indexing.
+        node: ``[batch]``. The node that each path has been followed back to.
+        row: ``[batch]``. Its row of salience, with the shift added.
+        slots: ``[batch, edges]``. The slots of γ that hold the origins of its edges.
+        rates: ``[batch, moves]``. The rates to try, some of which may not exist.
+        end: ``[batch]``. The boundary at which the node ends.
+
+    Returns:
+        The rate, the boundary at which the node starts, and the edge's number among the node's. All are ``[batch]``.
     """
     by_move = sequences[:, None]
     real_rates = rates.clamp(0, gamma.shape[2] - 1)
@@ -183,7 +195,7 @@ def _best_entry(
     # These are [batch, moves, edges].
     entered = gamma[slots[:, None], by_move[..., None], real_rates[..., None], starts[..., None]]
     scores = played[..., None] + entered + chains.edge_scores[sequences, node][:, None]
-    scores = scores.masked_fill(is_impossible[..., None], 4 * FLOOR)
+    scores = scores.masked_fill(is_impossible[..., None], 4 * FLOOR)  # below any score that began at FLOOR
 
     best = scores.flatten(1).argmax(dim=1)
     move = best // scores.shape[2]

@@ -1,4 +1,8 @@
-"""Describe the graph that the chain recursion runs on, and the limits of its 16-bit arithmetic."""
+"""Describe the graph that the chain recursion runs on, and the limits of its 16-bit arithmetic.
+
+A *chain* is a melody as a graph, in which a *node* is a note. A node earns the mean salience of its *row*, which is one
+band of pitch, over the frames that it lasts. A *rate* is one of the tempos that are tried.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,11 @@
 
 ``Scanner`` scores every boundary of a long stretch, ``scan_spots`` looks only near given ends, and ``best_paths``
 traces paths through short windows. Throughout, ``compiled=False`` asks for the torch definition in place of a kernel.
+
+A *chain* is a melody as a graph, in which a *node* is a note that reads one *row* of the salience. A *rate* is one of
+the tempos that are tried, a *shift* is a transposition in rows, and times are *boundaries* between frames. A *spot* is
+a boundary near which a path is expected to end. γ is the recursion's table of scores, with a *slot* for each node that
+is kept.
 """
 
 from collections.abc import Sequence
@@ -35,7 +40,10 @@ def running_sums(salience: Tensor, compiled: bool = True) -> Tensor:
 
 
 def forward(sums: Tensor, chains: Chains, shifts: Tensor, slots: int, compiled: bool) -> tuple[Tensor, Tensor]:
-    """Run ``definition.forward``, or Triton's kernels in its place where they work."""
+    """Run the recursion over a batch of sequences, by Triton's kernels where they work, or else by the definition.
+
+    ``definition.forward`` describes the arguments and the results, which are the best scores and γ.
+    """
     if backend_for(sums.device, compiled, TRIAL) is Backend.TRITON:
         with TRIAL.guarding(sums.device):
             from melodyhmm.align.chain import triton
@@ -162,9 +170,9 @@ def _cut_into_windows(edges: NDArray, longest: int) -> tuple[NDArray, NDArray, N
     counts = _divide_up(beyond_overlap, longest_hop)
     hops = _divide_up(beyond_overlap, counts)
 
-    stretch = np.repeat(np.arange(len(lengths)), counts)  # of each window
+    stretch = np.repeat(np.arange(len(lengths)), counts)  # the stretch that each window lies in
     first_windows = np.cumsum(counts) - counts
-    numbers = np.arange(len(stretch)) - first_windows[stretch]  # of each window within its stretch
+    numbers = np.arange(len(stretch)) - first_windows[stretch]  # each window's number within its stretch
     starts = edges[stretch] + numbers * hops[stretch]
     ends = np.minimum(starts + hops[stretch] + overlaps[stretch], edges[stretch + 1])
     return starts, np.where(numbers > 0, overlaps[stretch], 0), ends
@@ -197,7 +205,7 @@ def scan_spots(
 
     Args:
         sums: ``[rows, frames + 1]``, from ``running_sums``.
-        edges: Boundaries that include both ends. Beyond the two that a spot ends between, it hears silence.
+        edges: The boundaries between stretches, including both ends. A spot sees only silence outside its stretch.
         chains: The chains to run.
         spots: Where to run each.
         compiled: Whether to use kernels.
@@ -242,10 +250,19 @@ def scan_spots(
 def _scan_spots_in_torch(
     sums: Tensor, windows: Tensor, allowed_ends: NDArray, chains: Chains, shift_count: int, compiled: bool
 ) -> Tensor:
-    """Do what ``cpu.scan_spots`` does, for several chains of one kind at once.
+    """Find the best path in each of many short windows, as ``cpu.scan_spots`` does, for several chains at once.
 
-    ``windows`` is ``[4, chains, spots]``, and the result is ``[3, chains, spots]``. ``allowed_ends`` is
-    ``[chains, 2]``, with each chain's earliest and latest end.
+    Args:
+        sums: ``[rows, frames + 1]``, from ``running_sums``.
+        windows: ``[4, chains, spots]``. Each window's first frame, its lowest shift, and the two frames between which
+            it has salience.
+        allowed_ends: ``[chains, 2]``. The earliest and the latest end of each chain's paths, from a window's start.
+        chains: The chains, which must be alike enough to share a batch.
+        shift_count: How many shifts to try, from each window's lowest upward.
+        compiled: Whether to use Triton's kernels where they work.
+
+    Returns:
+        ``[3, chains, spots]``. Each best score, its end within the window, and how far its shift is above the lowest.
     """
     device = sums.device
     _, chain_count, spot_count = windows.shape
@@ -327,7 +344,7 @@ def _trial_chain(rng: np.random.Generator) -> Chain:
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    """Scan random salience, everywhere and at spots, so that a kernel's results can be held to the definition's."""
+    """Scan seeded random salience, everywhere and at spots, as the case on which kernels and definition must agree."""
     rng = np.random.default_rng(0)
     frames = 200 * size
     chain = _trial_chain(rng)

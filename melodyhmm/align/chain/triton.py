@@ -1,5 +1,9 @@
 """Run the chain recursion of ``definition`` on a CUDA device.
 
+A *chain* is a melody as a graph, in which a *node* is a note. A *rate* is one of the tempos that are tried, a *shift*
+is a transposition, and times are *boundaries* between frames. γ is the best score of a path that has played up to a
+node, at a rate, by a time. Each recent node's γ is kept in a *slot* of a ring.
+
 Each node takes two launches, one for each of its equations, which cover every sequence, shift, rate and time. A *lane*
 is one shift of one sequence. Each program of a launch takes one lane, one rate and a block of boundaries.
 """
@@ -28,7 +32,7 @@ def advance_kernel(
     edge_scores: tl.tensor,  # [batch, nodes, edges]
     node: tl.tensor,
     nodes: tl.tensor,
-    edge_count: tl.tensor,  # of this node; the rest of its `edges` are padding
+    edge_count: tl.tensor,  # the number of edges into this node; the rest of its `edges` are padding
     edges: tl.tensor,
     rows: tl.tensor,
     rates: tl.tensor,
@@ -103,7 +107,18 @@ def move_kernel(
 
 
 def forward(sums: Tensor, chains: Chains, shifts: Tensor, slots: int) -> tuple[Tensor, Tensor]:
-    """Give what ``definition.forward`` gives, by Triton's kernels. Rows and shifts must not be negative."""
+    """Run the recursion over a batch of sequences, each with its own chain, by Triton's kernels.
+
+    Args:
+        sums: ``[batch, rows, boundaries]`` running sums of salience.
+        chains: A chain for each sequence. Its rows must not be negative.
+        shifts: ``[batch, shifts]``. The shifts to try in each sequence, which must not be negative either.
+        slots: How many nodes of γ to keep. It must be over ``chains.reach_back``.
+
+    Returns:
+        The best score of a path that ends at each boundary, ``[batch, shifts, boundaries]``, and γ as ``empty_gamma``
+        lays it out. Both equal those of ``definition.forward``.
+    """
     _, rows, boundaries = sums.shape
     _, nodes, edges = chains.origins.shape
     rates = chains.start_scores.shape[1]

@@ -1,4 +1,9 @@
-"""Run the drift recursion on a device, by whichever kernel suits it."""
+"""Run the drift recursion on a device, by whichever kernel suits it.
+
+The recursion pairs the notes of a query with those of the music that is searched, while the key and the tempo between
+them drift. The query is the *pattern*, and its notes are *nodes*. The music is the *reference*, and its notes are
+*elements*. A *move* leads from one pair to the next. ``definition`` has the equations.
+"""
 
 from collections.abc import Sequence
 from itertools import product
@@ -18,7 +23,7 @@ from melodyhmm.runtime.transfers import upload
 def align(
     pattern: QueryNotes, reference: Reference, tolerances: Tolerances, device: torch.device, compiled: bool = True
 ) -> tuple[NDArray, NDArray]:
-    """Find the best local alignment that ends at each pair of a pattern's node and a reference's element.
+    """Align a query's notes with the music's, and score the best path that ends at each pair of the two.
 
     Args:
         pattern: The query.
@@ -28,8 +33,8 @@ def align(
         compiled: Whether to use a kernel, or else the torch definition.
 
     Returns:
-        Each path's float32 score, and its last move or BEGUN, as ``cpu.trace`` takes them. Both are
-        ``[nodes, elements]``.
+        Two ``[nodes, elements]`` arrays. The first has each path's float32 score. The second has the number of its last
+        move, or BEGUN where a path starts, and ``cpu.trace`` reads a whole path from it.
     """
     backend = backend_for(device, compiled, TRIAL)
     tolerances = Tolerances(*map(float, tolerances))  # an integer among them would have the kernel compiled again
@@ -50,7 +55,7 @@ def align(
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    """Align two random sequences, so that a kernel's results can be held to the definition's."""
+    """Align two seeded random sequences, as the test case on which kernels and definition must agree."""
     rng = np.random.default_rng(0)
     nodes = 6
     elements = 200 * size

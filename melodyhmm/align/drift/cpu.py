@@ -1,5 +1,9 @@
 """Run the drift recursion of ``definition`` on the CPU, in vectors along the reference, and trace its best paths.
 
+The query is the *pattern*, whose notes are *nodes*, and the music is the *reference*, whose notes are *elements*. A
+*cell* is a pair of the two, and a *move* leads from one cell to a later one. Each path carries estimates of its
+*offset*, which is its key, and of its *rate*, which is the log ratio of the two sequences' times.
+
 ``load`` and ``store`` take an index into a flattened table. ``where_less(a, b, x, y)`` is ``x if a < b else y``, in
 each lane of a vector.
 
@@ -16,7 +20,12 @@ from melodyhmm.runtime.simd import FLOAT_LANES, load, splat, store, where_less
 
 @kernel()
 def drift_kernel(pattern: QueryNotes, reference: Reference, limits: Tolerances) -> tuple[NDArray, NDArray]:
-    """Give what ``definition`` gives, but with the moves as float32, since they share vectors with the scores."""
+    """Score the best local alignment that ends at each cell, as ``definition`` does.
+
+    Returns:
+        The scores, and each path's last move or BEGUN. Both are ``[nodes, elements]`` float32, since the moves share
+        vectors with the scores.
+    """
     nodes = len(pattern.values)
     elements = len(reference.values)
     # Every row has padding at both ends, so that the loops need no tests. No path comes from the padding before it.
@@ -91,7 +100,8 @@ def drift_kernel(pattern: QueryNotes, reference: Reference, limits: Tolerances) 
                 best_move = where_less(best, score, splat(float(move)), best_move)
                 best = where_less(best, score, score, best)
 
-            # Only the winner's estimates are updated, which spares the other moves their divisions.
+            # Only the winner's estimates are updated, which spares the other moves their divisions. Each is a running
+            # mean, in which a new error has at least the share `follow`.
             value_share = one / (best_count + one)
             value_share = where_less(value_share, value_follow, value_follow, value_share)
             time_share = one / where_less(best_count, one, one, best_count)

@@ -1,5 +1,8 @@
 """Define the drift recursion: the local alignment of two sequences of timed values, whose offset and rate both drift.
 
+The query is the *pattern*, whose notes are *nodes*. What is searched is the *reference*, whose notes are *elements*.
+For music the values are pitches, so the offset is the key. A *cell* is a pair of a node and an element.
+
 Every path carries its own running estimates of the offset between the values and of the log ratio of the times, which
 is its *rate*. Each cell keeps only the best path's estimates, as in per-survivor processing. That spares the recursion
 two axes. For a move from node ``p`` and element ``j - b`` to node ``n`` and element ``j``:
@@ -29,9 +32,9 @@ def definition(
 
     Args:
         pattern: The query.
-        values: The first of the ``Reference``'s tables, on the device.
-        log_gaps: Its second.
-        skip_costs: Its third.
+        values: ``[elements]``. The reference's values. This and the next two are its tables, on the device.
+        log_gaps: ``[strides, elements]``. The log of the time since the element 1, 2, ... places back.
+        skip_costs: ``[strides, elements]``. The cost of passing over the elements between.
         limits: What errors cost.
 
     Returns:
@@ -61,6 +64,7 @@ def definition(
             # An outlier says nothing about the drift. But the first gap sets the rate, however far off it is.
             informs_offset = value_cost < limits.value_cap
             informs_rate = (time_cost < limits.time_cap) | is_first_gap
+            # Each estimate is a running mean, in which a new error has at least the share `follow`.
             value_share = (1 / (count + 1)).clamp(min=limits.value_follow)
             time_share = (1 / count).clamp(min=limits.time_follow)
             offset = offset + informs_offset * value_share * value_error

@@ -23,20 +23,23 @@ class QueryNotes(NamedTuple):
     targets: NDArray  # [moves], the node that each move reaches
     origins: NDArray  # [moves], the node that it leaves
     strides: NDArray  # [moves], how many elements of the reference it advances by
-    log_gaps: NDArray  # [moves], the pattern's time from its origin to its target
-    costs: NDArray  # [moves], of the nodes that it skips
+    log_gaps: NDArray  # [moves], the log of the pattern's time from its origin to its target
+    costs: NDArray  # [moves], what it pays for the nodes that it skips
 
 
 class Reference(NamedTuple):
     """The elements that are searched. Row ``b - 1`` of a table is for a move that advances by ``b`` of them."""
 
     values: NDArray  # [elements]
-    log_gaps: NDArray  # [strides, elements], the time since the element 1, 2, ... places back
-    skip_costs: NDArray  # [strides, elements], of the elements between; infinite where the stride is not allowed
+    log_gaps: NDArray  # [strides, elements], the log of the time since the element 1, 2, ... places back
+    skip_costs: NDArray  # [strides, elements], the cost of the elements between; infinite if the stride is barred
 
 
 class Tolerances(NamedTuple):
     """What an error of value or of time costs, and how quickly a path's estimates of offset and rate follow it.
+
+    The *offset* is the difference between the two sequences' values, which is the key. The *rate* is the log ratio of
+    their times.
 
     An error costs ``min(weight * error², cap)``. An estimate is at first the mean of what the path has seen. Once a new
     pair's share of that mean would be under ``follow``, the estimate moves by the share ``follow`` of each error.
@@ -48,4 +51,4 @@ class Tolerances(NamedTuple):
     time_weight: float
     time_cap: float
     time_follow: float
-    first_time_weight: float  # for a path's first gap, which is compared with the pattern's own rate
+    first_time_weight: float  # the weight for a path's first gap, which is compared with the written tempo

@@ -1,4 +1,9 @@
-"""Run the drift recursion of ``definition`` on a CUDA device. Each launch advances one node along the reference."""
+"""Run the drift recursion of ``definition`` on a CUDA device. Each launch advances one node along the reference.
+
+The query is the *pattern*, whose notes are *nodes*, and the music is the *reference*, whose notes are *elements*. A
+*cell* is a pair of the two. It holds the best path's score, its *offset* (the key), its *rate* (the log ratio of the
+two sequences' times), its count of pairs, and its last *move* from an earlier cell.
+"""
 
 import numpy as np
 import torch
@@ -102,7 +107,13 @@ def advance_kernel(
 def align(
     pattern: QueryNotes, values: Tensor, log_gaps: Tensor, skip_costs: Tensor, limits: Tolerances
 ) -> tuple[Tensor, Tensor]:
-    """Give what ``definition`` gives, by Triton's kernel. The reference's tables must be contiguous."""
+    """Score the best local alignment that ends at each cell, as ``definition`` does, by Triton's kernel.
+
+    ``values``, ``log_gaps`` and ``skip_costs`` are the tables of a ``Reference``, on the device and contiguous.
+
+    Returns:
+        The scores, and each path's last move or BEGUN. Both are ``[nodes, elements]``.
+    """
     nodes = len(pattern.values)
     elements = len(values)
     scores, offsets, rates, counts = values.new_empty(4, nodes, elements)

@@ -42,7 +42,18 @@ def peaks(scores: NDArray, radius: int, floor: float, edges: NDArray) -> NDArray
 
 @kernel()
 def heights_above(scores: NDArray, times: NDArray, radius: int, share: float, edges: NDArray) -> NDArray:
-    """Give what ``definition.heights_above`` gives, but only at these ``times``."""
+    """Measure the scores at ``times`` against their surroundings, as ``definition.heights_above`` does at every time.
+
+    Args:
+        scores: The whole curve, in whole numbers.
+        times: ``[peaks]``. The positions at which heights are wanted.
+        radius: How far the surroundings reach to each side.
+        share: A height is the score, less this share of the mean of the positive scores around it, rounded.
+        edges: The positions that the surroundings do not cross, with both ends of the curve.
+
+    Returns:
+        ``[peaks]`` int64 heights.
+    """
     running_sums = np.zeros(len(scores) + 1, np.int64)
     running_counts = np.zeros(len(scores) + 1, np.int32)
     for t in range(len(scores)):
@@ -62,7 +73,18 @@ def heights_above(scores: NDArray, times: NDArray, radius: int, share: float, ed
 
 @kernel()
 def standing_peaks(scores: NDArray, radius: int, reach: int, share: float, most: int) -> tuple[NDArray, NDArray]:
-    """Give what ``picker.standing_peaks`` gives for one row of scores, without its padding."""
+    """Find the peaks of one curve that stand highest above their surroundings, for ``picker.standing_peaks``.
+
+    Args:
+        scores: ``[times]`` uint8.
+        radius: The curve is cut into *cells* of so many scores. A peak is a cell's top that beats the two beside it.
+        reach: The times to each side of a peak, rounded down to whole cells, that are its surroundings.
+        share: A peak's height is its score, less this share of the mean of its surroundings.
+        most: The most peaks to return.
+
+    Returns:
+        The peaks' times, the highest first, and the means of their surroundings. There is no padding.
+    """
     cell_count = (len(scores) + radius - 1) // radius
     padded_tops = np.zeros(cell_count + 2, np.uint8)
     tops = padded_tops[1:-1]
@@ -92,7 +114,7 @@ def standing_peaks(scores: NDArray, radius: int, reach: int, share: float, most:
 
 @kernel()
 def _least_in_order(values: NDArray, most: int) -> NDArray:
-    """Give the first ``most`` indices of a stable sort, without sorting all the values."""
+    """Find the indices of the ``most`` least values, in the order of a stable sort, without sorting them all."""
     limit = np.partition(values, most)[most] if len(values) > most else np.inf
     within_limit = np.nonzero(values <= limit)[0]
     return within_limit[np.argsort(values[within_limit], kind="mergesort")[:most]]

@@ -24,7 +24,10 @@ def is_peak(scores: Tensor, radius: int, edges: Tensor) -> Tensor:
 
 
 def heights_above(scores: Tensor, radius: int, share: float, edges: Tensor) -> Tensor:
-    """Lower ``[times]`` whole scores by ``share`` of the mean of the positive ones within ``radius``, rounded."""
+    """Measure each of ``[times]`` whole-number scores against its surroundings.
+
+    A height is the score, less ``share`` of the mean of the positive scores within ``radius`` of it, rounded.
+    """
     times = torch.arange(len(scores), device=scores.device)
     next_edges = torch.searchsorted(edges, times, right=True).clamp(max=len(edges) - 1)
     lows = (times - radius).maximum(edges[next_edges - 1])
@@ -39,9 +42,20 @@ def heights_above(scores: Tensor, radius: int, share: float, edges: Tensor) -> T
 def standing_peaks(
     scores: Tensor, radii: Tensor, least_radius: int, reach: int, share: float, most: int
 ) -> tuple[Tensor, Tensor]:
-    """Find each row's peaks that stand highest above their surroundings, as ``picker.standing_peaks`` describes.
+    """Find each row's peaks that stand highest above their surroundings, for ``picker.standing_peaks``.
 
-    ``least_radius`` is the least of the ``radii``, which is given so that the device need not be asked for it.
+    Args:
+        scores: ``[rows, times]`` uint8.
+        radii: ``[rows]``. A row is cut into *cells* of so many scores. A peak is a cell's top that beats its
+            neighbours'.
+        least_radius: The least of the ``radii``, which is given so that the device need not be asked for it.
+        reach: The times to each side of a peak, rounded down to whole cells, that are its surroundings.
+        share: A peak's height is its score, less this share of the mean of its surroundings.
+        most: The most peaks to return for a row.
+
+    Returns:
+        The peaks' times, the highest first and padded with -1, and the means of their surroundings. Both are ``[rows,
+        most]``.
     """
     rows, frames = scores.shape
     radii = radii[:, None]

@@ -54,7 +54,7 @@ def best_peaks(
 def _best_peaks_on_cpu(
     scores: NDArray, radius: int, edges: NDArray, within: range, most: int, surroundings: tuple[int, float] | None
 ) -> tuple[Tensor, Tensor]:
-    """Give what ``best_peaks`` gives, by the kernels, and so without padding."""
+    """Run ``best_peaks`` with the CPU's kernels. The arguments and results are the same, but there is no padding."""
     times = cpu.peaks(scores, radius, 0.0, edges)
     first, last = times.searchsorted((within.start, within.stop))
     times = times[first:last]
@@ -96,7 +96,11 @@ def standing_peaks(
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    """Pick the peaks of random curves in both ways, so that a device's results can be held to the definition's."""
+    """Run both peak pickers on seeded random curves, as the test case on which kernels and definition must agree.
+
+    ``size`` scales the curves' length. The result is the two tensors of ``best_peaks``, then those of
+    ``standing_peaks``.
+    """
     rng = np.random.default_rng(0)
     times = 900 * size
     scores = upload(rng.integers(256, size=(2, times), dtype=np.uint8), device)

@@ -1,5 +1,9 @@
 """Run the prefilter's recursion of ``definition`` on the CPU, in vectors of 64 bytes along time.
 
+A *template* is a melody as a chain of *nodes*, one for each note, and a *rate* is one of the tempos that are tried. A
+*level* is the mean salience of one *row* of pitch over a *span* of frames, and a *shift* transposes a template by so
+many rows. γ is the best score of a path that has played up to a node, at a rate, by a time.
+
 The frames are taken a block at a time, and times are counted within the block. Its first ``lead_in`` frames only lead
 up to those that it reports. The levels are a flattened ``[spans, rows, stride]`` table. γ is a flattened
 ``[2, rates, stride]`` table, whose two halves take turns to hold the node before and the node that is being computed.
@@ -39,7 +43,16 @@ _step = kernel(error_model="numpy", _nrt=False)
 
 @kernel()
 def scan(sums: NDArray, templates: Templates, longest: int) -> tuple[NDArray, NDArray]:
-    """Give what ``scanner.scan`` gives, as arrays. ``longest`` is ``templates.longest``."""
+    """Find each template's best score that ends at each boundary between frames, at any shift, for ``scanner.scan``.
+
+    Args:
+        sums: ``[rows, frames + 1]`` int16 running sums of salience.
+        templates: The melodies.
+        longest: The most frames that a path can span, which is ``templates.longest``.
+
+    Returns:
+        The scores, and the first shift that reaches each. Both are ``[templates, frames + 1]`` uint8.
+    """
     rows, boundaries = sums.shape
     template_count, rates = templates.start_scores.shape
     kept_rates = 1 if templates.free else rates
@@ -115,9 +128,20 @@ def _forward(
     first_end: int,
     last_end: int,
 ) -> int:
-    """Run one template at one shift, for the paths that end from ``first_end`` up to ``last_end``.
+    """Run the recursion for one template at one shift, within one block.
 
-    The result is the index in ``gamma`` of the half that holds the last node's scores.
+    Args:
+        levels: The block's flattened ``[spans, rows, stride]`` levels.
+        gamma: The flattened ``[2, rates, stride]`` table of scores, which is overwritten.
+        templates: All the templates.
+        template: The number of the one to run.
+        shift: The rows by which it is transposed.
+        rows: The number of rows of salience.
+        stride: The length of a row in both tables.
+        first_end, last_end: Only the paths that end from ``first_end`` up to ``last_end`` are scored.
+
+    Returns:
+        The index in ``gamma`` of the half that holds the last node's scores.
     """
     lengths = templates.lengths
     spans = templates.spans
@@ -141,7 +165,7 @@ def _forward(
 
     for node in nodes:
         needed_from += lengths[node, rates - 1]
-        first_time = needed_from & -BYTE_LANES
+        first_time = needed_from & -BYTE_LANES  # rounded down to a whole vector
         row_start = (templates.rows[node] + shift) % rows * stride
         # Only one of the next two loops runs. As the branches of an `if`, they compile to code that is a tenth slower.
         t = first_time
@@ -176,7 +200,7 @@ def _forward(
             t += BYTE_LANES
 
         if templates.bars[node]:
-            # An optional node has the greater of γ[n] less its bar, and γ[n - 1].
+            # An optional node is either played, for γ[n] less a cost that is its bar, or skipped, for γ[n - 1].
             bar = splat_like(templates.bars[node], gamma)
             for k in range(kept_rates):
                 for t in range(k * stride + first_time, k * stride + last_end, BYTE_LANES):
@@ -196,7 +220,16 @@ def _ended(entered: Any, level: Any, gain: int) -> Any:
 def _keep_best(
     best_scores: NDArray, best_shifts: NDArray, gamma: NDArray, rates: int, stride: int, times: int, shift: int
 ) -> None:
-    """Raise the first ``times`` best scores to those of ``gamma`` at any rate, and note ``shift`` where they rise."""
+    """Update a template's best scores so far, and their shifts, with the scores of one more shift.
+
+    Args:
+        best_scores, best_shifts: The records from the block's first reported time on, which are changed in place.
+        gamma: The last node's scores from the same time on, with a row of ``stride`` for each rate.
+        rates: How many of those rows to take the best of.
+        stride: The distance from one row to the next.
+        times: How many times to update. It is rounded up to a whole vector.
+        shift: The shift that ``gamma`` is for. It must be greater than those before.
+    """
     one = splat_like(1, gamma)
     for t in range(0, times, BYTE_LANES):
         score = load(gamma, t)

@@ -1,12 +1,17 @@
 """Define the prefilter's recursion, which is a coarse relative of ``chain.definition`` in bytes.
 
+A *template* is a melody as a chain of *nodes*, one for each note. A *rate* is one of the tempos that are tried, and
+fixes how long each node lasts. A *row* is one band of pitch, a *shift* transposes a template by so many rows, and times
+are *boundaries* between frames. γ is the best score of a path that has played up to a node, at a rate, by a time.
+
 A node earns the *level* of the salience before its end: the mean over one of a few spans, in four bits. So all chains
 share a few tables of levels, and a cell takes one addition. For node ``n``, rate ``k`` and ``L = lengths[n, k]``:
 
     ended[n, k, t] = γ[n - 1, k, t - L] + (gain[n, k] * level[span[n, k], row[n] + shift, t] >> 3)
     γ[n, k, t]     = max of  ended[n, k, t]  and  ended[n, k ± 1, t] - move cost
 
-In a *free* template, γ is the best of all rates. An optional node has the greater of γ[n] less its bar, and γ[n - 1].
+In a *free* template, γ is the best of all rates. An optional node pays its *bar* if it is played, so it has the greater
+of γ[n] less that bar, and γ[n - 1].
 
 Sums stop at 0 and at 255. The salience is zero before its start, and every shift of the rows is tried. The arithmetic
 is exact, so the kernels equal this definition bit for bit.
@@ -40,6 +45,7 @@ def level_tables(sums: Tensor, lead_in: int) -> Tensor:
     levels = []
     for span, reciprocal in zip(SPANS.tolist(), RECIPROCALS.tolist(), strict=True):
         totals = sums[:, WIDEST_SPAN:] - sums[:, WIDEST_SPAN - span : -span]
+        # This divides by the span, and by 4 to take six bits of salience to four.
         levels.append((totals.int() * reciprocal >> 16).byte())
     return torch.stack(levels)
 

@@ -1,4 +1,8 @@
-"""Run the prefilter's recursion on the device where the sums lie, by whichever kernel suits it."""
+"""Run the prefilter's recursion on the device where the sums lie, by whichever kernel suits it.
+
+A *template* is a melody as a chain of notes. A *row* of the salience is one band of pitch, a *shift* transposes a
+template by so many rows, and times are *boundaries* between frames. ``definition`` has the equations.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -32,7 +36,7 @@ def coarse_sums(sums: Tensor, pooled: int) -> Tensor:
     """
     pooled_totals = sums[:, ::pooled].diff()
     greater_of_two = pooled_totals.unflatten(0, (-1, 2)).amax(dim=1).int()
-    means = greater_of_two * (256 // pooled + 1) >> 8
+    means = greater_of_two * (256 // pooled + 1) >> 8  # about a division by `pooled`, in fixed point
     return F.pad(means.cumsum(1, dtype=torch.int32).short(), (1, 0))
 
 
@@ -76,7 +80,7 @@ def _forward(levels: Tensor, templates: PaddedTemplates, compiled: bool) -> Tens
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    """Scan random salience with two templates, so that a kernel's results can be held to the definition's."""
+    """Scan seeded random salience with two templates, as the test case on which kernels and definition must agree."""
     rng = np.random.default_rng(0)
     nodes_by_rates = (5, 3)
     templates = Templates(

@@ -1,4 +1,8 @@
-"""Describe the chains that the prefilter runs, and the limits of its 8-bit arithmetic."""
+"""Describe the melodies that the prefilter runs, and the limits of its 8-bit arithmetic.
+
+A *template* is a melody as a chain of *nodes*, one for each note. A *rate* is one of the tempos that are tried. A node
+earns a *level*, which is the mean salience of its *row* of pitch over a *span* of frames.
+"""
 
 from typing import NamedTuple
 
@@ -13,7 +17,7 @@ from melodyhmm.runtime.transfers import upload
 MOST_SCORE = 255  # a score is one byte
 FULL_LEVEL = 15  # a level is a mean of salience in four bits
 GAIN_SHIFT = 3  # a node earns level * gain >> GAIN_SHIFT
-MOST_GAIN = MOST_SCORE // FULL_LEVEL  # so that this product fits in a byte
+MOST_GAIN = MOST_SCORE // FULL_LEVEL  # the greatest gain for which level * gain fits in a byte
 SPANS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 29, 38, 50, 64])  # the frames that a level may be the mean of
 WIDEST_SPAN = int(SPANS[-1])
 # A level is sum * reciprocal >> 16. These are 2¹⁴ / span, rounded up, so that six bits of salience become four.
@@ -53,7 +57,7 @@ class Templates(NamedTuple):
 
 
 class PaddedTemplates(NamedTuple):
-    """Templates on a device, with a row for each. A node that is padding is optional, and never worth its bar."""
+    """``Templates`` on a device, with a row for each. Short ones are padded with optional nodes too costly to play."""
 
     rows: Tensor  # [templates, nodes]
     by_rate: Tensor  # [templates, nodes, 3, rates]: lengths, spans and gains

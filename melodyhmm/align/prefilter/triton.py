@@ -1,5 +1,8 @@
 """Run the prefilter's recursion of ``definition`` on a CUDA device.
 
+A *template* is a melody as a chain of *nodes*, one for each note. A *rate* is one of the tempos that are tried, and a
+*shift* is a transposition. γ is the best score of a path that has played up to a node, at a rate, by a time.
+
 Each launch advances one node. Each of its programs takes one template, one rate, one shift and a block of times.
 """
 
@@ -25,7 +28,7 @@ def template_kernel(
     move_costs: tl.tensor,  # [templates]
     node: tl.tensor,
     nodes: tl.tensor,
-    rows: tl.tensor,  # which is also the number of shifts
+    rows: tl.tensor,  # the number of rows of salience, and so of shifts
     times: tl.tensor,
     RATES: tl.constexpr,
     KEPT_RATES: tl.constexpr,  # RATES, or 1 for free templates
@@ -59,7 +62,7 @@ def template_kernel(
             ended -= tl.load(move_costs + template)
         best = tl.maximum(best, ended)
 
-    # Only an optional node, which has a bar, may be skipped.
+    # A node's bar is what it pays if it is played. Only an optional node has one, and may be skipped.
     here = ((template * KEPT_RATES + rate) * rows + shift) * times + t
     bar = tl.load(bars + node_index)
     may_skip = t < tl.where(bar > 0, times, 0)
@@ -68,7 +71,10 @@ def template_kernel(
 
 
 def forward(levels: Tensor, templates: PaddedTemplates) -> Tensor:
-    """Give what ``definition.forward`` gives, by a launch of Triton's kernel for each node."""
+    """Run the recursion over ``[spans, rows, times]`` levels, with one launch of Triton's kernel for each node.
+
+    The result is the last node's γ, ``[templates, rates, shifts, times]`` uint8, as from ``definition.forward``.
+    """
     count, nodes, _, rates = templates.by_rate.shape
     _, rows, times = levels.shape
     kept_rates = templates.start_scores.shape[1]

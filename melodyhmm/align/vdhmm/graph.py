@@ -1,4 +1,10 @@
-"""Turn a melody into the Z- and S-states of a VDHMM, by rules I to IV, VI and VII of the spotting paper."""
+"""Turn a melody into the states of a variable duration HMM, by rules I to IV, VI and VII of the spotting paper.
+
+The model reads *symbols*: the change of pitch from each frame to the next, in steps from ``-G`` to ``G``. A *Z-state*
+is a held note, which emits zeros. An *S-state* is the move to a note, which emits its interval. B is the table of the
+chances that each state emits each symbol. A *way* is a transition that a performance may take, from one note or state
+to another.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -42,7 +48,7 @@ class IntervalGraph(NamedTuple):
         return torch.tensor([S_STATE if state.intervals else Z_STATE for state in self.states])
 
     def weights(self, emissions: Tensor, skip_cost: float) -> Weights:
-        """Give the graph's log weights, in which each way costs ``skip_cost`` nats for each note that it skips."""
+        """Return the graph's log weights, in which each way costs ``skip_cost`` nats for each note that it skips."""
         count = len(self.states)
         return Weights(
             initial=_log_table((count,), self.entries, skip_cost),
@@ -53,7 +59,10 @@ class IntervalGraph(NamedTuple):
 
 
 def _log_table(shape: tuple[int, ...], skips: dict, skip_cost: float) -> Tensor:
-    """Make a table of scores that are impossible except at the keys of ``skips``."""
+    """Make a table of log weights that are ``-inf``, except in the cells that are keys of ``skips``.
+
+    Each of those has ``-skip_cost`` times its value in ``skips``, which is a number of skipped notes.
+    """
     table = np.full(shape, -math.inf, np.float32)
     for cell, skipped in skips.items():
         table[cell] = -skip_cost * skipped if skipped else 0  # the cost may be infinite
@@ -63,7 +72,7 @@ def _log_table(shape: tuple[int, ...], skips: dict, skip_cost: float) -> Tensor:
 def build_graph(
     melody: Melody, frontend: Quantiser, shared_s_states: bool, successors: Sequence[tuple[int, int, int]] = ()
 ) -> IntervalGraph:
-    """Give each note of a melody a Z-state, and join the notes that can follow one another by S-states.
+    """Make a Z-state for each note of a melody, and join the notes that can follow one another by S-states.
 
     Args:
         melody: a legato melody, with no rests and no repeated pitches.
@@ -107,7 +116,7 @@ class _GraphBuilder:
         self.exits: dict[State, int] = {}
 
     def z_state(self, note: int, pitch: float) -> State:
-        """Give the Z-state of a note at one of its pitches. With shared S-states, all its pitches have the same one."""
+        """Return the Z-state of a note at one of its pitches. With shared S-states, all its pitches share one."""
         return State(note, self.notes[note].pitches[0] if self.shared_s_states else pitch)
 
     def add_ways_from(self, origin: int, pitch: float) -> None:
@@ -170,7 +179,7 @@ class _GraphBuilder:
 
 
 def _left_to_right(state: State) -> tuple[int, bool, State]:
-    """Give the key that sorts states by note, with a note's S-states before its Z-states."""
+    """Return the key that sorts states by note, with a note's S-states before its Z-states."""
     is_z_state = not state.intervals
     return state.note, is_z_state, state
 
@@ -199,7 +208,10 @@ class IntervalErrors:
         return torch.from_numpy(table).log().float()
 
     def _probabilities(self, intervals: Sequence[int], frontend: Quantiser) -> NDArray:
-        """Give one S-state's row of B. Each symbol counts as the least unlikely error from any of its ``intervals``."""
+        """Compute one S-state's row of B: the probability of each symbol, given the ``intervals`` that it stands for.
+
+        A symbol weighs 1 if it is one of them, and otherwise as much as the likeliest error that turns one into it.
+        """
         widest = frontend.widest_interval
         symbols = np.arange(-widest, widest + 1)
         errors = np.abs(symbols[:, None] - np.clip(intervals, -widest, widest))

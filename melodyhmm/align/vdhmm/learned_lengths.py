@@ -1,4 +1,8 @@
-"""How long the states of a class's model last, at each value of its hidden tempo."""
+"""Model how long the states of a class's variable duration HMM last, at each value of its hidden tempo.
+
+A *Z-state* is a note, an *S-state* is the move to a note, and a *filler* is whatever lies around the pattern. Lengths
+are in *symbols*, of which there is one for each frame.
+"""
 
 import torch
 from torch import Tensor
@@ -53,7 +57,7 @@ class LearnedLengths(DurationsByTempo):
         return location.exp() if self.settings.heavy_tails else location
 
     def forward(self) -> Tensor:
-        """Give the log scores of 1 to ``longest`` symbols, ``[states, longest, tempos]``."""
+        """Return the log scores of 1 to ``longest`` symbols, ``[states, longest, tempos]``."""
         frames = self.distribution.frames
         is_note = (self.kinds == Z_STATE)[:, None, None]
 
@@ -63,6 +67,7 @@ class LearnedLengths(DurationsByTempo):
         table = torch.where(is_note, of_notes, of_moves)
         if self.settings.heavy_tails:  # against a background that is flat on the log scale, like the spotter's
             table = table + frames.log()[:, None] * is_note
+        # A filler has no distribution of lengths. It pays a fixed cost for each second.
         table[self.kinds == FILLER] = -(self.settings.filler_cost or 0) * self.step * frames[:, None]
 
         is_too_long = frames > self._longest_of_each_state()[:, None]
@@ -81,11 +86,11 @@ class LearnedLengths(DurationsByTempo):
         self.distribution.estimate(lengths, all_counts * (self.kinds != FILLER)[:, None])
 
     def _at_middle_tempo(self) -> Tensor:
-        """Give what each length at each tempo would be at the middle one, ``[longest * tempos]``."""
+        """Convert each length at each tempo to what it would be at the middle tempo, as ``[longest * tempos]``."""
         return (self.distribution.frames[:, None] / self.tempos).flatten()
 
     def _longest_of_each_state(self) -> Tensor:
-        """Give the most symbols that each state may span, ``[states]``."""
+        """Return the most symbols that each state may span, ``[states]``."""
         seconds = torch.where(self.kinds == FILLER, FILLER_SECONDS, self.settings.longest_s)
         seconds = torch.where(self.kinds == Z_STATE, self.settings.longest_z, seconds)
         return (seconds / self.step).round().clamp(min=1)

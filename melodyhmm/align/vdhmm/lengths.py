@@ -1,4 +1,8 @@
-"""How far a played note may be from its written length, in the interval VDHMM. Lengths are in symbols."""
+"""Score how far a played note is from its written length, in the variable duration HMM that spots a melody.
+
+Lengths are in *symbols*, of which there is one for each frame of the pitch curve. A *Z-state* is a note, and an
+*S-state* is the move from one note to the next. "The paper" is that of Pikrakis and Theodoridis on melody spotting.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,8 +14,8 @@ from melodyhmm.errors import require_number
 from melodyhmm.semimarkov import GaussianDurations, LogStudentDurations
 from melodyhmm.semimarkov.durations.base import DurationsByTempo
 
-_GAUSSIAN_REACH = 5  # deviations above the mean, beyond which a length is too unlikely to be worth scoring
-_STRETCH_WITHOUT_RHYTHM = 2  # times ``stretch_limit``, for a query whose notes have no lengths of their own
+_GAUSSIAN_REACH = 5  # a length more than so many deviations above the mean is too unlikely to be worth scoring
+_STRETCH_WITHOUT_RHYTHM = 2  # the factor on ``stretch_limit`` for a query whose notes have no lengths of their own
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class LengthDistribution(ABC):
 
     @abstractmethod
     def longest(self, means: Tensor, has_rhythm: bool) -> Tensor:
-        """Give the length beyond which a note is impossible, for each of the written lengths ``means``."""
+        """Return the length beyond which a note is impossible, for each of the written lengths ``means``."""
 
     @abstractmethod
     def transition_scores(self, frames: Tensor, longest: int) -> Tensor:
@@ -54,7 +58,7 @@ class GaussianLengths(LengthDistribution):
 
     @torch.no_grad()
     def log_scores(self, means: Tensor, frames: Tensor, has_rhythm: bool) -> Tensor:
-        """Give the Gaussian's log density, with a deviation in proportion to each mean."""
+        """Compute the Gaussian's log density, with a deviation in proportion to each mean."""
         distribution = GaussianDurations(means, std=self.spread(has_rhythm) * means, longest=1)
         return distribution.log_density(frames)
 
@@ -64,7 +68,7 @@ class GaussianLengths(LengthDistribution):
 
     @torch.no_grad()
     def transition_scores(self, frames: Tensor, longest: int) -> Tensor:
-        """Give the log density of a Gaussian about one symbol."""
+        """Compute the log density of a Gaussian about one symbol."""
         distribution = GaussianDurations(mean=[1.0], std=[longest * self.transition_spread], longest=1)
         return distribution.log_density(frames)[0]
 
@@ -74,13 +78,14 @@ class HeavyTailedLengths(LengthDistribution):
     """The log of a played length follows Student's t, and is scored against a background that is flat on that scale."""
 
     stretch_limit: float = 2.5  # the longest that a note may be, in its written lengths
-    transition_cost: float = 2.0  # nats, of the longest S-state
+    transition_cost: float = 2.0  # about what the longest S-state costs, in nats
 
     @torch.no_grad()
     def log_scores(self, means: Tensor, frames: Tensor, has_rhythm: bool) -> Tensor:
-        """Give the log ratio to the background, shifted so that each note's best length scores zero."""
+        """Compute the log ratio to the background, shifted so that each note's best length scores zero."""
         # The tracker is unsure of each edge by a frame or so, which matters in a short note.
         sigma = (self.spread(has_rhythm) ** 2 + means**-2).sqrt()
+        # The background's density is 1 / length, so dividing by it adds the log of the length.
         scores = LogStudentDurations(means, sigma, longest=1).log_density(frames) + frames.log()
         return scores - scores.amax(1, keepdim=True)
 

@@ -1,4 +1,11 @@
-"""A VDHMM whose states are notes and the moves between them. The spotter and each class of a classifier are one."""
+"""Define a variable duration HMM (VDHMM) whose states are notes and the moves between them.
+
+The spotter, which finds a melody in a recording, is such a model, and so is each class of a classifier. It reads
+*symbols*: the change of pitch from each frame to the next, in steps from ``-G`` to ``G``. A state may emit its symbols
+one by one, or emit only their sum, so that a wobble cancels out and a slide counts as one interval. Those two scores
+are δ and δ̂ in "the paper", which is Pikrakis and Theodoridis, "A Novel HMM Approach to Melody Spotting in Raw Audio
+Recordings". A *lattice* is a batch of such sequences, with the times at which a state may begin or end.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +21,7 @@ from melodyhmm.semimarkov.vdhmm import log_of_emissions
 # The kinds of state. Saved classifiers hold these numbers.
 Z_STATE = 0  # a note, which emits zeros
 S_STATE = 1  # the move to a note, which emits its interval
-FILLER = 2  # whatever lies around the melody; it has no δ̂
+FILLER = 2  # whatever lies around the melody; it emits its symbols one by one, and never their sum
 
 
 class Weights(NamedTuple):
@@ -86,11 +93,15 @@ class NoteVDHMM(StateChain):
         return lattices.occurrences(model, lattice.to(self.kinds.device), most, floor)
 
     def _summing_model(self, free_start: bool = False) -> SummingModel:
-        """Gather the tables that the recursion reads, with the rewards and the costs in them."""
+        """Gather the tables that the recursion reads, with the rewards and the costs in them.
+
+        With ``free_start``, a path may begin anywhere in a sequence, and not only at its start.
+        """
         weights = self.weights
         is_note = self.kinds == Z_STATE
         is_filler = self.kinds == FILLER
         if self.open_ends:
+            # A state is first if a path can begin in it or reach it from a filler, and last in the same way.
             is_first = weights.initial.isfinite() | weights.transitions[is_filler].isfinite().any(0)
             is_last = weights.final.isfinite() | weights.transitions[:, is_filler].isfinite().any(1)
             starts_at, ends_at = lattices.boundary_rules(is_note, is_filler, is_first, is_last)

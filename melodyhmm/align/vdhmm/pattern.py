@@ -1,4 +1,10 @@
-"""One class of patterns as a VDHMM, after section 4 of the pattern classification paper."""
+"""Model one class of patterns as a variable duration HMM (VDHMM), after section 4 of the classification paper.
+
+The model reads *symbols*: the change from each frame to the next of the *level*, which is the pitch rounded to a step.
+A note is a *Z-state*, and the move to it is an *S-state*. B is the table of the chances that each state emits each of
+the ``2 G + 1`` symbols. The model starts from a few example melodies, its *prototypes*, each of which is a separate
+*branch* of states, and is then fitted to the class's *clips*.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -20,11 +26,11 @@ from melodyhmm.semimarkov.lattices import Counts, Lattice, best_paths, build_lat
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE
 from melodyhmm.semimarkov.parameters import reestimate
 
-_USUAL_SHARE = 0.4  # of the visits to a class's most visited note; a note with fewer is left out of its melody
+_USUAL_SHARE = 0.4  # a class's melody leaves out a note with under this share of the most visited one's visits
 
 
 class Priors(NamedTuple):
-    """How many clips each part of the first model is worth. ``emissions=None`` keeps B fixed, as the paper does."""
+    """How many clips each part of the unfitted model is worth. ``emissions=None`` keeps B fixed, as the paper does."""
 
     transitions: float = 0.0
     emissions: float | None = None
@@ -69,7 +75,7 @@ class PatternModel(NoteVDHMM):
         self.register_buffer("visits", tables["visits"].clone())
 
     def tables(self) -> dict[str, Tensor]:
-        """Give the tables that make this model again. Here ``transitions`` has one more column, for ending."""
+        """Return the tables that rebuild this model. Here ``transitions`` has one more column, for ending."""
         weights = self.weights
         return {
             "kinds": self.kinds,
@@ -86,7 +92,14 @@ class PatternModel(NoteVDHMM):
     def learn(self, clips: Lattice, priors: Priors, monitor: ConvergenceMonitor, fix_transitions: bool = False) -> int:
         """Re-estimate the model in place, to raise the clips' best-path log probability plus the log prior.
 
-        Returns how many clips have no path.
+        Args:
+            clips: The class's training clips, from ``clip_lattice``.
+            priors: How strongly the model is held to what it is now.
+            monitor: Says when to stop.
+            fix_transitions: Whether to leave the weights of starting, of going on and of ending as they are.
+
+        Returns:
+            How many clips have no path.
         """
         prior = self._prior_counts(priors)
         count = partial(self._count, clips.to(self.kinds.device), prior)
@@ -109,7 +122,11 @@ class PatternModel(NoteVDHMM):
         )
 
     def _count(self, clips: Lattice, prior: _PriorCounts) -> tuple[Tensor, Counts]:
-        """Give the objective of ``learn``, and what the best paths use. A clip with no path adds to neither."""
+        """Align the clips with the model, and count what their best paths use. A clip with no path is left out.
+
+        Returns:
+            The objective of ``learn``, which is the paths' log probability plus the log prior, and the counts.
+        """
         model = self._summing_model()
         paths = best_paths(model, clips)
         tables = self.tables()
@@ -145,6 +162,7 @@ class PatternModel(NoteVDHMM):
         for number, state in enumerate(states):
             leads_here = (self.kinds == S_STATE) & (transitions[:, state] > IMPOSSIBLE)
             if number > 0:
+                # The interval is the likeliest symbol of the likeliest S-state between the note before and this one.
                 from_last_note = transitions[states[number - 1]] + torch.where(leads_here, 0, IMPOSSIBLE)
                 move = int(from_last_note.argmax())
                 interval = int(self.log_emissions[move].argmax()) - frontend.widest_interval
@@ -161,7 +179,7 @@ class PatternModel(NoteVDHMM):
         return Melody(name, tuple(usual_notes))
 
     def _notes_of_most_used_branch(self) -> list[int]:
-        """Give the Z-states, in order, of the branch whose notes the training clips visited most."""
+        """Return the Z-states, in order, of the branch whose notes the training clips visited most."""
         is_note = self.kinds == Z_STATE
         branch_count = int(self.branches.max()) + 1
         uses = [float(self.visits[is_note & (self.branches == branch)].sum()) for branch in range(branch_count)]
@@ -170,18 +188,21 @@ class PatternModel(NoteVDHMM):
 
 
 def _log_prior_terms(prior_counts: Tensor, log_probabilities: Tensor) -> Tensor:
-    """Give each imagined count times its log probability, flattened. A count of zero adds nothing, even to ``-inf``."""
+    """Multiply each imagined count by its log probability, and flatten. A count of zero gives 0, even by ``-inf``."""
     return torch.where(prior_counts > 0, prior_counts * log_probabilities, 0).flatten()
 
 
 def clip_lattice(pitches: Sequence[NDArray], settings: PatternSettings, frontend: Quantiser, step: float) -> Lattice:
-    """Turn clips' pitch curves, with ``step`` seconds for each frame, into the lattice that a class's model decodes."""
+    """Turn clips' pitch curves, with ``step`` seconds for each frame, into the lattice that a class's model decodes.
+
+    A lattice has each clip's symbols, and the times at which a state may begin or end.
+    """
     symbols = [_clip_symbols(pitch, settings, frontend, step) for pitch in pitches]
     return build_lattice(symbols, pruned=True, longest_step=max(1, round(FILLER_SECONDS / step)))
 
 
 def _clip_symbols(pitch: NDArray, settings: PatternSettings, frontend: Quantiser, step: float) -> NDArray:
-    """Turn a clip's pitch curve into the paper's sequence D, without the silence at its ends."""
+    """Turn a clip's pitch curve into symbols, which are the paper's sequence D, without the silence at its ends."""
     voiced = np.flatnonzero(~np.isnan(pitch))
     levels = frontend.levels(pitch[voiced[0] : voiced[-1] + 1], settings.retune, settings.hysteresis / step)
 

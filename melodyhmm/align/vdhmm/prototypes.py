@@ -1,4 +1,10 @@
-"""Make a class's first tables from its prototypes, as in section 4.1 of the classification paper."""
+"""Make the tables from which a class's model starts to be fitted, as in section 4.1 of the classification paper.
+
+A *prototype* is an example melody of the class, and becomes one *branch* of the model's states. A note is a *Z-state*,
+the move to it is an *S-state*, and a *filler* is a state for whatever lies around the pattern. A *detour* is a
+departure from the prototype, such as a skipped note. Lengths are in *symbols*, of which there is one for each frame,
+and which have ``2 G + 1`` values.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,18 +23,18 @@ from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.melody import Melody
 from melodyhmm.semimarkov.logspace import normalise
 
-_NO_BRANCH = -1  # that of a filler
+_NO_BRANCH = -1  # the branch number of a filler
 
 
 @dataclass(frozen=True)
 class _FirstLengths:
     """The guesses at the states' lengths that fitting starts from. They are broad, so that most clips have a path."""
 
-    move: float = math.sqrt(2)  # symbols in an S-state: between one and two, on a log scale
+    move: float = math.sqrt(2)  # the symbols in an S-state: between one and two, on a log scale
     note_sigma: float = 0.35  # with heavy tails, the spread of the log of a Z-state's length
-    other_sigma: float = 1.0  # and of any other state's
-    std_share: float = 0.5  # otherwise, a state's deviation is this share of its mean
-    std_extra: float = 2  # plus so many symbols
+    other_sigma: float = 1.0  # the same spread for any other state
+    std_share: float = 0.5  # without heavy tails, a state's deviation is this share of its mean
+    std_extra: float = 2  # the symbols that are added to that deviation
 
 
 _FIRST_LENGTHS = _FirstLengths()
@@ -83,7 +89,15 @@ def first_tables(
 
 
 def _branch(number: int, melody: Melody, settings: PatternSettings, frontend: Quantiser, step: float) -> _DraftModel:
-    """Make the states of one legato prototype. They go from left to right, with detours, and may end at any note."""
+    """Make the states of one prototype. They go from left to right, with detours, and may end at any note.
+
+    Args:
+        number: The prototype's number, which its states carry.
+        melody: The prototype, with no rests and no repeated pitches.
+        settings: The shape of the model, and the weight of a detour.
+        frontend: Rounds pitches to steps.
+        step: The seconds for each symbol.
+    """
     graph = build_graph(melody, frontend, settings.shared_s_states, _ways_with_detours(melody, settings.longest_repeat))
     if settings.shared_s_states:
         intervals = _written_intervals(graph, melody, frontend)
@@ -109,9 +123,10 @@ def _branch(number: int, melody: Melody, settings: PatternSettings, frontend: Qu
 
 
 def _ways_with_detours(melody: Melody, longest_repeat: int) -> list[tuple[int, int, int]]:
-    """List the ways from note to note, each with 1 if it is a detour: a skip over one note, or a step back.
+    """List the ways from note to note: the melody's own, a skip over one note, and steps back to repeat a few.
 
-    The melody's own repeats and optional notes are no detours.
+    Each is ``(origin, target, detours)``. The last is 1 for a skip or a step back, and 0 for the melody's own ways,
+    which include its repeats and optional notes. A step back repeats up to ``longest_repeat`` notes.
     """
     count = len(melody.notes)
     ways = [(origin, target, 0) for origin, target, _ in melody.successors()]
@@ -123,9 +138,10 @@ def _ways_with_detours(melody: Melody, longest_repeat: int) -> list[tuple[int, i
 
 
 def _written_intervals(graph: IntervalGraph, melody: Melody, frontend: Quantiser) -> list[tuple[int, ...]]:
-    """Give each shared S-state only the interval that the prototype has before its note, as in section 4.2.
+    """List each state's intervals, keeping for a shared S-state only the prototype's own, as in section 4.2.
 
-    The first note has none, so the S-state that steps back to it keeps its own.
+    That is the interval to its note from the note before. The first note has none, so the S-state that steps back to it
+    keeps all its intervals.
     """
     written = np.diff(frontend.snap(np.array(melody.pitches))).tolist()
     intervals = []
@@ -150,7 +166,17 @@ def _side_by_side(branches: Sequence[_DraftModel]) -> _DraftModel:
 
 
 def _with_fillers(draft: _DraftModel, detour: float, branch_count: int) -> _DraftModel:
-    """Append a filler that may come before the pattern, and one that may come after it. Each emits anything."""
+    """Append two filler states, for whatever a clip has before the pattern and after it.
+
+    Each emits any symbol at no cost, and may follow itself. The first leads to wherever the pattern may start.
+
+    Args:
+        draft: The states of all the prototypes.
+        detour: The weight of using a filler, relative to doing without it. The second filler can follow any note, at
+            the square of this, and more readily one at which the pattern may end.
+        branch_count: The number of prototypes. Each adds to the weights of starting, so the first filler's is scaled by
+            it.
+    """
     count = len(draft.kinds)
     before = count
     after = count + 1

@@ -1,4 +1,9 @@
-"""The settings of a class's model. The defaults are the paper's; ``configs/trainer/vdhmm.yaml`` goes further."""
+"""Hold the settings of the variable duration HMM that models one class of patterns.
+
+The defaults are those of the pattern classification paper, and ``configs/trainer/vdhmm.yaml`` goes further. A *level*
+is a frame's pitch rounded to a step, and a *symbol* is the change of level from one frame to the next. A note is a
+*Z-state*, the move to it is an *S-state*, and a *filler* is a state for whatever lies around the pattern.
+"""
 
 from dataclasses import dataclass, field
 
@@ -28,20 +33,20 @@ class PatternSettings:
 
     retune: bool = False  # whether to line the steps up with each clip's own tuning
     hysteresis: float = 0.0  # what a change of level must gain, in seconds times semitones
-    longest_z: float = 2.0  # seconds in a note
-    longest_s: float = 0.4  # seconds in a move between notes
+    longest_z: float = 2.0  # the most seconds in a note
+    longest_s: float = 0.4  # the most seconds in a move between notes
     heavy_tails: bool = False  # whether lengths follow Student's t on a log scale, in place of the Gaussian
     min_spread: float = 1.0  # the floor on σ: in symbols, or with heavy tails as a log ratio
     tempo_octaves: float = 0.0  # the hidden tempo's range to either side
-    tempo_step: float = 0.2  # octaves between its values
+    tempo_step: float = 0.2  # the octaves between neighbouring tempos
     errors: IntervalErrors = field(default_factory=lambda: IntervalErrors(one_step=0.05))
-    detour: float = 0.05  # the first probability of a skip, of a step back, and of an early end
+    detour: float = 0.05  # the weight, before fitting, of a skip or of a step back; an early end has its square
     shared_s_states: bool = True  # whether a note has one S-state, and not one for each note that can come before
     stray_cost: float = 0.0  # nats that a note pays for being away from its pitch throughout
     note_reward: float = 0.0  # nats that a path gains with each move
     filler_cost: float | None = None  # nats for each second before or after the pattern; None allows none
     steady_edge: float = 0.0  # seconds; a clip is cut to its first and last level that last as long
-    longest_repeat: int = 2  # notes that a step back can repeat
+    longest_repeat: int = 2  # the most notes that a step back can repeat
 
     def __post_init__(self) -> None:
         for name, (lowest, highest) in _RANGES.items():

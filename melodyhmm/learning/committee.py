@@ -98,14 +98,15 @@ class Committee:
         clips would lie as far from its shapes, and if it is not nearer to the background. With no shapes, ``match`` is
         ``None``.
         """
-        (scores, distances), predictions = self.judge(clips, device), []
+        scores, distances = self.judge(clips, device)
+        predictions = []
         for at, clip in enumerate(clips):
-            best, match = scores[at].argmax(), None
+            best = scores[at].argmax()
+            match = None
             if self.shapes and distances is not None:
                 usual = share_beyond(self.shapes.deviations(distances)[at, best]) >= threshold
-                match = (
-                    bool(np.isfinite(scores[at, best])) and usual and not self.is_background(clip, distances[at, best])
-                )
+                has_path = bool(np.isfinite(scores[at, best]))
+                match = has_path and usual and not self.is_background(clip, distances[at, best])
             predictions.append(Prediction.best_of(clip.name, self.labels, scores[at], match))
         return predictions
 
@@ -118,7 +119,8 @@ class Committee:
 
         The last two are left out if the committee lacks them.
         """
-        first, pitches = next(iter(self.models.values())), [clip.pitch for clip in clips]
+        first = next(iter(self.models.values()))
+        pitches = [clip.pitch for clip in clips]
         lattice = clip_lattice(pitches, first.settings, self.frontend, first.step).to(device)
         scores = np.array([model.to(device).align(lattice).scores.tolist() for model in self.models.values()]).T
         likeness = exemplars.similarities(self.exemplars, len(self.models), pitches, first.step, self.version, device)

@@ -1,7 +1,8 @@
-"""Define the bases of everything that turns samples into one row of features a frame.
+"""Define the base classes of everything that turns samples into features, with one row for each frame.
 
 A subclass analyses a batch of samples that fits in memory. The base class cuts recordings of any length into
-overlapping chunks, gathers those into batches, and joins the results.
+overlapping chunks, gathers those into batches, and joins the results. A *stream* is one recording's samples, in
+consecutive arrays.
 """
 
 import hashlib
@@ -30,11 +31,11 @@ _WORKING_BYTES_PER_FRAME = 100_000  # generous for every analyser here
 
 
 class _Chunk(NamedTuple):
-    """A run of one recording's samples, which overlaps the runs before and after it."""
+    """A stretch of one recording's samples, which overlaps the chunks before and after it."""
 
     stream: int  # the recording's position among those that are analysed together
     samples: NDArray
-    frames: slice  # those that this chunk is responsible for; the others are only context
+    frames: slice  # the chunk's frames whose features are kept; the others are only context
 
 
 class _GrowingFeatures:
@@ -88,7 +89,10 @@ class Analyser(ABC):
 
     @property
     def fingerprint(self) -> str:
-        """A name for the class and its settings, so that an index never gives features that were made another way."""
+        """The class's name with a hash of its settings.
+
+        The index keeps features under this name, so that it never returns ones that were made in another way.
+        """
         kind = type(self)
         settings = sorted((name, repr(value)) for name, value in vars(self).items() if not name.startswith("_"))
         identity = repr((first_module(kind), kind.__qualname__, self.sample_rate, self.hop, settings))
@@ -97,7 +101,7 @@ class Analyser(ABC):
 
     @property
     def _forerunner(self) -> "Analyser | None":
-        """What ``forerunner_of`` returns for this analyser."""
+        """The analyser of an earlier release whose stored features can stand in for this one's, if there is one."""
         return None
 
     def run(self, blocks: Iterable[NDArray], device: torch.device = CPU, cores: int = 1) -> Features:
@@ -172,7 +176,11 @@ class Analyser(ABC):
     def _analyse_unless_silent(
         self, device: torch.device, silences: dict[tuple[int, ...], Features], chunks: Sequence[_Chunk]
     ) -> list[tuple[_Chunk, Features]]:
-        """Analyse a batch. Digital silence always gives the same features, which ``silences`` keeps by their shape."""
+        """Analyse a batch as ``_analyse_batch`` does, but reuse earlier results if all its samples are zero.
+
+        Digital silence always gives the same features. ``silences`` caches them, by a chunk's length and range of
+        frames, and is added to here.
+        """
         if any(chunk.samples.any() for chunk in chunks):
             return self._analyse_batch(device, chunks)
         results = []
@@ -185,7 +193,10 @@ class Analyser(ABC):
         return results
 
     def _analyse_batch(self, device: torch.device, chunks: Sequence[_Chunk]) -> list[tuple[_Chunk, Features]]:
-        """Pair each chunk with the features of its own frames. One that is shorter than its batch ends in silence."""
+        """Analyse some chunks together, and pair each with the features of its frames, without those of its context.
+
+        Chunks that are shorter than the longest are padded with silence.
+        """
         longest = max(len(chunk.samples) for chunk in chunks)
         samples = np.stack([np.pad(chunk.samples, (0, longest - len(chunk.samples))) for chunk in chunks])
         with torch.inference_mode():
@@ -208,7 +219,7 @@ class Analyser(ABC):
 
 
 class Tracker(Analyser):
-    """The base of pitch trackers. A subclass gives ``track``, and may set ``sample_rate``, ``hop`` and ``margin``.
+    """The base of pitch trackers. A subclass defines ``track``, and may set ``sample_rate``, ``hop`` and ``margin``.
 
     Its public attributes must hold every setting that changes the result: the index tells trackers apart by them.
     """
@@ -218,18 +229,22 @@ class Tracker(Analyser):
         """Turn ``[batch, samples]`` into ``[batch, samples // hop + 1]`` frequencies in Hz, NaN where there is none."""
 
     def analyse(self, samples: Tensor) -> dict[str, Tensor]:
-        """Give each frame's ``pitch`` as a MIDI number, and its ``loudness`` in half decibels above -100 dB."""
+        """Compute each frame's ``pitch`` as a MIDI number, and its ``loudness`` in half decibels above -100 dB."""
         return self._pitch_and_loudness(self.track(samples), samples)
 
     def _pitch_and_loudness(self, hz: Tensor, samples: Tensor) -> dict[str, Tensor]:
-        """Make the results of ``analyse`` from those of ``track``. A silent frame has no pitch, whatever was found."""
+        """Convert ``[batch, frames]`` frequencies to MIDI numbers as ``pitch``, and measure each frame's ``loudness``.
+
+        Loudness is the root mean square of the ``hop`` samples around the frame's centre. A silent frame has no pitch,
+        whatever ``hz`` says.
+        """
         padded = F.pad(samples, (self.hop // 2, self.hop))
         frames = padded.unfold(1, self.hop, self.hop)[:, : hz.shape[1]]
         amplitude = frames.square().mean(2).sqrt()
         is_unpitched = (amplitude < SILENT_AMPLITUDE) | (hz <= 0)
         pitch = 69 + 12 * torch.log2(hz / 440)
         pitch = pitch.masked_fill(is_unpitched, torch.nan)
-        loudness = 40 * torch.log10(amplitude / SILENT_AMPLITUDE)
+        loudness = 40 * torch.log10(amplitude / SILENT_AMPLITUDE)  # twice the usual 20, for half decibels
         return {"pitch": pitch.float(), "loudness": loudness.clamp(0, 255).to(torch.uint8)}
 
 

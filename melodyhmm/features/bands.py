@@ -1,6 +1,7 @@
 """Define the pitch axis and the frame rate of salience, and compute the spectra from which it is made.
 
-Pitches are MIDI numbers (69 is 440 Hz, one unit a semitone). A band is half a semitone wide.
+*Salience* says how strongly each pitch is heard in each frame. Its pitch axis is cut into *bands*, each half a semitone
+wide. Pitches are MIDI numbers (69 is 440 Hz, one unit a semitone).
 """
 
 import math
@@ -81,7 +82,10 @@ def log_spectrum(samples: Tensor) -> Tensor:
 
 
 def fine_spectrum(samples: Tensor) -> Tensor:
-    """Compute the first ``FINE_BANDS`` of ``log_spectrum`` with a window twice as long, to part low and close notes."""
+    """Compute the first ``FINE_BANDS`` of ``log_spectrum`` with a window twice as long.
+
+    That separates low notes and close ones. The result is ``[..., frames, FINE_BANDS]``.
+    """
     window = torch.hann_window(2 * WINDOW // _DECIMATION, device=samples.device)
     power = power_spectrum(_decimate(samples), window, HOP // _DECIMATION, 2 * len(window))
     frames = samples.shape[-1] // HOP + 1  # the padding in `_decimate` may have added one
@@ -115,13 +119,18 @@ def _sum_into_bands(power: Tensor, rate: int, band_count: int) -> Tensor:
 
 @cache
 def _triangular_filters(rate: int, fft_size: int, band_count: int) -> list[tuple[slice, Tensor]]:
-    """Build the bands' filters in groups. Each group is a run of the FFT's bins, and ``[bins, bands]`` weights.
+    """Build a triangular filter for each band, to apply to an FFT of ``fft_size`` points at ``rate`` samples a second.
 
-    A group covers only a short run of bins, whereas most of one big matrix would be zeros.
+    Neighbouring bands are grouped. A group covers only a few of the FFT's bins, whereas most of one big matrix would be
+    zeros.
+
+    Returns:
+        For each group, from the lowest, the slice of the bins that it reads and its ``[bins, bands]`` weights.
     """
     bin_hz = rate / fft_size
     frequencies = torch.arange(fft_size // 2 + 1)[:, None] * bin_hz
     centres = pitch_to_hz(LOWEST_PITCH + (torch.arange(band_count) - BANDS_BELOW) / BANDS_PER_SEMITONE)
+    # A triangle reaches about as far as the next band's centre: `f * ln 2 / BANDS_PER_OCTAVE` Hz at the frequency f.
     # Where bands are narrower than bins, the triangle interpolates between two bins.
     widths = (centres * math.log(2) / BANDS_PER_OCTAVE).clamp(min=bin_hz)
     filters = (1 - (frequencies - centres).abs() / widths).clamp(min=0)

@@ -1,4 +1,4 @@
-"""Wrap what the front end takes from torchaudio, and stand in for it where it cannot be loaded."""
+"""Compute short-time spectra and biquad filters with torchaudio, or with plain torch where that cannot be loaded."""
 
 import math
 from functools import cache
@@ -7,7 +7,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-_RING_PERIODS = 6  # of the corner frequency, after which a filter's response is under 1e-11
+_RING_PERIODS = 6  # after this many periods of its corner frequency, a filter's impulse response is under 1e-11
 _BUTTERWORTH_Q = 0.707  # rounded as in torchaudio's default
 
 
@@ -16,7 +16,7 @@ def torchaudio_functional() -> ModuleType | None:
     """Return ``torchaudio.functional``, or ``None`` if it cannot be loaded. The features are the same either way."""
     try:
         import torchaudio.functional  # slow to import, and an indexed search does not need it
-    except (OSError, ImportError, RuntimeError, AttributeError):  # it was built for another torch
+    except (OSError, ImportError, RuntimeError, AttributeError):  # as when it was built for another version of torch
         return None
     return torchaudio.functional
 

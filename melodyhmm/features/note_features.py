@@ -1,7 +1,8 @@
 """Compute the note HMM's three feature sets (Durey and Clements, sections 2.2 and 3.3).
 
-The sets are a pitch estimate, the FFT's bins, and only those bins that hold a note of the scale. Each also says what
-a plain tone looks like in it, so that the model can search without being trained.
+The sets are a pitch estimate, the FFT's bins, and only those bins that hold a note of the scale. Each also has
+*templates*: the features that a plain tone of each pitch would have, so that the model can search without being
+trained.
 """
 
 from abc import abstractmethod
@@ -51,7 +52,10 @@ class NoteFeatures(Analyser):
 
     @abstractmethod
     def observations(self, observed: Tensor, level: Tensor) -> Tensor:
-        """Turn the stored arrays into the ``[frames, features]`` floats that the model's states emit."""
+        """Turn the stored arrays into the ``[frames, features]`` floats that the model's states emit.
+
+        ``observed`` is ``[frames, features]`` and ``level`` is ``[frames]``, as the class's docstring describes them.
+        """
 
     @abstractmethod
     def templates(self, pitches: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,7 +70,7 @@ class NoteFeatures(Analyser):
         return features | {"level": features["level"] / loudest}
 
     def _by_file(self, observed: Tensor, level: Tensor) -> Tensor:
-        """Compute ``observations_by_file`` for this set."""
+        """Return the observations normalised by the file's loudest frame. By default they are the usual ones."""
         return self.observations(observed, level)
 
     def _magnitudes(self, samples: Tensor) -> Tensor:
@@ -76,7 +80,10 @@ class NoteFeatures(Analyser):
 
 
 def observations_by_file(features: NoteFeatures, observed: Tensor, level: Tensor) -> Tensor:
-    """Return ``features.observations`` with the recording's dynamics left in, as the paper has them."""
+    """Return ``features.observations``, but with loud and quiet frames left as they were played, as in the paper.
+
+    The usual observations scale each frame's spectrum by its own strongest bin. These scale it by the whole file's.
+    """
     return features._by_file(observed, level)
 
 
@@ -103,7 +110,7 @@ class PitchFeature(NoteFeatures):
         return means[:, None], deviations[:, None]
 
     def _tracker(self) -> Autocorrelation:
-        """Build a tracker that has this set's frames, and a semitone to spare at each end of its range."""
+        """Build the pitch tracker, with this set's window and hop, and a semitone to spare at each end of its range."""
         limits = torch.tensor([self.lowest_pitch - 1.0, self.highest_pitch + 1.0])
         lowest_hz, highest_hz = pitch_to_hz(limits).tolist()
         tracker = Autocorrelation(
@@ -156,6 +163,7 @@ class SpectrumFeatures(NoteFeatures):
         return means, deviations
 
     def _by_file(self, observed: Tensor, level: Tensor) -> Tensor:
+        """Undo the scaling of each frame by its strongest bin. The bytes hold square roots, hence that of ``level``."""
         return observed / 255 * level.sqrt()[:, None]
 
     def _bins(self) -> Tensor:

@@ -1,9 +1,13 @@
 """Store the notes of a MIDI file or a score as tables, and read those back as parts.
 
+A file holds one or more *pieces*, and each track of a piece is a *part*. A part's *leading line* is its tune, one note
+at a time. Its *inner lines* are the others in which a tune may lie, such as the lower notes of its chords.
+
 A file's features are these arrays:
 
 - ``times``, ``pitches`` and ``roles`` have a row for each note. A part's rows are its own notes in order of onset, and
-  then copies of the notes of each of its inner lines. ``times`` is ``[rows, 2]``: a start and an end, in ticks.
+  then copies of the notes of each of its inner lines. ``times`` is ``[rows, 2]``: a start and an end, in ticks
+  of 10 microseconds. A role is ``BACKING``, ``LEADING`` or ``INNER``.
 - ``parts`` has a row for each part: its piece, its track and its number of rows in the three tables above.
 - ``bars`` has a row for each bar: its piece, its start in seconds and its number.
 - ``about`` is the bytes of a JSON object with the pieces' titles and the file's problems, or empty if it has neither.
@@ -79,6 +83,7 @@ def _end_to_end(voices: Sequence[Voice]) -> Voice:
 
 
 def _seconds_of(piece: Piece) -> float:
+    """Return the time at which a piece's last note ends."""
     return max(track.notes.ends.max() for track in piece.tracks)
 
 
@@ -92,6 +97,7 @@ def _bar_table(pieces: Sequence[Piece]) -> NDArray:
 
 
 def _encode_about(contents: Contents) -> NDArray:
+    """Make the ``about`` array: the titles and the problems as JSON in UTF-8, or no bytes if there are none."""
     titles = {piece.number: piece.title for piece in contents.pieces if piece.title}
     text = ""
     if titles or contents.problems:
@@ -123,7 +129,7 @@ class NoteParts(Sequence[Part]):
         self._tables = tables
         self._made_parts: dict[int, Part] = {}
         self._titles_by_file: dict[int, dict[str, str]] = {}
-        # These are each file's first row in three of the tables, and each part's first note. All have the end too.
+        # Each file's first row in three of the tables, and each part's first note. Each array ends with the total.
         self._file_edges = {name: np.r_[0, np.cumsum(counts[name])] for name in ("parts", "bars", "about")}
         self._part_edges = np.r_[0, np.cumsum(tables["parts"][:, _ROW_COUNT])]
         self.files = np.repeat(np.arange(len(counts["parts"])), counts["parts"])
@@ -142,7 +148,7 @@ class NoteParts(Sequence[Part]):
 
     @cached_property
     def leading_notes(self) -> tuple[NDArray, Voice]:
-        """The number of each leading note's part, and those notes, end to end."""
+        """The leading notes of all parts, end to end, as a pair: ``[notes]``, the part of each, and the notes."""
         is_leading = self._tables["roles"] == LEADING
         row_counts = self._tables["parts"][:, _ROW_COUNT]
         part_numbers = np.repeat(np.arange(len(self)), row_counts)[is_leading]
@@ -150,12 +156,19 @@ class NoteParts(Sequence[Part]):
 
     @property
     def columns(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-        """Four arrays: each part's first row and the end, and each row's role, start in ticks and pitch."""
+        """The raw tables of all parts' notes.
+
+        Returns:
+            edges: ``[parts + 1]``, each part's first row, and then the number of rows.
+            roles: ``[rows]``, each ``BACKING``, ``LEADING`` or ``INNER``.
+            starts: ``[rows]``, in ticks.
+            pitches: ``[rows]`` MIDI numbers.
+        """
         return self._part_edges, self._tables["roles"], self._tables["times"][:, 0], self._tables["pitches"]
 
     @cached_property
     def pieces(self) -> NDArray:
-        """A number for each part, which the parts that sound together share."""
+        """``[parts]``, the piece of each part, numbered across all files. Parts of one piece sound together."""
         begins_file = np.diff(self.files, prepend=-1) != 0
         begins_piece = np.diff(self._tables["parts"][:, _PIECE], prepend=-1) != 0
         return np.cumsum(begins_file | begins_piece)
@@ -173,8 +186,10 @@ class NoteParts(Sequence[Part]):
             spans: ``[spans, 2]``, each one's first row and the row after its last.
 
         Returns:
-            Each note's part, the number of its stretch, whether it is in an inner line, and the notes themselves.
-            A new stretch begins with each span and with each inner line.
+            parts: ``[notes]``, the number of each note's part.
+            stretches: ``[notes]``, a counter that rises with each span and with each inner line.
+            is_inner: ``[notes]``, whether each is in an inner line.
+            notes: The notes themselves, with their times in seconds.
         """
         tables = self._tables
         parts, stretches, is_inner, starts, ends, pitches = _gather_lines(
@@ -190,6 +205,7 @@ class NoteParts(Sequence[Part]):
         return Voice(starts, ends, self._tables["pitches"][rows].astype(float))
 
     def _rows_of_file(self, table: str, file: int) -> NDArray:
+        """Return one file's rows of the table ``parts``, ``bars`` or ``about``."""
         edges = self._file_edges[table]
         return self._tables[table][edges.item(file) : edges.item(file + 1)]
 
@@ -225,7 +241,7 @@ class NoteParts(Sequence[Part]):
         return self._titles_by_file[file].get(str(piece))
 
     def _bars_of(self, file: int, piece: int) -> NDArray | None:
-        """Return a piece's bars as ``Origin`` has them, or ``None`` if its file has no bars."""
+        """Return the start in seconds and the number of each bar of a piece, or ``None`` if its file has no bars."""
         bars = self._rows_of_file("bars", file)
         if not len(bars):
             return None
@@ -242,7 +258,17 @@ def _rows_of_piece(table: NDArray, piece: int) -> slice:
 def _gather_lines(
     spans: NDArray, part_edges: NDArray, roles: NDArray, times: NDArray, pitches: NDArray
 ) -> tuple[NDArray, ...]:
-    """Compute the results of ``NoteParts.lines_in``, with the notes as starts, ends and pitches."""
+    """Copy the rows in ``spans`` that are not backing notes. This is the kernel of ``NoteParts.lines_in``.
+
+    Args:
+        spans: ``[spans, 2]``, each one's first row and the row after its last.
+        part_edges: ``[parts + 1]``, each part's first row, and then the number of rows.
+        roles, times, pitches: The tables that this module's docstring describes.
+
+    Returns:
+        Six ``[notes]`` arrays: the three that ``lines_in`` returns first, and then the notes' starts and ends in
+        seconds, and their pitches.
+    """
     capacity = (spans[:, 1] - spans[:, 0]).sum()
     parts = np.empty(capacity, np.int64)
     stretches = np.empty(capacity, np.int64)

@@ -1,7 +1,11 @@
-"""Present a recording, or a track of MIDI or of a score, as a part that any model can search.
+"""Present a recording, or a track of MIDI or of a score, as a *part*: one interface that any model can search.
 
-Whatever it was made from, a part can be read as a pitch curve, as salience or as notes. Ranges of frames run from
-``first`` up to, but not including, ``last``.
+Whatever it was made from, a part can be read as a pitch curve, as notes, or as *salience*, which says how strongly each
+pitch is heard in each frame. Salience is uint8, with a column for each half-semitone *band*. It comes in two
+*channels*: ``LEAD`` for the leading voice, and ``VOICES`` for all voices. Its *chroma* has the octaves folded into one.
+To *draw* notes is to make salience of them, as in a piano roll.
+
+Ranges of frames run from ``first`` up to, but not including, ``last``.
 """
 
 import math
@@ -20,7 +24,7 @@ from melodyhmm.features.transcription import transcribe
 from melodyhmm.io.voices import Voice
 
 _INNER_VOICE_STRENGTH = 0.75  # the salience of a written note outside the top voice, whose own is 1
-_EARLY_SECONDS = 0.03  # models that work in frames may start a hit so much before its bar
+_EARLY_SECONDS = 0.03  # models that work in frames may start a hit this early, and it still counts as in its bar
 _HELD_SECONDS = 1.0  # a MIDI note is drawn on to the next onset, but for no longer than this after its end
 
 
@@ -163,9 +167,9 @@ class AudioPart(Part):
         return self.store.read("pitch", first, last)
 
     def _channel(self, name: str, first: int, last: int) -> NDArray:
-        if self.store.has("views"):  # the tracker stores both channels, packed together
+        if self.store.has("views"):  # the tracker stored both channels, in four bits each
             return unpack(self.store.peek("views", first, last), name)
-        if self.store.has("evidence"):  # it stores one channel
+        if self.store.has("evidence"):  # the tracker stored only one channel
             return self.store.read("evidence", first, last)
         return self._draw_pitch_curve(first, last)
 
@@ -193,20 +197,23 @@ class Drawn(NamedTuple):
     edges: NDArray  # [parts + 1]: each part's first note, and the end
     firsts: NDArray  # [notes]: each one's first frame
     lasts: NDArray  # [notes]: the frame after its last
-    pitches: NDArray
-    strengths: NDArray
+    pitches: NDArray  # [notes]: MIDI numbers
+    strengths: NDArray  # [notes]: the salience of each, from 0 to 1
 
 
 def drawn_notes(edges: NDArray, notes: Voice, is_top: NDArray) -> Drawn:
-    """Convert written notes to frames and strengths. Each note of the top voice lasts until the next one begins.
+    """Convert the written notes of several parts to the frames and strengths at which they are drawn.
+
+    Each note of a top voice lasts until the next one begins, but no more than ``_HELD_SECONDS`` past its own end. Notes
+    outside the top voice keep their lengths, and are weaker.
 
     Args:
-        edges: ``[parts + 1]``, the position in ``notes`` of each part's first note, and the end.
+        edges: ``[parts + 1]``, the position in ``notes`` of each part's first note, and then the number of notes.
         notes: The notes of all parts, end to end.
         is_top: ``[notes]``, whether each is in its part's top voice.
     """
     top_notes = np.flatnonzero(is_top)
-    has_successor = np.diff(edges.searchsorted(top_notes, "right")) == 0  # in the same part
+    has_successor = np.diff(edges.searchsorted(top_notes, "right")) == 0  # the next top note is in the same part
     held = top_notes[:-1][has_successor]
     successors = top_notes[1:][has_successor]
     ends = notes.ends.copy()

@@ -1,7 +1,8 @@
-"""Round pitch curves to whole steps, and turn the steps into the interval symbols of the VDHMM.
+"""Round pitch curves to whole steps, and turn the steps into the interval symbols of the variable-duration HMM.
 
 A *step* is the unit of the quantiser's scale, such as a half tone or a quarter tone. A *level* is a whole number of
-steps above the scale's lowest pitch.
+steps above the scale's lowest pitch. "The paper" is Pikrakis and Theodoridis, "A Novel HMM Approach to Melody Spotting
+in Raw Audio Recordings".
 """
 
 from dataclasses import dataclass
@@ -51,8 +52,8 @@ class Quantiser:
         Args:
             pitch: ``[frames]`` MIDI numbers. The last level is held wherever they are NaN.
             retune: Line the levels up with the recording's own tuning.
-            hysteresis: What a change of level must gain, in frames times semitones. Vibrato and glitches then stay
-                on their note.
+            hysteresis: The cost of a change of level, in frames times semitones. The level changes only where that
+                brings it so much nearer to the curve in all. Vibrato and glitches then stay on their note.
 
         Returns:
             ``[frames]`` whole numbers from 0 up, which are all 0 if no frame has a pitch.
@@ -70,12 +71,16 @@ class Quantiser:
     def symbols(self, levels: NDArray) -> NDArray:
         """Return the paper's sequence D, ``[frames - 1]``: each frame's difference in level from the one before.
 
-        What a leap has beyond ``widest_interval`` passes to the next frames, since δ̂ needs the sums to be right.
+        A leap wider than ``widest_interval`` is spread over the following frames, and not clipped. The model may score
+        a segment by the sum of its symbols (the paper's δ̂), so they must still add up to the true interval.
         """
         return _limited_differences(levels, self.widest_interval)
 
     def snap(self, pitches: NDArray) -> NDArray:
-        """Round a written melody's MIDI numbers to whole steps from its first note, alike in every key and tuning."""
+        """Round a written melody's MIDI numbers to whole steps above its first note.
+
+        The result does not depend on the melody's key or tuning.
+        """
         steps = (pitches - pitches[0]) / self.semitones_per_step
         in_tune = steps - tuning(steps)
         # A note half way between two steps always goes up, whatever its rounding error.
@@ -125,6 +130,9 @@ def _steady_levels(steps: NDArray, change_cost: float, farthest: float) -> NDArr
         steps: ``[frames]`` fractional steps from 0 up. A NaN fits every level equally well.
         change_cost: The cost of a change, in frames times steps.
         farthest: The most that one frame's distance can cost, in steps.
+
+    Returns:
+        ``[frames]``, the level of each frame.
     """
     # `semimarkov.functional.viterbi` finds the same notes, but tries every pair of levels in each frame. With it,
     # `transcribe` takes 2.8 times as long on hums and songs.
@@ -157,6 +165,7 @@ def _steady_levels(steps: NDArray, change_cost: float, farthest: float) -> NDArr
         best_levels[frame] = best + lowest
         best_arrivals[frame] = arrivals[best]
 
+    # Trace back a whole note at a time: each was entered from the best path of the frame before its start.
     path = np.empty(len(steps), np.int64)
     end = len(steps)
     while end > 0:

@@ -1,8 +1,8 @@
 """Unpack salience, draw it from known pitches, and fold it into chroma for a cheap first pass.
 
 *Salience* says how strongly each pitch is heard in each frame. It is a ``[frames, bands]`` array of uint8, from 0 to
-``FULL_SALIENCE``. A *channel* is one account of it: ``LEAD`` follows the leading voice, and ``VOICES`` has the notes
-of all voices.
+``FULL_SALIENCE``, and a band is half a semitone wide. There are two *channels* of it: ``LEAD`` follows the leading
+voice, and ``VOICES`` has the notes of all voices. *Chroma* is salience with its octaves folded into one.
 """
 
 from typing import Any
@@ -40,7 +40,10 @@ def unpack_into(levels: NDArray, packed: NDArray, high: bool) -> None:
 
 @kernel()
 def pool_onsets(onsets: NDArray) -> NDArray:
-    """Shrink ``[frames, WIDE_BANDS]`` onsets to the greatest in each ``CHROMA_FRAMES`` frames and each semitone."""
+    """Max-pool ``[frames, WIDE_BANDS]`` onset strengths over ``CHROMA_FRAMES`` frames and the two bands of a semitone.
+
+    The result is ``[ceil(frames / CHROMA_FRAMES), semitones]``.
+    """
     pooled_frames = (len(onsets) + CHROMA_FRAMES - 1) // CHROMA_FRAMES
     pooled = np.zeros((pooled_frames, WIDE_BANDS // BANDS_PER_SEMITONE), np.uint8)
     for frame in range(len(onsets)):
@@ -61,7 +64,7 @@ def to_chroma(salience: NDArray) -> NDArray:
     frames, width = salience.shape
     chroma_frames = (frames + CHROMA_FRAMES - 1) // CHROMA_FRAMES
     levels = np.ascontiguousarray(salience).reshape(-1)
-    # A vector is wider than an octave. What it stores beyond one, the next overwrites.
+    # A SIMD vector is wider than an octave, so each store spills into the next row, which is then written over it.
     chroma = np.empty(chroma_frames * BANDS_PER_OCTAVE + BYTE_LANES, np.uint8)
     # The last frames are copied here first, so that no vector is loaded from beyond the end of `levels`.
     padded_frame = np.zeros(width + BYTE_LANES, np.uint8)
@@ -81,7 +84,10 @@ def to_chroma(salience: NDArray) -> NDArray:
 
 @kernel(inline="always")
 def _best_octave(levels: NDArray, first: int, width: int) -> Any:
-    """Return a vector that begins with each pitch class's greatest level in ``levels[first : first + width]``."""
+    """Take the maximum over the octaves of one frame, which is ``levels[first : first + width]``.
+
+    The result is a SIMD vector, of which only the first ``BANDS_PER_OCTAVE`` lanes have a meaning.
+    """
     best = load(levels, first)
     for octave in range(1, width // BANDS_PER_OCTAVE):
         best = greater_bytes(best, load(levels, first + octave * BANDS_PER_OCTAVE))
@@ -108,6 +114,7 @@ def draw(firsts: NDArray, lasts: NDArray, pitches: NDArray, strengths: NDArray, 
         end_band = min(WIDE_BANDS, round(centre) + _DRAWN_REACH + 1)
         for band in range(first_band, end_band):
             distance = (band - centre) / BANDS_PER_SEMITONE / _HALF_WIDTH
+            # Salience falls off as a parabola, to zero at `_HALF_WIDTH` semitones from the pitch.
             level = round(FULL_SALIENCE * strengths[note] * max(0.0, 1 - distance**2))
             for frame in range(max(0, firsts[note]), min(frames, lasts[note])):
                 salience[frame, band] = max(salience[frame, band], level)

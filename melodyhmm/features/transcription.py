@@ -16,19 +16,19 @@ from melodyhmm.io.voices import Voice
 
 _EIGHTH_TONES = Quantiser(steps_per_octave=48)
 _LONGEST_GAP_SECONDS = 1.0  # after a longer silence, the same pitch is a new note
-_LOUD_PERCENTILE = 90  # of the voiced frames' loudness, which stands for that of the notes
-_QUIETEST = 56  # half decibels under the loud frames
+_LOUD_PERCENTILE = 90  # this percentile of the voiced frames' loudness is taken as the loudness of the notes
+_QUIETEST = 56  # half decibels; a frame so far under the notes' loudness is background
 
 
 class Grain(NamedTuple):
     """How finely a pitch curve is cut into notes."""
 
-    change_cost: float  # seconds times semitones that a new note must explain
+    change_cost: float  # seconds times semitones; a new note must bring the notes this much nearer to the curve
     same_note: float  # semitones; neighbours that are closer than this are joined
     shortest_seconds: float  # a pitch that is held for less is dropped
 
 
-COARSE = Grain(change_cost=0.05, same_note=0.8, shortest_seconds=0.09)  # bears a singer's wobble
+COARSE = Grain(change_cost=0.05, same_note=0.8, shortest_seconds=0.09)  # tolerates a singer's wobble
 FINE = Grain(change_cost=0.02, same_note=0.5, shortest_seconds=0.06)  # keeps quick notes, and steps sung too small
 
 
@@ -39,21 +39,21 @@ class _RepairSettings:
     # An octave slip is the tracker's mistake in a single note.
     slip_context: int = 4  # notes to either side, whose median says where the tune is
     fewest_in_context: int = 3  # notes; the median of fewer says nothing
-    slip_from_median: float = 10.5  # nearly an octave, since the tune moves too
-    slip_from_neighbours: float = 7.5  # more than a fifth, which tunes often leap
+    slip_from_median: float = 10.5  # a slip is farther from the median: nearly an octave, since the tune moves too
+    slip_from_neighbours: float = 7.5  # a slip is farther than this from both neighbours, as tunes often leap a fifth
 
     # A change of register is the singer's, and lasts for several notes.
-    fewest_in_register: int = 3  # notes, both of those that are moved and of those that stay
+    fewest_in_register: int = 3  # at least so many notes must be moved, and as many must stay
     most_in_hum: int = 120  # notes; a longer query is left as it is
     least_break: float = 4.5  # the register changes only at a leap that is wider than this
-    most_breaks: int = 24  # only the last so many are tried, since every pair of them is
+    most_breaks: int = 24  # every pair of such leaps is tried, so only the last so many are kept
     added_travel: float = 2  # how much the repair may add to the sum of all intervals
     narrower: float = 0.75  # the share of its spread to which the repair must narrow the tune
 
     # A scoop is a slide into a note.
-    scoop_seconds: float = 0.17  # anything longer is a note of its own
-    scoop_interval: float = 3.0  # and so is anything farther from the next note
-    legato_seconds: float = 0.06  # or with a longer gap before it
+    scoop_seconds: float = 0.17  # a longer note is no scoop
+    scoop_interval: float = 3.0  # a note farther than this from the next is no scoop
+    legato_seconds: float = 0.06  # a note with a longer gap before the next is no scoop
 
 
 _REPAIRS = _RepairSettings()
@@ -63,7 +63,7 @@ class _HeardNote(NamedTuple):
     """A note while it is being transcribed."""
 
     first_frame: int
-    end_frame: int  # the one after its last
+    end_frame: int  # the frame after its last
     pitch: float
     voiced_frames: int
 
@@ -113,7 +113,7 @@ def transcribe(pitch: NDArray, frame_seconds: float, grain: Grain = COARSE) -> V
 
 
 def _steady_runs(pitch: NDArray, frame_seconds: float, grain: Grain) -> list[NDArray]:
-    """Split the numbers of the voiced frames into runs that stay on one pitch, and have no long silence in them."""
+    """Group the voiced frames into runs that stay on one pitch and have no long silence. List each run's frames."""
     voiced = np.flatnonzero(~np.isnan(pitch))
     levels = _EIGHTH_TONES.levels(pitch[voiced], hysteresis=grain.change_cost / frame_seconds)
     changes = np.diff(levels) != 0
@@ -129,7 +129,10 @@ def _continues(earlier: _HeardNote, later: _HeardNote, frame_seconds: float, gra
 
 
 def without_octave_slips(voice: Voice) -> Voice:
-    """Move a note by octaves if it lies about an octave or more from the notes around it, and far from its neighbours.
+    """Repair single notes that the tracker put in the wrong octave.
+
+    Such a note lies about an octave or more from the median of the notes around it, and far from both its neighbours.
+    It is moved by whole octaves towards that median.
 
     Each note is judged against the others as they were heard, so one repair does not lead to another.
     """
@@ -173,7 +176,10 @@ def in_one_register(voice: Voice) -> Voice | None:
 
 
 def _register_changes(pitches: NDArray) -> Iterator[NDArray]:
-    """Yield the pitches with each run, from one leap to another or to the end, an octave lower and an octave higher."""
+    """Yield every candidate repair: a copy of ``pitches`` with one run of notes moved an octave down, or up.
+
+    A run starts after a wide leap, and ends at a later one or at the tune's end.
+    """
     after_leaps = np.flatnonzero(np.abs(np.diff(pitches)) > _REPAIRS.least_break) + 1
     breaks = [*after_leaps.tolist(), len(pitches)]
     for first, end in combinations(breaks[-_REPAIRS.most_breaks :], 2):
@@ -185,7 +191,7 @@ def _register_changes(pitches: NDArray) -> Iterator[NDArray]:
 
 
 def _roughness(pitches: NDArray) -> float:
-    """Add the variance of a tune's pitches to the mean square of its intervals."""
+    """Measure how wide and jumpy a tune is: the variance of its pitches plus the mean square of its intervals."""
     return pitches.var() + np.mean(np.diff(pitches) ** 2)
 
 
@@ -195,9 +201,9 @@ def _travel(pitches: NDArray) -> float:
 
 
 def without_scoops(voice: Voice) -> Voice:
-    """Join each of a singer's slides to the note that it leads into.
+    """Join each scoop, which is a singer's slide into a note, to the note that it leads into.
 
-    A slide is heard as a short note that runs straight into a near and much longer one.
+    A scoop is heard as a short note that runs straight into a near one of more than twice its length.
     """
     starts, ends, pitches = voice
     lengths = ends - starts

@@ -1,4 +1,4 @@
-"""This package holds the values of ``tracker=``, in a module or a folder each.
+"""This package holds the pitch trackers that ``tracker=`` can name, in a module or a folder each.
 
 ``salience``, ``periodicity`` and ``peaks`` hold what several trackers share.
 """

@@ -1,4 +1,7 @@
-"""Track pitch by plain autocorrelation, as the rank-order paper does: ``tracker=autocorrelation``."""
+"""Track pitch by plain autocorrelation, as the rank-order paper does: ``tracker=autocorrelation``.
+
+That paper is Nokia report NRC-TR-2007-013, on the NaviTune system for query by humming.
+"""
 
 from dataclasses import dataclass
 

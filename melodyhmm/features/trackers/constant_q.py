@@ -22,7 +22,7 @@ class ConstantQ(Tracker):
     """Cross-correlate a constant-Q transform with the places of the first ``harmonics`` harmonics."""
 
     bins_per_octave: int = 24
-    cycles: float = 17  # Q. Brown's 34 resolves quarter tones, but smears a low note over half a second
+    cycles: float = 17  # periods in a window (Q). Brown's 34 resolves quarter tones, but smears a low note over 0.5 s
     harmonics: int = 6
     decay: float = 0.85  # each harmonic's weight over the one before, which breaks ties with the octave below
     lowest_hz: float = 65.4
@@ -49,7 +49,16 @@ class ConstantQ(Tracker):
         return torch.cat([self._transform_octave(samples, octave, hz) for octave, hz in enumerate(octaves)], -1)
 
     def _transform_octave(self, samples: Tensor, octave: int, hz: Tensor) -> Tensor:
-        """Compute the magnitudes at one octave's frequencies ``hz``, as a product of frames with windowed sinusoids."""
+        """Compute one octave of the transform, by multiplying frames with windowed sinusoids.
+
+        Args:
+            samples: ``[batch, samples]``.
+            octave: The octave's number, from 0 for that which starts at ``lowest_hz``.
+            hz: ``[bins]``, the frequencies of its bins.
+
+        Returns:
+            ``[batch, frames, bins]`` magnitudes.
+        """
         # A frame holds `cycles` periods of the octave's lowest frequency. The higher ones have shorter windows in it.
         half_frame = math.ceil(self.cycles * self.sample_rate / self.lowest_hz / 2 ** (octave + 1))
         frames = F.pad(samples, (half_frame, half_frame + 1)).unfold(1, 2 * half_frame + 1, self.hop)

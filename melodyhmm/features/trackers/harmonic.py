@@ -13,13 +13,15 @@ from melodyhmm.features.trackers.salience import SalienceTracker
 # The soloist's share of the power stays between these, so that the logarithms of it and of the rest are finite.
 _LEAST_SHARE = 1e-6
 _MOST_SHARE = 1 - 1e-3
-_NEARLY_AS_MUCH = 0.97  # of the greatest share in a frame
-_PEAK_REACH = 2  # bands to either side, among which a peak is the greatest
+_NEARLY_AS_MUCH = 0.97  # a pitch may be chosen if it explains this fraction of the power that the best one does
+_PEAK_REACH = 2  # a peak is the greatest value within so many bands to either side
 
 
 @dataclass
 class HarmonicSalience(SalienceTracker):
-    """Apply the spectral models of the query-by-melody paper (section 3.2) to each frame.
+    """Score every pitch of each frame by the spectral models of Shalev-Shwartz et al.
+
+    They are in section 3.2 of "Robust Temporal and Spectral Modeling for Query By Melody".
 
     ``S`` is the spectrum at a pitch's harmonics and ``N`` the rest. With noise that scales with the soloist (HSN) the
     log likelihood is ``log ‖S‖² / ‖N‖²``; with independent noise (HIN) it is ``-log ‖N‖²``.
@@ -28,12 +30,15 @@ class HarmonicSalience(SalienceTracker):
     scaled_noise: bool = True
     harmonics: int = 20
     window: int = 2048
-    lowest_hz: float = 110  # the soloist's diapason
+    lowest_hz: float = 110  # the soloist's range; pitches outside it are ruled out
     highest_hz: float = 1800
     nats: float = 3.0  # how far under the frame's best a likelihood may lie before it counts as absent
 
     def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """Give a frame's likeliest pitch a salience of 1, which falls to 0 for one that is ``nats`` less likely."""
+        """Return the ``[batch, frames, BANDS]`` salience of each pitch, and each frame's pitch as a MIDI number.
+
+        A frame's likeliest pitch has a salience of 1, which falls to 0 for one that is ``nats`` less likely.
+        """
         pitches = bands.band_pitches(samples.device)
         hz = bands.pitch_to_hz(pitches)
         fft_size = 2 * self.window
@@ -70,7 +75,8 @@ class HarmonicSalience(SalienceTracker):
 def _fundamental_band(shares: Tensor, hz: Tensor) -> Tensor:
     """Choose each frame's pitch, given the ``[batch, frames, bands]`` share of the power that each pitch explains.
 
-    A subharmonic's comb holds all the same energy, so the pitch is the highest peak that explains about as much as any.
+    The harmonics of a subharmonic include all those of the true pitch, and so explain as much. Of the peaks that
+    explain nearly the most, the highest in pitch is therefore taken. The result is its band, ``[batch, frames]``.
     """
     explains_enough = shares >= _NEARLY_AS_MUCH * shares.amax(-1, keepdim=True)
     is_peak = shares == F.max_pool1d(shares, 2 * _PEAK_REACH + 1, stride=1, padding=_PEAK_REACH)

@@ -12,8 +12,8 @@ from melodyhmm.features.bands import power_spectrum
 from melodyhmm.features.trackers.peaks import highest_peak, refined_peak, value_at
 from melodyhmm.features.trackers.periodicity import read_between
 
-_OVERSAMPLING = 2  # lags to a sample, since a high note's period is only a few samples long
-_STEPS_PER_OCTAVE = 96  # of the pitches that are tried
+_OVERSAMPLING = 2  # lags for each sample, since a high note's period is only a few samples long
+_STEPS_PER_OCTAVE = 96  # the spacing of the pitches that are tried
 
 
 @dataclass
@@ -38,7 +38,10 @@ class NarrowedAutocorrelation(Tracker):
             del self.clarity  # the class's default then serves, and indexes made without this setting stay valid
 
     def track(self, samples: Tensor) -> Tensor:
-        """Try periods that are evenly spaced in pitch, and return the frequency of each frame's best."""
+        """Try periods that are evenly spaced in pitch, and return the frequency of each frame's best.
+
+        The result is NaN where less than the share ``clarity`` of a frame's power recurs after that period.
+        """
         window = torch.hamming_window(self.window, device=samples.device)
         correlation = self._autocorrelation(power_spectrum(samples, window, self.hop, 2 * self.window))
         step_count = round(_STEPS_PER_OCTAVE * math.log2(self.highest_hz / self.lowest_hz))
@@ -57,6 +60,7 @@ class NarrowedAutocorrelation(Tracker):
         return hz.masked_fill(is_unclear, torch.nan)
 
     def _hz_at(self, steps: Tensor) -> Tensor:
+        """Convert steps of ``1 / _STEPS_PER_OCTAVE`` octave above ``lowest_hz`` to frequencies."""
         return self.lowest_hz * 2 ** (steps / _STEPS_PER_OCTAVE)
 
     def _autocorrelation(self, power: Tensor) -> Tensor:

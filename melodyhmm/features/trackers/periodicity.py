@@ -24,7 +24,10 @@ def band_passed(samples: Tensor, rate: int, low_hz: float | None, high_hz: float
 
 
 def padded_power(samples: Tensor, window: Tensor, hop: int) -> Tensor:
-    """Compute a power spectrum with enough padding that its autocorrelation does not wrap round up to half a window."""
+    """Compute the ``[..., frames, bins]`` power spectrum from which an autocorrelation is taken.
+
+    Frames are padded with enough zeros that the autocorrelation does not wrap round at lags of up to half a window.
+    """
     fft_size = 2 ** math.ceil(math.log2(1.5 * len(window)))
     return power_spectrum(samples, window.to(samples.device), hop, fft_size)
 

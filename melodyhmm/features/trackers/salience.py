@@ -11,9 +11,10 @@ from melodyhmm.features.salience import to_chroma
 
 
 class SalienceTracker(Tracker):
-    """A tracker that stores more than a pitch and a loudness. A subclass gives ``weigh``.
+    """A tracker that also stores how strongly each pitch is heard in each frame. A subclass defines ``weigh``.
 
-    The ``[frames, BANDS]`` salience is stored as ``evidence``, and its chroma as ``folded``.
+    That ``[frames, BANDS]`` salience is stored as ``evidence``. Its chroma, in which the octaves are folded into one,
+    is stored as ``folded``.
     """
 
     sample_rate = bands.SAMPLE_RATE

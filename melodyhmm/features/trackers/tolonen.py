@@ -14,7 +14,8 @@ from melodyhmm.features.trackers.periodicity import band_passed, padded_power, r
 class Tolonen(Tracker):
     """Add the autocorrelations of a low band and of a high band's envelope, and keep each frame's strongest period.
 
-    The defaults are those of section 5 of the spotting paper, which leaves out the pre-whitening filter.
+    The defaults are those of section 5 of Pikrakis and Theodoridis's paper on melody spotting, which leaves out the
+    pre-whitening filter.
     """
 
     sample_rate: int = 24_000
@@ -47,7 +48,10 @@ class Tolonen(Tracker):
         return torch.fft.irfft(spectrum)[..., : longest_lag + 2]  # a peak needs a neighbour beyond it
 
     def _enhance(self, summary: Tensor) -> Tensor:
-        """Cancel the peaks at multiples of each period, by subtracting copies of the curve that are stretched."""
+        """Cancel the peaks at multiples of each period in a ``[batch, frames, lags]`` summary autocorrelation.
+
+        The curve is clipped at zero, and copies of it that are stretched by 2, 3, ... along the lags are subtracted.
+        """
         # The lobe at lag zero is no pitch, and once stretched it would cancel the peaks of high notes.
         is_past_first_lobe = (summary <= 0).cumsum(-1) > 0
         clipped = summary.relu() * is_past_first_lobe

@@ -7,6 +7,8 @@ For each pitch, the network first mixes the spectrum at that pitch's partials. O
 full resolution, which gives the *local* features. Dilated convolutions over larger cells then gather their context,
 which gives the *wide* features. A head joins the two scales into a logit for each frame and band.
 
+A *band* is half a semitone of pitch, and a *cell* is a block of four frames by two bands.
+
 Wherever a function takes ``compiled``, true runs it by the kernels of ``network_cpu``. Those need tensors on the CPU,
 and give no gradients.
 """
@@ -34,11 +36,11 @@ INPUT_BANDS = max(OFFSETS.values()) + BANDS
 # With the two inputs side by side, the lowest pitch reads these columns. Each higher band reads one further on.
 _COLUMNS = (*OFFSETS.values(), *(INPUT_BANDS + offset for offset in OFFSETS.values()))
 
-_LEVEL_FRAMES = 51  # about a second, within which power counts against the loudest band
-_DYNAMIC_RANGE = 1e-6  # 60 dB under that band, below which all power is alike
+_LEVEL_FRAMES = 51  # about a second; power is measured relative to the loudest band in so many frames
+_DYNAMIC_RANGE = 1e-6  # power that is more than 60 dB under the loudest band counts as about none
 _SILENCE = 1e-12  # a power that keeps silence from dividing by zero
 
-_CELL_FRAMES = 4  # in one cell of the context layers
+_CELL_FRAMES = 4  # the size of one cell of the context layers
 _CELL_BANDS = 2
 _CELL = (_CELL_FRAMES, _CELL_BANDS)
 _CONTEXT_CHANNELS = 32
@@ -53,9 +55,9 @@ class LeadNetwork(nn.Module):
         """Build the layers. Their names are the keys in the files of weights.
 
         Args:
-            bands: How many pitches the network weighs.
-            columns: The columns of the input that the lowest of those reads.
-            dilations: Those of the context layers.
+            bands: How many pitches the network scores.
+            columns: The columns of the input that hold the lowest pitch's partials. Each higher pitch reads the next.
+            dilations: For each context layer, its dilation in cells of time and of pitch.
         """
         super().__init__()
         self.bands = bands
@@ -143,10 +145,13 @@ def apply_head(local: Tensor, context: Tensor, merge: nn.Linear, readout: nn.Lin
 
 
 def _residual(layer: nn.Module, features: Tensor, by_frame: Tensor | float, compiled: bool) -> Tensor:
-    """Compute ``relu(features + layer(features) + by_frame)`` for a 3 by 3 convolution.
+    """Apply a residual block: ``relu(features + layer(features) + by_frame)``.
 
-    ``features`` is ``[batch, channels, frames, bands]``, and the kernel overwrites it. ``by_frame`` is the same for
-    all bands.
+    Args:
+        layer: A 3 by 3 convolution that keeps the shape.
+        features: ``[batch, channels, frames, bands]``. With ``compiled``, it may be overwritten.
+        by_frame: A number or ``[batch, channels, frames, 1]``, which is added to all bands alike.
+        compiled: Whether to run the CPU's kernel.
     """
     assert isinstance(layer, nn.Conv2d)
     assert layer.bias is not None
@@ -174,7 +179,7 @@ def loudness_and_prominence(spectrum: Tensor) -> tuple[Tensor, Tensor]:
     """Compute the network's two inputs from ``[batch, frames, bands]`` power. Both have that shape.
 
     A band's loudness is on a logarithmic scale, from 0 at the foot of the dynamic range to 1 for the loudest band in
-    the second around. ``prominence`` describes the other input.
+    the surrounding second. Its prominence is how far it stands out from the neighbouring bands.
     """
     relative = relative_power(spectrum)
     loudness = torch.log1p(relative / _DYNAMIC_RANGE) / -math.log(_DYNAMIC_RANGE)
@@ -189,7 +194,11 @@ def relative_power(spectrum: Tensor) -> Tensor:
 
 
 def prominence(relative: Tensor) -> Tensor:
-    """Measure how far each band of ``relative_power`` stands out among its neighbours. A flat spectrum has a third."""
+    """Measure how far each band of ``relative_power`` stands out from its neighbours.
+
+    This is its magnitude over three times the mean of the fifteen bands around it, so a flat spectrum gives a third. A
+    small term in the divisor keeps near silence from standing out.
+    """
     magnitude = relative.sqrt()
     return magnitude / (3 * _mean_of_fifteen(magnitude) + math.sqrt(_DYNAMIC_RANGE))
 

@@ -19,7 +19,8 @@ from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.simd import FLOAT_LANES, load, multiply_add, splat, store, sum_lanes, where_less
 
 CHANNELS = FLOAT_LANES
-_SIDE_BY_SIDE = 6  # cells, so that no sum waits for its own last step; the number of bands is a multiple of it
+# So many cells are summed at once, so that no sum waits for its own last step. The number of bands is a multiple of it.
+_SIDE_BY_SIDE = 6
 _TILE = 4  # frames
 _POINTS = 6
 # This is the paper's G.
@@ -76,7 +77,16 @@ def _mix(inputs: NDArray, stride: int, offsets: NDArray, layer: Layer, rectify: 
 
 @kernel()
 def mix_columns(inputs: NDArray, columns: NDArray, layer: Layer, out: NDArray) -> None:
-    """Set ``out[frame, band] = relu(layer(inputs[frame, band + columns]))``. ``columns`` must be unsigned."""
+    """Apply the first layer, which mixes the columns of the input that hold each band's partials.
+
+    The result is ``out[frame, band] = relu(layer(inputs[frame, band + columns]))``.
+
+    Args:
+        inputs: ``[frames, input columns]``.
+        columns: The columns that the lowest band reads, as unsigned integers.
+        layer: ``[len(columns), CHANNELS]`` weights, and the bias.
+        out: The result, ``[frames, bands, CHANNELS]``.
+    """
     for frame in range(len(inputs)):
         _mix(inputs[frame], 1, columns, layer, True, out[frame])
 
@@ -106,7 +116,16 @@ def convolve(features: NDArray, weight: NDArray, bias: NDArray, dilation: tuple[
 def _convolve(
     features: NDArray, weights: NDArray, bias: NDArray, offsets: NDArray, frame_step: int, band_step: int
 ) -> None:
-    """Do the work of ``convolve`` tile by tile, with the ``weights`` and ``offsets`` that it has prepared."""
+    """Do the work of ``convolve`` in place, tile by tile.
+
+    Args:
+        features: ``[frames, bands, channels]``.
+        weights: ``G g``, as ``[points, groups of output channels, 3 * channels, CHANNELS]``.
+        bias: ``[frames, channels]``.
+        offsets: ``[3 * channels]``, where in a padded frame the lowest band reads each channel of its three taps.
+        frame_step: The dilation in frames.
+        band_step: The dilation in bands.
+    """
     frames, bands, channels = features.shape
     groups = channels // CHANNELS
     no_bias = np.zeros(CHANNELS, np.float32)
@@ -131,9 +150,14 @@ def _convolve(
 
 @kernel()
 def _to_points(before_tile: NDArray, tile: list[NDArray], points: NDArray, margin: int) -> None:
-    """Write ``Bᵀ d`` into the rows of ``points``, from ``margin`` on. ``d`` is the tile and the frame to either side.
+    """Apply Winograd's input transform ``Bᵀ d``, where ``d`` is a tile and the frame to either side of it.
 
-    The tile is about to be overwritten, so its last frame is saved in ``before_tile`` for the next tile.
+    Args:
+        before_tile: ``[bands, channels]``, the frame before the tile. The tile is about to be overwritten, so its last
+            frame is saved here for the next tile.
+        tile: The tile's four frames, and then the one after them.
+        points: The result, with a flattened frame in the row of each point.
+        margin: How many values of zero padding to skip at the start of each row.
     """
     first, second, third, fourth, after_tile = tile
     two = splat(2.0)
@@ -163,9 +187,17 @@ def _to_points(before_tile: NDArray, tile: list[NDArray], points: NDArray, margi
 def _from_points(
     products: NDArray, bias: NDArray, first_frame: int, frame_step: int, first_channel: int, tile: list[NDArray]
 ) -> None:
-    """Finish one vector of a tile's channels: add ``Aᵀ m`` and the bias to them, and apply the ReLU.
+    """Apply Winograd's output transform ``Aᵀ m`` for one group of ``CHANNELS`` output channels of a tile.
 
-    ``products`` is ``m``, as ``[points, bands, CHANNELS]``, and ``bias`` has a row for each frame of the whole input.
+    The result and the bias are added to the tile in place, and the ReLU is applied.
+
+    Args:
+        products: ``m = (G g) ⊙ (Bᵀ d)``, as ``[points, bands, CHANNELS]``.
+        bias: ``[frames, channels]``, for the whole input.
+        first_frame: The number of the tile's first frame in the whole input.
+        frame_step: The distance between the tile's frames.
+        first_channel: The first channel of the group.
+        tile: The tile's frames, each ``[bands, channels]``.
     """
     point_size = products[0].size
     bands, channels = tile[0].shape
@@ -202,7 +234,12 @@ def _from_points(
 def read_out(local: NDArray, context: NDArray, merge: Layer, readout: NDArray, out: NDArray) -> None:
     """Apply a head: ``out[frame, k, band] = readout[k] · relu(merge(relu(local[frame, band] + its context)))``.
 
-    ``local`` is ``[frames, bands, CHANNELS]``, and ``context`` covers the same frames and bands with larger cells.
+    Args:
+        local: ``[frames, bands, CHANNELS]``, the features at full resolution.
+        context: Features that cover the same frames and bands on a coarser grid, with ``CHANNELS`` innermost.
+        merge: The hidden layer's weights and bias.
+        readout: ``[outputs, CHANNELS]``, the last layer's weights. The caller adds its bias.
+        out: The result, ``[frames, outputs, bands]``.
     """
     frames, bands, _ = local.shape
     context_bands = np.arange(bands) * context.shape[1] // bands

@@ -1,4 +1,7 @@
-"""Turn the lead network's probabilities into salience and a pitch curve."""
+"""Turn the lead network's probabilities into salience and a pitch curve.
+
+*Salience* says how strongly each pitch is heard in each frame, from 0 to 1. A *band* is half a semitone of pitch.
+"""
 
 import math
 from dataclasses import dataclass
@@ -28,11 +31,11 @@ class LeadSalience(SalienceTracker):
 
     margin = 48
     floor: float = 0.005  # the probability below which a pitch counts as absent, which bounds the cost of a wrong note
-    neighbour: float = 0.3  # how far the band beside may stand in
+    neighbour: float = 0.3  # the share of each neighbouring band's probability that is added to a band's own
     hold: float = 0.95  # what is left, a frame later, of a pitch that is held through a consonant or a breath
     doubt: float = 0.1  # salience is relative to the frame's best pitch, unless that has about this probability or less
-    flatness: float = 1.5  # what a frame loses for supporting many pitches at once, as noise does
-    revision: int = 1  # of the weights: an index made with others is not reused
+    flatness: float = 1.5  # the weight of the penalty on a frame that supports many pitches at once, as noise does
+    revision: int = 1  # the version of the weights; an index that was made with another is not reused
 
     def weigh(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         spectrum = bands.log_spectrum(samples)
@@ -46,6 +49,10 @@ class LeadSalience(SalienceTracker):
         Args:
             probabilities: ``[batch, frames, bands + 1]``, of which the last is that of "no leading voice".
             silent: ``[batch, frames, 1]``, true for frames that have no voice, whatever the network says.
+
+        Returns:
+            The ``[batch, frames, bands]`` salience, and ``[batch, frames]`` MIDI numbers with NaN where there is no
+            voice.
         """
         pitched = probabilities[..., :-1].masked_fill(silent, 0)
         unvoiced = probabilities[..., -1:].masked_fill(silent, 1)
@@ -57,10 +64,16 @@ class LeadSalience(SalienceTracker):
         return self._salience(smoothed, unvoiced), pitch
 
     def _salience(self, probabilities: Tensor, unvoiced: Tensor) -> Tensor:
-        """Put the bands' probabilities on a logarithmic scale, on which a frame's best pitch has about 1."""
+        """Turn probabilities into salience, on a logarithmic scale on which a frame's best pitch has about 1.
+
+        ``probabilities`` and the result are ``[batch, frames, bands]``. ``unvoiced`` is ``[batch, frames, 1]``, the
+        probability of "no leading voice". The result is not yet clipped to the range from 0 to 1.
+        """
+        # An unvoiced frame inherits the pitches of the frames before it, which fade by `hold` in each.
         held = _carry_forward(probabilities, self.hold * unvoiced)
         relative = held / (held.amax(-1, keepdim=True) + self.doubt)
         salience = torch.log1p(relative / self.floor + unvoiced) / math.log1p(1 / self.floor)
+        # Where many pitches are salient at once, all of them are lowered.
         excess = (salience.mean(-1, keepdim=True) - _CLEAR_FRAME_MEAN).relu()
         return salience - self.flatness * excess
 
@@ -69,12 +82,12 @@ def _pitch_near(best_band: Tensor, padded: Tensor, unvoiced: Tensor) -> Tensor:
     """Find each frame's pitch as the centre of mass of the probability around its best band.
 
     Args:
-        best_band: ``[batch, frames, 1]``.
+        best_band: ``[batch, frames, 1]``, the number of each frame's likeliest band.
         padded: The bands' probabilities, with ``_PITCH_REACH`` zeros at each end.
         unvoiced: ``[batch, frames, 1]``, the probability of "no leading voice".
 
     Returns:
-        ``[batch, frames]`` MIDI numbers, with NaN where no voice is likelier than all those bands together.
+        ``[batch, frames]`` MIDI numbers, with NaN where "no leading voice" is likelier than those bands together.
     """
     nearby_bands = best_band + torch.arange(-_PITCH_REACH, _PITCH_REACH + 1, device=padded.device)
     masses = padded.gather(-1, nearby_bands + _PITCH_REACH)

@@ -34,9 +34,9 @@ _COLUMNS = (
 class Logits(NamedTuple):
     """The outputs of a voices network, each ``[batch, frames, WIDE_BANDS]``."""
 
-    lead: Tensor  # against each other, and against a logit of 0 for "no leading voice"
-    notes: Tensor  # that a voice has this pitch
-    onsets: Tensor  # that a note begins on it
+    lead: Tensor  # for a softmax over the bands and one more logit, of 0, for "no leading voice"
+    notes: Tensor  # for a sigmoid: whether any voice has this pitch
+    onsets: Tensor  # for a sigmoid: whether a note begins on this pitch
 
 
 class VoicesNetwork(nn.Module):
@@ -72,7 +72,11 @@ class DeeperVoicesNetwork(VoicesNetwork):
 
 
 def _inputs_of(spectrum: Tensor, fine: Tensor) -> Tensor:
-    """Lay the network's three inputs side by side, as ``[batch, frames, 3 * _WIDE_INPUT_BANDS]``."""
+    """Lay the network's three inputs side by side, as ``[batch, frames, 3 * _WIDE_INPUT_BANDS]``.
+
+    They are the loudness and the prominence of ``spectrum``, and the prominence of ``fine``. Each has an octave of
+    zeros below it, and zeros above for the partials that lie beyond the spectrum.
+    """
     inputs = (*loudness_and_prominence(spectrum), prominence(relative_power(fine)))
     padded = spectrum.new_zeros(*spectrum.shape[:2], len(inputs), _WIDE_INPUT_BANDS)
     for number, values in enumerate(inputs):

@@ -1,4 +1,8 @@
-"""Turn a voices network's outputs into two channels of salience, onsets and a pitch curve."""
+"""Turn a voices network's outputs into two channels of salience, onsets and a pitch curve.
+
+*Salience* says how strongly each pitch is heard in each frame. One *channel* of it follows the leading voice, and the
+other has all voices. Its *chroma* has the octaves folded into one, and half as many frames.
+"""
 
 import math
 from dataclasses import dataclass, fields
@@ -83,12 +87,13 @@ class VoicesSalience(LeadSalience):
 
 @dataclass
 class RealVoicesSalience(VoicesSalience):
-    """Give the same features by a deeper network, which has also heard real voices and bands: the default tracker."""
+    """The default tracker: the same features from a deeper network, trained also on real voices and bands."""
 
     margin = 60
 
     @property
     def _forerunner(self) -> VoicesSalience:
+        """The shallower tracker with the same settings, whose features in an older index can stand in for these."""
         settings = {field.name: getattr(self, field.name) for field in fields(VoicesSalience)}
         return VoicesSalience(**settings)
 

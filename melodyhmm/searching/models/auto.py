@@ -17,8 +17,9 @@ class Auto(StagedModel):
     as_written: bool = False
 
     def pipeline(self, midi: bool) -> Pipeline | None:
+        """Return the stages of the model for that kind of file, with this model's tracker in place of its own."""
         model = copy(self.midi if midi else self.audio)
-        model.tracker = self.tracker  # the one that made the features, which a caller may have replaced
+        model.tracker = self.tracker  # this tracker made the features, and a caller may have replaced it
         return model.pipeline(midi)
 
     def check(self, melody: Melody) -> None:

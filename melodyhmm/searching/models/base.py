@@ -1,4 +1,9 @@
-"""Define what every search model provides, and turn a ``Model``'s ``find`` and ``refine`` into stages."""
+"""Define what every search model provides, and turn a ``Model``'s ``find`` and ``refine`` into stages.
+
+The stages are a *retriever*, which finds rough candidates in the whole collection, an *aligner*, which looks more
+closely at the best of them, and *rerankers*, which score those again. A *part* is a recording, or one track of a
+written piece.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -21,11 +26,12 @@ class StagedModel(ABC):
 
     Attributes:
         tracker: makes the features of audio files.
-        chance: the null model, which turns scores into ``chance`` and ``match``.
+        chance: the null model, which says how often unrelated music reaches a score. It gives each hit its ``chance``
+            and its ``match``.
         as_written: whether to look only for the whole query, in the octaves typed. Otherwise a search also tries
             windows of a long query, and other octaves for notes that were typed without one.
-        finds_only_matches: whether the model rejects chance by itself. Without a null model, this is every hit's
-            ``match``.
+        finds_only_matches: whether the model itself rejects what fits only by chance. Without a null model, this is
+            every hit's ``match``.
     """
 
     tracker: Analyser
@@ -35,14 +41,17 @@ class StagedModel(ABC):
 
     @abstractmethod
     def pipeline(self, midi: bool) -> Pipeline | None:
-        """Give the stages that search MIDI files and scores, if ``midi``, or else audio. Give ``None`` if it cannot."""
+        """Return the stages that search MIDI files and scores if ``midi``, or else those that search audio.
+
+        The result is ``None`` if the model cannot search that kind of file.
+        """
 
     def check(self, melody: Melody) -> None:  # noqa: B027
         """Raise ``InputError`` for a melody that this model cannot look for."""
 
     @property
     def scores_by_rarity(self) -> bool:
-        """Say whether audio and MIDI are scored on different scales, so that a hit's score must be how rare it is."""
+        """Whether a hit's score must be its rarity by chance, because raw scores of audio and MIDI do not compare."""
         return False
 
 
@@ -71,7 +80,7 @@ def listed_rerankers(extra_reranker: Reranker | Sequence[Reranker] | None) -> tu
 
 @dataclass(kw_only=True)
 class Model(StagedModel):
-    """The base of your own search models. A subclass gives ``find``; the rest has defaults.
+    """The base of your own search models. A subclass defines ``find``; the rest has defaults.
 
     Example:
         >>> class Start(melodyhmm.Model):
@@ -81,26 +90,31 @@ class Model(StagedModel):
 
     @abstractmethod
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
-        """Find each melody's best ``shortlist_size`` occurrences in ``parts``.
+        """Find each melody's best ``shortlist_size`` occurrences in ``parts``, and return a list for each melody.
 
-        A search calls this once for each share of the collection, so scores must compare across calls.
+        A search may split the collection and call this once for each share of it, so scores must compare across calls.
         """
 
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
     ) -> list[Occurrence]:
-        """Take a closer look at those of ``find``'s occurrences that are the best of the whole collection."""
+        """Look more closely at one melody's best occurrences, and return them with better scores or places.
+
+        ``rough`` has those of ``find``'s occurrences that are among the best of the whole collection. Their ``part`` is
+        a position in ``parts``. By default they are returned as they are.
+        """
         return rough
 
     def shortlist_size(self, options: SearchOptions) -> int:
-        """Say how many of each melody's occurrences in the whole collection go on to ``refine``."""
+        """Return how many of each melody's occurrences in the whole collection go on to ``refine``."""
         return options.top
 
     def suited_to(self, midi: bool) -> "Model | None":
-        """Give the model that searches MIDI files, if ``midi``, or else audio. Give ``None`` if there is none."""
+        """Return the model that searches MIDI files if ``midi``, or else audio, or ``None`` if there is none."""
         return self
 
     def pipeline(self, midi: bool) -> Pipeline | None:
+        """Wrap ``find`` as the retriever and, if a subclass overrides it, ``refine`` as the aligner."""
         model = self.suited_to(midi)
         if model is None:
             return None
@@ -134,7 +148,8 @@ class _RefineAsAligner(Aligner):
     def align(self, batch: Batch, candidates: Candidates) -> Candidates:
         tables = []
         for query, rows in candidates.by_query():
-            # An occurrence cannot carry the mark `spare`, so the spare rows are refined apart and marked again.
+            # A `spare` row is there only because many hits were asked for, and must not count towards `chance`. An
+            # occurrence has no such field, so those rows are refined apart, and `where` then sets the column again.
             for spare in rows.spare.unique().tolist():
                 rough = as_occurrences(rows[rows.spare == spare])
                 refined = self.model.refine(batch.melodies[query], batch.parts, rough, batch.options)

@@ -21,15 +21,16 @@ _VERIFIER_ALONE = Singing(verifier=1, contour=0, phrase_start=0, tempo=0)
 
 @dataclass(kw_only=True)
 class NoteAlignment(StagedModel):
-    """The model that aligns a melody's notes with those of each part.
+    """The model that aligns a melody's notes with those of each part (a recording, or a track of a written piece).
 
     Attributes:
-        written: how far a part may stray from a written query.
-        heard: how far a part may stray from a query that was heard in a recording.
+        written: the costs of errors of pitch, length and tempo, for a written query.
+        heard: the same, for a query that was heard in a recording.
         shortlist: how many candidates are reranked, beyond the hits asked for.
         steps_heard: the steps in an octave. With fewer than 24, written pitches are rounded to them.
-        first_pass: an index of runs of notes, which comes before the alignment in large collections.
-        retriever: takes the place of the scan that those five settle. Its candidates must have their notes.
+        first_pass: an index of short sequences of notes, which chooses the places to align in large collections.
+        retriever: replaces the default scan, which the five settings above configure. Its candidates must have their
+            notes.
         verifier: scores a sung query's candidates again, frame by frame, since cutting it into notes makes errors.
         singing: the weights of a sung query's score. Without them, that is the mean of the alignment's score and the
             verifier's.
@@ -53,6 +54,7 @@ class NoteAlignment(StagedModel):
         listed_rerankers(self.extra_reranker)
 
     def pipeline(self, midi: bool) -> Pipeline:
+        """Return the scan and the rerankers. No aligner is needed, as the scan's candidates have their notes."""
         scan = NoteScan(self.written, self.heard, self.shortlist, self.steps_heard, first_pass=self.first_pass)
         reranker = SingingReranker(self.verifier, self.singing or _VERIFIER_ALONE) if self.verifier else None
         extras = tuple(each for each in listed_rerankers(self.extra_reranker) if each.works_on(self.tracker, midi))

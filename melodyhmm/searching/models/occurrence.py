@@ -1,4 +1,7 @@
-"""A candidate as an object, for models that are written with ``find`` and ``refine``."""
+"""Define ``Occurrence``, the result of a model's ``find`` and ``refine``, and convert it to and from a table.
+
+The stages of a search pass their results as ``Candidates``, a table with a row for each occurrence.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,13 +20,13 @@ class Occurrence:
     """Where a ``Model`` found a melody.
 
     Args:
-        part: the position, in the ``parts`` that the model was given, of the one that has it.
+        part: which recording or track has the melody, as a position in the ``parts`` that the model was given.
         start, end: seconds, which may overhang the part's ends.
         score: higher is better.
         transposition: semitones, if known.
         tempo: played speed over written speed, if known.
         notes: ``[notes, 3]``, with each one's start and end in seconds and its MIDI number.
-        view: the channel of the salience in which it was found.
+        view: where it was found: ``"lead"`` for the leading voice, or ``"voices"`` for the notes of all voices.
         covers: the stretch of the melody that was found, in seconds from its first note, if that is not all of it.
 
     Example:
@@ -81,7 +84,10 @@ def as_occurrences(table: Candidates) -> list[Occurrence]:
 
 
 def distinct(found: Sequence[Occurrence], most: int) -> list[Occurrence]:
-    """Keep the ``most`` best occurrences, in order, without any that overlaps a better one, as merging would."""
+    """Keep the ``most`` best occurrences, best first, without any that largely overlaps a better one.
+
+    A search drops overlapping candidates by the same rule when it merges them.
+    """
     if not found:
         return []
     rows = distinct_rows(as_table(found), most)

@@ -3,6 +3,9 @@
 A melody is two sequences of whole numbers: the differences of its pitches, and those of its log durations. A *fuzzy*
 search by the pitches chooses candidates, and a *precise* search weighs in their durations (equations 11 and 12). Both
 use the similarity in ``align.rank_order``. The report's text names no title or authors.
+
+The query's sequence is the *key*. It is compared with every *window*, a run of as many values in the collection. A
+*part* is a recording or one track of a piece, and a *place* is an ``Occurrence`` in one.
 """
 
 from collections.abc import Sequence
@@ -41,21 +44,25 @@ def duration_steps(seconds: NDArray) -> NDArray:
 
 
 def _duration_changes(melody: Melody) -> NDArray:
-    """Give a melody's key for the precise search: the differences of its durations, from onset to onset."""
+    """Compute a melody's key for the precise search: the differences of its log durations, from onset to onset."""
     seconds = np.array([note.seconds for note in melody.legato(merge_repeated=False).notes])
     return np.diff(duration_steps(seconds))
 
 
 def _gap_for(key: NDArray) -> int:
-    """Give the number of empty places before each part, of which a window for ``key`` reaches at most half."""
+    """Return how many empty positions to put before each part, so that no window for ``key`` spans two parts.
+
+    A window that overhangs a part reaches at most half way into the gap.
+    """
     return 2 * len(key)
 
 
 class Database:
     """The leading notes of some parts, joined into one sequence and indexed, as in section 8.
 
-    Each part that has notes is a *stretch* of the sequence. A *song* is all the parts of one piece. A *window* goes by
-    its position in the scores of a search, in which the stretches lie so far apart that none spans two.
+    Each part that has notes is a *stretch* of the sequence. A *song* is all the parts of one piece. A search gives an
+    array with a score for each window, and a window is named by its position there. That array has a *gap* of empty
+    positions before each stretch, so that no window spans two.
     """
 
     def __init__(self, parts: Sequence[Part], frontend: Quantiser) -> None:
@@ -77,9 +84,14 @@ class Database:
         return InvertedIndex(np.where(self._ends_part, PART_BREAK, changes))
 
     def locate(self, windows: NDArray, gap: int) -> tuple[NDArray, NDArray]:
-        """Give each window's stretch and its first note, which may lie outside the stretch.
+        """Find where in the sequence of notes some windows lie. A window in a gap belongs to the nearer stretch.
 
-        ``gap`` is that with which the index gave the scores. A window in a gap belongs to the nearer stretch.
+        Args:
+            windows: positions in the scores of a search.
+            gap: the number of empty positions that those scores have before each stretch.
+
+        Returns:
+            Each window's stretch, and the position in ``notes`` of its first note, which may lie outside the stretch.
         """
         empty_before = gap * np.arange(1, len(self.edges))
         first_windows = self.edges[:-1] + empty_before - gap // 2
@@ -87,13 +99,13 @@ class Database:
         return stretches, windows - empty_before[stretches]
 
     def songs_of(self, windows: NDArray, gap: int) -> NDArray:
-        """Give the song in which each window lies."""
+        """Return the song in which each window lies. The arguments are those of ``locate``."""
         stretches, _ = self.locate(windows, gap)
         parts = self.part_of_note[self.edges[stretches]]
         return self.song_of_part[parts]
 
     def best_rhythms(self, key: NDArray, tolerance: int, distance_penalty: float) -> NDArray:
-        """Give equation 11 for each song: the similarity of the durations in its best window, wherever that lies."""
+        """Compute equation 11 for each song: the similarity of its durations to ``key``, in its best window."""
         gap = _gap_for(key)
         scores = self._rhythm_index.similarities(key, tolerance, distance_penalty, gap)
         best = np.zeros(self.song_of_part[-1] + 1, np.float32)
@@ -136,6 +148,7 @@ class RankOrder(Model):
             require_number(f"model.{name}", getattr(self, name), 0, 1_000_000, whole=True)
 
     def _load_tuned(self, path: str) -> None:
+        """Replace the settings in ``TUNED`` by those in a file that the trainer wrote."""
         tuned = read_stored(Path(path), KIND).details
         if not all(name in tuned for name in TUNED[:-1]):
             raise FileError(path, "damaged: it lacks a tuned value")
@@ -157,7 +170,7 @@ class RankOrder(Model):
     def refine(
         self, melody: Melody, parts: Sequence[Part], rough: list[Occurrence], options: SearchOptions
     ) -> list[Occurrence]:
-        """Weigh in the durations, if the melody has a rhythm."""
+        """Mix the similarity of the durations into each occurrence's score, if the melody has a rhythm."""
         if not (melody.has_rhythm and rough):
             return rough
         if not self.whole_songs:
@@ -169,12 +182,16 @@ class RankOrder(Model):
         return self.weighted(rough, rhythms.tolist())
 
     def by_pitch(self, melody: Melody, database: Database, most: int) -> list[Occurrence]:
-        """Run the fuzzy search, and give the ``most`` best places. With ``whole_songs``, a song has only its best."""
+        """Run the fuzzy search, and return the ``most`` best places, best first.
+
+        With ``whole_songs``, only the best place of each song is kept.
+        """
         pitches = np.array(melody.pitches)
         key = np.round(np.diff(pitches) / self.frontend.semitones_per_step).astype(np.int64)
         gap = _gap_for(key)
         scores = database.pitch_index.similarities(key, self.pitch_tolerance, self.distance_penalty, gap)
 
+        # Keep the windows that score above zero and beat all others within half a key's length.
         windows = peaks(scores, max(1, len(key) // 2), 0.0, np.array([0, len(scores)]))
         windows = windows[np.argsort(-scores[windows], kind="stable")]
         if self.whole_songs:
@@ -187,7 +204,7 @@ class RankOrder(Model):
         return [_occurrence(melody, pitches, database, stretch, first, score) for stretch, first, score in places]
 
     def by_rhythm(self, melody: Melody, places: list[Occurrence]) -> list[float]:
-        """Run the precise search on the windows that the fuzzy one found, and give each one's similarity."""
+        """Run the precise search on the windows that the fuzzy one found, and return each one's similarity."""
         key = _duration_changes(melody)
         # Each row has a place's onsets and then its end. One that its part cut short is padded.
         edges = np.full((len(places), len(key) + 2), np.nan)
@@ -202,7 +219,7 @@ class RankOrder(Model):
         return window_similarity(windows, key, self.duration_tolerance, self.distance_penalty).tolist()
 
     def by_songs_rhythm(self, melody: Melody, database: Database) -> NDArray:
-        """Run the precise search on whole songs, and give the similarity of each song in the database."""
+        """Run the precise search on whole songs, and return the similarity of each song in the database."""
         return database.best_rhythms(_duration_changes(melody), self.duration_tolerance, self.distance_penalty)
 
     def weighted(self, places: list[Occurrence], rhythms: list[float]) -> list[Occurrence]:
@@ -217,9 +234,15 @@ class RankOrder(Model):
 def _occurrence(
     melody: Melody, pitches: NDArray, database: Database, stretch: int, first: int, score: float
 ) -> Occurrence:
-    """Describe the window in which the melody, with its ``pitches``, starts at the database's note ``first``.
+    """Make an occurrence of one window. If it overhangs its stretch, it has only the notes inside, and no tempo.
 
-    A window that overhangs its stretch has only the notes inside, and no tempo.
+    Args:
+        melody: the query.
+        pitches: the MIDI number of each of its notes.
+        database: the notes that were searched.
+        stretch: the stretch in which the window lies.
+        first: the position in ``database.notes`` with which the melody's first note lines up.
+        score: the window's similarity.
     """
     low, high = database.edges[stretch : stretch + 2]
     inside = np.arange(max(first, low), min(first + len(pitches), high))

@@ -3,6 +3,9 @@
 It follows Shalev-Shwartz, Dubnov, Friedman and Singer, "Robust Temporal and Spectral Modeling for Query By Melody".
 ``align.tempo`` builds the tempo models of its section 3.1, and ``align.chain`` is the algorithm of its figure 2. The
 spectral models of section 3.2 are ``features.trackers.harmonic``.
+
+*Salience* says how strongly each pitch is heard in each frame. It has up to two *channels*: the leading voice
+(``LEAD``), and all voices (``VOICES``).
 """
 
 import logging
@@ -30,10 +33,10 @@ class TempoModel(StagedModel, TempoMatcher):
 
     Attributes:
         shortlist: how many candidates of each channel are aligned, beyond the hits asked for.
-        surroundings: the share of the mean score around a candidate that it loses when the shortlist is chosen. It
-            applies only where the inner voices are scanned too.
+        surroundings: when the shortlist is chosen, this share of the mean score around a candidate is taken off its
+            own. It applies only where the inner voices are scanned too.
         prefilter: a cheaper pass before the scan, in large collections.
-        retriever: takes the place of the scan that those three settle.
+        retriever: replaces the default scan, which the three settings above configure.
         reranker: gives the aligned candidates new scores.
         extra_reranker: a reranker, or a list of them, to run after that one.
     """
@@ -62,17 +65,22 @@ class TempoModel(StagedModel, TempoMatcher):
         return Pipeline(retriever, TempoAligner(self), reranker, self.chance, extras)
 
     def check(self, melody: Melody) -> None:
+        """Raise ``InputError`` if only the written key is tried, and in that key the melody is out of range."""
         if not self.all_keys and not len(self.chain(melody, chroma=False).shifts):
             raise InputError("in its written key the melody lies outside A0 to A7; try model.all_keys=true")
 
     @property
     def scores_by_rarity(self) -> bool:
+        """Whether audio and MIDI end with different null models, which means that their raw scores do not compare."""
         for_audio = self.pipeline(midi=False)
         for_midi = self.pipeline(midi=True)
         return for_audio.final_null_model is not for_midi.final_null_model
 
     def _scan_for(self, rerankers: Sequence[Reranker], midi: bool) -> TempoScan:
-        """Make the scan of those channels that the files have and that any of the rerankers asks for."""
+        """Build the default retriever. It scans the channels that the files have and that some reranker asks for.
+
+        If there are none, it scans the lead.
+        """
         wanted = {channel for reranker in rerankers for channel in reranker.channels}
         channels = tuple(channel for channel in channels_of(self.tracker, midi) if channel in wanted) or (LEAD,)
         surroundings = 0.0 if channels == (LEAD,) else self.surroundings
@@ -82,8 +90,8 @@ class TempoModel(StagedModel, TempoMatcher):
         """Warn if the inner voices go unsearched only because the reranker does not say which channels it needs.
 
         Whoever puts such a reranker in the place of the default one seldom means to lose them. They cannot simply be
-        scanned all the same: ranked by the aligner's scores, they take the MAP of accompanied singing from 0.9 to
-        under 0.7, and one search in nine of unrelated music gets a false match.
+        scanned all the same: ranked by the aligner's scores, they take the mean average precision of accompanied
+        singing from 0.9 to under 0.7, and one search in nine of unrelated music gets a false match.
         """
         if self.reranker is None or self.retriever is not None or VOICES not in channels_of(self.tracker, midi=False):
             return

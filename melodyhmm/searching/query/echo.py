@@ -17,10 +17,10 @@ class _EchoSettings:
     shortest_delay: float = 0.06  # seconds
     longest_delay: float = 1.0  # seconds
     longest_recording: float = 60.0  # seconds; the whole of it goes into one transform
-    least_contrast: float = 12.0  # of the echo's peak, over the usual size of the cepstrum around it
-    least_gain: float = 0.15  # of the echo, as a share of the direct sound; a weaker one is left in
+    least_contrast: float = 12.0  # the echo's peak must be so many standard deviations of the cepstrum around it
+    least_gain: float = 0.15  # an echo that is weaker than this share of the direct sound is left in
     most_repeats: int = 8  # multiples of the delay at which the cepstrum is read
-    envelope_bands: int = 256  # of equal width, in which the spectrum's envelope is measured
+    envelope_bands: int = 256  # the spectrum's envelope is measured in so many bands of equal width
     envelope_floor: float = 1e-3  # the share of the envelope below which a dip in the spectrum counts no deeper
 
 
@@ -50,7 +50,10 @@ def without_echo(samples: NDArray, rate: int) -> NDArray | None:
 
 
 def _find_delay(magnitudes: NDArray, shortest: int, longest: int) -> int | None:
-    """Find the lag of the cepstrum's greatest peak, in samples, or return ``None`` if that does not stand out."""
+    """Find the echo's delay in samples: the lag of the cepstrum's greatest peak between ``shortest`` and ``longest``.
+
+    ``magnitudes`` is the spectrum of the whole recording. The result is ``None`` if the peak does not stand out.
+    """
     cepstrum = np.fft.irfft(np.log(magnitudes + 1e-9 * magnitudes.max() + 1e-30))
     delay = shortest + int(np.abs(cepstrum[shortest:longest]).argmax())
     surroundings = cepstrum[delay - shortest // 2 : delay + shortest // 2]
@@ -67,6 +70,7 @@ def _echo_cepstrum(magnitudes: NDArray, delay: int) -> NDArray:
     """
     weights = np.sqrt(_envelope(magnitudes))
     envelope = weights**2
+    # The ripple is the log of the spectrum over its envelope, with a floor under its dips.
     ripple = np.log(magnitudes + _SETTINGS.envelope_floor * envelope + 1e-30) - np.log(envelope + 1e-30)
     ripple -= np.average(ripple, weights=weights)
 

@@ -32,18 +32,18 @@ class _HearingSettings:
     """The hand-set numbers that tell what kind of sound a query is, and where it has clicks."""
 
     # Most instruments pass one of these two tests, and no singer does.
-    steady_speed: float = 3.0  # semitones a second, under which the pitch is at rest
-    steady_share: float = 0.6  # of the voiced frames, in which it must be at rest
-    on_pitch_semitones: float = 0.15  # from its note, within which a frame is on pitch
-    on_pitch_share: float = 0.8  # of the voiced frames, which must be on pitch
+    steady_speed: float = 3.0  # a pitch that moves by fewer semitones a second is at rest
+    steady_share: float = 0.6  # first test: the pitch is at rest in more than this share of the voiced frames
+    on_pitch_semitones: float = 0.15  # a frame that is nearer than this to its note is on pitch
+    on_pitch_share: float = 0.8  # second test: more than this share of the voiced frames are on pitch
 
     # These are shares of the voiced frames in which the sound is dying away.
-    perhaps_struck: float = 0.56  # from here on, the strikes are one of the hearings
-    surely_struck: float = 0.66  # and beyond this, they are the likeliest
+    perhaps_struck: float = 0.56  # from this share up, the recording is also heard as struck notes, like a bell's
+    surely_struck: float = 0.66  # above this share, that hearing is the likeliest
 
     block_seconds: float = 0.01  # clicks are looked for in the peaks of blocks so long
     click_blocks: int = 12  # a click is briefer than this
-    click_context_blocks: int = 48  # to either side, which are its surroundings
+    click_context_blocks: int = 48  # a block's surroundings are so many blocks to either side
     click_ratio: float = 2.0  # a click is louder than so many times its surroundings, and is turned down to that
 
 
@@ -67,7 +67,8 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
     dry_samples = without_echo(samples, tracker.sample_rate)
     if dry_samples is not None:
         dry_hearings = _hearings(dry_samples, tracker, device, wanted)
-        # A machine repeats itself as exactly as an echo does. Taking out an echo that is not there adds notes.
+        # A machine repeats itself as exactly as an echo does, so the echo may be false. Taking out a false echo adds
+        # notes, so the hearings without it come first only if they have no more notes.
         if len(dry_hearings[0].starts) <= len(hearings[0].starts):
             hearings = [*dry_hearings, hearings[0]]
         else:
@@ -79,7 +80,12 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
 
 
 def _hearings(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice) -> list[Voice]:
-    """Hear a recording coarsely, finely and perhaps as strikes, in the order that suits its kind of sound."""
+    """List the hearings of one version of a recording, the likeliest first. The arguments are those of ``hear``.
+
+    The pitch curve is always cut into notes both coarsely and finely. The coarse notes come first for a wavering pitch,
+    such as a singer's, and the fine ones for a steady pitch. A steady sound that keeps dying away, as bells do, is also
+    heard as one note for each strike.
+    """
     features = tracker.run([samples], device)
     frame_seconds = tracker.frame_seconds
     curve = _curve_of_tune(samples, features, tracker, wanted)
@@ -125,12 +131,15 @@ def _is_steady(curve: NDArray, notes: Voice, frame_seconds: float) -> bool:
 
 
 def without_clicks(samples: NDArray, rate: int) -> NDArray:
-    """Turn down each knock on the microphone. A network hears by contrast, and would be deaf around it."""
+    """Turn down brief loud clicks, such as knocks on the microphone, and return the samples.
+
+    The trackers' networks measure each sound against the loudest one near it, and would miss the notes around a click.
+    """
     block_size = round(_SETTINGS.block_seconds * rate)
     filling = block_size - len(samples) % block_size
     peaks = np.abs(np.pad(samples, (0, filling))).reshape(-1, block_size).max(1)
 
-    # The level of a block's surroundings is the highest that more of them reach than a click could fill.
+    # The level around a block is the `click_blocks`-th highest peak there, which a click is too brief to raise.
     context = _SETTINGS.click_context_blocks
     rank = -_SETTINGS.click_blocks
     surroundings = sliding_window_view(np.pad(peaks, context), 2 * context + 1)

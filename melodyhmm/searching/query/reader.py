@@ -1,4 +1,8 @@
-"""Whatever a user gives as a query, as melodies."""
+"""Read whatever a user gives as a query, and turn it into melodies.
+
+A query may be typed notes, pasted ABC, a MIDI file or a score, a recording, a folder of such files, a hit of an earlier
+search, a classifier, a ``Melody``, or a list of any of these.
+"""
 
 import logging
 import os
@@ -48,16 +52,18 @@ logger = logging.getLogger(__name__)
 
 @dataclass
 class QueryReader:
-    """Reads the queries of one task.
+    """The reader of one task's queries.
 
     Attributes:
-        tracker, device: for hearing recordings.
+        tracker: finds the pitch of a recorded query.
+        device: where the tracker runs.
         bpm: the tempo of typed notes, if it is known.
-        classes: gives the melodies of a saved classifier. It is passed in, since searching does not import learning.
+        classes: returns the melodies of a saved classifier. It is passed in, since the package ``searching`` does not
+            import ``learning``.
         check: raises an ``InputError`` for a melody that the model cannot look for.
         passage: the stretch to take from each query.
         track: the number or the name of the track to take from a MIDI file or a score.
-        used: the keys that some query so far has had a use for.
+        used: which of the settings ``bpm`` and ``query_track`` have applied to some query so far.
     """
 
     tracker: Tracker
@@ -70,7 +76,7 @@ class QueryReader:
     used: set[str] = field(default_factory=set)
 
     def idle_keys(self) -> dict[str, str]:
-        """Give the keys that are set, and that no query so far could use, each with the reason."""
+        """Return the settings that were given but have applied to no query so far, each mapped to the reason why."""
         reasons = {}
         if self.bpm is not None and "bpm" not in self.used:
             reasons["bpm"] = "it is the tempo of typed notes, and no query is typed"
@@ -79,12 +85,17 @@ class QueryReader:
         return reasons
 
     def melodies_of(self, query: Any) -> Read:
-        """Give the melodies of any query or list of queries, each with a name of its own, and the files skipped."""
+        """Read a query, or a list of queries.
+
+        Returns:
+            The melodies, renamed where needed so that no two share a name, and an error for each file or tune that was
+            skipped.
+        """
         melodies, skipped = self._read(query)
         return _named_apart(melodies), skipped
 
     def played_at(self, hit: PlainHit) -> Melody:
-        """Give the passage that a hit points to, in the hit's own track or voice."""
+        """Make a melody of the passage that a hit points to, in the hit's own track or voice."""
         name = f"{hit.file}, {clock(hit.start)} to {clock(hit.end)}"
         provenance = provenance_of(hit)
         try:
@@ -96,9 +107,9 @@ class QueryReader:
         return replace(melody, name=name, source=provenance.source, piece=provenance.piece)
 
     def _read(self, query: Any) -> Read:
-        """Tell what kind of query this is, and read it as that."""
+        """Choose the reader for this kind of query, and return its melodies and the errors of what was skipped."""
         if isinstance(query, Melody):
-            self.used |= {"bpm", "query_track"}  # they were, when it was read
+            self.used |= {"bpm", "query_track"}  # these settings had their chance when the melody was read
             return [self._checked(self._cut(query), "query")], []
         if isinstance(query, PlainHit | Queryable):
             if self.passage != WHOLE:
@@ -109,7 +120,8 @@ class QueryReader:
             return self._read_abc(query)
         if isinstance(query, str) and _is_typed(query):
             return [self._read_typed(query)], []
-        if isinstance(query, list | tuple) and query and not hasattr(query[0], "shape"):  # and so not (samples, rate)
+        # A sequence that begins with an array is not a list of queries, but the pair (samples, rate).
+        if isinstance(query, list | tuple) and query and not hasattr(query[0], "shape"):
             return self._read_each(query)
         source = next(sources_of(query))
         if isinstance(source, Path):
@@ -118,6 +130,7 @@ class QueryReader:
         return [self._checked(melody, "query")], []
 
     def _read_each(self, queries: Sequence[Any]) -> Read:
+        """Read each query of a list, and join their melodies and their errors."""
         melodies = []
         skipped = []
         for query in queries:
@@ -170,7 +183,7 @@ class QueryReader:
             raise InputError(f"query: as ABC: {error}") from None
 
     def _read_typed(self, text: str) -> Melody:
-        """Read typed notes. If they are a single word, the error allows that a file's name was meant."""
+        """Parse typed notes. If a single word fails to parse, the error adds that no file has that name either."""
         self.used.add("bpm")
         try:
             melody = parse_notes(text, self.bpm)
@@ -182,7 +195,10 @@ class QueryReader:
             raise InputError(f"query: {error}") from None
 
     def _read_written(self, contents: Contents, name: str) -> Read:
-        """Take the tune of each piece. One that the model refuses is skipped, unless it refuses them all."""
+        """Take the tune of each piece in a MIDI file or a score, and return those melodies and the errors of the rest.
+
+        A tune that the model cannot look for is skipped. If that leaves none, the last one's error is raised.
+        """
         self.used.add("query_track")
         found, problems = melodies_in(contents, name, self.passage, self.track)
         melodies: list[Melody] = []
@@ -197,7 +213,11 @@ class QueryReader:
         return melodies, skipped
 
     def _notes_at(self, hit: PlainHit) -> Melody:
-        """Read or hear a hit's passage afresh. That follows the leading voice, so an inner one keeps its notes."""
+        """Make a melody of the notes in a hit's passage.
+
+        A hit in the leading voice is read or heard afresh from its file. That would not find an inner voice, so a hit
+        in one keeps the notes that the search gave it, unless it is in a recording and has too few of them.
+        """
         passage = Passage(hit.start, hit.end)
         provenance = provenance_of(hit)
         leads = provenance.channel == LEAD
@@ -213,7 +233,7 @@ class QueryReader:
         return hear_melody(source, name, passage, self.tracker, self.device)
 
     def _checked(self, melody: Melody, name: str | None) -> Melody:
-        """Give back a melody that the model can look for. For any other, the error begins with ``name``."""
+        """Return the melody if the model can look for it, or else raise ``InputError`` with any ``name`` in front."""
         try:
             self.check(melody)
         except InputError as error:
@@ -221,19 +241,23 @@ class QueryReader:
         return melody
 
     def _cut(self, melody: Melody) -> Melody:
-        """Keep the typed notes whose middles lie in the passage, without rests at either end."""
+        """Cut a melody to ``passage``: keep the notes whose middles lie in it, without rests at either end."""
         if self.passage == WHOLE:
             return melody
         self.passage.check(melody.seconds)
         edges = np.cumsum([0, *(note.seconds for note in melody.notes)])
         middles = (edges[:-1] + edges[1:]) / 2
         first, last = middles.searchsorted([self.passage.start, self.passage.end]).tolist()
+        # If no note lies in the passage, the `[0]` leaves a single note, which `Melody` refuses as too few.
         sounding = [number for number in range(first, last) if melody.notes[number].pitches] or [0]
         return melody.excerpt(sounding[0], sounding[-1] + 1, float(edges[sounding[0]]))
 
 
 def _is_typed(text: str) -> bool:
-    """Say whether text is typed notes: it is no file's name, and does not look like that of a missing one."""
+    """Check whether text should be read as typed notes, and not as a path.
+
+    It is a path if such a file exists, or if it looks like a path and has fewer than two bar lines.
+    """
     if text and os.path.lexists(expand(text)):
         return False
     has_bar_lines = text.count("|") > 1
@@ -241,7 +265,7 @@ def _is_typed(text: str) -> bool:
 
 
 def _named_apart(melodies: list[Melody]) -> list[Melody]:
-    """Rename melodies that share a name, since results go by a query's name.
+    """Rename melodies that share a name, since results are told apart by their query's name.
 
     Samples in memory are numbered from 0, as in a collection. Any other name gets "(2)", "(3)" and so on.
     """

@@ -1,4 +1,4 @@
-"""A recording of someone humming, singing, whistling or playing, as a melody."""
+"""Turn a recording of someone humming, singing, whistling or playing into a melody."""
 
 from dataclasses import replace
 
@@ -17,12 +17,26 @@ from melodyhmm.searching.query.hearing import hear
 
 LONGEST_RECORDING_MINUTES = 30
 FEWEST_HEARD_NOTES = 3
-_NARROWEST_TUNE = 0.8  # semitones from the lowest note to the highest
-_CONTEXT_SECONDS = 1.0  # that the tracker hears on each side of a passage
+_NARROWEST_TUNE = 0.8  # notes that span fewer semitones, from the lowest to the highest, are no tune
+_CONTEXT_SECONDS = 1.0  # the tracker also hears so much on each side of a passage
 
 
 def hear_melody(source: Source, name: str, passage: Passage, tracker: Tracker, device: torch.device) -> Melody:
-    """Hear the notes in a passage of a recording. Other ways to hear them are in the melody's ``also_heard``."""
+    """Transcribe a passage of a recording into a melody.
+
+    Args:
+        source: The recording.
+        name: The name to give the melody.
+        passage: The stretch of the recording that holds the tune.
+        tracker: What finds its pitch curve.
+        device: Where the tracker runs. If a GPU keeps failing, the CPU takes over.
+
+    Returns:
+        The likeliest transcription, with the other plausible ones in its ``also_heard``.
+
+    Raises:
+        InputError: The passage is too long or lies outside the recording, or no tune is heard in it.
+    """
     rate = tracker.sample_rate
     origin = max(0.0, passage.start - _CONTEXT_SECONDS)
     samples, seconds_read = _read_between(source, rate, origin, passage.end + _CONTEXT_SECONDS)
@@ -44,9 +58,14 @@ def hear_melody(source: Source, name: str, passage: Passage, tracker: Tracker, d
 
 
 def _read_between(source: Source, rate: int, start: float, end: float) -> tuple[NDArray, float]:
-    """Give the samples between two times, and the seconds that were read to get them.
+    """Read the samples from ``start`` to ``end`` seconds, at ``rate`` a second. ``end`` may be infinite.
 
-    No others are kept, so the file may have any length. ``end`` may be infinite.
+    No other samples are kept, so the file may have any length. ``InputError`` is raised if the stretch itself is too
+    long for a query.
+
+    Returns:
+        The samples, and the seconds that were decoded from the file's start. That is the file's length if it ends
+        before ``end``.
     """
     first = round(start * rate)
     last = end * rate

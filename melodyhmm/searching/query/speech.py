@@ -3,7 +3,8 @@
 In speech the pitch never rests and the timbre changes with every sound. Some people sing like that too, so talk is only
 what is plainly more so than the rest of the same recording.
 
-A pitch curve is ``[frames]`` MIDI numbers, with NaN wherever a frame is unvoiced.
+A pitch curve is ``[frames]`` MIDI numbers, with NaN wherever a frame is unvoiced. A frame's *talkiness* is a fitted
+score of how much it sounds like speech.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from melodyhmm.fitted import fitted
 from melodyhmm.semimarkov import functional
 
-_TALK = 1  # the number of its state; state 0 is the tune
+_TALK = 1  # the state for talk in `_label_talk`; state 0 is the tune
 
 
 @dataclass(frozen=True)
@@ -23,26 +24,26 @@ class _TalkSettings:
     """The hand-set numbers by which talk is told from a tune."""
 
     # These shape the features. The weights of `talkiness` must be fitted again after any change to them.
-    change_seconds: float = 0.04  # to each side of a frame, between which a change is measured
-    window_seconds: float = 0.025  # of the spectrum that gives the timbre
+    change_seconds: float = 0.04  # a change is measured from so long before a frame to as long after it
+    window_seconds: float = 0.025  # the window of the spectrum that gives the timbre
     # These lie within a telephone's band, so that any recording has them.
     band_edges_hz: tuple[int, ...] = (80, 400, 800, 1280, 1920, 2640, 3600)
-    deepest_band: float = 8.0  # nats under the loudest, down to which a band counts
+    deepest_band: float = 8.0  # a band's log power is floored at so many nats under the loudest band's
     most_glide: float = 1  # semitones, so that a leap between notes counts as no more than a glide
     most_timbre_change: float = 2  # nats
 
     # These say where talk may begin or end.
-    switch_cost: float = 4.0  # of a change between talk and tune, in seconds times talkiness
-    pause_seconds: float = 0.5  # a pause so long earns the whole relief
+    switch_cost: float = 4.0  # the cost of a change between talk and tune, in seconds times talkiness
+    pause_seconds: float = 0.5  # a pause so long earns all of `pause_relief`
     pause_relief: float = 0.65  # the share of the cost that a pause takes off
-    jump_semitones: float = 8.0  # a jump of register so wide earns the whole relief
+    jump_semitones: float = 8.0  # a jump of register so wide earns all of `jump_relief`
     jump_relief: float = 0.25  # the share of the cost that a jump takes off
-    register_seconds: float = 0.6  # of voiced frames to each side, whose mean pitch is the register
+    register_seconds: float = 0.6  # the register on each side is the mean pitch of so many voiced seconds
 
     # These say whether there is any talk.
-    rounds: int = 2  # of labelling the frames, and moving the threshold to half way between talk and tune
-    least_contrast: float = 1.4  # of the talk's mean talkiness over the tune's
-    shortest_tune_seconds: float = 1.5  # of voiced frames; if less would be left, nothing is taken out
+    rounds: int = 2  # how often frames are labelled, and the threshold is moved to half way between talk and tune
+    least_contrast: float = 1.4  # the talk's mean talkiness must exceed the tune's by so much
+    shortest_tune_seconds: float = 1.5  # if fewer voiced seconds would be left, nothing is taken out
 
 
 _SETTINGS = _TalkSettings()
@@ -67,7 +68,7 @@ def talk_features(samples: NDArray, rate: int, pitch: NDArray, hop: int) -> NDAr
         hop: The samples from one frame of that curve to the next.
 
     Returns:
-        ``[frames, 2]``. A frame near an unvoiced one counts as gliding fully.
+        ``[frames, 2]``: the glide, and then the change of timbre. A frame near an unvoiced one counts as gliding fully.
     """
     reach = max(1, round(_SETTINGS.change_seconds * rate / hop))
     glide = np.nan_to_num(_change_across(pitch[None], reach), nan=_SETTINGS.most_glide)
@@ -91,7 +92,10 @@ def _timbre(samples: NDArray, rate: int, hop: int, frames: int) -> NDArray:
 
 
 def _change_across(rows: NDArray, reach: int) -> NDArray:
-    """Measure how far ``[rows, frames]`` move from ``reach`` frames before each frame to as many after, on average."""
+    """Measure the absolute change from ``reach`` frames before each frame to ``reach`` frames after it.
+
+    ``rows`` is ``[rows, frames]``, and the result is the mean over the rows, ``[frames]``.
+    """
     padded = np.pad(rows, ((0, 0), (reach, reach)), mode="edge")
     before = padded[:, : -2 * reach]
     after = padded[:, 2 * reach :]
@@ -108,6 +112,7 @@ def without_talk(pitch: NDArray, talkiness: NDArray, frame_seconds: float) -> ND
         return pitch
     scores = talkiness[voiced]
     switch_costs = _switch_costs(pitch[voiced], np.diff(voiced) * frame_seconds, frame_seconds)
+    # Frames above the threshold count towards talk. Each round moves it to midway between the two groups' means.
     threshold = max(0.0, scores.mean())
     for _ in range(_SETTINGS.rounds):
         is_talk = _label_talk((scores - threshold) * frame_seconds, switch_costs)
@@ -125,9 +130,10 @@ def without_talk(pitch: NDArray, talkiness: NDArray, frame_seconds: float) -> ND
 
 
 def _switch_costs(pitches: NDArray, gaps: NDArray, frame_seconds: float) -> NDArray:
-    """Price a change between talk and tune from each voiced frame to the next. A pause or a jump makes it cheaper.
+    """Compute the cost of a change between talk and tune from each voiced frame to the next, as ``[voiced - 1]``.
 
-    ``pitches`` are those of the voiced frames, and ``gaps`` are the seconds between them.
+    A pause or a jump of register makes it cheaper. ``pitches`` are those of the voiced frames, and ``gaps`` are the
+    seconds between them.
     """
     jumps = _register_jumps(pitches, round(_SETTINGS.register_seconds / frame_seconds))
     pause_share = (gaps / _SETTINGS.pause_seconds).clip(max=1)
@@ -136,7 +142,10 @@ def _switch_costs(pitches: NDArray, gaps: NDArray, frame_seconds: float) -> NDAr
 
 
 def _register_jumps(pitches: NDArray, reach: int) -> NDArray:
-    """Measure, between each frame and the next, how far apart the means of ``reach`` pitches to each side are."""
+    """Measure the change of register between each frame and the next, in semitones, as ``[frames - 1]``.
+
+    This is the distance between the mean of the ``reach`` pitches before that point and the mean of those after it.
+    """
     running_sums = np.r_[0, pitches.cumsum(dtype=float)]
     cuts = np.arange(1, len(pitches))
     firsts = (cuts - reach).clip(min=0)

@@ -4,7 +4,12 @@ Their partials are out of tune and outlast the note, so a pitch curve wanders am
 pitch that best does three things: it begins with the strike, it gives the strike the same partials as the others have,
 and it keeps the tune together.
 
-``features`` are those of a voices tracker, and ``heard`` marks, as ``[frames]``, where the tune has a pitch.
+These arguments recur. A *band* is half a semitone of pitch.
+
+- ``features`` are those of a voices tracker.
+- ``heard`` is ``[frames]``, true where the tune has a pitch.
+- ``onsets`` is ``[frames / CHROMA_FRAMES, semitones]``, the probability that a note begins.
+- ``strikes`` and ``ends`` are ``[strikes]``: the frame at which each is struck, and the frame after its note's last.
 """
 
 from dataclasses import dataclass
@@ -34,16 +39,16 @@ class _StrikeSettings:
 
     fall_frames: int = 4  # a sound is dying if so many frames are quieter than as many before them
     weakest_onset: float = 0.5  # the probability that some pitch's onset must exceed in a strike
-    strike_reach: int = 2  # frames of onsets to either side, among which a strike is the strongest
-    last_note_seconds: float = 1.0  # at most; the other notes end with the next strike
+    strike_reach: int = 2  # a strike is the strongest onset within so many rows of `onsets` to either side
+    last_note_seconds: float = 1.0  # the most that the last note lasts; the others end with the next strike
 
-    head_frames: int = 10  # at the start of a note, in which its pitch is judged
-    attack_frames: int = 2  # at the start of those, which are left out of its partials
-    ringing_frames: int = 4  # shortly before a strike, which show what still rings from earlier ones
+    head_frames: int = 10  # a note's pitch is judged in so many frames at its start
+    attack_frames: int = 2  # so many frames at a note's start are left out of its partials
+    ringing_frames: int = 4  # so many frames shortly before a strike show what still rings from earlier ones
 
-    leap_cost: float = 0.03  # for each semitone, where a pitch that is certain earns 2
+    leap_cost: float = 0.03  # the cost of each semitone between strikes, on a scale on which a certain pitch earns 2
     timbre_weight: float = 4.0  # what a pitch earns for giving exactly the other strikes' partials
-    rounds: int = 3  # of choosing the pitches again, given the partials that the last choice implies
+    rounds: int = 3  # how often the pitches are chosen again, given the partials that the last choice implies
 
 
 _SETTINGS = _StrikeSettings()
@@ -94,7 +99,11 @@ def _find_strikes(onsets: NDArray, heard: NDArray) -> NDArray:
 
 
 def _pitch_scores(onsets: NDArray, lead: NDArray, strikes: NDArray, ends: NDArray) -> NDArray:
-    """Score each pitch of each strike, as ``[strikes, WIDE_BANDS]``: up to 1 for its onset, and 1 for being held."""
+    """Score each pitch of each strike from 0 to 2, as ``[strikes, WIDE_BANDS]``.
+
+    A pitch earns up to 1 for an onset at the strike, and up to 1 for its mean in ``lead`` at the start of the note.
+    ``lead`` is ``[frames, WIDE_BANDS]``: how strongly the leading voice has each pitch, from 0 to 1.
+    """
     scores = []
     for strike, end in zip(strikes, ends, strict=True):
         onset_frame = strike // CHROMA_FRAMES
@@ -123,10 +132,16 @@ def _new_partials(samples: NDArray, strikes: NDArray, ends: NDArray) -> NDArray:
 
 
 def _timbre_likeness(partials: NDArray, bands: NDArray) -> NDArray:
-    """Say how like the other strikes' partials each strike's would be at each pitch, as ``[strikes, WIDE_BANDS]``.
+    """Score each pitch of each strike by how well the strike's partials would then match those of the others.
 
-    All the bells are taken to have the same partials, relative to their pitch. ``bands`` has the pitch that is chosen
-    for each strike so far.
+    All the bells are taken to have the same partials, relative to their pitch.
+
+    Args:
+        partials: ``[strikes, SPECTRUM_BANDS]``, from ``_new_partials``.
+        bands: ``[strikes]``, the pitch that is chosen for each so far.
+
+    Returns:
+        ``[strikes, WIDE_BANDS]`` cosine similarities with the sum of the other strikes' spectra, lined up by pitch.
     """
     padded = np.pad(partials, ((0, 0), (WIDE_BANDS, WIDE_BANDS)))
     # `relative[strike, band]` is the strike's spectrum, moved so that the band lies at one fixed place.
@@ -137,6 +152,7 @@ def _timbre_likeness(partials: NDArray, bands: NDArray) -> NDArray:
 
 
 def _unit_rows(rows: NDArray) -> NDArray:
+    """Scale each row to a Euclidean length of one. A row of zeros stays as it is."""
     return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-9)
 
 

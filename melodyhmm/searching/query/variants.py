@@ -1,6 +1,8 @@
-"""Turn one query into the melodies that a model is given: the whole, windows of a long one, other octaves and hearings.
+"""Turn one query into its *variants*: the melodies that a model is asked to look for on its behalf.
 
-A model that is ``as_written`` gets the query alone, unless that is too long for it.
+These are the whole query, overlapping *windows* (excerpts) of a long one, versions whose notes may be in any octave,
+and the other *hearings* (transcriptions) of a recorded one. A model that is ``as_written`` gets the query alone, unless
+that is too long for it.
 """
 
 from collections.abc import Iterator
@@ -25,11 +27,11 @@ class _VariantSettings:
     most_notes_as_written: int = 500
     most_seconds_as_written: float = 600.0
 
-    # A query that is searched whole gets windows too if it has a break, or reaches both of these.
+    # A query that is searched whole gets windows too if it has a long rest, or reaches both of these.
     long_query_notes: int = 18
-    long_query_windows: float = 1.8  # of its mean window, end to end
+    long_query_windows: float = 1.8  # the query's length, as a multiple of the mean length of its windows
 
-    break_seconds: float = 4.0  # no window spans a rest as long
+    break_seconds: float = 4.0  # a rest so long is a break between phrases, which no window spans
     least_change: float = 0.3  # semitones; a smaller step is a repeated note
     # A window has at least so many changes of pitch and seconds, and fewer only if it would get too long.
     window_changes: int = 7
@@ -54,7 +56,7 @@ class Variant(NamedTuple):
 
 
 class Seeker(Protocol):
-    """What a model says of the melodies that it takes."""
+    """The part of a search model's interface that says which melodies it takes."""
 
     as_written: bool
 
@@ -88,7 +90,10 @@ def variants_of(query: Melody, model: Seeker) -> list[Variant]:
 
 
 def _hearings_of(query: Melody, as_written: bool) -> list[Melody]:
-    """List the query itself and, if it was heard in a recording, the other ways to take that recording."""
+    """List the query itself and, if it was heard in a recording, its other transcriptions.
+
+    A very fast recording is listed once more without its tempo. With ``as_written``, only the query is listed.
+    """
     likeliest = replace(query, also_heard=())
     if as_written or not query.heard:
         return [likeliest]
@@ -169,6 +174,8 @@ def _window_spans(starts: NDArray, ends: NDArray, changes: NDArray) -> Iterator[
         starts: ``[notes]``, in seconds.
         ends: ``[notes]``, in seconds.
         changes: ``[notes]``, the number of changes of pitch up to each.
+
+    Both are positions among the phrase's notes, and the last note is inside the window.
     """
     final = len(starts) - 1
     first = 0
@@ -187,14 +194,17 @@ def _window_spans(starts: NDArray, ends: NDArray, changes: NDArray) -> Iterator[
 
 
 def _in_any_octave(melody: Melody) -> Melody:
-    """Let each note be in any of three octaves around the first note, which hold any tune that spans up to two."""
+    """Give each note three alternative pitches, an octave apart, for a melody that was typed without octaves.
+
+    The middle octave is centred on the first note. The three together hold any tune that spans up to two.
+    """
     lowest_of_middle = melody.pitches[0] - 6
     notes = [replace(note, pitches=_three_octaves(note.pitches, lowest_of_middle)) for note in melody.notes]
     return replace(melody, notes=tuple(notes))
 
 
 def _three_octaves(pitches: tuple[float, ...], lowest_of_middle: float) -> tuple[float, ...]:
-    """List some pitches in the octave from ``lowest_of_middle`` up, then in the one above and the one below."""
+    """Move pitches into the octave that starts at ``lowest_of_middle``, and add copies an octave above and below."""
     middle = [lowest_of_middle + (pitch - lowest_of_middle) % 12 for pitch in pitches]
     above = [pitch + 12 for pitch in middle]
     below = [pitch - 12 for pitch in middle]

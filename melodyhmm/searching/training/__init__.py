@@ -1,1 +1,1 @@
-"""The trainers of the papers' note HMMs and rank-order weights."""
+"""This package trains the HMMs of ``model=note_hmm``, and tunes the settings of ``model=rank_order``."""

@@ -1,4 +1,9 @@
-"""Training note HMMs on transcribed recordings: Viterbi initialisation, Baum-Welch, and embedded re-estimation."""
+"""Train note HMMs on transcribed recordings: Viterbi initialisation, Baum-Welch, and embedded re-estimation.
+
+A *unit* is the three-state HMM of one pitch or of a rest, and the *bank* holds them all. A *phrase* is a run of notes
+and rests that follow one another in a recording. *Embedded* training joins a phrase's units into one HMM, so that the
+transcription's times need not be exact.
+"""
 
 import logging
 from collections import defaultdict
@@ -52,9 +57,10 @@ class NoteHMMTrainer(Trainer):
 
     Args:
         model: the model whose bank is trained, in place.
-        viterbi_iterations: of training each unit alone, on the best paths through its examples.
-        baum_welch_iterations: of then training each alone, on all paths.
-        embedded_iterations: of last training all together on whole phrases, in which the notes' edges may move.
+        viterbi_iterations: the length of the first stage, which trains each unit alone on its examples' best paths.
+        baum_welch_iterations: the length of the second, which trains each unit alone on all paths.
+        embedded_iterations: the length of the last, which trains all units together on whole phrases, in which the
+            notes' edges may move.
     """
 
     model: NoteHMM
@@ -102,7 +108,12 @@ class NoteHMMTrainer(Trainer):
         return TrainedNotes(bank, Report(text, {"models": names}, curves, _OBJECTIVE))
 
     def _train_alone(self, bank: NoteBank, unit: int, examples: list[Tensor]) -> tuple[list[float], list[float]]:
-        """Fit one unit of the bank to its own examples. Give the objectives of Viterbi training and of Baum-Welch."""
+        """Fit one unit of the bank, in place, to its own ``examples``, each of which is ``[frames, features]``.
+
+        Returns:
+            The objective of each iteration of Viterbi training, and that of each iteration of Baum-Welch. Both are log
+            likelihoods, summed over the examples.
+        """
         states = bank.states_of([unit])
         emissions = GaussianEmissions(bank.emissions.mean[states], bank.emissions.std[states], bank.features.min_std)
         _start_from_equal_parts(emissions, examples)
@@ -123,7 +134,10 @@ class NoteHMMTrainer(Trainer):
 
 
 def _examples_by_unit(phrases: list[Phrase]) -> dict[int, list[Tensor]]:
-    """Gather the frames of each example of every unit that has enough of them, from the lowest unit."""
+    """Group the phrases' notes and rests by unit, from the lowest, and drop the units with too few examples.
+
+    Each example is ``[frames, features]``, cut to at most ``_LONGEST_EXAMPLE`` frames.
+    """
     examples = defaultdict(list)
     for phrase in phrases:
         for unit, frames in phrase:
@@ -132,22 +146,25 @@ def _examples_by_unit(phrases: list[Phrase]) -> dict[int, list[Tensor]]:
 
 
 def _start_from_equal_parts(emissions: GaussianEmissions, examples: list[Tensor]) -> None:
-    """Fit each state of one unit to an equal part of every example."""
+    """Initialise a unit's Gaussians: cut each example into ``STATES`` equal parts, and fit a state to each part."""
     frames = torch.cat(examples)
     states = torch.cat([torch.arange(len(example)) * STATES // len(example) for example in examples])
     emissions.update(frames, F.one_hot(states.to(frames.device), STATES).float())
 
 
 def _fit(model: SemiMarkovModel, examples: list[Tensor], method: str, iterations: int) -> list[float]:
-    """Run exactly so many iterations, with no floor on probabilities and no outliers. Give each one's objective."""
+    """Train ``model`` for exactly ``iterations`` by ``method``, and return the objective of each iteration.
+
+    It never stops early, puts no floor under probabilities, and treats no frame as an outlier.
+    """
     monitor = ConvergenceMonitor(iterations, tolerance=-np.inf)
     return model.fit(examples, method=method, monitor=monitor, min_probability=0, outliers=None).history
 
 
 def _embedded_step(bank: NoteBank, phrases: list[Phrase], trained: list[int]) -> float:
-    """Do one iteration of Baum-Welch over whole phrases, and give the log likelihood of a frame before it.
+    """Do one iteration of Baum-Welch over whole phrases, and return the mean log likelihood of a frame before it.
 
-    All the copies of a unit share their statistics. Only the ``trained`` units change.
+    All the copies of a unit share their statistics. Only the ``trained`` units of the bank change.
     """
     state_count = len(bank.stay)
     log_likelihood = 0.0
@@ -198,5 +215,8 @@ def _phrase_posteriors(bank: NoteBank, units: list[int], frames: Tensor) -> tupl
 
 
 def _stay_probabilities(visits: Tensor | int, frames: Tensor) -> Tensor:
-    """Estimate each state's self-transition. A visit leaves the state once, and stays in each of its other frames."""
+    """Estimate each state's probability of a self-transition, from its number of visits and of frames in all.
+
+    Each visit leaves the state once, and stays in each of its other frames, which gives ``1 - visits / frames``.
+    """
     return (1 - visits / frames).clamp(*_STAY_BOUNDS)

@@ -1,4 +1,7 @@
-"""The rank-order report's model of faulty queries (section 6)."""
+"""Add random errors to a melody, to imitate a faulty query.
+
+The model is that of section 6 of the rank-order report (Nokia report NRC-TR-2007-013), whose equations are cited here.
+"""
 
 import math
 from dataclasses import replace
@@ -33,7 +36,11 @@ LEVELS = {  # table 1
 
 
 def _pitch_error_probability(semitones: int) -> float:
-    """Give equation 16: a binomial up to eleven semitones, with the mass of "no error" moved to the two octaves."""
+    """Return the probability that a wrong pitch is off by so many semitones, from -12 to 12 (equation 16).
+
+    Errors of up to eleven semitones follow a binomial of 22 trials that is centred on zero. Its mass at zero, which
+    would be no error, is split between the octave above and the octave below.
+    """
     if semitones == 0:
         return 0.0
     if abs(semitones) == 12:

@@ -1,4 +1,9 @@
-"""Tuning the rank-order model's weight, tolerances and penalty by an evolution strategy (section 5 of its report)."""
+"""Tune the rank-order model's weight, tolerances and penalty by an evolution strategy.
+
+This is section 5 of Nokia report NRC-TR-2007-013. The model's *fuzzy* search finds *places* by their pitches, and its
+*precise* search scores their durations. A *part* is a recording or one track of a piece, and a *song* is all the parts
+of one piece.
+"""
 
 import logging
 import warnings
@@ -60,8 +65,9 @@ class RankOrderTuner(Trainer):
         notes: the length of an excerpt, unless its voice is shorter.
         level: how faulty the queries are: ``low``, ``medium`` or ``high``.
         listed: the report's n. A song below this rank counts as not found.
-        generations, population: of the evolution strategy.
-        seed: of every random choice.
+        generations: how many rounds the evolution strategy runs.
+        population: how many settings it tries in each.
+        seed: fixes every random choice.
     """
 
     model: RankOrder
@@ -118,7 +124,11 @@ class RankOrderTuner(Trainer):
         return queries
 
     def _evolve(self, fitness: "_Fitness", rng: Generator) -> tuple[RankOrder, list[float]]:
-        """Run the strategy. Give the fittest model, and the best fitness at the start and after each generation."""
+        """Search for the settings with the highest fitness, starting from those of ``model``.
+
+        Returns:
+            The fittest model, and the best fitness so far at the start and after each generation.
+        """
         strategy = _evolution_strategy(_point_of(self.model), self.population, rng)
         best = self.model
         history = [fitness(best)]
@@ -150,7 +160,7 @@ def _evolution_strategy(start: list[float], population: int, rng: Generator) -> 
 
 
 def _point_of(model: RankOrder) -> list[float]:
-    """Give the point of the unit cube that stands for a model's tuned values."""
+    """Scale a model's four tuned values to a point of the unit cube, in the order of ``TUNED``."""
     return [
         model.pitch_weight,
         model.pitch_tolerance / _WIDEST_PITCH_TOLERANCE,
@@ -160,7 +170,10 @@ def _point_of(model: RankOrder) -> list[float]:
 
 
 def _model_at(point: Sequence[float], model: RankOrder) -> RankOrder:
-    """Give a copy of ``model`` with the tuned values of a point of the unit cube, rounded so that searches recur."""
+    """Return a copy of ``model`` with the tuned values that a point of the unit cube stands for.
+
+    The values are rounded, so that nearby points can share the searches that ``_Fitness`` caches.
+    """
     pitch_weight, pitch_share, duration_share, distance_penalty = map(float, point)
     return replace(
         model,
@@ -173,7 +186,7 @@ def _model_at(point: Sequence[float], model: RankOrder) -> RankOrder:
 
 
 def _report(values: dict[str, float], history: list[float], query_count: int) -> Report:
-    """Say what tuning gained, and give the tuned values as keys that can be pasted into a command."""
+    """Report the fitness before and after tuning, and the tuned values as keys that can be pasted into a command."""
     keys = " ".join(f"model.{name}={value}" for name, value in values.items())
     text = f"Fitness on {query_count} faulty queries: {history[0]:.3f} at the start, {history[-1]:.3f} with\n{keys}\n"
     figures = {"fitness": round(history[-1], 3), **values}
@@ -181,7 +194,7 @@ def _report(values: dict[str, float], history: list[float], query_count: int) ->
 
 
 def _best_first(found: Occurrence) -> tuple[float, int, float]:
-    """Give the key that sorts occurrences as a search does."""
+    """Return the key that sorts occurrences as a search does: by falling score, then by part, then by end."""
     return -found.score, found.part, found.end
 
 
@@ -210,12 +223,12 @@ class _Fitness:
         return total / len(self._queries)
 
     def _listed_songs(self, places: list[Occurrence]) -> list[int]:
-        """Give the songs that a search would list, each once, the best first."""
+        """Return the songs that a search would list, each once, the best first."""
         songs = [self._song_of_part[place.part] for place in sorted(places, key=_best_first)]
         return list(dict.fromkeys(songs))[: self._listed]
 
     def _places(self, model: RankOrder) -> list[list[Occurrence]]:
-        """Give the places that the fuzzy search finds for each query."""
+        """Return the places that the fuzzy search finds for each query, from the cache if possible."""
         settings = (model.pitch_tolerance, model.distance_penalty)
         if settings not in self._fuzzy_searches:
             found = [model.by_pitch(query.melody, self._database, model.candidates) for query in self._queries]
@@ -223,7 +236,7 @@ class _Fitness:
         return self._fuzzy_searches[settings]
 
     def _rhythms(self, model: RankOrder) -> list[list[float]]:
-        """Give the precise search's similarity for each of those places."""
+        """Return the precise search's similarity for each of ``_places``, from the cache if possible."""
         settings = (model.pitch_tolerance, model.distance_penalty, model.duration_tolerance)
         if settings not in self._precise_searches:
             pairs = zip(self._queries, self._places(model), strict=True)
@@ -231,6 +244,7 @@ class _Fitness:
         return self._precise_searches[settings]
 
     def _by_rhythm(self, model: RankOrder, melody: Melody, places: list[Occurrence]) -> list[float]:
+        """Score one query's places by their durations or, with ``whole_songs``, by the best window of their songs."""
         if not model.whole_songs:
             return model.by_rhythm(melody, places)
         songs = [self._song_of_part[place.part] for place in places]

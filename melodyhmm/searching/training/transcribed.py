@@ -1,4 +1,8 @@
-"""Reading transcribed recordings, and cutting them into the notes and rests on which note HMMs are trained."""
+"""Read transcribed recordings, and cut them into the notes and rests on which note HMMs are trained.
+
+A *unit* is the HMM of one pitch or of a rest, and the *bank* holds them all. A *phrase* is a run of notes and rests
+that follow one another in a recording.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -29,7 +33,7 @@ _REST_LABELS = ("r", "rest", "sil")
 class PlayedUnit(NamedTuple):
     """One note or rest of a recording."""
 
-    unit: int  # of the bank
+    unit: int  # the number of its HMM in the bank
     frames: Tensor  # [frames, features]
 
 
@@ -60,7 +64,11 @@ def read_phrases(examples: Path, bank: NoteBank, workspace: Workspace) -> list[P
 
 
 def _phrases_of(part: AudioPart, path: Path, bank: NoteBank, device: torch.device) -> list[Phrase]:
-    """Cut one recording into phrases. A note that the bank lacks, or that is too short for its states, ends one."""
+    """Cut one recording into phrases, by the transcription that lies beside ``path``.
+
+    A phrase ends when it is full, or at a note that the bank lacks or that has fewer frames than a unit has states.
+    Such a note is left out. A long note or rest keeps only its first ``_FRAMES_PER_UNIT`` frames.
+    """
     observed = torch.as_tensor(part.store.read("observed"), device=device)
     level = torch.as_tensor(part.store.read("level"), device=device)
     frames = bank.observations(observed, level)
@@ -79,9 +87,19 @@ def _phrases_of(part: AudioPart, path: Path, bank: NoteBank, device: torch.devic
 
 
 def _unit_spans(notes: Voice, bank: NoteBank, step: float, frame_count: int) -> list[tuple[int | None, int, int]]:
-    """List the unit, the first frame and the end frame of each note and each rest. A frame lasts ``step`` seconds.
+    """Convert a transcription to frames, and fill its gaps with rests.
 
-    A gap that is too short for a rest's states belongs to the note before it. A note that the bank lacks has no unit.
+    A gap with fewer frames than a rest has states belongs to the note before it.
+
+    Args:
+        notes: the transcription, in order of time.
+        bank: gives the unit of each pitch.
+        step: the seconds that a frame lasts.
+        frame_count: the length of the recording, to which all frames are clipped.
+
+    Returns:
+        The unit, the first frame and the frame after the last, of each note and each rest. The unit is ``None`` for a
+        note that the bank lacks.
     """
     firsts = np.round(notes.starts / step).clip(0, frame_count).astype(int).tolist()
     lasts = np.round(notes.ends / step).clip(0, frame_count).astype(int).tolist()

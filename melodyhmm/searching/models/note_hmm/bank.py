@@ -1,4 +1,7 @@
-"""The bank of *units*: one left-to-right HMM of three emitting states for each note, and one for the rest."""
+"""Define the bank of *units*: a left-to-right HMM of three emitting states for each note, and one for silence.
+
+The unit for silence is called the *rest*.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -28,7 +31,7 @@ class NoteBank:
     Args:
         features: what the units observe.
         lowest: the MIDI number of the first unit.
-        emissions: of all the states. Those of unit ``u`` are from ``STATES * u`` on.
+        emissions: the Gaussians of all the states. Those of unit ``u`` are from ``STATES * u`` on.
         stay: ``[states]``, the probability of each self-transition.
         by_file: whether a spectrum is normalised by the file's loudest frame, and not by itself.
     """
@@ -88,7 +91,7 @@ class NoteBank:
         return (first_states[:, None] + torch.arange(STATES)).flatten()
 
     def transitions(self, units: Sequence[int], arcs: Tensor) -> Tensor:
-        """Join copies of units into one HMM, and give its ``[states, states]`` log transitions on the CPU.
+        """Join copies of units into one HMM, and return its ``[states, states]`` log transitions on the CPU.
 
         Args:
             units: the unit of each copy.
@@ -108,12 +111,15 @@ class NoteBank:
 
 
 def at_state(values: Tensor, state: int) -> Tensor:
-    """Spread ``[units]`` log weights over ``[states]``: each goes to that state of its unit. No other is possible."""
+    """Expand a log weight for each unit into one for each state, ``[units * STATES]``.
+
+    Each unit's weight goes to its state number ``state``. Its other states get minus infinity.
+    """
     table = torch.full((len(values), STATES), -torch.inf)
     table[:, state] = values
     return table.flatten()
 
 
 def _describe(features: NoteFeatures) -> dict[str, Any]:
-    """Give the features' class and settings, by which a saved bank knows them."""
+    """Return the features' class name and settings. A saved bank keeps them, so that ``load`` can refuse others."""
     return {"name": type(features).__name__, **vars(features)}

@@ -1,4 +1,10 @@
-"""The search model that decodes recordings, window by window, with each melody's spotting network."""
+"""Define the search model that decodes recordings, window by window, with a network of note HMMs for each melody.
+
+A *unit* is the HMM of one pitch, or of a rest, and the *bank* holds them all. A melody's *block* is a graph with a
+*node* for each choice of pitch of each note. A *network* has a copy of the block for each of several keys, beside
+*fillers*: single units that take whatever is not the melody. A *pass* is one trip of the best path through a copy. "The
+paper" is Durey and Clements, "Melody Spotting Using Hidden Markov Models".
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -101,7 +107,11 @@ class NoteHMM(Model):
 
     @torch.no_grad()
     def _frame_scores(self, part: AudioPart, first: int, last: int, device: torch.device) -> Tensor:
-        """Give each state's log likelihood in those frames, less that of the frame's best: ``[frames, states]``."""
+        """Score every state of the bank in the frames from ``first`` up to ``last``, as ``[frames, states]``.
+
+        A score is the state's log likelihood less that of the frame's best state. With ``frame_limit``, a tanh then
+        halves the small differences, and keeps every score above ``-frame_limit``.
+        """
         observed = torch.as_tensor(part.store.read("observed", first, last), device=device)
         level = torch.as_tensor(part.store.read("level", first, last), device=device)
         emissions = self.bank.emissions.to(device)
@@ -119,7 +129,11 @@ class NoteHMM(Model):
         return [shift for shift in range(lowest, end) if self.all_keys or shift == 0]
 
     def _networks(self, block: MelodyBlock, heard: set[int]) -> Iterator[SpottingNetwork]:
-        """Yield the networks that together try a melody in every key in which enough of its notes are ``heard``."""
+        """Yield networks that, between them, try a melody in every promising key.
+
+        A key is promising if enough of the melody's units are among the ``heard`` ones of the window. The keys are
+        dealt out over as many networks as keep each to about ``_STATES_PER_NETWORK`` states.
+        """
         needed = _SHARE_OF_NOTES_HEARD * len(block.required_pitches)
         shifts = []
         in_melody: set[int] = set()
@@ -131,20 +145,28 @@ class NoteHMM(Model):
         filler_units = sorted(heard | in_melody | {self.bank.rest})
         fillers = {unit: unit in in_melody for unit in filler_units}
 
-        states_of_a_copy = 2 * STATES * len(block.pitches)  # each node has a rest
+        states_of_a_copy = 2 * STATES * len(block.pitches)  # each node is followed by a rest of its own
         network_count = math.ceil(len(shifts) * states_of_a_copy / _STATES_PER_NETWORK)
         for first in range(min(network_count, len(shifts))):
             own_shifts = shifts[first::network_count]
             yield SpottingNetwork(self.bank, block, own_shifts, fillers, self.filler_penalty, self.rests_between)
 
     def _spot(self, block: MelodyBlock, heard: set[int], scores: Tensor, part: int, first: int) -> Iterator[Occurrence]:
-        """Yield a melody's occurrences in the window of ``scores``, which starts at the part's frame ``first``."""
+        """Yield a melody's occurrences in one window of a recording.
+
+        Args:
+            block: the melody.
+            heard: the units that are heard in the window.
+            scores: ``[frames, states]``, the window's scores of the bank's states.
+            part: the recording's position among the parts that are searched.
+            first: the frame of the recording at which the window starts.
+        """
         for network in self._networks(block, heard):
             states, path_scores = network.decode(scores)
             for shift, visits in network.passes(states):
                 rows = [(visit.first, visit.last, block.pitches[visit.node] + shift) for visit in visits]
                 notes = np.array(rows, float)
-                # A frame's time is that of its middle.
+                # Convert starts and ends to seconds. A frame's time is that of its middle, hence the half frame.
                 notes[:, :PITCH] = (notes[:, :PITCH] + first - 0.5) * self.tracker.frame_seconds
                 yield Occurrence(
                     part,
@@ -157,16 +179,17 @@ class NoteHMM(Model):
 
 
 def _units_heard(scores: Tensor) -> set[int]:
-    """Give the units that are the likeliest in enough frames, from the ``[frames, states]`` scores."""
+    """Find the units that hold the best state in ``_FRAMES_HEARD`` or more frames of ``[frames, states]`` scores."""
     likeliest_units = scores.argmax(1).cpu() // STATES
     is_heard = likeliest_units.bincount() >= _FRAMES_HEARD
     return set(is_heard.nonzero()[:, 0].tolist())
 
 
 def _score_of_pass(visits: list[NodeVisit], path_scores: NDArray) -> float:
-    """Score a pass through the melody, half by the mean over its frames and half by that over its notes.
+    """Score a pass through the melody by the average of two means of ``path_scores``, which is ``[frames]``.
 
-    In the second, a note that is squeezed in where it is not played is not lost among long ones.
+    One is over all its frames. The other is over its notes, which count alike whatever their lengths, so that a note
+    that is squeezed in where it is not played is not lost among long ones.
     """
     by_note = np.mean([path_scores[visit.first : visit.last].mean() for visit in visits])
     by_frame = path_scores[visits[0].first : visits[-1].last].mean()

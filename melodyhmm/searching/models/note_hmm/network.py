@@ -1,7 +1,9 @@
-"""The spotting network of the paper's figure 5, and its best path through a recording.
+"""Build the spotting network of Durey and Clements's figure 5, and find its best path through a recording.
 
-The query's note HMMs are joined into a melody *block*, of which each key has a copy. Notes and the rest stand beside
-the copies as *fillers*, and the whole network loops. The best path marks the melody wherever it goes through a copy.
+A *unit* is the three-state HMM of one pitch or of a rest, and the *bank* holds them all. The query's units are joined
+into a melody *block*, of which each key has a copy. Single notes and the rest stand beside the copies as *fillers*,
+which take whatever is not the melody, and the whole network loops. The best path marks the melody wherever it goes
+through a copy.
 """
 
 import math
@@ -58,7 +60,7 @@ class MelodyBlock:
         self.arcs = torch.from_numpy(ways[np.ix_(note_of_node, note_of_node)])
 
     def units(self, bank: NoteBank, shift: int) -> list[int]:
-        """Give the bank's unit for each node, if the melody is transposed by ``shift`` semitones."""
+        """Return the bank's unit for each node, if the melody is transposed by ``shift`` semitones."""
         return [pitch + shift - bank.lowest for pitch in self.pitches]
 
 
@@ -67,7 +69,7 @@ class NodeVisit(NamedTuple):
 
     node: int
     first: int
-    last: int  # the frame after it
+    last: int  # the frame after the visit's last
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,7 @@ class SpottingNetwork:
             for _, node, first, last in visits:
                 if node >= node_count:  # a rest
                     continue
+                # A step that the melody does not allow means that the path went round the loop into the same copy.
                 begins_again = bool(played) and self.block.arcs[played[-1].node, node] == -math.inf
                 if begins_again:
                     yield self.shifts[copy], played
@@ -135,7 +138,12 @@ class SpottingNetwork:
                 yield self.shifts[copy], played
 
     def _unit_visits(self, states: NDArray) -> list[list[int]]:
-        """List a path's visits to units: each one's copy, the unit's place in the copy, and its first and end frame."""
+        """Cut a path's ``[frames]`` states into its visits to units.
+
+        Returns:
+            ``[copy, place, first frame, frame after the last]`` for each visit. The first places of a copy are its
+            nodes, and the others are their rests. A filler has a ``copy`` of ``len(shifts)`` or more.
+        """
         enters_unit = (states % STATES == 0) & (np.diff(states, prepend=-1) != 0)
         edges = np.append(np.flatnonzero(enters_unit), len(states))
         firsts = edges[:-1]
@@ -143,7 +151,7 @@ class SpottingNetwork:
         return np.column_stack((copies, places, firsts, edges[1:])).tolist()
 
     def _units(self) -> list[int]:
-        """List the bank's unit for each of the network's."""
+        """List the units of the network in order, each by its number in the bank."""
         rests = [self.bank.rest] * len(self.block.pitches)
         units = []
         for shift in self.shifts:
@@ -151,7 +159,11 @@ class SpottingNetwork:
         return units + list(self.fillers)
 
     def _entries_and_exits(self) -> tuple[Tensor, Tensor]:
-        """Give each unit's log weight for being entered from the network's loop, and for leaving to it."""
+        """Return the ``[units]`` log weights of entering each unit from the network's loop, and of leaving to it.
+
+        With M choices, a copy of the melody is entered with the weight 2 / M, and a filler with 1 / M. A filler that is
+        a note of the melody has ``filler_penalty`` instead. The rests inside a copy have no way in or out.
+        """
         choices = self.bank.rest + 2  # the paper's M, which counts every possible filler, and the melody
         no_rests = (0, len(self.block.pitches))
         copy_entries = F.pad(self.block.entries + math.log(2 / choices), no_rests, value=-math.inf)
@@ -163,7 +175,11 @@ class SpottingNetwork:
         return entries, exits
 
     def _arcs(self, entries: Tensor, exits: Tensor) -> Tensor:
-        """Give the ``[units, units]`` log weights of going on: round the loop, or within a copy of the block."""
+        """Return the ``[units, units]`` log weights of going from the end of one unit to the start of another.
+
+        A path goes either round the network's loop, by ``exits`` and then ``entries``, or on within a copy of the
+        block.
+        """
         node_count = len(self.block.pitches)
         arcs = exits[:, None] + entries
         for copy in range(len(self.shifts)):

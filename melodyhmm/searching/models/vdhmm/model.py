@@ -1,4 +1,15 @@
-"""Spot a melody with its interval VDHMM, as in sections 3 and 4 of the spotting paper.
+"""Spot a melody with a variable-duration HMM (VDHMM) of its intervals, after Pikrakis and Theodoridis.
+
+Sections and rules are those of their paper, "A Novel HMM Approach to Melody Spotting in Raw Audio Recordings", of which
+this is sections 3 and 4. In its terms:
+
+- The pitch curve is rounded to *levels*. A *symbol* is the change of level from one frame to the next, from -G to G.
+- A *Z-state* is a note, and emits zeros. An *S-state* is the move to a note, and emits its interval.
+- The two *end states* emit whatever lies before and after the melody.
+
+A *lattice* is a batch of sequences of symbols, with the times at which a state may begin or end. A *pruned* one allows
+that only between *runs*, in which one symbol repeats. A *window* is a stretch of a recording or a track that is decoded
+as one sequence.
 
 The defaults here are the paper's. ``configs/model/vdhmm.yaml`` adds the tolerances that real playing needs.
 """
@@ -34,7 +45,7 @@ class _SpottingSizes:
     """How the spotter cuts up its work, and how large its model may grow."""
 
     window_seconds: float = 300.0  # a part is decoded in windows, so that the trellis of a long one fits in memory
-    batch_symbols: int = 100_000  # on a CPU; after each batch, the places found so far raise the floor
+    batch_symbols: int = 100_000  # a batch's size on a CPU; each batch raises the score that later places must beat
     run_piece_seconds: float = 0.5  # a pruned lattice cuts a longer run, so that a state of bounded length can cross it
     end_state_seconds: float = 1.0  # the longest visit to an end state, by rule V
     longest_state_symbols: int = 30_000  # the recursion's pointers have 16 bits
@@ -56,21 +67,21 @@ class IntervalVDHMM(Model):
 
     frontend: Quantiser
     retune: bool = False  # whether to line the steps up with the recording's own tuning
-    hysteresis: float = 0.0  # what a change of level must gain, in seconds times semitones
+    hysteresis: float = 0.0  # the cost of a change of level in rounding the pitch curve, in seconds times semitones
     lengths: LengthDistribution = field(default_factory=GaussianLengths)
     tempos: Sequence[float] = (1.0,)  # factors on the written lengths
     unknown_tempos: Sequence[float] = (1.0,)  # the same, for a melody with no tempo
-    tempo_cost: float = 0.0  # for each octave squared
-    longest_transition: float = 0.04  # seconds in an S-state
+    tempo_cost: float = 0.0  # a tempo factor f costs this times log2(f) ** 2
+    longest_transition: float = 0.04  # the most seconds that an S-state lasts
     errors: IntervalErrors = field(default_factory=IntervalErrors)
-    stray_cost: float = 0.0  # of a note that is away from its pitch throughout
-    skip_cost: float = 0.0  # of each optional note that is left out
-    note_reward: float = 0.0  # the likelihood of a note against the background
+    stray_cost: float = 0.0  # the cost of a note that is away from its pitch throughout
+    skip_cost: float = 0.0  # the cost of each optional note that is left out
+    note_reward: float = 0.0  # what a path gains for each move to a note: its likelihood against the background
     open_ends: bool = False  # whether the first and last notes may be parts of longer ones
     shared_s_states: bool = True  # whether a note has one S-state, and not one for each pitch that can come before
     end_states: bool = True
     pruned: bool = True  # whether states start and end only between runs, as in section 4.1
-    end_state_cost: float | None = None  # of each symbol that an end state emits; None is log(2 G + 1)
+    end_state_cost: float | None = None  # the cost of each symbol that an end state emits; None is log(2 G + 1)
 
     def __post_init__(self) -> None:
         require_number("model.longest_transition", self.longest_transition, 0.001, 5)
@@ -92,7 +103,7 @@ class IntervalVDHMM(Model):
     def find(self, melodies: Sequence[Melody], parts: Sequence[Part], options: SearchOptions) -> list[list[Occurrence]]:
         """Find each melody's ``options.top`` best occurrences in ``parts``, best first."""
         found: list[list[Occurrence]] = [[] for _ in melodies]
-        # A model's lengths are in symbols, so it serves only the parts that have its own seconds for each symbol.
+        # A model's lengths are counted in frames, so parts with another frame rate need models of their own.
         for step, numbers in groupby(range(len(parts)), key=lambda number: parts[number].frame_seconds):
             spotters = [self.spotter(melody, step) for melody in melodies]
             overlap = max(spotter.longest for spotter in spotters)
@@ -127,7 +138,18 @@ class IntervalVDHMM(Model):
         batch: Sequence[SymbolWindow],
         options: SearchOptions,
     ) -> list[Occurrence]:
-        """Look for one melody in a batch of windows, and give the best of its ``known`` and its new occurrences."""
+        """Look for one melody in a batch of windows, and merge what is found with its earlier occurrences.
+
+        Args:
+            known: the melody's best occurrences so far, best first.
+            spotter: the melody's model.
+            lattice: the symbols of the windows, on the device.
+            batch: the windows, in the lattice's order.
+            options: gives the device, and ``top``.
+
+        Returns:
+            The ``options.top`` best of the old and the new occurrences, best first and without overlapping ones.
+        """
         model = spotter.model.to(options.device)
         if self.end_states:
             new = spotter.parse(model.align(lattice), batch)
@@ -168,7 +190,17 @@ class IntervalVDHMM(Model):
         return Spotter(legato, graph, model, step)
 
     def _durations(self, graph: IntervalGraph, means: Tensor, has_rhythm: bool, step: float) -> Tensor:
-        """Score the states' lengths, as ``[states, longest, tempos]``, from ``[states, tempos]`` means in symbols."""
+        """Tabulate the log score of each state lasting each number of symbols, at each tempo.
+
+        Args:
+            graph: the melody's states.
+            means: ``[states, tempos]``, the expected length of each state's note, in symbols.
+            has_rhythm: whether the melody's written lengths are known.
+            step: the seconds for each symbol.
+
+        Returns:
+            ``[states, longest, tempos]``, for lengths from 1 up. Those beyond a state's own limit are ``IMPOSSIBLE``.
+        """
         is_note = graph.kinds == Z_STATE
         longest_move = max(1, round(self.longest_transition / step))
         longest_notes = self.lengths.longest(means, has_rhythm)
@@ -223,7 +255,10 @@ def _weights_with_end_states(weights: Weights, symbol_cost: float) -> Weights:
 
 
 def _durations_with_end_states(durations: Tensor, longest: int) -> Tensor:
-    """Append two states to ``[states, longest, tempos]`` scores, for which 1 to ``longest`` symbols are alike."""
+    """Append the two end states to ``[states, lengths, tempos]`` log scores of durations.
+
+    Each lasts from 1 to ``longest`` symbols, with equal probability.
+    """
     count, old_longest, _ = durations.shape
     more_lengths = max(0, longest - old_longest)
     durations = F.pad(durations, (0, 0, 0, more_lengths, 0, 2), value=IMPOSSIBLE)

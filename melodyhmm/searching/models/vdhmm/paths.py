@@ -1,4 +1,10 @@
-"""Read occurrences, note by note, from the interval VDHMM's paths."""
+"""Read occurrences, note by note, from the best paths of the variable-duration HMM (VDHMM) of a melody's intervals.
+
+A *symbol* is the change of rounded pitch from one frame to the next. A path is a sequence of *segments*, each of which
+is one state and the symbols that it spans. A *Z-state* is a note, and an *S-state* is the move to a note. The *end
+states* take whatever lies around the melody. With *open ends*, the melody's first and last notes may be parts of longer
+ones.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
@@ -15,8 +21,9 @@ from melodyhmm.runtime.compiling import kernel
 from melodyhmm.searching.models.occurrence import Occurrence
 from melodyhmm.semimarkov.lattices import Paths
 
-_LONGEST_OPEN_END = 1.15  # times its written length at the played tempo; the rest of the pitch belongs to another note
-_SPARE = 2  # times the wanted places are read, since windows overlap
+# An open end is cut to so many times its written length at the played tempo. The rest of it belongs to another note.
+_LONGEST_OPEN_END = 1.15
+_SPARE = 2  # windows overlap and may find a place twice, so this many times the wanted number of paths are read
 
 # The columns of a table of segments.
 _STATE = 0
@@ -39,7 +46,14 @@ class SymbolWindow(NamedTuple):
 
 
 class Spotter:
-    """A legato melody with its graph and its model, at ``step`` seconds for each symbol."""
+    """The VDHMM of one melody, with what is needed to turn its paths into occurrences.
+
+    Args:
+        melody: the melody, with each rest joined to the note before it.
+        graph: its Z- and S-states.
+        model: the VDHMM over those states.
+        step: the seconds for each symbol.
+    """
 
     def __init__(self, melody: Melody, graph: IntervalGraph, model: NoteVDHMM, step: float) -> None:
         self.melody = melody
@@ -53,7 +67,7 @@ class Spotter:
 
     @property
     def longest(self) -> int:
-        """The most symbols in a path that repeats nothing."""
+        """The sum of all states' longest durations, in symbols. No path that visits each state only once is longer."""
         return int(self.model.durations().amax(2).isfinite().sum())
 
     def parse(self, paths: Paths, windows: Sequence[SymbolWindow]) -> list[Occurrence]:
@@ -72,7 +86,10 @@ class Spotter:
         return found
 
     def _runs_in_melody(self, segments: NDArray, first: int, last: int) -> Iterator[tuple[int, int]]:
-        """Yield the first row and the end of each run within ``segments[first:last]`` that has no end state."""
+        """Yield each pass through the melody in ``segments[first:last]``, as its first row and the row after its last.
+
+        A pass is a run of segments that has no end state.
+        """
         is_in_melody = segments[first:last, _STATE] < len(self.written_seconds)
         run_start = first
         for run_is_in_melody, run in groupby(is_in_melody.tolist()):
@@ -82,7 +99,10 @@ class Spotter:
             run_start = run_end
 
     def read(self, paths: Paths, windows: Sequence[SymbolWindow], most: int) -> list[Occurrence]:
-        """Read the best of ``paths`` as one occurrence each: enough that ``most`` should be left without doubles."""
+        """Make an occurrence of each of the best ``paths``, which are single passes through the melody in ``windows``.
+
+        More than ``most`` are returned, best first, so that ``most`` should be left once the caller drops duplicates.
+        """
         segments, path_edges = _segment_table(paths)
         scores = paths.scores.cpu().numpy()
         rows = paths.rows.tolist()
@@ -93,19 +113,25 @@ class Spotter:
         return found
 
     def _occurrence(self, window: SymbolWindow, segments: NDArray, score: float) -> Occurrence:
-        """Describe one pass through the melody, given as rows of the table of segments, in its part's seconds."""
+        """Make an occurrence of the ``segments`` of one pass through the melody, with times in seconds of the part."""
         notes, transposition, frames_per_second = _played_notes(
             segments, window.pitch, self.written_seconds, self.written_pitches, self.model.open_ends
         )
+        # The columns before the pitch are the start and the end, so far in frames of the window.
         notes[:, :_PITCH] = (notes[:, :_PITCH] + window.first) * self.step
         tempo = 1 / (frames_per_second * self.step) if self.melody.has_tempo else None
         return Occurrence(window.part, notes.item(0, _START), notes.item(-1, _END), score, transposition, tempo, notes)
 
 
 def _segment_table(paths: Paths) -> tuple[NDArray, list[int]]:
-    """Bring the segments to the CPU as ``[segments, 3]``, and give the rows at which each path begins, and the end."""
+    """Copy the segments of all paths into one table on the CPU.
+
+    Returns:
+        The ``[segments, 3]`` table, with each one's state, first symbol and end symbol; and ``paths + 1`` edges, so
+        that path ``p`` has the rows from ``edges[p]`` up to ``edges[p + 1]``.
+    """
     table = torch.stack(paths.segments, 1).cpu().numpy()
-    path_edges = np.searchsorted(table[:, 0], np.arange(len(paths.scores) + 1))
+    path_edges = np.searchsorted(table[:, 0], np.arange(len(paths.scores) + 1))  # column 0 is the path's number
     return table[:, 1:].copy(), path_edges.tolist()
 
 
@@ -139,7 +165,7 @@ def _played_notes(
     notes[:-1, _END] = halfway
     notes[1:, _START] = halfway
 
-    # A level is held through silence, so take the silence off both ends.
+    # The rounded pitch is held through silence, so take the silence off both ends.
     while notes[-1, _END] > first_frames[-1] + 1 and np.isnan(heard[min(int(notes[-1, _END]), len(heard)) - 1]):
         notes[-1, _END] -= 1
     while notes[0, _START] < end_frames[0] - 1 and np.isnan(heard[int(notes[0, _START])]):

@@ -1,4 +1,4 @@
-"""What the three models share: states that follow one another, each for a duration."""
+"""The base class of ``SemiMarkovModel``, ``VDHMM`` and ``SemiMarkovCRF``: how states begin, follow and end."""
 
 from typing import Self
 
@@ -71,11 +71,16 @@ class StateChain(LogTables):
 
     @classmethod
     def _kind(cls) -> type:
-        """Return the public model class that this one is, or extends."""
+        """Return the public model class, such as ``VDHMM``, that this class is or extends. Saved files name it."""
         return next(base for base in cls.__mro__ if StateChain in base.__bases__)
 
     def _log_moves(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the log probabilities of the first state and of the transitions, and the log weights of the last."""
+        """Return the model's three tables of states, in log space.
+
+        Returns:
+            The ``[states]`` log probabilities of the first state, the ``[states, states]`` ones of the transitions, and
+            the ``[states]`` log weights of the last state, which are not normalised.
+        """
         log_initial = normalise(self._table("initial_logits"))
         log_transitions = normalise(self._table("transition_logits"))
         return log_initial, log_transitions, self.log_final
@@ -86,5 +91,5 @@ class StateChain(LogTables):
         return torch.float64 if is_double else torch.get_default_dtype()
 
     def _batch(self, observations: Observations, lengths: Lengths) -> PaddedBatch:
-        """Read a user's sequences onto the model's device."""
+        """Check a user's sequences, and gather them into one batch on the model's device."""
         return read_batch(observations, lengths, self.log_final.device, self._float_type())

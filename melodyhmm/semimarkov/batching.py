@@ -14,7 +14,7 @@ _MOST_PADDING = 2  # a sequence is padded to at most so many times its own lengt
 
 
 def similar_lengths(sequences: Sequence[Tensor]) -> list[list[int]]:
-    """Sort the sequences' numbers into groups that can be padded to one length with little waste."""
+    """Group the sequences' indices so that each group can be padded to one length with little waste."""
     lengths = [len(sequence) for sequence in sequences]
     groups: list[list[int]] = []
     width = 0
@@ -42,7 +42,7 @@ def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
 
 
 def run_network(network: nn.Module, sequences: Sequence[Tensor]) -> dict[int, Tensor]:
-    """Return the network's ``[frames, columns]`` output for each sequence that is not empty, by its number.
+    """Return the network's ``[frames, columns]`` output for each sequence that is not empty, by its index.
 
     A network whose ``forward`` has an argument named ``lengths`` gets padded batches with their lengths. Any other
     could mistake padding for data, so it gets only sequences of one length at a time.
@@ -55,7 +55,7 @@ def run_network(network: nn.Module, sequences: Sequence[Tensor]) -> dict[int, Te
         if not len(sequences[group[0]]):
             continue
         rows = _run_batch(network, [sequences[number] for number in group], takes_lengths)
-        if rows is None:
+        if rows is None:  # try the group again, in batches that have no padding
             groups += _equal_lengths(sequences, group)
         else:
             outputs.update(zip(group, rows, strict=True))
@@ -63,6 +63,7 @@ def run_network(network: nn.Module, sequences: Sequence[Tensor]) -> dict[int, Te
 
 
 def _takes_lengths(network: nn.Module) -> bool:
+    """Check whether the network's ``forward`` has an argument named ``lengths``."""
     try:
         return "lengths" in inspect.signature(network.forward).parameters
     except ValueError:  # a scripted module has no signature
@@ -70,7 +71,7 @@ def _takes_lengths(network: nn.Module) -> bool:
 
 
 def _equal_lengths(sequences: Sequence[Tensor], numbers: Iterable[int]) -> list[list[int]]:
-    """Sort some of the sequences' ``numbers`` into groups that need no padding."""
+    """Group the indices ``numbers`` by the length of their sequences, so that no group needs padding."""
     by_length: dict[int, list[int]] = defaultdict(list)
     for number in numbers:
         by_length[len(sequences[number])].append(number)
@@ -80,7 +81,8 @@ def _equal_lengths(sequences: Sequence[Tensor], numbers: Iterable[int]) -> list[
 def _run_batch(network: nn.Module, sequences: Sequence[Tensor], takes_lengths: bool) -> Sequence[Tensor] | None:
     """Run the network once, and cut the padding off each row of its output.
 
-    Returns ``None`` if that cannot be done, because the network has a stride and does not say how long each row is.
+    Returns each sequence's ``[frames, columns]`` output. Returns ``None`` if the padding cannot be found, because the
+    network has a stride (it changes the number of frames) and does not say how long each row is.
     """
     padded, lengths = pad(sequences)
     output = network(padded, lengths=lengths) if takes_lengths else network(padded)

@@ -1,4 +1,7 @@
-"""A semi-Markov model whose frame and boundary potentials come from a network, trained on labelled segments."""
+"""A semi-Markov model whose frame and boundary potentials come from a network, trained on labelled segments.
+
+A *potential* is a log score that need not be normalised. ``functional`` says how they add up to the score of a path.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -66,7 +69,7 @@ class SemiMarkovCRF(StateChain):
         self.durations = durations
         self.network = network
         self.background = whole_numbers(as_tensor(list(background)), "background", 0, states - 1).tolist()
-        self.staying_logits = nn.Parameter(torch.zeros(states))  # of a background state, from frame to frame
+        self.staying_logits = nn.Parameter(torch.zeros(states))  # a background state's log odds of going on
 
     @classmethod
     def from_labels(
@@ -79,10 +82,15 @@ class SemiMarkovCRF(StateChain):
         longest: int | None = None,
         prior: float = 0.5,
     ) -> Self:
-        """Build a model whose transitions and log-normal durations are counted from ``labels``.
+        """Build a model on the network's device, with transitions and log-normal durations counted from ``labels``.
 
-        ``longest`` is by default half as much again as the longest segment. ``prior`` is what an even guess is worth,
-        in segments: of each transition, and of each state's duration. The model is put on the network's device.
+        Args:
+            network: The module that gives the potentials, as the class describes it.
+            states: The number of states.
+            labels: For each sequence, rows of state, first frame and end frame.
+            background: The states that may last for any time.
+            longest: The most frames that the other states can last; by default about 1.5 times their longest segment.
+            prior: A pseudo-count, in segments, for each transition and for each state's duration.
         """
         require_number("states", states, 1, 10**6, whole=True)
         require_number("prior", prior, 1e-9, 1e9)
@@ -132,10 +140,11 @@ class SemiMarkovCRF(StateChain):
         learning_rate: float = 0.01,
         seed: int = 0,
     ) -> list[float]:
-        """Raise the likelihood of ``labels`` by AdamW, in the network, the transitions and the durations together.
+        """Train the network, the transitions and the durations together by AdamW, on the likelihood of ``labels``.
 
         Each step takes ``batch_size`` whole sequences. ``seed`` decides which, and any draws of the network's own, such
-        as its dropout. The model is left in evaluation mode.
+        as its dropout. The learning rate falls from ``learning_rate`` to zero along a cosine, over the ``steps``. The
+        model is left in evaluation mode.
 
         Returns:
             Each step's log likelihood, divided by the frames of its observations.
@@ -202,7 +211,11 @@ class SemiMarkovCRF(StateChain):
         return posteriors
 
     def _sequences(self, observations: Observations, lengths: Lengths) -> tuple[Sequence[Tensor], int]:
-        """Return each sequence as the network is to see it, and the frames that a padded batch of them has."""
+        """Split the observations into sequences as the network is to see them, with zeros for missing values.
+
+        Returns:
+            The ``[frames, ...]`` sequences, and the number of frames that a padded batch of them has.
+        """
         joined = read_sequences(observations, lengths, self.log_final.device, self._float_type())
         frames = joined.frames
         if frames.is_floating_point():
@@ -222,7 +235,10 @@ class SemiMarkovCRF(StateChain):
         return [outputs.get(number, empty) for number in range(len(sequences))]
 
     def _log_likelihood_of_group(self, outputs: Sequence[Tensor], labels: Labels) -> Tensor:
-        """Divide the sum over the paths that agree with the labels by the sum over all paths, in log space."""
+        """Return the ``[batch]`` log probabilities of the labels, for network outputs that are padded into one batch.
+
+        Each is the log sum over the paths that agree with the labels, less the log sum over all paths.
+        """
         padded, lengths = pad(outputs)
         masks = label_masks(labels, [len(output) for output in outputs], len(self.log_final), padded.device)
         potentials = crf_potentials(self, padded, lengths)
@@ -240,7 +256,7 @@ class SemiMarkovCRF(StateChain):
         return (labelled - free.nan_to_num(neginf=0.0)).to(padded.dtype)
 
     def _loss(self, sequences: Sequence[Tensor], labels: Labels, chosen: list[int]) -> Tensor:
-        """Return the negative log likelihood of the ``chosen`` sequences' labels, for a frame."""
+        """Return the negative log likelihood of the labels, per frame, of the sequences at the indices ``chosen``."""
         batch = [sequences[number] for number in chosen]
         fits = self(batch, [labels[number] for number in chosen])
         impossible = fits.isinf().nonzero()[:, 0].tolist()
@@ -255,7 +271,7 @@ class SemiMarkovCRF(StateChain):
 def crf_potentials(model: SemiMarkovCRF, outputs: Tensor, lengths: Tensor | None = None) -> dict[str, Any]:
     """Turn the ``[batch, frames, columns]`` outputs of a model's network into the keywords of ``functional``.
 
-    The frames are widened, so that the results keep the recursion's precision.
+    The frame potentials become float64 where the device has it, so that the results keep the recursion's precision.
     """
     if outputs.numel() and not outputs.detach().max() < torch.inf:
         raise ValueError("the network gave NaN or +inf")
@@ -291,7 +307,7 @@ def _require_labels_for_each(sequences: Sequence[Tensor], labels: Labels) -> Non
 
 @contextmanager
 def _seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's own generators for the CPU and the device, and give the caller's states back afterwards."""
+    """Seed torch's own generators for the CPU and the device, and restore the caller's states afterwards."""
     gpus = [device] if device.type == "cuda" and torch.cuda.is_initialized() else []
     with torch.random.fork_rng(gpus):
         torch.default_generator.manual_seed(seed)

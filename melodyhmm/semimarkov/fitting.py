@@ -20,7 +20,7 @@ def alternate(
     update: Callable[[Statistics], None],
     monitor: ConvergenceMonitor | None,
 ) -> tuple[ConvergenceMonitor, Statistics | None]:
-    """Count and update in turns, until the monitor says that the fit is done.
+    """Fit a model by taking the E-step (``count``) and the M-step (``update``) in turns, until the monitor is done.
 
     Args:
         model: The module that is fitted. Its parameters with ``requires_grad=False`` keep their values.
@@ -43,7 +43,7 @@ def alternate(
         objective, statistics = count()
         monitor.record(float(objective))
         update(statistics)
-        # A user's own distribution need not look at requires_grad.
+        # Restore the frozen parameters, since a user's own distribution need not look at requires_grad.
         for parameter, values in frozen:
             parameter.copy_(values)
     return monitor, statistics

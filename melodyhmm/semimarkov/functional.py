@@ -18,7 +18,7 @@ probabilities the model is a hidden semi-Markov model, and with a network's outp
 ``viterbi``            The path with the highest score
 ``expected_counts``    How often all paths use each potential: the E-step of EM
 ``viterbi_counts``     How often the best paths use each potential
-``summing_viterbi``    The best path of the papers' VDHMM, with δ and δ̂
+``summing_viterbi``    The best path when a state may emit the sum of its symbols
 =====================  ===============================================================
 
 The functions run on the device of their arguments, by numba kernels on a CPU and by Triton kernels on a CUDA device.
@@ -275,7 +275,7 @@ def viterbi_counts(
 
 
 def segment_probabilities(path: Segmentation, marginals: Tensor) -> Tensor:
-    """Say how sure each segment of a path is: the probability of its state, as a mean over its frames.
+    """Compute how sure each segment of a path is: the probability of its state, as a mean over its frames.
 
     Args:
         path: One sequence's path, from ``viterbi``.

@@ -1,4 +1,8 @@
-"""Labelled segments, from which a ``SemiMarkovCRF`` learns: reading them, counting them, and holding paths to them."""
+"""Read and count the labelled segments from which a ``SemiMarkovCRF`` learns, and make masks that hold paths to them.
+
+A label is a row of a state, a first frame and an end frame, which is the frame after the last. A *background* state may
+last for any time.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +17,7 @@ from melodyhmm.semimarkov.parameters import Values, as_tensor
 
 Labels = Sequence[Values]  # for each sequence, rows of state, first frame and end frame
 
-_HEADROOM = 1.5  # the default `longest`, over the longest labelled segment
+_HEADROOM = 1.5  # the ratio of the default `longest` to the longest labelled segment
 _PRIOR_SIGMA = 0.4  # the standard deviation of the log of a duration, before any is seen
 
 
@@ -21,11 +25,11 @@ class LabelStatistics(NamedTuple):
     """What labels say about the order and the lengths of segments. Every count includes a prior."""
 
     segments: Tensor  # [states]: the segments of each state
-    transitions: Tensor  # [states, states]: how often a segment of the column's state touches one of the row's
+    transitions: Tensor  # [states, states]: how often the column's state begins just where the row's ends
     median: Tensor  # [states]: the geometric mean of the durations, in frames
     sigma: Tensor  # [states]: the standard deviation of their logs
     staying_logits: Tensor  # [states]: the log odds that a segment goes on for one more frame
-    longest: int  # frames enough for the segments of every state that is not background
+    longest: int  # a limit on durations, in frames, with room for every segment that is not background
 
 
 class LabelMasks(NamedTuple):
@@ -33,11 +37,15 @@ class LabelMasks(NamedTuple):
 
     wrong_states: Tensor  # [batch, frames, states]: true for every state but the labelled one
     continued: Tensor  # [batch, frames]: true in a labelled segment after its first frame, where no segment may begin
-    cuts: Tensor  # [batch, frames]: true at a labelled segment's first frame and after its last, where one must
+    cuts: Tensor  # [batch, frames]: true where a segment must begin: at a label's first frame, and after its last
 
 
 def read_labels(rows: Values, states: int, frames: int) -> Tensor:
-    """Check one sequence's labels, and return them as ``[segments, 3]`` int64 on the CPU, in order of time."""
+    """Check one sequence's labels, and return them as ``[segments, 3]`` int64 on the CPU, in order of time.
+
+    The columns are the state, the first frame and the end frame. ``states`` and ``frames`` are the model's number of
+    states and the sequence's length, within which the labels must lie.
+    """
     table = as_tensor(rows).cpu() if len(rows) else torch.zeros(0, 3)
     if table.dim() != 2 or table.shape[1] != 3:
         raise ValueError("a sequence's labels must be rows of state, first frame and end frame")
@@ -51,7 +59,14 @@ def read_labels(rows: Values, states: int, frames: int) -> Tensor:
 
 
 def count_labels(labels: Labels, states: int, background: Sequence[int], prior: float) -> LabelStatistics:
-    """Count the transitions and the durations in ``labels``. ``prior`` is what an even guess is worth, in segments."""
+    """Count the transitions and summarise the durations in ``labels``, for a model to start from.
+
+    Args:
+        labels: For each sequence, its rows of state, first frame and end frame.
+        states: The number of states.
+        background: The states that may last for any time, whose segments do not affect ``longest``.
+        prior: A pseudo-count, in segments, that is added to each count. It is also the weight of ``_PRIOR_SIGMA``.
+    """
     tables = [read_labels(rows, states, frames=2**62) for rows in labels]
     if not sum(map(len, tables)):
         raise ValueError("labels must hold at least one segment")
@@ -64,16 +79,17 @@ def count_labels(labels: Labels, states: int, background: Sequence[int], prior: 
 
     kinds, starts, ends = torch.cat(tables).T
     durations = (ends - starts).float()
-    members = F.one_hot(kinds, states).T.float()  # [states, segments], which sums by state
+    members = F.one_hot(kinds, states).T.float()  # [states, segments]; a product with it sums by state
     counts = members.sum(1)
 
-    # A state with no segments takes the mean of all the others'.
+    # Fit a log-normal to each state's durations. A state with no segments takes the mean over all segments.
     log_durations = durations.log()
     stand_ins = prior * log_durations.mean() * (counts == 0)
     log_median = (members @ log_durations + stand_ins) / counts.clamp(min=prior)
     squares = members @ (log_durations - log_median[kinds]) ** 2
     variances = (squares + prior * _PRIOR_SIGMA**2) / (counts + prior)
 
+    # A segment of n frames stays n - 1 times and leaves once, so the odds of staying are stays to segments.
     stays = members @ durations - counts
     staying_logits = ((stays + prior) / (counts + prior)).log()
     is_background = torch.isin(kinds, torch.tensor(list(background), dtype=torch.int64))
@@ -82,7 +98,10 @@ def count_labels(labels: Labels, states: int, background: Sequence[int], prior: 
 
 
 def label_masks(labels: Labels, lengths: Sequence[int], states: int, device: torch.device) -> LabelMasks:
-    """Make the masks for sequences of so many frames. A frame that has no label is left free."""
+    """Make the masks that restrict the paths of a padded batch to those that agree with ``labels``.
+
+    ``lengths`` is the number of frames in each sequence. A frame that has no label is left free.
+    """
     shape = (len(lengths), max(lengths))
     wrong_states = torch.zeros((*shape, states), dtype=torch.bool)
     continued = torch.zeros(shape, dtype=torch.bool)

@@ -1,10 +1,13 @@
-"""Decode sequences of signed symbols with a VDHMM. This is the one way into ``recursions/summing``.
+"""Decode sequences of signed symbols with a variable-duration HMM. This is the one way into ``recursions/summing``.
+
+A state of this model scores a segment's symbols either one by one (δ in the papers) or by their sum (δ̂). A ``Lattice``
+is a batch of sequences, cut at the boundaries where a segment may start or end. A pruned one has fewer boundaries.
 
 Cut the sequences into a ``Lattice``, describe the model as a ``SummingModel``, and call ``best_paths`` or
 ``occurrences``. Both give ``Paths``, which stay on the lattice's device, and whose ``counts`` serve re-estimation.
 
 ``summing_viterbi`` and ``VDHMM`` are the public forms of this. The melody models come here for what those leave out:
-pruned lattices, several tempos at once, float32, and states that have no δ̂.
+pruned lattices, several tempos at once, float32, and states that may not emit a sum.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,10 +31,10 @@ __all__ = [
     "occurrences",
 ]
 
-_LARGEST_POINTER = 2**15 - 1  # states, and frames in a state: the CPU's pointers have 16 bits
-_CPU_BYTES = 16 << 20  # for the trellis of one batch
-_BYTES_FOR_A_CPU_CELL = 16
-_BYTES_FOR_A_GPU_CELL = 512  # the definition may run there, which holds every length at once
+_LARGEST_POINTER = 2**15 - 1  # the most states, and the most frames in a state: the CPU's back-pointers have 16 bits
+_CPU_BYTES = 16 << 20  # the memory that the trellis of one batch may take on a CPU
+_BYTES_FOR_A_CPU_CELL = 16  # a cell is one variant (such as a tempo) of one state at one boundary
+_BYTES_FOR_A_GPU_CELL = 512  # larger, because the torch definition may run there, and holds every length at once
 
 
 def best_paths(model: SummingModel, lattice: Lattice) -> Paths:
@@ -42,7 +45,8 @@ def best_paths(model: SummingModel, lattice: Lattice) -> Paths:
 def occurrences(model: SummingModel, lattice: Lattice, most: int, floor: float) -> Paths:
     """Find up to ``most`` paths in each sequence that end anywhere, score above ``floor``, and hardly overlap.
 
-    A sequence's paths come best first. Give the model ``free_start`` for them to begin anywhere too.
+    ``floor`` is a log score. A sequence's paths come best first, and one is dropped if it shares more than 40% of the
+    shorter of the two with a better one. Give the model ``free_start`` for them to begin anywhere too.
     """
     return _decode_in_batches(model, lattice, partial(trace_occurrences, most=most, floor=floor))
 

@@ -12,7 +12,7 @@ def log_sum(scores: Tensor, dim: int) -> Tensor:
     """Compute ``torch.logsumexp``, but with a zero gradient where every term is impossible."""
     peak = scores.detach().amax(dim, keepdim=True).nan_to_num(neginf=0.0)
     total = (scores - peak).exp().sum(dim)
-    # A possible sum is at least 1, so this changes only those that are masked below. Their derivatives stay finite.
+    # A total with any possible term is at least 1. A total of 0 is set to 1 for the log, to keep its derivative finite.
     is_impossible = total == 0
     logarithm = total.masked_fill(is_impossible, 1).log() + peak.squeeze(dim)
     return logarithm.masked_fill(is_impossible, IMPOSSIBLE)

@@ -1,4 +1,8 @@
-"""A semi-Markov model made of an initial, a transition, a duration and an emission part."""
+"""A semi-Markov model made of an initial, a transition, a duration and an emission part.
+
+A *segment* is one visit to a state, and ``longest`` is the most frames that it can last. A *run* is a stretch of frames
+in one state, which may hold several segments if that state can follow itself.
+"""
 
 import copy
 from functools import partial
@@ -27,18 +31,18 @@ from melodyhmm.semimarkov.sampling import sample_states
 from melodyhmm.semimarkov.starting import from_runs, guess_emissions
 
 # How `from_data` finds a start.
-_GUESSES = 8  # ordinary HMMs, of which the best is kept
+_GUESSES = 8  # the number of ordinary HMMs that are fitted; the best is kept
 _ITERATIONS_FOR_A_GUESS = 20
-_STAYING = 0.8  # a guess's probability that a state lasts one more frame
-_EVEN_SHARE = 0.01  # of an ordinary HMM's transitions, spread evenly so that `fit` can still learn any of them
+_STAYING = 0.8  # the share of a guess's transitions that goes to staying; the rest is spread over all states
+_EVEN_SHARE = 0.01  # the share of an ordinary HMM's transitions that is spread evenly, so that `fit` can learn any
 
-# The default floors of `fit`, which keep possible what was possible.
+# The default floors of `fit`, which stop a probability that was above zero from falling to zero.
 _MIN_INITIAL = 1e-4
 _MIN_PROBABILITY = 1e-6
 
 # How `fit` tests whether a state needs more than `longest` frames.
-_TRIAL_ITERATIONS = 3  # with and without letting it repeat
-_CLEARLY_BETTER = 3.0  # nats
+_TRIAL_ITERATIONS = 3  # iterations of EM, once with and once without letting the state follow itself
+_CLEARLY_BETTER = 3.0  # the gain in total log probability, in nats, that shows the need
 
 
 class SemiMarkovModel(StateChain):
@@ -88,8 +92,8 @@ class SemiMarkovModel(StateChain):
     ) -> Self:
         """Build a model to start ``fit`` from, on the data's device.
 
-        Several ordinary HMMs are fitted from random starts. The best gives the emissions, and the runs of its best
-        paths give the transitions and the durations.
+        Several ordinary HMMs are fitted from random starts. The best gives the emissions. The transitions and the
+        durations are counted in its Viterbi paths, where each run of frames in one state is taken as a segment.
 
         Args:
             observations: The sequences, as the other methods take them.
@@ -97,8 +101,9 @@ class SemiMarkovModel(StateChain):
             lengths: The frames in each sequence of a padded batch.
             emissions: The built-in class of the emissions.
             durations: The built-in class of the durations.
-            longest: The most frames that a state can last; by default three times the longest run that is found. With
-                ``longest=1`` the model is the ordinary HMM.
+            longest: The most frames that a state can last; by default three times the longest run that is found. That
+                default is capped at 2000 frames, or at the longest run if that is more. With ``longest=1`` the model
+                is the ordinary HMM.
             components: The Gaussians in each state of a mixture.
             seed: Decides the random starts.
             outliers: As in ``fit``.
@@ -159,21 +164,26 @@ class SemiMarkovModel(StateChain):
         """Re-estimate every part in place, from all paths (``"em"``) or from the best ones (``"viterbi"``).
 
         A parameter with ``requires_grad=False`` stays as it is. Returns the monitor, whose ``history`` holds the total
-        log probability before each update.
+        log probability before each update. Warns if the data seems to stay in a state for more than ``longest`` frames.
 
         Args:
+            observations: The sequences, in any of the forms that the class describes.
+            lengths: The frames in each sequence of a padded batch.
+            method: ``"em"`` or ``"viterbi"``.
+            monitor: Decides when to stop; by default a new ``ConvergenceMonitor``.
             min_initial: No first state's probability falls below this, divided by the number of states. So what was
                 possible stays possible.
             min_probability: The same floor for each row of transitions, of symbols and of tabular durations.
-            outliers: Gaussians ignore a lone frame that lies so many times the data's range beyond that range.
-                ``None`` keeps every frame.
+            outliers: With Gaussian emissions, a lone frame is left out if it lies outside the range of the middle 99%
+                of the frames by more than this many times that range's width. ``None`` keeps every frame.
         """
         if method not in ("em", "viterbi"):
             raise ValueError(f"method must be 'em' or 'viterbi', not {method!r}")
         require_number("min_initial", min_initial, 0, 1)
         require_number("min_probability", min_probability, 0, 1)
         batch = without_outliers(self._batch(observations, lengths), type(self.emissions), outliers)
-        # This is asked before the fit: a state that the fit itself stops from repeating has no need to repeat.
+        # A state is bounded by `longest` if it cannot follow itself. This is read before the fit, because a state that
+        # the fit itself stops from repeating has no need to repeat.
         bounded = self.transitions.diagonal() == 0
         monitor, counts = self._fit(batch, method, monitor, min_initial, min_probability)
         if counts is not None and bounded.any():
@@ -185,16 +195,16 @@ class SemiMarkovModel(StateChain):
 
     @torch.no_grad()
     def sample(self, frames: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """Draw ``[frames, ...]`` observations and their ``[frames]`` states; fewer if a state has no way out.
+        """Draw one sequence, and return its ``[frames, ...]`` observations and their ``[frames]`` states.
 
-        The sequence ends as ``final`` and ``censored`` ask.
+        The sequence ends as ``final`` and ``censored`` ask. It is shorter if it reaches a state with no way out.
         """
         tables = (*self._log_moves(), self.durations())
         states = sample_states(tables, self.censored, frames, generator)
         return self.emissions.sample(states, generator), states
 
     def _batch(self, observations: Observations, lengths: Lengths) -> PaddedBatch:
-        """Read a user's sequences. Emissions that know their features also allow a ``[frames, features]`` array."""
+        """Gather a user's sequences into a batch. A ``[frames, features]`` array needs emissions of a known size."""
         features = getattr(self.emissions, "_features", None)
         if features:
             observations, lengths = as_sequences(observations, lengths, features)
@@ -216,7 +226,8 @@ class SemiMarkovModel(StateChain):
         tables = {"initial": initial, "transitions": transitions, "final": final, "durations": self.durations()}
         if any(table.isnan().any() for table in tables.values()):
             raise ValueError("a parameter of the model is NaN")
-        is_unpadded = len(batch.frames) == batch.observed.numel()  # which saves a pass over the frames
+        # Where there is no padding, leaving out the lengths saves a pass over the frames.
+        is_unpadded = len(batch.frames) == batch.observed.numel()
         return {**tables, "lengths": None if is_unpadded else batch.lengths, "censored": self.censored}
 
     @torch.no_grad()
@@ -231,7 +242,11 @@ class SemiMarkovModel(StateChain):
         min_initial: float = _MIN_INITIAL,
         min_probability: float = _MIN_PROBABILITY,
     ) -> tuple[ConvergenceMonitor, PotentialCounts | None]:
-        """Run ``fit`` without its checks and warnings, and return the monitor and the last counts."""
+        """Run the iterations of ``fit``, with its arguments but without its checks and its test of ``longest``.
+
+        Returns:
+            The monitor, and the counts of the last E-step, which are ``None`` if there was no iteration.
+        """
         count = partial(self._count, batch, method)
         update = partial(self._update, batch, min_initial, min_probability)
         return alternate(self, count, update, monitor)
@@ -268,7 +283,10 @@ class SemiMarkovModel(StateChain):
     def _best_ordinary_hmm(
         cls, batch: PaddedBatch, states: int, emissions: type[Emissions], components: int, seed: int
     ) -> Self:
-        """Fit ordinary HMMs from random starts, and return the one that explains the data best."""
+        """Fit ordinary HMMs from random starts, and return the one that explains the data best.
+
+        An ordinary HMM is a model whose segments all last one frame. The arguments are those of ``from_data``.
+        """
         generator = torch.Generator().manual_seed(seed)
         ones = torch.ones(states, dtype=own_floats(batch.frames))
         sticky = _STAYING * ones.diag() + (1 - _STAYING) / states
@@ -283,7 +301,18 @@ class SemiMarkovModel(StateChain):
         return guesses[scores.index(max(scores))]
 
     def _would_rather_stay(self, batch: PaddedBatch, bounded: Tensor) -> Tensor:
-        """Mark the ``bounded`` states that would hold far longer runs, and fit clearly better, if they could repeat."""
+        """Find the states that need more than ``longest`` frames, by trying a copy of the model in which they repeat.
+
+        A state is suspect if the copy's best paths stay in it for far more than ``longest`` frames. The suspects are
+        marked only if, after a short fit of each, the copy explains the data clearly better than the model does.
+
+        Args:
+            batch: The data of the fit.
+            bounded: ``[states]`` booleans, true for the states that cannot follow themselves. Only those are tried.
+
+        Returns:
+            ``[states]`` booleans.
+        """
         repeating = copy.deepcopy(self)
         repeating.transition_logits.requires_grad_()
         repeating._set_table("transition_logits", (self.transitions + bounded.diag()).log())

@@ -21,7 +21,7 @@ class PaddedBatch(NamedTuple):
     """The observed frames of some sequences, end to end, and their places in a padded batch."""
 
     frames: Tensor  # [total, ...]: every frame that is neither padding nor wholly missing
-    observed: Tensor  # [batch, frames]: true where those lie
+    observed: Tensor  # [batch, frames]: true at the places of those frames in the padded batch
     lengths: Tensor  # [batch]
 
     def spread(self, values: Tensor) -> Tensor:
@@ -49,9 +49,14 @@ class JoinedSequences(NamedTuple):
 def read_sequences(
     observations: Observations, lengths: Lengths, device: torch.device, floats: torch.dtype
 ) -> JoinedSequences:
-    """Join a list of sequences, or the rows of a padded tensor up to their ``lengths``, on a device.
+    """Join a user's sequences end to end on a device, and check that they hold no infinity.
 
-    NaN, or a NumPy mask, marks a missing value. Python's own floats are read as the type ``floats``.
+    Args:
+        observations: A list of ``[frames, ...]`` sequences, or a padded ``[batch, frames, ...]`` array. NaN, or a NumPy
+            mask, marks a missing value.
+        lengths: ``[batch]``, the frames in each row of a padded array; ``None`` for whole rows, and for a list.
+        device: Where the result is to lie.
+        floats: The type in which Python's own floats are read. Arrays keep their own type.
     """
     if isinstance(observations, list | tuple):
         if lengths is not None or not observations:
@@ -83,11 +88,19 @@ def as_batch(observations: Observations, lengths: Lengths) -> PaddedBatch:
 
 
 def as_sequences(observations: Observations, lengths: Lengths, features: int | None) -> tuple[Observations, Lengths]:
-    """Read a ``[frames, features]`` array as hmmlearn does: as one sequence, or with ``lengths`` as several.
+    """Split a ``[frames, features]`` array as hmmlearn does: into one sequence, or by ``lengths`` into several.
 
-    Such an array becomes a list of sequences, and anything else is returned as it is. An array with two axes can also
-    be a padded batch of sequences of single numbers. It is taken for one if it has a length for each row, if its
-    columns are not the model's ``features``, or if it has several columns and neither of those is known.
+    An array with two axes can also be a padded batch of sequences of single numbers. It is taken for one if ``lengths``
+    has an entry for each row, if the number of columns is not ``features``, or if it has several columns and both
+    ``lengths`` and ``features`` are ``None``.
+
+    Args:
+        observations: The sequences, in any of the accepted forms.
+        lengths: The frames in each sequence, if the user gave them.
+        features: How many numbers the model expects in a frame, or ``None`` if there is no model yet.
+
+    Returns:
+        A list of sequences and ``None`` if the array was split, and otherwise ``observations`` and ``lengths``.
     """
     is_table = isinstance(observations, Tensor | np.ndarray) and observations.ndim == 2 and len(observations) > 0
     if not is_table:
@@ -129,7 +142,7 @@ def whole_numbers(values: Tensor, name: str, lowest: int, highest: int) -> Tenso
 
 
 def _join_list(sequences: list[Tensor], device: torch.device) -> JoinedSequences:
-    """Join sequences in a type that holds them all. An empty one has no say in the type or the shape of a frame."""
+    """Join sequences in a type that holds them all. Empty ones do not affect the type or the shape of a frame."""
     if not all(sequence.dim() for sequence in sequences):
         raise ValueError("observations must be a list of sequences; put a single sequence in a list")
     filled = [sequence for sequence in sequences if len(sequence)] or sequences[:1]

@@ -1,4 +1,4 @@
-"""Keep lone, wild frames out of a fit.
+"""Keep isolated outliers out of a fit: single frames that lie far beyond the *usual range*, the middle 99% of the data.
 
 A Gaussian's likelihood is greatest when a state holds one such frame and nothing else, so a fit would waste a state.
 """
@@ -16,9 +16,9 @@ from melodyhmm.semimarkov.emissions.gaussian import GaussianEmissions
 from melodyhmm.semimarkov.emissions.mixture import GaussianMixtureEmissions
 from melodyhmm.semimarkov.observations import PaddedBatch
 
-REACH = 2.0  # the default of `outliers=`: how far beyond the usual range a wild frame lies, in widths of that range
-_TAIL_SHARE = 0.005  # of the frames at each end, which lie outside the usual range
-_FEWEST_FRAMES = 50  # fewer do not show what is usual
+REACH = 2.0  # the default of `outliers=`: how far beyond the usual range an outlier lies, in widths of that range
+_TAIL_SHARE = 0.005  # the share of the frames that lie outside the usual range, at each end
+_FEWEST_FRAMES = 50  # a batch with fewer frames does not show what is usual, and is left as it is
 
 
 def without_outliers(batch: PaddedBatch, emissions: type[Emissions], reach: float | None) -> PaddedBatch:
@@ -51,10 +51,14 @@ def without_outliers(batch: PaddedBatch, emissions: type[Emissions], reach: floa
 
 
 def _is_far_out(vectors: Tensor, reach: float) -> Tensor:
-    """Say which of the ``[frames, features]`` vectors have a feature that lies ``reach`` ranges beyond its range."""
+    """Mark the ``[frames, features]`` vectors with a feature more than ``reach`` widths outside its usual range.
+
+    Returns ``[frames]`` booleans. Missing values are ignored, and so is a feature whose usual range has no width.
+    """
+    # The range ends at the second most extreme value, or farther in, so that a lone outlier cannot stretch it.
     rank = 2 + int(_TAIL_SHARE * len(vectors))
     low = vectors.nan_to_num(torch.inf).topk(rank, 0, largest=False).values[-1]
     high = vectors.nan_to_num(-torch.inf).topk(rank, 0).values[-1]
     distances = (vectors - (high + low) / 2).abs()
-    is_far = distances > (reach + 0.5) * (high - low)
+    is_far = distances > (reach + 0.5) * (high - low)  # the range's own edge is half a width from its middle
     return (is_far & (high > low)).any(1)

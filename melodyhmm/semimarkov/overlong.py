@@ -1,6 +1,6 @@
-"""Signs that the data stays in a state for longer than the model lets it.
+"""Detect that the data stays in a state for more than ``longest`` frames, the most that the model's durations allow.
 
-A fit hides such a run: it breaks it up with visits to other states, and bends their distributions to suit.
+A fit hides such a stay: it breaks it up with visits to other states, and bends their distributions to suit.
 """
 
 import warnings
@@ -13,7 +13,7 @@ from melodyhmm.semimarkov.durations.base import Durations
 from melodyhmm.semimarkov.durations.tabular import TabularDurations
 from melodyhmm.semimarkov.recursions.trellis import Segmentation
 
-_FAR_LONGER = 1.25  # times `longest`; a run that is only a little too long does little harm
+_FAR_LONGER = 1.25  # a multiple of `longest`; a stay that is only a little too long does little harm
 
 
 def with_long_runs(paths: Sequence[Segmentation], states: int, longest: int) -> Tensor:
@@ -26,10 +26,11 @@ def with_long_runs(paths: Sequence[Segmentation], states: int, longest: int) -> 
 
 
 def cut_short(durations: Durations, counts: Tensor) -> Tensor:
-    """Mark the states whose fitted distribution still rises at ``longest``, as ``[states]`` booleans.
+    """Mark the states whose fitted distribution of durations peaks at ``longest``, as ``[states]`` booleans.
 
-    ``counts`` is the ``[states, longest]`` counts of the fit. A table of durations may rise by design, so it is never
-    marked.
+    ``counts`` is the fit's ``[states, longest]`` number of segments of each length. A state needs at least one segment
+    of ``longest`` frames to be marked. None is marked if ``longest`` is 1 or 2, or if the durations are a table, which
+    may rise by design.
     """
     longest = counts.shape[1]
     is_smooth = longest > 2 and not isinstance(durations, TabularDurations)

@@ -73,13 +73,16 @@ def log_of(values: Values, name: str, dims: int, zero_allowed: bool = True) -> T
 
 @torch.no_grad()
 def assign(parameter: Tensor, values: Tensor, where: Tensor) -> None:
-    """Set a parameter to the estimate ``values``, ``where`` there was data for one. A frozen one stays as it is."""
+    """Copy ``values`` into the entries of a parameter at which the mask ``where`` is true.
+
+    Fitting uses this to change only what had data. A frozen parameter (``requires_grad=False``) stays as it is.
+    """
     if parameter.requires_grad:
         parameter.copy_(torch.where(where, values.to(parameter.dtype), parameter))
 
 
 def reestimate(log_probabilities: Tensor, counts: Tensor) -> Tensor:
-    """Give the log relative frequencies along the last axis. A row with no counts keeps its ``log_probabilities``."""
+    """Turn ``counts`` into log relative frequencies on the last axis. An empty row keeps its ``log_probabilities``."""
     totals = counts.sum(-1, keepdim=True)
     frequencies = counts.clamp(min=0) / totals
     return torch.where(totals > 0, frequencies.log(), log_probabilities)
@@ -88,8 +91,8 @@ def reestimate(log_probabilities: Tensor, counts: Tensor) -> Tensor:
 def floored(table: Tensor, before: Tensor, least: float) -> Tensor:
     """Raise the lowest log probabilities in each row of ``table`` to a floor, and lower the rest to make room.
 
-    The floor is ``least`` over the row's length. An entry that was lower than that in the table ``before`` has its old
-    value as its floor, so what was impossible stays so.
+    The floor is the probability ``least``, divided by the row's length. ``before`` is the same table before it was
+    re-estimated. An entry that was below the floor there has its old value as its floor, so a zero can stay zero.
     """
     probabilities = table.double().exp()
     floor = before.double().softmax(-1).clamp(max=least / table.shape[-1])
@@ -114,11 +117,11 @@ class LogTables(nn.Module):
         self.register_buffer(f"{name}_forbidden", table == IMPOSSIBLE, persistent=False)
 
     def _forbidden(self, name: str) -> Tensor:
-        """Give the mask of the table ``name``."""
+        """Return the mask of the table ``name``."""
         return getattr(self, f"{name}_forbidden")
 
     def _table(self, name: str) -> Tensor:
-        """Give the table ``name``, with ``-inf`` where it forbids. It is differentiable."""
+        """Return the table ``name``, with ``-inf`` where it forbids. It is differentiable."""
         return getattr(self, name).masked_fill(self._forbidden(name), IMPOSSIBLE)
 
     @torch.no_grad()

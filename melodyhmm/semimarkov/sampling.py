@@ -1,4 +1,4 @@
-"""Draw a path of states that the model itself finds possible."""
+"""Draw a random path of states from a semi-Markov model, among those that end in a way that the model allows."""
 
 import numpy as np
 import torch
@@ -11,10 +11,17 @@ from melodyhmm.semimarkov.recursions.exponentials import log_sum_of, room_for
 
 
 def sample_states(tables: tuple[Tensor, ...], censored: bool, frames: int, generator: torch.Generator | None) -> Tensor:
-    """Draw the state in each of ``frames`` frames, or of fewer if the path ends in a state with no way out.
+    """Draw a path, and return its state in each frame, ``[frames]``.
 
-    ``tables`` are the log initial, transitions, final and durations. Each draw of a state or a duration is weighted by
-    the chance that the path can still end as ``final`` and ``censored`` ask.
+    Each draw of a state or a duration is weighted by the chance that the path can still end as ``final`` and
+    ``censored`` ask.
+
+    Args:
+        tables: Four tables of log probabilities: ``initial`` ``[states]``, ``transitions`` ``[states, states]``,
+            ``final`` ``[states]`` and ``durations`` ``[states, longest]``.
+        censored: Whether the sequence may stop in the middle of a segment.
+        frames: The length of the path. It is shorter if it reaches a state with no way out.
+        generator: The source of the draws, on the device of the tables.
     """
     like = tables[0]
     initial, transitions, final, durations = (table.cpu().double().numpy() for table in tables)
@@ -30,6 +37,7 @@ def sample_states(tables: tuple[Tensor, ...], censored: bool, frames: int, gener
         frames_left = frames - len(labels)
         state = _draw(next_states + on_entering[frames_left], like, generator)
 
+        # Weigh each duration by the ways to finish after it. One that uses up the frames is the last segment's.
         left_after = frames_left - lengths
         may_end = (left_after == 0) | censored
         if_last = np.where(may_end, final[state], IMPOSSIBLE)
@@ -53,6 +61,8 @@ def _chances_to_end(
     transitions: NDArray, final: NDArray, durations: NDArray, last_durations: NDArray, frames: int
 ) -> tuple[NDArray, NDArray]:
     """Sum the log weights of all ways to end a sequence, by a backward pass with no observations.
+
+    ``last_durations`` replaces ``durations`` for the segment that ends the sequence. Both are ``[states, longest]``.
 
     Returns:
         The sums on entering each state and on leaving it, each ``[frames + 1, states]``. A row's number is the frames

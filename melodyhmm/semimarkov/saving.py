@@ -114,7 +114,14 @@ def _describe(value: Any) -> Description:
 def _build_arguments(
     descriptions: dict[str, Description], own_parts: dict[str, nn.Module | None], stored_values: int, path: PathLike
 ) -> dict[str, Any]:
-    """Make a constructor's arguments from their descriptions, with stand-ins for the tables."""
+    """Make a constructor's arguments from their descriptions, with placeholders for the tables.
+
+    Args:
+        descriptions: What ``_describe_arguments`` wrote, by the name of the argument.
+        own_parts: The user's own modules, by the same names. One that is given replaces the described distribution.
+        stored_values: How many numbers the file holds in all, which bounds the size of a table.
+        path: The file, for an error message.
+    """
     arguments = {}
     for name, description in descriptions.items():
         if "value" in description:
@@ -132,7 +139,7 @@ def _build_arguments(
 
 
 def _stand_in(name: str, shape: list[int], stored_values: int) -> Tensor:
-    """Make a table that its constructor accepts: ones, or identity matrices for a covariance.
+    """Make a placeholder for a table, until the state dict is loaded: ones, or identity matrices for a covariance.
 
     A damaged shape must not use up the memory, so a table may have no more values than the file.
     """

@@ -1,4 +1,9 @@
-"""Make a first model from the data alone: guesses at an ordinary HMM, and durations from the best one's runs."""
+"""Make a first model from the data alone, for ``SemiMarkovModel.from_data``.
+
+``guess_emissions`` gives random starts for ordinary HMMs. ``from_runs`` reads transitions and durations from the best
+one's paths, in which a *run* is a stretch of frames in one state. A state's *share* of a frame is the weight that the
+frame has when that state's emissions are fitted.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,9 +25,9 @@ class _StartingRules:
     """The hand-set numbers behind a first model."""
 
     room: int = 3  # `longest` is this many times the longest run, so that the fit can find longer ones
-    most_frames: int = 2000  # but no more than this, unless a run is longer, since the time of a fit grows with it
+    most_frames: int = 2000  # the cap on `longest`, unless a run is longer, since the time of a fit grows with it
     neighbour_bins: int = 64  # a symbol's neighbours are counted in so many bins, so that a large alphabet is cheap
-    clear_shortfall: float = 3.0  # deviations below chance, at which groups of symbols count as taking turns
+    clear_shortfall: float = 3.0  # symbols take turns if their repeats are so many standard deviations below chance
 
 
 _RULES = _StartingRules()
@@ -31,9 +36,14 @@ _RULES = _StartingRules()
 def guess_emissions(
     distribution: type[Emissions], frames: Tensor, states: int, components: int, generator: torch.Generator
 ) -> Emissions:
-    """Share the frames out among the states, differently at each call, and fit ``distribution`` to those shares.
+    """Make a random first guess at the emissions: share the frames out among the states, and fit each to its shares.
 
-    ``frames`` holds the observed frames of all sequences, in order. ``components`` is for a mixture.
+    Args:
+        distribution: the built-in class of the emissions.
+        frames: ``[frames, ...]``, the observed frames of all sequences, in order.
+        states: the number of states.
+        components: the Gaussians in each state, if the distribution is a mixture.
+        generator: a generator on the CPU, which makes each call's guess different.
     """
     if issubclass(distribution, CategoricalEmissions):
         shares = _shares_of_symbols(frames.flatten(), states, generator)
@@ -45,11 +55,11 @@ def guess_emissions(
 
 
 def _shares_of_symbols(symbols: Tensor, states: int, generator: torch.Generator) -> Tensor:
-    """Give each state a share of each of ``[frames]`` symbols, ``[frames, states]``.
+    """Share each of ``[frames]`` symbols out among the states, and return the ``[frames, states]`` weights.
 
-    Symbols have no distances to cluster by, so the shares are random. EM sharpens those where states last. Where states
-    take turns at every frame, it blurs them until all the states are alike. Such states show in the order of the
-    symbols, and then each starts with a group of symbols that have like neighbours.
+    Symbols have no distances to cluster by, so the shares are random. EM sharpens random shares if states last for
+    several frames. If states take turns at every frame, it blurs them until all the states are alike. Such states show
+    in the order of the symbols, and then each starts with a group of symbols that have similar neighbours.
     """
     numbers = symbols.unique(return_inverse=True)[1]
     alphabet = int(numbers.max()) + 1
@@ -63,7 +73,7 @@ def _shares_of_symbols(symbols: Tensor, states: int, generator: torch.Generator)
 
 
 def _group_by_neighbours(numbers: Tensor, alphabet: int, groups: int, generator: torch.Generator) -> Tensor:
-    """Cluster the symbols by what comes before and after them, and give the ``[alphabet, groups]`` shares.
+    """Cluster the symbols by what comes before and after them, and return the ``[alphabet, groups]`` shares.
 
     ``numbers`` is the ``[frames]`` sequence, in which each of the symbols ``0..alphabet - 1`` occurs.
     """
@@ -82,7 +92,7 @@ def _count_pairs(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Tenso
 
 
 def _take_turns(labels: Tensor, groups: int) -> bool:
-    """Say whether some of the groups in ``[frames]`` labels follow themselves clearly less often than by chance."""
+    """Check whether some of the groups in ``[frames]`` labels follow themselves clearly less often than by chance."""
     repeats = _count_pairs(labels[:-1], labels[1:], (groups, groups)).diagonal()
     frequencies = widened(labels.bincount(minlength=groups)) / len(labels)
     # These are the mean and the variance of each group's repeats, if the labels were shuffled.
@@ -103,13 +113,14 @@ def from_runs(
         paths: the best paths.
         states: the number of states.
         distribution: the built-in class of the durations.
-        longest: the most frames that a state can last; by default some times the longest run.
+        longest: the most frames that a state can last; by default three times the longest run, capped at 2000
+            frames or at the longest run, whichever is more.
 
     Returns:
         The ``[states, states]`` weights of the transitions, in which no state follows itself unless it is the only one,
         and the fitted durations.
     """
-    # One move more between any two states keeps each of them possible.
+    # Start with a count of one for the move between any two states, so that each move stays possible.
     transitions = 1 - torch.eye(states) if states > 1 else torch.ones(1, 1)
     states_by_path = []
     lengths_by_path = []
@@ -125,7 +136,7 @@ def from_runs(
         longest_run = int(run_lengths.max())
         longest = min(_RULES.room * longest_run, max(_RULES.most_frames, longest_run))
 
-    # One run more, spread over all lengths, keeps each of them possible.
+    # Start each state with a count of one run, spread over all lengths, so that each length stays possible.
     counts = torch.full((states, longest), 1 / longest)
     counts.index_put_((run_states, run_lengths.clamp(max=longest) - 1), torch.ones(()), accumulate=True)
     durations = distribution._unfitted(states, longest)

@@ -2,6 +2,7 @@
 
 The symbols are signed whole numbers, such as the differences of a pitch curve. A glitch like ``+1 0 -1`` should cancel,
 and a slide like ``+1 +1`` should count as ``+2``. So a state may emit its symbols one by one, or emit their sum.
+The paper calls the score of the first δ, and that of the second δ̂. G is the largest symbol.
 """
 
 from collections.abc import Sequence
@@ -111,7 +112,7 @@ def _holds_integers(values: Tensor) -> bool:
 
 
 def _describe(value: object) -> str:
-    """Say what a wrong argument is, for an error message."""
+    """Describe an argument's type and shape, for an error message."""
     if isinstance(value, Tensor):
         return f"{value.dtype} of shape {list(value.shape)}"
     return f"a {type(value).__name__}"
@@ -135,7 +136,7 @@ def _check_table(name: str, table: Tensor, axes: dict[str, int | None], device: 
 def _decode(symbols: Tensor, lengths: Tensor, tables: list[Tensor], free_start: bool) -> Paths:
     """Check the arguments' values, which a compiler cannot see, and find the best paths.
 
-    ``tables`` holds initial, transitions, emissions, durations and final.
+    ``tables`` holds initial, transitions, emissions, durations and final. ``summing_viterbi`` describes them all.
     """
     for name, table in zip(("initial", "transitions", "emissions", "durations", "final"), tables, strict=True):
         if not table.max() < torch.inf:
@@ -153,7 +154,12 @@ def _decode(symbols: Tensor, lengths: Tensor, tables: list[Tensor], free_start: 
 def _padded_paths(
     symbols: Tensor, lengths: Tensor, tables: list[Tensor], free_start: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Give each best path's score and number of segments, and the ``[batch, 4, frames]`` segments with padding."""
+    """Run ``_decode`` as a custom operator, whose results must be tensors of sizes that a compiler can know.
+
+    Returns:
+        Each best path's score and its number of segments, both ``[batch]``, and its segments, ``[batch, 4, frames]``
+        with padding. The four rows are the states, the starts, the ends, and whether the sum was emitted.
+    """
     paths = _decode(symbols, lengths, tables, free_start)
     batch, frames = symbols.shape
     counts, segments = paths.segments.padded(batch, frames, paths.summed.long())

@@ -1,4 +1,8 @@
-"""The variable-duration HMM of Pikrakis and Theodoridis. ``summing.summing_viterbi`` has its equations."""
+"""The variable-duration HMM of Pikrakis and Theodoridis. ``summing.summing_viterbi`` has its equations.
+
+The notation is their papers'. A is the transitions, and B the probabilities of the symbols, which are the whole numbers
+``-G..G``. δ is a segment's score with its symbols emitted one by one, and δ̂ is its score with only their sum emitted.
+"""
 
 from functools import partial
 
@@ -55,7 +59,7 @@ class VDHMM(StateChain):
 
     @torch.no_grad()
     def forward(self, observations: Observations, lengths: Lengths = None) -> Tensor:
-        """Give the log probability of each sequence's best path, ``[batch]``: the papers' recognition probability."""
+        """Return the log probability of each sequence's best path, ``[batch]``: the papers' recognition probability."""
         lattice = full_lattice(*self._symbols(observations, lengths))
         paths = best_paths(self._summing_model(), lattice)
         return paths.scores.to(self.log_emissions.dtype)
@@ -78,8 +82,8 @@ class VDHMM(StateChain):
     ) -> list[list[Segmentation]]:
         """Find every occurrence in each sequence, or the ``top`` best: paths that start and end anywhere, best first.
 
-        Each scores more than ``above``, and shares no more than 40% of its symbols with a better one. Give the model a
-        ``final``, or any beginning of its pattern is an occurrence.
+        Each has a log probability of more than ``above``, and no two share more than 40% of the shorter one's symbols.
+        Give the model a ``final``, or any beginning of its pattern is an occurrence.
         """
         if top is None:
             top = _ALL_OCCURRENCES
@@ -115,21 +119,24 @@ class VDHMM(StateChain):
         return monitor
 
     def _count(self, lattice: Lattice) -> tuple[Tensor, Counts]:
-        """Give the best paths' total log probability, and how often they use each entry of the tables."""
+        """Return the best paths' total log probability, and how often they use each entry of the tables."""
         model = self._summing_model()
         paths = best_paths(model, lattice)
         return total_score(paths.scores, longest=model.durations.shape[1]), paths.counts(model)
 
     def _update(self, counts: Counts, fix_transitions: bool) -> None:
-        """Set the transitions and the durations from the best paths, as in section 4 of the classification paper."""
+        """Set the transitions and the durations from the counts of the best paths.
+
+        This is section 4 of the paper on classifying musical patterns.
+        """
         if not fix_transitions:
-            self._reestimate("transition_logits", counts.transitions[:, :-1])
-        duration_counts = counts.durations[..., 0].to(self.durations().dtype)
+            self._reestimate("transition_logits", counts.transitions[:, :-1])  # the last column counts endings
+        duration_counts = counts.durations[..., 0].to(self.durations().dtype)  # this model has only one variant
         # With no refinements, these are the papers' plain average and deviation.
         self.durations._improve(duration_counts, refinements=0)
 
     def _symbols(self, observations: Observations, lengths: Lengths) -> tuple[Tensor, Tensor]:
-        """Check the observations, and give them as padded ``[batch, frames]`` integers with their lengths."""
+        """Check the observations, and return them as padded ``[batch, frames]`` integers with their lengths."""
         batch = self._batch(observations, lengths)
         has_one_number_a_frame = batch.frames.shape[1:] in ((), (1,))
         if not has_one_number_a_frame or len(batch.frames) != batch.lengths.sum():

@@ -1,4 +1,8 @@
-"""The base of every distribution of durations, with the M-step that they share."""
+"""The base of every distribution of durations, with the M-step that they share.
+
+The *plain estimate* is what ``estimate`` makes of the counts, such as their mean and deviation. It ignores that the
+distribution is cut to whole frames from 1 to ``longest``, and a *refinement* is one correction for that.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -8,7 +12,7 @@ from torch import Tensor, nn
 from melodyhmm.semimarkov.logspace import normalise
 
 _REFINEMENTS = 20  # the most corrections of the plain estimate in one M-step
-_SETTLED = 1e-6  # nats for each segment; a correction that changes the fit by less is the last
+_SETTLED = 1e-6  # a correction is the last if it changes the log likelihood by less than so many nats a segment
 
 
 class Durations(nn.Module, ABC):
@@ -36,13 +40,13 @@ class Durations(nn.Module, ABC):
 
     @abstractmethod
     def log_density(self, frames: Tensor) -> Tensor:
-        """Give each state's log density at the ``[durations]`` lengths ``frames``, as ``[states, durations]``."""
+        """Return each state's log density at the ``[durations]`` lengths ``frames``, as ``[states, durations]``."""
 
     def estimate(self, frames: Tensor, counts: Tensor) -> None:
         """Set the parameters from ``[states, durations]`` counts of the lengths ``frames``. By default they stay."""
 
     def forward(self) -> Tensor:
-        """Give the log probabilities of 1 to ``longest`` frames, ``[states, longest]``. Each row sums to one."""
+        """Return the log probabilities of 1 to ``longest`` frames, ``[states, longest]``. Each row sums to one."""
         return normalise(self.log_density(self.frames))
 
     def update(self, counts: Tensor) -> None:
@@ -51,10 +55,11 @@ class Durations(nn.Module, ABC):
 
     @torch.no_grad()
     def _improve(self, counts: Tensor, refinements: int) -> None:
-        """Give each state the best of its old parameters, the plain estimate, and some refinements of that.
+        """Fit the parameters to ``[states, longest]`` counts, with up to so many ``refinements`` of the plain estimate.
 
         A density cut to whole frames in ``1..longest`` has no closed-form maximum. So the estimate is corrected, time
-        and again, by the error that the same estimator makes on the distribution itself.
+        and again, by the error that the same estimator makes on the distribution itself. Each state keeps whichever
+        parameters make its counts likeliest: its old ones, the plain estimate, or one of the refinements.
         """
         frames = self.frames.to(counts.dtype)
         totals = counts.sum(1, keepdim=True)
@@ -83,7 +88,10 @@ class Durations(nn.Module, ABC):
     def _refine(self, frames: Tensor, own_counts: Tensor, plain_estimate: list[Tensor]) -> None:
         """Move the parameters toward those whose own distribution gives the same estimate as the data did.
 
-        ``own_counts`` are the ``[states, longest]`` counts that the present parameters lead one to expect.
+        Args:
+            frames: ``[longest]``, the durations 1 to ``longest``.
+            own_counts: ``[states, longest]``, the counts that the present parameters lead one to expect.
+            plain_estimate: The free parameters as ``estimate`` set them from the data's counts.
         """
         present = self._copy_of_parameters()
         self.estimate(frames, own_counts)
@@ -110,7 +118,7 @@ class Durations(nn.Module, ABC):
 
 
 def _log_likelihood(log_probabilities: Tensor, counts: Tensor) -> Tensor:
-    """Give each state's log likelihood of its ``[states, longest]`` counts. A count of zero adds nothing."""
+    """Return each state's log likelihood of its ``[states, longest]`` counts. A count of zero adds nothing."""
     return torch.where(counts > 0, counts * log_probabilities, 0).sum(1)
 
 
@@ -119,4 +127,4 @@ class DurationsByTempo(nn.Module, ABC):
 
     @abstractmethod
     def forward(self) -> Tensor:
-        """Give the log scores of 1 to ``longest`` frames, ``[states, longest, tempos]``."""
+        """Return the log scores of 1 to ``longest`` frames, ``[states, longest, tempos]``."""

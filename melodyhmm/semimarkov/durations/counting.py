@@ -1,4 +1,4 @@
-"""Distributions in which a state lasts one frame plus a count.
+"""Distributions in which a state lasts one frame plus a Poisson or negative binomial count of further frames.
 
 The terms of their log densities nearly cancel, so they are summed in float64.
 """
@@ -37,7 +37,7 @@ class PoissonDurations(Durations):
         return self.log_rate.exp()
 
     def log_density(self, frames: Tensor) -> Tensor:
-        """Give ``log(rate^k e^-rate / k!)`` for the count ``k = frames - 1``, as ``[states, durations]``."""
+        """Return ``log(rate^k e^-rate / k!)`` for the count ``k = frames - 1``, as ``[states, durations]``."""
         frames = widened(frames)
         log_rate = widened(self.log_rate)[:, None]
         log_probabilities = (frames - 1) * log_rate - log_rate.exp() - frames.lgamma()
@@ -73,11 +73,14 @@ class NegativeBinomialDurations(Durations):
 
     @property
     def shape(self) -> Tensor:
-        """How regular the durations are, ``[states]``."""
+        """How regular the durations are, ``[states]``: the larger it is, the smaller is their variance."""
         return self.log_shape.exp()
 
     def log_density(self, frames: Tensor) -> Tensor:
-        """Give ``log(C(k + n - 1, k) p^n (1 - p)^k)`` for the count ``k = frames - 1``, as ``[states, durations]``."""
+        """Return ``log(C(k + n - 1, k) p^n (1 - p)^k)``, as ``[states, durations]``.
+
+        The count ``k`` is ``frames - 1``, ``n`` is ``shape``, and ``p`` is ``shape / (shape + rate)``.
+        """
         extra_frames = widened(frames) - 1
         rate = widened(self.rate)[:, None]
         shape = widened(self.shape)[:, None]

@@ -10,9 +10,10 @@ from melodyhmm.semimarkov.parameters import Values, as_floats, assign, log_of
 
 
 class _LocationScale(Durations):
-    """A Gaussian on some axis of the duration. A subclass may change the axis, and the weight of the tails.
+    """A Gaussian over the duration, or over a function of it such as its log, which is called its *axis* here.
 
-    ``location`` and ``log_scale`` are ``[states]``, on that axis. Fitting keeps the scale at ``min_scale`` or more.
+    ``location`` and ``log_scale`` are ``[states]``, on that axis. Fitting keeps the scale at ``min_scale`` or more. A
+    subclass may change the axis, and the weight of the tails.
     """
 
     def __init__(self, location: Tensor, log_scale: Tensor, longest: int, min_scale: float) -> None:
@@ -34,16 +35,16 @@ class _LocationScale(Durations):
         return frames.to(torch.promote_types(frames.dtype, self.location.dtype))
 
     def _squared_distance(self, frames: Tensor) -> Tensor:
-        """Give each duration's squared distance from each state's centre in its scales, ``[states, durations]``."""
+        """Return ``((duration - location) / scale)²`` on the distribution's axis, as ``[states, durations]``."""
         offsets = self._on_axis(self._promoted(frames)) - self.location[:, None]
         return (offsets / self.log_scale.exp()[:, None]) ** 2
 
     def _weights(self, frames: Tensor, counts: Tensor) -> Tensor:
-        """Give each duration's weight in the estimate, ``[states, durations]``."""
+        """Return each duration's weight in the estimate, ``[states, durations]``."""
         return counts
 
     def log_density(self, frames: Tensor) -> Tensor:
-        """Give the Gaussian's log density at ``frames``, as ``[states, durations]``."""
+        """Return the Gaussian's log density at ``frames``, as ``[states, durations]``."""
         return -0.5 * (self._squared_distance(frames) + math.log(2 * math.pi)) - self.log_scale[:, None]
 
     @torch.no_grad()
@@ -125,7 +126,8 @@ class LogNormalDurations(_LocationScale):
         return frames.log()
 
     def log_density(self, frames: Tensor) -> Tensor:
-        """Give the log-normal's log density at ``frames``, as ``[states, durations]``."""
+        """Return the log-normal's log density at ``frames``, as ``[states, durations]``."""
+        # The second term turns a density over the log of the duration into one over the duration.
         return super().log_density(frames) - self._promoted(frames).log()
 
 
@@ -139,11 +141,11 @@ class LogStudentDurations(LogNormalDurations):
         self.freedom = freedom
 
     def _weights(self, frames: Tensor, counts: Tensor) -> Tensor:
-        """Give far durations less weight, as one step of EM for Student's t does."""
+        """Weight the counts so that far durations matter less, as one step of EM for Student's t does."""
         return counts * (self.freedom + 1) / (self.freedom + self._squared_distance(frames))
 
     def log_density(self, frames: Tensor) -> Tensor:
-        """Give the log density at ``frames`` when their logarithm follows Student's t, as ``[states, durations]``."""
+        """Return the log density at ``frames`` when their logarithm follows Student's t, as ``[states, durations]``."""
         exponent = (self.freedom + 1) / 2
         constant = math.lgamma(exponent) - math.lgamma(self.freedom / 2) - 0.5 * math.log(self.freedom * math.pi)
         tails = exponent * torch.log1p(self._squared_distance(frames) / self.freedom)

@@ -26,7 +26,7 @@ class TabularDurations(Durations, LogTables):
         return self().exp()
 
     def log_density(self, frames: Tensor) -> Tensor:
-        """Look up whole ``frames`` from 1 to ``longest``, and give ``[states, durations]`` log probabilities."""
+        """Look up whole ``frames`` from 1 to ``longest``, and return ``[states, durations]`` log probabilities."""
         return normalise(self._table("logits"))[:, frames.long() - 1]
 
     def _improve(self, counts: Tensor, refinements: int) -> None:

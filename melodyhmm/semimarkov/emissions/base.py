@@ -1,4 +1,7 @@
-"""The base of every distribution of emissions, and the statistics that several of them need."""
+"""The base of every distribution of emissions, and the statistics that several of them need.
+
+A state's *share* of a frame is the frame's weight in fitting that state. In EM it is the state's posterior probability.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -7,10 +10,10 @@ from torch import Tensor, nn
 
 from melodyhmm.semimarkov.logspace import widened
 
-_LEAST_STD = 1e-8  # of the whole data's deviation
-_ROUNDING_STEPS = (0.01, 0.1, 0.25, 0.5, 1.0)  # to which data is often rounded, in its own unit
-_FRAMES_LOOKED_AT = 500  # about so many are enough to tell whether it is
-_ROUNDING_TOLERANCE = 1e-3  # of a step; floats do not hold 0.1 exactly
+_LEAST_STD = 1e-8  # the lowest floor of a fitted deviation, as a share of the whole data's deviation
+_ROUNDING_STEPS = (0.01, 0.1, 0.25, 0.5, 1.0)  # the steps to which data is often rounded, in its own unit
+_FRAMES_LOOKED_AT = 500  # about so many frames are enough to tell whether data is rounded
+_ROUNDING_TOLERANCE = 1e-3  # the error allowed, as a share of a step; floats do not hold 0.1 exactly
 
 
 class Emissions(nn.Module, ABC):
@@ -31,7 +34,7 @@ class Emissions(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, observations: Tensor) -> Tensor:
-        """Give each state's log probability of each of ``[frames, ...]`` observations, as ``[frames, states]``."""
+        """Return each state's log probability of each of ``[frames, ...]`` observations, as ``[frames, states]``."""
 
     def update(self, observations: Tensor, weights: Tensor) -> None:
         """Take the M-step, given each state's share of each frame, ``[frames, states]``. By default nothing changes."""
@@ -42,7 +45,7 @@ class Emissions(nn.Module, ABC):
 
 
 def as_vectors(observations: Tensor, features: int | None = None) -> Tensor:
-    """Give observations as ``[frames, features]`` in float64. A single feature needs no axis of its own.
+    """Return observations as ``[frames, features]`` in float64. A single feature needs no axis of its own.
 
     If ``features`` is given, each frame must have so many.
     """
@@ -65,7 +68,10 @@ def weighted_means(vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def spread_of(vectors: Tensor) -> Tensor:
-    """Give each feature a scale above zero, ``[features]``: its deviation, or its size if it is constant, or else 1."""
+    """Return a scale above zero for each feature of ``[frames, features]`` vectors, leaving out NaN.
+
+    It is the feature's standard deviation, or its absolute value if it is constant, or 1 if that too is zero.
+    """
     deviation = (vectors - vectors.nanmean(0)).square().nanmean(0).sqrt()
     size = vectors.abs().nanmean(0)
     # A constant's deviation is not quite zero, since its mean is rounded.
@@ -74,7 +80,7 @@ def spread_of(vectors: Tensor) -> Tensor:
 
 
 def least_std(vectors: Tensor, min_std: float | None) -> Tensor:
-    """Give the floor of each feature's fitted deviation, ``[features]``.
+    """Return the floor of each feature's fitted deviation, ``[features]``.
 
     It is ``min_std``, if that is given. Otherwise it follows from the data: a tiny share of its spread or, where it has
     been rounded to a step, the deviation of that rounding.
@@ -88,13 +94,13 @@ def least_std(vectors: Tensor, min_std: float | None) -> Tensor:
     stride = max(1, len(vectors) // _FRAMES_LOOKED_AT)
     sample = vectors[::stride].nan_to_num()
     for step in _ROUNDING_STEPS:
-        rounding_std = step / 12**0.5  # that of a uniform error, one step wide
+        rounding_std = step / 12**0.5  # the deviation of a uniform error that is one step wide
         floor = torch.where(_is_rounded(sample, step), floor.clamp(min=rounding_std), floor)
     return floor
 
 
 def _is_rounded(vectors: Tensor, step: float) -> Tensor:
-    """Say which features hold only multiples of ``step``, and not only zeros, ``[features]``."""
+    """Mark the features that hold only multiples of ``step``, and not only zeros, ``[features]``."""
     steps = vectors / step
     whole_steps = steps.round()
     is_multiple = (steps - whole_steps).abs() < _ROUNDING_TOLERANCE
@@ -102,5 +108,5 @@ def _is_rounded(vectors: Tensor, step: float) -> Tensor:
 
 
 def own_floats(observations: Tensor) -> torch.dtype:
-    """Choose the type of the parameters that are made for ``observations``."""
+    """Choose the type of the parameters for ``observations``: float64 if they have it, else torch's default."""
     return torch.float64 if observations.dtype == torch.float64 else torch.get_default_dtype()

@@ -8,7 +8,8 @@ from melodyhmm.semimarkov.logspace import normalise, widened
 from melodyhmm.semimarkov.observations import whole_numbers
 from melodyhmm.semimarkov.parameters import LogTables, Values, floored, log_of
 
-_LEAST_FIRST_PROBABILITY = 1e-6  # over the number of symbols; the same as the default floor of a fit
+# A starting probability is at least this, divided by the number of symbols. A fit has the same floor by default.
+_LEAST_FIRST_PROBABILITY = 1e-6
 
 
 class CategoricalEmissions(Emissions, LogTables):
@@ -22,14 +23,17 @@ class CategoricalEmissions(Emissions, LogTables):
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> Emissions:
-        """Count each state's symbols. The alphabet ends with the highest symbol, and all of it stays possible."""
+        """Make a starting distribution from each state's ``[frames, states]`` weights of the observed symbols.
+
+        The alphabet ends with the highest symbol that is observed, and every symbol in it stays possible.
+        """
         states = weights.shape[1]
         symbols = max(0, int(observations.max())) + 1
         distribution = cls(torch.ones(states, symbols, device=weights.device))
         uniform = distribution._table("logits")
         distribution.update(observations, weights)
 
-        # A fit takes a zero for the user's own ban and keeps it, so a symbol that the data lacks must not start at one.
+        # A fit keeps a zero, as the user's own ban, so a symbol that the data lacks must start above zero.
         counted = distribution._table("logits")
         distribution._set_table("logits", floored(counted, uniform, _LEAST_FIRST_PROBABILITY))
         return distribution
@@ -61,7 +65,7 @@ class CategoricalEmissions(Emissions, LogTables):
         return torch.multinomial(self.probabilities[states], 1, generator=generator)[:, 0]
 
     def _symbols(self, observations: Tensor) -> Tensor:
-        """Check that the observations are symbols of the alphabet, and give them as ``[frames]`` integers."""
+        """Check that the observations are symbols of the alphabet, and return them as ``[frames]`` integers."""
         if observations.shape[1:] not in ((), (1,)):
             raise ValueError("categorical observations must be integers of shape [batch, frames]")
         return whole_numbers(observations.flatten(), "categorical observations", 0, self.logits.shape[1] - 1)

@@ -14,13 +14,16 @@ _DOUBT = 1e-3  # the share of a frame that goes to all clusters alike, so that n
 
 
 def soft_clusters(vectors: Tensor, count: int, generator: torch.Generator, weights: Tensor | None = None) -> Tensor:
-    """Sort vectors into ``count`` clusters, and give each cluster's share of each vector, ``[frames, count]``.
+    """Sort vectors into ``count`` clusters, and return each cluster's share of each vector, ``[frames, count]``.
 
     Args:
         vectors: ``[frames, features]``, with NaN for a missing value. Each feature is scaled by its spread.
         count: the number of clusters.
         generator: a generator on the CPU, for the first centres.
         weights: ``[frames]``, how much each vector counts; by default all alike.
+
+    Returns:
+        Rows that sum to one, with nearly all of each in the vector's nearest cluster.
     """
     scaled = (vectors - vectors.nanmean(0)) / spread_of(vectors)
     if weights is None:
@@ -50,5 +53,5 @@ def _first_centres(vectors: Tensor, weights: Tensor, count: int, generator: torc
 
 
 def _squared_distances(vectors: Tensor, centre: Tensor) -> Tensor:
-    """Give each vector's squared distance from ``centre``, over the features that it has."""
+    """Return each vector's squared distance from ``centre``, over the features that it has."""
     return (vectors - centre).square().nansum(1)

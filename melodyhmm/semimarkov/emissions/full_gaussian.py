@@ -12,8 +12,8 @@ from melodyhmm.semimarkov.emissions.gaussian import GaussianEmissions
 from melodyhmm.semimarkov.logspace import widened
 from melodyhmm.semimarkov.parameters import Values, as_floats, assign
 
-_RIDGE = 1e-10  # of each variance: features that copy each other would leave no inverse
-_MOST_ASYMMETRY = 1e-4  # in a given covariance, as a correlation; rounding explains so much
+_RIDGE = 1e-10  # the share by which each variance is raised: features that copy each other would leave no inverse
+_MOST_ASYMMETRY = 1e-4  # the asymmetry allowed in a user's covariance, as a correlation; rounding explains so much
 
 
 class FullGaussianEmissions(Emissions):
@@ -40,7 +40,7 @@ class FullGaussianEmissions(Emissions):
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> Emissions:
-        """Fit each state to its shares. A diagonal Gaussian comes first, to fill in the missing values."""
+        """Fit each state to its ``[frames, states]`` weights. A diagonal Gaussian first fills in missing values."""
         diagonal = GaussianEmissions._from_shares(observations, weights, generator)
         distribution = cls(diagonal.mean, widened(diagonal.std).square().diag_embed())
         distribution.update(observations, weights)
@@ -62,7 +62,7 @@ class FullGaussianEmissions(Emissions):
         return self.mean.shape[1]
 
     def forward(self, observations: Tensor) -> Tensor:
-        """Give each state's log density of each frame, ``[frames, states]``, over the features that the frame has."""
+        """Return each state's log density of each frame, ``[frames, states]``, over the features that the frame has."""
         vectors = as_vectors(observations, self._features)
         scores = vectors.new_zeros(len(vectors), len(self.mean))
         for rows, seen in _groups_by_features(vectors):
@@ -72,6 +72,7 @@ class FullGaussianEmissions(Emissions):
             for mean, factor in zip(widened(self.mean), self._factors, strict=True):
                 if not seen.all():
                     factor = _with_seen_first(factor, seen)[:known_count, :known_count]
+                # With covariance L Lᵀ, the log density is -|L⁻¹ (x - mean)|² / 2 - Σ log diag(L), plus a constant.
                 whitened = torch.linalg.solve_triangular(factor, (known - mean[seen]).T, upper=False)
                 by_state.append(-0.5 * whitened.square().sum(0) - factor.diagonal().log().sum())
             scores[rows] = torch.stack(by_state, 1) - 0.5 * known_count * math.log(2 * math.pi)
@@ -81,7 +82,10 @@ class FullGaussianEmissions(Emissions):
     def update(self, observations: Tensor, weights: Tensor) -> None:
         """Set each state to the mean and the covariance of the frames, weighted by its ``[frames, states]`` shares.
 
-        Missing values count by what the state, as it was, expects of them.
+        A missing value is replaced by its expectation under the state's old parameters, given the rest of its frame,
+        and its uncertainty is added to the covariance. Each variance is raised by ``_RIDGE``, and to the floor that
+        ``min_std`` sets. A state with no weight stays as it is. So does a frozen mean, and so does the covariance if
+        either ``log_scale`` or ``slopes`` is frozen.
         """
         vectors = as_vectors(observations, self._features)
         weights = widened(weights)
@@ -118,12 +122,12 @@ class FullGaussianEmissions(Emissions):
 class _FrameGroup(NamedTuple):
     """Frames that lack the same features."""
 
-    rows: Tensor  # their numbers
+    rows: Tensor  # the frames' indices
     seen: Tensor  # [features] bool: the features that they have
 
 
 def _checked_cholesky(covariances: Tensor) -> Tensor:
-    """Give the Cholesky factors of a user's ``[states, features, features]`` matrices, if they are covariances."""
+    """Return the Cholesky factors of a user's ``[states, features, features]`` matrices, or raise a ``ValueError``."""
     factors, failures = torch.linalg.cholesky_ex(covariances)
     std = covariances.diagonal(dim1=1, dim2=2).sqrt()
     is_asymmetric = (covariances - covariances.mT).abs() > _MOST_ASYMMETRY * std[:, None] * std[..., None]
@@ -151,7 +155,7 @@ def _groups_by_features(vectors: Tensor) -> Iterator[_FrameGroup]:
 
 
 def _with_seen_first(factor: Tensor, seen: Tensor) -> Tensor:
-    """Give the Cholesky factor of the same covariance, with its features reordered so that the ``seen`` come first."""
+    """Return the Cholesky factor of the same covariance, reordered so that the ``seen`` features come first."""
     rows = torch.cat((factor[seen], factor[~seen]))
     return torch.linalg.cholesky(rows @ rows.T)
 
@@ -159,17 +163,18 @@ def _with_seen_first(factor: Tensor, seen: Tensor) -> Tensor:
 def _fill_in(
     vectors: Tensor, incomplete: list[_FrameGroup], shares: Tensor, mean: Tensor, factor: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Put in each missing value's place what one state expects there, given the rest of its frame.
+    """Replace each missing value by its expectation under one state's Gaussian, given the rest of its frame.
 
     Args:
         vectors: ``[frames, features]``, with NaN for a missing value.
-        incomplete: the groups of frames that have some.
+        incomplete: the groups of frames that lack some features.
         shares: ``[frames]`` weights that sum to one.
         mean: the state's mean, ``[features]``.
         factor: the Cholesky factor of its covariance.
 
     Returns:
-        The filled vectors, and the weighted covariance of the missing values about their expectations.
+        The filled ``[frames, features]`` vectors, and the weighted ``[features, features]`` covariance of the missing
+        values about their expectations.
     """
     filled = vectors.clone()
     unexplained = torch.zeros_like(factor)

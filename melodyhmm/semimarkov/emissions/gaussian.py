@@ -9,7 +9,9 @@ from melodyhmm.semimarkov.emissions.base import Emissions, as_vectors, least_std
 from melodyhmm.semimarkov.logspace import widened
 from melodyhmm.semimarkov.parameters import Values, as_floats, assign, log_of
 
-_FARTHEST = 1e6  # a mean's squared distance from the centre, in its own deviations, up to which products are precise
+# The matrix product in `_squared_distances` is precise for a state up to this squared distance from the average of all
+# the means, measured in the state's own deviations.
+_FARTHEST = 1e6
 
 
 class GaussianEmissions(Emissions):
@@ -29,7 +31,7 @@ class GaussianEmissions(Emissions):
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> "GaussianEmissions":
-        """Fit each state to its shares. Where it has none, it keeps the whole data's mean and spread."""
+        """Fit each state to its ``[frames, states]`` weights. One with none keeps the whole data's mean and spread."""
         vectors = as_vectors(observations)
         states = weights.shape[1]
         dtype = own_floats(observations)
@@ -49,7 +51,7 @@ class GaussianEmissions(Emissions):
         return self.mean.shape[1]
 
     def forward(self, observations: Tensor) -> Tensor:
-        """Give each state's log density of each frame, ``[frames, states]``, over the features that the frame has."""
+        """Return each state's log density of each frame, ``[frames, states]``, over the features that the frame has."""
         vectors = as_vectors(observations, self._features)
         mean = widened(self.mean)
         log_std = widened(self.log_std)
@@ -81,10 +83,16 @@ class GaussianEmissions(Emissions):
 
 
 def _squared_distances(vectors: Tensor, is_present: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
-    """Give ``Σ precision (x - mean)²`` over the features that are present, as ``[frames, states]``.
+    """Return ``Σ precision (x - mean)²`` over the features that are present, as ``[frames, states]``.
 
     The square is multiplied out, so that one matrix product does the work, with no ``[frames, states, features]``
     tensor. Its terms cancel for a narrow state far from the rest, so such a state is done again directly.
+
+    Args:
+        vectors: x, ``[frames, features]``, with NaN for a missing value.
+        is_present: ``[frames, features]``, 1 where there is a value and 0 where there is none.
+        mean: ``[states, features]``.
+        precision: ``[states, features]``, one over each variance.
     """
     centre = mean.detach().mean(0)
     values = (vectors - centre).nan_to_num()

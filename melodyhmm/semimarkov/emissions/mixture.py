@@ -35,7 +35,7 @@ class GaussianMixtureEmissions(Emissions, LogTables):
     def _from_shares(
         cls, observations: Tensor, weights: Tensor, generator: torch.Generator, components: int = 2
     ) -> Emissions:
-        """Split each state's share of the frames into ``components`` clusters, and fit a Gaussian to each."""
+        """Split each state's ``[frames, states]`` weights among ``components`` clusters, and fit a Gaussian to each."""
         vectors = as_vectors(observations)
         by_state = []
         for state_shares in weights.T:
@@ -75,7 +75,7 @@ class GaussianMixtureEmissions(Emissions, LogTables):
         return self.components.mean.shape[1]
 
     def forward(self, observations: Tensor) -> Tensor:
-        """Give each state's log density of each frame, ``[frames, states]``, over the features that the frame has."""
+        """Return each state's log density of each frame, ``[frames, states]``, over the features that the frame has."""
         return log_sum(self._joint(observations), 2)
 
     @torch.no_grad()
@@ -92,6 +92,6 @@ class GaussianMixtureEmissions(Emissions, LogTables):
         return self.components.sample(states * components_in_a_state + chosen, generator)
 
     def _joint(self, observations: Tensor) -> Tensor:
-        """Give the joint log density of each frame and component in each state, ``[frames, states, components]``."""
+        """Return the joint log density of each frame and component in each state, ``[frames, states, components]``."""
         log_densities = self.components(observations).unflatten(1, self.logits.shape)
         return log_densities + normalise(self._table("logits"))

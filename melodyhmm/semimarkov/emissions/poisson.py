@@ -19,7 +19,7 @@ class PoissonEmissions(Emissions):
 
     @classmethod
     def _from_shares(cls, observations: Tensor, weights: Tensor, generator: torch.Generator) -> Emissions:
-        """Fit each state to its shares. Where it has none, its rate is 1."""
+        """Fit each state to its ``[frames, states]`` weights. A state with none keeps the rate 1."""
         states = weights.shape[1]
         features = as_vectors(observations).shape[1]
         distribution = cls(weights.new_ones((states, features), dtype=own_floats(observations)))
@@ -36,7 +36,7 @@ class PoissonEmissions(Emissions):
         return self.log_rates.shape[1]
 
     def forward(self, observations: Tensor) -> Tensor:
-        """Give ``Σ log(rate^k e^-rate / k!)`` over the counts ``k`` that each frame has, as ``[frames, states]``."""
+        """Return ``Σ log(rate^k e^-rate / k!)`` over the counts ``k`` that each frame has, as ``[frames, states]``."""
         counts = self._counts(observations)
         is_present = (~counts.isnan()).to(counts.dtype)
         counts = counts.nan_to_num()
@@ -56,7 +56,7 @@ class PoissonEmissions(Emissions):
         return torch.poisson(self.rates[states], generator).long()
 
     def _counts(self, observations: Tensor) -> Tensor:
-        """Check that the observations are counts or NaN, and give them as ``[frames, features]`` in float64."""
+        """Check that the observations are counts or NaN, and return them as ``[frames, features]`` in float64."""
         counts = as_vectors(observations, self._features)
         if ((counts < 0) | (counts.frac() > 0)).any():
             raise ValueError("Poisson observations must be whole numbers, zero or more")

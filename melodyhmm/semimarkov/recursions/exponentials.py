@@ -2,6 +2,8 @@
 
 The C library's ``exp`` takes one number at a time, and so several times as long. This module therefore writes its own
 in LLVM's vector instructions. Every function reads whole vectors, so its ``terms`` must come from ``room_for``.
+
+A *lane* is one of a vector's eight places. A function that takes a ``builder`` runs at compile time, and emits code.
 """
 
 import math
@@ -20,8 +22,8 @@ from melodyhmm.runtime.compiling import kernel
 
 _LANES = 8
 _LOWEST = -300.0  # nats; a term this far below the largest counts as zero
-_TAYLOR = [1 / math.factorial(power) for power in range(13)]  # of exp; exact to rounding within ±log(2) / 2
-_FRACTION_BITS = 52  # of a float64
+_TAYLOR = [1 / math.factorial(power) for power in range(13)]  # exp's series, exact to rounding in ±log(2) / 2
+_FRACTION_BITS = 52  # the bits below the exponent in a float64
 _ROUNDER = 1.5 * 2**52 + 1023  # adding it rounds a number, and leaves it as a biased exponent in the lowest bits
 _DOUBLES = ir.VectorType(ir.DoubleType(), _LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), _LANES)
@@ -60,7 +62,7 @@ def _multiply_add(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, addend
 
 
 def _taylor_series(builder: ir.IRBuilder, values: ir.Value) -> ir.Value:
-    """Emit code for ``exp`` of small values, by Estrin's scheme, whose steps do not wait in line as Horner's do."""
+    """Emit code for ``exp`` of small values, by Estrin's scheme, whose steps can overlap, unlike Horner's."""
     parts = [_constant(coefficient) for coefficient in _TAYLOR]
     power = values
     while len(parts) > 1:
@@ -80,6 +82,7 @@ def _exp(builder: ir.IRBuilder, values: ir.Value) -> ir.Value:
     remainder = _multiply_add(builder, doublings, _constant(-math.log(2)), bounded)
     series = _taylor_series(builder, remainder)
 
+    # Shifting the biased n into the exponent's place makes the float 2**n.
     exponent_bits = builder.shl(builder.bitcast(rounded, _INTEGERS), _INTEGERS([_FRACTION_BITS] * _LANES))
     power_of_two = builder.bitcast(exponent_bits, _DOUBLES)
     is_kept = builder.fcmp_ordered(">", values, _constant(_LOWEST))
@@ -89,9 +92,15 @@ def _exp(builder: ir.IRBuilder, values: ir.Value) -> ir.Value:
 def _reduce(
     builder: ir.IRBuilder, data: ir.Value, count: ir.Value, start: float, step: _Combine, join: _Combine
 ) -> ir.Value:
-    """Emit a loop that joins ``step(address, values)`` over the vectors of ``data``, and then joins the lanes.
+    """Emit a loop that reduces an array of float64 to one number, a vector at a time and then across the lanes.
 
-    The lanes of ``values`` that lie past ``count`` hold ``-inf``.
+    Args:
+        builder: Where the code goes.
+        data: A pointer to the array.
+        count: How many numbers to read. In the last vector, the lanes past them hold ``-inf``.
+        start: The value with which the reduction begins, such as 0 for a sum.
+        step: Maps a vector's address and its values to the vector that is to be reduced.
+        join: Combines two vectors lane by lane, such as by adding them.
     """
     result = cgutils.alloca_once_value(builder, _constant(start))
     lane_numbers = _INTEGERS(list(range(_LANES)))

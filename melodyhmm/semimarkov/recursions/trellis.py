@@ -1,6 +1,8 @@
-"""What a Viterbi recursion leaves behind, and the paths read from it.
+"""The tables that a Viterbi recursion fills, and the paths that are read from them.
 
-A sequence of ``K`` steps has boundaries ``0..K``. A segment of ``c`` steps that ends at ``t`` covers ``t - c..t``.
+A sequence of ``K`` steps has boundaries ``0..K``. A segment of ``c`` steps that ends at ``t`` covers ``t - c..t``. A
+*step* is a frame or, in the summing recursion, one or more equal symbols. A *variant* is one of several versions of a
+model, such as one for each tempo, that are decoded side by side.
 """
 
 from dataclasses import dataclass
@@ -16,16 +18,16 @@ OUTSIDE = -1  # the predecessor of a path's first segment
 class Trellis(NamedTuple):
     """The best way to end each state at each boundary. Every tensor is ``[batch, boundaries, states]``."""
 
-    alpha: Tensor  # its log score
-    psi: Tensor  # the state before, or OUTSIDE
+    alpha: Tensor  # the log score of the best path that ends the state here
+    psi: Tensor  # the state before it on that path, or OUTSIDE
     c: Tensor  # the steps spent in the state
 
 
 class Endings(NamedTuple):
     """The cells of a trellis from which paths are traced, ``[paths]`` each. The state ``OUTSIDE`` gives no path."""
 
-    rows: Tensor
-    boundaries: Tensor
+    rows: Tensor  # the sequence's index in the batch
+    boundaries: Tensor  # the boundary at which the path ends
     states: Tensor
     variants: Tensor
 
@@ -57,7 +59,7 @@ class PathSegments(NamedTuple):
         return torch.cat((arrivals, departures)).bincount(minlength=size**2).view(size, size)
 
     def by_path(self, paths: int, *more: Tensor) -> list[tuple[Tensor, ...]]:
-        """Split the states, the starts, the ends and any ``more`` columns into a tuple for each path, on the CPU."""
+        """Return, for each of so many ``paths``, a tuple of its states, starts, ends and ``more``, on the CPU."""
         sizes = self.paths.bincount(minlength=paths).tolist()
         columns = (self.states, self.starts, self.ends, *more)
         pieces = [column.cpu().split(sizes) for column in columns]
@@ -83,7 +85,8 @@ class Segmentation:
     """A best path: segment ``i`` is in ``states[i]`` from frame ``starts[i]`` up to, not including, ``ends[i]``.
 
     Where there is no path, ``score`` is ``-inf`` and the tensors are empty. A ``VDHMM`` also says, in ``summed[i]``,
-    whether δ̂ explained the segment, and a ``SemiMarkovCRF`` gives its posterior in ``probabilities[i]``.
+    whether the segment was scored by the sum of its symbols (δ̂) and not by each in turn. A ``SemiMarkovCRF`` gives its
+    posterior in ``probabilities[i]``.
     """
 
     score: float
@@ -143,10 +146,14 @@ class PaddedSegmentation(Segmentation):
         return self._row(3).bool() if len(self._segments) > 3 else None
 
     def _row(self, row: int) -> Tensor:
+        """Return one row of ``segments`` without its padding: 0 for states, 1 starts, 2 ends and 3 ``summed``."""
         return self._segments[row].narrow(0, 0, int(self._count.item()))
 
 
 def padded_segmentations(scores: Tensor, counts: Tensor, segments: Tensor) -> list[Segmentation]:
-    """Make a path on the CPU of each row of what an operator gives: its scores, and ``PathSegments.padded``."""
+    """Turn the padded results of a custom operator into a ``Segmentation`` for each sequence, on the CPU.
+
+    ``scores`` is ``[batch]``. ``counts`` and ``segments`` are the two results of ``PathSegments.padded``.
+    """
     rows = zip(scores.cpu().unbind(), counts.cpu().unbind(), segments.cpu().unbind(), strict=True)
     return [PaddedSegmentation(*row) for row in rows]

@@ -1,4 +1,7 @@
-"""Count how often paths use each potential, in the shapes in which the caller gave them."""
+"""Count how often paths use each potential, in the shapes in which the caller gave them.
+
+A *potential* is an entry in one of the tables of log scores. An *open* state is one that may last for any time.
+"""
 
 from typing import NamedTuple
 
@@ -52,9 +55,10 @@ def count_segments(segments: PathSegments, prepared: Prepared) -> Potentials:
     stays = further_frames.where(tables.staying[states] > IMPOSSIBLE, 0)
     staying = torch.zeros_like(tables.staying).index_add_(0, states, stays.to(ones.dtype))
     is_last = ends == prepared.extents.lengths[rows]
-    durations = torch.zeros_like(tables.durations)
+    durations = torch.zeros_like(tables.durations)  # [2, states, longest]; a last segment counts in the second table
     durations.index_put_((is_last.long(), states, further_frames - stays), ones, accumulate=True)
 
+    # Put +1 where a segment starts and -1 where it ends. The running sum is then 1 in the segment's frames.
     changes = ones.new_zeros(batch, frame_count + 1, state_count)
     changes.index_put_((rows, starts, states), ones)
     boundaries = changes[:, :-1].clone()
@@ -64,14 +68,21 @@ def count_segments(segments: PathSegments, prepared: Prepared) -> Potentials:
 
 
 def as_callers_counts(scores: Tensor, counts: Potentials, prepared: Prepared) -> PotentialCounts:
-    """Turn the recursion's scores and counts into those of the potentials from which ``prepared`` was made.
+    """Convert the recursion's results to counts of the tables that the caller gave, by undoing what ``prepare`` did.
 
-    A censored last segment counts for every duration that it could have had, in proportion to their scores.
+    If the sequences are censored, their end may cut the last segment short. That segment then counts for every duration
+    that it could have had, in proportion to their scores.
+
+    Args:
+        scores: ``[batch]``, the recursion's log sums or best scores, without ``prepared.offsets``.
+        counts: How often paths use each entry of ``prepared.tables``.
+        prepared: The inputs of the recursion.
     """
     inner_counts, last_counts = counts.durations
     staying = counts.staying
     if prepared.censored:
         durations, at_least_as_long = prepared.tables.durations
+        # A segment seen for n frames adds P(d) / P(at least n) to each duration d >= n.
         log_weights = torch.where(last_counts > 0, last_counts.log() - at_least_as_long, IMPOSSIBLE)
         last_counts = (durations + log_weights.logcumsumexp(1)).exp()
         unseen_stays = 1 / torch.expm1(-prepared.tables.staying)  # the mean of a geometric distribution

@@ -2,6 +2,10 @@
 
 States are the innermost axis of every table, and a vector holds several of them. The working rows are therefore padded
 to whole vectors, and they hold the numbers of states and the lengths of segments as floats.
+
+``enter`` is the best score of beginning a state at a boundary, and ``source`` is the state that has then just ended.
+Both are kept in a *ring*: a buffer of the latest boundaries, in which boundary ``t`` has the row ``t`` modulo its size.
+An *open* state is one that may last for any time.
 """
 
 import numpy as np
@@ -27,7 +31,14 @@ def viterbi(
     lengths: NDArray,
     reaches: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the alpha, psi and c of a ``Trellis``. The arguments are those of ``Potentials`` and ``Extents``."""
+    """Find the best way to end each state at each boundary.
+
+    The arguments are the fields of ``Potentials``, without ``final``, and of ``Extents``.
+
+    Returns:
+        The alpha, psi and c of a ``Trellis``, each ``[batch, frames + 1, states]``: the best path's score, the state
+        before, and the frames spent in the state.
+    """
     batch, frame_count, states = frames.shape
     longest = durations.shape[2]
     alpha = np.full((batch, frame_count + 1, states), -np.inf, frames.dtype)
@@ -64,7 +75,7 @@ def viterbi(
                 enter[latest, j] += boundaries[row, t - 1, j]
 
             reach = reaches[row, t - 1]
-            table = wide_durations[int(t == lengths[row])]
+            table = wide_durations[int(t == lengths[row])]  # a sequence's last segment has the second table
             _best_segments(t, reach, enter, recent_frames, table, best, best_length)
             for j in range(states):
                 alpha[row, t, j] = best[j]
@@ -88,9 +99,13 @@ def viterbi(
 
 @kernel()
 def _edge_list(transitions: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """List the allowed transitions by their target, and return where each target's begin, their origins and scores.
+    """List the allowed transitions, or edges, in the order of the states that they lead to.
 
     The indices are unsigned, which spares numba's test for negative ones.
+
+    Returns:
+        ``first_edge``, ``[states + 1]``, and each edge's origin and score, ``[edges]``. The edges into state j are
+        those from ``first_edge[j]`` to before ``first_edge[j + 1]``.
     """
     targets, origins = np.nonzero(-np.inf < transitions.T)
     first_edge = np.searchsorted(targets, np.arange(len(transitions) + 1))
@@ -104,7 +119,17 @@ def _edge_list(transitions: NDArray) -> tuple[NDArray, NDArray, NDArray]:
 def _best_segments(
     t: int, reach: int, enter: NDArray, recent_frames: NDArray, durations: NDArray, best: NDArray, best_length: NDArray
 ) -> None:
-    """Store each state's best score and length for a segment that ends at ``t``. The shortest of equals wins."""
+    """Find each state's best segment that ends at boundary ``t``. The shortest of equals wins.
+
+    Args:
+        t: The boundary.
+        reach: The most frames that a segment can have there.
+        enter: ``[ring, width]``, the scores of beginning each state. ``width`` is the padded number of states.
+        recent_frames: ``[ring, width]``, the frames' potentials.
+        durations: ``[longest, width]``, the scores of 1 to ``longest`` frames.
+        best: ``[width]``, which is filled with the best scores.
+        best_length: ``[width]``, which is filled with those segments' numbers of frames.
+    """
     ring, width = enter.shape
     one = splat_like(1, best)
     for j in range(0, width, FLOAT_LANES):
@@ -125,7 +150,11 @@ def _best_segments(
 
 @kernel(inline="always")
 def _enter_by_rows(ended: NDArray, transitions: NDArray, entering: NDArray, came_from: NDArray) -> None:
-    """Store each state's best score for ``entering`` from one that has ``ended``, and which one it ``came_from``."""
+    """Find the best way to enter each state at one boundary, from a dense ``[states, width]`` table of transitions.
+
+    ``ended`` is the score of ending each state there. ``entering`` is filled with the best scores, and ``came_from``
+    with the states that give them. All three are ``[width]``, the padded number of states.
+    """
     states, width = transitions.shape
     one = splat_like(1, ended)
     for j in range(0, width, FLOAT_LANES):

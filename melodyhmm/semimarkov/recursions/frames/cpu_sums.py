@@ -1,7 +1,11 @@
 """Forward-backward over frame segments, compiled for the CPU. Everything is float64.
 
 ``alpha`` and ``enter`` are those of ``segments.definition``, except that ``enter`` includes the boundary's potential.
-``cpu_terms`` works out the terms of each of their sums.
+They are the log sums over the paths that end, and that begin, a segment of a state at a boundary. ``cpu_terms`` works
+out the terms of each of those sums, as *plain* numbers: ``exp(score - base)``, for a log *base* that they share.
+
+A *start* is a frame at which a segment may have begun. ``starts[j]`` holds their plain scores up to the present
+boundary, the latest first, from the index ``latest`` on. An *open* state is one that may last for any time.
 
 The backward pass hands each boundary's probability back to the terms that made its score, in their proportions. So it
 loses none of their sum to rounding, and never subtracts one probability from another.
@@ -43,7 +47,11 @@ def forward(
     lengths: NDArray,
     reaches: NDArray,
 ) -> tuple[NDArray, NDArray]:
-    """Return alpha and enter, ``[batch, boundaries, states]``, for the tables of ``Potentials`` and ``Extents``."""
+    """Run the forward pass, on the fields of ``Potentials``, without ``final``, and of ``Extents``.
+
+    Returns:
+        alpha and enter, each ``[batch, frames + 1, states]``.
+    """
     batch, frame_count, states = frames.shape
     longest = durations.shape[2]
     alphas = np.full((batch, frame_count + 1, states), -np.inf)
@@ -64,7 +72,7 @@ def forward(
         enter[0] = initial
         bases[:] = -np.inf
         for t in range(1, lengths[row] + 1):
-            first_span = states if t == lengths[row] else 0
+            first_span = states if t == lengths[row] else 0  # a sequence's last segment has the second table's rows
             latest = frame_count - t
             allowed = reaches[row, t - 1]
             for j in range(states):
@@ -77,6 +85,7 @@ def forward(
                 starts[j, latest] = plain_or_zero(above)
                 bases[j] += emitted[t - 1, j]
 
+                # Sum the plain numbers at hand. If they may have overflowed or underflowed, make them afresh.
                 total = weigh_starts(starts, j, latest, spans, span, reach, terms) if above < HIGHEST else 0.0
                 base = bases[j] + spans.peaks[span]
                 if total < SAFE or base == -np.inf:
@@ -109,10 +118,13 @@ def backward(
     enters: NDArray,
     endings: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
-    """Count how often paths use each potential, given the ``[batch, states]`` counts of their ``endings``.
+    """Run the backward pass, and count how often paths use each potential.
+
+    The first six arguments are fields of ``Potentials`` and ``Extents``, and ``alphas`` and ``enters`` come from
+    ``forward``. ``endings`` is ``[batch, states]``, the chance of ending in each state times the sequence's weight.
 
     Returns:
-        The counts of the transitions, the durations, staying, the boundaries and the frames.
+        The counts of the transitions, the durations, staying, the boundaries and the frames, in those tables' shapes.
     """
     batch, frame_count, states = frames.shape
     longest = durations.shape[2]
@@ -130,7 +142,8 @@ def backward(
     starts = np.zeros((states, frame_count + 1))
     entered = np.empty((states, frame_count))  # the probability that has been handed to each start so far
     left = np.empty(states)  # the probability of alpha[t], which is still to be handed back
-    farthest = np.empty(states)  # the frames from the earliest start on, less the base; inf while `starts` is stale
+    # The sum of the frames' potentials from the earliest start on, less the base. It is inf while `starts` is stale.
+    farthest = np.empty(states)
 
     for row in range(batch):
         alpha = alphas[row]
@@ -172,7 +185,7 @@ def backward(
                         farthest[j] = frame_sum - base
                         _, total = segment_terms(starts, base, j, latest, spans, span, enter, emitted, t, reach, terms)
                     scale = left[j] / total
-                inside = 0.0
+                inside = 0.0  # the probability of the segments that cover frame t - 1
                 nearest = np.uint64(latest)
                 for back in range(np.uint64(reach)):
                     share = scale * terms[back] if scale else 0.0

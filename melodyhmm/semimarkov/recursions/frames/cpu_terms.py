@@ -10,7 +10,10 @@ these arguments:
 - ``emitted`` is the sequence's ``[frames, states]`` potentials.
 - ``starts[j, latest + back]`` is the plain score of entering ``j`` at ``t - 1 - back`` and emitting the frames up to
   ``t``. The latest start comes first, like the shortest duration.
-- ``spans`` is the two tables of durations, one after the other, and ``span`` is the row that applies.
+- ``spans`` is the two tables of durations, one after the other, and ``span`` is the row that applies. The second table
+  is for a sequence's last segment.
+- ``alpha`` and ``enter`` are the sequence's ``[boundaries, states]`` log sums over the paths that end a state at a
+  boundary, and over those that begin one.
 
 Indices in the inner loops are unsigned, which spares numba's test for negative ones.
 """
@@ -24,12 +27,12 @@ from numpy.typing import NDArray
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.semimarkov.recursions.exponentials import exponentiate, largest
 
-SAFE = 1e-80  # beside a plain sum above this, whatever was dropped is nothing
+SAFE = 1e-80  # a plain sum above this can be trusted: any terms that were dropped are negligible beside it
 HIGHEST = 50.0  # nats above the base, up to which a term is kept as a plain number
 _LOWEST = -300.0  # nats from the base, below which a term is dropped
 
 summing_kernel = kernel(error_model="numpy", fastmath={"reassoc", "contract"})
-# The steps allocate nothing. Counting references to their arrays would take longer than their work.
+# The functions under `_step` allocate nothing. Counting references to their arrays would outlast their work.
 _step = kernel(error_model="numpy", fastmath={"reassoc", "contract"}, forceinline=True, _nrt=False)
 
 
@@ -70,7 +73,8 @@ def incoming_edges(transitions: NDArray) -> tuple[PlainRows, NDArray, NDArray]:
     """List the allowed transitions into each state at the start of its row.
 
     Returns:
-        Their scores, their origins, and how many each state has.
+        Their scores and the states that they come from, both ``[states, states]`` with a row for each target, and how
+        many each target has, ``[states]``.
     """
     scores = np.full(transitions.shape, -np.inf)
     origins = np.zeros(transitions.shape, np.uint32)
@@ -125,7 +129,11 @@ def _log_starts(enter: NDArray, emitted: NDArray, t: int, j: int, reach: int, te
 def rebase_starts(
     starts: NDArray, j: int, latest: int, enter: NDArray, emitted: NDArray, t: int, reach: int, terms: NDArray
 ) -> tuple[float, float]:
-    """Fill ``starts`` afresh, relative to the best of them. Return that base, and the sum of the frames in reach."""
+    """Recompute state ``j``'s ``starts`` from the log scores, as plain numbers relative to the best of them.
+
+    Returns:
+        That best log score, which is their new base, and the sum of the potentials of the frames within reach.
+    """
     frame_sum = _log_starts(enter, emitted, t, j, reach, terms)
     base, _ = _from_logs(terms, reach)
     nearest = np.uint64(latest)
@@ -162,7 +170,11 @@ def segment_terms(
 def staying_terms(
     alpha: NDArray, enter: NDArray, emitted: NDArray, t: int, j: int, duration: float, staying: float, terms: NDArray
 ) -> tuple[float, float]:
-    """Work out ``alpha[t, j]`` for an open state. The first term begins a segment, and the second goes on with one."""
+    """Work out ``alpha[t, j]`` for an open state, which may last for any time.
+
+    The first term begins a segment, with the log score ``duration`` for its one frame. The second adds a frame to the
+    segment before, with the log score ``staying``.
+    """
     terms[0] = enter[t - 1, j] + duration
     terms[1] = alpha[t - 1, j] + staying
     base, total = _from_logs(terms, 2)
@@ -190,7 +202,11 @@ def arrival_terms(
     edge_count: int,
     terms: NDArray,
 ) -> tuple[float, float]:
-    """Work out ``enter[t, j]``, with a term for each incoming edge. ``peak`` is the base of ``ended``."""
+    """Work out ``enter[t, j]``, with a term for each allowed transition into ``j``.
+
+    ``ended`` and its base ``peak`` come from ``ended_terms``. ``moves``, ``origins`` and state ``j``'s ``edge_count``
+    come from ``incoming_edges``.
+    """
     total = 0.0
     for edge in range(np.uint64(edge_count)):
         terms[edge] = ended[origins[j, edge]] * moves.plain[j, edge]

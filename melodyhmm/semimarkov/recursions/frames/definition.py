@@ -77,7 +77,7 @@ def _start_scores(tables: Potentials) -> Tensor:
 
 
 def _staying_scores(tables: Potentials, extents: Extents) -> Tensor:
-    """Return the ``[batch, frames, states]`` scores of adding each frame to the open segment before it."""
+    """Return the ``[batch, frames, states]`` scores of adding each frame to the segment before it, by ``staying``."""
     must_begin = extents.reaches == 1
     return (tables.staying + tables.frames).masked_fill(must_begin[..., None], IMPOSSIBLE)
 

@@ -1,6 +1,8 @@
 """Run the frame recursion on whichever back end suits the device: a numba kernel, a Triton kernel or the definition.
 
 All tensors must be contiguous. ``compiled=False`` asks for the definition, against which the kernels are checked.
+
+``alpha`` and ``enter`` are the log sums over the paths that end, and that begin, a segment of a state at a boundary.
 """
 
 from collections.abc import Callable, Sequence
@@ -47,7 +49,8 @@ def backward(
 ) -> Potentials:
     """Count how often the paths of ``forward`` use each potential, with ``[batch]`` ``weights`` for the sequences.
 
-    The counts are the gradient of the weighted sum of its log sums.
+    ``alpha`` and ``enter`` are what ``forward`` returned. The counts have the shapes of ``tables``, and are the
+    gradient of the weighted sum of its log sums.
     """
     device = tables.frames.device
     backend = backend_for(device, compiled, TRIAL)
@@ -62,6 +65,7 @@ def backward(
 
                 counts = triton_sums.backward(tables, extents, alpha, enter, endings)
             transitions, durations, staying, boundaries, frames = counts
+            # A segment that begins at the first frame is its path's first.
             initial = _sum_in_order(boundaries[:, :1].flatten(0, 1))
             return Potentials(initial, transitions, endings.sum(0), durations, staying, boundaries, frames)
     return definition.gradient(tables, extents, weights)
@@ -91,6 +95,7 @@ def best_paths(tables: Potentials, extents: Extents) -> tuple[Tensor, PathSegmen
 
 
 def _all_but_final(tables: Potentials) -> tuple[Tensor, ...]:
+    """Return the tables that the CPU kernels read, in the order of their arguments."""
     return tables.initial, tables.transitions, tables.durations, tables.staying, tables.boundaries, tables.frames
 
 
@@ -106,7 +111,10 @@ def _sum_in_order(rows: Tensor) -> Tensor:
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    """Run all three kernels on a small random case, which has an open state and a frame where a segment must begin."""
+    """Run all three kernels on a small random case, so that they can be compared with the definition.
+
+    State 0 may last for any time, and a segment must begin at frame 3. The longer sequence has ``9 * size`` frames.
+    """
     rng = np.random.default_rng(0)
     frame_count = 9 * size
     by_frame = (2, frame_count, 3)

@@ -3,7 +3,8 @@
 The kernels give values and first derivatives. Anything more comes from differentiating the ``definition``: the gradient
 of the marginals, higher derivatives, forward mode and the transforms of ``torch.func``.
 
-An operator takes the tensors of ``Potentials`` as a list, and then those of ``Extents``.
+An operator takes the tensors of ``Potentials`` as a list, and then those of ``Extents``. ``alpha`` and ``enter`` are
+the forward pass's tables, which the backward pass reads. ``weights`` is the gradient that autograd passes back.
 """
 
 from collections.abc import Callable, Sequence
@@ -70,7 +71,7 @@ def define_operator(name: str, implementation: Callable[..., Any], fake: Callabl
 
 
 def _is_transformed(tensors: Sequence[Tensor]) -> bool:
-    """Say whether ``torch.func`` or forward-mode differentiation is at work. Only the definition can serve them."""
+    """Check whether ``torch.func`` or forward-mode differentiation is at work. Only the definition can serve them."""
     try:
         if torch._C._are_functorch_transforms_active():
             return True
@@ -102,18 +103,21 @@ def _unpack(tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor) -> tuple
 
 
 def _forward(tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the ``[batch]`` log sums over all paths, and the ``[batch, frames + 1, states]`` alpha and enter."""
     return inference.forward(*_unpack(tables, lengths, reaches))
 
 
 def _backward(
     tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor, alpha: Tensor, enter: Tensor, weights: Tensor
 ) -> list[Tensor]:
+    """Return each table's gradient of the log sums of ``_forward``, weighted by ``[batch]`` ``weights``."""
     potentials, extents = _unpack(tables, lengths, reaches)
     counts = inference.backward(potentials, extents, alpha.contiguous(), enter.contiguous(), weights)
     return [table.contiguous() for table in counts]
 
 
 def _marginals(tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor) -> Tensor:
+    """Return the probability of each state in each frame, ``[batch, frames, states]``, by forward-backward."""
     potentials, extents = _unpack(tables, lengths, reaches)
     scores, alpha, enter = inference.forward(potentials, extents)
     counts = inference.backward(potentials, extents, alpha, enter, torch.ones_like(scores))
@@ -121,13 +125,17 @@ def _marginals(tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor) -> Te
 
 
 def _marginals_backward(tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor, weights: Tensor) -> list[Tensor]:
+    """Return each table's gradient of the marginals, weighted by ``[batch, frames, states]`` ``weights``."""
     gradients = definition.gradient_of_marginals(*_unpack(tables, lengths, reaches), weights)
     # Autograd may give one tensor for two tables, and an operator's results must not share memory.
     return [gradient.clone(memory_format=torch.contiguous_format) for gradient in gradients]
 
 
 def _best_paths(tables: Sequence[Tensor], lengths: Tensor, reaches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each best path's score and number of segments, and the ``[batch, 3, frames]`` segments with padding."""
+    """Return each best path's score and number of segments, and its padded states, starts and ends.
+
+    The first two are ``[batch]``, and the third is ``[batch, 3, frames]``.
+    """
     scores, segments = inference.best_paths(*_unpack(tables, lengths, reaches))
     counts, padded = segments.padded(*reaches.shape)
     return scores, counts, padded
@@ -169,6 +177,7 @@ def _save_forward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tenso
 
 
 def _differentiate_forward(ctx: Any, weights: Tensor, *_: Tensor) -> Gradients:
+    """Back-propagate through the ``forward`` operator, by its kernel where that will do, else by the definition."""
     *tables, lengths, reaches, alpha, enter = ctx.saved_tensors
     if _needs_definition(weights):
         return _pull_back(definition.log_partition, tables, Extents(lengths, reaches), weights), None, None
@@ -181,6 +190,7 @@ def _save_marginals(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _differentiate_marginals(ctx: Any, weights: Tensor) -> Gradients:
+    """Back-propagate through the ``marginals`` operator, differentiably if a higher derivative may be needed."""
     *tables, lengths, reaches = ctx.saved_tensors
     if _needs_definition(weights):
         return _pull_back(_defined_marginals, tables, Extents(lengths, reaches), weights), None, None
@@ -188,7 +198,7 @@ def _differentiate_marginals(ctx: Any, weights: Tensor) -> Gradients:
 
 
 def _needs_definition(weights: Tensor) -> bool:
-    """Say whether this backward pass is itself to be differentiated, or is batched. An operator's can be neither."""
+    """Check whether this backward pass is itself to be differentiated or batched, which an operator cannot be."""
     return torch.is_grad_enabled() or _is_transformed([weights])
 
 

@@ -2,6 +2,8 @@
 
 Shapes, types and devices are checked in plain Python, which ``torch.compile`` runs once, while it traces. Values can be
 checked only when there are some, so a custom operator does that.
+
+An *open* state is one with a finite ``staying``, which may last for any time.
 """
 
 from collections.abc import Sequence
@@ -51,7 +53,12 @@ def prepare(
     censored: bool,
     precise: bool = True,
 ) -> Prepared:
-    """Check the arguments of a function in ``semimarkov.functional``, which describes them, and fill in defaults."""
+    """Check the arguments of a function in ``semimarkov.functional``, and turn them into the recursion's inputs.
+
+    ``functional.log_partition`` describes the arguments, and ``functional.viterbi`` describes ``precise``. Defaults are
+    filled in, padding becomes zeros, and ``censored`` is folded into the tables. If ``precise``, the tables become
+    float64, and each frame's best score is taken off it. The caller must add ``offsets`` back to a path's score.
+    """
     _check_layout(frames, transitions, durations, initial, boundaries, final, staying, cuts)
     batch, frame_count, states = frames.shape
     result_type = torch.promote_types(frames.dtype, torch.float32)
@@ -81,7 +88,8 @@ def prepare(
         if censored:
             final = final + _log_of_all_further_stays(staying)
 
-    # An outlier, which every state scores very low, would swallow the digits of all that follows it.
+    # Take each frame's best score off all its states, which lowers every path alike. Otherwise a frame that all states
+    # score very low would make the running sums so large that later frames were lost to rounding.
     offsets = frames.new_zeros(batch)
     if precise:
         peaks = frames.detach().amax(2).nan_to_num(neginf=0.0, posinf=0.0)
@@ -108,12 +116,18 @@ def _with_one_frame_for_open_states(durations: Tensor, staying: Tensor) -> Tenso
 
 
 def _log_of_all_further_stays(staying: Tensor) -> Tensor:
-    """Sum the geometric series of the frames for which an open segment might have gone on: -log(1 - exp(staying))."""
+    """Return the log weight of all the ways in which an open state's last segment might have gone on, ``[states]``.
+
+    Each further frame weighs ``exp(staying)``, so this geometric series comes to ``-log(1 - exp(staying))``.
+    """
     return -torch.log(-torch.expm1(staying))
 
 
 def _reaches(frames: Tensor, cuts: Tensor | None) -> Tensor:
-    """Count the frames from the latest cut, or from the sequence's start, up to and including each frame."""
+    """Return the most frames that a segment can have if it ends with each frame, ``[batch, frames]``.
+
+    They are counted from the sequence's start, or from the latest frame at which ``cuts`` makes a segment begin.
+    """
     batch, frame_count, _ = frames.shape
     positions = torch.arange(frame_count, device=frames.device).expand(batch, -1)
     if cuts is None:
@@ -190,6 +204,7 @@ def _check_shape(name: str, table: Tensor, axes: str, shape: Sequence[int]) -> N
 def _checked_lengths(lengths: Tensor, frame_count: int, largest: Tensor) -> Tensor:
     """Return a copy of ``lengths``, if they are in range and the ``largest`` value of each table is below +inf.
 
+    ``largest`` has a value for each table, in the order of ``_BAD_VALUES``. A failed check raises a ``ValueError``.
     The kernels take their lengths from here, so that a compiler can neither drop the check nor put it off.
     """
     lengths_are_right = ((lengths >= 0) & (lengths <= frame_count)).all()

@@ -39,7 +39,13 @@ def viterbi_kernel(
     TILE: tl.constexpr,
     STATES: tl.constexpr,
 ) -> None:
-    """Fill one sequence's ``alpha``, ``psi`` and ``c``. Here ``durations`` is ``[2, longest, states]``."""
+    """Fill one sequence's ``alpha``, ``psi`` and ``c``: the best way to end each state at each boundary.
+
+    Those tables are ``[batch, frame_count + 1, states]``. So are ``enter`` and ``source``, which are room for the best
+    score of beginning a state and for the state before it. ``initial`` to ``reaches`` are the fields of ``Potentials``
+    and ``Extents``, except that ``durations`` is ``[2, longest, states]``, and the transitions are the
+    ``[edges, states]`` lists of ``incoming_edges``.
+    """
     row = tl.program_id(0).to(tl.int64)
     j = tl.arange(0, STATES)
     is_state = j < states
@@ -59,9 +65,11 @@ def viterbi_kernel(
     while t <= length:
         allowed = tl.load(reaches + row * frame_count + t - 1)
         frame = tl.load(frames + first_frame + (t - 1) * states + j, is_state, 0)
+        # A state that may last for any time can add this frame to its best segment so far.
         stayed = tl.where(allowed > 1, best + (staying_score + frame), nowhere)
         stayed_length = best_length + 1
 
+        # A sequence's last segment has the second table of durations.
         table = durations + (t == length).to(tl.int64) * longest * states
         reach = tl.minimum(allowed, longest)
         best = nowhere

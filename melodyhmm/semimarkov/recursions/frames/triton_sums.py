@@ -4,6 +4,12 @@ A log sum is kept for each state as its largest term, the ``peak``, and the ``to
 relative to that. A sum with no possible term has a total of 0, and any other has one of at least 1.
 
 The kernels take ``durations`` as ``[2, longest, states]``. The helpers take pointers to the present boundary's row.
+These names recur:
+
+- ``alpha`` and ``enter`` are the log sums over the paths that end, and that begin, a segment of a state at a boundary.
+- ``allowed`` is the frames since a segment last had to begin, and ``reach`` is the lesser of that and ``longest``.
+- ``origins`` and ``edge_scores`` are the ``[edges, states]`` transitions into each state, from ``incoming_edges``.
+- An *open* state may last for any time, and ``stayed`` is the score of adding the latest frame to its segment.
 """
 
 import torch
@@ -24,7 +30,7 @@ def _finite(peak: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _add_tile(peak: tl.tensor, total: tl.tensor, scores: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Add the rows of a tile of ``scores`` to each state's log sum."""
+    """Add the rows of a tile of ``scores`` to each state's log sum, and return the new peak and total."""
     raised = tl.maximum(peak, tl.max(scores, 0))
     base = _finite(raised)
     return raised, total * tl.exp(peak - base) + tl.sum(tl.exp(scores - base[None, :]), 0)
@@ -44,7 +50,10 @@ def _segment_tile(
 ) -> tuple[tl.tensor, tl.tensor]:
     """Score a tile of the segments that end here, from ``first + 1`` frames up.
 
-    ``frame_sum`` is the sum of the latest ``first`` frames. The second result is that sum after this tile.
+    ``frame_sum`` is each state's sum of the potentials of the latest ``first`` frames.
+
+    Returns:
+        The ``[TILE, STATES]`` scores, with a row for each length, and ``frame_sum`` with this tile's frames added.
     """
     back = first + tl.arange(0, TILE)[:, None]
     j = tl.arange(0, STATES)[None, :]
@@ -200,8 +209,12 @@ def backward_kernel(
 ) -> None:
     """Count how often one sequence's paths use each potential.
 
-    Each sequence has counts of its own, and those of the edges are by outgoing edge. ``shares`` is room for two rows,
-    in which the threads tell each other the peak of each state's ways in, and its probability for a unit of the total.
+    The first five arguments are filled with the counts, and each sequence has its own. ``endings`` is the
+    ``[batch, states]`` weight of ending in each state. ``targets`` and ``target_scores`` list the transitions out of
+    each state, ``[ways_out, states]``, and ``edge_counts`` is laid out like them.
+
+    ``shares`` is room for two rows, through which the threads share two numbers for each state: the peak of the ways to
+    enter it, and the probability of entering it divided by their total.
     """
     row = tl.program_id(0).to(tl.int64)
     j = tl.arange(0, STATES)

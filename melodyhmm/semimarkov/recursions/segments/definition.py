@@ -3,6 +3,7 @@
     alpha[t, j] = ⊕ over c of  enter[t - c, j] + segment(j, t - c, t)
     enter[t, j] = start[t, j]  ⊕  ⊕ over i of  alpha[t, i] + A[i, j]
 
+``alpha[t, j]`` scores the paths that end a segment of state j at boundary t, and ``enter[t, j]`` those that begin one.
 ⊕ is max for the best path and logsumexp for the likelihood. ``segment`` holds the duration's and the emissions' scores.
 Factored like this, no tensor has both a duration axis and two state axes. A state that may last for any time has one
 more term in alpha, ``alpha[t - 1, j] + staying[t - 1, j]``, by which its segment grows a step at a time.
@@ -21,7 +22,7 @@ from torch.nn import functional as F
 from melodyhmm.semimarkov.logspace import IMPOSSIBLE, log_sum
 from melodyhmm.semimarkov.recursions.trellis import Trellis
 
-# Sums over an axis, and says which term won where that has a meaning.
+# A semiring's ⊕ over one axis. It returns the result, and the index of the winning term, or None if it adds them up.
 Semiring = Callable[[Tensor, int], tuple[Tensor, Tensor | None]]
 
 
@@ -39,7 +40,8 @@ def _steps(
     """Run the recursion, and yield three ``[batch, states]`` tensors for each boundary after the first.
 
     They are alpha; the best segment's length less one; and the state from which it is best to enter, plus one, with 0
-    for beginning a path. A semiring that has no winners gives ``None`` for the last two.
+    for beginning a path. A semiring that has no winners gives ``None`` for the last two. ``total`` is ⊕, and
+    the other arguments are those of ``forward``.
     """
     starts = start.unbind(1)
     stays = None if staying is None else staying.unbind(1)
@@ -54,7 +56,7 @@ def _steps(
             ways_to_end = torch.cat((ways_to_end, (alpha + stays[step])[:, None]), 1)
         alpha, winner = total(ways_to_end, 1)
         if winner is not None and length is not None:
-            has_stayed = winner == reach
+            has_stayed = winner == reach  # the extra, last term won: the segment before grew by a step
             winner = torch.where(has_stayed, length + 1, winner)
         length = winner
 
@@ -110,6 +112,7 @@ def viterbi_by_state(
             predecessors = column.nonzero()[:, 0].to(start.device)
             arriving = alpha[:, :, predecessors] + log_transitions[predecessors, state]
             enter, best = torch.cat((start[:, :, state, None], arriving), 2).max(2)
+            # As in `_steps`, a source is the state before plus one, and 0 begins a path.
             sources[:, :, state] = F.pad(predecessors + 1, (1, 0))[best]
             alpha[:, :, state], lengths[:, :, state] = advance(state, enter)
         if is_left_to_right or torch.equal(alpha, before):
@@ -117,7 +120,11 @@ def viterbi_by_state(
 
 
 def best_segments(enter: Tensor, segments: Tensor) -> tuple[Tensor, Tensor]:
-    """Choose one state's best segment to end at each boundary, from their ``[batch, boundaries, reach]`` scores.
+    """Choose one state's best segment to end at each boundary.
+
+    Args:
+        enter: ``[batch, boundaries]``, the score of entering the state at each boundary.
+        segments: ``[batch, boundaries, reach]``, the score of the segment of each length that ends there.
 
     Returns:
         The state's alpha, and the best length less one, each ``[batch, boundaries]`` like ``enter``.

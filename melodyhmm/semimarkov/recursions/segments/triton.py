@@ -2,7 +2,10 @@
 
 One program walks through one sequence. At each boundary it scores tiles of ``TILE`` lengths, and then of ``TILE``
 incoming edges, by all ``STATES``. Its threads pass results to each other through global memory, with a barrier after
-each store.
+each store. A *tile* is a ``[TILE, STATES]`` block that is scored at once, and an *edge* is an allowed transition.
+
+``alpha``, ``psi`` and ``c`` are those of a ``Trellis``. ``enter`` is the best score of beginning a state at a boundary,
+and ``source`` is the state that has then just ended.
 """
 
 import torch
@@ -28,9 +31,11 @@ def tile_shape(states: int) -> tuple[int, int]:
 
 
 def incoming_edges(transitions: Tensor) -> tuple[Tensor, Tensor]:
-    """List the origins and the scores of the edges into each state, ``[most edges, states]``.
+    """List the allowed transitions into each state, from ``[states, states]`` log potentials.
 
-    A state that has fewer edges than the most is padded with impossible ones.
+    Returns:
+        The state that each edge comes from, and its score, both ``[most edges, states]``. A state that has fewer edges
+        than the most is padded with impossible ones.
     """
     allowed = (transitions > IMPOSSIBLE).int()
     most_edges = max(1, int(allowed.sum(0).max()))
@@ -39,7 +44,11 @@ def incoming_edges(transitions: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def empty_tables(shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Make the alpha, psi and c of a trellis in which no path ends yet, and room for ``enter`` and its source."""
+    """Allocate a Viterbi kernel's tables, all of one ``shape``, with the device and the float type of ``like``.
+
+    Returns:
+        ``alpha``, ``psi`` and ``c``, in which no path ends yet, and ``enter`` and ``source``, which are uninitialised.
+    """
     alpha = like.new_full(shape, IMPOSSIBLE)
     psi = like.new_full(shape, OUTSIDE, dtype=torch.int32)
     return alpha, psi, torch.ones_like(psi), torch.empty_like(alpha), torch.empty_like(psi)
@@ -47,7 +56,17 @@ def empty_tables(shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor, 
 
 @triton.jit
 def keep_best(best: tl.tensor, label: tl.tensor, scores: tl.tensor, labels: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Raise ``best`` and its ``label`` (``[STATES]``) by a tile. Of equal scores, the lowest label wins."""
+    """Update each state's running maximum with a tile of candidates. Of equal scores, the lowest label wins.
+
+    Args:
+        best: ``[STATES]``, the best score so far.
+        label: ``[STATES]``, an integer that names its candidate, such as a length or an origin.
+        scores: ``[TILE, STATES]``, the new candidates' scores.
+        labels: Their integers, which must be higher than those of earlier tiles.
+
+    Returns:
+        The new ``best`` and ``label``.
+    """
     top = tl.max(scores, 0)
     winner = tl.min(tl.where(scores == top[None, :], labels, _NO_LABEL), 0)
     return tl.maximum(best, top), tl.where(top > best, winner, label)
@@ -66,7 +85,11 @@ def enter_states(
     TILE: tl.constexpr,
     STATES: tl.constexpr,
 ) -> None:
-    """Fill one boundary's row of ``enter`` and ``source`` from its ``alpha`` and the ``[STATES]`` start scores."""
+    """Find the best way to enter each state at one boundary, and store it in ``enter`` and ``source``.
+
+    ``alpha``, ``enter`` and ``source`` point to that boundary's rows. ``start`` is the ``[STATES]`` scores of beginning
+    a path there. ``origins`` and ``edge_scores`` are the ``[edges, states]`` tables of ``incoming_edges``.
+    """
     tl.debug_barrier()
     j = tl.arange(0, STATES)
     best = start

@@ -1,4 +1,5 @@
-"""The enhanced Viterbi algorithm, with δ and δ̂. ``definition`` has its equations, and ``decoder.decode`` runs it.
+"""The enhanced Viterbi algorithm, which scores a segment's symbols one by one (δ) or by their sum (δ̂).
 
-Code outside this folder comes in through ``semimarkov.lattices``.
+``definition`` has its equations, and ``decoder.decode`` runs it. Code outside this folder comes in through
+``semimarkov.lattices``.
 """

@@ -1,4 +1,7 @@
-"""``definition.decode``, compiled for the CPU."""
+"""``definition.decode``, compiled for the CPU.
+
+A state scores a segment's symbols one by one (δ in the paper) or by their sum (δ̂), whichever is better.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +31,13 @@ def summing_kernel(
 
     At each boundary ``t``, every state ``j`` first ends its best segment there, and is then entered from the best state
     that has just ended.
+
+    The first four arguments are the fields of the ``Lattice``. The rest are the model's ``tables``, its ``[states]``
+    ``longest`` and its ``free_start``.
+
+    Returns:
+        Four ``[batch, boundaries, states, variants]`` tables for the best path that ends a state at a boundary: its
+        score, the state before, the steps spent in the state, and whether δ̂ won.
     """
     batch, boundaries = times.shape
     states, _, variants = durations.shape
@@ -59,8 +69,8 @@ def summing_kernel(
                 if not kind & ends_at[j]:
                     continue
                 one_by_one = 0.0  # the emission term of δ
-                total = 0
-                strayed = 0
+                total = 0  # the sum of the segment's symbols
+                strayed = 0  # how many of them are not zero, or are followed by a sum that is not zero
                 for began in range(t - 1, -1, -1):
                     span = times[row, t] - times[row, began]
                     if span > longest[j]:

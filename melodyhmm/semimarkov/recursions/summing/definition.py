@@ -6,9 +6,13 @@ the segment ``d[t - τ + 1..t]`` of state ``j``:
     δ = log p_j(τ) + Σ log B_j(d[s])                               (5)
     δ̂ = log p_j(τ) + log B_j(Σ d[s]) - stray_cost_j * share        (6) and (7)
 
-With ``B_j(0) = 1`` the second is a Z-state's cancellation, and otherwise an S-state's summation. ``share`` is the part
-of the segment during which the running sum is away from its last value; the paper's ``stray_cost`` is zero. The better
-of the two is the ``segment`` of ``segments/definition.py``.
+``p_j`` is the probability of a duration, and ``B_j`` of a symbol. δ emits the symbols one by one, and δ̂ their sum.
+In a state that emits only zeros (the paper's Z-state, ``B_j(0) = 1``), δ̂ lets errors such as ``+1 -1`` cancel. In any
+other (an S-state), it lets small moves add up to one. The better of δ and δ̂ is the ``segment`` of
+``segments/definition.py``.
+
+``share`` is the part of the segment that *strays*: in which the running sum of its symbols is away from the value that
+it has at the segment's end. The paper's ``stray_cost`` is zero.
 """
 
 import torch
@@ -22,7 +26,10 @@ from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, Summing
 
 
 def decode(model: SummingModel, lattice: Lattice) -> SummingTrellis:
-    """Run the recursion in torch. Each variant of each sequence is a row of the batch that ``segments`` decodes."""
+    """Run the recursion in torch, and return the best way to end each state at each boundary of the lattice.
+
+    Each variant (such as a tempo) of each sequence is a row of the batch that ``segments`` decodes.
+    """
     batch, boundaries = lattice.times.shape
     states, _, variants = model.durations.shape
     segments = _AllSegments(model, lattice)
@@ -44,7 +51,8 @@ class _AllSegments:
     """The segments of every length that end at every boundary of a lattice.
 
     The tables are ``[batch, boundaries, reach]``. Index ``k`` of the last axis stands for the segment of ``k + 1``
-    steps, and for that segment's first step.
+    steps, and for that segment's first step. A *step* of the lattice is one or more equal symbols, and a segment's
+    *span* is its number of symbols.
     """
 
     def __init__(self, model: SummingModel, lattice: Lattice) -> None:
@@ -66,12 +74,12 @@ class _AllSegments:
         self.stray_shares = stray_lengths / self.spans.clamp(min=1).to(model.emissions.dtype)
 
     def one_by_one(self, state: int) -> Tensor:
-        """Give the emission term of δ, equation 5."""
+        """Return the emission term of δ, equation 5."""
         by_symbol = self.model.emissions[state][self.step_symbols + self.model.widest]
         return torch.where(self.step_lengths > 0, by_symbol * self.step_lengths, 0).cumsum(2)
 
     def as_a_sum(self, state: int) -> Tensor:
-        """Give the emission term of δ̂, equations 6 and 7."""
+        """Return the emission term of δ̂, equations 6 and 7."""
         widest = self.model.widest
         scores = self.model.emissions[state][self.totals.clamp(-widest, widest) + widest]
         scores = scores - self.model.stray_cost[state] * self.stray_shares
@@ -79,11 +87,11 @@ class _AllSegments:
         return scores.masked_fill(cannot_sum, IMPOSSIBLE)
 
     def sum_wins(self, state: int) -> Tensor:
-        """Say where δ̂ beats δ."""
+        """Mark the segments in which δ̂ beats δ."""
         return self.as_a_sum(state) > self.one_by_one(state)
 
     def scores(self, state: int) -> Tensor:
-        """Give the better of δ and δ̂ for each segment in ``state``, ``[batch * variants, boundaries, reach]``."""
+        """Return the better of δ and δ̂ for each segment in ``state``, ``[batch * variants, boundaries, reach]``."""
         may_start = (self.start_kinds & self.model.starts_at[state]) > 0
         may_end = (self.end_kinds & self.model.ends_at[state]) > 0
         emitted = torch.maximum(self.one_by_one(state), self.as_a_sum(state))

@@ -1,4 +1,8 @@
-"""Sequences of signed symbols, cut at the boundaries where a segment may start or end."""
+"""Sequences of signed symbols, cut at the boundaries where a segment may start or end.
+
+A *run* is a stretch of equal symbols, and a *move* is any symbol but zero. A *step* is what lies between two
+boundaries: one symbol in a full lattice, and a run or a part of one in a pruned lattice.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-# The kinds of boundary, as bits. A move is any symbol but zero. Padding has no bit, so nothing can end there.
+# The kinds of boundary, as bits. INSIDE_RUN has zeros on both sides, or moves on both sides, even if those differ.
+# Padding has no bit, so nothing can end there.
 ZEROS_BEGIN = 1
 MOVES_BEGIN = 2
 INSIDE_RUN = 4
@@ -53,10 +58,16 @@ def full_lattice(symbols: Tensor, lengths: Tensor) -> Lattice:
 
 
 def build_lattice(sequences: Sequence[NDArray], pruned: bool, longest_step: int) -> Lattice:
-    """Cut each sequence after every symbol or, if ``pruned``, only between runs of one symbol.
+    """Cut sequences of symbols into a lattice, on the CPU.
 
-    Pruning is section 4.1 of the spotting paper: a Z-state covers whole runs of zeros, and an S-state whole runs of
-    other symbols. Runs are also cut every ``longest_step`` symbols, so that a state of bounded duration can cross them.
+    Pruning is section 4.1 of Pikrakis and Theodoridis's paper on melody spotting: a state that emits zeros (a Z-state)
+    covers whole runs of zeros, and any other (an S-state) whole runs of other symbols.
+
+    Args:
+        sequences: the ``[symbols]`` integers of each sequence.
+        pruned: whether to cut only between runs. Otherwise there is a boundary after every symbol.
+        longest_step: when pruning, runs are also cut every so many symbols, so that a state of bounded duration can
+            cross them.
     """
     cuts = [_cut(sequence, pruned, longest_step) for sequence in sequences]
     lengths = np.array([len(cut_times) - 1 for cut_times, _ in cuts])
@@ -76,13 +87,16 @@ def build_lattice(sequences: Sequence[NDArray], pruned: bool, longest_step: int)
 def boundary_rules(
     covers_zeros: Tensor, is_free: Tensor, starts_inside: Tensor | None = None, ends_inside: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Give the kinds of boundary at which each state may start and end in a pruned lattice, ``[states]`` each.
+    """Return the kinds of boundary at which each state may start and end in a pruned lattice, ``[states]`` each.
 
     Args:
         covers_zeros: true for a state that starts and ends with whole runs of zeros. Any other does so with moves.
         is_free: true for a state that may start and end at any boundary.
         starts_inside: true for a state that may also start inside a run; by default none may.
         ends_inside: true for a state that may also end inside a run; by default none may.
+
+    Returns:
+        A ``SummingModel``'s ``starts_at`` and ``ends_at``, in the bits that head this module.
     """
     starts_at = torch.where(covers_zeros, ZEROS_BEGIN, MOVES_BEGIN).masked_fill(is_free, ANYWHERE).int()
     ends_at = torch.where(covers_zeros, MOVES_BEGIN, ZEROS_BEGIN).masked_fill(is_free, ANYWHERE).int()
@@ -94,7 +108,7 @@ def boundary_rules(
 
 
 def _cut(symbols: NDArray, pruned: bool, longest_step: int) -> tuple[NDArray, NDArray]:
-    """Give the time and the kind of each of one sequence's boundaries, its two ends included."""
+    """Return the time and the kind of each of one sequence's boundaries, its two ends included."""
     count = len(symbols)
     if not pruned or count == 0:
         return np.arange(count + 1), np.full(count + 1, ANYWHERE)

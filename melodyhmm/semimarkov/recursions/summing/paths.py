@@ -1,4 +1,8 @@
-"""Read paths from the summing recursion's trellis, and count what they use. They stay on the lattice's device."""
+"""Read paths from the summing recursion's trellis, and count what they use. They stay on the lattice's device.
+
+A *variant* is one of the model's versions, such as a tempo, and ``-G..G`` are the symbols. An *occurrence* is a path
+that may end anywhere in its sequence.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +19,7 @@ from melodyhmm.semimarkov.recursions.summing.tables import SummingModel, Summing
 from melodyhmm.semimarkov.recursions.tracing.tracer import best_endings, first_boundaries, trace
 from melodyhmm.semimarkov.recursions.trellis import Endings, PathSegments, Segmentation
 
-_MOST_OVERLAP = 0.4  # of the shorter of two occurrences; beyond it they are one
+_MOST_OVERLAP = 0.4  # two occurrences count as one if they share more than this part of the shorter
 
 
 class Counts(NamedTuple):
@@ -25,17 +29,17 @@ class Counts(NamedTuple):
     transitions: Tensor  # [states, states + 1]; the last column is for ending
     emissions: Tensor  # [states, 2 G + 1], by the sum of a segment's symbols
     durations: Tensor  # [states, longest, variants]
-    visits: Tensor  # [states]: the paths that pass through it
+    visits: Tensor  # [states]: the number of paths that pass through each state
 
 
 class Paths(NamedTuple):
     """Paths through the sequences of a lattice, as columns. The segments come path after path, in order of time."""
 
     scores: Tensor  # [paths]; -inf for one with no segments
-    rows: Tensor  # [paths]: the sequence that it lies in
+    rows: Tensor  # [paths]: the index of each path's sequence
     variants: Tensor  # [paths]
-    segments: PathSegments  # with times in symbols
-    summed: Tensor  # [segments]: whether δ̂ won
+    segments: PathSegments  # their starts and ends are counted in symbols, not in steps of the lattice
+    summed: Tensor  # [segments]: whether the segment was scored by the sum of its symbols (δ̂)
     totals: Tensor  # [segments]: the sum of its symbols
     reached: Tensor  # [segments]: the path's score at its end
 
@@ -50,6 +54,7 @@ class Paths(NamedTuple):
         state_count, alphabet = model.emissions.shape
         ones = torch.ones_like(self.reached)
 
+        # The last row of `moves` counts the paths that begin in each state, and the last column those that end there.
         moves = self.segments.moves(state_count).to(self.scores.dtype)
         columns = (self.totals + model.widest).clamp(0, alphabet - 1)
         emissions = _tally(model.emissions.shape, (states, columns), ones)
@@ -101,7 +106,11 @@ def trace_best(model: SummingModel, lattice: Lattice, trellis: SummingTrellis) -
 
 
 def trace_occurrences(model: SummingModel, lattice: Lattice, trellis: SummingTrellis, most: int, floor: float) -> Paths:
-    """Trace up to ``most`` paths in each sequence that score above ``floor`` and hardly overlap; best first."""
+    """Trace up to ``most`` paths in each sequence that have a log score above ``floor`` and hardly overlap.
+
+    The best path to each boundary is a candidate. They are taken best first, and one is dropped if it overlaps a path
+    that was kept by more than ``_MOST_OVERLAP``.
+    """
     rows, last_boundaries = _ends_above(model, trellis, floor).nonzero().unbind(1)
     scores, endings = best_endings(trellis.alpha, model.final, rows, last_boundaries)
     starts = lattice.times[rows, first_boundaries(trellis.psi, trellis.c, endings)].long()
@@ -115,7 +124,7 @@ def trace_occurrences(model: SummingModel, lattice: Lattice, trellis: SummingTre
 
 
 def _ends_above(model: SummingModel, trellis: SummingTrellis, floor: float) -> Tensor:
-    """Say whether some path that scores above ``floor`` ends at each boundary, ``[batch, boundaries]``."""
+    """Mark the boundaries at which some path that scores above ``floor`` ends, ``[batch, boundaries]``."""
     last_states = model.final.amax(1).isfinite().nonzero()[:, 0]
     if len(last_states) == 0:
         return trellis.alpha.new_zeros(trellis.alpha.shape[:2], dtype=torch.bool)
@@ -143,7 +152,7 @@ def _trace_from(lattice: Lattice, trellis: SummingTrellis, scores: Tensor, endin
 
 @kernel()
 def _without_overlaps(spans: NDArray, rows: int, symbols: int, most: int) -> NDArray:
-    """Take paths in order, and give the numbers of those that do not overlap a kept one too much.
+    """Take paths in order, and return the indices of those that do not overlap an earlier kept one too much.
 
     Args:
         spans: ``[paths, 3]``, each path's sequence, start and end.
@@ -153,7 +162,7 @@ def _without_overlaps(spans: NDArray, rows: int, symbols: int, most: int) -> NDA
     """
     is_kept = np.zeros(len(spans), np.bool_)
     kept_in_row = np.zeros(rows, np.int64)
-    # The latest kept path over each symbol. A kept path is covered over little of its length, so it is always met.
+    # The latest kept path over each symbol, or -1. Later ones overwrite little of a kept path, so a scan meets it.
     owners = np.full((rows, symbols), -1, np.int32)
     for path in range(len(spans)):
         row = spans[path, 0]

@@ -1,4 +1,8 @@
-"""The tables that the summing recursion reads, and those that it fills."""
+"""The tables that the summing recursion reads, and those that it fills.
+
+The notation is that of Pikrakis and Theodoridis's paper on melody spotting. The symbols are the whole numbers
+``-G..G``. A state scores a segment's symbols one by one (δ) or by their sum (δ̂), whichever is better.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +17,7 @@ from melodyhmm.semimarkov.recursions.summing.lattice import ANYWHERE
 
 @dataclass(frozen=True)
 class SummingModel:
-    """The paper's model H = {π, A, B, G}, as log potentials.
+    """The paper's model H = {π, A, B, G}, as log potentials: π is ``initial``, A ``transitions``, B ``emissions``.
 
     A model has one or more *variants*, such as tempos. They differ only in their durations and their final potentials,
     and are decoded side by side. A path keeps to one variant.
@@ -23,10 +27,12 @@ class SummingModel:
     transitions: Tensor  # [states, states], from row to column
     emissions: Tensor  # [states, 2 G + 1], for the symbols -G..G
     durations: Tensor  # [states, longest, variants]; index d is for d + 1 symbols
-    sums: Tensor  # [states] bool: whether δ̂ applies
-    stray_cost: Tensor  # [states]: what δ̂ loses if the running sum is away from its last value throughout
+    sums: Tensor  # [states] bool: whether the state may score a segment by the sum of its symbols
+    # [states]: a penalty on δ̂, in nats. It is multiplied by the share of the segment in which the running sum of the
+    # symbols is away from the value that it has at the segment's end.
+    stray_cost: Tensor
     starts_at: Tensor  # [states]: the kinds of boundary at which the state may start, as in ``boundary_rules``
-    ends_at: Tensor  # [states]: those at which it may end
+    ends_at: Tensor  # [states]: the kinds of boundary at which the state may end
     final: Tensor  # [states, variants]
     free_start: bool  # whether a path may start at any boundary, not only at the first
 
@@ -34,7 +40,7 @@ class SummingModel:
     def plain(
         cls, initial: Tensor, transitions: Tensor, emissions: Tensor, durations: Tensor, final: Tensor, free_start: bool
     ) -> "SummingModel":
-        """Make the paper's own model: one variant, in which every state has δ̂ and may start and end anywhere.
+        """Make the paper's own model: one variant, whose states may all emit a sum, and start and end anywhere.
 
         ``durations`` is ``[states, longest]`` and ``final`` is ``[states]``. Scores add up over a whole sequence, so
         the tables become float64.
@@ -77,7 +83,7 @@ class SummingModel:
 class SummingTrellis(NamedTuple):
     """The paper's arrays, each ``[batch, boundaries, states, variants]``, for the best path that ends a state there."""
 
-    alpha: Tensor  # its log score
+    alpha: Tensor  # the path's log score
     psi: Tensor  # the state before
     c: Tensor  # the steps of the lattice that it spent in the state
-    s: Tensor  # whether δ̂ won
+    s: Tensor  # whether its last segment was scored by the sum of its symbols (δ̂)

@@ -1,4 +1,8 @@
-"""``definition.decode`` for CUDA devices. Each program decodes one variant of the model on one sequence."""
+"""``definition.decode`` for CUDA devices. Each program decodes one variant of the model on one sequence.
+
+A state scores a segment's symbols one by one (δ in the paper) or by their sum (δ̂), whichever is better.
+A *variant* is one of the model's versions, such as a tempo. ``segments/triton.py`` explains the tiles.
+"""
 
 import torch
 import triton
@@ -51,6 +55,9 @@ def summing_kernel(
     Those tables, with ``enter`` and ``source``, are ``[batch, variants, boundaries, states]``. ``emissions`` is
     ``[2 G + 1, states]``, and ``durations`` is ``[variants, longest, states]``. At each boundary ``t``, the segments
     that end there are scored in tiles of ``TILE`` lengths by ``STATES``, from the shortest up.
+
+    ``times`` to ``lengths`` are the fields of the ``Lattice``. ``initial`` to ``ends_at`` are the model's tables, with
+    the transitions as the ``[edges, states]`` lists of ``incoming_edges``. ``widest`` is G, the largest symbol.
     """
     row = tl.program_id(0).to(tl.int64)
     variant = tl.program_id(1).to(tl.int64)
@@ -141,7 +148,7 @@ def summing_kernel(
 
 
 def decode(model: SummingModel, lattice: Lattice) -> SummingTrellis:
-    """Launch the kernel, and give its tables as ``definition.decode`` does."""
+    """Launch the kernel, and return its tables as ``definition.decode`` does."""
     batch, boundaries = lattice.times.shape
     states, longest, variants = model.durations.shape
     alpha, psi, c, enter, source = empty_tables((batch, variants, boundaries, states), model.emissions)

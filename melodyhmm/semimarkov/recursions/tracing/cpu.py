@@ -12,6 +12,7 @@ def walk(psi: NDArray, c: NDArray, endings: NDArray, limits: NDArray, segments: 
     """Follow one path after another back to its start, with the arguments and the result of ``definition.walk``."""
     found = np.empty((2, endings.shape[1]), np.int64)
     for path in range(endings.shape[1]):
+        # The four rows of `endings` are the fields of `Endings`, in order.
         row = endings[0, path]
         end = endings[1, path]
         state = endings[2, path]

@@ -12,7 +12,7 @@ def walk(psi: Tensor, c: Tensor, endings: Tensor, limits: Tensor, segments: Tens
     Args:
         psi: ``[batch, boundaries, states, variants]``, the state before each cell's segment.
         c: The steps in each cell's segment, in the same shape.
-        endings: ``[4, paths]``, the columns of ``Endings``.
+        endings: ``[4, paths]``, each path's sequence in the batch, last boundary, last state and variant.
         limits: ``[paths]``, the column of ``segments`` before which each path's last segment goes.
         segments: ``[3, total]``, to be filled with states, starts and ends. If it is empty, nothing is written.
 

@@ -1,7 +1,10 @@
 """Trace paths through a trellis, on its own device.
 
 A trellis may hold several *variants* of each state, such as one for each tempo, and a path keeps to one variant. So
-``alpha``, ``psi`` and ``c`` are ``[batch, boundaries, states, variants]`` here.
+``alpha``, ``psi`` and ``c`` are ``[batch, boundaries, states, variants]`` here. For the best path that ends a state at
+a boundary, they hold its log score, the state before, and the steps spent in the state.
+
+``compiled=False`` asks for the torch definition in place of a kernel.
 """
 
 from collections.abc import Sequence
@@ -18,9 +21,16 @@ from melodyhmm.semimarkov.recursions.trellis import OUTSIDE, Endings, PathSegmen
 
 
 def best_endings(alpha: Tensor, final: Tensor, rows: Tensor, boundaries: Tensor) -> tuple[Tensor, Endings]:
-    """Choose the best state and variant in which to end at each of the ``[paths]`` ``rows`` and ``boundaries``.
+    """Choose the best state and variant in which to end a path, at each of some boundaries.
 
-    ``final`` holds the ``[states, variants]`` log weights of ending. The first result is the ``[paths]`` best scores.
+    Args:
+        alpha: The trellis's log scores.
+        final: ``[states, variants]``, the log weights of ending.
+        rows: ``[paths]``, each path's sequence in the batch.
+        boundaries: ``[paths]``, the boundary at which it ends.
+
+    Returns:
+        The ``[paths]`` best scores, and their cells. Where there is no path, the state is ``OUTSIDE``.
     """
     variant_count = final.shape[1]
     scores, best = (alpha[rows, boundaries] + final).flatten(1).max(1)
@@ -52,7 +62,7 @@ def _measure(psi: Tensor, c: Tensor, endings: Endings, compiled: bool) -> Tensor
 
 
 def _walk(psi: Tensor, c: Tensor, endings: Endings, limits: Tensor, segments: Tensor, compiled: bool) -> Tensor:
-    """Run ``definition.walk``, or its kernel for the device."""
+    """Run ``definition.walk``, which describes the arguments and the result, or its kernel for the device."""
     arguments = (psi, c, torch.stack(endings), limits.contiguous(), segments)
     backend = backend_for(psi.device, compiled, TRIAL)
     if backend is Backend.NUMBA:
@@ -67,7 +77,10 @@ def _walk(psi: Tensor, c: Tensor, endings: Endings, limits: Tensor, segments: Te
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    """Trace random paths through random pointers, none of which leads to before the start."""
+    """Trace ``50 * size`` random paths through random pointers, so that a kernel can be compared with the definition.
+
+    No pointer leads to before the start.
+    """
     rng = np.random.default_rng(0)
     shape = (2, 9, 3, 2)
     batch, boundaries, states, variants = shape

@@ -26,7 +26,11 @@ def walk_kernel(
     variants: tl.tensor,
     PATHS: tl.constexpr,
 ) -> None:
-    """Follow ``PATHS`` paths back side by side, until the last of them has reached its start."""
+    """Follow ``PATHS`` paths back side by side, until the last of them has reached its start.
+
+    The first six arguments point to the result and the arguments of ``definition.walk``. ``paths`` is the number of
+    endings, ``total`` is the number of columns in ``segments``, and the next three are sizes of ``psi`` and ``c``.
+    """
     path = tl.program_id(0).to(tl.int64) * PATHS + tl.arange(0, PATHS)
     is_real = path < paths
     row = tl.load(endings + path, is_real, 0)

@@ -16,11 +16,14 @@ pytestmark = pytest.mark.slow
 
 RELEASES = sorted((ROOT / "tests/fixtures").glob("configs-*"))
 TEXT = "".join(path.read_text() for release in RELEASES for path in release.rglob("*.yaml"))
-CHOICES = [
-    (release.name, f"{path.parent.name}={path.stem}")
+# A file that several releases have word for word is built once.
+FILES = {
+    (path.parent.name, path.stem, path.read_text()): release.name
     for release in RELEASES
     for path in sorted(release.glob("*/*.yaml"))
-    if path.parent.name not in ("chance", "trainer")
+}
+CHOICES = [
+    (release, f"{group}={name}") for (group, name, _), release in FILES.items() if group not in ("chance", "trainer")
 ]
 FINGERPRINTS = {
     "autocorrelation": "Autocorrelation-aede95e2946d",

@@ -63,11 +63,20 @@ def run_network(network: nn.Module, sequences: Sequence[Tensor]) -> dict[int, Te
 
 
 def _takes_lengths(network: nn.Module) -> bool:
-    """Check whether the network's ``forward`` has an argument named ``lengths``."""
+    """Check whether the network's ``forward`` has an argument named ``lengths``.
+
+    A wrapper, such as that of ``torch.compile``, passes any keywords on to its one child, so the child is asked.
+    """
     try:
-        return "lengths" in inspect.signature(network.forward).parameters
+        parameters = inspect.signature(network.forward).parameters
     except ValueError:  # a scripted module has no signature
         return False
+    if "lengths" in parameters:
+        return True
+    kinds = [parameter.kind for parameter in parameters.values()]
+    children = list(network.children())
+    is_wrapper = kinds == [inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD] and len(children) == 1
+    return is_wrapper and _takes_lengths(children[0])
 
 
 def _equal_lengths(sequences: Sequence[Tensor], numbers: Iterable[int]) -> list[list[int]]:

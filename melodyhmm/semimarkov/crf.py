@@ -262,7 +262,7 @@ class SemiMarkovCRF(StateChain):
         impossible = fits.isinf().nonzero()[:, 0].tolist()
         if impossible:
             raise ValueError(
-                f"the labels of sequence {chosen[impossible[0]]} have no path: a transition is forbidden, "
+                f"the labels of sequence {chosen[impossible[0]]} have no path: it is empty, a transition is forbidden, "
                 f"or a segment has over {len(self.durations.frames)} frames"
             )
         return -fits.sum() / sum(map(len, batch))

@@ -50,7 +50,7 @@ def read_labels(rows: Values, states: int, frames: int) -> Tensor:
     if table.dim() != 2 or table.shape[1] != 3:
         raise ValueError("a sequence's labels must be rows of state, first frame and end frame")
     kinds = whole_numbers(table[:, :1], "a label's state", 0, states - 1)
-    spans = whole_numbers(table[:, 1:], "a label's frames", 0, frames)
+    spans = whole_numbers(table[:, 1:], "a label's frames, which count the network's output,", 0, frames)
     table = torch.cat((kinds, spans), 1)[spans[:, 0].argsort()]
     _, starts, ends = table.T
     if (ends <= starts).any() or (starts[1:] < ends[:-1]).any():
@@ -85,7 +85,7 @@ def count_labels(labels: Labels, states: int, background: Sequence[int], prior: 
     # Fit a log-normal to each state's durations. A state with no segments takes the mean over all segments.
     log_durations = durations.log()
     stand_ins = prior * log_durations.mean() * (counts == 0)
-    log_median = (members @ log_durations + stand_ins) / counts.clamp(min=prior)
+    log_median = (members @ log_durations + stand_ins) / counts.masked_fill(counts == 0, prior)
     squares = members @ (log_durations - log_median[kinds]) ** 2
     variances = (squares + prior * _PRIOR_SIGMA**2) / (counts + prior)
 

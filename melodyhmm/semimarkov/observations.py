@@ -59,8 +59,10 @@ def read_sequences(
         floats: The type in which Python's own floats are read. Arrays keep their own type.
     """
     if isinstance(observations, list | tuple):
-        if lengths is not None or not observations:
-            raise ValueError("a list of sequences must not be empty, and takes no lengths")
+        if not observations:
+            raise ValueError("a list of sequences must not be empty")
+        if lengths is not None:
+            raise ValueError("a list of sequences takes no lengths, which are for a padded tensor")
         joined = _join_list([as_tensor(sequence, floats) for sequence in observations], device)
     else:
         joined = _join_rows(as_tensor(observations, floats).to(device), lengths)

@@ -76,6 +76,9 @@ def load(build: Callable[..., Model], kind: type, path: PathLike, own_parts: dic
         own_parts: The user's own modules, by the name of the constructor's argument. They are filled from the file.
     """
     details, arrays = read_stored(path, kind.__name__)
+    for name, part in own_parts.items():
+        if part is not None:
+            _require_fit(name, part, arrays, path)
     with reporting_damage(path):
         stored_values = sum(array.size for array in arrays.values())
         model = build(**_build_arguments(details["arguments"], own_parts, stored_values, path))
@@ -87,6 +90,22 @@ def load(build: Callable[..., Model], kind: type, path: PathLike, own_parts: dic
         for name in details["frozen"]:
             model.get_parameter(name).requires_grad_(False)
     return model
+
+
+def _require_fit(name: str, part: nn.Module, arrays: dict[str, NDArray], path: PathLike) -> None:
+    """Refuse a module of the user's own whose tensors are not those in the file, which would seem to be damaged."""
+    if not isinstance(part, nn.Module):
+        raise FileError(path, f"{name}= must be an instance of a torch.nn.Module, not {part!r}")
+    prefix = f"{name}."
+    stored = {key.removeprefix(prefix) for key in arrays if key.startswith(prefix)}
+    given = part.state_dict()
+    for key in sorted(stored | given.keys()):
+        if key not in stored or key not in given:
+            raise FileError(path, f"the {name}= that was given is not like the saved one: only one of them has {key}")
+        # A lazy module has no shapes until it is loaded.
+        if not nn.parameter.is_lazy(given[key]) and given[key].shape != arrays[prefix + key].shape:
+            shapes = f"{list(given[key].shape)}, and not {list(arrays[prefix + key].shape)}"
+            raise FileError(path, f"the {name}= that was given is not like the saved one: its {key} is {shapes}")
 
 
 def _describe_arguments(module: nn.Module, kind: type) -> dict[str, Description]:

@@ -26,7 +26,8 @@ def dance(tmp_path_factory):
 @pytest.mark.parametrize("tunes_first", [False, True])
 def test_repeats_join_and_an_unknown_tune_is_left_out(dance, monkeypatch, tunes_first):
     monkeypatch.setattr(track_list, "_tunes_are_cheaper", lambda *_: tunes_first)
-    monkeypatch.setattr(track_list, "_FRAMES_AT_ONCE", 80)  # a tune goes on from one stretch into the next
+    # A tune goes on from one stretch into the next.
+    monkeypatch.setattr(track_list, "TUNING", track_list.TrackListTuning(stretch_seconds=20))
     segments = melodyhmm.label(dance[0] / "tunes", dance[0] / "audio")
     assert [(segment.label, Path(segment.query).name) for segment in segments] == [
         ("air 2", "air 2.mid"),

@@ -16,6 +16,7 @@ from melodyhmm import semimarkov as sm
 from melodyhmm.config import build, compose
 from melodyhmm.features.salience import CHANNELS, unpack
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
+from melodyhmm.learning.model import committee_of
 from melodyhmm.runtime import devices
 from melodyhmm.runtime.devices import CPU, Backend, backend_for, in_batches, resolve_device
 from tests.learning.gestures import write_performance
@@ -144,7 +145,7 @@ def test_training_a_labeller_and_labelling(gpu, tmp_path):
     take, _ = write_performance(tmp_path, 0, 6)
     quick = {"trainer.fitting.iterations": 1, "trainer.fitting.prototypes": 1, "trainer.fitting.candidates": 1}
     quick |= {"trainer.learning.most_steps": 2, "trainer.learning.frame_networks": 1, "trainer.learning.few_clips": 1}
-    assert melodyhmm.train(tmp_path, device="cuda", folds=0, **quick)._clip_opinion
+    assert committee_of(melodyhmm.train(tmp_path, device="cuda", folds=0, **quick)).clip_opinion
     saved = ROOT / "tests/fixtures/classifier-v3.safetensors"
     on_cpu, on_gpu = (melodyhmm.label(saved, take, threshold=0, device=device) for device in ("cpu", "cuda"))
     assert len(on_cpu) >= 6

@@ -215,3 +215,39 @@ def test_the_seed_repeats_a_fit_with_dropout_and_loading_switches_dropout_off(tm
     model.save(tmp_path / "a.safetensors")
     loaded = SemiMarkovCRF.load(tmp_path / "a.safetensors", network())
     torch.testing.assert_close(loaded.posteriors(sequences), model.posteriors(sequences))
+
+
+class NeedsLengths(nn.Linear):
+    def forward(self, frames, lengths):
+        return super().forward(frames) / lengths[:, None, None]
+
+
+@pytest.mark.parametrize("wrap", [nn.DataParallel, lambda network: torch.compile(network, backend="eager")])
+def test_a_wrapped_network_still_gets_its_lengths(wrap):
+    network = NeedsLengths(3, STATES)
+    labels = [[(0, 0, 2), (1, 2, 5)]]
+    sequences = [torch.randn(6, 3), torch.randn(4, 3)]
+    plain, wrapped = (SemiMarkovCRF.from_labels(each, STATES, labels) for each in (network, wrap(network)))
+    torch.testing.assert_close(wrapped.posteriors(sequences), plain.posteriors(sequences))
+
+
+@pytest.mark.parametrize("prior", [0.5, 5])
+def test_the_median_duration_is_that_of_the_labels_whatever_the_prior(prior):
+    labels = [[(0, 0, 100), (1, 100, 125), (0, 125, 225)]]
+    model = SemiMarkovCRF.from_labels(nn.Linear(3, 3), 3, labels, prior=prior)
+    unseen = (100 * 25 * 100) ** (1 / 3)
+    assert model.durations.median.tolist() == pytest.approx([100, 25, unseen], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("network", "message"),
+    [
+        (nn.Linear(4, STATES), r"its weight is \[2, 4\], and not \[2, 3\]"),
+        (nn.Linear(3, STATES, bias=False), "only one of them has bias"),
+        (nn.Linear, "must be an instance"),
+    ],
+)
+def test_the_wrong_network_is_blamed_and_not_the_file(network, message, tmp_path):
+    random_model(0, STATES, [])[0].save(tmp_path / "crf.safetensors")
+    with pytest.raises(ValueError, match=message):
+        SemiMarkovCRF.load(tmp_path / "crf.safetensors", network)

@@ -22,7 +22,7 @@ from melodyhmm.io.pitch_tracks import is_pitch_track, read_pitch_track, stream_t
 from melodyhmm.io.samples import Samples, mono_frame, resample_to_mono
 
 Source = Path | Samples
-LONGEST_HOURS = 24  # of one file
+LONGEST_HOURS = 24  # the limit on the length of one file
 _COMPRESSED_BIT_RATE = 48_000  # bits a second
 
 
@@ -61,7 +61,7 @@ def _stream_file(path: Path, rate: int) -> Iterator[NDArray]:
 
 
 def _is_plainly_too_long(path: Path) -> bool:
-    """Say whether a file is over the limit, without decoding it.
+    """Check whether a file lasts more than ``LONGEST_HOURS``, without decoding it.
 
     A header can lie, so its claim is checked against the packets, which is far quicker than analysing them.
     """
@@ -80,9 +80,15 @@ def _is_plainly_too_long(path: Path) -> bool:
 
 
 def read_excerpts(source: Source, rate: int, spans: list[tuple[float, float]]) -> Iterator[NDArray]:
-    """Read the mono samples, at ``rate`` Hz, of each span from a start to an end in seconds.
+    """Read several excerpts of a recording. The file is decoded once from its start, because seeks are inexact.
 
-    A span is cut to fit the recording. The file is decoded once from its start, because seeks are inexact.
+    Args:
+        source: A file, or samples in memory.
+        rate: The sample rate of the excerpts, in Hz.
+        spans: The start and end of each excerpt, in seconds. Each is cut to fit the recording.
+
+    Returns:
+        For each span in turn, ``[samples]`` float32 in one channel.
     """
     bounds = [(max(0, round(start * rate)), round(end * rate)) for start, end in spans]
     last_end = max((end for _, end in bounds), default=0)
@@ -100,7 +106,7 @@ def read_excerpts(source: Source, rate: int, spans: list[tuple[float, float]]) -
 
 
 def is_audio(path: PathLike) -> bool:
-    """Say whether FFmpeg finds an audio track in a file, whatever the file is called."""
+    """Check whether FFmpeg finds an audio track in a file, whatever the file is called."""
     try:
         with open_container(path):
             return True

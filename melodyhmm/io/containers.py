@@ -1,4 +1,8 @@
-"""Opening a user's media file with FFmpeg, by its content, and so that FFmpeg can read nothing but that file."""
+"""Opening a user's media file with FFmpeg, by its content, and so that FFmpeg can read nothing but that file.
+
+A chained Ogg file is several whole streams, one after another, as radio rips have them. Each stream is called a link,
+and must be opened separately. Any other file counts as one link.
+"""
 
 import os
 from collections.abc import Iterator
@@ -14,7 +18,7 @@ from melodyhmm.io.files import HEAD_BYTES, PathLike, describe_foreign, open_regu
 from melodyhmm.io.ogg import link_starts
 
 UNKNOWN_FORMAT = "not audio in any known format, or damaged at its start"
-_MOST_READ_ERRORS = 200  # in one file, after which the rest of it is given up
+_MOST_READ_ERRORS = 200  # after this many in one file, the rest of the file is given up
 # Streams with no header, which FFmpeg may fail to recognise by their content.
 _FORMAT_OF_SUFFIX = {".mp3": "mp3", ".mp2": "mp3", ".aac": "aac", ".gsm": "gsm", ".ac3": "ac3"}
 # Before release 19, PyAV refuses a file whose tags are not UTF-8 unless it is told otherwise. Then the keyword went.
@@ -65,9 +69,10 @@ def read_packets(container: InputContainer, stream: av.AudioStream) -> Iterator[
 
 
 def _recognise(path: PathLike, file: BinaryIO, link: FileLink) -> InputContainer:
-    """Give the container from the first attempt that FFmpeg accepts, or raise ``FileError``.
+    """Open one link of a file with FFmpeg, or raise ``FileError`` if FFmpeg does not recognise its format.
 
-    A file is tried from the end of its tags, then from its start, and then in the format that its suffix names.
+    A file is tried from the end of its ID3 tags, then from its start, and then in the format that its suffix names. A
+    later link of a chained file is tried only as Ogg.
     """
     attempts: list[tuple[int, str | None]]
     if link.start:
@@ -92,10 +97,10 @@ def _end_of_tags(file: BinaryIO) -> int:
         if len(header) < _ID3_HEADER_BYTES or not header.startswith(b"ID3"):
             break
         body_bytes = 0
-        for byte in header[6:]:  # the size has seven bits in each byte
+        for byte in header[6:]:  # bytes 6 to 9 are the size, with seven bits in each
             body_bytes = (body_bytes << 7) | (byte & 0x7F)
         offset += _ID3_HEADER_BYTES + body_bytes
-        if header[5] & _ID3_HAS_FOOTER:
+        if header[5] & _ID3_HAS_FOOTER:  # byte 5 has the flags
             offset += _ID3_HEADER_BYTES
     return offset
 

@@ -1,6 +1,7 @@
 """Decoding a media file into blocks of samples, with the channels and the rate that the file has.
 
-Whatever is lost to damage becomes silence, so that the later sound keeps its time.
+Whatever is lost to damage becomes silence, so that the later sound keeps its time. A link is one of the whole streams
+that follow one another in a chained Ogg file, or all of any other file. A frame is FFmpeg's unit of decoded samples.
 """
 
 import logging
@@ -86,7 +87,10 @@ def _decode_by_libsndfile(path: Path, refusal: FileError) -> Iterator[Samples]:
 
 
 def _choose_track(path: Path, link: FileLink) -> int:
-    """Choose the audio track that players would, unless that one is silent or another has far more music."""
+    """Return the index of the audio track to decode, in a file that may have several, as a video can.
+
+    It is the default track, which players would choose, unless that one is silent or another has far more music.
+    """
     with open_container(path, link) as container:
         is_default = [bool(stream.disposition & av.stream.Disposition.default) for stream in container.streams.audio]
     if len(is_default) < 2:
@@ -102,13 +106,13 @@ def _choose_track(path: Path, link: FileLink) -> int:
 
 
 def _seconds_of_music(path: Path, link: FileLink, track: int) -> float:
-    """Measure roughly how much music the opening of an audio track holds."""
+    """Estimate the seconds of music in the opening of an audio track, as the time for which its partials hold still."""
     blocks = resample_to_mono(_decode_track(path, link, track), _TRACK_CHOICE.judging_rate)
     return steady_seconds(blocks, _TRACK_CHOICE.judging_rate, _TRACK_CHOICE.judged_seconds)
 
 
 def _is_audible(path: Path, link: FileLink, track: int) -> bool:
-    """Say whether any channel of an audio track ever moves by more than silence does."""
+    """Check whether any channel of an audio track ever swings by more than silence does."""
     for block in _decode_track(path, link, track):
         peak_to_peak = np.ptp(block.channels, axis=1).max()
         if peak_to_peak > 2 * _TRACK_CHOICE.silent_peak:

@@ -14,7 +14,10 @@ _SONIC_ESCAPE = re.compile(r"""\\([-=+@'"\\])""")
 
 
 def guard_formula(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run, or that only looks as if it had been guarded."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula: ``=A1`` becomes ``'=A1``.
+
+    Such text that already has apostrophes in front gets one more, so that ``unguard_formula`` restores it exactly.
+    """
     return _FORMULA.sub(r"\1'", text)
 
 
@@ -26,8 +29,8 @@ def unguard_formula(cell: str) -> str:
 def escape_sonic(text: str) -> str:
     """Write a label as a cell that Sonic Visualiser reads back unchanged, and that no spreadsheet runs.
 
-    It would keep a guarding apostrophe, and it knows no doubled quotation marks. It takes the character after a
-    backslash as it stands (``StringBits::splitQuoted`` in its source).
+    Sonic Visualiser would keep the apostrophe of ``guard_formula``, and does not understand doubled quotation marks. So
+    backslashes are used: it takes the character after one as it stands (``StringBits::splitQuoted`` in its source).
     """
     cell = text.replace("\\", "\\\\")
     cell = _SONIC_FORMULA.sub(r"\1\\", cell)

@@ -15,8 +15,8 @@ from melodyhmm.errors import FileError
 from melodyhmm.io.scratch import scratch_beside, sweep, write_scratch
 
 PathLike = str | os.PathLike
-HEAD_BYTES = 1 << 14  # from the start of a file, by which its kind is told
-_DIGEST_BLOCK_BYTES = 1 << 20  # read at a time
+HEAD_BYTES = 1 << 14  # how much of the start of a file is read to tell its kind
+_DIGEST_BLOCK_BYTES = 1 << 20  # how much is read at a time for a digest
 
 _FOREIGN_SIGNATURES = {
     b"\x89PNG": "an image",
@@ -32,7 +32,8 @@ _FOREIGN_SIGNATURES = {
 }
 _HTML_OPENINGS = ("<!doctype html", "<html", "<head")
 _CONTROLS_IN_TEXT = "\t\n\r\f\x1a"  # the last ends a DOS file
-_LEAST_ASCII_SHARE = 0.7  # of the characters of a text; UTF-16's mark is also an MP3 frame's first bytes
+# Text must have this share of ASCII characters. Decoding proves nothing, since an MP3 frame can start as UTF-16 does.
+_LEAST_ASCII_SHARE = 0.7
 _EMPTY_TEXTS = (b"", codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _UTF_16_BY_FIRST_ZERO = {0: "utf-16-be", 1: "utf-16-le"}  # for files that have no byte order mark
 _ANY_WRITE_PERMISSION = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
@@ -79,7 +80,7 @@ def read_head(path: PathLike) -> bytes:
 
 
 def digest_of(path: PathLike) -> bytes:
-    """Give 16 bytes that stand for a file's content, which are its XXH3-128."""
+    """Hash a file's content with XXH3-128, and return the 16 bytes."""
     digest = xxhash.xxh3_128()
     with open_regular(path) as file:
         while block := file.read(_DIGEST_BLOCK_BYTES):
@@ -88,7 +89,10 @@ def digest_of(path: PathLike) -> bytes:
 
 
 def describe_foreign(head: bytes) -> str | None:
-    """Say what a file with these first bytes holds, such as ``"an image"``, if it is plainly neither audio nor MIDI."""
+    """Describe a file that is plainly neither audio nor MIDI, such as ``"an image"``, from its first bytes.
+
+    The result is for an error message. It is ``None`` if the file could be audio or MIDI.
+    """
     for signature, description in _FOREIGN_SIGNATURES.items():
         if head.startswith(signature):
             return description
@@ -101,7 +105,7 @@ def describe_foreign(head: bytes) -> str | None:
 
 
 def _looks_like_text(text: str) -> bool:
-    """Say whether decoded bytes are mostly ASCII, and have no control characters but those that texts have."""
+    """Check whether decoded bytes are mostly ASCII, and have no control characters but those that texts have."""
     ascii_count = sum(map(str.isascii, text))
     if ascii_count < _LEAST_ASCII_SHARE * len(text):
         return False
@@ -120,6 +124,7 @@ def _text_and_encoding(data: bytes, declared: str | None = None) -> tuple[str, s
 
     if data in _EMPTY_TEXTS:  # the library would log these as failures
         return "", "utf-8"
+    # In UTF-16, an ASCII character has a zero byte, and its place in the first two bytes shows the byte order.
     first_zero = data.find(b"\0", 0, 2)
     unmarked_unicode = _UTF_16_BY_FIRST_ZERO.get(first_zero, "utf-8")
     decoded = UnicodeDammit(data, user_encodings=[unmarked_unicode, declared or "cp1252", "latin-1"])
@@ -163,12 +168,12 @@ def reporting_unwritable(path: PathLike) -> Iterator[None]:
 
 
 def _is_stream(path: Path) -> bool:
-    """Say whether ``path`` is a pipe or a device, such as ``/dev/stdout``."""
+    """Check whether ``path`` is a pipe or a device, such as ``/dev/stdout``."""
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
 def is_read_only(path: Path) -> bool:
-    """Say whether a file is write-protected. That holds for the superuser too, who could write it."""
+    """Check whether a file is write-protected. That holds for the superuser too, who could write it."""
     if not path.exists():
         return False
     return not os.access(path, os.W_OK) or not path.stat().st_mode & _ANY_WRITE_PERMISSION
@@ -233,7 +238,7 @@ def write_atomically(path: PathLike, data: bytes | list[memoryview], durable: bo
 
 
 def make_folder(path: PathLike) -> Path:
-    """Create a folder for output, if need be, and check that it can be written. Give its expanded path."""
+    """Create a folder for output, if need be, and check that it can be written. Return its expanded path."""
     folder = expand(path)
     try:
         folder.mkdir(parents=True, exist_ok=True)

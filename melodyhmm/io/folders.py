@@ -51,16 +51,18 @@ def find_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[Pat
 
 
 def list_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[str], list[FileError]]:
-    """Find files as ``find_media`` does, but give each path as text and relative to ``location``.
+    """Find the same files as ``find_media``, but return each path as text and relative to ``location``.
 
-    If ``location`` is itself a file, its path is ``"."``.
+    Returns:
+        The relative paths in order, and an error for each folder that could not be read. If ``location`` is itself a
+        file, its path is ``"."``.
     """
     if not os.fspath(location):
         raise FileError("''", "the path is empty")
     root = expand(location)
     try:
         if not root.is_dir():
-            root.stat()  # which says why, if there is no such file
+            root.stat()  # raises the reason, if the file cannot be reached
             return ["."], []
     except FileNotFoundError:
         raise FileError(location, "no such file or folder") from None
@@ -76,9 +78,10 @@ def list_media(location: PathLike, also: Collection[str] = ()) -> tuple[list[str
 
 
 def _walk(root: Path, also: Collection[str]) -> tuple[list[str], list[FileError]]:
-    """List the wanted files under ``root`` by their relative paths, and the folders that could not be read.
+    """Search ``root`` for the files that ``is_wanted`` accepts. Links are followed, and each folder is entered once.
 
-    Links are followed, and each folder is entered once.
+    Returns:
+        The files' paths relative to ``root``, unsorted, and an error for each folder that could not be read.
     """
     names = []
     problems = []
@@ -110,7 +113,7 @@ def _walk(root: Path, also: Collection[str]) -> tuple[list[str], list[FileError]
 
 
 def _identity_of(folder: Path) -> Hashable:
-    """Give a value that is the same for every path to one folder."""
+    """Return a value that is the same for every path to one folder."""
     status = folder.stat()
     if status.st_ino == 0:  # some file systems give every folder this number
         return folder.resolve()
@@ -137,10 +140,11 @@ def _is_folder(entry: os.DirEntry) -> bool:
 
 
 def is_wanted(path: Path | os.DirEntry, also: Collection[str]) -> bool:
-    """Say whether a file in a folder belongs to the collection.
+    """Check whether a file that was found in a folder belongs to the collection.
 
-    A file whose suffix promises sound or notes, or is in ``also``, is wanted unread, so that its failure is reported.
-    Any other must prove itself by its content.
+    A file whose suffix is that of audio or notes, or is in ``also``, is accepted unread, so that a damaged one is
+    reported later. One with a suffix that is known not to be music is rejected unread. Any other is opened, and
+    accepted if it holds notes or audio.
     """
     name = path.name
     if name.startswith("._"):  # macOS's metadata about the file of that name

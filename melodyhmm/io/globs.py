@@ -30,7 +30,7 @@ class Globs(NamedTuple):
         return " and ".join(f"{key}=" for key, patterns in self._asdict().items() if patterns)
 
     def choose(self, inside: str, whole: str) -> bool:
-        """Say whether a file is chosen.
+        """Check whether a file is chosen.
 
         Args:
             inside: The file's path within the collection.
@@ -52,13 +52,22 @@ def _normalise(path: str) -> str:
 
 
 def _subpaths(path: str) -> list[str]:
-    """List every run of a path's steps, so that ``*.mid``, ``drafts`` and ``drafts/*`` all fit at any depth."""
+    """List every part of a path that consists of whole, consecutive components: ``a/b`` gives ``a``, ``a/b`` and ``b``.
+
+    Patterns are matched against these, so that ``*.mid``, ``drafts`` and ``drafts/*`` all fit at any depth.
+    """
     steps = path.split("/")
     return ["/".join(steps[first:end]) for end in range(1, len(steps) + 1) for first in range(end)]
 
 
 def _fits(pattern: str, subpaths: list[str], whole: str) -> bool:
-    """Say whether a pattern fits a run of a file's path within its collection, or the ``whole`` path."""
+    """Check whether a glob matches a file.
+
+    Args:
+        pattern: The glob, normalised.
+        subpaths: The parts of the file's path within its collection, from ``_subpaths``.
+        whole: The file's path as results give it, which includes the collection's own folder.
+    """
     # A name such as `take [2].wav` fits itself, though as a glob it would not.
     if pattern in subpaths or pattern == whole:
         return True

@@ -11,13 +11,14 @@ _PAGE_SIGNATURE = b"OggS"
 _FIRST_PAGE = _PAGE_SIGNATURE + b"\0\x02"  # version 0, and the flag that marks the beginning of a stream
 _HEADER_BYTES = 27
 _PAGE_NUMBER = slice(18, 22)  # the bytes of a header that hold the page's number in its stream
-_BLOCK_BYTES = 1 << 20  # searched at a time
+_BLOCK_BYTES = 1 << 20  # how much of the file is searched at a time
 
 
 def link_starts(file: BinaryIO, offset: int) -> list[int]:
-    """Find the offset of each link after the first, in a file whose sound starts at ``offset``.
+    """Find the byte offset of each link after the first. A file that is not chained Ogg gives an empty list.
 
-    A file of any other format has none.
+    A link starts at a page that is flagged as the beginning of a stream and has the page number 0. ``offset`` is where
+    the file's sound starts, after any tags.
     """
     file.seek(offset)
     if file.read(len(_PAGE_SIGNATURE)) != _PAGE_SIGNATURE:

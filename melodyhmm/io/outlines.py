@@ -1,4 +1,8 @@
-"""A few numbers by which a performance is known again after its file has been tagged, made louder or encoded anew."""
+"""Outlines: short fingerprints that identify a recording after it has been tagged, made louder or encoded anew.
+
+An outline is up to 64 numbers that trace the loudness or the pitch of the recording's opening. It is stored with a
+person's marks on the recording (``labels/owners.py``), so that they stay with it when its bytes change.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,16 +14,20 @@ from melodyhmm.io.audio import read_excerpts, stream_audio
 from melodyhmm.io.pieces import format_of, read_pieces, read_tracks
 from melodyhmm.io.pitch_tracks import is_pitch_track, read_pitch_track
 
-# Outlines are stored with a folder's marks, so these three are facts of that format.
+# Outlines are stored, so a change to any of these three numbers is a change to the format of a folder of marks.
 _POINTS = 64
 _FIRST_SECONDS = 30
 _RATE = 8000  # samples a second
 
-_LEAST_CORRELATION = 0.95  # of two outlines of one performance
+_LEAST_CORRELATION = 0.95  # two outlines that correlate this well are of one performance
 
 
 def outline_of(path: Path) -> list[float]:
-    """Give up to 64 numbers: the first pitches of a score, or the pitch or the loudness over the first half minute."""
+    """Compute a file's outline, as up to 64 numbers with one decimal.
+
+    For a score or a MIDI file, they are its first pitches. For a pitch track they are its pitch, and for audio its
+    loudness, over the first half minute.
+    """
     if format_of(path):
         pitches = np.concatenate([track.notes.pitches for track in read_tracks(path)])
         points = pitches[:_POINTS]
@@ -31,14 +39,14 @@ def outline_of(path: Path) -> list[float]:
 
 
 def _pitch_outline(path: Path) -> NDArray:
-    """Give a pitch track's MIDI numbers at equal steps through its start, with 0 where it has none."""
+    """Return a pitch track's MIDI numbers at equal steps through its start, with 0 where it has none."""
     track = read_pitch_track(path)
     times = np.linspace(0, min(track.length, _FIRST_SECONDS), _POINTS)
     return np.nan_to_num(track.at(times))
 
 
 def _loudness_outline(path: Path) -> NDArray:
-    """Give the level of equal blocks of a recording's start, as percentages of the loudest."""
+    """Return the level of equal blocks of a recording's start, as percentages of the loudest."""
     samples = next(read_excerpts(path, _RATE, [(0, _FIRST_SECONDS)]))
     blocks = np.array_split(samples, _POINTS)
     levels = np.array([block.std() for block in blocks if len(block)])
@@ -46,7 +54,7 @@ def _loudness_outline(path: Path) -> NDArray:
 
 
 def are_alike(one: Sequence[float], other: Sequence[float]) -> bool:
-    """Say whether two outlines are equal, or rise and fall together so closely that they are of one performance."""
+    """Check whether two outlines are equal, or rise and fall together so closely that they are of one performance."""
     if list(one) == list(other):
         return True
     if len(one) != len(other) or np.ptp(one) == 0 or np.ptp(other) == 0:  # a flat one has no correlation
@@ -56,7 +64,7 @@ def are_alike(one: Sequence[float], other: Sequence[float]) -> bool:
 
 
 def seconds_of(path: Path) -> float:
-    """Give a recording's length, as the index has it. That of a book is the sum of its tunes' lengths."""
+    """Measure a recording's length in seconds, as the index does. For a file of several tunes, it is their sum."""
     if not format_of(path):
         samples = sum(len(block) for block in stream_audio(path, _RATE))
         return samples / _RATE

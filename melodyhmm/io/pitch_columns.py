@@ -1,4 +1,9 @@
-"""The columns of a pitch track, as trackers write them. A header decides what each one is."""
+"""Reading the columns of a pitch track, which is a table of times and pitches from a tracker such as CREPE or pYIN.
+
+Trackers name and order their columns differently, so each name in the header is given a role: what the column holds, as
+a key of ``_ROLES``. A column of voicing says whether, or how surely, a row has a pitch at all. Where the header leaves
+something open, a guess is made, and a warning about it (a "doubt") is returned with the values.
+"""
 
 import math
 import re
@@ -22,7 +27,7 @@ from melodyhmm.io.tables import (
     split_lines,
 )
 
-LEAST_CONFIDENCE = 0.5  # of a row that has a pitch
+LEAST_CONFIDENCE = 0.5  # a row with a lower confidence counts as having no pitch
 _LARGEST_FILE = 512 << 20  # bytes
 _MISSING = ("", "nan", "-nan", "na", "n/a", "none", "null", "--undefined--", "undefined", "?", "-inf")
 _WORDS = dict.fromkeys(_MISSING, math.nan) | {"true": 1.0, "false": 0.0}
@@ -81,7 +86,10 @@ _USUAL_COLUMNS = _ChosenColumns(("seconds", "pitch", "confidence"), (0, 1, 2))
 
 
 def read_columns(path: PathLike) -> PitchColumns:
-    """Read seconds, hertz and perhaps a confidence, in that order unless a header says otherwise."""
+    """Read a pitch track's file, and convert its columns to seconds, hertz and a confidence.
+
+    Without a header, the columns are taken to be those three in that order, and the last may be absent.
+    """
     texts = read_text(path, _LARGEST_FILE).split("\n")
     header, lines = _header_and_rows(split_lines(texts, delimiter_of(texts)))
     chosen = _choose_columns(path, header) if header else _USUAL_COLUMNS
@@ -97,9 +105,12 @@ def read_columns(path: PathLike) -> PitchColumns:
 
 
 def _header_and_rows(lines: Iterator[TableLine]) -> tuple[list[str], Iterator[TableLine]]:
-    """Give the names of the columns, or an empty list if there is no header, and the lines from the first row on.
+    """Separate a table's header from its rows.
 
     Of several lines above the rows, the header is the one that names the most roles, and the last of those.
+
+    Returns:
+        The names of the columns, or an empty list if there is no header; and the lines from the first row on.
     """
     header: list[str] = []
     for line in lines:
@@ -122,7 +133,11 @@ def _without_comment_sign(cells: list[str]) -> list[str]:
 
 
 def _could_be_header(names: Sequence[str], is_remark: bool) -> bool:
-    """Tell a header from a title or a comment. Prose must name a time, and a comment must name two roles as well."""
+    """Check whether a line above the rows could be the header, and not a title or an ordinary comment.
+
+    It needs two or more cells, and no number. If a cell has three or more words, or the line is a comment
+    (``is_remark``), it must name a column of time. A comment must also name two roles in all.
+    """
     if len(names) < 2 or count_times(names) > 0:
         return False
     roles = _roles_in(names)
@@ -133,7 +148,7 @@ def _could_be_header(names: Sequence[str], is_remark: bool) -> bool:
 
 
 def _role_of(name: str) -> str | None:
-    """Say what a column holds, as a key of ``_ROLES``, if its name tells."""
+    """Return the role that a column's name suggests, as a key of ``_ROLES``, or ``None`` if the name is unknown."""
     for role, pattern in _ROLES.items():
         if re.search(pattern, name.lower()):
             return role
@@ -145,7 +160,7 @@ def _roles_in(names: Sequence[str]) -> set[str]:
 
 
 def _best_role(wanted: Sequence[str], roles: Sequence[str | None]) -> str | None:
-    """Give the first of the ``wanted`` roles that some column has."""
+    """Return the first of the ``wanted`` roles that some column has."""
     return next((role for role in wanted if role in roles), None)
 
 
@@ -218,7 +233,7 @@ def _in_units(table: NDArray, chosen: _ChosenColumns, header: Sequence[str]) -> 
 
 
 def _is_pesto(header: Sequence[str], times: NDArray) -> bool:
-    """Say whether a track is PESTO's, which has CREPE's header but counts milliseconds.
+    """Check whether a track is PESTO's, which has CREPE's header but counts milliseconds.
 
     The steps tell them apart, since no track has whole seconds from row to row.
     """
@@ -230,12 +245,18 @@ def _is_pesto(header: Sequence[str], times: NDArray) -> bool:
 
 def _midi_as_hertz(pitches: NDArray) -> NDArray:
     """Turn MIDI numbers into frequencies. One of zero or less becomes NaN."""
-    bounded = pitches.clip(max=200)  # which cannot overflow, and is still high enough to be refused
+    bounded = pitches.clip(max=200)  # 200 cannot overflow, and is still high enough to be refused later
     return np.where(pitches > 0, 440 * 2 ** ((bounded - 69) / 12), np.nan)
 
 
 def _confidence(table: NDArray, chosen: _ChosenColumns, hertz: NDArray) -> NDArray:
-    """Give each row's confidence that it has a pitch, or NaN throughout if only its frequency is to decide that."""
+    """Return ``[rows]`` of confidence that there is a pitch, or NaN throughout if the frequency alone is to decide.
+
+    Args:
+        table: ``[1 + chosen columns, rows]``: the line numbers, times, pitches and, if there is one, the voicing.
+        chosen: what those columns are.
+        hertz: ``[rows]`` of frequencies.
+    """
     has_voicing = len(chosen.roles) > 2
     # pYIN leaves out the pitch where it decides that there is none, and its probability is often low elsewhere.
     has_decided = "probability of voicing" in chosen.roles and not (hertz > 0).all()

@@ -1,4 +1,7 @@
-"""``NAME.f0.csv``: rows of seconds, hertz and perhaps a confidence. One stands in for a recording, as a plain tone."""
+"""Pitch tracks: files called ``NAME.f0.csv``, with rows of seconds, hertz and perhaps a confidence.
+
+A pitch track can be used wherever a recording can. It is then played as a plain tone that follows its pitch.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -18,16 +21,16 @@ SUFFIX = ".f0.csv"
 # A track beyond these limits is taken to be in other units, and is refused.
 _LONGEST_SECONDS = 24 * 3600
 _HIGHEST_HZ = 20_000
-_LONGEST_STEP_SECONDS = 0.25  # from row to row
+_LONGEST_STEP_SECONDS = 0.25  # the limit on the median time from one row to the next
 
-_WHOLE_SECONDS_FROM = 10_000  # where times that are written with five digits have no decimals left
-_STUCK_SEMITONES = 15  # above nearly all other pitches, which is more than a tune leaps
+_WHOLE_SECONDS_FROM = 10_000  # from here on, a time that is written with five digits has no decimals left
+_STUCK_SEMITONES = 15  # a top pitch this far above nearly all others is not the tune's, which leaps less
 
 # These make the tone that stands in for the recording.
 _HARMONICS = 5
-_AMPLITUDE = 0.25  # of the fundamental, so that the sum of the harmonics does not clip
-_FADE_SECONDS = 0.01  # where the pitch starts or stops, so that it does not click
-_BLOCK_SECONDS = 10  # that are in memory at once
+_AMPLITUDE = 0.25  # the fundamental's amplitude, low enough that the sum of the harmonics does not clip
+_FADE_SECONDS = 0.01  # the tone fades in and out over this time, so that it does not click
+_BLOCK_SECONDS = 10  # how much of the tone is in memory at once
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +54,7 @@ class PitchTrack(NamedTuple):
         return float(self.seconds[-1]) + self.step
 
     def at(self, times: NDArray) -> NDArray:
-        """Give the pitch of the row that is nearest to each of the ``times``, or NaN if none is within a step.
+        """Return the pitch of the row that is nearest to each of the ``times``, or NaN if none is within a step.
 
         Some trackers leave out the rows of a silence.
         """
@@ -62,23 +65,31 @@ class PitchTrack(NamedTuple):
         return np.where(is_in_reach, self.pitches[nearest], np.nan)
 
     def is_silent(self, start: float, end: float) -> bool:
-        """Say whether there is no pitch at any time between those seconds."""
+        """Check whether there is no pitch at any time between those seconds."""
         first, last = np.searchsorted(self.seconds, [start - 2 * self.step, end + 2 * self.step])
         return bool(np.isnan(self.pitches[first:last]).all())
 
 
 def is_pitch_track(path: PathLike) -> bool:
-    """Say whether a file is named as a pitch track is. It is not opened."""
+    """Check whether a file is named as a pitch track is. It is not opened."""
     return str(path).lower().endswith(SUFFIX)
 
 
 def stem_of(path: Path) -> str:
-    """Give a recording's name without its suffix, which is what its labels are named by."""
+    """Return a recording's name without its suffix, which is what its labels are named by."""
     return path.name[: -len(SUFFIX)] if is_pitch_track(path) else path.stem
 
 
 def read_pitch_track(path: PathLike) -> PitchTrack:
-    """Read a track. A frequency of zero or less, or a confidence under a half, means no pitch."""
+    """Read and check a pitch track, and warn of anything that had to be guessed.
+
+    A row has no pitch if its frequency is zero or less, its confidence is under a half, or it is at the tracker's upper
+    limit (see ``_is_stuck``).
+
+    Raises:
+        FileError: If a value is out of range, the rows are too far apart, there are several pitches at one time, or the
+            confidence rules out every pitch.
+    """
     columns = read_columns(path)
     _check_ranges(path, columns)
     pitches = _as_midi_numbers(columns.hertz)
@@ -109,7 +120,7 @@ def _as_midi_numbers(hertz: NDArray) -> NDArray:
 
 @lru_cache(maxsize=1024)
 def _warn_once(message: str, _file: Path) -> None:
-    """Give a warning only the first time for each file. A track is read again whenever it is played."""
+    """Return a warning only the first time for each file. A track is read again whenever it is played."""
     logger.warning("%s", message)
 
 
@@ -145,9 +156,12 @@ def _check_repeated_times(path: PathLike, columns: PitchColumns, pitches: NDArra
 
 
 def _spread_out(seconds: NDArray) -> tuple[NDArray, float]:
-    """Give each row's seconds, and the usual step. Rows whose times were rounded to one are spread around it.
+    """Spread out the rows whose times were rounded to the same value, a step apart and centred on that value.
 
     MATLAB writes five digits, so from 100 s on it repeats the times of a track whose step is under 10 ms.
+
+    Returns:
+        ``[rows]`` of seconds, which never fall; and the median step from row to row, in seconds.
     """
     times, first_rows, counts = np.unique(seconds, return_index=True, return_counts=True)
     middle_rows = first_rows + (counts - 1) / 2
@@ -158,7 +172,11 @@ def _spread_out(seconds: NDArray) -> tuple[NDArray, float]:
 
 
 def _is_stuck(pitches: NDArray) -> bool:
-    """Say whether the highest pitch is a tracker's limit. YIN never gives no pitch, and gives that one in silence."""
+    """Check whether a track's highest pitch is the tracker's upper limit, which stands for silence.
+
+    YIN reports a pitch in every frame, and in silence it reports its limit. The signs are that no row lacks a pitch,
+    and that the highest one occurs at least twice and lies far above the 90th percentile of the rest.
+    """
     if np.isnan(pitches).any():
         return False
     highest = pitches.max()
@@ -189,7 +207,10 @@ def stream_tone(track: PitchTrack, rate: int) -> Iterator[NDArray]:
 
 
 def _share_voiced(pitches: NDArray, window: int) -> NDArray:
-    """Give, for each sample after the first ``window``, the share of the latest ``window`` that have a pitch."""
+    """Compute a gain that fades the tone in and out: the share of the latest ``window`` samples that have a pitch.
+
+    ``pitches`` is ``[window + samples]``, with NaN for no pitch. The result is ``[samples]``, from 0 to 1.
+    """
     voiced_so_far = np.cumsum(~np.isnan(pitches))
     return (voiced_so_far[window:] - voiced_so_far[:-window]) / window
 

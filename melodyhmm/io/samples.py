@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import InputError, require_number
 
-BLOCK_SAMPLES = 1 << 16  # of each channel, in a block of a stream; Python is slow on thousands of small blocks
+BLOCK_SAMPLES = 1 << 16  # samples a channel in each block of a stream; Python is slow on thousands of small blocks
 LOWEST_RATE = 1000  # Hz
 HIGHEST_RATE = 1_000_000  # Hz
 _LOUDEST_SAMPLE = 1e10  # floats may be scaled as 32-bit integers, but beyond that they are damage
-_CANCELLED_POWER = 0.25  # of the loudest channel's; if the channels' sum has less, they are in antiphase
+# If the sum of the channels has less than this share of the loudest one's power, they are in antiphase.
+_CANCELLED_POWER = 0.25
 
 
 class Samples(NamedTuple):
@@ -84,7 +85,7 @@ def _resample(resampler: av.AudioResampler, frame: av.AudioFrame | None) -> Iter
 
 
 def _ramp(start: float, end: float, count: int) -> NDArray:
-    """Give ``count`` float32 values that go evenly from ``start`` towards ``end``, and stop one step short of it."""
+    """Return ``count`` float32 values that go evenly from ``start`` towards ``end``, and stop one step short of it."""
     step = (end - start) / count
     return start + np.arange(count, dtype=np.float32) * step
 

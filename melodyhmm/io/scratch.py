@@ -1,4 +1,4 @@
-"""Temporary files and folders, and what becomes of them when their maker is killed.
+"""Making temporary ("scratch") files and folders, and deleting those that a killed process left behind.
 
 Each name holds a tag of the machine and the id of the process that made it, so that a later run can tell whether the
 maker still lives.
@@ -20,11 +20,11 @@ from typing import Any, BinaryIO
 # The names that earlier releases gave to files do not say whose they are.
 _FILE_NAME = re.compile(r"\.(?:melodyhmm-(?P<host>\w{8})-(?P<process>[0-9]{1,9})-)?[0-9a-f]{16}\.tmp")
 _FOLDER_NAME = re.compile(r"melodyhmm-\w{8}-(?P<process>[0-9]{1,9})-\w+")
-_ABANDONED_SECONDS = 24 * 3600  # after which a temporary file is deleted, whoever made it
+_ABANDONED_SECONDS = 24 * 3600  # a temporary file of this age is deleted, whoever made it
 
 
 def _host_tag() -> str:
-    """Give eight hexadecimal digits that stand for this machine, or for this container on it."""
+    """Return eight hexadecimal digits that stand for this machine, or for this container on it."""
     # Containers of one machine may share its name and its folders, but not its process ids.
     process_namespace = os.path.realpath("/proc/self/ns/pid").rpartition("/")[2]
     checksum = zlib.crc32(os.fsencode(platform.node() + process_namespace))
@@ -35,7 +35,7 @@ _HOST = _host_tag()
 
 
 def scratch_beside(target: Path) -> Path:
-    """Give a new name for a temporary file in the folder of ``target``, so that the file can be renamed to it."""
+    """Return a new name for a temporary file in the folder of ``target``, so that the file can be renamed to it."""
     return target.with_name(f".melodyhmm-{_HOST}-{os.getpid()}-{secrets.token_hex(8)}.tmp")
 
 
@@ -82,7 +82,7 @@ def sweep(folder: Path, pattern: str = ".*.tmp") -> None:
 
 
 def _is_abandoned(path: Path) -> bool:
-    """Say whether a file is one of our temporary files, and nobody will finish it."""
+    """Check whether a file is one of our temporary files, and nobody will finish it."""
     name = _FILE_NAME.fullmatch(path.name)
     if not name:
         return False

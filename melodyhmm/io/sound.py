@@ -31,5 +31,5 @@ def synthesise(voices: list[Voice], rate: int, start: float, end: float) -> NDAr
 
 
 def _waveform(phase: NDArray) -> NDArray:
-    """Give a tone of three harmonics at each ``phase``, in radians, of the fundamental."""
+    """Return a tone of three harmonics at each ``phase``, in radians, of the fundamental."""
     return np.sin(phase) + 0.4 * np.sin(2 * phase) + 0.2 * np.sin(3 * phase)

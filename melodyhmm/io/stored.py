@@ -20,7 +20,7 @@ from melodyhmm.io.files import PathLike, expand, read_limited, write_atomically
 
 FORMAT_VERSION = 3  # the newest that can be read
 _METADATA_KEY = "melodyhmm"
-_LARGEST_BYTES = 1 << 30  # of a file, which is read whole
+_LARGEST_BYTES = 1 << 30  # the limit on a file's size, since it is read whole
 _LENGTH_BYTES = 8  # a safetensors file opens with the length of its JSON header
 _DAMAGED = "damaged: the file is cut short or altered"
 
@@ -64,7 +64,7 @@ def read_stored(path: PathLike, kind: str) -> Stored:
         stored = Stored(dict(header["details"]), load(data))
         if _checksum(stored) != header["checksum"]:
             raise FileError(path, _DAMAGED)
-    except FileError:  # which is a ValueError too
+    except FileError:  # a FileError is a ValueError too, and must not be reported as damage below
         raise
     except (SafetensorError, ValueError, KeyError, TypeError, AttributeError):
         raise FileError(path, _DAMAGED) from None
@@ -84,7 +84,7 @@ def _read_header(path: PathLike, data: bytes) -> Any:
 
 
 def _checksum(stored: Stored) -> str:
-    """Give a digest of the details, and of each array's name, type, shape and values."""
+    """Return a digest of the details, and of each array's name, type, shape and values."""
     digest = xxhash.xxh3_64(json.dumps(stored.details, sort_keys=True).encode())
     for name, array in sorted(stored.arrays.items()):
         digest.update(f"{name} {array.dtype} {array.shape}".encode())

@@ -14,10 +14,10 @@ from melodyhmm.errors import FileError
 from melodyhmm.io.files import PathLike, read_text
 
 BLANKS = " "  # as a delimiter, this stands for any run of spaces and tabs
-LINES_ABOVE_HEADER = 20  # of titles and comments, through which a header is looked for
+LINES_ABOVE_HEADER = 20  # a header is looked for in this many lines, since titles and comments may come first
 DELIMITERS = "\t;|,"
-_LINES_SAMPLED = 200  # to choose a delimiter by
-_MOST_LINES_IN_A_CELL = 50  # within which an open quotation mark must close, or else it is a stray one
+_LINES_SAMPLED = 200  # the delimiter is chosen from this many lines
+_MOST_LINES_IN_A_CELL = 50  # a quotation mark that does not close within this many lines is a stray one
 # Seconds and hertz need no thousands separator, so a lone comma is a decimal one.
 _NUMBER = re.compile(r"[-+\u2212]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
 _CLOCK = re.compile(r"(?:([0-9]{1,4}):)?([0-9]{1,6}):([0-5]?[0-9](?:[.,][0-9]*)?)")
@@ -43,7 +43,7 @@ class Row(NamedTuple):
         return FileError(self.path, f"line {self.line}: {problem}")
 
     def span(self) -> tuple[float, float]:
-        """Give the columns ``start`` and ``end``, in seconds."""
+        """Return the columns ``start`` and ``end``, in seconds."""
         start = self.seconds("start")
         end = self.seconds("end")
         if start < 0:
@@ -84,21 +84,21 @@ def count_times(cells: Sequence[str]) -> int:
 
 
 def is_comment(cell: str) -> bool:
-    """Say whether a line's first cell starts a comment. A spreadsheet's error, such as ``#DIV/0!``, does not."""
+    """Check whether a line's first cell starts a comment. A spreadsheet's error, such as ``#DIV/0!``, does not."""
     return cell.startswith("#") and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cell)
 
 
 def delimiter_of(lines: Sequence[str]) -> str:
-    """Choose the delimiter that sets the most numbers apart in a table's first lines."""
+    """Guess a table's delimiter, as the one that yields the most cells with numbers in its first lines."""
     sample = lines[:_LINES_SAMPLED]
     counts = {delimiter: _numbers_set_apart(sample, delimiter) for delimiter in DELIMITERS}
     best = max(counts, key=lambda delimiter: counts[delimiter])
-    # Blanks part whatever tabs do, and more, so they have to do far better.
+    # Blanks split a line wherever tabs do, and in more places, so they win only by a wide margin.
     return BLANKS if _numbers_set_apart(sample, BLANKS) > 1.5 * counts[best] else best
 
 
 def _numbers_set_apart(lines: Sequence[str], delimiter: str) -> int:
-    """Count the cells that are times, up to two in each line that the ``delimiter`` cuts at all."""
+    """Score a delimiter: count the cells that are times, up to two a line, in the lines that it splits at all."""
     count = 0
     for line in lines:
         cells = split_cells(line, delimiter)
@@ -108,7 +108,7 @@ def _numbers_set_apart(lines: Sequence[str], delimiter: str) -> int:
 
 
 def split_lines(lines: Sequence[str], delimiter: str) -> Iterator[TableLine]:
-    """Give the lines that are not empty. Those that a spreadsheet wrote for one row come as one."""
+    """Split a table's lines into cells, and skip the empty lines. Lines that a quoted cell spans are joined."""
     first = 0
     while first < len(lines):
         end = _end_of_row(lines, first, delimiter)
@@ -144,9 +144,12 @@ def _cell_pattern(delimiter: str) -> re.Pattern[str]:
 
 
 def _end_of_row(lines: Sequence[str], first: int, delimiter: str) -> int:
-    """Give the index of the line after the row that starts at ``lines[first]``.
+    """Find where the row that starts at ``lines[first]`` ends, and return the index of the line after it.
 
-    A row goes on while a quoted cell does, unless the lines that follow have the times of rows of their own.
+    A row is usually one line. An odd number of quotation marks may open a cell with line breaks in it, and the row then
+    runs to the line that closes the cell. But the mark may be a stray one, in which case the row is one line after all.
+    It is taken as stray if it does not close soon, if a line with two times (a row of its own) comes first, or if
+    joining the lines would leave a line break outside the quotation marks.
     """
     if lines[first].count('"') % 2 == 0:
         return first + 1
@@ -163,7 +166,7 @@ def _end_of_row(lines: Sequence[str], first: int, delimiter: str) -> int:
 
 
 def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
-    """Give the rows under the first line that names the ``required`` columns, in any letter case."""
+    """Return the rows under the first line that names the ``required`` columns, in any letter case."""
     lines = read_text(path).split("\n")
     for number, text in enumerate(lines[:LINES_ABOVE_HEADER], 1):
         for delimiter in DELIMITERS:
@@ -174,12 +177,16 @@ def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
 
 
 def has_row_names(header: Sequence[str], first_row: TableLine) -> bool:
-    """Say whether a table is as R writes it, with a number in quotation marks before each row and no name above."""
+    """Check whether a table has R's row names: an extra first column of quoted numbers, which the header lacks."""
     return len(first_row.cells) == len(header) + 1 and first_row.text.startswith('"1"')
 
 
 def rows_under(path: PathLike, header: TableLine, lines: Sequence[TableLine]) -> list[Row]:
-    """Name the cells of the ``lines`` that follow the ``header``. Where files were joined, it may come again."""
+    """Turn the ``lines`` below the ``header`` into rows whose cells are keyed by their columns' names in lower case.
+
+    Repeats of the header, which joining files leaves, are skipped. ``FileError`` is raised if the header names a column
+    twice, or a line has more cells than the header.
+    """
     names = [name.lower() for name in header.cells]
     below = [line for line in lines if line.number > header.number]
     if below and has_row_names(names, below[0]):

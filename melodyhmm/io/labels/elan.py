@@ -1,8 +1,9 @@
-"""ELAN's annotation files.
+"""Reading ELAN's annotation files (``.eaf``), which are XML.
 
-An annotation either names two time slots, or refers to an annotation of its parent tier. Slots count milliseconds from
-the medium's time origin. The parts of a subdivision may have no times of their own, and ELAN then draws them as equal
-shares of their parent.
+Annotations lie in tiers, and a tier may have a parent tier. An annotation either names two time slots (numbered points
+in time, listed at the top of the file), or refers to an annotation of its parent tier. Slots count milliseconds from
+the time origin of the linked audio or video file, which ELAN calls a medium. A child tier may subdivide its parent's
+annotations. The parts may then have no times of their own, and ELAN draws them as equal shares of their parent.
 """
 
 import logging
@@ -27,10 +28,10 @@ class _Extent(NamedTuple):
 
     start: float  # milliseconds
     end: float
-    is_share: bool  # of a longer one, because nobody aligned it
+    is_share: bool  # whether the times were got by dividing a longer annotation equally, since nobody aligned it
 
     def share(self, place: int, count: int) -> "_Extent":
-        """Give one of ``count`` equal parts. ``place`` counts from 0."""
+        """Return one of ``count`` equal parts. ``place`` counts from 0."""
         if count == 1:
             return self
         length = (self.end - self.start) / count
@@ -42,7 +43,14 @@ _UNTIMED = _Extent(0, 1, False)
 
 
 def read_eaf(path: Path, wanted: str | None, recording: Path | None = None) -> Tier:
-    """Give the ``wanted`` tier, with its times on the clock of the ``recording``."""
+    """Read the labels of one tier of an ELAN file, with times in seconds from the start of the recording.
+
+    Args:
+        path: The ELAN file.
+        wanted: The tier's name, or its number from 1. With ``None``, the file must have only one tier with labels.
+        recording: The recording that is labelled. If the file links several media, this chooses whose time origin is
+            added. By default, the medium that is named like the ELAN file is preferred.
+    """
     data = read_limited(path, LARGEST_XML)
     document, header = _parse(path, data)
     try:
@@ -78,7 +86,7 @@ def read_eaf(path: Path, wanted: str | None, recording: Path | None = None) -> T
 
 
 def _parse(path: Path, data: bytes) -> tuple[Element, Element]:
-    """Give a file's document and its header. Refuse one that is not ELAN's, or that does not count milliseconds."""
+    """Return a file's document and its header. Refuse one that is not ELAN's, or that does not count milliseconds."""
     try:
         document = parse_xml(data)
     except InputError as error:
@@ -93,7 +101,14 @@ def _parse(path: Path, data: bytes) -> tuple[Element, Element]:
 
 
 def _check_times(path: Path, tier: Tier, untimed: set[Label], shares: set[Label]) -> None:
-    """Refuse a tier that has any of the ``untimed`` labels, and warn of those whose times are only equal ``shares``."""
+    """Raise ``FileError`` if the chosen tier has a label with no time, and warn if it has any with estimated times.
+
+    Args:
+        path: The file, for the warning.
+        tier: The chosen tier.
+        untimed: The labels, of all tiers, for which no time could be found.
+        shares: The labels, of all tiers, whose times are equal shares of their parents'.
+    """
     for label in tier.labels:
         if label in untimed:
             raise label.error("the annotation has no time; align it, or choose another tier=")
@@ -103,7 +118,7 @@ def _check_times(path: Path, tier: Tier, untimed: set[Label], shares: set[Label]
 
 
 def _time_origin(header: Element, recording: Path) -> float:
-    """Give the milliseconds of the recording that lie before the annotations' zero. Each linked medium has its own."""
+    """Return the milliseconds of the recording that lie before the annotations' zero. Each medium has its own."""
     media = list(header.iter("MEDIA_DESCRIPTOR"))
     if not media:
         return 0
@@ -112,7 +127,10 @@ def _time_origin(header: Element, recording: Path) -> float:
 
 
 def _likeness(medium: Element, recording: Path) -> tuple[bool, bool, bool]:
-    """Rank a linked medium as the ``recording``: by having its name, then by having its stem, then by being audio."""
+    """Return a sort key that is highest for the linked medium most likely to be the ``recording``.
+
+    The key is (same file name, same name without the suffix, is audio), so an earlier test outweighs the later ones.
+    """
     linked = Path(class_name(unquote(medium.get("MEDIA_URL", ""))))
     own = Path(class_name(recording.name))
     is_audio = medium.get("MIME_TYPE", "").startswith("audio")
@@ -120,7 +138,7 @@ def _likeness(medium: Element, recording: Path) -> tuple[bool, bool, bool]:
 
 
 def _lines_of_annotations(text: str) -> dict[str, int]:
-    """Give the number of each annotation's line, by its id. The XML parser does not keep those."""
+    """Return the number of each annotation's line, by its id. The XML parser does not keep those."""
     lines = {}
     for number, line in enumerate(text.split("\n"), 1):
         for identifier in re.findall(r'ANNOTATION_ID="([^"]*)"', line):
@@ -129,7 +147,11 @@ def _lines_of_annotations(text: str) -> dict[str, int]:
 
 
 def _extents_of(document: Element) -> dict[str, _Extent]:
-    """Give the extent of every annotation that has one, by its id."""
+    """Compute the start and end of every annotation that can be timed, and return them by the annotation's id.
+
+    An ``ALIGNABLE_ANNOTATION`` takes the times of its two slots. A ``REF_ANNOTATION`` takes an equal share of its
+    parent.
+    """
     slots = {}  # milliseconds, by the slot's id
     for slot in document.iter("TIME_SLOT"):
         if slot.get("TIME_VALUE"):
@@ -169,7 +191,12 @@ def _count_ancestors(tier: Element, parents: dict[str | None, str | None]) -> in
 
 
 def _fill_slots(slots: dict[str, float], following: dict[str, str]) -> None:
-    """Space evenly the slots that lie between two with times. ``following`` leads from a start to its end."""
+    """Add evenly spaced times to ``slots`` for the untimed slots that lie between two timed ones.
+
+    Args:
+        slots: The milliseconds of each slot that has a time, by its id. It is changed in place.
+        following: For each annotation of one tier, the id of its end slot, by the id of its start slot.
+    """
     for first in [slot for slot in following if slot in slots]:
         between: list[str] = []
         last = following[first]
@@ -183,7 +210,10 @@ def _fill_slots(slots: dict[str, float], following: dict[str, str]) -> None:
 
 
 def _parts_by_parent(tier: Element) -> dict[str, list[str]]:
-    """Give the ids of the annotations that refer to each parent, in order: each names the one before it."""
+    """Group the ids of a tier's referring annotations by the id of their parent, each group in order of time.
+
+    The order comes from ``PREVIOUS_ANNOTATION``, by which each part names the one before it.
+    """
     unordered = defaultdict(list)
     following = {}
     for annotation in tier.iter("REF_ANNOTATION"):

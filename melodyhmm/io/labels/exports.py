@@ -1,4 +1,4 @@
-"""Knowing our own exports, so that a label file is replaced only if we wrote it and nobody has changed it.
+"""Recording the label files that melodyhmm writes, so that only those are replaced, and only if nobody edited them.
 
 The record is in the user's state folder, so that an export leaves nothing else beside its files. In format 1, each
 export has a file there whose name is the digest of its real path, and whose text is the digest of what we wrote. Where
@@ -27,7 +27,7 @@ def remember_export(path: Path) -> None:
 
 
 def is_unchanged_export(path: Path) -> bool:
-    """Say whether we wrote the file at ``path``, and it still has the bytes that we wrote."""
+    """Check whether we wrote the file at ``path``, and it still has the bytes that we wrote."""
     try:
         return _record_of(path).read_bytes() == _digest(path)
     except (OSError, FileError):
@@ -35,7 +35,7 @@ def is_unchanged_export(path: Path) -> bool:
 
 
 def holds_work(path: Path) -> bool:
-    """Say whether replacing a file would lose something that is not just an export of ours."""
+    """Check whether a file may hold a person's work: it exists, is not empty, and is not an unchanged export."""
     if not os.path.isfile(path):  # noqa: PTH113 (Path's can raise)
         return False
     return path.stat().st_size > 0 and not is_unchanged_export(path)
@@ -46,6 +46,6 @@ def _digest(path: Path) -> bytes:
 
 
 def _record_of(path: Path) -> Path:
-    """Give the file in the state folder that has, or would have, the digest of the export at ``path``."""
+    """Return the file in the state folder that has, or would have, the digest of the export at ``path``."""
     name = xxhash.xxh3_128_hexdigest(os.fsencode(os.path.realpath(path)))
     return platformdirs.user_state_path("melodyhmm") / f"exports-{FORMAT_VERSION}" / name

@@ -1,4 +1,9 @@
-"""Finding each recording's label file, and naming every file that looks like labels and is not used."""
+"""Finding each recording's label file, and warning about every file that looks like labels but is not used.
+
+A label file is named after its recording: ``song.TextGrid`` or ``song.wav.txt`` for ``song.wav``. It lies beside the
+recording, or in a folder that the user names. That folder may instead hold marks, which are the stretches that a person
+has judged right or wrong in the web page (see ``marks.py``). The right ones then serve as labels.
+"""
 
 import logging
 import re
@@ -20,7 +25,7 @@ from melodyhmm.io.pitch_tracks import stem_of
 # What Raven, DAS and others put between the recording's name and the suffix.
 _ADDITION = re.compile(r"((\.Table\.[0-9]+)?\.selections|\.BirdNET\.selection\.table|_annotations)\Z", re.IGNORECASE)
 _WORKBOOKS = (".xlsx", ".xls", ".ods")
-_MOST_NAMED = 30  # unused files that get a warning each; the rest share one
+_MOST_NAMED = 30  # how many unused files get a warning each; the rest share one
 logger = logging.getLogger(__name__)
 
 
@@ -34,12 +39,19 @@ class LabelFile(NamedTuple):
 def find_labels(
     root: Path, recordings: Sequence[Path], folder: Path | None = None, tier: str | None = None
 ) -> dict[Path, LabelFile]:
-    """Read the labels of those ``recordings`` that have some.
+    """Find and read the label file of each recording that has one, and warn about label files that go unused.
+
+    A recording takes its marks if it has any, and otherwise the first of its candidate files that can be read as labels
+    and has more than points.
 
     Args:
-        root: the folder in which the recordings were found, or the only recording.
-        folder: a folder of label files or of marks, which comes before the files beside the recordings.
-        tier: the tier or column that has the labels, in files with several.
+        root: The folder in which the recordings were found, or the only recording.
+        recordings: The recordings whose labels are wanted.
+        folder: A folder of label files or of marks, which is preferred to the files beside the recordings.
+        tier: The tier or column that has the labels, in files with several.
+
+    Returns:
+        The labels and their file, by recording. Recordings without a label file are absent.
     """
     if folder is not None and not folder.is_dir():
         raise FileError(folder, "labels= must be a folder")
@@ -86,13 +98,16 @@ def _has_only_points(labels: Sequence[Label]) -> bool:
 
 
 def _strays_among_marks(folder: Path) -> dict[Path, str]:
-    """Give the label files of other formats that lie in a folder of marks, with the reason why they are not used."""
+    """Return the label files of other formats that lie in a folder of marks, with the reason why they are not used."""
     others = [path for path in folder.rglob("*") if path.suffix not in (".txt", ".wrong")]
     return {path: "a folder of marks holds only marks" for path in others if looks_like_labels(path)}
 
 
 def recording_name(label_file: Path) -> str | None:
-    """Give the name that a label file's recording has, with or without a suffix, if it is of a kind that is read."""
+    """Return the name of the recording that a label file is for, or ``None`` if the file's format is not read.
+
+    ``song.Table.1.selections.txt`` gives ``song``, and ``song.wav.txt`` gives ``song.wav``.
+    """
     if label_file.suffix.lower() not in SUFFIXES:
         return None
     return _ADDITION.sub("", class_name(label_file.stem))
@@ -114,10 +129,11 @@ class _LabelFolders:
         self._by_name: dict[Path, dict[str, list[Path]]] = {}  # what `_listing` gave for each folder
         self._listed: list[Path] = []  # everything in those folders
         homes = {(class_name(stem_of(recording)), recording.parent) for recording in recordings}
+        # For each recording's name without its suffix, the number of folders that have a recording of that name.
         self._folders_with_name = Counter(name for name, _ in homes)
 
     def candidates(self, recording: Path) -> list[Path]:
-        """Give the files that are named as this recording's labels and look like labels, the best first."""
+        """Return the files that are named as this recording's labels and look like labels, the best first."""
         names = dict.fromkeys([class_name(recording.name), class_name(stem_of(recording))])
         paths = []
         for folder in self._folders_for(recording):
@@ -129,7 +145,11 @@ class _LabelFolders:
         return sorted(paths, key=lambda path: (folders.index(path.parent), is_unchanged_export(path)))
 
     def strays(self, settled: set[Path]) -> dict[Path, str]:
-        """Give every file but the ``settled`` ones that looks like labels, with the reason why no recording has it."""
+        """Find the files that look like labels but belong to no recording, each with the reason to show the user.
+
+        Call this after ``candidates`` has been called for every recording, since it looks in the folders that were
+        listed then, as well as in the user's folder of labels. ``settled`` are the files already accounted for.
+        """
         paths = set(self._listed)
         if self._folder:
             paths.update(path for path in self._folder.rglob("*") if not path.name.startswith("."))
@@ -141,13 +161,13 @@ class _LabelFolders:
         return {path: self._why_stray(path) for path in paths if looks_like_labels(path)}
 
     def workbooks(self, unlabelled: Collection[Path]) -> dict[Path, str]:
-        """Give the spreadsheets' own files that are named after recordings with no labels."""
+        """Find the Excel and OpenDocument files that are named after ``unlabelled`` recordings, each with advice."""
         names = {stem_of(recording) for recording in unlabelled}
         paths = (path for path in self._listed if path.suffix.lower() in _WORKBOOKS and path.stem in names)
         return dict.fromkeys(paths, "if it has labels, save it as CSV")
 
     def _why_stray(self, path: Path) -> str:
-        """Say why no recording has a file that looks like labels, and what the user can do about it."""
+        """Explain why a file that looks like labels matches no recording, and what the user can do about it."""
         name = recording_name(path)
         if name is None:
             return "such files are not read; export it as a table or a TextGrid"
@@ -167,7 +187,7 @@ class _LabelFolders:
         return [*folders, recording.parent]
 
     def _listing(self, folder: Path) -> dict[str, list[Path]]:
-        """Give a folder's files of the kinds that are read, by the name of the recording that each could be for."""
+        """Return a folder's files of the kinds that are read, by the name of the recording that each could be for."""
         if folder not in self._by_name:
             paths = sorted(path for path in folder.glob("*") if not path.name.startswith("._"))
             self._listed += paths
@@ -176,7 +196,11 @@ class _LabelFolders:
 
 
 def _by_recording_name(paths: Sequence[Path]) -> dict[str, list[Path]]:
-    """Group label files by their stems, with and without a program's addition. The preferred suffixes come first."""
+    """Group the label files among ``paths`` by the name of the recording that each could be for.
+
+    ``song_annotations.csv`` is listed under both ``song_annotations`` and ``song``. Each group is in the order of
+    ``SUFFIXES``, the preferred format first.
+    """
     readable = [path for path in paths if recording_name(path) is not None]
     readable.sort(key=lambda path: SUFFIXES.index(path.suffix.lower()))
     by_name: dict[str, list[Path]] = {}

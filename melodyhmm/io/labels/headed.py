@@ -1,4 +1,9 @@
-"""Tables of labels under a header: spreadsheets, Raven's selection tables, DAS's annotations and many more."""
+"""Reading tables of labels that have a header: spreadsheets, Raven's selection tables, DAS's annotations and more.
+
+Programs name their columns differently, so the columns of times and of labels are found by patterns. A stretch is a
+label with a start and an end, and a point is one with a single time. Raven and DAS (Deep Audio Segmenter) are programs
+for annotating animal sounds.
+"""
 
 import logging
 import re
@@ -14,14 +19,15 @@ from melodyhmm.io.tables import Row, TableLine, count_times, parse_time, rows_un
 SONIC_HEADER = ("time", "value", "duration", "label")  # as we write it; Sonic Visualiser's own is in capitals
 # These match a column's name in lower case, with its letters alone. "Begin Time (s)" is "begintimes".
 _UNIT = r"(?:in)?(?:(?P<seconds>|s|secs?|seconds?|[hm]*ss\w*)|(?P<milliseconds>ms|msecs?|millis\w*))"
-# Each has its surest names first.
+# Each tuple has the patterns for one kind of column. They are tried in order, so the least ambiguous comes first.
 _STARTS = ("start", "begin|beginning|onset|xmin|tmin", "from", "time|timestamp")
 _ENDS = ("end", "stop|finish|xmax|tmax")
 _DURATIONS = ("duration", "dur|length|delta")
 _OTHER_ENDS = ("offset|to",)  # beside a duration, these may mean something else
-_OFFSETS = ("fileoffset",)
+_OFFSETS = ("fileoffset",)  # Raven's "File Offset (s)"
 _IN_SAMPLES = re.compile(r"(?:start|begin|onset|end|stop|offset)?(?:samples?|frames?)")
 _FILES = ("file", "filename", "beginfile", "beginpath", "recording", "audio", "audiopath", "notatedpath", "soundfiles")
+# The whole names of a column of labels, the preferred first; then words that may be part of such a name.
 _NAMES = ("label", "labels|annotation", "name|class|figure|text|category|species|syllable|type|tag")
 _PARTS_OF_NAMES = re.compile("label|class|figure|category|species|syllable|type")
 _BOOKKEEPING = re.compile(r"|view|channel|tier|\w*(?:file|path|date|datetime)")
@@ -51,7 +57,7 @@ class _TimeColumns(NamedTuple):
     file_offset: _TimeColumn | None  # Raven's column of the start within the row's own file
 
     def stretch(self, row: Row) -> tuple[float, float]:
-        """Give the start and the end of a row's label, in seconds from the start of its recording."""
+        """Return the start and the end of a row's label, in seconds from the start of its recording."""
         start = self.start.seconds(row)
         if self.end:
             end = self.end.seconds(row)
@@ -65,7 +71,7 @@ class _TimeColumns(NamedTuple):
 
 
 def is_header(cells: Sequence[str]) -> bool:
-    """Say whether a line names a column of times."""
+    """Check whether a line is a header: it has several cells, no number, and names a column of starts or of samples."""
     names = [cell.lower() for cell in cells]
     has_starts = _time_column(names, _STARTS) is not None
     has_samples = any(_IN_SAMPLES.fullmatch(_letters(name)) for name in names)
@@ -73,13 +79,17 @@ def is_header(cells: Sequence[str]) -> bool:
 
 
 def names_stretches(cells: Sequence[str]) -> bool:
-    """Say whether a header has a column of ends or of durations."""
+    """Check whether a header has a column of ends or of durations."""
     names = [cell.lower() for cell in cells]
     return _time_column(names, (*_ENDS, *_DURATIONS, *_OTHER_ENDS)) is not None
 
 
 def names_labels(cells: Sequence[str]) -> bool:
-    """Say whether a header could be that of labels. One of hits is not, unless somebody has added a column for them."""
+    """Check whether a header is that of a table of labels: it names a column of labels, or one of ends or durations.
+
+    A table of melodyhmm's own search results (rank, start, end, file) has ends too. It counts only if somebody has
+    added a column of labels.
+    """
     names = [_letters(cell.lower()) for cell in cells]
     has_labels = any(re.fullmatch("|".join(_NAMES), name) for name in names)
     is_of_hits = {"rank", "start", "end", "file"} <= set(names)
@@ -89,7 +99,22 @@ def names_labels(cells: Sequence[str]) -> bool:
 def read_headed(
     path: Path, header: TableLine, lines: Sequence[TableLine], wanted: str | None, recording: Path | None
 ) -> Tier:
-    """Give the labels under a ``header``. ``wanted`` names their column, or a value in a column called ``tier``."""
+    """Read the labels from a table that has a header.
+
+    Args:
+        path: The file, for messages.
+        header: The line that names the columns.
+        lines: The table's lines. Those up to the header are ignored.
+        wanted: The user's ``tier=``, which names the column of labels, or a value in a column called ``tier``.
+        recording: The recording whose rows are kept, if the table covers several.
+
+    Returns:
+        The labels. The tier's name is ``None`` unless a tier was chosen, or ``wanted`` named their column.
+
+    Raises:
+        NotLabels: If the times are in samples or frames, or no column could hold labels.
+        FileError: If a row cannot be read, or it is unclear which column, tier or recording is meant.
+    """
     names = [name.lower() for name in header.cells]
     rows = rows_under(path, header, lines)
     rows = _of_recording(path, _once_each(rows), recording)
@@ -136,9 +161,10 @@ def _time_columns(path: Path, names: Sequence[str]) -> _TimeColumns:
 
 
 def _time_column(names: Sequence[str], patterns: Sequence[str]) -> _TimeColumn | None:
-    """Find a column by its whole name, or else by the words after the first, as in ``word_start``.
+    """Find the column whose name matches one of the ``patterns``, with its unit, or return ``None``.
 
-    Only the two surest ``patterns`` are tried on those later words.
+    Whole names are tried first. Failing that, each name is tried without its first word, so that ``word_start`` matches
+    ``start``. That looser test uses only the first two patterns, which are the least ambiguous.
     """
     whole_names = {name: _letters(name) for name in names}
     later_words = {name: _letters(re.sub(r"^[^\W_]+", "", name)) for name in names}
@@ -146,7 +172,11 @@ def _time_column(names: Sequence[str], patterns: Sequence[str]) -> _TimeColumn |
 
 
 def _first_match(spellings: dict[str, str], patterns: Sequence[str]) -> _TimeColumn | None:
-    """Give the first column that the earliest pattern matches. ``spellings`` has the letters to try for each name."""
+    """Return the first column that matches the earliest of the ``patterns``, or ``None``.
+
+    ``spellings`` maps each column's name to the letters that are matched. A pattern may have "t" or "time" before it,
+    and "time" and a unit after it: ``start`` matches ``tstart`` and ``starttimems``.
+    """
     for pattern in patterns:
         for name, spelling in spellings.items():
             if match := re.fullmatch(f"(?:time|t)?(?:{pattern})(?:time)?{_UNIT}", spelling):
@@ -155,7 +185,16 @@ def _first_match(spellings: dict[str, str], patterns: Sequence[str]) -> _TimeCol
 
 
 def _text_column(path: Path, names: Sequence[str], rows: Sequence[Row], wanted: str | None) -> str:
-    """Find the column of the labels among a header's ``names``. One that is only likely gets a warning."""
+    """Choose the column that holds the labels' text, and return its name.
+
+    The column that the user ``wanted`` comes first. Of those that are not empty, next comes one with a usual name such
+    as "label", then one with such a word in its name, and last one that has text in its cells. The last two are
+    guesses, and get a warning if the table has other columns to choose from.
+
+    Raises:
+        NotLabels: If no column could hold labels.
+        FileError: If several are equally likely.
+    """
     if wanted is not None and wanted.lower() in names:
         return wanted.lower()
     filled = [name for name in names if not rows or _is_filled(rows, name)]
@@ -168,7 +207,7 @@ def _text_column(path: Path, names: Sequence[str], rows: Sequence[Row], wanted: 
     if not likely and not with_text:
         raise NotLabels(path, "no column has labels in it; call theirs label, or name it with tier=")
     column = _only_column(path, likely or with_text)
-    if len(filled) > 3:  # which leaves room for another
+    if len(filled) > 3:  # more than a start, an end and the chosen column
         logger.warning("%s", FileError(path, f"the column '{column}' is taken as the labels; tier= chooses another"))
     return column
 
@@ -178,20 +217,20 @@ def _is_filled(rows: Sequence[Row], column: str) -> bool:
 
 
 def _is_bookkeeping(name: str) -> bool:
-    """Say whether a column tells where or when a label was made, and so cannot hold the labels."""
+    """Check whether a column tells where or when a label was made, and so cannot hold the labels."""
     letters = _letters(name)
     return letters in _FILES or _BOOKKEEPING.fullmatch(letters) is not None
 
 
 def _only_column(path: Path, columns: Sequence[str]) -> str:
-    """Give the one column that could be the labels, or ask the user to choose among several."""
+    """Return the one column that could be the labels, or ask the user to choose among several."""
     if len(columns) > 1:
         raise FileError(path, f"several columns could be the labels; choose with tier= from {', '.join(columns)}")
     return columns[0]
 
 
 def _has_text(rows: Sequence[Row], column: str) -> bool:
-    """Say whether any cell of a column is something other than a time, a number or a missing value."""
+    """Check whether any cell of a column is something other than a time, a number or a missing value."""
     cells = (row.cells.get(column, "") for row in rows)
     return any(cell.lower() not in _UNDEFINED and parse_time(cell) is None for cell in cells)
 
@@ -208,7 +247,11 @@ def _once_each(rows: list[Row]) -> list[Row]:
 
 
 def _of_recording(path: Path, rows: list[Row], recording: Path | None) -> list[Row]:
-    """Keep only the rows of one ``recording``, if a table has the labels of several."""
+    """Keep only the rows of one ``recording``, if a table has the labels of several.
+
+    A table covers several if its column of files has two or more distinct values, and they look like files: one has a
+    suffix, or is the recording's name. ``FileError`` is raised unless exactly one of them is the recording.
+    """
     file_columns = [name for name in rows[0].cells if _letters(name) in _FILES] if rows else []
     if not file_columns:
         return rows
@@ -235,5 +278,5 @@ def _file_of_each_row(rows: Sequence[Row], column: str) -> list[str]:
 
 
 def _is_named(recording: Path, name: str) -> bool:
-    """Say whether ``name``, which is case-folded, is a recording's name with or without its suffix."""
+    """Check whether ``name``, which is case-folded, is a recording's name with or without its suffix."""
     return name in (class_name(recording.name).casefold(), class_name(recording.stem).casefold())

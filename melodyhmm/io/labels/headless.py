@@ -1,4 +1,4 @@
-"""Tables of labels with no header: Audacity's, Sonic Visualiser's and ``.lab`` files.
+"""Reading tables of labels that have no header: Audacity's, Sonic Visualiser's and ``.lab`` files.
 
 The label comes last, and the numbers before it are one of these:
 
@@ -12,6 +12,9 @@ start, end, lowest, highest           a box layer
 
 Sonic Visualiser writes times with nine decimals and values with fewer, which tells its layers apart. Where a file has
 lost that, the numbers themselves decide; and where they cannot, it is refused.
+
+A table is "verbatim" if its labels stand exactly as they were typed, as Audacity writes them. In any other table, a
+label may be in quotation marks, or have an apostrophe in front so that a spreadsheet does not run it as a formula.
 """
 
 import logging
@@ -29,10 +32,10 @@ from melodyhmm.io.tables import BLANKS, Row, TableLine, parse_time, split_cells
 
 _ADD_A_HEADER = "add a first line that names the columns, such as start,end,label or time,value,duration,label"
 _UNCLEAR = f"it is not clear what each column is; {_ADD_A_HEADER}"
-_SLACK_SECONDS = 0.05  # by which a label may run into the next, and not count as overlapping it
-_ROUNDING_SECONDS = 0.002  # by which a length may differ from its end less its start
+_SLACK_SECONDS = 0.05  # a label may run this far into the next without counting as an overlap
+_ROUNDING_SECONDS = 0.002  # a length may differ by this much from its end minus its start
 _HTK_UNITS_A_SECOND = 10_000_000
-_LONGEST_SECONDS = 24 * 3600  # of a recording; a later end must be in smaller units
+_LONGEST_SECONDS = 24 * 3600  # the longest recording; a larger end time must be in smaller units
 logger = logging.getLogger(__name__)
 
 
@@ -40,7 +43,7 @@ class _ColumnNames(NamedTuple):
     """The header that a table would have had. One with neither ``end`` nor ``duration`` has points."""
 
     names: tuple[str, ...]
-    is_guess: bool = False  # of which the user is to be warned
+    is_guess: bool = False  # whether the names are uncertain, so that the user must be warned
 
 
 _AUDACITY = ("start", "end", "label")
@@ -53,9 +56,17 @@ _BOXES = ("start", "end", "lowest", "highest", "label")
 
 
 def read_headless(path: Path, lines: Sequence[TableLine], delimiter: str) -> list[Label]:
-    """Give the labels of ``lines``, all of which must be rows.
+    """Read a label from each line of a table, after working out what its columns are.
 
-    A table of Audacity's kind is read verbatim, which means that its labels were neither quoted nor guarded.
+    Args:
+        path: The file. Its suffix helps to tell the format.
+        lines: The table's rows, without titles or comments.
+        delimiter: What separates the cells. A table is read verbatim if that is blanks, or is tabs in a file that is
+            not called ``.csv`` or ``.tsv``.
+
+    Raises:
+        NotLabels: If the table has only numbers, and none of them seem to be labels.
+        FileError: If the columns are unclear, or a row does not fit them.
     """
     is_verbatim = delimiter == BLANKS or (delimiter == "\t" and path.suffix.lower() not in (".csv", ".tsv"))
     if is_verbatim:
@@ -75,7 +86,7 @@ def read_audacity(path: Path) -> list[Label]:
     labels = []
     for number, text in enumerate(read_text(path).split("\n"), 1):
         line = TableLine(number, text, split_cells(text, "\t"))
-        if line.cells and line.cells[0] != "\\":  # which starts the frequencies of the label above
+        if line.cells and line.cells[0] != "\\":  # a backslash starts a line with the frequencies of the label above
             verbatim = line._replace(cells=_verbatim_cells(line))
             labels.append(_label_of(path, verbatim, _AUDACITY, is_verbatim=True))
     return labels
@@ -119,7 +130,11 @@ def _verbatim_cells(line: TableLine) -> list[str]:
 
 
 def _name_columns(path: Path, lines: Sequence[TableLine], is_verbatim: bool) -> _ColumnNames:
-    """Decide what the columns are: by how many numbers come before the label, and then by how those are written."""
+    """Work out which of the layouts in the module's docstring a table has, or raise ``FileError`` if that is unclear.
+
+    The count of numbers before the label narrows the choice. Then nine decimals show which columns Sonic Visualiser
+    wrote as times. Without those, the choice rests on whether the second column behaves like end times.
+    """
     if not _is_numeric(lines, 0):
         raise FileError(path, f"its first column is not times; {_ADD_A_HEADER}")
     if not _is_numeric(lines, 1):
@@ -127,7 +142,7 @@ def _name_columns(path: Path, lines: Sequence[TableLine], is_verbatim: bool) -> 
             raise FileError(path, _UNCLEAR)
         return _ColumnNames(_INSTANTS)
     numbers = _numbers_before_labels(path, lines, is_verbatim)
-    is_layer = _has_nine_decimals(lines, 0)  # of Sonic Visualiser's
+    is_layer = _has_nine_decimals(lines, 0)  # the table is a layer that Sonic Visualiser exported
     if is_layer and not _has_nine_decimals(lines, 1):
         if numbers == 2:
             return _ColumnNames(_TIME_VALUES)
@@ -158,9 +173,11 @@ def _numbers_before_labels(path: Path, lines: Sequence[TableLine], is_verbatim: 
 
 
 def _numbers_before_numeric_labels(path: Path, lines: Sequence[TableLine], is_verbatim: bool) -> int:
-    """Count the columns before the last in a table of nothing but numbers, if that last one can be labels.
+    """Count the columns before the last in a table of only numbers, or raise ``NotLabels`` if the last is not labels.
 
-    It can if its numbers are whole, or if the table is Audacity's.
+    Labels can be numbers, such as those of classes. With three columns, the last must be whole numbers or the table
+    verbatim, and the first two must look like times. With more, the last must be whole numbers, and the first must be
+    written as Sonic Visualiser writes times.
     """
     last = max(len(line.cells) for line in lines) - 1
     are_whole = all(line.cells[last].lstrip("+-").isdecimal() for line in lines if len(line.cells) > last)
@@ -175,7 +192,9 @@ def _numbers_before_numeric_labels(path: Path, lines: Sequence[TableLine], is_ve
 def _name_three_numbers(path: Path, lines: Sequence[TableLine]) -> _ColumnNames:
     """Name the columns of a table with three numbers before each label.
 
-    They are a region's, unless the second is the end and the third is a length or a confidence.
+    They are start, end and length if the second column looks like ends and the third is the second minus the first.
+    They are guessed to be a region layer's time, value and duration if the second column does not look like ends, is
+    all whole numbers, or has only one row. Anything else, such as start, end and a confidence, raises ``FileError``.
     """
     if not _could_be_ends(lines, all_of_them=True):
         return _ColumnNames(_REGIONS, is_guess=True)
@@ -190,23 +209,26 @@ def _name_three_numbers(path: Path, lines: Sequence[TableLine]) -> _ColumnNames:
 
 
 def _column(lines: Sequence[TableLine], place: int) -> list[float]:
-    """Give the numbers in one column. A cell that is none is passed over here, and refused when it is read."""
+    """Return the numbers in the column at index ``place``. Other cells are skipped here, and refused when read."""
     numbers = (parse_time(line.cells[place]) for line in lines if place < len(line.cells))
     return [number for number in numbers if number is not None]
 
 
 def _is_numeric(lines: Sequence[TableLine], place: int) -> bool:
-    """Say whether at least half of the lines have a number in one column."""
+    """Check whether at least half of the lines have a number in one column."""
     return 2 * len(_column(lines, place)) >= len(lines)
 
 
 def _has_nine_decimals(lines: Sequence[TableLine], place: int) -> bool:
-    """Say whether every cell of one column is written as Sonic Visualiser writes a time."""
+    """Check whether every cell of one column is written as Sonic Visualiser writes a time."""
     return all(place < len(line.cells) and re.fullmatch(r"-?[0-9]+\.[0-9]{9}", line.cells[place]) for line in lines)
 
 
 def _have_equal_decimals(lines: Sequence[TableLine]) -> bool:
-    """Say whether a program wrote the first two columns in one format, as it would two times."""
+    """Check whether every cell of the first two columns has the same number of decimals, and at least one.
+
+    A program writes starts and ends in one format, so this suggests that both columns are times.
+    """
     decimals = {_count_decimals(cell) for line in lines for cell in line.cells[:2]}
     return len(decimals) == 1 and decimals != {0}
 
@@ -217,14 +239,20 @@ def _count_decimals(cell: str) -> int:
 
 
 def _could_be_audacitys(lines: Sequence[TableLine]) -> bool:
-    """Say whether the first two columns are written alike, and the rows do not come at an analysis's even steps."""
+    """Check whether a table of only numbers could be Audacity's labels, and not an analysis with a row for each frame.
+
+    The first two columns must have the same decimals, and the rows must not come at even steps of time.
+    """
     steps = {round(later - earlier, 2) for earlier, later in pairwise(_column(lines, 0))}
-    are_even = len(lines) > 10 and len(steps) <= 2  # rounding can make two steps of one
+    are_even = len(lines) > 10 and len(steps) <= 2  # rounding can turn one step into two different values
     return _have_equal_decimals(lines) and not are_even
 
 
 def _could_be_ends(lines: Sequence[TableLine], all_of_them: bool = False) -> bool:
-    """Say whether the second column is like ends: most of them, or all, follow their starts, and few pass the next."""
+    """Check whether the second column could be the end times of labels that start at the times in the first.
+
+    At most half of the rows may end before they start, or none with ``all_of_them``. At most half may overlap the next.
+    """
     spans = []
     for line in lines:
         times = [parse_time(cell) for cell in line.cells[:2]]
@@ -239,7 +267,7 @@ def _could_be_ends(lines: Sequence[TableLine], all_of_them: bool = False) -> boo
 
 
 def _is_htk(path: Path, lines: Sequence[TableLine]) -> bool:
-    """Say whether a file counts in whole units of 100 ns, as the ``.lab`` files of HTK and singing synthesisers do."""
+    """Check whether a file counts in whole units of 100 ns, as ``.lab`` files of HTK and singing synthesisers do."""
     if path.suffix.lower() != ".lab":
         return False
     are_whole = all(cell.isdecimal() for line in lines for cell in line.cells[:2])

@@ -1,4 +1,8 @@
-"""What every reader of label files gives: labels, in tiers."""
+"""The records that every reader of label files returns, and the choice among a file's tiers.
+
+A tier is one named row of labels along the time axis, as Praat and ELAN show them. A label is a stretch if it has a
+length, and a point if it does not. Its text names its class: labels with the same text are examples of one thing.
+"""
 
 import logging
 import re
@@ -19,15 +23,15 @@ logger = logging.getLogger(__name__)
 class Label(NamedTuple):
     """A stretch of a recording with its text, or a point if it ends where it starts.
 
-    This is no ``spans.Span``, because a label file does not say which recording it is of. A label knows where it was
-    written instead, so that an error can name the line.
+    This is not a ``spans.Span``, because a label file does not say which recording it is of. A label knows where it
+    was written instead, so that an error can name the line.
     """
 
     path: Path  # of the label file
     line: int
     start: float  # seconds
     end: float
-    text: str  # as `class_name` gives it
+    text: str  # normalised by `class_name`
 
     def error(self, problem: str) -> FileError:
         """Make an error that names this label's file and line."""
@@ -47,20 +51,22 @@ class Tier(NamedTuple):
 
 
 class NotLabels(FileError):
-    """A file has times in it, but nothing that says that they are labels. Work can go on without it."""
+    """Raised for a file that has times but does not seem to be labels. The caller may skip the file and go on."""
 
 
 def class_name(text: str) -> str:
-    """Make names that look the same the same, and keep them on one line.
+    """Normalise the text of a label, or any other name, so that names which look the same compare equal.
 
-    macOS and some editors store accents apart from their letters, and pasted text brings invisible characters.
+    macOS and some editors store accents apart from their letters, and pasted text brings invisible characters. So
+    accents are composed (NFC), those characters are dropped, line breaks and control characters become spaces, and the
+    ends are stripped.
     """
     visible = _INVISIBLE.sub("", text)
     return unicodedata.normalize("NFC", _BREAKS.sub(" ", visible)).strip()
 
 
 def choose_tier(path: Path, tiers: Sequence[Tier], wanted: str | None) -> Tier:
-    """Give the tier whose name or number, from 1, is ``wanted``; or with none wanted, the only one with labels."""
+    """Return the tier whose name or number, from 1, is ``wanted``; or with none wanted, the only one with labels."""
     if wanted is None:
         return _only_tier(path, tiers)
     numbers = [number for number, tier in enumerate(tiers, 1) if tier.name == class_name(wanted)]
@@ -76,7 +82,11 @@ def choose_tier(path: Path, tiers: Sequence[Tier], wanted: str | None) -> Tier:
 
 
 def _only_tier(path: Path, tiers: Sequence[Tier]) -> Tier:
-    """Give the one tier that has stretches, or refuse a file with several. If none has any, join all the tiers."""
+    """Choose the labels of a file when the user has named no tier.
+
+    That is the one tier with stretches. Several such tiers raise ``FileError``, unless they are those of one of our own
+    exports, which are joined. If no tier has stretches, all are joined.
+    """
     filled = [tier for tier in tiers if tier.has_stretches]
     chosen = filled or tiers
     names = [str(tier.name) for tier in chosen]
@@ -88,7 +98,7 @@ def _only_tier(path: Path, tiers: Sequence[Tier]) -> Tier:
 
 
 def _are_tiers_of_an_export(names: list[str]) -> bool:
-    """Say whether tiers are named as ours are: "hits", "hits 2" and so on.
+    """Check whether tiers are named as ours are: "hits", "hits 2" and so on.
 
     Our exports put labels that overlap on further tiers, which are one tier in all but name.
     """
@@ -98,7 +108,11 @@ def _are_tiers_of_an_export(names: list[str]) -> bool:
 
 
 def stretches(labels: Iterable[Label]) -> list[Label]:
-    """Give the labels that name some time of the recording, and warn of each of the others."""
+    """Keep the labels that have a text and a length and end after 0 s, and warn of each of the others.
+
+    A label that starts before 0 is cut short there, with a warning. One that ends before it starts raises
+    ``FileError``.
+    """
     kept = []
     for label in labels:
         if label.end < label.start:

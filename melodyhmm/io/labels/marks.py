@@ -1,4 +1,9 @@
-"""What a person has marked as right or wrong, kept as Audacity labels in a folder. ``docs/web.md`` has the format."""
+"""Storing marks: the labelled stretches of recordings that a person has judged right or wrong in the web page.
+
+A folder of marks has up to two files for each recording, in Audacity's label format: ``NAME.txt`` for the right marks
+and ``NAME.wrong`` for the wrong ones. ``NAME``, called a name below, is usually the recording's path in its collection.
+The folder's register (``owners.py``) records which recording each name belongs to. ``docs/web.md`` has the format.
+"""
 
 import logging
 import os
@@ -17,11 +22,12 @@ from melodyhmm.io.labels.owners import Ownership, Register
 from melodyhmm.io.labels.telling import looks_like_labels
 
 _LOCK_FILE = ".lock"
-_LOCK_SECONDS = 30  # to wait for another process's change
-_SUFFIXES = {True: ".txt", False: ".wrong"}  # of right marks and of wrong; nothing that looks for labels reads the last
+_LOCK_SECONDS = 30  # the longest wait for another process to finish its change
+# The suffixes of the files of right and of wrong marks. Nothing that looks for labels reads a `.wrong` file.
+_SUFFIXES = {True: ".txt", False: ".wrong"}
 _LONGEST_LABEL = 2000  # characters
-_MOST_MARKS = 20_000  # of one recording
-_SAME_OCCURRENCE = 0.5  # the share of their union that two marks with one label must have in common
+_MOST_MARKS = 20_000  # the limit for one recording
+_SAME_OCCURRENCE = 0.5  # two marks with one label are duplicates if they share this much of their union
 _UNWRITABLE = ("Cc", "Cs", "Zl", "Zp")  # Unicode's control characters, surrogates, and breaks of lines and paragraphs
 logger = logging.getLogger(__name__)
 
@@ -33,7 +39,7 @@ class Conflict(InputError):
 class Mark(NamedTuple):
     """A person's verdict that a stretch of a recording is, or is not, what its label says.
 
-    This is no ``spans.Span``, because marks have no file: they follow their recording when it is renamed.
+    This is not a ``spans.Span``, because marks have no file: they follow their recording when it is renamed.
     """
 
     start: float  # seconds
@@ -42,12 +48,12 @@ class Mark(NamedTuple):
     right: bool
 
     def as_stored(self, seconds: float) -> "Mark":
-        """Round its times, end it within a recording of that length, and tidy its label."""
+        """Round the times to milliseconds, cut the end to the recording's length in ``seconds``, and tidy the label."""
         end = min(self.end, seconds)
         return Mark(round(self.start, 3), round(end, 3), class_name(self.label), self.right)
 
     def checked(self, seconds: float) -> "Mark":
-        """Give the mark as it is stored for a recording of that length, or refuse it."""
+        """Return the mark as it is stored for a recording of that many ``seconds``, or raise ``InputError``."""
         require_number("start", self.start, 0, round(seconds, 3))
         require_number("end", self.end, 0, 1e6)
         mark = self.as_stored(seconds)
@@ -59,7 +65,7 @@ class Mark(NamedTuple):
         return mark
 
     def is_same_occurrence(self, other: "Mark") -> bool:
-        """Say whether two marks have one label, and overlap so far that they must mean one occurrence."""
+        """Check whether two marks have one label, and overlap so far that they must mean one occurrence."""
         shared = min(self.end, other.end) - max(self.start, other.start)
         union = max(self.end, other.end) - min(self.start, other.start)
         return self.label == other.label and shared >= _SAME_OCCURRENCE * union
@@ -69,9 +75,9 @@ class Subject(NamedTuple):
     """A recording whose marks are asked for, in the collection that it belongs to."""
 
     recording: Path
-    seconds: float
+    seconds: float  # the recording's length
     root: Path  # the collection's folder, or its only file
-    collection: Sequence[Path]
+    collection: Sequence[Path]  # all of the collection's recordings
 
 
 class Marks:
@@ -79,19 +85,19 @@ class Marks:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._register()  # which refuses a damaged or a newer one
+        self._register()  # fails now if the register is damaged, or of a newer format
 
     def of(self, subject: Subject) -> list[Mark]:
-        """Give a recording's marks in order of time."""
+        """Return a recording's marks in order of time."""
         name = self.match(subject.root, subject.collection).names.get(subject.recording)
         return [] if name is None else self._marks(name)
 
     def match(self, root: Path, recordings: Sequence[Path]) -> Ownership:
-        """Say which of the ``recordings``, which were found at ``root``, each file of marks belongs to."""
+        """Work out which of the ``recordings``, which were found at ``root``, each file of marks belongs to."""
         return self._register().match(root, recordings)
 
     def right_marks(self, root: Path, recordings: Sequence[Path]) -> dict[Path, list[Label]]:
-        """Give the right marks of the recordings that have some, and warn of marks whose recording is gone."""
+        """Return the right marks of the recordings that have some, and warn of marks whose recording is gone."""
         ownership = self.match(root, recordings)
         for recording in ownership.changed:
             logger.warning("%s has changed since it was marked, though it sounds the same", printable(str(recording)))
@@ -104,7 +110,7 @@ class Marks:
         return {recording: own for recording, own in labels.items() if own}
 
     def change(self, subject: Subject, old: Mark | None, new: Mark | None) -> list[Mark]:
-        """Put ``new`` in the place of ``old``, on disk, and give all of the recording's marks.
+        """Replace the mark ``old`` with ``new`` on disk, and return all of the recording's marks.
 
         With no ``old``, a mark is added. With no ``new``, one is removed.
 
@@ -168,17 +174,25 @@ class Marks:
 
 
 def _identity(mark: Mark) -> tuple[float, float, str]:
-    """Give what makes a mark the same one, whether it is called right or wrong."""
+    """Return what makes a mark the same one, whether it is called right or wrong."""
     return mark.start, mark.end, mark.label
 
 
 def _rounded_identity(mark: Mark) -> tuple[float, float, str]:
-    """Give a mark's identity to the millisecond. An editor may have saved the file with more decimals than we do."""
+    """Return a mark's identity to the millisecond. An editor may have saved the file with more decimals than we do."""
     return round(mark.start, 3), round(mark.end, 3), mark.label
 
 
 def _changed(marks: list[Mark], old: Mark | None, new: Mark | None) -> list[Mark]:
-    """Give the marks after one change. Two tabs may each send theirs, and one stretch must not become two marks."""
+    """Return a recording's marks with ``old`` removed and ``new`` added. Either may be ``None``.
+
+    Two browser tabs may each send a change, and one stretch must not become two marks. So a mark that is simply added
+    replaces any that mean the same occurrence, and a change that has already been made does nothing.
+
+    Raises:
+        Conflict: If ``old`` is to be replaced, but is gone, and ``new`` is not there either.
+        InputError: If the recording would have too many marks.
+    """
     kept = marks
     if old is not None:
         kept = [mark for mark in marks if _rounded_identity(mark) != _identity(old)]

@@ -1,8 +1,11 @@
-"""Which recording each file of marks belongs to.
+"""Working out which recording each file of marks (a person's verdicts on stretches of it) belongs to.
 
-Marks are stored under the path that their recording had when it was first marked, and are never moved. The folder's
-register says what that recording held, so that its marks follow it when it is renamed, and do not pass to another
-recording that takes its name. ``docs/web.md`` has the format.
+Marks are stored under a name, which is the path that their recording had when it was first marked, and are never moved.
+The folder's register, a JSON file, describes the recording that owns each name, so that its marks follow it when it is
+renamed, and do not pass to another recording that takes its path. ``docs/web.md`` has the format.
+
+A recording is recognised by the digest of its bytes or, if those have changed, by its outline: up to 64 numbers that
+trace the loudness or the pitch of its opening, and that survive new tags, gain and encoding.
 """
 
 import json
@@ -18,7 +21,7 @@ from melodyhmm.io.outlines import are_alike, outline_of, seconds_of
 
 FORMAT_VERSION = 2
 REGISTER_FILE = "melodyhmm-marks.json"
-_SAME_LENGTH_SECONDS = 0.1  # by which encoding a recording anew may change its length
+_SAME_LENGTH_SECONDS = 0.1  # encoding a recording anew may change its length by this much
 
 
 class Owner(NamedTuple):
@@ -40,12 +43,17 @@ class Ownership(NamedTuple):
 
 
 def holds_marks(folder: Path) -> bool:
-    """Say whether a folder is one of marks, which it is if it has a register."""
+    """Check whether a folder is one of marks, which it is if it has a register."""
     return os.path.isfile(folder / REGISTER_FILE)  # noqa: PTH113 (Path's can raise)
 
 
 class Register:
-    """A folder's register as it is now, and the ``names`` under which the folder has marks."""
+    """A folder's record of which recording owns each name under which marks are stored.
+
+    Args:
+        folder: The folder of marks.
+        names: The names that have a file of marks in it now.
+    """
 
     def __init__(self, folder: Path, names: Collection[str]) -> None:
         """Read the register, and refuse one that is damaged or newer. Entries with no marks left are dropped."""
@@ -55,16 +63,16 @@ class Register:
         self._owners = {name: owner for name, owner in owners.items() if name in names}
 
     def match(self, root: Path, recordings: Sequence[Path]) -> Ownership:
-        """Give each name to at most one of the ``recordings``, which were found at ``root``.
+        """Match each name to at most one of the ``recordings``, which were found at ``root``.
 
-        A name goes first to the file that has its path and its bytes, then to one that has its bytes under another
-        path, and last to the file at its path if that has other bytes but sounds the same.
+        A name goes first to the file that has its owner's path and bytes, then to one that has those bytes under
+        another path, and last to the file at that path if it has other bytes but sounds the same.
         """
         base = self._base(root)
         unclaimed = {_absolute(recording): recording for recording in recordings}
         names = {}
 
-        displaced = []
+        displaced = []  # the names whose recording is no longer at its path with the same bytes
         for name in self._names:
             path = base / self._path_of(name)
             owner = self._owners.get(name)
@@ -93,7 +101,14 @@ class Register:
         return Ownership(names, changed, lost)
 
     def enter(self, root: Path, recordings: Sequence[Path], marked: Path, seconds: float) -> str:
-        """Record the ``marked`` recording as it is now, and give the name for its marks."""
+        """Save a recording's present path and content in the register, and return the name to store its marks under.
+
+        Args:
+            root: The collection's folder, or its only file.
+            recordings: All of the collection's recordings.
+            marked: The one whose marks are about to change.
+            seconds: Its length.
+        """
         ownership = self.match(root, recordings)
         path = Path(_absolute(marked)).relative_to(self._base(root)).as_posix()
         name = ownership.names.get(marked) or self._unused_name(path)
@@ -103,7 +118,7 @@ class Register:
         return name
 
     def _unused_name(self, path: str) -> str:
-        """Give a recording's ``path`` as its name, with a number after it if another recording's marks have that."""
+        """Return a recording's ``path`` as its name, with a number after it if another recording's marks have that."""
         name = path
         number = 1
         while name in self._names:
@@ -116,11 +131,15 @@ class Register:
         write_atomically(self._file, json.dumps({"version": FORMAT_VERSION, "recordings": owners}).encode())
 
     def _path_of(self, name: str) -> str:
-        """Give the path inside the collection at which a name's recording was last seen."""
+        """Return the path inside the collection at which a name's recording was last seen."""
         return self._owners[name].path if name in self._owners else name
 
     def _base(self, root: Path) -> Path:
-        """Find the collection that was marked: ``root``, or a folder above it if only a part is asked about."""
+        """Find the folder that the register's paths are relative to.
+
+        That is ``root``, unless the user has asked about only a part of the collection that was marked. So if any path
+        is missing there, it is whichever of ``root`` and the folders above it has the most of them.
+        """
         folder = Path(_absolute(root if root.is_dir() else root.parent))
         paths = [self._path_of(name) for name in self._names]
         if all((folder / path).is_file() for path in paths):
@@ -128,7 +147,12 @@ class Register:
         return max([folder, *folder.parents], key=lambda base: _count_files(base, paths))
 
     def _claim_moved(self, names: Sequence[str], unclaimed: dict[str, Path]) -> dict[str, Path]:
-        """Find those names' recordings by their content, and take them out of ``unclaimed``."""
+        """Find renamed recordings by their size and digest, and return each by the name of its marks.
+
+        Args:
+            names: The names whose recordings are not where they were.
+            unclaimed: The recordings that have no name yet, by absolute path. Those that are found are removed from it.
+        """
         owners = {name: self._owners[name] for name in names if name in self._owners}
         if not owners:
             return {}
@@ -151,7 +175,7 @@ def _read_owners(folder: Path) -> dict[str, Owner]:
         if stored["version"] > FORMAT_VERSION:
             raise FileError(folder, "these marks were written by a newer melodyhmm; upgrade to read them")
         return {name: Owner(**owner) for name, owner in stored.get("recordings", {}).items()}
-    except FileError:  # which is a ValueError too, and says more than the message below
+    except FileError:  # a FileError is a ValueError too, and says more than the message below
         raise
     except (ValueError, KeyError, TypeError, AttributeError):
         raise FileError(file, 'damaged; put {"version": 1} in it, and the marks will be read') from None
@@ -174,24 +198,28 @@ def _size_of(path: Path) -> int | None:
 
 
 def _is_same_file(path: Path, owner: Owner) -> bool:
-    """Say whether a file has the owner's bytes. It is hashed only if it has the right size."""
+    """Check whether a file has the owner's bytes. It is hashed only if it has the right size."""
     return _size_of(path) == owner.size and _digest_of(path) == owner.digest
 
 
 def _digest_of(path: Path) -> str:
-    """Give the digest of a file's bytes, which is computed again only after the file has changed."""
+    """Return the digest of a file's bytes, which is computed again only after the file has changed."""
     status = path.stat()
     return _remembered_digest(path, status.st_ctime_ns, status.st_mtime_ns, status.st_ino)
 
 
 @lru_cache(maxsize=1 << 16)
 def _remembered_digest(path: Path, *_state: int) -> str:
-    """Hash a file once for each ``_state`` of it. A server asks at every mark, and a recording can have gigabytes."""
+    """Hash a file, and cache the result. A server asks at every mark, and a recording can have gigabytes.
+
+    ``_state`` has the file's timestamps and inode. It is only part of the cache's key, so a changed file is hashed
+    anew.
+    """
     return digest_of(path).hex()
 
 
 def _is_same_performance(path: Path, owner: Owner) -> bool:
-    """Say whether a file with other bytes sounds as the owner did, as after new tags, gain or encoding."""
+    """Check whether a file with other bytes sounds as the owner did, as after new tags, gain or encoding."""
     try:
         digest = _digest_of(path)
         is_alike = are_alike(_outline_of(path, digest), owner.outline)
@@ -202,11 +230,11 @@ def _is_same_performance(path: Path, owner: Owner) -> bool:
 
 @lru_cache(maxsize=1 << 10)
 def _outline_of(path: Path, _digest: str) -> list[float]:
-    """Give a file's outline, which is computed once for each ``_digest`` of it."""
+    """Compute a file's outline. ``_digest`` is only part of the cache's key, so a changed file is read anew."""
     return outline_of(path)
 
 
 @lru_cache(maxsize=1 << 10)
 def _seconds_of(path: Path, _digest: str) -> float:
-    """Give a file's length, which is measured once for each ``_digest`` of it."""
+    """Measure a file's length. ``_digest`` is only part of the cache's key, so a changed file is read anew."""
     return seconds_of(path)

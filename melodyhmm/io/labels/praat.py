@@ -38,11 +38,11 @@ class _Value(NamedTuple):
 
 
 class _Values:
-    """A file's values, which are handed out in turn. One that is not of the kind asked for is refused."""
+    """A reader of a TextGrid's values, one after another. It raises ``FileError`` if the next is of the wrong kind."""
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
-        self.line = 1  # of the latest value
+        self.line = 1  # the line of the value that was read last
         self._rest = _values_in(text)
 
     def text(self) -> str:
@@ -51,6 +51,7 @@ class _Values:
         return quoted[1:-1].replace('""', '"')
 
     def flag(self) -> str:
+        """Read a flag, such as ``<exists>``, with its angle brackets."""
         return self._next("flag")
 
     def number(self) -> float:
@@ -89,12 +90,12 @@ def _values_in(text: str) -> Iterator[_Value]:
 
 
 def starts_as_textgrid(text: str) -> bool:
-    """Say whether a text opens with the file type and the object class that Praat gives a TextGrid."""
+    """Check whether a text opens with the file type and the object class that Praat gives a TextGrid."""
     return re.search(r'"ooTextFile[^"]*"[^"]*"TextGrid"', text[:1000]) is not None
 
 
 def read_textgrid(path: Path) -> list[Tier]:
-    """Give every tier in the file's order, without the intervals that have no text."""
+    """Return every tier in the file's order, without the intervals that have no text."""
     if read_head(path).startswith(b"ooBinaryFile"):
         raise FileError(path, f"binary TextGrids are not read; {_SAVE_AS_TEXT}")
     text = read_text(path)

@@ -14,11 +14,16 @@ from melodyhmm.io.tables import BLANKS, TableLine, count_times, is_comment
 
 
 def read_labels(path: Path, tier: str | None = None, recording: Path | None = None) -> Tier:
-    """Read a label file. ``tier`` chooses among its tiers or its columns, and ``recording`` among its media.
+    """Read the labels of a TextGrid, an ELAN file, or a text table with or without a header.
+
+    Args:
+        path: The label file.
+        tier: The tier or column that has the labels, in a file with several.
+        recording: The recording whose labels are wanted, in a file that refers to several.
 
     Raises:
-        NotLabels: if it is a table, but none of labels.
-        FileError: if it is damaged, or could be read in more than one way.
+        NotLabels: If the file is a table of something other than labels.
+        FileError: If it is damaged, or could be read in more than one way.
     """
     suffix = path.suffix.lower()
     if suffix == ".textgrid":
@@ -38,7 +43,12 @@ def read_labels(path: Path, tier: str | None = None, recording: Path | None = No
 
 
 def _rows_below_titles(path: Path, lines: list[TableLine], delimiter: str) -> list[TableLine]:
-    """Drop the comments and titles of a table in which no header was found. Refuse what looks like an unknown one."""
+    """Return the rows of a table in which no header was found, without its comments and the titles above them.
+
+    A leading line with no number is a title if it has one or two cells, or five or more where blanks separate them.
+    Otherwise it is a header that was not understood, which raises ``FileError`` if the rows have text that could be
+    labels, and ``NotLabels`` if they do not.
+    """
     rows = [line for line in lines if not is_comment(line.cells[0])]
     while rows and not count_times(rows[0].cells):
         line = rows.pop(0)

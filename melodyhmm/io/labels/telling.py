@@ -1,4 +1,9 @@
-"""Telling label files from the lyrics, analyses and reports that lie among them."""
+"""Telling label files from the lyrics, analyses and reports that lie among them, by their names and first bytes.
+
+There are two tests. ``is_label_file`` is strict, and protects a file from being overwritten by our output.
+``looks_like_labels`` is loose, and picks the files that are worth trying to read. An analysis is a table of numbers
+with a row for every frame of a recording, such as a pitch tracker writes.
+"""
 
 import re
 from collections.abc import Sequence
@@ -22,18 +27,22 @@ from melodyhmm.io.tables import (
     split_lines,
 )
 
-SUFFIXES = (".textgrid", ".eaf", ".txt", ".csv", ".tsv", ".lab")  # those that are read, in order of preference
-# Files with these hold labels and nothing else. Those of the programs that we do not read are still named and kept.
+SUFFIXES = (".textgrid", ".eaf", ".txt", ".csv", ".tsv", ".lab")  # the formats that are read, the preferred first
+# Files with these suffixes always hold labels. Those that we cannot read still get a warning, and are not overwritten.
 _SURE_SUFFIXES = (".textgrid", ".eaf", ".svl", ".sv", ".jams", ".aup", ".aup3", ".trs", ".exb", ".not.mat")
 _SUBTITLES = (".srt", ".vtt")
 _CLOCK_RANGE = re.compile(r"^([0-9]+:[0-9:.]+) *[-–] *([0-9]+:[0-9:.]+)\s+")  # as in a list of tracks
-# A table is an analysis, with a row for every frame, if it has so many steps from row to row and none is longer.
+# To count as an analysis, a table needs at least this many steps from row to row, and none longer than this.
 _FEWEST_STEPS = 5
 _LONGEST_FRAME_SECONDS = 0.25
 
 
 def is_label_file(path: Path) -> bool:
-    """Say whether a file surely has labels: it is of an editor's format, or a table of times and names."""
+    """Check whether a file almost certainly holds labels.
+
+    It does if it has an annotation editor's suffix or opening, or a header that names labels. Without a header, at
+    least half of its lines must be two times followed by something more.
+    """
     if path.name.lower().endswith(_SURE_SUFFIXES):
         return path.is_file()
     text = _head_of(path)
@@ -50,7 +59,11 @@ def is_label_file(path: Path) -> bool:
 
 
 def looks_like_labels(path: Path) -> bool:
-    """Say whether a file may have labels, and so must be either used or named. Lyrics have no times."""
+    """Check whether a file might hold labels, so that it must either be read or be reported to the user as unused.
+
+    Beyond what ``is_label_file`` accepts, this takes subtitles, and any table of a readable format whose rows have
+    times. Lyrics fail because they have no times.
+    """
     if is_label_file(path) or path.suffix.lower() in _SUBTITLES:
         return True
     if path.suffix.lower() not in SUFFIXES:
@@ -67,7 +80,11 @@ def looks_like_labels(path: Path) -> bool:
 
 
 def lines_of(text: str) -> tuple[list[TableLine], str]:
-    """Cut the text of a table of labels into lines and cells, and give those with the delimiter."""
+    """Split the text of a table of labels into lines of cells.
+
+    Returns:
+        The lines that are not empty, and the delimiter that was found to separate their cells.
+    """
     # In Audacity's files, a line that starts with a backslash has the frequencies of the label above it.
     texts = ["" if re.match(r"\\\s", line) else line for line in re.split(r"\r\n?|\n", text)]
     texts = [_CLOCK_RANGE.sub(r"\1\t\2\t", line) for line in texts]
@@ -78,7 +95,10 @@ def lines_of(text: str) -> tuple[list[TableLine], str]:
 
 
 def header_in(lines: Sequence[TableLine]) -> TableLine | None:
-    """Find the last line above the rows that names a column of times. NumPy writes a header as a comment."""
+    """Find a table's header, which is the last line above the rows that names a column of times, or return ``None``.
+
+    NumPy writes a header as a comment, so a comment counts too if it also names a column of ends or durations.
+    """
     header = None
     for line in lines[:LINES_ABOVE_HEADER]:
         if is_header(line.cells) and (names_stretches(line.cells) or not is_comment(line.cells[0])):
@@ -90,21 +110,22 @@ def header_in(lines: Sequence[TableLine]) -> TableLine | None:
 
 
 def has_text(lines: Sequence[TableLine]) -> bool:
-    """Say whether any cell is a word, and not a number, a time, a truth value or a missing one."""
+    """Check whether any cell is a word, and not a number, a time, a truth value or a missing one."""
     cells = (cell for line in lines for cell in line.cells)
     return any(cell.lower() not in ("", "nan", "true", "false") and parse_time(cell) is None for cell in cells)
 
 
 def _names_both_ends(cells: Sequence[str]) -> bool:
+    """Check whether a line is a header that names both the labels' starts and their ends or durations."""
     return is_header(cells) and names_stretches(cells)
 
 
 def _head_of(path: Path) -> str:
-    """Give the text with which a file starts, or none if it cannot be a table of labels."""
+    """Return the text at the start of a file, or ``""`` if the file is a pitch track, is binary or cannot be read."""
     if is_pitch_track(path):
         return ""
     try:
-        text = decode_text(read_head(path)).rstrip("\x1a\0")  # which some programs pad a file with
+        text = decode_text(read_head(path)).rstrip("\x1a\0")  # some programs pad a file with these
     except FileError:
         return ""
     control_characters = len(re.findall("[\0-\x08]", text))
@@ -113,7 +134,7 @@ def _head_of(path: Path) -> str:
 
 
 def _lines_unless_analysis(text: str) -> list[TableLine]:
-    """Give a table's lines, and none for JSON, markup, or numbers that have a row for every frame."""
+    """Split text into a table's lines, or return none for JSON, markup, or only numbers with a row for each frame."""
     if text.lstrip().startswith(("{", "[", "<")):
         return []
     lines, _ = lines_of(text)
@@ -122,7 +143,11 @@ def _lines_unless_analysis(text: str) -> list[TableLine]:
 
 
 def _is_timed(line: TableLine) -> bool:
-    """Say whether a line has two times, or starts with one that could not be the number of a verse."""
+    """Check whether a line could be a row of labels, going by the times in it.
+
+    It must have two numbers, or start with a time such as ``1.5`` or ``0:12`` that is followed by another cell. One
+    whole number is not enough, since lyrics number their verses.
+    """
     if is_comment(line.cells[0]):
         return False
     if count_times(line.cells) >= 2:
@@ -131,7 +156,11 @@ def _is_timed(line: TableLine) -> bool:
 
 
 def _are_frames(lines: Sequence[TableLine]) -> bool:
-    """Say whether the rows come at short steps, and the second column is not each one's end."""
+    """Check whether timed rows are the frames of an analysis, and not labels.
+
+    Frames start at short, rising steps. So may very short labels, but their second column is an end time, a little
+    after the first.
+    """
     whole = lines[:-1]  # the file's head may end inside its last line
     starts = [parse_time(line.cells[0]) or 0 for line in whole]
     steps = [later - earlier for earlier, later in pairwise(starts)]

@@ -1,4 +1,8 @@
-"""Running tasks on the workers of a Dask cluster."""
+"""Running tasks on the workers of a Dask cluster.
+
+On a machine with several GPUs, each worker thread claims a *seat*: its number among that machine's worker threads. It
+then uses the GPU with that number, modulo the count of GPUs, so that the threads spread evenly over them.
+"""
 
 import logging
 import socket
@@ -26,8 +30,8 @@ from melodyhmm.runtime.processes import (
 _MEMORY_ADVICE = (
     f"give each worker {WORKER_BYTES >> 30} GB of memory, by starting fewer, or start them with --memory-limit 0"
 )
-_RECOUNT_SECONDS = 1.0  # for which a count of the workers is trusted, so that the scheduler is seldom asked
-_PAUSED_SECONDS = 15.0  # for which every worker may be paused before the run gives up
+_RECOUNT_SECONDS = 1.0  # a count of the workers is reused for this long, so that the scheduler is seldom asked
+_PAUSED_SECONDS = 15.0  # the run gives up when Dask has had every worker paused for this long
 _NOISY_LOGGERS = ("distributed.client", "distributed.batched", "distributed.core", "tornado.application", "asyncio")
 _thread = threading.local()  # in a worker's thread, `is_ready` is set once the thread has been set up
 logger = logging.getLogger(__name__)
@@ -71,14 +75,14 @@ class DaskExecutor(ExecutorSpec):
             except distributed.KilledWorker:
                 problem = "workers die on one task, mostly for want of memory"
                 raise InputError(f"executor: {problem}; {_MEMORY_ADVICE}") from None
-            except (CancelledError, OSError, RuntimeError, AttributeError):  # as Dask's calls fail without a scheduler
+            except (CancelledError, OSError, RuntimeError, AttributeError):  # Dask's errors without a scheduler
                 if _is_connected(client):
                     raise
                 raise InputError("executor: the scheduler was lost; what is indexed so far is kept") from None
 
 
 def _is_connected(client: Any) -> bool:
-    """Say whether a Dask client still reaches its scheduler."""
+    """Check whether a Dask client still reaches its scheduler."""
     return bool(client.status == "running" and client.scheduler and not client.scheduler_comm.closed())
 
 
@@ -119,7 +123,12 @@ def _local_cluster(distributed: Any, cores: int) -> Any:
 
 
 class _Census:
-    """Counts a cluster's threads that can work, as workers come and go."""
+    """Counts the threads of a cluster's workers that are not paused, as workers come and go.
+
+    Args:
+        client: The Dask client.
+        patience_seconds: How long the cluster may have no workers before the run gives up.
+    """
 
     def __init__(self, client: Any, patience_seconds: float) -> None:
         self._client = client
@@ -129,7 +138,7 @@ class _Census:
         self._waiting_since = time.monotonic()
 
     def count_threads(self) -> int:
-        """Give the number of threads that can work, and raise ``InputError`` if there have been none for too long."""
+        """Return the number of threads that can work, and raise ``InputError`` if there have been none for too long."""
         now = time.monotonic()
         if now - self._counted_at >= _RECOUNT_SECONDS:
             self._recount(now)
@@ -166,7 +175,7 @@ def _run_on_a_worker(work: Callable[[Task], Result], task: Task) -> Result:
 
 
 def _claim_seat() -> int:
-    """Give this thread a number from 0, which is how many of its machine's worker threads have asked before it."""
+    """Return this thread's seat, which is how many of its machine's worker threads have asked for one before it."""
     from distributed import get_client, get_worker
 
     # The scheduler's log of events puts the threads of separate processes into one order.

@@ -1,4 +1,4 @@
-"""Compiling CPU kernels with numba. Its cache is used where it works, and never ends a run."""
+"""Compiling CPU kernels with numba, and caching them on disk in such a way that a failing cache never ends a run."""
 
 import logging
 import threading
@@ -19,14 +19,14 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_NOTICEABLE_SECONDS = 1.0  # of compiling, after which the user is told why nothing seems to happen
+_NOTICEABLE_SECONDS = 1.0  # after compiling for this long, the user is told why nothing seems to happen
 logger = logging.getLogger(__name__)
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
-    """Give a decorator that compiles a function as ``numba.njit(**options)`` does.
+    """Return a decorator that compiles a function as ``numba.njit(**options)`` does.
 
-    The kernel releases Python's lock. It is kept on disk for later runs, until anything that it uses changes.
+    The kernel releases the GIL. It is kept on disk for later runs, until anything that it uses changes.
     """
 
     def compile_kernel(function: Function) -> Function:
@@ -73,7 +73,7 @@ class _TolerantCache:
             from numba.core.caching import FunctionCache
 
             numba_cache = FunctionCache(function)
-            _ = numba_cache._cache_file._source_stamp  # without our stamp in its place, a stale kernel could be loaded
+            _ = numba_cache._cache_file._source_stamp  # must exist for `_stamp` to replace it, or kernels go stale
             self._cache = numba_cache
         except (RuntimeError, OSError):
             self._outlook = "to keep them, set NUMBA_CACHE_DIR to a writable folder"
@@ -89,7 +89,7 @@ class _TolerantCache:
         """Load the kernel that was compiled for these types, or give ``None``, so that numba compiles it."""
         compiled = None
         if self._cache:
-            # The kernels that this one calls are all defined only by the time of its first call.
+            # The stamp is computed here and not on import, when the kernels that this one calls may not yet be defined.
             self._cache._cache_file._source_stamp = _stamp(self._function)
             try:
                 compiled = self._cache.load_overload(signature, context)
@@ -111,7 +111,7 @@ class _TolerantCache:
 
 
 def _stamp(function: Any) -> str:
-    """Give a digest that changes with anything that is compiled into ``function``.
+    """Compute the stamp by which a cached kernel is known to be current: a digest of all that is compiled into it.
 
     The digest covers the constants and arrays that the function uses, and the source files of the functions of its own
     package that it calls, at any depth. Numba's own stamp watches the kernel's file alone.
@@ -136,7 +136,10 @@ def _stamp(function: Any) -> str:
 
 
 def _values_used_by(function: FunctionType) -> list[Any]:
-    """List the globals that a function names, the members of modules that it may name, its closure and its defaults."""
+    """List the values that a function may use: its globals, members of modules, closure and default arguments.
+
+    Bytecode does not say which module an attribute is of, so each name is looked up in every module that is used.
+    """
     names = _names_in(function.__code__)
     used_globals = [function.__globals__[name] for name in names if name in function.__globals__]
     values = list(used_globals)
@@ -150,7 +153,7 @@ def _values_used_by(function: FunctionType) -> list[Any]:
 
 
 def _package(function: Any) -> str:
-    """Give the name of the top-level package that defines a function."""
+    """Return the name of the top-level package that defines a function."""
     return function.__module__.partition(".")[0]
 
 
@@ -165,7 +168,7 @@ def _names_in(code: CodeType) -> list[str]:
 
 @cache
 def _source_digest(path: str) -> bytes:
-    """Give a digest of a source file, or no bytes if the file cannot be read."""
+    """Return a digest of a source file, or no bytes if the file cannot be read."""
     try:
         return xxhash.xxh3_64_digest(Path(path).read_bytes())
     except OSError:

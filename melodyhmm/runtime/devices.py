@@ -1,4 +1,12 @@
-"""Choosing a torch device and its kernels, and fitting work into its memory."""
+"""Choosing a torch device and its kernels, and fitting work into its memory.
+
+Each recursion (a dynamic program, such as Viterbi) has a *definition* in plain torch, which runs anywhere. It may also
+have faster *kernels*: numba's on the CPU, and Triton's on a GPU. A Triton kernel can first be put to a *trial*, in
+which it must agree with the definition on a small case.
+
+Each worker thread has a *seat*, which is its number among its machine's workers, and which decides the GPU that it
+uses.
+"""
 
 import importlib.util
 import logging
@@ -21,8 +29,8 @@ CPU = torch.device("cpu")
 
 _CUDA_NAME = re.compile(r"cuda(?::(\d+))?")
 _GPU_FAILURE = re.compile(r"cuda|cublas|cudnn|cufft|triton|out of memory", re.IGNORECASE)
-_SHARE_OF_FREE_MEMORY = 0.5  # of a GPU, for the batches of all its workers together
-_SHARE_ON_A_RETRY = 1 / 8  # of a worker's usual budget, after the GPU has failed
+_SHARE_OF_FREE_MEMORY = 0.5  # the batches of all of a GPU's workers together may fill this much of its free memory
+_SHARE_ON_A_RETRY = 1 / 8  # after the GPU has failed, a worker's budget of memory shrinks to this share
 _LONGEST_SUMMARY = 200  # characters of an error's message that a warning quotes
 
 # A worker's thread may have a `seat`, a number of `peers` and a `share` of its budget: see `take_seat` and `patiently`.
@@ -76,9 +84,10 @@ class Placement:
         return 1 if self._names_one_gpu else torch.cuda.device_count()
 
     def here(self, gpu: int | None = None) -> torch.device:
-        """Give the device on which this thread should work.
+        """Return the device on which this thread should work.
 
-        Work whose features lie on a certain ``gpu`` goes there. Any other goes to the GPU of the worker's seat.
+        If the user named the CPU or one GPU, that is the device. Otherwise it is GPU number ``gpu``, which is for work
+        whose features already lie there, or by default the one that this thread's seat selects.
         """
         device = resolve_device(self.name)
         if device.type != "cuda" or self._names_one_gpu:
@@ -102,9 +111,10 @@ def take_seat(seat: int, workers: int) -> None:
 
 
 def patiently(work: Callable[[torch.device, Item], Result], device: torch.device, task: Item) -> Result:
-    """Run ``work(device, task)``, and outlast a GPU that fails, as when it runs out of memory.
+    """Run ``work(device, task)``, and retry it if the GPU fails, as when it runs out of memory.
 
-    After one failure the work is tried in smaller batches, and after a second it runs on the CPU, with a warning.
+    After one failure the work is tried again, with ``how_many_fit`` allowing batches of an eighth of the size. After a
+    second it runs on the CPU, with a warning. Errors that are not the GPU's are raised at once.
     """
     if device.type != "cuda":
         return work(device, task)
@@ -185,7 +195,7 @@ class Trial:
     has_triton_kernel: bool = True
 
     def fault(self, device: torch.device, size: int = 1) -> str | None:
-        """Compare the kernel on ``device`` with the definition on the CPU, and say what is wrong, if anything."""
+        """Compare the kernel on ``device`` with the definition on the CPU. Return what is wrong, or ``None``."""
         try:
             kernel_results = self.run(device, True, size)
             defined_results = self.run(CPU, False, size)
@@ -200,7 +210,7 @@ class Trial:
         return _faults.get((self, device))
 
     def triton_fault(self, device: torch.device) -> str | None:
-        """Say what is wrong with the Triton kernel on ``device``, if anything. The trial runs once for each device."""
+        """Return what is wrong with the Triton kernel on ``device``, or ``None``. The trial runs once a device."""
         with _trials_lock:
             if (self, device) not in _faults:
                 _faults[self, device] = None  # so that the trial itself gets the kernel
@@ -234,24 +244,27 @@ class Trial:
 
 
 def _are_close(found: Any, expected: Any) -> bool:
-    """Say whether two arrays or tensors have one shape, and values that differ by no more than float32's rounding."""
+    """Check whether two arrays or tensors have one shape, and values that differ by no more than float32's rounding."""
     found = torch.as_tensor(found).cpu().double()
     expected = torch.as_tensor(expected).cpu().double()
     return found.shape == expected.shape and torch.allclose(found, expected, rtol=1e-4, atol=1e-3)
 
 
 def has_triton() -> bool:
-    """Say whether Triton is installed, without importing it."""
+    """Check whether Triton is installed, without importing it."""
     return importlib.util.find_spec("triton") is not None
 
 
 def runs_kernels(device: torch.device, compiled: bool = True) -> bool:
-    """Say whether numba's kernels do the work on ``device``. ``compiled=False`` asks for the torch definitions."""
+    """Check whether numba's kernels do the work on ``device``. ``compiled=False`` asks for the torch definitions."""
     return compiled and device.type == "cpu"
 
 
 def backend_for(device: torch.device, compiled: bool = True, trial: Trial | None = None) -> Backend:
-    """Choose what runs a recursion on ``device``. A Triton kernel is chosen only once it has passed its ``trial``."""
+    """Choose what runs a recursion on ``device``: numba on the CPU, Triton on a GPU, or else the torch definition.
+
+    ``compiled=False`` asks for the definition. If a ``trial`` is given, Triton is chosen only once it has passed that.
+    """
     if runs_kernels(device, compiled):
         return Backend.NUMBA
     if not compiled or device.type != "cuda" or not has_triton():
@@ -262,7 +275,7 @@ def backend_for(device: torch.device, compiled: bool = True, trial: Trial | None
 
 
 def how_many_fit(device: torch.device, bytes_each: int, cpu_bytes: int = 64 << 20) -> int:
-    """Give a batch size, at least 1, for items that each need ``bytes_each`` on ``device``.
+    """Return a batch size, at least 1, for items that each need ``bytes_each`` on ``device``.
 
     On a GPU a batch may fill this worker's share of the free memory, and on the CPU it may fill ``cpu_bytes``.
     """
@@ -271,7 +284,11 @@ def how_many_fit(device: torch.device, bytes_each: int, cpu_bytes: int = 64 << 2
 
 
 def _gpu_budget(device: torch.device) -> float:
-    """Give the bytes of a GPU's free memory that this worker may use for one batch."""
+    """Return the bytes of a GPU's free memory that this worker may use for one batch.
+
+    A fixed share of the free memory is divided among the workers that use the GPU, counted as at least two. It is cut
+    further while ``patiently`` retries.
+    """
     workers_a_gpu = math.ceil(getattr(_worker, "peers", 1) / max(1, torch.cuda.device_count()))
     sharers = max(2, workers_a_gpu)
     free_bytes, _ = torch.cuda.mem_get_info(device)

@@ -1,4 +1,8 @@
-"""Where work runs. Every kind of executor gives a ``Pool``, so indexing and search have one code path."""
+"""Running tasks in parallel. Every kind of executor gives a ``Pool``, so indexing and search have one code path.
+
+The local executor's workers are threads. For work that holds the GIL, they can pass their tasks on to *helpers*, which
+are extra processes on the same machine.
+"""
 
 import itertools
 import threading
@@ -21,15 +25,15 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int], object]  # called with a stage's name, the items done, and their total
 
-_MOST_WORKERS = 100_000  # more is taken for a slip
+_MOST_WORKERS = 100_000  # a larger setting is taken for a typing mistake
 _FEWEST_CLUSTER_TASKS = 8  # so that workers who join a small cluster find work
-_CANCELLATION_CHECK_SECONDS = 1.0  # between looks for tasks that were cancelled
-_SECONDS_A_HELPER = 10.0  # of work that repays a helper process, which takes a few seconds to start
+_CANCELLATION_CHECK_SECONDS = 1.0  # how often to look for tasks that were cancelled
+_SECONDS_A_HELPER = 10.0  # one helper is started for this much work, since it takes a few seconds to start
 _worker = threading.local()  # in a local worker's thread, `cancelled` is an event that is set when its pool closes
 
 
 def core_count(workers: int | None) -> int:
-    """Check the setting ``workers=`` and give it back. For ``None``, count the cores that this process may use."""
+    """Return the setting ``workers=`` after checking it or, for ``None``, the cores that this process may use."""
     if workers is None:
         return usable_cores()
     require_number("workers", workers, 1, _MOST_WORKERS, whole=True)
@@ -55,7 +59,7 @@ class Pool:
     Attributes:
         submit: Called as ``submit(work, task)``, starts ``work(task)`` on a worker.
         count: Gives the number of workers at present. It may raise ``InputError`` if none of them can go on.
-        progress: Hears how far each stage has come.
+        progress: Called with a stage's name, the items done and their total, as tasks finish.
         one_machine: Whether the workers are all on this machine.
     """
 
@@ -115,7 +119,7 @@ class Pool:
 
     @contextmanager
     def in_processes(self, seconds: float, tasks: int) -> Iterator["Pool"]:
-        """Give a pool whose threads hand their tasks to helper processes, for work that holds Python's lock.
+        """Provide a pool whose threads hand their tasks to helper processes, for work that holds the GIL.
 
         Where helpers would not repay their start, or cannot be had, the result is this pool itself.
 
@@ -149,7 +153,7 @@ class Pool:
 
 
 def _wait_briefly(futures: Collection[Future]) -> Collection[Future]:
-    """Give the futures that have ended, as soon as one has. After a short wait in vain, give none."""
+    """Wait until a future has ended, and return all that have. After a second with none, return an empty list."""
     finished = wait(futures, _CANCELLATION_CHECK_SECONDS, FIRST_COMPLETED).done
     # `wait` does not notice a task that was cancelled because the pool was closed.
     return finished or [future for future in futures if future.cancelled()]
@@ -160,7 +164,8 @@ def _run_on_a_helper(
 ) -> Result:
     """Run a task in a helper process. If no helper is idle, or the helper fails, run it in this thread."""
     if idle_helpers.acquire(blocking=False):
-        # A helper that fails is not released, so its share goes to the threads, which also report any real error.
+        # After a failure the semaphore is not released, so one helper fewer is used from then on. The task runs again
+        # below, which raises any error that is the task's own.
         with suppress(Exception):
             with children_ignoring_interrupts():
                 future = helpers.submit(work, task)

@@ -1,4 +1,7 @@
-"""What this process may use of its machine, which a container or a batch system limits with control groups."""
+"""Finding the cores and memory that this process may use, and whether a path is on a local disk.
+
+Containers and batch systems limit cores and memory with Linux's control groups (cgroups), in version 1 or 2.
+"""
 
 import math
 import os
@@ -54,7 +57,7 @@ def _cores_by_quota(group: Path) -> Iterator[int]:
 
 
 def usable_bytes(process: Path = _THIS_PROCESS) -> int:
-    """Give the memory that this process may use: the machine's, or the lowest limit of its control groups."""
+    """Return the memory that this process may use: the machine's, or the lowest limit of its control groups."""
     limits = [psutil.virtual_memory().total]
     for group in _control_groups("memory", process):
         for name in _MEMORY_LIMIT_FILES:
@@ -99,7 +102,7 @@ def _memberships(process: Path) -> dict[str, Path]:
 
 
 def is_on_a_local_disk(path: Path) -> bool:
-    """Say whether ``path`` lies on a disk of this machine. An unknown kind of file system counts as a network's."""
+    """Check whether ``path`` lies on a disk of this machine. An unknown kind of file system counts as a network's."""
     try:
         real_path = Path(os.path.realpath(path))
         disks = [disk for disk in psutil.disk_partitions(all=True) if real_path.is_relative_to(disk.mountpoint)]

@@ -1,4 +1,7 @@
-"""Starting and setting up worker processes, for the local helpers and for a cluster's workers."""
+"""Starting and setting up worker processes: a cluster's workers, and helpers.
+
+A helper is an extra process on this machine, to which a worker thread passes work that would hold the GIL.
+"""
 
 import ctypes
 import os
@@ -18,13 +21,13 @@ from melodyhmm.runtime.machine import usable_bytes
 
 WORKER_BYTES = 1 << 30  # what a process needs, with torch, the kernels and a task
 _IDLE_HELPER_SECONDS = 30  # after so long without a task, a helper ends and frees its memory
-_PARENT_CHECK_SECONDS = 1.0  # between a helper's looks at whether its parent lives
+_PARENT_CHECK_SECONDS = 1.0  # how often a helper checks that its parent is alive
 
 # Two settings of `mallopt`, from glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _LARGEST_REUSED_BYTES = 32 << 20  # a larger block is mapped by itself, and returned to the system when it is freed
-_MOST_FREE_BYTES = 128 << 20  # that the heap keeps at its top for later blocks
+_MOST_FREE_BYTES = 128 << 20  # the heap keeps this much free memory at its top for later blocks
 
 
 def workers_that_fit() -> int:
@@ -36,7 +39,7 @@ def workers_that_fit() -> int:
 
 
 def start_helpers(count: int) -> Any:
-    """Give a loky executor with ``count`` helper processes, or ``None`` on a system without shared semaphores."""
+    """Return a loky executor with ``count`` helper processes, or ``None`` on a system without shared semaphores."""
     try:
         import loky  # only long work needs it
 
@@ -49,7 +52,7 @@ def start_helpers(count: int) -> Any:
 
 @contextmanager
 def children_ignoring_interrupts() -> Iterator[None]:
-    """Keep Ctrl-C from the threads and processes that start in this block, since it would break into their imports."""
+    """Block Ctrl-C for the threads and processes that start in this block, since it would interrupt their imports."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -77,7 +80,8 @@ def reuse_freed_memory() -> None:
 def _become_helper(parent_id: int) -> None:
     """Set up a new helper process, so that it uses one core and does not outlive its parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent ends it
-    # Loky would take one long file for a leak, and start anew. If this private limit goes, that only costs time.
+    # Loky would take the memory that one long file needs for a leak, and restart the helper. The limit is private to
+    # loky, and if a release drops it, those restarts only cost time.
     with suppress(ImportError):
         from loky import process_executor
 

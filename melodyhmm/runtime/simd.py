@@ -1,4 +1,4 @@
-"""Vectors of 64 uint8, 32 int16, or 16 float32 or float64, for numba kernels.
+"""SIMD vectors for numba kernels: 64 uint8, 32 int16, or 16 float32 or float64. Each element is called a *lane*.
 
 Numba widens small integers to 64 bits, cannot saturate, and gives up on vectorising loops with many choices in them.
 These few operations go straight to LLVM, which maps them to whatever the CPU has: one AVX-512 register, two of AVX2, or
@@ -18,7 +18,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 32  # in a vector of int16
+LANES = 32  # the number of lanes in a vector of int16
 BYTE_LANES = 64
 FLOAT_LANES = 16
 Emit = Callable[..., ir.Value]  # called with a builder and two vectors, adds the code of an operation on them
@@ -60,7 +60,7 @@ _VECTOR_BY_LANE = {vector.lane: vector for vector in (_BYTES, _INTS, _FLOATS, _D
 
 
 def _vector_of(array_type: Any) -> _Vector | None:
-    """Give the type of vector that is loaded from such an array. Only C-contiguous arrays have one."""
+    """Return the type of vector that is loaded from such an array. Only C-contiguous arrays have one."""
     if getattr(array_type, "layout", "") != "C":
         return None
     return _VECTOR_BY_LANE.get(array_type.dtype)
@@ -69,7 +69,10 @@ def _vector_of(array_type: Any) -> _Vector | None:
 def _address(
     context: Any, builder: ir.IRBuilder, array_type: Any, vector: _Vector, array: ir.Value, index: ir.Value
 ) -> ir.Value:
-    """Emit a pointer to the ``vector`` that begins at ``index`` of the flattened array."""
+    """Emit a pointer to the ``vector`` that begins at ``index`` of the flattened array.
+
+    ``array_type`` and ``vector`` are numba's types, and ``array`` and ``index`` are values in the code being generated.
+    """
     data = context.make_array(array_type)(context, builder, array).data
     first_lane = builder.gep(data, [index])
     return builder.bitcast(first_lane, vector.llvm.as_pointer())
@@ -83,7 +86,7 @@ def _call(builder: ir.IRBuilder, name: str, *vectors: ir.Value) -> ir.Value:
 
 
 def _pick(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, lanes: Sequence[int]) -> ir.Value:
-    """Emit a vector of the given ``lanes``, which are numbered through ``left`` and then through ``right``."""
+    """Emit a shuffle: a vector of the given ``lanes``, which index ``left`` and ``right`` laid end to end."""
     mask = ir.VectorType(_INT32, len(lanes))(list(lanes))
     return builder.shuffle_vector(left, right, mask)
 
@@ -206,7 +209,7 @@ def _sum_lanes(_: Any, vector: types.Type) -> Any:
 
 @intrinsic
 def _greatest_byte(_: Any, vector: types.Type) -> Any:
-    """Give the greatest lane of a vector of bytes."""
+    """Return the greatest lane of a vector of bytes."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         function_type = ir.FunctionType(ir.IntType(8), [_BYTES.llvm])
@@ -252,7 +255,7 @@ def _cpu_features() -> list[str]:
 
 def _emit_multiply_high(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     """Emit the top 16 bits of the unsigned product of each pair of 16-bit lanes."""
-    # Inside a loop LLVM does not recognise the portable form as x86's single instruction, and takes seven.
+    # Inside a loop LLVM does not recognise the portable form as x86's one instruction, and emits seven.
     features = _cpu_features()
     if "+avx512bw" in features:
         return _call(builder, "llvm.x86.avx512.pmulhu.w.512", left, right)

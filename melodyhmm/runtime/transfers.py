@@ -1,4 +1,4 @@
-"""Moving arrays to a device without waiting for it. Every other copy to or from a GPU waits for all of its work."""
+"""Copying arrays to a GPU asynchronously. An ordinary copy to or from a GPU waits for all of its queued work."""
 
 from typing import Any
 

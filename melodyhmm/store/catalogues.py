@@ -1,7 +1,11 @@
-"""Which content each path of a collection had, so that an unchanged file is not even read.
+"""Catalogues: records of which content each path of a collection had, so that an unchanged file is not even read.
 
-A catalogue's file holds a line with a checksum of the rest, a line of JSON with the paths, and then a row of ``_ROW``
-for each path. ``NAME.rows`` has the whole catalogue, and ``NAME.changes`` may have a few newer rows.
+The index, which is the folder of cached features, has one catalogue for each collection. It has a row for each file,
+with the digest under which the file's features are stored, and the size and times that show whether it has changed.
+
+On disk, a catalogue's file holds a line with a checksum of the rest, a line of JSON with the paths, and then a row of
+``_ROW`` for each path. ``NAME.rows`` has the whole catalogue, and ``NAME.changes`` may have a few newer rows. That is
+format 2. Format 1, which is only read, was JSON throughout.
 """
 
 import json
@@ -20,7 +24,8 @@ Signature = tuple[int, int, int]  # a file's size in bytes, and its modification
 _ROW = np.dtype([("signature", "<i8,<i8,<i8"), ("digest", "V16"), ("midi", "?"), ("seconds", "<f8")])
 # A pitch track's key ends in this. Change it when tracks are read differently, so that no index keeps a misreading.
 _TRACK_READING = b"f0:2"
-_FEW_CHANGES = 0.1  # of the rows; fewer are written beside the others, so that a large catalogue is seldom rewritten
+# If less than this share of the rows changed, they go to `NAME.changes`, so a large catalogue is seldom rewritten.
+_FEW_CHANGES = 0.1
 
 
 class Known(NamedTuple):
@@ -31,7 +36,7 @@ class Known(NamedTuple):
         digest: The ``content_key`` by which the index knows the file's features. Samples in memory have ``b""``.
         midi: Whether the file holds notes, as MIDI or as a score, and not sound.
         seconds: The length of the file's music.
-        problems: Why some of the tunes of a book could not be read.
+        problems: For a file of several tunes, why some of them could not be read.
     """
 
     signature: Signature
@@ -45,7 +50,7 @@ Rows = dict[str, Known]  # by the path in the collection
 
 
 def signature_of(path: PathLike) -> Signature:
-    """Give a file's size and times, or raise ``FileError``.
+    """Return a file's size and times, or raise ``FileError``.
 
     Any write changes them: a program can restore a file's modification time, but not its change time.
     """
@@ -57,7 +62,7 @@ def signature_of(path: PathLike) -> Signature:
 
 
 def signature_or_none(path: PathLike) -> Signature | None:
-    """Give a file's size and times, or ``None`` if the file is gone or cannot be reached."""
+    """Return a file's size and times, or ``None`` if the file is gone or cannot be reached."""
     try:
         return signature_of(path)
     except FileError:
@@ -73,7 +78,10 @@ def _in_64_bits(nanoseconds: int) -> int:
 
 
 def content_key(path: Path) -> bytes:
-    """Give the 16 bytes by which the index knows a file's features."""
+    """Compute the 16-byte key under which the index stores a file's features.
+
+    It is the digest of the file's bytes. For a pitch track, its end is replaced by the version of the track reader.
+    """
     digest = digest_of(path)
     if is_pitch_track(path):
         return digest[: -len(_TRACK_READING)] + _TRACK_READING
@@ -81,7 +89,10 @@ def content_key(path: Path) -> bytes:
 
 
 def is_current(known: Known, path: PathLike, signature: Signature | None) -> bool:
-    """Say whether a catalogue's row still describes the file with this ``signature``, as this release reads it."""
+    """Check whether a catalogue's row is still valid for the file at ``path``, whose size and times are ``signature``.
+
+    It is not if the file has changed, or if it is a pitch track that another version of the reader indexed.
+    """
     if is_pitch_track(path) and not known.digest.endswith(_TRACK_READING):
         return False
     return known.signature == signature
@@ -123,7 +134,11 @@ class Catalogue:
         return [cls(folder, name) for name in sorted(names)]
 
     def replace(self, collection: PathLike, rows: Rows) -> None:
-        """Save ``rows`` as the whole catalogue of ``collection``, or raise ``FileError``. This object stays as read."""
+        """Save ``rows`` to disk as the whole catalogue of the file or folder ``collection``, or raise ``FileError``.
+
+        If no row is dropped and few differ from ``NAME.rows``, only those few are written, to ``NAME.changes``.
+        Otherwise ``NAME.rows`` is rewritten. This object's own ``rows`` are not updated.
+        """
         if self.root and rows == self.rows:
             return
         changes = {name: known for name, known in rows.items() if self._base_rows.get(name) != known}
@@ -163,7 +178,11 @@ def _read_checked(path: Path) -> bytes:
 
 
 def _read(path: Path) -> tuple[str | None, Rows]:
-    """Read the root and the rows from a file of format 2. A missing or damaged file has neither."""
+    """Read one file of a catalogue in format 2.
+
+    Returns:
+        The collection's real path, and the rows. For a missing or damaged file, they are ``None`` and no rows.
+    """
     try:
         header_line, table_bytes = _read_checked(path).split(b"\n", 1)
         header = json.loads(header_line)

@@ -1,7 +1,10 @@
-"""Tables that the index keeps for many files together. Each is an entry, known by the content of all those files.
+"""Storing, in the index, lookup tables that are computed from many files together.
 
-An entry's *sketch* is the least few of its files' digests, and so a sample of the files. The sketch tells which earlier
-tables a new one replaces, and when a table is of no more use.
+These are the tables of *runs*, which say where each pattern of four consecutive notes occurs in a set of MIDI files and
+scores (``align/runs.py``). They are stored as one entry of the index, under a key made from all those files' digests.
+
+An entry's *sketch* is the 32 smallest of its files' digests, and so a sample of the files. The sketch tells which
+earlier tables a new one replaces, and when a table is of no more use.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +21,7 @@ from melodyhmm.store.packs import DamagedEntry, Entries
 
 RUNS = "runs-1"  # the kind of features under which the tables of runs of notes are kept
 _SKETCH = "sketch"  # the name of an entry's array
-_SKETCH_SIZE = 32  # digests
+_SKETCH_SIZE = 32  # the most digests in a sketch
 
 
 def stored_runs(index: Index, digests: Sequence[bytes], notes: int, make: Callable[[], Features]) -> Features:
@@ -43,8 +46,11 @@ def stored_runs(index: Index, digests: Sequence[bytes], notes: int, make: Callab
 
 
 def _keep(index: Index, key: bytes, tables: Features, sketch: list[bytes]) -> None:
-    """Store new tables, and delete the earlier ones that are damaged or are mostly of the same files."""
-    replaced = set(index.packs(RUNS))
+    """Store new tables, and delete the earlier ones that are damaged or are mostly of the same files.
+
+    Earlier tables count as being of the same files if their sketch has more than half of the digests of the new one.
+    """
+    replaced = set(index.packs(RUNS))  # a pack whose sketch cannot be read stays in this set
     for _, path, other_sketch in sketches(index):
         shared_files = len(other_sketch.intersection(sketch))
         if 2 * shared_files <= len(sketch):
@@ -56,7 +62,7 @@ def _keep(index: Index, key: bytes, tables: Features, sketch: list[bytes]) -> No
 
 
 def sketches(index: Index) -> Iterator[tuple[bytes, str, set[bytes]]]:
-    """Yield the key, the pack's path and the sketch of each entry of runs whose sketch can be read."""
+    """Yield ``(key, path of its pack, sketch)`` for each stored entry of runs whose sketch can be read."""
     places = list(index.contents(RUNS, afresh=True).items())  # a copy, since other threads may add to the contents
     for key, (path, entry) in places:
         with suppress(DamagedEntry):

@@ -1,7 +1,11 @@
-"""The folder that keeps extracted features. ``docs/scale.md`` describes the format.
+"""The index: a folder in which extracted features are cached. ``docs/scale.md`` describes the format.
 
-Entries are known by their file's content, so a moved or copied file needs no new work. Everything is written by
-renaming and can be computed again, so writers need no lock: the worst that a race can do is repeat some work.
+One file's features are an *entry*, and many entries are stored in one file, called a *pack*. An entry's *place* is its
+pack and its number in that pack. In the older format 1, which is still read, each entry is a file of its own.
+
+Entries are keyed by a digest of their file's content, so a moved or copied file needs no new work. Everything is
+written by renaming and can be computed again, so writers need no lock: the worst that a race can do is repeat some
+work.
 
 Throughout this package, a string called ``features`` names a *kind* of features, which has a folder of its own in the
 index. The name is an analyser's fingerprint for audio, and ``NOTE_FEATURES`` for MIDI and scores.
@@ -31,9 +35,9 @@ from melodyhmm.store.packs import DamagedEntry, Entries, Pack, write_pack
 FORMAT_VERSION = 2
 DEFAULT = "auto"  # the value of `index=` that means the user's cache folder
 NOTE_FEATURES = "notes-2"
-_MOST_MAPPED_PACKS = 96  # open at once; each holds a file descriptor
-_MOST_COPIED_PACKS = 8  # open at once; each holds in memory what was read of it
-_LISTING_SECONDS = 5.0  # for which a listing is trusted while files are being indexed
+_MOST_MAPPED_PACKS = 96  # the most memory-mapped packs that are open at once; each holds a file descriptor
+_MOST_COPIED_PACKS = 8  # the same for packs that are not mapped; each holds in memory what was read of it
+_LISTING_SECONDS = 5.0  # a listing of the packs is reused for this long while files are being indexed
 
 # A pack's path, and an entry's number in that pack. It is a plain tuple because an index may have millions.
 EntryPlace = tuple[str, int]
@@ -68,7 +72,7 @@ class Index:
         self._lock = threading.RLock()
         self._open_packs: OrderedDict[str, _OpenPack] = OrderedDict()
         self._listings: dict[str, _PackListing] = {}
-        self._generation = secrets.token_hex(8)
+        self._generation = secrets.token_hex(8)  # changed by `refresh`, so that workers drop their copies too
         # Where another machine can remove a mapped file, the next look at it kills the process.
         self._maps_packs = is_on_a_local_disk(folder)
 
@@ -77,7 +81,7 @@ class Index:
         return _workers_index, (self.folder, self.spare, self._generation)
 
     def pack(self, path: str) -> Pack:
-        """Give the pack at ``path``, and keep it open for later calls. Raise ``DamagedEntry`` if it cannot be read."""
+        """Return the pack at ``path``, and keep it open for later. Raise ``DamagedEntry`` if it cannot be read."""
         if opened := self._open_packs.get(path):
             return opened.pack
         with self._lock:
@@ -122,9 +126,9 @@ class Index:
         return [str(path) for path in paths]
 
     def places_in(self, paths: Iterable[str]) -> dict[bytes, EntryPlace]:
-        """Find each content's entry in the given packs, passing over damaged ones.
+        """Map the digest of every entry in the packs at ``paths`` to the entry's place. Damaged packs are skipped.
 
-        Of several entries for one content the last counts, since a newer entry may repair an older one.
+        Of several entries with one digest the last counts, since a newer entry may repair an older one.
         """
         places: dict[bytes, EntryPlace] = {}
         for path in paths:
@@ -135,9 +139,9 @@ class Index:
         return places
 
     def contents(self, features: str, afresh: bool = False) -> dict[bytes, EntryPlace]:
-        """Give the place of every content's newest entry of one kind, by its digest. The caller must not change it.
+        """Map each digest to the place of its newest entry, among the packs of one kind of ``features``.
 
-        The answer may be a few seconds old, unless it is asked for ``afresh``.
+        The mapping is cached, so the caller must not change it. It may be a few seconds old, unless ``afresh`` is set.
         """
         with self._lock:
             listing = self._listings.get(features)
@@ -157,7 +161,10 @@ class Index:
         return _PackListing(time.monotonic(), paths, places)
 
     def find(self, features: str, digest: bytes, afresh: bool = False) -> EntryPlace | None:
-        """Find one content's entry of one kind, in a pack or else in a file of format 1."""
+        """Find the place of the entry with this ``digest``, in a pack or else in a file of format 1.
+
+        The result is ``None`` if the index lacks it. With ``afresh``, the packs are listed again first.
+        """
         if place := self.contents(features, afresh).get(digest):
             return place
         name = digest.hex()
@@ -213,7 +220,10 @@ def _features_folder(root: Path, features: str) -> Path:
 
 @lru_cache(maxsize=1)
 def _workers_index(folder: Path, spare: Path, generation: str) -> Index:
-    """Give all of a worker's tasks one ``Index``, so that they share open packs, until the ``generation`` changes."""
+    """Return the one ``Index`` that all tasks in a worker process share, so that they share its open packs.
+
+    ``generation`` is only part of the cache's key: a new value makes a new ``Index``.
+    """
     return Index(folder, spare)
 
 

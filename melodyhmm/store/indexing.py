@@ -1,4 +1,7 @@
-"""Sharing the extraction of features out among workers."""
+"""Indexing recordings in parallel: grouping them into tasks, and having workers find or extract their features.
+
+Each task writes its features to the index as one file, called a pack. A file's signature is its size and times.
+"""
 
 from collections.abc import Generator
 from contextlib import closing
@@ -15,8 +18,8 @@ from melodyhmm.store.recordings import Recording, prepare_batch
 # Why each file could not be used, by its name and signature, so that a server tries an unchanged file only once.
 Failures = dict[tuple[str, Signature | None], str]
 
-_TASK_SECONDS = 4.0  # of work in a task, which is the most that a kill loses
-_TASKS_A_WORKER = 4  # a shrinking task takes no more than one in so many of a worker's share of the remaining work
+_TASK_SECONDS = 4.0  # the work that is planned for one task, which is the most that a kill loses
+_TASKS_A_WORKER = 4  # when tasks shrink, the remaining work is cut into at least this many for each worker
 
 # Rough speeds of one core. They decide only how the work is shared out.
 _SECONDS_A_FILE = 5e-4
@@ -38,7 +41,7 @@ def index_recordings(stale: list[Recording], listing: Listing, pool: Pool, failu
     Returns:
         The paths of the packs that were written.
     """
-    signatures = {}  # of the recordings that are tried
+    signatures = {}  # the size and times of each recording that will be tried
     for recording in stale:
         recording.known = None
         signature = signature_or_none(recording.origin) if isinstance(recording.origin, str) else None
@@ -73,7 +76,17 @@ def index_recordings(stale: list[Recording], listing: Listing, pool: Pool, failu
 def _prepare_on_workers(
     recordings: list[Recording], costs: list[float], pool: Pool
 ) -> Generator[tuple[Recording, PreparedFile | FileError], None, None]:
-    """Yield each recording with its outcome, as the workers finish. ``costs`` has a guess at each one's seconds."""
+    """Run ``prepare_batch`` over the recordings on the pool's workers.
+
+    Args:
+        recordings: The recordings, which share one ``maker``.
+        costs: A guess at the seconds that each takes. It sets the size of the tasks, and whether extra processes
+            (helpers) are worth starting.
+        pool: The workers.
+
+    Yields:
+        Each recording with what was found out about it, or with why it cannot be used, as the tasks finish.
+    """
     placement = recordings[0].maker.placement
     on_local_cpu = pool.one_machine and placement.here().type == "cpu"
     on_local_gpu = pool.one_machine and not on_local_cpu
@@ -87,7 +100,7 @@ def _prepare_on_workers(
 
 def _guess_seconds(name: str, signature: Signature | None) -> float:
     """Guess how long one core takes to index a file, from its suffix and its size."""
-    size = signature[0] if signature else 0
+    size = signature[0] if signature else 0  # bytes
     suffix = name[name.rfind(".") :].lower()
     if suffix in NOTE_SUFFIXES:
         bytes_a_second = _NOTE_BYTES_A_SECOND

@@ -1,4 +1,7 @@
-"""Keeping what a stage derives from some recordings, for later searches of the same ones."""
+"""Caching the arrays that a stage of a search derives from some recordings, for later searches of the same ones.
+
+The recordings come as a *shelf*: a fixed set of them, all audio or all notes, that is searched as a unit.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -15,11 +18,11 @@ from melodyhmm.store.shelves import Shelf
 
 @dataclass(frozen=True)
 class Keeper:
-    """Keeps the arrays that stages derive from one shelf of recordings. With no arguments, it keeps nothing.
+    """A cache for the arrays that are derived from one shelf of recordings. With no arguments, it keeps nothing.
 
     Attributes:
-        memo: The memory of the open collection, which the keepers of all its shelves share.
-        whose: Tells this shelf's arrays from those of the others in the ``memo``.
+        memo: The open collection's cache in memory, which the keepers of all its shelves share.
+        whose: A key for this shelf, which keeps its arrays apart from other shelves' in the ``memo``.
         shelf: The recordings.
     """
 
@@ -28,17 +31,21 @@ class Keeper:
     shelf: Shelf | None = None
 
     def remember(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Give the arrays kept under ``key``, or else those of ``make()``, which are kept if there is ``room``."""
+        """Return the arrays cached under ``key``, or else call ``make()``, and cache its result if it fits."""
         return self.memo.get((self.whose, key), make)
 
     def room(self, device: torch.device) -> int:
-        """Give the number of bytes that can still be kept on ``device``."""
+        """Return the number of bytes that can still be kept on ``device``."""
         return self.memo.room(device)
 
     def runs(self, notes: int, make: Callable[[], Features]) -> Features:
-        """Give the tables of runs that ``make()`` builds from the shelf's notes, of which there are ``notes``.
+        """Return the shelf's tables of runs, which say where each pattern of four consecutive notes occurs in it.
 
-        These tables are kept in the index as well as in memory, so that later processes have them too.
+        These tables are cached on disk, in the index, as well as in memory, so that later processes have them too.
+
+        Args:
+            notes: The number of notes on the shelf, which is part of the tables' key on disk.
+            make: Builds the tables, if neither cache has them.
         """
         if self.shelf is None:
             return make()

@@ -1,4 +1,4 @@
-"""A collection's files as they were when it was listed, with their features ready."""
+"""A snapshot of a collection: the files that it had when it was listed, with their features ready."""
 
 import logging
 import os
@@ -18,7 +18,7 @@ from melodyhmm.store.catalogues import signature_or_none
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.shelves import Shelf
 
-_NEARLY_ALL = 0.9  # of a collection's files; the rest may hold no tune
+_NEARLY_ALL = 0.9  # this share of a collection's files counts as all of it, since the rest may hold no tune
 logger = logging.getLogger(__name__)
 
 
@@ -28,7 +28,7 @@ class Listing:
 
     Attributes:
         recordings: The files and samples that can be used.
-        skipped: An error for each file, folder or tune of a book that cannot be used.
+        skipped: An error for each file, folder, or tune in a file of several, that cannot be used.
         extracted: The number of recordings whose features were not in the index, and had to be extracted.
         unsaved: Why the index could not keep all that was extracted, if it could not.
         roots: The folders that were given, each as the prefix of its files' names.
@@ -42,7 +42,10 @@ class Listing:
 
     @cached_property
     def shelves(self) -> dict[bool, Shelf]:
-        """The audio under ``False`` and then the notes under ``True``. A kind without recordings has no shelf."""
+        """The recordings in two groups that are searched separately: audio under ``False``, then notes under ``True``.
+
+        Each group, called a shelf, maps a recording's number to the recording. An empty one is left out.
+        """
         shelves = {False: Shelf(), True: Shelf()}
         for number, recording in enumerate(self.recordings):
             shelves[recording.midi][number] = recording
@@ -75,7 +78,7 @@ class Listing:
 
     @property
     def older(self) -> int:
-        """The number of recordings that have only the features of their tracker's forerunner."""
+        """The number of recordings whose features come from an earlier release's pitch tracker."""
         return sum(recording.has_older_features for recording in self.recordings)
 
     def mention_older(self) -> None:
@@ -88,14 +91,14 @@ class Listing:
             )
 
     def inside(self, name: str) -> str:
-        """Give a file's path from the folder that was given. For a file that was given by itself, give its name."""
+        """Return a file's path relative to the folder that the user gave, or its name if it was given by itself."""
         for root in self.roots:
             if name.startswith(root):
                 return name.removeprefix(root)
         return Path(name).name
 
     def chosen(self, globs: Globs) -> "Listing":
-        """Give a listing of only the files that ``globs`` chooses, or raise ``InputError`` if none is left."""
+        """Return a listing of only the files that ``globs`` chooses, or raise ``InputError`` if none is left."""
         if not globs:
             return self
 
@@ -109,7 +112,7 @@ class Listing:
         return replace(self, recordings=recordings, skipped=skipped)
 
     def are_all_of(self, sources: Sequence[object]) -> bool:
-        """Say whether the ``sources`` are all files of this collection, and make up nearly the whole of it."""
+        """Check whether every one of the ``sources`` is a file of this collection, and they cover nearly all of it."""
         if not all(isinstance(source, Path) for source in sources):
             return False
         if len(set(sources)) < _NEARLY_ALL * len(self.recordings):
@@ -133,7 +136,7 @@ class Listing:
         }
 
     def require_usable(self) -> "Listing":
-        """Raise one error if nothing can be used. Otherwise warn of each file that cannot, and give this listing."""
+        """Warn of each file that cannot be used, and return this listing. Raise ``InputError`` if none can be."""
         if not self.recordings:
             if len(self.skipped) == 1:
                 raise self.skipped[0]
@@ -146,12 +149,12 @@ class Listing:
 
 
 def _has_samples(recording: Recording, samples: Samples) -> bool:
-    """Say whether a recording is samples in memory with the same values as ``samples``."""
+    """Check whether a recording is samples in memory with the same values as ``samples``."""
     return isinstance(recording.origin, Samples) and np.array_equal(recording.origin.channels, samples.channels)
 
 
 def _is_file(recording: Recording, path: Path) -> bool:
-    """Say whether a recording is the file at ``path``, under that name or through a link."""
+    """Check whether a recording is the file at ``path``, under that name or through a link."""
     try:
         return isinstance(recording.origin, str) and path.samefile(recording.origin)
     except OSError:
@@ -177,7 +180,7 @@ def sources_of(location: Any) -> Iterator[Path | Samples]:
 
 
 def _is_samples_and_rate(location: Any) -> bool:
-    """Say whether a value is a pair of an array or tensor and something that is no array of several numbers."""
+    """Check whether a value is ``(samples, rate)``: an array or tensor, and then a value that is not an array."""
     if not isinstance(location, tuple | list) or len(location) != 2:
         return False
     samples, rate = location

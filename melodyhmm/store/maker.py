@@ -1,4 +1,9 @@
-"""Looking a file's features up in the index by its content, and putting newly extracted ones there."""
+"""Looking a file's features up in the index by its content, and putting newly extracted ones there.
+
+The index is the folder in which features are cached. One file's features there are an *entry*, and its *place* is the
+pack (a file of many entries) and the entry's number in it. A ``Known`` is a file's row in its collection's catalogue,
+with its digest, its length, and whether it holds notes (``midi``) or audio.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -43,11 +48,11 @@ class Maker:
 
     @classmethod
     def of(cls, analyser: Analyser, index: Index, placement: Placement, memo: Memo | None = None) -> "Maker":
-        """Give the maker of an analyser's features. Without a ``memo``, nothing is kept in memory."""
+        """Build the ``Maker`` for an analyser's features. Without a ``memo``, nothing is kept in memory."""
         return cls(analyser, index, placement, (analyser.fingerprint, NOTE_FEATURES), memo or Memo())
 
     def accepting_older(self) -> "Maker":
-        """Give a maker that also accepts the features of the analyser's forerunner, if it has one."""
+        """Return a copy that also accepts features from the analyser that this one superseded, if there is one."""
         forerunner = forerunner_of(self.analyser)
         return replace(self, older=forerunner.fingerprint if forerunner else None)
 
@@ -110,7 +115,7 @@ def look_up(maker: Maker, source: Source, name: str, afresh: bool) -> PreparedFi
 
 
 def completed(known: Known, features: Features) -> Known:
-    """Add to a file's row what its features tell: its length, and the problems with a book's tunes."""
+    """Fill in a file's row from its features: its length, and why any of its tunes could not be read."""
     problems = problems_in(features) if known.midi else ()
     return known._replace(seconds=features["seconds"].item(), problems=problems)
 
@@ -119,12 +124,13 @@ def _completed_from_entry(index: Index, known: Known, place: EntryPlace) -> Know
     """Complete a file's row from its entry in the index, of which only the small arrays are read."""
     path, entry = place
     pack = index.pack(path)
+    # The array "about" has the titles of a file's tunes, and the problems with them.
     names = ("seconds", "about") if known.midi else ("seconds",)
     return completed(known, {name: pack.read(entry, name) for name in names})
 
 
 def remember_refusal(index: Index, known: Known, reason: str) -> None:
-    """Record in the index that a large file of notes is over a limit. Any other refusal is not recorded.
+    """Record in the index why a large file of notes was refused, if the ``reason`` is that it exceeds a size limit.
 
     A score may show that it is over a limit only when most of it has been read, which is too slow to do every time.
     """
@@ -136,7 +142,7 @@ def remember_refusal(index: Index, known: Known, reason: str) -> None:
 
 
 def _earlier_refusal(index: Index, digest: bytes) -> str | None:
-    """Give the reason that ``remember_refusal`` recorded for a content, if there is one."""
+    """Return the reason that ``remember_refusal`` recorded for a content, if there is one."""
     place = index.contents(_REFUSALS).get(digest)
     if place is None:
         return None
@@ -156,7 +162,10 @@ def store_extracted(maker: Maker, batch: list[PreparedFile]) -> None:
 
 
 def _store_one_kind(index: Index, kind: str, batch: list[PreparedFile]) -> None:
-    """Store features of one kind in the index, or else in its spare folder. If both fail, they stay in memory."""
+    """Store features of one kind in the index, or else in its temporary folder. If both fail, they stay in memory.
+
+    Each member of ``batch`` gets its ``place`` if a write succeeds, and the reason in ``unsaved`` if one fails.
+    """
     entries = {}  # by digest, so that copies of one file share an entry
     for prepared in batch:
         digest = prepared.known.digest

@@ -1,4 +1,4 @@
-"""What an open collection keeps in memory between searches."""
+"""A cache in memory for the arrays that an open collection reuses from one search to the next."""
 
 import threading
 from collections import Counter
@@ -9,7 +9,7 @@ import torch
 
 from melodyhmm.runtime.devices import CPU
 
-_SHARE_OF_A_GPU = 0.6  # of its free memory; the rest is for the work
+_SHARE_OF_A_GPU = 0.6  # the share of a GPU's free memory that the cache may fill; the rest is for the work
 
 
 class Memo:
@@ -31,7 +31,7 @@ class Memo:
         return Memo, ()
 
     def room(self, device: torch.device) -> int:
-        """Give the bytes that can still be kept on ``device``. A GPU's budget is fixed when it is first asked for."""
+        """Return the bytes that can still be kept on ``device``. A GPU's budget is fixed when it is first asked for."""
         if device == CPU or not self.budget:
             return self.budget - self._used_bytes[device]
         if device not in self._gpu_budgets:
@@ -40,7 +40,7 @@ class Memo:
         return self._gpu_budgets[device] - self._used_bytes[device]
 
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Give what is kept under ``key``, or else the result of ``make()``, which is kept if there is room.
+        """Return what is kept under ``key``, or else the result of ``make()``, which is kept if there is room.
 
         ``make`` gives arrays, or tensors on one device, perhaps in tuples or dicts. It may also give ``None``, which
         is never kept.
@@ -82,7 +82,7 @@ def _arrays_in(value: Any) -> Iterator[Any]:
 
 
 def _device_of(arrays: list[Any]) -> torch.device:
-    """Give the device of the first tensor, or the CPU if there are only NumPy arrays."""
+    """Return the device of the first tensor, or the CPU if there are only NumPy arrays."""
     for array in arrays:
         if isinstance(array, torch.Tensor):
             return array.device

@@ -1,6 +1,7 @@
 """Copying entries from some packs into new ones, which is how an index is merged, migrated and pruned.
 
-A pack is deleted only after its sound entries are safely in another.
+An entry is one file's cached features, and a pack is a file of many entries. An entry is *sound* if it is undamaged,
+which has nothing to do with audio. A pack is deleted only after its sound entries are safely in another.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -20,7 +21,13 @@ def any_entry(digest: bytes) -> bool:
 
 
 def rewrite_packs(index: Index, features: str, paths: Iterable[str], is_wanted: IsWanted = any_entry) -> None:
-    """Copy the sound and wanted entries of some packs into new packs, each content once, and delete the old packs.
+    """Copy the undamaged, wanted entries of some packs into new packs, and delete the old packs.
+
+    Args:
+        index: The index that has the packs.
+        features: The name of the packs' kind of features.
+        paths: The packs. Of several entries with one digest, only the first undamaged one is copied.
+        is_wanted: Says, from an entry's digest, whether to keep it.
 
     Raises:
         FileError: If a pack cannot be read, written or deleted.
@@ -88,7 +95,7 @@ def _require_readable(path: str, error: DamagedEntry) -> None:
 
 
 def file_size(path: str) -> int:
-    """Give a file's size in bytes, or 0 if another process has removed it."""
+    """Return a file's size in bytes, or 0 if another process has removed it."""
     try:
         return Path(path).stat().st_size
     except OSError:

@@ -1,4 +1,9 @@
-"""Opening a collection: listing its files, indexing the new ones, and bringing its catalogues up to date."""
+"""Opening a collection: listing its files, indexing the new ones, and bringing its catalogues up to date.
+
+The index caches each file's features as an *entry*, at a *place* in one of its files. Each path that the user gives has
+a *catalogue* there, with a row for each file under it. A recording is ``known`` once it has such a row, which has the
+digest by which its entry is found.
+"""
 
 import os
 from contextlib import suppress
@@ -65,7 +70,11 @@ def open_collection(location: Any, maker: Maker, pool: Pool, failures: Failures,
 
 
 def _list_sources(sources: list[Path | Samples], maker: Maker) -> tuple[Listing, list[_GivenPath]]:
-    """Make a recording of each array of samples and of each file that is found, without extracting anything."""
+    """Make a recording of each array of samples and of each file that is found, without extracting anything.
+
+    Returns:
+        The listing of all the recordings, and a record for each of the given paths under which files were found.
+    """
     listing = Listing()
     given_paths = []
     for number, source in enumerate(sources):
@@ -90,12 +99,16 @@ def _list_sources(sources: list[Path | Samples], maker: Maker) -> tuple[Listing,
 
 
 def _prefix_of(folder: str) -> str:
-    """Give the text that goes before the names of a folder's files. The current folder needs none."""
+    """Return the text that goes before the names of a folder's files. The current folder needs none."""
     return "" if folder == "." else folder.rstrip(os.sep) + os.sep
 
 
 def _members(root: Path, names: list[str], catalogue: Catalogue, maker: Maker) -> dict[str, Recording]:
-    """Make a recording of each file that ``list_media`` named. It is ``known`` if the catalogue still describes it."""
+    """Make a recording of each file that was found at ``root``, and return them by their paths relative to it.
+
+    ``names`` are those paths, from ``list_media``. A recording gets its row from the ``catalogue`` as ``known``, unless
+    the file is new or has changed.
+    """
     # Paths stay text, since there may be millions.
     given_root = str(root)
     absolute_root = str(root.absolute())
@@ -114,19 +127,23 @@ def _members(root: Path, names: list[str], catalogue: Catalogue, maker: Maker) -
 
 
 def _find_entries(recordings: list[Recording], maker: Maker) -> None:
-    """Give each known recording its present place in the index, unless its features are in memory."""
+    """Set the ``place`` of each known recording to where its entry now is, unless its features are in memory."""
     midi_values = {recording.known.midi for recording in recordings if recording.known}
     contents = {midi: maker.index.contents(maker.kinds[midi]) for midi in midi_values}
     for recording in recordings:
         known = recording.known
         if known and recording.features is None:
             place = contents[known.midi].get(known.digest) or maker.find(known)
-            if place:  # or else a cluster's worker may have kept the entry to itself, at the place that it gave
+            # If none is found, the old place stays: a cluster's worker may have kept the entry to itself there.
+            if place:
                 recording.place = place
 
 
 def _start_catalogues(index: Index, given_paths: list[_GivenPath]) -> None:
-    """Write a catalogue for each path that has none, before indexing, so that ``prune`` knows whose new entries are."""
+    """Write an empty catalogue for each path that has none yet.
+
+    This is done before indexing, so that a ``prune`` that runs meanwhile can tell that the new entries are in use.
+    """
     for given in given_paths:
         if not given.catalogue.root:
             _add_rows(index, given.path, {})

@@ -1,4 +1,4 @@
-"""Many files' features in one safetensors file, which is never changed, and is mapped or read as needed.
+"""Packs: safetensors files that each hold many files' features, are never changed, and are mapped or read as needed.
 
 One file's features are an *entry*. For each name of a feature, a pack has these arrays:
 
@@ -109,19 +109,19 @@ def _block_rows(array: NDArray) -> int:
 
 
 def _checksum(block: NDArray) -> int:
-    """Give a 64-bit checksum of some rows. Its seed comes from their type, so that an altered type is noticed too."""
+    """Return a 64-bit checksum of some rows. Its seed comes from their type, so that an altered type is noticed too."""
     return xxhash.xxh3_64_intdigest(block.data, seed=block.itemsize + ord(block.dtype.kind))
 
 
 def _block_checksums(array: NDArray) -> NDArray:
-    """Give the ``[blocks]`` uint64 checksums of an array."""
+    """Return the ``[blocks]`` uint64 checksums of an array."""
     block_rows = _block_rows(array)
     checksums = [_checksum(array[first : first + block_rows]) for first in range(0, len(array), block_rows)]
     return np.array(checksums, np.uint64)
 
 
 def _serialise(arrays: Features, metadata: dict[str, str]) -> list[memoryview]:
-    """Give the bytes of a safetensors file, in pieces that are views of the arrays.
+    """Return the bytes of a safetensors file, in pieces that are views of the arrays.
 
     The safetensors library would copy every array twice.
     """
@@ -194,7 +194,10 @@ class Pack:
             return _as_digests(self._rows(_DIGESTS))
 
     def read(self, entry: int, name: str, first: int = 0, last: int | None = None) -> NDArray:
-        """Give a read-only view of the rows ``[first:last]`` of one feature of one entry. Neither may be negative."""
+        """Return a read-only view of the rows ``[first:last]`` of the feature ``name`` in entry number ``entry``.
+
+        The rows count from the start of the entry, and neither bound may be negative.
+        """
         try:
             edges = self._edges[name]
             start = edges.item(entry)
@@ -220,7 +223,7 @@ class Pack:
         return Entries(digests, arrays, counts)
 
     def _rows(self, name: str, first: int = 0, end: int | None = None) -> NDArray:
-        """Give the rows ``[first:end]`` of a whole array, after checking any of their blocks that are unchecked."""
+        """Return the rows ``[first:end]`` of a whole array, after verifying those of their blocks not yet verified."""
         array = self._arrays[name]
         if end is None:
             end = len(array)
@@ -262,7 +265,11 @@ def _as_digests(rows: NDArray) -> list[bytes]:
 
 
 def _consecutive_runs(numbers: NDArray) -> tuple[NDArray, NDArray]:
-    """Split numbers into runs that rise by one. Give each run's first number, and the number after its last."""
+    """Split numbers into runs that rise by one: ``[3, 4, 5, 9]`` gives ``[3, 9]`` and ``[6, 10]``.
+
+    Returns:
+        ``[runs]`` of each run's first number, and ``[runs]`` of the number after its last.
+    """
     breaks = np.flatnonzero(np.diff(numbers) != 1) + 1
     firsts = numbers[np.r_[0, breaks]]
     lasts = numbers[np.r_[breaks - 1, -1]]
@@ -278,7 +285,7 @@ class _MappedFile:
         self.data = np.frombuffer(mapping, np.uint8)
 
     def load(self, view: NDArray) -> NDArray:
-        """Give a view of ``data`` back as it is, since the system loads mapped pages by itself."""
+        """Return a view of ``data`` back as it is, since the system loads mapped pages by itself."""
         return view
 
 
@@ -307,9 +314,12 @@ class _CopiedFile:
 
 
 def _read_header(file: _MappedFile | _CopiedFile) -> tuple[Features, dict[str, int]]:
-    """Give a view of each array of a pack, and the numbers of rows that its metadata states.
+    """Parse a pack's safetensors header, and make a view of each array that it describes.
 
     Only the checksums are loaded. The safetensors library copies whole arrays into NumPy, so its format is read here.
+
+    Returns:
+        The views by name, and the number of rows that the metadata states for each array other than the checksums.
     """
     header_length = int.from_bytes(file.load(file.data[:_LENGTH_BYTES]).tobytes(), "little")
     header_end = _LENGTH_BYTES + header_length

@@ -1,4 +1,8 @@
-"""A file of a collection, and its features: read from the index, or extracted when they are missing or damaged."""
+"""A file of a collection, and its features: read from the index, or extracted when they are missing or damaged.
+
+The index is the folder in which features are cached. One file's features there are an *entry*, and a *pack* is a file
+of many entries. An entry's *place* is ``(path of its pack, its number in the pack)``.
+"""
 
 import threading
 from collections.abc import Sequence
@@ -26,8 +30,8 @@ from melodyhmm.store.merging import PACK_BYTES
 from melodyhmm.store.packs import DamagedEntry, Entries
 
 IN_MEMORY_NAME = "<samples>"
-_RECORDINGS_ON_A_GPU = 256  # analysed together, so that short ones fill its batches
-_MOST_REPAIRS = 2  # of one entry in one read
+_RECORDINGS_ON_A_GPU = 256  # this many are analysed together, so that short ones fill the GPU's batches
+_MOST_REPAIRS = 2  # the most times that one read repairs an entry before it gives up
 _DAMAGED_AGAIN = "its entry in the index is damaged again and again"
 _repair_lock = threading.Lock()
 
@@ -73,11 +77,11 @@ class Recording:
 
     @property
     def has_older_features(self) -> bool:
-        """Whether the recording's entry was made by the analyser's forerunner."""
+        """Whether the recording's features were made by an earlier release's analyser."""
         if not self.maker.older or not self.place:
             return False
         pack_path, _ = self.place
-        return self.maker.older in pack_path
+        return self.maker.older in pack_path  # a pack's folder is named after its kind of features
 
     def prepare(self, afresh: bool = False) -> "Recording":
         """Find or extract the features, and give this recording back. Raise ``FileError`` if the file cannot be used.
@@ -98,14 +102,18 @@ class Recording:
         self.place = prepared.place
 
     def parts(self) -> Sequence[Part]:
-        """Give the lines of time that a model searches: one for audio, and one for each track of notes."""
+        """Return the parts that a model searches separately: the whole of an audio file, or each track of notes."""
         if self.midi:
             return NoteParts(*note_tables([self]))
         store = _RepairingStore(self) if self.features is None else InMemory(self.features)
         return [AudioPart(store, self.seconds, self.analyser.frame_seconds)]
 
     def repair(self, damaged: EntryPlace | None) -> None:
-        """Replace a ``damaged`` place with the one that a merge or another process has made, or else extract again."""
+        """Get the features back after a read at the place ``damaged`` has failed.
+
+        The entry may only have moved, because packs were merged or another process wrote it anew. Then its new place is
+        taken. Otherwise the features are extracted again.
+        """
         assert self.known is not None
         with _repair_lock:
             if self.place != damaged:  # another thread has repaired it
@@ -181,7 +189,7 @@ def _prepare_group(recordings: Sequence[Recording], cores: int, afresh: bool) ->
 
 
 def _require_unchanged(recording: Recording, known: Known) -> None:
-    """Raise ``FileError`` if a file has changed since its digest was taken, since its features may be of either."""
+    """Raise ``FileError`` if a file has changed since its digest was taken, as its features may not match that."""
     if isinstance(recording.origin, str) and signature_of(recording.origin) != known.signature:
         raise FileError(recording.name, "it changed while it was being read")
 
@@ -212,7 +220,10 @@ def extract(
 
 
 def _with_given_pitch(source: Source, analysed: Features | FileError, analyser: Analyser) -> Features | FileError:
-    """Put a pitch track's exact pitch in place of the one that was heard in its tone. Leave other results alone."""
+    """For a pitch track, replace the estimated pitch among its features with the exact pitch from its file.
+
+    A pitch track is analysed as a synthesised tone, as if it were audio. Any other result is returned unchanged.
+    """
     if isinstance(analysed, FileError) or "pitch" not in analysed:
         return analysed
     if not isinstance(source, Path) or not is_pitch_track(source):
@@ -241,7 +252,15 @@ def _pack_path_of(recording: Recording) -> str | None:
 
 
 def _read_entries(neighbours: list[Recording], repairs_left: int = _MOST_REPAIRS) -> list[Entries]:
-    """Read all the features of recordings that lie in one pack, or that are all in memory, and repair any damage."""
+    """Read all the features of some recordings, and repair any entry that is damaged.
+
+    Args:
+        neighbours: Recordings whose entries lie in one pack, or whose features are all in memory.
+        repairs_left: How many more times a single recording may be repaired before ``FileError`` is raised.
+
+    Returns:
+        Batches of entries that, end to end, have the recordings in order.
+    """
     first = neighbours[0]
     place = first.place
     if place is None:
@@ -267,7 +286,7 @@ class _RepairingStore:
         self._names: frozenset[str] = frozenset()
 
     def has(self, name: str) -> bool:
-        """Say whether the entry has the feature called ``name``."""
+        """Check whether the entry has the feature called ``name``."""
         if not self._names:
             self.read("seconds")  # every entry has this, and any read learns the names
         return name in self._names
@@ -277,7 +296,7 @@ class _RepairingStore:
         return self.peek(name, first, last).copy()
 
     def peek(self, name: str, first: int, last: int | None) -> NDArray:
-        """Give the rows ``[first:last]`` of a feature as a view, which must be neither changed nor kept."""
+        """Return the rows ``[first:last]`` of a feature as a view, which must be neither changed nor kept."""
         recording = self._recording
         if name == "pitch" and not isinstance(recording.analyser, Tracker) and not self.has(name):
             raise FileError(recording.name, "this needs a pitch curve, which the model lacks; choose another model=")

@@ -1,4 +1,8 @@
-"""Recordings that are searched together again and again, so that what is worked out about them is worth keeping."""
+"""Shelves: fixed sets of recordings that are searched as a unit, and their division among workers.
+
+A shelf is searched again and again, so what is worked out about it is worth keeping. A *shard* is a smaller shelf of
+consecutive recordings, which one task searches.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -11,8 +15,8 @@ from melodyhmm.store.recordings import Recording
 
 # These two go by `Recording.midi`: the first value is for audio, and the second for notes.
 _SHARD_SECONDS = {False: 2 * 3600, True: 50 * 3600}  # the most music that a shard is planned to have
-_UNSHARED_SECONDS = {False: 900, True: 50 * 3600}  # less is one shard, since each costs a shortlist
-_SHARD_FILES = 4096  # the most that a shard has
+_UNSHARED_SECONDS = {False: 900, True: 50 * 3600}  # up to this, one shard: each costs a list of candidates
+_SHARD_FILES = 4096  # the most files that a shard has
 _SHARD_MULTIPLE = 4  # the number of shards is a multiple of this, so that two or four workers end together
 
 
@@ -24,7 +28,7 @@ class Shelf(dict[int, Recording]):
 
     @classmethod
     def of(cls, recordings: Mapping[int, Recording]) -> "Shelf":
-        """Give the recordings as a shelf. One that is a shelf already is given back, with all that it keeps."""
+        """Wrap recordings as a shelf. One that is a shelf already is returned as it is, with its cached results."""
         return recordings if isinstance(recordings, Shelf) else cls(recordings)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -33,7 +37,7 @@ class Shelf(dict[int, Recording]):
 
     @property
     def first(self) -> Recording:
-        """The first recording, which stands for all in their kind and their ``maker``."""
+        """The first recording. All have the same ``midi`` and ``maker``, so those can be read from this one."""
         return next(iter(self.values()))
 
     @cached_property
@@ -66,7 +70,7 @@ class Shelf(dict[int, Recording]):
         return {}
 
     def dealt(self, hands: int) -> list["Shelf"]:
-        """Deal the recordings out to a number of ``hands``, such as GPUs, by their numbers modulo ``hands``."""
+        """Split the shelf into ``hands`` shelves, such as one for each GPU. Recording ``n`` goes to ``n % hands``."""
         if hands not in self._deals:
             shelves = [Shelf() for _ in range(hands)]
             for number, recording in self.items():
@@ -75,24 +79,32 @@ class Shelf(dict[int, Recording]):
         return self._deals[hands]
 
     def shards(self, scale: int = 1) -> list["Shelf"]:
-        """Cut the shelf into runs of recordings that are about equally long, and ``scale`` times as long as usual.
+        """Cut the shelf into shards of consecutive recordings, with about equal lengths of music.
 
-        A first pass keeps a number of candidates from each shard. So the shards depend on the collection alone, and
-        never on the number of workers.
+        ``scale`` multiplies the usual size of a shard. The first pass of a search keeps a number of candidates from
+        each shard, so the cuts affect its results. They therefore depend on the collection alone, and never on the
+        number of workers.
         """
         if scale not in self._shards:
             self._shards[scale] = list(self._cut(scale))
         return self._shards[scale]
 
     def _planned_shards(self, scale: int) -> int:
-        """Count the shards that the shelf's length calls for."""
+        """Count the shards that keep each within ``_SHARD_SECONDS``, rounded up to a multiple of ``_SHARD_MULTIPLE``.
+
+        A short shelf is one shard. The limit on a shard's files is not counted here.
+        """
         midi = self.first.midi
         multiple = _SHARD_MULTIPLE if self.seconds > _UNSHARED_SECONDS[midi] * scale else 1
         full_shards = self.seconds / (_SHARD_SECONDS[midi] * scale)
         return multiple * max(1, math.ceil(full_shards / multiple))
 
     def _cut(self, scale: int) -> Iterator["Shelf"]:
-        """Yield the shards. One ends before the recording whose middle is past its share, or at its limit of files."""
+        """Yield the shards in order.
+
+        Cuts are planned at equal steps of the total length, and a recording goes to the side on which its middle lies.
+        A shard also ends when it has as many files as are allowed.
+        """
         shard_seconds = self.seconds / self._planned_shards(scale)
         next_cut = shard_seconds
         elapsed = 0.0

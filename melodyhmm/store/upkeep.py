@@ -1,4 +1,10 @@
-"""Keeping an index in few files: merging packs, moving format 1 into them, and dropping what is no longer used."""
+"""Maintaining an index, the folder of cached features: merging its files, migrating them, and dropping unused ones.
+
+An *entry* is one file's features, keyed by a digest of the file's content, and a *pack* is a file of many entries. In
+the older format 1, each entry is a file of its own. Each *kind* of features, named by a string called ``features``, has
+its own packs. A collection's *catalogue* has a row with the digest of each of its files, and so shows which entries are
+in use.
+"""
 
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -17,7 +23,7 @@ from melodyhmm.store.folder import NOTE_FEATURES, EntryPlace, Index
 from melodyhmm.store.merging import PACK_BYTES, file_size, rewrite_packs, sound_entries
 
 _SMALL_BYTES = PACK_BYTES // 3  # a smaller pack is worth merging
-_MOST_SMALL_PACKS = 32  # of earlier runs, at which number they are merged too
+_MOST_SMALL_PACKS = 32  # when earlier runs have left this many small packs, those are merged too
 _OLD_NOTES = ("midi-1", "notes-1")  # kinds that nothing uses, since their readers were wrong about some files
 
 
@@ -68,9 +74,9 @@ def merge_new(index: Index, features: str, written: Collection[str]) -> None:
 
 
 def _worth_merging(paths: list[str], sizes: dict[str, int]) -> list[str]:
-    """Leave out the largest pack for as long as it outweighs all the others together.
+    """Choose which packs to merge: drop the largest from ``paths`` for as long as it outweighs all the rest together.
 
-    So an entry is rewritten only when its pack at least doubles.
+    So an entry is rewritten only when its pack at least doubles. ``sizes`` has each pack's bytes.
     """
     paths = sorted(paths, key=lambda path: sizes[path])
     while len(paths) > 1 and sizes[paths[-1]] > sum(sizes[path] for path in paths[:-1]):
@@ -95,7 +101,7 @@ def _migrate_kind(index: Index, features: str) -> None:
 
 
 def prune(index: Index, dropped: str | None = None) -> None:
-    """Drop the entries of deleted files, and damaged and doubled ones. Indexers may go on meanwhile.
+    """Drop the entries of deleted files, and damaged and duplicate ones. Other processes may index meanwhile.
 
     Args:
         index: The index.
@@ -134,7 +140,7 @@ def _drop_unused(index: Index) -> None:
 def _keep_only(
     index: Index, features: str, paths: list[str], newest: dict[bytes, EntryPlace], used: set[bytes]
 ) -> None:
-    """Leave one sound entry for each used content in some packs, and in their kind's files of format 1.
+    """Rewrite some packs, and their kind's files of format 1, to leave one undamaged entry for each ``used`` digest.
 
     Args:
         index: The index.
@@ -143,8 +149,8 @@ def _keep_only(
         newest: The place of each content's newest entry in those packs.
         used: The digests of the contents to keep.
     """
-    homeless = set(used)
-    untidy = _first_format_paths(index, features)
+    homeless = set(used)  # the digests that are not yet in a pack which stays as it is
+    untidy = _first_format_paths(index, features)  # the files to rewrite
     for path in paths:
         places = index.places_in([path])
         sound_digests = [digest for batch in sound_entries(index, path) for digest in batch.digests]
@@ -176,9 +182,10 @@ def sweep(index: Index) -> None:
 
 @contextmanager
 def _upkeep_lock(index: Index, wait: bool) -> Iterator[None]:
-    """Hold the index's lock on moving entries, or raise ``FileError``, as when it is taken and we do not ``wait``.
+    """Hold the index's lock on moving entries, for the length of the block.
 
-    Two processes that moved entries at once might each count on the other's copy.
+    Two processes that moved entries at once might each count on the other's copy. ``FileError`` is raised if the lock's
+    file cannot be written, or if another process has the lock and ``wait`` is false.
     """
     with ExitStack() as stack:
         with reporting_unwritable(index.folder), suppress(NotImplementedError):  # some network disks have no locks
@@ -200,10 +207,11 @@ def _first_format_paths(index: Index, features: str) -> list[str]:
 
 
 def _used_digests(index: Index, stored_files: Collection[bytes] = ()) -> set[bytes]:
-    """Give the keys of the entries that some collection uses: those of its files, and of tables derived from them.
+    """Return the keys of the entries that some collection uses: those of its files, and of tables derived from them.
 
-    Content in ``stored_files`` that has no row may belong to a file that was renamed, or is being indexed. So the
-    collections' files without a row are read, until all such content is accounted for.
+    ``stored_files`` are the digests of the files that the index has entries for. One that is in no catalogue may belong
+    to a file that was renamed, or is being indexed. So the collections' files without a row are hashed, until all such
+    digests are accounted for.
     """
     catalogues = Catalogue.all_in(index.folder)
     files = {known.digest for catalogue in catalogues for known in catalogue.rows.values()}
@@ -214,6 +222,7 @@ def _used_digests(index: Index, stored_files: Collection[bytes] = ()) -> set[byt
             unclaimed.discard(digest)
             if not unclaimed:
                 break
+    # A table made from many files keeps a sample of their digests, its sketch. It is in use if all of those are.
     derived = {key for key, _, sketch in sketches(index) if sketch <= files}
     return files | derived
 
@@ -241,7 +250,7 @@ def _media_in(root: str) -> list[str]:
 
 
 def _is_gone(path: Path) -> bool:
-    """Say whether a file is certainly not there. One that the system fails to reach for another reason may be."""
+    """Check whether a file certainly does not exist. Any other error, such as a lack of permission, gives ``False``."""
     try:
         path.stat()
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The index, the device and the workers that every command shares."""
+"""The resources that every command works with: the index (the folder of cached features), a device and workers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -46,7 +46,7 @@ class Workspace:
             location: A path, ``(samples, rate)``, or a list of those.
             analyser: Makes the features of audio.
             globs: Chooses among the files.
-            older: Whether features that the index has from the analyser's forerunner will do.
+            older: Whether to accept features that the index has from an earlier release's analyser.
         """
         maker = Maker.of(analyser, self.index, self.placement, self.memo)
         if older:
@@ -71,7 +71,7 @@ def start_workspace(
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         workers: The number of workers. By default, there is one for each usable core.
         executor: Where the workers run. By default, they are threads of this process.
-        progress: Hears how far each stage of the work has come.
+        progress: Called with a stage's name, the items done and their total, as the work goes on.
     """
     placement = Placement(str(device))
     executor = executor or LocalExecutor()

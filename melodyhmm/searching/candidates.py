@@ -13,7 +13,10 @@ from torch.nn import functional as F
 from melodyhmm.runtime.devices import CPU
 from melodyhmm.runtime.transfers import upload
 
-# The last axis of `notes`. The last four are there only on the way from the tempo aligner to its reranker.
+# The positions along the last axis of `notes`. START and END are seconds, and PITCH is a MIDI number. The other four
+# are there only on the way from the tempo aligner to its reranker: BAND is the note's half-semitone band of the
+# salience, WRITTEN its written length in seconds, WEIGHT its share of the full score, and DETUNED the semitones by
+# which it was played off PITCH.
 START, END, PITCH, BAND, WRITTEN, WEIGHT, DETUNED = range(7)
 # What a column holds if it is not given.
 _DEFAULTS = {"key": math.nan, "tempo": math.nan, "channel": 0, "log_rate": math.inf, "prior": math.inf, "spare": False}
@@ -29,7 +32,8 @@ class Candidates:
 
     Attributes:
         query: the melody's number in the batch.
-        part: inside a stage, a position in the batch's parts; between stages, a number in the whole collection.
+        part: the recording, or the track of a written piece. Inside a stage it is a position in the batch's parts,
+            and between stages a number in the whole collection.
         start, end: seconds, which may overhang the part's ends.
         score: higher is better. Scores compare within one query and, before alignment, within one channel.
         key: the transposition in semitones; NaN if unknown.
@@ -38,8 +42,8 @@ class Candidates:
         covers: ``[rows, 2]``, the stretch of the melody that was found, in its own seconds; NaN for all of it.
         notes: ``[rows, notes, 3 or more]``, with each note's ``START``, ``END`` and ``PITCH``; padded with NaN.
         log_rate: the log of the number of candidates as good in an hour of unrelated music; infinite until calibrated.
-        prior: the same by the null model alone, which no other file of the collection has corrected.
-        spare: whether the row is here only because ``top`` is large, so that it must not count towards ``chance``.
+        prior: ``log_rate`` as the null model alone predicts it, before the collection's own scores have corrected it.
+        spare: whether the row is here only because many hits were asked for. It then has no part in that correction.
 
     Example:
         >>> table = Candidates.of(query=0, part=[0, 1], start=[2.0, 5.0], end=[4.0, 7.5], score=[0.9, 0.4])
@@ -129,7 +133,10 @@ class Candidates:
         return _from_arrays, (arrays,)
 
     def where(self, **columns: Any) -> "Candidates":
-        """Give the same rows with these columns in place of the old ones. A column may be one value for all rows."""
+        """Return a copy of the table with the named columns replaced. Unlike SQL's ``where``, this drops no rows.
+
+        A column may be given as one value for all rows.
+        """
         replaced = {name: _as_column(name, values, len(self), self.device) for name, values in columns.items()}
         return Candidates(**(vars(self) | replaced))
 
@@ -149,9 +156,10 @@ class Candidates:
         return self.notes[:, :, START].isfinite().sum(1)
 
     def merit(self, log_rates: Tensor) -> Tensor:
-        """Turn the column ``log_rate`` or ``prior`` into a measure in which higher is better.
+        """Turn the column ``log_rate`` or ``prior`` into a measure for ranking, in which higher is better.
 
-        The merit is minus the log rate. A row without a rate, whose model has no null model, has its score.
+        The merit is minus the log rate. Where that is infinite, because no null model has calibrated the row, the merit
+        is the row's score.
         """
         return torch.where(log_rates.isfinite(), -log_rates, self.score)
 

@@ -1,7 +1,13 @@
-"""For the merge stage: the windows of a long query that continue one another become one candidate.
+"""Join the matches of a long query's windows into longer candidates, for the merge stage.
 
-Each window's candidate is a *link*. A chain of links is as rare as its best one, and rarer for each other one that is
-found just where it should be. What a link can add to a chain is its *gain*: its merit beyond that of a usual candidate.
+A long query is searched for in *windows*, which are overlapping excerpts of it. Each candidate of a window is a *link*,
+and a *chain* is a series of links that continue one another in time, tempo and key.
+
+A link's *rate* is the number of candidates as good in an hour of unrelated music, and its *merit* is minus the log of
+that, or its score if the model has no null model. Its *gain* is its merit beyond that of a usual chance candidate. A
+chain has the merit of its best link, plus a share of the gains of the others.
+
+There are two rates: ``prior`` is by the null model alone, and ``log_rate`` is corrected by the collection's own scores.
 """
 
 import math
@@ -21,7 +27,7 @@ from melodyhmm.searching.candidates import END, START, Candidates
 class _ChainingRules:
     """The hand-set numbers that decide which links join, and what each adds."""
 
-    # A link that is no rarer than this log of a rate an hour gains nothing.
+    # A link gains only as far as its log rate is below this, which is 30 chance matches an hour.
     usual_log_rate: float = math.log(30)
     # Every gain is above zero, so that a model with no null model joins its windows too.
     least_gain: float = 1e-3
@@ -49,13 +55,16 @@ _RULES = _ChainingRules()
 class WindowChains(NamedTuple):
     """The chains that were made of one query's windows."""
 
-    outlines: Candidates  # a row for each chain, with the key and the channel of its best link, and no notes
+    outlines: Candidates  # a row for each chain: its whole span, with its best link's key and channel, and no notes
     links: Candidates  # the windows' candidates, end to end
     members: NDArray  # rows of `links`, chain after chain, each chain in the query's order
     spans: NDArray  # [chains, 2]: each chain's stretch of `members`, without its weak edges
 
     def notes(self, chain: int) -> NDArray:
-        """Join the notes of a chain's links as ``[notes, 3]``, without those that an earlier link has passed."""
+        """Join the notes of a chain's links as ``[notes, 3]``: start, end and pitch.
+
+        Windows overlap, so a note is left out if its middle is not past the end of all the earlier links.
+        """
         first, last = self.spans[chain]
         notes = self.links.notes.numpy()[self.members[first:last]]
         link_ends = np.fmax.reduce(notes[:, :, END], 1, initial=-math.inf)
@@ -73,9 +82,11 @@ class _Links(NamedTuple):
     query_start: NDArray  # seconds in the query
     query_end: NDArray
     key: NDArray  # semitones
-    gain: NDArray  # by the prior rate, which decides what is chained
+    # These two come from the prior rate, and decide what is chained.
+    gain: NDArray
     merit: NDArray
-    corrected_gain: NDArray  # by the rate that the collection has corrected
+    # These two come from the rate that the collection has corrected.
+    corrected_gain: NDArray
     corrected_merit: NDArray
 
     @classmethod
@@ -103,13 +114,17 @@ def chain_windows(windows: list[Candidates], has_tempo: bool, weight: float) -> 
     Args:
         windows: each window's candidates, in the query's order. Their ``covers`` are in the query's time.
         has_tempo: whether the query has a tempo, with which a chain's can be compared.
-        weight: of the gains of all a chain's links but its best.
+        weight: the share of their gains that a chain's other links add to the merit of its best.
+
+    Returns:
+        The chains. Every link is in exactly one, so a link that joins no other is a chain by itself.
     """
     windows = [window for window in windows if len(window)]
     table = Candidates.joined(windows)
     window_edges = np.cumsum([0, *map(len, windows)])
     links = _Links.of(table)
-    # Only links of one part join. Spare rows are chained apart, so that a larger `top` makes no chain rarer.
+    # Only links in one part (a recording or a track) join. Spare rows, which are there only because many hits were
+    # asked for, join only each other, so that asking for more hits makes no chain rarer.
     groups = (2 * table.part + table.spare).numpy()
 
     totals, previous = _best_predecessors(links, groups, window_edges)
@@ -126,7 +141,7 @@ def chain_windows(windows: list[Candidates], has_tempo: bool, weight: float) -> 
 
 
 def _gains(table: Candidates, log_rates: Tensor) -> Tensor:
-    """Give each link's gain by one of the two columns of rates. Without a rate, the gain is the score."""
+    """Compute each link's gain from ``table.prior`` or ``table.log_rate``. Without a rate, the gain is the score."""
     usual_log_rates = _RULES.usual_log_rate * log_rates.isfinite().double()
     return (table.merit(log_rates) + usual_log_rates).clamp(min=_RULES.least_gain)
 
@@ -148,6 +163,7 @@ def _best_predecessors(links: _Links, groups: NDArray, window_edges: NDArray) ->
     for window in range(1, len(window_edges) - 1):
         earliest = window_edges[max(0, window - _RULES.look_back)]
         first, last = window_edges[window : window + 2]
+        # Pair each link of this window (a target) with each recent link of its group (an origin).
         targets, origins = np.nonzero(groups[first:last, None] == groups[earliest:first])
         targets += first
         origins += earliest
@@ -161,7 +177,10 @@ def _best_predecessors(links: _Links, groups: NDArray, window_edges: NDArray) ->
 
 
 def _continues(links: _Links, origins: NDArray, targets: NDArray) -> NDArray:
-    """Tell, for each pair of links, whether the target has the place, tempo and key that the origin leads to expect."""
+    """Check, for each pair of links, whether the later one continues the earlier in time, tempo and key.
+
+    ``origins`` and ``targets`` are ``[pairs]`` rows of ``links``: the earlier and the later link of each pair.
+    """
     before = links.take(origins)
     after = links.take(targets)
     pace_before = _paces(before)
@@ -176,19 +195,19 @@ def _continues(links: _Links, origins: NDArray, targets: NDArray) -> NDArray:
     slack = _RULES.time_slack * (after.query_end - after.query_start) + _RULES.gap_slack * gap
     in_time = np.abs(played - pace * written) <= pace * slack
 
-    key_change = (after.key - before.key + 6) % 12 - 6  # in any octave
+    key_change = (after.key - before.key + 6) % 12 - 6  # semitones from -6 to 6, so that octaves are ignored
     in_key = np.abs(key_change) <= _RULES.key_slack
     goes_further = (after.query_end > before.query_end) & (after.end > before.end)
     return in_tempo & in_time & in_key & goes_further
 
 
 def _paces(links: _Links) -> NDArray:
-    """Give the seconds of music that each link has for a second of the query."""
+    """Compute each link's seconds of music per second of the query, which is the inverse of its tempo."""
     return (links.end - links.start) / (links.query_end - links.query_start)
 
 
 def _new_shares(links: _Links, origins: NDArray, targets: NDArray) -> NDArray:
-    """Give the share of each target's stretch of the query that lies beyond its origin's."""
+    """For each pair of links, compute the share of the later one's window that the earlier one's does not reach."""
     new_seconds = links.query_end[targets] - links.query_end[origins]
     all_seconds = links.query_end[targets] - links.query_start[targets]
     return (new_seconds / all_seconds).clip(0, 1)
@@ -196,7 +215,14 @@ def _new_shares(links: _Links, origins: NDArray, targets: NDArray) -> NDArray:
 
 @kernel()
 def _keep_best(totals: NDArray, previous: NDArray, origins: NDArray, targets: NDArray, offers: NDArray) -> None:
-    """Give each target the origin that offers it the highest total, if that beats the total that it has."""
+    """Do one step of the dynamic program: give each link the predecessor that yields the highest total gain.
+
+    Args:
+        totals: ``[links]``, the total gain of the best chain so far that ends with each link. It is updated in place.
+        previous: ``[links]``, the link before each in that chain. It is updated in place.
+        origins, targets: ``[pairs]``, the earlier and the later link of each pair that may join.
+        offers: ``[pairs]``, the total that the later link would have by following the earlier.
+    """
     for pair, target in enumerate(targets):
         if offers[pair] > totals[target]:
             totals[target] = offers[pair]
@@ -205,10 +231,14 @@ def _keep_best(totals: NDArray, previous: NDArray, origins: NDArray, targets: ND
 
 @kernel()
 def _follow_back(ends: NDArray, previous: NDArray) -> tuple[NDArray, NDArray]:
-    """Make a chain from each of ``ends`` in turn, going back until a link already belongs to a chain.
+    """Trace a chain back from each link in turn, stopping at a link that already belongs to a chain.
+
+    Args:
+        ends: all the links, in the order in which they are tried as the end of a chain.
+        previous: ``[links]``, the best predecessor of each link, or -1.
 
     Returns:
-        The links, chain after chain and each chain in the query's order; and the ``[chains + 1]`` cuts between chains.
+        ``members`` and ``cuts``. Chain ``i`` has the links ``members[cuts[i] : cuts[i + 1]]``, in the query's order.
     """
     members = np.empty(len(ends), np.int64)
     cuts = np.zeros(len(ends) + 1, np.int64)
@@ -233,7 +263,17 @@ def _follow_back(ends: NDArray, previous: NDArray) -> tuple[NDArray, NDArray]:
 
 @kernel()
 def _without_weak_edges(gains: NDArray, cuts: NDArray, usual_quantile: float, weak_edge: float) -> NDArray:
-    """Give each chain's first and end link, ``[chains, 2]``, leaving out the weak links at either end."""
+    """Trim from both ends of each chain the links that gain much less than is usual in it.
+
+    Args:
+        gains: ``[links]``, chain after chain.
+        cuts: ``[chains + 1]``, the position at which each chain begins, and then the number of links.
+        usual_quantile: the quantile of a chain's gains that counts as usual.
+        weak_edge: the share of the usual gain below which a link is trimmed.
+
+    Returns:
+        ``[chains, 2]``: the position of each chain's first remaining link, and that after its last.
+    """
     spans = np.empty((len(cuts) - 1, 2), np.int64)
     for chain in range(len(spans)):
         first = cuts[chain]
@@ -250,7 +290,7 @@ def _without_weak_edges(gains: NDArray, cuts: NDArray, usual_quantile: float, we
 
 @kernel()
 def _quantile(values: NDArray, level: float) -> float:
-    """Give the quantile at ``level``, interpolated linearly between the two nearest values."""
+    """Return the quantile at ``level``, interpolated linearly between the two nearest values."""
     ordered = np.sort(values)
     whole, share = divmod(level * (len(values) - 1), 1.0)
     below = int(whole)
@@ -262,10 +302,19 @@ def _quantile(values: NDArray, level: float) -> float:
 def _chain_merits(
     links: _Links, gains: NDArray, merits: NDArray, cuts: NDArray, weight: float
 ) -> tuple[NDArray, NDArray]:
-    """Give each chain's best link, and the chain's merit.
+    """Find each chain's best link, and compute the chain's merit.
 
-    That is the best link's merit, and ``weight`` times what the others add. Going outward from the best, each adds its
+    That is the best link's merit, plus ``weight`` times what the others add. Going outward from the best, each adds its
     gain for the share of its stretch of the query that is new.
+
+    Args:
+        links: the links, chain after chain.
+        gains, merits: ``[links]``, both by the prior rates or both by the corrected ones.
+        cuts: ``[chains + 1]``, the position at which each chain begins, and then the number of links.
+        weight: how much the other links count.
+
+    Returns:
+        Two ``[chains]`` arrays: the position of the best link, and the merit.
     """
     best_links = np.empty(len(cuts) - 1, np.int64)
     chain_merits = np.empty(len(cuts) - 1)
@@ -287,7 +336,17 @@ def _chain_merits(
 
 
 def _stretched_over(best_links: Candidates, chained: _Links, spans: NDArray, has_tempo: bool) -> Candidates:
-    """Give each chain's best link the times and the tempo of its whole span of ``chained`` links, and no notes."""
+    """Make one candidate for each chain, by giving its best link the times and the tempo of the whole chain.
+
+    Args:
+        best_links: a row for each chain.
+        chained: all the links, chain after chain.
+        spans: ``[chains, 2]``, the position in ``chained`` of each chain's first link, and that after its last.
+        has_tempo: whether the query has a tempo. If not, or if a span has one link, the best link's tempo stays.
+
+    Returns:
+        A row for each chain, without notes.
+    """
     firsts = spans[:, 0]
     lasts = spans[:, 1] - 1
     start = _least_in_spans(chained.start, spans)
@@ -301,14 +360,14 @@ def _stretched_over(best_links: Candidates, chained: _Links, spans: NDArray, has
 
 
 def _least_in_spans(values: NDArray, spans: NDArray) -> NDArray:
-    """Give the least of the ``values`` in each of ``[spans, 2]`` stretches, none of which is empty."""
+    """Return the least of the ``values`` in each of ``[spans, 2]`` stretches, none of which is empty."""
     # The reduction also covers the gaps between spans. One more value lets the last span end at the array's end.
     with_gaps = np.minimum.reduceat(np.append(values, math.inf), spans.ravel())
     return with_gaps[::2]
 
 
 def _with_merits(outlines: Candidates, merits: Tensor, corrected_merits: Tensor) -> Candidates:
-    """Store the chains' merits as their rates or, where there is no null model, as their scores."""
+    """Write the chains' merits into their rows: negated as log rates or, where there is no null model, as scores."""
     is_rated = outlines.prior.isfinite()
     return outlines.where(
         score=torch.where(is_rated, outlines.score, merits),

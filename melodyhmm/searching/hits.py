@@ -1,4 +1,7 @@
-"""A query's last candidates become hits, each with its verdict. These are the only objects made for single rows."""
+"""Turn a query's final candidates into the ``Hit`` objects that a user sees.
+
+Up to here a search works on whole tables. Hits are the only objects that are made for single rows.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -39,10 +42,10 @@ def hits_of(
     """Make a hit of each of one query's candidates, and measure its notes as they were played.
 
     Args:
-        name: the query's.
+        name: the query's name.
         ranked: the candidates, best first, with the scores to report.
-        chances: ``[candidates]``, with NaN where the model cannot say.
-        matches: ``[candidates]`` of booleans.
+        chances: ``[candidates]``, the probability of as good a hit in unrelated music; NaN where the model cannot say.
+        matches: ``[candidates]``, whether each is good enough to be reported as a match.
         recordings: all those of the collection, in order.
     """
     origins = _origins(ranked.part, recordings)
@@ -83,7 +86,13 @@ def _rows(table: Candidates) -> Iterator[_Row]:
 
 
 def _measured_notes(row: _Row, recording: Recording) -> tuple[tuple[AlignedNote, ...], PitchCurve | None]:
-    """Give a candidate's notes, as far as they lie inside its recording; and its pitch curve, if that is audio."""
+    """Make the notes of a hit, leaving out those that lie outside its recording.
+
+    In audio, their times and played pitches are measured. In MIDI files and scores, they are the candidate's own.
+
+    Returns:
+        The notes; and the pitch curve over the hit, or ``None`` if the recording has none or can no longer be read.
+    """
     is_inside = (row.notes[:, END] > 0) & (row.notes[:, START] < recording.seconds)
     expected = row.notes[is_inside]
     played = expected
@@ -103,7 +112,7 @@ def _measured_notes(row: _Row, recording: Recording) -> tuple[tuple[AlignedNote,
 
 
 def _origins(parts: torch.Tensor, recordings: Sequence[Recording]) -> dict[int, Origin]:
-    """Say where in its file each of these parts is, for those that are of MIDI files or scores."""
+    """Look up the track, title and measures of those ``parts`` that are in MIDI files or scores, by part number."""
     wanted = [part for part in parts.unique().tolist() if recordings[recording_number(part)].midi]
     if not wanted:
         return {}
@@ -117,7 +126,7 @@ def _origins(parts: torch.Tensor, recordings: Sequence[Recording]) -> dict[int, 
 
 
 def _inside(time: float, seconds: float) -> float:
-    """Bring a time inside a recording of so many seconds, and round it to the millisecond."""
+    """Clip a time to a recording that lasts ``seconds``, and round it to the millisecond."""
     return round(min(max(time, 0.0), seconds), 3)
 
 

@@ -2,6 +2,10 @@
 
 A model's notes are the query's, moved into the key and the time of the hit. They say only roughly where to look. The
 kernels here count time in frames of the pitch curve, from the start of the stretch that was read.
+
+The *pitch curve* is the leading voice's pitch in each frame, as a MIDI number or NaN. A note's *level* is the pitch
+about which the curve wobbles during it. *Salience* says how strongly each half-semitone band is heard in each frame. A
+*strike* is a note's attack, whose strength the feature ``onsets`` holds for each semitone.
 """
 
 import math
@@ -64,6 +68,7 @@ def measure(
     first = max(0, math.floor((start - _MARGIN_SECONDS) / step))
     last = math.ceil((end + _MARGIN_SECONDS) / step) + 1
 
+    # Count the notes' starts and ends, which are the columns before PITCH, in frames from `first`.
     in_frames = notes - (first * step, first * step, 0)
     in_frames[:, :PITCH] /= step
     pitch = part.pitch(first, last)
@@ -81,9 +86,9 @@ def measure(
 
 
 def _read_onsets(part: AudioPart, first: int, last: int) -> NDArray:
-    """Read the strength of each semitone's strikes over those frames, or nothing if the tracker keeps none.
+    """Read the strength of each semitone's strikes from frame ``first`` to ``last``, as ``[rows, semitones]``.
 
-    A row of strikes lasts ``CHROMA_FRAMES`` frames.
+    A row lasts ``CHROMA_FRAMES`` frames. The array is empty if the recording has no onsets stored.
     """
     if not part.store.has("onsets"):
         return np.zeros((0, 0), np.uint8)
@@ -92,7 +97,7 @@ def _read_onsets(part: AudioPart, first: int, last: int) -> NDArray:
 
 @kernel()
 def _frames_of(note: NDArray, frames: int) -> tuple[int, int]:
-    """Give a note's first frame and the one after its last, kept within so many ``frames``."""
+    """Return a note's first frame and the one after its last, kept within so many ``frames``."""
     first = min(max(round(note[START]), 0), frames)
     last = min(max(round(note[END]), 0), frames)
     return first, last
@@ -100,7 +105,11 @@ def _frames_of(note: NDArray, frames: int) -> tuple[int, int]:
 
 @kernel()
 def _near(pitch: NDArray, first: int, last: int, level: float, reach: float) -> tuple[int, float]:
-    """Count the frames within ``reach`` semitones of ``level``, and give their mean. With none, it is ``level``."""
+    """Count the frames from ``first`` up to ``last`` whose pitch is within ``reach`` semitones of ``level``.
+
+    Returns:
+        The count, and the mean pitch of those frames. If there are none, the mean is ``level``.
+    """
     count = 0
     total = 0.0
     for frame in range(first, last):
@@ -113,7 +122,7 @@ def _near(pitch: NDArray, first: int, last: int, level: float, reach: float) -> 
 
 @kernel()
 def _share_led(pitch: NDArray, notes: NDArray) -> float:
-    """Give the share of the notes that the curve of the leading voice holds."""
+    """Compute the share of the notes that the leading voice plays: its curve is near them for most of their frames."""
     led = 0
     for note in notes:
         first, last = _frames_of(note, len(pitch))
@@ -125,7 +134,11 @@ def _share_led(pitch: NDArray, notes: NDArray) -> float:
 
 @kernel()
 def _inner_voice(salience: NDArray, notes: NDArray) -> NDArray:
-    """Make the curve of a voice that does not lead, from the peak of ``[frames, bands]`` salience by each note."""
+    """Estimate the pitch curve of a voice that does not lead, from the peak of salience near each of the model's notes.
+
+    ``salience`` is ``[frames, bands]``. The curve is ``[frames]``, and is NaN between notes and where the peak is weak.
+    A peak is placed between bands by the centroid of the squared salience around it.
+    """
     pitch = np.full(len(salience), np.nan, np.float32)
     for note in notes:
         band = round((note[PITCH] - LOWEST_WIDE_PITCH) * BANDS_PER_SEMITONE)
@@ -146,18 +159,23 @@ def _inner_voice(salience: NDArray, notes: NDArray) -> NDArray:
 
 @kernel()
 def _centroid(below: float, middle: float, above: float) -> float:
-    """Give the centre of three weights that lie at -1, 0 and 1."""
+    """Compute the centre of mass of three weights that lie at -1, 0 and 1."""
     return (above - below) / (below + middle + above)
 
 
 @kernel()
 def _level(pitch: NDArray, first: int, last: int, expected: float) -> float:
-    """Give the pitch of one note's frames: that near the ``expected`` one, or else any that is held, or else NaN."""
+    """Estimate the pitch of the note that lasts from frame ``first`` up to ``last``.
+
+    If enough of the frames lie near the ``expected`` pitch, it is their mean without outliers. Otherwise it is any
+    pitch that is held for most of the frames, or NaN if none is.
+    """
     frames = last - first
     count, level = _near(pitch, first, last, expected, _EXPECTED_SEMITONES)
     if count > _LEAST_NEAR * frames:
         _, level = _near(pitch, first, last, level, _WOBBLE_SEMITONES)
         return level
+    # The expected pitch was not played, so look for the pitch that the most frames lie near.
     count_to_beat = _LEAST_HELD * frames
     held_level = np.nan
     for frame in range(first, last, 1 + frames // _LEVELS_TRIED):
@@ -170,10 +188,19 @@ def _level(pitch: NDArray, first: int, last: int, expected: float) -> float:
 
 @kernel()
 def _played_notes(pitch: NDArray, notes: NDArray, onsets: NDArray, onset_lead: int) -> NDArray:
-    """Move the model's ``[notes, 3]`` to where the curve has them, and give them its pitches.
+    """Move the model's notes to where the pitch curve has them, and measure their pitches.
 
     Each note reaches out from its middle for as long as its pitch holds. So each boundary is looked for between the
-    middles of two notes, with the curve's ends as silent notes. ``onsets`` begin ``onset_lead`` frames earlier.
+    middles of two notes, with the curve's ends as silent notes.
+
+    Args:
+        pitch: ``[frames]``, the pitch curve.
+        notes: ``[notes, 3]``, the model's start and end in frames, and its pitch.
+        onsets: ``[rows, semitones]``, the strength of strikes, by which repeated notes are told apart.
+        onset_lead: the frames by which ``onsets`` begins before ``pitch``.
+
+    Returns:
+        ``[notes, 3]`` in the same form, with NaN for a pitch that was not heard.
     """
     played = notes.copy()
     count = len(notes)
@@ -202,6 +229,7 @@ def _played_notes(pitch: NDArray, notes: NDArray, onsets: NDArray, onset_lead: i
         middle_before = middle
         level_before = level
 
+    # A note that was left with no length gets the model's times back.
     for note in range(count):
         if played[note, END] <= played[note, START]:
             played[note, START] = notes[note, START]
@@ -221,19 +249,29 @@ def _steady_pitch(pitch: NDArray, note: NDArray) -> float:
 
 @kernel()
 def _parting(pitch: NDArray, low: int, high: int, before: float, after: float) -> tuple[int, int]:
-    """Find the frame at which the level ``before`` ends, and that at which ``after`` begins, from ``low`` to ``high``.
+    """Find where one note ends and the next begins in the pitch curve.
 
-    A frame votes for a level if it is near it, and otherwise against. The two frames are those that give the most votes
-    to the first level before the one, and to the second from the other on. What lies between them is neither.
+    A frame votes for a level if it is near it, and otherwise against. The end and the start are chosen to maximise the
+    votes for the first level before the end, plus those for the second from the start on.
+
+    Args:
+        pitch: ``[frames]``, the pitch curve.
+        low, high: the frames between which to look.
+        before, after: the levels of the two notes; NaN for one that was not heard.
+
+    Returns:
+        The frame at which the first note ends, and that at which the second starts. Any frames between belong to
+        neither.
     """
     if np.isnan(before) or np.isnan(after):
         reach = _WOBBLE_SEMITONES
     else:
         reach = min(abs(before - after) / 2, _EXPECTED_SEMITONES)
-    # These count the votes of the frames so far. The second level's are those that it forgoes by starting here.
+    # The votes for each level from the frames so far. The second level loses its own by starting at this frame, so
+    # the best pair of frames has the greatest `most_votes_before - votes_after`.
     votes_before = 0
     votes_after = 0
-    # This is the best end so far for the first level alone.
+    # The best end so far for the first level alone, and its votes.
     most_votes_before = 0
     likeliest_end = low
 
@@ -256,7 +294,18 @@ def _parting(pitch: NDArray, low: int, high: int, before: float, after: float) -
 
 @kernel()
 def _onset_near(onsets: NDArray, onset_lead: int, pitch: float, frame: int, low: int, high: int) -> float:
-    """Find the strongest strike of ``pitch`` near ``frame``, from ``low`` to ``high``. With none, give ``frame``."""
+    """Find when a repeated note is struck again, from the strongest strike of its pitch near its expected start.
+
+    Args:
+        onsets: ``[rows, semitones]``, the strength of strikes. A row lasts ``CHROMA_FRAMES`` frames.
+        onset_lead: the frames by which ``onsets`` begins before the pitch curve.
+        pitch: the note's, as a MIDI number.
+        frame: where the model starts the note.
+        low, high: the frames between which the strike must lie.
+
+    Returns:
+        The strike's time in frames, interpolated between rows; or ``frame`` if no strike is strong enough.
+    """
     onset = float(frame)
     semitone = int(pitch - LOWEST_WIDE_PITCH + 0.25)
     if not 0 <= semitone < onsets.shape[1]:

@@ -1,4 +1,9 @@
-"""Run a pipeline's stages in order, for a batch of melodies, on a pool of workers."""
+"""Run a pipeline's stages in order, for a batch of melodies, on a pool of workers.
+
+A *part* is a recording, or one track of a written piece. A ``Shelf`` is a dict of recordings, by their numbers in the
+collection, that caches what is derived from them. A *shard* is the slice of a shelf that one task of retrieving reads.
+The *shortlist* is the retriever's best candidates in all the shards, which go on to be aligned and reranked.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -21,7 +26,7 @@ from melodyhmm.searching.stages import Batch, Pipeline, SearchOptions
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.shelves import Shelf
 
-# The workers' candidates are cut down to one shortlist whenever they would fill this many, which bounds the memory.
+# To bound the memory, the workers' candidates are cut down to one shortlist whenever they would fill this many.
 _MOST_SHORTLISTS_GATHERED = 8
 # Searching for one melody holds Python's lock for about so many seconds, and so many more for each hour of music.
 # The pool works out from them whether processes are worth starting.
@@ -51,11 +56,13 @@ def run_pipeline(
         pool: the workers.
 
     Returns:
-        At least ``options.top`` distinct candidates of each melody, if there are so many, with the best first.
+        At least ``options.top`` distinct candidates of each melody, if there are so many, with the best first and on
+        the CPU; and an error for each file that was skipped because it could not be read.
     """
     shelf = Shelf.of(recordings)
     seconds = shelf.seconds
     null_model = pipeline.final_null_model
+    # The null model is corrected by this many of the best candidates, so at least as many must be found.
     sample = null_model.sample if null_model else 0
     options = replace(options, top=max(options.top, sample), core_top=sample, hours=seconds / 3600)
 
@@ -76,7 +83,10 @@ def run_pipeline(
 
 
 def prepare(pipeline: Pipeline, recordings: Shelf, options: SearchOptions) -> None:
-    """Have the retriever derive what the index keeps for it, which is nothing unless it asks for larger shards."""
+    """Have the retriever build its index of each shard now, so that the first search need not.
+
+    This does nothing unless the retriever asks for larger shards than usual, as one with an index does.
+    """
     scale = pipeline.retriever.shard_scale(options, recordings.first.midi)
     if scale <= 1:
         return
@@ -98,7 +108,13 @@ def run_in_memory(
 def retrieve(
     pipeline: Pipeline, melodies: Sequence[Melody], recordings: dict[int, Recording], options: SearchOptions, pool: Pool
 ) -> StageResult:
-    """Run the retriever on every shard of the recordings, and give each melody's shortlist in all of them together."""
+    """Run the retriever on every shard of the recordings, and merge the results into one shortlist for each melody.
+
+    The arguments are those of ``run_pipeline``.
+
+    Returns:
+        The shortlisted candidates, and an error for each file that could not be read.
+    """
     retriever = pipeline.retriever
     shelf = Shelf.of(recordings)
     shards = shelf.shards(retriever.shard_scale(options, shelf.first.midi))
@@ -125,7 +141,13 @@ def rescore(
     options: SearchOptions,
     pool: Pool,
 ) -> StageResult:
-    """Share the shortlisted candidates out among the workers, which align and rerank them."""
+    """Share the shortlisted candidates out among the workers, which align and rerank them.
+
+    ``candidates`` come from ``retrieve``, and the other arguments are those of ``run_pipeline``.
+
+    Returns:
+        The rescored candidates in no fixed order, and an error for each file that could not be read.
+    """
     whole_queries = pipeline.aligner is not None and pipeline.aligner.by_whole_queries
     stays_on_device = not whole_queries and all(stage.on_device for stage in pipeline.rescoring_stages)
     gpu_count = _gpu_count(recordings, pool) if stays_on_device else 0
@@ -144,7 +166,7 @@ def rescore(
 
 
 def _call_retriever(pipeline: Pipeline, batch: Batch, _: Candidates) -> Candidates:
-    """Call the retriever with the arguments that the later stages take."""
+    """Call the retriever through the signature of the later stages, ignoring the candidates that those take."""
     return pipeline.retriever.retrieve(batch)
 
 
@@ -197,9 +219,17 @@ def _run_on_readable_files(stage: _StageCall, options: SearchOptions, task: Task
 def _run_stage(
     stage: _StageCall, options: SearchOptions, task: Task, device: torch.device, readable: dict[int, Recording]
 ) -> Candidates:
-    """Run a stage on the ``readable`` ones of a task's recordings.
+    """Open a task's recordings, and run a stage on them.
 
-    Outside a stage, the column ``part`` holds numbers in the whole collection, and inside, positions in the batch.
+    Outside a stage, the column ``part`` holds numbers in the whole collection, and inside, positions in the batch. This
+    function converts it both ways.
+
+    Args:
+        stage: takes a batch and its candidates, and returns new candidates.
+        options: the options of the search.
+        task: the melodies, recordings and candidates to work on.
+        device: where the work is done.
+        readable: those of the task's recordings that have not failed. Candidates in the others are dropped.
     """
     parts, part_numbers, keeper = open_parts(readable)
     batch = Batch(task.melodies, parts, replace(options, device=device), keeper)

@@ -1,4 +1,8 @@
-"""Putting a table of candidates in order and choosing the best, on the table's own device."""
+"""Sort a table of candidates and choose the best, on the table's own device.
+
+A query's *core* is a fixed number of its best candidates, which a search finds however many hits are asked for. Their
+scores adjust the estimate of chance. All other rows are marked ``spare``, and have no say in that estimate.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,17 +24,21 @@ from melodyhmm.searching.candidates import Candidates
 
 
 def best_first(candidates: Candidates) -> Tensor:
-    """Give the order of the rows by query, and then by falling score. It does not depend on the workers."""
+    """Return the positions that sort the rows by query, and then by falling score.
+
+    Ties go by place in the music, so the order does not depend on which worker finished first.
+    """
     return rank_placements(_placements(candidates))
 
 
 def shortlist(candidates: Candidates, size: int, core_size: int) -> Candidates:
     """Keep the ``size`` best candidates of each query and channel, in order. They may overlap.
 
-    The *core* is the ``core_size`` best of those that are not ``spare``, which a search finds whatever its ``top``. The
-    core is always kept, and all other rows become ``spare``.
+    The *core* is the ``core_size`` best of those that are not ``spare``, and is always kept. All other rows become
+    ``spare``.
     """
     order = best_first(candidates)
+    # One integer for each pair of query and channel.
     query_and_channel = (candidates.query << 32) + candidates.channel
     groups = query_and_channel[order]
     in_core = among_first(groups, ~candidates.spare[order], core_size)
@@ -40,9 +48,10 @@ def shortlist(candidates: Candidates, size: int, core_size: int) -> Candidates:
 
 
 def best_with_core(candidates: Candidates, most: int, core_size: int, near_tie: float) -> Candidates:
-    """Keep each query's ``most`` best distinct candidates, and its core, in order.
+    """Keep each query's ``most`` best candidates that overlap no better one, and also its core, in order.
 
-    The core is the ``core_size`` best distinct ones of those that are not ``spare``. All other rows become ``spare``.
+    The core is the ``core_size`` best such candidates among those that are not ``spare``. All other rows become
+    ``spare``. ``near_tie`` loosens the test of overlap, as it does in ``distinct``.
     """
     ranked = candidates[best_first(candidates)]
     placements = _placements(ranked)
@@ -60,12 +69,15 @@ def distinct(candidates: Candidates, most: int, near_tie: float = 0.0) -> Candid
 
 
 def distinct_rows(candidates: Candidates, most: int, near_tie: float = 0.0, compiled: bool = True) -> Tensor:
-    """Give the positions of the rows that ``distinct`` keeps."""
+    """Return the positions of the rows that ``distinct`` keeps."""
     return best_distinct(_placements(candidates), most, near_tie, compiled)
 
 
 def overlapping(candidates: Candidates, start: float, end: float) -> Tensor:
-    """Mark the candidates that count as the same stretch as that from ``start`` to ``end``, whatever their parts."""
+    """Mark the candidates that overlap the seconds from ``start`` to ``end``, whatever part they are in.
+
+    To count, the overlap must be more than the share ``MOST_OVERLAP`` of the shorter of the two.
+    """
     shared = candidates.end.clamp(max=end) - candidates.start.clamp(min=start)
     shorter = (candidates.end - candidates.start).clamp(max=end - start)
     return shared > MOST_OVERLAP * shorter
@@ -76,7 +88,7 @@ def _placements(table: Candidates) -> Placements:
 
 
 def _trial(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
-    """Choose the distinct ones of some random candidates, so that the back ends can be compared."""
+    """Run ``distinct_rows`` on random candidates, so that its kernel can be compared with its torch definition."""
     rng = np.random.default_rng(0)
     rows = 99 * size
     query, part = rng.integers(3, size=(2, rows))

@@ -1,4 +1,9 @@
-"""Sharing a search out: which melodies and which recordings go into each worker's task."""
+"""Divide a search into tasks for the workers, each with some of the melodies and some of the recordings.
+
+A *part* is a recording, or one track of a written piece. A ``Shelf`` is a dict of recordings, by their numbers in the
+collection, that caches what is derived from them. A *shard* is the slice of a shelf that one task of retrieving reads.
+*Rough* candidates are the retriever's, which *rescoring* then aligns and reranks.
+"""
 
 import math
 from collections.abc import Sequence
@@ -40,11 +45,11 @@ class Opened(NamedTuple):
 
     parts: Sequence[Part]
     numbers: Tensor  # each part's number in the whole collection, rising
-    keeper: Keeper  # for what a stage derives from these parts
+    keeper: Keeper  # caches what a stage derives from these parts
 
 
 def recording_number(part: Any) -> Any:
-    """Give the number of the recording that holds a part, from the part's number or from a tensor of such numbers."""
+    """Return the number of the recording that holds a part, from the part's number or from a tensor of such numbers."""
     return part // _PARTS_PER_RECORDING
 
 
@@ -69,10 +74,11 @@ def open_parts(recordings: dict[int, Recording]) -> Opened:
 
 
 def retrieving_tasks(melodies: Sequence[Melody], shards: list[Shelf], workers: int, gpus: int = 0) -> list[Task]:
-    """Make tasks that put every melody to every shard.
+    """Make the tasks that between them search every shard for every melody.
 
     If there are fewer shards than ``gpus``, or else than ``workers``, several of them share a shard and divide the
-    melodies. A shard always goes to the same GPUs, which keep its features.
+    melodies. A shard always goes to the same GPUs, which keep its features. Without GPUs, the last tasks are cut
+    smaller if they would leave some workers idle.
     """
     sharers = math.ceil((gpus or workers) / len(shards))
     group_count = max(math.ceil(len(melodies) / _MELODIES_PER_TASK), sharers)
@@ -82,6 +88,7 @@ def retrieving_tasks(melodies: Sequence[Melody], shards: list[Shelf], workers: i
     tasks = []
     for shard_number, shard in enumerate(shards):
         for group_number, group in enumerate(groups):
+            # Each shard has `sharers` consecutive slots, which its groups take in turn and which wrap round the GPUs.
             sharer = shard_number * sharers + group_number % sharers
             tasks.append(Task(group, shard, no_candidates, sharer % gpus if gpus else None))
     last_round_is_short = len(tasks) > workers and len(tasks) % workers != 0
@@ -107,10 +114,14 @@ def rescoring_tasks_of_gpus(melodies: Sequence[Melody], recordings: Shelf, rough
 def rescoring_tasks(
     melodies: Sequence[Melody], recordings: dict[int, Recording], rough: Candidates, workers: int, whole_queries: bool
 ) -> list[Task]:
-    """Cut the ``rough`` candidates, which are in the order of their queries, into as many tasks for each worker.
+    """Cut the candidates into tasks of about equal size, with about the same number of tasks for each worker.
 
-    Even one query's candidates are shared out, unless ``whole_queries`` forbids it. A task has only the melodies and
-    the recordings that its candidates need.
+    Args:
+        melodies: all those of the search. A task gets only the ones that its candidates need.
+        recordings: all those of the search, by number. A task gets only the ones that its candidates lie in.
+        rough: the retriever's candidates, sorted by query.
+        workers: the number of workers.
+        whole_queries: whether each query's candidates must stay in one task. Otherwise even one query's are shared out.
     """
     if not len(rough):
         return []

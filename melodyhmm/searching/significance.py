@@ -1,12 +1,16 @@
-"""The calibrate stage: how often chance alone gives a score.
+"""The calibrate stage: estimate how often chance alone gives a score.
 
-In unrelated music, the number of candidates that reach a score falls about exponentially with it or, if the score has a
-ceiling, as a power of what it lacks. The *level* is the score that is reached once an hour, and the *fall* is the slope
-of the log of that number. Both depend on how much the query says.
+A score's *rate* is the number of candidates that reach it in an hour of unrelated music. The rate falls about
+exponentially with the score or, if the score has a ceiling, as a power of its distance below that. The *level* is the
+score that is reached once an hour, and the *fall* is the slope of the log rate::
 
-That null model is only a prior: real music is full of scales and arpeggios, and collections differ. So the collection's
-own scores correct both its level and its fall, as far as they are many. ``scripts/fit_ranking.py`` fits the
-coefficients.
+    log rate = fall * (level - score)
+
+Both are predicted from *traits* of the query, such as its number of notes.
+
+That null model is only a prior: real music is full of scales and arpeggios, and collections differ. So a *sample* of
+the collection's own best scores corrects both its level and its fall, the more so the larger the sample is.
+``scripts/fit_ranking.py`` fits the coefficients.
 """
 
 import math
@@ -26,11 +30,13 @@ from melodyhmm.searching.candidates import Candidates
 
 # Every null model was fitted with the numbers below, and must be fitted again if one changes.
 
-# The log of a rate an hour. Commoner candidates crowd each other out, and say little of the tail.
+# The highest log rate that counts in a sample. Commoner candidates crowd each other out, and say little of the tail.
 COMMONEST_COUNTED = math.log(600)
-# The best third of a sample may be true hits and their near variants, so it is only counted.
+# The best third of a sample, the "suspects", may be true hits and their near variants. So only their number and the
+# lowest of their scores are used.
 SUSPECT_PART = 3
-# A sample's spread counts as at most so many times the null model's. A wider one reaches from true hits down to chance.
+# A sample's scores count as at most so many times as spread out as the null model predicts. A wider sample reaches
+# from true hits down to chance.
 WIDEST_SPREAD = 2.5
 # A shorter collection counts as so many seconds, because a tune fits it too by hanging over its ends.
 _SHORTEST_SECONDS = 10.0
@@ -40,20 +46,20 @@ _LEAST_LACK = 0.02
 _WIDEST_LEAP = 7
 # Notes that are fewer semitones apart have the same pitch.
 _SAME_PITCH = 0.7
-# The usual note counts as lasting from the first to the second number of seconds.
+# The length of a melody's median note is clipped to this range of seconds.
 _USUAL_SECONDS = (0.1, 1.5)
 
 
 def traits(melody: Melody, bounded: bool) -> tuple[list[float], list[float]]:
-    """Measure what a null model needs to know of a query.
+    """Compute the traits of a query from which a null model predicts its level and its fall.
 
     Args:
         melody: the query.
         bounded: whether the model's score has a ceiling.
 
     Returns:
-        The numbers in which the level is linear, and those in which the log of the fall is. Their order is that of the
-        coefficients in users' configs, so a new one goes at the end.
+        Two lists of traits. The level is a weighted sum of the first, and the log of the fall one of the second. Their
+        order is that of the coefficients in users' configs, so a new one goes at the end.
     """
     notes = [note for note in melody.legato(merge_repeated=True).notes if not note.optional]
     lengths, pitches = np.array([(note.seconds, note.pitches[0]) for note in notes]).T
@@ -62,12 +68,14 @@ def traits(melody: Melody, bounded: bool) -> tuple[list[float], list[float]]:
     size = 1 / len(notes) if bounded else len(notes)
     log_notes = math.log(len(notes))
     # One long note among short ones decides most of the score, so the melody counts for fewer notes.
+    # The evenness is 1 if all notes are equally long, and nears 1 / len(notes) as one note takes all the time.
     evenness = float(np.sqrt(lengths).sum() ** 2 / lengths.sum()) / len(notes)
     intervals = np.abs(np.diff(pitches)).clip(max=_WIDEST_LEAP)
     leaps = math.log1p(intervals.mean())
     no_rhythm = float(not melody.has_rhythm)
     no_tempo = float(not melody.has_tempo)
-    # A tune that dwells on a pitch or two fits wherever they sound.
+    # A tune that dwells on a pitch or two fits wherever they sound. The variety is minus the log of the probability
+    # that two random moments of the tune have the same pitch.
     is_same_pitch = np.abs(pitches[:, None] - pitches) < _SAME_PITCH
     variety = -math.log(np.average(is_same_pitch, weights=np.outer(lengths, lengths)))
     usual_seconds = np.median(lengths) * melody.pace
@@ -80,7 +88,11 @@ def traits(melody: Melody, bounded: bool) -> tuple[list[float], list[float]]:
 
 
 def stretched(scores: Any, ceiling: float | None) -> Any:
-    """Put an array of scores on the scale on which their tail is exponential. Without a ceiling, they are on it."""
+    """Map an array of scores to the scale on which their tail is exponential.
+
+    The scale is ``-log(ceiling - score)``, continued by its tangent from just under the ceiling on. Scores without a
+    ceiling are returned as they are.
+    """
     if ceiling is None:
         return scores
     lack = np.maximum(ceiling - scores, _LEAST_LACK)
@@ -89,7 +101,7 @@ def stretched(scores: Any, ceiling: float | None) -> Any:
 
 
 class _Correction(NamedTuple):
-    """What a collection's own scores say of the null model. By default, they say nothing."""
+    """How a collection's own scores change the null model's log rates. The defaults change nothing."""
 
     anchor: float = 0.0  # the prior log rate at which the level was measured
     shift: float = 0.0  # what is added to every log rate
@@ -101,14 +113,14 @@ class Chance:
     """A null model, which predicts how often unrelated music reaches each of a model's scores.
 
     Args:
-        written: two rows of coefficients for a written query, one for each of its lists of ``traits``.
+        written: for a written query, the weights of the ``traits`` in the level, and those in the log of the fall.
         heard: the same for a sung or played query.
         ceiling: the score of a perfect match, if there is one.
-        bends: how the log rate flattens towards rare scores, and towards common ones. A third number takes the place of
-            the first for a sung query.
+        bends: how much the log rate flattens towards rare scores, and towards common ones; 0 leaves it straight. A
+            third number takes the place of the first for a sung query.
         sample: how many of the collection's best scores correct the null model.
-        confidence: what the null model's own level and its own fall are worth, in candidates seen.
-        reach: the spread of the rarest scores, over that of the sample.
+        confidence: the weight of the predicted level and of the predicted fall against the sample, in candidates.
+        reach: how many times as spread out the rarest scores are taken to be as those of the sample.
     """
 
     written: Sequence[Sequence[float]]
@@ -126,7 +138,7 @@ class Chance:
         require_number("chance.reach", self.reach, 0.001, 1e6)
 
     def log_rates(self, melody: Melody, scores: NDArray, sample: NDArray, hours: float) -> NDArray:
-        """Give the log of the number of candidates that reach each score, in an hour of music like the collection's.
+        """Estimate the log of the number of candidates that reach each score, in an hour of this collection's music.
 
         Args:
             melody: the query.
@@ -138,15 +150,17 @@ class Chance:
         prior, sample_prior = np.split(priors, [len(scores)])
         anchor, shift, spread = self._correction(sample_prior, hours)
 
+        # Scores rarer than the anchor take the corrected fall, and all take the corrected level.
         from_anchor = prior - anchor
         from_anchor = np.where(from_anchor < 0, from_anchor / spread, from_anchor)
         log_counts = math.log(hours) + shift + anchor + from_anchor
+        # The bend flattens only counts below 1, which are scores that the whole collection is not expected to reach.
         has_own_bend = melody.heard and len(self.bends) > 2
         rare_bend = self.bends[2] if has_own_bend else self.bends[0]
         return -_bent(-log_counts, rare_bend) - math.log(hours)
 
     def prior(self, melody: Melody, scores: NDArray) -> NDArray:
-        """Give the same log rates as ``log_rates`` does, before any collection has corrected them."""
+        """Predict each score's log rate from the query's traits alone, without any correction by a collection."""
         level_coefficients, fall_coefficients = self.heard if melody.heard else self.written
         level_traits, fall_traits = traits(melody, bounded=self.ceiling is not None)
         # A row from an older config has no coefficients for the last traits.
@@ -156,10 +170,14 @@ class Chance:
         return _bent(log_rates, self.bends[1])
 
     def _correction(self, sample_prior: NDArray, hours: float) -> _Correction:
-        """Correct the null model by the prior log rates of a collection's best candidates, the rarest first.
+        """Work out how to correct the null model, by comparing a collection's best candidates with what it predicts.
 
         The level is that of a Poisson process with a gamma prior, so even a sample of nothing but true hits raises the
         rates by a bounded factor.
+
+        Args:
+            sample_prior: the prior log rates of those candidates, the rarest first.
+            hours: the length of the collection.
         """
         seen = sample_prior[sample_prior < COMMONEST_COUNTED]
         suspects = len(seen) // SUSPECT_PART
@@ -176,12 +194,13 @@ class Chance:
         others = len(seen) - suspects
         seen_spread = (seen[-1] - anchor) / math.log(len(seen) / suspects)
         rare_spread = self.reach * min(seen_spread, WIDEST_SPREAD)
+        # This is a weighted mean of the sample's spread and the null model's own, which is 1.
         spread = (fall_confidence + others * rare_spread) / (fall_confidence + len(seen) - suspects)
         return _Correction(anchor, shift, spread)
 
 
 def _bent(values: NDArray, bend: float) -> NDArray:
-    """Flatten the positive values logarithmically, the more for a greater ``bend``. The others stay as they are."""
+    """Flatten each positive value ``x`` to ``log(1 + bend * x) / bend``. The others stay as they are."""
     if not bend:
         return values
     return np.log1p(bend * values.clip(min=0)) / bend + values.clip(max=0)
@@ -189,14 +208,16 @@ def _bent(values: NDArray, bend: float) -> NDArray:
 
 @dataclass(frozen=True)
 class VariantCosts:
-    """What trying a query in several ways does to the log of a rate, so that ``chance`` holds for all of them.
+    """What is added to a log rate when a query is tried in several forms, so that ``chance`` holds for all together.
 
     Args:
-        other_windows: the weight of what a chain's other windows add to its best. Phrases are alike, so they say less.
+        other_windows: where several windows (excerpts) of a long query match in a row, the weight of all but the best.
+            Phrases are alike, so the others say less.
         partial: the cost of not being the whole query.
         free_octaves: the cost of letting each note be in any octave.
-        leap: the further cost of each leap that then does not go to the nearest note of its name.
-        hearing: the cost for each unit of the log of the number of hearings. They mostly find the same.
+        leap: the further cost of each leap of more than a tritone in a match with free octaves.
+        hearing: the cost for each unit of the log of the number of transcriptions of a recorded query that are tried.
+            They mostly find the same.
     """
 
     other_windows: float = fitted("variants", "other_windows")
@@ -207,7 +228,7 @@ class VariantCosts:
 
 
 def hours_of(seconds: float) -> float:
-    """Give the hours in which chance can find a tune, for a collection that lasts so many seconds."""
+    """Convert a collection's length to hours, counting a very short one as ``_SHORTEST_SECONDS``."""
     return max(seconds, _SHORTEST_SECONDS) / 3600
 
 
@@ -228,19 +249,24 @@ def calibrate(null_model: Chance, melodies: Sequence[Melody], ranked: Candidates
 
 
 def chances(log_rates: Tensor, seconds: float) -> Tensor:
-    """Give the probability that so many ``seconds`` of unrelated music hold as good a candidate; NaN without a rate."""
+    """Compute the probability that ``seconds`` of unrelated music hold at least one candidate as good as each.
+
+    Chance matches are taken to be a Poisson process, so it is ``1 - exp(-hours * rate)``. It is NaN where the log rate
+    is not finite, as it is for a candidate that was never calibrated.
+    """
     rates = log_rates.clamp(max=50).exp()
     at_least_one = -torch.expm1(-hours_of(seconds) * rates)
     return torch.where(log_rates.isfinite(), at_least_one, torch.nan)
 
 
 def discovery_cut(rarest: Sequence[float], rate: float) -> float:
-    """Give the greatest ``chance`` that still is a match in a batch, by the procedure of Benjamini and Hochberg.
+    """Find the greatest ``chance`` that counts as a match in a batch of queries, by the Benjamini-Hochberg procedure.
 
     Args:
         rarest: the ``chance`` of each query's rarest hit.
         rate: the share of false discoveries that is allowed.
     """
+    # The cut is rate * k / n, for the greatest rank k whose chance is within that, or for k = 1 if none is.
     last_passing = 1
     for rank, chance in enumerate(sorted(rarest), 1):
         if chance <= rate * rank / len(rarest):

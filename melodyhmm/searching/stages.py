@@ -1,6 +1,13 @@
-"""Define what each stage of a search is given, what it must give, and what it needs of the other stages.
+"""Define what each stage of a search is given, what it must return, and what it needs of the other stages.
 
-A ``Pipeline`` is one model's choice of stages.
+A ``Pipeline`` is one model's choice of stages. These terms are used throughout:
+
+- A *part* is a recording, or one track of a written piece. A *candidate* is a place in one where a melody may be.
+- *Salience* says how strongly each pitch is heard in each frame. It has up to two *channels*: ``LEAD`` follows the
+  leading voice, and ``VOICES`` has the notes of all voices.
+- A *null model* predicts how often unrelated music reaches a score, which gives a hit its ``chance``.
+- The *core* is a fixed number of each query's best candidates, by whose scores the null model is adjusted to the
+  collection. All other candidates are marked ``spare``, so that asking for more hits does not change ``chance``.
 """
 
 from abc import ABC, abstractmethod
@@ -27,14 +34,14 @@ from melodyhmm.store.keeper import Keeper
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """What holds for all the stages of one search.
+    """The options that all the stages of one search share.
 
     Attributes:
         top: how many hits are wanted for each melody.
         device: where the work is done.
         exact: whether to scan everything in full, without the cheaper first passes.
         hours: the length of the whole collection, of which a stage is given a share at a time.
-        core_top: the ``top`` whose candidates correct ``chance``. Candidates beyond those are marked ``spare``.
+        core_top: the size of the core, which adjusts the null model. With 0, it is ``top``.
         compiled: whether kernels do the work. Otherwise their torch definitions do.
     """
 
@@ -47,7 +54,7 @@ class SearchOptions:
 
     @property
     def core(self) -> "SearchOptions":
-        """Give the options of a search that wants only the candidates that correct ``chance``."""
+        """The same options with ``top`` set to the size of the core."""
         return replace(self, top=self.core_top or self.top)
 
 
@@ -68,11 +75,11 @@ class Batch:
     keeper: Keeper = field(default_factory=Keeper)
 
     def remember(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Give what an earlier search of these parts kept under ``key``, or else call ``make`` for it."""
+        """Return what an earlier search of these parts cached under ``key``, or else call ``make`` for it."""
         return self.keeper.remember(key, make)
 
     def fetch(self, key: Hashable, size: int, read: Callable[[], NDArray]) -> Tensor:
-        """Give the array of ``size`` bytes that ``read`` returns, as a tensor on the device.
+        """Return the array of ``size`` bytes that ``read`` returns, as a tensor on the device.
 
         An open collection keeps the tensor on a GPU that has room for it, and otherwise in pinned memory, from which
         each search uploads it quickly.
@@ -83,6 +90,7 @@ class Batch:
         return self.remember((key, device), partial(self._upload_to_gpu, key, size, read))
 
     def _upload_to_gpu(self, key: Hashable, size: int, read: Callable[[], NDArray]) -> Tensor:
+        """Upload the array. If the GPU has no room to keep it, cache a copy in pinned memory for the next search."""
         device = self.options.device
         if size <= self.keeper.room(device):
             return upload(read(), device)
@@ -107,18 +115,18 @@ class Retriever(Stage):
     """
 
     def shortlist_size(self, options: SearchOptions) -> int:
-        """Say how many of the whole collection's candidates go on to the next stage, for each query and channel."""
+        """Return how many candidates of each query and channel go on to the next stage, from the whole collection."""
         return options.top
 
     def shard_scale(self, options: SearchOptions, midi: bool) -> int:
-        """Say how many times the usual amount of music a batch is to have.
+        """Return how many times the usual amount of music each batch should hold.
 
         A retriever that looks at little of its batch, such as one with an index, is quicker with more than 1.
         """
         return 1
 
     def prepare(self, batch: Batch) -> None:
-        """Derive what the index keeps for a batch of that larger size, so that the first search need not."""
+        """Build and store the retriever's index of a batch, if it uses one, so that the first search need not."""
 
     @abstractmethod
     def retrieve(self, batch: Batch) -> Candidates:
@@ -126,7 +134,7 @@ class Retriever(Stage):
 
 
 class Aligner(Stage):
-    """The second stage, which works out the shortlisted candidates in full.
+    """The second stage, which aligns the melody note by note with each shortlisted candidate.
 
     Attributes:
         by_whole_queries: whether all of a query's candidates must come in one call.
@@ -142,7 +150,7 @@ class Aligner(Stage):
 class Reranker(Stage):
     """The third stage, which gives the aligned candidates new scores. Several rerankers can follow one another.
 
-    A subclass gives ``rerank``. It declares its needs by overriding ``works_on`` and the attributes.
+    A subclass implements ``rerank``. It declares its needs by overriding ``works_on`` and the attributes.
 
     Attributes:
         channels: the channels of the salience that are to be scanned for it, where the files have them. If no
@@ -160,7 +168,7 @@ class Reranker(Stage):
     near_tie: ClassVar[float] = 0.0
 
     def works_on(self, tracker: Analyser, midi: bool) -> bool:
-        """Say whether it can judge MIDI files and scores, if ``midi``, or else audio with this tracker's features.
+        """Check whether this reranker can score MIDI files and scores (if ``midi``), or else audio from ``tracker``.
 
         A model leaves the reranker out where it cannot.
         """
@@ -168,11 +176,11 @@ class Reranker(Stage):
 
     @abstractmethod
     def rerank(self, batch: Batch, candidates: Candidates) -> Candidates:
-        """Give the candidates with their new scores. A candidate's score must depend on its own part alone."""
+        """Return the candidates with their new scores. A candidate's score must depend on its own part alone."""
 
 
 def channels_of(tracker: Analyser, midi: bool) -> tuple[str, ...]:
-    """Name the channels of salience that MIDI files have, if ``midi``, or else audio with this tracker's features."""
+    """Return the channels of salience that a kind of file has. Only audio from a tracker of all voices has both."""
     hears_voices = not midi and isinstance(tracker, VoicesSalience)
     return CHANNELS if hears_voices else (LEAD,)
 
@@ -197,21 +205,21 @@ class Pipeline:
 
     @property
     def rerankers(self) -> tuple[Reranker, ...]:
-        """Give all the rerankers, in the order in which they run."""
+        """All the rerankers, in the order in which they run."""
         if self.reranker is None:
             return self.extra_rerankers
         return (self.reranker, *self.extra_rerankers)
 
     @property
     def rescoring_stages(self) -> tuple[Stage, ...]:
-        """Give the stages that follow the retriever."""
+        """The stages that follow the retriever."""
         if self.aligner is None:
             return self.rerankers
         return (self.aligner, *self.rerankers)
 
     @property
     def final_null_model(self) -> Chance | None:
-        """Give the null model of the final scores, which is that of the last reranker that has one."""
+        """The null model of the final scores, which is that of the last reranker that has one."""
         for reranker in reversed(self.rerankers):
             if reranker.chance is not None:
                 return reranker.chance
@@ -219,7 +227,7 @@ class Pipeline:
 
     @property
     def near_tie(self) -> float:
-        """Give the widest near tie that any of the rerankers asks for."""
+        """The largest ``Reranker.near_tie`` of any of the rerankers, or 0 if there are none."""
         return max((reranker.near_tie for reranker in self.rerankers), default=0.0)
 
     def rescore(self, batch: Batch, candidates: Candidates) -> Candidates:
@@ -236,5 +244,5 @@ class Pipeline:
 
 
 def _device_of(stage: Stage, batch: Batch) -> torch.device:
-    """Give the device on which a stage takes its candidates."""
+    """Return the device on which a stage takes its candidates."""
     return batch.options.device if stage.on_device else CPU

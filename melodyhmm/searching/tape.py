@@ -1,6 +1,7 @@
 """Lay one feature of a batch's parts end to end on its device, so that many windows can be gathered from it at once.
 
-The feature is cut into pages. An open collection keeps all of them on the device if they fit. Otherwise only the pages
+That layout is a *tape*. A *part* is a recording or a track, and a *row* is one time step of the feature. The rows are
+cut into *pages* of equal length. An open collection keeps all the pages on the device if they fit. Otherwise only those
 that the windows touch are uploaded.
 """
 
@@ -21,23 +22,24 @@ from melodyhmm.runtime.transfers import upload
 from melodyhmm.searching.stages import Batch
 
 _PAGE_ROWS = 256  # five seconds of salience, which is about what one window reads
-_PAGES_AT_ONCE = 256  # that pass through the CPU's memory on their way to the device
+_PAGES_AT_ONCE = 256  # pages in one upload, which bounds the CPU memory that they pass through
 
 
 def is_packed(part: Part) -> bool:
-    """Say whether a part has both channels of the salience, packed into the halves of each byte."""
+    """Check whether a part stores two channels of salience, the lead's and all voices', in the halves of each byte."""
     return isinstance(part, AudioPart) and part.store.has("views")
 
 
 class StoredFeature(NamedTuple):
     """How a part stores one of its features, as an array with time as its first axis."""
 
-    name: str  # in the part's store
+    name: str  # the array's key in the part's store; "views" is the salience
     row_shape: tuple[int, ...]
     silence: np.generic  # the value outside the part, whose type is that of the array
     frames_per_row: int = 1
 
     def row_count(self, part: Part) -> int:
+        """Count the rows that a part has of this feature, rounding a last partial row up."""
         return -(-part.frames() // self.frames_per_row)
 
     def rows(self, part: Part, first: int, last: int) -> NDArray:
@@ -59,7 +61,7 @@ class Tape(NamedTuple):
     Pages are numbered through all the parts, and each part begins a new one.
     """
 
-    rows: Tensor  # of the pages that were loaded, one page after another, behind a page of silence
+    rows: Tensor  # a page of silence, and then the rows of each page that was loaded
     places: Tensor  # [pages]: where each lies in `rows`, counted in pages; 0 if it was not loaded
     first_pages: Tensor  # [parts]: the number of each one's first page
     lengths: Tensor  # [parts], in rows
@@ -81,9 +83,17 @@ class Tape(NamedTuple):
         return whole or pager.load(pager.touched_by(needed()))
 
     def windows(self, parts: Tensor, firsts: Tensor, lasts: Tensor, size: int) -> Tensor:
-        """Gather ``size`` rows of each of the ``parts``, from its row ``firsts`` on, as ``[windows, size, ...]``.
+        """Gather a window of ``size`` rows from each of several places on the tape.
 
-        A window is silent outside its part, and from its row ``lasts`` on.
+        Args:
+            parts: ``[windows]``, the position in the batch of each window's part.
+            firsts: ``[windows]``, the row of that part at which each window begins. It may be negative.
+            lasts: ``[windows]``, the row of that part from which the window is silent. It is silent outside its part
+                too.
+            size: the number of rows in every window.
+
+        Returns:
+            ``[windows, size, *row_shape]``.
         """
         times = firsts[:, None] + torch.arange(size, device=firsts.device)
         ends = lasts.minimum(self.lengths[parts])
@@ -103,6 +113,7 @@ class _Pager(NamedTuple):
     page_edges: NDArray  # [parts + 1]: the number of each part's first page, and then the count of all pages
 
     def load_all_if_they_fit(self) -> Tape | None:
+        """Load every page, or return ``None`` if the device has no room to keep them all."""
         page_count = self.page_edges[-1]
         row_bytes = math.prod(self.feature.row_shape) * self.feature.silence.nbytes
         if page_count * _PAGE_ROWS * row_bytes >= self.batch.keeper.room(self.batch.options.device):
@@ -110,11 +121,15 @@ class _Pager(NamedTuple):
         return self.load(np.ones(page_count, bool))
 
     def touched_by(self, windows: NDArray) -> NDArray:
-        """Mark the pages that any window touches. ``windows`` has their parts, first frames and last frames."""
+        """Return a ``[pages]`` mask of the pages that any window touches.
+
+        ``windows`` is ``[3, windows]``: each one's part, first frame and last frame.
+        """
         parts = windows[0]
         rows = (windows[1:] // self.feature.frames_per_row).clip(0, self.lengths[parts])
         first_pages, last_pages = self.page_edges[parts] + rows // _PAGE_ROWS
-        changes = np.zeros(self.page_edges[-1] + 1, int)  # in the number of windows that are open, at each page
+        # Add 1 where a window begins and -1 after it ends. The running sum then counts the windows on each page.
+        changes = np.zeros(self.page_edges[-1] + 1, int)
         np.add.at(changes, first_pages, 1)
         np.add.at(changes, last_pages + 1, -1)
         return changes.cumsum()[:-1] > 0

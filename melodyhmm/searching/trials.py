@@ -1,4 +1,4 @@
-"""Give ``melodyhmm check`` a small case for each stage that has kernels only for the CPU.
+"""Provide ``melodyhmm check`` with a small test case for each stage that has kernels only for the CPU.
 
 The check compares what the stage gives on a device with what its torch definition gives on the CPU.
 """
@@ -25,7 +25,8 @@ from melodyhmm.searching.stages import Batch, SearchOptions
 _FRAMES = 400
 _MELODY = Melody("trial", tuple(Note((pitch,), 0.2) for pitch in (60.0, 64.0, 64.0, 62.0, 67.0)))
 _ALIGNER = TempoAligner(TempoMatcher(frontend=Quantiser()))
-# A byte of a strip may be rounded the other way on another device, so scores are compared so many times more coarsely.
+# The reranker's network reads bytes, which another device may round the other way. So its scores are compared so many
+# times more coarsely.
 _SCORE_LENIENCY = 20
 
 
@@ -49,6 +50,7 @@ def _random_case(device: torch.device, compiled: bool, size: int) -> tuple[Batch
 
 
 def _try_alignment(device: torch.device, compiled: bool, size: int) -> Sequence[Any]:
+    """Align the random candidates on ``device``, and return their scores, keys and notes for comparison."""
     batch, retrieved = _random_case(device, compiled, size)
     aligned = _ALIGNER.align(batch, retrieved)
     return aligned.score, aligned.key, aligned.notes

@@ -1,4 +1,10 @@
-"""Align the tempo model's retrieved candidates note by note, on any device."""
+"""Align the tempo model's retrieved candidates note by note, on any device.
+
+A *chain* is a melody as a graph of notes, with the tempo as a hidden state. The *full* chain is matched with
+*salience*, which says how strongly each half-semitone *band* is heard in each frame. The *scanned* chain is the one
+that the retriever ran, mostly on *chroma*, which is salience folded into one octave. A *plan* holds one melody's two
+chains. A *shift* is a transposition in bands, and a *part* is a recording or a track.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -48,7 +54,8 @@ class TempoAligner(Aligner):
         queries = sorted(batch.melodies)
         plans = [self._plan(batch.melodies[query], chroma) for query in queries]
 
-        # Give each candidate the facts of its melody and of its part.
+        # Look up the facts of each candidate's melody and part. `owners` has the position of its melody in `queries`,
+        # and a melody's lowest key is its transposition in semitones at shift 0.
         owners = torch.searchsorted(upload(queries, device), candidates.query.contiguous())
         melody_facts = [
             (plan.full.transposition(0), plan.full.full_score, batch.melodies[query].has_tempo)
@@ -80,12 +87,18 @@ class TempoAligner(Aligner):
         return aligned[(scores > 0) & (seconds_inside >= _LEAST_INSIDE * (ends - starts))]
 
     def _plan(self, melody: Melody, chroma: bool) -> MelodyPlan:
+        """Build a melody's full chain and its scanned one, which differ only if the scan ran on ``chroma``."""
         full = self.matcher.chain(melody, chroma=False)
         scanned = self.matcher.chain(melody, chroma=True) if chroma else full
         return MelodyPlan.of(scanned, full)
 
     def _trace(self, batch: Batch, rough: RoughPlaces, plans: list[MelodyPlan]) -> tuple[Tensor, BestPaths]:
-        """Find every candidate's best path. Give the rows in the order in which they were taken, and their paths."""
+        """Find every candidate's best path, with the CPU's kernels or else with the torch definition.
+
+        Returns:
+            ``[candidates]`` positions in ``rough``, and the paths in that order. The work is done in groups of
+            melodies, so it is not the order in which the candidates came.
+        """
         retunes = self.matcher.steps_heard < BANDS_PER_OCTAVE
         compiled = batch.options.compiled
         pieces: list[BestPaths] = []
@@ -103,13 +116,16 @@ class TempoAligner(Aligner):
 
 
 def _packings(channels: Tensor, packed: Tensor) -> Tensor:
-    """Say how each candidate's channel lies in a byte of its part's salience."""
+    """Return which bits of a stored byte of salience hold each candidate's channel.
+
+    ``packed`` marks the candidates whose part has two channels in each byte, with the lead in the high four bits.
+    """
     halves = torch.where(channels == CHANNELS.index(LEAD), HIGH_BITS, LOW_BITS)
     return halves.where(packed, WHOLE_BYTE)
 
 
 def _end_frames(ends: Tensor, part_seconds: Tensor, chroma: bool) -> Tensor:
-    """Turn rough ends in seconds into frames of the full salience, at which a frame of the scan ends too."""
+    """Convert rough ends from seconds to frames of the full salience, on a boundary of the frames that were scanned."""
     pooled = CHROMA_FRAMES if chroma else 1
     ends = ends.clamp(min=0).minimum(part_seconds + OVERHANG_SECONDS)
     return (ends / (FRAME_SECONDS * pooled)).round().long() * pooled
@@ -133,7 +149,7 @@ class _PlanGroup(NamedTuple):
     """The candidates of some melodies that are traced in one call."""
 
     rows: Tensor  # positions among all the candidates
-    rough: RoughPlaces  # whose `plans` are positions in the group's own
+    rough: RoughPlaces  # `rough.plans` holds positions in this group's `plans`
     plans: list[MelodyPlan]
 
 
@@ -153,7 +169,7 @@ def _group_by_kind(rough: RoughPlaces, plans: list[MelodyPlan], kinds: Sequence[
 
 
 def _joined(pieces: list[BestPaths]) -> BestPaths:
-    """Put the pieces' rows one after another, with their notes padded to one length."""
+    """Concatenate several batches of paths, with their notes padded to one length."""
     most_notes = max(piece.notes.shape[1] for piece in pieces)
     notes = [F.pad(piece.notes, (0, 0, 0, most_notes - piece.notes.shape[1])) for piece in pieces]
     return BestPaths(torch.cat([piece.summaries for piece in pieces]), torch.cat(notes))

@@ -1,4 +1,14 @@
-"""Align a batch of candidates in torch. A GPU runs this, and it defines what ``cpu.py`` does for one at a time."""
+"""Align a batch of candidates in torch. A GPU runs this, and it defines what ``cpu.py`` does for one at a time.
+
+- A *chain* is a melody as a graph of *nodes*, each of which is a note, a rest or a piece of a long one. A *path*
+  through it gives each of its nodes a first and a last frame.
+- The *full* chain is matched with *salience*, which says how strongly each half-semitone *band* is heard in each frame.
+  A *shift* is a transposition in bands.
+- The *scanned* chain is the one with which the retriever found each candidate's *rough* end and shift. It mostly runs
+  on *chroma*, which is salience folded into one octave. Its path there, the *outline*, shows where and in which octaves
+  the full chain is worth running.
+- A *plan* holds one melody's two chains, and the *tape* holds the salience of all the recordings on the device.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -30,7 +40,7 @@ from melodyhmm.searching.align.plan import (
 from melodyhmm.searching.candidates import BAND, DETUNED, END, PITCH, START, WEIGHT, WRITTEN
 from melodyhmm.searching.tape import Tape
 
-_BYTES_PER_BAND = 32  # of a frame's temporaries, beside the recursion's
+_BYTES_PER_BAND = 32  # temporary memory for each band of each frame, beside what the recursion needs
 
 
 class _StackedPlans(NamedTuple):
@@ -41,8 +51,8 @@ class _StackedPlans(NamedTuple):
     facts: Tensor  # [plans, 3]: the frames that the scanned chain can span; the full one's count of shifts and score
     nodes: Tensor  # [plans, nodes, 4]: the full chain's pitches, steps, seconds and weights, padded with NaN
     has_outlines: bool
-    most_scanned_frames: int  # that any of the scanned chains can span, in its own frames
-    window_frames: int  # that any of the plans reads around a candidate's end
+    most_scanned_frames: int  # the longest span of any scanned chain, in its own frames
+    window_frames: int  # the most frames that any plan reads around a candidate's end
 
     @classmethod
     def of(cls, plans: Sequence[MelodyPlan], device: torch.device) -> "_StackedPlans":
@@ -76,10 +86,13 @@ def trace(
 
     Args:
         tape: the salience of the batch's parts.
-        rough: the candidates.
-        plans: those of the candidates' melodies. Their chains must be of one kind.
+        rough: where the retriever found the candidates.
+        plans: a plan for each of the candidates' melodies. Their chains must all have the same ``kind_of``.
         retunes: whether a note that is clearly played a quarter tone off counts as in tune.
         compiled: whether the chain's recursion may use its kernel.
+
+    Yields:
+        The paths of one slice of the candidates after another, in the order of ``rough``.
     """
     device = rough.ends.device
     on_device = _StackedPlans.of(plans, device)
@@ -90,7 +103,10 @@ def trace(
 
 
 def _trace_at_once(tape: Tape, rough: RoughPlaces, plans: _StackedPlans, retunes: bool, compiled: bool) -> BestPaths:
-    """Run the full chain in each candidate's search area, and turn its best path into notes."""
+    """Run the full chain in each candidate's search area, and turn its best path into notes.
+
+    This does the work of ``trace`` for candidates that fit on the device together, and takes the same arguments.
+    """
     longest, shift_counts, full_scores = plans.facts[rough.plans].T
     chains = plans.full.take(rough.plans)
     if plans.has_outlines:
@@ -116,6 +132,7 @@ def _trace_at_once(tape: Tape, rough: RoughPlaces, plans: _StackedPlans, retunes
     scores = (scores.double() + gained) * (area.is_possible & (scores > 0))
 
     notes[..., START : END + 1] = (notes[..., START : END + 1] + firsts[:, None, None]) * FRAME_SECONDS
+    # A step of a path is (node, first frame, last frame), and the padding is negative.
     starts = (firsts + paths[:, 0, 1]).double() * FRAME_SECONDS
     ends = (firsts + paths[:, :, 2].amax(1)).double() * FRAME_SECONDS
     return BestPaths(torch.stack((scores, shifts, starts, ends, written_seconds, note_counts), 1), notes)
@@ -132,8 +149,14 @@ def _area_around_outline(
 ) -> _SearchArea:
     """Trace the scanned chain over chroma up to each rough end, and choose the search area from that path.
 
-    ``longest`` is the frames of chroma that each candidate's scanned chain can span, and ``shift_counts`` the number
-    of transpositions that its full chain has room for.
+    Args:
+        tape: the salience of the batch's parts.
+        rough: where the retriever found the candidates.
+        plans: the plans of the candidates' melodies.
+        full_chains: each candidate's full chain.
+        longest: ``[candidates]``, the frames of chroma that each one's scanned chain can span.
+        shift_counts: ``[candidates]``, the number of transpositions that each one's full chain has room for.
+        compiled: whether the chain's recursion may use its kernel.
     """
     firsts = (rough.ends - longest * CHROMA_FRAMES).clamp(min=-OVERHANG_FRAMES)
     salience = _read_salience(tape, rough, firsts, rough.ends, plans.most_scanned_frames * CHROMA_FRAMES)
@@ -142,6 +165,7 @@ def _area_around_outline(
     chains = plans.scanned.take(rough.plans)
     _, _, outlines = best_paths(_to_chroma(salience), end_ranges, chains, rough.shifts[:, None], compiled)
 
+    # A step of an outline is (node, first frame, last frame) in frames of chroma. With no path, all are negative.
     starts = firsts + outlines[:, 0, 1] * CHROMA_FRAMES
     slacks = (SLACK * (rough.ends - starts).double()).round().long().clamp(min=LEAST_SLACK_FRAMES)
     shifts = _promising_shifts(salience, outlines, full_chains, rough.shifts, shift_counts)
@@ -149,7 +173,11 @@ def _area_around_outline(
 
 
 def _read_salience(tape: Tape, rough: RoughPlaces, firsts: Tensor, lasts: Tensor, size: int) -> Tensor:
-    """Read each candidate's own channel between those frames, as ``[candidates, size, WIDE_BANDS]``."""
+    """Read each candidate's channel of the salience, from the frame ``firsts`` up to ``lasts`` of its part.
+
+    The result is ``[candidates, size, WIDE_BANDS]``, padded with silence. A channel that is stored in four bits is
+    widened to the usual six.
+    """
     stored = tape.windows(rough.parts, firsts, lasts, size)
     packings = rough.packings[:, None, None]
     nibbles = torch.where(packings == HIGH_BITS, stored >> 4, stored & FULL_NIBBLE)
@@ -163,7 +191,16 @@ def _to_chroma(salience: Tensor) -> Tensor:
 
 
 def _sum_salience(salience: Tensor, spans: Tensor, bands: Tensor) -> Tensor:
-    """Sum each of ``[candidates, notes, count]`` bands over its note's frames, of which ``spans`` has start and end."""
+    """Sum the salience of some bands over each note's frames.
+
+    Args:
+        salience: ``[candidates, frames, WIDE_BANDS]``.
+        spans: ``[candidates, notes, 2]``, each note's first frame and the one after its last.
+        bands: ``[candidates, notes, count]``, the bands to sum for each note. They wrap round at ``WIDE_BANDS``.
+
+    Returns:
+        ``[candidates, notes, count]``.
+    """
     running = F.pad(salience.cumsum(1, dtype=torch.int32), (0, 0, 1, 0))
     candidates = torch.arange(len(running), device=running.device)[:, None, None]
     bands = bands % WIDE_BANDS
@@ -175,14 +212,25 @@ def _promising_shifts(
 ) -> Tensor:
     """Choose the ``SHIFTS_TRIED`` transpositions of each full chain that have the most salience along its outline.
 
-    The choice is among the scan's own shift and the bands beside it, in every octave. The best one stands in for any
-    that is not worth trying.
+    The choice is among the scan's own shift and the bands beside it, in every octave.
+
+    Args:
+        salience: ``[candidates, frames, WIDE_BANDS]``.
+        outlines: ``[candidates, steps, 3]``, each step's node, first frame and last frame, in frames of chroma.
+        chains: each candidate's full chain.
+        chroma_shifts: ``[candidates]``, the shift within an octave that the scan found.
+        shift_counts: ``[candidates]``, the number of transpositions that each full chain has room for.
+
+    Returns:
+        ``[candidates, SHIFTS_TRIED]`` shifts, the best first. The best is repeated in place of any that is not worth
+        trying.
     """
     shifts = torch.arange(WIDE_BANDS, device=chroma_shifts.device)
     steps = outlines.clamp(min=0)  # the padding then spans no frames
     bands = chains.rows.gather(1, steps[..., 0])[..., None] + shifts
     totals = _sum_salience(salience, steps[..., 1:] * CHROMA_FRAMES, bands).sum(1)
 
+    # This holds within one band of the scan's shift, in any octave.
     is_near_the_key = (shifts - chroma_shifts[:, None] + 1) % BANDS_PER_OCTAVE <= 2
     has_no_room = shifts >= shift_counts[:, None]
     totals = (totals * is_near_the_key).masked_fill(has_no_room, -1)
@@ -196,8 +244,8 @@ def _notes_of_paths(paths: Tensor, by_node: Tensor, bands: Tensor) -> tuple[Tens
 
     Args:
         paths: ``[candidates, steps, 3]``, with each step's node, first frame and last frame. The padding is negative.
-        by_node: ``[candidates, nodes, 4]``, as ``_StackedPlans.nodes``.
-        bands: ``[candidates, nodes]``, in the key of each path.
+        by_node: ``[candidates, nodes, 4]``, each node's pitch, step of the melody, written seconds and weight.
+        bands: ``[candidates, nodes]``, each node's band in the key of the path.
 
     Returns:
         The notes, as ``[candidates, steps, DETUNED + 1]`` with times in frames; the written length of each path in
@@ -232,6 +280,8 @@ def _retune(notes: Tensor, salience: Tensor) -> Tensor:
     """
     spans = notes[..., START : END + 1].long()
     bands = notes[..., BAND].long()
+    # Compare the mean salience of five bands, of which index 2 is the note's own. The note moves only if the best is
+    # one band away, and not if it is a whole semitone away.
     near_bands = bands[..., None] + torch.arange(-2, 3, device=notes.device)
     levels = _sum_salience(salience, spans, near_bands).double() / (FULL_SALIENCE * spans.diff().clamp(min=1))
     best_levels, best_places = levels.max(2)

@@ -1,6 +1,11 @@
-"""Gather the features and the strips that the learned reranker reads of its candidates.
+"""Gather the *evidence* that the learned reranker reads of its candidates: their features and their strips.
 
-``gather_evidence`` does it with the CPU's kernels, and ``evidence_in_batches`` with their definition, on any device.
+*Features* are the few dozen numbers for each candidate that ``features.py`` names. A *strip* is the row of bytes for
+each note that the network reads, which ``strips.py`` lays out. Both come from an *excerpt* of the recording around the
+candidate: its onsets, its pitch curve, and its *salience*, which says how strongly each pitch is heard in each frame.
+The salience has two channels: the *lead* follows the leading voice, and the *voices* has the notes of all voices.
+
+``gather_evidence`` uses the CPU's kernels, and ``evidence_in_batches`` their torch *definition*, on any device.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,12 +37,12 @@ from melodyhmm.searching.rerank.strips import COLUMNS
 from melodyhmm.searching.stages import Batch
 from melodyhmm.searching.tape import ONSETS, PITCH_CURVE, SALIENCE, Tape
 
-_CONTEXT_FRAMES = 150  # that are read on either side of a candidate, which is three seconds
-_CANDIDATES_AT_ONCE = 48  # in one call of the kernel; each may keep a pack of the index open
+_CONTEXT_FRAMES = 150  # three seconds are read on either side of a candidate
+_CANDIDATES_AT_ONCE = 48  # the limit for one call of the kernel, since each may keep a pack file of the index open
 _SEMITONES = WIDE_BANDS // BANDS_PER_SEMITONE
 _NOTE_WIDTH = DETUNED + 1
 
-# The bytes of the definition's temporaries, for one candidate.
+# The temporary memory that the definition needs for one candidate: by the frame, the note, and frames times notes.
 _BYTES_A_FRAME = 5000
 _BYTES_A_NOTE = 80_000
 _BYTES_A_FRAME_OF_A_NOTE = 150
@@ -52,7 +57,10 @@ class RerankerInputs(NamedTuple):
 
 
 def _excerpt_frames(aligned: Candidates) -> tuple[Tensor, Tensor]:
-    """Give the frames at which the excerpt around each candidate starts and ends. Both begin a pooled frame."""
+    """Return the frames at which the excerpt around each candidate starts and ends, each as ``[candidates]``.
+
+    Both are multiples of ``CHROMA_FRAMES``, so that they fall between the coarser frames of the onsets.
+    """
     starts = (aligned.start / FRAME_SECONDS).round().long()
     ends = (aligned.end / FRAME_SECONDS).round().long()
     firsts = (starts - _CONTEXT_FRAMES).clamp(min=0)
@@ -69,6 +77,7 @@ def evidence_in_batches(batch: Batch, aligned: Candidates) -> Iterator[tuple[Ten
     device = aligned.device
     queries = sorted(batch.melodies)
     melodies = [batch.melodies[query] for query in queries]
+    # `owners` has the position in `melodies` of each candidate's melody.
     owners = torch.searchsorted(upload(queries, device), aligned.query.contiguous())
     melody_facts = [(each.has_tempo, each.has_rhythm, float(each.pace), each.heard) for each in melodies]
     has_tempo, has_rhythm, pace, heard = upload(melody_facts, device)[owners].T
@@ -117,6 +126,7 @@ def _batches_of_like_size(
         The rows of a batch, and the counts of frames and of notes to which it is to be padded.
     """
     zeros = owners.new_zeros(melody_count)
+    # For each melody: the frames of its longest excerpt, its greatest count of notes, and its number of candidates.
     by_melody = (
         zeros.scatter_reduce(0, owners, frame_counts, "amax"),
         zeros.scatter_reduce(0, owners, note_counts, "amax"),
@@ -177,17 +187,20 @@ def _fill_evidence(
     """Fill in the features and the strips of many candidates, in one compiled call.
 
     Args:
-        arrays: ``[candidates, 4, 2]``, the address and the count of rows of each candidate's salience, onsets, pitch
-            curve and notes.
-        facts: ``[candidates, 4]``, the frame at which each one's arrays begin, its score, whether it was found among
-            the voices, and the row of ``strips`` for its first note.
+        arrays: ``[candidates, 4, 2]``, where each candidate's arrays lie in memory. Along the middle axis are 0 the
+            salience, 1 the onsets, 2 the pitch curve and 3 the notes. Along the last are 0 the array's address and 1
+            its number of rows.
+        facts: ``[candidates, 4]``. The columns are 0 the frame of the recording at which the excerpt begins, 1 the
+            aligner's score, 2 whether the candidate was found in the voices channel, and 3 the row of ``strips`` for
+            its first note.
         timing: the query's ``has_tempo``, ``has_rhythm`` and ``pace``.
-        heard: whether the query was heard in a recording.
-        features: gets a row for each candidate.
-        strips: gets a row for each note.
+        heard: whether the query came from a recording, and not from written notes.
+        features: ``[candidates, len(FEATURES)]``, filled in place.
+        strips: ``[notes, COLUMNS]``, of which these candidates' rows are filled in place.
     """
     has_rhythm = timing[1]
     for row in range(len(facts)):
+        # View the memory at each (address, number of rows) as an array, without a copy.
         packed = carray(pointer(arrays[row, 0, 0]), (arrays[row, 0, 1], WIDE_BANDS), np.uint8)
         onsets = carray(pointer(arrays[row, 1, 0]), (arrays[row, 1, 1], _SEMITONES), np.uint8)
         pitch = carray(pointer(arrays[row, 2, 0]), arrays[row, 2, 1], np.float32)

@@ -3,6 +3,10 @@
 Most features compare one note with the two channels of the salience, the onsets or the pitch curve, and are then
 averaged over the candidate's notes. The names are those in a file of coefficients. The numbers are constants because
 they are compiled into kernels, and any change to one needs a new fit.
+
+*Salience* says how strongly each half-semitone *band* is heard in each frame. Its channel ``lead`` follows the leading
+voice, and ``voices`` has the notes of all voices. The *onsets* are the strength of note attacks on each semitone, in
+*pooled* frames that last ``CHROMA_FRAMES`` frames each.
 """
 
 from melodyhmm.features.bands import BANDS_PER_OCTAVE, BANDS_PER_SEMITONE
@@ -10,15 +14,15 @@ from melodyhmm.features.salience import CHANNELS
 
 _OF_A_CHANNEL = (
     "level",  # the mean salience at the note's pitch
-    "over_semitone",  # its lead over the pitches a semitone away
-    "over_fifth",  # its lead over all other pitches within a fifth
-    "arrival",  # how much the salience at this pitch rose since the note before
-    "departure",  # how much it falls at the next note
-    "over_tone",  # its lead over the pitches a whole tone away
-    "gap",  # how far it lies under each frame's best pitch
+    "over_semitone",  # how far `level` exceeds the stronger of the pitches a semitone away
+    "over_fifth",  # how far `level` exceeds the strongest other pitch within a fifth
+    "arrival",  # how much the salience at this pitch rose since the last note of another pitch
+    "departure",  # how much the salience at this pitch falls at the next note of another pitch
+    "over_tone",  # how far `level` exceeds the stronger of the pitches a whole tone away
+    "gap",  # how far `level` lies under each frame's strongest pitch, on average
     "presence",  # the mean salience at this pitch in the seconds around the candidate
     "octave",  # the salience an octave away
-    "wavering",  # what the bands on either side would add
+    "wavering",  # how much `level` would rise if each frame could use the band to either side
     "peak",  # the salience at the note's best moment, which an ornament does not lower
     "crowding",  # all the salience within a fifth
 )
@@ -58,9 +62,9 @@ ALSO_UNWEIGHTED = tuple(_OF_A_NOTE.index(name) for name in _UNWEIGHTED_NAMES)
 
 # Each is zero for a query that it says nothing about. Tempos are in octaves.
 _OF_TIMING = (
-    "tempo_distance",  # from the written tempo
+    "tempo_distance",  # the distance from the written tempo
     "tempo_changed",  # the same, up to CHANGED_TEMPO
-    "pace_distance",  # from the usual pace, for a query without a tempo
+    "pace_distance",  # for a query without a tempo, the distance from that at which its notes have a typical length
     "haste",  # how much shorter than HASTY_SECONDS the notes are
     "tempo_spread",  # the standard deviation of the notes' tempos
     "tempo_jumps",  # the mean change of tempo from note to note
@@ -71,7 +75,7 @@ FEATURES = (
     *_OF_A_NOTE,
     *(f"worst.{name}" for name in _WORST_NAMES),
     *(f"unweighted.{name}" for name in _UNWEIGHTED_NAMES),
-    "score",  # the aligner's
+    "score",  # the aligner's score
     *_OF_TIMING,
     "found_in_voices",  # 1 if the candidate comes from that channel, and 0 if from the lead
     "log_notes",  # the log of the number of equally weighted notes that would say as much
@@ -81,20 +85,20 @@ FEATURES = (
 SEMITONE = BANDS_PER_SEMITONE
 TONE = 2 * BANDS_PER_SEMITONE
 FIFTH = 7 * BANDS_PER_SEMITONE
-ABOVE = 3  # from so far above a note, salience belongs to another voice
-PAD = BANDS_PER_OCTAVE  # empty bands at each end of a profile, so that every note has an octave to either side
+ABOVE = 3  # salience at least so far above a note belongs to another voice
+PAD = BANDS_PER_OCTAVE  # empty bands added at each end of the pitch axis, so every note has an octave to either side
 
 PEAK_RATE = 0.4  # the weight of the newest frame in the moving average whose greatest value is `peak`
-CROWDING_UNIT = 8  # bands of full salience, which bring `crowding` to about unit size
+CROWDING_UNIT = 8  # `crowding` is divided by this, which brings it to about unit size
 
 FULL_ONSET = 255  # the stored value of the strongest onset
-ONSET_REACH = 2  # pooled frames to either side of a note's start, in which an onset is the note's own
-ONSET_BESIDE = 4  # semitones to either side of a note, in which an onset is near its pitch
+ONSET_REACH = 2  # an onset within so many pooled frames of a note's start is the note's own
+ONSET_BESIDE = 4  # an onset within so many semitones of a note is near its pitch
 
-OUT_OF_TUNE = 0.6  # semitones, from which a frame is not in tune at all
-WORST_ERROR = 3  # semitones, from which `pitch_error` is 1
+OUT_OF_TUNE = 0.6  # a frame that is so many semitones off is not in tune at all
+WORST_ERROR = 3  # `pitch_error` reaches its limit of 1 at so many semitones
 UNVOICED_ERROR = 0.7  # the `pitch_error` of a note that has no pitch at all
-WORST_SHARPNESS = 2  # semitones, from which a frame counts as wholly sharp or flat in `interval_error`
+WORST_SHARPNESS = 2  # a frame that is so many semitones off counts as wholly sharp or flat in `interval_error`
 
-CHANGED_TEMPO = 0.4  # octaves
+CHANGED_TEMPO = 0.4  # the cap on `tempo_changed`, in octaves
 HASTY_SECONDS = 0.16  # a shorter note has so few frames that it fits anything

@@ -1,7 +1,10 @@
 """Rerank candidates in audio, by a network's log odds and a linear function of their features.
 
-The network has heard only made mixes. ``scripts/fit_ranking.py`` fits the linear function's coefficients on real
-performances, with the null model that goes with their scores.
+The network was trained only on synthetic mixes. ``scripts/fit_ranking.py`` fits the linear function's coefficients on
+real performances, with the *null model* that predicts how often chance gives their scores.
+
+A candidate was found in one of two *channels* of the salience: the *lead* follows the leading voice, and the *voices*
+has the notes of all voices. ``features.py`` names the features, and ``strips.py`` describes the network's input.
 """
 
 import json
@@ -37,7 +40,7 @@ class Coefficients(NamedTuple):
     """The fitted part of the learned reranker. It holds arrays, or tensors on a GPU and while it is fitted."""
 
     # [len(FEATURES) + 1, 2]: a row for each feature, and then the biases. The first column scores the candidates that
-    # were found in the lead, and the second those found among the voices.
+    # were found in the lead, and the second those found in the voices channel.
     inputs: Any
     network: Any  # the weight of the network's log odds
 
@@ -70,14 +73,15 @@ class LearnedReranker(Reranker):
 
     @cached_property
     def chance(self) -> Chance:  # type: ignore[override]
-        """Give the null model that was fitted with the coefficients."""
+        """The null model that was fitted with the coefficients."""
         return self._fit[1]
 
     def works_on(self, tracker: Analyser, midi: bool) -> bool:
-        """Say whether the files have both channels, which only audio from a tracker of every voice does."""
+        """Check that the files have both channels, as only audio from a tracker of all voices does."""
         return VOICES in channels_of(tracker, midi)
 
     def rerank(self, batch: Batch, candidates: Candidates) -> Candidates:
+        """Replace the candidates' scores with learned ones. The rows may come back in another order."""
         if not len(candidates):
             return candidates
         if runs_kernels(candidates.device, batch.options.compiled):
@@ -104,7 +108,10 @@ class LearnedReranker(Reranker):
 
     @cached_property
     def _fit(self) -> tuple[Coefficients, Chance]:
-        """Read the file at first use, so that new features can be gathered before they have coefficients."""
+        """The coefficients and their null model.
+
+        The file is read at first use, so that new features can be gathered before they have coefficients.
+        """
         return read_coefficients(expand(self.coefficients) if self.coefficients else COEFFICIENTS)
 
 

@@ -1,6 +1,9 @@
 """Read a candidate's strips with a small network, which gives the log odds that it is a performance of the query.
 
-``scripts/train_reranker.py`` trains the network on made mixes, against the search's own wrong candidates.
+A *strip* is a row of bytes for one note. It describes the recording around the note's pitch in a few *slices* of time,
+and then the note itself. ``strips.py`` has the layout.
+
+``scripts/train_reranker.py`` trains the network on synthetic mixes, against the search's own wrong candidates.
 """
 
 from copy import deepcopy
@@ -21,10 +24,10 @@ WEIGHTS = Path(__file__).with_name("network.safetensors")
 # These settle the shapes and the meaning of the stored weights.
 _SLICE_UNITS = 24
 _NOTE_UNITS = 48
-_ROUNDS = 2  # in which each note looks at its neighbours and at the whole candidate
-_AVERAGED_NOTES = 10  # the evidence that is averaged over the notes counts as that of so many
+_ROUNDS = 2  # in each round, every note looks at its neighbours and at the whole candidate
+_AVERAGED_NOTES = 10  # the evidence that is averaged over the notes counts as that of so many notes
 
-_NOTES_AT_ONCE = 512  # whose activations stay in the CPU's cache
+_NOTES_AT_ONCE = 512  # few enough for their activations to stay in the CPU's cache
 
 
 class StripNetwork(nn.Module):
@@ -39,7 +42,7 @@ class StripNetwork(nn.Module):
         self.evidence = nn.Linear(_NOTE_UNITS, 2)  # what is summed over the notes, and what is averaged
 
     def forward(self, strips: Tensor, counts: Tensor) -> Tensor:
-        """Give the log odds of each candidate.
+        """Compute the log odds of each candidate.
 
         Args:
             strips: ``[notes, COLUMNS]`` bytes, with the notes of one candidate after those of another.
@@ -48,10 +51,12 @@ class StripNetwork(nn.Module):
         owners = torch.repeat_interleave(counts, output_size=len(strips))
         has_next = (owners[1:] == owners[:-1])[:, None]
 
+        # Scale the bytes to between -1 and 1. Encode each slice, and then each note from its slices and its facts.
         columns = strips.to(self.notes.bias) / 128 - 1
         slices = self.slices(columns[:, :-NOTE_COLUMNS].reshape(-1, SLICE_COLUMNS)).relu_()
         notes = self.notes(torch.cat((slices.view(len(strips), -1), columns[:, -NOTE_COLUMNS:]), 1)).relu_()
 
+        # A neighbour that is missing, or that belongs to another candidate, reads as zeros.
         nothing = notes.new_zeros(1, _NOTE_UNITS)
         for read_neighbours, read_whole in zip(self.neighbours, self.wholes, strict=True):
             before = torch.cat((nothing, notes[:-1] * has_next))
@@ -65,7 +70,7 @@ class StripNetwork(nn.Module):
 
 
 def _mean_by_candidate(by_note: Tensor, owners: Tensor, counts: Tensor) -> Tensor:
-    """Average ``[notes, width]`` rows over each candidate's notes. ``owners`` says whose each note is."""
+    """Average ``[notes, width]`` rows over each candidate's notes. ``owners`` has each note's candidate."""
     sums = by_note.new_zeros(len(counts), by_note.shape[1]).index_add_(0, owners, by_note)
     return sums / counts[:, None]
 
@@ -81,10 +86,10 @@ def _trained_network(device: torch.device) -> StripNetwork:
 
 @torch.no_grad()
 def padded_log_odds(strips: Tensor, counts: Tensor) -> Tensor:
-    """Give the trained network's log odds for ``[candidates, notes, COLUMNS]`` strips, on their device.
+    """Compute the trained network's log odds for ``[candidates, notes, COLUMNS]`` strips, on their device.
 
-    Dropping the padding would stall a GPU. So each candidate's padding passes for one more candidate, whose odds are
-    thrown away.
+    ``counts`` has each candidate's number of real notes, and the rest are padding. Dropping the padding would stall a
+    GPU. So each candidate's padding passes for one more candidate, whose odds are thrown away.
     """
     padding_counts = strips.shape[1] - counts
     alternating_counts = torch.stack((counts, padding_counts), 1).flatten()
@@ -94,7 +99,10 @@ def padded_log_odds(strips: Tensor, counts: Tensor) -> Tensor:
 
 @torch.inference_mode()
 def log_odds(strips: NDArray, counts: NDArray) -> NDArray:
-    """Give the trained network's log odds on the CPU, for arrays of the shapes that ``StripNetwork`` takes."""
+    """Compute the trained network's ``[candidates]`` log odds on the CPU.
+
+    ``strips`` is ``[notes, COLUMNS]``, candidate after candidate, and ``counts`` has each candidate's number of notes.
+    """
     note_edges = np.r_[0, counts.cumsum()]
     # The candidates that begin within one block of notes are read together.
     _, block_starts = np.unique(note_edges[:-1] // _NOTES_AT_ONCE, return_index=True)

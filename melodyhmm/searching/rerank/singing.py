@@ -1,7 +1,10 @@
-"""The reranker of sung queries in notes: how well a candidate explains one, allowing for what weak singers do.
+"""Rerank the candidates of sung queries in MIDI files and scores, allowing for what weak singers do.
 
 They sing intervals too small or too large and lose the key, but they keep roughly to a tune's usual tempo, and mostly
 start where a phrase starts.
+
+A *contour* is a melody's pitch at evenly spaced times, less its mean. The *verifier* is the tempo model, which scores
+each candidate a second time. A *part* is one track, which has a leading voice and may have *inner lines* beside it.
 """
 
 import math
@@ -43,8 +46,8 @@ class Singing:
 
     Args:
         verifier: the weight of the tempo model's score.
-        contour: that of the likeness of the sung and the written contour.
-        phrase_start: that of starting where a phrase starts.
+        contour: the weight of the likeness of the sung and the written contour.
+        phrase_start: the weight of starting where a phrase starts.
         tempo: the cost of each octave between the sung and the written tempo.
     """
 
@@ -58,7 +61,7 @@ class Singing:
             require_number(f"model's singing.{name}", weight, 0, 100)
 
     def weigh(self, features: NDArray) -> NDArray:
-        """Give the weighted mean of ``[..., 5]`` features, which is at most 1. The tempo only takes away from it."""
+        """Compute the weighted mean of ``[..., 5]`` features, which is at most 1. The tempo only takes away from it."""
         weights = np.array([1, *astuple(self)])
         best_sum = 1 + self.verifier + self.contour + self.phrase_start
         return features @ weights / best_sum
@@ -116,7 +119,7 @@ def _habits(melody: Melody, parts: Sequence[Part], aligned: Candidates) -> tuple
     sung_pitches = np.array([note.pitches[0] for note in notes], float)
     sung_seconds = sung_edges[-1]
     points = max(_FEWEST_POINTS, _POINTS_A_NOTE * len(notes))
-    shares = (np.arange(points) + 0.5) / points
+    shares = (np.arange(points) + 0.5) / points  # where the contour is sampled, as shares of the query's length
     sung = _contour(sung_edges[:-1], sung_pitches, shares * sung_seconds)
 
     is_inner = aligned.channel.numpy() > 0
@@ -154,9 +157,16 @@ def _written_notes(parts: Sequence[Part], aligned: Candidates, is_inner: NDArray
 
 
 def _whole_spans(aligned: Candidates, sung_edges: NDArray) -> tuple[NDArray, NDArray]:
-    """Give the seconds at which the whole query would start and end, since an alignment may leave out its ends.
+    """Estimate where the whole query would start and end in the music, since an alignment may leave out its ends.
 
-    ``sung_edges`` has the onset of each of the query's notes, and then its end.
+    The notes that were left out are taken to be at the candidate's tempo.
+
+    Args:
+        aligned: the candidates.
+        sung_edges: ``[notes + 1]``, the seconds at which each of the query's notes starts, and then its end.
+
+    Returns:
+        Two ``[candidates]`` arrays of seconds: the starts and the ends.
     """
     covered_from, covered_to = aligned.covers.numpy().T
     start = aligned.start.numpy()
@@ -187,10 +197,14 @@ def _compare(
     Args:
         sung: the query's contour, ``[points]``.
         shares: where its points lie, as shares of its length.
-        onsets, pitches: of the written notes.
+        onsets, pitches: ``[notes]``, the seconds and the MIDI numbers of all the written notes, end to end.
         rows: ``[candidates, 2]``, the first and the end row of each candidate's written notes.
         starts, ends: the seconds over which each candidate's contour is drawn.
-        tolerance: of the distance between two contours.
+        tolerance: how much the distance between two contours forgives.
+
+    Returns:
+        Two ``[candidates]`` arrays: 1 less the distance between the contours; and from 0 to 1, how surely each
+        candidate starts a phrase.
     """
     likeness = np.empty(len(rows))
     starts_phrase = np.empty(len(rows))
@@ -205,7 +219,10 @@ def _compare(
 
 @kernel()
 def _contour(onsets: NDArray, pitches: NDArray, times: NDArray) -> NDArray:
-    """Give the pitch of the latest note at each of ``times``, in semitones from the mean of them all."""
+    """Sample a melody's pitch at each of ``times``, in semitones from the mean of the samples.
+
+    Each note lasts until the next one's onset.
+    """
     latest_notes = np.maximum(np.searchsorted(onsets, times, "right") - 1, 0)
     curve = pitches[latest_notes]
     return (curve - curve.mean()).astype(np.float32)
@@ -213,7 +230,11 @@ def _contour(onsets: NDArray, pitches: NDArray, times: NDArray) -> NDArray:
 
 @kernel()
 def _starts_a_phrase(onsets: NDArray, time: float) -> float:
-    """Judge, from 0 to 1, whether the note nearest to ``time`` starts a phrase, by the gap before its onset."""
+    """Judge, from 0 to 1, whether the note nearest to ``time`` starts a phrase, by the gap before its onset.
+
+    It is 0 for a gap no longer than the median of those around, and rises with the log of their ratio to 1 at
+    ``_BREATH_OCTAVES`` doublings. The very first note always starts a phrase.
+    """
     note = np.abs(onsets - time).argmin()
     if note == 0:
         return 1.0

@@ -1,4 +1,13 @@
-"""Retrieving by note-by-note alignment. It is cheap enough to run in full, so its candidates need no aligner."""
+"""Retrieve candidates by note-by-note alignment, which is cheap enough to run in full, so that they need no aligner.
+
+The notes of MIDI files and scores come as one table (``NoteParts``), with a row for each note. A *part* is one track,
+which has a leading voice and may have *inner lines* beside it. A ``NoteLine`` lays many of them end to end, to be
+scanned in one call.
+
+In a large collection, an index of *runs* (four notes in a row) says where a melody is worth aligning. A *posting* is
+one place at which a run occurs, and a *window* is a stretch of the table to which the postings point. Each *shard*, or
+slice of the collection that one task reads, has its own index.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +41,7 @@ _ROWS_IN_A_LINE = 400_000
 
 @dataclass(frozen=True)
 class RunIndex:
-    """The first pass over MIDI and scores. Its work grows only as a root of their number of notes.
+    """The settings of the index of runs, the first pass over MIDI and scores. Its work grows as a root of their size.
 
     Args:
         windows: the number of windows that are aligned is this, times the number of notes to the power 0.4.
@@ -53,11 +62,16 @@ class RunIndex:
             require_number(f"model.first_pass.{name}", getattr(self, name), 1e-3, 1e12)
 
     def runs(self, batch: Batch) -> Runs | None:
-        """Read or build the index of the batch's notes. Give ``None`` if all of them are to be aligned."""
+        """Load or build the index of the batch's notes.
+
+        Returns:
+            The index; or ``None`` if all notes are to be aligned, because the search is exact, or the parts are no
+            table of notes, or they have too few.
+        """
         parts = batch.parts
         if batch.options.exact or not isinstance(parts, NoteParts):
             return None
-        _, roles, _, _ = parts.columns
+        _, roles, _, _ = parts.columns  # `roles` has an entry for each note
         note_count = len(roles)
         if note_count < self.from_notes:
             return None
@@ -71,6 +85,7 @@ class RunIndex:
             ``[stretches, 2]`` first and end rows, or ``None`` if the melody is too short for the index to tell.
         """
         slack = self.heard if melody.heard else self.written
+        # The readings are the ways to cut the melody into runs, given that any of its notes may be an extra one.
         readings = readings_of(melody, slack)
         if not readings:
             return None
@@ -81,7 +96,7 @@ class RunIndex:
 
 
 def _read_only(table: NDArray) -> NDArray:
-    """Give a read-only view, as a stored index does, so that the kernels are compiled for one kind of array."""
+    """Return a read-only view, as a stored index does, so that the kernels are compiled for one kind of array."""
     view = table.view()
     view.flags.writeable = False
     return view
@@ -119,6 +134,7 @@ class NoteScan(Retriever):
         """Align each melody where the index points, or else everywhere, and keep its best distinct candidates."""
         runs = self.first_pass.runs(batch) if self.first_pass else None
         tables: list[Candidates] = []
+        # The melodies for which the index points nowhere, grouped by accuracy and then keyed by query.
         unguided: dict[Accuracy, dict[int, NotePattern]] = {}
         for query, melody in batch.melodies.items():
             accuracy = self.heard if melody.heard else self.written
@@ -135,13 +151,17 @@ class NoteScan(Retriever):
         return distinct(found, self.shortlist_size(batch.options))
 
     def _promising_rows(self, runs: Runs | None, melody: Melody, options: SearchOptions) -> NDArray | None:
-        """Ask the index where to align the melody. Give ``None`` if there is no index, or if it cannot tell."""
+        """Ask the index for the ``[stretches, 2]`` ranges of rows to align. Without an answer, return ``None``."""
         if self.first_pass is None or runs is None:
             return None
         return self.first_pass.rows(runs, melody, _WINDOWS_FOR_A_CANDIDATE * self.shortlist_size(options))
 
     def _scan_everywhere(self, batch: Batch, accuracy: Accuracy, patterns: dict[int, NotePattern]) -> list[Candidates]:
-        """Align melodies of one accuracy with all the notes. They share the lines, which later searches use too."""
+        """Align melodies with all of the batch's notes, and return a table of candidates for each melody and line.
+
+        ``patterns`` has the melodies by their query numbers. Since they have one ``accuracy``, they share the lines,
+        which are cached for later searches.
+        """
         tables = []
         for span in _spans_of_whole_parts(batch.parts):
             make_line = partial(self._line, batch.parts, accuracy, np.array([span]))
@@ -151,14 +171,21 @@ class NoteScan(Retriever):
         return tables
 
     def _line(self, parts: Sequence[Part], accuracy: Accuracy, rows: NDArray) -> NoteLine:
-        """Make a line of the ``[stretches, 2]`` rows of a table of notes, or of all the notes of any other parts."""
+        """Lay notes end to end for scanning.
+
+        From a table of notes, it takes the ``[stretches, 2]`` ranges of ``rows``. From any other parts, it takes the
+        whole leading voices and ignores ``rows``.
+        """
         if not isinstance(parts, NoteParts):
             return leading_line_of(parts, accuracy, self.steps_heard)
         part_of_note, stretch_of_note, is_inner, notes = parts.lines_in(rows)
         return line_of(part_of_note, stretch_of_note, notes, accuracy, self.steps_heard, is_inner)
 
     def _scan(self, query: int, pattern: NotePattern, line: NoteLine, options: SearchOptions) -> Candidates:
-        """Give one melody's best matches in a line as candidates."""
+        """Align one melody with a line of notes, and return its best matches as candidates of the number ``query``.
+
+        Matches that are there only because many hits were asked for are marked ``spare``.
+        """
         most = with_room_for_overlaps(self.shortlist_size(options))
         core_size = with_room_for_overlaps(self.shortlist_size(options.core))
         found = scan_line(pattern, line, most, options.device)
@@ -191,13 +218,13 @@ def _without_shadows(found: Candidates, parts: Sequence[Part]) -> Candidates:
 
 
 def _spans_of_whole_parts(parts: Sequence[Part]) -> list[tuple[int, int]]:
-    """Cut the rows of a table of notes into spans of whole parts, so that no line grows too large.
+    """Cut the table of notes into ``(first, end)`` ranges of rows that split no part, so that no line grows too large.
 
-    Other parts have no rows. They make one line, for which the one span is empty.
+    Parts that are not in a table have no rows, and all go into one line. For them the result is one empty range.
     """
     if not isinstance(parts, NoteParts):
         return [(0, 0)]
-    part_edges = parts.columns[0]
+    part_edges = parts.columns[0]  # each part's first row, and then the number of rows
     row_count = part_edges[-1]
     even_cuts = np.arange(0, row_count, _ROWS_IN_A_LINE)
     cuts = part_edges[part_edges.searchsorted(even_cuts)]

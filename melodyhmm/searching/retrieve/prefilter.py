@@ -1,7 +1,9 @@
-"""The tempo model's prefilter: a coarse scan, so that the dearer passes see little of a large collection.
+"""The tempo model's prefilter: a coarse scan, so that the costlier passes see little of a large collection.
 
-A melody becomes a *template*: a chain without branches, over twelve pitch classes and a few tempos, whose scores fit in
-a byte. ``align.prefilter`` has the recursion that scans it.
+It reads *chroma*, which is how strongly each pitch class is heard in each frame. A melody becomes a *template*: a fixed
+series of notes, each with one of twelve pitch classes and with a length at each of a few tempos. A path through the
+template *earns* score for the chroma that each note lies on, and its score is scaled to fit in a byte.
+``align.prefilter`` has the recursion that scans it.
 """
 
 import math
@@ -68,9 +70,9 @@ class Prefilter:
             require_number(f"model.prefilter.{name}", value, 1e-3, 1e9)
 
     def kept(self, hours: float, all_hours: float, top: int) -> int:
-        """Give the number of places that it passes on from ``hours`` of a collection that has ``all_hours``.
+        """Return how many places the prefilter passes on from ``hours`` of a collection that has ``all_hours``.
 
-        The number also grows with ``top``, since all the hits may lie in this one stretch.
+        The number also grows with ``top``, the number of hits wanted, since all of them may lie in this one stretch.
         """
         an_hour = max(self.candidates_an_hour, self.fewest / all_hours)
         return max(top * 2 // 3, math.ceil(hours * an_hour))
@@ -79,9 +81,9 @@ class Prefilter:
 class Template(NamedTuple):
     """One melody as the prefilter scans for it."""
 
-    tables: Templates  # a batch of this one alone
+    tables: Templates  # the arrays that the recursion reads, as a batch of one template
     pooled: int  # the frames of chroma in each of its own frames
-    full_score: float  # what its required notes can earn
+    full_score: float  # the score that its required notes earn in a perfect match
     typical: float  # its length in its own frames, at the middle tempo
 
 
@@ -89,7 +91,7 @@ class Promising(NamedTuple):
     """The places to which the prefilter points. Each tensor is ``[templates, places]``, with the best first."""
 
     ends: Tensor  # frames of chroma; negative where there are no more
-    keys: Tensor  # the lowest band in which the melody's lowest note may be
+    keys: Tensor  # the lowest half-semitone band of chroma in which the melody's lowest note may be
     around: Tensor  # the mean score near the place, as a share of the full one
 
 
@@ -97,14 +99,14 @@ class Promising(NamedTuple):
 def build_template(
     melody: Melody, allowed: TempoDistribution, weight_exponent: float, extra_note_bar: float, prefilter: Prefilter
 ) -> Template | None:
-    """Make a melody's template, or give ``None`` if it has too few notes or too many.
+    """Make a melody's template, or return ``None`` if it has too few notes or too many.
 
     Args:
         melody: the query. A note with a choice of pitch classes takes its time, but earns nothing.
         allowed: the tempos at which it may be played, and their costs.
         weight_exponent: a note earns in proportion to its length to this power.
         extra_note_bar: the share of that which an optional or repeated note pays for being played.
-        prefilter: gives the step between tempos.
+        prefilter: supplies the step between tempos.
     """
     played, is_extra = _played_notes(melody)
     is_plain = _has_one_pitch_class(melody)
@@ -123,18 +125,22 @@ def build_template(
     else:
         lengths, tempos = _free_lengths(frames)
 
-    # The weights are scaled as far as the total and the greatest gain allow.
+    # Scale the weights up as far as a byte allows, both for the whole path's score and for the heaviest note's gain.
+    # A gain is the fixed-point factor by which the recursion multiplies a note's mean chroma.
     most_earned = weights @ (1 - extra_note_bar * is_extra)
     most_for_a_note = MOST_GAIN * FULL_LEVEL >> GAIN_SHIFT
     scale = min(_FULL_SCORE / most_earned, most_for_a_note / max(weights))
+    # A tempo below 0 is faster than written, and earns less because few frames fit more easily by chance.
     haste_factors = 2 ** (allowed.haste * tempos.clip(max=0))
     gains = np.outer(weights, haste_factors) * scale * 2**GAIN_SHIFT / FULL_LEVEL
     full_score = scale * sum(weights[is_counted])
 
+    # The costs in `allowed` are in average notes for each octave of tempo squared. Convert them to units of score.
     note_score = full_score / counted_notes
     start_cost = allowed.start_cost if melody.has_rhythm else 0.0
     start_scores = (_START_SCORE - start_cost * note_score * tempos**2).clip(0)
     move_cost = max(1, allowed.move_cost * note_score * prefilter.tempo_step**2)
+    # A bar is what an optional or repeated note pays for being played. A bar of 0 marks a required note.
     bars = np.where(is_extra, (extra_note_bar * scale * weights).clip(1), 0)
     tables = Templates(
         first_node=_whole([0, len(played)]),
@@ -151,7 +157,11 @@ def build_template(
 
 
 def _played_notes(melody: Melody) -> tuple[NDArray, NDArray]:
-    """Unroll a melody's repeats. Give the number of the note at each step, and whether the step may be left out."""
+    """Write out a melody's repeats as one series of steps, with each note at most ``_MOST_TURNS`` times.
+
+    Returns:
+        Two ``[steps]`` arrays: the position of each step's note in the melody, and whether the step may be left out.
+    """
     graph = unroll(melody)
     turns: Counter[int] = Counter()
     played = []
@@ -174,10 +184,15 @@ def _has_one_pitch_class(melody: Melody) -> NDArray:
 
 
 def _lengths_in_rhythm(frames: NDArray, octaves: float, step: float) -> tuple[NDArray, NDArray]:
-    """Stretch notes of so many ``frames`` to tempos that lie ``step`` apart, and cover ``octaves`` to either side.
+    """Compute each note's length at each of the tempos that the template tries.
+
+    Args:
+        frames: ``[notes]``, the written lengths in the template's frames.
+        octaves: how far the tempos reach to either side of the written one.
+        step: the octaves between neighbouring tempos.
 
     Returns:
-        The ``[notes, tempos]`` whole frames, and the tempos in octaves of slowness.
+        The ``[notes, tempos]`` lengths in whole frames; and the ``[tempos]`` in octaves, where 1 is twice as slow.
     """
     # Each tempo stands for those within half a step of it.
     count = max(1, round(2 * octaves / step))
@@ -190,13 +205,18 @@ def _lengths_in_rhythm(frames: NDArray, octaves: float, step: float) -> tuple[ND
 
 
 def _free_lengths(frames: NDArray) -> tuple[NDArray, NDArray]:
-    """Give what ``_lengths_in_rhythm`` does, for a melody with no rhythm: every note has the same choice of lengths."""
+    """Offer every note of a melody with no rhythm the same choice of lengths, in place of tempos.
+
+    Returns:
+        The ``[notes, choices]`` lengths in frames; and each choice in octaves above the median of the written
+        ``frames``.
+    """
     lengths = np.tile(_FREE_LENGTHS, (len(frames), 1))
     return lengths, np.log2(_FREE_LENGTHS / np.median(frames))
 
 
 def _pitch_classes(melody: Melody, weights: NDArray) -> NDArray:
-    """Give each note's pitch class above the lowest note's, in the tuning that suits the notes of most weight."""
+    """Return each note's pitch class above the lowest note's, in the tuning that suits the notes of most weight."""
     pitches = np.array([note.pitches[0] if note.pitches else melody.pitches[0] for note in melody.notes])
     lowest = min(min(note.pitches) for note in melody.notes if note.pitches)
     semitones = pitches - lowest
@@ -206,6 +226,7 @@ def _pitch_classes(melody: Melody, weights: NDArray) -> NDArray:
 
 
 def _whole(values: ArrayLike) -> NDArray:
+    """Round to the int32 that the recursion takes."""
     return np.round(np.asarray(values)).astype(np.int32)
 
 
@@ -216,13 +237,14 @@ def promising_ends(
     surroundings: tuple[float, float],
     compiled: bool = True,
 ) -> Promising:
-    """Scan a stretch of chroma for the templates, and give the places that stand out most from their surroundings.
+    """Scan a stretch of chroma for the templates, and return the places that stand out most from their surroundings.
 
     Args:
-        coarse: gives the ``coarse_sums`` of the chroma, for a number of frames that are pooled.
+        coarse: given how many frames to pool into one, returns the chroma's running sums as ``[12, frames + 1]``.
         templates: what to scan for. Those of one shape are scanned together.
         most: how many places to give for each template, unless the stretch is too short to have so many.
-        surroundings: a number of seconds, and the share of the mean score within them that a place loses.
+        surroundings: ``(seconds, share)``. A place is ranked by its score, less that share of the mean score within so
+            many seconds of it.
         compiled: whether kernels may do the work, in place of the torch definitions.
     """
     reach_seconds, lost_share = surroundings
@@ -235,6 +257,7 @@ def promising_ends(
     ]
     most = min(most, max(cells))
 
+    # The first axis has the three fields of `Promising`.
     found = torch.full((3, len(templates), most), -1.0, dtype=torch.float64, device=device)
     for group in alike([_shape_of(template) for template in templates]):
         members = [templates[number] for number in group]
@@ -254,7 +277,7 @@ def promising_ends(
 
 
 def _shape_of(template: Template) -> tuple[int, int, bool]:
-    """Give what templates must share to be scanned together: their frames, their number of tempos, and their kind."""
+    """Return what templates must share to be scanned together: their pooling, count of tempos, and lack of a rhythm."""
     return template.pooled, template.tables.lengths.shape[1], template.tables.free
 
 

@@ -1,6 +1,12 @@
-"""Retrieving with the tempo model: every melody's chain runs over each channel of all the parts.
+"""Retrieve candidates with the tempo model, by scanning all the parts (recordings or tracks) for every melody.
 
-The scan reads chroma, behind a prefilter in a large collection, or the full salience if the search is exact.
+A melody becomes a *chain*: a graph of its notes with the tempo as a hidden state. The scan scores the chain's best path
+to each frame, and the *peaks* of that curve are the candidates. A *shift* is a transposition in *bands*, which are half
+a semitone wide.
+
+The scan reads *salience* (how strongly each pitch is heard in each frame) if the search is exact or keeps the written
+key, and otherwise *chroma*, which is salience folded into one octave. In a large collection a *prefilter* first says
+where to scan the chroma, by a coarser form of the chain that is called a *template*.
 """
 
 from collections.abc import Iterator
@@ -42,7 +48,7 @@ class _Peaks(NamedTuple):
     ends: Tensor  # frames of the timeline
     heights: Tensor  # the chain's score, less the share of its surroundings
     shifts: Tensor  # the transposition, in bands
-    spare: Tensor
+    spare: Tensor  # whether the peak was kept only because many hits were asked for
 
 
 @dataclass(frozen=True)
@@ -83,7 +89,10 @@ class TempoScan(Retriever):
         return Candidates.joined(tables)
 
     def _templates(self, batch: Batch) -> dict[int, Template]:
-        """Build the template of each melody that goes through the prefilter."""
+        """Build the prefilter's templates, by query number. A melody that is left out will be scanned for everywhere.
+
+        All are left out if there is no prefilter, if the scan is not of chroma, or if the collection is small.
+        """
         matcher = self.matcher
         if self.prefilter is None or not matcher.scans_chroma(batch.options.exact):
             return {}
@@ -126,14 +135,18 @@ class TempoScan(Retriever):
     def _scan_promising(
         self, options: SearchOptions, timeline: Timeline, chains: dict[int, TempoChain], templates: dict[int, Template]
     ) -> Iterator[_Peaks]:
-        """Run the chains that have templates only where the prefilter points, and only in the keys that it found."""
+        """Run the chains that have templates only where the prefilter points, and only in the keys that it found.
+
+        ``chains`` and ``templates`` are keyed by query number. One ``_Peaks`` is yielded for each stretch of the
+        timeline.
+        """
         if self.prefilter is None or not templates:
             return
         scanned = [chains[query] for query in templates]
         graphs = [chain.chain for chain in scanned]
         slacks = [_end_slack(chains[query], template) for query, template in templates.items()]
         surroundings = (_SURROUNDINGS_SECONDS, self.surroundings)
-        # Each chain loses so much where the music around it scores in full.
+        # What each chain's score would lose if the music around it scored in full, as `[templates, 1]`.
         full_losses = upload([[self.surroundings * chain.full_score] for chain in scanned], options.device)
 
         for stretch in timeline.stretches(max(chain.longest for chain in scanned)):
@@ -148,15 +161,17 @@ class TempoScan(Retriever):
             edges = upload(stretch.edges, options.device)
             scores, ends, shifts = scan_spots(stretch.sums, edges, graphs, spots, options.compiled)
             heights = scores - (full_losses * promising.around).trunc()
+            # Padding, and ends that the stretch before has reported, get a height of 0 and are dropped later.
             is_wanted = (promising.ends >= 0) & (ends >= stretch.own(0).start)
             ranks = torch.arange(ends.shape[1], device=options.device).expand_as(ends)
             yield _Peaks(list(templates), ends + stretch.first, heights * is_wanted, shifts, ranks >= core_size)
 
 
 def _of_like_length(chains: dict[int, TempoChain]) -> list[dict[int, TempoChain]]:
-    """Group the chains by the octave of their length, the shortest first.
+    """Group the chains whose lengths are within about a factor of two, the shortest first.
 
-    A group shares its windows, whose overlap its longest chain sets. All that are far shorter than a window are one.
+    The scanner cuts the music into windows, whose overlap is set by the longest chain of a group. So a long chain would
+    slow short ones down. All chains under an eighth of a window make one group.
     """
     groups: dict[int, dict[int, TempoChain]] = {}
     for query in sorted(chains, key=lambda query: chains[query].longest):
@@ -166,12 +181,16 @@ def _of_like_length(chains: dict[int, TempoChain]) -> list[dict[int, TempoChain]
 
 
 def _end_slack(chain: TempoChain, template: Template) -> int:
-    """Give the frames by which a chain's end may differ from its template's: at least two of the template's own."""
+    """Return how many frames a chain's end may lie from the prefilter's: at least two of the template's frames."""
     return max(2 * template.pooled, round(_END_SLACK * chain.typical))
 
 
 def _as_table(found: list[_Peaks], timeline: Timeline, chains: dict[int, TempoChain]) -> Candidates:
-    """Put all the peaks of one channel into a table, without the padding. A candidate starts where it ends."""
+    """Turn all the peaks of one channel into a table of candidates, without the padding.
+
+    The scan finds only where a match ends, so each candidate's ``start`` is set to its ``end``. Its score is the peak's
+    height as a share of the chain's full score.
+    """
     ends = torch.cat([peaks.ends.flatten() for peaks in found])
     heights = torch.cat([peaks.heights.flatten() for peaks in found])
     shifts = torch.cat([peaks.shifts.flatten() for peaks in found])

@@ -1,4 +1,9 @@
-"""Parts laid end to end, so that one call of a kernel scans many short files."""
+"""Lay a batch's parts (its recordings or tracks) end to end, so that one call of a kernel scans many short files.
+
+A timeline holds *salience*, which says how strongly each pitch is heard in each frame, or *chroma*, which is salience
+folded into one octave at half the frame rate. It is scanned in overlapping *stretches*. An *end* is the boundary
+between frames at which a match, or *path*, ends.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterator
@@ -21,7 +26,7 @@ from melodyhmm.searching.stages import Batch
 
 # A part starts on a multiple of so many frames, so that pooling by twos or threes does not depend on its neighbours.
 _GRID = 6
-# The frames in a stretch. One of chroma holds more than a shard has.
+# The usual number of frames in a stretch. A stretch of chroma is longer than a batch of audio is planned to be.
 _CHROMA_STRETCH_FRAMES = 42_000 * _GRID
 _FULL_STRETCH_FRAMES = 5000 * _GRID
 # Overlaps are multiples of so many frames, so that searches for other melodies have the same stretches.
@@ -66,7 +71,12 @@ class Timeline:
         return np.concatenate(pieces)
 
     def locate(self, ends: Tensor) -> tuple[Tensor, Tensor]:
-        """Give the part in which each path ends, and the seconds there, from the frames at which the paths end."""
+        """Convert the frames of the timeline at which paths end to places in the parts.
+
+        Returns:
+            The position of each one's part in the batch, and the seconds from that part's start. Both are shaped as
+            ``ends``.
+        """
         edges = upload(self.edges, ends.device)
         parts = torch.searchsorted(edges, ends) - 1
         frames_in_part = ends - edges[parts] - self.margin
@@ -88,7 +98,10 @@ class Stretch:
         return np.unique(self.timeline.edges.clip(self.first, self.last)) - self.first
 
     def own(self, reach: int) -> range:
-        """Give the ends that belong to this stretch and no other, if each needs to see ``reach`` frames ahead."""
+        """Return the range of ends that this stretch reports, so that no end in an overlap is reported twice.
+
+        An end needs ``reach`` frames after it to be judged, so those nearer to the stretch's end are left to the next.
+        """
         earliest = self.overlap - reach + 1 if self.first else 0
         latest = self.last - self.first
         if self.last < self.timeline.edges[-1]:
@@ -97,11 +110,11 @@ class Stretch:
 
     @cached_property
     def sums(self) -> Tensor:
-        """The running sums of the salience, which a chain is scanned over."""
+        """The running sums of the salience, ``[bands, frames + 1]``. A note's total is the difference of two."""
         return self._derived("sums", self._make_sums)
 
     def coarse_sums(self, pooled: int) -> Tensor:
-        """Give the sums that the prefilter scans, in which so many frames are ``pooled`` into one."""
+        """Return the running sums that the prefilter scans: a row a semitone, with ``pooled`` frames made one."""
         return self._derived(pooled, lambda: coarse_sums(self.sums, pooled))
 
     @property
@@ -115,9 +128,9 @@ class Stretch:
         return running_sums(salience, batch.options.compiled)
 
     def _derived(self, name: Hashable, make: Callable[[], Tensor]) -> Tensor:
-        """Give what ``make`` derives from the salience, and keep it for later searches if it is chroma on the CPU.
+        """Call ``make``, and cache its result under ``name`` for later searches if this is chroma on the CPU.
 
-        A GPU derives it again in no time, and has less room.
+        A GPU computes it again in no time, and has less room.
         """
         batch = self.timeline.batch
         if self.timeline.chroma and batch.options.device.type == "cpu":

@@ -1,4 +1,10 @@
-"""Work out one candidate's features, as ``rerank.features`` names them."""
+"""Compute one candidate's features with CPU kernels. ``rerank.features`` defines each.
+
+*Salience* says how strongly each half-semitone *band* is heard in each frame. It has two *channels*: the *lead* follows
+the leading voice, and the *voices* has the notes of all voices. A note's *profile* is the mean salience of every band
+during it, and its *span* is its first frame and the one after its last. Onsets come in *pooled* frames, which last
+``CHROMA_FRAMES`` frames each.
+"""
 
 from typing import Any
 
@@ -39,7 +45,7 @@ from melodyhmm.searching.rerank.features import (
 
 _LEAD_SHIFT = 4  # bits by which a channel lies to the left in a packed byte
 _VOICES_SHIFT = 0
-_FRAMES_IN_A_BYTE = 255 // FULL_NIBBLE  # whose sum of salience fits there
+_FRAMES_IN_A_BYTE = 255 // FULL_NIBBLE  # the salience of so many frames can be summed in a byte without overflow
 _LAST_VECTOR = WIDE_BANDS - BYTE_LANES  # the first band of the last of the three vectors that cover a frame
 
 
@@ -54,10 +60,17 @@ def features_of(
     score: float,
     in_voices: bool,
 ) -> NDArray:
-    """Give one candidate's features, in the order of ``FEATURES``.
+    """Compute one candidate's features, in the order of ``FEATURES``.
 
-    ``timing`` is the query's ``has_tempo``, ``has_rhythm`` and ``pace``. ``score`` is the aligner's, and ``in_voices``
-    says whether the candidate was found in that channel.
+    Args:
+        packed: ``[frames, WIDE_BANDS]`` salience, with the lead in each byte's high bits and the voices in its low.
+        onsets: ``[pooled frames, semitones]``, the strength of note attacks, from 0 to 255.
+        pitch: ``[frames]``, the pitch curve in semitones; NaN where nothing is voiced.
+        notes: ``[notes, DETUNED + 1]``, the aligned notes, with times in the recording's seconds.
+        origin: the frame of the recording at which the first three arrays begin.
+        timing: the query's ``has_tempo``, ``has_rhythm`` and ``pace``.
+        score: the aligner's score.
+        in_voices: whether the candidate was found in the voices channel, and not in the lead.
     """
     by_note = _features_by_note(packed, onsets, pitch, notes, origin)
     weights = notes[:, WEIGHT] / notes[:, WEIGHT].sum()
@@ -70,13 +83,17 @@ def features_of(
     features.append(score)
     features.extend(_timing_features(notes, *timing))
     features.append(1.0 if in_voices else 0.0)
+    # 1 / sum(weights²) is the number of equally weighted notes whose mean would be as reliable.
     features.append(-np.log((weights**2).sum()))
     return np.array(features, np.float32)
 
 
 @kernel()
 def _features_by_note(packed: NDArray, onsets: NDArray, pitch: NDArray, notes: NDArray, origin: int) -> NDArray:
-    """Compare each note with the salience, the onsets and the pitch curve, and give ``[notes, NOTE_FEATURES]``."""
+    """Compare each note with the salience, the onsets and the pitch curve, and return ``[notes, NOTE_FEATURES]``.
+
+    The arguments are those of ``features_of``.
+    """
     spans = np.rint(notes[:, START : END + 1] / FRAME_SECONDS).astype(np.int64) - origin
     bands = notes[:, BAND].astype(np.int64)
     by_note = np.zeros((len(notes), NOTE_FEATURES))
@@ -96,12 +113,17 @@ def _features_by_note(packed: NDArray, onsets: NDArray, pitch: NDArray, notes: N
 
 @kernel()
 def _fill_channel_features(packed: NDArray, shift: int, spans: NDArray, bands: NDArray, out: NDArray) -> NDArray:
-    """Fill the first ``CHANNEL_FEATURES`` of each note's row in ``out``, from the channel in the bits at ``shift``.
+    """Compute the features that compare each note with one channel of the salience.
 
-    ``spans`` has each note's first and last frame, and ``bands`` its band.
+    Args:
+        packed: ``[frames, WIDE_BANDS]``, both channels.
+        shift: which channel to read, ``_LEAD_SHIFT`` or ``_VOICES_SHIFT``.
+        spans: ``[notes, 2]``, in the frames of ``packed``.
+        bands: ``[notes]``, each note's band.
+        out: has a row for each note, whose first ``CHANNEL_FEATURES`` columns are filled in.
 
     Returns:
-        The strongest mean salience above each note.
+        ``[notes]``, the strongest mean salience at least ``ABOVE`` bands above each note.
     """
     channel = _unpack_frames(packed, shift, spans.min(), spans.max())
     profiles, best_sums = _profiles(channel, spans)
@@ -139,7 +161,11 @@ def _fill_channel_features(packed: NDArray, shift: int, spans: NDArray, bands: N
 
 @kernel()
 def _unpack_frames(packed: NDArray, shift: int, first: int, last: int) -> NDArray:
-    """Unpack the channel in the bits at ``shift``. Only the frames from ``first`` up to ``last`` are filled in."""
+    """Extract one channel from the packed salience: the voices if ``shift`` is 0, and the lead for any other value.
+
+    The result has the shape of ``packed``. Only its frames from ``first`` up to ``last`` are filled in, and the others
+    are uninitialised.
+    """
     channel = np.empty(packed.shape, np.uint8)
     first = min(max(0, first), len(packed))
     last = max(0, last)
@@ -152,10 +178,11 @@ def _unpack_frames(packed: NDArray, shift: int, first: int, last: int) -> NDArra
 
 @kernel()
 def _follow_band(channel: NDArray, first: int, last: int, band: int) -> tuple[float, float]:
-    """Follow one band through a note's frames.
+    """Measure the salience at one band over a note's frames, from ``first`` up to ``last``.
 
     Returns:
-        The sum over the frames of the best of that band and its two neighbours, and the peak of its moving average.
+        The sum over the frames of the best of that band and its two neighbours; and the peak of an exponential moving
+        average of the band itself.
     """
     below = max(0, band - 1)
     above = min(band + 1, WIDE_BANDS - 1)
@@ -207,7 +234,7 @@ def _profiles(channel: NDArray, spans: NDArray) -> tuple[NDArray, NDArray]:
 
 @kernel(fastmath=True)
 def greatest(levels: NDArray, first: int, last: int) -> Any:
-    """Give ``levels[first:last].max(initial=0)``, by a loop that is compiled to vectors."""
+    """Return ``levels[first:last].max(initial=0)``, by a loop that is compiled to vectors."""
     top = levels.dtype.type(0)
     for at in range(np.uint64(first), np.uint64(last)):
         top = max(top, levels[at])
@@ -216,7 +243,7 @@ def greatest(levels: NDArray, first: int, last: int) -> Any:
 
 @kernel()
 def _nearest_other_pitch(bands: NDArray, note: int, step: int) -> int:
-    """Find the nearest note in the direction ``step`` that has another pitch. Give -1 if there is none."""
+    """Find the nearest note in the direction ``step`` that has another pitch. Return -1 if there is none."""
     other = note
     while 0 <= other < len(bands) and bands[other] == bands[note]:
         other += step
@@ -225,7 +252,7 @@ def _nearest_other_pitch(bands: NDArray, note: int, step: int) -> int:
 
 @kernel()
 def _fill_onset_features(onsets: NDArray, span: NDArray, band: int, out: NDArray) -> None:
-    """Write a note's four features of the onsets at the start of ``out``.
+    """Write a note's ``onset``, ``onset_again``, ``onset_beside`` and ``onset_anywhere`` at the start of ``out``.
 
     A right note begins with an onset on its pitch, and has no other on or near its pitch while it lasts.
     """
@@ -241,7 +268,12 @@ def _fill_onset_features(onsets: NDArray, span: NDArray, band: int, out: NDArray
 
 @kernel()
 def strongest_onsets(onsets: NDArray, first: int, last: int, band: int) -> tuple[int, int, int]:
-    """Find the strongest onset on a band's pitch, beside it, and anywhere, in the pooled frames of a range."""
+    """Find the strongest onsets in the pooled frames from ``first`` up to ``last``.
+
+    Returns:
+        Three strengths from 0 to 255: on the pitch of ``band``, on the ``ONSET_BESIDE`` semitones to either side of it,
+            and on any pitch.
+    """
     # The band's pitch is the two semitones that its neighbouring bands lie in.
     low = max(0, band - 1) // BANDS_PER_SEMITONE
     high = min(WIDE_BANDS - 1, band + 1) // BANDS_PER_SEMITONE + 1
@@ -262,10 +294,13 @@ def strongest_onsets(onsets: NDArray, first: int, last: int, band: int) -> tuple
 
 @kernel()
 def _fill_pitch_features(pitch: NDArray, span: NDArray, wanted: float, out: NDArray) -> float:
-    """Write a note's ``unvoiced``, ``pitch_error`` and ``in_tune`` at the start of ``out``, and give its sharpness.
+    """Write a note's ``unvoiced``, ``pitch_error`` and ``in_tune`` at the start of ``out``.
 
-    The pitch curve is finer than the bands. A pitch that is whole octaves from the ``wanted`` one counts as right.
-    Sharpness is from -1 to 1.
+    They compare the pitch curve, which is finer than the bands, with the note's ``wanted`` pitch. A pitch that is whole
+    octaves from that counts as right.
+
+    Returns:
+        The note's mean sharpness, from -1 (flat) to 1 (sharp).
     """
     voiced = 0
     error = 0.0
@@ -289,7 +324,14 @@ def _fill_pitch_features(pitch: NDArray, span: NDArray, wanted: float, out: NDAr
 
 @kernel()
 def _timing_features(notes: NDArray, has_tempo: bool, has_rhythm: bool, pace: float) -> list[float]:
-    """Give the features of the tempo and the rhythm. Each is zero for a query that it says nothing about."""
+    """Compute the features of the tempo and the rhythm. Each is zero for a query that it says nothing about.
+
+    ``pace`` is the factor that takes the query's written lengths to its likeliest tempo.
+
+    Returns:
+        In octaves: ``tempo_distance``, ``tempo_changed``, ``pace_distance``, ``haste``, ``tempo_spread``,
+            ``tempo_jumps`` and ``unevenness``.
+    """
     played = notes[:, END] - notes[:, START]
     tempos = np.log2(played / notes[:, WRITTEN])
     distance = abs(np.log2(played.sum() / notes[:, WRITTEN].sum() / pace))

@@ -1,4 +1,12 @@
-"""Work out one candidate's strips, as ``rerank.strips`` lays them out."""
+"""Compute one candidate's strips with CPU kernels.
+
+A *strip* is the row of bytes that the reranker's network reads for one note. It describes ``SLICES`` *slices* of time
+(one before the note, several within it and one after), and then the note itself. ``rerank.strips`` lists the columns.
+Each is scaled to lie from 0 to 1 and clipped, with 0.5 standing for zero in a signed one.
+
+*Salience* says how strongly each half-semitone *band* is heard in each frame. It has two *channels*: the *lead* follows
+the leading voice, and the *voices* has the notes of all voices.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,9 +47,17 @@ def fill_strips(
     kind: tuple[bool, bool, bool],
     out: NDArray,
 ) -> None:
-    """Write a strip for each of a candidate's notes into the first rows of ``out``, which have ``COLUMNS`` bytes.
+    """Write a strip for each of a candidate's notes into the first rows of ``out``.
 
-    ``kind`` says whether the query has a rhythm, whether it was heard, and whether it was found among the voices.
+    Args:
+        packed: ``[frames, WIDE_BANDS]`` salience, with the lead in each byte's high bits and the voices in its low.
+        onsets: ``[frames / CHROMA_FRAMES, semitones]``, the strength of note attacks, from 0 to 255.
+        pitch: ``[frames]``, the pitch curve in semitones; NaN where nothing is voiced.
+        notes: ``[notes, DETUNED + 1]``, the aligned notes, with times in the recording's seconds.
+        origin: the frame of the recording at which the first three arrays begin.
+        kind: whether the query has a rhythm, whether the query came from a recording, and whether the candidate was
+            found in the voices channel.
+        out: ``[at least notes, COLUMNS]`` bytes.
     """
     has_rhythm = kind[0]
     bands = notes[:, BAND].astype(np.int64)
@@ -73,7 +89,7 @@ def fill_strips(
 
 @kernel()
 def _frames_of_slice(start: int, end: int, number: int) -> tuple[int, int]:
-    """Give the range of frames in one slice of a note. Even in the shortest note, it has at least one frame."""
+    """Return the range of frames in one slice of a note. Even in the shortest note, it has at least one frame."""
     if number == 0:
         return start - OUTSIDE_FRAMES, start
     if number == SLICES - 1:
@@ -100,17 +116,26 @@ def _sum_frames(packed: NDArray, first: int, last: int, sums: NDArray) -> None:
 
 @kernel()
 def _fill_channel(sums: NDArray, band: int, band_before: int, band_after: int, share: float, out: NDArray) -> None:
-    """Write a slice's columns of one channel. ``share`` turns its ``sums`` into means from 0 to 1."""
+    """Write the ``CHANNEL_COLUMNS`` that describe one channel of the salience in one slice.
+
+    Args:
+        sums: ``[PAD + WIDE_BANDS + PAD]``, each band's salience summed over the slice's frames.
+        band, band_before, band_after: the bands of the note, and of the notes before and after it.
+        share: the factor that turns a sum into a mean from 0 to 1.
+        out: gets the columns at its start. The first nine are the bands within ``NEAR`` of the note's.
+    """
     own = band + PAD
     for offset in range(2 * NEAR + 1):
         out[offset] = share * sums[own - NEAR + offset]
     crowding = 0
     for other in range(own - FIFTH, own + FIFTH + 1):
         crowding += sums[other]
+    # The strongest other band within a fifth, below and above; then the strongest beyond a fifth.
     out[9] = share * greatest(sums, own - FIFTH, own - NEAR)
     out[10] = share * greatest(sums, own + NEAR + 1, own + FIFTH + 1)
     out[11] = share * greatest(sums, 0, own - FIFTH)
     out[12] = share * greatest(sums, own + FIFTH + 1, len(sums))
+    # The octaves below and above, the pitches of the neighbouring notes, and all the salience within a fifth.
     out[13] = share * sums[own - BANDS_PER_OCTAVE]
     out[14] = share * sums[own + BANDS_PER_OCTAVE]
     out[15] = share * sums[band_before + PAD]
@@ -120,7 +145,10 @@ def _fill_channel(sums: NDArray, band: int, band_before: int, band_after: int, s
 
 @kernel()
 def _fill_onsets(onsets: NDArray, first: int, last: int, band: int, out: NDArray) -> None:
-    """Write the strongest onset of a slice on the note's pitch, beside it, and anywhere."""
+    """Write the strongest onset on the note's pitch, beside it, and anywhere, from frame ``first`` up to ``last``.
+
+    The first two are written as square roots.
+    """
     own, beside, anywhere = strongest_onsets(onsets, first // CHROMA_FRAMES, (last + 1) // CHROMA_FRAMES, band)
     out[0] = np.sqrt(own / FULL_ONSET)
     out[1] = np.sqrt(beside / FULL_ONSET)
@@ -129,7 +157,11 @@ def _fill_onsets(onsets: NDArray, first: int, last: int, band: int, out: NDArray
 
 @kernel()
 def _fill_pitch_curve(pitch: NDArray, first: int, last: int, wanted: float, out: NDArray) -> None:
-    """Write how much of a slice is voiced, how much is in tune with ``wanted``, how sharp it is, and how it wavers."""
+    """Write the four columns that describe the pitch curve from frame ``first`` up to ``last``.
+
+    They are the share of the frames that are voiced, the share that are in tune with the pitch ``wanted``, the mean
+    sharpness, and the mean step from frame to frame (the wavering).
+    """
     voiced = 0
     in_tune = 0.0
     sharpness = 0.0
@@ -153,12 +185,19 @@ def _fill_pitch_curve(pitch: NDArray, first: int, last: int, wanted: float, out:
 def _fill_note_facts(
     packed: NDArray, notes: NDArray, note: int, lateness: float, kind: tuple[bool, bool, bool], out: NDArray
 ) -> None:
-    """Write the columns that follow a note's slices.
+    """Write the ``NOTE_COLUMNS`` that follow a note's slices, which describe the note as a whole.
 
-    ``lateness`` is how many octaves longer the note is than the candidate's tempo would make it.
+    Args:
+        packed: ``[frames, WIDE_BANDS]``, both channels of the salience around the candidate.
+        notes: all of the candidate's notes.
+        note: the row of the one to describe.
+        lateness: how many octaves longer the note is than the candidate's tempo would make it.
+        kind: the three flags of ``fill_strips``, which become the last three columns.
+        out: gets the columns.
     """
     band = int(notes[note, BAND])
     final = len(notes) - 1
+    # The note's length, lateness and pitch; whether it is the first, and the last; and the seconds of rest after it.
     out[0] = ONE_SECOND + np.log2(notes[note, END] - notes[note, START]) / LENGTH_OCTAVES
     out[1] = 0.5 + lateness / 2
     out[2] = band / WIDE_BANDS
@@ -166,13 +205,15 @@ def _fill_note_facts(
     out[4] = note == final
     out[5] = notes[note + 1, START] - notes[note, END] if note < final else 0.0
 
-    # The first and the last note stand in for the neighbours that they lack.
+    # For the note before and the note after: the interval to it, that interval's size, and whether it repeats the
+    # pitch. The first and the last note stand in for the neighbours that they lack.
     for column, neighbour in ((6, max(0, note - 1)), (9, min(final, note + 1))):
         interval = notes[neighbour, BAND] - band
         out[column] = 0.5 + interval / (2 * FIFTH)
         out[column + 1] = abs(interval) / FIFTH
         out[column + 2] = neighbour != note and interval == 0
 
+    # The mean salience at the note's pitch over the whole excerpt, in each channel.
     lead_sum = 0
     voices_sum = 0
     sampled = 0

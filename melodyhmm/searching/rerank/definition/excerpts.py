@@ -1,6 +1,9 @@
 """Hold the recording around each of a batch of candidates, with the views of it that features and strips share.
 
-A *profile* has a value for each band, with ``PAD`` empty bands at each end.
+*Salience* says how strongly each half-semitone *band* is heard in each frame. It has two *channels*: the *lead* follows
+the leading voice, and the *voices* has the notes of all voices. A *profile* has a value of salience for each band, with
+``PAD`` empty bands at each end. A *centred* profile is rotated so that a note's own band is at index 0. Onsets come in
+*pooled* frames, which last ``CHROMA_FRAMES`` frames each.
 """
 
 from dataclasses import dataclass
@@ -52,18 +55,19 @@ class CandidateExcerpts:
 
     @cached_property
     def notes(self) -> Tensor:
-        """Give the notes with each candidate's last one repeated as padding, so that every value is finite."""
+        """The notes with each candidate's last one repeated as padding, so that every value is finite."""
         last_notes = self.is_note.sum(1, keepdim=True) - 1
         sources = self.note_numbers.minimum(last_notes)
         return self.padded_notes.take_along_dim(sources[..., None], 1)
 
     @cached_property
     def bands(self) -> Tensor:
+        """Each note's band of the salience, as ``[candidates, notes]``."""
         return self.notes[..., BAND].long()
 
     @cached_property
     def spans(self) -> Tensor:
-        """Give the frames of its excerpt at which each note starts and ends, as ``[candidates, notes, 2]``."""
+        """The frames of its excerpt at which each note starts and ends, as ``[candidates, notes, 2]``."""
         frames = (self.notes[..., START : END + 1] / FRAME_SECONDS).round().long()
         return frames - self.origins[:, None, None]
 
@@ -75,10 +79,11 @@ class CandidateExcerpts:
 
     @cached_property
     def _running_sums(self) -> Tensor:
+        """The sums of ``channels`` over all earlier frames, as ``[candidates, frames + 1, 2, bands]``."""
         return F.pad(self.channels.cumsum(1, dtype=torch.int32), (0, 0, 0, 0, 1, 0))
 
     def sum_frames(self, firsts: Tensor, lasts: Tensor) -> Tensor:
-        """Sum the profiles over ``[candidates, ...]`` ranges of frames, and give ``[candidates, ..., 2, bands]``."""
+        """Sum the profiles over ``[candidates, ...]`` ranges of frames, and return ``[candidates, ..., 2, bands]``."""
         frame_count = self.packed.shape[1]
         candidates = _with_axes(self.candidate_numbers, firsts.dim())
         before = self._running_sums[candidates, firsts.clamp(0, frame_count)]
@@ -86,13 +91,13 @@ class CandidateExcerpts:
         return after - before
 
     def salience_at_notes(self, offset: int = 0) -> Tensor:
-        """Give the salience ``offset`` bands above each note in all frames, as ``[candidates, notes, 2, frames]``."""
+        """Return the salience ``offset`` bands above each note in all frames, as ``[candidates, notes, 2, frames]``."""
         candidates = self.candidate_numbers[:, None]
         return self.channels[candidates, :, :, self.bands + PAD + offset].transpose(2, 3)
 
     @cached_property
     def onsets_at_notes(self) -> Tensor:
-        """Give the strongest onset on each note's pitch, beside it, and anywhere, in all pooled frames.
+        """The strongest onset on each note's pitch, beside it, and anywhere, in all pooled frames.
 
         The shape is ``[candidates, notes, 3, pooled frames]``. A note's pitch is the two semitones that the bands
         beside its own lie in.
@@ -100,6 +105,7 @@ class CandidateExcerpts:
         lower_semitones = (self.bands - 1) // BANDS_PER_SEMITONE
         padded = F.pad(self.onsets, (ONSET_BESIDE + 1, ONSET_BESIDE + 1))
         offsets = torch.arange(2 * ONSET_BESIDE + 2, device=padded.device)
+        # Along axis 2 lie ONSET_BESIDE semitones below the note, its own two, and ONSET_BESIDE above.
         near = padded[self.candidate_numbers[:, None, None], :, lower_semitones[..., None] + offsets + 1]
 
         own = near[:, :, ONSET_BESIDE:-ONSET_BESIDE].amax(2)
@@ -110,7 +116,7 @@ class CandidateExcerpts:
 
     @cached_property
     def deviations(self) -> Tensor:
-        """Give the semitones by which the pitch curve lies above each note, as ``[candidates, notes, frames]``."""
+        """The semitones by which the pitch curve lies above each note, as ``[candidates, notes, frames]``."""
         wanted = self.notes[..., PITCH] + self.notes[..., DETUNED]
         return self.pitch.double()[:, None] - wanted[..., None]
 
@@ -136,14 +142,21 @@ def centre_on_notes(profiles: Tensor, bands: Tensor) -> Tensor:
 
 
 def greatest_beyond(profiles: Tensor, bands: Tensor, distance: int) -> Tensor:
-    """Take each profile's greatest value at least ``distance`` bands above its note, or below if that is negative."""
+    """Take each profile's greatest value at least ``distance`` bands above its note, or below if that is negative.
+
+    ``profiles`` is ``[candidates, notes, ..., bands]`` and not centred. ``bands`` is ``[candidates, notes]``.
+    """
     offsets = torch.arange(profiles.shape[-1], device=bands.device) - PAD - _with_axes(bands, profiles.dim())
     is_beyond = offsets >= distance if distance > 0 else offsets <= distance
     return (profiles * is_beyond).amax(-1)
 
 
 def greatest_within_fifth(centred: Tensor, nearest: int) -> tuple[Tensor, Tensor]:
-    """Take each centred profile's greatest value below its note and above it, from ``nearest`` bands to a fifth."""
+    """Take each centred profile's greatest value from ``nearest`` bands to a fifth away from its note.
+
+    Returns:
+        The greatest below the note, and the greatest above it. Both lack the profiles' last axis.
+    """
     below = centred[..., -FIFTH : 1 - nearest].amax(-1)
     above = centred[..., nearest : FIFTH + 1].amax(-1)
     return below, above

@@ -1,4 +1,10 @@
-"""Work out the features of a batch of candidates, as ``rerank.features`` names them."""
+"""Compute the learned reranker's features for a batch of candidates, in torch. ``rerank.features`` defines each.
+
+*Salience* says how strongly each half-semitone *band* is heard in each frame, in two *channels*: the leading voice, and
+all voices. A note's *profile* is the mean salience of every band during it, and its *level* is that of its own band. A
+*centred* profile is rotated so that the note's own band is at index 0. Onsets come in *pooled* frames, which last
+``CHROMA_FRAMES`` frames each.
+"""
 
 import torch
 from torch import Tensor
@@ -36,13 +42,13 @@ from melodyhmm.searching.rerank.features import (
 
 
 def batch_features(excerpts: CandidateExcerpts, timings: Tensor, scores: Tensor, in_voices: Tensor) -> Tensor:
-    """Give the candidates' features, as ``[candidates, len(FEATURES)]``.
+    """Compute the candidates' features, as ``[candidates, len(FEATURES)]``.
 
     Args:
         excerpts: the candidates' notes, and the recording around them.
         timings: ``[candidates, 3]``, the ``has_tempo``, ``has_rhythm`` and ``pace`` of each one's query.
-        scores: ``[candidates]``, the aligner's.
-        in_voices: ``[candidates]``, 1 for those that were found among the voices and 0 for the others.
+        scores: ``[candidates]``, the aligner's scores.
+        in_voices: ``[candidates]``, 1 for those found in the channel of all voices, and 0 for those in the lead.
     """
     of_channels, covered = _channel_features(excerpts)
     groups = (of_channels.flatten(2), _onset_features(excerpts), _pitch_features(excerpts), covered[..., None])
@@ -53,6 +59,7 @@ def batch_features(excerpts: CandidateExcerpts, timings: Tensor, scores: Tensor,
     weighted = (by_note * weights[..., None]).sum(1)
     worst = _mean_of_worst_quarter(excerpts, torch.stack([by_note[..., column] for column in ALSO_WORST], 2))
     unweighted = [excerpts.mean_over_notes(by_note[..., column]) for column in ALSO_UNWEIGHTED]
+    # 1 / sum(weights²) is the number of equally weighted notes whose mean would be as reliable.
     log_notes = -weights.square().sum(1).log()
     others = (*unweighted, scores, *_timing_features(excerpts, *timings.T), in_voices, log_notes)
     return torch.cat((weighted, worst, torch.stack(others, 1)), 1).float()
@@ -112,7 +119,12 @@ def _greater_side(centred: Tensor, distance: int) -> Tensor:
 
 
 def _nearest_other_pitches(excerpts: CandidateExcerpts) -> tuple[Tensor, Tensor]:
-    """Find the nearest note of another pitch before each note, and after it. Without one, it is out of range."""
+    """Find the nearest note of another pitch before each note, and after it.
+
+    Returns:
+        Two ``[candidates, notes]`` tensors of note numbers. Where there is no such note, the first has -1 and the
+        second the length of the axis of notes.
+    """
     numbers = excerpts.note_numbers
     differs = excerpts.bands[:, :, None] != excerpts.bands[:, None]
     before = numbers.where(differs & (numbers < numbers[:, None]), -1).amax(2)
@@ -121,9 +133,16 @@ def _nearest_other_pitches(excerpts: CandidateExcerpts) -> tuple[Tensor, Tensor]
 
 
 def _lead_over_note(excerpts: CandidateExcerpts, profiles: Tensor, level: Tensor, others: Tensor) -> Tensor:
-    """Say how much more salience each note's pitch has during that note than during the note ``others``.
+    """Compute how much more salience each note's pitch has during that note than during another.
 
-    Where that note is out of range, the lead is half the note's own ``level``.
+    Args:
+        excerpts: the candidates' notes.
+        profiles: ``[candidates, notes, 2, bands]``, not centred.
+        level: ``[candidates, notes, 2]``, each note's own salience in each channel.
+        others: ``[candidates, notes]``, the number of the note to compare each with.
+
+    Returns:
+        ``[candidates, notes, 2]``. Where ``others`` is out of range, it is half the note's own ``level``.
     """
     in_range = others % len(excerpts.note_numbers)
     during_other = profiles[excerpts.candidate_numbers[:, None], in_range, :, excerpts.bands + PAD]
@@ -141,7 +160,11 @@ def _peak_of_moving_average(salience: Tensor) -> Tensor:
 
 
 def _onset_features(excerpts: CandidateExcerpts) -> Tensor:
-    """Give the four features of the onsets, as ``[candidates, notes, 4]``."""
+    """Compute the four features of the onsets, as ``[candidates, notes, 4]``.
+
+    Each is a strongest onset: on the note's pitch at its start (as a square root), on its pitch while it lasts, beside
+    its pitch while it lasts, and on any pitch at its start.
+    """
     firsts, lasts = (excerpts.spans // CHROMA_FRAMES).unbind(2)
     pooled_lengths = -(-excerpts.lengths // CHROMA_FRAMES)
     lasts = lasts.minimum(pooled_lengths[:, None])
@@ -151,14 +174,21 @@ def _onset_features(excerpts: CandidateExcerpts) -> Tensor:
 
 
 def _strongest_onsets(excerpts: CandidateExcerpts, firsts: Tensor, lasts: Tensor) -> Tensor:
-    """Find the strongest onset on each note's pitch, beside it and anywhere, in its range of pooled frames."""
+    """Find the strongest onset on each note's pitch, beside it and anywhere, as ``[candidates, notes, 3]`` from 0 to 1.
+
+    ``firsts`` and ``lasts`` are ``[candidates, notes]``, and bound the pooled frames to look in.
+    """
     onsets = excerpts.onsets_at_notes
     inside = frames_between(firsts, lasts, onsets.shape[3])[:, :, None]
     return (onsets * inside).amax(3).double() / FULL_ONSET
 
 
 def _pitch_features(excerpts: CandidateExcerpts) -> Tensor:
-    """Give the four features of the pitch curve, as ``[candidates, notes, 4]``. Whole octaves are forgiven."""
+    """Compute the four features of the pitch curve, as ``[candidates, notes, 4]``.
+
+    They are ``unvoiced``, ``pitch_error``, ``in_tune`` and ``interval_error``. A pitch that is whole octaves from the
+    note's counts as right.
+    """
     firsts, lasts = excerpts.spans.unbind(2)
     deviations = excerpts.deviations - 12 * (excerpts.deviations / 12).round()
     counts = frames_between(firsts, lasts, deviations.shape[2]) & deviations.isfinite()
@@ -176,7 +206,17 @@ def _pitch_features(excerpts: CandidateExcerpts) -> Tensor:
 def _timing_features(
     excerpts: CandidateExcerpts, has_tempo: Tensor, has_rhythm: Tensor, pace: Tensor
 ) -> tuple[Tensor, ...]:
-    """Give the features of the tempo and the rhythm. Each is zero for a query that it says nothing about."""
+    """Compute the features of the tempo and the rhythm. Each is zero for a query that it says nothing about.
+
+    Args:
+        excerpts: the candidates' notes.
+        has_tempo, has_rhythm: ``[candidates]``, 1 if the query has one and 0 if not.
+        pace: ``[candidates]``, the factor that takes the query's written lengths to its likeliest tempo.
+
+    Returns:
+        Seven ``[candidates]`` tensors, in octaves: ``tempo_distance``, ``tempo_changed``, ``pace_distance``, ``haste``,
+        ``tempo_spread``, ``tempo_jumps`` and ``unevenness``.
+    """
     mean = excerpts.mean_over_notes
     played = excerpts.notes[..., END] - excerpts.notes[..., START]
     written = excerpts.notes[..., WRITTEN]

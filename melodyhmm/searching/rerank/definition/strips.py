@@ -1,4 +1,13 @@
-"""Work out the strips of a batch of candidates, as ``rerank.strips`` lays them out."""
+"""Compute the strips of a batch of candidates in torch.
+
+A *strip* is the row of bytes that the reranker's network reads for one note. It describes ``SLICES`` *slices* of time
+(one before the note, several within it and one after), and then the note itself. ``rerank.strips`` lists the columns.
+Each is scaled to lie from 0 to 1 and clipped, with 0.5 standing for zero in a signed one.
+
+*Salience* says how strongly each half-semitone *band* is heard in each frame, in two channels: the leading voice, and
+all voices. Throughout, ``firsts`` and ``lasts`` are ``[candidates, notes, SLICES]``: each slice's first frame, and the
+one after its last.
+"""
 
 import torch
 from torch import Tensor
@@ -31,12 +40,12 @@ from melodyhmm.searching.rerank.strips import (
 
 
 def batch_strips(excerpts: CandidateExcerpts, kinds: Tensor) -> Tensor:
-    """Give a strip for each of the candidates' notes, as ``[candidates, notes, COLUMNS]`` bytes.
+    """Compute a strip for each of the candidates' notes, as ``[candidates, notes, COLUMNS]`` bytes.
 
     Args:
         excerpts: the candidates' notes, and the recording around them.
-        kinds: ``[candidates, 3]``, whether each one's query has a rhythm, whether it was heard, and whether the
-            candidate was found among the voices.
+        kinds: ``[candidates, 3]`` flags of 0 or 1: whether the query has a rhythm, whether the query came from a
+            recording, and whether the candidate was found in the channel of all voices and not in the lead.
     """
     firsts, lasts = _frames_of_slices(excerpts.spans)
     salience = _salience_columns(excerpts, firsts, lasts)
@@ -48,7 +57,7 @@ def batch_strips(excerpts: CandidateExcerpts, kinds: Tensor) -> Tensor:
 
 
 def _frames_of_slices(spans: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the frames at which each slice starts and ends, as ``[candidates, notes, SLICES]``. None is empty."""
+    """Return the frames at which each slice starts and ends, as ``[candidates, notes, SLICES]``. None is empty."""
     starts = spans[..., :1]
     ends = spans[..., 1:]
     cuts = starts + (ends - starts) * torch.arange(INNER_SLICES + 1, device=spans.device) // INNER_SLICES
@@ -58,7 +67,10 @@ def _frames_of_slices(spans: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _neighbouring_bands(excerpts: CandidateExcerpts) -> tuple[Tensor, Tensor]:
-    """Give the bands of the notes before and after each note. The first and the last stand in for those they lack."""
+    """Return the bands of the notes before and after each note, each as ``[candidates, notes]``.
+
+    The first and the last note have their own band in place of the missing neighbour's.
+    """
     numbers = excerpts.note_numbers
     before = excerpts.bands[:, (numbers - 1).clamp(min=0)]
     after = excerpts.bands[:, (numbers + 1).clamp(max=len(numbers) - 1)]
@@ -66,7 +78,12 @@ def _neighbouring_bands(excerpts: CandidateExcerpts) -> tuple[Tensor, Tensor]:
 
 
 def _salience_columns(excerpts: CandidateExcerpts, firsts: Tensor, lasts: Tensor) -> Tensor:
-    """Give each slice's columns of the salience, as ``[candidates, notes, SLICES, 2, CHANNEL_COLUMNS]``."""
+    """Compute each slice's columns of the salience, as ``[candidates, notes, SLICES, 2, CHANNEL_COLUMNS]``.
+
+    In order, they are: each band within ``NEAR`` of the note's; the strongest other band within a fifth, below and
+    above; the strongest beyond a fifth, below and above; the octave below and above; the bands of the notes before and
+    after; and the sum within a fifth. All are means over the slice's frames.
+    """
     sums = excerpts.sum_frames(firsts, lasts)
     centred = centre_on_notes(sums, excerpts.bands)
     columns = [centred[..., offset] for offset in range(-NEAR, NEAR + 1)]
@@ -83,7 +100,10 @@ def _salience_columns(excerpts: CandidateExcerpts, firsts: Tensor, lasts: Tensor
 
 
 def _onset_columns(excerpts: CandidateExcerpts, firsts: Tensor, lasts: Tensor) -> Tensor:
-    """Give each slice's columns of the onsets, as ``[candidates, notes, SLICES, 3]``."""
+    """Compute each slice's columns of the onsets, as ``[candidates, notes, SLICES, 3]``.
+
+    They are the strongest onset on the note's pitch, beside it, and anywhere. The first two are square roots.
+    """
     onsets = excerpts.onsets_at_notes[:, :, None]
     inside = frames_between(firsts // CHROMA_FRAMES, (lasts + 1) // CHROMA_FRAMES, onsets.shape[4])
     strongest = (onsets * inside[..., None, :]).amax(4).double() / FULL_ONSET
@@ -92,7 +112,11 @@ def _onset_columns(excerpts: CandidateExcerpts, firsts: Tensor, lasts: Tensor) -
 
 
 def _pitch_curve_columns(excerpts: CandidateExcerpts, firsts: Tensor, lasts: Tensor) -> Tensor:
-    """Give each slice's columns of the pitch curve, as ``[candidates, notes, SLICES, 4]``."""
+    """Compute each slice's columns of the pitch curve, as ``[candidates, notes, SLICES, 4]``.
+
+    They are the share of the frames that are voiced, the share that are in tune, the mean sharpness, and the mean step
+    from frame to frame (the wavering).
+    """
     deviations = excerpts.deviations
     steps = excerpts.pitch.diff(prepend=excerpts.pitch[:, :1]).abs().double()[:, None]
     by_frame = (
@@ -119,12 +143,17 @@ def _pitch_curve_columns(excerpts: CandidateExcerpts, firsts: Tensor, lasts: Ten
 
 
 def _note_facts(excerpts: CandidateExcerpts, kinds: Tensor) -> Tensor:
-    """Give the columns that follow each note's slices, as ``[candidates, notes, NOTE_COLUMNS]``."""
+    """Compute the columns that follow each note's slices, as ``[candidates, notes, NOTE_COLUMNS]``.
+
+    In order, they are: the note's length, lateness and pitch; whether it is the first and whether the last; the rest
+    after it; three columns on the interval to each neighbour; its presence in each channel; and the flags in ``kinds``.
+    """
     notes = excerpts.notes
     bands = excerpts.bands
     played = notes[..., END] - notes[..., START]
     tempos = (played / notes[..., WRITTEN]).log2()
     has_rhythm = kinds[:, :1]
+    # Lateness is how many octaves longer a note is than the candidate's mean tempo would make it.
     lateness = (tempos - excerpts.mean_over_notes(tempos)[:, None]) * has_rhythm
     is_first = (excerpts.note_numbers == 0).expand_as(bands)
     is_last = ~F.pad(excerpts.is_note[:, 1:], (0, 1))
@@ -141,6 +170,7 @@ def _note_facts(excerpts: CandidateExcerpts, kinds: Tensor) -> Tensor:
         interval = (neighbours - bands).double()
         columns += [0.5 + interval / (2 * FIFTH), interval.abs() / FIFTH, ~has_none & (interval == 0)]
 
+    # Presence is the mean salience at the note's pitch over the whole excerpt, in each channel.
     sampled_frames = -(-excerpts.lengths // PRESENCE_STEP)[:, None, None]
     presence_sums = excerpts.salience_at_notes()[..., ::PRESENCE_STEP].sum(3)
     presence = presence_sums.double() / FULL_NIBBLE / sampled_frames.clamp(min=1)

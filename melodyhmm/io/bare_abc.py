@@ -1,4 +1,4 @@
-"""Telling ABC that was pasted without its header from typed notes.
+"""Recognising ABC that was pasted without its header, where typed notes were expected.
 
 The two can look alike, but in ``G2 A2 | B4`` ABC's digits are lengths, where those of typed notes are octaves.
 """
@@ -39,11 +39,15 @@ _ONLY_IN_ABC = re.compile(
 
 
 def bare_abc(text: str, read_as_typed: Callable[[], Melody]) -> Melody | None:
-    """Read a text as ABC in the key of C, if that is likelier than that it is typed notes.
+    """Read a text as ABC in the key of C, if it is more likely to be ABC than typed notes.
+
+    A text that can be read both ways is ABC only if its bars are of equal length and it would be a strange tune as
+    typed notes. One that fails as typed notes is ABC only if it has a sign that only ABC uses.
 
     Args:
         text: What the user typed or pasted.
-        read_as_typed: Reads the text the other way, or raises ``InputError``. It is called only if there is doubt.
+        read_as_typed: Reads the same text as typed notes, or raises ``InputError``. It is called only if the text is
+            valid ABC.
 
     Returns:
         The tune, or ``None`` if the text is not ABC.
@@ -71,7 +75,7 @@ def bare_abc(text: str, read_as_typed: Callable[[], Melody]) -> Melody | None:
 
 
 def _could_be_abc(music: str) -> bool:
-    """Tell whether a text has a bar line, and nothing that is foreign to ABC."""
+    """Check whether a text has a bar line, and nothing that is foreign to ABC."""
     if "|" not in music or _TYPED_LENGTH.search(music):
         return False
     symbols = {token[0] for token in TOKEN.finditer(music) if token.lastgroup == "symbol"}
@@ -81,7 +85,7 @@ def _could_be_abc(music: str) -> bool:
 
 
 def _has_equal_bars(bars: list[Bar]) -> bool:
-    """Tell whether there are several bars of one length. Among four or more, the first and the last may differ."""
+    """Check whether there are several bars of one length. Among four or more, the first and the last may differ."""
     lengths = [round(bar.length, 3) for bar in bars]
     if len(lengths) > 3:
         lengths = lengths[1:-1]
@@ -89,7 +93,12 @@ def _has_equal_bars(bars: list[Bar]) -> bool:
 
 
 def _is_odd_as_typed(music: str, typed_pitches: list[float]) -> bool:
-    """Tell whether a text would be strange as typed notes, which would have these pitches."""
+    """Check whether a text would be strange as typed notes, which suggests that it is ABC.
+
+    Args:
+        music: The text, without its chord symbols.
+        typed_pitches: The MIDI numbers that it gives when it is read as typed notes.
+    """
     # ABC writes its upper octave in lower case.
     cases = {letter.islower() for letter in _NOTE_BEGINNING_A_WORD.findall(music)}
     if len(cases) > 1:

@@ -1,7 +1,8 @@
-"""The other lines in which a tune may lie: the lower notes of chords, and voices that take turns or cross.
+"""Finding where a tune may lie other than in a track's leading line, which is its top voice.
 
-Each is one more row of notes to search, so only the stretches that no earlier line has are kept. A *step* is a pair of
-notes that follow each other in a line, and a stretch is new if it has a step that no earlier line has.
+These *inner lines* are the lower notes of chords, and voices that take turns or cross. Each adds to the notes that must
+be searched, so only the stretches that no earlier line has are kept. A *step* is a pair of notes that follow each other
+in a line, and a stretch is new if it has a step that no earlier line has.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,8 +20,8 @@ _BASS_RANK = -1
 # A step's number tells onsets apart to a fiftieth of a second, and pitches to a quarter of a semitone.
 _TICKS_A_SECOND = 50
 _LEVELS_A_SEMITONE = 4
-_PITCH_LEVELS = 1024
-_PAIRING_FACTOR = 2_000_000_011  # more than any note's number
+_PITCH_LEVELS = 1024  # more than any pitch, counted in quarters of a semitone
+_PAIRING_FACTOR = 2_000_000_011  # more than any note's number, so that two can be packed without a clash
 
 
 @dataclass(frozen=True)
@@ -29,17 +30,17 @@ class _InnerLineRules:
 
     # The places in a chord that are tried, in order: 1 is next under the top, and -1 is the bottom.
     ranks: tuple[int, ...] = (_BASS_RANK, 1, 2, -2, 3)
-    # So many notes are kept to each side of a new step, so that a tune that runs through the step is whole.
+    # This many notes are kept to each side of a new step, so that a tune that runs through the step is whole.
     context_notes: int = 16
     # A stretch with fewer different pitches holds no tune.
     fewest_pitches: int = 4
-    # Pairs of tracks are tried only in a piece of so many tracks, because their count grows with the square.
+    # Pairs of tracks are tried only in a piece of at most this many tracks, because their count grows with the square.
     most_paired_tracks: int = 12
     # Two lines take turns if they sound together in less than this share of the shorter one's notes.
     most_clashing_share: float = 0.1
     # Notes that end this close together are let go as one chord.
     release_seconds: float = 0.09
-    # The inner lines have at most so many notes for each note of the piece, which bounds the cost of a search.
+    # The inner lines have at most this many notes for each note of the piece, which bounds the cost of a search.
     most_notes_a_note: int = 3
 
 
@@ -49,12 +50,15 @@ _RULES = _InnerLineRules()
 def inner_lines(tracks: Sequence[Track], leading: Sequence[Voice]) -> list[list[Voice]]:
     """Find the stretches of notes that are worth searching beside the tracks' leading lines.
 
+    Lines across tracks are tried first, and then those within each track. The search stops at the first line that would
+    bring the total past ``most_notes_a_note`` times the piece's notes.
+
     Args:
         tracks: The tracks of one piece.
         leading: The leading line of each track.
 
     Returns:
-        The stretches of each track. A line that passes between tracks goes with the first of them.
+        For each track, its stretches. A line that passes between tracks goes with the first of them.
     """
     found: list[list[Voice]] = [[] for _ in tracks]
     is_bare_tune = len(tracks) == 1 and len(leading[0].starts) == len(tracks[0].notes.starts)
@@ -78,15 +82,16 @@ def inner_lines(tracks: Sequence[Track], leading: Sequence[Voice]) -> list[list[
 
 
 def _lines_across_tracks(tracks: Sequence[Track], leading: Sequence[Voice]) -> Iterator[tuple[int, Voice]]:
-    """Yield the top line of each part's voices, of the whole piece, and of any two tracks that take turns.
+    """Yield the lines that pass between tracks, each after the index of the first track that it draws on.
 
-    Each comes with the index of the first track that it draws on.
+    Each is the top voice of several tracks' ``leading`` lines merged: those of one part, of the whole piece, or of any
+    two tracks that take turns.
     """
     for members in _groups_of_tracks(tracks):
         notes, _ = together([leading[member] for member in members])
         yield members[0], _top_line(notes)
 
-    # The only pair of two tracks is the whole piece.
+    # With only two tracks, their pair is the whole piece, which has been yielded above.
     if not 2 < len(tracks) <= _RULES.most_paired_tracks:
         return
     for one, other in combinations(range(len(tracks)), 2):
@@ -97,7 +102,11 @@ def _lines_across_tracks(tracks: Sequence[Track], leading: Sequence[Voice]) -> I
 
 
 def _groups_of_tracks(tracks: Sequence[Track]) -> list[list[int]]:
-    """List the indices of the tracks of each part that has several, and then those of the whole piece."""
+    """List the groups of tracks to merge, as indices: each part that has several tracks, and then the whole piece.
+
+    A part is the neighbouring tracks with one ``number``: the voices of a score's part, or the channels of a MIDI
+    track.
+    """
     whole_piece = list(range(len(tracks)))
     groups = [list(members) for _, members in groupby(whole_piece, key=lambda index: tracks[index].number)]
     if len(groups) > 1:
@@ -106,7 +115,11 @@ def _groups_of_tracks(tracks: Sequence[Track]) -> list[list[int]]:
 
 
 def _lines_within_tracks(tracks: Sequence[Track]) -> Iterator[tuple[int, Voice]]:
-    """Yield the lines that lie in each track's own chords and voices, each with the index of its track."""
+    """Yield the lines that lie inside each track, each after the index of its track.
+
+    They are the lines of each chord's bass and inner notes, the tops of the notes that are released together, and the
+    top voice of what is left when the track's own top voice is taken away.
+    """
     for owner, track in enumerate(tracks):
         notes = track.notes
         for line in _lines_by_rank(notes):
@@ -126,7 +139,10 @@ def _top_line(notes: Voice) -> Voice:
 
 
 def _lines_by_rank(notes: Voice) -> Iterator[Voice]:
-    """Yield lines that take a note of the same rank from each chord, or the nearest rank that the chord has.
+    """Yield a line for each of ``_RULES.ranks``, made of the note at that place in every chord.
+
+    Rank 1 is the second note from the top, and -1 is the lowest. A chord that is too small gives the nearest note that
+    it has. Apart from the bass, a rank is skipped unless some chord has more than ``abs(rank)`` notes.
 
     A chord is the notes that start together. Notes that are held over from an earlier one do not count.
     """
@@ -163,7 +179,14 @@ def _chords_from_top(times: NDArray, pitches: NDArray, gap_seconds: float) -> tu
 
 
 def _step_numbers(line: Voice) -> NDArray:
-    """Give each step of a line a number, which is the same in any line where those two notes follow each other."""
+    """Encode each pair of neighbouring notes as one integer, so that lines can be compared with ``np.isin``.
+
+    A note's rounded onset and pitch are packed into one number, and then the numbers of the two notes are packed
+    likewise. So a step has the same number in any line where those two notes follow each other.
+
+    Returns:
+        ``[notes - 1]``, int64.
+    """
     ticks = (line.starts * _TICKS_A_SECOND).round().astype(np.int64)
     levels = (line.pitches * _LEVELS_A_SEMITONE).round().astype(np.int64)
     note_numbers = ticks * _PITCH_LEVELS + levels
@@ -171,7 +194,15 @@ def _step_numbers(line: Voice) -> NDArray:
 
 
 def _new_stretches(line: Voice, is_new: NDArray) -> list[Voice]:
-    """Cut out the stretches of a line around its new steps, which ``is_new`` marks in an array ``[notes - 1]``."""
+    """Cut out the stretches of a line around its new steps, with ``context_notes`` more notes to each side.
+
+    New steps that are at most twice that far apart share a stretch. A stretch with fewer than ``fewest_pitches``
+    different pitches is dropped, because it holds no tune.
+
+    Args:
+        line: The line to cut.
+        is_new: ``[notes - 1]``, whether no earlier line has the step from each note to the next.
+    """
     new_steps = np.flatnonzero(is_new)
     if not len(new_steps):
         return []

@@ -1,7 +1,7 @@
-"""Telling LilyPond, which is not read, from typed notes.
+"""Recognising LilyPond, which is not supported, so that it is not misread as typed notes.
 
-LilyPond's ``g4 c8`` is also valid as typed notes, but its digits are lengths. They are told from octaves where no tune
-would have such octaves.
+LilyPond's ``g4 c8`` is also valid as typed notes, but its digits are lengths, where those of typed notes are octaves. A
+text is taken for LilyPond if it uses LilyPond's own signs, or if no tune would have such octaves.
 """
 
 import re
@@ -26,14 +26,14 @@ _ONLY_IN_TYPED_NOTES = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
-_MOST_OTHER_WORDS = 2  # that are no LilyPond notes, such as a command's arguments
-_WIDEST_LEAP = 19  # semitones, in a tune
+_MOST_OTHER_WORDS = 2  # the most words that need not be LilyPond notes, such as a command's arguments
+_WIDEST_LEAP = 19  # the widest leap that a tune is expected to have, in semitones
 _OCTAVE = 12  # semitones
-_IMPOSSIBLE_OCTAVE = 8  # No tune stays so high.
+_IMPOSSIBLE_OCTAVE = 8  # No tune lies wholly in this octave or above.
 
 
 def looks_like_lilypond(words: list[str]) -> bool:
-    """Tell whether the words of a text, without its bar lines, are LilyPond and not typed notes."""
+    """Check whether the words of a text, without its bar lines, are LilyPond and not typed notes."""
     words = [word for word in words if word not in ("{", "}") and not word.startswith("\\")]
     matches = [_LILYPOND_NOTE.fullmatch(word.lower()) for word in words]
     notes = [match for match in matches if match]
@@ -54,6 +54,6 @@ def looks_like_lilypond(words: list[str]) -> bool:
 
 
 def _is_only_lilypond(note: re.Match[str]) -> bool:
-    """Tell whether a note has what no typed note has: octave marks, dots, two digits, or a digit on a rest."""
+    """Check whether a note has what no typed note has: octave marks, dots, two digits, or a digit on a rest."""
     is_numbered_rest = note["length"] and not note["letter"]
     return bool(note["octave_marks"] or note["dots"] or len(note["length"]) > 1 or is_numbered_rest)

@@ -1,4 +1,8 @@
-"""The leading line of a track: its top voice, with written-out trills and tremolos as plain notes."""
+"""Extracting the *leading line* of a track: the one sequence of notes in it that is likeliest to be heard as its tune.
+
+``top_voice`` takes the highest note of each chord, and drops those that are only accompaniment. In MIDI,
+``leading_line`` then turns each written-out trill or tremolo into one plain note.
+"""
 
 from dataclasses import dataclass
 
@@ -17,32 +21,33 @@ class _LineRules:
     """The hand-set numbers that tell a track's tune from its chords, its accompaniment and its ornaments."""
 
     # A rolled chord is a quick run in one direction, whose notes are held.
-    roll_step_seconds: float = 0.085  # the most from one of its onsets to the next
-    longest_roll_seconds: float = 0.45  # the most from its first onset to its last
-    roll_held_seconds: float = 0.06  # the least that its earlier notes go on after a later onset
-    roll_first_semitones: float = 2.5  # Its first step is wider than this, and so than a scale's.
+    roll_step_seconds: float = 0.085  # the longest time between neighbouring onsets of a roll
+    longest_roll_seconds: float = 0.45  # the longest time from a roll's first onset to its last
+    roll_held_seconds: float = 0.06  # how long a roll's earlier notes must go on after a later onset
+    roll_first_semitones: float = 2.5  # A roll's first interval is wider than this, unlike a scale's.
     roll_later_semitones: float = 0.5  # A later step only has to change the pitch.
 
     # Legato playing overlaps a little, and by steps rather than by wide leaps.
     wide_leap_semitones: float = 9
-    leap_overlap_seconds: float = 0.02
-    step_overlap_seconds: float = 0.12
-    overlap_share: float = 0.15  # of the earlier note's length, which may always overlap
-    covered_share: float = 0.9  # of the later note's length: one that is covered for longer is accompaniment
+    leap_overlap_seconds: float = 0.02  # the most that legato overlaps across a wider fall
+    step_overlap_seconds: float = 0.12  # the most that it overlaps across any other fall
+    overlap_share: float = 0.15  # An overlap within this share of the earlier note's length is legato too.
+    covered_share: float = 0.9  # A later note that is overlapped for more of its length is accompaniment.
 
     # An instrument rings on where nearly all notes outlast the next onset, and yet they move like a tune.
-    ringing_reach: int = 5  # notes to each side, over which the two shares are taken
-    outlast_seconds: float = 0.05
-    outlasting_share: float = 0.7
-    widest_usual_step_semitones: float = 4.5
-    usual_step_share: float = 0.4
+    ringing_reach: int = 5  # The two shares below are taken over this many notes to each side.
+    outlast_seconds: float = 0.05  # how long a note must go on after the next onset to outlast it
+    outlasting_share: float = 0.7  # More than this share of the notes must outlast the next onset.
+    widest_usual_step_semitones: float = 4.5  # A narrower interval is usual in a tune.
+    usual_step_share: float = 0.4  # More than this share of the intervals must be usual.
 
     # A filler is a note of the accompaniment that shows in a gap of the tune.
-    dip_semitones: float = 7  # It lies at least so far under the line, both before and after it,
-    dip_seconds: float = 1.2  # within this time;
-    filler_margin_semitones: float = 2  # and at most so far above the accompaniment,
-    accompaniment_seconds: float = 2.0  # within this time.
-    accompaniment_semitones: float = 10  # That lies further under the tune than the tune's own thirds and sixths.
+    dip_semitones: float = 7  # how far a filler lies, at least, below the line before it and after it
+    dip_seconds: float = 1.2  # how far before and after it the line is looked at
+    filler_margin_semitones: float = 2  # how far a filler may lie above the top of the accompaniment
+    accompaniment_seconds: float = 2.0  # how far before and after it the accompaniment is looked at
+    # Accompaniment lies at least this far below the tune, which is further than the tune's own thirds and sixths.
+    accompaniment_semitones: float = 10
 
     # Ornaments are told by the time from one onset to the next.
     trill_seconds: float = 0.1
@@ -56,7 +61,12 @@ _RULES = _LineRules()
 
 
 def leading_line(track: Track) -> tuple[Voice, Voice]:
-    """Split a track's notes into its leading line, which has one note at a time, and the rest."""
+    """Split a track's notes into its leading line and the rest.
+
+    Returns:
+        The line, which has one note for each onset; and the notes that ``top_voice`` left out. In a MIDI track, each
+        trill and each tremolo of the line is merged into one long note.
+    """
     is_top = np.zeros(len(track.notes.starts), bool)
     is_top[top_voice(track.notes)] = True
     line = track.notes.pick(is_top)
@@ -69,8 +79,8 @@ def leading_line(track: Track) -> tuple[Voice, Voice]:
 def top_voice(notes: Voice) -> NDArray:
     """Find the highest note of each chord, and leave out those that are only accompaniment.
 
-    A chord's top note is accompaniment if it starts under a note of the line that is still held, or if it fills a gap
-    of the line from far below.
+    A chord's top note is accompaniment if it starts below the last note that was kept while that is still held, or if
+    it lies in a gap of the tune and far below it. Notes that never overlap are all kept.
 
     Returns:
         The indices of the notes that are kept, in order.
@@ -99,7 +109,15 @@ def top_voice(notes: Voice) -> NDArray:
 
 
 def _is_covered(starts: list[float], ends: list[float], upper: int, lower: int, fall: float) -> bool:
-    """Tell whether note ``upper`` overlaps the later note ``lower``, ``fall`` semitones down, more than legato does."""
+    """Check whether a higher note is held over a later, lower one for longer than legato playing would explain.
+
+    Args:
+        starts: The onset of every note, in seconds.
+        ends: The end of every note, in seconds.
+        upper: The index of the earlier, higher note.
+        lower: The index of the later, lower note.
+        fall: The semitones from the higher note down to the lower.
+    """
     overlap = ends[upper] - starts[lower]
     legato_overlap = _RULES.leap_overlap_seconds if fall > _RULES.wide_leap_semitones else _RULES.step_overlap_seconds
     if overlap > legato_overlap and overlap > _RULES.overlap_share * (ends[upper] - starts[upper]):
@@ -108,7 +126,11 @@ def _is_covered(starts: list[float], ends: list[float], upper: int, lower: int, 
 
 
 def _chord_tops(starts: list[float], ends: list[float], pitches: list[float]) -> list[int]:
-    """Group notes into chords, whether struck together or rolled, and give the index of each chord's highest note."""
+    """Group notes into chords, and return the index of each chord's highest note. A lone note counts as a chord.
+
+    A note joins a chord if it starts within ``CHORD_SECONDS`` of the chord's first note and before that has ended, or
+    if it continues a rolled chord. The lists have a value for each note, in order of onset: seconds and MIDI numbers.
+    """
     tops = []
     count = len(starts)
     first = 0
@@ -126,7 +148,18 @@ def _chord_tops(starts: list[float], ends: list[float], pitches: list[float]) ->
 
 
 def _continues_roll(starts: list[float], ends: list[float], pitches: list[float], first: int, note: int) -> bool:
-    """Tell whether ``note`` is one more note of a rolled chord that runs from ``first`` to the note before it."""
+    """Check whether a note is the next of a rolled chord, whose notes are struck one after another and all held.
+
+    It is if it comes soon after the note before, while that and the chord's first are still held, and moves on in the
+    same direction.
+
+    Args:
+        starts: The onset of every note, in seconds.
+        ends: The end of every note, in seconds.
+        pitches: The MIDI number of every note.
+        first: The index of the chord's first note.
+        note: The index of the note to test. The chord so far runs from ``first`` to ``note - 1``.
+    """
     previous = note - 1
     onset = starts[note]
     if onset - starts[previous] >= _RULES.roll_step_seconds or onset - starts[first] >= _RULES.longest_roll_seconds:
@@ -141,7 +174,17 @@ def _continues_roll(starts: list[float], ends: list[float], pitches: list[float]
 
 
 def _rings_on(tops: Voice) -> list[bool]:
-    """Mark the notes around which the instrument rings on, as a harp does, so that their lengths say nothing."""
+    """Mark the notes around which the instrument keeps sounding after the next onset, as a harp does.
+
+    There an overlap is no sign of accompaniment. A note is marked if, among its neighbours, most notes outlast the next
+    onset and yet enough intervals are small, as in a tune.
+
+    Args:
+        tops: The highest note of each chord.
+
+    Returns:
+        A flag for each of those notes.
+    """
     if len(tops.starts) < 3:
         return [False] * len(tops.starts)
     outlasts_next = tops.ends[:-1] - tops.starts[1:] > _RULES.outlast_seconds
@@ -155,9 +198,17 @@ def _rings_on(tops: Voice) -> list[bool]:
 
 
 def _without_fillers(notes: Voice, kept: NDArray) -> NDArray:
-    """Leave out of the indices ``kept`` the accompaniment that shows between the notes of a detached tune.
+    """Drop the fillers from a line: notes of the accompaniment that are on top only because the tune has a gap.
 
-    Such a note dips far under the line on both sides, and is about as low as the accompaniment nearby.
+    A filler lies far below the line's highest notes both before and after it, and about as low as the accompaniment
+    nearby.
+
+    Args:
+        notes: All the notes of the track.
+        kept: The indices of those that make up the line so far.
+
+    Returns:
+        The indices in ``kept`` that are not fillers.
     """
     line = notes.pick(kept)
     highest_before = _highest_between(line, line.starts - _RULES.dip_seconds, line.starts)
@@ -173,7 +224,11 @@ def _without_fillers(notes: Voice, kept: NDArray) -> NDArray:
 
 
 def _accompaniment_under(line: Voice, others: Voice) -> Voice:
-    """Select those of the ``others`` that lie far under the line, and do not just double it in a lower octave."""
+    """Select the notes of ``others`` that lie far below the line, and so are accompaniment.
+
+    Each is compared with the latest note of the line at its onset. One that is a whole number of octaves lower and ends
+    at the same time only doubles the line, and is left out.
+    """
     latest_in_line = line.starts.searchsorted(others.starts + CHORD_SECONDS) - 1
     above = line.pick(latest_in_line.clip(0))
     depths = above.pitches - others.pitches
@@ -183,7 +238,16 @@ def _accompaniment_under(line: Voice, others: Voice) -> Voice:
 
 
 def _highest_between(notes: Voice, earliest: NDArray, latest: NDArray) -> NDArray:
-    """Find the highest pitch that starts in each stretch of time, ends included. An empty one gets minus infinity."""
+    """Find, for each of several stretches of time, the highest pitch among the notes that start in it.
+
+    Args:
+        notes: The notes to look among.
+        earliest: ``[stretches]``, the start of each stretch in seconds.
+        latest: ``[stretches]``, the end of each. Both ends are included.
+
+    Returns:
+        ``[stretches]``, MIDI numbers, with minus infinity where no note starts.
+    """
     firsts = notes.starts.searchsorted(earliest)
     stops = notes.starts.searchsorted(latest, "right")
     # reduceat goes from each index to the next, so every second result is a stretch's. The value that is appended
@@ -197,6 +261,7 @@ def _highest_between(notes: Voice, earliest: NDArray, latest: NDArray) -> NDArra
 def _without_ornaments(line: Voice) -> Voice:
     """Make one long note of each trill and each tremolo. A trill gets the lower of its two pitches."""
     gaps = np.diff(line.starts)
+    # With too few quick notes for even one ornament, there is nothing to do.
     if np.count_nonzero(gaps < _RULES.tremolo_seconds) < _RULES.fewest_in_a_tremolo - 1:
         return line
     steps = np.diff(line.pitches)
@@ -220,12 +285,13 @@ def _trills(gaps: NDArray, steps: NDArray) -> list[tuple[int, int]]:
     Returns:
         For each trill, the index of its first note and the index after its last.
     """
+    # Intervals between 0.5 and 2.5 semitones count, so that the notes may be a little bent.
     is_semitone_or_tone = np.abs(np.abs(steps) - 1.5) < 1
     is_shake = (gaps < _RULES.trill_seconds) & is_semitone_or_tone
     comes_back = np.abs(steps[:-1] + steps[1:]) < _RULES.same_pitch_semitones
     trills = []
     for first, run_stop in _runs(is_shake[:-1] & is_shake[1:] & comes_back):
-        last = run_stop + 1  # Each value of the run stands for three notes.
+        last = run_stop + 1  # Value i of the run compares notes i, i + 1 and i + 2.
         if last + 1 - first < _RULES.fewest_in_a_trill:
             continue
         # A long last note is the note that the trill leads to.
@@ -236,13 +302,21 @@ def _trills(gaps: NDArray, steps: NDArray) -> list[tuple[int, int]]:
 
 
 def _tremolo_repeats(gaps: NDArray, steps: NDArray) -> NDArray:
-    """Mark, in an array ``[notes]``, those that only strike the note before again. The arguments are as for trills."""
+    """Mark the notes that only strike the note before again, as part of a tremolo.
+
+    Args:
+        gaps: ``[notes - 1]``, the seconds from each onset to the next.
+        steps: ``[notes - 1]``, the semitones from each note to the next.
+
+    Returns:
+        ``[notes]``, true for each note that should be merged into the one before it.
+    """
     is_quick = gaps < _RULES.tremolo_seconds
     is_repeat = is_quick & (np.abs(steps) < _RULES.same_pitch_semitones)
     follows_repeat = np.r_[False, is_repeat[:-1]]
     marks = np.zeros(len(gaps) + 1, bool)
     # In a tremolo passage every note is struck again, though a short one only once. So a passage goes on through
-    # single changes of pitch, and one full tremolo vouches for all of it.
+    # single changes of pitch, and if it has one full tremolo, all its repeated notes are marked.
     for first, stop in _runs(is_repeat | (is_quick & follows_repeat)):
         repeats = is_repeat[first:stop]
         if any(end - start >= _RULES.fewest_in_a_tremolo - 1 for start, end in _runs(repeats)):

@@ -21,7 +21,10 @@ _WORD = re.compile(r"[^\W\d_]+")  # letters of any alphabet
 
 
 def _names_with_ending(ending: str, sign: str) -> dict[str, str]:
-    """Translate the German and Dutch names that add an ending for each sign: ``fis`` is f#, and ``fisis`` is f##."""
+    """Map the German and Dutch names that are made with one ``ending`` to their letter and its ``sign``.
+
+    The ending is added once for each sign: with "is" and "#", ``fis`` is f#, and ``fisis`` is f##.
+    """
     names = {}
     for letter in "cdefgab":
         names[letter + ending] = letter + sign
@@ -35,7 +38,7 @@ _GERMAN_FLATS = _names_with_ending("es", "b") | _IRREGULAR_FLATS
 
 
 def _usual_translations() -> dict[str, str]:
-    """Translate every known name, as it is meant where nothing else in the text says otherwise."""
+    """Map every known name to its usual letter and signs. ``NoteNames`` overrides the few that are ambiguous."""
     translations = _CHROMATIC_SOL_FA | _GERMAN_SHARPS | _GERMAN_FLATS
     for letter, names in _NATURAL_NAMES.items():
         for name in names:
@@ -71,7 +74,7 @@ class NoteNames:
         has_german_flats = not used.isdisjoint(_GERMAN_FLATS) and "bes" not in used
         if used & _NAMES_WITH_H or has_german_flats:
             self._translations["b"] = "bb"
-        # Beside Mi and Ti, the other spellings of those two are chromatic syllables.
+        # A text that writes E as Mi means E flat by Me. One that writes B as Ti means B flat by Te, and G sharp by Si.
         if "mi" in used:
             self._translations["me"] = "eb"
         if "ti" in used:

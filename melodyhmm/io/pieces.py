@@ -1,4 +1,8 @@
-"""Reading files of notes, as against sound: MIDI and scores, each with one piece or a book of many."""
+"""Reading files that hold notes rather than sound: MIDI, ABC, Humdrum kern and MusicXML.
+
+A file holds one piece, or is a *book* of many, as ABC and kern files often are. ``read_pieces`` returns their tracks,
+and ``melodies_in`` takes the tune of each piece as a query.
+"""
 
 import re
 from collections.abc import Callable
@@ -54,9 +58,10 @@ NOTE_SUFFIXES = frozenset(_FORMAT_BY_SUFFIX)
 _LARGEST_BYTES = {"MIDI": 8 << 20, "ABC": 16 << 20, "kern": 16 << 20, "MusicXML": LARGEST_XML}
 _MOST_LISTED_PROBLEMS = 100
 _AUDIO_SIGNATURES = (b"RIFF", b"ID3", b"OggS", b"fLaC")
-_MP4_TAG = b"ftyp"  # after four bytes of size
+_MP4_TAG = b"ftyp"  # In an MP4 file, this follows four bytes of size.
 _MXL_MEDIA_TYPE = b"vnd.recordare"
-_FOREIGN_LINE_END = re.compile(r"\r?\r\n|\r")  # Windows', the same converted twice, and the old Macintosh's
+# The line ends of Windows, of Windows text that was converted twice, and of the old Macintosh.
+_FOREIGN_LINE_END = re.compile(r"\r?\r\n|\r")
 
 
 class Contents(NamedTuple):
@@ -74,7 +79,7 @@ class _UnreadWork(NamedTuple):
 
 
 def format_of(path: PathLike) -> str | None:
-    """Name the format of a file of notes, such as ``"MIDI"`` or ``"ABC"``, or give ``None`` for any other file.
+    """Name the format of a file of notes, such as ``"MIDI"`` or ``"ABC"``, or return ``None`` for any other file.
 
     The file's first bytes decide. Its suffix counts only where they are unclear.
     """
@@ -127,7 +132,10 @@ def read_pieces(path: PathLike, only: int | None = None) -> Contents:
 
 
 def _refuse_foreign(data: bytes, kind: str) -> None:
-    """Say what a file really holds, if that is plainly not its format: a web page saved as a tune, for example."""
+    """Raise an ``InputError`` if a file's bytes are plainly not of the format ``kind``.
+
+    The message says what the file holds instead: a web page that was saved as a tune, for example.
+    """
     foreign = describe_foreign(data[:HEAD_BYTES])
     if foreign is None:
         return
@@ -179,7 +187,11 @@ def parse_scores(data: bytes, kind: str, only: int | None = None) -> Contents:
 
 
 def _split_score(data: bytes, kind: str) -> list[_UnreadWork]:
-    """Cut a score file into its pieces. A huge one is refused by a rough count, before the slow work of reading it."""
+    """Cut a score file into its pieces, without parsing them yet. ``kind`` is as for ``parse_scores``.
+
+    Raises:
+        InputError: If a rough count finds too many notes in ABC or kern, which saves the slow work of reading them.
+    """
     could_be_too_many = len(data) > MOST_NOTES  # A note takes at least a byte.
     if kind == "ABC":
         text = _with_unix_line_ends(decode_book(data))
@@ -208,7 +220,11 @@ def _count_notes_and_bars(piece: Piece) -> int:
 
 
 def read_piece(path: PathLike, number: int) -> Piece:
-    """Read again the piece of a file in which a search has found something. ``number`` counts from 1."""
+    """Read one piece of a file again, after a search has found something in it. ``number`` counts from 1.
+
+    Raises:
+        FileError: If the file cannot be read, or no longer has that piece.
+    """
     for piece in read_pieces(path, only=number).pieces:
         if piece.number == number:
             return piece
@@ -225,7 +241,7 @@ def _all_tracks(pieces: list[Piece]) -> list[Track]:
 
 
 def read_melody(path: PathLike) -> Melody:
-    """Read the first tune of a MIDI file or a score."""
+    """Read the first tune of a MIDI file or a score, from the track that is likeliest to have it."""
     contents = read_pieces(path)
     try:
         melodies, _ = melodies_in(contents, str(path))
@@ -274,7 +290,17 @@ def melodies_in(
 
 
 def tune_in(piece: Piece, name: str, passage: Passage, track: int | str | None) -> Melody:
-    """Take the tune of a passage of one piece, from the ``track`` that the user chose or else from the likeliest."""
+    """Extract the tune of a passage of one piece.
+
+    Args:
+        piece: The piece, with all its tracks.
+        name: What to call the melody.
+        passage: The stretch of the piece to take, in seconds.
+        track: The user's choice of track, by number, channel or name. With ``None``, the likeliest is chosen.
+
+    Raises:
+        InputError: If the passage has no notes, or no track fits the choice.
+    """
     piece_seconds = max(whole.notes.ends.max() for whole in piece.tracks)
     passage.check(piece_seconds)
     cut_tracks = []

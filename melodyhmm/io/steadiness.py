@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-_BLOCKS_BETWEEN_COUNTS = 16  # Enough samples are looked for only so often.
+_BLOCKS_BETWEEN_COUNTS = 16  # how often to check whether enough samples have been read
 
 
 @dataclass(frozen=True)
@@ -19,20 +19,22 @@ class _SteadinessRules:
     lag_hops: int = 4  # Each frame is compared with the first that does not overlap it.
     hum_divisor: int = 40  # Frequencies under the sample rate divided by this are left out, with any mains hum.
     peak_exponent: float = 1.5  # The magnitudes are raised to this power, which favours the peaks.
-    least_similarity: float = 0.8  # the cosine between two spectra whose partials have stayed
-    quietest: float = 1e-3  # the standard deviation of the samples of a frame that is not silent
+    least_similarity: float = 0.8  # Two spectra with a higher cosine have their partials in the same places.
+    quietest: float = 1e-3  # A frame is silent unless the standard deviation of its samples is higher.
 
 
 _RULES = _SteadinessRules()
 
 
 def steady_seconds(blocks: Iterable[NDArray], rate: int, most_seconds: float) -> float:
-    """Measure for how many seconds a sound's partials stay where they are. In talk they glide.
+    """Measure for how many seconds a sound holds steady pitches, as music does. In speech the partials glide.
+
+    A frame is steady if it is not silent, and its spectral peaks lie where they did one frame's length earlier.
 
     Args:
         blocks: The sound's samples, in one channel, a block at a time.
-        rate: The samples in a second.
-        most_seconds: How much of the start of the sound to listen to.
+        rate: The sample rate, in hertz.
+        most_seconds: How much of the start of the sound to analyse.
     """
     frame_size = round(_RULES.frame_seconds * rate)
     hop = frame_size // _RULES.hops_a_frame
@@ -51,7 +53,10 @@ def steady_seconds(blocks: Iterable[NDArray], rate: int, most_seconds: float) ->
 
 
 def _first_blocks(blocks: Iterable[NDArray], sample_count: float) -> list[NDArray]:
-    """Take blocks until they hold more than so many samples, or there are no more."""
+    """Collect blocks until they hold more than ``sample_count`` samples, or there are no more.
+
+    The samples are counted only now and then, so up to ``_BLOCKS_BETWEEN_COUNTS - 1`` blocks too many are returned.
+    """
     kept = []
     for block in blocks:
         kept.append(block)
@@ -61,7 +66,14 @@ def _first_blocks(blocks: Iterable[NDArray], sample_count: float) -> list[NDArra
 
 
 def _peak_spectra(frames: NDArray) -> NDArray:
-    """Describe where the partials of each frame ``[frames, samples]`` lie, by a vector of unit length."""
+    """Compute for each frame a vector that shows where its spectral peaks lie.
+
+    Args:
+        frames: ``[frames, samples]``, the sound.
+
+    Returns:
+        ``[frames, bins]``. Each row has unit length, or is zero in silence, so the dot product of two is their cosine.
+    """
     frame_size = frames.shape[1]
     spectra = np.abs(np.fft.rfft(frames * np.hanning(frame_size)))
     lowest_bin = frame_size // _RULES.hum_divisor

@@ -1,4 +1,7 @@
-"""The choice of the track that has a piece's tune, for a query that is a MIDI file or a score."""
+"""Choosing the track that has a piece's tune, for a query that is a MIDI file or a score.
+
+Tracks are judged by their *leading line*, which is their top voice as ``lines.leading_line`` extracts it.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -39,19 +42,19 @@ _TRACK_PLACE = re.compile(
     """,
     re.VERBOSE,
 )
-_MOST_LISTED_TRACKS = 24  # in a message
+_MOST_LISTED_TRACKS = 24  # the most tracks that an error message lists
 
 
 @dataclass(frozen=True)
 class _TuneChoiceRules:
     """The hand-set numbers that rule a track out as the tune."""
 
-    # A tune has at least so many notes, and at least the longest line's notes divided by one of these.
+    # A tune has at least fewest_notes, and at least the longest line's count of notes over one of the divisors.
     fewest_notes: int = 3
-    usual_divisor: int = 8
-    marked_divisor: int = 40  # for a track that has lyrics or a tune's name, which is believed sooner
+    usual_divisor: int = 8  # the divisor for most tracks
+    marked_divisor: int = 40  # the divisor for a track with lyrics or a tune's name, which may be shorter
 
-    # A line of so many notes on so few pitches only keeps the beat.
+    # A line with at least this many notes, on at most this many pitches, only keeps the beat.
     fewest_beat_notes: int = 8
     most_beat_pitches: int = 2
 
@@ -60,7 +63,17 @@ _RULES = _TuneChoiceRules()
 
 
 class _TuneSigns(NamedTuple):
-    """What speaks for a track's being the tune. Tracks are compared by these, so the weightiest comes first."""
+    """The evidence that a track has the tune.
+
+    Tracks are compared as tuples, so a later field counts only where all the earlier ones are equal.
+
+    Attributes:
+        has_enough_notes: Whether its line is long enough, beside the longest, to be the tune.
+        has_lyrics: Whether words are sung to it.
+        has_tune_name: Whether it has a name such as "Melody" or "Vocal", and not one such as "Backing vocal".
+        is_not_backing: Whether it has a tune's name, or else neither the name nor the instrument of an accompaniment.
+        mean_pitch: The mean MIDI number of its line. The highest wins.
+    """
 
     has_enough_notes: bool
     has_lyrics: bool
@@ -72,13 +85,19 @@ class _TuneSigns(NamedTuple):
 def tune_of(name: str, tracks: list[Track], wanted: int | str | None = None) -> Melody:
     """Make a melody of the leading line of the track that is likeliest to have the tune.
 
-    If no track is marked as the tune and the tracks never sound together, they take turns, and the melody is all of
-    their lines.
+    If that track has neither lyrics nor a tune's name, and the tracks' lines never sound together, they are taken to
+    hand the tune to each other, and the melody is all of them merged.
 
     Args:
         name: What to call the melody.
         tracks: The tracks of one piece.
         wanted: The user's ``query_track``: a number, a channel or a name. Only the tracks that fit it are considered.
+
+    Returns:
+        The melody. If it is from one of several tracks, its ``track`` says which.
+
+    Raises:
+        InputError: If no track fits ``wanted``.
     """
     allowed = tracks if wanted is None else _wanted_tracks(tracks, wanted)
     candidates = _candidate_lines(allowed)
@@ -100,8 +119,8 @@ def tune_of(name: str, tracks: list[Track], wanted: int | str | None = None) -> 
 def _candidate_lines(tracks: list[Track]) -> list[tuple[Track, Voice]]:
     """Pair each track that could have the tune with its leading line.
 
-    Where channels have been joined into one track, that stands for them all. Tracks that only keep the beat are left
-    out, unless there are no others.
+    Where several channels have been merged into one track, which has channel 0, the separate channels are left out. So
+    are clicks and drums, unless there is nothing else.
     """
     joined = {(track.number, track.program) for track in tracks if track.channel == 0}
     candidates = []
@@ -115,7 +134,7 @@ def _candidate_lines(tracks: list[Track]) -> list[tuple[Track, Voice]]:
 
 
 def _is_beat(track: Track, line: Voice) -> bool:
-    """Tell whether a track is a click or a drum, by its instrument, its name or its lack of pitches."""
+    """Check whether a track is a click or a drum, by its instrument, its name or its lack of pitches."""
     if track.program in _UNPITCHED_PROGRAMS or _BEAT_NAME.search(track.name):
         return True
     if len(line.starts) < _RULES.fewest_beat_notes:
@@ -124,7 +143,10 @@ def _is_beat(track: Track, line: Voice) -> bool:
 
 
 def _tune_signs(track: Track, line: Voice, most_notes: int) -> _TuneSigns:
-    """Gather the signs that a track has the tune. ``most_notes`` is the length of the piece's longest line."""
+    """Gather the evidence that a track has the tune, from the track and its leading ``line``.
+
+    ``most_notes`` is the number of notes in the longest line of any candidate.
+    """
     has_backing_name = bool(_BACKING_NAME.search(track.name))
     has_tune_name = bool(_TUNE_NAME.search(track.name)) and not has_backing_name
     seems_backing = has_backing_name or track.program in _BACKING_PROGRAMS
@@ -140,9 +162,10 @@ def _tune_signs(track: Track, line: Voice, most_notes: int) -> _TuneSigns:
 
 
 def _wanted_tracks(tracks: list[Track], wanted: int | str) -> list[Track]:
-    """Find the tracks that the user's ``query_track`` means, or raise an error that lists the choices.
+    """Find the tracks that the user's ``query_track`` means, or raise an ``InputError`` that lists the choices.
 
-    A name that is a track's whole name is preferred to one that is only part of it.
+    It is read as a track's number, a channel or both, if it can be. Otherwise it is a name, in any case: the tracks
+    with exactly that name are returned or, if there are none, those whose name contains it.
     """
     text = str(wanted).strip().casefold()
     place = _TRACK_PLACE.fullmatch(text)

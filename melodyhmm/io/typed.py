@@ -20,9 +20,9 @@ from melodyhmm.melody import MOST_NOTES, Melody, Note
 _LETTERS = "cdefgab"
 _PITCH_CLASS_NAMES = ("C", "C#", "D", "Eb", "E", "F", "F#", "G", "Ab", "A", "Bb", "B")
 _DEFAULT_BEAT_SECONDS = 0.5
-_DEFAULT_OCTAVE = 4  # of a first note that has none
+_DEFAULT_OCTAVE = 4  # the octave of a first note that is written without one
 _OCTAVES = range(-2, 12)  # These reach beyond MIDI's range at both ends, so a tune that strays out of it is refused.
-_MOST_CHOICES = 12  # pitches of one note
+_MOST_CHOICES = 12  # the most alternative pitches that one note may have
 _SLOWEST_BPM = 5
 _FASTEST_BPM = 2000
 
@@ -88,7 +88,8 @@ def parse_notes(text: str, bpm: float | None = None, name: str | None = None) ->
 
     Args:
         text: The notes.
-        bpm: The tempo, in beats a minute. A ``bpm=`` in the text takes its place.
+        bpm: The tempo of typed notes, in beats a minute. A ``bpm=`` in the text takes its place. It is ignored if the
+            text is read as ABC, whose melody is marked as having no tempo.
         name: What to call the melody, if not by its text.
 
     Raises:
@@ -103,13 +104,17 @@ def parse_notes(text: str, bpm: float | None = None, name: str | None = None) ->
 
 
 def parse_pitch(name: str) -> float:
-    """Read the name of one pitch as a MIDI number, so that ``E4-50c`` gives 63.5."""
+    """Read the name of one pitch as a MIDI number, so that ``E4-50c`` gives 63.5. The default octave is 4."""
     reader = _TypedNoteReader(bpm=None, names=NoteNames(()))
     return reader.read_pitch(name.lower().translate(_LOOK_ALIKES))
 
 
 def _parse_typed(text: str, bpm: float | None, name: str) -> Melody:
-    """Cut typed notes into tokens and read them in order, saying where any mistake lies."""
+    """Read a text as typed notes, never as ABC. The arguments are those of ``parse_notes``.
+
+    Raises:
+        InputError: If the text looks like LilyPond, or has a mistake. A bad token is quoted, with its place.
+    """
     plain = without_accents(text).translate(_LOOK_ALIKES)
     plain = _ACCIDENTAL_WORD.sub(_sign_for_word, plain)
     tokens = list(_TOKEN.finditer(plain))
@@ -134,6 +139,7 @@ def _parse_typed(text: str, bpm: float | None, name: str) -> Melody:
 
 
 def _sign_for_word(word: re.Match[str]) -> str:
+    """Return ``#`` or ``b`` for a match of ``_ACCIDENTAL_WORD``, such as "sharp" or "bémol"."""
     return "#" if word["sharp"] else "b"
 
 
@@ -145,18 +151,22 @@ class _SpelledPitch(NamedTuple):
 
 
 class _TypedNoteReader:
-    """A reader that is given the tokens of typed notes in order, in lower case, and then makes their melody."""
+    """A reader that is given the tokens of typed notes in order, in lower case, and then makes their melody.
+
+    There are two ways to repeat. A *group*, ``(...)+``, may be played any number of times, and is recorded in the
+    melody's ``repeats``. A *section* between ``|:`` and ``:|`` is played twice, and is simply written out again.
+    """
 
     def __init__(self, bpm: float | None, names: NoteNames) -> None:
         self.bpm = bpm
         self.names = names
         self.notes: list[Note] = []  # Their lengths are in beats until the tempo is known.
-        self.repeats: list[tuple[int, int]] = []
+        self.repeats: list[tuple[int, int]] = []  # the indices of each group's first and last note
         self.group_start: int | None = None  # the first note of the group that is open
         self.section_start = 0  # the note that a repeat sign sends the player back to
         self.previous: _SpelledPitch | None = None  # A note without an octave lies nearest to this.
-        self.has_octaves = False
-        self.has_rhythm = False
+        self.has_octaves = False  # whether any note after the first has had its octave written
+        self.has_rhythm = False  # whether any note has had its length written
 
     def read_token(self, token: str) -> None:
         """Read a tempo, a bar line, one end of a group, a note or a rest."""
@@ -229,7 +239,7 @@ class _TypedNoteReader:
         self.bpm = float(value)
 
     def _read_bar_line(self, token: str) -> None:
-        """Write out a section between repeat signs for the second time. Any other bar line does nothing."""
+        """Read a bar line. ``:|`` appends the section's notes again, and any repeat sign begins a new section."""
         if token.startswith(":"):
             holds_group = any(last >= self.section_start for _, last in self.repeats)
             if holds_group or self.group_start is not None:
@@ -244,6 +254,7 @@ class _TypedNoteReader:
         self.group_start = len(self.notes)
 
     def _close_group(self, token: str) -> None:
+        """Record the open group as a repeat. It must end with ``)+``, and hold more than rests."""
         first = self.group_start
         if first is None or token != ")+" or not any(note.pitches for note in self.notes[first:]):
             raise InputError("write a group that may repeat as (A4 B4)+")
@@ -251,7 +262,7 @@ class _TypedNoteReader:
         self.group_start = None
 
     def _is_leading_rest(self, token: str) -> bool:
-        """Tell whether a token is a rest before the tune begins, which is left out unless it is in a group."""
+        """Check whether a token is a rest before the tune begins, which is left out unless it is in a group."""
         return not self.notes and self.group_start is None and token.partition(":")[0] == "r"
 
     def _read_note(self, token: str) -> Note:
@@ -265,7 +276,10 @@ class _TypedNoteReader:
         return Note(pitches, beats, optional=token.endswith("?"))
 
     def _read_choices(self, names: list[str]) -> tuple[float, ...]:
-        """Read the pitches that one note may have. The tune goes on from the first of them."""
+        """Read the alternative pitches of one note, as in ``E4|Eb4``, as MIDI numbers without duplicates.
+
+        If the next note has no octave, it is placed nearest to the first of them.
+        """
         if len(names) > _MOST_CHOICES:
             raise InputError(f"a note can have at most {_MOST_CHOICES} pitches")
         pitches = [self.read_pitch(names[0])]
@@ -289,13 +303,17 @@ def _read_beats(length: str) -> float:
 
 
 def _spell(letter: str, alteration: int, octave: int) -> _SpelledPitch:
+    """Compute the MIDI number and the staff position of a letter in an octave, raised by ``alteration`` semitones."""
     midi_number = 12 * (octave + 1) + SEMITONES[letter] + alteration
     staff_step = 7 * octave + _LETTERS.index(letter)
     return _SpelledPitch(midi_number, staff_step)
 
 
 def _distance(one: _SpelledPitch, other: _SpelledPitch) -> tuple[int, int]:
-    """Measure an interval in semitones and then on the staff, which settles whether a tritone goes up or down."""
+    """Measure an interval in semitones and in steps of the staff, as a key by which to find the nearest octave.
+
+    The steps break the tie for a tritone, which is six semitones either way: from C, F# lies above and Gb below.
+    """
     return abs(one.midi_number - other.midi_number), abs(one.staff_step - other.staff_step)
 
 
@@ -322,7 +340,10 @@ def note_names(melody: Melody) -> list[list[str]]:
 
 
 def _tuning_offset(pitches: list[float]) -> float:
-    """Estimate how far pitches lie above equal temperament, as a circular mean between -0.5 and 0.5 semitones."""
+    """Estimate how far pitches lie above equal temperament, between -0.5 and 0.5 semitones.
+
+    This is a circular mean with a period of one semitone, so that 0.49 sharp and 0.49 flat count as nearly the same.
+    """
     resultant = sum(cmath.exp(2j * cmath.pi * pitch) for pitch in pitches)
     return cmath.phase(resultant) / (2 * cmath.pi)
 

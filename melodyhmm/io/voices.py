@@ -31,9 +31,11 @@ class Voice(NamedTuple):
         return Voice(self.starts[which], self.ends[which], self.pitches[which])
 
     def between(self, start: float, end: float) -> "Voice":
-        """Select the notes that belong to a stretch of time, and cut them to fit it.
+        """Select the notes that sound between ``start`` and ``end`` seconds, and clip their times to that stretch.
 
-        A note belongs if what lies in the stretch is at least half of the note, half of the stretch, or half a second.
+        A note that only just reaches into the stretch is dropped. To be kept, its overlap with the stretch must be at
+        least half of the shortest of three lengths: the note's, the stretch's, and ``_SHORTEST_REST_SECONDS`` (one
+        second).
         """
         cut_starts = self.starts.clip(start, end)
         cut_ends = self.ends.clip(start, end)
@@ -49,8 +51,8 @@ class Track(NamedTuple):
         number: The place of the track or part in its file, from 1.
         notes: All its notes, chords included.
         name: The name that the file gives it.
-        channel: The MIDI channel, from 1. It is 0 for several channels joined, each of which is also a track of its
-            own. A score has no channels.
+        channel: The MIDI channel, from 1. It is 0 for a track that merges several channels, each of which is also kept
+            as a track of its own. It is ``None`` in a score, which has no channels.
         program: The General MIDI instrument, from 0.
         has_lyrics: Whether words are sung to it.
     """
@@ -67,10 +69,10 @@ class Piece(NamedTuple):
     """Tracks that sound together.
 
     Attributes:
-        tracks: Those that have pitched notes.
+        tracks: The tracks that have pitched notes. Drums are left out.
         title: The title that the file gives it.
         bars: ``[bars, 2]``, the start in seconds and the number of each bar, as they are played. MIDI has none.
-        has_tempo: Whether the file gives a tempo. If not, the times are those of a usual one.
+        has_tempo: False for a score that marks no tempo, whose times are then those of a default one.
         number: The place of the piece in its file, from 1.
     """
 
@@ -108,10 +110,16 @@ def overlaps(notes: Voice) -> NDArray:
 
 
 def melody_of(name: str, voice: Voice, heard: bool = False) -> Melody:
-    """Make a melody of a voice's notes, one at a time.
+    """Convert a voice to a ``Melody``, which is a sequence of notes and rests with no overlaps.
 
-    Each note lasts from its onset to the next, unless a long silence follows it, which becomes a rest. Of notes that
-    start together, only the last is kept. ``heard`` says that the notes come from a recording.
+    Each note lasts from its onset to the next, unless more than ``_SHORTEST_REST_SECONDS`` of silence follows it, which
+    becomes a rest. So does whatever a note has beyond ``LONGEST_NOTE_SECONDS``. Of notes that start together, only the
+    last is kept.
+
+    Args:
+        name: What to call the melody.
+        voice: At least one note. The first onset becomes the melody's ``offset``.
+        heard: Whether the notes were transcribed from a recording.
     """
     notes = []
     next_starts = [*voice.starts[1:], voice.ends[-1]]
@@ -130,7 +138,11 @@ def melody_of(name: str, voice: Voice, heard: bool = False) -> Melody:
 
 
 def voice_of(melody: Melody) -> Voice:
-    """Play a melody once through, at its likeliest tempo, with each note at its first choice of pitch."""
+    """Convert a melody to notes with start and end times, counted from 0.
+
+    The melody is taken once through, without its repeats, at its likeliest tempo. Rests become gaps, and a note that
+    has a choice of pitches gets the first.
+    """
     lengths = [note.seconds for note in melody.notes]
     edges = np.cumsum([0, *lengths]) * melody.pace
     is_sounding = np.array([bool(note.pitches) for note in melody.notes])

@@ -1,4 +1,8 @@
-"""A held key and its pitch bends, as the notes that a listener hears."""
+"""Turning a held key and its pitch bends into the notes that a listener hears.
+
+A bend *rests* where it stays nearly constant for a while, and the value at which it rests is a *level*. Each new level
+is heard as a new note. Slides and vibrato, which do not rest, are not.
+"""
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
@@ -13,28 +17,36 @@ NoteRow = tuple[float, float, float]  # a start and an end in seconds, and a MID
 class _BendRules:
     """The hand-set numbers that tell a new note from a slide or a vibrato."""
 
-    steady_semitones: float = 0.1  # A bend rests while it stays so near to where it came to rest,
-    steady_seconds: float = 0.08  # for at least so long. No vibrato rests so long.
-    smallest_step_semitones: float = 0.4  # A level that is nearer to the one before is the same note.
+    steady_semitones: float = 0.1  # how far a resting bend may drift from where it came to rest
+    steady_seconds: float = 0.08  # the shortest rest, which is longer than any pause in a vibrato
+    smallest_step_semitones: float = 0.4  # A level that is nearer than this to the one before is the same note.
 
 
 _RULES = _BendRules()
 
 
 class Bends(NamedTuple):
-    """A channel's bend over time. From each of the ``times`` on, it is bent by so many ``semitones``.
+    """A channel's bend over time. From each of the ``times`` on, it is bent by the matching ``semitones``.
 
-    The first time lies before any note.
+    The times are in seconds and in order, and the first lies before any note.
     """
 
     times: list[float]
     semitones: list[float]
 
     def heard_notes(self, start: float, end: float, pitch: float) -> list[NoteRow]:
-        """Turn a key that is held from ``start`` to ``end`` into a note for each level at which the bend rests.
+        """Turn one held key into a note for each level at which the bend rests.
 
-        If the bend rests at one level or at none, there is one note, at the middle of the bend. ``pitch`` is the
-        key's pitch when it is not bent.
+        If the bend rests at one level or at none, there is one note. Its bend is the median over time or, for a long
+        note whose bend never rests, which is a vibrato, the mean.
+
+        Args:
+            start: When the key is pressed, in seconds.
+            end: When it is released.
+            pitch: Its MIDI number when it is not bent.
+
+        Returns:
+            The start, the end and the bent pitch of each note. Together they last from ``start`` to ``end``.
         """
         first = bisect_right(self.times, start) - 1
         stop = bisect_left(self.times, end)
@@ -83,7 +95,10 @@ def _resting_levels(edges: list[float], bends: list[float]) -> tuple[list[float]
 
 
 def _median_bend(edges: list[float], bends: list[float], first: int, stop: int) -> float:
-    """Take the median of ``bends[first:stop]``, each weighted by how long it holds between its ``edges``."""
+    """Compute the median of ``bends[first:stop]`` in semitones, with each weighted by how long it holds.
+
+    ``bends[i]`` holds from ``edges[i]`` to ``edges[i + 1]``, which are in seconds.
+    """
     seconds_left = (edges[stop] - edges[first]) / 2
     lowest_first = sorted(range(first, stop), key=bends.__getitem__)
     for index in lowest_first:

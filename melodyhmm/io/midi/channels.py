@@ -1,4 +1,8 @@
-"""What a synthesiser's channel makes of a key as time goes on: a drum, or a pitch with its tuning and its bend."""
+"""Simulating one channel of a synthesiser, to know at any time whether a key is a drum, or at what pitch it sounds.
+
+Files follow General MIDI (GM and GM2) or one of its extensions, Roland's GS and Yamaha's XG. A *registered parameter*
+is a setting, such as the bend range, that two controllers select and the data entry controller then sets.
+"""
 
 import math
 from typing import NamedTuple
@@ -92,12 +96,15 @@ class ChannelState:
         self._reset(standard="")
 
     def _reset(self, standard: str) -> None:
-        """Set all that a reset of the synthesiser sets. The ``standard`` is empty until the file names one."""
+        """Restore the defaults, as a system reset does, but keep the zone, the program and the stored tunings.
+
+        ``standard`` is "GM", "GS" or "XG", or is empty until the file names one.
+        """
         self.plays_drums = self.number == _DRUM_CHANNEL and self.zone is None
         self.parameter = _NO_PARAMETER
         self.bend_range = _USUAL_BEND_RANGE if self.zone is None else _MPE_BEND_RANGE
         self._standard = standard
-        self._wheel = 0.0  # from -1 to 1
+        self._wheel = 0.0  # the position of the pitch bend wheel, from -1 to 1
         self._tuning_program = 0
         self._pending_bank: int | None = None  # A bank waits for the next program change.
         # These are all in semitones.
@@ -105,7 +112,7 @@ class ChannelState:
         self._fine_tuning = 0.0
         self._coarse_tuning = 0
         self._scale_offsets: dict[int, float] = {}  # by pitch class
-        self._shifts: dict[str, float] = {}  # by cause
+        self._shifts: dict[str, float] = {}  # by the cause that each KeyboardShift names
 
     @property
     def bend(self) -> float:
@@ -113,14 +120,14 @@ class ChannelState:
         return self._wheel * self.bend_range + self._zone_bend
 
     def pitch(self, key: int) -> float:
-        """Give the MIDI number at which a key sounds, with every tuning and shift but without the bend."""
+        """Return the MIDI number at which a key sounds, with every tuning and shift but without the bend."""
         tuning = self._tunings.get(self._tuning_program)
         tuned = tuning.get(key, key) if tuning else key
         scale_offset = self._scale_offsets.get(key % 12, 0.0)
         return tuned + scale_offset + self._fine_tuning + self._coarse_tuning + sum(self._shifts.values())
 
     def receive(self, message: Message) -> None:
-        """Obey a message. An event must be a bend, a program change or a control change."""
+        """Update the channel's state by one message. A ``MidiEvent`` must be a bend, a program or a control change."""
         match message:
             case MidiEvent():
                 self._receive_event(message)
@@ -145,6 +152,7 @@ class ChannelState:
 
     def _receive_event(self, event: MidiEvent) -> None:
         if event.kind == PITCH_BEND:
+            # A bend's low byte comes first.
             self._wheel = centred_fraction(event.second, event.first)
         elif event.kind == PROGRAM:
             self.program = event.first
@@ -153,7 +161,7 @@ class ChannelState:
             self._change_control(event.first, event.second)
 
     def _change_bank(self) -> None:
-        """Go over to the bank that is waiting, if there is one. The bank can decide whether the keys are drums."""
+        """Switch to the pending bank of sounds, if there is one. A bank decides only whether the keys are drums."""
         bank = self._pending_bank
         if bank is None:
             return
@@ -189,6 +197,11 @@ class ChannelState:
             self._set_parameter(value)
 
     def _set_parameter(self, value: int) -> None:
+        """Set the selected registered parameter from the value of a data entry, which is from 0 to 127.
+
+        Tunings are centred on ``DATA_CENTRE``. The fine one reaches a semitone each way, and the coarse one counts
+        semitones.
+        """
         if self.parameter == BEND_RANGE:
             self.bend_range = value
         elif self.parameter == _FINE_TUNING:

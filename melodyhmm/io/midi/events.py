@@ -16,7 +16,7 @@ from melodyhmm.errors import InputError
 
 HEADER = re.compile(rb"MThd\x00\x00\x00[\x06-\x7f]")  # the header chunk's tag and size
 _HEADER_FIELD_BYTES = 6  # two each for the format, the count of tracks and the division of time
-_INDEPENDENT_TRACKS = b"\0\2"  # format 2
+_INDEPENDENT_TRACKS = b"\0\2"  # the header's format field in a file of format 2
 _TRACK_TAG = b"MTrk"
 _TRACK_END_BYTES = b"\xff\x2f\x00"
 _DEFAULT_MICROSECONDS_PER_BEAT = 500_000
@@ -73,9 +73,13 @@ Song = dict[int, TimedEvents]  # its tracks, by their number in the file, from 1
 
 
 def read_songs(data: bytes) -> list[Song]:
-    """Parse a MIDI file's songs. Only format 2 has several, one in each track.
+    """Parse the bytes of a MIDI file as songs, each with the timed events of its tracks.
 
-    Every track ends with a ``TRACK_END``, even if the file has none there.
+    A file is one song, unless it has format 2, in which each track is a song of its own. Every track ends with a
+    ``TRACK_END``, even if the file has none there.
+
+    Raises:
+        InputError: If there is no MIDI header, or it gives zero ticks a beat.
     """
     header = HEADER.search(data)
     if not header or len(data) < header.end() + _HEADER_FIELD_BYTES:
@@ -94,7 +98,12 @@ def read_songs(data: bytes) -> list[Song]:
 
 
 def _timed_song(tracks: dict[int, list[MidiEvent]], division: bytes) -> Song:
-    """Give each event its time in seconds. A change of tempo in any track holds for them all."""
+    """Pair each event with its time in seconds. A change of tempo in any track holds for them all.
+
+    Args:
+        tracks: The events of each track, by its number.
+        division: The two bytes of the header that say how long a tick is.
+    """
     tempos = [event for track in tracks.values() for event in track if event.kind == TEMPO]
     tempos.sort(key=attrgetter("tick"))
     change_ticks = np.array([0, *(event.tick for event in tempos)], float)
@@ -115,7 +124,7 @@ def _timed_song(tracks: dict[int, list[MidiEvent]], division: bytes) -> Song:
 
 
 def _ticks_a_second(tempos: list[MidiEvent], division: bytes) -> np.ndarray:
-    """Work out the ticks in a second at the start of a song and after each change of tempo, as ``[tempos + 1]``.
+    """Compute the ticks in a second at the start of a song and after each change of tempo, as ``[tempos + 1]``.
 
     The header's ``division`` gives the ticks in a beat. If its top bit is set, it gives instead the negative of a rate
     of film frames and the ticks in a frame, and then the tempo does not count.
@@ -132,11 +141,12 @@ def _ticks_a_second(tempos: list[MidiEvent], division: bytes) -> np.ndarray:
 def _track_chunks(data: bytes, position: int) -> Iterator[bytes]:
     """Yield the bytes of each track from ``position`` on.
 
-    Tracks are found by their tag, because the header's count and a chunk's own size are often wrong.
+    Tracks are found by their tag, because the header's count and a chunk's own size are often wrong. The size is
+    believed only if the track's end marker lies there. Otherwise the track runs to the next tag.
     """
     tag = data.find(_TRACK_TAG, position)
     while tag >= 0:
-        start = tag + 8
+        start = tag + 8  # The tag and the size have four bytes each.
         declared_size = int.from_bytes(data[tag + 4 : start])
         end = start + declared_size
         if end > len(data) or not data.endswith(_TRACK_END_BYTES, start, end):
@@ -180,7 +190,17 @@ def _parse_track(chunk: bytes) -> list[MidiEvent]:
 
 
 def _read_channel_message(chunk: bytes, position: int, status: int, tick: int) -> tuple[MidiEvent | None, int]:
-    """Read the data bytes of a channel's message. Give the event, if it is of use, and the position after it."""
+    """Read the data bytes of a message to a channel, such as a note, a controller or a bend.
+
+    Args:
+        chunk: The bytes of the track.
+        position: The index of the first data byte.
+        status: The status byte, with the kind of message in its top four bits and the channel in the others.
+        tick: The message's time.
+
+    Returns:
+        The event, or ``None`` for channel pressure, which is not needed; and the position after the message.
+    """
     kind = status & 0xF0
     channel = status & 0x0F
     if kind == _CHANNEL_PRESSURE:
@@ -194,7 +214,17 @@ def _read_channel_message(chunk: bytes, position: int, status: int, tick: int) -
 
 
 def _read_system_message(chunk: bytes, position: int, status: int, tick: int) -> tuple[MidiEvent | None, int]:
-    """Read a system exclusive message, or skip any other. Give the event, if any, and the position after it."""
+    """Read a system exclusive message, or skip any other system message.
+
+    Args:
+        chunk: The bytes of the track.
+        position: The index just after the status byte.
+        status: The status byte, from 0xF0 to 0xFE.
+        tick: The message's time.
+
+    Returns:
+        The event, or ``None`` if the message was skipped; and the position after the message.
+    """
     if status not in (EXCLUSIVE, _EXCLUSIVE_CONTINUED):
         return None, position + _SYSTEM_DATA_BYTES.get(status, 0)
     size, start = _read_variable_number(chunk, position)
@@ -204,7 +234,11 @@ def _read_system_message(chunk: bytes, position: int, status: int, tick: int) ->
 
 
 def _read_metadata(chunk: bytes, position: int, tick: int) -> tuple[MidiEvent | None, int]:
-    """Read a piece of metadata from its kind on. Give the event, if it is of use, and the position after it."""
+    """Read a meta event, whose kind is the byte at ``position`` and is followed by its size and its data.
+
+    Returns:
+        The event, or ``None`` unless it is one of ``_KEPT_METADATA`` or a valid tempo; and the position after it.
+    """
     kind = chunk[position]
     size, start = _read_variable_number(chunk, position + 1)
     end = start + size
@@ -237,5 +271,8 @@ def _read_variable_number(chunk: bytes, position: int) -> tuple[int, int]:
 
 
 def centred_fraction(high: int, low: int) -> float:
-    """Convert the two data bytes of a bend or a fine tuning to a number from -1 to nearly 1."""
+    """Convert the two data bytes of a bend or a fine tuning to a number from -1 to nearly 1.
+
+    They have seven bits each, and the middle of their fourteen-bit range, 8192, means no change.
+    """
     return (((high << 7) | low) - 8192) / 8192

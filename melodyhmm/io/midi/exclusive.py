@@ -79,7 +79,7 @@ Setting = SystemReset | DrumMode | ScaleTuning | KeyTuning | KeyboardShift
 
 
 def read_setting(message: bytes) -> Setting | None:
-    """Read a system exclusive message, without its first and last byte. Give ``None`` if it does nothing to pitch.
+    """Read a system exclusive message, without its first and last byte. Return ``None`` if pitch is unaffected.
 
     The first byte that is left names the maker, or is 0x7E or 0x7F in a universal message. The second names a device,
     and every device is obeyed.
@@ -87,11 +87,11 @@ def read_setting(message: bytes) -> Setting | None:
     match list(message):
         case [0x7E, _, 0x09, 1 | 3, *_]:  # General MIDI 1 or 2 is switched on.
             return SystemReset("GM")
-        case [0x7F, _, 0x04, 0x04, _, coarse, *_]:
+        case [0x7F, _, 0x04, 0x04, _, coarse, *_]:  # master coarse tuning, in semitones
             return KeyboardShift(_MASTER_KEY, coarse - DATA_CENTRE)
-        case [0x7F, _, 0x04, 0x03, low, high, *_]:
+        case [0x7F, _, 0x04, 0x03, low, high, *_]:  # master fine tuning
             return KeyboardShift(_MASTER_TUNING, centred_fraction(high, low))
-        case [0x7E | 0x7F, _, 0x08, form, *_]:
+        case [0x7E | 0x7F, _, 0x08, form, *_]:  # the MIDI Tuning Standard
             return _read_tuning_standard(form, message[4:])
         case [0x41, _, 0x42, 0x12, *body]:  # Roland, GS, "set data"
             return _read_gs(body)
@@ -101,7 +101,12 @@ def read_setting(message: bytes) -> Setting | None:
 
 
 def _read_gs(body: list[int]) -> Setting | None:
-    """Read a GS message, which has three bytes of address, then its values, and then a checksum."""
+    """Read a GS message, which has three bytes of address, then its values, and then a checksum.
+
+    Returns:
+        A reset, a shift of all channels, or a setting of one *part*, which is GS's word for what plays a channel. Any
+        other message gives ``None``.
+    """
     match body:
         case [0x40 | 0, 0, 0x7F, *_]:
             return SystemReset("GS")
@@ -111,7 +116,7 @@ def _read_gs(body: list[int]) -> Setting | None:
             return _master_tuning(nibbles)
         case [0x40, block, address, *values, _] if 0x10 <= block <= 0x1F:  # one of the sixteen parts
             channel = _GS_CHANNEL_BY_PART[block - 0x10]
-            if address == 0x16 and len(values) == 1:
+            if address == 0x16 and len(values) == 1:  # the part's transposition
                 return KeyboardShift(_PART_KEY, values[0] - DATA_CENTRE, [channel])
             values_by_address = dict(enumerate(values, address))
             return _part_setting(channel, values_by_address, _GS_DRUM_MODE_ADDRESS, _GS_SCALE_ADDRESS)
@@ -127,16 +132,19 @@ def _read_xg(body: list[int]) -> Setting | None:
             return KeyboardShift(_MASTER_KEY, key - DATA_CENTRE)
         case [0, 0, 0, *nibbles] if len(nibbles) == 4:
             return _master_tuning(nibbles)
-        case [0x08, channel, 0x08, key]:
+        case [0x08, channel, 0x08, key]:  # one part's transposition
             return KeyboardShift(_PART_KEY, key - DATA_CENTRE, [channel])
-        case [0x08, channel, address, *values]:
+        case [0x08, channel, address, *values]:  # any other setting of one part
             values_by_address = dict(enumerate(values, address))
             return _part_setting(channel, values_by_address, _XG_DRUM_MODE_ADDRESS, _XG_SCALE_ADDRESS)
     return None
 
 
 def _master_tuning(nibbles: list[int]) -> KeyboardShift:
-    """Read the master tuning of GS or XG, which has four bits in each byte, and reaches a semitone each way."""
+    """Read the master tuning of GS or XG as a shift of every key, limited to a semitone each way.
+
+    Four bytes hold four bits each, the highest first. Their value is in tenths of a cent, and 0x400 means no change.
+    """
     value = 0
     for nibble in nibbles:
         value = (value << 4) | (nibble & 0x0F)
@@ -148,7 +156,17 @@ def _master_tuning(nibbles: list[int]) -> KeyboardShift:
 def _part_setting(
     channel: int, values_by_address: dict[int, int], drum_mode_address: int, scale_address: int
 ) -> Setting | None:
-    """Find a drum mode, or else the tuning of some pitch classes, among the values written to a part of GS or XG."""
+    """Read a GS or XG message to one channel as a drum mode, or else as the tuning of some pitch classes.
+
+    Args:
+        channel: The channel that the message is for.
+        values_by_address: The bytes that it writes, by the last byte of their address.
+        drum_mode_address: Where the standard keeps the switch for drums.
+        scale_address: Where it keeps the tuning of C, which those of the other eleven pitch classes follow.
+
+    Returns:
+        The setting, or ``None`` if the message writes to none of those addresses.
+    """
     if drum_mode_address in values_by_address:
         return DrumMode(values_by_address[drum_mode_address] > 0, [channel])
     offsets = {}
@@ -160,12 +178,22 @@ def _part_setting(
 
 
 def _read_tuning_standard(form: int, body: bytes) -> Setting | None:
-    """Read a message of the MIDI Tuning Standard, from the byte after its ``form``. Banks are not told apart."""
+    """Read a message of the MIDI Tuning Standard. Banks of tunings are not told apart.
+
+    Args:
+        form: The byte that says which kind of tuning message this is.
+        body: The bytes after it.
+
+    Returns:
+        A tuning of some channels' pitch classes, or of a stored program's keys. It is ``None`` if the form is unknown
+        or the message is too short.
+    """
     if form in _FORMS_WITH_BANK:
         body = body[1:]
     if len(body) < 4:
         return None
     if form in (_OCTAVE_FOR_CHANNELS, _FINE_OCTAVE_FOR_CHANNELS):
+        # The first three bytes have a bit for each channel, with seven bits in a byte.
         mask = (body[0] << 14) | (body[1] << 7) | body[2]
         channels = [channel for channel in _ALL_CHANNELS if mask & (1 << channel)]
         offsets = _octave_offsets(body[3:], is_fine=form == _FINE_OCTAVE_FOR_CHANNELS)
@@ -176,6 +204,7 @@ def _read_tuning_standard(form: int, body: bytes) -> Setting | None:
         # After a count, each change is a key and the three bytes of its pitch.
         fields = {body[start]: body[start + 1 : start + 4] for start in range(2, len(body), 4)}
         return KeyTuning(program, _key_pitches(fields))
+    # In the other forms, the program is followed by a name and then by a table of pitches or offsets.
     table = body[1 + _TUNING_NAME_BYTES :]
     if form in (_ALL_KEYS, _ALL_KEYS_IN_BANK):
         fields = {key: table[3 * key : 3 * key + 3] for key in _KEYS}
@@ -187,7 +216,10 @@ def _read_tuning_standard(form: int, body: bytes) -> Setting | None:
 
 
 def _key_pitches(fields: dict[int, bytes]) -> dict[int, float]:
-    """Read each key's pitch, which is a semitone and fourteen bits of fraction. A damaged one is left out."""
+    """Decode each key's three bytes as a MIDI number: a semitone, and then fourteen bits of fraction.
+
+    A key is left out if its bytes are damaged, or say that it is unchanged.
+    """
     pitches = {}
     for key, field in fields.items():
         if len(field) == 3 and field.isascii() and field != _KEY_UNCHANGED:
@@ -205,4 +237,5 @@ def _octave_offsets(values: bytes, is_fine: bool) -> dict[int, float]:
 
 
 def _semitones_from_cents(value: int) -> float:
+    """Convert a data byte that counts cents from ``DATA_CENTRE`` to semitones."""
     return (value - DATA_CENTRE) / 100

@@ -27,7 +27,14 @@ class Stroke(NamedTuple):
 
 
 def strokes_of(events: TimedEvents, track_end: float) -> list[Stroke]:
-    """Pair the presses and releases of one channel of a track, which ends at ``track_end`` seconds.
+    """Pair the presses and releases of one channel of a track into strokes.
+
+    A note that is never released ends at the next chord. Notes of no length are dropped, unless at least half of the
+    notes are written so, in which case they too end at the next chord.
+
+    Args:
+        events: The channel's events, each with its time in seconds, in order.
+        track_end: When the track ends, in seconds.
 
     Returns:
         The strokes in order of onset. Each has a length that is finite and above zero.
@@ -66,12 +73,17 @@ def _paired_strokes(events: TimedEvents) -> list[Stroke]:
 def _strokes_of_key(key: int, changes: _KeyChanges, silenced_at: float) -> list[Stroke]:
     """Pair the presses and releases of one key.
 
-    A key may be pressed again before it is released. The earlier note then ends at the new press, and the later note
-    at the last of the releases. An earlier note for which no release ever comes gets an infinite end, and one that is
-    still held at the last ends at ``silenced_at``.
+    A key may be pressed again before it is released. The earlier note then ends at the new press, and the later note at
+    the last of the releases. An earlier note for which no release ever comes gets an infinite end.
+
+    Args:
+        key: The key's MIDI number.
+        changes: Its presses and releases in order, each as a time in seconds and a velocity, which is 0 for a release.
+        silenced_at: The end for a note that is still held after the last change: the time of the message that silences
+            the channel, or infinity if there is none.
     """
     open_counts = _open_presses(changes)
-    # The least that the count will ever be again is how many of those presses are never released.
+    # The lowest count from each change onward is how many of the presses that are then open are never released.
     unreleased_counts = list(accumulate(reversed(open_counts), min))
     unreleased_counts.reverse()
 
@@ -114,6 +126,12 @@ def _ended_at_next_onset(stroke: Stroke, onsets: list[float], track_end: float) 
     """End a note that has no proper end where the next chord begins.
 
     If it were held to the end of the track, it would hide every lower note after it.
+
+    Args:
+        stroke: A note with no length, or with an infinite end.
+        onsets: The start of every stroke of the channel, in seconds and in order.
+        track_end: The end to use if no chord follows. If that is no later than the note's start, the note lasts
+            ``_UNENDED_SECONDS``.
     """
     following = bisect_right(onsets, stroke.start + CHORD_SECONDS)
     end = onsets[following] if following < len(onsets) else track_end

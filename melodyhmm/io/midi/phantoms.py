@@ -1,8 +1,9 @@
-"""The removal of notes that nobody meant to be heard as notes.
+"""Removing the notes that nobody meant to be heard as notes. There are three kinds of these *phantoms*.
 
 A *keyswitch* is a key that tells a sampler how to play the next notes. An *echo* is a note written out again, later and
 quieter, to imitate a delay. A *ghost* is a faint note that an automatic transcriber has made of an overtone or a noise.
-All the functions take and give the strokes of one channel of a track, in order of onset.
+
+A *stroke* is one press of a key. The lists of strokes here are those of one channel of a track, in order of onset.
 """
 
 import math
@@ -24,38 +25,41 @@ class _PhantomRules:
     """The hand-set numbers that tell keyswitches, echoes and ghosts from notes."""
 
     # Keyswitches lie at an end of the keyboard, far from the notes.
-    switch_gap_keys: int = 17
+    switch_gap_keys: int = 17  # the least gap between keyswitches and notes, in semitones
     lowest_high_switch: int = 84  # C6
     highest_low_switch: int = 35  # B1
-    # They use so few keys that they can be no line, or else nearly all come just ahead of a note.
+    # They use too few keys to be a tune, or else nearly all come just ahead of a note.
     few_switch_keys: int = 3
-    leading_share: float = 0.9
+    leading_share: float = 0.9  # the least share of them that must come ahead of a note
     shortest_lead_seconds: float = 0.004
     longest_lead_seconds: float = 0.25
 
     # A stroke could be an echo of one of the latest strokes of its key, if it is a little quieter.
-    echo_reach: int = 6  # strokes
-    quieter_share: float = 0.92  # of the earlier stroke's velocity
+    echo_reach: int = 6  # how many earlier strokes of the key are looked at
+    quieter_share: float = 0.92  # An echo has at most this share of the earlier stroke's velocity.
     longest_delay_seconds: float = 2.0
     # There are echoes if enough strokes share one delay, and they are far quieter on the whole.
-    delay_slack_seconds: float = 0.015
+    delay_slack_seconds: float = 0.015  # Delays that are this close count as one.
     fewest_echoes: int = 5
-    echoed_share: float = 0.4  # of all the strokes
-    faint_echo_share: float = 0.75  # of the other strokes' mean velocity
+    echoed_share: float = 0.4  # the least share of all the strokes that must have that delay
+    faint_echo_share: float = 0.75  # The echoes' mean velocity is under this share of the other strokes'.
 
     # A ghost has at most this share of the velocity of a note under it.
-    overtone_ghost_share: float = 0.6  # if it lies at one of that note's overtones
-    other_ghost_share: float = 0.4
-    # A track with more than this share of ghosts came from a transcriber, which leaves such breaks in long notes.
+    overtone_ghost_share: float = 0.6  # the share where the ghost lies at one of that note's overtones
+    other_ghost_share: float = 0.4  # the share at any other interval
+    # A track with more than this share of ghosts came from a transcriber.
     transcribed_share: float = 0.08
-    break_seconds: float = 0.05
+    break_seconds: float = 0.05  # A transcriber leaves gaps shorter than this in long notes.
 
 
 _RULES = _PhantomRules()
 
 
 def without_phantoms(strokes: list[Stroke]) -> list[Stroke]:
-    """Drop keyswitches, echoes and ghosts. Where there were many ghosts, also mend the notes that are broken."""
+    """Drop the keyswitches, echoes and ghosts from a channel's strokes.
+
+    Many ghosts show that the notes came from a transcriber, which also breaks long notes. Those are then joined again.
+    """
     played = _without_echoes(_without_keyswitches(strokes))
     real = _without_ghosts(played)
     ghost_count = len(played) - len(real)
@@ -80,9 +84,10 @@ def _without_keyswitches(strokes: list[Stroke]) -> list[Stroke]:
 
 
 def _are_keyswitches(suspects: list[Stroke], notes: list[Stroke]) -> bool:
-    """Tell whether strokes at an end of the keyboard are keyswitches for the ``notes``.
+    """Check whether the ``suspects``, which lie at an end of the keyboard, are keyswitches for the ``notes``.
 
-    Keyswitches are no more than the notes, and lie within an octave. They use few keys, or come just ahead of notes.
+    They must be no more numerous than the notes, and span less than an octave. They must also either use very few keys,
+    or nearly all come just ahead of a note.
     """
     if not 0 < len(suspects) <= len(notes):
         return False
@@ -103,7 +108,11 @@ def _are_keyswitches(suspects: list[Stroke], notes: list[Stroke]) -> bool:
 
 
 def _without_echoes(strokes: list[Stroke]) -> list[Stroke]:
-    """Drop the quieter strokes that repeat a key after a delay, or a multiple of it, that many strokes share."""
+    """Drop the echoes, if the strokes have any.
+
+    There are echoes if many strokes repeat a key more quietly after one and the same delay. Every quieter repeat at
+    that delay or a multiple of it is then dropped, provided that on average they are far quieter than the rest.
+    """
     velocities = {stroke.velocity for stroke in strokes}
     if len(velocities) < 2:
         return strokes
@@ -115,6 +124,7 @@ def _without_echoes(strokes: list[Stroke]) -> list[Stroke]:
 
     echoes = set()
     for seconds, index in repeats:
+        # The error of the delay adds up over its multiples, so the tolerance grows with them.
         multiple = round(seconds / delay)
         if abs(seconds - delay * multiple) < _RULES.delay_slack_seconds * multiple:
             echoes.add(index)
@@ -147,7 +157,12 @@ def _quieter_repeats(strokes: list[Stroke]) -> list[tuple[float, int]]:
 
 
 def _shared_delay(delays: list[float], needed_count: float) -> float | None:
-    """Find the middle of the narrow range that holds the most ``delays``, or give ``None`` if it holds too few."""
+    """Find the commonest of some ``delays``, in seconds.
+
+    Returns:
+        The middle of the window, ``delay_slack_seconds`` wide, that holds the most delays; or ``None`` if it holds
+        fewer than ``needed_count``.
+    """
     if len(delays) < needed_count:
         return None
     delays = sorted(delays)
@@ -183,7 +198,7 @@ def _without_ghosts(strokes: list[Stroke]) -> list[Stroke]:
 
 
 def _is_ghost_of(suspect: Stroke, note: Stroke) -> bool:
-    """Tell whether a stroke is much fainter than a lower note that sounds through at least its first half."""
+    """Check whether a stroke is much fainter than a lower note that sounds through at least its first half."""
     if note.key >= suspect.key or note.end < (suspect.start + suspect.end) / 2:
         return False
     is_overtone = suspect.key - note.key in _OVERTONES
@@ -206,4 +221,5 @@ def _with_breaks_mended(strokes: list[Stroke]) -> list[Stroke]:
 
 
 def _resumes(stroke: Stroke, earlier: Stroke) -> bool:
+    """Check whether a stroke only continues an ``earlier`` one of its key: it follows a tiny gap, and is no louder."""
     return 0 < stroke.start - earlier.end < _RULES.break_seconds and stroke.velocity <= earlier.velocity

@@ -1,6 +1,7 @@
-"""The joining of one instrument that is spread over channels.
+"""Merging the channels over which one instrument's notes are spread, so that its tune is in one track.
 
-That is done by MPE, and by files that have a channel for each microtone or for each string of a guitar.
+Notes are spread by MIDI Polyphonic Expression (MPE), which gives each note its own channel from a *zone* of channels,
+and by files that have a channel for each microtone or for each string of a guitar.
 """
 
 from collections import defaultdict
@@ -50,7 +51,11 @@ def rejoined(channels: list[RoutedTrack]) -> list[Track]:
 
 
 def _join_instruments(channels: list[RoutedTrack], within_track: bool) -> list[RoutedTrack]:
-    """Group the channels that share a port, and a zone or a program, and join each group that is one instrument."""
+    """Group the channels that have the same sound, and merge each group that proves to be one instrument.
+
+    Channels have the same sound if they share a port, and an MPE zone or else a program. With ``within_track``, they
+    must also be in the same MIDI track.
+    """
     groups = defaultdict(list)
     for channel in channels:
         instrument = channel.zone or channel.track.program
@@ -63,10 +68,19 @@ def _join_instruments(channels: list[RoutedTrack], within_track: bool) -> list[R
 
 
 def _join_group(group: list[RoutedTrack], within_track: bool) -> list[RoutedTrack]:
-    """Decide whether channels with the same sound are one instrument.
+    """Merge a group of channels with the same sound into one track, if they are one instrument.
+
+    An MPE zone within one MIDI track always is. Otherwise the top voice must keep changing channel, and the channels
+    must either be an MPE zone or seldom sound together.
+
+    Args:
+        group: The channels.
+        within_track: Whether they were grouped within one MIDI track, and not across tracks.
 
     Returns:
-        One joined track if they are, the group as it was if they are not, and both if they may be.
+        The merged track alone, or the group as it was. Three or more channels of one MIDI track that share the top
+        voice but sound together may be a guitar's strings. They give both: the merged track, with channel 0, and the
+        group.
     """
     if len({member.track.channel for member in group}) < 2:
         return group
@@ -90,6 +104,9 @@ def _join_group(group: list[RoutedTrack], within_track: bool) -> list[RoutedTrac
 
 
 def _hands_over_often(notes: Voice, origins: NDArray) -> bool:
-    """Tell whether the top voice keeps changing channel. ``origins`` is ``[notes]``, where each note came from."""
+    """Check whether the top voice of some merged channels keeps passing from one channel to another.
+
+    ``origins`` is ``[notes]``, the index of the channel that each of the ``notes`` came from.
+    """
     changes = np.diff(origins[top_voice(notes)])
     return bool(np.count_nonzero(changes) >= max(1, _RULES.hand_over_share * len(changes)))

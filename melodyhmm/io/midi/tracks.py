@@ -1,4 +1,9 @@
-"""Reading a MIDI file's songs as tracks of notes, at the pitches at which a synthesiser would play them."""
+"""Reading a MIDI file's songs as tracks of notes, at the pitches at which a synthesiser would play them.
+
+A *song* is the MIDI tracks that play together, which is the whole file except in format 2. An *address* is where a
+message goes: a port, and one of its sixteen channels. A *stroke* is one press of a key. A *zone* is a set of channels
+that one instrument plays under MIDI Polyphonic Expression (MPE), and its *manager* is the channel that controls them.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -24,7 +29,7 @@ from melodyhmm.io.voices import LONGEST_HOURS, Piece, Track, Voice
 # Messages that many tracks or channels share are played once for each. They are cut off where that would come to more
 # than this, so that the time to read a file stays in proportion to its size.
 _MOST_SHARED_MESSAGES = 400_000
-_BEFORE_THE_START = -1.0  # seconds
+_BEFORE_THE_START = -1.0  # the time, in seconds, of a setting that holds throughout
 _LONGEST_NAME_BYTES = 200
 
 _Address = tuple[bytes, int]  # a port, and a channel from 0
@@ -36,7 +41,7 @@ class _LyricRules:
 
     fewest_syllables: int = 4  # Fewer texts are remarks, and not lyrics.
     syllable_seconds: float = 0.06  # A syllable belongs to a note that starts this near to it.
-    sung_share: float = 0.6  # of the syllables that must have a note, and of the notes that must have a syllable
+    sung_share: float = 0.6  # the least share of the syllables, and of the notes, that must coincide
 
 
 _RULES = _LyricRules()
@@ -92,7 +97,7 @@ class _RoutedSong:
         """File each event of a track under its address or its kind, and note the zones that the track declares."""
         port = _port_of(events)
         for time, event in events:
-            if event.kind < kinds.NOTE_OFF:
+            if event.kind < kinds.NOTE_OFF:  # All kinds of metadata are below those of messages.
                 self.metadata[number, event.kind].append((time, event))
             elif event.kind != kinds.EXCLUSIVE:
                 self.played[port, event.channel][number].append((time, event))
@@ -107,12 +112,13 @@ class _RoutedSong:
                 self.settings[port, channel].append((_BEFORE_THE_START, zone))
 
     def _share_within_zone(self, port: bytes, zone: MpeZone) -> None:
-        """Give every member of a zone the bends and bend ranges that hold for them all."""
+        """Add to each member channel's ``settings`` the bends and bend ranges that hold for the whole zone."""
         controls = []
         for (other_port, _), tracks in self.played.items():
             if other_port != port:
                 continue
             for events in tracks.values():
+                # The kinds from CONTROL up are control changes, program changes and bends.
                 controls += [(time, event) for time, event in events if event.kind >= kinds.CONTROL]
         controls.sort(key=itemgetter(0))
         most_messages = _MOST_SHARED_MESSAGES // len(zone.channels)
@@ -121,7 +127,7 @@ class _RoutedSong:
             self.settings[port, channel] += messages
 
     def track_name(self, number: int) -> str:
-        """Give a track's first name, or else the name of its instrument, or else nothing."""
+        """Return a track's first name, or else the name of its instrument, or else an empty string."""
         names = self.metadata[number, kinds.TRACK_NAME] or self.metadata[number, kinds.INSTRUMENT_NAME]
         if not names:
             return ""
@@ -129,7 +135,10 @@ class _RoutedSong:
         return decode_text(event.data[:_LONGEST_NAME_BYTES]).strip("\0 ")
 
     def syllable_times(self) -> NDArray:
-        """Give the times of the lyrics' syllables, in seconds and in order. A karaoke file has them as plain text."""
+        """Return the times of the lyrics' syllables, in seconds and in order. The array is empty if there are too few.
+
+        Lyric events are tried first, and then plain text events, in which karaoke files keep their lyrics.
+        """
         for kind in (kinds.LYRIC, kinds.TEXT):
             times: set[float] = set()
             for number in self.track_ends:
@@ -158,7 +167,13 @@ def _play_song(song: Song) -> list[RoutedTrack]:
 
 
 def _play_address(song: _RoutedSong, address: _Address, syllables: NDArray) -> Iterator[RoutedTrack]:
-    """Yield the pitched notes that each MIDI track plays on one channel of one port."""
+    """Yield a track of pitched notes for each MIDI track that plays on one channel of one port.
+
+    Args:
+        song: All the song's events.
+        address: The port and the channel.
+        syllables: The times of the song's lyrics in seconds, by which a track is marked as sung.
+    """
     port, channel = address
     events_by_track = song.played[address]
     strokes_by_track = {}
@@ -188,7 +203,10 @@ def _play_address(song: _RoutedSong, address: _Address, syllables: NDArray) -> I
 
 
 def _controls(events: TimedEvents, with_bends: bool) -> TimedMessages:
-    """Select the control and program changes, and perhaps the bends. A reset of the controllers counts as a bend."""
+    """Select the control and program changes among some events, and the pitch bends too if ``with_bends``.
+
+    A reset of the controllers counts as a bend, because it centres the wheel.
+    """
     controls: TimedMessages = []
     for time, event in events:
         if event.kind not in (kinds.CONTROL, kinds.PROGRAM, kinds.PITCH_BEND):
@@ -202,10 +220,17 @@ def _controls(events: TimedEvents, with_bends: bool) -> TimedMessages:
 def _play_strokes(
     strokes: list[Stroke], messages: TimedMessages, state: ChannelState
 ) -> tuple[list[NoteRow], int | None]:
-    """Play strokes on a channel while it obeys its messages.
+    """Compute the notes that a channel sounds for some strokes, with its tunings and bends, and without its drums.
+
+    Args:
+        strokes: The presses of keys.
+        messages: The controls and settings that reach the channel, each with its time in seconds. They need not be
+            sorted.
+        state: The channel before any of those messages. It is updated by them.
 
     Returns:
-        The pitched notes that are heard, and the program that played the last of them.
+        The start and end in seconds and the MIDI number of each note; and the program that played the last of them, or
+        ``None`` if none had been chosen.
     """
     # The sort is stable, so at any one time a reset comes first, then the other messages, and then the strokes.
     timeline: list[tuple[float, Message | Stroke]] = []
@@ -237,7 +262,11 @@ def _play_strokes(
 
 
 def _is_sung(notes: Voice, syllables: NDArray) -> bool:
-    """Tell whether the notes that start with a syllable are most of the notes, and as many as most of the syllables."""
+    """Check whether the lyrics, whose ``syllables`` fall at these times in seconds, are sung to these notes.
+
+    The notes that start near a syllable are counted. They must come to ``sung_share`` of the notes, and also of the
+    syllables.
+    """
     if not len(syllables):
         return False
     firsts = syllables.searchsorted(notes.starts - _RULES.syllable_seconds)

@@ -1,4 +1,7 @@
-"""The zones of MIDI Polyphonic Expression (MPE), in which one instrument plays each note on a channel of its own."""
+"""The zones of MIDI Polyphonic Expression (MPE), in which one instrument plays each note on a channel of its own.
+
+Those channels are the zone's *members*. Its *manager* is the first or the last channel, whose messages hold for all.
+"""
 
 from melodyhmm.io.midi.channels import (
     BEND_RANGE,
@@ -39,11 +42,14 @@ def declared_zones(track: TimedEvents) -> list[MpeZone]:
 
 
 def zone_messages(zone: MpeZone, events: TimedEvents) -> TimedMessages:
-    """Work out what is done to every member of a zone by its manager's bends, and by any member's bend range.
+    """List the changes that hold for every member of a zone: the manager's bends, and any member's bend range.
 
     Args:
         zone: The zone.
         events: The bends, program changes and control changes on the zone's port, in order of time.
+
+    Returns:
+        A ``ZoneBend`` or a ``ZoneBendRange`` for each change, with its time in seconds.
     """
     states = {number: ChannelState(number) for number in (zone.manager, *zone.channels)}
     messages: TimedMessages = []

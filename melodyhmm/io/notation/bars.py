@@ -1,6 +1,8 @@
-"""Music as it is written, in the form that every reader of scores gives.
+"""Music as it is written, in the form that every reader of scores returns.
 
-Offsets and lengths are in quarter notes, and pitches are MIDI numbers as they sound.
+Offsets and lengths are in quarter notes, and pitches are MIDI numbers as they sound. A *pass* is one time through a
+repeat, counted from 1, and an *ending* is bars that are played only on certain passes. A *signpost* is a segno, a coda,
+a Fine or the like, and a *jump* is a da capo or a dal segno.
 """
 
 import re
@@ -8,9 +10,9 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
-SEMITONES = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}  # above C
-MOST_VOICES = 16  # of a staff. Any more become chords of the last.
-MOST_NOTES = 2_000_000  # of a file, as it is played
+SEMITONES = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}  # the semitones above C of each letter
+MOST_VOICES = 16  # the most voices on a staff. Any more become chords of the last.
+MOST_NOTES = 2_000_000  # the most notes in a file, with its repeats written out
 TOO_MANY_NOTES = f"too many notes: the limit is {MOST_NOTES:,} a file, with its repeats"
 ROUNDING_QUARTERS = 1e-6  # Offsets that are this close are the same.
 
@@ -142,13 +144,22 @@ def signpost_in(text: str) -> Signpost | None:
 
 
 def place_signpost(signpost: Signpost, bars: list[Bar], index: int, is_at_start: bool) -> None:
-    """Record a signpost that is printed in ``bars[index]``, at its start or later, on the bar where it takes effect."""
+    """Record a printed signpost on the bar where it takes effect, which may be the one before the bar it is printed in.
+
+    A coda sign marks the coda itself only if it comes soon after a jump. Otherwise it is recorded as ``TO_CODA``.
+
+    Args:
+        signpost: What is printed.
+        bars: The bars so far. One of them is changed in place.
+        index: The bar in which it is printed.
+        is_at_start: Whether it stands at the very start of that bar.
+    """
     if signpost == Signpost.CODA:
         if not _follows_jump(bars, index):
             # The same sign stands at both ends of the leap to a coda, and this is the first.
             signpost = Signpost.TO_CODA
         elif not is_at_start and bars[index].signposts & JUMPS:
-            # The coda follows the jump, as it does when nothing marks it.
+            # The sign is late in the jump's own bar, so the coda is the next bar. That is assumed without a sign.
             return
     # What acts at the end of a bar, but is printed just after a bar line, belongs to the bar before.
     if is_at_start and index > 0 and signpost not in _DESTINATIONS:
@@ -157,7 +168,7 @@ def place_signpost(signpost: Signpost, bars: list[Bar], index: int, is_at_start:
 
 
 def _follows_jump(bars: list[Bar], index: int) -> bool:
-    """Tell whether there is a jump in a bar or shortly before it, with no segno or coda since."""
+    """Check whether ``bars[index]`` or a bar shortly before it has a jump, with no segno or coda since."""
     recent = bars[max(0, index - _CODA_REACH) : index + 1]
     for bar in reversed(recent):
         if bar.signposts & JUMPS:
@@ -181,7 +192,7 @@ def count_beats(numerator: str) -> int:
 
 
 def bar_length(beats: int, denominator: str) -> float | None:
-    """Give the quarter notes in a bar of so many beats, or ``None`` if the time signature's bottom is no number."""
+    """Compute the quarter notes in a bar of a time signature, or return ``None`` if its denominator is no number."""
     unit = _BEAT_UNIT.match(denominator)
     return 4 * beats / int(unit[1]) if unit else None
 

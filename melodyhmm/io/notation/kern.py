@@ -13,8 +13,8 @@ from melodyhmm.errors import InputError
 from melodyhmm.io.notation.bars import ROUNDING_QUARTERS, SEMITONES, Bar, Score, WrittenNote, dotted
 
 _MOST_SPINES = 512
-_NO_PART = 0  # of a spine that has no pitches
-_UNNUMBERED = -1  # of a bar, until the first number in the file is known
+_NO_PART = 0  # the part number of a spine that has no pitches
+_UNNUMBERED = -1  # the number of a bar, until the first number in the file is known
 _ENDING_REACH = 1000  # the most bars from the start of a section to one of its endings
 _LYRIC_SPINES = ("**text", "**silbe", "**sylb")
 _WORK_HEADINGS = ("!!!!SEGMENT", "!!!COM", "!!!OTL")  # a file's name, a composer and a title
@@ -32,18 +32,18 @@ _BAR_NUMBER = re.compile(r"=+([0-9]{1,6})")
 _REPEAT_END = re.compile(r":[|!]")
 _REPEAT_START = re.compile(r"[|!]:")
 # Notes.
-_LENGTH = re.compile(r"(?P<divisor>[0-9]{1,6})(?:%(?P<multiple>[0-9]{1,6}))?")  # of a whole note
+_LENGTH = re.compile(r"(?P<divisor>[0-9]{1,6})(?:%(?P<multiple>[0-9]{1,6}))?")  # a fraction of a whole note
 _PITCH = re.compile(r"([a-gA-G])\1*")
 _LENGTH_AND_PITCH = re.compile(r"[0-9]\.*[a-gA-G]")
 
 
 def holds_kern(head: str) -> bool:
-    """Tell whether the start of a text declares a spine of kern."""
+    """Check whether the start of a text declares a ``**kern`` spine."""
     return _FIRST_ROW_WITH_KERN.search(head) is not None
 
 
 def split_works(text: str) -> Iterator[tuple[int, str]]:
-    """Yield the number of the first line of each work in a file, and its text.
+    """Split a file into its works, and yield for each the number of its first line, from 1, and its text.
 
     Once all the spines of a work have ended, the next begins at its heading or else at its first row.
     """
@@ -107,7 +107,11 @@ class _KernReader:
         self.score = Score([self.bars])
 
     def begin_spines(self, kinds: list[str]) -> None:
-        """Make a spine for each field of the first row. The top part is on the right, and lyrics follow their part."""
+        """Make a spine for each field of the first row, such as ``**kern`` or ``**text``.
+
+        Parts are numbered from the right, where kern has the top one. A spine of lyrics marks the part on its left as
+        sung.
+        """
         part = kinds.count("**kern") + 1
         for kind in kinds[: _MOST_SPINES + 1]:
             if kind == "**kern":
@@ -119,7 +123,7 @@ class _KernReader:
                 self.score.sung_parts.add(part)
 
     def read_row(self, row: str) -> None:
-        """Read a row of interpretations, of bar lines or of notes."""
+        """Read one row: of interpretations, which are settings that begin with a star, of bar lines, or of notes."""
         fields = [field.strip() for field in _TABS.split(row)]
         if len(fields) != len(self.spines):
             fields = row.split()  # The tabs may have become spaces.
@@ -133,7 +137,7 @@ class _KernReader:
             self._read_notes(fields)
 
     def finish(self, title: str | None) -> Score:
-        """Give the score of all that has been read."""
+        """Return the score of all that has been read."""
         # What comes before the first bar number belongs to the bar before that one, or to bar 1 if none has a number.
         first_number = next((bar.number for bar in self.bars if bar.number != _UNNUMBERED), 2)
         for bar in self.bars:
@@ -155,7 +159,11 @@ class _KernReader:
             self._begin_section(label[1])
 
     def _apply_setting(self, field: str, spine: _Spine) -> None:
-        """Obey a field that makes an added spine a part, or sets a clef, cue notes, a name, a tempo or an order."""
+        """Apply one interpretation to its spine or to the score. Unknown ones are ignored.
+
+        It may make an added spine a new part, or set a percussion clef, cue notes, the part's name, the tempo, or the
+        order in which the sections are played.
+        """
         if field == "**kern":
             spine.part = max(other.part for other in self.spines) + 1
         elif field.startswith("*clef"):
@@ -181,7 +189,7 @@ class _KernReader:
         bar.endings = frozenset([int(digit)]) if is_ending else frozenset()
 
     def _begin_bar(self) -> Bar:
-        """Give an empty bar: the last one if nothing is in it yet, or else a new one."""
+        """Return an empty bar: the last one if nothing is in it yet, or else a new one."""
         last = self.bars[-1]
         if last.length:
             self.bars.append(Bar(last.number, endings=last.endings))
@@ -190,6 +198,7 @@ class _KernReader:
         return self.bars[-1]
 
     def _read_bar_line(self, field: str) -> None:
+        """Begin a bar, and read its number, its repeat signs and any final bar line from a field such as ``=12:|!``."""
         bar = self._begin_bar()
         if len(self.bars) > 1 and _REPEAT_END.search(field):
             self.bars[-2].repeat_passes = 2
@@ -219,7 +228,17 @@ class _KernReader:
             bar.length = min(ends, default=bar.length)
 
     def _read_chord(self, field: str, spine: _Spine, line: int) -> float:
-        """Add the notes of one field to the bar, and give the first length in it, or 0 if it has none."""
+        """Add the notes of one field to the current bar, unless they are drums or cue notes.
+
+        Args:
+            field: A note, a rest, or a chord whose notes have spaces between them.
+            spine: The column that the field is in.
+            line: The voice of that column within its part, from 0.
+
+        Returns:
+            The first length in the field, in quarter notes, or 0 if there is none. A note without a length has
+            it too.
+        """
         words = field.split()
         lengths = [_read_length(word) for word in words]
         chord_length = next(filter(None, lengths), 0.0)
@@ -235,7 +254,10 @@ class _KernReader:
 
 
 def _rearranged(spines: list[_Spine], fields: list[str]) -> list[_Spine]:
-    """Give the spines that follow a row in which they may end, join, split, be added, or change places."""
+    """Return the spines as they are after a row of interpretations, which may end, join, split, add or swap them.
+
+    ``fields`` has that row's field for each of the ``spines``.
+    """
     rearranged: list[_Spine] = []
     exchanged = []
     previous_field = ""
@@ -249,7 +271,7 @@ def _rearranged(spines: list[_Spine], fields: list[str]) -> list[_Spine]:
         elif field == "*x":  # It changes places with the next that is marked so.
             exchanged.append(len(rearranged))
             rearranged.append(spine)
-        elif field != "*-":  # That would end it.
+        elif field != "*-":  # A spine that is marked *- ends here.
             rearranged.append(spine)
         previous_field = field
     for left, right in zip(exchanged[::2], exchanged[1::2], strict=False):
@@ -260,7 +282,7 @@ def _rearranged(spines: list[_Spine], fields: list[str]) -> list[_Spine]:
 
 
 def _read_length(word: str) -> float:
-    """Read a note's length in quarter notes, or give 0 if it has none.
+    """Read a note's length in quarter notes, or return 0 if it has none.
 
     ``8`` is an eighth of a whole note, and ``3%2`` is two thirds. ``0`` is two whole notes, and ``00`` is four.
     """
@@ -273,7 +295,7 @@ def _read_length(word: str) -> float:
 
 
 def _read_pitch(word: str) -> float | None:
-    """Read a note's MIDI number, or give ``None`` for a rest. Middle C is ``c``, with ``cc`` above and ``C`` below."""
+    """Return a note's MIDI number, or ``None`` for a rest. Middle C is ``c``, with ``cc`` above and ``C`` below."""
     letters = _PITCH.search(word)
     if not letters or "r" in word:  # A rest may have a pitch, to say where it is printed.
         return None

@@ -1,4 +1,8 @@
-"""Playing a score: its written bars become tracks of notes in seconds."""
+"""Playing a score: its written bars become tracks of notes in seconds.
+
+A *system* is a row of bars that runs through the whole piece. ABC has one for each voice, and the other formats one for
+all. A *line* is one voice of a part, and becomes one track.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -19,7 +23,7 @@ _SLOWEST_TEMPO = 5.0
 _FASTEST_TEMPO = 2000.0
 
 _SHORTEST_NOTE = 1e-4  # quarter notes
-_TIE_DECIMALS = 3  # A tied note's end and the next note's start must agree to so many places, in quarter notes.
+_TIE_DECIMALS = 3  # A tied note's end and the next note's start must agree to this many places, in quarter notes.
 _LONGEST_TITLE = 200  # characters
 
 _PlacedBars = list[tuple[float, Bar]]  # as they are played, each with its start in quarter notes
@@ -71,6 +75,7 @@ def play(score: Score, number: int) -> Piece:
     for part, line in sorted(notes_by_line):
         notes = _in_seconds(notes_by_line[part, line], tempo_map)
         tracks.append(Track(part, notes, score.part_names.get(part, ""), has_lyrics=part in score.sung_parts))
+    # The table has a row for each bar as it is played: its start, which is then converted to seconds, and its number.
     bar_table = np.array([(start, bar.number) for start, bar in longest_system], float)
     bar_table[:, 0] = tempo_map.seconds(bar_table[:, 0])
     title_words = (score.title or "").split()
@@ -79,9 +84,14 @@ def play(score: Score, number: int) -> Piece:
 
 
 def _add_notes(bars: _PlacedBars, notes_by_line: _NotesByLine) -> None:
-    """Add the notes of one system to their lines, with each chain of tied notes as one.
+    """Append the notes of one system to ``notes_by_line``, and merge notes that are tied into one.
 
-    A tie leads into its own line if it can, but may also lead into another voice of its part.
+    A tie leads into its own line if it can, but may also lead into another voice of its part. Notes that have almost no
+    length, or lie outside MIDI's range, are dropped.
+
+    Args:
+        bars: The bars in the order of playing, each with its start in quarter notes.
+        notes_by_line: The notes so far, by part and line. It is changed in place.
     """
     # The notes whose ties wait for a next note: by part, pitch and end, and then by line.
     open_ties: defaultdict[tuple[int, float, float], dict[int, _PlayedNote]] = defaultdict(dict)
@@ -104,7 +114,10 @@ def _add_notes(bars: _PlacedBars, notes_by_line: _NotesByLine) -> None:
 
 
 def _tempos_in(bars: _PlacedBars) -> dict[float, float]:
-    """Gather a system's tempos, by the quarter notes from the start of the piece at which they are set."""
+    """Collect a system's tempos, in quarter notes a minute, by their place in quarter notes from the start.
+
+    Tempos that are too slow or too fast to be meant are left out.
+    """
     tempos = {}
     for bar_start, bar in bars:
         for offset, tempo in bar.tempos.items():
@@ -135,7 +148,11 @@ class _TempoMap:
 
 
 def _in_seconds(notes: list[_PlayedNote], tempo_map: _TempoMap) -> Voice:
-    """Put the notes of one line in order, and convert their times to seconds."""
+    """Put the notes of one line in order, and convert their times to seconds.
+
+    Raises:
+        InputError: If the notes go on for more than ``LONGEST_HOURS``.
+    """
     rows = sorted((note.start, note.end, note.pitch) for note in notes)
     starts, ends, pitches = np.array(rows).T
     voice = Voice(tempo_map.seconds(starts), tempo_map.seconds(ends), pitches)

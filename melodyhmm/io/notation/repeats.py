@@ -1,4 +1,9 @@
-"""The order in which a score's bars are played, with its repeats, endings, jumps and sections."""
+"""Working out the order in which a score's bars are played, from its repeats, endings, jumps and sections.
+
+A *pass* is one time through a repeat, counted from 1. An *ending* is bars that are played only on certain passes, such
+as a first-time bar. A *jump* is a da capo or a dal segno. A *strain* is a section of a tune that begins at a double bar
+line, and a *system* is one row of bars that runs through the whole piece.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
@@ -7,15 +12,15 @@ from itertools import groupby, pairwise
 from melodyhmm.errors import InputError
 from melodyhmm.io.notation.bars import JUMPS, MOST_NOTES, Bar, Signpost
 
-_MOST_PASSES = 32  # over a bar, on average
-_DEEPEST_NESTING = 4  # of repeats inside each other
+_MOST_PASSES = 32  # the most times that a bar may be played, on average
+_DEEPEST_NESTING = 4  # a bound on how many repeats may lie inside each other
 
 
 def played_bars(bars: list[Bar], section_order: list[str]) -> list[Bar]:
     """List a system's bars in the order in which they are played. A bar that is repeated is listed again.
 
-    Bars with notes that the signs never lead to are put at the end, so that what is written can be found however the
-    signs were meant.
+    Bars that have notes but are never reached are put at the end, so that a search can find them even if the signs
+    were meant otherwise.
 
     Args:
         bars: The bars as they are written.
@@ -60,9 +65,13 @@ def _sections_in_order(bars: list[Bar], order: list[str]) -> list[list[Bar]]:
 
 
 def _last_passes(bars: list[Bar]) -> list[int]:
-    """Give each bar of an ending the highest number in its run of endings, and any other bar 0.
+    """Find, for each bar of an ending, the number of its repeat's last pass.
 
-    Numbered bars are no endings unless a repeat closes or a jump is made among them, or in the bar just before.
+    That is the highest number among the endings that stand together: 2 for every bar of a first and a second ending.
+    Numbered bars count as endings only if a repeat closes or a jump is made among them, or in the bar just before.
+
+    Returns:
+        A number for each bar, which is 0 if the bar is in no ending.
     """
     last_passes: list[int] = []
     for is_numbered, members in groupby(bars, key=lambda bar: bool(bar.endings)):
@@ -77,6 +86,7 @@ def _last_passes(bars: list[Bar]) -> list[int]:
 
 
 def _bars_with(signpost: Signpost, bars: list[Bar]) -> list[int]:
+    """List the indices of the bars that have a signpost."""
     return [index for index, bar in enumerate(bars) if bar.signposts and signpost in bar.signposts]
 
 
@@ -95,7 +105,15 @@ class _RepeatState:
         self._outer: list[tuple[int, int]] = []  # the start and the pass of each repeat that this one lies in
 
     def enter(self, index: int, bar: Bar, previous: Bar | None) -> None:
-        """Note that the player has come to a bar other than by going back. A repeat may begin there."""
+        """Update the state as the player comes to a bar other than by a repeat sign. A repeat may begin there.
+
+        An opening sign inside a repeat that also had one begins a nested repeat, unless a new strain begins there too.
+
+        Args:
+            index: The bar's index.
+            bar: The bar.
+            previous: The bar that is written before it, if any.
+        """
         closes_before = previous is not None and previous.repeat_passes > 0
         begins_strain = bar.follows_double_bar and not closes_before
         if bar.opens_repeat:
@@ -121,7 +139,7 @@ class _RepeatState:
 
 
 class _Player:
-    """A player's walk through some bars, following their signs.
+    """A simulated player, who goes through some bars and follows their repeat signs and jumps.
 
     Each jump is taken once. After it nothing is repeated until the coda, the Fine, or the jump's own bar. What follows
     a jump that has ended at its Fine is a new movement, which is where a later da capo goes back to.
@@ -142,7 +160,7 @@ class _Player:
         self._repeat = _RepeatState(0)
 
     def walk(self) -> Iterator[tuple[Bar, bool]]:
-        """Yield each bar that the player comes to, and whether it is played or is an ending for another pass."""
+        """Yield each bar that the player comes to, with whether it is played. An ending for another pass is not."""
         has_gone_back = False
         while self._position < len(self._bars):
             bar = self._bars[self._position]
@@ -177,7 +195,10 @@ class _Player:
         self._repeat.enter(position, bar, previous)
 
     def _is_played(self, bar: Bar) -> bool:
-        """Tell whether the bar is played on this pass. After a jump, only the last ending is, and never a first."""
+        """Check whether the current bar is played on this pass, or is skipped as an ending for another.
+
+        After a jump only the last ending is played. A first ending is skipped even if there is no second.
+        """
         last_pass = self._last_passes[self._position]
         if not last_pass:
             return True
@@ -185,7 +206,7 @@ class _Player:
         return current_pass in bar.endings
 
     def _has_passes_left(self, bar: Bar) -> bool:
-        """Tell whether the repeat that closes here is played again, by its own count or by its endings' numbers."""
+        """Check whether the repeat that closes here is played again, by its own count or by its endings' numbers."""
         return self._repeat.current_pass < max(bar.repeat_passes, self._last_passes[self._position])
 
     def _jump(self, bar: Bar) -> None:
@@ -218,7 +239,11 @@ class _Player:
             self._repeat = _RepeatState(self._position)
 
     def _is_bound_for_coda(self) -> bool:
-        """Tell whether a coda follows the jump and a leap to it lies ahead, so that a Fine on the way is passed."""
+        """Check whether the player will leap to a coda, and so should play on through a Fine.
+
+        That is so if a coda begins just after the latest jump, and a "to coda" lies between the current bar and the
+        jump.
+        """
         after_jump = self._latest_jump + 1
         if after_jump >= len(self._bars) or Signpost.CODA not in self._bars[after_jump].signposts:
             return False

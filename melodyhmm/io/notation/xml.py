@@ -1,4 +1,8 @@
-"""Parsing XML, plain or in a compressed MusicXML archive, so that it can neither open anything nor grow."""
+"""Parsing untrusted XML safely, whether it is plain or in a compressed MusicXML archive.
+
+A document cannot make the parser open another file or an address, and cannot expand without limit, either by entities
+or by decompression.
+"""
 
 import io
 import re
@@ -22,7 +26,7 @@ _ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError
 
 
 def parse_xml(data: bytes) -> Element:
-    """Parse a document and give its root. If that has a namespace prefix, all tags lose theirs.
+    """Parse a document and return its root. If that has a namespace prefix, all tags lose theirs.
 
     Raises:
         InputError: If the document is damaged or too large, or declares entities.
@@ -47,7 +51,10 @@ def parse_xml(data: bytes) -> Element:
 
 
 def _safe_parser(builder: TreeBuilder) -> expat.XMLParserType:
-    """Make a parser that feeds a tree's builder, and refuses the declarations by which a document could grow."""
+    """Make an Expat parser that feeds ``builder``, and raises an ``InputError`` at an entity or attribute declaration.
+
+    Those declarations are what could let a small document expand without limit.
+    """
     # Expat reads no DTD and no external entity unless it is given a handler for them.
     parser = expat.ParserCreate()
     parser.buffer_text = True
@@ -76,7 +83,7 @@ def unpacked_score(data: bytes) -> bytes:
 
 
 def _main_member(archive: zipfile.ZipFile) -> str:
-    """Name the first member that the archive's container lists, or else the first that looks like a score."""
+    """Return the name of an archive's score: the first file that its container lists, or else the first XML file."""
     names = archive.namelist()
     present = set(names)
     if _CONTAINER in present:
@@ -92,7 +99,7 @@ def _main_member(archive: zipfile.ZipFile) -> str:
 
 
 def _unpack_member(archive: zipfile.ZipFile, name: str) -> bytes:
-    """Unpack one member, but never more of it than the largest XML that is read."""
+    """Unpack one file of an archive. Past ``LARGEST_XML`` bytes, stop and raise an ``InputError``."""
     # Only deflate is unpacked a little at a time, and MusicXML allows no other method.
     if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise InputError("the archive is not compressed with deflate, as MusicXML must be")

@@ -1,4 +1,9 @@
-"""Cutting the text of an ABC book into tunes, and telling their music from the prose around it."""
+"""Cutting the text of an ABC book into tunes, and telling their music from the prose around it.
+
+A *book* is a file of one or more tunes. A *field* is a line such as ``K:G``, whose letter says what it sets. A *symbol*
+is a letter that stands for a sign in the music, as ``S`` does for a segno. Prose is recognised by its *strange*
+letters, h to t and w, which are no notes and which music seldom has.
+"""
 
 import html
 import re
@@ -25,9 +30,9 @@ _SYMBOL_FIELD = re.compile(r"U:\s*(?P<letter>[H-Wh-w~])\s*=\s*(?P<sign>.*)")
 _CHARSET_FIELD = re.compile(rb"^(?:%%|I:\s*)(?:abc-charset|encoding)\s+([\w-]{1,30})", re.MULTILINE)
 _COMMENT_START = re.compile(r"(?<!\\)%")
 _BOOK_WIDE_FIELDS = ("L:", "M:", "I:", "U:")  # Before the first tune, these hold for all.
-_CARRIED_FIELDS = ("M:", "L:", "Q:", "K:")  # These go on under a second title.
+_CARRIED_FIELDS = ("M:", "L:", "Q:", "K:")  # A tune that begins with only a title inherits these.
 _MOST_HEADER_LINES = 40
-_BAR_LINE_REACH = 200  # the characters after a key field in which a bar line shows that it is one
+_BAR_LINE_REACH = 200  # how many characters after a K: are searched for a bar line, as a sign of ABC
 
 _NOT_NOTES = re.compile(
     r"""
@@ -84,7 +89,10 @@ _RULES = _ProseRules()
 
 
 def holds_abc(head: str) -> bool:
-    """Tell whether a text has a key field, and also a tune's other fields or a bar line soon after the key."""
+    """Check whether a text looks like ABC.
+
+    It must have a ``K:`` field, and also either an ``X:``, ``M:`` or ``L:`` field, or a bar line soon after the key.
+    """
     key = _KEY_FIELD.search(head)
     if not key:
         return False
@@ -93,7 +101,10 @@ def holds_abc(head: str) -> bool:
 
 
 def symbols_in(lines: list[str]) -> dict[str, str]:
-    """Find the sign that each of some letters stands for in a tune: ABC's own S and O, and those of its U: fields."""
+    """Map each letter that is a symbol in a tune to the sign that it stands for, such as ``"S"`` to ``"!segno!"``.
+
+    The symbols are ABC's own S and O, and those that the tune's ``U:`` fields define.
+    """
     symbols = {"S": "!segno!", "O": "!coda!"}
     for line in lines:
         if definition := _SYMBOL_FIELD.match(line):
@@ -102,7 +113,7 @@ def symbols_in(lines: list[str]) -> dict[str, str]:
 
 
 def is_music(line: str, symbols: Container[str] = (), after_gap: bool = False) -> bool:
-    """Tell music from the remarks among the tunes, by how many letters a line has that music seldom has.
+    """Check whether a line is music and not prose, by how many strange letters it has for each note.
 
     Args:
         line: A line that is not a field.
@@ -142,6 +153,7 @@ def plain_text(text: str) -> str:
 
 
 def _unescape(escape: re.Match[str]) -> str:
+    """Return the text that one match of ``_ESCAPE`` stands for."""
     if escape["code_point"]:
         code_point = int(escape["code_point"], 16)
         return "\N{REPLACEMENT CHARACTER}" if code_point in _SURROGATES else chr(code_point)
@@ -189,7 +201,11 @@ def _without_comment(line: str) -> str:
 
 
 class _BookSplitter:
-    """A reader that is given the lines of a book in order, and sorts them into tunes."""
+    """A reader that is given the lines of a book in order, and sorts them into tunes.
+
+    A *gap* is a blank line. A title after a gap begins a new tune even without an ``X:`` field, and if that tune has no
+    key, it inherits the key, the metre, the unit length and the tempo of the one before.
+    """
 
     def __init__(self) -> None:
         self._tunes: list[list[str]] = []
@@ -199,7 +215,7 @@ class _BookSplitter:
         self._lines: list[str] = []
         self._has_key = False
         self._is_after_gap = False
-        self._carried_fields: list[str] = []  # those of the tune before, in case this is a second title with no key
+        self._carried_fields: list[str] = []  # the previous tune's fields, in case this one has no key
 
     def read_line(self, raw_line: str) -> None:
         """Add a line to the tune that it belongs to, unless it is blank or is prose after a tune."""
@@ -228,20 +244,24 @@ class _BookSplitter:
                 self._has_key = True
 
     def finish(self) -> list[list[str]]:
-        """Give the lines of all the tunes. The last, which may be a bare scrap, counts if it has even a bar line."""
+        """Return the lines of each tune. The last lines count as a tune even with only a bar line."""
         if self._is_tune() or any("|" in line for line in self._lines):
             self._tunes.append(self._book_header + self._lines)
         return self._tunes
 
     def _is_tune(self) -> bool:
-        """Tell whether the lines so far are a tune, by their key or their number."""
+        """Check whether the lines so far are a tune, by their key or their number."""
         return self._has_key or (bool(self._lines) and self._lines[0].startswith("X"))
 
     def _has_bars(self, line: str, after_gap: bool) -> bool:
+        """Check whether a line is music with a bar line in it. ``after_gap`` makes the test stricter."""
         return "|" in line and is_music(line, self._symbols, after_gap)
 
     def _begin_tune(self, carried_fields: list[str]) -> None:
-        """Put away the lines so far, as a tune or as the book's header, and begin anew."""
+        """Store the lines so far, as a tune or as the book's header, and begin a new tune.
+
+        ``carried_fields`` are the lines of the fields that the new tune inherits if it has no key of its own.
+        """
         if self._is_tune():
             self._tunes.append(self._book_header + self._lines)
         elif not self._book_header:
@@ -253,12 +273,12 @@ class _BookSplitter:
         self._carried_fields = carried_fields
 
     def _fields_in_force(self) -> list[str]:
-        """List the latest metre, unit length, tempo and key of the tune."""
+        """List the current tune's latest ``M:``, ``L:``, ``Q:`` and ``K:`` lines: metre, unit length, tempo and key."""
         latest_by_name = {line[:2]: line for line in self._lines if line.startswith(_CARRIED_FIELDS)}
         return list(latest_by_name.values())
 
     def _inherit_fields(self) -> None:
-        """Give a tune whose music begins without a key those fields of the tune before that it lacks."""
+        """Add the previous tune's fields to a tune whose music begins without a key, except those that it has."""
         own_names = {line[:2] for line in self._lines[:_MOST_HEADER_LINES]}
         self._lines += [line for line in self._carried_fields if line[:2] not in own_names]
         self._has_key = any(line.startswith("K:") for line in self._carried_fields)

@@ -1,4 +1,7 @@
-"""What ABC's fields set: the key, the metre, the unit length, the transposition, the tempo and the order of parts."""
+"""What ABC's fields set: the key, the metre, the unit length, the transposition, the tempo and the order of parts.
+
+A *field* is a letter, a colon and a value, such as ``K:G``. The *unit length* is that of a note with no length written.
+"""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -16,7 +19,7 @@ _FRACTION = re.compile(r"([0-9]{1,4})\s*/\s*([1-9][0-9]{0,3})")
 # The key.
 _ORDER_OF_SHARPS = "fcgdaeb"
 _SHARPS_BY_TONIC_SIGN = {"": 0, "#": 7, "♯": 7, "b": -7, "♭": -7}
-_SHARPS_BY_MODE = {  # beyond those of the major key with the same tonic
+_SHARPS_BY_MODE = {  # the sharps that each mode has beyond those of the major key with the same tonic
     "lyd": 1,
     "maj": 0,
     "ion": 0,
@@ -97,7 +100,7 @@ def alteration(sign: str) -> float:
 
 
 def natural_pitch(letter: str, octave_marks: str) -> int:
-    """Give the MIDI number of a note without its accidental. Middle C is ``C``, with ``c`` above and ``C,`` below."""
+    """Return the MIDI number of a note without its accidental. Middle C is ``C``, with ``c`` above and ``C,`` below."""
     octaves = octave_marks.count("'") - octave_marks.count(",")
     if letter.islower():
         octaves += 1
@@ -132,7 +135,7 @@ class VoiceSettings:
         return replace(self, signature=dict(self.signature), shifts=dict(self.shifts))
 
     def read_field(self, name: str, value: str) -> None:
-        """Obey a key, voice, metre, length or instruction field. Any other does nothing."""
+        """Apply a ``K:``, ``V:``, ``M:``, ``L:`` or ``I:`` field, by its letter and value. Others are ignored."""
         if name == "K":
             self._read_key(value)
             self._read_clef_and_shifts(value)
@@ -148,6 +151,7 @@ class VoiceSettings:
     def _read_key(self, value: str) -> None:
         """Set the signature from a key and any accidentals that are listed after it."""
         after_key = value
+        # H is German for B.
         in_english = "B" + value[1:] if value.startswith("H") else value
         if value.lower().startswith("none"):
             self.signature = {}
@@ -165,7 +169,7 @@ class VoiceSettings:
             self.signature[letter.lower()] = alteration(sign)
 
     def _read_clef_and_shifts(self, value: str) -> None:
-        """Read what a key or a voice field says of the pitch that sounds."""
+        """Set the transpositions, and whether the notes are drums, from a key or voice field's clef and properties."""
         value = _QUOTED_TEXT.sub("", value)  # A voice's name may be that of a clef.
         if clef := _CLEF.search(value):
             self.shifts["clef"] = _SEMITONES_BY_CLEF_OCTAVE[clef["octave"]]
@@ -180,6 +184,7 @@ class VoiceSettings:
             self.shifts["transpose"] = _altered_pitch(*sounding) - _altered_pitch(*written)
 
     def _read_meter(self, value: str) -> None:
+        """Set the bar length from a metre such as ``6/8``, ``C|`` or ``2+3/8``. An unreadable metre is free."""
         signature = _METERS_BY_SIGN.get(value.upper(), value)
         numerator, _, denominator = signature.partition("/")
         beats = count_beats(numerator)
@@ -193,6 +198,7 @@ class VoiceSettings:
         self.unit = _quarters(fraction[1], fraction[2])
 
     def _read_instruction(self, value: str) -> None:
+        """Apply an instruction that sets how far accidentals reach, a MIDI transposition, or the MIDI drum channel."""
         if reach := _PROPAGATE_ACCIDENTALS.match(value):
             self.accidentals_hold = reach[1]
         elif semitones := _MIDI_TRANSPOSE.match(value):
@@ -202,11 +208,15 @@ class VoiceSettings:
 
 
 def _key_signature(key: re.Match[str]) -> dict[str, float]:
-    """Give the semitones by which a key alters each letter. A flat counts as a sharp fewer."""
+    """Compute the semitones by which a key, as ``_KEY`` matched it, alters each letter.
+
+    The key is first reduced to a count of sharps, which is negative for flats: D major has 2, and G minor has -2.
+    """
     mode = key["mode"] or key["minor"] or "maj"
     major_sharps = _ORDER_OF_SHARPS.index(key["tonic"].lower()) - 1  # F has one flat, and C has nothing.
     sharps = major_sharps + _SHARPS_BY_TONIC_SIGN[key["sign"]] + _SHARPS_BY_MODE.get(mode.lower(), 0)
-    # Each letter is sharpened in its turn, and again after every seven.
+    # The letter at place `turn` in the order of sharps is sharp once sharps > turn, and doubly so seven sharps later.
+    # It is flat once sharps < turn - 6, so flats come in the reverse order. The floor division covers all of these.
     return {letter: (sharps + 6 - turn) // 7 for turn, letter in enumerate(_ORDER_OF_SHARPS)}
 
 
@@ -220,7 +230,7 @@ def _quarters(numerator: str, denominator: str) -> float:
 
 
 def tempo_of(value: str, unit: float) -> float | None:
-    """Read a tempo field as quarter notes a minute, or give ``None`` if it has only words.
+    """Read a tempo field as quarter notes a minute, or return ``None`` if it has only words.
 
     Args:
         value: As in ``3/8=90``, or in the older forms ``C3=90`` and ``90``, which count unit lengths.

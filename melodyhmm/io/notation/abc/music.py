@@ -1,4 +1,10 @@
-"""Reading the music of one voice of an ABC tune into bars. Times and lengths are in quarter notes."""
+"""Reading the music of one voice of an ABC tune into bars. Times and lengths are in quarter notes.
+
+In ABC, a written length is a multiple of the *unit length*, which the ``L:`` field sets. A *broken rhythm*, ``A>B``,
+lengthens one note and shortens its neighbour. An *overlay*, after ``&``, is another line of notes in the same bar. An
+*ending* is bars that are played only on certain *passes* through a repeat. A note's *natural* is its MIDI number
+without any accidental, key signature or transposition.
+"""
 
 import re
 
@@ -55,10 +61,10 @@ _NOTE = re.compile(rf"({ACCIDENTAL}?)([A-Ga-g])([,']*)({_LENGTH})(-?)")
 _WORDS_IN_A_CHORD = re.compile(r'![^!]*!|"[^"]*"')
 
 USUAL_UNIT = 0.5  # an eighth note
-USUAL_BAR_LENGTH = 4  # where the metre is free
-# A tuplet of so many notes takes the time of so many, unless it says otherwise. For the rest, that is by the metre.
+USUAL_BAR_LENGTH = 4  # the quarter notes in a bar where the metre is free
+# The default time of a tuplet, in notes, by its count: 3 notes take the time of 2. Other counts depend on the metre.
 _TUPLET_TIMES = {2: 3, 3: 2, 4: 3, 6: 2, 8: 3}
-_MOST_OUTER_TUPLETS = 2
+_MOST_OUTER_TUPLETS = 2  # how many open tuplets a new one may lie inside
 
 
 class VoiceReader:
@@ -74,7 +80,7 @@ class VoiceReader:
         self.part = part
         self.settings = settings.copy()
         self._bars = [Bar()]  # The last is the one that is being filled.
-        self._now = 0.0  # in that bar
+        self._now = 0.0  # the time that has been reached in that bar
         self._line = 0  # Each overlay in a bar goes on to the next line.
 
         # Alterations in semitones. The bar's are by letter, or by natural pitch if they hold only in their octave.
@@ -131,18 +137,19 @@ class VoiceReader:
         bar.endings = frozenset()
 
     def finish(self) -> list[Bar]:
-        """Give the bars of all that has been read."""
+        """Return the bars of all that has been read."""
         self._close_bar()
         return self._bars[:-1]
 
     def _read_chord(self, text: str) -> None:
+        """Read a chord such as ``[CEG]2``, or ``+CEG+`` in older books."""
         inside, _, length = text[1:].partition("]")
         notes = _NOTE.findall(_WORDS_IN_A_CHORD.sub("", inside))
         if notes:
             self._add_notes(notes, _read_multiple(length))
 
     def _read_grace_notes(self, text: str) -> None:
-        """Take note of the accidentals of grace notes, which last through the bar. The notes are not melody."""
+        """Record the accidentals of grace notes, which last through the bar. The notes themselves are dropped."""
         for sign, letter, octave_marks, _, _ in _NOTE.findall(text):
             self._alter(sign, letter, natural_pitch(letter, octave_marks))
 
@@ -155,7 +162,8 @@ class VoiceReader:
         """Add a note or a chord to the bar, and go on in time by the length of its first note.
 
         Args:
-            notes: The groups of ``_NOTE`` for each note.
+            notes: For each note, the text of its accidental, letter, octave marks, length and tie, as ``_NOTE`` finds
+                them.
             chord_multiple: The length that is written after a chord, which multiplies those of its notes.
         """
         unit = chord_multiple * self._take_unit()
@@ -181,9 +189,15 @@ class VoiceReader:
         self._advance(lengths[0])
 
     def _alter(self, sign: str, letter: str, natural: int) -> float:
-        """Give a note's alteration in semitones: by its own sign, by an earlier one in the bar, or by the key.
+        """Return the semitones by which a note is raised, and remember its accidental for the rest of the bar.
 
-        Its own sign is kept for the rest of the bar.
+        A note without an accidental follows an earlier one in the bar, or else the key signature. The voice's
+        ``accidentals_hold`` says which later notes an accidental reaches, if any.
+
+        Args:
+            sign: The note's accidental, such as ``^`` or ``_``, or an empty string.
+            letter: Its letter.
+            natural: Its MIDI number without the accidental.
         """
         letter = letter.lower()
         reach = self.settings.accidentals_hold
@@ -197,7 +211,10 @@ class VoiceReader:
         return semitones
 
     def _take_unit(self) -> float:
-        """Give the unit length for the next note, and count that note against any broken rhythm and tuplets."""
+        """Return the unit length for the next note, as scaled by any broken rhythm and open tuplets.
+
+        Call it once for each note, chord or rest, because it uses up the broken rhythm and one note of each tuplet.
+        """
         unit = (self.settings.unit or USUAL_UNIT) * self._next_factor
         self._next_factor = 1.0
         if self._tuplets:
@@ -256,14 +273,14 @@ class VoiceReader:
         self._latest_naturals = []
 
     def _rewind(self) -> None:
-        """Make the bar long enough for the line that has been read, and go back to its start."""
+        """Extend the bar to the time that has been reached, and set the time back to the start of the bar."""
         bar = self._bars[-1]
         bar.length = max(bar.length, self._now)
         self._now = 0.0
         self._latest_length = 0.0
 
     def _read_words(self, text: str) -> None:
-        """Read a decoration or a quoted text, of which only signs and jumps matter."""
+        """Record the segno, coda, Fine or jump that a decoration or a quoted text names. Any other text is ignored."""
         signpost = signpost_in(text)
         if signpost is None:
             return
@@ -273,6 +290,10 @@ class VoiceReader:
             place_signpost(signpost, self._bars, len(self._bars) - 1, is_at_start=not self._now)
 
     def _begin_ending(self, label: str) -> None:
+        """Begin an ending with a new bar. ``label`` lists its passes, as in ``1`` or ``1,3``.
+
+        The length of the ending before is kept, by which ``_close_bar`` ends one that has no closing sign.
+        """
         self._close_bar()
         passes = pass_numbers(label)
         self._bars[-1].endings = passes
@@ -325,10 +346,15 @@ class VoiceReader:
 
 
 def _bar_number(bar: Bar, previous: Bar | None, full_length: float) -> int:
-    """Number a bar, given the one before it and the length of a full bar.
+    """Compute the number by which a player would know a bar.
 
-    An upbeat, which is a short bar at the start of a strain, has the number of the bar before. A long rest counts for
-    as many bars as it lasts.
+    An upbeat, which is a short bar just after a repeat sign or a double bar line or at the start of a section, shares
+    the number of the bar before. At the start of the tune it is bar 0. A rest of several bars counts for as many.
+
+    Args:
+        bar: The bar to number.
+        previous: The bar before it, which has its number already, or ``None`` for the first.
+        full_length: The quarter notes in a full bar.
     """
     is_short = not bar.endings and bar.length < full_length - ROUNDING_QUARTERS
     if previous is None:

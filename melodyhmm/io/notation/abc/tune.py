@@ -1,4 +1,8 @@
-"""Reading the lines of one ABC tune as a score."""
+"""Reading the lines of one ABC tune as a score.
+
+A *field* is a setting such as ``K:G``. A tune's *header* is its fields up to the first key, and its *body* is the music
+and the fields after that. Each voice becomes a part with its own *system*, or row of bars.
+"""
 
 import re
 
@@ -23,7 +27,7 @@ _SECTION_NAME = re.compile(r"[A-Z](?![A-Za-z])")
 
 
 def title_of(lines: list[str]) -> str | None:
-    """Give the first title in a tune's lines that is not empty."""
+    """Return the first title in a tune's lines that is not empty."""
     for line in lines:
         if line.startswith("T:"):
             title = line.removeprefix("T:").strip()
@@ -57,7 +61,7 @@ class _TuneReader:
     Voices are known by the id in their V: field.
 
     Args:
-        symbols: The sign that each of some letters stands for.
+        symbols: The signs that single letters stand for in this tune, such as ``"!segno!"`` for ``"S"``.
     """
 
     def __init__(self, symbols: dict[str, str]) -> None:
@@ -67,12 +71,13 @@ class _TuneReader:
         # Each voice starts from what the header has set for all, and then for that voice.
         self._settings = VoiceSettings()
         self._tempo_field = ""
-        self._header_fields: dict[str, list[tuple[str, str]]] = {}  # of every voice that has been named, in order
+        # The name and value of each voice's own header fields. Every known voice has an entry, in order of part.
+        self._header_fields: dict[str, list[tuple[str, str]]] = {}
 
-        self._readers: dict[str, VoiceReader] = {}  # of the voices that have begun
+        self._readers: dict[str, VoiceReader] = {}  # a reader for each voice that has begun
         self._current_voice: str | None = None
-        self._sections: list[str] = []  # the names of those that have begun
-        self._sections_reached: dict[str, int] = {}  # how many of them each voice has come to
+        self._sections: list[str] = []  # the names of the sections that have begun
+        self._sections_reached: dict[str, int] = {}  # how many of those sections each voice has come to
 
     def read_music(self, line: str) -> None:
         """Read a line of music, with any fields inside it."""
@@ -99,13 +104,13 @@ class _TuneReader:
             self._read_header_field(name, value)
 
     def finish(self, title: str | None) -> Score:
-        """Give the score of all that has been read."""
+        """Return the score of all that has been read."""
         self._score.systems = [reader.finish() for reader in self._readers.values()]
         self._score.title = title
         return self._score
 
     def _turn_to_voice(self, value: str) -> str:
-        """Make the voice of a V: field the current one, and give its id. A new voice gets its part and its name."""
+        """Switch to the voice that a ``V:`` field names, and return its id. A new voice gets a part and a name."""
         words = value.split()
         voice = words[0] if words else _DEFAULT_VOICE
         if voice not in self._header_fields:
@@ -120,6 +125,10 @@ class _TuneReader:
         return voice
 
     def _read_header_field(self, name: str, value: str) -> None:
+        """Store or apply a field of the header. A key ends the header.
+
+        ``V:`` and ``I:`` fields of a named voice, and the tempo, are kept until the voice's reader is made.
+        """
         if name in ("V", "I") and self._current_voice is not None:
             self._header_fields[self._current_voice].append((name, value))
         elif name == "Q":
@@ -142,7 +151,11 @@ class _TuneReader:
             self._settings.unit = _SHORT_BAR_UNIT if bar_length < _SHORT_BAR_LENGTH else USUAL_UNIT
 
     def _read_body_field(self, name: str, value: str) -> None:
-        """Read a field after the key. Until a voice has begun, that is still the header in all but name."""
+        """Read a field that follows the header: a section's name, lyrics, a tempo, or a setting of the current voice.
+
+        Until a voice has begun, a tempo holds for all voices, as it would in the header. So does a setting, until a
+        voice has been named or has begun.
+        """
         has_begun = bool(self._readers)
         if name == "P":
             if has_begun and signpost_in(value):  # Some books write "P:D.C." or "P:Fine".
@@ -162,10 +175,11 @@ class _TuneReader:
             self._voice().settings.read_field(name, value)
 
     def _part_of(self, voice: str) -> int:
+        """Return a voice's part number, from 1, in the order in which the voices were first named."""
         return list(self._header_fields).index(voice) + 1
 
     def _voice(self) -> VoiceReader:
-        """Give the reader of the current voice, which is begun if this is the first that it has been given."""
+        """Return the reader of the current voice. On first use it is made, with the header's settings and tempo."""
         voice = self._current_voice or _DEFAULT_VOICE
         if voice not in self._readers:
             own_fields = self._header_fields.setdefault(voice, [])
@@ -177,9 +191,10 @@ class _TuneReader:
         return self._readers[voice]
 
     def _playing_voice(self) -> VoiceReader:
-        """Give the reader of the current voice, to take music.
+        """Return the reader of the current voice, after beginning in it any section that is pending.
 
-        A P: field is written once for all voices, so each begins the section with the first music that it has after it.
+        A ``P:`` field is written once for all voices, so each voice begins the section at its first music after the
+        field.
         """
         reader = self._voice()
         if self._sections:

@@ -1,6 +1,7 @@
-"""The tempos, signs and jumps in MusicXML's ``<direction>``, ``<sound>`` and ``<barline>``.
+"""Reading the tempos and signposts in MusicXML's ``<direction>``, ``<sound>`` and ``<barline>``.
 
-Each can be given twice: as what is printed, and in a ``<sound>`` as what is played. The second is believed first.
+A *signpost* is a segno, a coda, a Fine, or an instruction such as da capo. A tempo or a signpost can be given twice: as
+what is printed, and in a ``<sound>`` as what is played. Where there are both, what is played wins.
 """
 
 import re
@@ -24,7 +25,14 @@ _PLAYED_TEMPO = re.compile(r"[0-9]{1,4}(\.[0-9]+)?")
 
 
 def read_directions(element: Element, bars: list[Bar], index: int, offset: float) -> None:
-    """Record the tempo and the signposts of an element that stands ``offset`` quarter notes into ``bars[index]``."""
+    """Record on the bars any tempo and signposts that an element gives.
+
+    Args:
+        element: A ``<direction>``, a ``<sound>`` or a ``<barline>``.
+        bars: The bars of the score, which are changed in place.
+        index: The bar that the element is in. A signpost at its very start may go to the bar before.
+        offset: The quarter notes from the start of that bar to the element.
+    """
     bar = bars[index]
     for metronome in element.iterfind("direction-type/metronome"):
         printed_tempo = _metronome_tempo(metronome)

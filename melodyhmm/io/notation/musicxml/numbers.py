@@ -9,7 +9,11 @@ _LARGEST_NUMBER = 1e12  # Anything larger is damage.
 
 
 def read_number(text: str | None, what: str, default: float = 0.0) -> float:
-    """Read a finite number, or give the ``default`` if there is no text. ``what`` names it in a message."""
+    """Parse a number, or return the ``default`` if the text is missing or blank.
+
+    Raises:
+        InputError: If the text is no number, or an absurdly large one. The message calls the element ``what``.
+    """
     if text is None or not text.strip():
         return default
     try:
@@ -22,5 +26,5 @@ def read_number(text: str | None, what: str, default: float = 0.0) -> float:
 
 
 def child_number(element: Element, tag: str, default: float = 0.0) -> float:
-    """Read the number in an element's first child with that tag, or give the ``default`` if there is none."""
+    """Read the number in an element's first child with that tag, or return the ``default`` if there is none."""
     return read_number(element.findtext(tag), tag, default)

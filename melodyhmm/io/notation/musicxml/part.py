@@ -1,4 +1,8 @@
-"""Reading the measures of one part of a MusicXML score into bars."""
+"""Reading the measures of one part of a MusicXML score into bars.
+
+A *measure* is the file's element, and a *bar* is the ``Bar`` that all parts add their notes to. A *voice* is the label
+that the file gives a note, and a *line* is the number that it gets here, from its staff and its place on that staff.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -13,7 +17,7 @@ from melodyhmm.io.notation.musicxml.directions import read_directions
 from melodyhmm.io.notation.musicxml.numbers import child_number, read_number
 from melodyhmm.io.notation.musicxml.techniques import harmonic_role, microtone_of, sounding_pitches
 
-_LINES_A_STAFF = 100  # A note's line is so many times its staff's number, plus its voice's place on that staff.
+_LINES_A_STAFF = 100  # A note's line is this many times its staff's number, plus its voice's place on that staff.
 _MOST_IN_A_CHORD = 16  # A larger chord is not searched for harmonics, which takes time by the square of its size.
 _SMALLEST_DIVISIONS = 1e-6
 _STAFF_NUMBER = re.compile("[0-9]{1,3}")
@@ -21,7 +25,7 @@ _ANY_DIGIT = re.compile("[0-9]")
 
 
 def staff_of(note: WrittenNote) -> tuple[int, int]:
-    """Give the numbers of the part and the staff that a note's voice belongs to."""
+    """Return the numbers of the part and the staff that a note's voice belongs to."""
     return note.part, note.line // _LINES_A_STAFF
 
 
@@ -83,7 +87,7 @@ class PartReader:
         self._tablature_staves: set[str] = set()
 
     def tablature_staves(self) -> set[tuple[int, int]]:
-        """Give the staves that have had a clef for tablature, each as ``staff_of`` would."""
+        """Return the part's number and the staff's number of each staff that has had a clef for tablature."""
         return {(self._number, _staff_number(staff)) for staff in self._tablature_staves}
 
     def read_measure(self, measure: Element, bars: list[Bar], index: int) -> None:
@@ -111,10 +115,14 @@ class PartReader:
         self._add_notes(bar, state)
 
     def _duration(self, element: Element) -> float:
+        """Read an element's ``<duration>`` in quarter notes."""
         return child_number(element, "duration") / self._divisions
 
     def _read_note(self, note: Element, state: _MeasureState) -> None:
-        """Go on in time by a note or a rest, unless it joins a chord, and keep it if it has a pitch."""
+        """Read a ``<note>`` into the measure's ``state``: keep it if it has a pitch, and move the time past it.
+
+        A note that joins a chord does not move the time. A grace note is ignored.
+        """
         if note.find("grace") is not None:
             return
         length = self._duration(note)
@@ -138,7 +146,16 @@ class PartReader:
             self.has_lyrics = True
 
     def _sounding_pitch(self, note: Element, staff: str, state: _MeasureState) -> float | None:
-        """Give the MIDI number that a note sounds, or ``None`` for a rest, a drum, a cue note or a rhythm slash."""
+        """Compute the MIDI number at which a note sounds, with its accidental and its instrument's transposition.
+
+        Args:
+            note: The ``<note>``.
+            staff: The label of its staff.
+            state: The measure so far, in which any accidental that is drawn on the note is recorded.
+
+        Returns:
+            The pitch, or ``None`` for a rest, a drum, a cue note or a rhythm slash.
+        """
         pitch = note.find("pitch")
         if pitch is None or staff in self._percussion_staves:
             return None
@@ -156,6 +173,7 @@ class PartReader:
             microtone = microtone_of(accidental) if alteration.is_integer() else None
             state.drawn_alterations[staff, natural] = microtone or alteration
         drawn = state.drawn_alterations.get((staff, natural), 0.0)
+        # The microtone holds for a note with no <alter>, or with one that is less than a semitone from it.
         if alteration.is_integer() and not drawn.is_integer() and (alteration == 0 or abs(drawn - alteration) < 1):
             alteration = drawn
         return natural + alteration + self._staff_transpositions.get(staff, self._part_transposition)
@@ -191,7 +209,11 @@ class PartReader:
                 self._tablature_staves.add(staff)
 
     def _read_bar_line(self, bar_line: Element, bar: Bar, next_bar: Bar) -> None:
-        """Read the repeat signs, the endings and the final bar line at one side of a bar."""
+        """Record a ``<barline>``'s repeat signs, endings and final bar line on its ``bar``, or on the ``next_bar``.
+
+        An ending is a first-time bar or the like. One that starts here stays open for later measures, until it is
+        stopped.
+        """
         location = bar_line.get("location")
         for repeat in bar_line.iterfind("repeat"):
             if repeat.get("direction") == "forward":
@@ -221,6 +243,7 @@ class PartReader:
             bar.length = max(bar.length, state.end or self._bar_length)
 
     def _add_notes(self, bar: Bar, state: _MeasureState) -> None:
+        """Add the measure's notes to the bar, each with its line, and with harmonics at the pitch that sounds."""
         notes = state.notes
         if any(note.harmonic_role for note in notes):
             notes = _with_harmonics_sounded(notes)
@@ -239,11 +262,12 @@ def _staff_label(note: Element) -> str:
 
 
 def _staff_number(label: str) -> int:
+    """Convert a staff's label to a number, which is 0 if the label is not one."""
     return int(label) if _STAFF_NUMBER.fullmatch(label) else 0
 
 
 def _is_tied(note: Element) -> bool:
-    """Tell whether a tie leads on from a note, whether it is written as played or only as printed."""
+    """Check whether a tie leads on from a note, whether it is written as played or only as printed."""
     ties = note.findall("tie")
     for notations in note.findall("notations"):
         ties += notations.findall("tied")
@@ -262,7 +286,7 @@ def _home_staves(measures: Iterable[Element]) -> dict[str, str]:
 
 
 def _number_lines(staff_by_voice: dict[str, str]) -> dict[str, int]:
-    """Give each voice of a measure a line of its staff.
+    """Map each voice of a measure to its line, which is ``_LINES_A_STAFF`` times its staff's number plus its place.
 
     Whichever voice is first on a staff in this measure goes on that staff's first line, so that a tune stays in one
     line where the file numbers its voices anew.

@@ -12,7 +12,7 @@ from melodyhmm.io.notation.xml import parse_xml
 
 _ROOT_TAG = re.compile(r"[<:\s]score-(partwise|timewise)\b")
 _MEASURE_NUMBER = re.compile(r"\s*([0-9]{1,6})")
-# A staff of tablature doubles another if it has more than so many copied notes for each note of its own.
+# A staff of tablature doubles another if it has more than this many copied notes for each note of its own.
 _COPIES_FOR_EACH_OTHER_NOTE = 4
 
 
@@ -24,12 +24,12 @@ class _LabelledMeasure(NamedTuple):
 
 
 def holds_musicxml(head: str) -> bool:
-    """Tell whether the start of a text is XML that names a MusicXML score."""
+    """Check whether the start of a text is XML that names a MusicXML score."""
     return head.lstrip().startswith("<") and _ROOT_TAG.search(head) is not None
 
 
 def read_musicxml(data: bytes) -> Score:
-    """Read an uncompressed MusicXML file. All its parts share one system of bars.
+    """Read an uncompressed MusicXML file. All its parts share one list of bars.
 
     Raises:
         InputError: If it is not MusicXML, or is damaged. The message names the part and the measure, if it can.
@@ -76,7 +76,7 @@ def _measures_by_part(root: Element) -> dict[str | None, list[_LabelledMeasure]]
 
 
 def _title(root: Element) -> str | None:
-    """Give the titles of the work and the movement, or else the title that is printed on the page."""
+    """Return the titles of the work and the movement, or else the title that is printed on the page."""
     work = root.findtext("work/work-title", "").strip()
     movement = root.findtext("movement-title", "").strip()
     if work and movement and work != movement:
@@ -104,7 +104,11 @@ def _number_bars(bars: list[Bar], measures: list[_LabelledMeasure]) -> None:
 
 
 def _read_part(number: int, measures: list[_LabelledMeasure], bars: list[Bar]) -> PartReader:
-    """Add a part's measures to the bars, and give the reader, which knows what the part has held."""
+    """Add the measures of part ``number`` to the shared ``bars``.
+
+    Returns:
+        The reader, which now knows whether the part has lyrics, and which of its staves are tablature.
+    """
     reader = PartReader(number, [measure.content for measure in measures])
     for index, measure in enumerate(measures):
         try:
@@ -115,7 +119,11 @@ def _read_part(number: int, measures: list[_LabelledMeasure], bars: list[Bar]) -
 
 
 def _drop_tablature_copies(bars: list[Bar], tablature_staves: set[tuple[int, int]]) -> None:
-    """Drop the notes in which tablature says again what a staff has said, if that is most of what it says."""
+    """Remove from the bars the notes of tablature that only duplicate those of an ordinary staff.
+
+    A staff of tablature loses its copies only if they outnumber its other notes by more than
+    ``_COPIES_FOR_EACH_OTHER_NOTE`` to one. Each of the ``tablature_staves`` is a part's number and a staff's.
+    """
     copy_marks = [_mark_copies(bar.notes, tablature_staves) for bar in bars]
     copies: Counter[tuple[int, int]] = Counter()
     others: Counter[tuple[int, int]] = Counter()

@@ -1,10 +1,15 @@
-"""What some of MusicXML's signs do to the pitch that sounds: microtonal accidentals, and harmonics."""
+"""What some of MusicXML's signs do to the pitch that sounds: microtonal accidentals, and harmonics.
+
+A string player makes a *harmonic* by touching a string lightly, so that an overtone sounds. It is written as up to
+three notes, each with a *role*: the *base*, which is the stopped or open string; the place that is *touched*; and what
+sounds.
+"""
 
 import re
 from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
-_COMMA = 12 / 53  # semitones, in Turkish music
+_COMMA = 12 / 53  # the comma of Turkish music, in semitones
 
 # The semitones of each microtonal accidental, by MusicXML's name for it.
 _MICROTONES = {
@@ -37,16 +42,16 @@ _GLYPH_SIZES = {
 }
 _GLYPH_DIRECTION = re.compile("Flat|Sharp")
 
-# A harmonic is written as up to three notes: the stopped or open string, the place to touch it, and what sounds.
+# MusicXML's names for the three roles.
 _BASE = "base-pitch"
 _TOUCHED = "touching-pitch"
 _SOUNDING = "sounding-pitch"
-# Both the touched place and the overtone that it gives are in semitones above the base.
+# The overtone that sounds, by the place that is touched. Both are in semitones above the base.
 _OVERTONE_BY_TOUCH = {12: 12, 7: 19, 19: 19, 5: 24, 24: 24, 4: 28, 9: 28, 16: 28, 3: 31}
 
 
 def microtone_of(accidental: Element) -> float | None:
-    """Give the semitones by which an ``<accidental>`` alters its note, or ``None`` if it is no microtonal sign."""
+    """Return the semitones by which an ``<accidental>`` alters its note, or ``None`` if it is no microtonal sign."""
     glyph = accidental.get("smufl", "").removeprefix("accidental")
     if direction := _GLYPH_DIRECTION.search(glyph):
         for prefix, size in _GLYPH_SIZES.items():
@@ -59,7 +64,7 @@ def microtone_of(accidental: Element) -> float | None:
 
 
 def harmonic_role(note: Element) -> str | None:
-    """Say which of a harmonic's three notes a ``<note>`` is, if any. A diamond is a place to touch."""
+    """Return a ``<note>``'s role in a harmonic, or ``None`` if it has none. A diamond notehead is a place to touch."""
     notations = note.find("notations")
     if notations is not None:
         for role in (_SOUNDING, _TOUCHED, _BASE):
@@ -99,7 +104,16 @@ def sounding_pitches(written: Sequence[float], roles: Sequence[str | None]) -> l
 
 
 def _base_under(touched: float, written: Sequence[float], roles: Sequence[str | None]) -> int | None:
-    """Find the index of the highest note of a chord whose string gives an overtone when it is touched at that pitch."""
+    """Find the note of a chord that is the base of a harmonic.
+
+    Args:
+        touched: The written pitch of the place that is touched.
+        written: The written pitch of each note of the chord.
+        roles: The role of each. A base has that role, or none.
+
+    Returns:
+        The index of the highest note whose string gives an overtone when it is touched there, or ``None``.
+    """
     bases = [
         index
         for index, pitch in enumerate(written)

@@ -1,7 +1,7 @@
 """Copying entries from some packs into new ones, which is how an index is merged, migrated and pruned.
 
-An entry is one file's cached features, and a pack is a file of many entries. An entry is *sound* if it is undamaged,
-which has nothing to do with audio. A pack is deleted only after its sound entries are safely in another.
+An entry is one file's cached features, and a pack is a file of many entries.
+A pack is deleted only after its undamaged entries are safely in another.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -46,7 +46,7 @@ def rewrite_packs(index: Index, features: str, paths: Iterable[str], is_wanted: 
             batches = []
             batch_bytes = 0
             emptied = []
-        for batch in sound_entries(index, path, is_still_wanted):
+        for batch in undamaged_entries(index, path, is_still_wanted):
             batches.append(batch)
             batch_bytes += batch.size
             copied.update(batch.digests)
@@ -62,7 +62,7 @@ def _replace_packs(index: Index, features: str, paths: list[str], batches: list[
         index.delete(path)
 
 
-def sound_entries(index: Index, path: str, is_wanted: IsWanted = any_entry) -> Iterator[Entries]:
+def undamaged_entries(index: Index, path: str, is_wanted: IsWanted = any_entry) -> Iterator[Entries]:
     """Yield the wanted entries of a pack in order, in as few batches as its damage allows, without the damaged ones."""
     try:
         pack = index.pack(path)
@@ -87,7 +87,7 @@ def sound_entries(index: Index, path: str, is_wanted: IsWanted = any_entry) -> I
 def _require_readable(path: str, error: DamagedEntry) -> None:
     """Raise ``FileError`` if a pack seems damaged only because the system would not read it.
 
-    Such a pack may be sound, so it must not be deleted.
+    Such a pack may be undamaged, so it must not be deleted.
     """
     cause = error.__cause__
     if isinstance(cause, OSError) and not isinstance(cause, FileNotFoundError):

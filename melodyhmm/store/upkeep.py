@@ -20,7 +20,7 @@ from melodyhmm.io.folders import list_media
 from melodyhmm.store.catalogues import Catalogue, content_key, is_current, signature_of
 from melodyhmm.store.derived import RUNS, sketches
 from melodyhmm.store.folder import NOTE_FEATURES, EntryPlace, Index
-from melodyhmm.store.merging import PACK_BYTES, file_size, rewrite_packs, sound_entries
+from melodyhmm.store.merging import PACK_BYTES, file_size, rewrite_packs, undamaged_entries
 
 _SMALL_BYTES = PACK_BYTES // 3  # a smaller pack is worth merging
 _MOST_SMALL_PACKS = 32  # when earlier runs have left this many small packs, those are merged too
@@ -153,8 +153,8 @@ def _keep_only(
     untidy = _first_format_paths(index, features)  # the files to rewrite
     for path in paths:
         places = index.places_in([path])
-        sound_digests = [digest for batch in sound_entries(index, path) for digest in batch.digests]
-        is_whole = len(places) > 0 and sound_digests == list(places)
+        undamaged_digests = [digest for batch in undamaged_entries(index, path) for digest in batch.digests]
+        is_whole = len(places) > 0 and undamaged_digests == list(places)
         if is_whole and all(digest in homeless and newest.get(digest) == place for digest, place in places.items()):
             homeless.difference_update(places)
         else:

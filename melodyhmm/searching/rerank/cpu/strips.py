@@ -80,8 +80,8 @@ def fill_strips(
                 _fill_channel(sums[channel], band, band_before, band_after, share, columns[channel * CHANNEL_COLUMNS :])
             _fill_onsets(onsets, first, last, band, columns[FIRST_ONSET_COLUMN:])
             _fill_pitch_curve(pitch, first, last, wanted, columns[FIRST_PITCH_COLUMN:])
-        lateness = tempos[note] - mean_tempo if has_rhythm else 0.0
-        _fill_note_facts(packed, notes, note, lateness, kind, strip[SLICES * SLICE_COLUMNS :])
+        lengthening = tempos[note] - mean_tempo if has_rhythm else 0.0
+        _fill_note_facts(packed, notes, note, lengthening, kind, strip[SLICES * SLICE_COLUMNS :])
         for column in range(COLUMNS):
             clipped = min(max(strip[column], np.float32(0)), np.float32(1))
             out[note, column] = np.uint8(clipped * np.float32(255))
@@ -183,7 +183,7 @@ def _fill_pitch_curve(pitch: NDArray, first: int, last: int, wanted: float, out:
 
 @kernel()
 def _fill_note_facts(
-    packed: NDArray, notes: NDArray, note: int, lateness: float, kind: tuple[bool, bool, bool], out: NDArray
+    packed: NDArray, notes: NDArray, note: int, lengthening: float, kind: tuple[bool, bool, bool], out: NDArray
 ) -> None:
     """Write the ``NOTE_COLUMNS`` that follow a note's slices, which describe the note as a whole.
 
@@ -191,15 +191,15 @@ def _fill_note_facts(
         packed: ``[frames, WIDE_BANDS]``, both channels of the salience around the candidate.
         notes: all of the candidate's notes.
         note: the row of the one to describe.
-        lateness: how many octaves longer the note is than the candidate's tempo would make it.
+        lengthening: how many octaves longer the note is than the candidate's tempo would make it.
         kind: the three flags of ``fill_strips``, which become the last three columns.
         out: gets the columns.
     """
     band = int(notes[note, BAND])
     final = len(notes) - 1
-    # The note's length, lateness and pitch; whether it is the first, and the last; and the seconds of rest after it.
+    # The note's length, lengthening and pitch; whether it is the first, and the last; and the seconds of rest after it.
     out[0] = ONE_SECOND + np.log2(notes[note, END] - notes[note, START]) / LENGTH_OCTAVES
-    out[1] = 0.5 + lateness / 2
+    out[1] = 0.5 + lengthening / 2
     out[2] = band / WIDE_BANDS
     out[3] = note == 0
     out[4] = note == final

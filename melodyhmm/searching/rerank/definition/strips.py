@@ -145,7 +145,7 @@ def _pitch_curve_columns(excerpts: CandidateExcerpts, firsts: Tensor, lasts: Ten
 def _note_facts(excerpts: CandidateExcerpts, kinds: Tensor) -> Tensor:
     """Compute the columns that follow each note's slices, as ``[candidates, notes, NOTE_COLUMNS]``.
 
-    In order, they are: the note's length, lateness and pitch; whether it is the first and whether the last; the rest
+    In order, they are: the note's length, lengthening and pitch; whether it is the first and whether the last; the rest
     after it; three columns on the interval to each neighbour; its presence in each channel; and the flags in ``kinds``.
     """
     notes = excerpts.notes
@@ -153,14 +153,14 @@ def _note_facts(excerpts: CandidateExcerpts, kinds: Tensor) -> Tensor:
     played = notes[..., END] - notes[..., START]
     tempos = (played / notes[..., WRITTEN]).log2()
     has_rhythm = kinds[:, :1]
-    # Lateness is how many octaves longer a note is than the candidate's mean tempo would make it.
-    lateness = (tempos - excerpts.mean_over_notes(tempos)[:, None]) * has_rhythm
+    # Lengthening is how many octaves longer a note is than the candidate's mean tempo would make it.
+    lengthening = (tempos - excerpts.mean_over_notes(tempos)[:, None]) * has_rhythm
     is_first = (excerpts.note_numbers == 0).expand_as(bands)
     is_last = ~F.pad(excerpts.is_note[:, 1:], (0, 1))
     rest_after = (notes[..., START].roll(-1, 1) - notes[..., END]) * ~is_last
     columns = [
         ONE_SECOND + played.log2() / LENGTH_OCTAVES,
-        0.5 + lateness / 2,
+        0.5 + lengthening / 2,
         bands.double() / WIDE_BANDS,
         is_first,
         is_last,

@@ -1,8 +1,8 @@
 """Sorting the command line's words into a command, its settings and its options, before Hydra sees them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from melodyhmm import __version__
 from melodyhmm.cli.help import COMMAND_HELP, OVERVIEW
@@ -11,8 +11,7 @@ from melodyhmm.errors import InputError, printable, suggestion
 _OPTIONS = ("--help", "--version", "--multirun", "--config-dir", "--cfg")
 
 
-@dataclass
-class Request:
+class Request(NamedTuple):  # not a dataclass, whose import would be a quarter of the time of `--help`
     """What a command line asks for.
 
     Attributes:
@@ -24,7 +23,7 @@ class Request:
     """
 
     command: str
-    settings: list[tuple[str, str | None]] = field(default_factory=list)
+    settings: list[tuple[str, str | None]]
     multirun: bool = False
     config_dir: str | None = None
     show_config: bool = False
@@ -59,20 +58,20 @@ def _help_page(arguments: Sequence[str]) -> str:
 
 def _read_request(command: str, arguments: Sequence[str]) -> Request:
     """Read the words that follow the command. An option's value may follow an equals sign, or be the next word."""
-    request = Request(command)
+    request = Request(command, settings=[])
     words = iter(arguments)
     for word in words:
         key, equals, text = word.partition("=")
         if word in ("-m", "--multirun"):
-            request.multirun = True
+            request = request._replace(multirun=True)
         elif key in ("-cd", "--config-dir"):
             folder = text if equals else next(words, "")
-            request.config_dir = _config_folder(folder)
+            request = request._replace(config_dir=_config_folder(folder))
         elif key in ("-c", "--cfg"):
             which_config = text if equals else next(words, "job")
             if which_config != "job":
                 raise InputError("write --cfg job")
-            request.show_config = True
+            request = request._replace(show_config=True)
         elif word.startswith("-"):
             raise _unknown_option(key)
         elif equals:

@@ -50,7 +50,7 @@ def read_labels(rows: Values, states: int, frames: int) -> Tensor:
     if table.dim() != 2 or table.shape[1] != 3:
         raise ValueError("a sequence's labels must be rows of state, first frame and end frame")
     kinds = whole_numbers(table[:, :1], "a label's state", 0, states - 1)
-    spans = whole_numbers(table[:, 1:], "a label's frames, which count the network's output,", 0, frames)
+    spans = whole_numbers(table[:, 1:], "counted in the network's output, a label's frames", 0, frames)
     table = torch.cat((kinds, spans), 1)[spans[:, 0].argsort()]
     _, starts, ends = table.T
     if (ends <= starts).any() or (starts[1:] < ends[:-1]).any():

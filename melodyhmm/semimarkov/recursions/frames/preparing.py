@@ -90,17 +90,20 @@ def prepare(
 
     # Take each frame's best score off all its states, which lowers every path alike. Otherwise a frame that all states
     # score very low would make the running sums so large that later frames were lost to rounding.
-    offsets = frames.new_zeros(batch)
     if precise:
-        peaks = frames.detach().amax(2).nan_to_num(neginf=0.0, posinf=0.0)
+        to_check = frames.detach().amax(2)  # any NaN or +inf shows in these, so the check need not read all frames
+        peaks = to_check.nan_to_num(neginf=0.0, posinf=0.0)
         frames = frames - peaks[..., None]
         offsets = peaks.sum(1)
+    else:
+        to_check = frames
+        offsets = frames.new_zeros(batch)
 
     last_durations = at_least(durations) if censored else durations
     both_durations = torch.stack((durations, last_durations))
 
-    checked = (initial, transitions, final, durations, staying, boundaries, frames)
-    largest = torch.stack([_largest(table) for table in checked])
+    checked = (initial, transitions, final, durations, staying, boundaries, to_check)
+    largest = torch.stack([_largest(table) for table in checked]).detach()
     lengths = torch.ops.melodyhmm.checked_lengths(lengths, frame_count, largest)
 
     boundaries = boundaries.expand_as(frames)  # by default they are one zero, which is quicker to check
@@ -138,7 +141,7 @@ def _reaches(frames: Tensor, cuts: Tensor | None) -> Tensor:
 
 def _largest(table: Tensor) -> Tensor:
     """Return a table's largest value, which is NaN if any is."""
-    return table.detach().amax() if table.numel() else table.new_zeros(())
+    return table.amax() if table.numel() else table.new_zeros(())
 
 
 def _as_lengths(lengths: FrameCounts, batch: int, device: torch.device) -> Tensor:
@@ -207,14 +210,14 @@ def _checked_lengths(lengths: Tensor, frame_count: int, largest: Tensor) -> Tens
     ``largest`` has a value for each table, in the order of ``_BAD_VALUES``. A failed check raises a ``ValueError``.
     The kernels take their lengths from here, so that a compiler can neither drop the check nor put it off.
     """
-    lengths_are_right = ((lengths >= 0) & (lengths <= frame_count)).all()
-    values_are_right = (largest < torch.inf).reshape(-1, len(_BAD_VALUES)).all(0)
-    verdicts = torch.cat((lengths_are_right[None], values_are_right)).tolist()  # a GPU is waited for only once
-    messages = (f"lengths must lie in 0..{frame_count}", *_BAD_VALUES)
-    for is_right, message in zip(verdicts, messages, strict=True):
-        if not is_right:
-            raise ValueError(message)
-    return lengths.clone()
+    inside = lengths.clamp(0, frame_count)
+    verdicts = torch.cat(((largest < torch.inf).flatten(), (inside == lengths).flatten()))
+    if verdicts.all():  # a GPU is waited for only here
+        return inside
+    if not torch.equal(inside, lengths):
+        raise ValueError(f"lengths must lie in 0..{frame_count}")
+    first_bad = verdicts.tolist().index(False)
+    raise ValueError(_BAD_VALUES[first_bad % len(_BAD_VALUES)])  # under `vmap`, each case has a row of tables
 
 
 def _fake_checked_lengths(lengths: Tensor, *_: Any) -> Tensor:

@@ -79,7 +79,10 @@ def _write_folder(sheet: Sheet, destination: Destination) -> None:
 
 
 def _free_path(wanted: Path, overwrite: bool) -> Path:
-    """Return ``wanted`` if it may be written, or else the first free NAME.melodyhmm.txt, NAME.melodyhmm-2.txt, ..."""
+    """Return ``wanted`` if it may be written, or else another path beside it that is not protected and holds no work.
+
+    For ``take.txt``, the paths that are tried are ``take.melodyhmm.txt``, ``take.melodyhmm-2.txt`` and so on.
+    """
     if not is_read_only(wanted) and (overwrite or not holds_work(wanted)):
         return wanted
     path = wanted.with_suffix(f".melodyhmm{wanted.suffix}")

@@ -150,8 +150,8 @@ def _chord_tops(starts: list[float], ends: list[float], pitches: list[float]) ->
 def _continues_roll(starts: list[float], ends: list[float], pitches: list[float], first: int, note: int) -> bool:
     """Check whether a note is the next of a rolled chord, whose notes are struck one after another and all held.
 
-    It is if it comes soon after the note before, while that and the chord's first are still held, and moves on in the
-    same direction.
+    It is if it comes soon after both the note before and the chord's first, while those two are still held, and leaps
+    on in the same direction. The leap must be wide enough to tell a roll from a quick scale.
 
     Args:
         starts: The onset of every note, in seconds.

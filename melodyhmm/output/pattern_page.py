@@ -35,7 +35,7 @@ def pattern_page(patterns: Patterns) -> str:
 def _time_lines(pattern: Pattern, lengths: dict[str, float]) -> Iterator[str]:
     """Yield the HTML of a time line for each recording or tune that has the pattern, with its occurrences marked.
 
-    ``lengths`` has each file's seconds, by its name.
+    Only the first ``_MOST_SHOWN`` get one. ``lengths`` has each file's seconds, by its name.
     """
     for numbers in by_piece(pattern.occurrences)[:_MOST_SHOWN]:
         first = pattern.occurrences[numbers[0]]

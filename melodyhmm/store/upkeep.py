@@ -140,7 +140,9 @@ def _drop_unused(index: Index) -> None:
 def _keep_only(
     index: Index, features: str, paths: list[str], newest: dict[bytes, EntryPlace], used: set[bytes]
 ) -> None:
-    """Rewrite some packs, and their kind's files of format 1, to leave one undamaged entry for each ``used`` digest.
+    """Rewrite some packs so as to leave one undamaged entry for each ``used`` digest, and no other.
+
+    The index's first format kept a file for each entry. Any such files of this kind are rewritten into packs too.
 
     Args:
         index: The index.
@@ -149,17 +151,19 @@ def _keep_only(
         newest: The place of each content's newest entry in those packs.
         used: The digests of the contents to keep.
     """
-    homeless = set(used)  # the digests that are not yet in a pack which stays as it is
-    untidy = _first_format_paths(index, features)  # the files to rewrite
+    to_place = set(used)  # the digests that are not yet in a pack which stays as it is
+    to_rewrite = _first_format_paths(index, features)
     for path in paths:
         places = index.places_in([path])
         undamaged_digests = [digest for batch in undamaged_entries(index, path) for digest in batch.digests]
         is_whole = len(places) > 0 and undamaged_digests == list(places)
-        if is_whole and all(digest in homeless and newest.get(digest) == place for digest, place in places.items()):
-            homeless.difference_update(places)
+        all_are_needed = all(digest in to_place for digest in places)
+        all_are_newest = all(newest.get(digest) == place for digest, place in places.items())
+        if is_whole and all_are_needed and all_are_newest:
+            to_place.difference_update(places)
         else:
-            untidy.append(path)
-    rewrite_packs(index, features, untidy, lambda digest: digest in homeless)
+            to_rewrite.append(path)
+    rewrite_packs(index, features, to_rewrite, lambda digest: digest in to_place)
 
 
 def _forget_deleted_files(index: Index) -> None:

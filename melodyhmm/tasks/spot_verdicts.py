@@ -227,8 +227,9 @@ class _PartJudge:
     def _hits_of_clip(self, clip: Clip, scores: NDArray, distances: NDArray) -> list[Hit]:
         """Make the hits at one stretch: one for the class that wins it, and one for each other that was found there.
 
-        A hit's score is minus its cost in spreads: for its distance, its tempo and how far its class scored under the
-        winner. Only the winner can have a ``chance`` under 1, and so be a match.
+        A hit's score is minus the sum of its costs, all in spreads: for its distance from its class's examples, for its
+        tempo, for how far its class scored under the winner, and for notes that did not stand out in the search.
+        Only the winner can have a ``chance`` under 1, and so be a match.
 
         Args:
             clip: the stretch, with its pitch curve.
@@ -247,8 +248,9 @@ class _PartJudge:
                 continue
             hit = proposed.get(melody.name) or _unproposed(self.candidates[0], melody, clip.pitch)
             spreads = self.shapes.deviations(distances[kind]) + _tempo_cost(melody, stretch)
-            deficit = (scores[winner] - scores[kind]) / TUNING.nats_a_spread if has_path[kind] else np.inf
-            score = -spreads - min(deficit, TUNING.most_deficit)
+            nats_behind = scores[winner] - scores[kind] if has_path[kind] else np.inf
+            cost_of_losing = min(nats_behind / TUNING.nats_a_spread, TUNING.most_deficit)
+            score = -spreads - cost_of_losing
             chance = 1.0
             if not self._stands_out(hit):
                 score -= TUNING.unremarkable_spreads

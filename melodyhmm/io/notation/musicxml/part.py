@@ -289,7 +289,7 @@ def _number_lines(staff_by_voice: dict[str, str]) -> dict[str, int]:
     """Map each voice of a measure to its line, which is ``_LINES_A_STAFF`` times its staff's number plus its place.
 
     Whichever voice is first on a staff in this measure goes on that staff's first line, so that a tune stays in one
-    line where the file numbers its voices anew.
+    line where the file numbers its voices anew. Voices beyond a staff's ``MOST_VOICES`` share its last line.
     """
     line_by_voice = {}
     voice_counts: defaultdict[str, int] = defaultdict(int)

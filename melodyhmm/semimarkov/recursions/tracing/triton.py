@@ -56,14 +56,26 @@ def walk_kernel(
 
 
 def walk(psi: Tensor, c: Tensor, endings: Tensor, limits: Tensor, segments: Tensor) -> Tensor:
-    """Launch the kernel, with the arguments and the result of ``definition.walk``."""
+    """Follow paths back from their endings on a GPU, count their segments, and write those down if there is room.
+
+    Args:
+        psi: ``[batch, boundaries, states, variants]``, the state before each cell's segment.
+        c: The steps in each cell's segment, in the same shape.
+        endings: ``[4, paths]``, each path's sequence in the batch, last boundary, last state and variant.
+        limits: ``[paths]``, the column of ``segments`` before which each path's last segment goes.
+        segments: ``[3, total]``, to be filled with states, starts and ends. If it is empty, nothing is written.
+
+    Returns:
+        ``[2, paths]``: each path's number of segments, and its first boundary.
+    """
     paths = endings.shape[1]
     total = segments.shape[1]
     found = endings.new_zeros(2, paths)
     if not paths:
         return found
-    room = segments if total else found  # an empty tensor has no address, and nothing is written in that case
-    tables = (found, psi.contiguous(), c.contiguous(), endings, limits, room)
+    # An empty tensor has no address to pass. Nothing is written in that case, so any other tensor will do.
+    destination = segments if total else found
+    tables = (found, psi.contiguous(), c.contiguous(), endings, limits, destination)
     programs = triton.cdiv(paths, _PATHS_IN_A_PROGRAM)
     with torch.cuda.device_of(found):
         walk_kernel[(programs,)](*tables, paths, total, *psi.shape[1:], _PATHS_IN_A_PROGRAM)

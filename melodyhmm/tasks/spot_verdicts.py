@@ -153,7 +153,8 @@ class _PartJudge:
 
         Each stretch gives a hit for the class that wins it, and one for each other class that the search found there.
         """
-        fitted = [stretch for hit in self.candidates if (stretch := self._fitted(hit))]
+        attempts = [self._fitted(hit) for hit in self.candidates]
+        fitted = [stretch for stretch in attempts if stretch]
         clips = [
             clip_between(self.recording, self.part, stretch.start, stretch.end)
             for stretch in distinct(fitted, len(fitted))

@@ -1,5 +1,6 @@
 """What users copied from each release: its configs, and the names of its trackers in their indexes."""
 
+import importlib
 import re
 
 import pytest
@@ -74,6 +75,11 @@ def test_the_classes_defaults_are_the_released_values(choice, monkeypatch):
     ours = built()
     monkeypatch.setattr(config.composing, "CONFIG_FOLDER", ROOT / "tests/fixtures/configs-fcc4bdc")
     assert built() == ours
+
+
+def test_the_bases_of_users_models_are_at_their_released_path():
+    released = importlib.import_module("melodyhmm.models.base")
+    assert (released.StagedModel, released.Model) == (StagedModel, melodyhmm.Model)
 
 
 def test_released_keys_reach_their_settings():

@@ -25,7 +25,7 @@ from melodyhmm.runtime.compiling import kernel
 
 SHORTEST_GAP_SECONDS = 0.02  # a shorter time between onsets counts as this, so that its log is bounded
 _LONGEST_GAP_SECONDS = 10.0  # no move spans more than this for each note that it advances by
-_LONGEST_STRIDE = 3  # the most notes that a move may advance by, in either sequence
+LONGEST_STRIDE = 3  # the most notes that a move may advance by, in either sequence
 _LONGEST_STRIDE_WITH_SKIP = 2  # the longest stride of a move that skips notes of the query too
 _UNKNOWN_TEMPO_SHARE = 0.25  # a melody whose tempo is only a guess pays this share of the cost of leaving it
 _QUARTER_TONES = 24  # the quarter tones in an octave
@@ -173,9 +173,9 @@ def _gaps(starts: NDArray, sections: NDArray, missing_note: float) -> tuple[NDAr
         The seconds and the costs, both ``[strides, notes]``. A stride out of a section, or over a long pause, has an
         infinite cost.
     """
-    gaps = np.ones((_LONGEST_STRIDE, len(starts)))
-    costs = np.zeros((_LONGEST_STRIDE, len(starts)), np.float32)
-    for stride in range(1, _LONGEST_STRIDE + 1):
+    gaps = np.ones((LONGEST_STRIDE, len(starts)))
+    costs = np.zeros((LONGEST_STRIDE, len(starts)), np.float32)
+    for stride in range(1, LONGEST_STRIDE + 1):
         for note in range(stride, len(starts)):
             gap = starts[note] - starts[note - stride]
             is_allowed = sections[note] == sections[note - stride] and gap < _LONGEST_GAP_SECONDS * stride
@@ -237,7 +237,7 @@ class NotePattern:
         node_notes = np.array(graph.notes)[steps]
         self.spans = np.column_stack((onsets[node_notes], onsets[node_notes + 1]))
         self.most_notes = len(graph.notes)
-        self.span = _LONGEST_STRIDE * len(graph.notes)
+        self.span = LONGEST_STRIDE * len(graph.notes)
         # A path's first pair earns nothing, since it only sets the key.
         is_required = ~np.array(graph.extra[1:])
         self.full_score = float(step_rewards[1:][is_required].sum())
@@ -253,7 +253,7 @@ class _Jump(NamedTuple):
 
 
 def _jumps(graph: unrolling.Unrolled, seconds: NDArray, rewards: NDArray) -> Iterator[_Jump]:
-    """Yield the jumps from each step to those that are up to ``_LONGEST_STRIDE`` edges on, each by its fewest edges.
+    """Yield the jumps from each step to those that are up to ``LONGEST_STRIDE`` edges on, each by its fewest edges.
 
     ``seconds`` and ``rewards`` have an item for each step.
     """
@@ -265,7 +265,7 @@ def _jumps(graph: unrolling.Unrolled, seconds: NDArray, rewards: NDArray) -> Ite
     for origin in successors:
         reached = set()
         frontier = [(origin, 0.0, 0.0)]  # a step, the seconds to it, and the reward that is lost by going beyond it
-        for _ in range(_LONGEST_STRIDE):
+        for _ in range(LONGEST_STRIDE):
             next_frontier = []
             for step, elapsed, skipped in frontier:
                 for target in successors.get(step, ()):
@@ -304,7 +304,7 @@ def _moves(jumps: Iterator[_Jump], node_steps: list[int], extra_note: float) -> 
 
 def _strides(skips_notes: bool) -> range:
     """List how far a move may advance in the collection, given whether it skips notes of the query."""
-    longest = _LONGEST_STRIDE_WITH_SKIP if skips_notes else _LONGEST_STRIDE
+    longest = _LONGEST_STRIDE_WITH_SKIP if skips_notes else LONGEST_STRIDE
     return range(1, longest + 1)
 
 
@@ -341,7 +341,7 @@ def _plain_moves(notes: int) -> tuple[NDArray, ...]:
     """
     moves = []
     for target in range(notes):
-        for nodes_back in range(1, min(target, _LONGEST_STRIDE) + 1):
+        for nodes_back in range(1, min(target, LONGEST_STRIDE) + 1):
             for stride in _strides(skips_notes=nodes_back > 1):
                 moves.append((target, nodes_back, stride))
     return tuple(np.array(moves, np.int64).reshape(-1, 3).T.copy())

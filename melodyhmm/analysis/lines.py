@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from melodyhmm.align.drift.sequences import Reference
-from melodyhmm.align.notes import SHORTEST_GAP_SECONDS, Accuracy, NoteLine, line_of
+from melodyhmm.align.notes import LONGEST_STRIDE, SHORTEST_GAP_SECONDS, Accuracy, NoteLine, line_of
 from melodyhmm.align.windows import windows
 from melodyhmm.analysis.tuning import DISCOVERY
 from melodyhmm.errors import InputError
@@ -75,7 +75,7 @@ class Lines:
             For each window, the number of its first note and its tables. Windows overlap by the most notes that the
             pattern's path can span.
         """
-        overlap = 3 * pattern_notes  # a move advances by at most three notes
+        overlap = LONGEST_STRIDE * pattern_notes  # the most notes that a match can span
         size = how_many_fit(device, _BYTES_PER_CELL * pattern_notes, cpu_bytes=_CACHE_BYTES)
         found = []
         for first, last in windows(len(self), max(size, 4 * overlap), overlap):

@@ -162,7 +162,8 @@ class ClassifierTrainer(Trainer):
                 learning, clip_networks=networks, steps_an_example=steps, clip_weight=learning.clip_weight / 4
             )
         done = {key: job(device) for key, job in (self._pattern_jobs(kept) | self._clip_jobs(kept, learning)).items()}
-        self._add_clip_opinion(committee := self._assemble(kept, done), kept, learning, done)
+        committee = self._assemble(kept, done)
+        self._add_clip_opinion(committee, kept, learning, done)
         return verdicts_on(committee, held, device)
 
 

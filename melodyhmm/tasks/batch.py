@@ -55,7 +55,7 @@ def search_batch(
         found += its_hits
         failed = {problem.file: problem for problem in problems} | failed
     if failed:
-        without_failed(listing, list(failed.values()))
+        without_failed(listing, list(failed.values()))  # for its warnings, and its error if no file is left
 
     # A class's `chance` is for one stretch and not for the whole collection, so only tunes are judged as a batch.
     tunes = {melody.name for melody in melodies if not isinstance(melody, ClassMelody)}

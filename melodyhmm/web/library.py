@@ -14,7 +14,7 @@ from melodyhmm.io.labels.marks import Marks, Subject
 from melodyhmm.melody import Melody
 from melodyhmm.open_collection import OpenCollection
 from melodyhmm.output.hits import Hit, Hits
-from melodyhmm.results.base import skipped_rows
+from melodyhmm.results.base import context_of, skipped_rows
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 
@@ -121,7 +121,8 @@ class Library:
 
     def search(self, melody: Melody, top: int | None) -> tuple[str, Hits]:
         self.listing(_PATIENCE_SECONDS)
-        hits, search_id = self.collection.search(melody, {"top": top}), secrets.token_urlsafe(12)
+        hits = self.collection.search(melody, {"top": top})
+        search_id = secrets.token_urlsafe(12)
         with self._lock:
             self._searches[search_id] = hits
             while len(self._searches) > _SEARCHES_KEPT:
@@ -132,6 +133,11 @@ class Library:
         if (hits := self._searches.get(search_id)) is None:
             raise Unknown("there is no such search, or it has expired; search again")
         return hits
+
+    def query(self, search_id: str) -> Melody:
+        """Return the melody that a search looked for. Each of the page's searches has exactly one."""
+        [melody] = context_of(self.hits(search_id)).melodies.values()
+        return melody
 
     def hit(self, search_id: str, rank: int) -> Hit:
         if not 1 <= rank <= len(hits := self.hits(search_id)):

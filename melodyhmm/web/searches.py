@@ -14,7 +14,6 @@ from melodyhmm.melody import Melody
 from melodyhmm.output.annotations import EDITORS, by_recording
 from melodyhmm.output.formats import sheet_of, write
 from melodyhmm.output.pictures import OVERLAY_INCHES, SIZE_INCHES, hit_png, overlay_png
-from melodyhmm.results.base import context_of
 from melodyhmm.web.library import Library
 from melodyhmm.web.queries import Asked, chosen, describe, melodies_of
 from melodyhmm.web.transfers import Body, in_range, json_response
@@ -49,7 +48,7 @@ def search_routes(library: Library) -> APIRouter:
     @routes.post("/searches/{search_id}/again")
     def again(search_id: str, top: Top = None) -> Response:
         """A new search for the same query."""
-        return searched(next(iter(context_of(library.hits(search_id)).melodies.values())), top)
+        return searched(library.query(search_id), top)
 
     @routes.post("/searches/{search_id}/hits/{rank}/more")
     def more_like(search_id: str, rank: int, top: Top = None) -> Response:
@@ -64,22 +63,22 @@ def search_routes(library: Library) -> APIRouter:
             body = encode_text(write(hits, format), is_csv=True)
             return _attachment(body, "hits.csv" if format == "csv" else "notes.csv", "text/csv")
         suffix, write_labels = EDITORS[format]
+        whole = sheet_of(hits)
         if not each:
-            return _attachment(
-                encode_text(write_labels(sheet_of(hits).narrowed()), False), f"labels{suffix}", "text/plain"
-            )
-        with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-            for name, sheet in by_recording(sheet_of(hits), Path(library.collection.location), suffix).items():
-                archive.writestr(printable(name.as_posix()).replace("\\", "_"), encode_text(write_labels(sheet), False))
+            body = encode_text(write_labels(whole.narrowed()), is_csv=False)
+            return _attachment(body, f"labels{suffix}", "text/plain")
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+            for path, sheet in by_recording(whole, Path(library.collection.location), suffix).items():
+                name = printable(path.as_posix()).replace("\\", "_")
+                archive.writestr(name, encode_text(write_labels(sheet), is_csv=False))
         return _attachment(buffer.getvalue(), "labels.zip", "application/zip")
 
     @routes.get("/searches/{search_id}/overlay")
     def overlay(search_id: str, rank: Annotated[list[int], Query(max_length=100)], narrow: bool = False) -> Response:
         """These hits' pitch curves over the query, as PNG."""
-        hits, query = (
-            [library.hit(search_id, each) for each in rank],
-            *context_of(library.hits(search_id)).melodies.values(),
-        )
+        hits = [library.hit(search_id, each) for each in rank]
+        query = library.query(search_id)
         return Response(overlay_png(hits, query, _NARROW_INCHES if narrow else OVERLAY_INCHES), media_type="image/png")
 
     @routes.get("/searches/{search_id}/hits/{rank}/audio")

@@ -284,7 +284,12 @@ def backward_kernel(
 
 
 def forward(tables: Potentials, extents: Extents) -> tuple[Tensor, Tensor]:
-    """Return alpha and enter, as ``cpu_sums.forward`` does."""
+    """Run the forward algorithm on a GPU, with one program for each sequence.
+
+    Returns:
+        ``alpha`` and ``enter``, each ``[batch, frames + 1, states]``: the log sums over the paths that end a state at
+        each boundary, and over those that begin one there.
+    """
     batch, frame_count, states = tables.frames.shape
     longest = tables.durations.shape[2]
     alpha = tables.frames.new_full((batch, frame_count + 1, states), IMPOSSIBLE)

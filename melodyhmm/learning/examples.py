@@ -40,6 +40,8 @@ class Layout:
     labels: str | None = None  # a folder of label files
     tier: str | None = None
     background: str | None = None  # music that is none of the classes
+    unlabelled: str = "auto"
+    labels_a_class: int | None = None
 
 
 class _Cut(NamedTuple):

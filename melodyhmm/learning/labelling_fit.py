@@ -65,7 +65,7 @@ class LabellerPlan:
             pieces += [labelled(curve, [], len(names)) for curve in background]
         networks = min(1, learning.frame_networks) if from_clips else learning.frame_networks
         pieces = [piece for piece in pieces if len(piece.classes)]
-        steps = learning.steps(
+        steps = learning.steps_for(
             max(len(clips), _MEDLEY_EXAMPLES * from_clips), 0 if loose else examples.labelled_seconds
         )
         return cls(pieces, len(names), step, examples.dynamics, from_clips, networks, steps, seed)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -133,7 +134,9 @@ class OtherTracker(FileError):
 
 
 @in_float32()
-def load_classifier(path: PathLike, tracker: Analyser | None = None) -> Classifier:
+def load_classifier(
+    path: PathLike, tracker: Analyser | None = None, network: Callable[..., torch.nn.Module] | None = None
+) -> Classifier:
     """``tracker`` is used only if the classifier was trained with one of the user's own, and must then be the same."""
     details, arrays = whole = read_stored(path, KIND)
     with reporting_damage(path):

@@ -30,6 +30,10 @@ class Learning:
     most_steps: int = 1500
     clip_weight: float = 2.0  # nats for the clip networks' log probability, for each clip a class beyond `few_clips`
     few_clips: int = 6  # a class with no more is left to the VDHMMs, the exemplars and the shapes
+    inputs: str = "auto"
+    network: Callable[..., nn.Module] | None = None
+    learning_rate: float = 0.01
+    steps: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("frame_networks", "clip_networks", "most_steps", "few_clips"):
@@ -37,7 +41,7 @@ class Learning:
         for name in ("steps_an_example", "steps_a_minute", "clip_weight"):
             require_number(f"trainer.learning.{name}", getattr(self, name), 0, 1e6)
 
-    def steps(self, examples: int, labelled_seconds: float = 0.0) -> int:
+    def steps_for(self, examples: int, labelled_seconds: float = 0.0) -> int:
         by_time = (
             max(self.steps_a_minute * labelled_seconds / 60, _STEPS_FOR_ANY_TIME) if labelled_seconds else math.inf
         )

@@ -117,7 +117,7 @@ class ClassifierTrainer(Trainer):
             curves,
             log_lengths - log_lengths.mean(),
             wanted,
-            learning.steps(len(wanted), examples.labelled_seconds),
+            learning.steps_for(len(wanted), examples.labelled_seconds),
         )
         # With labelled recordings, most of the time goes to the labeller.
         count = -(-learning.clip_networks // (4 if examples.labelled else 1))

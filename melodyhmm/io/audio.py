@@ -5,7 +5,8 @@
 
 import io
 import wave
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -103,6 +104,35 @@ def read_excerpts(source: Source, rate: int, spans: list[tuple[float, float]]) -
             break
         block_start = block_end
     return map(np.concatenate, excerpts)
+
+
+def stream_excerpts(source: Source, rate: int, spans: Iterable[tuple[float, float]]) -> Iterator[NDArray]:
+    """Yield excerpts as ``read_excerpts`` does, with only one in memory at a time.
+
+    The spans must come in order of their starts, and may overlap. They are not cut to fit: before the recording's start
+    and after its end, there is silence.
+    """
+    blocks = stream_audio(source, rate)
+    held: deque[tuple[int, NDArray]] = deque()  # the blocks that are still needed, each with its first sample's number
+    decoded = 0
+    for start, end in spans:
+        first = round(start * rate)
+        excerpt = np.zeros(max(1, round(end * rate) - first), np.float32)
+        while held and held[0][0] + len(held[0][1]) <= first:
+            held.popleft()
+        while decoded < first + len(excerpt):
+            block = next(blocks, None)
+            if block is None:
+                break
+            if decoded + len(block) > first:
+                held.append((decoded, block))
+            decoded += len(block)
+        for block_start, block in held:
+            place = max(0, block_start - first)
+            room = excerpt[place:]
+            piece = block[max(0, first - block_start) :][: len(room)]
+            room[: len(piece)] = piece
+        yield excerpt
 
 
 def is_audio(path: PathLike) -> bool:

@@ -18,7 +18,7 @@ from safetensors.numpy import load, save
 from melodyhmm.errors import FileError
 from melodyhmm.io.files import PathLike, expand, read_limited, write_atomically
 
-FORMAT_VERSION = 3  # the newest that can be read
+FORMAT_VERSION = 4  # the newest that can be read
 _METADATA_KEY = "melodyhmm"
 _LARGEST_BYTES = 1 << 30  # the limit on a file's size, since it is read whole
 _LENGTH_BYTES = 8  # a safetensors file opens with the length of its JSON header

@@ -1,8 +1,4 @@
-"""The models that a classifier is made of, and their joint opinion of a clip.
-
-Up to four kinds of model score a clip for each class: a variable-duration HMM (VDHMM) of the class's intervals;
-*exemplars*, the notes of its examples; *shapes*, the pitch curves of its examples; and neural networks.
-"""
+"""The models that a classifier is made of, and their joint opinion of a clip. ``scorers.py`` has the single ones."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,21 +9,20 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from melodyhmm.align.vdhmm.pattern import PatternModel, clip_lattice
-from melodyhmm.errors import require_number
+from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.features.analyser import Analyser
-from melodyhmm.features.quantiser import Quantiser
-from melodyhmm.learning import exemplars
-from melodyhmm.learning.clip_opinion import ClipOpinion
 from melodyhmm.learning.clips import Clip, read_clips
-from melodyhmm.learning.labeller import Labeller
+from melodyhmm.learning.labeller import Labelling
+from melodyhmm.learning.scorers import Scorer, ShapeScorer, VdhmmScorer, scores_of
 from melodyhmm.learning.shapes import Shapes, share_beyond
+from melodyhmm.learning.work import run_jobs
 from melodyhmm.melody import Melody
 from melodyhmm.results.predictions import Prediction, Predictions
 from melodyhmm.store.workspace import Workspace
 
 THRESHOLD = 0.01  # a clip is no match if a smaller share of its class's own clips would differ as much
 _CLIPS_PER_TASK = 32
+_NO_PITCH = "it has no pitch that the tracker hears, and this classifier reads nothing else"
 
 
 class Opinion(NamedTuple):
@@ -47,47 +42,59 @@ class Committee:
     """Everything that training learned. The public ``Classifier`` holds one, and the tasks work with it.
 
     Attributes:
-        models: each class's VDHMM, by the name of the class.
-        frontend: quantises pitches for the VDHMMs.
-        tracker: extracts the pitch of clips, as it did in training.
-        exemplars: the examples' notes, as ``exemplars.exemplar_table`` gives them.
-        exemplar_weight: the weight in a score of a clip's similarity to a class's nearest exemplar.
-        shapes: the examples' pitch curves. A file of version 1 has none.
-        shape_weight: the weight in a score of minus the log of a clip's distance from a class's shapes.
-        clip_opinion: the networks that classify a clip, if any. This and the next two came with version 3.
-        labeller: the model that cuts whole recordings into segments, if there is one.
-        background: the curves of music that is none of the classes, if there are any.
-        version: the format version in which the classifier was saved.
+        labels: The names of the classes.
+        tracker: Extracts the pitch of clips, as it did in training.
+        scorers: By name. Classes with no pitch have only ``networks``.
+        weights: Each scorer's weight in a clip's score. One that has none is left out of the score, but the VDHMMs
+            still give the classes' notes, and the shapes still decide what is a match.
+        labeller: The model that cuts whole recordings into segments, if there is one.
+        background: The curves of music that is none of the classes, if there are any.
     """
 
-    models: dict[str, PatternModel]
-    frontend: Quantiser
+    labels: list[str]
     tracker: Analyser
-    exemplars: NDArray
-    exemplar_weight: float
-    shapes: Shapes | None = None
-    shape_weight: float = 0.0
-    clip_opinion: ClipOpinion | None = None
-    labeller: Labeller | None = None
+    scorers: dict[str, Scorer]
+    weights: dict[str, float]
+    labeller: Labelling | None = None
     background: Shapes | None = None
-    version: int = 3
 
     @property
-    def labels(self) -> list[str]:
-        return list(self.models)
+    def shapes(self) -> Shapes | None:
+        """The examples' pitch curves."""
+        scorer = self.scorers.get("shapes")
+        return scorer.shapes if isinstance(scorer, ShapeScorer) else None
+
+    @property
+    def has_notes(self) -> bool:
+        """Whether the classes have pitches, from which ``melodies`` can be made."""
+        return "vdhmms" in self.scorers
 
     def melodies(self) -> list[Melody]:
         """Return each class's notes as a melody that is named after the class, for a search to look for."""
-        return [model.melody(label, self.frontend) for label, model in self.models.items()]
+        vdhmms = self.scorers.get("vdhmms")
+        if not isinstance(vdhmms, VdhmmScorer):
+            raise InputError("this classifier's classes have no notes to search for; give it to `label` instead")
+        return [model.melody(label, vdhmms.frontend) for label, model in zip(self.labels, vdhmms.models, strict=True)]
 
     def predict(self, location: Any, workspace: Workspace, threshold: float = THRESHOLD) -> Predictions:
-        """Read the clips at ``location``, and classify them in blocks on the workers. See ``label_clips``."""
+        """Read the clips at ``location``, and classify them in blocks on the workers. See ``label_clips``.
+
+        Raises:
+            FileError: If none of them can be classified.
+        """
         require_number("threshold", threshold, 0, 1)
         clips, skipped = read_clips(location, self.tracker, workspace)
-        tasks = [(at, clips[at : at + _CLIPS_PER_TASK]) for at in range(0, len(clips), _CLIPS_PER_TASK)]
-        label = partial(workspace.placement.run, partial(_label_task, self, threshold))
-        blocks = {at: block for (at, _), block in workspace.pool.as_finished("Classifying", label, tasks)}
-        return Predictions((prediction for at in sorted(blocks) for prediction in blocks[at]), skipped)
+        blocks = [clips[first : first + _CLIPS_PER_TASK] for first in range(0, len(clips), _CLIPS_PER_TASK)]
+        jobs = [partial(self._predict_block, block, threshold) for block in blocks]
+        outcomes = [outcome for block in run_jobs("Classifying", jobs, workspace) for outcome in block]
+        predictions = [outcome for outcome in outcomes if isinstance(outcome, Prediction)]
+        failures = [outcome for outcome in outcomes if isinstance(outcome, FileError)]
+        if not predictions:
+            raise failures[0]
+        return Predictions(predictions, [*skipped, *failures])
+
+    def can_score(self, clip: Clip) -> bool:
+        return any(self.scorers[name].can_score(clip) for name in self.weights)
 
     def label_clips(
         self, clips: Sequence[Clip], device: torch.device, threshold: float = THRESHOLD
@@ -95,15 +102,15 @@ class Committee:
         """Predict each clip's class, which is the one with the highest score, and decide whether it is a match.
 
         It is a match if that class's VDHMM has a path through it, if at least a share ``threshold`` of the class's own
-        clips would lie as far from its shapes, and if it is not nearer to the background. With no shapes, ``match`` is
-        ``None``.
+        clips would lie as far from its shapes, and if it is not nearer to the background. With no shapes, or for a clip
+        with no pitch, ``match`` is ``None``.
         """
         scores, distances = self.judge(clips, device)
         predictions = []
         for at, clip in enumerate(clips):
             best = scores[at].argmax()
             match = None
-            if self.shapes and distances is not None:
+            if self.shapes and distances is not None and clip.is_pitched:
                 usual = share_beyond(self.shapes.deviations(distances)[at, best]) >= threshold
                 has_path = bool(np.isfinite(scores[at, best]))
                 match = has_path and usual and not self.is_background(clip, distances[at, best])
@@ -115,26 +122,22 @@ class Committee:
         return self.background is not None and bool(self.background.distances([clip.pitch]).min() < distance)
 
     def judge(self, clips: Sequence[Clip], device: torch.device) -> Opinion:
-        """Score each clip for each class, as the weighted sum of the VDHMM's, exemplars', networks' and shapes' terms.
+        """Score each clip for each class, as the weighted sum of the scorers' scores."""
+        needed = [name for name in self.scorers if name in self.weights or name == "shapes"]
+        by_scorer = {name: scores_of(self.scorers[name], clips, len(self.labels), device) for name in needed}
+        scores = np.zeros((len(clips), len(self.labels)))
+        for name, weight in self.weights.items():
+            scores += weight * by_scorer[name]
+        return Opinion(scores, np.exp(-by_scorer["shapes"]) if self.shapes else None)
 
-        The last two are left out if the committee lacks them.
-        """
-        first = next(iter(self.models.values()))
-        pitches = [clip.pitch for clip in clips]
-        lattice = clip_lattice(pitches, first.settings, self.frontend, first.step).to(device)
-        scores = np.array([model.to(device).align(lattice).scores.tolist() for model in self.models.values()]).T
-        likeness = exemplars.similarities(self.exemplars, len(self.models), pitches, first.step, self.version, device)
-        scores = scores + self.exemplar_weight * likeness
-        if self.clip_opinion:
-            scores = scores + self.clip_opinion.scores(clips, device)
-        if self.shapes is None:
-            return Opinion(scores, None)
-        distances = self.shapes.distances(pitches)
-        return Opinion(scores - self.shape_weight * np.log(distances), distances)
-
-
-def _label_task(
-    committee: Committee, threshold: float, device: torch.device, task: tuple[int, list[Clip]]
-) -> list[Prediction]:
-    """Classify one block of clips on a worker. ``task`` is the position of the block's first clip, and the clips."""
-    return committee.label_clips(task[1], device, threshold)
+    def _predict_block(self, clips: list[Clip], threshold: float, device: torch.device) -> list[Prediction | FileError]:
+        """Classify some clips together. If that fails, go through them one by one, so that only the bad ones fail."""
+        try:
+            for clip in clips:
+                if not self.can_score(clip):
+                    raise FileError(clip.name, _NO_PITCH)
+            return list(self.label_clips(clips, device, threshold))
+        except FileError as error:
+            if len(clips) == 1:
+                return [error]
+        return [outcome for clip in clips for outcome in self._predict_block([clip], threshold, device)]

@@ -48,7 +48,7 @@ def exemplar_table(classes: Sequence[Sequence[NDArray]], step: float, most: int,
 
 
 def similarities(
-    table: NDArray, classes: int, pitches: Sequence[NDArray], step: float, version: int, device: torch.device
+    table: NDArray, classes: int, pitches: Sequence[NDArray], step: float, apart: bool, device: torch.device
 ) -> NDArray:
     """Measure how like each clip is to the nearest exemplar of each class.
 
@@ -57,7 +57,7 @@ def similarities(
         classes: the number of classes.
         pitches: the pitch curve of each clip.
         step: the seconds between a curve's frames.
-        version: the format version in which the classifier was saved.
+        apart: whether each exemplar is matched by itself. If not, a better match in the next one can hide its own.
         device: where the notes are aligned.
 
     Returns:
@@ -68,10 +68,9 @@ def similarities(
         return likeness
     exemplars, labels = _read_exemplars(table)
     line = leading_line_of(exemplars, pinned.EXEMPLAR_ACCURACY, pinned.EXEMPLAR_STEPS)
-    parts_apart = version >= pinned.EXEMPLARS_APART_FROM_VERSION
     for clip, pitch in enumerate(pitches):
         if melody := _melody_of_clip(pitch, step):
-            matched, scores = _match(melody, exemplars, line, parts_apart, device)
+            matched, scores = _match(melody, exemplars, line, apart, device)
             np.maximum.at(likeness[clip], labels[matched], scores)
     return likeness
 

@@ -1,88 +1,178 @@
-"""What a frame network learns from: labelled recordings as they are, and a medley that is made of clips."""
+"""*Material*: a sequence of frames from a corpus, each with the answer that a network should give there.
 
-from collections.abc import Sequence
+Material holds no values, only the places from which they come, so cutting and joining it is cheap. An answer is called
+a *target*. With K classes, the targets 0 to K - 1 are the classes, K is none of them, and K + 1 + k is "anything but
+class k".
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from numpy.random import Generator
-from torch import Tensor
+from numpy.typing import NDArray
 
-from melodyhmm.learning.augmenting import NONE, Material
-from melodyhmm.learning.curves import PITCH, VOICED, resampled, silence, without_dynamics
-from melodyhmm.learning.networks import STEPS_A_FRAME
-
-_FEWEST_IN_A_MEDLEY, _TURNS = 300, 2  # clips; and how often each is played, at least
-_KEY_SEMITONES = 2.0  # the deviation of a clip's mean pitch from that of the music around it
-_TOUCHING, _PAUSED = 0.2, 0.3  # the shares of clips that follow another at once, and of edges with a pause
-_LONGEST_SCRAP = 0.35  # of a clip; more of it would be an example
+from melodyhmm.learning.corpus import Corpus
+from melodyhmm.learning.decoding import FrameSpan
+from melodyhmm.learning.ensemble import CLIP_PAUSE_FRAMES
+from melodyhmm.learning.inputs.base import STEPS_A_FRAME
+from melodyhmm.learning.tuning import TUNING
 
 
-def labelled(curve: Tensor, labels: Sequence[tuple[int, int, int]], classes: int) -> Material:
-    """``labels`` are rows of class, first step and end step. Where two overlap, the later one counts."""
-    kinds, numbers = torch.full((curve.shape[1],), classes), torch.full((curve.shape[1],), NONE)
-    for number, (kind, first, last) in enumerate(labels):
-        kinds[first:last], numbers[first:last] = kind, number
-    return Material(curve, kinds, numbers)
+class Material(NamedTuple):
+    """Each field is ``[frames]``.
+
+    Attributes:
+        places: The frame of the corpus that is played.
+        directions: 1 where it is played as it is, -1 backwards, and 0 held still.
+        keys: The semitones by which it is transposed.
+        targets: The right answer.
+        weights: How much that answer counts, from 0 to 1.
+        begins: True where a figure begins, and in the frame after one ends.
+    """
+
+    places: NDArray
+    directions: NDArray
+    keys: NDArray
+    targets: NDArray
+    weights: NDArray
+    begins: NDArray
+
+    @property
+    def frames(self) -> int:
+        return len(self.places)
+
+    def at(self, frames: slice | NDArray) -> "Material":
+        """Take some of the frames."""
+        return Material(*(column[frames] for column in self))
 
 
 def joined(pieces: Sequence[Material]) -> Material:
-    """Each piece's labels get numbers of their own."""
-    numbers, used = [], 0
-    for piece in pieces:
-        numbers.append(piece.labels.where(piece.labels == NONE, piece.labels + used))
-        used += int(piece.labels.max()) + 1
-    curves, classes, _ = zip(*pieces, strict=True)
-    return Material(torch.cat(curves, 1), torch.cat(classes), torch.cat(numbers))
+    return Material(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def segments_of(material: Material, classes: int) -> list[tuple[int, int, int]]:
-    """Rows of state, first frame and end frame. State ``classes + 1 + k`` is none after class ``k``."""
-    kinds, numbers = (row[STEPS_A_FRAME - 1 :: STEPS_A_FRAME] for row in (material.classes, material.labels))
-    edges, rows = [0, *(numbers.diff().nonzero()[:, 0] + 1).tolist(), len(kinds)], list[tuple[int, int, int]]()
-    for first, last in zip(edges, edges[1:] if len(kinds) else [], strict=False):
-        kind = int(kinds[first])
-        rows.append((classes + 1 + rows[-1][0] if kind == classes and rows else kind, first, last))
-    return rows
+def painted(corpus: Corpus, figures: Iterable[FrameSpan], weights: NDArray) -> Material:
+    """Make material of the whole corpus, as it is.
+
+    Args:
+        corpus: Its examples and its wrong marks are taught with full weight.
+        figures: Further stretches that are taught as their kinds, such as a network's own guesses.
+        weights: ``[frames]``, with which every other frame is taught as none.
+    """
+    frames = len(corpus.complete)
+    material = _as_none(corpus, np.arange(frames), weights.astype(np.float32))
+    for kind, first, last in corpus.wrong:
+        is_open = ~corpus.complete[first:last]
+        material.targets[first:last][is_open] = corpus.classes + 1 + kind
+        material.weights[first:last] = 1.0
+    for kind, first, last in (*figures, *corpus.examples):
+        material.targets[first:last] = kind
+        material.weights[first:last] = 1.0
+        material.begins[[first, last]] = True
+    return material
 
 
-def medley(clips: Sequence[tuple[int, Tensor]], background: Sequence[Tensor], classes: int, seed: int) -> Material:
-    """Clips of each class in random order and keys. Between them come pauses, and music that is none of the classes."""
-    rng, pieces = np.random.default_rng(seed), list[Material]()
-    curves, turns = [curve for _, curve in clips], max(_TURNS, -(-_FEWEST_IN_A_MEDLEY // len(clips)))
-    usual = int(np.median([curve.shape[1] for curve in curves]))
-    for at in np.concatenate([rng.permutation(len(clips)) for _ in range(turns)]).tolist():
-        kind, curve = clips[at]
-        pieces.append(labelled(_transposed(curve, rng), [(kind, 0, curve.shape[1])], classes))
-        if rng.random() > _TOUCHING:
-            other = _other_music(curves, background, int(usual * rng.uniform(0.2, 2.5)) + 2, rng)
-            pauses = [silence(int(usual * rng.exponential(0.3) * (rng.random() < _PAUSED))) for _ in range(2)]
-            between = [pauses[0], other, pauses[1]] if rng.random() > _PAUSED / 2 else [silence(other.shape[1])]
-            pieces.append(labelled(torch.cat(between, 1), [], classes))
-    whole = joined(pieces)
-    # A recording's pitch is bridged over its pauses, so the medley's must be too.
-    steps, voiced = np.arange(len(whole.classes)), whole.curve[VOICED].numpy() > 0
-    whole.curve[PITCH] = torch.from_numpy(np.interp(steps, steps[voiced], whole.curve[PITCH].numpy()[voiced]))
-    return whole
+class Splicer:
+    """Plays the examples in random order, with scraps of other music between them.
+
+    With few examples, a network would otherwise learn their neighbours by heart, and would seldom meet one at all.
+
+    Args:
+        corpus: Has the examples.
+        whole: The corpus as ``painted`` gives it, whose weights are those of the scraps.
+        random: Draws everything.
+    """
+
+    def __init__(self, corpus: Corpus, whole: Material, random: np.random.Generator) -> None:
+        self._corpus = corpus
+        self._whole = whole
+        self._random = random
+        self._examples = corpus.examples
+        self._usual = corpus.usual_frames
+        # A figure that a scrap cuts through is neither an example nor none, so it does not count.
+        is_none = whole.targets == corpus.classes
+        self._scraps = _as_none(corpus, whole.places, whole.weights * is_none)
+        sounding = corpus.inputs.sounding(corpus.values)[::STEPS_A_FRAME]
+        self._sounding_frames = np.flatnonzero(sounding.numpy()) if sounding.any() else whole.places
+
+    def spliced(self, class_weights: NDArray) -> Material:
+        """Draw the examples and wrong marks, those of each class with a chance in proportion to ``class_weights``."""
+        corpus = self._corpus
+        marks = self._examples + corpus.wrong
+        chances = class_weights[[mark.kind for mark in marks]]
+        count = max(TUNING.fewest_splices, 3 * len(marks))
+        pieces = []
+        for number in self._random.choice(len(marks), count, p=chances / chances.sum()):
+            mark = marks[number]
+            is_clip = mark.first >= corpus.music_frames
+            pieces += self._clip(mark) if is_clip else self._in_its_surroundings(mark)
+        return joined(pieces)
+
+    def _in_its_surroundings(self, mark: FrameSpan) -> list[Material]:
+        before, after = self._random.integers(int(TUNING.surroundings * self._usual) + 1, size=2)
+        earlier = self._scraps.at(slice(max(0, mark.first - before), mark.first))
+        later = self._scraps.at(slice(mark.last, mark.last + after))
+        return [earlier, *self._ending(self._whole.at(slice(mark.first, mark.last)), [later, self._other_music()])]
+
+    def _clip(self, clip: FrameSpan) -> list[Material]:
+        """Play a clip either between pauses, as a classifier hears one, or in some key amid other music."""
+        material = self._whole.at(slice(clip.first, clip.last))
+        if self._random.random() < TUNING.clips_alone:
+            pause = self._silence(CLIP_PAUSE_FRAMES // 2)
+            return [pause, *self._ending(material, [pause])]
+        transposed = material._replace(keys=material.keys + self._key())
+        return [self._other_music(0.5), *self._ending(transposed, [self._other_music(0.5)])]
+
+    def _ending(self, figure: Material, following: list[Material]) -> list[Material]:
+        """Join what follows a figure, and mark the boundary between the two."""
+        rest = joined(following)
+        rest.begins[0] = figure.begins[0]
+        return [figure, rest]
+
+    def _other_music(self, scale: float = 1.0) -> Material:
+        """Cut a scrap from the user's recordings, or make one up. ``scale`` is a factor on its length."""
+        frames = 1 + int(scale * self._usual * self._random.uniform(*TUNING.scrap_lengths))
+        music_frames = self._corpus.music_frames
+        if music_frames < 2 * self._usual or self._random.random() < TUNING.made_up:
+            maker = (self._silence, self._drone, self._fragments, self._fragments)[self._random.integers(4)]
+            return maker(frames)
+        first = self._random.integers(max(1, music_frames - frames))
+        return self._scraps.at(slice(first, first + frames))
+
+    def _silence(self, frames: int) -> Material:
+        last_frame = self._whole.frames - 1
+        return _as_none(self._corpus, np.full(frames, last_frame), np.ones(frames), direction=0)
+
+    def _drone(self, frames: int) -> Material:
+        """Hold one frame's sound still. The weight is low, since a class may itself be a held note."""
+        places = np.full(frames, self._random.choice(self._sounding_frames))
+        return _as_none(self._corpus, places, np.full(frames, TUNING.made_up_weight), direction=0, key=self._key())
+
+    def _fragments(self, frames: int) -> Material:
+        """String together short pieces of the examples, some of them backwards, and short held notes."""
+        pieces = []
+        while frames > 0:
+            example = self._examples[self._random.integers(len(self._examples))]
+            length = 1 + int(example.frames * self._random.uniform(0.05, TUNING.longest_fragment))
+            first = self._random.integers(example.first, example.last - length + 1)
+            direction = int(self._random.integers(-1, 2))
+            places = first + direction * np.arange(length) + (length - 1 if direction < 0 else 0)
+            weights = np.full(length, TUNING.made_up_weight)
+            pieces.append(_as_none(self._corpus, places, weights, direction, self._key()))
+            frames -= length
+        return joined(pieces)
+
+    def _key(self) -> float:
+        return self._random.normal(0, TUNING.scrap_key)
 
 
-def _transposed(curve: Tensor, rng: Generator) -> Tensor:
-    return curve + torch.tensor([rng.normal(0, _KEY_SEMITONES), 0, 0, 0], dtype=curve.dtype)[:, None]
-
-
-def _other_music(clips: Sequence[Tensor], background: Sequence[Tensor], steps: int, rng: Generator) -> Tensor:
-    """The user's own, or scraps of the clips, or random notes."""
-    if background and rng.random() < 0.7:
-        curve = background[int(rng.integers(len(background)))]
-        first = rng.integers(max(1, curve.shape[1] - steps))
-        return curve[:, first : first + steps]
-    pieces, left, of_notes, pitch = [], steps, rng.random() < 0.4, rng.normal(0, _KEY_SEMITONES)
-    while left > 0:
-        clip = clips[int(rng.integers(len(clips)))]
-        length = int(clip.shape[1] * rng.uniform(0.05, _LONGEST_SCRAP)) + 1
-        first = rng.integers(clip.shape[1] - length + 1)
-        scrap = resampled(clip[:, first : first + length], max(1, round(length * 2 ** rng.normal(0, 0.4)))).clone()
-        pitch = 0.7 * pitch + rng.normal(0, 2.5)
-        scrap[PITCH] = pitch + (scrap[PITCH] - scrap[PITCH].mean()) * int(rng.choice((-1, 1))) * (not of_notes)
-        pieces.append(without_dynamics(scrap) if of_notes and rng.random() < 0.2 else scrap)
-        left -= scrap.shape[1]
-    return torch.cat(pieces, 1)
+def _as_none(corpus: Corpus, places: NDArray, weights: NDArray, direction: int = 1, key: float = 0.0) -> Material:
+    """Make material in which every frame is none of the classes."""
+    frames = len(places)
+    return Material(
+        places=places,
+        directions=np.full(frames, direction, np.float32),
+        keys=np.full(frames, key, np.float32),
+        targets=np.full(frames, corpus.classes),
+        weights=weights.astype(np.float32),
+        begins=np.zeros(frames, bool),
+    )

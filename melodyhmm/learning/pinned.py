@@ -36,7 +36,6 @@ EXEMPLAR_VERIFIER = TempoMatcher(
     extra_note_bar=0.55,
     all_keys=True,
 )
-EXEMPLARS_APART_FROM_VERSION = 3  # in earlier formats, a better match in the next exemplar can hide one
 VERIFIED_EXEMPLARS = 40  # matches, for each clip
 MOST_NOTES = 500  # of a clip that is aligned with the exemplars
 
@@ -56,13 +55,10 @@ CURVE_WIDEST = 9.5  # semitones from the mean, beyond which a pitch is taken for
 CURVE_LOUDNESS_UNIT = 20  # half decibels
 SILENT = -3  # the lowest loudness, in that unit
 
-# From the frame networks to segments. Each hearing is a speed, a factor on the intervals, and semitones to add.
-HEARINGS = ((1, 1, 0), (0.8, 1, 0), (1.25, 1, 0), (1, 0.82, 0), (1, 1.22, 0), (1, 1, -1), (1, 1, 1))
+# From the networks to segments. Each hearing is a speed, a factor on the intervals, and semitones to add.
+TEMPO_HEARINGS = ((1, 1, 0), (0.8, 1, 0), (1.25, 1, 0))
+HEARINGS = (*TEMPO_HEARINGS, (1, 0.82, 0), (1, 1.22, 0), (1, 1, -1), (1, 1, 1))
 SUREST_HEARINGS = 4  # only so many, the surest, are averaged
-FRAME_WEIGHT = 0.17  # of a frame's log probability, since its neighbours say much the same
-RARITY_WEIGHT = 0.5  # of the log of a class's share of the training frames, which the transitions count again
-BOUNDARY_WEIGHT = 0.9  # of a boundary's score
-SEGMENT_REWARD = 4.2  # nats, which repay those that a segment's duration and boundary cost
+LONGEST_FRAMES = 400  # of a segment
 WINDOW_FRAMES = 6000  # a long recording is labelled in windows of this length
 MARGIN_FRAMES = 500  # of context on each side of a window
-CLIP_STARTS = (0.0, 0.03, 0.07)  # shares of a clip, from each of which the clip networks hear it

@@ -1,50 +1,64 @@
-"""Training a classifier from a folder of examples, with a cross-validated report."""
+"""Training a classifier from a folder of examples: its scorers, their weights, its labeller, and a report."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from numpy.typing import NDArray
 
 from melodyhmm.align.vdhmm.settings import PatternSettings
 from melodyhmm.errors import InputError, printable, require_number
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.learning.class_fit import ClassFitter, FittedClass
-from melodyhmm.learning.clip_opinion import ClipOpinion, clip_table
 from melodyhmm.learning.clips import Clip
 from melodyhmm.learning.committee import Committee
 from melodyhmm.learning.examples import Examples, Layout, background_clips, read_examples
 from melodyhmm.learning.exemplars import exemplar_table
-from melodyhmm.learning.labelling_fit import LabellerPlan
+from melodyhmm.learning.inputs.choices import require_pitch
+from melodyhmm.learning.labeller_training import TrainedLabeller, train_labeller
 from melodyhmm.learning.model import Classifier
-from melodyhmm.learning.network_training import Learning, fit_clip_network
+from melodyhmm.learning.network_training import Learning
 from melodyhmm.learning.reestimation import Fitting
-from melodyhmm.learning.shapes import Shapes, fit_shapes
+from melodyhmm.learning.scorer_weights import fitted_weights
+from melodyhmm.learning.scorers import ExemplarScorer, NetworkScorer, Scorer, ShapeScorer, VdhmmScorer, scores_of
+from melodyhmm.learning.shapes import fit_shapes
 from melodyhmm.learning.validation import Verdict, folds_of, report_of, verdicts_on
+from melodyhmm.learning.work import run_jobs
 from melodyhmm.store.workspace import Workspace
-from melodyhmm.trainers import Trainer
+from melodyhmm.trainers import Report, Trainer
 
-Job = Callable[[torch.device], Any]
-Jobs = dict[tuple[str, object], Job]  # by kind and name; the longest come first, so that the workers end together
-_MOST_CLIP_WEIGHT = 100.0
+_MOST_NETWORK_WEIGHT = 100.0  # nats
 _STRICT_DISCOUNT = 0.7  # where the examples agree closely, their shapes are finer than a network
-_FEWEST_PITCHES, _DISTINCT = 3, 2.5  # of a class; and spreads of the decoys
-_IN_A_FOLD = 0.4  # of a clip network's steps
+_PITCHED_SHARE = 0.5  # of each class's clips; with fewer that have a pitch, no scorer reads the pitch curve
+_FEWEST_TO_WEIGH = 40  # clips; fewer leave the scorers' weights as they are configured
+_MOST_TO_WEIGH = 150  # clips, in each of two folds
+HeldOut = list[tuple[str, Clip]]  # clips, each with its class
 logger = logging.getLogger(__name__)
 
 
 @dataclass(kw_only=True)
 class ClassifierTrainer(Trainer):
-    """``exemplars`` clips a class are kept as notes. A perfect likeness to one earns ``exemplar_weight`` nats.
+    """Trains a classifier. ``scorers.py`` explains the scorers, of which a weight of 0 leaves one out.
 
-    ``shapes`` clips a class are kept as curves, which decide ``match``. The log of the distance from them costs
-    ``shape_weight`` nats. Without ``learning`` there are no networks, and so there is no labeller.
+    Attributes:
+        tracker: Hears the examples.
+        frontend: Quantises pitches for the VDHMMs.
+        settings: The structure of the VDHMMs.
+        fitting: Their Viterbi re-estimation.
+        learning: The networks' training. Without it there are none, and so there is no labeller.
+        vdhmm_weight: The weight of the VDHMMs' log probability.
+        exemplars: The most clips of a class that are kept as notes.
+        exemplar_weight: The nats that a perfect likeness to one of them earns.
+        shapes: The most clips of a class that are kept as curves, which decide ``match``.
+        shape_weight: The nats that the log of the distance from them costs.
+        fit_weights: Whether to fit the weights to held-out examples. The configured ones are then the prior.
+        folds: Those of the report's cross-validation; 0 skips it.
+        seed: Of every random draw.
+        layout: Where the examples are, and how to take them.
     """
 
     tracker: Analyser
@@ -52,139 +66,188 @@ class ClassifierTrainer(Trainer):
     settings: PatternSettings = field(default_factory=PatternSettings)
     fitting: Fitting = field(default_factory=Fitting)
     learning: Learning | None = None
+    vdhmm_weight: float = 1.0
     exemplars: int = 0
     exemplar_weight: float = 0.0
     shapes: int = 20
     shape_weight: float = 0.0
-    folds: int = 5  # of cross-validation; 0 skips it
+    fit_weights: bool = True
+    folds: int = 5
     seed: int = 0
     layout: Layout = field(default_factory=Layout, init=False)
 
     def __post_init__(self) -> None:
         for name, value in (("trainer.exemplars", self.exemplars), ("folds", self.folds), ("seed", self.seed)):
             require_number(name, value, 0, 2**32 - 1, whole=True)
-        require_number("trainer.exemplar_weight", self.exemplar_weight, 0, 1e6)
+        for name in ("vdhmm_weight", "exemplar_weight", "shape_weight"):
+            require_number(f"trainer.{name}", getattr(self, name), 0, 1e6)
         require_number("trainer.shapes", self.shapes, 2, 10_000, whole=True)
-        require_number("trainer.shape_weight", self.shape_weight, 0, 1e6)
         if self.folds == 1:
             raise InputError("folds must be 2 or more, or 0 for no cross-validation")
 
     def train(self, examples: Path, workspace: Workspace) -> Classifier:
-        return self.train_on(read_examples(examples, self.tracker, workspace, self.layout), workspace)
+        return self.train_on(read_examples(examples, self.tracker, workspace, self.layout, self.seed), workspace)
 
     def train_on(self, examples: Examples, workspace: Workspace) -> Classifier:
-        for label in (label for label, clips in examples.clips.items() if len(clips) == 1):
-            logger.warning("class %s has a single clip: its model is little more than that clip", printable(label))
-        done = _run_all("Training", self._pattern_jobs(examples), workspace)
-        committee, fits = self._assemble(examples, done), {}
-        plan = LabellerPlan.of(examples, self.learning, self.seed) if self.learning else None
-        plan = None if plan and plan.from_clips and _is_found_by_search(committee) else plan
-        jobs: Jobs = {("frames", at): job for at, job in enumerate(plan.jobs() if plan else [])}
-        jobs |= self._clip_jobs(examples, self.learning)
-        for at, fold in enumerate(folds_of(examples._replace(labelled=[], background=[]), self.folds, self.seed)):
-            jobs["fold", at] = partial(self._validate, *fold)
-        done |= _run_all("Learning and cross-validating", jobs, workspace)
-        self._add_clip_opinion(committee, examples, self.learning, done)
-        committee.labeller = plan.labeller(_results(done, "frames")) if plan and plan.networks else None
-        if committee.shapes and (others := background_clips(examples, self.seed)):
-            committee.background = committee.shapes.of_others([clip.pitch for clip in others])
+        """Train on examples that have been read."""
         for label, clips in examples.clips.items():
-            fits[label] = (fit := done["class", label]).history
-            curve = " → ".join(f"{value:.1f}" for value in fit.history)
-            logger.info("%s: log probability a clip, by iteration: %s", printable(label), curve)
-            if fit.without_path:
-                unused = f"{fit.without_path} of {len(clips)} clips fit no path, and were not used"
-                logger.warning("class %s: %s", printable(label), unused)
-        verdicts = [verdict for fold in _results(done, "fold") for verdict in fold]
+            if len(clips) == 1:
+                logger.warning("class %s has a single clip: its model is little more than that clip", printable(label))
+        trained = None
+        if self.learning and self.learning.frame_networks:
+            trained = train_labeller(examples, self.learning, self.seed, workspace)
+        elif not _are_pitched(examples):
+            require_pitch(examples)
+            raise InputError("the examples are too brief for a VDHMM, which needs 0.1 s of pitch; train networks too")
+
+        committee, fits = self._committee(examples, trained, workspace)
+        for label, fit in fits.items():
+            _log_fit(label, fit, len(examples.clips[label]))
+        jobs = [
+            partial(self._validate, committee, trained, *fold) for fold in folds_of(examples, self.folds, self.seed)
+        ]
+        verdicts = [verdict for fold in run_jobs("Cross-validating", jobs, workspace) for verdict in fold]
         classifier = Classifier(committee)
-        classifier.report = report_of(examples, classifier.patterns, verdicts, fits, self.seed)
+        curves = {label: fit.history for label, fit in fits.items()}
+        classifier.report = report_of(examples, classifier.patterns, verdicts, curves, self.seed)
+        _add_to_report(classifier.report, committee, trained)
         return classifier
 
-    def _pattern_jobs(self, examples: Examples) -> Jobs:
-        pitches = {label: [clip.pitch for clip in members] for label, members in examples.clips.items()}
-        jobs: Jobs = {("shapes", 0): partial(self._fit_shapes, list(pitches.values()))}
-        for label, members in pitches.items():
-            jobs["class", label] = partial(self._fit_class, label, members, examples.prototypes.get(label))
-        return jobs
+    def _committee(
+        self, examples: Examples, trained: TrainedLabeller | None, workspace: Workspace
+    ) -> tuple[Committee, dict[str, FittedClass]]:
+        """Fit the scorers that read the pitch, and weigh them with the networks. Give each class's VDHMM too."""
+        committee = Committee(list(examples.clips), self.tracker, scorers={}, weights={})
+        fits = {}
+        if _are_pitched(examples):
+            jobs = [partial(self._fit_class, examples, label) for label in examples.clips]
+            fits = dict(zip(examples.clips, run_jobs("Re-estimating", jobs, workspace), strict=True))
+            committee.scorers = self._pitch_scorers(examples, list(fits.values()))
+        if committee.shapes and (others := background_clips(examples, self.seed)):
+            committee.background = committee.shapes.of_others([clip.pitch for clip in others])
+        if trained and self.learning:
+            committee.labeller = trained.labeller
+            ensemble = trained.labeller.ensemble
+            if networks := ensemble.networks[: self.learning.clip_networks]:
+                committee.scorers["networks"] = NetworkScorer(replace(ensemble, networks=networks))
+        committee.weights = self._configured_weights(examples, committee)
+        if self.fit_weights and len(committee.weights) > 1 and len(committee.labels) > 1:
+            committee.weights = self._fitted_weights(examples, committee.weights, trained, workspace)
+        return committee, fits
 
-    def _clip_jobs(self, examples: Examples, learning: Learning | None) -> Jobs:
-        if not (learning and self._clip_weight(examples, learning)):
-            return {}
-        curves, log_lengths = clip_table(_all_clips(examples))
-        wanted = torch.tensor([kind for kind, members in enumerate(examples.clips.values()) for _ in members])
-        fit = partial(
-            fit_clip_network,
-            curves,
-            log_lengths - log_lengths.mean(),
-            wanted,
-            learning.steps_for(len(wanted), examples.labelled_seconds),
-        )
-        # With labelled recordings, most of the time goes to the labeller.
-        count = -(-learning.clip_networks // (4 if examples.labelled else 1))
-        return {("clips", at): partial(fit, seed=1000 * self.seed + at) for at in range(count)}
-
-    def _fit_class(self, label: str, pitches: list, prototype: Any, device: torch.device) -> FittedClass:
+    def _fit_class(self, examples: Examples, label: str, device: torch.device) -> FittedClass:
         fitter = ClassFitter(self.settings, self.fitting, self.frontend, self.tracker.frame_seconds, self.seed, device)
-        return fitter.fit(label, pitches, prototype)
+        return fitter.fit(label, _pitches_of(examples.clips[label]), examples.prototypes.get(label))
 
-    def _fit_shapes(self, classes: list[list], _: torch.device) -> Shapes:
-        return fit_shapes(classes, self.tracker.frame_seconds, self.shapes, self.seed)
+    def _pitch_scorers(self, examples: Examples, fits: list[FittedClass]) -> dict[str, Scorer]:
+        step = self.tracker.frame_seconds
+        pitches = [_pitches_of(clips) for clips in examples.clips.values()]
+        return {
+            "vdhmms": VdhmmScorer([fit.model for fit in fits], self.frontend),
+            "exemplars": ExemplarScorer(exemplar_table(pitches, step, self.exemplars, self.seed), len(pitches), step),
+            "shapes": ShapeScorer(fit_shapes(pitches, step, self.shapes, self.seed)),
+        }
 
-    def _clip_weight(self, examples: Examples, learning: Learning) -> float:
+    def _configured_weights(self, examples: Examples, committee: Committee) -> dict[str, float]:
+        """Give the weights of the scorers that take part, before they are fitted."""
+        weights = {
+            "vdhmms": self.vdhmm_weight,
+            "exemplars": self.exemplar_weight,
+            "networks": self._network_weight(examples, committee),
+            "shapes": self.shape_weight,
+        }
+        weights = {name: float(weight) for name, weight in weights.items() if weight and name in committee.scorers}
+        if not weights:
+            raise InputError(
+                "no scorer is left to classify clips; give one a weight, or trainer.learning.clip_networks"
+            )
+        return weights
+
+    def _network_weight(self, examples: Examples, committee: Committee) -> float:
+        """Weigh the networks by the examples that they had, unless they hear something that no other scorer does."""
+        scorer = committee.scorers.get("networks")
+        if not isinstance(scorer, NetworkScorer) or self.learning is None:
+            return 0.0
+        has_rivals = self.vdhmm_weight or self.exemplar_weight or self.shape_weight
+        if scorer.ensemble.inputs.name != "pitch" or committee.shapes is None or not has_rivals:
+            return _MOST_NETWORK_WEIGHT
         usual = np.mean([len(clips) for clips in examples.clips.values()])
-        return float(np.clip(learning.clip_weight * (usual - learning.few_clips), 0, _MOST_CLIP_WEIGHT))
+        weight = np.clip(self.learning.clip_weight * (usual - self.learning.few_clips), 0, _MOST_NETWORK_WEIGHT)
+        return float(weight * (1 - _STRICT_DISCOUNT * committee.shapes.strictness))
 
-    def _assemble(self, examples: Examples, done: dict) -> Committee:
-        classes, shapes = [[clip.pitch for clip in clips] for clips in examples.clips.values()], done["shapes", 0]
-        return Committee(
-            {label: done["class", label].model for label in examples.clips},
-            self.frontend,
-            self.tracker,
-            exemplar_table(classes, self.tracker.frame_seconds, self.exemplars, self.seed),
-            self.exemplar_weight,
-            shapes=shapes,
-            shape_weight=self.shape_weight,
+    def _fitted_weights(
+        self, examples: Examples, weights: dict[str, float], trained: TrainedLabeller | None, workspace: Workspace
+    ) -> dict[str, float]:
+        """Fit the weights to scores of clips that the scorers never saw, from two folds."""
+        random = np.random.default_rng(self.seed)
+        jobs = []
+        truth = []
+        for kept, held in folds_of(examples, 2, self.seed):
+            sample = [held[number] for number in random.permutation(len(held))[:_MOST_TO_WEIGH]]
+            if _are_pitched(kept):
+                jobs.append(partial(self._held_out_scores, list(weights), trained, kept, sample))
+                truth += [list(examples.clips).index(label) for label, _ in sample]
+        if len(truth) < _FEWEST_TO_WEIGH:
+            return weights
+        by_fold = run_jobs("Weighing the scorers", jobs, workspace)
+        scores = {name: np.concatenate([fold[name] for fold in by_fold]) for name in weights}
+        return fitted_weights(weights, scores, np.array(truth))
+
+    def _held_out_scores(
+        self, names: list[str], trained: TrainedLabeller | None, kept: Examples, held: HeldOut, device: torch.device
+    ) -> dict[str, NDArray]:
+        scorers = self._scorers_of_fold(trained, kept, device)
+        clips = [clip for _, clip in held]
+        return {name: scores_of(scorers[name], clips, len(kept.clips), device) for name in names}
+
+    def _validate(
+        self, committee: Committee, trained: TrainedLabeller | None, kept: Examples, held: HeldOut, device: torch.device
+    ) -> list[Verdict]:
+        """Classify a fold's clips with the committee's weights, and with scorers that never saw them."""
+        scorers = self._scorers_of_fold(trained, kept, device)
+        weights = {name: weight for name, weight in committee.weights.items() if name in scorers}
+        return verdicts_on(Committee(committee.labels, self.tracker, scorers, weights), held, device)
+
+    def _scorers_of_fold(
+        self, trained: TrainedLabeller | None, kept: Examples, device: torch.device
+    ) -> dict[str, Scorer]:
+        """Fit the pitch scorers to the examples that a fold keeps. The networks are the trial's, which are ready."""
+        scorers = {}
+        if _are_pitched(kept):
+            scorers = self._pitch_scorers(kept, [self._fit_class(kept, label, device) for label in kept.clips])
+        if trained:
+            scorers["networks"] = trained.held_out_scorer
+        return scorers
+
+
+def _pitches_of(clips: list[Clip]) -> list[NDArray]:
+    return [clip.pitch for clip in clips if clip.is_pitched]
+
+
+def _are_pitched(examples: Examples) -> bool:
+    """Check whether every class has pitch enough for the scorers that read it."""
+    return all(len(_pitches_of(clips)) >= _PITCHED_SHARE * len(clips) for clips in examples.clips.values())
+
+
+def _log_fit(label: str, fit: FittedClass, clips: int) -> None:
+    curve = " → ".join(f"{value:.1f}" for value in fit.history)
+    logger.info("%s: log probability a clip, by iteration: %s", printable(label), curve)
+    if fit.without_path:
+        logger.warning(
+            "class %s: %d of %d clips fit no path, and were not used", printable(label), fit.without_path, clips
         )
 
-    def _add_clip_opinion(
-        self, committee: Committee, examples: Examples, learning: Learning | None, done: dict
-    ) -> None:
-        if learning and committee.shapes and (networks := _results(done, "clips")):
-            weight = self._clip_weight(examples, learning) * (1 - _STRICT_DISCOUNT * committee.shapes.strictness)
-            log_length = float(clip_table(_all_clips(examples))[1].mean())
-            committee.clip_opinion = ClipOpinion(nn.ModuleList(networks), log_length, examples.dynamics, weight)
 
-    def _validate(self, kept: Examples, held: list[tuple[str, Clip]], device: torch.device) -> list[Verdict]:
-        """A fold's classifier has one clip network, briefly trained, so its accuracy errs on the low side."""
-        if learning := self.learning:
-            steps, networks = learning.steps_an_example * _IN_A_FOLD, min(1, learning.clip_networks)
-            learning = replace(
-                learning, clip_networks=networks, steps_an_example=steps, clip_weight=learning.clip_weight / 4
-            )
-        done = {key: job(device) for key, job in (self._pattern_jobs(kept) | self._clip_jobs(kept, learning)).items()}
-        committee = self._assemble(kept, done)
-        self._add_clip_opinion(committee, kept, learning, done)
-        return verdicts_on(committee, held, device)
-
-
-def _is_found_by_search(committee: Committee) -> bool:
-    """Figures of several clear notes are. From clips alone, a labeller finds fewer of those in real music."""
-    fewest = min(len(set(melody.pitches)) for melody in committee.melodies())
-    return fewest >= _FEWEST_PITCHES and committee.shapes is not None and committee.shapes.distinctness > _DISTINCT
-
-
-def _run_all(stage: str, jobs: Jobs, workspace: Workspace) -> dict:
-    work = partial(workspace.placement.run, _run)
-    return {key: result for (key, _), result in workspace.pool.as_finished(stage, work, list(jobs.items()))}
-
-
-def _run(device: torch.device, named: tuple[object, Job]) -> Any:
-    return named[1](device)
-
-
-def _results(done: dict, kind: str) -> list:
-    return [done[key] for key in sorted(key for key in done if key[0] == kind)]
-
-
-def _all_clips(examples: Examples) -> list[Clip]:
-    return [clip for clips in examples.clips.values() for clip in clips]
+def _add_to_report(report: Report, committee: Committee, trained: TrainedLabeller | None) -> None:
+    """Say what the networks read, how well they label held-out music, and how the scorers are weighed."""
+    lines = []
+    if trained:
+        report.figures["inputs"] = trained.labeller.ensemble.inputs.name
+        lines.append(f"The networks read: {report.figures['inputs']}")
+    if trained and trained.held_out_f1 is not None:
+        report.figures["held_out_f1"] = round(trained.held_out_f1, 3)
+        lines.append(f"Event F1 of a brief training on half the labels, on the other half: {trained.held_out_f1:.3f}")
+    report.figures["weights"] = committee.weights
+    weights = ", ".join(f"{name} {weight:.3g}" for name, weight in committee.weights.items())
+    lines.append(f"Weights in a clip's score: {weights}")
+    report.text += "\n" + "\n".join(lines) + "\n"

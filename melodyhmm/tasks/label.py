@@ -1,8 +1,8 @@
 """Label whole recordings with a classifier: it proposes stretches, and each gets a calibrated probability.
 
 A ``Committee`` is the models inside a trained classifier. Its *labeller* is the model that cuts a recording into
-segments, a window at a time. A classifier that has no labeller, because a search finds its classes better, searches for
-each class, and proposes each stretch that is found for the class that fits it best.
+segments, a window at a time. A classifier that has none, as the papers' has not, searches for each class, and
+proposes each stretch that is found for the class that fits it best.
 
 A *book* is a file of several tunes, such as an ABC file. A hit's ``chance`` is the probability that unrelated music
 scores as well.
@@ -22,15 +22,18 @@ from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import Part
 from melodyhmm.fitted import fitted
 from melodyhmm.io.files import expand, read_head
-from melodyhmm.learning.clips import clip_between, has_dynamics, has_pitch, leading_part
+from melodyhmm.learning.clips import clip_between, leading_part
 from melodyhmm.learning.committee import Committee
-from melodyhmm.learning.labeller import Decoded, stretches_of
+from melodyhmm.learning.decoding import Guess
+from melodyhmm.learning.labeller import Window, windows_of
 from melodyhmm.learning.model import Classifier, committee_of, load_classifier
+from melodyhmm.learning.shapes import Shapes
 from melodyhmm.output.hits import Hit
 from melodyhmm.output.segments import Segments
 from melodyhmm.results.base import context_of
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.segments import Segment
+from melodyhmm.runtime.executors import until_cancelled
 from melodyhmm.searching.models.base import StagedModel
 from melodyhmm.spans import Span
 from melodyhmm.store.listing import Listing
@@ -82,22 +85,12 @@ class Proposal(Span):
 Proposals = tuple[dict[int, list[Proposal]], list[FileError]]
 
 
-class _Window(NamedTuple):
-    """A stretch of a recording that one worker labels.
-
-    Attributes:
-        number: the recording's position in the listing.
-        recording: the recording.
-        read_start, read_end: the seconds that the labeller reads: the window's own time, with a margin on each side.
-        own_start, own_end: the window's own time, in seconds. It keeps only the segments whose middles lie there.
-    """
+class _Task(NamedTuple):
+    """Some neighbouring windows of a recording, which one worker labels. ``number`` is its position in the listing."""
 
     number: int
     recording: Recording
-    read_start: float
-    read_end: float
-    own_start: float
-    own_end: float
+    windows: list[Window]
 
 
 def is_classifier(query: Any) -> bool:
@@ -128,7 +121,7 @@ def classifier_of(query: Any, tracker: Analyser) -> tuple[Committee, str]:
     else:
         committee = committee_of(load_classifier(query, tracker))
         name = os.fspath(query)
-    if committee.shapes is None:
+    if committee.shapes is None and committee.labeller is None:
         raise InputError(f"{printable(name)}: a classifier of format version 1 cannot label recordings; train it again")
     return committee, name
 
@@ -193,7 +186,7 @@ def calibration_group(committee: Committee) -> str:
     """
     if committee.labeller is None:
         return "labelling_by_search"
-    return "labelling_from_clips" if committee.labeller.from_clips else "labelling"
+    return committee.labeller.calibration
 
 
 def propose(committee: Committee, listing: Listing, model: StagedModel, workspace: Workspace) -> Proposals:
@@ -238,54 +231,65 @@ def _propose_by_labeller(
     committee: Committee, recordings: dict[int, Recording], frame_seconds: float, workspace: Workspace
 ) -> Proposals:
     """Decode all the recordings' windows on the workers. A recording with a window that fails is left out whole."""
-    windows = []
+    tasks = []
     for number, recording in recordings.items():
-        windows += [_Window(number, recording, *times) for times in stretches_of(recording.seconds, frame_seconds)]
+        windows = windows_of(recording.seconds, frame_seconds)
+        # Sound is decoded from a file's start, so a recording is shared among no more tasks than there are workers.
+        share = math.ceil(len(windows) / workspace.pool.size)
+        tasks += [_Task(number, recording, windows[first : first + share]) for first in range(0, len(windows), share)]
     proposals: dict[int, list[Proposal]] = {}
     failed: dict[int, FileError] = {}
-    work = partial(workspace.placement.run, partial(_decode_window, committee))
-    for window, outcome in workspace.pool.as_finished("Labelling", work, windows):
+    work = partial(workspace.placement.run, partial(_decode_windows, committee))
+    for task, outcome in workspace.pool.as_finished("Labelling", work, tasks, lambda task: len(task.windows)):
         if isinstance(outcome, FileError):
-            failed[window.number] = outcome
+            failed[task.number] = outcome
         else:
-            proposals.setdefault(window.number, []).extend(outcome)
+            proposals.setdefault(task.number, []).extend(outcome)
     whole = {number: its_own for number, its_own in proposals.items() if number not in failed}
     return whole, [failed[number] for number in sorted(failed)]
 
 
-def _decode_window(committee: Committee, device: torch.device, window: _Window) -> list[Proposal] | FileError:
-    """Run the labeller on a window, and propose the segments whose middles lie in the window's own time.
+def _decode_windows(committee: Committee, device: torch.device, task: _Task) -> list[Proposal] | FileError:
+    """Run the labeller on some windows, and propose the figures whose middles lie in a window's own time.
 
-    A proposal is calibrated from the decoder's ``posterior`` and from ``agreement``, which is the frame networks' mean
-    probability of the class. If the file cannot be read, the error is returned and not raised.
+    If the file cannot be read, the error is returned and not raised.
     """
     labeller = committee.labeller
     assert labeller
-    recording = window.recording
+    recording = task.recording
+    by_window = labeller.guesses(recording, [window.read for window in task.windows], device)
     proposals = []
     try:
-        part = leading_part(recording)
-        for segment in labeller.decode(part, window.read_start, window.read_end, has_dynamics(recording), device):
-            if window.own_start <= (segment.start + segment.end) / 2 < window.own_end:
-                features = {"posterior": _logit(segment.posterior), "agreement": _logit(segment.agreement), "bias": 1.0}
-                likeness = _likeness(committee, recording, part, segment) if labeller.from_clips else 1.0
-                proposals.append(Proposal(recording.name, segment.start, segment.end, segment.kind, features, likeness))
+        for window, guesses in until_cancelled(zip(task.windows, by_window, strict=True)):
+            for guess in guesses:
+                proposal = _proposal_of_guess(guess, recording.name, window.read[0], labeller.frame_seconds)
+                if window.own[0] <= (proposal.start + proposal.end) / 2 < window.own[1]:
+                    proposals.append(proposal)
+        if labeller.from_clips and committee.shapes:
+            part = leading_part(recording)
+            proposals = [replace(own, likeness=_likeness(committee.shapes, recording, part, own)) for own in proposals]
     except FileError as error:
         return FileError(recording.name, error.reason)
     return proposals
 
 
-def _likeness(committee: Committee, recording: Recording, part: Part, segment: Decoded) -> float:
-    """Measure, from 0 to 1, how like its class's examples a segment's pitch curve is.
+def _proposal_of_guess(guess: Guess, file: str, origin: float, frame_seconds: float) -> Proposal:
+    """Convert a labeller's guess, whose frames count from ``origin`` seconds, into a proposal."""
+    kind, first, last = guess.span
+    features = {"posterior": _logit(guess.posterior), "agreement": _logit(guess.agreement), "bias": 1.0}
+    return Proposal(file, origin + first * frame_seconds, origin + last * frame_seconds, kind, features)
+
+
+def _likeness(shapes: Shapes, recording: Recording, part: Part, proposal: Proposal) -> float:
+    """Measure, from 0 to 1, how like its class's examples a proposal's pitch curve is.
 
     A labeller that learned from clips has not heard real music around them, so its probability is multiplied by this.
     It is a logistic function of the distance, which is a half at ``usual_spreads``, and 0 if there is too little pitch.
     """
-    pitch = clip_between(recording, part, segment.start, segment.end).pitch
-    shapes = committee.shapes
-    if shapes is None or not has_pitch(pitch, committee.tracker.frame_seconds):
+    clip = clip_between(recording, part, proposal.start, proposal.end)
+    if not clip.is_pitched:
         return 0.0
-    distance = shapes.of_class(segment.kind).distances([pitch]).item()
+    distance = shapes.of_class(proposal.kind).distances([clip.pitch]).item()
     return _logistic(TUNING.logit_a_spread * (TUNING.usual_spreads - shapes.deviations(distance)))
 
 

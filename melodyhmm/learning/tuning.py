@@ -1,0 +1,50 @@
+"""The hand-set numbers of training the networks. Saved classifiers do not depend on them.
+
+They were chosen on the training folders of ``chant`` and ``bowed``, as ``docs/figures.md`` says.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TeachingTuning:
+    """A weight counts against that of a label, which is 1. A length is a multiple of the median example's."""
+
+    # A batch, and the standard deviations by which it varies.
+    batch_rows: int = 12
+    batch_frames: int = 192
+    tempo: float = 0.2  # of its log, from row to row
+    rubato: float = 0.2  # the same, within a row
+    intervals: float = 0.15  # of the log of their size
+    key: float = 0.5  # semitones, from row to row
+    drift: float = 0.12  # the same, within a row
+
+    # Splicing.
+    fewest_splices: int = 800
+    surroundings: float = 1.2  # the longest stretch of its own recording that a label keeps on each side
+    scrap_lengths: tuple[float, float] = (0.3, 3.7)  # of the other music between two examples
+    made_up: float = 0.1  # the share of that music which is made up, even where there are recordings
+    made_up_weight: float = 0.3
+    longest_fragment: float = 0.35  # the share of an example that made-up music may quote; more would be an example
+    scrap_key: float = 2.0  # semitones, the deviation of a clip's or a fragment's mean pitch from the music's
+    clips_alone: float = 0.6  # the share of loose clips that are played between pauses
+    spliced_labels: int = 4  # complete labels are spliced as if there were no more than so many a class
+
+    # The first fit, which takes unknown music as none, but only faintly.
+    unknown_weight: float = 0.03
+    unknown_scrap_weight: float = 0.05
+    first_music_share: float = 0.25  # of a batch
+
+    # Learning from the labeller's own guesses.
+    rounds: int = 4
+    music_share: float = 0.75  # of a batch
+    kept_guesses: tuple[float, float] = (0.5, 0.85)  # the surest share of each class's, in the first and last rounds
+    surely_none: float = 0.6  # the least probability at which a frame is taught as none
+    none_weight: float = 0.3  # low, since the figures that a round has missed lie there
+    none_scrap_weight: float = 0.09
+    first_leniency: float = 0.3  # nats a frame in favour of figures, since the first fit finds too few
+    leniency: float = 0.15  # the same in the later rounds
+    frequency: float = 0.0
+
+
+TUNING = TeachingTuning()

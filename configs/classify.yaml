@@ -4,9 +4,11 @@ defaults:
   - _self_
   - executor: local
   - tracker: real_voices
+  - network: null
 
 classifier: ???
 clips: ???
+network: null
 threshold: 0.01
 format: table
 output: null

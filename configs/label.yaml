@@ -4,6 +4,7 @@ defaults:
   - _self_
   - executor: local
   - tracker: real_voices
+  - network: null
   - frontend: auto
   - features: fft
   - model: auto
@@ -15,6 +16,7 @@ bpm: null
 collection: ???
 include: null
 exclude: null
+network: null
 threshold: null
 format: table
 output: null

@@ -4,6 +4,7 @@ defaults:
   - _self_
   - executor: local
   - tracker: real_voices
+  - network: null
   - frontend: auto
   - features: fft
   - model: auto
@@ -16,6 +17,7 @@ query_track: null
 collection: ???
 include: null
 exclude: null
+network: null
 top: 10
 bpm: null
 threshold: 0.01

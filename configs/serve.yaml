@@ -4,6 +4,7 @@ defaults:
   - _self_
   - executor: local
   - tracker: real_voices
+  - network: null
   - frontend: auto
   - features: fft
   - model: auto
@@ -12,6 +13,7 @@ defaults:
 collection: ???
 include: null
 exclude: null
+network: null
 marks: auto
 host: 127.0.0.1
 port: 8000

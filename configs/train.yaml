@@ -4,6 +4,7 @@ defaults:
   - _self_
   - executor: local
   - tracker: real_voices
+  - network: null
   - frontend: auto
   - features: fft
   - model: auto
@@ -14,6 +15,12 @@ examples: ???
 labels: null
 tier: null
 background: null
+unlabelled: auto
+labels_a_class: null
+inputs: auto
+network: null
+learning_rate: null
+steps: null
 output: ???
 overwrite: false
 folds: 5

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 
 from melodyhmm import jobs
-from melodyhmm.arguments import FilePatterns, Query, Recordings, Time
+from melodyhmm.arguments import FilePatterns, NetworkMaker, Query, Recordings, Time
 from melodyhmm.config.keywords import DEFAULT, configure, given_keywords
+from melodyhmm.config.networks import maker_of
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
 from melodyhmm.learning.model import Classifier, load_classifier
@@ -37,6 +38,7 @@ def search(
     exclude: FilePatterns = DEFAULT,
     model: str | None = DEFAULT,
     tracker: str | Tracker | None = DEFAULT,
+    network: NetworkMaker = DEFAULT,
     frontend: str | None = DEFAULT,
     index: PathLike | None = DEFAULT,
     device: str | torch.device | None = DEFAULT,
@@ -61,6 +63,7 @@ def search(
         include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
         model: the name of the search model, such as ``"vdhmm"``. By default each kind of file gets the most accurate.
         tracker: the name of a pitch tracker, or your own ``Tracker``.
+        network: the class of your own network, for a saved classifier that was trained with it.
         frontend: the grid to which pitches are quantised: ``"half_tone"`` or ``"quarter_tone"``.
         index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
@@ -88,6 +91,7 @@ def search(
         exclude=exclude,
         model=model,
         tracker=tracker,
+        network=network,
         frontend=frontend,
         index=index,
         device=device,
@@ -106,6 +110,7 @@ def label(
     include: FilePatterns = DEFAULT,
     exclude: FilePatterns = DEFAULT,
     tracker: str | Tracker | None = DEFAULT,
+    network: NetworkMaker = DEFAULT,
     index: PathLike | None = DEFAULT,
     device: str | torch.device | None = DEFAULT,
     workers: int | None = DEFAULT,
@@ -119,6 +124,7 @@ def label(
         threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
         include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
         tracker: the name of a pitch tracker, or your own ``Tracker``.
+        network: the class of your own network, for a saved classifier that was trained with it.
         index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         workers: the CPU cores to use; all by default.
@@ -132,7 +138,14 @@ def label(
         ...     print(segment.file, segment.start, segment.end, segment.label)
     """
     settings = given_keywords(
-        include=include, exclude=exclude, tracker=tracker, index=index, device=device, workers=workers, **overrides
+        include=include,
+        exclude=exclude,
+        tracker=tracker,
+        network=network,
+        index=index,
+        device=device,
+        workers=workers,
+        **overrides,
     )
     with _opened("label", collection, settings) as music:
         return music.label(query, threshold)
@@ -220,6 +233,12 @@ def train(
     labels: PathLike | None = DEFAULT,
     tier: int | str | None = DEFAULT,
     background: PathLike | None = DEFAULT,
+    unlabelled: str | None = DEFAULT,
+    labels_a_class: int | None = DEFAULT,
+    inputs: str | None = DEFAULT,
+    network: NetworkMaker = DEFAULT,
+    learning_rate: float | None = DEFAULT,
+    steps: int | None = DEFAULT,
     folds: int | None = DEFAULT,
     seed: int | None = DEFAULT,
     model: str | None = DEFAULT,
@@ -238,6 +257,15 @@ def train(
             made in the web page.
         tier: the name or the number of the tier to read, in label files that have several.
         background: a folder of music that is none of the classes.
+        unlabelled: what the rest of a recording with labels is: ``"none"`` of the classes, or ``"unknown"``. The
+            default, ``"auto"``, is ``"unknown"`` for marks and ``"none"`` for label files.
+        labels_a_class: keep only so many labels of each class, as for a learning curve; all by default.
+        inputs: what the networks read: ``"pitch"``, ``"mel"``, ``"pitch_mel"`` or ``"files"``. The default,
+            ``"auto"``, chooses from the examples.
+        network: your own network, as a class or a function that is called with ``inputs=`` and ``outputs=``. The
+            module that it makes maps ``[batch, frames, inputs]`` to ``[batch, frames, outputs]``.
+        learning_rate: that of the networks; by default the trainer's own.
+        steps: the steps for which each network is trained; by default they are chosen from the examples.
         folds: the folds of the cross-validation in the report; 5 by default, and 0 for none.
         seed: the seed of every random choice; 0 by default.
         model: with ``"note_hmm"`` or ``"rank_order"``, that model is trained, and has only ``save`` and ``report``.
@@ -259,6 +287,12 @@ def train(
         labels=labels,
         tier=tier,
         background=background,
+        unlabelled=unlabelled,
+        labels_a_class=labels_a_class,
+        inputs=inputs,
+        network=network,
+        learning_rate=learning_rate,
+        steps=steps,
         folds=folds,
         seed=seed,
         model=model,
@@ -273,20 +307,22 @@ def train(
     return jobs.train(examples, config, own_tracker)
 
 
-def load(path: PathLike, tracker: Tracker | None = None) -> Classifier:
+def load(path: PathLike, tracker: Tracker | None = None, network: NetworkMaker = None) -> Classifier:
     """Read a saved classifier. This runs no code from the file.
 
     Args:
         path: a file from ``Classifier.save`` or ``melodyhmm train``, of this release or an earlier one.
         tracker: needed only if it was trained with your own ``Tracker``.
+        network: needed only if it was trained with your own network, and then the same as ``train`` was given.
 
     Raises:
-        InputError: if the file is damaged, or is no classifier.
+        InputError: if the file is damaged, is no classifier, or needs a tracker or a network that was not given.
 
     Example:
         >>> melodyhmm.load("figures.safetensors").labels
     """
-    return load_classifier(path, tracker)
+    maker = None if network is None else maker_of(network)
+    return load_classifier(path, tracker, maker)
 
 
 def evaluate(
@@ -294,6 +330,12 @@ def evaluate(
     *,
     queries: str | None = DEFAULT,
     top: int | None = DEFAULT,
+    unlabelled: str | None = DEFAULT,
+    labels_a_class: int | None = DEFAULT,
+    inputs: str | None = DEFAULT,
+    network: NetworkMaker = DEFAULT,
+    learning_rate: float | None = DEFAULT,
+    steps: int | None = DEFAULT,
     seed: int | None = DEFAULT,
     model: str | None = DEFAULT,
     tracker: str | Tracker | None = DEFAULT,
@@ -310,6 +352,7 @@ def evaluate(
             recordings and ``tunes/``, ``patterns.csv`` or ``families.csv``.
         queries: the name of the set's folder of queries; ``"queries"`` by default.
         top: the hits of each query that are judged; 100 by default.
+        unlabelled, labels_a_class, inputs, network, learning_rate, steps: as for ``train``, on a classifier's set.
         seed: the seed of training, and of the resampling that gives the intervals.
         model: the name of the search model or the classifier to measure, such as ``"tempo"`` or ``"vdhmm"``.
         tracker: the name of a pitch tracker, or your own ``Tracker``.
@@ -328,6 +371,12 @@ def evaluate(
     settings = given_keywords(
         queries=queries,
         top=top,
+        unlabelled=unlabelled,
+        labels_a_class=labels_a_class,
+        inputs=inputs,
+        network=network,
+        learning_rate=learning_rate,
+        steps=steps,
         seed=seed,
         model=model,
         tracker=tracker,

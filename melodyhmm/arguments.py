@@ -1,10 +1,10 @@
 """The types of the arguments that the public functions share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from melodyhmm.io.files import PathLike
 from melodyhmm.melody import Melody
@@ -19,5 +19,7 @@ Recordings: TypeAlias = PathLike | Sound | Sequence["Recordings"]
 Query: TypeAlias = PathLike | Sound | PlainHit | Queryable | Melody | Sequence["Query"]
 # One pattern of file names, such as "live/*.flac", or several.
 FilePatterns: TypeAlias = str | Sequence[str] | None
+# A class or a function that makes a module when it is called with `inputs=` and `outputs=`; or its dotted path.
+NetworkMaker: TypeAlias = Callable[..., nn.Module] | str | None
 # Seconds, or a time such as "1:23.5".
 Time: TypeAlias = float | str | None

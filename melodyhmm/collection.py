@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import torch
 
-from melodyhmm.arguments import FilePatterns, Query, Recordings, Time
+from melodyhmm.arguments import FilePatterns, NetworkMaker, Query, Recordings, Time
 from melodyhmm.config.keywords import DEFAULT, configure, given_keywords
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
@@ -26,6 +26,7 @@ class Collection:
         include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
         model: the name of the search model, such as ``"vdhmm"``. By default each kind of file gets the most accurate.
         tracker: the name of a pitch tracker, or your own ``Tracker``.
+        network: the class of your own network, for a saved classifier that was trained with it.
         frontend: the grid to which pitches are quantised: ``"half_tone"`` or ``"quarter_tone"``.
         index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
@@ -50,6 +51,7 @@ class Collection:
         exclude: FilePatterns = DEFAULT,
         model: str | None = DEFAULT,
         tracker: str | Tracker | None = DEFAULT,
+        network: NetworkMaker = DEFAULT,
         frontend: str | None = DEFAULT,
         index: PathLike | None = DEFAULT,
         device: str | torch.device | None = DEFAULT,
@@ -61,6 +63,7 @@ class Collection:
             exclude=exclude,
             model=model,
             tracker=tracker,
+            network=network,
             frontend=frontend,
             index=index,
             device=device,
@@ -114,6 +117,7 @@ class Collection:
         exclude: FilePatterns = DEFAULT,
         model: str | None = DEFAULT,
         tracker: str | Tracker | None = DEFAULT,
+        network: NetworkMaker = DEFAULT,
         frontend: str | None = DEFAULT,
         **overrides: Any,
     ) -> Hits:
@@ -137,6 +141,7 @@ class Collection:
             query_track: the number or the name of the track to take from a MIDI file or a score.
             include, exclude: patterns for the collection's files to search, and to leave out.
             model, tracker, frontend: another search model, pitch tracker or grid of pitches, as for ``Collection``.
+            network: the class of your own network, for a saved classifier that was trained with it.
             overrides: any other key of ``melodyhmm search``. The index, device and workers cannot change.
 
         Raises:
@@ -159,6 +164,7 @@ class Collection:
             exclude=exclude,
             model=model,
             tracker=tracker,
+            network=network,
             frontend=frontend,
             **overrides,
         )
@@ -171,6 +177,7 @@ class Collection:
         *,
         include: FilePatterns = DEFAULT,
         exclude: FilePatterns = DEFAULT,
+        network: NetworkMaker = DEFAULT,
         **overrides: Any,
     ) -> Segments:
         """Label every recording from start to end, with classes or with tunes. What is none of them is left out.
@@ -179,6 +186,7 @@ class Collection:
             query: a ``Classifier`` or the path of a saved one; or tunes, in any form that ``search`` takes.
             threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
             include, exclude: patterns for the collection's files to label, and to leave out.
+            network: the class of your own network, for a saved classifier that was trained with it.
             overrides: for tunes, the keywords of ``search`` that read a query or choose a model.
 
         Raises:
@@ -187,7 +195,7 @@ class Collection:
         Example:
             >>> [(segment.start, segment.end, segment.label) for segment in music.label("book.abc")]
         """
-        settings = given_keywords(include=include, exclude=exclude, **overrides)
+        settings = given_keywords(include=include, exclude=exclude, network=network, **overrides)
         return self._open.label(query, threshold, settings)
 
     def discover(

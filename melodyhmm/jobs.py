@@ -3,7 +3,7 @@
 A key is *idle* if it was given but has no effect on the work. It gets a warning. The *figures* are the metrics.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from glob import escape
@@ -12,7 +12,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from melodyhmm.config import build, value
+from melodyhmm.config import build, network_of, value
 from melodyhmm.config.idle_keys import changed_keys, warn_idle
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.evaluation import studies
@@ -26,7 +26,10 @@ from melodyhmm.store.workspace import Workspace, open_workspace
 from melodyhmm.trainers import Trained, Trainer
 
 _SEARCH_KEYS = ("queries", "top", "threshold", "exact", "exclude_self")
-_LAYOUT_KEYS = ("labels", "tier", "background")  # the keys that say where a classifier's examples are
+_LAYOUT_KEYS = ("labels", "tier", "background", "unlabelled", "labels_a_class")  # what a classifier's examples are
+_LEARNING_KEYS = ("inputs", "network", "learning_rate", "steps")  # how its networks are trained
+_AUTO_KEYS = ("unlabelled", "inputs")  # the default of these is `auto`, and that of the others is null
+_CLASSIFIER_KEYS = ("background", "folds", "unlabelled", "labels_a_class", *_LEARNING_KEYS)  # no other set uses these
 
 
 @contextmanager
@@ -42,12 +45,31 @@ def trainer_for(config: DictConfig, tracker: Tracker | None = None) -> Trainer:
     if "trainer" not in config:
         raise InputError("model: this model has nothing to train; choose vdhmm, vdhmm_strict, note_hmm or rank_order")
     trainer = build(config, "trainer", tracker)
-    given = {key: value(config, key) for key in _LAYOUT_KEYS if config.get(key) is not None}
-    if given:
+    layout = _given(config, _LAYOUT_KEYS)
+    if layout:
         if not hasattr(trainer, "layout"):
-            raise InputError(f"{next(iter(given))}= is for training a classifier, and not this model")
-        trainer.layout = replace(trainer.layout, **given)
+            raise InputError(f"{next(iter(layout))}= is for training a classifier, and not this model")
+        trainer.layout = replace(trainer.layout, **layout)
+    learning = _given(config, _LEARNING_KEYS)
+    if learning:
+        if getattr(trainer, "learning", None) is None:
+            problem = "is for a classifier's networks, and this model's trainer has none"
+            raise InputError(f"{next(iter(learning))}= {problem}; leave it out, or use the default model")
+        trainer.learning = replace(trainer.learning, **learning)
     return trainer
+
+
+def _given(config: DictConfig, keys: Iterable[str]) -> dict[str, Any]:
+    """Return the values of those ``keys`` that are not at their defaults. Users' copies of older configs lack some."""
+    given = {}
+    for key in keys:
+        if key not in config.keys():  # noqa: SIM118 (`in` alone is false for a value that is missing)
+            continue
+        setting = network_of(config) if key == "network" else value(config, key)
+        is_default = setting is None or (setting == "auto" and key in _AUTO_KEYS)
+        if not is_default:
+            given[key] = setting
+    return given
 
 
 def train(examples: PathLike, config: DictConfig, tracker: Tracker | None, progress: Progress | None = None) -> Trained:
@@ -78,7 +100,7 @@ def evaluate(
     seed = value(config, "seed")
     require_number("seed", seed, 0, 2**32 - 1, whole=True)
     if kind := studies.study_in(folder):
-        idle = [*_SEARCH_KEYS, "background", "folds"]
+        idle = [*_SEARCH_KEYS, *_CLASSIFIER_KEYS]
         if kind != studies.TUNES:
             idle += ["labels", "tier", "bpm"]
         warn_idle(changed_keys("evaluate", config, idle), f"this is a set with {kind}")
@@ -91,7 +113,7 @@ def evaluate(
             model = build(config, "model", tracker)
             return evaluate_classifier(trainer_for(config, tracker), folder, model, workspace, seed)
 
-    warn_idle(changed_keys("evaluate", config, ("tier", "background", "folds")), "this set is for a search")
+    warn_idle(changed_keys("evaluate", config, ("tier", *_CLASSIFIER_KEYS)), "this set is for a search")
     labels = expand(value(config, "labels")) if config.get("labels") else None
     annotated = read_search_set(folder, value(config, "queries"), labels)
     with OpenCollection(annotated.collections, config, tracker, progress) as music, music.working():

@@ -166,7 +166,7 @@ class OpenCollection:
             tracker=setup.tracker,
             device=self.workspace.device,
             bpm=bpm,
-            classes=partial(_class_queries, setup.tracker),
+            classes=partial(_class_queries, setup),
             check=partial(variants_of, model=setup.model),
             passage=Passage.of(setup.keys.get("query_start"), setup.keys.get("query_end")),
             track=setup.keys.get("query_track"),
@@ -204,7 +204,7 @@ class OpenCollection:
             reader = replace(self.reader(setup), check=_refuse_class)
             bad_queries: list[FileError] = []
             if labelling.is_classifier(query):
-                classifier, name = labelling.classifier_of(query, setup.tracker)
+                classifier, name = labelling.classifier_of(query, setup.tracker, setup.network)
                 task = partial(labelling.label, classifier, name)
                 analyser = labelling.analyser_for(classifier, setup.model)
             else:
@@ -252,11 +252,11 @@ class OpenCollection:
                 warn_idle([key], reason)
 
 
-def _class_queries(tracker: Tracker, path: Path) -> list[Melody]:
+def _class_queries(setup: Setup, path: Path) -> list[Melody]:
     """Load the saved classifier at ``path``, and return a query for each of its classes."""
     from melodyhmm.learning.model import class_queries  # most searches need none of this code
 
-    return class_queries(path, tracker)
+    return class_queries(path, setup.tracker, setup.network)
 
 
 def _refuse_class(tune: Melody) -> None:

@@ -4,12 +4,14 @@ A *plain* key, such as ``top`` or ``bpm``, is a value that one call can change w
 such as ``model`` or ``tracker``, is a key with settings under it, like ``model.shortlist``.
 """
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from omegaconf import DictConfig
+from torch import nn
 
-from melodyhmm.config import build, configure, value
+from melodyhmm.config import build, configure, network_of, value
 from melodyhmm.config.idle_keys import warn_idle, warn_of_idle_keys
 from melodyhmm.errors import InputError
 from melodyhmm.features.analyser import Analyser, Tracker
@@ -35,12 +37,14 @@ class Setup:
         tracker: the tracker that hears recorded queries.
         keys: the values of those ``_PLAIN_KEYS`` that the config has.
         config: the config itself.
+        network: makes the user's own network, for a saved classifier that was trained with it.
     """
 
     model: StagedModel
     tracker: Tracker
     keys: dict[str, Any]
     config: DictConfig
+    network: Callable[..., nn.Module] | None = None
 
     def __post_init__(self) -> None:
         if "exact" in self.keys:  # only the config of a search has all of its settings
@@ -68,7 +72,7 @@ def build_setup(config: DictConfig, tracker: Tracker | None) -> Setup:
     if not isinstance(model.tracker, Analyser):
         raise InputError("tracker: its _target_ must be a subclass of melodyhmm.Tracker")
     keys = {key: value(config, key) for key in _PLAIN_KEYS if key in config.keys()}  # noqa: SIM118
-    return Setup(model, tracker or build(config, "tracker"), keys, config)
+    return Setup(model, tracker or build(config, "tracker"), keys, config, network_of(config))
 
 
 class Setups:
@@ -82,7 +86,7 @@ class Setups:
     def __init__(self, config: DictConfig, tracker: Tracker | None, keywords: dict[str, Any]) -> None:
         self.usual = build_setup(config, tracker)
         self._keywords = keywords
-        self._others: dict[str, Setup] = {}
+        self._others: dict[Hashable, Setup] = {}
 
     def for_call(self, command: str, settings: dict[str, Any]) -> tuple[Setup, Globs]:
         """Apply the keywords of one call of ``command`` to the usual setup, and warn of those that have no effect.
@@ -123,17 +127,22 @@ class Setups:
 
     def _other(self, settings: dict[str, Any]) -> Setup:
         """Return the setup that these settings choose, and build it if no call has asked for it before."""
-        # A tracker that is an object is known by its fingerprint.
-        comparable = {
-            key: given.fingerprint if isinstance(given, Analyser) else given for key, given in settings.items()
-        }
-        name = repr(sorted(comparable.items()))
+        name = tuple((key, _identity(given)) for key, given in sorted(settings.items()))
         if name not in self._others:
             # The settings inside a group that is chosen anew, such as `model.shortlist`, would not fit it.
             kept = {key: given for key, given in self._keywords.items() if _group_of(key) not in settings}
             config, tracker = configure("search", kept | settings, warn=False)
             self._others[name] = build_setup(config, tracker)
         return self._others[name]
+
+
+def _identity(given: Any) -> Hashable:
+    """Return what tells a keyword's value from others. Two networks' classes may have one name, as in a notebook."""
+    if isinstance(given, Analyser):
+        return given.fingerprint
+    if callable(given) and isinstance(given, Hashable):
+        return given
+    return repr(given)
 
 
 def _group_of(key: str) -> str:

@@ -13,7 +13,7 @@ from melodyhmm.cli.delivery import deliver
 from melodyhmm.cli.destination import Destination
 from melodyhmm.cli.run_folder import RunFolder, read_figures
 from melodyhmm.cli.terminal import emit, progress_display
-from melodyhmm.config import build, value
+from melodyhmm.config import build, network_of, value
 from melodyhmm.errors import InputError, import_extra, printable
 from melodyhmm.io.files import expand, make_folder
 from melodyhmm.open_collection import OpenCollection
@@ -105,7 +105,7 @@ def classify(config: DictConfig) -> None:
     """Classify each clip with a trained classifier, and write the predictions."""
     from melodyhmm.learning.model import committee_of, load_classifier  # a search need not wait for this import
 
-    classifier = load_classifier(value(config, "classifier"), build(config, "tracker"))
+    classifier = load_classifier(value(config, "classifier"), build(config, "tracker"), network_of(config))
     with _open_workspace(config) as workspace:
         # A config that was copied from the first release has no such key.
         options = {"threshold": value(config, "threshold")} if "threshold" in config else {}

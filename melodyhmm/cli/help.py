@@ -48,6 +48,17 @@ _CHOICE_OF_FILES = """\
   collection=       a recording, a pitch track (NAME.f0.csv), a MIDI file or a score, or a folder
   include=          globs that choose among the files, as in *.flac,live/*; exclude= leaves files out"""
 
+_LEARNING = """\
+  unlabelled=auto   the rest of a labelled recording is none of the classes, or unknown; auto is unknown for marks
+  labels_a_class=   keep only so many labels of each class, as for a learning curve
+  inputs=auto       what the networks read: pitch, mel, pitch_mel, or files (NAME.features.npz); auto chooses
+  network._target_= your own torch module, as in my_module.MyNetwork; network.width=64 gives it an argument
+  learning_rate=    of the networks; by default the trainer's own
+  steps=            for which each network is trained; by default chosen from the examples"""
+
+_OWN_NETWORK = """\
+  network._target_= for a classifier that was trained with your own network: the same class, and its arguments"""
+
 _SPAN_OUTPUT = """\
   format=table      table, json, csv or html; or labels: audacity, sonic, textgrid or eaf
   output=           a file, in place of standard output; for labels, FOLDER/ gives each recording its own
@@ -100,6 +111,7 @@ keys:
                     format=notes is CSV with a row for each note, and the pitch that was played
   clips_to=         a folder in which to save each hit's sound
   exact=false       true skips the quick first pass
+{_OWN_NETWORK}
 {_MODELS}{_MACHINE_AND_OPTIONS}""",
     "index": f"""\
 Extract a collection's features now, so that searches start at once. Only new and changed files are read.
@@ -131,6 +143,7 @@ keys:
   labels=           a folder of label files, named after their recordings
   tier=             the name or number of the tier that has the labels, or their column in a table
   background=       a folder of music that is none of the classes
+{_LEARNING}
   output=           the file to write
   folds=5           of cross-validation; 0 skips it
   seed=0            the same seed gives the same model
@@ -148,6 +161,7 @@ example:
 keys:
   classifier=       a file from melodyhmm train
   clips=            an audio or MIDI file, or a folder
+{_OWN_NETWORK}
   threshold=0.01    a clip is no match if a smaller share of its class's own clips would differ as much
   format=table      table, json or csv
   output=           a file, in place of standard output{_MACHINE_AND_OPTIONS}""",
@@ -165,6 +179,7 @@ keys:
   query=            a file from melodyhmm train; or tunes, in any form that a search takes
 {_CHOICE_OF_FILES}
   threshold=0.3     the least probability of a segment
+{_OWN_NETWORK}
 {_SPAN_OUTPUT}{_MACHINE_AND_OPTIONS}""",
     "discover": f"""\
 Find the melodic patterns that come again, in any key and at any tempo, in one file or across a collection.
@@ -206,6 +221,7 @@ keys:
                     or recordings with tunes/, patterns.csv or families.csv
   queries=queries   the name of the set's folder of queries
   labels=, tier=    as for train, where train/ and test/ hold labelled recordings
+{_LEARNING}
   top=100           hits for each query
   format=table      table, json or csv
   output=           a file, in place of standard output
@@ -242,5 +258,6 @@ keys:
   marks=auto        the folder that keeps marks, for train labels=; auto is in your data folder, null keeps none
   host=127.0.0.1    any other host opens the collection to the network, with no password
   port=8000         0 takes any free port
+{_OWN_NETWORK}
 {_MODELS}{_MACHINE_AND_OPTIONS}""",
 }

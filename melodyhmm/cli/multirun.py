@@ -164,7 +164,7 @@ def _run_job(command: str, swept_keys: list[str], config: DictConfig) -> None:
     folder = Path(runtime.output_dir)
     settings = {}
     for key in swept_keys:
-        is_group = key in runtime.choices  # such as `model`, whose value in the config is a whole node
+        is_group = runtime.choices.get(key) is not None  # such as `model`, whose value in the config is a whole node
         settings[key] = runtime.choices[key] if is_group else OmegaConf.select(config, key)
     _redirect_outputs(command, config, folder)
 

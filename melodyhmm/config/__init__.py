@@ -8,5 +8,6 @@ from melodyhmm.config.building import build
 from melodyhmm.config.composing import compose
 from melodyhmm.config.keys import as_override, globs_of, value
 from melodyhmm.config.keywords import configure
+from melodyhmm.config.networks import network_of
 
-__all__ = ["as_override", "build", "compose", "configure", "globs_of", "value"]
+__all__ = ["as_override", "build", "compose", "configure", "globs_of", "network_of", "value"]

@@ -3,6 +3,12 @@
 A *node* is any value in the config's tree. One with a ``_target_`` names a class, and its other keys are the arguments.
 """
 
+import importlib.util
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.machinery import PathFinder
+from pathlib import Path
 from typing import Any
 
 import hydra
@@ -22,11 +28,27 @@ def build(config: DictConfig, group: str, tracker: object = None) -> Any:
 
     A caller's own ``tracker`` is given to that object in place of the one that the config names.
     """
-    try:
+    with _as_input_error(group):
         node = _with_current_targets(_resolved(config, group))
         if tracker and isinstance(node, dict):
             node["tracker"] = tracker
         return _instantiate(node)
+
+
+def build_arguments(config: DictConfig, group: str) -> dict[str, Any]:
+    """Make the arguments of the ``_target_`` of ``config[group]``, by their names, without calling it."""
+    with _as_input_error(group):
+        node = OmegaConf.to_container(config[group], resolve=True, throw_on_missing=True)
+        assert isinstance(node, dict)
+        names = [name for name in node if name != "_target_" and name not in _SPECIAL_KEYS]
+        return {str(name): _instantiate(node[name]) for name in names}
+
+
+@contextmanager
+def _as_input_error(group: str) -> Iterator[None]:
+    """Turn what goes wrong in building a group into an ``InputError`` of one line."""
+    try:
+        yield
     except InputError:
         raise
     except (OmegaConfBaseException, HydraException, ImportError, TypeError, ValueError) as error:
@@ -71,4 +93,19 @@ def _instantiate(node: Any) -> Any:
     arguments = {name: _instantiate(child) for name, child in node.items() if name != "_target_"}
     if "_target_" not in node:
         return arguments
+    make_importable(node["_target_"])
     return hydra.utils.get_object(node["_target_"])(**arguments)
+
+
+def make_importable(target: str) -> None:
+    """Let Python find a user's ``_target_`` in the working folder, if its module is there and nowhere else.
+
+    An installed command does not look there, as ``python -m`` does. The folder goes last, so that it hides no package,
+    and it stays, so that worker processes find the module too.
+    """
+    module = target.partition(".")[0]
+    if module in sys.modules or not module.isidentifier() or importlib.util.find_spec(module):
+        return
+    folder = str(Path.cwd())
+    if PathFinder.find_spec(module, [folder]):
+        sys.path.append(folder)

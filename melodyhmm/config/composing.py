@@ -94,7 +94,9 @@ def _refuse_unknown_keys(command: str, overrides: Sequence[str], search_path: li
     completed = OmegaConf.to_container(complete(config, *GROUPS, "frontend"))
     known = {*_dotted_keys(completed), "experiment"}
     for key in map(_key_of, settings):
-        if key not in known:
+        # The user's own network takes whatever arguments its class does.
+        is_for_network = key.startswith("network.") and "network" in known
+        if key not in known and not is_for_network:
             raise InputError(f"{printable(key)}: {command} has no such key; {_hint(key, known)}")
 
 

@@ -35,7 +35,18 @@ _NULLABLE_TEXTS = frozenset(
         "model.audio.judge.coefficients",
     }
 )
-_NULLABLE_NUMBERS = {"bpm", "query_start", "query_end", "false_discovery_rate", "shortest", "longest", "workers"}
+_NULLABLE_NUMBERS = {
+    "bpm",
+    "query_start",
+    "query_end",
+    "false_discovery_rate",
+    "shortest",
+    "longest",
+    "workers",
+    "labels_a_class",
+    "learning_rate",
+    "steps",
+}
 # These are taken as typed, where Hydra's grammar would refuse them or change them.
 TEXT_KEYS = _REQUIRED_TEXTS | _NULLABLE_TEXTS
 NULLABLE_KEYS = _NULLABLE_TEXTS | _NULLABLE_NUMBERS

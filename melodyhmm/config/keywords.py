@@ -9,6 +9,7 @@ from melodyhmm.config.composing import compose
 from melodyhmm.config.defaults import complete, is_optional
 from melodyhmm.config.idle_keys import warn_idle, warn_of_idle_keys
 from melodyhmm.config.keys import NULLABLE_KEYS, as_override, escaped
+from melodyhmm.config.networks import set_network
 from melodyhmm.errors import InputError
 from melodyhmm.io.globs import Globs
 
@@ -50,8 +51,9 @@ def configure(command: str, settings: dict[str, Any], warn: bool = True) -> tupl
     # `index=None` is common and always null, so it goes in at once and spares a second composing.
     nones = [key for key, given in settings.items() if given is None and key != "index"]
     chosen = {key: given for key, given in settings.items() if key not in nones}
-    # An override is text, so it can hold neither a tracker nor a list of patterns.
+    # An override is text, so it cannot hold a tracker, a network's class or a list of patterns.
     tracker = chosen.pop("tracker") if hasattr(chosen.get("tracker"), "track") else None
+    network = None if isinstance(chosen.get("network", ""), str) else chosen.pop("network")
     glob_lists = {key: chosen.pop(key) for key in Globs._fields if not isinstance(chosen.get(key, ""), str)}
 
     overrides = [as_override(key, given) for key, given in chosen.items()]
@@ -60,6 +62,10 @@ def configure(command: str, settings: dict[str, Any], warn: bool = True) -> tupl
     if nulls:
         config = compose(command, overrides + nulls)
     _set_globs(config, glob_lists)
+    if network is not None:
+        if "network" not in config.keys():  # noqa: SIM118
+            warn_idle(["network"], f"{command} has no such key")
+        set_network(config, network)
     if warn:
         warn_of_idle_keys(command, [config], chosen)
     return config, tracker

@@ -164,10 +164,10 @@ def load_classifier(
         return Classifier(committee)
 
 
-def class_queries(path: Path, tracker: Analyser) -> list[Melody]:
+def class_queries(path: Path, tracker: Analyser, network: Callable[..., torch.nn.Module] | None = None) -> list[Melody]:
     """One query for each class of a saved classifier. Its notes can be searched for even without its tracker."""
     try:
-        return melodies_for(load_classifier(path, tracker))
+        return melodies_for(load_classifier(path, tracker, network))
     except OtherTracker as error:
         logger.warning("only the classes' notes are searched for: %s", error)
     models, frontend = _models_of(*read_stored(path, KIND))

@@ -10,7 +10,7 @@ scores as well.
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -111,10 +111,12 @@ def is_classifier(query: Any) -> bool:
     return path.suffix.lower() == ".safetensors" or read_head(path)[6:10] == b'\0\0{"'
 
 
-def classifier_of(query: Any, tracker: Analyser) -> tuple[Committee, str]:
+def classifier_of(
+    query: Any, tracker: Analyser, network: Callable[..., torch.nn.Module] | None = None
+) -> tuple[Committee, str]:
     """Resolve a query that is a ``Classifier`` or the path of a saved one.
 
-    ``tracker`` is used only to load a classifier that was trained with the user's own pitch tracker.
+    ``tracker`` and ``network`` are used only to load a classifier that was trained with the user's own.
 
     Returns:
         The classifier's models, and its name for the segments' ``query``: its path, or ``<classifier>``.
@@ -126,7 +128,7 @@ def classifier_of(query: Any, tracker: Analyser) -> tuple[Committee, str]:
         committee = committee_of(query)
         name = "<classifier>"
     else:
-        committee = committee_of(load_classifier(query, tracker))
+        committee = committee_of(load_classifier(query, tracker, network))
         name = os.fspath(query)
     if committee.shapes is None:
         raise InputError(f"{printable(name)}: a classifier of format version 1 cannot label recordings; train it again")

@@ -18,6 +18,10 @@ include: null
 exclude: null
 network: null
 threshold: null
+order: time
+top: null
+labels: null
+tier: null
 format: table
 output: null
 overwrite: false

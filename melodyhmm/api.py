@@ -107,6 +107,10 @@ def label(
     collection: Recordings,
     threshold: float | None = None,
     *,
+    order: str = "time",
+    top: int | None = None,
+    labels: PathLike | None = None,
+    tier: int | str | None = None,
     include: FilePatterns = DEFAULT,
     exclude: FilePatterns = DEFAULT,
     tracker: str | Tracker | None = DEFAULT,
@@ -122,6 +126,11 @@ def label(
         query: a ``Classifier``, or the path of a saved one; or tunes, in any form that ``search`` takes.
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
         threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
+        order: ``"time"`` gives every segment. With a classifier, ``"doubt"`` gives those of the whole collection
+            whose answers would teach the most, best first, and its default ``threshold`` is 0.
+        top: the most segments that ``order="doubt"`` gives; 20 by default.
+        labels: a folder of marks or of label files. The segments that it has answered are left out.
+        tier: the name or the number of the tier to read, in label files that have several.
         include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
         tracker: the name of a pitch tracker, or your own ``Tracker``.
         network: the class of your own network, for a saved classifier that was trained with it.
@@ -147,8 +156,9 @@ def label(
         workers=workers,
         **overrides,
     )
+    choice = {"order": order, "top": top, "labels": labels, "tier": tier}
     with _opened("label", collection, settings) as music:
-        return music.label(query, threshold)
+        return music.label(query, threshold, choice=choice)
 
 
 def discover(

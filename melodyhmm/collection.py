@@ -175,6 +175,10 @@ class Collection:
         query: Query,
         threshold: float | None = None,
         *,
+        order: str = "time",
+        top: int | None = None,
+        labels: PathLike | None = None,
+        tier: int | str | None = None,
         include: FilePatterns = DEFAULT,
         exclude: FilePatterns = DEFAULT,
         network: NetworkMaker = DEFAULT,
@@ -185,6 +189,11 @@ class Collection:
         Args:
             query: a ``Classifier`` or the path of a saved one; or tunes, in any form that ``search`` takes.
             threshold: the least ``probability`` of a segment, from 0 to 1; 0.3 by default.
+            order: ``"time"`` gives every segment. With a classifier, ``"doubt"`` gives those of the whole collection
+                whose answers would teach the most, best first, and its default ``threshold`` is 0.
+            top: the most segments that ``order="doubt"`` gives; 20 by default.
+            labels: a folder of marks or of label files. The segments that it has answered are left out.
+            tier: the name or the number of the tier to read, in label files that have several.
             include, exclude: patterns for the collection's files to label, and to leave out.
             network: the class of your own network, for a saved classifier that was trained with it.
             overrides: for tunes, the keywords of ``search`` that read a query or choose a model.
@@ -196,7 +205,8 @@ class Collection:
             >>> [(segment.start, segment.end, segment.label) for segment in music.label("book.abc")]
         """
         settings = given_keywords(include=include, exclude=exclude, network=network, **overrides)
-        return self._open.label(query, threshold, settings)
+        choice = {"order": order, "top": top, "labels": labels, "tier": tier}
+        return self._open.label(query, threshold, settings, choice=choice)
 
     def discover(
         self,

@@ -3,6 +3,7 @@
 A key is *idle* if it was given but has no effect on the work. It gets a warning. The *figures* are the metrics.
 """
 
+import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,9 +17,12 @@ from melodyhmm.config import build, network_of, value
 from melodyhmm.config.idle_keys import changed_keys, warn_idle
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.evaluation import studies
+from melodyhmm.evaluation.fingerprints import RightAnswer, fingerprint_of, search_truth
 from melodyhmm.evaluation.sets import is_pattern_set, read_search_set
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike, expand
+from melodyhmm.io.folders import find_media
+from melodyhmm.io.labels.label import class_name
 from melodyhmm.open_collection import OpenCollection
 from melodyhmm.results.base import context_of
 from melodyhmm.runtime.executors import Progress
@@ -85,7 +89,7 @@ def evaluate(
 
     What the set holds decides what is measured: track lists, discovery or relating (a *study*) if it has ``tunes/``,
     ``patterns.csv`` or ``families.csv`` and no ``queries/``; a classifier if it has ``train/`` and ``test/``; and
-    otherwise a search.
+    otherwise a search. Among the figures, ``truth`` is the set's fingerprint, by which ``compare`` knows its runs.
 
     Args:
         location: the set's folder.
@@ -105,37 +109,75 @@ def evaluate(
             idle += ["labels", "tier", "bpm"]
         warn_idle(changed_keys("evaluate", config, idle), f"this is a set with {kind}")
         with OpenCollection(studies.recordings_in(folder), config, tracker, progress) as music:
-            return _study(kind, folder, music, config, seed)
+            figures, truth = _study(kind, folder, music, config, seed)
+        return figures | {"truth": fingerprint_of(truth)}
 
     if is_pattern_set(folder):
         warn_idle(changed_keys("evaluate", config, (*_SEARCH_KEYS, "bpm")), "this set is for a classifier")
         with workspace_for(config, progress) as workspace:
             model = build(config, "model", tracker)
-            return evaluate_classifier(trainer_for(config, tracker), folder, model, workspace, seed)
+            trainer = trainer_for(config, tracker)
+            figures = evaluate_classifier(trainer, folder, model, workspace, seed)
+        return figures | {"truth": fingerprint_of(_classifier_truth(folder / "test", config))}
 
     warn_idle(changed_keys("evaluate", config, ("tier", *_CLASSIFIER_KEYS)), "this set is for a search")
     labels = expand(value(config, "labels")) if config.get("labels") else None
     annotated = read_search_set(folder, value(config, "queries"), labels)
     with OpenCollection(annotated.collections, config, tracker, progress) as music, music.working():
-        return evaluate_search(annotated, music.reader(), music.listing, music.search, seed)
+        figures = evaluate_search(annotated, music.reader(), music.listing, music.search, seed)
+    return figures | {"truth": fingerprint_of(search_truth(annotated))}
 
 
-def _study(kind: str, folder: Path, music: OpenCollection, config: DictConfig, seed: int) -> dict[str, Any]:
+def _classifier_truth(folder: Path, config: DictConfig) -> list[RightAnswer]:
+    """List the right answers in a set's ``test/`` folder: its recordings' labels, or else each clip's subfolder."""
+    from melodyhmm.learning.examples import Layout, read_labelled
+
+    layout = Layout(**_given(config, ("labels", "tier", "background")))
+    with _without_warnings():  # the evaluation has read these files, and has warned of what is wrong with them
+        labels = read_labelled(folder, layout)
+    if any(labels.values()):
+        return [RightAnswer(path, row.text, row.start, row.end) for path, rows in labels.items() for row in rows]
+    clips, _ = find_media(folder)
+    return [RightAnswer(clip, class_name(clip.relative_to(folder).parts[0])) for clip in clips]
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    logger = logging.getLogger("melodyhmm")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _study(
+    kind: str, folder: Path, music: OpenCollection, config: DictConfig, seed: int
+) -> tuple[dict[str, Any], list[RightAnswer]]:
     """Measure relating, track lists or discovery on the set in ``folder``, whose recordings are open as ``music``.
 
     ``kind`` is one of ``studies.FAMILIES``, ``TUNES`` and ``PATTERNS``. The truth is read first, so that a bad one is
     refused at once.
+
+    Returns:
+        The figures, and the set's right answers.
     """
     if kind == studies.FAMILIES:
         families = studies.read_families(folder)
-        return studies.family_figures(music.relate(), families, seed)
+        truth = [RightAnswer(file, family) for file, family in families.items()]
+        return studies.family_figures(music.relate(), families, seed), truth
     if kind == studies.TUNES:
         labels = studies.read_track_lists(folder, config.get("labels"), config.get("tier"))
         segments = music.label(folder / kind, threshold=None)
-        return studies.track_list_figures(segments, labels, context_of(segments).lengths, seed)
-    truth = studies.read_patterns(folder)
+        truth = [RightAnswer(row.file, row.label, row.start, row.end) for rows in labels.values() for row in rows]
+        return studies.track_list_figures(segments, labels, context_of(segments).lengths, seed), truth
+    true_patterns = studies.read_patterns(folder)
+    truth = []
     found = {}
-    for file, patterns in truth.items():
+    for file, patterns in true_patterns.items():
+        for name, places in patterns.items():
+            truth += [RightAnswer(file, name, place.start, place.end) for place in places]
         # Each recording is asked for twice as many patterns as it has.
         found[file] = music.discover(2 * len(patterns), None, None, {"include": [escape(file)]})
-    return studies.pattern_figures(found, truth, seed)
+    return studies.pattern_figures(found, true_patterns, seed), truth

@@ -187,19 +187,31 @@ class OpenCollection:
         return hits
 
     def label(
-        self, query: Any, threshold: float | None, settings: dict[str, Any] | None = None, with_curves: bool = False
+        self,
+        query: Any,
+        threshold: float | None,
+        settings: dict[str, Any] | None = None,
+        with_curves: bool = False,
+        choice: dict[str, Any] | None = None,
     ) -> Segments:
         """Label every recording with a classifier's classes or with tunes, as ``Collection.label`` describes.
 
-        If ``with_curves``, the result also keeps each recording's pitch curve, for a page to draw.
+        If ``with_curves``, the result also keeps each recording's pitch curve, for a page to draw. ``choice`` has any
+        of the keys ``order``, ``top``, ``labels`` and ``tier``, for which ``None`` is the default.
         """
         from melodyhmm.tasks import label as labelling  # a search needs none of this code
+        from melodyhmm.tasks.doubt import SegmentChoice
         from melodyhmm.tasks.track_list import track_list
 
         settings = settings or {}
         with self.working():
             if threshold is not None:
                 require_number("threshold", threshold, 0, 1)
+            wanted = SegmentChoice(**{key: given for key, given in (choice or {}).items() if given is not None})
+            if wanted.by_doubt and threshold is None:
+                threshold = 0.0  # the usual one would hide half of what is in doubt
+            for key, reason in wanted.idle_keys().items():
+                warn_idle([key], reason)
             setup, globs = self._setups.for_call("label", settings)
             reader = replace(self.reader(setup), check=_refuse_class)
             bad_queries: list[FileError] = []
@@ -209,11 +221,15 @@ class OpenCollection:
                 analyser = labelling.analyser_for(classifier, setup.model)
             else:
                 tunes, bad_queries = reader.melodies_of(query)
+                if wanted.by_doubt:
+                    raise InputError("order=doubt needs a trained classifier as the query, and not tunes")
                 task = partial(track_list, tunes)
                 analyser = setup.model.tracker
             self._warn_of_unread(reader, settings)
+            answers = wanted.read_answers(self.location)  # first, so that bad ones are refused before the work
             listing = self.listing(analyser).chosen(globs)
             segments = task(listing, setup.model, threshold, self.workspace)
+            segments[:] = wanted.among(segments, answers)
             failed = [problem for problem in segments.skipped if problem not in listing.skipped]
             labelled = without_failed(listing, failed)
             if with_curves:

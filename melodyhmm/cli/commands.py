@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 
 from omegaconf import DictConfig
 
@@ -10,7 +11,7 @@ from melodyhmm import jobs
 from melodyhmm.cli import indexing
 from melodyhmm.cli.comparison import RecordedRun, compare_runs, scored_items
 from melodyhmm.cli.delivery import deliver
-from melodyhmm.cli.destination import Destination
+from melodyhmm.cli.destination import EDITOR_FORMATS, Destination
 from melodyhmm.cli.run_folder import RunFolder, read_figures
 from melodyhmm.cli.terminal import emit, progress_display
 from melodyhmm.config import build, network_of, value
@@ -23,6 +24,8 @@ from melodyhmm.store.workspace import Workspace
 
 # These formats show the notes that were heard in a recorded query. With any other, the notes are logged.
 _FORMATS_THAT_SHOW_HEARING = ("table", "json", "html")
+# These formats lay segments out along each recording, whatever their order was.
+_FORMATS_ALONG_TIME = ("html", *EDITOR_FORMATS)
 logger = logging.getLogger(__name__)
 
 
@@ -58,8 +61,13 @@ def search(config: DictConfig) -> None:
 def label(config: DictConfig) -> None:
     """Label the collection's recordings with a classifier's classes or with tunes, and write the segments."""
     draws_curves = config.format == "html"
+    # Users' copies of older configs lack these keys.
+    choice = {key: value(config, key) for key in ("order", "top", "labels", "tier") if key in config}
     with _open_collection(config) as collection:
-        segments = collection.label(value(config, "query"), value(config, "threshold"), with_curves=draws_curves)
+        query = value(config, "query")
+        segments = collection.label(query, value(config, "threshold"), with_curves=draws_curves, choice=choice)
+    if choice.get("order") == "doubt" and config.format in _FORMATS_ALONG_TIME:
+        segments.sort(key=attrgetter("file", "start"))
     deliver(segments, Destination.of(config))
 
 
@@ -126,6 +134,8 @@ def compare(config: DictConfig) -> None:
     """Test one recorded evaluation against another of the same set, and write the two side by side."""
     baseline = _read_run(value(config, "baseline"))
     run = _read_run(value(config, "run"))
+    if not baseline.may_share_set_with(run):
+        raise InputError("the two runs are of different sets, with other answers or recordings; evaluate both on one")
     if scored_items(baseline).isdisjoint(scored_items(run)):
         raise InputError("the two runs have no scores for the same queries; evaluate both on one set")
     deliver(compare_runs([baseline, run], seed=0), Destination.of(config))

@@ -1,4 +1,4 @@
-"""Put runs side by side, with a paired test of each against the first.
+"""Put runs side by side, with a paired test of each against the first run of the same set.
 
 A *figure* is a metric, such as ``map``. An *item* is a query, a clip or another thing that has its own score for one.
 """
@@ -10,7 +10,18 @@ from melodyhmm.evaluation.metrics import paired_test
 from melodyhmm.results.figures import ComparedRun, Comparison, single_numbers
 
 _MAIN_FIGURES = ("map", "accuracy", "f1", "named", "recall")  # the first of these that the baseline has is tested
-_OTHER_HEADLINES = ("mrr", "top1", "top10", "fom", "left", "precision", "fitness", "search_seconds", "train_seconds")
+_OTHER_HEADLINES = (
+    "mrr",
+    "top1",
+    "top10",
+    "fom",
+    "left",
+    "precision",
+    "fitness",
+    "held_out_f1",
+    "search_seconds",
+    "train_seconds",
+)
 
 
 class RecordedRun(NamedTuple):
@@ -24,6 +35,12 @@ class RecordedRun(NamedTuple):
         """The score of each query or other item, by the figure that is their mean and then by the item."""
         return self.figures.get("each", {})
 
+    def may_share_set_with(self, other: "RecordedRun") -> bool:
+        """Check whether two runs' sets have one truth. A run from an earlier release has no record to deny that."""
+        own = self.figures.get("truth")
+        theirs = other.figures.get("truth")
+        return own is None or theirs is None or own == theirs
+
 
 def scored_items(run: RecordedRun) -> set[tuple[str, str]]:
     """Return the ``(figure, item)`` pairs for which a run has a score."""
@@ -31,26 +48,32 @@ def scored_items(run: RecordedRun) -> set[tuple[str, str]]:
 
 
 def compare_runs(runs: Sequence[RecordedRun], seed: int) -> Comparison:
-    """Tabulate each run's figures, and test its main one against the baseline's, item by item.
+    """Tabulate each run's figures, and test its main one against its baseline's, item by item.
 
-    The baseline is the first run that has scores for single items, and the main figure is the first of
-    ``_MAIN_FIGURES`` that it has. Each later run that shares items with it gets two more figures: the gain with its
-    interval (``map_gain``, if the main figure is ``map``), and the ``p`` of the paired test.
+    A run's baseline is the first run of the same set that has scores for single items, and the main figure is the first
+    of ``_MAIN_FIGURES`` that the baseline has. Each later run that shares items with it gets two more figures: the gain
+    with its interval (``map_gain``, if the main figure is ``map``), and the ``p`` of the paired test.
     """
-    baseline = next((run for run in runs if run.scores), None)
-    baseline_scores = baseline.scores if baseline else {}
-    tested = next((name for name in _MAIN_FIGURES if name in baseline_scores), None)
-    gain = f"{tested}_gain"
-
     rows = []
-    for run in runs:
+    for position, run in enumerate(runs):
         figures = single_numbers(run.figures)
         intervals = dict(run.figures.get("intervals", {}))
-        if tested is not None and run is not baseline:
+        baseline_scores = _baseline_scores(run, runs[:position])
+        tested = next((name for name in _MAIN_FIGURES if name in baseline_scores), None)
+        if tested is not None:
             test = paired_test(run.scores.get(tested, {}), baseline_scores[tested], seed)
             if test:
-                figures[gain] = test["gain"]
+                figures[f"{tested}_gain"] = test["gain"]
                 figures["p"] = test["p"]
-                intervals[gain] = test["interval"]
+                intervals[f"{tested}_gain"] = test["interval"]
         rows.append(ComparedRun(run.about, figures, intervals))
-    return Comparison(rows, headline=(*_MAIN_FIGURES, *_OTHER_HEADLINES, gain, "p"))
+    gains = [f"{name}_gain" for name in _MAIN_FIGURES]
+    return Comparison(rows, headline=(*_MAIN_FIGURES, *_OTHER_HEADLINES, *gains, "p"))
+
+
+def _baseline_scores(run: RecordedRun, earlier_runs: Sequence[RecordedRun]) -> dict[str, dict[str, float]]:
+    """Return the scores of the first of the earlier runs that has any for this run's set, or else none."""
+    for earlier in earlier_runs:
+        if earlier.scores and earlier.may_share_set_with(run):
+            return earlier.scores
+    return {}

@@ -42,7 +42,7 @@ _MODELS = f"""\
 {_listed("model=auto")}
   frontend=         half_tone or quarter_tone; by default the first for training, and the second for a search
 {_listed("tracker=real_voices")}
-  experiment=       a paper's settings, from configs/experiment/"""
+  experiment=       a paper's settings, or a study, from configs/experiment/"""
 
 _CHOICE_OF_FILES = """\
   collection=       a recording, a pitch track (NAME.f0.csv), a MIDI file or a score, or a folder
@@ -134,6 +134,7 @@ usage: melodyhmm train examples=DIR output=FILE.safetensors [key=value ...]
 
 examples:
   melodyhmm train examples=clips/ output=figures.safetensors frontend=quarter_tone
+  melodyhmm train --multirun examples=takes/ output=figures.safetensors learning_rate=0.003,0.01
   melodyhmm train model=note_hmm examples=transcribed/ output=notes.safetensors
   melodyhmm train model=rank_order examples=midi/ output=tuned.safetensors
 
@@ -144,7 +145,7 @@ keys:
   tier=             the name or number of the tier that has the labels, or their column in a table
   background=       a folder of music that is none of the classes
 {_LEARNING}
-  output=           the file to write
+  output=           the file to write; in a sweep, each run writes one of that name in its own folder
   folds=5           of cross-validation; 0 skips it
   seed=0            the same seed gives the same model
   format=table      of the report: table, json, or html, which plays the examples that went wrong
@@ -173,12 +174,16 @@ usage: melodyhmm label query=Q collection=C [key=value ...]
 examples:
   melodyhmm label query=figures.safetensors collection=takes/ format=html output=takes.html
   melodyhmm label query=figures.safetensors collection=takes/ format=textgrid output=labels/
+  melodyhmm label query=figures.safetensors collection=takes/ order=doubt labels=marks/
   melodyhmm label query=book.abc collection=dance.mp3
 
 keys:
   query=            a file from melodyhmm train; or tunes, in any form that a search takes
 {_CHOICE_OF_FILES}
-  threshold=0.3     the least probability of a segment
+  threshold=0.3     the least probability of a segment; with order=doubt, 0 by default
+  order=time        doubt gives a classifier's segments whose answers would teach the most, best first
+  top=20            the most segments that order=doubt gives
+  labels=, tier=    a folder of marks or label files, as for train; the segments that it has answered are left out
 {_OWN_NETWORK}
 {_SPAN_OUTPUT}{_MACHINE_AND_OPTIONS}""",
     "discover": f"""\
@@ -215,6 +220,7 @@ usage: melodyhmm evaluate set=DIR [key=value ...]
 examples:
   melodyhmm evaluate set=violin/ queries=queries-rough
   melodyhmm evaluate --multirun set=violin/ model=vdhmm,tempo frontend=half_tone,quarter_tone
+  melodyhmm evaluate set=chant/ experiment=learning_curve
 
 keys:
   set=              audio/, midi/ or scores/, with queries/ and truth.csv or labels/; or train/ and test/;

@@ -36,7 +36,7 @@ def compose_with_overrides(
 
     A class's setting need not be in any YAML file, and Hydra refuses such a key unless ``++`` stands before it.
     """
-    search_path = [f"hydra.searchpath=[{quoted('file://' + config_dir)}]"] if config_dir else []
+    search_path = _search_path(config_dir)
     try:
         try:
             return _hydra_compose(command, [*search_path, *overrides]), list(overrides)
@@ -52,7 +52,26 @@ def compose_with_overrides(
         raise InputError(_explain(error)) from None
 
 
-def _hydra_compose(command: str, overrides: list[str]) -> DictConfig:
+def sweep_of(command: str, experiment: str, config_dir: str | None = None) -> dict[str, str]:
+    """Return the keys that an experiment sweeps, each with its values as they would be typed: ``1,3,10``.
+
+    An experiment lists them under ``hydra.sweeper.params``. One that cannot be composed by itself has none, and its
+    mistake is left for ``compose`` to explain.
+    """
+    try:
+        config = _hydra_compose(command, [*_search_path(config_dir), f"experiment={experiment}"], with_hydra=True)
+        swept = OmegaConf.select(config, "hydra.sweeper.params") or {}
+        return {str(key): str(values) for key, values in swept.items()}
+    except (HydraException, OmegaConfBaseException, ValueError):
+        return {}
+
+
+def _search_path(config_dir: str | None) -> list[str]:
+    """Return the overrides that make Hydra look in a folder of the user's own configs, if there is one."""
+    return [f"hydra.searchpath=[{quoted('file://' + config_dir)}]"] if config_dir else []
+
+
+def _hydra_compose(command: str, overrides: list[str], with_hydra: bool = False) -> DictConfig:
     """Compose with a Hydra of our own, and leave the caller's as it was, since it may be a Hydra application."""
     with _composing:
         state = GlobalHydra.instance()
@@ -60,7 +79,7 @@ def _hydra_compose(command: str, overrides: list[str]) -> DictConfig:
         state.hydra = None
         try:
             with hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
-                return hydra.compose(command, overrides)
+                return hydra.compose(command, overrides, return_hydra_config=with_hydra)
         finally:
             GlobalHydra.instance().hydra = theirs  # leaving the block may have replaced the instance
 

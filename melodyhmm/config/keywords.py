@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from melodyhmm.config.composing import compose
+from melodyhmm.config.composing import compose, sweep_of
 from melodyhmm.config.defaults import complete, is_optional
 from melodyhmm.config.idle_keys import warn_idle, warn_of_idle_keys
 from melodyhmm.config.keys import NULLABLE_KEYS, as_override, escaped
@@ -48,6 +48,7 @@ def configure(command: str, settings: dict[str, Any], warn: bool = True) -> tupl
     for key in _COMMAND_LINE_ONLY:
         if key in settings:
             raise InputError(f"{key} belongs to the command line; in Python, use the result that is returned")
+    _refuse_sweep(command, settings)
     # `index=None` is common and always null, so it goes in at once and spares a second composing.
     nones = [key for key, given in settings.items() if given is None and key != "index"]
     chosen = {key: given for key, given in settings.items() if key not in nones}
@@ -69,6 +70,16 @@ def configure(command: str, settings: dict[str, Any], warn: bool = True) -> tupl
     if warn:
         warn_of_idle_keys(command, [config], chosen)
     return config, tracker
+
+
+def _refuse_sweep(command: str, settings: dict[str, Any]) -> None:
+    """Refuse an experiment that is a sweep, unless the call gives each swept key a value. One call is one run."""
+    experiment = settings.get("experiment")
+    if experiment is None:
+        return
+    for key in sweep_of(command, experiment):
+        if key not in settings:
+            raise InputError(f"experiment={experiment} is a sweep; in Python, call once for each value of {key}=")
 
 
 def _set_globs(config: DictConfig, glob_lists: dict[str, Any]) -> None:

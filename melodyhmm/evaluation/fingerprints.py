@@ -33,7 +33,7 @@ def fingerprint_of(truth: Iterable[RightAnswer]) -> str:
     Recorded runs keep this, so a change to it would part them from new runs of their sets.
     """
     content_of = cache(_content_of)
-    rows = [(content_of(row.recording), row.name, f"{row.start:.3f}", f"{row.end:.3f}") for row in truth]
+    rows = [(content_of(Path(row.recording)), row.name, f"{row.start:.3f}", f"{row.end:.3f}") for row in truth]
     return xxhash.xxh3_64_hexdigest(json.dumps(sorted(rows)).encode())
 
 
@@ -46,7 +46,7 @@ def search_truth(annotated: SearchSet) -> list[RightAnswer]:
     return truth
 
 
-def _content_of(recording: PathLike) -> str:
+def _content_of(recording: Path) -> str:
     try:
         return digest_of(recording).hex()
     except (OSError, FileError):  # the evaluation has skipped it too, and has said so

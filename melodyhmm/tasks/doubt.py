@@ -80,7 +80,7 @@ class SegmentChoice:
         if not os.fspath(self.labels):
             raise InputError("labels= is empty")
         tier = None if self.tier is None else str(self.tier)
-        answers = {}
+        answers: Answers = {}
         for root in sources_of(collection):
             if isinstance(root, Path):
                 recordings, _ = find_media(root)

@@ -4,6 +4,7 @@ defaults:
   - _self_
   - executor: local
   - tracker: real_voices
+  - network: null
   - frontend: auto
   - features: fft
   - model: auto
@@ -15,7 +16,12 @@ bpm: null
 collection: ???
 include: null
 exclude: null
+network: null
 threshold: null
+order: time
+top: null
+labels: null
+tier: null
 format: table
 output: null
 overwrite: false

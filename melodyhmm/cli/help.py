@@ -42,11 +42,22 @@ _MODELS = f"""\
 {_listed("model=auto")}
   frontend=         half_tone or quarter_tone; by default the first for training, and the second for a search
 {_listed("tracker=real_voices")}
-  experiment=       a paper's settings, from configs/experiment/"""
+  experiment=       a paper's settings, or a study, from configs/experiment/"""
 
 _CHOICE_OF_FILES = """\
   collection=       a recording, a pitch track (NAME.f0.csv), a MIDI file or a score, or a folder
   include=          globs that choose among the files, as in *.flac,live/*; exclude= leaves files out"""
+
+_LEARNING = """\
+  unlabelled=auto   the rest of a labelled recording is none of the classes, or unknown; auto is unknown for marks
+  labels_a_class=   keep only so many labels of each class, as for a learning curve
+  inputs=auto       what the networks read: pitch, mel, pitch_mel, or files (NAME.features.npz); auto chooses
+  network._target_= your own torch module, as in my_module.MyNetwork; network.width=64 gives it an argument
+  learning_rate=    of the networks; by default the trainer's own
+  steps=            for which each network is trained; by default chosen from the examples"""
+
+_OWN_NETWORK = """\
+  network._target_= for a classifier that was trained with your own network: the same class, and its arguments"""
 
 _SPAN_OUTPUT = """\
   format=table      table, json, csv or html; or labels: audacity, sonic, textgrid or eaf
@@ -100,6 +111,7 @@ keys:
                     format=notes is CSV with a row for each note, and the pitch that was played
   clips_to=         a folder in which to save each hit's sound
   exact=false       true skips the quick first pass
+{_OWN_NETWORK}
 {_MODELS}{_MACHINE_AND_OPTIONS}""",
     "index": f"""\
 Extract a collection's features now, so that searches start at once. Only new and changed files are read.
@@ -122,6 +134,7 @@ usage: melodyhmm train examples=DIR output=FILE.safetensors [key=value ...]
 
 examples:
   melodyhmm train examples=clips/ output=figures.safetensors frontend=quarter_tone
+  melodyhmm train --multirun examples=takes/ output=figures.safetensors learning_rate=0.003,0.01
   melodyhmm train model=note_hmm examples=transcribed/ output=notes.safetensors
   melodyhmm train model=rank_order examples=midi/ output=tuned.safetensors
 
@@ -131,7 +144,8 @@ keys:
   labels=           a folder of label files, named after their recordings
   tier=             the name or number of the tier that has the labels, or their column in a table
   background=       a folder of music that is none of the classes
-  output=           the file to write
+{_LEARNING}
+  output=           the file to write; in a sweep, each run writes one of that name in its own folder
   folds=5           of cross-validation; 0 skips it
   seed=0            the same seed gives the same model
   format=table      of the report: table, json, or html, which plays the examples that went wrong
@@ -148,6 +162,7 @@ example:
 keys:
   classifier=       a file from melodyhmm train
   clips=            an audio or MIDI file, or a folder
+{_OWN_NETWORK}
   threshold=0.01    a clip is no match if a smaller share of its class's own clips would differ as much
   format=table      table, json or csv
   output=           a file, in place of standard output{_MACHINE_AND_OPTIONS}""",
@@ -159,12 +174,17 @@ usage: melodyhmm label query=Q collection=C [key=value ...]
 examples:
   melodyhmm label query=figures.safetensors collection=takes/ format=html output=takes.html
   melodyhmm label query=figures.safetensors collection=takes/ format=textgrid output=labels/
+  melodyhmm label query=figures.safetensors collection=takes/ order=doubt labels=marks/
   melodyhmm label query=book.abc collection=dance.mp3
 
 keys:
   query=            a file from melodyhmm train; or tunes, in any form that a search takes
 {_CHOICE_OF_FILES}
-  threshold=0.3     the least probability of a segment
+  threshold=0.3     the least probability of a segment; with order=doubt, 0 by default
+  order=time        doubt gives a classifier's segments whose answers would teach the most, best first
+  top=20            the most segments that order=doubt gives
+  labels=, tier=    a folder of marks or label files, as for train; the segments that it has answered are left out
+{_OWN_NETWORK}
 {_SPAN_OUTPUT}{_MACHINE_AND_OPTIONS}""",
     "discover": f"""\
 Find the melodic patterns that come again, in any key and at any tempo, in one file or across a collection.
@@ -200,12 +220,14 @@ usage: melodyhmm evaluate set=DIR [key=value ...]
 examples:
   melodyhmm evaluate set=violin/ queries=queries-rough
   melodyhmm evaluate --multirun set=violin/ model=vdhmm,tempo frontend=half_tone,quarter_tone
+  melodyhmm evaluate set=chant/ experiment=learning_curve
 
 keys:
   set=              audio/, midi/ or scores/, with queries/ and truth.csv or labels/; or train/ and test/;
                     or recordings with tunes/, patterns.csv or families.csv
   queries=queries   the name of the set's folder of queries
   labels=, tier=    as for train, where train/ and test/ hold labelled recordings
+{_LEARNING}
   top=100           hits for each query
   format=table      table, json or csv
   output=           a file, in place of standard output
@@ -242,5 +264,6 @@ keys:
   marks=auto        the folder that keeps marks, for train labels=; auto is in your data folder, null keeps none
   host=127.0.0.1    any other host opens the collection to the network, with no password
   port=8000         0 takes any free port
+{_OWN_NETWORK}
 {_MODELS}{_MACHINE_AND_OPTIONS}""",
 }

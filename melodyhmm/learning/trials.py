@@ -8,6 +8,7 @@ import logging
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -172,7 +173,7 @@ def _folds_of(corpus: Corpus, random: np.random.Generator) -> NDArray:
 def _folds_of_frames(corpus: Corpus, folds: NDArray) -> NDArray:
     """Give each frame the fold of the nearest example."""
     examples = corpus.examples
-    borders = [(before.last + after.first) // 2 for before, after in zip(examples, examples[1:], strict=False)]
+    borders = [(before.last + after.first) // 2 for before, after in pairwise(examples)]
     return folds[np.searchsorted(borders, np.arange(len(corpus.complete)), side="right")]
 
 

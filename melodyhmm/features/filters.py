@@ -1,4 +1,4 @@
-"""Compute short-time spectra and biquad filters with torchaudio, or with plain torch where that cannot be loaded."""
+"""Compute spectra, mel filters and biquads with torchaudio, or with plain torch where that cannot be loaded."""
 
 import math
 from functools import cache
@@ -9,6 +9,7 @@ from torch import Tensor
 
 _RING_PERIODS = 6  # after this many periods of its corner frequency, a filter's impulse response is under 1e-11
 _BUTTERWORTH_Q = 0.707  # rounded as in torchaudio's default
+_MEL_CORNER_HZ = 700.0  # below it the mel scale is about linear, and above it logarithmic
 
 
 @cache
@@ -38,6 +39,17 @@ def short_time_spectrum(samples: Tensor, window: Tensor, hop: int, fft_size: int
     rows = samples.reshape(-1, samples.shape[-1])
     spectrum = torch.stft(rows, fft_size, hop, len(window), window, center=False, return_complex=True)
     return spectrum.reshape(*samples.shape[:-1], *spectrum.shape[1:])
+
+
+def mel_filters(bins: int, bands: int, rate: int) -> Tensor:
+    """Make ``[bins, bands]`` triangular filters, evenly spaced on HTK's mel scale from 0 Hz to half the ``rate``."""
+    if functional := torchaudio_functional():
+        return functional.melscale_fbanks(bins, 0.0, rate / 2, bands, rate)
+    corners = _MEL_CORNER_HZ * torch.linspace(0, math.log1p(rate / 2 / _MEL_CORNER_HZ), bands + 2).expm1()
+    frequencies = torch.linspace(0, rate / 2, bins)[:, None]
+    rising = (frequencies - corners[:-2]) / (corners[1:-1] - corners[:-2])
+    falling = (corners[2:] - frequencies) / (corners[2:] - corners[1:-1])
+    return torch.minimum(rising, falling).clamp(min=0)
 
 
 def biquad(samples: Tensor, rate: int, corner_hz: float, passes_high: bool) -> Tensor:

@@ -72,7 +72,7 @@ def _stored_scorer(scorer: Scorer) -> Stored:
     if isinstance(scorer, VdhmmScorer):
         first = scorer.models[0]
         frontend = dataclasses.asdict(scorer.frontend)
-        tables = {}
+        tables: dict[str, NDArray] = {}
         for number, model in enumerate(scorer.models):
             tables |= {f"{number}.{name}": table.cpu().numpy() for name, table in model.tables().items()}
         return Stored(

@@ -3,7 +3,6 @@
 import numpy as np
 
 from melodyhmm.errors import InputError, printable
-from melodyhmm.features.filters import torchaudio_functional
 from melodyhmm.learning import pinned
 from melodyhmm.learning.clips import Clip, has_dynamics
 from melodyhmm.learning.examples import Examples
@@ -53,7 +52,7 @@ def _possible(examples: Examples) -> list[str]:
     recordings = {clip.recording for clips in examples.clips.values() for clip in clips if clip.recording}
     recordings |= {labelled.recording for labelled in examples.recordings} | set(examples.background)
     names = ["pitch"]
-    if all(map(has_dynamics, recordings)) and torchaudio_functional():
+    if all(map(has_dynamics, recordings)):
         names += ["mel", "pitch_mel"]
     if all(map(features_file, recordings)):
         names.append("files")

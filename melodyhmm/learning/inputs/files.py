@@ -109,8 +109,8 @@ def _opened(recording: Recording, columns: int | None) -> Iterator[tuple[NDArray
         except (KeyError, ValueError, TypeError, OSError, EOFError, zipfile.BadZipFile) as error:
             problem = f"it must be saved by numpy.savez, with numbers as `features` and `step`: {error}"
             raise FileError(recording.name, f"{path.name}: {problem}") from None
-        if problem := _problem_with(table, step, recording.seconds, columns):
-            raise FileError(recording.name, f"{path.name}: {problem}")
+        if misfit := _problem_with(table, step, recording.seconds, columns):
+            raise FileError(recording.name, f"{path.name}: {misfit}")
         yield table, step
 
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from melodyhmm.errors import FileError, InputError, require_number
-from melodyhmm.features.filters import short_time_spectrum, torchaudio_functional
+from melodyhmm.errors import FileError, require_number
+from melodyhmm.features.filters import mel_filters, short_time_spectrum
 from melodyhmm.io.audio import stream_excerpts
 from melodyhmm.learning.clips import Clip, has_dynamics
 from melodyhmm.learning.curves import resampled
@@ -163,11 +163,8 @@ def _mel_power(sound: NDArray) -> Tensor:
 @cache
 def _filter_bank() -> Tensor:
     """Return the ``[bands, bins]`` triangular filters."""
-    functional = torchaudio_functional()
-    if functional is None:
-        raise InputError("mel spectra need torchaudio, which cannot be loaded; install the version that fits torch")
     # The bands lie as they would at 16 kHz, scaled to the rate, so that the lowest are never narrower than a bin.
-    return functional.melscale_fbanks(_WINDOW // 2 + 1, 0.0, min(_RATES) / 2, _BANDS, min(_RATES)).T
+    return mel_filters(_WINDOW // 2 + 1, _BANDS, min(_RATES)).T
 
 
 def _shifted(levels: Tensor, bands: Tensor) -> Tensor:

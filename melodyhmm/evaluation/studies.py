@@ -60,6 +60,8 @@ def read_track_lists(folder: Path, labels: str | None, tier: str | None) -> dict
     for root in recordings_in(folder):
         recordings, _ = find_media(root)
         for path, file in find_labels(root, recordings, kept_in, tier).items():
+            if file.has_only_wrong_marks:
+                continue
             truth[str(path)] = [Annotation(str(path), row.start, row.end, row.text) for row in stretches(file.labels)]
     if not any(truth.values()):
         raise FileError(folder, "no truth: its recordings need labels, beside them or in labels/")

@@ -46,16 +46,17 @@ class LabellerPlan:
         usual, long = np.quantile(lengths, (0.5, 0.98)).tolist()
         step = max(usual / _STEPS_A_FIGURE, long / LONGEST_FRAMES / STEPS_A_FRAME)
         step = max(_FINEST_STEP, round(round(step / _STEP_GRID) * _STEP_GRID, 3))
+        complete = [(own.recording, own.labels) for own in examples.recordings if own.complete]
         pieces = [
             labelled(
                 _curve(recording, step),
                 [(names.index(n), round(a / step), round(b / step)) for n, a, b in rows],
                 len(names),
             )
-            for recording, rows in examples.labelled
+            for recording, rows in complete
         ]
-        from_clips = sum(len(rows) for _, rows in examples.labelled) < _FEW_LABELS * len(names)
-        in_recordings = {recording.name for recording, _ in examples.labelled}
+        from_clips = sum(len(rows) for _, rows in complete) < _FEW_LABELS * len(names)
+        in_recordings = {recording.name for recording, _ in complete}
         background = [_curve(recording, step) for recording in examples.background]
         if loose := [
             (kind, _alone(clip, step)) for kind, clip in clips if from_clips or clip.name not in in_recordings

@@ -70,7 +70,7 @@ class ClassifierTrainer(Trainer):
             raise InputError("folds must be 2 or more, or 0 for no cross-validation")
 
     def train(self, examples: Path, workspace: Workspace) -> Classifier:
-        return self.train_on(read_examples(examples, self.tracker, workspace, self.layout), workspace)
+        return self.train_on(read_examples(examples, self.tracker, workspace, self.layout, self.seed), workspace)
 
     def train_on(self, examples: Examples, workspace: Workspace) -> Classifier:
         for label in (label for label, clips in examples.clips.items() if len(clips) == 1):
@@ -81,7 +81,7 @@ class ClassifierTrainer(Trainer):
         plan = None if plan and plan.from_clips and _is_found_by_search(committee) else plan
         jobs: Jobs = {("frames", at): job for at, job in enumerate(plan.jobs() if plan else [])}
         jobs |= self._clip_jobs(examples, self.learning)
-        for at, fold in enumerate(folds_of(examples._replace(labelled=[], background=[]), self.folds, self.seed)):
+        for at, fold in enumerate(folds_of(examples._replace(recordings=[], background=[]), self.folds, self.seed)):
             jobs["fold", at] = partial(self._validate, *fold)
         done |= _run_all("Learning and cross-validating", jobs, workspace)
         self._add_clip_opinion(committee, examples, self.learning, done)
@@ -120,7 +120,7 @@ class ClassifierTrainer(Trainer):
             learning.steps_for(len(wanted), examples.labelled_seconds),
         )
         # With labelled recordings, most of the time goes to the labeller.
-        count = -(-learning.clip_networks // (4 if examples.labelled else 1))
+        count = -(-learning.clip_networks // (4 if examples.labelled_seconds else 1))
         return {("clips", at): partial(fit, seed=1000 * self.seed + at) for at in range(count)}
 
     def _fit_class(self, label: str, pitches: list, prototype: Any, device: torch.device) -> FittedClass:

@@ -2,7 +2,8 @@
 
 A label file is named after its recording: ``song.TextGrid`` or ``song.wav.txt`` for ``song.wav``. It lies beside the
 recording, or in a folder that the user names. That folder may instead hold marks, which are the stretches that a person
-has judged right or wrong in the web page (see ``marks.py``). The right ones then serve as labels.
+has judged right or wrong in the web page (see ``marks.py``). The right ones then serve as labels, and the wrong ones
+come with them.
 """
 
 import logging
@@ -30,10 +31,24 @@ logger = logging.getLogger(__name__)
 
 
 class LabelFile(NamedTuple):
-    """A recording's labels, and the file that they came from."""
+    """A recording's labels, and the file that they came from.
+
+    Attributes:
+        path: The label file, or the file of right marks, or else that of wrong marks.
+        labels: The labels, or the right marks.
+        wrong: The marks that say that a stretch is not of the class that they name.
+        is_marks: Whether ``path`` is a file of marks, which need not cover all of a recording's figures.
+    """
 
     path: Path
     labels: list[Label]
+    wrong: Sequence[Label] = ()
+    is_marks: bool = False
+
+    @property
+    def has_only_wrong_marks(self) -> bool:
+        """Whether there are wrong marks alone. Unlike an empty label file, they do not say that there is no figure."""
+        return self.is_marks and not self.labels
 
 
 def find_labels(
@@ -41,8 +56,8 @@ def find_labels(
 ) -> dict[Path, LabelFile]:
     """Find and read the label file of each recording that has one, and warn about label files that go unused.
 
-    A recording takes its marks if it has any, and otherwise the first of its candidate files that can be read as labels
-    and has more than points.
+    A recording takes its right marks if it has any, and otherwise the first of its candidate files that can be read as
+    labels and has more than points. Either way, it gets its wrong marks too.
 
     Args:
         root: The folder in which the recordings were found, or the only recording.
@@ -51,21 +66,21 @@ def find_labels(
         tier: The tier or column that has the labels, in files with several.
 
     Returns:
-        The labels and their file, by recording. Recordings without a label file are absent.
+        The labels and their file, by recording. Recordings with neither a label file nor a mark are absent.
     """
     if folder is not None and not folder.is_dir():
         raise FileError(folder, "labels= must be a folder")
     marks_folder = folder if folder is not None and holds_marks(folder) else None
-    marked = Marks(marks_folder).right_marks(root, recordings) if marks_folder else {}
+    marked = Marks(marks_folder).right_and_wrong(root, recordings) if marks_folder else {}
     folders = _LabelFolders(root, recordings, None if marks_folder else folder)
 
     found: dict[Path, LabelFile] = {}
     passed_over: dict[Path, str] = {}  # the reason for each file
     has_tiers = False
     for recording in recordings:
-        if recording in marked:
-            marks = marked[recording]
-            found[recording] = LabelFile(marks[0].path, marks)
+        right, wrong = marked.get(recording, ([], []))
+        if right:
+            found[recording] = LabelFile(right[0].path, right, tuple(wrong), is_marks=True)
         for path in folders.candidates(recording):
             if recording in found:
                 passed_over[path] = f"{found[recording].path} has the labels of {recording.name}"
@@ -79,7 +94,9 @@ def find_labels(
             if _has_only_points(chosen.labels):
                 passed_over[path] = "it marks points and not stretches, or has no column called end or duration"
             else:
-                found[recording] = LabelFile(path, chosen.labels)
+                found[recording] = LabelFile(path, chosen.labels, tuple(wrong))
+        if wrong and recording not in found:
+            found[recording] = LabelFile(wrong[0].path, [], tuple(wrong), is_marks=True)
 
     used = {file.path for file in found.values()}
     unused = folders.strays(settled=used.union(passed_over))
@@ -90,6 +107,21 @@ def find_labels(
     _name_unused({path: reason for path, reason in unused.items() if path not in used})
     if tier is not None and not has_tiers:
         logger.warning("tier=%s does nothing: no label file has tiers, or a column of that name", printable(tier))
+    return found
+
+
+def find_empty_label_files(root: Path, recordings: Sequence[Path], folder: Path | None = None) -> dict[Path, LabelFile]:
+    """Find the recordings' label files that have nothing in them, which ``find_labels`` does not take for labels.
+
+    An editor saves such a file for a recording that has no figures. The arguments are those of ``find_labels``.
+    """
+    is_marks = folder is not None and holds_marks(folder)
+    folders = _LabelFolders(root, recordings, None if is_marks else folder)
+    found = {}
+    for recording in recordings:
+        empty = [path for path in folders.named_after(recording) if path.is_file() and not path.stat().st_size]
+        if empty:
+            found[recording] = LabelFile(empty[0], [])
     return found
 
 
@@ -132,14 +164,18 @@ class _LabelFolders:
         # For each recording's name without its suffix, the number of folders that have a recording of that name.
         self._folders_with_name = Counter(name for name, _ in homes)
 
-    def candidates(self, recording: Path) -> list[Path]:
-        """Return the files that are named as this recording's labels and look like labels, the best first."""
+    def named_after(self, recording: Path) -> list[Path]:
+        """Return the files that are named as this recording's labels, whatever is in them."""
         names = dict.fromkeys([class_name(recording.name), class_name(stem_of(recording))])
         paths = []
         for folder in self._folders_for(recording):
             for name in names:
                 paths += self._listing(folder).get(name, [])
-        paths = [path for path in dict.fromkeys(paths) if looks_like_labels(path)]
+        return list(dict.fromkeys(paths))
+
+    def candidates(self, recording: Path) -> list[Path]:
+        """Return the files that are named as this recording's labels and look like labels, the best first."""
+        paths = [path for path in self.named_after(recording) if looks_like_labels(path)]
         # A person's labels count for more than an export of ours that lies in the same folder.
         folders = [path.parent for path in paths]
         return sorted(paths, key=lambda path: (folders.index(path.parent), is_unchanged_export(path)))

@@ -23,7 +23,7 @@ from melodyhmm.io.labels.telling import looks_like_labels
 
 _LOCK_FILE = ".lock"
 _LOCK_SECONDS = 30  # the longest wait for another process to finish its change
-# The suffixes of the files of right and of wrong marks. Nothing that looks for labels reads a `.wrong` file.
+# The suffixes of the files of right and of wrong marks. No editor takes a `.wrong` file for labels.
 _SUFFIXES = {True: ".txt", False: ".wrong"}
 _LONGEST_LABEL = 2000  # characters
 _MOST_MARKS = 20_000  # the limit for one recording
@@ -80,6 +80,13 @@ class Subject(NamedTuple):
     collection: Sequence[Path]  # all of the collection's recordings
 
 
+class RightAndWrong(NamedTuple):
+    """A recording's marks as labels, which know their file and line."""
+
+    right: list[Label]
+    wrong: list[Label]
+
+
 class Marks:
     """A folder of marks. It is made when the first mark is."""
 
@@ -98,6 +105,27 @@ class Marks:
 
     def right_marks(self, root: Path, recordings: Sequence[Path]) -> dict[Path, list[Label]]:
         """Return the right marks of the recordings that have some, and warn of marks whose recording is gone."""
+        names = self._names_in_use(root, recordings)
+        labels = {recording: self._labels(name, True) for recording, name in names.items()}
+        return {recording: own for recording, own in labels.items() if own}
+
+    def right_and_wrong(self, root: Path, recordings: Sequence[Path]) -> dict[Path, RightAndWrong]:
+        """Return all the marks of the recordings that have some, and warn of marks whose recording is gone.
+
+        A mark that a crash left as both right and wrong is right.
+        """
+        marked = {}
+        for recording, name in self._names_in_use(root, recordings).items():
+            right = self._labels(name, True)
+            confirmed = {(label.start, label.end, label.text) for label in right}
+            wrong = self._labels(name, False)
+            wrong = [label for label in wrong if (label.start, label.end, label.text) not in confirmed]
+            if right or wrong:
+                marked[recording] = RightAndWrong(right, wrong)
+        return marked
+
+    def _names_in_use(self, root: Path, recordings: Sequence[Path]) -> dict[Path, str]:
+        """Return the name of each marked recording, and warn of the recordings that have changed or are gone."""
         ownership = self.match(root, recordings)
         for recording in ownership.changed:
             logger.warning("%s has changed since it was marked, though it sounds the same", printable(str(recording)))
@@ -106,8 +134,7 @@ class Marks:
             if looks_like_labels(path):
                 problem = "the recording that it marks is gone, or is now another"
                 logger.warning("%s is not used: %s", printable(str(path)), problem)
-        labels = {recording: self._labels(name, True) for recording, name in ownership.names.items()}
-        return {recording: own for recording, own in labels.items() if own}
+        return ownership.names
 
     def change(self, subject: Subject, old: Mark | None, new: Mark | None) -> list[Mark]:
         """Replace the mark ``old`` with ``new`` on disk, and return all of the recording's marks.

@@ -29,7 +29,7 @@ __all__ = ["Examples", "Labelled", "LabelledSpan", "Layout", "background_clips",
 
 _MOST_BACKGROUND_CLIPS = 100  # every clip that is classified is compared with each of them
 _SPARSE_LABELS = 10  # of the median class; someone who labels more has probably gone through the recordings
-_SPARSE_SHARE = 0.15  # of the time; complete labels of chant, bowing and bird song cover a third of it or more
+_SPARSE_SHARE = 0.15  # of the time; complete labels of chant, bowing and bird song cover at least twice as much
 logger = logging.getLogger(__name__)
 
 

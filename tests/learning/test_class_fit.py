@@ -9,6 +9,7 @@ from melodyhmm.config import build, compose
 from melodyhmm.io.typed import parse_notes
 from melodyhmm.learning.class_fit import ClassFitter
 from melodyhmm.learning.reestimation import Fitting
+from melodyhmm.learning.shapes import fit_shapes
 from melodyhmm.runtime.devices import CPU
 
 PRESET = build(compose("train", ["experiment=pattern_classification"]), "trainer")
@@ -59,3 +60,12 @@ def test_a_typed_prototype(own_examples):
         typed.write_text(text)
         with pytest.raises(melodyhmm.InputError, match=message):
             melodyhmm.train(own_examples, folds=0)
+
+
+@pytest.mark.parametrize("clips", [1, 3])
+def test_the_shapes_of_a_single_class_tell_its_figure_from_another(clips):
+    rise = np.repeat([60.0, 62, 64, 67], 20)
+    shapes = fit_shapes([[rise + shift for shift in range(clips)]], 0.02, 20, 0)
+    own, other = shapes.deviations(shapes.distances([rise, rise[::-1]]))[:, 0]
+    assert own < 0 < other
+    assert np.isfinite(shapes.distinctness)

@@ -5,9 +5,9 @@ import pickle
 
 import numpy as np
 import pytest
-from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 
 from melodyhmm.errors import InputError
+from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.labels.owners import REGISTER_FILE
 from melodyhmm.learning.clips import read_clips
 from melodyhmm.learning.examples import Layout, background_clips, read_examples, read_labelled

@@ -20,13 +20,14 @@ test: lint
 quick: lint
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
-# The lowest version of every requirement, in an environment of its own.
+# The lowest version of every requirement. This environment and the next take 7 GB each, so each goes once it has passed.
 floors:
 	$(PYTHON) -m venv $(VENV)-floors
 	$(PYTHON) scripts/floors.py > $(VENV)-floors/pins.txt
 	$(VENV)-floors/bin/python -m pip install --quiet --no-compile --requirement $(VENV)-floors/pins.txt pytest hypothesis httpx
 	NUMBA_CACHE_DIR=$(VENV)-floors/kernels NUMBA_OPT=0 $(VENV)-floors/bin/python -m pytest -p no:cacheprovider \
 		--disable-warnings tests/test_every_kind.py
+	rm -rf $(VENV)-floors
 
 # What a new user gets: the newest Python, whatever pip chooses for it, and an empty index.
 newest: export NUMBA_CACHE_DIR = $(VENV)-newest/kernels
@@ -37,6 +38,7 @@ newest:
 		| grep -E "^ *1 +yes .*ode_to_joy"
 	$(VENV)-newest/bin/python -m pip install --quiet --editable ".[cluster,web]" pytest hypothesis httpx
 	$(VENV)-newest/bin/python -m pytest -p no:cacheprovider tests/test_every_kind.py
+	rm -rf $(VENV)-newest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

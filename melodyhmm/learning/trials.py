@@ -31,8 +31,8 @@ _FOLDS = 2
 _NO_FOLD = -1  # that of a class's only example, which is never held out
 _LONGEST_RUN = 12  # complete labels go to a fold in runs, so that its network hears them in their order
 _STEPS = (100, 0.3)  # a trial's networks get this many steps, or this share of the final ones' if that is more
-_FEWEST_FALSE = 0.01  # an example that is outdone by a smaller share of the other frames counts as perfect
-_GOOD_ENOUGH = 0.97  # the merit beyond which no further input is tried
+_FEWEST_FALSE = 0.002  # an example that is outdone by a smaller share of the other frames counts as perfect
+_GOOD_ENOUGH = 0.99  # the merit beyond which no further input is tried
 _HOPELESS = 0.6  # mel spectra are not joined with the pitch if they have less than this share of its merit
 _FEWEST_TO_FIT = 30  # complete labels; fewer leave the decoder's weights as they start
 _PIECE_FRAMES = 6000  # the most that are heard at once
@@ -64,9 +64,10 @@ class Trial:
         no threshold, and no knowledge of where the unlabelled figures are.
         """
         corpus = self.corpus
+        sounding = by_frame(corpus.inputs.sounding(corpus.values))
         merits = {}
         for kind in range(corpus.classes):
-            probabilities = self.heard[:, kind].numpy()
+            probabilities = self.heard[:, kind].numpy() * sounding
             own = [(span, fold) for span, fold in zip(corpus.examples, self.folds, strict=True) if span.kind == kind]
             is_other = np.ones(len(probabilities), bool)
             for span, _ in own:

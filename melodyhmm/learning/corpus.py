@@ -44,6 +44,7 @@ class Corpus:
         wrong: The stretches of music that are known not to be of their kind.
         clips: The loose clips.
         origins: For each label and clip, the name of its file and its start there in seconds.
+        hidden: The numbers of the frames that are held out, and that no network may be taught.
     """
 
     inputs: Inputs
@@ -55,6 +56,7 @@ class Corpus:
     wrong: list[FrameSpan] = field(default_factory=list)
     clips: list[FrameSpan] = field(default_factory=list)
     origins: dict[FrameSpan, tuple[str, float]] = field(default_factory=dict)
+    hidden: NDArray = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def examples(self) -> list[FrameSpan]:
@@ -77,6 +79,17 @@ class Corpus:
         for span in self.examples:
             unknown[span.first : span.last] = False
         return unknown
+
+    def complete_runs(self) -> list[list[FrameSpan]]:
+        """List the runs of labels between which the music is completely labelled and unbroken."""
+        breaks = ~self.complete
+        breaks[[first for first, _ in self.excerpts]] = True
+        breaks_so_far = breaks.cumsum()
+        runs: dict[int, list[FrameSpan]] = {}
+        for span in self.labels:
+            if self.complete[span.first]:
+                runs.setdefault(breaks_so_far[span.first], []).append(span)
+        return list(runs.values())
 
     def values_of(self, first: int, last: int) -> Tensor:
         """Return the ``[steps, width]`` values between two frames."""

@@ -1,76 +1,104 @@
-"""From a classifier's examples to its labeller: the trials, the teaching, and the decoder's weights."""
+"""From a classifier's examples to its labeller: choosing the inputs, teaching, and fitting the decoder's weights."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import logging
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
 
-from melodyhmm.learning.clips import Clip
+from melodyhmm.learning.corpus import Corpus, read_corpus
+from melodyhmm.learning.decoding import fit_weights
 from melodyhmm.learning.examples import Examples
+from melodyhmm.learning.holding_out import HeldOut, Origin, event_f1, merits
+from melodyhmm.learning.inputs.base import Inputs
 from melodyhmm.learning.inputs.choices import candidates
-from melodyhmm.learning.labeller import Labeller
+from melodyhmm.learning.labeller import FROM_CLIPS, FROM_COMPLETE_LABELS, FROM_FEW_LABELS, Labeller
 from melodyhmm.learning.network_training import Learning
-from melodyhmm.learning.scorers import NetworkScorer, Scorer
-from melodyhmm.learning.teaching import Teacher
-from melodyhmm.learning.trials import Trial, best_trial
+from melodyhmm.learning.teaching import Taught, Teacher
 from melodyhmm.store.workspace import Workspace
 
-
-@dataclass(eq=False)
-class HeldOutScorer(Scorer):
-    """Scores each example with the trial's network that never saw it.
-
-    Attributes:
-        by_fold: Each fold's network.
-        folds: The fold of each example, by its file's name and its start. One that is missing was seen by neither.
-    """
-
-    by_fold: list[NetworkScorer]
-    folds: dict[tuple[str, float], int]
-
-    @classmethod
-    def of(cls, trial: Trial) -> "HeldOutScorer":
-        origins = [trial.corpus.origins[span] for span in trial.corpus.examples]
-        folds = dict(zip(origins, trial.folds.tolist(), strict=True))
-        return cls([NetworkScorer(ensemble) for ensemble in trial.ensembles], folds)
-
-    def can_score(self, clip: Clip) -> bool:
-        return self._fold_of(clip) >= 0 and self.by_fold[0].can_score(clip)
-
-    def scores(self, clips: Sequence[Clip], device: torch.device) -> NDArray:
-        rows: dict[int, NDArray] = {}
-        for fold, scorer in enumerate(self.by_fold):
-            numbers = [number for number, clip in enumerate(clips) if self._fold_of(clip) == fold]
-            if numbers:
-                rows.update(zip(numbers, scorer.scores([clips[number] for number in numbers], device), strict=True))
-        return np.stack([rows[number] for number in range(len(clips))])
-
-    def _fold_of(self, clip: Clip) -> int:
-        return self.folds.get((clip.name, clip.start), 0)
+_PERFECT = 0.99  # the merit beyond which no further spectra are tried
+_HOPELESS = 0.6  # mel spectra are not joined with the pitch if they have less than this share of its merit
+_FEWEST_TO_FIT = 30  # complete labels; fewer leave the decoder's weights as they start
+_MANY_LABELS = 10  # a class; with so many complete ones, a labeller is calibrated as if all its labels were complete
+logger = logging.getLogger(__name__)
 
 
 class TrainedLabeller(NamedTuple):
-    """A labeller, with what its trial can say about held-out examples. The F1 needs enough complete labels."""
+    """A labeller, with its networks as they held examples out, and its F1 on those if there are enough complete ones."""
 
     labeller: Labeller
-    held_out_scorer: HeldOutScorer
+    held_out: HeldOut
     held_out_f1: float | None
 
 
 def train_labeller(examples: Examples, learning: Learning, seed: int, workspace: Workspace) -> TrainedLabeller:
-    """Choose the inputs, train the networks, and give the decoder the weights that were fitted in the trial."""
+    """Train a labeller on everything that the examples have."""
     count = sum(len(clips) for clips in examples.clips.values())
-    in_recordings = sum(len(labelled.labels) for labelled in examples.recordings if labelled.complete)
-    complete_seconds = examples.labelled_seconds if in_recordings == count else 0.0
+    in_complete = sum(len(labelled.labels) for labelled in examples.recordings if labelled.complete)
+    complete_seconds = examples.labelled_seconds if in_complete == count else 0.0
     teacher = Teacher(learning, learning.steps_for(len(examples.clips), count, complete_seconds), seed, workspace)
 
-    trial = best_trial(examples, candidates(learning.inputs, examples), teacher)
-    labeller = teacher.labeller(trial.corpus)
+    corpus = _with_best_inputs(examples, candidates(learning.inputs, examples), teacher)
+    taught = teacher.teach(corpus)
     held_out_f1 = None
-    if fitted := trial.fitted_decoder(seed):
-        labeller.decoder.network.change = fitted.network.change
-        held_out_f1 = trial.f1(fitted)
-    return TrainedLabeller(labeller, HeldOutScorer.of(trial), held_out_f1)
+    runs = corpus.complete_runs()
+    if learning.frame_networks > 1 and sum(map(len, runs)) >= _FEWEST_TO_FIT:
+        heard = taught.held_out.hear(workspace)
+        fit_weights(taught.decoder, heard, runs, seed)
+        held_out_f1 = event_f1(corpus, heard, taught.decoder)
+    labeller = Labeller(taught.held_out.ensemble, taught.decoder, _calibration_of(corpus, taught))
+    return TrainedLabeller(labeller, taught.held_out, held_out_f1)
+
+
+def _with_best_inputs(examples: Examples, choices: list[Inputs], teacher: Teacher) -> Corpus:
+    """Read the corpus with each of the inputs in turn, keep that on which a trial does best, and say which it is.
+
+    A later one must be better than an earlier by more than a standard error.
+    """
+    workspace = teacher.workspace
+    best = read_corpus(examples, choices[0], workspace.pool, teacher.seed)
+    if len(choices) == 1:
+        return best
+    best_merits = _merits_in_trial(best, teacher)
+    if not best_merits:
+        logger.info("chose inputs=%s: no class has two examples, so none can be held out", best.inputs.name)
+        return best
+
+    means = {best.inputs.name: float(np.mean(list(best_merits.values())))}
+    for inputs in choices[1:]:
+        if not _is_worth_trying(inputs.name, means):
+            continue
+        corpus = read_corpus(examples, inputs, workspace.pool, teacher.seed)
+        own_merits = _merits_in_trial(corpus, teacher)
+        means[inputs.name] = float(np.mean(list(own_merits.values())))
+        if _is_clearly_better(own_merits, best_merits):
+            best = corpus
+            best_merits = own_merits
+    ratings = ", ".join(f"{name} {mean:.2f}" for name, mean in means.items())
+    logger.info("chose inputs=%s: on held-out examples, from 0 to 1, %s", best.inputs.name, ratings)
+    return best
+
+
+def _merits_in_trial(corpus: Corpus, teacher: Teacher) -> dict[Origin, float]:
+    trial = teacher.trial(corpus)
+    return merits(trial.folds, trial.hear(teacher.workspace))
+
+
+def _is_worth_trying(name: str, means: dict[str, float]) -> bool:
+    """Check whether an input could still win, given the mean merits of those that have been tried."""
+    if max(means.values()) > _PERFECT:
+        return False
+    return name != "pitch_mel" or means["mel"] >= _HOPELESS * means["pitch"]
+
+
+def _is_clearly_better(own: dict[Origin, float], others: dict[Origin, float]) -> bool:
+    gains = np.array([merit - others[origin] for origin, merit in own.items() if origin in others])
+    return len(gains) > 1 and bool(gains.mean() > gains.std(ddof=1) / np.sqrt(len(gains)))
+
+
+def _calibration_of(corpus: Corpus, taught: Taught) -> str:
+    """Name the calibration that suits a labeller, by what it has learned from."""
+    if not taught.from_guesses:
+        return FROM_COMPLETE_LABELS if corpus.labels else FROM_CLIPS
+    has_many = sum(map(len, corpus.complete_runs())) >= _MANY_LABELS * corpus.classes
+    return FROM_COMPLETE_LABELS if has_many else FROM_FEW_LABELS

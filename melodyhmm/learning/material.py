@@ -68,6 +68,7 @@ def painted(corpus: Corpus, figures: Iterable[FrameSpan], weights: NDArray) -> M
         material.targets[first:last] = kind
         material.weights[first:last] = 1.0
         material.begins[[first, last]] = True
+    material.weights[corpus.hidden] = 0.0
     return material
 
 
@@ -94,14 +95,13 @@ class Splicer:
         sounding = corpus.inputs.sounding(corpus.values)[::STEPS_A_FRAME]
         self._sounding_frames = np.flatnonzero(sounding.numpy()) if sounding.any() else whole.places
 
-    def spliced(self, class_weights: NDArray) -> Material:
-        """Draw the examples and wrong marks, those of each class with a chance in proportion to ``class_weights``."""
+    def spliced(self) -> Material:
+        """Draw the examples and the wrong marks, all equally often."""
         corpus = self._corpus
         marks = self._examples + corpus.wrong
-        chances = class_weights[[mark.kind for mark in marks]]
         count = max(TUNING.fewest_splices, 3 * len(marks))
         pieces = []
-        for number in self._random.choice(len(marks), count, p=chances / chances.sum()):
+        for number in self._random.permutation(count) % len(marks):
             mark = marks[number]
             is_clip = mark.first >= corpus.music_frames
             pieces += self._clip(mark) if is_clip else self._in_its_surroundings(mark)

@@ -36,7 +36,7 @@ _STRICT_DISCOUNT = 0.7  # where the examples agree closely, their shapes are fin
 _PITCHED_SHARE = 0.5  # of each class's clips; with fewer that have a pitch, no scorer reads the pitch curve
 _FEWEST_TO_WEIGH = 40  # clips; fewer leave the scorers' weights as they are configured
 _MOST_TO_WEIGH = 150  # clips, in each of two folds
-HeldOut = list[tuple[str, Clip]]  # clips, each with its class
+ClassifiedClips = list[tuple[str, Clip]]  # clips, each with its class
 logger = logging.getLogger(__name__)
 
 
@@ -194,29 +194,40 @@ class ClassifierTrainer(Trainer):
         return fitted_weights(weights, scores, np.array(truth))
 
     def _held_out_scores(
-        self, names: list[str], trained: TrainedLabeller | None, kept: Examples, held: HeldOut, device: torch.device
+        self,
+        names: list[str],
+        trained: TrainedLabeller | None,
+        kept: Examples,
+        held: ClassifiedClips,
+        device: torch.device,
     ) -> dict[str, NDArray]:
         scorers = self._scorers_of_fold(trained, kept, device)
         clips = [clip for _, clip in held]
         return {name: scores_of(scorers[name], clips, len(kept.clips), device) for name in names}
 
     def _validate(
-        self, committee: Committee, trained: TrainedLabeller | None, kept: Examples, held: HeldOut, device: torch.device
+        self,
+        committee: Committee,
+        trained: TrainedLabeller | None,
+        kept: Examples,
+        held: ClassifiedClips,
+        device: torch.device,
     ) -> list[Verdict]:
         """Classify a fold's clips with the committee's weights, and with scorers that never saw them."""
         scorers = self._scorers_of_fold(trained, kept, device)
         weights = {name: weight for name, weight in committee.weights.items() if name in scorers}
-        return verdicts_on(Committee(committee.labels, self.tracker, scorers, weights), held, device)
+        fold = Committee(committee.labels, self.tracker, scorers, weights)
+        return verdicts_on(fold, [(label, clip) for label, clip in held if fold.can_score(clip)], device)
 
     def _scorers_of_fold(
         self, trained: TrainedLabeller | None, kept: Examples, device: torch.device
     ) -> dict[str, Scorer]:
-        """Fit the pitch scorers to the examples that a fold keeps. The networks are the trial's, which are ready."""
+        """Fit the pitch scorers to the examples that a fold keeps. The networks have held the others out already."""
         scorers = {}
         if _are_pitched(kept):
             scorers = self._pitch_scorers(kept, [self._fit_class(kept, label, device) for label in kept.clips])
         if trained:
-            scorers["networks"] = trained.held_out_scorer
+            scorers["networks"] = trained.held_out
         return scorers
 
 
@@ -246,7 +257,7 @@ def _add_to_report(report: Report, committee: Committee, trained: TrainedLabelle
         lines.append(f"The networks read: {report.figures['inputs']}")
     if trained and trained.held_out_f1 is not None:
         report.figures["held_out_f1"] = round(trained.held_out_f1, 3)
-        lines.append(f"Event F1 of a brief training on half the labels, on the other half: {trained.held_out_f1:.3f}")
+        lines.append(f"Event F1 of single networks on held-out labels: {trained.held_out_f1:.3f}")
     report.figures["weights"] = committee.weights
     weights = ", ".join(f"{name} {weight:.3g}" for name, weight in committee.weights.items())
     lines.append(f"Weights in a clip's score: {weights}")

@@ -34,9 +34,15 @@ class TeachingTuning:
     unknown_weight: float = 0.03
     unknown_scrap_weight: float = 0.05
     first_music_share: float = 0.25  # of a batch
+    trial_steps: int = 100  # of the networks by which the inputs are chosen
 
     # Learning from the labeller's own guesses.
+    least_unknown: float = 10.0  # the length of unknown music, with less of which there are no rounds
     rounds: int = 4
+    networks_in_a_round: int = 2
+    first_steps: int = 200  # of the first round's networks
+    round_steps: int = 150  # of the later rounds'
+    round_share: float = 0.35  # of the final networks' steps, if that is more
     music_share: float = 0.75  # of a batch
     kept_guesses: tuple[float, float] = (0.5, 0.85)  # the surest share of each class's, in the first and last rounds
     surely_none: float = 0.6  # the least probability at which a frame is taught as none
@@ -44,7 +50,6 @@ class TeachingTuning:
     none_scrap_weight: float = 0.09
     first_leniency: float = 0.3  # nats a frame in favour of figures, since the first fit finds too few
     leniency: float = 0.15  # the same in the later rounds
-    frequency: float = 0.0
 
 
 TUNING = TeachingTuning()

@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 
 class TrainedLabeller(NamedTuple):
-    """A labeller, with its networks as they held examples out, and its F1 on those if there are enough complete ones."""
+    """A labeller, its networks with their folds, and its F1 on held-out labels if enough of those are complete."""
 
     labeller: Labeller
     held_out: HeldOut

@@ -1,6 +1,7 @@
 """The models that a classifier is made of, and their joint opinion of a clip. ``scorers.py`` has the single ones."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from melodyhmm.store.workspace import Workspace
 THRESHOLD = 0.01  # a clip is no match if a smaller share of its class's own clips would differ as much
 _CLIPS_PER_TASK = 32
 _NO_PITCH = "it has no pitch that the tracker hears, and this classifier reads nothing else"
+logger = logging.getLogger(__name__)
 
 
 class Opinion(NamedTuple):
@@ -91,6 +93,8 @@ class Committee:
         failures = [outcome for outcome in outcomes if isinstance(outcome, FileError)]
         if not predictions:
             raise failures[0]
+        for failure in failures:
+            logger.warning("skipped %s", failure)
         return Predictions(predictions, [*skipped, *failures])
 
     def can_score(self, clip: Clip) -> bool:

@@ -25,6 +25,7 @@ from melodyhmm.runtime.executors import Pool
 
 _TILE_FRAMES = 500  # recordings are taken or left in pieces of this length, which is that of about 20 figures
 _MOST_FRAMES = 200_000  # of music, which bounds the memory
+_MOST_VALUES = 2**28  # a gigabyte, which allows fewer frames where the user's own features have many columns
 _ENOUGH_FRAMES = 45_000  # music with no labels is added only up to this, which bounds the time
 _LONGEST_EXCERPT = 6000  # frames, since each excerpt is decoded whole
 logger = logging.getLogger(__name__)
@@ -79,8 +80,11 @@ class Corpus:
         return unknown
 
     def values_of(self, first: int, last: int) -> Tensor:
-        """Return the ``[steps, width]`` values between two frames."""
-        return self.values[STEPS_A_FRAME * first : STEPS_A_FRAME * last]
+        """Return the ``[steps, width]`` values between two frames.
+
+        They are a copy, since a view would be pickled for a cluster's worker with all of the corpus.
+        """
+        return self.values[STEPS_A_FRAME * first : STEPS_A_FRAME * last].clone()
 
 
 class _Tile(NamedTuple):
@@ -103,7 +107,7 @@ def read_corpus(examples: Examples, inputs: Inputs, pool: Pool, seed: int) -> Co
     """Read the examples' inputs on the workers. Of long recordings, only a bounded sample is read."""
     recordings = list(examples.recordings)
     recordings += [Labelled(recording, [], [], [(0.0, recording.seconds)]) for recording in examples.background]
-    tasks = _choose_excerpts(recordings, inputs.frame_seconds, np.random.default_rng(seed))
+    tasks = _choose_excerpts(recordings, inputs, np.random.default_rng(seed))
     finished = pool.as_finished(f"Reading {inputs.name}", partial(_read_excerpts, inputs), tasks)
     read = {id(task): values for task, values in finished}
 
@@ -135,14 +139,16 @@ def _read_excerpts(inputs: Inputs, task: _Excerpts) -> list[Tensor] | FileError:
         return error
 
 
-def _choose_excerpts(
-    recordings: Sequence[Labelled], frame_seconds: float, random: np.random.Generator
-) -> list[_Excerpts]:
-    """Take tiles in the order of their ranks while there is room, and join those that touch."""
+def _choose_excerpts(recordings: Sequence[Labelled], inputs: Inputs, random: np.random.Generator) -> list[_Excerpts]:
+    """Take tiles in the order of their ranks while there is room, and join those that touch.
+
+    Those of rank 0 have one label of each class, and are taken whatever the room.
+    """
+    most_frames = min(_MOST_FRAMES, _MOST_VALUES // (STEPS_A_FRAME * len(inputs.silence())))
     ranks = _ranks_of_marks(recordings, random)
     tiles = []
     for number, labelled in enumerate(recordings):
-        for first, last, marks in _tiles_of(labelled, frame_seconds):
+        for first, last, marks in _tiles_of(labelled, inputs.frame_seconds):
             # Tiles with no marks follow all that have some, in random order.
             rank = min((ranks[number, mark] for mark in marks), default=len(ranks) + random.random())
             tiles.append(_Tile(rank, number, first, last))
@@ -153,7 +159,8 @@ def _choose_excerpts(
     for tile in sorted(tiles):
         is_marked = tile.rank < len(ranks)
         has_enough = frames > _ENOUGH_FRAMES and unmarked_frames > _ENOUGH_FRAMES / 3
-        if frames > _MOST_FRAMES or (has_enough and not is_marked):
+        is_full = frames > most_frames and tile.rank > 0
+        if is_full or (has_enough and not is_marked):
             break
         taken.append(tile)
         frames += tile.last - tile.first
@@ -184,20 +191,37 @@ def _ranks_of_marks(recordings: Sequence[Labelled], random: np.random.Generator)
 
 
 def _tiles_of(labelled: Labelled, frame_seconds: float) -> list[tuple[int, int, list[LabelledSpan]]]:
-    """Cut a recording into tiles, never inside a mark. Give each one's first and end frames, and its marks."""
-    frames = max(1, round(labelled.recording.seconds / frame_seconds))
+    """Cut a recording into tiles, never inside a mark. Give each one's first and end frames, and its marks.
+
+    Only a very long chain of overlapping marks is cut, at the start of one of them.
+    """
+    frames = _frames_of(labelled, frame_seconds)
     waiting = sorted(labelled.labels + labelled.wrong, key=lambda mark: -mark.start)
     tiles = []
     first = 0
     while first < frames:
         last = first + _TILE_FRAMES
         marks = []
-        while waiting and round(waiting[-1].start / frame_seconds) < last:
+        while waiting:
+            start, end = _frames_of_mark(waiting[-1], labelled, frame_seconds)
+            if start >= min(last, first + _LONGEST_EXCERPT):
+                last = min(last, start)
+                break
             marks.append(waiting.pop())
-            last = max(last, round(marks[-1].end / frame_seconds))
+            last = max(last, end)
         tiles.append((first, min(last, frames), marks))
         first = last
     return tiles
+
+
+def _frames_of(labelled: Labelled, frame_seconds: float) -> int:
+    return max(1, round(labelled.recording.seconds / frame_seconds))
+
+
+def _frames_of_mark(mark: LabelledSpan, labelled: Labelled, frame_seconds: float) -> tuple[int, int]:
+    """Give a mark's first and end frames in its recording. However short or late it is, it has at least one."""
+    start = min(round(mark.start / frame_seconds), _frames_of(labelled, frame_seconds) - 1)
+    return start, max(round(mark.end / frame_seconds), start + 1)
 
 
 class _CorpusBuilder:
@@ -219,19 +243,22 @@ class _CorpusBuilder:
             return round(seconds / corpus.inputs.frame_seconds) - first
 
         def placed(mark: LabelledSpan) -> FrameSpan | None:
-            start = inside(mark.start)
-            if not 0 <= start < frames:
+            start, end = _frames_of_mark(mark, labelled, corpus.inputs.frame_seconds)
+            if not first <= start < first + frames:
                 return None
-            end = min(max(inside(mark.end), start + 1), frames)
-            return FrameSpan(self._kinds[mark.label], self._frames + start, self._frames + end)
+            return FrameSpan(self._kinds[mark.label], start, min(end, first + frames)).moved(self._frames - first)
 
-        for label in labelled.labels:
-            if span := placed(label):
-                self._add_label(span, (labelled.recording.name, label.start))
-        corpus.wrong += filter(None, map(placed, labelled.wrong))
         complete = np.zeros(frames, bool)
         for start, end in labelled.complete:
             complete[max(0, inside(start)) : max(0, inside(end) + 1)] = True
+        latest_end = self._frames
+        for label in labelled.labels:
+            if span := placed(label):
+                self._add_label(span, (labelled.recording.name, label.start))
+                # A label that had this one inside it is cut short, and the rest of it must not be taught as none.
+                latest_end = max(latest_end, span.last)
+                complete[span.last - self._frames : latest_end - self._frames] = False
+        corpus.wrong += filter(None, map(placed, labelled.wrong))
         corpus.excerpts.append((self._frames, self._frames + frames))
         self._append(values, complete)
 

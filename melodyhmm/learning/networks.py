@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from melodyhmm.errors import InputError
+from melodyhmm.errors import InputError, printable
 
 NetworkMaker = Callable[..., nn.Module]
 _TRIED_FRAMES = 23  # a prime, on which a network that needs a multiple of some stride fails
@@ -96,16 +96,20 @@ def new_network(maker: NetworkMaker | None, inputs: int, classes: int, seed: int
         return seeded(partial(FrameNetwork, inputs, classes + 2), seed).eval()
     try:
         return seeded(partial(_made_and_tried, maker, inputs, classes + 2), seed)
-    except (TypeError, ValueError, RuntimeError, AttributeError) as error:
+    except Exception as error:  # the user's code may raise anything
+        reason, _, _ = (str(error) or _type_name(error)).partition("\n")
         contract = "it is made with inputs= and outputs=, and maps [batch, frames, inputs] to [batch, frames, outputs]"
-        raise InputError(f"network {name_of(maker)}: {error}; {contract}") from None
+        raise InputError(printable(f"network {name_of(maker)}: {reason}; {contract}")) from None
 
 
 def _made_and_tried(maker: NetworkMaker, inputs: int, outputs: int) -> nn.Module:
     """Make the user's network and run it once, which also gives any lazy layers their weights."""
     network = maker(inputs=inputs, outputs=outputs).eval()
     with torch.no_grad():
-        shape = list(network(torch.zeros(2, _TRIED_FRAMES, inputs)).shape)
+        logits = network(torch.zeros(2, _TRIED_FRAMES, inputs))
+    if not isinstance(logits, Tensor):
+        raise TypeError(f"it gave a {_type_name(logits)}, and not a tensor")
+    shape = list(logits.shape)
     if shape != [2, _TRIED_FRAMES, outputs]:
         raise ValueError(f"it gave {shape} for {[2, _TRIED_FRAMES, inputs]}, with outputs={outputs}")
     if not any(parameter.requires_grad for parameter in network.parameters()):

@@ -116,9 +116,12 @@ def read_committee(path: PathLike, stored: Stored, tracker: Analyser | None, net
     scorers = read_pitch_scorers(stored)
     labeller = _read_labeller(path, stored, network) if "labeller" in details else None
     if labeller and "scoring_networks" in details:
+        require_number("scoring_networks", details["scoring_networks"], 1, len(labeller.ensemble.networks), whole=True)
         scoring = labeller.ensemble.networks[: details["scoring_networks"]]
         scorers["networks"] = NetworkScorer(dataclasses.replace(labeller.ensemble, networks=scoring))
-    weights = {name: float(weight) for name, weight in details["weights"].items()}
+    weights = {name: float(weight) for name, weight in dict(details["weights"]).items()}
+    if not all(0 < weight < np.inf for weight in weights.values()):
+        raise InputError("a scorer's weight is not a positive number")
     if not weights or not weights.keys() <= scorers.keys():
         raise InputError("the weights do not fit the scorers")
     committee = Committee(read_labels(stored), read_tracker(path, stored, tracker), scorers, weights, labeller)
@@ -198,9 +201,13 @@ def _read_labeller(path: PathLike, stored: Stored, given: NetworkMaker | None) -
         problem = f"it was trained with your own network, {own_network}; give the same as network._target_= or network="
         raise OwnPartMissing(path, problem)
 
-    inputs = Inputs(tuple(KINDS[name](**fields) for name, fields in details["inputs"].items()), details["step"])
+    parts = [KINDS[name](**fields) for name, fields in dict(details["inputs"]).items()]
+    inputs = Inputs(tuple(parts), details["step"])
     maker = None if own_network is None else given
-    networks = nn.ModuleList(new_network(maker, inputs.columns, classes, 0) for _ in range(details["networks"]))
+    try:
+        networks = nn.ModuleList(new_network(maker, inputs.columns, classes, 0) for _ in range(details["networks"]))
+    except InputError as error:  # the user's class is at fault, and not the file
+        raise OwnPartMissing(path, str(error)) from None
     try:
         fill(networks, "networks.", stored.arrays)
     except RuntimeError:

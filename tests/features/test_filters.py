@@ -43,3 +43,20 @@ def test_a_search_goes_on_and_only_check_says_so(tracker, break_torchaudio, capl
     assert melodyhmm.search(TUNE, (tone(), RATE), tracker=tracker)[0].start == pytest.approx(1, abs=0.1)
     assert "torchaudio" not in caplog.text
     assert "torchaudio cannot be loaded" in describe_machine([torch.device("cpu")])
+
+
+@pytest.mark.parametrize(("bins", "bands", "rate"), [(257, 48, 16_000), (1025, 20, 44_100)])
+def test_the_plain_mel_filters_agree_with_torchaudio(bins, bands, rate, break_torchaudio):
+    functional = filters.torchaudio_functional()
+    if functional is None:
+        pytest.skip("torchaudio cannot be loaded")
+    expected = functional.melscale_fbanks(bins, 0.0, rate / 2, bands, rate, norm=None, mel_scale="htk")
+    break_torchaudio()
+    torch.testing.assert_close(filters.mel_filters(bins, bands, rate), expected, atol=1e-4, rtol=0)
+
+
+def test_the_plain_mel_filters_are_triangles_on_htks_scale(break_torchaudio):
+    break_torchaudio()
+    corners = 700 * (10 ** (np.linspace(0, 2595 * np.log10(1 + 8000 / 700), 50) / 2595) - 1)
+    expected = [np.interp(np.linspace(0, 8000, 257), corners[band : band + 3], [0, 1, 0]) for band in range(48)]
+    np.testing.assert_allclose(filters.mel_filters(257, 48, 16_000).T, expected, atol=1e-4)

@@ -146,3 +146,12 @@ def test_libsndfile_reads_what_ffmpeg_refuses(tmp_path, monkeypatch):
     soundfile.write(path, tone(), RATE)
     monkeypatch.setattr(av, "open", refuse)
     assert np.std(read_whole(path) - tone()) < 0.02
+
+
+def test_streamed_excerpts_are_slices_of_the_whole_with_silence_around_it(tmp_path):
+    path = write_wav(tmp_path / "long.wav", np.random.default_rng(0).uniform(-0.5, 0.5, 40 * RATE))
+    assert len(list(stream_audio(path, RATE))) > 2
+    padded = np.pad(read_whole(path), 10 * RATE)
+    spans = [(-2, -1), (-0.5, 0.5), (0, 30), (0.1, 0.2), (9, 21), (9, 9.001), (35.5, 36), (39, 41), (45, 46)]
+    for (start, end), excerpt in zip(spans, audio.stream_excerpts(path, RATE, spans), strict=True):
+        np.testing.assert_array_equal(excerpt, padded[round((start + 10) * RATE) : round((end + 10) * RATE)])

@@ -5,6 +5,7 @@ Such a file has the arrays ``features``, ``[frames, columns]``, and ``step``, th
 
 import tempfile
 import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,12 +24,14 @@ from melodyhmm.learning.inputs.base import Input, Manner, Times, frame_means, st
 from melodyhmm.store.recordings import Recording
 
 _SUFFIX = ".features.npz"
+_UNREADABLE = (KeyError, ValueError, TypeError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _MOST_COLUMNS = 4096
 _SLACK = 0.05  # the share of a recording's length by which that of its features may differ, besides the next
 _SLACK_SECONDS = 1.0
 _SAMPLED_RECORDINGS = 50  # from which the columns' scales are measured
 _SAMPLED_FRAMES = 2000  # of each
 _FARTHEST = 6.0  # standard deviations, at which a value is cut off
+_AVERAGED_FRAMES = 1.5  # where a step has at least so many frames they are averaged, and else they are interpolated
 _NOISE = 0.2  # the standard deviation of the noise that training adds, in those of a column
 
 
@@ -45,7 +48,8 @@ class FileInput(Input):
     deviations: Sequence[float]
 
     def __post_init__(self) -> None:
-        if len(self.means) != len(self.deviations) or not min(self.deviations) > 0:
+        is_paired = 0 < len(self.means) == len(self.deviations) <= _MOST_COLUMNS
+        if not is_paired or not np.isfinite([self.means, self.deviations]).all() or min(self.deviations) <= 0:
             raise InputError("the scales of the features are malformed")
 
     @classmethod
@@ -62,12 +66,22 @@ class FileInput(Input):
 
     def read(self, recording: Recording, spans: Sequence[Times], step: float) -> Iterator[Tensor]:
         with _opened(recording, len(self.means)) as (table, own_step):
+
+            def values_at(frames: NDArray) -> Tensor:
+                """Read and standardise some frames. Beyond the table's ends, its first and its last are held."""
+                rows = _finite(table[frames.clip(0, len(table) - 1)], recording)
+                standardised = (rows - self.means) / self.deviations
+                return torch.from_numpy(standardised.clip(-_FARTHEST, _FARTHEST)).float()
+
             for start, end in spans:
-                first = min(round(start / own_step), len(table) - 1)
-                last = max(round(end / own_step), first + 1)
-                standardised = (_finite(table[first:last], recording) - self.means) / self.deviations
-                values = torch.from_numpy(standardised.clip(-_FARTHEST, _FARTHEST)).float()
-                yield resampled(values.T, steps_in((start, end), step)).T
+                steps = steps_in((start, end), step)
+                if step >= _AVERAGED_FRAMES * own_step:
+                    frames = np.arange(round(start / own_step), round((start + steps * step) / own_step))
+                    yield resampled(values_at(frames).T, steps).T
+                else:
+                    middles = start + (np.arange(steps) + 0.5) * step
+                    fractions, before = _fractions_and_wholes(middles / own_step - 0.5)
+                    yield torch.lerp(values_at(before), values_at(before + 1), fractions[:, None])
 
     def silence(self) -> Tensor:
         """Return the mean, since what silence looks like in the user's features is not known."""
@@ -92,6 +106,11 @@ def features_file(recording: Recording) -> Path | None:
     return next((path for path in paths if path.is_file()), None)
 
 
+def _fractions_and_wholes(positions: NDArray) -> tuple[Tensor, NDArray]:
+    wholes = np.floor(positions)
+    return torch.from_numpy(positions - wholes).float(), wholes.astype(int)
+
+
 @contextmanager
 def _opened(recording: Recording, columns: int | None) -> Iterator[tuple[NDArray, float]]:
     """Open and check a recording's features, and give their ``[frames, columns]`` table and their step in seconds.
@@ -106,7 +125,7 @@ def _opened(recording: Recording, columns: int | None) -> Iterator[tuple[NDArray
             with zipfile.ZipFile(path) as archive:
                 step = float(np.load(archive.extract("step.npy", folder)).item())
                 table = np.load(archive.extract("features.npy", folder), mmap_mode="r")
-        except (KeyError, ValueError, TypeError, OSError, EOFError, zipfile.BadZipFile) as error:
+        except _UNREADABLE as error:
             problem = f"it must be saved by numpy.savez, with numbers as `features` and `step`: {error}"
             raise FileError(recording.name, f"{path.name}: {problem}") from None
         if misfit := _problem_with(table, step, recording.seconds, columns):

@@ -184,7 +184,7 @@ def _ranks_of_marks(recordings: Sequence[Labelled], random: np.random.Generator)
         for is_right, marks in ((False, labelled.wrong), (True, labelled.labels)):
             for mark in marks:
                 by_class.setdefault((mark.label, is_right), {})[number, mark] = None
-    ranks = {}
+    ranks: dict[tuple[int, LabelledSpan], int] = {}
     for keys in by_class.values():
         ranks.update(zip(keys, random.permutation(len(keys)).tolist(), strict=True))
     return ranks

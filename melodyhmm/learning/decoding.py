@@ -23,11 +23,6 @@ _LENGTH_PRIOR = 2.0  # segments, for which the next number and the mean gap coun
 _USUAL_SPREAD = 0.35  # the standard deviation of the log of a figure's length
 _USUAL_GAP = 2.0  # figures' lengths, until gaps have been seen
 
-_FITTED_FRAMES = 250  # the weights are fitted on pieces of at least this length
-_FITTING_STEPS = 30
-_FITTING_BATCH = 4  # pieces
-_FITTING_RATE = 0.06  # so no weight can move by more than about its reach
-
 # The choice of a segment's edges, on which saved classifiers rely.
 _LEAST_MASS = 0.004  # of an edge that is considered
 _RIGHT_OVERLAP = 0.5
@@ -73,15 +68,15 @@ class Decoding(NamedTuple):
 class DecodingWeights(nn.Module):
     """The decoder's network, which weighs what was heard against the transitions and the durations.
 
-    It has five weights, each of which is its ``start`` plus its ``reach`` times a fitted ``change``:
+    Its four weights are each a ``start`` plus a ``reach`` times a ``change`` that can be fitted. They are:
 
-    - that of a frame's log probability, which is small since its neighbours say much the same;
     - that of the log of a class's share of the teaching, which the transitions would count again;
     - that of a boundary's logit;
     - a reward for each segment, which repays the nats that its duration and its boundary cost;
     - a reward for each frame of a figure.
     """
 
+    SEGMENT_REWARD = 2  # its place among the weights
     start: Tensor
     reach: Tensor
     log_shares: Tensor
@@ -90,9 +85,9 @@ class DecodingWeights(nn.Module):
         """``log_shares`` are as ``Mixture.log_shares`` gives them."""
         super().__init__()
         self.register_buffer("log_shares", log_shares)
-        self.register_buffer("start", torch.tensor([0.17, 0.5, 0.9, 4.2, 0.0]))
-        self.register_buffer("reach", torch.tensor([0.15, 0.7, 0.6, 3.0, 0.3]))
-        self.change = nn.Parameter(torch.zeros(5))
+        self.register_buffer("start", torch.tensor([0.5, 0.9, 4.2, 0.0]))
+        self.register_buffer("reach", torch.tensor([0.7, 0.6, 3.0, 0.3]))
+        self.change = nn.Parameter(torch.zeros(4))
 
     @property
     def weights(self) -> Tensor:
@@ -100,9 +95,9 @@ class DecodingWeights(nn.Module):
 
     def forward(self, heard: Tensor) -> Tensor:
         """Turn ``[batch, frames, classes + 2]`` into the potentials of each state, and of a boundary."""
-        frame_weight, rarity_weight, boundary_weight, segment_reward, figure_reward = self.weights
+        rarity_weight, boundary_weight, segment_reward, figure_reward = self.weights
         logs = heard[..., :-1].clamp(min=1e-12).log()
-        frames = frame_weight * (logs - rarity_weight * self.log_shares)
+        frames = pinned.FRAME_WEIGHT * (logs - rarity_weight * self.log_shares)
         figures = frames[..., :-1] + figure_reward
         nones = frames[..., -1:].expand_as(frames)
         boundaries = boundary_weight * heard[..., -1:] + segment_reward
@@ -180,51 +175,6 @@ def _mean_gaps(pairs: Sequence[tuple[FrameSpan, FrameSpan]], figures: Sequence[F
     usual = _USUAL_GAP * float(np.median([span.frames for span in figures]))
     overall = (sums.sum() + usual) / (counts.sum() + 1)
     return (sums + _LENGTH_PRIOR * overall) / (counts + _LENGTH_PRIOR)
-
-
-def fit_weights(decoder: SemiMarkovCRF, heard: Tensor, sequences: Sequence[Sequence[FrameSpan]], seed: int) -> None:
-    """Fit a decoder's five weights to the likelihood of some labels, and leave its tables as they were counted.
-
-    Args:
-        decoder: It is changed in place.
-        heard: What networks heard that were not trained on these labels. On their own, they would seem never to err.
-        sequences: Runs of labels in ``heard``, between which there are no other figures.
-        seed: Chooses the batches.
-    """
-    classes = heard.shape[1] - 2
-    pieces = [piece for sequence in sequences for piece in _pieces_of(sequence, len(decoder.durations.frames))]
-    if not pieces:
-        return
-    observations = [heard[piece[0].first : piece[-1].last] for piece in pieces]
-    labels = [_states_of(piece, classes) for piece in pieces]
-    decoder.requires_grad_(False)
-    decoder.network.requires_grad_(True)
-    decoder.fit(
-        observations, labels, steps=_FITTING_STEPS, batch_size=_FITTING_BATCH, learning_rate=_FITTING_RATE, seed=seed
-    )
-
-
-def _pieces_of(sequence: Sequence[FrameSpan], longest: int) -> list[list[FrameSpan]]:
-    """Cut a run of labels into short runs. A label of more than ``longest`` frames has no path, and is left out."""
-    pieces: list[list[FrameSpan]] = [[]]
-    for span in sequence:
-        if span.frames > longest:
-            pieces.append([])
-            continue
-        pieces[-1].append(span)
-        if span.last - pieces[-1][0].first >= _FITTED_FRAMES and len(pieces[-1]) > 1:
-            pieces.append([span])
-    return [piece for piece in pieces if len(piece) > 1]
-
-
-def _states_of(piece: Sequence[FrameSpan], classes: int) -> list[FrameSpan]:
-    """List a run's segments with the gaps between them, as states, and count their frames from the run's start."""
-    segments = [piece[0]]
-    for before, after in pairwise(piece):
-        if after.first > before.last:
-            segments.append(FrameSpan(classes + 1 + before.kind, before.last, after.first))
-        segments.append(after)
-    return [segment.moved(-piece[0].first) for segment in segments]
 
 
 @torch.no_grad()

@@ -15,16 +15,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from melodyhmm.evaluation.events import verdicts
 from melodyhmm.learning.clips import Clip
 from melodyhmm.learning.corpus import Corpus
-from melodyhmm.learning.decoding import FrameSpan, decode
 from melodyhmm.learning.ensemble import Ensemble
 from melodyhmm.learning.labeller import by_frame
 from melodyhmm.learning.scorers import NetworkScorer, Scorer
 from melodyhmm.learning.work import run_jobs
-from melodyhmm.semimarkov import SemiMarkovCRF
-from melodyhmm.spans import Annotation
 from melodyhmm.store.workspace import Workspace
 
 Origin = tuple[str, float]  # an example's file, and its start there
@@ -158,19 +154,3 @@ def merits(folds: Folds, heard: Tensor) -> dict[Origin, float]:
                 outdone = np.mean(others >= np.median(probabilities[span.first : span.last]))
                 ratings[corpus.origins[span]] = float(np.log(max(outdone, _FEWEST_FALSE)) / np.log(_FEWEST_FALSE))
     return ratings
-
-
-def event_f1(corpus: Corpus, heard: Tensor, decoder: SemiMarkovCRF) -> float:
-    """Decode what ``HeldOut.hear`` gave, and measure the event F1 on the completely labelled music."""
-    found = []
-    for first, last in corpus.excerpts:
-        if corpus.complete[first:last].any():
-            sounding = by_frame(corpus.inputs.sounding(corpus.values_of(first, last)))
-            found += [guess.span.moved(first) for guess in decode(decoder, heard[first:last], sounding).guesses]
-    events = [_annotation(span) for span in found if corpus.complete[span.first]]
-    truth = [_annotation(span) for span in corpus.labels if corpus.complete[span.first]]
-    return 2 * sum(verdicts(events, truth)) / (len(events) + len(truth))
-
-
-def _annotation(span: FrameSpan) -> Annotation:
-    return Annotation("", span.first, span.last, str(span.kind))

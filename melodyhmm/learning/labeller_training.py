@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from melodyhmm.learning.corpus import Corpus, read_corpus
-from melodyhmm.learning.decoding import fit_weights
+from melodyhmm.learning.decoder_fit import fitted_decoder
 from melodyhmm.learning.examples import Examples
-from melodyhmm.learning.holding_out import HeldOut, Origin, event_f1, merits
+from melodyhmm.learning.holding_out import HeldOut, Origin, merits
 from melodyhmm.learning.inputs.base import Inputs
 from melodyhmm.learning.inputs.choices import candidates
 from melodyhmm.learning.labeller import FROM_CLIPS, FROM_COMPLETE_LABELS, FROM_FEW_LABELS, Labeller
@@ -41,12 +41,10 @@ def train_labeller(examples: Examples, learning: Learning, seed: int, workspace:
     corpus = _with_best_inputs(examples, candidates(learning.inputs, examples), teacher)
     taught = teacher.teach(corpus)
     held_out_f1 = None
-    runs = corpus.complete_runs()
-    if learning.frame_networks > 1 and sum(map(len, runs)) >= _FEWEST_TO_FIT:
-        heard = taught.held_out.hear(workspace)
-        fit_weights(taught.decoder, heard, runs, seed)
-        held_out_f1 = event_f1(corpus, heard, taught.decoder)
-    labeller = Labeller(taught.held_out.ensemble, taught.decoder, _calibration_of(corpus, taught))
+    decoder = taught.decoder
+    if learning.frame_networks > 1 and sum(map(len, corpus.complete_runs())) >= _FEWEST_TO_FIT:
+        decoder, held_out_f1 = fitted_decoder(decoder, corpus, taught.held_out.hear(workspace), seed, workspace)
+    labeller = Labeller(taught.held_out.ensemble, decoder, _calibration_of(corpus, taught))
     return TrainedLabeller(labeller, taught.held_out, held_out_f1)
 
 

@@ -19,7 +19,7 @@ from melodyhmm.features.analyser import Analyser
 from melodyhmm.features.parts import Part
 from melodyhmm.io.files import PathLike
 from melodyhmm.io.stored import Stored
-from melodyhmm.learning import storing
+from melodyhmm.learning import pinned, storing
 from melodyhmm.learning.clips import Clip, has_dynamics, leading_part
 from melodyhmm.learning.committee import Committee
 from melodyhmm.learning.curves import (
@@ -53,7 +53,6 @@ _CLIP_STARTS = (0.0, 0.03, 0.07)  # shares of a clip, from each of which the cli
 
 # The labeller's hearings and weights, which mean what they do in `ensemble.py` and `decoding.py`.
 _HEARINGS = ((1, 1, 0), (0.8, 1, 0), (1.25, 1, 0), (1, 0.82, 0), (1, 1.22, 0), (1, 1, -1), (1, 1, 1))
-_FRAME_WEIGHT = 0.17
 _RARITY_WEIGHT = 0.5
 _BOUNDARY_WEIGHT = 0.9
 _SEGMENT_REWARD = 4.2
@@ -147,7 +146,7 @@ class _OldDecodingWeights(nn.Module):
         return surest_mean(torch.stack(hearings))
 
     def forward(self, heard: Tensor) -> Tensor:
-        frames = _FRAME_WEIGHT * (heard[..., :-1].clamp(min=1e-12).log() - _RARITY_WEIGHT * self.log_shares)
+        frames = pinned.FRAME_WEIGHT * (heard[..., :-1].clamp(min=1e-12).log() - _RARITY_WEIGHT * self.log_shares)
         boundaries = _BOUNDARY_WEIGHT * heard[..., -1:] + _SEGMENT_REWARD
         return torch.cat((frames[..., :-1], frames[..., -1:].expand_as(frames), boundaries), 2)
 

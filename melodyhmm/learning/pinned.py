@@ -59,6 +59,9 @@ SILENT = -3  # the lowest loudness, in that unit
 TEMPO_HEARINGS = ((1, 1, 0), (0.8, 1, 0), (1.25, 1, 0))
 HEARINGS = (*TEMPO_HEARINGS, (1, 0.82, 0), (1, 1.22, 0), (1, 1, -1), (1, 1, 1))
 SUREST_HEARINGS = 4  # only so many, the surest, are averaged
+# The weight of a frame's log probability is small, since its neighbours say much the same. It is not fitted: labels'
+# edges are so uncertain that their likelihood drives it to a third of this, and the best path then misses many figures.
+FRAME_WEIGHT = 0.17
 LONGEST_FRAMES = 400  # of a segment
 WINDOW_FRAMES = 6000  # a long recording is labelled in windows of this length
 MARGIN_FRAMES = 500  # of context on each side of a window

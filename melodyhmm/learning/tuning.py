@@ -16,7 +16,7 @@ class TeachingTuning:
     tempo: float = 0.2  # of its log, from row to row
     rubato: float = 0.2  # the same, within a row
     intervals: float = 0.15  # of the log of their size
-    key: float = 0.5  # semitones, from row to row
+    key: float = 0.4  # semitones, from row to row
     drift: float = 0.12  # the same, within a row
 
     # Splicing.

@@ -9,8 +9,10 @@ import torch
 from melodyhmm.errors import FileError
 from melodyhmm.features.trackers import built_in_trackers
 from melodyhmm.learning.clips import leading_clip
+from melodyhmm.learning.examples import Examples, Labelled
 from melodyhmm.learning.inputs import mel
 from melodyhmm.learning.inputs.base import Inputs, steady_manner
+from melodyhmm.learning.inputs.choices import candidates
 from melodyhmm.learning.inputs.files import FileInput
 from melodyhmm.learning.inputs.mel import MelInput
 from melodyhmm.learning.inputs.pitch import PitchInput
@@ -169,3 +171,16 @@ def test_a_damaged_archive_of_features_is_refused(take, tmp_path):
         path.write_bytes(data)
         with pytest.raises(FileError, match=r"must be saved by numpy\.savez"):
             read_features(take)
+
+
+def test_a_melody_that_ends_before_its_accompaniment_keeps_its_times(recording_of, tmp_path):
+    (tmp_path / "a.mid").write_bytes(midi_bytes(note_events([72], [2.0]), note_events([40], [8.0], channel=1)))
+    pitch = PitchInput(dynamics=False)
+    (values,) = pitch.read(recording_of(tmp_path / "a.mid"), [(0, 8)], STEP)
+    assert int(pitch.sounding(values).sum()) == pytest.approx(200, abs=2)
+
+
+def test_an_unlabelled_midi_file_does_not_rule_out_spectra(recording_of, take, tmp_path):
+    clip = leading_clip(recording_of(write_wav(tmp_path / "a.wav", sine(440, 0.5))), 0, 0.5)
+    examples = Examples({"a": [clip]}, {}, [Labelled(take, [], [], [])], [])
+    assert "mel" in [inputs.name for inputs in candidates("auto", examples)]

@@ -145,7 +145,7 @@ def test_training_a_labeller_and_labelling(gpu, tmp_path):
     take, _ = write_performance(tmp_path, 0, 6)
     quick = {"trainer.fitting.iterations": 1, "trainer.fitting.prototypes": 1, "trainer.fitting.candidates": 1}
     quick |= {"trainer.learning.most_steps": 2, "trainer.learning.frame_networks": 1, "trainer.learning.few_clips": 1}
-    assert committee_of(melodyhmm.train(tmp_path, device="cuda", folds=0, **quick)).clip_opinion
+    assert committee_of(melodyhmm.train(tmp_path, device="cuda", folds=0, **quick)).weights["networks"]
     saved = ROOT / "tests/fixtures/classifier-v3.safetensors"
     on_cpu, on_gpu = (melodyhmm.label(saved, take, threshold=0, device=device) for device in ("cpu", "cuda"))
     assert len(on_cpu) >= 6

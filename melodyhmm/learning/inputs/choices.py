@@ -48,9 +48,8 @@ def require_pitch(examples: Examples) -> None:
 
 
 def _possible(examples: Examples) -> list[str]:
-    """Name the inputs that all the examples have."""
+    """Name the inputs that all the examples have. Any other recording is left out if it lacks the chosen one."""
     recordings = {clip.recording for clips in examples.clips.values() for clip in clips if clip.recording}
-    recordings |= {labelled.recording for labelled in examples.recordings} | set(examples.background)
     names = ["pitch"]
     if all(map(has_dynamics, recordings)):
         names += ["mel", "pitch_mel"]

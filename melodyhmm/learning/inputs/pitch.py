@@ -52,7 +52,10 @@ class PitchInput(Input):
             curve = _curve_with_slope(rows, round(reach / part.frame_seconds), step / part.frame_seconds)
             first = round((start - origin) / part.frame_seconds)
             last = round((end - origin) / part.frame_seconds)
-            yield self._at_step(curve[:, first : max(last, first + 1)], steps_in((start, end), step))
+            last = max(last, first + 1)
+            # A track of notes may end before its file does.
+            silence = self.silence()[:, None].expand(-1, max(0, last - curve.shape[1]))
+            yield self._at_step(torch.cat((curve, silence), 1)[:, first:last], steps_in((start, end), step))
 
     def read_clips(self, clips: Sequence[Clip], step: float) -> Iterator[Tensor]:
         """Yield the values of each clip, whose pitch counts from the clip's own mean."""

@@ -14,6 +14,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+pytest.register_assert_rewrite("tests.learning.gestures")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,6 +9,7 @@ import pytest
 import melodyhmm
 from melodyhmm.io.labels.reading import read_labels
 from melodyhmm.output.annotations import EDITORS
+from tests.learning.settings import BRIEF
 from tests.sounds import EXAMPLES, TUNE, encode, midi_bytes, tone, write_wav
 from tests.web.conftest import serving
 
@@ -55,7 +56,7 @@ def test_a_report_from_a_cluster(music, cli):
 
 
 def test_a_classifier(tmp_path):
-    melodyhmm.train(EXAMPLES / "clips", folds=0).save(saved := tmp_path / "saved.safetensors")
+    melodyhmm.train(EXAMPLES / "clips", folds=0, **BRIEF).save(saved := tmp_path / "saved.safetensors")
     assert [clip.label for clip in melodyhmm.load(saved).predict(EXAMPLES / "new_clips")] == [
         "mordent",
         "slide",

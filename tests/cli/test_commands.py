@@ -16,6 +16,7 @@ from omegaconf import OmegaConf
 
 from melodyhmm.config import build
 from melodyhmm.store.packs import Pack
+from tests.learning.settings import BRIEF, as_words
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
 pytestmark = pytest.mark.slow
@@ -155,7 +156,9 @@ def test_help_and_usage_errors_need_no_torch():
 
 
 def test_training_leaves_a_record_and_its_classifier_labels_clips(cli):
-    status, out, err = cli("train", f"examples={EXAMPLES / 'clips'}", "output=a.safetensors", "run_dir=run")
+    status, out, err = cli(
+        "train", f"examples={EXAMPLES / 'clips'}", "output=a.safetensors", "run_dir=run", *as_words(BRIEF)
+    )
     assert (status, "Cross-validated accuracy: 1.000" in out, "by iteration" in err) == (0, True, True)
     assert {path.name for path in Path("run").iterdir()} == {
         "config.yaml",

@@ -4,6 +4,7 @@ import pytest
 
 import melodyhmm
 from tests.learning.figures import FIGURES, figure
+from tests.learning.settings import BRIEF
 from tests.sounds import write_wav
 
 
@@ -18,7 +19,7 @@ def examples(tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def classifier(examples):
-    return melodyhmm.train(examples, frontend="quarter_tone")
+    return melodyhmm.train(examples, frontend="quarter_tone", **BRIEF)
 
 
 @pytest.fixture

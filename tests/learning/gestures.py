@@ -1,5 +1,7 @@
 """Gestures that are no notes, as pitch curves with a value every 10 ms."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from tests.sounds import write_pitch_track
@@ -11,17 +13,17 @@ GESTURES = {
 }
 
 
-def gesture(name, rng):
-    return rng.uniform(60, 66) + GESTURES[name](np.arange(rng.integers(80, 120)) / 100)
+def gesture(name, rng, gestures=GESTURES):
+    return rng.uniform(60, 66) + gestures[name](np.arange(rng.integers(80, 120)) / 100)
 
 
-def performance(seed, count):
+def performance(seed, count, gestures=GESTURES):
     """A curve and its labels: gestures between quick notes and rests."""
     rng, pieces, labels = np.random.default_rng(seed), [], []
-    for name in np.resize(list(GESTURES), count)[rng.permutation(count)].tolist():
+    for name in np.resize(list(gestures), count)[rng.permutation(count)].tolist():
         pieces += [np.repeat(63 + np.cumsum(rng.choice([-2, 2], rng.integers(2, 6))), 14), np.full(10, np.nan)]
         start = sum(map(len, pieces)) / 100
-        pieces += [gesture(name, rng), np.full(12, np.nan)]
+        pieces += [gesture(name, rng, gestures), np.full(12, np.nan)]
         labels.append((start, start + len(pieces[-2]) / 100, name))
     return np.concatenate(pieces), labels
 
@@ -29,5 +31,15 @@ def performance(seed, count):
 def write_performance(folder, seed, count):
     curve, labels = performance(seed, count)
     path = write_pitch_track(folder / f"take{seed}.f0.csv", curve)
-    (folder / f"take{seed}.txt").write_text("".join(f"{start}\t{end}\t{name}\n" for start, end, name in labels))
+    write_labels(folder / f"take{seed}.txt", labels)
     return path, labels
+
+
+def write_labels(path, labels):
+    path.write_text("".join(f"{start}\t{end}\t{name}\n" for start, end, name in labels))
+
+
+def assert_labelled(segments, labels):
+    assert [segment.label for segment in segments] == [name for _, _, name in labels]
+    np.testing.assert_allclose([(s.start, s.end) for s in segments], [row[:2] for row in labels], atol=0.2)
+    assert all(before.end <= after.start for before, after in pairwise(segments))

@@ -11,6 +11,7 @@ from melodyhmm.learning.class_fit import ClassFitter
 from melodyhmm.learning.reestimation import Fitting
 from melodyhmm.learning.shapes import fit_shapes
 from melodyhmm.runtime.devices import CPU
+from tests.learning.settings import NO_NETWORKS
 
 PRESET = build(compose("train", ["experiment=pattern_classification"]), "trainer")
 # With no tolerance at all, a clip has a path only if the graph allows for what is in it.
@@ -55,11 +56,11 @@ def test_a_prototype_keeps_its_optional_notes_and_repeats(prototype, notes):
 
 def test_a_typed_prototype(own_examples):
     (typed := own_examples / "falling/prototype.txt").write_text("C3 A2 B2 (E2 F#2)+")
-    assert melodyhmm.train(own_examples, folds=0).patterns["falling"].split()[1].startswith("C3:")
+    assert melodyhmm.train(own_examples, folds=0, **NO_NETWORKS).patterns["falling"].split()[1].startswith("C3:")
     for text, message in (("C3 X", "prototype.txt: note 2"), ("C3 D3|E3 F3", "one pitch a note")):
         typed.write_text(text)
         with pytest.raises(melodyhmm.InputError, match=message):
-            melodyhmm.train(own_examples, folds=0)
+            melodyhmm.train(own_examples, folds=0, **NO_NETWORKS)
 
 
 @pytest.mark.parametrize("clips", [1, 3])

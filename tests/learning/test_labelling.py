@@ -1,6 +1,5 @@
 import json
 import re
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -10,10 +9,11 @@ import melodyhmm
 from melodyhmm.io import stored
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.learning import pinned
-from melodyhmm.learning.labeller import _best_edges
+from melodyhmm.learning.decoding import best_edges
 from melodyhmm.tasks.label import LabellingTuning
 from tests.learning.figures import FIGURES, LENGTHS, figure
-from tests.learning.gestures import GESTURES, gesture, write_performance
+from tests.learning.gestures import GESTURES, assert_labelled, gesture, write_performance
+from tests.learning.settings import NO_NETWORKS
 from tests.sounds import EXAMPLES, RATE, ROOT, midi_bytes, note_events, tone, write_pitch_track, write_wav
 
 pytestmark = pytest.mark.slow
@@ -33,12 +33,6 @@ def takes(tmp_path_factory):
 def saved(takes):
     melodyhmm.train(takes[0] / "train", **QUICK).save(path := takes[0] / "gestures.safetensors")
     return path
-
-
-def assert_labelled(segments, labels):
-    assert [segment.label for segment in segments] == [name for _, _, name in labels]
-    np.testing.assert_allclose([(s.start, s.end) for s in segments], [row[:2] for row in labels], atol=0.2)
-    assert all(before.end <= after.start for before, after in pairwise(segments))
 
 
 def test_gestures_are_learned_from_pitch_tracks_and_found_in_tracks_and_in_audio(saved, takes):
@@ -108,9 +102,9 @@ def test_the_same_seed_gives_the_same_file_and_leaves_torchs_generator_alone(sav
 
 def test_networks_that_do_not_fit_are_refused(saved, tmp_path):
     details, arrays = stored.read_stored(saved, "classifier")
-    name = "labeller.transition_logits"
+    name = "decoder.transition_logits"
     for changed in ({name: arrays[name][:2]}, {name: arrays[name] * np.nan}):
-        stored.write_stored(tmp_path / "a", "classifier", stored.Stored(details, arrays | changed), 3)
+        stored.write_stored(tmp_path / "a", "classifier", stored.Stored(details, arrays | changed), 4)
         with pytest.raises(melodyhmm.InputError, match="damaged"):
             melodyhmm.load(tmp_path / "a")
 
@@ -140,7 +134,8 @@ def test_clips_of_gestures_label_a_recording_too(takes, tmp_path):
     assert [clip.label for clip in classifier.predict(tmp_path)] == sorted([*GESTURES] * 5)
 
 
-def test_clips_of_clear_notes_label_by_a_search_for_as_many_hits_as_there_are(classifier, tmp_path, monkeypatch):
+def test_without_networks_labelling_is_a_search_for_as_many_hits_as_there_are(examples, tmp_path, monkeypatch):
+    classifier = melodyhmm.train(examples, frontend="quarter_tone", folds=0, **NO_NETWORKS)
     monkeypatch.setattr("melodyhmm.tasks.label.TUNING", LabellingTuning(first_top=2))
     order = ["major", "falling", "major", "neutral", "major", "major"]
     take = np.concatenate([piece for at, name in enumerate(order) for piece in (tone(), figure(name, at))])
@@ -153,5 +148,5 @@ def test_an_unclear_start_is_put_where_it_overlaps_either_truth():
     """The segment ends at frame 30, and begins at 22 or, a little less probably, at 6."""
     heads, bodies = np.zeros((2, 40))
     heads[[6, 22]], bodies[7:22], bodies[22], bodies[23:30] = (0.45, 0.55), 0.45, 0.45, 1
-    first, last, probability = _best_edges(heads, bodies, 22, 30, 40)
+    first, last, probability = best_edges(heads, bodies, 22, 30, 40)
     assert (14 <= first <= 18, last, probability > 0.7) == (True, 30, True)

@@ -14,6 +14,7 @@ from melodyhmm.learning.class_fit import ClassFitter
 from melodyhmm.learning.reestimation import Fitting
 from melodyhmm.runtime.devices import CPU
 from tests.learning.figures import FIGURES, LENGTHS, figure
+from tests.learning.settings import BRIEF, NO_NETWORKS
 from tests.sounds import EXAMPLES, RATE, ROOT, midi_bytes, note_events, tone, write_wav
 
 pytestmark = pytest.mark.slow
@@ -31,7 +32,11 @@ def test_new_clips_are_labelled_and_the_notes_are_learned(classifier):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"experiment": "pattern_classification"}, {"tracker": "constant_q"}, {"tracker": "narrowed_autocorrelation"}],
+    [
+        {"experiment": "pattern_classification"},
+        {"tracker": "constant_q", **BRIEF},
+        {"tracker": "narrowed_autocorrelation", **BRIEF},
+    ],
 )
 def test_other_configs(examples, settings, tmp_path):
     melodyhmm.train(examples, frontend="quarter_tone", folds=0, **settings).save(tmp_path / "a.safetensors")
@@ -61,7 +66,7 @@ def test_the_papers_reestimation_recovers_known_parameters():
 
 def test_the_same_seed_gives_the_same_file_and_it_predicts_the_same(classifier, examples, tmp_path):
     classifier.save(tmp_path / "a")
-    melodyhmm.train(examples, frontend="quarter_tone", folds=0, workers=1).save(tmp_path / "b")
+    melodyhmm.train(examples, frontend="quarter_tone", folds=0, workers=1, **BRIEF).save(tmp_path / "b")
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
     assert melodyhmm.load(tmp_path / "a").predict(NEW_CLIPS) == classifier.predict(NEW_CLIPS)
 
@@ -70,7 +75,7 @@ def test_a_prototype_overrides_the_clips(own_examples):
     (own_examples / "falling/prototype.mid").write_bytes(
         midi_bytes(note_events(np.subtract(FIGURES["falling"], 24).tolist(), LENGTHS))
     )
-    assert melodyhmm.train(own_examples, folds=0).patterns["falling"].split()[1].startswith("C3:")
+    assert melodyhmm.train(own_examples, folds=0, **NO_NETWORKS).patterns["falling"].split()[1].startswith("C3:")
 
 
 def test_poor_examples_get_warnings_and_no_nan(own_examples, caplog):
@@ -78,14 +83,14 @@ def test_poor_examples_get_warnings_and_no_nan(own_examples, caplog):
         (own_examples / f"major/{number}.wav").unlink()
     write_wav(own_examples / "neutral/silent.wav", np.zeros(RATE))
     (own_examples / "neutral/bad.wav").write_text("no")
-    scores = melodyhmm.train(own_examples).predict(NEW_CLIPS)[0].scores
+    scores = melodyhmm.train(own_examples, **BRIEF).predict(NEW_CLIPS)[0].scores
     assert np.isfinite(list(scores.values())).all()
     assert all(
         words in caplog.text for words in ("major has a single clip", "silent.wav: silent", "bad.wav: not audio")
     )
     (own_examples / "empty").mkdir()
     with pytest.raises(melodyhmm.InputError, match="class empty has no usable clips"):
-        melodyhmm.train(own_examples)
+        melodyhmm.train(own_examples, **BRIEF)
 
 
 def test_damaged_foreign_and_newer_files(classifier, tmp_path, monkeypatch):
@@ -143,7 +148,7 @@ def test_a_clip_of_no_class_has_a_label_but_is_no_match(classifier):
 def test_one_clip_a_class_still_gives_a_verdict(own_examples):
     for path in own_examples.glob("*/[123].wav"):
         path.unlink()
-    predictions = melodyhmm.train(own_examples, frontend="quarter_tone").predict([*NEW_CLIPS, (tone(), RATE)])
+    predictions = melodyhmm.train(own_examples, frontend="quarter_tone", **BRIEF).predict([*NEW_CLIPS, (tone(), RATE)])
     assert [clip.match for clip in predictions] == [True, True, True, False]
 
 

@@ -16,18 +16,10 @@ from melodyhmm.learning.model import committee_of
 from melodyhmm.learning.muon import Muon, orthogonalised
 from melodyhmm.learning.networks import FrameNetwork, new_network
 from tests.learning.gestures import write_performance
+from tests.learning.settings import BRIEF, BRIEF_VDHMMS, as_words
 from tests.sounds import RATE, write_pitch_track
 
-QUICK = {
-    "steps": 3,
-    "inputs": "pitch",
-    "folds": 0,
-    "trainer.learning.frame_networks": 1,
-    "trainer.learning.few_clips": 0,
-    "trainer.fitting.iterations": 1,
-    "trainer.fitting.prototypes": 1,
-    "trainer.fitting.candidates": 1,
-}
+QUICK = BRIEF | BRIEF_VDHMMS | {"steps": 3, "folds": 0, "trainer.learning.few_clips": 0}
 
 
 class Own(nn.Module):
@@ -103,8 +95,7 @@ def test_an_own_network_is_saved_and_gives_the_same_answers(trained, saved, take
 
 def test_an_own_network_on_the_command_line(cli, take):
     own = [f"network._target_={__name__}.Own", "network.width=6"]
-    quick = [f"{key}={value}" for key, value in QUICK.items()]
-    assert cli("train", f"examples={take.parent}", "output=own.safetensors", *own, *quick)[0] == 0
+    assert cli("train", f"examples={take.parent}", "output=own.safetensors", *own, *as_words(QUICK))[0] == 0
     keys = ["query=own.safetensors", f"collection={take}", "threshold=0", "format=json"]
     status, output, _ = cli("label", *keys, *own)
     expected = melodyhmm.label(melodyhmm.load("own.safetensors", network=NARROW), take, threshold=0)

@@ -3,6 +3,7 @@ import pytest
 
 import melodyhmm
 from tests.learning.figures import FIGURES, LENGTHS, figure
+from tests.learning.settings import NO_NETWORKS
 from tests.sounds import RATE, TUNE, midi_bytes, note_events, tone, write_wav
 
 pytestmark = pytest.mark.slow
@@ -26,7 +27,7 @@ def test_a_recording_is_labelled_with_all_classes_at_once(classifier, cli, tmp_p
 
 @pytest.mark.parametrize("tracker", ["voices", "autocorrelation"])
 def test_a_twin_loses_the_place_and_other_queries_keep_their_order(examples, tracker, tmp_path):
-    melodyhmm.train(examples, frontend="quarter_tone", tracker=tracker, folds=0).save(
+    melodyhmm.train(examples, frontend="quarter_tone", tracker=tracker, folds=0, **NO_NETWORKS).save(
         path := tmp_path / "a.safetensors"
     )
     hits = melodyhmm.search([path, TUNE], (np.concatenate(PIECES), RATE), top=2)

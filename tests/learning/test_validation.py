@@ -11,6 +11,7 @@ from melodyhmm.learning.clips import Clip
 from melodyhmm.learning.examples import Examples
 from melodyhmm.learning.validation import folds_of
 from tests.learning.figures import LENGTHS, figure
+from tests.learning.settings import BRIEF, as_words
 from tests.sounds import RATE, tone, write_wav
 
 
@@ -38,7 +39,13 @@ def test_a_single_recording_is_cut_into_runs_of_time():
 def test_a_mislabelled_clip_is_named_and_played(own_examples, cli):
     wrong = write_wav(own_examples / "major/<i>.wav", figure("falling", 5))
     status, out, _ = cli(
-        "train", f"examples={own_examples}", "output=a", "frontend=quarter_tone", "folds=2", "run_dir=run"
+        "train",
+        f"examples={own_examples}",
+        "output=a",
+        "frontend=quarter_tone",
+        "folds=2",
+        "run_dir=run",
+        *as_words(BRIEF),
     )
     (mistake,) = json.loads(Path("run/figures.json").read_text())["mistakes"]
     assert (mistake["file"], mistake["predicted"], mistake["looks_mislabelled"]) == (str(wrong), "falling", True)
@@ -51,10 +58,10 @@ def test_a_folder_of_what_is_no_class_keeps_a_lookalike_out(own_examples, tmp_pa
     lookalike = [72, 69, 71, 64.5, 66]
     for shift in (0, 3):
         write_wav(own_examples / f"other/{shift}.wav", tone(lookalike, LENGTHS, shift=shift))
-    melodyhmm.train(own_examples, background=own_examples / "other", folds=0).save(tmp_path / "a")
+    melodyhmm.train(own_examples, background=own_examples / "other", folds=0, **BRIEF).save(tmp_path / "a")
     shutil.rmtree(own_examples / "other")
     clips = [(tone(lookalike, LENGTHS, shift=1), RATE), (figure("falling", 4), RATE)]
-    plain, warned = melodyhmm.train(own_examples, folds=0), melodyhmm.load(tmp_path / "a")
+    plain, warned = melodyhmm.train(own_examples, folds=0, **BRIEF), melodyhmm.load(tmp_path / "a")
     assert plain.labels == warned.labels
     assert [[clip.match for clip in c.predict(clips, threshold=1e-4)] for c in (plain, warned)] == [
         [True, True],
@@ -65,7 +72,7 @@ def test_a_folder_of_what_is_no_class_keeps_a_lookalike_out(own_examples, tmp_pa
 def test_folders_whose_names_differ_only_in_their_unicode_form_are_one_class(own_examples):
     for old, form in (("major", "NFC"), ("neutral", "NFD")):
         (own_examples / old).rename(own_examples / unicodedata.normalize(form, "montée"))
-    assert melodyhmm.train(own_examples, folds=0).labels == ["falling", "montée"]
+    assert melodyhmm.train(own_examples, folds=0, **BRIEF).labels == ["falling", "montée"]
 
 
 def test_keys_of_a_classifier_are_refused_for_other_models(own_examples):

@@ -20,6 +20,7 @@ from melodyhmm.learning.model import committee_of
 from melodyhmm.runtime import devices
 from melodyhmm.runtime.devices import CPU, Backend, backend_for, in_batches, resolve_device
 from tests.learning.gestures import write_performance
+from tests.learning.settings import BRIEF, BRIEF_VDHMMS, NO_NETWORKS
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
 pytestmark = pytest.mark.slow
@@ -135,7 +136,7 @@ def test_an_open_collection_keeps_its_features_on_the_gpus(gpus, free_bytes, tmp
 
 
 def test_training_a_classifier(gpu, tmp_path):
-    quick = {"trainer.fitting.iterations": 1, "trainer.fitting.prototypes": 1, "trainer.fitting.candidates": 1}
+    quick = NO_NETWORKS | BRIEF_VDHMMS
     melodyhmm.train(EXAMPLES / "clips", device="cuda", folds=0, **quick).save(tmp_path / "saved.safetensors")
     predictions = melodyhmm.load(tmp_path / "saved.safetensors").predict(EXAMPLES / "new_clips", device="cuda")
     assert [clip.label for clip in predictions] == ["mordent", "slide", "turn"]
@@ -143,8 +144,7 @@ def test_training_a_classifier(gpu, tmp_path):
 
 def test_training_a_labeller_and_labelling(gpu, tmp_path):
     take, _ = write_performance(tmp_path, 0, 6)
-    quick = {"trainer.fitting.iterations": 1, "trainer.fitting.prototypes": 1, "trainer.fitting.candidates": 1}
-    quick |= {"trainer.learning.most_steps": 2, "trainer.learning.frame_networks": 1, "trainer.learning.few_clips": 1}
+    quick = BRIEF | BRIEF_VDHMMS | {"trainer.learning.few_clips": 1}
     assert committee_of(melodyhmm.train(tmp_path, device="cuda", folds=0, **quick)).weights["networks"]
     saved = ROOT / "tests/fixtures/classifier-v3.safetensors"
     on_cpu, on_gpu = (melodyhmm.label(saved, take, threshold=0, device=device) for device in ("cpu", "cuda"))

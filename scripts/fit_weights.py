@@ -3,11 +3,22 @@
     python -m scripts.fit_weights singing  HUMMING_SET            # hums, their tunes as MIDI, and truth.csv
     python -m scripts.fit_weights speech   TALK_FOLDER HUM_FOLDER
     python -m scripts.fit_weights variants COLLECTION QUERIES...  # hums and whole tunes that the collection lacks
-    python -m scripts.fit_weights labelling CLASSIFIER RECORDINGS...  # in pairs; labelled, and not trained on
+    python -m scripts.fit_weights labeller_from_complete_labels PERFORMERS...
+    python -m scripts.fit_weights labeller_from_few_labels      PERFORMERS...
+    python -m scripts.fit_weights labeller_from_clips           PERFORMERS...
+    python -m scripts.fit_weights labelling_by_search CLASSIFIER RECORDINGS...  # in pairs; labelled, and not trained on
 
-``labelling_from_clips`` and ``labelling_by_search`` are like ``labelling``, for classifiers that learned from clips. It
-prints the old and the new weights with how well each does, and writes the new unless ``--dry-run`` is given. After new
-weights for singing, run ``scripts.fit_ranking --only note_alignment``.
+It prints the old and the new weights with how well each does, and writes the new unless ``--dry-run`` is given. After
+new weights for singing, run ``scripts.fit_ranking --only note_alignment``.
+
+The last four groups give a segment its ``probability``. A performer is a folder with ``train/`` and ``test/``, each of
+completely labelled recordings, and a folder of performers stands for them all. A ``labeller_`` fit trains one
+classifier on each ``train/``: from all its labels, from three of each class with the rest unknown, or from ten clips of
+each class. The weights are fitted to what those propose in ``test/``, and checked by leaving out each performer in
+turn. ``--set workers=1 seed=1`` gives keys to the training. ``labelling_by_search`` suits classifiers with no labeller.
+
+The groups ``labelling`` and ``labelling_from_clips`` are never refitted. Only classifiers of format version 3 use them,
+and those must give the answers that they always gave.
 """
 
 import argparse
@@ -16,7 +27,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 import torch
@@ -24,16 +34,13 @@ from numpy.typing import NDArray
 from torch.nn.utils.rnn import pad_sequence
 
 from melodyhmm.collection import Collection
-from melodyhmm.evaluation.events import verdicts
 from melodyhmm.evaluation.sets import read_search_set
-from melodyhmm.features.analyser import Tracker
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.features.transcription import foreground
 from melodyhmm.fitted import FITTED_FILE
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.io.folders import find_media
-from melodyhmm.learning.examples import Layout, read_labelled
-from melodyhmm.learning.model import committee_of, load_classifier
+from melodyhmm.learning.model import load_classifier
 from melodyhmm.melody import Melody
 from melodyhmm.searching.merge import is_one_whole, merge
 from melodyhmm.searching.pipeline import run_in_memory, run_pipeline
@@ -43,8 +50,15 @@ from melodyhmm.searching.rerank.singing import Singing, SingingReranker
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.searching.significance import VariantCosts, chances
 from melodyhmm.searching.stages import SearchOptions
-from melodyhmm.spans import Annotation
-from melodyhmm.tasks.label import calibration_group, propose
+from scripts.fitting.performers import Settings, performers_in, settings_of
+from scripts.fitting.probabilities import (
+    TRAININGS,
+    JudgedProposals,
+    fitted_probability,
+    held_out_check,
+    judge_proposals,
+    reliability,
+)
 
 Weights = dict[str, float]
 Fit = tuple[Weights, Callable[[Weights], str]]  # the new weights, and how to say how well any do
@@ -52,7 +66,6 @@ STEPS = 400
 _CANDIDATES = 30  # and the shortlist's
 _IN_SPEECH, _IN_SONG = 2.0, -3.0  # the mean talkiness that `without_talk` expects
 _TYPED_NOTES = 12
-_PROBABILITY_EDGES = (0.5, 0.7, 0.85, 0.95)
 _GRID = np.arange(0, 1.55, 0.1).round(1)
 
 
@@ -164,51 +177,35 @@ def fit_variants(collection: Path, *queries: Path) -> Fit:
     return best, rates
 
 
-def _logistic(features: NDArray, right: NDArray) -> NDArray:
-    """Newton's method, with a light ridge."""
-    weights = np.zeros(features.shape[1])
-    for _ in range(20):
-        shares = 1 / (1 + np.exp(-features @ weights))
-        curvature = (features.T * shares * (1 - shares)) @ features + np.eye(len(weights))
-        weights += np.linalg.solve(curvature, features.T @ (right - shares) - weights)
-    return weights
+def _fit_probability(performers: dict[str, JudgedProposals]) -> Fit:
+    if len(performers) > 1:
+        print(held_out_check(performers))
+    judged = list(performers.values())
+    return fitted_probability(judged), partial(reliability, judged)
 
 
-def fit_labelling(group: str, *paths: Path) -> Fit:
-    """A segment's probability of being right. ``paths`` alternate: a classifier, and labelled recordings new to it."""
-    rows, answers, folders = list[dict[str, float]](), list[bool](), list[str]()
+def fit_labeller(group: str, folders: list[Path], settings: Settings) -> Fit:
+    """A segment's probability of being right, from one classifier of the ``group`` for each performer."""
+    performers = {}
+    for performer in performers_in(folders):
+        classifier = TRAININGS[group](performer / "train", {"folds": 0, **settings})
+        judged = judge_proposals(classifier, group, performer / "test", settings)
+        name = f"{performer.absolute().parent.name}/{performer.absolute().name}"
+        print(f"{name}: {judged.right.sum()} of {len(judged.right)} proposals are right", flush=True)
+        performers[name] = judged
+    return _fit_probability(performers)
+
+
+def fit_labelling_by_search(*paths: Path) -> Fit:
+    """The same without a labeller. ``paths`` alternate: a classifier, and labelled recordings that are new to it."""
+    performers = {}
     for saved, folder in zip(paths[::2], paths[1::2], strict=True):
-        classifier, labels = committee_of(load_classifier(saved)), read_labelled(folder, Layout())
-        if calibration_group(classifier) != group:
-            raise SystemExit(f"{saved} is of the group {calibration_group(classifier)}")
-        truth = [Annotation(str(file), own.start, own.end, own.text) for file, lines in labels.items() for own in lines]
-        with Collection(list(labels), tracker=cast(Tracker, classifier.tracker)) as music:
-            listing = music._open.listing()
-            by_number = propose(classifier, listing, music._open.setup.model, music._open.workspace)[0]
-        found = [
-            (at, stretch) for at, stretches in by_number.items() for stretch in stretches if stretch.likeness > 0.5
-        ]
-        events = [Annotation(listing.recordings[at].name, s.start, s.end, classifier.labels[s.kind]) for at, s in found]
-        rows, answers = rows + [stretch.features for _, stretch in found], answers + verdicts(events, truth)
-        folders += [str(folder)] * len(found)
-    features, right, groups = np.array([list(row.values()) for row in rows]), np.array(answers), np.array(folders)
-
-    def reliability(logits: NDArray) -> str:
-        bins = np.digitize(1 / (1 + np.exp(-logits)), _PROBABILITY_EDGES)
-        shown = [(edge, right[bins == at]) for at, edge in enumerate((0, *_PROBABILITY_EDGES)) if (bins == at).any()]
-        return "right, " + ", ".join(f"from {edge}: {inside.mean():.2f} of {len(inside)}" for edge, inside in shown)
-
-    if len(set(folders)) > 1:
-        held_out = np.zeros(len(right))
-        for inside in (groups == folder for folder in set(folders)):
-            held_out[inside] = features[inside] @ _logistic(features[~inside], right[~inside])
-        print(f"each folder from a fit without it: {reliability(held_out)}")
-    fit = dict(zip(rows[0], _logistic(features, right), strict=True))
-    return fit, lambda weights: reliability(features @ [weights[name] for name in rows[0]])
+        performers[str(folder)] = judge_proposals(load_classifier(saved), "labelling_by_search", folder, {})
+    return _fit_probability(performers)
 
 
 FITS: dict[str, Callable[..., Fit]] = {
-    **{group: partial(fit_labelling, group) for group in ("labelling", "labelling_from_clips", "labelling_by_search")},
+    "labelling_by_search": fit_labelling_by_search,
     "singing": fit_singing,
     "speech": fit_speech,
     "variants": fit_variants,
@@ -217,11 +214,18 @@ FITS: dict[str, Callable[..., Fit]] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("group", choices=list(FITS))
+    parser.add_argument("group", choices=[*TRAININGS, *FITS])
     parser.add_argument("paths", type=Path, nargs="+")
     parser.add_argument("--dry-run", action="store_true")
-    arguments, stored = parser.parse_args(), json.loads(FITTED_FILE.read_text())
-    weights, describe = FITS[arguments.group](*arguments.paths)
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="keys for training the labellers")
+    arguments = parser.parse_args()
+    if arguments.group in TRAININGS:
+        weights, describe = fit_labeller(arguments.group, arguments.paths, settings_of(arguments.set))
+    elif arguments.set:
+        parser.error(f"--set does nothing for {arguments.group}, which trains no classifier")
+    else:
+        weights, describe = FITS[arguments.group](*arguments.paths)
+    stored = json.loads(FITTED_FILE.read_text())  # only now, since another group may have been fitted meanwhile
     weights = {name: round(float(weight), 2) for name, weight in weights.items()}
     for age, chosen in (("old", stored[arguments.group]), ("new", weights)):
         print(f"{age}: {chosen}: {describe(chosen)}")

@@ -1,1 +1,1 @@
-"""Hold the steps of ``scripts.fit_ranking`` and ``scripts.train_reranker``: trial searches, and the fits to them."""
+"""Hold the steps of the scripts that fit weights: trial searches and labellings, and the fits to them."""

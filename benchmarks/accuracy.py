@@ -1,9 +1,10 @@
 """Every accuracy figure in ``docs/figures.md``, from a folder of annotated sets.
 
-    python -m benchmarks.accuracy SETS [TABLE ...] [--fits FOLDER] [--sound SOUND]
+    python -m benchmarks.accuracy SETS [TABLE ...] [--fits FOLDER] [--sound SOUND] [--set KEY=VALUE ...]
 
 ``FOLDER`` is the work folder of ``scripts.fit_ranking``. With it, each set gets the coefficients that never saw it.
 ``SOUND`` is the folder of ``scripts.fetch_sound``, for the tables ``archive`` and ``prefilter``.
+``--set`` gives keys, such as ``seed=1``, to the tables that train classifiers.
 """
 
 import argparse
@@ -21,10 +22,12 @@ from numpy.typing import NDArray
 
 import melodyhmm
 from benchmarks.archive import LeftOut, among_real_music, hums_in_other_tunes, in_no_music, tunes_among_their_kind
-from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, labelling, unknown_classes
+from benchmarks.classifiers import PATTERN_SETS, few_examples, in_a_long_recording, unknown_classes
+from benchmarks.labelling import answering, labelling, techniques, three_marks, two_minutes
 from melodyhmm.evaluation.judging import judge
 from melodyhmm.evaluation.sets import read_search_set
 from melodyhmm.io.audio import stream_audio
+from scripts.fitting.performers import machine_settings, settings_of
 
 AUDIO_SETS = (
     "violin",
@@ -52,7 +55,16 @@ TEMPO_VARIANTS = tuple(
     for tracker in ("hsn", "hin")
 )
 PENALTIES = (1 / 1000, 1 / 500, 1 / 250, 1 / 100, 1 / 50, 1 / 25)
+CLIP_SETS = ("patterns-chant", "patterns-dizi", *PATTERN_SETS)
+# The key that leaves each scorer out of a classifier. If no network scores clips, none need be trained.
+WITHOUT_SCORER = {
+    "vdhmms": "trainer.vdhmm_weight=0",
+    "exemplars": "trainer.exemplar_weight=0",
+    "shapes": "trainer.shape_weight=0",
+    "networks": "trainer.learning.clip_networks=0 trainer.learning.frame_networks=0",
+}
 LEFT_OUT = LeftOut()
+TRAINING: dict[str, Any] = {}  # the keys of --set
 
 
 def table(sets: Path, names: Sequence[str], figures: Sequence[str], *configs: str) -> None:
@@ -63,13 +75,16 @@ def table(sets: Path, names: Sequence[str], figures: Sequence[str], *configs: st
         for name in names:
             folder, _, queries = name.partition(":")
             settings: dict[str, Any] = {
-                "frontend": "quarter_tone" if folder.startswith(("makam", *PATTERN_SETS)) else None,
+                "frontend": "quarter_tone" if folder.startswith(("makam", *CLIP_SETS)) else None,
                 "queries": queries or None,
             }
             if name in MIDI_SETS and config == "model=note_hmm":
                 cells.append("audio only")
                 continue
-            settings |= dict(word.split("=") for word in config.split())
+            if name in CLIP_SETS:
+                has_networks = "vdhmm_strict" not in config and "experiment" not in config
+                settings |= TRAINING if has_networks else machine_settings(TRAINING)
+            settings |= settings_of(config.split())
             by_default = settings.get("model", "auto") == "auto" and "experiment" not in settings
             found = melodyhmm.evaluate(sets / folder, **settings, **LEFT_OUT.settings(folder) if by_default else {})
             cells.append(" / ".join(f"{found[figure]:.3f}" for figure in figures))
@@ -160,6 +175,13 @@ def _merits(folder: Path, settings: dict[str, Any], penalties: Sequence[float]) 
     return np.array([[judged.figure_of_merit(hours) for judged in annotated.judge(hits).values()] for hits in searches])
 
 
+def scorers(sets: Path) -> None:
+    """The classifier with its weights as they are configured, then without each scorer, and then with each alone."""
+    keys = list(WITHOUT_SCORER.values())
+    alone = [" ".join(other for other in keys if other != key) for key in keys]
+    table(sets, CLIP_SETS, ["accuracy"], "trainer.fit_weights=false", *keys, *alone)
+
+
 TABLES: dict[str, Callable[[Path], None]] = {
     "default": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map", "top10"], "model=auto"),
     "exact": lambda sets: table(sets, AUDIO_SETS + MIDI_SETS, ["map"], "exact=true"),
@@ -184,7 +206,7 @@ TABLES: dict[str, Callable[[Path], None]] = {
         PATTERN_SETS,
         ["accuracy"],
         "model=vdhmm",
-        "frontend=half_tone trainer.learning.clip_networks=0",
+        f"frontend=half_tone {WITHOUT_SCORER['networks']}",
         "experiment=pattern_classification",
         "model=vdhmm_strict tracker=narrowed_autocorrelation tracker.hop=441",
     ),
@@ -193,7 +215,7 @@ TABLES: dict[str, Callable[[Path], None]] = {
         PATTERN_SETS,
         ["accuracy"],
         *(
-            f"tracker={name} trainer.learning.clip_networks=0"
+            f"tracker={name} {WITHOUT_SCORER['networks']}"
             for name in ("autocorrelation", "constant_q", "narrowed_autocorrelation", "tolonen")
         ),
     ),
@@ -203,21 +225,16 @@ TABLES: dict[str, Callable[[Path], None]] = {
     "hums": lambda sets: hums_in_other_tunes(sets, LEFT_OUT),
     "no_music": lambda sets: in_no_music(sets, LEFT_OUT),
     "sung": sung_in_audio,
-    "few_examples": few_examples,
-    "unknown_classes": unknown_classes,
-    "long": in_a_long_recording,
-    "labelling": labelling,
-    "opinions": lambda sets: table(
-        sets,
-        ("patterns-chant", *PATTERN_SETS),
-        ["accuracy"],
-        "model=auto",
-        # The VDHMMs' weight is 1, so a vast one leaves another opinion alone.
-        *(
-            f"trainer.learning.clip_networks=0 trainer.exemplar_weight={exemplars} trainer.shape_weight={shapes}"
-            for exemplars, shapes in ((0, 0), (10**6, 0), (0, 10**6), (70, 60))
-        ),
-    ),
+    "clips": lambda sets: table(sets, CLIP_SETS, ["accuracy"], "model=auto"),
+    "scorers": scorers,
+    "few_examples": lambda sets: few_examples(sets, TRAINING),
+    "unknown_classes": lambda sets: unknown_classes(sets, TRAINING),
+    "long": lambda sets: in_a_long_recording(sets, TRAINING),
+    "labelling": lambda sets: labelling(sets, TRAINING),
+    "three_marks": lambda sets: three_marks(sets, TRAINING),
+    "two_minutes": lambda sets: two_minutes(sets, TRAINING),
+    "answering": lambda sets: answering(sets, TRAINING),
+    "techniques": lambda sets: techniques(sets, TRAINING),
 }
 
 if __name__ == "__main__":
@@ -226,7 +243,9 @@ if __name__ == "__main__":
     parser.add_argument("tables", nargs="*", help=", ".join(TABLES))
     parser.add_argument("--fits", type=Path)
     parser.add_argument("--sound", type=Path)
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE")
     arguments: argparse.Namespace = parser.parse_args()
     LEFT_OUT.fits = arguments.fits
+    TRAINING.update(settings_of(arguments.set))
     for chosen in arguments.tables or TABLES:
         TABLES[chosen](arguments.sets)

@@ -1,6 +1,8 @@
 """Speed on one core, each figure beside a peer's in the same run. It needs the [bench] extra.
 
-OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.speed SETS [NAME ...]
+OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.speed SETS [NAME ...] [KEY=VALUE ...]
+
+``first_classifier`` takes two cores. The keys, such as ``inputs=pitch``, go to it and to ``training``.
 """
 
 import sys
@@ -27,6 +29,9 @@ from melodyhmm.learning.clips import read_clips
 from melodyhmm.searching.models.tempo import TempoModel
 from melodyhmm.semimarkov import functional
 from melodyhmm.store.workspace import open_workspace
+from scripts.fitting.performers import Marker, machine_settings, performers_in, settings_of
+
+TRAINING: dict[str, Any] = {}  # the keys on the command line
 
 
 def _indexing(what: str, files: list[Path]) -> None:
@@ -162,24 +167,47 @@ def humming(sets: Path) -> None:
     )
 
 
+def _load_kernels() -> None:
+    melodyhmm.train(EXAMPLES / "clips", steps=2, folds=0, index=None, workers=1, device="cpu")
+
+
 def training(sets: Path) -> None:
     """On each reader of ``chant``. Indexing is the peer, since every use begins with it."""
-    melodyhmm.train(EXAMPLES / "clips", folds=0, index=None, workers=1, device="cpu")  # loads the kernels
-    for reader in sorted((sets / "chant").iterdir()):
+    _load_kernels()
+    for reader in performers_in([sets / "chant"]):
         with TemporaryDirectory() as index:
             settings: dict[str, Any] = {"index": index, "workers": 1, "device": "cpu"}
             began = time.perf_counter()
             with Collection(reader, **settings) as music:
                 indexing, hours = time.perf_counter() - began, music._open.listing().seconds / 3600
                 began = time.perf_counter()
-                classifier = melodyhmm.train(reader / "train", folds=0, **settings)
+                classifier = melodyhmm.train(reader / "train", **{"folds": 0, **TRAINING, **settings})
                 report(f"training on {reader.name}", time.perf_counter() - began, "indexing an hour", indexing / hours)
                 report("labelling it", seconds(partial(music.label, classifier)), "indexing it", indexing)
 
 
-BENCHMARKS = {work.__name__: work for work in (front_end, notation, vdhmm, engine, kernel, humming, training)}
+def first_classifier(sets: Path) -> None:
+    """From three marks of each figure in each reader's indexed recordings, with every default. Both take two cores."""
+    _load_kernels()
+    for reader in performers_in([sets / "chant"]):
+        with TemporaryDirectory() as scratch:
+            settings = {"index": Path(scratch, "index"), "workers": 2, "device": "cpu", **TRAINING}
+            marker = Marker(reader / "train", Path(scratch))
+            marker.mark_a_few()
+            began = time.perf_counter()
+            with Collection(marker.recordings, **machine_settings(settings)) as music:
+                hours = music._open.listing().seconds / 3600
+                an_hour = (time.perf_counter() - began) / hours
+            ours = seconds(partial(marker.train, settings), warm=False)
+        print(f"three marks of {reader.name}: {ours:.3g} s, as long as indexing {ours / an_hour:.1f} hours", flush=True)
+
+
+BENCHMARKS = {
+    work.__name__: work for work in (front_end, notation, vdhmm, engine, kernel, humming, training, first_classifier)
+}
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for chosen in sys.argv[2:] or BENCHMARKS:
+    TRAINING.update(settings_of(word for word in sys.argv[2:] if "=" in word))
+    for chosen in [word for word in sys.argv[2:] if "=" not in word] or BENCHMARKS:
         BENCHMARKS[chosen](Path(sys.argv[1]))

@@ -1,5 +1,6 @@
 # Train as the classification paper does. Each class has one prototype and Gaussian durations.
 # The transitions A and the durations' μ and σ are re-estimated, and the emissions B stay fixed.
+# The VDHMMs are its only scorer. It has no networks, and so it labels recordings by searching them.
 _target_: melodyhmm.learning.trainer.ClassifierTrainer
 tracker: ${tracker}
 frontend: ${frontend}

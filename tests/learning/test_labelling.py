@@ -12,7 +12,7 @@ from melodyhmm.learning import pinned
 from melodyhmm.learning.decoding import best_edges
 from melodyhmm.tasks.label import LabellingTuning
 from tests.learning.figures import FIGURES, LENGTHS, figure
-from tests.learning.gestures import GESTURES, assert_labelled, gesture, write_performance
+from tests.learning.gestures import GESTURES, assert_labelled, gesture, performance, sung, write_performance
 from tests.learning.settings import NO_NETWORKS
 from tests.sounds import EXAMPLES, RATE, ROOT, midi_bytes, note_events, tone, write_pitch_track, write_wav
 
@@ -119,6 +119,22 @@ def test_a_file_of_version_3_labels_as_it_did(takes):
     )
 
 
+def test_a_file_of_version_4_labels_as_it_did(tmp_path):
+    """Its one network reads both the pitch and mel spectra, and learned from sung performances 0 to 2."""
+    expected = json.loads((ROOT / "tests/fixtures/classifier-v4.json").read_text())
+    classifier = melodyhmm.load(path := ROOT / "tests/fixtures/classifier-v4.safetensors")
+    curve, labels = performance(9, 12)
+    assert_labelled(segments := melodyhmm.label(classifier, (sung(curve), RATE)), labels)
+    np.testing.assert_allclose([(s.start, s.end) for s in segments], expected["segments"], atol=0.05)
+    clips = [(sung(gesture(name, np.random.default_rng(0))), RATE) for name in GESTURES]
+    scores = [list(clip.scores.values()) for clip in classifier.predict(clips)]
+    np.testing.assert_allclose(scores, expected["scores"], rtol=0.02)
+    classifier.save(tmp_path / "again")
+    assert (
+        stored.read_stored(tmp_path / "again", "classifier").details == stored.read_stored(path, "classifier").details
+    )
+
+
 def test_evaluate_gives_event_f1_for_each_class(takes, cli):
     status, out, _ = cli("evaluate", f"set={takes[0]}", "trainer.learning.frame_networks=1", "run_dir=null")
     assert status == 0
@@ -129,16 +145,28 @@ def test_clips_of_gestures_label_a_recording_too(takes, tmp_path):
     rng = np.random.default_rng(0)
     for number, name in enumerate([*GESTURES] * 5):
         write_pitch_track(tmp_path / name / f"{number}.f0.csv", gesture(name, rng))
-    classifier = melodyhmm.train(tmp_path, folds=0)
+    classifier = melodyhmm.train(tmp_path, **QUICK)
     assert_labelled(melodyhmm.label(classifier, takes[1]), takes[2])
     assert [clip.label for clip in classifier.predict(tmp_path)] == sorted([*GESTURES] * 5)
+
+
+def clear_notes():
+    """Return a take with a tune before each figure, and the figures' classes."""
+    order = ["major", "falling", "major", "neutral", "major", "major"]
+    return np.concatenate([piece for at, name in enumerate(order) for piece in (tone(), figure(name, at))]), order
+
+
+@pytest.mark.xfail(raises=AssertionError, strict=True, reason="the networks confuse figures a quarter tone apart")
+def test_clips_of_clear_notes_label_a_recording_with_networks(examples):
+    classifier = melodyhmm.train(examples, frontend="quarter_tone", inputs="pitch", **QUICK)
+    take, order = clear_notes()
+    assert [segment.label for segment in melodyhmm.label(classifier, (take, RATE))] == order
 
 
 def test_without_networks_labelling_is_a_search_for_as_many_hits_as_there_are(examples, tmp_path, monkeypatch):
     classifier = melodyhmm.train(examples, frontend="quarter_tone", folds=0, **NO_NETWORKS)
     monkeypatch.setattr("melodyhmm.tasks.label.TUNING", LabellingTuning(first_top=2))
-    order = ["major", "falling", "major", "neutral", "major", "major"]
-    take = np.concatenate([piece for at, name in enumerate(order) for piece in (tone(), figure(name, at))])
+    take, order = clear_notes()
     assert [segment.label for segment in melodyhmm.label(classifier, (take, RATE))] == order
     (tmp_path / "a.mid").write_bytes(midi_bytes(note_events() + note_events(FIGURES["falling"], LENGTHS, start=5)))
     assert [(s.label, round(s.start)) for s in melodyhmm.label(classifier, tmp_path)] == [("falling", 5)]

@@ -19,7 +19,7 @@ from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.learning.model import committee_of
 from melodyhmm.runtime import devices
 from melodyhmm.runtime.devices import CPU, Backend, backend_for, in_batches, resolve_device
-from tests.learning.gestures import write_performance
+from tests.learning.gestures import performance, sung, write_labels, write_performance
 from tests.learning.settings import BRIEF, BRIEF_VDHMMS, NO_NETWORKS
 from tests.sounds import EXAMPLES, OTHER_PITCHES, RATE, ROOT, TUNE, midi_bytes, tone, write_wav
 
@@ -150,6 +150,20 @@ def test_training_a_labeller_and_labelling(gpu, tmp_path):
     on_cpu, on_gpu = (melodyhmm.label(saved, take, threshold=0, device=device) for device in ("cpu", "cuda"))
     assert len(on_cpu) >= 6
     assert [(s.label, s.start) for s in on_gpu] == [pytest.approx((s.label, s.start), abs=0.05) for s in on_cpu]
+
+
+def test_training_from_a_few_marks_with_any_inputs_and_labelling(gpu, tmp_path):
+    curve, labels = performance(0, 9)
+    take = write_wav(tmp_path / "take.wav", sung(curve))
+    write_labels(tmp_path / "take.txt", [(start, end, "figure") for start, end, _ in labels[:2]])
+    quick = BRIEF | BRIEF_VDHMMS | {"inputs": "auto", "unlabelled": "unknown", "folds": 2}
+    networks = committee_of(melodyhmm.train(tmp_path, device="cuda", **quick)).labeller.ensemble.networks
+    assert {weight.device for weight in networks.parameters()} == {CPU}
+
+    saved = ROOT / "tests/fixtures/classifier-v4.safetensors"
+    on_cpu, on_gpu = (melodyhmm.label(saved, take, device=device) for device in ("cpu", "cuda"))
+    assert [s.label for s in on_gpu] == [name for _, _, name in labels]
+    assert [s.start for s in on_gpu] == pytest.approx([s.start for s in on_cpu], abs=0.05)
 
 
 def test_the_trained_labeller_of_the_framework(gpu):

@@ -11,6 +11,8 @@ from types import ModuleType
 import pytest
 
 import melodyhmm
+from melodyhmm.learning import trainer
+from melodyhmm.learning.labeller_training import train_labeller
 from scripts import fetch_sound
 from tests.sounds import EXAMPLES, ROOT
 
@@ -64,10 +66,26 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
     assert all(package.removesuffix("-g722") in credits for package in fetch_sound.WHOLLY_CC_BY_SA)
 
 
+@pytest.fixture(scope="module")
+def train_once():
+    """Several pages train on the same clips with the same settings, so they share one labeller."""
+    labellers = {}
+
+    def train(examples, learning, seed, workspace):
+        clips = tuple((label, clip.name, clip.start) for label, own in examples.clips.items() for clip in own)
+        key = (clips, len(examples.recordings), len(examples.background), learning, seed)
+        if key not in labellers:
+            labellers[key] = train_labeller(examples, learning, seed, workspace)
+        return labellers[key]
+
+    return train
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_the_manuals_links_and_examples(page, cli, monkeypatch):
+def test_the_manuals_links_and_examples(page, cli, train_once, monkeypatch):
     """Python blocks and the melodyhmm commands of sh blocks are run. Those that need more are marked console."""
     Path("examples").symlink_to(EXAMPLES)
+    monkeypatch.setattr(trainer, "train_labeller", train_once)
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):

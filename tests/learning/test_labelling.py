@@ -13,12 +13,12 @@ from melodyhmm.learning.decoding import best_edges
 from melodyhmm.tasks.label import LabellingTuning
 from tests.learning.figures import FIGURES, LENGTHS, figure
 from tests.learning.gestures import GESTURES, assert_labelled, gesture, performance, sung, write_performance
-from tests.learning.settings import NO_NETWORKS
+from tests.learning.settings import BRIEF_VDHMMS, NO_NETWORKS
 from tests.sounds import EXAMPLES, RATE, ROOT, midi_bytes, note_events, tone, write_pitch_track, write_wav
 
 pytestmark = pytest.mark.slow
 
-QUICK = {"folds": 0, "trainer.learning.frame_networks": 1}
+QUICK = BRIEF_VDHMMS | {"folds": 0, "trainer.learning.frame_networks": 1}
 
 
 @pytest.fixture(scope="module")
@@ -133,6 +133,16 @@ def test_a_file_of_version_4_labels_as_it_did(tmp_path):
     assert (
         stored.read_stored(tmp_path / "again", "classifier").details == stored.read_stored(path, "classifier").details
     )
+
+
+def test_several_networks_are_judged_and_weighed_on_the_labels_that_each_held_out(takes):
+    settings = QUICK | {"trainer.learning.frame_networks": 2, "steps": 40, "folds": 2}
+    classifier = melodyhmm.train(takes[0] / "train", **settings)
+    figures = classifier.report.figures
+    assert (figures["held_out_f1"] > 0.9, figures["accuracy"] > 0.9) == (True, True)
+    assert list(figures["weights"]) == ["vdhmms", "exemplars", "networks", "shapes"]
+    assert figures["weights"]["exemplars"] / figures["weights"]["shapes"] != pytest.approx(70 / 60, rel=1e-3)
+    assert_labelled(melodyhmm.label(classifier, takes[1]), takes[2])
 
 
 def test_evaluate_gives_event_f1_for_each_class(takes, cli):

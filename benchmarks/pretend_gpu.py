@@ -18,7 +18,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from melodyhmm.features.trackers.lead import tracker as lead_tracker
 from melodyhmm.runtime import executors
+from melodyhmm.searching.rerank import network as strip_network
 
 GPU = torch.device("cuda", 0)
 _MAY_MIX = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "expand_as", "view_as"}
@@ -163,4 +165,14 @@ def pretend_gpu(count: int = 1, free_bytes: int = 1 << 28, traffic: Traffic | No
     optimisers = mock.patch.object(torch.accelerator, "current_accelerator", lambda check_available=False: None)
     layers = mock.patch.object(torch.backends.cudnn, "is_acceptable", lambda tensor: False)
     with mock.patch.multiple(torch.cuda, **driver), workers, optimisers, layers, _CudaRules(traffic or Traffic()):
-        yield GPU
+        _forget_networks()
+        try:
+            yield GPU
+        finally:
+            _forget_networks()
+
+
+def _forget_networks() -> None:
+    """Drop the networks that are kept for each device, since a real GPU has the same name as the pretend one."""
+    lead_tracker.trained.cache_clear()
+    strip_network._trained_network.cache_clear()

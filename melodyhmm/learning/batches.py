@@ -9,7 +9,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from melodyhmm.learning.corpus import Corpus
+from melodyhmm.learning.curves import PITCH
 from melodyhmm.learning.inputs.base import STEPS_A_FRAME, Manner, wandering
+from melodyhmm.learning.inputs.pitch import PitchInput
 from melodyhmm.learning.material import Material, joined
 from melodyhmm.learning.tuning import TUNING
 
@@ -17,7 +19,7 @@ _RUBATO_PERIOD = 25  # the steps in which the tempo changes
 _DRIFT_PERIOD = 20  # the steps in which the key changes
 
 
-class Batch(NamedTuple):
+class TrainingBatch(NamedTuple):
     """``features`` are ``[rows, frames, columns]``. The rest are ``[rows, frames]``, and as in ``Material``."""
 
     features: Tensor
@@ -39,6 +41,7 @@ class Mixture:
         self.inputs = corpus.inputs
         self.classes = corpus.classes
         self._values = corpus.values
+        self._key_spread = key_spread(corpus)
         self._material = joined([material for material, _ in used])
         self._boundaries_so_far = torch.from_numpy(self._material.begins.cumsum())
         self._lengths = torch.tensor([material.frames for material, _ in used])
@@ -51,7 +54,7 @@ class Mixture:
         logs = torch.from_numpy(shares[: self.classes + 1]).float().clamp(min=1e-4).log()
         return logs - logs.mean()
 
-    def batch(self, generator: torch.Generator) -> Batch:
+    def batch(self, generator: torch.Generator) -> TrainingBatch:
         """Draw stretches, each at a wavering tempo, in another key and with larger or smaller intervals."""
         rows = TUNING.batch_rows
         steps = STEPS_A_FRAME * TUNING.batch_frames
@@ -66,10 +69,10 @@ class Mixture:
         manner = Manner(
             speed=speeds * directions,
             intervals=torch.exp(TUNING.intervals * size).expand(-1, steps),
-            key=TUNING.key * key + TUNING.drift * drift + keys,
+            key=self._key_spread * key + TUNING.drift * drift + keys,
         )
         last_steps = slice(STEPS_A_FRAME - 1, None, STEPS_A_FRAME)
-        return Batch(
+        return TrainingBatch(
             features=self.inputs.features(values, manner),
             targets=targets[:, last_steps],
             weights=weights[:, last_steps],
@@ -95,3 +98,22 @@ class Mixture:
     def _begins(self, frames: Tensor) -> Tensor:
         """Tell, for ``[rows, frames]`` of the material, whether a boundary has passed since the frame before."""
         return F.pad(self._boundaries_so_far[frames].diff() != 0, (1, 0)).float()
+
+
+def key_spread(corpus: Corpus) -> float:
+    """Choose the standard deviation, in semitones, by which training transposes the music.
+
+    A chant's figures each keep to their register, which then tells them apart, while an ornament comes on any note. So
+    this is the spread of the mean pitch within a class, scaled down as far as the classes lie apart.
+    """
+    if not isinstance(corpus.inputs.parts[0], PitchInput):
+        return TUNING.least_key
+    kinds = np.array([span.kind for span in corpus.labels], int)
+    registers = np.array([corpus.values_of(span.first, span.last)[:, PITCH].mean() for span in corpus.labels])
+    degrees_of_freedom = len(kinds) - len(set(kinds))
+    if not degrees_of_freedom:
+        return TUNING.least_key
+    class_means = np.bincount(kinds, registers) / np.bincount(kinds).clip(min=1)
+    within = np.square(registers - class_means[kinds]).sum() / degrees_of_freedom
+    overall = max(registers.var(ddof=1), within, TUNING.least_key**2)
+    return max(TUNING.least_key, float(within / np.sqrt(overall)))

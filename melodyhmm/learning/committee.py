@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError, InputError, require_number
 from melodyhmm.features.analyser import Analyser
+from melodyhmm.learning import pinned
 from melodyhmm.learning.clips import Clip, read_clips
-from melodyhmm.learning.labeller import Labelling
+from melodyhmm.learning.labeller import FROM_CLIPS, Labelling
 from melodyhmm.learning.scorers import Scorer, ShapeScorer, VdhmmScorer, scores_of
 from melodyhmm.learning.shapes import Shapes, share_beyond
 from melodyhmm.learning.work import run_jobs
@@ -70,6 +71,20 @@ class Committee:
     def has_notes(self) -> bool:
         """Whether the classes have pitches, from which ``melodies`` can be made."""
         return "vdhmms" in self.scorers
+
+    @property
+    def labels_by_search(self) -> bool:
+        """Whether recordings are labelled by searching for the classes' notes, and not by the labeller.
+
+        From clips alone, a labeller finds fewer figures of several clear notes than a search does, and confuses those
+        that differ by a quarter tone.
+        """
+        if self.labeller is None:
+            return True
+        if not (self.labeller.calibration == FROM_CLIPS and self.labeller.from_clips and self.shapes):
+            return False
+        fewest_pitches = min(len(set(melody.pitches)) for melody in self.melodies())
+        return fewest_pitches >= pinned.CLEAR_PITCHES and self.shapes.distinctness > pinned.CLEAR_DISTINCTNESS
 
     def melodies(self) -> list[Melody]:
         """Return each class's notes as a melody that is named after the class, for a search to look for."""

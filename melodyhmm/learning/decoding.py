@@ -178,18 +178,18 @@ def _mean_gaps(pairs: Sequence[tuple[FrameSpan, FrameSpan]], figures: Sequence[F
 
 
 @torch.no_grad()
-def decode(decoder: SemiMarkovCRF, heard: Tensor, sounding: NDArray, leniency: float = 0.0) -> Decoding:
+def decode(decoder: SemiMarkovCRF, heard: Tensor, sounding: NDArray, figure_reward: float = 0.0) -> Decoding:
     """Find the figures on the best path through what was heard, on the decoder's device.
 
     Args:
         decoder: The decoder.
         heard: ``[frames, classes + 2]``.
         sounding: ``[frames]`` booleans. A figure in which nothing sounds is left out.
-        leniency: Nats that each frame of a figure earns besides.
+        figure_reward: Nats that each frame of a figure earns besides.
     """
     classes = heard.shape[1] - 2
     outputs = decoder.network(heard[None])
-    outputs[..., :classes] += leniency
+    outputs[..., :classes] += figure_reward
     potentials = crf_potentials(decoder, outputs)
     (path,) = functional.viterbi(**potentials)
     counts = functional.expected_counts(**potentials)

@@ -49,7 +49,7 @@ def mixture_with_guesses(corpus: Corpus, random: np.random.Generator, guesses: G
         for doubtful in own[count:]:
             is_none[doubtful.span.first : doubtful.span.last] = False
 
-    music = painted(corpus, kept, np.where(corpus.complete, 1.0, TUNING.none_weight * is_none))
+    music = painted(corpus, kept, corpus.complete | is_none)
     scraps = painted(corpus, kept, np.where(corpus.complete, 1.0, TUNING.none_scrap_weight * is_none))
     return _mixture(corpus, Splicer(corpus, scraps, random).spliced(), music, TUNING.music_share)
 

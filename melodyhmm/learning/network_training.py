@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from melodyhmm.errors import InputError, require_number, suggestion
-from melodyhmm.learning.batches import Batch, Mixture
+from melodyhmm.learning.batches import Mixture, TrainingBatch
 from melodyhmm.learning.inputs.choices import CHOICES
 from melodyhmm.learning.muon import Muon
 from melodyhmm.learning.networks import NetworkMaker
@@ -97,7 +97,7 @@ def fit_network(
     allowed = _allowed_answers(mixture.classes).to(device)
     with torch.enable_grad():
         for step in until_cancelled(range(steps)):
-            batch = Batch(*(tensor.to(device) for tensor in mixture.batch(generator)))
+            batch = TrainingBatch(*(tensor.to(device) for tensor in mixture.batch(generator)))
             _loss(network(batch.features), batch, allowed).backward()
             rate = learning_rate * min((step + 1) / _WARM_UP_STEPS, 1.0, 2 * (1 - step / steps))
             adam.param_groups[0]["lr"] = rate
@@ -115,7 +115,7 @@ def _allowed_answers(classes: int) -> Tensor:
     return torch.cat((only_one, 1 - only_one[:classes]))
 
 
-def _loss(logits: Tensor, batch: Batch, allowed: Tensor) -> Tensor:
+def _loss(logits: Tensor, batch: TrainingBatch, allowed: Tensor) -> Tensor:
     """Compute the weighted mean, over frames, of minus the log probability of their targets and their boundaries."""
     agreeing = (logits[..., :-1].softmax(2) * allowed[batch.targets]).sum(2)
     of_classes = -torch.log(agreeing + 1e-20)

@@ -47,6 +47,10 @@ LENIENCY = Leniency(
 NEAREST_SHAPES = 2  # examples, over which a class's distance is averaged
 DISTANCE_FLOOR = 0.02  # added to every distance, so that its logarithm is bounded
 
+# Classes of clear notes, which are labelled by search if they were learned from clips alone.
+CLEAR_PITCHES = 3  # the fewest different ones in any class
+CLEAR_DISTINCTNESS = 2.5  # spreads, by which the decoys lie further off than the examples
+
 # From a recording to the curves that the networks read. The mean pitch is taken over the longer of two reaches.
 CURVE_REACH_SECONDS = 15.0  # to either side
 CURVE_REACH_STEPS = 600  # to either side

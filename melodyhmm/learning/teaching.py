@@ -41,6 +41,24 @@ class Taught(NamedTuple):
     from_guesses: bool
 
 
+class _Leniency(NamedTuple):
+    """How a round favours figures: by nats for each of their frames, and by a factor on the logits of boundaries."""
+
+    figure_reward: float
+    boundary_factor: float
+
+    @classmethod
+    def suiting(cls, corpus: Corpus, turn: int) -> "_Leniency":
+        """Choose it by the marks that a class has.
+
+        With few, the networks find too few figures. With more, any leniency lets a class spread to other music.
+        """
+        marks_a_class = (len(corpus.examples) + len(corpus.wrong)) / corpus.classes
+        need = float(np.interp(marks_a_class, TUNING.lenient_marks, (1.0, 0.0)))
+        reward = TUNING.figure_reward if turn else TUNING.first_figure_reward
+        return cls(need * reward, 1 - need * TUNING.boundary_discount)
+
+
 @dataclass(frozen=True)
 class Teacher:
     """Trains networks on the workers.
@@ -76,7 +94,7 @@ class Teacher:
             mixture = mix(corpus, random)
             count = min(TUNING.networks_in_a_round, self.learning.frame_networks)
             ensemble = self._ensemble(f"Learning, {stage}", [mixture] * count, self._steps_in_round(turn), random)
-            leniency = _leniency(corpus, turn)
+            leniency = _Leniency.suiting(corpus, turn)
             guesses = self._guess(f"Guessing, {stage}", corpus, ensemble, _decoder(corpus, runs, mixture), leniency)
             kept_share = float(np.interp(turn, (0, rounds - 1), TUNING.kept_guesses))
             mix = partial(mixture_with_guesses, guesses=guesses, kept_share=kept_share)
@@ -105,7 +123,7 @@ class Teacher:
         return Ensemble(inputs, networks, name_of(maker) if maker else None)
 
     def _guess(
-        self, stage: str, corpus: Corpus, ensemble: Ensemble, decoder: SemiMarkovCRF, leniency: float
+        self, stage: str, corpus: Corpus, ensemble: Ensemble, decoder: SemiMarkovCRF, leniency: _Leniency
     ) -> Guesses:
         """Decode each excerpt on the workers, in agreement with all that is known about it."""
         known = painted(corpus, [], corpus.complete)
@@ -121,16 +139,6 @@ class Teacher:
         return Guesses(by_excerpt, none)
 
 
-def _leniency(corpus: Corpus, turn: int) -> float:
-    """Choose the nats a frame by which a round's decoding favours figures.
-
-    Unknown music has been taught as none, though it has figures, so the networks find too few. Complete labels show how
-    frequent the figures really are, and so they lessen the need.
-    """
-    complete_share = sum(map(len, corpus.complete_runs())) / len(corpus.examples)
-    return (TUNING.leniency if turn else TUNING.first_leniency) * (1 - complete_share)
-
-
 def _decoder(corpus: Corpus, runs: Sequence[Sequence[FrameSpan]], mixture: Mixture) -> SemiMarkovCRF:
     """Count a decoder's tables from runs of figures, and from the examples that are not among them."""
     in_runs = {span for run in runs for span in run}
@@ -139,10 +147,16 @@ def _decoder(corpus: Corpus, runs: Sequence[Sequence[FrameSpan]], mixture: Mixtu
 
 
 def _decode_excerpt(
-    ensemble: Ensemble, decoder: SemiMarkovCRF, values: Tensor, known: Material, leniency: float, device: torch.device
+    ensemble: Ensemble,
+    decoder: SemiMarkovCRF,
+    values: Tensor,
+    known: Material,
+    leniency: _Leniency,
+    device: torch.device,
 ) -> Decoding:
     """Decode one excerpt. Where ``known`` has any weight, its answer takes the place of the networks'."""
     heard = ensemble.on(device).hear(values, pinned.TEMPO_HEARINGS).cpu()
+    heard[:, -1] *= leniency.boundary_factor
     classes = heard.shape[1] - 2
     targets = torch.from_numpy(known.targets)
     is_known = torch.from_numpy(known.weights > 0) & (targets <= classes)
@@ -152,4 +166,4 @@ def _decode_excerpt(
     wrong_frames = (targets > classes).nonzero()[:, 0]
     heard[wrong_frames, targets[wrong_frames] - classes - 1] = 0.0
     sounding = by_frame(ensemble.inputs.sounding(values))
-    return decode(decoder_on(decoder, device), heard.to(device), sounding, leniency)
+    return decode(decoder_on(decoder, device), heard.to(device), sounding, leniency.figure_reward)

@@ -1,6 +1,6 @@
 """The hand-set numbers of training the networks. Saved classifiers do not depend on them.
 
-They were chosen on the training folders of ``chant`` and ``bowed``, as ``docs/figures.md`` says.
+They were chosen on the sets ``chant`` and ``bowed``, as ``docs/figures.md`` says.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ class TeachingTuning:
     tempo: float = 0.2  # of its log, from row to row
     rubato: float = 0.2  # the same, within a row
     intervals: float = 0.15  # of the log of their size
-    key: float = 0.4  # semitones, from row to row
+    least_key: float = 0.3  # semitones, from row to row; more if the examples of a class differ in register
     drift: float = 0.12  # the same, within a row
 
     # Splicing.
@@ -28,7 +28,7 @@ class TeachingTuning:
     longest_fragment: float = 0.35  # the share of an example that made-up music may quote; more would be an example
     scrap_key: float = 2.0  # semitones, the deviation of a clip's or a fragment's mean pitch from the music's
     clips_alone: float = 0.6  # the share of loose clips that are played between pauses
-    spliced_labels: int = 4  # complete labels are spliced as if there were no more than so many a class
+    spliced_labels: int = 12  # complete labels are spliced as if there were no more than so many a class
 
     # The first fit, which takes unknown music as none, but only faintly.
     unknown_weight: float = 0.03
@@ -44,12 +44,15 @@ class TeachingTuning:
     round_steps: int = 150  # of the later rounds'
     round_share: float = 0.35  # of the final networks' steps, if that is more
     music_share: float = 0.75  # of a batch
-    kept_guesses: tuple[float, float] = (0.5, 0.85)  # the surest share of each class's, in the first and last rounds
+    kept_guesses: tuple[float, float] = (0.5, 1.0)  # the surest share of each class's, in the first and last rounds
     surely_none: float = 0.6  # the least probability at which a frame is taught as none
-    none_weight: float = 0.3  # low, since the figures that a round has missed lie there
-    none_scrap_weight: float = 0.09
-    first_leniency: float = 0.3  # nats a frame in favour of figures, since the first fit finds too few
-    leniency: float = 0.15  # the same in the later rounds
+    none_scrap_weight: float = 0.09  # low, since the figures that a round has missed lie there
+
+    # Networks that know few marks find too few figures, so their guesses are decoded leniently.
+    lenient_marks: tuple[float, float] = (3.0, 7.0)  # a class, between which the leniency falls from full to none
+    first_figure_reward: float = 0.3  # nats a frame, in the first round
+    figure_reward: float = 0.06  # the same in the later rounds
+    boundary_discount: float = 0.33  # the share that is taken off a boundary's logit, which is nearly always a cost
 
 
 TUNING = TeachingTuning()

@@ -1,8 +1,8 @@
 """Label whole recordings with a classifier: it proposes stretches, and each gets a calibrated probability.
 
 A ``Committee`` is the models inside a trained classifier. Its *labeller* is the model that cuts a recording into
-segments, a window at a time. A classifier that has none, as the papers' has not, searches for each class, and
-proposes each stretch that is found for the class that fits it best.
+segments, a window at a time. A classifier that has none, or that knows only clips of clear notes, searches for each
+class, and proposes each stretch that is found for the class that fits it best.
 
 A *book* is a file of several tunes, such as an ABC file. A hit's ``chance`` is the probability that unrelated music
 scores as well.
@@ -130,7 +130,7 @@ def classifier_of(
 
 def analyser_for(committee: Committee, model: StagedModel) -> Analyser:
     """Return the feature extractor that labelling needs: the classifier's own, or the model's if it must search."""
-    return committee.tracker if committee.labeller else model.tracker
+    return model.tracker if committee.labels_by_search else committee.tracker
 
 
 def label(
@@ -147,7 +147,7 @@ def label(
         committee: the classifier's models.
         name: the classifier's name, for each segment's ``query``.
         listing: the recordings, with the features of the analyser that ``analyser_for`` returns.
-        model: the search model, which is used only if the classifier has no labeller.
+        model: the search model, which is used only if the classifier labels by search.
         threshold: the least probability of a segment, or ``None`` for the default.
         workspace: the index, the device and the workers.
     """
@@ -186,7 +186,7 @@ def calibration_group(committee: Committee) -> str:
 
     Calibration is needed because a labeller's own posteriors are far too sure.
     """
-    if committee.labeller is None:
+    if committee.labeller is None or committee.labels_by_search:
         return "labelling_by_search"
     return committee.labeller.calibration
 
@@ -199,7 +199,7 @@ def propose(committee: Committee, listing: Listing, model: StagedModel, workspac
         for each file that failed or that is a book.
     """
     usable, books = without_books(listing)
-    if committee.labeller:
+    if committee.labeller and not committee.labels_by_search:
         proposals, failed = _propose_by_labeller(committee, usable, committee.labeller.frame_seconds, workspace)
     else:
         proposals, failed = _propose_by_search(committee, usable, model, workspace)

@@ -166,7 +166,6 @@ def clear_notes():
     return np.concatenate([piece for at, name in enumerate(order) for piece in (tone(), figure(name, at))]), order
 
 
-@pytest.mark.xfail(raises=AssertionError, strict=True, reason="the networks confuse figures a quarter tone apart")
 def test_clips_of_clear_notes_label_a_recording_with_networks(examples):
     classifier = melodyhmm.train(examples, frontend="quarter_tone", inputs="pitch", **QUICK)
     take, order = clear_notes()

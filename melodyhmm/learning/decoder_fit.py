@@ -28,14 +28,14 @@ _STEPS = 30
 _BATCH = 4  # pieces
 _LEARNING_RATE = 0.06  # so no weight can move by more than about its reach
 _EXTRA_REWARDS = (0.0, 1.0, 2.0)  # nats a segment, which are tried on top of the fitted reward
-_LEAST_GAIN = 0.02  # of F1, about its standard error; for less, the weights stay as they start
+_F1_SPREAD = 0.4  # over the root of the number of labels, this is about the standard error of an F1
 _MOST_JUDGED_FRAMES = 40_000  # which bounds the time
 
 
 def fitted_decoder(
     decoder: SemiMarkovCRF, corpus: Corpus, heard: Tensor, seed: int, workspace: Workspace
 ) -> tuple[SemiMarkovCRF, float]:
-    """Fit a decoder's weights, and keep them if they label the held-out music clearly better.
+    """Fit a decoder's weights, and keep them if they label the held-out music better by a standard error.
 
     Args:
         decoder: Has the counted tables, and the weights to start from.
@@ -47,11 +47,13 @@ def fitted_decoder(
     Returns:
         The better decoder, and its event F1 on the held-out labels.
     """
-    likeliest = _likeliest(decoder, heard, corpus.complete_runs(), seed)
+    runs = corpus.complete_runs()
+    likeliest = _likeliest(decoder, heard, runs, seed)
     choices = [decoder, *(_with_extra_reward(likeliest, extra) for extra in _EXTRA_REWARDS)]
     jobs = [partial(_event_f1, choice, corpus, heard) for choice in choices]
     scores = np.array(run_jobs("Fitting the decoder", jobs, workspace))
-    best = int(scores.argmax()) if scores.max() > scores[0] + _LEAST_GAIN else 0
+    standard_error = _F1_SPREAD / np.sqrt(sum(map(len, runs)))
+    best = int(scores.argmax()) if scores.max() > scores[0] + standard_error else 0
     return choices[best], float(scores[best])
 
 

@@ -136,21 +136,33 @@ def merits(folds: Folds, heard: Tensor) -> dict[Origin, float]:
     """Rate from 0 to 1 how well each held-out example stands out in what ``HeldOut.hear`` gave.
 
     A rating falls with the log of the share of other frames that seem as much like the example's class. That needs no
-    threshold, and no knowledge of where the unlabelled figures are.
+    threshold, and no knowledge of where the unlabelled figures are. The share is taken in the whole corpus and in the
+    example's own excerpt, and the greater counts. Otherwise a network could do well by recognising the recording.
     """
     corpus = folds.corpus
     sounding = by_frame(corpus.inputs.sounding(corpus.values))
+    probabilities = heard.numpy() * sounding[:, None]
+    is_other = np.ones((len(heard), corpus.classes), bool)
+    for kind, first, last in corpus.examples:
+        is_other[first:last, kind] = False
+
     ratings = {}
-    for kind in range(corpus.classes):
-        probabilities = heard[:, kind].numpy() * sounding
-        own = [number for number, span in enumerate(corpus.examples) if span.kind == kind]
-        spans = [span for span in corpus.examples if span.kind == kind]
-        is_other = np.ones(len(probabilities), bool)
-        for span in spans:
-            is_other[span.first : span.last] = False
-        others = probabilities[is_other]
-        for span, fold in zip(spans, folds.of_examples[own], strict=True):
-            if fold != _NO_FOLD:
-                outdone = np.mean(others >= np.median(probabilities[span.first : span.last]))
-                ratings[corpus.origins[span]] = float(np.log(max(outdone, _FEWEST_FALSE)) / np.log(_FEWEST_FALSE))
+    for span, fold in zip(corpus.examples, folds.of_examples, strict=True):
+        if fold == _NO_FOLD:
+            continue
+        of_class = probabilities[:, span.kind]
+        outdoes = of_class >= np.median(of_class[span.first : span.last])
+        share = _FEWEST_FALSE
+        for frames in (slice(None), _excerpt_around(corpus, span.first)):
+            others = is_other[frames, span.kind]
+            share = max(share, outdoes[frames][others].sum() / max(1, others.sum()))
+        ratings[corpus.origins[span]] = float(np.log(share) / np.log(_FEWEST_FALSE))
     return ratings
+
+
+def _excerpt_around(corpus: Corpus, frame: int) -> slice:
+    """Find the frames of the excerpt in which a frame lies. The loose clips count as one excerpt."""
+    for first, last in corpus.excerpts:
+        if first <= frame < last:
+            return slice(first, last)
+    return slice(corpus.music_frames, None)

@@ -23,9 +23,22 @@ class Guesses(NamedTuple):
 
 def first_mixture(corpus: Corpus, random: np.random.Generator) -> Mixture:
     """Mix the material of a first fit, in which unknown music counts faintly as none."""
-    music = painted(corpus, [], np.where(corpus.complete, 1.0, TUNING.unknown_weight))
-    scraps = painted(corpus, [], np.where(corpus.complete, 1.0, TUNING.unknown_scrap_weight))
+    is_taught = _near_labels(corpus)
+    music = painted(corpus, [], np.where(corpus.complete, 1.0, TUNING.unknown_weight * is_taught))
+    scraps = painted(corpus, [], np.where(corpus.complete, 1.0, TUNING.unknown_scrap_weight * is_taught))
     return _mixture(corpus, Splicer(corpus, scraps, random).spliced(), music, TUNING.first_music_share)
+
+
+def _near_labels(corpus: Corpus) -> NDArray:
+    """Tell which frames lie in excerpts that have labels, or take all frames if those have too little other music.
+
+    A network that heard figures in one recording and none in the others would learn to tell the recordings apart.
+    """
+    near = np.zeros(len(corpus.complete), bool)
+    for first, last in corpus.excerpts:
+        near[first:last] = any(first <= span.first < last for span in corpus.labels)
+    other_frames = near.sum() - sum(span.frames for span in corpus.labels)
+    return near if other_frames >= TUNING.least_unknown * corpus.usual_frames else np.ones_like(near)
 
 
 def mixture_with_guesses(corpus: Corpus, random: np.random.Generator, guesses: Guesses, kept_share: float) -> Mixture:

@@ -38,8 +38,8 @@ def count_found(segments, labels):
     return found
 
 
-def test_three_marks_of_each_figure_find_the_unmarked_ones(tmp_path):
-    take, labels = write_performance(tmp_path, 0, 36, ONE_REGISTER)
+def test_three_marks_of_each_figure_find_the_unmarked_ones_in_any_register(tmp_path):
+    take, labels = write_performance(tmp_path, 0, 36)
     write_labels(tmp_path / "take0.txt", [row for name in GESTURES for row in first_three(labels, name)])
     segments = melodyhmm.label(melodyhmm.train(tmp_path, unlabelled="unknown", **QUICK), take)
     assert count_found(segments, labels) >= 0.9 * max(len(labels), len(segments))

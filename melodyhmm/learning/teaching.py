@@ -89,11 +89,12 @@ class Teacher:
         mix: Mix = first_mixture
         runs = corpus.complete_runs()
         rounds = TUNING.rounds if corpus.unknown.sum() >= TUNING.least_unknown * corpus.usual_frames else 0
+        steps = min(self.steps, max(TUNING.round_steps, round(TUNING.round_share * self.steps)))
         for turn in range(rounds):
             stage = f"round {turn + 1} of {rounds + 1}"
             mixture = mix(corpus, random)
             count = min(TUNING.networks_in_a_round, self.learning.frame_networks)
-            ensemble = self._ensemble(f"Learning, {stage}", [mixture] * count, self._steps_in_round(turn), random)
+            ensemble = self._ensemble(f"Learning, {stage}", [mixture] * count, steps, random)
             leniency = _Leniency.suiting(corpus, turn)
             guesses = self._guess(f"Guessing, {stage}", corpus, ensemble, _decoder(corpus, runs, mixture), leniency)
             kept_share = float(np.interp(turn, (0, rounds - 1), TUNING.kept_guesses))
@@ -105,10 +106,6 @@ class Teacher:
         stage = f"Learning, round {rounds + 1} of {rounds + 1}" if rounds else "Learning"
         ensemble = self._ensemble(stage, mixtures, self.steps, random)
         return Taught(HeldOut(folds, ensemble), _decoder(corpus, runs, mix(corpus, random)), rounds > 0)
-
-    def _steps_in_round(self, turn: int) -> int:
-        fewest = TUNING.round_steps if turn else TUNING.first_steps
-        return min(self.steps, max(fewest, round(TUNING.round_share * self.steps)))
 
     def _ensemble(self, stage: str, mixtures: Sequence[Mixture], steps: int, random: np.random.Generator) -> Ensemble:
         """Train a new network on each mixture. All have the same inputs."""

@@ -40,8 +40,7 @@ class TeachingTuning:
     least_unknown: float = 10.0  # the length of unknown music, with less of which there are no rounds
     rounds: int = 4
     networks_in_a_round: int = 2
-    first_steps: int = 200  # of the first round's networks
-    round_steps: int = 150  # of the later rounds'
+    round_steps: int = 140  # few, or the networks learn by heart that the figures without marks are none
     round_share: float = 0.35  # of the final networks' steps, if that is more
     music_share: float = 0.75  # of a batch
     kept_guesses: tuple[float, float] = (0.5, 1.0)  # the surest share of each class's, in the first and last rounds
@@ -50,9 +49,9 @@ class TeachingTuning:
 
     # Networks that know few marks find too few figures, so their guesses are decoded leniently.
     lenient_marks: tuple[float, float] = (3.0, 7.0)  # a class, between which the leniency falls from full to none
-    first_figure_reward: float = 0.3  # nats a frame, in the first round
-    figure_reward: float = 0.06  # the same in the later rounds
-    boundary_discount: float = 0.33  # the share that is taken off a boundary's logit, which is nearly always a cost
+    first_figure_reward: float = 0.17  # nats a frame, in the first round
+    figure_reward: float = 0.03  # the same in the later rounds
+    boundary_discount: float = 0.3  # the share that is taken off a boundary's logit, which is nearly always a cost
 
 
 TUNING = TeachingTuning()

@@ -40,7 +40,10 @@ _COLOUR_DB = 3.0  # of an equaliser's curve
 _COLOUR_BANDS = 16  # in which that curve changes
 _NOISE_DB = 8.0  # of the level of added noise, about the next
 _USUAL_NOISE_DB = -55.0
-_SHIFT_BANDS = 0.3  # of a shift of the whole spectrum
+_SHIFT_BANDS = 1.0  # of a shift of the whole spectrum
+_BLOTCH_DB = 6.0  # of patches of the spectrogram, without which a network knows each example by heart
+_BLOTCH_STEPS = 6  # the length of a patch
+_BLOTCHES = 12  # across the bands
 
 
 @dataclass(frozen=True)
@@ -96,13 +99,16 @@ class MelInput(Input):
         return values[:, :_BANDS].amax(1) > _FLOOR_DB + 3
 
     def disturbed(self, values: Tensor, generator: torch.Generator) -> Tensor:
-        """Change the gain, the colour and the height of the sound, and add noise."""
+        """Change the gain, the colour and the height of the sound, blotch it, and add noise."""
         levels, changes = values.split([_BANDS, 2], 2)
-        rows = len(values)
+        rows, steps, _ = values.shape
         gain, noise, shift = torch.randn(3, rows, 1, 1, generator=generator)
         colour = wandering(rows, _BANDS, _COLOUR_BANDS, generator)[:, None]
         levels = _shifted(levels, _SHIFT_BANDS * shift) + _GAIN_DB * gain + _COLOUR_DB * colour
         levels = torch.maximum(levels, _USUAL_NOISE_DB + _NOISE_DB * noise + _COLOUR_DB * colour)
+        knots = torch.randn(rows, 1, steps // _BLOTCH_STEPS + 2, _BLOTCHES, generator=generator)
+        blotches = F.interpolate(knots, (steps, _BANDS), mode="bilinear")[:, 0]
+        levels = levels.clamp(min=_FLOOR_DB) + _BLOTCH_DB * blotches
         return torch.cat((levels.clamp(min=_FLOOR_DB), changes), 2)
 
     def features(self, values: Tensor, manner: Manner) -> Tensor:

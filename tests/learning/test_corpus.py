@@ -10,11 +10,16 @@ import torch
 
 from melodyhmm.errors import FileError
 from melodyhmm.learning import corpus as corpus_module
-from melodyhmm.learning.corpus import read_corpus
+from melodyhmm.learning.batches import key_spread
+from melodyhmm.learning.corpus import Corpus, read_corpus
+from melodyhmm.learning.decoding import FrameSpan
 from melodyhmm.learning.examples import Examples, Labelled, LabelledSpan
+from melodyhmm.learning.holding_out import Folds, merits
 from melodyhmm.learning.inputs.base import Inputs, steps_in
 from melodyhmm.learning.inputs.files import FileInput
+from melodyhmm.learning.inputs.pitch import PitchInput
 from melodyhmm.learning.material import painted
+from melodyhmm.learning.tuning import TUNING
 from melodyhmm.runtime.executors import LocalExecutor
 
 FRAME = 0.1  # seconds
@@ -153,3 +158,31 @@ def test_a_wrong_mark_is_taught_as_anything_but_its_class():
     assert material.targets.tolist() == [NONE, A, A, NOT_B, NOT_B, NONE, NONE, NOT_A, NOT_A, NONE, NONE, NONE, NONE]
     assert np.flatnonzero(material.weights == 1).tolist() == [1, 2, 3, 4, 7, 8, 10, 11]
     assert np.flatnonzero(material.begins).tolist() == [1, 3]
+
+
+@pytest.mark.parametrize(
+    ("of_a", "of_b", "expected"),
+    [
+        ([-3, 0, 3], [-3, 0, 3], 3.0),  # the register says nothing about the class
+        ([-4, -3, -2], [2, 3, 4], TUNING.least_key),
+        ([-2, 0, 2], [2, 4, 6], 4 / np.sqrt(8)),  # a variance of 4 within a class, and of 8 overall
+        ([0], [5], TUNING.least_key),
+    ],
+)
+def test_the_key_is_varied_as_far_as_a_class_varies_in_register(of_a, of_b, expected):
+    values = torch.zeros(2 * len(of_a + of_b), 5)
+    values[:, 0] = torch.tensor(of_a + of_b).repeat_interleave(2)
+    kinds = [A] * len(of_a) + [B] * len(of_b)
+    labels = [FrameSpan(kind, frame, frame + 1) for frame, kind in enumerate(kinds)]
+    corpus = Corpus(Inputs((PitchInput(True),), 0.01), 2, values, np.ones(len(kinds), bool), labels=labels)
+    assert key_spread(corpus) == pytest.approx(expected)
+
+
+def test_recognising_the_labelled_recording_has_no_merit():
+    corpus = corpus_of(take(10, [("a", 1, 2), ("a", 5, 6)]), take(100, name="other"))
+    folds = Folds.cut(corpus, 2, np.random.default_rng(0))
+    by_recording, by_figure = torch.zeros(2, len(corpus.complete), 4)
+    by_recording[:100, A] = 1.0
+    by_figure[10:20, A] = by_figure[50:60, A] = 1.0
+    assert list(merits(folds, by_recording).values()) == pytest.approx([0, 0])
+    assert list(merits(folds, by_figure).values()) == pytest.approx([1, 1])

@@ -93,7 +93,7 @@ def whistle(first_hertz, last_hertz):
     return sound
 
 
-def write_calls(path, sounds, seed, count):
+def write_calls(path, sounds, seed, count, hiss=0.0):
     """Write a recording of short sounds between pauses, with its label file, and return the labels."""
     rng = np.random.default_rng(seed)
     pieces = [np.zeros(RATE // 4)]
@@ -104,7 +104,8 @@ def write_calls(path, sounds, seed, count):
         start = sum(map(len, pieces)) / RATE
         labels.append((start, start + times[-1], name))
         pieces += [0.1 * fade * sounds[name](times, rng), np.zeros(round(rng.uniform(0.2, 0.4) * RATE))]
-    write_wav(path, np.concatenate(pieces).astype(np.float32), RATE)
+    samples = np.concatenate(pieces)
+    write_wav(path, (samples + hiss * rng.normal(size=len(samples))).astype(np.float32), RATE)
     write_labels(path.with_suffix(".txt"), labels)
     return labels
 
@@ -124,6 +125,16 @@ def test_spectra_are_chosen_where_the_pitch_says_nothing(sounds, tmp_path):
     classifier.save(tmp_path / "saved")
     labels = write_calls(tmp_path / "new.wav", sounds, 1, 8)
     assert_labelled(melodyhmm.label(tmp_path / "saved", tmp_path / "new.wav"), labels)
+
+
+def test_labels_in_one_recording_carry_over_to_others_that_sound_different(tmp_path):
+    """Only the labelled recording has hiss, by which a network could tell that the others have no labels."""
+    sounds = {"dull": harmonics([1, 2, 3]), "bright": harmonics(range(1, 13))}
+    write_calls(tmp_path / "hissing.wav", sounds, 0, 24, hiss=0.003)
+    labels = write_calls(tmp_path / "clean.wav", sounds, 1, 60)
+    (tmp_path / "clean.txt").unlink()
+    classifier = melodyhmm.train(tmp_path, inputs="mel", **QUICK)
+    assert_labelled(melodyhmm.label(classifier, tmp_path / "clean.wav"), labels)
 
 
 def test_an_interrupt_stops_the_networks_that_are_being_trained(tmp_path):

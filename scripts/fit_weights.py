@@ -40,7 +40,7 @@ from melodyhmm.features.transcription import foreground
 from melodyhmm.fitted import FITTED_FILE
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.io.folders import find_media
-from melodyhmm.learning.model import load_classifier
+from melodyhmm.learning.model import committee_of, load_classifier
 from melodyhmm.melody import Melody
 from melodyhmm.searching.merge import is_one_whole, merge
 from melodyhmm.searching.pipeline import run_in_memory, run_pipeline
@@ -189,8 +189,11 @@ def fit_labeller(group: str, folders: list[Path], settings: Settings) -> Fit:
     performers = {}
     for performer in performers_in(folders):
         classifier = TRAININGS[group](performer / "train", {"folds": 0, **settings})
-        judged = judge_proposals(classifier, group, performer / "test", settings)
         name = f"{performer.absolute().parent.name}/{performer.absolute().name}"
+        if committee_of(classifier).labels_by_search:
+            print(f"{name}: left out, since its classifier labels by search", flush=True)
+            continue
+        judged = judge_proposals(classifier, group, performer / "test", settings)
         print(f"{name}: {judged.right.sum()} of {len(judged.right)} proposals are right", flush=True)
         performers[name] = judged
     return _fit_probability(performers)

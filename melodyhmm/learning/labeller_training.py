@@ -18,7 +18,9 @@ from melodyhmm.store.workspace import Workspace
 
 _PERFECT = 0.99  # the merit beyond which no further spectra are tried
 _HOPELESS = 0.6  # mel spectra are not joined with the pitch if they have less than this share of its merit
-_LEAST_GAIN = 1 / 3  # of the merit that is lacking; held-out examples are of the same recordings, which flatters timbre
+# Held-out examples are of the same recordings, which flatters timbre. So a later input must win by a margin.
+_MARGIN = 0.1  # of merit
+_MARGIN_SHARE = 1 / 3  # of the merit that the earlier input lacks, if that is less
 _FEWEST_TO_FIT = 30  # complete labels; fewer leave the decoder's weights as they start
 _MANY_LABELS = 10  # a class; with so many complete ones, a labeller is calibrated as if all its labels were complete
 logger = logging.getLogger(__name__)
@@ -52,7 +54,7 @@ def train_labeller(examples: Examples, learning: Learning, seed: int, workspace:
 def _with_best_inputs(examples: Examples, choices: list[Inputs], teacher: Teacher) -> Corpus:
     """Read the corpus with each of the inputs in turn, keep that on which a trial does best, and say which it is.
 
-    A later one must make up a good part of what an earlier one lacks, and a standard error on top of that.
+    A later one must be better than an earlier by a margin, and by a standard error on top of that.
     """
     workspace = teacher.workspace
     best = read_corpus(examples, choices[0], workspace.pool, teacher.seed)
@@ -92,7 +94,8 @@ def _is_worth_trying(name: str, means: dict[str, float]) -> bool:
 
 def _is_clearly_better(own: dict[Origin, float], others: dict[Origin, float]) -> bool:
     gains = np.array([merit - others[origin] for origin, merit in own.items() if origin in others])
-    margin = _LEAST_GAIN * (1 - np.mean(list(others.values())))
+    lacking = 1 - float(np.mean(list(others.values())))
+    margin = min(_MARGIN, _MARGIN_SHARE * lacking)
     return len(gains) > 1 and bool(gains.mean() > margin + gains.std(ddof=1) / np.sqrt(len(gains)))
 
 

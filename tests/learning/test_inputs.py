@@ -16,6 +16,7 @@ from melodyhmm.learning.inputs.choices import candidates
 from melodyhmm.learning.inputs.files import FileInput
 from melodyhmm.learning.inputs.mel import MelInput
 from melodyhmm.learning.inputs.pitch import PitchInput
+from melodyhmm.learning.labeller_training import _is_clearly_better
 from melodyhmm.store.workspace import open_workspace
 from tests.learning.gestures import performance
 from tests.sounds import RATE, midi_bytes, note_events, write_pitch_track, write_wav
@@ -184,3 +185,12 @@ def test_an_unlabelled_midi_file_does_not_rule_out_spectra(recording_of, take, t
     clip = leading_clip(recording_of(write_wav(tmp_path / "a.wav", sine(440, 0.5))), 0, 0.5)
     examples = Examples({"a": [clip]}, {}, [Labelled(take, [], [], [])], [])
     assert "mel" in [inputs.name for inputs in candidates("auto", examples)]
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later", "wins"),
+    [(0.77, 0.78, False), (0.61, 0.67, False), (0.26, 0.46, True), (0.91, 0.97, True)],
+)
+def test_a_later_input_must_win_by_a_margin(earlier, later, wins):
+    origins = [("take", float(start)) for start in range(10)]
+    assert _is_clearly_better(dict.fromkeys(origins, later), dict.fromkeys(origins, earlier)) == wins

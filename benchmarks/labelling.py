@@ -105,7 +105,7 @@ def three_marks(sets: Path, settings: Settings) -> None:
 
 
 def answering(sets: Path, settings: Settings) -> None:
-    """The same, and then after each of three rounds of 20 answers."""
+    """Measure each reader of ``chant`` from three marks of each figure, and after each round of 20 answers."""
     _table(sets / "chant", partial(_from_marks, _ROUNDS), settings)
 
 

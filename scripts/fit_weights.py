@@ -15,7 +15,7 @@ The last four groups give a segment its ``probability``. A performer is a folder
 completely labelled recordings, and a folder of performers stands for them all. A ``labeller_`` fit trains one
 classifier on each ``train/``: from all its labels, from three of each class with the rest unknown, or from ten clips of
 each class. The weights are fitted to what those propose in ``test/``, and checked by leaving out each performer in
-turn. ``--set workers=1 seed=1`` gives keys to the training. ``labelling_by_search`` suits classifiers with no labeller.
+turn. ``--set workers=1 seed=1`` gives keys to the training. ``labelling_by_search`` is for those that label by search.
 
 The groups ``labelling`` and ``labelling_from_clips`` are never refitted. Only classifiers of format version 3 use them,
 and those must give the answers that they always gave.
@@ -185,12 +185,12 @@ def _fit_probability(performers: dict[str, JudgedProposals]) -> Fit:
 
 
 def fit_labeller(group: str, folders: list[Path], settings: Settings) -> Fit:
-    """A segment's probability of being right, from one classifier of the ``group`` for each performer."""
+    """Fit a segment's probability of being right, by training one classifier of the ``group`` for each performer."""
     performers = {}
     for performer in performers_in(folders):
         classifier = TRAININGS[group](performer / "train", {"folds": 0, **settings})
         name = f"{performer.absolute().parent.name}/{performer.absolute().name}"
-        if committee_of(classifier).labels_by_search:
+        if committee_of(classifier).labeller_in_use is None:
             print(f"{name}: left out, since its classifier labels by search", flush=True)
             continue
         judged = judge_proposals(classifier, group, performer / "test", settings)
@@ -200,7 +200,10 @@ def fit_labeller(group: str, folders: list[Path], settings: Settings) -> Fit:
 
 
 def fit_labelling_by_search(*paths: Path) -> Fit:
-    """The same without a labeller. ``paths`` alternate: a classifier, and labelled recordings that are new to it."""
+    """Fit a segment's probability of being right, for saved classifiers that label by search.
+
+    ``paths`` alternate: a classifier, and a folder of labelled recordings that are new to it.
+    """
     performers = {}
     for saved, folder in zip(paths[::2], paths[1::2], strict=True):
         performers[str(folder)] = judge_proposals(load_classifier(saved), "labelling_by_search", folder, {})

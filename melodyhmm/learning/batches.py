@@ -104,7 +104,8 @@ def key_spread(corpus: Corpus) -> float:
     """Choose the standard deviation, in semitones, by which training transposes the music.
 
     A chant's figures each keep to their register, which then tells them apart, while an ornament comes on any note. So
-    this is the spread of the mean pitch within a class, scaled down as far as the classes lie apart.
+    this is the standard deviation of the labels' mean pitches within a class, times the ratio of that to their standard
+    deviation overall. It is never under ``least_key``.
     """
     if not isinstance(corpus.inputs.parts[0], PitchInput):
         return TUNING.least_key
@@ -114,6 +115,6 @@ def key_spread(corpus: Corpus) -> float:
     if not degrees_of_freedom:
         return TUNING.least_key
     class_means = np.bincount(kinds, registers) / np.bincount(kinds).clip(min=1)
-    within = np.square(registers - class_means[kinds]).sum() / degrees_of_freedom
-    overall = max(registers.var(ddof=1), within, TUNING.least_key**2)
-    return max(TUNING.least_key, float(within / np.sqrt(overall)))
+    variance_within = np.square(registers - class_means[kinds]).sum() / degrees_of_freedom
+    variance_overall = max(registers.var(ddof=1), variance_within, TUNING.least_key**2)
+    return max(TUNING.least_key, float(variance_within / np.sqrt(variance_overall)))

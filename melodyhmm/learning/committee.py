@@ -73,15 +73,20 @@ class Committee:
         return "vdhmms" in self.scorers
 
     @property
-    def labels_by_search(self) -> bool:
-        """Whether recordings are labelled by searching for the classes' notes, and not by the labeller.
+    def labeller_in_use(self) -> Labelling | None:
+        """The labeller, or ``None`` if recordings are labelled by searching for the classes' notes.
 
         From clips alone, a labeller finds fewer figures of several clear notes than a search does, and confuses those
-        that differ by a quarter tone.
+        that differ by a quarter tone. So it is not used for such figures.
         """
-        if self.labeller is None:
-            return True
-        if not (self.labeller.calibration == FROM_CLIPS and self.labeller.from_clips and self.shapes):
+        labeller = self.labeller
+        # That of a version 3 file has another calibration, and is always used.
+        is_from_clips = labeller is not None and labeller.from_clips and labeller.calibration == FROM_CLIPS
+        return None if is_from_clips and self._has_clear_notes() else labeller
+
+    def _has_clear_notes(self) -> bool:
+        """Check whether every class has several pitches, and whether its examples agree closely."""
+        if self.shapes is None:
             return False
         fewest_pitches = min(len(set(melody.pitches)) for melody in self.melodies())
         return fewest_pitches >= pinned.CLEAR_PITCHES and self.shapes.distinctness > pinned.CLEAR_DISTINCTNESS

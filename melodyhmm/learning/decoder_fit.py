@@ -28,7 +28,7 @@ _STEPS = 30
 _BATCH = 4  # pieces
 _LEARNING_RATE = 0.06  # so no weight can move by more than about its reach
 _EXTRA_REWARDS = (0.0, 1.0, 2.0)  # nats a segment, which are tried on top of the fitted reward
-_F1_SPREAD = 0.4  # over the root of the number of labels, this is about the standard error of an F1
+_F1_SPREAD = 0.4  # an F1's standard error is about this, divided by the square root of the number of labels
 _MOST_JUDGED_FRAMES = 40_000  # which bounds the time
 
 

@@ -49,7 +49,7 @@ class _Leniency(NamedTuple):
 
     @classmethod
     def suiting(cls, corpus: Corpus, turn: int) -> "_Leniency":
-        """Choose it by the marks that a class has.
+        """Choose the leniency of round number ``turn``, from 0, by how many marks a class has on average.
 
         With few, the networks find too few figures. With more, any leniency lets a class spread to other music.
         """
@@ -89,12 +89,13 @@ class Teacher:
         mix: Mix = first_mixture
         runs = corpus.complete_runs()
         rounds = TUNING.rounds if corpus.unknown.sum() >= TUNING.least_unknown * corpus.usual_frames else 0
-        steps = min(self.steps, max(TUNING.round_steps, round(TUNING.round_share * self.steps)))
+        usual_steps = max(TUNING.round_steps, round(TUNING.round_share * self.steps))
+        round_steps = min(self.steps, usual_steps)
         for turn in range(rounds):
             stage = f"round {turn + 1} of {rounds + 1}"
             mixture = mix(corpus, random)
             count = min(TUNING.networks_in_a_round, self.learning.frame_networks)
-            ensemble = self._ensemble(f"Learning, {stage}", [mixture] * count, steps, random)
+            ensemble = self._ensemble(f"Learning, {stage}", [mixture] * count, round_steps, random)
             leniency = _Leniency.suiting(corpus, turn)
             guesses = self._guess(f"Guessing, {stage}", corpus, ensemble, _decoder(corpus, runs, mixture), leniency)
             kept_share = float(np.interp(turn, (0, rounds - 1), TUNING.kept_guesses))

@@ -1,6 +1,6 @@
 """The hand-set numbers of training the networks. Saved classifiers do not depend on them.
 
-They were chosen on the sets ``chant`` and ``bowed``, as ``docs/figures.md`` says.
+They were chosen on the sets ``chant``, ``bowed`` and ``finch``, as ``docs/figures.md`` says.
 """
 
 from dataclasses import dataclass
@@ -48,7 +48,7 @@ class TeachingTuning:
     none_scrap_weight: float = 0.09  # low, since the figures that a round has missed lie there
 
     # Networks that know few marks find too few figures, so their guesses are decoded leniently.
-    lenient_marks: tuple[float, float] = (3.0, 13.0)  # a class, between which the leniency falls from full to none
+    lenient_marks: tuple[float, float] = (3.0, 13.0)  # the marks a class at which it is full, and at which it ends
     first_figure_reward: float = 0.17  # nats a frame, in the first round
     figure_reward: float = 0.03  # the same in the later rounds
     boundary_discount: float = 0.3  # the share that is taken off a boundary's logit, which is nearly always a cost

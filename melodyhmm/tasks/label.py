@@ -130,7 +130,7 @@ def classifier_of(
 
 def analyser_for(committee: Committee, model: StagedModel) -> Analyser:
     """Return the feature extractor that labelling needs: the classifier's own, or the model's if it must search."""
-    return model.tracker if committee.labels_by_search else committee.tracker
+    return committee.tracker if committee.labeller_in_use else model.tracker
 
 
 def label(
@@ -186,9 +186,10 @@ def calibration_group(committee: Committee) -> str:
 
     Calibration is needed because a labeller's own posteriors are far too sure.
     """
-    if committee.labeller is None or committee.labels_by_search:
+    labeller = committee.labeller_in_use
+    if labeller is None:
         return "labelling_by_search"
-    return committee.labeller.calibration
+    return labeller.calibration
 
 
 def propose(committee: Committee, listing: Listing, model: StagedModel, workspace: Workspace) -> Proposals:
@@ -199,8 +200,9 @@ def propose(committee: Committee, listing: Listing, model: StagedModel, workspac
         for each file that failed or that is a book.
     """
     usable, books = without_books(listing)
-    if committee.labeller and not committee.labels_by_search:
-        proposals, failed = _propose_by_labeller(committee, usable, committee.labeller.frame_seconds, workspace)
+    labeller = committee.labeller_in_use
+    if labeller:
+        proposals, failed = _propose_by_labeller(committee, usable, labeller.frame_seconds, workspace)
     else:
         proposals, failed = _propose_by_search(committee, usable, model, workspace)
     separated = {number: _without_overlaps(its_own) for number, its_own in proposals.items()}

@@ -12,6 +12,7 @@ import numpy as np
 
 import melodyhmm
 from melodyhmm.evaluation.judging import NEAR_OVERLAP
+from melodyhmm.io.labels.owners import REGISTER_FILE
 from melodyhmm.learning.examples import Layout, read_labelled
 from melodyhmm.results.segments import Segment
 from melodyhmm.spans import Annotation, overlap
@@ -58,7 +59,7 @@ class Marker:
 
     Args:
         labelled: A folder of completely labelled recordings, which have different names.
-        scratch: An empty folder, for the next two.
+        scratch: An empty folder, in which ``recordings`` and ``marks`` are made.
 
     Attributes:
         recordings: A folder of links to the recordings, without their label files.
@@ -71,7 +72,7 @@ class Marker:
         self.marks = scratch / "marks"
         self.recordings.mkdir()
         self.marks.mkdir()
-        (self.marks / "melodyhmm-marks.json").write_text('{"version": 1}')
+        (self.marks / REGISTER_FILE).write_text('{"version": 1}')
         self._written: set[Annotation] = set()
         self.truth: list[Annotation] = []
         for recording, labels in read_labelled(labelled, Layout()).items():

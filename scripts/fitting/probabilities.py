@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 import melodyhmm
 from melodyhmm.config.keywords import configure
@@ -43,7 +44,7 @@ class JudgedProposals(NamedTuple):
     right: NDArray
 
     def probabilities(self, weights: dict[str, float]) -> NDArray:
-        return self.likeness * _logistic(self.features @ [weights[name] for name in self.names])
+        return self.likeness * expit(self.features @ [weights[name] for name in self.names])
 
 
 def _train_on_complete_labels(folder: Path, settings: Settings) -> melodyhmm.Classifier:
@@ -109,7 +110,7 @@ def fitted_probability(performers: Sequence[JudgedProposals]) -> dict[str, float
 
     weights = np.zeros(features.shape[1])
     for _ in range(_NEWTON_STEPS):
-        shares = _logistic(features @ weights)
+        shares = expit(features @ weights)
         slope = features.T @ (importance * (right - shares)) - weights
         curvature = (features.T * importance * shares * (1 - shares)) @ features + np.eye(len(weights))
         weights += np.linalg.solve(curvature, slope)
@@ -144,7 +145,3 @@ def _bands(name: str, probabilities: NDArray, right: NDArray) -> list[str]:
         figures = f"{probabilities[inside].mean():11.2f}  {right[inside].mean():5.2f}  {inside.sum():5}"
         rows.append(f"{name:17} from {_BAND_EDGES[band]:.2f} {figures}")
     return rows
-
-
-def _logistic(logits: NDArray) -> NDArray:
-    return 1 / (1 + np.exp(-logits))

@@ -8,6 +8,7 @@ defaults:
   - frontend: auto
   - features: fft
   - model: auto
+  - trainer: auto
   - experiment: null
 
 collection: ???
@@ -21,3 +22,8 @@ top: 10
 bpm: null
 threshold: 0.01
 exact: false
+inputs: auto
+learning_rate: null
+steps: null
+folds: 0
+seed: 0

@@ -37,6 +37,18 @@ class FileError(InputError):
         return f"{printable(self.file)}: {printable(self.reason)}"
 
 
+class Unknown(InputError):
+    """A request names a file, a figure, a search or a hit that is not there."""
+
+
+class Conflict(InputError):
+    """A request cannot be met because of something that happened meanwhile, such as a change in another tab."""
+
+
+class NotReady(InputError):
+    """What a request needs is still being prepared, or the collection has nothing usable."""
+
+
 def printable(text: str) -> str:
     """Make ``text`` safe to show on one line, by spelling out control characters and undecodable bytes as escapes."""
     if text.isprintable():

@@ -7,7 +7,6 @@ import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from glob import escape
 from pathlib import Path
 from typing import Any
 
@@ -179,5 +178,5 @@ def _study(
         for name, places in patterns.items():
             truth += [RightAnswer(file, name, place.start, place.end) for place in places]
         # Each recording is asked for twice as many patterns as it has.
-        found[file] = music.discover(2 * len(patterns), None, None, {"include": [escape(file)]})
+        found[file] = music.discover(2 * len(patterns), None, None, only=file)
     return studies.pattern_figures(found, true_patterns, seed), truth

@@ -193,11 +193,13 @@ class OpenCollection:
         settings: dict[str, Any] | None = None,
         with_curves: bool = False,
         choice: dict[str, Any] | None = None,
+        only: str | None = None,
     ) -> Segments:
         """Label every recording with a classifier's classes or with tunes, as ``Collection.label`` describes.
 
         If ``with_curves``, the result also keeps each recording's pitch curve, for a page to draw. ``choice`` has any
-        of the keys ``order``, ``top``, ``labels`` and ``tier``, for which ``None`` is the default.
+        of the keys ``order``, ``top``, ``labels`` and ``tier``, for which ``None`` is the default. ``only`` is the name
+        of the one recording to label, if not all are wanted.
         """
         from melodyhmm.tasks import label as labelling  # a search needs none of this code
         from melodyhmm.tasks.doubt import SegmentChoice
@@ -227,7 +229,7 @@ class OpenCollection:
                 analyser = setup.model.tracker
             self._warn_of_unread(reader, settings)
             answers = wanted.read_answers(self.location)  # first, so that bad ones are refused before the work
-            listing = self.listing(analyser).chosen(globs)
+            listing = self.listing(analyser).chosen(globs).with_only(only)
             segments = task(listing, setup.model, threshold, self.workspace)
             segments[:] = wanted.among(segments, answers)
             failed = [problem for problem in segments.skipped if problem not in listing.skipped]
@@ -238,15 +240,20 @@ class OpenCollection:
         return segments
 
     def discover(
-        self, top: int | None, shortest: float | None, longest: float | None, settings: dict[str, Any] | None = None
+        self,
+        top: int | None,
+        shortest: float | None,
+        longest: float | None,
+        settings: dict[str, Any] | None = None,
+        only: str | None = None,
     ) -> Patterns:
-        """Find the patterns that come again, as ``Collection.discover`` describes."""
+        """Find the patterns that come again, as ``Collection.discover`` describes, or those of the file ``only``."""
         from melodyhmm.tasks.discover import DiscoverySettings, discover  # a search needs none of this code
 
         with self.working():
             setup, globs = self._setups.for_call("discover", settings or {})
             wanted = DiscoverySettings(_USUAL_PATTERNS if top is None else top, shortest, longest)
-            listing = self.listing(setup.pitch_tracker).chosen(globs)
+            listing = self.listing(setup.pitch_tracker).chosen(globs).with_only(only)
             return discover(listing, wanted, self.workspace)
 
     def relate(self, settings: dict[str, Any] | None = None) -> Relations:

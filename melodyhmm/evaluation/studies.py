@@ -60,7 +60,7 @@ def read_track_lists(folder: Path, labels: str | None, tier: str | None) -> dict
     for root in recordings_in(folder):
         recordings, _ = find_media(root)
         for path, file in find_labels(root, recordings, kept_in, tier).items():
-            if file.has_only_wrong_marks:
+            if file.lacks_right_marks:
                 continue
             truth[str(path)] = [Annotation(str(path), row.start, row.end, row.text) for row in stretches(file.labels)]
     if not any(truth.values()):

@@ -164,6 +164,8 @@ def _choose_excerpts(recordings: Sequence[Labelled], inputs: Inputs, random: np.
         for first, last, marks in _tiles_of(labelled, inputs.frame_seconds):
             # Tiles with no marks follow all that have some, in random order.
             rank = min((ranks[number, mark] for mark in marks), default=len(ranks) + random.random())
+            if not marks and _is_singled_out(labelled, first * inputs.frame_seconds, last * inputs.frame_seconds):
+                rank = len(ranks) - 0.5  # the last of the marked tiles
             tiles.append(_Tile(rank, number, first, last))
 
     taken = []
@@ -188,6 +190,15 @@ def _choose_excerpts(recordings: Sequence[Labelled], inputs: Inputs, random: np.
         else:
             own.append((first, last))
     return [_Excerpts(recordings[number], own) for number, own in spans.items()]
+
+
+def _is_singled_out(labelled: Labelled, start: float, end: float) -> bool:
+    """Check whether some seconds touch a complete stretch of a recording whose other time is unknown.
+
+    A person has listened to such a stretch in order to say that it has no figure, so a sample must not pass it over.
+    """
+    is_all_complete = labelled.complete == [(0.0, labelled.recording.seconds)]
+    return not is_all_complete and any(first < end and start < last for first, last in labelled.complete)
 
 
 def _ranks_of_marks(recordings: Sequence[Labelled], random: np.random.Generator) -> dict[tuple[int, LabelledSpan], int]:

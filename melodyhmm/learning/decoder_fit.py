@@ -16,8 +16,8 @@ from torch import Tensor
 
 from melodyhmm.evaluation.events import verdicts
 from melodyhmm.learning.corpus import Corpus
-from melodyhmm.learning.decoding import DecodingWeights, FrameSpan, decode
-from melodyhmm.learning.labeller import by_frame
+from melodyhmm.learning.decoding import DecodingWeights, FrameSpan
+from melodyhmm.learning.held_out_labels import decode_excerpt
 from melodyhmm.learning.work import run_jobs
 from melodyhmm.semimarkov import SemiMarkovCRF
 from melodyhmm.spans import Annotation
@@ -108,8 +108,7 @@ def _event_f1(decoder: SemiMarkovCRF, corpus: Corpus, heard: Tensor, _: torch.de
     found = []
     truth = []
     for first, last in excerpts[:: max(1, round(frames / _MOST_JUDGED_FRAMES))]:
-        sounding = by_frame(corpus.inputs.sounding(corpus.values_of(first, last)))
-        spans = [guess.span.moved(first) for guess in decode(decoder, heard[first:last], sounding).guesses]
+        spans = decode_excerpt(decoder, corpus, heard, first, last)
         found += [_annotation(span) for span in spans if corpus.complete[span.first]]
         truth += [_annotation(span) for span in labels if first <= span.first < last]
     return 2 * sum(verdicts(found, truth)) / max(1, len(found) + len(truth))

@@ -14,8 +14,8 @@ from statistics import median
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.io.files import expand, read_text
 from melodyhmm.io.folders import find_media, subfolders
-from melodyhmm.io.labels.finding import LabelFile, find_empty_label_files, find_labels
-from melodyhmm.io.labels.label import class_name
+from melodyhmm.io.labels.finding import find_empty_label_files, find_labels
+from melodyhmm.io.labels.label import LabelFile, class_name
 from melodyhmm.io.labels.owners import holds_marks
 from melodyhmm.io.pieces import read_melody
 from melodyhmm.io.typed import parse_notes
@@ -123,7 +123,7 @@ class ExampleFolder:
 
     def _is_all_labelled(self, folder: Path) -> bool:
         """Check whether every recording in a folder has labels, and those are not just the notes of clips."""
-        files = [file for file in self._label_files_in(folder) if not file.has_only_wrong_marks]
+        files = [file for file in self._label_files_in(folder) if not file.lacks_right_marks]
         return len(files) == len(self._recordings_in(folder)) and any(map(_names_classes, files))
 
     def _has_long_recordings(self, folder: Path, seconds: Mapping[Path, float]) -> bool:

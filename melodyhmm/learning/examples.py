@@ -15,8 +15,7 @@ import numpy as np
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.features.analyser import Analyser
 from melodyhmm.io.files import expand
-from melodyhmm.io.labels.finding import LabelFile
-from melodyhmm.io.labels.label import Label, class_name
+from melodyhmm.io.labels.label import Label, LabelFile, class_name
 from melodyhmm.learning.clips import Clip, cut_clip, whole_clips
 from melodyhmm.learning.example_folders import ExampleFolder, is_example
 from melodyhmm.learning.example_labels import CutLabel, cut_labels, is_pause, performance_of, usable_labels, wrong_spans
@@ -25,7 +24,16 @@ from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
 
-__all__ = ["Examples", "Labelled", "LabelledSpan", "Layout", "background_clips", "read_examples", "read_labelled"]
+__all__ = [
+    "Examples",
+    "Labelled",
+    "LabelledSpan",
+    "Layout",
+    "background_clips",
+    "marked_examples",
+    "read_examples",
+    "read_labelled",
+]
 
 _MOST_BACKGROUND_CLIPS = 100  # every clip that is classified is compared with each of them
 _SPARSE_LABELS = 10  # of the median class; someone who labels more has probably gone through the recordings
@@ -69,7 +77,9 @@ def read_examples(
     whole = [recording for recording in listing.recordings if folder.class_of(_path(recording)) is None]
     cuts = _cut_recordings(whole, label_files, classes_with_clips=[name for name in clips if clips[name]])
     clips = _with_cut_clips(clips, cuts)
-    _require_examples(location, clips, folder)
+    if not clips:
+        raise _no_class_error(location)
+    _require_clips(clips, folder.class_folders)
 
     recordings = _recordings_to_learn_from(whole, cuts, label_files, clips, layout.unlabelled)
     others = workspace.collection(background, tracker).require_usable().recordings if background else []
@@ -77,14 +87,29 @@ def read_examples(
     if layout.labels_a_class is not None:
         examples = examples.with_only(_drawn(clips, layout.labels_a_class, seed))
     if layout.unlabelled == "auto":
-        _warn_if_sparse(examples.recordings)
+        from_files = {path for path, file in label_files.items() if not file.is_marks}
+        _warn_if_sparse([labelled for labelled in examples.recordings if _path(labelled.recording) in from_files])
     return examples
+
+
+def marked_examples(recordings: list[Recording], marks: dict[Path, LabelFile]) -> Examples:
+    """Make examples of some recordings' marks alone. No label file is looked for, and no subfolder is a class.
+
+    Raises:
+        InputError: If there is no class, or a class has no usable example.
+    """
+    cuts = _cut_recordings(recordings, marks, classes_with_clips=())
+    clips = _with_cut_clips({}, cuts)
+    if not clips:
+        raise InputError("every mark lies on silence, or is too long; mark a figure that can be heard")
+    _require_clips(clips, class_folders=())
+    return Examples(clips, {}, _recordings_to_learn_from(recordings, cuts, marks, clips, "unknown"), [])
 
 
 def read_labelled(location: Path, layout: Layout) -> dict[Path, list[Label]]:
     """Read the usable labels of each recording at ``location`` that has a label file or right marks, as a truth."""
     label_files = ExampleFolder.at(location, layout, None).label_files_in_use()
-    return {path: usable_labels(file.labels) for path, file in label_files.items() if not file.has_only_wrong_marks}
+    return {path: usable_labels(file.labels) for path, file in label_files.items() if not file.lacks_right_marks}
 
 
 def background_clips(examples: Examples, seed: int) -> list[Clip]:
@@ -157,14 +182,12 @@ def _with_cut_clips(clips: dict[str, list[Clip]], cuts: dict[Recording, list[Cut
     return {name: joined[name] for name in sorted(joined)}
 
 
-def _require_examples(location: Path, clips: dict[str, list[Clip]], folder: ExampleFolder) -> None:
-    """Raise ``InputError`` unless there is a class, and every class has a clip."""
-    if not clips:
-        raise _no_class_error(location)
+def _require_clips(clips: dict[str, list[Clip]], class_folders: Collection[Path]) -> None:
+    """Raise ``InputError`` unless every class has a clip."""
+    folders = {class_name(folder.name): folder for folder in class_folders}
     for name, members in clips.items():
         if not members:
-            has_folder = location / name in folder.class_folders
-            remedy = f"add some to {printable(str(location / name))}" if has_folder else "label some"
+            remedy = f"add some to {printable(str(folders[name]))}" if name in folders else "label some"
             raise InputError(f"class {printable(name)} has no usable clips: {remedy}, or remove it")
 
 
@@ -205,7 +228,7 @@ def _labelled(
     labels = [LabelledSpan(cut.label.text, cut.clip.start, cut.clip.end) for cut in cuts if cut.clip is not None]
     labels.sort(key=lambda span: span.start)
     is_complete = unlabelled == "none" or (unlabelled == "auto" and not file.is_marks)
-    complete = [(0.0, recording.seconds)] if is_complete else []
+    complete = [(0.0, recording.seconds)] if is_complete else list(file.complete)
     return Labelled(recording, labels, wrong_spans(recording, list(file.wrong), classes), complete)
 
 

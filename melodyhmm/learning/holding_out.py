@@ -17,6 +17,7 @@ from torch import Tensor
 
 from melodyhmm.learning.clips import Clip
 from melodyhmm.learning.corpus import Corpus
+from melodyhmm.learning.decoding import FrameSpan
 from melodyhmm.learning.ensemble import Ensemble
 from melodyhmm.learning.labeller import by_frame
 from melodyhmm.learning.scorers import NetworkScorer, Scorer
@@ -66,6 +67,10 @@ class Folds:
         """Give each frame the fold of the nearest example."""
         borders = [(before.last + after.first) // 2 for before, after in pairwise(self.corpus.examples)]
         return self.of_examples[np.searchsorted(borders, np.arange(len(self.corpus.complete)), side="right")]
+
+    def held_out_examples(self) -> set[FrameSpan]:
+        """Return the examples that some network never saw."""
+        return {span for span, fold in zip(self.corpus.examples, self.of_examples, strict=True) if fold != _NO_FOLD}
 
     def by_origin(self) -> dict[Origin, int]:
         origins = [self.corpus.origins[span] for span in self.corpus.examples]

@@ -8,6 +8,7 @@ import numpy as np
 from melodyhmm.learning.corpus import Corpus, read_corpus
 from melodyhmm.learning.decoder_fit import fitted_decoder
 from melodyhmm.learning.examples import Examples
+from melodyhmm.learning.held_out_labels import ClassResult, class_results
 from melodyhmm.learning.holding_out import HeldOut, Origin, merits
 from melodyhmm.learning.inputs.base import Inputs
 from melodyhmm.learning.inputs.choices import candidates
@@ -27,11 +28,19 @@ logger = logging.getLogger(__name__)
 
 
 class TrainedLabeller(NamedTuple):
-    """A labeller, its networks with their folds, and its F1 on held-out labels if enough of those are complete."""
+    """A labeller, and how it does on labels that it was not trained on.
+
+    Attributes:
+        labeller: The labeller.
+        held_out: Its networks, with their folds.
+        held_out_f1: Its event F1 on held-out labels, if enough of those are complete.
+        class_results: Each class's result by its name, if any label in a recording was held out.
+    """
 
     labeller: Labeller
     held_out: HeldOut
     held_out_f1: float | None
+    class_results: dict[str, ClassResult]
 
 
 def train_labeller(examples: Examples, learning: Learning, seed: int, workspace: Workspace) -> TrainedLabeller:
@@ -45,10 +54,14 @@ def train_labeller(examples: Examples, learning: Learning, seed: int, workspace:
     taught = teacher.teach(corpus)
     held_out_f1 = None
     decoder = taught.decoder
-    if learning.frame_networks > 1 and sum(map(len, corpus.complete_runs())) >= _FEWEST_TO_FIT:
-        decoder, held_out_f1 = fitted_decoder(decoder, corpus, taught.held_out.hear(workspace), seed, workspace)
+    results = {}
+    if learning.frame_networks > 1 and corpus.labels:
+        heard = taught.held_out.hear(workspace)
+        if sum(map(len, corpus.complete_runs())) >= _FEWEST_TO_FIT:
+            decoder, held_out_f1 = fitted_decoder(decoder, corpus, heard, seed, workspace)
+        results = class_results(decoder, taught.held_out.folds, heard, list(examples.clips))
     labeller = Labeller(taught.held_out.ensemble, decoder, _calibration_of(corpus, taught))
-    return TrainedLabeller(labeller, taught.held_out, held_out_f1)
+    return TrainedLabeller(labeller, taught.held_out, held_out_f1, results)
 
 
 def _with_best_inputs(examples: Examples, choices: list[Inputs], teacher: Teacher) -> Corpus:

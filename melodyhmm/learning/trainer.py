@@ -258,6 +258,8 @@ def _add_to_report(report: Report, committee: Committee, trained: TrainedLabelle
     if trained and trained.held_out_f1 is not None:
         report.figures["held_out_f1"] = round(trained.held_out_f1, 3)
         lines.append(f"Event F1 of single networks on held-out labels: {trained.held_out_f1:.3f}")
+    if trained and trained.class_results:
+        report.figures["held_out"] = {name: result._asdict() for name, result in trained.class_results.items()}
     report.figures["weights"] = committee.weights
     weights = ", ".join(f"{name} {weight:.3g}" for name, weight in committee.weights.items())
     lines.append(f"Weights in a clip's score: {weights}")

@@ -111,6 +111,14 @@ class Listing:
         skipped = [problem for problem in self.skipped if is_chosen(problem.file)]
         return replace(self, recordings=recordings, skipped=skipped)
 
+    def with_only(self, name: str | None) -> "Listing":
+        """Return a listing of the one recording that has exactly this name; or with no name, this listing."""
+        if name is None:
+            return self
+        if name not in self.by_name:
+            raise FileError(name, "it is not among the collection's usable files")
+        return replace(self, recordings=[self.by_name[name]], skipped=[])
+
     def are_all_of(self, sources: Sequence[object]) -> bool:
         """Check whether every one of the ``sources`` is a file of this collection, and they cover nearly all of it."""
         if not all(isinstance(source, Path) for source in sources):

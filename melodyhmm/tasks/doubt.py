@@ -1,25 +1,29 @@
 """Choose the segments to put to a person: those not yet answered, and first those whose answers would teach the most.
 
-An *answer* is a label, or a mark that says that a stretch is or is not of a class.
+An *answer* is a label, a mark that says that a stretch is or is not of a class, or a stretch that is completely marked.
 """
 
 import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from melodyhmm.errors import InputError, printable, require_number, suggestion
 from melodyhmm.io.files import PathLike, expand
 from melodyhmm.io.folders import find_media
-from melodyhmm.io.labels.finding import LabelFile, find_labels
-from melodyhmm.io.labels.label import Label
+from melodyhmm.io.labels.finding import find_labels
+from melodyhmm.io.labels.label import LabelFile
+from melodyhmm.io.labels.marked import Mark, Marked, TimeRange
 from melodyhmm.results.segments import Segment
 from melodyhmm.store.listing import sources_of
 
 ORDERS = ("time", "doubt")
-Answers = dict[str, LabelFile]  # by the absolute path of the recording
+Answers = dict[str, Marked]  # by the absolute path of the recording
 
 
 @dataclass(frozen=True)
@@ -85,15 +89,17 @@ class SegmentChoice:
             if isinstance(root, Path):
                 recordings, _ = find_media(root)
                 found = find_labels(root, recordings, expand(self.labels), tier)
-                answers |= {_absolute(recording): file for recording, file in found.items()}
+                answers |= {_absolute(recording): as_answers(file) for recording, file in found.items()}
         return answers
 
     def among(self, segments: Iterable[Segment], answers: Answers) -> list[Segment]:
         """Return the segments that are wanted, in their order."""
-        unanswered = [segment for segment in segments if not is_answered(segment, answers)]
+        left = []
+        for file, own in groupby(segments, key=lambda segment: segment.file):
+            left += unanswered(list(own), answers.get(_absolute(file), Marked()))
         if not self.by_doubt:
-            return unanswered
-        return most_doubtful(unanswered, TUNING.top if self.top is None else self.top)
+            return left
+        return most_doubtful(left, TUNING.top if self.top is None else self.top)
 
 
 def most_doubtful(segments: Iterable[Segment], top: int) -> list[Segment]:
@@ -116,23 +122,32 @@ def _certainty(segment: Segment) -> float:
     return abs(segment.probability - TUNING.most_doubtful)
 
 
-def is_answered(segment: Segment, answers: Answers) -> bool:
-    """Check whether a segment lies on a label or a right mark of any class, or on a wrong mark of its own.
+def as_answers(file: LabelFile) -> Marked:
+    """Take a recording's labels as right marks. Editors fill the gaps with labels that have no text, which are not."""
+    right = [Mark(label.start, label.end, label.text, True) for label in file.labels if label.text]
+    wrong = [Mark(label.start, label.end, label.text, False) for label in file.wrong]
+    return Marked.of(right + wrong, (TimeRange(*stretch) for stretch in file.complete))
 
-    A wrong mark of another class leaves open whether the stretch is of this one.
+
+def unanswered(segments: Sequence[Segment], marked: Marked) -> list[Segment]:
+    """Leave out those of a recording's segments that its marks have answered.
+
+    A right mark of any class answers a segment on which it lies, and so does a complete stretch. A wrong mark answers
+    only a segment of its own class, since it leaves open whether the stretch is of another.
     """
-    file = answers.get(_absolute(segment.file)) if answers else None
-    if file is None:
-        return False
-    right = [label for label in file.labels if label.text]  # editors fill the gaps with labels that have no text
-    wrong = [mark for mark in file.wrong if mark.text == segment.label]
-    return any(_is_same_stretch(segment, label) for label in [*right, *wrong])
-
-
-def _is_same_stretch(segment: Segment, label: Label) -> bool:
-    shared = min(segment.end, label.end) - max(segment.start, label.start)
-    shorter = min(segment.end - segment.start, label.end - label.start)
-    return shared > 0 and shared >= TUNING.answered_share * shorter
+    starts = np.array([segment.start for segment in segments])
+    ends = np.array([segment.end for segment in segments])
+    labels = np.array([segment.label for segment in segments], object)
+    is_answered = np.zeros(len(segments), bool)
+    for mark in marked.marks:
+        shared = np.minimum(ends, mark.end) - np.maximum(starts, mark.start)
+        shorter = np.minimum(ends - starts, mark.end - mark.start)
+        lies_on_it = (shared > 0) & (shared >= TUNING.answered_share * shorter)
+        is_answered |= lies_on_it if mark.right else lies_on_it & (labels == mark.label)
+    middles = (starts + ends) / 2
+    for stretch in marked.complete:
+        is_answered |= (stretch.start <= middles) & (middles <= stretch.end)
+    return [segment for segment, answered in zip(segments, is_answered, strict=True) if not answered]
 
 
 def _absolute(recording: PathLike) -> str:

@@ -1,4 +1,4 @@
-"""The web app. ``docs/web.md`` documents its routes."""
+"""The web app. ``docs/api.md`` documents its routes."""
 
 from pathlib import Path
 from typing import Any
@@ -10,21 +10,26 @@ from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
 from melodyhmm import __version__
-from melodyhmm.errors import InputError
-from melodyhmm.io.labels.marks import Conflict
+from melodyhmm.errors import Conflict, InputError, NotReady, Unknown
 from melodyhmm.web.guards import same_origin_only
-from melodyhmm.web.library import Library, NotReady, Unknown
-from melodyhmm.web.recordings import recording_routes
-from melodyhmm.web.searches import search_routes
+from melodyhmm.web.library import Library
+from melodyhmm.web.routes.figures import figure_routes
+from melodyhmm.web.routes.finding import finding_routes
+from melodyhmm.web.routes.marks import mark_routes
+from melodyhmm.web.routes.recordings import recording_routes
+from melodyhmm.web.routes.results import result_routes
+from melodyhmm.web.routes.searches import search_routes
+from melodyhmm.web.routes.teaching import teaching_routes
 from melodyhmm.web.transfers import json_response
 
 _STATIC = Path(__file__).with_name("static")
 _TEXT_TYPES = {".js": "javascript", ".css": "css", ".html": "html"}
 _STATUSES: dict[type, int] = {NotReady: 503, Unknown: 404, Conflict: 409}
+_TOPICS = (search_routes, recording_routes, finding_routes, mark_routes, figure_routes, teaching_routes, result_routes)
 
 
 class _OwnTypes(StaticFiles):
-    """Python takes types from Windows' registry, which often calls scripts plain text."""
+    """Serves the page's files with our own media types. Python takes them from Windows' registry, which often errs."""
 
     def file_response(self, full_path: Any, *arguments: Any, **keywords: Any) -> Response:
         response = super().file_response(full_path, *arguments, **keywords)
@@ -33,14 +38,15 @@ class _OwnTypes(StaticFiles):
 
 
 def create_app(library: Library, host: str) -> FastAPI:
+    """Make the app for a library. ``host`` is the address that the server listens on."""
     # FastAPI's own documentation pages load scripts from the network.
     app = FastAPI(
         title="melodyhmm", version=__version__, docs_url=None, redoc_url=None, openapi_url="/api/openapi.json"
     )
     app.middleware("http")(same_origin_only(host))
     app.mount("/static", _OwnTypes(directory=_STATIC))
-    app.include_router(search_routes(library))
-    app.include_router(recording_routes(library))
+    for routes in _TOPICS:
+        app.include_router(routes(library))
 
     @app.exception_handler(InputError)
     def bad_input(_: Request, error: InputError) -> Response:

@@ -30,15 +30,16 @@ def is_loopback(host: str) -> bool:
 
 
 def is_own_host(header: str, bound_to: str) -> bool:
-    """A hostile site can point its own name at this machine, so only our names pass.
+    """Check whether a ``Host`` header names this server, which listens on the address ``bound_to``.
 
-    On all interfaces, addresses pass too.
+    A hostile site can point its own name at this machine, so only our names pass. On all interfaces, addresses do too.
     """
     try:
         name = urlsplit(f"//{header}").hostname or ""
     except ValueError:
         return False
-    on_all_interfaces = bool((bound := _address(bound_to)) and bound.is_unspecified)
+    bound = _address(bound_to)
+    on_all_interfaces = bound is not None and bound.is_unspecified
     is_this_machine = on_all_interfaces and (_address(name) is not None or name == socket.gethostname().lower())
     return "@" not in header and (name in (*_LOOPBACK_NAMES, bound_to.lower()) or is_this_machine)
 
@@ -46,8 +47,11 @@ def is_own_host(header: str, bound_to: str) -> bool:
 def same_origin_only(
     bound_to: str,
 ) -> Callable[[Request, Callable[[Request], Awaitable[Response]]], Awaitable[Response]]:
+    """Make the middleware that refuses other hosts and origins, and that puts our headers on every answer."""
+
     async def guard(request: Request, call_next: Callable[[Request], Awaitable[Response]]) -> Response:
-        host, origin = request.headers.get("host", ""), request.headers.get("origin")
+        host = request.headers.get("host", "")
+        origin = request.headers.get("origin")
         if not is_own_host(host, bound_to):
             response: Response = JSONResponse({"error": "refused: the request is addressed to another host"}, 403)
         elif origin not in (None, f"http://{host}", f"https://{host}"):

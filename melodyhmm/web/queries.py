@@ -28,6 +28,8 @@ Source = Annotated[str | None, Query(max_length=5000, description="A file of the
 
 
 class Question(NamedTuple):
+    """A request's query: typed ``notes``, a ``source`` in the collection, or else an upload that is called ``name``."""
+
     notes: str | None
     name: str
     source: str | None
@@ -53,10 +55,11 @@ Asked = Annotated[Question, Depends(_question)]
 
 @contextmanager
 def as_file(name: str, body: bytes) -> Iterator[Path]:
-    """An upload, under a name of our own."""
+    """Keep an upload in a temporary file for the block. An error about that file names it as the user did."""
     suffix = re.search(r"(\.f0)?\.[a-z0-9]{1,11}$", name.lower())
     with temporary_folder() as folder:
-        (path := folder / f"upload{suffix[0] if suffix else ''}").write_bytes(body)
+        path = folder / f"upload{suffix[0] if suffix else ''}"
+        path.write_bytes(body)
         try:
             yield path
         except FileError as error:
@@ -64,27 +67,37 @@ def as_file(name: str, body: bytes) -> Iterator[Path]:
 
 
 def melodies_of(library: Library, asked: Question, body: bytes) -> list[Melody]:
+    """Read the melodies of a query. There are several if it is a book of tunes."""
     reader = replace(library.collection.reader(), passage=asked.passage, track=asked.track)
     if asked.notes is not None:
-        return reader.melodies_of(asked.notes if holds_abc(asked.notes) else parse_notes(asked.notes, reader.bpm))[0]
+        typed = asked.notes if holds_abc(asked.notes) else parse_notes(asked.notes, reader.bpm)
+        melodies, _ = reader.melodies_of(typed)
+        return melodies
     if asked.source is not None:
         source = library.recording(asked.source).source
-        return _renamed(reader.melodies_of(source)[0], str(source), Path(asked.source).name)
+        melodies, _ = reader.melodies_of(source)
+        return [_renamed(melody, str(source), Path(asked.source).name) for melody in melodies]
     with as_file(asked.name, body) as path:
-        return _renamed(reader.melodies_of(path)[0], str(path), asked.name)
+        melodies, _ = reader.melodies_of(path)
+    return [_renamed(melody, str(path), asked.name) for melody in melodies]
 
 
-def _renamed(melodies: list[Melody], path: str, name: str) -> list[Melody]:
-    return [replace(m, name=name + m.name.removeprefix(path) * m.name.startswith(path)) for m in melodies]
+def _renamed(melody: Melody, path: str, name: str) -> Melody:
+    """Put ``name`` in the place of the path in a melody's name, and keep what follows it, such as a tune's number."""
+    rest = melody.name.removeprefix(path) if melody.name.startswith(path) else ""
+    return replace(melody, name=name + rest)
 
 
 def chosen(melodies: list[Melody], tune: int | None) -> Melody:
-    if not (wanted := [melody for melody in melodies if tune in (None, melody.piece or 1)]):
+    """Return the tune of a book that has a number, or by default the first."""
+    wanted = [melody for melody in melodies if tune in (None, melody.piece or 1)]
+    if not wanted:
         raise InputError(f"tune: there is no tune {tune} that can be searched for")
     return wanted[0]
 
 
 def describe(melody: Melody, book: list[Melody] | None = None) -> dict[str, Any]:
+    """Give a melody as the page shows it, with the titles of the ``book`` that it is from."""
     notes = [
         {"pitches": list(note.pitches), "names": names, "seconds": note.seconds, "optional": note.optional}
         for note, names in zip(melody.notes, note_names(melody), strict=True)

@@ -3,7 +3,7 @@
 import logging
 import os
 import socket
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import platformdirs
@@ -21,6 +21,7 @@ from melodyhmm.open_collection import OpenCollection
 from melodyhmm.web.app import create_app
 from melodyhmm.web.guards import is_loopback
 from melodyhmm.web.library import Library
+from melodyhmm.workbench.teaching import page_trainer
 
 _AUTO = "auto"
 logger = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ def _listen(host: str, port: int) -> socket.socket:
 
 
 def _marks_for(collection: Path, location: str | None) -> Marks | None:
+    """Open the folder that ``marks=`` names, which must lie apart from the collection."""
     if location is None:
         return None
     whole = collection.resolve()
@@ -52,7 +54,7 @@ def _marks_for(collection: Path, location: str | None) -> Marks | None:
 
 
 def _mention_earlier_marks(collection: Path, folders: Path) -> None:
-    """The usual folder of marks goes by the collection's path, so one that has moved would seem to have lost them."""
+    """Point to the marks of a collection that has moved. The usual folder goes by its path, so they would seem lost."""
     with suppress(FileError):  # indexing says what is wrong with the collection
         others = [folder for folder in subfolders(folders) if holds_marks(folder)]
         recordings = find_media(collection)[0] if others else []
@@ -64,7 +66,10 @@ def _mention_earlier_marks(collection: Path, folders: Path) -> None:
 
 
 def serve_forever(config: DictConfig) -> None:
-    host, port, location = (value(config, key) for key in ("host", "port", "collection"))
+    """Serve a config's collection until the process is interrupted."""
+    host = value(config, "host")
+    port = value(config, "port")
+    location = value(config, "collection")
     require_number("port", port, 0, 65_535, whole=True)
     if not expand(location).exists():
         raise FileError(location, "no such file or folder")
@@ -76,7 +81,9 @@ def serve_forever(config: DictConfig) -> None:
     with (
         _listen(host, port) as listener,
         OpenCollection(location, config, None, library.note_progress, lasting=True) as collection,
+        closing(library),
     ):
+        page_trainer(collection)  # a bad key shows now, and not when someone has marked for an hour
         library.open(collection)
         logger.info(
             "Open http://%s:%d in a browser. Ctrl-C stops the server.",

@@ -11,13 +11,12 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from melodyhmm.errors import FileError, printable
 from melodyhmm.io.folders import AUDIO_SUFFIXES
 from melodyhmm.io.labels.exports import is_unchanged_export
-from melodyhmm.io.labels.label import Label, NotLabels, class_name
-from melodyhmm.io.labels.marks import Marks
+from melodyhmm.io.labels.label import Label, LabelFile, NotLabels, class_name
+from melodyhmm.io.labels.marks import MARK_SUFFIXES, Marks
 from melodyhmm.io.labels.owners import holds_marks
 from melodyhmm.io.labels.reading import read_labels
 from melodyhmm.io.labels.telling import SUFFIXES, looks_like_labels
@@ -30,34 +29,13 @@ _MOST_NAMED = 30  # how many unused files get a warning each; the rest share one
 logger = logging.getLogger(__name__)
 
 
-class LabelFile(NamedTuple):
-    """A recording's labels, and the file that they came from.
-
-    Attributes:
-        path: The label file, or the file of right marks, or else that of wrong marks.
-        labels: The labels, or the right marks.
-        wrong: The marks that say that a stretch is not of the class that they name.
-        is_marks: Whether ``path`` is a file of marks, which need not cover all of a recording's figures.
-    """
-
-    path: Path
-    labels: list[Label]
-    wrong: Sequence[Label] = ()
-    is_marks: bool = False
-
-    @property
-    def has_only_wrong_marks(self) -> bool:
-        """Whether there are wrong marks alone. Unlike an empty label file, they do not say that there is no figure."""
-        return self.is_marks and not self.labels
-
-
 def find_labels(
     root: Path, recordings: Sequence[Path], folder: Path | None = None, tier: str | None = None
 ) -> dict[Path, LabelFile]:
     """Find and read the label file of each recording that has one, and warn about label files that go unused.
 
     A recording takes its right marks if it has any, and otherwise the first of its candidate files that can be read as
-    labels and has more than points. Either way, it gets its wrong marks too.
+    labels and has more than points. Either way, it gets its wrong marks and its complete stretches too.
 
     Args:
         root: The folder in which the recordings were found, or the only recording.
@@ -71,16 +49,16 @@ def find_labels(
     if folder is not None and not folder.is_dir():
         raise FileError(folder, "labels= must be a folder")
     marks_folder = folder if folder is not None and holds_marks(folder) else None
-    marked = Marks(marks_folder).right_and_wrong(root, recordings) if marks_folder else {}
+    marked = Marks(marks_folder).label_files(root, recordings) if marks_folder else {}
     folders = _LabelFolders(root, recordings, None if marks_folder else folder)
 
     found: dict[Path, LabelFile] = {}
     passed_over: dict[Path, str] = {}  # the reason for each file
     has_tiers = False
     for recording in recordings:
-        right, wrong = marked.get(recording, ([], []))
-        if right:
-            found[recording] = LabelFile(right[0].path, right, tuple(wrong), is_marks=True)
+        marks = marked.get(recording)
+        if marks and marks.labels:
+            found[recording] = marks
         for path in folders.candidates(recording):
             if recording in found:
                 passed_over[path] = f"{found[recording].path} has the labels of {recording.name}"
@@ -93,10 +71,12 @@ def find_labels(
             has_tiers |= chosen.name is not None
             if _has_only_points(chosen.labels):
                 passed_over[path] = "it marks points and not stretches, or has no column called end or duration"
+            elif marks:
+                found[recording] = LabelFile(path, chosen.labels, marks.wrong, complete=marks.complete)
             else:
-                found[recording] = LabelFile(path, chosen.labels, tuple(wrong))
-        if wrong and recording not in found:
-            found[recording] = LabelFile(wrong[0].path, [], tuple(wrong), is_marks=True)
+                found[recording] = LabelFile(path, chosen.labels)
+        if marks and recording not in found:
+            found[recording] = marks
 
     used = {file.path for file in found.values()}
     unused = folders.strays(settled=used.union(passed_over))
@@ -131,7 +111,7 @@ def _has_only_points(labels: Sequence[Label]) -> bool:
 
 def _strays_among_marks(folder: Path) -> dict[Path, str]:
     """Return the label files of other formats that lie in a folder of marks, with the reason why they are not used."""
-    others = [path for path in folder.rglob("*") if path.suffix not in (".txt", ".wrong")]
+    others = [path for path in folder.rglob("*") if path.suffix not in MARK_SUFFIXES]
     return {path: "a folder of marks holds only marks" for path in others if looks_like_labels(path)}
 
 

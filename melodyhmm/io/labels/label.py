@@ -50,6 +50,29 @@ class Tier(NamedTuple):
         return any(label.text and label.end > label.start for label in self.labels)
 
 
+class LabelFile(NamedTuple):
+    """A recording's labels, and the file that they came from.
+
+    Attributes:
+        path: The label file, or the first of the recording's files of marks.
+        labels: The labels, or the right marks.
+        wrong: The marks that say that a stretch is not of the class that they name.
+        is_marks: Whether ``path`` is a file of marks, which need not cover all of a recording's figures.
+        complete: The starts and ends, in seconds, of the stretches that a person has called completely marked.
+    """
+
+    path: Path
+    labels: list[Label]
+    wrong: Sequence[Label] = ()
+    is_marks: bool = False
+    complete: Sequence[tuple[float, float]] = ()
+
+    @property
+    def lacks_right_marks(self) -> bool:
+        """Whether there are marks, of which none is right. Unlike an empty label file, that leaves figures possible."""
+        return self.is_marks and not self.labels
+
+
 class NotLabels(FileError):
     """Raised for a file that has times but does not seem to be labels. The caller may skip the file and go on."""
 

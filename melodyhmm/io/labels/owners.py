@@ -2,7 +2,7 @@
 
 Marks are stored under a name, which is the path that their recording had when it was first marked, and are never moved.
 The folder's register, a JSON file, describes the recording that owns each name, so that its marks follow it when it is
-renamed, and do not pass to another recording that takes its path. ``docs/web.md`` has the format.
+renamed, and do not pass to another recording that takes its path. ``docs/workbench.md`` has the format.
 
 A recording is recognised by the digest of its bytes or, if those have changed, by its outline: up to 64 numbers that
 trace the loudness or the pitch of its opening, and that survive new tags, gain and encoding.
@@ -10,7 +10,7 @@ trace the loudness or the pitch of its opening, and that survive new tags, gain 
 
 import json
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -100,28 +100,32 @@ class Register:
                 lost.append(name)
         return Ownership(names, changed, lost)
 
-    def enter(self, root: Path, recordings: Sequence[Path], marked: Path, seconds: float) -> str:
-        """Save a recording's present path and content in the register, and return the name to store its marks under.
+    def enter(self, root: Path, lengths: Mapping[Path, float], names: Mapping[Path, str]) -> dict[Path, str]:
+        """Save some recordings' present paths and contents, and return the name to store each one's marks under.
 
         Args:
             root: The collection's folder, or its only file.
-            recordings: All of the collection's recordings.
-            marked: The one whose marks are about to change.
-            seconds: Its length.
+            lengths: The seconds of each recording whose marks are about to change.
+            names: The names that recordings have already, from ``match``.
         """
-        ownership = self.match(root, recordings)
-        path = Path(_absolute(marked)).relative_to(self._base(root)).as_posix()
-        name = ownership.names.get(marked) or self._unused_name(path)
-        digest = _digest_of(marked)
-        self._owners[name] = Owner(path, marked.stat().st_size, digest, round(seconds, 3), _outline_of(marked, digest))
+        base = self._base(root)
+        entered = {}
+        for recording, seconds in lengths.items():
+            path = Path(_absolute(recording)).relative_to(base).as_posix()
+            name = names.get(recording) or self._unused_name(path)
+            digest = _digest_of(recording)
+            before = self._owners.get(name)
+            outline = before.outline if before and before.digest == digest else _outline_of(recording, digest)
+            self._owners[name] = Owner(path, recording.stat().st_size, digest, round(seconds, 3), outline)
+            entered[recording] = name
         self._save()
-        return name
+        return entered
 
     def _unused_name(self, path: str) -> str:
         """Return a recording's ``path`` as its name, with a number after it if another recording's marks have that."""
         name = path
         number = 1
-        while name in self._names:
+        while name in self._names or name in self._owners:
             number += 1
             name = f"{path} ({number})"
         return name

@@ -1,27 +1,62 @@
-// Which view the address asks for, and the collection's status.
+// Which view the address asks for. Each part of the page says in `data-views` which views it belongs to.
 
-import { address, element, linkTo, showError, stopSound } from "./common.js";
-import { showFiles } from "./files.js";
-import { showRecording } from "./recording.js";
-import { showSearch } from "./search.js";
-import { indexed } from "./status.js";
+import "./common/theme.js";
+import "./desk/controls.js";
+import "./desk/pointer.js";
+import "./desk/suggestions.js";
+import "./figures/history.js";
+import { address, linkTo } from "./common/address.js";
+import { element, isTyping } from "./common/dom.js";
+import { reporting, showError } from "./common/notices.js";
+import { stopSound } from "./common/player.js";
+import { markAsNew } from "./desk/actions.js";
+import { close, desk } from "./desk/desk.js";
+import { nameFigure } from "./figures/dialogs.js";
+import { offerImport } from "./figures/importing.js";
+import { refresh } from "./figures/store.js";
+import { showSearch } from "./search/search.js";
+import { showFiles } from "./views/files.js";
+import { showGallery } from "./views/gallery.js";
+import { showRecording } from "./views/recording.js";
+import { showResults } from "./views/results.js";
+import { showReview } from "./views/review.js";
 
-const VIEWS = { searching: showSearch, files: showFiles, recording: showRecording };
+const VIEWS = {
+  search: showSearch,
+  files: showFiles,
+  recording: showRecording,
+  review: showReview,
+  gallery: showGallery,
+  results: showResults,
+};
+const figuresAreKnown = refresh();
 
-async function show() {
-  const { view: wanted, file } = address();
-  const view = wanted === "files" || (wanted === "recording" && file) ? wanted : "searching";
+const wantedView = () => (Object.hasOwn(VIEWS, address().view) ? address().view : "search");
+
+const show = reporting(async () => {
+  const view = wantedView();
   stopSound();
   showError("");
-  for (const name of Object.keys(VIEWS)) element(name).hidden = name !== view;
-  element("to-search").ariaCurrent = view === "searching" ? "page" : null;
-  element("to-files").ariaCurrent = view === "searching" ? null : "page";
-  if (view === "searching") linkTo(element("to-search"), address());
-  else await indexed;
-  VIEWS[view]();
-}
+  if (view !== "recording") close();
+  document.body.dataset.view = view;
+  for (const part of document.querySelectorAll("[data-views]")) {
+    part.hidden = !part.dataset.views.split(" ").includes(view);
+  }
+  for (const name of Object.keys(VIEWS)) element(`to-${name}`).ariaCurrent = name === view ? "page" : null;
+  if (view === "search") linkTo(element("to-search"), address());
+  else await figuresAreKnown;
+  if (view === wantedView()) await VIEWS[view]();
+});
 
-linkTo(element("to-search"), {});
-linkTo(element("to-files"), { view: "files" });
+const isAtDesk = () => !element("desk").hidden;
+
+for (const view of Object.keys(VIEWS)) linkTo(element(`to-${view}`), view === "search" ? {} : { view });
+linkTo(element("begin"), { view: "recording" });
+element("new-figure").onclick = () => (isAtDesk() ? markAsNew() : nameFigure());
+for (const button of document.querySelectorAll(".import")) {
+  button.onclick = () => offerImport(isAtDesk() ? desk.recording.file : null);
+}
+element("help").onclick = () => element("help-dialog").showModal();
+addEventListener("keydown", (event) => event.key === "?" && !isTyping(event) && element("help-dialog").showModal());
 for (const type of ["moved", "popstate"]) addEventListener(type, show);
 show();

@@ -1,0 +1,169 @@
+"""What a person has said about one recording, and the changes that they can make to it. ``marks.py`` stores it.
+
+A *mark* says that a stretch is, or is not, a figure. A *complete* stretch is one in which every figure has a mark, so
+that the rest of it is none of them.
+"""
+
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from melodyhmm.errors import Conflict, InputError, require_number
+from melodyhmm.io.labels.label import class_name
+
+_LONGEST_LABEL = 2000  # characters
+_MOST_MARKS = 20_000  # the limit for one recording
+_SAME_OCCURRENCE = 0.5  # two marks with one label are duplicates if they share this much of their union
+_UNWRITABLE = ("Cc", "Cs", "Zl", "Zp")  # Unicode's control characters, surrogates, and breaks of lines and paragraphs
+
+
+def checked_label(text: str) -> str:
+    """Return the name of a figure as it is stored, or raise ``InputError``."""
+    label = class_name(text)
+    has_breaks = any(unicodedata.category(letter) in _UNWRITABLE for letter in text.strip())
+    if not 0 < len(label) <= _LONGEST_LABEL or has_breaks:
+        raise InputError(f"a label must have from 1 to {_LONGEST_LABEL:,} characters, on one line")
+    return label
+
+
+class TimeRange(NamedTuple):
+    """A start and an end in a recording, in seconds."""
+
+    start: float
+    end: float
+
+    def checked(self, seconds: float) -> "TimeRange":
+        """Round the times to milliseconds, and cut the end to the recording's ``seconds``; or raise ``InputError``."""
+        require_number("start", self.start, 0, round(seconds, 3))
+        require_number("end", self.end, 0, 1e6)
+        stretch = TimeRange(round(self.start, 3), round(min(self.end, seconds), 3))
+        if stretch.end <= stretch.start:
+            raise InputError("a mark must end after it starts")
+        return stretch
+
+
+class Mark(NamedTuple):
+    """A person's verdict that a stretch of a recording is, or is not, what its label says.
+
+    This is not a ``spans.Span``, because marks have no file: they follow their recording when it is renamed.
+    """
+
+    start: float  # seconds
+    end: float
+    label: str
+    right: bool
+
+    def as_stored(self, seconds: float) -> "Mark":
+        """Round the times to milliseconds, cut the end to the recording's length in ``seconds``, and tidy the label."""
+        end = min(self.end, seconds)
+        return Mark(round(self.start, 3), round(end, 3), class_name(self.label), self.right)
+
+    def checked(self, seconds: float) -> "Mark":
+        """Return the mark as it is stored for a recording of that many ``seconds``, or raise ``InputError``."""
+        start, end = TimeRange(self.start, self.end).checked(seconds)
+        return Mark(start, end, checked_label(self.label), self.right)
+
+    @property
+    def identity(self) -> tuple[float, float, str]:
+        """What makes a mark the same one, whether it is called right or wrong.
+
+        The times are rounded, because an editor may have saved the file with more decimals than we do.
+        """
+        return round(self.start, 3), round(self.end, 3), self.label
+
+    def is_same_occurrence(self, other: "Mark") -> bool:
+        """Check whether two marks have one label, and overlap so far that they must mean one occurrence."""
+        if self.label != other.label:
+            return False
+        shared = min(self.end, other.end) - max(self.start, other.start)
+        union = max(self.end, other.end) - min(self.start, other.start)
+        return shared >= _SAME_OCCURRENCE * union
+
+
+class Marked(NamedTuple):
+    """A recording's marks and its complete stretches, both in order of time. Each method returns a changed copy."""
+
+    marks: tuple[Mark, ...] = ()
+    complete: tuple[TimeRange, ...] = ()
+
+    @classmethod
+    def of(cls, marks: Iterable[Mark], complete: Iterable[TimeRange]) -> "Marked":
+        """Sort marks and stretches, and join the stretches that touch. A mark that is both right and wrong is right."""
+        wrong_first = sorted(marks, key=lambda mark: mark.right)
+        distinct = {mark.identity: mark for mark in wrong_first}
+        joined: list[TimeRange] = []
+        for stretch in sorted(complete):
+            if joined and stretch.start <= joined[-1].end:
+                joined[-1] = TimeRange(joined[-1].start, max(joined[-1].end, stretch.end))
+            else:
+                joined.append(stretch)
+        return cls(tuple(sorted(distinct.values())), tuple(joined))
+
+    def with_change(self, old: Mark | None, new: Mark | None) -> "Marked":
+        """Remove the mark ``old`` and add the mark ``new``. Either may be ``None``.
+
+        Two browser tabs may each send a change, and one stretch must not become two marks. So a mark that is simply
+        added replaces any that mean the same occurrence, and a change that has already been made does nothing.
+
+        Raises:
+            Conflict: If ``old`` is to be replaced, but is gone, and ``new`` is not there either.
+        """
+        kept = list(self.marks)
+        if old is not None:
+            kept = [mark for mark in kept if mark.label != old.label or mark.identity != old.identity]
+        if new is None:
+            return self._with_marks(kept)
+        if old is None:
+            kept = [mark for mark in kept if not mark.is_same_occurrence(new)]
+        elif len(kept) == len(self.marks) and new not in self.marks:
+            raise Conflict("it has been changed elsewhere, perhaps in another tab; look at it again")
+        kept = [mark for mark in kept if mark.label != new.label or mark.identity != new.identity]
+        return self._with_marks([*kept, new])
+
+    def with_further(self, marks: Iterable[Mark]) -> "Marked":
+        """Add those of some marks that do not mean the same occurrence as one that is here already."""
+        further = {new for new in marks if not any(map(new.is_same_occurrence, self.marks))}
+        return self._with_marks([*self.marks, *further])
+
+    def relabelled(self, old: str, new: str | None) -> "Marked":
+        """Give the marks of one figure the name of another, or remove them if ``new`` is ``None``.
+
+        Where a stretch has marks of both figures, a right one wins over a wrong one. Otherwise that of ``new`` stays.
+        """
+        others = [mark for mark in self.marks if mark.label not in (old, new)]
+        if new is None:
+            return self._with_marks(others)
+        staying = [mark for mark in self.marks if mark.label == new]
+        arriving = [mark._replace(label=new) for mark in self.marks if mark.label == old]
+        staying = [mark for mark in staying if mark.right or not _is_confirmed(mark, arriving)]
+        arriving = [mark for mark in arriving if not any(map(mark.is_same_occurrence, staying))]
+        return self._with_marks(others + staying + arriving)
+
+    def with_complete(self, stretch: TimeRange, is_complete: bool) -> "Marked":
+        """Say that a stretch is completely marked, or take that back."""
+        if is_complete:
+            return Marked.of(self.marks, [*self.complete, stretch])
+        earlier = [TimeRange(own.start, min(own.end, stretch.start)) for own in self.complete]
+        later = [TimeRange(max(own.start, stretch.end), own.end) for own in self.complete]
+        return Marked.of(self.marks, [own for own in earlier + later if own.start < own.end])
+
+    def with_difference(self, before: "Marked", after: "Marked") -> "Marked":
+        """Make the change that led from ``before`` to ``after``, and keep whatever else has changed here since."""
+        marks = _with_difference(self.marks, before.marks, after.marks)
+        complete = _with_difference(self.complete, before.complete, after.complete)
+        return Marked.of(marks, complete)
+
+    def _with_marks(self, marks: list[Mark]) -> "Marked":
+        if len(marks) > max(_MOST_MARKS, len(self.marks)):
+            raise InputError(f"a recording can have {_MOST_MARKS:,} marks")
+        return self._replace(marks=tuple(sorted(marks)))
+
+
+def _is_confirmed(mark: Mark, others: Iterable[Mark]) -> bool:
+    return any(other.right and other.is_same_occurrence(mark) for other in others)
+
+
+def _with_difference(now: tuple, before: tuple, after: tuple) -> set:
+    removed = set(before) - set(after)
+    added = set(after) - set(before)
+    return (set(now) - removed) | added

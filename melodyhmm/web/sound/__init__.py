@@ -1,0 +1,1 @@
+"""What the page needs in order to show and play any moment of a recording at once."""

@@ -1,0 +1,138 @@
+// The desk, at which one recording is marked: what is open, what is selected, and the timeline that shows it.
+//
+// Marking and reviewing both use it. The window gets the event "selected" when the selection has changed, and
+// "scrolled" when the view has.
+
+import { request, turns, withQuery } from "../common/api.js";
+import { element } from "../common/dom.js";
+import { reporting } from "../common/notices.js";
+import { stopSound } from "../common/player.js";
+import { clamp, overlap, rounded } from "../common/stretches.js";
+import { palette } from "../common/theme.js";
+import { colourOf, isSettled, keepsMarks } from "../figures/store.js";
+import { Timeline } from "../timeline/timeline.js";
+
+const FIRST_SECONDS = 20; // in view, until the user zooms
+const nextOpening = turns();
+const nextReading = turns();
+
+export const desk = {
+  recording: null, // the answer of /api/file
+  marks: [],
+  complete: [],
+  proposals: [],
+  suggestions: [], // the places of a pattern or a tune, in any recording, which are not stored
+  selection: null, // a start and an end, and the `item` that it was taken from, if any
+  cursor: 0,
+  playhead: null,
+  onAnswer: null, // a review sets this, to hear when the selected item has been judged
+};
+
+export const asItem = (mark) => ({ ...mark, kind: mark.right ? "right" : "wrong" });
+
+export const isMark = (item) => item?.kind === "right" || item?.kind === "wrong";
+
+const isSame = (one, other) => ["start", "end", "label", "kind"].every((name) => one[name] === other[name]);
+
+// Lists the marks, the proposals and the suggestions in order of time.
+export function items() {
+  const proposals = desk.proposals.map((own) => ({ ...own, kind: "proposal" }));
+  const suggestions = desk.suggestions
+    .filter((own) => own.file === desk.recording.file && !desk.marks.some((mark) => overlap(mark, own) >= 0.5))
+    .map((own) => ({ ...own, kind: "suggestion" }));
+  const all = [...desk.marks.map(asItem), ...proposals, ...suggestions];
+  // A review also asks about proposals that are too improbable to be shown otherwise.
+  const selected = desk.selection?.item;
+  if (selected && !all.some((item) => isSame(item, selected))) all.push(selected);
+  return all.sort((one, other) => one.start - other.start || one.end - other.end);
+}
+
+function scene() {
+  const { selection } = desk;
+  const drawn = items().map((item) => {
+    const colour = item.kind === "suggestion" ? palette.soft : colourOf(item.label);
+    const isSelected = selection?.item && isSame(item, selection.item);
+    return isSelected ? { ...item, colour, start: selection.start, end: selection.end } : { ...item, colour };
+  });
+  return { ...desk, items: drawn };
+}
+
+export const timeline = new Timeline(element("timeline"), element("overview"), scene, () =>
+  dispatchEvent(new Event("scrolled")),
+);
+export const { view } = timeline;
+
+// Selects a stretch, or nothing. With an `item`, the stretch is that item's, perhaps with its edges moved.
+export function select(stretch, item = null) {
+  desk.selection = null;
+  if (stretch) {
+    const last = Math.floor(desk.recording.seconds * 1000) / 1000;
+    const [start, end] = [stretch.start, stretch.end].map((time) => clamp(rounded(time), 0, last));
+    if (end > start) desk.selection = { start, end, item };
+    if (end >= start) desk.cursor = start;
+  }
+  timeline.redraw();
+  dispatchEvent(new Event("selected"));
+}
+
+export const selectItem = (item) => select(item, item);
+
+export function moveCursor(time) {
+  select({ start: time, end: time });
+}
+
+export function showLanes() {
+  timeline.showLanes(desk.recording.file, Number(element("picture").value), element("with-pitch").checked);
+}
+
+async function fetchMarks(file) {
+  if (!(await keepsMarks)) return { marks: [], complete: [], proposals: [] };
+  const answers = ["marks", "proposals"].map((route) => request(withQuery(`/api/file/${route}`, { file })));
+  return Object.assign({}, ...(await Promise.all(answers)));
+}
+
+// Opens a recording, at the zoom of the one before. It gives false if another has been asked for meanwhile.
+export async function open(file) {
+  const isLatest = nextOpening();
+  if (desk.recording?.file === file && !element("desk").hidden) return true;
+  const [recording, marks] = await Promise.all([request(withQuery("/api/file", { file })), fetchMarks(file)]);
+  if (!isLatest()) return false;
+  const isAnother = desk.recording?.file !== recording.file;
+  const wasZoomed = desk.recording && view.span < view.seconds;
+  Object.assign(desk, marks, { recording });
+  element("desk").hidden = false;
+  view.width = timeline.canvas.clientWidth;
+  view.seconds = recording.seconds;
+  if (isAnother) {
+    stopSound();
+    moveCursor(0);
+    view.show(0, wasZoomed ? view.span : FIRST_SECONDS);
+  }
+  showLanes();
+  dispatchEvent(new Event("opened"));
+  return true;
+}
+
+export function close() {
+  nextOpening();
+  element("desk").hidden = true;
+}
+
+// Takes the marks from the server. A selected mark that is no longer there leaves only its stretch selected.
+const readMarks = reporting(async () => {
+  const { recording } = desk;
+  if (!recording || element("desk").hidden) return;
+  const isLatest = nextReading();
+  const marks = await fetchMarks(recording.file);
+  if (!isLatest() || !isSettled() || recording !== desk.recording) return;
+  Object.assign(desk, marks);
+  const item = desk.selection?.item;
+  if (isMark(item) && !desk.marks.some((mark) => isSame(asItem(mark), item))) desk.selection.item = null;
+  timeline.redraw();
+  dispatchEvent(new Event("selected"));
+});
+
+// A change that the page has just shown must not be covered by an answer from before it.
+export const forgetReading = nextReading;
+
+addEventListener("changed", readMarks);

@@ -1,0 +1,78 @@
+// The list of figures: each one's key, colour and counts, and how it did on held-out marks.
+
+import { element, fromTemplate } from "../common/dom.js";
+import { showLines } from "../common/notices.js";
+import { counted } from "../common/text.js";
+import { editFigure } from "./dialogs.js";
+import { store } from "./store.js";
+
+const FIRST_MARKS = 3;
+let choose = () => {};
+let current = null;
+
+export function heldOutText({ held_out: trial, marks }) {
+  if (marks < FIRST_MARKS) return `Mark ${FIRST_MARKS - marks} more`;
+  if (!trial) return "";
+  const alarms = trial.false_alarms ? `, ${trial.false_alarms} false` : "";
+  return `${trial.found} of ${trial.marks} held out found${alarms}`;
+}
+
+function explanation(figure) {
+  const parts = [`${counted(figure.marks, "mark")} of yours and ${counted(figure.proposals, "proposal")}.`];
+  if (figure.held_out?.taken_for) parts.push(`It was most often taken for ${figure.held_out.taken_for}.`);
+  if (figure.needs_more) parts.push("It needs more marks.");
+  return parts.join(" ");
+}
+
+function chip(figure) {
+  const item = fromTemplate("figure");
+  const button = item.querySelector(".choose");
+  const edit = item.querySelector(".edit");
+  item.style.setProperty("--colour", figure.colour);
+  item.classList.toggle("needs-more", figure.needs_more);
+  item.querySelector("kbd").textContent = figure.key ?? "";
+  item.querySelector(".name").textContent = figure.name;
+  item.querySelector(".marks").textContent = figure.marks;
+  item.querySelector(".proposals").textContent = figure.proposals ? `+${figure.proposals}` : "";
+  item.querySelector(".trial").textContent = heldOutText(figure);
+  button.title = `${figure.name}: ${explanation(figure)}`;
+  button.ariaCurrent = figure.name === current ? "true" : null;
+  button.onclick = () => choose(figure);
+  edit.ariaLabel = `Rename, merge or delete ${figure.name}`;
+  edit.onclick = () => editFigure(figure);
+  return item;
+}
+
+// Says in one line what the next step is.
+function advice() {
+  const { figures, lesson } = store;
+  if (!figures.length) return "Drag over a figure in a recording, and press N to name it.";
+  const weak = figures.filter((figure) => figure.needs_more).length;
+  if (!lesson) return weak ? "Drag, and press a figure's key. Mark three of each, and then Teach." : "Ready to Teach.";
+  const trials = figures.map((figure) => figure.held_out).filter(Boolean);
+  const total = (name) => trials.reduce((sum, trial) => sum + trial[name], 0);
+  const parts = trials.length ? [`${total("found")} of ${total("marks")} held-out marks were found.`] : [];
+  if (weak) parts.push(`${counted(weak, "figure needs", "figures need")} more (▲).`);
+  if (lesson.marks_changed) parts.push("Teach again to use your latest marks.");
+  return parts.join(" ");
+}
+
+function draw() {
+  const list = element("figure-list");
+  const focused = [...list.querySelectorAll("button")].indexOf(document.activeElement);
+  list.replaceChildren(...store.figures.map(chip));
+  list.querySelectorAll("button")[focused]?.focus();
+  element("advice").textContent = advice();
+  element("figure-names").replaceChildren(...store.figures.map(({ name }) => new Option(name)));
+  const warnings = store.lesson?.warnings ?? [];
+  showLines(element("lesson-warnings"), `${counted(warnings.length, "warning")} from teaching`, warnings);
+}
+
+// Tells the list what a click on a figure does in this view, and which figure to highlight.
+export function useFigureList(onChoose, highlighted = null) {
+  choose = onChoose;
+  current = highlighted;
+  draw();
+}
+
+addEventListener("changed", draw);

@@ -1,0 +1,121 @@
+// The review: a round of the most doubtful proposals, each played in its context and answered with one key.
+
+import { address, go, linkTo } from "../common/address.js";
+import { request, withQuery } from "../common/api.js";
+import { element, make } from "../common/dom.js";
+import { reporting } from "../common/notices.js";
+import { stopSound } from "../common/player.js";
+import { clamp, lengthOf, middleOf, sharedSeconds, widened } from "../common/stretches.js";
+
+import { markAs } from "../desk/actions.js";
+import { asItem, close, desk, open, select, selectItem, timeline, view } from "../desk/desk.js";
+import { overrideKeys } from "../desk/keys.js";
+import { play, togglePlaying } from "../desk/transport.js";
+import { useFigureList } from "../figures/list.js";
+import { settled, store } from "../figures/store.js";
+import { teach } from "../figures/teaching.js";
+
+const LENGTHS_IN_VIEW = 8;
+// A round keeps its questions even if teaching ends meanwhile, so that none changes under the user's finger.
+let round = { questions: [], at: 0, answered: new Set(), total: 0, figure: null, classifier: null };
+
+const isShown = () => address().view === "review";
+
+const inContext = (stretch) => widened(stretch, clamp(lengthOf(stretch), 0.3, 1));
+
+function answers(mark, question) {
+  const isOnIt = sharedSeconds(mark, question) >= 0.5 * Math.min(lengthOf(mark), lengthOf(question));
+  return isOnIt && (mark.right || mark.label === question.label);
+}
+
+function showPause() {
+  const { questions, answered } = round;
+  let text = `You have answered ${answered.size} of these ${questions.length}. Teach again, so that it learns from them.`;
+  if (!questions.length) text = "Every proposal has its answer.";
+  if (!store.lesson) text = "There are no proposals yet. Mark three of each figure, and then press Teach.";
+  close();
+  stopSound();
+  element("review-pause").hidden = false;
+  element("review-text").textContent = text;
+  element("teach-again").hidden = !answered.size;
+  element("review-more").hidden = round.total <= answered.size;
+  element("review-pause").querySelector("button:not([hidden])")?.focus();
+}
+
+async function ask(number) {
+  round.at = clamp(number, 0, round.questions.length);
+  const question = round.questions[round.at];
+  const place = question ? `${round.at + 1} of ${round.questions.length}` : "";
+  element("review-place").textContent = place;
+  Object.assign(element("review-progress"), { max: round.questions.length || 1, value: round.at });
+  element("question").replaceChildren("Review");
+  if (!question) return showPause();
+  // Until the next question is on the screen, a key must not answer the last one again.
+  if (desk.recording) select(null);
+  await settled();
+  if (round.questions[round.at] !== question || !isShown() || !(await open(question.file))) return;
+  element("review-pause").hidden = true;
+  element("question").replaceChildren("Is this ", make("b", {}, question.label), "?");
+  const mark = desk.marks.find((own) => answers(own, question));
+  selectItem(mark ? asItem(mark) : { ...question, kind: "proposal" });
+  view.centre(middleOf(question), Math.max(LENGTHS_IN_VIEW * lengthOf(question), 1.2 * lengthOf(inContext(question))));
+  timeline.canvas.focus({ preventScroll: true });
+  play(inContext(question));
+}
+
+const turn = reporting((way) => ask(round.at + way));
+
+// A mark that is made elsewhere in the picture is no answer to the question.
+async function onAnswer(saving) {
+  const number = round.at;
+  if (sharedSeconds(desk.selection, round.questions[number]) <= 0) return;
+  round.answered.add(number);
+  turn(1);
+  if (await saving) return;
+  round.answered.delete(number);
+  turn(number - round.at);
+}
+
+async function startRound() {
+  const figure = address().figure ?? null;
+  await settled();
+  const { proposals, total } = await request(withQuery("/api/queue", { figure }));
+  round = { questions: proposals, at: 0, answered: new Set(), total, figure, classifier: store.lesson?.classifier };
+  if (isShown()) await ask(0);
+}
+
+function showChoiceOfFigure() {
+  const choices = store.figures.map(({ name }) => new Option(name, name, false, name === address().figure));
+  element("review-figure").replaceChildren(new Option("Every figure", ""), ...choices);
+}
+
+export async function showReview() {
+  desk.onAnswer = onAnswer;
+  overrideKeys({
+    j: () => turn(1),
+    k: () => turn(-1),
+    " ": () => togglePlaying(desk.selection && inContext(desk.selection)),
+  });
+  useFigureList(markAs);
+  showChoiceOfFigure();
+  await startRound();
+}
+
+element("review-figure").onchange = ({ target }) => go({ view: "review", figure: target.value });
+element("review-back").onclick = () => turn(-1);
+element("review-skip").onclick = () => turn(1);
+element("review-more").onclick = reporting(startRound);
+element("teach-again").onclick = teach;
+linkTo(element("review-results"), { view: "results" });
+addEventListener("changed", () => {
+  if (!isShown()) return;
+  if (document.activeElement !== element("review-figure")) showChoiceOfFigure();
+  const isPaused = round.at === round.questions.length;
+  if (isPaused && store.lesson?.classifier !== round.classifier) reporting(startRound)();
+});
+addEventListener("travelled", ({ detail: [mark] }) => {
+  const number = round.questions.findIndex((own) => own.file === mark?.file && sharedSeconds(own, mark) > 0);
+  if (!isShown() || number < 0) return;
+  round.answered.delete(number);
+  turn(number - round.at);
+});

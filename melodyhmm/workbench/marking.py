@@ -1,0 +1,202 @@
+"""Every change that a person makes to the marks and the figures, each as one step that can be undone."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from melodyhmm.errors import InputError
+from melodyhmm.io.labels.marked import Mark, Marked, TimeRange, checked_label
+from melodyhmm.io.labels.marks import Edit, Marks, Revision
+from melodyhmm.store.recordings import Recording
+from melodyhmm.workbench.figures import FigureList
+from melodyhmm.workbench.served_files import ServedFiles
+
+_STEPS_KEPT = 500
+Changes = Mapping[Recording, Callable[[Marked], Marked]]
+
+
+class MarkChange(NamedTuple):
+    """The mark ``new`` is to take the place of the mark ``old``. Either may be ``None``."""
+
+    recording: Recording
+    old: Mark | None
+    new: Mark | None
+
+
+class MarkingStep(NamedTuple):
+    """What one action changed: the marks of some recordings, by their paths, and the list of figures."""
+
+    revisions: dict[Path, Revision]
+    figures_before: FigureList
+    figures_after: FigureList
+
+    def backwards(self) -> "MarkingStep":
+        revisions = {path: Revision(after, before) for path, (before, after) in self.revisions.items()}
+        return MarkingStep(revisions, self.figures_after, self.figures_before)
+
+
+class Marking:
+    """A folder of marks with its figures, and the history of the changes since the server started.
+
+    Each method reads the folder afresh, so other tabs and other programs may change it too. Each change is on disk when
+    its method returns.
+    """
+
+    def __init__(self, marks: Marks) -> None:
+        self.marks = marks
+        self._done: deque[MarkingStep] = deque(maxlen=_STEPS_KEPT)
+        self._undone: list[MarkingStep] = []
+        # The folder's own lock would do, but a thread that waits for that one only looks every 50 ms.
+        self._lock = threading.RLock()
+        FigureList.read(marks.folder)  # fails now if it is damaged, or of a newer format
+
+    @property
+    def can_undo(self) -> bool:
+        return bool(self._done)
+
+    @property
+    def can_redo(self) -> bool:
+        return bool(self._undone)
+
+    @contextmanager
+    def unchanging(self) -> Iterator[None]:
+        """Keep other threads and other servers from changing the folder during the block."""
+        with self._lock, self.marks.locked():
+            yield
+
+    def of(self, files: ServedFiles, recording: Recording) -> Marked:
+        with self._lock:
+            return self.marks.of(files.root, files.paths, Path(recording.name))
+
+    def of_all(self, files: ServedFiles) -> dict[Recording, Marked]:
+        """Read the marks of every recording that has some."""
+        with self._lock:
+            by_path = self.marks.of_all(files.root, files.paths)
+        return {files.by_path[path]: marked for path, marked in by_path.items()}
+
+    def figures(self, marked: Iterable[Marked]) -> FigureList:
+        """Read the list of figures, and add any that only these marks name, as those of another program may."""
+        return FigureList.read(self.marks.folder).including(labels_in(marked))
+
+    def numbers_of(self, names: Collection[str]) -> dict[str, int]:
+        """Give the numbers of some figures. Those that are new are added to the stored list."""
+        with self.unchanging():
+            figures = FigureList.read(self.marks.folder).including(names)
+            figures.write(self.marks.folder)
+        return {name: figures.named(name).number for name in names}
+
+    def change_marks(self, files: ServedFiles, changes: Iterable[MarkChange]) -> MarkingStep:
+        """Add, move, relabel or remove any number of marks, in any recordings."""
+        pairs: dict[Recording, list[tuple[Mark | None, Mark | None]]] = {}
+        for recording, old, new in changes:
+            stored_old = old.as_stored(recording.seconds) if old else None
+            stored_new = new.checked(recording.seconds) if new else None
+            pairs.setdefault(recording, []).append((stored_old, stored_new))
+        return self.act(files, {recording: partial(_with_changes, own) for recording, own in pairs.items()})
+
+    def set_complete(self, files: ServedFiles, recording: Recording, stretch: TimeRange, complete: bool) -> MarkingStep:
+        """Say that a stretch is completely marked, or take that back."""
+        checked = stretch.checked(recording.seconds)
+        return self.act(files, {recording: lambda marked: marked.with_complete(checked, complete)})
+
+    def add_figure(self, files: ServedFiles, name: str) -> MarkingStep:
+        """Add a figure that has no marks yet. If there is one of that name, nothing changes."""
+        return self.act(files, {}, lambda figures: figures.including([checked_label(name)]))
+
+    def change_figure(
+        self, files: ServedFiles, name: str, new_name: str | None, colour: str | None, key: str | None
+    ) -> MarkingStep:
+        """Give a figure another name, colour or key; ``None`` leaves one as it is. A name that is taken merges two."""
+
+        def changed(figures: FigureList) -> FigureList:
+            if colour is not None:
+                figures = figures.with_colour(name, colour)
+            if key is not None:
+                figures = figures.with_key(name, key)
+            return figures.renamed(name, name if new_name is None else new_name)
+
+        with self._lock:
+            changes = {} if new_name is None else self._relabelling(files, name, checked_label(new_name))
+            return self.act(files, changes, changed)
+
+    def delete_figure(self, files: ServedFiles, name: str) -> MarkingStep:
+        """Delete a figure with all its marks. Its proposals are no longer shown."""
+        with self._lock:
+            return self.act(files, self._relabelling(files, name, None), lambda figures: figures.without(name))
+
+    def act(
+        self, files: ServedFiles, changes: Changes, change_figures: Callable[[FigureList], FigureList] | None = None
+    ) -> MarkingStep:
+        """Change some recordings' marks and the list of figures, as one step. An ``InputError`` changes nothing."""
+        with self.unchanging():
+            before = self.figures(self.of_all(files).values())
+            after = change_figures(before) if change_figures else before
+            revisions = self._edit(files, changes)
+            after = after.including(labels_in(revision.after for revision in revisions.values()))
+            if after != before:
+                after.write(self.marks.folder)
+            step = MarkingStep(revisions, before, after)
+            if revisions or after != before:
+                self._done.append(step)
+                self._undone.clear()
+            return step
+
+    def undo(self, files: ServedFiles) -> MarkingStep:
+        """Take the latest step back, and return the change that this made."""
+        with self._lock:
+            if not self._done:
+                raise InputError("there is nothing to undo")
+            step = self._repeat(files, self._done[-1].backwards())
+            self._undone.append(self._done.pop())
+            return step
+
+    def redo(self, files: ServedFiles) -> MarkingStep:
+        """Take the step again that was last undone, and return the change that this made."""
+        with self._lock:
+            if not self._undone:
+                raise InputError("there is nothing to redo")
+            step = self._repeat(files, self._undone[-1])
+            self._done.append(self._undone.pop())
+            return step
+
+    def _repeat(self, files: ServedFiles, step: MarkingStep) -> MarkingStep:
+        """Make a step's changes to the marks as they now are. A recording that has gone since is passed over."""
+        changes = {
+            files.by_path[path]: partial(Marked.with_difference, before=before, after=after)
+            for path, (before, after) in step.revisions.items()
+            if path in files.by_path
+        }
+        with self.marks.locked():
+            revisions = self._edit(files, changes)
+            before = FigureList.read(self.marks.folder)
+            after = before.with_difference(step.figures_before, step.figures_after)
+            after.write(self.marks.folder)
+        return MarkingStep(revisions, before, after)
+
+    def _edit(self, files: ServedFiles, changes: Changes) -> dict[Path, Revision]:
+        """Store the changes, and return the revisions of those recordings whose marks are now different."""
+        edits = {Path(recording.name): Edit(recording.seconds, change) for recording, change in changes.items()}
+        revisions = self.marks.edit(files.root, files.paths, edits)
+        return {path: revision for path, revision in revisions.items() if revision.before != revision.after}
+
+    def _relabelling(self, files: ServedFiles, old: str, new: str | None) -> Changes:
+        """Make the change that gives a figure's marks a new label, or removes them, in each recording that has any."""
+        marked = self.of_all(files)
+        name = self.figures(marked.values()).named(old).name
+        change = partial(Marked.relabelled, old=name, new=new)
+        return {recording: change for recording, own in marked.items() if name != new and name in labels_in([own])}
+
+
+def labels_in(marked: Iterable[Marked]) -> set[str]:
+    """Collect the labels of some recordings' marks. An editor may have saved a mark with none."""
+    return {mark.label for own in marked for mark in own.marks if mark.label}
+
+
+def _with_changes(pairs: Iterable[tuple[Mark | None, Mark | None]], marked: Marked) -> Marked:
+    for old, new in pairs:
+        marked = marked.with_change(old, new)
+    return marked

@@ -61,7 +61,8 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
         "top=1",
     ]
     assert re.search(r"yes.*ode_to_joy", subprocess.check_output(command, cwd=tmp_path, env=environment, text=True))
-    assert (tmp_path / "site/melodyhmm/web/static/index.html").is_file()
+    for path in (ROOT / "melodyhmm/web/static").rglob("*"):
+        assert (tmp_path / "site" / path.relative_to(ROOT)).exists()
     credits = (tmp_path / "site/melodyhmm/CREDITS.md").read_text("utf-8")
     assert all(package.removesuffix("-g722") in credits for package in fetch_sound.WHOLLY_CC_BY_SA)
 

@@ -29,9 +29,12 @@ logger = logging.getLogger(__name__)
 
 def _listen(host: str, port: int) -> socket.socket:
     try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
         raise InputError(f"cannot listen on host={printable(host)} port={port}: {error.strerror}") from None
+    # asyncio does not set this for a socket that it is given. Without it, each small answer waits 40 ms for its body.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 def _marks_for(collection: Path, location: str | None) -> Marks | None:

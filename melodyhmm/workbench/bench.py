@@ -4,13 +4,14 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from melodyhmm.io.labels.label import class_name
 from melodyhmm.io.labels.marked import Marked
 from melodyhmm.io.labels.marks import Marks
 from melodyhmm.open_collection import OpenCollection
 from melodyhmm.store.recordings import Recording
 from melodyhmm.workbench.background import BackgroundJob
 from melodyhmm.workbench.lessons import Lesson, Lessons, content_key
-from melodyhmm.workbench.marking import Marking
+from melodyhmm.workbench.marking import MarkChange, Marking
 from melodyhmm.workbench.occurrences import RecordingState, state_of
 from melodyhmm.workbench.served_files import ServedFiles
 from melodyhmm.workbench.survey import Survey
@@ -48,6 +49,18 @@ class Workbench:
         marked = self.marking.of(files, recording)
         names = self.marking.figures([]).names_by_number()
         return self._state(recording, marked, self.lessons.latest(), names)
+
+    def change_mark(self, files: ServedFiles, change: MarkChange) -> None:
+        """Change one mark, as a hit's card does.
+
+        Such a mark's first label is its query, which would stay in the list of figures long after it was corrected. So
+        a figure goes with its last mark here, unless a classifier has learned it.
+        """
+        lesson = self.lessons.latest()
+        names = self.marking.figures([]).names_by_number()
+        learned = {names.get(number) for number in lesson.classes.values()} if lesson else set()
+        old_labels = [class_name(change.old.label)] if change.old else []
+        self.marking.change_marks(files, [change], [label for label in old_labels if label not in learned])
 
     def lesson_status(self, files: ServedFiles, survey: Survey) -> dict[str, Any] | None:
         """Describe the latest lesson, and what has changed since: the marks, or the collection."""

@@ -89,14 +89,17 @@ class Marking:
             figures.write(self.marks.folder)
         return {name: figures.named(name).number for name in names}
 
-    def change_marks(self, files: ServedFiles, changes: Iterable[MarkChange]) -> MarkingStep:
-        """Add, move, relabel or remove any number of marks, in any recordings."""
+    def change_marks(
+        self, files: ServedFiles, changes: Iterable[MarkChange], dispensable: Collection[str] = ()
+    ) -> MarkingStep:
+        """Add, move, relabel or remove any number of marks. A ``dispensable`` figure goes if it has none left."""
         pairs: dict[Recording, list[tuple[Mark | None, Mark | None]]] = {}
         for recording, old, new in changes:
             stored_old = old.as_stored(recording.seconds) if old else None
             stored_new = new.checked(recording.seconds) if new else None
             pairs.setdefault(recording, []).append((stored_old, stored_new))
-        return self.act(files, {recording: partial(_with_changes, own) for recording, own in pairs.items()})
+        by_recording = {recording: partial(_with_changes, own) for recording, own in pairs.items()}
+        return self.act(files, by_recording, dispensable=dispensable)
 
     def set_complete(self, files: ServedFiles, recording: Recording, stretch: TimeRange, complete: bool) -> MarkingStep:
         """Say that a stretch is completely marked, or take that back."""
@@ -129,14 +132,21 @@ class Marking:
             return self.act(files, self._relabelling(files, name, None), lambda figures: figures.without(name))
 
     def act(
-        self, files: ServedFiles, changes: Changes, change_figures: Callable[[FigureList], FigureList] | None = None
+        self,
+        files: ServedFiles,
+        changes: Changes,
+        change_figures: Callable[[FigureList], FigureList] | None = None,
+        dispensable: Collection[str] = (),
     ) -> MarkingStep:
         """Change some recordings' marks and the list of figures, as one step. An ``InputError`` changes nothing."""
         with self.unchanging():
             before = self.figures(self.of_all(files).values())
             after = change_figures(before) if change_figures else before
             revisions = self._edit(files, changes)
-            after = after.including(labels_in(revision.after for revision in revisions.values()))
+            labels = labels_in(self.of_all(files).values())
+            after = after.including(labels)
+            for name in set(dispensable) - labels:
+                after = after.without(name) if after.find(name) else after
             if after != before:
                 after.write(self.marks.folder)
             step = MarkingStep(revisions, before, after)

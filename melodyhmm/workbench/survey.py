@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from statistics import median
+from statistics import fmean, median
 from typing import Any
 
 from melodyhmm.results.segments import Segment
@@ -12,10 +12,12 @@ from melodyhmm.store.recordings import Recording
 from melodyhmm.tasks.doubt import most_doubtful
 from melodyhmm.workbench.figures import Figure, FigureList
 from melodyhmm.workbench.lessons import FigureTrial, Lesson
-from melodyhmm.workbench.occurrences import MODEL, PERSON, FigureOccurrence, RecordingState
+from melodyhmm.workbench.occurrences import FigureOccurrence, RecordingState
 
 FIRST_MARKS = 3  # a figure with fewer needs more, whatever its trial says
-_GOOD_F1 = 0.8  # on held-out marks; so with three marks, one mistake means that more are needed
+_WEAK_F1 = 0.8  # on held-out marks; so with three marks, one mistake means that more are needed
+# Held-out marks cannot show that a figure is also found where nobody has listened. Its proposals' mean probability can.
+_WEAK_SURENESS = 0.7
 
 
 @dataclass(frozen=True)
@@ -46,15 +48,14 @@ class Survey:
 
     def figure_rows(self) -> list[dict[str, Any]]:
         """Describe each figure, with its numbers of marks and of proposals, and its result on held-out marks."""
-        counts = Counter((occurrence.label, occurrence.by) for occurrence in self.occurrences)
-        rows = []
-        for figure in self.figures.figures:
-            marks = counts[figure.name, PERSON]
-            held_out = self._held_out(figure)
-            needs_more = marks < FIRST_MARKS or (held_out is not None and held_out["f1"] < _GOOD_F1)
-            row = {"name": figure.name, "colour": figure.colour, "key": figure.key, "marks": marks}
-            rows.append(row | {"proposals": counts[figure.name, MODEL], "held_out": held_out, "needs_more": needs_more})
-        return rows
+        marks: Counter[str] = Counter()
+        probabilities: dict[str, list[float]] = {}
+        for occurrence in self.occurrences:
+            if occurrence.probability is None:
+                marks[occurrence.label] += 1
+            else:
+                probabilities.setdefault(occurrence.label, []).append(occurrence.probability)
+        return [self._row(own, marks[own.name], probabilities.get(own.name, [])) for own in self.figures.figures]
 
     def summary_rows(self) -> list[dict[str, Any]]:
         """Give each figure's count, its lengths in seconds, and how often each figure comes next in its recording."""
@@ -75,6 +76,22 @@ class Survey:
             following = followers.get(figure["name"], Counter()).most_common()
             rows.append(row | {"followed_by": [{"label": label, "count": count} for label, count in following]})
         return rows
+
+    def _row(self, figure: Figure, marks: int, probabilities: list[float]) -> dict[str, Any]:
+        held_out = self._held_out(figure)
+        sureness = round(fmean(probabilities), 3) if probabilities else None
+        is_missed = held_out is not None and held_out["f1"] <= _WEAK_F1
+        is_unsure = sureness is not None and sureness < _WEAK_SURENESS
+        return {
+            "name": figure.name,
+            "colour": figure.colour,
+            "key": figure.key,
+            "marks": marks,
+            "proposals": len(probabilities),
+            "sureness": sureness,
+            "held_out": held_out,
+            "needs_more": marks < FIRST_MARKS or is_missed or is_unsure,
+        }
 
     def _held_out(self, figure: Figure) -> dict[str, Any] | None:
         """Describe a figure's trial. After a merge there is none, since no classifier has known the merged figure."""

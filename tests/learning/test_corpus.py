@@ -106,6 +106,15 @@ def small_limits(monkeypatch):
 
 @pytest.mark.usefixtures("small_limits")
 @pytest.mark.parametrize("seed", range(3))
+def test_a_sample_keeps_a_stretch_that_was_called_complete_and_empty(seed):
+    corpus = corpus_of(take(900, [("a", 1, 2), ("b", 3, 4)])._replace(complete=[(700, 704)]), seed=seed)
+    times = corpus.values[:: len(corpus.values) // len(corpus.complete), 0].numpy()
+    is_complete = corpus.complete[: corpus.music_frames]
+    assert set(np.arange(7000, 7040)) <= set((times[: corpus.music_frames][is_complete] / FRAME).round())
+
+
+@pytest.mark.usefixtures("small_limits")
+@pytest.mark.parametrize("seed", range(3))
 def test_a_large_collection_is_sampled_with_every_class_and_no_mark_cut(seed):
     labels = [("a", round(1.7 * number, 1), round(1.7 * number + 1.1, 1)) for number in range(500)]
     rare = take(900, [("b", 601.5, 603.5)], wrong=[("a", 79.5, 80.5)], name="rare")

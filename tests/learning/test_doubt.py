@@ -6,8 +6,7 @@ from pathlib import Path
 import pytest
 
 import melodyhmm
-from melodyhmm.io.labels.finding import LabelFile
-from melodyhmm.io.labels.label import Label
+from melodyhmm.io.labels.label import Label, LabelFile
 from melodyhmm.results.segments import Segment
 from melodyhmm.tasks import doubt, label
 from tests.learning.gestures import write_performance
@@ -66,7 +65,13 @@ def test_no_class_fills_the_list_while_another_has_segments():
 def test_what_answers_a_segment(right, wrong, answered):
     path = Path("take.txt")
     file = LabelFile(path, [Label(path, 1, *mark) for mark in right], [Label(path, 1, *mark) for mark in wrong])
-    assert doubt.is_answered(segment("a", 0.5), {str(Path("take.wav").absolute()): file}) == answered
+    assert (doubt.unanswered([segment("a", 0.5)], doubt.as_answers(file)) == []) == answered
+
+
+def test_a_complete_stretch_answers_the_segments_whose_middles_lie_in_it():
+    file = LabelFile(Path("take.complete"), [], is_marks=True, complete=[(1.4, 5.2)])
+    segments = [segment("a", 0.5, start, start + 1) for start in (0, 1, 3, 5)]
+    assert [left.start for left in doubt.unanswered(segments, doubt.as_answers(file))] == [0, 5]
 
 
 def test_doubt_is_across_the_collection_and_below_the_usual_threshold(takes, everything, monkeypatch):

@@ -227,3 +227,14 @@ def test_a_fold_keeps_no_label_that_is_held_out(tmp_path, read):
 def test_wrong_settings_are_refused(layout, message):
     with pytest.raises(InputError, match=message):
         Layout(**layout)
+
+
+def test_a_complete_stretch_is_complete_and_draws_no_warning(tmp_path, read, caplog):
+    write_take(tmp_path / "a.mid", 60)
+    write_take(tmp_path / "b.mid", 61)
+    marks = marks_in(tmp_path)
+    write_labels(marks / "a.mid.txt", (1, 2, "turn"))
+    write_labels(marks / "a.mid.complete", (0, 5, "complete"))
+    write_labels(marks / "b.mid.complete", (7, 9, "complete"))
+    assert [own.complete for own in read().recordings] == [[(0, 5)], [(7, 9)]]
+    assert [record.message for record in caplog.records if record.levelname == "WARNING"] == []

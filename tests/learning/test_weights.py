@@ -7,6 +7,8 @@ import torch
 from melodyhmm.learning.corpus import Corpus
 from melodyhmm.learning.decoder_fit import fitted_decoder
 from melodyhmm.learning.decoding import DecodingWeights, FrameSpan, counted_decoder, decode
+from melodyhmm.learning.held_out_labels import class_results
+from melodyhmm.learning.holding_out import Folds
 from melodyhmm.learning.inputs.base import STEPS_A_FRAME, Inputs
 from melodyhmm.learning.inputs.files import FileInput
 from melodyhmm.learning.scorer_weights import fitted_weights
@@ -50,6 +52,21 @@ def classes_found(decoder, heard):
 def workspace():
     with open_workspace(None, "cpu", 1) as opened:
         yield opened
+
+
+@pytest.mark.parametrize("is_complete", [True, False])
+def test_each_class_is_judged_on_its_held_out_labels(is_complete):
+    """One label of ``a`` is heard as ``b``, one is not heard, and a figure of ``b`` has lost its label."""
+    corpus, heard = performance(0)
+    decoder = decoder_for(corpus, 4.0)
+    of_a, of_b = ([span for span in corpus.labels if span.kind == kind] for kind in range(CLASSES))
+    swapped, missed = (slice(span.first, span.last) for span in of_a[:2])
+    heard[swapped, :CLASSES] = heard[swapped, :CLASSES].flip(1)
+    heard[missed] = heard[0]
+    corpus.labels.remove(of_b.pop())
+    corpus.complete[:] = is_complete
+    results = class_results(decoder, Folds.cut(corpus, 4, np.random.default_rng(0)), heard, ["a", "b"])
+    assert results == {"a": (len(of_a), len(of_a) - 2, 0, "b"), "b": (len(of_b), len(of_b), 1 + is_complete, None)}
 
 
 def test_fitting_repairs_a_decoder_that_misses_the_figures(workspace):

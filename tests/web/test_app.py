@@ -1,4 +1,5 @@
 import io
+import socket
 import time
 import wave
 from concurrent.futures import ThreadPoolExecutor
@@ -100,6 +101,13 @@ def test_the_default_host_is_loopback_and_another_gets_a_warning(cli, music, mon
     monkeypatch.setattr(server, "_listen", refuse)
     assert cli("serve", f"collection={music}")[2] == "melodyhmm: asked for 127.0.0.1:8000\n"
     assert cli("serve", f"collection={music}", "host=0.0.0.0")[2].startswith("warning: host=0.0.0.0")
+
+
+def test_small_answers_are_sent_at_once():
+    with server._listen("127.0.0.1", 0) as listener, socket.create_connection(listener.getsockname()):
+        connection, _ = listener.accept()
+        with connection:
+            assert connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 
 def test_a_passage_of_an_upload(client):

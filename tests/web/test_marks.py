@@ -6,7 +6,8 @@ import httpx
 import pytest
 
 import melodyhmm
-from melodyhmm.io.labels.marks import Mark, Subject
+from melodyhmm.io.labels.marked import Mark, Marked
+from melodyhmm.io.labels.marks import Edit
 from melodyhmm.web.server import _marks_for
 from tests.sounds import EXAMPLES, ROOT, TUNE, midi_bytes, write_wav
 from tests.web.conftest import MARKUP_NAME, serving
@@ -65,7 +66,7 @@ def test_a_change_to_a_mark_that_another_tab_has_changed_is_refused(address, mus
 def test_the_marks_of_a_collection_that_has_moved_are_pointed_to(tmp_path, caplog):
     take = write_wav(tmp_path / "music/take.wav")
     before = _marks_for(take.parent, "auto")
-    before.change(Subject(take, 5, take.parent, [take]), None, Mark(1, 2, "turn", True))
+    before.edit(take.parent, [take], {take: Edit(5, lambda _: Marked.of([Mark(1, 2, "turn", True)], []))})
     _marks_for(take.parent.rename(tmp_path / "songs"), "auto")
     assert f"marks={before.folder}" in caplog.text
 

@@ -43,6 +43,7 @@ def test_types_do_not_come_from_the_system(address, monkeypatch):
     for suffix in (".js", ".css", ".html"):
         monkeypatch.setitem(mimetypes.types_map, suffix, "text/plain")
     types = [
-        httpx.get(address + path).headers["content-type"] for path in ("/static/main.js", "/static/style.css", "/")
+        httpx.get(address + path).headers["content-type"]
+        for path in ("/static/main.js", "/static/styles/base.css", "/")
     ]
     assert [own.partition(";")[0] for own in types] == ["text/javascript", "text/css", "text/html"]

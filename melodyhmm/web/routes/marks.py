@@ -77,7 +77,7 @@ def mark_routes(library: Library) -> APIRouter:
     def change_mark(file: File, change: ChangeBody) -> Response:
         """Put ``new`` in the place of ``old``; either may be null."""
         wanted = MarkChange(library.one_line(file), _mark_of(change.old), _mark_of(change.new))
-        library.workbench.marking.change_marks(library.known_files(), [wanted])
+        library.workbench.change_mark(library.known_files(), wanted)
         return marks(file)
 
     @routes.put("/file/complete")

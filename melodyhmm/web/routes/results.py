@@ -1,5 +1,6 @@
 """The routes of what has been marked and found: proposals, the queue, the gallery, the summary and the downloads."""
 
+import math
 from dataclasses import asdict
 from typing import Annotated, Any, Literal
 
@@ -18,6 +19,7 @@ from melodyhmm.workbench.gallery import gallery_of
 from melodyhmm.workbench.occurrences import MODEL
 
 _GALLERY_PAGE = 120
+GalleryOrder = Literal["oddness", "probability", "time"]
 ExportFormat = Literal["csv", "summary", "audacity", "sonic", "textgrid", "eaf"]
 
 
@@ -50,14 +52,14 @@ def result_routes(library: Library) -> APIRouter:
         return json_response({"occurrences": [asdict(occurrence) for occurrence in wanted]})
 
     @routes.get("/gallery")
-    def gallery(
-        figure: FigureName, order: Literal["oddness", "time"] = "oddness", skip: Skip = 0, top: Top = None
-    ) -> Response:
+    def gallery(figure: FigureName, order: GalleryOrder = "oddness", skip: Skip = 0, top: Top = None) -> Response:
         """A page of a figure's occurrences, each with its pitch curve; and the figure's usual curve."""
         files = library.known_files()
         found = library.workbench.survey(files).occurrences_of(figure)
         curves, usual, oddness = gallery_of(found, files.listing)
-        numbers = np.argsort(-oddness, kind="stable") if order == "oddness" else np.arange(len(found))
+        sureness = np.array([math.inf if own.probability is None else own.probability for own in found])
+        sort_keys = {"oddness": -oddness, "probability": sureness, "time": np.arange(len(found))}
+        numbers = np.argsort(sort_keys[order], kind="stable")
         rows = []
         for number in numbers[skip : skip + (top or _GALLERY_PAGE)].tolist():
             shape = {"curve": with_nulls(curves[number]), "oddness": round(float(oddness[number]), 2)}

@@ -6,7 +6,10 @@ from numpy.typing import NDArray
 from melodyhmm.features.analyser import SILENT_AMPLITUDE
 from melodyhmm.features.parts import AudioPart, Part
 
-_LOUD_PERCENTILE = 99.5  # above it lie only clicks and coughs
+_LOUD_PERCENTILE = 90  # a higher one would leave a bird's soft syllables too faint beside its few loud ones
+_LOUDEST_PERCENTILE = 99.5  # above it lie only clicks and coughs
+_LOUDEST_OVER_LOUD = 8  # so a recording that is nearly all silence is not drawn by its noise
+_OVERVIEW_HEADROOM = 1.5
 _OF_A_NOTE = 0.3  # about the root mean square of a synthesised note
 _QUIETEST_LOUD = 1e-4  # so that silence is not drawn at full strength
 
@@ -21,7 +24,8 @@ def amplitudes(part: Part) -> NDArray:
 
 def loud_level(frames: NDArray) -> float:
     """Estimate the amplitude of the loud passages among ``[frames]`` amplitudes."""
-    return max(float(np.percentile(frames, _LOUD_PERCENTILE)), _QUIETEST_LOUD)
+    loud, loudest = np.percentile(frames, (_LOUD_PERCENTILE, _LOUDEST_PERCENTILE)).tolist()
+    return max(loud, loudest / _LOUDEST_OVER_LOUD, _QUIETEST_LOUD)
 
 
 def overview(frames: NDArray, points: int) -> NDArray:
@@ -29,4 +33,4 @@ def overview(frames: NDArray, points: int) -> NDArray:
     firsts = np.arange(points) * len(frames) // points
     counts = np.diff(firsts, append=len(frames)).clip(min=1)
     means = np.add.reduceat(frames, firsts) / counts
-    return (means / loud_level(means)).clip(max=1)
+    return (means / (_OVERVIEW_HEADROOM * loud_level(means))).clip(max=1)

@@ -16,13 +16,13 @@ from melodyhmm.web.sound.decoded import BLOCK, RATE, DecodedSound
 
 _MEL_CORNER = 700.0  # Hz; the scale is linear below it, and logarithmic above. The page draws its axis in the same way
 _WINDOW_COLUMNS = 8  # a window spans about so many columns, so that zooming in sharpens time and blurs frequency
-_SHORTEST_WINDOW = 192  # samples
+_SHORTEST_WINDOW = 320  # samples
 _LONGEST_WINDOW = 1536
 _WINDOWS_A_COLUMN = 3  # the most that are averaged, where a column is longer than a window
 _RANGE = 58.0  # decibels, from full ink to none
-_FULL_INK = -6.0  # decibels from the recording's loud passages; a sound's power is shared among its partials
+_FULL_INK = -5.0  # decibels from the recording's loud passages; a sound's power is shared among its partials
 _TILT_FROM = 1000.0  # Hz; above it, the power is raised by 3 dB an octave, since most sounds fall off so
-_HEADROOM = 3.0  # the top of a waveform, over the root mean square of the recording's loud passages
+_HEADROOM = 4.0  # the top of a waveform, over the root mean square of the recording's loud passages
 LOOKAHEAD_SECONDS = _LONGEST_WINDOW / RATE  # a picture reads up to this far past its end
 
 

@@ -7,7 +7,7 @@ import "./desk/suggestions.js";
 import "./figures/history.js";
 import { address, linkTo } from "./common/address.js";
 import { element, isTyping } from "./common/dom.js";
-import { reporting, showError } from "./common/notices.js";
+import { clearNotice, reporting, showError } from "./common/notices.js";
 import { stopSound } from "./common/player.js";
 import { markAsNew } from "./desk/actions.js";
 import { close, desk } from "./desk/desk.js";
@@ -38,6 +38,7 @@ const show = reporting(async () => {
   stopSound();
   showError("");
   if (view !== "recording") close();
+  if (view !== document.body.dataset.view) clearNotice();
   document.body.dataset.view = view;
   for (const part of document.querySelectorAll("[data-views]")) {
     part.hidden = !part.dataset.views.split(" ").includes(view);

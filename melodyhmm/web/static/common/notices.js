@@ -15,7 +15,11 @@ export function showError(message) {
 export function showNotice(...parts) {
   clearTimeout(timer);
   element("notice").replaceChildren(make("p", {}, ...parts));
-  timer = setTimeout(() => element("notice").replaceChildren(), NOTICE_MILLISECONDS);
+  timer = setTimeout(clearNotice, NOTICE_MILLISECONDS);
+}
+
+export function clearNotice() {
+  element("notice").replaceChildren();
 }
 
 // Wraps an asynchronous function, so that its failure is shown.

@@ -1,5 +1,7 @@
 // What the browser remembers about the way in which the user likes the page. No work is kept here.
 
+export const isRemembered = (control) => localStorage.getItem(control.id) !== null;
+
 // Makes a <select> or a checkbox keep its value from one visit to the next.
 export function remember(control, onChange) {
   const property = control.type === "checkbox" ? "checked" : "value";

@@ -7,9 +7,10 @@ import { request, turns, withQuery } from "../common/api.js";
 import { element } from "../common/dom.js";
 import { reporting } from "../common/notices.js";
 import { stopSound } from "../common/player.js";
+import { isRemembered } from "../common/preferences.js";
 import { clamp, overlap, rounded } from "../common/stretches.js";
 import { palette } from "../common/theme.js";
-import { colourOf, isSettled, keepsMarks } from "../figures/store.js";
+import { colourOf, isSettled, keepsMarks, store } from "../figures/store.js";
 import { Timeline } from "../timeline/timeline.js";
 
 const FIRST_SECONDS = 20; // in view, until the user zooms
@@ -52,9 +53,11 @@ function scene() {
   const drawn = items().map((item) => {
     const colour = item.kind === "suggestion" ? palette.soft : colourOf(item.label);
     const isSelected = selection?.item && isSame(item, selection.item);
-    return isSelected ? { ...item, colour, start: selection.start, end: selection.end } : { ...item, colour };
+    return isSelected
+      ? { ...item, colour, isSelected, start: selection.start, end: selection.end }
+      : { ...item, colour };
   });
-  return { ...desk, items: drawn };
+  return { ...desk, items: drawn, hasSpotlight: Boolean(desk.onAnswer) };
 }
 
 export const timeline = new Timeline(element("timeline"), element("overview"), scene, () =>
@@ -82,6 +85,8 @@ export function moveCursor(time) {
 }
 
 export function showLanes() {
+  // A classifier that reads only spectra has found that the pitch says little. The user may know better.
+  if (!isRemembered(element("with-pitch"))) element("with-pitch").checked = store.lesson?.inputs !== "mel";
   timeline.showLanes(desk.recording.file, Number(element("picture").value), element("with-pitch").checked);
 }
 
@@ -91,14 +96,13 @@ async function fetchMarks(file) {
   return Object.assign({}, ...(await Promise.all(answers)));
 }
 
-// Opens a recording, at the zoom of the one before. It gives false if another has been asked for meanwhile.
-export async function open(file) {
+// Opens a recording, with so many seconds in view. It gives false if another has been asked for meanwhile.
+export async function open(file, span = FIRST_SECONDS) {
   const isLatest = nextOpening();
   if (desk.recording?.file === file && !element("desk").hidden) return true;
   const [recording, marks] = await Promise.all([request(withQuery("/api/file", { file })), fetchMarks(file)]);
   if (!isLatest()) return false;
   const isAnother = desk.recording?.file !== recording.file;
-  const wasZoomed = desk.recording && view.span < view.seconds;
   Object.assign(desk, marks, { recording });
   element("desk").hidden = false;
   view.width = timeline.canvas.clientWidth;
@@ -106,7 +110,7 @@ export async function open(file) {
   if (isAnother) {
     stopSound();
     moveCursor(0);
-    view.show(0, wasZoomed ? view.span : FIRST_SECONDS);
+    view.show(0, span);
   }
   showLanes();
   dispatchEvent(new Event("opened"));

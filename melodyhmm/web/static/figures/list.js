@@ -2,7 +2,7 @@
 
 import { element, fromTemplate } from "../common/dom.js";
 import { showLines } from "../common/notices.js";
-import { counted } from "../common/text.js";
+import { counted, percent } from "../common/text.js";
 import { editFigure } from "./dialogs.js";
 import { store } from "./store.js";
 
@@ -10,16 +10,18 @@ const FIRST_MARKS = 3;
 let choose = () => {};
 let current = null;
 
-export function heldOutText({ held_out: trial, marks }) {
-  if (marks < FIRST_MARKS) return `Mark ${FIRST_MARKS - marks} more`;
-  if (!trial) return "";
-  const alarms = trial.false_alarms ? `, ${trial.false_alarms} false` : "";
-  return `${trial.found} of ${trial.marks} held out found${alarms}`;
+function heldOutText({ held_out: trial, marks }) {
+  if (marks < FIRST_MARKS) return `mark ${FIRST_MARKS - marks} more`;
+  return trial ? `found ${trial.found}/${trial.marks}` : "";
 }
 
 function explanation(figure) {
   const parts = [`${counted(figure.marks, "mark")} of yours and ${counted(figure.proposals, "proposal")}.`];
-  if (figure.held_out?.taken_for) parts.push(`It was most often taken for ${figure.held_out.taken_for}.`);
+  const trial = figure.held_out;
+  if (trial) parts.push(`${trial.found} of ${trial.marks} held-out marks were found.`);
+  if (trial?.false_alarms) parts.push(`It was found ${counted(trial.false_alarms, "time")} where it is not.`);
+  if (trial?.taken_for) parts.push(`It was most often taken for ${trial.taken_for}.`);
+  if (figure.sureness) parts.push(`The model is ${percent(figure.sureness)} sure of its proposals.`);
   if (figure.needs_more) parts.push("It needs more marks.");
   return parts.join(" ");
 }

@@ -10,9 +10,13 @@ import { keepsMarks, refresh, settled, store } from "./store.js";
 const POLL_MILLISECONDS = 500;
 let isWatching = false;
 
+// The window gets the event "teaching" when this has changed.
+export const isTeaching = () => !element("job").hidden;
+
 function showJob(job) {
   const isRunning = job.state === "running";
   const hadFocus = document.activeElement === element(isRunning ? "teach" : "stop");
+  if (isTeaching() !== isRunning) queueMicrotask(() => dispatchEvent(new Event("teaching")));
   element("teach").hidden = isRunning;
   element("job").hidden = !isRunning;
   if (hadFocus) element(isRunning ? "job" : "teach").focus();

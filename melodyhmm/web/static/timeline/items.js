@@ -19,6 +19,9 @@ const LOOKS = {
   suggestion: { band: 0.1, bar: 0.5, dashes: [2, 3], weight: 400 },
   wrong: { band: 0, bar: 0.3, dashes: null, weight: 400 },
 };
+const SELECTED = { band: 0.2, weight: 650 };
+
+const looksOf = (item) => ({ ...LOOKS[item.kind], ...(item.isSelected ? SELECTED : {}) });
 
 function nameOf({ label, kind }) {
   const short = label.length > LONGEST_NAME ? `${label.slice(0, LONGEST_NAME - 1)}…` : label;
@@ -33,7 +36,7 @@ export function laidOut(context, view, items) {
     const left = view.x(item.start);
     const width = Math.max(1, view.x(item.end) - left);
     if (shown.length > MOST_NAMES) return { item, left, width, row: 0 };
-    context.font = font(LOOKS[item.kind].weight, 12);
+    context.font = font(looksOf(item).weight, 12);
     const name = nameOf(item);
     const nameWidth = context.measureText(name).width + 6;
     const nameLeft = Math.min(Math.max(0, left), view.width - nameWidth);
@@ -48,7 +51,7 @@ const bottomOf = (row) => STRIP_PIXELS - row * ROW_PIXELS;
 
 export function drawBands(context, placed, bottom) {
   for (const { item, left, width, row } of placed) {
-    const { band, dashes } = LOOKS[item.kind];
+    const { band, dashes } = looksOf(item);
     fill(context, item.colour, band, left, STRIP_PIXELS, width, bottom - STRIP_PIXELS);
     if (!dashes || width < NARROWEST_EDGED) continue;
     context.save();
@@ -67,12 +70,12 @@ export function drawBands(context, placed, bottom) {
 export function drawNames(context, placed) {
   context.textBaseline = "alphabetic";
   for (const { item, left, width, row, name, nameLeft } of placed) {
-    const looks = LOOKS[item.kind];
+    const looks = looksOf(item);
     const barTop = bottomOf(row) - BAR_PIXELS;
     fill(context, item.kind === "wrong" ? palette.soft : item.colour, looks.bar, left, barTop, width, BAR_PIXELS);
     if (!name) continue;
     context.font = font(looks.weight, 12);
-    context.fillStyle = item.kind === "right" ? palette.ink : palette.soft;
+    context.fillStyle = item.kind === "right" || item.isSelected ? palette.ink : palette.soft;
     context.fillText(name, nameLeft + 1, barTop - 4);
   }
 }

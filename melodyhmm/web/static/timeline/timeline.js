@@ -1,7 +1,7 @@
 // The timeline: the names, the sound, the pitch and the ruler from top to bottom, with the overview above them.
 //
 // It draws a scene, which has the `recording`, its `items` and `complete` stretches, the `selection`, the `cursor` and
-// the `playhead`. It changes none of those.
+// the `playhead`. It changes none of those. If the scene `hasSpotlight`, all but the selection is dimmed.
 
 import { palette } from "../common/theme.js";
 import { cleared, fill } from "./canvas.js";
@@ -13,6 +13,7 @@ import { SoundLane } from "./sound-lane.js";
 import { Viewport } from "./viewport.js";
 
 const SOUND_SHARE = 0.46; // of the two lanes' height
+const DIMMING = 0.4;
 
 export class Timeline {
   #sound = null;
@@ -70,6 +71,7 @@ export class Timeline {
     drawBands(context, placed, bottom);
     this.#sound.draw(context, view, soundLane);
     this.#pitch?.draw(context, view, pitchLane, this.isHeld);
+    if (scene.hasSpotlight && scene.selection) this.#dimAround(context, scene.selection, bottom);
     drawNames(context, placed);
     drawRuler(context, view, bottom, scene.complete);
     if (scene.selection) this.#drawSelection(context, scene.selection, bottom);
@@ -80,6 +82,12 @@ export class Timeline {
 
     Object.assign(canvas.dataset, { start: view.start, end: view.end });
     canvas.ariaBusy = String(this.#lanes().some((lane) => lane.tiles.isBusy));
+  }
+
+  #dimAround(context, { start, end }, bottom) {
+    const right = this.view.x(end);
+    fill(context, palette.paper, DIMMING, 0, STRIP_PIXELS + 1, this.view.x(start), bottom - STRIP_PIXELS - 1);
+    fill(context, palette.paper, DIMMING, right, STRIP_PIXELS + 1, this.view.width - right, bottom - STRIP_PIXELS - 1);
   }
 
   #drawSelection(context, { start, end, item }, bottom) {

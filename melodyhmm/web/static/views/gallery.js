@@ -74,7 +74,11 @@ function card(occurrence, number) {
   hear.onfocus = () => {
     for (const other of list.querySelectorAll(".hear")) other.tabIndex = other === hear ? 0 : -1;
   };
-  Object.assign(linkTo(item.querySelector("a"), placeOf(occurrence)), { textContent: place, title: place });
+  Object.assign(linkTo(item.querySelector("a"), placeOf(occurrence)), {
+    textContent: baseName(occurrence.file),
+    title: place,
+  });
+  item.querySelector(".time").textContent = clock(occurrence.start);
   item.querySelector(".right").onclick = () => judge(item, occurrence, shown.figure, true);
   item.querySelector(".wrong").onclick = () => judge(item, occurrence, shown.figure, false);
   item.onkeydown = (event) => onKey(event, item, occurrence);

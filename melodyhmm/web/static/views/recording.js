@@ -1,6 +1,6 @@
 // The view in which one recording is marked. Its address holds the recording, the zoom and the selection.
 
-import { address, go, noteInAddress } from "../common/address.js";
+import { address, go, linkTo, noteInAddress } from "../common/address.js";
 import { request } from "../common/api.js";
 import { element } from "../common/dom.js";
 import { lengthOf, middleOf, overlap } from "../common/stretches.js";
@@ -12,6 +12,7 @@ import { useFigureList } from "../figures/list.js";
 const NOTING_MILLISECONDS = 300; // browsers limit how often the address may change
 const LENGTHS_IN_VIEW = 10; // of a place that a link leads to
 let timer;
+let lastSpan; // the zoom at which the user marks, which a review does not change
 
 const isShown = () => address().view === "recording" && !element("desk").hidden;
 
@@ -32,7 +33,7 @@ export async function showRecording() {
   desk.onAnswer = null;
   overrideKeys({});
   useFigureList(chooseFigure);
-  const isOpen = await open(file).catch((error) => {
+  const isOpen = await open(file, lastSpan).catch((error) => {
     close();
     throw error;
   });
@@ -52,6 +53,7 @@ function notePlace() {
   if (!isShown()) return;
   const place = { from: desk.selection?.start, to: desk.selection?.end };
   noteInAddress({ file: desk.recording.file, ...place, at: view.start.toFixed(3), span: view.span.toFixed(3) });
+  linkTo(element("to-recording"), address());
 }
 
 for (const type of ["scrolled", "selected"]) {
@@ -61,6 +63,9 @@ for (const type of ["scrolled", "selected"]) {
   });
 }
 for (const type of ["moved", "popstate"]) addEventListener(type, () => clearTimeout(timer));
+addEventListener("scrolled", () => {
+  if (isShown() && view.span < view.seconds) lastSpan = view.span;
+});
 addEventListener("travelled", ({ detail: marks }) => {
   if (isShown() && marks.length <= 2 && marks[0]?.file === desk.recording.file) view.reveal(marks[0]);
 });

@@ -40,6 +40,7 @@ function row(summary) {
     {},
     make("th", { scope: "row" }, link),
     ...numbers.map((number) => make("td", { className: "number" }, String(number))),
+    make("td", { className: "number" }, figure?.sureness ? percent(figure.sureness) : ""),
     make("td", { className: figure?.needs_more ? "weak" : "" }, heldOut(figure)),
     make("td", { className: "followers" }, ...followers(summary)),
   );

@@ -13,7 +13,7 @@ import { overrideKeys } from "../desk/keys.js";
 import { play, togglePlaying } from "../desk/transport.js";
 import { useFigureList } from "../figures/list.js";
 import { settled, store } from "../figures/store.js";
-import { teach } from "../figures/teaching.js";
+import { isTeaching, teach } from "../figures/teaching.js";
 
 const LENGTHS_IN_VIEW = 8;
 // A round keeps its questions even if teaching ends meanwhile, so that none changes under the user's finger.
@@ -28,18 +28,24 @@ function answers(mark, question) {
   return isOnIt && (mark.right || mark.label === question.label);
 }
 
-function showPause() {
+function showWhatComesNext() {
   const { questions, answered } = round;
-  let text = `You have answered ${answered.size} of these ${questions.length}. Teach again, so that it learns from them.`;
+  let text = `You have answered ${answered.size} of these ${questions.length}.`;
+  if (answered.size) text += " Teach again, so that the model learns from your answers.";
   if (!questions.length) text = "Every proposal has its answer.";
   if (!store.lesson) text = "There are no proposals yet. Mark three of each figure, and then press Teach.";
+  if (isTeaching()) text = "Teaching is under way. The next round will begin here when it has ended.";
+  element("review-text").textContent = text;
+  element("teach-again").hidden = !answered.size || isTeaching();
+  element("review-more").hidden = round.total <= answered.size;
+}
+
+function showPause() {
   close();
   stopSound();
+  showWhatComesNext();
   element("review-pause").hidden = false;
-  element("review-text").textContent = text;
-  element("teach-again").hidden = !answered.size;
-  element("review-more").hidden = round.total <= answered.size;
-  element("review-pause").querySelector("button:not([hidden])")?.focus();
+  element("review-pause").focus(); // and not its button, which a Space that was meant for playing would press
 }
 
 async function ask(number) {
@@ -107,6 +113,7 @@ element("review-skip").onclick = () => turn(1);
 element("review-more").onclick = reporting(startRound);
 element("teach-again").onclick = teach;
 linkTo(element("review-results"), { view: "results" });
+addEventListener("teaching", showWhatComesNext);
 addEventListener("changed", () => {
   if (!isShown()) return;
   if (document.activeElement !== element("review-figure")) showChoiceOfFigure();

@@ -1,42 +1,24 @@
+"""Searching in the page."""
+
 import re
-import shutil
 from urllib.parse import urlencode
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from benchmarks.page_user import PageUser
 from melodyhmm.io.typed import name_pitch
-from tests.sounds import OTHER_PITCHES, PITCHES, TUNE, midi_bytes, note_events, tone, write_wav
-from tests.web.conftest import MARKUP_NAME, serving
+from tests.sounds import OTHER_PITCHES, PITCHES, TUNE, midi_bytes, note_events
+from tests.web.conftest import MARKUP_NAME, serving, write_midi
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")]
-expect.set_options(timeout=90_000)
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    microphone = write_wav(tmp_path_factory.mktemp("microphone") / "hum.wav", tone(shift=-7, rate=48_000), 48_000)
-    fake = [
-        "--use-fake-ui-for-media-stream",
-        "--use-fake-device-for-media-stream",
-        f"--use-file-for-fake-audio-capture={microphone}%noloop",
-    ]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=fake)
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
-def page(browser, address):
-    page, problems = browser.new_page(), []
-    page.on("pageerror", problems.append)
-    page.on(
-        "request", lambda request: request.url.startswith(("http://127.0.0.1", "data:")) or problems.append(request.url)
-    )
-    page.goto(address)
-    expect(page.locator("#status")).to_contain_text("2 files")
-    yield page
-    page.close()
-    assert problems == []
+def page(blank_page, address):
+    blank_page.goto(address)
+    expect(blank_page.locator("#status")).to_contain_text("2 files")
+    return blank_page
 
 
 def expect_first(page, name):
@@ -107,7 +89,7 @@ def test_humming_into_the_microphone(page):
 def test_errors_no_match_and_an_empty_collection_in_plain_words(page, tmp_path):
     page.fill("#notes", "G4 <b>")
     page.click("#search")
-    expect(page.locator("#error")).to_contain_text("note 2, '<b>': not a note")
+    expect(page.locator("#error")).to_contain_text("Note 2, '<b>': not a note")
     page.fill("#notes", "C4 B4 C#4 C5 D4 C#5 Eb4")
     page.click("#search")
     expect(page.locator("#summary")).to_contain_text("No match")
@@ -148,10 +130,12 @@ def test_marking_from_the_keyboard_survives_a_reload(page, marks):
     assert (marks / f"{MARKUP_NAME}.txt").read_text() == f"{start + 0.1:.3f}\t{end - 0.05:.3f}\t../<b>air\n"
     assert not (marks / f"{MARKUP_NAME}.wrong").exists()
     page.get_by_role("link", name="Open the recording").first.click()
-    expect(page.locator("#stretches [name=label]")).to_have_value("../<b>air")
-    page.locator("#stretches li").focus()
+    expect(page.locator("#figure-list .name")).to_have_text(["../<b>air"])
+    expect(page.locator("#timeline")).to_be_focused()
+    page.keyboard.type("j")
+    expect(page.locator("#selected")).to_contain_text("../<b>air your mark")
     page.keyboard.type("u")
-    expect(page.locator("#stretches li")).to_have_attribute("data-mark", "")
+    expect(page.locator("#figure-list .marks")).to_have_text("0")
     assert not (marks / f"{MARKUP_NAME}.txt").exists()
 
 
@@ -176,12 +160,9 @@ def test_browsing_selecting_a_passage_and_going_back(page):
     page.fill("#contains", "IMG")
     expect(page.locator("#file-list a")).to_have_count(1)
     page.click("#file-list a")
-    expect(page.locator("#curve path")).to_have_count(1)
-    box = page.locator("#curve").bounding_box()
-    page.mouse.move(box["x"] + 0.42 * box["width"], box["y"] + 50)
-    page.mouse.down()
-    page.mouse.move(box["x"] + 0.95 * box["width"], box["y"] + 50)
-    page.mouse.up()
+    user = PageUser(page)
+    user.wait_for_picture()
+    user.drag(2.8, 6.6)
     page.click("#hear")
     expect(page.locator("#player")).to_have_js_property("paused", False)
     page.click("#find-passage")
@@ -190,9 +171,10 @@ def test_browsing_selecting_a_passage_and_going_back(page):
         w.split(":")[0] for w in page.input_value("#notes").split()[1:]
     ]
     page.go_back()
-    expect(page.locator("#curve .selection")).to_have_count(1)
+    user.wait_for_picture()
+    assert user.selection() == pytest.approx((2.8, 6.6), abs=0.01)
     page.set_input_files("#labeller", {"name": "air.mid", "mimeType": "audio/midi", "buffer": midi_bytes()})
-    expect(page.locator("#stretches [name=label]")).to_have_value("air")
+    expect(page.locator("#suggestions input")).to_have_value("air")
     page.click("#discover")
     expect(page.locator("#found")).to_contain_text("No pattern")
 
@@ -220,3 +202,19 @@ def test_choosing_a_tune_of_a_book(page):
     expect_first(page, MARKUP_NAME)
     page.select_option("#tune", label="2. Two")
     expect_first(page, "other.mid")
+
+
+def test_the_matches_become_a_figures_marks_in_one_step(page, tmp_path):
+    write_midi(tmp_path / "music/other.mid", OTHER_PITCHES)
+    for key in range(3):
+        (tmp_path / f"music/{key}.mid").write_bytes(midi_bytes(note_events([pitch + key for pitch in PITCHES])))
+    with serving(tmp_path / "music", tmp_path / "marks") as other:
+        page.goto(f"{other}/?{urlencode({'notes': TUNE})}")
+        page.fill("#hits-figure", "air")
+        page.keyboard.press("Enter")
+        expect(page.locator("#hits [data-mark=right]")).to_have_count(3)
+        assert sorted(path.name for path in (tmp_path / "marks").glob("*.txt")) == [f"{n}.mid.txt" for n in range(3)]
+        page.click("#to-gallery")
+        expect(page.locator("#cards li")).to_have_count(3)
+        page.click("#undo-step")
+        expect(page.locator("#cards li")).to_have_count(0)

@@ -1,9 +1,10 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
+BIOME ?= biome
 BIN := $(VENV)/bin
 
-.PHONY: demo lint test quick floors newest
+.PHONY: demo lint lint-page test quick floors newest
 
 demo: $(VENV)/.installed
 	$(BIN)/melodyhmm search query="E4 E4 F4 G4 G4 F4 E4 D4 C4 C4 D4 E4" collection=examples/music top=5
@@ -13,6 +14,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+# Biome is a program of its own, and no Python package. conda-forge has it.
+lint-page:
+	cd melodyhmm/web && $(BIOME) ci --error-on-warnings .
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -34,7 +34,7 @@ _VELOCITY = 90
 Labels = list[tuple[float, float, str]]
 
 
-def _phrase(rng: Generator, time: float, key: float) -> tuple[list[Played], Labels]:
+def _phrase(rng: Generator, time: float, key: int) -> tuple[list[Played], Labels]:
     """Compose a few figures from a time on, each after some recited syllables. The last is a cadence."""
     notes = []
     labels = []
@@ -53,7 +53,7 @@ def _phrase(rng: Generator, time: float, key: float) -> tuple[list[Played], Labe
 
 def _write_take(path: Path, rng: Generator) -> None:
     """Write a recording, and its labels beside it. Each phrase is sung by itself, and so in a manner of its own."""
-    key = _RECITING_TONE + rng.integers(-2, 3)
+    key = _RECITING_TONE + int(rng.integers(-2, 3))
     pieces = []
     rows = []
     start = 0.0

@@ -73,7 +73,7 @@ def test_from_no_marks_to_the_exported_table(user, takes):
     user.click("#teach")
     page.reload()
     user.wait_for_teaching()
-    expect(page.locator("#figure-list .trial")).to_contain_text(["/3"] * 3)
+    expect(page.locator("#advice")).to_contain_text("of 9 held-out marks were found")
 
     afternoon.review(1)
     user.click("#to-results")

@@ -10,9 +10,11 @@ const FIRST_MARKS = 3;
 let choose = () => {};
 let current = null;
 
-function heldOutText({ held_out: trial, marks }) {
+// Gives the held-out result; or if that is faultless and the figure still needs more, the reason why.
+function shortVerdict({ held_out: trial, marks, sureness, needs_more: needsMore }) {
   if (marks < FIRST_MARKS) return `mark ${FIRST_MARKS - marks} more`;
-  return trial ? `found ${trial.found}/${trial.marks}` : "";
+  if (needsMore && sureness && (!trial || trial.f1 === 1)) return `${percent(sureness)} sure`;
+  return trial ? `${trial.found}/${trial.marks} found` : "";
 }
 
 function explanation(figure) {
@@ -36,7 +38,7 @@ function chip(figure) {
   item.querySelector(".name").textContent = figure.name;
   item.querySelector(".marks").textContent = figure.marks;
   item.querySelector(".proposals").textContent = figure.proposals ? `+${figure.proposals}` : "";
-  item.querySelector(".trial").textContent = heldOutText(figure);
+  item.querySelector(".trial").textContent = shortVerdict(figure);
   button.title = `${figure.name}: ${explanation(figure)}`;
   button.ariaCurrent = figure.name === current ? "true" : null;
   button.onclick = () => choose(figure);

@@ -11,7 +11,7 @@ const ROW_PIXELS = 21;
 export const STRIP_PIXELS = ROWS * ROW_PIXELS + 3;
 const BAR_PIXELS = 4;
 const LONGEST_NAME = 28; // characters
-const MOST_NAMES = 250; // beyond this, none could be read
+const MOST_NAMES = 250; // beyond this, none could be read, and the proposals' bands would only muddy the picture
 const NARROWEST_EDGED = 6; // pixels; a narrower band gets no lines at its edges
 const LOOKS = {
   right: { band: 0.17, bar: 1, dashes: [], weight: 650 },
@@ -51,6 +51,7 @@ const bottomOf = (row) => STRIP_PIXELS - row * ROW_PIXELS;
 
 export function drawBands(context, placed, bottom) {
   for (const { item, left, width, row } of placed) {
+    if (placed.length > MOST_NAMES && item.kind !== "right") continue;
     const { band, dashes } = looksOf(item);
     fill(context, item.colour, band, left, STRIP_PIXELS, width, bottom - STRIP_PIXELS);
     if (!dashes || width < NARROWEST_EDGED) continue;

@@ -48,6 +48,12 @@ function showPause() {
   element("review-pause").focus(); // and not its button, which a Space that was meant for playing would press
 }
 
+// Asking about a recording makes the server decode it, which for a long one takes some seconds.
+function getReady(question) {
+  if (!question || question.file === desk.recording.file) return;
+  request(withQuery("/api/file", { file: question.file })).catch(() => {}); // its own turn will say what is wrong
+}
+
 async function ask(number) {
   round.at = clamp(number, 0, round.questions.length);
   const question = round.questions[round.at];
@@ -67,6 +73,7 @@ async function ask(number) {
   view.centre(middleOf(question), Math.max(LENGTHS_IN_VIEW * lengthOf(question), 1.2 * lengthOf(inContext(question))));
   timeline.canvas.focus({ preventScroll: true });
   play(inContext(question));
+  getReady(round.questions[round.at + 1]);
 }
 
 const turn = reporting((way) => ask(round.at + way));

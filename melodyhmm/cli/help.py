@@ -18,7 +18,7 @@ usage: melodyhmm COMMAND key=value ...
   relate    group the tunes that are one tune
   evaluate  measure a model on an annotated set
   compare   test whether one evaluation beats another
-  serve     search, hear and mark results in a web page
+  serve     search, mark, teach and review in a web page
   check     test and time the kernels on this machine
 
 examples:
@@ -252,7 +252,7 @@ keys:
 
 The exit status is 0 if all are equal, and 2 if not.""",
     "serve": f"""\
-Open a web page in which to search, browse, label and discover, and to mark the results. It needs the [web] extra.
+Open a web page in which to search, and to mark figures, teach a classifier and review it. It needs the [web] extra.
 
 usage: melodyhmm serve collection=C [key=value ...]
 
@@ -261,9 +261,10 @@ example:
 
 keys:
   collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder
-  marks=auto        the folder that keeps marks, for train labels=; auto is in your data folder, null keeps none
+  marks=auto        the folder for marks, classifiers and proposals; auto is in your data folder, null keeps none
   host=127.0.0.1    any other host opens the collection to the network, with no password
   port=8000         0 takes any free port
+  inputs=auto       for teaching, as are learning_rate=, steps= and seed=; see melodyhmm train --help
 {_OWN_NETWORK}
 {_MODELS}{_MACHINE_AND_OPTIONS}""",
 }

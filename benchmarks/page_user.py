@@ -120,6 +120,7 @@ class PageUser:
 
     def wait_for_picture(self) -> None:
         expect(self.page.locator("#timeline")).to_be_visible()
+        self.view()
         expect(self.page.locator("#timeline")).to_have_attribute("aria-busy", "false", timeout=_LONGEST_WAIT)
 
     def wait_for_teaching(self) -> None:
@@ -130,7 +131,7 @@ class PageUser:
     def question(self, number: int) -> tuple[str, str]:
         """Wait for a review's question, from 1, and return its recording's name and the figure that it asks about."""
         expect(self.page.locator("#review-place")).to_have_text(re.compile(f"^{number} of"))
-        expect(self.page.locator("#question b")).to_be_visible()
+        expect(self.page.locator("#review")).to_have_attribute("aria-busy", "false")
         return self.page.inner_text("#recording-name"), self.page.inner_text("#question b")
 
     def download(self, selector: str) -> Path:

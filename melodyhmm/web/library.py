@@ -102,6 +102,12 @@ class Library:
             raise books[0]
         return recording
 
+    def with_pitch(self, file: str) -> Recording:
+        """Look a recording up, with its pitch and its loudness. If the model stores none, they are indexed now."""
+        recording = self.one_line(file)
+        listing = self.collection.listing(self.collection.setup.pitch_tracker)
+        return listing.by_name.get(recording.name, recording)
+
     def _served(self, listing: Listing | None) -> ServedFiles:
         if listing is None:
             raise NotReady(self._error or "the collection is still being indexed; try again when that is done")

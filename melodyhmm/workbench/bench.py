@@ -10,10 +10,10 @@ from melodyhmm.io.labels.marks import Marks
 from melodyhmm.open_collection import OpenCollection
 from melodyhmm.store.recordings import Recording
 from melodyhmm.workbench.background import BackgroundJob
-from melodyhmm.workbench.lessons import Lesson, Lessons, content_key
+from melodyhmm.workbench.lessons import Lesson, Lessons
 from melodyhmm.workbench.marking import MarkChange, Marking
 from melodyhmm.workbench.occurrences import RecordingState, state_of
-from melodyhmm.workbench.served_files import ServedFiles
+from melodyhmm.workbench.served_files import ServedFiles, content_key
 from melodyhmm.workbench.survey import Survey
 from melodyhmm.workbench.teaching import Teaching, marks_digest
 
@@ -34,15 +34,16 @@ class Workbench:
 
     def survey(self, files: ServedFiles) -> Survey:
         """Read the marks, the figures and the latest lesson, and put them together."""
-        marked = self.marking.of_all(files)
+        marked, damaged = self.marking.of_all(files)
         figures = self.marking.figures(marked.values())
         lesson = self.lessons.latest()
         names = figures.names_by_number()
         states = {}
         for recording in files.listing.recordings:
-            if recording in marked or (lesson and lesson.proposals.get(content_key(recording))):
+            has_proposals = lesson is not None and bool(lesson.proposals.get(content_key(recording)))
+            if recording in marked or (has_proposals and recording not in damaged):
                 states[recording] = self._state(recording, marked.get(recording, Marked()), lesson, names)
-        return Survey(figures, lesson, states)
+        return Survey(figures, lesson, states, list(damaged.values()))
 
     def state(self, files: ServedFiles, recording: Recording) -> RecordingState:
         """Give what ``survey`` would give for one recording."""

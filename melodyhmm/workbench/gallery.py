@@ -1,6 +1,6 @@
 """All occurrences of one figure as small pitch curves, and how far each lies from the usual one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from melodyhmm.features.parts import Part
 from melodyhmm.learning.clips import leading_part
 from melodyhmm.spans import Span
-from melodyhmm.store.listing import Listing
+from melodyhmm.store.recordings import Recording
 
 POINTS = 48  # in each curve, from the occurrence's start to its end
 _FARTHEST = 4.0  # semitones; a point that is farther off counts no more, so that an octave slip is no odd figure
@@ -32,13 +32,13 @@ class Gallery(NamedTuple):
     oddness: NDArray
 
 
-def gallery_of(occurrences: Sequence[Span], listing: Listing) -> Gallery:
+def gallery_of(occurrences: Sequence[Span], recording_of: Callable[[str], Recording]) -> Gallery:
     """Read the curves of some occurrences, which are in order of file, and compare them."""
     if not occurrences:
         return Gallery(np.zeros((0, POINTS)), np.full(POINTS, np.nan), np.zeros(0))
     rows = []
     for file, own in groupby(occurrences, key=lambda occurrence: occurrence.file):
-        part = leading_part(listing.by_name[file])
+        part = leading_part(recording_of(file))
         rows += [_curve(part, occurrence) for occurrence in own]
     curves = np.array(rows)
     has_pitch = ~np.isnan(curves)

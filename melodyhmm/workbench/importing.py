@@ -1,5 +1,6 @@
 """Bringing label files in as right marks. The files themselves are only read."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,9 +12,13 @@ from melodyhmm.io.labels.label import Label, class_name, stretches
 from melodyhmm.io.labels.marked import Mark, Marked, TimeRange
 from melodyhmm.io.labels.reading import read_labels
 from melodyhmm.io.pitch_tracks import stem_of
+from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
+from melodyhmm.tasks.label import without_books
 from melodyhmm.workbench.marking import Marking
 from melodyhmm.workbench.served_files import ServedFiles
+
+logger = logging.getLogger(__name__)
 
 
 class Imported(NamedTuple):
@@ -30,7 +35,10 @@ def labels_in_collection(files: ServedFiles, tier: str | None) -> dict[Recording
     found = find_labels(files.root, files.paths, usual if usual.is_dir() else None, tier)
     if not found:
         raise InputError("no label file lies beside a recording under its name; choose the files yourself instead")
-    return {files.by_path[path]: file.labels for path, file in found.items()}
+    recordings, books = without_books(Listing([files.by_path[path] for path in found]))
+    for book in books:
+        logger.warning("left out %s", book)
+    return {recording: found[Path(recording.name)].labels for recording in recordings.values()}
 
 
 def labels_in_file(path: Path, recording: Recording, tier: str | None) -> dict[Recording, list[Label]]:

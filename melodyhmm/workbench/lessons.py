@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from melodyhmm.store.catalogues import signature_or_none
-from melodyhmm.store.recordings import Recording
 from melodyhmm.workbench.documents import reading_document, write_document
 
 FORMAT_VERSION = 1
@@ -56,12 +55,6 @@ class Lesson(NamedTuple):
     marks_digest: str | None
     proposals: dict[str, list[StoredProposal]]
     warnings: list[str]
-
-
-def content_key(recording: Recording) -> str:
-    """Name a recording by its bytes, so that its proposals follow it when it is renamed, and go when it changes."""
-    assert recording.known is not None
-    return recording.known.digest.hex()
 
 
 class Lessons:

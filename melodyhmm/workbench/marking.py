@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from melodyhmm.errors import InputError
+from melodyhmm.errors import FileError, InputError
 from melodyhmm.io.labels.marked import Mark, Marked, TimeRange, checked_label
 from melodyhmm.io.labels.marks import Edit, Marks, Revision
 from melodyhmm.store.recordings import Recording
@@ -27,15 +27,28 @@ class MarkChange(NamedTuple):
     new: Mark | None
 
 
-class MarkingStep(NamedTuple):
-    """What one action changed: the marks of some recordings, by their paths, and the list of figures."""
+class AllMarks(NamedTuple):
+    """The marks of a collection. A file of marks that an editor has spoilt stops the work on its recording alone."""
 
-    revisions: dict[Path, Revision]
+    marked: dict[Recording, Marked]
+    damaged: dict[Recording, FileError]
+
+    def whole(self) -> dict[Recording, Marked]:
+        """Return the marks for work that must not miss any, or raise the first error."""
+        for error in self.damaged.values():
+            raise error
+        return self.marked
+
+
+class MarkingStep(NamedTuple):
+    """What one action changed: the marks of some recordings, and the list of figures."""
+
+    revisions: dict[Recording, Revision]
     figures_before: FigureList
     figures_after: FigureList
 
     def backwards(self) -> "MarkingStep":
-        revisions = {path: Revision(after, before) for path, (before, after) in self.revisions.items()}
+        revisions = {recording: Revision(after, before) for recording, (before, after) in self.revisions.items()}
         return MarkingStep(revisions, self.figures_after, self.figures_before)
 
 
@@ -72,11 +85,17 @@ class Marking:
         with self._lock:
             return self.marks.of(files.root, files.paths, Path(recording.name))
 
-    def of_all(self, files: ServedFiles) -> dict[Recording, Marked]:
+    def of_all(self, files: ServedFiles) -> AllMarks:
         """Read the marks of every recording that has some."""
         with self._lock:
             by_path = self.marks.of_all(files.root, files.paths)
-        return {files.by_path[path]: marked for path, marked in by_path.items()}
+        everything = AllMarks({}, {})
+        for path, outcome in by_path.items():
+            if isinstance(outcome, FileError):
+                everything.damaged[files.by_path[path]] = outcome
+            else:
+                everything.marked[files.by_path[path]] = outcome
+        return everything
 
     def figures(self, marked: Iterable[Marked]) -> FigureList:
         """Read the list of figures, and add any that only these marks name, as those of another program may."""
@@ -98,7 +117,7 @@ class Marking:
             stored_old = old.as_stored(recording.seconds) if old else None
             stored_new = new.checked(recording.seconds) if new else None
             pairs.setdefault(recording, []).append((stored_old, stored_new))
-        by_recording = {recording: partial(_with_changes, own) for recording, own in pairs.items()}
+        by_recording = {recording: partial(Marked.with_changes, changes=own) for recording, own in pairs.items()}
         return self.act(files, by_recording, dispensable=dispensable)
 
     def set_complete(self, files: ServedFiles, recording: Recording, stretch: TimeRange, complete: bool) -> MarkingStep:
@@ -131,6 +150,12 @@ class Marking:
         with self._lock:
             return self.act(files, self._relabelling(files, name, None), lambda figures: figures.without(name))
 
+    def marks_not_served(self, files: ServedFiles, name: str) -> int:
+        """Count a figure's marks in the recordings that are left out or away, which no change reaches."""
+        with self._lock:
+            others = self.marks.of_others(files.root, files.paths)
+        return sum(mark.label == name for marked in others for mark in marked.marks)
+
     def act(
         self,
         files: ServedFiles,
@@ -140,14 +165,17 @@ class Marking:
     ) -> MarkingStep:
         """Change some recordings' marks and the list of figures, as one step. An ``InputError`` changes nothing."""
         with self.unchanging():
-            before = self.figures(self.of_all(files).values())
+            marked = self.of_all(files).marked
+            stored = FigureList.read(self.marks.folder)
+            before = stored.including(labels_in(marked.values()))
             after = change_figures(before) if change_figures else before
             revisions = self._edit(files, changes)
-            labels = labels_in(self.of_all(files).values())
+            marked |= {recording: revision.after for recording, revision in revisions.items()}
+            labels = labels_in(marked.values())
             after = after.including(labels)
             for name in set(dispensable) - labels:
                 after = after.without(name) if after.find(name) else after
-            if after != before:
+            if after != stored:
                 after.write(self.marks.folder)
             step = MarkingStep(revisions, before, after)
             if revisions or after != before:
@@ -174,11 +202,10 @@ class Marking:
             return step
 
     def _repeat(self, files: ServedFiles, step: MarkingStep) -> MarkingStep:
-        """Make a step's changes to the marks as they now are. A recording that has gone since is passed over."""
+        """Make a step's changes to the marks as they now are, in its recordings under whatever names they now have."""
         changes = {
-            files.by_path[path]: partial(Marked.with_difference, before=before, after=after)
-            for path, (before, after) in step.revisions.items()
-            if path in files.by_path
+            files.successor_of(recording): partial(Marked.with_difference, before=before, after=after)
+            for recording, (before, after) in step.revisions.items()
         }
         with self.marks.locked():
             revisions = self._edit(files, changes)
@@ -187,15 +214,16 @@ class Marking:
             after.write(self.marks.folder)
         return MarkingStep(revisions, before, after)
 
-    def _edit(self, files: ServedFiles, changes: Changes) -> dict[Path, Revision]:
+    def _edit(self, files: ServedFiles, changes: Changes) -> dict[Recording, Revision]:
         """Store the changes, and return the revisions of those recordings whose marks are now different."""
         edits = {Path(recording.name): Edit(recording.seconds, change) for recording, change in changes.items()}
-        revisions = self.marks.edit(files.root, files.paths, edits)
-        return {path: revision for path, revision in revisions.items() if revision.before != revision.after}
+        by_path = self.marks.edit(files.root, files.paths, edits)
+        revisions = {recording: by_path[Path(recording.name)] for recording in changes}
+        return {recording: own for recording, own in revisions.items() if own.before != own.after}
 
     def _relabelling(self, files: ServedFiles, old: str, new: str | None) -> Changes:
         """Make the change that gives a figure's marks a new label, or removes them, in each recording that has any."""
-        marked = self.of_all(files)
+        marked = self.of_all(files).whole()
         name = self.figures(marked.values()).named(old).name
         change = partial(Marked.relabelled, old=name, new=new)
         return {recording: change for recording, own in marked.items() if name != new and name in labels_in([own])}
@@ -204,9 +232,3 @@ class Marking:
 def labels_in(marked: Iterable[Marked]) -> set[str]:
     """Collect the labels of some recordings' marks. An editor may have saved a mark with none."""
     return {mark.label for own in marked for mark in own.marks if mark.label}
-
-
-def _with_changes(pairs: Iterable[tuple[Mark | None, Mark | None]], marked: Marked) -> Marked:
-    for old, new in pairs:
-        marked = marked.with_change(old, new)
-    return marked

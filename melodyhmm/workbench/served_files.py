@@ -4,11 +4,17 @@ import re
 from functools import cached_property
 from pathlib import Path
 
-from melodyhmm.errors import Unknown
+from melodyhmm.errors import Conflict, Unknown, printable
 from melodyhmm.store.listing import Listing
 from melodyhmm.store.recordings import Recording
 
 _NOT_UTF_8 = re.compile("[\udc80-\udcff]")  # how Python carries the bytes of a name that are not UTF-8
+
+
+def content_key(recording: Recording) -> str:
+    """Name a recording by its bytes, so that it is known again after it has been renamed, and not after a change."""
+    assert recording.known is not None
+    return recording.known.digest.hex()
 
 
 class ServedFiles:
@@ -34,6 +40,16 @@ class ServedFiles:
         alike = self._by_other_spelling.get(file, [])
         if len(alike) != 1:
             raise Unknown("the collection has no such file")
+        return alike[0]
+
+    def successor_of(self, earlier: Recording) -> Recording:
+        """Find a recording of an earlier listing, under its name or a new one, or raise ``Conflict``."""
+        namesake = self.listing.by_name.get(earlier.name)
+        if namesake and content_key(namesake) == content_key(earlier):
+            return namesake
+        alike = [recording for recording in self.listing.recordings if content_key(recording) == content_key(earlier)]
+        if len(alike) != 1:
+            raise Conflict(f"{printable(earlier.name)} has gone or changed since; put it back, and try again")
         return alike[0]
 
     @cached_property

@@ -7,6 +7,7 @@ from itertools import pairwise
 from statistics import fmean, median
 from typing import Any
 
+from melodyhmm.errors import FileError
 from melodyhmm.results.segments import Segment
 from melodyhmm.store.recordings import Recording
 from melodyhmm.tasks.doubt import most_doubtful
@@ -22,11 +23,15 @@ _WEAK_SURENESS = 0.7
 
 @dataclass(frozen=True)
 class Survey:
-    """The figures, the latest lesson, and the state of each recording that has marks or proposals."""
+    """The figures, the latest lesson, and the state of each recording that has marks or proposals.
+
+    A recording whose marks cannot be read has no state, and an error among the ``problems``.
+    """
 
     figures: FigureList
     lesson: Lesson | None
     states: dict[Recording, RecordingState]
+    problems: list[FileError]
 
     @cached_property
     def occurrences(self) -> list[FigureOccurrence]:
@@ -83,9 +88,7 @@ class Survey:
         is_missed = held_out is not None and held_out["f1"] <= _WEAK_F1
         is_unsure = sureness is not None and sureness < _WEAK_SURENESS
         return {
-            "name": figure.name,
-            "colour": figure.colour,
-            "key": figure.key,
+            **figure._asdict(),
             "marks": marks,
             "proposals": len(probabilities),
             "sureness": sureness,

@@ -24,9 +24,9 @@ from melodyhmm.store.workspace import Workspace
 from melodyhmm.tasks import label as labelling
 from melodyhmm.workbench.background import BackgroundJob
 from melodyhmm.workbench.heard_warnings import collecting_warnings
-from melodyhmm.workbench.lessons import FigureTrial, Lesson, Lessons, StoredProposal, content_key
+from melodyhmm.workbench.lessons import FigureTrial, Lesson, Lessons, StoredProposal
 from melodyhmm.workbench.marking import Marking, labels_in
-from melodyhmm.workbench.served_files import ServedFiles
+from melodyhmm.workbench.served_files import ServedFiles, content_key
 
 
 def marks_digest(marked: Mapping[Recording, Marked]) -> str:
@@ -54,7 +54,8 @@ class Teaching:
 
     def train(self, files: ServedFiles) -> BackgroundJob:
         """Start training on the marks and on all the recordings, and then labelling those."""
-        if not any(mark.right for marked in self.marking.of_all(files).values() for mark in marked.marks):
+        marked = self.marking.of_all(files).whole()
+        if not any(mark.right for own in marked.values() for mark in own.marks):
             raise InputError("there is nothing to learn from yet; open a recording, and mark three of each figure")
         return BackgroundJob(self.collection, partial(self._train, page_trainer(self.collection), files))
 
@@ -83,7 +84,7 @@ class Teaching:
         with collecting_warnings() as warnings:
             with self.marking.unchanging():
                 marks = self.marking.marks.label_files(files.root, files.paths)
-                marked = self.marking.of_all(files)
+                marked = self.marking.of_all(files).whole()
                 numbers = self.marking.numbers_of(labels_in(marked.values()))
             listing = self.collection.listing(trainer.tracker)
             recordings, _ = labelling.without_books(listing)

@@ -102,6 +102,68 @@ def test_undo_keeps_what_another_program_has_added_since(client, music, tmp_path
     assert figures(client, "name") == [("theirs",)]
 
 
+def test_undo_finds_a_renamed_recording_and_waits_for_one_that_is_away(client, music, tmp_path):
+    a, b = music / "a.mid", music / "day2/b.mid"
+    add(client, (a, 1, "turn"))
+    client.delete("figure", params={"figure": "turn"})
+    away = a.rename(tmp_path / "away.mid")
+    b.rename(a)
+    while client.get("status").json()["files"] != 1:
+        pass
+    assert "put it back" in client.post("undo").json()["error"]
+    away.rename(b)
+    while client.get("status").json()["files"] != 2:
+        pass
+    client.post("undo")
+    assert labelled(client) == [("b.mid", 1, "turn")]
+
+
+def test_a_folder_of_format_1_keeps_its_keys_and_an_editors_decimals_do_no_harm(music, tmp_path):
+    (marks := tmp_path / "marks").mkdir()
+    (marks / "melodyhmm-marks.json").write_text('{"version": 1}')
+    (marks / "a.mid.txt").write_text("1\t2\tA\n3.234567\t4.345678\tB\n")
+    with calling(music, marks) as client:
+        old = {"start": 1, "end": 2, "label": "A", "right": True}
+        client.patch("marks", json={"changes": [{"file": str(music / "a.mid"), "old": old}]})
+        assert figures(client, "name", "key") == [("A", "1"), ("B", "2")]
+        (marks / "a.mid.txt").write_text("3.234567\t4.345678\tB\n")
+        client.patch("figure", params={"figure": "B"}, json={"name": "C"})
+        client.post("undo")
+        assert labelled(client) == [("a.mid", 3.235, "B")]
+
+
+def test_a_spoilt_file_of_marks_stops_only_what_needs_it(client, music, tmp_path):
+    add(client, (music / "a.mid", 1, "turn"))
+    spoilt = tmp_path / "marks/a.mid.txt"
+    spoilt.write_text(text := "1\t2\tturn\nabc def\n")
+    assert add(client, (music / "day2/b.mid", 1, "turn")).is_success
+    assert client.get("files").is_success
+    assert "a.mid.txt: line 2" in client.get("figures").json()["problems"][0]
+    refused = [
+        add(client, (music / "a.mid", 5, "turn")),
+        client.delete("figure", params={"figure": "turn"}),
+        client.post("teaching"),
+        client.get("download"),
+    ]
+    assert all("a.mid.txt: line 2" in answer.json()["error"] for answer in refused)
+    assert spoilt.read_text() == text
+
+
+def test_renaming_says_how_many_marks_it_could_not_reach(client, music, tmp_path):
+    add(client, (music / "a.mid", 1, "turn"), (music / "day2/b.mid", 1, "turn"))
+    with calling(music, tmp_path / "marks", ["exclude=day2"]) as part:
+        assert part.patch("figure", params={"figure": "turn"}, json={"name": "new"}).json()["not_served"] == 1
+
+
+def test_a_books_labels_are_left_out(music, tmp_path):
+    (music / "book.abc").write_text("X:1\nK:G\nGABd cAFG|GABd\n\nX:2\nK:C\nCGEB DFBE|CGEB\n")
+    for name in ("book.txt", "a.txt"):
+        (music / name).write_text("0.5\t1\tturn\n")
+    with calling(music, tmp_path / "marks") as client:
+        assert "several tunes" in client.post("marks/import").json()["warnings"][0]
+        assert labelled(client) == [("a.mid", 0.5, "turn")]
+
+
 def test_one_bad_change_refuses_them_all(client, music):
     assert add(client, (music / "a.mid", 1, "turn"), (music / "day2/b.mid", 99, "turn")).status_code == 400
     assert add(client, (music / "a.mid", 1, "turn"), (music / "gone.mid", 1, "turn")).status_code == 404

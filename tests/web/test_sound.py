@@ -90,6 +90,16 @@ def test_a_bad_picture_is_refused(client, music, bad):
     assert client.get("file/picture", params=wanted).status_code == 400
 
 
+def test_a_model_that_stores_no_pitch_can_still_show_a_recording(tmp_path):
+    file = {"file": str(write_wav(tmp_path / "tune.wav"))}
+    with calling(tmp_path, None, ["model=note_hmm"]) as client:
+        assert max(client.get("file", params=file).json()["loudness"]) > 0.5
+        assert client.get("file/curve", params=file | {"start": 1.1, "end": 1.2}).json()["pitches"][0] == pytest.approx(
+            PITCHES[0], abs=0.2
+        )
+        assert client.get("file/picture", params=file | {"start": 0, "end": 5e-324}).is_success
+
+
 def test_the_start_of_a_long_file_shows_while_its_end_is_being_read(music, monkeypatch):
     may_go_on, stream = threading.Event(), decoded.stream_audio
 

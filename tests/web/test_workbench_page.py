@@ -142,6 +142,30 @@ def test_marking_and_playing_by_keyboard_alone(user, tmp_path):
         user.press("Shift+Tab")
 
 
+def test_selecting_leftwards_and_by_typed_times(user):
+    for key in ["ArrowRight"] * 10 + ["Shift+ArrowLeft"] * 5:
+        user.press(key)
+    assert user.selection() == pytest.approx((1, 2))
+    user.page.fill("#from", "12")
+    user.page.fill("#to", "13")
+    user.press("Enter")
+    expect(user.page.locator("#selected")).to_have_text("1.00 s")
+    user.press("z")
+    assert user.view() == pytest.approx((11.75, 13.25))
+
+
+def test_a_mark_that_was_not_kept_is_not_drawn(user):
+    user.drag(2, 3)
+    user.mark_as("turn")
+    user.page.route("**/api/**", lambda route: route.abort())
+    user.drag(5, 6)
+    user.press("1")
+    settle(user)
+    expect(user.page.locator("#error")).to_contain_text("The mark was not kept")
+    assert user.page.evaluate("import('/static/desk/desk.js').then(({ desk }) => desk.marks.length)") == 1
+    assert user.selection() == pytest.approx((5, 6), abs=0.03)
+
+
 def test_zooming_and_scrolling_by_wheel_keys_and_fingers(user):
     page = user.page
     user.press("z")
@@ -225,13 +249,30 @@ def test_the_review_and_the_gallery_take_one_key(blank_page, tmp_path):
         assert stored(tmp_path, "wrong") == [asked[1]]
         user.press("Control+z")
         assert (user.question(3)[1], stored(tmp_path)) == (asked[2][2], [asked[0]])
+        expect(page.locator("#selected")).to_contain_text("proposed")
 
-        page.goto(f"{address}/?{urlencode({'view': 'gallery', 'figure': asked[3][2], 'order': 'probability'})}")
+        # The figure is renamed under the question, and then a key is pressed twice.
+        page.get_by_label(f"Rename, merge or delete {asked[2][2]}").click()
+        page.fill("#figure-name", "renamed")
+        user.press("Enter")
+        _, figure = user.question(1)
+        page.evaluate(
+            "for (const _ of [1, 2]) timeline.dispatchEvent(new KeyboardEvent('keydown', { key: 'r', bubbles: true }))"
+        )
+        user.question(2)
+        assert figure != asked[2][2]
+        assert len(stored(tmp_path)) == 2
+        expect(page.locator("#figure-list .name")).to_have_count(3)
+
+        page.goto(f"{address}/?{urlencode({'view': 'gallery', 'figure': 'renamed', 'order': 'probability'})}")
         page.locator("#cards .hear").first.focus()
         user.press("w")
         expect(page.locator("#cards .verdict").first).to_have_text("wrong")
         settle(user)
         assert len(stored(tmp_path, "wrong")) == 2
+        user.press("Control+z")
+        expect(page.locator("#cards .verdict").first).to_contain_text("%")
+        expect(page.locator("#cards .hear").first).to_be_focused()
 
 
 def test_a_pattern_and_a_label_file_become_marks_in_a_file_of_any_name(blank_page, tmp_path):

@@ -5,7 +5,9 @@ that the rest of it is none of them.
 """
 
 import unicodedata
-from collections.abc import Iterable
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from melodyhmm.errors import Conflict, InputError, require_number
@@ -14,6 +16,7 @@ from melodyhmm.io.labels.label import class_name
 _LONGEST_LABEL = 2000  # characters
 _MOST_MARKS = 20_000  # the limit for one recording
 _SAME_OCCURRENCE = 0.5  # two marks with one label are duplicates if they share this much of their union
+_ROUNDING = 0.001  # seconds
 _UNWRITABLE = ("Cc", "Cs", "Zl", "Zp")  # Unicode's control characters, surrogates, and breaks of lines and paragraphs
 
 
@@ -65,16 +68,15 @@ class Mark(NamedTuple):
 
     @property
     def identity(self) -> tuple[float, float, str]:
-        """What makes a mark the same one, whether it is called right or wrong.
-
-        The times are rounded, because an editor may have saved the file with more decimals than we do.
-        """
-        return round(self.start, 3), round(self.end, 3), self.label
+        """What makes a mark the same one, whether it is called right or wrong."""
+        return self.start, self.end, self.label
 
     def is_same_occurrence(self, other: "Mark") -> bool:
         """Check whether two marks have one label, and overlap so far that they must mean one occurrence."""
         if self.label != other.label:
             return False
+        if self.identity == other.identity:  # even if an editor has left it with no length
+            return True
         shared = min(self.end, other.end) - max(self.start, other.start)
         union = max(self.end, other.end) - min(self.start, other.start)
         return shared >= _SAME_OCCURRENCE * union
@@ -99,30 +101,32 @@ class Marked(NamedTuple):
                 joined.append(stretch)
         return cls(tuple(sorted(distinct.values())), tuple(joined))
 
-    def with_change(self, old: Mark | None, new: Mark | None) -> "Marked":
-        """Remove the mark ``old`` and add the mark ``new``. Either may be ``None``.
+    def with_changes(self, changes: Iterable[tuple[Mark | None, Mark | None]]) -> "Marked":
+        """For each pair in turn, remove the old mark and add the new one. Either may be ``None``.
 
         Two browser tabs may each send a change, and one stretch must not become two marks. So a mark that is simply
         added replaces any that mean the same occurrence, and a change that has already been made does nothing.
 
         Raises:
-            Conflict: If ``old`` is to be replaced, but is gone, and ``new`` is not there either.
+            Conflict: If an old mark is to be replaced, but is gone, and the new one is not there either.
         """
-        kept = list(self.marks)
-        if old is not None:
-            kept = [mark for mark in kept if mark.label != old.label or mark.identity != old.identity]
-        if new is None:
-            return self._with_marks(kept)
-        if old is None:
-            kept = [mark for mark in kept if not mark.is_same_occurrence(new)]
-        elif len(kept) == len(self.marks) and new not in self.marks:
-            raise Conflict("it has been changed elsewhere, perhaps in another tab; look at it again")
-        kept = [mark for mark in kept if mark.label != new.label or mark.identity != new.identity]
-        return self._with_marks([*kept, new])
+        marks = list(self.marks)
+        for old, new in changes:
+            unwanted = [mark for mark in _alike(marks, old) if mark.identity == old.identity] if old else []
+            if new is not None:
+                alike = _alike(marks, new)
+                if old is not None and not unwanted and new not in alike:
+                    raise Conflict("it has been changed elsewhere, perhaps in another tab; look at it again")
+                unwanted += [mark for mark in alike if old is None or mark.identity == new.identity]
+            for mark in set(unwanted):
+                del marks[bisect_left(marks, mark)]
+            if new is not None:
+                insort(marks, new)
+        return self._with_marks(marks)
 
     def with_further(self, marks: Iterable[Mark]) -> "Marked":
         """Add those of some marks that do not mean the same occurrence as one that is here already."""
-        further = {new for new in marks if not any(map(new.is_same_occurrence, self.marks))}
+        further = {new for new in marks if not _alike(self.marks, new)}
         return self._with_marks([*self.marks, *further])
 
     def relabelled(self, old: str, new: str | None) -> "Marked":
@@ -130,14 +134,13 @@ class Marked(NamedTuple):
 
         Where a stretch has marks of both figures, a right one wins over a wrong one. Otherwise that of ``new`` stays.
         """
-        others = [mark for mark in self.marks if mark.label not in (old, new)]
+        staying = [mark for mark in self.marks if mark.label != old]
         if new is None:
-            return self._with_marks(others)
-        staying = [mark for mark in self.marks if mark.label == new]
+            return self._with_marks(staying)
         arriving = [mark._replace(label=new) for mark in self.marks if mark.label == old]
-        staying = [mark for mark in staying if mark.right or not _is_confirmed(mark, arriving)]
-        arriving = [mark for mark in arriving if not any(map(mark.is_same_occurrence, staying))]
-        return self._with_marks(others + staying + arriving)
+        arriving_right = [mark for mark in arriving if mark.right]
+        staying = [mark for mark in staying if mark.right or not _alike(arriving_right, mark)]
+        return self._with_marks(staying).with_further(arriving)
 
     def with_complete(self, stretch: TimeRange, is_complete: bool) -> "Marked":
         """Say that a stretch is completely marked, or take that back."""
@@ -159,8 +162,15 @@ class Marked(NamedTuple):
         return self._replace(marks=tuple(sorted(marks)))
 
 
-def _is_confirmed(mark: Mark, others: Iterable[Mark]) -> bool:
-    return any(other.right and other.is_same_occurrence(mark) for other in others)
+def _alike(marks: Sequence[Mark], mark: Mark) -> list[Mark]:
+    """Find the marks that mean the same occurrence as one, among some that are in order of time.
+
+    To share half of their union, two must start within the length of either, so only those are looked at.
+    """
+    reach = abs(mark.end - mark.start) + _ROUNDING
+    first = bisect_left(marks, mark.start - reach, key=attrgetter("start"))
+    last = bisect_right(marks, mark.start + reach, key=attrgetter("start"))
+    return [other for other in marks[first:last] if other.is_same_occurrence(mark)]
 
 
 def _with_difference(now: tuple, before: tuple, after: tuple) -> set:

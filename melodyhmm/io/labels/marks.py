@@ -69,9 +69,14 @@ class Marks:
         """Read the marks of one recording."""
         return self._marked(self.match(root, recordings).names.get(recording))
 
-    def of_all(self, root: Path, recordings: Sequence[Path]) -> dict[Path, Marked]:
-        """Read the marks of every recording that has some."""
-        return {recording: self._marked(name) for recording, name in self.match(root, recordings).names.items()}
+    def of_all(self, root: Path, recordings: Sequence[Path]) -> dict[Path, Marked | FileError]:
+        """Read the marks of every recording that has some. One whose files cannot be read gets the error."""
+        return {path: self._marked_or_error(name) for path, name in self.match(root, recordings).names.items()}
+
+    def of_others(self, root: Path, recordings: Sequence[Path]) -> list[Marked]:
+        """Read the marks that belong to none of the ``recordings``, as far as they can be read."""
+        names = self._stored_names() - set(self.match(root, recordings).names.values())
+        return [marked for marked in map(self._marked_or_error, names) if isinstance(marked, Marked)]
 
     def right_marks(self, root: Path, recordings: Sequence[Path]) -> dict[Path, list[Label]]:
         """Return the right marks of the recordings that have some, and warn of marks whose recording is gone."""
@@ -102,7 +107,7 @@ class Marks:
             with self._lock:
                 yield
         except OSError as error:
-            raise FileError(self.folder, error) from None
+            raise FileError(error.filename or self.folder, error) from None
 
     def edit(self, root: Path, recordings: Sequence[Path], edits: Mapping[Path, Edit]) -> dict[Path, Revision]:
         """Change some recordings' marks on disk. If any change raises ``InputError``, none is made.
@@ -136,13 +141,17 @@ class Marks:
         return ownership.names
 
     def _register(self) -> Register:
-        """Read the register afresh, with the names that have a file of any kind."""
+        """Read the register afresh."""
+        return Register(self.folder, self._stored_names())
+
+    def _stored_names(self) -> set[str]:
+        """Collect the names that have a file of any kind."""
         names = set()
         for path in self.folder.rglob("*"):
             is_metadata = path.name.startswith("._")  # of macOS
             if path.suffix in MARK_SUFFIXES and not is_metadata:
                 names.add(path.relative_to(self.folder).with_suffix("").as_posix())
-        return Register(self.folder, names)
+        return names
 
     def _path(self, name: str, suffix: str) -> Path:
         return self.folder / (name + suffix)
@@ -163,11 +172,16 @@ class Marks:
             self._parsed[name] = (state, self._parse(name))
         return self._parsed[name][1]
 
+    def _marked_or_error(self, name: str) -> Marked | FileError:
+        try:
+            return self._marked(name)
+        except FileError as error:
+            return error
+
     def _parse(self, name: str) -> Marked:
-        right = [Mark(label.start, label.end, label.text, True) for label in self._labels(name, _RIGHT)]
-        wrong = [Mark(label.start, label.end, label.text, False) for label in self._labels(name, _WRONG)]
-        complete = [TimeRange(label.start, label.end) for label in self._labels(name, _COMPLETE)]
-        return Marked.of(right + wrong, complete)
+        right = [Mark(*_times_of(label), label.text, True) for label in self._labels(name, _RIGHT)]
+        wrong = [Mark(*_times_of(label), label.text, False) for label in self._labels(name, _WRONG)]
+        return Marked.of(right + wrong, map(_times_of, self._labels(name, _COMPLETE)))
 
     def _store(self, name: str, revision: Revision) -> None:
         """Write a recording's files. One that gains a row is written first, so that a crash loses no mark."""
@@ -184,6 +198,11 @@ class Marks:
             write_atomically(path, encode_text("".join(rows), is_csv=False))
         else:
             path.unlink(missing_ok=True)
+
+
+def _times_of(label: Label) -> TimeRange:
+    """Round a row's times to milliseconds, as we would write them. An editor may have saved more decimals."""
+    return TimeRange(round(label.start, 3), round(label.end, 3))
 
 
 def _state_of(path: Path) -> tuple[int, ...]:

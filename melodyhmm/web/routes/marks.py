@@ -53,20 +53,20 @@ def _marks_response(marked: Marked) -> Response:
     return json_response({"marks": marks, "complete": [stretch._asdict() for stretch in marked.complete]})
 
 
+def _step_response(step: MarkingStep) -> Response:
+    """List the marks that a step added and removed, each with its file."""
+    added = []
+    removed = []
+    for recording, (before, after) in step.revisions.items():
+        file = {"file": recording.name}
+        added += [file | mark._asdict() for mark in sorted(set(after.marks) - set(before.marks))]
+        removed += [file | mark._asdict() for mark in sorted(set(before.marks) - set(after.marks))]
+    return json_response({"added": added, "removed": removed})
+
+
 def mark_routes(library: Library) -> APIRouter:
     """Make the routes of a library's marks."""
     routes = APIRouter(prefix="/api")
-
-    def step_response(step: MarkingStep) -> Response:
-        """List the marks that a step added and removed, each with its file."""
-        by_path = library.known_files().by_path
-        added = []
-        removed = []
-        for path, (before, after) in step.revisions.items():
-            file = {"file": by_path[path].name if path in by_path else str(path)}
-            added += [file | mark._asdict() for mark in sorted(set(after.marks) - set(before.marks))]
-            removed += [file | mark._asdict() for mark in sorted(set(before.marks) - set(after.marks))]
-        return json_response({"added": added, "removed": removed})
 
     @routes.get("/file/marks")
     def marks(file: File) -> Response:
@@ -92,7 +92,7 @@ def mark_routes(library: Library) -> APIRouter:
         """Make changes in any files, as one step. If one is refused, none is made."""
         recordings = {file: library.one_line(file) for file in {change.file for change in body.changes}}
         changes = [MarkChange(recordings[own.file], _mark_of(own.old), _mark_of(own.new)) for own in body.changes]
-        return step_response(library.workbench.marking.change_marks(library.known_files(), changes))
+        return _step_response(library.workbench.marking.change_marks(library.known_files(), changes))
 
     @routes.post("/marks/import")
     def import_labels(
@@ -120,11 +120,11 @@ def mark_routes(library: Library) -> APIRouter:
     @routes.post("/undo")
     def undo() -> Response:
         """Take back the latest change to the marks or the figures."""
-        return step_response(library.workbench.marking.undo(library.known_files()))
+        return _step_response(library.workbench.marking.undo(library.known_files()))
 
     @routes.post("/redo")
     def redo() -> Response:
         """Make the change again that was last taken back."""
-        return step_response(library.workbench.marking.redo(library.known_files()))
+        return _step_response(library.workbench.marking.redo(library.known_files()))
 
     return routes

@@ -33,6 +33,15 @@ def _span(recording: Recording, start: float, end: float, longest: float = _LONG
     return start, end
 
 
+def _neighbours(names: list[str], name: str) -> tuple[str | None, str | None]:
+    """Give the names before and after one in a list. There are none if it has just left the list."""
+    if name not in names:
+        return None, None
+    padded = [None, *names, None]
+    place = padded.index(name)
+    return padded[place - 1], padded[place + 1]
+
+
 @lru_cache(maxsize=16)
 def _loud_level(recording: Recording) -> float:
     """Measure a recording's loud passages once, and not for each of its many pictures."""
@@ -62,14 +71,13 @@ def recording_routes(library: Library) -> APIRouter:
     @routes.get("/file")
     def about(file: File) -> Response:
         """Its length, its neighbours in the list, and its loudness from start to end. Its sound is then got ready."""
-        recording = library.one_line(file)
+        recording = library.with_pitch(file)
         listing = library.known_files().listing
         sounds.of(recording)
-        names = [None, *listing.by_name, None]
-        place = names.index(recording.name)
+        before, after = _neighbours(list(listing.by_name), recording.name)
         loudness = levels.overview(levels.amplitudes(leading_part(recording)), _OVERVIEW_POINTS)
         row: dict[str, Any] = {"file": recording.name, "name": listing.inside(recording.name)}
-        row |= {"seconds": recording.seconds, "previous": names[place - 1], "next": names[place + 1]}
+        row |= {"seconds": recording.seconds, "previous": before, "next": after}
         return json_response(row | {"loudness": with_nulls(loudness)})
 
     @routes.get("/file/curve")
@@ -83,7 +91,7 @@ def recording_routes(library: Library) -> APIRouter:
 
         It covers up to five minutes. With ``points``, it covers any length, and skips frames so as to have no more.
         """
-        recording = library.one_line(file)
+        recording = library.with_pitch(file)
         part = leading_part(recording)
         start, end = _span(recording, start, end, math.inf if points else _LONGEST_SECONDS)
         first = math.ceil(start / part.frame_seconds)
@@ -103,7 +111,7 @@ def recording_routes(library: Library) -> APIRouter:
         highest: Annotated[float, Query(ge=500, le=RATE / 2, description="Hz, at a spectrogram's top.")] = 8000,
     ) -> Response:
         """Any stretch, as PNG. The status is 503 while a long file is still being read up to there."""
-        recording = library.one_line(file)
+        recording = library.with_pitch(file)
         _span(recording, start, end)
         sound = sounds.of(recording)
         sound.wait_for(end + pictures.LOOKAHEAD_SECONDS, _PICTURE_PATIENCE)

@@ -54,9 +54,8 @@ def result_routes(library: Library) -> APIRouter:
     @routes.get("/gallery")
     def gallery(figure: FigureName, order: GalleryOrder = "oddness", skip: Skip = 0, top: Top = None) -> Response:
         """A page of a figure's occurrences, each with its pitch curve; and the figure's usual curve."""
-        files = library.known_files()
-        found = library.workbench.survey(files).occurrences_of(figure)
-        curves, usual, oddness = gallery_of(found, files.listing)
+        found = library.workbench.survey(library.known_files()).occurrences_of(figure)
+        curves, usual, oddness = gallery_of(found, library.with_pitch)
         sureness = np.array([math.inf if own.probability is None else own.probability for own in found])
         sort_keys = {"oddness": -oddness, "probability": sureness, "time": np.arange(len(found))}
         numbers = np.argsort(sort_keys[order], kind="stable")
@@ -76,6 +75,8 @@ def result_routes(library: Library) -> APIRouter:
         """All occurrences as CSV, the summary as CSV, or a ZIP file with an editor's labels for each recording."""
         files = library.known_files()
         survey = library.workbench.survey(files)
+        if survey.problems:  # a table must not lack a person's marks in silence
+            raise survey.problems[0]
         if not survey.occurrences:
             raise InputError("there is nothing to take away yet; open a recording, and mark a figure")
         if format == "csv":

@@ -18,7 +18,7 @@ from melodyhmm.errors import FileError, InputError, NotReady
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.output.excerpts import sound_of
 from melodyhmm.store.recordings import Recording
-from melodyhmm.workbench.lessons import content_key
+from melodyhmm.workbench.served_files import content_key
 
 RATE = 32_000  # Hz
 BLOCK = 256  # samples

@@ -41,7 +41,7 @@ def spectrogram(
     rows, columns = shape
     column_samples = (end - start) * RATE / columns
     length = round(np.clip(_WINDOW_COLUMNS * column_samples, _SHORTEST_WINDOW, _LONGEST_WINDOW))
-    count = min(_WINDOWS_A_COLUMN, math.ceil(column_samples / length))
+    count = min(_WINDOWS_A_COLUMN, int(column_samples // length) + 1)
     centres = start * RATE + (np.arange(columns * count) + 0.5) * column_samples / count
     window = np.hanning(length).astype(np.float32)
     frames = _frames(sound, np.round(centres - length / 2).astype(int), length) * (window / window.sum())

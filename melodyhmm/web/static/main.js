@@ -11,6 +11,7 @@ import { clearNotice, reporting, showError } from "./common/notices.js";
 import { stopSound } from "./common/player.js";
 import { markAsNew } from "./desk/actions.js";
 import { close, desk } from "./desk/desk.js";
+import { isShortcut } from "./desk/keys.js";
 import { nameFigure } from "./figures/dialogs.js";
 import { offerImport } from "./figures/importing.js";
 import { refresh } from "./figures/store.js";
@@ -58,6 +59,12 @@ for (const button of document.querySelectorAll(".import")) {
   button.onclick = () => offerImport(isAtDesk() ? desk.recording.file : null);
 }
 element("help").onclick = () => element("help-dialog").showModal();
-addEventListener("keydown", (event) => event.key === "?" && !isTyping(event) && element("help-dialog").showModal());
+addEventListener("keydown", (event) => {
+  if (isTyping(event) || isShortcut(event)) return;
+  if (event.key === "?") element("help-dialog").showModal();
+  if (event.key !== "n" || isAtDesk() || element("figures").hidden) return;
+  event.preventDefault();
+  nameFigure();
+});
 for (const type of ["moved", "popstate"]) addEventListener(type, show);
 show();

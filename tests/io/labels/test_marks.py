@@ -40,7 +40,7 @@ def edit(marks, take, changed):
 def change(marks, take, old, new):
     *_, seconds = take
     pair = (old and old.as_stored(seconds), new and new.checked(seconds))
-    return list(edit(marks, take, lambda marked: marked.with_change(*pair)).marks)
+    return list(edit(marks, take, lambda marked: marked.with_changes([pair])).marks)
 
 
 def marks_of(marks, take):
@@ -157,8 +157,8 @@ def test_complete_stretches_join_split_and_follow_their_recording(music, marks):
 
 def test_a_refused_change_in_one_recording_leaves_the_others_alone(music, marks):
     edits = {
-        music / "take.wav": Edit(5, lambda marked: marked.with_change(None, TURN)),
-        music / "day2/take.wav": Edit(6, lambda marked: marked.with_change(TURN, FALL)),
+        music / "take.wav": Edit(5, lambda marked: marked.with_changes([(None, TURN)])),
+        music / "day2/take.wav": Edit(6, lambda marked: marked.with_changes([(TURN, FALL)])),
     }
     with pytest.raises(Conflict):
         marks.edit(music, find_media(music)[0], edits)
@@ -179,3 +179,16 @@ def test_a_change_by_an_editor_is_seen(music, marks):
     assert marks_of(marks, take) == [TURN]
     (marks.folder / "take.wav.txt").write_text("2\t3\tfall\n")
     assert marks_of(marks, take) == [FALL]
+
+
+def test_many_changes_at_once_give_what_comparing_every_pair_does():
+    rng = np.random.default_rng(0)
+    starts, lengths = rng.uniform(0, 20, 400).round(1), rng.choice([0.1, 0.2, 0.5, 1, 2, 4], 400)
+    added = [
+        Mark(start, start + length, rng.choice(["a", "b"]), True) for start, length in zip(starts, lengths, strict=True)
+    ]
+    expected = []
+    for new in added:
+        expected = [*(mark for mark in expected if not mark.is_same_occurrence(new)), new]
+    assert len(expected) < 300
+    assert list(Marked().with_changes((None, new) for new in added).marks) == sorted(expected)

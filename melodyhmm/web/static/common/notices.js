@@ -6,6 +6,8 @@ import { sentence } from "./text.js";
 const NOTICE_MILLISECONDS = 8000;
 let timer;
 
+export const isErrorShown = () => !element("error").hidden;
+
 export function showError(message) {
   element("error").hidden = !message;
   element("error").querySelector("p").textContent = message ? sentence(message) : "";

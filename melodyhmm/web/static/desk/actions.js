@@ -5,7 +5,7 @@ import { reporting, showError, showNotice } from "../common/notices.js";
 import { holds, middleOf, rounded, sharedSeconds } from "../common/stretches.js";
 import { clock, counted } from "../common/text.js";
 import { nameFigure } from "../figures/dialogs.js";
-import { change, changeMarks, store } from "../figures/store.js";
+import { adopt, change, changeMarks, figureNamed } from "../figures/store.js";
 import { asItem, desk, forgetReading, isMark, items, moveCursor, select, selectItem, view } from "./desk.js";
 
 const NUDGE_PIXELS = 3;
@@ -13,44 +13,60 @@ const NOTHING_SELECTED = "Select something first: drag over the picture, or hold
 
 const asMark = ({ start, end, label, right }) => ({ start, end, label, right });
 
-function replaceMark(item, mark) {
-  const old = isMark(item) ? asMark(item) : null;
+const isTooSoon = () => desk.review?.isReady() === false;
+
+function showInPlaceOf(old, mark) {
   const isOld = (own) => old && ["start", "end", "label"].every((name) => own[name] === old[name]);
   forgetReading();
   desk.marks = [...desk.marks.filter((own) => !isOld(own)), ...(mark ? [mark] : [])];
+}
+
+// Gives whether the change was kept. If it was not, the picture goes back to what is stored.
+async function replaceMark(item, mark) {
+  const { recording } = desk;
+  const old = isMark(item) ? asMark(item) : null;
+  showInPlaceOf(old, mark);
   if (item?.kind === "proposal") desk.proposals = desk.proposals.filter((own) => own.start !== item.start);
-  return changeMarks([{ file: desk.recording.file, old, new: mark }]);
+  const step = await changeMarks([{ file: recording.file, old, new: mark }]);
+  if (!step && recording === desk.recording) {
+    showInPlaceOf(mark, old);
+    select(item ?? mark, item);
+  }
+  return Boolean(step);
 }
 
 // Makes the selection a mark. A new one is let go of, so that the next drag can begin at its edge.
-async function judge(label, right) {
-  const { start, end, item } = desk.selection;
+function judge(label, right, { start, end, item } = desk.selection) {
   const mark = { start, end, label, right };
   const saving = replaceMark(item, mark);
   if (item) selectItem(asItem(mark));
   else moveCursor(end);
-  if (item) desk.onAnswer?.(saving);
-  await saving;
+  if (item) desk.review?.onAnswer(saving);
+  return saving;
 }
 
 export function markAs(figure) {
+  if (isTooSoon()) return;
   if (desk.selection) judge(figure.name, true);
   else showError(NOTHING_SELECTED);
 }
 
 export function markAsNew() {
-  if (!desk.selection) return nameFigure();
-  if (desk.complete.length) showNotice("A new figure must be marked in the stretches that are completely marked, too.");
+  const { selection } = desk;
+  if (!selection) return nameFigure();
   nameFigure(async (name) => {
     if (!name.trim()) throw new Error("Give the figure a name.");
-    await judge(name, true);
-    Object.assign(store, await change("GET", "/api/figures")); // its key must work from the next press on
+    const isNew = !figureNamed(name.trim());
+    if (!(await judge(name.trim(), true, selection))) return;
+    adopt(await change("GET", "/api/figures")); // its key must work from the next press on
+    if (isNew && desk.complete.length) showNotice("Mark the new figure in the completely marked stretches too.");
   });
 }
 
 // With a plain stretch selected, this accepts every proposal in it.
 export async function markRight() {
   const { selection } = desk;
+  if (isTooSoon()) return;
   if (!selection) return showError(NOTHING_SELECTED);
   if (selection.item) return judge(selection.item.label, true);
   const inside = desk.proposals.filter((own) => holds(selection, middleOf(own)));
@@ -61,6 +77,7 @@ export async function markRight() {
 
 export function markWrong() {
   const item = desk.selection?.item;
+  if (isTooSoon()) return;
   if (item) judge(item.label, false);
   else showError("Select a proposal or a mark first: click it, or press J.");
 }
@@ -70,6 +87,7 @@ export function unmark() {
   if (!isMark(selection?.item)) return showError("Select one of your marks first. To reject a proposal, press W.");
   replaceMark(selection.item, null);
   select(selection);
+  desk.review?.onUnmark();
 }
 
 // Stores the edges of a selected mark. Those of a proposal wait until it has been judged.

@@ -6,7 +6,7 @@ import { remember } from "../common/preferences.js";
 import { lengthOf } from "../common/stretches.js";
 import { clock, percent } from "../common/text.js";
 import { colourOf } from "../figures/store.js";
-import { markRight, markWrong, moveEdge, stretchToComplete, toggleComplete, unmark } from "./actions.js";
+import { keepEdges, markRight, markWrong, stretchToComplete, toggleComplete, unmark } from "./actions.js";
 import { desk, isMark, select, showLanes, timeline } from "./desk.js";
 import { zoom, zoomToFit } from "./keys.js";
 
@@ -48,10 +48,12 @@ function showRecording() {
   showSelection();
 }
 
-function takeTypedEdge(edge, input) {
+// While the start lies after the end, the user is taken to be about to type the other.
+function takeTypedEdges() {
   const typed = { start: element("from").valueAsNumber, end: element("to").valueAsNumber };
-  if (desk.selection && Number.isFinite(input.valueAsNumber)) moveEdge(edge, input.valueAsNumber);
-  else if (typed.end > typed.start) select(typed);
+  if (!(typed.end > typed.start)) return;
+  select(typed, desk.selection?.item);
+  keepEdges();
   if (desk.selection) timeline.view.reveal(desk.selection);
 }
 
@@ -72,8 +74,8 @@ const BUTTONS = {
   "find-passage": searchForSelection,
 };
 for (const [id, command] of Object.entries(BUTTONS)) element(id).addEventListener("click", () => command());
-for (const [id, edge] of Object.entries({ from: "start", to: "end" })) {
-  element(id).addEventListener("change", () => takeTypedEdge(edge, element(id)));
+for (const id of ["from", "to"]) {
+  element(id).addEventListener("change", takeTypedEdges);
   element(id).addEventListener("keydown", (event) => event.key === "Enter" && timeline.canvas.focus());
 }
 remember(element("picture"), showLanes);
@@ -81,19 +83,3 @@ remember(element("with-pitch"), showLanes);
 addEventListener("selected", showSelection);
 addEventListener("scrolled", showCompleteness);
 addEventListener("opened", showRecording);
-
-// After a click on a control, the keys go to the timeline again. Someone who came by Tab keeps their place.
-let cameByPointer = false;
-addEventListener("pointerdown", () => {
-  cameByPointer = true;
-});
-addEventListener("keydown", () => {
-  cameByPointer = false;
-});
-for (const type of ["click", "change"]) {
-  addEventListener(type, ({ target }) => {
-    const isDone = target.closest(type === "click" ? "button" : "select, [type=checkbox]");
-    const isAtDesk = !element("desk").hidden && !document.querySelector("dialog[open]");
-    if (isDone && isAtDesk && cameByPointer) timeline.canvas.focus({ preventScroll: true });
-  });
-}

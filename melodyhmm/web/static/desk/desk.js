@@ -26,7 +26,7 @@ export const desk = {
   selection: null, // a start and an end, and the `item` that it was taken from, if any
   cursor: 0,
   playhead: null,
-  onAnswer: null, // a review sets this, to hear when the selected item has been judged
+  review: null, // during one: whether it `isReady` for an answer, and what it does `onAnswer` and `onUnmark`
 };
 
 export const asItem = (mark) => ({ ...mark, kind: mark.right ? "right" : "wrong" });
@@ -57,7 +57,7 @@ function scene() {
       ? { ...item, colour, isSelected, start: selection.start, end: selection.end }
       : { ...item, colour };
   });
-  return { ...desk, items: drawn, hasSpotlight: Boolean(desk.onAnswer) };
+  return { ...desk, items: drawn, hasSpotlight: Boolean(desk.review) };
 }
 
 export const timeline = new Timeline(element("timeline"), element("overview"), scene, () =>
@@ -96,14 +96,17 @@ async function fetchMarks(file) {
   return Object.assign({}, ...(await Promise.all(answers)));
 }
 
-// Opens a recording, with so many seconds in view. It gives false if another has been asked for meanwhile.
+// Opens a recording, with so many seconds in view, and reads its marks afresh even if it is open already.
+// It gives false if another has been asked for meanwhile.
 export async function open(file, span = FIRST_SECONDS) {
   const isLatest = nextOpening();
-  if (desk.recording?.file === file && !element("desk").hidden) return true;
-  const [recording, marks] = await Promise.all([request(withQuery("/api/file", { file })), fetchMarks(file)]);
+  const isShown = desk.recording?.file === file && !element("desk").hidden;
+  const about = isShown ? desk.recording : request(withQuery("/api/file", { file }));
+  const [recording, marks] = await Promise.all([about, fetchMarks(file)]);
   if (!isLatest()) return false;
   const isAnother = desk.recording?.file !== recording.file;
   Object.assign(desk, marks, { recording });
+  if (isShown) return true;
   element("desk").hidden = false;
   view.width = timeline.canvas.clientWidth;
   view.seconds = recording.seconds;
@@ -140,3 +143,9 @@ const readMarks = reporting(async () => {
 export const forgetReading = nextReading;
 
 addEventListener("changed", readMarks);
+addEventListener("renamed", ({ detail: renamed }) => {
+  const item = desk.selection?.item;
+  if (!renamed.has(item?.label)) return;
+  const label = renamed.get(item.label);
+  select(desk.selection, label === null ? null : { ...item, label });
+});

@@ -12,6 +12,7 @@ const ARROW_SHARE = 1 / 100; // of the view
 const PAGE_SHARE = 0.85;
 const ZOOM_STEP = 1.6;
 let overrides = {};
+let grownLeftwards = null;
 
 const now = () => desk.playhead ?? desk.cursor;
 
@@ -32,16 +33,21 @@ function jumpTo(time) {
   view.follow(desk.cursor);
 }
 
+// Shift with an arrow moves a selection's end; or its start, if that is the way in which these keys began it.
+function extend(distance) {
+  const { selection, cursor } = desk;
+  const edge = (selection ? selection === grownLeftwards : distance < 0) ? "start" : "end";
+  if (selection) moveEdge(edge, selection[edge] + distance);
+  else select({ start: cursor, end: cursor, [edge]: cursor + distance });
+  grownLeftwards = edge === "start" ? desk.selection : null;
+  view.follow(desk.selection?.[edge] ?? cursor);
+}
+
 function arrow(way, event) {
   const distance = way * ARROW_SHARE * view.span;
-  const { selection } = desk;
-  if (!event.shiftKey) {
-    const edge = selection?.[way > 0 ? "end" : "start"];
-    return jumpTo(edge ?? clamp(desk.cursor, view.start, view.end) + distance);
-  }
-  if (selection) moveEdge("end", selection.end + distance);
-  else select({ start: desk.cursor + Math.min(0, distance), end: desk.cursor + Math.max(0, distance) });
-  view.follow(desk.selection?.end ?? desk.cursor);
+  const edge = desk.selection?.[way > 0 ? "end" : "start"];
+  if (event.shiftKey) extend(distance);
+  else jumpTo(edge ?? clamp(desk.cursor, view.start, view.end) + distance);
 }
 
 function page(way) {
@@ -95,7 +101,7 @@ export function overrideKeys(commands) {
   overrides = commands;
 }
 
-// AltGr, which some keyboards need for brackets, arrives as Ctrl and Alt together.
+// Some keyboards need AltGr for brackets, which arrives as Ctrl and Alt together; and a Mac needs Alt.
 export const isShortcut = (event) => event.metaKey || (event.ctrlKey !== event.altKey && !/^[[\]]$/.test(event.key));
 
 addEventListener("keydown", (event) => {

@@ -1,6 +1,6 @@
 // Selecting with a mouse, a pen or one finger: a click takes an item, and a drag makes a selection or moves an edge.
 
-import { holds, lengthOf, middleOf } from "../common/stretches.js";
+import { clamp, holds, lengthOf, middleOf } from "../common/stretches.js";
 import { steerByFingers, steerByWheel } from "../timeline/gestures.js";
 import { STRIP_PIXELS } from "../timeline/items.js";
 import { steerByOverview } from "../timeline/overview.js";
@@ -9,6 +9,7 @@ import { desk, items, moveCursor, select, selectItem, timeline, view } from "./d
 
 const GRIP_PIXELS = { mouse: 6, pen: 8, touch: 16 };
 const LEAST_DRAG_PIXELS = 3;
+const SCROLLING_PIXELS = 8;
 const { canvas, overview } = timeline;
 let drag = null;
 
@@ -39,21 +40,31 @@ function press(event) {
   const held = event.shiftKey ? fresh : (edgeAt(event) ?? fresh);
   drag = { ...held, x: event.offsetX, hasMoved: false, before: desk.selection };
   timeline.isHeld = true;
-  if (event.shiftKey) stretchTo(event);
+  if (event.shiftKey) stretchTo(event.offsetX);
+  scrollAtTheEdges(drag);
 }
 
-function stretchTo(event) {
-  drag.hasMoved = true;
-  const time = view.time(event.offsetX);
-  if (time === drag.anchor) return;
-  select({ start: Math.min(time, drag.anchor), end: Math.max(time, drag.anchor) }, drag.item);
-  view.follow(time);
+function stretchTo(x) {
+  Object.assign(drag, { x, hasMoved: true });
+  const time = view.time(clamp(x, 0, view.width));
+  if (time !== drag.anchor) select({ start: Math.min(time, drag.anchor), end: Math.max(time, drag.anchor) }, drag.item);
+}
+
+// The timeline is as wide as the screen, so a drag cannot leave it. One that is held at its edge scrolls instead.
+function scrollAtTheEdges(own) {
+  if (drag !== own) return;
+  const beyond = drag.x - clamp(drag.x, SCROLLING_PIXELS, view.width - SCROLLING_PIXELS);
+  if (drag.hasMoved && beyond) {
+    view.scroll(beyond * view.secondsAPixel);
+    stretchTo(drag.x);
+  }
+  requestAnimationFrame(() => scrollAtTheEdges(own));
 }
 
 function move(event) {
   if (!event.isPrimary) return;
   if (!drag) canvas.style.cursor = edgeAt(event) ? "ew-resize" : "";
-  else if (drag.hasMoved || Math.abs(event.offsetX - drag.x) >= LEAST_DRAG_PIXELS) stretchTo(event);
+  else if (drag.hasMoved || Math.abs(event.offsetX - drag.x) >= LEAST_DRAG_PIXELS) stretchTo(event.offsetX);
 }
 
 function release(event) {

@@ -4,21 +4,25 @@ import { withQuery } from "../common/api.js";
 import { element } from "../common/dom.js";
 import { showNotice } from "../common/notices.js";
 import { counted, sentence } from "../common/text.js";
-import { change, figureNamed, store } from "./store.js";
+import { adopt, change, figureNamed } from "./store.js";
 
 // Opens a dialog, and does the work when its form is sent. If that fails, the dialog stays open and says why.
 export function ask(dialog, work) {
   const form = dialog.querySelector("form");
   const problem = dialog.querySelector(".problem");
   problem.textContent = "";
+  let isWorking = false;
   form.onsubmit = async (event) => {
     event.preventDefault();
+    if (isWorking) return;
+    isWorking = true;
     try {
       await work(event.submitter?.value);
       dialog.close();
     } catch (error) {
       problem.textContent = sentence(error.message);
     }
+    isWorking = false;
   };
   dialog.showModal();
 }
@@ -47,16 +51,18 @@ export function editFigure(figure) {
   showWhetherItMerges(figure);
   ask(element("figure-dialog"), async (button) => {
     const name = element("figure-name").value;
-    if (button === "delete") {
-      await change("DELETE", url);
-      showNotice(`Deleted ${figure.name}. Undo brings it back.`);
-    } else if (showWhetherItMerges(figure)) {
-      await change("PATCH", url, { name });
-      showNotice(`Merged ${figure.name} into ${name}.`);
-    } else {
-      const looks = { colour: element("figure-colour").value, key: element("figure-key").value || null };
-      Object.assign(store, await change("PATCH", url, { name, ...looks }));
+    const isDeletion = button === "delete";
+    const isMerge = !isDeletion && showWhetherItMerges(figure);
+    const looks = isMerge ? {} : { colour: element("figure-colour").value, key: element("figure-key").value || null };
+    const answer = await (isDeletion ? change("DELETE", url) : change("PATCH", url, { name, ...looks }));
+    adopt(answer);
+    const parts = [];
+    if (isDeletion) parts.push(`Deleted ${figure.name}. Undo brings it back. `);
+    if (isMerge) parts.push(`Merged ${figure.name} into ${name}. `);
+    if (answer.not_served && !figureNamed(figure.name)) {
+      parts.push(`It keeps ${counted(answer.not_served, "mark")} in recordings that are not being served.`);
     }
+    if (parts.length) showNotice(...parts);
   });
   element("figure-name").select();
 }

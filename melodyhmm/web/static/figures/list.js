@@ -9,6 +9,7 @@ import { store } from "./store.js";
 const FIRST_MARKS = 3;
 let choose = () => {};
 let current = null;
+let drawn = null; // what the list shows; replacing its buttons for nothing could swallow a click
 
 // Gives the held-out result; or if that is faultless and the figure still needs more, the reason why.
 function shortVerdict({ held_out: trial, marks, sureness, needs_more: needsMore }) {
@@ -62,14 +63,17 @@ function advice() {
 }
 
 function draw() {
+  const wanted = JSON.stringify([store.figures, store.lesson, store.problems, current]);
+  if (wanted === drawn) return;
+  drawn = wanted;
   const list = element("figure-list");
   const focused = [...list.querySelectorAll("button")].indexOf(document.activeElement);
   list.replaceChildren(...store.figures.map(chip));
   list.querySelectorAll("button")[focused]?.focus();
   element("advice").textContent = advice();
   element("figure-names").replaceChildren(...store.figures.map(({ name }) => new Option(name)));
-  const warnings = store.lesson?.warnings ?? [];
-  showLines(element("lesson-warnings"), `${counted(warnings.length, "warning")} from teaching`, warnings);
+  const warnings = [...store.problems, ...(store.lesson?.warnings ?? [])];
+  showLines(element("lesson-warnings"), counted(warnings.length, "warning"), warnings);
 }
 
 // Tells the list what a click on a figure does in this view, and which figure to highlight.

@@ -1,7 +1,7 @@
 // The figures and the latest lesson as the server last described them, and the one way to change anything there.
 
 import { request, send, turns } from "../common/api.js";
-import { showError } from "../common/notices.js";
+import { isErrorShown, showError } from "../common/notices.js";
 import { indexed } from "../common/status.js";
 
 const UNKNOWN_COLOUR = "#868e96";
@@ -10,7 +10,7 @@ let sending = Promise.resolve();
 let unsent = 0;
 
 // This is the answer of /api/figures. The window gets the event "changed" whenever it, or any mark, may have changed.
-export const store = { figures: [], lesson: null, can_undo: false, can_redo: false };
+export const store = { figures: [], lesson: null, can_undo: false, can_redo: false, problems: [] };
 
 export const figureNamed = (name) => store.figures.find((figure) => figure.name === name);
 
@@ -25,16 +25,33 @@ export const isSettled = () => unsent === 0;
 
 export const settled = () => sending;
 
+// Maps the name of each figure that has been renamed, merged, parted or deleted to its present name, or to null.
+function renamings(before, after) {
+  const renamed = new Map();
+  for (const old of before) {
+    const now = after.find(({ number, merged }) => number === old.number || merged.includes(old.number));
+    if (now?.name !== old.name || now.merged.length !== old.merged.length) renamed.set(old.name, now?.name ?? null);
+  }
+  return renamed;
+}
+
+// Takes in an answer that has the list of figures. Before "changed", the event "renamed" may bring such a map.
+export function adopt(answer) {
+  nextTurn();
+  const renamed = renamings(store.figures, answer.figures);
+  Object.assign(store, answer);
+  if (renamed.size) dispatchEvent(new CustomEvent("renamed", { detail: renamed }));
+  dispatchEvent(new Event("changed"));
+}
+
 export async function refresh() {
   if (!(await keepsMarks)) return;
   const isLatest = nextTurn();
   try {
     const answer = await request("/api/figures");
-    if (!isLatest()) return;
-    Object.assign(store, answer);
-    dispatchEvent(new Event("changed"));
+    if (isLatest()) adopt(answer);
   } catch (error) {
-    showError(error.message);
+    if (!isErrorShown()) showError(error.message); // such as "The mark was not kept", which matters more
   }
 }
 

@@ -1,6 +1,6 @@
 // The gallery: all occurrences of one figure side by side, so that an odd one stands out and can be judged there.
 
-import { address, go, linkTo, placeOf } from "../common/address.js";
+import { address, go, linkTo, noteInAddress, placeOf } from "../common/address.js";
 import { request, turns, withQuery } from "../common/api.js";
 import { element, fromTemplate, showPager } from "../common/dom.js";
 import { reporting } from "../common/notices.js";
@@ -9,16 +9,20 @@ import { lengthOf } from "../common/stretches.js";
 import { baseName, clock, counted, percent } from "../common/text.js";
 import { isShortcut } from "../desk/keys.js";
 import { useFigureList } from "../figures/list.js";
-import { changeMarks, colourOf, figureNamed, figureWithKey, store } from "../figures/store.js";
+import { changeMarks, colourOf, figureNamed, figureWithKey, isSettled, store } from "../figures/store.js";
 import { rangeOf } from "../timeline/pitch-range.js";
 import { drawCurve, drawSpectrogram } from "./thumbnails.js";
 
 const CARDS_A_PAGE = 120;
 const list = element("cards");
 const nextTurn = turns();
-let shown = { classifier: null, figure: null };
+let shown = { figure: null, makings: null };
+let hasJudged = false; // whether the next change is one that a card shows already
 
 const isShown = () => address().view === "gallery";
+
+// When this changes, so do the cards.
+const makingsOf = (figure) => JSON.stringify([figureNamed(figure) ?? store.figures[0], store.lesson?.classifier]);
 
 function showVerdict(item, occurrence) {
   const { by, label, right = true, probability } = occurrence;
@@ -34,6 +38,7 @@ async function judge(item, occurrence, label, right) {
   const { file, start, end } = occurrence;
   const old =
     occurrence.by === "person" ? { start, end, label: occurrence.label, right: occurrence.right ?? true } : null;
+  hasJudged = true;
   const before = { right: true, ...occurrence };
   showVerdict(item, Object.assign(occurrence, { by: "person", label, right }));
   const isKept = await changeMarks([{ file, old, new: { start, end, label, right } }]);
@@ -104,7 +109,7 @@ export async function showGallery() {
   // A classifier that reads spectra has found that the pitch says little.
   const { order = "oddness", picture = store.lesson?.inputs === "mel" ? "spectrogram" : "curve" } = address();
   const page = Math.max(1, Math.floor(Number(address().page)) || 1);
-  shown = { classifier: store.lesson?.classifier, figure };
+  shown = { figure, makings: makingsOf(figure) };
   useFigureList(({ name }) => go({ ...address(), figure: name, page: null }), figure);
   element("gallery-order").value = order;
   element("gallery-picture").value = picture;
@@ -116,7 +121,9 @@ export async function showGallery() {
   if (!isLatest() || !isShown()) return;
   element("gallery-count").textContent = counted(answer.total, "occurrence");
   list.style.setProperty("--colour", colourOf(figure));
+  const focused = [...list.children].findIndex((item) => item.contains(document.activeElement));
   list.replaceChildren(...answer.occurrences.map(card));
+  list.children[Math.min(focused, list.children.length - 1)]?.querySelector(".hear").focus();
   const pages = Math.ceil(answer.total / CARDS_A_PAGE);
   showPager(element("gallery-pages"), page, pages, (wanted) => go({ ...address(), page: wanted }));
   list.ariaBusy = "true";
@@ -131,5 +138,10 @@ for (const key of ["order", "picture"]) {
 }
 for (const type of ["themed", "travelled"]) addEventListener(type, showAgain);
 addEventListener("changed", () => {
-  if (!figureNamed(shown.figure) || store.lesson?.classifier !== shown.classifier) showAgain();
+  if (hasJudged) shown.makings = makingsOf(shown.figure);
+  hasJudged &&= !isSettled();
+  if (shown.makings !== makingsOf(shown.figure)) showAgain();
+});
+addEventListener("renamed", ({ detail: renamed }) => {
+  if (isShown() && renamed.has(shown.figure)) noteInAddress({ figure: renamed.get(shown.figure) });
 });

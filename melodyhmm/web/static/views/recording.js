@@ -5,7 +5,8 @@ import { request } from "../common/api.js";
 import { element } from "../common/dom.js";
 import { lengthOf, middleOf, overlap } from "../common/stretches.js";
 import { markAs } from "../desk/actions.js";
-import { close, desk, items, open, select, selectItem, timeline, view } from "../desk/desk.js";
+import { close, desk, items, open, select, selectItem, view } from "../desk/desk.js";
+import { focusTimeline } from "../desk/focus.js";
 import { overrideKeys } from "../desk/keys.js";
 import { useFigureList } from "../figures/list.js";
 
@@ -30,7 +31,7 @@ function chooseFigure(figure) {
 export async function showRecording() {
   const { file, from, to, at, span } = address();
   if (!file) return goToAnyRecording();
-  desk.onAnswer = null;
+  desk.review = null;
   overrideKeys({});
   useFigureList(chooseFigure);
   const isOpen = await open(file, lastSpan).catch((error) => {
@@ -46,7 +47,7 @@ export async function showRecording() {
     view.centre(middleOf(place), Math.max(2 * lengthOf(place), Math.min(view.span, LENGTHS_IN_VIEW * lengthOf(place))));
   }
   if (Number(span) > 0) view.show(Number(at) || 0, Number(span));
-  timeline.canvas.focus({ preventScroll: true });
+  focusTimeline();
 }
 
 function notePlace() {

@@ -8,9 +8,10 @@ import { counted, percent } from "../common/text.js";
 import { colourOf, figureNamed, store } from "../figures/store.js";
 
 const FOLLOWERS_SHOWN = 3;
+let drawn = null; // what the view shows; replacing its links for nothing would take the focus from them
 
 function swatch(name, tag = "span") {
-  const made = make(tag, { className: "swatch" }, name);
+  const made = make(tag, { className: "swatch", title: name }, name);
   made.style.setProperty("--colour", colourOf(name));
   return made;
 }
@@ -57,6 +58,9 @@ function showClassifiers() {
 
 export async function showResults() {
   const { figures } = await request("/api/summary");
+  const wanted = JSON.stringify([figures, store.figures, store.lesson]);
+  if (wanted === drawn) return;
+  drawn = wanted;
   const total = (name) => figures.reduce((sum, figure) => sum + figure[name], 0);
   const makers = `${total("person").toLocaleString("en")} marked by you, and ${total("model").toLocaleString("en")}`;
   element("results-title").textContent = counted(total("count"), "occurrence");

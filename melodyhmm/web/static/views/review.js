@@ -1,14 +1,14 @@
 // The review: a round of the most doubtful proposals, each played in its context and answered with one key.
 
-import { address, go, linkTo } from "../common/address.js";
-import { request, withQuery } from "../common/api.js";
+import { address, go, linkTo, noteInAddress } from "../common/address.js";
+import { request, turns, withQuery } from "../common/api.js";
 import { element, make } from "../common/dom.js";
 import { reporting } from "../common/notices.js";
 import { stopSound } from "../common/player.js";
 import { clamp, lengthOf, middleOf, sharedSeconds, widened } from "../common/stretches.js";
-
 import { markAs } from "../desk/actions.js";
-import { asItem, close, desk, open, select, selectItem, timeline, view } from "../desk/desk.js";
+import { asItem, close, desk, open, select, selectItem, view } from "../desk/desk.js";
+import { focusTimeline } from "../desk/focus.js";
 import { overrideKeys } from "../desk/keys.js";
 import { play, togglePlaying } from "../desk/transport.js";
 import { useFigureList } from "../figures/list.js";
@@ -16,8 +16,10 @@ import { settled, store } from "../figures/store.js";
 import { isTeaching, teach } from "../figures/teaching.js";
 
 const LENGTHS_IN_VIEW = 8;
+const DEAF_MILLISECONDS = 300; // a key that comes sooner was meant for the question before
+const nextAsking = turns();
 // A round keeps its questions even if teaching ends meanwhile, so that none changes under the user's finger.
-let round = { questions: [], at: 0, answered: new Set(), total: 0, figure: null, classifier: null };
+let round = { questions: [], at: 0, answered: new Set(), total: 0, classifier: null };
 
 const isShown = () => address().view === "review";
 
@@ -55,25 +57,28 @@ function getReady(question) {
 }
 
 async function ask(number) {
+  const isLatest = nextAsking();
   round.at = clamp(number, 0, round.questions.length);
   const question = round.questions[round.at];
   const place = question ? `${round.at + 1} of ${round.questions.length}` : "";
   element("review-place").textContent = place;
   Object.assign(element("review-progress"), { max: round.questions.length || 1, value: round.at });
   element("question").replaceChildren("Review");
+  element("review").ariaBusy = String(Boolean(question));
   if (!question) return showPause();
-  // Until the next question is on the screen, a key must not answer the last one again.
   if (desk.recording) select(null);
   await settled();
-  if (round.questions[round.at] !== question || !isShown() || !(await open(question.file))) return;
+  if (!isLatest() || !isShown() || !(await open(question.file)) || !isLatest()) return;
   element("review-pause").hidden = true;
   element("question").replaceChildren("Is this ", make("b", {}, question.label), "?");
   const mark = desk.marks.find((own) => answers(own, question));
   selectItem(mark ? asItem(mark) : { ...question, kind: "proposal" });
   view.centre(middleOf(question), Math.max(LENGTHS_IN_VIEW * lengthOf(question), 1.2 * lengthOf(inContext(question))));
-  timeline.canvas.focus({ preventScroll: true });
+  focusTimeline();
   play(inContext(question));
   getReady(round.questions[round.at + 1]);
+  await new Promise((resolve) => setTimeout(resolve, DEAF_MILLISECONDS));
+  if (isLatest()) element("review").ariaBusy = "false";
 }
 
 const turn = reporting((way) => ask(round.at + way));
@@ -89,11 +94,16 @@ async function onAnswer(saving) {
   turn(number - round.at);
 }
 
+function onUnmark() {
+  round.answered.delete(round.at);
+  turn(0);
+}
+
 async function startRound() {
   const figure = address().figure ?? null;
   await settled();
   const { proposals, total } = await request(withQuery("/api/queue", { figure }));
-  round = { questions: proposals, at: 0, answered: new Set(), total, figure, classifier: store.lesson?.classifier };
+  round = { questions: proposals, at: 0, answered: new Set(), total, classifier: store.lesson?.classifier };
   if (isShown()) await ask(0);
 }
 
@@ -103,7 +113,7 @@ function showChoiceOfFigure() {
 }
 
 export async function showReview() {
-  desk.onAnswer = onAnswer;
+  desk.review = { isReady: () => element("review").ariaBusy === "false", onAnswer, onUnmark };
   overrideKeys({
     j: () => turn(1),
     k: () => turn(-1),
@@ -118,9 +128,22 @@ element("review-figure").onchange = ({ target }) => go({ view: "review", figure:
 element("review-back").onclick = () => turn(-1);
 element("review-skip").onclick = () => turn(1);
 element("review-more").onclick = reporting(startRound);
-element("teach-again").onclick = teach;
+element("teach-again").onclick = () => {
+  element("review-pause").focus(); // the button is about to go
+  teach();
+};
+element("review-pause").onkeydown = (event) => {
+  if (event.key !== "k") return;
+  event.stopPropagation();
+  turn(-1);
+};
 linkTo(element("review-results"), { view: "results" });
 addEventListener("teaching", showWhatComesNext);
+addEventListener("renamed", ({ detail: renamed }) => {
+  if (!isShown()) return;
+  if (renamed.has(address().figure)) noteInAddress({ figure: renamed.get(address().figure) });
+  if (round.questions.some((own) => renamed.has(own.label))) reporting(startRound)();
+});
 addEventListener("changed", () => {
   if (!isShown()) return;
   if (document.activeElement !== element("review-figure")) showChoiceOfFigure();

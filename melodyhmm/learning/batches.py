@@ -61,8 +61,12 @@ class Mixture:
         tempo, size, key = torch.randn(3, rows, 1, generator=generator)
         speeds = torch.exp(TUNING.tempo * tempo + TUNING.rubato * wandering(rows, steps, _RUBATO_PERIOD, generator))
         times = speeds.cumsum(1) / STEPS_A_FRAME  # in frames
-        frames = self._frames_at(times.long(), generator)
-        places, directions, keys, targets, weights, _ = map(torch.from_numpy, self._material.at(frames.numpy()))
+        # A frame's answer is that at the middle of its steps. From its last step, every edge would come out early, and
+        # earlier still with each round of learning from guesses.
+        middles = times.view(rows, -1, STEPS_A_FRAME).mean(2)
+        frames = self._frames_at(torch.cat((times, middles), 1).long(), generator)
+        heard, answered = frames.split((steps, TUNING.batch_frames), 1)
+        places, directions, keys, *_ = map(torch.from_numpy, self._material.at(heard.numpy()))
 
         values = self.inputs.disturbed(self._values_at(places, directions, times.frac()), generator)
         drift = wandering(rows, steps, _DRIFT_PERIOD, generator)
@@ -71,12 +75,12 @@ class Mixture:
             intervals=torch.exp(TUNING.intervals * size).expand(-1, steps),
             key=self._key_spread * key + TUNING.drift * drift + keys,
         )
-        last_steps = slice(STEPS_A_FRAME - 1, None, STEPS_A_FRAME)
+        answers = self._material.at(answered.numpy())
         return TrainingBatch(
             features=self.inputs.features(values, manner),
-            targets=targets[:, last_steps],
-            weights=weights[:, last_steps],
-            begins=self._begins(frames[:, last_steps]),
+            targets=torch.from_numpy(answers.targets),
+            weights=torch.from_numpy(answers.weights),
+            begins=self._begins(answered),
         )
 
     def _frames_at(self, offsets: Tensor, generator: torch.Generator) -> Tensor:

@@ -5,6 +5,8 @@ python -m benchmarks.afternoon PERFORMER [--pictures FOLDER] [key=value ...]
 It goes through the recordings of ``train/`` from the start, and marks the first three of each figure. Then it teaches,
 answers a round of the review, and teaches again, three times over. After each teaching it downloads the table and the
 classifier, and prints the event F1 of that table, and of that classifier on ``test/``. The keys go to the server.
+
+The last two columns are the mean F1 on ``test/`` of the figures that the page says need more, and of the others.
 """
 
 import argparse

@@ -10,7 +10,7 @@ import torch
 
 from melodyhmm.errors import FileError
 from melodyhmm.learning import corpus as corpus_module
-from melodyhmm.learning.batches import key_spread
+from melodyhmm.learning.batches import Mixture, key_spread
 from melodyhmm.learning.corpus import Corpus, read_corpus
 from melodyhmm.learning.decoding import FrameSpan
 from melodyhmm.learning.examples import Examples, Labelled, LabelledSpan
@@ -195,3 +195,15 @@ def test_recognising_the_labelled_recording_has_no_merit():
     by_figure[10:20, A] = by_figure[50:60, A] = 1.0
     assert list(merits(folds, by_recording).values()) == pytest.approx([0, 0])
     assert list(merits(folds, by_figure).values()) == pytest.approx([1, 1])
+
+
+def test_a_frames_answer_is_that_at_its_middle(monkeypatch):
+    """With that of its last step, a twelfth of these frames would be wrong, and every edge would be early."""
+    monkeypatch.setattr(Inputs, "disturbed", lambda _, values, generator: values)
+    monkeypatch.setattr(Inputs, "features", lambda _, values, manner: values[..., 0].unflatten(1, (-1, 2)))
+    labels = [("ab"[number % 2], 3 * FRAME * number, 3 * FRAME * (number + 1)) for number in range(1000)]
+    corpus = corpus_of(take(300, labels, complete=True))
+    music = painted(corpus, [], corpus.complete).at(slice(0, corpus.music_frames))
+    batch = Mixture(corpus, [(music, 1.0)]).batch(torch.Generator().manual_seed(0))
+    middles = batch.features.mean(2) + FRAME / 4  # the clock tells when each step begins
+    assert (batch.targets != middles // (3 * FRAME) % 2).float().mean() < 0.005

@@ -71,6 +71,7 @@ def test_from_no_marks_to_the_exported_table(user, takes):
     expect(page.locator("#figure-list .marks")).to_have_text(["3"] * 3)
     assert user.actions["drags"] == 9
     user.click("#teach")
+    expect(page.locator("#job")).to_be_visible()
     page.reload()
     user.wait_for_teaching()
     expect(page.locator("#advice")).to_contain_text("of 9 held-out marks were found")

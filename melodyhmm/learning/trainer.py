@@ -89,7 +89,7 @@ class ClassifierTrainer(Trainer):
         return self.train_on(read_examples(examples, self.tracker, workspace, self.layout, self.seed), workspace)
 
     def train_on(self, examples: Examples, workspace: Workspace) -> Classifier:
-        """Train on examples that have been read."""
+        """Train the labeller and then the scorers on examples that have been read, and cross-validate them."""
         for label, clips in examples.clips.items():
             if len(clips) == 1:
                 logger.warning("class %s has a single clip: its model is little more than that clip", printable(label))
@@ -123,8 +123,10 @@ class ClassifierTrainer(Trainer):
             jobs = [partial(self._fit_class, examples, label) for label in examples.clips]
             fits = dict(zip(examples.clips, run_jobs("Re-estimating", jobs, workspace), strict=True))
             committee.scorers = self._pitch_scorers(examples, list(fits.values()))
-        if committee.shapes and (others := background_clips(examples, self.seed)):
-            committee.background = committee.shapes.of_others([clip.pitch for clip in others])
+        if committee.shapes:
+            others = background_clips(examples, self.seed)
+            if others:
+                committee.background = committee.shapes.of_others([clip.pitch for clip in others])
         if trained and self.learning:
             committee.labeller = trained.labeller
             ensemble = trained.labeller.ensemble

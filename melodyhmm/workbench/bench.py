@@ -48,7 +48,7 @@ class Workbench:
     def state(self, files: ServedFiles, recording: Recording) -> RecordingState:
         """Give what ``survey`` would give for one recording."""
         marked = self.marking.of(files, recording)
-        names = self.marking.figures([]).names_by_number()
+        names = self.marking.stored_figures().names_by_number()
         return self._state(recording, marked, self.lessons.latest(), names)
 
     def change_mark(self, files: ServedFiles, change: MarkChange) -> None:
@@ -58,7 +58,7 @@ class Workbench:
         a figure goes with its last mark here, unless a classifier has learned it.
         """
         lesson = self.lessons.latest()
-        names = self.marking.figures([]).names_by_number()
+        names = self.marking.stored_figures().names_by_number()
         learned = {names.get(number) for number in lesson.classes.values()} if lesson else set()
         old_labels = [class_name(change.old.label)] if change.old else []
         self.marking.change_marks(files, [change], [label for label in old_labels if label not in learned])

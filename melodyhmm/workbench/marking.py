@@ -65,7 +65,7 @@ class Marking:
         self._undone: list[MarkingStep] = []
         # The folder's own lock would do, but a thread that waits for that one only looks every 50 ms.
         self._lock = threading.RLock()
-        FigureList.read(marks.folder)  # fails now if it is damaged, or of a newer format
+        self.stored_figures()  # fails now if it is damaged, or of a newer format
 
     @property
     def can_undo(self) -> bool:
@@ -97,14 +97,17 @@ class Marking:
                 everything.marked[files.by_path[path]] = outcome
         return everything
 
+    def stored_figures(self) -> FigureList:
+        return FigureList.read(self.marks.folder)
+
     def figures(self, marked: Iterable[Marked]) -> FigureList:
         """Read the list of figures, and add any that only these marks name, as those of another program may."""
-        return FigureList.read(self.marks.folder).including(labels_in(marked))
+        return self.stored_figures().including(labels_in(marked))
 
     def numbers_of(self, names: Collection[str]) -> dict[str, int]:
         """Give the numbers of some figures. Those that are new are added to the stored list."""
         with self.unchanging():
-            figures = FigureList.read(self.marks.folder).including(names)
+            figures = self.stored_figures().including(names)
             figures.write(self.marks.folder)
         return {name: figures.named(name).number for name in names}
 
@@ -163,10 +166,17 @@ class Marking:
         change_figures: Callable[[FigureList], FigureList] | None = None,
         dispensable: Collection[str] = (),
     ) -> MarkingStep:
-        """Change some recordings' marks and the list of figures, as one step. An ``InputError`` changes nothing."""
+        """Change some recordings' marks and the list of figures, as one step. An ``InputError`` changes nothing.
+
+        Args:
+            files: The collection.
+            changes: For each recording that is to change, the function from its marks to its new marks.
+            change_figures: The same for the list of figures. A mark with a new label adds its figure in any case.
+            dispensable: The names of figures that are to go if they have no mark left afterwards.
+        """
         with self.unchanging():
             marked = self.of_all(files).marked
-            stored = FigureList.read(self.marks.folder)
+            stored = self.stored_figures()
             before = stored.including(labels_in(marked.values()))
             after = change_figures(before) if change_figures else before
             revisions = self._edit(files, changes)
@@ -174,7 +184,8 @@ class Marking:
             labels = labels_in(marked.values())
             after = after.including(labels)
             for name in set(dispensable) - labels:
-                after = after.without(name) if after.find(name) else after
+                if after.find(name):
+                    after = after.without(name)
             if after != stored:
                 after.write(self.marks.folder)
             step = MarkingStep(revisions, before, after)
@@ -209,7 +220,7 @@ class Marking:
         }
         with self.marks.locked():
             revisions = self._edit(files, changes)
-            before = FigureList.read(self.marks.folder)
+            before = self.stored_figures()
             after = before.with_difference(step.figures_before, step.figures_after)
             after.write(self.marks.folder)
         return MarkingStep(revisions, before, after)

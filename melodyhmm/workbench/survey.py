@@ -10,7 +10,6 @@ from typing import Any
 from melodyhmm.errors import FileError
 from melodyhmm.results.segments import Segment
 from melodyhmm.store.recordings import Recording
-from melodyhmm.tasks.doubt import most_doubtful
 from melodyhmm.workbench.figures import Figure, FigureList
 from melodyhmm.workbench.lessons import FigureTrial, Lesson
 from melodyhmm.workbench.occurrences import FigureOccurrence, RecordingState
@@ -46,10 +45,6 @@ class Survey:
         """List the proposals that have no answer yet, of one figure or of all."""
         label = None if name is None else self.figures.named(name).name
         return [own for state in self.states.values() for own in state.proposals if label in (None, own.label)]
-
-    def queue(self, top: int, name: str | None = None) -> list[Segment]:
-        """Return the proposals whose answers would teach the most, as ``label order=doubt`` does."""
-        return most_doubtful(self.proposals(name), top)
 
     def figure_rows(self) -> list[dict[str, Any]]:
         """Describe each figure, with its numbers of marks and of proposals, and its result on held-out marks."""

@@ -25,6 +25,15 @@ def expect_first(page, name):
     expect(page.locator("#hits h3").first).to_have_text(f"1. {name}")
 
 
+def focus_first_hit(page):
+    """Search for the tune, and return the card of its best hit."""
+    page.fill("#notes", TUNE)
+    page.click("#search")
+    first = page.locator("#hits li").first
+    first.focus()
+    return first
+
+
 def test_typing_and_playback_from_the_keyboard_alone(page):
     page.keyboard.type(TUNE)
     expect(page.locator("#roll rect")).to_have_count(8)
@@ -115,9 +124,7 @@ def test_choosing_another_track(page):
 
 
 def test_marking_from_the_keyboard_survives_a_reload(page, marks):
-    page.fill("#notes", TUNE)
-    page.click("#search")
-    (first := page.locator("#hits li").first).focus()
+    first = focus_first_hit(page)
     page.keyboard.type("w")
     expect(first).to_have_attribute("data-mark", "wrong")
     page.reload()
@@ -140,9 +147,7 @@ def test_marking_from_the_keyboard_survives_a_reload(page, marks):
 
 
 def test_a_mark_that_another_tab_has_changed_is_shown_as_it_now_is(page, marks):
-    page.fill("#notes", TUNE)
-    page.click("#search")
-    (first := page.locator("#hits li").first).focus()
+    first = focus_first_hit(page)
     page.keyboard.type("r")
     expect(first).to_have_attribute("data-mark", "right")
     stored = marks / f"{MARKUP_NAME}.txt"

@@ -112,13 +112,7 @@ class Marked(NamedTuple):
         """
         marks = list(self.marks)
         for old, new in changes:
-            unwanted = [mark for mark in _alike(marks, old) if mark.identity == old.identity] if old else []
-            if new is not None:
-                alike = _alike(marks, new)
-                if old is not None and not unwanted and new not in alike:
-                    raise Conflict("it has been changed elsewhere, perhaps in another tab; look at it again")
-                unwanted += [mark for mark in alike if old is None or mark.identity == new.identity]
-            for mark in set(unwanted):
+            for mark in _displaced(marks, old, new):
                 del marks[bisect_left(marks, mark)]
             if new is not None:
                 insort(marks, new)
@@ -160,6 +154,24 @@ class Marked(NamedTuple):
         if len(marks) > max(_MOST_MARKS, len(self.marks)):
             raise InputError(f"a recording can have {_MOST_MARKS:,} marks")
         return self._replace(marks=tuple(sorted(marks)))
+
+
+def _displaced(marks: Sequence[Mark], old: Mark | None, new: Mark | None) -> set[Mark]:
+    """Find the marks that must go when ``new`` takes the place of ``old``, by the rules of ``Marked.with_changes``."""
+    if old is None:
+        return set() if new is None else set(_alike(marks, new))
+    replaced = _identical(marks, old)
+    if new is None:
+        return replaced
+    already_there = _identical(marks, new)
+    if not replaced and new not in already_there:
+        raise Conflict("it has been changed elsewhere, perhaps in another tab; look at it again")
+    return replaced | already_there
+
+
+def _identical(marks: Sequence[Mark], mark: Mark) -> set[Mark]:
+    """Find the marks that have one's times and label, whether they are called right or wrong."""
+    return {other for other in _alike(marks, mark) if other.identity == mark.identity}
 
 
 def _alike(marks: Sequence[Mark], mark: Mark) -> list[Mark]:

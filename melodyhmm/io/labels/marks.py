@@ -189,7 +189,9 @@ class Marks:
         self._parsed.pop(name, None)  # two writes can be too close for the files' times to differ
         before = _rows_by_suffix(revision.before)
         after = _rows_by_suffix(revision.after)
-        for suffix in sorted(after, key=lambda suffix: set(after[suffix]) <= set(before[suffix])):
+        gaining = [suffix for suffix in after if set(after[suffix]) - set(before[suffix])]
+        others = [suffix for suffix in after if suffix not in gaining]
+        for suffix in gaining + others:
             self._write(self._path(name, suffix), after[suffix])
 
     def _write(self, path: Path, rows: Sequence[str]) -> None:

@@ -21,7 +21,7 @@ class FigureBody(BaseModel):
 
 
 def figure_routes(library: Library) -> APIRouter:
-    """Make the routes of a library's figures."""
+    """Make the routes that list the figures, and that add, change or delete one as a step that can be undone."""
     routes = APIRouter(prefix="/api")
 
     def listed() -> dict[str, Any]:

@@ -65,7 +65,7 @@ def _step_response(step: MarkingStep) -> Response:
 
 
 def mark_routes(library: Library) -> APIRouter:
-    """Make the routes of a library's marks."""
+    """Make the routes that read, change and import marks, and that undo and redo any change."""
     routes = APIRouter(prefix="/api")
 
     @routes.get("/file/marks")

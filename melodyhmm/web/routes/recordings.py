@@ -112,7 +112,7 @@ def recording_routes(library: Library) -> APIRouter:
     ) -> Response:
         """Any stretch, as PNG. The status is 503 while a long file is still being read up to there."""
         recording = library.with_pitch(file)
-        _span(recording, start, end)
+        _span(recording, start, end)  # only as a check: a picture may reach past the end, and is blank there
         sound = sounds.of(recording)
         sound.wait_for(end + pictures.LOOKAHEAD_SECONDS, _PICTURE_PATIENCE)
         if kind == "waveform":

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Query, Response
 
 from melodyhmm.errors import InputError, Unknown
 from melodyhmm.results.segments import Segment
-from melodyhmm.tasks.doubt import TUNING
+from melodyhmm.tasks.doubt import TUNING, most_doubtful
 from melodyhmm.web.downloads import attachment, csv_download, labels_zip
 from melodyhmm.web.library import Library
 from melodyhmm.web.routes.parameters import AnyFigure, FigureName, File, Skip, Top
@@ -28,7 +28,7 @@ def _proposal_row(segment: Segment) -> dict[str, Any]:
 
 
 def result_routes(library: Library) -> APIRouter:
-    """Make the routes of a library's results."""
+    """Make the routes that read the marks and the proposals together. None of them changes anything."""
     routes = APIRouter(prefix="/api")
 
     @routes.get("/file/proposals")
@@ -40,9 +40,9 @@ def result_routes(library: Library) -> APIRouter:
     @routes.get("/queue")
     def queue(top: Top = None, figure: AnyFigure = None) -> Response:
         """The proposals of the whole collection whose answers would teach the most, and how many have no answer."""
-        survey = library.workbench.survey(library.known_files())
-        rows = [_proposal_row(segment) for segment in survey.queue(top or TUNING.top, figure)]
-        return json_response({"proposals": rows, "total": len(survey.proposals(figure))})
+        unanswered = library.workbench.survey(library.known_files()).proposals(figure)
+        rows = [_proposal_row(segment) for segment in most_doubtful(unanswered, top or TUNING.top)]
+        return json_response({"proposals": rows, "total": len(unanswered)})
 
     @routes.get("/occurrences")
     def occurrences(figure: AnyFigure = None) -> Response:

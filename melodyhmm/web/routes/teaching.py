@@ -10,7 +10,7 @@ from melodyhmm.web.transfers import Body, json_response
 
 
 def teaching_routes(library: Library) -> APIRouter:
-    """Make the routes of teaching."""
+    """Make the routes of the one background job. A request that starts it does not wait for its end."""
     routes = APIRouter(prefix="/api")
 
     @routes.get("/teaching")
@@ -29,7 +29,7 @@ def teaching_routes(library: Library) -> APIRouter:
     def label_all(body: Body, name: Name = "upload") -> Response:
         """Start labelling every recording, with the classifier in the body or else with the latest."""
         workbench = library.workbench
-        library.files()
+        library.files()  # takes a look, so that recordings which have just come are labelled too
         if body:
             with as_file(name, body) as path:
                 classifier = workbench.teaching.load(path)

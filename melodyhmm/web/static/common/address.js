@@ -4,6 +4,9 @@ import { withQuery } from "./api.js";
 
 export const address = () => Object.fromEntries(new URLSearchParams(location.search));
 
+// Pages count from 1, which also stands in for anything that is no page's number.
+export const pageInAddress = () => Math.max(1, Math.floor(Number(address().page)) || 1);
+
 export function go(values, state = null, replace = false) {
   history[replace ? "replaceState" : "pushState"](state, "", withQuery("/", values));
   dispatchEvent(new Event("moved"));

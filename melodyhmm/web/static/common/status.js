@@ -4,6 +4,7 @@ import { request } from "./api.js";
 import { element } from "./dom.js";
 import { showLines } from "./notices.js";
 import { counted } from "./text.js";
+import { pause } from "./waiting.js";
 
 const POLL_MILLISECONDS = 400;
 
@@ -30,7 +31,7 @@ export async function watchIndexing() {
     else if (status.state === "ready") showReady(status);
     else showIndexing(status);
     if (status.state !== "indexing") return status;
-    await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
+    await pause(POLL_MILLISECONDS);
   }
 }
 

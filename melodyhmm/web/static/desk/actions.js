@@ -6,7 +6,7 @@ import { holds, middleOf, rounded, sharedSeconds } from "../common/stretches.js"
 import { clock, counted } from "../common/text.js";
 import { nameFigure } from "../figures/dialogs.js";
 import { adopt, change, changeMarks, figureNamed } from "../figures/store.js";
-import { asItem, desk, forgetReading, isMark, items, moveCursor, select, selectItem, view } from "./desk.js";
+import { asItem, coincide, desk, forgetReading, isMark, items, moveCursor, select, selectItem, view } from "./desk.js";
 
 const NUDGE_PIXELS = 3;
 const NOTHING_SELECTED = "Select something first: drag over the picture, or hold Shift and press an arrow.";
@@ -16,9 +16,8 @@ const asMark = ({ start, end, label, right }) => ({ start, end, label, right });
 const isTooSoon = () => desk.review?.isReady() === false;
 
 function showInPlaceOf(old, mark) {
-  const isOld = (own) => old && ["start", "end", "label"].every((name) => own[name] === old[name]);
   forgetReading();
-  desk.marks = [...desk.marks.filter((own) => !isOld(own)), ...(mark ? [mark] : [])];
+  desk.marks = [...desk.marks.filter((own) => !coincide(own, old)), ...(mark ? [mark] : [])];
 }
 
 // Gives whether the change was kept. If it was not, the picture goes back to what is stored.
@@ -129,7 +128,7 @@ export const toggleComplete = reporting(async () => {
 export function step(way) {
   const all = items();
   const selected = desk.selection?.item;
-  const place = all.findIndex((own) => ["start", "end", "label"].every((name) => own[name] === selected?.[name]));
+  const place = all.findIndex((own) => coincide(own, selected));
   const ahead = all.filter((own) => way * (own.start - desk.cursor) >= 0);
   const next = place >= 0 ? all[place + way] : ahead.at(way > 0 ? 0 : -1);
   if (!next) return;

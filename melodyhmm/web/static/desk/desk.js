@@ -33,7 +33,10 @@ export const asItem = (mark) => ({ ...mark, kind: mark.right ? "right" : "wrong"
 
 export const isMark = (item) => item?.kind === "right" || item?.kind === "wrong";
 
-const isSame = (one, other) => ["start", "end", "label", "kind"].every((name) => one[name] === other[name]);
+// Checks whether two marks or items have the same times and label. `other` may be missing.
+export const coincide = (one, other) => ["start", "end", "label"].every((name) => one[name] === other?.[name]);
+
+const isSame = (one, other) => coincide(one, other) && one.kind === other.kind;
 
 // Lists the marks, the proposals and the suggestions in order of time.
 export function items() {

@@ -5,6 +5,7 @@ import { request, send, withQuery } from "../common/api.js";
 import { element, make, onFilesChosen } from "../common/dom.js";
 import { reporting, showError, showNotice } from "../common/notices.js";
 import { clock, counted } from "../common/text.js";
+import { pause } from "../common/waiting.js";
 import { keepsMarks, refresh, settled, store } from "./store.js";
 
 const POLL_MILLISECONDS = 500;
@@ -43,7 +44,7 @@ async function watch(first) {
   isWatching = true;
   let job = first;
   while (job.state === "running") {
-    await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
+    await pause(POLL_MILLISECONDS);
     job = await request("/api/teaching").catch(() => ({ ...job, stage: "The server does not answer" }));
     if (job.state === "running") showJob(job);
   }

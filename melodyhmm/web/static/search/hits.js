@@ -1,11 +1,10 @@
 // The ranked hits, a page at a time, and what can be done with all of them.
 
-import { address, go, linkTo } from "../common/address.js";
+import { address, go, linkTo, pageInAddress } from "../common/address.js";
 import { turns, withQuery } from "../common/api.js";
 import { element, make, showPager } from "../common/dom.js";
 import { showNotice } from "../common/notices.js";
 import { stopSound } from "../common/player.js";
-import { clamp } from "../common/stretches.js";
 import { counted } from "../common/text.js";
 import { keepsMarks, markAll } from "../figures/store.js";
 import { filtered } from "./filters.js";
@@ -78,7 +77,7 @@ export async function showHits(result, hasMore, onMore) {
   const base = `/api/searches/${id}`;
   const kept = filtered(hits);
   const pages = Math.max(1, Math.ceil(kept.length / HITS_A_PAGE));
-  const page = clamp(Math.floor(Number(address().page)) || 1, 1, pages);
+  const page = Math.min(pageInAddress(), pages);
   const shown = kept.slice((page - 1) * HITS_A_PAGE, page * HITS_A_PAGE);
   const isLatest = nextTurn();
   const files = [...new Set(shown.map((hit) => hit.file))];

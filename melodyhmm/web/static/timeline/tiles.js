@@ -4,6 +4,7 @@
 // they come, tiles of other levels stand in for them.
 
 import { sharedSeconds } from "../common/stretches.js";
+import { pause } from "../common/waiting.js";
 
 export const COLUMNS = 512;
 const TILES_KEPT = 96;
@@ -88,7 +89,7 @@ export class Tiles {
       // A refusal would only come again. But a long file may still be being read, and a server may come back.
       if (error.status && error.status !== 503) this.#failure = error.message;
       this.#waiting = error.message;
-      await new Promise((resolve) => setTimeout(resolve, RETRY_MILLISECONDS * (error.status ? 1 : 10)));
+      await pause(RETRY_MILLISECONDS * (error.status ? 1 : 10));
     }
     this.#fetching.delete(slot.id);
     this.#fetchNext();

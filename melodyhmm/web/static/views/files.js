@@ -1,6 +1,6 @@
 // The collection's recordings, to choose one from.
 
-import { address, go, linkTo } from "../common/address.js";
+import { address, go, linkTo, pageInAddress } from "../common/address.js";
 import { request, turns, withQuery } from "../common/api.js";
 import { element, make, showPager } from "../common/dom.js";
 import { reporting } from "../common/notices.js";
@@ -17,7 +17,7 @@ function row({ file, name, seconds, marks, proposals }) {
 
 export async function showFiles() {
   const { contains = "" } = address();
-  const page = Math.max(1, Math.floor(Number(address().page)) || 1);
+  const page = pageInAddress();
   const isLatest = nextTurn();
   if (document.activeElement !== element("contains")) element("contains").value = contains;
   const { files, total } = await request(withQuery("/api/files", { contains, skip: (page - 1) * FILES_A_PAGE }));

@@ -1,6 +1,6 @@
 // The gallery: all occurrences of one figure side by side, so that an odd one stands out and can be judged there.
 
-import { address, go, linkTo, noteInAddress, placeOf } from "../common/address.js";
+import { address, go, linkTo, noteInAddress, pageInAddress, placeOf } from "../common/address.js";
 import { request, turns, withQuery } from "../common/api.js";
 import { element, fromTemplate, showPager } from "../common/dom.js";
 import { reporting } from "../common/notices.js";
@@ -108,7 +108,7 @@ export async function showGallery() {
   const figure = (figureNamed(address().figure) ?? store.figures[0])?.name;
   // A classifier that reads spectra has found that the pitch says little.
   const { order = "oddness", picture = store.lesson?.inputs === "mel" ? "spectrogram" : "curve" } = address();
-  const page = Math.max(1, Math.floor(Number(address().page)) || 1);
+  const page = pageInAddress();
   shown = { figure, makings: makingsOf(figure) };
   useFigureList(({ name }) => go({ ...address(), figure: name, page: null }), figure);
   element("gallery-order").value = order;

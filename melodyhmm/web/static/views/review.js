@@ -6,6 +6,7 @@ import { element, make } from "../common/dom.js";
 import { reporting } from "../common/notices.js";
 import { stopSound } from "../common/player.js";
 import { clamp, lengthOf, middleOf, sharedSeconds, widened } from "../common/stretches.js";
+import { pause } from "../common/waiting.js";
 import { markAs } from "../desk/actions.js";
 import { asItem, close, desk, open, select, selectItem, view } from "../desk/desk.js";
 import { focusTimeline } from "../desk/focus.js";
@@ -68,7 +69,10 @@ async function ask(number) {
   if (!question) return showPause();
   if (desk.recording) select(null);
   await settled();
-  if (!isLatest() || !isShown() || !(await open(question.file)) || !isLatest()) return;
+  // The user may go on, or leave the review, during either wait.
+  if (!isLatest() || !isShown()) return;
+  const isOpen = await open(question.file);
+  if (!isOpen || !isLatest()) return;
   element("review-pause").hidden = true;
   element("question").replaceChildren("Is this ", make("b", {}, question.label), "?");
   const mark = desk.marks.find((own) => answers(own, question));
@@ -77,7 +81,7 @@ async function ask(number) {
   focusTimeline();
   play(inContext(question));
   getReady(round.questions[round.at + 1]);
-  await new Promise((resolve) => setTimeout(resolve, DEAF_MILLISECONDS));
+  await pause(DEAF_MILLISECONDS);
   if (isLatest()) element("review").ariaBusy = "false";
 }
 

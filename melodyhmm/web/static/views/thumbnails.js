@@ -1,6 +1,7 @@
 // The gallery's small pictures: a pitch curve over the figure's usual one, or a spectrogram.
 
 import { palette } from "../common/theme.js";
+import { pause } from "../common/waiting.js";
 import { cleared, tint } from "../timeline/canvas.js";
 import { traceCurve } from "../timeline/pitch-lane.js";
 import { fetchPicture } from "../timeline/sound-lane.js";
@@ -45,7 +46,7 @@ export async function drawSpectrogram(canvas, occurrence, scale, highest) {
       return tint(context, palette.ink, canvas.clientWidth, height);
     } catch (error) {
       if (error.status !== 503) throw error;
-      await new Promise((resolve) => setTimeout(resolve, RETRY_MILLISECONDS));
+      await pause(RETRY_MILLISECONDS);
     }
   }
 }

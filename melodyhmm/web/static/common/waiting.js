@@ -1,0 +1,3 @@
+// Waiting in an asynchronous function.
+
+export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));

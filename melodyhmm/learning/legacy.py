@@ -36,7 +36,7 @@ from melodyhmm.learning.decoding import Guess, decode
 from melodyhmm.learning.ensemble import mean_opinion, surest_mean
 from melodyhmm.learning.inputs.base import STEPS_A_FRAME, Times, as_frames, frame_means
 from melodyhmm.learning.labeller import by_frame, decoder_on
-from melodyhmm.learning.networks import Trunk, seeded, two_blocks
+from melodyhmm.features.frame_network import Trunk, seeded, two_blocks
 from melodyhmm.learning.scorers import ExemplarScorer, Scorer
 from melodyhmm.semimarkov import SemiMarkovCRF
 from melodyhmm.store.recordings import Recording

@@ -3,13 +3,14 @@
 import copy
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from melodyhmm.errors import InputError, require_number, suggestion
-from melodyhmm.learning.batches import Mixture, TrainingBatch
+from melodyhmm.learning.batches import TrainingBatch
 from melodyhmm.learning.inputs.choices import CHOICES
 from melodyhmm.learning.muon import Muon
 from melodyhmm.learning.networks import NetworkMaker
@@ -75,8 +76,17 @@ class Learning:
         return round(min(self.most_steps, by_time, by_examples))
 
 
+class Batches(Protocol):
+    """What a network is trained on: a ``Mixture`` of figures, or the ``NoteBatches`` of a transcriber."""
+
+    classes: int
+
+    def batch(self, generator: torch.Generator) -> TrainingBatch:
+        """Draw the next batch."""
+
+
 def fit_network(
-    untrained: nn.Module, mixture: Mixture, steps: int, learning_rate: float, seed: int, device: torch.device
+    untrained: nn.Module, mixture: Batches, steps: int, learning_rate: float, seed: int, device: torch.device
 ) -> nn.Module:
     """Train a copy of a network on the device, and return it on the CPU. The batches depend on the ``seed`` alone.
 

@@ -6,84 +6,17 @@ and one for a boundary.
 """
 
 import json
-import threading
 from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from melodyhmm.errors import InputError, printable
+from melodyhmm.features.frame_network import FrameNetwork, seeded
 
 NetworkMaker = Callable[..., nn.Module]
 _TRIED_FRAMES = 23  # a prime, on which a network that needs a multiple of some stride fails
-_generator_lock = threading.Lock()
-
-
-class ResidualBlock(nn.Module):
-    """A residual convolution on ``[batch, frames, channels]``."""
-
-    def __init__(self, channels: int, dilation: int) -> None:
-        super().__init__()
-        self.norm = nn.LayerNorm(channels)
-        # In two dimensions, with the channels last, it is twice as fast on a CPU.
-        self.convolution = nn.Conv2d(channels, channels, (1, 3), dilation=(1, dilation), padding=(0, dilation))
-
-    def forward(self, hidden: Tensor) -> Tensor:
-        image = self.norm(hidden)[:, None].permute(0, 3, 1, 2)
-        return hidden + self.convolution(image).relu().permute(0, 2, 3, 1)[:, 0]
-
-
-def two_blocks(channels: int) -> nn.Sequential:
-    return nn.Sequential(ResidualBlock(channels, 1), ResidualBlock(channels, 2))
-
-
-class Trunk(nn.Module):
-    """Convolutions on frames, and then convolutions and an LSTM on groups of frames, which see much further."""
-
-    GROUP = 4  # frames
-    FINE = 32  # channels of a frame
-    COARSE = 64  # channels of a group
-
-    def __init__(self, inputs: int) -> None:
-        super().__init__()
-        self.fine = nn.Sequential(nn.Linear(inputs, self.FINE), two_blocks(self.FINE))
-        self.coarse = nn.Sequential(nn.Linear(self.GROUP * self.FINE, self.COARSE), two_blocks(self.COARSE))
-        self.norm = nn.LayerNorm(self.COARSE)
-        self.order = nn.LSTM(self.COARSE, self.COARSE // 2, batch_first=True, bidirectional=True)
-
-    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Turn whole groups of frames into ``[batch, frames, FINE]`` and ``[batch, groups, COARSE]``."""
-        frames = self.fine(features)
-        groups = self.coarse(frames.reshape(len(frames), -1, self.GROUP * self.FINE))
-        in_order, _ = self.order(self.norm(groups))
-        return frames, self.norm(groups + in_order)
-
-
-class FrameNetwork(nn.Module):
-    """Our network. Saved classifiers hold its weights, so a change to it needs a new format version."""
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__()
-        self.trunk = Trunk(inputs)
-        self.spread = nn.Linear(Trunk.COARSE, Trunk.GROUP * Trunk.FINE)
-        self.fine = nn.Sequential(two_blocks(Trunk.FINE), nn.LayerNorm(Trunk.FINE), nn.Linear(Trunk.FINE, outputs))
-        self.coarse = nn.Linear(Trunk.COARSE, outputs - 1)  # a group is too long to say where a boundary is
-
-    def forward(self, features: Tensor) -> Tensor:
-        length = features.shape[1]
-        frames, groups = self.trunk(F.pad(features, (0, 0, 0, -length % Trunk.GROUP)))
-        by_frames = self.fine(frames + self.spread(groups).view_as(frames))
-        by_groups = F.pad(self.coarse(groups), (0, 1)).repeat_interleave(Trunk.GROUP, 1)
-        return (by_frames + by_groups)[:, :length]
-
-
-def seeded(make: Callable[[], nn.Module], seed: int) -> nn.Module:
-    """Make a module whose first weights depend on the ``seed`` alone, and leave torch's own generator as it was."""
-    with _generator_lock, torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(seed)
-        return make()
 
 
 def new_network(maker: NetworkMaker | None, inputs: int, classes: int, seed: int) -> nn.Module:

@@ -31,7 +31,7 @@ class Excerpt(NamedTuple):
     roll: Tensor  # [FRAMES, 2, WIDE_BANDS]: notes and onsets, from 0 to 1
 
 
-def _room_and_microphone(rng: Generator, fft_size: int, reverberant: bool) -> Tensor:
+def room_and_microphone(rng: Generator, fft_size: int, reverberant: bool) -> Tensor:
     """A random frequency response, ``[fft_size // 2 + 1]``."""
     hz = torch.fft.rfftfreq(fft_size, 1 / SAMPLE_RATE).clamp(min=1)
     curve = np.interp(hz.log2(), np.linspace(5, 13, 9), rng.normal(0, 0.45, 9))
@@ -61,7 +61,7 @@ class Mixer:
         # With room for what sounded before, and for the reverberation.
         self.fft_size = -(-(self.frames * HOP + _LEAD_IN + _ECHO_SAMPLES) // _FFT_STEP) * _FFT_STEP
         rooms = range(_ROOMS * FRAMES // self.frames)
-        self.responses = [_room_and_microphone(rng, self.fft_size, reverberant=room % 5 < 3) for room in rooms]
+        self.responses = [room_and_microphone(rng, self.fft_size, reverberant=room % 5 < 3) for room in rooms]
 
     def batch(self, size: int) -> Excerpt:
         return Excerpt(*map(torch.stack, zip(*(self.excerpt() for _ in range(size)), strict=True)))

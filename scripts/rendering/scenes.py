@@ -32,6 +32,7 @@ class Recipe(NamedTuple):
     sound: Path | None = None
     seconds: float = 6.0
     free: bool = False
+    instrumental: bool = False  # whether to leave out the songs
 
 
 def _around(pitches: NDArray) -> NDArray:
@@ -54,6 +55,7 @@ class _Stem:
     recipe: Recipe
     channels: int = 0
     lines: list[list[Played]] = field(default_factory=list)  # as written
+    performed: list[Played] = field(default_factory=list)  # the line that an instrument played last, with its ornaments
 
     def __post_init__(self) -> None:
         self.times = np.arange(round(self.recipe.seconds / FRAME_SECONDS)) * FRAME_SECONDS
@@ -84,6 +86,7 @@ class _Stem:
             self.score.bend(self.channels, self.offset + max(0, (frame - 0.5) * FRAME_SECONDS), bend[frame])
         ringing = [replace(n, end=min(self.sounding, n.start + ring * (n.end - n.start))) for n in notes]
         self._add(program, ringing)
+        self.performed = notes
         return self._mark_line(pitch + bend, notes)
 
     def play_chords(self, program: int, notes: list[Played]) -> None:
@@ -194,6 +197,7 @@ def _keyboard(rng: Generator, key: Key, beat: float, lead: _Stem, band: _Stem) -
 
 
 _KINDS = {_song: 0.6, _solo_and_band: 0.17, _ensemble: 0.13, _keyboard: 0.1}
+_INSTRUMENTAL_KINDS = {_solo_and_band: 0.7, _ensemble: 0.15, _keyboard: 0.15}
 
 
 def render_batch(seed: int, recipe: Recipe) -> dict[str, NDArray]:
@@ -201,12 +205,14 @@ def render_batch(seed: int, recipe: Recipe) -> dict[str, NDArray]:
 
     With real sound, most songs have a real voice and a real band, whose own lead is ``band_lead``. ``written`` is
     ``[scenes, notes, 4]``, padded with NaN: each note's line, of which 0 leads, and its pitch, start and end.
+    ``performed`` has a leading instrument's notes in the same form, as they were played.
     """
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     scores, leads, bands, pitches = (Score(), Score()), list[_Stem](), list[_Stem](), []
     count = round(_BATCH_SECONDS / recipe.seconds)
-    kinds = [list(_KINDS)[at] for at in rng.choice(len(_KINDS), count, p=list(_KINDS.values()))]
+    shares = _INSTRUMENTAL_KINDS if recipe.instrumental else _KINDS
+    kinds = [list(shares)[at] for at in rng.choice(len(shares), count, p=list(shares.values()))]
     for scene, kind in enumerate(kinds):
         tuning = rng.uniform(-0.5, 0.5)
         for stems, score in zip((leads, bands), scores, strict=True):
@@ -220,6 +226,7 @@ def render_batch(seed: int, recipe: Recipe) -> dict[str, NDArray]:
         batch[f"{name}_roll"] = np.array([stem.roll for stem in stems])
     batch["band_lead"] = np.array([stem.lead for stem in bands])
     batch["written"] = np.array([_written(lead.lines + band.lines) for lead, band in zip(leads, bands, strict=True)])
+    batch["performed"] = np.array([_written([lead.performed]) for lead in leads])
     audible = batch["lead"].std(1) > 1e-4  # a sound font has no samples for an instrument far outside its range
     batch |= {name: _unit_level(batch[name]) for name in ("lead", "band")}
     return {name: values[audible] for name, values in batch.items()}

@@ -104,7 +104,7 @@ class MelInput(Input):
         rows, steps, _ = values.shape
         gain, noise, shift = torch.randn(3, rows, 1, 1, generator=generator)
         colour = wandering(rows, _BANDS, _COLOUR_BANDS, generator)[:, None]
-        levels = _shifted(levels, _SHIFT_BANDS * shift) + _GAIN_DB * gain + _COLOUR_DB * colour
+        levels = shifted_bands(levels, _SHIFT_BANDS * shift) + _GAIN_DB * gain + _COLOUR_DB * colour
         levels = torch.maximum(levels, _USUAL_NOISE_DB + _NOISE_DB * noise + _COLOUR_DB * colour)
         knots = torch.randn(rows, 1, steps // _BLOTCH_STEPS + 2, _BLOTCHES, generator=generator)
         blotches = F.interpolate(knots, (steps, _BANDS), mode="bilinear")[:, 0]
@@ -173,7 +173,7 @@ def _filter_bank() -> Tensor:
     return mel_filters(_WINDOW // 2 + 1, _BANDS, min(_RATES)).T
 
 
-def _shifted(levels: Tensor, bands: Tensor) -> Tensor:
+def shifted_bands(levels: Tensor, bands: Tensor) -> Tensor:
     """Move ``[batch, steps, bands]`` spectra up by ``[batch, 1, 1]`` numbers of bands, which need not be whole."""
     targets = torch.arange(_BANDS)
     sources = (targets - bands).clamp(0, _BANDS - 1)

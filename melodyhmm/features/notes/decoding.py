@@ -1,0 +1,93 @@
+"""Cut frames into notes and rests, by the best path of a semi-Markov model whose potentials are a network's logits.
+
+The model has three states. A note is an ``ATTACK``, which lasts exactly as long as the shortest note, and then perhaps a
+``SUSTAIN`` of any length. A ``REST`` has any length too. An attack may follow a note directly, so that a repeated pitch
+can be two notes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional as F
+
+from melodyhmm.semimarkov import functional
+
+# These are the network's logits, in the order of every labeller's: the one class, none of the classes, and a boundary.
+NOTE, NO_NOTE, ONSET = range(3)
+LOGITS = 3
+
+REST, ATTACK, SUSTAIN = range(3)
+_MAY_FOLLOW = torch.tensor([[0.0, 1, 0], [1, 1, 1], [1, 1, 0]])  # from a row's state to a column's
+
+_ONSET_REWARDS = (-2.5, 3.5)  # nats for each note, at a fineness of 0 and of 1
+_SHORTEST_FRAMES = (5, 2)  # of a note, likewise
+_PEAK_REACH = 2  # an onset is the likeliest within so many frames to either side
+_OFF_PEAK_COST = 4.0  # nats for beginning a note beside the peak, where the network still answers to the same onset
+_FRAME_WEIGHT = 0.5  # of a frame's log probability, since neighbouring frames say much the same
+
+
+class FrameAnswers(NamedTuple):
+    """What the decoder makes of each frame. All fields are ``[frames]``.
+
+    Attributes:
+        in_note: Whether the frame belongs to a note.
+        begins: Whether it is a note's first.
+        delay: The frames, from -0.5 to 0.5, by which an onset at this frame lies after its centre.
+        note_probability: The network's probability that a note sounds.
+        onset_probability: Its probability that one begins in this frame or the next to either side.
+    """
+
+    in_note: NDArray
+    begins: NDArray
+    delay: NDArray
+    note_probability: NDArray
+    onset_probability: NDArray
+
+
+def decode(logits: Tensor, fineness: float) -> FrameAnswers:
+    """Find the likeliest notes in ``[frames, LOGITS]`` logits on the CPU.
+
+    ``fineness`` runs from 0, which keeps only long and clear notes, to 1, which keeps every ornament.
+    """
+    in_note, outside = logits[:, [NOTE, NO_NOTE]].log_softmax(1).unbind(1)
+    onsets = logits[:, ONSET]
+    is_peak = onsets == _highest_within(onsets, _PEAK_REACH)
+
+    frames = _FRAME_WEIGHT * torch.stack((outside, in_note, in_note), 1)
+    boundaries = torch.zeros_like(frames)
+    boundaries[:, ATTACK] = onsets + np.interp(fineness, (0, 1), _ONSET_REWARDS) - _OFF_PEAK_COST * ~is_peak
+    shortest = round(np.interp(fineness, (0, 1), _SHORTEST_FRAMES))
+    durations = torch.zeros(3, shortest)
+    durations[ATTACK, :-1] = -math.inf
+    (path,) = functional.viterbi(
+        frames[None],
+        _MAY_FOLLOW.log(),
+        durations,
+        boundaries=boundaries[None],
+        staying=torch.tensor([0.0, -math.inf, 0.0]),
+    )
+
+    begins = np.zeros(len(logits), bool)
+    begins[path.starts[path.states == ATTACK].numpy()] = True
+    return FrameAnswers(
+        in_note=(path.states != REST).repeat_interleave(path.durations).numpy(),
+        begins=begins,
+        delay=_delays(onsets.sigmoid()).numpy(),
+        note_probability=in_note.exp().numpy(),
+        onset_probability=_highest_within(onsets, 1).sigmoid().numpy(),
+    )
+
+
+def _highest_within(values: Tensor, reach: int) -> Tensor:
+    """Return the maximum of ``[frames]`` values over so many frames to either side of each."""
+    return F.max_pool1d(values[None], 2 * reach + 1, 1, reach)[0]
+
+
+def _delays(probabilities: Tensor) -> Tensor:
+    """Place an onset between frames, by the balance of the ``[frames]`` probabilities to either side of each."""
+    padded = F.pad(probabilities, (1, 1))
+    return ((padded[2:] - padded[:-2]) / (probabilities + 1e-6)).clamp(-0.5, 0.5)

@@ -3,7 +3,7 @@
     python -m scripts.render_notes SOUND FOLDER [--batches 16]
 
 SOUND is the folder of ``scripts.fetch_sound``. A batch has about 45 minutes: singers, instruments, plain tones and
-noise, alone or with a band, in rooms. It needs FluidSynth, Flite and the ``train`` extra.
+noise, alone or with a band, in rooms. It needs FluidSynth, Festival and the ``train`` extra.
 """
 
 import argparse
@@ -31,7 +31,7 @@ SECONDS = 12.0  # of a take
 _SAMPLES = round(SECONDS * SAMPLE_RATE)
 _FFT_SIZE = 204_800  # with room for the reverberation
 _SINGERS, _TONES, _NOISES = 120, 22, 6  # in a batch, beside its 50 instruments, each of which is heard twice
-_MADE_VOICE_SHARE = 0.6  # of the singers; the others are recorded voices
+_VOICE_SHARES = (0.68, 0.05, 0.27)  # of the singers: Festival's voices, their hums, and recorded voices
 _ACCOMPANIED_SHARE = 0.25  # of the singers
 _ATTACK_SECONDS = 0.012  # by which a sampled instrument sounds late
 
@@ -46,10 +46,9 @@ def takes(rng: Generator, seed: int, sound: Path) -> Iterator[Solo]:
         yield Solo(_recorded(rng, lead), notes)
         yield Solo(_recorded(rng, lead, band), notes)
 
-    made_voices, recorded_voices = talkers(sound)
     for _ in range(_SINGERS):
-        voices = made_voices if rng.random() < _MADE_VOICE_SHARE else recorded_voices
-        tune = melody(rng, rng.uniform(45, 73), SECONDS, quarter_tones=rng.random() < 0.15)
+        voices = talkers(sound)[rng.choice(3, p=_VOICE_SHARES)]
+        tune = melody(rng, rng.uniform(47, 73), SECONDS, quarter_tones=rng.random() < 0.15)
         samples, notes = singer(rng, voices[rng.integers(len(voices))], tune, SECONDS)
         band = None
         if rng.random() < _ACCOMPANIED_SHARE:

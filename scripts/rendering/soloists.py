@@ -5,6 +5,7 @@ one slur, differ only in pitch. Control signals have ``CONTROL_RATE`` values a s
 """
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,9 @@ from scripts.rendering.syllables import Syllable, Talker
 from scripts.rendering.vocode import BIN_HZ, NATS_PER_DECIBEL, SPEECH_RATE, rows_at, timbre
 
 _SHORTEST_SYLLABLE = 0.14  # seconds; a shorter note is slurred to the one before
-_LEAST_SLURRED_STEP = 0.45  # semitones; slurred notes that are closer are one
+# Slurred notes that are fewer semitones apart are one. A voice wavers too much for a smaller step to be heard.
+_LEAST_SUNG_STEP = 0.7
+_LEAST_PLAYED_STEP = 0.35
 _SILENT = -16.0  # log power
 
 
@@ -53,13 +56,13 @@ def melody(rng: Generator, centre: float, seconds: float, quarter_tones: bool) -
     ]
 
 
-def _slurs(rng: Generator, notes: list[Played], share: float, shortest: float) -> list[list[Played]]:
+def _slurs(rng: Generator, notes: list[Played], share: float, shortest: float, least_step: float) -> list[list[Played]]:
     """Group notes that are sung on one syllable. A ``share`` of them join the note before, as do all short ones."""
     groups: list[list[Played]] = []
     for note in notes:
         is_legato = bool(groups) and note.start - groups[-1][-1].end < 0.01
         is_cramped = is_legato and min(note.end - note.start, note.start - groups[-1][0].start) < shortest
-        is_repeat = is_legato and abs(note.pitch - groups[-1][-1].pitch) < _LEAST_SLURRED_STEP
+        is_repeat = is_legato and abs(note.pitch - groups[-1][-1].pitch) < least_step
         if is_repeat and is_cramped:
             groups[-1][-1] = replace(groups[-1][-1], end=note.end)
         elif is_cramped or (is_legato and not is_repeat and rng.random() < share):
@@ -71,8 +74,8 @@ def _slurs(rng: Generator, notes: list[Played], share: float, shortest: float) -
 
 def _timed_syllables(rng: Generator, talker: Talker, groups: list[list[Played]]) -> list[_SungSyllable]:
     """Give each group of notes the next syllable. Its consonant takes its time from the note before."""
-    first = rng.integers(len(talker.syllables) - len(groups))
-    spoken = talker.syllables[first : first + len(groups)]
+    first = rng.integers(len(talker.syllables))
+    spoken = [talker.syllables[(first + number) % len(talker.syllables)] for number in range(len(groups))]
     slowness = 2 ** rng.uniform(-0.5, 0.8) / SPEECH_RATE  # seconds for a consonant's frame
     detached = rng.choice((0.03, 0.15, 0.7), p=(0.5, 0.35, 0.15))
     begins = []
@@ -136,10 +139,40 @@ def _dynamics(rng: Generator, timed: list[_SungSyllable], time: NDArray) -> NDAr
     return gains + gate
 
 
+def _untrained_pitch(rng: Generator, aimed: list[Played], heard: list[Played], time: NDArray) -> NDArray:
+    """Make the pitch of a singer who slides at any speed, scoops into notes, lets them go and wavers slowly.
+
+    ``aimed`` notes start where the voice is halfway to them, and the same notes in ``heard`` start with their vowels.
+    """
+    pitch = np.full(len(time), aimed[0].pitch)
+    slide = 2 ** rng.uniform(-4, -2)  # the usual seconds
+    for before, note in pairwise(aimed):
+        room = min(note.start - before.start, note.end - note.start)
+        seconds = np.clip(slide * 2 ** rng.normal(0, 0.5), 0.03, max(0.03, 0.8 * room))
+        progress = ((time - note.start) / seconds + 0.5).clip(0, 1)
+        pitch += (note.pitch - before.pitch) * (1 - np.cos(np.pi * progress)) / 2
+    scoops, falls = rng.uniform(0, 0.8, 2)
+    for note in heard:
+        room = note.end - note.start
+        if rng.random() < scoops:
+            settling = min(rng.uniform(0.03, 0.16), room / 3.5)
+            since = time - note.start - rng.uniform(-0.02, 0.04)
+            pitch += rng.normal(-0.5, 0.9) * np.exp(-np.square(since / np.where(since < 0, 0.05, settling)))
+        if rng.random() < falls:
+            pitch += rng.normal(-0.2, 0.8) * np.exp(-np.square((time - note.end) / min(0.06, room / 5)))
+    if rng.random() < 0.4:
+        rate = rng.uniform(4, 7.5) + 0.5 * wander(rng, len(time), 0.4)
+        depth = rng.uniform(0.1, 0.7) * (1 + 0.5 * wander(rng, len(time), 0.6)).clip(0, 2)
+        pitch += depth * np.sin(2 * np.pi * rate.cumsum() / CONTROL_RATE)
+    for seconds, most_semitones in ((0.06, 0.1), (0.2, 0.25), (0.6, 0.25)):
+        pitch += rng.uniform(0.1, 1) * most_semitones * wander(rng, len(time), seconds)
+    return pitch
+
+
 def _breaths(rng: Generator, timed: list[_SungSyllable], time: NDArray) -> NDArray:
     """Make the log power of breaths, in some of the longer rests."""
     power = np.full(len(time), 2 * _SILENT)
-    for (_, before, _), (_, after, _) in zip(timed, timed[1:], strict=False):
+    for (_, before, _), (_, after, _) in pairwise(timed):
         rest = after.first - before.last
         if rest > 0.25 and rng.random() < 0.6:
             from_middle = (time - (after.first - min(rest / 2, 0.3))) / min(rest / 7, 0.1)
@@ -150,7 +183,8 @@ def _breaths(rng: Generator, timed: list[_SungSyllable], time: NDArray) -> NDArr
 def singer(rng: Generator, talker: Talker, notes: list[Played], seconds: float) -> Solo:
     """Make a talker sing the notes, by the WORLD vocoder."""
     time = np.arange(round(seconds * CONTROL_RATE)) / CONTROL_RATE
-    groups = _slurs(rng, notes, rng.choice((0.0, 0.1, 0.3, 0.8), p=(0.35, 0.3, 0.2, 0.15)), _SHORTEST_SYLLABLE)
+    slurred_share = rng.choice((0.0, 0.1, 0.3, 0.8), p=(0.35, 0.3, 0.2, 0.15))
+    groups = _slurs(rng, notes, slurred_share, _SHORTEST_SYLLABLE, _LEAST_SUNG_STEP)
     timed = _timed_syllables(rng, talker, groups)
     heard, aimed = [], []
     in_consonant = np.zeros(len(time))
@@ -164,8 +198,9 @@ def singer(rng: Generator, talker: Talker, notes: list[Played], seconds: float) 
     frames, peaks = _reading(rng, talker, timed, time)
     speech = talker.speech
     tremor = speech.tremor[frames.round().astype(int)]
-    pitch = sung_pitch(rng, aimed, seconds) + rng.uniform(0, 1) * smooth(np.nan_to_num(tremor), 0.02)
-    pitch += rng.uniform(0, 0.2) * wander(rng, len(time), 0.15) - rng.uniform(0, 1.5) * smooth(in_consonant, 0.08)
+    pitch = sung_pitch(rng, aimed, seconds) if rng.random() < 0.3 else _untrained_pitch(rng, aimed, heard, time)
+    pitch += rng.uniform(0, 1) * smooth(np.nan_to_num(tremor), 0.02)
+    pitch -= rng.uniform(0, 1.3) ** 2 * smooth(in_consonant, 0.08)
 
     bins, colour = timbre(rng, float(np.median(pitch)))
     under_peak = (rows_at(speech.level, frames) - peaks).clip(-4, 0)
@@ -190,7 +225,7 @@ def _vocoded(hz: NDArray, envelope: NDArray, aperiodicity: NDArray) -> NDArray:
 def plain_tone(rng: Generator, notes: list[Played], seconds: float) -> Solo:
     """Play the notes on a tone of a few partials: a whistle, a pipe or a synthesiser, steady or with a singer's slides."""
     time = np.arange(round(seconds * CONTROL_RATE)) / CONTROL_RATE
-    groups = _slurs(rng, notes, rng.choice((0.0, 0.5, 1.0)), shortest=0.08)
+    groups = _slurs(rng, notes, rng.choice((0.0, 0.5, 1.0)), 0.08, _LEAST_PLAYED_STEP)
     longest_gap = rng.choice((0.03, 0.06, 0.15))
     gain = np.zeros(len(time))
     heard = []

@@ -1,14 +1,19 @@
 """Speech in which each syllable's consonants and vowel are known, so that a note can begin exactly with its vowel.
 
-The speech is of two kinds. Flite (Black and Lenzo, 2001; Debian's ``flite``) says made-up syllables, and tells when each
-phone ends. In the recorded speech of ``scripts.fetch_sound``, the vowels are found by their level.
+The speech is of two kinds. Festival (Taylor, Black and Caley, 1998) says made-up syllables in five languages, and tells
+when each phone ends. In the recorded speech of ``scripts.fetch_sound``, the vowels are found by their level.
+
+On Debian: ``festival``, and ``festvox-`` with each of ``kallpc16k``, ``kdlpc16k``, ``us-slt-hts``, ``italp16k``,
+``itapc16k``, ``ca-ona-hts``, ``czech-dita``, ``czech-krb``, ``czech-machac``, ``czech-ph``, ``suopuhe-lj`` and
+``suopuhe-mv``.
 """
 
 import pickle
 import subprocess
 import tempfile
+from collections.abc import Iterator
 from functools import cache
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,15 +27,25 @@ from scripts.rendering.recorded import samples_of
 from scripts.rendering.sing import smooth
 from scripts.rendering.vocode import BIN_HZ, NATS_PER_DECIBEL, SPEECH_RATE, Speaker, speaker_of, speakers
 
-_FLITE_VOICES = ("awb", "rms", "slt", "kal16")
-_UTTERANCES = 70  # of each voice
+_FESTIVAL_VOICES = ("kal_diphone", "ked_diphone", "cmu_us_slt_arctic_hts", "lp_diphone", "pc_diphone", "upc_ca_ona_hts",
+                    "czech_dita", "czech_krb", "czech_machac", "czech_ph", "suo_fi_lj_diphone", "hy_fi_mv_diphone")  # fmt: skip
+_UTTERANCES = 50  # of each voice
 _SYLLABLES_AN_UTTERANCE = 14
-# Voiced consonants come twice, since they are the ones that hide a note's start.
-_CONSONANTS = ("m", "n", "l", "r", "w", "y", "d", "m", "n", "l", "r", "d", "b", "g", "v", "z", "dh", "jh",
-               "s", "s", "sh", "f", "t", "t", "k", "p", "ch", "hh", "")  # fmt: skip
-_VOWELS = ("aa", "aa", "ah", "ae", "eh", "ey", "iy", "iy", "ih", "ow", "ao", "uw", "er", "ay", "aw")
-_SUNG_CODAS = ("m", "n", "ng", "l", "r")  # a note goes on through these
-_SILENT_CODAS = ("s", "t", "k", "p", "d", "z")
+# Voiced consonants come more often, since they are the ones that hide a note's start.
+_CONSONANTS = (*"mmmnnlllrrrddjwvbgzssftttkph", "")
+_VOWELS = (*"aaaeeiiioou", "ai", "ei", "ou")
+_CODAS = "mnnllrstk"
+_SUNG_CONSONANTS = "mnNlr"  # a note goes on through a coda whose name begins with one of these
+# This has Festival say a text, and print each phone's name, its end in seconds, and "+" for a vowel or "0" for a pause.
+_FESTIVAL_SCRIPT = """
+(voice_{voice})
+(Parameter.set 'Duration_Stretch 1.2)
+(set! said (SynthText "{text}"))
+(utt.save.wave said "{path}" 'riff)
+(mapcar (lambda (phone) (format t "%s %f %s\\n" (item.name phone) (item.feat phone 'end)
+                                (if (phone_is_silence (item.name phone)) "0" (if (equal? (item.feat phone 'ph_vc) "+") "+" "-"))))
+        (utt.relation.items said 'Segment))
+"""
 _SHORTEST_VOWEL = 4  # frames
 _LONGEST_CONSONANT = 14  # frames
 
@@ -52,62 +67,85 @@ class Talker(NamedTuple):
     syllables: list[Syllable]
 
 
+class Talkers(NamedTuple):
+    made: list[Talker]  # Festival's voices
+    humming: list[Talker]  # the same, with their nasals for syllables
+    recorded: list[Talker]
+
+
+class _Phone(NamedTuple):
+    """One sound of speech, with its times in frames. Its ``kind`` is "+" for a vowel, "-" for a consonant, "0" for a pause."""
+
+    name: str
+    start: float
+    end: float
+    kind: str
+
+
 @cache
-def talkers(sound: Path) -> tuple[list[Talker], list[Talker]]:
-    """Return Flite's voices, and the recorded ones. They are analysed once, and kept in ``sound``."""
+def talkers(sound: Path) -> Talkers:
+    """Return all the voices. They are analysed once, and kept in ``sound``."""
     kept = sound / "talkers.pickle"
     if not kept.exists():
-        made = [_flite_talker(voice, np.random.default_rng(seed)) for seed, voice in enumerate(_FLITE_VOICES)]
-        recorded = [Talker(speech, _found_syllables(speech)) for speech in speakers(sound)]
-        kept.write_bytes(pickle.dumps((made, recorded)))
+        everyone = Talkers([], [], [Talker(speech, _found_syllables(speech)) for speech in speakers(sound)])
+        for seed, voice in enumerate(_FESTIVAL_VOICES):
+            speech, phones = _festival_speech(voice, np.random.default_rng(seed))
+            for group, syllables in ((everyone.made, _syllables_in(phones)), (everyone.humming, _nasals_in(phones))):
+                group.append(Talker(speech, [each for each in syllables if _has_voiced_vowel(speech, each)]))
+        kept.write_bytes(pickle.dumps(everyone))
     return pickle.loads(kept.read_bytes())
 
 
-def _flite_talker(voice: str, rng: Generator) -> Talker:
-    """Have one of Flite's voices say many utterances, and keep the syllables whose vowels came out voiced."""
+def _festival_speech(voice: str, rng: Generator) -> tuple[Speaker, list[_Phone]]:
+    """Have one of Festival's voices say many made-up utterances, end to end."""
     pieces: list[NDArray] = []
-    syllables = []
-    for _ in range(_UTTERANCES):
-        text = _made_up_syllables(rng)
-        samples, phone_ends = _said(voice, [phone for syllable in text for phone in syllable if phone])
-        first_frame = sum(map(len, pieces)) / SAMPLE_RATE * SPEECH_RATE
-        edges = iter(first_frame + SPEECH_RATE * phone_ends)
-        last = next(edges)  # the end of the opening pause
-        for consonant, _, coda in text:
-            first = last
-            vowel_start = next(edges) if consonant else first
-            vowel_end = next(edges)
-            last = next(edges) if coda else vowel_end
-            syllables.append(Syllable(first, vowel_start, vowel_end, last if coda in _SUNG_CODAS else vowel_end, last))
-        pieces.append(samples)
-    speech = speaker_of(np.concatenate(pieces))
-    return Talker(speech, [syllable for syllable in syllables if _has_voiced_vowel(speech, syllable)])
-
-
-def _made_up_syllables(rng: Generator) -> list[tuple[str, str, str]]:
-    """Draw an utterance's consonants, vowels and codas: a hum, a few syllables again and again, or all different."""
-    kind = rng.choice(("hum", "repeated", "varied"), p=(0.08, 0.47, 0.45))
-    if kind == "hum":
-        return [(str(rng.choice(("", "hh"))), "m", "")] * _SYLLABLES_AN_UTTERANCE
-    coda_share = rng.choice((0.0, 0.15, 0.4))
-    inventory = []
-    for _ in range(rng.integers(1, 5) if kind == "repeated" else 3 * _SYLLABLES_AN_UTTERANCE):
-        coda = str(rng.choice(_SUNG_CODAS + _SILENT_CODAS)) if rng.random() < coda_share else ""
-        inventory.append((str(rng.choice(_CONSONANTS)), str(rng.choice(_VOWELS)), coda))
-    return [inventory[number] for number in rng.integers(len(inventory), size=_SYLLABLES_AN_UTTERANCE)]
-
-
-def _said(voice: str, phones: list[str]) -> tuple[NDArray, NDArray]:
-    """Say the phones between two pauses. Return the samples, and the second at which each pause and phone ends."""
+    phones = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "said.wav")
-        command = ["flite", "-voice", voice, "-psdur", "-p", " ".join(["pau", *phones, "pau"]), "-o", str(path)]
-        printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        return samples_of(path), np.array([float(entry.partition(":")[2]) for entry in printed.split()])
+        for _ in range(_UTTERANCES):
+            script = _FESTIVAL_SCRIPT.format(voice=voice, text=_made_up_words(rng), path=path)
+            printed = subprocess.run(["festival", "--pipe"], input=script.encode(), check=True, capture_output=True)
+            first_frame = start = sum(map(len, pieces)) / SAMPLE_RATE * SPEECH_RATE
+            for line in printed.stdout.decode("latin-1").splitlines():
+                name, seconds, kind = line.split()
+                phones.append(_Phone(name, start, first_frame + SPEECH_RATE * float(seconds), kind))
+                start = phones[-1].end
+            pieces.append(samples_of(path))
+    return speaker_of(np.concatenate(pieces)), phones
+
+
+def _made_up_words(rng: Generator) -> str:
+    """Draw words of one syllable, which are either a few again and again, as in "la la", or all different."""
+    coda_share = rng.choice((0.0, 0.1, 0.4))
+    words = []
+    for _ in range(rng.choice((1, 2, 4, 8, 40))):
+        coda = rng.choice(list(_CODAS)) if rng.random() < coda_share else ""
+        words.append(f"{rng.choice(_CONSONANTS)}{rng.choice(_VOWELS)}{coda}")
+    return " ".join(rng.choice(words, _SYLLABLES_AN_UTTERANCE))
+
+
+def _syllables_in(phones: list[_Phone]) -> Iterator[Syllable]:
+    """Make a syllable of each run of vowels. Of the consonants between two, the last begins the second."""
+    runs = [list(run) for _, run in groupby(phones, lambda phone: phone.kind)]
+    for before, vowels, after, beyond in zip(runs, runs[1:], runs[2:], runs[3:], strict=False):
+        if vowels[0].kind != "+":
+            continue
+        first = before[-1].start if before[-1].kind == "-" else vowels[0].start
+        vowel_end = vowels[-1].end
+        coda = [] if after[0].kind == "0" else after[:-1] if beyond[0].kind == "+" else after
+        note_end = coda[0].end if coda and coda[0].name[0] in _SUNG_CONSONANTS else vowel_end
+        yield Syllable(first, vowels[0].start, vowel_end, note_end, coda[-1].end if coda else vowel_end)
+
+
+def _nasals_in(phones: list[_Phone]) -> Iterator[Syllable]:
+    """Make a hummed syllable of the middle of each "m" and "n"."""
+    for phone in phones:
+        if phone.name in ("m", "n"):
+            yield Syllable(phone.start + 1, phone.start + 1, phone.end - 1, phone.end - 1, phone.end - 1)
 
 
 def _has_voiced_vowel(speech: Speaker, syllable: Syllable) -> bool:
-    middle = speech.tremor[round(syllable.vowel_start) + 2 : round(syllable.vowel_end) - 1]
+    middle = speech.tremor[round(syllable.vowel_start) + 1 : round(syllable.vowel_end) - 1]
     return len(middle) >= 2 and not np.isnan(middle).any()
 
 

@@ -43,13 +43,14 @@ class StoredFeatures(Protocol):
         """Return a range of an array's rows, or by default all of them."""
 
 
-def tracked_cues(store: StoredFeatures, step: float, first: int, last: int) -> NDArray:
+def tracked_cues(store: StoredFeatures, step: float, first: int, last: int, dynamics: bool = True) -> NDArray:
     """Read the cues that a tracker has stored, which are all but the spectrum.
 
     Args:
         store: The tracker's features.
         step: The seconds from one of the tracker's frames to the next.
         first, last: The range of frames to read, of 20 ms each. Frames beyond the recording's end are silent.
+        dynamics: Whether the loudness and the onsets are real. Those of a pitch track are of a tone that stood in for it.
 
     Returns:
         ``[last - first, COLUMNS]`` cues.
@@ -57,12 +58,9 @@ def tracked_cues(store: StoredFeatures, step: float, first: int, last: int) -> N
     cues = np.full((last - first, COLUMNS), np.nan, np.float32)
     nearest = np.round(np.arange(first, last) * bands.FRAME_SECONDS / step).astype(int)
     cues[:, PITCH] = _rows_at(store, "pitch", nearest, beyond=math.nan)
-    if store.has("loudness"):
-        loudness = _rows_at(store, "loudness", nearest, beyond=0.0) / 2  # it is stored in half decibels
-        # A pitch track is stored with one loudness for all its pitched frames, which says nothing.
-        if len(np.unique(loudness)) > 2:
-            cues[:, LOUDNESS] = loudness
-    if store.has("onsets"):
+    if dynamics and store.has("loudness"):
+        cues[:, LOUDNESS] = _rows_at(store, "loudness", nearest, beyond=0.0) / 2  # it is stored in half decibels
+    if dynamics and store.has("onsets"):
         onsets = _rows_at(store, "onsets", nearest // CHROMA_FRAMES, beyond=0.0) / 255
         cues[:, OWN_ONSET] = _onsets_at_pitch(onsets, cues[:, PITCH])
         cues[:, ANY_ONSET] = onsets.max(1)

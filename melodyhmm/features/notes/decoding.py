@@ -23,8 +23,10 @@ LOGITS = 3
 REST, ATTACK, SUSTAIN = range(3)
 _MAY_FOLLOW = torch.tensor([[0.0, 1, 0], [1, 1, 1], [1, 1, 0]])  # from a row's state to a column's
 
-_ONSET_REWARDS = (-2.5, 3.5)  # nats for each note, at a fineness of 0 and of 1
+_ONSET_REWARDS = (-3.0, 3.0)  # nats for each note, at a fineness of 0 and of 1
 _SHORTEST_FRAMES = (5, 2)  # of a note, likewise
+# The network spreads an onset over several frames if it cannot place it, as in a slow slide, so its answers are pooled.
+_POOLING = torch.tensor([0.1, 0.25, 0.4, 0.5, 0.4, 0.25, 0.1])
 _PEAK_REACH = 2  # an onset is the likeliest within so many frames to either side
 _OFF_PEAK_COST = 4.0  # nats for beginning a note beside the peak, where the network still answers to the same onset
 _FRAME_WEIGHT = 0.5  # of a frame's log probability, since neighbouring frames say much the same
@@ -38,7 +40,7 @@ class FrameAnswers(NamedTuple):
         begins: Whether it is a note's first.
         delay: The frames, from -0.5 to 0.5, by which an onset at this frame lies after its centre.
         note_probability: The network's probability that a note sounds.
-        onset_probability: Its probability that one begins in this frame or the next to either side.
+        onset_probability: Its probability that one begins in this frame or near it.
     """
 
     in_note: NDArray
@@ -54,12 +56,17 @@ def decode(logits: Tensor, fineness: float) -> FrameAnswers:
     ``fineness`` runs from 0, which keeps only long and clear notes, to 1, which keeps every ornament.
     """
     in_note, outside = logits[:, [NOTE, NO_NOTE]].log_softmax(1).unbind(1)
-    onsets = logits[:, ONSET]
-    is_peak = onsets == _highest_within(onsets, _PEAK_REACH)
+    onsets = logits[:, ONSET].sigmoid()
+    pooled = F.conv1d(onsets[None], _POOLING[None, None], padding="same")[0]
+    # A sure onset pools to about 1. The square keeps a long, faint answer from adding up to one.
+    near_onset = 1 - torch.exp(-2 * pooled.square())
+    sharpened = pooled + onsets
+    is_peak = sharpened == F.max_pool1d(sharpened[None], 2 * _PEAK_REACH + 1, 1, _PEAK_REACH)[0]
 
     frames = _FRAME_WEIGHT * torch.stack((outside, in_note, in_note), 1)
     boundaries = torch.zeros_like(frames)
-    boundaries[:, ATTACK] = onsets + np.interp(fineness, (0, 1), _ONSET_REWARDS) - _OFF_PEAK_COST * ~is_peak
+    reward = np.interp(fineness, (0, 1), _ONSET_REWARDS)
+    boundaries[:, ATTACK] = near_onset.logit(eps=1e-4) + reward - _OFF_PEAK_COST * ~is_peak
     shortest = round(np.interp(fineness, (0, 1), _SHORTEST_FRAMES))
     durations = torch.zeros(3, shortest)
     durations[ATTACK, :-1] = -math.inf
@@ -76,15 +83,10 @@ def decode(logits: Tensor, fineness: float) -> FrameAnswers:
     return FrameAnswers(
         in_note=(path.states != REST).repeat_interleave(path.durations).numpy(),
         begins=begins,
-        delay=_delays(onsets.sigmoid()).numpy(),
+        delay=_delays(onsets).numpy(),
         note_probability=in_note.exp().numpy(),
-        onset_probability=_highest_within(onsets, 1).sigmoid().numpy(),
+        onset_probability=near_onset.numpy(),
     )
-
-
-def _highest_within(values: Tensor, reach: int) -> Tensor:
-    """Return the maximum of ``[frames]`` values over so many frames to either side of each."""
-    return F.max_pool1d(values[None], 2 * reach + 1, 1, reach)[0]
 
 
 def _delays(probabilities: Tensor) -> Tensor:

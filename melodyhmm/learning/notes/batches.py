@@ -82,8 +82,8 @@ class NoteBatches:
     def _cues_at(self, times: Tensor) -> Tensor:
         """Interpolate the cues at ``[rows, frames]`` times in frames. The pitch is that of the nearest frame."""
         before = times.long()
-        cues = torch.lerp(self._cues[before].float(), self._cues[before + 1].float(), times.frac().float()[..., None])
-        nearest = self._cues[times.round().long(), PITCH].float()
+        cues = torch.lerp(self._cues[before], self._cues[before + 1], times.frac().float()[..., None])
+        nearest = self._cues[times.round().long(), PITCH]
         # Interpolating the pitch would turn a leap into a slide.
         is_smooth = (cues[..., PITCH] - nearest).abs() < 0.25
         cues[..., PITCH] = cues[..., PITCH].where(is_smooth, nearest)

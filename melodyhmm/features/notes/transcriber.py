@@ -1,0 +1,119 @@
+"""Hear the notes of a recording of any length, a window at a time.
+
+The network is small, and always runs on the CPU. So a recording's notes are the same whichever device tracked its pitch.
+"""
+
+from collections.abc import Iterator
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from melodyhmm.features.bands import FRAME_SECONDS, SAMPLE_RATE
+from melodyhmm.features.notes.cues import PITCH, SPECTRUM, StoredFeatures, mel_spectrum, tracked_cues
+from melodyhmm.features.notes.decoding import FrameAnswers, decode
+from melodyhmm.features.notes.inputs import features_of
+from melodyhmm.features.notes.weights import NoteWeights, shipped_weights
+from melodyhmm.io.audio import Source, stream_excerpts
+from melodyhmm.io.voices import Voice
+from melodyhmm.runtime.executors import until_cancelled
+
+USUAL_FINENESS = 0.5
+_WINDOW_FRAMES = 3000  # a minute
+_MARGIN_FRAMES = 128  # of context at each side of a window, beyond which the network hardly looks
+_LEAST_VOICED = 0.3  # the share of a note's frames that must have a pitch
+
+
+class Performance(NamedTuple):
+    """What can be known of a recording.
+
+    Attributes:
+        features: What a tracker made of it.
+        step: The seconds from one of the tracker's frames to the next.
+        seconds: Its length.
+        dynamics: Whether it is sound, and not a pitch track.
+        sound: The file or the samples, if they are to be heard again for their spectrum, which shows the consonants.
+    """
+
+    features: StoredFeatures
+    step: float
+    seconds: float
+    dynamics: bool = True
+    sound: Source | None = None
+
+    @property
+    def frames(self) -> int:
+        """The number of the transcriber's frames."""
+        return int(self.seconds / FRAME_SECONDS) + 1
+
+
+class HeardNotes(NamedTuple):
+    """Notes that never overlap, and the ``[notes]`` probability that each one begins about there and sounds."""
+
+    voice: Voice
+    probabilities: NDArray
+
+
+def transcribe(
+    performance: Performance, fineness: float = USUAL_FINENESS, weights: NoteWeights | None = None
+) -> HeardNotes:
+    """Find the notes of a recording's leading voice.
+
+    Args:
+        performance: The recording.
+        fineness: From 0, which keeps only long and clear notes, to 1, which keeps every ornament.
+        weights: Those of a transcriber that a user has taught; by default the shipped ones.
+    """
+    network, transposition = weights or shipped_weights()
+    pitches = []
+    answers = []
+    for cues, kept in cue_windows(performance):
+        with torch.inference_mode():
+            logits = network(features_of(torch.from_numpy(cues)[None]))[0]
+        pitches.append(cues[kept, PITCH].copy())
+        answers.append([column[kept] for column in decode(logits, fineness)])
+    joined = FrameAnswers(*map(np.concatenate, zip(*answers, strict=True)))
+    return _notes_in(joined, np.concatenate(pitches) + transposition, performance.seconds)
+
+
+def cue_windows(performance: Performance) -> Iterator[tuple[NDArray, slice]]:
+    """Yield the ``[frames, COLUMNS]`` cues of each window with its margins, and the slice that is without them."""
+    frames = performance.frames
+    firsts = range(0, frames, _WINDOW_FRAMES)
+    spans = [(max(0, first - _MARGIN_FRAMES), min(frames, first + _WINDOW_FRAMES + _MARGIN_FRAMES)) for first in firsts]
+    sounds: Iterator[NDArray | None] = repeat(None)
+    if performance.sound is not None:
+        times = [(first * FRAME_SECONDS, last * FRAME_SECONDS) for first, last in spans]
+        sounds = stream_excerpts(performance.sound, SAMPLE_RATE, times)
+    for first_kept, (first, last), samples in zip(until_cancelled(firsts), spans, sounds, strict=False):
+        cues = tracked_cues(performance.features, performance.step, first, last, performance.dynamics)
+        if samples is not None:
+            cues[:, SPECTRUM] = mel_spectrum(samples, last - first)
+        yield cues, slice(first_kept - first, first_kept - first + _WINDOW_FRAMES)
+
+
+def _notes_in(answers: FrameAnswers, pitch: NDArray, seconds: float) -> HeardNotes:
+    """Gather the decoder's frames into notes, each at the median of the ``[frames]`` pitch curve in it.
+
+    A note in which the tracker found hardly any pitch is left out, so noise has none.
+    """
+    was_in_note = np.r_[False, answers.in_note[:-1]]
+    firsts = np.flatnonzero(answers.begins | (answers.in_note & ~was_in_note))
+    edges = np.r_[np.flatnonzero(answers.begins | ~answers.in_note), len(pitch)]
+    lasts = edges[edges.searchsorted(firsts, "right")]
+
+    # A note that is followed at once by another ends where that one starts.
+    delays = np.r_[np.where(answers.begins, answers.delay, -0.5), -0.5]
+    rows = []
+    for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True):
+        heard = pitch[first:last]
+        heard = heard[~np.isnan(heard)]
+        if len(heard) < max(2, _LEAST_VOICED * (last - first)):
+            continue
+        probability = answers.onset_probability[first] * answers.note_probability[first:last].mean()
+        rows.append((first + delays[first], last + delays[last], np.median(heard), probability))
+    starts, ends, pitches, probabilities = np.array(rows, float).reshape(-1, 4).T
+    starts, ends = (np.clip(frames * FRAME_SECONDS, 0, seconds) for frames in (starts, ends))
+    return HeardNotes(Voice(starts, ends, pitches), probabilities)

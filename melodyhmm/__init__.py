@@ -24,13 +24,17 @@ __all__ = [
     "Segment",
     "Segments",
     "Tracker",
+    "Transcriber",
+    "Transcription",
     "discover",
     "evaluate",
     "label",
     "load",
+    "measure",
     "relate",
     "search",
     "train",
+    "transcribe",
 ]
 
 # Names load on first use, because importing torch takes seconds and `melodyhmm --help` must not. This table
@@ -51,15 +55,19 @@ _HOMES = {
     "Segment": "results.segments",
     "Segments": "output.segments",
     "Tracker": "features.analyser",
+    "Transcriber": "learning.notes.taught",
+    "Transcription": "output.notes",
 }
 
 if TYPE_CHECKING:
-    from melodyhmm.api import discover, evaluate, label, load, relate, search, train
+    from melodyhmm.api import discover, evaluate, label, load, measure, relate, search, train, transcribe
     from melodyhmm.collection import Collection
     from melodyhmm.errors import InputError
     from melodyhmm.features.analyser import Tracker
     from melodyhmm.learning.model import Classifier
+    from melodyhmm.learning.notes.taught import Transcriber
     from melodyhmm.output.hits import Hit, Hits
+    from melodyhmm.output.notes import Transcription
     from melodyhmm.output.patterns import Patterns
     from melodyhmm.output.segments import Segments
     from melodyhmm.results.patterns import Pattern

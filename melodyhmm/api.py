@@ -14,8 +14,10 @@ from melodyhmm.config.networks import maker_of
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
 from melodyhmm.learning.model import Classifier, load_classifier
+from melodyhmm.learning.notes.taught import Transcriber
 from melodyhmm.open_collection import OpenCollection
 from melodyhmm.output.hits import Hits
+from melodyhmm.output.notes import Contours, Scales, Transcription
 from melodyhmm.output.patterns import Patterns
 from melodyhmm.output.segments import Segments
 from melodyhmm.results.relations import Relations
@@ -237,6 +239,90 @@ def relate(
         return music.relate()
 
 
+def transcribe(
+    collection: Recordings,
+    *,
+    transcriber: Transcriber | PathLike | None = None,
+    fineness: float | None = None,
+    frontend: str | None = DEFAULT,
+    include: FilePatterns = DEFAULT,
+    exclude: FilePatterns = DEFAULT,
+    tracker: str | Tracker | None = DEFAULT,
+    index: PathLike | None = DEFAULT,
+    device: str | torch.device | None = DEFAULT,
+    workers: int | None = DEFAULT,
+    **overrides: Any,
+) -> Transcription:
+    """Write down the notes of each recording's leading voice. MIDI files and scores are skipped.
+
+    Args:
+        collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
+        transcriber: one that ``train(..., trainer="transcriber")`` has taught, or its file; by default the shipped one.
+        fineness: from 0, which keeps only long and clear notes, to 1, which keeps every ornament; 0.5 by default.
+        frontend: ``"half_tone"`` or ``"quarter_tone"`` takes each recording's tuning out, and rounds to that grid.
+        include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
+        tracker: the name of a pitch tracker, or your own ``Tracker``.
+        index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        workers: the CPU cores to use; all by default.
+        overrides: any other key of ``melodyhmm transcribe``.
+
+    Raises:
+        InputError: if a setting is wrong, or if no recording can be used.
+
+    Example:
+        >>> melodyhmm.transcribe("take.wav").to_midi().write("take.mid")
+    """
+    settings = given_keywords(frontend=frontend, include=include, exclude=exclude, tracker=tracker, index=index, device=device, workers=workers, **overrides)
+    with _opened("transcribe", collection, settings) as music:
+        return music.transcribe(transcriber, fineness)
+
+
+def measure(
+    collection: Recordings,
+    *,
+    per: str = "recording",
+    tonic: str | float | None = None,
+    labels: PathLike | None = None,
+    tier: int | str | None = None,
+    transcriber: Transcriber | PathLike | None = None,
+    fineness: float | None = None,
+    include: FilePatterns = DEFAULT,
+    exclude: FilePatterns = DEFAULT,
+    tracker: str | Tracker | None = DEFAULT,
+    index: PathLike | None = DEFAULT,
+    device: str | torch.device | None = DEFAULT,
+    workers: int | None = DEFAULT,
+    **overrides: Any,
+) -> Scales | Contours:
+    """Measure each recording's tuning and scale, or how the pitch moves in each note or labelled segment.
+
+    Args:
+        collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
+        per: ``"recording"`` gives each one's tuning, scale and histogram of pitch. ``"note"`` and ``"label"`` give the
+            range, slope and vibrato of each note or labelled segment.
+        tonic: a note's name or a MIDI number near the degree from which cents count; by default the last long note.
+        labels: the folder of label files or marks, if the labels do not lie beside their recordings.
+        tier: the name or the number of the tier to read, in label files that have several.
+        transcriber, fineness: how the notes are heard, as for ``transcribe``.
+        include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
+        tracker: the name of a pitch tracker, or your own ``Tracker``.
+        index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        workers: the CPU cores to use; all by default.
+        overrides: any other key of ``melodyhmm measure``.
+
+    Raises:
+        InputError: if a setting is wrong, or if no recording can be used.
+
+    Example:
+        >>> melodyhmm.measure("take.wav", per="note").to_dataframe().vibrato_rate.median()
+    """
+    settings = given_keywords(include=include, exclude=exclude, tracker=tracker, index=index, device=device, workers=workers, **overrides)
+    with _opened("measure", collection, settings) as music:
+        return music.measure({"per": per, "tonic": tonic, "labels": labels, "tier": tier}, transcriber, fineness)
+
+
 def train(
     examples: PathLike,
     *,
@@ -252,6 +338,7 @@ def train(
     folds: int | None = DEFAULT,
     seed: int | None = DEFAULT,
     model: str | None = DEFAULT,
+    trainer: str | None = DEFAULT,
     tracker: str | Tracker | None = DEFAULT,
     frontend: str | None = DEFAULT,
     index: PathLike | None = DEFAULT,
@@ -279,6 +366,7 @@ def train(
         folds: the folds of the cross-validation in the report; 5 by default, and 0 for none.
         seed: the seed of every random choice; 0 by default.
         model: with ``"note_hmm"`` or ``"rank_order"``, that model is trained, and has only ``save`` and ``report``.
+        trainer: with ``"transcriber"``, the examples are recordings with note labels, and a ``Transcriber`` is taught.
         tracker: the name of a pitch tracker, or your own ``Tracker``.
         frontend: the grid to which pitches are quantised: ``"half_tone"`` or ``"quarter_tone"``.
         index: the folder that keeps the features; by default one in the user's cache. ``None`` keeps nothing.
@@ -306,6 +394,7 @@ def train(
         folds=folds,
         seed=seed,
         model=model,
+        trainer=trainer,
         tracker=tracker,
         frontend=frontend,
         index=index,

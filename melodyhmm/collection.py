@@ -8,8 +8,10 @@ from melodyhmm.arguments import FilePatterns, NetworkMaker, Query, Recordings, T
 from melodyhmm.config.keywords import DEFAULT, configure, given_keywords
 from melodyhmm.features.analyser import Tracker
 from melodyhmm.io.files import PathLike
+from melodyhmm.learning.notes.taught import Transcriber
 from melodyhmm.open_collection import OpenCollection
 from melodyhmm.output.hits import Hits
+from melodyhmm.output.notes import Contours, Scales, Transcription
 from melodyhmm.output.patterns import Patterns
 from melodyhmm.output.segments import Segments
 from melodyhmm.results.relations import Relations
@@ -256,3 +258,66 @@ class Collection:
         """
         settings = given_keywords(include=include, exclude=exclude, **overrides)
         return self._open.relate(settings)
+
+    def transcribe(
+        self,
+        *,
+        transcriber: Transcriber | PathLike | None = None,
+        fineness: float | None = None,
+        frontend: str | None = DEFAULT,
+        include: FilePatterns = DEFAULT,
+        exclude: FilePatterns = DEFAULT,
+        **overrides: Any,
+    ) -> Transcription:
+        """Write down the notes of each recording's leading voice. MIDI files and scores are skipped.
+
+        Args:
+            transcriber: one that ``train(..., trainer="transcriber")`` has taught, or its file; by default the shipped one.
+            fineness: from 0, which keeps only long and clear notes, to 1, which keeps every ornament; 0.5 by default.
+            frontend: ``"half_tone"`` or ``"quarter_tone"`` takes each recording's tuning out, and rounds to that grid.
+            include, exclude: patterns for the collection's files to transcribe, and to leave out.
+            overrides: ``tracker`` or one of its settings, for this call alone.
+
+        Raises:
+            InputError: if a setting is wrong, or if no recording can be used.
+
+        Example:
+            >>> music.transcribe(include="take.wav").to_midi().write("take.mid")
+        """
+        settings = given_keywords(frontend=frontend, include=include, exclude=exclude, **overrides)
+        return self._open.transcribe(transcriber, fineness, settings)
+
+    def measure(
+        self,
+        *,
+        per: str = "recording",
+        tonic: str | float | None = None,
+        labels: PathLike | None = None,
+        tier: int | str | None = None,
+        transcriber: Transcriber | PathLike | None = None,
+        fineness: float | None = None,
+        include: FilePatterns = DEFAULT,
+        exclude: FilePatterns = DEFAULT,
+        **overrides: Any,
+    ) -> Scales | Contours:
+        """Measure each recording's tuning and scale, or how the pitch moves in each note or labelled segment.
+
+        Args:
+            per: ``"recording"`` gives each one's tuning, scale and histogram of pitch. ``"note"`` and ``"label"`` give the
+                range, slope and vibrato of each note or labelled segment.
+            tonic: a note's name or a MIDI number near the degree from which cents count; by default the last long note.
+            labels: the folder of label files or marks, if the labels do not lie beside their recordings.
+            tier: the name or the number of the tier to read, in label files that have several.
+            transcriber, fineness: how the notes are heard, as for ``transcribe``.
+            include, exclude: patterns for the collection's files to measure, and to leave out.
+            overrides: ``tracker`` or one of its settings, for this call alone.
+
+        Raises:
+            InputError: if a setting is wrong, or if no recording can be used.
+
+        Example:
+            >>> [degree.cents for degree in music.measure(tonic="D4")[0].degrees]
+        """
+        settings = given_keywords(include=include, exclude=exclude, **overrides)
+        choice = {"per": per, "tonic": tonic, "labels": labels, "tier": tier}
+        return self._open.measure(choice, transcriber, fineness, settings)

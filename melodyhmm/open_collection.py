@@ -25,6 +25,7 @@ from melodyhmm.features.analyser import Analyser, Tracker
 from melodyhmm.io.passage import Passage
 from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hits
+from melodyhmm.output.notes import Contours, Scales, Transcription
 from melodyhmm.output.patterns import Patterns
 from melodyhmm.output.segments import Segments
 from melodyhmm.queries import ClassMelody
@@ -264,6 +265,40 @@ class OpenCollection:
             setup, globs = self._setups.for_call("relate", settings or {})
             listing = self.listing(setup.pitch_tracker).chosen(globs)
             return relate(listing, self.workspace)
+
+    def transcribe(
+        self, transcriber: Any, fineness: float | None, settings: dict[str, Any] | None = None, only: str | None = None
+    ) -> Transcription:
+        """Write down the notes, as ``Collection.transcribe`` describes, or those of the file ``only``."""
+        from melodyhmm.tasks.transcribe import NoteSettings, transcribe  # a search needs none of this code
+
+        with self.working():
+            setup, globs = self._setups.for_call("transcribe", settings or {})
+            wanted = NoteSettings.of(transcriber, fineness, setup.grid)
+            listing = self.listing(setup.pitch_tracker).chosen(globs).with_only(only)
+            return transcribe(listing, wanted, self.workspace)
+
+    def measure(
+        self,
+        choice: dict[str, Any],
+        transcriber: Any,
+        fineness: float | None,
+        settings: dict[str, Any] | None = None,
+        only: str | None = None,
+    ) -> Scales | Contours:
+        """Measure scales, notes or labelled segments, as ``Collection.measure`` describes, or those of the file ``only``.
+
+        ``choice`` has any of the keys ``per``, ``tonic``, ``labels`` and ``tier``.
+        """
+        from melodyhmm.tasks.measure import MeasureSettings, measure  # a search needs none of this code
+        from melodyhmm.tasks.transcribe import NoteSettings
+
+        with self.working():
+            setup, globs = self._setups.for_call("measure", settings or {})
+            wanted = MeasureSettings(**choice)
+            hearing = NoteSettings.of(transcriber, fineness)
+            listing = self.listing(setup.pitch_tracker).chosen(globs).with_only(only)
+            return measure(listing, self.location, wanted, hearing, self.workspace)
 
     def _warn_of_unread(self, reader: QueryReader, settings: dict[str, Any]) -> None:
         """Warn of this call's keys that none of its queries could use.

@@ -24,7 +24,7 @@ _QUERY_KEYS = ("bpm", *_PASSAGE_KEYS)
 _SEARCH_KEYS = tuple(field.name for field in fields(SearchSettings))
 # The keys that one call can change without building a new model. Users' copies of older configs lack some.
 _PLAIN_KEYS = (*_SEARCH_KEYS, *_QUERY_KEYS)
-_PLAIN_KEYS_OF = {"search": _PLAIN_KEYS, "label": _QUERY_KEYS, "discover": (), "relate": ()}
+_PLAIN_KEYS_OF = {"search": _PLAIN_KEYS, "label": _QUERY_KEYS, "discover": (), "relate": (), "transcribe": (), "measure": ()}
 _FIXED_KEYS = ("collection", "index", "device", "workers", "executor")  # no call can change these
 
 
@@ -59,6 +59,13 @@ class Setup:
     def cuts_queries(self) -> bool:
         """Whether only a passage or a track of each query is wanted."""
         return any(self.keys.get(key) is not None for key in _PASSAGE_KEYS)
+
+    @property
+    def grid(self) -> float | None:
+        """The semitones between the pitches of ``frontend``, or ``None`` if it leaves them to the task."""
+        if "steps_per_octave" not in self.config.frontend:
+            return None
+        return build(self.config, "frontend").semitones_per_step
 
     def search_settings(self) -> SearchSettings:
         return SearchSettings(**{key: self.keys[key] for key in _SEARCH_KEYS if key in self.keys})

@@ -85,6 +85,26 @@ def relate(config: DictConfig) -> None:
     deliver(relations, Destination.of(config))
 
 
+def transcribe(config: DictConfig) -> None:
+    """Write down the notes of the collection's recordings."""
+    destination = Destination.of(config)
+    with _open_collection(config) as collection:
+        if destination.format == "f0" and not destination.is_folder:
+            listing = collection.listing(collection.setup.pitch_tracker)
+            if sum(not recording.midi for recording in listing.recordings) > 1:
+                raise InputError("format=f0: a pitch track is of one recording; output=FOLDER/ gives each its own")
+        transcription = collection.transcribe(value(config, "transcriber"), value(config, "fineness"))
+    deliver(transcription, destination)
+
+
+def measure(config: DictConfig) -> None:
+    """Measure the scales of the collection's recordings, or their notes or labelled segments, and write them."""
+    choice = {key: value(config, key) for key in ("per", "tonic", "labels", "tier")}
+    with _open_collection(config) as collection:
+        measures = collection.measure(choice, value(config, "transcriber"), value(config, "fineness"))
+    deliver(measures, Destination.of(config))
+
+
 def index(config: DictConfig) -> None:
     """Add a collection to the index, drop entries from it, or say what it holds."""
     chores = indexing.IndexChores.of(config)
@@ -176,6 +196,8 @@ COMMANDS: dict[str, Callable[[DictConfig], None]] = {
     "label": label,
     "discover": discover,
     "relate": relate,
+    "transcribe": transcribe,
+    "measure": measure,
     "index": index,
     "train": train,
     "classify": classify,

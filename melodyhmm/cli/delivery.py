@@ -6,26 +6,32 @@ wrote. It may be replaced while it is unchanged, whereas any other label file ma
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
+from typing import cast
 
-from melodyhmm.cli.destination import Destination
+from melodyhmm.cli.destination import FILE_FORMATS, Destination
 from melodyhmm.cli.terminal import emit
 from melodyhmm.errors import FileError, printable
-from melodyhmm.io.files import expand, is_read_only, make_folder
+from melodyhmm.io.files import expand, is_read_only, make_folder, write_atomically
 from melodyhmm.io.labels.exports import holds_work, is_unchanged_export, remember_export
 from melodyhmm.io.labels.telling import is_label_file
 from melodyhmm.output.annotations import EDITORS, Sheet, by_recording, label_names
 from melodyhmm.output.formats import sheet_of, write
-from melodyhmm.results.base import Result
+from melodyhmm.output.note_files import FILE_SUFFIXES, each_recording
+from melodyhmm.output.notes import Transcription
+from melodyhmm.results.base import Result, context_of
 
 logger = logging.getLogger(__name__)
 
 
 def deliver(result: Result, destination: Destination) -> None:
-    """Write a command's result: to standard output, to one file, or as a folder of label files."""
+    """Write a command's result: to standard output, to one file, or as a folder with a file for each recording."""
     if destination.is_folder:
-        _write_folder(sheet_of(result), destination)
+        if destination.format in EDITORS:
+            _write_label_folder(sheet_of(result), destination)
+        else:
+            _write_note_folder(cast(Transcription, result), destination)
         return
     if destination.format in EDITORS:
         text = _as_one_label_file(sheet_of(result), destination)
@@ -47,49 +53,82 @@ def _as_one_label_file(sheet: Sheet, destination: Destination) -> str:
     return EDITORS[destination.format].write(sheet)
 
 
-def _write_file(text: str, path: Path, format: str) -> None:
-    """Write a file. If it could be taken for somebody's labels, record that it is ours, and so may be replaced."""
-    emit(text, str(path), format)
-    if path.is_file() and (format in EDITORS or is_label_file(path)):
+def _write_file(content: str | bytes, path: Path, format: str) -> None:
+    """Write a file. If it could be taken for somebody's work, record that it is ours, and so may be replaced."""
+    if isinstance(content, bytes):
+        write_atomically(path, content)
+    else:
+        emit(content, str(path), format)
+    if path.is_file() and (format in FILE_FORMATS or is_label_file(path)):
         remember_export(path)
 
 
-def _write_folder(sheet: Sheet, destination: Destination) -> None:
-    """Write a label file for each recording. Where an old one must be kept, the new labels go beside it."""
+def _write_label_folder(sheet: Sheet, destination: Destination) -> None:
+    """Write a label file for each recording that has annotations."""
+    editor = EDITORS[destination.format]
+    sheets = by_recording(sheet)
+
+    def content_of(file: str, subfolder: Path) -> str:
+        return editor.write(sheets[file]._replace(folder=subfolder))
+
+    _write_folder(sheets, sheet.lengths, editor.suffix, content_of, destination)
+
+
+def _write_note_folder(transcription: Transcription, destination: Destination) -> None:
+    """Write a MIDI file or a pitch track for each recording that has notes."""
+    parts = each_recording(transcription)
+
+    def content_of(file: str, _subfolder: Path) -> str | bytes:
+        return write(parts[file], destination.format)
+
+    _write_folder(parts, context_of(transcription).lengths, FILE_SUFFIXES[destination.format], content_of, destination)
+
+
+def _write_folder(
+    found: Collection[str],
+    looked_at: Iterable[str],
+    suffix: str,
+    content_of: Callable[[str, Path], str | bytes],
+    destination: Destination,
+) -> None:
+    """Write a file for each recording. Where an old one must be kept, the new one goes beside it.
+
+    Args:
+        found: the recordings in which something was found.
+        looked_at: all of the recordings.
+        suffix: that of the files.
+        content_of: makes the file of a recording, given its name and the folder that the file goes into.
+        destination: the folder, and the format.
+    """
     assert destination.output is not None
     assert destination.collection is not None
-    collection = expand(destination.collection)
     folder = make_folder(destination.output)
-    editor = EDITORS[destination.format]
-
-    sheets = by_recording(sheet, collection, editor.suffix)
-    for name, own_sheet in sheets.items():
-        subfolder = make_folder((folder / name).parent)
-        wanted = subfolder / name.name
-        path = _free_path(wanted, destination.overwrite)
-        text = editor.write(own_sheet._replace(folder=subfolder))
-        _write_file(text, path, destination.format)
+    names = label_names([*looked_at, *found], expand(destination.collection), suffix)
+    for file in found:
+        subfolder = make_folder((folder / names[file]).parent)
+        wanted = subfolder / names[file].name
+        path = _free_path(wanted, suffix, destination.overwrite)
+        _write_file(content_of(file, subfolder), path, destination.format)
         if path != wanted:
             reason = "it is write-protected" if is_read_only(wanted) else "overwrite=true would replace it"
             logger.warning("kept %s, and wrote %s; %s", printable(str(wanted)), printable(path.name), reason)
-    logger.info("wrote %d files in %s", len(sheets), printable(str(folder)))
-
-    every_name = label_names(sheet.lengths, collection, editor.suffix).values()
-    _clear_stale(folder / name for name in every_name if name not in sheets)
+    logger.info("wrote %d files in %s", len(found), printable(str(folder)))
+    _clear_stale(folder / name for file, name in names.items() if file not in found)
 
 
-def _free_path(wanted: Path, overwrite: bool) -> Path:
+def _free_path(wanted: Path, suffix: str, overwrite: bool) -> Path:
     """Return ``wanted`` if it may be written, or else another path beside it that is not protected and holds no work.
 
     For ``take.txt``, the paths that are tried are ``take.melodyhmm.txt``, ``take.melodyhmm-2.txt`` and so on.
     """
     if not is_read_only(wanted) and (overwrite or not holds_work(wanted)):
         return wanted
-    path = wanted.with_suffix(f".melodyhmm{wanted.suffix}")
+    stem = wanted.name.removesuffix(suffix)
+    path = wanted.with_name(f"{stem}.melodyhmm{suffix}")
     number = 1
     while is_read_only(path) or holds_work(path):
         number += 1
-        path = wanted.with_suffix(f".melodyhmm-{number}{wanted.suffix}")
+        path = wanted.with_name(f"{stem}.melodyhmm-{number}{suffix}")
     return path
 
 

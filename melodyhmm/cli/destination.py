@@ -12,6 +12,7 @@ from melodyhmm.io.files import expand
 from melodyhmm.io.labels.exports import holds_work
 
 EDITOR_FORMATS = ("audacity", "sonic", "textgrid", "eaf")  # the keys of `output.annotations.EDITORS`
+FILE_FORMATS = (*EDITOR_FORMATS, "midi", "f0")  # in these, each recording can have a file of its own
 _TRUTH_FILES = ("truth.csv", "families.csv", "prototype.txt", "melodyhmm-marks.json")
 
 
@@ -22,7 +23,7 @@ class Destination(NamedTuple):
         format: a value of ``format=``.
         output: a file or a folder as it was typed, or ``None`` for standard output.
         overwrite: whether a file that may be somebody's labels may be replaced.
-        collection: for an editor's format, the collection. A folder of label files copies its subfolders.
+        collection: for one of ``FILE_FORMATS``, the collection. A folder of label files copies its subfolders.
     """
 
     format: str = "table"
@@ -38,7 +39,7 @@ class Destination(NamedTuple):
             raise InputError(f"overwrite must be true or false, not {overwrite!r}")
         format = config.get("format", "table")
         output = value(config, "output") if "output" in config else None
-        collection = value(config, "collection") if format in EDITOR_FORMATS else None
+        collection = value(config, "collection") if format in FILE_FORMATS else None
         return cls(format, output, bool(overwrite), collection)
 
     @property
@@ -48,21 +49,21 @@ class Destination(NamedTuple):
 
     @property
     def is_folder(self) -> bool:
-        """Whether each recording is to get a label file of its own, in the folder ``output``."""
-        if self.output is None or self.format not in EDITOR_FORMATS:
+        """Whether each recording is to get a file of its own, in the folder ``output``."""
+        if self.output is None or self.format not in FILE_FORMATS:
             return False
         return self.ends_in_slash or os.path.isdir(expand(self.output))  # noqa: PTH112 (Path's can raise)
 
     def protect_labels(self) -> None:
         """Raise ``FileError`` if writing the output could destroy somebody's labels.
 
-        In an editor's format, any file that melodyhmm did not write, or that was changed since, is protected. In other
+        In ``FILE_FORMATS``, any file that melodyhmm did not write, or that was changed since, is protected. In other
         formats, such a file is protected only if it holds labels or other truth. ``overwrite`` lifts both rules.
         """
         if self.output is None or self.overwrite:
             return
         path = expand(self.output)
-        if holds_work(path) and (self.format in EDITOR_FORMATS or holds_truth(path)):
+        if holds_work(path) and (self.format in FILE_FORMATS or holds_truth(path)):
             problem = "it may be somebody's labels, since it is not as melodyhmm wrote it"
             raise FileError(path, f"{problem}; choose another output=, or give overwrite=true")
 

@@ -9,17 +9,19 @@ melodyhmm finds melodies in recordings, learns and labels figures, and discovers
 
 usage: melodyhmm COMMAND key=value ...
 
-  search    find a tune: typed, as MIDI or a score, or hummed
-  index     extract a collection's features ahead of searching
-  train     learn a classifier, or a model's weights, from examples
-  classify  label clips with a trained classifier
-  label     label whole recordings with a trained classifier, or with the tunes of a book
-  discover  find the patterns that come again
-  relate    group the tunes that are one tune
-  evaluate  measure a model on an annotated set
-  compare   test whether one evaluation beats another
-  serve     search, mark, teach and review in a web page
-  check     test and time the kernels on this machine
+  search      find a tune: typed, as MIDI or a score, or hummed
+  index       extract a collection's features ahead of searching
+  train       learn a classifier, or a model's weights, from examples
+  classify    label clips with a trained classifier
+  label       label whole recordings with a trained classifier, or with the tunes of a book
+  discover    find the patterns that come again
+  relate      group the tunes that are one tune
+  transcribe  write down the notes that were played
+  measure     give a recording's tuning and scale, or each note's slope and vibrato
+  evaluate    measure a model on an annotated set
+  compare     test whether one evaluation beats another
+  serve       search, mark, teach and review in a web page
+  check       test and time the kernels on this machine
 
 examples:
   melodyhmm search query="G4:1 A4:1/2 B4:1/2 D5:2 C5:1" collection=music/
@@ -44,9 +46,15 @@ _MODELS = f"""\
 {_listed("tracker=real_voices")}
   experiment=       a paper's settings, or a study, from configs/experiment/"""
 
-_CHOICE_OF_FILES = """\
+_GLOBS = "  include=          globs that choose among the files, as in *.flac,live/*; exclude= leaves files out"
+
+_CHOICE_OF_FILES = f"""\
   collection=       a recording, a pitch track (NAME.f0.csv), a MIDI file or a score, or a folder
-  include=          globs that choose among the files, as in *.flac,live/*; exclude= leaves files out"""
+{_GLOBS}"""
+
+_CHOICE_OF_RECORDINGS = f"""\
+  collection=       a recording, a pitch track (NAME.f0.csv), or a folder
+{_GLOBS}"""
 
 _LEARNING = """\
   unlabelled=auto   the rest of a labelled recording is none of the classes, or unknown; auto is unknown for marks
@@ -58,6 +66,10 @@ _LEARNING = """\
 
 _OWN_NETWORK = """\
   network._target_= for a classifier that was trained with your own network: the same class, and its arguments"""
+
+_HEARING = """\
+  fineness=0.5      from 0, which keeps only long and clear notes, to 1, which keeps every ornament
+  transcriber=      a file from melodyhmm train trainer=transcriber; by default the shipped one"""
 
 _SPAN_OUTPUT = """\
   format=table      table, json, csv or html; or labels: audacity, sonic, textgrid or eaf
@@ -135,6 +147,7 @@ usage: melodyhmm train examples=DIR output=FILE.safetensors [key=value ...]
 examples:
   melodyhmm train examples=clips/ output=figures.safetensors frontend=quarter_tone
   melodyhmm train --multirun examples=takes/ output=figures.safetensors learning_rate=0.003,0.01
+  melodyhmm train trainer=transcriber examples=noted/ output=singer.safetensors
   melodyhmm train model=note_hmm examples=transcribed/ output=notes.safetensors
   melodyhmm train model=rank_order examples=midi/ output=tuned.safetensors
 
@@ -143,6 +156,7 @@ keys:
                     a recording may have labels beside it, from Audacity, Sonic Visualiser, Praat, ELAN, Raven or DAS
   labels=           a folder of label files, named after their recordings
   tier=             the name or number of the tier that has the labels, or their column in a table
+  trainer=          transcriber teaches melodyhmm transcribe, from labels whose texts are pitches
   background=       a folder of music that is none of the classes
 {_LEARNING}
   output=           the file to write; in a sweep, each run writes one of that name in its own folder
@@ -211,6 +225,40 @@ example:
 keys:
 {_CHOICE_OF_FILES}
   format=table      table (the groups), csv (every similarity), or json (both)
+  output=           a file, in place of standard output{_MACHINE_AND_OPTIONS}""",
+    "transcribe": f"""\
+Write down the notes of a voice or a solo instrument, or of the leading voice of a mix.
+
+usage: melodyhmm transcribe collection=C [key=value ...]
+
+examples:
+  melodyhmm transcribe collection=take.wav format=midi output=take.mid
+  melodyhmm transcribe collection=take.wav format=html output=take.html
+  melodyhmm transcribe collection=takes/ frontend=quarter_tone format=textgrid output=notes/
+
+keys:
+{_CHOICE_OF_RECORDINGS}
+{_HEARING}
+  frontend=         half_tone or quarter_tone takes the recording's tuning out, and rounds to that grid
+{_SPAN_OUTPUT}
+                    format=midi has bends, and format=f0 is the pitch curve; both take FOLDER/ too{_MACHINE_AND_OPTIONS}""",
+    "measure": f"""\
+Measure each recording's tuning and scale, or the range, slope and vibrato of each note or labelled segment.
+
+usage: melodyhmm measure collection=C [key=value ...]
+
+examples:
+  melodyhmm measure collection=takes/ format=html output=scales.html
+  melodyhmm measure collection=take.wav per=note format=csv output=notes.csv
+  melodyhmm measure collection=takes/ per=label labels=marks/
+
+keys:
+{_CHOICE_OF_RECORDINGS}
+  per=recording     recording, note or label
+  tonic=            a note near the degree from which cents count, as in D4; by default the last long note
+  labels=, tier=    for per=label: a folder of marks or label files, if they do not lie beside the recordings
+{_HEARING}
+  format=table      table, json or csv; or for recordings html, with histograms
   output=           a file, in place of standard output{_MACHINE_AND_OPTIONS}""",
     "evaluate": f"""\
 Measure a model on an annotated set.

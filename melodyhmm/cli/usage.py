@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from omegaconf import DictConfig
 
-from melodyhmm.cli.destination import EDITOR_FORMATS, Destination, holds_truth
+from melodyhmm.cli.destination import EDITOR_FORMATS, FILE_FORMATS, Destination, holds_truth
 from melodyhmm.config import value
 from melodyhmm.errors import InputError, printable, suggestion
 from melodyhmm.io.files import check_can_hold, check_writable, expand
@@ -26,6 +26,8 @@ USAGE = {
     "label": Usage(("query", "collection"), _SPAN_FORMATS),
     "discover": Usage(("collection",), _SPAN_FORMATS),
     "relate": Usage(("collection",), _PLAIN_FORMATS),
+    "transcribe": Usage(("collection",), (*_SPAN_FORMATS, "midi", "f0")),
+    "measure": Usage(("collection",), (*_PLAIN_FORMATS, "html")),
     "index": Usage(()),
     "train": Usage(("examples", "output"), ("table", "json", "html")),
     "classify": Usage(("classifier", "clips"), _PLAIN_FORMATS),
@@ -47,6 +49,8 @@ def check_usage(command: str, config: DictConfig) -> None:
         chosen = str(value(config, "format"))
         if chosen not in usage.formats:
             raise InputError(f"format: {command} has no format '{chosen}'{suggestion(chosen, usage.formats)}")
+    if command == "measure" and config.format == "html" and config.per != "recording":
+        raise InputError("format: html draws recordings' scales; for notes or labels, choose table, json or csv")
     _check_output(command, config)
 
 
@@ -54,13 +58,15 @@ def _check_output(command: str, config: DictConfig) -> None:
     """Refuse an output that cannot be written, or that would replace an input or somebody's labels."""
     destination = Destination.of(config)
     if destination.output is None:
+        if destination.format == "midi":
+            raise InputError("format=midi is not text, so it needs output=FILE.mid or output=FOLDER/")
         return
     if destination.is_folder:
         check_can_hold(destination.output)
         return
-    can_write_labels = set(EDITOR_FORMATS) <= set(USAGE[command].formats)
-    if destination.ends_in_slash and can_write_labels:
-        raise InputError(f"output: a folder takes a file for each recording, as {', '.join(EDITOR_FORMATS)}")
+    folder_formats = [format for format in FILE_FORMATS if format in USAGE[command].formats]
+    if destination.ends_in_slash and folder_formats:
+        raise InputError(f"output: a folder takes a file for each recording, as {', '.join(folder_formats)}")
     output = expand(destination.output)
     check_writable(output)
     _protect_inputs(output, command, config)
@@ -71,8 +77,8 @@ def _protect_inputs(output: Path, command: str, config: DictConfig) -> None:
     """Refuse an output that the command would read. Even ``overwrite=true`` does not allow that."""
     if not output.is_file():
         return
-    reads_labels = command in ("train", "evaluate")
-    for key in (*USAGE[command].required, "labels", "background"):
+    reads_labels = command in ("train", "evaluate", "measure")
+    for key in (*USAGE[command].required, "labels", "background", "transcriber"):
         if key == "output" or key not in config:
             continue
         given = value(config, key)

@@ -54,6 +54,10 @@ def _why_idle(command: str, config: dict[str, Any], key: str) -> str | None:
     if command in ("discover", "relate"):
         if group in ("model", "frontend", "features") and not setting.startswith("tracker"):
             return f"{command} compares the notes that tracker= hears, with no model"
+    elif command in ("transcribe", "measure"):
+        is_used = setting.startswith("tracker") or (command, group) == ("transcribe", "frontend")
+        if group in ("model", "frontend", "features") and not is_used:
+            return f"{command} takes the notes that tracker= hears, with no model"
     elif command == "train" and "trainer" in config:
         # `users` are the parts of the config that will be built, and so could refer to the key.
         users = [config["trainer"], config["model"]] if _refers_to(config["trainer"], "model") else config["trainer"]

@@ -27,6 +27,8 @@ _NULLABLE_TEXTS = frozenset(
         "index",
         "run_dir",
         "marks",
+        "transcriber",
+        "tonic",
         "model.weights",
         "executor.address",
         "model.reranker.coefficients",

@@ -19,8 +19,10 @@ from numpy.typing import NDArray
 
 from melodyhmm.features import bands
 from melodyhmm.features.analyser import Features
+from melodyhmm.features.notes.transcriber import Performance
 from melodyhmm.features.salience import CHROMA_FRAMES, LEAD, draw, to_chroma, unpack
 from melodyhmm.features.transcription import transcribe
+from melodyhmm.io.audio import Source
 from melodyhmm.io.voices import Voice
 
 _INNER_VOICE_STRENGTH = 0.75  # the salience of a written note outside the top voice, whose own is 1
@@ -152,12 +154,17 @@ class Part(ABC):
 
 
 class AudioPart(Part):
-    """A recording, read from the features that its tracker stored."""
+    """A recording, read from the features that its tracker stored. A pitch track is one without ``dynamics``."""
 
-    def __init__(self, store: FeatureStore, seconds: float, frame_seconds: float) -> None:
+    def __init__(self, store: FeatureStore, seconds: float, frame_seconds: float, dynamics: bool = True) -> None:
         self.store = store
         self.seconds = seconds
         self.frame_seconds = frame_seconds
+        self.dynamics = dynamics
+
+    def performance(self, sound: Source | None = None) -> Performance:
+        """Describe the recording to the transcriber, which hears a little better if it has the ``sound`` too."""
+        return Performance(self.store, self.frame_seconds, self.seconds, self.dynamics, sound if self.dynamics else None)
 
     @cached_property
     def notes(self) -> Voice:

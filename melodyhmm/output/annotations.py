@@ -191,17 +191,13 @@ EDITORS = {
 }
 
 
-def by_recording(sheet: Sheet, root: Path, suffix: str) -> dict[Path, Sheet]:
-    """Split a sheet into one for each recording that has annotations, by the relative path of its label file.
-
-    Those paths come from ``label_names``, and are where ``train`` looks for a recording's labels.
-    """
+def by_recording(sheet: Sheet) -> dict[str, Sheet]:
+    """Split a sheet into one for each recording that has annotations, by its name."""
     by_file: dict[str, list[Annotation]] = {}
     for annotation in sheet.annotations:
         by_file.setdefault(annotation.file, []).append(annotation)
-    names = label_names([*sheet.lengths, *by_file], root, suffix)
     return {
-        names[file]: Sheet(sheet.name, annotations, {file: sheet.lengths.get(file, 0.0)})
+        file: Sheet(sheet.name, annotations, {file: sheet.lengths.get(file, 0.0)})
         for file, annotations in by_file.items()
     }
 
@@ -209,6 +205,7 @@ def by_recording(sheet: Sheet, root: Path, suffix: str) -> dict[Path, Sheet]:
 def label_names(files: Iterable[str], root: Path, suffix: str) -> dict[str, Path]:
     """Name each recording's label file: its path inside the collection at ``root``, with a new ``suffix``.
 
+    That is where ``train`` looks for a recording's labels.
     Where two recordings of a folder share a stem, as ``a.wav`` and ``a.mp3`` do, the suffix is added to the whole name.
     """
     paths = {file: _inside(file, root) for file in files}

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.io.typed import name_pitch
+from melodyhmm.io.voices import Voice
 from melodyhmm.output.page import text
 
 _COLOURS = (
@@ -89,6 +90,12 @@ class _Canvas:
         shape = f'<path d="{outline}" {paint}><title>{text(box.label)}</title></path>'
         return f'{shape}<text x="{left}" y="{11 + 13 * row}">{text(box.label)}</text>'
 
+    def note(self, start: float, end: float, pitch: float) -> str:
+        """Draw a note as a bar that is a semitone high, and whose name shows under the pointer."""
+        outline = f"M{self.x(start)} {self.y(pitch + 0.5)}H{self.x(end)}V{self.y(pitch - 0.5)}H{self.x(start)}Z"
+        paint = f'fill="{colour(0)}" fill-opacity=".3" stroke="{colour(0)}"'
+        return f'<path d="{outline}" {paint}><title>{name_pitch(pitch)}</title></path>'
+
     def picture(self, shapes: Iterable[str], description: str) -> str:
         """Put the shapes into an SVG element, with the names of two pitches as its scale."""
         notes = (round(self.middle - self.reach / 2), round(self.middle + self.reach / 2))
@@ -111,6 +118,14 @@ def curve_picture(pitch: NDArray, step: float, seconds: float, size: tuple[int, 
     shapes = [canvas.box(box, row=number % 2) for number, box in enumerate(boxes)]
     shapes.append(canvas.curve(pitch, step, "#212529"))
     return canvas.picture(shapes, "The pitch curve")
+
+
+def notes_picture(notes: Voice, pitch: NDArray, step: float, seconds: float, size: tuple[int, int]) -> str:
+    """Draw notes, whose times count from the left edge, with a pitch curve. The rest is as for ``curve_picture``."""
+    canvas = _Canvas(notes.pitches, seconds, size)
+    shapes = [canvas.note(*note) for note in zip(*notes, strict=True)]
+    shapes.append(canvas.curve(pitch, step, "#212529"))
+    return canvas.picture(shapes, "The notes over the pitch curve")
 
 
 def curves_picture(curves: Sequence[NDArray], size: tuple[int, int]) -> str:

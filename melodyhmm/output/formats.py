@@ -6,6 +6,9 @@ from typing import Any
 from melodyhmm.output import figures, sheets, spreadsheets, tables
 from melodyhmm.output.annotations import Sheet
 from melodyhmm.output.hits import Hits
+from melodyhmm.output.note_files import midi_file, pitch_track
+from melodyhmm.output.note_page import note_page
+from melodyhmm.output.notes import Contours, Scales, Transcription
 from melodyhmm.output.pattern_page import pattern_page
 from melodyhmm.output.patterns import Patterns
 from melodyhmm.output.segment_page import segment_page
@@ -27,7 +30,13 @@ def _hit_page(hits: Hits) -> str:
     return hit_page(hits)
 
 
-# Each writer takes the result and gives text. The one named "sheet" gives annotations instead, which
+def _scale_page(scales: Scales) -> str:
+    from melodyhmm.output.scale_page import scale_page  # likewise
+
+    return scale_page(scales)
+
+
+# Each writer takes the result and gives text, or bytes for MIDI. The one named "sheet" gives annotations instead, which
 # `annotations.EDITORS` then write for Audacity, Sonic Visualiser, Praat or ELAN. `cli/usage.py` lists each
 # command's formats again, because it must not import torch; a test holds the two equal.
 WRITERS: dict[type[Result], dict[str, Callable[[Any], Any]]] = {
@@ -42,7 +51,7 @@ WRITERS: dict[type[Result], dict[str, Callable[[Any], Any]]] = {
     Segments: {
         "table": tables.segment_table,
         "json": _json,
-        "csv": spreadsheets.segment_csv,
+        "csv": spreadsheets.item_csv,
         "html": segment_page,
         "sheet": sheets.segment_sheet,
     },
@@ -53,6 +62,17 @@ WRITERS: dict[type[Result], dict[str, Callable[[Any], Any]]] = {
         "html": pattern_page,
         "sheet": sheets.pattern_sheet,
     },
+    Transcription: {
+        "table": tables.transcription_table,
+        "json": _json,
+        "csv": spreadsheets.item_csv,
+        "html": note_page,
+        "sheet": sheets.note_sheet,
+        "midi": midi_file,
+        "f0": pitch_track,
+    },
+    Scales: {"table": tables.scale_table, "json": _json, "csv": spreadsheets.scale_csv, "html": _scale_page},
+    Contours: {"table": tables.contour_table, "json": _json, "csv": spreadsheets.item_csv},
     Predictions: {"table": tables.prediction_table, "json": _json, "csv": spreadsheets.prediction_csv},
     Relations: {"table": tables.relation_table, "json": _json, "csv": spreadsheets.relation_csv},
     Measurement: {"table": figures.measurement_table, "json": _json, "csv": figures.measurement_csv},
@@ -61,8 +81,8 @@ WRITERS: dict[type[Result], dict[str, Callable[[Any], Any]]] = {
 }
 
 
-def write(result: Result, format: str) -> str:
-    """Write a result as text, in any of its formats but those of the editors."""
+def write(result: Result, format: str) -> Any:
+    """Write a result as text, or for MIDI as bytes, in any of its formats but those of the editors."""
     return WRITERS[type(result)][format](result)
 
 

@@ -1,14 +1,12 @@
 """Hits as one HTML page, with every hit's picture and sound inside it."""
 
-from base64 import b64encode
-
 from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError
 from melodyhmm.features.bands import SAMPLE_RATE
 from melodyhmm.output.excerpts import excerpts
 from melodyhmm.output.hits import Hit, Hits, batch_summary, by_query, place_in_file
-from melodyhmm.output.page import page, player, text, unreadable
+from melodyhmm.output.page import image, page, player, text, unreadable
 from melodyhmm.output.pictures import MARGIN_SECONDS, hit_png, overlay_png
 from melodyhmm.output.text import clock
 from melodyhmm.results.base import context_of
@@ -37,7 +35,7 @@ def _query_heading(hits: Hits, query: str, found: list[Hit]) -> list[str]:
         parts.append("<p>No match.</p>")
     elif len(matches) > 1:
         picture = overlay_png(matches, context_of(hits).melodies.get(query))
-        parts.append(_image(picture, "The matches' pitch curves over the query"))
+        parts.append(image(picture, "The matches' pitch curves over the query"))
     return parts
 
 
@@ -61,7 +59,7 @@ def _card(hit: Hit, samples: NDArray | None) -> str:
             samples = excerpts([hit], SAMPLE_RATE, MARGIN_SECONDS)[0]
         margin = round(min(MARGIN_SECONDS, hit.start) * SAMPLE_RATE)
         from_its_start = samples[min(margin, len(samples) - 1) :]
-        media = _image(hit_png(hit, samples), "Pitch salience with the matched notes") + player(from_its_start)
+        media = image(hit_png(hit, samples), "Pitch salience with the matched notes") + player(from_its_start)
     except FileError as error:
         media = unreadable(error)
     return f"<article><h3>{hit.rank}. {text(hit.file)}</h3><p>{' · '.join(_facts(hit))}</p>{media}</article>"
@@ -83,7 +81,3 @@ def _facts(hit: Hit) -> list[str]:
     if hit.query_end:
         facts.append(f"{clock(hit.query_start or 0)} to {clock(hit.query_end)} of the query")
     return facts
-
-
-def _image(png: bytes, description: str) -> str:
-    return f'<img alt="{description}" src="data:image/png;base64,{b64encode(png).decode()}">'

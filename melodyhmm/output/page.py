@@ -29,7 +29,8 @@ img, audio, svg {{ width: 100% }}
 pre {{ overflow-x: auto }}
 svg text {{ font-size: 11px; fill: #343a40 }}
 .row {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(11.5rem, 1fr)); gap: .5rem }}
-.row audio {{ height: 2rem }}
+.pair {{ display: grid; grid-template-columns: 1fr 1fr; gap: .5rem }}
+.row audio, .pair audio {{ height: 2rem }}
 figure {{ margin: 0; padding-left: .4rem; border-left: 4px solid #dee2e6; font-size: .85rem }}
 </style>
 <h1>melodyhmm report</h1>
@@ -51,6 +52,11 @@ def page(body: Iterable[str], skipped: Sequence[FileError] = ()) -> str:
 def text(value: str) -> str:
     """Escape a user's text, so that a page shows it and does not run it."""
     return escape(printable(value))
+
+
+def image(png: bytes, description: str) -> str:
+    """Write an image element that holds a PNG file."""
+    return f'<img alt="{description}" src="data:image/png;base64,{b64encode(png).decode()}">'
 
 
 def player(samples: NDArray) -> str:

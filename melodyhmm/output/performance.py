@@ -7,14 +7,13 @@ from numpy.typing import NDArray
 
 from melodyhmm.features.bands import FRAME_SECONDS
 from melodyhmm.io.voices import Voice
+from melodyhmm.output.midi import midi_of
 from melodyhmm.results.findings import provenance_of
 from melodyhmm.results.hit import PlainHit
 
 if TYPE_CHECKING:
     from pretty_midi import PrettyMIDI
 
-_TICKS_A_BEAT = 960  # at 120 beats a minute, which is finer than a millisecond
-_VELOCITY = 80
 
 
 def played_notes(hit: PlainHit) -> Voice:
@@ -42,18 +41,7 @@ def contour_of(hit: PlainHit) -> tuple[NDArray, NDArray]:
 
 def as_midi(hit: PlainHit) -> "PrettyMIDI":
     """Write the notes that were heard at a hit as MIDI, each with a bend for its fraction of a semitone."""
-    import pretty_midi  # slow to import
-
-    instrument = pretty_midi.Instrument(0)
-    for start, end, pitch in np.column_stack(played_notes(hit)).tolist():
-        if 0 <= pitch <= 127 and end > start:
-            key = round(pitch)
-            bend = pretty_midi.semitones_to_pitch_bend(pitch - key)
-            instrument.notes.append(pretty_midi.Note(_VELOCITY, key, start, end))
-            instrument.pitch_bends.append(pretty_midi.PitchBend(bend, start))
-    midi = pretty_midi.PrettyMIDI(resolution=_TICKS_A_BEAT)
-    midi.instruments.append(instrument)
-    return midi
+    return midi_of({"": played_notes(hit)})
 
 
 def in_query_terms(hit: PlainHit, written: Voice) -> tuple[NDArray, NDArray]:

@@ -1,7 +1,9 @@
 """Convert each kind of result into a ``Sheet``: the annotations for a file of Audacity, Praat or another editor."""
 
+from melodyhmm.io.typed import name_pitch
 from melodyhmm.output.annotations import Sheet
 from melodyhmm.output.hits import Hit, Hits
+from melodyhmm.output.notes import Transcription
 from melodyhmm.output.patterns import Patterns, pattern_name
 from melodyhmm.output.segments import Segments
 from melodyhmm.results.base import context_of
@@ -36,6 +38,15 @@ def segment_sheet(segments: Segments) -> Sheet:
         for segment in segments
     ]
     return Sheet("labels", annotations, context_of(segments).lengths)
+
+
+def note_sheet(transcription: Transcription) -> Sheet:
+    """Label each note with its name and its cents, as in ``E4+48c``, which is how teaching reads notes."""
+    annotations = [
+        Annotation(note.file, note.start, note.end, name_pitch(note.pitch), note.pitch, group="all")
+        for note in transcription
+    ]
+    return Sheet("notes", annotations, context_of(transcription).lengths)
 
 
 def pattern_sheet(patterns: Patterns) -> Sheet:

@@ -1,14 +1,16 @@
 """Each kind of result as CSV. Programs read these columns by position, so a new one goes at the end."""
 
+from typing import Any
+
 from melodyhmm.output.hits import Hits
+from melodyhmm.output.notes import Scales
 from melodyhmm.output.patterns import Patterns, occurrence_row
-from melodyhmm.output.segments import Segments
 from melodyhmm.output.text import as_csv
+from melodyhmm.results.base import Results, columns_of
 from melodyhmm.results.hit import AlignedNote
 from melodyhmm.results.patterns import OCCURRENCE_COLUMNS
 from melodyhmm.results.predictions import Predictions
 from melodyhmm.results.relations import Relations, group_numbers
-from melodyhmm.results.segments import SEGMENT_COLUMNS
 
 _HIT_COLUMNS = (
     "query",
@@ -51,10 +53,19 @@ def _cents_sharp(note: AlignedNote) -> int | None:
     return None if note.played is None else round(100 * (note.played - note.pitch))
 
 
-def segment_csv(segments: Segments) -> str:
-    """Write a row for each segment."""
-    rows = [list(segment.to_dict().values()) for segment in segments]
-    return as_csv([SEGMENT_COLUMNS, *rows])
+def item_csv(results: Results[Any]) -> str:
+    """Write a row for each segment, note or other item, with the columns that its JSON has."""
+    rows = [list(item.to_dict().values()) for item in results]
+    return as_csv([columns_of(results), *rows])
+
+
+def scale_csv(scales: Scales) -> str:
+    """Write a row for each degree of each scale."""
+    rows = []
+    for scale in scales:
+        for degree in scale.degrees:
+            rows.append((scale.file, scale.tuning, scale.a4, scale.tonic, degree.cents, degree.share, degree.spread))
+    return as_csv([("file", "tuning", "a4", "tonic", "cents", "share", "spread"), *rows])
 
 
 def pattern_csv(patterns: Patterns) -> str:

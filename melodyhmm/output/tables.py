@@ -3,11 +3,14 @@
 import numpy as np
 
 from melodyhmm.errors import printable
+from melodyhmm.io.typed import name_pitch
 from melodyhmm.output.hits import Hit, Hits, batch_summary, by_query, place_in_file
+from melodyhmm.output.notes import Contours, Scales, Transcription, by_file
 from melodyhmm.output.patterns import Patterns, pattern_heading
 from melodyhmm.output.segments import Segments
 from melodyhmm.output.text import as_table, clock
 from melodyhmm.results.base import context_of
+from melodyhmm.results.notes import Scale
 from melodyhmm.results.patterns import Pattern, PatternOccurrence
 from melodyhmm.results.predictions import Prediction, Predictions
 from melodyhmm.results.relations import Relations, group_numbers
@@ -85,6 +88,51 @@ def segment_table(segments: Segments) -> str:
         for segment in segments
     ]
     return as_table(("start", "end", "label", "probability", "file"), rows, left=(2, 4))
+
+
+def transcription_table(transcription: Transcription) -> str:
+    """Write a heading for each recording, and a row for each of its notes."""
+    sections = []
+    for file, notes in by_file(transcription).items():
+        if not notes:
+            sections.append(f"{printable(file)}: no notes\n")
+            continue
+        rows = [
+            (f"{note.start:.2f}", f"{note.end:.2f}", name_pitch(note.pitch), f"{note.pitch:.2f}", f"{note.probability:.2f}")
+            for note in notes
+        ]
+        heading = f"{printable(file)}: tuned {transcription.tunings[file]:+} cents from A4 = 440 Hz\n"
+        sections.append(heading + as_table(("start", "end", "note", "pitch", "probability"), rows, left=(2,)))
+    return "\n".join(sections)
+
+
+def scale_table(scales: Scales) -> str:
+    """Write a heading for each scale, and a row for each of its degrees."""
+    return "\n".join(f"{scale_heading(scale)}\n{degree_table(scale)}" for scale in scales) or "no notes\n"
+
+
+def scale_heading(scale: Scale) -> str:
+    """Say whose scale it is, with its tuning and its tonic."""
+    if scale.file is None or scale.tonic is None:
+        return "all recordings, each from its own tonic"
+    return f"{printable(scale.file)}: tuned {scale.tuning:+} cents (A4 = {scale.a4} Hz), tonic {name_pitch(scale.tonic)}"
+
+
+def degree_table(scale: Scale) -> str:
+    rows = [(degree.cents, f"{degree.share:.0%}", degree.spread) for degree in scale.degrees]
+    return as_table(("cents", "share", "spread"), rows)
+
+
+def contour_table(contours: Contours) -> str:
+    """Write a row for each note or segment."""
+    if not contours:
+        return "nothing to measure\n"
+    header = ("start", "end", "label", "range", "slope", "vibrato Hz", "± cents", "file")
+    rows = []
+    for each in contours:
+        measures = (each.range, each.slope, each.vibrato_rate, each.vibrato_extent)
+        rows.append((f"{each.start:.2f}", f"{each.end:.2f}", each.label, *measures, each.file))
+    return as_table(header, rows, left=(2, 7))
 
 
 def pattern_table(patterns: Patterns) -> str:

@@ -108,6 +108,11 @@ def context_of(results: Results[Any]) -> Context:
     return results._context
 
 
+def columns_of(results: Results[Any]) -> tuple[str, ...]:
+    """Return the keys of each item's dictionary, which are known even if there are no items."""
+    return results._columns
+
+
 def skipped_rows(skipped: list[FileError]) -> list[dict[str, str]]:
     """Convert the errors of the files that could not be used into the dictionaries that JSON output lists."""
     return [{"file": problem.file, "reason": problem.reason} for problem in skipped]

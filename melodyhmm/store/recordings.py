@@ -106,7 +106,7 @@ class Recording:
         if self.midi:
             return NoteParts(*note_tables([self]))
         store = _RepairingStore(self) if self.features is None else InMemory(self.features)
-        return [AudioPart(store, self.seconds, self.analyser.frame_seconds)]
+        return [AudioPart(store, self.seconds, self.analyser.frame_seconds, dynamics=not is_pitch_track(self.name))]
 
     def repair(self, damaged: EntryPlace | None) -> None:
         """Get the features back after a read at the place ``damaged`` has failed.

@@ -8,7 +8,7 @@ from fastapi import Response
 
 from melodyhmm.errors import printable
 from melodyhmm.io.files import encode_text
-from melodyhmm.output.annotations import EDITORS, Sheet, by_recording
+from melodyhmm.output.annotations import EDITORS, Sheet, by_recording, label_names
 
 
 def attachment(body: bytes, name: str, media_type: str) -> Response:
@@ -23,7 +23,9 @@ def csv_download(text: str, name: str) -> Response:
 def labels_zip(sheet: Sheet, root: Path, editor: str) -> Response:
     """Make a ZIP file with a label file for each recording, at the recording's path in the collection at ``root``."""
     suffix, write_labels = EDITORS[editor]
-    sheets = by_recording(sheet, root, suffix)
+    own_sheets = by_recording(sheet)
+    paths = label_names([*sheet.lengths, *own_sheets], root, suffix)
+    sheets = {paths[file]: own_sheet for file, own_sheet in own_sheets.items()}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
         for path, name in _names_in_archive(list(sheets)).items():

@@ -76,7 +76,7 @@ def _timed_syllables(rng: Generator, talker: Talker, groups: list[list[Played]])
     """Give each group of notes the next syllable. Its consonant takes its time from the note before."""
     first = rng.integers(len(talker.syllables))
     spoken = [talker.syllables[(first + number) % len(talker.syllables)] for number in range(len(groups))]
-    slowness = 2 ** rng.uniform(-0.5, 0.8) / SPEECH_RATE  # seconds for a consonant's frame
+    slowness = 2 ** rng.uniform(-0.7, 0.6) / SPEECH_RATE  # seconds for a consonant's frame
     detached = rng.choice((0.03, 0.15, 0.7), p=(0.5, 0.35, 0.15))
     begins = []
     for syllable, group, before in zip(spoken, groups, [None, *groups], strict=False):
@@ -105,7 +105,7 @@ def _reading(rng: Generator, talker: Talker, timed: list[_SungSyllable], time: N
     for spoken, sung, is_before_rest in timed:
         # A vowel's edges keep about their speed, and its middle is stretched.
         edge_frames = min(4, (spoken.vowel_end - spoken.vowel_start) / 3)
-        edge_seconds = min(rng.uniform(1, 2) * edge_frames / SPEECH_RATE, (sung.vowel_end - sung.vowel_start) / 3)
+        edge_seconds = min(rng.uniform(1, 3) * edge_frames / SPEECH_RATE, (sung.vowel_end - sung.vowel_start) / 3)
         seconds = [sung.first, sung.vowel_start, sung.vowel_start + edge_seconds, sung.vowel_end - edge_seconds]
         places = [spoken.first, spoken.vowel_start, spoken.vowel_start + edge_frames, spoken.vowel_end - edge_frames]
         # Before a rest, an open vowel must not move towards the consonant that followed it in speech.
@@ -137,6 +137,20 @@ def _dynamics(rng: Generator, timed: list[_SungSyllable], time: NDArray) -> NDAr
             dip = np.exp(-0.5 * ((time - sung.first + 0.025) / rng.uniform(0.015, 0.035)) ** 2)
             gains -= rng.uniform(6, 22) * NATS_PER_DECIBEL * dip
     return gains + gate
+
+
+def _effort(rng: Generator, timed: list[_SungSyllable], time: NDArray) -> NDArray:
+    """Shape the log power that a singer holds back: a gentle note starts soft and dull, and only then opens."""
+    effort = rng.uniform(0, 0.3) * wander(rng, len(time), 0.25)
+    gentle_share = rng.choice((0.1, 0.4, 0.9))
+    after_rests = [True, *(syllable.is_before_rest for syllable in timed)]
+    for (_, sung, _), is_after_rest in zip(timed, after_rests, strict=False):
+        if rng.random() < gentle_share + 0.3 * is_after_rest:
+            opening = min(rng.uniform(0.06, 0.3), 0.6 * (sung.note_end - sung.vowel_start))
+            held_back = rng.uniform(0.3, 2.0 + is_after_rest)
+            knots = (sung.first - 0.04, sung.vowel_start, sung.vowel_start + opening)
+            effort -= np.interp(time, knots, (0, held_back, 0))
+    return effort
 
 
 def _untrained_pitch(rng: Generator, aimed: list[Played], heard: list[Played], time: NDArray) -> NDArray:
@@ -205,7 +219,9 @@ def singer(rng: Generator, talker: Talker, notes: list[Played], seconds: float) 
     bins, colour = timbre(rng, float(np.median(pitch)))
     under_peak = (rows_at(speech.level, frames) - peaks).clip(-4, 0)
     gains = _dynamics(rng, timed, time) - peaks - rng.uniform(-0.2, 0.6) * under_peak
-    envelope = np.exp(rows_at(speech.envelope, frames)[:, bins] + colour + gains[:, None])
+    # Effort changes the high partials more than the low ones.
+    opened = _effort(rng, timed, time)[:, None] * (0.7 + rng.uniform(0, 0.5) * np.log2(1 + BIN_HZ / 500))
+    envelope = np.exp(rows_at(speech.envelope, frames)[:, bins] + colour + gains[:, None] + opened)
     aperiodicity = rows_at(speech.aperiodicity, frames) ** 2 ** rng.uniform(-1.3, 1)  # from breathy to clear
     jitter = rng.choice((0.02, 0.05, 0.2), p=(0.5, 0.35, 0.15)) * rng.standard_normal(len(time))
     hz = np.where(np.isnan(tremor), 0, 440 * 2 ** ((pitch + jitter - 69) / 12))

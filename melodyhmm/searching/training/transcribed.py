@@ -11,13 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from melodyhmm.errors import FileError, InputError
+from melodyhmm.errors import FileError
 from melodyhmm.features.parts import AudioPart
-from melodyhmm.io.labels.label import Label, stretches
+from melodyhmm.io.labels.notes import notes_in
 from melodyhmm.io.labels.reading import read_labels
 from melodyhmm.io.lines import top_voice
 from melodyhmm.io.pieces import MIDI_SUFFIXES, read_tracks
-from melodyhmm.io.typed import parse_pitch
 from melodyhmm.io.voices import Voice
 from melodyhmm.searching.models.note_hmm.bank import STATES, NoteBank
 from melodyhmm.store.workspace import Workspace
@@ -27,7 +26,6 @@ _UNITS_PER_PHRASE = 24
 _FRAMES_PER_UNIT = 256
 # A recording's first note starts where its level first passes this share of the loudest frame's.
 _ONSET_LEVEL = 0.1
-_REST_LABELS = ("r", "rest", "sil")
 
 
 class PlayedUnit(NamedTuple):
@@ -143,24 +141,7 @@ def _highest_voice(midi: Path) -> Voice:
 
 def _labelled_notes(labels: Path) -> Voice:
     """Read the notes of a file of labels, in order and without the rests."""
-    notes = []
-    for label in stretches(read_labels(labels).labels):
-        pitch = _pitch_of(label)
-        if pitch is not None:
-            notes.append((label.start, label.end, pitch))
-    if not notes:
+    notes = notes_in(read_labels(labels).labels)
+    if not len(notes.starts):
         raise FileError(labels, "no notes in the labels")
-    return Voice(*np.array(sorted(notes)).T)
-
-
-def _pitch_of(label: Label) -> float | None:
-    """Read a label as a MIDI number or a note's name. A rest gives ``None``."""
-    text = label.text.lower()
-    if text in _REST_LABELS:
-        return None
-    if text.isdecimal():
-        return float(text)
-    try:
-        return parse_pitch(text)
-    except InputError as error:
-        raise label.error(f"'{text}': {error}") from None
+    return notes

@@ -16,6 +16,7 @@ include: null
 exclude: null
 network: null
 marks: auto
+transcriber: null
 host: 127.0.0.1
 port: 8000
 top: 10

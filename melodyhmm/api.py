@@ -273,7 +273,16 @@ def transcribe(
     Example:
         >>> melodyhmm.transcribe("take.wav").to_midi().write("take.mid")
     """
-    settings = given_keywords(frontend=frontend, include=include, exclude=exclude, tracker=tracker, index=index, device=device, workers=workers, **overrides)
+    settings = given_keywords(
+        frontend=frontend,
+        include=include,
+        exclude=exclude,
+        tracker=tracker,
+        index=index,
+        device=device,
+        workers=workers,
+        **overrides,
+    )
     with _opened("transcribe", collection, settings) as music:
         return music.transcribe(transcriber, fineness)
 
@@ -318,7 +327,9 @@ def measure(
     Example:
         >>> melodyhmm.measure("take.wav", per="note").to_dataframe().vibrato_rate.median()
     """
-    settings = given_keywords(include=include, exclude=exclude, tracker=tracker, index=index, device=device, workers=workers, **overrides)
+    settings = given_keywords(
+        include=include, exclude=exclude, tracker=tracker, index=index, device=device, workers=workers, **overrides
+    )
     with _opened("measure", collection, settings) as music:
         return music.measure({"per": per, "tonic": tonic, "labels": labels, "tier": tier}, transcriber, fineness)
 

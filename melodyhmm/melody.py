@@ -48,6 +48,7 @@ class Melody:
         source: That file, or its samples.
         piece: The tune's number, if the file is a book of tunes.
         title: The tune's title, if the file gives one.
+        places: The bar and the beat of each note that is not a rest, if the tune is from a score.
 
     Raises:
         InputError: If there are too few notes to search for, or the melody is beyond the limits of a query.
@@ -66,6 +67,7 @@ class Melody:
     source: object = field(default=None, compare=False, repr=False)
     piece: int | None = field(default=None, compare=False)
     title: str | None = field(default=None, compare=False)
+    places: tuple[tuple[int, float], ...] = field(default=(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         required_notes = [note for note in self.notes if note.pitches and not note.optional]
@@ -108,7 +110,7 @@ class Melody:
             for group_first, group_last in self.repeats
             if first <= group_first and group_last < last
         )
-        return replace(self, notes=self.notes[first:last], repeats=repeats, offset=offset, also_heard=())
+        return replace(self, notes=self.notes[first:last], repeats=repeats, offset=offset, also_heard=(), places=())
 
     def legato(self, merge_repeated: bool) -> "Melody":
         """Return the melody without rests, each of which lengthens the note before it, as if the pitch were held.
@@ -142,7 +144,7 @@ class Melody:
             # A rest that opens a group has gone into the note before the group.
             first_sounding = next(index for index in range(first, last + 1) if self.notes[index].pitches)
             repeats.append((new_indices[first_sounding], new_indices[last]))
-        return replace(self, notes=tuple(notes), repeats=tuple(repeats))
+        return replace(self, notes=tuple(notes), repeats=tuple(repeats), places=())
 
     def successors(self) -> list[tuple[int, int, int]]:
         """List every way in which a performance can go on from one note to another.

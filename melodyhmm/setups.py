@@ -24,7 +24,14 @@ _QUERY_KEYS = ("bpm", *_PASSAGE_KEYS)
 _SEARCH_KEYS = tuple(field.name for field in fields(SearchSettings))
 # The keys that one call can change without building a new model. Users' copies of older configs lack some.
 _PLAIN_KEYS = (*_SEARCH_KEYS, *_QUERY_KEYS)
-_PLAIN_KEYS_OF = {"search": _PLAIN_KEYS, "label": _QUERY_KEYS, "discover": (), "relate": (), "transcribe": (), "measure": ()}
+_PLAIN_KEYS_OF = {
+    "search": _PLAIN_KEYS,
+    "label": _QUERY_KEYS,
+    "discover": (),
+    "relate": (),
+    "transcribe": (),
+    "measure": (),
+}
 _FIXED_KEYS = ("collection", "index", "device", "workers", "executor")  # no call can change these
 
 

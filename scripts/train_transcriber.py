@@ -1,6 +1,6 @@
 """Train the shipped transcriber from nothing, on the takes of ``scripts.render_notes``.
 
-    python -m scripts.train_transcriber TAKES WEIGHTS.safetensors [--steps 10000]
+python -m scripts.train_transcriber TAKES WEIGHTS.safetensors [--steps 10000]
 """
 
 import argparse

@@ -310,6 +310,7 @@ example:
 keys:
   collection=       an audio, MIDI, MusicXML, ABC or kern file, or a folder
   marks=auto        the folder for marks, classifiers and proposals; auto is in your data folder, null keeps none
+  transcriber=      a file from melodyhmm train trainer=transcriber, for the page's notes
   host=127.0.0.1    any other host opens the collection to the network, with no password
   port=8000         0 takes any free port
   inputs=auto       for teaching, as are learning_rate=, steps= and seed=; see melodyhmm train --help

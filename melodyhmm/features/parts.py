@@ -164,7 +164,9 @@ class AudioPart(Part):
 
     def performance(self, sound: Source | None = None) -> Performance:
         """Describe the recording to the transcriber, which hears a little better if it has the ``sound`` too."""
-        return Performance(self.store, self.frame_seconds, self.seconds, self.dynamics, sound if self.dynamics else None)
+        return Performance(
+            self.store, self.frame_seconds, self.seconds, self.dynamics, sound if self.dynamics else None
+        )
 
     @cached_property
     def notes(self) -> Voice:

@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from numpy.typing import NDArray
+
 from melodyhmm.errors import FileError, InputError, printable
 from melodyhmm.io.files import HEAD_BYTES, PathLike, decode_text, describe_foreign, read_head, read_limited
 from melodyhmm.io.midi.events import HEADER
@@ -24,9 +26,10 @@ from melodyhmm.io.notation.playing import play
 from melodyhmm.io.notation.xml import LARGEST_XML, ZIP_SIGNATURE, unpacked_score
 from melodyhmm.io.passage import WHOLE, Passage
 from melodyhmm.io.tune_choice import tune_of
-from melodyhmm.io.voices import Piece, Track
+from melodyhmm.io.voices import Piece, Track, voice_of
 from melodyhmm.melody import Melody
 
+_ROUNDING_SECONDS = 1e-4  # a note that starts so little before a bar is on its first beat
 MIDI_SUFFIXES = (".mid", ".midi", ".kar", ".rmi", ".smf")
 _READ_FORMATS = {
     "MIDI": MIDI_SUFFIXES,
@@ -311,4 +314,14 @@ def tune_in(piece: Piece, name: str, passage: Passage, track: int | str | None) 
     if not cut_tracks:
         raise InputError("no notes between query_start and query_end")
     melody = tune_of(name, cut_tracks, track)
-    return replace(melody, has_tempo=piece.has_tempo, title=piece.title)
+    places = () if piece.beats is None else _places_of(melody, piece.beats)
+    return replace(melody, has_tempo=piece.has_tempo, title=piece.title, places=places)
+
+
+def _places_of(melody: Melody, beats: NDArray) -> tuple[tuple[int, float], ...]:
+    """Find the bar and the beat of each of a melody's notes, by the ``beats`` of the piece that it was taken from."""
+    starts = melody.offset + voice_of(melody).starts
+    rows = beats[:, 0].searchsorted(starts + _ROUNDING_SECONDS, "right") - 1
+    seconds, bars, first_beats, rates = beats[rows].T
+    in_bar = first_beats + (starts - seconds) * rates
+    return tuple(zip(bars.astype(int).tolist(), in_bar.round(3).tolist(), strict=True))

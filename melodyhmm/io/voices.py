@@ -74,6 +74,8 @@ class Piece(NamedTuple):
         bars: ``[bars, 2]``, the start in seconds and the number of each bar, as they are played. MIDI has none.
         has_tempo: False for a score that marks no tempo, whose times are then those of a default one.
         number: The place of the piece in its file, from 1.
+        beats: ``[rows, 4]``, with a row wherever a bar begins or the tempo changes: the second, the bar's number, the
+            beat and the beats in a second. Beats are quarter notes, and count from 1 in each bar. MIDI has none.
     """
 
     tracks: list[Track]
@@ -81,6 +83,7 @@ class Piece(NamedTuple):
     bars: NDArray | None = None
     has_tempo: bool = True
     number: int = 1
+    beats: NDArray | None = None
 
 
 def together(voices: Sequence[Voice]) -> tuple[Voice, NDArray]:

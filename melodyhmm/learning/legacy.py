@@ -16,6 +16,7 @@ from torch.nn import functional as F
 
 from melodyhmm.errors import require_number
 from melodyhmm.features.analyser import Analyser
+from melodyhmm.features.frame_network import Trunk, seeded, two_blocks
 from melodyhmm.features.parts import Part
 from melodyhmm.io.files import PathLike
 from melodyhmm.io.stored import Stored
@@ -36,7 +37,6 @@ from melodyhmm.learning.decoding import Guess, decode
 from melodyhmm.learning.ensemble import mean_opinion, surest_mean
 from melodyhmm.learning.inputs.base import STEPS_A_FRAME, Times, as_frames, frame_means
 from melodyhmm.learning.labeller import by_frame, decoder_on
-from melodyhmm.features.frame_network import Trunk, seeded, two_blocks
 from melodyhmm.learning.scorers import ExemplarScorer, Scorer
 from melodyhmm.semimarkov import SemiMarkovCRF
 from melodyhmm.store.recordings import Recording

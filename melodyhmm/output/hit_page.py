@@ -7,6 +7,7 @@ from melodyhmm.features.bands import SAMPLE_RATE
 from melodyhmm.output.excerpts import excerpts
 from melodyhmm.output.hits import Hit, Hits, batch_summary, by_query, place_in_file
 from melodyhmm.output.page import image, page, player, text, unreadable
+from melodyhmm.output.performance_picture import performance_picture
 from melodyhmm.output.pictures import MARGIN_SECONDS, hit_png, overlay_png
 from melodyhmm.output.text import clock
 from melodyhmm.results.base import context_of
@@ -60,6 +61,8 @@ def _card(hit: Hit, samples: NDArray | None) -> str:
         margin = round(min(MARGIN_SECONDS, hit.start) * SAMPLE_RATE)
         from_its_start = samples[min(margin, len(samples) - 1) :]
         media = image(hit_png(hit, samples), "Pitch salience with the matched notes") + player(from_its_start)
+        if hit.match:
+            media += performance_picture(hit.notes)
     except FileError as error:
         media = unreadable(error)
     return f"<article><h3>{hit.rank}. {text(hit.file)}</h3><p>{' · '.join(_facts(hit))}</p>{media}</article>"

@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from pretty_midi import PrettyMIDI
 
 
-
 def played_notes(hit: PlainHit) -> Voice:
     """Return a hit's notes with the pitches that were measured, which are NaN where none was heard."""
     rows = [(note.start, note.end, np.nan if note.played is None else note.played) for note in hit.notes]

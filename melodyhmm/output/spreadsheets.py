@@ -7,7 +7,6 @@ from melodyhmm.output.notes import Scales
 from melodyhmm.output.patterns import Patterns, occurrence_row
 from melodyhmm.output.text import as_csv
 from melodyhmm.results.base import Results, columns_of
-from melodyhmm.results.hit import AlignedNote
 from melodyhmm.results.patterns import OCCURRENCE_COLUMNS
 from melodyhmm.results.predictions import Predictions
 from melodyhmm.results.relations import Relations, group_numbers
@@ -29,7 +28,8 @@ _HIT_COLUMNS = (
     "title",
     "measure",
 )
-_NOTE_COLUMNS = ("query", "rank", "file", "match", "note", "start", "end", "pitch", "played", "cents")
+_NOTE_FIELDS = ("start", "end", "pitch", "played", "cents", "query_note", "bar", "beat", "tempo")
+_NOTE_COLUMNS = ("query", "rank", "file", "match", "note", *_NOTE_FIELDS)
 
 
 def hit_csv(hits: Hits) -> str:
@@ -44,13 +44,8 @@ def note_csv(hits: Hits) -> str:
     for hit in hits:
         about_hit = (hit.query, hit.rank, hit.file, hit.match)
         for number, note in enumerate(hit.notes, 1):
-            rows.append((*about_hit, number, note.start, note.end, note.pitch, note.played, _cents_sharp(note)))
+            rows.append((*about_hit, number, *(getattr(note, name) for name in _NOTE_FIELDS)))
     return as_csv([_NOTE_COLUMNS, *rows])
-
-
-def _cents_sharp(note: AlignedNote) -> int | None:
-    """Compute how many cents a note was played above its place in the hit's key, if a pitch was heard."""
-    return None if note.played is None else round(100 * (note.played - note.pitch))
 
 
 def item_csv(results: Results[Any]) -> str:

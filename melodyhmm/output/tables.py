@@ -98,7 +98,13 @@ def transcription_table(transcription: Transcription) -> str:
             sections.append(f"{printable(file)}: no notes\n")
             continue
         rows = [
-            (f"{note.start:.2f}", f"{note.end:.2f}", name_pitch(note.pitch), f"{note.pitch:.2f}", f"{note.probability:.2f}")
+            (
+                f"{note.start:.2f}",
+                f"{note.end:.2f}",
+                name_pitch(note.pitch),
+                f"{note.pitch:.2f}",
+                f"{note.probability:.2f}",
+            )
             for note in notes
         ]
         heading = f"{printable(file)}: tuned {transcription.tunings[file]:+} cents from A4 = 440 Hz\n"
@@ -115,7 +121,9 @@ def scale_heading(scale: Scale) -> str:
     """Say whose scale it is, with its tuning and its tonic."""
     if scale.file is None or scale.tonic is None:
         return "all recordings, each from its own tonic"
-    return f"{printable(scale.file)}: tuned {scale.tuning:+} cents (A4 = {scale.a4} Hz), tonic {name_pitch(scale.tonic)}"
+    return (
+        f"{printable(scale.file)}: tuned {scale.tuning:+} cents (A4 = {scale.a4} Hz), tonic {name_pitch(scale.tonic)}"
+    )
 
 
 def degree_table(scale: Scale) -> str:

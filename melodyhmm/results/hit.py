@@ -34,20 +34,43 @@ class _NoteTuple(NamedTuple):
 class AlignedNote(_NoteTuple):
     """One note of the query as it was found.
 
-    It unpacks as ``start, end, pitch``, because programs rely on that. ``played`` is an attribute beside the tuple.
+    It unpacks as ``start, end, pitch``, because programs rely on that. The other attributes stand beside the tuple, and
+    are ``None`` where they are not known.
 
     Attributes:
         start, end: seconds in the recording, as heard.
-        pitch: the query's MIDI number, moved to the hit's key.
-        played: the MIDI number that was measured there, with its fraction; ``None`` if no pitch was heard.
+        pitch: the query's MIDI number, moved to the hit's key and to the performance's tuning.
+        played: the MIDI number that was measured there, with its fraction.
+        query_note: which of the query's notes it is, from 1. Rests are not counted.
+        bar, beat: its place, if the query is a score. Beats are quarter notes, and count from 1 in each bar.
+        tempo: played speed over written speed, from its start to the next note's.
     """
 
     played: float | None = None
+    query_note: int | None = None
+    bar: int | None = None
+    beat: float | None = None
+    tempo: float | None = None
 
-    def __new__(cls, start: float, end: float, pitch: float, played: float | None = None) -> Self:
+    def __new__(
+        cls,
+        start: float,
+        end: float,
+        pitch: float,
+        played: float | None = None,
+        query_note: int | None = None,
+        bar: int | None = None,
+        beat: float | None = None,
+        tempo: float | None = None,
+    ) -> Self:
         note = super().__new__(cls, start, end, pitch)
-        note.played = played
+        vars(note).update(played=played, query_note=query_note, bar=bar, beat=beat, tempo=tempo)
         return note
+
+    @property
+    def cents(self) -> int | None:
+        """By how many cents it was played above ``pitch``."""
+        return None if self.played is None else round(100 * (self.played - self.pitch))
 
     def __repr__(self) -> str:
         return f"AlignedNote(start={self.start!r}, end={self.end!r}, pitch={self.pitch!r}, played={self.played})"
@@ -56,7 +79,7 @@ class AlignedNote(_NoteTuple):
         return type(self)(**self._asdict() | changes)
 
     def _asdict(self) -> dict[str, Any]:
-        return super()._asdict() | {"played": self.played}
+        return super()._asdict() | vars(self)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,21 +5,28 @@ Up to here a search works on whole tables. Hits are the only objects that are ma
 
 import math
 from collections.abc import Iterator, Sequence
+from statistics import median
 from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from melodyhmm.errors import FileError
 from melodyhmm.features.parts import AudioPart, Origin
 from melodyhmm.features.salience import CHANNELS, VOICES
+from melodyhmm.melody import Melody
 from melodyhmm.output.hits import Hit
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.hit import AlignedNote
 from melodyhmm.searching.candidates import END, PITCH, START, Candidates
+from melodyhmm.searching.following import NO_NOTE, QueryNotes, follow
 from melodyhmm.searching.measuring import measure
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.store.recordings import Recording
+
+_WRONG_NOTE_SEMITONES = 0.8  # a note that is further off is another note, and says nothing about the tuning
+_TRACKER_ERROR_SEMITONES = 0.05
 
 
 class _Row(NamedTuple):
@@ -33,16 +40,16 @@ class _Row(NamedTuple):
     tempo: float
     channel: int
     covers: list[float]
-    notes: NDArray  # [notes, 3] of start, end and pitch, with padding
+    notes: NDArray  # [notes, 3] of start, end and pitch, of those that reach into the recording
 
 
 def hits_of(
-    name: str, ranked: Candidates, chances: torch.Tensor, matches: torch.Tensor, recordings: Sequence[Recording]
+    query: Melody, ranked: Candidates, chances: torch.Tensor, matches: torch.Tensor, recordings: Sequence[Recording]
 ) -> list[Hit]:
     """Make a hit of each of one query's candidates, and measure its notes as they were played.
 
     Args:
-        name: the query's name.
+        query: the melody that was asked for.
         ranked: the candidates, best first, with the scores to report.
         chances: ``[candidates]``, the probability of as good a hit in unrelated music; NaN where the model cannot say.
         matches: ``[candidates]``, whether each is good enough to be reported as a match.
@@ -50,12 +57,16 @@ def hits_of(
     """
     origins = _origins(ranked.part, recordings)
     hits: list[Hit] = []
-    for row, chance, match in zip(_rows(ranked), chances.tolist(), matches.tolist(), strict=True):
+    rows = list(_rows(ranked, recordings))
+    score = QueryNotes.of(query)
+    pitches = [row.notes[:, PITCH] for row in rows]
+    followed = follow(score, pitches, [row.key for row in rows], [row.covers[0] for row in rows])
+    for row, positions, chance, match in zip(rows, followed, chances.tolist(), matches.tolist(), strict=True):
         recording = recordings[recording_number(row.part)]
         origin = origins.get(row.part, Origin())
-        notes, curve = _measured_notes(row, recording)
+        played, curve = _measured_notes(row, recording)
         hit = Hit(
-            query=name,
+            query=query.name,
             rank=len(hits) + 1,
             file=recording.name,
             start=_inside(row.start, recording.seconds),
@@ -70,45 +81,82 @@ def hits_of(
             measure=origin.measure_at(row.start),
             query_start=round(row.covers[0], 3),
             query_end=round(row.covers[1], 3),
-            notes=notes,
+            notes=_aligned_notes(row.notes[:, PITCH], played, positions, query, score, recording.seconds),
             _provenance=Provenance(recording.source, origin.piece, CHANNELS[row.channel], curve),
         )
         hits.append(hit)
     return hits
 
 
-def _rows(table: Candidates) -> Iterator[_Row]:
+def _rows(table: Candidates, recordings: Sequence[Recording]) -> Iterator[_Row]:
     """Go through a table row by row. Each column is converted whole, which is far quicker than indexing tensors."""
     columns = (table.part, table.start, table.end, table.score, table.key, table.tempo, table.channel, table.covers)
     lists = [column.tolist() for column in columns]
-    notes = table.notes.numpy()[:, :, :3]
-    return map(_Row._make, zip(*lists, notes, strict=True))
+    for row in map(_Row._make, zip(*lists, table.notes.numpy()[:, :, :3], strict=True)):
+        seconds = recordings[recording_number(row.part)].seconds
+        is_inside = (row.notes[:, END] > 0) & (row.notes[:, START] < seconds)  # which padding is not
+        yield row._replace(notes=row.notes[is_inside])
 
 
-def _measured_notes(row: _Row, recording: Recording) -> tuple[tuple[AlignedNote, ...], PitchCurve | None]:
-    """Make the notes of a hit, leaving out those that lie outside its recording.
-
-    In audio, their times and played pitches are measured. In MIDI files and scores, they are the candidate's own.
+def _measured_notes(row: _Row, recording: Recording) -> tuple[NDArray, PitchCurve | None]:
+    """Measure a hit's notes in audio. In MIDI files and scores, they are the candidate's own.
 
     Returns:
-        The notes; and the pitch curve over the hit, or ``None`` if the recording has none or can no longer be read.
+        The ``[notes, 3]`` notes as they were played, with NaN for a pitch that was not heard; and the pitch curve over
+        the hit, or ``None`` if the recording has none or can no longer be read.
     """
-    is_inside = (row.notes[:, END] > 0) & (row.notes[:, START] < recording.seconds)
-    expected = row.notes[is_inside]
-    played = expected
-    curve = None
-    if not recording.midi:
-        try:
-            part = cast(AudioPart, recording.parts()[0])
-            played, curve = measure(part, expected, row.start, row.end, CHANNELS[row.channel] == VOICES)
-        except FileError:  # it has gone during the search
-            played = expected.copy()
-            played[:, PITCH] = math.nan
-    times = played[:, [START, END]].clip(0, recording.seconds).round(3)
-    starts, ends = times.T.tolist()
-    expected_pitches = expected[:, PITCH].round(2).tolist()
-    played_pitches = [_rounded(pitch) for pitch in played[:, PITCH].tolist()]
-    return tuple(map(AlignedNote, starts, ends, expected_pitches, played_pitches)), curve
+    if recording.midi:
+        return row.notes, None
+    try:
+        part = cast(AudioPart, recording.parts()[0])
+        return measure(part, row.notes, row.start, row.end, CHANNELS[row.channel] == VOICES)
+    except FileError:  # it has gone during the search
+        return row.notes * (1, 1, math.nan), None
+
+
+def _aligned_notes(
+    expected: NDArray, played: NDArray, positions: NDArray, query: Melody, score: QueryNotes, seconds: float
+) -> tuple[AlignedNote, ...]:
+    """Make the notes of one hit.
+
+    Args:
+        expected: ``[notes]``, the model's pitches.
+        played: ``[notes, 3]``, as ``_measured_notes`` gives them.
+        positions: ``[notes]``, each one's position in the ``score``, or ``NO_NOTE``.
+        query, score: the query, in its two forms.
+        seconds: the length of the recording.
+    """
+    starts, ends = played[:, [START, END]].clip(0, seconds).round(3).T
+    pitches = (expected + _tuning(played[:, PITCH] - expected)).round(2)
+    tempos = _tempos(starts, positions, score) if query.has_rhythm else np.full(len(starts), math.nan)
+    notes = []
+    columns = (starts, ends, pitches, played[:, PITCH], positions, tempos)
+    for start, end, pitch, heard, position, tempo in zip(*(column.tolist() for column in columns), strict=True):
+        number = None if position == NO_NOTE else position + 1
+        bar, beat = query.places[position] if query.places and number else (None, None)
+        notes.append(AlignedNote(start, end, pitch, _rounded(heard), number, bar, beat, _rounded(tempo)))
+    return tuple(notes)
+
+
+def _tuning(deviations: NDArray) -> float:
+    """Estimate by how many semitones a performance lies above the model's key, which is on a grid of quarter tones.
+
+    ``deviations`` has each note's, or NaN. A tuning that the tracker could not tell from none is taken as none.
+    """
+    known = [deviation for deviation in deviations.tolist() if abs(deviation) < _WRONG_NOTE_SEMITONES]
+    tuning = median(known) if known else 0.0
+    return tuning if abs(tuning) > _TRACKER_ERROR_SEMITONES else 0.0
+
+
+def _tempos(starts: NDArray, positions: NDArray, score: QueryNotes) -> NDArray:
+    """Divide the written time from each note to the next of the query's by the time that was taken; NaN if unknown."""
+    tempos = np.full(len(starts), math.nan)
+    matched = np.flatnonzero(positions != NO_NOTE)
+    written = np.diff(score.starts[positions[matched]])
+    taken = np.diff(starts[matched])
+    goes_on = (written > 0) & (taken > 0)
+    tempos[matched[:-1][goes_on]] = written[goes_on] / taken[goes_on]
+    return tempos
 
 
 def _origins(parts: torch.Tensor, recordings: Sequence[Recording]) -> dict[int, Origin]:

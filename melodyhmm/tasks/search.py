@@ -262,4 +262,4 @@ def _best_hits(
     best = candidates[order[: settings.top]]
     chance = chances(best.log_rate, listing.seconds)
     matches = torch.where(chance.isnan(), model.finds_only_matches, chance < settings.threshold)
-    return hits_of(sought.query.name, best, chance, matches, listing.recordings)
+    return hits_of(sought.query, best, chance, matches, listing.recordings)

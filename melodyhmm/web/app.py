@@ -16,6 +16,7 @@ from melodyhmm.web.library import Library
 from melodyhmm.web.routes.figures import figure_routes
 from melodyhmm.web.routes.finding import finding_routes
 from melodyhmm.web.routes.marks import mark_routes
+from melodyhmm.web.routes.notes import note_routes
 from melodyhmm.web.routes.recordings import recording_routes
 from melodyhmm.web.routes.results import result_routes
 from melodyhmm.web.routes.searches import search_routes
@@ -25,7 +26,16 @@ from melodyhmm.web.transfers import json_response
 _STATIC = Path(__file__).with_name("static")
 _TEXT_TYPES = {".js": "javascript", ".css": "css", ".html": "html"}
 _STATUSES: dict[type, int] = {NotReady: 503, Unknown: 404, Conflict: 409}
-_TOPICS = (search_routes, recording_routes, finding_routes, mark_routes, figure_routes, teaching_routes, result_routes)
+_TOPICS = (
+    search_routes,
+    recording_routes,
+    note_routes,
+    finding_routes,
+    mark_routes,
+    figure_routes,
+    teaching_routes,
+    result_routes,
+)
 
 
 class _OwnTypes(StaticFiles):

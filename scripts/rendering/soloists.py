@@ -45,7 +45,9 @@ def melody(rng: Generator, centre: float, seconds: float, quarter_tones: bool) -
     key = compose.Key.random(rng)
     write = compose.characterful_tune if rng.random() < 0.7 else compose.tune
     lead_in = rng.uniform(0.1, 0.8)
-    notes = write(rng, key, centre, 2 ** rng.uniform(-1.2, 0.7), seconds - lead_in - 0.2) or [Played(round(centre), 0, 1)]
+    notes = write(rng, key, centre, 2 ** rng.uniform(-1.2, 0.7), seconds - lead_in - 0.2) or [
+        Played(round(centre), 0, 1)
+    ]
     if rng.random() < 0.2:
         notes = compose.ornamented(rng, key, notes)
     detunings = rng.uniform(-0.5, 0.5) + rng.normal(0, 0.05, 12) + 0.5 * quarter_tones * (rng.random(12) < 0.4)

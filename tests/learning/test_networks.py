@@ -11,10 +11,10 @@ from torch import nn
 
 import melodyhmm
 from melodyhmm.errors import InputError
+from melodyhmm.features.frame_network import FrameNetwork
 from melodyhmm.io.stored import Stored, read_stored, write_stored
 from melodyhmm.learning.model import committee_of
 from melodyhmm.learning.muon import Muon, orthogonalised
-from melodyhmm.features.frame_network import FrameNetwork
 from melodyhmm.learning.networks import new_network
 from tests.learning.gestures import write_performance
 from tests.learning.settings import BRIEF, BRIEF_VDHMMS, as_words

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.errors import InputError
-from melodyhmm.io.notation.bars import MOST_NOTES, TOO_MANY_NOTES, Bar, Score
+from melodyhmm.io.notation.bars import MOST_NOTES, ROUNDING_QUARTERS, TOO_MANY_NOTES, Bar, Score
 from melodyhmm.io.notation.repeats import played_bars
 from melodyhmm.io.voices import LONGEST_HOURS, Piece, Track, Voice
 
@@ -80,7 +80,7 @@ def play(score: Score, number: int) -> Piece:
     bar_table[:, 0] = tempo_map.seconds(bar_table[:, 0])
     title_words = (score.title or "").split()
     title = " ".join(title_words)[:_LONGEST_TITLE]
-    return Piece(tracks, title or None, bar_table, has_tempo=bool(tempos), number=number)
+    return Piece(tracks, title or None, bar_table, bool(tempos), number, _beat_table(longest_system, tempo_map))
 
 
 def _add_notes(bars: _PlacedBars, notes_by_line: _NotesByLine) -> None:
@@ -135,16 +135,36 @@ class _TempoMap:
 
     def __init__(self, tempos: dict[float, float]) -> None:
         changes = {0.0: _USUAL_TEMPO} | tempos
-        self._change_quarters, self._tempos = np.array(sorted(changes.items())).T
-        seconds_between_changes = np.diff(self._change_quarters) * 60 / self._tempos[:-1]
+        self.change_quarters, self._tempos = np.array(sorted(changes.items())).T
+        seconds_between_changes = np.diff(self.change_quarters) * 60 / self._tempos[:-1]
         self._change_seconds = np.r_[0, np.cumsum(seconds_between_changes)]
+
+    def tempos_at(self, quarters: NDArray) -> NDArray:
+        """Return the quarter notes a minute at some times."""
+        return self._tempos[self.change_quarters.searchsorted(quarters, "right") - 1]
 
     def seconds(self, quarters: NDArray) -> NDArray:
         """Convert times to seconds. They are rounded to microseconds, so that notes that meet do so exactly."""
-        latest_change = (self._change_quarters.searchsorted(quarters, "right") - 1).clip(0)
-        quarters_since_change = quarters - self._change_quarters[latest_change]
+        latest_change = (self.change_quarters.searchsorted(quarters, "right") - 1).clip(0)
+        quarters_since_change = quarters - self.change_quarters[latest_change]
         seconds = self._change_seconds[latest_change] + quarters_since_change * 60 / self._tempos[latest_change]
         return seconds.round(6)
+
+
+def _beat_table(bars: _PlacedBars, tempo_map: _TempoMap) -> NDArray:
+    """Make ``Piece.beats`` from the bars as they are played."""
+    starts, numbers, lengths = np.array([(start, bar.number, bar.length) for start, bar in bars], float).T
+    # An upbeat is a bar that is shorter than the next, and that opens the piece or follows another short one. Its beats
+    # are the last ones of a whole bar.
+    next_lengths = np.r_[lengths[1:], 0.0]
+    lengths_before = np.r_[0.0, lengths[:-1]]
+    is_upbeat = np.maximum(lengths, lengths_before) < next_lengths - ROUNDING_QUARTERS
+    first_beats = 1 + np.where(is_upbeat, next_lengths - lengths, 0.0)
+
+    quarters = np.union1d(starts, tempo_map.change_quarters)
+    bar = starts.searchsorted(quarters, "right") - 1
+    beats = first_beats[bar] + quarters - starts[bar]
+    return np.column_stack((tempo_map.seconds(quarters), numbers[bar], beats, tempo_map.tempos_at(quarters) / 60))
 
 
 def _in_seconds(notes: list[_PlayedNote], tempo_map: _TempoMap) -> Voice:

@@ -6,31 +6,21 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 
-from melodyhmm.errors import InputError
 from melodyhmm.io.audio import encode_wav
 from melodyhmm.learning.clips import leading_part
 from melodyhmm.output.excerpts import sound_of
 from melodyhmm.store.recordings import Recording
 from melodyhmm.web.library import Library
-from melodyhmm.web.routes.parameters import File, Seconds, Skip
+from melodyhmm.web.routes.parameters import LONGEST_SECONDS, File, Seconds, Skip, span_in
 from melodyhmm.web.sound import levels, pictures
 from melodyhmm.web.sound.decoded import RATE, DecodedSounds
 from melodyhmm.web.transfers import in_range, json_response, with_nulls
 from melodyhmm.workbench.occurrences import MODEL, PERSON
 
-_LONGEST_SECONDS = 300.0  # of sound, or of a curve that has every frame
 _FILES_A_PAGE = 50
 _OVERVIEW_POINTS = 2000
 _PICTURE_PATIENCE = 0.5  # seconds; a browser has few connections, and marks must not wait for one
 Pixels = Annotated[int, Query(ge=8, le=2048)]
-
-
-def _span(recording: Recording, start: float, end: float, longest: float = _LONGEST_SECONDS) -> tuple[float, float]:
-    """Cut a stretch to fit the recording and to last at most ``longest`` seconds, or raise ``InputError``."""
-    end = min(end, recording.seconds, start + longest)
-    if end <= start:
-        raise InputError(f"the stretch must end after it starts, within the file's {recording.seconds:.1f} s")
-    return start, end
 
 
 def _neighbours(names: list[str], name: str) -> tuple[str | None, str | None]:
@@ -84,7 +74,7 @@ def recording_routes(library: Library) -> APIRouter:
     def curve(
         file: File,
         start: Seconds = 0,
-        end: Seconds = _LONGEST_SECONDS,
+        end: Seconds = LONGEST_SECONDS,
         points: Annotated[int | None, Query(ge=1, le=30_000)] = None,
     ) -> Response:
         """The leading pitch as MIDI numbers, every ``step`` seconds from ``start``.
@@ -93,7 +83,7 @@ def recording_routes(library: Library) -> APIRouter:
         """
         recording = library.with_pitch(file)
         part = leading_part(recording)
-        start, end = _span(recording, start, end, math.inf if points else _LONGEST_SECONDS)
+        start, end = span_in(recording, start, end, math.inf if points else LONGEST_SECONDS)
         first = math.ceil(start / part.frame_seconds)
         last = math.ceil(end / part.frame_seconds)
         stride = max(1, math.ceil((last - first) / points)) if points else 1
@@ -112,7 +102,7 @@ def recording_routes(library: Library) -> APIRouter:
     ) -> Response:
         """Any stretch, as PNG. The status is 503 while a long file is still being read up to there."""
         recording = library.with_pitch(file)
-        _span(recording, start, end)  # only as a check: a picture may reach past the end, and is blank there
+        span_in(recording, start, end)  # only as a check: a picture may reach past the end, and is blank there
         sound = sounds.of(recording)
         sound.wait_for(end + pictures.LOOKAHEAD_SECONDS, _PICTURE_PATIENCE)
         if kind == "waveform":
@@ -122,10 +112,10 @@ def recording_routes(library: Library) -> APIRouter:
         return Response(pictures.as_png(ink), media_type="image/png")
 
     @routes.get("/file/audio")
-    def audio(request: Request, file: File, start: Seconds = 0, end: Seconds = _LONGEST_SECONDS) -> Response:
+    def audio(request: Request, file: File, start: Seconds = 0, end: Seconds = LONGEST_SECONDS) -> Response:
         """Up to five minutes, as WAV."""
         recording = library.one_line(file)
-        start, end = _span(recording, start, end)
+        start, end = span_in(recording, start, end)
         if recording.midi:  # synthesising needs no decoding from the start, and leaves no seams
             [samples] = sound_of(recording.source, RATE, [(start, end)])
         else:

@@ -2,6 +2,7 @@
 
 import "./common/theme.js";
 import "./desk/controls.js";
+import "./desk/notes.js";
 import "./desk/pointer.js";
 import "./desk/suggestions.js";
 import "./figures/history.js";

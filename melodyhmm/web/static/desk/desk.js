@@ -23,6 +23,7 @@ export const desk = {
   complete: [],
   proposals: [],
   suggestions: [], // the places of a pattern or a tune, in any recording, which are not stored
+  transcription: null, // its `notes`, what was `asked` of the server, and whether it `isHeard` in place of the sound
   selection: null, // a start and an end, and the `item` that it was taken from, if any
   cursor: 0,
   playhead: null,

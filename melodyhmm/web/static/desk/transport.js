@@ -1,5 +1,6 @@
 // Playing at the desk: a moving cursor that the view follows, looping, and slower playing at the same pitch.
 
+import { withQuery } from "../common/api.js";
 import { element } from "../common/dom.js";
 import { isPlaying, player, playSound, soundOf, stopSound } from "../common/player.js";
 import { holds } from "../common/stretches.js";
@@ -11,6 +12,12 @@ let playing = null; // the start of the `piece` that sounds, and whether that `i
 
 const isLooping = () => element("loop").ariaPressed === "true";
 
+function soundBetween(start, end) {
+  if (desk.transcription?.isHeard)
+    return withQuery("/api/file/notes/audio", { ...desk.transcription.asked, start, end });
+  return soundOf({ file: desk.recording.file, start, end });
+}
+
 function playPiece(stretch, start) {
   const end = Math.min(stretch.end, start + PIECE_SECONDS);
   function onEnd() {
@@ -19,7 +26,7 @@ function playPiece(stretch, start) {
   }
   const isWhole = start === stretch.start && end === stretch.end;
   const settings = { rate: Number(element("speed").value), loop: isWhole && isLooping(), onEnd };
-  playSound(button, soundOf({ file: desk.recording.file, start, end }), settings);
+  playSound(button, soundBetween(start, end), settings);
   const own = { piece: start, isWhole };
   playing = own;
   requestAnimationFrame(() => followSound(own));

@@ -60,6 +60,19 @@ export class PitchLane {
     context.drawImage(this.#layer, 0, lane.top, view.width, lane.height);
   }
 
+  // Each note is a bar that is a semitone high, with a line at its start so that repeated notes can be told apart.
+  drawNotes(context, view, lane, notes) {
+    if (!this.range) return;
+    for (const { start, end, pitch } of notes) {
+      if (end < view.start || start > view.end) continue;
+      const top = Math.max(0, this.#y(pitch + 0.5, lane));
+      const height = Math.min(lane.height, this.#y(pitch - 0.5, lane)) - top;
+      if (height <= 0) continue;
+      fill(context, palette.accent, 0.3, view.x(start), lane.top + top, view.x(end) - view.x(start), height);
+      fill(context, palette.accent, 0.9, view.x(start), lane.top + top, 1.5, height);
+    }
+  }
+
   drawAxis(context, _view, lane) {
     if (!this.range) return;
     for (const pitch of this.#grid(lane)) {

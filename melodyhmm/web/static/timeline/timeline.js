@@ -1,7 +1,8 @@
 // The timeline: the names, the sound, the pitch and the ruler from top to bottom, with the overview above them.
 //
 // It draws a scene, which has the `recording`, its `items` and `complete` stretches, the `selection`, the `cursor` and
-// the `playhead`. It changes none of those. If the scene `hasSpotlight`, all but the selection is dimmed.
+// the `playhead`. It changes none of those. If the scene `hasSpotlight`, all but the selection is dimmed. The notes
+// of a `transcription` are drawn over the pitch.
 
 import { palette } from "../common/theme.js";
 import { cleared, fill } from "./canvas.js";
@@ -71,6 +72,7 @@ export class Timeline {
     drawBands(context, placed, bottom);
     this.#sound.draw(context, view, soundLane);
     this.#pitch?.draw(context, view, pitchLane, this.isHeld);
+    if (scene.transcription) this.#pitch?.drawNotes(context, view, pitchLane, scene.transcription.notes);
     if (scene.hasSpotlight && scene.selection) this.#dimAround(context, scene.selection, bottom);
     drawNames(context, placed);
     drawRuler(context, view, bottom, scene.complete);

@@ -29,7 +29,7 @@ _REPETITION = 0.5  # going back, if the query has groups that repeat
 _LATENESS = 0.001  # for each state, so that the first of several equal notes is chosen
 
 
-class QueryNotes(NamedTuple):
+class SoundingNotes(NamedTuple):
     """A query's notes without its rests.
 
     Attributes:
@@ -43,7 +43,7 @@ class QueryNotes(NamedTuple):
     has_repeats: bool
 
     @classmethod
-    def of(cls, query: Melody) -> "QueryNotes":
+    def of(cls, query: Melody) -> "SoundingNotes":
         edges = query.offset + np.cumsum([0, *(note.seconds for note in query.notes)])
         sounding = [number for number, note in enumerate(query.notes) if note.pitches]
         choices = max(len(note.pitches) for note in query.notes)
@@ -52,7 +52,7 @@ class QueryNotes(NamedTuple):
 
 
 def follow(
-    score: QueryNotes, hits: Sequence[NDArray], keys: Sequence[float], query_starts: Sequence[float]
+    score: SoundingNotes, hits: Sequence[NDArray], keys: Sequence[float], query_starts: Sequence[float]
 ) -> list[NDArray]:
     """Match the notes of several hits with those of their query.
 
@@ -90,7 +90,7 @@ def _distances(pitches: NDArray, written: NDArray) -> NDArray:
     return np.abs((pitches[..., None] - written + 6) % 12 - 6).min(-1)
 
 
-def _best_paths(score: QueryNotes, blocks: Sequence[NDArray], expected: NDArray) -> list[NDArray]:
+def _best_paths(score: SoundingNotes, blocks: Sequence[NDArray], expected: NDArray) -> list[NDArray]:
     """Find the positions in the score of some blocks of pitches, each of which is ``expected`` to begin at a note."""
     states = np.arange(min(_MOST_STATES, len(score.starts)))
     lowest = (expected - _STATES_BEHIND).clip(0, len(score.starts) - len(states))
@@ -111,7 +111,7 @@ def _move_costs(steps: NDArray, has_repeats: bool) -> NDArray:
     return np.where(steps > 0, _SKIPPED_NOTE * (steps - 1), np.where(steps == 0, _EXTRA_NOTE, back))
 
 
-def _without_extra_notes(score: QueryNotes, pitches: NDArray, positions: NDArray) -> NDArray:
+def _without_extra_notes(score: SoundingNotes, pitches: NDArray, positions: NDArray) -> NDArray:
     """Where neighbours in a hit have one position, leave it to the first whose pitch fits best."""
     stays = np.diff(positions) == 0
     if not stays.any():

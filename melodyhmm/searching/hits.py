@@ -20,7 +20,7 @@ from melodyhmm.output.hits import Hit
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.hit import AlignedNote
 from melodyhmm.searching.candidates import END, PITCH, START, Candidates
-from melodyhmm.searching.following import NO_NOTE, QueryNotes, follow
+from melodyhmm.searching.following import NO_NOTE, SoundingNotes, follow
 from melodyhmm.searching.measuring import measure
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.store.recordings import Recording
@@ -58,7 +58,7 @@ def hits_of(
     origins = _origins(ranked.part, recordings)
     hits: list[Hit] = []
     rows = list(_rows(ranked, recordings))
-    score = QueryNotes.of(query)
+    score = SoundingNotes.of(query)
     pitches = [row.notes[:, PITCH] for row in rows]
     followed = follow(score, pitches, [row.key for row in rows], [row.covers[0] for row in rows])
     for row, positions, chance, match in zip(rows, followed, chances.tolist(), matches.tolist(), strict=True):
@@ -115,7 +115,7 @@ def _measured_notes(row: _Row, recording: Recording) -> tuple[NDArray, PitchCurv
 
 
 def _aligned_notes(
-    expected: NDArray, played: NDArray, positions: NDArray, query: Melody, score: QueryNotes, seconds: float
+    expected: NDArray, played: NDArray, positions: NDArray, query: Melody, score: SoundingNotes, seconds: float
 ) -> tuple[AlignedNote, ...]:
     """Make the notes of one hit.
 
@@ -148,7 +148,7 @@ def _tuning(deviations: NDArray) -> float:
     return tuning if abs(tuning) > _TRACKER_ERROR_SEMITONES else 0.0
 
 
-def _tempos(starts: NDArray, positions: NDArray, score: QueryNotes) -> NDArray:
+def _tempos(starts: NDArray, positions: NDArray, score: SoundingNotes) -> NDArray:
     """Divide the written time from each note to the next of the query's by the time that was taken; NaN if unknown."""
     tempos = np.full(len(starts), math.nan)
     matched = np.flatnonzero(positions != NO_NOTE)

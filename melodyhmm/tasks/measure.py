@@ -5,7 +5,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,8 @@ def measure(
     """Measure the recordings of a listing, which were found at ``location``."""
     if wanted.per == "label":
         return _of_labels(listing, location, wanted)
+    if settings.weights:  # measures are of what sounded, however a teacher writes it
+        settings = replace(settings, weights=settings.weights._replace(transposition=0.0))
     heard, skipped = hear_all(listing, settings, workspace)
     with_notes = [each for each in heard if len(each.notes.probabilities)]
     if wanted.per == "note":

@@ -57,16 +57,9 @@ def decode(logits: Tensor, fineness: float) -> FrameAnswers:
     """
     in_note, outside = logits[:, [NOTE, NO_NOTE]].log_softmax(1).unbind(1)
     onsets = logits[:, ONSET].sigmoid()
-    pooled = F.conv1d(onsets[None], _POOLING[None, None], padding="same")[0]
-    # A sure onset pools to about 1. The square keeps a long, faint answer from adding up to one.
-    near_onset = 1 - torch.exp(-2 * pooled.square())
-    sharpened = pooled + onsets
-    is_peak = sharpened == F.max_pool1d(sharpened[None], 2 * _PEAK_REACH + 1, 1, _PEAK_REACH)[0]
-
     frames = _FRAME_WEIGHT * torch.stack((outside, in_note, in_note), 1)
     boundaries = torch.zeros_like(frames)
-    reward = np.interp(fineness, (0, 1), _ONSET_REWARDS)
-    boundaries[:, ATTACK] = near_onset.logit(eps=1e-4) + reward - _OFF_PEAK_COST * ~is_peak
+    boundaries[:, ATTACK] = onset_scores(onsets, fineness)
     shortest = round(np.interp(fineness, (0, 1), _SHORTEST_FRAMES))
     durations = torch.zeros(3, shortest)
     durations[ATTACK, :-1] = -math.inf
@@ -85,8 +78,27 @@ def decode(logits: Tensor, fineness: float) -> FrameAnswers:
         begins=begins,
         delay=_delays(onsets).numpy(),
         note_probability=in_note.exp().numpy(),
-        onset_probability=near_onset.numpy(),
+        onset_probability=_near_onset(_pooled(onsets)).numpy(),
     )
+
+
+def onset_scores(onsets: Tensor, fineness: float) -> Tensor:
+    """Score the start of a note at each frame, in nats, from the network's ``[frames]`` probabilities of an onset."""
+    pooled = _pooled(onsets)
+    sharpened = pooled + onsets
+    is_peak = sharpened == F.max_pool1d(sharpened[None], 2 * _PEAK_REACH + 1, 1, _PEAK_REACH)[0]
+    reward = float(np.interp(fineness, (0, 1), _ONSET_REWARDS))
+    return _near_onset(pooled).logit(eps=1e-4) + reward - _OFF_PEAK_COST * ~is_peak
+
+
+def _pooled(onsets: Tensor) -> Tensor:
+    """Add up the answers around each frame, so that a sure onset gives about 1."""
+    return F.conv1d(onsets[None], _POOLING[None, None], padding="same")[0]
+
+
+def _near_onset(pooled: Tensor) -> Tensor:
+    """Turn pooled answers into probabilities. The square keeps a long, faint answer from counting as an onset."""
+    return 1 - torch.exp(-2 * pooled.square())
 
 
 def _delays(probabilities: Tensor) -> Tensor:

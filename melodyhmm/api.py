@@ -257,7 +257,7 @@ def transcribe(
 
     Args:
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
-        transcriber: one that ``train(..., trainer="transcriber")`` has taught, or its file; by default the shipped one.
+        transcriber: a ``Transcriber`` from ``train``, or its file; by default the shipped one.
         fineness: from 0, which keeps only long and clear notes, to 1, which keeps every ornament; 0.5 by default.
         frontend: ``"half_tone"`` or ``"quarter_tone"`` takes each recording's tuning out, and rounds to that grid.
         include, exclude: patterns, such as ``"live/*.flac"``, for the files of a folder to take and to leave out.
@@ -308,7 +308,7 @@ def measure(
 
     Args:
         collection: the path of a file or a folder, ``(samples, rate)`` as an array or a tensor, or a list of those.
-        per: ``"recording"`` gives each one's tuning, scale and histogram of pitch. ``"note"`` and ``"label"`` give the
+        per: ``"recording"`` gives each one's tuning, scale and histogram. ``"note"`` and ``"label"`` give the
             range, slope and vibrato of each note or labelled segment.
         tonic: a note's name or a MIDI number near the degree from which cents count; by default the last long note.
         labels: the folder of label files or marks, if the labels do not lie beside their recordings.

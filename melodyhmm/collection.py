@@ -272,7 +272,7 @@ class Collection:
         """Write down the notes of each recording's leading voice. MIDI files and scores are skipped.
 
         Args:
-            transcriber: one that ``train(..., trainer="transcriber")`` has taught, or its file; by default the shipped one.
+            transcriber: a ``Transcriber`` from ``train``, or its file; by default the shipped one.
             fineness: from 0, which keeps only long and clear notes, to 1, which keeps every ornament; 0.5 by default.
             frontend: ``"half_tone"`` or ``"quarter_tone"`` takes each recording's tuning out, and rounds to that grid.
             include, exclude: patterns for the collection's files to transcribe, and to leave out.
@@ -303,7 +303,7 @@ class Collection:
         """Measure each recording's tuning and scale, or how the pitch moves in each note or labelled segment.
 
         Args:
-            per: ``"recording"`` gives each one's tuning, scale and histogram of pitch. ``"note"`` and ``"label"`` give the
+            per: ``"recording"`` gives each one's tuning, scale and histogram. ``"note"`` and ``"label"`` give the
                 range, slope and vibrato of each note or labelled segment.
             tonic: a note's name or a MIDI number near the degree from which cents count; by default the last long note.
             labels: the folder of label files or marks, if the labels do not lie beside their recordings.

@@ -286,7 +286,7 @@ class OpenCollection:
         settings: dict[str, Any] | None = None,
         only: str | None = None,
     ) -> Scales | Contours:
-        """Measure scales, notes or labelled segments, as ``Collection.measure`` describes, or those of the file ``only``.
+        """Measure scales, notes or segments, as ``Collection.measure`` describes, or those of the file ``only``.
 
         ``choice`` has any of the keys ``per``, ``tonic``, ``labels`` and ``tier``.
         """

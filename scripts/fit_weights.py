@@ -35,8 +35,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from melodyhmm.collection import Collection
 from melodyhmm.evaluation.sets import read_search_set
+from melodyhmm.features.notes.repairs import foreground
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
-from melodyhmm.features.transcription import foreground
 from melodyhmm.fitted import FITTED_FILE
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.io.folders import find_media

@@ -1,6 +1,6 @@
 """Render takes whose notes are known, and keep their cues, on which to train the transcriber.
 
-    python -m scripts.render_notes SOUND FOLDER [--batches 12]
+    python -m scripts.render_notes SOUND FOLDER [--batches 16]
 
 SOUND is the folder of ``scripts.fetch_sound``. A batch has about 45 minutes: singers, instruments, plain tones and
 noise, alone or with a band, in rooms. It needs FluidSynth, Festival and the ``train`` extra.
@@ -95,7 +95,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sound", type=Path)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--batches", type=int, default=12)
+    parser.add_argument("--batches", type=int, default=16)
     parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)

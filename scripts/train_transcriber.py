@@ -1,6 +1,6 @@
 """Train the shipped transcriber from nothing, on the takes of ``scripts.render_notes``.
 
-python -m scripts.train_transcriber TAKES WEIGHTS.safetensors [--steps 10000]
+python -m scripts.train_transcriber TAKES WEIGHTS.safetensors [--steps 16000]
 """
 
 import argparse
@@ -30,7 +30,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("takes", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument("--steps", type=int, default=16_000)
     parser.add_argument("--rate", type=float, default=0.005, help="the learning rate")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()

@@ -18,24 +18,27 @@ from melodyhmm.align.notes import LONGEST_STRIDE, SHORTEST_GAP_SECONDS, Accuracy
 from melodyhmm.align.windows import windows
 from melodyhmm.analysis.tuning import DISCOVERY
 from melodyhmm.errors import InputError
+from melodyhmm.features.notes.repairs import foreground, without_octave_slips, without_repeats
+from melodyhmm.features.notes.transcriber import transcribe
 from melodyhmm.features.parts import AudioPart, Part
-from melodyhmm.features.transcription import FINE, foreground, transcribe, without_octave_slips
 from melodyhmm.io.voices import Voice
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.devices import how_many_fit
 
 MOST_NOTES = 200_000  # the limit on a collection, since every note is compared with every other
+_SAME_NOTE = 0.5  # semitones; neighbours that are closer are one repeated pitch
 _STEPS_HEARD = 24  # the steps of pitch in an octave; with so many, pitches are not rounded
 _BYTES_PER_CELL = 24  # the drift recursion's memory for one pair of notes
 _CACHE_BYTES = 2 << 20  # on the CPU, its cells are kept within a core's cache
 
 
 def notes_of(part: Part) -> Voice:
-    """Return a part's leading notes. A recording is transcribed finely, since a player's ornaments recur with them."""
+    """Return a part's leading notes. Those of a recording come from its stored features, so nothing is decoded."""
     if not isinstance(part, AudioPart):
         return part.notes
     pitch = foreground(part.store.read("pitch"), part.store.read("loudness"))
-    return without_octave_slips(transcribe(pitch, part.frame_seconds, FINE))
+    voice, _ = transcribe(part.performance()._replace(curve=pitch))
+    return without_repeats(without_octave_slips(voice), _SAME_NOTE)
 
 
 @dataclass

@@ -241,7 +241,7 @@ keys:
 {_HEARING}
   frontend=         half_tone or quarter_tone takes the recording's tuning out, and rounds to that grid
 {_SPAN_OUTPUT}
-                    format=midi has bends, and format=f0 is the pitch curve; both take FOLDER/ too{_MACHINE_AND_OPTIONS}""",
+                    midi has bends, and f0 is the pitch curve; both take FOLDER/ too{_MACHINE_AND_OPTIONS}""",
     "measure": f"""\
 Measure each recording's tuning and scale, or the range, slope and vibrato of each note or labelled segment.
 

@@ -1,7 +1,7 @@
 """The network that scores each frame of a sequence, for the labeller of figures and for the transcriber of notes.
 
 It maps ``[batch, frames, inputs]`` features to ``[batch, frames, outputs]`` logits: one for each class, one for none of
-them, and one for a boundary. Saved classifiers and transcribers hold its weights, so a change needs a new format version.
+them, and one for a boundary. Saved models hold its weights, so a change needs a new format version.
 """
 
 import threading

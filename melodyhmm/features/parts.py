@@ -19,9 +19,8 @@ from numpy.typing import NDArray
 
 from melodyhmm.features import bands
 from melodyhmm.features.analyser import Features
-from melodyhmm.features.notes.transcriber import Performance
+from melodyhmm.features.notes.transcriber import Performance, transcribe
 from melodyhmm.features.salience import CHROMA_FRAMES, LEAD, draw, to_chroma, unpack
-from melodyhmm.features.transcription import transcribe
 from melodyhmm.io.audio import Source
 from melodyhmm.io.voices import Voice
 
@@ -170,7 +169,7 @@ class AudioPart(Part):
 
     @cached_property
     def notes(self) -> Voice:
-        return transcribe(self.store.read("pitch"), self.frame_seconds)
+        return transcribe(self.performance()).voice
 
     def pitch(self, first: int, last: int) -> NDArray:
         return self.store.read("pitch", first, last)

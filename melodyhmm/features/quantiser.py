@@ -135,7 +135,7 @@ def _steady_levels(steps: NDArray, change_cost: float, farthest: float) -> NDArr
         ``[frames]``, the level of each frame.
     """
     # `semimarkov.functional.viterbi` finds the same notes, but tries every pair of levels in each frame. With it,
-    # `transcribe` takes 2.8 times as long on hums and songs.
+    # `cut_into_notes` takes 2.8 times as long on hums and songs.
     lowest = int(np.nanmin(steps))
     level_count = int(np.nanmax(steps)) + 2 - lowest
     levels = np.arange(lowest, lowest + level_count).astype(np.float32)

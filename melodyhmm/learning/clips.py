@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from melodyhmm.errors import FileError
 from melodyhmm.features.analyser import SILENT_AMPLITUDE, Analyser
 from melodyhmm.features.bands import BANDS_PER_SEMITONE, FULL_SALIENCE, LOWEST_WIDE_PITCH, WIDE_BANDS
+from melodyhmm.features.notes.repairs import foreground
 from melodyhmm.features.parts import AudioPart, Part
 from melodyhmm.features.salience import VOICES
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
-from melodyhmm.features.transcription import foreground
 from melodyhmm.io.audio import Source, read_excerpts
 from melodyhmm.io.pitch_tracks import is_pitch_track
 from melodyhmm.learning import pinned

@@ -16,9 +16,9 @@ from melodyhmm.align.overlaps import Placements, best_distinct
 from melodyhmm.align.verifying import SCORE_DECIMALS, verify_places
 from melodyhmm.errors import InputError
 from melodyhmm.features.parts import MidiPart, Origin
-from melodyhmm.features.transcription import transcribe
 from melodyhmm.io.voices import Voice, melody_of
 from melodyhmm.learning import pinned
+from melodyhmm.learning.curve_notes import cut_into_notes
 from melodyhmm.melody import Melody
 
 # The columns of the table of exemplars, which is saved with a classifier.
@@ -41,7 +41,7 @@ def exemplar_table(classes: Sequence[Sequence[NDArray]], step: float, most: int,
     for label, curves in enumerate(classes):
         chosen = np.random.default_rng(seed).permutation(len(curves))[:most]
         for clip in chosen:
-            notes = transcribe(curves[clip], step, pinned.GRAIN)
+            notes = cut_into_notes(curves[clip], step, pinned.GRAIN)
             columns = np.broadcast_arrays(label, len(exemplars), *notes)
             exemplars.append(np.column_stack(columns))
     return np.concatenate([np.zeros((0, 5)), *exemplars])
@@ -89,7 +89,7 @@ def _read_exemplars(table: NDArray) -> tuple[list[MidiPart], NDArray]:
 
 def _melody_of_clip(pitch: NDArray, step: float) -> Melody | None:
     """Cut a clip's pitch curve into notes. With too few or too many, give ``None``: the other opinions then decide."""
-    notes = transcribe(pitch, step, pinned.GRAIN)
+    notes = cut_into_notes(pitch, step, pinned.GRAIN)
     if not 0 < len(notes.starts) <= pinned.MOST_NOTES:
         return None
     try:

@@ -8,7 +8,7 @@ from melodyhmm.align.contours import Leniency, Tolerance
 from melodyhmm.align.notes import Accuracy
 from melodyhmm.align.tempo import TempoDistribution, TempoMatcher
 from melodyhmm.features.quantiser import Quantiser
-from melodyhmm.features.transcription import Grain
+from melodyhmm.learning.curve_notes import Grain
 
 # From a recording to a clip's pitch curve, and from that to notes.
 QUIETEST = 56  # half decibels under the loud frames

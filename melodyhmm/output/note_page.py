@@ -1,4 +1,4 @@
-"""A transcription as one HTML page. Each line has the notes over the pitch curve, and plays the recording and the notes."""
+"""A transcription as one HTML page. Each line draws the notes over the pitch curve, and plays both."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -48,6 +48,9 @@ def melody(rng: Generator, centre: float, seconds: float, quarter_tones: bool) -
     notes = write(rng, key, centre, 2 ** rng.uniform(-1.2, 0.7), seconds - lead_in - 0.2) or [
         Played(round(centre), 0, 1)
     ]
+    recited_share = rng.choice((0.0, 0.15, 0.35))  # of the notes, which repeat the pitch before
+    for number in np.flatnonzero(rng.random(len(notes) - 1) < recited_share):
+        notes[number + 1] = replace(notes[number + 1], pitch=notes[number].pitch)
     if rng.random() < 0.2:
         notes = compose.ornamented(rng, key, notes)
     detunings = rng.uniform(-0.5, 0.5) + rng.normal(0, 0.05, 12) + 0.5 * quarter_tones * (rng.random(12) < 0.4)
@@ -144,10 +147,10 @@ def _dynamics(rng: Generator, timed: list[_SungSyllable], time: NDArray) -> NDAr
 def _effort(rng: Generator, timed: list[_SungSyllable], time: NDArray) -> NDArray:
     """Shape the log power that a singer holds back: a gentle note starts soft and dull, and only then opens."""
     effort = rng.uniform(0, 0.3) * wander(rng, len(time), 0.25)
-    gentle_share = rng.choice((0.1, 0.4, 0.9))
+    gentle_share = rng.choice((0.0, 0.15, 0.7))
     after_rests = [True, *(syllable.is_before_rest for syllable in timed)]
     for (_, sung, _), is_after_rest in zip(timed, after_rests, strict=False):
-        if rng.random() < gentle_share + 0.3 * is_after_rest:
+        if rng.random() < gentle_share + 0.45 * is_after_rest:
             opening = min(rng.uniform(0.06, 0.3), 0.6 * (sung.note_end - sung.vowel_start))
             held_back = rng.uniform(0.3, 2.0 + is_after_rest)
             knots = (sung.first - 0.04, sung.vowel_start, sung.vowel_start + opening)
@@ -216,11 +219,16 @@ def singer(rng: Generator, talker: Talker, notes: list[Played], seconds: float) 
     tremor = speech.tremor[frames.round().astype(int)]
     pitch = sung_pitch(rng, aimed, seconds) if rng.random() < 0.3 else _untrained_pitch(rng, aimed, heard, time)
     pitch += rng.uniform(0, 1) * smooth(np.nan_to_num(tremor), 0.02)
-    pitch -= rng.uniform(0, 1.3) ** 2 * smooth(in_consonant, 0.08)
+    pitch -= rng.uniform(0, 1.2) ** 3 * smooth(in_consonant, 0.08)
 
     bins, colour = timbre(rng, float(np.median(pitch)))
+    if rng.random() < 0.4:  # a soft or a head voice, in which the fundamental is far the loudest partial
+        fundamental = 440 * 2 ** ((np.median(pitch) - 69) / 12)
+        colour = colour + rng.uniform(2, 6) / (1 + (BIN_HZ / (1.6 * fundamental)) ** 6)
+    # A legato singer keeps the voiced consonants as loud as the vowels.
     under_peak = (rows_at(speech.level, frames) - peaks).clip(-4, 0)
-    gains = _dynamics(rng, timed, time) - peaks - rng.uniform(-0.2, 0.6) * under_peak
+    evenness = rng.uniform(-0.2, 1.2) * smooth(np.where(np.isnan(tremor), 0.4, 1.0), 0.03)
+    gains = _dynamics(rng, timed, time) - peaks - evenness.clip(max=1) * under_peak
     # Effort changes the high partials more than the low ones.
     opened = _effort(rng, timed, time)[:, None] * (0.7 + rng.uniform(0, 0.5) * np.log2(1 + BIN_HZ / 500))
     envelope = np.exp(rows_at(speech.envelope, frames)[:, bins] + colour + gains[:, None] + opened)
@@ -241,7 +249,7 @@ def _vocoded(hz: NDArray, envelope: NDArray, aperiodicity: NDArray) -> NDArray:
 
 
 def plain_tone(rng: Generator, notes: list[Played], seconds: float) -> Solo:
-    """Play the notes on a tone of a few partials: a whistle, a pipe or a synthesiser, steady or with a singer's slides."""
+    """Play the notes on a few partials, as a whistle, a pipe or a synthesiser, steady or with a singer's slides."""
     time = np.arange(round(seconds * CONTROL_RATE)) / CONTROL_RATE
     groups = _slurs(rng, notes, rng.choice((0.0, 0.5, 1.0)), 0.08, _LEAST_PLAYED_STEP)
     longest_gap = rng.choice((0.03, 0.06, 0.15))

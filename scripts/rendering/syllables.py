@@ -27,8 +27,12 @@ from scripts.rendering.recorded import samples_of
 from scripts.rendering.sing import smooth
 from scripts.rendering.vocode import BIN_HZ, NATS_PER_DECIBEL, SPEECH_RATE, Speaker, speaker_of, speakers
 
-_FESTIVAL_VOICES = ("kal_diphone", "ked_diphone", "cmu_us_slt_arctic_hts", "lp_diphone", "pc_diphone", "upc_ca_ona_hts",
-                    "czech_dita", "czech_krb", "czech_machac", "czech_ph", "suo_fi_lj_diphone", "hy_fi_mv_diphone")  # fmt: skip
+_FESTIVAL_VOICES = (
+    *("kal_diphone", "ked_diphone", "cmu_us_slt_arctic_hts"),  # English
+    *("lp_diphone", "pc_diphone", "upc_ca_ona_hts"),  # Italian and Catalan
+    *("czech_dita", "czech_krb", "czech_machac", "czech_ph"),
+    *("suo_fi_lj_diphone", "hy_fi_mv_diphone"),  # Finnish
+)
 _UTTERANCES = 50  # of each voice
 _SYLLABLES_AN_UTTERANCE = 14
 # Voiced consonants come more often, since they are the ones that hide a note's start.
@@ -42,8 +46,9 @@ _FESTIVAL_SCRIPT = """
 (Parameter.set 'Duration_Stretch 1.2)
 (set! said (SynthText "{text}"))
 (utt.save.wave said "{path}" 'riff)
-(mapcar (lambda (phone) (format t "%s %f %s\\n" (item.name phone) (item.feat phone 'end)
-                                (if (phone_is_silence (item.name phone)) "0" (if (equal? (item.feat phone 'ph_vc) "+") "+" "-"))))
+(define (kind_of phone)
+  (if (phone_is_silence (item.name phone)) "0" (if (equal? (item.feat phone 'ph_vc) "+") "+" "-")))
+(mapcar (lambda (phone) (format t "%s %f %s\\n" (item.name phone) (item.feat phone 'end) (kind_of phone)))
         (utt.relation.items said 'Segment))
 """
 _SHORTEST_VOWEL = 4  # frames
@@ -74,12 +79,12 @@ class Talkers(NamedTuple):
 
 
 class _Phone(NamedTuple):
-    """One sound of speech, with its times in frames. Its ``kind`` is "+" for a vowel, "-" for a consonant, "0" for a pause."""
+    """One sound of speech, with its times in frames."""
 
     name: str
     start: float
     end: float
-    kind: str
+    kind: str  # "+" for a vowel, "-" for a consonant and "0" for a pause
 
 
 @cache
@@ -132,7 +137,9 @@ def _syllables_in(phones: list[_Phone]) -> Iterator[Syllable]:
             continue
         first = before[-1].start if before[-1].kind == "-" else vowels[0].start
         vowel_end = vowels[-1].end
-        coda = [] if after[0].kind == "0" else after[:-1] if beyond[0].kind == "+" else after
+        coda = after if after[0].kind == "-" else []
+        if beyond[0].kind == "+":
+            coda = coda[:-1]
         note_end = coda[0].end if coda and coda[0].name[0] in _SUNG_CONSONANTS else vowel_end
         yield Syllable(first, vowels[0].start, vowel_end, note_end, coda[-1].end if coda else vowel_end)
 

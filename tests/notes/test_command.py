@@ -44,7 +44,9 @@ def test_midi_has_bends(cli, takes, tmp_path):
     assert cli("transcribe", f"collection={takes}/take.wav", "format=midi", f"output={tmp_path}/a.mid")[0] == 0
     (instrument,) = pretty_midi.PrettyMIDI(str(tmp_path / "a.mid")).instruments
     bends = [pretty_midi.pitch_bend_to_semitones(bend.pitch) for bend in instrument.pitch_bends]
-    assert_heard([(note.start, note.end, note.pitch + bend) for note, bend in zip(instrument.notes, bends, strict=True)])
+    assert_heard(
+        [(note.start, note.end, note.pitch + bend) for note, bend in zip(instrument.notes, bends, strict=True)]
+    )
     (track,) = read_tracks(tmp_path / "a.mid")
     assert_heard(np.column_stack(track.notes))
     assert cli("transcribe", f"collection={takes}", "format=midi", f"output={tmp_path}/a.mid")[0] == 0

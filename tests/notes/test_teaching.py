@@ -55,11 +55,11 @@ def test_it_learns_what_its_teacher_calls_a_note(cli, tmp_path):
 )
 def test_the_labels_transposition(tmp_path, offsets, settings, expected):
     for number, offset in enumerate(offsets):
-        write_take(tmp_path, number, NOTES, (NOTES + (0, 0, offset)).round(2))
+        write_take(tmp_path, number, NOTES, np.add(NOTES, (0, 0, offset)).round(2))
     taught = melodyhmm.train(tmp_path, trainer="transcriber", steps=1, folds=0, **settings)
     assert isinstance(taught, melodyhmm.Transcriber)
     assert ("the labels lie" in taught.report.text) == bool(expected)
-    assert_heard(rows_of(melodyhmm.transcribe((played(), RATE), transcriber=taught)), NOTES + (0, 0, expected))
+    assert_heard(rows_of(melodyhmm.transcribe((played(), RATE), transcriber=taught)), np.add(NOTES, (0, 0, expected)))
     assert melodyhmm.measure((played(), RATE), transcriber=taught)[0].tonic == pytest.approx(60.2, abs=0.06)
 
 
@@ -88,14 +88,14 @@ def test_a_batchs_answers_stay_with_its_frames_at_any_tempo():
     is_voiced = batch.features[..., 0] > 0
     assert (is_voiced == (batch.targets == NOTE)).float().mean() > 0.999
     rises = is_voiced[:, 1:] & ~is_voiced[:, :-1]
-    assert batch.begins[:, 1:][rises].mean() == pytest.approx(batch.begins[:, :-1][rises].mean(), abs=0.03)
+    assert abs(batch.begins[:, 1:][rises].mean() - batch.begins[:, :-1][rises].mean()) < 0.03
     assert batch.begins[:, 1:][rises].min() > 0.6
 
 
 def test_a_transcriber_of_format_4_opens_whole():
     """It was taught with labels that lie a tone above their sound."""
     notes = melodyhmm.transcribe((played(), RATE), transcriber=ROOT / "tests/fixtures/transcriber-v4.safetensors")
-    assert_heard(rows_of(notes), NOTES + (0, 0, 2))
+    assert_heard(rows_of(notes), np.add(NOTES, (0, 0, 2)))
 
 
 def test_a_classifier_is_no_transcriber():

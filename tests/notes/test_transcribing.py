@@ -109,9 +109,11 @@ def test_an_open_collection_gives_the_same_and_takes_settings_for_one_call(tmp_p
 
 
 def test_the_windows_leave_no_seams(monkeypatch):
-    notes = np.r_[NOTES, [(4.3, 14, 55)], NOTES + (14, 14, 0)]
+    notes = np.r_[NOTES, [(4.3, 14, 55)], np.add(NOTES, (14, 14, 0))]
+    in_one_window = rows_of(heard(played(notes)))
+    assert len(in_one_window) == len(notes)
     monkeypatch.setattr(transcriber, "_WINDOW_FRAMES", 52)
-    assert_heard(rows_of(heard(played(notes))), notes)
+    assert_heard(rows_of(heard(played(notes))), in_one_window, seconds=0.005, semitones=0.01)
 
 
 def test_the_cues_of_a_long_recording_are_never_all_in_memory():

@@ -86,7 +86,8 @@ def test_a_performance_gives_its_tempo_curve_and_its_cents(cli, tmp_path):
 @pytest.mark.parametrize("sharp", [0.0, 0.12, 0.24, 0.37])
 def test_cents_count_from_the_performances_tuning(model, sharp):
     (hit,) = melodyhmm.search(TUNE, (tone(shift=sharp), RATE), top=1, model=model)
-    assert max(abs(note.cents) for note in hit.notes) <= 8
+    assert abs(np.median([note.cents for note in hit.notes])) <= 5
+    assert max(abs(note.cents) for note in hit.notes) <= 12  # the tracker's own error at some pitches
     assert [note.query_note for note in hit.notes] == list(range(1, 9))
     assert pickle.loads(pickle.dumps(hit)).to_dict() == hit.to_dict()
 

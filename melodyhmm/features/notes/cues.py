@@ -1,7 +1,7 @@
 """Read the *cues* from which notes are heard: a table with a row for each frame of 20 ms.
 
-Its columns are the pitch curve, the loudness, the strength of the tracker's onsets, and a mel spectrum. Only the pitch is
-needed. A cue that a recording lacks is NaN throughout: a pitch track has no loudness, and only sound has a spectrum.
+Its columns are the pitch curve, the loudness, the strength of the tracker's onsets, and a mel spectrum. Only the pitch
+is needed. A cue that a recording lacks is NaN throughout: a pitch track has no loudness, and an index no spectrum.
 
 A transcriber's weights depend on every number here, so a change needs a new format version.
 """
@@ -43,33 +43,41 @@ class StoredFeatures(Protocol):
         """Return a range of an array's rows, or by default all of them."""
 
 
-def tracked_cues(store: StoredFeatures, step: float, first: int, last: int, dynamics: bool = True) -> NDArray:
+def tracked_cues(
+    store: StoredFeatures, step: float, first: int, last: int, dynamics: bool = True, curve: NDArray | None = None
+) -> NDArray:
     """Read the cues that a tracker has stored, which are all but the spectrum.
 
     Args:
         store: The tracker's features.
         step: The seconds from one of the tracker's frames to the next.
         first, last: The range of frames to read, of 20 ms each. Frames beyond the recording's end are silent.
-        dynamics: Whether the loudness and the onsets are real. Those of a pitch track are of a tone that stood in for it.
+        dynamics: Whether the loudness and the onsets are real. A pitch track's are of a tone that stood in for it.
+        curve: A whole pitch curve to take in place of the stored one.
 
     Returns:
         ``[last - first, COLUMNS]`` cues.
     """
     cues = np.full((last - first, COLUMNS), np.nan, np.float32)
     nearest = np.round(np.arange(first, last) * bands.FRAME_SECONDS / step).astype(int)
-    cues[:, PITCH] = _rows_at(store, "pitch", nearest, beyond=math.nan)
+    rows = (nearest[0], nearest[-1] + 1)
+    pitch = store.read("pitch", *rows) if curve is None else curve[slice(*rows)]
+    cues[:, PITCH] = _picked(pitch, nearest, beyond=math.nan)
     if dynamics and store.has("loudness"):
-        cues[:, LOUDNESS] = _rows_at(store, "loudness", nearest, beyond=0.0) / 2  # it is stored in half decibels
+        cues[:, LOUDNESS] = _picked(store.read("loudness", *rows), nearest, beyond=0.0) / 2  # from half decibels
     if dynamics and store.has("onsets"):
-        onsets = _rows_at(store, "onsets", nearest // CHROMA_FRAMES, beyond=0.0) / 255
+        pooled = nearest // CHROMA_FRAMES
+        onsets = _picked(store.read("onsets", pooled[0], pooled[-1] + 1), pooled, beyond=0.0) / 255
         cues[:, OWN_ONSET] = _onsets_at_pitch(onsets, cues[:, PITCH])
         cues[:, ANY_ONSET] = onsets.max(1)
     return cues
 
 
-def _rows_at(store: StoredFeatures, name: str, rows: NDArray, beyond: float) -> NDArray:
-    """Read some ascending ``rows`` of a stored array as floats. Rows after its end have the value ``beyond``."""
-    stored = store.read(name, rows[0], rows[-1] + 1)
+def _picked(stored: NDArray, rows: NDArray, beyond: float) -> NDArray:
+    """Pick ascending ``rows``, as floats, from an array that was read from the first of them on.
+
+    Rows after its end have the value ``beyond``.
+    """
     filling = np.full((1, *stored.shape[1:]), beyond, np.float32)
     return np.concatenate((stored, filling)).take(rows - rows[0], axis=0, mode="clip")
 

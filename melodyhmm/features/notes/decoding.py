@@ -1,8 +1,8 @@
 """Cut frames into notes and rests, by the best path of a semi-Markov model whose potentials are a network's logits.
 
-The model has three states. A note is an ``ATTACK``, which lasts exactly as long as the shortest note, and then perhaps a
-``SUSTAIN`` of any length. A ``REST`` has any length too. An attack may follow a note directly, so that a repeated pitch
-can be two notes.
+The model has three states. A note is an ``ATTACK``, which lasts exactly as long as the shortest note, and then perhaps
+a ``SUSTAIN`` of any length. A ``REST`` has any length too. An attack may follow a note directly, so that a repeated
+pitch can be two notes.
 """
 
 import math

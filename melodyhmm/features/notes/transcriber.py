@@ -1,6 +1,6 @@
 """Hear the notes of a recording of any length, a window at a time.
 
-The network is small, and always runs on the CPU. So a recording's notes are the same whichever device tracked its pitch.
+The network is small, and always runs on the CPU. So the same features give the same notes on any machine's devices.
 """
 
 from collections.abc import Iterator
@@ -35,6 +35,7 @@ class Performance(NamedTuple):
         seconds: Its length.
         dynamics: Whether it is sound, and not a pitch track.
         sound: The file or the samples, if they are to be heard again for their spectrum, which shows the consonants.
+        curve: A pitch curve to take in place of the tracker's, such as that one without its background.
     """
 
     features: StoredFeatures
@@ -42,6 +43,7 @@ class Performance(NamedTuple):
     seconds: float
     dynamics: bool = True
     sound: Source | None = None
+    curve: NDArray | None = None
 
     @property
     def frames(self) -> int:
@@ -88,7 +90,9 @@ def cue_windows(performance: Performance) -> Iterator[tuple[NDArray, slice]]:
         times = [(first * FRAME_SECONDS, last * FRAME_SECONDS) for first, last in spans]
         sounds = stream_excerpts(performance.sound, SAMPLE_RATE, times)
     for first_kept, (first, last), samples in zip(until_cancelled(firsts), spans, sounds, strict=False):
-        cues = tracked_cues(performance.features, performance.step, first, last, performance.dynamics)
+        cues = tracked_cues(
+            performance.features, performance.step, first, last, performance.dynamics, performance.curve
+        )
         if samples is not None:
             cues[:, SPECTRUM] = mel_spectrum(samples, last - first)
         yield cues, slice(first_kept - first, first_kept - first + _WINDOW_FRAMES)

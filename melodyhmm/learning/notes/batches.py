@@ -91,7 +91,7 @@ class NoteBatches:
 
 
 def _disturbed(cues: Tensor, generator: torch.Generator) -> Tensor:
-    """Change the key of ``[rows, frames, COLUMNS]`` cues, and the height, the colour and the contrast of their sound."""
+    """Change the key of ``[rows, frames, COLUMNS]`` cues, and the height, colour and contrast of their sound."""
     rows, frames, _ = cues.shape
     key, shift, contrast = torch.randn(3, rows, 1, 1, generator=generator)
     colour = wandering(rows, MEL_BANDS, _COLOUR_BANDS, generator)[:, None]

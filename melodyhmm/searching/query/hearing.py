@@ -1,7 +1,7 @@
 """Hear the notes of a recorded query.
 
-No one way of cutting a recording into notes suits singers, players and bells alike. So a recording is heard in several
-ways, which are all searched for. Each such *hearing* is a ``Voice``.
+No one transcription suits singers, players and bells alike. So a recording is heard in several ways, which are all
+searched for. Each such *hearing* is a ``Voice``.
 """
 
 from dataclasses import dataclass
@@ -12,15 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from melodyhmm.features.analyser import Features, Tracker
-from melodyhmm.features.transcription import (
-    COARSE,
-    FINE,
-    foreground,
-    in_one_register,
-    transcribe,
-    without_octave_slips,
-    without_scoops,
-)
+from melodyhmm.features.notes.repairs import foreground, in_one_register, without_octave_slips, without_repeats
+from melodyhmm.features.notes.transcriber import USUAL_FINENESS, Performance, transcribe
+from melodyhmm.features.parts import InMemory
+from melodyhmm.io.samples import Samples
 from melodyhmm.io.voices import Voice
 from melodyhmm.searching.query.echo import without_echo
 from melodyhmm.searching.query.speech import talkiness, without_talk
@@ -30,6 +25,10 @@ from melodyhmm.searching.query.strikes import dying_share, struck_notes
 @dataclass(frozen=True)
 class _HearingSettings:
     """The hand-set numbers that tell what kind of sound a query is, and where it has clicks."""
+
+    # Neighbouring notes that are fewer semitones apart are one.
+    coarse_same_note: float = 0.8  # which tolerates a singer's wobble
+    fine_same_note: float = 0.5  # which keeps a step that is sung too small
 
     # Most instruments pass one of these two tests, and no singer does.
     steady_speed: float = 3.0  # a pitch that moves by fewer semitones a second is at rest
@@ -82,15 +81,18 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
 def _hearings(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice) -> list[Voice]:
     """List the hearings of one version of a recording, the likeliest first. The arguments are those of ``hear``.
 
-    The pitch curve is always cut into notes both coarsely and finely. The coarse notes come first for a wavering pitch,
-    such as a singer's, and the fine ones for a steady pitch. A steady sound that keeps dying away, as bells do, is also
-    heard as one note for each strike.
+    It is always transcribed both coarsely and finely. The coarse notes come first for a wavering pitch, such as a
+    singer's, and the fine ones for a steady pitch. A steady sound that keeps dying away, as bells do, is also heard as
+    one note for each strike, since the tracker's pitch wanders among a bell's partials.
     """
     features = tracker.run([samples], device)
     frame_seconds = tracker.frame_seconds
     curve = _curve_of_tune(samples, features, tracker, wanted)
-    coarse = without_scoops(without_octave_slips(transcribe(curve, frame_seconds, COARSE)))
-    fine = without_octave_slips(transcribe(curve, frame_seconds, FINE))
+    sound = Samples(samples[None], tracker.sample_rate)
+    seconds = len(samples) / tracker.sample_rate
+    performance = Performance(InMemory(features), frame_seconds, seconds, sound=sound, curve=curve)
+    coarse = _notes_to_match(performance, USUAL_FINENESS, _SETTINGS.coarse_same_note)
+    fine = _notes_to_match(performance, 1.0, _SETTINGS.fine_same_note)
     if not _is_steady(curve, fine, frame_seconds):
         return [coarse, fine]
     is_voiced = ~np.isnan(curve)
@@ -101,6 +103,11 @@ def _hearings(samples: NDArray, tracker: Tracker, device: torch.device, wanted: 
     if dying > _SETTINGS.surely_struck:
         return [struck, fine, coarse]
     return [fine, struck, coarse]
+
+
+def _notes_to_match(performance: Performance, fineness: float, same_note: float) -> Voice:
+    voice, _ = transcribe(performance, fineness)
+    return without_repeats(without_octave_slips(voice), same_note)
 
 
 def _curve_of_tune(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> NDArray:

@@ -1,40 +1,25 @@
-"""Cut a pitch curve into notes, and repair what trackers and singers commonly get wrong in them.
+"""Prepare what was heard for matching: leave out the background, join repeated notes, and repair octaves.
 
-A pitch curve is ``[frames]`` MIDI numbers, with NaN wherever a frame is unvoiced.
+A transcription that a user reads has none of this, since real music has soft notes, repeated ones and wide leaps.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.io.voices import Voice
 
-_EIGHTH_TONES = Quantiser(steps_per_octave=48)
 _LONGEST_GAP_SECONDS = 1.0  # after a longer silence, the same pitch is a new note
 _LOUD_PERCENTILE = 90  # this percentile of the voiced frames' loudness is taken as the loudness of the notes
 _QUIETEST = 56  # half decibels; a frame so far under the notes' loudness is background
 
 
-class Grain(NamedTuple):
-    """How finely a pitch curve is cut into notes."""
-
-    change_cost: float  # seconds times semitones; a new note must bring the notes this much nearer to the curve
-    same_note: float  # semitones; neighbours that are closer than this are joined
-    shortest_seconds: float  # a pitch that is held for less is dropped
-
-
-COARSE = Grain(change_cost=0.05, same_note=0.8, shortest_seconds=0.09)  # tolerates a singer's wobble
-FINE = Grain(change_cost=0.02, same_note=0.5, shortest_seconds=0.06)  # keeps quick notes, and steps sung too small
-
-
 @dataclass(frozen=True)
 class _RepairSettings:
-    """The hand-set numbers of the three repairs. Intervals are in semitones."""
+    """The hand-set numbers of the two repairs of octaves. Intervals are in semitones."""
 
     # An octave slip is the tracker's mistake in a single note.
     slip_context: int = 4  # notes to either side, whose median says where the tune is
@@ -50,35 +35,15 @@ class _RepairSettings:
     added_travel: float = 2  # how much the repair may add to the sum of all intervals
     narrower: float = 0.75  # the share of its spread to which the repair must narrow the tune
 
-    # A scoop is a slide into a note.
-    scoop_seconds: float = 0.17  # a longer note is no scoop
-    scoop_interval: float = 3.0  # a note farther than this from the next is no scoop
-    legato_seconds: float = 0.06  # a note with a longer gap before the next is no scoop
-
 
 _REPAIRS = _RepairSettings()
-
-
-class _HeardNote(NamedTuple):
-    """A note while it is being transcribed."""
-
-    first_frame: int
-    end_frame: int  # the frame after its last
-    pitch: float
-    voiced_frames: int
-
-    def joined_with(self, later: "_HeardNote") -> "_HeardNote":
-        """Make one note of this and a later one, at the mean pitch of their voiced frames."""
-        voiced_frames = self.voiced_frames + later.voiced_frames
-        pitch = (self.pitch * self.voiced_frames + later.pitch * later.voiced_frames) / voiced_frames
-        return _HeardNote(self.first_frame, later.end_frame, pitch, voiced_frames)
 
 
 def foreground(pitch: NDArray, loudness: NDArray, quietest: int = _QUIETEST) -> NDArray:
     """Take breaths, echoes and other sounds that are far quieter than the notes out of a solo's pitch curve.
 
     Args:
-        pitch: The pitch curve.
+        pitch: ``[frames]`` MIDI numbers, with NaN wherever a frame is unvoiced.
         loudness: ``[frames]`` half decibels.
         quietest: A frame becomes unvoiced if it lies so many half decibels under the loud frames.
     """
@@ -89,43 +54,22 @@ def foreground(pitch: NDArray, loudness: NDArray, quietest: int = _QUIETEST) -> 
     return np.where(loudness > loud - quietest, pitch, np.nan)
 
 
-def transcribe(pitch: NDArray, frame_seconds: float, grain: Grain = COARSE) -> Voice:
-    """Cut a pitch curve into notes, each at the median pitch of its frames.
+def without_repeats(voice: Voice, same_note: float) -> Voice:
+    """Join each note to the one before if they are fewer than ``same_note`` semitones apart, at their mean pitch.
 
-    Repeated notes run together, since a pitch curve does not show them reliably.
-
-    Args:
-        pitch: The pitch curve.
-        frame_seconds: The time from one of its frames to the next.
-        grain: How short a note, and how small a step, to keep.
+    The note matchers join a written tune's repeated notes too, since a hum or a slur often hides them.
     """
-    notes: list[_HeardNote] = []
-    for frames in _steady_runs(pitch, frame_seconds, grain):
-        if len(frames) * frame_seconds < grain.shortest_seconds:
-            continue
-        note = _HeardNote(frames[0], frames[-1] + 1, float(np.median(pitch[frames])), len(frames))
-        if notes and _continues(notes[-1], note, frame_seconds, grain):
-            notes[-1] = notes[-1].joined_with(note)
-        else:
-            notes.append(note)
-    first_frames, end_frames, pitches, _ = np.array(notes, float).reshape(-1, 4).T
-    return Voice(first_frames * frame_seconds, end_frames * frame_seconds, pitches)
-
-
-def _steady_runs(pitch: NDArray, frame_seconds: float, grain: Grain) -> list[NDArray]:
-    """Group the voiced frames into runs that stay on one pitch and have no long silence. List each run's frames."""
-    voiced = np.flatnonzero(~np.isnan(pitch))
-    levels = _EIGHTH_TONES.levels(pitch[voiced], hysteresis=grain.change_cost / frame_seconds)
-    changes = np.diff(levels) != 0
-    pauses = np.diff(voiced) * frame_seconds > _LONGEST_GAP_SECONDS
-    return np.split(voiced, np.flatnonzero(changes | pauses) + 1)
-
-
-def _continues(earlier: _HeardNote, later: _HeardNote, frame_seconds: float, grain: Grain) -> bool:
-    """Tell whether two notes are close enough, in pitch and in time, to be one."""
-    if abs(later.pitch - earlier.pitch) >= grain.same_note:
-        return False
-    return (later.first_frame - earlier.end_frame) * frame_seconds < _LONGEST_GAP_SECONDS
+    joined: list[tuple[float, float, float]] = []
+    sounding = 0.0  # the seconds of the notes that make up the last of `joined`
+    for start, end, pitch in zip(*(column.tolist() for column in voice), strict=True):
+        length = end - start
+        if joined and abs(pitch - joined[-1][2]) < same_note and start - joined[-1][1] < _LONGEST_GAP_SECONDS:
+            start, _, earlier_pitch = joined.pop()
+            pitch = (earlier_pitch * sounding + pitch * length) / (sounding + length)
+            length += sounding
+        joined.append((start, end, pitch))
+        sounding = length
+    return Voice(*np.array(joined, float).reshape(-1, 3).T)
 
 
 def without_octave_slips(voice: Voice) -> Voice:
@@ -198,21 +142,3 @@ def _roughness(pitches: NDArray) -> float:
 def _travel(pitches: NDArray) -> float:
     """Add up the sizes of a tune's intervals."""
     return np.abs(np.diff(pitches)).sum()
-
-
-def without_scoops(voice: Voice) -> Voice:
-    """Join each scoop, which is a singer's slide into a note, to the note that it leads into.
-
-    A scoop is heard as a short note that runs straight into a near one of more than twice its length.
-    """
-    starts, ends, pitches = voice
-    lengths = ends - starts
-    is_short = lengths[:-1] < np.minimum(_REPAIRS.scoop_seconds, lengths[1:] / 2)
-    is_legato = starts[1:] - ends[:-1] < _REPAIRS.legato_seconds
-    is_near = np.abs(np.diff(pitches)) < _REPAIRS.scoop_interval
-    is_scoop = np.zeros(len(starts), bool)
-    is_scoop[:-1] = is_short & is_legato & is_near
-    kept = np.flatnonzero(~is_scoop)
-    # A kept note starts with whatever follows the kept note before it: its first scoop, or itself.
-    openings = np.r_[0, kept + 1][:-1]
-    return Voice(starts[openings], ends[kept], pitches[kept])

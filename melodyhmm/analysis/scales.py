@@ -17,6 +17,8 @@ _OCTAVE = 1200  # cents
 _BLUR_CENTS = 15.0  # degrees that are a quarter tone apart stay two peaks
 _LEAST_DIP = 0.25  # the share of its height by which a peak must stand out from its surroundings
 _LEAST_SHARE = 0.015  # of the notes' time, for a degree
+_LEAST_LONE_SHARE = 0.1  # for a degree that only one note has
+_TONIC_REACH_CENTS = 70
 _REACH_CENTS = 50  # a note that is further from every degree belongs to none
 _SHORTEST_FINAL = 0.25  # seconds; a shorter last note is a fall or a breath
 
@@ -25,12 +27,14 @@ def tonic_of(voice: Voice, named: float | None) -> float:
     """Choose the MIDI number from which a recording's cents count. It needs at least one note.
 
     That is the degree nearest to the ``named`` pitch, or else to the last long note, on which most tunes come to rest.
+    If no degree is near, as in an excerpt that never reaches the tonic, it is that pitch itself.
     """
     if named is None:
         lengths = voice.ends - voice.starts
         named = float(voice.pitches[lengths >= min(_SHORTEST_FINAL, lengths.max())][-1])
     offsets = _folded(np.array([cents for cents, _, _ in _peaks(voice)]) - 100 * named)
-    return named + float(min(offsets, key=abs, default=0.0)) / 100
+    nearest = float(min(offsets, key=abs, default=0.0))
+    return named + nearest / 100 if abs(nearest) <= _TONIC_REACH_CENTS else named
 
 
 def degrees_of(voice: Voice) -> tuple[Degree, ...]:
@@ -60,7 +64,7 @@ def _peaks(voice: Voice) -> list[tuple[float, float, float]]:
     for number, centre in enumerate(centres):
         is_own = (nearest == number) & (np.abs(deviations[:, number]) <= _REACH_CENTS)
         share = lengths[is_own].sum() / lengths.sum()
-        if share >= _LEAST_SHARE:
+        if share >= (_LEAST_SHARE if is_own.sum() > 1 else _LEAST_LONE_SHARE):
             spread = np.sqrt(np.average(deviations[is_own, number] ** 2, weights=lengths[is_own]))
             peaks.append((float(centre), float(share), float(spread)))
     return peaks

@@ -23,12 +23,13 @@ LOGITS = 3
 REST, ATTACK, SUSTAIN = range(3)
 _MAY_FOLLOW = torch.tensor([[0.0, 1, 0], [1, 1, 1], [1, 1, 0]])  # from a row's state to a column's
 
-_ONSET_REWARDS = (-3.0, 3.0)  # nats for each note, at a fineness of 0 and of 1
-_SHORTEST_FRAMES = (5, 2)  # of a note, likewise
+_FINENESSES = (0.0, 0.5, 1.0)
+_ONSET_REWARDS = (-3.0, 0.0, 3.0)  # nats for each note, at each of those
+_SHORTEST_FRAMES = (5, 3, 2)  # of a note, likewise
 # The network spreads an onset over several frames if it cannot place it, as in a slow slide, so its answers are pooled.
 _POOLING = torch.tensor([0.1, 0.25, 0.4, 0.5, 0.4, 0.25, 0.1])
 _PEAK_REACH = 2  # an onset is the likeliest within so many frames to either side
-_OFF_PEAK_COST = 4.0  # nats for beginning a note beside the peak, where the network still answers to the same onset
+_OFF_PEAK_COST = 3.0  # the least nats for beginning beside the peak, where the network answers to the same onset
 _FRAME_WEIGHT = 0.5  # of a frame's log probability, since neighbouring frames say much the same
 
 
@@ -60,7 +61,7 @@ def decode(logits: Tensor, fineness: float) -> FrameAnswers:
     frames = _FRAME_WEIGHT * torch.stack((outside, in_note, in_note), 1)
     boundaries = torch.zeros_like(frames)
     boundaries[:, ATTACK] = onset_scores(onsets, fineness)
-    shortest = round(np.interp(fineness, (0, 1), _SHORTEST_FRAMES))
+    shortest = round(np.interp(fineness, _FINENESSES, _SHORTEST_FRAMES))
     durations = torch.zeros(3, shortest)
     durations[ATTACK, :-1] = -math.inf
     (path,) = functional.viterbi(
@@ -87,8 +88,8 @@ def onset_scores(onsets: Tensor, fineness: float) -> Tensor:
     pooled = _pooled(onsets)
     sharpened = pooled + onsets
     is_peak = sharpened == F.max_pool1d(sharpened[None], 2 * _PEAK_REACH + 1, 1, _PEAK_REACH)[0]
-    reward = float(np.interp(fineness, (0, 1), _ONSET_REWARDS))
-    return _near_onset(pooled).logit(eps=1e-4) + reward - _OFF_PEAK_COST * ~is_peak
+    scores = _near_onset(pooled).logit(eps=1e-4) + float(np.interp(fineness, _FINENESSES, _ONSET_REWARDS))
+    return scores.where(is_peak, scores.clamp(max=0) - _OFF_PEAK_COST)
 
 
 def _pooled(onsets: Tensor) -> Tensor:

@@ -298,7 +298,7 @@ class OpenCollection:
             wanted = MeasureSettings(**choice)
             hearing = NoteSettings.of(transcriber, fineness)
             listing = self.listing(setup.pitch_tracker).chosen(globs).with_only(only)
-            return measure(listing, self.location, wanted, hearing, self.workspace)
+            return measure(listing, wanted, hearing, self.workspace)
 
     def _warn_of_unread(self, reader: QueryReader, settings: dict[str, Any]) -> None:
         """Warn of this call's keys that none of its queries could use.

@@ -87,11 +87,13 @@ def relate(config: DictConfig) -> None:
 
 def transcribe(config: DictConfig) -> None:
     """Write down the notes of the collection's recordings."""
+    from melodyhmm.tasks.transcribe import recordings_with_sound  # a search need not wait for this import
+
     destination = Destination.of(config)
     with _open_collection(config) as collection:
         if destination.format == "f0" and not destination.is_folder:
-            listing = collection.listing(collection.setup.pitch_tracker)
-            if sum(not recording.midi for recording in listing.recordings) > 1:
+            recordings, _ = recordings_with_sound(collection.listing(collection.setup.pitch_tracker))
+            if len(recordings) > 1:
                 raise InputError("format=f0: a pitch track is of one recording; output=FOLDER/ gives each its own")
         transcription = collection.transcribe(value(config, "transcriber"), value(config, "fineness"))
     deliver(transcription, destination)

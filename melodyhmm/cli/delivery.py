@@ -104,16 +104,23 @@ def _write_folder(
     assert destination.collection is not None
     folder = make_folder(destination.output)
     names = label_names([*looked_at, *found], expand(destination.collection), suffix)
+    written = 0
     for file in found:
         subfolder = make_folder((folder / names[file]).parent)
         wanted = subfolder / names[file].name
+        if wanted.resolve() == expand(file).resolve():
+            logger.warning("kept %s, which is one of the inputs", printable(file))
+            continue
         path = _free_path(wanted, suffix, destination.overwrite)
         _write_file(content_of(file, subfolder), path, destination.format)
+        written += 1
         if path != wanted:
             reason = "it is write-protected" if is_read_only(wanted) else "overwrite=true would replace it"
             logger.warning("kept %s, and wrote %s; %s", printable(str(wanted)), printable(path.name), reason)
-    logger.info("wrote %d files in %s", len(found), printable(str(folder)))
-    _clear_stale(folder / name for file, name in names.items() if file not in found)
+    logger.info("wrote %d files in %s", written, printable(str(folder)))
+    inputs = {expand(file).resolve() for file in names}
+    unwritten = [folder / name for file, name in names.items() if file not in found]
+    _clear_stale(path for path in unwritten if path.resolve() not in inputs)
 
 
 def _free_path(wanted: Path, suffix: str, overwrite: bool) -> Path:

@@ -13,6 +13,7 @@ from melodyhmm.io.labels.exports import holds_work
 
 EDITOR_FORMATS = ("audacity", "sonic", "textgrid", "eaf")  # the keys of `output.annotations.EDITORS`
 FILE_FORMATS = (*EDITOR_FORMATS, "midi", "f0")  # in these, each recording can have a file of its own
+_NOTE_FORMATS = {".mid": "midi", ".midi": "midi", ".f0.csv": "f0"}  # by the end of a file's name
 _TRUTH_FILES = ("truth.csv", "families.csv", "prototype.txt", "melodyhmm-marks.json")
 
 
@@ -58,14 +59,21 @@ class Destination(NamedTuple):
         """Raise ``FileError`` if writing the output could destroy somebody's labels.
 
         In ``FILE_FORMATS``, any file that melodyhmm did not write, or that was changed since, is protected. In other
-        formats, such a file is protected only if it holds labels or other truth. ``overwrite`` lifts both rules.
+        formats, such a file is protected only if it holds labels or other truth, or is named as MIDI or a pitch track.
+        ``overwrite`` lifts both rules.
         """
         if self.output is None or self.overwrite:
             return
         path = expand(self.output)
-        if holds_work(path) and (self.format in FILE_FORMATS or holds_truth(path)):
-            problem = "it may be somebody's labels, since it is not as melodyhmm wrote it"
+        if holds_work(path) and (self.format in FILE_FORMATS or note_format_of(path) or holds_truth(path)):
+            what = "work" if note_format_of(path) else "labels"
+            problem = f"it may be somebody's {what}, since it is not as melodyhmm wrote it"
             raise FileError(path, f"{problem}; choose another output=, or give overwrite=true")
+
+
+def note_format_of(path: Path) -> str | None:
+    """Return ``midi`` or ``f0`` if a file is named as one of those is."""
+    return next((format for end, format in _NOTE_FORMATS.items() if path.name.lower().endswith(end)), None)
 
 
 def holds_truth(path: Path) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from omegaconf import DictConfig
 
-from melodyhmm.cli.destination import EDITOR_FORMATS, FILE_FORMATS, Destination, holds_truth
+from melodyhmm.cli.destination import EDITOR_FORMATS, FILE_FORMATS, Destination, holds_truth, note_format_of
 from melodyhmm.config import value
 from melodyhmm.errors import InputError, printable, suggestion
 from melodyhmm.io.files import check_can_hold, check_writable, expand
@@ -68,6 +68,9 @@ def _check_output(command: str, config: DictConfig) -> None:
     if destination.ends_in_slash and folder_formats:
         raise InputError(f"output: a folder takes a file for each recording, as {', '.join(folder_formats)}")
     output = expand(destination.output)
+    named_format = note_format_of(output)
+    if named_format in USAGE[command].formats and named_format != destination.format:
+        raise InputError(f"output: {printable(output.name)} is named for format={named_format}; give that too")
     check_writable(output)
     _protect_inputs(output, command, config)
     destination.protect_labels()

@@ -16,6 +16,7 @@ from melodyhmm.melody import Melody
 from melodyhmm.semimarkov import functional
 
 NO_NOTE = -1
+SAME_NOTE_SEMITONES = 0.8  # a pitch that is further from the written one is another note, and not an untuned one
 _BLOCK_NOTES = 48  # of a hit
 _MOST_STATES = 128  # a block is matched with so many of the query's notes,
 _STATES_BEHIND = 16  # of which so many lie before where it is expected to begin, for a group that repeats
@@ -83,6 +84,17 @@ def follow(
         for hit, path in zip(unfinished, _best_paths(score, blocks, np.array(expected)), strict=True):
             positions[hit] = np.r_[positions[hit], path]
     return [_without_extra_notes(score, *hit) for hit in zip(in_query_key, positions, strict=True)]
+
+
+def as_written(score: SoundingNotes, pitches: NDArray, key: float, positions: NDArray) -> NDArray:
+    """Replace a hit's ``[notes]`` pitches by the query's own, in the hit's key and octave, wherever they are near.
+
+    Some models give the pitches that they heard, and others the query's after rounding. Cents must count from neither.
+    """
+    intervals = (score.pitches[positions] + key - pitches[:, None] + 6) % 12 - 6
+    nearest = np.take_along_axis(intervals, np.abs(intervals).argmin(1)[:, None], 1)[:, 0]
+    is_near = (positions != NO_NOTE) & (np.abs(nearest) < SAME_NOTE_SEMITONES)
+    return np.where(is_near, pitches + nearest, pitches)
 
 
 def _distances(pitches: NDArray, written: NDArray) -> NDArray:

@@ -20,12 +20,11 @@ from melodyhmm.output.hits import Hit
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.hit import AlignedNote
 from melodyhmm.searching.candidates import END, PITCH, START, Candidates
-from melodyhmm.searching.following import NO_NOTE, SoundingNotes, follow
+from melodyhmm.searching.following import NO_NOTE, SAME_NOTE_SEMITONES, SoundingNotes, as_written, follow
 from melodyhmm.searching.measuring import measure
 from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.store.recordings import Recording
 
-_WRONG_NOTE_SEMITONES = 0.8  # a note that is further off is another note, and says nothing about the tuning
 _TRACKER_ERROR_SEMITONES = 0.05
 
 
@@ -65,6 +64,9 @@ def hits_of(
         recording = recordings[recording_number(row.part)]
         origin = origins.get(row.part, Origin())
         played, curve = _measured_notes(row, recording)
+        expected = row.notes[:, PITCH]
+        if not recording.midi and not query.heard:  # a heard query has several transcriptions, and no written pitches
+            expected = as_written(score, expected, row.key, positions)
         hit = Hit(
             query=query.name,
             rank=len(hits) + 1,
@@ -81,7 +83,7 @@ def hits_of(
             measure=origin.measure_at(row.start),
             query_start=round(row.covers[0], 3),
             query_end=round(row.covers[1], 3),
-            notes=_aligned_notes(row.notes[:, PITCH], played, positions, query, score, recording.seconds),
+            notes=_aligned_notes(expected, played, positions, query, score, recording.seconds),
             _provenance=Provenance(recording.source, origin.piece, CHANNELS[row.channel], curve),
         )
         hits.append(hit)
@@ -120,7 +122,7 @@ def _aligned_notes(
     """Make the notes of one hit.
 
     Args:
-        expected: ``[notes]``, the model's pitches.
+        expected: ``[notes]``, the pitches in the model's key.
         played: ``[notes, 3]``, as ``_measured_notes`` gives them.
         positions: ``[notes]``, each one's position in the ``score``, or ``NO_NOTE``.
         query, score: the query, in its two forms.
@@ -143,7 +145,7 @@ def _tuning(deviations: NDArray) -> float:
 
     ``deviations`` has each note's, or NaN. A tuning that the tracker could not tell from none is taken as none.
     """
-    known = [deviation for deviation in deviations.tolist() if abs(deviation) < _WRONG_NOTE_SEMITONES]
+    known = [deviation for deviation in deviations.tolist() if abs(deviation) < SAME_NOTE_SEMITONES]
     tuning = median(known) if known else 0.0
     return tuning if abs(tuning) > _TRACKER_ERROR_SEMITONES else 0.0
 

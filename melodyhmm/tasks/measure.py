@@ -2,11 +2,10 @@
 
 import logging
 import math
-import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
@@ -67,11 +66,11 @@ class MeasureSettings:
 
 
 def measure(
-    listing: Listing, location: Any, wanted: MeasureSettings, settings: NoteSettings, workspace: Workspace
+    listing: Listing, wanted: MeasureSettings, settings: NoteSettings, workspace: Workspace
 ) -> Scales | Contours:
-    """Measure the recordings of a listing, which were found at ``location``."""
+    """Measure the recordings of a listing."""
     if wanted.per == "label":
-        return _of_labels(listing, location, wanted)
+        return _of_labels(listing, wanted)
     if settings.weights:  # measures are of what sounded, however a teacher writes it
         settings = replace(settings, weights=settings.weights._replace(transposition=0.0))
     heard, skipped = hear_all(listing, settings, workspace)
@@ -105,15 +104,13 @@ def _of_notes(heard: HeardRecording) -> Iterator[Contour]:
     return _contours(heard.recording, heard.curve, zip(starts, ends, names, strict=True), _EDGE_SECONDS)
 
 
-def _of_labels(listing: Listing, location: Any, wanted: MeasureSettings) -> Contours:
+def _of_labels(listing: Listing, wanted: MeasureSettings) -> Contours:
     """Measure the labelled segments of each recording, or raise ``InputError`` if no recording has any."""
-    if not isinstance(location, str | os.PathLike):
-        raise InputError("per=label needs a collection that is one file or one folder, in which labels can be found")
     recordings, written = recordings_with_sound(listing)
-    by_path = {expand(recording.name): recording for recording in recordings}
+    by_path = {recording.source: recording for recording in recordings if isinstance(recording.source, Path)}
     folder = None if wanted.labels is None else expand(wanted.labels)
     tier = None if wanted.tier is None else str(wanted.tier)
-    files = find_labels(expand(location), list(by_path), folder, tier)
+    files = find_labels(_root_of(listing), list(by_path), folder, tier)
     if not files:
         raise InputError("per=label: no recording has labels; put them beside the recordings, or give labels=FOLDER")
     contours = Contours((), [*listing.skipped, *written])
@@ -123,6 +120,18 @@ def _of_labels(listing: Listing, location: Any, wanted: MeasureSettings) -> Cont
     if len(files) < len(recordings):
         logger.warning("%d of the %d recordings have no labels", len(recordings) - len(files), len(recordings))
     return contours
+
+
+def _root_of(listing: Listing) -> Path:
+    """Find the absolute path of the one folder or file that a listing was made of, or raise ``InputError``."""
+    first = listing.recordings[0]
+    if not listing.roots and len(listing.recordings) == 1 and isinstance(first.source, Path):
+        return first.source
+    is_one_folder = len(listing.roots) == 1 and all(name.startswith(listing.roots[0]) for name in listing.by_name)
+    if is_one_folder and isinstance(first.source, Path):
+        depth = len(Path(listing.inside(first.name)).parts)
+        return first.source.parents[depth - 1]
+    raise InputError("per=label needs a collection that is one file or one folder, in which labels can be found")
 
 
 def _contours(

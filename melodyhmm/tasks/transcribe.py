@@ -4,6 +4,7 @@ import logging
 import os
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple, cast
 
 from melodyhmm.errors import FileError, InputError, printable, require_number
@@ -12,6 +13,8 @@ from melodyhmm.features.notes.transcriber import USUAL_FINENESS, HeardNotes
 from melodyhmm.features.notes.tuning import rounded_to_grid, tuning_of
 from melodyhmm.features.notes.weights import NoteWeights, read_weights
 from melodyhmm.features.parts import AudioPart
+from melodyhmm.io.labels.exports import is_unchanged_export
+from melodyhmm.io.pitch_tracks import is_pitch_track, stem_of
 from melodyhmm.learning.notes.taught import Transcriber, weights_of
 from melodyhmm.output.notes import Transcription
 from melodyhmm.results.base import context_of
@@ -112,10 +115,18 @@ def hear_all(
 
 
 def recordings_with_sound(listing: Listing) -> tuple[list[Recording], list[FileError]]:
-    """Return a listing's recordings and pitch tracks, and an error for each of its MIDI files and scores."""
+    """Return a listing's recordings and pitch tracks, and an error for each of its MIDI files and scores.
+
+    A pitch track that we wrote beside its recording is left out, so that the performance does not count twice.
+    """
     written = [recording.name for recording in listing.recordings if recording.midi]
     errors = [FileError(name, "it holds written notes, and not a performance") for name in written]
-    return [recording for recording in listing.recordings if not recording.midi], errors
+    performed = [recording for recording in listing.recordings if not recording.midi]
+    files = [recording.source for recording in performed if isinstance(recording.source, Path)]
+    sounds = {path.with_name(stem_of(path)) for path in files if not is_pitch_track(path)}
+    beside_sound = [path for path in files if is_pitch_track(path) and path.with_name(stem_of(path)) in sounds]
+    ours = {str(path) for path in beside_sound if is_unchanged_export(path)}
+    return [each for each in performed if not (isinstance(each.origin, str) and each.origin in ours)], errors
 
 
 def whole_curve(recording: Recording) -> PitchCurve:

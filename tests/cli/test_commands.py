@@ -61,7 +61,8 @@ def test_json_follows_the_interface_and_nothing_is_left_behind(cli, song):
         0,
     )
     assert (hit["start"], hit["end"], hit["tempo"]) == pytest.approx((1, 4.2, 1), abs=0.1)
-    assert hit["notes"][0] == pytest.approx({"start": 1, "end": 1.4, "pitch": 67, "played": 67}, abs=0.1)
+    in_query = {"query_note": 1, "bar": None, "beat": None, "tempo": 1}
+    assert hit["notes"][0] == pytest.approx({"start": 1, "end": 1.4, "pitch": 67, "played": 67} | in_query, abs=0.1)
     assert ("HTML" in skipped["reason"], "warning: skipped" in err, list(Path().iterdir())) == (True, True, [])
 
 

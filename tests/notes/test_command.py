@@ -15,7 +15,7 @@ from melodyhmm.io.pieces import read_tracks
 from melodyhmm.io.pitch_tracks import read_pitch_track
 from melodyhmm.output.annotations import EDITORS
 from tests.notes.playing import NOTES, assert_heard, in_a_row, played
-from tests.sounds import RATE, write_wav
+from tests.sounds import RATE, write_pitch_track, write_wav
 
 
 @pytest.fixture(scope="module")
@@ -75,10 +75,23 @@ def test_a_users_own_file_is_kept_and_ours_is_replaced(cli, takes, tmp_path, for
     own.write_text("my work")
     words = ("transcribe", f"collection={takes}/take.wav", f"format={format}")
     assert cli(*words, f"output={own}")[0] == 2
+    assert cli("transcribe", f"collection={takes}/take.wav", f"output={own}")[0] == 2
+    assert cli("measure", f"collection={takes}/take.wav", f"output={own}")[0] == 2
     for _ in range(2):
         assert cli(*words, f"output={tmp_path}/")[0] == 0
     assert own.read_text() == "my work"
     assert {path.name for path in tmp_path.glob("take*")} == {own.name, f"take.melodyhmm{suffix}"}
+
+
+def test_pitch_tracks_beside_their_recordings(cli, tmp_path):
+    write_wav(tmp_path / "take.wav", played())
+    own = write_pitch_track(tmp_path / "own.f0.csv", np.repeat([60, 64], 50))
+    as_given = own.read_bytes()
+    for _ in range(2):
+        assert cli("transcribe", f"collection={tmp_path}", "format=f0", f"output={tmp_path}/", "overwrite=true")[0] == 0
+    assert {path.name for path in tmp_path.glob("*.csv")} == {"own.f0.csv", "take.f0.csv"}
+    assert own.read_bytes() == as_given
+    assert len(json.loads(cli("transcribe", f"collection={tmp_path}", "format=json")[1])["tunings"]) == 2
 
 
 def test_the_page_draws_each_note_and_plays_both(cli, takes):

@@ -77,14 +77,17 @@ def test_plain_notes_have_no_vibrato_and_do_not_take_in_their_neighbours():
     assert max(note.range for note in notes) < 25
 
 
-def test_labelled_segments(tmp_path):
+def test_labelled_segments(tmp_path, monkeypatch):
     def pitch_at(time):
         slides = np.interp(time, (1, 2, 3, 3.5), (60, 63, 63, 61))
         return slides + 0.4 * np.sin(12 * np.pi * time) * ((time > 2) & (time < 3))
 
     write_wav(tmp_path / "take.wav", sounded(pitch_at, lambda time: 1.0 * (time < 4), 5))
     (tmp_path / "take.txt").write_text("1\t2\trise\n2\t3\tshake\n3\t3.5\tfall\n4.5\t4.9\tsilent\n9\t10\tbeyond\n")
-    rise, shake, fall, silent, beyond = melodyhmm.measure(tmp_path, per="label")
+    monkeypatch.chdir(tmp_path.parent)
+    with melodyhmm.Collection(tmp_path.name) as music:
+        monkeypatch.chdir(tmp_path)
+        rise, shake, fall, silent, beyond = music.measure(per="label")
     assert (rise.range, rise.slope, fall.range, fall.slope) == pytest.approx((300, 300, 200, -400), rel=0.06)
     assert (shake.label, shake.vibrato_rate, shake.vibrato_extent) == ("shake", 6, pytest.approx(40, abs=5))
     assert rise.vibrato_rate is fall.vibrato_rate is silent.range is beyond.range is None

@@ -69,6 +69,7 @@ def test_the_labels_transposition(tmp_path, offsets, settings, expected):
         ([(0.5, 0.9, "trill")], {}, "line 1: 'trill'"),
         ([(0.5, 0.9, 261.6)], {}, "in Hz"),
         ([(0.5, 0.9, "C4"), (90, 91, "D4")], {}, "lasts only"),
+        ([(0.5, 0.9, "C4"), (0.5, 0.9, "C3")], {}, "two notes start at 0.5 s"),
         ([(0.5, 0.9, "rest")], {}, "no recording has note labels"),
         ([(0.5, 0.9, "C4")], {"inputs": "mel"}, "inputs= is for training a classifier"),
     ],

@@ -58,6 +58,8 @@ def test_a_long_hit_with_gaps():
     [
         ("D | G2 [Q:1/4=60] A/B/ | c3 |]", [(0, 3), (1, 1), (1, 3), (1, 3.5), (2, 1)]),
         ("|: C3 | D2 :| E | F3 |]", [(1, 1), (2, 1), (1, 1), (2, 1), (2, 3), (3, 1)]),
+        ("[M:2/4] C D | E F | [M:4/4] G4 |]", [(1, 1), (1, 2), (2, 1), (2, 2), (3, 1)]),
+        ("C3 | [M:4/4] G4 |]", [(1, 1), (2, 1)]),
     ],
 )
 def test_bars_and_beats_through_upbeats_repeats_and_changes_of_tempo(music, places):
@@ -90,6 +92,13 @@ def test_cents_count_from_the_performances_tuning(model, sharp):
     assert max(abs(note.cents) for note in hit.notes) <= 12  # the tracker's own error at some pitches
     assert [note.query_note for note in hit.notes] == list(range(1, 9))
     assert pickle.loads(pickle.dumps(hit)).to_dict() == hit.to_dict()
+
+
+@pytest.mark.parametrize("model", ["tempo", "vdhmm", "note_alignment", "rank_order"])
+def test_every_model_shows_a_mistuned_note(model):
+    cents = np.array([0, 0, 0, 30, 0, 0, 0, 0])
+    (hit,) = melodyhmm.search(TUNE, (tone(PITCHES + cents / 100), RATE), top=1, model=model)
+    assert [note.cents for note in hit.notes] == pytest.approx(cents, abs=12)
 
 
 def test_a_hit_in_midi_with_a_note_that_the_query_lacks(tmp_path):

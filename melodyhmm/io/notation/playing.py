@@ -154,11 +154,14 @@ class _TempoMap:
 def _beat_table(bars: _PlacedBars, tempo_map: _TempoMap) -> NDArray:
     """Make ``Piece.beats`` from the bars as they are played."""
     starts, numbers, lengths = np.array([(start, bar.number, bar.length) for start, bar in bars], float).T
-    # An upbeat is a bar that is shorter than the next, and that opens the piece or follows another short one. Its beats
-    # are the last ones of a whole bar.
+    # An upbeat has the last beats of a whole bar. It is shorter than the next bar, and is either bar 0 or the rest of
+    # the bar before: it then has that one's number, or the two make up a bar like those on either side of them.
     next_lengths = np.r_[lengths[1:], 0.0]
-    lengths_before = np.r_[0.0, lengths[:-1]]
-    is_upbeat = np.maximum(lengths, lengths_before) < next_lengths - ROUNDING_QUARTERS
+    has_same_number = np.diff(numbers, prepend=-1) == 0
+    fills_bar = np.isclose(np.roll(lengths, 1) + lengths, next_lengths) & np.isclose(np.roll(lengths, 2), next_lengths)
+    fills_bar[:2] = False
+    is_short = lengths < next_lengths - ROUNDING_QUARTERS
+    is_upbeat = is_short & ((numbers == 0) | has_same_number | fills_bar)
     first_beats = 1 + np.where(is_upbeat, next_lengths - lengths, 0.0)
 
     quarters = np.union1d(starts, tempo_map.change_quarters)

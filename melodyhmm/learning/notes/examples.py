@@ -13,6 +13,7 @@ from melodyhmm.features.parts import AudioPart
 from melodyhmm.io.files import expand
 from melodyhmm.io.labels.finding import find_labels
 from melodyhmm.io.labels.notes import notes_in
+from melodyhmm.io.pitch_tracks import is_pitch_track
 from melodyhmm.io.voices import Voice
 from melodyhmm.learning.notes.batches import LabelledTake
 from melodyhmm.store.listing import Listing
@@ -50,7 +51,12 @@ def read_examples(root: Path, listing: Listing, folder: Path | None, tier: str |
     by_path = {expand(recording.name): recording for recording in listing.recordings if not recording.midi}
     files = find_labels(root, list(by_path), folder, tier)
     examples = []
-    for path, recording in by_path.items():
+    used = set()
+    # A recording comes before its own pitch track, which shares its labels and is then left out.
+    for path in sorted(by_path, key=is_pitch_track):
+        recording = by_path[path]
+        if path in files and files[path].path in used:
+            continue
         notes = notes_in(files[path].labels if path in files else ())
         if not len(notes.starts):
             logger.warning("left out %s: it has no note labels", printable(recording.name))
@@ -58,6 +64,10 @@ def read_examples(root: Path, listing: Listing, folder: Path | None, tier: str |
         if notes.starts[-1] >= recording.seconds:
             problem = f"a note starts at {notes.starts[-1]:g} s, and {path.name} lasts only {recording.seconds:.1f} s"
             raise FileError(files[path].path, problem)
+        if (np.diff(notes.starts) < FRAME_SECONDS / 2).any():
+            first = notes.starts[np.diff(notes.starts).argmin()]
+            raise FileError(files[path].path, f"two notes start at {first:g} s; label only the leading voice")
+        used.add(files[path].path)
         next_starts = np.r_[notes.starts[1:], recording.seconds]
         part = cast(AudioPart, recording.parts()[0])
         one_at_a_time = notes._replace(ends=np.minimum(notes.ends, next_starts))

@@ -135,7 +135,7 @@ def _report(
     """Describe a training. ``without`` are the weights that were taught without the ``held_out`` examples."""
     note_count = sum(len(example.notes.starts) for example in examples)
     report = Report(figures={"recordings": len(examples), "notes": note_count, "transposition": weights.transposition})
-    lines = [f"taught with {note_count} notes in {len(examples)} recordings"]
+    lines = [f"recordings: {len(examples)}; notes: {note_count}"]
     if weights.transposition:
         lines.append(
             f"the labels lie {weights.transposition:+g} semitones from what is heard, and so will its notes; "
@@ -144,7 +144,7 @@ def _report(
     if held_out:
         before, after = _mean_scores(held_out, None), _mean_scores(held_out, without)
         report.figures |= {"held_out": len(held_out), "shipped": before._asdict(), "taught": after._asdict()}
-        lines.append(f"note F1 on {len(held_out)} held-out recordings, with the starts right, and with the ends too:")
+        lines.append(f"note F1 on {len(held_out)} held out, with the starts right, and with the ends too:")
         lines.append(f"  shipped  {before.starts:.2f}  {before.ends:.2f}")
         lines.append(f"  taught   {after.starts:.2f}  {after.ends:.2f}")
     report.text = "".join(f"{line}\n" for line in lines)

@@ -26,6 +26,7 @@ from melodyhmm.searching.sharing import open_parts, recording_number
 from melodyhmm.store.recordings import Recording
 
 _TRACKER_ERROR_SEMITONES = 0.05
+_ERROR_OF_MEDIAN = 1.86  # of n normal values, times the root of n, over their median absolute deviation
 
 
 class _Row(NamedTuple):
@@ -143,11 +144,16 @@ def _aligned_notes(
 def _tuning(deviations: NDArray) -> float:
     """Estimate by how many semitones a performance lies above the model's key, which is on a grid of quarter tones.
 
-    ``deviations`` has each note's, or NaN. A tuning that the tracker could not tell from none is taken as none.
+    ``deviations`` has each note's, or NaN. A tuning that lies within the tracker's error, or within the standard error
+    that the notes' own scatter gives it, is taken as none.
     """
     known = [deviation for deviation in deviations.tolist() if abs(deviation) < SAME_NOTE_SEMITONES]
-    tuning = median(known) if known else 0.0
-    return tuning if abs(tuning) > _TRACKER_ERROR_SEMITONES else 0.0
+    if not known:
+        return 0.0
+    tuning = median(known)
+    scatter = median(abs(deviation - tuning) for deviation in known)
+    standard_error = _ERROR_OF_MEDIAN * scatter / math.sqrt(len(known))
+    return tuning if abs(tuning) > max(_TRACKER_ERROR_SEMITONES, standard_error) else 0.0
 
 
 def _tempos(starts: NDArray, positions: NDArray, score: SoundingNotes) -> NDArray:

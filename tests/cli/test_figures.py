@@ -15,6 +15,7 @@ from melodyhmm.cli.help import COMMAND_HELP
 from melodyhmm.cli.usage import USAGE
 from melodyhmm.output.annotations import EDITORS
 from melodyhmm.output.formats import WRITERS, write
+from melodyhmm.output.notes import Contours, Scales, Transcription
 from melodyhmm.results.figures import Comparison, Measurement, TrainingSummary
 
 RESULTS = {
@@ -22,6 +23,8 @@ RESULTS = {
     "label": Segments,
     "discover": Patterns,
     "relate": Relations,
+    "transcribe": Transcription,
+    "measure": Scales,
     "classify": Predictions,
     "train": TrainingSummary,
     "evaluate": Measurement,
@@ -44,7 +47,7 @@ def test_every_command_has_a_function_a_usage_and_a_page():
 
 
 def test_every_kind_of_result_belongs_to_a_command():
-    assert set(RESULTS.values()) == set(WRITERS)
+    assert {*RESULTS.values(), Contours} == set(WRITERS)  # those are for `measure` too, in fewer formats
     assert set(RESULTS) == {command for command, usage in USAGE.items() if usage.formats}
     assert tuple(EDITORS) == EDITOR_FORMATS
 

@@ -100,7 +100,7 @@ def _transposition(examples: Sequence[NoteExample]) -> float:
     also be its performer's intonation, which a transcription should show. So only whole semitones are kept, unless
     several recordings agree on the fraction.
     """
-    offsets = [offset for example in examples if (offset := _offset_of_labels(example)) is not None]
+    offsets = [offset for offset in map(_offset_of_labels, examples) if offset is not None]
     if not offsets:
         return 0.0
     lower, usual, upper = np.percentile(offsets, (25, 50, 75)).tolist()
@@ -142,7 +142,8 @@ def _report(
             "trainer.transposition=0 keeps the pitches as heard"
         )
     if held_out:
-        before, after = _mean_scores(held_out, None), _mean_scores(held_out, without)
+        before = _mean_scores(held_out, None)
+        after = _mean_scores(held_out, without)
         report.figures |= {"held_out": len(held_out), "shipped": before._asdict(), "taught": after._asdict()}
         lines.append(f"note F1 on {len(held_out)} held out, with the starts right, and with the ends too:")
         lines.append(f"  shipped  {before.starts:.2f}  {before.ends:.2f}")

@@ -32,13 +32,18 @@ _BYTES_PER_CELL = 24  # the drift recursion's memory for one pair of notes
 _CACHE_BYTES = 2 << 20  # on the CPU, its cells are kept within a core's cache
 
 
-def notes_of(part: Part) -> Voice:
-    """Return a part's leading notes. Those of a recording come from its stored features, so nothing is decoded."""
+def notes_of(part: Part, keep_repeats: bool = False) -> Voice:
+    """Return a part's leading notes. A recording is transcribed finely, since a player's ornaments recur with them.
+
+    That needs only its stored features. Its repeated pitches are joined, as those of written notes will be when they
+    are compared with it, unless ``keep_repeats``.
+    """
     if not isinstance(part, AudioPart):
         return part.notes
     pitch = foreground(part.store.read("pitch"), part.store.read("loudness"))
-    voice, _ = transcribe(part.performance()._replace(curve=pitch))
-    return without_repeats(without_octave_slips(voice), _SAME_NOTE)
+    voice, _ = transcribe(part.performance()._replace(curve=pitch), fineness=1.0)
+    voice = without_octave_slips(voice)
+    return voice if keep_repeats else without_repeats(voice, _SAME_NOTE)
 
 
 @dataclass

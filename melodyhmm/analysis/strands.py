@@ -27,8 +27,8 @@ class Strand(NamedTuple):
         return self.recording, self.part.origin.piece
 
 
-def strands_of(listing: Listing) -> tuple[list[Strand], list[FileError]]:
-    """Read the leading notes of every part in a collection.
+def strands_of(listing: Listing, keep_repeats: bool = False) -> tuple[list[Strand], list[FileError]]:
+    """Read the leading notes of every part in a collection. ``keep_repeats`` is as for ``notes_of``.
 
     Returns:
         The strands that have two notes or more, in order, and an error for each file that could not be read.
@@ -37,7 +37,7 @@ def strands_of(listing: Listing) -> tuple[list[Strand], list[FileError]]:
     failed = []
     for recording in listing.recordings:
         try:
-            strands += [Strand(recording, part, notes_of(part)) for part in recording.parts()]
+            strands += [Strand(recording, part, notes_of(part, keep_repeats)) for part in recording.parts()]
         except FileError as error:
             failed.append(FileError(recording.name, error.reason))
     return [strand for strand in strands if len(strand.notes.starts) > 1], failed

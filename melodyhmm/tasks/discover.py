@@ -56,7 +56,9 @@ class DiscoverySettings:
 
 def discover(listing: Listing, settings: DiscoverySettings, workspace: Workspace) -> Patterns:
     """Find the patterns that come again more faithfully or more often than they do in a decoy of the same music."""
-    strands, failed = strands_of(listing)
+    # A performer's repeated notes come again with a pattern. But written ones are joined if there are recordings too.
+    has_written_notes = any(recording.midi for recording in listing.recordings)
+    strands, failed = strands_of(listing, keep_repeats=not has_written_notes)
     patterns = Patterns((), [*listing.skipped, *failed], listing.lengths)
     if not strands:
         return patterns

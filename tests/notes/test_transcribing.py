@@ -33,6 +33,11 @@ def test_the_level_does_not_matter(gain):
     assert_heard(rows_of(heard(gain * played())))
 
 
+def test_a_low_solo_instrument_has_notes_though_it_does_not_lead():
+    notes = in_a_row(np.arange(40, 52, 0.74), seconds=0.5, gap=0.1)
+    assert_heard(rows_of(heard(played(notes))), notes, semitones=0.2)
+
+
 def test_a_wide_vibrato_is_one_note():
     notes = [(0.5, 2.5, 65), (2.5, 4.5, 69)]
     assert_heard(rows_of(heard(played(notes, lambda time: 0.7 * np.sin(11 * np.pi * time)))), notes, 0.06, 0.15)

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from melodyhmm.features.bands import FRAME_SECONDS, SAMPLE_RATE
+from melodyhmm.features.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, FULL_SALIENCE, LOWEST_WIDE_PITCH, SAMPLE_RATE
 from melodyhmm.features.notes.cues import PITCH, SPECTRUM, StoredFeatures, mel_spectrum, tracked_cues
 from melodyhmm.features.notes.decoding import NO_NOTE, FrameAnswers, decode
 from melodyhmm.features.notes.inputs import features_of
 from melodyhmm.features.notes.weights import NoteWeights, shipped_weights
+from melodyhmm.features.salience import VOICES, unpack
 from melodyhmm.io.audio import Source, stream_excerpts
 from melodyhmm.io.voices import Voice
 from melodyhmm.runtime.executors import until_cancelled
@@ -26,6 +27,7 @@ _MARGIN_FRAMES = 128  # of context at each side of a window, beyond which the ne
 _SHORTEST_GAP_FRAMES = 3  # in a pitch track, for it to be a rest
 _SURE_NATS = 20.0
 _LEAST_VOICED = 0.3  # the share of a note's frames that must have a pitch
+_LEAST_SALIENCE = 0.7  # or else, the share of the full salience that some pitch must have in it
 
 
 class Performance(NamedTuple):
@@ -82,7 +84,7 @@ def transcribe(
         pitches.append(cues[kept, PITCH].copy())
         answers.append([column[kept] for column in decode(logits, fineness)])
     joined = FrameAnswers(*map(np.concatenate, zip(*answers, strict=True)))
-    return _notes_in(joined, np.concatenate(pitches) + transposition, performance.seconds)
+    return _notes_in(joined, np.concatenate(pitches), performance, transposition)
 
 
 def cue_windows(performance: Performance) -> Iterator[tuple[NDArray, slice]]:
@@ -110,10 +112,10 @@ def _in_gaps(pitch: NDArray) -> torch.Tensor:
     return torch.from_numpy(np.convolve(ends_run, run, "valid") > 0)
 
 
-def _notes_in(answers: FrameAnswers, pitch: NDArray, seconds: float) -> HeardNotes:
+def _notes_in(answers: FrameAnswers, pitch: NDArray, performance: Performance, transposition: float) -> HeardNotes:
     """Gather the decoder's frames into notes, each at the median of the ``[frames]`` pitch curve in it.
 
-    A note in which the tracker found hardly any pitch is left out, so noise has none.
+    A note that has no pitch is left out, so noise has none.
     """
     was_in_note = np.r_[False, answers.in_note[:-1]]
     firsts = np.flatnonzero(answers.begins | (answers.in_note & ~was_in_note))
@@ -126,10 +128,32 @@ def _notes_in(answers: FrameAnswers, pitch: NDArray, seconds: float) -> HeardNot
     for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True):
         heard = pitch[first:last]
         heard = heard[~np.isnan(heard)]
-        if len(heard) < max(2, _LEAST_VOICED * (last - first)):
+        is_led = len(heard) >= max(2, _LEAST_VOICED * (last - first))
+        level = float(np.median(heard)) if is_led else _salient_pitch(performance, first, last)
+        if level is None:
             continue
         probability = answers.onset_probability[first] * answers.note_probability[first:last].mean()
-        rows.append((first + delays[first], last + delays[last], np.median(heard), probability))
+        rows.append((first + delays[first], last + delays[last], level + transposition, probability))
     starts, ends, pitches, probabilities = np.array(rows, float).reshape(-1, 4).T
-    starts, ends = (np.clip(frames * FRAME_SECONDS, 0, seconds) for frames in (starts, ends))
+    starts = np.clip(starts * FRAME_SECONDS, 0, performance.seconds)
+    ends = np.clip(ends * FRAME_SECONDS, 0, performance.seconds)
     return HeardNotes(Voice(starts, ends, pitches), probabilities)
+
+
+def _salient_pitch(performance: Performance, first: int, last: int) -> float | None:
+    """Find the pitch of a note that the pitch curve lacks, from the salience of all voices, if that has a clear one.
+
+    The tracker takes a low, steady instrument for an accompaniment, even where it plays alone.
+    """
+    is_trackers_own = performance.dynamics and performance.curve is None
+    if not is_trackers_own or not performance.features.has("views"):
+        return None
+    packed = performance.features.read("views", first, last)
+    salience = np.pad(unpack(packed, VOICES).sum(0) / (last - first), 1)
+    peak = int(salience.argmax())
+    if salience[peak] < _LEAST_SALIENCE * FULL_SALIENCE:
+        return None
+    # Salience is logarithmic, so a parabola through the peak and its neighbours places the pitch between bands.
+    below, top, above = salience[peak - 1 : peak + 2]
+    band = peak - 1 + (above - below) / (2 * (2 * top - below - above))
+    return float(LOWEST_WIDE_PITCH + band / BANDS_PER_SEMITONE)

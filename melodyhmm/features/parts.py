@@ -169,7 +169,8 @@ class AudioPart(Part):
 
     @cached_property
     def notes(self) -> Voice:
-        return transcribe(self.performance()).voice
+        # A matcher can pass over an extra note, but cannot find one that was missed.
+        return transcribe(self.performance(), fineness=1.0).voice
 
     def pitch(self, first: int, last: int) -> NDArray:
         return self.store.read("pitch", first, last)

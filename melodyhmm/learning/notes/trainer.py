@@ -24,7 +24,7 @@ from melodyhmm.trainers import Report, Trainer
 
 _LEARNING_RATE = 0.002  # lower than for a new network, so that this one keeps what it knows
 _FEWEST_STEPS = 40
-_STEPS_A_NOTE = 0.3
+_STEPS_A_NOTE = 0.1  # with more, the network learns its examples by heart
 _MOST_STEPS = 1500
 _AGREEING_RECORDINGS = 5  # so many are needed to tell the labels' reference pitch from a performer's intonation
 _LEAST_TRANSPOSITION = 0.1  # semitones

@@ -68,6 +68,9 @@ class TrackListTuning:
     stretch_seconds: float = 1800.0  # how much of a recording is decoded at once
     context_seconds: float = 60.0  # how much more is read on each side of that stretch
     most_tunes: int = 100  # a stretch is decoded with only this many tunes, those with the strongest evidence
+    # A hit that chance gives more often than 1 in e says nothing for its tune (Sellke, Bayarri and Berger, 2001). Every
+    # tune of a small book has such hits everywhere, which would carry it on into an unknown neighbour.
+    least_evidence: float = 1.0
     entry_cost: float = 5.0  # the cost of beginning a tune
     silence_cost: float = 0.6  # the cost of each second of a tune for which there is no evidence
     most_evidence: float = 3.0  # the cap on the evidence that one second gives for a tune
@@ -272,14 +275,15 @@ def decode_tunes(evidence: list[TuneEvidence], seconds: float) -> list[PlayedTun
     """Decide which tune, if any, is played at each moment of a recording of so many ``seconds``.
 
     A long recording is decoded a stretch at a time, with some context on each side, and a tune that runs across two
-    stretches is joined up. Evidence that is not positive is ignored.
+    stretches is joined up. Evidence that is no more than ``least_evidence`` is ignored.
     """
+    telling = [each for each in evidence if each.nats > TUNING.least_evidence]
     found: list[PlayedTune] = []
     for start in np.arange(0, seconds, TUNING.stretch_seconds).tolist():
         end = start + TUNING.stretch_seconds
         first = max(0.0, start - TUNING.context_seconds)
         last = min(seconds, end + TUNING.context_seconds)
-        near = [each for each in evidence if each.nats > 0 and each.start < last and each.end > first]
+        near = [each for each in telling if each.start < last and each.end > first]
         for played in _decode_stretch(near, first, last - first):
             inside = replace(played, start=max(played.start, start), end=min(played.end, end))
             if inside.start >= inside.end:

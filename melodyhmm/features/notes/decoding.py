@@ -21,14 +21,14 @@ NOTE, NO_NOTE, ONSET = range(3)
 LOGITS = 3
 
 REST, ATTACK, SUSTAIN = range(3)
-_MAY_FOLLOW = torch.tensor([[0.0, 1, 0], [1, 1, 1], [1, 1, 0]])  # from a row's state to a column's
+_MAY_FOLLOW = ((0.0, 1.0, 0.0), (1.0, 1.0, 1.0), (1.0, 1.0, 0.0))  # from a row's state to a column's
 
 _FINENESSES = (0.0, 0.5, 1.0)
 _ONSET_REWARDS = (-3.0, 0.0, 3.0)  # nats for each note, at each of those
 _SHORTEST_FRAMES = (5, 3, 2)  # of a note, likewise
+_PEAK_REACHES = (2, 2, 1)  # an onset is the likeliest within so many frames to either side
 # The network spreads an onset over several frames if it cannot place it, as in a slow slide, so its answers are pooled.
-_POOLING = torch.tensor([0.1, 0.25, 0.4, 0.5, 0.4, 0.25, 0.1])
-_PEAK_REACH = 2  # an onset is the likeliest within so many frames to either side
+_POOLING = (0.1, 0.25, 0.4, 0.5, 0.4, 0.25, 0.1)
 _OFF_PEAK_COST = 3.0  # the least nats for beginning beside the peak, where the network answers to the same onset
 _FRAME_WEIGHT = 0.5  # of a frame's log probability, since neighbouring frames say much the same
 
@@ -66,7 +66,7 @@ def decode(logits: Tensor, fineness: float) -> FrameAnswers:
     durations[ATTACK, :-1] = -math.inf
     (path,) = functional.viterbi(
         frames[None],
-        _MAY_FOLLOW.log(),
+        logits.new_tensor(_MAY_FOLLOW).log(),
         durations,
         boundaries=boundaries[None],
         staying=torch.tensor([0.0, -math.inf, 0.0]),
@@ -87,14 +87,15 @@ def onset_scores(onsets: Tensor, fineness: float) -> Tensor:
     """Score the start of a note at each frame, in nats, from the network's ``[frames]`` probabilities of an onset."""
     pooled = _pooled(onsets)
     sharpened = pooled + onsets
-    is_peak = sharpened == F.max_pool1d(sharpened[None], 2 * _PEAK_REACH + 1, 1, _PEAK_REACH)[0]
+    reach = round(np.interp(fineness, _FINENESSES, _PEAK_REACHES))
+    is_peak = sharpened == F.max_pool1d(sharpened[None], 2 * reach + 1, 1, reach)[0]
     scores = _near_onset(pooled).logit(eps=1e-4) + float(np.interp(fineness, _FINENESSES, _ONSET_REWARDS))
     return scores.where(is_peak, scores.clamp(max=0) - _OFF_PEAK_COST)
 
 
 def _pooled(onsets: Tensor) -> Tensor:
     """Add up the answers around each frame, so that a sure onset gives about 1."""
-    return F.conv1d(onsets[None], _POOLING[None, None], padding="same")[0]
+    return F.conv1d(onsets[None], onsets.new_tensor(_POOLING)[None, None], padding="same")[0]
 
 
 def _near_onset(pooled: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Hear the notes of a recording of any length, a window at a time.
 
-The network is small, and always runs on the CPU. So the same features give the same notes on any machine's devices.
+The network is small, and always runs on the CPU. So the notes do not depend on the device.
 """
 
 from collections.abc import Iterator
@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from melodyhmm.features.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, FULL_SALIENCE, LOWEST_WIDE_PITCH, SAMPLE_RATE
 from melodyhmm.features.notes.cues import PITCH, SPECTRUM, StoredFeatures, mel_spectrum, tracked_cues
-from melodyhmm.features.notes.decoding import NO_NOTE, FrameAnswers, decode
+from melodyhmm.features.notes.decoding import FrameAnswers, decode
 from melodyhmm.features.notes.inputs import features_of
+from melodyhmm.features.notes.plain_cases import insist_on_gaps, insist_on_steps
 from melodyhmm.features.notes.weights import NoteWeights, shipped_weights
 from melodyhmm.features.salience import VOICES, unpack
 from melodyhmm.io.audio import Source, stream_excerpts
@@ -24,8 +25,6 @@ from melodyhmm.runtime.executors import until_cancelled
 USUAL_FINENESS = 0.5
 _WINDOW_FRAMES = 3000  # a minute
 _MARGIN_FRAMES = 128  # of context at each side of a window, beyond which the network hardly looks
-_SHORTEST_GAP_FRAMES = 3  # in a pitch track, for it to be a rest
-_SURE_NATS = 20.0
 _LEAST_VOICED = 0.3  # the share of a note's frames that must have a pitch
 _LEAST_SALIENCE = 0.7  # or else, the share of the full salience that some pitch must have in it
 
@@ -78,9 +77,10 @@ def transcribe(
     for cues, kept in cue_windows(performance):
         with torch.inference_mode():
             logits = network(features_of(torch.from_numpy(cues)[None]))[0]
+            if weights is None:  # a teacher may well count two pitches as one note
+                insist_on_steps(logits, cues[:, PITCH])
             if not performance.dynamics:
-                # The network takes a brief gap for the tracker's lapse, but a pitch track's maker means it.
-                logits[_in_gaps(cues[:, PITCH]), NO_NOTE] += _SURE_NATS
+                insist_on_gaps(logits, cues[:, PITCH])
         pitches.append(cues[kept, PITCH].copy())
         answers.append([column[kept] for column in decode(logits, fineness)])
     joined = FrameAnswers(*map(np.concatenate, zip(*answers, strict=True)))
@@ -103,13 +103,6 @@ def cue_windows(performance: Performance) -> Iterator[tuple[NDArray, slice]]:
         if samples is not None:
             cues[:, SPECTRUM] = mel_spectrum(samples, last - first)
         yield cues, slice(first_kept - first, first_kept - first + _WINDOW_FRAMES)
-
-
-def _in_gaps(pitch: NDArray) -> torch.Tensor:
-    """Mark the frames of a pitch curve that lie in a run of ``_SHORTEST_GAP_FRAMES`` or more without a pitch."""
-    run = np.ones(_SHORTEST_GAP_FRAMES)
-    ends_run = np.convolve(np.isnan(pitch), run) == len(run)
-    return torch.from_numpy(np.convolve(ends_run, run, "valid") > 0)
 
 
 def _notes_in(answers: FrameAnswers, pitch: NDArray, performance: Performance, transposition: float) -> HeardNotes:

@@ -26,9 +26,10 @@ _MAY_FOLLOW = ((0.0, 1.0, 0.0), (1.0, 1.0, 1.0), (1.0, 1.0, 0.0))  # from a row'
 _FINENESSES = (0.0, 0.5, 1.0)
 _ONSET_REWARDS = (-3.0, 0.0, 3.0)  # nats for each note, at each of those
 _SHORTEST_FRAMES = (5, 3, 2)  # of a note, likewise
-_PEAK_REACHES = (2, 2, 1)  # an onset is the likeliest within so many frames to either side
 # The network spreads an onset over several frames if it cannot place it, as in a slow slide, so its answers are pooled.
 _POOLING = (0.1, 0.25, 0.4, 0.5, 0.4, 0.25, 0.1)
+_PEAK_REACH = 2  # an onset is the likeliest within so many frames to either side
+_SURE_ONSET = 0.7
 _OFF_PEAK_COST = 3.0  # the least nats for beginning beside the peak, where the network answers to the same onset
 _FRAME_WEIGHT = 0.5  # of a frame's log probability, since neighbouring frames say much the same
 
@@ -86,11 +87,15 @@ def decode(logits: Tensor, fineness: float) -> FrameAnswers:
 def onset_scores(onsets: Tensor, fineness: float) -> Tensor:
     """Score the start of a note at each frame, in nats, from the network's ``[frames]`` probabilities of an onset."""
     pooled = _pooled(onsets)
-    sharpened = pooled + onsets
-    reach = round(np.interp(fineness, _FINENESSES, _PEAK_REACHES))
-    is_peak = sharpened == F.max_pool1d(sharpened[None], 2 * reach + 1, 1, reach)[0]
+    # Pooling blurs two close onsets into one, so a sure one needs to beat only its neighbours.
+    is_peak = _is_highest(pooled + onsets, _PEAK_REACH) | (_is_highest(onsets, 1) & (onsets > _SURE_ONSET))
     scores = _near_onset(pooled).logit(eps=1e-4) + float(np.interp(fineness, _FINENESSES, _ONSET_REWARDS))
     return scores.where(is_peak, scores.clamp(max=0) - _OFF_PEAK_COST)
+
+
+def _is_highest(values: Tensor, reach: int) -> Tensor:
+    """Mark those of ``[frames]`` values that none exceeds within so many frames to either side."""
+    return values == F.max_pool1d(values[None], 2 * reach + 1, 1, reach)[0]
 
 
 def _pooled(onsets: Tensor) -> Tensor:

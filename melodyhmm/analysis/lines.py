@@ -21,7 +21,7 @@ from melodyhmm.errors import InputError
 from melodyhmm.features.notes.repairs import foreground, without_octave_slips, without_repeats
 from melodyhmm.features.notes.transcriber import transcribe
 from melodyhmm.features.parts import AudioPart, Part
-from melodyhmm.io.voices import Voice
+from melodyhmm.io.voices import Voice, end_to_end
 from melodyhmm.runtime.compiling import kernel
 from melodyhmm.runtime.devices import how_many_fit
 
@@ -70,7 +70,7 @@ class Lines:
                 f"the limit is {MOST_NOTES:,}, or about 15 hours; choose fewer files with include="
             )
         parts = np.repeat(np.arange(len(voices)), note_counts)
-        notes = Voice(*(np.concatenate(column) for column in zip(*voices, strict=True)))
+        notes = end_to_end(voices)
         return cls(line_of(parts, parts, notes, accuracy, _STEPS_HEARD), np.array(pieces), accuracy)
 
     def __len__(self) -> int:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from itertools import chain, islice
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -28,6 +28,19 @@ Features = dict[str, NDArray]
 SILENT_AMPLITUDE = 1e-5  # -100 dB of full scale; anything quieter is silence
 _CHUNK_FRAMES = 768  # in larger chunks the allocator returns each tensor's memory to the system
 _WORKING_BYTES_PER_FRAME = 100_000  # generous for every analyser here
+
+
+class FeatureStore(Protocol):
+    """Give access to one file's named arrays, wherever they are kept."""
+
+    def has(self, name: str) -> bool:
+        """Tell whether there is an array of that name."""
+
+    def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
+        """Return a range of an array's rows, or by default all of them."""
+
+    def peek(self, name: str, first: int, last: int) -> NDArray:
+        """Return a range of rows without copying it. The result is read-only, and must not be kept."""
 
 
 class _Chunk(NamedTuple):

@@ -27,7 +27,7 @@ from melodyhmm.features.parts import Drawn, MidiPart, Origin, Part, drawn_notes
 from melodyhmm.io.inner_lines import inner_lines
 from melodyhmm.io.lines import leading_line
 from melodyhmm.io.pieces import Contents
-from melodyhmm.io.voices import Piece, Voice, together
+from melodyhmm.io.voices import Piece, Voice, end_to_end, together
 from melodyhmm.runtime.compiling import kernel
 
 # These are the roles of a row.
@@ -60,7 +60,7 @@ def note_table(contents: Contents) -> Features:
             voices.extend(inner)
             roles.append(np.full(copy_count, INNER))
             parts.append((piece.number, track.number, len(notes.starts) + copy_count))
-    rows = _end_to_end(voices)
+    rows = end_to_end(voices)
     return {
         "times": np.round(np.column_stack((rows.starts, rows.ends)) * _TICKS_PER_SECOND).astype(np.uint32),
         "pitches": rows.pitches.astype(np.float32),
@@ -75,11 +75,6 @@ def note_table(contents: Contents) -> Features:
 def problems_in(tables: Features) -> tuple[str, ...]:
     """Return the problems that were met in reading a file, from its tables."""
     return tuple(_decode_about(tables["about"]).get("problems", ()))
-
-
-def _end_to_end(voices: Sequence[Voice]) -> Voice:
-    """Put several voices' notes one after another, without sorting them."""
-    return Voice(*(np.concatenate(column) for column in zip(*voices, strict=True)))
 
 
 def _seconds_of(piece: Piece) -> float:
@@ -303,4 +298,4 @@ def joined_notes(parts: Sequence[Part]) -> tuple[NDArray, Voice]:
         return parts.leading_notes
     voices = [part.notes for part in parts]
     note_counts = [len(voice.starts) for voice in voices]
-    return np.repeat(np.arange(len(parts)), note_counts), _end_to_end(voices)
+    return np.repeat(np.arange(len(parts)), note_counts), end_to_end(voices)

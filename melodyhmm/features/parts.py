@@ -12,13 +12,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.features import bands
-from melodyhmm.features.analyser import Features
+from melodyhmm.features.analyser import Features, FeatureStore
 from melodyhmm.features.notes.transcriber import Performance, transcribe
 from melodyhmm.features.salience import CHROMA_FRAMES, LEAD, draw, to_chroma, unpack
 from melodyhmm.io.audio import Source
@@ -27,19 +27,6 @@ from melodyhmm.io.voices import Voice
 _INNER_VOICE_STRENGTH = 0.75  # the salience of a written note outside the top voice, whose own is 1
 _EARLY_SECONDS = 0.03  # models that work in frames may start a hit this early, and it still counts as in its bar
 _HELD_SECONDS = 1.0  # a MIDI note is drawn on to the next onset, but for no longer than this after its end
-
-
-class FeatureStore(Protocol):
-    """Give access to one file's named arrays, wherever they are kept."""
-
-    def has(self, name: str) -> bool:
-        """Tell whether there is an array of that name."""
-
-    def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
-        """Return a range of an array's rows, or by default all of them."""
-
-    def peek(self, name: str, first: int, last: int) -> NDArray:
-        """Return a range of rows without copying it. The result is read-only, and must not be kept."""
 
 
 class InMemory:

@@ -86,6 +86,11 @@ class Piece(NamedTuple):
     beats: NDArray | None = None
 
 
+def end_to_end(voices: Sequence[Voice]) -> Voice:
+    """Put several voices' notes one after another, without sorting them."""
+    return Voice(*(np.concatenate(column) for column in zip(*voices, strict=True)))
+
+
 def together(voices: Sequence[Voice]) -> tuple[Voice, NDArray]:
     """Merge several voices into one.
 

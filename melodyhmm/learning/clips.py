@@ -19,11 +19,10 @@ from melodyhmm.features.parts import AudioPart, Part
 from melodyhmm.features.salience import VOICES
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.audio import Source, read_excerpts
-from melodyhmm.io.pitch_tracks import is_pitch_track
 from melodyhmm.learning import pinned
 from melodyhmm.learning.curves import raw_rows
 from melodyhmm.store.listing import Listing
-from melodyhmm.store.recordings import Recording
+from melodyhmm.store.recordings import Recording, has_dynamics
 from melodyhmm.store.workspace import Workspace
 
 LONGEST_CLIP_SECONDS = 120  # the time to align a clip grows with its length
@@ -117,11 +116,6 @@ def has_pitch(pitch: NDArray, step: float) -> bool:
     """Check whether a pitch curve, with a frame every ``step`` seconds, is voiced long enough to have a contour."""
     voiced_frames = int(np.count_nonzero(~np.isnan(pitch)))
     return voiced_frames * step >= _LEAST_VOICED_SECONDS
-
-
-def has_dynamics(recording: Recording) -> bool:
-    """Check whether a recording is real audio, and so has a loudness of its own."""
-    return not (recording.midi or is_pitch_track(recording.name))
 
 
 def leading_part(recording: Recording) -> Part:

@@ -21,7 +21,7 @@ from melodyhmm.features.parts import Part
 from melodyhmm.io.files import PathLike
 from melodyhmm.io.stored import Stored
 from melodyhmm.learning import pinned, storing
-from melodyhmm.learning.clips import Clip, has_dynamics, leading_part
+from melodyhmm.learning.clips import Clip, leading_part
 from melodyhmm.learning.committee import Committee
 from melodyhmm.learning.curves import (
     PITCH,
@@ -39,7 +39,7 @@ from melodyhmm.learning.inputs.base import STEPS_A_FRAME, Times, as_frames, fram
 from melodyhmm.learning.labeller import by_frame, decoder_on
 from melodyhmm.learning.scorers import ExemplarScorer, Scorer
 from melodyhmm.semimarkov import SemiMarkovCRF
-from melodyhmm.store.recordings import Recording
+from melodyhmm.store.recordings import Recording, has_dynamics
 
 # What the networks read.
 _REGISTER_SEMITONES = 9

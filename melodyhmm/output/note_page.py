@@ -22,7 +22,10 @@ _MOST_PLAYED_LINES = 180  # half an hour, which makes a page of 30 MB
 
 
 def note_page(transcription: Transcription) -> str:
-    """Write the page."""
+    """Write the HTML of a page that draws each recording's notes over its pitch curve, line by line.
+
+    The first ``_MOST_PLAYED_LINES`` lines, counted over all the recordings, also get the sound and the notes to play.
+    """
     curves = context_of(transcription).curves
     body = []
     line_count = 0

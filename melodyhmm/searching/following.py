@@ -76,13 +76,21 @@ def follow(
         in_query_key.append(pitches - key)
         # Most hits in recordings have exactly the query's notes, and need no search.
         is_plain = len(written) == len(pitches) and (_distances(in_query_key[-1], written) < 0.5).all()
-        positions.append(first + np.arange(len(pitches) if is_plain else 0))
+        placed_count = len(pitches) if is_plain else 0
+        positions.append(first + np.arange(placed_count))
 
-    while unfinished := [hit for hit in range(len(hits)) if len(positions[hit]) < len(hits[hit])]:
-        blocks = [in_query_key[hit][len(positions[hit]) :][:_BLOCK_NOTES] for hit in unfinished]
-        expected = [positions[hit][-1] + 1 if len(positions[hit]) else firsts[hit] for hit in unfinished]
-        for hit, path in zip(unfinished, _best_paths(score, blocks, np.array(expected)), strict=True):
+    # Each round places the next block of notes in every hit that has some left.
+    expected = firsts.copy()  # the position at which each hit's next block should begin
+    longest = max(map(len, hits), default=0)
+    for begin in range(0, longest, _BLOCK_NOTES):
+        unfinished = [hit for hit, pitches in enumerate(hits) if len(positions[hit]) < len(pitches)]
+        if not unfinished:
+            break
+        blocks = [in_query_key[hit][begin : begin + _BLOCK_NOTES] for hit in unfinished]
+        paths = _best_paths(score, blocks, expected[unfinished])
+        for hit, path in zip(unfinished, paths, strict=True):
             positions[hit] = np.r_[positions[hit], path]
+            expected[hit] = path[-1] + 1
     return [_without_extra_notes(score, *hit) for hit in zip(in_query_key, positions, strict=True)]
 
 
@@ -91,7 +99,7 @@ def as_written(score: SoundingNotes, pitches: NDArray, key: float, positions: ND
 
     Some models give the pitches that they heard, and others the query's after rounding. Cents must count from neither.
     """
-    intervals = (score.pitches[positions] + key - pitches[:, None] + 6) % 12 - 6
+    intervals = _without_octaves(score.pitches[positions] + key - pitches[:, None])
     nearest = np.take_along_axis(intervals, np.abs(intervals).argmin(1)[:, None], 1)[:, 0]
     is_near = (positions != NO_NOTE) & (np.abs(nearest) < SAME_NOTE_SEMITONES)
     return np.where(is_near, pitches + nearest, pitches)
@@ -99,7 +107,12 @@ def as_written(score: SoundingNotes, pitches: NDArray, key: float, positions: ND
 
 def _distances(pitches: NDArray, written: NDArray) -> NDArray:
     """Measure the semitones from ``[...]`` pitches to the nearest of ``[..., choices]`` others, in any octave."""
-    return np.abs((pitches[..., None] - written + 6) % 12 - 6).min(-1)
+    return np.abs(_without_octaves(pitches[..., None] - written)).min(-1)
+
+
+def _without_octaves(intervals: NDArray) -> NDArray:
+    """Move intervals by whole octaves, so that they lie between six semitones down and six up."""
+    return (intervals + 6) % 12 - 6
 
 
 def _best_paths(score: SoundingNotes, blocks: Sequence[NDArray], expected: NDArray) -> list[NDArray]:

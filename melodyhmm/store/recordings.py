@@ -106,7 +106,7 @@ class Recording:
         if self.midi:
             return NoteParts(*note_tables([self]))
         store = _RepairingStore(self) if self.features is None else InMemory(self.features)
-        return [AudioPart(store, self.seconds, self.analyser.frame_seconds, dynamics=not is_pitch_track(self.name))]
+        return [AudioPart(store, self.seconds, self.analyser.frame_seconds, dynamics=has_dynamics(self))]
 
     def repair(self, damaged: EntryPlace | None) -> None:
         """Get the features back after a read at the place ``damaged`` has failed.
@@ -231,6 +231,11 @@ def _with_given_pitch(source: Source, analysed: Features | FileError, analyser: 
     times = np.arange(len(analysed["pitch"])) * analyser.frame_seconds
     pitch = read_pitch_track(source).at(times).astype(np.float32)
     return analysed | {"pitch": pitch}
+
+
+def has_dynamics(recording: Recording) -> bool:
+    """Check whether a recording is real audio, and so has a loudness of its own."""
+    return not (recording.midi or is_pitch_track(recording.name))
 
 
 def note_tables(recordings: Sequence[Recording]) -> tuple[Features, dict[str, NDArray]]:

@@ -7,8 +7,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from melodyhmm.analysis.contours import movement_of
 from melodyhmm.analysis.scales import degrees_of, histogram_of, tonic_of
 from melodyhmm.errors import InputError, suggestion
@@ -18,7 +16,7 @@ from melodyhmm.io.labels.finding import find_labels
 from melodyhmm.io.labels.label import stretches
 from melodyhmm.io.labels.notes import pitch_in
 from melodyhmm.io.typed import name_pitch
-from melodyhmm.io.voices import Voice
+from melodyhmm.io.voices import end_to_end
 from melodyhmm.output.notes import Contours, Scales
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.notes import Contour, Scale
@@ -93,7 +91,7 @@ def _scales(heard: list[HeardRecording], named_tonic: float | None) -> Iterator[
         a4 = round(440 * 2 ** (tuning / 12), 1)
         yield Scale(recording.name, round(100 * tuning), a4, round(tonic, 2), degrees_of(from_tonics[-1]), histogram)
     if len(heard) > 1:
-        together = Voice(*map(np.concatenate, zip(*from_tonics, strict=True)))
+        together = end_to_end(from_tonics)
         histogram = {cents: round(all_seconds[cents], 3) for cents in sorted(all_seconds)}
         yield Scale(None, None, None, None, degrees_of(together), histogram)
 

@@ -122,11 +122,21 @@ def recordings_with_sound(listing: Listing) -> tuple[list[Recording], list[FileE
     written = [recording.name for recording in listing.recordings if recording.midi]
     errors = [FileError(name, "it holds written notes, and not a performance") for name in written]
     performed = [recording for recording in listing.recordings if not recording.midi]
-    files = [recording.source for recording in performed if isinstance(recording.source, Path)]
+    ours = _exported_tracks(performed)
+    kept = []
+    for recording in performed:
+        is_ours = isinstance(recording.origin, str) and recording.origin in ours
+        if not is_ours:
+            kept.append(recording)
+    return kept, errors
+
+
+def _exported_tracks(recordings: list[Recording]) -> set[str]:
+    """Find the paths of the pitch tracks that are as we wrote them, and whose sound is among the ``recordings`` too."""
+    files = [recording.source for recording in recordings if isinstance(recording.source, Path)]
     sounds = {path.with_name(stem_of(path)) for path in files if not is_pitch_track(path)}
     beside_sound = [path for path in files if is_pitch_track(path) and path.with_name(stem_of(path)) in sounds]
-    ours = {str(path) for path in beside_sound if is_unchanged_export(path)}
-    return [each for each in performed if not (isinstance(each.origin, str) and each.origin in ours)], errors
+    return {str(path) for path in beside_sound if is_unchanged_export(path)}
 
 
 def whole_curve(recording: Recording) -> PitchCurve:

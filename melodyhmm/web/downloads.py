@@ -20,6 +20,12 @@ def csv_download(text: str, name: str) -> Response:
     return attachment(encode_text(text, is_csv=True), name, "text/csv")
 
 
+def labels_download(sheet: Sheet, editor: str, stem: str) -> Response:
+    """Make one label file for an editor. Its name is our own ``stem`` with that editor's suffix."""
+    suffix, write_labels = EDITORS[editor]
+    return attachment(encode_text(write_labels(sheet), is_csv=False), stem + suffix, "text/plain")
+
+
 def labels_zip(sheet: Sheet, root: Path, editor: str) -> Response:
     """Make a ZIP file with a label file for each recording, at the recording's path in the collection at ``root``."""
     suffix, write_labels = EDITORS[editor]

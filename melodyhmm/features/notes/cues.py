@@ -8,7 +8,6 @@ A transcriber's weights depend on every number here, so a change needs a new for
 
 import math
 from functools import cache
-from typing import Protocol
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from melodyhmm.features import bands
+from melodyhmm.features.analyser import FeatureStore
 from melodyhmm.features.filters import mel_filters
 from melodyhmm.features.salience import CHROMA_FRAMES
 
@@ -33,18 +33,8 @@ _SILENT_POWER = 1e-7
 _ONSET_LEAD = 2  # the frames by which an onset comes before its pitch is steady
 
 
-class StoredFeatures(Protocol):
-    """Give access to the named arrays that a tracker made of one recording."""
-
-    def has(self, name: str) -> bool:
-        """Tell whether there is an array of that name."""
-
-    def read(self, name: str, first: int = 0, last: int | None = None) -> NDArray:
-        """Return a range of an array's rows, or by default all of them."""
-
-
 def tracked_cues(
-    store: StoredFeatures, step: float, first: int, last: int, dynamics: bool = True, curve: NDArray | None = None
+    store: FeatureStore, step: float, first: int, last: int, dynamics: bool = True, curve: NDArray | None = None
 ) -> NDArray:
     """Read the cues that a tracker has stored, which are all but the spectrum.
 

@@ -29,7 +29,7 @@ _SHORTEST_FRAMES = (5, 3, 2)  # of a note, likewise
 # The network spreads an onset over several frames if it cannot place it, as in a slow slide, so its answers are pooled.
 _POOLING = (0.1, 0.25, 0.4, 0.5, 0.4, 0.25, 0.1)
 _PEAK_REACH = 2  # an onset is the likeliest within so many frames to either side
-_SURE_ONSET = 0.7
+_SURE_ONSET = 0.7  # an onset above this probability need only be likelier than the two frames beside it
 _OFF_PEAK_COST = 3.0  # the least nats for beginning beside the peak, where the network answers to the same onset
 _FRAME_WEIGHT = 0.5  # of a frame's log probability, since neighbouring frames say much the same
 

@@ -13,11 +13,11 @@ from torch import Tensor
 from melodyhmm.features.notes.decoding import NO_NOTE, ONSET
 
 _SHORTEST_GAP_FRAMES = 3
-_GAP_NATS = 20.0
+_GAP_NATS = 20.0  # added to the logit of no note in a gap, which is enough to outweigh the network
 _STEADY_SEMITONES = 0.15  # two frames that differ by less hold one pitch
 _LEAST_STEP = 0.8  # semitones
 _WIDEST_STEP = 11.0  # a wider one may be the tracker's slip by an octave
-_STEP_LOGIT = 1.0
+_STEP_LOGIT = 1.0  # the least logit of an onset at a step; beside the step, the least is its negative
 
 
 def insist_on_gaps(logits: Tensor, pitch: NDArray) -> None:

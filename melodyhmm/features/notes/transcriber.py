@@ -3,7 +3,7 @@
 The network is small, and always runs on the CPU. So the notes do not depend on the device.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import repeat
 from typing import NamedTuple
 
@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from melodyhmm.features.analyser import FeatureStore
 from melodyhmm.features.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, FULL_SALIENCE, LOWEST_WIDE_PITCH, SAMPLE_RATE
-from melodyhmm.features.notes.cues import PITCH, SPECTRUM, StoredFeatures, mel_spectrum, tracked_cues
+from melodyhmm.features.notes.cues import PITCH, SPECTRUM, mel_spectrum, tracked_cues
 from melodyhmm.features.notes.decoding import FrameAnswers, decode
 from melodyhmm.features.notes.inputs import features_of
 from melodyhmm.features.notes.plain_cases import insist_on_gaps, insist_on_steps
@@ -41,7 +42,7 @@ class Performance(NamedTuple):
         curve: A pitch curve to take in place of the tracker's, such as that one without its background.
     """
 
-    features: StoredFeatures
+    features: FeatureStore
     step: float
     seconds: float
     dynamics: bool = True
@@ -71,9 +72,16 @@ def transcribe(
         fineness: From 0, which keeps only long and clear notes, to 1, which keeps every ornament.
         weights: Those of a transcriber that a user has taught; by default the shipped ones.
     """
+    return transcribe_at_each(performance, [fineness], weights)[0]
+
+
+def transcribe_at_each(
+    performance: Performance, finenesses: Sequence[float], weights: NoteWeights | None = None
+) -> list[HeardNotes]:
+    """Find the notes at each of several finenesses, as ``transcribe`` does, but run the network only once."""
     network, transposition = weights or shipped_weights()
     pitches = []
-    answers = []
+    answers: list[list[FrameAnswers]] = [[] for _ in finenesses]  # for each fineness, those of each window
     for cues, kept in cue_windows(performance):
         with torch.inference_mode():
             logits = network(features_of(torch.from_numpy(cues)[None]))[0]
@@ -82,9 +90,16 @@ def transcribe(
             if not performance.dynamics:
                 insist_on_gaps(logits, cues[:, PITCH])
         pitches.append(cues[kept, PITCH].copy())
-        answers.append([column[kept] for column in decode(logits, fineness)])
-    joined = FrameAnswers(*map(np.concatenate, zip(*answers, strict=True)))
-    return _notes_in(joined, np.concatenate(pitches), performance, transposition)
+        for fineness, windows in zip(finenesses, answers, strict=True):
+            with_margins = decode(logits, fineness)
+            windows.append(FrameAnswers(*(column[kept] for column in with_margins)))
+    pitch = np.concatenate(pitches)
+    return [_notes_in(_joined(windows), pitch, performance, transposition) for windows in answers]
+
+
+def _joined(windows: Sequence[FrameAnswers]) -> FrameAnswers:
+    """Put the answers of consecutive windows end to end."""
+    return FrameAnswers(*(np.concatenate(column) for column in zip(*windows, strict=True)))
 
 
 def cue_windows(performance: Performance) -> Iterator[tuple[NDArray, slice]]:

@@ -4,12 +4,13 @@ import numpy as np
 
 from melodyhmm.errors import InputError, printable
 from melodyhmm.learning import pinned
-from melodyhmm.learning.clips import Clip, has_dynamics
+from melodyhmm.learning.clips import Clip
 from melodyhmm.learning.examples import Examples
 from melodyhmm.learning.inputs.base import STEPS_A_FRAME, Input, Inputs
 from melodyhmm.learning.inputs.files import FileInput, features_file
 from melodyhmm.learning.inputs.mel import MelInput
 from melodyhmm.learning.inputs.pitch import PitchInput
+from melodyhmm.store.recordings import has_dynamics
 
 CHOICES = ("auto", "pitch", "mel", "pitch_mel", "files")
 KINDS: dict[str, type[Input]] = {kind.name: kind for kind in (PitchInput, MelInput, FileInput)}

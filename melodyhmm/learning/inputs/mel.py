@@ -17,10 +17,10 @@ from torch.nn import functional as F
 from melodyhmm.errors import FileError, require_number
 from melodyhmm.features.filters import mel_filters, short_time_spectrum
 from melodyhmm.io.audio import stream_excerpts
-from melodyhmm.learning.clips import Clip, has_dynamics
+from melodyhmm.learning.clips import Clip
 from melodyhmm.learning.curves import resampled
 from melodyhmm.learning.inputs.base import Input, Manner, Times, as_frames, frame_means, steps_in, wandering
-from melodyhmm.store.recordings import Recording
+from melodyhmm.store.recordings import Recording, has_dynamics
 
 _BANDS = 48
 _WINDOW = 512  # samples, whatever the rate: a higher sound is heard in finer time
@@ -101,13 +101,12 @@ class MelInput(Input):
     def disturbed(self, values: Tensor, generator: torch.Generator) -> Tensor:
         """Change the gain, the colour and the height of the sound, blotch it, and add noise."""
         levels, changes = values.split([_BANDS, 2], 2)
-        rows, steps, _ = values.shape
+        rows = len(values)
         gain, noise, shift = torch.randn(3, rows, 1, 1, generator=generator)
         colour = wandering(rows, _BANDS, _COLOUR_BANDS, generator)[:, None]
         levels = shifted_bands(levels, _SHIFT_BANDS * shift) + _GAIN_DB * gain + _COLOUR_DB * colour
         levels = torch.maximum(levels, _USUAL_NOISE_DB + _NOISE_DB * noise + _COLOUR_DB * colour)
-        knots = torch.randn(rows, 1, steps // _BLOTCH_STEPS + 2, _BLOTCHES, generator=generator)
-        blotches = F.interpolate(knots, (steps, _BANDS), mode="bilinear")[:, 0]
+        blotches = blotches_for(levels, _BLOTCH_STEPS, _BLOTCHES, generator)
         levels = levels.clamp(min=_FLOOR_DB) + _BLOTCH_DB * blotches
         return torch.cat((levels.clamp(min=_FLOOR_DB), changes), 2)
 
@@ -171,6 +170,16 @@ def _filter_bank() -> Tensor:
     """Return the ``[bands, bins]`` triangular filters."""
     # The bands lie as they would at 16 kHz, scaled to the rate, so that the lowest are never narrower than a bin.
     return mel_filters(_WINDOW // 2 + 1, _BANDS, min(_RATES)).T
+
+
+def blotches_for(levels: Tensor, length: int, across: int, generator: torch.Generator) -> Tensor:
+    """Draw smooth patches of noise, of about unit height, in the shape of ``[rows, steps, bands]`` levels.
+
+    A patch is ``length`` steps long, and there are ``across`` of them from the lowest band to the highest.
+    """
+    rows, steps, bands = levels.shape
+    knots = torch.randn(rows, 1, steps // length + 2, across, generator=generator)
+    return F.interpolate(knots, (steps, bands), mode="bilinear")[:, 0]
 
 
 def shifted_bands(levels: Tensor, bands: Tensor) -> Tensor:

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from melodyhmm.learning import pinned
-from melodyhmm.learning.clips import Clip, has_dynamics, leading_part
+from melodyhmm.learning.clips import Clip, leading_part
 from melodyhmm.learning.curves import VOICED, curve_of, raw_rows, reach_seconds, resampled, soft_bins
 from melodyhmm.learning.inputs.base import Input, Manner, Times, as_frames, frame_means, steps_in, wandering
-from melodyhmm.store.recordings import Recording
+from melodyhmm.store.recordings import Recording, has_dynamics
 
 _REGISTER_SEMITONES = 9  # the reach, to either side of the mean pitch, of the bins that give the register
 _NEAR_SEMITONES = 5  # the same for the bins that give the pitch against its surroundings

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn import functional as F
 
 from melodyhmm.features.bands import FRAME_SECONDS
 from melodyhmm.features.notes.cues import ANY_ONSET, LOUDNESS, MEL_BANDS, OWN_ONSET, PITCH, SPECTRUM
@@ -16,7 +15,7 @@ from melodyhmm.features.notes.decoding import NO_NOTE, NOTE
 from melodyhmm.features.notes.inputs import features_of
 from melodyhmm.learning.batches import TrainingBatch
 from melodyhmm.learning.inputs.base import wandering
-from melodyhmm.learning.inputs.mel import shifted_bands
+from melodyhmm.learning.inputs.mel import blotches_for, shifted_bands
 
 _ROWS = 24
 _FRAMES = 160
@@ -92,11 +91,10 @@ class NoteBatches:
 
 def _disturbed(cues: Tensor, generator: torch.Generator) -> Tensor:
     """Change the key of ``[rows, frames, COLUMNS]`` cues, and the height, colour and contrast of their sound."""
-    rows, frames, _ = cues.shape
+    rows = len(cues)
     key, shift, contrast = torch.randn(3, rows, 1, 1, generator=generator)
     colour = wandering(rows, MEL_BANDS, _COLOUR_BANDS, generator)[:, None]
-    knots = torch.randn(rows, 1, frames // _BLOTCH_FRAMES + 2, _BLOTCHES, generator=generator)
-    blotches = F.interpolate(knots, (frames, MEL_BANDS), mode="bilinear")[:, 0]
+    blotches = blotches_for(cues[..., SPECTRUM], _BLOTCH_FRAMES, _BLOTCHES, generator)
     spectrum = shifted_bands(cues[..., SPECTRUM], _SHIFT_BANDS * shift) * torch.exp(_CONTRAST * contrast)
     cues[..., SPECTRUM] = spectrum + _COLOUR_DB * colour + _BLOTCH_DB * blotches
     cues[..., PITCH] += _KEY * key[..., 0]

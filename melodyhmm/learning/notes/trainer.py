@@ -71,9 +71,11 @@ class TranscriberTrainer(Trainer):
         lessons = [everything, others] if held_out else [everything]
         work = partial(workspace.placement.run, self._teach)
         finished = workspace.pool.as_finished("Training", work, lessons)
+        # The lessons finish in any order, so each is known by its size. If none is held out, the two sizes are one.
         by_size = {len(lesson): weights for lesson, weights in finished}
-        weights = by_size[len(everything)]
-        return Transcriber(weights, _report(everything, weights, held_out, by_size[len(others)]))
+        taught_all = by_size[len(everything)]
+        taught_others = by_size[len(others)]
+        return Transcriber(taught_all, _report(everything, taught_all, held_out, taught_others))
 
     def _refuse_keys_of_classifiers(self) -> None:
         for given, usual, keys in (

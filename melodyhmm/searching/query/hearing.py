@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.features.analyser import Features, Tracker
 from melodyhmm.features.notes.repairs import foreground, in_one_register, without_octave_slips, without_repeats
-from melodyhmm.features.notes.transcriber import USUAL_FINENESS, Performance, transcribe
+from melodyhmm.features.notes.transcriber import USUAL_FINENESS, Performance, transcribe_at_each
 from melodyhmm.features.parts import InMemory
 from melodyhmm.io.samples import Samples
 from melodyhmm.io.voices import Voice
@@ -91,8 +91,9 @@ def _hearings(samples: NDArray, tracker: Tracker, device: torch.device, wanted: 
     sound = Samples(samples[None], tracker.sample_rate)
     seconds = len(samples) / tracker.sample_rate
     performance = Performance(InMemory(features), frame_seconds, seconds, sound=sound, curve=curve)
-    coarse = _notes_to_match(performance, USUAL_FINENESS, _SETTINGS.coarse_same_note)
-    fine = _notes_to_match(performance, 1.0, _SETTINGS.fine_same_note)
+    usual, finest = transcribe_at_each(performance, (USUAL_FINENESS, 1.0))
+    coarse = _notes_to_match(usual.voice, _SETTINGS.coarse_same_note)
+    fine = _notes_to_match(finest.voice, _SETTINGS.fine_same_note)
     if not _is_steady(curve, fine, frame_seconds):
         return [coarse, fine]
     is_voiced = ~np.isnan(curve)
@@ -105,8 +106,8 @@ def _hearings(samples: NDArray, tracker: Tracker, device: torch.device, wanted: 
     return [fine, struck, coarse]
 
 
-def _notes_to_match(performance: Performance, fineness: float, same_note: float) -> Voice:
-    voice, _ = transcribe(performance, fineness)
+def _notes_to_match(voice: Voice, same_note: float) -> Voice:
+    """Mend slips by an octave, and join neighbours that are fewer than ``same_note`` semitones apart."""
     return without_repeats(without_octave_slips(voice), same_note)
 
 

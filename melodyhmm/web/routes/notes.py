@@ -14,7 +14,7 @@ from melodyhmm.output.formats import sheet_of, write
 from melodyhmm.output.note_files import FILE_SUFFIXES
 from melodyhmm.output.notes import Transcription, as_voice
 from melodyhmm.store.recordings import Recording
-from melodyhmm.web.downloads import attachment, csv_download
+from melodyhmm.web.downloads import attachment, csv_download, labels_download
 from melodyhmm.web.library import Library
 from melodyhmm.web.routes.parameters import LONGEST_SECONDS, File, Seconds, span_in
 from melodyhmm.web.sound.decoded import RATE
@@ -47,9 +47,7 @@ def note_routes(library: Library) -> APIRouter:
         if format == "json":
             return json_response(transcription.to_dict())
         if format in EDITORS:
-            suffix, write_labels = EDITORS[format]
-            labels = write_labels(sheet_of(transcription))
-            return attachment(encode_text(labels, is_csv=False), f"notes{suffix}", "text/plain")
+            return labels_download(sheet_of(transcription), format, "notes")
         content = write(transcription, format)
         if format == "midi":
             return attachment(content, "notes.mid", "audio/midi")

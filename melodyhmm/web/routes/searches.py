@@ -7,13 +7,12 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query, Request, Response
 
 from melodyhmm.io.audio import encode_wav
-from melodyhmm.io.files import encode_text
 from melodyhmm.melody import Melody
 from melodyhmm.output.annotations import EDITORS
 from melodyhmm.output.excerpts import CLIP_RATE
 from melodyhmm.output.formats import sheet_of, write
 from melodyhmm.output.pictures import OVERLAY_INCHES, SIZE_INCHES, hit_png, overlay_png
-from melodyhmm.web.downloads import attachment, csv_download, labels_zip
+from melodyhmm.web.downloads import csv_download, labels_download, labels_zip
 from melodyhmm.web.library import Library
 from melodyhmm.web.queries import Asked, chosen, describe, melodies_of
 from melodyhmm.web.recent_searches import RecentSearches
@@ -68,9 +67,7 @@ def search_routes(library: Library) -> APIRouter:
             return csv_download(write(hits, format), "hits.csv" if format == "csv" else "notes.csv")
         if each:
             return labels_zip(sheet_of(hits), Path(library.collection.location), format)
-        suffix, write_labels = EDITORS[format]
-        body = encode_text(write_labels(sheet_of(hits).narrowed()), is_csv=False)
-        return attachment(body, f"labels{suffix}", "text/plain")
+        return labels_download(sheet_of(hits).narrowed(), format, "labels")
 
     @routes.get("/searches/{search_id}/overlay")
     def overlay(search_id: str, rank: Annotated[list[int], Query(max_length=100)], narrow: bool = False) -> Response:

@@ -1,6 +1,6 @@
 """Notes as MIDI, with a bend for each note's fraction of a semitone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from melodyhmm.io.voices import Voice
@@ -12,12 +12,15 @@ _TICKS_A_BEAT = 960  # at 120 beats a minute, which is finer than a millisecond
 _VELOCITY = 80
 
 
-def midi_of(tracks: Mapping[str, Voice]) -> "PrettyMIDI":
-    """Write a named track for each voice, whose notes must not overlap. A note whose pitch is NaN is left out."""
+def midi_of(tracks: Iterable[tuple[str, Voice]]) -> "PrettyMIDI":
+    """Write a track for each pair of a name and a voice. Several tracks may have one name.
+
+    The notes of a voice must not overlap. A note whose pitch is NaN is left out.
+    """
     import pretty_midi  # slow to import
 
     midi = pretty_midi.PrettyMIDI(resolution=_TICKS_A_BEAT)
-    for name, voice in tracks.items():
+    for name, voice in tracks:
         # A MIDI file does not say how its texts are encoded, so only ASCII is safe.
         instrument = pretty_midi.Instrument(0, name=name.encode("ascii", "replace").decode())
         for start, end, pitch in zip(*(column.tolist() for column in voice), strict=True):

@@ -46,7 +46,7 @@ class Transcription(Results[TranscribedNote]):
         Example:
             >>> melodyhmm.transcribe("take.wav").to_midi().write("take.mid")
         """
-        return midi_of({Path(file).name: as_voice(notes) for file, notes in by_file(self).items() if notes})
+        return midi_of((Path(file).name, as_voice(notes)) for file, notes in by_file(self).items() if notes)
 
 
 class Scales(Results[Scale]):

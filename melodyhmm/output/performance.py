@@ -40,7 +40,7 @@ def contour_of(hit: PlainHit) -> tuple[NDArray, NDArray]:
 
 def as_midi(hit: PlainHit) -> "PrettyMIDI":
     """Write the notes that were heard at a hit as MIDI, each with a bend for its fraction of a semitone."""
-    return midi_of({"": played_notes(hit)})
+    return midi_of([("", played_notes(hit))])
 
 
 def in_query_terms(hit: PlainHit, written: Voice) -> tuple[NDArray, NDArray]:

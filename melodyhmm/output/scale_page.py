@@ -17,7 +17,9 @@ def scale_page(scales: Scales) -> str:
     """Write the page. The scale of all the recordings together comes first."""
     body = [] if scales else ["<p>No notes were heard.</p>"]
     for scale in sorted(scales, key=lambda scale: scale.file is not None):
-        picture = image(_histogram_png(scale), "The time at each pitch, with the scale's degrees")
+        picture = "<p>There is no pitch curve to draw.</p>"  # a low solo can have notes without one
+        if scale.histogram:
+            picture = image(_histogram_png(scale), "The time at each pitch, with the scale's degrees")
         table = f"<pre>{degree_table(scale)}</pre>"
         body.append(f"<article><h3>{text(scale_heading(scale))}</h3>{picture}{table}</article>")
     return page(body, scales.skipped)

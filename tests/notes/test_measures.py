@@ -99,3 +99,13 @@ def test_wandering_steps_and_slips_are_not_vibrato_or_range():
     assert np.mean([walk.vibrato_rate is not None for walk in walks]) < 0.03
     assert movement_of(np.repeat([60.0, 62], 25), 0.02).vibrato_rate is None
     assert movement_of(np.repeat([60.0, 72, 60], [20, 3, 20]), 0.02).range == 0
+
+
+def test_the_page_of_a_low_solo_that_has_no_pitch_curve_has_its_degrees_without_a_picture(cli, tmp_path):
+    write_wav(tmp_path / "low.wav", played(in_a_row(np.arange(36, 42, 0.74), 0.5, 0.1)))
+    (scale,) = melodyhmm.measure(tmp_path / "low.wav")
+    assert scale.histogram == {}
+    assert cli("measure", f"collection={tmp_path}/low.wav", "format=html", f"output={tmp_path}/a.html")[0] == 0
+    page = BeautifulSoup((tmp_path / "a.html").read_text(), "html.parser")
+    assert not page.find_all("img")
+    assert str(scale.degrees[-1].cents) in page.pre.text

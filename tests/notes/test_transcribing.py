@@ -104,6 +104,14 @@ def test_a_pitch_track_has_notes_and_a_midi_file_is_skipped(tmp_path):
         melodyhmm.transcribe(tmp_path / "tune.mid")
 
 
+def test_recordings_of_one_name_in_two_folders_each_have_a_midi_track(tmp_path):
+    for folder, pitch in (("monday", 60.0), ("tuesday", 67.0)):
+        (tmp_path / folder).mkdir()
+        write_pitch_track(tmp_path / folder / "take.f0.csv", np.repeat([np.nan, pitch, np.nan], 100))
+    tracks = melodyhmm.transcribe(tmp_path).to_midi().instruments
+    assert [[note.pitch for note in track.notes] for track in tracks] == [[60], [67]]
+
+
 def test_an_open_collection_gives_the_same_and_takes_settings_for_one_call(tmp_path):
     write_wav(tmp_path / "a.wav", played())
     write_wav(tmp_path / "b.wav", played(in_a_row([70, 72])))

@@ -2,8 +2,9 @@
 
     python -m scripts.train_reranker SOUND SCENES [SCENES ...] --work FOLDER
 
-``SOUND`` is from ``scripts.fetch_sound``, and each of ``SCENES`` from ``scripts.render_scenes --for-reranker``. The
-mixes and the trial searches are kept in ``FOLDER``. It needs the ``train`` extra. Run ``scripts.fit_ranking`` after it.
+``SOUND`` is from ``scripts.fetch_sound``, and each of ``SCENES`` from ``scripts.render_scenes --for-reranker``. Some
+should be ``--ornamented``, but not the first. The mixes and the trial searches are kept in ``FOLDER``. It needs the
+``train`` extra. Run ``scripts.fit_ranking`` after it.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from safetensors.torch import save_file
 
 from melodyhmm.searching.rerank.network import WEIGHTS
 from scripts.fitting.mixes import Lesson, lessons, write_mixes
+from scripts.fitting.no_music import write_no_music
 from scripts.fitting.searcher import load_or_make, open_searcher
 from scripts.fitting.strip_network import train_network
 
@@ -25,8 +27,9 @@ def lessons_of(scenes: Path, tracker: str, sound: Path, work: Path, seed: int) -
     """Mix a folder of scenes, and make lessons from searches of the mixes and the backing music with that tracker."""
     with open_searcher(["model=tempo", "frontend=quarter_tone", f"tracker={tracker}"], work) as searcher:
         backing = searcher.index(sound / "backing").recordings
+        no_music = searcher.index(write_no_music(sound, work / "no-music")).recordings
         lines_by_file = write_mixes(scenes, work / "mixes", seed)
-        return list(lessons(lines_by_file, backing, searcher, QUERIES_OF_A_LINE, seed))
+        return list(lessons(lines_by_file, backing, no_music, searcher, QUERIES_OF_A_LINE, seed))
 
 
 def parse_arguments() -> argparse.Namespace:

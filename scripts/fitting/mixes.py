@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
 
@@ -41,7 +42,8 @@ class _LessonRecipe:
         right_overlap: the share of their union by which a right candidate overlaps the truth.
         unrelated_files: the share of all the other files that each query is also searched in.
         hurried_hours: in those, the prefilter keeps as much as it would in a collection of this length.
-        wrong_kept: how many wrong candidates a lesson has.
+        wrong_kept: how many wrong candidates in music a lesson has.
+        in_no_music: how many more it has of each channel, from a recording without any music.
     """
 
     scenes_in_a_file: int = 25
@@ -57,6 +59,7 @@ class _LessonRecipe:
     unrelated_files: float = 0.25
     hurried_hours: float = 20.0
     wrong_kept: int = 32
+    in_no_music: int = 1
 
 
 _RECIPE = _LessonRecipe()
@@ -67,6 +70,7 @@ class PlayedLine(NamedTuple):
 
     notes: Voice  # in its file's time
     sung: bool
+    ornamented: bool
 
 
 class Lesson(NamedTuple):
@@ -86,6 +90,7 @@ class _PlacedQuery(NamedTuple):
 
 def write_mixes(scenes: Path, folder: Path, seed: int) -> dict[str, list[PlayedLine]]:
     """Mix every scene once into WAV files in ``folder``, and give the lines that queries can come from, by file."""
+    torch.manual_seed(seed)
     mixer = Mixer(scenes, np.random.default_rng(seed), whole=True)
     every_scene = [scene for batch in mixer.batches for scene in mixer.scenes_of(batch)]
     folder.mkdir(parents=True, exist_ok=True)
@@ -111,12 +116,13 @@ def _draw_line(scene: Any, has_band: bool, offset: float, rng: Generator) -> Pla
     has_inner_voices = has_band and np.nanmax(voice_numbers) != 0
     voice = rng.integers(1, 4) if has_inner_voices and rng.random() < _RECIPE.inner_share else 0
     _, pitches, starts, ends = scene["written"][voice_numbers == voice].T
-    return PlayedLine(Voice(starts + offset, ends + offset, pitches), bool(scene["sung"]))
+    return PlayedLine(Voice(starts + offset, ends + offset, pitches), bool(scene["sung"]), bool(scene["ornamented"]))
 
 
 def lessons(
     lines_by_file: dict[str, list[PlayedLine]],
     unrelated: Sequence[Recording],
+    no_music: Sequence[Recording],
     searcher: TrialSearcher,
     queries_of_a_line: int,
     seed: int,
@@ -124,28 +130,32 @@ def lessons(
     """Draw queries from every line, and make a lesson of each one that the search finds.
 
     The right candidate comes from the query's own file. The wrong ones come from a share of the other mixes and of the
-    ``unrelated`` recordings.
+    ``unrelated`` recordings, and from one of those with ``no_music``.
     """
     rng = np.random.default_rng(seed)
     mixes = searcher.index(list(lines_by_file)).recordings
-    for own in mixes:
+    for number, own in enumerate(mixes):
         queries = list(_draw_queries(lines_by_file[own.name] * queries_of_a_line, rng))
         with_rhythm = [query for query in queries if query.melody.has_rhythm]
         without_rhythm = [query for query in queries if not query.melody.has_rhythm]
         queries = with_rhythm + without_rhythm
         others = [each for each in (*mixes, *unrelated) if each is not own and rng.random() < _RECIPE.unrelated_files]
 
-        in_own_file = searcher.examine([query.melody for query in queries], [own], shortlist=4)
+        melodies = [query.melody for query in queries]
+        in_own_file = searcher.examine(melodies, [own], shortlist=4)
+        in_no_music = searcher.examine(melodies, [no_music[number % len(no_music)]], shortlist=_RECIPE.in_no_music)
         elsewhere = chain(
             _wrong_evidence(searcher, with_rhythm, others),
             _wrong_evidence(searcher, without_rhythm, others[::8]),  # these have chance fits enough in less music
         )
-        for query, (candidates, own_evidence), wrong_evidence in zip(queries, in_own_file, elsewhere, strict=True):
+        results = zip(queries, in_own_file, elsewhere, in_no_music, strict=True)
+        for query, (candidates, own_evidence), wrong_evidence, (nowhere, empty_evidence) in results:
             right = _right_candidate(candidates, query)
             if right is None:
                 continue
             wrong = rng.permutation(len(wrong_evidence.counts))[: _RECIPE.wrong_kept].tolist()
             strips = _strips_of(own_evidence, [right]) + _strips_of(wrong_evidence, wrong)
+            strips += _strips_of(empty_evidence, list(range(len(nowhere))))
             yield Lesson(np.concatenate(strips), np.array([len(notes) for notes in strips]))
 
 
@@ -160,7 +170,7 @@ def _draw_queries(lines: list[PlayedLine], rng: Generator) -> Iterator[_PlacedQu
         first = int(rng.integers(len(line.notes.starts) - count + 1))
         played = line.notes.pick(slice(first, first + count))
         try:
-            melody = written_down(rng, "query", played, line.sung)
+            melody = written_down(rng, "query", played, line.sung, free=line.ornamented)
         except InputError:
             continue
         if np.count_nonzero(np.diff(melody.pitches)) < _RECIPE.fewest_moves:

@@ -45,6 +45,10 @@ class Key:
     def degree_near(self, pitch: float) -> int:
         return round((pitch - self.tonic) / 12 * len(self.scale))
 
+    def nearest_degree(self, pitch: float) -> int:
+        """Find the degree whose pitch is nearest. ``degree_near`` may miss it by one, in a scale of uneven steps."""
+        return min(range(-7, 80), key=lambda degree: abs(self.pitch(degree) - pitch))
+
 
 def tune(rng: Generator, key: Key, centre: float, beat: float, seconds: float, rests: float = 0.08) -> list[Played]:
     """A random walk on the scale around the pitch ``centre``, mostly by steps, with ``beat`` seconds a beat."""
@@ -175,7 +179,7 @@ def ornamented(rng: Generator, key: Key, notes: list[Played]) -> list[Played]:
         if rng.random() > share or step * (len(figure) + 1) > note.end - note.start:
             played.append(note)
             continue
-        degree = min(range(-7, 80), key=lambda degree: abs(key.pitch(degree) - note.pitch))
+        degree = key.nearest_degree(note.pitch)
         pitches = [note.pitch + key.pitch(degree + offset) - key.pitch(degree) for offset in figure]
         lengths = [step] * len(figure) + [note.end - note.start - step * len(figure)]
         order = slice(None, None, int(rng.choice((1, -1))))

@@ -1,5 +1,6 @@
 """Short scenes of random music: a leading voice and a band on separate stems, with every note's pitch and onset."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from melodyhmm.features.bands import BANDS_PER_SEMITONE, FRAME_SECONDS, LOWEST_WIDE_PITCH, SAMPLE_RATE, WIDE_BANDS
-from scripts.rendering import compose, teacher
+from scripts.rendering import compose, ornaments, teacher
 from scripts.rendering.compose import Key, Played
 from scripts.rendering.recorded import backing
 from scripts.rendering.sing import CONTROL_RATE, sing
@@ -22,6 +23,7 @@ _MOST_WRITTEN_NOTES = 400
 FULL_LEVEL = 255
 _ATTACK_SECONDS = 0.015
 _ROLL_WIDTH = 0.33  # semitones
+_CONTROL_STEPS_A_FRAME = round(CONTROL_RATE * FRAME_SECONDS)
 _VOCODED_SHARE, _RECORDED_SHARE = 0.8, 0.7  # of the singers, and of their bands, if there is real sound
 BAND_PITCHES = LOWEST_WIDE_PITCH + np.arange(WIDE_BANDS) / BANDS_PER_SEMITONE
 
@@ -33,6 +35,7 @@ class Recipe(NamedTuple):
     seconds: float = 6.0
     free: bool = False
     instrumental: bool = False  # whether to leave out the songs
+    ornamented: bool = False  # whether all the scenes are of singers and wind players who ornament
 
 
 def _around(pitches: NDArray) -> NDArray:
@@ -73,11 +76,14 @@ class _Stem:
     def _frames_of(self, note: Played) -> NDArray:
         return (note.start + _ATTACK_SECONDS <= self.times) & (note.end + _ATTACK_SECONDS > self.times)
 
-    def play_line(self, program: int, notes: list[Played], ring: float = 1.0) -> NDArray:
-        """One note at a time, with its own intonation and vibrato. Gives the pitch in each frame."""
+    def play_line(self, program: int, notes: list[Played], ring: float = 1.0, bend: float | NDArray = 0.0) -> NDArray:
+        """One note at a time, with its own intonation and vibrato. Gives the pitch in each frame.
+
+        ``bend`` is the semitones that are added to the pitch in each frame.
+        """
         rng, sustained = self.rng, program in compose.SUSTAINED + compose.ORCHESTRA
         depth = rng.uniform(0, 0.45) * (sustained and rng.random() < 0.6)
-        bend = self.tuning + depth * np.sin(2 * np.pi * rng.uniform(4.5, 7) * self.times)
+        bend = bend + self.tuning + depth * np.sin(2 * np.pi * rng.uniform(4.5, 7) * self.times)
         pitch, spread = np.full(len(self.times), np.nan), rng.choice((0, 0.05, 0.12)) * sustained
         for note in notes:
             pitch[self._frames_of(note)] = note.pitch
@@ -95,13 +101,15 @@ class _Stem:
         for note in notes:
             self._mark(note, _around(np.array(note.pitch + self.tuning)), sounding=True)
 
-    def sing(self, notes: list[Played], gain: float = 1.0) -> NDArray:
+    def sing(self, notes: list[Played], gain: float = 1.0, bend: float | NDArray = 0.0) -> NDArray:
+        """Sing the notes, with ``bend`` semitones added at ``CONTROL_RATE``. Gives the pitch in each frame."""
+        tuning = self.tuning + bend
         if (sound := self.recipe.sound) and self.rng.random() < _VOCODED_SHARE:
-            samples, contour = vocode(self.rng, sound, notes, self.recipe.seconds, self.tuning)
+            samples, contour = vocode(self.rng, sound, notes, self.recipe.seconds, tuning)
         else:
-            samples, contour = sing(self.rng, notes, self.recipe.seconds, self.tuning)
+            samples, contour = sing(self.rng, notes, self.recipe.seconds, tuning)
         self.samples += gain * samples / (samples.std() + 1e-6)
-        return self._mark_line(contour[:: round(CONTROL_RATE * FRAME_SECONDS)], notes)
+        return self._mark_line(contour[::_CONTROL_STEPS_A_FRAME], notes)
 
     def play_recording(self, sound: Path) -> tuple[Key, float]:
         """Gives its key and its tuning."""
@@ -196,8 +204,43 @@ def _keyboard(rng: Generator, key: Key, beat: float, lead: _Stem, band: _Stem) -
     return lead.play_line(program, notes, ring=rng.choice((1, 1, 1.3, 2.5, 4)))
 
 
-_KINDS = {_song: 0.6, _solo_and_band: 0.17, _ensemble: 0.13, _keyboard: 0.1}
-_INSTRUMENTAL_KINDS = {_solo_and_band: 0.7, _ensemble: 0.15, _keyboard: 0.15}
+def _ornamented_tune(
+    rng: Generator, key: Key, beat: float, centre: float, lead: _Stem, band: _Stem
+) -> ornaments.Performance:
+    """Write and ornament a tune for the lead, which is alone or has a drone, a player who follows it, or a band."""
+    tune = compose.characterful_tune(rng, key, centre, beat * rng.choice((1, 1.5, 2)), lead.sounding)
+    performance = ornaments.perform(rng, key, tune, lead.recipe.seconds)
+    lead.lines.append(performance.written)
+
+    company = rng.choice(("none", "drone", "follower", "band"), p=(0.5, 0.1, 0.2, 0.2))
+    if company == "drone":
+        tonic = 43 + (key.tonic - 43) % 12
+        drone = [Played(pitch, 0, band.sounding) for pitch in (tonic, tonic + 7)]
+        band.play_chords(int(rng.choice(compose.SUSTAINED)), drone)
+    elif company == "follower":
+        own_version = ornaments.perform(rng, key, tune, band.recipe.seconds)
+        band.play_line(int(rng.choice(compose.SUSTAINED + compose.STRUCK)), own_version.notes)
+    elif company == "band":
+        _accompany(rng, key, beat, band, drums=0.5)
+    return performance
+
+
+def _ornamented_song(rng: Generator, key: Key, beat: float, lead: _Stem, band: _Stem) -> NDArray:
+    performance = _ornamented_tune(rng, key, beat, rng.uniform(48, 72), lead, band)
+    return lead.sing(performance.notes, bend=performance.bend)
+
+
+def _ornamented_wind(rng: Generator, key: Key, beat: float, lead: _Stem, band: _Stem) -> NDArray:
+    performance = _ornamented_tune(rng, key, beat, rng.uniform(60, 80), lead, band)
+    bend = performance.bend[::_CONTROL_STEPS_A_FRAME].clip(-1, 1)  # with the tuning, within the range of MIDI's bend
+    return lead.play_line(int(rng.choice(ornaments.WINDS)), performance.notes, bend=bend)
+
+
+_Shares = dict[Callable[..., NDArray], float]  # of each kind of scene
+_KINDS: _Shares = {_song: 0.6, _solo_and_band: 0.17, _ensemble: 0.13, _keyboard: 0.1}
+_INSTRUMENTAL_KINDS: _Shares = {_solo_and_band: 0.7, _ensemble: 0.15, _keyboard: 0.15}
+_ORNAMENTED_KINDS: _Shares = {_ornamented_song: 0.7, _ornamented_wind: 0.3}
+_SUNG_KINDS = (_song, _ornamented_song)
 
 
 def render_batch(seed: int, recipe: Recipe) -> dict[str, NDArray]:
@@ -211,7 +254,7 @@ def render_batch(seed: int, recipe: Recipe) -> dict[str, NDArray]:
     torch.manual_seed(seed)
     scores, leads, bands, pitches = (Score(), Score()), list[_Stem](), list[_Stem](), []
     count = round(_BATCH_SECONDS / recipe.seconds)
-    shares = _INSTRUMENTAL_KINDS if recipe.instrumental else _KINDS
+    shares = _kinds_of(recipe)
     kinds = [list(shares)[at] for at in rng.choice(len(shares), count, p=list(shares.values()))]
     for scene, kind in enumerate(kinds):
         tuning = rng.uniform(-0.5, 0.5)
@@ -219,7 +262,8 @@ def render_batch(seed: int, recipe: Recipe) -> dict[str, NDArray]:
             stems.append(_Stem(rng, score, scene * recipe.seconds, tuning, recipe))
             score.silence((scene + 1) * recipe.seconds - 0.01)
         pitches.append(kind(rng, Key.random(rng), 60 / rng.uniform(60, 150), leads[-1], bands[-1]))
-    batch = {"pitch": np.array(pitches, np.float32), "sung": np.array([kind is _song for kind in kinds])}
+    batch = {"pitch": np.array(pitches, np.float32), "sung": np.array([kind in _SUNG_KINDS for kind in kinds])}
+    batch["ornamented"] = np.full(count, recipe.ornamented)
     for name, stems, score in zip(("lead", "band"), (leads, bands), scores, strict=True):
         played = score.render(count * recipe.seconds, SAMPLE_RATE, SOUND_FONTS[seed % len(SOUND_FONTS)])
         batch[name] = played.reshape(count, -1) + [stem.samples for stem in stems]
@@ -230,6 +274,13 @@ def render_batch(seed: int, recipe: Recipe) -> dict[str, NDArray]:
     audible = batch["lead"].std(1) > 1e-4  # a sound font has no samples for an instrument far outside its range
     batch |= {name: _unit_level(batch[name]) for name in ("lead", "band")}
     return {name: values[audible] for name, values in batch.items()}
+
+
+def _kinds_of(recipe: Recipe) -> _Shares:
+    """Give the kinds of scene that a recipe has, and the share of each."""
+    if recipe.ornamented:
+        return _ORNAMENTED_KINDS
+    return _INSTRUMENTAL_KINDS if recipe.instrumental else _KINDS
 
 
 def _written(lines: list[list[Played]]) -> NDArray:

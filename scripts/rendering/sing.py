@@ -56,8 +56,11 @@ def sung_pitch(rng: Generator, notes: list[Played], seconds: float) -> NDArray:
     return pitch + steadiness * drift
 
 
-def sing(rng: Generator, notes: list[Played], seconds: float, tuning: float = 0.0) -> tuple[NDArray, NDArray]:
-    """Return samples, and the sung pitch at ``CONTROL_RATE`` (NaN where the voice is off)."""
+def sing(rng: Generator, notes: list[Played], seconds: float, tuning: float | NDArray = 0.0) -> tuple[NDArray, NDArray]:
+    """Return samples, and the sung pitch at ``CONTROL_RATE`` (NaN where the voice is off).
+
+    ``tuning`` is the semitones that are added to the pitch: one number, or a curve at that rate.
+    """
     pitch, hums = sung_pitch(rng, notes, seconds) + tuning, rng.random() < 0.1
     count = len(pitch)
     gain, hiss, nasal = (np.zeros(count) for _ in range(3))

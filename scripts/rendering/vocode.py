@@ -133,7 +133,9 @@ def timbre(rng: Generator, centre: float) -> tuple[NDArray, NDArray]:
     return (np.arange(_BINS) / length).round().clip(max=_BINS - 1).astype(int), brightness + ring + pressing
 
 
-def vocode(rng: Generator, sound: Path, notes: list[Played], seconds: float, tuning: float) -> tuple[NDArray, NDArray]:
+def vocode(
+    rng: Generator, sound: Path, notes: list[Played], seconds: float, tuning: float | NDArray
+) -> tuple[NDArray, NDArray]:
     """As ``sing``, with a speaker of ``sound``."""
     time, everyone = np.arange(round(seconds * CONTROL_RATE)) / CONTROL_RATE, speakers(sound)
     speaker = everyone[rng.integers(len(everyone))]

@@ -7,18 +7,26 @@ from numpy.typing import NDArray
 from melodyhmm.io.voices import Voice, melody_of
 from melodyhmm.melody import Melody
 
+_MOST_HELD = 0.2  # the greatest share of its notes that a free performance holds
+_HELD_OCTAVES = (0.4, 1.5)  # the range of how much longer than written such a note is
 
-def written_down(rng: Generator, name: str, played: Voice, sung: bool) -> Melody:
-    """In another key and tempo. Singers keep to a score less well than players do."""
-    care = rng.choice(3, p=(0.25, 0.45, 0.3) if sung else (0.55, 0.33, 0.12))
+
+def written_down(rng: Generator, name: str, played: Voice, sung: bool, free: bool = False) -> Melody:
+    """Write a line down in another key and tempo.
+
+    Singers keep to a score less well than players do. A ``free`` performer also holds some notes far beyond it.
+    """
+    care = rng.choice(3, p=(0.25, 0.45, 0.3) if sung or free else (0.55, 0.33, 0.12))
     edges = _retimed(rng, np.r_[played.starts, played.ends[-1]], care)
+    if free:
+        edges = _without_holds(rng, edges)
     pitches, ends = (
         played.pitches + rng.integers(-5, 6),
         np.interp(played.ends, [*played.starts, played.ends[-1]], edges),
     )
     wrong = rng.random(len(pitches)) < (0.0, 0.03, 0.09)[care]
     pitches = pitches + wrong * rng.choice((-3, -2, -1, -1, 1, 1, 2, 3), len(pitches))
-    if sung and rng.random() < 0.1:  # a microtonal scale
+    if sung and not free and rng.random() < 0.1:  # a microtonal scale
         pitches = pitches + (rng.choice((-0.4, -0.2, 0, 0, 0, 0.2), 12))[pitches.astype(int) % 12]
     notes, joins_repeats = list[list[float]](), rng.random() < 0.3
     for start, end, pitch in zip(edges[:-1], ends, pitches, strict=True):
@@ -32,6 +40,14 @@ def written_down(rng: Generator, name: str, played: Voice, sung: bool) -> Melody
         else:
             notes.append([start, end, pitch])
     return melody_of(name, Voice(*np.array(notes).T))
+
+
+def _without_holds(rng: Generator, edges: NDArray) -> NDArray:
+    """Shorten some of the longer notes between ``edges``, as if the performer had held them."""
+    lengths = np.diff(edges)
+    is_held = (rng.random(len(lengths)) < rng.uniform(0, 2 * _MOST_HELD)) & (lengths > np.median(lengths))
+    lengths = lengths / 2 ** (is_held * rng.uniform(*_HELD_OCTAVES, len(lengths)))
+    return np.r_[0, np.cumsum(lengths)]
 
 
 def _retimed(rng: Generator, onsets: NDArray, care: int) -> NDArray:

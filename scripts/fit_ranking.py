@@ -10,6 +10,7 @@ never saw that set, and the rates printed are those of such fits. The fit on all
 
 import argparse
 import json
+import math
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -18,12 +19,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from melodyhmm.config_files import CONFIG_FOLDER
+from melodyhmm.searching.query.variants import most_whole_notes
 from melodyhmm.searching.ranking import distinct
 from melodyhmm.searching.rerank.features import FEATURES
 from melodyhmm.searching.rerank.learned import COEFFICIENTS, Coefficients, LearnedReranker
 from melodyhmm.searching.significance import Chance
+from melodyhmm.store.recordings import Recording
 from scripts.fitting.chance import Observed, best_chance, fit_chance
-from scripts.fitting.null_trials import NullTrial, null_trials
+from scripts.fitting.no_music import write_no_music
+from scripts.fitting.null_trials import NullPlan, NullTrial, null_trials
 from scripts.fitting.reranker import fit_reranker
 from scripts.fitting.searcher import load_or_make, open_searcher
 from scripts.fitting.sources import read_source, real_music
@@ -38,6 +42,7 @@ class NullModelRecipe(NamedTuple):
     searches: int
     ceiling: float | None = None
     sample: int = 30
+    most_seconds: float = math.inf  # of a collection, for a model that is too slow for long ones
 
 
 NULL_MODELS = {
@@ -51,6 +56,7 @@ NULL_MODELS = {
     "melody_spotting": NullModelRecipe(("experiment=melody_spotting",), midi=False, searches=600),
     "vdhmm": NullModelRecipe(("model=vdhmm",), midi=False, searches=1000),
     "vdhmm_strict": NullModelRecipe(("model=vdhmm_strict",), midi=False, searches=1000),
+    "note_hmm": NullModelRecipe(("model=note_hmm",), midi=False, searches=800, ceiling=0.0, most_seconds=60),
 }
 
 
@@ -64,11 +70,17 @@ def run_trials(
     recipe = NULL_MODELS[name]
     with open_searcher(recipe.overrides, work) as searcher:
         sources = [read_source(folder, group, searcher) for folder, group in groups.items()]
-        real = real_music(sound, searcher) if sound and not recipe.midi else []
+        real: list[Recording] = []
+        no_music: list[Recording] = []
+        if sound and not recipe.midi:
+            real = real_music(sound, searcher)
+            no_music = searcher.index(write_no_music(sound, work / "no-music")).recordings
         rankings = []
         if name == "reranker":
             rankings = load_or_make(work / "ranking", partial(ranking_trials, sources, real, searcher))
-        make_nulls = partial(null_trials, sources, real, recipe.midi, searcher, recipe.searches, recipe.sample)
+        most_notes = most_whole_notes(searcher.model.as_written)
+        plan = NullPlan(sources, real, no_music, recipe.midi, most_notes, recipe.most_seconds)
+        make_nulls = partial(null_trials, plan, searcher, recipe.searches, recipe.sample)
         return rankings, load_or_make(work / name, make_nulls)
 
 

@@ -8,6 +8,8 @@ tracker: ${tracker}
 frontend: ${frontend}
 steps_heard: ${oc.select:frontend.steps_per_octave,24}
 as_written: false # true looks only for the whole query, in the octaves typed
+ornaments: # null allows only the written notes
+  _target_: melodyhmm.align.tempo.Ornaments
 prefilter: # null scans everything
   _target_: melodyhmm.searching.retrieve.prefilter.Prefilter
 # The reranker has its own null model, so `chance` is for MIDI and for trackers with one channel.

@@ -5,6 +5,8 @@ defaults:
 
 reranker: null
 prefilter: null
+ornaments: null
+shortlist: 40
 as_written: true
 weight_exponent: 0.0
 tempo:

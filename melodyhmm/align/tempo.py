@@ -6,7 +6,7 @@ This is the model of Shalev-Shwartz et al., "Robust Temporal and Spectral Modeli
 *Salience* says how strongly each half-semitone *band* is heard in each frame, and *chroma* is salience folded into one
 octave. A *chain* is the melody as a graph, in which a *node* is one note at one pitch, and reads one *row*, or band, of
 the salience. A *rate* is one of the tempos that are tried, and a *shift* is a transposition in bands. A *step* of the
-unrolled melody is one of its notes, once the repeats are written out.
+unrolled melody is one of its notes, once the repeats are written out. Beyond the paper, a node may be an ornament.
 """
 
 import math
@@ -63,13 +63,45 @@ class TempoDistribution:
         require_number("a tempo's haste", self.haste, 0, 100)
 
 
+@dataclass(frozen=True)
+class Ornaments:
+    """The time that a performer may take after a written note, for a turn, a slide or a melisma, or to hold it.
+
+    An ornament is a node that a path may pass through or skip. It earns nothing, whatever is played in it, and leaves
+    the tempo as it was. Like any node, it lasts longer at a slower tempo.
+
+    Attributes:
+        shortest_note: The seconds that a note needs, for an ornament to follow it.
+        share: An ornament's length, as a share of its note's.
+        least_seconds: The length of the shortest ornament.
+        cost: What a path pays for each ornament, in notes.
+    """
+
+    shortest_note: float = 0.25
+    share: float = 0.5
+    least_seconds: float = 0.2
+    cost: float = 0.2
+
+    def __post_init__(self) -> None:
+        require_number("model.ornaments.shortest_note", self.shortest_note, 0, 100)
+        require_number("model.ornaments.share", self.share, 0, 1)
+        require_number("model.ornaments.least_seconds", self.least_seconds, 0.01, _LONGEST_PIECE_SECONDS)
+        require_number("model.ornaments.cost", self.cost, 0, 100)
+
+    def seconds_after(self, note_seconds: float) -> float:
+        """Give the length of the ornament that may follow a note of that length, or 0 if none may."""
+        if not self.shortest_note <= note_seconds <= _LONGEST_PIECE_SECONDS:
+            return 0.0
+        return max(self.least_seconds, self.share * note_seconds)
+
+
 class TempoChain(NamedTuple):
     """A melody's chain, with what it takes to read a path through it as music."""
 
     chain: Chain
-    pitches: NDArray  # [nodes], as written; NaN for a rest
+    pitches: NDArray  # [nodes], as written; NaN for a rest or an ornament
     steps: NDArray  # [nodes], the step of the unrolled melody that each node belongs to
-    seconds: NDArray  # [nodes], as written
+    seconds: NDArray  # [nodes], as written, and so 0 for an ornament
     weights: NDArray  # [nodes], each node's share of `full_score`
     lowest_pitch: float  # the written pitch that row 0 stands for
     shifts: NDArray  # every transposition that the salience has room for, in bands
@@ -115,6 +147,7 @@ class TempoMatcher:
             the paper.
         first_pass_step: The octaves between the tempos of a chain over chroma.
         steps_heard: The steps in an octave of the recording. With fewer than 24, a note may be a quarter tone off.
+        ornaments: What a performer may add to the written notes. The paper's model allows nothing.
     """
 
     frontend: Quantiser
@@ -126,6 +159,7 @@ class TempoMatcher:
     all_keys: bool = True
     first_pass_step: float = 0.4
     steps_heard: int = 24
+    ornaments: Ornaments | None = None
 
     def __post_init__(self) -> None:
         require_number("model.weight_exponent", self.weight_exponent, 0, 2)
@@ -152,7 +186,9 @@ class TempoMatcher:
             farthest_move = max(tempos.farthest_move, self.first_pass_step)
             tempos = replace(tempos, step=self.first_pass_step, farthest_move=farthest_move)
         frontend = Quantiser(bands.BANDS_PER_OCTAVE) if melody.heard else self.frontend
-        chain = build_chain(melody, tempos, frontend, self.weight_exponent, self.extra_note_bar, chroma)
+        # Ornaments would double the nodes that scan a whole collection. Without a rhythm, any note may last longer.
+        ornaments = self.ornaments if melody.has_rhythm and not chroma else None
+        chain = build_chain(melody, tempos, frontend, self.weight_exponent, self.extra_note_bar, chroma, ornaments)
         if self.all_keys:
             return chain
         written_shift = round(-chain.transposition(0) * bands.BANDS_PER_SEMITONE)
@@ -164,29 +200,48 @@ class TempoMatcher:
 class _Nodes:
     """The nodes of a melody's chain, before they have tempos. Each list but ``finals`` has an item for each node."""
 
-    pitches: list[float] = field(default_factory=list)  # NaN for a rest
+    pitches: list[float] = field(default_factory=list)  # NaN for a rest or an ornament
     steps: list[int] = field(default_factory=list)  # the step of the unrolled melody that each belongs to
     seconds: list[float] = field(default_factory=list)
     weights: list[float] = field(default_factory=list)
     is_extra: list[bool] = field(default_factory=list)  # whether it is optional or a repetition
+    is_ornament: list[bool] = field(default_factory=list)
     origins: list[list[int]] = field(default_factory=list)  # the nodes that lead to each, or START
     finals: list[int] = field(default_factory=list)  # the nodes in which a path may end
     required_weight: float = 0.0  # the sum of the weights of the steps that every path plays
     total_weight: float = 0.0  # the sum of the weights of all steps
 
+    def add(self, origins: list[int], step: int, pitch: float, seconds: float, weight: float, is_extra: bool) -> int:
+        """Add a node for a note, a rest or a piece of one, and give its number."""
+        self.origins.append(origins)
+        self.steps.append(step)
+        self.pitches.append(pitch)
+        self.seconds.append(seconds)
+        self.weights.append(weight)
+        self.is_extra.append(is_extra)
+        self.is_ornament.append(False)
+        return len(self.origins) - 1
 
-def _nodes_of(melody: Melody, weight_exponent: float) -> _Nodes:
+    def add_ornament(self, origins: list[int], step: int, seconds: float) -> int:
+        """Add a node that takes time as a rest does, and give its number."""
+        node = self.add(origins, step, math.nan, seconds, weight=0.0, is_extra=False)
+        self.is_ornament[node] = True
+        return node
+
+
+def _nodes_of(melody: Melody, weight_exponent: float, ornaments: Ornaments | None) -> _Nodes:
     """Make the nodes of a melody's chain, and the edges between them.
 
     Each step of the unrolled melody has a branch for each of its pitches, or one for a rest. A branch is one node, or
-    several in a row if its note is longer than ``_LONGEST_PIECE_SECONDS``.
+    several in a row if its note is longer than ``_LONGEST_PIECE_SECONDS``. A path leaves a step from the end of a
+    branch, or through the step's ornament if it has one.
     """
     graph = unrolling.unroll(melody)
     weights = note_weights(melody, weight_exponent)
     steps_before: dict[int, list[int]] = {}
     for origin, target in graph.edges:
         steps_before.setdefault(target, []).append(origin)
-    exits = {unrolling.START: [START]}  # the last node of each of a step's branches
+    exits = {unrolling.START: [START]}  # the nodes from which a path may leave each step
 
     def nodes_before(step: int) -> list[int]:
         return [node for origin in steps_before[step] for node in exits[origin]]
@@ -200,15 +255,16 @@ def _nodes_of(melody: Melody, weight_exponent: float) -> _Nodes:
         pieces = math.ceil(note.seconds * melody.pace / _LONGEST_PIECE_SECONDS)
         exits[step] = []
         for pitch in note.pitches or (math.nan,):
-            for piece in range(pieces):
-                previous_node = len(nodes.pitches) - 1
-                nodes.origins.append(nodes_before(step) if piece == 0 else [previous_node])
-                nodes.pitches.append(pitch)
-                nodes.steps.append(step)
-                nodes.seconds.append(note.seconds / pieces)
-                nodes.weights.append(weights[index] / pieces)
-                nodes.is_extra.append(is_extra)
-            exits[step].append(len(nodes.pitches) - 1)
+            origins = nodes_before(step)
+            for _ in range(pieces):
+                origins = [nodes.add(origins, step, pitch, note.seconds / pieces, weights[index] / pieces, is_extra)]
+            exits[step] += origins
+
+        is_last = index == len(melody.notes) - 1
+        if ornaments and note.pitches and not is_extra and not is_last:
+            seconds = ornaments.seconds_after(note.seconds * melody.pace) / melody.pace
+            if seconds:
+                exits[step].append(nodes.add_ornament(exits[step].copy(), step, seconds))
     nodes.finals = nodes_before(unrolling.END)
     return nodes
 
@@ -221,6 +277,7 @@ def build_chain(
     weight_exponent: float,
     extra_note_bar: float,
     chroma: bool,
+    ornaments: Ornaments | None = None,
 ) -> TempoChain:
     """Build the chain of a melody, with each node's length and reward at every tempo.
 
@@ -231,8 +288,9 @@ def build_chain(
         weight_exponent: A note's weight is its written length to this power.
         extra_note_bar: The share of its weight that an optional or repeated note pays if it is played.
         chroma: Whether the chain is to run over chroma, whose frames are longer, or else over the full salience.
+        ornaments: What a performer may add to the written notes.
     """
-    nodes = _nodes_of(melody, weight_exponent)
+    nodes = _nodes_of(melody, weight_exponent, ornaments)
     pitches = np.array(nodes.pitches)
     seconds = np.array(nodes.seconds)
     weights = np.array(nodes.weights)
@@ -252,10 +310,13 @@ def build_chain(
     # A note that is played faster than written earns less, because few frames fit more easily by chance.
     haste_factors = 2 ** (distribution.haste * tempos.clip(max=0))
     stretches, gains = fixed_point(lengths, node_gains[:, None] * haste_factors)
-    entry_scores = -node_gains * np.where(nodes.is_extra, extra_note_bar, 0)
 
     required_notes = sum(not note.optional for note in melody.notes)
-    start_scores, move_costs = _tempo_scores(distribution, tempos, note_score=full_score / required_notes)
+    note_score = full_score / required_notes
+    entry_scores = -node_gains * np.where(nodes.is_extra, extra_note_bar, 0)
+    if ornaments:
+        entry_scores[nodes.is_ornament] = -ornaments.cost * note_score
+    start_scores, move_costs = _tempo_scores(distribution, tempos, note_score)
     edge_counts = [len(origins) for origins in nodes.origins]
     final_scores = np.full(len(rows), FLOOR, np.int32)
     final_scores[np.isin(np.arange(len(rows)), nodes.finals)] = 0
@@ -276,7 +337,7 @@ def build_chain(
         chain=chain,
         pitches=pitches,
         steps=np.array(nodes.steps),
-        seconds=seconds,
+        seconds=np.where(nodes.is_ornament, 0.0, seconds),
         weights=weights / nodes.required_weight,
         lowest_pitch=lowest_pitch,
         shifts=np.arange(shift_count),

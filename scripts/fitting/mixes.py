@@ -132,7 +132,8 @@ def lessons(
     The right candidate comes from the query's own file. The wrong ones come from a share of the other mixes and of the
     ``unrelated`` recordings, and from one of those with ``no_music``.
     """
-    rng = np.random.default_rng(seed)
+    # With a generator of their own, the wrong candidates do not change which queries are drawn.
+    rng, wrong_rng = np.random.default_rng(seed).spawn(2)
     mixes = searcher.index(list(lines_by_file)).recordings
     for number, own in enumerate(mixes):
         queries = list(_draw_queries(lines_by_file[own.name] * queries_of_a_line, rng))
@@ -153,7 +154,7 @@ def lessons(
             right = _right_candidate(candidates, query)
             if right is None:
                 continue
-            wrong = rng.permutation(len(wrong_evidence.counts))[: _RECIPE.wrong_kept].tolist()
+            wrong = wrong_rng.permutation(len(wrong_evidence.counts))[: _RECIPE.wrong_kept].tolist()
             strips = _strips_of(own_evidence, [right]) + _strips_of(wrong_evidence, wrong)
             strips += _strips_of(empty_evidence, list(range(len(nowhere))))
             yield Lesson(np.concatenate(strips), np.array([len(notes) for notes in strips]))

@@ -113,7 +113,7 @@ def _trace_windows(
             # `outline[0, 1]` is the frame at which the outline starts.
             slack = max(LEAST_SLACK_FRAMES, round(SLACK * (rough_end - outline[0, 1])))
             first = outline[0, 1] - 2 * slack
-            shifts = _promising_shifts(salience, outline, full, scanned_shifts[row])
+            shifts = _promising_shifts(salience, outline, scanned, len(full.shifts), scanned_shifts[row])
 
         first = max(first, earliest)
         stretch = salience[first : min(rough_end + slack, latest)]
@@ -176,17 +176,19 @@ def _outline(salience: NDArray, earliest: int, end: int, scanned: TempoChain, sh
 
 
 @kernel()
-def _promising_shifts(salience: NDArray, outline: NDArray, full: TempoChain, chroma_shift: int) -> NDArray:
-    """Choose up to ``SHIFTS_TRIED`` transpositions of the full chain, by their salience along the outline.
+def _promising_shifts(
+    salience: NDArray, outline: NDArray, scanned: TempoChain, shift_count: int, chroma_shift: int
+) -> NDArray:
+    """Choose up to ``SHIFTS_TRIED`` of the full chain's ``shift_count`` shifts, by their salience along the outline.
 
     The choice is among ``chroma_shift``, which the scan found, and the bands beside it, in every octave. The best comes
     first, and any with less than ``WORTH_TRYING`` of its salience is left out.
     """
-    totals = np.zeros(len(full.shifts), np.int64)
+    totals = np.zeros(shift_count, np.int64)
     for shift in range(len(totals)):
         if (shift - chroma_shift + 1) % BANDS_PER_OCTAVE <= 2:
             for node, start, end in outline:
-                band = (full.chain.rows[node] + shift) % WIDE_BANDS
+                band = (scanned.chain.rows[node] + shift) % WIDE_BANDS
                 totals[shift] += salience[start:end, band].sum()
     best = np.argsort(-totals, kind="mergesort")[:SHIFTS_TRIED]
     return best[totals[best] >= WORTH_TRYING * totals[best[0]]]
@@ -194,7 +196,7 @@ def _promising_shifts(salience: NDArray, outline: NDArray, full: TempoChain, chr
 
 @kernel()
 def _fill_notes(notes: NDArray, path: NDArray, full: TempoChain, shift: int) -> tuple[float, int]:
-    """Write a path into ``notes``, leaving out the rests and joining the pieces of a long note.
+    """Write a path into ``notes``, leaving out the rests and ornaments, and joining the pieces of a long note.
 
     Args:
         notes: ``[nodes, DETUNED + 1]`` zeros, of which the first rows are filled. Times are in seconds.

@@ -110,7 +110,7 @@ def _trace_at_once(tape: Tape, rough: RoughPlaces, plans: _StackedPlans, retunes
     longest, shift_counts, full_scores = plans.facts[rough.plans].T
     chains = plans.full.take(rough.plans)
     if plans.has_outlines:
-        area = _area_around_outline(tape, rough, plans, chains, longest.long(), shift_counts, compiled)
+        area = _area_around_outline(tape, rough, plans, longest.long(), shift_counts, compiled)
     else:  # the scan has already found the end and the transposition
         area = _SearchArea(
             firsts=rough.ends - longest.long(),
@@ -142,7 +142,6 @@ def _area_around_outline(
     tape: Tape,
     rough: RoughPlaces,
     plans: _StackedPlans,
-    full_chains: Chains,
     longest: Tensor,
     shift_counts: Tensor,
     compiled: bool,
@@ -153,7 +152,6 @@ def _area_around_outline(
         tape: the salience of the batch's parts.
         rough: where the retriever found the candidates.
         plans: the plans of the candidates' melodies.
-        full_chains: each candidate's full chain.
         longest: ``[candidates]``, the frames of chroma that each one's scanned chain can span.
         shift_counts: ``[candidates]``, the number of transpositions that each one's full chain has room for.
         compiled: whether the chain's recursion may use its kernel.
@@ -168,7 +166,7 @@ def _area_around_outline(
     # A step of an outline is (node, first frame, last frame) in frames of chroma. With no path, all are negative.
     starts = firsts + outlines[:, 0, 1] * CHROMA_FRAMES
     slacks = (SLACK * (rough.ends - starts).double()).round().long().clamp(min=LEAST_SLACK_FRAMES)
-    shifts = _promising_shifts(salience, outlines, full_chains, rough.shifts, shift_counts)
+    shifts = _promising_shifts(salience, outlines, chains, rough.shifts, shift_counts)
     return _SearchArea(starts - 2 * slacks, slacks, shifts, is_possible=outlines[:, 0, 0] >= 0)
 
 
@@ -217,7 +215,7 @@ def _promising_shifts(
     Args:
         salience: ``[candidates, frames, WIDE_BANDS]``.
         outlines: ``[candidates, steps, 3]``, each step's node, first frame and last frame, in frames of chroma.
-        chains: each candidate's full chain.
+        chains: each candidate's scanned chain, whose nodes the outline goes through.
         chroma_shifts: ``[candidates]``, the shift within an octave that the scan found.
         shift_counts: ``[candidates]``, the number of transpositions that each full chain has room for.
 
@@ -240,7 +238,7 @@ def _promising_shifts(
 
 
 def _notes_of_paths(paths: Tensor, by_node: Tensor, bands: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Turn paths into notes, leaving out the rests and joining the pieces of a long note.
+    """Turn paths into notes, leaving out the rests and ornaments, and joining the pieces of a long note.
 
     Args:
         paths: ``[candidates, steps, 3]``, with each step's node, first frame and last frame. The padding is negative.

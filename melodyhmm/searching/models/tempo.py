@@ -12,7 +12,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from melodyhmm.align.tempo import TempoMatcher
+from melodyhmm.align.tempo import Ornaments, TempoMatcher
 from melodyhmm.errors import InputError, require_number
 from melodyhmm.features.salience import LEAD, VOICES
 from melodyhmm.melody import Melody
@@ -41,8 +41,8 @@ class TempoModel(StagedModel, TempoMatcher):
         extra_reranker: a reranker, or a list of them, to run after that one.
     """
 
-    shortlist: int = 40
-    surroundings: float = 0.6
+    shortlist: int = 10
+    surroundings: float = 0.7
     prefilter: Prefilter | None = None
     retriever: Retriever | None = None
     reranker: Reranker | None = None
@@ -52,6 +52,7 @@ class TempoModel(StagedModel, TempoMatcher):
         super().__post_init__()
         require_number("model.surroundings", self.surroundings, 0, 1)
         require_number("model.shortlist", self.shortlist, 0, 1_000_000, whole=True)
+        require_target("ornaments", self.ornaments, Ornaments)
         require_target("prefilter", self.prefilter, Prefilter)
         require_target("retriever", self.retriever, Retriever)
         require_target("reranker", self.reranker, Reranker)

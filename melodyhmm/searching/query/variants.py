@@ -47,6 +47,11 @@ class _VariantSettings:
 _SETTINGS = _VariantSettings()
 
 
+def most_whole_notes(as_written: bool) -> int:
+    """Give the most notes that a model looks for as one melody. A longer query is cut into windows."""
+    return _SETTINGS.most_notes_as_written if as_written else _SETTINGS.most_whole_notes
+
+
 class Variant(NamedTuple):
     """One of the melodies that are searched for on behalf of a query."""
 
@@ -126,7 +131,7 @@ def _variants_of_hearing(query: Melody, as_written: bool) -> list[Variant]:
 
 def _fits_whole(query: Melody, as_written: bool) -> bool:
     """Tell whether a melody, and each of its rests, is short enough for a model to be given all of it."""
-    most_notes = _SETTINGS.most_notes_as_written if as_written else _SETTINGS.most_whole_notes
+    most_notes = most_whole_notes(as_written)
     most_seconds = _SETTINGS.most_seconds_as_written if as_written else _SETTINGS.most_whole_seconds
     if len(query.notes) > most_notes or query.seconds > most_seconds:
         return False

@@ -61,7 +61,7 @@ class Prefilter:
     """
 
     candidates_an_hour: float = 30
-    fewest: int = 600
+    fewest: int = 1300
     from_hours: float = 4
     tempo_step: float = 0.4
 

@@ -4,6 +4,7 @@ A *part* is a recording, or one track of a piece. The notes are aligned with the
 a stretch that is looked for the *pattern*, and the notes that are searched the *reference*.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -94,7 +95,9 @@ class Lines:
     def decoy(self) -> "Lines":
         """Make random music that moves as this does, with the same parts. It is the same for every call.
 
-        Each of its notes is one that, somewhere in this music, follows a note with the pitch of the one before.
+        Each of its notes is one that, somewhere in this music, follows a note with the pitch of the one before. But a
+        riff has only one way on from each pitch, so its decoy would be the riff again. So the fewer fresh notes follow
+        a pitch, and the more copies, the more often the decoy leaps from it to any note at all.
         """
         starts, ends, pitches = self.line.notes
         parts = self.line.parts
@@ -106,26 +109,55 @@ class Lines:
         _, kinds = np.unique(pitches.round(), return_inverse=True)
         followers = (np.argsort(kinds, kind="stable") + 1) % len(self)
         first_follower = np.r_[0, np.cumsum(np.bincount(kinds))]
-        draws = np.random.default_rng(0).random(len(self))
-        drawn = _random_walk(kinds, followers, first_follower, draws)
+        copied_shares = np.bincount(kinds, np.roll(self.times_heard > 0, -1)) / np.bincount(kinds)
+        fresh_counts = np.bincount(kinds) * (1 - copied_shares)
+        leap_chances = copied_shares * DISCOVERY.prior_leaps / (DISCOVERY.prior_leaps + fresh_counts)
+        draws = np.random.default_rng(0).random((2, len(self)))
+        drawn = _random_walk(kinds, followers, first_follower, leap_chances, draws)
 
         new_starts = np.cumsum(gaps[drawn]) - gaps[drawn]
         notes = Voice(new_starts, new_starts + lengths[drawn], pitches[drawn])
         return Lines(line_of(parts, parts, notes, self.accuracy, _STEPS_HEARD), self.pieces, self.accuracy)
 
     @cached_property
-    def surprisals(self) -> NDArray:
-        """Measure how rare each note's interval is in this music, after the interval before it, as ``[notes]`` nats."""
+    def intervals(self) -> NDArray:
+        """Round the interval to each note from the one before, as ``[notes]`` semitones up to ``widest_interval``."""
         widest = DISCOVERY.widest_interval
-        kind_count = 2 * widest + 1
         pitches = self.line.notes.pitches
-        intervals = np.diff(pitches, prepend=pitches[:1])
-        kinds = intervals.round().clip(-widest, widest).astype(int) + widest
+        return np.diff(pitches, prepend=pitches[:1]).round().clip(-widest, widest).astype(np.int8)
+
+    @cached_property
+    def times_heard(self) -> NDArray:
+        """Count how often the passage round each note has come before, as ``[notes]`` numbers.
+
+        That is the greatest count among the runs of ``copied_intervals`` that the note lies in. A note with 0 is
+        *fresh*, and any other is a *copy*.
+        """
+        size = DISCOVERY.copied_intervals
+        if len(self) < size:
+            return np.zeros(len(self), int)
+        counts: Counter[bytes] = Counter()
+        earlier = []  # for the run from each note
+        for run in sliding_window_view(self.intervals, size):
+            earlier.append(counts[run.tobytes()])
+            counts[run.tobytes()] += 1
+        return sliding_window_view(np.pad(earlier, size - 1), size).max(axis=1)
+
+    @cached_property
+    def surprisals(self) -> NDArray:
+        """Measure how rare each note's interval is in this music, after the interval before it, as ``[notes]`` nats.
+
+        A passage counts only ``counted_copies`` times as an example of how the music moves. Otherwise a riff would be
+        so predictable that nothing was saved by its coming again.
+        """
+        kind_count = 2 * DISCOVERY.widest_interval + 1
+        kinds = self.intervals.astype(int) + DISCOVERY.widest_interval
         kinds_before = np.roll(kinds, 1)
+        weights = np.where(self.times_heard < DISCOVERY.counted_copies, 1.0, 0.0)
 
         # These are a bigram model's chances, smoothed towards the overall share of each interval.
-        overall_shares = np.bincount(kinds, minlength=kind_count) / len(kinds)
-        pair_counts = np.bincount(kinds_before * kind_count + kinds, minlength=kind_count**2)
+        overall_shares = np.bincount(kinds, weights, minlength=kind_count) / weights.sum()
+        pair_counts = np.bincount(kinds_before * kind_count + kinds, weights, minlength=kind_count**2)
         pair_counts = pair_counts.reshape(kind_count, kind_count)
         smoothed_counts = pair_counts + DISCOVERY.prior_notes * overall_shares
         chances = smoothed_counts / (pair_counts.sum(axis=1, keepdims=True) + DISCOVERY.prior_notes)
@@ -157,21 +189,30 @@ class Lines:
 
 
 @kernel()
-def _random_walk(kinds: NDArray, followers: NDArray, first_follower: NDArray, draws: NDArray) -> NDArray:
+def _random_walk(
+    kinds: NDArray, followers: NDArray, first_follower: NDArray, leap_chances: NDArray, draws: NDArray
+) -> NDArray:
     """Draw a sequence of notes from note 0 on, each from among those that follow a note of the last one's kind.
 
     Args:
         kinds: ``[notes]``. The number of each note's rounded pitch.
         followers: ``[notes]``. The notes that follow each kind, kind after kind.
         first_follower: ``[kinds + 1]``. Where each kind's followers begin.
-        draws: ``[steps]`` random numbers from 0 to 1, each of which chooses the follower for one step.
+        leap_chances: ``[kinds]``. The chance that any note at all comes after each kind, and not one of its followers.
+        draws: ``[2, steps]`` random numbers from 0 to 1. The first of a step chooses the note, and the second whether
+            to leap.
 
     Returns:
         ``[steps]`` numbers of notes.
     """
-    notes = np.zeros(len(draws), np.int64)
-    for step in range(1, len(draws)):
+    note_draws = draws[0]
+    leap_draws = draws[1]
+    notes = np.zeros(len(note_draws), np.int64)
+    for step in range(1, len(notes)):
         kind = kinds[notes[step - 1]]
-        choices = first_follower[kind + 1] - first_follower[kind]
-        notes[step] = followers[first_follower[kind] + int(draws[step] * choices)]
+        if leap_draws[step] < leap_chances[kind]:
+            notes[step] = int(note_draws[step] * len(kinds))
+        else:
+            choices = first_follower[kind + 1] - first_follower[kind]
+            notes[step] = followers[first_follower[kind] + int(note_draws[step] * choices)]
     return notes

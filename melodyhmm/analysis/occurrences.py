@@ -6,6 +6,9 @@ with those of a like passage (see ``repeats``). A stretch's *full score* is what
 To say that a stretch comes again is shorter than to write its notes again. An occurrence *saves* its alignment's score,
 in nats, less its *address*, which is what it takes to say where the occurrence is. If it lies in a longer repeat, the
 rest of that repeat *vouches* for it: some of that score is added to what it saves.
+
+A *riff* is a stretch that is played again and again without a break. That makes a *run*, of which each occurrence is a
+*turn*. To say that there is one more turn takes hardly any address.
 """
 
 import math
@@ -21,6 +24,7 @@ from melodyhmm.runtime.compiling import kernel
 
 # The columns of a table of occurrences. Times are seconds, savings nats, and keys semitones above the stretch.
 PART, START, END, SAVED, KEY = range(5)
+_SAME_KEY = 0.5  # semitones; an occurrence that is transposed by less is in the stretch's own key
 
 
 class RepeatIndex(NamedTuple):
@@ -39,7 +43,7 @@ class RepeatIndex(NamedTuple):
     ends: NDArray
     pitches: NDArray
     parts: NDArray
-    # The values. The last seven are those of `Standards` and `DiscoveryTuning`.
+    # The values. The last ten are those of `Standards` and `DiscoveryTuning`.
     nats: float  # what a score of 1 is worth, in nats
     address: float  # the nats that it takes to name one note of the line
     least_share: float
@@ -49,6 +53,9 @@ class RepeatIndex(NamedTuple):
     vouching_share: float
     lookalike_share: float
     most_shared: float
+    close_share: float
+    address_in_run: float
+    run_slack: float
 
 
 def index_repeats(lines: Lines, repeats: Repeats, standards: Standards) -> RepeatIndex:
@@ -76,6 +83,9 @@ def index_repeats(lines: Lines, repeats: Repeats, standards: Standards) -> Repea
         vouching_share=DISCOVERY.vouching_share,
         lookalike_share=DISCOVERY.lookalike_share,
         most_shared=DISCOVERY.most_shared,
+        close_share=DISCOVERY.close_share,
+        address_in_run=DISCOVERY.address_in_run,
+        run_slack=DISCOVERY.run_slack,
     )
 
 
@@ -120,6 +130,7 @@ def occurrences_of(index: RepeatIndex, first: int, last: int) -> NDArray:
     candidates = _candidates(index, first, last)
     least_saved = index.lookalike_share * candidates[:, SAVED].max()
     most_shared_seconds = index.most_shared * (candidates[0, END] - candidates[0, START])
+    is_in_run = _are_in_a_run(index, first, last, candidates)
     kept = [0]
     for row in np.argsort(-candidates[:, SAVED], kind="mergesort"):
         if candidates[row, SAVED] < least_saved:
@@ -127,7 +138,10 @@ def occurrences_of(index: RepeatIndex, first: int, last: int) -> NDArray:
         if row == 0:
             continue
         # Where many occurrences are to be named, each address takes less: log(k / 2) nats less for the k-th.
-        candidates[row, SAVED] -= index.address - math.log(len(kept) / 2)
+        address = index.address - math.log(len(kept) / 2)
+        if is_in_run[row]:
+            address = min(address, index.address_in_run)
+        candidates[row, SAVED] -= address
         is_worth_naming = candidates[row, SAVED] > 0
         for other in kept:
             shared_end = min(candidates[row, END], candidates[other, END])
@@ -138,6 +152,70 @@ def occurrences_of(index: RepeatIndex, first: int, last: int) -> NDArray:
         if is_worth_naming:
             kept.append(row)
     return candidates[np.array(kept)]
+
+
+@kernel()
+def periods(index: RepeatIndex, stretches: NDArray, least_seconds: NDArray) -> NDArray:
+    """Find the seconds after which each stretch comes round again, which is less than it lasts if it is cut from a run.
+
+    Several turns of a riff fit its run at every turn. So their copies overlap, and begin one turn apart.
+
+    Args:
+        index: The repeats.
+        stretches: ``[stretches, 2]`` spans of notes.
+        least_seconds: ``[stretches]``. Two copies that begin closer together than this are passed over.
+
+    Returns:
+        ``[stretches]``. The least time between the starts of two close copies in one part, which may be infinite.
+    """
+    seconds = np.full(len(stretches), np.inf)
+    for row in range(len(stretches)):
+        first = stretches[row, 0]
+        last = stretches[row, 1]
+        candidates = _candidates(index, first, last)
+        copies = _close_copies(index, first, last, candidates)
+        for one in copies:
+            for other in copies:
+                apart = candidates[other, START] - candidates[one, START]
+                if candidates[one, PART] == candidates[other, PART] and apart >= least_seconds[row]:
+                    seconds[row] = min(seconds[row], apart)
+    return seconds
+
+
+@kernel()
+def _are_in_a_run(index: RepeatIndex, first: int, last: int, candidates: NDArray) -> NDArray:
+    """Mark the ``_candidates`` that are turns of a run, as a ``[candidates]`` mask.
+
+    Those are the close copies that have another one turn away, and one two turns away, as all do in a run of four.
+    """
+    has_next_note = last < len(index.parts) and index.parts[last] == index.parts[first]
+    next_turn = index.starts[last] if has_next_note else index.ends[last - 1]
+    turn_seconds = max(next_turn - index.starts[first], 1e-3)
+    copies = _close_copies(index, first, last, candidates)
+    is_in_run = np.zeros(len(candidates), np.bool_)
+    for row in copies:
+        has_neighbour = False
+        has_next_but_one = False
+        for other in copies:
+            if candidates[row, PART] == candidates[other, PART]:
+                turns_apart = abs(candidates[row, START] - candidates[other, START]) / turn_seconds
+                has_neighbour |= abs(turns_apart - 1) <= index.run_slack
+                has_next_but_one |= abs(turns_apart / 2 - 1) <= index.run_slack
+        is_in_run[row] = has_neighbour and has_next_but_one
+    return is_in_run
+
+
+@kernel()
+def _close_copies(index: RepeatIndex, first: int, last: int, candidates: NDArray) -> NDArray:
+    """List the rows of the ``_candidates`` that have nearly a stretch's full score, and are in its own key.
+
+    The stretch itself is among them. A figure that is played again on other degrees is a sequence, and no riff.
+    """
+    full_nats = index.nats * (index.reward_sums[last] - index.reward_sums[first + 1])
+    is_close = candidates[:, SAVED] > index.close_share * full_nats
+    is_close &= np.abs(candidates[:, KEY]) < _SAME_KEY
+    is_close[0] = True
+    return np.flatnonzero(is_close)
 
 
 @kernel()

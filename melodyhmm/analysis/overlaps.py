@@ -49,6 +49,25 @@ def is_near_copy(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray)
     return bool(is_nearly_listed.mean() >= DISCOVERY.near_copy_share)
 
 
+def is_mere_piece(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray) -> bool:
+    """Check whether a new pattern is only a piece of a listed one, and so comes nowhere that is not known already.
+
+    It is if that pattern is no shorter, covers each of its occurrences, and holds it only once. So a motif that comes
+    twice in a section is news, as is one that also comes outside it. A riff that is begun at another note is not.
+    """
+    slack = DISCOVERY.most_overlap
+    for pattern in np.unique(listed.patterns):
+        is_its_own = listed.patterns == pattern
+        shares = shared[:, is_its_own] / new.lengths[:, None]
+        is_no_shorter = np.median(listed.lengths[is_its_own]) >= (1 - slack) * np.median(new.lengths)
+        covered = shares.sum(axis=1)
+        covers_each = covered.mean() >= 1 - slack and covered.min() > 0
+        holds_it_once = shares.sum(axis=0).max() < 1.5  # nearer to once than to twice
+        if is_no_shorter and covers_each and holds_it_once:
+            return True
+    return False
+
+
 def crosses_an_edge(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray) -> NDArray:
     """Mark the new occurrences that lie partly inside a listed one and partly outside it, as a ``[new]`` mask.
 

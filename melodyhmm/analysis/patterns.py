@@ -10,17 +10,20 @@ time before a note, over the usual one (``Lines.breaks``), and long breaks part 
 """
 
 import heapq
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from melodyhmm.analysis import overlaps
+from melodyhmm.analysis.frequent import OccurrenceFinder
 from melodyhmm.analysis.lines import Lines
-from melodyhmm.analysis.occurrences import END, PART, SAVED, START, RepeatIndex, index_repeats, occurrences_of, savings
+from melodyhmm.analysis.occurrences import END, PART, SAVED, START, RepeatIndex, index_repeats, periods, savings
 from melodyhmm.analysis.overlaps import OccurrenceSpans
 from melodyhmm.analysis.repeats import Repeats
 from melodyhmm.analysis.tuning import DISCOVERY, Standards
+from melodyhmm.runtime.devices import Placement
 
 
 class FoundPattern(NamedTuple):
@@ -48,7 +51,14 @@ def chance_levels(decoy: Lines, repeats: Repeats, standards: Standards) -> NDArr
 
 
 def best_patterns(
-    lines: Lines, repeats: Repeats, standards: Standards, levels: NDArray, top: int, shortest: float, longest: float
+    lines: Lines,
+    repeats: Repeats,
+    standards: Standards,
+    levels: NDArray,
+    top: int,
+    shortest: float,
+    longest: float,
+    placement: Placement,
 ) -> list[FoundPattern]:
     """Choose the best patterns of some music, the best first.
 
@@ -60,9 +70,13 @@ def best_patterns(
         top: The most patterns to give.
         shortest: The fewest seconds that a pattern may last.
         longest: The most.
+        placement: The device on which a frequent pattern is aligned again, for all its occurrences.
     """
     index = index_repeats(lines, repeats, standards)
-    stretches = _candidate_stretches(lines, repeats)
+    found = _candidate_stretches(lines, repeats)
+    riffs = _riffs_of(index, found, shortest)
+    stretches, rows = np.unique(np.concatenate((found, riffs)), axis=0, return_inverse=True)
+    found_rows, riff_rows = np.split(rows.ravel(), 2)
     saved = savings(index, stretches, np.array(DISCOVERY.occurrence_counts))
     # The first column of `saved` is for the best occurrence alone, and the last for all of them.
     phrasing = _phrasing(lines, repeats, index, stretches, saved_by_best=saved[:, 0])
@@ -73,12 +87,38 @@ def best_patterns(
     is_real = _lies_inside(stretches, stretches[beats_chance])
     seconds = index.ends[stretches[:, 1] - 1] - index.starts[stretches[:, 0]]
     is_allowed = is_real & (seconds >= shortest) & (seconds <= longest)
+    # Several turns of a riff save more than one does, since they need fewer addresses. But the riff is the pattern.
+    gives_way = (found_rows != riff_rows) & (saved[riff_rows, -1] > 0)
+    is_allowed[found_rows[gives_way]] = False
     scores = np.where(is_allowed, saved[:, -1] * weights, 0)
 
     most_tried = DISCOVERY.tried_for_each * max(top, DISCOVERY.fewest_asked)
     tried = np.argsort(-scores, kind="stable")[: min(np.count_nonzero(scores), most_tried)]
     queue = [_Queued(-scores[stretch], stretch, rivals=0) for stretch in tried.tolist()]
-    return _choose_greedily(queue, lines, index, stretches, weights, standards, top)
+    finder = OccurrenceFinder(lines, index, stretches, standards, placement)
+    return _choose_greedily(queue, finder, np.where(is_allowed, weights, 0), top)
+
+
+def _riffs_of(index: RepeatIndex, stretches: NDArray, shortest: float) -> NDArray:
+    """Cut each of the stretches that is several turns of a riff down to its first turn, and leave the others whole.
+
+    A turn with under ``fewest_notes`` or ``shortest`` seconds cannot be a pattern, so as many are kept as reach those.
+    """
+    firsts, lasts = stretches.T
+    starts = index.starts[firsts]
+    last_needed = firsts + DISCOVERY.fewest_notes - 1
+    middle_of_last_needed = (index.starts[last_needed] + index.ends[last_needed]) / 2
+    least_seconds = np.maximum(middle_of_last_needed - starts, shortest)
+    seconds = periods(index, stretches, least_seconds)
+    is_run = seconds < DISCOVERY.longest_turn * (index.ends[lasts - 1] - starts)
+
+    riffs = stretches.copy()
+    for row in np.flatnonzero(is_run):
+        later_starts = index.starts[last_needed[row] + 1 : lasts[row]]
+        if len(later_starts):
+            next_turn = np.abs(later_starts - starts[row] - seconds[row]).argmin()
+            riffs[row, 1] = last_needed[row] + 1 + next_turn
+    return riffs
 
 
 class _Queued(NamedTuple):
@@ -86,57 +126,52 @@ class _Queued(NamedTuple):
 
     negative_score: float
     stretch: int
-    rivals: int  # how many patterns had been chosen when this score was computed
+    rivals: int  # how many patterns had been chosen when this score was computed, or -1 if it is yet to be
 
 
-def _choose_greedily(
-    queue: list[_Queued],
-    lines: Lines,
-    index: RepeatIndex,
-    stretches: NDArray,
-    weights: NDArray,
-    standards: Standards,
-    top: int,
-) -> list[FoundPattern]:
+def _choose_greedily(queue: list[_Queued], finder: OccurrenceFinder, weights: NDArray, top: int) -> list[FoundPattern]:
     """Take the best stretch from a heap again and again, each judged against the patterns that were taken before it.
 
-    Scores only fall as patterns are chosen. So a stretch is judged again only when it comes to the top of the heap, and
-    is chosen if no pattern has been chosen since it was last judged.
+    Scores fall as patterns are chosen. So a stretch is judged again only when it comes to the top of the heap, and is
+    chosen if no pattern has been chosen since it was last judged. A frequent one first gets all its occurrences, and is
+    judged once more by those.
 
     Args:
         queue: A heap of the stretches to try, with their first scores. It is changed in place.
-        lines: The music.
-        index: Its repeats, from which a stretch's occurrences are read.
-        stretches: ``[stretches, 2]``. The table to which the queue's numbers refer.
-        weights: ``[stretches]``. A factor of up to 1 on each one's score, for how well it fits the phrases.
-        standards: The thresholds for written music, or those for performed music.
-        top: The most patterns to choose. The choice also stops at a score far below the best one.
+        finder: Has the music, and the stretches to which the queue's numbers refer, with their occurrences.
+        weights: ``[stretches]``. A factor of up to 1 on each one's score, for how well it fits the phrases. It is 0 for
+            one that may not be a pattern.
+        top: The most patterns to choose. The choice also stops at a score far below the queue's best.
 
     Returns:
         The chosen patterns, the best first.
     """
+    standards = finder.standards
+    least_score = -standards.least_of_best * queue[0].negative_score if queue else 0.0
     chosen: list[FoundPattern] = []
     listed = OccurrenceSpans.none()
     while queue and len(chosen) < top:
         negative_score, stretch, rivals = heapq.heappop(queue)
         score = -float(negative_score)
-        if chosen and score < standards.least_of_best * chosen[0].score:
+        if score < least_score:
             break
-        first, last = stretches[stretch]
-        occurrences = occurrences_of(index, first, last)
-        spans = OccurrenceSpans(
-            pieces=lines.pieces[occurrences[:, PART].astype(int)],
-            starts=occurrences[:, START],
-            ends=occurrences[:, END],
-            patterns=np.full(len(occurrences), len(chosen)),
-        )
+        if rivals == len(chosen) and finder.may_have_more(stretch):
+            for completed in finder.complete(stretch):
+                if weights[completed]:
+                    heapq.heappush(queue, _Queued(-math.inf, completed, rivals=-1))
+            continue
+
+        occurrences = finder.occurrences(stretch)
+        spans = _spans_of(occurrences, finder.lines, len(chosen))
         if rivals == len(chosen):
+            # A pattern that has just been completed may save more than one before it, but the list stays in order.
+            score = min(score, chosen[-1].score) if chosen else score
             chosen.append(FoundPattern(score, occurrences))
             listed = listed.followed_by(spans)
             continue
 
         shared = overlaps.shared_seconds(spans, listed)
-        if overlaps.is_near_copy(spans, listed, shared):
+        if overlaps.is_near_copy(spans, listed, shared) or overlaps.is_mere_piece(spans, listed, shared):
             continue
         # `worth` is the share of its saving that each occurrence keeps. It falls from 1 to `implied_share` as more of
         # the occurrence follows from the chosen patterns. All lose more for each one that straddles a chosen one.
@@ -145,6 +180,16 @@ def _choose_greedily(
         new_score = (weights[stretch] * worth) @ occurrences[:, SAVED]
         heapq.heappush(queue, _Queued(-min(score, new_score), stretch, rivals=len(chosen)))
     return chosen
+
+
+def _spans_of(occurrences: NDArray, lines: Lines, rank: int) -> OccurrenceSpans:
+    """Say where the occurrences of the pattern of some rank lie."""
+    return OccurrenceSpans(
+        pieces=lines.pieces[occurrences[:, PART].astype(int)],
+        starts=occurrences[:, START],
+        ends=occurrences[:, END],
+        patterns=np.full(len(occurrences), rank),
+    )
 
 
 def _phrasing(
@@ -170,7 +215,9 @@ def _phrasing(
 
     firsts, lasts = stretches.T
     full_nats = index.nats * (index.reward_sums[lasts] - index.reward_sums[firsts + 1])
-    faithfulness = np.interp((saved_by_best + index.address) / full_nats, DISCOVERY.faithful_shares, (0, 1))
+    # Music on one pitch has no surprise in it, and so a full score of no nats.
+    shares = np.divide(saved_by_best + index.address, full_nats, out=np.zeros(len(stretches)), where=full_nats > 0)
+    faithfulness = np.interp(shares, DISCOVERY.faithful_shares, (0, 1))
     repeat_firsts, repeat_lasts = _repeated_stretches(repeats).T
     # Each stretch's two ends are packed into one number, so that `isin` can compare them.
     is_whole_repeat = np.isin(firsts * len(lines) + lasts, repeat_firsts * len(lines) + repeat_lasts)

@@ -57,16 +57,34 @@ class _JoinLimits(NamedTuple):
 
 
 def find_repeats(lines: Lines, placement: Placement, pool: Pool) -> Repeats:
-    """Find every stretch that comes again, with the pool's workers. A repeat is found from each of its two sides."""
-    windows = _windows_of(lines)
+    """Find every stretch that comes again, with the pool's workers. A repeat is found from each of its two sides.
+
+    A window keeps only its ``most_matches`` best matches. For more, see ``all_repeats_of``.
+    """
+    windows = _windows_between(lines.line.edges.tolist())
     tasks = [windows[first : first + _WINDOWS_A_TASK] for first in range(0, len(windows), _WINDOWS_A_TASK)]
-    work = partial(placement.run, partial(_match_windows, lines))
+    work = partial(placement.run, partial(_match_windows, lines, DISCOVERY.most_matches))
     matches_of: dict[tuple[int, int], NDArray] = {}
     for task, tables in pool.as_finished("Comparing", work, tasks):
         matches_of.update(zip(task, tables, strict=True))
+    return _repeats_from(lines, [matches_of[window] for window in windows])
 
-    matches = np.concatenate([matches_of[window] for window in windows])
-    window_numbers = np.repeat(np.arange(len(windows)), [len(matches_of[window]) for window in windows])
+
+def all_repeats_of(lines: Lines, placement: Placement, first: int, last: int) -> Repeats:
+    """Find the repeats of the notes from ``first`` up to ``last``, however many there are.
+
+    To do so for every stretch would take memory as the square of the notes, in music that repeats much.
+    """
+    windows = _windows_between([first, last])
+    room_in_line = len(lines) // (last - first)
+    work = partial(_match_windows, lines, DISCOVERY.most_matches + 2 * room_in_line)
+    return _repeats_from(lines, placement.run(work, windows))
+
+
+def _repeats_from(lines: Lines, tables: list[NDArray]) -> Repeats:
+    """Join the matches of consecutive windows, which have a table each, into repeats."""
+    matches = np.concatenate(tables)
+    window_numbers = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
     limits = _JoinLimits(
         DISCOVERY.look_back_windows, DISCOVERY.join_seconds, DISCOVERY.join_share, DISCOVERY.join_semitones
     )
@@ -75,25 +93,25 @@ def find_repeats(lines: Lines, placement: Placement, pool: Pool) -> Repeats:
     return Repeats(*_joined(matches, successors))
 
 
-def _windows_of(lines: Lines) -> list[tuple[int, int]]:
-    """Cut each part into overlapping windows, as the first note of each and the note after its last."""
+def _windows_between(edges: list[int]) -> list[tuple[int, int]]:
+    """Cut the notes between each two edges into overlapping windows, as each one's first note and the one after it."""
     size = DISCOVERY.window_notes
     hop = DISCOVERY.hop_notes
     windows = []
-    for start, end in pairwise(lines.line.edges.tolist()):
+    for start, end in pairwise(edges):
         for first in range(start, max(start + 1, end - size + hop), hop):
             windows.append((first, min(first + size, end)))
     return windows
 
 
-def _match_windows(lines: Lines, device: torch.device, windows: list[tuple[int, int]]) -> list[NDArray]:
-    """Find the table of matches of each of one task's windows."""
+def _match_windows(lines: Lines, most: int, device: torch.device, windows: list[tuple[int, int]]) -> list[NDArray]:
+    """Find the table of matches of each of one task's windows, with at most ``most`` matches in each."""
     references = lines.reference_windows(DISCOVERY.window_notes, device)
-    return [_matches(lines, references, first, last, device) for first, last in until_cancelled(windows)]
+    return [_matches(lines, references, first, last, most, device) for first, last in until_cancelled(windows)]
 
 
 def _matches(
-    lines: Lines, references: list[tuple[int, Reference]], first: int, last: int, device: torch.device
+    lines: Lines, references: list[tuple[int, Reference]], first: int, last: int, most: int, device: torch.device
 ) -> NDArray:
     """Align one window with the whole line, and find its best matches.
 
@@ -102,6 +120,7 @@ def _matches(
         references: The line in pieces that fit on the device, from ``Lines.reference_windows``.
         first: The window's first note.
         last: The note after its last.
+        most: The most matches to keep.
         device: Where the alignment runs.
 
     Returns:
@@ -120,9 +139,9 @@ def _matches(
         best_scores = scores.max(axis=0)
         # A match ends where the score is the highest within a quarter of a window.
         ends = peaks(best_scores, size // 4, DISCOVERY.least_match_score, np.array([0, len(best_scores)]))
-        best_ends = ends[np.argsort(-best_scores[ends], kind="stable")[: DISCOVERY.most_matches]]
+        best_ends = ends[np.argsort(-best_scores[ends], kind="stable")[:most]]
         tables.append(_traced(pattern, scores, last_moves, best_ends, first, origin, size))
-    return _best_distinct(np.concatenate(tables))
+    return _best_distinct(np.concatenate(tables), most)
 
 
 def _with_notes_barred(reference: Reference, first: int, last: int) -> Reference:
@@ -160,8 +179,8 @@ def _traced(
     return matches
 
 
-def _best_distinct(matches: NDArray) -> NDArray:
-    """Keep a window's best matches, the best first. Of those that begin with the same pair, only the best is kept."""
+def _best_distinct(matches: NDArray, most: int) -> NDArray:
+    """Keep a window's ``most`` best matches, in order. Of those that begin with the same pair, only one is kept."""
     size = DISCOVERY.window_notes
     is_step = matches[..., _HERE] >= 0
     scores = np.where(is_step, matches[..., _GAIN], 0).sum(axis=1)
@@ -170,7 +189,7 @@ def _best_distinct(matches: NDArray) -> NDArray:
     first_there = matches[best_first, 0, _THERE].astype(np.int64)
     # The first pair is packed into one number. Within a window, `here % size` tells the notes apart.
     _, distinct = np.unique(first_there * size + first_here % size, return_index=True)
-    return matches[best_first[np.sort(distinct)[: DISCOVERY.most_matches]]]
+    return matches[best_first[np.sort(distinct)[:most]]]
 
 
 @kernel()

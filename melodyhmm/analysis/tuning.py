@@ -31,6 +31,8 @@ class DiscoveryTuning:
     # How surprising a note is (`lines`).
     widest_interval: int = 13  # semitones; wider intervals are counted as one kind
     prior_notes: int = 20  # the notes imagined after each interval, moving as any note does, so no step is impossible
+    copied_intervals: int = 7  # so many intervals in a row make a copy, if they have come before
+    counted_copies: int = 8  # a passage counts as an example of how the music moves only so many times
     least_reward: float = 0.35  # what the most predictable note earns when it comes again
     most_reward: float = 1.5  # what the most surprising one earns
 
@@ -56,19 +58,25 @@ class DiscoveryTuning:
     vouching_share: float = 0.3  # an occurrence in a longer repeat gains this share of the rest's score
     lookalike_share: float = 0.5  # an occurrence is dropped if it saves under this share of what the best one does
     most_shared: float = 0.06  # two occurrences in one part may overlap by this share of the stretch's length
+    close_share: float = 0.8  # the share of a riff's full score that each turn of a run must reach
+    address_in_run: float = 1.0  # the nats that it takes to name one more turn
+    run_slack: float = 0.1  # the share of its length by which a turn may be early or late
 
     # What chance would save (`patterns`). A decoy is only one draw, so its best is raised by a factor and a margin.
+    prior_leaps: float = 3.0  # the leaps to any note that are imagined after each pitch, beside its fresh followers
     occurrence_counts: tuple[int, ...] = (1, 2, 4, 8, 16, 1 << 30)  # each has its own level; the last stands for all
     chance_factor: float = 1.3
     chance_nats: float = 4.0
 
     # Ranking stretches (`patterns`).
     fewest_notes: int = 5  # the fewest notes in a pattern
+    longest_turn: float = 0.75  # a stretch is cut from a run if it comes round again within this share of its length
     # A repeat's faithfulness rises from 0 to 1 between these two shares of the full score.
     faithful_shares: tuple[float, float] = (0.6, 0.9)
     closure: float = 0.4  # how much of a break a faithful repeat's own end is worth
     tried_for_each: int = 400  # the stretches that are tried for each pattern that is asked for
     fewest_asked: int = 25  # fewer patterns count as so many, so that a short list is the start of a longer one
+    frequent: int = 10  # a pattern with so many occurrences may have more, which `most_matches` has crowded out
 
     # Judging a pattern against better ones (`overlaps`).
     near_copy_overlap: float = 0.6  # two occurrences coincide if their overlap is over this share of their union

@@ -13,6 +13,7 @@ import numpy as np
 from melodyhmm.errors import FileError, InputError
 from melodyhmm.io.files import expand
 from melodyhmm.io.globs import Globs
+from melodyhmm.io.pitch_tracks import is_pitch_track, stem_of
 from melodyhmm.io.samples import Samples
 from melodyhmm.store.catalogues import signature_or_none
 from melodyhmm.store.recordings import Recording
@@ -154,6 +155,16 @@ class Listing:
         if self.unsaved:
             logger.warning("the index %s, so features will be extracted again next time", self.unsaved)
         return self
+
+
+def tracks_beside_their_sound(recordings: Sequence[Recording]) -> list[Recording]:
+    """Find the pitch tracks whose sound is among the ``recordings`` too, as ``take.wav`` is for ``take.f0.csv``.
+
+    Such a track and its sound are one performance.
+    """
+    paths = {each: each.source for each in recordings if isinstance(each.source, Path) and not each.midi}
+    sounds = {path.with_name(stem_of(path)) for path in paths.values() if not is_pitch_track(path)}
+    return [each for each, path in paths.items() if is_pitch_track(path) and path.with_name(stem_of(path)) in sounds]
 
 
 def _has_samples(recording: Recording, samples: Samples) -> bool:

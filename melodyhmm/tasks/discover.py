@@ -6,6 +6,7 @@ A *strand* is a recording, or one track of a written piece, with the notes of it
 occurrence of a pattern in a strand. The task's hand-set numbers are ``analysis.tuning.DiscoveryTuning``.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,18 +18,19 @@ from melodyhmm.analysis.repeats import find_repeats
 from melodyhmm.analysis.strands import Strand, strands_of
 from melodyhmm.analysis.textures import Statement, is_whole_texture
 from melodyhmm.analysis.tuning import DISCOVERY
-from melodyhmm.errors import InputError, require_number
+from melodyhmm.errors import InputError, printable, require_number
 from melodyhmm.io.voices import melody_of
 from melodyhmm.melody import Melody
 from melodyhmm.output.patterns import Patterns, pattern_name
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.patterns import Onset, Pattern, PatternOccurrence
-from melodyhmm.store.listing import Listing
+from melodyhmm.store.listing import Listing, tracks_beside_their_sound
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
 
 _MOST_PATTERNS = 1000
 _MOST_SECONDS = 86_400
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class DiscoverySettings:
 
 def discover(listing: Listing, settings: DiscoverySettings, workspace: Workspace) -> Patterns:
     """Find the patterns that come again more faithfully or more often than they do in a decoy of the same music."""
+    listing = _each_performance_once(listing)
     # A performer's repeated notes come again with a pattern. But written ones are joined if there are recordings too.
     has_written_notes = any(recording.midi for recording in listing.recordings)
     strands, failed = strands_of(listing, keep_repeats=not has_written_notes)
@@ -71,9 +74,18 @@ def discover(listing: Listing, settings: DiscoverySettings, workspace: Workspace
     decoy = lines.decoy()
     levels = chance_levels(decoy, find_repeats(decoy, workspace.placement, workspace.pool), standards)
     repeats = find_repeats(lines, workspace.placement, workspace.pool)
-    best = best_patterns(lines, repeats, standards, levels, settings.top, *settings.limits)
+    best = best_patterns(lines, repeats, standards, levels, settings.top, *settings.limits, workspace.placement)
     patterns += [_pattern(rank, found, strands, pieces) for rank, found in enumerate(best, 1)]
     return patterns
+
+
+def _each_performance_once(listing: Listing) -> Listing:
+    """Leave out each pitch track that lies beside its recording, every note of which would seem to come again."""
+    tracks = tracks_beside_their_sound(listing.recordings)
+    for track in tracks:
+        logger.info("left out %s: it is the pitch track of the recording beside it", printable(track.name))
+    left_out = set(tracks)
+    return replace(listing, recordings=[recording for recording in listing.recordings if recording not in left_out])
 
 
 def _pattern(rank: int, found: FoundPattern, strands: Sequence[Strand], pieces: Sequence[int]) -> Pattern:

@@ -14,14 +14,13 @@ from melodyhmm.features.notes.tuning import rounded_to_grid, tuning_of
 from melodyhmm.features.notes.weights import NoteWeights, read_weights
 from melodyhmm.features.parts import AudioPart
 from melodyhmm.io.labels.exports import is_unchanged_export
-from melodyhmm.io.pitch_tracks import is_pitch_track, stem_of
 from melodyhmm.learning.notes.taught import Transcriber, weights_of
 from melodyhmm.output.notes import Transcription
 from melodyhmm.results.base import context_of
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.notes import TranscribedNote
 from melodyhmm.runtime.devices import in_float32
-from melodyhmm.store.listing import Listing
+from melodyhmm.store.listing import Listing, tracks_beside_their_sound
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
 
@@ -122,21 +121,8 @@ def recordings_with_sound(listing: Listing) -> tuple[list[Recording], list[FileE
     written = [recording.name for recording in listing.recordings if recording.midi]
     errors = [FileError(name, "it holds written notes, and not a performance") for name in written]
     performed = [recording for recording in listing.recordings if not recording.midi]
-    ours = _exported_tracks(performed)
-    kept = []
-    for recording in performed:
-        is_ours = isinstance(recording.origin, str) and recording.origin in ours
-        if not is_ours:
-            kept.append(recording)
-    return kept, errors
-
-
-def _exported_tracks(recordings: list[Recording]) -> set[str]:
-    """Find the paths of the pitch tracks that are as we wrote them, and whose sound is among the ``recordings`` too."""
-    files = [recording.source for recording in recordings if isinstance(recording.source, Path)]
-    sounds = {path.with_name(stem_of(path)) for path in files if not is_pitch_track(path)}
-    beside_sound = [path for path in files if is_pitch_track(path) and path.with_name(stem_of(path)) in sounds]
-    return {str(path) for path in beside_sound if is_unchanged_export(path)}
+    ours = {track for track in tracks_beside_their_sound(performed) if is_unchanged_export(cast(Path, track.source))}
+    return [recording for recording in performed if recording not in ours], errors
 
 
 def whole_curve(recording: Recording) -> PitchCurve:

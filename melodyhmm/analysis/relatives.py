@@ -5,6 +5,7 @@ end, are its *reference*.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -13,9 +14,10 @@ from numpy.typing import NDArray
 
 from melodyhmm.align.drift.aligner import align
 from melodyhmm.align.drift.sequences import QueryNotes, Reference, Tolerances
-from melodyhmm.align.notes import stretch_as_pattern
+from melodyhmm.align.notes import HEARD, stretch_as_pattern
 from melodyhmm.analysis.lines import Lines
 from melodyhmm.analysis.tuning import RELATING
+from melodyhmm.io.voices import Voice
 from melodyhmm.runtime.devices import Placement
 from melodyhmm.runtime.executors import Pool, until_cancelled
 
@@ -148,3 +150,21 @@ def groups_in(table: NDArray, least: float = RELATING.same_tune) -> list[list[in
         members.setdefault(label, []).append(tune)
     groups = [group for group in members.values() if len(group) > 1]
     return sorted(groups, key=lambda group: (-len(group), group))
+
+
+def settings_among(tunes: Sequence[Voice], titles: Sequence[str], placement: Placement, pool: Pool) -> list[list[int]]:
+    """Group the tunes that are *settings* of one tune, which are ways of writing or playing it.
+
+    Tunes of one title need only be relatives. Those of different titles must be nearly the same, since a book may well
+    tell two relatives apart. A title alone is not enough: unrelated tunes are often called "Reel" or "Untitled".
+
+    Returns:
+        The positions of the tunes in each group, rising. A tune that is alone is left out.
+    """
+    if len(tunes) < 2:
+        return []
+    table = similarities(Lines.of(tunes, range(len(tunes)), HEARD), placement, pool)
+    names = np.array([title.casefold() for title in titles])
+    are_namesakes = names[:, None] == names
+    table[are_namesakes & (table >= RELATING.same_tune)] = 1
+    return groups_in(table, RELATING.near_copy)

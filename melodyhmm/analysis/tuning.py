@@ -132,6 +132,7 @@ class RelationTuning:
 
     # Grouping.
     same_tune: float = 0.3  # the least mean similarity at which two groups join
+    near_copy: float = 0.6  # the same for the settings of a tune in a track list's book, if their titles differ
 
 
 DISCOVERY = DiscoveryTuning()

@@ -5,9 +5,13 @@ chance. A semi-Markov decoder, with a state for each tune and one for none, then
 
 A few tunes are searched for in the recordings. For many, windows of each recording are searched for among the tunes,
 which are then held as a *book*: one file of many pieces.
+
+A book may have several *settings* of a tune, which are ways of writing or playing it. They share one state. Otherwise
+they would divide the posterior among them, until none of them reached the threshold.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,6 +22,7 @@ import torch
 from torch import Tensor
 
 from melodyhmm.analysis.lines import notes_of
+from melodyhmm.analysis.relatives import settings_among
 from melodyhmm.errors import FileError, InputError
 from melodyhmm.features.note_tables import note_table
 from melodyhmm.io.pieces import Contents
@@ -62,6 +67,10 @@ class TrackListTuning:
     variant_cost: float = 0.04  # to search for one variant of a tune in no music at all
     variant_cost_an_hour: float = 0.1  # added to that for each hour of the recordings
     spare_seconds: float = 3.0  # how much longer the search for the tunes may take, since it hears better
+
+    # Telling which tunes are settings of one tune. The time that this takes grows as the square of the notes.
+    most_compared: int = 500  # only so many tunes are compared, those with the most evidence in the recording
+    compared_notes: int = 192  # and only so many notes from the start of each
 
     # Decoding. Evidence is in nats.
     frame_seconds: float = 0.25
@@ -120,7 +129,7 @@ def track_list(
     evidence, failed = gather(tunes, recordings, model, workspace)
     segments.skipped += failed
     for recording in recordings:
-        for played in decode_tunes(evidence.get(recording.name, []), recording.seconds):
+        for played in _played_tunes(evidence.get(recording.name, []), recording.seconds, tunes, workspace):
             query, label = _query_and_label(tunes[played.tune])
             if segment := segment_in(recording, played, query, label, played.probability, threshold):
                 segments.append(segment)
@@ -269,6 +278,45 @@ def _nats(hit: Hit) -> float:
     chance = min(max(hit.chance, 1e-300), 0.99)  # so that both logarithms are finite
     expected_hits = -math.log1p(-chance)
     return -math.log(expected_hits)
+
+
+def _played_tunes(
+    evidence: list[TuneEvidence], seconds: float, tunes: Sequence[Melody], workspace: Workspace
+) -> Iterator[PlayedTune]:
+    """Decode a recording of so many ``seconds``, with one state for all the settings of a tune.
+
+    Each stretch is then named after the setting that has the most evidence in it.
+    """
+    telling = [each for each in evidence if each.nats > TUNING.least_evidence]
+    first_setting = _first_settings(telling, tunes, workspace)
+    pooled = [replace(each, tune=first_setting[each.tune]) for each in telling]
+    for played in decode_tunes(pooled, seconds):
+        nats: dict[int, float] = defaultdict(float)
+        for each in telling:
+            if first_setting[each.tune] == played.tune:
+                shared_seconds = min(each.end, played.end) - max(each.start, played.start)
+                nats[each.tune] += max(shared_seconds, 0) * _nats_a_second(each)
+        best_setting = max(sorted(nats), key=nats.__getitem__)
+        yield replace(played, tune=best_setting)
+
+
+def _first_settings(evidence: list[TuneEvidence], tunes: Sequence[Melody], workspace: Workspace) -> dict[int, int]:
+    """Map the number of each tune that has evidence to that of its first setting, which may be the tune itself."""
+    nats: dict[int, float] = defaultdict(float)
+    for each in evidence:
+        nats[each.tune] += each.nats
+    # Most tunes of a large book that are found at all are found once, faintly and by chance.
+    contenders = [tune for tune in nats if nats[tune] > TUNING.entry_cost]
+    contenders.sort(key=nats.__getitem__, reverse=True)
+    compared = sorted(contenders[: TUNING.most_compared])
+
+    openings = [voice_of(tunes[tune]).pick(slice(TUNING.compared_notes)) for tune in compared]
+    titles = [_query_and_label(tunes[tune])[1] for tune in compared]
+    first_setting = {tune: tune for tune in nats}
+    for group in settings_among(openings, titles, workspace.placement, workspace.pool):
+        for member in group:
+            first_setting[compared[member]] = compared[group[0]]
+    return first_setting
 
 
 def decode_tunes(evidence: list[TuneEvidence], seconds: float) -> list[PlayedTune]:

@@ -58,7 +58,8 @@ def search(
             default.
         false_discovery_rate: in place of ``threshold``, the share of a batch's matches that may be false.
         exact: whether to leave out the quick first passes, which in a large collection can miss a hit.
-        exclude_self: whether to leave out the place that the query itself was taken from.
+        exclude_self: whether to leave out the place that the query itself was taken from. If that is a whole tune of
+            the collection, the default model then lists the tune's relatives first.
         bpm: the tempo of typed notes, in beats a minute.
         query_start, query_end: the passage of the query to look for, in seconds or as ``"1:23.5"``.
         query_track: the number or the name of the track to take from a MIDI file or a score.

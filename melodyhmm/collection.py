@@ -130,14 +130,14 @@ class Collection:
         Args:
             query: typed notes; the path of a MIDI file, a score, a text file, a recording, a saved classifier or a
                 folder of those; ``(samples, rate)``; a ``Hit``, a ``Pattern`` or a ``Classifier``; or a list of
-                queries. If the queries are the collection's own files, whole, the default model gives their relatives:
-                it ranks the pieces by how alike the whole tunes are.
+                queries, each of which gets the hits that it would get alone.
             top: hits for each query; 10 by default.
             threshold: a hit is a ``match`` if its ``chance`` (of unrelated music scoring as well) is under this; 0.01
                 by default.
             false_discovery_rate: in place of ``threshold``, the share of a batch's matches that may be false.
             exact: whether to leave out the quick first passes, which in a large collection can miss a hit.
-            exclude_self: whether to leave out the place that the query itself was taken from.
+            exclude_self: whether to leave out the place that the query itself was taken from. If that is a whole tune
+                of the collection, the default model then lists the tune's relatives first.
             bpm: the tempo of typed notes, in beats a minute.
             query_start, query_end: the passage of the query to look for, in seconds or as ``"1:23.5"``.
             query_track: the number or the name of the track to take from a MIDI file or a score.

@@ -35,8 +35,21 @@ def similarities(lines: Lines, placement: Placement, pool: Pool) -> NDArray:
     scores = np.zeros((count, count), np.float32)
     for tunes, rows in pool.as_finished("Comparing", work, tasks):
         scores[tunes] = rows
+    return _as_similarities(scores)
 
-    # A similarity is the two tunes' scores in each other, over their scores in themselves.
+
+def similarities_to_first(tunes: Sequence[Voice], placement: Placement) -> NDArray:
+    """Measure how alike the first of a few tunes is to each other one, ``with_neighbours``, as ``[tunes - 1]``.
+
+    The work is done in the calling thread, so it can be one task of a pool.
+    """
+    lines = Lines.of(tunes, range(len(tunes)), HEARD)
+    scores = placement.run(partial(_score_tunes, lines), np.arange(len(tunes)))
+    return with_neighbours(_as_similarities(scores))[0, 1:]
+
+
+def _as_similarities(scores: NDArray) -> NDArray:
+    """Divide each two tunes' scores in each other by their scores in themselves, as ``[tunes, tunes]``."""
     full_scores = scores.diagonal().clip(min=RELATING.least_full_score)
     table = ((scores + scores.T) / (full_scores[:, None] + full_scores)).clip(0, 1)
     np.fill_diagonal(table, 1)

@@ -116,8 +116,12 @@ class RelationTuning:
     """The numbers that decide how alike two whole tunes are, and which of them form a group."""
 
     least_note_share: float = 1 / 8  # the track with a piece's tune has at least this share of the busiest one's notes
-    # A search for relatives asks for so many extra hits, since a tune's best few bars may rank far below the whole.
-    spare_hits: int = 100
+
+    # Putting a query's relatives first among its hits (`tasks.search_relatives`).
+    longest_seconds: float = 600.0  # a longer piece is not taken for one tune
+    whole_share: float = 0.8  # a query is a whole tune if it lasts for this share of it
+    spare_hits: int = 100  # so many extra hits are asked for, since a tune's best few bars may rank far below the whole
+    compared_notes: int = 4000  # the notes of all the tunes that are compared; the time grows as their square
 
     # Aligning two tunes.
     section_notes: int = 96  # a longer tune is aligned a section at a time, so its sections may come in any order

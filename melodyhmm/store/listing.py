@@ -19,7 +19,6 @@ from melodyhmm.store.catalogues import signature_or_none
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.shelves import Shelf
 
-_NEARLY_ALL = 0.9  # this share of a collection's files counts as all of it, since the rest may hold no tune
 logger = logging.getLogger(__name__)
 
 
@@ -119,15 +118,6 @@ class Listing:
         if name not in self.by_name:
             raise FileError(name, "it is not among the collection's usable files")
         return replace(self, recordings=[self.by_name[name]], skipped=[])
-
-    def are_all_of(self, sources: Sequence[object]) -> bool:
-        """Check whether every one of the ``sources`` is a file of this collection, and they cover nearly all of it."""
-        if not all(isinstance(source, Path) for source in sources):
-            return False
-        if len(set(sources)) < _NEARLY_ALL * len(self.recordings):
-            return False
-        own_paths = {os.path.realpath(recording.name) for recording in self.recordings}
-        return all(os.path.realpath(str(source)) in own_paths for source in sources)
 
     def copies_of(self, source: object) -> dict[int, Recording]:
         """Find the recordings, by number, that are this very file under any name, or that have these very samples."""

@@ -50,7 +50,7 @@ def search_batch(
     failed: dict[str, FileError] = {}
     for _, run in groupby(melodies, _classifier_of):
         queries = list(run)
-        task = _task_for(queries, listing, model, are_whole)
+        task = _task_for(queries, model, settings, are_whole)
         its_hits, problems = task(queries, listing, model, settings, workspace)
         found += its_hits
         failed = {problem.file: problem for problem in problems} | failed
@@ -83,20 +83,19 @@ def _classifier_of(melody: Melody) -> Queryable | None:
     return melody.classifier if isinstance(melody, ClassMelody) else None
 
 
-def _task_for(queries: Sequence[Melody], listing: Listing, model: StagedModel, are_whole: bool) -> SearchTask:
+def _task_for(queries: Sequence[Melody], model: StagedModel, settings: SearchSettings, are_whole: bool) -> SearchTask:
     """Choose the task for consecutive queries, which are all tunes or all classes of one classifier.
 
-    If the tunes are the collection's own files, whole, the user is asking for each one's relatives: the other versions
-    of the same tune. A model that is ``as_written``, as a paper's is, gets the plain search even then. Most searches
-    need neither of the rarer tasks, which are slow to import.
+    Someone who searches a collection for one of its whole tunes, and leaves that tune out, is asking for its relatives:
+    the other versions of the tune. A model that is ``as_written``, as a paper's is, gets the plain search even then.
+    Most searches need neither of the rarer tasks, which are slow to import.
     """
     if classifier := _classifier_of(queries[0]):
         from melodyhmm.tasks.spot import spot
 
         return partial(spot, classifier)
-    may_ask_for_relatives = are_whole and len(queries) > 1 and not model.as_written
-    if may_ask_for_relatives and listing.are_all_of([query.source for query in queries]):
-        from melodyhmm.tasks.relate import search_relatives
+    if settings.exclude_self and are_whole and not model.as_written:
+        from melodyhmm.tasks.search_relatives import search_relatives
 
         return search_relatives
     return search

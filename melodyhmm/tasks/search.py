@@ -102,6 +102,8 @@ def search(
         skipped |= {problem.file: problem for problem in failed}
         for each, candidates in zip(batch, tables, strict=True):
             hits += _best_hits(each, candidates, listing, model, settings)
+    positions = {query.name: position for position, query in enumerate(queries)}
+    hits.sort(key=lambda hit: positions[hit.query])
     return hits, list(skipped.values())
 
 
@@ -152,18 +154,22 @@ def judge_batch(hits: list[Hit], queries: set[str], settings: SearchSettings) ->
 
 
 def _batches(sought: list[_Sought], top: int) -> Iterator[list[_Sought]]:
-    """Cut the queries into consecutive batches, each small enough to be searched at once in bounded memory.
+    """Divide the queries into batches, each small enough to be searched at once in bounded memory.
 
     A batch's candidates go into one table. It has a row for each candidate, padded to as many notes as the batch's
     longest variant has. Rows times notes must not pass ``notes_in_a_table``, unless one query alone does.
+
+    The number of candidates that are asked for affects which are found. So the queries of a batch all need the same
+    room for their own stretches, and each gets what it would get alone.
     """
     batch: list[_Sought] = []
     rows = 0
     width = 0
-    for each in sought:
+    for each in sorted(sought, key=_room_for_own_stretch):
         its_rows = len(each.variants) * max(top, TUNING.fewest_rows)
         its_width = max(len(variant.melody.notes) for variant in each.variants)
-        if batch and (rows + its_rows) * max(width, its_width) > TUNING.notes_in_a_table:
+        is_full = (rows + its_rows) * max(width, its_width) > TUNING.notes_in_a_table
+        if batch and (is_full or _room_for_own_stretch(each) != _room_for_own_stretch(batch[0])):
             yield batch
             batch, rows, width = [], 0, 0
         batch.append(each)
@@ -182,7 +188,7 @@ def _find_candidates(
         A table of candidates for each query; and an error for each file that failed, or that the model cannot search.
     """
     melodies, numbers = _distinct_melodies(batch)
-    wanted = settings.top + max(_room_for_own_stretch(each) for each in batch)
+    wanted = settings.top + _room_for_own_stretch(batch[0])
     options = SearchOptions(wanted, workspace.device, settings.exact)
     tables: list[list[Candidates]] = [[] for _ in batch]
     skipped = []
@@ -237,13 +243,16 @@ def _room_for_own_stretch(sought: _Sought) -> int:
     """Estimate how many of a variant's candidates may lie in the query's own stretch, and so be discarded.
 
     The shortest variant fits into the stretch most often, and each track of the piece can have as many candidates.
+    The estimate is rounded up to a power of two, so that many queries have the same one, and can share a batch.
     """
     stretch = sought.own_stretch
     if stretch is None:
         return 0
     shortest = min(variant.melody.seconds for variant in sought.variants)
     lengths = (stretch.end - stretch.start) / shortest
-    return min(math.ceil(TUNING.candidates_a_length * lengths) * len(stretch.parts), TUNING.most_in_own_stretch)
+    count = math.ceil(TUNING.candidates_a_length * lengths) * len(stretch.parts)
+    rounded_up = 2 ** math.ceil(math.log2(max(count, 1)))
+    return min(rounded_up, TUNING.most_in_own_stretch)
 
 
 def _best_hits(

@@ -24,7 +24,6 @@ from melodyhmm.runtime.compiling import kernel
 
 # The columns of a table of occurrences. Times are seconds, savings nats, and keys semitones above the stretch.
 PART, START, END, SAVED, KEY = range(5)
-_SAME_KEY = 0.5  # semitones; an occurrence that is transposed by less is in the stretch's own key
 
 
 class RepeatIndex(NamedTuple):
@@ -43,7 +42,7 @@ class RepeatIndex(NamedTuple):
     ends: NDArray
     pitches: NDArray
     parts: NDArray
-    # The values. The last ten are those of `Standards` and `DiscoveryTuning`.
+    # The values. All but the first two are those of `Standards` and `DiscoveryTuning`.
     nats: float  # what a score of 1 is worth, in nats
     address: float  # the nats that it takes to name one note of the line
     least_share: float
@@ -53,6 +52,7 @@ class RepeatIndex(NamedTuple):
     vouching_share: float
     lookalike_share: float
     most_shared: float
+    same_pitch: float
     close_share: float
     address_in_run: float
     run_slack: float
@@ -83,6 +83,7 @@ def index_repeats(lines: Lines, repeats: Repeats, standards: Standards) -> Repea
         vouching_share=DISCOVERY.vouching_share,
         lookalike_share=DISCOVERY.lookalike_share,
         most_shared=DISCOVERY.most_shared,
+        same_pitch=DISCOVERY.same_pitch,
         close_share=DISCOVERY.close_share,
         address_in_run=DISCOVERY.address_in_run,
         run_slack=DISCOVERY.run_slack,
@@ -213,7 +214,7 @@ def _close_copies(index: RepeatIndex, first: int, last: int, candidates: NDArray
     """
     full_nats = index.nats * (index.reward_sums[last] - index.reward_sums[first + 1])
     is_close = candidates[:, SAVED] > index.close_share * full_nats
-    is_close &= np.abs(candidates[:, KEY]) < _SAME_KEY
+    is_close &= np.abs(candidates[:, KEY]) < index.same_pitch
     is_close[0] = True
     return np.flatnonzero(is_close)
 

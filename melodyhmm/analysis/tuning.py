@@ -53,6 +53,10 @@ class DiscoveryTuning:
     join_share: float = 0.15  # it may also be out by this share of the time between the two
     join_semitones: float = 1.6  # the most by which the two matches' keys may differ
 
+    # Finding a riff's turns (`near_repeats`, `occurrences`).
+    same_pitch: float = 0.5  # two notes, or two keys, are the same if they differ by fewer semitones
+    same_gap: float = 0.3  # two times between onsets are the same if their logs differ by less
+
     # What a stretch's occurrences save (`occurrences`).
     missed_note_cost: float = 0.5  # the score that an occurrence loses for each note that it lacks at its ends
     vouching_share: float = 0.3  # an occurrence in a longer repeat gains this share of the rest's score

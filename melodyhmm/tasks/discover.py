@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 
 from melodyhmm.align.notes import HEARD, WRITTEN
 from melodyhmm.analysis.lines import Lines
+from melodyhmm.analysis.near_repeats import with_near_repeats
 from melodyhmm.analysis.patterns import FoundPattern, best_patterns, chance_levels
-from melodyhmm.analysis.repeats import find_repeats
+from melodyhmm.analysis.repeats import Repeats, find_repeats
 from melodyhmm.analysis.strands import Strand, strands_of
 from melodyhmm.analysis.textures import Statement, is_whole_texture
 from melodyhmm.analysis.tuning import DISCOVERY
@@ -72,11 +73,16 @@ def discover(listing: Listing, settings: DiscoverySettings, workspace: Workspace
     lines = Lines.of([strand.notes for strand in strands], pieces, WRITTEN if is_written else HEARD)
 
     decoy = lines.decoy()
-    levels = chance_levels(decoy, find_repeats(decoy, workspace.placement, workspace.pool), standards)
-    repeats = find_repeats(lines, workspace.placement, workspace.pool)
+    levels = chance_levels(decoy, _repeats_in(decoy, workspace), standards)
+    repeats = _repeats_in(lines, workspace)
     best = best_patterns(lines, repeats, standards, levels, settings.top, *settings.limits, workspace.placement)
     patterns += [_pattern(rank, found, strands, pieces) for rank, found in enumerate(best, 1)]
     return patterns
+
+
+def _repeats_in(lines: Lines, workspace: Workspace) -> Repeats:
+    """Find all the repeats of the music or of its decoy, both far and near."""
+    return with_near_repeats(lines, find_repeats(lines, workspace.placement, workspace.pool))
 
 
 def _each_performance_once(listing: Listing) -> Listing:

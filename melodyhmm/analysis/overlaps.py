@@ -52,18 +52,15 @@ def is_near_copy(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray)
 def is_mere_piece(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray) -> bool:
     """Check whether a new pattern is only a piece of a listed one, and so comes nowhere that is not known already.
 
-    It is if that pattern is no shorter, covers each of its occurrences, and holds it only once. So a motif that comes
-    twice in a section is news, as is one that also comes outside it. A riff that is begun at another note is not.
+    It is if that pattern covers its occurrences, and holds it only once. So a motif that comes twice in a section is
+    news, as is one that also comes outside it. A riff that is begun at another note is not, and nor are several turns.
     """
-    slack = DISCOVERY.most_overlap
     for pattern in np.unique(listed.patterns):
-        is_its_own = listed.patterns == pattern
-        shares = shared[:, is_its_own] / new.lengths[:, None]
-        is_no_shorter = np.median(listed.lengths[is_its_own]) >= (1 - slack) * np.median(new.lengths)
+        shares = shared[:, listed.patterns == pattern] / new.lengths[:, None]
         covered = shares.sum(axis=1)
-        covers_each = covered.mean() >= 1 - slack and covered.min() > 0
+        is_covered = covered.mean() >= DISCOVERY.covered_share and covered.min() > 0
         holds_it_once = shares.sum(axis=0).max() < 1.5  # nearer to once than to twice
-        if is_no_shorter and covers_each and holds_it_once:
+        if is_covered and holds_it_once:
             return True
     return False
 

@@ -3,7 +3,7 @@
 A pattern is a stretch of notes with all its occurrences. Each occurrence *saves* the nats that it would take to write
 its notes out again, as ``occurrences`` explains. A pattern must save more than any stretch does in a *decoy*, which is
 random music that moves as the real music does. One that recurs only inside better patterns counts for less, and a near
-copy of a better one is dropped.
+copy or a mere piece of a better one is dropped.
 
 An array of stretches is ``[stretches, 2]``, with each one's first note and the note after its last. A *break* is the
 time before a note, over the usual one (``Lines.breaks``), and long breaks part phrases.
@@ -138,7 +138,7 @@ def _choose_greedily(queue: list[_Queued], finder: OccurrenceFinder, weights: ND
 
     Args:
         queue: A heap of the stretches to try, with their first scores. It is changed in place.
-        finder: Has the music, and the stretches to which the queue's numbers refer, with their occurrences.
+        finder: The music, and the stretches to which the queue's numbers refer, with their occurrences.
         weights: ``[stretches]``. A factor of up to 1 on each one's score, for how well it fits the phrases. It is 0 for
             one that may not be a pattern.
         top: The most patterns to choose. The choice also stops at a score far below the queue's best.
@@ -153,7 +153,7 @@ def _choose_greedily(queue: list[_Queued], finder: OccurrenceFinder, weights: ND
     while queue and len(chosen) < top:
         negative_score, stretch, rivals = heapq.heappop(queue)
         score = -float(negative_score)
-        if score < least_score:
+        if score <= least_score:
             break
         if rivals == len(chosen) and finder.may_have_more(stretch):
             for completed in finder.complete(stretch):

@@ -85,6 +85,7 @@ class DiscoveryTuning:
     # Judging a pattern against better ones (`overlaps`).
     near_copy_overlap: float = 0.6  # two occurrences coincide if their overlap is over this share of their union
     near_copy_share: float = 0.5  # a pattern is dropped if this share of its occurrences coincide with better ones
+    covered_share: float = 0.75  # a pattern is a mere piece of a better one that covers this share of its time
     most_overlap: float = 0.15  # the share of the shorter of two occurrences that may stick out of or into the other
     crossing_cost: float = 0.75  # the share of its score that a pattern loses if all its occurrences straddle others
     same_place: float = 0.15  # two places are one if their distances in two patterns, as shares, sum to less

@@ -8,8 +8,10 @@ occurrence of a pattern in a strand. The task's hand-set numbers are ``analysis.
 
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from melodyhmm.align.notes import HEARD, WRITTEN
 from melodyhmm.analysis.lines import Lines
@@ -20,6 +22,7 @@ from melodyhmm.analysis.strands import Strand, strands_of
 from melodyhmm.analysis.textures import Statement, is_whole_texture
 from melodyhmm.analysis.tuning import DISCOVERY
 from melodyhmm.errors import InputError, printable, require_number
+from melodyhmm.io.pitch_tracks import is_pitch_track, stem_of
 from melodyhmm.io.voices import melody_of
 from melodyhmm.melody import Melody
 from melodyhmm.output.patterns import Patterns, pattern_name
@@ -31,6 +34,7 @@ from melodyhmm.store.workspace import Workspace
 
 _MOST_PATTERNS = 1000
 _MOST_SECONDS = 86_400
+_SAME_SECONDS = 0.1  # a pitch track may be a few frames longer or shorter than its sound
 logger = logging.getLogger(__name__)
 
 
@@ -86,12 +90,34 @@ def _repeats_in(lines: Lines, workspace: Workspace) -> Repeats:
 
 
 def _each_performance_once(listing: Listing) -> Listing:
-    """Leave out each pitch track that lies beside its recording, every note of which would seem to come again."""
-    tracks = tracks_beside_their_sound(listing.recordings)
-    for track in tracks:
-        logger.info("left out %s: it is the pitch track of the recording beside it", printable(track.name))
-    left_out = set(tracks)
-    return replace(listing, recordings=[recording for recording in listing.recordings if recording not in left_out])
+    """Leave out each pitch track whose recording is there too, since every note of it would seem to come again."""
+    tracks = {*tracks_beside_their_sound(listing.recordings), *_tracks_apart_from_their_sound(listing.recordings)}
+    kept = []
+    for recording in listing.recordings:
+        if recording in tracks:
+            logger.info("left out %s: it is the pitch track of another file", printable(recording.name))
+        else:
+            kept.append(recording)
+    return replace(listing, recordings=kept)
+
+
+def _tracks_apart_from_their_sound(recordings: Sequence[Recording]) -> list[Recording]:
+    """Find the pitch tracks that have the name and the length of a sound in any folder.
+
+    Data sets often keep ``pitch/take.f0.csv`` apart from ``audio/take.wav``. But two folders may also each hold a
+    ``take`` of their own, so the name alone is not enough.
+    """
+    lengths_of_sounds = defaultdict(list)  # by stem
+    for recording in recordings:
+        if not recording.midi and not is_pitch_track(recording.name):
+            lengths_of_sounds[Path(recording.name).stem].append(recording.seconds)
+    tracks = []
+    for recording in recordings:
+        if is_pitch_track(recording.name):
+            lengths = lengths_of_sounds[stem_of(Path(recording.name))]
+            if any(abs(seconds - recording.seconds) < _SAME_SECONDS for seconds in lengths):
+                tracks.append(recording)
+    return tracks
 
 
 def _pattern(rank: int, found: FoundPattern, strands: Sequence[Strand], pieces: Sequence[int]) -> Pattern:

@@ -126,7 +126,8 @@ class RelationTuning:
     longest_seconds: float = 600.0  # a longer piece is not taken for one tune
     whole_share: float = 0.8  # a query is a whole tune if it lasts for this share of it
     spare_hits: int = 100  # so many extra hits are asked for, since a tune's best few bars may rank far below the whole
-    compared_notes: int = 4000  # the notes of all the tunes that are compared; the time grows as their square
+    compared_notes: int = 6000  # the notes of all the tunes that are compared; the time grows as their square
+    faintest_relative: float = 0.15  # a tune that is less alike does not move up
 
     # Aligning two tunes.
     section_notes: int = 96  # a longer tune is aligned a section at a time, so its sections may come in any order

@@ -112,7 +112,17 @@ def _compare(placement: Placement, shortlist: _Shortlist) -> dict[int, float]:
 
 
 def _relatives_first(hits: list[Hit], similarities: dict[int, float]) -> list[Hit]:
-    """Rank the best hit in each relative first, by the ``similarities`` of ``_compare``. The rest keep their order."""
-    relatives = {position: alike for position, alike in similarities.items() if alike >= RELATING.unrelated}
-    positions = sorted(range(len(hits)), key=lambda position: -relatives.get(position, 0))
+    """Rank the best hit in each relative first, by the ``similarities`` of ``_compare``. The rest keep their order.
+
+    A faint likeness must not push a match down, such as one in a long recording. So every match counts as if its
+    similarity were at least ``unrelated``.
+    """
+    merits = []
+    for position, hit in enumerate(hits):
+        similarity = similarities.get(position, 0.0)
+        if hit.match:
+            merits.append(max(similarity, RELATING.unrelated))
+        else:
+            merits.append(similarity if similarity >= RELATING.faintest_relative else 0.0)
+    positions = sorted(range(len(hits)), key=lambda position: -merits[position])
     return [replace(hits[position], rank=rank) for rank, position in enumerate(positions, 1)]

@@ -1,5 +1,6 @@
 import csv
 import io
+import shutil
 from itertools import combinations
 from pathlib import Path
 
@@ -54,6 +55,33 @@ def test_a_collection_searched_with_itself_ranks_by_whole_tunes(songs):
     assert [Path(hit.file).name[0] for hit in hits] == ["a", "a", "x"]
     assert len({hit.file for hit in hits} - {hits[0].query}) == 3
     assert all(hit.file == hit.query for hit in melodyhmm.search(songs, songs, 1))
+
+
+@pytest.mark.parametrize("exclude_self", [False, True])
+def test_a_collections_own_files_get_in_a_batch_what_they_get_alone(songs, tmp_path, exclude_self):
+    music = shutil.copytree(songs, tmp_path / "music")
+    pitches, seconds = random_tune(np.random.default_rng(0), 48)  # this is the tune of a0
+    (music / "thrice.mid").write_bytes(midi_bytes(note_events(3 * pitches, 3 * seconds)))
+    queries = [music / "thrice.mid", "C4 E4 G4 E4 D4 F4", *sorted(music.glob("??.mid"))]
+    with melodyhmm.Collection(music) as collection:
+        alone = [hit for query in queries for hit in collection.search(query, exclude_self=exclude_self)]
+        together = collection.search(queries, exclude_self=exclude_self)
+    assert list(together) == alone
+    of_a0 = [hit for hit in together if hit.query.endswith("a0.mid")]
+    assert sum(hit.match and hit.file.endswith("thrice.mid") for hit in of_a0) == 3
+
+
+def test_a_match_in_a_long_piece_stays_before_unrelated_tunes(songs, tmp_path):
+    music = shutil.copytree(songs, tmp_path / "music")
+    pitches, seconds = random_tune(np.random.default_rng(5), 3000)
+    (music / "long.mid").write_bytes(midi_bytes(note_events(pitches, seconds)))
+    (music / "short.mid").write_bytes(midi_bytes(note_events(pitches[900:930], seconds[900:930])))
+    [hit] = melodyhmm.search(music / "short.mid", music, 1, exclude_self=True)
+    assert (Path(hit.file).name, hit.match) == ("long.mid", True)
+
+
+def test_a_tune_that_is_alone_has_no_relatives(songs):
+    assert melodyhmm.search(songs / "a0.mid", songs / "a0.mid", exclude_self=True) == []
 
 
 def test_one_tune_is_too_few(songs):

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,33 @@ def test_repeats_join_and_an_unknown_tune_is_left_out(dance, monkeypatch, tunes_
         ("air 0", "air 0.mid"),
     ]
     assert [time for segment in segments for time in (segment.start, segment.end)] == pytest.approx(dance[1], abs=3)
+
+
+@pytest.mark.parametrize("tunes_first", [False, True])
+@pytest.mark.parametrize(("count", "changed_notes"), [(6, 0), (6, 1), (20, 3)])
+def test_a_tune_with_many_settings_is_named(dance, tmp_path, monkeypatch, tunes_first, count, changed_notes):
+    monkeypatch.setattr(track_list, "_tunes_are_cheaper", lambda *_: tunes_first)
+    book = shutil.copytree(dance[0] / "tunes", tmp_path / "book")
+    rng = np.random.default_rng(1)
+    pitches, seconds = [random_tune(rng, 32) for _ in range(3)][2]
+    for number in range(count):
+        setting = np.array(pitches)
+        setting[rng.choice(32, changed_notes, replace=False)] += 2
+        (book / f"air 2, setting {number}.mid").write_bytes(midi_bytes(note_events(setting.tolist(), seconds)))
+    segments = melodyhmm.label(book, dance[0] / "audio")
+    assert [segment.label[:5] for segment in segments] == ["air 2", "air 0"]
+    assert segments[0].probability > 0.9
+    assert (segments[0].start, segments[0].end) == pytest.approx(dance[1][:2], abs=3)
+
+
+def test_a_segment_is_named_after_the_setting_that_was_played(tmp_path):
+    pitches, seconds = random_tune(np.random.default_rng(3), 40)
+    settings = [(np.array(pitches) + 2 * (np.arange(40) % 12 == number)).tolist() for number in range(4)]
+    (tmp_path / "book").mkdir()
+    for number, setting in enumerate(settings):
+        (tmp_path / f"book/{number}.mid").write_bytes(midi_bytes(note_events(setting, seconds)))
+    take = tone(settings[2], seconds), RATE
+    assert [segment.label for segment in melodyhmm.label(tmp_path / "book", take)] == ["2"]
 
 
 def test_the_direction_follows_the_number_of_tunes(dance):

@@ -2,6 +2,9 @@
 
 Each window of a line keeps only its best matches (see ``repeats``), which bounds the memory. So a *frequent* stretch
 has only some of its occurrences at first. The few that are about to become patterns are aligned again, for the rest.
+
+A motif's best matches are those whose next notes agree by luck, so it seems best with some of those notes at its ends.
+All its occurrences together tell which notes they really share. Those are its *core*, to which it is cut down.
 """
 
 from dataclasses import dataclass, field
@@ -11,7 +14,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.analysis.lines import Lines
 from melodyhmm.analysis.occurrences import END, PART, START, RepeatIndex, index_repeats, occurrences_of
-from melodyhmm.analysis.repeats import all_repeats_of
+from melodyhmm.analysis.repeats import Repeats, all_repeats_of
 from melodyhmm.analysis.tuning import DISCOVERY, Standards
 from melodyhmm.runtime.devices import Placement
 
@@ -23,7 +26,8 @@ class OccurrenceFinder:
     Attributes:
         lines: The music.
         index: Its repeats.
-        stretches: ``[stretches, 2]``. Each one's first note and the note after its last.
+        stretches: ``[stretches, 2]``. Each one's first note and the note after its last. ``complete`` changes it.
+        shortest: The fewest seconds that a stretch may be cut down to.
         standards: The thresholds for written music, or those for performed music.
         placement: Where a stretch is aligned again.
     """
@@ -31,6 +35,7 @@ class OccurrenceFinder:
     lines: Lines
     index: RepeatIndex
     stretches: NDArray
+    shortest: float
     standards: Standards
     placement: Placement
     _completed: dict[int, NDArray] = field(default_factory=dict)
@@ -46,34 +51,54 @@ class OccurrenceFinder:
         """Check whether a stretch is frequent, and has not been completed."""
         return stretch not in self._completed and len(self.occurrences(stretch)) >= DISCOVERY.frequent
 
-    def complete(self, stretch: int) -> list[int]:
-        """Find the rest of a stretch's occurrences, and return the rows of the stretches that were completed.
-
-        If it has more, the stretches that make up most of it are completed too. The best matches of a motif are those
-        whose next notes agree by luck, so until all are counted, the motif with such notes seems the better pattern.
-        """
+    def complete(self, stretch: int) -> None:
+        """Cut a frequent stretch down to its core, and find the rest of its occurrences."""
         first, last = self.stretches[stretch]
+        repeats, occurrences = self._aligned_again(first, last)
+        core_first, core_last = _core(self.lines, repeats, first, last, len(occurrences))
+        has_notes = core_last - core_first >= DISCOVERY.fewest_notes
+        is_long_enough = has_notes and self.index.ends[core_last - 1] - self.index.starts[core_first] >= self.shortest
+        if is_long_enough and (core_first, core_last) != (first, last):
+            self.stretches[stretch] = core_first, core_last
+            _, occurrences = self._aligned_again(core_first, core_last)
+        self._completed[stretch] = occurrences
+
+    def _aligned_again(self, first: int, last: int) -> tuple[Repeats, NDArray]:
+        """Find all the repeats of the notes from ``first`` up to ``last``, and the table of all their occurrences."""
         repeats = all_repeats_of(self.lines, self.placement, first, last)
-        fuller_index = index_repeats(self.lines, repeats, self.standards)
-        if not self._add_occurrences(stretch, fuller_index):
-            return [stretch]
+        found = occurrences_of(index_repeats(self.lines, repeats, self.standards), first, last)
+        # Those that were known are kept, since the longer repeats that they lie in vouch for them.
+        known = occurrences_of(self.index, first, last)
+        return repeats, np.concatenate((known, found[~_overlaps_any(found, known)]))
 
-        firsts, lasts = self.stretches.T
-        is_most_of_it = (firsts >= first) & (lasts <= last) & (2 * (lasts - firsts) >= last - first)
-        inner = [row for row in np.flatnonzero(is_most_of_it).tolist() if row not in self._completed]
-        for row in inner:
-            self._add_occurrences(row, fuller_index)
-        return [stretch, *inner]
 
-    def _add_occurrences(self, stretch: int, fuller_index: RepeatIndex) -> int:
-        """Complete a stretch with those occurrences in another index that overlap no known one, and count them."""
-        known = self.occurrences(stretch)
-        first, last = self.stretches[stretch]
-        found = occurrences_of(fuller_index, first, last)
-        shared_ends = np.minimum(found[:, END, None], known[:, END])
-        shared_starts = np.maximum(found[:, START, None], known[:, START])
-        most_shared_seconds = DISCOVERY.most_shared * (known[0, END] - known[0, START])
-        is_same_part = found[:, PART, None] == known[:, PART]
-        is_known = (is_same_part & (shared_ends - shared_starts > most_shared_seconds)).any(axis=1)
-        self._completed[stretch] = np.concatenate((known, found[~is_known]))
-        return np.count_nonzero(~is_known)
+def _core(lines: Lines, repeats: Repeats, first: int, last: int, count: int) -> tuple[int, int]:
+    """Find the part of a stretch whose notes most of its ``count`` best repeats have, at the right pitches.
+
+    Returns:
+        That part's first note, and the note after its last.
+    """
+    pitches = lines.line.notes.pitches
+    scores = np.add.reduceat(repeats.gains, repeats.edges[:-1])
+    agreeing = np.zeros(last - first)  # for each note, the repeats that have it
+    for repeat in np.argsort(-scores, kind="stable")[:count]:
+        pairs = slice(repeats.edges[repeat], repeats.edges[repeat + 1])
+        here = repeats.here[pairs]
+        shifts = pitches[repeats.there[pairs]] - pitches[here]
+        is_in_key = np.abs(shifts - np.median(shifts)) < DISCOVERY.same_pitch
+        agreeing[here[is_in_key] - first] += 1
+
+    # The core is the span with the greatest sum, if a note that too few repeats have counts against it.
+    sums = np.r_[0, np.cumsum(agreeing - DISCOVERY.core_share * agreeing.max())]
+    end = int((sums - np.minimum.accumulate(sums)).argmax())
+    start = int(sums[: end + 1].argmin())
+    return first + start, first + end
+
+
+def _overlaps_any(found: NDArray, known: NDArray) -> NDArray:
+    """Mark those in one table of a stretch's occurrences that overlap any in another, as a ``[found]`` mask."""
+    shared_ends = np.minimum(found[:, END, None], known[:, END])
+    shared_starts = np.maximum(found[:, START, None], known[:, START])
+    most_shared_seconds = DISCOVERY.most_shared * (known[0, END] - known[0, START])
+    is_same_part = found[:, PART, None] == known[:, PART]
+    return (is_same_part & (shared_ends - shared_starts > most_shared_seconds)).any(axis=1)

@@ -95,8 +95,8 @@ def best_patterns(
     most_tried = DISCOVERY.tried_for_each * max(top, DISCOVERY.fewest_asked)
     tried = np.argsort(-scores, kind="stable")[: min(np.count_nonzero(scores), most_tried)]
     queue = [_Queued(-scores[stretch], stretch, rivals=0) for stretch in tried.tolist()]
-    finder = OccurrenceFinder(lines, index, stretches, standards, placement)
-    return _choose_greedily(queue, finder, np.where(is_allowed, weights, 0), top)
+    finder = OccurrenceFinder(lines, index, stretches, shortest, standards, placement)
+    return _choose_greedily(queue, finder, weights, top)
 
 
 def _riffs_of(index: RepeatIndex, stretches: NDArray, shortest: float) -> NDArray:
@@ -139,8 +139,7 @@ def _choose_greedily(queue: list[_Queued], finder: OccurrenceFinder, weights: ND
     Args:
         queue: A heap of the stretches to try, with their first scores. It is changed in place.
         finder: The music, and the stretches to which the queue's numbers refer, with their occurrences.
-        weights: ``[stretches]``. A factor of up to 1 on each one's score, for how well it fits the phrases. It is 0 for
-            one that may not be a pattern.
+        weights: ``[stretches]``. A factor of up to 1 on each one's score, for how well it fits the phrases.
         top: The most patterns to choose. The choice also stops at a score far below the queue's best.
 
     Returns:
@@ -156,9 +155,8 @@ def _choose_greedily(queue: list[_Queued], finder: OccurrenceFinder, weights: ND
         if score <= least_score:
             break
         if rivals == len(chosen) and finder.may_have_more(stretch):
-            for completed in finder.complete(stretch):
-                if weights[completed]:
-                    heapq.heappush(queue, _Queued(-math.inf, completed, rivals=-1))
+            finder.complete(stretch)
+            heapq.heappush(queue, _Queued(-math.inf, stretch, rivals=-1))
             continue
 
         occurrences = finder.occurrences(stretch)

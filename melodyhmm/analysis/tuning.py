@@ -81,6 +81,7 @@ class DiscoveryTuning:
     tried_for_each: int = 400  # the stretches that are tried for each pattern that is asked for
     fewest_asked: int = 25  # fewer patterns count as so many, so that a short list is the start of a longer one
     frequent: int = 10  # a pattern with so many occurrences may have more, which `most_matches` has crowded out
+    core_share: float = 0.5  # a note counts for its core if it recurs this share as often as its surest note does
 
     # Judging a pattern against better ones (`overlaps`).
     near_copy_overlap: float = 0.6  # two occurrences coincide if their overlap is over this share of their union

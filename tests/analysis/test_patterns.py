@@ -71,6 +71,70 @@ def test_music_with_no_repeats_has_no_pattern(tmp_path, name, count):
     assert melodyhmm.discover(write(tmp_path / name, *played(part(count, count))[:2])) == []
 
 
+def has_turns(pattern, spans):
+    """Whether it has one place for each turn of a riff, and they are a turn long. A turn may begin at any note."""
+    places = np.array([(o.start, o.end) for o in pattern.occurrences])
+    is_a_turn_long = np.median(np.diff(places)) == pytest.approx(np.diff(spans).mean(), rel=0.05)
+    return len(places) == len(spans) and is_a_turn_long and (np.abs(places - spans) < np.diff(spans)).all()
+
+
+def leaping(seed, count):
+    """A figure within an octave, in which no pitch follows itself."""
+    rng = np.random.default_rng(seed)
+    return 60 + np.cumsum(rng.integers(1, 13, count)) % 13, rng.choice([0.2, 0.2, 0.4], count)
+
+
+@pytest.mark.parametrize(("name", "times"), [("a.mid", 100), ("b.mid", 300), ("c.f0.csv", 100)])
+def test_a_frequent_motif_has_all_its_occurrences(tmp_path, name, times):
+    parts = [each for time in range(times) for each in (leaping(100 + time, 8 + time % 7), leaping(1, 12))]
+    *notes, spans = played(*parts)
+    best = melodyhmm.discover(write(tmp_path / name, *notes), longest=7)[0]
+    middles = spans[1::2].mean(axis=1)
+    assert [sum(o.start < middle < o.end for o in best.occurrences) for middle in middles] == [1] * times
+    assert len(best.occurrences) == times
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("count", "times"), [(5, 20), (8, 20), (8, 100), (12, 6)])
+def test_a_riff_is_one_pattern_with_every_turn(tmp_path, seed, count, times):
+    *notes, spans = played(*[leaping(seed, count)] * times)
+    patterns = melodyhmm.discover(write(tmp_path / "riff.mid", *notes))
+    assert len(patterns) == 1
+    assert has_turns(patterns[0], spans)
+
+
+@pytest.mark.parametrize("name", ["riff.mid", "riff.f0.csv"])
+def test_a_riff_amid_other_music_comes_first(tmp_path, name):
+    *notes, spans = played(part(1, 40), *[leaping(2, 8)] * 8, part(3, 40))
+    assert has_turns(melodyhmm.discover(write(tmp_path / name, *notes))[0], spans[1:-1])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_piece_of_a_tune_that_is_played_twice_is_a_pattern(tmp_path, seed):
+    pitches, seconds = leaping(seed, 40)
+    unevenness = np.random.default_rng(seed).lognormal(0, 0.05, 40)
+    write(tmp_path / "takes/a.f0.csv", pitches, seconds)
+    write(tmp_path / "takes/b.f0.csv", pitches + 2, seconds * unevenness)
+    [pattern] = melodyhmm.discover(tmp_path / "takes")
+    assert [o.end - o.start > 0.8 * seconds.sum() for o in pattern.occurrences] == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("track", "pace", "count"),
+    [("audio/take", 1, 0), ("pitch/take", 1, 0), ("audio/other", 1, 1), ("pitch/take", 1.2, 1)],
+)
+def test_a_recording_is_not_paired_with_its_own_pitch_track(tmp_path, track, pace, count):
+    pitches, seconds = leaping(1, 40)
+    write_wav(tmp_path / "music/audio/take.wav", tone(pitches, seconds, before=0, after=0))
+    write(tmp_path / f"music/{track}.f0.csv", pitches, pace * seconds)
+    assert len(melodyhmm.discover(tmp_path / "music")) == count
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_music_on_one_pitch_has_no_pattern_and_no_warning(tmp_path):
+    assert melodyhmm.discover(write(tmp_path / "drone.mid", [60] * 200, [0.25] * 200)) == []
+
+
 def test_a_subject_under_other_voices_has_only_its_own_notes(tmp_path):
     pitches, seconds = part(9, 20)
     free = [part(seed, 20)[0].tolist() for seed in (10, 11)]

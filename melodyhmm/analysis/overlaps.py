@@ -49,6 +49,22 @@ def is_near_copy(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray)
     return bool(is_nearly_listed.mean() >= DISCOVERY.near_copy_share)
 
 
+def is_mere_piece(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray) -> bool:
+    """Check whether a new pattern is only a piece of a listed one, and so comes nowhere that is not known already.
+
+    It is if that pattern covers its occurrences, and holds it only once. So a motif that comes twice in a section is
+    news, as is one that also comes outside it. A riff that is begun at another note is not, and nor are several turns.
+    """
+    for pattern in np.unique(listed.patterns):
+        shares = shared[:, listed.patterns == pattern] / new.lengths[:, None]
+        covered = shares.sum(axis=1)
+        is_covered = covered.mean() >= DISCOVERY.covered_share and covered.min() > 0
+        holds_it_once = shares.sum(axis=0).max() < 1.5  # nearer to once than to twice
+        if is_covered and holds_it_once:
+            return True
+    return False
+
+
 def crosses_an_edge(new: OccurrenceSpans, listed: OccurrenceSpans, shared: NDArray) -> NDArray:
     """Mark the new occurrences that lie partly inside a listed one and partly outside it, as a ``[new]`` mask.
 

@@ -5,6 +5,7 @@ end, are its *reference*.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -13,9 +14,10 @@ from numpy.typing import NDArray
 
 from melodyhmm.align.drift.aligner import align
 from melodyhmm.align.drift.sequences import QueryNotes, Reference, Tolerances
-from melodyhmm.align.notes import stretch_as_pattern
+from melodyhmm.align.notes import HEARD, stretch_as_pattern
 from melodyhmm.analysis.lines import Lines
 from melodyhmm.analysis.tuning import RELATING
+from melodyhmm.io.voices import Voice
 from melodyhmm.runtime.devices import Placement
 from melodyhmm.runtime.executors import Pool, until_cancelled
 
@@ -33,8 +35,21 @@ def similarities(lines: Lines, placement: Placement, pool: Pool) -> NDArray:
     scores = np.zeros((count, count), np.float32)
     for tunes, rows in pool.as_finished("Comparing", work, tasks):
         scores[tunes] = rows
+    return _as_similarities(scores)
 
-    # A similarity is the two tunes' scores in each other, over their scores in themselves.
+
+def similarities_to_first(tunes: Sequence[Voice], placement: Placement) -> NDArray:
+    """Measure how alike the first of a few tunes is to each other one, ``with_neighbours``, as ``[tunes - 1]``.
+
+    The work is done in the calling thread, so it can be one task of a pool.
+    """
+    lines = Lines.of(tunes, range(len(tunes)), HEARD)
+    scores = placement.run(partial(_score_tunes, lines), np.arange(len(tunes)))
+    return with_neighbours(_as_similarities(scores))[0, 1:]
+
+
+def _as_similarities(scores: NDArray) -> NDArray:
+    """Divide each two tunes' scores in each other by their scores in themselves, as ``[tunes, tunes]``."""
     full_scores = scores.diagonal().clip(min=RELATING.least_full_score)
     table = ((scores + scores.T) / (full_scores[:, None] + full_scores)).clip(0, 1)
     np.fill_diagonal(table, 1)
@@ -148,3 +163,21 @@ def groups_in(table: NDArray, least: float = RELATING.same_tune) -> list[list[in
         members.setdefault(label, []).append(tune)
     groups = [group for group in members.values() if len(group) > 1]
     return sorted(groups, key=lambda group: (-len(group), group))
+
+
+def settings_among(tunes: Sequence[Voice], titles: Sequence[str], placement: Placement, pool: Pool) -> list[list[int]]:
+    """Group the tunes that are *settings* of one tune, which are ways of writing or playing it.
+
+    Tunes of one title need only be relatives. Those of different titles must be nearly the same, since a book may well
+    tell two relatives apart. A title alone is not enough: unrelated tunes are often called "Reel" or "Untitled".
+
+    Returns:
+        The positions of the tunes in each group, rising. A tune that is alone is left out.
+    """
+    if len(tunes) < 2:
+        return []
+    table = similarities(Lines.of(tunes, range(len(tunes)), HEARD), placement, pool)
+    names = np.array([title.casefold() for title in titles])
+    are_namesakes = names[:, None] == names
+    table[are_namesakes & (table >= RELATING.same_tune)] = 1
+    return groups_in(table, RELATING.near_copy)

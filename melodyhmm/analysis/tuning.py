@@ -31,6 +31,8 @@ class DiscoveryTuning:
     # How surprising a note is (`lines`).
     widest_interval: int = 13  # semitones; wider intervals are counted as one kind
     prior_notes: int = 20  # the notes imagined after each interval, moving as any note does, so no step is impossible
+    copied_intervals: int = 7  # so many intervals in a row make a copy, if they have come before
+    counted_copies: int = 8  # a passage counts as an example of how the music moves only so many times
     least_reward: float = 0.35  # what the most predictable note earns when it comes again
     most_reward: float = 1.5  # what the most surprising one earns
 
@@ -51,28 +53,40 @@ class DiscoveryTuning:
     join_share: float = 0.15  # it may also be out by this share of the time between the two
     join_semitones: float = 1.6  # the most by which the two matches' keys may differ
 
+    # Finding a riff's turns (`near_repeats`, `occurrences`).
+    same_pitch: float = 0.5  # two notes, or two keys, are the same if they differ by fewer semitones
+    same_gap: float = 0.3  # two times between onsets are the same if their logs differ by less
+
     # What a stretch's occurrences save (`occurrences`).
     missed_note_cost: float = 0.5  # the score that an occurrence loses for each note that it lacks at its ends
     vouching_share: float = 0.3  # an occurrence in a longer repeat gains this share of the rest's score
     lookalike_share: float = 0.5  # an occurrence is dropped if it saves under this share of what the best one does
     most_shared: float = 0.06  # two occurrences in one part may overlap by this share of the stretch's length
+    close_share: float = 0.8  # the share of a riff's full score that each turn of a run must reach
+    address_in_run: float = 1.0  # the nats that it takes to name one more turn
+    run_slack: float = 0.1  # the share of its length by which a turn may be early or late
 
     # What chance would save (`patterns`). A decoy is only one draw, so its best is raised by a factor and a margin.
+    prior_leaps: float = 3.0  # the leaps to any note that are imagined after each pitch, beside its fresh followers
     occurrence_counts: tuple[int, ...] = (1, 2, 4, 8, 16, 1 << 30)  # each has its own level; the last stands for all
     chance_factor: float = 1.3
     chance_nats: float = 4.0
 
     # Ranking stretches (`patterns`).
     fewest_notes: int = 5  # the fewest notes in a pattern
+    longest_turn: float = 0.75  # a stretch is cut from a run if it comes round again within this share of its length
     # A repeat's faithfulness rises from 0 to 1 between these two shares of the full score.
     faithful_shares: tuple[float, float] = (0.6, 0.9)
     closure: float = 0.4  # how much of a break a faithful repeat's own end is worth
     tried_for_each: int = 400  # the stretches that are tried for each pattern that is asked for
     fewest_asked: int = 25  # fewer patterns count as so many, so that a short list is the start of a longer one
+    frequent: int = 10  # a pattern with so many occurrences may have more, which `most_matches` has crowded out
+    core_share: float = 0.5  # a note counts for its core if it recurs this share as often as its surest note does
 
     # Judging a pattern against better ones (`overlaps`).
     near_copy_overlap: float = 0.6  # two occurrences coincide if their overlap is over this share of their union
     near_copy_share: float = 0.5  # a pattern is dropped if this share of its occurrences coincide with better ones
+    covered_share: float = 0.75  # a pattern is a mere piece of a better one that covers this share of its time
     most_overlap: float = 0.15  # the share of the shorter of two occurrences that may stick out of or into the other
     crossing_cost: float = 0.75  # the share of its score that a pattern loses if all its occurrences straddle others
     same_place: float = 0.15  # two places are one if their distances in two patterns, as shares, sum to less
@@ -108,8 +122,13 @@ class RelationTuning:
     """The numbers that decide how alike two whole tunes are, and which of them form a group."""
 
     least_note_share: float = 1 / 8  # the track with a piece's tune has at least this share of the busiest one's notes
-    # A search for relatives asks for so many extra hits, since a tune's best few bars may rank far below the whole.
-    spare_hits: int = 100
+
+    # Putting a query's relatives first among its hits (`tasks.search_relatives`).
+    longest_seconds: float = 600.0  # a longer piece is not taken for one tune
+    whole_share: float = 0.8  # a query is a whole tune if it lasts for this share of it
+    spare_hits: int = 100  # so many extra hits are asked for, since a tune's best few bars may rank far below the whole
+    compared_notes: int = 6000  # the notes of all the tunes that are compared; the time grows as their square
+    faintest_relative: float = 0.15  # a tune that is less alike does not move up
 
     # Aligning two tunes.
     section_notes: int = 96  # a longer tune is aligned a section at a time, so its sections may come in any order
@@ -124,6 +143,7 @@ class RelationTuning:
 
     # Grouping.
     same_tune: float = 0.3  # the least mean similarity at which two groups join
+    near_copy: float = 0.6  # the same for the settings of a tune in a track list's book, if their titles differ
 
 
 DISCOVERY = DiscoveryTuning()

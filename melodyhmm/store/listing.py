@@ -13,12 +13,12 @@ import numpy as np
 from melodyhmm.errors import FileError, InputError
 from melodyhmm.io.files import expand
 from melodyhmm.io.globs import Globs
+from melodyhmm.io.pitch_tracks import is_pitch_track, stem_of
 from melodyhmm.io.samples import Samples
 from melodyhmm.store.catalogues import signature_or_none
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.shelves import Shelf
 
-_NEARLY_ALL = 0.9  # this share of a collection's files counts as all of it, since the rest may hold no tune
 logger = logging.getLogger(__name__)
 
 
@@ -119,15 +119,6 @@ class Listing:
             raise FileError(name, "it is not among the collection's usable files")
         return replace(self, recordings=[self.by_name[name]], skipped=[])
 
-    def are_all_of(self, sources: Sequence[object]) -> bool:
-        """Check whether every one of the ``sources`` is a file of this collection, and they cover nearly all of it."""
-        if not all(isinstance(source, Path) for source in sources):
-            return False
-        if len(set(sources)) < _NEARLY_ALL * len(self.recordings):
-            return False
-        own_paths = {os.path.realpath(recording.name) for recording in self.recordings}
-        return all(os.path.realpath(str(source)) in own_paths for source in sources)
-
     def copies_of(self, source: object) -> dict[int, Recording]:
         """Find the recordings, by number, that are this very file under any name, or that have these very samples."""
         numbered = enumerate(self.recordings)
@@ -154,6 +145,16 @@ class Listing:
         if self.unsaved:
             logger.warning("the index %s, so features will be extracted again next time", self.unsaved)
         return self
+
+
+def tracks_beside_their_sound(recordings: Sequence[Recording]) -> list[Recording]:
+    """Find the pitch tracks whose sound is among the ``recordings`` too, as ``take.wav`` is for ``take.f0.csv``.
+
+    Such a track and its sound are one performance.
+    """
+    paths = {each: each.source for each in recordings if isinstance(each.source, Path) and not each.midi}
+    sounds = {path.with_name(stem_of(path)) for path in paths.values() if not is_pitch_track(path)}
+    return [each for each, path in paths.items() if is_pitch_track(path) and path.with_name(stem_of(path)) in sounds]
 
 
 def _has_samples(recording: Recording, samples: Samples) -> bool:

@@ -6,29 +6,36 @@ A *strand* is a recording, or one track of a written piece, with the notes of it
 occurrence of a pattern in a strand. The task's hand-set numbers are ``analysis.tuning.DiscoveryTuning``.
 """
 
+import logging
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from melodyhmm.align.notes import HEARD, WRITTEN
 from melodyhmm.analysis.lines import Lines
+from melodyhmm.analysis.near_repeats import with_near_repeats
 from melodyhmm.analysis.patterns import FoundPattern, best_patterns, chance_levels
-from melodyhmm.analysis.repeats import find_repeats
+from melodyhmm.analysis.repeats import Repeats, find_repeats
 from melodyhmm.analysis.strands import Strand, strands_of
 from melodyhmm.analysis.textures import Statement, is_whole_texture
 from melodyhmm.analysis.tuning import DISCOVERY
-from melodyhmm.errors import InputError, require_number
+from melodyhmm.errors import InputError, printable, require_number
+from melodyhmm.io.pitch_tracks import is_pitch_track, stem_of
 from melodyhmm.io.voices import melody_of
 from melodyhmm.melody import Melody
 from melodyhmm.output.patterns import Patterns, pattern_name
 from melodyhmm.results.findings import PitchCurve, Provenance
 from melodyhmm.results.patterns import Onset, Pattern, PatternOccurrence
-from melodyhmm.store.listing import Listing
+from melodyhmm.store.listing import Listing, tracks_beside_their_sound
 from melodyhmm.store.recordings import Recording
 from melodyhmm.store.workspace import Workspace
 
 _MOST_PATTERNS = 1000
 _MOST_SECONDS = 86_400
+_SAME_SECONDS = 0.1  # a pitch track may be a few frames longer or shorter than its sound
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,7 @@ class DiscoverySettings:
 
 def discover(listing: Listing, settings: DiscoverySettings, workspace: Workspace) -> Patterns:
     """Find the patterns that come again more faithfully or more often than they do in a decoy of the same music."""
+    listing = _each_performance_once(listing)
     # A performer's repeated notes come again with a pattern. But written ones are joined if there are recordings too.
     has_written_notes = any(recording.midi for recording in listing.recordings)
     strands, failed = strands_of(listing, keep_repeats=not has_written_notes)
@@ -69,11 +77,47 @@ def discover(listing: Listing, settings: DiscoverySettings, workspace: Workspace
     lines = Lines.of([strand.notes for strand in strands], pieces, WRITTEN if is_written else HEARD)
 
     decoy = lines.decoy()
-    levels = chance_levels(decoy, find_repeats(decoy, workspace.placement, workspace.pool), standards)
-    repeats = find_repeats(lines, workspace.placement, workspace.pool)
-    best = best_patterns(lines, repeats, standards, levels, settings.top, *settings.limits)
+    levels = chance_levels(decoy, _repeats_in(decoy, workspace), standards)
+    repeats = _repeats_in(lines, workspace)
+    best = best_patterns(lines, repeats, standards, levels, settings.top, *settings.limits, workspace.placement)
     patterns += [_pattern(rank, found, strands, pieces) for rank, found in enumerate(best, 1)]
     return patterns
+
+
+def _repeats_in(lines: Lines, workspace: Workspace) -> Repeats:
+    """Find all the repeats of the music or of its decoy, both far and near."""
+    return with_near_repeats(lines, find_repeats(lines, workspace.placement, workspace.pool))
+
+
+def _each_performance_once(listing: Listing) -> Listing:
+    """Leave out each pitch track whose recording is there too, since every note of it would seem to come again."""
+    tracks = {*tracks_beside_their_sound(listing.recordings), *_tracks_apart_from_their_sound(listing.recordings)}
+    kept = []
+    for recording in listing.recordings:
+        if recording in tracks:
+            logger.info("left out %s: it is the pitch track of another file", printable(recording.name))
+        else:
+            kept.append(recording)
+    return replace(listing, recordings=kept)
+
+
+def _tracks_apart_from_their_sound(recordings: Sequence[Recording]) -> list[Recording]:
+    """Find the pitch tracks that have the name and the length of a sound in any folder.
+
+    Data sets often keep ``pitch/take.f0.csv`` apart from ``audio/take.wav``. But two folders may also each hold a
+    ``take`` of their own, so the name alone is not enough.
+    """
+    lengths_of_sounds = defaultdict(list)  # by stem
+    for recording in recordings:
+        if not recording.midi and not is_pitch_track(recording.name):
+            lengths_of_sounds[Path(recording.name).stem].append(recording.seconds)
+    tracks = []
+    for recording in recordings:
+        if is_pitch_track(recording.name):
+            lengths = lengths_of_sounds[stem_of(Path(recording.name))]
+            if any(abs(seconds - recording.seconds) < _SAME_SECONDS for seconds in lengths):
+                tracks.append(recording)
+    return tracks
 
 
 def _pattern(rank: int, found: FoundPattern, strands: Sequence[Strand], pieces: Sequence[int]) -> Pattern:

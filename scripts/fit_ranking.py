@@ -28,7 +28,7 @@ from melodyhmm.store.recordings import Recording
 from scripts.fitting.chance import Observed, best_chance, fit_chance
 from scripts.fitting.no_music import write_no_music
 from scripts.fitting.null_trials import NullPlan, NullTrial, null_trials
-from scripts.fitting.reranker import fit_reranker
+from scripts.fitting.reranker import fit_reranker, left_out_losses
 from scripts.fitting.searcher import load_or_make, open_searcher
 from scripts.fitting.sources import read_source, real_music
 from scripts.fitting.trials import RankingTrial, ranking_trials
@@ -126,13 +126,21 @@ def _inner_json(members: dict[str, Any]) -> str:
 
 
 def fit_without(
-    group: str | None, recipe: NullModelRecipe, rankings: list[RankingTrial], nulls: list[NullTrial]
+    group: str | None, recipe: NullModelRecipe, rankings: list[RankingTrial], nulls: list[NullTrial], decay: float
 ) -> tuple[Chance, Coefficients | None]:
     """Fit a null model, and the reranker if there are ranking trials, with no query or recording of that group."""
-    reranker = fit_reranker(rankings, group) if rankings else None
+    reranker = fit_reranker(rankings, group, decay) if rankings else None
     allowed = [trial for trial in nulls if group != trial.group and group not in trial.searched]
     searches = [observed(trial, reranker, recipe.sample) for trial in allowed]
     return fit_chance(searches, recipe.ceiling, recipe.sample), reranker
+
+
+def best_weight_decay(rankings: list[RankingTrial]) -> float:
+    """Choose the reranker's weight decay by how well it ranks the sets that a fit left out, and print the losses."""
+    losses = left_out_losses(rankings)
+    for decay, loss in losses.items():
+        print(f"reranker: with a weight decay of {decay}, the loss on left-out sets is {loss:.4f}", flush=True)
+    return min(losses, key=lambda decay: losses[decay])
 
 
 def fit(name: str, groups: dict[Path, str], sound: Path | None, work: Path) -> str:
@@ -144,10 +152,11 @@ def fit(name: str, groups: dict[Path, str], sound: Path | None, work: Path) -> s
     recipe = NULL_MODELS[name]
     rankings, nulls = run_trials(name, groups, sound, work)
     nulls = [trial for trial in nulls if len(trial.candidates)]
+    decay = best_weight_decay(rankings) if rankings else 0.0
 
     held_out_chances = []
     for group in dict.fromkeys(groups.values()):
-        null_model, reranker = fit_without(group, recipe, rankings, nulls)
+        null_model, reranker = fit_without(group, recipe, rankings, nulls, decay)
         for trial in nulls:
             if trial.group == group:
                 held_out_chances.append(best_chance(null_model, observed(trial, reranker, recipe.sample)))
@@ -161,7 +170,7 @@ def fit(name: str, groups: dict[Path, str], sound: Path | None, work: Path) -> s
     shares = [f"under {limit}: {np.mean(np.less(held_out_chances, limit)):.3f}" for limit in (0.01, 0.05, 0.5)]
     count = len(held_out_chances)
     print(f"{name}: the best chance in {count} searches of unrelated music is {', '.join(shares)}", flush=True)
-    return as_text(*fit_without(None, recipe, rankings, nulls))
+    return as_text(*fit_without(None, recipe, rankings, nulls, decay))
 
 
 def find_sets(roots: list[Path]) -> list[Path]:

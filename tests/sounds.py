@@ -57,6 +57,21 @@ def random_tune(rng, count):
     return pitches.tolist(), (rng.choice([1, 1, 1, 2, 2, 3], count) * rng.uniform(0.17, 0.3)).round(3).tolist()
 
 
+def babble(rng, seconds):
+    """Something like speech: syllables whose pitch glides and sinks through each phrase, with hisses and pauses."""
+    pieces = []
+    while sum(map(len, pieces)) < seconds * RATE:
+        for level in np.linspace(53, 47, rng.integers(4, 12)):
+            time = np.arange(round(rng.uniform(0.08, 0.25) * RATE)) / RATE
+            pitch = level + rng.normal(0, 1.5) + rng.normal(-5, 15) * time
+            phase = 2 * np.pi * np.cumsum(440 * 2 ** ((pitch - 69) / 12)) / RATE
+            formant = rng.uniform(2, 6)
+            vowel = sum(np.sin(h * phase) / (1 + abs(h - formant)) for h in range(1, 12))
+            pieces += [rng.normal(0, 0.02, rng.integers(RATE // 10)), 0.2 * vowel * np.hanning(len(time)) ** 0.5]
+        pieces.append(np.zeros(rng.integers(RATE // 5, RATE // 2)))
+    return np.concatenate(pieces)[: round(seconds * RATE)].astype(np.float32)
+
+
 def write_wav(path, samples=None, rate=RATE):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(encode_wav(tone() if samples is None else samples, rate))

@@ -16,7 +16,7 @@ from scripts.fitting.trials import NEITHER, WRONG, RankingTrial
 
 STEPS = 1000  # of the optimiser
 _LEARNING_RATE = 0.03  # at the first step, from which it falls to zero
-_WEIGHT_DECAY = 0.035  # with less, chance is far too high in clean solos; with more, too low for long queries
+WEIGHT_DECAYS = (0.003, 0.01, 0.03, 0.1)  # those among which `left_out_losses` chooses
 _QUERIES_PER_STEP = 48
 _DOUBTFUL = 0.2  # the odds that a right answer is mislabelled, or cannot be heard
 NO_SCORE = -1e4  # stands in for that of a candidate that is not there
@@ -84,7 +84,7 @@ def _as_inputs(weights: Tensor, biases: Tensor, padded: _PaddedTrials) -> Tensor
     return torch.cat((scaled, offsets[None]))
 
 
-def fit_reranker(trials: Sequence[RankingTrial], without: str | None) -> Coefficients:
+def fit_reranker(trials: Sequence[RankingTrial], without: str | None, weight_decay: float) -> Coefficients:
     """Fit the coefficients to the trials, using no query and no recording of the group ``without``."""
     trials = [trial for trial in trials if trial.group != without and (trial.answers >= 0).any()]
     padded = _pad_trials(trials, without)
@@ -103,9 +103,32 @@ def fit_reranker(trials: Sequence[RankingTrial], without: str | None) -> Coeffic
         scores = coefficients.weigh(padded.features[chosen].flatten(0, 1), padded.odds[chosen].flatten(), torch)
         loss = _ranking_loss(scores.view(len(chosen), -1), padded.answers[chosen])
         optimiser.zero_grad()
-        (loss + _WEIGHT_DECAY * weights.square().sum()).backward()
+        (loss + weight_decay * weights.square().sum()).backward()
         optimiser.step()
         schedule.step()
 
     inputs = _as_inputs(weights, biases, padded).detach().double().numpy()
     return Coefficients(inputs.round(4), round(network.item(), 4))
+
+
+def left_out_losses(trials: Sequence[RankingTrial]) -> dict[float, float]:
+    """Measure each of ``WEIGHT_DECAYS`` by the ranking loss of fits that never saw the query's group.
+
+    The loss is a mean over the sets. It is a smooth stand-in for their mean average precision, which in a few dozen
+    queries moves more by luck than by the decay.
+    """
+    trials = [trial for trial in trials if (trial.answers >= 0).any()]
+    group_of_set = {trial.set: trial.group for trial in trials}
+    losses = {}
+    for decay in WEIGHT_DECAYS:
+        fits = {group: fit_reranker(trials, group, decay) for group in set(group_of_set.values())}
+        by_set = []
+        for name, group in group_of_set.items():
+            by_set.append(np.mean([_loss_of(trial, fits[group]) for trial in trials if trial.set == name]))
+        losses[decay] = float(np.mean(by_set))
+    return losses
+
+
+def _loss_of(trial: RankingTrial, coefficients: Coefficients) -> float:
+    scores = torch.as_tensor(coefficients.weigh(trial.features, trial.odds))
+    return _ranking_loss(scores[None], torch.as_tensor(trial.answers)[None]).item()

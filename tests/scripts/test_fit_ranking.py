@@ -39,7 +39,7 @@ def test_a_set_that_is_left_out_teaches_the_reranker_nothing(monkeypatch):
         )
 
     def right_first(without):
-        fitted = reranker.fit_reranker(trials, without)
+        fitted = reranker.fit_reranker(trials, without, 0.03)
         return [np.mean([fitted.weigh(t.features, t.odds).argmax() == 0 for t in trials[at::2]]) > 0.7 for at in (0, 1)]
 
     assert (right_first(None), right_first("b")) == ([True, True], [True, False])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from melodyhmm.align.tempo import TempoMatcher
+from melodyhmm.align.tempo import Ornaments, TempoMatcher
 from melodyhmm.features.parts import AudioPart, InMemory
 from melodyhmm.features.quantiser import Quantiser
 from melodyhmm.io.typed import parse_notes
@@ -43,9 +43,11 @@ def case(exact=False):
     return Batch({at: parse_notes(text) for at, text in QUERIES.items()}, parts, SearchOptions(1, CPU, exact)), rough
 
 
+@pytest.mark.parametrize("ornaments", [None, Ornaments(cost=0.01)])
 @pytest.mark.parametrize(("exact", "steps"), [(False, 24), (False, 12), (True, 24)])
-def test_alignment(exact, steps):
-    (batch, rough), aligner = case(exact), TempoAligner(TempoMatcher(frontend=Quantiser(), steps_heard=steps))
+def test_alignment(exact, steps, ornaments):
+    batch, rough = case(exact)
+    aligner = TempoAligner(TempoMatcher(frontend=Quantiser(), steps_heard=steps, ornaments=ornaments))
     tables = [
         aligner.align(replace(batch, options=replace(batch.options, compiled=way)), rough) for way in (True, False)
     ]

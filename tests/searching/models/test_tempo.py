@@ -41,3 +41,21 @@ def test_the_first_pass_loses_nothing_here():
         for exact in (False, True)
     )
     assert quick == exact
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("added", [[76, 74, 73], [74, 74, 74]], ids=["a turn", "a held note"])
+def test_an_ornament_costs_its_toll_and_moves_no_note(added, exact):
+    """The fourth note is followed by 0.3 s that are not written, which is half its length."""
+    plain = curve_part(PITCHES, SECONDS)
+    ornamented = curve_part([*PITCHES[:4], *added, *PITCHES[4:]], [*SECONDS[:4], 0.1, 0.1, 0.1, *SECONDS[4:]])
+
+    def best(part, *overrides):
+        return find(on_curves("tempo", *overrides), parse_notes(TUNE), [part], exact=exact)[0]
+
+    found = best(ornamented)
+    assert found.score == pytest.approx(best(plain).score - 0.2 / len(PITCHES), abs=0.01)
+    assert found.score > best(ornamented, "model.ornaments=null").score
+    starts = 1 + np.cumsum([0, *SECONDS[:-1]]) + 0.3 * (np.arange(len(PITCHES)) > 3)
+    assert found.notes[:, 0] == pytest.approx(starts, abs=0.03)
+    assert found.tempo == pytest.approx(sum(SECONDS) / (sum(SECONDS) + 0.3), abs=0.02)

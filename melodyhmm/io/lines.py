@@ -93,7 +93,8 @@ def top_voice(notes: Voice) -> NDArray:
     starts = notes.starts.tolist()
     ends = notes.ends.tolist()
     pitches = notes.pitches.tolist()
-    tops = _chord_tops(starts, ends, pitches)
+    chords = _chords(starts, ends, pitches)
+    tops = list(chords)
     ringing = _rings_on(notes.pick(np.array(tops)))
 
     kept = [tops[0]]
@@ -105,7 +106,13 @@ def top_voice(notes: Voice) -> NDArray:
         if fall > harmless_fall and _is_covered(starts, ends, previous, top, fall):
             continue
         kept.append(top)
-    return _without_fillers(notes, np.array(kept, np.int64))
+
+    in_tunes_rolls = []
+    for top in kept:
+        if _is_rolled_with_top(starts, pitches, chords[top]):
+            in_tunes_rolls += chords[top]
+    others = np.delete(np.arange(len(starts)), kept + in_tunes_rolls)
+    return _without_fillers(notes, np.array(kept, np.int64), notes.pick(others))
 
 
 def _is_covered(starts: list[float], ends: list[float], upper: int, lower: int, fall: float) -> bool:
@@ -125,13 +132,14 @@ def _is_covered(starts: list[float], ends: list[float], upper: int, lower: int, 
     return overlap > _RULES.covered_share * (ends[lower] - starts[lower])
 
 
-def _chord_tops(starts: list[float], ends: list[float], pitches: list[float]) -> list[int]:
-    """Group notes into chords, and return the index of each chord's highest note. A lone note counts as a chord.
+def _chords(starts: list[float], ends: list[float], pitches: list[float]) -> dict[int, range]:
+    """Group notes into chords, and map the index of each chord's highest note to those of all its notes.
 
     A note joins a chord if it starts within ``CHORD_SECONDS`` of the chord's first note and before that has ended, or
-    if it continues a rolled chord. The lists have a value for each note, in order of onset: seconds and MIDI numbers.
+    if it continues a rolled chord. A lone note counts as a chord. The lists have a value for each note, in order of
+    onset: seconds and MIDI numbers.
     """
-    tops = []
+    chords = {}
     count = len(starts)
     first = 0
     while first < count:
@@ -142,9 +150,20 @@ def _chord_tops(starts: list[float], ends: list[float], pitches: list[float]) ->
             if pitches[note] > pitches[top]:
                 top = note
             note += 1
-        tops.append(top)
+        chords[top] = range(first, note)
         first = note
-    return tops
+    return chords
+
+
+def _is_rolled_with_top(starts: list[float], pitches: list[float], chord: range) -> bool:
+    """Check whether a chord is rolled, and has no gap under its highest note that would set that note apart.
+
+    Such a chord moves up and down with the tune, so its lower notes do not show where the accompaniment lies.
+    """
+    if starts[chord[-1]] - starts[chord[0]] < CHORD_SECONDS:
+        return False
+    *_, second, highest = sorted(pitches[note] for note in chord)
+    return highest - second < _RULES.accompaniment_semitones
 
 
 def _continues_roll(starts: list[float], ends: list[float], pitches: list[float], first: int, note: int) -> bool:
@@ -197,7 +216,7 @@ def _rings_on(tops: Voice) -> list[bool]:
     return rings.tolist()
 
 
-def _without_fillers(notes: Voice, kept: NDArray) -> NDArray:
+def _without_fillers(notes: Voice, kept: NDArray, others: Voice) -> NDArray:
     """Drop the fillers from a line: notes of the accompaniment that are on top only because the tune has a gap.
 
     A filler lies far below the line's highest notes both before and after it, and about as low as the accompaniment
@@ -206,6 +225,7 @@ def _without_fillers(notes: Voice, kept: NDArray) -> NDArray:
     Args:
         notes: All the notes of the track.
         kept: The indices of those that make up the line so far.
+        others: The notes that may be accompaniment.
 
     Returns:
         The indices in ``kept`` that are not fillers.
@@ -215,7 +235,6 @@ def _without_fillers(notes: Voice, kept: NDArray) -> NDArray:
     highest_after = _highest_between(line, line.starts, line.starts + _RULES.dip_seconds)
     dips = np.minimum(highest_before, highest_after) - line.pitches
 
-    others = notes.pick(np.delete(np.arange(len(notes.starts)), kept))
     accompaniment = _accompaniment_under(line, others)
     reach = _RULES.accompaniment_seconds
     accompaniment_tops = _highest_between(accompaniment, line.starts - reach, line.starts + reach)

@@ -189,6 +189,20 @@ def test_every_form_gives_the_tune(form):
     assert [note.seconds for note in melody.notes[:-1]] == pytest.approx(SECONDS[:-1], abs=0.005)
 
 
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("chord", [(-12, -8, -5), (-17, -12, -9, -5), (-9, -5)])
+def test_the_last_note_of_a_roll_stays_in_the_tune_after_a_wide_fall(seed, chord):
+    rng = np.random.default_rng(seed)
+    pitches = rng.choice([66, 68, 70, 71, 73, 75, 77, 78], 16).tolist()
+    events, on = [], 500
+    for pitch, length in zip(pitches, rng.choice([250, 500, 500, 750], 16).tolist(), strict=True):
+        events += note(pitch, on, on + length - 20)
+        for place, interval in enumerate(chord if length > 250 else (), -len(chord)):
+            events += note(pitch + interval, on + 35 * place, on + length - 100)
+        on += length
+    assert tune_of("", parse_tracks(midi_bytes(events))).pitches == pitches
+
+
 def test_pitch_bends_follow_their_range():
     wide = [(0, bytes([0xB0, control, value])) for control, value in ((101, 0), (100, 0), (6, 12))]
     bend = [(400, b"\xe0\x00\x30"), (600, b"\xe0\x00\x40")]  # a quarter of the range down, for the second note

@@ -97,10 +97,9 @@ def parse_notes(text: str, bpm: float | None = None, name: str | None = None) ->
     """
     if name is None:
         name = text
-    read_as_typed = partial(_parse_typed, text, bpm, name)
-    if tune := bare_abc(text, read_as_typed):
+    if tune := bare_abc(text):
         return replace(tune, name=name, has_tempo=False, offset=0.0)
-    return read_as_typed()
+    return _parse_typed(text, bpm, name)
 
 
 def parse_pitch(name: str) -> float:

@@ -180,7 +180,7 @@ def _add_up(bars: list[list[_Letter]]) -> bool:
 
 
 def _surprise_as_abc(letters: list[_Letter]) -> float:
-    """Measure how strange a tune the notes are if their case and marks give their octaves, and their numbers lengths."""
+    """Measure how strange a tune the notes are if their case and marks give octaves, and their numbers lengths."""
     steps = []
     for letter in letters:
         octave = letter.is_lower_case + letter.marks.count("'") - letter.marks.count(",")

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from melodyhmm.features.analyser import Features, Tracker
 from melodyhmm.features.notes.repairs import foreground, in_one_register, without_octave_slips, without_repeats
-from melodyhmm.features.notes.transcriber import USUAL_FINENESS, Performance, transcribe_at_each
+from melodyhmm.features.notes.transcriber import USUAL_FINENESS, Performance, transcribe, transcribe_at_each
 from melodyhmm.features.parts import InMemory
 from melodyhmm.io.samples import Samples
 from melodyhmm.io.voices import Voice
+from melodyhmm.searching.query.duet import duet_curves
 from melodyhmm.searching.query.echo import without_echo
 from melodyhmm.searching.query.speech import talkiness, without_talk
 from melodyhmm.searching.query.strikes import dying_share, struck_notes
@@ -62,10 +63,13 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
         The hearings, with times in seconds from the first sample. Any of them may have no notes.
     """
     samples = without_clicks(samples, tracker.sample_rate)
-    hearings = _hearings(samples, tracker, device, wanted)
+    features = tracker.run([samples], device)
+    hearings = _hearings(samples, features, tracker, wanted)
     dry_samples = without_echo(samples, tracker.sample_rate)
-    if dry_samples is not None:
-        dry_hearings = _hearings(dry_samples, tracker, device, wanted)
+    if dry_samples is None:  # An echo would pass for a second voice.
+        hearings += _hearings_of_duet(samples, features, tracker, wanted)
+    else:
+        dry_hearings = _hearings(dry_samples, tracker.run([dry_samples], device), tracker, wanted)
         # A machine repeats itself as exactly as an echo does, so the echo may be false. Taking out a false echo adds
         # notes, so the hearings without it come first only if they have no more notes.
         if len(dry_hearings[0].starts) <= len(hearings[0].starts):
@@ -78,20 +82,16 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
     return hearings
 
 
-def _hearings(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice) -> list[Voice]:
-    """List the hearings of one version of a recording, the likeliest first. The arguments are those of ``hear``.
+def _hearings(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> list[Voice]:
+    """List the hearings of one version of a recording, the likeliest first, given the tracker's features of it.
 
     It is always transcribed both coarsely and finely. The coarse notes come first for a wavering pitch, such as a
     singer's, and the fine ones for a steady pitch. A steady sound that keeps dying away, as bells do, is also heard as
     one note for each strike, since the tracker's pitch wanders among a bell's partials.
     """
-    features = tracker.run([samples], device)
     frame_seconds = tracker.frame_seconds
     curve = _curve_of_tune(samples, features, tracker, wanted)
-    sound = Samples(samples[None], tracker.sample_rate)
-    seconds = len(samples) / tracker.sample_rate
-    performance = Performance(InMemory(features), frame_seconds, seconds, sound=sound, curve=curve)
-    usual, finest = transcribe_at_each(performance, (USUAL_FINENESS, 1.0))
+    usual, finest = transcribe_at_each(_performance(samples, features, tracker, curve), (USUAL_FINENESS, 1.0))
     coarse = _notes_to_match(usual.voice, _SETTINGS.coarse_same_note)
     fine = _notes_to_match(finest.voice, _SETTINGS.fine_same_note)
     if not _is_steady(curve, fine, frame_seconds):
@@ -106,6 +106,23 @@ def _hearings(samples: NDArray, tracker: Tracker, device: torch.device, wanted: 
     return [fine, struck, coarse]
 
 
+def _hearings_of_duet(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> list[Voice]:
+    """List a hearing of each voice, if the recording has two at once. Either of them may have the tune."""
+    hearings = []
+    for curve in duet_curves(features, _wanted_frames(samples, features, tracker, wanted)):
+        curve_of_tune = foreground(curve, features["loudness"])
+        heard = transcribe(_performance(samples, features, tracker, curve_of_tune))
+        hearings.append(_notes_to_match(heard.voice, _SETTINGS.coarse_same_note))
+    return hearings
+
+
+def _performance(samples: NDArray, features: Features, tracker: Tracker, curve: NDArray) -> Performance:
+    """Gather what the transcriber needs to cut one pitch ``curve`` of a recording into notes."""
+    sound = Samples(samples[None], tracker.sample_rate)
+    seconds = len(samples) / tracker.sample_rate
+    return Performance(InMemory(features), tracker.frame_seconds, seconds, sound=sound, curve=curve)
+
+
 def _notes_to_match(voice: Voice, same_note: float) -> Voice:
     """Mend slips by an octave, and join neighbours that are fewer than ``same_note`` semitones apart."""
     return without_repeats(without_octave_slips(voice), same_note)
@@ -113,13 +130,17 @@ def _notes_to_match(voice: Voice, same_note: float) -> Voice:
 
 def _curve_of_tune(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> NDArray:
     """Return the pitch curve with NaN outside the ``wanted`` samples, in quiet sounds and in talk."""
-    first, last, _ = wanted.indices(len(samples))
-    frame_centres = np.arange(len(features["pitch"])) * tracker.hop
-    is_wanted = (first <= frame_centres) & (frame_centres <= last)
-    curve = np.where(is_wanted, features["pitch"], np.nan)
+    curve = np.where(_wanted_frames(samples, features, tracker, wanted), features["pitch"], np.nan)
     curve = foreground(curve, features["loudness"])
     talk_scores = talkiness(samples, tracker.sample_rate, curve, tracker.hop)
     return without_talk(curve, talk_scores, tracker.frame_seconds)
+
+
+def _wanted_frames(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> NDArray:
+    """Mark the tracker's frames whose centres lie among the ``wanted`` samples."""
+    first, last, _ = wanted.indices(len(samples))
+    frame_centres = np.arange(len(features["pitch"])) * tracker.hop
+    return (first <= frame_centres) & (frame_centres <= last)
 
 
 def _is_steady(curve: NDArray, notes: Voice, frame_seconds: float) -> bool:

@@ -14,9 +14,7 @@ import torch
 from numpy.typing import NDArray
 
 from melodyhmm.fitted import fitted
-from melodyhmm.semimarkov import functional
-
-_TALK = 1  # the state for talk in `_label_talk`; state 0 is the tune
+from melodyhmm.searching.query.switching import choose_frames
 
 
 @dataclass(frozen=True)
@@ -115,7 +113,7 @@ def without_talk(pitch: NDArray, talkiness: NDArray, frame_seconds: float) -> ND
     # Frames above the threshold count towards talk. Each round moves it to midway between the two groups' means.
     threshold = max(0.0, scores.mean())
     for _ in range(_SETTINGS.rounds):
-        is_talk = _label_talk((scores - threshold) * frame_seconds, switch_costs)
+        is_talk = choose_frames((scores - threshold) * frame_seconds, switch_costs)
         tune_seconds = np.count_nonzero(~is_talk) * frame_seconds
         if not is_talk.any() or tune_seconds < _SETTINGS.shortest_tune_seconds:
             return pitch
@@ -153,20 +151,3 @@ def _register_jumps(pitches: NDArray, reach: int) -> NDArray:
     mean_before = (running_sums[cuts] - running_sums[firsts]) / (cuts - firsts)
     mean_after = (running_sums[ends] - running_sums[cuts]) / (ends - cuts)
     return np.abs(mean_after - mean_before)
-
-
-def _label_talk(gains: NDArray, switch_costs: NDArray) -> NDArray:
-    """Choose the frames that are talk, for the greatest sum of their ``gains`` less the cost of each switch.
-
-    ``gains`` and the result are ``[frames]``, and ``switch_costs`` is ``[frames - 1]``.
-    """
-    frames = torch.zeros(1, len(gains), 2, dtype=torch.float64)
-    frames[0, :, _TALK] = torch.from_numpy(gains)
-    boundaries = torch.zeros_like(frames)
-    boundaries[0, 1:] = -torch.from_numpy(switch_costs)[:, None]
-    # Talk and tune alternate, and either may last for any time at no cost.
-    transitions = frames.new_zeros(2, 2).fill_diagonal_(-torch.inf)
-    durations = frames.new_zeros(2, 1)
-    staying = frames.new_zeros(2)
-    (path,) = functional.viterbi(frames, transitions, durations, boundaries=boundaries, staying=staying)
-    return path.labels.numpy() == _TALK

@@ -59,6 +59,7 @@ _FIELD_OR_COMMENT = re.compile(r"^[ \t]*(?:[KLMPQTXZw]:|R:[ \t]*[A-Za-z]).*|\[[K
 _WORDS = re.compile(r'"[^"]*"|![^!\s|]{1,40}!')  # chord symbols and decorations
 _ABC_FILLER = re.compile(r"[\s().\\y!$`]")  # spaces, slurs, staccato dots, line breaks and spacers
 _DECORATION = re.compile(r"[~HLMOPSTuv](?=\S)(?![0-9#b|])")  # A letter that stands alone may be the German note H.
+_BOW_OR_ROLL = re.compile(r"(?:\b[uv]|~)[\^_=]?[A-Ga-g]")
 _TYPED_LENGTH = re.compile(r"[A-Za-z#][0-9]?:[0-9.]")
 _TYPED_FLAT = re.compile(r"(?<=\b[A-Ga-g])b(?=[0-9]?\b)")
 _NOTE = re.compile(r"(?P<letter>[A-Ga-g])(?P<marks>[,']*)(?P<number>[0-9]{0,2})")
@@ -99,7 +100,8 @@ def bare_abc(text: str) -> Melody | None:
 
 def _is_likelier_abc(text: str) -> bool:
     """Check whether a text is less surprising as ABC than as typed notes."""
-    music, field_count = _FIELD_OR_COMMENT.subn("", _WORDS.sub("", text))
+    music, word_count = _WORDS.subn("", text)
+    music, field_count = _FIELD_OR_COMMENT.subn("", music)
     if _TYPED_LENGTH.search(music):
         return False
     # Bb is one typed note or two of ABC. Without its flat, it speaks for neither.
@@ -109,6 +111,9 @@ def _is_likelier_abc(text: str) -> bool:
     foreign_count = _count_foreign_signs(music)
     if not letters or foreign_count > _MOST_FOREIGN_SIGNS_A_NOTE * len(letters):
         return False
+    # No slip in typing notes gives such signs.
+    if len(bars) > 1 and (word_count or _BOW_OR_ROLL.search(music)):
+        return True
     bars = _full_bars(bars)
     if field_count == 0 and _must_stay_typed(music, bars):
         return False

@@ -68,6 +68,11 @@ def test_typed_notes_stay_typed(seed, case, between_notes):
         assert (melody.pitches, melody.has_rhythm) == (pitches_of(bars), False)
 
 
+@pytest.mark.parametrize("sign", ["v", "u", '"Em"', "!trill!", "~"])
+def test_a_sign_of_abc_settles_plain_letters(sign):
+    assert parse_notes(sign + "G B B B A G | F A A A G F").pitches == [67, 71, 71, 71, 69, 67, 65, 69, 69, 69, 67, 65]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_missing_space_in_typed_notes_is_pointed_at(seed):
     first, _, rest = written(bars_of(seed)[1:], typed_note).partition(" ")

@@ -26,7 +26,7 @@ class _DuetSettings:
     same_pitch: float = 0.7  # semitones, within which two pitches are one voice's
 
     # These are shares of the frames in which anything sounds.
-    fewest_shared: float = 0.15  # with fewer, the second voice is only a note that rings on, or a passing noise
+    fewest_shared: float = 0.35  # with fewer, the second voice is only a note that rings on, or a passing noise
     most_crowded: float = 0.25  # with more that have a third voice, it is a band, whose lead the tracker follows well
 
     # A lone frame goes to the voice that is nearer in pitch.

@@ -17,6 +17,7 @@ from melodyhmm.features.notes.transcriber import USUAL_FINENESS, Performance, tr
 from melodyhmm.features.parts import InMemory
 from melodyhmm.io.samples import Samples
 from melodyhmm.io.voices import Voice
+from melodyhmm.searching.query.attacks import as_attacked, find_attacks, is_solo
 from melodyhmm.searching.query.duet import duet_curves
 from melodyhmm.searching.query.echo import without_echo
 from melodyhmm.searching.query.speech import talkiness, without_talk
@@ -41,6 +42,8 @@ class _HearingSettings:
     perhaps_struck: float = 0.56  # from this share up, the recording is also heard as struck notes, like a bell's
     surely_struck: float = 0.66  # above this share, that hearing is the likeliest
 
+    leftover_seconds: float = 0.09  # a first note that ends so soon after a cut belongs to the music before it
+
     block_seconds: float = 0.01  # clicks are looked for in the peaks of blocks so long
     click_blocks: int = 12  # a click is briefer than this
     click_context_blocks: int = 48  # a block's surroundings are so many blocks to either side
@@ -64,12 +67,13 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
     """
     samples = without_clicks(samples, tracker.sample_rate)
     features = tracker.run([samples], device)
-    hearings = _hearings(samples, features, tracker, wanted)
+    hearings, is_played_solo = _hearings(samples, features, tracker, wanted)
     dry_samples = without_echo(samples, tracker.sample_rate)
-    if dry_samples is None:  # An echo would pass for a second voice.
+    # An echo would pass for a second voice, and so would a solo's notes that ring on.
+    if dry_samples is None and not is_played_solo:
         hearings += _hearings_of_duet(samples, features, tracker, wanted)
-    else:
-        dry_hearings = _hearings(dry_samples, tracker.run([dry_samples], device), tracker, wanted)
+    if dry_samples is not None:
+        dry_hearings, _ = _hearings(dry_samples, tracker.run([dry_samples], device), tracker, wanted)
         # A machine repeats itself as exactly as an echo does, so the echo may be false. Taking out a false echo adds
         # notes, so the hearings without it come first only if they have no more notes.
         if len(dry_hearings[0].starts) <= len(hearings[0].starts):
@@ -82,28 +86,48 @@ def hear(samples: NDArray, tracker: Tracker, device: torch.device, wanted: slice
     return hearings
 
 
-def _hearings(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> list[Voice]:
-    """List the hearings of one version of a recording, the likeliest first, given the tracker's features of it.
+def _hearings(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> tuple[list[Voice], bool]:
+    """Hear one version of a recording in several ways, given the tracker's features of it.
 
     It is always transcribed both coarsely and finely. The coarse notes come first for a wavering pitch, such as a
-    singer's, and the fine ones for a steady pitch. A steady sound that keeps dying away, as bells do, is also heard as
-    one note for each strike, since the tracker's pitch wanders among a bell's partials.
+    singer's, and the fine ones for a steady pitch. Those of a steady solo are corrected by its attacks.
+
+    Returns:
+        The hearings, the likeliest first; and whether it is a solo on an instrument.
     """
-    frame_seconds = tracker.frame_seconds
-    curve = _curve_of_tune(samples, features, tracker, wanted)
+    is_wanted = _wanted_frames(samples, features, tracker, wanted)
+    curve = _curve_of_tune(samples, features, tracker, is_wanted)
     usual, finest = transcribe_at_each(_performance(samples, features, tracker, curve), (USUAL_FINENESS, 1.0))
     coarse = _notes_to_match(usual.voice, _SETTINGS.coarse_same_note)
     fine = _notes_to_match(finest.voice, _SETTINGS.fine_same_note)
-    if not _is_steady(curve, fine, frame_seconds):
-        return [coarse, fine]
-    is_voiced = ~np.isnan(curve)
+    if not _is_steady(curve, fine, tracker.frame_seconds):
+        return [coarse, fine], False
+
+    attacks = find_attacks(features, is_wanted)
+    is_played_solo = is_solo(finest.voice, attacks)
+    if is_played_solo:
+        fine = without_repeats(as_attacked(finest.voice, attacks), _SETTINGS.fine_same_note)
+    fine = _without_leftover(fine, is_wanted.argmax() * tracker.frame_seconds)
+    return _with_strikes([fine, coarse], samples, features, ~np.isnan(curve)), is_played_solo
+
+
+def _without_leftover(voice: Voice, cut_seconds: float) -> Voice:
+    """Drop a first note that is only the end of one which sounded before the passage was cut, at ``cut_seconds``."""
+    if len(voice.starts) > 1 and voice.starts[1] - cut_seconds < _SETTINGS.leftover_seconds:
+        return voice.pick(slice(1, None))
+    return voice
+
+
+def _with_strikes(hearings: list[Voice], samples: NDArray, features: Features, is_voiced: NDArray) -> list[Voice]:
+    """Add a hearing with one note for each strike, if a steady sound keeps dying away as bells do.
+
+    The tracker's pitch wanders among a bell's partials. ``is_voiced`` is ``[frames]``, true where the tune has a pitch.
+    """
     dying = dying_share(features, is_voiced)
     if dying < _SETTINGS.perhaps_struck:
-        return [fine, coarse]
-    struck = struck_notes(features, is_voiced, samples)
-    if dying > _SETTINGS.surely_struck:
-        return [struck, fine, coarse]
-    return [fine, struck, coarse]
+        return hearings
+    place = 0 if dying > _SETTINGS.surely_struck else 1
+    return [*hearings[:place], struck_notes(features, is_voiced, samples), *hearings[place:]]
 
 
 def _hearings_of_duet(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> list[Voice]:
@@ -128,9 +152,9 @@ def _notes_to_match(voice: Voice, same_note: float) -> Voice:
     return without_repeats(without_octave_slips(voice), same_note)
 
 
-def _curve_of_tune(samples: NDArray, features: Features, tracker: Tracker, wanted: slice) -> NDArray:
-    """Return the pitch curve with NaN outside the ``wanted`` samples, in quiet sounds and in talk."""
-    curve = np.where(_wanted_frames(samples, features, tracker, wanted), features["pitch"], np.nan)
+def _curve_of_tune(samples: NDArray, features: Features, tracker: Tracker, is_wanted: NDArray) -> NDArray:
+    """Return the pitch curve with NaN outside the wanted frames, in quiet sounds and in talk."""
+    curve = np.where(is_wanted, features["pitch"], np.nan)
     curve = foreground(curve, features["loudness"])
     talk_scores = talkiness(samples, tracker.sample_rate, curve, tracker.hop)
     return without_talk(curve, talk_scores, tracker.frame_seconds)

@@ -1,13 +1,18 @@
+from difflib import SequenceMatcher
+
 import numpy as np
 import pytest
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import fftconvolve
 
 import melodyhmm
 from melodyhmm.features.trackers.voices.tracker import RealVoicesSalience
 from melodyhmm.io.audio import stream_audio
 from melodyhmm.runtime.devices import CPU
+from melodyhmm.searching.query.duet import duet_curves
 from melodyhmm.searching.query.echo import without_echo
 from melodyhmm.searching.query.hearing import hear
-from tests.sounds import PITCHES, RATE, ROOT, midi_bytes, note_events, tone
+from tests.sounds import PITCHES, RATE, ROOT, midi_bytes, note_events, random_tune, tone
 
 TALK = np.concatenate(list(stream_audio(ROOT / "tests/fixtures/sentence.ogg", RATE)))
 HUM = tone(shift=-17, stretch=1.3, before=0.3, after=0.3)
@@ -87,3 +92,78 @@ def test_bells_with_a_strong_minor_third_are_heard_at_their_strike_notes():
     voice = heard(samples / 10)
     struck = np.array(LONG_TUNE[0])[starts.searchsorted(voice.starts + 0.1) - 1]
     assert len(struck) >= 12 and voice.pitches == pytest.approx(struck, abs=0.4)
+
+
+def hearings_of(samples, **passage):
+    return hear(np.float32(samples), RealVoicesSalience(), CPU, **passage)
+
+
+def without_repeated(pitches):
+    return [pitch for pitch, before in zip(pitches, [None, *pitches], strict=False) if pitch != before]
+
+
+def share_heard(voice, pitches):
+    """The likeness of the heard and the true pitches, from 0 to 1, which falls with each wrong, added or lost note."""
+    return SequenceMatcher(None, np.round(voice.pitches).tolist(), without_repeated(pitches), autojunk=False).ratio()
+
+
+def hummed(pitches, seconds, rng):
+    """A voice with glides and a vibrato of its own."""
+    held = np.repeat(pitches, np.round(np.multiply(seconds, RATE)).astype(int))
+    time = np.arange(len(held)) / RATE
+    curve = uniform_filter1d(held.astype(float), 600) + 0.2 * np.sin(2 * np.pi * rng.uniform(5, 6) * time)
+    phase = 2 * np.pi * np.cumsum(440 * 2 ** ((curve - 69) / 12)) / RATE
+    return np.pad(0.1 * sum(np.sin(partial * phase) / partial**1.5 for partial in range(1, 7)), RATE // 2)
+
+
+@pytest.mark.parametrize("intervals", [(-4, -3), (3, 4), (-9, -8)])
+def test_a_hum_is_heard_beside_a_harmony(intervals):
+    shares = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        pitches, seconds = random_tune(rng, 14)
+        harmony = [pitch + intervals[pitch % 2] for pitch in pitches]
+        samples = hummed(pitches, seconds, rng) + 0.8 * hummed(harmony, seconds, rng)
+        shares.append(max(share_heard(voice, pitches) for voice in hearings_of(samples)))
+    assert np.mean(shares) > 0.85
+
+
+def test_a_lone_hum_is_not_heard_as_two_voices():
+    rng = np.random.default_rng(0)
+    features = RealVoicesSalience().run([np.float32(hummed(*random_tune(rng, 14), rng))], CPU)
+    assert duet_curves(features, np.ones(len(features["pitch"]), bool)) == []
+
+
+def flute_in_a_hall(pitches, rng, note_seconds=0.2):
+    """Nearly pure notes, the low ones softer, that die away by 60 dB in a second and a half."""
+    time = np.arange(round(note_seconds * RATE)) / RATE
+    envelope = np.minimum(1, np.minimum(time, time[::-1]) / 0.02)
+    notes = []
+    for pitch in pitches:
+        phase = 2 * np.pi * 440 * 2 ** ((pitch - 69) / 12) * time
+        wave = np.sin(phase) + 0.4 * np.sin(2 * phase) + 0.15 * np.sin(3 * phase)
+        notes.append(0.1 * 2 ** ((pitch - 84) / 24) * envelope * wave)
+    delays = np.arange(RATE) / RATE
+    hall = rng.normal(size=RATE) * 10 ** (-2 * delays) * (delays > 0.015)
+    hall *= 0.6 / np.linalg.norm(hall)
+    hall[0] = 1
+    return fftconvolve(np.concatenate(notes), hall)
+
+
+def test_a_flute_keeps_its_leaps_to_single_notes():
+    shares = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        pitches = 82 + rng.permutation(7)[np.arange(14) % 7]
+        pitches[2::4] -= rng.integers(13, 20, 3)
+        shares.append(share_heard(heard(flute_in_a_hall(pitches, rng)), pitches.tolist()))
+    assert np.mean(shares) > 0.92
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_passage_does_not_start_with_the_note_before_it(seed):
+    pitches = [79, 83, 88, 76, 78, 81, 79, 84, 83]
+    samples = flute_in_a_hall(pitches, np.random.default_rng(seed))
+    cut = round(0.58 * RATE)
+    for voice in (heard(samples[cut:]), hearings_of(samples, wanted=slice(cut, None))[0]):
+        assert voice.pitches[:3] == pytest.approx(pitches[3:6], abs=0.4)

@@ -47,6 +47,7 @@ _CLASS_RANGES = np.array([(-np.inf, -1.58), (-1, -0.58), (0, 0), (0.58, 1), (1.5
 _REACH = 2  # the most semitones from an interval of the query to one that it votes for
 _TAIL = 4.0  # the degrees of freedom of the errors, which follow Student's t
 _VOTE_UNIT = 1 / 32  # nats; votes are whole numbers
+_STAMP_BITS = 8  # a bin's lowest bits tell who voted there last, and the others are its total
 _DIAGONALS = 2  # the diagonals that share a bin of votes
 _MARGIN = 2  # notes that are added to each side of a bin's stretch
 _SAMPLED = 100  # about so many of the best bins are in the sample that sets their least total
@@ -90,6 +91,7 @@ class Slack(NamedTuple):
     length: float  # the spread of the error in a ratio of lengths, in octaves
     extra_note: float  # the odds that a note of the usual length is an extra one
     brevity: float = 0.0  # those odds grow by this power of a note's shortness
+    opening: float = 0.0  # nats; how much likelier the query is to start where a part does than at another place
 
 
 @kernel()
@@ -235,7 +237,25 @@ def _rhythm_fits(starts: NDArray, spread: float) -> NDArray:
     return (fits[:, 0, :, None] * fits[:, 1, None]).reshape(len(starts), _RHYTHMS)
 
 
-def promising_rows(runs: Runs, readings: NDArray, notes: int, slack: Slack, windows: int, postings: int) -> NDArray:
+def openings_of(runs: Runs, part_edges: NDArray) -> NDArray:
+    """Find the bin of each part's opening, which gets the votes of a query that starts where the part does.
+
+    ``part_edges`` is ``[parts + 1]``: each part's first row in the table of notes, and then the number of rows.
+    """
+    # With rows of another type, numpy would convert all of `changes` first.
+    first_rows = part_edges[:-1].astype(runs.changes.dtype)
+    return (runs.changes.searchsorted(first_rows) + _MOST_RUNS) // _DIAGONALS
+
+
+def promising_rows(
+    runs: Runs,
+    readings: NDArray,
+    notes: int,
+    slack: Slack,
+    windows: int,
+    postings: int,
+    openings: NDArray | None = None,
+) -> NDArray:
     """Find the stretches of the table of notes that get the most votes from a query.
 
     Args:
@@ -245,6 +265,7 @@ def promising_rows(runs: Runs, readings: NDArray, notes: int, slack: Slack, wind
         slack: How far the query strays.
         windows: About how many places to choose. Those that overlap are joined.
         postings: About how many postings to read. The greatest votes are counted first.
+        openings: The bins at which parts start, from ``openings_of``. They gain ``slack.opening``.
 
     Returns:
         ``[stretches, 2]``. The first row and the end of each stretch, apart and in order.
@@ -255,7 +276,12 @@ def promising_rows(runs: Runs, readings: NDArray, notes: int, slack: Slack, wind
     affordable = 1 + np.cumsum(cell_sizes[greatest_first]).searchsorted(postings)
     counted = greatest_first[:affordable]
     counted = counted[np.argsort(voters[counted], kind="stable")]
-    bins = _best_bins(runs, voters[counted], cells[counted], votes[counted], windows)
+    tallies = _tally(runs, voters[counted], cells[counted], votes[counted])
+    if slack.opening and openings is not None:
+        # Openings without a vote would all tie, and so might all be chosen.
+        voted_for = openings[tallies[openings] > 0]
+        tallies[voted_for] += np.uint32(round(slack.opening / _VOTE_UNIT) << _STAMP_BITS)
+    bins = _best_bins(tallies, windows)
 
     # These are positions in `runs.changes`. A bin also has the votes of the one before, so its stretch starts earlier.
     diagonals = bins * _DIAGONALS - _MOST_RUNS
@@ -349,20 +375,22 @@ def _cast_votes(
 
 
 @kernel()
-def _best_bins(runs: Runs, voters: NDArray, cells: NDArray, votes: NDArray, most: int) -> NDArray:
-    """Add up the votes in bins of diagonals, and give the numbers of about the ``most`` best bins, in order.
+def _tally(runs: Runs, voters: NDArray, cells: NDArray, votes: NDArray) -> NDArray:
+    """Add up the votes in bins of diagonals.
 
     A note counts only once in a bin, by its first vote there. So each note's votes must come together, the greatest
     first. A vote counts in the next bin too, since a missing or an extra note leads from one diagonal to the next.
 
     ``voters``, ``cells`` and ``votes`` are the columns of ``_votes``. A diagonal's number is the posting less the
     voter, plus ``_MOST_RUNS`` so that it is never negative.
+
+    Returns:
+        ``[bins]`` uint32. A bin's lowest byte is the stamp of its latest voter, and the higher ones are its total.
     """
-    # A bin's lowest byte is the stamp of its latest voter, and the higher ones are its total.
     bins = np.zeros((len(runs.changes) + _MOST_RUNS) // _DIAGONALS + 2, np.uint32)
     for row, cell in enumerate(cells):
         stamp = np.uint32(voters[row] + 1)
-        vote = np.uint32(votes[row]) << 8
+        vote = np.uint32(votes[row]) << _STAMP_BITS
         to_diagonal = _MOST_RUNS - voters[row]
         for posting in runs.postings[runs.edges[cell] : runs.edges[cell + 1]]:
             own_bin = np.uint64(posting + to_diagonal) // np.uint64(_DIAGONALS)
@@ -370,10 +398,14 @@ def _best_bins(runs: Runs, voters: NDArray, cells: NDArray, votes: NDArray, most
                 held = bins[number]
                 has_voted = held & 0xFF == stamp
                 bins[number] = held if has_voted else (held & ~np.uint32(0xFF)) + vote + stamp
+    return bins
 
+
+def _best_bins(bins: NDArray, most: int) -> NDArray:
+    """Give the numbers of about the ``most`` best of the bins that ``_tally`` filled, in order."""
     # The least total comes from a sample, since sorting all the bins would take longer than the voting.
     sample_step = max(1, most // _SAMPLED) | 1
-    sample = np.sort(bins[::sample_step] >> 8)
+    sample = np.sort(bins[::sample_step] >> _STAMP_BITS)
     rank = max(0, len(sample) - 1 - len(sample) * most // len(bins))
-    least_total = np.uint32(max(1, sample[rank]))
-    return np.flatnonzero(bins >= least_total << 8)
+    least_total = max(1, int(sample[rank]))
+    return np.flatnonzero(bins >= least_total << _STAMP_BITS)

@@ -9,6 +9,7 @@ one place at which a run occurs, and a *window* is a stretch of the table to whi
 slice of the collection that one task reads, has its own index.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +20,7 @@ from numpy.typing import NDArray
 
 from melodyhmm.align.note_scan import leading_line_of, scan_line, with_room_for_overlaps
 from melodyhmm.align.notes import Accuracy, NoteLine, NotePattern, line_of
-from melodyhmm.align.runs import Runs, Slack, index_runs, promising_rows, readings_of
+from melodyhmm.align.runs import Runs, Slack, index_runs, openings_of, promising_rows, readings_of
 from melodyhmm.errors import require_number
 from melodyhmm.features.note_tables import NoteParts
 from melodyhmm.features.parts import Part
@@ -33,6 +34,10 @@ from melodyhmm.searching.stages import Batch, Retriever, SearchOptions
 _INDEXED_SHARD_SCALE = 16
 # The index points to at least so many windows for each candidate that is wanted.
 _WINDOWS_FOR_A_CANDIDATE = 4
+# The larger a collection, the more rivals chance puts before a poorly sung tune, which only the reranker can tell from
+# them. So beyond this many hours, a sung query's shortlist grows as their square root, up to a limit.
+_USUAL_SHORTLIST_HOURS = 30.0
+_LARGEST_SHORTLIST_SCALE = 4.0
 # An exact search shortlists so many times the usual number of candidates.
 _EXACT_SHORTLIST_SCALE = 100
 # A table of notes is scanned in lines of about so many rows, which bounds their memory.
@@ -55,7 +60,7 @@ class RunIndex:
     postings: float = 500.0
     from_notes: int = 60_000
     written: Slack = Slack(pitch=0.3, length=0.25, extra_note=0.05)  # noqa: RUF009
-    heard: Slack = Slack(pitch=0.55, length=0.4, extra_note=0.1, brevity=1.0)  # noqa: RUF009
+    heard: Slack = Slack(pitch=0.55, length=0.4, extra_note=0.1, brevity=1.0, opening=5.0)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         for name in ("windows", "postings", "from_notes"):
@@ -78,8 +83,10 @@ class RunIndex:
         stored = batch.keeper.runs(note_count, lambda: index_runs(*parts.columns)._asdict())
         return Runs(**{name: _read_only(table) for name, table in stored.items()})
 
-    def rows(self, runs: Runs, melody: Melody, fewest_windows: int) -> NDArray | None:
+    def rows(self, runs: Runs, melody: Melody, fewest_windows: int, openings: NDArray | None = None) -> NDArray | None:
         """Find the stretches of the table of notes with which the melody is worth aligning.
+
+        ``openings`` are from ``openings_of``. Without them, the melody is as likely to start anywhere.
 
         Returns:
             ``[stretches, 2]`` first and end rows, or ``None`` if the melody is too short for the index to tell.
@@ -92,7 +99,7 @@ class RunIndex:
         indexed_notes = len(runs.changes)
         windows = max(fewest_windows, round(self.windows * indexed_notes**0.4))
         postings = round(self.postings * indexed_notes**0.5)
-        return promising_rows(runs, *readings, slack, windows, postings)
+        return promising_rows(runs, *readings, slack, windows, postings, openings)
 
 
 def _read_only(table: NDArray) -> NDArray:
@@ -109,7 +116,8 @@ class NoteScan(Retriever):
     Args:
         written: how exact a written query is taken to be.
         heard: how exact a sung or played one is.
-        shortlist: how many candidates go on, beyond the hits that were asked for.
+        shortlist: how many candidates go on, beyond the hits that were asked for. A sung query gets up to four times
+            as many in a large collection.
         steps_heard: the steps in an octave. With fewer than 24, written pitches are rounded to them.
         first_pass: the index that says where to align in a large collection. Without one, all notes are aligned.
     """
@@ -121,7 +129,16 @@ class NoteScan(Retriever):
     first_pass: RunIndex | None = None
 
     def shortlist_size(self, options: SearchOptions) -> int:
-        return options.top + self.shortlist * (_EXACT_SHORTLIST_SCALE if options.exact else 1)
+        return self._shortlist_size(options, is_heard=True)
+
+    def _shortlist_size(self, options: SearchOptions, is_heard: bool) -> int:
+        """Count the candidates that go on for one kind of query. A sung one never has fewer than a written one."""
+        scale = 1.0
+        if options.exact:
+            scale = _EXACT_SHORTLIST_SCALE
+        elif is_heard and options.hours > _USUAL_SHORTLIST_HOURS:
+            scale = min(math.sqrt(options.hours / _USUAL_SHORTLIST_HOURS), _LARGEST_SHORTLIST_SCALE)
+        return options.top + round(self.shortlist * scale)
 
     def shard_scale(self, options: SearchOptions, midi: bool) -> int:
         return _INDEXED_SHARD_SCALE if self.first_pass and midi and not options.exact else 1
@@ -132,17 +149,16 @@ class NoteScan(Retriever):
 
     def retrieve(self, batch: Batch) -> Candidates:
         """Align each melody where the index points, or else everywhere, and keep its best distinct candidates."""
-        runs = self.first_pass.runs(batch) if self.first_pass else None
+        promising = self._promising_rows(batch)
         tables: list[Candidates] = []
         # The melodies for which the index points nowhere, grouped by accuracy and then keyed by query.
         unguided: dict[Accuracy, dict[int, NotePattern]] = {}
         for query, melody in batch.melodies.items():
             accuracy = self.heard if melody.heard else self.written
             pattern = NotePattern(melody, accuracy, self.steps_heard)
-            rows = self._promising_rows(runs, melody, batch.options)
-            if rows is not None and len(rows):
-                line = self._line(batch.parts, accuracy, rows)
-                tables.append(self._scan(query, pattern, line, batch.options))
+            if query in promising:
+                line = self._line(batch.parts, accuracy, promising[query])
+                tables.append(self._scan(batch, query, pattern, line))
             else:
                 unguided.setdefault(accuracy, {})[query] = pattern
         for accuracy, patterns in unguided.items():
@@ -150,11 +166,20 @@ class NoteScan(Retriever):
         found = _without_shadows(Candidates.joined(tables), batch.parts)
         return distinct(found, self.shortlist_size(batch.options))
 
-    def _promising_rows(self, runs: Runs | None, melody: Melody, options: SearchOptions) -> NDArray | None:
-        """Ask the index for the ``[stretches, 2]`` ranges of rows to align. Without an answer, return ``None``."""
-        if self.first_pass is None or runs is None:
-            return None
-        return self.first_pass.rows(runs, melody, _WINDOWS_FOR_A_CANDIDATE * self.shortlist_size(options))
+    def _promising_rows(self, batch: Batch) -> dict[int, NDArray]:
+        """Ask the index for each query's ``[stretches, 2]`` ranges of rows. A query that gets none is left out."""
+        runs = self.first_pass.runs(batch) if self.first_pass else None
+        if self.first_pass is None or runs is None or not isinstance(batch.parts, NoteParts):
+            return {}
+        part_edges = batch.parts.columns[0]
+        openings = batch.remember("openings", partial(openings_of, runs, part_edges))
+        promising = {}
+        for query, melody in batch.melodies.items():
+            fewest_windows = _WINDOWS_FOR_A_CANDIDATE * self._shortlist_size(batch.options, melody.heard)
+            rows = self.first_pass.rows(runs, melody, fewest_windows, openings)
+            if rows is not None and len(rows):
+                promising[query] = rows
+        return promising
 
     def _scan_everywhere(self, batch: Batch, accuracy: Accuracy, patterns: dict[int, NotePattern]) -> list[Candidates]:
         """Align melodies with all of the batch's notes, and return a table of candidates for each melody and line.
@@ -167,7 +192,7 @@ class NoteScan(Retriever):
             make_line = partial(self._line, batch.parts, accuracy, np.array([span]))
             line = batch.remember((accuracy, self.steps_heard, span), make_line)
             for query, pattern in patterns.items():
-                tables.append(self._scan(query, pattern, line, batch.options))
+                tables.append(self._scan(batch, query, pattern, line))
         return tables
 
     def _line(self, parts: Sequence[Part], accuracy: Accuracy, rows: NDArray) -> NoteLine:
@@ -181,13 +206,15 @@ class NoteScan(Retriever):
         part_of_note, stretch_of_note, is_inner, notes = parts.lines_in(rows)
         return line_of(part_of_note, stretch_of_note, notes, accuracy, self.steps_heard, is_inner)
 
-    def _scan(self, query: int, pattern: NotePattern, line: NoteLine, options: SearchOptions) -> Candidates:
+    def _scan(self, batch: Batch, query: int, pattern: NotePattern, line: NoteLine) -> Candidates:
         """Align one melody with a line of notes, and return its best matches as candidates of the number ``query``.
 
         Matches that are there only because many hits were asked for are marked ``spare``.
         """
-        most = with_room_for_overlaps(self.shortlist_size(options))
-        core_size = with_room_for_overlaps(self.shortlist_size(options.core))
+        options = batch.options
+        is_heard = batch.melodies[query].heard
+        most = with_room_for_overlaps(self._shortlist_size(options, is_heard))
+        core_size = with_room_for_overlaps(self._shortlist_size(options.core, is_heard))
         found = scan_line(pattern, line, most, options.device)
         return Candidates.of(
             query=query,

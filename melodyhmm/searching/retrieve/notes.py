@@ -38,6 +38,8 @@ _WINDOWS_FOR_A_CANDIDATE = 4
 # them. So beyond this many hours, a sung query's shortlist grows as their square root, up to a limit.
 _USUAL_SHORTLIST_HOURS = 30.0
 _LARGEST_SHORTLIST_SCALE = 4.0
+# A sung query gets this share of the windows. It gains more from the time that its longer shortlist takes.
+_SUNG_WINDOW_SHARE = 2 / 3
 # An exact search shortlists so many times the usual number of candidates.
 _EXACT_SHORTLIST_SCALE = 100
 # A table of notes is scanned in lines of about so many rows, which bounds their memory.
@@ -49,7 +51,8 @@ class RunIndex:
     """The settings of the index of runs, the first pass over MIDI and scores. Its work grows as a root of their size.
 
     Args:
-        windows: the number of windows that are aligned is this, times the number of notes to the power 0.4.
+        windows: the number of windows that are aligned is this, times the number of notes to the power 0.4. A sung
+            query gets two thirds of them.
         postings: the number of postings that a query reads is this, times the square root of the number of notes.
         from_notes: a shard with fewer notes has no index, and all of it is aligned.
         written: how far a written query may stray from the music.
@@ -97,7 +100,8 @@ class RunIndex:
         if not readings:
             return None
         indexed_notes = len(runs.changes)
-        windows = max(fewest_windows, round(self.windows * indexed_notes**0.4))
+        share = _SUNG_WINDOW_SHARE if melody.heard else 1.0
+        windows = max(fewest_windows, round(share * self.windows * indexed_notes**0.4))
         postings = round(self.postings * indexed_notes**0.5)
         return promising_rows(runs, *readings, slack, windows, postings, openings)
 

@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 
 import melodyhmm
-from melodyhmm.align.runs import CELLS, index_runs
+from melodyhmm.align.notes import HEARD, WRITTEN
+from melodyhmm.align.runs import CELLS, index_runs, openings_of
 from melodyhmm.melody import Melody, Note
+from melodyhmm.runtime.devices import CPU
 from melodyhmm.searching.retrieve import notes as scanning
-from melodyhmm.searching.retrieve.notes import RunIndex
+from melodyhmm.searching.retrieve.notes import NoteScan, RunIndex
+from melodyhmm.searching.stages import SearchOptions
 from tests.sounds import ROOT, TUNE, midi_bytes, note_events, random_tune
 
 pytestmark = pytest.mark.slow
@@ -51,6 +54,30 @@ def test_its_recall_of_poor_singers_and_its_growth():
         sizes.append([np.diff(own).sum() for own in rows])
     assert np.mean(found) >= 0.9
     assert np.sum(sizes, 0)[1] < min(3 * np.sum(sizes, 0)[0], 0.06 * 40 * 160_000)
+
+
+def test_a_poor_hum_of_an_opening_is_found_more_often_and_at_no_more_cost():
+    rng, first_pass = np.random.default_rng(0), RunIndex(windows=3)
+    tunes = [random_tune(rng, 100) for _ in range(1600)]
+    table = table_of(tunes)
+    runs = index_runs(*table)
+    found, sizes = [], []
+    for number, (pitches, seconds) in enumerate(tunes[:400]):
+        sung = zip(pitches[:11] + rng.normal(3, 0.8, 11), seconds[:11] * 2 ** rng.normal(0.3, 0.4, 11), strict=True)
+        melody = Melody("", tuple(Note((pitch,), length) for pitch, length in sung), heard=True)
+        rows = [first_pass.rows(runs, melody, 1, openings) for openings in (None, openings_of(runs, table[0]))]
+        found.append([((own[:, 0] <= 100 * number + 1) & (own[:, 1] >= 100 * number + 10)).any() for own in rows])
+        sizes.append([np.diff(own).sum() for own in rows])
+    recall_without, recall_with = np.mean(found, 0)
+    assert recall_with > recall_without + 0.1
+    size_without, size_with = np.sum(sizes, 0)
+    assert size_with < 1.5 * size_without
+
+
+def test_the_shortlist_grows_with_the_collection_up_to_a_limit():
+    scan = NoteScan(WRITTEN, HEARD, shortlist=40, steps_heard=24)
+    sizes = [scan.shortlist_size(SearchOptions(10, CPU, hours=hours)) for hours in (0, 30, 120, 500, 10_000)]
+    assert sizes == [50, 50, 90, 170, 170]
 
 
 @pytest.fixture

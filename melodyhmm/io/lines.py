@@ -107,7 +107,7 @@ def top_voice(notes: Voice) -> NDArray:
             continue
         kept.append(top)
 
-    in_tunes_rolls = []
+    in_tunes_rolls: list[int] = []
     for top in kept:
         if _is_rolled_with_top(starts, pitches, chords[top]):
             in_tunes_rolls += chords[top]

@@ -56,7 +56,7 @@ NULL_MODELS = {
     "melody_spotting": NullModelRecipe(("experiment=melody_spotting",), midi=False, searches=600),
     "vdhmm": NullModelRecipe(("model=vdhmm",), midi=False, searches=1000),
     "vdhmm_strict": NullModelRecipe(("model=vdhmm_strict",), midi=False, searches=1000),
-    "note_hmm": NullModelRecipe(("model=note_hmm",), midi=False, searches=800, ceiling=0.0, most_seconds=60),
+    "note_hmm": NullModelRecipe(("model=note_hmm",), midi=False, searches=2000, ceiling=0.0, most_seconds=60),
 }
 
 
@@ -77,7 +77,7 @@ def run_trials(
             no_music = searcher.index(write_no_music(sound, work / "no-music")).recordings
         rankings = []
         if name == "reranker":
-            rankings = load_or_make(work / "ranking", partial(ranking_trials, sources, real, searcher))
+            rankings = load_or_make(work / "ranking", partial(ranking_trials, sources, real, no_music, searcher))
         most_notes = most_whole_notes(searcher.model.as_written)
         plan = NullPlan(sources, real, no_music, recipe.midi, most_notes, recipe.most_seconds)
         make_nulls = partial(null_trials, plan, searcher, recipe.searches, recipe.sample)

@@ -13,4 +13,5 @@ model:
   all_keys: false # default: true
   rests_between: false # default: true
   frame_limit: null # default: 6 nats
+  chance: null # the null model is of the default's scores; without it, every pass through the melody is a match
   by_file: true # default: false, so each frame is normalised alone

@@ -80,7 +80,7 @@ class Ornaments:
     shortest_note: float = 0.25
     share: float = 0.5
     least_seconds: float = 0.2
-    cost: float = 0.2
+    cost: float = 0.45
 
     def __post_init__(self) -> None:
         require_number("model.ornaments.shortest_note", self.shortest_note, 0, 100)

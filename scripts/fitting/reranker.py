@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from melodyhmm.searching.rerank.features import FEATURES
 from melodyhmm.searching.rerank.learned import Coefficients
-from scripts.fitting.trials import NEITHER, WRONG, RankingTrial
+from scripts.fitting.trials import EMPTY, NEITHER, WRONG, RankingTrial
 
 STEPS = 1000  # of the optimiser
 _LEARNING_RATE = 0.03  # at the first step, from which it falls to zero
@@ -42,6 +42,19 @@ def _ranking_loss(scores: Tensor, answers: Tensor) -> Tensor:
     right = no_scores.scatter_reduce(1, columns, scores, "amax")[:, 1:]
     shares = F.normalize((right > NO_SCORE).float(), p=1, dim=1)
     return (margin_loss(right - wrong[:, None], _DOUBTFUL) * shares).sum(1).mean()
+
+
+def _emptiness_loss(linear_scores: Tensor, answers: Tensor) -> Tensor:
+    """Average how far candidates without any music outscore their query's usual wrong one, by their features alone.
+
+    Most features count what speaks against a note, and in silence nothing does. Ranking alone would let that pass,
+    since the network rejects such a candidate. But the linear score grows with the query's length, and so outweighs the
+    network in a long one. Both arguments are ``[queries, candidates]``.
+    """
+    wrong_shares = F.normalize((answers == WRONG).float(), p=1, dim=1)
+    usual_wrong = (linear_scores * wrong_shares).sum(1, keepdim=True)
+    empty_shares = F.normalize((answers == EMPTY).float(), p=1, dim=1)
+    return ((linear_scores - usual_wrong).relu() * empty_shares).sum(1).mean()
 
 
 class _PaddedTrials(NamedTuple):
@@ -100,8 +113,10 @@ def fit_reranker(trials: Sequence[RankingTrial], without: str | None, weight_dec
     for _ in range(STEPS):
         chosen = torch.multinomial(draw_weights, _QUERIES_PER_STEP, replacement=True, generator=generator)
         coefficients = Coefficients(_as_inputs(weights, biases, padded), network)
-        scores = coefficients.weigh(padded.features[chosen].flatten(0, 1), padded.odds[chosen].flatten(), torch)
-        loss = _ranking_loss(scores.view(len(chosen), -1), padded.answers[chosen])
+        answers = padded.answers[chosen]
+        linear_scores = coefficients.weigh(padded.features[chosen].flatten(0, 1), 0.0, torch).view_as(answers)
+        scores = linear_scores + network * padded.odds[chosen]
+        loss = _ranking_loss(scores, answers) + _emptiness_loss(linear_scores, answers)
         optimiser.zero_grad()
         (loss + weight_decay * weights.square().sum()).backward()
         optimiser.step()

@@ -19,6 +19,7 @@ from scripts.fitting.sources import Source, as_remembered
 # A right candidate is labelled with the number of its answer, and any other with one of these.
 WRONG = -1
 NEITHER = -2  # it is near an answer, or on one that is not required
+EMPTY = -3  # it is in a recording without any music
 
 _HARDEST_KEPT = 100  # candidates of a trial: the right ones, and then those that the network likes best
 _SECONDS_OF_EACH_SET = 600  # among the unrelated music that a query is also searched in
@@ -32,15 +33,25 @@ class RankingTrial:
     group: str
     features: NDArray  # [candidates, features]
     odds: NDArray  # [candidates]: the network's log odds
-    answers: NDArray  # [candidates]: which right answer each is, or WRONG or NEITHER
+    answers: NDArray  # [candidates]: which right answer each is, or WRONG, NEITHER or EMPTY
     groups: NDArray  # [candidates]: the group of each one's recording
 
+    def add_empty(self, features: NDArray) -> None:
+        """Add candidates from a recording without music. Only their features are used."""
+        count = len(features)
+        self.features = np.concatenate((self.features, features))
+        self.odds = np.append(self.odds, np.zeros(count))
+        self.answers = np.append(self.answers, np.full(count, EMPTY))
+        self.groups = np.append(self.groups, np.full(count, ""))
 
-def ranking_trials(sources: list[Source], real: list[Recording], searcher: TrialSearcher) -> Iterator[RankingTrial]:
+
+def ranking_trials(
+    sources: list[Source], real: list[Recording], no_music: list[Recording], searcher: TrialSearcher
+) -> Iterator[RankingTrial]:
     """Search for every query of the sets of audio, and for a remembered form of each plain written one.
 
     A query is searched in its own set, whose wrong candidates are the hardest, and in the ``real`` music and a sample
-    of the unrelated sets.
+    of the unrelated sets. It also gets its best candidates in each recording with ``no_music``.
     """
     rng = np.random.default_rng(0)
     sources = [source for source in sources if not source.is_midi]
@@ -54,6 +65,7 @@ def ranking_trials(sources: list[Source], real: list[Recording], searcher: Trial
                 unrelated += _sample_of(other, rng)
         collections = [recordings for recordings in (source.recordings, unrelated + real) if recordings]
         searches = [searcher.examine(melodies, recordings) for recordings in collections]
+        empty_searches = [searcher.examine(melodies, [recording], shortlist=1) for recording in no_music]
 
         for melody, *results in zip(melodies, *searches, strict=True):
             stretches = []
@@ -64,7 +76,11 @@ def ranking_trials(sources: list[Source], real: list[Recording], searcher: Trial
             answers = np.array([_label(*stretch, source.truth[melody.name]) for stretch in stretches])
             groups = np.array([group_of_file.get(file, "") for file, _, _ in stretches])
             kept = np.lexsort((-odds, answers < 0))[:_HARDEST_KEPT]
-            yield RankingTrial(source.name, source.group, features[kept], odds[kept], answers[kept], groups[kept])
+            trial = RankingTrial(source.name, source.group, features[kept], odds[kept], answers[kept], groups[kept])
+            for search in empty_searches:
+                _, evidence = next(search)
+                trial.add_empty(evidence.features)
+            yield trial
 
 
 def _sample_of(source: Source, rng: Generator) -> list[Recording]:

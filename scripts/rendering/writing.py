@@ -9,12 +9,16 @@ from melodyhmm.melody import Melody
 
 _MOST_HELD = 0.2  # the greatest share of its notes that a free performance holds
 _HELD_OCTAVES = (0.4, 1.5)  # the range of how much longer than written such a note is
+_SHORTEST_DIVIDED = 0.4  # seconds; a score may have several notes where a performer sings one as long as this
+_MOST_DIVIDED = 0.8  # the greatest share of those that it does divide
+_GRACE_SECONDS = (0.08, 0.25)  # the range of lengths of a written ornament
 
 
 def written_down(rng: Generator, name: str, played: Voice, sung: bool, free: bool = False) -> Melody:
     """Write a line down in another key and tempo.
 
-    Singers keep to a score less well than players do. A ``free`` performer also holds some notes far beyond it.
+    Singers keep to a score less well than players do. A ``free`` performer also holds some notes far beyond it, and
+    leaves out some of its repeated notes and its ornaments.
     """
     care = rng.choice(3, p=(0.25, 0.45, 0.3) if sung or free else (0.55, 0.33, 0.12))
     edges = _retimed(rng, np.r_[played.starts, played.ends[-1]], care)
@@ -39,6 +43,8 @@ def written_down(rng: Generator, name: str, played: Voice, sung: bool, free: boo
             notes += [[start, middle, first], [middle, end, second]]
         else:
             notes.append([start, end, pitch])
+    if free:
+        notes = _with_unsung_notes(rng, notes)
     return melody_of(name, Voice(*np.array(notes).T))
 
 
@@ -48,6 +54,27 @@ def _without_holds(rng: Generator, edges: NDArray) -> NDArray:
     is_held = (rng.random(len(lengths)) < rng.uniform(0, 2 * _MOST_HELD)) & (lengths > np.median(lengths))
     lengths = lengths / 2 ** (is_held * rng.uniform(*_HELD_OCTAVES, len(lengths)))
     return np.r_[0, np.cumsum(lengths)]
+
+
+def _with_unsung_notes(rng: Generator, notes: list[list[float]]) -> list[list[float]]:
+    """Divide some long notes into two of the same pitch, with or without a short neighbour between them.
+
+    Each note is its start, its end and its pitch.
+    """
+    share = rng.uniform(0, _MOST_DIVIDED)
+    written = []
+    for start, end, pitch in notes:
+        if end - start < _SHORTEST_DIVIDED or rng.random() > share:
+            written.append([start, end, pitch])
+            continue
+        middle = start + (end - start) * rng.uniform(0.3, 0.7)
+        written.append([start, middle, pitch])
+        if rng.random() < 0.5:
+            grace_end = middle + min(rng.uniform(*_GRACE_SECONDS), (end - middle) / 2)
+            written.append([middle, grace_end, pitch + rng.choice((-2, -1, 1, 1, 2, 2))])
+            middle = grace_end
+        written.append([middle, end, pitch])
+    return written
 
 
 def _retimed(rng: Generator, onsets: NDArray, care: int) -> NDArray:

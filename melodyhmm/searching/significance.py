@@ -16,6 +16,7 @@ the collection's own best scores corrects both its level and its fall, the more 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,7 @@ _WIDEST_LEAP = 7
 _SAME_PITCH = 0.7
 # The length of a melody's median note is clipped to this range of seconds.
 _USUAL_SECONDS = (0.1, 1.5)
+_MAJOR_SCALE = (0, 2, 4, 5, 7, 9, 11)
 
 
 def traits(melody: Melody, bounded: bool) -> tuple[list[float], list[float]]:
@@ -80,11 +82,30 @@ def traits(melody: Melody, bounded: bool) -> tuple[list[float], list[float]]:
     variety = -math.log(np.average(is_same_pitch, weights=np.outer(lengths, lengths)))
     usual_seconds = np.median(lengths) * melody.pace
     slowness = math.log(np.clip(usual_seconds, *_USUAL_SECONDS))
+    commonness = [_freshness(pitches), _share_in_a_key(pitches, lengths), log_notes**2]
 
     kind = [evenness, leaps, no_rhythm, no_tempo]
-    of_level = [1.0, size, *kind, size * leaps, size * no_rhythm, log_notes, variety, slowness]
-    of_fall = [1.0, log_notes, *kind, variety, slowness]
+    of_level = [1.0, size, *kind, size * leaps, size * no_rhythm, log_notes, variety, slowness, *commonness]
+    of_fall = [1.0, log_notes, *kind, variety, slowness, *commonness]
     return of_level, of_fall
+
+
+def _freshness(pitches: NDArray) -> float:
+    """Give the log of the share of a melody's pairs of successive intervals that it has not had before.
+
+    A figure that goes round and round, as an arpeggio does, fits any ostinato, and so is commoner than its length says.
+    """
+    intervals = np.diff(pitches).round().tolist()
+    pairs = list(pairwise(intervals))
+    return math.log((len(set(pairs)) + 1) / (len(pairs) + 1))
+
+
+def _share_in_a_key(pitches: NDArray, lengths: NDArray) -> float:
+    """Give the share of a melody's notes that lie on the major scale that has most. Long ones count for more."""
+    pitch_classes = (pitches - pitches[0]).round().astype(int) % 12
+    weights = np.bincount(pitch_classes, np.sqrt(lengths), minlength=12)
+    scales = (np.arange(12)[:, None] + _MAJOR_SCALE) % 12
+    return float(weights[scales].sum(1).max() / weights.sum())
 
 
 def stretched(scores: Any, ceiling: float | None) -> Any:
@@ -120,6 +141,8 @@ class Chance:
             third number takes the place of the first for a sung query.
         sample: how many of the collection's best scores correct the null model.
         confidence: the weight of the predicted level and of the predicted fall against the sample, in candidates.
+            A third number is the level's weight against a sample too small to have a suspect. Without one, such a
+            sample corrects nothing.
         reach: how many times as spread out the rarest scores are taken to be as those of the sample.
     """
 
@@ -182,8 +205,8 @@ class Chance:
         seen = sample_prior[sample_prior < COMMONEST_COUNTED]
         suspects = len(seen) // SUSPECT_PART
         if not suspects:
-            return _Correction()
-        level_confidence, fall_confidence = self.confidence
+            return self._correction_by_few(len(seen), hours)
+        level_confidence, fall_confidence = self.confidence[:2]
 
         # The last suspect sets the level: so many reached its score, where the null model expected another number.
         anchor = seen[suspects - 1]
@@ -197,6 +220,17 @@ class Chance:
         # This is a weighted mean of the sample's spread and the null model's own, which is 1.
         spread = (fall_confidence + others * rare_spread) / (fall_confidence + len(seen) - suspects)
         return _Correction(anchor, shift, spread)
+
+    def _correction_by_few(self, count: int, hours: float) -> _Correction:
+        """Correct the level where only a ``count`` of one or two candidates, or none, are rare enough to be counted.
+
+        That too says something: a short solo has fewer chance fits than the dense music that sets the prior.
+        """
+        if len(self.confidence) < 3 or not self.sample:
+            return _Correction()
+        confidence = self.confidence[2]
+        expected = hours * math.exp(COMMONEST_COUNTED)
+        return _Correction(shift=math.log((confidence + count) / (confidence + expected)))
 
 
 def _bent(values: NDArray, bend: float) -> NDArray:

@@ -1,5 +1,6 @@
 """Fit a null model, by the likelihood of each search's best score in music that lacks the query."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -84,7 +85,7 @@ class _ChanceParameters:
         levels: acts on standardised traits and scores. Its first row is for written queries, and its second is how
             that for sung queries differs.
         falls: the same, for the log of the fall.
-        log_shape: the logs of the three bends, of the two confidences beyond their least, and of the reach.
+        log_shape: the logs of the three bends, of the three confidences beyond their least, and of the reach.
     """
 
     def __init__(self, table: _SearchTable) -> None:
@@ -93,7 +94,8 @@ class _ChanceParameters:
         self.score_deviation, self.score_mean = torch.std_mean(table.scores[:, 0])
         self.levels = torch.zeros(2, len(self.level_standardiser), dtype=torch.float64, requires_grad=True)
         self.falls = torch.zeros(2, len(self.fall_standardiser), dtype=torch.float64, requires_grad=True)
-        self.log_shape = torch.tensor([0.08, 0.08, 0.08, 1.0, 15.0, 0.8], dtype=torch.float64).log().requires_grad_()
+        shape = torch.tensor([0.08, 0.08, 0.08, 1.0, 15.0, 1.0, 0.8], dtype=torch.float64)
+        self.log_shape = shape.log().requires_grad_()
 
     def null_model(self) -> _ChanceTensors:
         """Undo the scaling. The first coefficient of each row is its constant term."""
@@ -103,7 +105,7 @@ class _ChanceParameters:
         falls = falls + (1 - self.score_deviation.log()) * (torch.arange(falls.shape[1]) == 0)
         shape = self.log_shape.exp()
         bends = shape[:3].clamp(max=_GREATEST_BEND)
-        return _ChanceTensors(levels, falls, bends, confidence=_LEAST_CONFIDENCE + shape[3:5], reach=shape[5])
+        return _ChanceTensors(levels, falls, bends, confidence=_LEAST_CONFIDENCE + shape[3:6], reach=shape[6])
 
 
 def _ridge_penalty(rows: Tensor) -> Tensor:
@@ -177,12 +179,13 @@ def _correct_by_own_scores(
     counted = ((log_rates < COMMONEST_COUNTED) & (table.scores > _ABSENT)).sum(1)
     suspects = counted // SUSPECT_PART
     has_enough = suspects > 0
+    of_level, of_fall, of_few = null_model.confidence
+    by_few = torch.log((of_few + counted) / (of_few + table.hours * math.exp(COMMONEST_COUNTED)))
     counted = counted.where(has_enough, 0)
     anchor = _at_rank(log_rates, suspects).where(has_enough, 0)
     last = _at_rank(log_rates, counted).where(has_enough, 0)
 
-    of_level, of_fall = null_model.confidence
-    correction = torch.log((of_level + suspects) / (of_level + table.hours * anchor.exp())) * has_enough
+    correction = torch.log((of_level + suspects) / (of_level + table.hours * anchor.exp())).where(has_enough, by_few)
     expected_range = torch.log(counted.clamp(min=2) / suspects.clamp(min=1))
     observed = null_model.reach * ((last - anchor) / expected_range).clamp(max=WIDEST_SPREAD)
     spread = (of_fall + (counted - suspects) * observed) / (of_fall + counted - suspects)

@@ -16,7 +16,7 @@ from scripts.fitting.trials import EMPTY, NEITHER, WRONG, RankingTrial
 
 STEPS = 1000  # of the optimiser
 _LEARNING_RATE = 0.03  # at the first step, from which it falls to zero
-WEIGHT_DECAYS = (0.003, 0.01, 0.03, 0.1)  # those among which `left_out_losses` chooses
+WEIGHT_DECAYS = (0.01, 0.03, 0.1, 0.3)  # those among which `left_out_losses` chooses
 _QUERIES_PER_STEP = 48
 _DOUBTFUL = 0.2  # the odds that a right answer is mislabelled, or cannot be heard
 NO_SCORE = -1e4  # stands in for that of a candidate that is not there

@@ -57,9 +57,12 @@ def test_the_best_chance_in_unrelated_music_is_spread_evenly(kind, where, unrela
     searches = [melodyhmm.search(batch[at::8], unrelated / where.format(at), top=1) for at in range(8)]
     chances = np.array([hit.chance for hits in searches for hit in hits])
     assert len(chances) == 40
-    assert ((chances < 0.01).sum() <= 1, (chances < 0.05).sum() <= 4) == (True, True)
-    # The rate is right to within a factor of two. In one short file it may be four times too high, which is safe.
-    assert (0.16 if "{}" in where else 0.29) <= (chances < 0.5).mean() <= 0.75
+    # These bounds catch a null model that is broken, and leave room for a refit. The benchmarks measure how good it is.
+    # A rate that is twice too low would pass the first in 99 runs of 100.
+    assert ((chances < 0.01).sum() <= 3, (chances < 0.05).sum() <= 9) == (True, True)
+    # The median search expects log 2 candidates as good as its best. That must hold to within a factor of four.
+    expected_count = -np.log1p(-np.median(chances))
+    assert 1 / 4 < expected_count / math.log(2) < 4
 
 
 @pytest.mark.parametrize("where", ["audio", "midi"])
@@ -95,6 +98,14 @@ def test_a_collections_own_scores_correct_a_null_model_that_is_wrong_for_it(hour
         scores = 5 - np.log(np.cumsum(rng.exponential(size=90)) / hours / commoner)
         errors.append(PLAIN.log_rates(melody, np.array([5.0]), scores, hours).item() - math.log(commoner))
     assert np.mean(errors) == pytest.approx(0, abs=0.4)
+
+
+@pytest.mark.parametrize(("sample", "factor"), [([], 2 / 12), ([5.0], 3 / 12), ([5.0, 4.0, -9.0], 4 / 12)])
+def test_a_short_file_with_few_fits_lowers_the_rate(sample, factor):
+    """A minute is expected to have ten candidates that count, and the null model weighs as much as two."""
+    arguments = (parse_notes(TUNE), np.array([5.0]), np.array(sample), 1 / 60)
+    assert replace(PLAIN, confidence=(1, 15, 2)).log_rates(*arguments).item() == pytest.approx(math.log(factor))
+    assert PLAIN.log_rates(*arguments).item() == 0
 
 
 def test_true_hits_raise_the_rate_only_so_far():

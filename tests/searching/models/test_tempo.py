@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import melodyhmm
+from melodyhmm.align.tempo import Ornaments
 from melodyhmm.io.typed import parse_notes
 from tests.searching.models.built import on_curves
 from tests.sounds import PITCHES, SECONDS, TUNE, curve_part, find
@@ -54,7 +55,7 @@ def test_an_ornament_costs_its_toll_and_moves_no_note(added, exact):
         return find(on_curves("tempo", *overrides), parse_notes(TUNE), [part], exact=exact)[0]
 
     found = best(ornamented)
-    assert found.score == pytest.approx(best(plain).score - 0.2 / len(PITCHES), abs=0.01)
+    assert found.score == pytest.approx(best(plain).score - Ornaments().cost / len(PITCHES), abs=0.01)
     assert found.score > best(ornamented, "model.ornaments=null").score
     starts = 1 + np.cumsum([0, *SECONDS[:-1]]) + 0.3 * (np.arange(len(PITCHES)) > 3)
     assert found.notes[:, 0] == pytest.approx(starts, abs=0.03)

@@ -2,8 +2,8 @@
 
     python -m scripts.train_reranker SOUND SCENES [SCENES ...] --work FOLDER
 
-``SOUND`` is from ``scripts.fetch_sound``, and each of ``SCENES`` from ``scripts.render_scenes --for-reranker``. Some
-should be ``--ornamented``, but not the first. The mixes and the trial searches are kept in ``FOLDER``. It needs the
+``SOUND`` is from ``scripts.fetch_sound``, and each of ``SCENES`` from ``scripts.render_scenes --for-reranker``. Any
+but the first may be ``--ornamented``. The mixes and the trial searches are kept in ``FOLDER``. It needs the
 ``train`` extra. Run ``scripts.fit_ranking`` after it.
 """
 
@@ -37,7 +37,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("sound", type=Path)
     parser.add_argument("scenes", type=Path, nargs="+")
     parser.add_argument("--work", type=Path, required=True)
-    parser.add_argument("--epochs", type=int, default=4)
+    parser.add_argument("--epochs", type=int, default=6)
     parser.add_argument("--output", type=Path, default=WEIGHTS)
     return parser.parse_args()
 

@@ -41,8 +41,8 @@ class _SearchMix:
         remembered: the share of the written queries that are given with no tempo, with no rhythm, or sung.
         phrases: the share of the searches within a set of MIDI that take phrases of its files as queries.
         phrase_notes: such a phrase has fewer notes than this, and at least a third as many.
-        passages: the share of the queries from other sets that are a passage of any part of a written piece. These
-            bring in what the sets' own queries lack: basses, accompaniments, scales, arpeggios and long queries.
+        passages: the share of the queries in audio that are a passage of any part of a written piece. These bring
+            in what the sets' own queries lack: basses, accompaniments, scales, arpeggios and long queries.
         fewest_notes: of such a passage.
         longest_rest: the seconds of the longest rest in a passage or a phrase.
     """
@@ -164,12 +164,13 @@ def _draw_search(plan: NullPlan, rng: Generator) -> _DrawnSearch:
         recordings = [recording for source in chosen for recording in source.recordings]
         recordings = _draw_recordings(recordings, rng, _MIX.shortest_seconds, plan.most_seconds)
     unrelated = [source for source in plan.sources if source.group not in groups]
-    return _DrawnSearch(groups, recordings, list(_draw_queries(unrelated, plan.most_notes, rng)))
+    return _DrawnSearch(groups, recordings, list(_draw_queries(unrelated, plan, rng)))
 
 
-def _draw_queries(sources: list[Source], most_notes: int, rng: Generator) -> Iterator[_DrawnQuery]:
+def _draw_queries(sources: list[Source], plan: NullPlan, rng: Generator) -> Iterator[_DrawnQuery]:
     """Draw the queries of one search: some are the sets' own, and some are passages of their written pieces."""
-    written = [source for source in sources if source.is_midi]
+    # Searches of MIDI have their own phrases. With passages too, hums got false matches several times as often.
+    written = [source for source in sources if source.is_midi and not plan.midi]
     for _ in range(_MIX.queries_per_collection if sources else 0):
         if not written or rng.random() > _MIX.passages:
             yield _draw_query(sources, rng)
@@ -178,7 +179,7 @@ def _draw_queries(sources: list[Source], most_notes: int, rng: Generator) -> Ite
         recording = source.recordings[rng.integers(len(source.recordings))]
         parts = recording.parts()
         voice = parts[rng.integers(len(parts))].notes
-        log_count = rng.uniform(np.log(_MIX.fewest_notes), np.log(most_notes))
+        log_count = rng.uniform(np.log(_MIX.fewest_notes), np.log(plan.most_notes))
         if passage := _draw_run(recording.name, voice, round(np.exp(log_count)), rng):
             yield _DrawnQuery(source.group, passage)
 

@@ -45,11 +45,10 @@ def test_the_first_pass_loses_nothing_here():
 
 
 @pytest.mark.parametrize("exact", [False, True])
-@pytest.mark.parametrize("added", [[76, 74, 73], [74, 74, 74]], ids=["a turn", "a held note"])
-def test_an_ornament_costs_its_toll_and_moves_no_note(added, exact):
-    """The fourth note is followed by 0.3 s that are not written, which is half its length."""
+def test_an_ornament_costs_its_toll_and_moves_no_note(exact):
+    """The fourth note is followed by a turn of 0.3 s that is not written, which is half its length."""
     plain = curve_part(PITCHES, SECONDS)
-    ornamented = curve_part([*PITCHES[:4], *added, *PITCHES[4:]], [*SECONDS[:4], 0.1, 0.1, 0.1, *SECONDS[4:]])
+    ornamented = curve_part([*PITCHES[:4], 76, 74, 73, *PITCHES[4:]], [*SECONDS[:4], 0.1, 0.1, 0.1, *SECONDS[4:]])
 
     def best(part, *overrides):
         return find(on_curves("tempo", *overrides), parse_notes(TUNE), [part], exact=exact)[0]

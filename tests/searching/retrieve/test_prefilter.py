@@ -63,7 +63,8 @@ def recall(prefilter, count=60):
 
 def test_its_recall_of_faint_tunes():
     assert recall(Prefilter()) >= 0.7
-    assert max(recall(Prefilter(tempo_step=0.8)), recall(Prefilter(candidates_an_hour=6))) < 0.7  # so it can fail
+    starved = Prefilter(candidates_an_hour=6, fewest=600)
+    assert max(recall(Prefilter(tempo_step=0.8)), recall(starved)) < 0.7  # so it can fail
 
 
 @pytest.mark.parametrize("pooled", [1, 2, 3, 4])

@@ -178,7 +178,7 @@ def _draw_queries(sources: list[Source], plan: NullPlan, rng: Generator) -> Iter
         source = written[rng.integers(len(written))]
         recording = source.recordings[rng.integers(len(source.recordings))]
         parts = recording.parts()
-        voice = parts[rng.integers(len(parts))].notes
+        voice = parts[int(rng.integers(len(parts)))].notes
         log_count = rng.uniform(np.log(_MIX.fewest_notes), np.log(plan.most_notes))
         if passage := _draw_run(recording.name, voice, round(np.exp(log_count)), rng):
             yield _DrawnQuery(source.group, passage)

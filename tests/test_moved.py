@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 
 import melodyhmm
 from melodyhmm import config
+from melodyhmm.align.tempo import Ornaments
 from melodyhmm.moved import current_path
 from melodyhmm.searching.models.base import StagedModel
 from tests.sounds import RATE, ROOT, TUNE, tone
@@ -65,6 +66,14 @@ def test_the_released_defaults_find_a_tune(released):
     assert (hit.match, hit.start) == (True, pytest.approx(1, abs=0.1))
 
 
+# The tempo model's defaults that differ from those that the released config spells out.
+RETUNED = {
+    "ornaments=None": f"ornaments={Ornaments()}",
+    "shortlist=40, surroundings=0.6": "shortlist=10, surroundings=0.7",
+    "fewest=600": "fewest=1300",
+}
+
+
 @pytest.mark.parametrize("choice", ["model=auto", "model=note_alignment", "model=tempo_fixed", "model=vdhmm_strict"])
 def test_the_classes_defaults_are_the_released_values(choice, monkeypatch):
     def built():
@@ -74,7 +83,11 @@ def test_the_classes_defaults_are_the_released_values(choice, monkeypatch):
 
     ours = built()
     monkeypatch.setattr(config.composing, "CONFIG_FOLDER", ROOT / "tests/fixtures/configs-fcc4bdc")
-    assert built() == ours
+    released = built()
+    if choice != "model=tempo_fixed":  # the paper's variants keep their values
+        for old, new in RETUNED.items():
+            released = released.replace(old, new)
+    assert released == ours
 
 
 def test_the_bases_of_users_models_are_at_their_released_path():
@@ -85,7 +98,7 @@ def test_the_bases_of_users_models_are_at_their_released_path():
 def test_released_keys_reach_their_settings():
     overrides = ["model.audio.sieve.places_an_hour=7", "model.audio.judge=null", "model.midi.verifier.sieve=null"]
     model = config.build(config.compose("search", overrides), "model")
-    assert (model.audio.prefilter.candidates_an_hour, model.audio.prefilter.fewest) == (7, 600)
+    assert (model.audio.prefilter.candidates_an_hour, model.audio.prefilter.fewest) == (7, 1300)
     assert model.audio.reranker is model.midi.verifier.prefilter is None
 
 

@@ -7,6 +7,7 @@ reranker: null
 prefilter: null
 ornaments: null
 shortlist: 40
+surroundings: 0.6
 as_written: true
 weight_exponent: 0.0
 tempo:

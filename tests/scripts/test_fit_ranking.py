@@ -33,6 +33,7 @@ def test_a_set_that_is_left_out_teaches_the_reranker_nothing(monkeypatch):
     for group, telling in [("a", 3), ("b", 7)] * 30:
         features = rng.normal(size=(20, len(FEATURES))).astype(np.float32)
         features[:, FEATURES.index("log_notes")] = math.log(12)
+        features[:, FEATURES.index("score")] = 0.7
         features[0, telling] += 5
         trials.append(
             RankingTrial(group, group, features, np.zeros(20), np.array([0, *[WRONG] * 19]), np.full(20, group))

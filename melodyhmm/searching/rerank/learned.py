@@ -32,6 +32,10 @@ from melodyhmm.searching.stages import Batch, Reranker, channels_of
 
 COEFFICIENTS = Path(__file__).with_name("coefficients.json")
 _TYPICAL_NOTES = 12  # a candidate with so many notes gets its linear score unscaled
+# No true hit in the annotated sets has a lower score from the aligner, and silence has half of it. The fit sees too few
+# such candidates to judge them, so each loses the second number times what it lacks.
+_FAINTEST_SCORE = 0.25
+_FAINTNESS_COST = 40.0
 _LARGEST_FILE = 1 << 20  # bytes; a file of coefficients has a few thousand
 _SCORE_DECIMALS = 6  # the last bits of a matrix product depend on how many rows it has, and so are rounded away
 
@@ -52,6 +56,8 @@ class Coefficients(NamedTuple):
         by_channel = features @ self.inputs[:-1] + self.inputs[-1]
         in_voices = features[:, FEATURES.index("found_in_voices")] > 0
         linear = library.where(in_voices, by_channel[:, 1], by_channel[:, 0])
+        lack = (_FAINTEST_SCORE - features[:, FEATURES.index("score")]).clip(min=0)
+        linear = linear - _FAINTNESS_COST * lack
         # Features are means over the notes, whose scatter by chance falls as the root of their number.
         note_counts = library.exp(features[:, FEATURES.index("log_notes")])
         certainty = (note_counts / _TYPICAL_NOTES) ** 0.5

@@ -253,11 +253,14 @@ def _nodes_of(melody: Melody, weight_exponent: float, ornaments: Ornaments | Non
         if not is_extra:
             nodes.required_weight += weights[index]
         pieces = math.ceil(note.seconds * melody.pace / _LONGEST_PIECE_SECONDS)
+        piece_seconds = note.seconds / pieces
+        piece_weight = weights[index] / pieces
         exits[step] = []
         for pitch in note.pitches or (math.nan,):
             origins = nodes_before(step)
             for _ in range(pieces):
-                origins = [nodes.add(origins, step, pitch, note.seconds / pieces, weights[index] / pieces, is_extra)]
+                node = nodes.add(origins, step, pitch, piece_seconds, piece_weight, is_extra)
+                origins = [node]
             exits[step] += origins
 
         is_last = index == len(melody.notes) - 1

@@ -106,7 +106,8 @@ def _is_likelier_abc(text: str) -> bool:
         return False
     # Bb is one typed note or two of ABC. Without its flat, it speaks for neither.
     music = _TYPED_FLAT.sub("", music)
-    bars = [letters for bar in music.split("|") if (letters := _letters_in(bar))]
+    between_bar_lines = [_letters_in(bar) for bar in music.split("|")]
+    bars = [letters for letters in between_bar_lines if letters]
     letters = [letter for bar in bars for letter in bar]
     foreign_count = _count_foreign_signs(music)
     if not letters or foreign_count > _MOST_FOREIGN_SIGNS_A_NOTE * len(letters):

@@ -82,11 +82,12 @@ def traits(melody: Melody, bounded: bool) -> tuple[list[float], list[float]]:
     variety = -math.log(np.average(is_same_pitch, weights=np.outer(lengths, lengths)))
     usual_seconds = np.median(lengths) * melody.pace
     slowness = math.log(np.clip(usual_seconds, *_USUAL_SECONDS))
-    commonness = [_freshness(pitches), _share_in_a_key(pitches, lengths), log_notes**2]
+    # The square lets the level and the fall bend, so that long queries need not follow the line that short ones set.
+    of_both = [variety, slowness, _freshness(pitches), _share_in_a_key(pitches, lengths), log_notes**2]
 
     kind = [evenness, leaps, no_rhythm, no_tempo]
-    of_level = [1.0, size, *kind, size * leaps, size * no_rhythm, log_notes, variety, slowness, *commonness]
-    of_fall = [1.0, log_notes, *kind, variety, slowness, *commonness]
+    of_level = [1.0, size, *kind, size * leaps, size * no_rhythm, log_notes, *of_both]
+    of_fall = [1.0, log_notes, *kind, *of_both]
     return of_level, of_fall
 
 
@@ -210,8 +211,7 @@ class Chance:
 
         # The last suspect sets the level: so many reached its score, where the null model expected another number.
         anchor = seen[suspects - 1]
-        expected = hours * math.exp(anchor)
-        shift = math.log((level_confidence + suspects) / (level_confidence + expected))
+        shift = _level_shift(suspects, anchor, hours, level_confidence)
 
         # The others set the fall: over them, the prior log rate should rise as much as the log of their rank does.
         others = len(seen) - suspects
@@ -222,15 +222,22 @@ class Chance:
         return _Correction(anchor, shift, spread)
 
     def _correction_by_few(self, count: int, hours: float) -> _Correction:
-        """Correct the level where only a ``count`` of one or two candidates, or none, are rare enough to be counted.
+        """Correct only the level, where the ``count`` of candidates that are rare enough to use is under three.
 
         That too says something: a short solo has fewer chance fits than the dense music that sets the prior.
         """
         if len(self.confidence) < 3 or not self.sample:
             return _Correction()
-        confidence = self.confidence[2]
-        expected = hours * math.exp(COMMONEST_COUNTED)
-        return _Correction(shift=math.log((confidence + count) / (confidence + expected)))
+        return _Correction(shift=_level_shift(count, COMMONEST_COUNTED, hours, self.confidence[2]))
+
+
+def _level_shift(count: int, log_rate: float, hours: float, confidence: float) -> float:
+    """Give what to add to every log rate, if ``count`` candidates in ``hours`` reach a score of that ``log_rate``.
+
+    It is the log of how many came over how many were expected, with ``confidence`` candidates added to both.
+    """
+    expected = hours * math.exp(log_rate)
+    return math.log((confidence + count) / (confidence + expected))
 
 
 def _bent(values: NDArray, bend: float) -> NDArray:

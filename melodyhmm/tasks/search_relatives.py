@@ -72,7 +72,11 @@ def search_relatives(
     The arguments and the result are those of ``search``.
     """
     tunes = _Tunes(listing)
-    own_tunes = {query.name: tune for query in queries if (tune := tunes.of_query(query))}
+    own_tunes = {}
+    for query in queries:
+        tune = tunes.of_query(query)
+        if tune:
+            own_tunes[query.name] = tune
     own_queries = [query for query in queries if query.name in own_tunes]
     other_queries = [query for query in queries if query.name not in own_tunes]
     deeper = replace(settings, top=min(settings.top + RELATING.spare_hits, MOST_HITS))

@@ -185,7 +185,8 @@ def _correct_by_own_scores(
     anchor = _at_rank(log_rates, suspects).where(has_enough, 0)
     last = _at_rank(log_rates, counted).where(has_enough, 0)
 
-    correction = torch.log((of_level + suspects) / (of_level + table.hours * anchor.exp())).where(has_enough, by_few)
+    by_suspects = torch.log((of_level + suspects) / (of_level + table.hours * anchor.exp()))
+    correction = torch.where(has_enough, by_suspects, by_few)
     expected_range = torch.log(counted.clamp(min=2) / suspects.clamp(min=1))
     observed = null_model.reach * ((last - anchor) / expected_range).clamp(max=WIDEST_SPREAD)
     spread = (of_fall + (counted - suspects) * observed) / (of_fall + counted - suspects)

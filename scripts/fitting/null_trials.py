@@ -169,19 +169,27 @@ def _draw_search(plan: NullPlan, rng: Generator) -> _DrawnSearch:
 
 def _draw_queries(sources: list[Source], plan: NullPlan, rng: Generator) -> Iterator[_DrawnQuery]:
     """Draw the queries of one search: some are the sets' own, and some are passages of their written pieces."""
-    # Searches of MIDI have their own phrases. With passages too, hums got false matches several times as often.
+    if not sources:
+        return
+    # Searches of MIDI have their own phrases. With passages too, hums got false matches twice as often.
     written = [source for source in sources if source.is_midi and not plan.midi]
-    for _ in range(_MIX.queries_per_collection if sources else 0):
+    for _ in range(_MIX.queries_per_collection):
         if not written or rng.random() > _MIX.passages:
             yield _draw_query(sources, rng)
             continue
         source = written[rng.integers(len(written))]
-        recording = source.recordings[rng.integers(len(source.recordings))]
-        parts = recording.parts()
-        voice = parts[int(rng.integers(len(parts)))].notes
-        log_count = rng.uniform(np.log(_MIX.fewest_notes), np.log(plan.most_notes))
-        if passage := _draw_run(recording.name, voice, round(np.exp(log_count)), rng):
+        passage = _draw_passage(source, plan.most_notes, rng)
+        if passage:
             yield _DrawnQuery(source.group, passage)
+
+
+def _draw_passage(source: Source, most_notes: int, rng: Generator) -> Melody | None:
+    """Draw a run of notes from any part of any of a set's pieces. Its count is spread evenly on a log scale."""
+    recording = source.recordings[rng.integers(len(source.recordings))]
+    parts = recording.parts()
+    voice = parts[int(rng.integers(len(parts)))].notes
+    log_count = rng.uniform(np.log(_MIX.fewest_notes), np.log(most_notes))
+    return _draw_run(recording.name, voice, round(np.exp(log_count)), rng)
 
 
 def _draw_search_within(source: Source, most_seconds: float, rng: Generator) -> _DrawnSearch:

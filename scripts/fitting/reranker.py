@@ -114,7 +114,8 @@ def fit_reranker(trials: Sequence[RankingTrial], without: str | None, weight_dec
         chosen = torch.multinomial(draw_weights, _QUERIES_PER_STEP, replacement=True, generator=generator)
         coefficients = Coefficients(_as_inputs(weights, biases, padded), network)
         answers = padded.answers[chosen]
-        linear_scores = coefficients.weigh(padded.features[chosen].flatten(0, 1), 0.0, torch).view_as(answers)
+        features = padded.features[chosen].flatten(0, 1)
+        linear_scores = coefficients.weigh(features, odds=0.0, library=torch).view_as(answers)
         scores = linear_scores + network * padded.odds[chosen]
         loss = _ranking_loss(scores, answers) + _emptiness_loss(linear_scores, answers)
         optimiser.zero_grad()

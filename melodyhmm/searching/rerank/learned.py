@@ -32,9 +32,9 @@ from melodyhmm.searching.stages import Batch, Reranker, channels_of
 
 COEFFICIENTS = Path(__file__).with_name("coefficients.json")
 _TYPICAL_NOTES = 12  # a candidate with so many notes gets its linear score unscaled
-# No true hit in the annotated sets has a lower score from the aligner, and silence has half of it. The fit sees too few
-# such candidates to judge them, so each loses the second number times what it lacks.
+# The aligner gives every true hit in the annotated sets more than this score, and silence about half of it.
 _FAINTEST_SCORE = 0.25
+# A fainter candidate's linear score falls by this much for each unit of score that it lacks. It is set by hand.
 _FAINTNESS_COST = 40.0
 _LARGEST_FILE = 1 << 20  # bytes; a file of coefficients has a few thousand
 _SCORE_DECIMALS = 6  # the last bits of a matrix product depend on how many rows it has, and so are rounded away
